@@ -1,0 +1,125 @@
+"""What a check reports: rules, findings and verdicts, as plain data that renderers only lay out."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Literal, Protocol
+
+Severity = Literal["error", "warning", "note"]
+Verdict = Literal["verified", "unknown", "mismatch"]
+Inference = Literal["svi", "importance", "mh"]
+# How a pair was found. "uncalled" is an engine call in a function that no visible code calls.
+Origin = Literal["named", "engine", "uncalled", "annotation", "convention"]
+
+VERDICTS_BEST_FIRST: tuple[Verdict, ...] = ("verified", "unknown", "mismatch")
+
+
+@dataclass(frozen=True, slots=True)
+class Rule:
+    name: str
+    severity: Severity
+    summary: str
+
+
+RULES = {
+    rule.name: rule
+    for rule in (
+        Rule("missing-in-guide", "error", "The model samples a latent that the guide doesn't."),
+        Rule("missing-in-model", "error", "The guide samples a latent that the model doesn't."),
+        Rule("branch-mismatch", "error", "Both sides sample a latent, under different conditions or loop counts."),
+        Rule("observed-in-guide", "error", "The guide has an observed site."),
+        Rule("duplicate-site", "error", "One run samples the same name twice."),
+        Rule("guide-outside-support", "error", "The guide can draw a value where the model has no density."),
+        Rule("guide-misses-support", "error", "The guide never draws some values that the model allows."),
+        Rule("measure-mismatch", "error", "The two sides disagree on whether a latent is discrete or continuous."),
+        Rule("shape-mismatch", "error", "The two sides give a latent different event dimensions or sizes."),
+        Rule("autoguide-mismatch", "error", "The model breaks what its AutoGuide assumes."),
+        Rule("invalid-parameter", "warning", "A distribution's parameter can leave its domain."),
+        Rule("unverified", "note", "Why a pair could be neither proved nor refuted."),
+        Rule("unused-ignore", "note", "An ignore comment hides nothing."),
+        Rule("unreadable-file", "error", "A file could not be read or parsed."),
+        Rule("internal-error", "error", "pyroguard failed on a file or a pair."),
+    )
+}
+
+
+@dataclass(frozen=True, slots=True)
+class Span:
+    """A stretch of source. Lines, columns and cells count from 1, and `end_column` is one past the end."""
+
+    path: str  # relative to the working directory, with `/`
+    line: int
+    column: int
+    end_line: int
+    end_column: int
+    cell: int | None = None
+
+
+class Locator(Protocol):
+    def span(self, node: object) -> Span: ...
+
+
+@dataclass(frozen=True, slots=True)
+class Place:
+    """A syntax node and its file. Positions are costly, so they are worked out only for what is reported."""
+
+    source: Locator
+    node: object
+
+    def span(self) -> Span:
+        return self.source.span(self.node)
+
+
+@dataclass(frozen=True, slots=True)
+class Label:
+    span: Span
+    text: str
+
+
+@dataclass(frozen=True, slots=True)
+class Repair:
+    """A change with one right answer, which `--fix` tries and keeps if the pair then checks better."""
+
+    kind: Literal["rename", "constrain", "to-event"]
+    span: Span  # the `sample` call, the `param` call or the distribution, in that order of kinds
+    value: str  # the right site name, the constraint's name, or how many event dimensions to add
+
+
+@dataclass(frozen=True, slots=True)
+class Finding:
+    rule: str
+    severity: Severity
+    message: str  # stands alone: the concise format prints nothing else
+    span: Span
+    site: str | None = None
+    label: str = ""  # printed under `span`
+    related: tuple[Label, ...] = ()  # the other side first
+    witness: str | None = None
+    notes: tuple[str, ...] = ()
+    help: str | None = None
+    repair: Repair | None = None
+
+
+@dataclass(frozen=True, slots=True)
+class Side:
+    """A model or a guide: its qualified name under any wrappers, and where that name is defined."""
+
+    name: str
+    span: Span
+
+
+@dataclass(frozen=True, slots=True)
+class PairReport:
+    model: Side
+    guide: Side
+    inference: Inference
+    verdict: Verdict
+    findings: tuple[Finding, ...] = ()
+    assumes: tuple[str, ...] = ()  # side conditions and annotations that the verdict rests on
+    origin: Origin = "engine"
+
+
+@dataclass(frozen=True, slots=True)
+class Report:
+    pairs: tuple[PairReport, ...] = ()
+    findings: tuple[Finding, ...] = ()  # those that belong to no pair
