@@ -1,0 +1,1 @@
+"""The coroutine calculus of guide types: terms, supports and commands."""

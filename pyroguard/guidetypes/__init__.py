@@ -1,0 +1,1 @@
+"""Guide types: the protocol that one side follows on a channel."""

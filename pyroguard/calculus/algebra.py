@@ -1,0 +1,491 @@
+"""Constructors that fold constants and keep terms in a normal form, so that most equal terms are identical."""
+
+from __future__ import annotations
+
+import math
+import operator
+from collections.abc import Callable, Iterable
+
+from pyroguard.calculus.terms import Constant, Function, Leaf, Op, Sort, Term, Unary, Variable, make
+
+Number = int | float
+MAX_INTEGER_BITS = 4096
+
+
+def const(value: Constant) -> Term:
+    if isinstance(value, bool):
+        return make("const", (), value, "bool")
+    if isinstance(value, float):
+        if math.isnan(value):
+            return make("apply", (), Function("nan", "real"), "real")
+        if not value.is_integer():
+            return make("const", (), value, "real")
+        value = int(value)
+    return make("const", (), value, "any" if value is None else "int" if isinstance(value, int) else "str")
+
+
+TRUE, FALSE, NONE = const(True), const(False), const(None)
+ZERO, ONE, EMPTY = const(0), const(1), const("")
+INFINITY, MINUS_INFINITY = const(math.inf), const(-math.inf)
+
+
+def var(variable: Variable) -> Term:
+    return make("var", (), variable, variable.sort)
+
+
+def leaf(info: Leaf, scope: tuple[Term, ...] = ()) -> Term:
+    return make("leaf", scope, info, info.sort)
+
+
+def latent(address: Term) -> Term:
+    return _over_choice(latent, address) if _has_const_arms(address) else make("latent", (address,), None, "real")
+
+
+def param(name: Term) -> Term:
+    return make("param", (name,), None, "real")
+
+
+def received(address: Term) -> Term:
+    return make("received", (address,), None, "bool")
+
+
+def apply(function: Function, *args: Term) -> Term:
+    return make("apply", args, function, function.sort)
+
+
+def number_of(term: Term) -> Number | None:
+    """The value of a numeric constant."""
+    return term.data if term.op == "const" and term.sort in ("int", "real") else None
+
+
+def integer_of(term: Term) -> int | None:
+    return term.data if term.op == "const" and term.sort == "int" else None
+
+
+def _has_const_arms(term: Term) -> bool:
+    """Whether this is a choice among constants, into which an operation folds at no cost in size."""
+    for _ in range(16):
+        if term.op != "ite":
+            return False
+        _, then, otherwise = term.args
+        if then.is_const and otherwise.is_const:
+            return True
+        if not (then.is_const or otherwise.is_const):
+            return False
+        term = otherwise if then.is_const else then
+    return False
+
+
+def _over_choice(function: Callable[[Term], Term], choice: Term) -> Term:
+    test, then, otherwise = choice.args
+    return ite(test, function(then), function(otherwise))
+
+
+def _sorted(terms: Iterable[Term]) -> tuple[Term, ...]:
+    return tuple(sorted(terms, key=operator.attrgetter("order")))
+
+
+# Numbers
+
+
+def as_number(term: Term) -> Term:
+    if term.sort == "bool":
+        return ite(term, ONE, ZERO)
+    return add(*term.args) if term.op == "plus" else term
+
+
+def linear_form(term: Term) -> tuple[Number, dict[Term, Number]]:
+    """The constant and the coefficient of each atom."""
+    term = as_number(term)
+    if term.op == "sum":
+        return term.data[0], dict(zip(term.args, term.data[1], strict=True))
+    value = number_of(term)
+    return (0, {term: 1}) if value is None else (value, {})
+
+
+def _tidy(value: Number) -> Number:
+    return int(value) if isinstance(value, float) and value.is_integer() else value
+
+
+def linear(constant: Number, weighted: Iterable[tuple[Term, Number]]) -> Term:
+    """`constant + sum(weight * term)`."""
+    weighted = tuple(weighted)
+    try:
+        total, coefficients = _collect(constant, weighted)
+    except OverflowError:
+        return apply(Function("overflow", "real"), const(constant), *(t for x, w in weighted for t in (x, const(w))))
+    atoms = _sorted(atom for atom, weight in coefficients.items() if weight != 0)
+    if not atoms or (isinstance(total, float) and not math.isfinite(total)):
+        return const(total)
+    total, weights = _tidy(total), tuple(_tidy(coefficients[atom]) for atom in atoms)
+    if total == 0 and weights == (1,):
+        return atoms[0]
+    whole = all(isinstance(n, int) for n in (total, *weights)) and all(atom.sort == "int" for atom in atoms)
+    return make("sum", atoms, (total, weights), "int" if whole else "real")
+
+
+def _collect(total: Number, weighted: Iterable[tuple[Term, Number]]) -> tuple[Number, dict[Term, Number]]:
+    coefficients: dict[Term, Number] = {}
+    for term, weight in weighted:
+        offset, atoms = linear_form(term)
+        if offset:
+            total += weight * offset
+        for atom, coefficient in atoms.items():
+            coefficients[atom] = coefficients.get(atom, 0) + weight * coefficient
+    if any(isinstance(n, int) and n.bit_length() > MAX_INTEGER_BITS for n in (total, *coefficients.values())):
+        raise OverflowError
+    return total, coefficients
+
+
+def add(*terms: Term) -> Term:
+    return linear(0, [(term, 1) for term in terms])
+
+
+def sub(left: Term, right: Term) -> Term:
+    return linear(0, ((left, 1), (right, -1)))
+
+
+def neg(term: Term) -> Term:
+    return linear(0, ((term, -1),))
+
+
+def _numeric_sort(args: Iterable[Term]) -> Sort:
+    return "int" if all(arg.sort == "int" for arg in args) else "real"
+
+
+def mul(*terms: Term) -> Term:
+    scale, factors = ONE, []
+    for term in map(as_number, terms):
+        value = number_of(term)
+        if value is not None and (not factors or value not in (math.inf, -math.inf)):
+            scale = linear(0, ((scale, value),)) if scale.is_const else make("mul", (scale, term), None, "real")
+            continue
+        if term.op == "sum" and len(term.args) == 1 and term.data[0] == 0:
+            scale, term = linear(0, ((scale, term.data[1][0]),)), term.args[0]
+        factors += term.args if term.op == "mul" and len(term.args) < 8 else (term,)
+    if not factors:
+        return scale
+    weight = number_of(scale)
+    if weight is None or weight in (math.inf, -math.inf):
+        factors, weight = [*factors, scale], 1
+    product = factors[0] if len(factors) == 1 else make("mul", _sorted(factors), None, _numeric_sort(factors))
+    return linear(0, ((product, weight),))
+
+
+def _folded(function: Callable[..., Number], *args: Term) -> Term | None:
+    values = [number_of(arg) for arg in args]
+    if None in values:
+        return None
+    try:
+        result = function(*values)
+    except (ArithmeticError, ValueError):
+        return None
+    return None if isinstance(result, complex) else const(result)
+
+
+def _binary(op: Op, function: Callable[..., Number], left: Term, right: Term, sort: Sort | None = None) -> Term:
+    args = as_number(left), as_number(right)
+    folded = _folded(function, *args)
+    return make(op, args, None, sort or _numeric_sort(args)) if folded is None else folded
+
+
+def div(left: Term, right: Term) -> Term:
+    divisor = number_of(right)
+    if divisor and not left.is_const and abs(divisor) < 1e300:
+        return linear(0, ((left, 1 / divisor),))
+    return _binary("div", operator.truediv, left, right, "real")
+
+
+def floordiv(left: Term, right: Term) -> Term:
+    divisor = integer_of(right)
+    if divisor:
+        offset, atoms = linear_form(left)
+        if atoms and all(atom.sort == "int" for atom in atoms) and not any(w % divisor for w in atoms.values()):
+            return linear(offset // divisor, [(atom, weight // divisor) for atom, weight in atoms.items()])
+    return _binary("floordiv", operator.floordiv, left, right, "int")
+
+
+def mod(left: Term, right: Term) -> Term:
+    return _binary("mod", operator.mod, left, right)
+
+
+def _bounded_power(base: Number, exponent: Number) -> Number:
+    if (
+        isinstance(base, int)
+        and isinstance(exponent, int)
+        and (abs(base) - 1).bit_length() * exponent > MAX_INTEGER_BITS
+    ):
+        raise OverflowError
+    result: Number = base**exponent
+    return result
+
+
+def power(base: Term, exponent: Term) -> Term:
+    value = number_of(exponent)
+    if not base.is_const:
+        if value == 1:
+            return as_number(base)
+        if value == 2:
+            return mul(base, base)
+        if value == 0.5:
+            return unary("sqrt", base)
+    whole = base.sort == "int" and isinstance(value, int) and value >= 0
+    return _binary("pow", _bounded_power, base, exponent, "int" if whole else "real")
+
+
+def _extremum(op: Op, left: Term, right: Term) -> Term:
+    left, right = as_number(left), as_number(right)
+    order = lt(left, right)
+    if order.is_const:
+        return left if order.data == (op == "min") else right
+    return make(op, _sorted((left, right)), None, _numeric_sort((left, right)))
+
+
+def minimum(left: Term, right: Term) -> Term:
+    return _extremum("min", left, right)
+
+
+def maximum(left: Term, right: Term) -> Term:
+    if left is ZERO and is_natural(right):
+        return right
+    if right is ZERO and is_natural(left):
+        return left
+    return _extremum("max", left, right)
+
+
+UNARY: dict[Unary, Callable[[Number], Number]] = {
+    "abs": abs,
+    "exp": math.exp,
+    "log": math.log,
+    "sqrt": math.sqrt,
+    "sigmoid": lambda x: 1 / (1 + math.exp(-x)),
+    "softplus": lambda x: max(x, 0) + math.log1p(math.exp(-abs(x))),
+    "tanh": math.tanh,
+    "floor": math.floor,
+    "ceil": math.ceil,
+    "trunc": math.trunc,
+    "sin": math.sin,
+    "cos": math.cos,
+}
+_INVERSES = {("log", "exp"), ("exp", "log")}
+
+
+def unary(name: Unary, term: Term) -> Term:
+    term = as_number(term)
+    rounds = name in ("floor", "ceil", "trunc")
+    if rounds and term.sort == "int":
+        return term
+    if term.op == "unary" and (name, term.data) in _INVERSES:
+        return term.args[0]
+    folded = _folded(UNARY[name], term)
+    if folded is not None:
+        return folded
+    return make("unary", (term,), name, "int" if rounds or (name == "abs" and term.sort == "int") else "real")
+
+
+def is_natural(term: Term) -> bool:
+    """Whether the term's form alone shows it to be at least zero."""
+    if term.op == "sum":
+        return term.data[0] >= 0 and min(term.data[1]) > 0 and all(map(is_natural, term.args))
+    if term.op == "max":
+        return any(arg.is_const and is_natural(arg) for arg in term.args)
+    if term.op == "within":
+        term = term.args[1]
+    value = number_of(term)
+    return term.op in ("size", "first") or (value is not None and value >= 0)
+
+
+# Truth values
+
+
+def lt(left: Term, right: Term) -> Term:
+    left, right = as_number(left), as_number(right)
+    if left.is_const and right.is_const and (left.sort == "str") == (right.sort == "str") and NONE not in (left, right):
+        return const(left.data < right.data)
+    if right.is_const and _has_const_arms(left):
+        return _over_choice(lambda arm: lt(arm, right), left)
+    if left.is_const and _has_const_arms(right):
+        return _over_choice(lambda arm: lt(left, arm), right)
+    gap = sub(left, right)
+    value = number_of(gap)
+    if value is not None:
+        return const(value < 0)
+    if is_natural(gap):
+        return FALSE
+    if gap.op == "sum" and gap.data[0] < 0 and is_natural(neg(gap)):
+        return TRUE
+    return make("lt", (left, right), None, "bool")
+
+
+def le(left: Term, right: Term) -> Term:
+    return not_(lt(right, left))
+
+
+def eq(left: Term, right: Term) -> Term:
+    if left is right:
+        return TRUE
+    if left.is_const:
+        left, right = right, left
+    if left.is_const:
+        return const(bool(left.data == right.data))
+    if right is NONE:
+        return is_none(left)
+    if right.is_const and left.sort == "bool":
+        return left if right.data == 1 else not_(left) if right.data == 0 else FALSE
+    if right.is_const and _has_const_arms(left):
+        return _over_choice(lambda arm: eq(arm, right), left)
+    sorts = {left.sort, right.sort}
+    if "str" in sorts:
+        if not sorts <= {"str", "any"} or _spelt_apart(left, right):
+            return FALSE
+    elif sorts != {"bool"} and sorts != {"any"}:
+        left, right = as_number(left), as_number(right)
+        gap = number_of(sub(left, right))
+        if gap is not None:
+            return const(gap == 0)
+    return make("eq", (left, right) if right.is_const else _sorted((left, right)), None, "bool")
+
+
+def _spelt_apart(left: Term, right: Term) -> bool:
+    """Whether two strings differ already in their literal beginnings or ends."""
+    for end, fits in ((0, str.startswith), (-1, str.endswith)):
+        a, b = pieces(left)[end], pieces(right)[end]
+        if a.is_const and b.is_const and not (fits(b.data, a.data) or (fits(a.data, b.data) and not right.is_const)):
+            return True
+    return False
+
+
+def not_(term: Term) -> Term:
+    if term.is_const:
+        return const(not term.data)
+    return term.args[0] if term.op == "not" else make("not", (term,), None, "bool")
+
+
+def _junction(op: Op, unit: Term, terms: Iterable[Term]) -> Term:
+    members: dict[Term, None] = {}
+    for term in terms:
+        for member in term.args if term.op == op else (term,):
+            if member is not unit:
+                members[member] = None
+    absorbing = not_(unit)
+    if absorbing in members or any(member.op == "not" and member.args[0] in members for member in members):
+        return absorbing
+    if len(members) < 2:
+        return next(iter(members), unit)
+    return make(op, _sorted(members), None, "bool")
+
+
+def and_(*terms: Term) -> Term:
+    return _junction("and", TRUE, terms)
+
+
+def or_(*terms: Term) -> Term:
+    return _junction("or", FALSE, terms)
+
+
+def ite(test: Term, then: Term, otherwise: Term) -> Term:
+    if test.is_const:
+        return then if test.data else otherwise
+    if test.op == "not":
+        test, then, otherwise = test.args[0], otherwise, then
+    if then.op == "ite" and then.args[0] is test:
+        then = then.args[1]
+    if otherwise.op == "ite" and otherwise.args[0] is test:
+        otherwise = otherwise.args[2]
+    if then is otherwise:
+        return then
+    sorts = {then.sort, otherwise.sort}
+    if sorts == {"bool"}:
+        if then is TRUE or then is test:
+            return or_(test, otherwise)
+        if then is FALSE:
+            return and_(not_(test), otherwise)
+        if otherwise is FALSE or otherwise is test:
+            return and_(test, then)
+        if otherwise is TRUE:
+            return or_(not_(test), then)
+    sort: Sort = then.sort if len(sorts) == 1 else "real" if sorts == {"int", "real"} else "any"
+    return make("ite", (test, then, otherwise), None, sort)
+
+
+def truth(term: Term) -> Term:
+    """Python's `bool(term)`."""
+    if term.sort == "bool":
+        return term
+    if term.is_const:
+        return const(bool(term.data))
+    if term.sort != "any":
+        return not_(eq(term, EMPTY if term.sort == "str" else ZERO))
+    return _over_choice(truth, term) if _has_const_arms(term) else make("truth", (term,), None, "bool")
+
+
+def is_none(term: Term) -> Term:
+    if term.is_const or term.sort != "any":
+        return const(term is NONE)
+    return _over_choice(is_none, term) if _has_const_arms(term) else make("is_none", (term,), None, "bool")
+
+
+# Names
+
+
+def pieces(term: Term) -> tuple[Term, ...]:
+    """The literal pieces and the holes of a name."""
+    return term.args if term.op == "text" else (term,)
+
+
+def text(*parts: Term) -> Term:
+    """The strings joined. A part of unknown type is taken to be a string."""
+    joined: list[Term] = []
+    for part in parts:
+        if part.sort != "str":
+            part = text(*part.args) if part.op == "plus" else spell(part, "any")
+        for piece in pieces(part):
+            if piece.is_const and joined and joined[-1].is_const:
+                joined[-1] = const(joined[-1].data + piece.data)
+            elif piece is not EMPTY:
+                joined.append(piece)
+    if len(joined) < 2:
+        return joined[0] if joined else EMPTY
+    return make("text", tuple(joined), None, "str")
+
+
+_SPELLINGS: dict[str, Callable[..., object]] = {"int": int, "float": float, "bool": bool}
+
+
+def spell(term: Term, spelling: str) -> Term:
+    """How a value of a known type is written: `1`, `1.0` and `True` are one number but three names."""
+    if spelling == "any" and term.sort == "str":
+        return term
+    if term.is_const and spelling in _SPELLINGS and term.sort != "str" and term is not NONE and abs(term.data) < 1e300:
+        return const(str(_SPELLINGS[spelling](term.data)))
+    return make("spell", (term,), spelling, "str")
+
+
+def plus(left: Term, right: Term) -> Term:
+    """`left + right`, where the types may not be known."""
+    if "str" in (left.sort, right.sort):
+        return text(left, right)
+    return make("plus", (left, right)) if left.sort == right.sort == "any" else add(left, right)
+
+
+# Tensors
+
+
+def vector(*rows: Term) -> Term:
+    if rows and rows[0].is_const and all(row is rows[0] for row in rows):
+        return rows[0]
+    sorts = {row.sort for row in rows}
+    return make("vector", rows, None, sorts.pop() if sorts in ({"int"}, {"bool"}) else "real")
+
+
+def select(tensor: Term, selector: Term) -> Term:
+    if tensor.is_const and tensor.sort != "str":
+        return tensor
+    row = integer_of(selector)
+    if tensor.op == "vector" and row is not None and -len(tensor.args) <= row < len(tensor.args):
+        return tensor.args[row]
+    return make("select", (tensor, selector), None, tensor.sort)
+
+
+def size(shape: Term, axis: int) -> Term:
+    return make("size", (shape,), axis, "int")

@@ -1,0 +1,224 @@
+"""Commands: what is left of a model or a guide once Python has been evaluated away.
+
+Values are terms, so a command binds no variable: the value drawn at an address is the term `latent(address)`.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from typing import Literal
+
+from pyroguard.calculus.algebra import FALSE, TRUE
+from pyroguard.calculus.domains import SCALAR, Domain, Shape, Support
+from pyroguard.calculus.terms import Term
+from pyroguard.findings import Place
+
+Role = Literal[
+    "latent",  # on the channel `latent`; all the others are on `obs`
+    "observed",
+    "factor",
+    "deterministic",
+    "plate",  # a sized plate, whose name shares the namespace of sites
+]
+
+
+@dataclass(frozen=True, slots=True)
+class Argument:
+    """A distribution's parameter, and the domain that it must stay in."""
+
+    name: str
+    value: Term
+    domain: Domain
+
+
+@dataclass(frozen=True, slots=True)
+class Law:
+    """What is known of the distribution at a site."""
+
+    family: str
+    support: Support
+    batch: Shape = SCALAR  # at a site, after its plates have expanded it
+    arguments: tuple[Argument, ...] = ()
+    enumerable: bool = False
+    validated: bool = True
+
+
+@dataclass(frozen=True, slots=True)
+class PlateFrame:
+    name: Term
+    size: Term | None  # None for a plate without a size
+    length: Term | None  # after subsampling
+    dim: int | None  # None in a `for` loop
+    subsampled: bool = False
+
+
+@dataclass(frozen=True, slots=True)
+class AutoSite:
+    """A site that an AutoGuide made. Where the guide is frozen, its terms read the run that it was frozen on."""
+
+    guide: str
+    refusal: str | None = None  # why the AutoGuide can't serve this site, as a clause
+
+
+@dataclass(frozen=True, slots=True)
+class Ret:
+    """Say nothing on either channel."""
+
+
+@dataclass(frozen=True, slots=True)
+class Bnd:
+    """Run the steps in order: the paper's `bnd`, nested to the right."""
+
+    steps: tuple[Command, ...]
+
+
+@dataclass(frozen=True, slots=True)
+class Sample:
+    """Draw or observe the site at `address`. The guide sends a latent and the model receives it."""
+
+    address: Term
+    law: Law
+    role: Role = "latent"
+    place: Place | None = None  # the `sample` call
+    law_place: Place | None = None  # its distribution
+    observation: Term | None = None
+    observation_shape: Shape | None = None
+    auxiliary: bool = False
+    enumerate: Literal["parallel", "sequential"] | None = None
+    plates: tuple[PlateFrame, ...] = ()
+    auto: AutoSite | None = None
+
+
+@dataclass(frozen=True, slots=True)
+class Cond:
+    """Branch. The model sends its choice; the guide's `test` is its claim about that choice."""
+
+    test: Term
+    then: Command
+    otherwise: Command
+    place: Place | None = None
+
+
+@dataclass(frozen=True, slots=True)
+class Signal:
+    """An explicit `pyroguard.send` of `test`, or a `pyroguard.receive`, whose value is `received(address)`."""
+
+    address: Term
+    test: Term | None  # None when receiving
+    place: Place | None = None
+
+
+@dataclass(frozen=True, slots=True)
+class Loop:
+    """Turn `k` runs if `k < count`, `test` has held up to and at `k`, and `stop` has held in no turn before it."""
+
+    index: Term
+    body: Command
+    count: Term | None = None
+    test: Term = TRUE
+    stop: Term = FALSE
+    place: Place | None = None
+
+
+@dataclass(frozen=True, slots=True)
+class Call:
+    procedure: str
+    arguments: tuple[Term, ...]
+    results: tuple[Term, ...] = ()  # opaque leaves that stand for the procedure's results
+    place: Place | None = None
+
+
+@dataclass(frozen=True, slots=True)
+class Abort:
+    """The run ends here, so nothing is claimed of it.
+
+    A `cutoff` ends a run that a bounded translation followed no further: a program that can reach one can be
+    refuted but not proved.
+    """
+
+    place: Place | None = None
+    cutoff: bool = False
+
+
+@dataclass(frozen=True, slots=True)
+class Opaque:
+    """Any sites may be drawn here."""
+
+    reason: str  # a clause: "`encoder(x)` calls code that isn't visible"
+    place: Place | None = None
+    advice: str | None = None  # an annotation or a change that settles it
+
+
+@dataclass(frozen=True, slots=True)
+class Event:
+    """Base of what Pyro does beside drawing sites, such as declaring a parameter."""
+
+
+@dataclass(frozen=True, slots=True)
+class Mark:
+    """Record an event for the warnings. It has no part in a type."""
+
+    event: Event
+    place: Place | None = None
+
+
+Command = Ret | Bnd | Sample | Cond | Signal | Loop | Call | Abort | Opaque | Mark
+RET = Ret()
+
+
+@dataclass(frozen=True, slots=True)
+class Procedure:
+    """A recursive function. Every other function is inlined."""
+
+    name: str
+    parameters: tuple[Term, ...]  # variables
+    body: Command
+    activation: Term  # a variable that differs from call to call; leaves made in the body depend on it
+    results: tuple[Term, ...] = ()
+    place: Place | None = None
+
+
+@dataclass(frozen=True, slots=True)
+class Program:
+    body: Command
+    procedures: tuple[Procedure, ...] = ()
+    place: Place | None = None
+
+
+def sequence(commands: Iterable[Command]) -> Command:
+    steps: list[Command] = []
+    for command in commands:
+        if isinstance(command, Bnd):
+            steps += command.steps
+        elif not isinstance(command, Ret):
+            steps.append(command)
+    return Bnd(tuple(steps)) if len(steps) > 1 else steps[0] if steps else RET
+
+
+def conditional(test: Term, then: Command, otherwise: Command, place: Place | None = None) -> Command:
+    """A branch with a positive test, so that `if not c` and `if c` give the same type."""
+    if test.is_const:
+        return then if test.data else otherwise
+    if isinstance(then, Ret) and isinstance(otherwise, Ret):
+        return RET
+    return Cond(test.args[0], otherwise, then, place) if test.op == "not" else Cond(test, then, otherwise, place)
+
+
+def walk(command: Command) -> Iterator[Command]:
+    """The command and all inside it, in the order of the text."""
+    pending = [command]
+    while pending:
+        command = pending.pop()
+        yield command
+        if isinstance(command, Bnd):
+            pending += reversed(command.steps)
+        elif isinstance(command, Cond):
+            pending += command.otherwise, command.then
+        elif isinstance(command, Loop):
+            pending.append(command.body)
+
+
+def commands_of(program: Program) -> Iterator[Command]:
+    for body in (program.body, *(procedure.body for procedure in program.procedures)):
+        yield from walk(body)

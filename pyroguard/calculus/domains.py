@@ -1,0 +1,103 @@
+"""Sets of values, shapes, and the supports that are made of them."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Literal
+
+from pyroguard.calculus.algebra import INFINITY, MINUS_INFINITY, ONE, ZERO
+from pyroguard.calculus.terms import Term, make
+
+# "real" and "integer" hold element by element. The others constrain the last axis, or the last two.
+DomainKind = Literal[
+    "real",
+    "integer",
+    "simplex",
+    "one_hot",
+    "counts",  # natural numbers that sum to `high`
+    "sphere",
+    "ordered",
+    "lower_triangular",
+    "lower_cholesky",
+    "unit_lower_cholesky",
+    "corr_cholesky",
+    "corr_matrix",
+    "symmetric",
+    "positive_semidefinite",
+    "positive_definite",
+]
+Measure = Literal[
+    "lebesgue",
+    "counting",
+    "point",
+    "manifold",  # the natural measure of the domain's kind, such as the simplex
+    "atom_at_zero",  # Lebesgue measure with an atom at zero
+    "unknown",
+]
+
+
+@dataclass(frozen=True, slots=True)
+class Domain:
+    """A set of tensors. The bounds hold for each element."""
+
+    kind: DomainKind = "real"
+    low: Term = MINUS_INFINITY
+    high: Term = INFINITY
+    low_open: bool = False
+    high_open: bool = False
+
+
+REAL = Domain()
+POSITIVE = Domain("real", ZERO, low_open=True)
+NONNEGATIVE = Domain("real", ZERO)
+UNIT = Domain("real", ZERO, ONE)
+OPEN_UNIT = Domain("real", ZERO, ONE, low_open=True, high_open=True)
+INTEGER = Domain("integer")
+NATURAL = Domain("integer", ZERO)
+BINARY = Domain("integer", ZERO, ONE)
+SIMPLEX = Domain("simplex", ZERO, ONE, low_open=True)
+
+
+def within(term: Term, domain: Domain) -> Term:
+    """`term`, with the fact that it lies in `domain`. A free term stays free over the whole domain."""
+    if domain == REAL or term.is_const:
+        return term
+    whole = domain.kind in ("integer", "one_hot", "counts")
+    data = (domain.kind, domain.low_open, domain.high_open)
+    return make("within", (term, domain.low, domain.high), data, "int" if whole else "real")
+
+
+def declared_domain(term: Term) -> Domain | None:
+    """The domain that `within` gave the term."""
+    if term.op != "within":
+        return None
+    kind, low_open, high_open = term.data
+    return Domain(kind, term.args[1], term.args[2], low_open, high_open)
+
+
+@dataclass(frozen=True, slots=True)
+class Shape:
+    """The sizes of the last axes. Where the rank is unknown, `rest` stands for the tuple of axes before them."""
+
+    dims: tuple[Term, ...] = ()
+    rest: Term | None = None
+
+
+SCALAR = Shape()
+
+
+@dataclass(frozen=True, slots=True)
+class Support:
+    """Where a distribution really draws, whatever it declares."""
+
+    measure: Measure
+    domain: Domain = REAL
+    event: Shape = SCALAR
+    point: Term | None = None  # under "point": the value
+    # Under "point": the value is auxiliary noise mapped onto all of `domain`, with the density to match.
+    covers_domain: bool = False
+    # The probability of 1 (over BINARY, with no event) or of each category, where a visible zero removes a value.
+    weights: Term | None = None
+    weights_axis: bool = False  # `weights` has one entry for each category along its last axis
+    exact: bool = True  # False: the draws lie in `domain` but may not fill it
+    reason: str = ""  # why the measure is unknown or the domain inexact, as a clause

@@ -1,0 +1,77 @@
+"""Backward type inference, one side and one channel at a time. Each case names its rule in the paper."""
+
+from __future__ import annotations
+
+from typing_extensions import assert_never
+
+from pyroguard.calculus.commands import (
+    Abort,
+    Bnd,
+    Call,
+    Command,
+    Cond,
+    Loop,
+    Mark,
+    Opaque,
+    Program,
+    Ret,
+    Sample,
+    Signal,
+)
+from pyroguard.guidetypes.syntax import (
+    END,
+    Apply,
+    Channel,
+    Choice,
+    Draw,
+    GuideType,
+    Message,
+    Never,
+    Operator,
+    Party,
+    Protocol,
+    Repeat,
+    Typing,
+    Unknown,
+)
+
+
+def infer(program: Program, party: Party) -> Typing:
+    return Typing(party, _protocol(program, "latent"), _protocol(program, "obs"), program.place)
+
+
+def _protocol(program: Program, channel: Channel) -> Protocol:
+    operators = {  # TP:Dec
+        p.name: Operator(p.name, p.parameters, before(p.body, END, channel), p.activation, p.results, p.place)
+        for p in program.procedures
+    }
+    return Protocol(before(program.body, END, channel), operators)
+
+
+def before(command: Command, after: GuideType, channel: Channel) -> GuideType:
+    """The protocol on `channel` ahead of `command`, given what follows it."""
+    match command:
+        case Ret() | Mark():  # TM:Ret
+            return after
+        case Bnd(steps):  # TM:Bnd
+            for step in reversed(steps):
+                after = before(step, after, channel)
+            return after
+        case Sample():  # TM:Sample:Recv:L and TM:Sample:Send:R; the other channel is untouched
+            return Draw(command, after) if (command.role == "latent") == (channel == "latent") else after
+        case Cond(test, then, otherwise, place):  # TM:Cond:Send:L in the model, TM:Cond:Recv:R in the guide
+            arms = before(then, END, channel), before(otherwise, END, channel)
+            return after if arms == (END, END) else Choice(test, *arms, after, place)
+        case Signal():  # the message of those two rules, spelt out
+            return Message(command, after) if channel == "latent" else after
+        case Loop(index, body, count, test, stop, place):  # TM:Call, of a procedure that calls itself last
+            turn = before(body, END, channel)
+            return after if turn is END else Repeat(index, turn, count, test, stop, after, place)
+        case Call():  # TM:Call
+            return Apply(command, after)
+        case Abort():  # not in the paper
+            return Never(command)
+        case Opaque():  # not in the paper
+            return Unknown(command, after)
+        case _:
+            assert_never(command)
