@@ -1,0 +1,151 @@
+"""The `[tool.pyroguard]` table. The nearest pyproject.toml that has one governs a file; parents aren't merged."""
+
+from __future__ import annotations
+
+import os
+import sys
+from collections.abc import Iterable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from pyroguard.findings import RULES
+from pyroguard.project.options import INFERENCES, NamedPair, UsageError, split_target, unknown_name
+from pyroguard.project.text import absolute, display
+
+DEFAULT_EXCLUDE = (
+    *(".bzr", ".git", ".hg", ".svn", ".direnv", ".eggs", ".nox", ".tox", ".venv", ".pixi", "venv", "site-packages"),
+    *(".ipynb_checkpoints", ".mypy_cache", ".pyroguard_cache", ".pytest_cache", ".ruff_cache", "__pycache__"),
+    *("__pypackages__", "__MACOSX", "_build", "dist", "node_modules"),
+)
+KEYS = (
+    *("paths", "exclude", "extend-exclude", "select", "ignore", "per-file-ignores", "strict"),
+    *("src", "no-sites", "pairs"),
+)
+
+
+@dataclass(frozen=True, slots=True)
+class Config:
+    folder: Path | None = None  # of the pyproject.toml; paths and globs are relative to it
+    paths: tuple[Path, ...] = ()
+    exclude: tuple[str, ...] = DEFAULT_EXCLUDE
+    select: tuple[str, ...] | None = None  # None is every rule
+    ignore: tuple[str, ...] = ()
+    per_file_ignores: tuple[tuple[str, tuple[str, ...]], ...] = ()
+    strict: bool = False
+    src: tuple[Path, ...] = ()
+    no_sites: tuple[str, ...] = ()  # dotted names of calls, classes and packages
+    pairs: tuple[NamedPair, ...] = ()  # with absolute paths
+
+
+class Configs:
+    """Finds the configuration of each folder, reading each pyproject.toml once."""
+
+    def __init__(self) -> None:
+        self._by_folder: dict[Path, Config] = {}
+
+    def of_folder(self, folder: Path) -> Config:
+        if folder not in self._by_folder:
+            found = _read(folder / "pyproject.toml")
+            self._by_folder[folder] = found or (Config() if folder.parent == folder else self.of_folder(folder.parent))
+        return self._by_folder[folder]
+
+
+def rule_names(names: Iterable[str]) -> tuple[str, ...]:
+    names = tuple(names)
+    for name in names:
+        if name not in RULES:
+            raise UsageError(unknown_name("rule", name, RULES))
+    return names
+
+
+def _read(path: Path) -> Config | None:
+    if not os.path.isfile(path):
+        return None
+    try:
+        data = path.read_bytes()
+        # Another tool's file, valid or not, is none of our business. Dropping nulls sees through UTF-16.
+        if b"pyroguard" not in data.replace(b"\0", b""):
+            return None
+        tools = _parse_toml(data.decode("utf-8-sig")).get("tool")
+        if not isinstance(tools, dict) or "pyroguard" not in tools:
+            return None
+        return _config(path.parent, tools["pyroguard"])
+    except OSError as error:
+        raise UsageError(f"{display(path)}: {error.strerror}") from None
+    except UnicodeDecodeError:
+        raise UsageError(f"{display(path)}: TOML must be saved as UTF-8") from None
+    except (ValueError, RecursionError) as error:
+        raise UsageError(f"{display(path)}: not valid TOML: {error}") from None
+    except UsageError as error:
+        raise UsageError(f"{display(path)}: [tool.pyroguard]: {error}") from None
+
+
+def _parse_toml(text: str) -> dict[str, Any]:
+    if sys.version_info >= (3, 11):
+        import tomllib
+    else:
+        import tomli as tomllib
+    return tomllib.loads(text)
+
+
+def _config(folder: Path, table: object) -> Config:
+    table = _table(table, "it", KEYS)
+    if not isinstance(strict := table.get("strict", False), bool):
+        raise UsageError("`strict` must be true or false")
+    if not isinstance(pairs := table.get("pairs", []), list):
+        raise UsageError('`pairs` must be a list, such as [{ model = "m.py:model", guide = "g.py:guide" }]')
+    per_file = _table(table.get("per-file-ignores", {}), "`per-file-ignores`")
+    for name in _strings(table, "no-sites"):
+        if not all(part.isidentifier() for part in name.split(".")):
+            raise UsageError(f"`no-sites` takes dotted names, such as `nets.Encoder`, not `{name}`")
+    return Config(
+        folder=folder,
+        paths=tuple(_existing(folder, "paths", path) for path in _strings(table, "paths")),
+        exclude=(_strings(table, "exclude") if "exclude" in table else DEFAULT_EXCLUDE)
+        + _strings(table, "extend-exclude"),
+        select=rule_names(_strings(table, "select")) if "select" in table else None,
+        ignore=rule_names(_strings(table, "ignore")),
+        per_file_ignores=tuple((glob, rule_names(_strings(per_file, glob))) for glob in per_file),
+        strict=strict,
+        src=tuple(_existing(folder, "src", path) for path in _strings(table, "src")),
+        no_sites=_strings(table, "no-sites"),
+        pairs=tuple(_pair(folder, pair) for pair in pairs),
+    )
+
+
+def _pair(folder: Path, value: object) -> NamedPair:
+    table = _table(value, "each of `pairs`", ("model", "guide", "inference"))
+    sides = []
+    for side in ("model", "guide"):
+        if not isinstance(table.get(side), str):
+            raise UsageError(f'each of `pairs` needs `{side} = "PATH:NAME"`')
+        path, name = split_target(table[side])
+        sides.append(f"{_existing(folder, 'pairs', path)}:{name}")
+    inference = table.get("inference")
+    if inference is not None and inference not in INFERENCES:
+        raise UsageError(unknown_name("inference", str(inference), INFERENCES))
+    return NamedPair(sides[0], sides[1], inference)
+
+
+def _table(value: object, what: str, keys: tuple[str, ...] | None = None) -> dict[str, Any]:
+    if not isinstance(value, dict):
+        raise UsageError(f"{what} must be a table")
+    for key in value:
+        if keys is not None and key not in keys:
+            raise UsageError(unknown_name("key", key, keys))
+    return value
+
+
+def _strings(table: dict[str, Any], key: str) -> tuple[str, ...]:
+    value = table.get(key, [])
+    if not isinstance(value, list) or not all(isinstance(item, str) for item in value):
+        raise UsageError(f"`{key}` must be a list of strings")
+    return tuple(value)
+
+
+def _existing(folder: Path, key: str, path: str) -> Path:
+    found = absolute(folder / path.replace("\\", "/"))
+    if not os.path.exists(found):
+        raise UsageError(f"`{key}` names `{path}`, which doesn't exist")
+    return found

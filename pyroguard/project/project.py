@@ -1,0 +1,120 @@
+"""The analyser's one window on the user's files.
+
+Every answer is noted in `inputs`, and a cached result is used only while the same questions get the same answers.
+So the analyser must ask again for each file that it analyses, and keep nothing of one analysis for the next.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from hashlib import blake2b
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from pyroguard.project.config import Config, Configs
+from pyroguard.project.modules import Modules
+from pyroguard.project.text import Unreadable, absolute, is_notebook, read_bytes
+
+if TYPE_CHECKING:
+    from pyroguard.project.source import Source
+
+
+@dataclass(slots=True)
+class Inputs:
+    """The questions asked of a project, with their answers. Paths are absolute."""
+
+    files: dict[str, str] = field(default_factory=dict)  # a digest of the contents
+    imports: dict[tuple[str, str, int], str | None] = field(default_factory=dict)
+    names: dict[str, str] = field(default_factory=dict)
+    configs: dict[str, str] = field(default_factory=dict)
+
+
+class Project:
+    def __init__(self, root: Path | None = None) -> None:
+        """`root` is the folder being checked, by default the working directory."""
+        self.root = absolute(root or ".")
+        self.inputs = Inputs()
+        self.configs = Configs()
+        self.modules = Modules(self.root, self.configs, self._is_script)
+        self._data: dict[Path, bytes] = {}
+        self._digests: dict[Path, str] = {}
+        self._sources: dict[Path, Source | Unreadable] = {}
+        self._resolved: dict[tuple[str, Path, int], Path | None] = {}
+
+    def source(self, path: Path) -> Source:
+        """The parsed file. Raises `Unreadable`."""
+        from pyroguard.project.source import Source
+
+        path = absolute(path)
+        self.inputs.files[str(path)] = self.digest(path)
+        if path not in self._sources:
+            try:
+                self._sources[path] = Source(path, self.read(path))
+            except Unreadable as error:
+                self._sources[path] = error
+        found = self._sources[path]
+        if isinstance(found, Unreadable):
+            raise found
+        return found
+
+    def resolve(self, name: str, importer: Path, level: int = 0) -> Path | None:
+        """A module of the project: its file, its `__init__.py`, or the folder of a namespace package.
+
+        `level` counts the dots of a relative import, where `name` may be empty. Pyro and torch never resolve.
+        """
+        question = (name, importer, level)
+        if question not in self._resolved:
+            self._resolved[question] = self.modules.resolve(name, absolute(importer), level)
+        found = self._resolved[question]
+        self.inputs.imports[name, str(importer), level] = None if found is None else str(found)
+        return found
+
+    def module_name(self, path: Path) -> str:
+        name = self.inputs.names[str(path)] = self.modules.module_name(absolute(path))
+        return name
+
+    def config_for(self, path: Path) -> Config:
+        config = self.configs.of_folder(absolute(path).parent)
+        self.inputs.configs[str(path)] = repr((config.no_sites, config.pairs))
+        return config
+
+    def read(self, path: Path) -> bytes:
+        """The file's bytes, read once, so that its digest and its tree can't disagree. Raises `Unreadable`."""
+        if path not in self._data:
+            data = read_bytes(path)
+            self._data[path] = _without_outputs(path, data) if is_notebook(path) else data
+        return self._data[path]
+
+    def digest(self, path: Path) -> str:
+        if path not in self._digests:
+            try:
+                self._digests[path] = blake2b(self.read(path), digest_size=16).hexdigest()
+            except Unreadable as error:
+                self._digests[path] = str(error)
+        return self._digests[path]
+
+    def forget_trees(self, keep: int) -> None:
+        """Bound memory on a large project, by dropping all but the `keep` files parsed last."""
+        for path in list(self._sources)[: -keep or None]:
+            del self._sources[path]
+
+    def _is_script(self, path: Path) -> bool:
+        try:
+            return is_notebook(path) or b"__main__" in self.read(path)
+        except Unreadable:
+            return False
+
+
+def _without_outputs(path: Path, data: bytes) -> bytes:
+    """Outputs are most of a notebook's bytes, and running it again changes only them."""
+    import json
+
+    from pyroguard.project.notebook import python_cells
+    from pyroguard.project.text import display
+
+    texts = python_cells(display(path), data)
+    cells = [
+        {"cell_type": "code", "source": texts[number]} if number in texts else {"cell_type": "raw"}
+        for number in range(1, max(texts, default=0) + 1)
+    ]
+    return json.dumps({"cells": cells}).encode()

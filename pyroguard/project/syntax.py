@@ -1,0 +1,35 @@
+"""Whether a text is Python, and if not, why. The interpreter's parser is quick and words its complaints well."""
+
+from __future__ import annotations
+
+import re
+
+from pyroguard.project.limits import excess
+from pyroguard.project.text import Cell, Unreadable, conflict_marker, position
+
+
+def refuse_excess(name: str, cell: Cell) -> None:
+    if found := excess(cell.code):
+        advice = "split the statement, or list the file under `extend-exclude` in [tool.pyroguard]"
+        raise Unreadable(name, found[1], *position(cell.code, found[0]), cell=cell.number, help=advice)
+
+
+def syntax_fault(name: str, cell: Cell) -> Unreadable | None:
+    """What this interpreter has against the text. It may only be too old for the syntax: libcst has the last word."""
+    import ast
+    import warnings
+
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            ast.parse(cell.code)
+    except SyntaxError as error:
+        if line := conflict_marker(cell.code):
+            return Unreadable(name, "it has merge-conflict markers", line, cell=cell.number, help="finish the merge")
+        cause = f"syntax error: {error.msg}"
+        if "Missing parentheses in call" in error.msg or re.search(r"\bexcept [\w.]+, \w+:", error.text or ""):
+            cause = f"it is Python 2 ({error.msg})"
+        return Unreadable(name, cause, error.lineno or 1, max(error.offset or 1, 1), cell=cell.number)
+    except (RecursionError, MemoryError, ValueError):
+        return Unreadable(name, "it is nested too deeply, or holds a character that Python refuses", cell=cell.number)
+    return None

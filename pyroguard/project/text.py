@@ -1,0 +1,125 @@
+"""A file's bytes to its Python text, as the interpreter or Jupyter would read them. Nothing here needs libcst."""
+
+from __future__ import annotations
+
+import codecs
+import os
+import re
+import stat
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from pyroguard.findings import Finding, Span
+from pyroguard.project.limits import MAX_CODE_BYTES, MAX_NOTEBOOK_BYTES
+
+
+class Unreadable(Exception):
+    """A file that can't be read or parsed."""
+
+    def __init__(
+        self, path: str, cause: str, line: int = 1, column: int = 1, *, cell: int | None = None, help: str | None = None
+    ) -> None:
+        super().__init__(f"{path}: {cause}")
+        span = Span(path, line, column, line, column + 1, cell)
+        self.finding = Finding("unreadable-file", "error", f"this file was not checked: {cause}", span, help=help)
+
+
+@dataclass(frozen=True, slots=True)
+class Cell:
+    """A notebook's code cell, or the whole of a Python file. Every line ends in LF."""
+
+    number: int | None
+    text: str  # as the user sees it
+    code: str  # as Python: line for line the same, with magics masked
+    shifts: dict[int, int] = field(default_factory=dict)  # by line: characters of `text` that `code` drops on the left
+
+
+def absolute(path: str | os.PathLike[str]) -> Path:
+    """Symbolic links are kept, so that files are reported under the names that the user knows."""
+    return Path(os.path.abspath(path))
+
+
+def display(path: Path) -> str:
+    """The path as reports spell it."""
+    try:
+        return os.path.relpath(path).replace(os.sep, "/")
+    except ValueError:  # on another Windows drive
+        return path.as_posix()
+
+
+def is_notebook(path: Path) -> bool:
+    return path.suffix.lower() == ".ipynb"
+
+
+def read_bytes(path: Path) -> bytes:
+    limit = MAX_NOTEBOOK_BYTES if is_notebook(path) else MAX_CODE_BYTES
+    try:
+        status = path.stat()
+        if not stat.S_ISREG(status.st_mode):  # reading a pipe would hang
+            raise Unreadable(display(path), "it is not a regular file")
+        if status.st_size > limit:
+            raise too_large(display(path), limit)
+        return path.read_bytes()
+    except OSError as error:
+        cause = (error.strerror or str(error)).lower()
+        if isinstance(error, FileNotFoundError) and path.is_symlink():
+            cause = "it is a symbolic link to a file that doesn't exist"
+        raise Unreadable(display(path), cause) from None
+
+
+def too_large(name: str, limit: int) -> Unreadable:
+    advice = "split it, or list it under `extend-exclude` in [tool.pyroguard]"
+    return Unreadable(name, f"it is larger than the limit of {limit // 1_000_000} MB", help=advice)
+
+
+def cells_of(path: Path, data: bytes) -> tuple[Cell, ...]:
+    if is_notebook(path):
+        from pyroguard.project.notebook import code_cells
+
+        return code_cells(display(path), data)
+    text = with_lf(_decode(display(path), data))
+    return (Cell(None, text, text),)
+
+
+def with_lf(text: str) -> str:
+    text = text.replace("\r\n", "\n").replace("\r", "\n")
+    return text if text.endswith("\n") or not text else text + "\n"
+
+
+def position(text: str, offset: int) -> tuple[int, int]:
+    return text.count("\n", 0, offset) + 1, offset - text.rfind("\n", 0, offset)
+
+
+def conflict_marker(text: str) -> int | None:
+    """The line of the first marker that an unfinished merge left."""
+    match = re.search(r"^<{7}(?: |$)", text, re.MULTILINE)
+    return position(text, match.start())[0] if match else None
+
+
+def _decode(name: str, data: bytes) -> str:
+    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        raise Unreadable(name, "it is saved as UTF-16, which Python can't run", help="save it as UTF-8")
+    if b"\0" in data:
+        raise Unreadable(name, "it holds null bytes, so it is binary or UTF-16, not Python source")
+    encoding = "utf-8-sig"
+    head = data[:1000].splitlines(keepends=True)[:2]
+    if any(b"coding" in line for line in head):
+        import tokenize
+
+        try:
+            # Only the declaration matters here, and `tokenize` would stop at Latin-1 text beside it.
+            lines = (
+                line if line.startswith(codecs.BOM_UTF8) else line.decode("ascii", "ignore").encode() for line in head
+            )
+            encoding = tokenize.detect_encoding(lambda: next(lines, b""))[0]
+        except SyntaxError as error:
+            raise Unreadable(name, f"its encoding declaration is wrong ({error.msg})") from None
+    try:
+        return data.decode(encoding)
+    except UnicodeDecodeError as error:
+        before = error.object[: error.start].decode(encoding, "replace").replace("\r\n", "\n").replace("\r", "\n")
+        cause = f"byte 0x{error.object[error.start]:02x} is not valid {encoding.removesuffix('-sig').upper()}"
+        advice = "save it as UTF-8, or declare its encoding on the first line, as in `# coding: latin-1`"
+        raise Unreadable(name, cause, *position(before, len(before)), help=advice) from None
+    except (LookupError, UnicodeError):
+        raise Unreadable(name, f"it declares `{encoding}`, which is not a text encoding") from None
