@@ -1,0 +1,277 @@
+"""Terms, shapes and domains in the words of someone who writes Pyro."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Mapping
+from enum import IntEnum
+
+from typing_extensions import assert_never
+
+from pyroguard.calculus.algebra import INFINITY, MINUS_INFINITY, ONE, ZERO, Number, number_of, pieces
+from pyroguard.calculus.domains import Domain, DomainKind, Shape
+from pyroguard.calculus.terms import Term
+
+MAX_NODES = 48  # a term is a graph, and may be exponentially large as a tree
+MAX_LENGTH = 240
+ELIDED = "..."
+
+
+class _Level(IntEnum):
+    """Python's precedences, loosest first."""
+
+    CHOICE = 0
+    OR = 1
+    AND = 2
+    NOT = 3
+    COMPARISON = 4
+    SUM = 5
+    PRODUCT = 6
+    SIGN = 7
+    POWER = 8
+    ATOM = 9
+
+
+_Printed = tuple[str, _Level]
+_PRODUCTS = {"mul": " * ", "div": " / ", "floordiv": " // ", "mod": " % "}
+_MIRRORED = {"<": ">", "<=": ">=", "==": "==", "!=": "!="}
+
+
+def show(term: Term, names: Mapping[Term, str] | None = None) -> str:
+    """The term as Python, cut short if it is long. `names` overrides how some subterms are written."""
+    return _clip(_Printer(names).at(term))
+
+
+def show_address(term: Term, names: Mapping[Term, str] | None = None) -> str:
+    """A site's name as the inside of an f-string: `z_{i}`."""
+    return _clip(_Printer(names).template(term))
+
+
+def show_shape(shape: Shape, names: Mapping[Term, str] | None = None) -> str:
+    """A shape as a tuple: `()`, `(3,)`, `(*x.shape, 3)`."""
+    dims = [show(dim, names) for dim in shape.dims]
+    if shape.rest is not None:
+        if not dims:
+            return show(shape.rest, names)
+        dims.insert(0, "*" + _clip(_Printer(names).at(shape.rest, _Level.ATOM)))
+    return f"({dims[0]},)" if len(dims) == 1 else f"({', '.join(dims)})"
+
+
+_STRUCTURED: dict[DomainKind, str] = {
+    "simplex": "a point on the simplex",
+    "one_hot": "a one-hot vector",
+    "sphere": "a unit vector",
+    "ordered": "an increasing vector",
+    "lower_triangular": "a lower triangular matrix",
+    "lower_cholesky": "a Cholesky factor",
+    "unit_lower_cholesky": "a Cholesky factor with a unit diagonal",
+    "corr_cholesky": "the Cholesky factor of a correlation matrix",
+    "corr_matrix": "a correlation matrix",
+    "symmetric": "a symmetric matrix",
+    "positive_semidefinite": "a positive semidefinite matrix",
+    "positive_definite": "a positive definite matrix",
+}
+
+
+def describe_domain(domain: Domain) -> str:
+    """A noun phrase for one member of the domain."""
+    low, high = show(domain.low), show(domain.high)
+    if domain.kind == "counts":
+        return "a vector of counts" + ("" if domain.high is INFINITY else f" that sum to {high}")
+    if domain.kind == "ordered" and domain.low is ZERO:
+        return "a positive increasing vector"
+    if domain.kind in _STRUCTURED:
+        return _STRUCTURED[domain.kind]
+    whole = domain.kind == "integer"
+    noun, one = ("integer", "an integer") if whole else ("number", "a number")
+    if domain.low is MINUS_INFINITY:
+        if domain.high is INFINITY:
+            return "any integer" if whole else "any real number"
+        if domain.high is ZERO:
+            return f"a {'negative' if domain.high_open else 'non-positive'} {noun}"
+        return f"{one} {'below' if domain.high_open else 'of at most'} {high}"
+    if domain.high is INFINITY:
+        if domain.low is ZERO:
+            return f"a {'positive' if domain.low_open else 'non-negative'} {noun}"
+        return f"{one} {'above' if domain.low_open else 'of at least'} {low}"
+    if not whole:
+        return f"a number between {low} and {high}"
+    if domain.low_open or domain.high_open:
+        above, below = "above" if domain.low_open else "from", "and below" if domain.high_open else "up to"
+        return f"an integer {above} {low} {below} {high}"
+    if domain.low is domain.high:
+        return f"only {low}"
+    return "0 or 1" if (domain.low, domain.high) == (ZERO, ONE) else f"an integer from {low} to {high}"
+
+
+def _clip(text: str) -> str:
+    return text if len(text) <= MAX_LENGTH else text[: MAX_LENGTH - len(ELIDED)] + ELIDED
+
+
+def _number(value: Number) -> str:
+    if isinstance(value, float):
+        return f"{value:.12g}"
+    return str(value) if abs(value) < 10**18 else f"{'-' * (value < 0)}10 ** {math.log10(abs(value)):.6g}"
+
+
+def _is_shape(term: Term) -> bool:
+    return term.op == "apply" and term.data.name == "shape" and len(term.args) == 1
+
+
+class _Printer:
+    def __init__(self, names: Mapping[Term, str] | None) -> None:
+        self._names = names or {}
+        self._budget = MAX_NODES
+
+    def at(self, term: Term, needed: int = _Level.CHOICE) -> str:
+        """The term, in parentheses if it binds more loosely than `needed`."""
+        if term in self._names:
+            return self._names[term]
+        self._budget -= 1
+        if self._budget < 0:
+            return ELIDED
+        text, level = self._print(term)
+        return text if level >= needed else f"({text})"
+
+    def template(self, term: Term) -> str:
+        parts = []
+        for piece in pieces(term):
+            if piece.is_const and piece.sort == "str":
+                parts.append(piece.data)
+            elif piece.op == "spell":
+                plain = piece.data in ("int", "float", "bool", "any")
+                parts.append("{" + self.at(piece.args[0]) + ("" if plain else f":{piece.data.lstrip(':')}") + "}")
+            else:
+                parts.append("{" + self.at(piece) + "}")
+        return "".join(parts)
+
+    def _joined(self, separator: str, terms: Iterable[Term], needed: int = _Level.CHOICE) -> str:
+        parts = []
+        for term in terms:
+            parts.append(self.at(term, needed))
+            if self._budget < 0:
+                break
+        return separator.join(parts)
+
+    def _call(self, name: str, args: Iterable[Term]) -> _Printed:
+        return f"{name}({self._joined(', ', args)})", _Level.ATOM
+
+    def _print(self, term: Term) -> _Printed:
+        while term.op == "within":
+            term = term.args[0]
+            if term in self._names:
+                return self._names[term], _Level.ATOM
+        args = term.args
+        match term.op:
+            case "const":
+                value = number_of(term)
+                if value is None:
+                    return repr(term.data), _Level.ATOM
+                text = _number(value)
+                return text, _Level.SIGN if value < 0 else _Level.POWER if "**" in text else _Level.ATOM
+            case "var" | "leaf":
+                return term.data.name, _Level.ATOM
+            case "latent":
+                return self.template(args[0]), _Level.ATOM
+            case "param" | "received":
+                return self._call("param" if term.op == "param" else "receive", args)
+            case "apply":
+                return self._application(term.data.name, args)
+            case "sum":
+                return self._sum(term)
+            case "mul" | "div" | "floordiv" | "mod":
+                if term.op == "mul" and len(args) == 2 and args[0] is args[1]:
+                    return f"{self.at(args[0], _Level.ATOM)} ** 2", _Level.POWER
+                left = self.at(args[0], _Level.PRODUCT)
+                sign = _PRODUCTS[term.op]
+                return left + sign + self._joined(sign, args[1:], _Level.SIGN), _Level.PRODUCT
+            case "pow":
+                return f"{self.at(args[0], _Level.ATOM)} ** {self.at(args[1], _Level.SIGN)}", _Level.POWER
+            case "min" | "max":
+                return self._call(term.op, sorted(args, key=lambda arg: arg.is_const))
+            case "unary":
+                return self._call(term.data, args)
+            case "lt" | "eq":
+                return self._comparison(args[0], "<" if term.op == "lt" else "==", args[1])
+            case "not":
+                return self._negation(args[0])
+            case "and":
+                return self._joined(" and ", args, _Level.NOT), _Level.AND
+            case "or":
+                return self._joined(" or ", args, _Level.AND), _Level.OR
+            case "ite":
+                if args[1:] == (ONE, ZERO):
+                    return self._call("int", args[:1])
+                then, test = self.at(args[1], _Level.OR), self.at(args[0], _Level.OR)
+                return f"{then} if {test} else {self.at(args[2])}", _Level.CHOICE
+            case "truth":
+                return self.at(args[0], _Level.NOT), _Level.NOT
+            case "is_none":
+                return f"{self.at(args[0], _Level.SUM)} is None", _Level.COMPARISON
+            case "text" | "spell":
+                return "f" + repr(self.template(term)), _Level.ATOM
+            case "plus":
+                return self._joined(" + ", args, _Level.SUM), _Level.SUM
+            case "vector":
+                return f"[{self._joined(', ', args)}]", _Level.ATOM
+            case "select":
+                return self._application("[]", args)
+            case "size":
+                if term.data == 0 and _is_shape(args[0]):
+                    return self._call("len", args[0].args)
+                return f"{self.at(args[0], _Level.ATOM)}[{term.data}]", _Level.ATOM
+            case "fold":
+                bound = ", ".join(variable.data.name for variable in term.data)
+                start, step, count = map(self.at, args)
+                return f"reduce(lambda {bound}: {step}, range({count}), {start})", _Level.ATOM
+            case "first":
+                index = term.data[0].data.name
+                return f"next({index} for {index} in count() if {self.at(args[0], _Level.OR)})", _Level.ATOM
+            case "within":
+                raise AssertionError("unwrapped above")
+            case _:
+                assert_never(term.op)
+
+    def _application(self, name: str, args: tuple[Term, ...]) -> _Printed:
+        if not args:
+            return name, _Level.ATOM
+        if name == "[]":
+            return f"{self.at(args[0], _Level.ATOM)}[{self._joined(', ', args[1:])}]", _Level.ATOM
+        if name.startswith(".") or (name == "shape" and len(args) == 1):
+            member = f"{self.at(args[0], _Level.ATOM)}.{name.lstrip('.')}"
+            return self._call(member, args[1:]) if args[1:] else (member, _Level.ATOM)
+        return self._call(name, args)
+
+    def _sum(self, term: Term) -> _Printed:
+        constant, weights = term.data
+        addends: list[tuple[Term | None, Number]] = list(zip(term.args, weights, strict=True))
+        if constant:
+            addends.append((None, constant))
+        addends.sort(key=lambda addend: addend[1] < 0)  # `1 - p`, not `-p + 1`
+        text = ""
+        for atom, weight in addends:
+            text += (" - " if weight < 0 else " + ") if text else "-" * (weight < 0)
+            if atom is None:
+                text += _number(abs(weight))
+            elif abs(weight) == 1:
+                text += self.at(atom, _Level.SIGN if text == "-" else _Level.PRODUCT)
+            else:
+                text += f"{_number(abs(weight))} * {self.at(atom, _Level.PRODUCT if atom.op == 'mul' else _Level.SIGN)}"
+            if self._budget < 0:
+                break
+        return text, _Level.SUM if len(addends) > 1 else _Level.PRODUCT
+
+    def _comparison(self, left: Term, sign: str, right: Term) -> _Printed:
+        if left.is_const:
+            left, sign, right = right, _MIRRORED[sign], left
+        return f"{self.at(left, _Level.SUM)} {sign} {self.at(right, _Level.SUM)}", _Level.COMPARISON
+
+    def _negation(self, term: Term) -> _Printed:
+        if term not in self._names:
+            if term.op == "lt":
+                return self._comparison(term.args[1], "<=", term.args[0])
+            if term.op == "eq":
+                return self._comparison(term.args[0], "!=", term.args[1])
+            if term.op == "is_none":
+                return f"{self.at(term.args[0], _Level.SUM)} is not None", _Level.COMPARISON
+        return f"not {self.at(term, _Level.NOT)}", _Level.NOT
