@@ -1,0 +1,85 @@
+"""Supports as the paper's basic types: `ℝ`, `ℝ₊`, `ℝ(0,1)`, `𝟚`, `ℕ₃`, `ℕ`, and more in their manner."""
+
+from __future__ import annotations
+
+from pyroguard.calculus.algebra import INFINITY, MINUS_INFINITY, ONE, ZERO, add, integer_of, sub
+from pyroguard.calculus.domains import Domain, Shape, Support
+from pyroguard.calculus.printer import show, show_shape
+from pyroguard.calculus.terms import Term
+
+MAX_BOUND = 24  # characters, so that one basic type always fits on a line
+
+_DIGITS, _SUBSCRIPTS = "0123456789", "₀₁₂₃₄₅₆₇₈₉"
+_TO_SUBSCRIPT = str.maketrans(_DIGITS, _SUBSCRIPTS)
+_TO_ASCII = str.maketrans(
+    {
+        **dict(zip(_SUBSCRIPTS, _DIGITS, strict=True)),
+        **{"ℝ": "R", "ℕ": "N", "ℤ": "Z", "𝟚": "Bool", "𝟙": "Unit", "δ": "Point", "₊": "+", "∞": "inf", "∪": " or "},
+        **{"∧": "/\\", "⊕": "(+)", "⊥": "_|_", "│": "|", "…": "..."},
+    }
+)
+
+
+def subscript(number: int) -> str:
+    return str(number).translate(_TO_SUBSCRIPT)
+
+
+def to_ascii(text: str) -> str:
+    """The notation for a console that lacks its symbols."""
+    return text.translate(_TO_ASCII)
+
+
+def printable(text: str) -> str:
+    """The text on one line, with control characters written as escapes: names come from the user's code."""
+    return text if text.isprintable() else "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
+
+
+def show_support(support: Support) -> str:
+    """The set of values, raised to the event shape. Whether a bound is attained isn't shown."""
+    if support.measure == "point":
+        name = _domain(support.domain) if support.covers_domain else "δ"
+    elif support.measure == "unknown":
+        name = "?"
+    elif support.measure == "atom_at_zero":
+        name = f"({{0}}∪{_domain(support.domain)})"
+    else:
+        name = _domain(support.domain)
+    return printable(name + _exponent(support.event))
+
+
+def _domain(domain: Domain) -> str:
+    low, high = domain.low, domain.high
+    if domain.kind == "real":
+        if high is INFINITY and low in (MINUS_INFINITY, ZERO):
+            return "ℝ₊" if low is ZERO else "ℝ"
+        return f"ℝ({_bound(low)},{_bound(high)})"
+    if domain.kind != "integer":
+        name = domain.kind.title().replace("_", "")
+        return f"{name}({_bound(high)})" if domain.kind == "counts" else name
+    low, high = add(low, ONE) if domain.low_open else low, sub(high, ONE) if domain.high_open else high
+    if low is not ZERO:
+        return "ℤ" if (low, high) == (MINUS_INFINITY, INFINITY) else f"ℤ({_bound(low)}..{_bound(high)})"
+    if high is INFINITY:
+        return "ℕ"
+    count = add(high, ONE)
+    number = integer_of(count)
+    if number is None or not 0 <= number < 10**9:
+        return f"ℕ({_bound(count)})"
+    return "𝟚" if number == 2 else "ℕ" + subscript(number)
+
+
+def _short(text: str) -> str:
+    return text if len(text) <= MAX_BOUND else text[: MAX_BOUND - 1] + "…"
+
+
+def _bound(term: Term) -> str:
+    return "∞" if term is INFINITY else "-∞" if term is MINUS_INFINITY else _short(show(term))
+
+
+def _exponent(event: Shape) -> str:
+    if event.rest is None and len(event.dims) < 2:
+        if not event.dims:
+            return ""
+        size = _bound(event.dims[0])
+        return f"^({size})" if " " in size else f"^{size}"
+    return "^" + _short(show_shape(event))
