@@ -154,7 +154,8 @@ def _numeric_sort(args: Iterable[Term]) -> Sort:
 
 
 def mul(*terms: Term) -> Term:
-    scale, factors = ONE, []
+    scale = ONE
+    factors: list[Term] = []
     for term in map(as_number, terms):
         value = number_of(term)
         if value is not None and (not factors or value not in (math.inf, -math.inf)):

@@ -1,0 +1,1 @@
+"""Python values, the heap, and the protocol through which the library calls the evaluator."""

@@ -1,0 +1,1 @@
+"""Pyro: primitives, handlers, modules, AutoGuides and engines."""

@@ -1,0 +1,52 @@
+"""What the library tells `pairs` about the engines that the code builds and runs."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+from pyroguard.calculus.commands import Event
+from pyroguard.calculus.terms import Term
+from pyroguard.findings import Inference, Place
+from pyroguard.values.model import Value
+from pyroguard.values.protocol import Arguments, Evaluator
+
+
+@dataclass(frozen=True, slots=True)
+class Engine:
+    """A model and a guide in the hands of an engine. Either may be a Choice."""
+
+    name: str  # "SVI", "Importance", "NUTS"...
+    model: Value
+    guide: Value | None  # None under MCMC, or where the prior is the proposal
+    inference: Inference
+    enumerates: Term  # where it sums out the model's sites that are marked for parallel enumeration
+    loss: str = ""  # the ELBO's class, where there is no doubt about it
+    max_plate_nesting: int | None = None
+    prior_fills_gaps: bool = False
+    scores: bool = True  # False where it only draws, as Predictive does
+    repeats: bool = True  # one call runs the pair many times, or is itself meant to be repeated
+    place: Place | None = None  # where it was built; this identifies it
+
+
+@dataclass(frozen=True, slots=True)
+class EngineBuilt(Event):
+    """Emitted where an engine is made, so that one that is never visibly run still gives a pair."""
+
+    engine: Engine
+
+
+@dataclass(frozen=True, slots=True)
+class EngineCall:
+    engine: Engine
+    args: Arguments
+    guide_args: Arguments | None = None  # where the guide's differ from the model's
+    trains: bool = False  # the call updates the parameters, as `SVI.step` does
+    place: Place | None = None
+
+
+@dataclass(slots=True)
+class EngineHook:
+    """Evaluator state. `pairs` sets `run`, and an engine calls it."""
+
+    run: Callable[[Evaluator, EngineCall], None] = field(default=lambda ev, call: None)

@@ -1,0 +1,104 @@
+"""Shapes whose rank may be unknown: sizes of axes, broadcasting and joins."""
+
+from __future__ import annotations
+
+from pyroguard.calculus import algebra
+from pyroguard.calculus.algebra import ONE
+from pyroguard.calculus.domains import SCALAR, Shape
+from pyroguard.calculus.terms import Function, Term
+
+_SHAPE_OF = Function("shape")
+_AXES = Function("axes")
+_LEADING = Function("leading")
+_BROADCAST_AXES = Function("broadcast_shapes")
+
+
+def unknown_shape(tensor: Term) -> Shape:
+    return Shape((), algebra.apply(_SHAPE_OF, tensor))
+
+
+def as_term(shape: Shape) -> Term:
+    """The whole tuple of sizes."""
+    if shape.rest is None:
+        return algebra.apply(_AXES, algebra.NONE, *shape.dims)
+    return algebra.apply(_AXES, shape.rest, *shape.dims) if shape.dims else shape.rest
+
+
+def _size(axes: Term, axis: int) -> Term:
+    if axes.op == "apply" and axes.data == _LEADING:
+        return _size(axes.args[0], axis if axis >= 0 else axis - axes.args[1].data)
+    return algebra.size(axes, axis)
+
+
+def dim(shape: Shape, axis: int) -> Term:
+    """The size of one axis."""
+    known = len(shape.dims)
+    if -known <= axis < 0 or (shape.rest is None and 0 <= axis < known):
+        return shape.dims[axis]
+    if shape.rest is None:
+        return algebra.size(as_term(shape), axis)
+    if axis < 0:
+        return _size(shape.rest, axis + known)
+    # `rest` may be empty, so an axis counted from the left can be any of the known ones.
+    return algebra.size(as_term(shape), axis) if known else _size(shape.rest, axis)
+
+
+def split(shape: Shape, count: int) -> tuple[Shape, tuple[Term, ...]]:
+    """The leading axes, and the sizes of the last `count`."""
+    last = tuple(dim(shape, axis) for axis in range(-count, 0))
+    short = count - len(shape.dims)
+    if short <= 0:
+        return Shape(shape.dims[: len(shape.dims) - count], shape.rest), last
+    if shape.rest is None:
+        return SCALAR, last
+    rest = shape.rest
+    if rest.op == "apply" and rest.data == _LEADING:
+        rest, short = rest.args[0], short + rest.args[1].data
+    return Shape((), algebra.apply(_LEADING, rest, algebra.const(short))), last
+
+
+def extended(shape: Shape, *dims: Term) -> Shape:
+    return Shape((*shape.dims, *dims), shape.rest)
+
+
+def broadcast_dim(left: Term, right: Term) -> Term:
+    if left is right or right is ONE:
+        return left
+    if left is ONE or right.is_const:
+        return right
+    return left if left.is_const else algebra.maximum(left, right)
+
+
+def broadcast(*shapes: Shape) -> Shape:
+    result = SCALAR
+    for shape in shapes:
+        if shape not in (result, SCALAR):
+            result = shape if result == SCALAR else _broadcast(result, shape)
+    return result
+
+
+def _broadcast(left: Shape, right: Shape) -> Shape:
+    count = max(len(left.dims), len(right.dims))
+
+    def padded(shape: Shape) -> tuple[Term | None, tuple[Term, ...]]:
+        if shape.rest is None:
+            return None, (ONE,) * (count - len(shape.dims)) + shape.dims
+        leading, last = split(shape, count)
+        return leading.rest, last
+
+    (left_rest, left_dims), (right_rest, right_dims) = padded(left), padded(right)
+    rests = sorted({rest for rest in (left_rest, right_rest) if rest is not None}, key=lambda rest: rest.order)
+    rest = algebra.apply(_BROADCAST_AXES, *rests) if len(rests) > 1 else rests[0] if rests else None
+    return Shape(tuple(map(broadcast_dim, left_dims, right_dims)), rest)
+
+
+def join(test: Term, then: Shape, otherwise: Shape) -> Shape:
+    """`then` where `test` holds, else `otherwise`."""
+    if then == otherwise:
+        return then
+    count = min(len(then.dims), len(otherwise.dims))
+    (then_lead, then_dims), (other_lead, other_dims) = split(then, count), split(otherwise, count)
+    dims = tuple(algebra.ite(test, a, b) for a, b in zip(then_dims, other_dims, strict=True))
+    if then_lead == other_lead:
+        return Shape(dims, then_lead.rest)
+    return Shape(dims, algebra.ite(test, as_term(then_lead), as_term(other_lead)))

@@ -1,0 +1,131 @@
+"""The heap: variables, attributes, the content of containers and the storage of tensors.
+
+It is one dict with a journal of writes. Undoing the journal gives any earlier heap back, so a branch costs only
+what its arms write.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Hashable, Iterator
+from contextlib import contextmanager
+
+from pyroguard.calculus import algebra
+from pyroguard.calculus.terms import Function, Term
+from pyroguard.values.model import MISSING, Cell, Container, Data, Missing, Parts, Seq, Value, new_address
+
+Owner = int | Cell | Term  # an address, a tensor's storage, or an unknown object
+Location = tuple[Owner, Hashable]
+CONTENT = "<content>"
+_CHANGED = Function("changed_in_place")
+
+
+def age(location: Location) -> int:
+    """The address of the location's owner; 0 for one that was always there."""
+    owner = location[0]
+    return owner if isinstance(owner, int) else owner.address if isinstance(owner, Cell) else 0
+
+
+class Heap:
+    def __init__(self) -> None:
+        self._values: dict[Location, Value] = {}
+        self._journal: list[tuple[Location, Value]] = []
+        self._fields: dict[Owner, dict[Hashable, None]] = {}
+        self.reads: list[tuple[Location, Value]] | None = None  # logged while a loop looks for carried state
+
+    def get(self, owner: Owner, name: Hashable) -> Value:
+        """What the location holds, or MISSING."""
+        location = owner, name
+        value = self._values.get(location, MISSING)
+        if self.reads is not None:
+            self.reads.append((location, value))
+        return value
+
+    def set(self, owner: Owner, name: Hashable, value: Value) -> None:
+        location = owner, name
+        old = self._values.get(location, MISSING)
+        if old is MISSING:
+            self._fields.setdefault(owner, {})[name] = None
+        self._journal.append((location, old))
+        self._values[location] = value
+
+    def fields(self, owner: Owner) -> dict[str, Value]:
+        """The owner's named fields, oldest first."""
+        names = [name for name in self._fields.get(owner, ()) if isinstance(name, str) and not name.startswith("<")]
+        return {name: value for name in names if not isinstance(value := self.get(owner, name), Missing)}
+
+    def keys(self, owner: Owner) -> list[Hashable]:
+        """Every name under which the owner has ever held a value."""
+        return list(self._fields.get(owner, ()))
+
+    # Containers
+
+    def allocate(self, kind: str, parts: Parts = (), factory: Value | None = None) -> Container:
+        container = Container(new_address(), kind, factory)  # type: ignore[arg-type]
+        self.fill(container, parts)
+        return container
+
+    def content(self, container: Container) -> Parts:
+        held = self.get(container.address, CONTENT)
+        return held.parts if isinstance(held, Seq) else ()
+
+    def fill(self, container: Container, parts: Parts) -> None:
+        self.set(container.address, CONTENT, Seq(parts, container.kind))
+
+    # Tensors
+
+    def _held(self, cell: Cell) -> Term:
+        held = self.get(cell, CONTENT)
+        return held.term if isinstance(held, Data) else cell.original
+
+    def current(self, value: Data) -> Data:
+        """`value` after the writes to its storage since it was made."""
+        if not value.cells:
+            return value
+        held = tuple(map(self._held, value.cells))
+        if held == (value.seen or tuple(cell.original for cell in value.cells)):
+            return value
+        exact = len(held) == 1 and not value.view
+        term = held[0] if exact else algebra.apply(_CHANGED, value.term, *held)
+        return dataclasses.replace(value, term=term, seen=held)
+
+    def overwrite(self, value: Data, term: Term) -> Data:
+        """Change `value` in place so that it is `term`, and return it as it now is."""
+        exact = len(value.cells) == 1 and not value.view
+        for cell in value.cells:
+            stored = term if exact else algebra.apply(_CHANGED, self._held(cell), value.term, term)
+            self.set(cell, CONTENT, Data(stored, "numeric"))
+        return dataclasses.replace(value, term=term, seen=tuple(map(self._held, value.cells)))
+
+    # Time travel
+
+    def mark(self) -> int:
+        return len(self._journal)
+
+    def changes(self, mark: int) -> dict[Location, tuple[Value, Value]]:
+        """The old and the new value of each location written since `mark`."""
+        changed: dict[Location, tuple[Value, Value]] = {}
+        for location, old in self._journal[mark:]:
+            if location not in changed:
+                changed[location] = old, self._values[location]
+        return changed
+
+    def undo(self, mark: int) -> None:
+        for location, old in reversed(self._journal[mark:]):
+            self._values[location] = old
+        del self._journal[mark:]
+
+    @contextmanager
+    def permanently(self) -> Iterator[None]:
+        """Writes that no `undo` takes back, such as those of importing a module."""
+        journal, reads, self._journal, self.reads = self._journal, self.reads, [], None
+        try:
+            yield
+        finally:
+            self._journal, self.reads = journal, reads
+
+
+def stored(location: Location, value: Value) -> Value:
+    """What a location means by `value`: storage that was never written holds its original."""
+    owner = location[0]
+    return Data(owner.original, "numeric") if value is MISSING and isinstance(owner, Cell) else value

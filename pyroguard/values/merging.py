@@ -1,0 +1,288 @@
+"""Joining the values of two paths, and substituting in values."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any
+
+from pyroguard.calculus import algebra
+from pyroguard.calculus.algebra import FALSE
+from pyroguard.calculus.binders import map_terms, substitution
+from pyroguard.calculus.terms import Term
+from pyroguard.logic import shapes
+from pyroguard.values import data
+from pyroguard.values.model import (
+    Bound,
+    Cell,
+    Choice,
+    Data,
+    External,
+    Item,
+    Kind,
+    Native,
+    Part,
+    Parts,
+    Rest,
+    Run,
+    Seq,
+    Slice,
+    Value,
+)
+
+_NUMERIC = data.SCALAR_KINDS | data.TENSOR_KINDS
+MAX_ALIASES = 8
+
+
+def same(left: Value, right: Value) -> bool:
+    """Whether two values are certainly interchangeable."""
+    if left is right:
+        return True
+    match left, right:
+        case Data(), Data():
+            return (left.term, left.kind, left.cells, left.shape) == (right.term, right.kind, right.cells, right.shape)
+        case Seq(), Seq():
+            return left.kind == right.kind and same_parts(left.parts, right.parts)
+        case Bound(), Bound():
+            return same(left.function, right.function) and same(left.receiver, right.receiver)
+        case Choice(), Choice():
+            return left.test is right.test and same(left.then, right.then) and same(left.otherwise, right.otherwise)
+        case _:
+            return isinstance(left, External) and left == right
+
+
+def same_parts(left: Parts, right: Parts) -> bool:
+    return len(left) == len(right) and all(map(_same_part, left, right))
+
+
+def _same_part(left: Part, right: Part) -> bool:
+    if isinstance(left, Item) and isinstance(right, Item):
+        return left.guard is right.guard and same(left.value, right.value)
+    return left is right
+
+
+def common_kind(left: Kind, right: Kind) -> Kind | None:
+    """A kind that covers both, where one term can."""
+    if left == right:
+        return left
+    if left in _NUMERIC and right in _NUMERIC:
+        return "numeric"
+    return "unknown" if {left, right} <= _NUMERIC | {"unknown"} else None
+
+
+def merge(test: Term, then: Value, otherwise: Value) -> Value:
+    """`then` where `test` holds, else `otherwise`."""
+    if test.is_const:
+        return then if test.data else otherwise
+    if test.op == "not":
+        test, then, otherwise = test.args[0], otherwise, then
+    if isinstance(then, Choice) and then.test is test:
+        then = then.then
+    if isinstance(otherwise, Choice) and otherwise.test is test:
+        otherwise = otherwise.otherwise
+    if same(then, otherwise):
+        return then
+    if isinstance(then, Data) and isinstance(otherwise, Data) and (kind := common_kind(then.kind, otherwise.kind)):
+        return _merge_data(test, then, otherwise, kind)
+    if isinstance(then, Seq) and isinstance(otherwise, Seq) and _same_type(then, otherwise):
+        return Seq(_merge_parts(test, then.parts, otherwise.parts, then.kind == "dict"), then.kind, then.fields)
+    return _merge_choices(test, then, otherwise)
+
+
+def _merge_choices(test: Term, then: Value, otherwise: Value) -> Value:
+    """Fold like alternatives together, so that a chain of joins doesn't double the value each time."""
+    for condition, choice, other in ((test, then, otherwise), (algebra.not_(test), otherwise, then)):
+        if not isinstance(choice, Choice):
+            continue
+        arms = (choice.test, choice.then, choice.otherwise), (algebra.not_(choice.test), choice.otherwise, choice.then)
+        for inner, kept, like in arms:
+            if isinstance(other, Choice):
+                for theirs, their_kept, their_like in (
+                    (other.test, other.then, other.otherwise),
+                    (algebra.not_(other.test), other.otherwise, other.then),
+                ):
+                    if _alike(kept, their_kept) and _alike(like, their_like):
+                        arm, rest = merge(condition, kept, their_kept), merge(condition, like, their_like)
+                        return merge(algebra.ite(condition, inner, theirs), arm, rest)
+            elif _alike(like, other):
+                return merge(algebra.and_(condition, inner), kept, merge(condition, like, other))
+    return Choice(test, then, otherwise)
+
+
+def _alike(left: Value, right: Value) -> bool:
+    if isinstance(left, Data) and isinstance(right, Data):
+        return common_kind(left.kind, right.kind) is not None
+    return same(left, right)
+
+
+def _merge_data(test: Term, then: Data, otherwise: Data, kind: Kind) -> Data:
+    mixed = kind != "unknown" and (then.term.sort == "bool") != (otherwise.term.sort == "bool")
+    term = algebra.ite(test, *(data.number(value) if mixed else value.term for value in (then, otherwise)))
+    if kind in data.SCALAR_KINDS or kind == "str":
+        return Data(term, kind)
+    seen: dict[Cell, Term] = {}
+    for value in (then, otherwise):
+        seen.update(zip(value.cells, value.seen or [cell.original for cell in value.cells], strict=True))
+    if len(seen) > MAX_ALIASES:
+        # The old cells are the ones that others may hold: inputs, latents, attributes.
+        cells = sorted(seen, key=lambda cell: cell.address)
+        seen = {cell: seen[cell] for cell in cells[: MAX_ALIASES // 2] + cells[-MAX_ALIASES // 2 :]}
+    shape = None
+    if kind != "unknown" or (then.shape or otherwise.shape) is not None:
+        shape = shapes.join(test, data.shape_of(then), data.shape_of(otherwise))
+    whole = then.cells == otherwise.cells and not (then.view or otherwise.view)
+    dtype = then.dtype if then.dtype == otherwise.dtype else None
+    return Data(term, kind, shape, dtype, then.quiet and otherwise.quiet, tuple(seen), not whole, tuple(seen.values()))
+
+
+def guarded(parts: Parts, guard: Term) -> Parts:
+    """The parts, present only where `guard` holds."""
+    if guard.is_const:
+        return parts if guard.data else ()
+    result: list[Part] = []
+    for part in parts:
+        if isinstance(part, Item):
+            if (both := algebra.and_(guard, part.guard)) is not FALSE:
+                result.append(Item(part.value, both))
+        elif isinstance(part, Run):
+            result.append(Run(part.index, algebra.ite(guard, part.count, algebra.ZERO), part.parts))
+        else:
+            term = algebra.ite(guard, part.source.term, algebra.NONE)
+            result.append(Rest(data.unknown(term, quiet=part.source.quiet)))
+    return tuple(result)
+
+
+def _merge_items(test: Term, then: Item, otherwise: Item) -> Item:
+    return Item(merge(test, then.value, otherwise.value), algebra.ite(test, then.guard, otherwise.guard))
+
+
+def _merge_parts(test: Term, then: Parts, otherwise: Parts, by_key: bool) -> Parts:
+    merged: list[Part] = []
+    for left, right in zip(then, otherwise, strict=False):
+        if left is right:
+            merged.append(left)
+        elif isinstance(left, Item) and isinstance(right, Item) and (not by_key or _same_key(left, right)):
+            merged.append(_merge_items(test, left, right))
+        else:
+            break
+    done = len(merged)
+    return (*merged, *guarded(then[done:], test), *guarded(otherwise[done:], algebra.not_(test)))
+
+
+def _same_type(left: Seq, right: Seq) -> bool:
+    return left.kind == right.kind and left.fields == right.fields
+
+
+def _same_key(left: Item, right: Item) -> bool:
+    return same(entry(left.value)[0], entry(right.value)[0])
+
+
+def entry(pair: Value) -> tuple[Value, Value]:
+    """The key and the value of one element of a dict."""
+    assert isinstance(pair, Seq)
+    key, value = pair.parts
+    assert isinstance(key, Item) and isinstance(value, Item)
+    return key.value, value.value
+
+
+def alternatives(value: Value, guard: Term = algebra.TRUE) -> Iterator[tuple[Term, Value]]:
+    """Each value that a Choice can be, with the condition for it."""
+    if isinstance(value, Choice):
+        yield from alternatives(value.then, algebra.and_(guard, value.test))
+        yield from alternatives(value.otherwise, algebra.and_(guard, algebra.not_(value.test)))
+    else:
+        yield guard, value
+
+
+def substitute(value: Value, mapping: Mapping[Term, Term]) -> Value:
+    return transform(value, substitution(mapping))
+
+
+def substitute_parts(parts: Parts, mapping: Mapping[Term, Term]) -> Parts:
+    return transform_parts(parts, substitution(mapping))
+
+
+def transform(
+    value: Value, on_term: Callable[[Term], Term], on_object: Callable[[Value], Value] | None = None
+) -> Value:
+    """A copy with `on_term` applied to its terms and `on_object` to what it refers to in the heap."""
+    match value:
+        case Data():
+            term = on_term(value.term)
+            shape = value.shape and map_terms(value.shape, on_term)
+            if term is value.term and shape is value.shape:
+                return value
+            cells = tuple(cell if cell.address else Cell(0, on_term(cell.original)) for cell in value.cells)
+            seen = value.seen and tuple(
+                held if cell.address else on_term(held) for cell, held in zip(cells, value.seen, strict=True)
+            )
+            shared = value.view or any(cell.address for cell in cells)
+            return Data(term, value.kind, shape, value.dtype, value.quiet, cells, shared, seen)
+        case Choice(test, then, otherwise):
+            return merge(on_term(test), transform(then, on_term, on_object), transform(otherwise, on_term, on_object))
+        case Seq(parts, kind, fields):
+            return Seq(transform_parts(parts, on_term, on_object), kind, fields)
+        case Bound() | Slice() | Native() if dataclasses.is_dataclass(value):
+            result: Value = _transform_fields(value, on_term, on_object)
+            return result
+        case _:
+            return on_object(value) if on_object else value
+
+
+def _transform_fields(record: Any, on_term: Callable[[Term], Term], on_object: Callable[[Value], Value] | None) -> Any:
+    def visit(held: Any) -> Any:
+        if isinstance(held, Value):
+            return transform(held, on_term, on_object)
+        if type(held) is tuple:
+            new = tuple(map(visit, held))
+            return held if all(a is b for a, b in zip(new, held, strict=True)) else new
+        if type(held) is dict:
+            values = visit(old := tuple(held.values()))
+            return held if values is old else dict(zip(held, values, strict=True))
+        if dataclasses.is_dataclass(held) and not isinstance(held, type):
+            return _transform_fields(held, on_term, on_object)
+        return on_term(held) if isinstance(held, Term) else held
+
+    names = [name for name in record.__dataclass_fields__ if not name.endswith(("place", "places"))]
+    changes = {name: new for name in names if (new := visit(old := getattr(record, name))) is not old}
+    return dataclasses.replace(record, **changes) if changes else record
+
+
+def transform_parts(
+    parts: Parts, on_term: Callable[[Term], Term], on_object: Callable[[Value], Value] | None = None
+) -> Parts:
+    result: list[Part] = []
+    for part in parts:
+        if isinstance(part, Item):
+            if (guard := on_term(part.guard)) is not FALSE:
+                result.append(Item(transform(part.value, on_term, on_object), guard))
+        elif isinstance(part, Run):
+            if (count := on_term(part.count)) is not algebra.ZERO:
+                result.append(Run(part.index, count, transform_parts(part.parts, on_term, on_object)))
+        else:
+            result.append(Rest(data.unknown(on_term(part.source.term), quiet=part.source.quiet)))
+    return tuple(result)
+
+
+def terms_in(value: Value) -> list[Term]:
+    """The terms that the value itself holds, without following the heap."""
+    found: list[Term] = []
+
+    def note(term: Term) -> Term:
+        found.append(term)
+        return term
+
+    transform(value, note)
+    return found
+
+
+def objects_in(value: Value) -> list[Value]:
+    """What the value refers to in the heap, or by name."""
+    found: list[Value] = []
+
+    def note(held: Value) -> Value:
+        found.append(held)
+        return held
+
+    transform(value, lambda term: term, note)
+    return found

@@ -1,0 +1,246 @@
+"""What a Python expression evaluates to. Values are immutable; all that changes is in the heap."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Literal, NamedTuple
+
+from pyroguard.calculus.algebra import TRUE
+from pyroguard.calculus.domains import Shape
+from pyroguard.calculus.terms import Term
+from pyroguard.findings import Place
+
+if TYPE_CHECKING:
+    from pyroguard.values.protocol import Arguments, Evaluator
+
+Kind = Literal[
+    "none",
+    "bool",
+    "int",
+    "float",
+    "str",
+    "tensor",
+    "array",  # numpy's
+    "numeric",  # a number, a tensor or an array, but there is no telling which
+    "unknown",
+]
+Dtype = Literal["float", "long", "bool"]
+
+# Addresses only rise, so comparing two tells which object is older.
+new_address = itertools.count(1).__next__
+
+
+class Value:
+    __slots__ = ()
+
+
+class Cell(NamedTuple):
+    """The storage of a tensor, or of an object of unknown type."""
+
+    address: int  # 0 for an unknown object, which its term identifies
+    original: Term
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Data(Value):
+    """A scalar, a string, a tensor or an unknown object, given by a term. Build it with `values.data`."""
+
+    term: Term
+    kind: Kind
+    shape: Shape | None = None  # None: that of a scalar or, for the other kinds, unknown
+    dtype: Dtype | None = None
+    quiet: bool = True  # calling it, or anything reached from it, draws no sites
+    cells: tuple[Cell, ...] = ()  # the storage that it may share
+    view: bool = False  # it shows its storage in part, or rearranged
+    seen: tuple[Term, ...] = ()  # what the cells held when `term` was right; empty for their originals
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Choice(Value):
+    """One of two values that no single term can stand for."""
+
+    test: Term
+    then: Value
+    otherwise: Value
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Missing(Value):
+    """An unbound variable, an absent attribute or key."""
+
+
+MISSING = Missing()
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Item:
+    """One element, present where `guard` holds. A dict's elements are (key, value) tuples."""
+
+    value: Value
+    guard: Term = TRUE
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Run:
+    """`parts` once for each `index` below `count`."""
+
+    index: Term
+    count: Term
+    parts: tuple[Part, ...]
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Rest:
+    """The elements of an unknown collection."""
+
+    source: Data
+
+
+Part = Item | Run | Rest
+Parts = tuple[Part, ...]
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Seq(Value):
+    """An immutable sequence, or what a container holds. `kind` is its Python type: "tuple", "range", "dict"..."""
+
+    parts: Parts
+    kind: str = "tuple"
+    fields: tuple[str, ...] = ()  # of a named tuple
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Container(Value):
+    """A list, dict, set or iterator. The heap holds its content."""
+
+    address: int
+    kind: Literal["list", "dict", "set", "iterator"]
+    factory: Value | None = None  # of a defaultdict
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Slice(Value):
+    start: Value
+    stop: Value
+    step: Value
+
+
+@dataclass(frozen=True, slots=True)
+class External(Value):
+    """Something by its dotted name, from a package that is not read: a module, or a member with no model."""
+
+    name: str
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Module(Value):
+    """One of the user's modules. The heap holds its globals."""
+
+    name: str
+    address: int
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Closure(Value):
+    """One of the user's functions."""
+
+    name: str  # qualified, without `<locals>`
+    place: Place
+    address: int  # of its attributes
+    definition: object = field(repr=False)  # the front end's
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Builtin(Value):
+    """A library function. Its arguments arrive with every `Choice` among them split, unless it `keeps_choices`."""
+
+    name: str
+    function: Callable[[Evaluator, Arguments], Value] = field(repr=False)
+    binds: bool = False  # a method: read from an instance, it takes that as its first argument
+    keeps_choices: bool = False
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Bound(Value):
+    function: Value
+    receiver: Value
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Class(Value):
+    """A class of the user's, with its members in the heap, or one of a library's, with `members`.
+
+    A library class may define `__new__`, `__init__`, `__call__`, `__getattribute__`, `__getattr__`, `__setattr__`,
+    `__class_getitem__` and the operators.
+    """
+
+    name: str
+    ancestors: tuple[Value, ...] = ()  # the MRO after itself; anything but a Class is a base that isn't modelled
+    members: Mapping[str, Value] = field(default_factory=dict, repr=False)
+    place: Place | None = None  # None for a library's
+    address: int = field(default_factory=new_address)
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Instance(Value):
+    cls: Class
+    address: int = field(default_factory=new_address)
+    place: Place | None = None  # where it was made
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Descriptor(Value):
+    """`property`, `staticmethod` and their like, as a member of a class."""
+
+    kind: Literal["property", "cached_property", "staticmethod", "classmethod"]
+    function: Value
+    setter: Value | None = None
+
+
+class Native(Value):
+    """An object whose behaviour the library supplies. A method that returns None leaves the operation unmodelled.
+
+    Make subclasses frozen dataclasses, so that the terms and values in their fields can be substituted, and keep
+    whatever changes in the heap.
+    """
+
+    __slots__ = ()
+
+    def type_names(self) -> tuple[str, ...]:
+        """The dotted names of its class and its bases."""
+        return ()
+
+    def attribute(self, ev: Evaluator, name: str) -> Value | None:
+        return None
+
+    def set_attribute(self, ev: Evaluator, name: str, value: Value) -> bool:
+        return False
+
+    def call(self, ev: Evaluator, args: Arguments) -> Value | None:
+        return None
+
+    def parts(self, ev: Evaluator) -> Parts | None:
+        """Its elements, if it can be iterated."""
+        return None
+
+    def loop_context(self) -> Value | None:
+        """A context manager that is active while a `for` statement iterates over it."""
+        return None
+
+    def enter(self, ev: Evaluator, body: Callable[[Value], None]) -> bool:
+        """Run the body of a `with` statement, giving it the `as` value."""
+        return False
+
+    def bind(self, ev: Evaluator, instance: Value, name: str) -> Value:
+        """What `instance.name` gives where this is a member of its class."""
+        return self
+
+    def wrapped(self) -> Value | None:
+        """The callable that it wraps, as a handler or a `partial` does."""
+        return None
+
+    def is_quiet(self) -> bool:
+        """Whether using it draws no sites, beyond what the values in its fields may draw."""
+        return True

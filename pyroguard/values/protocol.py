@@ -1,0 +1,221 @@
+"""How the evaluator, which knows Python, and the library, which knows torch and Pyro, call each other."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import NoReturn, Protocol, TypeVar
+
+from pyroguard.calculus.commands import Command, Event
+from pyroguard.calculus.terms import Sort, Term
+from pyroguard.findings import Place
+from pyroguard.values.heap import Heap
+from pyroguard.values.model import Container, Data, Kind, Parts, Value
+
+T = TypeVar("T")
+
+
+@dataclass(frozen=True, slots=True)
+class Arguments:
+    positional: tuple[Value, ...] = ()
+    keywords: Mapping[str, Value] = field(default_factory=dict)
+    more_positional: Parts = ()  # from `*args` of unknown length
+    more_keywords: Parts = ()  # from `**kwargs` with unknown keys, as the entries of a dict
+    places: Mapping[int | str, Place] = field(default_factory=dict)  # of the expressions, by position or keyword
+
+    def get(self, position: int | None, *names: str) -> Value | None:
+        """The argument at a position or under one of the names; None if it isn't visibly given."""
+        if position is not None and position < len(self.positional):
+            return self.positional[position]
+        return next((self.keywords[name] for name in names if name in self.keywords), None)
+
+    def place_of(self, position: int, name: str) -> Place | None:
+        return self.places.get(position if position < len(self.positional) else name)
+
+    @property
+    def is_open(self) -> bool:
+        """Whether there may be arguments that aren't listed."""
+        return bool(self.more_positional or self.more_keywords)
+
+    def values(self) -> tuple[Value, ...]:
+        return (*self.positional, *self.keywords.values())
+
+    def after(self, *first: Value) -> Arguments:
+        """These arguments, behind some others."""
+        places = {key + len(first) if isinstance(key, int) else key: place for key, place in self.places.items()}
+        return Arguments((*first, *self.positional), self.keywords, self.more_positional, self.more_keywords, places)
+
+    def without(self, count: int, *names: str) -> Arguments:
+        """What is left when the first `count` and the named ones are taken off."""
+        keywords = {name: value for name, value in self.keywords.items() if name not in names}
+        places = {key - count if isinstance(key, int) else key: place for key, place in self.places.items()}
+        return Arguments(self.positional[count:], keywords, self.more_positional, self.more_keywords, places)
+
+
+def arguments(*positional: Value, **keywords: Value) -> Arguments:
+    return Arguments(positional, keywords)
+
+
+@dataclass(frozen=True, slots=True)
+class Assumed(Event):
+    """The verdict rests on this annotation or side condition."""
+
+    text: str
+
+
+class Evaluator(Protocol):
+    """Every operation takes Choices, runs the user's special methods, and falls back to an unknown value.
+
+    An operation that ends the path raises a Python exception through its caller, so restore state in `finally`.
+    """
+
+    heap: Heap
+    place: Place | None  # of the call being evaluated
+
+    def state(self, kind: Callable[[], T]) -> T:
+        """This evaluator's one instance of a class. Unlike the heap, branches and loops don't undo it."""
+
+    # New terms and values
+
+    def variable(self, name: str, sort: Sort = "int") -> Term: ...
+
+    def scope(self) -> tuple[Term, ...]:
+        """The indices of the enclosing loops, and the activation of the enclosing procedure."""
+
+    def leaf(
+        self, name: str, sort: Sort = "real", *, free: bool = False, random: bool = False, reason: str = ""
+    ) -> Term:
+        """A new leaf, which differs in each turn of the enclosing loops."""
+
+    def unknown(self, reason: str, *, quiet: bool = True, kind: Kind = "unknown") -> Data:
+        """A new opaque value."""
+
+    def describe(self, value: Value) -> Term:
+        """A term that determines the value, as an argument of a pure function; a new leaf if none does."""
+
+    # Commands
+
+    def emit(self, command: Command) -> None: ...
+
+    def opaque(self, reason: str, advice: str | None = None) -> Data:
+        """Say that any sites may be drawn here, and give an unknown result."""
+
+    def fail(self, exception: str) -> NoReturn:
+        """Raise the builtin exception of this name, where Python certainly would."""
+
+    def capture(self, action: Callable[[], Value]) -> tuple[Value, Command]:
+        """Run the action, and hand over what it emits instead of emitting it. If it always raises, so does that."""
+
+    def attempt(self, action: Callable[[], Value]) -> tuple[Value, Command]:
+        """Like `capture`, and take back its writes to all that existed before."""
+
+    # Control
+
+    def path(self) -> tuple[Term, ...]:
+        """What is known to hold here."""
+
+    def branch(self, test: Term, then: Callable[[], Value], otherwise: Callable[[], Value]) -> Value: ...
+
+    def split(self, value: Value, action: Callable[[Value], Value]) -> Value:
+        """Run the action on each alternative of a Choice."""
+
+    def for_each(self, parts: Parts, body: Callable[[Value], object]) -> None:
+        """A loop. The body may run several times on one symbolic element, so all its state must be in the heap."""
+
+    def collect(self, parts: Parts, function: Callable[[Value], Value]) -> Parts:
+        """`[function(x) for x in parts]`, with its effects. Where it gives MISSING, there is no element."""
+
+    def enter(self, manager: Value, body: Callable[[Value], None]) -> None:
+        """A `with` statement."""
+
+    def enter_generator(self, function: Value, args: Arguments, body: Callable[[Value], None]) -> None:
+        """Call a generator function, running `body` where it yields, as `contextmanager` does."""
+
+    # Python's operations
+
+    def call(self, callee: Value, args: Arguments) -> Value: ...
+
+    def call_method(self, receiver: Value, name: str, args: Arguments) -> Value: ...
+
+    def attribute(self, value: Value, name: str) -> Value: ...
+
+    def find_attribute(self, value: Value, name: str, *, hooks: bool = True) -> Value:
+        """The attribute, or MISSING, or a Choice of them. Without `hooks`, as `object.__getattribute__` finds it."""
+
+    def set_attribute(self, value: Value, name: str, new: Value, *, hooks: bool = True) -> None: ...
+
+    def member(self, cls: Value, name: str) -> Value:
+        """What a class or one of its ancestors defines under the name, unbound; or MISSING."""
+
+    def subscript(self, value: Value, key: Value) -> Value: ...
+
+    def store_subscript(self, value: Value, key: Value, new: Value) -> None: ...
+
+    def binary(self, operator: str, left: Value, right: Value) -> Value:
+        """`operator` is the special method's stem: "add", "truediv", "lt", "eq"..."""
+
+    def unary(self, operator: str, value: Value) -> Value:
+        """One of "neg", "pos" and "invert"."""
+
+    def truth(self, value: Value) -> Term: ...
+
+    def is_none(self, value: Value) -> Term: ...
+
+    def equal(self, left: Value, right: Value) -> Term: ...
+
+    def contains(self, collection: Value, wanted: Value) -> Term: ...
+
+    def length(self, value: Value) -> Term: ...
+
+    def format(self, value: Value, spec: str = "", conversion: str = "") -> Term:
+        """`f"{value!conversion:spec}"`. `str(value)` has the conversion "s"."""
+
+    def parts(self, iterable: Value, *, whole: bool = True) -> Parts:
+        """The elements. This uses an iterator up; `whole=False` says that the caller may stop before its end."""
+
+    def entries(self, mapping: Value) -> Parts:
+        """The entries of a dict, or of anything that stands for one."""
+
+    def iterator(self, produce: Callable[[], Parts]) -> Container:
+        """An iterator that does nothing until it is iterated, and can be iterated once."""
+
+    def import_module(self, name: str) -> Value: ...
+
+    def namespace(self, *, local: bool) -> Value:
+        """`locals()` or `globals()` of the code that is running."""
+
+    # Code that isn't modelled
+
+    def may_sample(self, value: Value) -> bool:
+        """Whether calling the value, or something that it holds, may draw a site."""
+
+    def havoc(self, value: Value, reason: str) -> None:
+        """Forget the content of the mutable objects that the value reaches."""
+
+    def unmodelled(self, name: str, args: Arguments, *, quiet: bool, mutates: bool = True) -> Data:
+        """Call something of which nothing is known, except that a `quiet` one draws no sites of its own."""
+
+
+class Library(Protocol):
+    def lookup(self, name: str) -> Value | None:
+        """The model of a dotted name, such as "builtins.len" or "math.pi"."""
+
+    def owns(self, module: str) -> bool:
+        """Whether the module is modelled, so that its source isn't read even where the project holds it."""
+
+    def is_quiet(self, name: str) -> bool:
+        """Whether the dotted name is in a library that draws no sites."""
+
+    def exports(self, module: str, name: str) -> bool:
+        """Whether `from module import *` is known to bind the name."""
+
+    def call_external(self, ev: Evaluator, name: str, args: Arguments) -> Value: ...
+
+    def method(self, receiver: Value, name: str) -> Value | None:
+        """The unbound method of a Data, Seq or Container value."""
+
+    def property(self, ev: Evaluator, receiver: Value, name: str) -> Value | None:
+        """An attribute of a Data value that isn't a method."""
+
+    def annotated(self, ev: Evaluator, value: Value, annotation: Value) -> Value:
+        """`value`, given one piece of metadata from `Annotated[...]`."""

@@ -1,0 +1,321 @@
+"""Sequences and dicts whose length, or whose keys, may be symbolic."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
+
+from pyroguard.calculus import algebra
+from pyroguard.calculus.algebra import FALSE, ONE, TRUE, ZERO
+from pyroguard.calculus.binders import fold
+from pyroguard.calculus.terms import Function, Term
+from pyroguard.logic import shapes
+from pyroguard.values import data
+from pyroguard.values.merging import entry, merge, substitute_parts
+from pyroguard.values.model import MISSING, Choice, Data, Item, Part, Parts, Rest, Run, Seq, Value
+from pyroguard.values.protocol import Evaluator
+
+MAX_EXPANSION = 1024
+_CONTAINS = Function("contains", "bool")
+
+
+def items(values: Iterable[Value]) -> Parts:
+    return tuple(Item(value) for value in values)
+
+
+def tuple_of(*values: Value) -> Seq:
+    return Seq(items(values))
+
+
+def indexed(ev: Evaluator, count: Term, element: Callable[[Term], Value]) -> Parts:
+    """`[element(k) for k in range(count)]`, for a pure `element`. The count must not be negative."""
+    index = ev.variable("i")
+    return () if count is ZERO else (Run(index, count, (Item(element(index)),)),)
+
+
+def unrolled(parts: Parts, limit: int = MAX_EXPANSION) -> list[Item] | None:
+    """The elements one by one, if there is a known number of at most `limit` places for them."""
+    result: list[Item] = []
+    for part in parts:
+        if isinstance(part, Item):
+            result.append(part)
+            continue
+        count = algebra.integer_of(part.count) if isinstance(part, Run) else None
+        if count is None or count > limit - len(result):
+            return None
+        assert isinstance(part, Run)
+        for turn in range(count):
+            inner = unrolled(substitute_parts(part.parts, {part.index: algebra.const(turn)}), limit - len(result))
+            if inner is None:
+                return None
+            result += inner
+    return result
+
+
+def concrete(parts: Parts, limit: int = MAX_EXPANSION) -> list[Value] | None:
+    """The elements, if their number is known."""
+    found = unrolled(parts, limit)
+    return None if found is None or any(item.guard is not TRUE for item in found) else [item.value for item in found]
+
+
+def unknown_length(source: Data) -> Term:
+    return shapes.dim(data.shape_of(source), 0)
+
+
+def unknown_element(source: Data, key: Term) -> Data:
+    """`source[key]` for an unknown collection; also its element at that position, which for a dict is a key."""
+    return data.view(source, algebra.select(source.term, key))
+
+
+def length(ev: Evaluator, parts: Parts) -> Term:
+    return algebra.add(*(_part_length(ev, part) for part in parts))
+
+
+def _part_length(ev: Evaluator, part: Part) -> Term:
+    if isinstance(part, Item):
+        return algebra.as_number(part.guard)
+    if isinstance(part, Rest):
+        return unknown_length(part.source)
+    each = length(ev, part.parts)
+    if part.index not in each.variables:
+        return algebra.mul(part.count, each)
+    total = ev.variable("total")
+    return fold(ZERO, total, part.index, algebra.add(total, each), part.count)
+
+
+def element(ev: Evaluator, parts: Parts, position: Term) -> Value:
+    """The element at a position from 0 that is taken to be in range; MISSING where it certainly isn't."""
+    at = algebra.integer_of(position)
+    if at is not None and 0 <= at < len(parts) and all(_is_plain(part) for part in parts[: at + 1]):
+        return parts[at].value  # type: ignore[union-attr]
+    cases: list[tuple[Term, Value]] = []
+    for part in parts:
+        size = _part_length(ev, part)
+        inside = algebra.and_(part.guard, algebra.eq(position, ZERO)) if isinstance(part, Item) else None
+        inside = algebra.lt(position, size) if inside is None else inside
+        if inside is not FALSE:
+            cases.append((inside, _part_element(ev, part, position)))
+        if inside is TRUE:
+            break
+        position = algebra.sub(position, size)
+    result = cases.pop()[1] if cases else MISSING
+    for inside, value in reversed(cases):
+        result = merge(inside, value, result)
+    return result
+
+
+def _is_plain(part: Part) -> bool:
+    return isinstance(part, Item) and part.guard is TRUE
+
+
+def _part_element(ev: Evaluator, part: Part, position: Term) -> Value:
+    if isinstance(part, Item):
+        return part.value
+    if isinstance(part, Rest):
+        return unknown_element(part.source, position)
+    each = length(ev, part.parts)
+    if part.index in each.variables or each is ZERO:
+        return some_element(ev, part.parts)
+    turn, offset = (position, ZERO) if each is ONE else (algebra.floordiv(position, each), algebra.mod(position, each))
+    return element(ev, substitute_parts(part.parts, {part.index: turn}), offset)
+
+
+def some_element(ev: Evaluator, parts: Parts) -> Data:
+    """An element, where there is no telling which."""
+    return ev.unknown("it is taken from a collection that isn't followed", quiet=not ev.may_sample(Seq(parts)))
+
+
+def forget(ev: Evaluator, parts: Parts, reason: str) -> Parts:
+    """An unknown collection of some of these elements, in any order."""
+    return (Rest(ev.unknown(reason, quiet=not ev.may_sample(Seq(parts)))),)
+
+
+def sliced(ev: Evaluator, parts: Parts, start: Term | None, stop: Term | None, step: int) -> Parts:
+    """`sequence[start:stop:step]`."""
+    values = concrete(parts, 0)
+    if values is not None and all(bound is None or (bound.sort == "int" and bound.is_const) for bound in (start, stop)):
+        return items(values[(None if start is None else start.data) : (None if stop is None else stop.data) : step])
+    if start is None and stop is None and step == 1:
+        return parts
+    first, count = slice_range(length(ev, parts), start, stop, step)
+    return indexed(ev, count, lambda k: element(ev, parts, algebra.linear(0, ((first, 1), (k, step)))))
+
+
+def slice_range(size: Term, start: Term | None, stop: Term | None, step: int) -> tuple[Term, Term]:
+    """The first position of a slice, and how many it has."""
+    last = algebra.sub(size, ONE)
+    low, high = (ZERO, size) if step > 0 else (algebra.const(-1), last)
+
+    def clipped(bound: Term | None, default: Term) -> Term:
+        if bound is None:
+            return default
+        from_end = algebra.maximum(algebra.add(bound, size), low)
+        return algebra.ite(algebra.lt(bound, ZERO), from_end, algebra.minimum(bound, high))
+
+    first, end = (clipped(start, low), clipped(stop, high)) if step > 0 else (clipped(start, high), clipped(stop, low))
+    return first, range_length(first, end, step)
+
+
+def range_length(start: Term, stop: Term, step: int) -> Term:
+    span = algebra.sub(stop, start) if step > 0 else algebra.sub(start, stop)
+    if abs(step) != 1:
+        span = algebra.floordiv(algebra.add(span, algebra.const(abs(step) - 1)), algebra.const(abs(step)))
+    return algebra.maximum(ZERO, span)
+
+
+def contains(ev: Evaluator, parts: Parts, wanted: Value) -> Term:
+    """`wanted in sequence`."""
+    found = []
+    for part in parts:
+        if isinstance(part, Item):
+            found.append(algebra.and_(part.guard, ev.equal(part.value, wanted)))
+        elif isinstance(part, Rest):
+            found.append(algebra.apply(_CONTAINS, part.source.term, ev.describe(wanted)))
+        else:
+            found.append(_search(ev, part, lambda inner: contains(ev, inner, wanted))[0])
+        if found[-1] is TRUE:
+            break
+    return algebra.or_(*found)
+
+
+def _search(ev: Evaluator, run: Run, test: Callable[[Parts], Term]) -> tuple[Term, Term | None]:
+    """Whether some turn of the run passes the test and, if only one can, which."""
+    passes = test(run.parts)
+    if run.index not in passes.variables:
+        return algebra.and_(passes, algebra.lt(ZERO, run.count)), algebra.sub(run.count, ONE)
+    turn = _only_solution(passes, run.index)
+    if turn is not None:
+        inside = algebra.and_(algebra.le(ZERO, turn), algebra.lt(turn, run.count))
+        return algebra.and_(inside, test(substitute_parts(run.parts, {run.index: turn}))), turn
+    seen = ev.variable("seen", "bool")
+    return fold(FALSE, seen, run.index, algebra.or_(seen, passes), run.count), None
+
+
+def _only_solution(condition: Term, index: Term) -> Term | None:
+    """The one value of `index` that an equation in the condition leaves."""
+    for equation in condition.args if condition.op == "and" else (condition,):
+        if equation.op != "eq":
+            continue
+        left, right = equation.args
+        if left.sort == "str" or right.sort == "str":
+            left, right = _differing_holes(left, right)
+        if left.sort == right.sort == "int":
+            offset, atoms = algebra.linear_form(algebra.sub(left, right))
+            weight = atoms.pop(index, 0)
+            if weight in (1, -1) and not any(index in atom.variables for atom in atoms):
+                return algebra.linear(-offset * weight, [(atom, -w * weight) for atom, w in atoms.items()])
+    return None
+
+
+def _differing_holes(left: Term, right: Term) -> tuple[Term, Term]:
+    """The two integers that must be equal for two names to be, where the names differ in nothing else."""
+    for template, name in ((left, right), (right, left)):
+        ours, theirs = algebra.pieces(template), algebra.pieces(name)
+        holes = [at for at, piece in enumerate(ours) if not piece.is_const]
+        if len(ours) == len(theirs):
+            differing = [(a, b) for a, b in zip(ours, theirs, strict=True) if a is not b]
+            if len(differing) == 1 and all(hole.op == "spell" and hole.data == "int" for hole in differing[0]):
+                return differing[0][0].args[0], differing[0][1].args[0]
+        if name.is_const and name.sort == "str" and len(holes) == 1 and ours[holes[0]].data == "int":
+            prefix, suffix = ("".join(p.data for p in side) for side in (ours[: holes[0]], ours[holes[0] + 1 :]))
+            digits = name.data.removeprefix(prefix).removesuffix(suffix)
+            if digits.isascii() and digits.isdigit() and len(digits) < 100:
+                return ours[holes[0]].args[0], algebra.const(int(digits))
+    return left, right
+
+
+def project(parts: Parts, function: Callable[[Value], Value], on_rest: Callable[[Data], Parts]) -> Parts:
+    """The parts with a pure function applied to each element."""
+    result: list[Part] = []
+    for part in parts:
+        if isinstance(part, Item):
+            result.append(Item(function(part.value), part.guard))
+        elif isinstance(part, Run):
+            result.append(Run(part.index, part.count, project(part.parts, function, on_rest)))
+        else:
+            result += on_rest(part.source)
+    return tuple(result)
+
+
+# Dicts. A later entry overrides an earlier one with the same key.
+
+
+def keys(entries: Parts) -> Parts:
+    return project(entries, lambda pair: entry(pair)[0], lambda source: (Rest(source),))
+
+
+def pairs(ev: Evaluator, entries: Parts) -> Parts:
+    """The (key, value) tuples, those of an unknown dict too."""
+
+    def of_unknown(source: Data) -> Parts:
+        def pair(position: Term) -> Value:
+            key = unknown_element(source, position)
+            return tuple_of(key, unknown_element(source, key.term))
+
+        return indexed(ev, unknown_length(source), pair)
+
+    return project(entries, lambda pair: pair, of_unknown)
+
+
+def values(ev: Evaluator, entries: Parts) -> Parts:
+    return project(pairs(ev, entries), lambda pair: entry(pair)[1], lambda source: (Rest(source),))
+
+
+def lookup(ev: Evaluator, entries: Parts, key: Value) -> Value:
+    """The value under `key`, in a Choice with MISSING where it may be absent."""
+    cases: list[tuple[Term, Value]] = []
+    for part in reversed(entries):
+        if isinstance(part, Item):
+            held, value = entry(part.value)
+            present = algebra.and_(part.guard, ev.equal(held, key))
+        elif isinstance(part, Rest):
+            present = algebra.apply(_CONTAINS, part.source.term, ev.describe(key))
+            value = unknown_element(part.source, ev.describe(key))
+        else:
+            present, turn = _search(ev, part, lambda inner: contains(ev, keys(inner), key))
+            if present is FALSE:
+                continue
+            found = MISSING if turn is None else lookup(ev, substitute_parts(part.parts, {part.index: turn}), key)
+            value = some_element(ev, part.parts) if found is MISSING else bound(found)
+        if present is not FALSE:
+            cases.append((present, value))
+        if present is TRUE:
+            break
+    result: Value = MISSING
+    for present, value in reversed(cases):
+        result = merge(present, value, result)
+    return result
+
+
+def store(ev: Evaluator, entries: Parts, key: Value, value: Value) -> Parts:
+    """The entries after `dictionary[key] = value`."""
+    updated: list[Part] = []
+    present = []
+    for part in entries:
+        if isinstance(part, Item):
+            held, old = entry(part.value)
+            matches = ev.equal(held, key)
+            if matches is not FALSE:
+                present.append(algebra.and_(part.guard, matches))
+                part = Item(tuple_of(held, merge(matches, value, old)), part.guard)
+        else:
+            present.clear()  # only an entry after this part can override it
+        updated.append(part)
+    absent = algebra.not_(algebra.or_(*present))
+    return tuple(updated) if absent is FALSE else (*updated, Item(tuple_of(key, value), absent))
+
+
+def bound(value: Value) -> Value:
+    """The value on the paths where it isn't MISSING. On the others, reading it raises."""
+    if not isinstance(value, Choice):
+        return value
+    then, otherwise = bound(value.then), bound(value.otherwise)
+    if then is MISSING or otherwise is MISSING:
+        return otherwise if then is MISSING else then
+    return value if then is value.then and otherwise is value.otherwise else merge(value.test, then, otherwise)
+
+
+def presence(value: Value) -> Term:
+    """Where the value isn't MISSING."""
+    if isinstance(value, Choice):
+        return algebra.ite(value.test, presence(value.then), presence(value.otherwise))
+    return algebra.const(value is not MISSING)
