@@ -11,13 +11,9 @@ MAX_BOUND = 24  # characters, so that one basic type always fits on a line
 
 _DIGITS, _SUBSCRIPTS = "0123456789", "₀₁₂₃₄₅₆₇₈₉"
 _TO_SUBSCRIPT = str.maketrans(_DIGITS, _SUBSCRIPTS)
-_TO_ASCII = str.maketrans(
-    {
-        **dict(zip(_SUBSCRIPTS, _DIGITS, strict=True)),
-        **{"ℝ": "R", "ℕ": "N", "ℤ": "Z", "𝟚": "Bool", "𝟙": "Unit", "δ": "Point", "₊": "+", "∞": "inf", "∪": " or "},
-        **{"∧": "/\\", "⊕": "(+)", "⊥": "_|_", "│": "|", "…": "..."},
-    }
-)
+_SETS = {"ℝ": "R", "ℕ": "N", "ℤ": "Z", "𝟚": "Bool", "𝟙": "Unit", "δ": "Point", "₊": "+", "∞": "inf", "∪": " or "}
+_SIGNS = {"∧": "/\\", "⊕": "(+)", "⊥": "_|_", "│": "|", "…": "..."}
+_TO_ASCII = str.maketrans(dict(zip(_SUBSCRIPTS, _DIGITS, strict=True)) | _SETS | _SIGNS)
 
 
 def subscript(number: int) -> str:
