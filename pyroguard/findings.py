@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Literal, Protocol
 
@@ -53,6 +54,10 @@ class Span:
     end_line: int
     end_column: int
     cell: int | None = None
+
+    @property
+    def order(self) -> tuple[str, int, int, int]:
+        return self.path, self.cell or 0, self.line, self.column
 
 
 class Locator(Protocol):
@@ -123,3 +128,14 @@ class PairReport:
 class Report:
     pairs: tuple[PairReport, ...] = ()
     findings: tuple[Finding, ...] = ()  # those that belong to no pair
+    files: int = 0  # how many were checked
+    hidden: int = 0  # findings left out by comments, configuration or a baseline
+
+    def each_finding(self) -> Iterator[tuple[PairReport | None, Finding]]:
+        yield from ((pair, finding) for pair in self.pairs for finding in pair.findings)
+        yield from ((None, finding) for finding in self.findings)
+
+    @property
+    def errors(self) -> tuple[Finding, ...]:
+        """The findings that make the command exit with status 1."""
+        return tuple(finding for _, finding in self.each_finding() if finding.severity == "error")

@@ -1,0 +1,77 @@
+"""The command line. A command is a row here and a module beside this one, which is imported only when it is run.
+
+The module has `add_arguments(parser)` and `run(arguments) -> int`, and raises `UsageError` for exit status 2.
+"""
+
+from __future__ import annotations
+
+import argparse
+import gc
+import os
+import sys
+from collections.abc import Sequence
+from importlib import import_module
+
+from pyroguard import __version__
+from pyroguard.cli import console
+from pyroguard.project.options import UsageError, unknown_name
+
+COMMANDS = {
+    "check": "prove that each guide agrees with its model, or show where it doesn't",
+    "explain": "describe a rule, with a faulty and a mended example",
+}
+USAGE_STATUS = 2
+INTERRUPTED_STATUS = 130
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    if argv is None:  # the process is ours, and short: collecting would take a fifth of its time
+        gc.disable()
+        argv = sys.argv[1:]
+    console.prepare()
+    try:
+        return _dispatch(list(argv))
+    except UsageError as error:
+        console.warn(f"pyroguard: error: {error}")
+        return USAGE_STATUS
+    except KeyboardInterrupt:
+        # An orderly exit would wait for, or trip over, the thread that is still analysing.
+        os._exit(INTERRUPTED_STATUS)
+    finally:
+        if not gc.isenabled():
+            gc.freeze()  # or the interpreter collects every tree on its way out
+
+
+def _dispatch(argv: list[str]) -> int:
+    if not argv or argv[0].startswith("-"):
+        parser = _overview()
+        parser.parse_args(argv[:1])
+        parser.print_help(sys.stderr)
+        return USAGE_STATUS
+    name, *rest = argv
+    if name not in COMMANDS:
+        if os.path.exists(name):
+            raise UsageError(f"a command is missing; try `pyroguard check {name}`")
+        raise UsageError(unknown_name("command", name, COMMANDS))
+    command = import_module(f"pyroguard.cli.{name}")
+    description = f"{COMMANDS[name][0].upper()}{COMMANDS[name][1:]}."
+    parser = argparse.ArgumentParser(f"pyroguard {name}", description=description, allow_abbrev=False)
+    command.add_arguments(parser)
+    # Before Python 3.12, intermixed parsing mishandles `--`.
+    arguments = parser.parse_args(rest) if "--" in rest else parser.parse_intermixed_args(rest)
+    status: int = command.run(arguments)
+    return status
+
+
+def _overview() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        "pyroguard",
+        usage="pyroguard [-h] [-V] COMMAND ...",
+        description="A static verifier for Pyro models and guides.\n\ncommands:\n"
+        + "\n".join(f"  {name:<9} {summary}" for name, summary in COMMANDS.items()),
+        epilog="For a command's options: pyroguard COMMAND --help",
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+        allow_abbrev=False,
+    )
+    parser.add_argument("-V", "--version", action="version", version=f"pyroguard {__version__}")
+    return parser

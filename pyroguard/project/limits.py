@@ -1,4 +1,4 @@
-"""Limits on what is parsed. libcst's parser recurses natively, and past these it takes minutes, gigabytes or crashes."""
+"""Limits on what is parsed. Far past them, libcst's native parser takes minutes and gigabytes, or crashes."""
 
 from __future__ import annotations
 

@@ -1,10 +1,10 @@
-"""Which file an import means. `sys.path` isn't known without running the code, so the usual set-ups are tried in turn."""
+"""Which file an import means. Only running the code would show `sys.path`, so the usual set-ups are tried."""
 
 from __future__ import annotations
 
 import os
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Container, Iterator
 from pathlib import Path
 
 from pyroguard.project.config import DEFAULT_EXCLUDE, Configs
@@ -63,7 +63,7 @@ class Modules:
         return ".".join(parts[:-1] if path.stem == "__init__" and len(parts) > 1 else parts)
 
     def top(self, folder: Path) -> Path:
-        """The root of the project that `folder` is in: its repository, else its nearest build file, else what is checked."""
+        """The root of `folder`'s project: its repository, else the nearest build file, else what is being checked."""
         if folder not in self._tops:
             ancestors = (folder, *folder.parents)
             marked = [
@@ -75,11 +75,16 @@ class Modules:
             self._tops[folder] = marked[0] if marked else self._root if self._root in ancestors else folder
         return self._tops[folder]
 
+    def reach(self, folder: Path) -> Path:
+        """Like `top`, but a project with no marker extends to the working directory, unless that is everyone's."""
+        top, here = self.top(self._above_packages(folder)), Path.cwd()
+        if any(marker in self._listing(top) for marker in ROOT_MARKERS):
+            return top
+        return here if here in top.parents and here != here.parent and str(here) != os.path.expanduser("~") else top
+
     def _search_path(self, folder: Path) -> list[Path]:
         if folder not in self._search_paths:
-            top, here = self.top(folder), Path.cwd()
-            if here in top.parents and not any(marker in self._listing(top) for marker in ROOT_MARKERS):
-                top = here
+            top = self.reach(folder)
             ancestors = [place for place in (folder, *folder.parents) if place == top or top in place.parents]
             layouts = [place / "src" for place in ancestors if self._listing(place).get("src")]
             places = [self._above_packages(folder), *self._configs.of_folder(folder).src, *ancestors, *layouts]
@@ -114,7 +119,7 @@ class Modules:
         while pending:
             folder = pending.pop()
             listing = self._listing(folder)
-            if folder != top and ("pyvenv.cfg" in listing or "conda-meta" in listing or folder.is_symlink()):
+            if folder != top and (is_environment(listing) or folder.is_symlink()):
                 continue
             yield folder
             pending += (
@@ -153,6 +158,10 @@ class Modules:
         if folder not in self._listings:
             self._listings[folder] = list_folder(folder)
         return self._listings[folder]
+
+
+def is_environment(listing: Container[str]) -> bool:
+    return "pyvenv.cfg" in listing or "conda-meta" in listing
 
 
 def list_folder(folder: Path) -> dict[str, bool]:

@@ -13,10 +13,12 @@ from typing import TYPE_CHECKING
 
 from pyroguard.project.config import Config, Configs
 from pyroguard.project.modules import Modules
-from pyroguard.project.text import Unreadable, absolute, is_notebook, read_bytes
+from pyroguard.project.text import Unreadable, absolute, display, is_notebook, read_bytes
 
 if TYPE_CHECKING:
     from pyroguard.project.source import Source
+
+MAX_PARSED_BYTES = 1_000_000
 
 
 @dataclass(slots=True)
@@ -52,7 +54,7 @@ class Project:
                 self._sources[path] = Source(path, self.read(path))
             except Unreadable as error:
                 self._sources[path] = error
-        found = self._sources[path]
+        found = self._sources[path] = self._sources.pop(path)  # the most recently used come last
         if isinstance(found, Unreadable):
             raise found
         return found
@@ -93,10 +95,26 @@ class Project:
                 self._digests[path] = str(error)
         return self._digests[path]
 
-    def forget_trees(self, keep: int) -> None:
-        """Bound memory on a large project, by dropping all but the `keep` files parsed last."""
-        for path in list(self._sources)[: -keep or None]:
-            del self._sources[path]
+    def still_gives(self, inputs: Inputs) -> bool:
+        """Whether each question in `inputs` gets the same answer now."""
+        self.inputs = Inputs()
+        for path in inputs.files:
+            self.inputs.files[path] = self.digest(Path(path))
+        for name, importer, level in inputs.imports:
+            self.resolve(name, Path(importer), level)
+        for path in inputs.names:
+            self.module_name(Path(path))
+        for path in inputs.configs:
+            self.config_for(Path(path))
+        return self.inputs == inputs
+
+    def forget_trees(self) -> None:
+        """Bound memory on a large project: a tree takes about a hundred times the room of its text."""
+        kept = 0
+        for path in reversed(list(self._sources)):
+            kept += len(self._data.get(path, b""))
+            if kept > MAX_PARSED_BYTES:
+                del self._sources[path]
 
     def _is_script(self, path: Path) -> bool:
         try:
@@ -110,7 +128,6 @@ def _without_outputs(path: Path, data: bytes) -> bytes:
     import json
 
     from pyroguard.project.notebook import python_cells
-    from pyroguard.project.text import display
 
     texts = python_cells(display(path), data)
     cells = [

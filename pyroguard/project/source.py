@@ -29,16 +29,16 @@ class Source:
         self.display = display(path)
         self.is_notebook = is_notebook(path)
         self._parts: list[_Part] = []
-        skipped = []
+        self.cell_faults: dict[int, Unreadable] = {}
         for cell in cells_of(path, data):
             refuse_excess(self.display, cell)
             try:
                 self._parts.append(_Part(cell, _parse(self.display, cell)))
-            except Unreadable:
+            except Unreadable as fault:
                 if cell.number is None:
                     raise
-                skipped.append(cell.number)
-        self.skipped_cells: tuple[int, ...] = tuple(skipped)
+                self.cell_faults[cell.number] = fault
+        self.skipped_cells: tuple[int, ...] = tuple(self.cell_faults)
         self.modules: tuple[cst.Module, ...] = tuple(part.module for part in self._parts)
         self._has_directives = any(part.directives for part in self._parts)
 
@@ -127,7 +127,9 @@ def _parse(name: str, cell: Cell) -> cst.Module:
         return cst.parse_module(code)
     except cst.ParserSyntaxError as error:
         cause = "the parser, libcst, can't read this statement, though Python can"
-        refusal = Unreadable(name, cause, error.editor_line, error.editor_column, help="write it more plainly")
+        refusal = Unreadable(
+            name, cause, error.editor_line, error.editor_column, cell=cell.number, help="write it more plainly"
+        )
     except (cst.CSTValidationError, SyntaxError, RecursionError, ValueError) as error:
-        refusal = Unreadable(name, f"the parser, libcst, can't read it ({error})")
+        refusal = Unreadable(name, f"the parser, libcst, can't read it ({error})", cell=cell.number)
     raise syntax_fault(name, cell) or refusal

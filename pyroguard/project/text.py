@@ -20,6 +20,7 @@ class Unreadable(Exception):
         self, path: str, cause: str, line: int = 1, column: int = 1, *, cell: int | None = None, help: str | None = None
     ) -> None:
         super().__init__(f"{path}: {cause}")
+        self.cause = cause
         span = Span(path, line, column, line, column + 1, cell)
         self.finding = Finding("unreadable-file", "error", f"this file was not checked: {cause}", span, help=help)
 

@@ -1,0 +1,63 @@
+"""Paths to a report: choose the files, analyse each, merge the results, and apply the user's policy."""
+
+from __future__ import annotations
+
+import os
+from dataclasses import replace
+from pathlib import Path
+
+from pyroguard.api.jobs import Job, Result
+from pyroguard.api.merge import merge
+from pyroguard.api.plan import Plan, open_project
+from pyroguard.api.policy import apply_policy
+from pyroguard.api.request import Progress, Request
+from pyroguard.findings import Report
+from pyroguard.project.cache import Cache
+from pyroguard.project.graph import ImportGraph
+from pyroguard.project.project import Project
+
+__all__ = ["Request", "check", "run"]
+
+
+def check(*paths: str | os.PathLike[str], strict: bool = False) -> Report:
+    """Check files and folders as `pyroguard check` does, in this process and without a cache.
+
+    Raises `UsageError` for a path that doesn't exist or a fault in the configuration.
+    """
+    return run(Request(paths=tuple(map(Path, paths)), strict=strict))
+
+
+def run(request: Request, progress: Progress | None = None) -> Report:
+    project, paths = open_project(request)
+    here = Path.cwd()
+    cache = Cache((project.configs.of_folder(here).folder or here) if request.cache else None)
+    graph = ImportGraph(project, cache)
+    plan = Plan(request, paths, project, graph)
+    try:
+        results = _results(plan.jobs, project, cache, request.workers, progress)
+        report = merge(plan.relevant(job, results[job]) for job in plan.jobs)
+        return apply_policy(replace(report, files=len(plan.files)), plan.files, request, project.configs, graph)
+    finally:
+        cache.save()
+
+
+def _results(
+    jobs: list[Job], project: Project, cache: Cache, workers: int | None, progress: Progress | None
+) -> dict[Job, Result]:
+    results = {}
+    for job in jobs:
+        kept = cache.result(job.key)
+        if kept is not None and project.still_gives(kept[1]):
+            results[job] = Result(*kept)
+    if missing := [job for job in jobs if job not in results]:
+        from pyroguard.api.workers import perform_all
+
+        def finished(job: Job, result: Result) -> None:
+            results[job] = result
+            if all(finding.rule != "internal-error" for _, finding in result.report.each_finding()):
+                cache.keep_result(job.key, *result)
+            if progress is not None:
+                progress(len(results), len(jobs))
+
+        perform_all(missing, project, workers, finished)
+    return results

@@ -1,0 +1,89 @@
+"""A list of the findings that a project already has, so that only new ones fail it.
+
+An entry names a file, a rule, a pair and a site, and no line or message: it survives edits and rewording.
+"""
+
+from __future__ import annotations
+
+import json
+import os
+from collections import Counter
+from pathlib import Path
+
+from pyroguard.api.policy import sift
+from pyroguard.findings import Finding, PairReport, Report
+from pyroguard.project.cache import replace_file
+from pyroguard.project.options import UsageError
+from pyroguard.project.text import absolute
+
+VERSION = 1
+FIELDS = ("path", "rule", "model", "guide", "inference", "site")
+NEVER_LISTED = ("internal-error", "unused-ignore")
+
+Entry = tuple[str | None, ...]
+
+
+class Baseline:
+    def __init__(self, file: Path, entries: Counter[Entry]) -> None:
+        self.file = file
+        self.entries = entries
+
+    @classmethod
+    def of(cls, report: Report, file: Path) -> Baseline:
+        listed = ((pair, finding) for pair, finding in report.each_finding() if finding.rule not in NEVER_LISTED)
+        return cls(file, Counter(_entry(file, pair, finding) for pair, finding in listed))
+
+    @classmethod
+    def read(cls, file: Path) -> Baseline:
+        try:
+            data = json.loads(file.read_bytes())
+            if data["version"] != VERSION:
+                raise UsageError(f"{file}: this pyroguard reads baselines of version {VERSION}, not {data['version']}")
+            entries: Counter[Entry] = Counter()
+            for item in data["baseline"]:
+                entries[tuple(item[name] for name in FIELDS)] += item["count"]
+        except FileNotFoundError:
+            raise UsageError(f"{file}: there is no such baseline; make it with --write-baseline") from None
+        except OSError as error:
+            raise UsageError(f"{file}: {error.strerror}") from None
+        except (ValueError, RecursionError) as error:
+            raise UsageError(f"{file}: not a pyroguard baseline: it is not valid JSON ({error})") from None
+        except (KeyError, TypeError):
+            raise UsageError(f"{file}: not a pyroguard baseline: a field is missing or of the wrong type") from None
+        return cls(file, entries)
+
+    def write(self) -> None:
+        ordered = sorted(self.entries.items(), key=lambda item: [part or "" for part in item[0]])
+        listed = [{**dict(zip(FIELDS, entry, strict=True)), "count": count} for entry, count in ordered]
+        try:
+            replace_file(self.file, json.dumps({"version": VERSION, "baseline": listed}, indent=2).encode() + b"\n")
+        except OSError as error:
+            raise UsageError(f"{self.file}: can't write the baseline: {error.strerror}") from None
+
+    def hide(self, report: Report) -> Report:
+        left = self.entries.copy()
+
+        def unless_listed(pair: PairReport | None, finding: Finding) -> Finding | None:
+            entry = _entry(self.file, pair, finding)
+            left[entry] -= 1
+            return finding if left[entry] < 0 else None
+
+        return sift(report, unless_listed)
+
+
+def refuse_to_overwrite(file: Path) -> None:
+    """`--write-baseline model.py`, with the baseline's name forgotten, must not destroy the model."""
+    try:
+        content = file.read_bytes()
+    except OSError:
+        return
+    # The test is loose, so that a baseline with merge conflicts can be written afresh.
+    if content.strip() and not (content.lstrip(b"\xef\xbb\xbf \r\n").startswith(b"{") and b'"baseline":' in content):
+        raise UsageError(f"{file} exists and is not a baseline, so it was left alone; name another file")
+
+
+def _entry(file: Path, pair: PairReport | None, finding: Finding) -> Entry:
+    # Relative to the baseline, so that it serves from any working directory.
+    path = os.path.relpath(absolute(finding.span.path), absolute(file).parent).replace(os.sep, "/")
+    sides = (pair.model.name, pair.guide.name, pair.inference) if pair else (None, None, None)
+    return (path, finding.rule, *sides, finding.site)

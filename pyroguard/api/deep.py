@@ -1,0 +1,45 @@
+"""Room for the parser and the analyser, which both recurse as deeply as the user's code nests."""
+
+from __future__ import annotations
+
+import contextlib
+import gc
+import sys
+import threading
+from collections.abc import Callable
+from typing import TypeVar
+
+T = TypeVar("T")
+
+STACK_BYTES = 250 * 2**20  # reserved, not used; Windows refuses 256 MB
+RECURSION_LIMIT = 40_000
+YOUNG_OBJECTS = 500_000
+
+
+def deeply(work: Callable[[], T]) -> T:
+    """Call `work` on a thread with a large stack, with a raised recursion limit and the garbage collector paused."""
+    results: list[T] = []
+    errors: list[BaseException] = []
+
+    def target() -> None:
+        try:
+            results.append(work())
+        except BaseException as error:
+            errors.append(error)
+
+    with contextlib.ExitStack() as undo:
+        if gc.isenabled():
+            gc.disable()
+            undo.callback(gc.enable)
+        undo.callback(sys.setrecursionlimit, sys.getrecursionlimit())
+        sys.setrecursionlimit(max(RECURSION_LIMIT, sys.getrecursionlimit()))
+        undo.callback(threading.stack_size, threading.stack_size(STACK_BYTES))
+        thread = threading.Thread(target=target, daemon=True)
+        thread.start()
+        while thread.is_alive():
+            thread.join(0.2)  # on Windows, Ctrl-C doesn't interrupt an endless wait
+        if gc.get_count()[0] > YOUNG_OBJECTS:
+            gc.collect(0)  # looks at each object once, where the automatic collector would again and again
+    if errors:
+        raise errors[0]
+    return results[0]

@@ -1,0 +1,88 @@
+"""The units of work. Each is cached, and may run in any worker."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from pathlib import Path
+from typing import NamedTuple
+
+from pyroguard.findings import Finding, Inference, Report, Span
+from pyroguard.project.options import NamedPair, UsageError
+from pyroguard.project.project import Inputs, Project
+from pyroguard.project.text import Unreadable, cells_of, display
+
+
+class Job(NamedTuple):
+    """Analyse a named pair, or a file as a script; a file that never reaches Pyro only has to parse."""
+
+    path: Path
+    analyse: bool = True
+    inference: Inference | None = None
+    pair: NamedPair | None = None
+
+    @property
+    def key(self) -> str:
+        return repr((str(self.path), self.analyse, self.inference, self.pair))
+
+
+class Result(NamedTuple):
+    report: Report
+    inputs: Inputs
+
+
+def perform(job: Job, project: Project) -> Result:
+    """Run this under `deeply`. Only a `UsageError` escapes."""
+    project.inputs = Inputs(files={str(job.path): project.digest(job.path)})
+    try:
+        report = _analyse(job, project) if job.analyse else _parse(job.path, project)
+    except Unreadable as error:
+        report = Report(findings=(error.finding,))
+    except UsageError:
+        raise
+    except Exception as error:
+        return failure(job, f"{type(error).__name__}: {error}", _raised_at(error))
+    finally:
+        project.forget_trees()
+    return Result(report, project.inputs)
+
+
+def failure(job: Job, cause: str, *notes: str) -> Result:
+    finding = Finding(
+        "internal-error",
+        "error",
+        f"pyroguard failed on this file, so its pairs were not checked ({cause[:300]})",
+        Span(display(job.path), 1, 1, 1, 1),
+        notes=notes,
+        help="this is a bug in pyroguard; please report it with the file",
+    )
+    return Result(Report(findings=(finding,)), Inputs())
+
+
+def _analyse(job: Job, project: Project) -> Report:
+    from pyroguard.analysis import analyse_file, analyse_named
+
+    source = project.source(job.path)
+    report = analyse_named(project, job.pair) if job.pair else analyse_file(project, job.path, job.inference)
+    skipped = (
+        replace(fault.finding, severity="note", message=f"this cell can't run, so it was left out: {fault.cause}")
+        for fault in source.cell_faults.values()
+    )
+    return replace(report, findings=(*report.findings, *skipped))
+
+
+def _parse(path: Path, project: Project) -> Report:
+    from pyroguard.project.syntax import refuse_excess, syntax_fault
+
+    for cell in cells_of(path, project.read(path)):
+        if cell.number is None:
+            refuse_excess(display(path), cell)
+            if syntax_fault(display(path), cell):
+                project.source(path)  # which raises, unless the syntax is only newer than this interpreter
+    return Report()
+
+
+def _raised_at(error: Exception) -> str:
+    import traceback
+
+    frame, line = list(traceback.walk_tb(error.__traceback__))[-1]
+    return f"raised in {frame.f_globals.get('__name__')}.{frame.f_code.co_name}, line {line}"

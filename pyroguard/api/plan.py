@@ -1,0 +1,112 @@
+"""Which files and named pairs a run analyses, and which of their pairs it reports."""
+
+from __future__ import annotations
+
+import os
+from dataclasses import replace
+from itertools import islice
+from pathlib import Path
+
+from pyroguard.api.jobs import Job, Result
+from pyroguard.api.request import Request
+from pyroguard.findings import PairReport, Report
+from pyroguard.project.discovery import is_excluded, is_python, walk
+from pyroguard.project.graph import ImportGraph
+from pyroguard.project.options import NamedPair, UsageError, split_target
+from pyroguard.project.project import Project
+from pyroguard.project.text import absolute, display
+
+MAX_SEARCHED_FILES = 50_000  # for the importers of a named file
+
+
+def open_project(request: Request) -> tuple[Project, list[Path]]:
+    """The project that holds what the user named, and the absolute paths to check."""
+    paths = [absolute(path) for path in request.paths]
+    if not paths and request.pair is None:
+        here = Path.cwd()
+        config = Project().configs.of_folder(here)
+        # From a subfolder, only that subfolder is meant.
+        paths = list(config.paths) if config.paths and config.folder == here else [here]
+    named = [*paths, *(_files_of(request.pair) if request.pair else ())]
+    for path in named:
+        if not os.path.lexists(path):
+            raise UsageError(f"`{display(path)}` doesn't exist")
+        if not os.path.isdir(path) and not is_python(path) and not request.force_exclude:
+            raise UsageError(f"`{display(path)}` is neither a Python file nor a notebook")
+    try:
+        root = Path(os.path.commonpath([path if os.path.isdir(path) else path.parent for path in named]))
+    except ValueError:  # on two Windows drives
+        root = Path.cwd()
+    return Project(root), paths
+
+
+class Plan:
+    def __init__(self, request: Request, paths: list[Path], project: Project, graph: ImportGraph) -> None:
+        self._project = project
+        self._graph = graph
+        self._folders = [path for path in paths if os.path.isdir(path)]
+        self._named = {path for path in paths if path not in self._folders}
+        checked = {path for path in self._named if not request.force_exclude or not is_excluded(path, project.configs)}
+        checked.update(path for folder in self._folders for path in walk(folder, project.configs))
+        self.files = _without_aliases(checked)
+
+        # A changed model can break a guide in a file that didn't change.
+        self._importers = self._find_importers() - checked
+        entries = graph.using_pyro([*self.files, *self._importers])
+        self.jobs = [
+            Job(path, path in entries, request.inference) for path in (*self.files, *sorted(self._importers & entries))
+        ]
+        pairs = [*([request.pair] if request.pair else ()), *self._configured_pairs(paths)]
+        for pair in dict.fromkeys(replace(pair, inference=request.inference or pair.inference) for pair in pairs):
+            self.jobs.append(Job(_files_of(pair)[1], pair=pair))
+
+    def relevant(self, job: Job, result: Result) -> Report:
+        """Of a file that was analysed only because it imports a named one, what depends on the named one."""
+        report = result.report
+        if job.pair or job.path not in self._importers:
+            return report
+        pairs = tuple(pair for pair in report.pairs if self._rests_on_named(pair))
+        if not pairs and any(str(path) in result.inputs.files for path in self._named):
+            # The named file defines no side, so it may supply what the engine passes to any of them.
+            pairs = tuple(pair for pair in report.pairs if pair.origin in ("engine", "uncalled"))
+        return Report(pairs, tuple(finding for finding in report.findings if finding.severity == "error"))
+
+    def _rests_on_named(self, pair: PairReport) -> bool:
+        spans = (pair.model.span, pair.guide.span, *(finding.span for finding in pair.findings))
+        return not self._named.isdisjoint(self._graph.closure({absolute(span.path) for span in spans}))
+
+    def _find_importers(self) -> set[Path]:
+        modules = {path for path in self._named if path.suffix == ".py"}
+        configs = self._project.configs
+        candidates = {
+            path
+            for top in {self._project.modules.reach(folder) for folder in {path.parent for path in modules}}
+            for path in islice(walk(top, configs), MAX_SEARCHED_FILES)
+        }
+        return {path for path in self._graph.importers(modules, candidates) if not is_excluded(path, configs)}
+
+    def _configured_pairs(self, paths: list[Path]) -> list[NamedPair]:
+        """Those declared in a project that is checked whole, or that rest on a file that is checked."""
+        folders = {*self._folders, *(path.parent for path in (*paths, *self.files))}
+        configs = {config.folder: config for config in map(self._project.configs.of_folder, sorted(folders))}
+        checked = {*self.files, *self._named}
+        return [
+            pair
+            for config in configs.values()
+            for pair in config.pairs
+            if (config.paths and set(config.paths) <= set(paths))
+            or any(config.folder and config.folder.is_relative_to(folder) for folder in self._folders)
+            or not checked.isdisjoint(self._graph.closure(_files_of(pair)))
+        ]
+
+
+def _files_of(pair: NamedPair) -> list[Path]:
+    return [absolute(split_target(side)[0]) for side in (pair.model, pair.guide)]
+
+
+def _without_aliases(paths: set[Path]) -> list[Path]:
+    """A link to a file that is checked anyway would report its pairs twice."""
+    return sorted(
+        (path for path in paths if not os.path.islink(path) or Path(os.path.realpath(path)) not in paths - {path}),
+        key=str,
+    )

@@ -1,0 +1,94 @@
+"""Which findings the user wants to see, and how severe they are. Nothing here changes a verdict."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
+from pathlib import Path
+
+from pyroguard.api.request import Request
+from pyroguard.findings import RULES, Finding, PairReport, Report
+from pyroguard.project.config import Configs
+from pyroguard.project.discovery import within
+from pyroguard.project.globs import configured
+from pyroguard.project.graph import ImportGraph
+from pyroguard.project.options import unknown_name
+from pyroguard.project.outline import Ignore
+from pyroguard.project.text import absolute
+
+# `select` can't turn these off by leaving them out: a file that wasn't checked would pass in silence.
+ALWAYS_SELECTED = ("unreadable-file", "internal-error")
+
+
+def apply_policy(report: Report, files: list[Path], request: Request, configs: Configs, graph: ImportGraph) -> Report:
+    used: set[tuple[Ignore, str]] = set()
+
+    def not_commented_out(_: PairReport | None, finding: Finding) -> Finding | None:
+        comments = {
+            (ignore, finding.rule)
+            for span in (finding.span, *(label.span for label in finding.related[:1]))
+            for ignore in graph.outline(absolute(span.path)).ignores
+            if finding.rule in ignore.rules
+            and ignore.span.cell == span.cell
+            and ignore.first_line <= span.line <= ignore.last_line
+        }
+        used.update(comments)
+        return None if comments else finding
+
+    def as_configured(_: PairReport | None, finding: Finding) -> Finding | None:
+        path = absolute(finding.span.path)
+        if not _is_selected(finding.rule, path, request, configs):
+            return None
+        strict = request.strict or configs.of_folder(path.parent).strict
+        if strict and (finding.severity == "warning" or finding.rule == "unverified"):
+            return replace(finding, severity="error")
+        return finding
+
+    report = sift(replace(report, pairs=tuple(map(_with_reason, report.pairs))), not_commented_out)
+    # Where a file went unchecked, what its comments would have hidden isn't known.
+    failed = {finding.span.path for finding in report.errors if finding.rule in ALWAYS_SELECTED}
+    comments = (ignore for path in files for ignore in graph.outline(path).ignores if ignore.span.path not in failed)
+    return sift(replace(report, findings=(*report.findings, *_unused(comments, used))), as_configured)
+
+
+def sift(report: Report, judge: Callable[[PairReport | None, Finding], Finding | None]) -> Report:
+    """The report with each finding replaced by `judge`'s answer, and counted as hidden where that is None."""
+
+    def kept(pair: PairReport | None, findings: tuple[Finding, ...]) -> tuple[Finding, ...]:
+        return tuple(judged for finding in findings if (judged := judge(pair, finding)) is not None)
+
+    pairs = tuple(replace(pair, findings=kept(pair, pair.findings)) for pair in report.pairs)
+    sifted = replace(report, pairs=pairs, findings=kept(None, report.findings))
+    lost = len(list(report.each_finding())) - len(list(sifted.each_finding()))
+    return replace(sifted, hidden=report.hidden + lost)
+
+
+def _with_reason(pair: PairReport) -> PairReport:
+    """`--strict` fails an unknown pair through its `unverified` finding, so it must have one."""
+    if pair.verdict != "unknown" or any(finding.rule == "unverified" for finding in pair.findings):
+        return pair
+    message = f"`{pair.guide.name}` could not be proved to agree with `{pair.model.name}`"
+    return replace(pair, findings=(*pair.findings, Finding("unverified", "note", message, pair.guide.span)))
+
+
+def _is_selected(rule: str, path: Path, request: Request, configs: Configs) -> bool:
+    config = configs.of_folder(path.parent)
+    select, ignore = (config.select, config.ignore) if request.select is None else (request.select, ())
+    if rule in (*ignore, *request.ignore) or (select is not None and rule not in (*select, *ALWAYS_SELECTED)):
+        return False
+    relative = within(path, config.folder or path.parent) or path.name
+    return not any(rule in rules and configured((glob,)).covers(relative) for glob, rules in config.per_file_ignores)
+
+
+def _unused(comments: Iterable[Ignore], used: set[tuple[Ignore, str]]) -> Iterator[Finding]:
+    for comment in comments:
+        if not comment.rules:
+            message = "this comment names no rule, so it hides nothing"
+            yield Finding("unused-ignore", "note", message, comment.span, help="write `# pyroguard: ignore[rule-name]`")
+        for rule in comment.rules:
+            if rule not in RULES:
+                message = f"this comment hides nothing: {unknown_name('rule', rule, RULES)}"
+                yield Finding("unused-ignore", "note", message, comment.span)
+            elif (comment, rule) not in used:
+                message = f"there is no `{rule}` here to ignore"
+                yield Finding("unused-ignore", "note", message, comment.span, help="remove it from the comment")

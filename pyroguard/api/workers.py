@@ -1,0 +1,105 @@
+"""Jobs on several cores. A pool from the standard library would lose every result if one worker died."""
+
+from __future__ import annotations
+
+import contextlib
+import os
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+from pyroguard.api.deep import deeply
+from pyroguard.api.jobs import Job, Result, failure, perform
+from pyroguard.project.options import UsageError
+from pyroguard.project.project import Project
+from pyroguard.project.text import Unreadable
+
+Finished = Callable[[Job, Result], None]
+
+START_METHOD = "fork" if hasattr(os, "fork") else "spawn"
+BYTES_PER_WORKER = 15_000  # less code than this is analysed sooner than a worker starts
+MAX_WORKERS = 16
+
+
+def perform_all(jobs: list[Job], project: Project, workers: int | None, finished: Finished) -> None:
+    workers = min(workers or _worth_starting(jobs, project), len(jobs))
+    if workers > 1:
+        _in_workers(jobs, project, workers, finished)
+        return
+    for job in jobs:
+        finished(job, deeply(partial(perform, job, project)))
+
+
+def _worth_starting(jobs: list[Job], project: Project) -> int:
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    size = 0
+    for job in jobs:
+        with contextlib.suppress(Unreadable):
+            size += len(project.read(job.path)) // (1 if job.analyse else 10)
+    return min(cores, MAX_WORKERS, size // BYTES_PER_WORKER)
+
+
+def _in_workers(jobs: list[Job], project: Project, workers: int, finished: Finished) -> None:
+    import multiprocessing
+    from multiprocessing.connection import wait
+
+    if START_METHOD == "fork" and any(job.analyse for job in jobs):
+        with contextlib.suppress(Exception):  # each job reports it
+            import pyroguard.analysis  # noqa: F401  # once, for every worker
+
+    context: Any = multiprocessing.get_context(START_METHOD)
+    waiting = jobs[::-1]
+    processes: dict[Any, Any] = {}  # by this side's end of the pipe
+    busy: dict[Any, Job] = {}
+
+    def start() -> Any:
+        ours, theirs = context.Pipe()
+        inherited = [ours, *processes] if START_METHOD == "fork" else []
+        process = context.Process(target=_serve, args=(theirs, inherited, project), daemon=True)
+        process.start()
+        theirs.close()
+        processes[ours] = process
+        return ours
+
+    def feed(pipe: Any) -> None:
+        busy[pipe] = waiting.pop()
+        with contextlib.suppress(OSError):  # a dead worker shows when its pipe is read
+            pipe.send(busy[pipe])
+
+    try:
+        for _ in range(workers):
+            feed(start())
+        while busy:
+            ready: list[Any] = wait(list(busy))
+            for pipe in ready:
+                job = busy.pop(pipe)
+                try:
+                    result = pipe.recv()
+                except (EOFError, OSError):
+                    processes[pipe].join()
+                    result = failure(job, f"its worker process ended with status {processes[pipe].exitcode}")
+                    pipe = start()
+                if isinstance(result, UsageError):
+                    raise result
+                if waiting:
+                    feed(pipe)
+                finished(job, result)
+    finally:
+        for pipe, process in processes.items():
+            process.kill()
+            process.join()
+            pipe.close()
+
+
+def _serve(pipe: Any, inherited: list[Any], project: Project) -> None:
+    import signal
+
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent answers Ctrl-C
+    for other in inherited:  # so that the pipe closes if the parent is killed
+        other.close()
+    with contextlib.suppress(EOFError, OSError):
+        while True:
+            try:
+                pipe.send(deeply(partial(perform, pipe.recv(), project)))
+            except UsageError as error:
+                pipe.send(error)

@@ -1,0 +1,78 @@
+"""Patterns in the syntax of .gitignore. `pathspec` does this too, but importing it takes half of a cached run."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterable
+from functools import cache
+
+_PIECE = r"(?:^|(?<=/))\*\*+(?:/|$)|\*|\?|\[[!^]?\]?[^]]*\]|\\.|."
+
+
+class Globs:
+    """A list of patterns, relative to one folder. The last that matches a path decides."""
+
+    def __init__(self, patterns: Iterable[str]) -> None:
+        self._patterns = [_Pattern(line) for line in patterns if line.strip() and not line.startswith("#")][::-1]
+
+    def decide(self, relative: str, is_folder: bool) -> bool | None:
+        """Whether the path itself is matched (True), let back in by a `!` pattern (False), or not mentioned."""
+        name = relative.rpartition("/")[2]
+        for pattern in self._patterns:
+            subject = relative if pattern.anchored else name
+            if (
+                subject.endswith(pattern.tail)
+                and (is_folder or not pattern.folders_only)
+                and (subject == pattern.glob if pattern.literal else _regex(pattern.glob).fullmatch(subject))
+            ):
+                return not pattern.negated
+        return None
+
+    def covers(self, relative: str) -> bool:
+        """Whether the file, or a folder above it, is matched."""
+        parts = relative.split("/")
+        return any(self.decide("/".join(parts[:end]), end < len(parts)) for end in range(1, len(parts) + 1))
+
+
+class _Pattern:
+    def __init__(self, line: str) -> None:
+        glob = line.rstrip(" ")
+        if glob.endswith("\\") and glob != line:
+            glob += " "
+        self.negated = glob.startswith("!")
+        self.folders_only = glob.endswith("/")
+        glob = glob.removeprefix("!").removesuffix("/")
+        self.anchored = "/" in glob
+        self.glob = glob.removeprefix("/")
+        # Most patterns are ruled out by their literal ending, and so are never compiled.
+        ending = re.split(r"\*+/?|[][?\\]", self.glob)
+        self.tail = ending[-1]
+        self.literal = len(ending) == 1
+
+
+@cache
+def configured(patterns: tuple[str, ...]) -> Globs:
+    """Patterns from pyproject.toml, where people also write `./build` and `old\\models`."""
+    return Globs(re.sub(r"^\./", "/", pattern.replace("\\", "/")) for pattern in patterns)
+
+
+@cache
+def _regex(glob: str) -> re.Pattern[str]:
+    try:
+        return re.compile("".join(map(_translate, re.findall(_PIECE, glob))), re.DOTALL)
+    except re.error:  # such as the range `[z-a]`, which matches nothing
+        return re.compile("(?!)")
+
+
+def _translate(piece: str) -> str:
+    if piece.startswith("**"):
+        return "(?:.*/)?" if piece.endswith("/") else ".+"
+    if piece == "*":
+        return "[^/]*"
+    if piece == "?":
+        return "[^/]"
+    if piece.startswith("[") and len(piece) > 2:
+        negated = piece[1] in "!^"
+        members = re.sub(r"[][\\&~|^]", r"\\\g<0>", piece[1 + negated : -1])
+        return f"(?!/)[{'^' * negated}{members}]"
+    return re.escape(piece[-1])

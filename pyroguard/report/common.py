@@ -1,0 +1,91 @@
+"""What the formats share: the order of findings, safe text, colour and the summary."""
+
+from __future__ import annotations
+
+import posixpath
+from collections import Counter
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+from pyroguard.findings import Finding, PairReport, Report, Span
+
+_STYLES = {
+    "error": "1;31", "warning": "1;33", "note": "1;36", "frame": "1;34", "bold": "1",
+    "mismatch": "1;31", "unknown": "1;33", "verified": "1;32",
+}
+
+
+class Setting(NamedTuple):
+    """Where the output goes, and where its source lines come from."""
+
+    lines: Callable[[Span], Sequence[str]] = lambda span: ()  # of the span's file, or of its cell
+    colour: bool = False
+    width: int | None = None  # prose is wrapped only on a terminal
+    encoding: str = "utf-8"
+    verbose: bool = False
+    folder: str = "."  # the working directory, relative to the root of its repository
+
+    def paint(self, style: str, text: str) -> str:
+        return f"\x1b[{_STYLES[style]}m{text}\x1b[0m" if self.colour and text else text
+
+    def repository_path(self, span: Span) -> str:
+        return posixpath.normpath(posixpath.join(self.folder, span.path))
+
+
+def in_order(report: Report) -> list[tuple[Finding, list[PairReport]]]:
+    """Each finding once, with the pairs that have it: a fault in a model is found with each of its guides."""
+    pairs: dict[Finding, list[PairReport]] = {}
+    for pair, finding in report.each_finding():
+        pairs.setdefault(finding, []).extend([pair] if pair else [])
+    return sorted(pairs.items(), key=lambda item: (item[0].span.order, item[0].rule))
+
+
+def printable(text: str) -> str:
+    """Names come from the user's code. A newline or an escape code in one is shown, not obeyed."""
+    if text.isprintable():
+        return text
+    return "".join(char if char.isprintable() else char.encode("unicode_escape").decode() for char in text)
+
+
+def location(span: Span, *, column: bool = True) -> str:
+    cell = "" if span.cell is None else f":cell {span.cell}"
+    return f"{printable(span.path)}{cell}:{span.line}" + (f":{span.column}" if column else "")
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count} {noun}{'' if count == 1 else 's'}"
+
+
+def summary(report: Report, setting: Setting) -> str:
+    if report.pairs:
+        verdicts = Counter(pair.verdict for pair in report.pairs)
+        parts = (
+            setting.paint(verdict, f"{verdicts[verdict]} {verdict}")
+            for verdict in ("verified", "mismatch", "unknown")
+            if verdicts[verdict]
+        )
+        sentences = [f"{counted(len(report.pairs), 'pair')}: {', '.join(parts)}."]
+    else:
+        sentences = [f"No model/guide pair found in {counted(report.files, 'file')}."]
+    if failed := {finding.span.path for finding in report.findings if finding.severity == "error"}:
+        sentences.append(f"{counted(len(failed), 'file')} could not be checked.")
+    if report.hidden:
+        sentences.append(f"{counted(report.hidden, 'finding')} hidden.")
+    return " ".join(sentences)
+
+
+def pair_lines(report: Report, setting: Setting) -> list[str]:
+    """Each pair with its verdict and what that assumes."""
+    lines = []
+    for pair in report.pairs:
+        model, guide = (
+            f"{printable(side.name)} ({location(side.span, column=False)})" for side in (pair.model, pair.guide)
+        )
+        lines.append(f"{setting.paint(pair.verdict, pair.verdict.ljust(8))}  {model} with {guide}, {pair.inference}")
+        lines += (f"          assumes {printable(assumption)}" for assumption in pair.assumes)
+    return lines
+
+
+NO_PAIR_ADVICE = (
+    "To name one, pass `--model PATH:NAME --guide PATH:NAME`, or put `# pyroguard: guide-for MODEL` above the guide."
+)

@@ -1,0 +1,20 @@
+"""One line a finding, in the form that editors link."""
+
+from __future__ import annotations
+
+from pyroguard.findings import Report
+from pyroguard.report.common import NO_PAIR_ADVICE, Setting, in_order, location, pair_lines, printable, summary
+
+
+def render(report: Report, setting: Setting) -> str:
+    lines = [
+        f"{setting.paint('bold', location(finding.span))}: "
+        f"{setting.paint(finding.severity, f'{finding.severity}[{finding.rule}]')}: {printable(finding.message)}"
+        for finding, _ in in_order(report)
+    ]
+    if setting.verbose:
+        lines += pair_lines(report, setting)
+    lines.append(summary(report, setting))
+    if not report.pairs and not report.errors:
+        lines.append(NO_PAIR_ADVICE)
+    return "".join(f"{line}\n" for line in lines)

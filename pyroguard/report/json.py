@@ -1,0 +1,55 @@
+"""The report for programs. Fields may be added; none is removed or changed while `version` is 1."""
+
+from __future__ import annotations
+
+import json
+
+from pyroguard.findings import Finding, Report, Side, Span
+from pyroguard.report.common import Setting
+
+VERSION = 1
+
+
+def render(report: Report, setting: Setting) -> str:
+    pairs = [
+        {
+            "model": _side(pair.model),
+            "guide": _side(pair.guide),
+            "inference": pair.inference,
+            "verdict": pair.verdict,
+            "assumes": pair.assumes,
+            "findings": [_finding(finding) for finding in pair.findings],
+        }
+        for pair in report.pairs
+    ]
+    findings = [_finding(finding) for finding in report.findings]
+    return (
+        json.dumps({"version": VERSION, "pairs": pairs, "findings": findings, "hidden": report.hidden}, indent=2) + "\n"
+    )
+
+
+def _side(side: Side) -> dict[str, object]:
+    return {"name": side.name, **_line(side.span)}
+
+
+def _finding(finding: Finding) -> dict[str, object]:
+    return {
+        "rule": finding.rule,
+        "severity": finding.severity,
+        "site": finding.site,
+        "message": finding.message,
+        **_extent(finding.span),
+        "label": finding.label,
+        "related": [{**_extent(label.span), "label": label.text} for label in finding.related],
+        "witness": finding.witness,
+        "notes": finding.notes,
+        "help": finding.help,
+    }
+
+
+def _line(span: Span) -> dict[str, object]:
+    return {"path": span.path, **({} if span.cell is None else {"cell": span.cell}), "line": span.line}
+
+
+def _extent(span: Span) -> dict[str, object]:
+    return {**_line(span), "column": span.column, "end_line": span.end_line, "end_column": span.end_column}
