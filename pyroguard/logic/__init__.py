@@ -1,0 +1,1 @@
+"""Reasoning about terms: ranges, name templates, shapes, and the solver."""
