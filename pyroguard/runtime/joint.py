@@ -1,0 +1,148 @@
+"""The paper's joint execution: guide and model each run once, taking turns, and both are traced."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import torch
+from pyro.distributions.util import scale_and_mask
+from pyro.poutine.messenger import Messenger
+from pyro.poutine.runtime import _PYRO_STACK
+from pyro.poutine.trace_struct import Trace
+from pyro.poutine.util import site_is_subsample
+
+from pyroguard.runtime.channel import Branch, Mailbox, ProtocolError, listeners, not_yet_drawn
+from pyroguard.runtime.coroutine import ModelCoroutine
+
+
+class Recorder(Messenger):
+    """`poutine.trace`, without its copies and dispatch."""
+
+    def __init__(self) -> None:
+        self.trace = Trace()
+
+    def _process_message(self, msg: Any) -> None:
+        pass
+
+    def _postprocess_message(self, msg: Any) -> None:
+        if msg["type"] == "param" or (msg["type"] == "sample" and not msg["infer"].get("_do_not_trace")):
+            self.trace.add_node(msg["name"], **msg)
+
+
+class Follower(Recorder):
+    """Records the model while it takes its latents from the guide."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.guide = Recorder()
+        self.awaited: str | None = None
+
+    def _process_message(self, msg: Any) -> None:
+        if msg["type"] != "sample" or msg["is_observed"]:
+            return
+        name = msg["name"]
+        site = self.guide.trace.nodes.get(name)
+        if site is not None:
+            if site["type"] != "sample" or site["is_observed"]:
+                raise ProtocolError(f"the model's latent {name!r} is a parameter or an observation in the guide")
+            msg["value"], msg["infer"], msg["done"] = site["value"], site["infer"], True
+        elif msg["value"] is None and not site_is_subsample(msg) and not msg["infer"].get("_do_not_trace"):
+            self.undrawn(name)
+
+    def undrawn(self, name: str) -> None:
+        if self.awaited is not None:
+            raise not_yet_drawn(name, self.awaited)
+        raise ProtocolError(f"the model draws the latent {name!r}, but the guide returned without drawing it")
+
+
+@dataclass(frozen=True, slots=True)
+class Execution:
+    model: Trace
+    guide: Trace
+    branches: list[Branch]
+
+
+def execute(
+    model: Callable[..., object],
+    guide: Callable[..., object],
+    args: tuple[Any, ...],
+    kwargs: dict[str, Any],
+    follower: Follower,
+) -> Execution:
+    """Run the pair under a fresh `follower`. A guide that never receives needs no greenlet."""
+    call = partial(model, *args, **kwargs)
+    outer, grad = _PYRO_STACK[:], torch.is_grad_enabled()
+    coroutine: ModelCoroutine | None = None
+
+    def on_receive(name: str) -> bool:
+        nonlocal coroutine
+        if coroutine is None:
+            coroutine = ModelCoroutine(call, [*outer, follower], grad)
+        follower.awaited = name
+        return coroutine.receive(name, execute.__code__)
+
+    trace = follower.trace
+    trace.add_node("_INPUT", name="_INPUT", type="args", args=args, kwargs=kwargs)
+    saved = listeners.on_send, listeners.on_receive
+    try:
+        listeners.on_send, listeners.on_receive = None, on_receive
+        with follower.guide:
+            guide(*args, **kwargs)
+        follower.awaited = None
+        if coroutine is None:
+            mailbox = Mailbox()
+            listeners.on_send, listeners.on_receive = lambda name, taken, _: mailbox.put(name, taken), None
+            with follower:
+                result = call()
+        else:
+            result, mailbox = coroutine.finish(), coroutine
+    finally:
+        listeners.on_send, listeners.on_receive = saved
+        if coroutine is not None:
+            coroutine.close()
+    trace.add_node("_RETURN", name="_RETURN", type="return", value=result)
+    _reject_extra_latents(trace, follower.guide.trace)
+    return Execution(trace, follower.guide.trace, mailbox.sent)
+
+
+def is_latent(site: Any) -> bool:
+    return site["type"] == "sample" and not site["is_observed"] and not site_is_subsample(site)
+
+
+def _reject_extra_latents(model: Trace, guide: Trace) -> None:
+    sites: Any = guide.nodes
+    for name, site in sites.items():
+        twin = model.nodes.get(name)
+        if (twin is None or twin.get("is_observed")) and is_latent(site) and not site["infer"].get("is_auxiliary"):
+            verb = "does not draw" if twin is None else "observes"
+            raise ProtocolError(
+                f"the guide draws {name!r}, which the model {verb}; "
+                'remove it, or mark it with infer={"is_auxiliary": True}'
+            )
+
+
+def log_density(trace: Trace) -> torch.Tensor:
+    """`trace.log_prob_sum()` to the last bit, looking for NaN once in the total instead of at each site."""
+    total: Any = 0.0
+    sites: list[Any] = [site for site in trace.nodes.values() if site["type"] == "sample"]
+    try:
+        for site in sites:
+            site["log_prob_sum"] = term = site_log_density(site)
+            total = total + term
+        total = torch.as_tensor(total)
+        if total.item() < math.inf:
+            return total  # type: ignore[no-any-return]
+    except ValueError:
+        pass
+    # Something is wrong: Pyro's own sum names the site in its warning or error.
+    for site in sites:
+        site.pop("log_prob_sum", None)
+    return torch.as_tensor(trace.log_prob_sum())
+
+
+def site_log_density(site: Any) -> torch.Tensor:
+    term = site["fn"].log_prob(site["value"], *site["args"], **site["kwargs"])
+    term = scale_and_mask(term, site["scale"], site["mask"])  # type: ignore[no-untyped-call]
+    return term.sum() if term.dim() else term  # type: ignore[no-any-return]
