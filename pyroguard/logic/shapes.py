@@ -4,13 +4,16 @@ from __future__ import annotations
 
 from pyroguard.calculus import algebra
 from pyroguard.calculus.algebra import ONE
-from pyroguard.calculus.domains import SCALAR, Shape
+from pyroguard.calculus.domains import NATURAL, SCALAR, Shape, within
 from pyroguard.calculus.terms import Function, Term
 
 _SHAPE_OF = Function("shape")
 _AXES = Function("axes")
 _LEADING = Function("leading")
 _BROADCAST_AXES = Function("broadcast_shapes")
+_PREFIXED = Function("prefixed")  # args: the axes that follow, then the first sizes
+_JOINED = Function("joined")
+_RANK = Function("rank", "int")
 
 
 def unknown_shape(tensor: Term) -> Shape:
@@ -22,6 +25,17 @@ def as_term(shape: Shape) -> Term:
     if shape.rest is None:
         return algebra.apply(_AXES, algebra.NONE, *shape.dims)
     return algebra.apply(_AXES, shape.rest, *shape.dims) if shape.dims else shape.rest
+
+
+def _is(term: Term | None, function: Function) -> bool:
+    return term is not None and term.op == "apply" and term.data == function
+
+
+def from_term(axes: Term) -> Shape:
+    """The inverse of `as_term`."""
+    if not _is(axes, _AXES):
+        return Shape((), axes)
+    return Shape(axes.args[1:], None if axes.args[0] is algebra.NONE else axes.args[0])
 
 
 def _size(axes: Term, axis: int) -> Term:
@@ -39,6 +53,8 @@ def dim(shape: Shape, axis: int) -> Term:
         return algebra.size(as_term(shape), axis)
     if axis < 0:
         return _size(shape.rest, axis + known)
+    if _is(shape.rest, _PREFIXED) and axis + 1 < len(shape.rest.args):
+        return shape.rest.args[axis + 1]
     # `rest` may be empty, so an axis counted from the left can be any of the known ones.
     return algebra.size(as_term(shape), axis) if known else _size(shape.rest, axis)
 
@@ -59,6 +75,45 @@ def split(shape: Shape, count: int) -> tuple[Shape, tuple[Term, ...]]:
 
 def extended(shape: Shape, *dims: Term) -> Shape:
     return Shape((*shape.dims, *dims), shape.rest)
+
+
+def concatenated(left: Shape, right: Shape) -> Shape:
+    """The axes of `left`, then those of `right`."""
+    if right.rest is None:
+        return extended(left, *right.dims)
+    if left == SCALAR:
+        return right
+    if left.rest is None:
+        return Shape(right.dims, algebra.apply(_PREFIXED, right.rest, *left.dims))
+    return Shape(right.dims, algebra.apply(_JOINED, as_term(left), right.rest))
+
+
+def without_first(shape: Shape, count: int, *, known: int = 0) -> Shape:
+    """The axes after the first `count`, where the caller knows that at least `known` of them are left."""
+    if shape.rest is None or count == 0:
+        return Shape(shape.dims[count:], shape.rest)
+    if _is(shape.rest, _PREFIXED) and count < len(shape.rest.args):
+        return concatenated(Shape(shape.rest.args[count + 1 :]), Shape(shape.dims, shape.rest.args[0]))
+    leading, last = split(shape, known)
+    return Shape(last, algebra.apply(Function(f"axes[{count}:]"), as_term(leading)))
+
+
+def rank(shape: Shape) -> Term:
+    """The number of axes."""
+    known, rest = algebra.const(len(shape.dims)), shape.rest
+    if rest is None:
+        return known
+    if _is(rest, _LEADING):
+        return algebra.add(known, algebra.sub(rank(Shape((), rest.args[0])), rest.args[1]))
+    if _is(rest, _PREFIXED):
+        return algebra.add(known, rank(Shape(rest.args[1:], rest.args[0])))
+    return algebra.add(known, within(algebra.apply(_RANK, rest), NATURAL))
+
+
+def element_count(shape: Shape) -> Term:
+    """The number of elements."""
+    leading = () if shape.rest is None else (within(algebra.apply(Function("numel", "int"), shape.rest), NATURAL),)
+    return algebra.mul(*leading, *shape.dims)
 
 
 def broadcast_dim(left: Term, right: Term) -> Term:

@@ -1,0 +1,45 @@
+"""Tensors that training changes, and which terms can take any value."""
+
+from __future__ import annotations
+
+from pyroguard.calculus.algebra import INFINITY, MINUS_INFINITY
+from pyroguard.calculus.domains import Shape, declared_domain
+from pyroguard.calculus.terms import Term
+from pyroguard.values import data
+from pyroguard.values.model import Cell, Data, Value
+from pyroguard.values.protocol import Evaluator
+
+
+class _Parameters(dict[Cell, bool]):
+    """The storage of each `nn.Parameter`, and whether it is trained."""
+
+
+def mark_parameter(ev: Evaluator, tensor: Data, *, trained: bool) -> Data:
+    ev.state(_Parameters)[tensor.cells[0]] = trained
+    return tensor
+
+
+def new_parameter(ev: Evaluator, name: str, shape: Shape | None) -> Data:
+    return mark_parameter(ev, data.tensor(ev.leaf(name, free=True), shape, "float"), trained=True)
+
+
+def is_parameter(ev: Evaluator, value: Value) -> bool:
+    known = ev.state(_Parameters)
+    return isinstance(value, Data) and any(cell in known for cell in value.cells)
+
+
+def is_trained(ev: Evaluator, value: Data) -> bool:
+    known = ev.state(_Parameters)
+    return any(known.get(cell) for cell in value.cells)
+
+
+def is_free(term: Term, *, half_line: bool = False) -> bool:
+    """Whether each element can be any real number or, with `half_line`, any on one side of a bound."""
+    if term.op in ("leaf", "apply"):
+        return bool(term.data.free) and term.sort in ("real", "any")
+    if (domain := declared_domain(term)) is not None:
+        unbounded = domain.low is MINUS_INFINITY or domain.high is INFINITY
+        return half_line and unbounded and domain.kind == "real" and is_free(term.args[0])
+    if term.op == "sum":
+        return len(term.args) == 1 and is_free(term.args[0], half_line=half_line)
+    return term.op == "param" or (term.op == "select" and is_free(term.args[0], half_line=half_line))

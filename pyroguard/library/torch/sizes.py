@@ -1,0 +1,322 @@
+"""Reading Python values as tensors and as shapes, and `torch.Size`."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
+from pyroguard.calculus import algebra
+from pyroguard.calculus.domains import NATURAL, SCALAR, Shape, within
+from pyroguard.calculus.terms import Function, Term, make
+from pyroguard.library.registry import attribute, method, models
+from pyroguard.logic import shapes
+from pyroguard.values import data, sequences
+from pyroguard.values.merging import merge
+from pyroguard.values.model import (
+    Builtin,
+    Choice,
+    Container,
+    Data,
+    Dtype,
+    Item,
+    Native,
+    Parts,
+    Rest,
+    Run,
+    Seq,
+    Slice,
+    Value,
+)
+from pyroguard.values.protocol import Arguments, Evaluator
+
+MAX_LITERAL = 256
+_DTYPES: dict[str, Dtype] = {"bool": "bool", "int": "long", "float": "float"}
+_LEADING_SIZES = Function("leading_sizes")
+
+
+def dtype_of(value: Data) -> Dtype | None:
+    return _DTYPES.get(value.kind, value.dtype)
+
+
+def promoted(*values: Data) -> Dtype | None:
+    """The dtype of arithmetic on these."""
+    dtypes = set(map(dtype_of, values))
+    return "float" if "float" in dtypes else None if None in dtypes else "long" if "long" in dtypes else "bool"
+
+
+def is_sequence(value: Value | None) -> bool:
+    return isinstance(value, Seq) or (isinstance(value, Container) and value.kind == "list")
+
+
+def elements(ev: Evaluator, value: Value | None, limit: int = MAX_LITERAL) -> list[Value] | None:
+    """The elements of a tuple or a list of known length."""
+    return sequences.concrete(ev.parts(value), limit) if value is not None and is_sequence(value) else None
+
+
+def rows(terms: Sequence[Term]) -> Term:
+    """A `vector` whose nesting is that of the last axes: `[[1, 1], [2, 2]]` must not fold to `[1, 2]`."""
+    sorts = {term.sort for term in terms}
+    return make("vector", tuple(terms), None, sorts.pop() if sorts in ({"int"}, {"bool"}) else "real")
+
+
+def one_of(terms: Sequence[Term], selector: Term) -> Term:
+    """A tensor each of whose elements is an element of one of the terms."""
+    distinct = list(dict.fromkeys(terms))
+    if len({term.sort == "bool" for term in distinct}) > 1:
+        distinct = [algebra.as_number(term) for term in distinct]
+    return algebra.select(distinct[0] if len(distinct) == 1 else algebra.vector(*distinct), selector)
+
+
+def as_tensor(ev: Evaluator, value: Value) -> Data:
+    """A number, a nested list, a tensor or an unknown object, as a tensor. It shares any storage that there is."""
+    if isinstance(value, Choice):
+        merged = merge(value.test, as_tensor(ev, value.then), as_tensor(ev, value.otherwise))
+        assert isinstance(merged, Data)
+        return merged
+    if isinstance(value, Data) and value.kind not in ("none", "str"):
+        if value.kind in data.SCALAR_KINDS:
+            return data.tensor(value.term, SCALAR, dtype_of(value))
+        value = ev.heap.current(value)
+        return replace(value, kind="tensor", shape=data.shape_of(value), quiet=True)
+    if isinstance(value, Size):
+        return data.tensor(within(shapes.as_term(value.shape), NATURAL), Shape((shapes.rank(value.shape),)), "long")
+    if is_sequence(value):
+        return _from_parts(ev, value, ev.parts(value))
+    return data.tensor(ev.leaf("tensor", reason="it is made from something that isn't a tensor"))
+
+
+def _from_parts(ev: Evaluator, whole: Value, parts: Parts) -> Data:
+    listed = sequences.concrete(parts, MAX_LITERAL)
+    if listed == []:
+        return data.tensor(algebra.ZERO, Shape((algebra.ZERO,)), "float")
+    if listed is not None:
+        return stacked([as_tensor(ev, row) for row in listed])
+    if len(parts) == 1 and isinstance(parts[0], Rest):
+        return data.tensor(parts[0].source.term, data.shape_of(parts[0].source))
+    length, samples = Shape((sequences.length(ev, parts),)), [as_tensor(ev, row) for row in representatives(parts)]
+    whole_term = ev.describe(whole)
+    term = algebra.apply(Function("tensor", "real"), whole_term)
+    indices = _indices(parts)
+    if samples and not any(sample.term.variables & indices for sample in samples):
+        term = one_of([sample.term for sample in samples], term)
+    inner = next((s.shape for s in samples if s.shape and not shapes.as_term(s.shape).variables & indices), None)
+    shape = shapes.concatenated(length, inner or shapes.unknown_shape(algebra.select(term, algebra.ZERO)))
+    return data.tensor(term, shape, promoted(*samples) if samples else None)
+
+
+def representatives(parts: Parts) -> list[Value]:
+    """One value for each part, which may mention the index of its run; none at all if some are unknown."""
+    found: list[Value] = []
+    for part in parts:
+        inner = [part.value] if isinstance(part, Item) else representatives(part.parts) if isinstance(part, Run) else []
+        if not inner:
+            return []
+        found += inner
+    return found
+
+
+def _indices(parts: Parts) -> set[Term]:
+    return {index for part in parts if isinstance(part, Run) for index in (part.index, *_indices(part.parts))}
+
+
+def best_known(candidates: Sequence[Shape]) -> Shape:
+    """The most telling of some shapes that must be equal."""
+    return max(candidates, key=lambda s: (s.rest is None, len(s.dims), sum(size.is_const for size in s.dims)))
+
+
+def stacked(tensors: Sequence[Data]) -> Data:
+    """The tensors as the rows of a new one."""
+    inner = best_known([data.shape_of(row) for row in tensors])
+    dtype = promoted(*tensors)
+    terms = [row.term if dtype == "bool" else data.number(row) for row in tensors]
+    if all(term is terms[0] for term in terms) and (terms[0].is_const or inner != SCALAR):
+        term = terms[0]
+    elif inner.rest is None and None not in (nested := [_nested(term, inner.dims) for term in terms]):
+        term = rows([row for row in nested if row is not None])
+    else:
+        term = one_of(terms, algebra.apply(Function("stack"), *map(data.identity, tensors)))
+    return data.tensor(term, shapes.concatenated(Shape((algebra.const(len(tensors)),)), inner), dtype)
+
+
+def depth(term: Term) -> int:
+    """How many of the last axes a `vector` spells out."""
+    return 1 + max(map(depth, term.args), default=0) if term.op == "vector" else 0
+
+
+def _nested(term: Term, dims: tuple[Term, ...]) -> Term | None:
+    """The term with a level of `vector` for each axis."""
+    if depth(term) == len(dims):
+        return term
+    count = algebra.integer_of(dims[0]) if dims else None
+    if count is None or not 0 < count <= MAX_LITERAL or not (term.is_const or term.op == "vector"):
+        return None
+    row = _nested(term, dims[1:])
+    return None if row is None else rows([row] * count)
+
+
+# Shapes as arguments
+
+
+def size_term(value: Value | None) -> Term | None:
+    """One size."""
+    return data.number(value) if isinstance(value, Data) and value.kind not in ("none", "str") else None
+
+
+def shape_argument(ev: Evaluator, values: Sequence[Value]) -> Shape | None:
+    """The shape that sizes give: as separate arguments, or as one tuple, list or `torch.Size`."""
+    if len(values) != 1:
+        return shape_of_parts(sequences.items(values))
+    value = values[0]
+    if isinstance(value, Choice):
+        then, otherwise = shape_argument(ev, [value.then]), shape_argument(ev, [value.otherwise])
+        return then and otherwise and shapes.join(value.test, then, otherwise)
+    if isinstance(value, Size):
+        return value.shape
+    if is_sequence(value):
+        return shape_of_parts(ev.parts(value))
+    size = size_term(value)
+    if size is None:
+        return None
+    # An object of unknown type may be a tuple. Its term, read as a number, then stands for the last size.
+    return Shape((size,), algebra.apply(_LEADING_SIZES, size) if size.sort == "any" else None)
+
+
+def shape_of_parts(parts: Parts) -> Shape | None:
+    shape = SCALAR
+    for part in parts:
+        if isinstance(part, Rest):
+            shape = shapes.concatenated(shape, shapes.from_term(part.source.term))
+            continue
+        listed = sequences.unrolled((part,), 16)
+        if listed is None:
+            return None
+        for item in listed:
+            size = size_term(item.value)
+            if size is None:
+                return None
+            longer = shapes.extended(shape, size)
+            shape = longer if item.guard is algebra.TRUE else shapes.join(item.guard, longer, shape)
+    return shape
+
+
+def sizes_in(ev: Evaluator, args: Arguments, *names: str) -> Shape | None:
+    """The shape that all the positional arguments give, or else the keyword `size`, `shape` or one of `names`."""
+    if args.more_positional:
+        return shape_of_parts((*sequences.items(args.positional), *args.more_positional))
+    named = args.get(None, "size", "shape", *names)
+    return shape_argument(ev, args.positional if named is None else [named])
+
+
+# torch.Size
+
+
+def size_value(shape: Shape) -> Value:
+    return Seq(sequences.items(map(data.integer, shape.dims)), "size") if shape.rest is None else Size(shape)
+
+
+def size_at(shape: Shape, axis: Value) -> Data | None:
+    position, term = data.integer_of(axis), size_term(axis)
+    if position is not None:
+        return data.integer(shapes.dim(shape, position))
+    if term is None:
+        return None
+    return data.integer(within(algebra.apply(Function("size", "int"), shapes.as_term(shape), term), NATURAL))
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Size(Native):
+    """The sizes of a tensor of unknown rank."""
+
+    shape: Shape
+
+    def type_names(self) -> tuple[str, ...]:
+        return "torch.Size", "builtins.tuple"
+
+    def attribute(self, ev: Evaluator, name: str) -> Value | None:
+        operation = _SIZE_METHODS.get(name)
+        if operation is None:
+            return None
+
+        def call(ev: Evaluator, args: Arguments) -> Value:
+            result = operation(ev, self.shape, args.get(0) or data.NONE)
+            return result or ev.unknown(f"`{name}` of these sizes is not modelled")
+
+        return Builtin(f"torch.Size.{name}", call)
+
+
+def _subscript(ev: Evaluator, shape: Shape, key: Value) -> Value | None:
+    if not isinstance(key, Slice):
+        return size_at(shape, key)
+    start, stop = (0 if data.is_none(key.start) else data.integer_of(key.start)), data.integer_of(key.stop)
+    if data.is_none(key.step) and start is not None:
+        if data.is_none(key.stop):
+            return size_value(
+                Shape(shapes.split(shape, -start)[1]) if start < 0 else shapes.without_first(shape, start)
+            )
+        if stop is not None and start >= 0 > stop:
+            return size_value(shapes.without_first(shapes.split(shape, -stop)[0], start))
+        if stop is not None and (start < 0) == (stop < 0) and stop - start < 16:
+            return size_value(Shape(tuple(shapes.dim(shape, axis) for axis in range(start, stop))))
+    bounds = map(ev.describe, (key.start, key.stop, key.step))
+    return Size(Shape((), algebra.apply(Function("axes[::]"), shapes.as_term(shape), *bounds)))
+
+
+def _joined(ev: Evaluator, shape: Shape, other: Value, *, swap: bool = False) -> Value | None:
+    theirs = shapes.from_term(other.term) if isinstance(other, Data) else shape_argument(ev, [other])
+    return theirs and size_value(shapes.concatenated(*((theirs, shape) if swap else (shape, theirs))))
+
+
+def _equal(ev: Evaluator, shape: Shape, other: Value) -> Term:
+    theirs = None if isinstance(other, Data) else shape_argument(ev, [other])
+    return algebra.eq(shapes.as_term(shape), ev.describe(other) if theirs is None else shapes.as_term(theirs))
+
+
+_SIZE_METHODS: dict[str, Callable[[Evaluator, Shape, Value], Value | None]] = {
+    "__getitem__": _subscript,
+    "__add__": _joined,
+    "__radd__": lambda ev, shape, other: _joined(ev, shape, other, swap=True),
+    "__len__": lambda ev, shape, _: data.integer(shapes.rank(shape)),
+    "__bool__": lambda ev, shape, _: data.boolean(algebra.lt(algebra.ZERO, shapes.rank(shape))),
+    "__eq__": lambda ev, shape, other: data.boolean(_equal(ev, shape, other)),
+    "__ne__": lambda ev, shape, other: data.boolean(algebra.not_(_equal(ev, shape, other))),
+    "numel": lambda ev, shape, _: data.integer(shapes.element_count(shape)),
+}
+
+
+def _shape_or_unknown(ev: Evaluator, value: Value | None) -> Shape:
+    if isinstance(value, Data):
+        return shapes.from_term(value.term)
+    shape = SCALAR if value is None else shape_argument(ev, [value])
+    return shape or Shape((), ev.describe(value or data.NONE))
+
+
+@models("torch.Size")
+def _make_size(ev: Evaluator, args: Arguments) -> Value:
+    return size_value(_shape_or_unknown(ev, args.get(0)))
+
+
+@method("size", "numel")
+def _size_numel(ev: Evaluator, args: Arguments) -> Value:
+    return data.integer(shapes.element_count(_shape_or_unknown(ev, args.get(0))))
+
+
+@models("torch.broadcast_shapes", "numpy.broadcast_shapes", "pyro.distributions.util.broadcast_shape")
+def _broadcast_shapes(ev: Evaluator, args: Arguments) -> Value:
+    if args.more_positional:
+        return ev.unknown("the shapes that are broadcast aren't known")
+    return size_value(shapes.broadcast(*(_shape_or_unknown(ev, value) for value in args.positional)))
+
+
+@attribute("tensor unknown", "shape")
+def _shape(ev: Evaluator, value: Value) -> Value:
+    return size_value(data.shape_of(as_tensor(ev, value)))
+
+
+@attribute("tensor unknown", "ndim")
+def _ndim(ev: Evaluator, value: Value) -> Value:
+    return data.integer(shapes.rank(data.shape_of(as_tensor(ev, value))))
+
+
+@attribute("array", "size")
+def _array_size(ev: Evaluator, value: Value) -> Value:
+    return data.integer(shapes.element_count(data.shape_of(as_tensor(ev, value))))
