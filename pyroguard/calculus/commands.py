@@ -42,6 +42,10 @@ class Law:
     arguments: tuple[Argument, ...] = ()
     enumerable: bool = False
     validated: bool = True
+    has_rsample: bool = False
+    draws_indices: bool = False  # its draws are `long` tensors
+    declared: Domain | None = None  # what `.support` says, where that is not the domain of `support`
+    plain_torch: bool = False  # from torch.distributions, so `pyro.sample` can't call it
 
 
 @dataclass(frozen=True, slots=True)

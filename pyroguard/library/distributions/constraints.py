@@ -1,0 +1,193 @@
+"""The constraints of torch and Pyro, as values and as `Annotated` metadata."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+from pyroguard.calculus import algebra, domains, printer
+from pyroguard.calculus.algebra import INFINITY, MINUS_INFINITY, ONE, ZERO
+from pyroguard.calculus.commands import Mark
+from pyroguard.calculus.domains import Domain, within
+from pyroguard.calculus.terms import Function, Term
+from pyroguard.library import registry
+from pyroguard.library.distributions import supports
+from pyroguard.library.torch.sizes import as_tensor
+from pyroguard.logic import shapes
+from pyroguard.values import data, sequences
+from pyroguard.values.model import Builtin, Choice, Data, Descriptor, Native, Value
+from pyroguard.values.protocol import Arguments, Assumed, Evaluator
+
+PREFIX = "torch.distributions.constraints"
+_CHECK = Function("satisfies", "bool")
+_VECTOR_KINDS = ("simplex", "one_hot", "counts", "sphere", "ordered")
+
+
+@dataclass(frozen=True, slots=True)
+class Constraint(Native):
+    domain: Domain | None  # None for one that can't be described
+    rank: int | None = 0  # its `event_dim`
+    softplus: bool = False  # `biject_to` reaches it by softplus, not exp
+
+    def attribute(self, ev: Evaluator, name: str) -> Value | None:
+        if name == "event_dim" and self.rank is not None:
+            return data.literal(self.rank)
+        if (domain := self.domain) is None:
+            return None
+        if name in ("lower_bound", "upper_bound"):
+            bound = domain.low if name == "lower_bound" else domain.high
+            if not bound.is_const:
+                return data.tensor(bound, kind="numeric")
+            return Data(bound, "int" if domain.kind == "integer" else "float")
+        if name == "is_discrete":
+            return data.literal(supports.over(domain).measure == "counting")
+        if name == "check":
+            return Builtin("Constraint.check", lambda ev, args: _check(ev, domain, self.rank, args))
+        return None
+
+
+def own_rank(domain: Domain) -> int:
+    """How many axes the domain's kind constrains together."""
+    return 0 if domain.kind in ("real", "integer") else 1 if domain.kind in _VECTOR_KINDS else 2
+
+
+def constraint_of(domain: Domain) -> Constraint:
+    return Constraint(domain, own_rank(domain))
+
+
+def domain_of(ev: Evaluator, value: Value) -> Domain | None:
+    """The set that a constraint stands for, if it is known."""
+    if isinstance(value, Choice):
+        then, otherwise = domain_of(ev, value.then), domain_of(ev, value.otherwise)
+        if then is None or otherwise is None or replace(then, low=otherwise.low, high=otherwise.high) != otherwise:
+            return None
+        low = algebra.ite(value.test, then.low, otherwise.low)
+        return replace(then, low=low, high=algebra.ite(value.test, then.high, otherwise.high))
+    return value.domain if isinstance(value, Constraint) else None
+
+
+def _check(ev: Evaluator, domain: Domain, rank: int | None, args: Arguments) -> Value:
+    given = args.get(0, "value")
+    if given is None or rank is None:
+        return ev.unmodelled("Constraint.check", args, quiet=True, mutates=False)
+    value = as_tensor(ev, given)
+    if rank == 0 and domain.kind == "real":
+        x = data.number(value)
+        ends = (domain.low, x, domain.low_open), (x, domain.high, domain.high_open)
+        finite = [(a, b, is_open) for a, b, is_open in ends if a is not MINUS_INFINITY and b is not INFINITY]
+        holds = algebra.and_(*((algebra.lt if is_open else algebra.le)(a, b) for a, b, is_open in finite))
+    else:
+        form = algebra.const(f"{domain.kind} {rank} {domain.low_open} {domain.high_open}")
+        holds = algebra.apply(_CHECK, data.identity(value), form, domain.low, domain.high)
+    return data.tensor(holds, shapes.split(data.shape_of(value), rank)[0], "bool")
+
+
+CONSTANTS = {
+    "real": Constraint(domains.REAL),
+    "real_vector": Constraint(domains.REAL, 1),
+    "square": Constraint(domains.REAL, 2),
+    "positive": Constraint(domains.POSITIVE),
+    "softplus_positive": Constraint(domains.POSITIVE, softplus=True),
+    "nonnegative": Constraint(domains.NONNEGATIVE),
+    "unit_interval": Constraint(domains.UNIT),
+    "boolean": Constraint(domains.BINARY),
+    "integer": Constraint(domains.INTEGER),
+    "nonnegative_integer": Constraint(domains.NATURAL),
+    "positive_integer": Constraint(Domain("integer", ONE)),
+    "simplex": constraint_of(domains.SIMPLEX),
+    "one_hot": constraint_of(supports.ONE_HOT),
+    "sphere": constraint_of(supports.SPHERE),
+    "ordered_vector": constraint_of(supports.ORDERED),
+    "positive_ordered_vector": constraint_of(Domain("ordered", ZERO, low_open=True)),
+    "lower_triangular": constraint_of(supports.LOWER_TRIANGULAR),
+    "lower_cholesky": constraint_of(supports.LOWER_CHOLESKY),
+    "softplus_lower_cholesky": Constraint(supports.LOWER_CHOLESKY, 2, softplus=True),
+    "unit_lower_cholesky": constraint_of(Domain("unit_lower_cholesky")),
+    "corr_cholesky": constraint_of(supports.CORR_CHOLESKY),
+    "corr_cholesky_constraint": constraint_of(supports.CORR_CHOLESKY),
+    "corr_matrix": constraint_of(supports.CORR_MATRIX),
+    "symmetric": constraint_of(Domain("symmetric")),
+    "positive_semidefinite": constraint_of(Domain("positive_semidefinite")),
+    "positive_definite": constraint_of(supports.POSITIVE_DEFINITE),
+    "dependent": Constraint(None, None),
+}
+# Each factory's class, its bounds, and the domain that they go into.
+BOUNDED = {
+    "greater_than": ("_GreaterThan", ("lower_bound",), domains.POSITIVE),
+    "greater_than_eq": ("_GreaterThanEq", ("lower_bound",), domains.REAL),
+    "less_than": ("_LessThan", ("upper_bound",), Domain(high_open=True)),
+    "interval": ("_Interval", ("lower_bound", "upper_bound"), domains.REAL),
+    "half_open_interval": ("_HalfOpenInterval", ("lower_bound", "upper_bound"), Domain(high_open=True)),
+    "integer_interval": ("_IntegerInterval", ("lower_bound", "upper_bound"), domains.INTEGER),
+    "multinomial": ("_Multinomial", ("upper_bound",), Domain("counts", ZERO)),
+}
+
+
+def _bounded(names: tuple[str, ...], template: Domain) -> Callable[[Evaluator, Arguments], Value]:
+    def build(ev: Evaluator, args: Arguments) -> Value:
+        bounds: dict[str, Term] = {}
+        for position, name in enumerate(names):
+            given = args.get(position, name) or ev.unknown("the constraint's bound isn't visible")
+            bounds[name] = data.number(as_tensor(ev, given))
+        low, high = bounds.get("lower_bound", template.low), bounds.get("upper_bound", template.high)
+        return constraint_of(replace(template, low=low, high=high))
+
+    return build
+
+
+@registry.models(f"{PREFIX}.independent", f"{PREFIX}._IndependentConstraint")
+def _independent(ev: Evaluator, args: Arguments) -> Value:
+    base, count = args.get(0, "base_constraint"), data.integer_of(args.get(1, "reinterpreted_batch_ndims"))
+    if not isinstance(base, Constraint):
+        return Constraint(None, None)
+    return replace(base, rank=None if count is None or base.rank is None else base.rank + count)
+
+
+@registry.models(f"{PREFIX}.cat", f"{PREFIX}.stack")
+def _side_by_side(ev: Evaluator, args: Arguments) -> Value:
+    given = args.get(0, "cseq")
+    members = given and sequences.concrete(ev.parts(given))
+    first = members[0] if members else None
+    if members and isinstance(first, Constraint) and first.rank == 0 and all(each == first for each in members):
+        return first if first.domain and supports.is_uniform(first.domain) else Constraint(None, 0)
+    return Constraint(None, None)
+
+
+@registry.models(f"{PREFIX}.dependent_property")
+def _dependent_property(ev: Evaluator, args: Arguments) -> Value:
+    getter = args.get(0, "fn")
+    return Builtin("dependent_property", _dependent_property) if getter is None else Descriptor("property", getter)
+
+
+def assume(ev: Evaluator, text: str) -> None:
+    ev.emit(Mark(Assumed(text), ev.place))
+
+
+def _annotate(ev: Evaluator, value: Value, annotation: Value) -> Value | None:
+    domain = domain_of(ev, annotation)
+    if domain is None:
+        return None
+
+    def restrict(each: Value) -> Value:
+        if not isinstance(each, Data) or each.kind in ("none", "str", "bool") or each.term.is_const:
+            return each
+        known = Domain("integer", domain.low, domain.high, domain.low_open, domain.high_open)
+        term = within(data.number(each), known if each.kind == "int" and domain.kind == "real" else domain)
+        if term is each.term:
+            return each
+        assume(ev, f"`{printer.show(each.term)}` holds only {printer.describe_domain(domain)}, as it is annotated")
+        if each.kind in data.SCALAR_KINDS:
+            return replace(each, term=term)
+        return replace(
+            each, term=term, kind="numeric" if each.kind == "unknown" else each.kind, shape=data.shape_of(each)
+        )
+
+    return ev.split(value, restrict)
+
+
+registry.ANNOTATORS.append(_annotate)
+registry.library_class(f"{PREFIX}.Constraint")
+for _name, _constraint in CONSTANTS.items():
+    registry.define(_constraint, f"{PREFIX}.{_name}")
+for _name, (_class, _bounds, _template) in BOUNDED.items():
+    registry.models(f"{PREFIX}.{_name}", f"{PREFIX}.{_class}")(_bounded(_bounds, _template))

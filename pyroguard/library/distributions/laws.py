@@ -1,0 +1,185 @@
+"""Distributions as values, and the law that each stands for."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+
+from pyroguard.calculus import algebra
+from pyroguard.calculus.commands import Law
+from pyroguard.calculus.domains import SCALAR, Domain
+from pyroguard.calculus.terms import Function, Term
+from pyroguard.library.distributions import supports
+from pyroguard.library.distributions.constraints import Constraint, assume, domain_of, own_rank
+from pyroguard.logic import shapes
+from pyroguard.values import data
+from pyroguard.values.merging import alternatives
+from pyroguard.values.model import MISSING, Bound, Builtin, Class, Data, Instance, Native, Value
+from pyroguard.values.protocol import Arguments, Evaluator
+
+TORCH_BASE = "torch.distributions.Distribution"
+PYRO_BASE = "pyro.distributions.Distribution"
+PYRO_BASES = ("pyro.distributions.TorchDistribution", "pyro.distributions.TorchDistributionMixin", PYRO_BASE)
+UNDERLYING = "<distribution>"  # where the instance of a user's subclass keeps what the library's `__init__` built
+_DRAWING_MEMBERS = ("sample", "rsample", "support", "__call__")
+
+# `members` fills these.
+METHODS: dict[str, Builtin] = {}
+READERS: list[Callable[[Evaluator, Distribution, str], Value | None]] = []
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Distribution(Native):
+    law: Law
+    parameters: dict[str, Value] = field(default_factory=dict)
+    classes: tuple[str, ...] = ()  # the dotted names of its class and its bases
+    inner: Distribution | None = None  # what it regroups or masks, and shares its moments with
+
+    def type_names(self) -> tuple[str, ...]:
+        return (*self.classes, TORCH_BASE, *(() if self.law.plain_torch else PYRO_BASES))
+
+    def attribute(self, ev: Evaluator, name: str) -> Value | None:
+        if name in METHODS:
+            return Bound(METHODS[name], self)
+        return next((found for read in READERS if (found := read(ev, self, name)) is not None), None)
+
+    def call(self, ev: Evaluator, args: Arguments) -> Value | None:
+        return METHODS["sample"].function(ev, args.after(self))
+
+
+def library_bases(cls: Class) -> list[str]:
+    return [base.name for base in (cls, *cls.ancestors) if isinstance(base, Class) and base.place is None]
+
+
+def is_distribution(value: Value) -> bool:
+    if isinstance(value, Instance):
+        return not {TORCH_BASE, PYRO_BASE}.isdisjoint(library_bases(value.cls))
+    return isinstance(value, Distribution)
+
+
+def with_distribution(ev: Evaluator, value: Value, action: Callable[[Distribution], Value]) -> Value:
+    """Run the action on each distribution that the value can be."""
+
+    def resolve(each: Value) -> Value:
+        if isinstance(each, Distribution):
+            return action(each)
+        if isinstance(each, Instance) and is_distribution(each):
+            return with_underlying(ev, each, lambda built: _with_subclass(ev, each, built, action))
+        return action(_unknown(ev, each))
+
+    return ev.split(value, resolve)
+
+
+def with_underlying(ev: Evaluator, value: Value, action: Callable[[Distribution], Value]) -> Value:
+    """Like `with_distribution`, but blind to what a user's subclass overrides, as `super()` is."""
+    if not isinstance(value, Instance):
+        return with_distribution(ev, value, action)
+
+    def resolve(built: Value) -> Value:
+        if isinstance(built, Distribution):
+            return action(built)
+        reason = f"`{value.cls.name}` declares no support"
+        return action(Distribution(supports.unknown_law(value.cls.name, reason, ev.describe(value))))
+
+    return ev.split(ev.heap.get(value.address, UNDERLYING), resolve)
+
+
+def with_law(ev: Evaluator, value: Value, action: Callable[[Law], Value]) -> Value:
+    return with_distribution(ev, value, lambda distribution: action(distribution.law))
+
+
+def _unknown(ev: Evaluator, value: Value) -> Distribution:
+    identity = value.term if isinstance(value, Data) else ev.describe(value)
+    reason = (identity.data.reason if identity.op == "leaf" else "") or "the distribution isn't visible here"
+    return Distribution(
+        supports.unknown_law("Distribution", reason, identity), {"<identity>": Data(identity, "numeric")}
+    )
+
+
+def overrides(ev: Evaluator, instance: Instance, name: str) -> bool:
+    """Whether the user's code defines the member, or a base that isn't visible may."""
+    if ev.heap.get(instance.address, name) is not MISSING:
+        return True
+    for cls in (instance.cls, *instance.cls.ancestors):
+        if not isinstance(cls, Class) or ev.heap.get(cls.address, name) is not MISSING:
+            return True
+    return False
+
+
+def _with_subclass(
+    ev: Evaluator, instance: Instance, built: Distribution, action: Callable[[Distribution], Value]
+) -> Value:
+    name = instance.cls.name.rpartition(".")[2]
+    bases = library_bases(instance.cls)
+    callable_by_pyro = PYRO_BASE in bases or overrides(ev, instance, "__call__")
+    law = replace(built.law, family=name, plain_torch=not callable_by_pyro)
+    if overrides(ev, instance, "has_enumerate_support"):
+        law = replace(law, enumerable=_flag(ev, instance, "has_enumerate_support"))
+    if overrides(ev, instance, "has_rsample"):
+        law = replace(law, has_rsample=_flag(ev, instance, "has_rsample"))
+    assumption = f"`{name}` draws from all of the support that it declares, and from nowhere else"
+    if not any(overrides(ev, instance, member) for member in _DRAWING_MEMBERS):
+        if overrides(ev, instance, "log_prob") and law.support.measure != "unknown":
+            assume(ev, assumption)
+        return action(replace(built, law=law, classes=tuple(bases)))
+
+    def declared(constraint: Value) -> Value:
+        domain = domain_of(ev, constraint)
+        event = law.support.event
+        if domain is None:
+            reason = f"`{name}` declares no support that can be read"
+            support = supports.unknown_support(reason, ev.describe(instance), event)
+        else:
+            assume(ev, assumption)
+            if event.rest is not None and isinstance(constraint, Constraint) and constraint.rank is not None:
+                event = shapes.extended(SCALAR, *shapes.split(event, constraint.rank)[1])
+            support = replace(supports.over(domain), event=event)
+        parameters: dict[str, Value] = {"<identity>": Data(ev.leaf(name, "any"), "numeric")}
+        return action(Distribution(replace(law, support=support, declared=None), parameters, tuple(bases)))
+
+    return ev.split(ev.find_attribute(instance, "support"), declared)
+
+
+def _flag(ev: Evaluator, instance: Instance, name: str) -> bool:
+    found = ev.find_attribute(instance, name)
+    return isinstance(found, Data) and found.term is algebra.TRUE
+
+
+def fingerprint(ev: Evaluator, distribution: Distribution) -> Term:
+    """A term that determines the distribution."""
+    law = distribution.law
+    held = [distribution.inner] if distribution.inner else []
+    parts = [
+        fingerprint(ev, each) if isinstance(each, Distribution) else ev.describe(each)
+        for each in (*held, *distribution.parameters.values())
+    ] or [ev.leaf(law.family, "any")]
+    name = Function(f"{law.family}[{', '.join(distribution.parameters)}]")
+    return algebra.apply(name, *parts, shapes.as_term(law.batch), shapes.as_term(law.support.event))
+
+
+def draw(law: Law, term: Term) -> Data:
+    """A tensor of the law's shape and type that holds `term`."""
+    known = law.support.measure not in ("unknown", "point")
+    return data.tensor(term, supports.full_shape(law), "long" if law.draws_indices else "float" if known else None)
+
+
+def distribution_of(law: Law) -> Value:
+    return Distribution(law, classes=(f"pyro.distributions.{law.family}",))
+
+
+def declared_domain(law: Law) -> Domain | None:
+    return law.declared or (None if law.support.measure == "unknown" else law.support.domain)
+
+
+def law_support_value(law: Law) -> Value:
+    """The distribution's `.support`."""
+    domain, event = declared_domain(law), law.support.event
+    rank = None if event.rest is not None else max(len(event.dims), own_rank(domain) if domain else 0)
+    return Constraint(domain, rank)
+
+
+def declared_domain_of(ev: Evaluator, distribution: Value) -> Domain | None:
+    """What `.support` declares, which may be more than the distribution draws from."""
+    found = with_law(ev, distribution, law_support_value)
+    declared = {domain_of(ev, each) for _, each in alternatives(found)}
+    return declared.pop() if len(declared) == 1 else domain_of(ev, found)
