@@ -88,7 +88,8 @@ class Modules:
             ancestors = [place for place in (folder, *folder.parents) if place == top or top in place.parents]
             layouts = [place / "src" for place in ancestors if self._listing(place).get("src")]
             places = [self._above_packages(folder), *self._configs.of_folder(folder).src, *ancestors, *layouts]
-            self._search_paths[folder] = list(dict.fromkeys(places))
+            # The inside of a package is on the path only by accident.
+            self._search_paths[folder] = sorted(dict.fromkeys(places), key=self._is_package)
         return self._search_paths[folder]
 
     def _elsewhere(self, parts: list[str], folder: Path) -> Path | None:

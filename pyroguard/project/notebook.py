@@ -17,7 +17,8 @@ _TIMER = re.compile(rf"%(?:time|timeit|prun|memit)[ \t]+{_OPTIONS}(?=[^\s#])")
 _RUN = re.compile(r"""%run[ \t]+(?:-\w+[ \t]+)*["']?([^\s"']+)""")
 _CAPTURE = re.compile(r"[\w.,()\[\] \t]+=[ \t]*(?=!|%[a-zA-Z])")
 _BARE_MAGICS = "pip|conda|mamba|uv|cd|ls|pwd|cat|cp|mv|rm|mkdir|env|matplotlib|load_ext|autoreload"
-_MAGIC = re.compile(rf"[%!?]|[\w.*]+\?\??[ \t]*$|(?:{_BARE_MAGICS})[ \t]+(?:[\w/~$]|-[-\w]|\.[./])(?!.*[:(]$)")
+_ARGUMENT = r"(?!(?:in|is|if|and|or|not)\b|/[/=])(?:[\w/~$]|-[-\w]|\.[./])"
+_MAGIC = re.compile(rf"[%!?]|[\w.*]+\?\??[ \t]*$|(?:{_BARE_MAGICS})[ \t]+{_ARGUMENT}")
 
 
 def code_cells(name: str, data: bytes) -> tuple[Cell, ...]:
