@@ -79,7 +79,8 @@ class Shadow(ModelCoroutine, Messenger):
                 elif msg["value"] is None:
                     self._improvise(msg)
         elif msg["type"] == "param" and msg["value"] is None and msg["name"] not in _PYRO_PARAM_STORE:
-            if not any(isinstance(argument, torch.nn.Parameter) for argument in msg["args"]):
+            is_weight = any(isinstance(argument, torch.nn.Parameter) for argument in msg["args"])
+            if not is_weight:  # a module's weight exists already, whoever registers it
                 self._new_params[msg["name"]] = None
                 self.vets_branches = True
 

@@ -201,13 +201,13 @@ def lazy_parameters(ask):
 
         def forward(self, data):
             pyro.param("loc", lambda: torch.randn(()))
-            send("start", len(data))
+            send("start", data[0])
             x = pyro.sample("x", dist.Normal(pyro.param("loc"), self.scale))
             if send("up", x > 0):
                 pyro.sample("y", dist.Normal(pyro.get_param_store()["loc"], 1.0))
 
     def guide(data):
-        ask("start", len(data))
+        ask("start", data[0])
         branching(ask)[1](data)
 
     return Model(), guide
