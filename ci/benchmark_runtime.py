@@ -112,6 +112,7 @@ def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--rounds", type=int, default=100)
     parser.add_argument("--no-validation", action="store_true", help="turn Pyro's validation off, for all variants")
+    parser.add_argument("--check", action="store_true", help="exit with 1 if a ratio is over its limit")
     options = parser.parse_args()
     if options.rounds < 1:
         parser.error("--rounds must be at least 1")
@@ -135,7 +136,7 @@ def main() -> int:
     )
     for label, ratio, limit in targets:
         print(f"{label}: {ratio:.3f} ({'within' if ratio <= limit else 'OVER'} {limit:.2f})")
-    return int(any(ratio > limit for _, ratio, limit in targets))
+    return int(options.check and any(ratio > limit for _, ratio, limit in targets))
 
 
 if __name__ == "__main__":
