@@ -50,13 +50,14 @@ def walk(root: Path, configs: Configs) -> Iterator[Path]:
         own = (folder / name for name in (".gitignore", ".ignore") if name in listing)
         ignores = _read_ignores(folder, *own) + ignores
         config = configs.of_folder(folder)
-        excluded = ((config.folder or folder, configured(config.exclude)),)
+        excluded = _relative_to(folder, ((config.folder or folder, configured(config.exclude)),))
+        ignored = _relative_to(folder, ignores)
         for name, is_folder in sorted(listing.items()):
             if not is_folder and not is_source(name):
                 continue
-            path = folder / name
-            if _ignored(path, is_folder, excluded) or _ignored(path, is_folder, ignores):
+            if _matches(name, is_folder, excluded) or _matches(name, is_folder, ignored):
                 continue
+            path = folder / name
             if not is_folder:
                 yield path
             elif not path.is_symlink():
@@ -76,9 +77,14 @@ def is_python(path: Path) -> bool:
     return is_notebook(path) or path.suffix.lower() in ("", ".py", ".pyw", ".pyi")
 
 
-def _ignored(path: Path, is_folder: bool, ignores: IgnoreFiles) -> bool:
-    for folder, globs in ignores:
-        decision = globs.decide(within(path, folder) or path.name, is_folder)
+def _relative_to(folder: Path, ignores: IgnoreFiles) -> list[tuple[str, Globs]]:
+    """Each list of patterns, with what it sees ahead of a name in `folder`."""
+    return [("" if base == folder else f"{within(folder, base)}/", globs) for base, globs in ignores]
+
+
+def _matches(name: str, is_folder: bool, ignores: list[tuple[str, Globs]]) -> bool:
+    for prefix, globs in ignores:
+        decision = globs.decide(prefix + name, is_folder)
         if decision is not None:
             return decision
     return False

@@ -14,14 +14,18 @@ class Globs:
 
     def __init__(self, patterns: Iterable[str]) -> None:
         self._patterns = [_Pattern(line) for line in patterns if line.strip() and not line.startswith("#")][::-1]
+        # Most paths end like no pattern, and need trying only against those that end in a wildcard.
+        self._tails = tuple(pattern.tail for pattern in self._patterns if pattern.tail)
+        self._open_ended = [pattern for pattern in self._patterns if not pattern.tail]
 
     def decide(self, relative: str, is_folder: bool) -> bool | None:
         """Whether the path itself is matched (True), let back in by a `!` pattern (False), or not mentioned."""
         name = relative.rpartition("/")[2]
-        for pattern in self._patterns:
+        for pattern in self._patterns if relative.endswith(self._tails) else self._open_ended:
             subject = relative if pattern.anchored else name
             if (
-                subject.endswith(pattern.tail)
+                subject.startswith(pattern.head)
+                and subject.endswith(pattern.tail)
                 and (is_folder or not pattern.folders_only)
                 and (subject == pattern.glob if pattern.literal else _regex(pattern.glob).fullmatch(subject))
             ):
@@ -44,10 +48,10 @@ class _Pattern:
         glob = glob.removeprefix("!").removesuffix("/")
         self.anchored = "/" in glob
         self.glob = glob.removeprefix("/")
-        # Most patterns are ruled out by their literal ending, and so are never compiled.
-        ending = re.split(r"\*+/?|[][?\\]", self.glob)
-        self.tail = ending[-1]
-        self.literal = len(ending) == 1
+        # Most patterns are ruled out by their literal ends, and so are never compiled.
+        pieces = re.split(r"\*+/?|[][?\\]", self.glob)
+        self.head, self.tail = pieces[0], pieces[-1]
+        self.literal = len(pieces) == 1
 
 
 @cache

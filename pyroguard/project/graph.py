@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 import re
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Iterator
 from pathlib import Path
 
 from pyroguard.project.cache import Cache
@@ -73,33 +73,42 @@ class ImportGraph:
     def importers(self, targets: Collection[Path], candidates: Iterable[Path]) -> set[Path]:
         """The candidates that import one of `targets`, directly or through each other.
 
-        Only a file that spells a target's name is outlined, so that checking one file of many stays quick.
+        Only a file that seems to import a target's name is outlined, so that checking one file of many stays quick.
         """
-        unlinked = {path: _raw(path) for path in candidates if path not in targets}
+        unlinked = set(candidates).difference(targets)
         linked, frontier = set(), set(targets)
         while frontier := {path for path in frontier if path.suffix == ".py"}:
-            names = {path.parent.name if path.stem == "__init__" else path.stem for path in frontier}
-            packages = {path.parent for path in frontier if path.stem == "__init__"}  # `from . import x` names none
-            spelt = re.compile(b"(?:%s)(?![a-zA-Z0-9_])" % b"|".join(re.escape(os.fsencode(name)) for name in names))
-            plain = all(name.isascii() for name in names)  # other names are spelt differently in other encodings
-            frontier = {
-                path
-                for path, data in unlinked.items()
-                if (not plain or spelt.search(data) or (packages and not packages.isdisjoint(path.parents)))
-                and self.imported_by(path) & frontier
-            }
+            frontier = set(self._direct_importers(frontier, unlinked))
             linked |= frontier
-            unlinked = {path: data for path, data in unlinked.items() if path not in frontier}
+            unlinked -= frontier
         return linked
+
+    def _direct_importers(self, targets: set[Path], candidates: set[Path]) -> Iterator[Path]:
+        names = {path.parent.name if path.stem == "__init__" else path.stem for path in targets}
+        packages = {path.parent for path in targets if path.stem == "__init__"}  # `from . import x` names none
+        spelt = re.compile(rb"(?:%s)(?!\w)" % b"|".join(re.escape(os.fsencode(name)) for name in names))
+        searchable = all(name.isascii() for name in names)  # other names are spelt differently in other encodings
+        for path in candidates:
+            in_package = packages and not packages.isdisjoint(path.parents)
+            if searchable and not in_package and not any(map(_may_be_in_import, spelt.finditer(_raw(path)))):
+                continue
+            imports = (found for found in self.outline(path).imports if found[0].rpartition(".")[2] in (*names, ""))
+            if any(self._project.resolve(module, path, level) in targets for module, level in imports):
+                yield path
+
+
+def _may_be_in_import(name: re.Match[bytes]) -> bool:
+    """Whether the name follows an import's keyword, or is on a line of bare names that may continue an import."""
+    data, start, end = name.string, name.start(), name.end()
+    before = re.split(rb"[\r\n]|\\n", data[max(start - 200, 0) : start])[-1]  # a notebook escapes its newlines
+    if b"import" in before or b"from" in before or b"%run" in before:
+        return True
+    listed = re.match(rb"""[\w.]*[ \t]*(?:[,)#;\\"\r\n]|as\b|import\b|$)""", data[end : end + 200])
+    return bool(listed and re.fullmatch(rb"""[\w\s.,"\\\x80-\xff]*""", before))
 
 
 def _raw(path: Path) -> bytes:
     try:
-        data = read_bytes(path)
+        return read_bytes(path)
     except Unreadable:
         return b""
-    if len(data) > 100_000:  # a notebook's images are single long lines
-        return b"\n".join(
-            line for line in data.split(b"\n") if len(line) < 1000 or b"import" in line or b"%run" in line
-        )
-    return data

@@ -12,7 +12,8 @@ MAX_BRACKETS = 100
 MAX_CHAIN = 500
 MAX_ELIFS = 1_000
 
-_TOKEN = rf"{COMMENT}|{STRING}|\\\n|[][(){{}}\n,;]|[-+*/%@&|^~]+|<<|>>|\.(?!\d)|\b(?:and|or|not|if|elif|lambda|await)\b"
+_OPERATOR = r"[-+*/%@&|^~]+|<<|>>|\.(?!\d)|\b(?:and|or|not|if|elif|await)\b|\blambda\b[\w ,*=]*"
+_TOKEN = rf"{COMMENT}|{STRING}|\\\n|[][(){{}}\n,;]|{_OPERATOR}"
 
 
 def excess(code: str) -> tuple[int, str] | None:

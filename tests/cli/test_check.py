@@ -83,6 +83,22 @@ def test_importers_are_followed_through_packages_to_notebooks(folder):
     assert verdicts(folder.save(files).check("lib/models.py")) == ["mismatch"]
 
 
+@pytest.mark.parametrize(
+    "statement",
+    [
+        "import lib.models as m",
+        "from lib import (  # ours\n\tother,\n\tmodels as m,\n)",
+        "import os, \\\n lib.models as m",
+    ],
+)
+@pytest.mark.parametrize("name", ["fit.py", "fit.ipynb"])
+def test_an_importer_is_found_however_it_spells_the_import(folder, statement, name):
+    script = f"{IMPORTS}{statement}\nmodel = m.model{WRONG_GUIDE}{ENGINE}"
+    folder.save({"lib/models.py": IMPORTS + MODEL, "lib/other.py": ""})
+    folder.save({name: script if name.endswith(".py") else notebook(script)})
+    assert verdicts(folder.check("lib/models.py")) == ["mismatch"]
+
+
 def test_an_importers_other_pairs_are_not_reported(folder):
     files = {
         "good.py": VERIFIED.replace(ENGINE, ""),

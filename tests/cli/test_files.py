@@ -82,6 +82,8 @@ UNREADABLE = {
     "sum.py": (IMPORTS + "x = " + " + ".join("1" * 10_000), "more than 500 operations", 3),
     "calls.py": (IMPORTS + "x = f" + "()" * 10_000, "more than 500 operations", 3),
     "field.py": (IMPORTS + "x = f'{" + "-" * 10_000 + "1}'", "more than 500 operations", 3),
+    "lambdas.py": (IMPORTS + "x = " + "lambda a, b: " * 5000 + "1", "more than 500 operations", 3),
+    "quotes.py": (IMPORTS + "'\\" * 200_000 + " ", "unterminated string", 3),
     "elifs.py": (IMPORTS + "if x: pass\n" + "elif x: pass\n" * 5000, "1,000 `elif`", 1004),
 }
 
