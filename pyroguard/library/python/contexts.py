@@ -1,0 +1,121 @@
+"""`contextlib`."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from pyroguard.library.python.common import function, returning
+from pyroguard.library.python.wrappers import Wrapper
+from pyroguard.library.registry import library_class
+from pyroguard.values import data
+from pyroguard.values.model import Builtin, Data, Native, Value
+from pyroguard.values.protocol import Arguments, Evaluator
+
+Body = Callable[[Value], None]
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Plain(Native):
+    """A context manager that does nothing but give a value."""
+
+    result: Value
+
+    def enter(self, ev: Evaluator, body: Body) -> bool:
+        body(self.result)
+        return True
+
+
+@function("contextlib.nullcontext", "contextlib.closing", "contextlib.redirect_stdout", "contextlib.redirect_stderr")
+def _plain(ev: Evaluator, args: Arguments) -> Value:
+    return Plain(args.get(0, "enter_result", "thing", "new_target") or data.NONE)
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Inside(Wrapper):
+    """A function that a context manager decorates."""
+
+    manager: Value
+
+    def call(self, ev: Evaluator, args: Arguments) -> Value:
+        results: list[Value] = []
+        ev.enter(self.manager, lambda _: results.append(ev.call(self.function, args)))
+        return results[0] if len(results) == 1 else ev.unknown("it is returned through a context manager", quiet=False)
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Generated(Native):
+    function: Value
+    args: Arguments
+
+    def enter(self, ev: Evaluator, body: Body) -> bool:
+        ev.enter_generator(self.function, self.args, body)
+        return True
+
+    def call(self, ev: Evaluator, args: Arguments) -> Value | None:
+        return Inside(args.positional[0], self) if args.positional else None
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class ManagerFactory(Wrapper):
+    def call(self, ev: Evaluator, args: Arguments) -> Value:
+        return Generated(self.function, args)
+
+
+function("contextlib.contextmanager", arity=1)(lambda ev, args: ManagerFactory(args.positional[0]))
+library_class(
+    "contextlib.ContextDecorator",
+    members={"__call__": lambda ev, args: Inside(args.positional[-1], args.positional[0])},
+)
+library_class("contextlib.AbstractContextManager", members={"__enter__": lambda ev, args: args.positional[0]})
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Suppress(Native):
+    def enter(self, ev: Evaluator, body: Body) -> bool:
+        body(data.NONE)
+        return True
+
+
+function("contextlib.suppress", arity=None)(lambda ev, args: Suppress())
+
+
+def _is_harmless(ev: Evaluator, manager: Value) -> bool:
+    """Whether the sites drawn inside the manager are the same, up to their batch shapes, as outside."""
+    if isinstance(manager, Data):
+        return manager.quiet
+    if not isinstance(manager, Native):
+        return False
+    names = manager.type_names()
+    return isinstance(manager, Plain) or any(name.startswith("torch.") or _is_plate(name) for name in names)
+
+
+def _is_plate(type_name: str) -> bool:
+    return type_name.startswith("pyro.") and type_name.endswith((".plate", ".PlateMessenger"))
+
+
+def _enter_context(ev: Evaluator, args: Arguments) -> Value:
+    manager = args.get(0, "cm")
+    if manager is None or not _is_harmless(ev, manager):
+        return ev.opaque("a handler that is entered through an `ExitStack` is not followed", "use a `with` statement")
+    results: list[Value] = []
+    ev.enter(manager, results.append)
+    return results[0] if len(results) == 1 else ev.unknown("it comes from an `ExitStack`")
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class ExitStack(Native):
+    def type_names(self) -> tuple[str, ...]:
+        return ("contextlib.ExitStack",)
+
+    def enter(self, ev: Evaluator, body: Body) -> bool:
+        body(self)
+        return True
+
+    def attribute(self, ev: Evaluator, name: str) -> Value | None:
+        if name == "enter_context":
+            return Builtin("ExitStack.enter_context", _enter_context)
+        return returning(data.NONE) if name == "close" else None
+
+
+function("contextlib.ExitStack")(lambda ev, args: ExitStack())

@@ -1,0 +1,203 @@
+"""Dicts, and the kinds of dict in `collections`."""
+
+from __future__ import annotations
+
+from pyroguard.calculus import algebra
+from pyroguard.calculus.algebra import FALSE
+from pyroguard.library.python.common import (
+    Unmodelled,
+    container,
+    function,
+    in_order,
+    latest,
+    member,
+    or_else,
+    pure,
+)
+from pyroguard.library.python.iteration import spelt_out
+from pyroguard.values import data, sequences
+from pyroguard.values.merging import entry, merge
+from pyroguard.values.model import MISSING, Container, Data, Instance, Item, Native, Part, Parts, Rest, Run, Seq, Value
+from pyroguard.values.protocol import Arguments, Evaluator
+
+
+def entries_of(ev: Evaluator, source: Value) -> Parts:
+    """What `dict(source)` holds, before equal keys are merged."""
+    if isinstance(source, Data) or (isinstance(source, (Container, Seq)) and source.kind == "dict"):
+        return ev.entries(source)
+    if isinstance(source, (Instance, Native)) and ev.find_attribute(source, "keys") is not MISSING:
+        return ev.entries(source)
+
+    def pair(element: Value) -> Value:
+        return sequences.tuple_of(*(ev.subscript(element, data.literal(at)) for at in (0, 1)))
+
+    return ev.collect(spelt_out(ev, in_order(ev, source)), pair)
+
+
+def updated(ev: Evaluator, entries: Parts, more: Parts) -> Parts:
+    for part in more:
+        for each in sequences.unrolled((part,), 64) or (part,):
+            if isinstance(each, Item):
+                stored = Seq(sequences.store(ev, entries, *entry(each.value)), "dict")
+                merged = merge(each.guard, stored, Seq(entries, "dict"))
+                assert isinstance(merged, Seq)
+                entries = merged.parts
+            else:
+                entries = (*entries, each)
+    return entries
+
+
+def _given(ev: Evaluator, args: Arguments) -> Parts:
+    """The entries that the arguments of `dict` or `update` stand for."""
+    if args.more_positional or len(args.positional) > 1:
+        raise Unmodelled
+    named = sequences.items(sequences.tuple_of(data.literal(key), value) for key, value in args.keywords.items())
+    if not args.positional:
+        return (*named, *args.more_keywords)
+    source = ev.split(args.positional[0], lambda value: Seq(entries_of(ev, value), "dict"))
+    assert isinstance(source, Seq)
+    return (*source.parts, *named, *args.more_keywords)
+
+
+@function("builtins.dict", "collections.OrderedDict", "typing.OrderedDict", arity=None, keeps_choices=True)
+def _dict(ev: Evaluator, args: Arguments) -> Value:
+    return ev.heap.allocate("dict", updated(ev, (), _given(ev, args)))
+
+
+@function("collections.defaultdict", arity=None)
+def _defaultdict(ev: Evaluator, args: Arguments) -> Value:
+    factory = None if data.is_none(args.get(0)) else args.get(0)
+    return ev.heap.allocate("dict", updated(ev, (), _given(ev, args.without(1))), factory)
+
+
+@function("builtins.dict.fromkeys", "collections.OrderedDict.fromkeys", arity=1)
+def _from_keys(ev: Evaluator, args: Arguments) -> Value:
+    value = args.get(1) or data.NONE
+    keys = spelt_out(ev, in_order(ev, args.positional[0]))
+    if sequences.unrolled(keys) is None and not is_distinct(keys):
+        # This is the usual way to drop repeats, so the length isn't that of the argument.
+        keys = spelt_out(ev, (Rest(pure(ev, "distinct", (Seq(keys),))),))
+    pairs = sequences.project(keys, lambda key: sequences.tuple_of(key, value), lambda source: ())
+    return ev.heap.allocate("dict", updated(ev, (), pairs))
+
+
+def is_distinct(parts: Parts) -> bool:
+    """Whether the parts are one run whose elements all differ, as those of a `range` and its `f"z_{i}"` do."""
+    match parts:
+        case (Run(index, _, (Item(Data() as value),)),):
+            holes = [piece for piece in algebra.pieces(value.term) if index in piece.variables]
+            if len(holes) != 1 or not (value.kind == "int" or (holes[0].op == "spell" and holes[0].data == "int")):
+                return False
+            _, atoms = algebra.linear_form(holes[0] if value.kind == "int" else holes[0].args[0])
+            return [atom for atom in atoms if index in atom.variables] == [index]
+    return False
+
+
+@function("collections.Counter")
+def _counter(ev: Evaluator, args: Arguments) -> Value:
+    # Its `update`, its operators and its reads of absent keys differ from a dict's, so it stays an unknown object.
+    counted = [Seq(ev.parts(v)) if isinstance(v, Container) and v.kind == "iterator" else v for v in args.values()]
+    if not counted:
+        return ev.unknown("it is a `Counter`")
+    return pure(ev, " ".join(("Counter", *args.keywords)), counted)
+
+
+def _current(ev: Evaluator, receiver: Value) -> Parts:
+    """The (key, value) pairs, each with the value that a later part may have given its key."""
+    entries = ev.entries(receiver)
+    last = max((at for at, part in enumerate(entries) if not isinstance(part, Item)), default=-1)
+    if last < 0 or len(entries) == 1:
+        return sequences.pairs(ev, entries)
+
+    def looked_up(pair: Value) -> Value:
+        key = entry(pair)[0]
+        value = sequences.bound(sequences.lookup(ev, entries, key))
+        return pair if value is MISSING else sequences.tuple_of(key, value)
+
+    overridden = sequences.project(sequences.pairs(ev, entries[:-1]), looked_up, lambda source: ())
+    return (*overridden, *sequences.pairs(ev, entries[-1:]))
+
+
+@member("dict unknown", "keys")
+def _keys(ev: Evaluator, args: Arguments) -> Value:
+    return Seq(sequences.keys(ev.entries(args.positional[0])), "view")
+
+
+@member("dict unknown", "items")
+def _items(ev: Evaluator, args: Arguments) -> Value:
+    return Seq(_current(ev, args.positional[0]), "view")
+
+
+@member("dict unknown", "values")
+def _values(ev: Evaluator, args: Arguments) -> Value:
+    return Seq(sequences.values(ev, _current(ev, args.positional[0])), "view")
+
+
+@member("dict unknown", "get", arity=2, keeps_choices=True)
+def _get(ev: Evaluator, args: Arguments) -> Value:
+    entries, default = ev.entries(args.positional[0]), args.get(2, "default") or data.NONE
+    return ev.split(args.positional[1], lambda key: or_else(ev, sequences.lookup(ev, entries, key), lambda: default))
+
+
+@member("dict", "__getitem__", arity=2)
+def _getitem(ev: Evaluator, args: Arguments) -> Value:
+    return ev.subscript(container(args), args.positional[1])
+
+
+@member("dict list tuple set", "__contains__", arity=2)
+def _contains(ev: Evaluator, args: Arguments) -> Value:
+    return data.boolean(ev.contains(*args.positional[:2]))
+
+
+@member("dict", "update", arity=None, mutates=True, keeps_choices=True)
+def _update(ev: Evaluator, args: Arguments) -> Value:
+    receiver, more = container(args), _given(ev, args.without(1))
+    ev.heap.fill(receiver, updated(ev, ev.heap.content(receiver), more))
+    return data.NONE
+
+
+@member("dict", "setdefault", arity=2, mutates=True)
+def _set_default(ev: Evaluator, args: Arguments) -> Value:
+    receiver, key, default = container(args), args.positional[1], args.get(2) or data.NONE
+
+    def store() -> Value:
+        ev.store_subscript(receiver, key, default)
+        return default
+
+    return or_else(ev, sequences.lookup(ev, ev.heap.content(receiver), key), store)
+
+
+def without_key(ev: Evaluator, entries: Parts, key: Value) -> Parts:
+    result: list[Part] = []
+    for part in entries:
+        if isinstance(part, Item):
+            guard = algebra.and_(part.guard, algebra.not_(ev.equal(entry(part.value)[0], key)))
+            result += () if guard is FALSE else (Item(part.value, guard),)
+        elif isinstance(part, Run):
+            result.append(Run(part.index, part.count, without_key(ev, part.parts, key)))
+        else:
+            result.append(Rest(pure(ev, "without key", (part.source, key))))
+    return tuple(result)
+
+
+@member("dict", "pop", arity=2, mutates=True)
+def _pop(ev: Evaluator, args: Arguments) -> Value:
+    receiver, key, default = container(args), args.positional[1], args.get(2, "default")
+    entries = ev.heap.content(receiver)
+    found = sequences.lookup(ev, entries, key)
+    if found is MISSING:
+        return default or ev.fail("KeyError")
+    ev.heap.fill(receiver, without_key(ev, entries, key))
+    return latest(ev, sequences.bound(found)) if default is None else or_else(ev, found, lambda: default)
+
+
+@member("dict", "popitem", mutates=True)
+def _pop_item(ev: Evaluator, args: Arguments) -> Value:
+    receiver = container(args)
+    pairs = sequences.concrete(ev.heap.content(receiver), 0)
+    from_end = ev.truth(args.get(1, "last") or data.TRUE)
+    if not pairs or not from_end.is_const:
+        raise Unmodelled
+    pair = pairs.pop(-1 if from_end.data else 0)
+    ev.heap.fill(receiver, sequences.items(pairs))
+    return pair

@@ -1,0 +1,124 @@
+"""Output, progress bars, the clock, files and exits: what a script does beside its inference."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from pyroguard.library.python.common import function, returning
+from pyroguard.library.python.contexts import Plain
+from pyroguard.library.registry import ALIASES, VALUES, Model, define
+from pyroguard.values import data
+from pyroguard.values.model import Kind, Native, Parts, Value
+from pyroguard.values.protocol import Arguments, Evaluator
+
+_NOTHING = returning(data.NONE, "print")
+_LOGGING = ("critical", "debug", "error", "exception", "info", "log", "warn", "warning")
+
+define(
+    _NOTHING,
+    *(f"logging.{level}" for level in _LOGGING),
+    *[
+        "IPython.display.clear_output",
+        "IPython.display.display",
+        "builtins.print",
+        "click.echo",
+        "click.secho",
+        "gc.collect",
+        "logging.basicConfig",
+        "logging.captureWarnings",
+        "pprint.pprint",
+        "rich.print",
+        "sys.stderr.flush",
+        "sys.stderr.write",
+        "sys.stdout.flush",
+        "sys.stdout.write",
+        "time.sleep",
+        "tqdm.tqdm.write",
+        "typer.echo",
+        "warnings.filterwarnings",
+        "warnings.simplefilter",
+        "warnings.warn",
+    ],
+)
+define(returning(Plain(data.NONE), "warnings.catch_warnings"), "warnings.catch_warnings")
+function("builtins.exit", "builtins.quit", "os._exit", "sys.exit")(lambda ev, args: ev.fail("SystemExit"))
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Logger(Native):
+    def attribute(self, ev: Evaluator, name: str) -> Value | None:
+        if name in (*_LOGGING, "addHandler", "removeHandler", "setLevel", "success"):
+            return _NOTHING
+        return ev.unknown("it belongs to a logger")
+
+    def set_attribute(self, ev: Evaluator, name: str, value: Value) -> bool:
+        return True
+
+
+define(returning(Logger(), "logging.getLogger"), "logging.getLogger")
+define(Logger(), "loguru.logger")
+
+
+def _reading(reason: str, kind: Kind = "unknown", quiet: bool = True) -> Model:
+    return lambda ev, args: ev.unknown(reason, quiet=quiet, kind=kind)
+
+
+_CLOCKS = ("time.monotonic", "time.perf_counter", "time.process_time", "time.time", "timeit.default_timer")
+function(*_CLOCKS, arity=None)(_reading("it is read from the clock", "float"))
+function("builtins.input", arity=None)(_reading("it is typed by the user", "str"))
+function("builtins.open", arity=None)(_reading("it is read from a file"))
+function("os.path.exists", "os.path.isdir", "os.path.isfile", arity=None)(_reading("it depends on the disk", "bool"))
+# A pickle may hold a model.
+function(
+    *(f"{package}.{name}" for package in ("cloudpickle", "dill", "joblib", "pickle") for name in ("load", "loads"))
+)(_reading("it is read from a pickle", quiet=False))
+function(
+    "importlib.reload",
+    "importlib.util.module_from_spec",
+    "hydra.utils.instantiate",
+    "hydra.utils.call",
+    "pydoc.locate",
+    arity=None,
+)(_reading("it is looked up when the program runs", quiet=False))
+define(_NOTHING, *(f"{package}.dump" for package in ("cloudpickle", "dill", "joblib", "json", "pickle")))
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class ProgressBar(Native):
+    iterable: Value | None
+
+    def type_names(self) -> tuple[str, ...]:
+        return ("tqdm.tqdm", "collections.abc.Iterable")
+
+    def parts(self, ev: Evaluator) -> Parts | None:
+        return None if self.iterable is None else ev.parts(self.iterable)
+
+    def loop_context(self) -> Value | None:
+        return self.iterable.loop_context() if isinstance(self.iterable, Native) else None
+
+    def enter(self, ev: Evaluator, body: Callable[[Value], None]) -> bool:
+        body(self)
+        return True
+
+    def attribute(self, ev: Evaluator, name: str) -> Value | None:
+        if name.startswith("set_") or name in ("clear", "close", "display", "refresh", "reset", "update", "write"):
+            return _NOTHING
+        return None if name.startswith("__") else ev.unknown("it belongs to a progress bar")
+
+    def set_attribute(self, ev: Evaluator, name: str, value: Value) -> bool:
+        return name != "iterable"
+
+
+@function("tqdm.tqdm", "tqdm.tqdm_notebook", "rich.progress.track", "fastprogress.progress_bar", arity=None)
+def _tqdm(ev: Evaluator, args: Arguments) -> Value:
+    return ProgressBar(args.get(0, "iterable", "sequence"))
+
+
+@function("tqdm.trange", "tqdm.tnrange", arity=None)
+def _trange(ev: Evaluator, args: Arguments) -> Value:
+    return ProgressBar(ev.call(VALUES["builtins.range"], Arguments(args.positional, {}, args.more_positional)))
+
+
+for _front_end in ("auto", "autonotebook", "notebook", "rich", "std"):
+    ALIASES[f"tqdm.{_front_end}"] = "tqdm"

@@ -1,0 +1,106 @@
+"""The libraries that draw no sites of their own, and their calls that leave their arguments as they are."""
+
+import sys
+
+# These run code that they find by name, so a call may do anything.
+_RUN_OTHER_CODE = frozenset(
+    {"bdb", "cProfile", "code", "doctest", "imp", "pdb", "pkgutil", "profile", "runpy", "trace"}
+)
+
+_THIRD_PARTY = """
+    IPython PIL absl altair anndata arviz astropy attr attrs beartype bokeh click colorama corner cv2 dask dill
+    einops fire geopandas graphviz h5py hydra imageio ipywidgets jaxtyping joblib librosa loguru matplotlib
+    mpl_toolkits natsort networkx numba numpy omegaconf openpyxl opt_einsum packaging pandas patsy plotly plotnine
+    polars psutil pyarrow pylab requests rich scanpy scipy seaborn six skimage sklearn statsmodels sympy tables
+    tabulate tensorboard tensorboardX termcolor toml torch torchaudio torchmetrics torchvision tqdm typeguard typer
+    typing_extensions umap visdom wandb wget xarray yaml zarr
+"""
+
+QUIET_PACKAGES = (frozenset(sys.stdlib_module_names) - _RUN_OTHER_CODE) | frozenset(_THIRD_PARTY.split())
+
+# Prefixes of dotted names. An `out=` argument is written all the same.
+NON_MUTATING = (
+    *(
+        f"{package}."
+        for package in [
+            "IPython",
+            "PIL",
+            "altair",
+            "arviz",
+            "base64",
+            "bokeh",
+            "corner",
+            "csv",
+            "datetime",
+            "decimal",
+            "einops",
+            "fnmatch",
+            "fractions",
+            "glob",
+            "gzip",
+            "hashlib",
+            "inspect",
+            "json",
+            "logging",
+            "loguru",
+            "math",
+            "matplotlib",
+            "mpl_toolkits",
+            "natsort",
+            "numpy",
+            "opt_einsum",
+            "os",
+            "pandas",
+            "pathlib",
+            "patsy",
+            "pickle",
+            "platform",
+            "plotly",
+            "plotnine",
+            "pprint",
+            "pylab",
+            "re",
+            "rich",
+            "scipy",
+            "seaborn",
+            "shutil",
+            "sklearn",
+            "statistics",
+            "string",
+            "tabulate",
+            "tempfile",
+            "termcolor",
+            "textwrap",
+            "time",
+            "torchvision",
+            "tqdm",
+            "urllib",
+            "uuid",
+            "wandb",
+            "warnings",
+            "yaml",
+        ]
+    ),
+    "builtins.open",
+    "builtins.print",
+    "dill.dump",
+    "joblib.dump",
+    "torch.save",
+)
+
+# The exceptions to those prefixes.
+MUTATING = (
+    "numpy.add.at",
+    "numpy.copyto",
+    "numpy.fill_diagonal",
+    "numpy.ndarray.",
+    "numpy.place",
+    "numpy.put",
+    "numpy.random.shuffle",
+    "numpy.subtract.at",
+)
+
+
+def keeps_arguments(name: str) -> bool:
+    """Whether the function of this dotted name is known not to change its arguments."""
+    return name.startswith(NON_MUTATING) and not name.startswith(MUTATING)

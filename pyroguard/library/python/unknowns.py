@@ -1,0 +1,83 @@
+"""The methods of lists, dicts and sets, on an object whose type isn't known."""
+
+from __future__ import annotations
+
+import dataclasses
+
+from pyroguard.library.python.common import Unmodelled, escape, member, or_else, pure_call
+from pyroguard.library.registry import METHODS, Model
+from pyroguard.values import data, sequences
+from pyroguard.values.model import Cell, Data, Value, new_address
+from pyroguard.values.protocol import Arguments, Evaluator
+
+_MUTATORS = "append appendleft clear discard extend insert pop popitem popleft remove reverse setdefault update"
+_GIVE_AN_ELEMENT = frozenset({"pop", "popitem", "popleft", "setdefault"})
+_READERS = "difference index intersection isdisjoint issubset issuperset most_common union"
+
+
+def _receiver(ev: Evaluator, args: Arguments) -> Data:
+    receiver = args.positional[0]
+    # Data is stored, never called; a function or a generator among the arguments may run, now or later.
+    if not isinstance(receiver, Data) or any(not isinstance(v, Data) and ev.may_sample(v) for v in args.values()):
+        raise Unmodelled
+    if receiver.quiet and any(isinstance(value, Data) and not value.quiet for value in args.values()):
+        raise Unmodelled
+    return receiver
+
+
+def _mutator(name: str) -> Model:
+    def model(ev: Evaluator, args: Arguments) -> Value:
+        receiver, key = _receiver(ev, args), args.get(1)
+        result: Value
+        if name in ("pop", "setdefault") and isinstance(key, Data) and key.kind == "str":
+            found = sequences.lookup(ev, ev.entries(receiver), key)
+            default = args.get(2) or (data.NONE if name == "setdefault" else None)
+            result = sequences.bound(found) if default is None else or_else(ev, found, lambda: default)
+        else:
+            given = pure_call(ev, f"result of {name}", args).term
+            result = data.view(receiver, given) if name in _GIVE_AN_ELEMENT else data.unknown(given, quiet=True)
+        ev.heap.overwrite(receiver, pure_call(ev, f"after {name}", args).term)
+        escape(ev, sequences.items(args.without(1).values()), "it was stored in an object that isn't followed")
+        return result
+
+    return model
+
+
+def _reader(name: str) -> Model:
+    return lambda ev, args: data.view(_receiver(ev, args), pure_call(ev, name, args).term)
+
+
+for _name in _MUTATORS.split():
+    member("unknown", _name, mutates=True)(_mutator(_name))
+for _name in _READERS.split():
+    member("unknown", _name)(_reader(_name))
+
+
+@member("unknown", "copy")
+def _copy(ev: Evaluator, args: Arguments) -> Value:
+    receiver = args.positional[0]
+    if not isinstance(receiver, Data):
+        raise Unmodelled
+    return copied(receiver)
+
+
+def copied(value: Data) -> Data:
+    """The same content in storage of its own."""
+    return dataclasses.replace(value, cells=(Cell(new_address(), value.term),), view=False, seen=())
+
+
+def _shared_with_tensors(name: str) -> Model:
+    """A set's `add` and a list's `sort` change the receiver, where a tensor's give a new one."""
+
+    def model(ev: Evaluator, args: Arguments) -> Value:
+        receiver = _receiver(ev, args)
+        of_tensors = METHODS.get(("tensor", name))
+        if of_tensors is None or receiver.shape is None:
+            raise Unmodelled
+        return of_tensors.function(ev, args)
+
+    return model
+
+
+for _name in ("add", "sort"):
+    member("unknown", _name, mutates=True)(_shared_with_tensors(_name))
