@@ -7,20 +7,20 @@ from dataclasses import dataclass, field, replace
 
 from pyroguard.calculus import algebra
 from pyroguard.calculus.commands import Law
-from pyroguard.calculus.domains import SCALAR, Domain
+from pyroguard.calculus.domains import SCALAR, Domain, within
 from pyroguard.calculus.terms import Function, Term
 from pyroguard.library.distributions import supports
+from pyroguard.library.distributions.classes import UNDERLYING, library_bases, overrides
 from pyroguard.library.distributions.constraints import Constraint, assume, domain_of, own_rank
 from pyroguard.logic import shapes
 from pyroguard.values import data
 from pyroguard.values.merging import alternatives
-from pyroguard.values.model import MISSING, Bound, Builtin, Class, Data, Instance, Native, Value
+from pyroguard.values.model import Bound, Builtin, Data, Instance, Native, Value
 from pyroguard.values.protocol import Arguments, Evaluator
 
 TORCH_BASE = "torch.distributions.Distribution"
 PYRO_BASE = "pyro.distributions.Distribution"
 PYRO_BASES = ("pyro.distributions.TorchDistribution", "pyro.distributions.TorchDistributionMixin", PYRO_BASE)
-UNDERLYING = "<distribution>"  # where the instance of a user's subclass keeps what the library's `__init__` built
 _DRAWING_MEMBERS = ("sample", "rsample", "support", "__call__")
 
 # `members` fills these.
@@ -34,6 +34,7 @@ class Distribution(Native):
     parameters: dict[str, Value] = field(default_factory=dict)
     classes: tuple[str, ...] = ()  # the dotted names of its class and its bases
     inner: Distribution | None = None  # what it regroups or masks, and shares its moments with
+    ranks: dict[str, int] = field(default_factory=dict)  # of the parameters that are broadcast to the batch
 
     def type_names(self) -> tuple[str, ...]:
         return (*self.classes, TORCH_BASE, *(() if self.law.plain_torch else PYRO_BASES))
@@ -45,10 +46,6 @@ class Distribution(Native):
 
     def call(self, ev: Evaluator, args: Arguments) -> Value | None:
         return METHODS["sample"].function(ev, args.after(self))
-
-
-def library_bases(cls: Class) -> list[str]:
-    return [base.name for base in (cls, *cls.ancestors) if isinstance(base, Class) and base.place is None]
 
 
 def is_distribution(value: Value) -> bool:
@@ -94,16 +91,6 @@ def _unknown(ev: Evaluator, value: Value) -> Distribution:
     return Distribution(
         supports.unknown_law("Distribution", reason, identity), {"<identity>": Data(identity, "numeric")}
     )
-
-
-def overrides(ev: Evaluator, instance: Instance, name: str) -> bool:
-    """Whether the user's code defines the member, or a base that isn't visible may."""
-    if ev.heap.get(instance.address, name) is not MISSING:
-        return True
-    for cls in (instance.cls, *instance.cls.ancestors):
-        if not isinstance(cls, Class) or ev.heap.get(cls.address, name) is not MISSING:
-            return True
-    return False
 
 
 def _with_subclass(
@@ -161,6 +148,18 @@ def draw(law: Law, term: Term) -> Data:
     """A tensor of the law's shape and type that holds `term`."""
     known = law.support.measure not in ("unknown", "point")
     return data.tensor(term, supports.full_shape(law), "long" if law.draws_indices else "float" if known else None)
+
+
+def random_draw(ev: Evaluator, law: Law, name: str) -> Data:
+    """A draw that no site records."""
+    support = law.support
+    if support.point is not None:
+        return draw(law, support.point)
+    if support.measure == "unknown":
+        return draw(law, ev.leaf(name, random=True, reason=support.reason or "its distribution isn't known"))
+    free = support.exact and not supports.has_gaps(support)
+    leaf = ev.leaf(name, free=free, random=True, reason="" if free else "its range is known only in part")
+    return draw(law, within(leaf, supports.draws_in(support)))
 
 
 def distribution_of(law: Law) -> Value:

@@ -21,7 +21,6 @@ LOWER_TRIANGULAR = Domain("lower_triangular")
 LOWER_CHOLESKY = Domain("lower_cholesky")
 POSITIVE_DEFINITE = Domain("positive_definite")
 
-_JOINED = Function("joined_shapes")
 _MEASURES: dict[str, Measure] = {
     "real": "lebesgue",
     "ordered": "lebesgue",
@@ -76,15 +75,8 @@ def draws_in(support: Support) -> Domain:
     return REAL if support.measure == "unknown" else support.domain
 
 
-def joined(left: Shape, right: Shape) -> Shape:
-    """`left + right`."""
-    if right.rest is None:
-        return shapes.extended(left, *right.dims)
-    return right if left == SCALAR else Shape(right.dims, algebra.apply(_JOINED, shapes.as_term(left), right.rest))
-
-
 def full_shape(law: Law) -> Shape:
-    return joined(law.batch, law.support.event)
+    return shapes.concatenated(law.batch, law.support.event)
 
 
 def reshaped(law: Law, batch: Shape, event: Shape) -> Law:
@@ -102,7 +94,7 @@ def to_event(law: Law, count: int | None) -> Law:
         return replace(reshaped(law, SCALAR, full_shape(law)), enumerable=False)
     if count > 0:
         batch, moved = shapes.split(law.batch, count)
-        return replace(reshaped(law, batch, joined(Shape(moved), event)), enumerable=False)
+        return replace(reshaped(law, batch, shapes.concatenated(Shape(moved), event)), enumerable=False)
     if event.rest is not None:
         return regrouped(law, algebra.const(count))
     return reshaped(law, shapes.extended(law.batch, *event.dims[:-count]), Shape(event.dims[-count:]))
@@ -114,3 +106,22 @@ def regrouped(law: Law, count: Term) -> Law:
     kept = algebra.apply(Function("leading_axes"), batch, count)
     moved = algebra.apply(Function("event_axes"), batch, event, count)
     return replace(reshaped(law, Shape((), kept), Shape((), moved)), enumerable=False)
+
+
+def shows(term: Term, constant: Term) -> bool:
+    """Whether the code writes the constant as one of the term's elements."""
+    if term.op in ("vector", "ite"):
+        return any(shows(arg, constant) for arg in term.args[term.op == "ite" :])
+    if term.op == "mul" or (term.op == "sum" and len(term.args) == 1 and term.data[0] == 0):
+        return constant is ZERO and any(shows(arg, ZERO) for arg in term.args)
+    return shows(term.args[0], constant) if term.op == "select" else term is constant
+
+
+def is_whole_line(support: Support) -> bool:
+    return support.measure == "lebesgue" and support.exact and interior(support.domain) == REAL
+
+
+def has_gaps(support: Support) -> bool:
+    """Whether a weight that the code shows removes a value from the domain."""
+    certain = (ZERO,) if support.weights_axis else (ZERO, ONE)
+    return support.weights is not None and any(shows(support.weights, weight) for weight in certain)

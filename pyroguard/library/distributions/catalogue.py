@@ -1,0 +1,96 @@
+"""Makes a class of each distribution, under torch's name and under Pyro's."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import partial
+
+from pyroguard.calculus import algebra
+from pyroguard.calculus.terms import Function
+from pyroguard.library.distributions import families, family, members, supports, wrappers
+from pyroguard.library.distributions.classes import UNDERLYING, library_bases, subclassable
+from pyroguard.library.distributions.laws import METHODS, PYRO_BASE, TORCH_BASE, Distribution, fingerprint
+from pyroguard.library.distributions.mixtures import MIXTURES
+from pyroguard.library.distributions.wrappers import Builder, shape_given
+from pyroguard.values import data
+from pyroguard.values.model import Builtin, Class, Data, Instance, Value
+from pyroguard.values.protocol import Arguments, Evaluator
+
+TORCH, PYRO = "torch.distributions", "pyro.distributions"
+_ONE_HOT = next(row for row in families.SHARED if row.name == "OneHotCategorical")
+
+
+def _initialise(ev: Evaluator, args: Arguments) -> Value:
+    """`Distribution.__init__`, which a user's subclass tells its shapes."""
+    instance = args.get(0)
+    if isinstance(instance, Instance):
+        batch, event = shape_given(ev, args.get(1, "batch_shape")), shape_given(ev, args.get(2, "event_shape"))
+        name = instance.cls.name.rpartition(".")[2]
+        law = supports.unknown_law(name, f"`{name}` declares no support", ev.describe(instance))
+        law = law if args.is_open else supports.reshaped(law, batch, event)
+        ev.heap.set(instance.address, UNDERLYING, Distribution(law))
+    return data.NONE
+
+
+def _opaque(name: str, ev: Evaluator, args: Arguments) -> Value:
+    held = [fingerprint(ev, each) if isinstance(each, Distribution) else ev.describe(each) for each in args.values()]
+    signature = Function(f"{name}[{', '.join(args.keywords)}]")
+    identity = ev.leaf(name, "any") if args.is_open else algebra.apply(signature, *held)
+    law = supports.unknown_law(name, f"`{name}` is not modelled, since {families.OPAQUE[name]}", identity)
+    return Distribution(
+        replace(law, enumerable=name in families.OPAQUE_ENUMERABLE), {"<identity>": Data(identity, "numeric")}
+    )
+
+
+def _from_row(row: family.Family, ev: Evaluator, args: Arguments) -> Value:
+    if row.name == "Categorical" and data.integer_of(args.get(None, "one_hot")) == 1:  # Pyro 0.1
+        row = _ONE_HOT
+    return family.build(ev, row, args)
+
+
+def _define(package: str, name: str, build: Builder, *bases: Class) -> Class:
+    def stamped(each: Value) -> Value:
+        if not isinstance(each, Distribution):
+            return each
+        law = replace(each.law, plain_torch=package == TORCH)
+        return replace(each, law=law, classes=tuple(library_bases(cls)))
+
+    cls = subclassable(f"{package}.{name}", bases, lambda ev, args: ev.split(build(ev, args), stamped))
+    return cls
+
+
+def _register() -> Class:
+    common = {
+        **METHODS,
+        "__getattr__": Builtin("Distribution.__getattr__", members.inherited_attribute, binds=True),
+        "_get_checked_instance": Builtin("Distribution._get_checked_instance", members.checked_instance, binds=True),
+        "set_default_validate_args": Builtin("set_default_validate_args", lambda ev, args: data.NONE),
+    }
+    initialise = {"__init__": Builtin("Distribution.__init__", _initialise, binds=True)}
+    torch_base = subclassable(TORCH_BASE, (), members={**common, **initialise})
+    subclassable(f"{TORCH}.ExponentialFamily", (torch_base,))
+    call = Builtin("Distribution.__call__", members.call_instance, binds=True)
+    mixin = subclassable(
+        f"{PYRO}.TorchDistributionMixin", (subclassable(PYRO_BASE, (), members={**common, "__call__": call}),)
+    )
+    pyro_base = subclassable(f"{PYRO}.TorchDistribution", (torch_base, mixin))
+    subclassable(f"{PYRO}.ExponentialFamily", (pyro_base,))
+
+    rows = (*families.SHARED, *families.TORCH_ONLY, *families.PYRO_ONLY)
+    builders: dict[str, Builder] = {row.name: partial(_from_row, row) for row in rows}
+    builders |= wrappers.WRAPPERS | MIXTURES | {name: partial(_opaque, name) for name in families.OPAQUE}
+    parents = {row.name: row.base for row in rows}
+    torch_only = ("ExpRelaxedCategorical", *(row.name for row in families.TORCH_ONLY))
+    in_torch: dict[str, Class] = {}
+    for name in (*(row.name for row in families.SHARED), *wrappers.SHARED_WRAPPERS, *torch_only):
+        in_torch[name] = _define(TORCH, name, builders[name], in_torch.get(parents.get(name) or "", torch_base))
+    in_pyro: dict[str, Class] = {}
+    for name in (name for name in builders if name not in torch_only):
+        bases = (in_torch[name], mixin) if name in in_torch else (in_pyro.get(parents.get(name) or "", pyro_base),)
+        in_pyro[name] = _define(PYRO, name, builders[name], *bases)
+    conditional = subclassable(wrappers.CONDITIONAL, ())
+    subclassable(f"{PYRO}.ConditionalTransformedDistribution", (conditional,), wrappers.conditional)
+    return pyro_base
+
+
+TORCH_DISTRIBUTION = _register()

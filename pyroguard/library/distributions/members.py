@@ -1,0 +1,271 @@
+"""The methods and attributes of a distribution."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+
+from pyroguard.calculus import algebra
+from pyroguard.calculus.algebra import ONE, TRUE
+from pyroguard.calculus.domains import NONNEGATIVE, REAL, SIMPLEX, UNIT, Domain, Shape, within
+from pyroguard.calculus.terms import Function
+from pyroguard.library.distributions import supports, wrappers
+from pyroguard.library.distributions.constraints import own_rank
+from pyroguard.library.distributions.laws import (
+    METHODS,
+    READERS,
+    Distribution,
+    draw,
+    fingerprint,
+    law_support_value,
+    random_draw,
+    with_distribution,
+    with_underlying,
+)
+from pyroguard.library.distributions.wrappers import required, shape_given
+from pyroguard.library.registry import method, models
+from pyroguard.library.torch.sizes import as_tensor, size_value
+from pyroguard.logic import shapes
+from pyroguard.values import data
+from pyroguard.values.model import Builtin, Data, Instance, Value
+from pyroguard.values.protocol import Arguments, Evaluator
+
+Method = Callable[[Evaluator, Distribution, Arguments], Value]
+# The families whose mean is their `loc`.
+_CENTRED = frozenset(
+    {"Normal", "Laplace", "Logistic", "SoftLaplace", "MultivariateNormal", "LowRankMultivariateNormal"}
+)
+_MATRICES = ("covariance_matrix", "precision_matrix", "scale_tril")
+
+
+def _method(*names: str, inherited: bool = False) -> Callable[[Method], Method]:
+    """An `inherited` method is what a user's subclass reaches by `super()`, so it ignores their overrides."""
+    resolve = with_underlying if inherited else with_distribution
+
+    def register(function: Method) -> Method:
+        def model(ev: Evaluator, args: Arguments) -> Value:
+            return resolve(ev, required(ev, args, 0, "self"), lambda each: function(ev, each, args.without(1)))
+
+        for name in names:
+            METHODS[name] = Builtin(f"Distribution.{name}", model, binds=True)
+        return function
+
+    return register
+
+
+@_method("to_event", "independent")
+def _to_event(ev: Evaluator, distribution: Distribution, args: Arguments) -> Value:
+    return wrappers.independent(distribution, args.get(0, "reinterpreted_batch_ndims"))
+
+
+@_method("expand")
+def _expand(ev: Evaluator, distribution: Distribution, args: Arguments) -> Value:
+    return wrappers.expanded(distribution, shape_given(ev, required(ev, args, 0, "batch_shape")))
+
+
+@_method("expand_by")
+def _expand_by(ev: Evaluator, distribution: Distribution, args: Arguments) -> Distribution:
+    leading = shape_given(ev, args.get(0, "sample_shape"))
+    return wrappers.expanded(distribution, shapes.concatenated(leading, distribution.law.batch))
+
+
+@_method("reshape")
+def _reshape(ev: Evaluator, distribution: Distribution, args: Arguments) -> Value:
+    """Pyro 0.2's `expand_by` and `to_event` in one."""
+    wider = _expand_by(ev, distribution, args)
+    assert isinstance(wider, Distribution)
+    return wrappers.independent(wider, args.get(1, "extra_event_dims") or data.literal(0))
+
+
+@_method("mask")
+def _mask(ev: Evaluator, distribution: Distribution, args: Arguments) -> Value:
+    return wrappers.masked(ev, distribution, required(ev, args, 0, "mask"))
+
+
+@_method("has_rsample_")
+def _set_has_rsample(ev: Evaluator, distribution: Distribution, args: Arguments) -> Value:
+    flag = ev.truth(required(ev, args, 0, "value")) is TRUE
+    return replace(distribution, law=replace(distribution.law, has_rsample=flag))
+
+
+@_method("sample", "rsample", inherited=True)
+def _sample(ev: Evaluator, distribution: Distribution, args: Arguments) -> Value:
+    law = distribution.law
+    batch = shapes.concatenated(shape_given(ev, args.get(0, "sample_shape")), law.batch)
+    return random_draw(ev, replace(law, batch=batch), f"{law.family}(...).sample()")
+
+
+def _derived(ev: Evaluator, distribution: Distribution, name: str, shape: Shape, domain: Domain, *more: Data) -> Data:
+    term = algebra.apply(Function(name, "real"), fingerprint(ev, distribution), *map(data.identity, more))
+    return data.tensor(within(term, domain), shape, "float")
+
+
+def _scorer(name: str, domain: Domain) -> Method:
+    def score(ev: Evaluator, distribution: Distribution, args: Arguments) -> Value:
+        value, law = as_tensor(ev, required(ev, args, 0, "value", "x")), distribution.law
+        event = law.support.event
+        if event.rest is None:
+            shape = shapes.broadcast(shapes.split(data.shape_of(value), len(event.dims))[0], law.batch)
+        else:
+            shape = Shape(
+                (), algebra.apply(Function("scored_axes"), fingerprint(ev, distribution), data.identity(value))
+            )
+        return _derived(ev, distribution, name, shape, domain, value)
+
+    return score
+
+
+_method("log_prob", inherited=True)(_scorer("log_prob", REAL))
+_method("cdf", inherited=True)(_scorer("cdf", UNIT))
+_method("icdf", inherited=True)(_scorer("icdf", REAL))
+_method("entropy", inherited=True)(lambda ev, each, args: _derived(ev, each, "entropy", each.law.batch, REAL))
+_method("clear_cache", "_validate_sample", inherited=True)(lambda ev, each, args: data.NONE)
+
+
+@_method("shape", "_extended_shape", inherited=True)
+def _shape(ev: Evaluator, distribution: Distribution, args: Arguments) -> Value:
+    leading = shape_given(ev, args.get(0, "sample_shape"))
+    return size_value(shapes.concatenated(leading, supports.full_shape(distribution.law)))
+
+
+@_method("enumerate_support", inherited=True)
+def _enumerate_support(ev: Evaluator, distribution: Distribution, args: Arguments) -> Value:
+    law, expand = distribution.law, args.get(0, "expand")
+    domain, event = law.support.domain, law.support.event
+    term = algebra.apply(
+        Function("enumerate_support", "real"), fingerprint(ev, distribution), ev.describe(expand or data.TRUE)
+    )
+    if law.support.measure != "counting" or not (expand is None or data.is_literal(expand)):
+        return data.tensor(term)
+    count = (
+        shapes.dim(event, -1) if domain.kind == "one_hot" else algebra.add(algebra.sub(domain.high, domain.low), ONE)
+    )
+    batch = law.batch
+    if expand is not None and ev.truth(expand) is not TRUE:
+        if batch.rest is not None:
+            return data.tensor(within(term, domain))
+        batch = Shape((ONE,) * len(batch.dims))
+    return draw(replace(law, batch=shapes.concatenated(Shape((count,)), batch)), within(term, domain))
+
+
+@models("torch.distributions.kl_divergence")
+def _kl_divergence(ev: Evaluator, args: Arguments) -> Value:
+    def between(p: Distribution, q: Distribution) -> Value:
+        other = Data(fingerprint(ev, q), "numeric")
+        return _derived(ev, p, "kl_divergence", shapes.broadcast(p.law.batch, q.law.batch), REAL, other)
+
+    first, second = required(ev, args, 0, "p"), required(ev, args, 1, "q")
+    return with_distribution(ev, first, lambda p: with_distribution(ev, second, lambda q: between(p, q)))
+
+
+def _description(ev: Evaluator, distribution: Distribution, name: str) -> Value | None:
+    law = distribution.law
+    match name:
+        case "batch_shape" | "_batch_shape":
+            return size_value(law.batch)
+        case "event_shape" | "_event_shape":
+            return size_value(law.support.event)
+        case "event_dim":
+            return data.integer(shapes.rank(law.support.event))
+        case "support":
+            return law_support_value(law)
+        case "_validate_args":
+            return ev.unknown("validation may be on or off", kind="bool")
+        case "has_rsample" | "has_enumerate_support" if law.support.measure == "unknown":
+            return data.boolean(algebra.apply(Function(name, "bool"), fingerprint(ev, distribution)))
+        case "has_rsample":
+            return data.literal(law.has_rsample)
+        case "has_enumerate_support":
+            return data.literal(law.enumerable)
+        case "__call__":
+            return distribution
+    return None
+
+
+def _moment(ev: Evaluator, distribution: Distribution, name: str) -> Value | None:
+    if name not in ("mean", "mode", "variance", "stddev"):
+        return None
+    law, core = distribution.law, distribution
+    while core.inner is not None:
+        core = core.inner
+    support, shape = law.support, supports.full_shape(law)
+    if name in ("variance", "stddev"):
+        if law.family == "Normal" and isinstance(scale := core.parameters.get("scale"), Data):
+            return data.tensor(
+                algebra.power(data.number(scale), algebra.const(1 + (name == "variance"))), shape, "float"
+            )
+        return _derived(ev, core, name, shape, NONNEGATIVE)
+    if support.point is not None:
+        return draw(law, support.point)
+    if law.family in _CENTRED and isinstance(loc := core.parameters.get("loc"), Data):
+        return data.tensor(data.number(loc), shape, "float")
+    domain = REAL if support.measure in ("unknown", "atom_at_zero") else support.domain
+    if name == "mode":
+        domain = replace(domain, low_open=False, high_open=False)
+    elif domain.kind not in ("simplex", "positive_definite"):
+        domain = Domain("real", domain.low, domain.high)
+        domain = supports.interior(domain) if support.measure == "lebesgue" and law.family != "VonMises" else domain
+    return _derived(ev, core, name, shape, domain)
+
+
+def _parameter(ev: Evaluator, distribution: Distribution, name: str) -> Value | None:
+    law, parameters = distribution.law, distribution.parameters
+    given = parameters.get(name)
+    if name in ("probs", "logits") and (source := parameters.get("probs") or parameters.get("logits")):
+        assert isinstance(source, Data)
+        if law.support.weights_axis or own_rank(law.support.domain):  # normalised, so not what was given
+            shape = shapes.extended(law.batch, shapes.dim(data.shape_of(source), -1))
+            return _derived(
+                ev, distribution, name, shape, replace(SIMPLEX, low_open=False) if name == "probs" else REAL
+            )
+        if given is None and name == "probs":
+            return data.tensor(algebra.unary("sigmoid", data.number(source)), law.batch, "float")
+        if given is None:
+            return _derived(ev, distribution, name, law.batch, REAL)
+    if name in _MATRICES and given is None and law.family == "MultivariateNormal":
+        domain = supports.LOWER_CHOLESKY if name == "scale_tril" else supports.POSITIVE_DEFINITE
+        return _derived(ev, distribution, name, shapes.extended(law.batch, *law.support.event.dims * 2), domain)
+    if name == "transforms" and given is not None:
+        return ev.heap.allocate("list", ev.parts(given))
+    if not isinstance(given, Data) or given.kind != "tensor" or name not in distribution.ranks:
+        return given
+    rank = distribution.ranks[name]
+    shape = shapes.extended(law.batch, *shapes.split(data.shape_of(given), rank)[1])
+    return data.view(ev.heap.current(given), ev.heap.current(given).term, shape)
+
+
+READERS.extend((_description, _moment, _parameter))
+
+
+def inherited_attribute(ev: Evaluator, args: Arguments) -> Value:
+    """`__getattr__` of a user's subclass: what the library's `__init__` would have set."""
+    instance, name = args.positional[0], data.text_of(args.get(1))
+
+    def read(underlying: Distribution) -> Value:
+        found = underlying.attribute(ev, name) if name else None
+        return found or ev.unknown(f"`{name}` of a distribution is not modelled")
+
+    return with_underlying(ev, instance, read)
+
+
+def call_instance(ev: Evaluator, args: Arguments) -> Value:
+    """Pyro's `__call__`, which runs a subclass's own sampler."""
+    instance, rest = args.positional[0], args.without(1)
+    return ev.branch(
+        ev.truth(ev.attribute(instance, "has_rsample")),
+        lambda: ev.call_method(instance, "rsample", rest),
+        lambda: ev.call_method(instance, "sample", rest),
+    )
+
+
+def checked_instance(ev: Evaluator, args: Arguments) -> Value:
+    """The blank object that a subclass's `expand` fills."""
+    instance, given = args.positional[0], args.get(2, "_instance")
+    if given is not None and not data.is_none(given):
+        return given
+    return Instance(instance.cls, place=ev.place) if isinstance(instance, Instance) else instance
+
+
+# Only a distribution has these, so an unknown object that is asked for one is a distribution.
+for _name in ("to_event", "expand_by", "independent"):
+    method("unknown tensor", _name)(METHODS[_name].function)

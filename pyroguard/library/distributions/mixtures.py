@@ -1,0 +1,173 @@
+"""Mixtures: of components, of a base and zero, and over hidden states."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import partial
+
+from pyroguard.calculus import algebra
+from pyroguard.calculus.algebra import ONE, ZERO
+from pyroguard.calculus.commands import Argument, Law
+from pyroguard.calculus.domains import UNIT, Domain, Shape, Support
+from pyroguard.calculus.terms import Function, Term
+from pyroguard.library.distributions import images, supports
+from pyroguard.library.distributions.constraints import own_rank
+from pyroguard.library.distributions.family import is_validated
+from pyroguard.library.distributions.laws import Distribution, with_distribution
+from pyroguard.library.distributions.wrappers import Builder, lost, over_base, required
+from pyroguard.library.torch.sizes import as_tensor
+from pyroguard.logic import shapes
+from pyroguard.values import data, sequences
+from pyroguard.values.model import Data, Value
+from pyroguard.values.protocol import Arguments, Evaluator
+
+
+def _zero_inflated(ev: Evaluator, base: Distribution, args: Arguments) -> Value:
+    law, support = base.law, base.law.support
+    name = "gate_logits" if data.is_none(args.get(None, "gate")) else "gate"
+    gate = as_tensor(ev, args.get(None, name) or ev.unknown("the gate isn't visible"))
+    has_zero = images.lies_in(Domain("real", ZERO, ZERO), support.domain)
+    if support.measure == "lebesgue":
+        support = replace(support, measure="atom_at_zero")
+    elif support.measure == "counting" and support.domain.low is ONE:
+        support = replace(support, domain=replace(support.domain, low=ZERO))
+    elif support.measure != "counting" or not has_zero or support.weights is not None:
+        support = lost(ev, "the base's support with zero added isn't known", support.event)
+    checked = (Argument(name, data.number(gate), UNIT),) if name == "gate" and is_validated(args) else ()
+    batch = shapes.broadcast(law.batch, data.shape_of(gate))
+    law = Law("ZeroInflatedDistribution", support, batch, law.arguments + checked, declared=law.declared)
+    return Distribution(law, {"base_dist": base, name: gate})
+
+
+def _union(ev: Evaluator, reason: str, *members: Support) -> Support:
+    """A support that holds these, which differ, and may be more than their union."""
+    measures = {member.measure for member in members}
+    if measures in ({"lebesgue"}, {"counting"}) and not any(own_rank(member.domain) for member in members):
+        whole = supports.over(supports.hull(*(member.domain for member in members)))
+        return supports.inexact(replace(whole, event=members[0].event), reason)
+    return lost(ev, reason, members[0].event)
+
+
+def _mixed(ev: Evaluator, support: Support) -> Support:
+    """The union of the supports along a batch axis."""
+    reason = "the components of the mixture may differ in their supports"
+    if support.measure in ("point", "unknown"):
+        return lost(ev, reason, support.event)
+    if not supports.is_uniform(support.domain):
+        return _union(ev, reason, support)
+    plain = replace(support, weights=None, weights_axis=False)
+    return supports.inexact(plain, reason) if supports.has_gaps(support) else plain
+
+
+def _same_family_mixture(ev: Evaluator, args: Arguments) -> Value:
+    def mix(weights: Distribution, parts: Distribution) -> Value:
+        law, batch = parts.law, shapes.split(parts.law.batch, 1)[0]
+        checked = weights.law.arguments + law.arguments
+        mixture = Law("MixtureSameFamily", _mixed(ev, law.support), batch, checked, declared=law.declared)
+        parameters: dict[str, Value] = {"mixture_distribution": weights, "component_distribution": parts}
+        return Distribution(replace(mixture, draws_indices=law.draws_indices), parameters)
+
+    first, second = required(ev, args, 0, "mixture_distribution"), required(ev, args, 1, "component_distribution")
+    return with_distribution(ev, first, lambda weights: with_distribution(ev, second, lambda each: mix(weights, each)))
+
+
+def _masked_mixture(ev: Evaluator, args: Arguments) -> Value:
+    mask = as_tensor(ev, required(ev, args, 0, "mask"))
+
+    def mix(off: Distribution, on: Distribution) -> Value:
+        support = _chosen(ev, algebra.truth(mask.term), on.law.support, off.law.support)
+        batch = shapes.broadcast(data.shape_of(mask), off.law.batch, on.law.batch)
+        law = Law("MaskedMixture", support, batch, off.law.arguments + on.law.arguments)
+        law = replace(law, has_rsample=off.law.has_rsample and on.law.has_rsample, draws_indices=on.law.draws_indices)
+        return Distribution(law, {"mask": mask, "component0": off, "component1": on})
+
+    first, second = required(ev, args, 1, "component0"), required(ev, args, 2, "component1")
+    return with_distribution(ev, first, lambda off: with_distribution(ev, second, lambda on: mix(off, on)))
+
+
+def _chosen(ev: Evaluator, test: Term, then: Support, otherwise: Support) -> Support:
+    """Element by element, one of two supports."""
+    if test.is_const:
+        return then if test.data else otherwise
+
+    def essence(support: Support) -> Support:
+        weights = support.weights if supports.has_gaps(support) else None
+        domain = supports.draws_in(support) if support.measure == "lebesgue" else support.domain
+        return replace(
+            support, domain=domain, weights=weights, weights_axis=support.weights_axis and weights is not None
+        )
+
+    if essence(then) == replace(essence(otherwise), event=then.event):
+        return essence(then)
+    return _union(ev, "the support of each element depends on the mask", then, otherwise)
+
+
+def _hidden_markov(
+    name: str, emission: Distribution, support: Support, steps: Shape, args: Arguments, at: int
+) -> Value:
+    """The event is a time axis, which is the last of `steps`, and then one observation."""
+    batch, (length,) = shapes.split(shapes.broadcast(Shape((ONE,)), steps), 1)
+    duration = args.get(at, "duration")
+    if isinstance(duration, Data) and not data.is_none(duration):
+        length = data.number(duration)
+    support = replace(support, event=shapes.concatenated(Shape((length,)), emission.law.support.event))
+    law = Law(name, support, batch, has_rsample=name != "DiscreteHMM", draws_indices=emission.law.draws_indices)
+    return Distribution(law, {"observation_dist": emission, "<arguments>": sequences.tuple_of(*args.values())})
+
+
+def _leading(ev: Evaluator, value: Value, rank: int) -> Shape:
+    return shapes.split(data.shape_of(as_tensor(ev, value)), rank)[0]
+
+
+def _batch_of(ev: Evaluator, value: Value) -> Shape:
+    if isinstance(value, Distribution):
+        return value.law.batch
+    return Shape((), algebra.apply(Function("batch_shape"), ev.describe(value)))
+
+
+def _discrete_series(ev: Evaluator, args: Arguments) -> Value:
+    initial = shapes.extended(_leading(ev, required(ev, args, 0, "initial_logits"), 1), ONE)
+    transitions = _leading(ev, required(ev, args, 1, "transition_logits"), 2)
+
+    def emitting(emission: Distribution) -> Value:
+        steps = shapes.broadcast(initial, transitions, shapes.split(emission.law.batch, 1)[0])
+        return _hidden_markov("DiscreteHMM", emission, _mixed(ev, emission.law.support), steps, args, 4)
+
+    return with_distribution(ev, required(ev, args, 2, "observation_dist"), emitting)
+
+
+def _linear_series(name: str, ev: Evaluator, args: Arguments) -> Value:
+    steps = shapes.broadcast(
+        shapes.extended(_batch_of(ev, required(ev, args, 0, "initial_dist")), ONE),
+        _leading(ev, required(ev, args, 1, "transition_matrix"), 2),
+        _batch_of(ev, required(ev, args, 2, "transition_dist")),
+        _leading(ev, required(ev, args, 3, "observation_matrix"), 2),
+    )
+
+    def emitting(emission: Distribution) -> Value:
+        law = emission.law
+        # LinearHMM applies a LogNormal's exp after adding the hidden state.
+        known = supports.is_whole_line(law.support) or law.family == "LogNormal"
+        support = law.support if known else lost(ev, "its noise doesn't cover all real numbers", None)
+        return _hidden_markov(name, emission, support, shapes.broadcast(steps, law.batch), args, 6)
+
+    return with_distribution(ev, required(ev, args, 4, "observation_dist"), emitting)
+
+
+def _independent_series(ev: Evaluator, base: Distribution, args: Arguments) -> Value:
+    batch, (width,) = shapes.split(base.law.batch, 1)
+    event = shapes.extended(shapes.split(base.law.support.event, 1)[0], width)
+    return Distribution(
+        replace(supports.reshaped(base.law, batch, event), family="IndependentHMM"), {"base_dist": base}
+    )
+
+
+MIXTURES: dict[str, Builder] = {
+    "ZeroInflatedDistribution": over_base(_zero_inflated),
+    "MixtureSameFamily": _same_family_mixture,
+    "MaskedMixture": _masked_mixture,
+    "DiscreteHMM": _discrete_series,
+    "GaussianHMM": partial(_linear_series, "GaussianHMM"),
+    "LinearHMM": partial(_linear_series, "LinearHMM"),
+    "IndependentHMM": over_base(_independent_series),
+}

@@ -1,0 +1,135 @@
+"""Supports that depend on a distribution's arguments."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+
+from pyroguard.calculus import algebra
+from pyroguard.calculus.algebra import INFINITY, MINUS_INFINITY, ONE, ZERO
+from pyroguard.calculus.domains import BINARY, NATURAL, REAL, SCALAR, SIMPLEX, Domain, Support
+from pyroguard.calculus.terms import Term, Unary
+from pyroguard.library.distributions.family import Given
+from pyroguard.library.distributions.supports import ONE_HOT, inexact, over, shows
+from pyroguard.logic.ranges import bounds
+from pyroguard.values import data
+
+Rule = Callable[[Given], Support]
+_CERTAIN = "a parameter at the end of its range leaves only one value"
+
+
+def vectors(domain: Domain, *names: str) -> Rule:
+    """Vectors as long as the last axis of these arguments."""
+    return lambda given: over(domain, given.size(*names))
+
+
+def matrices(domain: Domain, size: Callable[[Given], Term]) -> Rule:
+    return lambda given: over(domain, size(given), size(given))
+
+
+def between(given: Given) -> Support:
+    return over(Domain("real", given.term("low"), given.term("high")))
+
+
+def stretched(given: Given) -> Support:
+    return over(Domain("real", given.term("loc"), algebra.add(given.term("loc"), given.term("scale"))))
+
+
+def pareto(given: Given) -> Support:
+    return over(Domain("real", given.term("scale")))
+
+
+def generalized_pareto(given: Given) -> Support:
+    loc, shape = given.term("loc"), given.term("concentration")
+    end = algebra.sub(loc, algebra.div(given.term("scale"), shape))
+    return over(
+        Domain("real", loc, INFINITY if bounds(shape).low >= 0 else algebra.ite(algebra.lt(shape, ZERO), end, INFINITY))
+    )
+
+
+def stable(given: Given) -> Support:
+    """A half line if `stability < 1` and `skew` is 1 or -1."""
+    stability, skew = given.term("stability"), given.term("skew")
+    drawn = skew.args[0] if skew.op == "within" else skew
+    if bounds(stability).low >= 1 or not (1 in bounds(skew) or -1 in bounds(skew)) or drawn.op in ("latent", "param"):
+        return over(REAL)
+    alpha, beta, coords = algebra.number_of(stability), algebra.number_of(skew), data.text_of(given["coords"])
+    if alpha is None or beta is None or coords is None or alpha <= 0:
+        return inexact(over(REAL), "a totally skewed `Stable` may draw from a half line only")
+    shift = -beta * math.tan(math.pi * alpha / 2) if coords == "S0" else 0
+    end = algebra.linear(0, ((given.term("loc"), 1), (given.term("scale"), shift)))
+    return over(Domain("real", low=end) if beta > 0 else Domain("real", high=end))
+
+
+def _mapped(name: Unary, term: Term) -> Term:
+    if term.op == "vector":
+        return algebra.vector(*(_mapped(name, row) for row in term.args))
+    if term.op == "ite":
+        return algebra.ite(term.args[0], *(_mapped(name, arm) for arm in term.args[1:]))
+    if term.op == "select":
+        return algebra.select(_mapped(name, term.args[0]), term.args[1])
+    if term.op == "unary" and term.data == "log" and name == "exp":
+        return term.args[0]
+    return ZERO if term is MINUS_INFINITY else algebra.unary(name, term)
+
+
+def _weights(given: Given, link: Unary) -> Term | None:
+    """The probabilities, unless they come from logits that show no way to be zero."""
+    if "probs" in given:
+        return given.term("probs")
+    logits = given.term("logits")
+    is_log = link == "exp" and logits.op == "unary" and logits.data == "log"
+    return _mapped(link, logits) if is_log or shows(logits, MINUS_INFINITY) or shows(logits, INFINITY) else None
+
+
+def coin(given: Given) -> Support:
+    return replace(over(BINARY), weights=_weights(given, "sigmoid"))
+
+
+def categories(given: Given) -> Support:
+    domain = Domain("integer", ZERO, algebra.sub(given.size("probs", "logits"), ONE))
+    return replace(over(domain), weights=_weights(given, "exp"), weights_axis=True)
+
+
+def one_hot(given: Given) -> Support:
+    return replace(over(ONE_HOT, given.size("probs", "logits")), weights=_weights(given, "exp"), weights_axis=True)
+
+
+def ordinal(given: Given) -> Support:
+    return over(Domain("integer", ZERO, given.size("cutpoints")))
+
+
+def counts(given: Given) -> Support:
+    support = over(Domain("counts", ZERO, given.term("total_count")), given.size("probs", "logits", "concentration"))
+    return support if "concentration" in given else replace(support, weights=_weights(given, "exp"), weights_axis=True)
+
+
+def _unless_certain(given: Given, domain: Domain, *certain: tuple[str, Term, Term]) -> Support:
+    """All of the domain, unless an argument has a value (the first term) that leaves one draw (the second)."""
+    for name, value, draw in certain:
+        if name in given and given.term(name) is value:
+            return over(Domain("integer", draw, draw))
+    if any(name in given and shows(given.term(name), value) for name, value, _ in certain):
+        return inexact(over(domain), _CERTAIN)
+    return over(domain)
+
+
+def successes(given: Given) -> Support:
+    total = given.term("total_count")
+    return _unless_certain(given, Domain("integer", ZERO, total), ("probs", ZERO, ZERO), ("probs", ONE, total))
+
+
+def arrivals(given: Given) -> Support:
+    certain = ("rate", ZERO, ZERO), ("probs", ZERO, ZERO), ("total_count", ZERO, ZERO), ("gate", ONE, ZERO)
+    return _unless_certain(given, NATURAL, *certain)
+
+
+def failures(given: Given) -> Support:
+    return _unless_certain(given, NATURAL, ("probs", ONE, ZERO))
+
+
+def logistic_normal(given: Given) -> Support:
+    """One longer than its arguments, of which a scalar counts as a vector of one."""
+    is_scalar = all(data.shape_of(value) == SCALAR for value in given.values())
+    return over(SIMPLEX, algebra.add(ONE if is_scalar else given.size("loc", "scale"), ONE))

@@ -1,0 +1,218 @@
+"""Distributions that are built from other distributions, and `Delta`."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+from pyroguard.calculus import algebra
+from pyroguard.calculus.algebra import FALSE
+from pyroguard.calculus.commands import Law
+from pyroguard.calculus.domains import POSITIVE, REAL, SCALAR, Shape, Support
+from pyroguard.calculus.terms import Term
+from pyroguard.library.distributions import noise, supports
+from pyroguard.library.distributions.classes import is_instance
+from pyroguard.library.distributions.composition import conditioned, steps_of, through
+from pyroguard.library.distributions.constraints import Constraint, domain_of
+from pyroguard.library.distributions.families import ANGLES
+from pyroguard.library.distributions.laws import Distribution, with_distribution, with_law
+from pyroguard.library.distributions.transforms import Absolute, pushed
+from pyroguard.library.torch.sizes import as_tensor, shape_argument
+from pyroguard.logic import shapes
+from pyroguard.values import data
+from pyroguard.values.model import Builtin, Data, Native, Seq, Value
+from pyroguard.values.protocol import Arguments, Evaluator, arguments
+
+CONDITIONAL = "pyro.distributions.ConditionalDistribution"
+Builder = Callable[[Evaluator, Arguments], Value]
+
+
+def required(ev: Evaluator, args: Arguments, position: int, *names: str) -> Value:
+    return args.get(position, *names) or ev.unknown(f"the argument `{names[0]}` isn't visible")
+
+
+def shape_given(ev: Evaluator, value: Value | None) -> Shape:
+    if value is None or data.is_none(value):
+        return SCALAR
+    if isinstance(value, Data) and value.kind == "unknown":
+        return shapes.from_term(value.term)
+    return shape_argument(ev, [value]) or Shape((), ev.describe(value))
+
+
+def _wrapping(base: Distribution, law: Law, name: str, **parameters: Value) -> Distribution:
+    return Distribution(law, {"base_dist": base, **parameters}, (f"pyro.distributions.{name}",), base)
+
+
+def independent(base: Distribution, count: Value | None) -> Distribution:
+    if count is None or data.is_none(count):
+        law = supports.to_event(base.law, None)
+    elif (number := data.integer_of(count)) is not None:
+        law = supports.to_event(base.law, number)
+    else:
+        law = _regrouped(base.law, count.term if isinstance(count, Data) else algebra.NONE)
+    if law is base.law:
+        return base
+    moved = algebra.sub(shapes.rank(law.support.event), shapes.rank(base.law.support.event))
+    if base.classes == ("pyro.distributions.Independent",) and base.inner:
+        base = base.inner
+        moved = algebra.sub(shapes.rank(law.support.event), shapes.rank(base.law.support.event))
+    return _wrapping(base, law, "Independent", reinterpreted_batch_ndims=data.integer(moved))
+
+
+def _regrouped(law: Law, count: Term) -> Law:
+    """`to_event` of a symbolic count, which is often the batch's rank less a constant."""
+    kept = algebra.integer_of(algebra.sub(shapes.rank(law.batch), count))
+    if kept == 0:
+        return supports.to_event(law, None)
+    if kept is not None and kept > 0:
+        batch = Shape(tuple(shapes.dim(law.batch, axis) for axis in range(kept)))
+        event = shapes.concatenated(shapes.without_first(law.batch, kept), law.support.event)
+        return replace(supports.reshaped(law, batch, event), enumerable=False)
+    if count.op == "ite" and all(arm.is_const for arm in count.args[1:]):
+        then, otherwise = (supports.to_event(law, algebra.integer_of(arm)) for arm in count.args[1:])
+        event = shapes.join(count.args[0], then.support.event, otherwise.support.event)
+        return supports.reshaped(
+            replace(law, enumerable=False), shapes.join(count.args[0], then.batch, otherwise.batch), event
+        )
+    return supports.regrouped(law, count)
+
+
+def expanded(base: Distribution, batch: Shape) -> Distribution:
+    """A size of -1 keeps the axis as it is."""
+    dims = tuple(
+        shapes.dim(base.law.batch, axis - len(batch.dims)) if algebra.integer_of(size) == -1 else size
+        for axis, size in enumerate(batch.dims)
+    )
+    return replace(base, law=replace(base.law, batch=Shape(dims, batch.rest)))
+
+
+def masked(ev: Evaluator, base: Distribution, mask: Value) -> Distribution:
+    flags = as_tensor(ev, mask)
+    law = replace(base.law, batch=shapes.broadcast(base.law.batch, data.shape_of(flags)))
+    if isinstance(mask, Data) and mask.kind == "bool" and mask.term is FALSE:
+        law = replace(law, validated=False)
+    return _wrapping(base, law, "MaskedDistribution", _mask=mask)
+
+
+def over_base(build: Callable[[Evaluator, Distribution, Arguments], Value], *names: str) -> Builder:
+    def builder(ev: Evaluator, args: Arguments) -> Value:
+        base = required(ev, args, 0, *names, "base_dist", "base_distribution")
+        return with_distribution(ev, base, lambda each: build(ev, each, args))
+
+    return builder
+
+
+def _transformed(ev: Evaluator, base: Distribution, args: Arguments) -> Value:
+    start = replace(base.law, family="TransformedDistribution", enumerable=False, draws_indices=False)
+    given = required(ev, args, 1, "transforms")
+
+    def under(transforms: Value) -> Value:
+        steps = steps_of(ev, transforms)
+        parameters: dict[str, Value] = {"base_dist": base, "transforms": Seq(steps)}
+        return with_law(ev, through(ev, Distribution(start), steps), lambda law: Distribution(law, parameters))
+
+    return ev.split(given, under)
+
+
+def _folded(ev: Evaluator, base: Distribution, args: Arguments) -> Value:
+    law = pushed(ev, base.law, Absolute(name="AbsTransform", target=Constraint(POSITIVE)))
+    return Distribution(replace(law, family="FoldedDistribution", enumerable=False), {"base_dist": base})
+
+
+def _delta(ev: Evaluator, args: Arguments) -> Value:
+    value, density, rank = (
+        as_tensor(ev, required(ev, args, 0, "v")),
+        args.get(1, "log_density"),
+        args.get(2, "event_dim"),
+    )
+    point = data.number(value)
+    support = Support("point", point=point)
+    if isinstance(density, Data) and not data.is_literal(density) and noise.depends_on_noise(ev, point):
+        domain = noise.covered_domain(ev, point)
+        reason = "it isn't known where the auxiliary noise takes this point"
+        support = (
+            supports.inexact(support, reason) if domain is None else replace(support, domain=domain, covers_domain=True)
+        )
+    elif density is not None and noise.covered_domain(ev, point) == REAL and _is_noise_itself(point):
+        support = replace(support, covers_domain=True)
+    law = Law(
+        "Delta", support, data.shape_of(value), has_rsample=True, draws_indices=value.dtype == "long", declared=REAL
+    )
+    plain = Distribution(law, {"v": value, "log_density": density or data.literal(0.0)})
+    return plain if rank is None else replace(plain, law=independent(plain, rank).law)
+
+
+def _is_noise_itself(term: Term) -> bool:
+    """Whether the map from the noise is the identity, whose log-density is zero."""
+    return term.op == "latent" or (term.op == "select" and _is_noise_itself(term.args[0]))
+
+
+def lost(ev: Evaluator, reason: str, event: Shape | None) -> Support:
+    return supports.unknown_support(reason, ev.leaf("support", "any", reason=reason), event)
+
+
+def _improper_uniform(ev: Evaluator, args: Arguments) -> Value:
+    domain = domain_of(ev, required(ev, args, 0, "support"))
+    batch, event = (shape_given(ev, required(ev, args, *key)) for key in ((1, "batch_shape"), (2, "event_shape")))
+    support = replace(supports.over(domain), event=event) if domain else lost(ev, "its constraint isn't known", event)
+    return Distribution(Law("ImproperUniform", support, batch, validated=False))
+
+
+def _sine_skewed(ev: Evaluator, base: Distribution, args: Arguments) -> Value:
+    skewness = as_tensor(ev, required(ev, args, 1, "skewness"))
+    batch = shapes.broadcast(base.law.batch, shapes.split(data.shape_of(skewness), 1)[0])
+    support = base.law.support
+    if support.domain != ANGLES:
+        support = lost(ev, "its base may not draw every angle", support.event)
+    return Distribution(Law("SineSkewed", support, batch, declared=REAL), {"base_dist": base, "skewness": skewness})
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Conditional(Native):
+    """`ConditionalTransformedDistribution`."""
+
+    base: Value
+    steps: Seq
+
+    def type_names(self) -> tuple[str, ...]:
+        return "pyro.distributions.ConditionalTransformedDistribution", CONDITIONAL
+
+    def attribute(self, ev: Evaluator, name: str) -> Value | None:
+        if name == "condition":
+            return Builtin(name, self._condition)
+        if name == "clear_cache":
+            return Builtin(name, lambda ev, args: data.NONE)
+        return self.steps if name == "transforms" else None
+
+    def _condition(self, ev: Evaluator, args: Arguments) -> Value:
+        context = required(ev, args, 0, "context")
+
+        def fixed(base: Value) -> Value:
+            varies = isinstance(base, Conditional) or is_instance(base, CONDITIONAL)
+            return ev.call_method(base, "condition", arguments(context)) if varies else base
+
+        steps = Seq(conditioned(ev, self.steps.parts, context))
+        return WRAPPERS["TransformedDistribution"](ev, arguments(ev.split(self.base, fixed), steps))
+
+
+def conditional(ev: Evaluator, args: Arguments) -> Value:
+    return Conditional(required(ev, args, 0, "base_dist"), Seq(ev.parts(required(ev, args, 1, "transforms"))))
+
+
+WRAPPERS: dict[str, Builder] = {
+    "Independent": over_base(
+        lambda ev, base, args: independent(base, required(ev, args, 1, "reinterpreted_batch_ndims"))
+    ),
+    "MaskedDistribution": over_base(lambda ev, base, args: masked(ev, base, required(ev, args, 1, "mask"))),
+    "ExpandedDistribution": over_base(
+        lambda ev, base, args: expanded(
+            base, shapes.broadcast(base.law.batch, shape_given(ev, args.get(1, "batch_shape")))
+        )
+    ),
+    "TransformedDistribution": over_base(_transformed),
+    "FoldedDistribution": over_base(_folded),
+    "Delta": _delta,
+    "ImproperUniform": _improper_uniform,
+    "SineSkewed": over_base(_sine_skewed),
+}
+SHARED_WRAPPERS = ("Independent", "TransformedDistribution", "MixtureSameFamily")  # torch has these too
