@@ -42,6 +42,7 @@ RULES = {
         Rule("internal-error", "error", "pyroguard failed on a file or a pair."),
     )
 }
+UNCHECKED_RULES = ("unreadable-file", "internal-error")
 
 
 @dataclass(frozen=True, slots=True)
@@ -139,3 +140,7 @@ class Report:
     def errors(self) -> tuple[Finding, ...]:
         """The findings that make the command exit with status 1."""
         return tuple(finding for _, finding in self.each_finding() if finding.severity == "error")
+
+    @property
+    def unchecked_files(self) -> set[str]:
+        return {finding.span.path for finding in self.errors if finding.rule in UNCHECKED_RULES}

@@ -38,7 +38,9 @@ class Baseline:
         try:
             data = json.loads(file.read_bytes())
             if data["version"] != VERSION:
-                raise UsageError(f"{file}: this pyroguard reads baselines of version {VERSION}, not {data['version']}")
+                raise UsageError(
+                    f"{file}: this pyroguard reads baselines of version {VERSION}, not {data['version']!r}"
+                )
             entries: Counter[Entry] = Counter()
             for item in data["baseline"]:
                 entries[tuple(item[name] for name in FIELDS)] += item["count"]

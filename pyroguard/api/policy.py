@@ -7,7 +7,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from pyroguard.api.request import Request
-from pyroguard.findings import RULES, Finding, PairReport, Report
+from pyroguard.findings import RULES, UNCHECKED_RULES, Finding, PairReport, Report
 from pyroguard.project.config import Configs
 from pyroguard.project.discovery import within
 from pyroguard.project.globs import configured
@@ -15,9 +15,6 @@ from pyroguard.project.graph import ImportGraph
 from pyroguard.project.options import unknown_name
 from pyroguard.project.outline import Ignore
 from pyroguard.project.text import absolute
-
-# `select` can't turn these off by leaving them out: a file that wasn't checked would pass in silence.
-ALWAYS_SELECTED = ("unreadable-file", "internal-error")
 
 
 def apply_policy(report: Report, files: list[Path], request: Request, configs: Configs, graph: ImportGraph) -> Report:
@@ -46,7 +43,7 @@ def apply_policy(report: Report, files: list[Path], request: Request, configs: C
 
     report = sift(replace(report, pairs=tuple(map(_with_reason, report.pairs))), not_commented_out)
     # Where a file went unchecked, what its comments would have hidden isn't known.
-    failed = {finding.span.path for finding in report.errors if finding.rule in ALWAYS_SELECTED}
+    failed = report.unchecked_files
     comments = (ignore for path in files for ignore in graph.outline(path).ignores if ignore.span.path not in failed)
     return sift(replace(report, findings=(*report.findings, *_unused(comments, used))), as_configured)
 
@@ -74,7 +71,8 @@ def _with_reason(pair: PairReport) -> PairReport:
 def _is_selected(rule: str, path: Path, request: Request, configs: Configs) -> bool:
     config = configs.of_folder(path.parent)
     select, ignore = (config.select, config.ignore) if request.select is None else (request.select, ())
-    if rule in (*ignore, *request.ignore) or (select is not None and rule not in (*select, *ALWAYS_SELECTED)):
+    # `select` can't drop the unchecked rules by leaving them out, or a file that wasn't checked would pass in silence.
+    if rule in (*ignore, *request.ignore) or (select is not None and rule not in (*select, *UNCHECKED_RULES)):
         return False
     relative = within(path, config.folder or path.parent) or path.name
     return not any(rule in rules and configured((glob,)).covers(relative) for glob, rules in config.per_file_ignores)

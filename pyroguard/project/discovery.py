@@ -17,7 +17,7 @@ IgnoreFiles = tuple[tuple[Path, Globs], ...]  # each with the folder it is relat
 
 def is_source(name: str) -> bool:
     # macOS leaves binary `._name.py` files in archives, and Emacs leaves `.#name.py` links.
-    return name.endswith((".py", ".ipynb")) and not name.startswith(("._", ".#"))
+    return name.lower().endswith((".py", ".ipynb")) and not name.startswith(("._", ".#"))
 
 
 def repository_of(folder: Path) -> Path | None:

@@ -10,8 +10,14 @@ from typing import NamedTuple
 from pyroguard.findings import Finding, PairReport, Report, Span
 
 _STYLES = {
-    "error": "1;31", "warning": "1;33", "note": "1;36", "frame": "1;34", "bold": "1",
-    "mismatch": "1;31", "unknown": "1;33", "verified": "1;32",
+    "error": "1;31",
+    "warning": "1;33",
+    "note": "1;36",
+    "frame": "1;34",
+    "bold": "1",
+    "mismatch": "1;31",
+    "unknown": "1;33",
+    "verified": "1;32",
 }
 
 
@@ -67,7 +73,7 @@ def summary(report: Report, setting: Setting) -> str:
         sentences = [f"{counted(len(report.pairs), 'pair')}: {', '.join(parts)}."]
     else:
         sentences = [f"No model/guide pair found in {counted(report.files, 'file')}."]
-    if failed := {finding.span.path for finding in report.findings if finding.severity == "error"}:
+    if failed := report.unchecked_files:
         sentences.append(f"{counted(len(failed), 'file')} could not be checked.")
     if report.hidden:
         sentences.append(f"{counted(report.hidden, 'finding')} hidden.")

@@ -58,6 +58,10 @@ def test_notebooks(folder, editor):
     assert [(f["cell"], f["line"], f["column"]) for f in pair["findings"]] == [(4, 4, 26)]
 
 
+def test_a_suffix_in_capitals(folder):
+    assert verdicts(folder.save({"A.PY": VERIFIED, "B.IPYNB": notebook(VERIFIED)}).check()) == ["verified"] * 2
+
+
 def test_a_cell_that_cannot_run_is_a_note(folder):
     report = folder.save({"n.ipynb": notebook(VERIFIED, "to do: plot it")}).check()
     assert verdicts(report) == ["verified"]
