@@ -16,6 +16,7 @@ from pyroguard.library.python import (  # noqa: F401
     outside,
     patterns,
     records,
+    reflection,
     sets,
     strings,
     typetests,

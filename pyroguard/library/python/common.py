@@ -41,7 +41,10 @@ def _declining(name: str, model: Model, mutates: bool) -> Model:
         try:
             return model(ev, args)
         except Unmodelled:
-            return ev.unmodelled(name.removeprefix("builtins."), args, quiet=True, mutates=mutates)
+            result = ev.unmodelled(name, args, quiet=True, mutates=False)
+            if mutates and args.positional:
+                ev.havoc(args.positional[0], f"`{name.removeprefix('builtins.')}` may change it")
+            return result
 
     return run
 

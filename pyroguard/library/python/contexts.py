@@ -72,7 +72,13 @@ library_class("contextlib.AbstractContextManager", members={"__enter__": lambda 
 
 @dataclass(frozen=True, slots=True, eq=False)
 class Suppress(Native):
+    """The front end reads `with suppress(...):` as a `try`. This is for its other uses."""
+
+    def type_names(self) -> tuple[str, ...]:
+        return ("contextlib.suppress",)
+
     def enter(self, ev: Evaluator, body: Body) -> bool:
+        ev.opaque("an exception may be suppressed here", "use `try` and `except`")
         body(data.NONE)
         return True
 

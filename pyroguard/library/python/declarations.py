@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 from pyroguard.calculus import algebra
-from pyroguard.library.python.common import Unmodelled, bound_method, function, new_dict, pure, required
+from pyroguard.library.python.common import Unmodelled, bound_method, elements, function, new_dict, pure, required
 from pyroguard.library.python.wrappers import IDENTITY
 from pyroguard.library.registry import ALIASES, VALUES, define, library_class
 from pyroguard.values import data, sequences
@@ -82,6 +82,11 @@ def _members(ev: Evaluator, cls: Value) -> Container:
     return held
 
 
+def _listed(ev: Evaluator, args: Arguments) -> Value:
+    members = elements(sequences.values(ev, ev.heap.content(_members(ev, args.positional[0]))))
+    return sequences.tuple_of(*dict.fromkeys(members))
+
+
 def _by_value(ev: Evaluator, args: Arguments) -> Value:
     members = sequences.values(ev, ev.heap.content(_members(ev, args.positional[0])))
     table = sequences.project(members, lambda member: sequences.tuple_of(_value(ev, member), member), lambda _: ())
@@ -124,6 +129,7 @@ _ENUM = library_class(
         "__class_getitem__": bound_method(
             "Enum", lambda ev, a: ev.subscript(_members(ev, a.positional[0]), a.positional[1]), 2
         ),
+        "<iter>": bound_method("Enum", _listed),
         "__eq__": bound_method("Enum.__eq__", _equal, 2),
         "__str__": bound_method("Enum.__str__", _text),
     },

@@ -135,8 +135,15 @@ def _values(ev: Evaluator, args: Arguments) -> Value:
 
 @member("dict unknown", "get", arity=2, keeps_choices=True)
 def _get(ev: Evaluator, args: Arguments) -> Value:
-    entries, default = ev.entries(args.positional[0]), args.get(2, "default") or data.NONE
-    return ev.split(args.positional[1], lambda key: or_else(ev, sequences.lookup(ev, entries, key), lambda: default))
+    mapping, default = args.positional[0], args.get(2, "default") or data.NONE
+    return ev.split(args.positional[1], lambda key: or_else(ev, look_up(ev, mapping, key), lambda: default))
+
+
+def look_up(ev: Evaluator, mapping: Value, key: Value) -> Value:
+    """The value under the key, or MISSING, with what the code has stored in an unknown dict."""
+    found = sequences.lookup(ev, ev.entries(mapping), key)
+    stored = ev.heap.get(mapping.term, ("item", ev.describe(key))) if isinstance(mapping, Data) else MISSING
+    return merge(sequences.presence(stored), sequences.bound(stored), found)
 
 
 @member("dict", "__getitem__", arity=2)

@@ -27,7 +27,7 @@ from pyroguard.values.model import (
 from pyroguard.values.protocol import Arguments, Evaluator, arguments
 
 # An ordinary attribute, so that code which isn't followed makes it unknown.
-_OPTIONS = "_actions"
+_OPTIONS = "options"
 _KINDS: dict[str, Kind] = {
     "builtins.int": "int",
     "builtins.float": "float",

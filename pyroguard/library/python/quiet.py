@@ -18,69 +18,16 @@ _THIRD_PARTY = """
 
 QUIET_PACKAGES = (frozenset(sys.stdlib_module_names) - _RUN_OTHER_CODE) | frozenset(_THIRD_PARTY.split())
 
+_READERS = """
+    IPython PIL altair arviz base64 bokeh corner csv datetime decimal einops fnmatch fractions glob gzip hashlib
+    inspect json logging loguru math matplotlib mpl_toolkits natsort numpy opt_einsum os pandas pathlib patsy pickle
+    platform plotly plotnine pprint pylab re rich scipy seaborn shutil sklearn statistics string tabulate tempfile
+    termcolor textwrap time torchvision tqdm urllib uuid wandb warnings yaml
+"""
+
 # Prefixes of dotted names. An `out=` argument is written all the same.
 NON_MUTATING = (
-    *(
-        f"{package}."
-        for package in [
-            "IPython",
-            "PIL",
-            "altair",
-            "arviz",
-            "base64",
-            "bokeh",
-            "corner",
-            "csv",
-            "datetime",
-            "decimal",
-            "einops",
-            "fnmatch",
-            "fractions",
-            "glob",
-            "gzip",
-            "hashlib",
-            "inspect",
-            "json",
-            "logging",
-            "loguru",
-            "math",
-            "matplotlib",
-            "mpl_toolkits",
-            "natsort",
-            "numpy",
-            "opt_einsum",
-            "os",
-            "pandas",
-            "pathlib",
-            "patsy",
-            "pickle",
-            "platform",
-            "plotly",
-            "plotnine",
-            "pprint",
-            "pylab",
-            "re",
-            "rich",
-            "scipy",
-            "seaborn",
-            "shutil",
-            "sklearn",
-            "statistics",
-            "string",
-            "tabulate",
-            "tempfile",
-            "termcolor",
-            "textwrap",
-            "time",
-            "torchvision",
-            "tqdm",
-            "urllib",
-            "uuid",
-            "wandb",
-            "warnings",
-            "yaml",
-        ]
-    ),
+    *(f"{package}." for package in _READERS.split()),
     "builtins.open",
     "builtins.print",
     "dill.dump",

@@ -5,9 +5,10 @@ from __future__ import annotations
 import dataclasses
 
 from pyroguard.library.python.common import Unmodelled, escape, member, or_else, pure_call
+from pyroguard.library.python.dicts import look_up
 from pyroguard.library.registry import METHODS, Model
 from pyroguard.values import data, sequences
-from pyroguard.values.model import Cell, Data, Value, new_address
+from pyroguard.values.model import Cell, Container, Data, Seq, Value, new_address
 from pyroguard.values.protocol import Arguments, Evaluator
 
 _MUTATORS = "append appendleft clear discard extend insert pop popitem popleft remove reverse setdefault update"
@@ -25,12 +26,19 @@ def _receiver(ev: Evaluator, args: Arguments) -> Data:
     return receiver
 
 
+def _updates_a_dict(args: Arguments) -> bool:
+    """Filters and networks have an `update` too, and theirs may draw sites."""
+    return isinstance(args.get(1), (Container, Seq)) and len(args.positional) == 2
+
+
 def _mutator(name: str) -> Model:
     def model(ev: Evaluator, args: Arguments) -> Value:
         receiver, key = _receiver(ev, args), args.get(1)
+        if name == "update" and not receiver.quiet and not _updates_a_dict(args):
+            return ev.unmodelled(".update", args, quiet=False)
         result: Value
         if name in ("pop", "setdefault") and isinstance(key, Data) and key.kind == "str":
-            found = sequences.lookup(ev, ev.entries(receiver), key)
+            found = look_up(ev, receiver, key)
             default = args.get(2) or (data.NONE if name == "setdefault" else None)
             result = sequences.bound(found) if default is None else or_else(ev, found, lambda: default)
         else:

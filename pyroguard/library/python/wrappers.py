@@ -44,8 +44,8 @@ class Wrapper(Native):
         held = ev.heap.get(self.address, name)
         if held is not MISSING:
             return held
-        if name == "__wrapped__":
-            return self.function
+        if name in ("__wrapped__", "__call__"):
+            return self if name == "__call__" else self.function
         return ev.attribute(self.function, name) if name in ("__name__", "__qualname__") else None
 
     def set_attribute(self, ev: Evaluator, name: str, value: Value) -> bool:
@@ -164,32 +164,28 @@ IDENTITY = Builtin("decorator", lambda ev, args: args.get(0) or data.NONE, keeps
 
 define(
     IDENTITY,
-    *[
-        "abc.abstractmethod",
-        "enum.unique",
-        "functools.total_ordering",
-        "typing.final",
-        "typing.no_type_check",
-        "typing.overload",
-        "typing.override",
-        "typing.runtime_checkable",
-        "overrides.overrides",
-        "overrides.override",
-    ],
+    "abc.abstractmethod",
+    "enum.unique",
+    "functools.total_ordering",
+    "typing.final",
+    "typing.no_type_check",
+    "typing.overload",
+    "typing.override",
+    "typing.runtime_checkable",
+    "overrides.overrides",
+    "overrides.override",
 )
 define(
     TRANSPARENT,
-    *[
-        "beartype.beartype",
-        "deprecated.deprecated",
-        "jaxtyping.jaxtyped",
-        "numba.jit",
-        "numba.njit",
-        "typeguard.typechecked",
-        "typing.deprecated",
-        "typing.dataclass_transform",
-        "warnings.deprecated",
-    ],
+    "beartype.beartype",
+    "deprecated.deprecated",
+    "jaxtyping.jaxtyped",
+    "numba.jit",
+    "numba.njit",
+    "typeguard.typechecked",
+    "typing.deprecated",
+    "typing.dataclass_transform",
+    "warnings.deprecated",
 )
 
 
@@ -206,7 +202,7 @@ class CommandLine(Native):
         return returning(data.NONE) if name in ("add_command", "add_typer", "main") else None
 
 
-COMMAND = Builtin("command", lambda ev, args: CommandLine() if _is_decorated(args.get(0)) else COMMAND)
+COMMAND: Builtin = Builtin("command", lambda ev, args: CommandLine() if _is_decorated(args.get(0)) else COMMAND)
 define(COMMAND, "click.command", "click.group", "hydra.main")
 define(returning(CommandLine()), "typer.Typer")
 define(returning(data.NONE), "typer.run", "fire.Fire", "absl.app.run", "atexit.register")

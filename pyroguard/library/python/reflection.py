@@ -1,0 +1,217 @@
+"""`getattr`, `hasattr`, `setattr` and `delattr`, whose names may be templates."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+from pyroguard.calculus import algebra
+from pyroguard.calculus.algebra import FALSE, TRUE
+from pyroguard.calculus.terms import Term
+from pyroguard.library.python.common import Unmodelled, constant_text, function, or_else, pure
+from pyroguard.library.registry import Model
+from pyroguard.values import data, sequences
+from pyroguard.values.merging import merge
+from pyroguard.values.model import (
+    MISSING,
+    Class,
+    Closure,
+    Container,
+    Data,
+    Descriptor,
+    External,
+    Instance,
+    Module,
+    Seq,
+    Value,
+)
+from pyroguard.values.protocol import Arguments, Evaluator
+
+COMPUTED = "<computed attributes>"  # a dict of those that were set under names with holes
+MAX_CANDIDATES = 32
+_UNKNOWN_NAME = "the name of the attribute is not known"
+_PLAIN_TYPES: dict[str, type] = {
+    "none": type(None),
+    **{real.__name__: real for real in (bool, int, float, str, tuple, range, list, dict, set, frozenset)},
+}
+_OF_ALL_ARRAYS = frozenset({"__getitem__", "__iter__", "__len__", "dtype", "ndim", "shape"})
+Owner = Instance | Class | Module
+
+
+def on_name(ev: Evaluator, name: Value, action: Callable[[Value], Value]) -> Value:
+    """Run the action on each alternative of a string that conditions choose."""
+    pieces = algebra.pieces(name.term) if isinstance(name, Data) and name.kind == "str" else ()
+    chosen = [at for at, piece in enumerate(pieces) if piece.op == "ite"]
+    if not 0 < len(chosen) <= 2:
+        return action(name)
+    test, then, otherwise = pieces[at := chosen[0]].args
+
+    def arm(piece: Term) -> Value:
+        return on_name(ev, data.string(algebra.text(*pieces[:at], piece, *pieces[at + 1 :])), action)
+
+    return ev.branch(test, lambda: arm(then), lambda: arm(otherwise))
+
+
+def _lineage(owner: Owner) -> tuple[Value, ...]:
+    cls = owner.cls if isinstance(owner, Instance) else owner
+    return (cls, *cls.ancestors) if isinstance(cls, Class) else ()
+
+
+def _directory(ev: Evaluator, owner: Owner) -> list[str]:
+    classes = [cls for cls in _lineage(owner) if isinstance(cls, Class)]
+    names = {name for each in (owner, *classes) for name in ev.heap.fields(each.address)}
+    return sorted(names.union(*(cls.members for cls in classes)))
+
+
+def _spelt_by(name: Data, names: list[str]) -> list[tuple[Term, str]]:
+    tests = ((algebra.eq(name.term, algebra.const(each)), each) for each in names)
+    return [(test, each) for test, each in tests if test is not FALSE]
+
+
+def _computed(ev: Evaluator, owner: Value) -> Container | None:
+    held = sequences.bound(ev.heap.get(owner.address, COMPUTED)) if isinstance(owner, Owner) else MISSING
+    return held if isinstance(held, Container) else None
+
+
+def _reads_may_draw(ev: Evaluator, owner: Owner) -> bool:
+    """Whether reading an attribute may itself draw a site, as that of a PyroSample does."""
+    hooks = (ev.member(owner.cls, hook) for hook in ("__getattr__", "__getattribute__") if isinstance(owner, Instance))
+    return any(hook is not MISSING for hook in hooks)
+
+
+def _get_symbolic(ev: Evaluator, owner: Value, name: Value, default: Value | None) -> Value:
+    if not isinstance(owner, Owner) or not isinstance(name, Data):
+        if isinstance(owner, Data) and owner.kind == "unknown" and default is None:
+            return data.view(owner, pure(ev, "getattr", (owner, name)).term)
+        if isinstance(owner, (Data, External)):
+            return pure(ev, "getattr", (owner, name, default or data.NONE))
+        return ev.unknown(_UNKNOWN_NAME, quiet=False)
+    candidates, computed = _spelt_by(name, _directory(ev, owner)), _computed(ev, owner)
+    is_listed = len(candidates) <= MAX_CANDIDATES and any(piece.is_const for piece in algebra.pieces(name.term))
+
+    def unlisted() -> Value:
+        lineage = _lineage(owner)
+        computes = any(isinstance(ev.member(c, each), Descriptor) for c in lineage[:1] for _, each in candidates)
+        if (_reads_may_draw(ev, owner) or (computes and not is_listed)) and ev.may_sample(owner):
+            return ev.opaque(_UNKNOWN_NAME, "read the attribute by a constant name")
+        holders = (computed, default) if is_listed and (computed or candidates) else (owner, default)
+        return ev.unknown(_UNKNOWN_NAME, quiet=not any(ev.may_sample(each) for each in holders if each))
+
+    def listed(at: int) -> Value:
+        if at < len(candidates):
+            test, spelt = candidates[at]
+            return ev.branch(test, lambda: ev.attribute(owner, spelt), lambda: listed(at + 1))
+        found = MISSING if computed is None else sequences.lookup(ev, ev.heap.content(computed), name)
+        return unlisted() if _reads_may_draw(ev, owner) else or_else(ev, found, unlisted)
+
+    return listed(0) if is_listed else unlisted()
+
+
+def _is_complete(ev: Evaluator, owner: Value, name: str) -> bool:
+    """Whether an attribute that isn't found is certainly absent."""
+    if name.startswith("__") and name not in ("__call__", "__getitem__", "__iter__", "__len__"):
+        return False
+    if isinstance(owner, Closure):
+        return name != "__call__"
+    if not isinstance(owner, Owner) or not all(isinstance(cls, Class) for cls in _lineage(owner)):
+        return False
+    computed = _computed(ev, owner)
+    if computed is not None and ev.contains(computed, data.literal(name)) is not FALSE:
+        return False
+    # Of a library's class, only the members that matter are modelled.
+    return all(isinstance(c, Class) and (c.place or c.name.endswith("Namespace")) for c in _lineage(owner)[:1])
+
+
+def _find(ev: Evaluator, owner: Value, name: str) -> tuple[Term, Callable[[], Value]]:
+    """Whether the attribute exists, and how to get it."""
+
+    def read() -> Value:
+        return ev.attribute(owner, name)
+
+    if isinstance(owner, (Data, Container, Seq)) and owner.kind in _PLAIN_TYPES:
+        is_field = isinstance(owner, Seq) and bool(owner.fields) and name in (*owner.fields, "_fields", "_asdict")
+        return algebra.const(is_field or hasattr(_PLAIN_TYPES[owner.kind], name)), read
+    if isinstance(owner, Data) and owner.kind in ("tensor", "array") and name in _OF_ALL_ARRAYS:
+        return TRUE, read
+    perhaps = pure(ev, "hasattr", (owner, data.literal(name)), "bool").term
+    if isinstance(owner, Data):
+        return algebra.or_(sequences.presence(ev.heap.get(owner.term, name)), perhaps), read
+    found = ev.find_attribute(owner, name)
+    present, value = sequences.presence(found), sequences.bound(found)
+    is_recorded = isinstance(owner, Closure) or (isinstance(owner, Owner) and name in _directory(ev, owner))
+    is_guess = isinstance(value, External) or (isinstance(value, Data) and value.kind == "unknown")
+    if is_guess and not is_recorded:
+        return perhaps, lambda: value
+    if _is_complete(ev, owner, name):
+        return present, lambda: value
+    return algebra.or_(present, perhaps), lambda: or_else(ev, found, read)
+
+
+@function("builtins.getattr", arity=2)
+def _getattr(ev: Evaluator, args: Arguments) -> Value:
+    owner, default = args.positional[0], args.get(2)
+
+    def read(name: Value) -> Value:
+        text = data.text_of(name)
+        if text is None:
+            return _get_symbolic(ev, owner, name, default)
+        if default is None:
+            return ev.attribute(owner, text)
+        present, get = _find(ev, owner, text)
+        return ev.branch(present, get, lambda: default)
+
+    return on_name(ev, args.positional[1], read)
+
+
+@function("builtins.hasattr", arity=2)
+def _hasattr(ev: Evaluator, args: Arguments) -> Value:
+    def test(name: Value) -> Value:
+        text = data.text_of(name)
+        return data.boolean(_find(ev, args.positional[0], text)[0]) if text else ev.unknown(_UNKNOWN_NAME, kind="bool")
+
+    return on_name(ev, args.positional[1], test)
+
+
+def _set_symbolic(ev: Evaluator, owner: Value, name: Value, new: Value, hooks: bool) -> Value:
+    if not isinstance(owner, Owner) or not isinstance(name, Data):
+        ev.havoc(owner, "`setattr` may change it")
+        return data.NONE
+    hook = ev.member(owner.cls, "__setattr__") if hooks and isinstance(owner, Instance) else MISSING
+    if isinstance(hook, Closure):
+        return ev.call(hook, Arguments((owner, name, new)))
+    fields = ev.heap.fields(owner.address)
+    for test, spelt in _spelt_by(name, list(fields)):
+        ev.heap.set(owner.address, spelt, merge(test, new, fields[spelt]))
+    computed = _computed(ev, owner)
+    if computed is None:
+        ev.heap.set(owner.address, COMPUTED, computed := ev.heap.allocate("dict"))
+    ev.store_subscript(computed, name, new)
+    return data.NONE
+
+
+def _setter(hooks: bool) -> Model:
+    def model(ev: Evaluator, args: Arguments) -> Value:
+        owner, _, new = args.positional[:3]
+
+        def write(name: Value) -> Value:
+            text = data.text_of(name)
+            if text is None:
+                return ev.split(owner, lambda each: _set_symbolic(ev, each, name, new, hooks))
+            ev.set_attribute(owner, text, new, hooks=hooks)
+            return data.NONE
+
+        return ev.split(args.positional[1], lambda name: on_name(ev, name, write))
+
+    return model
+
+
+function("builtins.setattr", arity=3, mutates=True, keeps_choices=True)(_setter(hooks=True))
+function("builtins.object.__setattr__", arity=3, mutates=True, keeps_choices=True)(_setter(hooks=False))
+
+
+@function("builtins.delattr", arity=2, mutates=True)
+def _delattr(ev: Evaluator, args: Arguments) -> Value:
+    owner = args.positional[0]
+    if not isinstance(owner, Owner):
+        raise Unmodelled
+    ev.heap.set(owner.address, constant_text(args.positional[1]), MISSING)
+    return data.NONE
