@@ -1,1 +1,18 @@
-"""Pyro: primitives, handlers, modules, AutoGuides and engines."""
+"""Pyro: primitives, handlers, modules, AutoGuides and engines. Importing the package registers them all."""
+
+from pyroguard.library.pyro import (  # noqa: F401
+    autoguides,
+    autoname,
+    coupling,
+    easyguide,
+    engines,
+    handlers,
+    lifting,
+    messengers,
+    modules,
+    params,
+    plates,
+    reparam,
+    sites,
+    spellings,
+)

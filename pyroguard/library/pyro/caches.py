@@ -1,0 +1,51 @@
+"""Doing something once, although the branches and loops around it are symbolic."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable
+
+from pyroguard.values import data, sequences
+from pyroguard.values.merging import terms_in
+from pyroguard.values.model import MISSING, Value
+from pyroguard.values.protocol import Evaluator
+
+
+class _Latest(dict[tuple[int, Hashable], Value]):
+    """Evaluator state. In a loop the heap holds a placeholder, where this still has the value."""
+
+
+def counter(ev: Evaluator, owner: int, key: Hashable, start: Value) -> Value:
+    """The content of a location that has held `start` from the beginning, so that a loop can solve for it."""
+    if ev.heap.get(owner, key) is MISSING:
+        with ev.heap.permanently():
+            ev.heap.set(owner, key, start)
+    return ev.heap.get(owner, key)
+
+
+def once(
+    ev: Evaluator,
+    owner: int,
+    key: Hashable,
+    produce: Callable[[], Value],
+    again: Callable[[Value], Value] | None = None,
+) -> Value:
+    """`produce()` the first time on each path. From then on the same value, or `again` of it."""
+    latest = ev.state(_Latest)
+    done = ev.truth(counter(ev, owner, ("done", key), data.FALSE))
+
+    def first() -> Value:
+        value = latest[owner, key] = produce()
+        if not ev.scope():
+            ev.heap.set(owner, ("value", key), value)
+        return value
+
+    def later() -> Value:
+        held = ev.heap.get(owner, ("value", key))
+        value = latest.get((owner, key)) if held is MISSING else sequences.bound(held)
+        if value is None or (held is MISSING and any(term.variables for term in terms_in(value))):
+            value = ev.unknown("it was drawn in an earlier turn of a loop", kind="tensor")
+        return value if again is None else again(value)
+
+    result = ev.branch(done, later, first)
+    ev.heap.set(owner, ("done", key), data.TRUE)
+    return result

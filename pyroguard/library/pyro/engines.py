@@ -1,0 +1,245 @@
+"""The engines: which model and guide each one runs, on which arguments, and what it needs of them."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import partial
+
+from pyroguard.calculus.algebra import FALSE, TRUE
+from pyroguard.findings import Inference
+from pyroguard.library.pyro.calls import Engine, EngineCall, EngineHook
+from pyroguard.library.pyro.handlers import Condition
+from pyroguard.library.pyro.losses import build, engine_for, is_known_loss, result, run, stepping, with_engine
+from pyroguard.library.pyro.stack import Wrapped
+from pyroguard.library.registry import Model, library_class, models
+from pyroguard.library.torch.modules import on_instance
+from pyroguard.values import data, sequences
+from pyroguard.values.model import MISSING, Bound, Class, Closure, Data, Instance, Value
+from pyroguard.values.protocol import Arguments, Evaluator, arguments
+
+_LOSS, _STATE = "<loss>", "state"
+
+
+def _side(ev: Evaluator, args: Arguments, position: int, name: str) -> Value:
+    return _option(ev, args, position, name) or ev.unknown(f"the {name} isn't visible", quiet=False)
+
+
+def _option(ev: Evaluator, args: Arguments, position: int, name: str) -> Value | None:
+    given = args.get(position, name)
+    if given is None and args.more_keywords:
+        given = sequences.bound(sequences.lookup(ev, args.more_keywords, data.literal(name)))
+    return None if given is MISSING or data.is_none(given) else given
+
+
+def _keep(ev: Evaluator, owner: Instance, engine: Engine) -> Value:
+    ev.heap.set(owner.address, "model", engine.model)
+    ev.heap.set(owner.address, "guide", engine.guide or data.NONE)
+    build(ev, owner, engine)
+    return data.NONE
+
+
+def _engine_class(name: str, **members: Model) -> Class:
+    return library_class(name, members={"__getattr__": result, **members})
+
+
+def _returning_itself(method: Model) -> Model:
+    def call(ev: Evaluator, args: Arguments) -> Value:
+        method(ev, args)
+        return args.positional[0]
+
+    return call
+
+
+# SVI
+
+
+def _init_svi(ev: Evaluator, svi: Instance, args: Arguments) -> Value:
+    loss = _side(ev, args, 3, "loss")
+    ev.heap.set(svi.address, _LOSS, loss)
+    return _keep(ev, svi, engine_for(ev, "SVI", _side(ev, args, 0, "model"), _side(ev, args, 1, "guide"), loss))
+
+
+def _run_own_loss(ev: Evaluator, engine: Engine, loss: Value, args: Arguments) -> bool:
+    """Evaluate a user's loss function, and say whether it runs one of Pyro's."""
+    hook, calls = ev.state(EngineHook), []
+    outer = hook.run
+
+    def note(ev: Evaluator, call: EngineCall) -> None:
+        calls.append(call)
+        outer(ev, replace(call, engine=replace(call.engine, name=engine.name, place=engine.place), trains=True))
+
+    hook.run = note
+    try:
+        ev.attempt(lambda: ev.call(loss, args.after(engine.model, engine.guide or data.NONE)))
+    finally:
+        hook.run = outer
+    return bool(calls)
+
+
+def _step(trains: bool, ev: Evaluator, svi: Instance, args: Arguments) -> Value:
+    loss = ev.heap.get(svi.address, _LOSS)
+
+    def step(engine: Engine) -> None:
+        own = isinstance(loss, (Closure, Bound)) and not is_known_loss(loss)
+        if not (own and _run_own_loss(ev, engine, loss, args)):
+            run(ev, engine, args, trains=trains)
+
+    with_engine(ev, svi, step)
+    return Data(ev.leaf("the loss", free=True, random=True), "float")
+
+
+_engine_class(
+    "pyro.infer.SVI",
+    __init__=on_instance(_init_svi),
+    step=on_instance(partial(_step, True)),
+    evaluate_loss=on_instance(partial(_step, False)),
+    run=_returning_itself(on_instance(partial(_step, False))),
+)
+
+
+# Importance sampling and its relatives
+
+
+def _proposal_init(name: str, inference: Inference = "importance", guide_name: str = "guide") -> Model:
+    def init(ev: Evaluator, owner: Instance, args: Arguments) -> Value:
+        model, guide = _side(ev, args, 0, "model"), _option(ev, args, 1, guide_name)
+        return _keep(ev, owner, Engine(name, model, guide, inference, FALSE, place=ev.place))
+
+    return on_instance(init)
+
+
+_RUN = _returning_itself(stepping(trains=False))
+for _package in ("pyro.infer", "pyroguard.runtime"):
+    _engine_class(f"{_package}.Importance", __init__=_proposal_init("Importance"), run=_RUN)
+
+
+def _train_csis(ev: Evaluator, csis: Instance, args: Arguments) -> Value:
+    observations = ev.unknown("CSIS simulates the observations from the model")
+    guide_args = replace(args, keywords={**args.keywords, "observations": observations})
+    return with_engine(ev, csis, lambda engine: run(ev, engine, args, guide_args, trains=True))
+
+
+_engine_class(
+    "pyro.infer.CSIS",
+    __init__=_proposal_init("CSIS"),
+    run=_RUN,
+    step=on_instance(_train_csis),
+    validation_loss=on_instance(_train_csis),
+)
+
+
+def _run_chain(ev: Evaluator, chain: Instance, args: Arguments) -> Value:
+    """The guide's arguments are the model's here; `pairs` puts the previous trace before them."""
+    with_engine(ev, chain, lambda engine: run(ev, engine, args))
+    return chain
+
+
+_engine_class(
+    "pyroguard.runtime.MetropolisHastings",
+    __init__=_proposal_init("MetropolisHastings", "mh", "propose"),
+    run=on_instance(_run_chain),
+)
+
+
+def _weights(name: str, *options: str) -> None:
+    def weigh(ev: Evaluator, args: Arguments) -> Value:
+        model, guide = _side(ev, args, 0, "model"), _side(ev, args, 1, "guide")
+        engine = Engine(name, model, guide, "importance", FALSE, place=ev.place)
+        return run(ev, engine, args.without(2, "model", "guide", "max_plate_nesting", *options))
+
+    models(f"pyro.infer.{name}", keeps_choices=True)(weigh)
+
+
+_weights("vectorized_importance_weights", "num_samples", "normalized")
+_weights("psis_diagnostic", "num_particles", "max_simultaneous_particles")
+
+
+def _init_filter(ev: Evaluator, smc: Instance, args: Arguments) -> Value:
+    sides = _side(ev, args, 0, "model"), _side(ev, args, 1, "guide")
+    ev.heap.set(smc.address, _STATE, ev.unknown("it is the filter's state"))
+    for phase in ("init", "step"):
+        model, guide = (ev.attribute(side, phase) for side in sides)
+        engine = Engine(
+            "SMCFilter", model, guide, "importance", FALSE, prior_fills_gaps=True, repeats=False, place=ev.place
+        )
+        build(ev, smc, engine, f"<{phase}>")
+    return data.NONE
+
+
+def _filter_phase(phase: str, ev: Evaluator, smc: Instance, args: Arguments) -> Value:
+    with_state = args.after(ev.heap.get(smc.address, _STATE))
+    with_engine(ev, smc, lambda engine: run(ev, engine, with_state), f"<{phase}>")
+    return data.NONE
+
+
+_engine_class(
+    "pyro.infer.SMCFilter",
+    __init__=on_instance(_init_filter),
+    init=on_instance(partial(_filter_phase, "init")),
+    step=on_instance(partial(_filter_phase, "step")),
+)
+
+
+# Prediction
+
+
+def _predictive(name: str, *, scores: bool) -> None:
+    def init(ev: Evaluator, owner: Instance, args: Arguments) -> Value:
+        model, guide = _side(ev, args, 0, "model"), _option(ev, args, 2, "guide")
+        inference: Inference = "importance" if scores else "svi"
+        return _keep(
+            ev,
+            owner,
+            Engine(name, model, guide, inference, FALSE, prior_fills_gaps=not scores, scores=scores, place=ev.place),
+        )
+
+    def call(ev: Evaluator, owner: Instance, args: Arguments) -> Value:
+        scored, rest = args.get(None, "model_guide"), args.without(0, "model_guide")
+        return with_engine(ev, owner, lambda engine: run(ev, replace(engine, model=scored or engine.model), rest))
+
+    calls = dict.fromkeys(("__call__", "forward", "call", "get_samples", "get_vectorized_trace"), on_instance(call))
+    _engine_class(f"pyro.infer.{name}", __init__=on_instance(init), **calls)
+
+
+_predictive("Predictive", scores=False)
+_predictive("WeighedPredictive", scores=True)
+models("pyro.infer.MHResampler")(lambda ev, args: _side(ev, args, 0, "sampler"))
+
+
+# MCMC has no guide.
+
+
+def _init_kernel(ev: Evaluator, kernel: Instance, args: Arguments) -> Value:
+    ev.heap.set(kernel.address, "model", args.get(0, "model") or data.NONE)
+    ev.heap.set(kernel.address, "max_plate_nesting", args.get(None, "max_plate_nesting") or data.NONE)
+    return data.NONE
+
+
+def _init_mcmc(ev: Evaluator, mcmc: Instance, args: Arguments) -> Value:
+    def one(kernel: Value) -> Value:
+        if isinstance(kernel, Instance) and _KERNEL in kernel.cls.ancestors:
+            model, nesting = (ev.heap.get(kernel.address, name) for name in ("model", "max_plate_nesting"))
+            if model is not MISSING and not data.is_none(model):
+                name = kernel.cls.name.rpartition(".")[2]
+                build(ev, mcmc, Engine(name, model, None, "svi", TRUE, "", data.integer_of(nesting), place=ev.place))
+        return data.NONE
+
+    return ev.split(_side(ev, args, 0, "kernel"), one)
+
+
+_KERNEL = _engine_class("pyro.infer.MCMCKernel", __init__=on_instance(_init_kernel))
+for _name in ("HMC", "NUTS", "RandomWalkKernel"):
+    library_class(f"pyro.infer.{_name}", _KERNEL)
+for _name in ("MCMC", "StreamingMCMC"):
+    _engine_class(f"pyro.infer.{_name}", __init__=on_instance(_init_mcmc), run=_RUN)
+
+
+@models("pyro.contrib.oed.eig.vi_eig")
+def _vi_eig(ev: Evaluator, args: Arguments) -> Value:
+    """It runs SVI on the model, conditioned on simulated observations."""
+    labels, settings = _side(ev, args, 2, "observation_labels"), _side(ev, args, 4, "vi_parameters")
+    names = sequences.items([labels]) if isinstance(labels, Data) and labels.kind == "str" else ev.parts(labels)
+    observed = ev.collect(names, lambda name: sequences.tuple_of(name, ev.unknown("it is simulated", kind="tensor")))
+    model = Wrapped(Condition(ev.heap.allocate("dict", observed), ev.place), _side(ev, args, 0, "model"))
+    guide, loss = (ev.subscript(settings, data.literal(key)) for key in ("guide", "loss"))
+    return run(ev, engine_for(ev, "vi_eig", model, guide, loss), arguments(_side(ev, args, 1, "design")), trains=True)

@@ -1,0 +1,77 @@
+"""What Pyro does beside drawing sites, recorded for `pairs` and for the warnings."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from pyroguard.calculus.commands import Event, PlateFrame
+from pyroguard.calculus.domains import Domain, Shape
+from pyroguard.calculus.terms import Term
+from pyroguard.findings import Inference, Place
+from pyroguard.values.model import Value
+
+
+@dataclass(frozen=True, slots=True)
+class ObservedInput(Event):
+    """A value of unknown type is used as `obs=`. The site is latent where `is_none` holds."""
+
+    is_none: Term
+
+
+@dataclass(frozen=True, slots=True)
+class GuideFor(Event):
+    model: Value
+    guide: Value
+    inference: Inference
+
+
+@dataclass(frozen=True, slots=True)
+class ParamDeclared(Event):
+    """`pyro.param` is given an initial value. The `kept` fields are those of the declaration that the store holds."""
+
+    name: Term
+    domain: Domain | None
+    shape: Shape | None  # None where the initial value is a function that isn't called
+    kept_domain: Domain | None
+    kept_shape: Shape | None
+    kept_place: Place | None
+
+
+@dataclass(frozen=True, slots=True)
+class ParamStoreCleared(Event):
+    pass
+
+
+@dataclass(frozen=True, slots=True)
+class ModuleRegistered(Event):
+    name: Term
+    module: Value
+    lifted: bool = False
+
+
+@dataclass(frozen=True, slots=True)
+class HandlerKeys(Event):
+    """A handler that picks sites by name is entered. `handler_place` identifies it."""
+
+    handler: str  # "condition", "do", "reparam", "block" or "lift"
+    keys: tuple[Term, ...]
+    handler_place: Place | None
+
+
+@dataclass(frozen=True, slots=True)
+class KeyMatched(Event):
+    """A site's name is among the keys of the handler that was made at `handler_place`."""
+
+    handler: str
+    name: Term
+    role: str
+    handler_place: Place | None
+
+
+@dataclass(frozen=True, slots=True)
+class PlateExpanded(Event):
+    """A site's distribution has a size other than 1 along a plate's dimension, and it isn't visibly the plate's."""
+
+    name: Term
+    frame: PlateFrame
+    size: Term

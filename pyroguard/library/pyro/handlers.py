@@ -1,0 +1,363 @@
+"""The handlers of `pyro.poutine`. Each is a wrapper, a decorator, a context manager and a Messenger class."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import ClassVar
+
+from pyroguard.calculus import algebra
+from pyroguard.calculus.terms import Term
+from pyroguard.findings import Place
+from pyroguard.library.pyro.caches import once
+from pyroguard.library.pyro.events import HandlerKeys, KeyMatched
+from pyroguard.library.pyro.messages import message, setting
+from pyroguard.library.pyro.sites import is_absent
+from pyroguard.library.pyro.stack import (
+    Forward,
+    Handler,
+    Site,
+    Stack,
+    Unreadable,
+    entries,
+    label,
+    lost,
+    mark,
+    optional,
+    send,
+    untraced,
+)
+from pyroguard.library.pyro.templates import matches
+from pyroguard.library.registry import Model, models
+from pyroguard.library.torch.sizes import as_tensor
+from pyroguard.values import data, sequences
+from pyroguard.values.merging import guarded, merge
+from pyroguard.values.model import MISSING, Bound, Builtin, Data, Native, Parts, Value, new_address
+from pyroguard.values.protocol import Arguments, Evaluator, arguments
+
+Maker = Callable[[Evaluator, Arguments], Handler]
+
+
+def as_function(make: Maker, first: str = "fn") -> Model:
+    """`handler(fn, ...)` wraps, and `handler(...)` is the Messenger."""
+
+    def model(ev: Evaluator, args: Arguments) -> Value:
+        made, function = make(ev, args.without(1, first)), args.get(0, first)
+        if args.is_open:
+            made = Unreadable("the arguments of this handler aren't visible")
+        return made if function is None or data.is_none(function) else made.around(ev, function)
+
+    return model
+
+
+def handler(name: str, *others: str) -> Callable[[Maker], Maker]:
+    """Register a function of `pyro.poutine`, its Messenger class, and other dotted names of the function."""
+
+    def register(make: Maker) -> Maker:
+        models(f"pyro.poutine.{name}", *others)(as_function(make))
+        models(f"pyro.poutine.{name}_messenger.{name.title().replace('_', '')}Messenger")(make)
+        return make
+
+    return register
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Keyed(Handler):
+    """A handler with a dict by site name."""
+
+    kind: ClassVar[str]
+
+    table: Value
+    place: Place | None
+
+    def started(self, ev: Evaluator) -> Handler:
+        if getattr(self.table, "kind", None) == "dict":
+            mark_keys(ev, self.kind, sequences.keys(ev.entries(self.table)), self.place)
+        return self
+
+    def with_entry(
+        self,
+        ev: Evaluator,
+        site: Site,
+        found: Callable[[Value], Value],
+        absent: Callable[[], Value],
+        key: Term | None = None,
+    ) -> Value:
+        key = site.name if key is None else key
+
+        def one(entry: Value) -> Value:
+            if entry is MISSING:
+                return absent()
+            if ev.state(Stack).party is not None:
+                mark(ev, KeyMatched(self.kind, key, site.role, self.place), site.place)
+            return found(entry)
+
+        return ev.split(sequences.lookup(ev, ev.entries(self.table), data.string(key)), one)
+
+
+def mark_keys(ev: Evaluator, kind: str, keys: Parts, place: Place | None) -> None:
+    if ev.state(Stack).party is not None and (listed := sequences.concrete(keys)):
+        mark(ev, HandlerKeys(kind, tuple(key.term for key in listed if isinstance(key, Data)), place), place)
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Condition(Keyed):
+    kind: ClassVar[str] = "condition"
+
+    def handle(self, ev: Evaluator, site: Site, forward: Forward) -> Value:
+        def conditioned(value: Value) -> Value:
+            observed = replace(site, role="observed" if site.role == "latent" else site.role, value=value)
+            latent = replace(site, role="latent", value=data.NONE)
+            return ev.branch(is_absent(ev, value), lambda: forward(latent), lambda: forward(observed))
+
+        return self.with_entry(ev, site, conditioned, lambda: forward(site)) if site.is_draw else forward(site)
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class _Do(Keyed):
+    """The site goes on as it was, and the program gets another value."""
+
+    kind: ClassVar[str] = "do"
+
+    def handle(self, ev: Evaluator, site: Site, forward: Forward) -> Value:
+        if not site.is_draw or site.intervened:
+            return forward(site)
+
+        def intervene(value: Value) -> Value:
+            send(ev, replace(site, plates=(), intervened=True))  # Pyro offers the copy to the inner handlers again
+            return as_tensor(ev, value)
+
+        def unchanged() -> Value:
+            return forward(site)
+
+        return self.with_entry(ev, site, lambda value: optional(ev, value, intervene, unchanged), unchanged)
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class _Substitute(Keyed):
+    kind: ClassVar[str] = "substitute"
+    acts_on: ClassVar[tuple[str, ...]] = ("param",)
+
+    def handle(self, ev: Evaluator, site: Site, forward: Forward) -> Value:
+        if site.role != "param":
+            return forward(site)
+        return self.with_entry(ev, site, lambda value: forward(replace(site, value=value)), lambda: forward(site))
+
+
+def _keyed(cls: type[Keyed]) -> Maker:
+    return lambda ev, args: cls(args.get(0, "data") or ev.heap.allocate("dict"), ev.place)
+
+
+handler("condition", "pyro.condition")(_keyed(Condition))
+handler("do", "pyro.do")(_keyed(_Do))
+handler("substitute")(_keyed(_Substitute))
+
+_BLOCK_OPTIONS = ("hide_fn", "expose_fn", "hide_all", "expose_all", "hide", "expose", "hide_types", "expose_types")
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class _Block(Handler):
+    options: dict[str, Value]
+    place: Place | None
+
+    def started(self, ev: Evaluator) -> Handler:
+        for names in (self.options.get("hide"), self.options.get("expose")):
+            if names is not None and getattr(names, "kind", None) in ("list", "tuple", "set"):
+                mark_keys(ev, "block", ev.parts(names), self.place)
+        return self
+
+    def handle(self, ev: Evaluator, site: Site, forward: Forward) -> Value:
+        return ev.branch(self._hides(ev, site), lambda: untraced(ev, site), lambda: forward(site))
+
+    def _hides(self, ev: Evaluator, site: Site) -> Term:
+        def ask(option: str, wanted: bool, otherwise: Callable[[], Value]) -> Value:
+            def answer(function: Value) -> Value:
+                said = ev.truth(ev.call(function, arguments(message(ev, site))))
+                return data.boolean(said if wanted else algebra.not_(said))
+
+            return optional(ev, self.options.get(option), answer, otherwise)
+
+        return ev.truth(ask("hide_fn", True, lambda: ask("expose_fn", False, lambda: self._by_lists(ev, site))))
+
+    def _by_lists(self, ev: Evaluator, site: Site) -> Value:
+        name, kind = data.string(site.name), data.literal("observe" if site.is_observed else site.type)
+        others = ev.truth(self.options.get("hide_all", data.TRUE))
+        listed = {}
+        for option, wanted in (("hide", name), ("expose", name), ("hide_types", kind), ("expose_types", kind)):
+            given = self.options.get(option, data.NONE)
+            others = algebra.ite(ev.is_none(given), others, algebra.const(option.startswith("expose")))
+            found = optional(ev, given, partial(_is_listed, ev, wanted), lambda: data.FALSE)
+            listed[option] = ev.truth(found)
+        if algebra.or_(listed["hide"], listed["expose"]) is not algebra.FALSE and ev.state(Stack).party is not None:
+            mark(ev, KeyMatched("block", site.name, site.role, self.place), site.place)
+        exposed = algebra.or_(listed["expose"], listed["expose_types"])
+        return data.boolean(
+            algebra.or_(listed["hide"], listed["hide_types"], algebra.and_(others, algebra.not_(exposed)))
+        )
+
+
+def _is_listed(ev: Evaluator, wanted: Value, collection: Value) -> Value:
+    return data.boolean(ev.contains(collection, wanted))
+
+
+@handler("block")
+def _block(ev: Evaluator, args: Arguments) -> Handler:
+    given = {name: args.get(position, name) for position, name in enumerate(_BLOCK_OPTIONS)}
+    return _Block({name: value for name, value in given.items() if value is not None}, ev.place)
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class _Uncondition(Handler):
+    def handle(self, ev: Evaluator, site: Site, forward: Forward) -> Value:
+        return forward(replace(site, role="latent", value=data.NONE) if site.is_observed else site)
+
+
+handler("uncondition")(lambda ev, args: _Uncondition())
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class _Equalize(Handler):
+    patterns: tuple[str, ...]
+    run: int = 0
+
+    def started(self, ev: Evaluator) -> Handler:
+        return replace(self, run=new_address())
+
+    def handle(self, ev: Evaluator, site: Site, forward: Forward) -> Value:
+        answers = {matches(pattern, site.name, whole=True) for pattern in self.patterns if site.is_draw}
+        if True in answers:
+            copy = replace(site, role="deterministic")
+            return once(ev, self.run, "first", lambda: forward(site), lambda one: forward(replace(copy, value=one)))
+        return lost(ev, f"`equalize` may or may not match `{label(site.name)}`") if None in answers else forward(site)
+
+
+@handler("equalize")
+def _equalize(ev: Evaluator, args: Arguments) -> Handler:
+    sites, kind = args.get(0, "sites") or data.NONE, args.get(1, "type")
+    listed = [sites] if isinstance(sites, Data) else sequences.concrete(ev.parts(sites))
+    patterns = [data.text_of(pattern) for pattern in listed or ()]
+    if listed is None or None in patterns or (kind is not None and data.text_of(kind) != "sample"):
+        return Unreadable("what `equalize` applies to isn't known")
+    return _Equalize(tuple(pattern or "" for pattern in patterns))
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class _InferConfig(Handler):
+    configure: Value
+
+    def handle(self, ev: Evaluator, site: Site, forward: Forward) -> Value:
+        if not site.is_draw:
+            return forward(site)
+        settings = ev.entries(ev.call(self.configure, arguments(message(ev, site))))
+        return forward(replace(site, infer=site.infer + settings))
+
+
+handler("infer_config")(lambda ev, args: _InferConfig(args.get(0, "config_fn") or data.NONE))
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class _ConfigEnumerate(Handler):
+    default: Value
+    samples: Term  # where `num_samples` is given, which lets any latent be enumerated
+
+    def handle(self, ev: Evaluator, site: Site, forward: Forward) -> Value:
+        if site.role != "latent":
+            return forward(site)
+        marked = sequences.presence(setting(ev, site.infer, "enumerate"))
+        applies = algebra.TRUE if site.law.enumerable else self.samples
+        if site.law.support.measure == "unknown":
+            applies = ev.leaf("has_enumerate_support", "bool", reason=site.law.support.reason)
+        settings = guarded(entries(enumerate=self.default), algebra.and_(applies, algebra.not_(marked)))
+        return forward(replace(site, infer=site.infer + settings))
+
+
+def _config_enumerate(ev: Evaluator, args: Arguments) -> Handler:
+    samples = algebra.not_(ev.is_none(args.get(2, "num_samples") or data.NONE))
+    return _ConfigEnumerate(args.get(0, "default") or data.literal("parallel"), samples)
+
+
+models("pyro.infer.config_enumerate")(as_function(_config_enumerate, "guide"))
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class _Replay(Handler):
+    """In a model the engine's own replay comes after it, and wins."""
+
+    def handle(self, ev: Evaluator, site: Site, forward: Forward) -> Value:
+        if site.role != "latent":
+            return forward(site)
+        reason = "its value may be replayed from a trace"
+        if ev.state(Stack).party == "guide":
+            return lost(ev, f"`{label(site.name)}` may be replayed from a trace")
+        return forward(replace(site, fixed=reason))
+
+
+handler("replay")(lambda ev, args: _Replay())
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class _Trace(Handler):
+    def around(self, ev: Evaluator, function: Value) -> Value:
+        return _Traced(function)
+
+    def attribute(self, ev: Evaluator, name: str) -> Value | None:
+        if name == "get_trace":
+            return Builtin("TraceMessenger.get_trace", lambda ev, args: _a_trace(ev))
+        return _a_trace(ev) if name == "trace" else None
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class _Traced(Native):
+    function: Value
+
+    def call(self, ev: Evaluator, args: Arguments) -> Value | None:
+        return ev.call(self.function, args)
+
+    def attribute(self, ev: Evaluator, name: str) -> Value | None:
+        if name == "get_trace":
+            return Bound(_GET_TRACE, self.function)
+        return _a_trace(ev) if name == "trace" else None
+
+    def wrapped(self) -> Value | None:
+        return self.function
+
+
+def _a_trace(ev: Evaluator) -> Value:
+    return ev.unknown("it is read from a trace, which exists only when the program runs")
+
+
+def _get_trace(ev: Evaluator, args: Arguments) -> Value:
+    ev.call(args.positional[0], args.without(1))
+    return _a_trace(ev)
+
+
+_GET_TRACE = Builtin("TraceHandler.get_trace", _get_trace, True, keeps_choices=True)
+handler("trace")(lambda ev, args: _Trace())
+
+# These change weights, seeds or dimensions, and leave the sites as they are.
+for _name in ("mask", "scale", "seed", "broadcast", "enum"):
+    handler(_name)(lambda ev, args: Handler())
+for _name in ("collapse", "escape", "queue"):
+    handler(_name)(partial(lambda name, ev, args: Unreadable(f"`poutine.{name}` is not modelled"), _name))
+models("pyro.infer.infer_discrete")(as_function(lambda ev, args: Unreadable("`infer_discrete` redraws its sites")))
+models("pyro.infer.autoguide.InitMessenger")(lambda ev, args: _Replay())
+
+
+@models("pyro.poutine.unwrap")
+def _unwrap(ev: Evaluator, args: Arguments) -> Value:
+    value = args.get(0, "fn") or data.NONE
+    while isinstance(value, Native) and (inner := value.wrapped()) is not None:
+        value = inner
+    return value
+
+
+@models("pyro.validation_enabled", "pyro.settings.context", "pyro.util.ignore_jit_warnings", "pyroapi.pyro_backend")
+def _inert_context(ev: Evaluator, args: Arguments) -> Value:
+    return Handler()
+
+
+@models("pyro.util.optional")
+def _optional_context(ev: Evaluator, args: Arguments) -> Value:
+    manager, condition = args.get(0, "context_manager"), args.get(1, "condition")
+    return Handler() if manager is None or condition is None else merge(ev.truth(condition), manager, Handler())

@@ -1,0 +1,134 @@
+"""Parameters turned into latents: `lift`, `random_module`, and `pyro.module`, which they act on."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import ClassVar
+
+from pyroguard.calculus import algebra
+from pyroguard.calculus.terms import Term
+from pyroguard.library.distributions.laws import is_distribution, with_law
+from pyroguard.library.pyro.caches import once
+from pyroguard.library.pyro.events import ModuleRegistered
+from pyroguard.library.pyro.handlers import Keyed, handler
+from pyroguard.library.pyro.stack import Forward, Handler, Site, Stack, active, label, lost, mark, name_of, send
+from pyroguard.library.registry import models
+from pyroguard.library.torch.modules import is_module, named_parameters
+from pyroguard.values import data
+from pyroguard.values.merging import same, transform_parts
+from pyroguard.values.model import MISSING, Container, Instance, Native, Value, new_address
+from pyroguard.values.protocol import Arguments, Evaluator
+
+_DIVIDER = "$$$"
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Lift(Keyed):
+    kind: ClassVar[str] = "lift"
+    acts_on: ClassVar[tuple[str, ...]] = ("param",)
+
+    run: int = 0
+
+    def started(self, ev: Evaluator) -> Handler:
+        Keyed.started(self, ev)
+        return replace(self, run=new_address())
+
+    def handle(self, ev: Evaluator, site: Site, forward: Forward) -> Value:
+        if site.role != "param":
+            return forward(site)
+
+        def lifted(prior: Value) -> Value:
+            if site.name.variables:
+                return lost(ev, f"the parameter `{label(site.name)}` is lifted in a loop")
+            latent = Site(
+                site.name, "latent", distribution=prior, plates=site.plates, place=site.place, law_place=self.place
+            )
+            return once(
+                ev, self.run, site.name, lambda: with_law(ev, prior, lambda law: forward(replace(latent, law=law)))
+            )
+
+        if is_distribution(self.table):
+            return lifted(self.table)
+        if getattr(self.table, "kind", None) == "dict":
+            return self.with_entry(ev, site, lifted, lambda: forward(site), _own_name(site.name))
+        return lost(ev, "the prior that lifts the parameters is neither a distribution nor a dict")
+
+
+def _own_name(name: Term) -> Term:
+    last = algebra.pieces(name)[-1]
+    return algebra.const(last.data.rpartition(_DIVIDER)[2]) if last.is_const and _DIVIDER in last.data else name
+
+
+handler("lift")(lambda ev, args: Lift(args.get(0, "prior") or data.NONE, ev.place))
+
+
+def is_lifting(ev: Evaluator) -> bool:
+    return any(isinstance(one, Lift) for one in ev.state(Stack).handlers)
+
+
+def register_module(ev: Evaluator, name: Term, module: Value, *, update: bool = False) -> Value:
+    """Offer each parameter to the handlers. With `update`, the module takes the values that they give."""
+    lifting = is_lifting(ev)
+    mark(ev, ModuleRegistered(name, module, lifting))
+    if not lifting:
+        return module
+    parameters = named_parameters(ev, module)
+    if parameters is None:
+        lost(ev, f"not all parameters of the lifted module `{label(name)}` are known")
+    for path, value in parameters or ():
+        site = Site(algebra.text(name, algebra.const(_DIVIDER + path)), "param", value=value, place=ev.place)
+        given = send(ev, site)
+        if update and not same(given, value):
+            *children, attribute = path.split(".")
+            owner = module
+            for child in children:
+                owner = ev.attribute(owner, child)
+            ev.set_attribute(owner, attribute, given, hooks=False)
+    return module
+
+
+@models("pyro.module")
+def _module(ev: Evaluator, args: Arguments) -> Value:
+    name, module, update = args.get(0, "name"), args.get(1, "nn_module"), args.get(2, "update_module_params")
+    if name is None or module is None:
+        return ev.unknown("the arguments of `pyro.module` aren't visible", quiet=False)
+    return register_module(
+        ev, name_of(ev, name), module, update=update is not None and ev.truth(update) is algebra.TRUE
+    )
+
+
+def _copy_of(ev: Evaluator, value: Value, copies: dict[int, Value]) -> Value:
+    """A module whose attributes, and its children's, can be set without changing the original."""
+    if isinstance(value, Container):
+        parts = transform_parts(ev.heap.content(value), lambda term: term, lambda one: _copy_of(ev, one, copies))
+        return ev.heap.allocate(value.kind, parts, value.factory)
+    if not isinstance(value, Instance) or not is_module(value):
+        return value
+    if value.address not in copies:
+        copy = copies[value.address] = Instance(value.cls, place=value.place)
+        for name in ev.heap.keys(value.address):
+            if (held := ev.heap.get(value.address, name)) is not MISSING:
+                ev.heap.set(copy.address, name, _copy_of(ev, held, copies))
+    return copies[value.address]
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class _RandomModule(Native):
+    name: Term
+    module: Value
+    lift: Lift
+
+    def call(self, ev: Evaluator, args: Arguments) -> Value | None:
+        with active(ev, self.lift.started(ev)):
+            return register_module(ev, self.name, _copy_of(ev, self.module, {}), update=True)
+
+    def is_quiet(self) -> bool:
+        return False
+
+
+@models("pyro.random_module")
+def _random_module(ev: Evaluator, args: Arguments) -> Value:
+    name, module, prior = args.get(0, "name"), args.get(1, "nn_module"), args.get(2, "prior")
+    if name is None or module is None or prior is None:
+        return ev.unknown("the arguments of `random_module` aren't visible", quiet=False)
+    return _RandomModule(name_of(ev, name), module, Lift(prior, ev.place))

@@ -1,0 +1,213 @@
+"""The parameter store. The first declaration of a name fixes its constraint and its shape."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+
+from pyroguard.calculus import algebra
+from pyroguard.calculus.binders import map_terms, substitution
+from pyroguard.calculus.domains import REAL, Domain, Shape, within
+from pyroguard.calculus.terms import Term, subterms
+from pyroguard.findings import Place
+from pyroguard.library.distributions.constraints import domain_of
+from pyroguard.library.pyro.events import ParamDeclared, ParamStoreCleared
+from pyroguard.library.pyro.stack import Site, Stack, in_prototype, label, lost, mark, name_of, send
+from pyroguard.library.pyro.templates import unify
+from pyroguard.library.registry import define, models
+from pyroguard.library.torch.sizes import as_tensor
+from pyroguard.values import data
+from pyroguard.values.merging import alternatives, merge
+from pyroguard.values.model import MISSING, Builtin, Choice, Data, Native, Value, new_address
+from pyroguard.values.protocol import Arguments, Evaluator
+
+STORE = new_address()  # owns the declarations, by name
+
+
+@dataclass(frozen=True, slots=True)
+class Declaration(Native):
+    domain: Domain | None  # None for a constraint that isn't known
+    shape: Shape | None
+    place: Place | None
+
+
+@dataclass(slots=True)
+class _History:
+    """Evaluator state: the last declaration of each name, for when a loop has put a placeholder in the store."""
+
+    last: dict[Term, Declaration] = field(default_factory=dict)
+    by_chance: dict[Term, Declaration] = field(default_factory=dict)  # made in a branch on something random
+
+
+def read_param(
+    ev: Evaluator, name: Term, declare: Callable[[], Declaration] | None, event_dim: int | None = None
+) -> Value:
+    """`pyro.param`: the value, as the handlers leave it. Without `declare`, a bare read."""
+    held = _declaration(ev, name, declare)
+    value = ev.split(held, lambda one: value_of(ev, name, one))
+    return send(ev, Site(name, "param", value=value, event_dim=event_dim, place=ev.place))
+
+
+def value_of(ev: Evaluator, name: Term, declaration: Value) -> Data:
+    if not isinstance(declaration, Declaration):
+        reason = f"no declaration of the parameter `{label(name)}` is visible"
+        return data.tensor(ev.leaf(label(name), reason=reason), dtype="float")
+    shape, domain = declaration.shape, declaration.domain
+    if domain is None:
+        term = ev.leaf(label(name), reason=f"the constraint of the parameter `{label(name)}` isn't known")
+    elif in_prototype(ev):
+        term = within(ev.leaf(label(name), reason="an AutoGuide sees only its first value"), domain)
+    else:
+        term = within(algebra.param(name), domain)
+    return data.tensor(term, shape, "float")
+
+
+def _declaration(ev: Evaluator, name: Term, declare: Callable[[], Declaration] | None) -> Value:
+    """What the store holds for the name once it has been declared here; MISSING if that isn't known."""
+    history = ev.state(_History)
+    held = ev.heap.get(STORE, name)
+    found = [one for _, one in alternatives(held)]
+    last = history.last.get(name)
+    if declare is None:
+        if any(one is not MISSING for one in found):
+            return _completed(held, last or MISSING, last or MISSING)
+        similar = _similar(ev, name)
+        return similar[0] if similar and all(one.domain == similar[0].domain for one in similar) else MISSING
+    new = declare()
+    new = last if last is not None and last == new else new
+    kept = _completed(held, new, new if last is None or last.place == new.place else last)
+    first = next((one for one in found if isinstance(one, Declaration)), new)
+    if kept is not held:
+        ev.heap.set(STORE, name, kept)
+    if ev.state(Stack).party is not None or first is new:
+        mark(ev, ParamDeclared(name, new.domain, new.shape, first.domain, first.shape, first.place))
+    if first is not new:
+        return kept
+    history.last[name] = new
+    rivals = [one for one in _similar(ev, name) if one.place != new.place]
+    if ev.state(Stack).party is not None and any(map(_varies, ev.path())):
+        earlier = history.by_chance.setdefault(name, new)
+        if earlier.domain != new.domain:
+            lost(ev, f"the constraint of `{label(name)}` depends on which branch happens to run first")
+    return replace(new, domain=None) if any(rival.domain != new.domain for rival in rivals) else kept
+
+
+def _completed(held: Value, absent: Value, forgotten: Value) -> Value:
+    if isinstance(held, Choice):
+        return merge(held.test, _completed(held.then, absent, forgotten), _completed(held.otherwise, absent, forgotten))
+    return held if isinstance(held, Declaration) else absent if held is MISSING else forgotten
+
+
+def _similar(ev: Evaluator, name: Term) -> list[Declaration]:
+    """The declarations under other spellings that may be this name, as `w_{i}` may be `w_0`."""
+    found = []
+    for key, declaration in ev.state(_History).last.items():
+        if key is name or (key.is_const and name.is_const):
+            continue
+        mapping = unify(name, key) if key.is_const else unify(key, name)
+        if mapping is None or ev.heap.get(STORE, key) is MISSING:
+            continue
+        if key.variables:
+            declaration = map_terms(declaration, substitution(mapping))
+            if not key.variables <= mapping.keys():
+                declaration = replace(declaration, shape=None)
+        found.append(declaration)
+    return found
+
+
+def _varies(term: Term) -> bool:
+    """Whether the term can differ from one step to the next."""
+    return any(t.op in ("latent", "param") or (t.op == "leaf" and t.data.random) for t in subterms(term))
+
+
+def declaration(ev: Evaluator, initial: Value, constraint: Value | None, place: Place | None) -> Declaration:
+    if not isinstance(initial, (Data, Choice)):
+        initial = ev.call(initial, Arguments())
+    domain = REAL if constraint is None else domain_of(ev, constraint)
+    if domain is not None and (_varies(domain.low) or _varies(domain.high)):
+        # The store keeps the bounds of the first step.
+        reason = "a parameter's constraint is fixed when it is first declared"
+        low, high = (ev.leaf("bound", reason=reason) if _varies(end) else end for end in (domain.low, domain.high))
+        domain = replace(domain, low=low, high=high)
+    return Declaration(domain, data.shape_of(as_tensor(ev, initial)), place)
+
+
+@models("pyro.param")
+def param(ev: Evaluator, args: Arguments) -> Value:
+    name, initial, constraint = args.get(0, "name"), args.get(1, "init_tensor"), args.get(2, "constraint")
+    if name is None or (args.is_open and constraint is None):
+        return ev.unknown("the arguments of this `pyro.param` aren't visible", kind="tensor")
+    place, event_dim = ev.place, data.integer_of(args.get(3, "event_dim"))
+    if initial is None or data.is_none(initial):
+        return read_param(ev, name_of(ev, name), None, event_dim)
+    return read_param(ev, name_of(ev, name), lambda: declaration(ev, initial, constraint, place), event_dim)
+
+
+@models("pyro.clear_param_store")
+def _clear(ev: Evaluator, args: Arguments) -> Value:
+    for name in ev.heap.keys(STORE):
+        if ev.heap.get(STORE, name) is not MISSING:
+            ev.heap.set(STORE, name, MISSING)
+    ev.state(_History).by_chance.clear()
+    mark(ev, ParamStoreCleared())
+    return data.NONE
+
+
+def _get(ev: Evaluator, args: Arguments) -> Value:
+    name = args.get(0, "name")
+    if name is None:
+        return ev.unknown("the parameter's name isn't visible")
+    address, initial = name_of(ev, name), args.get(1, "init_tensor", "init_constrained_value")
+    place, constraint = ev.place, args.get(2, "constraint")
+    declare = None if initial is None else lambda: declaration(ev, initial, constraint, place)
+    return ev.split(_declaration(ev, address, declare), lambda one: value_of(ev, address, one))
+
+
+def _set(ev: Evaluator, args: Arguments) -> Value:
+    """Assigning keeps the constraint that the name has, and declares none for a new name."""
+    _get(ev, args)
+    return data.NONE
+
+
+def _delete(ev: Evaluator, args: Arguments) -> Value:
+    ev.heap.set(STORE, name_of(ev, args.get(0) or data.NONE), MISSING)
+    return data.NONE
+
+
+def _inspect(ev: Evaluator, args: Arguments) -> Value:
+    return ev.unknown("it is read from the parameter store")
+
+
+def _contains(ev: Evaluator, args: Arguments) -> Value:
+    return ev.unknown("the content of the parameter store changes from step to step", kind="bool")
+
+
+_STORE_METHODS = {
+    "clear": _clear,
+    "get_param": _get,
+    "setdefault": _get,
+    "__getitem__": _get,
+    "__setitem__": _set,
+    "__delitem__": _delete,
+    "__contains__": _contains,
+}
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class _Store(Native):
+    def type_names(self) -> tuple[str, ...]:
+        return ("pyro.params.param_store.ParamStoreDict",)
+
+    def attribute(self, ev: Evaluator, name: str) -> Value | None:
+        if name.startswith("_") and name not in _STORE_METHODS:
+            return None if name.startswith("__") else _inspect(ev, Arguments())
+        return Builtin(f"pyro.get_param_store().{name}", _STORE_METHODS.get(name, _inspect))
+
+
+_THE_STORE = _Store()
+define(_THE_STORE, "pyro.poutine.runtime._PYRO_PARAM_STORE")
+
+
+@models("pyro.get_param_store")
+def _get_param_store(ev: Evaluator, args: Arguments) -> Value:
+    return _THE_STORE

@@ -1,0 +1,248 @@
+"""Plates: as context managers, as decorators and in `for` loops."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import ClassVar
+
+from pyroguard.calculus import algebra
+from pyroguard.calculus.algebra import FALSE, ONE, TRUE, ZERO
+from pyroguard.calculus.commands import PlateFrame
+from pyroguard.calculus.domains import Domain, Shape, within
+from pyroguard.calculus.terms import Function, Term
+from pyroguard.library.pyro.events import PlateExpanded
+from pyroguard.library.pyro.stack import Forward, Handler, Site, Stack, Unreadable, label, lost, mark, name_of, send
+from pyroguard.library.registry import models
+from pyroguard.library.torch.sizes import as_tensor
+from pyroguard.logic import shapes
+from pyroguard.values import data, sequences
+from pyroguard.values.merging import alternatives, guarded, merge
+from pyroguard.values.model import Data, Item, Native, Parts, Run, Seq, Value, new_address
+from pyroguard.values.protocol import Arguments, Evaluator
+
+_ARANGE = Function("arange", "int")
+_ROWS = Function("subsampled_rows")
+_IS_AMONG = {free: Function("in_subsample", "bool", free) for free in (False, True)}
+
+
+@dataclass(slots=True)
+class _Dims:
+    """Evaluator state: a plate keeps the dimension that it got when it was first entered."""
+
+    by_plate: dict[int, int] = field(default_factory=dict)
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Plate(Handler):
+    acts_on: ClassVar[tuple[str, ...]] = ("param", "subsample")
+
+    name: Term
+    size: Term | None = None
+    length: Term | None = None
+    indices: Value = data.NONE
+    whole: Term = TRUE  # the indices are 0, 1, ... up to `length`
+    drawn: Term = FALSE  # they are a random subset of those below `population`
+    population: Term = ZERO
+    dim: int | None = None
+    sequential: bool = False
+    address: int = field(default_factory=new_address)
+
+    @property
+    def frame(self) -> PlateFrame:
+        return PlateFrame(self.name, self.size, self.length, self.dim, self.whole is not TRUE)
+
+    def started(self, ev: Evaluator) -> Handler:
+        if self.sequential or self.dim is not None:
+            return self
+        taken = {handler.dim for handler in ev.state(Stack).handlers if isinstance(handler, Plate)}
+        free = next(dim for dim in range(-1, -len(taken) - 2, -1) if dim not in taken)
+        return replace(self, dim=ev.state(_Dims).by_plate.setdefault(self.address, free))
+
+    def entered(self, ev: Evaluator) -> Value:
+        return self.indices
+
+    def handle(self, ev: Evaluator, site: Site, forward: Forward) -> Value:
+        if site.role in self.acts_on:
+            return ev.split(forward(site), lambda value: self._rows_of(value, site.event_dim))
+        if not site.is_draw:
+            return forward(site)
+        batch = site.law.batch
+        if self.dim is not None:
+            leading, dims = _padded(batch, -self.dim)
+            if self.length is not None and dims[0] not in (ONE, self.length) and ev.state(Stack).party is not None:
+                mark(ev, PlateExpanded(site.name, self.frame, dims[0]), site.place)
+            batch = shapes.extended(leading, dims[0] if self.length is None else self.length, *dims[1:])
+        return forward(replace(site, law=replace(site.law, batch=batch), plates=(self.frame, *site.plates)))
+
+    def _rows_of(self, value: Value, event_dim: int | None) -> Value:
+        if self.whole is TRUE or self.dim is None or self.length is None or event_dim is None:
+            return value
+        if not isinstance(value, Data) or not isinstance(self.indices, Data):
+            return value
+        shape, count = data.shape_of(value), event_dim - self.dim
+        leading, dims = _padded(shape, count)
+        if dims[0] is ONE:
+            return value
+        term = algebra.select(value.term, algebra.apply(_ROWS, self.indices.term, algebra.const(count)))
+        return data.tensor(term, shapes.extended(leading, self.length, *dims[1:]), value.dtype)
+
+    def parts(self, ev: Evaluator) -> Parts | None:
+        if self.length is None or not isinstance(self.indices, Data):
+            return None
+        indices, count = self.indices.term, algebra.maximum(ZERO, self.length)
+        given = algebra.not_(algebra.or_(self.whole, self.drawn))
+        # A random subset is visited here in rising order, which shows its elements to be distinct.
+        among, index = _IS_AMONG[algebra.lt(self.length, self.population) is TRUE], ev.variable("i")
+        subset = Run(index, self.population, (Item(data.integer(index), algebra.apply(among, indices, index)),))
+        listed = sequences.indexed(ev, count, lambda k: data.integer(algebra.select(indices, k)))
+        return (
+            *guarded(sequences.indexed(ev, count, data.integer), self.whole),
+            *guarded((subset,), self.drawn),
+            *guarded(listed, given),
+        )
+
+    def loop_context(self) -> Value | None:
+        return replace(self, sequential=True, dim=None)
+
+    def attribute(self, ev: Evaluator, name: str) -> Value | None:
+        if name in ("size", "subsample_size"):
+            size = self.size if name == "size" else self.length
+            return data.literal(-1) if size is None else data.integer(size)
+        if name == "dim":
+            return data.literal(ev.state(_Dims).by_plate.get(self.address, self.dim))
+        return {"name": data.string(self.name), "indices": self.indices, "_indices": self.indices}.get(name)
+
+    def type_names(self) -> tuple[str, ...]:
+        return ("pyro.plate", "pyro.poutine.messenger.Messenger")
+
+
+def _padded(shape: Shape, count: int) -> tuple[Shape, tuple[Term, ...]]:
+    if shape.rest is None:
+        shape = Shape((ONE,) * (count - len(shape.dims)) + shape.dims)
+    return shapes.split(shape, count)
+
+
+def _size_of(ev: Evaluator, value: Value) -> Term:
+    return data.number(value) if isinstance(value, Data) else ev.leaf("size", "int", reason="it isn't a number")
+
+
+def _absent(ev: Evaluator, value: Value | None) -> Term:
+    return TRUE if value is None else ev.is_none(value)
+
+
+def _rows(ev: Evaluator, name: Term, size: Term, count: Value | None, subsample: Value | None) -> Value:
+    """A plate's length, its indices, and the fields of `Plate` that say how they came about."""
+
+    def rows(length: Term, term: Term, whole: Term, drawn: Term) -> Value:
+        indices = data.tensor(term, Shape((length,)), "long")
+        return sequences.tuple_of(data.integer(length), indices, *map(data.boolean, (whole, drawn)), data.integer(size))
+
+    in_range = Domain("integer", ZERO, algebra.sub(size, ONE))
+    result = rows(size, within(algebra.apply(_ARANGE, size), in_range), TRUE, FALSE)
+    if count is not None and (absent := _absent(ev, count)) is not TRUE:
+        length = _size_of(ev, count)
+        leaf = ev.leaf(f"subsample({label(name)})", "int", random=True, reason="the subsample is random")
+        # Pyro takes every row where the subsample would be no smaller than the plate.
+        if algebra.le(size, length) is not TRUE:
+            result = merge(absent, result, rows(length, within(leaf, in_range), FALSE, TRUE))
+    if subsample is not None and (absent := _absent(ev, subsample)) is not TRUE:
+        result = merge(absent, result, rows(ev.length(subsample), as_tensor(ev, subsample).term, FALSE, FALSE))
+    return result
+
+
+def make_plate(
+    ev: Evaluator,
+    name: Term,
+    size: Value | None,
+    count: Value | None = None,
+    subsample: Value | None = None,
+    dim: int | None = None,
+) -> Plate:
+    if size is None or data.is_none(size):
+        return Plate(name, dim=dim, indices=ev.unknown("a plate without a size has no indices"))
+    full = _size_of(ev, size)
+
+    def plate(rows: Value) -> Plate:
+        fields = sequences.concrete(rows.parts) if isinstance(rows, Seq) else None
+        if fields is None or not all(isinstance(one, Data) for one in fields):
+            unknown = ev.unknown("the plate's indices aren't known", kind="tensor")
+            return Plate(name, full, sequences.unknown_length(unknown), unknown, FALSE, dim=dim)
+        length, _, whole, drawn, population = (one.term for one in fields if isinstance(one, Data))
+        return Plate(name, full, length, fields[1], whole, drawn, population, dim)
+
+    own = _rows(ev, name, full, count, subsample)
+    return plate(send(ev, Site(name, "plate", value=own, plates=(plate(own).frame,), place=ev.place)))
+
+
+@models("pyro.plate", "pyro.iarange", "pyro.irange", "pyro.poutine.plate_messenger.PlateMessenger")
+def plate(ev: Evaluator, args: Arguments) -> Value:
+    name, dim = args.get(0, "name"), args.get(4, "dim")
+    if name is None or args.more_positional:
+        reason = "the arguments of this plate aren't visible"
+        lost(ev, reason)
+        return Unreadable(reason)
+    sizes = args.get(1, "size"), args.get(2, "subsample_size"), args.get(3, "subsample")
+    axis = data.integer_of(dim)
+    return make_plate(ev, name_of(ev, name), *sizes, axis if axis is not None and -64 < axis < 0 else None)
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class _PlateStack(Native):
+    prefix: Term
+    sizes: Value
+    rightmost: int
+
+    def enter(self, ev: Evaluator, body: Callable[[Value], None]) -> bool:
+        sizes = sequences.concrete(ev.parts(self.sizes))
+        if sizes is None:
+            return _UnknownPlates().enter(ev, lambda _: body(data.NONE))
+
+        def nest(depth: int) -> None:
+            if depth == len(sizes):
+                body(data.NONE)
+                return
+            name = algebra.text(self.prefix, algebra.const(f"_{depth}"))
+            make_plate(ev, name, sizes[-1 - depth], dim=self.rightmost - depth).enter(ev, lambda _: nest(depth + 1))
+
+        nest(0)
+        return True
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class _UnknownPlates(Handler):
+    """Any number of plates, which leave the batch shape unknown."""
+
+    def handle(self, ev: Evaluator, site: Site, forward: Forward) -> Value:
+        batch = Shape((), ev.leaf("batch_shape", "any", reason="the number of plates isn't known"))
+        return forward(replace(site, law=replace(site.law, batch=batch)) if site.is_draw else site)
+
+
+@models("pyro.plate_stack")
+def _plate_stack(ev: Evaluator, args: Arguments) -> Value:
+    prefix, sizes = args.get(0, "prefix"), args.get(1, "sizes")
+    if prefix is None or sizes is None:
+        return _UnknownPlates()
+    return _PlateStack(name_of(ev, prefix), sizes, data.integer_of(args.get(2, "rightmost_dim")) or -1)
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class _Markov(Handler):
+    """It changes how sites are enumerated, and nothing else."""
+
+    iterable: Value = data.NONE
+
+    def parts(self, ev: Evaluator) -> Parts | None:
+        return None if data.is_none(self.iterable) else ev.parts(self.iterable)
+
+    def loop_context(self) -> Value | None:
+        return self.iterable.loop_context() if isinstance(self.iterable, Native) else None
+
+
+@models("pyro.markov", "pyro.poutine.markov")
+def _markov(ev: Evaluator, args: Arguments) -> Value:
+    subject = args.get(0, "fn")
+    if subject is None or data.is_none(subject):
+        return _Markov()
+    iterable = any(isinstance(one, (Plate, Seq, Data)) or hasattr(one, "kind") for _, one in alternatives(subject))
+    return _Markov(subject) if iterable else subject

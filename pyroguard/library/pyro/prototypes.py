@@ -1,0 +1,133 @@
+"""Guides that are shaped by one run of their model.
+
+The model runs under a handler that hides it from everything outside, and that sends a guide's site for each latent.
+The model itself goes on with a value of its own, which no later step repeats. So whatever in its structure depends on
+a latent comes out different from the real model's, as it does in Pyro.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import ClassVar, Literal
+
+from pyroguard.calculus import algebra
+from pyroguard.calculus.commands import Law
+from pyroguard.calculus.domains import within
+from pyroguard.calculus.terms import Term, subterms
+from pyroguard.library.distributions import supports
+from pyroguard.library.distributions.laws import declared_domain, distribution_of
+from pyroguard.library.pyro.sides import MODEL
+from pyroguard.library.pyro.stack import Forward, Handler, Site, active, label, random_draw, untraced
+from pyroguard.values import data
+from pyroguard.values.merging import same, terms_in
+from pyroguard.values.model import Data, Instance, Value
+from pyroguard.values.protocol import Arguments, Evaluator
+
+_NOT_BIJECTIVE = ("sphere", "positive_definite", "positive_semidefinite", "lower_cholesky", "symmetric", "corr_matrix")
+_ENUMERATED_FAMILIES = ("Bernoulli", "Categorical", "OneHotCategorical")
+
+
+@dataclass(frozen=True, slots=True)
+class Family:
+    """What a guide makes of a latent."""
+
+    name: str
+    draws: Literal["spread", "point", "discrete"] = "spread"
+    subsamples: bool = True  # it keeps parameters for every row of a subsampled plate
+    bijects: bool = True  # it needs `biject_to` of the support
+    exact: bool = True  # its draws fill the support
+
+
+def refusal(family: Family, site: Site) -> str | None:
+    law, discrete = site.law, site.law.support.measure == "counting"
+    if any(frame.dim is None for frame in site.plates):
+        return "it is inside a `for` loop over a plate; use `range`, or the plate as a context manager"
+    if family.draws == "discrete":
+        known = law.family in _ENUMERATED_FAMILIES or law.support.measure == "unknown"
+        return None if known else "it is not a Bernoulli, a Categorical or a OneHotCategorical"
+    if discrete:
+        return "it is discrete; hide it from the guide with `poutine.block`, and enumerate it"
+    if family.bijects and law.support.domain.kind in _NOT_BIJECTIVE:
+        return f"Pyro has no bijection onto the support of a {law.family}"
+    return None
+
+
+def guide_law(family: Family, site: Site) -> Law:
+    """The guide's distribution: over the support that the model's declares."""
+    law = site.law
+    domain = declared_domain(law)
+    if domain is None or law.support.measure == "counting":
+        return Law(family.name, replace(law.support, weights=None), law.batch, draws_indices=law.draws_indices)
+    support = replace(supports.over(domain), event=law.support.event)
+    if family.draws == "point":
+        point = algebra.param(algebra.text(algebra.const(f"{family.name}."), site.name))
+        support = replace(support, measure="point", point=within(point, supports.interior(domain)))
+    elif not family.exact:
+        support = supports.inexact(support, "the guide's own code chooses the distribution of its noise")
+    return Law(family.name, support, law.batch, has_rsample=True)
+
+
+def send_guide_site(ev: Evaluator, family: Family, site: Site, forward: Forward) -> Value:
+    """Send the guide's counterpart of a latent."""
+
+    def send(refused: str | None) -> Value:
+        # A refused site keeps the model's support, so that the refusal is all that is reported.
+        law = guide_law(family, site) if refused is None else replace(site.law, arguments=())
+        auto = family.name, refused
+        return forward(replace(site, law=law, distribution=distribution_of(law), infer=(), auto=auto, fixed=""))
+
+    refused = refusal(family, site)
+    if refused is not None or family.subsamples:
+        return send(refused)
+    partial = [
+        algebra.lt(frame.length, frame.size)
+        for frame in site.plates
+        if frame.subsampled and frame.length is not None and frame.size is not None
+    ]
+    reason = "it is inside a subsampled plate, and the guide keeps parameters for one batch only; use `AutoNormal`"
+    return ev.branch(algebra.or_(*partial), lambda: send(reason), lambda: send(None))
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class _Prototype(Handler):
+    is_prototype: ClassVar[bool] = True
+
+    on_latent: Callable[[Site, Forward], object]
+
+    def handle(self, ev: Evaluator, site: Site, forward: Forward) -> Value:
+        if site.role != "latent":
+            return untraced(ev, site)
+        self.on_latent(site, forward)
+        return random_draw(ev, site.law, f"{label(site.name)} in the guide's first run")
+
+
+def run_prototype(
+    ev: Evaluator, guide: Instance, args: Arguments, on_latent: Callable[[Site, Forward], object]
+) -> None:
+    model = ev.heap.get(guide.address, MODEL)
+    with active(ev, _Prototype(on_latent)):
+        ev.call(model, first_arguments(ev, guide, args))
+
+
+class _FirstCalls(dict[int, tuple[tuple[Term, ...], Arguments]]):
+    """Evaluator state: by guide, the path to its first call and the arguments of that call."""
+
+
+def first_arguments(ev: Evaluator, guide: Instance, args: Arguments) -> Arguments:
+    """The arguments that the guide is frozen on: these, except where those of its first call visibly differ."""
+    path, first = ev.state(_FirstCalls).setdefault(guide.address, (ev.path(), args))
+    if first is args or not set(path) <= set(ev.path()) or first.is_open or args.is_open:
+        return args
+    if len(first.positional) != len(args.positional) or first.keywords.keys() != args.keywords.keys():
+        return first if not any(term.variables for value in first.values() for term in terms_in(value)) else args
+    positional = tuple(map(_frozen, first.positional, args.positional))
+    keywords = {name: _frozen(first.keywords[name], value) for name, value in args.keywords.items()}
+    return replace(args, positional=positional, keywords=keywords)
+
+
+def _frozen(first: Value, now: Value) -> Value:
+    if same(first, now) or not isinstance(first, Data) or not isinstance(now, Data) or first.term.variables:
+        return now
+    closed = all(term.op not in ("leaf", "var") for term in subterms(first.term, now.term))
+    return first if closed or data.is_literal(first) != data.is_literal(now) else now

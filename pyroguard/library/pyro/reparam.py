@@ -1,0 +1,252 @@
+"""`poutine.reparam`. A reparameteriser draws new latents, and most then compute the old site from them."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import ClassVar
+
+from pyroguard.calculus import algebra
+from pyroguard.calculus.commands import Law
+from pyroguard.calculus.domains import OPEN_UNIT, POSITIVE, REAL, Domain, Shape, Support, within
+from pyroguard.calculus.terms import Function, Term
+from pyroguard.library.distributions import supports
+from pyroguard.library.distributions.laws import Distribution, distribution_of, draw
+from pyroguard.library.pyro.handlers import Keyed, handler
+from pyroguard.library.pyro.messages import message
+from pyroguard.library.pyro.stack import Forward, Site, Wrapped, label, lost, optional, send
+from pyroguard.library.registry import models
+from pyroguard.values import data, sequences
+from pyroguard.values.model import Data, Native, Value
+from pyroguard.values.protocol import Arguments, Evaluator, arguments
+
+_PACKAGE = "pyro.infer.reparam"
+_HALF_TURN = Domain("real", algebra.const(-math.pi / 2), algebra.const(math.pi / 2))
+_RESTORED = Function("reparameterised", "real")
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class _Reparameteriser(Native):
+    name: str
+    args: Arguments
+
+    def type_names(self) -> tuple[str, ...]:
+        return f"{_PACKAGE}.{self.name}", f"{_PACKAGE}.Reparam"
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class _Strategy(Native):
+    """It picks a reparameteriser for each site. It is a `config`, and a decorator."""
+
+    decentres: bool
+    args: Arguments
+
+    def call(self, ev: Evaluator, args: Arguments) -> Value | None:
+        return Wrapped(_Reparam(self, ev.place), args.get(0, "msg_or_fn") or data.NONE)
+
+    def choose(self, site: Site) -> Value:
+        law = site.law
+        names = {argument.name for argument in law.arguments}
+        if law.support.measure == "unknown" or law.family in ("Stable", "RelaxedOneHotCategorical"):
+            return self
+        transformed = _is_a(site.distribution, "TransformedDistribution")
+        if self.decentres and not site.is_observed:
+            if transformed:
+                return _Reparameteriser("TransformReparam", self.args)
+            if {"loc", "scale"} <= names and law.support.domain == REAL and "_decentered" not in label(site.name):
+                return _Reparameteriser("LocScaleReparam", self.args)
+        if law.family == "ProjectedNormal":
+            return _Reparameteriser("ProjectedNormalReparam", self.args)
+        return self if law.family == "TransformedDistribution" else data.NONE
+
+
+def _unwrapped(distribution: Value) -> Value:
+    while isinstance(distribution, Distribution) and distribution.inner is not None:
+        distribution = distribution.inner
+    return distribution
+
+
+def _is_a(distribution: Value, name: str) -> bool:
+    inner = _unwrapped(distribution)
+    return isinstance(inner, Distribution) and any(one.endswith(f".{name}") for one in inner.type_names())
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class _Reparam(Keyed):
+    kind: ClassVar[str] = "reparam"
+    renames: ClassVar[bool] = True
+
+    def handle(self, ev: Evaluator, site: Site, forward: Forward) -> Value:
+        if not site.is_draw:
+            return forward(site)
+
+        def unchanged() -> Value:
+            return forward(site)
+
+        def apply(chosen: Value) -> Value:
+            rule = _RULES.get(chosen.name) if isinstance(chosen, _Reparameteriser) else None
+            changed = rule(ev, site, chosen.args) if rule and isinstance(chosen, _Reparameteriser) else None
+            if changed is None:
+                return lost(ev, f"how `{label(site.name)}` is reparameterised is not modelled")
+            return forward(changed)
+
+        def configured(chosen: Value) -> Value:
+            return optional(ev, chosen, apply, unchanged)
+
+        if isinstance(self.table, _Strategy):
+            return configured(self.table.choose(site))
+        if getattr(self.table, "kind", None) in ("dict", "unknown"):
+            return self.with_entry(ev, site, configured, unchanged)
+        return configured(ev.call(self.table, arguments(message(ev, site))))
+
+
+handler("reparam")(lambda ev, args: _Reparam(args.get(0, "config") or ev.heap.allocate("dict"), ev.place))
+
+
+def _part(
+    ev: Evaluator, site: Site, suffix: str, law: Law, *, follows: bool = True, distribution: Value | None = None
+) -> Term:
+    """Draw one of the new sites. One that `follows` the old site is observed where that is."""
+    name = algebra.text(site.name, algebra.const(f"_{suffix}"))
+    part = Site(name, "latent", law, distribution or distribution_of(law), place=site.place, law_place=site.law_place)
+    if follows and site.is_observed:
+        part = replace(part, role="observed", value=draw(law, ev.leaf(label(name), reason="it is computed from data")))
+    value = send(ev, part)
+    return value.term if isinstance(value, Data) else ev.describe(value)
+
+
+def _noise(site: Site, family: str, domain: Domain, event: Shape | None = None) -> Law:
+    support = Support("lebesgue", domain, event or site.law.support.event)
+    return Law(family, support, site.law.batch, has_rsample=True)
+
+
+def _computed(ev: Evaluator, site: Site, *parts: Term, exactly: Term | None = None) -> Site:
+    """The old site, now a function of the new ones."""
+    if site.is_observed:
+        return replace(site, role="deterministic")
+    leaf = ev.leaf(label(site.name), reason="a reparameteriser computes it")
+    term = within(algebra.apply(_RESTORED, leaf, *parts), supports.draws_in(site.law.support))
+    return replace(site, role="deterministic", value=draw(site.law, term if exactly is None else exactly))
+
+
+def _loc_scale(ev: Evaluator, site: Site, args: Arguments) -> Site | None:
+    centred = args.get(0, "centered") or data.NONE
+    if not isinstance(centred, Data):
+        return None
+    if centred.term is algebra.ONE:
+        return site
+    if centred.kind in ("float", "unknown", "numeric") and not centred.term.is_const:
+        return None  # it may be 1, which adds no site
+    given = {argument.name: argument.value for argument in site.law.arguments}
+    if site.law.support.domain.low.is_const and site.law.support.domain.high.is_const:
+        law = replace(site.law, arguments=())
+        noise = _part(ev, site, "decentered", law)
+        plain = centred.term is algebra.ZERO and {"loc", "scale"} <= given.keys()
+        exactly = algebra.add(given["loc"], algebra.mul(given["scale"], noise)) if plain else None
+        return _computed(ev, site, noise, exactly=exactly)
+    return None
+
+
+def _transform(ev: Evaluator, site: Site, args: Arguments) -> Site | None:
+    if not _is_a(site.distribution, "TransformedDistribution"):
+        return None
+    inner = _unwrapped(site.distribution)
+    assert isinstance(inner, Distribution)
+    base, own, event = ev.attribute(inner, "base_dist"), inner.law.support, site.law.support.event
+    if not isinstance(base, Distribution) or own.measure == "unknown":
+        return None
+    law = base.law
+    if own.domain.kind != law.support.domain.kind:  # the transforms may change the event's size
+        if event != own.event:
+            return None
+        event = law.support.event
+    return _computed(
+        ev, site, _part(ev, site, "base", supports.reshaped(law, site.law.batch, event), distribution=base)
+    )
+
+
+def _unit_jacobian(suffix: str | None, ev: Evaluator, site: Site, args: Arguments) -> Site | None:
+    suffix = suffix or data.text_of(args.get(1, "suffix") or data.literal("transformed"))
+    support = site.law.support
+    if suffix is None or support.measure != "lebesgue" or support.domain.kind != "real":
+        return None
+    law = _noise(site, "TransformedDistribution", REAL)
+    if ev.truth(args.get(None, "experimental_allow_batch") or data.FALSE) is not algebra.FALSE:
+        # Batch axes, and their plates, may move into the event.
+        moved = supports.unknown_law(law.family, "", ev.leaf("shape", "any", reason="batch axes join the event"))
+        law = supports.reshaped(law, moved.batch, moved.support.event)
+    return _computed(ev, site, _part(ev, site, suffix, law))
+
+
+def _split(ev: Evaluator, site: Site, args: Arguments) -> Site | None:
+    sections, axis, support = args.get(0, "sections"), data.integer_of(args.get(1, "dim")), site.law.support
+    sizes = None if sections is None else sequences.concrete(ev.parts(sections))
+    if sizes is None or axis is None or not -len(support.event.dims) <= axis < 0 or len(args.values()) > 2:
+        return None
+    if support.measure != "lebesgue" or not supports.is_uniform(support.domain):
+        return None
+    parts = []
+    for number, size in enumerate(sizes):
+        dims = list(support.event.dims)
+        dims[axis] = ev.describe(size)
+        law = _noise(site, "ImproperUniform", support.domain, Shape(tuple(dims), support.event.rest))
+        parts.append(_part(ev, site, f"split_{number}", law))
+    return _computed(ev, site, *parts)
+
+
+def _from_noise(noises: tuple[tuple[str, str, Domain], ...], ev: Evaluator, site: Site, args: Arguments) -> Site | None:
+    parts = [_part(ev, site, suffix, _noise(site, family, domain)) for suffix, family, domain in noises]
+    return _computed(ev, site, *parts)
+
+
+def _to_normal(noises: tuple[tuple[str, str, Domain], ...], ev: Evaluator, site: Site, args: Arguments) -> Site | None:
+    """The old site stays, as a Normal whose scale is drawn first."""
+    for suffix, family, domain in noises:
+        _part(ev, site, suffix, _noise(site, family, domain), follows=False)
+    law = _noise(site, "Normal", REAL)
+    return replace(site, law=law, distribution=distribution_of(law))
+
+
+def _linear_hmm(ev: Evaluator, site: Site, args: Arguments) -> Site | None:
+    """Each part is reparameterised as a site of its own, and must stay Gaussian."""
+    for position, suffix in enumerate(("init", "trans", "obs")):
+        chosen = args.get(position, suffix)
+        if data.is_none(chosen):
+            continue
+        if not isinstance(chosen, _Reparameteriser) or chosen.name not in _KEEPING_THE_SITE:
+            return None
+        law = supports.unknown_law("LinearHMM", "", ev.leaf("shape", "any", reason="it is a part of a LinearHMM"))
+        part = replace(site, name=algebra.text(site.name, algebra.const(f"_{suffix}")), law=law)
+        _RULES[chosen.name](ev, part, chosen.args)
+    return site
+
+
+def _stable_noise(prefix: str) -> tuple[tuple[str, str, Domain], ...]:
+    return (f"{prefix}uniform", "Uniform", _HALF_TURN), (f"{prefix}exponential", "Exponential", POSITIVE)
+
+
+_KEEPING_THE_SITE = {
+    "StudentTReparam": (("gamma", "Gamma", POSITIVE),),
+    "SymmetricStableReparam": _stable_noise(""),
+    "StableReparam": _stable_noise("z_") + _stable_noise("t_"),
+}
+_RULES: dict[str, Callable[[Evaluator, Site, Arguments], Site | None]] = {
+    "LocScaleReparam": _loc_scale,
+    "TransformReparam": _transform,
+    "HaarReparam": partial(_unit_jacobian, "haar"),
+    "DiscreteCosineReparam": partial(_unit_jacobian, "dct"),
+    "UnitJacobianReparam": partial(_unit_jacobian, None),
+    "SplitReparam": _split,
+    "ProjectedNormalReparam": partial(_from_noise, (("normal", "Normal", REAL),)),
+    "GumbelSoftmaxReparam": partial(_from_noise, (("uniform", "Uniform", OPEN_UNIT),)),
+    "LatentStableReparam": partial(_from_noise, _stable_noise("")),
+    "LinearHMMReparam": _linear_hmm,
+    **{name: partial(_to_normal, noises) for name, noises in _KEEPING_THE_SITE.items()},
+}
+
+for _name in _RULES:
+    models(f"{_PACKAGE}.{_name}")(partial(lambda name, ev, args: _Reparameteriser(name, args), _name))
+models(f"{_PACKAGE}.AutoReparam")(lambda ev, args: _Strategy(True, args))
+models(f"{_PACKAGE}.MinimalReparam")(lambda ev, args: _Strategy(False, args))

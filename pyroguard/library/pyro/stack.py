@@ -1,0 +1,220 @@
+"""The stack of effect handlers, and the messages that travel down it.
+
+A handler gets a site and a function that passes the site on to the handlers outside it. So a handler whose effect
+rests on a symbolic test just passes on a different site in each arm of a branch. In a pair, the outermost handler
+turns what reaches it into commands. A site that no handler takes is a plain random draw.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from typing import ClassVar, Literal
+
+from pyroguard.calculus import algebra
+from pyroguard.calculus.commands import Event, Law, Mark, PlateFrame, Role
+from pyroguard.calculus.domains import Support, within
+from pyroguard.calculus.terms import Term
+from pyroguard.findings import Place
+from pyroguard.library.distributions.laws import draw
+from pyroguard.library.distributions.supports import draws_in, shows
+from pyroguard.values import data, sequences
+from pyroguard.values.model import Bound, Data, Native, Parts, Value
+from pyroguard.values.protocol import Arguments, Evaluator
+
+Party = Literal["guide", "model"]
+NO_LAW = Law("Unit", Support("point", point=algebra.ZERO))
+
+
+@dataclass(frozen=True, slots=True)
+class Site:
+    """A message. `role` says which primitive sent it, and whether a sample is observed by now."""
+
+    name: Term
+    role: Role | Literal["param", "subsample", "scope"]
+    law: Law = NO_LAW
+    distribution: Value = data.NONE
+    value: Value = data.NONE  # what the primitive gives, unless it is a latent
+    infer: Parts = ()
+    plates: tuple[PlateFrame, ...] = ()
+    event_dim: int | None = None  # of a param or a subsample, where plates are to index it
+    place: Place | None = None
+    law_place: Place | None = None
+    auto: tuple[str, str | None] | None = None  # the AutoGuide that made it, and its refusal
+    intervened: bool = False  # it is the copy that `do` sends
+    fixed: str = ""  # why a latent that no engine sees may not be a fresh draw
+
+    @property
+    def is_draw(self) -> bool:
+        return self.role in ("latent", "observed", "factor", "deterministic")
+
+    @property
+    def is_observed(self) -> bool:
+        return self.role in ("observed", "factor", "deterministic")
+
+    @property
+    def type(self) -> str:
+        """Pyro's own word for it."""
+        return "sample" if self.is_draw or self.role == "plate" else self.role
+
+
+Forward = Callable[[Site], Value]
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Handler(Native):
+    """A messenger: a context manager, and a decorator. This one passes every site on."""
+
+    acts_on: ClassVar[tuple[str, ...]] = ()  # beside samples: "param", "subsample", "scope"
+    is_prototype: ClassVar[bool] = False  # the code under it runs only once, to shape a guide
+    renames: ClassVar[bool] = False
+
+    def handle(self, ev: Evaluator, site: Site, forward: Forward) -> Value:
+        return forward(site)
+
+    def started(self, ev: Evaluator) -> Handler:
+        """What goes on the stack for one `with`."""
+        return self
+
+    def entered(self, ev: Evaluator) -> Value:
+        return self
+
+    def type_names(self) -> tuple[str, ...]:
+        return ("pyro.poutine.messenger.Messenger",)
+
+    def enter(self, ev: Evaluator, body: Callable[[Value], None]) -> bool:
+        with active(ev, self.started(ev)):
+            body(self.entered(ev))
+        return True
+
+    def call(self, ev: Evaluator, args: Arguments) -> Value | None:
+        function = args.get(0, "fn")
+        return None if function is None else self.around(ev, function)
+
+    def around(self, ev: Evaluator, function: Value) -> Value:
+        return Wrapped(self, function)
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Wrapped(Native):
+    """A callable that runs under a handler."""
+
+    handler: Handler
+    function: Value
+
+    def call(self, ev: Evaluator, args: Arguments) -> Value | None:
+        with active(ev, self.handler.started(ev)):
+            return ev.call(self.function, args)
+
+    def attribute(self, ev: Evaluator, name: str) -> Value | None:
+        if name in ("__name__", "__qualname__", "__doc__"):
+            return ev.attribute(self.function, name)
+        return {"__call__": self, "fn": self.function}.get(name)
+
+    def bind(self, ev: Evaluator, instance: Value, name: str) -> Value:
+        return Bound(self, instance)
+
+    def wrapped(self) -> Value | None:
+        return self.function
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Unreadable(Handler):
+    """A handler that may do anything to the sites under it."""
+
+    reason: str
+    owner: Value = data.NONE
+
+    def handle(self, ev: Evaluator, site: Site, forward: Forward) -> Value:
+        return lost(ev, self.reason) if site.is_draw else forward(site)
+
+
+@dataclass(slots=True)
+class Stack:
+    """Evaluator state."""
+
+    handlers: tuple[Handler, ...] = field(default=())  # outermost first
+    party: Party | None = None  # None outside a pair
+
+
+@contextmanager
+def active(ev: Evaluator, handler: Handler) -> Iterator[None]:
+    stack = ev.state(Stack)
+    outer = stack.handlers
+    stack.handlers = (*outer, handler)
+    try:
+        yield
+    finally:
+        stack.handlers = outer
+
+
+def send(ev: Evaluator, site: Site) -> Value:
+    """Offer the site to each handler, innermost first, and give the value that the program gets."""
+    handlers = ev.state(Stack).handlers
+    if site.type != "sample" and not any(site.role in handler.acts_on for handler in handlers):
+        return site.value
+
+    def offer(count: int, site: Site) -> Value:
+        if count == 0:
+            return untraced(ev, site)
+        return handlers[count - 1].handle(ev, site, lambda passed: offer(count - 1, passed))
+
+    return offer(len(handlers), site)
+
+
+def untraced(ev: Evaluator, site: Site) -> Value:
+    """The value of a site that no engine sees."""
+    if site.role != "latent":
+        return site.value
+    if site.fixed:
+        return draw(site.law, ev.leaf(label(site.name), reason=site.fixed))
+    return random_draw(ev, site.law, label(site.name))
+
+
+def random_draw(ev: Evaluator, law: Law, name: str) -> Data:
+    support = law.support
+    if support.point is not None and not support.covers_domain:
+        return draw(law, support.point)
+    if support.measure == "unknown":
+        return draw(law, ev.leaf(name, random=True, reason=support.reason or "its distribution isn't known"))
+    # Where some probability is visibly zero, not every value of the domain can occur.
+    gaps = support.weights is not None and any(shows(support.weights, end) for end in (algebra.ZERO, algebra.ONE))
+    free = support.exact and not gaps
+    leaf = ev.leaf(name, free=free, random=True, reason="" if free else "its range is known only in part")
+    return draw(law, within(leaf, draws_in(support)))
+
+
+def label(name: Term) -> str:
+    """A name for a leaf that stands for a site's value."""
+    return "".join(piece.data if piece.is_const else "{...}" for piece in algebra.pieces(name))
+
+
+def lost(ev: Evaluator, reason: str, advice: str | None = None) -> Data:
+    """Give up on what happens here, which matters only in a pair."""
+    if ev.state(Stack).party is not None:
+        ev.opaque(reason, advice)
+    return ev.unknown(reason)
+
+
+def mark(ev: Evaluator, event: Event, place: Place | None = None) -> None:
+    ev.emit(Mark(event, place or ev.place))
+
+
+def in_prototype(ev: Evaluator) -> bool:
+    return any(handler.is_prototype for handler in ev.state(Stack).handlers)
+
+
+def name_of(ev: Evaluator, value: Value) -> Term:
+    return algebra.text(value.term) if isinstance(value, Data) else ev.format(value, conversion="s")
+
+
+def entries(**values: Value) -> Parts:
+    return sequences.items(sequences.tuple_of(data.literal(key), value) for key, value in values.items())
+
+
+def optional(ev: Evaluator, value: Value | None, given: Callable[[Value], Value], absent: Callable[[], Value]) -> Value:
+    """Branch on whether an argument is other than None."""
+    if value is None:
+        return absent()
+    return ev.split(value, lambda one: ev.branch(ev.is_none(one), absent, lambda: given(one)))
