@@ -12,6 +12,8 @@ _AXES = Function("axes")
 _LEADING = Function("leading")
 _BROADCAST_AXES = Function("broadcast_shapes")
 _PREFIXED = Function("prefixed")  # args: the axes that follow, then the first sizes
+_SUFFIX = Function("suffix")  # args: axes, and how many are taken off the front
+_PADDED = Function("padded")
 _JOINED = Function("joined")
 _RANK = Function("rank", "int")
 
@@ -41,6 +43,8 @@ def from_term(axes: Term) -> Shape:
 def _size(axes: Term, axis: int) -> Term:
     if axes.op == "apply" and axes.data == _LEADING:
         return _size(axes.args[0], axis if axis >= 0 else axis - axes.args[1].data)
+    if _is(axes, _SUFFIX):
+        return dim(from_term(axes.args[0]), axis if axis < 0 else axis + axes.args[1].data)
     return algebra.size(axes, axis)
 
 
@@ -88,14 +92,31 @@ def concatenated(left: Shape, right: Shape) -> Shape:
     return Shape(right.dims, algebra.apply(_JOINED, as_term(left), right.rest))
 
 
-def without_first(shape: Shape, count: int, *, known: int = 0) -> Shape:
-    """The axes after the first `count`, where the caller knows that at least `known` of them are left."""
-    if shape.rest is None or count == 0:
-        return Shape(shape.dims[count:], shape.rest)
-    if _is(shape.rest, _PREFIXED) and count < len(shape.rest.args):
-        return concatenated(Shape(shape.rest.args[count + 1 :]), Shape(shape.dims, shape.rest.args[0]))
-    leading, last = split(shape, known)
-    return Shape(last, algebra.apply(Function(f"axes[{count}:]"), as_term(leading)))
+def without_first(shape: Shape, count: int) -> Shape:
+    """The axes after the first `count`."""
+    rest = shape.rest
+    if rest is None or count == 0:
+        return Shape(shape.dims[count:], rest)
+    if _is(rest, _PREFIXED):
+        first, others = rest.args[1:], Shape(shape.dims, rest.args[0])
+        return concatenated(Shape(first[count:]), without_first(others, max(0, count - len(first))))
+    if _is(rest, _SUFFIX) and not shape.dims:
+        return without_first(from_term(rest.args[0]), count + rest.args[1].data)
+    return Shape((), algebra.apply(_SUFFIX, as_term(shape), algebra.const(count)))
+
+
+def around(shape: Shape, axis: int) -> tuple[Shape, Term, Shape]:
+    """The axes before one, its size, and the axes after it."""
+    if axis < 0:
+        before, last = split(shape, -axis)
+        return before, last[0], Shape(last[1:])
+    return Shape(tuple(dim(shape, at) for at in range(axis))), dim(shape, axis), without_first(shape, axis + 1)
+
+
+def replaced(shape: Shape, axis: int, *sizes: Term) -> Shape:
+    """The shape with any number of axes in place of one."""
+    before, size, after = around(shape, axis)
+    return shape if sizes == (size,) else concatenated(extended(before, *sizes), after)
 
 
 def rank(shape: Shape) -> Term:
@@ -103,8 +124,9 @@ def rank(shape: Shape) -> Term:
     known, rest = algebra.const(len(shape.dims)), shape.rest
     if rest is None:
         return known
-    if _is(rest, _LEADING):
-        return algebra.add(known, algebra.sub(rank(Shape((), rest.args[0])), rest.args[1]))
+    if _is(rest, _LEADING) or _is(rest, _SUFFIX):
+        left = algebra.sub(rank(from_term(rest.args[0])), rest.args[1])
+        return algebra.add(known, algebra.maximum(algebra.ZERO, left))
     if _is(rest, _PREFIXED):
         return algebra.add(known, rank(Shape(rest.args[1:], rest.args[0])))
     return algebra.add(known, within(algebra.apply(_RANK, rest), NATURAL))
@@ -138,6 +160,10 @@ def _broadcast(left: Shape, right: Shape) -> Shape:
     def padded(shape: Shape) -> tuple[Term | None, tuple[Term, ...]]:
         if shape.rest is None:
             return None, (ONE,) * (count - len(shape.dims)) + shape.dims
+        inner = shape.rest.args[0] if _is(shape.rest, _LEADING) else shape.rest
+        if _is(inner, _SUFFIX) and count > len(shape.dims):
+            # A suffix may have too few axes, and then the sizes that it was cut from are not its own.
+            shape = Shape(shape.dims, algebra.apply(_PADDED, shape.rest))
         leading, last = split(shape, count)
         return leading.rest, last
 

@@ -12,11 +12,14 @@ from contextlib import contextmanager
 
 from pyroguard.calculus import algebra
 from pyroguard.calculus.terms import Function, Term
-from pyroguard.values.model import MISSING, Cell, Container, Data, Missing, Parts, Seq, Value, new_address
+from pyroguard.values.data import literal, text_of, unknown
+from pyroguard.values.merging import bound, entry, merge, presence, tuple_of
+from pyroguard.values.model import MISSING, Cell, Container, Data, Item, Missing, Parts, Rest, Seq, Value, new_address
 
 Owner = int | Cell | Term  # an address, a tensor's storage, or an unknown object
 Location = tuple[Owner, Hashable]
 CONTENT = "<content>"
+RESHAPED = "<reshaped>"  # set, with a write to the storage, once a tensor's shape has changed in place
 _CHANGED = Function("changed_in_place")
 
 
@@ -31,6 +34,7 @@ class Heap:
         self._values: dict[Location, Value] = {}
         self._journal: list[tuple[Location, Value]] = []
         self._fields: dict[Owner, dict[Hashable, None]] = {}
+        self._mirrored: dict[int, int] = {}
         self.reads: list[tuple[Location, Value]] | None = None  # logged while a loop looks for carried state
 
     def get(self, owner: Owner, name: Hashable) -> Value:
@@ -66,11 +70,45 @@ class Heap:
         return container
 
     def content(self, container: Container) -> Parts:
+        if container.address in self._mirrored:
+            fields = self.fields(self._mirrored[container.address]).items()
+            return tuple(Item(tuple_of(literal(name), bound(value)), presence(value)) for name, value in fields)
         held = self.get(container.address, CONTENT)
         return held.parts if isinstance(held, Seq) else ()
 
     def fill(self, container: Container, parts: Parts) -> None:
-        self.set(container.address, CONTENT, Seq(parts, container.kind))
+        if container.address in self._mirrored:
+            self._set_fields(self._mirrored[container.address], parts)
+        else:
+            self.set(container.address, CONTENT, Seq(parts, container.kind))
+
+    def fields_as_dict(self, owner: int) -> Container:
+        """A dict that reads and writes the owner's fields, as `__dict__` and `globals()` do."""
+        container = Container(new_address(), "dict")
+        self._mirrored[container.address] = owner
+        return container
+
+    def _set_fields(self, owner: int, entries: Parts) -> None:
+        for part in entries:
+            if isinstance(part, Item):
+                key, value = entry(part.value)
+                if (name := text_of(key)) is not None and value is not (old := self.get(owner, name)):
+                    self.set(owner, name, merge(part.guard, value, old))
+                continue
+            source = part.source.term if isinstance(part, Rest) else part.count
+            for name, old in self.fields(owner).items():
+                if isinstance(old, Data):  # keys that aren't known may replace any of the data
+                    term = algebra.apply(_CHANGED, old.term, source)
+                    self.set(owner, name, unknown(term, quiet=old.quiet))
+
+    def snapshot(self) -> Heap:
+        copy = Heap()
+        copy._values, copy._fields, copy._mirrored = dict(self._values), self._fields, self._mirrored
+        return copy
+
+    def become(self, other: Heap) -> None:
+        """Take over the content of a snapshot."""
+        self._values, self._journal = dict(other._values), []
 
     # Tensors
 
@@ -87,6 +125,8 @@ class Heap:
             return value
         exact = len(held) == 1 and not value.view
         term = held[0] if exact else algebra.apply(_CHANGED, value.term, *held)
+        if any(self.get(cell.address or cell.original, RESHAPED) is not MISSING for cell in value.cells):
+            value = dataclasses.replace(value, shape=None)
         return dataclasses.replace(value, term=term, seen=held)
 
     def overwrite(self, value: Data, term: Term) -> Data:

@@ -1,5 +1,39 @@
-"""What torch, and the part of numpy that mirrors it, mean."""
+"""What torch, and the part of numpy that mirrors it, mean. Importing the package registers all of it."""
 
-from pyroguard.library.torch import modules, sizes
+from pyroguard.library.torch import (
+    casts,
+    constructors,
+    containers,
+    elementwise,
+    fallback,
+    functional,
+    indexing,
+    joining,
+    layers,
+    matrices,
+    modules,
+    recurrent,
+    reductions,
+    reshaping,
+    sizes,
+    training,
+)
 
-__all__ = ["modules", "sizes"]
+__all__ = [
+    "casts",
+    "constructors",
+    "containers",
+    "elementwise",
+    "fallback",
+    "functional",
+    "indexing",
+    "joining",
+    "layers",
+    "matrices",
+    "modules",
+    "recurrent",
+    "reductions",
+    "reshaping",
+    "sizes",
+    "training",
+]

@@ -30,6 +30,7 @@ from pyroguard.values.model import (
 from pyroguard.values.protocol import Arguments, Evaluator
 
 MAX_LITERAL = 256
+MAX_SPELT = 64
 _DTYPES: dict[str, Dtype] = {"bool": "bool", "int": "long", "float": "float"}
 _LEADING_SIZES = Function("leading_sizes")
 
@@ -143,11 +144,22 @@ def depth(term: Term) -> int:
     return 1 + max(map(depth, term.args), default=0) if term.op == "vector" else 0
 
 
+def spelt_out(term: Term, shape: Shape) -> Term | None:
+    """A constant or a `vector` of a small, known shape, with each element in its place."""
+    count = algebra.integer_of(shapes.element_count(shape))
+    return _nested(term, shape.dims) if count is not None and 0 < count <= MAX_SPELT else None
+
+
 def _nested(term: Term, dims: tuple[Term, ...]) -> Term | None:
     """The term with a level of `vector` for each axis."""
+    if not dims:
+        return term if term.op != "vector" else None
     if depth(term) == len(dims):
-        return term
-    count = algebra.integer_of(dims[0]) if dims else None
+        # An axis of size one may have been broadcast since.
+        args = term.args * (algebra.integer_of(dims[0]) or 0) if len(term.args) == 1 else term.args
+        inner = [row for arg in args[:MAX_LITERAL] if (row := _nested(arg, dims[1:])) is not None]
+        return rows(inner) if inner and algebra.const(len(inner)) is dims[0] else None
+    count = algebra.integer_of(dims[0])
     if count is None or not 0 < count <= MAX_LITERAL or not (term.is_const or term.op == "vector"):
         return None
     row = _nested(term, dims[1:])

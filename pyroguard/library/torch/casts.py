@@ -1,0 +1,273 @@
+"""Conversions between dtypes, devices, tensors, arrays and Python's own values, and a tensor's other attributes."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import partial
+
+from pyroguard.calculus import algebra
+from pyroguard.calculus.domains import SCALAR
+from pyroguard.calculus.terms import Function, Term
+from pyroguard.library.registry import METHODS, attribute, method, models
+from pyroguard.library.torch.indexing import row_of
+from pyroguard.library.torch.operations import Call, Declined, define, operation, write
+from pyroguard.library.torch.sizes import as_tensor, dtype_of, size_at, size_value
+from pyroguard.logic import shapes
+from pyroguard.values import data, sequences
+from pyroguard.values.model import Builtin, Class, Data, Dtype, External, Kind, Rest, Value
+from pyroguard.values.protocol import Arguments, Evaluator
+
+_DTYPE_WORDS: dict[str, Dtype] = {
+    **dict.fromkeys(("float", "double", "half", "bfloat"), "float"),
+    **dict.fromkeys(("long", "int", "short"), "long"),
+    "bool": "bool",
+}
+_NARROW = ("uint8", "int8", "byte", "char")
+_DTYPE_OF: dict[Dtype | None, Function] = {
+    "float": Function("float_dtype"),
+    "long": Function("integer_dtype"),
+    "bool": Function("bool_dtype"),
+    None: Function("dtype"),
+}
+_KINDS: dict[Dtype | None, Kind] = {"float": "float", "long": "int", "bool": "bool", None: "numeric"}
+
+
+def _word(value: Value | None) -> str:
+    name = value.name if isinstance(value, External | Class | Builtin) else data.text_of(value) or ""
+    return name.rpartition(".")[2].lower().removesuffix("tensor").rstrip("_")
+
+
+def dtype_named(value: Value | None) -> Dtype | None:
+    """What `torch.long`, `torch.FloatTensor`, `float`, `"int64"` or `x.dtype` stands for."""
+    if isinstance(value, Data) and value.term.op == "apply":
+        return next((dtype for dtype, function in _DTYPE_OF.items() if function == value.term.data), None)
+    return _DTYPE_WORDS.get(_word(value).rstrip("0123456789"))
+
+
+def converted(tensor: Data, dtype: Dtype | None) -> Term:
+    """The elements under another dtype. One that the code doesn't show is taken to hold them."""
+    if dtype is None or (dtype == dtype_of(tensor) and tensor.term.sort != "any"):
+        return tensor.term
+    if dtype == "bool":
+        return algebra.truth(tensor.term) if tensor.term.sort == "bool" else _nonzero(data.number(tensor))
+    return data.number(tensor) if dtype == "float" else _truncated(data.number(tensor))
+
+
+def _nonzero(term: Term) -> Term:
+    return algebra.not_(algebra.eq(term, algebra.ZERO))
+
+
+def _truncated(term: Term) -> Term:
+    return algebra.unary("trunc", term)
+
+
+def _narrowed(tensor: Data) -> Term:
+    """The elements in eight bits, which wrap around."""
+    if tensor.term.sort == "bool" or tensor.term in (algebra.ZERO, algebra.ONE):
+        return data.number(tensor)
+    return algebra.apply(Function("eight_bits", "int"), tensor.term)
+
+
+def with_dtype(tensor: Data, named: Value | None) -> tuple[Term, Dtype | None]:
+    """The elements and the dtype, given a `dtype=` argument."""
+    if data.is_none(named):
+        return tensor.term, dtype_of(tensor)
+    if _word(named) in _NARROW:
+        return _narrowed(tensor), None  # as an index, it is a mask
+    dtype = dtype_named(named)
+    return converted(tensor, dtype), dtype
+
+
+def _cast(call: Call, term: Term, dtype: Dtype | None) -> Value:
+    first = call.first
+    if isinstance(first, Data) and first.kind == "unknown" and dtype in (None, "float") and term is first.term:
+        return replace(first, view=True) if first.shape else first  # it may be a module
+    if call.x.dtype is not None and dtype not in (None, call.x.dtype):
+        return call.fresh(term, call.shape, dtype)
+    return replace(call.shared(term, call.shape), dtype=dtype)
+
+
+def _cast_to(dtype: Dtype, call: Call) -> Value:
+    return _cast(call, converted(call.x, dtype), dtype)
+
+
+define(partial(_cast_to, "float"), method="float double half bfloat16")
+define(partial(_cast_to, "long"), method="long int short")
+define(partial(_cast_to, "bool"), method="bool")
+define(lambda call: _cast(call, _narrowed(call.x), None), method="byte char")
+define(lambda call: _cast(call, call.x.term, call.x.dtype), method="cuda cpu contiguous pin_memory to_dense")
+
+
+def _names_device(value: Value) -> bool:
+    if isinstance(value, Data):
+        return value.kind in ("str", "int", "bool", "none") or _is_device(value.term)
+    return False
+
+
+def _is_device(term: Term) -> bool:
+    if term.op == "ite":
+        return _is_device(term.args[1]) and _is_device(term.args[2])
+    return term.op == "apply" and term.data.name == "device"
+
+
+@operation(method="to type_as")
+def _to(call: Call) -> Value:
+    targets = [value for value in call.args.positional if not _names_device(value)]
+    target = call.given(None, "dtype", "other") or (targets[-1] if targets else None)
+    if isinstance(target, Data) and target.kind in data.TENSOR_KINDS:
+        return _cast(call, converted(call.x, target.dtype), target.dtype)
+    term, dtype = with_dtype(call.x, target)
+    return _cast(call, term, None if call.args.is_open else dtype)
+
+
+@operation(method="type")
+def _type(call: Call) -> Value:
+    target = call.given(0, "dtype")
+    if target is None:
+        return _dtype(call.ev, call.x)
+    return _cast(call, *with_dtype(call.x, target))
+
+
+@operation(method="astype")
+def _astype(call: Call) -> Value:
+    target = call.given(0, "dtype")
+    if dtype_named(target) is None:
+        raise Declined
+    term, dtype = with_dtype(call.x, target)
+    return data.tensor(term, call.shape, dtype, call.kind)
+
+
+@operation(torch="clone", numpy="copy", array="copy")
+def _clone(call: Call) -> Value:
+    return data.tensor(call.x.term, call.shape, call.x.dtype, call.kind)
+
+
+@operation(torch="detach", method="detach_ requires_grad_ share_memory_", full="torch.autograd.Variable")
+def _same_storage(call: Call) -> Value:
+    unknown = isinstance(call.first, Data) and call.first.kind == "unknown"
+    return call.first if unknown else call.x
+
+
+@operation(method="numpy")
+def _numpy(call: Call) -> Value:
+    return replace(call.x, kind="array")
+
+
+def _from_data(kind: Kind, copies: bool, call: Call) -> Value:
+    named = call.given(0, "dtype")
+    term, dtype = with_dtype(call.x, named)
+    if call.args.is_open and dtype != "float":
+        dtype = None
+    if copies and call.given(None, "copy") is None:
+        return data.tensor(term, call.shape, dtype, kind)
+    whole = named is None and not call.x.view and not isinstance(call.first, Data)
+    return replace(call.x, term=term, dtype=dtype, kind=kind, view=not whole)
+
+
+define(partial(_from_data, "tensor", True), function="tensor scalar_tensor")
+define(partial(_from_data, "tensor", False), function="as_tensor asarray from_numpy")
+define(partial(_from_data, "array", False), numpy="asarray asanyarray ascontiguousarray")
+
+
+@operation(numpy="array")
+def _array(call: Call) -> Value:
+    listed = sequences.concrete(call.ev.parts(call.first)) if not isinstance(call.first, Data) else []
+    if call.given(None, "ndmin") or any(isinstance(value, Data) and value.kind == "str" for value in listed or ()):
+        raise Declined
+    return _from_data("array", True, call)
+
+
+def _scalar_type(dtype: Dtype, call: Call) -> Value:
+    call.kind = "array" if call.shape == SCALAR else "numeric"
+    return call.fresh(converted(call.x, dtype), call.shape, dtype)
+
+
+define(partial(_scalar_type, "float"), numpy="float64 float32 float16 double")
+define(partial(_scalar_type, "long"), numpy="int64 int32")
+
+
+def as_item(tensor: Data) -> Data:
+    term = tensor.term
+    return Data(term, "bool" if term.sort == "bool" and tensor.dtype is None else _KINDS[tensor.dtype], SCALAR)
+
+
+@operation(method="item")
+def _item(call: Call) -> Value:
+    if call.args.positional:
+        raise Declined
+    term = call.x.term
+    while term.op == "vector" and len(term.args) == 1:
+        term = term.args[0]
+    item = as_item(replace(call.x, term=term))
+    return item if item.kind == "numeric" else replace(item, shape=None)
+
+
+@operation(method="tolist")
+def _tolist(call: Call) -> Value:
+    ev, shape = call.ev, call.shape
+    if shape == SCALAR:
+        return _item(call)
+    if shape.rest is not None or len(shape.dims) > 1:
+        copy = data.tensor(call.x.term, shape, call.x.dtype, "unknown")
+        return copy if shape.rest is not None else ev.heap.allocate("list", (Rest(copy),))
+    parts = sequences.indexed(ev, shape.dims[0], lambda k: as_item(row_of(call.x, k)))
+    listed = sequences.concrete(parts, 32)
+    return ev.heap.allocate("list", parts if listed is None else sequences.items(listed))
+
+
+@operation(method="size")
+def _size(call: Call) -> Value:
+    axis = call.given(0, "dim")
+    size = size_value(call.shape) if axis is None else size_at(call.shape, axis)
+    if size is None:
+        raise Declined
+    return size
+
+
+define(lambda call: size_value(call.shape), numpy="shape")
+define(lambda call: data.integer(shapes.rank(call.shape)), method="dim ndimension", numpy="ndim")
+define(lambda call: data.integer(shapes.element_count(call.shape)), torch="numel", method="nelement")
+
+
+@operation(torch="is_floating_point")
+def _is_floating_point(call: Call) -> Value:
+    if call.x.dtype is None:
+        raise Declined
+    return data.literal(call.x.dtype == "float")
+
+
+@method("tensor", "copy_", "fill_", "zero_")
+def _fill(ev: Evaluator, args: Arguments) -> Value:
+    target, source = args.get(0), args.get(1, "src", "value") or data.literal(0)
+    if not isinstance(target, Data):
+        return data.NONE
+    return write(ev, target, converted(as_tensor(ev, source), target.dtype), replaces=True)
+
+
+METHODS["array", "fill"] = METHODS["tensor", "fill_"]
+
+
+@attribute("tensor", "data", "real")
+def _data(ev: Evaluator, value: Value) -> Value:
+    return value
+
+
+@attribute("tensor unknown", "dtype")
+def _dtype(ev: Evaluator, value: Value) -> Value:
+    tensor = as_tensor(ev, value)
+    return data.unknown(algebra.apply(_DTYPE_OF[tensor.dtype], tensor.term), quiet=True)
+
+
+@attribute("tensor unknown", "device")
+def _device(ev: Evaluator, value: Value) -> Value:
+    return data.unknown(algebra.apply(Function("device"), ev.describe(value)), quiet=True)
+
+
+@models("torch.device")
+def _make_device(ev: Evaluator, args: Arguments) -> Value:
+    return data.unknown(algebra.apply(Function("device"), *map(ev.describe, args.values())), quiet=True)
+
+
+@attribute("tensor", "grad", "grad_fn", "requires_grad", "is_leaf")
+def _autograd_state(ev: Evaluator, value: Value) -> Value:
+    return ev.unknown("the state of autograd isn't followed")

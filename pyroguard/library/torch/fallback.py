@@ -1,0 +1,98 @@
+"""Other spellings of torch's names, its constants, and calls that have no model of their own."""
+
+from __future__ import annotations
+
+import math
+import re
+from functools import partial
+
+from pyroguard.library.registry import ALIASES, FALLBACKS, METHODS, define, method
+from pyroguard.library.torch.layers import other_layer
+from pyroguard.library.torch.operations import deliver, pure_result, spoil
+from pyroguard.library.torch.training import optimiser
+from pyroguard.values import data
+from pyroguard.values.model import Builtin, Class, Container, Data, External, Seq, Value
+from pyroguard.values.protocol import Arguments, Evaluator
+
+_PURE_PACKAGES = re.compile(r"(torch|numpy)(\.(linalg|special|fft|nn\.functional|nn\.utils\.rnn))?\.[a-z]\w*")
+_RANDOM = (
+    "rand|dropout|rrelu|gumbel|sample|bernoulli|poisson|binomial|standard_gamma|dirichlet|lowrank|lobpcg|attention"
+)
+_STATEFUL = "load|save|file|txt|regex|memmap|seed|empty|ndarray|nditer|datetime|^get|^set_|^is_.*(enabled|mode)|_norm$"
+_IMPURE = re.compile(f"{_RANDOM}|{_STATEFUL}")
+_WRITES_FIRST = frozenset({"copyto", "fill_diagonal", "place", "put", "put_along_axis", "putmask"})
+_VIEWS = re.compile("as_|split|view|real|imag|conj|unfold|atleast|rollaxis|rot90|adjoint|positive|meshgrid|require")
+
+# Methods with no model of their own, which change nothing.
+_PURE_METHODS = """nonzero argwhere kthvalue mode quantile nanquantile cummax cummin histc cross kron addmm addmv baddbmm
+    cholesky_solve cholesky_inverse triangular_solve pinverse slogdet svd qr matrix_power dist corrcoef cov unfold
+    tensor_split as_strided conj angle take_along_dim unique_consecutive is_contiguous stride element_size
+    bitwise_and bitwise_or bitwise_not bitwise_xor mvlgamma polygamma to_sparse"""
+_IN_PLACE_METHODS = "fill_diagonal_ index_put_ put_ addmm_ addmv_ baddbmm_ mvlgamma_ bitwise_not_"
+
+
+def _is_plain(ev: Evaluator, value: Value) -> bool:
+    """Whether the value is data, through which no function could be handed over."""
+    if isinstance(value, Seq | Container) and value.kind != "iterator":
+        return not ev.may_sample(value)
+    return isinstance(value, Data | External | Builtin) or (isinstance(value, Class) and value.place is None)
+
+
+def call_other(ev: Evaluator, name: str, args: Arguments) -> Value | None:
+    package, _, short = name.rpartition(".")
+    if package == "torch.Tensor" and ("tensor", short) in METHODS:
+        return ev.call(METHODS["tensor", short], args)
+    if package == "torch.nn" and short[:1].isupper():
+        return ev.call(other_layer(name), args)
+    if package == "torch.optim":
+        return optimiser(ev, name, args)
+    if package == "torch.nn.init" and short.endswith("_"):
+        return spoil(ev, args.get(0, "tensor") or data.NONE, name)
+    takes_function = short.startswith(
+        ("apply_", "vmap", "cond", "vectorize", "frompyfunc", "fromfunction", "piecewise")
+    )
+    if not _PURE_PACKAGES.fullmatch(name) or takes_function or not all(_is_plain(ev, v) for v in args.values()):
+        return None
+    if short in _WRITES_FIRST or (short.endswith("_") and package != "numpy"):
+        return spoil(ev, args.get(0) or data.NONE, name)
+    if _IMPURE.search(short):
+        result = ev.unknown(f"`{name}` is not modelled")
+    else:
+        result = pure_result(ev, name, args, aliases=bool(_VIEWS.search(short)))
+    return deliver(ev, args.get(None, "out"), result, name)
+
+
+def _pure_method(name: str, ev: Evaluator, args: Arguments) -> Value:
+    return pure_result(ev, f"torch.{name}", args, aliases=bool(_VIEWS.search(name)))
+
+
+def _in_place_method(name: str, ev: Evaluator, args: Arguments) -> Value:
+    return spoil(ev, args.get(0) or data.NONE, name)
+
+
+for _name in _PURE_METHODS.split():
+    method("tensor", _name)(partial(_pure_method, _name))
+for _name in _IN_PLACE_METHODS.split():
+    method("tensor", _name)(partial(_in_place_method, _name))
+
+FALLBACKS["torch"] = FALLBACKS["numpy"] = call_other
+
+for _name, _value in {"pi": math.pi, "e": math.e, "inf": math.inf, "nan": math.nan}.items():
+    define(data.literal(_value), f"torch.{_name}", f"numpy.{_name}")
+define(data.NONE, "numpy.newaxis", "torch.newaxis")
+
+_SUBMODULES = "module linear conv activation container batchnorm normalization dropout pooling rnn sparse flatten loss"
+ALIASES.update(
+    {
+        "torch.nn.modules": "torch.nn",
+        **{f"torch.nn.modules.{name}": "torch.nn" for name in _SUBMODULES.split()},
+        "torch.nn.parameter.Parameter": "torch.nn.Parameter",
+        "torch.functional.F": "torch.nn.functional",
+        "torch.jit.ScriptModule": "torch.nn.Module",
+        "torch.autograd.variable.Variable": "torch.autograd.Variable",
+        "torch.utils.data.dataloader": "torch.utils.data",
+        "torch.utils.data.dataset": "torch.utils.data",
+        "lightning.LightningModule": "pytorch_lightning.LightningModule",
+        "lightning.pytorch.LightningModule": "pytorch_lightning.LightningModule",
+    }
+)

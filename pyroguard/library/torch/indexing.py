@@ -1,0 +1,303 @@
+"""Subscripts of tensors, assignment to them, and Pyro's `Vindex`."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Literal
+
+from pyroguard.calculus import algebra
+from pyroguard.calculus.algebra import ONE
+from pyroguard.calculus.domains import NATURAL, SCALAR, Shape, within
+from pyroguard.calculus.terms import Function, Term
+from pyroguard.library.registry import method, models
+from pyroguard.library.torch.operations import MAX_RANK, Declined, is_numeric, needed, picked, spoil, write
+from pyroguard.library.torch.sizes import as_tensor, depth, dtype_of, elements, one_of, rows, size_term, spelt_out
+from pyroguard.logic import shapes
+from pyroguard.values import data, sequences
+from pyroguard.values.model import Builtin, Data, External, Native, Seq, Slice, Value
+from pyroguard.values.protocol import Arguments, Evaluator
+
+
+@dataclass(frozen=True, slots=True)
+class Key:
+    """What a subscript asks of one axis, or of several if it is a mask."""
+
+    kind: Literal["new", "ellipsis", "slice", "integer", "tensor", "mask", "either"]
+    term: Term  # determines it
+    shape: Shape = SCALAR  # of the axes that a tensor or a mask gives
+    consumes: int = 1
+    bounds: tuple[Term | None, Term | None, int | None] = (None, None, 1)
+
+    @property
+    def is_advanced(self) -> bool:
+        return self.kind in ("tensor", "mask", "either")
+
+    @property
+    def is_everything(self) -> bool:
+        return self.kind == "ellipsis" or (self.kind == "slice" and self.bounds == (None, None, 1))
+
+
+def _key(ev: Evaluator, value: Value) -> Key:
+    if data.is_none(value) or value == External("numpy.newaxis"):
+        return Key("new", algebra.NONE, consumes=0)
+    if value == External("builtins.Ellipsis"):
+        return Key("ellipsis", algebra.const("..."), consumes=0)
+    if isinstance(value, Slice):
+        bounds = [None if data.is_none(b) else size_term(b) for b in (value.start, value.stop)]
+        plain = all(isinstance(bound, Data) for bound in (value.start, value.stop))
+        step = 1 if data.is_none(value.step) else data.integer_of(value.step)
+        term = algebra.apply(Function("slice"), *map(ev.describe, (value.start, value.stop, value.step)))
+        return Key("slice", term, bounds=(bounds[0], bounds[1], (step or None) if plain else None))
+    if not is_numeric(value):
+        raise Declined
+    index = as_tensor(ev, value)
+    shape, dtype = data.shape_of(index), dtype_of(index)
+    if dtype == "bool" or index.term.sort == "bool":
+        if shape.rest is not None or shape == SCALAR:
+            raise Declined
+        count = within(algebra.apply(Function("count_nonzero", "int"), data.identity(index)), NATURAL)
+        return Key("mask", algebra.apply(Function("mask"), data.identity(index)), Shape((count,)), len(shape.dims))
+    if shape == SCALAR:
+        return Key("integer", index.term)
+    if dtype is None and index.term.sort != "int":
+        if len(shape.dims) > 1:
+            raise Declined
+        return Key("either", index.term, Shape((), algebra.apply(Function("index_shape"), data.identity(index))))
+    return Key("tensor", index.term, shape)
+
+
+def keys_of(ev: Evaluator, value: Value) -> list[Key]:
+    several = isinstance(value, Seq) and value.kind in ("tuple", "size")
+    return [_key(ev, part) for part in (needed(elements(ev, value, MAX_RANK)) if several else [value])]
+
+
+def _slice_size(size: Term, key: Key) -> Term:
+    start, stop, step = key.bounds
+    if step is None:
+        return within(algebra.apply(Function("slice_length", "int"), size, key.term), NATURAL)
+    return size if key.is_everything else sequences.slice_range(size, start, stop, step)[1]
+
+
+def _sides(shape: Shape, keys: Sequence[Key]) -> tuple[Sequence[Key], Shape, Sequence[Key]]:
+    """The keys that count axes from the left, the axes that no key touches, and the keys that count from the right."""
+    gaps = [at for at, key in enumerate(keys) if key.kind == "ellipsis"]
+    left, right = (keys[: gaps[0]], keys[gaps[0] + 1 :]) if gaps else (keys, ())
+    first, last = sum(key.consumes for key in left), sum(key.consumes for key in right)
+    if len(gaps) > 1 or (shape.rest is None and first + last > len(shape.dims)):
+        raise Declined
+    return left, shapes.without_first(shapes.split(shape, last)[0], first), right
+
+
+def indexed_shape(shape: Shape, keys: Sequence[Key], *, numpy: bool = False) -> Shape:
+    left, middle, right = _sides(shape, keys)
+    advanced = any(key.is_advanced for key in keys)
+    pieces: list[Shape | None] = []  # None where an index tensor stands
+
+    def walk(side: Sequence[Key], axis: int) -> None:
+        for key in side:
+            if key.kind == "new":
+                pieces.append(Shape((ONE,)))
+            elif key.kind == "slice":
+                pieces.append(Shape((_slice_size(shapes.dim(shape, axis), key),)))
+            elif key.is_advanced or (numpy and advanced):
+                pieces.append(None)
+            axis += key.consumes
+
+    walk(left, 0)
+    pieces += [middle] if middle != SCALAR else []
+    walk(right, -sum(key.consumes for key in right))
+    places = [at for at, piece in enumerate(pieces) if piece is None]
+    if places:
+        together = places[-1] - places[0] == len(places) - 1
+        if not together and (middle.rest is not None or any(key.kind == "either" for key in keys)):
+            raise Declined
+        common = shapes.broadcast(*(key.shape for key in keys if key.is_advanced))
+        pieces.insert(places[0] if together else 0, common)
+    result = SCALAR
+    for piece in pieces:
+        result = shapes.concatenated(result, piece or SCALAR)
+    return result
+
+
+def _row_term(term: Term, shape: Shape, index: Term) -> Term:
+    levels, rank = depth(term), len(shape.dims)
+    if levels and rank > levels:
+        return term  # the rows are alike
+    if levels and shape.rest is not None:
+        return algebra.select(term, algebra.apply(Function("row"), shapes.as_term(shape), index))
+    return picked(term, index, rank - 1)
+
+
+def row_of(tensor: Data, index: Term) -> Data:
+    shape = data.shape_of(tensor)
+    return replace(tensor, term=_row_term(tensor.term, shape, index), shape=shapes.without_first(shape, 1), view=True)
+
+
+def _literal(term: Term, keys: Sequence[Key]) -> Term:
+    """Constant keys applied to a `vector` that has a level for each of them."""
+    if not keys:
+        return term
+    key, others = keys[0], keys[1:]
+    if key.kind == "new":
+        return rows([_literal(term, others)])
+    if term.op != "vector":
+        raise Declined
+    if key.kind == "integer":
+        position = needed(algebra.integer_of(key.term))
+        return _literal(needed(term.args[position] if -len(term.args) <= position < len(term.args) else None), others)
+    start, stop = (None if bound is None else needed(algebra.integer_of(bound)) for bound in key.bounds[:2])
+    chosen = term.args[start : stop : needed(key.bounds[2] if key.kind == "slice" else None)]
+    return rows([_literal(row, others) for row in needed(chosen or None)])
+
+
+def _spelt_keys(shape: Shape, keys: Sequence[Key]) -> list[Key]:
+    left, middle, right = _sides(shape, keys)
+    return [*left, *[Key("slice", algebra.NONE)] * len(middle.dims), *right]
+
+
+def indexed_term(term: Term, shape: Shape, keys: Sequence[Key]) -> Term:
+    if term.op == "vector" and (whole := spelt_out(term, shape)) is not None:
+        try:
+            return _literal(whole, _spelt_keys(shape, keys))
+        except Declined:
+            pass
+    keys = list(keys)
+    while keys and keys[-1].is_everything and not any(key.kind == "ellipsis" for key in keys[:-1]):
+        keys.pop()
+    while keys and keys[0].kind == "integer":
+        term, shape = _row_term(term, shape, keys.pop(0).term), shapes.without_first(shape, 1)
+    # Leading axes of size one change nothing under broadcasting.
+    if shape == SCALAR or all(key.kind == "new" for key in keys):
+        return term
+    if len(keys) == 1 and keys[0].kind in ("tensor", "either") and not keys[0].term.is_const:
+        return _row_term(term, shape, keys[0].term)
+    left, middle, right = _sides(shape, keys)
+    intact = next((at for at, key in enumerate(reversed(right)) if not key.is_everything), None)
+    label = algebra.apply(Function("index"), shapes.as_term(shape), *(_described(key) for key in keys))
+    if intact is None:
+        untouched = len(shape.dims) - sum(key.consumes for key in left) if middle.rest is not None else len(middle.dims)
+        intact = max(untouched, len(right))
+    return picked(term, label, intact)
+
+
+def _described(key: Key) -> Term:
+    return algebra.apply(Function("shaped"), key.term, shapes.as_term(key.shape)) if key.kind == "tensor" else key.term
+
+
+def subscript(ev: Evaluator, tensor: Data, key: Value) -> Data:
+    shape = data.shape_of(tensor)
+    try:
+        keys = keys_of(ev, key)
+        term = indexed_term(tensor.term, shape, keys)
+        result = indexed_shape(shape, keys, numpy=tensor.kind == "array")
+    except Declined:
+        term = algebra.select(tensor.term, algebra.apply(Function("index"), shapes.as_term(shape), ev.describe(key)))
+        return replace(tensor, term=term, shape=None, view=True)
+    if tensor.kind == "unknown":
+        # It may be a dict or a data frame, whose parts have shapes of their own.
+        return replace(tensor, term=term, shape=tensor.shape and result, view=True)
+    if any(key.kind == "mask" or (key.kind == "tensor" and key.shape.dims) for key in keys):
+        return data.tensor(term, result, tensor.dtype, tensor.kind)
+    return replace(tensor, term=term, shape=result, view=True)
+
+
+@method("tensor", "__getitem__")
+def _get_item(ev: Evaluator, args: Arguments) -> Value:
+    tensor, key = args.get(0), args.get(1)
+    if not isinstance(tensor, Data) or key is None:
+        return ev.unmodelled("a subscript", args, quiet=True)
+    return subscript(ev, tensor, key)
+
+
+def _assigned_literal(term: Term, keys: Sequence[Key], new: Term) -> Term:
+    if not keys:
+        return new
+    key, places = keys[0], range(len(term.args))
+    if key.kind == "integer":
+        position = needed(algebra.integer_of(key.term))
+        chosen = [at for at in places if position in (at, at - len(places))]
+    else:
+        start, stop = (None if bound is None else needed(algebra.integer_of(bound)) for bound in key.bounds[:2])
+        chosen = list(places[start : stop : needed(key.bounds[2] if key.kind == "slice" else None)])
+    return rows([_assigned_literal(row, keys[1:], new) if at in chosen else row for at, row in enumerate(term.args)])
+
+
+def _assigned(ev: Evaluator, tensor: Data, key: Value, value: Data) -> Term:
+    shape, new = data.shape_of(tensor), value.term
+    if tensor.dtype == "long":
+        new = algebra.unary("trunc", new)
+    elif tensor.dtype == "bool":
+        new = algebra.truth(algebra.as_number(new)) if new.sort != "bool" else new
+    else:
+        new = algebra.as_number(new)
+    uniform = new.is_const or value.shape == SCALAR
+    if uniform and isinstance(key, Data) and key.term.sort == "bool" and data.shape_of(key) == shape:
+        return algebra.ite(key.term, new, tensor.term)
+    try:
+        keys = keys_of(ev, key)
+        if all(key.is_everything for key in keys):
+            return new
+        if uniform and (whole := spelt_out(tensor.term, shape)) is not None:
+            return _assigned_literal(whole, _spelt_keys(shape, keys), new)
+    except Declined:
+        pass
+    label = algebra.apply(Function("assigned"), shapes.as_term(shape), ev.describe(key), data.identity(value))
+    return one_of([tensor.term, new], label)
+
+
+@method("tensor", "__setitem__")
+def _set_item(ev: Evaluator, args: Arguments) -> Value:
+    tensor, key, value = args.get(0), args.get(1), args.get(2)
+    if not isinstance(tensor, Data) or key is None or value is None:
+        return ev.unmodelled("an assignment to a subscript", args, quiet=True)
+    if is_numeric(value):
+        write(ev, tensor, _assigned(ev, tensor, key, as_tensor(ev, value)))
+    else:
+        spoil(ev, tensor, "an assignment")
+    return data.NONE
+
+
+# Vindex broadcasts its indices against the batch axes, and puts the sliced axes last.
+
+
+def _vindex(ev: Evaluator, value: Value, key: Value) -> Value:
+    tensor = as_tensor(ev, value)
+    if not isinstance(key, Seq):
+        return subscript(ev, tensor, key)
+    shape = data.shape_of(tensor)
+    label = algebra.apply(Function("vindex"), shapes.as_term(shape), ev.describe(key))
+    try:
+        keys = keys_of(ev, key)
+        left, middle, right = _sides(shape, keys)
+        if (left and right) or any(key.kind in ("new", "mask") for key in keys):
+            raise Declined
+    except Declined:
+        return replace(tensor, term=algebra.select(tensor.term, label), shape=None, view=True)
+    batch, used, tail = (middle, right, SCALAR) if right else (SCALAR, left, middle)
+    axes = range(-len(used), 0) if right else range(len(used))
+    kept = [_slice_size(shapes.dim(shape, at), k) for at, k in zip(axes, used, strict=True) if k.kind == "slice"]
+    batch = shapes.broadcast(batch, *(key.shape for key in used))
+    intact = len(tail.dims) + next((at for at, key in enumerate(reversed(used)) if not key.is_everything), len(used))
+    term = picked(tensor.term, label, intact if tail.rest is None else 0)
+    return replace(tensor, term=term, shape=shapes.concatenated(shapes.extended(batch, *kept), tail), view=True)
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Vindex(Native):
+    tensor: Value
+
+    def attribute(self, ev: Evaluator, name: str) -> Value | None:
+        if name != "__getitem__":
+            return None
+        return Builtin("Vindex.__getitem__", lambda ev, args: _vindex(ev, self.tensor, args.get(0) or data.NONE))
+
+
+@models("pyro.ops.indexing.Vindex")
+def _make_vindex(ev: Evaluator, args: Arguments) -> Value:
+    return Vindex(args.get(0, "tensor") or data.NONE)
+
+
+@models("pyro.ops.indexing.vindex")
+def _call_vindex(ev: Evaluator, args: Arguments) -> Value:
+    return _vindex(ev, args.get(0, "tensor") or data.NONE, args.get(1, "args") or data.NONE)

@@ -1,0 +1,112 @@
+"""Recurrent layers and their cells."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+
+from pyroguard.calculus import algebra
+from pyroguard.calculus.algebra import ONE, ZERO, const, mul
+from pyroguard.calculus.domains import NONNEGATIVE, REAL, Domain, Shape, within
+from pyroguard.calculus.terms import Term
+from pyroguard.library.torch.layers import Settings, add_parameter, input_call, layer, size_of
+from pyroguard.library.torch.modules import UNLISTED
+from pyroguard.library.torch.operations import Call
+from pyroguard.logic import shapes
+from pyroguard.values import data, sequences
+from pyroguard.values.model import Data, Instance, Value
+from pyroguard.values.protocol import Arguments, Evaluator
+
+_GATES = {"RNN": 1, "GRU": 3, "LSTM": 4}
+_SIGNED_UNIT = Domain("real", const(-1), ONE, low_open=True, high_open=True)
+_WEIGHTS, _IDENTITY = "<weights>", "<identity>"
+MAX_LAYERS = 8
+
+
+def _suffixes(ev: Evaluator, settings: Settings) -> list[str] | None:
+    """The ends of the parameters' names, if they are known."""
+    if "num_layers" not in settings:
+        return [""]
+    layers, both = data.integer_of(settings["num_layers"]), ev.truth(settings["bidirectional"])
+    if layers is None or layers > MAX_LAYERS or not both.is_const or data.integer_of(settings.get("proj_size")):
+        return None
+    return [f"_l{at}{way}" for at in range(layers) for way in ("", "_reverse")[: 1 + both.data]]
+
+
+def _build(kind: str, ev: Evaluator, module: Instance, settings: Settings) -> None:
+    hidden, suffixes = size_of(ev, settings["hidden_size"]), _suffixes(ev, settings)
+    height, names = mul(const(_GATES[kind]), hidden), []
+    ev.heap.set(module.address, _IDENTITY, data.unknown(ev.leaf(f"nn.{kind}(...)"), quiet=True))
+    if suffixes is None:
+        ev.heap.set(module.address, UNLISTED, data.TRUE)
+    for suffix in suffixes or ():
+        stacked = mul(hidden, const(1 + any(end.endswith("reverse") for end in suffixes or ())))
+        width = size_of(ev, settings["input_size"]) if suffix[:3] in ("", "_l0") else stacked
+        for name, shape in (("weight_ih", (height, width)), ("weight_hh", (height, hidden))):
+            add_parameter(ev, module, name + suffix, Shape(shape))
+        for name in ("bias_ih", "bias_hh"):
+            add_parameter(ev, module, name + suffix, Shape((height,)), settings["bias"])
+        names += [f"{name}{suffix}" for name in ("weight_ih", "weight_hh", "bias_ih", "bias_hh")]
+    ev.heap.set(module.address, _WEIGHTS, sequences.tuple_of(*map(data.literal, names)))
+
+
+def _hidden_domain(kind: str, module: Instance, call: Call) -> Domain:
+    if kind == "RNN":
+        name = data.text_of(call.ev.attribute(module, "nonlinearity"))
+        return {"tanh": _SIGNED_UNIT, "relu": NONNEGATIVE}.get(name or "", REAL)
+    # A GRU mixes its first state, which may be anything, into all the later ones.
+    return _SIGNED_UNIT if kind == "LSTM" or call.given(0, "hx") is None else REAL
+
+
+def _details(ev: Evaluator, module: Instance, call: Call) -> list[Term]:
+    names = sequences.concrete(ev.parts(ev.heap.get(module.address, _WEIGHTS))) or []
+    weights = [ev.describe(ev.attribute(module, data.text_of(name) or "")) for name in names]
+    return [ev.describe(ev.heap.get(module.address, _IDENTITY)), *weights, *call.described()]
+
+
+def _result(call: Call, which: int, details: Sequence[Term], domain: Domain, shape: Shape) -> Data:
+    return call.fresh(within(call.applied(which, *details), domain), shape, "float")
+
+
+def _cell(kind: str, ev: Evaluator, module: Instance, args: Arguments) -> Value:
+    call = input_call(ev, kind, args)
+    shape = shapes.extended(shapes.split(call.shape, 1)[0], size_of(ev, ev.attribute(module, "hidden_size")))
+    details = _details(ev, module, call)
+    hidden = _result(call, 0, details, _hidden_domain(kind, module, call), shape)
+    return sequences.tuple_of(hidden, _result(call, 1, details, REAL, shape)) if kind == "LSTM" else hidden
+
+
+def _sequence(kind: str, ev: Evaluator, module: Instance, args: Arguments) -> Value | None:
+    call = input_call(ev, kind, args)
+    if kind == "LSTM" and data.integer_of(ev.attribute(module, "proj_size")) != 0:
+        return None
+    hidden, layers, rate = (
+        size_of(ev, ev.attribute(module, name)) for name in ("hidden_size", "num_layers", "dropout")
+    )
+    ways = algebra.ite(ev.truth(ev.attribute(module, "bidirectional")), const(2), ONE)
+    details, domain = _details(ev, module, call), _hidden_domain(kind, module, call)
+    if rate is not ZERO and layers is not ONE:
+        details.append(ev.leaf("dropout", random=True, reason="the layer drops units at random"))
+    leading = shapes.split(call.shape, 1)[0]
+    batch_first = ev.truth(ev.attribute(module, "batch_first"))
+    batch = shapes.join(batch_first, shapes.split(leading, 1)[0], shapes.without_first(leading, 1))
+    state_shape = shapes.extended(shapes.concatenated(Shape((mul(layers, ways),)), batch), hidden)
+    output = _result(call, 0, details, domain, shapes.extended(leading, mul(hidden, ways)))
+    if isinstance(call.first, Data) and call.first.kind == "unknown":  # a packed sequence gives another
+        output = replace(output, kind="unknown")
+    state: Value = _result(call, 1, details, domain, state_shape)
+    if kind == "LSTM":
+        state = sequences.tuple_of(state, _result(call, 2, details, REAL, state_shape))
+    return sequences.tuple_of(output, state)
+
+
+_OPTIONS = "bias=True batch_first=False dropout=0 bidirectional=False"
+for _kind, _layer, _step in (
+    ("RNN", f"nonlinearity=tanh {_OPTIONS}", "nonlinearity=tanh"),
+    ("GRU", _OPTIONS, ""),
+    ("LSTM", f"{_OPTIONS} proj_size=0", ""),
+):
+    _build_kind = partial(_build, _kind)
+    layer(f"{_kind}Cell", f"input_size hidden_size bias=True {_step}", partial(_cell, _kind), _build_kind)
+    layer(_kind, f"input_size hidden_size num_layers=1 {_layer}", partial(_sequence, _kind), _build_kind)

@@ -1,0 +1,344 @@
+"""Operations along axes: sums, extremes, running totals, sorting and softmax."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial, reduce
+
+from pyroguard.calculus import algebra
+from pyroguard.calculus.algebra import ONE, ZERO, mul
+from pyroguard.calculus.domains import NATURAL, NONNEGATIVE, REAL, SCALAR, SIMPLEX, Domain, Shape, within
+from pyroguard.calculus.terms import Function, Term
+from pyroguard.library.torch.elementwise import extremum
+from pyroguard.library.torch.operations import Call, Declined, define, manifold, needed, operation, sort_of
+from pyroguard.library.torch.parameters import is_free
+from pyroguard.library.torch.sizes import spelt_out
+from pyroguard.logic import shapes
+from pyroguard.logic.ranges import bounds
+from pyroguard.values import data, sequences
+from pyroguard.values.model import Data, Dtype, Seq, Value
+
+_KEYWORDS = {"dim", "axis", "keepdim", "keepdims", "dtype", "unbiased", "correction", "ddof", "p", "ord"}
+
+
+@dataclass(frozen=True, slots=True)
+class Reduced:
+    """The axes that a call reduces."""
+
+    call: Call
+    axes: tuple[int, ...] | None  # None: all
+    count: Term  # how many elements make one result
+    shape: Shape
+    label: Term
+
+    @property
+    def term(self) -> Term:
+        return data.number(self.call.x)
+
+    def element(self, which: str) -> Term:
+        return algebra.select(self.term, algebra.apply(Function(which), self.label))
+
+    def between(self, low: Term, high: Term) -> Term:
+        whole = self.term.sort == "int" and self.call.name != "mean"
+        return self.inside(Domain("integer" if whole else "real", low, high))
+
+    def inside(self, domain: Domain) -> Term:
+        return self.call.applied(self.label, domain=domain, sort="int" if domain.kind == "integer" else "real")
+
+    def listed(self) -> tuple[Term, ...] | None:
+        """The elements, where one short `vector` is reduced whole."""
+        whole = spelt_out(self.term, self.call.shape) if len(self.call.shape.dims) == 1 else None
+        return None if whole is None else whole.args
+
+
+def _reduced(call: Call, position: int = 0, *details: Term) -> Reduced:
+    given, shape = call.given(position, "dim", "axis"), call.shape
+    if not set(call.args.keywords) <= _KEYWORDS or (isinstance(given, Data) and given.kind == "bool"):
+        raise Declined
+    keep = call.flag(position + 1 if call.kind != "array" else None, "keepdim", "keepdims")
+    axes = None if given is None else sorted(call.axes(given), key=lambda axis: -abs(axis) + (axis < 0) / 2)
+    if axes is None or (shape.rest is None and len(axes) == len(shape.dims)):
+        if keep and shape.rest is not None:
+            raise Declined
+        result = Shape((ONE,) * len(shape.dims)) if keep else SCALAR
+        return Reduced(call, None, shapes.element_count(shape), result, call.label(*details))
+    if not axes or min(axes) < 0 <= max(axes):
+        raise Declined
+    result = shape
+    for axis in axes:  # from the far end, so that the other axes keep their numbers
+        result = shapes.replaced(result, axis, *[ONE] * keep)
+    count = mul(*(shapes.dim(shape, axis) for axis in axes))
+    return Reduced(call, tuple(axes), count, result, call.label(*axes, keep, *details))
+
+
+def _sum(reduced: Reduced) -> Term:
+    known = manifold(reduced.term)
+    last_axis = reduced.axes == (-1,) or (reduced.axes is None and reduced.call.shape == Shape((reduced.count,)))
+    if last_axis and known is not None and known[0].kind in ("simplex", "one_hot"):
+        return ONE
+    if reduced.term.is_const or reduced.call.shape == SCALAR:
+        return mul(reduced.count, reduced.term)
+    if (listed := reduced.listed()) is not None:
+        return algebra.add(*listed)
+    return reduced.between(mul(reduced.count, reduced.element("min")), mul(reduced.count, reduced.element("max")))
+
+
+def _mean(reduced: Reduced) -> Term:
+    if reduced.term.is_const or reduced.call.shape == SCALAR:
+        return reduced.term
+    if (listed := reduced.listed()) is not None:
+        return algebra.div(algebra.add(*listed), reduced.count)
+    return reduced.between(reduced.element("min"), reduced.element("max"))
+
+
+def _product_domain(term: Term) -> Domain:
+    known = bounds(term)
+    whole = "integer" if term.sort == "int" else "real"
+    if known.low < 0:
+        return Domain("integer") if term.sort == "int" else REAL
+    low = ONE if known.low >= 1 else ZERO
+    return Domain(whole, low, ONE if known.high <= 1 else algebra.INFINITY, known.is_positive and low is ZERO)  # type: ignore[arg-type]
+
+
+def _product(reduced: Reduced) -> Term:
+    if reduced.call.shape == SCALAR:
+        return reduced.term
+    listed = reduced.listed()
+    return reduced.inside(_product_domain(reduced.term)) if listed is None else mul(*listed)
+
+
+def _log_sum_exp(reduced: Reduced) -> Term:
+    return reduced.inside(Domain("real", reduced.element("max")))
+
+
+def _test(combine: Callable[..., Term], reduced: Reduced) -> Term:
+    x = reduced.call.x.term
+    if reduced.call.shape == SCALAR:
+        return algebra.truth(x) if x.sort == "bool" else algebra.not_(algebra.eq(x, ZERO))
+    if x.is_const and reduced.count.is_const and reduced.count is not ZERO:
+        return algebra.truth(x)
+    listed = reduced.listed()
+    if listed is None:
+        return reduced.call.applied(reduced.label, sort="bool")
+    return combine(*(algebra.not_(algebra.eq(element, ZERO)) for element in listed))
+
+
+def _position(reduced: Reduced, name: str) -> Term:
+    term = algebra.apply(Function(name, "int"), data.identity(reduced.call.x), _neutral(reduced))
+    return within(term, Domain("integer", ZERO, algebra.sub(reduced.count, ONE)))
+
+
+def _neutral(reduced: Reduced) -> Term:
+    """The axes alone, so that `x.max(0)[1]` is `x.argmax(0)`."""
+    return algebra.apply(Function("axes"), *reduced.label.args)
+
+
+def _reduction(formula: Callable[[Reduced], Term], dtype: Dtype | None, call: Call) -> Value:
+    reduced = _reduced(call)
+    if call.given(None, "dtype") is not None and call.x.dtype != "bool" and reduced.term.sort != "int":
+        raise Declined
+    same: Dtype | None = "long" if call.x.dtype == "bool" else call.x.dtype
+    return call.fresh(formula(reduced), reduced.shape, None if call.given(None, "dtype") else dtype or same)
+
+
+define(partial(_reduction, _sum, None), torch="sum", numpy="sum")
+define(partial(_reduction, _mean, "float"), torch="mean", numpy="mean")
+define(partial(_reduction, _product, None), torch="prod", numpy="prod")
+define(partial(_reduction, _log_sum_exp, "float"), torch="logsumexp", special="logsumexp")
+define(partial(_reduction, partial(_test, algebra.and_), "bool"), torch="all", numpy="all")
+define(partial(_reduction, partial(_test, algebra.or_), "bool"), torch="any", numpy="any")
+define(partial(_reduction, lambda r: r.inside(NATURAL), "long"), torch="count_nonzero", numpy="count_nonzero")
+define(partial(_reduction, lambda r: r.inside(REAL), None), torch="nansum", numpy="nansum")
+define(partial(_reduction, lambda r: r.inside(REAL), "float"), torch="nanmean", numpy="nanmean")
+for _name in ("argmax", "argmin"):
+    define(partial(_reduction, partial(_position, name=_name), "long"), torch=_name, numpy=_name)
+
+
+def _spread(call: Call) -> Value:
+    if len(call.args.positional) > 1:
+        raise Declined
+    reduced = _reduced(call, 0, *call.described())
+    return call.fresh(reduced.inside(NONNEGATIVE), reduced.shape, "float")
+
+
+define(_spread, torch="std", numpy="std")
+define(_spread, torch="var", numpy="var")
+
+
+@operation(torch="norm", linalg="norm vector_norm")
+def _norm(call: Call) -> Value:
+    reduced = _reduced(call, 1, *call.described())
+    return call.fresh(reduced.inside(NONNEGATIVE), reduced.shape, "float")
+
+
+def _extreme(name: str, with_indices: bool, call: Call) -> Value:
+    formula = {"max": algebra.maximum, "min": algebra.minimum}.get(name)
+    given = call.given(0, "dim", "axis", "other")
+    if with_indices and formula and isinstance(given, Data) and given.kind in ("tensor", "array"):
+        return extremum(call, formula)
+    reduced = _reduced(call)
+    listed = reduced.listed() if formula and call.x.dtype != "bool" else None
+    if formula and listed:
+        term = reduce(formula, listed)
+    elif call.shape == SCALAR:
+        term = call.x.term
+    elif formula or call.kind == "tensor":
+        term = algebra.select(call.x.term, algebra.apply(Function(name), _neutral(reduced)))
+    else:  # numpy's median may lie between two elements
+        return call.fresh(reduced.inside(Domain("real", *map(reduced.element, ("min", "max")))), reduced.shape, "float")
+    values = call.fresh(term, reduced.shape, call.x.dtype)
+    if not with_indices or given is None or call.kind == "array":
+        return values
+    if call.kind == "numeric" and "dim" not in call.args.keywords:
+        raise Declined  # an array gives the values alone
+    return _with_indices(values, call.fresh(_position(reduced, f"arg{name}"), reduced.shape, "long"))
+
+
+def _with_indices(values: Value, indices: Value) -> Value:
+    return Seq(sequences.items((values, indices)), fields=("values", "indices"))
+
+
+for _name in ("max", "min"):
+    define(partial(_extreme, _name, True), torch=_name)
+    define(partial(_extreme, _name, False), torch=f"a{_name}", numpy=f"{_name} a{_name}")
+define(partial(_extreme, "median", True), torch="median")
+define(partial(_extreme, "median", False), numpy="median")
+
+
+def _running(call: Call) -> tuple[int, Term]:
+    axis = call.axis(0, default=0 if call.shape.rest is None and len(call.shape.dims) == 1 else None)
+    if call.given(None, "dtype") is not None:
+        raise Declined
+    return axis, data.number(call.x)
+
+
+@operation(torch="cumsum", numpy="cumsum", in_place=True)
+def _cumsum(call: Call) -> Value:
+    axis, term = _running(call)
+    count, known = shapes.dim(call.shape, axis), bounds(term)
+    low, high = (algebra.select(term, algebra.apply(Function(end), call.label())) for end in ("min", "max"))
+    high = high if known.high <= 0 else algebra.maximum(high, mul(count, high))
+    low = low if known.low >= 0 else algebra.minimum(low, mul(count, low))
+    if axis == -1 and (on := manifold(term)) is not None and on[0].kind == "simplex":
+        high = ONE
+    domain = Domain("integer" if term.sort == "int" else "real", low, high)
+    if axis == -1 and known.is_positive and term.sort != "int":
+        domain = Domain("ordered", low, high)
+    dtype: Dtype | None = "long" if call.x.dtype == "bool" else call.x.dtype
+    return call.fresh(call.applied(axis, domain=domain), call.shape, dtype)
+
+
+@operation(torch="cumprod", numpy="cumprod", in_place=True)
+def _cumprod(call: Call) -> Value:
+    axis, term = _running(call)
+    domain = _product_domain(term)
+    if 0 <= bounds(term).low <= bounds(term).high <= 1:
+        largest = algebra.select(term, algebra.apply(Function("max"), call.label()))
+        domain = Domain(domain.kind, domain.low, largest, domain.low_open)
+    dtype: Dtype | None = "long" if call.x.dtype == "bool" else call.x.dtype
+    return call.fresh(call.applied(axis, domain=domain), call.shape, dtype)
+
+
+def _order(call: Call, axis: int) -> Term:
+    last = algebra.sub(shapes.dim(call.shape, axis), ONE)
+    return call.applied(*call.described(), domain=Domain("integer", ZERO, last), sort="int")
+
+
+@operation(torch="argsort", numpy="argsort")
+def _argsort(call: Call) -> Value:
+    return call.fresh(_order(call, call.axis(0, default=-1)), call.shape, "long")
+
+
+def _sorted(call: Call, axis: int, shape: Shape) -> Value:
+    values = call.fresh(algebra.select(call.x.term, call.label(*call.described())), shape, call.x.dtype)
+    return values if call.kind != "tensor" else _with_indices(values, call.fresh(_order(call, axis), shape, "long"))
+
+
+@operation(function="sort", numpy="sort")
+def _sort(call: Call) -> Value:
+    return _sorted(call, call.axis(0, default=-1), call.shape)
+
+
+@operation(torch="topk")
+def _topk(call: Call) -> Value:
+    axis = call.axis(1, default=-1)
+    return _sorted(call, axis, shapes.replaced(call.shape, axis, call.size(0, "k")))
+
+
+def _softmax_axis(call: Call) -> int | None:
+    """None where there is no telling which axis it is."""
+    try:
+        if call.given(0, "dim", "axis") is not None:
+            return call.axis(0)
+        rank = needed(len(call.shape.dims) if call.shape.rest is None else None)
+        return call.normal_axis(0 if rank in (1, 3) else 1) if call.kind == "tensor" or rank == 1 else None
+    except Declined:
+        return None
+
+
+def softmax(call: Call, axis: int | None, term: Term) -> Term:
+    argument = data.identity(Data(term, "tensor", call.shape))
+    size = None if axis is None else algebra.integer_of(shapes.dim(call.shape, axis))
+    if axis == -1:
+        free = is_free(term, half_line=True) and size != 1
+        return within(algebra.apply(Function("softmax", "real", free), argument), SIMPLEX)
+    details = call.described() if axis is None else [algebra.const(axis)]
+    domain = Domain("real", ZERO, ONE, low_open=True, high_open=size is not None and size > 1)
+    return within(algebra.apply(Function("softmax", "real"), argument, *details), domain)
+
+
+@operation(torch="softmax", functional="softmax", special="softmax")
+def _softmax(call: Call) -> Value:
+    return call.fresh(softmax(call, _softmax_axis(call), data.number(call.x)), call.shape, "float")
+
+
+@operation(functional="softmin")
+def _softmin(call: Call) -> Value:
+    return call.fresh(softmax(call, _softmax_axis(call), algebra.neg(call.x.term)), call.shape, "float")
+
+
+@operation(torch="log_softmax", functional="log_softmax", special="log_softmax")
+def _log_softmax(call: Call) -> Value:
+    term = algebra.unary("log", softmax(call, _softmax_axis(call), data.number(call.x)))
+    return call.fresh(term, call.shape, "float")
+
+
+@operation(functional="normalize")
+def _normalize(call: Call) -> Value:
+    power, axis, known = call.integer(0, "p", default=2), call.axis(1, default=1), bounds(call.x.term)
+    domain = Domain("real", ZERO if known.low >= 0 else algebra.const(-1), ONE, known.is_positive)
+    if axis == -1 and power == 1 and known.is_positive:
+        domain = SIMPLEX
+    elif axis == -1 and power == 2 and is_free(call.x.term):
+        domain = Domain("sphere", algebra.const(-1), ONE)
+    return call.fresh(call.applied(power, axis, domain=domain if power >= 1 else REAL), call.shape, "float")
+
+
+@operation(torch="equal", numpy="array_equal")
+def _equal(call: Call) -> Value:
+    other = call.tensor(0, "other")
+    if call.shape == other.shape == SCALAR:
+        return data.boolean(algebra.eq(data.number(call.x), data.number(other)))
+    return data.boolean(call.applied(data.identity(other), sort="bool"))
+
+
+@operation(torch="allclose", numpy="allclose")
+def _allclose(call: Call) -> Value:
+    return data.boolean(call.applied(*call.described(), sort="bool"))
+
+
+@operation(torch="unique", numpy="unique")
+def _unique(call: Call) -> Value:
+    if call.args.values():
+        raise Declined
+    count = algebra.apply(Function("count_distinct", "int"), data.identity(call.x))
+    return call.fresh(algebra.select(call.x.term, call.label()), Shape((within(count, NATURAL),)), call.x.dtype)
+
+
+@operation(torch="bincount", numpy="bincount")
+def _bincount(call: Call) -> Value:
+    if call.given(0, "weights") is not None:
+        raise Declined
+    term = call.applied(*call.described(), domain=NATURAL, sort=sort_of("long"))
+    return call.fresh(term, Shape((shapes.dim(shapes.unknown_shape(term), 0),)), "long")

@@ -1,0 +1,196 @@
+"""What surrounds a model: autograd's modes, compilers, seeds, optimisers and data loaders."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from pyroguard.calculus import algebra
+from pyroguard.calculus.algebra import ZERO
+from pyroguard.calculus.domains import NATURAL, Domain, within
+from pyroguard.calculus.terms import Function, Term
+from pyroguard.library.registry import library_class, method, models
+from pyroguard.library.torch.operations import spoil
+from pyroguard.library.torch.parameters import is_parameter
+from pyroguard.library.torch.sizes import as_tensor
+from pyroguard.logic import shapes
+from pyroguard.values import data, sequences
+from pyroguard.values.model import Builtin, Container, Data, Item, Native, Parts, Seq, Value
+from pyroguard.values.protocol import Arguments, Evaluator
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Mode(Native):
+    """A context manager and decorator that changes no value."""
+
+    def type_names(self) -> tuple[str, ...]:
+        return ("torch.no_grad",)
+
+    def enter(self, ev: Evaluator, body: Callable[[Value], None]) -> bool:
+        body(data.NONE)
+        return True
+
+    def call(self, ev: Evaluator, args: Arguments) -> Value | None:
+        return args.get(0)
+
+
+def _in_torch(names: str) -> list[str]:
+    return [f"torch.{name}" for name in names.split()]
+
+
+@models(*_in_torch("no_grad enable_grad inference_mode autograd.no_grad autograd.enable_grad"))
+def _mode_or_decorator(ev: Evaluator, args: Arguments) -> Value:
+    function = args.get(0)
+    return Mode() if function is None or (isinstance(function, Data) and function.kind != "unknown") else function
+
+
+@models(
+    *_in_torch("""set_grad_enabled autograd.set_grad_enabled autograd.detect_anomaly autograd.set_detect_anomaly
+    autocast amp.autocast cuda.amp.autocast cuda.device random.fork_rng""")
+)
+def _mode(ev: Evaluator, args: Arguments) -> Value:
+    return Mode()
+
+
+@models(
+    *_in_torch("""jit.script jit.trace jit.script_if_tracing jit.export jit.ignore jit.unused compile
+    nn.utils.weight_norm nn.utils.spectral_norm"""),
+    keeps_choices=True,
+)
+def _unchanged(ev: Evaluator, args: Arguments) -> Value:
+    return args.get(0, "obj", "func", "model", "module") or Mode()
+
+
+@models(
+    *_in_torch("""manual_seed seed random.manual_seed cuda.manual_seed cuda.manual_seed_all set_default_dtype
+    set_default_tensor_type set_default_device set_num_threads set_printoptions use_deterministic_algorithms
+    cuda.empty_cache cuda.synchronize cuda.set_device save autograd.backward"""),
+    "numpy.random.seed",
+    keeps_choices=True,
+)
+@method("tensor", "backward", "retain_grad")
+def _no_effect(ev: Evaluator, args: Arguments) -> Value:
+    return data.NONE
+
+
+@models(*_in_torch("nn.utils.clip_grad_norm_ nn.utils.clip_grad_value_ nn.utils.clip_grad_norm autograd.grad"))
+def _on_gradients(ev: Evaluator, args: Arguments) -> Value:
+    return ev.unknown("gradients aren't followed")
+
+
+@models("torch.cuda.is_available")
+def _has_gpu(ev: Evaluator, args: Arguments) -> Value:
+    return data.boolean(algebra.apply(Function("torch.cuda.is_available", "bool", free=True)))
+
+
+@models("torch.get_default_dtype")
+def _default_dtype(ev: Evaluator, args: Arguments) -> Value:
+    return data.unknown(algebra.apply(Function("float_dtype")), quiet=True)
+
+
+# What holds for each of float16, float32 and float64.
+_LIMITS = {
+    **dict.fromkeys(("eps", "tiny", "smallest_normal", "resolution"), Domain("real", ZERO, algebra.const(0.01), True)),
+    "max": Domain("real", algebra.const(65504)),
+    "min": Domain("real", high=algebra.const(-65504)),
+}
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class FloatLimits(Native):
+    dtype: Term
+
+    def attribute(self, ev: Evaluator, name: str) -> Value | None:
+        if name not in _LIMITS:
+            return None
+        return Data(within(algebra.apply(Function(f"finfo.{name}", "real"), self.dtype), _LIMITS[name]), "float")
+
+
+models("torch.finfo", "numpy.finfo")(lambda ev, args: FloatLimits(ev.describe(args.get(0) or data.NONE)))
+
+
+def optimiser(ev: Evaluator, name: str, args: Arguments) -> Value:
+    """The tensors that it is handed change from now on, as parameters already do."""
+
+    def release(value: Value, depth: int) -> None:
+        if isinstance(value, Data) and value.kind == "tensor" and not is_parameter(ev, value):
+            spoil(ev, value, name)
+        elif depth and (isinstance(value, Seq) or (isinstance(value, Container) and value.kind != "iterator")):
+            for part in value.parts if isinstance(value, Seq) else ev.heap.content(value):
+                if isinstance(part, Item):
+                    release(part.value, depth - 1)
+
+    release(args.get(0, "params") or data.NONE, 4)
+    return ev.unknown(f"`{name}` is not modelled")
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class TensorDataset(Native):
+    tensors: Seq
+
+    def type_names(self) -> tuple[str, ...]:
+        return "torch.utils.data.TensorDataset", "torch.utils.data.Dataset"
+
+    def attribute(self, ev: Evaluator, name: str) -> Value | None:
+        if name == "__len__":
+            return Builtin(name, lambda ev, args: data.integer(ev.length(ev.subscript(self.tensors, data.literal(0)))))
+        if name == "__getitem__":
+            return Builtin(name, lambda ev, args: Seq(ev.collect(self.tensors.parts, _at(ev, args))))
+        return self.tensors if name == "tensors" else None
+
+
+def _at(ev: Evaluator, args: Arguments) -> Callable[[Value], Value]:
+    return lambda tensor: ev.subscript(tensor, args.get(0) or data.NONE)
+
+
+@models("torch.utils.data.TensorDataset")
+def _tensor_dataset(ev: Evaluator, args: Arguments) -> Value:
+    return TensorDataset(Seq((*sequences.items(args.positional), *args.more_positional)))
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Loader(Native):
+    """Each pass gives as many batches as the last, but new ones."""
+
+    dataset: Value
+    batch_size: Value
+    count: Term
+    collates: bool  # in the default way
+
+    def type_names(self) -> tuple[str, ...]:
+        return ("torch.utils.data.DataLoader",)
+
+    def attribute(self, ev: Evaluator, name: str) -> Value | None:
+        if name == "__len__":
+            return Builtin(name, lambda ev, args: data.integer(self.count))
+        return {"dataset": self.dataset, "batch_size": self.batch_size}.get(name)
+
+    def parts(self, ev: Evaluator) -> Parts:
+        batches = ev.unknown("it comes from a data loader")
+        known = isinstance(self.dataset, TensorDataset) and self.collates
+        columns = sequences.concrete(self.dataset.tensors.parts) if known else None  # type: ignore[attr-defined]
+
+        def batch(index: Term) -> Value:
+            whole = sequences.unknown_element(batches, index)
+            if columns is None:
+                return whole
+            return sequences.tuple_of(*(_rows(as_tensor(ev, column), whole.term) for column in columns))
+
+        return sequences.indexed(ev, self.count, batch)
+
+
+def _rows(column: Data, batch: Term) -> Data:
+    size = shapes.dim(shapes.unknown_shape(batch), 0)
+    term = algebra.select(column.term, algebra.apply(Function("batch"), batch))
+    return data.tensor(term, shapes.replaced(data.shape_of(column), 0, size), column.dtype)
+
+
+@models("torch.utils.data.DataLoader", keeps_choices=True)
+def _loader(ev: Evaluator, args: Arguments) -> Value:
+    count = within(ev.leaf("len(loader)", "int", reason="it is the length of a data loader"), NATURAL)
+    size = args.get(1, "batch_size") or data.literal(1)
+    collates = data.is_none(args.get(6, "collate_fn")) and not args.is_open and not data.is_none(size)
+    return Loader(args.get(0, "dataset") or data.NONE, size, count, collates)
+
+
+library_class("torch.utils.data.Dataset", None, {"__init__": _no_effect})
