@@ -16,7 +16,7 @@ from pyroguard.library.distributions.laws import Distribution, with_law
 from pyroguard.library.distributions.transforms import LINE, PREFIX, Onto, Transform, pushed
 from pyroguard.values import data, sequences
 from pyroguard.values.merging import alternatives, merge, terms_in
-from pyroguard.values.model import Builtin, Data, Instance, Item, Parts, Rest, Run, Seq, Value
+from pyroguard.values.model import MISSING, Builtin, Data, Instance, Item, Parts, Rest, Run, Seq, Value
 from pyroguard.values.protocol import Arguments, Evaluator, arguments
 
 TRANSFORM, CONDITIONAL_TRANSFORM = f"{PREFIX}.Transform", f"{PREFIX}.ConditionalTransform"
@@ -204,4 +204,4 @@ def instance_attribute(ev: Evaluator, args: Arguments) -> Value:
     if name in ("with_cache", "clear_cache"):
         return Builtin(name, lambda ev, args: instance)
     found = built.attribute(ev, name) if isinstance(built, Transform) and name else None
-    return found or ev.unknown(f"`{name}` of a transform is not modelled")
+    return found or MISSING

@@ -27,7 +27,7 @@ from pyroguard.library.registry import method, models
 from pyroguard.library.torch.sizes import as_tensor, size_value
 from pyroguard.logic import shapes
 from pyroguard.values import data
-from pyroguard.values.model import Builtin, Data, Instance, Value
+from pyroguard.values.model import MISSING, Builtin, Data, Instance, Value
 from pyroguard.values.protocol import Arguments, Evaluator
 
 Method = Callable[[Evaluator, Distribution, Arguments], Value]
@@ -243,7 +243,7 @@ def inherited_attribute(ev: Evaluator, args: Arguments) -> Value:
 
     def read(underlying: Distribution) -> Value:
         found = underlying.attribute(ev, name) if name else None
-        return found or ev.unknown(f"`{name}` of a distribution is not modelled")
+        return found or MISSING
 
     return with_underlying(ev, instance, read)
 
