@@ -8,6 +8,7 @@ from pyroguard.library.pyro import (  # noqa: F401
     engines,
     handlers,
     lifting,
+    markov,
     messengers,
     modules,
     params,

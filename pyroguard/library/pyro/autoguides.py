@@ -11,11 +11,11 @@ from pyroguard.library.pyro.modules import NAME, PYRO_MODULE
 from pyroguard.library.pyro.prototypes import Family, first_arguments, guide_law, run_prototype, send_guide_site
 from pyroguard.library.pyro.sides import MODEL
 from pyroguard.library.pyro.sites import point_law
-from pyroguard.library.pyro.stack import Forward, Handler, Site, Stack, active, optional, untraced
+from pyroguard.library.pyro.stack import Forward, Handler, Site, Stack, active, lost, optional, untraced
 from pyroguard.library.registry import Model, library_class
 from pyroguard.library.torch.modules import initialise, on_instance
 from pyroguard.values import data
-from pyroguard.values.model import Class, Data, Instance, Native, Value
+from pyroguard.values.model import Class, Data, Instance, Value
 from pyroguard.values.protocol import Arguments, Evaluator, arguments
 
 _PACKAGE = "pyro.infer.autoguide"
@@ -23,14 +23,6 @@ _PARTS, _PLATES, _CALLABLE = "<parts>", "<create_plates>", "<callable>"
 _NOISE_METHODS = ("get_posterior", "get_base_dist", "get_transform", "sample_latent")
 _QUERIES = """median quantiles get_posterior get_base_dist get_transform sample_latent _loc_scale _unpack_latent
     upstream_value get_deltas"""
-
-
-@dataclass(frozen=True, slots=True, eq=False)
-class _Draws(Native):
-    """Kept on each guide, to show that calling it may draw sites."""
-
-    def is_quiet(self) -> bool:
-        return False
 
 
 def keep_model(ev: Evaluator, guide: Instance, args: Arguments) -> Value:
@@ -41,7 +33,6 @@ def keep_model(ev: Evaluator, guide: Instance, args: Arguments) -> Value:
         NAME: data.literal(guide.cls.name.rpartition(".")[2]),
         _PLATES: args.get(None, "create_plates") or data.NONE,
         _PARTS: ev.heap.allocate("list"),
-        "_pyro_draws": _Draws(),
     }
     for name, value in fields.items():
         ev.heap.set(guide.address, name, value)
@@ -50,6 +41,11 @@ def keep_model(ev: Evaluator, guide: Instance, args: Arguments) -> Value:
 
 def _learnt(ev: Evaluator, args: Arguments) -> Value:
     return ev.unknown("it is something that the guide has learnt")
+
+
+def outside_a_pair(ev: Evaluator) -> Value:
+    """Calling a guide where no engine sees it. Its model doesn't run again, so it needs no arguments."""
+    return lost(ev, "it is drawn from the guide")
 
 
 def other_attribute(ev: Evaluator, guide: Instance, args: Arguments) -> Value:
@@ -67,7 +63,8 @@ def _set_up(ev: Evaluator, guide: Instance, args: Arguments) -> Value:
 
 def _frozen_forward(family: Family, ev: Evaluator, guide: Instance, args: Arguments) -> Value:
     if ev.state(Stack).party is None:
-        return _set_up(ev, guide, args)
+        first_arguments(ev, guide, args)
+        return outside_a_pair(ev)
     if any(overrides(ev, guide, name) for name in _NOISE_METHODS):
         family = replace(family, exact=False)
     drawn = ev.heap.allocate("dict")
@@ -151,7 +148,7 @@ def _list_forward(ev: Evaluator, guide: Instance, args: Arguments) -> Value:
     if inside:
         _create_plates(ev, guide, args)
     ev.for_each(ev.parts(ev.heap.get(guide.address, _PARTS)), run)
-    return drawn if inside else _learnt(ev, args)
+    return drawn if inside else outside_a_pair(ev)
 
 
 library_class(
@@ -217,7 +214,7 @@ def _messenger(name: str, base: Class, package: str = _PACKAGE) -> Class:
 
     def call(ev: Evaluator, guide: Instance, args: Arguments) -> Value:
         if ev.state(Stack).party is None:
-            return _learnt(ev, args)
+            return outside_a_pair(ev)
         drawn = ev.heap.allocate("dict")
         with active(ev, _Interleaved(guide, family, drawn)):
             ev.call(ev.heap.get(guide.address, MODEL), args)

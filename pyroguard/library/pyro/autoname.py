@@ -24,8 +24,6 @@ _PACKAGE = "pyro.contrib.autoname"
 
 @dataclass(frozen=True, slots=True, eq=False)
 class _Scope(Handler):
-    renames: ClassVar[bool] = True
-
     prefix: Term | None
     inner: bool = False
 
@@ -57,7 +55,6 @@ def _scope(ev: Evaluator, args: Arguments) -> Handler:
 @dataclass(frozen=True, slots=True, eq=False)
 class _NameCount(Handler):
     acts_on: ClassVar[tuple[str, ...]] = ("scope",)
-    renames: ClassVar[bool] = True
 
     counts: int = 0
 

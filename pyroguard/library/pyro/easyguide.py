@@ -11,7 +11,7 @@ from pyroguard.calculus.domains import Shape
 from pyroguard.calculus.terms import Function, Term
 from pyroguard.library.distributions import supports
 from pyroguard.library.distributions.laws import with_law
-from pyroguard.library.pyro.autoguides import keep_model, other_attribute
+from pyroguard.library.pyro.autoguides import keep_model, other_attribute, outside_a_pair
 from pyroguard.library.pyro.caches import once
 from pyroguard.library.pyro.modules import PYRO_MODULE
 from pyroguard.library.pyro.plates import Plate, plate
@@ -36,7 +36,7 @@ class _Calls(dict[int, tuple[Arguments, int]]):
 
 def _forward(ev: Evaluator, guide: Instance, args: Arguments) -> Value:
     if ev.state(Stack).party is None:
-        return ev.unknown("it is drawn from the guide")
+        return outside_a_pair(ev)
     calls = ev.state(_Calls)
     calls[guide.address] = args, new_address()
     try:

@@ -17,11 +17,32 @@ from pyroguard.library.pyro.params import Declaration, declaration, read_param
 from pyroguard.library.pyro.sites import send_deterministic
 from pyroguard.library.pyro.stack import Site, name_of, random_draw, send
 from pyroguard.library.registry import VALUES, library_class, models
-from pyroguard.library.torch.modules import MODULE, add_module, initialise, is_module, named_children, on_instance
+from pyroguard.library.torch.modules import (
+    MODULE,
+    UNNAMED,
+    add_module,
+    held_list,
+    initialise,
+    is_module,
+    named_children,
+    on_instance,
+)
 from pyroguard.library.torch.parameters import is_parameter
 from pyroguard.values import data, sequences
-from pyroguard.values.merging import alternatives
-from pyroguard.values.model import MISSING, Bound, Builtin, Choice, Class, Data, Instance, Native, Value, new_address
+from pyroguard.values.merging import alternatives, objects_in
+from pyroguard.values.model import (
+    MISSING,
+    Bound,
+    Builtin,
+    Choice,
+    Class,
+    Data,
+    Instance,
+    Native,
+    Seq,
+    Value,
+    new_address,
+)
 from pyroguard.values.protocol import Arguments, Evaluator, arguments
 
 NAME = "<pyro name>"
@@ -98,6 +119,9 @@ def _adopt(ev: Evaluator, parent: Instance, name: Term, child: Value, depth: int
         ev.heap.set(child.address, _ROOT, _root(ev, parent))
         for key, grandchild in named_children(ev, child):
             _adopt(ev, child, algebra.const(key), grandchild, depth + 1)
+        for grandchild in objects_in(Seq(held_list(ev, child, UNNAMED))):
+            unknown = ev.leaf("child", "str", reason="its place in the module that holds it isn't known")
+            _adopt(ev, child, unknown, grandchild, depth + 1)
 
 
 @contextmanager

@@ -17,7 +17,7 @@ from pyroguard.library.registry import models
 from pyroguard.library.torch.sizes import as_tensor
 from pyroguard.logic import shapes
 from pyroguard.values import data, sequences
-from pyroguard.values.merging import alternatives, guarded, merge
+from pyroguard.values.merging import guarded, merge
 from pyroguard.values.model import Data, Item, Native, Parts, Run, Seq, Value, new_address
 from pyroguard.values.protocol import Arguments, Evaluator
 
@@ -224,25 +224,3 @@ def _plate_stack(ev: Evaluator, args: Arguments) -> Value:
     if prefix is None or sizes is None:
         return _UnknownPlates()
     return _PlateStack(name_of(ev, prefix), sizes, data.integer_of(args.get(2, "rightmost_dim")) or -1)
-
-
-@dataclass(frozen=True, slots=True, eq=False)
-class _Markov(Handler):
-    """It changes how sites are enumerated, and nothing else."""
-
-    iterable: Value = data.NONE
-
-    def parts(self, ev: Evaluator) -> Parts | None:
-        return None if data.is_none(self.iterable) else ev.parts(self.iterable)
-
-    def loop_context(self) -> Value | None:
-        return self.iterable.loop_context() if isinstance(self.iterable, Native) else None
-
-
-@models("pyro.markov", "pyro.poutine.markov")
-def _markov(ev: Evaluator, args: Arguments) -> Value:
-    subject = args.get(0, "fn")
-    if subject is None or data.is_none(subject):
-        return _Markov()
-    iterable = any(isinstance(one, (Plate, Seq, Data)) or hasattr(one, "kind") for _, one in alternatives(subject))
-    return _Markov(subject) if iterable else subject

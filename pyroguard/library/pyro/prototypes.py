@@ -116,8 +116,10 @@ class _FirstCalls(dict[int, tuple[tuple[Term, ...], Arguments]]):
 
 def first_arguments(ev: Evaluator, guide: Instance, args: Arguments) -> Arguments:
     """The arguments that the guide is frozen on: these, except where those of its first call visibly differ."""
+    if args.is_open:
+        return args
     path, first = ev.state(_FirstCalls).setdefault(guide.address, (ev.path(), args))
-    if first is args or not set(path) <= set(ev.path()) or first.is_open or args.is_open:
+    if first is args or not set(path) <= set(ev.path()):
         return args
     if len(first.positional) != len(args.positional) or first.keywords.keys() != args.keywords.keys():
         return first if not any(term.variables for value in first.values() for term in terms_in(value)) else args

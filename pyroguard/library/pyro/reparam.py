@@ -76,7 +76,6 @@ def _is_a(distribution: Value, name: str) -> bool:
 @dataclass(frozen=True, slots=True, eq=False)
 class _Reparam(Keyed):
     kind: ClassVar[str] = "reparam"
-    renames: ClassVar[bool] = True
 
     def handle(self, ev: Evaluator, site: Site, forward: Forward) -> Value:
         if not site.is_draw:

@@ -21,7 +21,7 @@ from pyroguard.library.distributions.laws import draw
 from pyroguard.library.distributions.supports import draws_in, shows
 from pyroguard.values import data, sequences
 from pyroguard.values.model import Bound, Data, Native, Parts, Value
-from pyroguard.values.protocol import Arguments, Evaluator
+from pyroguard.values.protocol import Arguments, Drawn, Evaluator
 
 Party = Literal["guide", "model"]
 NO_LAW = Law("Unit", Support("point", point=algebra.ZERO))
@@ -68,7 +68,6 @@ class Handler(Native):
 
     acts_on: ClassVar[tuple[str, ...]] = ()  # beside samples: "param", "subsample", "scope"
     is_prototype: ClassVar[bool] = False  # the code under it runs only once, to shape a guide
-    renames: ClassVar[bool] = False
 
     def handle(self, ev: Evaluator, site: Site, forward: Forward) -> Value:
         return forward(site)
@@ -157,6 +156,8 @@ def send(ev: Evaluator, site: Site) -> Value:
 
     def offer(count: int, site: Site) -> Value:
         if count == 0:
+            if site.is_draw:
+                mark(ev, Drawn())
             return untraced(ev, site)
         return handlers[count - 1].handle(ev, site, lambda passed: offer(count - 1, passed))
 
@@ -192,7 +193,9 @@ def label(name: Term) -> str:
 
 def lost(ev: Evaluator, reason: str, advice: str | None = None) -> Data:
     """Give up on what happens here, which matters only in a pair."""
-    if ev.state(Stack).party is not None:
+    if ev.state(Stack).party is None:
+        mark(ev, Drawn())
+    else:
         ev.opaque(reason, advice)
     return ev.unknown(reason)
 
