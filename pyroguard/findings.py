@@ -38,6 +38,7 @@ RULES = {
         Rule("invalid-parameter", "warning", "A distribution's parameter can leave its domain."),
         Rule("unverified", "note", "Why a pair could be neither proved nor refuted."),
         Rule("unused-ignore", "note", "An ignore comment hides nothing."),
+        Rule("invalid-annotation", "error", "A `guide-for` comment can't be followed."),
         Rule("unreadable-file", "error", "A file could not be read or parsed."),
         Rule("internal-error", "error", "pyroguard failed on a file or a pair."),
     )

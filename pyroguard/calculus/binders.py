@@ -92,7 +92,7 @@ def map_terms(node: T, function: Callable[[Term], Term]) -> T:
         items = tuple(map_terms(item, function) for item in node)
         if any(new is not old for new, old in zip(items, node, strict=True)):
             result = items
-    elif hasattr(type(node), "__dataclass_fields__"):
+    elif hasattr(type(node), "__dataclass_fields__") and not getattr(node, "keeps_terms", False):
         changes = {}
         for name in result.__dataclass_fields__:
             old = getattr(node, name)

@@ -1,0 +1,1 @@
+"""What Python means: a partial evaluator over libcst that leaves a calculus program behind."""

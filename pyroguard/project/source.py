@@ -40,6 +40,7 @@ class Source:
                 self.cell_faults[cell.number] = fault
         self.skipped_cells: tuple[int, ...] = tuple(self.cell_faults)
         self.modules: tuple[cst.Module, ...] = tuple(part.module for part in self._parts)
+        self.codes = tuple(part.cell.code for part in self._parts)
         self._has_directives = any(part.directives for part in self._parts)
 
     def span(self, node: object) -> Span:

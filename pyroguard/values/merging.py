@@ -13,6 +13,7 @@ from pyroguard.calculus.terms import Term
 from pyroguard.logic import shapes
 from pyroguard.values import data
 from pyroguard.values.model import (
+    MISSING,
     Bound,
     Cell,
     Choice,
@@ -286,3 +287,43 @@ def objects_in(value: Value) -> list[Value]:
 
     transform(value, lambda term: term, note)
     return found
+
+
+def bound(value: Value) -> Value:
+    """The value on the paths where it isn't MISSING. On the others, reading it raises."""
+    if not isinstance(value, Choice):
+        return value
+    then, otherwise = bound(value.then), bound(value.otherwise)
+    if then is MISSING or otherwise is MISSING:
+        return otherwise if then is MISSING else then
+    return value if then is value.then and otherwise is value.otherwise else merge(value.test, then, otherwise)
+
+
+def presence(value: Value) -> Term:
+    """Where the value isn't MISSING."""
+    if isinstance(value, Choice):
+        return algebra.ite(value.test, presence(value.then), presence(value.otherwise))
+    return algebra.const(value is not MISSING)
+
+
+def tuple_of(*values: Value) -> Seq:
+    return Seq(tuple(Item(value) for value in values))
+
+
+def values_in(value: Value) -> Iterator[Value]:
+    """The value and each one inside it, outermost first, without following the heap."""
+    pending: list[object] = [value]
+    while pending:
+        held = pending.pop()
+        if isinstance(held, Value):
+            yield held
+        if type(held) is tuple:
+            pending += held
+        elif type(held) is dict:
+            pending += held.values()
+        elif isinstance(held, (Seq, Choice, Bound, Slice, Native, Item, Run, Rest)) or _is_arguments(held):
+            pending += (getattr(held, name) for name in getattr(held, "__dataclass_fields__", ()))
+
+
+def _is_arguments(held: object) -> bool:
+    return hasattr(held, "more_positional")

@@ -34,6 +34,7 @@ new_address = itertools.count(1).__next__
 
 class Value:
     __slots__ = ()
+    keeps_terms = True  # inside an event, `map_terms` leaves it alone
 
 
 class Cell(NamedTuple):
@@ -239,6 +240,10 @@ class Native(Value):
 
     def wrapped(self) -> Value | None:
         """The callable that it wraps, as a handler or a `partial` does."""
+        return None
+
+    def describe(self, ev: Evaluator) -> Term | None:
+        """A term that determines it."""
         return None
 
     def is_quiet(self) -> bool:

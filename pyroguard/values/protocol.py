@@ -63,6 +63,27 @@ class Assumed(Event):
     text: str
 
 
+@dataclass(frozen=True, slots=True)
+class Drawn(Event):
+    """A site that no engine sees here, but would if this code ran in a pair."""
+
+
+@dataclass(frozen=True, slots=True)
+class NoneTested(Event):
+    """The code asks whether an unknown value is None, so it may well be."""
+
+    test: Term
+
+
+@dataclass(frozen=True, slots=True)
+class Misfit(Event):
+    """A call's arguments don't bind."""
+
+    function: str
+    function_place: Place
+    why: str
+
+
 class Evaluator(Protocol):
     """Every operation takes Choices, runs the user's special methods, and falls back to an unknown value.
 
@@ -199,6 +220,12 @@ class Evaluator(Protocol):
 class Library(Protocol):
     def lookup(self, name: str) -> Value | None:
         """The model of a dotted name, such as "builtins.len" or "math.pi"."""
+
+    def canonical(self, name: str) -> str:
+        """One name for all the spellings of a dotted name."""
+
+    def draws_sites(self, builtin: str) -> bool:
+        """Whether the modelled function of this name may draw a site."""
 
     def owns(self, module: str) -> bool:
         """Whether the module is modelled, so that its source isn't read even where the project holds it."""

@@ -10,8 +10,11 @@ from pyroguard.calculus.binders import fold
 from pyroguard.calculus.terms import Function, Term
 from pyroguard.logic import shapes
 from pyroguard.values import data
+from pyroguard.values.merging import bound as bound
 from pyroguard.values.merging import entry, merge, substitute_parts
-from pyroguard.values.model import MISSING, Choice, Data, Item, Part, Parts, Rest, Run, Seq, Value
+from pyroguard.values.merging import presence as presence
+from pyroguard.values.merging import tuple_of as tuple_of
+from pyroguard.values.model import MISSING, Data, Item, Part, Parts, Rest, Run, Seq, Value
 from pyroguard.values.protocol import Evaluator
 
 MAX_EXPANSION = 1024
@@ -20,10 +23,6 @@ _CONTAINS = Function("contains", "bool")
 
 def items(values: Iterable[Value]) -> Parts:
     return tuple(Item(value) for value in values)
-
-
-def tuple_of(*values: Value) -> Seq:
-    return Seq(items(values))
 
 
 def indexed(ev: Evaluator, count: Term, element: Callable[[Term], Value]) -> Parts:
@@ -302,20 +301,3 @@ def store(ev: Evaluator, entries: Parts, key: Value, value: Value) -> Parts:
         updated.append(part)
     absent = algebra.not_(algebra.or_(*present))
     return tuple(updated) if absent is FALSE else (*updated, Item(tuple_of(key, value), absent))
-
-
-def bound(value: Value) -> Value:
-    """The value on the paths where it isn't MISSING. On the others, reading it raises."""
-    if not isinstance(value, Choice):
-        return value
-    then, otherwise = bound(value.then), bound(value.otherwise)
-    if then is MISSING or otherwise is MISSING:
-        return otherwise if then is MISSING else then
-    return value if then is value.then and otherwise is value.otherwise else merge(value.test, then, otherwise)
-
-
-def presence(value: Value) -> Term:
-    """Where the value isn't MISSING."""
-    if isinstance(value, Choice):
-        return algebra.ite(value.test, presence(value.then), presence(value.otherwise))
-    return algebra.const(value is not MISSING)

@@ -1,0 +1,183 @@
+"""One file to its pairs' verdicts: find the pairs, translate them, infer their types, and compare those."""
+
+from __future__ import annotations
+
+import dataclasses
+import os
+from collections import defaultdict
+from dataclasses import dataclass
+from pathlib import Path
+
+from pyroguard.calculus import algebra
+from pyroguard.calculus.binders import substitution
+from pyroguard.calculus.commands import Abort, Bnd, Call, Command, Loop, Mark, Program, Sample, commands_of
+from pyroguard.compare.outcome import Outcome, Setting
+from pyroguard.compare.pair import compare
+from pyroguard.findings import VERDICTS_BEST_FIRST, Finding, Inference, PairReport, Report, Side
+from pyroguard.frontend.machine import Limits
+from pyroguard.guidetypes.infer import infer
+from pyroguard.guidetypes.syntax import Typing
+from pyroguard.guidetypes.wellformed import defects
+from pyroguard.pairs import declared, uncalled
+from pyroguard.pairs.occasions import Occasion, Step, Title
+from pyroguard.pairs.script import Script
+from pyroguard.pairs.stepping import translate
+from pyroguard.project.options import NamedPair, split_target
+from pyroguard.project.project import Project
+from pyroguard.project.text import absolute
+from pyroguard.values.protocol import Assumed
+
+# Where a proof fails, these translations look for a fault, or find that the loops and calls really end.
+SEARCH_LIMITS = tuple(
+    Limits(steps=40_000, unrolled_turns=256, unrolled_effort=30_000, depth=depth) for depth in (1, 2, 3, 5)
+)
+
+
+@dataclass(frozen=True, slots=True)
+class CheckedPair:
+    """A pair's report, and the step that decided it."""
+
+    report: PairReport
+    model: Program
+    guide: Program
+    model_type: Typing
+    guide_type: Typing
+    outcome: Outcome
+    occasion: Occasion
+
+
+def analyse_file(project: Project, path: Path, inference: Inference | None = None) -> Report:
+    checked, findings = _check(*_find(project, path, inference))
+    return Report(tuple(pair.report for pair in checked), tuple(findings))
+
+
+def check_file(project: Project, path: Path, inference: Inference | None = None) -> list[CheckedPair]:
+    return _check(*_find(project, path, inference))[0]
+
+
+def analyse_named(project: Project, pair: NamedPair) -> Report:
+    return Report(tuple(checked.report for checked in check_named(project, pair)))
+
+
+def check_named(project: Project, pair: NamedPair) -> list[CheckedPair]:
+    """Where the guide's file hands this pair to an engine, those calls say what its inputs are."""
+    script = Script(project, absolute(split_target(pair.guide)[0]), pair.inference)
+    visible = list(script.occasions)
+    declared.by_name(script, pair)
+    named = script.occasions[len(visible) :]
+    wanted = {(occasion.model, occasion.guide) for occasion in named}
+    chosen = [occasion for occasion in visible if (occasion.model, occasion.guide) in wanted] or named
+    for occasion in chosen:
+        occasion.origin = "named"
+    return _check(script, chosen, [])[0]
+
+
+def _find(project: Project, path: Path, inference: Inference | None) -> tuple[Script, list[Occasion], list[Finding]]:
+    script = Script(project, path, inference)
+    uncalled.explore(script)
+    findings = [
+        Finding("invalid-annotation", "error", f"this `guide-for` can't be followed: {why}", guide.plain.place.span())
+        for guide, why in declared.by_annotation(script)
+        if guide.plain.place is not None
+    ]
+    declared.by_convention(script)
+    return script, _best_witnessed([*script.occasions, *script.idle_engines()]), findings
+
+
+def _best_witnessed(occasions: list[Occasion]) -> list[Occasion]:
+    """A pair's visible engine calls say what its inputs are, so they make its other occasions needless."""
+    rank = {"named": 0, "engine": 0, "uncalled": 1, "annotation": 2, "convention": 3}
+    best: dict[object, int] = {}
+    for occasion in occasions:
+        best[_key(occasion)] = min(rank[occasion.origin], best.get(_key(occasion), 3))
+    return [occasion for occasion in occasions if rank[occasion.origin] == best[_key(occasion)]]
+
+
+def _key(occasion: Occasion) -> tuple[Title, Title | None, Inference]:
+    return occasion.model, occasion.guide, occasion.call.engine.inference
+
+
+def _check(
+    script: Script, occasions: list[Occasion], findings: list[Finding]
+) -> tuple[list[CheckedPair], list[Finding]]:
+    groups: dict[object, list[CheckedPair]] = defaultdict(list)
+    for occasion in occasions:
+        if occasion.guide is None:
+            continue
+        try:
+            groups[_key(occasion)] += _check_occasion(script, occasion)
+        except Exception as error:
+            if os.environ.get("PYROGUARD_DEBUG"):
+                raise
+            message = f"pyroguard failed on `{occasion.guide.name}`: {type(error).__name__}: {error}"
+            findings.append(Finding("internal-error", "error", message, occasion.guide.place.span()))
+    return [_worst(group) for group in groups.values() if group], findings
+
+
+def _check_occasion(script: Script, occasion: Occasion) -> list[CheckedPair]:
+    steps = translate(script.ev, occasion)
+    if occasion.origin not in ("named", "engine") and not _is_a_pair(steps[0], occasion):
+        return []
+    checked = [_compare(occasion, step) for step in steps]
+    if checked[0].outcome.verdict == "unknown" and _is_open_ended(steps[0]):
+        for limits in SEARCH_LIMITS:
+            step = translate(script.ev, occasion, limits)[0]
+            bounded = _compare(occasion, step)
+            if bounded.outcome.verdict != "unknown":
+                checked[0] = bounded
+                break
+            if not any(isinstance(command, Abort) and command.cutoff for command in _commands(step)):
+                break
+    return checked
+
+
+def _commands(step: Step) -> list[Command]:
+    return [command for program in (step.model, step.guide) if program for command in commands_of(program)]
+
+
+def _is_open_ended(step: Step) -> bool:
+    return any(isinstance(command, (Loop, Call)) for command in _commands(step))
+
+
+def _is_a_pair(step: Step, occasion: Occasion) -> bool:
+    """An abstract class's methods aren't one, nor are two functions that merely have the conventional names."""
+    for program in (step.model, step.guide):
+        body = program and program.body
+        if isinstance(body.steps[-1] if isinstance(body, Bnd) else body, Abort):
+            return occasion.origin == "annotation"
+    return occasion.origin != "convention" or any(isinstance(command, Sample) for command in _commands(step))
+
+
+def _compare(occasion: Occasion, step: Step) -> CheckedPair:
+    assert step.guide is not None and occasion.guide is not None
+    engine = occasion.call.engine
+    model_type, guide_type = infer(step.model, "model"), infer(step.guide, "guide")
+    broken = defects(model_type) + defects(guide_type) if os.environ.get("PYROGUARD_DEBUG") == "types" else []
+    assert not broken, broken
+    solved = substitution(occasion.solutions)
+    path = (*map(solved, occasion.path), *(algebra.le(algebra.ZERO, index) for index in occasion.indices))
+    enumerates = bool(engine.enumerates.data) if engine.enumerates.is_const and occasion.has_engine else None
+    setting = Setting(
+        engine.inference, enumerates, engine.prior_fills_gaps, path, engine.loss or engine.name, engine.place
+    )
+    outcome = compare(model_type, guide_type, setting)
+    marks = (command.event for command in _commands(step) if isinstance(command, Mark))
+    assumes = dict.fromkeys((*(event.text for event in marks if isinstance(event, Assumed)), *outcome.assumes))
+    sides = (Side(title.name, title.place.span()) for title in (occasion.model, occasion.guide))
+    model, guide = sides
+    report = PairReport(
+        model, guide, engine.inference, outcome.verdict, outcome.findings, tuple(assumes), occasion.origin
+    )
+    return CheckedPair(report, step.model, step.guide, model_type, guide_type, outcome, occasion)
+
+
+def _worst(group: list[CheckedPair]) -> CheckedPair:
+    worst = max(group, key=lambda checked: VERDICTS_BEST_FIRST.index(checked.report.verdict))
+    findings: dict[object, Finding] = {}
+    for checked in (worst, *group):
+        for finding in checked.report.findings:
+            if finding.rule != "unverified" or worst.report.verdict == "unknown":
+                findings.setdefault((finding.rule, finding.site, finding.span), finding)
+    assumes = dict.fromkeys(text for checked in group for text in checked.report.assumes)
+    report = dataclasses.replace(worst.report, findings=tuple(findings.values()), assumes=tuple(assumes))
+    return dataclasses.replace(worst, report=report)

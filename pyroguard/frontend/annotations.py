@@ -1,0 +1,101 @@
+"""What the user states for the checker: `Annotated[...]` ranges and `# pyroguard: no-sites`."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import libcst as cst
+
+from pyroguard.frontend import variables
+from pyroguard.frontend.scopes import dotted, parameters
+from pyroguard.values import sequences
+from pyroguard.values.merging import alternatives
+from pyroguard.values.model import MISSING, Class, Closure, Data, External, Instance, Seq, Value
+
+if TYPE_CHECKING:
+    from pyroguard.frontend.machine import Machine
+
+ANNOTATED = ("typing.Annotated", "typing_extensions.Annotated")
+
+
+def metadata(ev: Machine, annotation: cst.Annotation | None) -> Value:
+    """The metadata of an `Annotated` type, or MISSING. No other annotation is evaluated."""
+    node = annotation and annotation.annotation
+    if isinstance(node, cst.Subscript):
+        wanted = (dotted(node.value) or "").endswith("Annotated")
+        found = ev.evaluate(node) if wanted else MISSING
+    else:
+        found = variables.load(ev, node.value) if isinstance(node, cst.Name) else MISSING
+    return found if isinstance(found, Seq) and found.kind == "annotated" else MISSING
+
+
+def with_metadata(ev: Machine, value: Value, held: Value) -> Value:
+    if isinstance(held, Seq):
+        for piece in sequences.concrete(held.parts) or ():
+            value = ev.split(value, lambda one: ev.library.annotated(ev, one, piece))  # noqa: B023
+    return value
+
+
+def apply(ev: Machine, value: Value, annotation: cst.Annotation | None) -> Value:
+    return value if annotation is None else with_metadata(ev, value, metadata(ev, annotation))
+
+
+def on_attribute(ev: Machine, holder: Value, name: str, value: Value) -> Value:
+    if not (ev.has_hints and isinstance(holder, Instance)):
+        return value
+    trust = ev.member(holder.cls, f"<no-sites>{name}")
+    if isinstance(trust, Data):
+        vouch(ev, value, trust.term.data)
+    return with_metadata(ev, value, ev.member(holder.cls, f"<hint>{name}"))
+
+
+def no_sites(ev: Machine, node: cst.CSTNode) -> str | None:
+    """How a verdict names the `no-sites` comment on this node, if there is one."""
+    source = ev.frame.scope.source
+    for directive in source.directives(node) if source else ():
+        if directive.word == "no-sites":
+            return f"the `no-sites` annotation at {source and source.display}:{directive.line}"
+    return None
+
+
+def vouch(ev: Machine, value: Value, trust: str) -> None:
+    """Take the user's word that the value draws no sites, wherever it goes."""
+    for _, alternative in alternatives(value):
+        if isinstance(alternative, Data):
+            ev.vouched[alternative.term] = trust
+        elif isinstance(alternative, External):
+            ev.vouched_names[alternative.name] = trust
+        elif isinstance(alternative, Instance):
+            ev.trusted_classes[alternative.cls.address] = trust
+
+
+def on_class(ev: Machine, cls: Class, node: cst.ClassDef) -> None:
+    trust = no_sites(ev, node) or ev.vouched_names.get(f"{ev.frame.scope.module.name}.{cls.name}")
+    if trust is not None:
+        ev.trusted_classes[cls.address] = trust
+
+
+def on_entry(
+    ev: Machine, function: Closure, node: cst.FunctionDef | cst.Lambda, values: dict[str, Value]
+) -> dict[str, Value]:
+    """The arguments under their parameters' annotations. A trusted function sets `ev.trust` for its run."""
+    if isinstance(node, cst.Lambda):
+        return values
+    receiver = ev.frame.receiver
+    if ev.trusted_classes and isinstance(receiver, Instance):
+        for cls in (receiver.cls, *receiver.cls.ancestors):
+            if isinstance(cls, Class):
+                ev.trust = ev.trust or ev.trusted_classes.get(cls.address)
+    if ev.vouched_names:
+        ev.trust = ev.trust or ev.trust_in(f"{ev.frame.scope.module.name}.{function.name}")
+    trust = no_sites(ev, node)
+    vouched = [p for p in parameters(node) if no_sites(ev, p.name)] if trust else []
+    ev.trust = ev.trust or (None if vouched else trust)
+    values = dict(values)
+    for parameter in parameters(node):
+        name = parameter.name.value
+        if trust and parameter in vouched:
+            vouch(ev, values[name], no_sites(ev, parameter.name) or trust)
+        if parameter.annotation is not None and isinstance(values[name], Data):
+            values[name] = apply(ev, values[name], parameter.annotation)
+    return values

@@ -1,0 +1,111 @@
+"""Operators on numbers, tensors and unknown data, element by element."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+from pyroguard.calculus import algebra
+from pyroguard.calculus.terms import Function, Term
+from pyroguard.logic import shapes
+from pyroguard.values import data
+from pyroguard.values.model import Data, Dtype, Kind
+
+Operation = Callable[[Term, Term], Term]
+
+_NUMERIC: dict[str, Operation] = {
+    "add": algebra.add,
+    "sub": algebra.sub,
+    "mul": algebra.mul,
+    "truediv": algebra.div,
+    "floordiv": algebra.floordiv,
+    "mod": algebra.mod,
+    "pow": algebra.power,
+}
+COMPARISONS: dict[str, Operation] = {
+    "lt": algebra.lt,
+    "le": algebra.le,
+    "gt": lambda left, right: algebra.lt(right, left),
+    "ge": lambda left, right: algebra.le(right, left),
+    "eq": algebra.eq,
+    "ne": lambda left, right: algebra.not_(algebra.eq(left, right)),
+}
+_LOGICAL: dict[str, Operation] = {
+    "and": algebra.and_,
+    "or": algebra.or_,
+    "xor": lambda left, right: algebra.ite(left, algebra.not_(right), right),
+}
+_BITWISE: dict[str, Callable[[int, int], int]] = {
+    "and": int.__and__,
+    "or": int.__or__,
+    "xor": int.__xor__,
+    "rshift": int.__rshift__,
+}
+
+
+def binary(operator: str, left: Data, right: Data) -> Data | None:
+    """None where the operator isn't elementwise on these."""
+    kinds = {left.kind, right.kind}
+    if kinds & {"str", "none"}:
+        return _on_text(operator, left, right)
+    if operator in COMPARISONS:
+        return _result(COMPARISONS[operator](left.term, right.term), "bool", left, right)
+    if operator == "add" and kinds == {"unknown"}:
+        shape = shapes.broadcast(data.shape_of(left), data.shape_of(right))
+        return Data(algebra.plus(left.term, right.term), "unknown", shape, quiet=left.quiet and right.quiet)
+    if operator in _NUMERIC:
+        term = _NUMERIC[operator](left.term, right.term)
+        exponent = algebra.number_of(right.term) if operator == "pow" else 0
+        fractional = operator == "truediv" or (exponent is not None and exponent < 0)
+        return _result(term, "float" if fractional else _promoted(left, right), left, right)
+    if operator in _LOGICAL and left.term.sort == right.term.sort == "bool":
+        return _result(_LOGICAL[operator](left.term, right.term), "bool", left, right)
+    if operator in ("lshift", *_BITWISE):
+        return _result(_bitwise(operator, left, right), _promoted(left, right), left, right)
+    return None
+
+
+def _bitwise(operator: str, left: Data, right: Data) -> Term:
+    if operator == "lshift":
+        return algebra.mul(left.term, algebra.power(algebra.const(2), right.term))
+    a, b = data.integer_of(left), data.integer_of(right)
+    if a is not None and b is not None and (b >= 0 or operator != "rshift"):
+        return algebra.const(_BITWISE[operator](a, b))
+    return algebra.apply(Function(operator), left.term, right.term)
+
+
+def _on_text(operator: str, left: Data, right: Data) -> Data | None:
+    kinds = {left.kind, right.kind}
+    if operator == "add" and kinds <= {"str", "unknown"}:
+        return data.string(algebra.text(left.term, right.term))
+    if operator in ("eq", "ne") or (operator in COMPARISONS and left.term.is_const and right.term.is_const):
+        return data.boolean(COMPARISONS[operator](left.term, right.term))
+    return None
+
+
+def _dtype(value: Data) -> Dtype | None:
+    return {"bool": "bool", "int": "long", "float": "float"}.get(value.kind, value.dtype)  # type: ignore[return-value]
+
+
+def _promoted(*operands: Data) -> Dtype | None:
+    dtypes = {_dtype(operand) for operand in operands}
+    return "float" if "float" in dtypes else None if None in dtypes else "long"
+
+
+def _result(term: Term, dtype: Dtype | None, *operands: Data) -> Data:
+    kinds = {operand.kind for operand in operands}
+    if kinds <= data.SCALAR_KINDS:
+        return Data(term, "bool" if dtype == "bool" else "float" if dtype == "float" else "int")
+    kind: Kind = "tensor" if "tensor" in kinds else "array" if "array" in kinds else "numeric"
+    return data.tensor(term, shapes.broadcast(*map(data.shape_of, operands)), dtype, kind)
+
+
+def unary(operator: str, value: Data) -> Data | None:
+    if value.kind in ("str", "none"):
+        return None
+    if operator != "invert":
+        return _result(algebra.neg(value.term) if operator == "neg" else data.number(value), _promoted(value), value)
+    if value.term.sort == "bool" and value.kind != "bool":
+        return _result(algebra.not_(value.term), "bool", value)
+    if value.kind in data.SCALAR_KINDS:
+        return data.integer(algebra.linear(-1, ((value.term, -1),)))
+    return _result(algebra.apply(Function("invert"), value.term), value.dtype, value)

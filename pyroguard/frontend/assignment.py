@@ -1,0 +1,54 @@
+"""Binding values to targets."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import libcst as cst
+
+from pyroguard.calculus import algebra
+from pyroguard.frontend import annotations, variables
+from pyroguard.values import data, sequences
+from pyroguard.values.model import MISSING, Choice, Native, Value
+
+if TYPE_CHECKING:
+    from pyroguard.frontend.machine import Machine
+
+
+def assign(ev: Machine, target: cst.BaseExpression, value: Value) -> None:
+    if ev.statement_trust is not None:
+        annotations.vouch(ev, value, ev.statement_trust)
+    match target:
+        case cst.Name():
+            variables.store(ev, target.value, value)
+        case cst.Attribute():
+            ev.set_attribute(ev.evaluate(target.value), target.attr.value, value)
+        case cst.Subscript():
+            ev.store_subscript(ev.evaluate(target.value), ev.key_of(target), value)
+        case cst.Tuple() | cst.List():
+            _unpack(ev, target, value)
+        case _:
+            ev.opaque("pyroguard doesn't model this kind of assignment")
+
+
+def _unpack(ev: Machine, target: cst.Tuple | cst.List, value: Value) -> None:
+    if isinstance(value, Choice):
+        ev.split(value, lambda one: _unpack(ev, target, one) or data.NONE)  # type: ignore[func-returns-value]
+        return
+    count = len(target.elements)
+    star = next((at for at, element in enumerate(target.elements) if isinstance(element, cst.StarredElement)), count)
+    if isinstance(value, Native) and star == count and value.parts(ev) is None:
+        values = [ev.subscript(value, data.literal(at)) for at in range(count)]
+    else:
+        parts = ev.parts(value)
+        size = sequences.length(ev, parts)
+        values = []
+        for at in range(count):
+            if at == star:
+                stop = None if at == count - 1 else algebra.const(at + 1 - count)
+                values.append(ev.heap.allocate("list", sequences.sliced(ev, parts, algebra.const(at), stop, 1)))
+            else:
+                position = algebra.const(at) if at < star else algebra.add(size, algebra.const(at - count))
+                values.append(sequences.bound(sequences.element(ev, parts, position)))
+    for element, found in zip(target.elements, values, strict=True):
+        assign(ev, element.value, ev.unknown("too few values", quiet=False) if found is MISSING else ev.refresh(found))

@@ -1,0 +1,255 @@
+"""Reading and writing attributes, by Python's protocol."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING
+
+from pyroguard.calculus import algebra
+from pyroguard.calculus.algebra import TRUE
+from pyroguard.calculus.terms import Function
+from pyroguard.frontend import annotations, classes, imports
+from pyroguard.frontend.classes import Super, member
+from pyroguard.values import data, sequences
+from pyroguard.values.model import (
+    MISSING,
+    Bound,
+    Builtin,
+    Choice,
+    Class,
+    Closure,
+    Container,
+    Data,
+    Descriptor,
+    External,
+    Instance,
+    Module,
+    Native,
+    Seq,
+    Slice,
+    Value,
+)
+from pyroguard.values.protocol import Arguments, arguments
+
+if TYPE_CHECKING:
+    from pyroguard.frontend.machine import Machine
+
+
+def attribute(ev: Machine, value: Value, name: str) -> Value:
+    if isinstance(value, Choice):
+        return ev.split(value, lambda alternative: attribute(ev, alternative, name))
+    found = find_attribute(ev, value, name)
+    if found is MISSING:
+        if isinstance(value, Data) and value.kind == "none" and ev.in_fork:
+            ev.fail("AttributeError")
+        return ev.refresh(annotations.on_attribute(ev, value, name, _unseen(ev, value, name)))
+    return ev.refresh(sequences.bound(found))
+
+
+def _unseen(ev: Machine, holder: Value, name: str) -> Value:
+    if isinstance(holder, Super) and isinstance(holder.receiver, (Instance, Class)):
+        holder = holder.receiver
+    if isinstance(holder, (Instance, Class)):
+        return classes.inherited(ev, holder, name)
+    quiet = not isinstance(holder, (Module, Closure)) and not ev.may_sample(holder)
+    return data.unknown(algebra.apply(Function(f".{name}"), ev.describe(holder)), quiet=quiet)
+
+
+def _or_else(ev: Machine, value: Value, default: Callable[[], Value]) -> Value:
+    if value is MISSING:
+        return default()
+    if not isinstance(value, Choice):
+        return value
+    return ev.branch(sequences.presence(value), lambda: sequences.bound(value), default)
+
+
+def find_attribute(ev: Machine, value: Value, name: str, *, hooks: bool = True) -> Value:
+    match value:
+        case External():
+            return ev.external(f"{value.name}.{name}")
+        case Instance():
+            return _of_instance(ev, value, name, hooks)
+        case Data():
+            return _of_data(ev, value, name)
+        case Module():
+            return imports.attribute(ev, value, name)
+        case Super():
+            return _of_super(ev, value, name)
+        case Native():
+            return ev.guarded(name, lambda: value.attribute(ev, name) or MISSING)
+        case Class():
+            return _of_class(ev, value, name)
+        case Choice():
+            return ev.split(value, lambda alternative: find_attribute(ev, alternative, name, hooks=hooks))
+        case Seq() if name in value.fields:
+            return sequences.element(ev, value.parts, algebra.const(value.fields.index(name)))
+        case Seq() | Container():
+            method = ev.library.method(value, name)
+            return MISSING if method is None else Bound(method, value)
+        case Closure():
+            return _or_else(ev, ev.heap.get(value.address, name), lambda: _own_name(value.name, name))
+        case Bound():
+            own = {"__self__": value.receiver, "__func__": value.function}
+            return own.get(name) or find_attribute(ev, value.function, name)
+        case Builtin():
+            return _or_else(ev, _own_name(value.name, name), lambda: ev.external(f"{value.name}.{name}"))
+        case Descriptor() if name == "setter":
+            return Builtin("property.setter", lambda _, args: Descriptor(value.kind, value.function, args.get(0)))
+        case Descriptor() if name in ("fget", "__func__"):
+            return value.function
+        case Slice() if name in ("start", "stop", "step"):
+            found: Value = getattr(value, name)
+            return found
+        case _:
+            return MISSING
+
+
+def _own_name(qualified: str, name: str) -> Value:
+    if name in ("__name__", "__qualname__"):
+        return data.literal(qualified.rpartition(".")[2] if name == "__name__" else qualified)
+    return MISSING
+
+
+def _of_data(ev: Machine, value: Data, name: str) -> Value:
+    def computed() -> Value:
+        found = ev.guarded(name, lambda: ev.library.property(ev, value, name) or MISSING)
+        if found is not MISSING:
+            return found
+        if value.kind == "unknown":
+            return data.unknown(algebra.apply(Function(f".{name}"), value.term), quiet=value.quiet)
+        method = ev.library.method(value, name)
+        return MISSING if method is None else Bound(method, value)
+
+    return _or_else(ev, ev.heap.get(value.term, name), computed) if value.kind == "unknown" else computed()
+
+
+def _of_class(ev: Machine, cls: Class, name: str) -> Value:
+    def bound(found: Value) -> Value:
+        if isinstance(found, Descriptor) and found.kind in ("staticmethod", "classmethod"):
+            return found.function if found.kind == "staticmethod" else Bound(found.function, cls)
+        return found
+
+    def default() -> Value:
+        if cls.place is None and (static := ev.library.lookup(f"{cls.name}.{name}")) is not None:
+            return static
+        return _own_name(cls.name, name) if name.endswith("name__") else _of_object(ev, cls, name)
+
+    return _or_else(ev, ev.split(member(ev, cls, name), bound), default)
+
+
+def special(ev: Machine, instance: Value, name: str) -> Value:
+    """A special method, which Python looks for on the class alone; or MISSING."""
+    if isinstance(instance, Instance):
+        return sequences.bound(_bound(ev, member(ev, instance.cls, name), instance, name))
+    if isinstance(instance, Native):
+        return find_attribute(ev, instance, name)
+    method = ev.library.method(instance, name) if isinstance(instance, (Data, Seq, Container)) else None
+    return MISSING if method is None else Bound(method, instance)
+
+
+def _bound(ev: Machine, found: Value, instance: Instance, name: str) -> Value:
+    match found:
+        case Closure() | Builtin(binds=True):
+            return Bound(found, instance)
+        case Descriptor("property", function):
+            return ev.call(function, arguments(instance))
+        case Descriptor("cached_property", function):
+            value = ev.call(function, arguments(instance))
+            ev.heap.set(instance.address, name, value)
+            return value
+        case Descriptor(kind, function):
+            return function if kind == "staticmethod" else Bound(function, instance.cls)
+        case Native():
+            return ev.guarded(name, lambda: found.bind(ev, instance, name))
+        case Instance() if (getter := special(ev, found, "__get__")) is not MISSING:
+            return ev.call(getter, arguments(instance, instance.cls))
+        case Choice():
+            return ev.split(found, lambda alternative: _bound(ev, alternative, instance, name))
+        case _:
+            return found
+
+
+def _of_instance(ev: Machine, instance: Instance, name: str, hooks: bool) -> Value:
+    def hooked(hook: str) -> Value:
+        method = special(ev, instance, hook) if hooks else MISSING
+        return MISSING if method is MISSING else ev.call(method, arguments(data.literal(name)))
+
+    def of_class() -> Value:
+        found = _bound(ev, member(ev, instance.cls, name), instance, name)
+        if found is MISSING and name == "__class__":
+            return instance.cls
+        return ev.heap.fields_as_dict(instance.address) if found is MISSING and name == "__dict__" else found
+
+    if hooks and member(ev, instance.cls, "__getattribute__") is not MISSING:
+        found = hooked("__getattribute__")
+    else:
+        found = _or_else(ev, ev.heap.get(instance.address, name), of_class)
+    return found if sequences.presence(found) is TRUE else _or_else(ev, found, lambda: hooked("__getattr__"))
+
+
+def _of_super(ev: Machine, proxy: Super, name: str) -> Value:
+    receiver = proxy.receiver
+    cls = receiver.cls if isinstance(receiver, Instance) else receiver
+    if not isinstance(cls, Class):
+        return MISSING
+    found = member(ev, cls, name, proxy.after)
+    if found is not MISSING:
+        if isinstance(receiver, Instance):
+            return _bound(ev, found, receiver, name)
+        plain = name == "__new__" or (isinstance(found, Descriptor) and found.kind == "staticmethod")
+        return classes.unwrapped(found) if plain else Bound(classes.unwrapped(found), cls)
+    default = _of_object(ev, cls, name)
+    return default if default is MISSING or name == "__new__" else Bound(default, receiver)
+
+
+def _of_object(ev: Machine, cls: Class, name: str) -> Value:
+    """The methods that `object` and `type` give every class."""
+
+    def run(_: object, args: Arguments) -> Value:
+        receiver, key = args.get(0) or data.NONE, data.text_of(args.get(1))
+        if name == "__new__" and isinstance(receiver, Class):
+            return Instance(receiver, place=ev.place)
+        if name == "__call__" and isinstance(receiver, Class):
+            return classes.instantiate(ev, receiver, args.without(1))
+        if name == "__setattr__" and key is not None:
+            set_attribute(ev, receiver, key, args.get(2) or data.NONE, hooks=False)
+        elif name == "__getattribute__" and key is not None:
+            return find_attribute(ev, receiver, key, hooks=False)
+        elif name == "__getattr__":
+            return MISSING
+        elif name in ("__init__", "__init_subclass__"):
+            if not all(classes.is_quiet_base(ev, base) for base in classes.unseen_bases(cls)):
+                ev.unmodelled(f"{cls.name}.{name}", args.without(1), quiet=False, mutates=False)
+        else:
+            return ev.unmodelled(name, args, quiet=False)
+        return data.NONE
+
+    known = ("__init__", "__new__", "__setattr__", "__getattribute__", "__getattr__", "__init_subclass__", "__call__")
+    return Builtin(f"object.{name}", run, keeps_choices=True) if name in known else MISSING
+
+
+def set_attribute(ev: Machine, value: Value, name: str, new: Value, *, hooks: bool = True) -> None:
+    match value:
+        case Instance():
+            hook = special(ev, value, "__setattr__") if hooks else MISSING
+            declared = member(ev, value.cls, name)
+            if hook is not MISSING:
+                ev.call(hook, arguments(data.literal(name), new))
+            elif isinstance(declared, Descriptor) and declared.setter is not None:
+                ev.call(declared.setter, arguments(value, new))
+            elif isinstance(declared, Instance) and (setter := special(ev, declared, "__set__")) is not MISSING:
+                ev.call(setter, arguments(value, new))
+            else:
+                ev.heap.set(value.address, name, annotations.on_attribute(ev, value, name, new))
+        case Module() | Class() | Closure():
+            ev.heap.set(value.address, name, new)
+        case External() | Builtin():
+            ev.patch(f"{value.name}.{name}", new)
+        case Choice():
+            ev.split(value, lambda one: set_attribute(ev, one, name, new, hooks=hooks) or data.NONE)  # type: ignore[func-returns-value]
+        case Native():
+            ev.guarded(name, lambda: data.literal(value.set_attribute(ev, name, new)))
+        case Data(kind="unknown"):
+            ev.heap.set(value.term, name, new)
+        case Data() if name == "data":
+            ev.heap.overwrite(value, new.term if isinstance(new, Data) else ev.describe(new))

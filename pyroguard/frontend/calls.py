@@ -1,0 +1,231 @@
+"""Calls: dispatch on the callee, binding of arguments, and the running of the user's functions."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Callable
+from typing import TYPE_CHECKING
+
+import libcst as cst
+
+from pyroguard.calculus import algebra
+from pyroguard.calculus.algebra import TRUE
+from pyroguard.frontend import annotations, classes, control, escapes, loops, recursion
+from pyroguard.frontend.scopes import Definition, Frame, Names, names_in, parameters
+from pyroguard.values import data, sequences
+from pyroguard.values.merging import entry, merge
+from pyroguard.values.model import (
+    MISSING,
+    Bound,
+    Builtin,
+    Choice,
+    Class,
+    Closure,
+    Container,
+    Data,
+    Descriptor,
+    External,
+    Instance,
+    Item,
+    Native,
+    Parts,
+    Seq,
+    Value,
+    new_address,
+)
+from pyroguard.values.protocol import Arguments
+
+if TYPE_CHECKING:
+    from pyroguard.frontend.machine import Machine
+
+MAX_SPLIT_ARGUMENTS = 6
+
+
+def define(ev: Machine, node: cst.FunctionDef | cst.Lambda) -> Closure:
+    defaults = {p.name.value: ev.evaluate(p.default) for p in parameters(node) if p.default is not None}
+    name = node.name.value if isinstance(node, cst.FunctionDef) else "<lambda>"
+    return Closure(ev.frame.qualify(name), ev.place_of(node), new_address(), Definition(node, ev.frame, defaults))
+
+
+def call(ev: Machine, callee: Value, args: Arguments) -> Value:
+    match callee:
+        case Builtin():
+            return _call_builtin(ev, callee, args, MAX_SPLIT_ARGUMENTS)
+        case Closure():
+            return _call_closure(ev, callee, args)
+        case Bound(function, receiver):
+            return call(ev, function, args.after(receiver))
+        case Class():
+            return classes.instantiate(ev, callee, args)
+        case Instance():
+            method = ev.special(callee, "__call__")
+            if method is MISSING:
+                return escapes.call_unseen(ev, classes.inherited(ev, callee, "__call__"), args.after(callee))
+            return call(ev, method, args)
+        case External(name):
+            if escapes.vouch_for_name(ev, name):
+                return ev.unmodelled(name, args, quiet=True)
+            return ev.guarded(name, lambda: ev.library.call_external(ev, name, args))
+        case Choice():
+            return ev.split(callee, lambda alternative: call(ev, alternative, args))
+        case Native():
+            return _call_native(ev, callee, args)
+        case Descriptor("staticmethod", function):
+            return call(ev, function, args)
+        case Data(kind="none") if ev.in_fork:
+            ev.fail("TypeError")
+        case _:
+            return escapes.call_unseen(ev, callee, args)
+
+
+def call_method(ev: Machine, receiver: Value, name: str, args: Arguments) -> Value:
+    if isinstance(receiver, Choice):
+        return ev.split(receiver, lambda alternative: call_method(ev, alternative, name, args))
+    if isinstance(receiver, Data) and receiver.kind == "unknown" and ev.heap.get(receiver.term, name) is MISSING:
+        method = ev.library.method(receiver, name)
+        if method is not None:
+            return call(ev, method, args.after(receiver))
+    callee = ev.attribute(receiver, name)
+    if isinstance(callee, Data) and isinstance(receiver, (Container, Data)) and callee.quiet:
+        # A method with no model. Only a tensor's names say whether they write.
+        if isinstance(receiver, Container) or name.endswith("_"):
+            ev.havoc(receiver, f"`.{name}()` may change it")
+        return ev.unmodelled(f".{name}", args, quiet=True)
+    return call(ev, callee, args)
+
+
+def _call_builtin(ev: Machine, callee: Builtin, args: Arguments, splits: int) -> Value:
+    if not callee.keeps_choices and splits:
+        for key, value in (*enumerate(args.positional), *args.keywords.items()):
+            if isinstance(value, Choice):
+                return ev.split(value, lambda one: _call_builtin(ev, callee, _with(args, key, one), splits - 1))  # noqa: B023
+    return ev.refresh(ev.guarded(callee.name, lambda: callee.function(ev, args)))
+
+
+def _with(args: Arguments, key: int | str, value: Value) -> Arguments:
+    if isinstance(key, str):
+        return dataclasses.replace(args, keywords={**args.keywords, key: value})
+    return dataclasses.replace(args, positional=(*args.positional[:key], value, *args.positional[key + 1 :]))
+
+
+def _call_native(ev: Machine, callee: Native, args: Arguments) -> Value:
+    def run() -> Value:
+        result = callee.call(ev, args)
+        return ev.unmodelled(ev.callee, args, quiet=not ev.may_sample(callee)) if result is None else result
+
+    wraps = callee.wrapped() is not None
+    ev.contexts += wraps
+    try:
+        return ev.guarded(type(callee).__name__, run)
+    finally:
+        ev.contexts -= wraps
+
+
+def _call_closure(ev: Machine, function: Closure, args: Arguments) -> Value:
+    definition = function.definition
+    assert isinstance(definition, Definition)
+    values = bind(ev, definition, args)
+    if isinstance(values, str):
+        return ev.misfit(function, values, args)
+    if _names(ev, definition).is_generator:
+        return ev.iterator(lambda: _yielded(ev, function, values))
+    return recursion.invoke(ev, function, values, lambda bound: run(ev, function, bound))
+
+
+def _names(ev: Machine, definition: Definition) -> Names:
+    names = ev.names.get(definition.node)
+    if names is None:
+        names = ev.names[definition.node] = names_in(definition.node)
+    return names
+
+
+def run(
+    ev: Machine, function: Closure, values: dict[str, Value], on_yield: Callable[[Value], None] | None = None
+) -> Value:
+    definition = function.definition
+    assert isinstance(definition, Definition)
+    node, outer = definition.node, definition.frame
+    frame = Frame("function", outer.scope, outer, function.name, _names(ev, definition), on_yield=on_yield)
+    frame.receiver = next(iter(values.values()), None)
+    caller = ev.frame, ev.place, ev.trust
+    ev.frame = frame
+    ev.entered.add((node, frame.receiver.cls if isinstance(frame.receiver, Instance) else None))
+    try:
+        for name, value in annotations.on_entry(ev, function, node, values).items():
+            ev.heap.set(frame.address, name, value)
+        if isinstance(node, cst.Lambda):
+            return ev.evaluate(node.body)
+        ev.execute(node.body)
+        result = ev.heap.get(frame.address, control.RESULT)
+        result = merge(control.taken(ev, control.RESULT), sequences.bound(result), data.NONE)
+        return annotations.apply(ev, ev.refresh(result), node.returns)
+    finally:
+        ev.frame, ev.place, ev.trust = caller
+
+
+def _yielded(ev: Machine, function: Closure, values: dict[str, Value]) -> Parts:
+    gathered = ev.heap.allocate("list")
+
+    def on_yield(value: Value) -> None:
+        loops.append(ev, gathered, value)
+
+    recursion.invoke(ev, function, values, lambda bound: run(ev, function, bound, on_yield))
+    return ev.heap.content(gathered)
+
+
+def enter_generator(ev: Machine, function: Value, args: Arguments, body: Callable[[Value], None]) -> None:
+    while isinstance(function, Bound):
+        function, args = function.function, args.after(function.receiver)
+    if isinstance(function, Closure) and isinstance(function.definition, Definition):
+        values = bind(ev, function.definition, args)
+        if not isinstance(values, str) and _names(ev, function.definition).is_generator:
+            run(ev, function, values, body)
+            return
+    body(ev.opaque("this context manager isn't a plain generator function"))
+
+
+def bind(ev: Machine, definition: Definition, args: Arguments) -> dict[str, Value] | str:
+    """The value of each parameter, or why the arguments don't fit."""
+    signature = definition.node.params
+    positional = [p.name.value for p in (*signature.posonly_params, *signature.params)]
+    values = dict(zip(positional, args.positional, strict=False))
+    keywords = dict(args.keywords)
+    more_positional, more_keywords = args.more_positional, args.more_keywords
+    for at, parameter in enumerate(parameters(definition.node)):
+        name = parameter.name.value
+        if name in keywords and at >= len(signature.posonly_params):
+            if name in values:
+                return f"it gets two values for `{name}`"
+            values[name] = keywords.pop(name)
+        elif name not in values:
+            value = definition.defaults.get(name, MISSING)
+            if more_keywords:
+                found = sequences.lookup(ev, more_keywords, data.literal(name))
+                value = merge(sequences.presence(found), sequences.bound(found), value)
+                more_keywords = _without(more_keywords, name)
+            if more_positional and at < len(positional):
+                position = algebra.const(at - len(args.positional))
+                given = algebra.lt(position, sequences.length(ev, more_positional))
+                element = sequences.element(ev, more_positional, position)
+                value = merge(given if value is not MISSING else TRUE, element, value)
+            if sequences.bound(value) is MISSING:
+                return f"it gets no value for `{name}`"
+            values[name] = sequences.bound(value)
+    extra = args.positional[len(positional) :]
+    if isinstance(signature.star_arg, cst.Param):
+        if more_positional and len(positional) > len(args.positional):
+            used = algebra.const(len(positional) - len(args.positional))
+            more_positional = sequences.sliced(ev, more_positional, used, None, 1)
+        values[signature.star_arg.name.value] = Seq(sequences.items(extra) + more_positional)
+    elif extra:
+        return f"it takes {len(positional)} positional arguments and gets {len(args.positional)}"
+    if signature.star_kwarg is not None:
+        entries = sequences.items(sequences.tuple_of(data.literal(name), value) for name, value in keywords.items())
+        values[signature.star_kwarg.name.value] = ev.heap.allocate("dict", more_keywords + entries)
+    elif keywords:
+        return f"it has no parameter `{next(iter(keywords))}`"
+    return values
+
+
+def _without(entries: Parts, name: str) -> Parts:
+    return tuple(p for p in entries if not (isinstance(p, Item) and data.text_of(entry(p.value)[0]) == name))

@@ -1,0 +1,260 @@
+"""A loop of unknown length, as one symbolic turn.
+
+The turn runs once to show which locations it carries, and again with a placeholder in each of them. Solving the
+recurrences then gives each placeholder as a term in the index.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
+
+from pyroguard.calculus import algebra
+from pyroguard.calculus.algebra import FALSE, ONE, TRUE, ZERO
+from pyroguard.calculus.binders import first, map_terms, substitute, substitution
+from pyroguard.calculus.commands import RET, Command, Loop, Sample, walk
+from pyroguard.calculus.terms import Term, subterms
+from pyroguard.findings import Place
+from pyroguard.frontend import control, recurrences, slots
+from pyroguard.frontend.control import BROKE, EXITS, LEFT, RESULT, Trial
+from pyroguard.frontend.signals import Unwind
+from pyroguard.frontend.slots import Fixed, Growing, Slot, Widener
+from pyroguard.values import data, sequences
+from pyroguard.values.heap import CONTENT, Location, age, stored
+from pyroguard.values.merging import merge, substitute_parts, transform, transform_parts
+from pyroguard.values.model import MISSING, Run, Seq, Value, new_address
+
+if TYPE_CHECKING:
+    from pyroguard.frontend.machine import Machine
+
+MAX_WIDENINGS = 4
+
+
+class FirstTurnDiffers(Unwind):
+    """The library does something in the first turn that it remembers in the others."""
+
+
+@dataclass(slots=True)
+class Turn:
+    done: Trial
+    test: Term
+    stop: Term
+    read: set[Location]  # read while they still held what they did before the turn
+
+
+@dataclass(slots=True)
+class SymbolicLoop:
+    ev: Machine
+    body: Callable[[Term], object]
+    count: Term | None
+    test: Callable[[], Term] | None
+    name: str
+    place: Place | None
+    may_peel: bool = False
+    born: int = field(default_factory=new_address)
+    carried: dict[Location, Slot] = field(default_factory=dict)
+    starts: dict[Location, Value] = field(default_factory=dict)
+    index: Term = ZERO
+
+    def run(self) -> None:
+        ev = self.ev
+        self.index = ev.variable(self.name)
+        ev.facts.naturals.add(self.index)
+        turn = self._stable_turn()
+        replace = substitution(self._solve(turn))
+        command = map_terms(control.closed(ev, turn.done), replace) if self.carried else control.closed(ev, turn.done)
+        test, stop = replace(turn.test), replace(turn.stop)
+        control.keep_new_objects(ev, turn.done)
+        grown = {location: self._added(location, turn, replace) for location in self.carried}
+        if self._reads_its_own_additions(command, test, stop):
+            command, test, stop = self._with_additions(grown, replace)
+        if command is not RET:
+            ev.emit(Loop(self.index, command, self.count, test, stop, self.place))
+        if not turn.done.ended:
+            self._leave(turn, replace, grown, self._turns(test, stop))
+
+    def _turn(self, values: dict[Location, Value], variables: list[Term]) -> Turn:
+        ev, conditions = self.ev, [TRUE, FALSE]
+        reads: list[tuple[Location, Value]] = []
+
+        def action() -> Value:
+            for location, value in values.items():
+                ev.heap.set(*location, value)
+            if self.test:
+                conditions[0] = ev.facts.decide(self.test())
+                ev.facts.assume(conditions[0])
+            self.body(self.index)
+            conditions[1] = algebra.or_(control.taken(ev, BROKE), control.taken(ev, RESULT))
+            return data.NONE
+
+        outer = ev.heap.reads, ev.indices, ev.placeholders
+        ev.heap.reads, ev.indices, ev.placeholders = reads, (*ev.indices, self.index), (*ev.placeholders, *variables)
+        ev.forks += 1
+        try:
+            done = control.trial(ev, action, TRUE if self.count is None else algebra.lt(self.index, self.count))
+        finally:
+            ev.heap.reads, ev.indices, ev.placeholders = outer
+            ev.forks -= 1
+        if ev.heap.reads is not None:
+            ev.heap.reads += dict.fromkeys(read for read in reads if age(read[0]) < self.born)
+        writes = done.writes
+        read = {location for location, value in reads if location in writes and value is writes[location][0]}
+        return Turn(done, *conditions, read)
+
+    def _stable_turn(self) -> Turn:
+        """Widen the slots until a turn that starts in them ends in them."""
+        for attempt in range(2 * MAX_WIDENINGS):
+            variables = self._variables()
+            turn = self._turn({location: slots.placeholder(slot) for location, slot in self.carried.items()}, variables)
+            control.keep_new_objects(self.ev, turn.done)
+            if turn.done.ended or not self._widen(turn, variables, give_up=attempt >= MAX_WIDENINGS):
+                return turn
+        self.ev.opaque("the state that this loop carries doesn't settle")
+        return turn
+
+    def _variables(self) -> list[Term]:
+        return [variable for slot in self.carried.values() for variable in slots.variables(slot)]
+
+    def _changes(self, turn: Turn) -> dict[Location, tuple[Value, Value]]:
+        exits = {(self.ev.frame.address, name) for name in EXITS}
+        return {
+            location: (stored(location, old), stored(location, new))
+            for location, (old, new) in turn.done.writes.items()
+            if age(location) < self.born and location not in exits
+        }
+
+    def _widen(self, turn: Turn, variables: list[Term], *, give_up: bool) -> bool:
+        widened = False
+        for location, (old, new) in self._changes(turn).items():
+            slot = self.carried.get(location)
+            if slot is None:
+                if location not in turn.read or self._is_initialised_once(location, old, turn):
+                    continue
+                slot = Fixed(old)
+            if slots.bind(self.ev, slot, new) is None:
+                name = location[1] if isinstance(location[1], str) and location[1] != CONTENT else "state"
+                widener = Widener(self.ev, name, self.born, frozenset((self.index, *variables)), location[1] == CONTENT)
+                self.carried[location] = widener.anything(old, new) if give_up else widener.widen(slot, new)
+                self.starts[location] = old
+                widened = True
+        return widened
+
+    def _is_initialised_once(self, location: Location, old: Value, turn: Turn) -> bool:
+        """Whether this is the library's record of a first use, which changes nothing that later turns emit."""
+        name = location[1]
+        if old is not MISSING or (isinstance(name, str) and not name.startswith("<")):
+            return False
+        sites = (command for command in walk(turn.done.command) if isinstance(command, Sample))
+        if self.may_peel and any(self.index not in site.address.variables for site in sites):
+            raise FirstTurnDiffers
+        return True
+
+    def _end(self, location: Location, turn: Turn) -> Value:
+        return stored(location, turn.done.writes[location][1])
+
+    def _solve(self, turn: Turn) -> dict[Term, Term]:
+        ev = self.ev
+        starts: dict[Term, Term] = {}
+        steps: dict[Term, Term] = {}
+        going_on = recurrences.assuming_not(turn.stop)
+
+        def give_up(variable: Term) -> Term:
+            name = variable.data.name
+            return ev.leaf_in((*ev.indices, self.index), name, variable.sort, f"`{name}` changes as the loop runs")
+
+        unsolved = {}
+        for location, slot in self.carried.items():
+            start = slots.bind(ev, slot, self.starts[location])
+            with ev.inside(self.index):
+                step = slots.bind(ev, slot, self._end(location, turn))
+            for variable in slots.variables(slot):
+                if start is None or step is None:
+                    unsolved[variable] = give_up(variable)
+                    continue
+                steps[variable] = going_on(step.get(variable, variable))
+                # A variable of an alternative that the first turn doesn't have may start as anything.
+                before = substitute(steps[variable], {self.index: algebra.const(-1)})
+                harmless = before.variables.isdisjoint(self._variables())
+                starts[variable] = start.get(variable, before if harmless else give_up(variable))
+        replace = substitution(unsolved)
+        return unsolved | recurrences.solve(self.index, starts, {v: replace(t) for v, t in steps.items()}, give_up)
+
+    def _added(self, location: Location, turn: Turn, replace: Callable[[Term], Term]) -> Run | None:
+        """What one turn appends to a growing container, as a Run up to the index."""
+        slot = self.carried[location]
+        more = slots.appended(slot, self._end(location, turn)) if isinstance(slot, Growing) else None
+        if more is None:
+            return None
+        more = transform_parts(more, replace, lambda held: self.ev.detach(held, self.born, self.index))
+        earlier = self.ev.variable(self.name)
+        return Run(earlier, self.index, substitute_parts(more, {self.index: earlier}))
+
+    def _reads_its_own_additions(self, command: Command, *conditions: Term) -> bool:
+        growing = [slot for slot in self.carried.values() if isinstance(slot, Growing)]
+        if not growing:
+            return False
+        sources = {t for slot in growing for t in subterms(self.ev.describe(Seq(slot.added.parts))) if t.op == "leaf"}
+        used = list(conditions)
+
+        def note(term: Term) -> Term:
+            used.append(term)
+            return term
+
+        map_terms(command, note)
+        return not sources.isdisjoint(subterms(*used))
+
+    def _at(self, location: Location, added: Run | None, replace: Callable[[Term], Term], turns: Term) -> Value:
+        """The location's value after so many whole turns."""
+        slot = self.carried[location]
+        if isinstance(slot, Growing) and added is not None:
+            runs = (Run(added.index, turns, added.parts),) if added.parts else ()
+            return Seq((*slot.start.parts, *runs), slot.start.kind)
+        move = substitution({self.index: turns})
+        return transform(slots.placeholder(slot), lambda term: move(replace(term)))
+
+    def _with_additions(
+        self, grown: dict[Location, Run | None], replace: Callable[[Term], Term]
+    ) -> tuple[Command, Term, Term]:
+        turn = self._turn({at: self._at(at, added, replace, self.index) for at, added in grown.items()}, [])
+        return control.closed(self.ev, turn.done), turn.test, turn.stop
+
+    def _turns(self, test: Term, stop: Term) -> Term:
+        """How many turns start."""
+        limits = [] if self.count is None else [self.count]
+        if test is not TRUE:
+            limits.append(first(self.index, algebra.not_(test)))
+        if stop is not FALSE or not limits:
+            limits.append(algebra.add(first(self.index, stop), ONE))
+        turns = limits.pop()
+        for limit in limits:
+            turns = algebra.minimum(turns, limit)
+        return turns
+
+    def _leave(self, turn: Turn, replace: Callable[[Term], Term], grown: dict[Location, Run | None], n: Term) -> None:
+        ev = self.ev
+        move = substitution({self.index: algebra.sub(n, ONE)})
+        ran = ev.facts.decide(algebra.lt(ZERO, n))
+
+        def last(value: Value) -> Value:
+            return transform(value, lambda term: move(replace(term)))
+
+        for location, (old, new) in self._changes(turn).items():
+            if location in grown and (grown[location] is not None or turn.stop is FALSE):
+                new = self._at(location, grown[location], replace, n)
+            elif old is MISSING:
+                new = last(new)
+            elif slots.unchanged(old, new):
+                continue
+            else:
+                new = merge(ran, last(new), old)
+            ev.heap.set(*location, new)
+        exits = {name: turn.done.writes.get((ev.frame.address, name), (MISSING, MISSING))[1] for name in EXITS}
+        for name in (BROKE, RESULT):
+            if exits[name] is not MISSING:
+                certain = self.count is None and turn.test is TRUE and sequences.presence(exits[name]) is turn.stop
+                value = last(sequences.bound(exits[name]) if certain else exits[name])
+                ev.heap.set(ev.frame.address, name, merge(ran, value, MISSING))
+        gone = algebra.or_(control.taken(ev, BROKE), control.taken(ev, RESULT))
+        if gone is not FALSE:
+            ev.heap.set(ev.frame.address, LEFT, merge(gone, data.TRUE, MISSING))

@@ -1,0 +1,92 @@
+"""Comprehensions and generator expressions, as loops that fill a container."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING
+
+import libcst as cst
+
+from pyroguard.frontend import assignment, control, loops
+from pyroguard.frontend.scopes import Frame, sketch
+from pyroguard.values import data
+from pyroguard.values.model import Native, Parts, Seq, Value
+from pyroguard.values.protocol import Arguments
+
+if TYPE_CHECKING:
+    from pyroguard.frontend.machine import Machine
+
+
+def iterate(
+    ev: Machine, iterable: Value, node: cst.For | cst.CompFor, body: Callable[[], object], *, whole: bool = True
+) -> None:
+    """Run `body` with the loop's target bound to each element."""
+
+    def turn(element: Value) -> None:
+        assignment.assign(ev, node.target, element)
+        body()
+
+    def run(_: Value) -> None:
+        ev.place = ev.place_of(node.iter)
+        target = node.target.elements[0].value if isinstance(node.target, cst.Tuple) else node.target
+        name = sketch(target) if isinstance(target, cst.Name) and target.value != "_" else "i"
+        loops.for_each(ev, ev.parts(iterable, whole=whole), turn, name)
+
+    context = iterable.loop_context() if isinstance(iterable, Native) else None
+    if context is None:
+        run(data.NONE)
+    else:
+        ev.enter(context, run)
+
+
+def _run(ev: Machine, outer: Frame, first: Value, clause: cst.CompFor, produce: Callable[[], object]) -> None:
+    def under(clause: cst.CompFor, at: int) -> Value:
+        if at < len(clause.ifs):
+            condition = clause.ifs[at].test
+            return control.fork(
+                ev, ev.test(condition), lambda: under(clause, at + 1), control.nothing, ev.place_of(condition)
+            )
+        inner = clause.inner_for_in
+        if inner is None:
+            produce()
+        else:
+            iterate(ev, ev.evaluate(inner.iter), inner, lambda: under(inner, 0))
+        return data.NONE
+
+    caller = ev.frame, ev.place
+    ev.frame = Frame("comprehension", outer.scope, outer, outer.name)
+    try:
+        iterate(ev, first, clause, lambda: under(clause, 0))
+    finally:
+        ev.frame, ev.place = caller
+
+
+def _gather(ev: Machine, node: cst.BaseSimpleComp, outer: Frame, first: Value) -> Parts:
+    gathered = ev.heap.allocate("list")
+    _run(ev, outer, first, node.for_in, lambda: loops.append(ev, gathered, ev.evaluate(node.elt)))
+    return ev.heap.content(gathered)
+
+
+def of_list(ev: Machine, node: cst.ListComp) -> Value:
+    return ev.heap.allocate("list", _gather(ev, node, ev.frame, ev.evaluate(node.for_in.iter)))
+
+
+def of_set(ev: Machine, node: cst.SetComp) -> Value:
+    elements = Seq(_gather(ev, node, ev.frame, ev.evaluate(node.for_in.iter)))
+    return ev.call(ev.external("builtins.set"), Arguments((elements,)))
+
+
+def of_dict(ev: Machine, node: cst.DictComp) -> Value:
+    gathered = ev.heap.allocate("dict")
+
+    def produce() -> None:
+        key = ev.evaluate(node.key)
+        ev.store_subscript(gathered, key, ev.evaluate(node.value))
+
+    _run(ev, ev.frame, ev.evaluate(node.for_in.iter), node.for_in, produce)
+    return gathered
+
+
+def generator(ev: Machine, node: cst.GeneratorExp) -> Value:
+    outer, first = ev.frame, ev.evaluate(node.for_in.iter)
+    return ev.iterator(lambda: _gather(ev, node, outer, first))

@@ -1,0 +1,295 @@
+"""Iteration, length, membership and subscripts, on any values."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING
+
+from pyroguard.calculus import algebra
+from pyroguard.calculus.algebra import FALSE, ZERO
+from pyroguard.calculus.commands import Opaque
+from pyroguard.calculus.terms import Function, Term, subterms
+from pyroguard.frontend import annotations, classes, control, escapes, operators
+from pyroguard.frontend.signals import PathEnds
+from pyroguard.values import data, sequences
+from pyroguard.values.merging import entry, merge, values_in
+from pyroguard.values.model import (
+    MISSING,
+    Builtin,
+    Choice,
+    Class,
+    Container,
+    Data,
+    External,
+    Instance,
+    Item,
+    Native,
+    Parts,
+    Rest,
+    Seq,
+    Slice,
+    Value,
+)
+from pyroguard.values.protocol import Arguments, arguments
+
+if TYPE_CHECKING:
+    from pyroguard.frontend.machine import Machine
+
+
+def iterator(ev: Machine, produce: Callable[[], Parts]) -> Container:
+    pending = ev.unknown("it comes from an iterator that is partly used", quiet=False)
+    ev.producers[pending.term] = produce
+    return ev.heap.allocate("iterator", (Rest(pending),))
+
+
+def _use_up(ev: Machine, source: Container, whole: bool) -> Parts:
+    found: Parts = ()
+    for part in ev.heap.content(source):
+        found += _produced(ev, part.source.term, part, whole) if isinstance(part, Rest) else (part,)
+    unread = () if whole or not found else sequences.forget(ev, found, "it comes from an iterator that is partly used")
+    ev.heap.fill(source, unread)
+    return found
+
+
+def _produced(ev: Machine, term: Term, part: Rest, whole: bool) -> Parts:
+    produce = ev.producers.get(term)
+    if produce is None:
+        if any(inner in ev.producers for inner in subterms(term)):
+            ev.opaque("an iterator that may be partly used is run here", escapes.ADVICE)
+        return (part,)
+    if whole:
+        return produce()
+    made, command = ev.capture(lambda: Seq(produce()))
+    if any(control.effects(command)):
+        command = Opaque("a lazy iterator draws sites, and may not be run to its end", ev.place)
+    ev.emit(command)
+    assert isinstance(made, Seq)
+    return made.parts
+
+
+def parts(ev: Machine, iterable: Value, *, whole: bool = True) -> Parts:
+    match iterable:
+        case Seq():
+            return iterable.parts
+        case Container(kind="iterator"):
+            return _use_up(ev, iterable, whole)
+        case Container():
+            content = ev.heap.content(iterable)
+            return sequences.keys(content) if iterable.kind == "dict" else content
+        case Choice():
+            found = ev.split(iterable, lambda one: Seq(parts(ev, one, whole=whole)))
+            assert isinstance(found, Seq)
+            return found.parts
+        case Data():
+            return _parts_of_data(ev, ev.heap.current(iterable))
+        case Native():
+            listed = ev.guarded("iter", lambda: MISSING if (own := iterable.parts(ev)) is None else Seq(own))
+            if isinstance(listed, Seq):
+                return listed.parts
+        case Class() if (listing := ev.member(iterable, "<iter>")) is not MISSING:  # an enum
+            return parts(ev, ev.call(listing, arguments(iterable)))
+    if (method := ev.special(iterable, "__iter__")) is not MISSING:
+        inner = ev.call(method, Arguments())
+        if inner is not iterable:
+            return parts(ev, inner, whole=whole)
+    elif MISSING not in (ev.special(iterable, "__len__"), ev.special(iterable, "__getitem__")):
+        count = length(ev, iterable)
+        return ev.collect(sequences.indexed(ev, count, data.integer), lambda key: subscript(ev, iterable, key))
+    reason = "it comes from an iterator that isn't modelled"
+    if ev.may_sample(iterable):
+        return (Rest(ev.opaque("this iterates over an object that may draw sites", escapes.ADVICE)),)
+    return (Rest(ev.unknown(reason)),)
+
+
+def _parts_of_data(ev: Machine, value: Data) -> Parts:
+    text = data.text_of(value)
+    if text is not None:
+        return sequences.items(map(data.literal, text))
+    if value.kind in data.TENSOR_KINDS:
+        return sequences.indexed(ev, length(ev, value), lambda row: subscript(ev, value, data.integer(row)))
+    if value.kind == "none" and ev.in_fork:
+        ev.fail("TypeError")
+    return (Rest(value if value.kind == "unknown" else data.unknown(value.term, quiet=True)),)
+
+
+def entries(ev: Machine, mapping: Value) -> Parts:
+    match mapping:
+        case Container(kind="dict"):
+            return ev.heap.content(mapping)
+        case Seq(kind="dict"):
+            return mapping.parts
+        case Data(kind="unknown"):
+            return (Rest(ev.heap.current(mapping)),)
+        case Choice():
+            found = ev.split(mapping, lambda one: Seq(entries(ev, one), "dict"))
+            assert isinstance(found, Seq)
+            return found.parts
+        case Instance() | Native() if (keys := ev.find_attribute(mapping, "keys")) is not MISSING:
+            listed = parts(ev, ev.call(keys, Arguments()))
+            return ev.collect(listed, lambda key: sequences.tuple_of(key, subscript(ev, mapping, key)))
+        case _:
+            return (Rest(ev.unknown("it comes from a mapping that isn't modelled", quiet=not ev.may_sample(mapping))),)
+
+
+def length(ev: Machine, value: Value) -> Term:
+    match value:
+        case Seq():
+            return sequences.length(ev, value.parts)
+        case Container():
+            return sequences.length(ev, ev.heap.content(value))
+        case Data() if (text := data.text_of(value)) is not None:
+            return algebra.const(len(text))
+        case Data():
+            return sequences.unknown_length(value if value.kind != "str" else data.unknown(value.term, quiet=True))
+        case Choice():
+            found = ev.split(value, lambda one: data.integer(length(ev, one)))
+        case _ if (method := ev.special(value, "__len__")) is not MISSING:
+            found = ev.call(method, Arguments())
+        case Native() if (own := value.parts(ev)) is not None:
+            return sequences.length(ev, own)
+        case _:
+            found = MISSING
+    return found.term if isinstance(found, Data) else algebra.size(ev.describe(value), 0)
+
+
+def contains(ev: Machine, collection: Value, wanted: Value) -> Term:
+    if isinstance(collection, Choice):
+        return operators.over_choice(ev, collection, lambda one: contains(ev, one, wanted))
+    if (
+        not isinstance(collection, (Seq, Container))
+        and (method := ev.special(collection, "__contains__")) is not MISSING
+    ):
+        return ev.truth(ev.call(method, arguments(wanted)))
+    if isinstance(collection, Data) and collection.kind != "unknown":
+        return algebra.apply(Function("contains", "bool"), data.identity(collection), ev.describe(wanted))
+    return sequences.contains(ev, parts(ev, collection, whole=False), wanted)
+
+
+def subscript(ev: Machine, value: Value, key: Value) -> Value:
+    if isinstance(value, Choice):
+        return ev.split(value, lambda one: subscript(ev, one, key))
+    if isinstance(key, Choice):
+        return ev.split(key, lambda one: subscript(ev, value, one))
+    match value:
+        case Container(kind="dict"):
+            return ev.refresh(_look_up(ev, value, key))
+        case Seq() | Container():
+            return ev.refresh(_index(ev, value, key))
+        case Data(kind="unknown") if not _is_tensor_key(key):
+            stored = ev.heap.get(value.term, ("item", ev.describe(key)))
+            element = sequences.unknown_element(value, ev.describe(key))
+            return ev.refresh(classes.or_else(stored, element))
+        case Data(kind="none") if ev.in_fork:
+            ev.fail("TypeError")
+        case Class():
+            hook = ev.member(value, "__class_getitem__")
+            return value if hook is MISSING else ev.call(classes.unwrapped(hook), arguments(value, key))
+        case External(name) | Builtin(name):
+            if name in annotations.ANNOTATED and isinstance(key, Seq):
+                return Seq(key.parts[1:], "annotated")
+            return data.unknown(algebra.select(ev.describe(value), ev.describe(key)), quiet=not ev.may_sample(value))
+    method = ev.special(value, "__getitem__")
+    if method is not MISSING:
+        return ev.call(method, arguments(key))
+    return ev.unknown("it is an item of something that isn't modelled", quiet=not ev.may_sample(value))
+
+
+def _is_tensor_key(key: Value) -> bool:
+    if isinstance(key, Data):
+        return key.kind in ("tensor", "array", "none")
+    if isinstance(key, Seq) and any(isinstance(held, Data) and held.kind == "str" for held in values_in(key)):
+        return False
+    return isinstance(key, (Seq, Slice, Container, External))
+
+
+def _look_up(ev: Machine, dictionary: Container, key: Value) -> Value:
+    found = sequences.lookup(ev, ev.heap.content(dictionary), key)
+    factory = dictionary.factory
+    if factory is not None:
+
+        def default() -> Value:
+            made = ev.call(factory, Arguments())
+            store_subscript(ev, dictionary, key, made)
+            return made
+
+        return ev.branch(sequences.presence(found), lambda: sequences.bound(found), default)
+    if found is MISSING:
+        return _absent(ev, "KeyError", "the dict has no such key")
+    return sequences.bound(found)
+
+
+def _absent(ev: Machine, exception: str, reason: str) -> Value:
+    """With no handler, an error is more likely a gap in what we know than the end of the path."""
+    if ev.may_catch(PathEnds(External(f"builtins.{exception}"), None)):
+        ev.fail(exception)
+    return ev.unknown(reason, quiet=False)
+
+
+def _bound_of(value: Value) -> Term | None:
+    return data.number(value) if isinstance(value, Data) and value.kind != "none" else None
+
+
+def _index(ev: Machine, value: Seq | Container, key: Value) -> Value:
+    held = value.parts if isinstance(value, Seq) else ev.heap.content(value)
+    if isinstance(key, Slice):
+        step = 1 if data.is_none(key.step) else data.integer_of(key.step)
+        if step and isinstance(key.start, Data) and isinstance(key.stop, Data):
+            held = sequences.sliced(ev, held, _bound_of(key.start), _bound_of(key.stop), step)
+        else:
+            held = sequences.forget(ev, held, "the slice isn't known")
+        return Seq(held, value.kind) if isinstance(value, Seq) else ev.heap.allocate("list", held)
+    if not isinstance(key, Data) or key.kind in ("str", "none"):
+        return sequences.some_element(ev, held)
+    found = sequences.element(ev, held, _position(ev, held, key))
+    return _absent(ev, "IndexError", "the index is out of range") if found is MISSING else sequences.bound(found)
+
+
+def _position(ev: Machine, held: Parts, key: Data) -> Term:
+    index = data.number(key)
+    from_end = ev.facts.decide(algebra.lt(index, ZERO))
+    return index if from_end is FALSE else algebra.ite(from_end, algebra.add(index, sequences.length(ev, held)), index)
+
+
+def store_subscript(ev: Machine, value: Value, key: Value, new: Value) -> None:
+    if isinstance(value, Choice):
+        ev.split(value, lambda one: store_subscript(ev, one, key, new) or data.NONE)  # type: ignore[func-returns-value]
+    elif isinstance(value, Container) and value.kind == "dict":
+        ev.heap.fill(value, sequences.store(ev, ev.heap.content(value), key, new))
+    elif isinstance(value, Container):
+        ev.heap.fill(value, _replaced(ev, ev.heap.content(value), key, new))
+    elif isinstance(value, Data) and value.kind == "unknown" and data.text_of(key) is not None:
+        ev.heap.set(value.term, ("item", ev.describe(key)), new)
+    elif isinstance(value, Data) and value.kind == "unknown":
+        ev.heap.overwrite(value, algebra.apply(Function("with_item"), value.term, ev.describe(key), ev.describe(new)))
+    elif (method := ev.special(value, "__setitem__")) is not MISSING:
+        ev.call(method, arguments(key, new))
+    else:
+        ev.havoc(value, "an item of it is assigned")
+
+
+def _replaced(ev: Machine, held: Parts, key: Value, new: Value) -> Parts:
+    elements = sequences.concrete(held)
+    if elements is None or not isinstance(key, Data):
+        return sequences.forget(ev, (*held, Item(new)), "an element of the list is replaced")
+    position = _position(ev, held, key)
+    return sequences.items(merge(algebra.eq(position, algebra.const(at)), new, old) for at, old in enumerate(elements))
+
+
+def delete_subscript(ev: Machine, value: Value, key: Value) -> None:
+    if isinstance(value, Container) and value.kind == "dict":
+        held = ev.heap.content(value)
+        if all(isinstance(part, Item) for part in held):
+            kept = (
+                Item(part.value, algebra.and_(part.guard, algebra.not_(ev.equal(entry(part.value)[0], key))))
+                for part in held
+                if isinstance(part, Item)
+            )
+            ev.heap.fill(value, tuple(item for item in kept if item.guard is not FALSE))
+            return
+    elif isinstance(value, Container) and (at := data.integer_of(key)) is not None:
+        elements = sequences.concrete(ev.heap.content(value))
+        if elements is not None and -len(elements) <= at < len(elements):
+            del elements[at]
+            ev.heap.fill(value, sequences.items(elements))
+            return
+    ev.havoc(value, "an item of it is deleted")

@@ -1,0 +1,210 @@
+"""Calls of code that isn't seen: what they may draw, and what they may change."""
+
+from __future__ import annotations
+
+import dataclasses
+from typing import TYPE_CHECKING
+
+from pyroguard.calculus.commands import Mark, Opaque, walk
+from pyroguard.calculus.terms import Term
+from pyroguard.frontend import classes, control
+from pyroguard.frontend.scopes import Definition, parameters
+from pyroguard.frontend.signals import TooCostly
+from pyroguard.values import data
+from pyroguard.values.merging import alternatives, objects_in, values_in
+from pyroguard.values.model import (
+    MISSING,
+    Bound,
+    Builtin,
+    Class,
+    Closure,
+    Container,
+    Data,
+    External,
+    Instance,
+    Module,
+    Native,
+    Rest,
+    Seq,
+    Value,
+)
+from pyroguard.values.protocol import Arguments, Assumed, Drawn
+
+if TYPE_CHECKING:
+    from pyroguard.frontend.machine import Machine
+
+ADVICE = "if it draws no sites, say so at the end of this line: `# pyroguard: no-sites`"
+MAX_PROBE_DEPTH = 2
+MAX_PROBE_STEPS = 20_000
+
+
+def opaque(ev: Machine, reason: str, advice: str | None = None) -> Data:
+    if ev.trust is not None and advice is not None:
+        ev.emit(Mark(Assumed(ev.trust), ev.place))
+        return ev.unknown(reason)
+    ev.emit(Opaque(reason, ev.place, advice))
+    return ev.unknown(reason, quiet=False)
+
+
+def vouch_for_name(ev: Machine, name: str) -> bool:
+    trust = ev.trust_in(name)
+    if trust is not None:
+        ev.emit(Mark(Assumed(trust), ev.place))
+    return trust is not None
+
+
+def _trust_in_term(ev: Machine, term: Term) -> str | None:
+    """The user's word on this unknown object, or on one that it was read from."""
+    while ev.vouched and term not in ev.vouched and term.op in ("apply", "select") and term.args:
+        term = term.args[0]
+    return ev.vouched.get(term)
+
+
+def call_unseen(ev: Machine, callee: Value, args: Arguments) -> Data:
+    trust = _trust_in_term(ev, callee.term) if isinstance(callee, Data) else None
+    if trust is not None:
+        ev.emit(Mark(Assumed(trust), ev.place))
+    return unmodelled(ev, ev.callee, args, quiet=trust is not None or (isinstance(callee, Data) and callee.quiet))
+
+
+def unmodelled(ev: Machine, name: str, args: Arguments, *, quiet: bool, mutates: bool = True) -> Data:
+    name = name.removeprefix("builtins.")
+    handed = (*args.values(), Seq(args.more_positional + args.more_keywords))
+    if not quiet:
+        result = opaque(ev, f"`{name}` is code that pyroguard can't see, so it may draw sites", ADVICE)
+    elif any(_reaches_sites(ev, value, set(), unknowns=False) for value in handed):
+        result = opaque(ev, f"`{name}` is handed something that may draw sites", ADVICE)
+    else:
+        result = ev.unknown(f"`{name}` isn't modelled", quiet=not any(map(_is_foreign, handed)), name=f"{name}(...)")
+    if mutates:
+        for value in handed:
+            if not quiet or isinstance(value, Container):
+                havoc(ev, value, f"`{name}` may change it")
+    return result
+
+
+def _is_foreign(value: Value) -> bool:
+    return any(isinstance(held, Data) and not held.quiet for held in values_in(value))
+
+
+def may_sample(ev: Machine, value: Value) -> bool:
+    return _reaches_sites(ev, value, set(), unknowns=True)
+
+
+def _reaches_sites(ev: Machine, value: Value, seen: set[int], *, unknowns: bool) -> bool:
+    """An unknown object counts only with `unknowns`: a listed library is taken not to call the data it is handed."""
+    for held in values_in(value):
+        if id(held) in seen:
+            continue
+        match held:
+            case Data():
+                reaches = unknowns and not held.quiet and _trust_in_term(ev, held.term) is None
+            case Container():
+                seen.add(id(held))
+                reaches = _reaches_sites(ev, Seq(ev.heap.content(held)), seen, unknowns=unknowns)
+            case External(name):
+                reaches = not (ev.library.is_quiet(name) or ev.is_vouched(name))
+            case Builtin(name):
+                reaches = ev.library.draws_sites(name)
+            case Closure():
+                reaches = _probe(ev, held)
+            case Bound(Closure() | Builtin(), Instance()):
+                reaches = _probe(ev, held)
+                seen.update((id(held.function), id(held.receiver)))
+            case Instance():
+                seen.add(id(held))
+                reaches = _instance_samples(ev, held, unknowns)
+            case Native():
+                reaches = not held.is_quiet()
+            case Class() | Module():
+                reaches = unknowns and (isinstance(held, Module) or held.place is not None)
+            case _:
+                reaches = False
+        if reaches:
+            return True
+    return False
+
+
+def _instance_samples(ev: Machine, instance: Instance, any_method: bool) -> bool:
+    """Whether calling it may sample; with `any_method`, whether any use of it may."""
+    if not all(classes.is_quiet_base(ev, base) for base in classes.unseen_bases(instance.cls)):
+        return True
+    if ev.member(instance.cls, "__call__") is not MISSING and _probe(ev, instance):
+        return True
+    users = [cls for cls in (instance.cls, *instance.cls.ancestors) if isinstance(cls, Class) and cls.place]
+    methods = (
+        Bound(function, instance)
+        for cls in (users if any_method else ())
+        for name, held in ev.heap.fields(cls.address).items()
+        if name != "__init__" and isinstance(function := classes.unwrapped(held), Closure)
+    )
+    return any(_probe(ev, method) for method in methods)
+
+
+def _probe(ev: Machine, callee: Value) -> bool:
+    """Call it on unknown data, out of sight, and see whether it draws."""
+    if ev.probes >= MAX_PROBE_DEPTH:
+        return True
+    anything = Rest(ev.unknown("it is an argument that isn't known"))
+    args = Arguments(more_positional=(anything,), more_keywords=(anything,))
+    if not isinstance(callee, (Closure, Bound)):
+        args = dataclasses.replace(args, positional=(anything.source,)) if _takes_an_input(ev, callee) else args
+    outer = ev.activations, ev.deadline, ev.heap.reads, ev.entered
+    ev.activations, ev.deadline, ev.heap.reads = {}, min(ev.deadline, ev.steps + MAX_PROBE_STEPS), None
+    ev.entered = set()
+    ev.probes += 1
+    try:
+        command = control.trial(ev, lambda: ev.call(callee, args)).command
+    except TooCostly:
+        return True
+    finally:
+        ev.activations, ev.deadline, ev.heap.reads, ev.entered = outer
+        ev.probes -= 1
+    drawn = any(isinstance(inner, Mark) and isinstance(inner.event, Drawn) for inner in walk(command))
+    return drawn or any(control.effects(command))
+
+
+def _takes_an_input(ev: Machine, callee: Value) -> bool:
+    method = ev.member(callee.cls, "__call__") if isinstance(callee, Instance) else MISSING
+    if isinstance(method, Closure) and isinstance(method.definition, Definition):
+        return len(parameters(method.definition.node)) > 1
+    forward = ev.member(callee.cls, "forward") if isinstance(callee, Instance) else MISSING
+    return not isinstance(forward, Closure)
+
+
+def havoc(ev: Machine, value: Value, reason: str, seen: set[int] | None = None) -> None:
+    seen = set() if seen is None else seen
+    for held in values_in(value):
+        if id(held) in seen:
+            continue
+        seen.add(id(held))
+        if isinstance(held, Data) and held.cells:
+            ev.heap.overwrite(held, ev.leaf("changed", held.term.sort, reason=reason))
+        elif isinstance(held, Container):
+            content = Seq(ev.heap.content(held))
+            ev.heap.fill(held, (Rest(ev.unknown(reason, quiet=not may_sample(ev, content))),))
+            for inner in objects_in(content):
+                havoc(ev, inner, reason, seen)
+        elif isinstance(held, Instance):
+            _havoc_fields(ev, held, reason, seen)
+
+
+def _havoc_fields(ev: Machine, instance: Instance, reason: str, seen: set[int]) -> None:
+    """Unseen code is taken not to patch the visible code, so only data changes: an object keeps its structure."""
+    if ev.member(instance.cls, "__call__") is not MISSING and instance.cls.place is None:
+        return
+    for name, field in ev.heap.fields(instance.address).items():
+        if all(isinstance(one, Data) and not one.cells for _, one in alternatives(field)):
+            kind = field.kind if isinstance(field, Data) and field.kind != "none" else "unknown"
+            ev.heap.set(instance.address, name, ev.unknown(reason, quiet=kind != "unknown", kind=kind, name=name))
+        elif isinstance(field, (Container, Instance)) and not name.startswith("_"):
+            havoc(ev, field, reason, seen)
+
+
+def detach(ev: Machine, value: Value, born: int, index: Term) -> Value:
+    """An object made in one turn of a loop, as the loop's other turns and its sequel see it."""
+    address = getattr(value, "address", None)
+    if not isinstance(address, int) or address < born:
+        return value
+    term = ev.leaf_in((*ev.indices, index), "element", "any", "it was made in a loop of unknown length")
+    return data.unknown(term, quiet=not may_sample(ev, value))

@@ -1,0 +1,194 @@
+"""`raise`, `try` and `with`.
+
+A certain exception goes to its handler. Any other may happen or not: the handler runs under an opaque flag, on
+state that the `try` block may have written only in part.
+"""
+
+from __future__ import annotations
+
+import builtins
+from collections.abc import Callable
+from typing import TYPE_CHECKING
+
+import libcst as cst
+
+from pyroguard.calculus.commands import Opaque, conditional, sequence
+from pyroguard.frontend import annotations, assignment, control, escapes, variables
+from pyroguard.frontend.control import EXITS, LEFT
+from pyroguard.frontend.scopes import sketch, statements_in
+from pyroguard.frontend.signals import PathEnds
+from pyroguard.values import data, sequences
+from pyroguard.values.heap import age, stored
+from pyroguard.values.merging import merge
+from pyroguard.values.model import MISSING, Choice, Class, Instance, Native, Seq, Value, new_address
+from pyroguard.values.protocol import Arguments, arguments
+
+if TYPE_CHECKING:
+    from pyroguard.frontend.machine import Machine
+
+_NOT_FROM_CODE = {"builtins.KeyboardInterrupt", "builtins.SystemExit"}
+_BLOCKS = (cst.IndentedBlock, cst.SimpleStatementLine, cst.SimpleStatementSuite)
+
+
+def execute_raise(ev: Machine, node: cst.Raise) -> None:
+    raised = node.exc.func if isinstance(node.exc, cst.Call) else node.exc
+    exception = ev.unknown("it is raised again") if raised is None else ev.evaluate(raised)
+    raise PathEnds(exception.cls if isinstance(exception, Instance) else exception, ev.place_of(node))
+
+
+def _builtin(value: Value) -> type | None:
+    found = getattr(builtins, getattr(value, "name", "").removeprefix("builtins."), None)
+    return found if isinstance(found, type) and not (isinstance(value, Class) and value.place) else None
+
+
+def catches(handler: Value | None, exception: Value) -> bool | None:
+    """None where there is no telling."""
+    if handler is None or _builtin(handler) in (Exception, BaseException):
+        return True
+    if isinstance(handler, Seq):
+        answers = [catches(one, exception) for one in sequences.concrete(handler.parts) or ()]
+        return True if True in answers else None if None in answers else False
+    lineage = (exception, *exception.ancestors) if isinstance(exception, Class) else (exception,)
+    caught = _builtin(handler)
+    if handler in lineage or (caught and any((own := _builtin(c)) and issubclass(own, caught) for c in lineage)):
+        return True
+    return False if all(isinstance(c, Class) or _builtin(c) for c in lineage) else None
+
+
+def may_catch(ev: Machine, end: PathEnds) -> bool:
+    return end.exception is not None and any(catches(handler, end.exception) is not False for handler in ev.catchers)
+
+
+def _reraises(handler: cst.ExceptHandler) -> bool:
+    last = handler.body.body[-1]
+    return isinstance(last.body[-1] if isinstance(last, cst.SimpleStatementLine) else last, cst.Raise)
+
+
+def execute_try(ev: Machine, node: cst.Try) -> None:
+    final = node.finalbody
+    try:
+        _handled(ev, node)
+    except PathEnds as end:
+        if final is not None and may_catch(ev, end):
+            ev.execute(final.body)
+        raise
+    if final is not None:
+        _in_any_case(ev, lambda: ev.execute(final.body))
+
+
+def _in_any_case(ev: Machine, action: Callable[[], object]) -> None:
+    """Run the action also on the paths that have taken an exit, which then stands."""
+    address = ev.frame.address
+    exits = {name: ev.heap.get(address, name) for name in EXITS}
+    control.clear_exits(ev)
+    action()
+    overridden = control.taken(ev, LEFT)
+    for name, value in exits.items():
+        if value is not MISSING:
+            ev.heap.set(address, name, merge(overridden, ev.heap.get(address, name), value))
+
+
+def _handled(ev: Machine, node: cst.Try) -> None:
+    handlers = [(h, None if h.type is None else ev.evaluate(h.type)) for h in node.handlers if not _reraises(h)]
+    handlers = [(handler, caught) for handler, caught in handlers if getattr(caught, "name", "") not in _NOT_FROM_CODE]
+    mark, born, depth, start = ev.heap.mark(), new_address(), len(ev.catchers), len(ev.commands)
+    ev.catchers += [caught for _, caught in handlers]
+    try:
+        try:
+            ev.execute(node.body)
+        finally:
+            del ev.catchers[depth:]
+    except PathEnds as end:
+        for handler, caught in handlers:
+            if end.exception is not None and catches(caught, end.exception) is not False:
+                _run_handler(ev, handler)
+                return
+        raise
+
+    def succeed() -> Value:
+        if (orelse := node.orelse) is not None:
+            control.unless_left(ev, control.taken(ev, LEFT), lambda: ev.execute(orelse.body), ev.place)
+        return data.NONE
+
+    imports_only = all(isinstance(s, (cst.Import, cst.ImportFrom, *_BLOCKS)) for s in statements_in(node.body))
+    if not handlers or imports_only:
+        succeed()
+        return
+    ev.place = ev.place_of(handlers[0][0].type or node.body)
+    reason = "an exception may be caught here"
+    failed, partly = (ev.leaf("an exception", "bool", reason=reason) for _ in range(2))
+    body = sequence(ev.commands[start:])
+    if any(control.effects(body)):
+        cut_short = Opaque("an exception may be caught here, which skips some of the sites in the `try`", ev.place)
+        ev.commands[start:] = [conditional(failed, cut_short, body, ev.place)]
+    changes = ev.heap.changes(mark)
+
+    def fail(at: int) -> Value:
+        if at == 0:
+            for location, (old, new) in changes.items():
+                if age(location) < born and old is not MISSING:
+                    ev.heap.set(*location, merge(partly, stored(location, new), old))
+            control.clear_exits(ev)
+        if at == len(handlers) - 1:
+            return _run_handler(ev, handlers[at][0])
+        which = ev.leaf("an exception", "bool", reason=reason)
+        return ev.branch(which, lambda: _run_handler(ev, handlers[at][0]), lambda: fail(at + 1))
+
+    ev.branch(failed, lambda: fail(0), succeed)
+
+
+def _run_handler(ev: Machine, handler: cst.ExceptHandler) -> Value:
+    if handler.name is not None:
+        variables.store(ev, sketch(handler.name.name), ev.unknown("it is an exception"))
+    return ev.run(handler.body)
+
+
+def execute_with(ev: Machine, node: cst.With, at: int = 0) -> None:
+    if at == len(node.items):
+        ev.execute(node.body)
+        return
+    item, frame = node.items[at], ev.frame
+    manager = ev.evaluate(item.item)
+    suppresses = isinstance(manager, Native) and "contextlib.suppress" in manager.type_names()
+    if suppresses and at == len(node.items) - 1 and isinstance(item.item, cst.Call) and item.item.args:
+        nothing = cst.SimpleStatementSuite([cst.Pass()])
+        execute_try(ev, cst.Try(node.body, [cst.ExceptHandler(nothing, caught.value) for caught in item.item.args]))
+        return
+
+    def body(value: Value) -> None:
+        inner = ev.frame, ev.trust
+        ev.frame, ev.trust = frame, trust
+        try:
+            if item.asname is not None:
+                assignment.assign(ev, item.asname.name, value)
+            execute_with(ev, node, at + 1)
+        finally:
+            ev.frame, ev.trust = inner
+
+    trust, ev.place = ev.trust, ev.place_of(item.item)
+    ev.trust = trust or annotations.no_sites(ev, item.item)
+    try:
+        enter(ev, manager, body)
+    finally:
+        ev.trust = trust
+
+
+def enter(ev: Machine, manager: Value, body: Callable[[Value], None]) -> None:
+    if isinstance(manager, Choice):
+        ev.split(manager, lambda one: enter(ev, one, body) or data.NONE)  # type: ignore[func-returns-value]
+        return
+    if isinstance(manager, Native):
+        ev.contexts += 1
+        try:
+            if manager.enter(ev, body):
+                return
+        finally:
+            ev.contexts -= 1
+    on_entry, on_exit = ev.special(manager, "__enter__"), ev.special(manager, "__exit__")
+    if MISSING not in (on_entry, on_exit):
+        body(ev.call(on_entry, Arguments()))
+        _in_any_case(ev, lambda: ev.call(on_exit, arguments(data.NONE, data.NONE, data.NONE)))
+    elif ev.may_sample(manager):
+        body(ev.opaque("this context manager isn't visible, so it may be a handler", escapes.ADVICE))
+    else:
+        body(ev.unknown("it comes from a context manager that isn't modelled"))

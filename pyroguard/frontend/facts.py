@@ -1,0 +1,73 @@
+"""What is known to hold on the current path."""
+
+from __future__ import annotations
+
+from pyroguard.calculus import algebra
+from pyroguard.calculus.algebra import FALSE, TRUE
+from pyroguard.calculus.terms import Term
+
+
+class Facts:
+    """Decides by look-up only. It spares the evaluator dead arms; the real reasoning is the comparison's."""
+
+    def __init__(self, assumed: tuple[Term, ...] = (), naturals: frozenset[Term] = frozenset()) -> None:
+        self.assumed: list[Term] = []
+        self.naturals = set(naturals)  # loop indices
+        self._known: dict[Term, Term] = {}
+        self._learnt: list[list[Term]] = []
+        for fact in assumed:
+            self.assume(fact)
+
+    def assume(self, fact: Term) -> None:
+        self.assumed.append(fact)
+        self._learnt.append([])
+        self._learn(fact, TRUE)
+
+    def _learn(self, term: Term, value: Term) -> None:
+        if term.op == "not":
+            self._learn(term.args[0], algebra.not_(value))
+        elif term not in self._known:
+            self._known[term] = value
+            self._learnt[-1].append(term)
+            if (term.op, value) in (("and", TRUE), ("or", FALSE)):
+                for member in term.args:
+                    self._learn(member, value)
+            elif term.op == "eq" and value is TRUE and term.args[1].is_const:
+                self._learn(*term.args)
+
+    def retract(self, count: int) -> None:
+        """Keep the first `count` assumptions."""
+        while len(self.assumed) > count:
+            self.assumed.pop()
+            for term in self._learnt.pop():
+                del self._known[term]
+
+    def decide(self, test: Term, depth: int = 3) -> Term:
+        """The test, less what is known."""
+        known = self._known.get(test)
+        if known is not None:
+            return known
+        match test.op:
+            case "not":
+                return algebra.not_(self.decide(test.args[0], depth))
+            case "and" | "or" if depth and self._known:
+                members = [self.decide(member, depth - 1) for member in test.args]
+                return algebra.and_(*members) if test.op == "and" else algebra.or_(*members)
+            case "eq" if test.args[0] in self._known:
+                return algebra.eq(self._known[test.args[0]], test.args[1])
+            case "lt" if self.naturals and test.variables and self._is_natural(algebra.sub(*test.args)):
+                return FALSE
+            case _:
+                return test
+
+    def _is_natural(self, term: Term) -> bool:
+        offset, atoms = algebra.linear_form(term)
+        return offset >= 0 and all(
+            weight > 0 and (atom in self.naturals or algebra.is_natural(atom)) for atom, weight in atoms.items()
+        )
+
+    def narrow(self, term: Term) -> Term:
+        """The arm that a conditional term is known to take."""
+        while term.op == "ite" and (test := self.decide(term.args[0])).is_const:
+            term = term.args[1 if test.data else 2]
+        return term

@@ -1,0 +1,66 @@
+"""How a value is spelt in a string. Site names depend on it: `1`, `1.0` and `tensor(1)` are three names."""
+
+from __future__ import annotations
+
+import re
+from typing import TYPE_CHECKING
+
+from pyroguard.calculus import algebra
+from pyroguard.calculus.domains import SCALAR
+from pyroguard.calculus.terms import Term
+from pyroguard.values import data, sequences
+from pyroguard.values.model import MISSING, Choice, Container, Data, Instance, Native, Seq, Value
+from pyroguard.values.protocol import Arguments
+
+if TYPE_CHECKING:
+    from pyroguard.frontend.machine import Machine
+
+_SPELLING_OF_DTYPE = {"long": "int", "float": "float", "bool": "bool"}
+_HUGE_WIDTH = re.compile(r"\d{5}")
+
+
+def format_value(ev: Machine, value: Value, spec: str = "", conversion: str = "") -> Term:
+    if isinstance(value, Choice):
+        found = ev.split(value, lambda one: data.string(format_value(ev, one, spec, conversion)))
+        assert isinstance(found, Data)
+        return found.term
+    if isinstance(value, Data):
+        return _format_data(value, spec, conversion)
+    if isinstance(value, (Instance, Native)) and not spec:
+        for name in ("__repr__",) if conversion == "r" else ("__str__", "__repr__"):
+            if (method := ev.special(value, name)) is not MISSING:
+                return format_value(ev, ev.call(method, Arguments()))
+    if isinstance(value, (Seq, Container)) and value.kind in ("tuple", "list") and not getattr(value, "fields", ()):
+        elements = sequences.concrete(ev.parts(value), 0)
+        if elements is not None and len(elements) <= 16 and all(isinstance(e, (Data, Seq)) for e in elements):
+            return _format_elements(ev, elements, "()" if value.kind == "tuple" else "[]")
+    return algebra.spell(ev.describe(value), f"object{conversion}:{spec}")
+
+
+def _format_elements(ev: Machine, elements: list[Value], brackets: str) -> Term:
+    pieces = [algebra.const(brackets[0])]
+    for at, element in enumerate(elements):
+        pieces += algebra.const(", " if at else ""), format_value(ev, element, conversion="r")
+    closing = ",)" if brackets == "()" and len(elements) == 1 else brackets[1]
+    return algebra.text(*pieces, algebra.const(closing))
+
+
+def _format_data(value: Data, spec: str, conversion: str) -> Term:
+    kind: str = value.kind
+    if kind == "array" or (kind == "tensor" and not conversion):  # formatted, a lone element spells as a number
+        kind = _SPELLING_OF_DTYPE.get(value.dtype or "", kind) if value.shape == SCALAR else kind
+    if value.term.is_const and kind in ("none", "str", *data.SCALAR_KINDS) and not _HUGE_WIDTH.search(spec):
+        constant = data.python_value(Data(value.term, kind))  # type: ignore[arg-type]
+        try:
+            converted = {"r": repr, "s": str, "a": ascii}[conversion](constant) if conversion else constant
+            return algebra.const(format(converted, spec))
+        except (ValueError, TypeError, OverflowError):
+            pass
+    plain = spec == "" or (spec, kind) in (("d", "int"), ("s", "str"), ("s", "unknown"))
+    if plain and kind in data.SCALAR_KINDS:
+        return algebra.spell(value.term, kind)
+    if plain and kind in ("str", "unknown", "numeric") and conversion in ("", "s"):
+        return algebra.spell(value.term, "any")
+    if spec == "d" and not conversion:  # only an integer allows it
+        return algebra.spell(data.number(value), "int")
+    return algebra.spell(data.identity(value), f"{kind}{value.dtype or ''}!{conversion}:{spec}")

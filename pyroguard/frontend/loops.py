@@ -1,0 +1,174 @@
+"""`for` and `while`. Short, cheap loops are unrolled, which is exact; the others stay folded."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING
+
+from pyroguard.calculus import algebra
+from pyroguard.calculus.algebra import FALSE, ONE, TRUE, ZERO
+from pyroguard.calculus.terms import Term, subterms
+from pyroguard.findings import Place
+from pyroguard.frontend import control
+from pyroguard.frontend.carried import FirstTurnDiffers, SymbolicLoop
+from pyroguard.frontend.control import BROKE, LEFT, RESULT
+from pyroguard.frontend.signals import PathEnds
+from pyroguard.values import data, sequences
+from pyroguard.values.merging import merge, substitute_parts
+from pyroguard.values.model import MISSING, Container, Item, Part, Parts, Rest, Value
+
+if TYPE_CHECKING:
+    from pyroguard.frontend.machine import Machine
+
+Body = Callable[[Value], object]
+
+
+def for_each(ev: Machine, parts: Parts, body: Body, name: str = "i") -> None:
+    place = ev.place
+
+    def turn(value: Value) -> None:
+        body(ev.refresh(value))
+        _forget_continue(ev)
+
+    _over(ev, parts, turn, name, place)
+
+
+def collect(ev: Machine, parts: Parts, function: Callable[[Value], Value]) -> Parts:
+    gathered = ev.heap.allocate("list")
+    for_each(ev, parts, lambda value: append(ev, gathered, function(value)))
+    return ev.heap.content(gathered)
+
+
+def append(ev: Machine, container: Container, value: Value) -> None:
+    if value is not MISSING:
+        item = Item(sequences.bound(value), sequences.presence(value))
+        ev.heap.fill(container, (*ev.heap.content(container), item))
+
+
+def _forget_continue(ev: Machine) -> None:
+    if ev.heap.get(ev.frame.address, LEFT) is not MISSING:
+        gone = algebra.or_(control.taken(ev, BROKE), control.taken(ev, RESULT))
+        ev.heap.set(ev.frame.address, LEFT, merge(gone, data.TRUE, MISSING))
+
+
+def _in_turn(ev: Machine, step: Callable[[int], object], start: int, count: int, place: Place | None) -> None:
+    """Run the steps from `start` on, each on the paths that have not left the loop."""
+    for at in range(start, count):
+        gone = control.taken(ev, LEFT)
+        if gone is not FALSE:
+            control.unless_left(ev, gone, lambda: _in_turn(ev, step, at, count, place), place)  # noqa: B023
+            return
+        ev.spend(1)
+        step(at)
+
+
+def _over(ev: Machine, parts: Parts, turn: Body, name: str, place: Place | None) -> None:
+    _in_turn(ev, lambda at: _over_part(ev, parts[at], turn, name, place), 0, len(parts), place)
+
+
+def _over_part(ev: Machine, part: Part, turn: Body, name: str, place: Place | None) -> None:
+    if isinstance(part, Item):
+        control.fork(ev, part.guard, _doing(lambda: turn(part.value)), control.nothing, place)
+    elif isinstance(part, Rest):
+        source = ev.heap.current(part.source)
+        count = sequences.unknown_length(source)
+        _counted(ev, count, lambda k: turn(sequences.unknown_element(source, k)), name, place)
+    else:
+
+        def body(index: Term) -> None:
+            _over(ev, substitute_parts(part.parts, {part.index: index}), turn, name, place)
+
+        _counted(ev, ev.facts.narrow(part.count), body, name, place)
+
+
+def _doing(action: Callable[[], object]) -> Callable[[], Value]:
+    def run() -> Value:
+        action()
+        return data.NONE
+
+    return run
+
+
+def _counted(ev: Machine, count: Term, body: Callable[[Term], object], name: str, place: Place | None) -> None:
+    turns = algebra.integer_of(count)
+    if turns is not None and turns <= ev.limits.unrolled_turns and _unrolled(ev, turns, body, place):
+        return
+    if turns is None and ev.limits.depth is not None and any(term.op == "latent" for term in subterms(count)):
+        _bounded(ev, lambda k: algebra.lt(algebra.const(k), count), lambda k: body(algebra.const(k)), 0, 0, place)
+        return
+    try:
+        SymbolicLoop(ev, body, count, None, name, place, may_peel=True).run()
+    except FirstTurnDiffers:
+        rest = SymbolicLoop(ev, lambda k: body(algebra.add(k, ONE)), algebra.sub(count, ONE), None, name, place)
+        peeled = _doing(lambda: _in_turn(ev, lambda at: rest.run() if at else body(ZERO), 0, 2, place))
+        control.fork(ev, algebra.lt(ZERO, count), peeled, control.nothing, place)
+
+
+def _unrolled(ev: Machine, turns: int, body: Callable[[Term], object], place: Place | None) -> bool:
+    """Unroll, unless the first turn shows that to be too costly."""
+    if turns > 2:
+        before = ev.effort
+        done = control.trial(ev, _doing(lambda: body(ZERO)))
+        if (ev.effort - before) * turns > ev.limits.unrolled_effort:
+            return False
+        control.commit(ev, done)
+    _in_turn(ev, lambda at: body(algebra.const(at)), 1 if turns > 2 else 0, turns, place)
+    return True
+
+
+def repeat(ev: Machine, test: Callable[[], Term], body: Callable[[], object], place: Place | None) -> None:
+    """A `while` loop."""
+
+    def turn(_: object) -> None:
+        body()
+        _forget_continue(ev)
+
+    done = control.trial(ev, lambda: data.literal(_decided_turns(ev, test, turn)))
+    if done.ended or data.integer_of(done.value):
+        control.commit(ev, done)
+    elif ev.limits.depth is not None:
+        _bounded(ev, lambda _: test(), turn, 0, 0, place)
+    else:
+        SymbolicLoop(ev, turn, None, test, "turn", place).run()
+
+
+def _decided_turns(ev: Machine, test: Callable[[], Term], turn: Callable[[int], object]) -> bool:
+    """Run the loop as Python would, and say whether that got to its end."""
+    before = ev.effort
+    for at in range(ev.limits.unrolled_turns + 1):
+        holds = ev.facts.decide(test())
+        if holds is not TRUE or ev.effort - before > ev.limits.unrolled_effort:
+            return holds is FALSE
+        turn(at)
+        gone = control.taken(ev, LEFT)
+        if gone is not FALSE:
+            return gone is TRUE
+    return False
+
+
+def _bounded(
+    ev: Machine, test: Callable[[int], Term], turn: Callable[[int], object], at: int, guesses: int, place: Place | None
+) -> None:
+    """Follow the loop through `limits.depth` undecided tests, and cut the runs that go further."""
+    holds = ev.facts.decide(test(at))
+    guesses += not holds.is_const
+
+    def go_on() -> None:
+        if guesses > (ev.limits.depth or 0) or at > ev.limits.unrolled_turns:
+            raise PathEnds(None, place, cutoff=True)
+        turn(at)
+        gone = control.taken(ev, LEFT)
+        more = guesses + (holds.is_const and not gone.is_const)
+        control.unless_left(ev, gone, lambda: _bounded(ev, test, turn, at + 1, more, place), place)
+
+    control.fork(ev, holds, _doing(go_on), control.nothing, place)
+
+
+def finish(ev: Machine, otherwise: Callable[[], object] | None) -> None:
+    """End a loop statement: run its `else`, and use up its `break`."""
+    gone = control.taken(ev, LEFT)
+    if gone is not FALSE:
+        control.clear_exits(ev, BROKE)
+        ev.heap.set(ev.frame.address, LEFT, merge(control.taken(ev, RESULT), data.TRUE, MISSING))
+    if otherwise is not None:
+        control.unless_left(ev, gone, otherwise, ev.place)

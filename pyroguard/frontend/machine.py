@@ -1,0 +1,265 @@
+"""The evaluator's state. Each operation lives in the module for its part of Python, and is bound here."""
+
+from __future__ import annotations
+
+import dataclasses
+import itertools
+import os
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, NoReturn, TypeVar
+
+import libcst as cst
+
+from pyroguard.calculus import algebra
+from pyroguard.calculus.commands import Bnd, Command, Mark, Procedure, Ret
+from pyroguard.calculus.terms import Leaf, Sort, Term, Variable
+from pyroguard.findings import Place
+from pyroguard.frontend import (
+    attributes,
+    calls,
+    classes,
+    containers,
+    control,
+    escapes,
+    exceptions,
+    expressions,
+    formatting,
+    imports,
+    loops,
+    naming,
+    operators,
+    statements,
+    variables,
+)
+from pyroguard.frontend.facts import Facts
+from pyroguard.frontend.recursion import Activation
+from pyroguard.frontend.scopes import Frame, ModuleScope, Names, sketch
+from pyroguard.frontend.signals import PathEnds, TooCostly, Unwind
+from pyroguard.project.project import Project
+from pyroguard.values import data
+from pyroguard.values.heap import Heap
+from pyroguard.values.model import (
+    MISSING,
+    Choice,
+    Class,
+    Closure,
+    Data,
+    External,
+    Instance,
+    Kind,
+    Module,
+    Parts,
+    Value,
+)
+from pyroguard.values.protocol import Arguments, Library, Misfit, NoneTested
+
+T = TypeVar("T")
+PATCHES = -1  # the owner of what the code assigns to members of libraries
+_SORTS: dict[Kind, Sort] = {"bool": "bool", "int": "int", "str": "str", "unknown": "any"}
+
+
+@dataclass(frozen=True, slots=True)
+class Limits:
+    steps: int = 400_000  # for one side of a pair, or one top-level statement
+    total_steps: int = 6_000_000  # for one file
+    unrolled_turns: int = 48
+    unrolled_effort: int = 8_000
+    # If set, recursion and open-ended loops are unrolled through so many undecided tests, and then cut off.
+    depth: int | None = None
+
+
+class Machine:
+    """One run of one script. It implements `values.protocol.Evaluator`."""
+
+    def __init__(self, project: Project, library: Library) -> None:
+        self.project, self.library, self.limits = project, library, Limits()
+        self.heap, self.facts = Heap(), Facts()
+        self.commands: list[Command] = []
+        self.frame = Frame("module", ModuleScope(Module("", 0), None))
+        self.place: Place | None = None
+        self.callee_node: cst.CSTNode | None = None
+        self.on_definition: Callable[[Value, Value], None] = lambda defined, decorated: None
+
+        self.steps, self.effort, self.deadline = 0, 0, self.limits.total_steps
+        self.forks = self.contexts = self.probes = 0  # how many branches, handlers and trial calls are open
+        self.indices: tuple[Term, ...] = ()
+        self.placeholders: tuple[Term, ...] = ()  # variables that the enclosing loops have yet to solve
+        self.catchers: list[Value | None] = []
+        self.activations: dict[tuple[Closure, Instance | None], Activation] = {}
+        self.constructing: set[Class] = set()
+
+        self.modules: dict[Path, ModuleScope] = {}
+        self.scopes: dict[Module, ModuleScope] = {}
+        self.paths: dict[Module, Path] = {}
+        self.names: dict[cst.CSTNode, Names] = {}
+        self.entered: set[tuple[cst.CSTNode, Class | None]] = set()  # the functions that have run, and on what
+        self.procedures: dict[str, Procedure] = {}
+        self.procedure_names: dict[str, int] = {}
+        self.producers: dict[Term, Callable[[], Parts]] = {}
+        self.identities: dict[int, Term] = {}
+
+        # The user's word that something draws no sites, each with the text that a verdict cites it by.
+        self.trust: str | None = None
+        self.statement_trust: str | None = None
+        self.vouched: dict[Term, str] = {}
+        self.vouched_names: dict[str, str] = {}
+        self.trusted_classes: dict[int, str] = {}
+        self.has_hints = False
+
+        self._numbers = itertools.count(1)
+        self._state: dict[object, Any] = {}
+        self._has_patches = False
+
+    evaluate, test, key_of = expressions.evaluate, expressions.test, expressions.key_of
+    execute, run = statements.execute, statements.run
+    capture, attempt, branch, split = control.capture, control.attempt, control.branch, control.split
+    for_each, collect = loops.for_each, loops.collect
+    enter, may_catch = exceptions.enter, exceptions.may_catch
+    call, call_method, enter_generator = calls.call, calls.call_method, calls.enter_generator
+    attribute, find_attribute, special = attributes.attribute, attributes.find_attribute, attributes.special
+    set_attribute, member = attributes.set_attribute, classes.member
+    subscript, store_subscript = containers.subscript, containers.store_subscript
+    parts, entries, iterator = containers.parts, containers.entries, containers.iterator
+    contains, length = containers.contains, containers.length
+    binary, unary, truth = operators.binary, operators.unary, operators.truth
+    is_none, equal = operators.is_none, operators.equal
+    format, describe = formatting.format_value, naming.describe
+    import_module, namespace = imports.import_module, variables.namespace
+    opaque, unmodelled, may_sample = escapes.opaque, escapes.unmodelled, escapes.may_sample
+    havoc, detach = escapes.havoc, escapes.detach
+
+    def state(self, kind: Callable[[], T]) -> T:
+        if kind not in self._state:
+            self._state[kind] = kind()
+        found: T = self._state[kind]
+        return found
+
+    def place_of(self, node: cst.CSTNode) -> Place:
+        assert self.frame.scope.source is not None
+        return Place(self.frame.scope.source, node)
+
+    @property
+    def callee(self) -> str:
+        return "this call" if self.callee_node is None else sketch(self.callee_node)
+
+    @property
+    def in_fork(self) -> bool:
+        """Whether this is one of several paths. An error on the only path is more likely ours than the user's."""
+        return self.forks > len(self.indices)
+
+    def spend(self, steps: int) -> None:
+        self.steps += steps
+        self.effort += steps
+        if self.steps > self.deadline:
+            raise TooCostly(f"evaluating it takes more than {self.limits.steps:,} steps", self.place)
+
+    @contextmanager
+    def allowance(self, steps: int) -> Iterator[None]:
+        """A limit of its own for what runs inside."""
+        outer, before = self.deadline, self.steps
+        self.deadline = min(self.steps + steps, self.limits.total_steps)
+        try:
+            yield
+        finally:
+            self.deadline = min(outer + self.steps - before, self.limits.total_steps)
+
+    def variable(self, name: str, sort: Sort = "int") -> Term:
+        return algebra.var(Variable(name, next(self._numbers), sort))
+
+    def scope(self) -> tuple[Term, ...]:
+        return self.indices
+
+    @contextmanager
+    def inside(self, index: Term) -> Iterator[None]:
+        outer = self.indices
+        self.indices = (*outer, index)
+        try:
+            yield
+        finally:
+            self.indices = outer
+
+    def leaf(
+        self, name: str, sort: Sort = "real", *, free: bool = False, random: bool = False, reason: str = ""
+    ) -> Term:
+        return algebra.leaf(
+            Leaf(name, next(self._numbers), sort, free, random, False, reason, self.place), self.indices
+        )
+
+    def leaf_in(self, scope: tuple[Term, ...], name: str, sort: Sort, reason: str, *, is_input: bool = False) -> Term:
+        return algebra.leaf(
+            Leaf(name, next(self._numbers), sort, data=is_input, reason=reason, place=self.place), scope
+        )
+
+    def unknown(self, reason: str, *, quiet: bool = True, kind: Kind = "unknown", name: str = "") -> Data:
+        term = self.leaf(name or f"{self.callee}(...)", _SORTS.get(kind, "real"), reason=reason)
+        if kind in data.TENSOR_KINDS:
+            return data.tensor(term, kind=kind)
+        return data.unknown(term, quiet=quiet) if kind == "unknown" else Data(term, kind)
+
+    def refresh(self, value: Value) -> Value:
+        """The value as it is here and now: narrowed by the path, with the writes to its storage."""
+        while isinstance(value, Choice) and (test := self.facts.decide(value.test)).is_const:
+            value = value.then if test.data else value.otherwise
+        if isinstance(value, Choice):
+            then, otherwise = self.refresh(value.then), self.refresh(value.otherwise)
+            return value if then is value.then and otherwise is value.otherwise else Choice(value.test, then, otherwise)
+        if not isinstance(value, Data):
+            return value
+        value = self.heap.current(value)
+        if value.term.op == "ite" and (term := self.facts.narrow(value.term)) is not value.term:
+            return dataclasses.replace(value, term=term)
+        return value
+
+    def path(self) -> tuple[Term, ...]:
+        return tuple(fact for fact in self.facts.assumed if not fact.is_const)
+
+    def emit(self, command: Command) -> None:
+        if isinstance(command, Bnd):
+            self.commands += command.steps
+        elif not isinstance(command, Ret):
+            self.commands.append(command)
+
+    def note_test(self, test: Term) -> None:
+        if test.op == "is_none":
+            self.emit(Mark(NoneTested(test), self.place))
+
+    def fail(self, exception: str) -> NoReturn:
+        raise PathEnds(External(f"builtins.{exception}"), self.place)
+
+    def misfit(self, function: Closure, why: str, args: Arguments) -> Value:
+        self.emit(Mark(Misfit(function.name, function.place, why), self.place))
+        return self.opaque(f"the arguments don't fit `{function.name}`: {why}")
+
+    def has_unseen_base(self, value: Value) -> bool:
+        return isinstance(value, Instance) and bool(classes.unseen_bases(value.cls))
+
+    def external(self, name: str) -> Value:
+        patched = self.heap.get(PATCHES, self.library.canonical(name)) if self._has_patches else MISSING
+        return classes.or_else(patched, self.library.lookup(name) or External(self.library.canonical(name)))
+
+    def patch(self, name: str, value: Value) -> None:
+        """The user's code assigns to a member of a library."""
+        self._has_patches = True
+        self.heap.set(PATCHES, self.library.canonical(name), value)
+
+    def trust_in(self, name: str) -> str | None:
+        while name and self.vouched_names and name not in self.vouched_names:
+            name = name.rpartition(".")[0]
+        return self.vouched_names.get(name)
+
+    def is_vouched(self, name: str) -> bool:
+        return self.trust_in(name) is not None
+
+    def guarded(self, name: str, action: Callable[[], Value]) -> Value:
+        """Run a library model. One that fails on odd arguments leaves the call unknown, not the file unchecked."""
+        try:
+            return action()
+        except (Unwind, RecursionError, MemoryError):
+            raise
+        except Exception as error:
+            if os.environ.get("PYROGUARD_DEBUG"):
+                raise
+            return self.opaque(f"pyroguard's model of `{name}` failed here ({type(error).__name__}: {error})")

@@ -1,0 +1,232 @@
+"""Python's operators, truth and equality, on any values."""
+
+from __future__ import annotations
+
+import dataclasses
+from typing import TYPE_CHECKING
+
+from pyroguard.calculus import algebra
+from pyroguard.calculus.algebra import FALSE, TRUE, ZERO
+from pyroguard.calculus.terms import Function, Term
+from pyroguard.frontend import arithmetic
+from pyroguard.values import data, sequences
+from pyroguard.values.merging import entry, same
+from pyroguard.values.model import (
+    MISSING,
+    Choice,
+    Container,
+    Data,
+    External,
+    Instance,
+    Item,
+    Native,
+    Parts,
+    Run,
+    Seq,
+    Value,
+)
+from pyroguard.values.protocol import Arguments, arguments
+
+if TYPE_CHECKING:
+    from collections.abc import Callable
+
+    from pyroguard.frontend.machine import Machine
+
+_MIRRORED = {"lt": "gt", "gt": "lt", "le": "ge", "ge": "le", "eq": "eq", "ne": "ne"}
+_NOT_IMPLEMENTED = External("builtins.NotImplemented")
+MAX_REPEATED_ITEMS = 256
+
+
+def over_choice(ev: Machine, value: Choice, test: Callable[[Value], Term]) -> Term:
+    found = ev.split(value, lambda alternative: data.boolean(test(alternative)))
+    assert isinstance(found, Data)
+    return found.term
+
+
+def binary(ev: Machine, operator: str, left: Value, right: Value) -> Value:
+    if isinstance(left, Data) and isinstance(right, Data):
+        result = arithmetic.binary(operator, left, right)
+        if result is not None:
+            return result
+    if isinstance(left, Choice):
+        return ev.split(left, lambda one: binary(ev, operator, one, right))
+    if isinstance(right, Choice):
+        return ev.split(right, lambda one: binary(ev, operator, left, one))
+    found = _on_collections(ev, operator, left, right) or _by_method(ev, operator, left, right)
+    if found is not None:
+        return found
+    if operator in ("eq", "ne"):
+        equal = _structurally_equal(ev, left, right)
+        return data.boolean(equal if operator == "eq" else algebra.not_(equal))
+    if any(data.is_none(value) for value in (left, right)) and ev.in_fork:
+        ev.fail("TypeError")
+    term = algebra.apply(Function(operator), ev.describe(left), ev.describe(right))
+    return data.unknown(term, quiet=not (ev.may_sample(left) or ev.may_sample(right)))
+
+
+def _by_method(ev: Machine, operator: str, left: Value, right: Value) -> Value | None:
+    reflected = _MIRRORED.get(operator, f"r{operator}")
+    attempts = [(left, operator, right), (right, reflected, left)]
+    if isinstance(left, Data) and left.kind != "str" and isinstance(right, (Instance, Native)):
+        attempts.reverse()
+    for receiver, name, other in attempts:
+        method = ev.special(receiver, f"__{name}__")
+        if method is not MISSING and (result := ev.call(method, arguments(other))) != _NOT_IMPLEMENTED:
+            return result
+    if operator == "ne" and isinstance(left, Instance) and (equal := _by_method(ev, "eq", left, right)):
+        return data.boolean(algebra.not_(ev.truth(equal)))
+    return None
+
+
+def _is_sequence(value: Value) -> bool:
+    return isinstance(value, Seq) or (isinstance(value, Container) and value.kind == "list")
+
+
+def _like(ev: Machine, model: Value, parts: Parts) -> Value:
+    return Seq(parts, model.kind) if isinstance(model, Seq) else ev.heap.allocate("list", parts)
+
+
+def _on_collections(ev: Machine, operator: str, left: Value, right: Value) -> Value | None:
+    def joins(value: Value) -> bool:
+        return _is_sequence(value) or (isinstance(value, Data) and value.kind == "unknown")
+
+    if operator == "add" and joins(left) and joins(right) and (_is_sequence(left) or _is_sequence(right)):
+        return _like(ev, left if _is_sequence(left) else right, ev.parts(left) + ev.parts(right))
+    if operator == "mul":
+        for sequence, count in ((left, right), (right, left)):
+            if _is_sequence(sequence) and isinstance(count, Data) and count.kind not in ("array", "str", "none"):
+                return _like(ev, sequence, _repeated(ev, ev.parts(sequence), count))
+    if operator == "or" and all(isinstance(side, Container) and side.kind == "dict" for side in (left, right)):
+        return ev.heap.allocate("dict", updated(ev, ev.entries(left), ev.entries(right)))
+    return None
+
+
+def _repeated(ev: Machine, parts: Parts, count: Data) -> Parts:
+    times = data.integer_of(count)
+    if times is not None and times * len(parts) <= MAX_REPEATED_ITEMS:
+        return parts * times
+    return (Run(ev.variable("i"), algebra.maximum(ZERO, data.number(count)), parts),)
+
+
+def updated(ev: Machine, entries: Parts, more: Parts) -> Parts:
+    for part in more:
+        if isinstance(part, Item) and part.guard is TRUE:
+            entries = sequences.store(ev, entries, *entry(part.value))
+        else:
+            entries = (*entries, part)
+    return entries
+
+
+def augmented(ev: Machine, operator: str, left: Value, right: Value) -> Value:
+    """`left op= right`, which changes a list or a tensor in place."""
+    if isinstance(left, Choice):
+        return ev.split(left, lambda one: augmented(ev, operator, one, right))
+    if isinstance(left, Instance) and (method := ev.special(left, f"__i{operator}__")) is not MISSING:
+        return ev.call(method, arguments(right))
+    if isinstance(left, Container) and left.kind == "list" and operator == "add":
+        more = ev.parts(right)
+        ev.heap.fill(left, ev.heap.content(left) + more)
+        return left
+    result = binary(ev, operator, left, right)
+    if isinstance(left, Container):
+        ev.heap.fill(left, ev.entries(result) if left.kind == "dict" else ev.parts(result))
+        return left
+    if not (isinstance(left, Data) and left.cells and isinstance(result, Data)) or result.kind == "str":
+        return result
+    if left.kind in ("tensor", "array"):
+        return ev.heap.overwrite(left, result.term)
+    in_place = algebra.apply(Function("is_mutable", "bool"), left.term)
+    written = ev.heap.overwrite(left, algebra.ite(in_place, result.term, left.term))
+    return dataclasses.replace(result, cells=written.cells, seen=written.seen, view=True)
+
+
+def unary(ev: Machine, operator: str, value: Value) -> Value:
+    if isinstance(value, Choice):
+        return ev.split(value, lambda one: unary(ev, operator, one))
+    if isinstance(value, Data) and (result := arithmetic.unary(operator, value)) is not None:
+        return result
+    return ev.call_method(value, f"__{operator}__", Arguments())
+
+
+def truth(ev: Machine, value: Value) -> Term:
+    match value:
+        case Data():
+            return algebra.truth(value.term)
+        case Choice():
+            return over_choice(ev, value, ev.truth)
+        case Seq() | Container(kind="list" | "dict" | "set"):
+            return algebra.lt(ZERO, ev.length(value))
+        case Instance() | Native():
+            for name in ("__bool__", "__len__"):
+                if (method := ev.special(value, name)) is not MISSING:
+                    return truth(ev, ev.call(method, Arguments()))
+            return algebra.truth(ev.leaf("bool(...)", "any", reason=_UNSEEN)) if ev.has_unseen_base(value) else TRUE
+        case External():
+            return algebra.truth(ev.describe(value))
+        case _:
+            return TRUE
+
+
+_UNSEEN = "its base class isn't visible"
+
+
+def is_none(ev: Machine, value: Value) -> Term:
+    if isinstance(value, Choice):
+        return algebra.ite(value.test, is_none(ev, value.then), is_none(ev, value.otherwise))
+    if isinstance(value, Data) and value.kind in ("none", "unknown"):
+        return algebra.is_none(value.term)
+    return FALSE
+
+
+def identical(ev: Machine, left: Value, right: Value) -> Term:
+    """`left is right`."""
+    for one, other in ((left, right), (right, left)):
+        if data.is_none(other):
+            return is_none(ev, one)
+        if isinstance(one, Choice):
+            return algebra.ite(one.test, identical(ev, one.then, other), identical(ev, one.otherwise, other))
+    if isinstance(left, Data) and isinstance(right, Data):
+        if left.kind == right.kind and not left.cells and not right.cells:
+            return algebra.eq(left.term, right.term)
+        if not {left.kind, right.kind} & {"unknown", "numeric"} and left.kind != right.kind:
+            return FALSE
+    if same(left, right):
+        return TRUE
+    if isinstance(left, (Data, External)) or isinstance(right, (Data, External)):
+        kinds = [value.kind for value in (left, right) if isinstance(value, Data)]
+        if len(kinds) != 1 or kinds == ["unknown"]:
+            return algebra.apply(Function("is", "bool"), ev.describe(left), ev.describe(right))
+    return FALSE
+
+
+def equal(ev: Machine, left: Value, right: Value) -> Term:
+    if isinstance(left, Data) and isinstance(right, Data):
+        return ev.facts.decide(algebra.eq(left.term, right.term))
+    return truth(ev, binary(ev, "eq", left, right))
+
+
+def _structurally_equal(ev: Machine, left: Value, right: Value) -> Term:
+    if same(left, right):
+        return TRUE
+    collections = [value for value in (left, right) if isinstance(value, (Seq, Container))]
+    if len(collections) == 2 and _is_sequence(left) and _is_sequence(right):
+        if isinstance(left, Seq) != isinstance(right, Seq):
+            return FALSE
+        ours, theirs = sequences.concrete(ev.parts(left)), sequences.concrete(ev.parts(right))
+        if ours is not None and theirs is not None:
+            pairs = zip(ours, theirs, strict=False)
+            return algebra.and_(*(equal(ev, a, b) for a, b in pairs)) if len(ours) == len(theirs) else FALSE
+    elif len(collections) < 2 and not any(map(_may_equal_others, (left, right))):
+        return FALSE
+    elif any(isinstance(value, Data) and value.kind in ("str", "none") for value in (left, right)):
+        if not any(isinstance(value, External) for value in (left, right)):
+            return FALSE
+    return algebra.apply(Function("==", "bool"), ev.describe(left), ev.describe(right))
+
+
+def _may_equal_others(value: Value) -> bool:
+    if isinstance(value, Data):
+        return value.kind in ("unknown", *data.TENSOR_KINDS)
+    return isinstance(value, (External, Native, Instance)) and not (
+        isinstance(value, Instance) and not value.cls.ancestors
+    )

@@ -1,0 +1,230 @@
+"""Recursive functions, as procedures.
+
+A function is inlined until it meets itself across an undecided branch. Then its outermost call starts again, as a
+procedure whose parameters are the terms that change from call to call, in its arguments or on the heap.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, TypeVar
+
+from pyroguard.calculus import algebra
+from pyroguard.calculus.binders import substitution
+from pyroguard.calculus.commands import Call, Procedure, Signal, walk
+from pyroguard.calculus.terms import Term
+from pyroguard.frontend import control, slots
+from pyroguard.frontend.signals import PathEnds, TooCostly, Unwind
+from pyroguard.frontend.slots import Fixed, Slot, Widener
+from pyroguard.values.heap import Location, age, stored
+from pyroguard.values.merging import transform
+from pyroguard.values.model import MISSING, Closure, Instance, Value, new_address
+
+if TYPE_CHECKING:
+    from pyroguard.frontend.machine import Machine
+
+K = TypeVar("K", str, Location)
+Run = Callable[[dict[str, Value]], Value]
+MAX_INLINED_CALLS = 300
+MAX_WIDENINGS = 24
+MAX_CALL_DEPTH = 400
+
+
+@dataclass(slots=True, eq=False)
+class Activation:
+    """The outermost running call of a function."""
+
+    forks: list[int]  # how many branches were open at each of its running calls
+    contexts: int
+    calls: int = 0
+    procedure: Builder | None = None
+
+
+class Recurs(Unwind):
+    def __init__(self, activation: Activation) -> None:
+        self.activation = activation
+
+
+class Widened(Unwind):
+    def __init__(self, builder: Builder) -> None:
+        self.builder = builder
+
+
+def invoke(ev: Machine, function: Closure, values: dict[str, Value], run: Run) -> Value:
+    receiver = next(iter(values.values()), None)
+    key = function, receiver if isinstance(receiver, Instance) else None
+    activation = ev.activations.get(key)
+    if activation is not None:
+        return _reenter(ev, activation, function, values, run)
+    if len(ev.activations) > MAX_CALL_DEPTH:
+        raise TooCostly(f"calls are nested more than {MAX_CALL_DEPTH} deep", ev.place)
+    activation = ev.activations[key] = Activation([ev.forks], ev.contexts)
+    mark, emitted, facts = ev.heap.mark(), len(ev.commands), len(ev.facts.assumed)
+    try:
+        try:
+            return run(values)
+        except Recurs as recursion:
+            if recursion.activation is not activation:
+                raise
+        ev.heap.undo(mark)
+        ev.facts.retract(facts)
+        del ev.commands[emitted:]
+        activation.procedure = Builder(ev, function, run, {name: Fixed(value) for name, value in values.items()})
+        return activation.procedure.build(values)
+    finally:
+        del ev.activations[key]
+
+
+def _reenter(ev: Machine, activation: Activation, function: Closure, values: dict[str, Value], run: Run) -> Value:
+    if activation.procedure is not None:
+        if ev.contexts != activation.contexts:
+            return ev.opaque(f"`{function.name}` calls itself inside a handler, which then acts once for each level")
+        return activation.procedure.call(values)
+    guesses = len({*activation.forks, ev.forks}) - 1
+    activation.calls += 1
+    if ev.limits.depth is not None:
+        if guesses > ev.limits.depth or len(activation.forks) > MAX_INLINED_CALLS:
+            raise PathEnds(None, ev.place, cutoff=True)
+    elif guesses > 1 or activation.calls > MAX_INLINED_CALLS:
+        raise Recurs(activation)
+    activation.forks.append(ev.forks)
+    try:
+        return run(values)
+    finally:
+        activation.forks.pop()
+
+
+@dataclass(slots=True, eq=False)
+class Builder:
+    ev: Machine
+    function: Closure
+    run: Run
+    arguments: dict[str, Slot]
+    state: dict[Location, Slot] = field(default_factory=dict)
+    result: Slot | None = None  # None until a call is seen to return
+    born: int = field(default_factory=new_address)
+    name: str = ""
+    outer: tuple[Term, ...] = ()  # the variables in scope at the first call, which every call passes on
+    local: frozenset[Term] = frozenset()
+    emits: bool = True
+    entry: int = 0  # the heap's mark at the start of the body
+
+    def build(self, values: dict[str, Value]) -> Value:
+        ev = self.ev
+        namesakes = ev.procedure_names[self.function.name] = ev.procedure_names.get(self.function.name, 0) + 1
+        self.name = self.function.name + (f"#{namesakes}" if namesakes > 1 else "")
+        self.outer = (*ev.indices, *ev.placeholders)
+        for _ in range(MAX_WIDENINGS):
+            try:
+                procedure = self._translate()
+            except Widened as widened:
+                if widened.builder is not self:
+                    raise
+                continue
+            ev.procedures[self.name] = procedure
+            inner = (c for c in control.effects(procedure.body) if not isinstance(c, Call) or c.procedure != self.name)
+            self.emits = any(inner) or any(isinstance(command, Signal) for command in walk(procedure.body))
+            return self.call(values)
+        return ev.opaque(f"the arguments of the recursive function `{self.function.name}` don't settle")
+
+    def _inputs(self) -> list[Term]:
+        return [v for slot in (*self.arguments.values(), *self.state.values()) for v in slots.variables(slot)]
+
+    def _outputs(self) -> list[Slot]:
+        return [*self.state.values(), *([self.result] if self.result else [])]
+
+    def _widener(self, name: object) -> Widener:
+        return Widener(
+            self.ev, name if isinstance(name, str) and name.isidentifier() else "state", self.born, self.local
+        )
+
+    def _translate(self) -> Procedure:
+        ev = self.ev
+        activation, inputs = ev.variable("call"), self._inputs()
+        self.local = frozenset((activation, *inputs))
+        ends: list[Term] = []
+
+        def body() -> Value:
+            for location, slot in self.state.items():
+                ev.heap.set(*location, slots.placeholder(slot))
+            mark = ev.heap.mark()
+            result = self.run({name: slots.placeholder(slot) for name, slot in self.arguments.items()})
+            self._track(mark)
+            bindings = self._fit_state()
+            found = self.result and slots.bind(ev, self.result, result)
+            if found is None:
+                self.result = self._widener("result").widen(self.result, result)
+                raise Widened(self)
+            bindings |= found
+            ends.extend(bindings.get(v, _unused(v)) for slot in self._outputs() for v in slots.variables(slot))
+            return result
+
+        outer = ev.indices, ev.placeholders
+        ev.indices, ev.placeholders = (*ev.indices, activation), (*ev.placeholders, *inputs)
+        self.entry = ev.heap.mark()
+        try:
+            done = control.trial(ev, body)
+        finally:
+            ev.indices, ev.placeholders = outer
+        if done.ended and self.result is None:
+            self.result = self._widener("result").anything()
+            raise Widened(self)
+        parameters = (*inputs, *self.outer)
+        return Procedure(self.name, parameters, control.closed(ev, done), activation, tuple(ends), self.function.place)
+
+    def _track(self, mark: int) -> None:
+        """Make state of each older location that the body has changed."""
+        known = len(self.state)
+        for location, (old, new) in self.ev.heap.changes(mark).items():
+            if age(location) < self.born and location not in self.state and _is_state(location, old):
+                old, new = stored(location, old), stored(location, new)
+                if not slots.unchanged(old, new):
+                    self.state[location] = self._widener(location[1]).widen(Fixed(old), new)
+        if len(self.state) > known:
+            raise Widened(self)
+
+    def _fit(self, table: dict[K, Slot], values: dict[K, Value]) -> slots.Bindings:
+        bindings: slots.Bindings = {}
+        fits = True
+        for key, slot in table.items():
+            found = slots.bind(self.ev, slot, values[key])
+            if found is None:
+                table[key] = self._widener(key[1] if isinstance(key, tuple) else key).widen(slot, values[key])
+                fits = False
+            bindings |= found or {}
+        if not fits:
+            raise Widened(self)
+        return bindings
+
+    def _fit_state(self) -> slots.Bindings:
+        return self._fit(self.state, {at: stored(at, self.ev.heap.get(*at)) for at in self.state})
+
+    def call(self, values: dict[str, Value]) -> Value:
+        ev = self.ev
+        if self.name not in ev.procedures:
+            self._track(self.entry)
+        bindings = self._fit(self.arguments, values) | self._fit_state()
+        if self.result is None:
+            raise PathEnds(None, ev.place)
+        reason = f"it comes from the recursive function `{self.function.name}`"
+        outputs = [variable for slot in self._outputs() for variable in slots.variables(slot)]
+        results = {v: ev.leaf(f"{self.function.name}(...)", v.sort, reason=reason) for v in outputs}
+        if self.emits:
+            arguments = (*(bindings.get(v, _unused(v)) for v in self._inputs()), *self.outer)
+            ev.emit(Call(self.name, arguments, tuple(results.values()), ev.place))
+        replace = substitution(results)
+        for location, slot in self.state.items():
+            ev.heap.set(*location, transform(slots.placeholder(slot), replace))
+        return transform(slots.placeholder(self.result), replace)
+
+
+def _is_state(location: Location, old: Value) -> bool:
+    """The library's record of a first use is not."""
+    name = location[1]
+    return stored(location, old) is not MISSING or (isinstance(name, str) and not name.startswith("<"))
+
+
+def _unused(variable: Term) -> Term:
+    """An argument for a variable of an alternative that this call doesn't have."""
+    return {"bool": algebra.FALSE, "str": algebra.EMPTY}.get(variable.sort, algebra.ZERO)

@@ -1,0 +1,148 @@
+"""Frames, and which names a function binds."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import Literal
+
+import libcst as cst
+
+from pyroguard.project.source import Source
+from pyroguard.values.model import Class, Module, Value, new_address
+
+
+@dataclass(slots=True, eq=False)
+class ModuleScope:
+    module: Module
+    source: Source | None  # None for a namespace package
+    stars: list[str] = field(default_factory=list)  # library modules that it imports `*` from, in order
+
+
+@dataclass(slots=True, eq=False)
+class Names:
+    """What a function's own statements show, without running them."""
+
+    local: set[str] = field(default_factory=set)
+    declared_global: set[str] = field(default_factory=set)
+    declared_nonlocal: set[str] = field(default_factory=set)
+    is_generator: bool = False
+
+
+NO_NAMES = Names()
+
+
+@dataclass(slots=True, eq=False)
+class Frame:
+    kind: Literal["module", "function", "class", "comprehension"]
+    scope: ModuleScope
+    parent: Frame | None = None  # the enclosing text, not the caller
+    name: str = ""  # qualifies what is defined here
+    names: Names = field(default_factory=lambda: NO_NAMES)
+    address: int = field(default_factory=new_address)
+    cls: Class | None = None  # of a class frame, once the class exists
+    receiver: Value | None = None  # the first argument, for `super()`
+    on_yield: object = None
+
+    def qualify(self, name: str) -> str:
+        return f"{self.name}.{name}" if self.name else name
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Definition:
+    """The inside of a Closure."""
+
+    node: cst.FunctionDef | cst.Lambda
+    frame: Frame
+    defaults: dict[str, Value]
+
+
+def parameters(node: cst.FunctionDef | cst.Lambda) -> list[cst.Param]:
+    """All but the starred ones, the positional first."""
+    return [*node.params.posonly_params, *node.params.params, *node.params.kwonly_params]
+
+
+def names_in(node: cst.FunctionDef | cst.Lambda) -> Names:
+    names = Names()
+    starred = (node.params.star_arg, node.params.star_kwarg)
+    names.local.update(p.name.value for p in (*parameters(node), *starred) if isinstance(p, cst.Param))
+    if isinstance(node, cst.Lambda):
+        return names
+    for statement in statements_in(node.body):
+        if isinstance(statement, cst.Global):
+            names.declared_global.update(item.name.value for item in statement.names)
+        elif isinstance(statement, cst.Nonlocal):
+            names.declared_nonlocal.update(item.name.value for item in statement.names)
+        else:
+            names.local.update(target.value for target in targets_of(statement) if isinstance(target, cst.Name))
+            names.is_generator |= isinstance(getattr(statement, "value", None), cst.Yield)
+    names.local -= names.declared_global | names.declared_nonlocal
+    return names
+
+
+def statements_in(block: cst.CSTNode) -> Iterator[cst.CSTNode]:
+    """Each statement of a block and of the blocks inside it, but not of the functions and classes that it defines."""
+    pending = [block]
+    while pending:
+        node = pending.pop()
+        yield node
+        if isinstance(node, (cst.FunctionDef, cst.ClassDef)):
+            continue
+        for name in ("finalbody", "orelse", "cases", "handlers", "body"):
+            inner = getattr(node, name, None)
+            if inner is not None:
+                pending += reversed(inner) if isinstance(inner, Sequence) else (inner,)
+
+
+def targets_of(statement: cst.CSTNode) -> Iterator[cst.CSTNode]:
+    """The names, attributes and subscripts that a statement assigns."""
+    match statement:
+        case cst.Assign():
+            for target in statement.targets:
+                yield from _unpacked(target.target)
+        case cst.AugAssign() | cst.AnnAssign() | cst.For():
+            yield from _unpacked(statement.target)
+        case cst.With():
+            for item in statement.items:
+                if item.asname:
+                    yield from _unpacked(item.asname.name)
+        case cst.FunctionDef() | cst.ClassDef():
+            yield statement.name
+        case cst.Import() | cst.ImportFrom() if not isinstance(statement.names, cst.ImportStar):
+            for alias in statement.names:
+                name = alias.asname.name if alias.asname else alias.name
+                while isinstance(name, cst.Attribute):
+                    name = name.value  # type: ignore[assignment]
+                yield name
+
+
+def _unpacked(target: cst.CSTNode) -> Iterator[cst.CSTNode]:
+    if isinstance(target, (cst.Tuple, cst.List)):
+        for element in target.elements:
+            yield from _unpacked(element.value)
+    else:
+        yield target
+
+
+def dotted(node: cst.CSTNode | None) -> str | None:
+    """`a.b.c`, if the node is just that."""
+    if isinstance(node, cst.Name):
+        return node.value
+    if isinstance(node, cst.Attribute) and (base := dotted(node.value)):
+        return f"{base}.{node.attr.value}"
+    return None
+
+
+def sketch(node: cst.CSTNode) -> str:
+    """A short rendering of an expression, for messages."""
+    match node:
+        case cst.Name():
+            return node.value
+        case cst.Attribute():
+            return f"{sketch(node.value)}.{node.attr.value}"
+        case cst.Call():
+            return f"{sketch(node.func)}({'...' if node.args else ''})"
+        case cst.Subscript():
+            return f"{sketch(node.value)}[...]"
+        case _:
+            return "(...)"

@@ -1,0 +1,343 @@
+"""Slots: the form that a location keeps from turn to turn of a loop, or from call to call of a procedure.
+
+A slot is a value with variables where it changes. `widen` grows it until it fits every value seen, `placeholder`
+is the value itself, and `bind` reads off the variables' terms from a value that fits.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+from typing_extensions import assert_never
+
+from pyroguard.calculus import algebra
+from pyroguard.calculus.algebra import FALSE, TRUE
+from pyroguard.calculus.domains import Shape
+from pyroguard.calculus.terms import Sort, Term
+from pyroguard.logic import shapes
+from pyroguard.values import data, sequences
+from pyroguard.values.merging import alternatives, common_kind, merge, same, same_parts, terms_in
+from pyroguard.values.model import (
+    MISSING,
+    Bound,
+    Builtin,
+    Cell,
+    Choice,
+    Container,
+    Data,
+    External,
+    Item,
+    Kind,
+    Parts,
+    Rest,
+    Run,
+    Seq,
+    Value,
+    new_address,
+)
+
+if TYPE_CHECKING:
+    from pyroguard.frontend.machine import Machine
+
+Bindings = dict[Term, Term]
+MAX_ALTERNATIVES = 6
+_SORTS: dict[Kind, Sort] = {"bool": "bool", "int": "int", "str": "str", "unknown": "any"}
+
+
+@dataclass(frozen=True, slots=True)
+class Fixed:
+    value: Value
+
+
+@dataclass(frozen=True, slots=True)
+class Varying:
+    """A Data whose term is a variable, as are the sizes in `sizes`."""
+
+    value: Data
+    sizes: frozenset[Term]
+
+
+@dataclass(frozen=True, slots=True)
+class Elements:
+    like: Seq
+    slots: tuple[Slot, ...]
+
+
+@dataclass(frozen=True, slots=True)
+class Either:
+    flag: Term
+    first: Slot
+    second: Slot
+
+
+@dataclass(frozen=True, slots=True)
+class Growing:
+    """A container that only gains elements: `start`, then `added`, whose count is a variable."""
+
+    start: Seq
+    added: Run
+
+
+@dataclass(frozen=True, slots=True)
+class Anything:
+    value: Data
+    content_kind: str | None = None  # set where the location is a container's content
+
+
+Slot = Fixed | Varying | Elements | Either | Growing | Anything
+
+
+def placeholder(slot: Slot) -> Value:
+    match slot:
+        case Fixed(value) | Varying(value):
+            return value
+        case Elements(like, slots):
+            return Seq(sequences.items(map(placeholder, slots)), like.kind, like.fields)
+        case Either(flag, first, second):
+            return merge(flag, placeholder(first), placeholder(second))
+        case Growing(start, added):
+            return Seq((*start.parts, added), start.kind)
+        case Anything(value, kind):
+            return value if kind is None else Seq((Rest(value),), kind)
+        case _:
+            assert_never(slot)
+
+
+def variables(slot: Slot) -> list[Term]:
+    match slot:
+        case Fixed():
+            return []
+        case Varying(value, sizes):
+            return [value.term, *sorted(sizes, key=lambda size: size.order)]
+        case Elements(_, slots):
+            return [variable for inner in slots for variable in variables(inner)]
+        case Either(flag, first, second):
+            return [flag, *variables(first), *variables(second)]
+        case Growing(_, added):
+            return [added.count]
+        case Anything(value):
+            return [value.term]
+        case _:
+            assert_never(slot)
+
+
+def unchanged(old: Value, new: Value) -> bool:
+    """Whether they are one value, or one tensor whose storage was written."""
+    if isinstance(old, Data) and isinstance(new, Data) and len(old.cells) == 1 and old.cells == new.cells:
+        return same(old, new) or not (old.view or new.view)
+    return same(old, new)
+
+
+def appended(slot: Growing, value: Value) -> Parts | None:
+    """What `value` holds beyond the slot's own elements."""
+    known = len(slot.start.parts)
+    if not isinstance(value, Seq) or not same_parts(value.parts[:known], slot.start.parts):
+        return None
+    rest = value.parts[known:]
+    return rest[1:] if rest and rest[0] is slot.added else rest
+
+
+def bind(ev: Machine, slot: Slot, value: Value) -> Bindings | None:
+    """A term for each variable that matters to `value`; None if the value doesn't fit."""
+    if isinstance(slot, Fixed):
+        return {} if unchanged(slot.value, value) else None
+    if isinstance(value, Choice):
+        then, otherwise = bind(ev, slot, value.then), bind(ev, slot, value.otherwise)
+        if then is None or otherwise is None:
+            return None
+        return {v: algebra.ite(value.test, then.get(v, t), otherwise.get(v, t)) for v, t in (then | otherwise).items()}
+    match slot:
+        case Varying():
+            return _bind_data(ev, slot, value) if isinstance(value, Data) else None
+        case Elements(like, slots):
+            elements = _plain_elements(value, like.kind)
+            if elements is None or len(elements) != len(slots):
+                return None
+            found = [bind(ev, inner, element) for inner, element in zip(slots, elements, strict=True)]
+            return None if None in found else {v: t for each in found if each for v, t in each.items()}
+        case Either(flag, first, second):
+            for inner, choice in ((first, TRUE), (second, FALSE)):
+                if (bindings := bind(ev, inner, value)) is not None:
+                    return {flag: choice, **bindings}
+            return None
+        case Growing(_, added):
+            more = appended(slot, value)
+            if more is None or not isinstance(value, Seq):
+                return None
+            if not ev.may_sample(Seq(added.parts)) and ev.may_sample(Seq(more)):
+                return None
+            return {added.count: sequences.length(ev, value.parts[len(slot.start.parts) :])}
+        case Anything(held):
+            if value is MISSING or (held.quiet and ev.may_sample(value)):
+                return None
+            if isinstance(value, Seq) and len(value.parts) == 1 and isinstance(value.parts[0], Rest):
+                value = value.parts[0].source
+            return {held.term: ev.describe(value)}
+        case _:
+            assert_never(slot)
+
+
+def _bind_data(ev: Machine, slot: Varying, value: Data) -> Bindings | None:
+    held, value = slot.value, ev.heap.current(value)
+    if common_kind(held.kind, value.kind) != held.kind or held.quiet > value.quiet:
+        return None
+    if held.dtype not in (None, value.dtype) or held.term.sort not in _sorts_covering(value):
+        return None
+    bindings = {held.term: value.term if held.term.sort in ("bool", "any", "str") else data.number(value)}
+    if held.shape is None:
+        return bindings
+    shape = data.shape_of(value)
+    if held.shape.rest in slot.sizes:
+        if shape.rest is None and len(shape.dims) < len(held.shape.dims):
+            return None
+        leading, dims = shapes.split(shape, len(held.shape.dims))
+        bindings[held.shape.rest] = shapes.as_term(leading)
+    elif shape.rest is held.shape.rest and len(shape.dims) == len(held.shape.dims):
+        dims = shape.dims
+    else:
+        return None
+    for ours, theirs in zip(held.shape.dims, dims, strict=True):
+        if ours in slot.sizes:
+            bindings[ours] = theirs
+        elif ours is not theirs:
+            return None
+    return bindings
+
+
+def _sorts_covering(value: Data) -> tuple[Sort, ...]:
+    own = _SORTS.get(value.kind, "bool" if value.term.sort == "bool" else "real")
+    return (own, "any") if own == "str" else (own, "real", "any")
+
+
+def _plain_elements(value: Value, kind: str) -> list[Value] | None:
+    return sequences.concrete(value.parts, 0) if isinstance(value, Seq) and value.kind == kind else None
+
+
+@dataclass(frozen=True, slots=True)
+class Widener:
+    ev: Machine
+    name: str  # for the variables
+    born: int  # objects with a higher address belong to one turn or call
+    local: frozenset[Term]  # variables that do, too
+    grows: bool = False  # whether Growing may be used
+
+    def widen(self, slot: Slot | None, value: Value) -> Slot:
+        for _, alternative in alternatives(value):
+            if slot is None:
+                slot = self._slot_for(alternative)
+            elif bind(self.ev, slot, alternative) is None:
+                slot = self._extend(slot, alternative) or self._beside(slot, alternative)
+        assert slot is not None
+        return slot
+
+    def anything(self, *values: Value) -> Slot:
+        """The slot that gives up."""
+        quiet = not any(map(self.ev.may_sample, values))
+        held = data.unknown(self._variable("any"), quiet=quiet)
+        kinds = {value.kind if isinstance(value, Seq) else "" for value in values}
+        slot = Anything(held, kinds.pop() if len(kinds) == 1 and kinds <= {"list", "dict", "set", "iterator"} else None)
+        if all(sequences.presence(value) is TRUE for value in values):
+            return slot
+        return Either(self._variable("bool"), Fixed(MISSING), slot)
+
+    def _variable(self, sort: Sort) -> Term:
+        return self.ev.variable(self.name, sort)
+
+    def _is_stable(self, value: Value) -> bool:
+        """Whether the value is the same object in every turn."""
+        if isinstance(value, Bound):
+            return self._is_stable(value.function) and self._is_stable(value.receiver)
+        if isinstance(value, Data):
+            return value.kind == "none"
+        address = getattr(value, "address", None)
+        if isinstance(address, int):
+            return address < self.born
+        return value is MISSING or isinstance(value, (External, Builtin))
+
+    def _slot_for(self, value: Value) -> Slot:
+        if self._is_stable(value):
+            return Fixed(value)
+        if isinstance(value, Data):
+            return self._varying(value, value, frozenset())
+        if isinstance(value, Seq) and (elements := _plain_elements(value, value.kind)) is not None:
+            return Elements(value, tuple(self.widen(None, element) for element in elements))
+        return self.anything(value)
+
+    def _extend(self, slot: Slot, value: Value) -> Slot | None:
+        """A slot of the same form that also fits the value."""
+        held = placeholder(slot)
+        match slot:
+            case Either(flag, first, second):
+                if (wider := self._extend(first, value)) is not None:
+                    return Either(flag, wider, second)
+                wider = self._extend(second, value)
+                return None if wider is None else Either(flag, first, wider)
+            case Anything() | Growing():
+                return None if value is MISSING else self.anything(held, value)
+        if isinstance(held, Data) and isinstance(value, Data) and common_kind(held.kind, value.kind):
+            return self._varying(held, value, slot.sizes if isinstance(slot, Varying) else frozenset())
+        if not (isinstance(held, Seq) and isinstance(value, Seq) and held.kind == value.kind):
+            return None
+        ours, theirs = _plain_elements(held, held.kind), _plain_elements(value, held.kind)
+        if ours is not None and theirs is not None and len(ours) == len(theirs):
+            slots = slot.slots if isinstance(slot, Elements) else map(Fixed, ours)
+            return Elements(held, tuple(map(self.widen, slots, theirs)))
+        if self.grows and isinstance(slot, Fixed) and same_parts(value.parts[: len(held.parts)], held.parts):
+            return self._growing(held, value)
+        return self.anything(held, value)
+
+    def _beside(self, slot: Slot, value: Value) -> Slot:
+        held = placeholder(slot)
+        other = self._slot_for(value)
+        if not isinstance(other, Anything) and len(list(alternatives(held))) < MAX_ALTERNATIVES:
+            return Either(self._variable("bool"), slot, other)
+        for _, alternative in alternatives(held):
+            if isinstance(alternative, Container):
+                self.ev.havoc(alternative, f"`{self.name}` may be another name for it")
+        return self.anything(held, value)
+
+    def _growing(self, start: Seq, grown: Seq) -> Growing:
+        index = self.ev.variable("j")
+        quiet = not self.ev.may_sample(Seq(grown.parts[len(start.parts) :]))
+        earlier = self.ev.leaf(self.name, "any", reason=f"`{self.name}` is filled by the loop")
+        key = data.unknown(algebra.select(earlier, index), quiet=quiet)
+        element = sequences.tuple_of(key, sequences.unknown_element(key, index)) if start.kind == "dict" else key
+        return Growing(start, Run(index, self._variable("int"), (Item(element),)))
+
+    def _varying(self, held: Data, value: Data, sizes: frozenset[Term]) -> Varying:
+        kind = common_kind(held.kind, value.kind) or "unknown"
+        sort = next(sort for sort in _sorts_covering(held) if sort in _sorts_covering(value))
+        term = self._variable("any" if kind == "unknown" else sort)
+        if kind in data.SCALAR_KINDS or kind == "str":
+            return Varying(Data(term, kind), frozenset())
+        shape, sizes = self._shape(data.shape_of(held), data.shape_of(value), sizes)
+        older = [cell for cell in dict.fromkeys(held.cells + value.cells) if self._outlives_a_turn(cell)]
+        cells = (Cell(new_address(), term), *older)
+        dtype = held.dtype if held.dtype == value.dtype else None
+        fresh = Data(term, kind, shape, dtype, held.quiet and value.quiet, cells, bool(older))
+        return Varying(dataclasses.replace(fresh, seen=self.ev.heap.current(fresh).seen), sizes)
+
+    def _outlives_a_turn(self, cell: Cell) -> bool:
+        return cell.address < self.born and cell.original.op != "var" and self.local.isdisjoint(cell.original.variables)
+
+    def _shape(self, ours: Shape, theirs: Shape, sizes: frozenset[Term]) -> tuple[Shape, frozenset[Term]]:
+        made: list[Term] = []
+
+        def agreed(left: Term, right: Term, sort: Sort) -> Term:
+            if left is right and left not in sizes and self.local.isdisjoint(left.variables):
+                return left
+            made.append(self._variable(sort))
+            return made[-1]
+
+        count = min(len(ours.dims), len(theirs.dims))
+        (our_lead, our_dims), (their_lead, their_dims) = shapes.split(ours, count), shapes.split(theirs, count)
+        dims = tuple(agreed(left, right, "int") for left, right in zip(our_dims, their_dims, strict=True))
+        if our_lead == their_lead and our_lead.rest is None:
+            return Shape(dims), frozenset(made)
+        return Shape(dims, agreed(shapes.as_term(our_lead), shapes.as_term(their_lead), "any")), frozenset(made)
+
+
+def mentions(value: Value, wanted: frozenset[Term]) -> bool:
+    return any(not wanted.isdisjoint(term.variables) for term in terms_in(value))

@@ -1,0 +1,73 @@
+"""Reading and binding names."""
+
+from __future__ import annotations
+
+import builtins
+from typing import TYPE_CHECKING
+
+from pyroguard.calculus import algebra
+from pyroguard.calculus.terms import Function
+from pyroguard.frontend.scopes import Frame, ModuleScope
+from pyroguard.values import data, sequences
+from pyroguard.values.merging import merge
+from pyroguard.values.model import MISSING, Choice, External, Value
+
+if TYPE_CHECKING:
+    from pyroguard.frontend.machine import Machine
+
+_BUILTINS = frozenset(dir(builtins))
+
+
+def load(ev: Machine, name: str) -> Value:
+    frame: Frame | None = ev.frame
+    while frame is not None and frame.kind != "module" and name not in frame.names.declared_global:
+        if frame.kind != "class" or frame is ev.frame:
+            value = ev.heap.get(frame.address, name)
+            if value is not MISSING:
+                return ev.refresh(sequences.bound(value))
+            if name in frame.names.local:
+                return ev.unknown(f"`{name}` has no value here", quiet=False)
+        frame = frame.parent
+    return load_global(ev, ev.frame.scope, name)
+
+
+def load_global(ev: Machine, scope: ModuleScope, name: str) -> Value:
+    value = ev.heap.get(scope.module.address, name)
+    if value is MISSING:
+        return _elsewhere(ev, scope, name)
+    if isinstance(value, Choice) and name in _BUILTINS:
+        value = merge(sequences.presence(value), sequences.bound(value), _elsewhere(ev, scope, name))
+    return ev.refresh(sequences.bound(value))
+
+
+def starred(ev: Machine, scope: ModuleScope, name: str) -> Value:
+    """What a library's `import *` is known to give the name, or MISSING."""
+    module = next((module for module in reversed(scope.stars) if ev.library.exports(module, name)), None)
+    return MISSING if module is None else ev.external(f"{module}.{name}")
+
+
+def _elsewhere(ev: Machine, scope: ModuleScope, name: str) -> Value:
+    value = starred(ev, scope, name)
+    if value is not MISSING:
+        return value
+    if name in _BUILTINS:
+        return ev.external(f"builtins.{name}")
+    if scope.stars:
+        loud = [module for module in scope.stars if not ev.library.is_quiet(module)]
+        return External(f"{(loud or scope.stars)[-1]}.{name}")
+    return data.unknown(algebra.apply(Function(f".{name}"), ev.describe(scope.module)), quiet=False)
+
+
+def store(ev: Machine, name: str, value: Value, frame: Frame | None = None) -> None:
+    frame = frame or ev.frame
+    if name in frame.names.declared_global:
+        ev.heap.set(frame.scope.module.address, name, value)
+        return
+    if name in frame.names.declared_nonlocal:
+        while frame.parent is not None and name not in frame.names.local:
+            frame = frame.parent
+    ev.heap.set(frame.address, name, value)
+
+
+def namespace(ev: Machine, *, local: bool) -> Value:
+    return ev.heap.fields_as_dict(ev.frame.address if local else ev.frame.scope.module.address)

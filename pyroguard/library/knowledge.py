@@ -1,0 +1,70 @@
+"""The library's tables, behind the interface that the evaluator asks its questions of."""
+
+from __future__ import annotations
+
+import importlib
+from functools import cache
+
+from pyroguard.library import registry
+from pyroguard.library.python.quiet import QUIET_PACKAGES, keeps_arguments
+from pyroguard.values.model import Container, Data, Seq, Value
+from pyroguard.values.protocol import Arguments, Evaluator
+
+for _package in ("python", "torch", "distributions", "pyro"):
+    importlib.import_module(f"pyroguard.library.{_package}")
+
+_OWNED = frozenset({"pyro", "pyroapi", "pyroguard", "torch", "numpy"})
+_QUIET_IN_PYRO = ("pyro.distributions", "pyro.optim", "pyro.ops", "pyro.util", "pyro.param", "pyro.get_param_store")
+# Where a type has no method of a name, the next one's is used.
+_FALLBACKS = {"array": "tensor", "numeric": "tensor", "unknown": "tensor", "bool": "int"}
+
+
+class Knowledge:
+    def __init__(self) -> None:
+        self.canonical = cache(registry.canonical)
+
+    def lookup(self, name: str) -> Value | None:
+        return registry.VALUES.get(self.canonical(name))
+
+    def owns(self, module: str) -> bool:
+        return module.partition(".")[0] in _OWNED
+
+    def is_quiet(self, name: str) -> bool:
+        name = self.canonical(name)
+        return name.partition(".")[0] in QUIET_PACKAGES or name.startswith(_QUIET_IN_PYRO)
+
+    def draws_sites(self, builtin: str) -> bool:
+        return builtin.startswith("pyro") and not self.is_quiet(builtin)
+
+    def exports(self, module: str, name: str) -> bool:
+        full = self.canonical(f"{module}.{name}")
+        return not name.startswith("_") and (full in registry.VALUES or full in _modules())
+
+    def call_external(self, ev: Evaluator, name: str, args: Arguments) -> Value:
+        fallback = registry.FALLBACKS.get(name.partition(".")[0])
+        result = None if fallback is None else fallback(ev, name, args)
+        return result or ev.unmodelled(name, args, quiet=self.is_quiet(name), mutates=not keeps_arguments(name))
+
+    def method(self, receiver: Value, name: str) -> Value | None:
+        if not isinstance(receiver, (Data, Seq, Container)):
+            return None
+        fallback = "tuple" if isinstance(receiver, Seq) else _FALLBACKS.get(receiver.kind, "")
+        return registry.METHODS.get((receiver.kind, name)) or registry.METHODS.get((fallback, name))
+
+    def property(self, ev: Evaluator, receiver: Value, name: str) -> Value | None:
+        if not isinstance(receiver, Data):
+            return None
+        found = registry.PROPERTIES.get((receiver.kind, name))
+        if found is None and receiver.kind in ("array", "numeric"):
+            found = registry.PROPERTIES.get(("tensor", name))
+        return None if found is None else found(ev, receiver)
+
+    def annotated(self, ev: Evaluator, value: Value, annotation: Value) -> Value:
+        for annotator in registry.ANNOTATORS:
+            value = annotator(ev, value, annotation) or value
+        return value
+
+
+@cache
+def _modules() -> frozenset[str]:
+    return frozenset(name.rpartition(".")[0] for name in registry.VALUES)

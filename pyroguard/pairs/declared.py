@@ -1,0 +1,179 @@
+"""Pairs that the user declares, by annotation or by name, and pairs by convention."""
+
+from __future__ import annotations
+
+import re
+from collections import defaultdict
+
+import libcst as cst
+
+from pyroguard.findings import Inference, Origin
+from pyroguard.frontend import classes, imports, variables
+from pyroguard.frontend.scopes import Frame
+from pyroguard.pairs import inputs, titles
+from pyroguard.pairs.script import Defined, Script
+from pyroguard.project.options import INFERENCES, NamedPair, UsageError, split_target, unknown_name
+from pyroguard.project.text import absolute
+from pyroguard.values import sequences
+from pyroguard.values.merging import alternatives
+from pyroguard.values.model import MISSING, Class, Closure, Instance, Module, Value
+
+_GUIDE = re.compile(r"(?<![a-z])guide(?![a-z])")
+_DIRECTIVE = re.compile(r"(?P<model>[\w.]+)(?:\s+inference\s*=\s*(?P<inference>\S+))?\s*(?:#.*)?")
+
+
+class Objects:
+    """Gives both sides one instance of each class that they are methods of."""
+
+    def __init__(self, script: Script) -> None:
+        self.script = script
+        self.instances: dict[Class, Value] = {}
+
+    def instance(self, cls: Class) -> Value:
+        made = next((made for own, made in self.instances.items() if cls in (own, *own.ancestors)), None)
+        if made is None:
+            made = self.instances[cls] = inputs.construct(self.script.ev, cls, self.script.decorated)
+        return made
+
+    def follow(self, value: Value, names: list[str]) -> Value:
+        """The callable at a dotted path from `value`, or MISSING."""
+        ev = self.script.ev
+        for name in names:
+            if isinstance(value, Class) and not isinstance(ev.member(value, name), Class):
+                value = self.instance(value)
+            value = sequences.bound(ev.find_attribute(value, name))
+        return self.instance(value) if isinstance(value, Class) and value.place else value
+
+    def of(self, value: Value) -> Value:
+        """A function as it is called from outside: a method, on an instance."""
+        plain = self.script.decorated.get(value, value)
+        defined = next((d for d in reversed(self.script.definitions) if d.plain is plain), None)
+        if defined is None:
+            return self.follow(value, [])
+        if defined.frame.cls is None:
+            return self.follow(defined.value, [])
+        return self.follow(defined.frame.cls, [defined.plain.name.rpartition(".")[2]])
+
+
+def by_annotation(script: Script) -> list[tuple[Defined, str]]:
+    """Returns each `guide-for` comment that can't be followed, with the reason."""
+    for event in list(script.declared):
+
+        def run(model: Value = event.model, guide: Value = event.guide, kind: Inference = event.inference) -> None:
+            objects = Objects(script)
+            guide = objects.of(guide)
+            script.pair(objects.of(model), guide, kind)
+
+        script.explore("annotation", run)
+    faults: list[tuple[Defined, str]] = []
+    source = script.scope.source
+    for defined in list(script.definitions):
+        if source is not None and defined.frame.scope is script.scope and defined.plain.place is not None:
+            node = defined.plain.place.node
+            assert isinstance(node, cst.CSTNode)
+            for directive in source.directives(node):
+                if directive.word == "guide-for":
+                    script.explore("annotation", lambda: _follow_comment(script, defined, directive.rest, faults))  # noqa: B023
+    return faults
+
+
+def _follow_comment(script: Script, guide: Defined, text: str, faults: list[tuple[Defined, str]]) -> None:
+    match = _DIRECTIVE.fullmatch(text.strip())
+    if match is None:
+        faults.append((guide, "write it as `# pyroguard: guide-for MODEL`, with `inference=KIND` after it if you like"))
+        return
+    inference = next((kind for kind in INFERENCES if kind == (match["inference"] or "svi")), None)
+    if inference is None:
+        faults.append((guide, unknown_name("inference", match["inference"], INFERENCES)))
+        return
+    objects = Objects(script)
+    callee = objects.of(guide.plain)
+    model = _resolve(objects, guide.frame, match["model"].removeprefix("self.").split("."))
+    if not _is_callable(script, model):
+        faults.append((guide, f"`{match['model']}` names no function, method or callable object"))
+        return
+    script.pair(model, callee, inference)
+
+
+def _resolve(objects: Objects, frame: Frame, names: list[str]) -> Value:
+    ev = objects.script.ev
+    if frame.cls is not None and ev.member(frame.cls, names[0]) is not MISSING:
+        return objects.follow(frame.cls, names)
+    local = sequences.bound(ev.heap.get(frame.address, names[0]))
+    return objects.follow(variables.load_global(ev, frame.scope, names[0]) if local is MISSING else local, names[1:])
+
+
+def _is_callable(script: Script, value: Value) -> bool:
+    return any(titles.title(script.ev, one, script.decorated) for _, one in alternatives(value))
+
+
+def by_name(script: Script, pair: NamedPair) -> None:
+    """Raises `UsageError` for a name that isn't there."""
+    ev = script.ev
+
+    def find(objects: Objects, target: str) -> Value:
+        path, name = split_target(target)
+        ev.project.source(absolute(path))
+        module = imports.load(ev, absolute(path))
+        found = objects.follow(module, name.split("."))
+        if not _is_callable(script, found):
+            assert isinstance(module, Module)
+            known = [d.plain.name for d in script.definitions if d.frame.scope.module is module]
+            raise UsageError(f"in {path}: {unknown_name('function', name, known)}")
+        return found
+
+    def run() -> None:
+        objects = Objects(script)
+        guide = find(objects, pair.guide)
+        script.pair(find(objects, pair.model), guide, pair.inference)
+
+    script.explore("named", run)
+
+
+def by_convention(script: Script) -> None:
+    """`guide` goes with the `model` beside it, and `guide_x` with `model_x`, unless something else has paired it."""
+    paired = {occasion.guide for occasion in (*script.occasions, *script.idle_engines())}
+    own = [d for d in script.definitions if d.frame.kind == "module" and d.frame.scope is script.scope]
+    functions: dict[str, list[Defined]] = defaultdict(list)
+    for defined in own:
+        functions[defined.plain.name].append(defined)
+    origin: Origin = "convention"
+    for defined in own:
+        plain = defined.plain
+        if isinstance(plain, Class):
+            for names in _method_pairs(script, plain):
+                if (
+                    titles.title(script.ev, classes.unwrapped(script.ev.member(plain, names[1])), script.decorated)
+                    not in paired
+                ):
+                    script.explore(origin, lambda: _pair_methods(script, plain, *names))  # noqa: B023
+        elif _GUIDE.search(plain.name) and titles.title(script.ev, plain, {}) not in paired:
+            model = _partner(defined, functions[plain.name], functions[_GUIDE.sub("model", plain.name)], own)
+            if model is not None:
+                script.explore(origin, lambda: script.pair(model.value, defined.value))  # noqa: B023
+
+
+def _partner(guide: Defined, guides: list[Defined], models: list[Defined], order: list[Defined]) -> Defined | None:
+    """A notebook may define both names many times."""
+    models = [model for model in models if isinstance(model.plain, Closure)]
+    if len(models) == len(guides):
+        return models[guides.index(guide)]
+    earlier = [model for model in models if order.index(model) < order.index(guide)]
+    return earlier[-1] if earlier else models[0] if models else None
+
+
+def _method_pairs(script: Script, cls: Class) -> list[tuple[str, str]]:
+    ev = script.ev
+    names = dict.fromkeys(name for owner in inputs.user_classes(cls) for name in ev.heap.fields(owner.address))
+    return [(model, name) for name in names if _GUIDE.search(name) and (model := _GUIDE.sub("model", name)) in names]
+
+
+def _pair_methods(script: Script, cls: Class, model: str, guide: str) -> None:
+    ev = script.ev
+
+    def on_instance(instance: Value) -> Value:
+        if isinstance(instance, Instance):
+            script.pair(ev.attribute(instance, model), ev.attribute(instance, guide))
+        return instance
+
+    ev.split(inputs.construct(ev, cls, script.decorated), on_instance)

@@ -1,0 +1,183 @@
+"""Running a file and noting each time that a model and a guide reach an engine."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+
+from pyroguard.calculus import algebra
+from pyroguard.calculus.commands import Call, Command, Mark, sequence, walk
+from pyroguard.findings import Inference, Origin, Place
+from pyroguard.frontend import control, imports
+from pyroguard.frontend.machine import Machine
+from pyroguard.frontend.scopes import Frame
+from pyroguard.frontend.signals import PathEnds, TooCostly
+from pyroguard.library.knowledge import Knowledge
+from pyroguard.library.pyro.calls import Engine, EngineBuilt, EngineCall, EngineHook
+from pyroguard.library.pyro.events import GuideFor
+from pyroguard.library.pyro.stack import Stack
+from pyroguard.pairs import inputs, stepping, titles
+from pyroguard.pairs.occasions import Occasion, PairRun, Title
+from pyroguard.project.project import Project
+from pyroguard.values import data
+from pyroguard.values.heap import Location, age
+from pyroguard.values.model import MISSING, Class, Closure, Value, new_address
+from pyroguard.values.protocol import Arguments, Evaluator
+
+ENGINE_CALL_EFFORT = 3_000  # keeps a training loop from being unrolled
+_KNOWLEDGE = Knowledge()
+
+
+@dataclass(frozen=True, slots=True)
+class Defined:
+    """A `def` or a `class` that ran."""
+
+    plain: Closure | Class
+    value: Value  # with its decorators
+    frame: Frame
+
+
+class Script:
+    def __init__(self, project: Project, path: Path, inference: Inference | None = None) -> None:
+        self.ev = ev = Machine(project, _KNOWLEDGE)
+        self.inference = inference
+        self.origin: Origin = "engine"
+        self.occasions: list[Occasion] = []
+        self.definitions: list[Defined] = []
+        self.decorated: dict[Value, Value] = {}
+        self.declared: list[GuideFor] = []
+        self._idle: dict[tuple[Place | None, Title, Title | None], Occasion] = {}  # engines that were built
+        self._run: set[Place | None] = set()
+        self._first_uses: dict[object, dict[Location, Value]] = {}
+        ev.state(EngineHook).run = self._on_engine
+        ev.on_definition = self._on_definition
+        for name in project.config_for(path).no_sites:
+            ev.vouched_names[name] = f"`{name}` in the `no-sites` setting"
+        self.scope = imports.run_script(ev, path)
+        ev.frame = Frame("module", self.scope, address=self.scope.module.address)
+        self._collect(sequence(ev.commands))
+        ev.commands = []
+
+    def explore(self, origin: Origin, action: Callable[[], object]) -> None:
+        """Run more code after the script, and take back all but the occasions."""
+        ev, self.origin = self.ev, origin
+
+        def run() -> Value:
+            try:
+                with ev.allowance(ev.limits.steps):
+                    action()
+            except (PathEnds, TooCostly, RecursionError):
+                pass
+            self._collect(sequence(ev.commands))
+            return data.NONE
+
+        control.trial(ev, run)
+
+    def idle_engines(self) -> list[Occasion]:
+        """An occasion for each engine that is built but never visibly run."""
+        return [occasion for key, occasion in self._idle.items() if key[0] not in self._run]
+
+    def pair(self, model: Value, guide: Value, inference: Inference | None = None) -> None:
+        """Run a pair that has no engine."""
+        engine = Engine("", model, guide, inference or "svi", algebra.FALSE)
+        self._each(engine, lambda one, *names: self._note(self._on_leaves(one, *names)))
+
+    def _on_definition(self, plain: Value, value: Value) -> None:
+        assert isinstance(plain, (Closure, Class))
+        if value is not plain and isinstance(plain, Closure):
+            self.decorated[value] = plain
+        if not self.ev.probes and self.ev.state(Stack).party is None:
+            self.definitions.append(Defined(plain, value, self.ev.frame))
+
+    def _each(self, engine: Engine, action: Callable[[Engine, Title, Title | None], object]) -> None:
+        """Run the action on each model and guide that the engine may hold together."""
+        ev = self.ev
+
+        def on_both(model: Value, guide: Value) -> Value:
+            sides = [side for side in (model, guide) if not data.is_none(side)]
+            names = [titles.title(ev, side, self.decorated) for side in sides]
+            if self.origin == "engine" and engine.place is not None and any(names):
+                place = engine.place
+                names = [name or titles.unseen_title(side, place) for name, side in zip(names, sides, strict=True)]
+            if names and names[0] is not None and all(names) and not data.is_none(model):
+                one = dataclasses.replace(
+                    engine,
+                    model=model,
+                    guide=guide if len(sides) == 2 else None,
+                    inference=self.inference or engine.inference,
+                    enumerates=ev.facts.decide(engine.enumerates),
+                )
+                action(one, names[0], names[1] if len(sides) == 2 else None)
+            return data.NONE
+
+        if engine.scores:
+            ev.split(
+                engine.model, lambda model: ev.split(engine.guide or data.NONE, lambda guide: on_both(model, guide))
+            )
+
+    def _on_engine(self, _: Evaluator, call: EngineCall) -> None:
+        ev = self.ev
+        if ev.state(Stack).party is not None:
+            ev.opaque("inference runs inside this model or guide")
+        elif not ev.probes:
+            ev.effort += ENGINE_CALL_EFFORT
+            self._each(call.engine, lambda one, *names: self._meet(dataclasses.replace(call, engine=one), *names))
+
+    def _meet(self, call: EngineCall, model: Title, guide: Title | None) -> None:
+        """Note the occasion, and give the script the pair's effects. Most pairs have none, and run just once for that."""
+        ev = self.ev
+        occasion = Occasion.here(ev, call, model, guide, self.origin)
+        self._note(occasion)
+        key = (call.place, model, guide)
+        if key in self._first_uses:
+            for location, value in self._first_uses[key].items():
+                if ev.heap.get(*location) is MISSING:
+                    ev.heap.set(*location, value)
+            return
+        mark, born = ev.heap.mark(), new_address()
+        occasion.steps = stepping.run_steps(ev, occasion)
+        changes = ev.heap.changes(mark)
+        if not any(age(at) < born and stepping.overwrites(at, *pair) for at, pair in changes.items()):
+            self._first_uses[key] = {location: new for location, (_, new) in changes.items()}
+
+    def _note(self, occasion: Occasion) -> None:
+        placeholders = self.ev.placeholders
+        self.ev.emit(Mark(PairRun(occasion, list(placeholders), placeholders)))
+
+    def _on_leaves(self, engine: Engine, model: Title, guide: Title | None) -> Occasion:
+        ev = self.ev
+        signatures = [inputs.signature(ev, side, self.decorated) for side in (engine.model, engine.guide) if side]
+        if engine.inference == "mh" and len(signatures) == 2 and signatures[1] is not None:
+            signatures[1] = dataclasses.replace(signatures[1], given=signatures[1].given + 1)
+        args: Arguments = inputs.leaves(ev, *signatures)
+        occasion = Occasion.here(ev, EngineCall(engine, args), model, guide, self.origin)
+        occasion.has_engine = bool(engine.name)
+        return occasion
+
+    def _collect(self, command: Command) -> None:
+        pending, seen = [command], set()
+        while pending:
+            for inner in walk(pending.pop()):
+                if isinstance(inner, Call) and inner.procedure not in seen:
+                    seen.add(inner.procedure)
+                    pending.append(self.ev.procedures[inner.procedure].body)
+                elif isinstance(inner, Mark):
+                    self._on_event(inner.event)
+
+    def _on_event(self, event: object) -> None:
+        if isinstance(event, PairRun):
+            occasion = event.occasion
+            occasion.solutions = {v: t for v, t in zip(event.placeholders, event.solutions, strict=True) if v is not t}
+            self.occasions.append(occasion)
+            self._run.add(occasion.call.engine.place)
+        elif isinstance(event, EngineBuilt) and event.engine.place not in self._run:
+            control.trial(self.ev, lambda: self._each(event.engine, self._keep_idle) or data.NONE)  # type: ignore[func-returns-value]
+        elif isinstance(event, GuideFor):
+            self.declared.append(event)
+
+    def _keep_idle(self, engine: Engine, model: Title, guide: Title | None) -> None:
+        occasion = self._on_leaves(engine, model, guide)
+        occasion.origin = "uncalled"
+        self._idle.setdefault((engine.place, model, guide), occasion)

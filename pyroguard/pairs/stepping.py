@@ -1,0 +1,184 @@
+"""Translating an occasion: its first step, and one that stands for all the later ones."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from pyroguard.calculus import algebra
+from pyroguard.calculus.binders import map_terms, substitution
+from pyroguard.calculus.commands import (
+    RET,
+    Abort,
+    Bnd,
+    Call,
+    Command,
+    Cond,
+    Event,
+    Loop,
+    Mark,
+    Opaque,
+    Procedure,
+    Program,
+    commands_of,
+    conditional,
+    sequence,
+    walk,
+)
+from pyroguard.calculus.domains import NATURAL, within
+from pyroguard.calculus.terms import Term, subterms
+from pyroguard.frontend import control, slots
+from pyroguard.frontend.carried import SymbolicLoop
+from pyroguard.frontend.facts import Facts
+from pyroguard.frontend.machine import Limits, Machine
+from pyroguard.frontend.signals import PathEnds, TooCostly
+from pyroguard.library.pyro.events import ObservedInput
+from pyroguard.library.pyro.sides import new_step, run_side
+from pyroguard.library.pyro.stack import Party
+from pyroguard.pairs.occasions import Occasion, Step, Title
+from pyroguard.values import data
+from pyroguard.values.heap import Location, age, stored
+from pyroguard.values.model import MISSING, Value, new_address
+from pyroguard.values.protocol import Arguments, NoneTested
+
+
+@dataclass(frozen=True, slots=True)
+class _Stepped(Event):
+    model: Command
+    guide: Command
+
+
+def translate(ev: Machine, occasion: Occasion, limits: Limits | None = None) -> list[Step]:
+    """The occasion's steps, in the world that it was met in."""
+    steps = occasion.steps if limits is None else None
+    if steps is None:
+        outer = ev.facts, ev.indices, ev.limits
+        ev.heap.become(occasion.heap)
+        ev.facts, ev.indices = Facts(occasion.path, frozenset(occasion.indices)), occasion.indices
+        ev.limits = limits or ev.limits
+        try:
+            steps = run_steps(ev, occasion)
+        finally:
+            ev.facts, ev.indices, ev.limits = outer
+    return [_settled(step, occasion.solutions) for step in steps]
+
+
+def run_steps(ev: Machine, occasion: Occasion) -> list[Step]:
+    """Run the pair here, and leave the heap as many steps would."""
+    outer = ev.heap.reads, ev.catchers, ev.activations, ev.trust, ev.forks, ev.effort
+    reads: list[tuple[Location, Value]] = []
+    ev.heap.reads, ev.catchers, ev.activations, ev.trust, ev.forks = reads, [], {}, None, len(ev.indices)
+    mark, born = ev.heap.mark(), new_address()
+    try:
+        steps = [_programs(ev, occasion, _step(ev, occasion), is_first=True)]
+        if occasion.call.engine.repeats and ev.limits.depth is None and _carries_state(ev, reads, mark, born):
+            steps.append(_programs(ev, occasion, _later_step(ev, occasion), is_first=False))
+        return steps
+    finally:
+        ev.heap.reads, ev.catchers, ev.activations, ev.trust, ev.forks, ev.effort = outer
+        if ev.heap.reads is not None:
+            ev.heap.reads += dict.fromkeys(read for read in reads if age(read[0]) < born)
+
+
+def overwrites(location: Location, old: Value, new: Value) -> bool:
+    """Whether a write changes the user's state, rather than noting a first use in the library's."""
+    name, old = location[1], stored(location, old)
+    if old is MISSING:
+        return new is not MISSING and isinstance(name, str) and not name.startswith("<")
+    return not slots.unchanged(old, stored(location, new))
+
+
+def _carries_state(ev: Machine, reads: list[tuple[Location, Value]], mark: int, born: int) -> bool:
+    changed = {at: pair[0] for at, pair in ev.heap.changes(mark).items() if age(at) < born and overwrites(at, *pair)}
+    return bool(changed) and any(changed.get(location) is value for location, value in reads)
+
+
+def _step(ev: Machine, occasion: Occasion) -> _Stepped:
+    call = occasion.call
+    guide: Command = RET
+    if call.engine.guide is None or occasion.guide is None:
+        new_step(ev)
+    else:
+        guide = _side(ev, "guide", call.engine.guide, call.guide_args or call.args, occasion.guide)
+    return _Stepped(_side(ev, "model", call.engine.model, call.args, occasion.model), guide)
+
+
+def _side(ev: Machine, party: Party, callee: Value, args: Arguments, title: Title) -> Command:
+    outer = ev.commands, ev.place, ev.callee_node
+    ev.commands, ev.place, ev.callee_node = [], title.place, None
+    try:
+        with ev.allowance(ev.limits.steps):
+            return run_side(ev, party, callee, args)
+    except PathEnds as end:
+        return sequence((*ev.commands, Abort(end.place, end.cutoff)))
+    except TooCostly as limit:
+        return Opaque(limit.reason, limit.place or title.place)
+    except RecursionError:
+        return Opaque("its code is nested too deeply to follow", title.place)
+    finally:
+        ev.commands, ev.place, ev.callee_node = outer
+
+
+def _later_step(ev: Machine, occasion: Occasion) -> _Stepped:
+    reason = "the pair changes this from one step to the next"
+    ev.place = occasion.model.place
+    count, number = (within(ev.leaf("step", "int", reason=reason), NATURAL) for _ in range(2))
+    loop = SymbolicLoop(ev, lambda _: ev.emit(Mark(_step(ev, occasion))), count, None, "step", ev.place)
+    try:
+        with ev.allowance(ev.limits.steps):
+            command = control.capture(ev, lambda: loop.run() or data.NONE)[1]  # type: ignore[func-returns-value]
+    except TooCostly as limit:
+        return _Stepped(Opaque(limit.reason, limit.place), RET)
+    for inner in walk(command):
+        if isinstance(inner, Mark) and isinstance(inner.event, _Stepped):
+            return map_terms(inner.event, substitution({loop.index: number}))
+    return _Stepped(Opaque(reason, ev.place), RET)
+
+
+def _programs(ev: Machine, occasion: Occasion, stepped: _Stepped, *, is_first: bool) -> Step:
+    guide = occasion.guide and Program(stepped.guide, _called(ev, stepped.guide), occasion.guide.place)
+    return Step(Program(stepped.model, _called(ev, stepped.model), occasion.model.place), guide, is_first)
+
+
+def _called(ev: Machine, body: Command) -> tuple[Procedure, ...]:
+    found: dict[str, Procedure] = {}
+    pending = [body] if ev.procedures else []
+    while pending:
+        for command in walk(pending.pop()):
+            if isinstance(command, Call) and command.procedure not in found:
+                found[command.procedure] = ev.procedures[command.procedure]
+                pending.append(found[command.procedure].body)
+    return tuple(found.values())
+
+
+def _settled(step: Step, solutions: dict[Term, Term]) -> Step:
+    """With the enclosing loops solved, and each input under `obs=` present unless a side asks whether it is."""
+    programs = [program for program in (step.model, step.guide) if program is not None]
+    events = [c.event for program in programs for c in commands_of(program) if isinstance(c, Mark)]
+    tested = {event.test for event in events if isinstance(event, NoneTested)}
+    observed = (event.is_none for event in events if isinstance(event, ObservedInput))
+    present = {test: algebra.FALSE for term in observed for test in subterms(term) if test.op == "is_none"}
+    mapping = solutions | {test: value for test, value in present.items() if test not in tested}
+    if not mapping:
+        return step
+    replace = substitution(mapping)
+
+    def settle(program: Program) -> Program:
+        procedures = (dataclasses.replace(p, body=_specialised(p.body, replace)) for p in program.procedures)
+        return Program(_specialised(program.body, replace), tuple(procedures), program.place)
+
+    return Step(settle(step.model), step.guide and settle(step.guide), step.is_first)
+
+
+def _specialised(command: Command, replace: Callable[[Term], Term]) -> Command:
+    match command:
+        case Bnd(steps):
+            return sequence(_specialised(step, replace) for step in steps)
+        case Cond(test, then, otherwise, place):
+            return conditional(replace(test), _specialised(then, replace), _specialised(otherwise, replace), place)
+        case Loop():
+            header = map_terms(dataclasses.replace(command, body=RET), replace)
+            return dataclasses.replace(header, body=_specialised(command.body, replace))
+        case _:
+            return map_terms(command, replace)
