@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import libcst as cst
 
 from pyroguard.calculus import algebra
-from pyroguard.frontend import annotations, variables
+from pyroguard.frontend import hints, variables
 from pyroguard.values import data, sequences
 from pyroguard.values.model import MISSING, Choice, Native, Value
 
@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 
 def assign(ev: Machine, target: cst.BaseExpression, value: Value) -> None:
     if ev.statement_trust is not None:
-        annotations.vouch(ev, value, ev.statement_trust)
+        hints.vouch(ev, value, ev.statement_trust)
     match target:
         case cst.Name():
             variables.store(ev, target.value, value)
@@ -33,7 +33,7 @@ def assign(ev: Machine, target: cst.BaseExpression, value: Value) -> None:
 
 def _unpack(ev: Machine, target: cst.Tuple | cst.List, value: Value) -> None:
     if isinstance(value, Choice):
-        ev.split(value, lambda one: _unpack(ev, target, one) or data.NONE)  # type: ignore[func-returns-value]
+        ev.each(value, lambda one: _unpack(ev, target, one))
         return
     count = len(target.elements)
     star = next((at for at, element in enumerate(target.elements) if isinstance(element, cst.StarredElement)), count)

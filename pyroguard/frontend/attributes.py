@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 from pyroguard.calculus import algebra
 from pyroguard.calculus.algebra import TRUE
 from pyroguard.calculus.terms import Function
-from pyroguard.frontend import annotations, classes, imports
+from pyroguard.frontend import classes, hints, imports
 from pyroguard.frontend.classes import Super, member
 from pyroguard.values import data, sequences
 from pyroguard.values.model import (
@@ -42,7 +42,7 @@ def attribute(ev: Machine, value: Value, name: str) -> Value:
     if found is MISSING:
         if isinstance(value, Data) and value.kind == "none" and ev.in_fork:
             ev.fail("AttributeError")
-        return ev.refresh(annotations.on_attribute(ev, value, name, _unseen(ev, value, name)))
+        return ev.refresh(hints.on_attribute(ev, value, name, _unseen(ev, value, name)))
     return ev.refresh(sequences.bound(found))
 
 
@@ -240,13 +240,13 @@ def set_attribute(ev: Machine, value: Value, name: str, new: Value, *, hooks: bo
             elif isinstance(declared, Instance) and (setter := special(ev, declared, "__set__")) is not MISSING:
                 ev.call(setter, arguments(value, new))
             else:
-                ev.heap.set(value.address, name, annotations.on_attribute(ev, value, name, new))
+                ev.heap.set(value.address, name, hints.on_attribute(ev, value, name, new))
         case Module() | Class() | Closure():
             ev.heap.set(value.address, name, new)
         case External() | Builtin():
             ev.patch(f"{value.name}.{name}", new)
         case Choice():
-            ev.split(value, lambda one: set_attribute(ev, one, name, new, hooks=hooks) or data.NONE)  # type: ignore[func-returns-value]
+            ev.each(value, lambda one: set_attribute(ev, one, name, new, hooks=hooks))
         case Native():
             ev.guarded(name, lambda: data.literal(value.set_attribute(ev, name, new)))
         case Data(kind="unknown"):

@@ -10,7 +10,7 @@ import libcst as cst
 
 from pyroguard.calculus import algebra
 from pyroguard.calculus.algebra import TRUE
-from pyroguard.frontend import annotations, classes, control, escapes, loops, recursion
+from pyroguard.frontend import classes, control, escapes, hints, loops, recursion
 from pyroguard.frontend.scopes import Definition, Frame, Names, names_in, parameters
 from pyroguard.values import data, sequences
 from pyroguard.values.merging import entry, merge
@@ -74,8 +74,7 @@ def call(ev: Machine, callee: Value, args: Arguments) -> Value:
             return call(ev, function, args)
         case Data(kind="none") if ev.in_fork:
             ev.fail("TypeError")
-        case _:
-            return escapes.call_unseen(ev, callee, args)
+    return escapes.call_unseen(ev, callee, args)
 
 
 def call_method(ev: Machine, receiver: Value, name: str, args: Arguments) -> Value:
@@ -96,7 +95,8 @@ def call_method(ev: Machine, receiver: Value, name: str, args: Arguments) -> Val
 
 def _call_builtin(ev: Machine, callee: Builtin, args: Arguments, splits: int) -> Value:
     if not callee.keeps_choices and splits:
-        for key, value in (*enumerate(args.positional), *args.keywords.items()):
+        given: list[tuple[int | str, Value]] = [*enumerate(args.positional), *args.keywords.items()]
+        for key, value in given:
             if isinstance(value, Choice):
                 return ev.split(value, lambda one: _call_builtin(ev, callee, _with(args, key, one), splits - 1))  # noqa: B023
     return ev.refresh(ev.guarded(callee.name, lambda: callee.function(ev, args)))
@@ -151,14 +151,14 @@ def run(
     ev.frame = frame
     ev.entered.add((node, frame.receiver.cls if isinstance(frame.receiver, Instance) else None))
     try:
-        for name, value in annotations.on_entry(ev, function, node, values).items():
+        for name, value in hints.on_entry(ev, function, node, values).items():
             ev.heap.set(frame.address, name, value)
         if isinstance(node, cst.Lambda):
             return ev.evaluate(node.body)
         ev.execute(node.body)
         result = ev.heap.get(frame.address, control.RESULT)
         result = merge(control.taken(ev, control.RESULT), sequences.bound(result), data.NONE)
-        return annotations.apply(ev, ev.refresh(result), node.returns)
+        return hints.apply(ev, ev.refresh(result), node.returns)
     finally:
         ev.frame, ev.place, ev.trust = caller
 
@@ -175,7 +175,8 @@ def _yielded(ev: Machine, function: Closure, values: dict[str, Value]) -> Parts:
 
 def enter_generator(ev: Machine, function: Value, args: Arguments, body: Callable[[Value], None]) -> None:
     while isinstance(function, Bound):
-        function, args = function.function, args.after(function.receiver)
+        args = args.after(function.receiver)
+        function = function.function
     if isinstance(function, Closure) and isinstance(function.definition, Definition):
         values = bind(ev, function.definition, args)
         if not isinstance(values, str) and _names(ev, function.definition).is_generator:

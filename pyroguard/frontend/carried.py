@@ -100,7 +100,7 @@ class SymbolicLoop:
             ev.heap.reads += dict.fromkeys(read for read in reads if age(read[0]) < self.born)
         writes = done.writes
         read = {location for location, value in reads if location in writes and value is writes[location][0]}
-        return Turn(done, *conditions, read)
+        return Turn(done, conditions[0], conditions[1], read)
 
     def _stable_turn(self) -> Turn:
         """Widen the slots until a turn that starts in them ends in them."""

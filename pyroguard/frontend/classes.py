@@ -9,7 +9,7 @@ import libcst as cst
 
 from pyroguard.calculus import algebra
 from pyroguard.calculus.terms import Function
-from pyroguard.frontend import annotations
+from pyroguard.frontend import hints
 from pyroguard.frontend.scopes import Frame
 from pyroguard.values import data, sequences
 from pyroguard.values.merging import alternatives, merge
@@ -37,7 +37,7 @@ def define(ev: Machine, node: cst.ClassDef) -> Class:
     finally:
         ev.frame = outer
     cls = frame.cls = Class(frame.name, _linearise(bases), place=ev.place_of(node), address=frame.address)
-    annotations.on_class(ev, cls, node)
+    hints.on_class(ev, cls, node)
     metaclass = keywords.pop("metaclass", None)
     if isinstance(metaclass, Class) and metaclass.place is not None:
         ev.heap.set(cls.address, "<metaclass>", metaclass)

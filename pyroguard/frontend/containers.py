@@ -9,7 +9,7 @@ from pyroguard.calculus import algebra
 from pyroguard.calculus.algebra import FALSE, ZERO
 from pyroguard.calculus.commands import Opaque
 from pyroguard.calculus.terms import Function, Term, subterms
-from pyroguard.frontend import annotations, classes, control, escapes, operators
+from pyroguard.frontend import classes, control, escapes, hints, operators
 from pyroguard.frontend.signals import PathEnds
 from pyroguard.values import data, sequences
 from pyroguard.values.merging import entry, merge, values_in
@@ -185,7 +185,7 @@ def subscript(ev: Machine, value: Value, key: Value) -> Value:
             hook = ev.member(value, "__class_getitem__")
             return value if hook is MISSING else ev.call(classes.unwrapped(hook), arguments(value, key))
         case External(name) | Builtin(name):
-            if name in annotations.ANNOTATED and isinstance(key, Seq):
+            if name in hints.ANNOTATED and isinstance(key, Seq):
                 return Seq(key.parts[1:], "annotated")
             return data.unknown(algebra.select(ev.describe(value), ev.describe(key)), quiet=not ev.may_sample(value))
     method = ev.special(value, "__getitem__")
@@ -252,7 +252,7 @@ def _position(ev: Machine, held: Parts, key: Data) -> Term:
 
 def store_subscript(ev: Machine, value: Value, key: Value, new: Value) -> None:
     if isinstance(value, Choice):
-        ev.split(value, lambda one: store_subscript(ev, one, key, new) or data.NONE)  # type: ignore[func-returns-value]
+        ev.each(value, lambda one: store_subscript(ev, one, key, new))
     elif isinstance(value, Container) and value.kind == "dict":
         ev.heap.fill(value, sequences.store(ev, ev.heap.content(value), key, new))
     elif isinstance(value, Container):

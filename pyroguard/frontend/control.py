@@ -45,6 +45,14 @@ def nothing() -> Value:
     return data.NONE
 
 
+def doing(action: Callable[[], object]) -> Callable[[], Value]:
+    def run() -> Value:
+        action()
+        return data.NONE
+
+    return run
+
+
 def trial(ev: Machine, action: Callable[[], Value], assuming: Term = TRUE) -> Trial:
     mark, born, facts, outer = ev.heap.mark(), new_address(), len(ev.facts.assumed), ev.commands
     commands: list[Command] = []
@@ -159,6 +167,11 @@ def split(ev: Machine, value: Value, action: Callable[[Value], Value]) -> Value:
         return action(value)
     ev.spend(1)
     return branch(ev, value.test, lambda: split(ev, value.then, action), lambda: split(ev, value.otherwise, action))
+
+
+def each(ev: Machine, value: Value, action: Callable[[Value], object]) -> None:
+    """`split`, for an action with no result."""
+    split(ev, value, lambda one: doing(lambda: action(one))())
 
 
 def taken(ev: Machine, exit_name: str) -> Term:

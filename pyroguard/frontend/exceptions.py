@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING
 import libcst as cst
 
 from pyroguard.calculus.commands import Opaque, conditional, sequence
-from pyroguard.frontend import annotations, assignment, control, escapes, variables
+from pyroguard.frontend import assignment, control, escapes, hints, variables
 from pyroguard.frontend.control import EXITS, LEFT
 from pyroguard.frontend.scopes import sketch, statements_in
 from pyroguard.frontend.signals import PathEnds
@@ -166,7 +166,7 @@ def execute_with(ev: Machine, node: cst.With, at: int = 0) -> None:
             ev.frame, ev.trust = inner
 
     trust, ev.place = ev.trust, ev.place_of(item.item)
-    ev.trust = trust or annotations.no_sites(ev, item.item)
+    ev.trust = trust or hints.no_sites(ev, item.item)
     try:
         enter(ev, manager, body)
     finally:
@@ -175,7 +175,7 @@ def execute_with(ev: Machine, node: cst.With, at: int = 0) -> None:
 
 def enter(ev: Machine, manager: Value, body: Callable[[Value], None]) -> None:
     if isinstance(manager, Choice):
-        ev.split(manager, lambda one: enter(ev, one, body) or data.NONE)  # type: ignore[func-returns-value]
+        ev.each(manager, lambda one: enter(ev, one, body))
         return
     if isinstance(manager, Native):
         ev.contexts += 1

@@ -13,11 +13,11 @@ from pyroguard.calculus import algebra
 from pyroguard.calculus.algebra import TRUE
 from pyroguard.calculus.terms import Function, Term
 from pyroguard.findings import Place
-from pyroguard.frontend import annotations, calls, classes, comprehensions, control, operators, variables
+from pyroguard.frontend import calls, classes, comprehensions, control, hints, operators, variables
 from pyroguard.frontend.scopes import sketch
 from pyroguard.values import data, sequences
 from pyroguard.values.merging import entry
-from pyroguard.values.model import Data, External, Item, Parts, Seq, Slice, Value
+from pyroguard.values.model import Data, External, Item, Part, Parts, Seq, Slice, Value
 from pyroguard.values.protocol import Arguments
 
 if TYPE_CHECKING:
@@ -203,7 +203,7 @@ def _call(ev: Machine, node: cst.Call) -> Value:
     args = _arguments(ev, node.args)
     outer = ev.place, ev.callee_node, ev.trust
     ev.place, ev.callee_node = ev.place_of(node), function
-    ev.trust = ev.trust or annotations.no_sites(ev, node)
+    ev.trust = ev.trust or hints.no_sites(ev, node)
     try:
         if isinstance(function, cst.Attribute):
             return ev.call_method(holder, function.attr.value, args)
@@ -264,7 +264,7 @@ def _conditional(ev: Machine, node: cst.IfExp) -> Value:
 
 
 def _elements(ev: Machine, node: cst.Tuple | cst.List | cst.Set) -> Parts:
-    found = []
+    found: list[Part] = []
     for element in node.elements:
         value = evaluate(ev, element.value)
         found += ev.parts(value) if isinstance(element, cst.StarredElement) else (Item(value),)

@@ -9,7 +9,7 @@ import libcst as cst
 
 from pyroguard.calculus import algebra
 from pyroguard.calculus.terms import Function
-from pyroguard.frontend import annotations, variables
+from pyroguard.frontend import hints, variables
 from pyroguard.frontend.facts import Facts
 from pyroguard.frontend.scopes import Frame, ModuleScope, dotted, statements_in, targets_of
 from pyroguard.frontend.signals import PathEnds, TooCostly
@@ -141,7 +141,7 @@ def execute_import_from(ev: Machine, node: cst.ImportFrom) -> None:
 
 def _bind(ev: Machine, name: str, value: Value) -> None:
     if ev.trust is not None:
-        annotations.vouch(ev, value, ev.trust)
+        hints.vouch(ev, value, ev.trust)
     variables.store(ev, name, value)
 
 

@@ -68,7 +68,7 @@ def _over(ev: Machine, parts: Parts, turn: Body, name: str, place: Place | None)
 
 def _over_part(ev: Machine, part: Part, turn: Body, name: str, place: Place | None) -> None:
     if isinstance(part, Item):
-        control.fork(ev, part.guard, _doing(lambda: turn(part.value)), control.nothing, place)
+        control.fork(ev, part.guard, control.doing(lambda: turn(part.value)), control.nothing, place)
     elif isinstance(part, Rest):
         source = ev.heap.current(part.source)
         count = sequences.unknown_length(source)
@@ -79,14 +79,6 @@ def _over_part(ev: Machine, part: Part, turn: Body, name: str, place: Place | No
             _over(ev, substitute_parts(part.parts, {part.index: index}), turn, name, place)
 
         _counted(ev, ev.facts.narrow(part.count), body, name, place)
-
-
-def _doing(action: Callable[[], object]) -> Callable[[], Value]:
-    def run() -> Value:
-        action()
-        return data.NONE
-
-    return run
 
 
 def _counted(ev: Machine, count: Term, body: Callable[[Term], object], name: str, place: Place | None) -> None:
@@ -100,7 +92,7 @@ def _counted(ev: Machine, count: Term, body: Callable[[Term], object], name: str
         SymbolicLoop(ev, body, count, None, name, place, may_peel=True).run()
     except FirstTurnDiffers:
         rest = SymbolicLoop(ev, lambda k: body(algebra.add(k, ONE)), algebra.sub(count, ONE), None, name, place)
-        peeled = _doing(lambda: _in_turn(ev, lambda at: rest.run() if at else body(ZERO), 0, 2, place))
+        peeled = control.doing(lambda: _in_turn(ev, lambda at: rest.run() if at else body(ZERO), 0, 2, place))
         control.fork(ev, algebra.lt(ZERO, count), peeled, control.nothing, place)
 
 
@@ -108,7 +100,7 @@ def _unrolled(ev: Machine, turns: int, body: Callable[[Term], object], place: Pl
     """Unroll, unless the first turn shows that to be too costly."""
     if turns > 2:
         before = ev.effort
-        done = control.trial(ev, _doing(lambda: body(ZERO)))
+        done = control.trial(ev, control.doing(lambda: body(ZERO)))
         if (ev.effort - before) * turns > ev.limits.unrolled_effort:
             return False
         control.commit(ev, done)
@@ -161,7 +153,7 @@ def _bounded(
         more = guesses + (holds.is_const and not gone.is_const)
         control.unless_left(ev, gone, lambda: _bounded(ev, test, turn, at + 1, more, place), place)
 
-    control.fork(ev, holds, _doing(go_on), control.nothing, place)
+    control.fork(ev, holds, control.doing(go_on), control.nothing, place)
 
 
 def finish(ev: Machine, otherwise: Callable[[], object] | None) -> None:

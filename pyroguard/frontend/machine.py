@@ -76,7 +76,8 @@ class Machine:
 
     def __init__(self, project: Project, library: Library) -> None:
         self.project, self.library, self.limits = project, library, Limits()
-        self.heap, self.facts = Heap(), Facts()
+        self.heap: Heap = Heap()
+        self.facts = Facts()
         self.commands: list[Command] = []
         self.frame = Frame("module", ModuleScope(Module("", 0), None))
         self.place: Place | None = None
@@ -116,7 +117,7 @@ class Machine:
     evaluate, test, key_of = expressions.evaluate, expressions.test, expressions.key_of
     execute, run = statements.execute, statements.run
     capture, attempt, branch, split = control.capture, control.attempt, control.branch, control.split
-    for_each, collect = loops.for_each, loops.collect
+    each, for_each, collect = control.each, loops.for_each, loops.collect
     enter, may_catch = exceptions.enter, exceptions.may_catch
     call, call_method, enter_generator = calls.call, calls.call_method, calls.enter_generator
     attribute, find_attribute, special = attributes.attribute, attributes.find_attribute, attributes.special

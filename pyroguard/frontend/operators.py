@@ -216,12 +216,14 @@ def _structurally_equal(ev: Machine, left: Value, right: Value) -> Term:
         if ours is not None and theirs is not None:
             pairs = zip(ours, theirs, strict=False)
             return algebra.and_(*(equal(ev, a, b) for a, b in pairs)) if len(ours) == len(theirs) else FALSE
-    elif len(collections) < 2 and not any(map(_may_equal_others, (left, right))):
+    elif (len(collections) < 2 and not any(map(_may_equal_others, (left, right)))) or _is_text(left, right) or _is_text(right, left):
         return FALSE
-    elif any(isinstance(value, Data) and value.kind in ("str", "none") for value in (left, right)):
-        if not any(isinstance(value, External) for value in (left, right)):
-            return FALSE
     return algebra.apply(Function("==", "bool"), ev.describe(left), ev.describe(right))
+
+
+def _is_text(value: Value, other: Value) -> bool:
+    """Whether a string or None is compared with something that is neither."""
+    return isinstance(value, Data) and value.kind in ("str", "none") and not isinstance(other, External)
 
 
 def _may_equal_others(value: Value) -> bool:

@@ -152,7 +152,7 @@ class Builder:
             result = self.run({name: slots.placeholder(slot) for name, slot in self.arguments.items()})
             self._track(mark)
             bindings = self._fit_state()
-            found = self.result and slots.bind(ev, self.result, result)
+            found = None if self.result is None else slots.bind(ev, self.result, result)
             if found is None:
                 self.result = self._widener("result").widen(self.result, result)
                 raise Widened(self)

@@ -9,13 +9,13 @@ import libcst as cst
 
 from pyroguard.calculus.algebra import FALSE
 from pyroguard.frontend import (
-    annotations,
     calls,
     classes,
     comprehensions,
     containers,
     control,
     exceptions,
+    hints,
     imports,
     loops,
     operators,
@@ -24,8 +24,8 @@ from pyroguard.frontend import (
 )
 from pyroguard.frontend.assignment import assign
 from pyroguard.frontend.control import BROKE, LEFT, RESULT
-from pyroguard.frontend.expressions import OPERATORS
-from pyroguard.frontend.scopes import statements_in
+from pyroguard.frontend.expressions import OPERATORS, evaluate
+from pyroguard.frontend.scopes import sketch, statements_in
 from pyroguard.values import data
 from pyroguard.values.model import MISSING, Container, Instance, Value
 from pyroguard.values.protocol import arguments
@@ -66,7 +66,7 @@ def _block(ev: Machine, statements: Sequence[cst.CSTNode], start: int = 0) -> No
 def _small(ev: Machine, node: cst.BaseSmallStatement) -> None:
     outer = ev.trust, ev.statement_trust
     ev.place = ev.place_of(node)
-    ev.statement_trust = annotations.no_sites(ev, node)
+    ev.statement_trust = hints.no_sites(ev, node)
     ev.trust = ev.trust or ev.statement_trust
     try:
         execute(ev, node)
@@ -84,7 +84,7 @@ def _annotated_assign(ev: Machine, node: cst.AnnAssign) -> None:
     if ev.frame.kind == "class" and isinstance(node.target, cst.Name):
         _declare_field(ev, node.target.value, node.annotation)
     if node.value is not None:
-        assign(ev, node.target, annotations.apply(ev, ev.evaluate(node.value), node.annotation))
+        assign(ev, node.target, hints.apply(ev, ev.evaluate(node.value), node.annotation))
 
 
 def _declare_field(ev: Machine, name: str, annotation: cst.Annotation) -> None:
@@ -95,7 +95,7 @@ def _declare_field(ev: Machine, name: str, annotation: cst.Annotation) -> None:
     head = sketch(annotation.annotation).removesuffix("[...]").rpartition(".")[2]  # dataclasses look for `ClassVar`
     ev.store_subscript(declared, data.literal(name), data.literal(head))
     trust = MISSING if ev.statement_trust is None else data.literal(ev.statement_trust)
-    for prefix, hint in (("<hint>", annotations.metadata(ev, annotation)), ("<no-sites>", trust)):
+    for prefix, hint in (("<hint>", hints.metadata(ev, annotation)), ("<no-sites>", trust)):
         if hint is not MISSING:
             ev.heap.set(address, prefix + name, hint)
             ev.has_hints = True
@@ -161,12 +161,12 @@ def _for(ev: Machine, node: cst.For) -> None:
     lazy = isinstance(iterable, Container) and iterable.kind == "iterator"
     whole = not (lazy and any(isinstance(inner, (cst.Break, cst.Return)) for inner in statements_in(node.body)))
     comprehensions.iterate(ev, iterable, node, lambda: execute(ev, node.body), whole=whole)
-    loops.finish(ev, node.orelse and (lambda: run(ev, node.orelse)))
+    loops.finish(ev, None if node.orelse is None else lambda: run(ev, node.orelse))
 
 
 def _while(ev: Machine, node: cst.While) -> None:
     loops.repeat(ev, lambda: ev.test(node.test), lambda: execute(ev, node.body), ev.place_of(node.test))
-    loops.finish(ev, node.orelse and (lambda: run(ev, node.orelse)))
+    loops.finish(ev, None if node.orelse is None else lambda: run(ev, node.orelse))
 
 
 def _definition(ev: Machine, node: cst.FunctionDef | cst.ClassDef) -> None:
@@ -190,7 +190,7 @@ HANDLERS: dict[type, Callable[[Machine, Any], object]] = {
     cst.SimpleStatementLine: lambda ev, node: _block(ev, node.body),
     cst.SimpleStatementSuite: lambda ev, node: _block(ev, node.body),
     cst.Else: lambda ev, node: execute(ev, node.body),
-    cst.Expr: lambda ev, node: ev.evaluate(node.value),
+    cst.Expr: lambda ev, node: evaluate(ev, node.value),
     cst.Assign: _assign,
     cst.AnnAssign: _annotated_assign,
     cst.AugAssign: _augmented_assign,

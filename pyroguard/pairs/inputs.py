@@ -11,6 +11,7 @@ from pyroguard.frontend import classes
 from pyroguard.frontend.machine import Machine
 from pyroguard.frontend.scopes import Definition, dotted, parameters, statements_in, targets_of
 from pyroguard.library.pyro.sides import identify, model_of
+from pyroguard.library.python.wrappers import Partial
 from pyroguard.values import data
 from pyroguard.values.merging import alternatives
 from pyroguard.values.model import MISSING, Bound, Class, Closure, Data, Instance, Rest, Value
@@ -50,9 +51,8 @@ class Signature:
 def signature(ev: Machine, callee: Value, decorated: dict[Value, Value]) -> Signature | None:
     given, named = 0, frozenset[str]()
     for _ in range(32):
-        fixed = getattr(callee, "args", None)
-        if isinstance(fixed, Arguments) and type(callee).__name__ == "Partial":
-            given, named = given + len(fixed.positional), named | set(fixed.keywords)
+        if isinstance(callee, Partial):
+            given, named = given + len(callee.given.positional), named | set(callee.given.keywords)
         if callee in decorated:
             callee = decorated[callee]
         elif isinstance(callee, Bound):

@@ -126,7 +126,7 @@ class Script:
             self._each(call.engine, lambda one, *names: self._meet(dataclasses.replace(call, engine=one), *names))
 
     def _meet(self, call: EngineCall, model: Title, guide: Title | None) -> None:
-        """Note the occasion, and give the script the pair's effects. Most pairs have none, and run just once for that."""
+        """Note the occasion, and give the script the pair's effects. One that has none runs only once for that."""
         ev = self.ev
         occasion = Occasion.here(ev, call, model, guide, self.origin)
         self._note(occasion)
@@ -173,7 +173,7 @@ class Script:
             self.occasions.append(occasion)
             self._run.add(occasion.call.engine.place)
         elif isinstance(event, EngineBuilt) and event.engine.place not in self._run:
-            control.trial(self.ev, lambda: self._each(event.engine, self._keep_idle) or data.NONE)  # type: ignore[func-returns-value]
+            control.trial(self.ev, control.doing(lambda: self._each(event.engine, self._keep_idle)))
         elif isinstance(event, GuideFor):
             self.declared.append(event)
 

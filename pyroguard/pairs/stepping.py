@@ -37,7 +37,6 @@ from pyroguard.library.pyro.events import ObservedInput
 from pyroguard.library.pyro.sides import new_step, run_side
 from pyroguard.library.pyro.stack import Party
 from pyroguard.pairs.occasions import Occasion, Step, Title
-from pyroguard.values import data
 from pyroguard.values.heap import Location, age, stored
 from pyroguard.values.model import MISSING, Value, new_address
 from pyroguard.values.protocol import Arguments, NoneTested
@@ -127,7 +126,7 @@ def _later_step(ev: Machine, occasion: Occasion) -> _Stepped:
     loop = SymbolicLoop(ev, lambda _: ev.emit(Mark(_step(ev, occasion))), count, None, "step", ev.place)
     try:
         with ev.allowance(ev.limits.steps):
-            command = control.capture(ev, lambda: loop.run() or data.NONE)[1]  # type: ignore[func-returns-value]
+            command = control.capture(ev, control.doing(loop.run))[1]
     except TooCostly as limit:
         return _Stepped(Opaque(limit.reason, limit.place), RET)
     for inner in walk(command):
@@ -137,7 +136,7 @@ def _later_step(ev: Machine, occasion: Occasion) -> _Stepped:
 
 
 def _programs(ev: Machine, occasion: Occasion, stepped: _Stepped, *, is_first: bool) -> Step:
-    guide = occasion.guide and Program(stepped.guide, _called(ev, stepped.guide), occasion.guide.place)
+    guide = None if occasion.guide is None else Program(stepped.guide, _called(ev, stepped.guide), occasion.guide.place)
     return Step(Program(stepped.model, _called(ev, stepped.model), occasion.model.place), guide, is_first)
 
 
