@@ -13,6 +13,7 @@ from pyroguard.values import data, sequences
 from pyroguard.values.merging import merge
 from pyroguard.values.model import (
     MISSING,
+    Builtin,
     Class,
     Closure,
     Container,
@@ -114,8 +115,8 @@ def _is_complete(ev: Evaluator, owner: Value, name: str) -> bool:
         return name != "__call__"
     if not isinstance(owner, Owner) or not all(isinstance(cls, Class) for cls in _lineage(owner)):
         return False
-    computed = _computed(ev, owner)
-    if computed is not None and ev.contains(computed, data.literal(name)) is not FALSE:
+    computed = ev.heap.get(owner.address, COMPUTED)
+    if computed is not MISSING and ev.contains(sequences.bound(computed), data.literal(name)) is not FALSE:
         return False
     # Of a library's class, only the members that matter are modelled.
     return all(isinstance(c, Class) and (c.place or c.name.endswith("Namespace")) for c in _lineage(owner)[:1])
@@ -178,6 +179,8 @@ def _set_symbolic(ev: Evaluator, owner: Value, name: Value, new: Value, hooks: b
     hook = ev.member(owner.cls, "__setattr__") if hooks and isinstance(owner, Instance) else MISSING
     if isinstance(hook, Closure):
         return ev.call(hook, Arguments((owner, name, new)))
+    if isinstance(owner, Instance) and isinstance(ev.member(owner.cls, "add_module"), Builtin):
+        ev.call_method(owner, "add_module", Arguments((name, new)))  # a network lists what is set on it
     fields = ev.heap.fields(owner.address)
     for test, spelt in _spelt_by(name, list(fields)):
         ev.heap.set(owner.address, spelt, merge(test, new, fields[spelt]))

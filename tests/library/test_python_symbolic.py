@@ -1,0 +1,121 @@
+"""The library on values that aren't constant."""
+
+import pytest
+
+from pyroguard.calculus.terms import subterms
+from pyroguard.values import data
+from pyroguard.values.merging import alternatives
+from tests.support import evaluate, verdict
+
+PRELUDE = """
+import argparse, collections, contextlib, functools, itertools, math, pickle, random, tqdm
+parser = argparse.ArgumentParser()
+parser.add_argument("--n", type=int, default=3)
+parser.add_argument("--rate", type=float)
+parser.add_argument("--kind", choices=["a", "b", "c"], default="a")
+parser.add_argument("--name", default="x")
+parser.add_argument("--jit", action="store_true")
+args = parser.parse_args()
+n = args.n
+"""
+
+
+def value_of(expression):
+    return evaluate(f"{PRELUDE}result = {expression}").value("result")
+
+
+@pytest.mark.parametrize(
+    "claim",
+    [
+        'f"z_{n}" == "z_%d" % n == "z_{}".format(n) == "z_" + str(n) == "_".join(["z", str(n)])',
+        'f"z_{n:02d}" == "z_%02d" % n == "z_{:02d}".format(n)',
+        'f"probs_{n}".startswith("probs_") and not f"z_{n}".startswith(("probs_", "z_loc"))',
+        'f"z_{n}"[0:3] not in ["pro", "loc"] and "obs" not in f"z_{n}"',
+        'f"z_{n}".split("_")[0] == "z" and int(f"z_{n}".split("_")[-1]) == n',
+        'f"z_{n}".replace("z", "x") == f"x_{n}" and f"a.{args.name}".partition(".")[2] == args.name',
+        "len(range(n)) == max(n, 0) == len(list(enumerate(range(n)))) == len(set(range(n)))",
+        "len(list(zip(range(n), itertools.count()))) == len(range(n)) == len(tqdm.trange(n))",
+        'args.kind != "d" and not args.kind.upper().startswith("a")',
+        "isinstance(n, int) and isinstance(args.jit, bool) and args.name is not None",
+        "math.exp(math.log(n)) == n and abs(n) == abs(n) and round(n) == n",
+    ],
+)
+def test_decided_claims(claim):
+    assert data.integer_of(value_of(f"int({claim})")) == 1
+
+
+@pytest.mark.parametrize(
+    "claim",
+    [
+        "args.rate is None",
+        "args.jit",
+        'args.kind == "c"',
+        'args.name.startswith("x")',
+        'f"z_{n}".endswith("1")',
+        "random.random() == random.random()",
+        'list({"a", "b"})[0] == "a"',
+        'isinstance(pickle.load(open("f")), dict)',
+        'hasattr(pickle.load(open("f")), "x")',
+    ],
+)
+def test_open_claims(claim):
+    assert not value_of(f"bool({claim})").term.is_const
+
+
+def test_flags_are_free_leaves_named_as_the_user_reads_them():
+    leaves = [term.data for term in subterms(value_of("n").term) if term.op == "leaf"]
+    assert [(leaf.name, leaf.sort, leaf.free) for leaf in leaves] == [("args.n", "int", True)]
+
+
+def test_choices_split_a_registry():
+    chosen = value_of('{"a": len, "b": abs, "c": min, "d": max}[args.kind]')
+    assert {value.name for _, value in alternatives(chosen)} == {"builtins.len", "builtins.abs", "builtins.min"}
+
+
+@pytest.mark.parametrize(
+    "expression", ['"a" * 10**12', '"a".zfill(10**12)', '"%999999999999d" % 1', "math.factorial(10**9)"]
+)
+def test_huge_constants_are_not_built(expression):
+    assert not value_of(expression).term.is_const
+
+
+PAIR = """
+import contextlib, functools, itertools, pyro, pyro.distributions as dist
+from pyro import poutine
+def draw(name):
+    return pyro.sample(name, dist.Normal(0.0, 1.0))
+def model(xs):
+    for i in range(len(xs)):
+        draw(f"z_{{i}}")
+def guide(xs):
+    {}
+"""
+
+
+@pytest.mark.parametrize(
+    ("body", "expected"),
+    [
+        ('for i, _ in enumerate(xs): draw("z_%d" % i)', "verified"),
+        ('for i in reversed(range(len(xs))): draw("z_{}".format(i))', "verified"),
+        ('for i, _ in zip(itertools.count(), xs): draw("z_" + str(i))', "verified"),
+        ('list(map(draw, [f"z_{i}" for i in range(len(xs))]))', "verified"),
+        ('sum(draw(f"z_{i}") for i in range(len(xs)))', "verified"),
+        ('for i, _ in enumerate(xs, 1): draw("z_%d" % i)', "mismatch"),
+        ('map(draw, [f"z_{i}" for i in range(len(xs))])', "mismatch"),
+        ('any(draw(f"z_{i}") > 0 for i in range(len(xs)))', "unknown"),
+        ('for i in range(len(xs)): functools.lru_cache(draw)(f"z_{i}")', "unknown"),
+        ('exec("pass")', "unknown"),
+        (
+            "with contextlib.ExitStack() as stack:\n"
+            "        stack.enter_context(poutine.block())\n"
+            '        for i in range(len(xs)): draw(f"z_{i}")',
+            "unknown",
+        ),
+        (
+            'with contextlib.suppress(ValueError):\n        for i in range(len(xs)): draw(f"z_{i}")',
+            "unknown",
+        ),
+    ],
+)
+def test_verdicts(body, expected):
+    assert verdict(PAIR.format(body)) == expected
