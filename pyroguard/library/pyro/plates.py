@@ -68,11 +68,11 @@ class Plate(Handler):
         if not site.is_draw:
             return forward(site)
         batch = site.law.batch
-        if self.dim is not None:
+        if self.dim is not None and self.length is not None:
             leading, dims = _padded(batch, -self.dim)
-            if self.length is not None and dims[0] not in (ONE, self.length) and ev.state(Stack).party is not None:
+            if dims[0] not in (ONE, self.length) and ev.state(Stack).party is not None:
                 mark(ev, PlateExpanded(site.name, self.frame, dims[0]), site.place)
-            batch = shapes.extended(leading, dims[0] if self.length is None else self.length, *dims[1:])
+            batch = shapes.extended(leading, self.length, *dims[1:])
         return forward(replace(site, law=replace(site.law, batch=batch), plates=(self.frame, *site.plates)))
 
     def _rows_of(self, value: Value, event_dim: int | None) -> Value:

@@ -13,7 +13,7 @@ from pyroguard.calculus.commands import Law
 from pyroguard.calculus.domains import OPEN_UNIT, POSITIVE, REAL, Domain, Shape, Support, within
 from pyroguard.calculus.terms import Function, Term
 from pyroguard.library.distributions import supports
-from pyroguard.library.distributions.laws import Distribution, distribution_of, draw
+from pyroguard.library.distributions.laws import Distribution, declared_domain, distribution_of, draw
 from pyroguard.library.pyro.handlers import Keyed, handler
 from pyroguard.library.pyro.messages import message
 from pyroguard.library.pyro.stack import Forward, Site, Wrapped, label, lost, optional, send
@@ -24,6 +24,20 @@ from pyroguard.values.protocol import Arguments, Evaluator, arguments
 
 _PACKAGE = "pyro.infer.reparam"
 _HALF_TURN = Domain("real", algebra.const(-math.pi / 2), algebra.const(math.pi / 2))
+# The families that torch builds by transforming another.
+_HIDDEN_BASES = {
+    "LogNormal": ("Normal", REAL),
+    "HalfNormal": ("Normal", REAL),
+    "HalfCauchy": ("Cauchy", REAL),
+    "InverseGamma": ("Gamma", POSITIVE),
+    "Pareto": ("Exponential", POSITIVE),
+    "Weibull": ("Exponential", POSITIVE),
+    "Gumbel": ("Uniform", OPEN_UNIT),
+    "Kumaraswamy": ("Uniform", OPEN_UNIT),
+    "AffineBeta": ("Beta", OPEN_UNIT),
+}
+# Those whose base is one of Pyro's classes, which is what AutoReparam looks for.
+_OVER_A_PYRO_BASE = ("TransformedDistribution", "FoldedDistribution", "LogNormal", "InverseGamma", "AffineBeta")
 _RESTORED = Function("reparameterised", "real")
 
 
@@ -47,30 +61,37 @@ class _Strategy(Native):
         return Wrapped(_Reparam(self, ev.place), args.get(0, "msg_or_fn") or data.NONE)
 
     def choose(self, site: Site) -> Value:
-        law = site.law
-        names = {argument.name for argument in law.arguments}
-        if law.support.measure == "unknown" or law.family in ("Stable", "RelaxedOneHotCategorical"):
+        """A reparameteriser, None, or the strategy itself where its choice isn't known."""
+        core = _core(site.distribution)
+        if core is None or core.law.support.measure == "unknown":
             return self
-        transformed = _is_a(site.distribution, "TransformedDistribution")
-        if self.decentres and not site.is_observed:
-            if transformed:
-                return _Reparameteriser("TransformReparam", self.args)
-            if {"loc", "scale"} <= names and law.support.domain == REAL and "_decentered" not in label(site.name):
-                return _Reparameteriser("LocScaleReparam", self.args)
-        if law.family == "ProjectedNormal":
-            return _Reparameteriser("ProjectedNormalReparam", self.args)
-        return self if law.family == "TransformedDistribution" else data.NONE
+        family, name = core.law.family, None
+        if family == "ProjectedNormal":
+            name = "ProjectedNormalReparam"
+        elif self.decentres and not site.is_observed and family in _OVER_A_PYRO_BASE:
+            name = "TransformReparam"
+        elif family in ("Stable", "RelaxedOneHotCategorical", "LogisticNormal") or "base_dist" in core.parameters:
+            return self
+        elif self.decentres and not site.is_observed and "_decentered" not in label(site.name):
+            located = {"loc", "scale"} <= core.parameters.keys() and declared_domain(core.law) == REAL
+            name = "LocScaleReparam" if located else None
+        return data.NONE if name is None else _Reparameteriser(name, self.args)
 
 
-def _unwrapped(distribution: Value) -> Value:
+def _core(distribution: Value) -> Distribution | None:
+    """The distribution under any `to_event` and `mask`."""
     while isinstance(distribution, Distribution) and distribution.inner is not None:
         distribution = distribution.inner
-    return distribution
+    return distribution if isinstance(distribution, Distribution) else None
 
 
-def _is_a(distribution: Value, name: str) -> bool:
-    inner = _unwrapped(distribution)
-    return isinstance(inner, Distribution) and any(one.endswith(f".{name}") for one in inner.type_names())
+def _base_of(core: Distribution) -> Distribution | None:
+    """What a transformed distribution transforms."""
+    if core.law.family in _HIDDEN_BASES:
+        family, domain = _HIDDEN_BASES[core.law.family]
+        return Distribution(Law(family, supports.over(domain), core.law.batch, has_rsample=True), core.parameters)
+    base = core.parameters.get("base_dist") if core.law.family in _OVER_A_PYRO_BASE else None
+    return base if isinstance(base, Distribution) else None
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -138,7 +159,8 @@ def _loc_scale(ev: Evaluator, site: Site, args: Arguments) -> Site | None:
         return site
     if centred.kind in ("float", "unknown", "numeric") and not centred.term.is_const:
         return None  # it may be 1, which adds no site
-    given = {argument.name: argument.value for argument in site.law.arguments}
+    core = _core(site.distribution)
+    given = {name: data.number(one) for name, one in (core.parameters if core else {}).items() if isinstance(one, Data)}
     if site.law.support.domain.low.is_const and site.law.support.domain.high.is_const:
         law = replace(site.law, arguments=())
         noise = _part(ev, site, "decentered", law)
@@ -149,13 +171,11 @@ def _loc_scale(ev: Evaluator, site: Site, args: Arguments) -> Site | None:
 
 
 def _transform(ev: Evaluator, site: Site, args: Arguments) -> Site | None:
-    if not _is_a(site.distribution, "TransformedDistribution"):
+    core = _core(site.distribution)
+    base = core and _base_of(core)
+    if core is None or base is None or core.law.support.measure == "unknown":
         return None
-    inner = _unwrapped(site.distribution)
-    assert isinstance(inner, Distribution)
-    base, own, event = ev.attribute(inner, "base_dist"), inner.law.support, site.law.support.event
-    if not isinstance(base, Distribution) or own.measure == "unknown":
-        return None
+    own, event = core.law.support, site.law.support.event
     law = base.law
     if own.domain.kind != law.support.domain.kind:  # the transforms may change the event's size
         if event != own.event:
