@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from typing import NamedTuple
 
 from typing_extensions import assert_never
 
@@ -24,20 +25,29 @@ def escape(text: str) -> str:
     return "".join(c if c.isalnum() or c in _PLAIN or not c.isascii() else f"#{ord(c)};" for c in printable(text))
 
 
-def draw(title: str, sides: Iterable[tuple[str, Typing]], findings: Sequence[Finding] = ()) -> str:
-    """Each named side's protocol. A step at which there is an error is marked, and names the rule."""
-    chart = _Chart([finding for finding in findings if finding.severity == "error"])
-    chart.lines.append(f'subgraph pair["{escape(title)}"]')
-    chart.lines.append("direction TB")
-    for name, typing in sides:
-        protocol = outline(typing, "latent")
-        chart.lines.append(f'subgraph {typing.party}["{escape(f"{typing.party}: {name}")}"]')
-        chart.flow("start", protocol.body, "done")
-        for routine in protocol.routines.values():
-            chart.flow(routine.signature, routine.body, "return")
-        chart.lines.append("end")
-    chart.lines += "end", f"classDef fault {_FAULT_STYLE}"
-    return "\n  ".join(["flowchart TB", *chart.lines])
+class Panel(NamedTuple):
+    """One pair: its named sides, and what was found in it."""
+
+    title: str
+    sides: Sequence[tuple[str, Typing]]
+    findings: Sequence[Finding] = ()
+
+
+def draw(panels: Iterable[Panel]) -> str:
+    """One chart of all the pairs. A step at which there is an error is marked, and names the rule."""
+    lines, numbers = ["flowchart TB"], itertools.count(1)
+    for panel in panels:
+        lines.append(f'  subgraph pair{next(numbers)}["{escape(panel.title)}"]')
+        for name, typing in panel.sides:
+            lines.append(f'    subgraph side{next(numbers)}["{typing.party} {escape(name)}"]')
+            chart = _Chart([finding for finding in panel.findings if finding.severity == "error"], numbers)
+            protocol = outline(typing, "latent")
+            chart.flow("start", protocol.body, "done")
+            for routine in protocol.routines.values():
+                chart.flow(routine.signature, routine.body, "return")
+            lines += *(f"      {line}" for line in ("direction TB", *chart.lines)), "    end"
+        lines.append("  end")
+    return "\n".join([*lines, f"  classDef fault {_FAULT_STYLE}"])
 
 
 def _overlap(one: Span, other: Span) -> bool:
@@ -49,10 +59,10 @@ def _overlap(one: Span, other: Span) -> bool:
 
 
 class _Chart:
-    def __init__(self, errors: Sequence[Finding]) -> None:
+    def __init__(self, errors: Sequence[Finding], numbers: Iterator[int]) -> None:
         self.lines: list[str] = []
         self._errors = errors
-        self._numbers = itertools.count(1)
+        self._numbers = numbers
 
     def flow(self, first: str, block: Block, last: str) -> None:
         exits = self._block(block, [(self._node("([])", first, []), "")])

@@ -9,7 +9,7 @@ from tests.calculus.build import draw, ex_1_guide, ex_1_model, indexed, normal, 
 
 
 def chart(program, findings=()):
-    return diagram.draw("pair", [("model", infer(program, "model"))], findings)
+    return diagram.draw([diagram.Panel("pair", [("model", infer(program, "model"))], findings)])
 
 
 def edges(text):
@@ -43,7 +43,7 @@ def test_only_the_faulty_site_is_marked_and_on_both_sides():
     span = Span("m.py", 1, 1, 1, 2)
     findings = Finding("branch-mismatch", "error", "", span, "y"), Finding("unverified", "note", "", span, "x")
     sides = [("model", infer(ex_1_model(), "model")), ("guide", infer(ex_1_guide(10), "guide"))]
-    marked = re.findall(r'"(.*)"\]:::fault', diagram.draw("pair", sides, findings))
+    marked = re.findall(r'"(.*)"\]:::fault', diagram.draw([diagram.Panel("pair", sides, findings)]))
     assert marked == ["y ∈ ℝ(0,1)<br>branch-mismatch"] * 2
 
 
