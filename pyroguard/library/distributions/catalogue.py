@@ -3,20 +3,28 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 
 from pyroguard.calculus import algebra
 from pyroguard.calculus.terms import Function
 from pyroguard.library.distributions import families, family, members, supports, wrappers
 from pyroguard.library.distributions.classes import UNDERLYING, library_bases, subclassable
-from pyroguard.library.distributions.laws import METHODS, PYRO_BASE, TORCH_BASE, Distribution, fingerprint
+from pyroguard.library.distributions.laws import METHODS, PYRO_BASE, TORCH_BASE, Distribution, fingerprint, shape_given
 from pyroguard.library.distributions.mixtures import MIXTURES
-from pyroguard.library.distributions.wrappers import Builder, shape_given
+from pyroguard.library.distributions.wrappers import Builder
 from pyroguard.values import data
 from pyroguard.values.model import Builtin, Class, Data, Instance, Value
 from pyroguard.values.protocol import Arguments, Evaluator
 
 TORCH, PYRO = "torch.distributions", "pyro.distributions"
+_TRANSFORMED = """AffineBeta FoldedDistribution Gumbel HalfCauchy HalfNormal InverseGamma Kumaraswamy LKJ LogNormal
+    LogisticNormal Pareto RelaxedBernoulli RelaxedOneHotCategorical Weibull"""
+# What `isinstance` needs beyond the rows' own `base`.
+_PARENTS = {
+    **dict.fromkeys(_TRANSFORMED.split(), "TransformedDistribution"),
+    **dict.fromkeys(("ZeroInflatedPoisson", "ZeroInflatedNegativeBinomial"), "ZeroInflatedDistribution"),
+    "Chi2": "Gamma",
+}
 _ONE_HOT = next(row for row in families.SHARED if row.name == "OneHotCategorical")
 
 
@@ -79,15 +87,20 @@ def _register() -> Class:
     rows = (*families.SHARED, *families.TORCH_ONLY, *families.PYRO_ONLY)
     builders: dict[str, Builder] = {row.name: partial(_from_row, row) for row in rows}
     builders |= wrappers.WRAPPERS | MIXTURES | {name: partial(_opaque, name) for name in families.OPAQUE}
-    parents = {row.name: row.base for row in rows}
-    torch_only = ("ExpRelaxedCategorical", *(row.name for row in families.TORCH_ONLY))
-    in_torch: dict[str, Class] = {}
-    for name in (*(row.name for row in families.SHARED), *wrappers.SHARED_WRAPPERS, *torch_only):
-        in_torch[name] = _define(TORCH, name, builders[name], in_torch.get(parents.get(name) or "", torch_base))
-    in_pyro: dict[str, Class] = {}
-    for name in (name for name in builders if name not in torch_only):
-        bases = (in_torch[name], mixin) if name in in_torch else (in_pyro.get(parents.get(name) or "", pyro_base),)
-        in_pyro[name] = _define(PYRO, name, builders[name], *bases)
+    parents = {row.name: row.base for row in rows} | _PARENTS
+    torch_only = {"ExpRelaxedCategorical", *(row.name for row in families.TORCH_ONLY)}
+    in_torch = {*(row.name for row in families.SHARED), *wrappers.SHARED_WRAPPERS, *torch_only}
+
+    @cache
+    def class_of(package: str, name: str) -> Class:
+        if package == PYRO and name in in_torch:
+            return _define(PYRO, name, builders[name], class_of(TORCH, name), mixin)
+        parent = parents.get(name)
+        root = torch_base if package == TORCH else pyro_base
+        return _define(package, name, builders[name], class_of(package, parent) if parent else root)
+
+    for name in builders:
+        class_of(TORCH if name in torch_only else PYRO, name)
     conditional = subclassable(wrappers.CONDITIONAL, ())
     subclassable(f"{PYRO}.ConditionalTransformedDistribution", (conditional,), wrappers.conditional)
     return pyro_base

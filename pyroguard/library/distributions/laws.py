@@ -7,21 +7,22 @@ from dataclasses import dataclass, field, replace
 
 from pyroguard.calculus import algebra
 from pyroguard.calculus.commands import Law
-from pyroguard.calculus.domains import SCALAR, Domain, within
+from pyroguard.calculus.domains import SCALAR, Domain, Shape, within
 from pyroguard.calculus.terms import Function, Term
 from pyroguard.library.distributions import supports
 from pyroguard.library.distributions.classes import UNDERLYING, library_bases, overrides
 from pyroguard.library.distributions.constraints import Constraint, assume, domain_of, own_rank
+from pyroguard.library.torch.sizes import shape_argument
 from pyroguard.logic import shapes
 from pyroguard.values import data
 from pyroguard.values.merging import alternatives
-from pyroguard.values.model import Bound, Builtin, Data, Instance, Native, Value
+from pyroguard.values.model import MISSING, Bound, Builtin, Closure, Data, Instance, Native, Value
 from pyroguard.values.protocol import Arguments, Evaluator
 
 TORCH_BASE = "torch.distributions.Distribution"
 PYRO_BASE = "pyro.distributions.Distribution"
 PYRO_BASES = ("pyro.distributions.TorchDistribution", "pyro.distributions.TorchDistributionMixin", PYRO_BASE)
-_DRAWING_MEMBERS = ("sample", "rsample", "support", "__call__")
+_SAMPLERS = ("sample", "rsample", "__call__")
 
 # `members` fills these.
 METHODS: dict[str, Builtin] = {}
@@ -45,7 +46,7 @@ class Distribution(Native):
         return next((found for read in READERS if (found := read(ev, self, name)) is not None), None)
 
     def call(self, ev: Evaluator, args: Arguments) -> Value | None:
-        return METHODS["sample"].function(ev, args.after(self))
+        return METHODS["rsample"].function(ev, args.after(self))
 
 
 def is_distribution(value: Value) -> bool:
@@ -96,40 +97,76 @@ def _unknown(ev: Evaluator, value: Value) -> Distribution:
 def _with_subclass(
     ev: Evaluator, instance: Instance, built: Distribution, action: Callable[[Distribution], Value]
 ) -> Value:
-    name = instance.cls.name.rpartition(".")[2]
-    bases = library_bases(instance.cls)
-    callable_by_pyro = PYRO_BASE in bases or overrides(ev, instance, "__call__")
-    law = replace(built.law, family=name, plain_torch=not callable_by_pyro)
+    name, bases = instance.cls.name.rpartition(".")[2], tuple(library_bases(instance.cls))
+    law = replace(_as_overridden(ev, instance, built.law), family=name)
+    assumption = f"`{name}` draws from all of the support that it declares, and from nowhere else"
+    if not any(overrides(ev, instance, member) for member in (*_SAMPLERS, "support")):
+        if overrides(ev, instance, "log_prob") and law.support.measure != "unknown":
+            assume(ev, assumption)
+        return action(replace(built, law=law, classes=bases))
+
+    def declared(constraint: Value) -> Value:
+        domain, event = domain_of(ev, constraint), law.support.event
+        if domain is None:
+            support = supports.unknown_support(f"`{name}` declares no support that can be read", identity, event)
+        elif _sampler_may_draw_sites(ev, instance):
+            support = supports.unknown_support(f"the sampler of `{name}` may draw sites of its own", identity, event)
+        else:
+            assume(ev, assumption)
+            if event == unstated and isinstance(constraint, Constraint) and constraint.rank is not None:
+                event = Shape(shapes.split(event, constraint.rank)[1])
+            support = replace(supports.over(domain), event=event)
+        parameters: dict[str, Value] = {"<identity>": Data(ev.leaf(name, "any"), "numeric")}
+        return action(Distribution(replace(law, support=support, declared=None), parameters, bases))
+
+    identity = ev.describe(instance)
+    unstated = supports.unknown_support("", identity).event
+    return ev.split(ev.find_attribute(instance, "support"), declared)
+
+
+def _as_overridden(ev: Evaluator, instance: Instance, law: Law) -> Law:
+    """The law, with the shapes and the flags that the subclass states for itself."""
+
+    def stated(name: str, default: Shape) -> Shape:
+        own = [each for each in (name, f"_{name}") if overrides(ev, instance, each)]
+        found = ev.find_attribute(instance, own[0]) if own else MISSING
+        return default if found is MISSING else shape_given(ev, found)
+
+    law = supports.reshaped(law, stated("batch_shape", law.batch), stated("event_shape", law.support.event))
     if overrides(ev, instance, "has_enumerate_support"):
         law = replace(law, enumerable=_flag(ev, instance, "has_enumerate_support"))
     if overrides(ev, instance, "has_rsample"):
         law = replace(law, has_rsample=_flag(ev, instance, "has_rsample"))
-    assumption = f"`{name}` draws from all of the support that it declares, and from nowhere else"
-    if not any(overrides(ev, instance, member) for member in _DRAWING_MEMBERS):
-        if overrides(ev, instance, "log_prob") and law.support.measure != "unknown":
-            assume(ev, assumption)
-        return action(replace(built, law=law, classes=tuple(bases)))
+    return replace(law, plain_torch=ev.member(instance.cls, "__call__") is MISSING)
 
-    def declared(constraint: Value) -> Value:
-        domain = domain_of(ev, constraint)
-        event = law.support.event
-        if domain is None:
-            reason = f"`{name}` declares no support that can be read"
-            support = supports.unknown_support(reason, ev.describe(instance), event)
-        else:
-            assume(ev, assumption)
-            if event.rest is not None and isinstance(constraint, Constraint) and constraint.rank is not None:
-                event = shapes.extended(SCALAR, *shapes.split(event, constraint.rank)[1])
-            support = replace(supports.over(domain), event=event)
-        parameters: dict[str, Value] = {"<identity>": Data(ev.leaf(name, "any"), "numeric")}
-        return action(Distribution(replace(law, support=support, declared=None), parameters, tuple(bases)))
 
-    return ev.split(ev.find_attribute(instance, "support"), declared)
+class _Probed(set[int]):
+    """Evaluator state: the addresses of the classes whose samplers are being tried."""
+
+
+def _sampler_may_draw_sites(ev: Evaluator, instance: Instance) -> bool:
+    active, key = ev.state(_Probed), instance.cls.address
+    if key in active:
+        return False
+    samplers = [ev.member(instance.cls, name) for name in _SAMPLERS]
+    active.add(key)
+    try:
+        return any(ev.may_sample(Bound(each, instance)) for each in samplers if isinstance(each, Closure))
+    finally:
+        active.discard(key)
 
 
 def _flag(ev: Evaluator, instance: Instance, name: str) -> bool:
     found = ev.find_attribute(instance, name)
     return isinstance(found, Data) and found.term is algebra.TRUE
+
+
+def shape_given(ev: Evaluator, value: Value | None) -> Shape:
+    if value is None or data.is_none(value):
+        return SCALAR
+    if isinstance(value, Data) and value.kind == "unknown":
+        return shapes.from_term(value.term)
+    return shape_argument(ev, [value]) or Shape((), ev.describe(value))
 
 
 def fingerprint(ev: Evaluator, distribution: Distribution) -> Term:

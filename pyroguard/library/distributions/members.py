@@ -19,10 +19,11 @@ from pyroguard.library.distributions.laws import (
     fingerprint,
     law_support_value,
     random_draw,
+    shape_given,
     with_distribution,
     with_underlying,
 )
-from pyroguard.library.distributions.wrappers import required, shape_given
+from pyroguard.library.distributions.wrappers import required
 from pyroguard.library.registry import method, models
 from pyroguard.library.torch.sizes import as_tensor, size_value
 from pyroguard.logic import shapes
@@ -88,8 +89,17 @@ def _set_has_rsample(ev: Evaluator, distribution: Distribution, args: Arguments)
     return replace(distribution, law=replace(distribution.law, has_rsample=flag))
 
 
-@_method("sample", "rsample", inherited=True)
+@_method("sample", inherited=True)
 def _sample(ev: Evaluator, distribution: Distribution, args: Arguments) -> Value:
+    law = distribution.law
+    if law.family.startswith("Relaxed") and law.declared is not None:  # only `rsample` rounds its draws
+        relaxed = replace(supports.over(law.declared), event=law.support.event)
+        distribution = replace(distribution, law=replace(law, support=relaxed))
+    return _rsample(ev, distribution, args)
+
+
+@_method("rsample", inherited=True)
+def _rsample(ev: Evaluator, distribution: Distribution, args: Arguments) -> Value:
     law = distribution.law
     batch = shapes.concatenated(shape_given(ev, args.get(0, "sample_shape")), law.batch)
     return random_draw(ev, replace(law, batch=batch), f"{law.family}(...).sample()")

@@ -8,7 +8,7 @@ from functools import partial
 from pyroguard.calculus import algebra
 from pyroguard.calculus.algebra import ONE, ZERO
 from pyroguard.calculus.commands import Argument, Law
-from pyroguard.calculus.domains import UNIT, Domain, Shape, Support
+from pyroguard.calculus.domains import REAL, SCALAR, UNIT, Domain, Shape, Support
 from pyroguard.calculus.terms import Function, Term
 from pyroguard.library.distributions import images, supports
 from pyroguard.library.distributions.constraints import own_rank
@@ -48,12 +48,17 @@ def _union(ev: Evaluator, reason: str, *members: Support) -> Support:
     return lost(ev, reason, members[0].event)
 
 
-def _mixed(ev: Evaluator, support: Support) -> Support:
-    """The union of the supports along a batch axis."""
+def _mixed(ev: Evaluator, components: Distribution) -> Support:
+    """The union of the supports along the last batch axis."""
+    support = components.law.support
+    given = [each for each in components.parameters.values() if isinstance(each, Data)]
+    shared = {each.term for each in given if each.shape == SCALAR} - {
+        each.term for each in given if each.shape != SCALAR
+    }
     reason = "the components of the mixture may differ in their supports"
     if support.measure in ("point", "unknown"):
         return lost(ev, reason, support.event)
-    if not supports.is_uniform(support.domain):
+    if not supports.is_uniform(support.domain, shared):
         return _union(ev, reason, support)
     plain = replace(support, weights=None, weights_axis=False)
     return supports.inexact(plain, reason) if supports.has_gaps(support) else plain
@@ -63,7 +68,7 @@ def _same_family_mixture(ev: Evaluator, args: Arguments) -> Value:
     def mix(weights: Distribution, parts: Distribution) -> Value:
         law, batch = parts.law, shapes.split(parts.law.batch, 1)[0]
         checked = weights.law.arguments + law.arguments
-        mixture = Law("MixtureSameFamily", _mixed(ev, law.support), batch, checked, declared=law.declared)
+        mixture = Law("MixtureSameFamily", _mixed(ev, parts), batch, checked, declared=law.declared)
         parameters: dict[str, Value] = {"mixture_distribution": weights, "component_distribution": parts}
         return Distribution(replace(mixture, draws_indices=law.draws_indices), parameters)
 
@@ -112,6 +117,7 @@ def _hidden_markov(
         length = data.number(duration)
     support = replace(support, event=shapes.concatenated(Shape((length,)), emission.law.support.event))
     law = Law(name, support, batch, has_rsample=name != "DiscreteHMM", draws_indices=emission.law.draws_indices)
+    law = replace(law, declared=emission.law.declared if name == "DiscreteHMM" else REAL)
     return Distribution(law, {"observation_dist": emission, "<arguments>": sequences.tuple_of(*args.values())})
 
 
@@ -131,7 +137,7 @@ def _discrete_series(ev: Evaluator, args: Arguments) -> Value:
 
     def emitting(emission: Distribution) -> Value:
         steps = shapes.broadcast(initial, transitions, shapes.split(emission.law.batch, 1)[0])
-        return _hidden_markov("DiscreteHMM", emission, _mixed(ev, emission.law.support), steps, args, 4)
+        return _hidden_markov("DiscreteHMM", emission, _mixed(ev, emission), steps, args, 4)
 
     return with_distribution(ev, required(ev, args, 2, "observation_dist"), emitting)
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Container
 from dataclasses import replace
 
 from pyroguard.calculus import algebra
@@ -57,9 +58,13 @@ def interior(domain: Domain) -> Domain:
     return replace(domain, low_open=domain.low is not MINUS_INFINITY, high_open=domain.high is not INFINITY)
 
 
-def is_uniform(domain: Domain) -> bool:
+def is_uniform(domain: Domain, scalars: Container[Term] = ()) -> bool:
     """Whether each element certainly has the same bounds."""
-    return all(bound.is_const or bound.op == "size" for bound in (domain.low, domain.high))
+
+    def is_scalar(term: Term) -> bool:
+        return term.op in ("const", "size") or term in scalars or (term.op == "sum" and all(map(is_scalar, term.args)))
+
+    return is_scalar(domain.low) and is_scalar(domain.high)
 
 
 def hull(*domains: Domain) -> Domain:

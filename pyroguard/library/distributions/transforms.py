@@ -294,12 +294,21 @@ def _moved(support: Support, domain: Domain | None) -> Support | None:
     return None if domain is None else replace(support, domain=domain)
 
 
+def _identity(ev: Evaluator, support: Support) -> Term:
+    """A term that two supports share only if they are the same."""
+    if not support.exact or support.point is not None or supports.has_gaps(support):
+        return ev.leaf("support", "any")
+    domain = support.domain
+    name = Function(f"{support.measure} {domain.kind} {domain.low_open} {domain.high_open}")
+    return algebra.apply(name, domain.low, domain.high, shapes.as_term(support.event))
+
+
 def pushed(ev: Evaluator, law: Law, transform: Transform) -> Law:
     """The law of `transform(x)`."""
     _evaluate_networks(ev, transform)
     before, after = transform.source.rank, transform.target.rank
     support = law.support
-    identity = algebra.apply(Function("image"), support.domain.low, support.domain.high, transform.identity(ev))
+    identity = algebra.apply(Function("image"), _identity(ev, support), transform.identity(ev))
     reason = support.reason or f"the image of the base's support under `{transform.name}` isn't known"
     if before is None or after is None:
         lost = supports.unknown_law(

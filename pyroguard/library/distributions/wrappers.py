@@ -8,16 +8,16 @@ from dataclasses import dataclass, replace
 from pyroguard.calculus import algebra
 from pyroguard.calculus.algebra import FALSE
 from pyroguard.calculus.commands import Law
-from pyroguard.calculus.domains import POSITIVE, REAL, SCALAR, Shape, Support
+from pyroguard.calculus.domains import POSITIVE, REAL, Shape, Support
 from pyroguard.calculus.terms import Term
 from pyroguard.library.distributions import noise, supports
 from pyroguard.library.distributions.classes import is_instance
 from pyroguard.library.distributions.composition import conditioned, steps_of, through
 from pyroguard.library.distributions.constraints import Constraint, domain_of
 from pyroguard.library.distributions.families import ANGLES
-from pyroguard.library.distributions.laws import Distribution, with_distribution, with_law
+from pyroguard.library.distributions.laws import Distribution, shape_given, with_distribution, with_law
 from pyroguard.library.distributions.transforms import Absolute, pushed
-from pyroguard.library.torch.sizes import as_tensor, shape_argument
+from pyroguard.library.torch.sizes import as_tensor
 from pyroguard.logic import shapes
 from pyroguard.values import data
 from pyroguard.values.model import Builtin, Data, Native, Seq, Value
@@ -31,16 +31,9 @@ def required(ev: Evaluator, args: Arguments, position: int, *names: str) -> Valu
     return args.get(position, *names) or ev.unknown(f"the argument `{names[0]}` isn't visible")
 
 
-def shape_given(ev: Evaluator, value: Value | None) -> Shape:
-    if value is None or data.is_none(value):
-        return SCALAR
-    if isinstance(value, Data) and value.kind == "unknown":
-        return shapes.from_term(value.term)
-    return shape_argument(ev, [value]) or Shape((), ev.describe(value))
-
-
 def _wrapping(base: Distribution, law: Law, name: str, **parameters: Value) -> Distribution:
-    return Distribution(law, {"base_dist": base, **parameters}, (f"pyro.distributions.{name}",), base)
+    classes = f"pyro.distributions.{name}", f"torch.distributions.{name}"
+    return Distribution(law, {"base_dist": base, **parameters}, classes, base)
 
 
 def independent(base: Distribution, count: Value | None) -> Distribution:
@@ -53,7 +46,7 @@ def independent(base: Distribution, count: Value | None) -> Distribution:
     if law is base.law:
         return base
     moved = algebra.sub(shapes.rank(law.support.event), shapes.rank(base.law.support.event))
-    if base.classes == ("pyro.distributions.Independent",) and base.inner:
+    if "torch.distributions.Independent" in base.classes and base.inner:
         base = base.inner
         moved = algebra.sub(shapes.rank(law.support.event), shapes.rank(base.law.support.event))
     return _wrapping(base, law, "Independent", reinterpreted_batch_ndims=data.integer(moved))
