@@ -2,10 +2,16 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Literal
 
+from pyroguard.calculus.commands import Sample
 from pyroguard.calculus.terms import Term
 from pyroguard.findings import Finding, Inference, Place, Verdict
+
+# "excused": the site needs no partner. "narrower": they agree, and the guide's support is the smaller.
+Agreement = Literal["agree", "narrower", "excused", "unknown", "differ"]
 
 
 @dataclass(frozen=True, slots=True)
@@ -20,7 +26,51 @@ class Setting:
 
 
 @dataclass(frozen=True, slots=True)
+class Cell:
+    """One side's site. Its support and shape are in `site.law`."""
+
+    site: Sample
+    condition: Term  # the branches around it
+    guard: Term  # those, and which turns of its loops run
+
+
+@dataclass(frozen=True, slots=True)
+class Row:
+    """A latent site and its partner. A site with several partners has a row for each."""
+
+    address: Term
+    model: Cell | None
+    guide: Cell | None
+    agreement: Agreement
+
+
+@dataclass(frozen=True, slots=True)
+class BranchPair:
+    """Two tests that always run together and decide alike, at which the guide can take the model's decision."""
+
+    model: Place
+    guide: Place
+    opposite: bool  # of the tests as the calculus has them, which is without an outer `not`
+
+
+@dataclass(frozen=True, slots=True)
+class LoneBranch:
+    """A guide's test that has no such partner."""
+
+    guide: Place
+    reason: str  # a clause
+
+
+@dataclass(frozen=True, slots=True)
+class Branches:
+    pairs: tuple[BranchPair, ...] = ()
+    lone: tuple[LoneBranch, ...] = ()
+
+
+@dataclass(frozen=True, slots=True)
 class Outcome:
     verdict: Verdict
     findings: tuple[Finding, ...] = ()
     assumes: tuple[str, ...] = ()
+    rows: tuple[Row, ...] = field(default=(), compare=False)
+    branches: Callable[[], Branches] = field(default=Branches, compare=False)  # worked out when called

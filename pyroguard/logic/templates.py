@@ -46,6 +46,7 @@ class Solution:
 class Solutions:
     found: tuple[Solution, ...]
     complete: bool  # the template spells the name in no other way
+    guessed: bool = False  # the name didn't determine every variable
 
 
 def copy_of(variable: Term, copy: int = 1) -> Term:
@@ -221,19 +222,19 @@ def solve(template: Term, name: Term, variables: Sequence[Term], guesses: Sequen
         return Solutions(found, overlap.sure is overlap.possible)
     unknowns = {variable: copy_of(variable, 7) for variable in variables}
     ways, doubt = _align(tokens(substitute(template, unknowns)), tokens(name))
-    solutions, complete = [], doubt is FALSE
+    solutions, complete, guessed = [], doubt is FALSE, False
     for way in ways:
         values, exact = _solve_equations(way, list(unknowns.values()))
         for position, unknown in enumerate(unknowns.values()):
             if unknown not in values:
-                exact = False
+                exact, guessed = False, True
                 _bind(values, unknown, guesses[position] if position < len(guesses) else ZERO)
         at = substitution(values)
         condition = A.and_(*(A.eq(at(left), right) for left, right in way))
         complete = complete and exact
         if condition is not FALSE:
             solutions.append(Solution({old: values[new] for old, new in unknowns.items()}, condition))
-    return Solutions(tuple(solutions), complete)
+    return Solutions(tuple(solutions), complete, guessed)
 
 
 def _bind(values: dict[Term, Term], unknown: Term, value: Term) -> None:

@@ -1,0 +1,279 @@
+"""Flatten a guide type to guarded entries, since Pyro matches sites by name and in any order.
+
+An entry in a loop stands for all its turns: its guard reads the loop's index and holds for the turns that run.
+"""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from typing import Any, Generic, TypeVar
+
+from typing_extensions import assert_never
+
+from pyroguard.calculus import algebra as A
+from pyroguard.calculus.algebra import EMPTY, FALSE, TRUE, ZERO
+from pyroguard.calculus.binders import first, map_terms, substitute, substitution
+from pyroguard.calculus.commands import Abort, Call, Opaque, Sample, Signal
+from pyroguard.calculus.terms import Term, subterms
+from pyroguard.findings import Place
+from pyroguard.guidetypes.syntax import Apply, Choice, Draw, End, GuideType, Message, Never, Repeat, Typing, Unknown
+from pyroguard.logic.atoms import conjuncts
+from pyroguard.logic.recurrences import is_convex
+
+Node = TypeVar("Node")
+MAX_NAME_CHOICES = 16
+
+
+@dataclass(frozen=True, slots=True)
+class Context:
+    """Where a command stands."""
+
+    guard: Term = TRUE
+    tests: Term = TRUE  # the part of the guard that comes from branches
+    indices: tuple[Term, ...] = ()
+    counts: tuple[Term, ...] = ()  # of the enclosing loops that have one
+    position: tuple[Term, ...] = ()  # in lexicographic order, as the commands run
+    branch_place: Place | None = None  # the innermost branch or loop
+
+    def under(self, test: Term, place: Place | None = None) -> Context:
+        guard, tests = A.and_(self.guard, test), A.and_(self.tests, test)
+        return Context(guard, tests, self.indices, self.counts, self.position, place or self.branch_place)
+
+    def within(self, outer: Context) -> Context:
+        return Context(
+            A.and_(outer.guard, self.guard),
+            A.and_(outer.tests, self.tests),
+            outer.indices + self.indices,
+            outer.counts + self.counts,
+            outer.position + self.position,
+            self.branch_place or outer.branch_place,
+        )
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Entry(Generic[Node]):
+    node: Node
+    context: Context
+    address: Term = EMPTY
+
+    @property
+    def guard(self) -> Term:
+        return self.context.guard
+
+    @property
+    def indices(self) -> tuple[Term, ...]:
+        return self.context.indices
+
+
+@dataclass(frozen=True, slots=True)
+class Branch:
+    test: Term
+    place: Place | None
+
+
+Site = Entry[Sample]
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Flat:
+    """The body of one side, or of one of its procedures."""
+
+    latents: tuple[Site, ...] = ()
+    others: tuple[Site, ...] = ()  # the sites on `obs`
+    calls: tuple[Entry[Call], ...] = ()
+    signals: tuple[Entry[Signal], ...] = ()
+    aborts: tuple[Entry[Abort], ...] = ()
+    opaques: tuple[Entry[Opaque], ...] = ()
+    branches: tuple[Entry[Branch], ...] = ()
+    parameters: tuple[Term, ...] = ()
+    results: tuple[Term, ...] = ()
+    activation: Term | None = None
+    place: Place | None = None
+
+    @property
+    def sites(self) -> tuple[Site, ...]:
+        return self.latents + self.others
+
+
+ENTRY_FIELDS = ("latents", "others", "calls", "signals", "aborts", "opaques", "branches")
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Side:
+    main: Flat
+    procedures: dict[str, Flat]
+
+    @property
+    def bodies(self) -> tuple[Flat, ...]:
+        return (self.main, *self.procedures.values())
+
+
+def flatten(typing: Typing) -> Side:
+    procedures = {
+        name: replace(
+            _both_channels(operator.body, typing.obs.operators[name].body, operator.place),
+            parameters=operator.parameters,
+            results=tuple(map(bare_latents, operator.results)),
+            activation=operator.activation,
+        )
+        for name, operator in typing.latent.operators.items()
+    }
+    return Side(_both_channels(typing.latent.type, typing.obs.type, typing.place), procedures)
+
+
+def _both_channels(latent: GuideType, obs: GuideType, place: Place | None) -> Flat:
+    main, observed = _Walk(latent), _Walk(obs)
+    entries: dict[str, Any] = {name: tuple(found) for name, found in main.found.items()}
+    return Flat(**{**entries, "others": tuple(observed.found["latents"])}, place=place)
+
+
+def alive(index: Term, count: Term | None, test: Term = TRUE, stop: Term = FALSE) -> Term:
+    """When turn `index` of a loop runs."""
+    parts = [A.le(ZERO, index), TRUE if count is None else A.lt(index, count)]
+    carried = []
+    for member in conjuncts(test):
+        if is_convex(member, index):
+            parts += member, substitute(member, {index: ZERO})
+        else:
+            carried.append(member)
+    if carried:
+        parts.append(A.lt(index, first(index, A.not_(A.and_(*carried)))))
+    stops = []
+    for going_on in conjuncts(A.not_(stop)) if stop.op != "or" else map(A.not_, stop.args):
+        if is_convex(going_on, index):
+            so_far = (substitute(going_on, {index: turn}) for turn in (ZERO, A.sub(index, A.ONE)))
+            parts.append(A.or_(A.eq(index, ZERO), A.and_(*so_far)))
+        else:
+            stops.append(A.not_(going_on))
+    if stops:
+        parts.append(A.le(index, first(index, A.or_(*stops))))
+    return A.and_(*parts)
+
+
+_BARE: dict[Term, Term] = {}
+
+
+def bare_latents(term: Term) -> Term:
+    """The term without the ranges that one side put on latents: those are what the comparison has to find out."""
+    if not term.args:
+        return term
+    if term not in _BARE:
+        claims = {part: part.args[0] for part in subterms(term) if part.op == "within" and part.args[0].op == "latent"}
+        _BARE[term] = bare_latents(substitute(term, claims)) if claims else term
+    return _BARE[term]
+
+
+def _named_choices(address: Term) -> list[tuple[Term, Term]]:
+    """A name that branches, as each name that it can be with the condition for it."""
+    done: list[tuple[Term, Term]] = []
+    pending = [(TRUE, address)]
+    while pending:
+        condition, name = pending.pop()
+        holes = [piece.args[0] if piece.op == "spell" else piece for piece in A.pieces(name)]
+        choice = next((hole for hole in holes if hole.op == "ite" and hole.sort in ("str", "any")), None)
+        if choice is None or len(done) + len(pending) > MAX_NAME_CHOICES:
+            done.append((condition, name))
+            continue
+        test, then, otherwise = choice.args
+        for case, arm in ((A.not_(test), otherwise), (test, then)):
+            pending.append((A.and_(condition, case), A.text(substitute(name, {choice: arm}))))
+    return done
+
+
+def _messages(type_: GuideType) -> Iterator[Signal]:
+    pending = [type_]
+    while pending:
+        node = pending.pop()
+        if isinstance(node, Message):
+            yield node.signal
+        parts = (getattr(node, name, None) for name in ("after", "body", "otherwise", "then"))
+        pending += (part for part in parts if part is not None)
+
+
+class _Walk:
+    """Messages that share a name pair in order, so each is renamed after its occurrence and its turn."""
+
+    def __init__(self, type_: GuideType) -> None:
+        self.found: dict[str, list[Entry[Any]]] = {name: [] for name in ENTRY_FIELDS}
+        self._clock = 0
+        self._uses = Counter(signal.address for signal in _messages(type_))
+        self._seen: Counter[Term] = Counter()
+        pending: list[tuple[GuideType, Context, dict[Term, Term]]] = [(type_, Context(), {})]
+        while pending:
+            pending += reversed(self._step(*pending.pop()))
+
+    def _add(self, kind: str, node: object, context: Context, address: Term = EMPTY) -> None:
+        if context.guard is not FALSE:
+            self.found[kind].append(Entry(node, self._timed(context), address))
+
+    def _timed(self, at: Context) -> Context:
+        self._clock += 1
+        return Context(at.guard, at.tests, at.indices, at.counts, (*at.position, A.const(self._clock)), at.branch_place)
+
+    def _renamed(self, address: Term, indices: tuple[Term, ...], occurrence: int) -> Term:
+        marks = [A.const(f"#{occurrence}")] if self._uses[address] > 1 else []
+        marks += (A.text(A.const("#"), A.spell(index, "int")) for index in indices if index not in address.variables)
+        return A.text(address, *marks)
+
+    def _step(
+        self, type_: GuideType, context: Context, names: dict[Term, Term]
+    ) -> list[tuple[GuideType, Context, dict[Term, Term]]]:
+        read = _reader(names)
+        match type_:
+            case End():
+                return []
+            case Never(abort):
+                self._add("aborts", abort, context)
+                return []
+            case Draw(site):
+                site = _read_site(site, read)
+                if site.address.is_const:
+                    self._add("latents", site, context, site.address)
+                else:
+                    for condition, name in _named_choices(site.address):
+                        self._add("latents", replace(site, address=name), context.under(condition), name)
+            case Choice(test, then, otherwise, after, place):
+                test = read(test)
+                self._add("branches", Branch(test, place), context)
+                arms = (then, context.under(test, place), names), (otherwise, context.under(A.not_(test), place), names)
+                return [*arms, (after, context, names)]
+            case Message(signal):
+                self._seen[signal.address] += 1
+                name = self._renamed(signal.address, context.indices, self._seen[signal.address])
+                self._add("signals", map_terms(signal, read), context, read(name))
+                if name is not signal.address:
+                    names = {**names, A.received(signal.address): A.received(name)}
+            case Repeat(index, body, count, test, stop, after, place):
+                inner = dict(names)
+                for signal in _messages(body) if self._uses else ():
+                    name = self._renamed(signal.address, (*context.indices, index), self._seen[signal.address] + 1)
+                    inner.setdefault(A.received(signal.address), A.received(name))
+                counts = () if count is None else (read(count),)
+                runs = alive(index, counts[0] if counts else None, *map(_reader(inner), (test, stop)))
+                turn = Context(runs, TRUE, (index,), counts, (index,), place).within(self._timed(context))
+                return [(body, turn, inner), (after, context, names)]
+            case Apply(call):
+                self._add("calls", map_terms(call, read), context)
+            case Unknown(cause):
+                self._add("opaques", cause, context)
+            case _:
+                assert_never(type_)
+        return [(type_.after, context, names)]
+
+
+def _reader(names: dict[Term, Term]) -> Callable[[Term], Term]:
+    if not names:
+        return bare_latents
+    rename = substitution(names)
+    return lambda term: bare_latents(rename(term))
+
+
+def _read_site(site: Sample, read: Callable[[Term], Term]) -> Sample:
+    """Only what decides a verdict is read: a distribution's arguments can be large."""
+    law, support = site.law, site.law.support
+    terms = (site.address, support.domain.low, support.domain.high, support.point, support.weights, site.observation)
+    if all(term is None or read(term) is term for term in (*terms, *law.batch.dims, *support.event.dims)):
+        return site
+    return map_terms(site, read)

@@ -1,0 +1,132 @@
+"""Find the entries that may bear a name, without looking at the others."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any, Generic
+
+from pyroguard.calculus import algebra as A
+from pyroguard.calculus.algebra import FALSE
+from pyroguard.calculus.binders import map_terms, substitute, substitution
+from pyroguard.calculus.terms import Term, subterms
+from pyroguard.compare.flat import Entry, Node
+from pyroguard.logic.atoms import congruent, outer_atoms, variables_of
+from pyroguard.logic.templates import Overlap, copy_of, is_numeral, skeleton, solve, unify
+
+_MASK = A.const("\0")
+
+
+@dataclass(frozen=True, slots=True)
+class Match(Generic[Node]):
+    """`entry`, at the turn where it bears the name that was looked up, which it does under `condition`."""
+
+    entry: Entry[Node]
+    condition: Term
+    at: Callable[[Term], Term] | None  # fixes the entry's indices; None if they stay as they are
+
+    def fixed(self, part: Any) -> Any:
+        return part if self.at is None else map_terms(part, self.at)
+
+    @property
+    def when(self) -> Term:
+        return A.and_(self.condition, self.fixed(self.entry.guard))
+
+
+@dataclass(frozen=True, slots=True)
+class Lookup(Generic[Node]):
+    matches: tuple[Match[Node], ...]
+    doubtful: tuple[Entry[Node], ...]  # these may bear the name at other turns than the matches say
+    from_data: bool = False  # but for these too, were names read from data not distinct
+
+
+class Directory(Generic[Node]):
+    def __init__(self, entries: Iterable[Entry[Node]]) -> None:
+        self.entries = tuple(entries)
+        self._literal: dict[Term, list[Entry[Node]]] = {}
+        self._templates: dict[str | None, list[Entry[Node]]] = {}
+        self._literal_by_skeleton: dict[str | None, list[Entry[Node]]] | None = None
+        for entry in self.entries:
+            if entry.address.is_const:
+                self._literal.setdefault(entry.address, []).append(entry)
+            else:
+                self._templates.setdefault(skeleton(entry.address), []).append(entry)
+
+    def candidates(self, name: Term) -> Sequence[Entry[Node]]:
+        if name.is_const and not self._templates:
+            return self._literal.get(name, ())
+        key = skeleton(name)
+        if key is None:
+            return self.entries
+        if name.is_const:
+            literal = self._literal.get(name, [])
+        else:
+            if self._literal_by_skeleton is None:
+                self._literal_by_skeleton = {}
+                for entry in self.entries:
+                    if entry.address.is_const:
+                        self._literal_by_skeleton.setdefault(skeleton(entry.address), []).append(entry)
+            literal = self._literal_by_skeleton.get(key, [])
+        return literal + self._templates.get(key, []) + self._templates.get(None, [])
+
+    def look_up(self, name: Term, guesses: Sequence[Term] = ()) -> Lookup[Node]:
+        matches, doubtful, from_data = [], [], False
+        for entry in self.candidates(name):
+            solutions = solve(entry.address, name, entry.indices, guesses)
+            for way in solutions.found:
+                moved = {index: value for index, value in way.values.items() if index is not value}
+                matches.append(Match(entry, way.condition, substitution(moved) if moved else None))
+            if not solutions.complete:
+                if data_holes(name) and data_holes(entry.address) and not solutions.guessed:
+                    from_data = True
+                else:
+                    doubtful.append(entry)
+        return Lookup(tuple(matches), tuple(doubtful), from_data)
+
+    def may_bear(self, name: Term) -> list[Entry[Node]]:
+        """The entries that can bear the name for some values of all their variables."""
+        return [entry for entry in self.candidates(name) if unify(apart(entry.address), name).possible is not FALSE]
+
+
+def apart(part: Any, variables: Iterable[Term] | None = None) -> Any:
+    """A copy that reads other variables: all those of a term, or the given ones."""
+    renaming = {variable: copy_of(variable) for variable in (variables_of(part) if variables is None else variables)}
+    return map_terms(part, substitution(renaming)) if renaming else part
+
+
+@lru_cache(maxsize=4096)
+def data_holes(template: Term) -> tuple[Term, ...]:
+    """The holes that spell a name read from data."""
+    return tuple(piece for piece in A.pieces(template) if not piece.is_const and _is_read_from_data(piece))
+
+
+def _is_read_from_data(hole: Term) -> bool:
+    parts = list(subterms(hole))
+    leaves = [part for part in parts if part.op == "leaf"]
+    if any(part.op in ("latent", "param", "fold", "first") for part in parts):
+        return False
+    if not leaves or any(leaf.data.random or (leaf.args and not leaf.data.data) for leaf in leaves):
+        return False
+    value = hole.args[0] if hole.op == "spell" else hole
+    while value.op == "within" or (value.op == "unary" and value.data == "trunc"):
+        value = value.args[0]
+    return value.op in ("select", "apply", "leaf") and (bool(value.variables) or not is_numeral(hole))
+
+
+def masked(template: Term, numbers: frozenset[Term] = frozenset()) -> tuple[Term, tuple[Term, ...]]:
+    """The template with a mark in place of each name from data, and those names. `numbers` are not names."""
+    holes = tuple(hole for hole in data_holes(template) if numbers.isdisjoint(outer_atoms(hole)))
+    return (substitute(template, dict.fromkeys(holes, _MASK)) if holes else template), holes
+
+
+def overlap_if_distinct(left: Term, right: Term, numbers: frozenset[Term]) -> tuple[Overlap, tuple[Term, ...]]:
+    """When two names are equal, given that names from data are distinct; and the ones of which that is assumed."""
+    plain = unify(left, right)
+    (a, a_holes), (b, b_holes) = masked(left, numbers), masked(right, numbers)
+    if plain.possible is FALSE or plain.sure is A.TRUE or not (a_holes or b_holes):
+        return plain, ()
+    shape = unify(a, b)
+    alike = A.and_(*(A.TRUE if x is y else congruent(x, y) for x, y in zip(a_holes, b_holes, strict=False)))
+    result = Overlap(A.and_(shape.sure, alike), A.and_(shape.possible, alike))
+    return result, () if result == plain else a_holes + b_holes

@@ -1,0 +1,103 @@
+"""Compare the guide types of a model and a guide."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from functools import partial
+
+from pyroguard.calculus import algebra as A
+from pyroguard.calculus.binders import substitute
+from pyroguard.compare import procedures, recursion
+from pyroguard.compare.branches import match_branches
+from pyroguard.compare.duplicates import check_duplicates
+from pyroguard.compare.flat import Flat, Side, flatten
+from pyroguard.compare.freshness import check_freshness
+from pyroguard.compare.outcome import Outcome, Setting
+from pyroguard.compare.parameters import check_parameters
+from pyroguard.compare.scope import Comparison, Scope
+from pyroguard.compare.signals import check_signals
+from pyroguard.compare.sites import check_guide_observations, check_sites
+from pyroguard.compare.supports import check_observations
+from pyroguard.compare.wording import doubts
+from pyroguard.compare.wording.phrases import Voice
+from pyroguard.findings import Verdict
+from pyroguard.guidetypes.syntax import Party, Typing
+from pyroguard.logic.smt import Engine
+
+PARTIES: tuple[Party, Party] = ("model", "guide")
+
+
+def compare(model: Typing, guide: Typing, setting: Setting) -> Outcome:
+    voice, engine = Voice(setting, model.place, guide.place), Engine()
+    outcomes = []
+    for sides in _forms(flatten(model), flatten(guide)):
+        outcomes.append(_judge(Comparison(*sides, setting, voice, engine)))
+        if outcomes[-1].verdict != "unknown":
+            return outcomes[-1]
+    return outcomes[0]
+
+
+def _forms(model: Side, guide: Side) -> Iterator[tuple[Side, Side]]:
+    """The pair with its recursion cut in each way that may make the two sides line up."""
+    fresh = procedures.Fresh()
+    model, guide = procedures.normalise(model, fresh), procedures.normalise(guide, fresh)
+    looped = procedures.with_loops(model, fresh), procedures.with_loops(guide, fresh)
+    yield looped
+    if model.procedures and guide.procedures and not any(body.opaques for body in (*model.bodies, *guide.bodies)):
+        if looped != (model, guide):
+            yield model, guide
+        sizes = [sum(len(body.latents) for body in side.procedures.values()) for side in (model, guide)]
+        if sizes[0] < sizes[1]:
+            yield procedures.unfolded(model, fresh), guide
+        elif sizes[0] > sizes[1]:
+            yield model, procedures.unfolded(guide, fresh)
+
+
+def _judge(comparison: Comparison) -> Outcome:
+    ledger = comparison.ledger
+    recursion.prepare(comparison)
+    pairing = recursion.Pairing(comparison)
+    scopes = pairing.scopes()
+    if _can_finish(scopes[0]):
+        for scope in scopes:
+            check_sites(scope)
+            recursion.check_calls(scope)
+            check_signals(scope)
+            _check_each_side(scope)
+        for position, party in enumerate(PARTIES):
+            paired = {names[position] for names in pairing.relations}
+            for name, body in comparison.side(party).procedures.items():
+                if name not in paired:
+                    alone = Scope(comparison, *((body, Flat()) if party == "model" else (Flat(), body)), is_main=False)
+                    check_guide_observations(alone)
+                    _check_each_side(alone)
+            check_freshness(comparison, party)
+    verdict: Verdict = "mismatch" if ledger.errors else "unknown" if ledger.doubts else "verified"
+    return Outcome(
+        verdict, ledger.findings(), tuple(ledger.assumes), tuple(ledger.rows), partial(match_branches, scopes)
+    )
+
+
+def _can_finish(scope: Scope) -> bool:
+    for party in PARTIES:
+        aborts = [abort for abort in scope.body(party).aborts if not abort.node.cutoff]
+        passes = (A.not_(substitute(abort.guard, dict.fromkeys(abort.indices, A.ZERO))) for abort in aborts)
+        if aborts and scope.solver().plainly_impossible(A.and_(*passes)):
+            scope.ledger.add(party, doubts.always_aborts(scope.voice, party, aborts[-1].node))
+            return False
+    return True
+
+
+def _check_each_side(scope: Scope) -> None:
+    ledger, voice = scope.ledger, scope.voice
+    for party in PARTIES:
+        check_duplicates(scope, party)
+        check_parameters(scope, party)
+        for cause in scope.body(party).opaques:
+            key = cause.node.place or cause.node.reason
+            if ("unverified", key) not in ledger.groups and not scope.solver().plainly_impossible(cause.guard):
+                ledger.add(key, doubts.opaque(voice, party, cause.node))
+        cutoffs = (abort for abort in scope.body(party).aborts if abort.node.cutoff)
+        if not ledger.errors and (cutoff := next((c for c in cutoffs if not scope.solver().impossible(c.guard)), None)):
+            ledger.add(party, doubts.cut_off(voice, party, cutoff.node))
+    check_observations(scope)

@@ -1,0 +1,235 @@
+"""Bring one side's procedures into a form that can be compared, however its author cut them.
+
+Procedures without sites are dropped, the others are inlined until each calls itself, and one that calls itself
+just once is a loop, since the order of sites doesn't matter.
+"""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from typing import Any
+
+from pyroguard.calculus import algebra as A
+from pyroguard.calculus.binders import first, fold, map_terms, substitute, substitution
+from pyroguard.calculus.commands import Call
+from pyroguard.calculus.terms import Function, Term, Variable
+from pyroguard.compare.flat import ENTRY_FIELDS, Context, Entry, Flat, Side, alive
+from pyroguard.logic.atoms import conjuncts, variables_of
+
+MAX_ENTRIES = 5000
+_FIRST_FRESH = 5 * 10**8
+
+
+class Fresh:
+    """Variables and activations that no program has."""
+
+    def __init__(self) -> None:
+        self._numbers = itertools.count(_FIRST_FRESH)
+
+    def like(self, variable: Term) -> Term:
+        return A.var(replace(variable.data, number=next(self._numbers)))
+
+    def index(self) -> Term:
+        return A.var(Variable("depth", next(self._numbers)))
+
+    def activation(self, caller: Flat, indices: tuple[Term, ...]) -> Term:
+        outer = () if caller.activation is None else (caller.activation,)
+        return A.apply(Function(f"call {next(self._numbers)}"), *outer, *indices)
+
+
+def entries_of(body: Flat) -> Iterator[Entry[Any]]:
+    return itertools.chain.from_iterable(getattr(body, name) for name in ENTRY_FIELDS)
+
+
+def reaching(side: Side, has: Callable[[Flat], bool]) -> set[str]:
+    """The procedures that have something, or call one that does."""
+    names = {name for name, body in side.procedures.items() if has(body)}
+    while True:
+        callers = {name for name, body in side.procedures.items() if any(c.node.procedure in names for c in body.calls)}
+        if callers <= names:
+            return names
+        names |= callers
+
+
+def _each_body(side: Side, change: Callable[[Flat], Flat], without: str | None = None) -> Side:
+    return Side(change(side.main), {name: change(body) for name, body in side.procedures.items() if name != without})
+
+
+def _called(side: Side) -> Side:
+    names = {call.node.procedure for call in side.main.calls}
+    for _ in side.procedures:
+        names |= {call.node.procedure for name in names for call in side.procedures[name].calls}
+    return Side(side.main, {name: body for name, body in side.procedures.items() if name in names})
+
+
+def normalise(side: Side, fresh: Fresh) -> Side:
+    if not side.procedures:
+        return side
+    speaking = reaching(side, lambda body: bool(body.sites or body.signals or body.opaques))
+    side = _called(
+        _each_body(side, lambda body: replace(body, calls=tuple(c for c in body.calls if c.node.procedure in speaking)))
+    )
+    side = _with_captured_parameters(side)
+    side = Side(side.main, {name: _renamed(body, fresh) for name, body in side.procedures.items()})
+    while sum(len(body.sites) + len(body.calls) for body in side.bodies) < MAX_ENTRIES:
+        entered = {call.node.procedure for call in side.main.calls}
+        helpers = [name for name, body in side.procedures.items() if not _own_calls(name, body)]
+        if not helpers:
+            break
+        name = min(helpers, key=lambda helper: helper in entered)
+        side = _replace_calls(side, name, fresh, _inlined)
+    return side
+
+
+def _own_calls(name: str, body: Flat) -> list[Entry[Call]]:
+    return [call for call in body.calls if call.node.procedure == name]
+
+
+def _with_captured_parameters(side: Side) -> Side:
+    """A variable that a procedure reads from the code around its first call is one more parameter."""
+    for _ in range(len(side.procedures)):
+        for name in list(side.procedures):
+            body, read = side.procedures[name], list[Term]()
+            map_terms(body, lambda term: read.append(term) or term)  # type: ignore[func-returns-value]  # noqa: B023
+            own = {*body.parameters, body.activation, *(index for entry in entries_of(body) for index in entry.indices)}
+            if captured := tuple(variable for variable in variables_of(*read) if variable not in own):
+                side.procedures[name] = replace(body, parameters=body.parameters + captured)
+                side = _passing(side, name, captured)
+    return side
+
+
+def _passing(side: Side, name: str, extra: tuple[Term, ...]) -> Side:
+    def extended(call: Entry[Call]) -> Entry[Call]:
+        node = replace(call.node, arguments=call.node.arguments + extra)
+        return replace(call, node=node) if call.node.procedure == name else call
+
+    return _each_body(side, lambda body: replace(body, calls=tuple(map(extended, body.calls))))
+
+
+def _renamed(body: Flat, fresh: Fresh) -> Flat:
+    """The two sides may share a function, but not its variables."""
+    assert body.activation is not None
+    return map_terms(
+        body, substitution({variable: fresh.like(variable) for variable in (*body.parameters, body.activation)})
+    )
+
+
+Expansion = Callable[[Flat, Entry[Call], Flat, Fresh], tuple[Flat, Context]]
+
+
+def _inlined(caller: Flat, call: Entry[Call], body: Flat, fresh: Fresh) -> tuple[Flat, Context]:
+    values = dict(zip(body.parameters, call.node.arguments, strict=True))
+    return _instance(body, values, fresh.activation(caller, call.indices), fresh), call.context
+
+
+def _instance(body: Flat, values: dict[Term, Term], activation: Term, fresh: Fresh) -> Flat:
+    assert body.activation is not None
+    indices = dict.fromkeys(index for entry in entries_of(body) for index in entry.indices)
+    mapping = {**{index: fresh.like(index) for index in indices}, **values, body.activation: activation}
+    return map_terms(body, substitution(mapping))
+
+
+def _expanded(caller: Flat, name: str, body: Flat, fresh: Fresh, expand: Expansion) -> Flat:
+    """The caller, with the body in place of each of its calls to `name`."""
+    pending = tuple(_own_calls(name, caller))
+    caller = replace(caller, calls=tuple(call for call in caller.calls if call not in pending))
+    while pending:
+        call, pending = pending[0], pending[1:]
+        inner, context = expand(caller, call, body, fresh)
+        added: dict[str, Any] = {
+            kind: getattr(caller, kind)
+            + tuple(replace(e, context=e.context.within(context)) for e in getattr(inner, kind))
+            for kind in ENTRY_FIELDS
+        }
+        caller = replace(caller, **added)
+        if results := dict(zip(call.node.results, inner.results, strict=False)):
+            caller, pending = map_terms((caller, pending), substitution(results))
+    return caller
+
+
+def _replace_calls(side: Side, name: str, fresh: Fresh, expand: Expansion) -> Side:
+    body = side.procedures[name]
+    return _each_body(side, lambda caller: _expanded(caller, name, body, fresh, expand), without=name)
+
+
+def unfolded(side: Side, fresh: Fresh) -> Side:
+    """Each procedure takes two levels of its recursion at a time."""
+    return Side(
+        side.main, {name: _expanded(body, name, body, fresh, _inlined) for name, body in side.procedures.items()}
+    )
+
+
+def with_loops(side: Side, fresh: Fresh) -> Side:
+    for name in list(side.procedures):
+        if _is_linear(name, side.procedures[name]):
+            side = _replace_calls(side, name, fresh, _as_loop)
+    return side
+
+
+def _is_linear(name: str, body: Flat) -> bool:
+    calls = _own_calls(name, body)
+    if len(calls) != 1 or calls[0].indices or body.signals:
+        return False
+    steps = zip(body.parameters, calls[0].node.arguments, strict=True)
+    return all(step is parameter or step.sort != "str" for parameter, step in steps)
+
+
+def _as_loop(caller: Flat, call: Entry[Call], body: Flat, fresh: Fresh) -> tuple[Flat, Context]:
+    (again,) = _own_calls(call.node.procedure, body)
+    depth = fresh.index()
+    activation = fresh.activation(caller, (*call.indices, depth))
+    assert body.activation is not None
+    values = _at_depth(body, call.node.arguments, again.node.arguments, depth, activation)
+    at_depth = substitution({**values, body.activation: activation})
+    stop = A.not_(at_depth(again.guard))
+    inner = _instance(replace(body, calls=tuple(c for c in body.calls if c is not again)), values, activation, fresh)
+    last = first(depth, stop)
+    results = []
+    for result, own, leaf in zip(body.results, again.node.results, call.node.results, strict=False):
+        # A result that is handed up, with at most a constant added, is the one made at the last level.
+        passed_up = (
+            A.number_of(A.sub(_where(result, again.guard, True), own)) if result.sort in ("int", "real") else None
+        )
+        if passed_up is not None:
+            made = substitute(at_depth(_where(result, again.guard, False)), {depth: last})
+            leaf = A.add(made, A.mul(A.const(passed_up), last))
+        results.append(leaf)
+    turn = Context(alive(depth, None, stop=stop), A.TRUE, (depth,), (), (depth,), body.place)
+    return replace(inner, results=tuple(results)), turn.within(call.context)
+
+
+def _where(term: Term, test: Term, holds: bool) -> Term:
+    """The term, simplified for the runs where the test holds or fails."""
+    members = conjuncts(test)
+    if not holds and len(members) > 1:
+        return term
+    return substitute(term, {m.args[0] if m.op == "not" else m: A.const(holds != (m.op == "not")) for m in members})
+
+
+def _at_depth(
+    body: Flat, starts: tuple[Term, ...], steps: tuple[Term, ...], depth: Term, activation: Term
+) -> dict[Term, Term]:
+    """Each parameter's value at a depth, solved in the order in which they depend on each other."""
+    assert body.activation is not None
+    known = {body.activation: activation}
+    pending = list(zip(body.parameters, starts, steps, strict=True))
+    while pending:
+        unsolved = {parameter for parameter, _, _ in pending}
+        ready = [entry for entry in pending if entry[2].variables & unsolved <= {entry[0]}]
+        parameter, start, step = chosen = (ready or pending)[0]
+        pending.remove(chosen)
+        step = substitute(step, known)
+        gain = A.sub(step, parameter) if step.sort in ("int", "real") else step
+        if not ready:
+            known[parameter] = A.apply(Function(parameter.data.name, parameter.sort), activation)
+        elif step is parameter:
+            known[parameter] = start
+        elif parameter not in step.variables:
+            known[parameter] = A.ite(A.eq(depth, A.ZERO), start, substitute(step, {depth: A.sub(depth, A.ONE)}))
+        elif gain.variables.isdisjoint((parameter, depth)):
+            known[parameter] = A.add(start, A.mul(gain, depth))
+        else:
+            known[parameter] = fold(start, parameter, depth, step, depth)
+    return {parameter: known[parameter] for parameter in body.parameters}

@@ -1,0 +1,232 @@
+"""The runs in which one side draws the latents and the other follows: the world of the solver's questions."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+from pyroguard.calculus import algebra as A
+from pyroguard.calculus.algebra import FALSE, TRUE
+from pyroguard.calculus.binders import rebuild, substitute
+from pyroguard.calculus.commands import Abort, Sample
+from pyroguard.calculus.domains import REAL, Domain, Support, within
+from pyroguard.calculus.terms import Term, subterms
+from pyroguard.compare.flat import Entry, Site
+from pyroguard.compare.membership import WHOLE_KINDS, has_weight, in_bounds, is_whole, measure_of
+from pyroguard.compare.names import Directory, Match
+from pyroguard.logic import ranges
+from pyroguard.logic.atoms import below, implies, latents_of, root_of
+from pyroguard.logic.selections import selection
+from pyroguard.logic.templates import skeleton
+from pyroguard.logic.theory import Fact
+
+MAX_CHAIN = 24  # how many latents deep a bound or a point is followed
+MAX_INSTANCES = 16
+
+
+@dataclass(frozen=True, slots=True)
+class Sources:
+    """Where a latent's value can come from."""
+
+    own: Directory[Sample]  # the sites of the side that draws
+    fallback: Directory[Sample]  # the other side's, for a latent that the first never names
+    excused: Directory[Sample]  # those of the other side that rightly draw for themselves
+    distant: Directory[Sample]  # those in other procedures and other calls
+    hidden: bool  # whether the side that draws has code that isn't understood
+
+
+@dataclass(frozen=True, slots=True)
+class _Draws:
+    matches: tuple[Match[Sample], ...]  # in order of precedence
+    possible: tuple[Site, ...]
+    certain: bool  # the matches are all the ways in which it is drawn
+
+
+class Runs:
+    def __init__(
+        self, sources: Sources, assumed: Sequence[Term], aborts: Sequence[Entry[Abort]], counting: frozenset[Term]
+    ) -> None:
+        self._sources, self._assumed, self._aborts, self._counting = sources, assumed, aborts, counting
+        self._read: dict[Term, Term] = {}
+        self._draws: dict[Term, _Draws] = {}
+        self._hulls: dict[Site, Domain] = {}
+        self._ranges: dict[Term, Term] = {}
+        self._following: list[Site] = []
+        self._unresolved: set[Term] = set()
+
+    def read(self, term: Term) -> Term:
+        if not term.args:
+            return term
+        if term not in self._read:
+            inner = term.args[0] if term.op == "within" and term.args[0].op == "latent" else term
+            args = tuple(map(self.read, inner.args))
+            result = selection(*args) if inner.op == "select" else rebuild(inner, args)
+            if inner.op == "latent":
+                result = self._value(result) if result.op == "latent" else self.read(result)
+            self._read[term] = result
+            self._read.setdefault(result, result)
+        return self._read[term]
+
+    def _draws_of(self, latent: Term) -> _Draws:
+        if latent not in self._draws:
+            name, sources = latent.args[0], self._sources
+            own, distant = sources.own.look_up(name), sources.distant.may_bear(name)
+            drawn = own.matches or own.doubtful or distant
+            other = (sources.excused if drawn else sources.fallback).look_up(name)
+            matches = own.matches + other.matches
+            if any(match.when is TRUE for match in own.matches):
+                matches, unsure = tuple(match for match in own.matches if match.when is TRUE)[:1], ()
+            elif sources.hidden and not own.matches:
+                matches, unsure = (), ()
+            else:
+                # Whatever else bears the name where a site surely does would be a duplicate.
+                sure = any(match.condition is TRUE for match in own.matches)
+                matches = tuple(match for match in matches if not sure or not _reads_text(match.condition))
+                unsure = (*own.doubtful, *other.doubtful, *distant)
+            possible = tuple(dict.fromkeys((*(match.entry for match in matches), *unsure)))
+            self._draws[latent] = _Draws(matches, possible, bool(matches) and not unsure)
+        return self._draws[latent]
+
+    def _value(self, latent: Term) -> Term:
+        draws = self._draws_of(latent)
+        points = [match for match in draws.matches if match.entry.node.law.support.point is not None]
+        value = within(latent, self._hull(draws.possible))
+        if points and not self._resolves(draws):
+            self._unresolved.add(latent)
+            return value
+        for match in reversed(points):
+            self._following.append(match.entry)
+            point = self.read(match.fixed(match.entry.node.law.support.point))
+            value = (
+                point if len(draws.possible) == len(draws.matches) == 1 else A.ite(self.read(match.when), point, value)
+            )
+            self._following.pop()
+        return value
+
+    def _resolves(self, draws: _Draws) -> bool:
+        return len(self._following) < MAX_CHAIN and not any(site in self._following for site in draws.possible)
+
+    def _hull(self, sites: Sequence[Site], depth: int = 0) -> Domain:
+        """A domain with constant bounds that holds what any of the sites draws."""
+        domains = [self._site_hull(site, depth) for site in sites]
+        if len(domains) < 2:
+            return domains[0] if domains else REAL
+        kinds = {domain.kind for domain in domains}
+        joined = ranges.hull(map(ranges.domain_bounds, domains)).as_domain(kinds.issubset(WHOLE_KINDS))
+        return replace(joined, kind=kinds.pop()) if len(kinds) == 1 else joined
+
+    def _site_hull(self, site: Site, depth: int) -> Domain:
+        support = site.node.law.support
+        if site not in self._hulls and depth < MAX_CHAIN:
+            self._hulls[site] = REAL  # for a bound that reads the site's own earlier turn
+            if measure_of(support) not in ("unknown", "point"):
+                domain = support.domain
+                earlier = {x: within(x, self._hull(self._draws_of(x).possible, depth + 1)) for x in _bounding(domain)}
+                domain = replace(domain, low=substitute(domain.low, earlier), high=substitute(domain.high, earlier))
+                if measure_of(support) == "lebesgue":
+                    domain = replace(domain, low_open=True, high_open=True)
+                self._hulls[site] = replace(ranges.domain_bounds(domain).as_domain(), kind=domain.kind)
+        return self._hulls.get(site, REAL)
+
+    def range_of(self, latent: Term) -> Term:
+        if latent not in self._ranges:
+            draws, facts, taken = self._draws_of(latent), [], FALSE
+            value = within(latent, self._hull(draws.possible))
+            for match in draws.matches:
+                support: Support = match.fixed(match.entry.node.law.support)
+                if measure_of(support) not in ("unknown", "point"):
+                    facts.append(implies(A.and_(match.when, A.not_(taken)), self._drawn_from(value, support)))
+                taken = A.or_(taken, match.when)
+            self._ranges[latent] = A.and_(*facts)
+        return self._ranges[latent]
+
+    def _drawn_from(self, value: Term, support: Support) -> Term:
+        domain, continuous = support.domain, measure_of(support) == "lebesgue"
+        facts = [has_weight(value, support, self.read), is_whole(value) if domain.kind in WHOLE_KINDS else TRUE]
+        known = ranges.bounds(value)
+        if not (domain.low.is_const and domain.high.is_const) or not (
+            domain.low.data <= known.low and known.high <= domain.high.data
+        ):
+            filled = below(domain.low, domain.high) if continuous else A.not_(below(domain.high, domain.low))
+            facts.append(implies(filled, in_bounds(value, domain, continuous or None)))
+        return A.and_(*facts)
+
+    def continuous(self, latent: Term) -> Term:
+        draws = self._draws_of(latent)
+        smooth = [
+            site for site in draws.possible if site.node.law.support.measure == "lebesgue" or _is_mapped_noise(site)
+        ]
+        if smooth and len(smooth) == len(draws.possible):
+            return TRUE
+        return A.or_(*(match.when for match in draws.matches if match.entry in smooth and _leads(match, draws)))
+
+    def is_free(self, atom: Term) -> bool:
+        root, selectors = root_of(atom)
+        if root.op != "latent":
+            return root not in self._counting
+        draws = self._draws_of(root)
+        supports = [site.node.law.support for site in draws.possible]
+        known = all(support.exact and support.measure != "unknown" for support in supports)
+        resolved = root not in self._unresolved and all(
+            s.point is not None or measure_of(s) != "point" for s in supports
+        )
+        return draws.certain and known and resolved and not (selectors and self.range_of(root) is not TRUE)
+
+    def assumptions(self, atom: Term, turns: Sequence[Term]) -> Iterable[Fact]:
+        if not self._assumed and not self._aborts:
+            return ()
+        found = dict.fromkeys(item for key in _keys(atom, stored=False) for item in self._by_atom.get(key, ()))
+        return [Fact(instance) for formula, indices in found for instance in _instances(formula, indices, turns)]
+
+    @cached_property
+    def _by_atom(self) -> dict[object, list[tuple[Term, tuple[Term, ...]]]]:
+        items = [(formula, ()) for formula in self._assumed]
+        passed = [(A.not_(abort.guard), abort.indices) for abort in self._aborts if not abort.node.cutoff]
+        index: dict[object, list[tuple[Term, tuple[Term, ...]]]] = {}
+        for formula, indices in (*items, *passed):
+            parts = (part for part in subterms(self.read(formula)) if part not in indices)
+            for key in dict.fromkeys(key for part in parts for key in _keys(part, stored=True)):
+                index.setdefault(key, []).append((formula, indices))
+        return index
+
+    def followed(self, turns: Sequence[Term]) -> Term:
+        cutoffs = (abort for abort in self._aborts if abort.node.cutoff)
+        return A.and_(*(test for abort in cutoffs for test in _instances(A.not_(abort.guard), abort.indices, turns)))
+
+
+def _leads(match: Match[Sample], draws: _Draws) -> bool:
+    """Whether the match gives the value wherever it holds: an excused site draws only when the other side doesn't."""
+    return match.entry.node.enumerate != "parallel" or match is draws.matches[0]
+
+
+def _is_mapped_noise(site: Site) -> bool:
+    support = site.node.law.support
+    return support.point is None and measure_of(support) == "lebesgue"
+
+
+def _reads_text(condition: Term) -> bool:
+    return any(part.op == "eq" and part.args[0].sort == "str" for part in subterms(condition))
+
+
+def _bounding(domain: Domain) -> tuple[Term, ...]:
+    return latents_of(domain.low) + latents_of(domain.high)
+
+
+def _keys(atom: Term, stored: bool) -> Iterator[object]:
+    """Keys that two atoms share if they may be one value. A literal name is not filed with its namesakes' turns."""
+    if atom.op in ("latent", "param", "received"):
+        name = atom.args[0]
+        literal, template = (atom.op, "literal", skeleton(name)), (atom.op, "template", skeleton(name))
+        if name.is_const:
+            yield from (atom, literal if stored else template)
+        else:
+            yield from (template,) if stored else (template, literal)
+    elif atom.op in ("leaf", "var") or (atom.op == "apply" and (atom.data.free or not atom.args)):
+        yield atom.data
+
+
+def _instances(formula: Term, indices: tuple[Term, ...], turns: Sequence[Term]) -> Iterator[Term]:
+    for values in itertools.islice(itertools.product(turns, repeat=len(indices)), MAX_INSTANCES):
+        yield substitute(formula, dict(zip(indices, values, strict=True)))

@@ -1,0 +1,175 @@
+"""One body of the model beside one of the guide, with the means to ask about them and to record the answers."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+from pyroguard.calculus import algebra as A
+from pyroguard.calculus.commands import Sample
+from pyroguard.calculus.terms import Term
+from pyroguard.compare.flat import Context, Entry, Flat, Side
+from pyroguard.compare.names import Directory
+from pyroguard.compare.outcome import Agreement, Row, Setting
+from pyroguard.compare.runs import Runs, Sources
+from pyroguard.compare.wording import doubts
+from pyroguard.compare.wording.phrases import Voice, also_note, not_empty
+from pyroguard.findings import Finding, Place
+from pyroguard.guidetypes.syntax import Party
+from pyroguard.logic.atoms import conjuncts, outer_atoms
+from pyroguard.logic.smt import Engine
+from pyroguard.logic.solver import Question, Solver, Undecided, Witness
+
+MAX_COPIES = 4  # of one fault, before its further copies go unexamined
+
+
+@dataclass(slots=True)
+class Ledger:
+    """What a comparison has found. Findings under one key are copies of one fault, as an unrolled loop makes."""
+
+    groups: dict[object, list[Finding]] = field(default_factory=dict)
+    assumes: dict[str, None] = field(default_factory=dict)
+    rows: list[Row] = field(default_factory=list)
+    errors: int = 0
+    doubts: int = 0
+
+    def add(self, key: object, finding: Finding) -> None:
+        self.groups.setdefault((finding.rule, key), []).append(finding)
+        self.errors += finding.severity == "error"
+        self.doubts += finding.rule == "unverified"
+
+    def is_full(self, rule: str, key: object) -> bool:
+        return len(self.groups.get((rule, key), ())) >= MAX_COPIES
+
+    def assume(self, conditions: Iterable[str]) -> None:
+        self.assumes.update(dict.fromkeys(conditions))
+
+    def agreement_since(self, errors: int, doubts: int, otherwise: Agreement) -> Agreement:
+        return "differ" if self.errors > errors else "unknown" if self.doubts > doubts else otherwise
+
+    def findings(self) -> tuple[Finding, ...]:
+        merged = []
+        for first, *copies in self.groups.values():
+            names = list(dict.fromkeys(copy.site for copy in copies if copy.site and copy.site != first.site))
+            merged.append(replace(first, notes=(*first.notes, also_note(names))) if names else first)
+        # Once there is an error, what could not be decided is mostly its echo.
+        return tuple(finding for finding in merged if not (self.errors and finding.rule == "unverified"))
+
+
+@dataclass(slots=True)
+class Comparison:
+    """What all the scopes of a pair share."""
+
+    model: Side
+    guide: Side
+    setting: Setting
+    voice: Voice
+    engine: Engine
+    ledger: Ledger = field(default_factory=Ledger)
+    counting: frozenset[Term] = frozenset()  # the atoms that loop counts read
+
+    def __post_init__(self) -> None:
+        sites = (site for side in (self.model, self.guide) for body in side.bodies for site in body.sites)
+        self.counting = frozenset(outer_atoms(*(count for site in sites for count in site.context.counts)))
+
+    def side(self, party: Party) -> Side:
+        return self.model if party == "model" else self.guide
+
+    def is_excused(self, site: Sample) -> bool:
+        """Whether a model's latent may rightly go without a partner."""
+        return self.setting.prior_fills_gaps or (site.enumerate == "parallel" and self.setting.enumerates is not False)
+
+    def is_hidden(self, party: Party) -> bool:
+        return any(body.opaques for body in self.side(party).bodies)
+
+
+def other(party: Party) -> Party:
+    return "guide" if party == "model" else "model"
+
+
+class Scope:
+    """Outside the main bodies the variables are parameters, whose values needn't be reachable: no witness counts."""
+
+    def __init__(
+        self, comparison: Comparison, model: Flat, guide: Flat, invariants: Sequence[Term] = (), is_main: bool = True
+    ) -> None:
+        self.comparison, self.model, self.guide = comparison, model, guide
+        self.invariants, self.is_main = tuple(invariants), is_main
+        self.setting, self.ledger, self.voice = comparison.setting, comparison.ledger, comparison.voice
+        self.latents = {"model": Directory(model.latents), "guide": Directory(guide.latents)}
+        self.faulty: set[Term] = set()  # the names of sites whose supports disagree
+        self._distant: dict[Party, Directory[Sample]] = {}
+        self._solvers: dict[Party, Solver] = {}
+
+    def body(self, party: Party) -> Flat:
+        return self.model if party == "model" else self.guide
+
+    def distant(self, party: Party) -> Directory[Sample]:
+        """The party's latents that aren't in this scope's own run of its body."""
+        if party not in self._distant:
+            bodies = self.comparison.side(party).bodies[1:]
+            self._distant[party] = Directory(site for body in bodies for site in body.latents)
+        return self._distant[party]
+
+    def solver(self, drawer: Party = "guide") -> Solver:
+        if drawer not in self._solvers:
+            comparison = self.comparison
+            own, fallback = self._visible(drawer), self._visible(other(drawer))
+            excused = [site for site in fallback.entries if drawer == "guide" and comparison.is_excused(site.node)]
+            distant = list(self.distant(drawer).entries)
+            if drawer == "guide":
+                distant += (site for site in self.distant("model").entries if comparison.is_excused(site.node))
+            sources = Sources(own, fallback, Directory(excused), Directory(distant), comparison.is_hidden(drawer))
+            assumed = [member for test in (*self.setting.path, *self.invariants) for member in conjuncts(test)]
+            runs = Runs(sources, assumed, self.model.aborts + self.guide.aborts, comparison.counting)
+            self._solvers[drawer] = Solver(runs, comparison.engine, witnesses=self.is_main)
+        return self._solvers[drawer]
+
+    def _visible(self, party: Party) -> Directory[Sample]:
+        if self.is_main:
+            return self.latents[party]
+        return Directory(self.body(party).latents + self.comparison.side(party).main.latents)
+
+    @cached_property
+    def _tested(self) -> dict[Party, set[Term]]:
+        return {
+            party: {_positive(member) for site in body.sites for member in conjuncts(site.context.tests)}
+            for party, body in (("model", self.model), ("guide", self.guide))
+        }
+
+    def granted(self, party: Party, context: Context, partners: Iterable[Context] = ()) -> tuple[Term, ...]:
+        """What a witness at a site may take to hold: its loops run, and tests that both sides make can pass."""
+        shared = {_positive(member) for partner in partners for member in conjuncts(partner.tests)}
+        tests = [
+            member
+            for member in conjuncts(context.tests)
+            if _positive(member) in shared or _positive(member) in self._tested[other(party)]
+        ]
+        return (*(A.lt(A.ZERO, count) for count in context.counts), *tests)
+
+    def ask(
+        self, question: Question, site: Entry[Any], doubt: Callable[[], str], drawer: Party = "guide"
+    ) -> Witness | None:
+        """A witness of the fault. If there is neither that nor a proof, a note says that `doubt` stays open."""
+        answer = self.solver(drawer).decide(question)
+        if isinstance(answer, Undecided):
+            self.undecided(site, doubt(), answer.fault)
+        if not isinstance(answer, Witness):
+            return None
+        counts = [count for count in site.context.counts if A.lt(A.ZERO, count) in answer.granted]
+        self.ledger.assume(map(not_empty, counts))
+        return answer
+
+    def undecided(self, entry: Entry[Any], doubt: str, fault: Term = A.TRUE, reason: str = "") -> None:
+        finding = doubts.undecided(self.voice, entry, doubt, fault, reason, recursive=not self.is_main)
+        self.ledger.add(finding.span, finding)
+
+    def key(self, *places: Place | None, name: Term) -> object:
+        """Sites without a place, as an AutoGuide's can be, are told apart by name."""
+        return places if any(places) else name
+
+
+def _positive(test: Term) -> Term:
+    return test.args[0] if test.op == "not" else test

@@ -1,0 +1,80 @@
+"""A latent must have one shape on both sides. Batch axes of size 1 don't count."""
+
+from __future__ import annotations
+
+from pyroguard.calculus import algebra as A
+from pyroguard.calculus.algebra import FALSE, ONE, TRUE
+from pyroguard.calculus.commands import Sample
+from pyroguard.calculus.domains import Shape
+from pyroguard.calculus.terms import Term, subterms
+from pyroguard.compare.flat import Site
+from pyroguard.compare.names import Match
+from pyroguard.compare.scope import Scope
+from pyroguard.compare.wording import shapes as words
+from pyroguard.compare.wording.phrases import equal_shapes, equal_sizes
+from pyroguard.logic.solver import Question
+
+
+def check_shapes(scope: Scope, site: Site, match: Match[Sample]) -> bool:
+    """Whether the supports are still worth comparing."""
+    model, guide = site.node.law, match.entry.node.law
+    events = model.support.event, match.fixed(guide.support.event)
+    batches = model.batch, match.fixed(guide.batch)
+    if (events[0] == events[1] and batches[0] == batches[1]) or "unknown" in (
+        model.support.measure,
+        guide.support.measure,
+    ):
+        return True
+    key = scope.key(site.node.place, match.entry.node.place, name=site.address)
+    both = A.and_(site.guard, match.when)
+    assumed: list[str] = []
+    differs, shown = _difference(scope, site, events, batches, assumed)
+    fault = A.and_(both, differs)
+    if fault is not FALSE:
+        if scope.ledger.is_full("shape-mismatch", key):
+            return False
+        granted = scope.granted("model", site.context, [match.fixed(match.entry.context)])
+        question = Question(fault, shown, granted, inputs_vary=True)
+        if witness := scope.ask(question, site, lambda: words.doubt(site, events, batches)):
+            scope.ledger.add(key, words.mismatch(scope.voice, site, match.entry, events, batches, witness))
+            return False
+    if assumed and not scope.solver().plainly_impossible(both):
+        scope.ledger.assume(assumed)
+    return True
+
+
+def _difference(
+    scope: Scope, site: Site, events: tuple[Shape, Shape], batches: tuple[Shape, Shape], assumed: list[str]
+) -> tuple[Term, Term]:
+    """When the shapes may differ, and what a witness must show besides."""
+    if events[0].rest is not events[1].rest:
+        return TRUE, FALSE
+    if len(events[0].dims) != len(events[1].dims):
+        return TRUE, TRUE
+    model, guide = ([size for size in batch.dims if size is not ONE] for batch in batches)
+    pairs = [*zip(events[0].dims, events[1].dims, strict=True), *zip(model[::-1], guide[::-1], strict=False)]
+    longer, shorter = (model, batches[1]) if len(model) > len(guide) else (guide, batches[0])
+    extra = longer[: abs(len(model) - len(guide))]
+    differences = [_unequal(scope, site, *pair, assumed) for pair in pairs]
+    if shorter.rest is None:
+        differences += (A.not_(A.eq(size, ONE)) for size in extra)
+    if batches[0].rest is not batches[1].rest or (extra and shorter.rest is not None):
+        assumed.append(equal_shapes(*batches))
+    return A.or_(*differences), TRUE
+
+
+def _unequal(scope: Scope, site: Site, left: Term, right: Term, assumed: list[str]) -> Term:
+    """When two sizes differ. Those that the code doesn't show are taken to be equal, unless they can't be."""
+    equal = A.eq(left, right)
+    if equal.is_const:
+        return A.not_(equal)
+    parts = list(subterms(equal))
+    unseen = any(
+        part.op in ("size", "apply") or (part.op == "leaf" and (part.data.data or not part.data.free)) for part in parts
+    )
+    solver = scope.solver()
+    if not unseen or not equal.variables <= set(site.indices) or solver.plainly_impossible(equal):
+        return A.not_(equal)
+    if not solver.plainly_impossible(A.and_(site.guard, A.not_(equal))):
+        assumed.append(equal_sizes(left, right))
+    return FALSE

@@ -1,0 +1,277 @@
+"""The guide must stay inside the model's support and, for sampling engines, reach all of it.
+
+Each direction is asked in its own world: "inside" of the runs that the guide draws, "all of it" of those that the
+model draws. So two sides that draw dependent values in opposite orders can still agree.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+from pyroguard.calculus import algebra as A
+from pyroguard.calculus.algebra import FALSE, TRUE
+from pyroguard.calculus.binders import substitute
+from pyroguard.calculus.commands import Law, Sample
+from pyroguard.calculus.domains import Domain, DomainKind, Support, declared_domain
+from pyroguard.calculus.terms import Term, subterms
+from pyroguard.compare.flat import Site
+from pyroguard.compare.membership import ELEMENTWISE_KINDS, WHOLE_KINDS, has_weight, in_bounds, is_whole, measure_of
+from pyroguard.compare.names import Match
+from pyroguard.compare.scope import Scope
+from pyroguard.compare.wording import supports as words
+from pyroguard.guidetypes.syntax import Party
+from pyroguard.logic.atoms import below, latents_of, outer_atoms, root_of
+from pyroguard.logic.solver import Question, Witness
+
+# The kinds of domain that hold each kind, bounds aside.
+_WIDER: dict[DomainKind, tuple[DomainKind, ...]] = {
+    "one_hot": ("counts", "integer"),
+    "counts": ("integer",),
+    "unit_lower_cholesky": ("lower_cholesky", "lower_triangular"),
+    "corr_cholesky": ("lower_cholesky", "lower_triangular"),
+    "lower_cholesky": ("lower_triangular",),
+    "corr_matrix": ("positive_definite", "positive_semidefinite", "symmetric"),
+    "positive_definite": ("positive_semidefinite", "symmetric"),
+    "positive_semidefinite": ("symmetric",),
+}
+# Manifolds of one dimension share a base measure.
+_CARRIERS: dict[DomainKind, DomainKind] = {
+    "lower_cholesky": "lower_triangular",
+    "positive_definite": "symmetric",
+    "positive_semidefinite": "symmetric",
+}
+
+
+def kind_within(inner: DomainKind, outer: DomainKind) -> bool:
+    return inner == outer or outer == "real" or outer in _WIDER.get(inner, ())
+
+
+def structure_fault(value: Term, domain: Domain) -> tuple[Term, Term]:
+    """When a value may lack the domain's structure, such as summing to one; and whether it then surely can."""
+    if domain.kind in ELEMENTWISE_KINDS:
+        return (A.not_(is_whole(value)) if domain.kind == "integer" else FALSE), TRUE
+    if value.op == "ite":
+        (a, a_sure), (b, b_sure) = (structure_fault(arm, domain) for arm in value.args[1:])
+        return A.ite(value.args[0], a, b), A.ite(value.args[0], a_sure, b_sure)
+    declared = declared_domain(value)
+    if declared is not None and kind_within(declared.kind, domain.kind):
+        return FALSE, TRUE
+    # Elements that move one by one can't keep a constraint that ties them together.
+    tied = any(part.op == "within" and part.data[0] not in ELEMENTWISE_KINDS for part in subterms(value))
+    atoms = list(outer_atoms(value))
+    root = root_of(atoms[0])[0] if len(atoms) == 1 else None
+    loose = root is not None and (root.op == "param" or (root.op in ("leaf", "apply") and root.data.free))
+    is_input = root is not None and root.op == "leaf" and root.data.data
+    return TRUE, A.const(loose and not tied and not is_input)
+
+
+@dataclass(frozen=True, slots=True)
+class _Pair:
+    scope: Scope
+    site: Site
+    partner: Site
+    model: Support
+    guide: Support
+    guards: tuple[Term, Term]  # the model's and the guide's
+    match: Match[Sample]
+
+    @property
+    def key(self) -> object:
+        return self.scope.key(self.site.node.place, self.partner.node.place, name=self.site.address)
+
+    @property
+    def view(self) -> words.View:
+        return words.View(self.scope.voice, self.site, self.partner, self.model, self.guide)
+
+    def ask(self, fault: Term, shown: Term, rule: str, drawer: Party = "guide") -> Witness | None:
+        scope = self.scope
+        if fault is FALSE or scope.ledger.is_full(rule, self.key):
+            return None
+        granted = scope.granted("model", self.site.context, [self.match.fixed(self.partner.context)])
+        # An input may choose the branch, but one that sets a bound is whatever suits the other bounds.
+        inputs_vary = not any(part.op == "leaf" and part.data.data for part in subterms(fault))
+        question = Question(A.and_(*self.guards, fault), shown, granted, inputs_vary)
+        witness = scope.ask(question, self.site, lambda: words.doubt(self.view, rule), drawer)
+        if witness is not None:
+            scope.faulty.add(self.site.address)
+        return witness
+
+
+def check_supports(scope: Scope, site: Site, match: Match[Sample]) -> bool:
+    """Report where the supports don't relate as the engine needs. True if the guide's is merely narrower."""
+    model, guide = site.node.law.support, match.fixed(match.entry.node.law.support)
+    if model == guide and (model.exact or model.measure == "unknown") and model.measure != "point":
+        return False
+    pair = _Pair(scope, site, match.entry, model, guide, (site.guard, match.when), match)
+    measures = measure_of(model), measure_of(guide)
+    if "unknown" in measures:
+        pair.ask(TRUE, FALSE, "unverified")
+        return False
+    if measures[1] == "point":
+        _check_point(pair)
+        return False
+    if _carrier(model) != _carrier(guide) and measures != ("atom_at_zero", "lebesgue"):
+        if witness := pair.ask(TRUE, TRUE, "measure-mismatch"):
+            scope.ledger.add(pair.key, words.measure_mismatch(pair.view, witness))
+        return False
+    fault, shown = _escape(pair, "guide")
+    if witness := pair.ask(fault, shown, "guide-outside-support"):
+        scope.ledger.add(pair.key, words.outside(pair.view, witness))
+        return False
+    return _check_reach(pair)
+
+
+def _carrier(support: Support) -> tuple[str, str]:
+    measure, kind = measure_of(support), support.domain.kind
+    return measure, _CARRIERS.get(kind, kind) if measure == "manifold" else ""
+
+
+def _check_point(pair: _Pair) -> None:
+    scope, model, point = pair.scope, pair.model, pair.guide.point
+    if point is None or (model.measure == "point" and model.point is None):
+        pair.ask(TRUE, FALSE, "unverified")
+        return
+    read = scope.solver().world.read
+    if model.point is not None and measure_of(model) == "point":
+        fault, shown = A.not_(A.eq(point, model.point)), TRUE
+    else:
+        value = read(point)
+        fault, shown = structure_fault(value, model.domain)
+        if model.domain.kind in ELEMENTWISE_KINDS or model.domain.kind == "ordered":
+            strays = A.not_(A.and_(in_bounds(value, model.domain), has_weight(value, model, read)))
+            fault, shown = A.or_(fault, _by_rows(strays, pair.site.node.law)), A.or_(shown, strays)
+        if not model.exact:
+            fault, shown = TRUE, A.and_(fault, shown)
+    if witness := pair.ask(fault, shown, "guide-outside-support"):
+        scope.ledger.add(pair.key, words.outside(pair.view, witness))
+    elif scope.setting.inference != "svi" and measure_of(model) != "point":
+        single = A.eq(model.domain.low, model.domain.high) if measure_of(model) == "counting" else FALSE
+        spread = any(site.node.auxiliary for site in _sources(scope, point)) or _reads_old(scope, point)
+        if witness := pair.ask(A.not_(single), A.const(not spread), "guide-misses-support"):
+            scope.ledger.add(pair.key, words.misses(pair.view, witness))
+
+
+def _sources(scope: Scope, *terms: Term) -> list[Site]:
+    """The guide's sites whose values the terms read."""
+    directory = scope.latents["guide"]
+    return [site for term in terms for latent in latents_of(term) for site in directory.may_bear(latent.args[0])]
+
+
+def _reads_old(scope: Scope, *terms: Term) -> bool:
+    leaves = (part.data for part in subterms(*terms) if part.op in ("leaf", "apply"))
+    return scope.setting.inference == "mh" and any(leaf.name.startswith("old") for leaf in leaves)
+
+
+def _check_reach(pair: _Pair) -> bool:
+    scope, guide = pair.scope, pair.guide
+    fault, shown = _escape(pair, "model")
+    if fault is FALSE:
+        return False
+    if scope.setting.inference == "svi":  # only a note is at stake, so it is not worth a call to z3
+        if scope.ledger.is_full("guide-misses-support", pair.key):
+            return fault is TRUE
+        solver = scope.solver("model")
+        if fault is TRUE and shown is TRUE:
+            narrower = not solver.plainly_impossible(A.and_(*pair.guards))
+        else:
+            narrower = solver.plain_witness(Question(A.and_(*pair.guards, fault), shown, inputs_vary=False)) is not None
+        if narrower:
+            scope.ledger.add(pair.key, words.misses(pair.view, None))
+        return narrower
+    # Supports that move with auxiliary noise, the guide's own coin or the previous trace may cover it together.
+    terms = _terms(guide)
+    own = set(outer_atoms(*terms, pair.guards[1])) - set(outer_atoms(pair.guards[0]))
+    moves = any(site.node.auxiliary for site in _sources(scope, *own)) or _reads_old(scope, *own)
+    moves = moves or (pair.partner.node.auto is None and any(atom.op == "leaf" and atom.data.random for atom in own))
+    if witness := pair.ask(fault, A.and_(shown, A.const(not moves)), "guide-misses-support", "model"):
+        scope.ledger.add(pair.key, words.misses(pair.view, witness))
+    return False
+
+
+def _terms(support: Support) -> tuple[Term, ...]:
+    return (support.domain.low, support.domain.high, *(() if support.weights is None else (support.weights,)))
+
+
+def _escape(pair: _Pair, drawer: Party) -> tuple[Term, Term]:
+    """When a value that `drawer` draws lies outside the other's support; and what a witness must show besides."""
+    inner, outer = (pair.guide, pair.model) if drawer == "guide" else (pair.model, pair.guide)
+    guards = pair.guards[::-1] if drawer == "guide" else pair.guards
+    a, b = inner.domain, outer.domain
+    same_manifold = {a.kind, b.kind} == {"positive_definite", "positive_semidefinite"}
+    if not (kind_within(a.kind, b.kind) or same_manifold) or (inner.measure, outer.measure) == (
+        "atom_at_zero",
+        "lebesgue",
+    ):
+        fault = TRUE
+    elif a.kind == b.kind == "counts":
+        fault = A.not_(A.eq(a.high, b.high))
+    elif b.kind == "counts":
+        fault = A.not_(A.eq(A.ONE, b.high))
+    elif measure_of(outer) == "manifold":
+        fault = FALSE
+    else:
+        fault = _leaves_bounds(pair, inner, outer, guards, drawer)
+    return (fault if outer.exact else TRUE), A.and_(TRUE if outer.exact else fault, A.const(inner.exact))
+
+
+def _leaves_bounds(pair: _Pair, inner: Support, outer: Support, guards: tuple[Term, Term], drawer: Party) -> Term:
+    a, b = _closed(inner), _closed(outer)
+    wider = A.or_(below(a.low, b.low), below(b.high, a.high))
+    if wider is FALSE and outer.weights is None:
+        return FALSE
+    read, value = pair.scope.solver(drawer).world.read, A.latent(pair.site.address)
+    weighted = has_weight(value, outer, read), has_weight(value, inner, read)
+    if wider is FALSE and weighted[0] in (TRUE, weighted[1]):
+        return FALSE
+    # The ends alone decide, unless the other side's limits read values that may in turn depend on this one.
+    known = {latent for term in (a.low, a.high, guards[0]) for latent in latents_of(term)}
+    later = any(latent not in known for term in (b.low, b.high, guards[1]) for latent in latents_of(term))
+    if weighted == (TRUE, TRUE) and (not later or inner.point is not None):
+        return _by_rows(wider, pair.site.node.law)
+    beyond = FALSE if wider is FALSE else A.not_(in_bounds(value, b, open_ends=False))
+    return A.or_(beyond, A.not_(weighted[0]))
+
+
+def _closed(support: Support) -> Domain:
+    """Integer bounds moved onto the first and last values."""
+    domain = support.domain
+    if domain.kind not in WHOLE_KINDS:
+        return domain
+    low = A.add(domain.low, A.ONE) if domain.low_open else domain.low
+    return replace(domain, low=low, high=A.sub(domain.high, A.ONE) if domain.high_open else domain.high)
+
+
+def _by_rows(fault: Term, law: Law) -> Term:
+    """On a site with one axis, the vectors of that length line up, so the fault is one row's."""
+    shapes = law.batch, law.support.event
+    sizes = [size for shape in shapes for size in shape.dims if size is not A.ONE]
+    vectors = [atom for atom in outer_atoms(fault) if atom.op == "vector"]
+    lengths = {len(vector.args) for vector in vectors}
+    if len(lengths) != 1 or any(shape.rest is not None for shape in shapes):
+        return fault
+    length = lengths.pop()
+    axes = [size for size in sizes if not size.is_const or size.data == length]
+    if len(axes) != 1 or any(row.op == "vector" for vector in vectors for row in vector.args):
+        return fault
+    return A.or_(*(substitute(fault, {vector: vector.args[row] for vector in vectors}) for row in range(length)))
+
+
+def check_observations(scope: Scope) -> None:
+    """Where a latent bounds an observed site's support, the guide can draw a value that the data rules out."""
+    for site in scope.model.others:
+        support, observation = site.node.law.support, site.node.observation
+        if site.node.role != "observed" or support.measure == "unknown":
+            continue
+        point = support.point if measure_of(support) == "point" else None
+        limits = (support.domain.low, support.domain.high) if point is None else (point,)
+        if not any(map(latents_of, limits)):
+            continue
+        if observation is None:
+            fault = TRUE
+        elif point is not None:
+            fault = A.not_(A.eq(point, observation))
+        else:
+            ends = below(observation, limits[0]), below(limits[1], observation)
+            fault = A.or_(*(beyond for beyond, limit in zip(ends, limits, strict=True) if latents_of(limit)))
+        if not scope.solver().impossible(A.and_(site.guard, fault)):
+            scope.ledger.add(site.node.place, words.observation_may_be_outside(scope.voice, site))

@@ -1,0 +1,1 @@
+"""What findings say. Nothing here decides anything."""

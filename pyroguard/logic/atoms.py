@@ -1,0 +1,119 @@
+"""Atoms, the terms that arithmetic doesn't determine, and when two of them are one value."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from functools import lru_cache
+
+from pyroguard.calculus import algebra as A
+from pyroguard.calculus.algebra import FALSE, TRUE
+from pyroguard.calculus.terms import Term, subterms
+from pyroguard.logic.templates import unify
+
+ATOMS = frozenset(("var", "leaf", "latent", "param", "received", "apply", "select", "size", "fold", "first", "vector"))
+NAMED = ("latent", "param", "received")
+
+
+def is_closed(term: Term) -> bool:
+    """Whether the term reads no variable of an enclosing binder."""
+    return all(variable.data.number >= 0 for variable in term.variables)
+
+
+def variables_of(*terms: Term) -> list[Term]:
+    found = {variable for term in terms for variable in term.variables}
+    return sorted(found, key=lambda variable: (variable.data.number, variable.data.name))
+
+
+def outer_atoms(*roots: Term) -> Iterator[Term]:
+    """The atoms whose values decide the terms: not those inside another, except in a name or a row."""
+    seen, pending = set(roots), list(dict.fromkeys(reversed(roots)))
+    while pending:
+        term = pending.pop()
+        if term.op in ATOMS:
+            yield term
+        if term.op not in ATOMS or term.op in NAMED or term.op == "vector":
+            fresh = [arg for arg in dict.fromkeys(reversed(term.args)) if arg not in seen]
+            seen.update(fresh)
+            pending += fresh
+
+
+@lru_cache(maxsize=16384)
+def latents_of(term: Term) -> tuple[Term, ...]:
+    return tuple(part for part in subterms(term) if part.op == "latent")
+
+
+def root_of(atom: Term) -> tuple[Term, tuple[Term, ...]]:
+    """The tensor that a selection is taken from, and the selectors in order."""
+    selectors: tuple[Term, ...] = ()
+    while atom.op == "select":
+        atom, selectors = atom.args[0], (atom.args[1], *selectors)
+    return atom, selectors
+
+
+def family(atom: Term) -> object:
+    """Atoms of different families never share a value by construction."""
+    root = root_of(atom)[0]
+    return (root.op, root.data)
+
+
+def same(left: Term, right: Term) -> Term:
+    """A condition under which the two are surely the same value."""
+    if left is right:
+        return TRUE
+    if left.sort == right.sort == "str":
+        return unify(left, right).sure
+    return A.eq(left, right) if left.sort == right.sort == "int" else congruent(left, right)
+
+
+def congruent(left: Term, right: Term) -> Term:
+    if (left.op, left.data, len(left.args)) != (right.op, right.data, len(right.args)) or not left.args:
+        return FALSE
+    conditions = []
+    for pair in zip(left.args, right.args, strict=True):
+        conditions.append(same(*pair))
+        if conditions[-1] is FALSE:
+            break
+    return A.and_(*conditions)
+
+
+def may_coincide(left: Term, right: Term) -> Term:
+    """A condition without which two atoms of one family have no element in common."""
+    (a, a_selectors), (b, b_selectors) = root_of(left), root_of(right)
+    if a.op in NAMED:
+        conditions = [unify(a.args[0], b.args[0]).possible]
+    else:
+        pairs = zip(a.args, b.args, strict=False)
+        conditions = [A.eq(x, y) for x, y in pairs if a.op == "leaf" and x.sort == y.sort == "int"]
+    for x, y in zip(a_selectors, b_selectors, strict=False):
+        if x.sort == y.sort == "int":  # a negative index counts from an end that isn't known
+            conditions.append(A.or_(A.eq(x, y), A.not_(A.eq(A.lt(x, A.ZERO), A.lt(y, A.ZERO)))))
+        elif x is not y:
+            break
+    return A.and_(*conditions)
+
+
+def implies(premise: Term, conclusion: Term) -> Term:
+    return A.or_(A.not_(premise), conclusion)
+
+
+def differ(left: Term, right: Term) -> Term:
+    """Exactly one of two tests holds."""
+    return FALSE if left is right else A.or_(A.and_(left, A.not_(right)), A.and_(A.not_(left), right))
+
+
+def conjuncts(test: Term) -> tuple[Term, ...]:
+    return test.args if test.op == "and" else () if test is TRUE else (test,)
+
+
+def below(left: Term, right: Term) -> Term:
+    """`left < right`, where a term that isn't a constant is finite."""
+    if left is A.INFINITY or right is A.MINUS_INFINITY:
+        return FALSE
+    return TRUE if left is A.MINUS_INFINITY or right is A.INFINITY else A.lt(left, right)
+
+
+def between(value: Term, low: Term, high: Term, low_open: bool, high_open: bool) -> Term:
+    return A.and_(
+        below(low, value) if low_open else A.not_(below(value, low)),
+        below(value, high) if high_open else A.not_(below(high, value)),
+    )

@@ -1,0 +1,87 @@
+"""What is known of `exp`, `log` and the other increasing functions, as facts about the terms that apply them."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator, Mapping
+
+from pyroguard.calculus import algebra as A
+from pyroguard.calculus.evaluate import Undetermined, Value, evaluate
+from pyroguard.calculus.terms import Term
+from pyroguard.logic.atoms import between, differ, implies
+from pyroguard.logic.ranges import INCREASING
+from pyroguard.logic.tableau import comparison
+
+_INVERSES: dict[str, Callable[[float], float]] = {
+    "exp": math.log,
+    "log": math.exp,
+    "sqrt": lambda y: y * y,
+    "sigmoid": lambda y: math.log(y / (1 - y)),
+    "softplus": lambda y: y + math.log(-math.expm1(-y)),
+    "tanh": math.atanh,
+}
+_ORIGINS = {"exp": 1, "log": 0, "sigmoid": 0.5, "tanh": 0}
+_ROUNDING_ERROR = 1e-9
+
+
+def is_increasing(term: Term) -> bool:
+    return term.op == "unary" and term.data in INCREASING
+
+
+def _defined(applied: Term) -> Term:
+    domain = INCREASING[applied.data][0].as_domain()
+    return between(applied.args[0], domain.low, domain.high, domain.low_open, domain.high_open)
+
+
+def _ordered_alike(a: Term, b: Term, x: Term, y: Term) -> Term:
+    """`a` compares with `b` as `x` does with `y`."""
+    return A.not_(A.or_(differ(A.lt(a, b), A.lt(x, y)), differ(A.lt(b, a), A.lt(y, x))))
+
+
+def _passes_through(applied: Term, value: float) -> Term:
+    if value not in INCREASING[applied.data][1] or abs(value) > 700:
+        return A.TRUE
+    at = A.const(_INVERSES[applied.data](value))
+    return implies(_defined(applied), _ordered_alike(applied, A.const(value), applied.args[0], at))
+
+
+def threshold_fact(test: Term) -> Term:
+    """`exp(x) < 2` is `x < log(2)`."""
+    compared = comparison(test)
+    if compared is None or not is_increasing(compared.form):
+        return A.TRUE
+    edge = compared.true.high if math.isfinite(compared.true.high) else compared.true.low
+    return _passes_through(compared.form, edge)
+
+
+def function_facts(applied: Term, earlier: list[Term]) -> Iterator[Term]:
+    argument = applied.args[0]
+    if applied.data == "sqrt":
+        yield implies(_defined(applied), A.eq(A.mul(applied, applied), argument))
+    if applied.data in _ORIGINS:
+        yield _passes_through(applied, _ORIGINS[applied.data])
+    for other in earlier[-6:]:
+        defined = A.and_(_defined(applied), _defined(other))
+        if other.data == applied.data:
+            yield implies(defined, _ordered_alike(applied, other, argument, other.args[0]))
+        elif {other.data, applied.data} == {"exp", "log"}:
+            yield implies(defined, _ordered_alike(applied, other.args[0], argument, other))
+
+
+def anchors(applications: list[Term], model: Mapping[Term, Value]) -> Iterator[Term]:
+    """Each function's true value at the point where a solver's candidate guessed it."""
+    for applied in applications:
+        try:
+            yield _anchor(applied, float(evaluate(applied.args[0], model)))
+        except (Undetermined, TypeError, ValueError, OverflowError):
+            continue
+
+
+def _anchor(applied: Term, at: float) -> Term:
+    if at not in INCREASING[applied.data][0] or abs(at) > 700:
+        return A.TRUE
+    value, argument, point = A.UNARY[applied.data](at), applied.args[0], A.const(at)
+    slack = abs(value) * _ROUNDING_ERROR
+    under = implies(A.le(argument, point), A.le(applied, A.const(value + slack)))
+    over = implies(A.le(point, argument), A.le(A.const(value - slack), applied))
+    return implies(_defined(applied), A.and_(under, over))

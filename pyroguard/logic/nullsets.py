@@ -1,0 +1,67 @@
+"""Equations that hold with probability zero, so that `<` and `<=` are the same test."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+from pyroguard.calculus import algebra as A
+from pyroguard.calculus.terms import Term, subterms
+from pyroguard.logic.atoms import family, implies, may_coincide, outer_atoms, root_of
+from pyroguard.logic.ranges import bounds
+
+_ROUNDING = ("floor", "ceil", "trunc")
+
+
+def almost_never_equal(
+    left: Term, right: Term, continuous: Callable[[Term], Term], understood: Callable[[Term], bool]
+) -> Term:
+    """A fact that holds with probability one. `continuous` says when a latent is drawn under Lebesgue measure."""
+    gap = A.sub(left, right)
+    atoms = list(outer_atoms(gap))
+    drawn = [atom for atom in atoms if root_of(atom)[0].op == "latent"]
+    # An opaque leaf may be any function of the latent, so the two may cancel.
+    if not drawn or any(part.op == "leaf" and not (part.data.free or part.data.data) for part in subterms(gap)):
+        return A.TRUE
+    if len(drawn) > 1 and not all(understood(root_of(atom)[0]) for atom in drawn):
+        return A.TRUE
+    reasons = []
+    for atom in drawn[:4]:
+        root = root_of(atom)[0]
+        others = [other for other in atoms if other is not atom]
+        hidden = any(family(other) != family(atom) and root in subterms(other) for other in others)
+        if not hidden and _spreads(gap, atom):
+            apart = [A.not_(may_coincide(atom, other)) for other in others if family(other) == family(atom)]
+            reasons.append(A.and_(continuous(root), *apart, *_nonzero_factors(gap, atom)))
+    return implies(A.or_(*reasons), A.not_(A.eq(left, right)))
+
+
+def _reading(term: Term, atom: Term) -> list[Term]:
+    return [arg for arg in dict.fromkeys(term.args) if atom in outer_atoms(arg)]
+
+
+def _spreads(term: Term, atom: Term) -> bool:
+    """Whether the term takes each value at countably many values of `atom`, if no factor of it is zero."""
+    while term is not atom:
+        readers = _reading(term, atom)
+        if len(readers) != 1:
+            return False
+        if term.op == "pow":
+            passes = bool(A.number_of(term.args[1])) or (A.number_of(term.args[0]) or 0) > 1
+        elif term.op == "div":
+            passes = term.args[0] is not term.args[1]
+        else:
+            passes = term.op in ("sum", "mul", "within") or (term.op == "unary" and term.data not in _ROUNDING)
+        if not passes or (term.op == "within" and readers[0] is not term.args[0]):
+            return False
+        term = readers[0]
+    return True
+
+
+def _nonzero_factors(term: Term, atom: Term) -> list[Term]:
+    conditions = []
+    while term is not atom:
+        inner = _reading(term, atom)[0]
+        if term.op in ("mul", "div"):
+            conditions += [A.not_(A.eq(arg, A.ZERO)) for arg in term.args if arg is not inner and 0 in bounds(arg)]
+        term = inner
+    return conditions

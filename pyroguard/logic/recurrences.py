@@ -1,0 +1,86 @@
+"""The two binders, for a solver that has no quantifiers.
+
+`first` is a least number, so instantiating "no earlier turn passes the test" at a few turns does the work of an
+induction. A test that no turn passes has the value NEVER, which lies beyond every other number in the question.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Iterator
+
+from pyroguard.calculus import algebra as A
+from pyroguard.calculus.binders import rebuild, substitute
+from pyroguard.calculus.terms import Function, Term, subterms
+from pyroguard.logic.atoms import implies, is_closed, latents_of
+from pyroguard.logic.templates import slope, solve
+
+NEVER = A.apply(Function("never", "int"))
+
+
+def boundaries(variable: Term, tests: Iterable[Term]) -> Iterator[Term]:
+    """The values of an integer at which the comparisons among `tests` change."""
+    for test in tests:
+        if test.op in ("lt", "eq") and "str" not in (test.args[0].sort, test.args[1].sort):
+            gap = A.sub(*test.args)
+            weight = A.linear_form(gap)[1].get(variable)
+            if weight in (1, -1) and gap.sort == "int":
+                edge = A.linear(0, ((variable, 1), (gap, -weight)))
+                if variable not in edge.variables:
+                    yield edge
+
+
+def turns_to_try(first: Term, tests: list[Term], latents: list[Term], firsts: list[Term]) -> list[Term]:
+    """The turns that the rest of a question speaks of."""
+    test, (index,) = first.args[0], first.data
+    turns = [*boundaries(first, tests), *(other for other in firsts if other is not first)]
+    turns += (A.maximum(A.ZERO, edge) for edge in boundaries(index, subterms(test)))
+    for own in latents_of(test):
+        if index in own.variables:
+            for other in latents:
+                turns += (way.values[index] for way in solve(own.args[0], other.args[0], [index]).found)
+    return [turn for turn in dict.fromkeys(turns) if turn.sort == "int" and is_closed(turn) and turn is not first]
+
+
+def passes(first: Term) -> Term:
+    at_first = substitute(first.args[0], {first.data[0]: first})
+    return A.and_(A.le(first, NEVER), implies(A.lt(first, NEVER), at_first))
+
+
+def fails_before(first: Term, turn: Term) -> Term:
+    fact = implies(
+        A.and_(A.le(A.ZERO, turn), A.lt(turn, first)), A.not_(substitute(first.args[0], {first.data[0]: turn}))
+    )
+    finite = not any(part.op == "first" for part in subterms(turn))
+    return A.and_(fact, A.lt(turn, NEVER)) if finite else fact
+
+
+def last_turn(fold: Term) -> Term:
+    """A fold is its start, or one step from the fold before."""
+    start, step, count = fold.args
+    turn = A.sub(count, A.ONE)
+    after = substitute(step, {fold.data[0]: rebuild(fold, (start, step, turn)), fold.data[1]: turn})
+    return A.eq(fold, A.ite(A.lt(A.ZERO, count), after, start))
+
+
+def unroller(depth: int) -> Callable[[Term], Term]:
+    """Replace each `first` by a choice among its first `depth` values and an unknown later one."""
+    done: dict[Term, Term] = {}
+
+    def unroll(term: Term) -> Term:
+        if term.args and term not in done:
+            if term.op == "first" and is_closed(term):
+                done[term] = result = A.add(A.const(depth), A.size(A.apply(Function(f"turns {len(done)}")), 0))
+                for turn in map(A.const, reversed(range(depth))):
+                    result = A.ite(unroll(substitute(term.args[0], {term.data[0]: turn})), turn, result)
+                done[term] = result
+            else:
+                done[term] = rebuild(term, tuple(map(unroll, term.args)))
+        return done.get(term, term)
+
+    return unroll
+
+
+def is_convex(test: Term, index: Term) -> bool:
+    """Whether the turns that pass the test are consecutive."""
+    atom = test.args[0] if test.op == "not" else test
+    return index not in test.variables or (atom.op == "lt" and slope(A.sub(*atom.args), index) is not None)

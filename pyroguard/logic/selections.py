@@ -1,0 +1,36 @@
+"""Move a selection inwards, so that it picks from a leaf or from a table."""
+
+from __future__ import annotations
+
+from pyroguard.calculus import algebra as A
+from pyroguard.calculus.binders import rebuild
+from pyroguard.calculus.terms import Term
+
+MAX_TABLE_ROWS = 32
+
+
+def selection(tensor: Term, selector: Term) -> Term:
+    """`select(tensor, selector)`. An operation on one tensor is elementwise, so it commutes with the selection."""
+    op, args = tensor.op, tensor.args
+    varying = {arg for arg in args if not arg.is_const}
+    if op in ("within", "unary", "sum", "mul", "pow", "div", "min", "max") and len(varying) == 1:
+        return rebuild(tensor, tuple(arg if arg.is_const else selection(arg, selector) for arg in args))
+    if op == "ite" and _is_table(tensor):
+        return A.ite(args[0], selection(args[1], selector), selection(args[2], selector))
+    if op == "vector" and selector.sort == "int" and not selector.is_const and len(args) <= MAX_TABLE_ROWS:
+        picked = args[-1]
+        for row in reversed(range(len(args) - 1)):
+            here = A.or_(A.eq(selector, A.const(row)), A.eq(selector, A.const(row - len(args))))
+            picked = A.ite(here, args[row], picked)
+        return picked
+    return A.select(tensor, selector)
+
+
+def _is_table(choice: Term) -> bool:
+    """Whether this is a row picked from a table above: its test is one truth value, not one for each element."""
+    test = choice.args[0]
+    return (
+        test.op == "or"
+        and all(member.op == "eq" and member.args[1].sort == "int" for member in test.args)
+        and any(member.args[1].is_const and member.args[1].data < 0 for member in test.args)
+    )

@@ -1,0 +1,138 @@
+"""The one way to ask whether something can happen: term equality, then intervals, then z3."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from pyroguard.calculus import algebra as A
+from pyroguard.calculus.algebra import FALSE, ZERO
+from pyroguard.calculus.terms import Term, subterms
+from pyroguard.logic import functions
+from pyroguard.logic.atoms import variables_of
+from pyroguard.logic.recurrences import boundaries
+from pyroguard.logic.smt import Engine
+from pyroguard.logic.tableau import contradictory
+from pyroguard.logic.theory import Theory, World
+from pyroguard.logic.witness import Question, Search, Witness
+
+__all__ = ["Answer", "Impossible", "Question", "Solver", "Undecided", "Witness"]
+
+INDUCTION_ROUNDS = 3
+REFINEMENTS = 3
+MAX_TURN_CHOICES = 10
+
+
+@dataclass(frozen=True, slots=True)
+class Impossible:
+    """Proved."""
+
+
+@dataclass(frozen=True, slots=True)
+class Undecided:
+    fault: Term
+
+
+Answer = Impossible | Witness | Undecided
+
+
+class Solver:
+    """Questions about the runs of one world. Where `witnesses` is false its variables aren't known to be reachable."""
+
+    def __init__(self, world: World, engine: Engine, witnesses: bool = True) -> None:
+        self.world, self.engine, self.witnesses = world, engine, witnesses
+        self._proved: dict[Term, bool] = {FALSE: True}
+
+    def plainly_impossible(self, fault: Term) -> bool:
+        """As `impossible`, without z3."""
+        return fault is FALSE or self._theory(fault) is None
+
+    def impossible(self, fault: Term) -> bool:
+        """True only if `fault` holds in no run, or in a set of runs of probability zero."""
+        if fault not in self._proved:
+            theory = self._theory(fault)
+            self._proved[fault] = theory is None or self._prove(fault, theory)
+        return self._proved[fault]
+
+    def plain_witness(self, question: Question) -> Witness | None:
+        """A witness in the first turn of each loop that a short search finds without z3."""
+        return self._search(question, dict.fromkeys(self._indices(question), ZERO)).guess() if self.witnesses else None
+
+    def decide(self, question: Question) -> Answer:
+        fault = question.fault
+        if self._proved.get(fault) or (theory := self._theory(fault)) is None:
+            return Impossible()
+        if witness := self.plain_witness(question):
+            return witness
+        if self._prove(fault, theory):
+            self._proved[fault] = True
+            return Impossible()
+        if self.witnesses and question.shown is not FALSE:
+            for turns in itertools.islice(self._turn_choices(question, theory), MAX_TURN_CHOICES):
+                search = self._search(question, turns)
+                if witness := search.guess() or search.solve():
+                    return witness
+        return Undecided(self.world.read(fault))
+
+    def _theory(self, fault: Term) -> Theory | None:
+        """The facts that bear on the fault; None if intervals already refute it."""
+        fault = self.world.read(fault)
+        if fault is FALSE or contradictory(fault):
+            return None
+        theory = Theory(self.world, [variable for variable in variables_of(fault) if variable.sort == "int"] or [ZERO])
+        theory.cover(fault)
+        return None if theory.facts and contradictory(fault, *theory.formulas) else theory
+
+    def _prove(self, fault: Term, theory: Theory) -> bool:
+        fault = self.world.read(fault)
+        theory.induct()
+        anchors: list[Term] = []
+        inductions, refinements = INDUCTION_ROUNDS - 1, REFINEMENTS
+        while not isinstance(model := self.engine.solve([fault, *theory.formulas, *anchors]), str):
+            if inductions and theory.induct():
+                inductions -= 1
+            elif refinements and theory.applied:
+                refinements -= 1
+                anchors += functions.anchors(theory.applied, model)
+            else:
+                return False
+        return model == "unsatisfiable"
+
+    def _search(self, question: Question, turns: dict[Term, Term]) -> Search:
+        return Search(question, turns, self.world, self.engine)
+
+    @staticmethod
+    def _indices(question: Question) -> list[Term]:
+        return variables_of(question.fault, question.shown, *question.granted)
+
+    def _turn_choices(self, question: Question, theory: Theory) -> Iterator[dict[Term, Term]]:
+        """The first turn, the earliest that z3 suspects, and those beside the ends of the loops."""
+        indices, fault = self._indices(question), self.world.read(question.fault)
+        tried = [dict.fromkeys(indices, ZERO)]
+        yield tried[0]
+        for limit in (1, 3, 12, 10**9) if indices else ():
+            small = [A.le(index, A.const(limit)) for index in indices]
+            model = self.engine.solve([fault, self.world.read(question.shown), *small, *theory.formulas])
+            if not isinstance(model, str) and (turns := {i: A.const(model.get(i, 0)) for i in indices}) not in tried:
+                tried.append(turns)
+                yield turns
+                if len(tried) > 2:
+                    break
+        tests = list(subterms(fault))
+        options = [
+            dict.fromkeys(
+                [ZERO, A.ONE]
+                + [
+                    A.add(edge, A.const(step))
+                    for edge in boundaries(index, tests)
+                    if not edge.variables
+                    for step in (-1, 0, 1)
+                ]
+            )
+            for index in indices
+        ]
+        for choice in itertools.islice(itertools.product(*options), 200):
+            turns = dict(zip(indices, choice, strict=True))
+            if turns not in tried and not self._search(question, turns).hopeless:
+                yield turns

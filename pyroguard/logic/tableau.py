@@ -1,0 +1,183 @@
+"""Refute a formula by cases and intervals, which settles most questions without z3.
+
+Each linear form has an interval of its own, so `i < n` meets `n <= i` without any reasoning across forms.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, field
+from functools import lru_cache
+
+from pyroguard.calculus import algebra as A
+from pyroguard.calculus.terms import Term
+from pyroguard.logic.ranges import INF, Interval, bounds, exactly, snapped
+
+Literal = tuple[Term, bool]
+Clause = list[Literal]
+MAX_CASES = 48
+
+
+@dataclass(frozen=True, slots=True)
+class Comparison:
+    """A comparison that holds exactly when `form` lies in `true`. Only for `<` is its failure an interval too."""
+
+    form: Term
+    true: Interval
+    false: Interval | None
+
+
+@lru_cache(maxsize=16384)
+def comparison(test: Term) -> Comparison | None:
+    if test.op not in ("lt", "eq"):
+        return None
+    sorts = {arg.sort for arg in test.args}
+    if "str" in sorts or sorts == {"bool"} or (test.op == "eq" and sorts == {"any"}) or A.NONE in test.args:
+        return None
+    offset, weights = A.linear_form(A.sub(*test.args))
+    if not weights or not all(abs(number) < 1e300 for number in (offset, *weights.values())):
+        return None
+    lead = next(iter(weights.values()))
+    scale = math.copysign(1, lead) if len(weights) > 1 and all(atom.sort == "int" for atom in weights) else lead
+    form = A.linear(0, [(atom, snapped(weight / scale)) for atom, weight in weights.items()])
+    edge = snapped(-offset / scale)
+    if abs(edge) >= 2**53:
+        return None
+    if test.op == "eq":
+        return Comparison(form, exactly(edge), None)
+    if scale > 0:
+        return Comparison(form, Interval(-INF, edge), Interval(edge, INF, low_open=False))
+    return Comparison(form, Interval(edge, INF), Interval(-INF, edge, high_open=False))
+
+
+@lru_cache(maxsize=16384)
+def _unfolded(test: Term) -> Term:
+    """The same test in simpler parts: a conditional value is lifted out, an infinite bound is folded."""
+    if test.op == "ite" or (test.op == "eq" and test.args[0].sort == test.args[1].sort == "bool"):
+        cond, then, otherwise = test.args if test.op == "ite" else (*test.args, A.not_(test.args[1]))
+        return A.or_(A.and_(cond, then), A.and_(A.not_(cond), otherwise))
+    if comparison(test) is None:
+        return test
+    gap = A.sub(*test.args)
+    for atom, weight in A.linear_form(gap)[1].items():
+        if atom.op == "ite" and {arm.sort for arm in atom.args[1:]} <= {"int", "real"}:
+            cond, then, otherwise = atom.args
+        elif atom.op in ("min", "max"):
+            then, otherwise = atom.args
+            cond = A.lt(then, otherwise) if atom.op == "min" else A.lt(otherwise, then)
+        elif atom.op == "unary" and atom.data == "abs":
+            cond, then, otherwise = A.lt(atom.args[0], A.ZERO), A.neg(atom.args[0]), atom.args[0]
+        else:
+            continue
+        relate = A.lt if test.op == "lt" else A.eq
+        arms = [relate(A.linear(0, ((gap, 1), (atom, -weight), (arm, weight))), A.ZERO) for arm in (then, otherwise)]
+        return A.or_(A.and_(cond, arms[0]), A.and_(A.not_(cond), arms[1]))
+    return test
+
+
+@dataclass(slots=True)
+class _Case:
+    ranges: dict[Term, Interval] = field(default_factory=dict)
+    truths: dict[Term, bool] = field(default_factory=dict)
+
+    def range_of(self, form: Term) -> Interval:
+        known = self.ranges.get(form) or bounds(form)
+        if form.op == "sum" and not self.ranges.keys().isdisjoint(form.args):
+            terms = (exactly(w) * self.range_of(atom) for atom, w in zip(form.args, form.data[1], strict=True))
+            known = known.meet(sum(terms, exactly(form.data[0])))
+        return Interval(snapped(known.low), snapped(known.high), known.low_open, known.high_open)
+
+    def value(self, test: Term) -> bool | None:
+        if test.op == "const":
+            return bool(test.data)
+        if test.op == "not":
+            inner = self.value(test.args[0])
+            return None if inner is None else not inner
+        if test in self.truths:
+            return self.truths[test]
+        if test.op in ("and", "or"):
+            values = {self.value(member) for member in test.args}
+            decisive = test.op == "or"
+            return decisive if decisive in values else None if None in values else not decisive
+        compared = comparison(test)
+        if compared is None:
+            return None
+        known = self.range_of(compared.form)
+        return False if known.meet(compared.true).is_empty else True if known.inside(compared.true) else None
+
+    def assume(self, literals: list[Literal], clauses: list[Clause]) -> bool:
+        """Add the literals, leaving disjunctions in `clauses`. False if that is a contradiction."""
+        while literals:
+            test, wanted = literals.pop()
+            if test.op == "not":
+                literals.append((test.args[0], not wanted))
+                continue
+            known = self.value(test)
+            if known is not None:
+                if known != wanted:
+                    return False
+            elif test.op in ("and", "or"):
+                members = [(member, wanted) for member in test.args]
+                if wanted == (test.op == "and"):
+                    literals += members
+                else:
+                    clauses.append(members)
+            else:
+                self.truths[test] = wanted
+                if _unfolded(test) is not test:
+                    literals.append((_unfolded(test), wanted))
+                if not self._narrow(test, wanted, clauses):
+                    return False
+        return not any(self.range_of(form).is_empty for form in self.ranges if form.op == "sum")
+
+    def _narrow(self, test: Term, wanted: bool, clauses: list[Clause]) -> bool:
+        compared = comparison(test)
+        if compared is None:
+            return True
+        allowed = compared.true if wanted else compared.false
+        if allowed is None:
+            clauses.append([(A.lt(*test.args), True), (A.lt(*test.args[::-1]), True)])
+            return True
+        narrowed = self.range_of(compared.form).meet(allowed)
+        self.ranges[compared.form] = narrowed = narrowed.integers() if compared.form.sort == "int" else narrowed
+        return not narrowed.is_empty
+
+
+def contradictory(*formulas: Term) -> bool:
+    """True only if the formulas cannot all hold."""
+    pending: list[tuple[_Case, list[Literal], list[Clause]]] = [(_Case(), [(f, True) for f in formulas[::-1]], [])]
+    for _ in range(MAX_CASES):
+        if not pending:
+            return True
+        case, literals, clauses = pending.pop()
+        remaining = _propagate(case, literals, clauses)
+        if remaining is None:
+            continue
+        if not remaining:
+            return False
+        (test, wanted), *others = remaining[0]
+        pending.append((_Case(dict(case.ranges), dict(case.truths)), [(test, not wanted)], [others, *remaining[1:]]))
+        pending.append((case, [(test, wanted)], remaining[1:]))
+    return not pending
+
+
+def _propagate(case: _Case, literals: list[Literal], clauses: list[Clause]) -> list[Clause] | None:
+    """The clauses that are still open once each forced literal is assumed; None on a contradiction."""
+    while True:
+        if not case.assume(literals, clauses):
+            return None
+        remaining = []
+        for clause in clauses:
+            values = [case.value(test) for test, _ in clause]
+            if any(value == wanted for value, (_, wanted) in zip(values, clause, strict=True)):
+                continue
+            undecided = [literal for literal, value in zip(clause, values, strict=True) if value is None]
+            if not undecided:
+                return None
+            if len(undecided) == 1:
+                literals += undecided
+            else:
+                remaining.append(undecided)
+        if not literals:
+            return remaining
+        clauses = remaining

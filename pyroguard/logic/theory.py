@@ -1,0 +1,164 @@
+"""Gather the facts that bear on a formula, and only those, so that a question costs what its own terms do."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Protocol
+
+from pyroguard.calculus import algebra as A
+from pyroguard.calculus.algebra import FALSE, TRUE
+from pyroguard.calculus.terms import Term
+from pyroguard.logic import functions, recurrences
+from pyroguard.logic.atoms import ATOMS, NAMED, below, between, congruent, implies, is_closed, root_of
+from pyroguard.logic.nullsets import almost_never_equal
+from pyroguard.logic.templates import unify
+
+MAX_FACTS = 400
+PROOF_REACH = 5
+MAX_TURNS_TRIED = 40
+
+
+@dataclass(frozen=True, slots=True)
+class Fact:
+    formula: Term
+    subject: Term | None = None  # the atom whose range it gives; None for what is assumed of the whole run
+
+
+class World(Protocol):
+    """The runs that a question ranges over."""
+
+    def read(self, term: Term) -> Term:
+        """The term, with each latent replaced by its value or wrapped in its range."""
+
+    def range_of(self, latent: Term) -> Term:
+        """What holds of the latent beyond that range."""
+
+    def continuous(self, latent: Term) -> Term:
+        """When the latent is drawn under Lebesgue measure."""
+
+    def is_free(self, atom: Term) -> bool:
+        """Whether a latent, a selection from one, or a leaf may take any value that the facts allow."""
+
+    def assumptions(self, atom: Term, turns: Sequence[Term]) -> Iterable[Fact]:
+        """What is assumed of runs that read the atom; in a loop, at the given turns."""
+
+    def followed(self, turns: Sequence[Term]) -> Term:
+        """That the run stays within what was translated, which only a witness has to show."""
+
+
+class Theory:
+    """The facts about some formulas. `complete` is false if there were too many to follow."""
+
+    def __init__(self, world: World, turns: Sequence[Term] = (), rewrite: Callable[[Term], Term] | None = None) -> None:
+        self.world, self.turns, self.rewrite = world, turns, rewrite
+        self.facts: list[Fact] = []
+        self.complete = True
+        self.applied: list[Term] = []
+        self._seen: set[Term] = set()
+        self._stated: set[Term] = {TRUE}
+        self._tests: list[Term] = []
+        self._kin: dict[object, list[Term]] = {}
+        self._tried: set[tuple[Term, Term]] = set()
+
+    @property
+    def formulas(self) -> list[Term]:
+        return [fact.formula for fact in self.facts]
+
+    def prepare(self, term: Term) -> Term:
+        term = self.world.read(term)
+        return term if self.rewrite is None else self.world.read(self.rewrite(term))
+
+    def cover(self, *formulas: Term) -> None:
+        """Add the facts about these formulas, then those about the facts. A proof stops a few steps out."""
+        level = list(formulas)
+        for _ in range(MAX_FACTS if self.rewrite else PROOF_REACH):
+            pending, level = level, []
+            while pending:
+                term = pending.pop()
+                if term not in self._seen and not term.is_const:
+                    self._seen.add(term)
+                    pending += term.args
+                    if is_closed(term):
+                        level += (fact.formula for fact in map(self._state, self._facts_of(term)) if fact)
+            if not level:
+                return
+        self.complete = False
+
+    def _state(self, fact: Fact) -> Fact | None:
+        if fact.formula is TRUE:
+            return None
+        if len(self.facts) >= MAX_FACTS:
+            self.complete = False
+            return None
+        formula = (
+            fact.formula if fact.subject is not None and fact.subject.op != "latent" else self.prepare(fact.formula)
+        )
+        if formula in self._stated:
+            return None
+        self._stated.add(formula)
+        self.facts.append(Fact(formula, fact.subject))
+        return self.facts[-1]
+
+    def _facts_of(self, term: Term) -> Iterator[Fact]:
+        if term.op == "within":
+            inner, low, high = term.args
+            filled = below(low, high) if any(term.data[1:]) else A.not_(below(high, low))
+            if not (low.is_const and high.is_const and inner.op == "latent") or self.rewrite:
+                yield Fact(implies(filled, between(inner, low, high, *term.data[1:])), term)
+        elif term.op in ("lt", "eq"):
+            yield from self._facts_of_test(term)
+        elif functions.is_increasing(term) and not self.rewrite:
+            yield from (Fact(formula, term) for formula in functions.function_facts(term, self.applied))
+            self.applied.append(term)
+        elif functions.is_increasing(term):
+            self.applied.append(term)
+        elif term.op == "vector" and len(term.args) <= 32:
+            yield Fact(A.or_(*(A.eq(term, row) for row in term.args)), term)
+        if term.op in ATOMS and term.op != "vector":
+            yield from self._facts_of_atom(term)
+
+    def _facts_of_test(self, test: Term) -> Iterator[Fact]:
+        left, right = test.args
+        if left.sort == right.sort == "str":
+            overlap = unify(left, right)
+            if test.op == "eq" and overlap.sure is not test:
+                yield Fact(A.and_(implies(overlap.sure, test), implies(test, overlap.possible)), test)
+        elif {left.sort, right.sort} == {"int"}:
+            self._tests.append(test)
+        elif "str" not in (left.sort, right.sort) and (left.sort, right.sort) != ("bool", "bool"):
+            yield Fact(functions.threshold_fact(test), test)
+            if not any(side.op == "vector" for side in test.args):
+                yield Fact(almost_never_equal(left, right, self._continuous, self.world.is_free), test)
+
+    def _continuous(self, latent: Term) -> Term:
+        return self.prepare(self.world.continuous(latent))
+
+    def _facts_of_atom(self, atom: Term) -> Iterator[Fact]:
+        if atom.op == "latent":
+            yield Fact(self.world.range_of(atom), atom)
+        yield from self.world.assumptions(atom, self.turns)
+        kin = self._kin.setdefault((atom.op, atom.data, root_of(atom)[0].op), [])
+        fixed = atom.op in NAMED and atom.args[0].is_const
+        for other in kin[-24:] if atom.args else ():
+            if not (fixed and other.args[0].is_const) and (condition := congruent(atom, other)) is not FALSE:
+                yield Fact(implies(condition, A.eq(atom, other)), A.eq(atom, other))
+        kin.append(atom)
+
+    def _of_kind(self, op: str) -> list[Term]:
+        return [atom for atoms in self._kin.values() for atom in atoms if atom.op == op]
+
+    def induct(self) -> bool:
+        """Add one round of facts about the binders. False if there are none to add."""
+        firsts, folds = self._of_kind("first"), self._of_kind("fold")
+        found = [(fold, fold, recurrences.last_turn(fold)) for fold in folds if len(folds) > 1]
+        for first in firsts:
+            found.append((first, first, recurrences.passes(first)))
+            for turn in recurrences.turns_to_try(first, self._tests, self._of_kind("latent"), firsts):
+                if (first, turn) not in self._tried:
+                    found.append((first, turn, recurrences.fails_before(first, turn)))
+        found = [entry for entry in found if entry[:2] not in self._tried][: max(0, MAX_TURNS_TRIED - len(self._tried))]
+        self._tried.update(entry[:2] for entry in found)
+        stated = [self._state(Fact(formula)) for _, _, formula in found]
+        self.cover(*(fact.formula for fact in stated if fact))
+        return bool(found)

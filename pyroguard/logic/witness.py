@@ -1,0 +1,300 @@
+"""Find values of the free leaves at which a fault surely happens.
+
+A candidate comes from a short search or from z3, and counts only once it is confirmed: the fault must hold
+whatever the opaque leaves are, and still hold when each continuous draw moves a little.
+"""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+from pyroguard.calculus import algebra as A
+from pyroguard.calculus.algebra import FALSE, TRUE
+from pyroguard.calculus.binders import substitute, substitution
+from pyroguard.calculus.evaluate import Value, decide
+from pyroguard.calculus.terms import Term, subterms
+from pyroguard.logic import functions
+from pyroguard.logic.atoms import conjuncts, family, implies, may_coincide, outer_atoms, root_of
+from pyroguard.logic.ranges import EVERYTHING, Interval, bounds
+from pyroguard.logic.recurrences import unroller
+from pyroguard.logic.smt import Engine
+from pyroguard.logic.tableau import comparison, contradictory
+from pyroguard.logic.theory import Theory, World
+
+TOLERANCE = 1e-9
+MARGIN = 1e-6
+MAX_GUESSES = 80
+MAX_CANDIDATES = 5
+_PLAIN_NUMBERS = (1, -1, 0.5, 0, 2, -2, 10, 100, -100, 0.01)
+_ELEMENTWISE = ("real", "integer")
+
+
+@dataclass(frozen=True, slots=True)
+class Question:
+    """Can `fault` hold?"""
+
+    fault: Term
+    shown: Term = TRUE  # what a witness must satisfy as well, though a proof may not assume it
+    granted: tuple[Term, ...] = ()  # opaque tests that a witness may take to pass
+    inputs_vary: bool = True  # whether the free inputs of the pair may carry a witness
+    sizes_vary: bool = False  # whether their sizes, and the inputs that count a loop's turns, may too
+
+
+@dataclass(frozen=True, slots=True)
+class Witness:
+    turns: Mapping[Term, Term]  # each loop index
+    values: Mapping[Term, Value]  # the free atoms
+    decisive: tuple[Term, ...]  # those of them that the fault reads
+    granted: tuple[Term, ...]  # those of the question's that it may rest on
+    world: World
+
+    def at(self, term: Term) -> Term:
+        """The term in this run, as far as the witness fixes it."""
+        fixed = {atom: A.const(value) for atom, value in self.values.items()}
+        return substitute(self.world.read(substitute(term, self.turns)), fixed)
+
+
+class Search:
+    """The search for a witness at given turns of the loops."""
+
+    def __init__(self, question: Question, turns: Mapping[Term, Term], world: World, engine: Engine) -> None:
+        self.question, self.turns, self.world, self.engine = question, turns, world, engine
+        reached = [turn.data for turn in turns.values() if turn.is_const and turn.data < 12]
+        nearby = dict.fromkeys((*turns.values(), *map(A.const, range(3))))
+        self.theory = theory = Theory(world, list(nearby), unroller(max(reached, default=1) + 3))
+        at_turns = substitution(turns)
+        self.fault = theory.prepare(at_turns(question.fault))
+        self.needed = [self.fault, theory.prepare(A.and_(at_turns(question.shown), world.followed(list(nearby))))]
+        self.given: list[Term] = []
+        self.free: list[Term] = []
+        self.granted: list[Term] = []
+        self.hopeless = A.and_(*self.needed) is FALSE
+        if not self.hopeless:
+            granted = {test: theory.prepare(at_turns(test)) for test in question.granted}
+            theory.cover(*self.needed, *granted.values())
+            self._sort_atoms([*self.needed, *granted.values(), *theory.formulas])
+            self._sort_facts(granted)
+            self.hopeless = not theory.complete or contradictory(*self.needed, *self.given)
+
+    def _sort_atoms(self, formulas: list[Term]) -> None:
+        self.wrappers: dict[Term, list[Term]] = {}
+        self.tests = []
+        for term in subterms(*formulas):
+            if term.op == "within":
+                self.wrappers.setdefault(term.args[0], []).append(term)
+            elif term.op in ("lt", "eq"):
+                self.tests.append(term)
+        self.atoms = list(outer_atoms(*formulas))
+        families: dict[object, list[Term]] = {}
+        for atom in self.atoms:
+            families.setdefault(family(atom), []).append(atom)
+        for atom in self.atoms:
+            if self._is_free(atom, families[family(atom)]):
+                self.free.append(atom)
+        for kin in families.values():
+            for left, right in itertools.combinations(kin[:40], 2):
+                if left in self.free or right in self.free:
+                    self.needed.append(implies(may_coincide(left, right), A.eq(left, right)))
+
+    def _is_free(self, atom: Term, kin: list[Term]) -> bool:
+        root = root_of(atom)[0]
+        if root.op == "vector":  # one element may be any row, but two vectors' rows may not line up
+            return kin == [atom] == [root]
+        kinds = {wrapper.data[0] for wrapper in self.wrappers.get(atom, ())}.difference(_ELEMENTWISE)
+        if kinds and (kinds - {"simplex", "one_hot", "ordered"} or sum(root_of(a)[0] is root for a in kin) > 1):
+            return False
+        if root.op == "size":
+            leaves = [part.data for part in subterms(root) if part.op == "leaf"]
+            return self.question.sizes_vary and bool(leaves) and all(leaf.free and leaf.data for leaf in leaves)
+        if root.op == "leaf" and root.data.data and root.data.free:
+            return self.question.sizes_vary or (self.question.inputs_vary and self.world.is_free(atom))
+        if root.op in ("leaf", "apply"):
+            return bool(root.data.free)
+        return root.op == "param" or (root.op == "latent" and self.world.is_free(atom))
+
+    def _reads_opaque(self, term: Term) -> bool:
+        return any(atom not in self.free for atom in outer_atoms(term))
+
+    def _sort_facts(self, granted: dict[Term, Term]) -> None:
+        """Split what must be shown from what may be taken as given."""
+        for fact in self.theory.facts:
+            subject = fact.subject.args[0] if fact.subject is not None and fact.subject.op == "within" else fact.subject
+            if subject is not None and subject.op in ("lt", "eq"):
+                self.given.append(fact.formula)
+            elif subject in self.free or not self._reads_opaque(fact.formula):
+                self.needed.append(fact.formula)
+            else:
+                self.given.append(fact.formula)
+        for original, test in granted.items():
+            if not self._reads_opaque(test):
+                continue
+            # A test that also reads free leaves is satisfiable on its own only if nothing else constrains them.
+            own = {atom for atom in outer_atoms(test) if atom in self.free}
+            rest = [member for member in conjuncts(self.fault) if member not in granted.values()]
+            if own.isdisjoint(outer_atoms(*rest)):
+                self.given.append(test)
+                self.granted.append(original)
+
+    # Candidates
+
+    def guess(self) -> Witness | None:
+        """Try plain numbers and those beside each threshold, without z3."""
+        if self.hopeless or len(self.free) > 12:
+            return None
+        goal, budget = A.and_(*self.needed), MAX_GUESSES
+        choices = [self._choices(atom) for atom in self.free]
+        pending: list[dict[Term, Value]] = [{}]
+        while pending and budget > 0:
+            values = pending.pop()
+            budget -= 1
+            if decide(goal, values, TOLERANCE) is False:
+                continue
+            if len(values) < len(self.free):
+                atom = self.free[len(values)]
+                pending += ({**values, atom: value} for value in reversed(choices[len(values)]))
+            elif self._confirms(values, thorough=False):
+                return self._witness(values)
+            else:
+                budget -= 10
+        return None
+
+    def _is_whole(self, atom: Term) -> bool:
+        return any(term.sort == "int" for term in (atom, *self.wrappers.get(atom, ())))
+
+    def _choices(self, atom: Term) -> list[Value]:
+        if atom.sort == "bool":
+            return [True, False]
+        if atom.op == "vector":
+            return [row.data for row in atom.args if row.is_const][:12]
+        forms = (atom, *self.wrappers.get(atom, ()))
+        named = [
+            side.data
+            for test in self.tests
+            if atom in test.args
+            for side in test.args
+            if side.sort == "str" and side.is_const
+        ]
+        if atom.sort == "str":
+            return [*named, "other"]
+        allowed, edges = EVERYTHING, set[float]()
+        for form in forms:
+            allowed = allowed.meet(bounds(form))
+        for compared in filter(None, map(comparison, self.tests)):
+            if compared.form in forms:
+                edges |= set(filter(math.isfinite, (compared.true.low, compared.true.high)))
+        numbers = _beside(sorted(edges), allowed, self._is_whole(atom))
+        return [*named, *numbers, None] if atom.sort == "any" else [*numbers]
+
+    def solve(self) -> Witness | None:
+        if self.hopeless:
+            return None
+        formulas = [*self.needed, *self.given]
+        for position, applied in enumerate(self.theory.applied):
+            formulas += functions.function_facts(applied, self.theory.applied[:position])
+        for attempt in range(MAX_CANDIDATES):
+            model = self.engine.solve(formulas)
+            if isinstance(model, str):
+                return None
+            values = {atom: model.get(atom, self._default(atom)) for atom in self.free}
+            if self._confirms(values, thorough=True):
+                return self._witness(self._tidied(values))
+            anchors = list(functions.anchors(self.theory.applied, model))
+            if not self.free:
+                return None
+            # Step away from the failed candidate, which often lies on the edge of the faulty region.
+            atom = self.free[attempt % len(self.free)]
+            formulas += anchors or [A.not_(A.eq(atom, A.const(values[atom])))]
+        return None
+
+    def _default(self, atom: Term) -> Value:
+        return next(iter(self._choices(atom)), 0)
+
+    def _tidied(self, values: dict[Term, Value]) -> dict[Term, Value]:
+        for atom in self.free[:8]:
+            value = values[atom]
+            if isinstance(value, float):
+                for rounded in dict.fromkeys(round(value, digits) for digits in (0, 1, 2, 3)):
+                    if rounded == value or self._confirms({**values, atom: rounded}, thorough=False):
+                        values[atom] = rounded
+                        break
+        return values
+
+    # Confirmation
+
+    def _confirms(self, values: dict[Term, Value], thorough: bool) -> bool:
+        if any(
+            self._is_whole(atom) and values[atom] not in (None, "") and _is_fraction(values[atom]) for atom in values
+        ):
+            return False
+        if not self._holds(values, thorough):
+            return False
+        for atom in self.free:
+            if self._is_continuous(atom, values):
+                step = MARGIN * (abs(values[atom]) or 1)
+                if not all(self._holds({**values, atom: values[atom] + way}, thorough) for way in (step, -step)):
+                    return False
+        return True
+
+    def _is_continuous(self, atom: Term, values: dict[Term, Value]) -> bool:
+        root = root_of(atom)[0]
+        if self._is_whole(atom) or atom.sort != "real":
+            return False
+        if root.op == "latent":
+            return decide(self.theory.prepare(self.world.continuous(root)), values) is not False
+        return root.op == "leaf" and root.data.random
+
+    def _holds(self, values: dict[Term, Value], thorough: bool) -> bool:
+        open_needs = []
+        for formula in self.needed:
+            verdict = decide(formula, values, TOLERANCE)
+            if verdict is False or (verdict is None and not self._reads_opaque(formula)):
+                return False
+            if verdict is None:
+                open_needs.append(formula)
+        given = [formula for formula in self.given if decide(formula, values) is not True]
+        if not open_needs and not given:
+            return True
+        fix = substitution({atom: A.const(value) for atom, value in values.items()})
+        try:
+            given, failure = list(map(fix, given)), A.not_(A.and_(*map(fix, open_needs)))
+        except (TypeError, ValueError):  # a candidate of the wrong type
+            return False
+        if contradictory(*given):
+            return False
+        if contradictory(failure, *given):
+            return True
+        return (
+            thorough
+            and self.engine.solve([failure, *given]) == "unsatisfiable"
+            and not isinstance(self.engine.solve(given), str)
+        )
+
+    def _witness(self, values: dict[Term, Value]) -> Witness:
+        decisive = {atom: values[atom] for atom in outer_atoms(self.fault) if atom in values}
+        if decide(self.fault, decisive):
+            for atom in list(decisive):
+                others = {key: value for key, value in decisive.items() if key is not atom}
+                if decide(self.fault, others):
+                    decisive = others
+        return Witness(self.turns, values, tuple(decisive), tuple(self.granted), self.world)
+
+
+def _is_fraction(value: Value) -> bool:
+    return isinstance(value, float) and not value.is_integer()
+
+
+def _beside(edges: Sequence[float], allowed: Interval, whole: bool) -> list[float]:
+    """One readable number in each stretch between the edges, then the edges themselves."""
+    numbers: list[float] = []
+    for low, high in itertools.pairwise((-math.inf, *edges, math.inf)):
+        stretch = Interval(low, high).meet(allowed)
+        ends = [end for end in (stretch.low, stretch.high) if math.isfinite(end)]
+        near = [math.floor(stretch.low) + 1] if math.isfinite(stretch.low) else [math.ceil(end) - 1 for end in ends]
+        middle = [sum(ends) / 2] if len(ends) == 2 else []
+        fitting = (n for n in (*near, *middle) if n in stretch and not (whole and _is_fraction(n)))
+        numbers += itertools.islice(fitting, 1)
+    fitting = (n for n in (*numbers, *edges, *_PLAIN_NUMBERS) if n in allowed and not (whole and _is_fraction(n)))
+    return list(dict.fromkeys(fitting))[: len(numbers) + len(edges) + 7]
