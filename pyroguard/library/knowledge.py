@@ -38,6 +38,8 @@ class Knowledge:
 
     def exports(self, module: str, name: str) -> bool:
         full = self.canonical(f"{module}.{name}")
+        if full == self.canonical(module):  # a submodule whose members are re-exported, as `pyro.distributions.torch`
+            return False
         return not name.startswith("_") and (full in registry.VALUES or full in _modules())
 
     def call_external(self, ev: Evaluator, name: str, args: Arguments) -> Value:
