@@ -1,9 +1,11 @@
 """The library on values that aren't constant."""
 
+import textwrap
+
 import pytest
 
 from pyroguard.calculus.terms import subterms
-from pyroguard.values import data
+from pyroguard.values import data, sequences
 from pyroguard.values.merging import alternatives
 from tests.support import evaluate, verdict
 
@@ -65,6 +67,37 @@ def test_open_claims(claim):
 def test_flags_are_free_leaves_named_as_the_user_reads_them():
     leaves = [term.data for term in subterms(value_of("n").term) if term.op == "leaf"]
     assert [(leaf.name, leaf.sort, leaf.free) for leaf in leaves] == [("args.n", "int", True)]
+
+
+def test_a_copy_of_an_unknown_dict_has_items_of_its_own():
+    source = 'import copy, json; old = json.load(open("f")); new = copy.deepcopy(old); new["n"] = 5; n = old["n"]'
+    assert not evaluate(source).value("n").term.is_const
+
+
+def test_attributes_under_computed_names_are_found_again():
+    source = """
+    class Holder: ...
+    holder = Holder()
+    holder.size, holder.layer_0 = 2, "old"
+    setattr(holder, f"layer_{n}", "new")
+    result = holder.size, getattr(holder, f"layer_{n}") == "new", holder.layer_0, hasattr(holder, "other")
+    """
+    size, found, first, other = sequences.concrete(evaluate(PRELUDE + textwrap.dedent(source)).value("result").parts)
+    assert (data.integer_of(size), data.integer_of(found), data.integer_of(other)) == (2, 1, 0)
+    assert not first.term.is_const
+
+
+def test_attrs_classes_bind_their_fields():
+    source = """
+    import attr
+    @attr.s
+    class Settings:
+        _size = attr.ib(converter=int)
+        names = attr.ib(default=attr.Factory(list))
+    settings = Settings(size="3")
+    result = settings._size + len(settings.names)
+    """
+    assert data.integer_of(evaluate(source).value("result")) == 3
 
 
 def test_choices_split_a_registry():

@@ -36,6 +36,8 @@ def _conversion(convert: Callable[..., object], kind: Kind, on_number: Callable[
             return ev.call_method(value, f"__{kind}__", arguments())
         if not isinstance(value, Data) or value.kind == "none" or len(args.values()) > 1:
             raise Unmodelled
+        if value.kind == kind or value.dtype == "long":
+            return Data(data.number(value), kind)
         if value.kind != "str":
             return Data(on_number(data.number(value)), kind)
         if value.term.op == "spell" and value.term.data in ("int", kind):

@@ -51,7 +51,7 @@ def _copy(ev: Evaluator, args: Arguments) -> Value:
             return ev.call_method(value, "__copy__", arguments())
         return _fill(ev, value, _blank(ev, value), lambda held: held)
     if isinstance(value, Data) and value.kind in ("array", "unknown"):
-        return copied(value)
+        return copied(ev, value)
     if isinstance(value, (Container, Native)):
         raise Unmodelled
     return value
@@ -62,14 +62,14 @@ def deep_copy(ev: Evaluator, root: Value, special: Callable[[Value], Value | Non
     copies: dict[object, Value] = {}
 
     def of_parts(parts: Parts) -> Parts:
-        return sequences.project(parts, visit, lambda source: (Rest(copied(ev.heap.current(source))),))
+        return sequences.project(parts, visit, lambda source: (Rest(copied(ev, ev.heap.current(source))),))
 
     def visit(value: Value) -> Value:
         if isinstance(value, (Container, Instance)) and value.address in copies:
             return copies[value.address]
         match value := special(value) or latest(ev, value):
             case Data() if value.cells:
-                return copies.setdefault((value.cells, value.term, value.shape), copied(value))
+                return copies.setdefault((value.cells, value.term, value.shape), copied(ev, value))
             case Seq(parts, kind, fields):
                 return Seq(of_parts(parts), kind, fields)
             case Choice(test, then, otherwise):

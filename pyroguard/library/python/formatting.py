@@ -125,9 +125,8 @@ def _directive(ev: Evaluator, value: Value, flags: str, code: str) -> Term:
     if code in "sra" and not flags:
         return ev.format(value, "", code)
     if code in "diu" and isinstance(value, Data) and value.kind not in ("str", "none") and not set(flags) & set("-."):
-        if value.kind == "unknown" and not flags:
-            return algebra.spell(algebra.unary("trunc", value.term), "int")
-        return ev.format(data.integer(algebra.unary("trunc", value.term)), flags and f"{flags}d")
+        whole = value if value.kind == "int" else data.integer(algebra.unary("trunc", value.term))
+        return ev.format(whole, flags and f"{flags}d")
     if code in "feEgG" and "-" not in flags:
         return ev.format(value, flags + code)
     return pure(ev, f"%{flags}{code}", (value, data.string(ev.format(value))), "str").term

@@ -111,7 +111,7 @@ def _bind(ev: Evaluator, fields: list[Field], args: Arguments, strips: bool = Fa
     """The value of each field, for a call of the class."""
     names = {field.name: field.name.lstrip("_") if strips else field.name for field in fields if field.init}
     ordered = [field.name for field in fields if field.init and not field.keyword_only]
-    if len(args.positional) > len(ordered) or args.keywords.keys() - names.values():
+    if len(args.positional) > len(ordered):
         raise Unmodelled
 
     def default(field: Field) -> Value:
@@ -122,7 +122,7 @@ def _bind(ev: Evaluator, fields: list[Field], args: Arguments, strips: bool = Fa
     values: dict[str, Value] = {}
     for field in fields:
         position = ordered.index(field.name) if field.name in ordered else None
-        value = args.get(position, names[field.name]) if field.init else default(field)
+        value = args.get(position, names[field.name], field.name) if field.init else default(field)
         if value is None and args.more_positional and position is not None:
             value = ev.unknown(f"`{field.name}` comes from arguments that are not listed", quiet=False)
         elif value is None:
@@ -176,6 +176,10 @@ def _record_decorator(after: str, annotated: bool) -> Model:
         own = _own_fields(ev, cls, constant_flag(ev, options.get("kw_only")), reads_annotations)
         wanted = {name: constant_flag(ev, options.get(name), default=True) for name in ("init", "eq")}
         ev.heap.set(cls.address, _FIELDS, sequences.tuple_of(*own))
+        if missing := [field.name for field in own if field.name not in _annotations(ev, cls)]:
+            # Where no constructor call is in sight, the annotations say which arguments one could give.
+            declared = {**_annotations(ev, cls), **dict.fromkeys(missing, data.NONE)}
+            ev.heap.set(cls.address, "__annotations__", new_dict(ev, declared.items()))
         for field in own:
             ev.heap.set(cls.address, field.name, field.default or MISSING)
         methods = {"init": _initializer(fields_of(ev, cls), after), "eq": _equal}

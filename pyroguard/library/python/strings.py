@@ -186,7 +186,13 @@ def _string_method(name: str, kind: Kind) -> Model:
         result = pure_call(ev, f"str.{name}", args, kind)
         return ev.heap.allocate("list", (Rest(result),)) if "split" in name else result
 
-    return lambda ev, args: by_cases(args.positional, lambda values: case(ev, Arguments(tuple(values), args.keywords)))
+    def model(ev: Evaluator, args: Arguments) -> Value:
+        receiver = args.positional[0]
+        if isinstance(receiver, Data) and receiver.term.op == "apply" and receiver.term.data.name == ".str":
+            return pure_call(ev, name, args)  # a column of pandas', with one result a row
+        return by_cases(args.positional, lambda values: case(ev, Arguments(tuple(values), args.keywords)))
+
+    return model
 
 
 for _kind, _names in _RESULTS.items():

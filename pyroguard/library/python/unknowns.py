@@ -66,11 +66,15 @@ def _copy(ev: Evaluator, args: Arguments) -> Value:
     receiver = args.positional[0]
     if not isinstance(receiver, Data):
         raise Unmodelled
-    return copied(receiver)
+    return copied(ev, receiver)
 
 
-def copied(value: Data) -> Data:
+def copied(ev: Evaluator, value: Data) -> Data:
     """The same content in storage of its own."""
+    if value.kind == "unknown":
+        # Its term is its identity, so a copy with the same term would share the items and attributes set on it.
+        copy = ev.unknown("it is a copy of an object that isn't followed", quiet=value.quiet)
+        return dataclasses.replace(copy, shape=data.shape_of(value))
     return dataclasses.replace(value, cells=(Cell(new_address(), value.term),), view=False, seen=())
 
 
