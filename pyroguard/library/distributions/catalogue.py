@@ -9,7 +9,7 @@ from pyroguard.calculus import algebra
 from pyroguard.calculus.terms import Function
 from pyroguard.library.distributions import families, family, members, supports, wrappers
 from pyroguard.library.distributions.classes import UNDERLYING, library_bases, subclassable
-from pyroguard.library.distributions.laws import METHODS, PYRO_BASE, TORCH_BASE, Distribution, fingerprint, shape_given
+from pyroguard.library.distributions.laws import METHODS, PYRO_BASE, TORCH_BASE, Distribution, shape_given
 from pyroguard.library.distributions.mixtures import MIXTURES
 from pyroguard.library.distributions.wrappers import Builder
 from pyroguard.values import data
@@ -41,7 +41,7 @@ def _initialise(ev: Evaluator, args: Arguments) -> Value:
 
 
 def _opaque(name: str, ev: Evaluator, args: Arguments) -> Value:
-    held = [fingerprint(ev, each) if isinstance(each, Distribution) else ev.describe(each) for each in args.values()]
+    held = map(ev.describe, args.values())
     signature = Function(f"{name}[{', '.join(args.keywords)}]")
     identity = ev.leaf(name, "any") if args.is_open else algebra.apply(signature, *held)
     law = supports.unknown_law(name, f"`{name}` is not modelled, since {families.OPAQUE[name]}", identity)

@@ -14,6 +14,7 @@ from pyroguard.library.distributions.classes import UNDERLYING, is_instance, ove
 from pyroguard.library.distributions.constraints import Constraint, assume
 from pyroguard.library.distributions.laws import Distribution, with_law
 from pyroguard.library.distributions.transforms import LINE, PREFIX, Onto, Transform, pushed
+from pyroguard.logic.ranges import bounds
 from pyroguard.values import data, sequences
 from pyroguard.values.merging import alternatives, merge, terms_in
 from pyroguard.values.model import MISSING, Builtin, Data, Instance, Item, Parts, Rest, Run, Seq, Value
@@ -50,7 +51,7 @@ class Composed(Transform):
     def condition(self, ev: Evaluator, context: Value) -> Value:
         return replace(self, steps=Seq(conditioned(ev, self.steps.parts, context)))
 
-    def identity(self, ev: Evaluator) -> Term:
+    def describe(self, ev: Evaluator) -> Term:
         return algebra.apply(Function(f"compose {self.inverted}"), ev.describe(self.steps))
 
     def parts(self, ev: Evaluator) -> Parts | None:
@@ -177,7 +178,7 @@ def _through_run(ev: Evaluator, base: Value, run: Run) -> Value:
         if not settles or any(run.index in term.variables for term in terms_in(once)):
             reason = "the image of the base's support under a varying number of transforms isn't known"
             once = Distribution(supports.unknown_law(law.family, reason, ev.leaf("transforms", "any", reason=reason)))
-        return _joined(algebra.lt(ZERO, run.count), once, start)
+        return once if bounds(run.count).is_positive else _joined(algebra.lt(ZERO, run.count), once, start)
 
     return with_law(ev, base, repeated)
 

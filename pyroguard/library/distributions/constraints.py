@@ -29,6 +29,12 @@ class Constraint(Native):
     rank: int | None = 0  # its `event_dim`
     softplus: bool = False  # `biject_to` reaches it by softplus, not exp
 
+    def describe(self, ev: Evaluator) -> Term | None:
+        if (domain := self.domain) is None:
+            return None
+        name = f"constraint {domain.kind} {domain.low_open} {domain.high_open} {self.rank} {self.softplus}"
+        return algebra.apply(Function(name), domain.low, domain.high)
+
     def attribute(self, ev: Evaluator, name: str) -> Value | None:
         if name == "event_dim" and self.rank is not None:
             return data.literal(self.rank)
@@ -39,6 +45,8 @@ class Constraint(Native):
             if not bound.is_const:
                 return data.tensor(bound, kind="numeric")
             return Data(bound, "int" if domain.kind == "integer" else "float")
+        if name == "base_constraint" and self.rank != own_rank(domain):
+            return shared(replace(self, rank=own_rank(domain)))
         if name == "is_discrete":
             return data.literal(supports.over(domain).measure == "counting")
         if name == "check":
@@ -121,6 +129,14 @@ BOUNDED = {
     "integer_interval": ("_IntegerInterval", ("lower_bound", "upper_bound"), domains.INTEGER),
     "multinomial": ("_Multinomial", ("upper_bound",), Domain("counts", ZERO)),
 }
+
+
+_SHARED = {constraint: constraint for constraint in reversed(CONSTANTS.values())}
+
+
+def shared(constraint: Constraint) -> Constraint:
+    """The library's own object for the constraint where there is one, since code tests `support is constraints.real`."""
+    return _SHARED.get(constraint, constraint)
 
 
 def _bounded(names: tuple[str, ...], template: Domain) -> Callable[[Evaluator, Arguments], Value]:

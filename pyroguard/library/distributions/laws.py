@@ -11,7 +11,7 @@ from pyroguard.calculus.domains import SCALAR, Domain, Shape, within
 from pyroguard.calculus.terms import Function, Term
 from pyroguard.library.distributions import supports
 from pyroguard.library.distributions.classes import UNDERLYING, library_bases, overrides
-from pyroguard.library.distributions.constraints import Constraint, assume, domain_of, own_rank
+from pyroguard.library.distributions.constraints import Constraint, assume, domain_of, own_rank, shared
 from pyroguard.library.torch.sizes import shape_argument
 from pyroguard.logic import shapes
 from pyroguard.values import data
@@ -44,6 +44,9 @@ class Distribution(Native):
         if name in METHODS:
             return Bound(METHODS[name], self)
         return next((found for read in READERS if (found := read(ev, self, name)) is not None), None)
+
+    def describe(self, ev: Evaluator) -> Term:
+        return fingerprint(ev, self)
 
     def call(self, ev: Evaluator, args: Arguments) -> Value | None:
         return METHODS["rsample"].function(ev, args.after(self))
@@ -173,10 +176,7 @@ def fingerprint(ev: Evaluator, distribution: Distribution) -> Term:
     """A term that determines the distribution."""
     law = distribution.law
     held = [distribution.inner] if distribution.inner else []
-    parts = [
-        fingerprint(ev, each) if isinstance(each, Distribution) else ev.describe(each)
-        for each in (*held, *distribution.parameters.values())
-    ] or [ev.leaf(law.family, "any")]
+    parts = [*map(ev.describe, (*held, *distribution.parameters.values()))] or [ev.leaf(law.family, "any")]
     name = Function(f"{law.family}[{', '.join(distribution.parameters)}]")
     return algebra.apply(name, *parts, shapes.as_term(law.batch), shapes.as_term(law.support.event))
 
@@ -211,7 +211,7 @@ def law_support_value(law: Law) -> Value:
     """The distribution's `.support`."""
     domain, event = declared_domain(law), law.support.event
     rank = None if event.rest is not None else max(len(event.dims), own_rank(domain) if domain else 0)
-    return Constraint(domain, rank)
+    return shared(Constraint(domain, rank))
 
 
 def declared_domain_of(ev: Evaluator, distribution: Value) -> Domain | None:

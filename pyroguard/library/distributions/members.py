@@ -24,7 +24,7 @@ from pyroguard.library.distributions.laws import (
     with_underlying,
 )
 from pyroguard.library.distributions.wrappers import required
-from pyroguard.library.registry import method, models
+from pyroguard.library.registry import VALUES, method, models
 from pyroguard.library.torch.sizes import as_tensor, size_value
 from pyroguard.logic import shapes
 from pyroguard.values import data
@@ -187,6 +187,8 @@ def _description(ev: Evaluator, distribution: Distribution, name: str) -> Value 
             return data.literal(law.has_rsample)
         case "has_enumerate_support":
             return data.literal(law.enumerable)
+        case "__class__" if distribution.classes:
+            return VALUES.get(distribution.classes[0])
         case "__call__":
             return distribution
     return None
@@ -279,3 +281,12 @@ def checked_instance(ev: Evaluator, args: Arguments) -> Value:
 # Only a distribution has these, so an unknown object that is asked for one is a distribution.
 for _name in ("to_event", "expand_by", "independent"):
     method("unknown tensor", _name)(METHODS[_name].function)
+
+
+@method("unknown", "mask")
+def _mask_of_unknown(ev: Evaluator, args: Arguments) -> Value:
+    """A data frame has this method too, but isn't masked by a tensor or by a flag."""
+    receiver, mask = args.get(0), args.get(1, "mask")
+    if isinstance(mask, Data) and mask.kind in ("bool", "tensor"):
+        return METHODS["mask"].function(ev, args)
+    return ev.unmodelled("mask", args, quiet=isinstance(receiver, Data) and receiver.quiet, mutates=False)

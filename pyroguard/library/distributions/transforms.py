@@ -60,7 +60,7 @@ class Transform(Native):
     def condition(self, ev: Evaluator, context: Value) -> Value:
         return self
 
-    def identity(self, ev: Evaluator) -> Term:
+    def describe(self, ev: Evaluator) -> Term:
         return algebra.apply(Function(self.name), *map(ev.describe, self.operands.values()))
 
     def type_names(self) -> tuple[str, ...]:
@@ -95,7 +95,7 @@ class Transform(Native):
 
     def _jacobian(self, ev: Evaluator, args: Arguments) -> Value:
         x = as_tensor(ev, args.get(0, "x") or data.NONE)
-        term = algebra.apply(Function("log_abs_det_jacobian", "real"), self.identity(ev), data.identity(x))
+        term = algebra.apply(Function("log_abs_det_jacobian", "real"), self.describe(ev), data.identity(x))
         rank = self.source.rank
         return data.tensor(term, None if rank is None else shapes.split(data.shape_of(x), rank)[0], "float")
 
@@ -127,7 +127,7 @@ class Elementwise(Transform):
     def inverse(self) -> Transform:
         return replace(self, source=self.target, target=self.source, inverted=not self.inverted)
 
-    def identity(self, ev: Evaluator) -> Term:
+    def describe(self, ev: Evaluator) -> Term:
         return algebra.apply(Function(f"{self.curve} {self.inverted}"), self.interval.low, self.interval.high)
 
 
@@ -268,7 +268,7 @@ class Onto(Transform):
             return self
         return replace(self, tag=algebra.apply(Function("condition"), self.tag, ev.describe(context)))
 
-    def identity(self, ev: Evaluator) -> Term:
+    def describe(self, ev: Evaluator) -> Term:
         return algebra.apply(Function(self.name), self.tag)
 
 
@@ -308,7 +308,7 @@ def pushed(ev: Evaluator, law: Law, transform: Transform) -> Law:
     _evaluate_networks(ev, transform)
     before, after = transform.source.rank, transform.target.rank
     support = law.support
-    identity = algebra.apply(Function("image"), _identity(ev, support), transform.identity(ev))
+    identity = algebra.apply(Function("image"), _identity(ev, support), transform.describe(ev))
     reason = support.reason or f"the image of the base's support under `{transform.name}` isn't known"
     if before is None or after is None:
         lost = supports.unknown_law(
@@ -330,4 +330,5 @@ def pushed(ev: Evaluator, law: Law, transform: Transform) -> Law:
     if image is not None and image is not support:
         image = replace(image, weights=None, weights_axis=False)
     image = replace(image or supports.unknown_support(reason, identity), event=event)
-    return replace(law, support=image, batch=batch, declared=transform.target.domain)
+    declared = transform.target.domain
+    return replace(law, support=image, batch=batch, declared=None if declared == image.domain else declared)
