@@ -71,7 +71,9 @@ def _uninitialised(call: Call) -> Term:
 
 def _shape_at(call: Call, position: int, default: Shape | None = None) -> Shape | None:
     given = call.given(position, "size", "shape")
-    return default if given is None and not call.args.is_open else given and shape_argument(call.ev, [given])
+    if given is None:
+        return None if call.args.is_open else default
+    return shape_argument(call.ev, [given])
 
 
 def _sized(filling: Filling, call: Call) -> Data:
@@ -363,5 +365,6 @@ _define_refill("random_ geometric_", lambda call: draw(call, Domain("integer"), 
 _define_refill(f"{_INIT}zeros_", lambda call: ZERO)
 _define_refill(f"{_INIT}ones_", lambda call: ONE)
 _define_refill(f"{_INIT}constant_ {_INIT}constant", lambda call: call.size(0, "val"))
-for _name in ["xavier_uniform", "xavier_normal", "kaiming_uniform", "kaiming_normal", "orthogonal", "trunc_normal", "sparse", "eye"]:
+_SCHEMES = "xavier_uniform xavier_normal kaiming_uniform kaiming_normal orthogonal trunc_normal sparse eye"
+for _name in _SCHEMES.split():
     _define_refill(f"{_INIT}{_name}_ {_INIT}{_name}", lambda call: draw(call, REAL, free=False))

@@ -97,8 +97,8 @@ def _or_nan(x: Term, *replacements: Term | None) -> Term:
 
 
 OTHER = {"other x2": REQUIRED}
-SCALED = {**OTHER, "=alpha": 1}
-TWO = {"tensor1": REQUIRED, "tensor2": REQUIRED, "=value": 1}
+SCALED: dict[str, float | str] = {**OTHER, "=alpha": 1}
+TWO: dict[str, float | str] = {"tensor1": REQUIRED, "tensor2": REQUIRED, "=value": 1}
 LIMITS = {"min a_min": None, "max a_max": None}
 _SELU_ALPHA, _SELU_SCALE = const(1.6732632423543772), const(1.0507009873554805)
 

@@ -15,11 +15,9 @@ from pyroguard.values.model import Builtin, Class, Container, Data, External, Se
 from pyroguard.values.protocol import Arguments, Evaluator
 
 _PURE_PACKAGES = re.compile(r"(torch|numpy)(\.(linalg|special|fft|nn\.functional|nn\.utils\.rnn))?\.[a-z]\w*")
-_RANDOM = (
-    "rand|dropout|rrelu|gumbel|sample|bernoulli|poisson|binomial|standard_gamma|dirichlet|lowrank|lobpcg|attention"
-)
+_RANDOM = "rand|dropout|rrelu|gumbel|sample|bernoulli|poisson|binomial|standard_gamma|dirichlet|lowrank|attention"
 _STATEFUL = "load|save|file|txt|regex|memmap|seed|empty|ndarray|nditer|datetime|^get|^set_|^is_.*(enabled|mode)|_norm$"
-_IMPURE = re.compile(f"{_RANDOM}|{_STATEFUL}")
+_IMPURE = re.compile(f"{_RANDOM}|{_STATEFUL}|lobpcg")
 _WRITES_FIRST = frozenset({"copyto", "fill_diagonal", "place", "put", "put_along_axis", "putmask"})
 _VIEWS = re.compile("as_|split|view|real|imag|conj|unfold|atleast|rollaxis|rot90|adjoint|positive|meshgrid|require")
 

@@ -29,6 +29,10 @@ _RESETS = ("reset_parameters", "flatten_parameters")
 _WORDS: dict[str, Value] = {"True": data.TRUE, "False": data.FALSE, "None": data.NONE}
 
 
+def _ignored(ev: Evaluator, args: Arguments) -> Value:
+    return data.NONE
+
+
 def _default(text: str) -> Value:
     if text in _WORDS or text.isalpha():
         return _WORDS.get(text) or data.literal(text)
@@ -262,10 +266,6 @@ _SUBCLASSED = """Bilinear LazyLinear EmbeddingBag MultiheadAttention Transformer
     TransformerEncoderLayer TransformerDecoderLayer Upsample MSELoss CrossEntropyLoss BCELoss BCEWithLogitsLoss"""
 for _name in _SUBCLASSED.split():
     VALUES[f"torch.nn.{_name}"] = other_layer(f"torch.nn.{_name}")
-
-
-def _ignored(ev: Evaluator, args: Arguments) -> Value:
-    return data.NONE
 
 
 def _init_lightning(ev: Evaluator, module: Instance, args: Arguments) -> Value:

@@ -29,7 +29,10 @@ _SPACES = {
     "array": (),  # a method of numpy's arrays alone
     "full": ("",),
 }
-_ARRAY_METHODS = ["all", "any", "argmax", "argmin", "argsort", "astype", "clip", "copy", "cumprod", "cumsum", "diagonal", "dot", "flatten", "max", "mean", "min", "nonzero", "prod", "ravel", "repeat", "reshape", "round", "squeeze", "std", "sum", "swapaxes", "take", "trace", "transpose", "var", "view", "abs", "add", "sub", "mul", "div", "pow", "median"]
+_ARRAY_METHOD_NAMES = """all any argmax argmin argsort astype clip copy cumprod cumsum diagonal dot flatten max mean min
+    nonzero prod ravel repeat reshape round squeeze std sum swapaxes take trace transpose var view abs add sub mul div
+    pow median"""
+_ARRAY_METHODS = frozenset(_ARRAY_METHOD_NAMES.split())
 _FIRST_NAMES = ("input", "tensors", "tensor", "data", "x", "a", "A", "condition", "self")
 _SCALARS: dict[Dtype | None, Kind] = {"float": "float", "long": "int", "bool": "bool"}
 _EVENT_RANKS: dict[DomainKind, int] = {"real": 0, "integer": 0} | dict.fromkeys(  # type: ignore[assignment]

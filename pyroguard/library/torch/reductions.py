@@ -186,7 +186,9 @@ def _extreme(name: str, with_indices: bool, call: Call) -> Value:
     elif formula or call.kind == "tensor":
         term = algebra.select(call.x.term, algebra.apply(Function(name), _neutral(reduced)))
     else:  # numpy's median may lie between two elements
-        return call.fresh(reduced.inside(Domain("real", *map(reduced.element, ("min", "max")))), reduced.shape, "float")
+        return call.fresh(
+            reduced.inside(Domain("real", reduced.element("min"), reduced.element("max"))), reduced.shape, "float"
+        )
     values = call.fresh(term, reduced.shape, call.x.dtype)
     if not with_indices or given is None or call.kind == "array":
         return values

@@ -275,7 +275,7 @@ def _subscript(ev: Evaluator, shape: Shape, key: Value) -> Value | None:
 
 def _joined(ev: Evaluator, shape: Shape, other: Value, *, swap: bool = False) -> Value | None:
     theirs = shapes.from_term(other.term) if isinstance(other, Data) else shape_argument(ev, [other])
-    return theirs and size_value(shapes.concatenated(*((theirs, shape) if swap else (shape, theirs))))
+    return None if theirs is None else size_value(shapes.concatenated(*((theirs, shape) if swap else (shape, theirs))))
 
 
 def _equal(ev: Evaluator, shape: Shape, other: Value) -> Term:
