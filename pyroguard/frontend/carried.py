@@ -23,7 +23,7 @@ from pyroguard.frontend.slots import Fixed, Growing, Slot, Widener
 from pyroguard.values import data, sequences
 from pyroguard.values.heap import CONTENT, Location, age, stored
 from pyroguard.values.merging import merge, substitute_parts, transform, transform_parts
-from pyroguard.values.model import MISSING, Run, Seq, Value, new_address
+from pyroguard.values.model import MISSING, Cell, Run, Seq, Value, new_address
 
 if TYPE_CHECKING:
     from pyroguard.frontend.machine import Machine
@@ -129,7 +129,9 @@ class SymbolicLoop:
         for location, (old, new) in self._changes(turn).items():
             slot = self.carried.get(location)
             if slot is None:
-                if location not in turn.read or self._is_initialised_once(location, old, turn):
+                if location not in turn.read or self._is_of_one_turn(location):
+                    continue
+                if self._is_initialised_once(location, old, turn):
                     continue
                 slot = Fixed(old)
             if slots.bind(self.ev, slot, new) is None:
@@ -139,6 +141,11 @@ class SymbolicLoop:
                 self.starts[location] = old
                 widened = True
         return widened
+
+    def _is_of_one_turn(self, location: Location) -> bool:
+        """Whether its owner is an unknown object that the turn made. Such an object has no address to tell its age."""
+        owner = location[0].original if isinstance(location[0], Cell) else location[0]
+        return isinstance(owner, Term) and any(t.op == "leaf" and self.index in t.args for t in subterms(owner))
 
     def _is_initialised_once(self, location: Location, old: Value, turn: Turn) -> bool:
         """Whether this is the library's record of a first use, which changes nothing that later turns emit."""
