@@ -113,7 +113,7 @@ def test_huge_constants_are_not_built(expression):
 
 
 PAIR = """
-import contextlib, functools, itertools, pyro, pyro.distributions as dist
+import collections, contextlib, functools, itertools, pyro, pyro.distributions as dist
 from pyro import poutine
 def draw(name):
     return pyro.sample(name, dist.Normal(0.0, 1.0))
@@ -133,6 +133,10 @@ def guide(xs):
         ('for i, _ in zip(itertools.count(), xs): draw("z_" + str(i))', "verified"),
         ('list(map(draw, [f"z_{i}" for i in range(len(xs))]))', "verified"),
         ('sum(draw(f"z_{i}") for i in range(len(xs)))', "verified"),
+        (
+            'seen = collections.defaultdict(list)\n    for i in range(len(xs)): seen["z"].append(draw(f"z_{i}"))',
+            "verified",
+        ),
         ('for i, _ in enumerate(xs, 1): draw("z_%d" % i)', "mismatch"),
         ('map(draw, [f"z_{i}" for i in range(len(xs))])', "mismatch"),
         ('any(draw(f"z_{i}") > 0 for i in range(len(xs)))', "unknown"),

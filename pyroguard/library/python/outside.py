@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from pyroguard.library.python.common import function, returning
+from pyroguard.library.python.common import function, pure_call, returning
 from pyroguard.library.python.contexts import Plain
 from pyroguard.library.registry import ALIASES, VALUES, Model, define
 from pyroguard.values import data
@@ -67,6 +67,17 @@ function(*_CLOCKS, arity=None)(_reading("it is read from the clock", "float"))
 function("builtins.input", arity=None)(_reading("it is typed by the user", "str"))
 function("builtins.open", arity=None)(_reading("it is read from a file"))
 function("os.path.exists", "os.path.isdir", "os.path.isfile", arity=None)(_reading("it depends on the disk", "bool"))
+
+
+def _of_paths(name: str) -> None:
+    # The separator depends on the system, so even constants aren't folded.
+    kind: Kind = "unknown" if name.startswith("split") else "str"
+    function(f"os.path.{name}")(lambda ev, args: pure_call(ev, f"os.path.{name}", args, kind))
+
+
+for _name in ("basename", "dirname", "join", "normpath", "split", "splitext"):
+    _of_paths(_name)
+
 # A pickle may hold a model.
 function(
     *(f"{package}.{name}" for package in ("cloudpickle", "dill", "joblib", "pickle") for name in ("load", "loads"))
