@@ -66,7 +66,7 @@ class Locator(Protocol):
     def span(self, node: object) -> Span: ...
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True, unsafe_hash=True)  # never changed; one is built at every call, and frozen is slower
 class Place:
     """A syntax node and its file. Positions are costly, so they are worked out only for what is reported."""
 

@@ -100,6 +100,8 @@ class SymbolicLoop:
             ev.heap.reads += dict.fromkeys(read for read in reads if age(read[0]) < self.born)
         writes = done.writes
         read = {location for location, value in reads if location in writes and value is writes[location][0]}
+        # A pair follows its own state from step to step, unless the loop around it has a hand in that state.
+        read |= {at for at, value in ev.left_by_engines.items() if at in writes and writes[at][1] is not value}
         return Turn(done, conditions[0], conditions[1], read)
 
     def _stable_turn(self) -> Turn:
@@ -170,7 +172,7 @@ class SymbolicLoop:
             name = variable.data.name
             return ev.leaf_in((*ev.indices, self.index), name, variable.sort, f"`{name}` changes as the loop runs")
 
-        unsolved = {}
+        unsolved, placeholders = {}, frozenset(self._variables())
         for location, slot in self.carried.items():
             start = slots.bind(ev, slot, self.starts[location])
             with ev.inside(self.index):
@@ -181,9 +183,12 @@ class SymbolicLoop:
                     continue
                 steps[variable] = going_on(step.get(variable, variable))
                 # A variable of an alternative that the first turn doesn't have may start as anything.
-                before = substitute(steps[variable], {self.index: algebra.const(-1)})
-                harmless = before.variables.isdisjoint(self._variables())
-                starts[variable] = start.get(variable, before if harmless else give_up(variable))
+                if variable in start:
+                    starts[variable] = start[variable]
+                elif steps[variable].variables.isdisjoint(placeholders):
+                    starts[variable] = substitute(steps[variable], {self.index: algebra.const(-1)})
+                else:
+                    starts[variable] = substitute(give_up(variable), {self.index: ZERO})
         replace = substitution(unsolved)
         return unsolved | recurrences.solve(self.index, starts, {v: replace(t) for v, t in steps.items()}, give_up)
 

@@ -40,7 +40,7 @@ from pyroguard.frontend.scopes import Frame, ModuleScope, Names, sketch
 from pyroguard.frontend.signals import PathEnds, TooCostly, Unwind
 from pyroguard.project.project import Project
 from pyroguard.values import data
-from pyroguard.values.heap import Heap
+from pyroguard.values.heap import Heap, Location
 from pyroguard.values.model import (
     MISSING,
     Choice,
@@ -100,6 +100,7 @@ class Machine:
         self.procedures: dict[str, Procedure] = {}
         self.procedure_names: dict[str, int] = {}
         self.producers: dict[Term, Callable[[], Parts]] = {}
+        self.left_by_engines: dict[Location, Value] = {}
         self.identities: dict[int, Term] = {}
 
         # The user's word that something draws no sites, each with the text that a verdict cites it by.

@@ -216,7 +216,11 @@ def _structurally_equal(ev: Machine, left: Value, right: Value) -> Term:
         if ours is not None and theirs is not None:
             pairs = zip(ours, theirs, strict=False)
             return algebra.and_(*(equal(ev, a, b) for a, b in pairs)) if len(ours) == len(theirs) else FALSE
-    elif (len(collections) < 2 and not any(map(_may_equal_others, (left, right)))) or _is_text(left, right) or _is_text(right, left):
+    elif (
+        (len(collections) < 2 and not any(map(_may_equal_others, (left, right))))
+        or _is_text(left, right)
+        or _is_text(right, left)
+    ):
         return FALSE
     return algebra.apply(Function("==", "bool"), ev.describe(left), ev.describe(right))
 

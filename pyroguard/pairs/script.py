@@ -19,11 +19,11 @@ from pyroguard.library.pyro.calls import Engine, EngineBuilt, EngineCall, Engine
 from pyroguard.library.pyro.events import GuideFor
 from pyroguard.library.pyro.stack import Stack
 from pyroguard.pairs import inputs, stepping, titles
+from pyroguard.pairs.effects import Effects
 from pyroguard.pairs.occasions import Occasion, PairRun, Title
 from pyroguard.project.project import Project
 from pyroguard.values import data
-from pyroguard.values.heap import Location, age
-from pyroguard.values.model import MISSING, Class, Closure, Value, new_address
+from pyroguard.values.model import Class, Closure, Value
 from pyroguard.values.protocol import Arguments, Evaluator
 
 ENGINE_CALL_EFFORT = 3_000  # keeps a training loop from being unrolled
@@ -50,7 +50,7 @@ class Script:
         self.declared: list[GuideFor] = []
         self._idle: dict[tuple[Place | None, Title, Title | None], Occasion] = {}  # engines that were built
         self._run: set[Place | None] = set()
-        self._first_uses: dict[object, dict[Location, Value]] = {}
+        self._effects: dict[object, Effects] = {}
         ev.state(EngineHook).run = self._on_engine
         ev.on_definition = self._on_definition
         for name in project.config_for(path).no_sites:
@@ -126,21 +126,18 @@ class Script:
             self._each(call.engine, lambda one, *names: self._meet(dataclasses.replace(call, engine=one), *names))
 
     def _meet(self, call: EngineCall, model: Title, guide: Title | None) -> None:
-        """Note the occasion, and give the script the pair's effects. One that has none runs only once for that."""
+        """Note the occasion, and give the script the pair's effects, which the pair runs only once to show."""
         ev = self.ev
         occasion = Occasion.here(ev, call, model, guide, self.origin)
         self._note(occasion)
         key = (call.place, model, guide)
-        if key in self._first_uses:
-            for location, value in self._first_uses[key].items():
-                if ev.heap.get(*location) is MISSING:
-                    ev.heap.set(*location, value)
-            return
-        mark, born = ev.heap.mark(), new_address()
-        occasion.steps = stepping.run_steps(ev, occasion)
-        changes = ev.heap.changes(mark)
-        if not any(age(at) < born and stepping.overwrites(at, *pair) for at, pair in changes.items()):
-            self._first_uses[key] = {location: new for location, (_, new) in changes.items()}
+        if not call.engine.repeats:
+            occasion.steps = stepping.run_steps(ev, occasion)
+        elif key in self._effects:
+            self._effects[key].replay(ev)
+        else:
+            effects = self._effects[key] = Effects.of(ev, occasion)
+            effects.replay(ev)
 
     def _note(self, occasion: Occasion) -> None:
         placeholders = self.ev.placeholders

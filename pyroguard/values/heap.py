@@ -45,6 +45,10 @@ class Heap:
             self.reads.append((location, value))
         return value
 
+    def peek(self, location: Location) -> Value:
+        """Like `get`, but no loop takes it for a read."""
+        return self._values.get(location, MISSING)
+
     def set(self, owner: Owner, name: Hashable, value: Value) -> None:
         location = owner, name
         old = self._values.get(location, MISSING)

@@ -1,4 +1,7 @@
-"""What a Python expression evaluates to. Values are immutable; all that changes is in the heap."""
+"""What a Python expression evaluates to. Values are immutable; all that changes is in the heap.
+
+The commonest ones aren't declared frozen only because that makes them three times as slow to build.
+"""
 
 from __future__ import annotations
 
@@ -44,7 +47,7 @@ class Cell(NamedTuple):
     original: Term
 
 
-@dataclass(frozen=True, slots=True, eq=False)
+@dataclass(slots=True, eq=False)
 class Data(Value):
     """A scalar, a string, a tensor or an unknown object, given by a term. Build it with `values.data`."""
 
@@ -58,7 +61,7 @@ class Data(Value):
     seen: tuple[Term, ...] = ()  # what the cells held when `term` was right; empty for their originals
 
 
-@dataclass(frozen=True, slots=True, eq=False)
+@dataclass(slots=True, eq=False)
 class Choice(Value):
     """One of two values that no single term can stand for."""
 
@@ -75,7 +78,7 @@ class Missing(Value):
 MISSING = Missing()
 
 
-@dataclass(frozen=True, slots=True, eq=False)
+@dataclass(slots=True, eq=False)
 class Item:
     """One element, present where `guard` holds. A dict's elements are (key, value) tuples."""
 
@@ -103,7 +106,7 @@ Part = Item | Run | Rest
 Parts = tuple[Part, ...]
 
 
-@dataclass(frozen=True, slots=True, eq=False)
+@dataclass(slots=True, eq=False)
 class Seq(Value):
     """An immutable sequence, or what a container holds. `kind` is its Python type: "tuple", "range", "dict"..."""
 
@@ -163,7 +166,7 @@ class Builtin(Value):
     keeps_choices: bool = False
 
 
-@dataclass(frozen=True, slots=True, eq=False)
+@dataclass(slots=True, eq=False)
 class Bound(Value):
     function: Value
     receiver: Value

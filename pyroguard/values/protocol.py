@@ -15,7 +15,7 @@ from pyroguard.values.model import Container, Data, Kind, Parts, Value
 T = TypeVar("T")
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True)
 class Arguments:
     positional: tuple[Value, ...] = ()
     keywords: Mapping[str, Value] = field(default_factory=dict)
