@@ -175,8 +175,8 @@ def _broadcast(left: Shape, right: Shape) -> Shape:
 
 def join(test: Term, then: Shape, otherwise: Shape) -> Shape:
     """`then` where `test` holds, else `otherwise`."""
-    if then == otherwise:
-        return then
+    if test.is_const or then == otherwise:
+        return otherwise if test is algebra.FALSE else then
     count = min(len(then.dims), len(otherwise.dims))
     (then_lead, then_dims), (other_lead, other_dims) = split(then, count), split(otherwise, count)
     dims = tuple(algebra.ite(test, a, b) for a, b in zip(then_dims, other_dims, strict=True))

@@ -80,7 +80,7 @@ def as_tensor(ev: Evaluator, value: Value) -> Data:
         value = ev.heap.current(value)
         return replace(value, kind="tensor", shape=data.shape_of(value), quiet=True)
     if isinstance(value, Size):
-        return data.tensor(within(shapes.as_term(value.shape), NATURAL), Shape((shapes.rank(value.shape),)), "long")
+        return data.tensor(within(algebra.apply(Function("sizes", "int"), shapes.as_term(value.shape)), NATURAL), Shape((shapes.rank(value.shape),)), "long")
     if is_sequence(value):
         return _from_parts(ev, value, ev.parts(value))
     return data.tensor(ev.leaf("tensor", reason="it is made from something that isn't a tensor"))
