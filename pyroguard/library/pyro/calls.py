@@ -27,6 +27,11 @@ class Engine:
     scores: bool = True  # False where it only draws, as Predictive does
     repeats: bool = True  # one call runs the pair many times, or is itself meant to be repeated
     place: Place | None = None  # where it was built; this identifies it
+    answers: bool = False  # it passes the model's branches to the guide itself, with no need of `couple`
+
+    @property
+    def passes_old_state(self) -> bool:
+        return self.name == "MetropolisHastings" or (not self.name and self.inference == "mh")
 
 
 @dataclass(frozen=True, slots=True)

@@ -7,14 +7,24 @@ from dataclasses import dataclass
 from pyroguard.calculus import algebra
 from pyroguard.calculus.commands import Signal
 from pyroguard.findings import Inference
+from pyroguard.library.pyro.breaches import breach
 from pyroguard.library.pyro.events import GuideFor
 from pyroguard.library.pyro.stack import Stack, in_prototype, lost, mark, name_of
 from pyroguard.library.registry import models
 from pyroguard.values import data
-from pyroguard.values.model import Builtin, Native, Value
+from pyroguard.values.model import Bound, Builtin, Native, Value
 from pyroguard.values.protocol import Arguments, Evaluator
 
 _INFERENCES: dict[str | None, Inference] = {"importance": "importance", "mh": "mh"}
+
+
+@dataclass(slots=True)
+class Line:
+    """Evaluator state: who answers the running guide."""
+
+    engine_model: Value | None = None
+    answering: Value | None = None
+    engine_answers: bool = True
 
 
 @models("pyroguard.send", "pyroguard.runtime.send", keeps_choices=True)
@@ -33,8 +43,23 @@ def _receive(ev: Evaluator, args: Arguments) -> Value:
     name = args.get(0, "name")
     if name is None or ev.state(Stack).party is None:
         return data.boolean(ev.truth(lost(ev, "the branch that this `receive` asks for isn't known")))
+    line = ev.state(Line)
+    if ev.state(Stack).party == "model":
+        lost(ev, "only a guide can `receive`, and here the model does")
+    elif line.answering is None and not line.engine_answers:
+        breach(ev, "receive", name_of(ev, name))
+    elif line.answering is not None and not _is_same(line.answering, line.engine_model):
+        lost(
+            ev, "the model given to `couple` isn't visibly the engine's", "give `couple` and the engine the same model"
+        )
     ev.emit(Signal(name_of(ev, name), None, ev.place))
     return data.boolean(algebra.received(name_of(ev, name)))
+
+
+def _is_same(left: Value, right: Value | None) -> bool:
+    if isinstance(left, Bound) and isinstance(right, Bound):
+        return _is_same(left.function, right.function) and left.receiver is right.receiver
+    return left is right
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -45,7 +70,15 @@ class Coupled(Native):
     guide: Value
 
     def call(self, ev: Evaluator, args: Arguments) -> Value | None:
-        return ev.call(self.guide, args)
+        line = ev.state(Line)
+        outer, line.answering = line.answering, self.model
+        try:
+            return ev.call(self.guide, args)
+        finally:
+            line.answering = outer
+
+    def attribute(self, ev: Evaluator, name: str) -> Value | None:
+        return ev.attribute(self.guide, name)
 
     def wrapped(self) -> Value | None:
         return self.guide

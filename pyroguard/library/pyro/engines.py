@@ -70,9 +70,11 @@ def _run_own_loss(ev: Evaluator, engine: Engine, loss: Value, args: Arguments) -
 
     hook.run = note
     try:
-        ev.attempt(lambda: ev.call(loss, args.after(engine.model, engine.guide or data.NONE)))
+        _, command = ev.attempt(lambda: ev.call(loss, args.after(engine.model, engine.guide or data.NONE)))
     finally:
         hook.run = outer
+    if calls:
+        ev.emit(command)
     return bool(calls)
 
 
@@ -100,17 +102,19 @@ _engine_class(
 # Importance sampling and its relatives
 
 
-def _proposal_init(name: str, inference: Inference = "importance", guide_name: str = "guide") -> Model:
+def _proposal_init(
+    name: str, inference: Inference = "importance", guide_name: str = "guide", *, answers: bool = False
+) -> Model:
     def init(ev: Evaluator, owner: Instance, args: Arguments) -> Value:
         model, guide = _side(ev, args, 0, "model"), _option(ev, args, 1, guide_name)
-        return _keep(ev, owner, Engine(name, model, guide, inference, FALSE, place=ev.place))
+        return _keep(ev, owner, Engine(name, model, guide, inference, FALSE, place=ev.place, answers=answers))
 
     return on_instance(init)
 
 
 _RUN = _returning_itself(stepping(trains=False))
-for _package in ("pyro.infer", "pyroguard.runtime"):
-    _engine_class(f"{_package}.Importance", __init__=_proposal_init("Importance"), run=_RUN)
+_engine_class("pyro.infer.Importance", __init__=_proposal_init("Importance"), run=_RUN)
+_engine_class("pyroguard.runtime.Importance", __init__=_proposal_init("Importance", answers=True), run=_RUN)
 
 
 def _train_csis(ev: Evaluator, csis: Instance, args: Arguments) -> Value:
@@ -136,7 +140,7 @@ def _run_chain(ev: Evaluator, chain: Instance, args: Arguments) -> Value:
 
 _engine_class(
     "pyroguard.runtime.MetropolisHastings",
-    __init__=_proposal_init("MetropolisHastings", "mh", "propose"),
+    __init__=_proposal_init("MetropolisHastings", "mh", "propose", answers=True),
     run=on_instance(_run_chain),
 )
 

@@ -13,11 +13,11 @@ from pyroguard.library.pyro.events import ModuleRegistered
 from pyroguard.library.pyro.handlers import Keyed, handler
 from pyroguard.library.pyro.stack import Forward, Handler, Site, Stack, active, label, lost, mark, name_of, send
 from pyroguard.library.registry import models
-from pyroguard.library.torch.modules import is_module, named_parameters
-from pyroguard.values import data
-from pyroguard.values.merging import same, transform_parts
-from pyroguard.values.model import MISSING, Container, Instance, Native, Value, new_address
-from pyroguard.values.protocol import Arguments, Evaluator
+from pyroguard.library.torch.modules import MODULE, is_module
+from pyroguard.values import data, sequences
+from pyroguard.values.merging import entry, same, transform_parts
+from pyroguard.values.model import MISSING, Container, Instance, Item, Native, Value, new_address
+from pyroguard.values.protocol import Arguments, Evaluator, arguments
 
 _DIVIDER = "$$$"
 
@@ -66,16 +66,31 @@ def is_lifting(ev: Evaluator) -> bool:
     return any(isinstance(one, Lift) for one in ev.state(Stack).handlers)
 
 
+def _liftable(ev: Evaluator, module: Value) -> dict[str, Value] | None:
+    """The module's parameters, unless one that isn't known may have a prior."""
+    if not is_module(module):
+        return None
+    parts = ev.parts(ev.call(MODULE.members["named_parameters"], arguments(module)))
+    certain = [entry(part.value) for part in parts if isinstance(part, Item) and part.guard is algebra.TRUE]
+    known = {data.text_of(name) or "": value for name, value in certain}
+    for lift in ev.state(Stack).handlers if len(certain) < len(parts) else ():
+        if isinstance(lift, Lift):
+            keys = sequences.concrete(ev.parts(lift.table)) if isinstance(lift.table, Container) else None
+            if keys is None or any(data.text_of(key) not in known for key in keys):
+                return None
+    return known
+
+
 def register_module(ev: Evaluator, name: Term, module: Value, *, update: bool = False) -> Value:
     """Offer each parameter to the handlers. With `update`, the module takes the values that they give."""
     lifting = is_lifting(ev)
     mark(ev, ModuleRegistered(name, module, lifting))
     if not lifting:
         return module
-    parameters = named_parameters(ev, module)
+    parameters = _liftable(ev, module)
     if parameters is None:
         lost(ev, f"not all parameters of the lifted module `{label(name)}` are known")
-    for path, value in parameters or ():
+    for path, value in (parameters or {}).items():
         site = Site(algebra.text(name, algebra.const(_DIVIDER + path)), "param", value=value, place=ev.place)
         given = send(ev, site)
         if update and not same(given, value):

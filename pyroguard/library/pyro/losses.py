@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from pyroguard.calculus import algebra
 from pyroguard.calculus.algebra import FALSE, TRUE
-from pyroguard.calculus.terms import Term
+from pyroguard.calculus.terms import Term, subterms
 from pyroguard.findings import Inference
 from pyroguard.library.pyro.autoguides import GUIDE_MESSENGER
 from pyroguard.library.pyro.calls import Engine, EngineBuilt, EngineCall, EngineHook
@@ -21,6 +21,7 @@ from pyroguard.values.model import MISSING, Bound, Class, Instance, Native, Valu
 from pyroguard.values.protocol import Arguments, Evaluator
 
 _ENGINE = "<engine>"
+_UNKNOWN_LOSS = "the loss isn't one of Pyro's ELBOs"
 
 
 @dataclass(frozen=True, slots=True)
@@ -71,13 +72,21 @@ def result(ev: Evaluator, args: Arguments | None = None) -> Value:
 def run(
     ev: Evaluator, engine: Engine, args: Arguments, guide_args: Arguments | None = None, *, trains: bool = False
 ) -> Value:
-    steps = ev.state(Steps)
-    outer = steps.current
-    new_step(ev)
-    try:
-        ev.state(EngineHook).run(ev, EngineCall(engine, args, guide_args, trains, ev.place))
-    finally:
-        steps.current = outer
+    def hand_over(enumerates: Term) -> Value:
+        steps = ev.state(Steps)
+        outer = steps.current
+        new_step(ev)
+        try:
+            call = EngineCall(replace(engine, enumerates=enumerates), args, guide_args, trains, ev.place)
+            ev.state(EngineHook).run(ev, call)
+        finally:
+            steps.current = outer
+        return data.NONE
+
+    if any(term.op == "leaf" and term.data.reason == _UNKNOWN_LOSS for term in subterms(engine.enumerates)):
+        hand_over(engine.enumerates)
+    else:  # a flag picks the loss, and the pair may read the same flag
+        ev.branch(engine.enumerates, lambda: hand_over(TRUE), lambda: hand_over(FALSE))
     return result(ev)
 
 
@@ -104,7 +113,7 @@ def engine_for(ev: Evaluator, name: str, model: Value, guide: Value, loss: Value
         known = _loss_name(one)
         names.add(known or "")
         if known is None:
-            sums = ev.leaf("the loss enumerates", "bool", reason="the loss isn't one of Pyro's ELBOs")
+            sums = ev.leaf("the loss enumerates", "bool", reason=_UNKNOWN_LOSS)
         else:
             sums = TRUE if _LOSSES[known].enumerates else FALSE
         enumerates.append(algebra.and_(guard, sums))

@@ -24,17 +24,12 @@ ALIASES.update({f"{package}.{name}": package for package, names in _SUBMODULES.i
 ALIASES["pyro.contrib.autoguide"] = "pyro.infer.autoguide"
 ALIASES["pyro.generic"] = "pyroapi"
 ALIASES["pyroapi.ops"] = "torch"
-for _backend, _primitives in (("pyroapi", "pyroapi.pyro"), ("pyro.contrib.funsor", "pyro.contrib.funsor")):
-    ALIASES[_primitives] = "pyro"
-    ALIASES[f"{_backend}.handlers"] = "pyro.poutine"
-    ALIASES.update({f"{_backend}.{name}": f"pyro.{name}" for name in ("infer", "optim", "distributions")})
-ALIASES["pyro.contrib.minipyro"] = "pyro"
-for _home, _names in (
-    ("infer", "SVI Trace_ELBO JitTrace_ELBO"),
-    ("optim", "Adam"),
-    ("poutine", "block replay seed trace"),
-):
-    ALIASES.update({f"pyro.contrib.minipyro.{name}": f"pyro.{_home}.{name}" for name in _names.split()})
+ALIASES.update(dict.fromkeys(("pyroapi.pyro", "pyro.contrib.funsor", "pyro.contrib.minipyro"), "pyro"))
+ALIASES.update({f"pyroapi.{name}": f"pyro.{name}" for name in ("infer", "optim", "distributions", "handlers")})
+# What the other backends keep beside their primitives.
+ALIASES.update({"pyro.handlers": "pyro.poutine", "pyro.Adam": "pyro.optim.Adam"})
+ALIASES.update({f"pyro.{name}": f"pyro.infer.{name}" for name in ("SVI", "Trace_ELBO", "JitTrace_ELBO")})
+ALIASES.update({f"pyro.{name}": f"pyro.poutine.{name}" for name in ("block", "replay", "seed", "trace")})
 
 # These draw no site for an engine to see, and change nothing that they are handed, whatever that is.
 _INERT_PREFIXES = """optim set_rng_seed enable_validation render_model settings log params util.set_rng_seed
