@@ -101,7 +101,7 @@ class _Lister:
         if site.role in ("plate", "factor", "deterministic"):
             return f"{site.role} {name}"
         verb = "sample_sd{obs}" if site.role == "observed" else f"sample_{'rv' if self.is_model else 'sd'}{{latent}}"
-        arguments = _terms(tuple(argument.value for argument in law.arguments))
+        arguments = ", ".join(f"{argument.name}={show(argument.value)}" for argument in law.arguments)
         words = [f"{name} <- {verb}({law.family}({arguments})) : {show_support(law.support)}"]
         if law.batch != SCALAR:
             words.append(f"batch {show_shape(law.batch)}")

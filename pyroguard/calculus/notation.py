@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from pyroguard.calculus.algebra import INFINITY, MINUS_INFINITY, ONE, ZERO, add, integer_of, sub
+from pyroguard.calculus.algebra import INFINITY, MINUS_INFINITY, ONE, ZERO, add, integer_of, le, sub
 from pyroguard.calculus.domains import Domain, Shape, Support
 from pyroguard.calculus.printer import show, show_shape
 from pyroguard.calculus.terms import Term
@@ -28,6 +28,25 @@ def to_ascii(text: str) -> str:
 def printable(text: str) -> str:
     """The text on one line, with control characters written as escapes: names come from the user's code."""
     return text if text.isprintable() else "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
+
+
+def show_count(count: Term) -> str:
+    """The bound of an index that starts at 0, for which `max(n, 0)` is `n`."""
+    if count.op == "max" and ZERO in count.args:
+        count = count.args[count.args[0] is ZERO]
+    return show(count)
+
+
+def show_guard(guard: Term) -> str:
+    """When a site is sampled: a loop's range reads `0 <= i < n`, and equal guards read alike on both sides."""
+    parts = set(guard.args if guard.op == "and" else (guard,))
+    words = []
+    for part in guard.args if guard.op == "and" else ():
+        if part.op == "lt" and (start := le(ZERO, part.args[0])) in parts:
+            parts -= {part, start}
+            words.append(f"0 <= {show(part.args[0])} < {show_count(part.args[1])}")
+    rest = (f"({show(part)})" if part.op in ("or", "ite") and guard.op == "and" else show(part) for part in parts)
+    return " and ".join([*sorted(words), *sorted(rest)])
 
 
 def show_support(support: Support) -> str:

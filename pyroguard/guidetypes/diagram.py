@@ -39,7 +39,8 @@ def draw(panels: Iterable[Panel]) -> str:
     for panel in panels:
         lines.append(f'  subgraph pair{next(numbers)}["{escape(panel.title)}"]')
         for name, typing in panel.sides:
-            lines.append(f'    subgraph side{next(numbers)}["{typing.party} {escape(name)}"]')
+            title = name if name == typing.party else f"{typing.party} {name}"
+            lines.append(f'    subgraph side{next(numbers)}["{escape(title)}"]')
             chart = _Chart([finding for finding in panel.findings if finding.severity == "error"], numbers)
             protocol = outline(typing, "latent")
             chart.flow("start", protocol.body, "done")

@@ -13,7 +13,7 @@ from typing_extensions import assert_never
 
 from pyroguard.calculus.algebra import FALSE, TRUE, not_, received
 from pyroguard.calculus.commands import Sample
-from pyroguard.calculus.notation import printable, show_support
+from pyroguard.calculus.notation import printable, show_count, show_support
 from pyroguard.calculus.printer import show, show_address
 from pyroguard.calculus.terms import Term
 from pyroguard.findings import Place
@@ -198,7 +198,7 @@ class _Reader:
         body = self.block(loop.body)
         if not _speaks(body):
             return
-        words = [] if loop.count is None else [printable(f"for {show(loop.index)} < {show(loop.count)}")]
+        words = [] if loop.count is None else [printable(f"for {show(loop.index)} < {show_count(loop.count)}")]
         if loop.test is not TRUE:
             words.append(printable(f"while {show(loop.test)}"))
         label = ", ".join(words)

@@ -117,7 +117,7 @@ def _stacked(expression: Expression, indent: int) -> list[_Piece]:
 
 def _labelled_beside(rows: list[_Piece], width: int) -> list[str]:
     column = min(max(len(text) for text, _ in rows) + 3, LABEL_COLUMN)
-    lines = []
+    lines: list[str] = []
     for text, label in rows:
         wrapped = textwrap.wrap(label, max(width - column, MIN_LABEL_WIDTH), subsequent_indent="  ")
         if wrapped and len(text) + 2 <= column:

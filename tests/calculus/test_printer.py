@@ -5,7 +5,7 @@ from pyroguard.calculus import domains as d
 from pyroguard.calculus.binders import first, fold
 from pyroguard.calculus.commands import Abort, Loop, Opaque, Program, Signal
 from pyroguard.calculus.listing import show_program
-from pyroguard.calculus.notation import show_support, to_ascii
+from pyroguard.calculus.notation import show_guard, show_support, to_ascii
 from pyroguard.calculus.printer import MAX_LENGTH, describe_domain, show, show_address, show_shape
 from pyroguard.calculus.terms import Function
 from tests.calculus.build import draw, ex_1_guide, ex_1_model, indexed, normal, pcfg, seq, term, value, variable
@@ -82,6 +82,11 @@ def test_domains(domain, words, notation):
     assert to_ascii(notation).isascii()
 
 
+def test_a_guard_shows_its_loops_as_ranges():
+    guard = a.and_(a.or_(a.lt(x, y), a.lt(y, n)), a.lt(i, a.maximum(n, a.ZERO)), a.le(a.ZERO, i))
+    assert show_guard(guard) in ("0 <= i < n and (x < y or y < n)", "0 <= i < n and (y < n or x < y)")
+
+
 def test_event_shapes_are_exponents():
     assert show_support(d.Support("lebesgue", event=d.Shape((term(3),)))) == "ℝ^3"
     assert show_support(d.Support("point", event=d.Shape((n, term(3))), point=x)) == "δ^(n, 3)"
@@ -90,16 +95,16 @@ def test_event_shapes_are_exponents():
 def test_the_listing_says_who_sends_and_who_receives():
     assert show_program(ex_1_model(), "model").splitlines() == [
         "proc model() consume latent provide obs =",
-        "  x <- sample_rv{latent}(Gamma(2, 1)) : ℝ₊",
+        "  x <- sample_rv{latent}(Gamma(concentration=2, rate=1)) : ℝ₊",
         "  if_sd{latent} x < 2 then",
-        "    z <- sample_sd{obs}(Normal(-1, 1)) : ℝ",
+        "    z <- sample_sd{obs}(Normal(loc=-1, scale=1)) : ℝ",
         "  else",
-        "    y <- sample_rv{latent}(Beta(3, 1)) : ℝ(0,1)",
-        "    z <- sample_sd{obs}(Normal(y, 1)) : ℝ",
+        "    y <- sample_rv{latent}(Beta(concentration1=3, concentration0=1)) : ℝ(0,1)",
+        "    z <- sample_sd{obs}(Normal(loc=y, scale=1)) : ℝ",
     ]
     assert show_program(ex_1_guide(), "guide").splitlines()[:3] == [
         "proc guide() provide latent =",
-        "  x <- sample_sd{latent}(Gamma(1, 1)) : ℝ₊",
+        "  x <- sample_sd{latent}(Gamma(concentration=1, rate=1)) : ℝ₊",
         "  if_rv{latent} * claiming x < 2 then",
     ]
 
@@ -109,7 +114,7 @@ def test_the_listing_has_loops_procedures_and_gaps():
     program = Program(seq(loop, Signal(term("s"), a.lt(x, y)), Opaque("`f()` isn't\nvisible"), Abort()))
     assert show_program(program, "model").splitlines()[1:] == [
         "  loop i < n do",
-        "    z_{i} <- sample_rv{latent}(Normal(0, 1)) : ℝ",
+        "    z_{i} <- sample_rv{latent}(Normal(loc=0, scale=1)) : ℝ",
         "    stop if x < i",
         "  send{latent} s: x < y",
         "  opaque: `f()` isn't\\nvisible",
