@@ -18,7 +18,8 @@ from pyroguard.frontend.machine import Limits
 from pyroguard.guidetypes.infer import infer
 from pyroguard.guidetypes.syntax import Typing
 from pyroguard.guidetypes.wellformed import defects
-from pyroguard.pairs import declared, uncalled
+from pyroguard.library.pyro import breaches
+from pyroguard.pairs import declared, proposals, uncalled
 from pyroguard.pairs.occasions import Occasion, Step, Title
 from pyroguard.pairs.script import Script
 from pyroguard.pairs.stepping import translate
@@ -160,7 +161,7 @@ def _compare(occasion: Occasion, step: Step) -> CheckedPair:
     setting = Setting(
         engine.inference, enumerates, engine.prior_fills_gaps, path, engine.loss or engine.name, engine.place
     )
-    outcome = compare(model_type, guide_type, setting)
+    outcome = _in_users_terms(compare(model_type, guide_type, setting), step.guide, engine.passes_old_state)
     marks = (command.event for command in _commands(step) if isinstance(command, Mark))
     assumes = dict.fromkeys((*(event.text for event in marks if isinstance(event, Assumed)), *outcome.assumes))
     sides = (Side(title.name, title.place.span()) for title in (occasion.model, occasion.guide))
@@ -169,6 +170,17 @@ def _compare(occasion: Occasion, step: Step) -> CheckedPair:
         model, guide, engine.inference, outcome.verdict, outcome.findings, tuple(assumes), occasion.origin
     )
     return CheckedPair(report, step.model, step.guide, model_type, guide_type, outcome, occasion)
+
+
+def _in_users_terms(outcome: Outcome, guide: Program, is_proposal: bool) -> Outcome:
+    if outcome.verdict == "verified":
+        return outcome
+    findings = breaches.reworded(outcome.findings, guide)
+    if is_proposal:
+        findings = proposals.excused(findings, guide)
+        if not any(finding.severity == "error" for finding in findings):
+            return dataclasses.replace(outcome, verdict="unknown", findings=findings)
+    return dataclasses.replace(outcome, findings=findings)
 
 
 def _worst(group: list[CheckedPair]) -> CheckedPair:

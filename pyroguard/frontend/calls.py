@@ -48,6 +48,8 @@ def define(ev: Machine, node: cst.FunctionDef | cst.Lambda) -> Closure:
 
 
 def call(ev: Machine, callee: Value, args: Arguments) -> Value:
+    if ev.on_call is not None:
+        ev.on_call(callee, args)
     match callee:
         case Builtin():
             return _call_builtin(ev, callee, args, MAX_SPLIT_ARGUMENTS)
@@ -86,6 +88,8 @@ def call_method(ev: Machine, receiver: Value, name: str, args: Arguments) -> Val
             return call(ev, method, args.after(receiver))
     callee = ev.attribute(receiver, name)
     if isinstance(callee, Data) and isinstance(receiver, (Container, Data)) and callee.quiet:
+        if ev.on_call is not None and receiver.kind == "unknown":
+            ev.on_call(callee, args)
         # A method with no model. Only a tensor's names say whether they write.
         if isinstance(receiver, Container) or name.endswith("_"):
             ev.havoc(receiver, f"`.{name}()` may change it")

@@ -257,7 +257,7 @@ def _compare(ev: Machine, operator: cst.BaseCompOp, left: Value, right: Value) -
 
 
 def _conditional(ev: Machine, node: cst.IfExp) -> Value:
-    holds = test(ev, node.test)
+    holds = ev.test(node.test)
     return control.fork(
         ev, holds, lambda: evaluate(ev, node.body), lambda: evaluate(ev, node.orelse), ev.place_of(node.test)
     )

@@ -84,6 +84,9 @@ class Machine:
         self.callee_node: cst.CSTNode | None = None
         self.on_definition: Callable[[Value, Value], None] = lambda defined, decorated: None
 
+        self.on_call: Callable[[Value, Arguments], None] | None = None
+        self.on_test: Callable[[cst.BaseExpression, Term], None] | None = None  # of an `if`, a `while` or an `assert`
+
         self.steps, self.effort, self.deadline = 0, 0, self.limits.total_steps
         self.forks = self.contexts = self.probes = 0  # how many branches, handlers and trial calls are open
         self.indices: tuple[Term, ...] = ()
@@ -115,7 +118,7 @@ class Machine:
         self._state: dict[object, Any] = {}
         self._has_patches = False
 
-    evaluate, test, key_of = expressions.evaluate, expressions.test, expressions.key_of
+    evaluate, key_of = expressions.evaluate, expressions.key_of
     execute, run = statements.execute, statements.run
     capture, attempt, branch, split = control.capture, control.attempt, control.branch, control.split
     each, for_each, collect = control.each, loops.for_each, loops.collect
@@ -132,6 +135,12 @@ class Machine:
     import_module, namespace = imports.import_module, variables.namespace
     opaque, unmodelled, may_sample = escapes.opaque, escapes.unmodelled, escapes.may_sample
     havoc, detach = escapes.havoc, escapes.detach
+
+    def test(self, node: cst.BaseExpression) -> Term:
+        holds = expressions.test(self, node)
+        if self.on_test is not None:
+            self.on_test(node, holds)
+        return holds
 
     def state(self, kind: Callable[[], T]) -> T:
         if kind not in self._state:

@@ -146,7 +146,7 @@ class Script:
     def _on_leaves(self, engine: Engine, model: Title, guide: Title | None) -> Occasion:
         ev = self.ev
         signatures = [inputs.signature(ev, side, self.decorated) for side in (engine.model, engine.guide) if side]
-        if engine.inference == "mh" and len(signatures) == 2 and signatures[1] is not None:
+        if engine.passes_old_state and len(signatures) == 2 and signatures[1] is not None:
             signatures[1] = dataclasses.replace(signatures[1], given=signatures[1].given + 1)
         args: Arguments = inputs.leaves(ev, *signatures)
         occasion = Occasion.here(ev, EngineCall(engine, args), model, guide, self.origin)

@@ -33,13 +33,16 @@ from pyroguard.frontend.carried import SymbolicLoop
 from pyroguard.frontend.facts import Facts
 from pyroguard.frontend.machine import Limits, Machine
 from pyroguard.frontend.signals import PathEnds, TooCostly
+from pyroguard.library.pyro.calls import EngineCall
+from pyroguard.library.pyro.coupling import Line
 from pyroguard.library.pyro.events import ObservedInput
 from pyroguard.library.pyro.sides import new_step, run_side
 from pyroguard.library.pyro.stack import Party
+from pyroguard.pairs import proposals
 from pyroguard.pairs.occasions import Occasion, Step, Title
 from pyroguard.values.heap import Location, age, stored
 from pyroguard.values.model import MISSING, Value, new_address
-from pyroguard.values.protocol import Arguments, NoneTested
+from pyroguard.values.protocol import NoneTested
 
 
 @dataclass(frozen=True, slots=True)
@@ -99,15 +102,20 @@ def _step(ev: Machine, occasion: Occasion) -> _Stepped:
     if call.engine.guide is None or occasion.guide is None:
         new_step(ev)
     else:
-        guide = _side(ev, "guide", call.engine.guide, call.guide_args or call.args, occasion.guide)
-    return _Stepped(_side(ev, "model", call.engine.model, call.args, occasion.model), guide)
+        line = ev.state(Line)
+        line.engine_model, line.engine_answers = call.engine.model, call.engine.answers or not occasion.has_engine
+        guide = _side(ev, "guide", call.engine.guide, call, occasion.guide)
+    return _Stepped(_side(ev, "model", call.engine.model, call, occasion.model), guide)
 
 
-def _side(ev: Machine, party: Party, callee: Value, args: Arguments, title: Title) -> Command:
+def _side(ev: Machine, party: Party, callee: Value, call: EngineCall, title: Title) -> Command:
     outer = ev.commands, ev.place, ev.callee_node
     ev.commands, ev.place, ev.callee_node = [], title.place, None
     try:
         with ev.allowance(ev.limits.steps):
+            args = call.args
+            if party == "guide":
+                args = proposals.with_old_state(ev, call) if call.engine.passes_old_state else call.guide_args or args
             return run_side(ev, party, callee, args)
     except PathEnds as end:
         return sequence((*ev.commands, Abort(end.place, end.cutoff)))

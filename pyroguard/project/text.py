@@ -102,6 +102,19 @@ def _decode(name: str, data: bytes) -> str:
         raise Unreadable(name, "it is saved as UTF-16, which Python can't run", help="save it as UTF-8")
     if b"\0" in data:
         raise Unreadable(name, "it holds null bytes, so it is binary or UTF-16, not Python source")
+    encoding = encoding_of(name, data)
+    try:
+        return data.decode(encoding)
+    except UnicodeDecodeError as error:
+        before = error.object[: error.start].decode(encoding, "replace").replace("\r\n", "\n").replace("\r", "\n")
+        cause = f"byte 0x{error.object[error.start]:02x} is not valid {encoding.removesuffix('-sig').upper()}"
+        advice = "save it as UTF-8, or declare its encoding on the first line, as in `# coding: latin-1`"
+        raise Unreadable(name, cause, *position(before, len(before)), help=advice) from None
+    except (LookupError, UnicodeError):
+        raise Unreadable(name, f"it declares `{encoding}`, which is not a text encoding") from None
+
+
+def encoding_of(name: str, data: bytes) -> str:
     encoding = "utf-8-sig"
     head = data[:1000].splitlines(keepends=True)[:2]
     if any(b"coding" in line for line in head):
@@ -115,12 +128,4 @@ def _decode(name: str, data: bytes) -> str:
             encoding = tokenize.detect_encoding(lambda: next(lines, b""))[0]
         except SyntaxError as error:
             raise Unreadable(name, f"its encoding declaration is wrong ({error.msg})") from None
-    try:
-        return data.decode(encoding)
-    except UnicodeDecodeError as error:
-        before = error.object[: error.start].decode(encoding, "replace").replace("\r\n", "\n").replace("\r", "\n")
-        cause = f"byte 0x{error.object[error.start]:02x} is not valid {encoding.removesuffix('-sig').upper()}"
-        advice = "save it as UTF-8, or declare its encoding on the first line, as in `# coding: latin-1`"
-        raise Unreadable(name, cause, *position(before, len(before)), help=advice) from None
-    except (LookupError, UnicodeError):
-        raise Unreadable(name, f"it declares `{encoding}`, which is not a text encoding") from None
+    return encoding

@@ -66,6 +66,10 @@ class Heap:
         """Every name under which the owner has ever held a value."""
         return list(self._fields.get(owner, ()))
 
+    def written_cells(self) -> list[Cell]:
+        """The storage that has ever been written to, on any path."""
+        return [owner for owner in self._fields if isinstance(owner, Cell)]
+
     # Containers
 
     def allocate(self, kind: str, parts: Parts = (), factory: Value | None = None) -> Container:

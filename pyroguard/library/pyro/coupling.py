@@ -78,7 +78,7 @@ class Coupled(Native):
             line.answering = outer
 
     def attribute(self, ev: Evaluator, name: str) -> Value | None:
-        return ev.attribute(self.guide, name)
+        return None if name.startswith("__") else ev.attribute(self.guide, name)
 
     def wrapped(self) -> Value | None:
         return self.guide
