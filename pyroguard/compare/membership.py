@@ -91,6 +91,11 @@ def _category_has_weight(value: Term, weights: Term, last: int | None) -> Term:
         op == "sum" and len(args) == 1 and not weights.data[0]
     ):
         return _category_has_weight(value, args[0], last)
-    if op == "vector" and len(args) - 1 == last < MAX_CATEGORIES and not any(row.op == "vector" for row in args):
+    if (
+        op == "vector"
+        and len(args) - 1 == last
+        and len(args) <= MAX_CATEGORIES
+        and not any(row.op == "vector" for row in args)
+    ):
         return A.and_(*(A.or_(_nonzero(row), A.not_(A.eq(value, A.const(k)))) for k, row in enumerate(args)))
     return A.apply(_HAS_WEIGHT, weights, value)

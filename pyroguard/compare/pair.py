@@ -14,17 +14,15 @@ from pyroguard.compare.flat import Flat, Side, flatten
 from pyroguard.compare.freshness import check_freshness
 from pyroguard.compare.outcome import Outcome, Setting
 from pyroguard.compare.parameters import check_parameters
-from pyroguard.compare.scope import Comparison, Scope
+from pyroguard.compare.scope import PARTIES, Comparison, Scope
 from pyroguard.compare.signals import check_signals
 from pyroguard.compare.sites import check_guide_observations, check_sites
 from pyroguard.compare.supports import check_observations
 from pyroguard.compare.wording import doubts
 from pyroguard.compare.wording.phrases import Voice
 from pyroguard.findings import Verdict
-from pyroguard.guidetypes.syntax import Party, Typing
+from pyroguard.guidetypes.syntax import Typing
 from pyroguard.logic.smt import Engine
-
-PARTIES: tuple[Party, Party] = ("model", "guide")
 
 
 def compare(model: Typing, guide: Typing, setting: Setting) -> Outcome:

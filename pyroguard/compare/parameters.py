@@ -31,7 +31,9 @@ def check_parameters(scope: Scope, party: Party) -> None:
             if attempt > MAX_ATTEMPTS or (question := _question(scope, party, site, argument)) is None:
                 continue
             solver = Solver(scope.solver().world, scope.comparison.engine)
-            if not solver.plainly_impossible(question.fault) and (witness := solver.plain_witness(question)):
+            if not solver.plainly_impossible(question.fault) and (
+                witness := solver.plain_witness(scope.on_path(question))
+            ):
                 scope.ledger.add(key, words.invalid_parameter(scope.voice, party, site, argument, witness))
 
 

@@ -34,12 +34,12 @@ class Paths:
 
     def are_fresh(self, name: str) -> bool:
         """Whether no site of this procedure shares a name with a site of another call, or of the main body."""
-        owners: dict[str | None, Flat] = {None: self.side.main, **self.side.procedures}
+        owners = [(None, self.side.main), *self.side.procedures.items()]
         try:
             return not any(
                 self._ambiguous(name, site, owner, other)
                 for site in self.side.procedures[name].sites
-                for owner, body in owners.items()
+                for owner, body in owners
                 for other in body.sites
                 if unify(site.address, apart(other.address)).possible is not FALSE
             )

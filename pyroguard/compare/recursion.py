@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 
 from pyroguard.calculus import algebra as A
 from pyroguard.calculus.algebra import EMPTY, FALSE
@@ -18,7 +19,7 @@ from pyroguard.calculus.terms import Term, subterms
 from pyroguard.compare.flat import Entry, Flat, Side
 from pyroguard.compare.names import Directory, Match
 from pyroguard.compare.procedures import reaching
-from pyroguard.compare.scope import Comparison, Scope
+from pyroguard.compare.scope import PARTIES, Comparison, Scope, other
 from pyroguard.compare.signals import deliver
 from pyroguard.compare.sites import partners, uncovered
 from pyroguard.compare.wording.doubts import unmatched_call
@@ -180,7 +181,7 @@ class Pairing:
         parts, found = set(subterms(*read)), {}
         for own, result in enumerate(guide.results):
             leaves = (c.node.results[own] for body in side.bodies for c in body.calls if c.node.procedure == name)
-            theirs = [i for i, other in enumerate(model.results) if (other.sort == "bool") == (result.sort == "bool")]
+            theirs = [i for i, value in enumerate(model.results) if (value.sort == "bool") == (result.sort == "bool")]
             if theirs and any(leaf in parts for leaf in leaves):
                 found[own] = sorted(theirs, key=lambda i: abs(len(model.results) - i - len(guide.results) + own))
         return found
@@ -211,8 +212,8 @@ def _bounds(values: dict[Term, Term]) -> Iterator[Term]:
 
 def check_calls(scope: Scope) -> None:
     """Each call that draws latents must have a partner, as a site must."""
-    for party, own, theirs in (("model", scope.model, scope.guide), ("guide", scope.guide, scope.model)):
-        directory = Directory(_paired_calls(theirs))
-        for call in _paired_calls(own):
+    for party in PARTIES:
+        directory = Directory(_paired_calls(scope.body(other(party))))
+        for call in _paired_calls(scope.body(party)):
             fault = uncovered(call, partners(call, directory).matches)
-            scope.ask(Question(fault, FALSE), call, lambda: unmatched_call(party))  # noqa: B023
+            scope.ask(Question(fault, FALSE), call, partial(unmatched_call, party))

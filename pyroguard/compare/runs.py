@@ -76,6 +76,7 @@ class Runs:
             drawn = own.matches or own.doubtful or distant
             other = (sources.excused if drawn else sources.fallback).look_up(name)
             matches = own.matches + other.matches
+            unsure: tuple[Site, ...]
             if any(match.when is TRUE for match in own.matches):
                 matches, unsure = tuple(match for match in own.matches if match.when is TRUE)[:1], ()
             elif sources.hidden and not own.matches:

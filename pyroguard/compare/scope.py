@@ -22,6 +22,7 @@ from pyroguard.logic.atoms import conjuncts, outer_atoms
 from pyroguard.logic.smt import Engine
 from pyroguard.logic.solver import Question, Solver, Undecided, Witness
 
+PARTIES: tuple[Party, Party] = ("model", "guide")
 MAX_COPIES = 4  # of one fault, before its further copies go unexamined
 
 
@@ -135,8 +136,8 @@ class Scope:
     @cached_property
     def _tested(self) -> dict[Party, set[Term]]:
         return {
-            party: {_positive(member) for site in body.sites for member in conjuncts(site.context.tests)}
-            for party, body in (("model", self.model), ("guide", self.guide))
+            party: {_positive(member) for site in self.body(party).sites for member in conjuncts(site.context.tests)}
+            for party in PARTIES
         }
 
     def granted(self, party: Party, context: Context, partners: Iterable[Context] = ()) -> tuple[Term, ...]:
@@ -153,7 +154,7 @@ class Scope:
         self, question: Question, site: Entry[Any], doubt: Callable[[], str], drawer: Party = "guide"
     ) -> Witness | None:
         """A witness of the fault. If there is neither that nor a proof, a note says that `doubt` stays open."""
-        answer = self.solver(drawer).decide(question)
+        answer = self.solver(drawer).decide(self.on_path(question))
         if isinstance(answer, Undecided):
             self.undecided(site, doubt(), answer.fault)
         if not isinstance(answer, Witness):
@@ -161,6 +162,14 @@ class Scope:
         counts = [count for count in site.context.counts if A.lt(A.ZERO, count) in answer.granted]
         self.ledger.assume(map(not_empty, counts))
         return answer
+
+    def on_path(self, question: Question) -> Question:
+        """A loop around the engine call has an index too, which a witness must choose among those that run."""
+        read = question.fault.variables
+        tests = [m for test in self.setting.path for m in conjuncts(test) if not read.isdisjoint(m.variables)]
+        if not tests:
+            return question
+        return replace(question, fault=A.and_(question.fault, *tests), granted=(*question.granted, *tests))
 
     def undecided(self, entry: Entry[Any], doubt: str, fault: Term = A.TRUE, reason: str = "") -> None:
         finding = doubts.undecided(self.voice, entry, doubt, fault, reason, recursive=not self.is_main)

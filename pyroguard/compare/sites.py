@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 from pyroguard.calculus import algebra as A
 from pyroguard.calculus.algebra import FALSE, TRUE
@@ -85,7 +86,7 @@ def check_sites(scope: Scope) -> None:
         lacking = not site.node.auxiliary and _check_cover(
             scope, "guide", site, partners(site, scope.latents["model"]), absent["guide"]
         )
-        agreement: Agreement = "differ" if lacking else ledger.agreement_since(errors, doubts, "excused")
+        agreement = "differ" if lacking else ledger.agreement_since(errors, doubts, "excused")
         if site not in paired:
             ledger.rows.append(Row(site.address, None, _cell(site), agreement))
         elif agreement != "excused":
@@ -111,7 +112,7 @@ def _check_cover(scope: Scope, party: Party, site: Site, lookup: Lookup[Sample],
         return False
     partner = lookup.matches[0].entry if lookup.matches else None
     ordered = (site, partner) if party == "model" else (partner, site)
-    key = scope.key(*(entry and entry.node.place for entry in ordered), name=site.address)
+    key = scope.key(*(entry.node.place if entry else None for entry in ordered), name=site.address)
     if any(scope.ledger.is_full(rule, key) for rule in ("branch-mismatch", "autoguide-mismatch")):
         return not scope.solver().plainly_impossible(fault)
     shown = _surely_not_elsewhere(scope, other(party), site, lookup)
@@ -137,7 +138,7 @@ def _surely_not_elsewhere(scope: Scope, party: Party, site: Site, lookup: Lookup
     side = scope.comparison.side(party)
     if scope.distant(party).may_bear(site.address) or any(body.opaques for body in side.bodies[1:]):
         return FALSE
-    entries = (*lookup.doubtful, *side.main.opaques)
+    entries: tuple[Entry[Any], ...] = (*lookup.doubtful, *side.main.opaques)
     return A.and_(*(A.not_(_at_any_turn(entry.guard, entry.indices)) for entry in entries))
 
 
@@ -171,7 +172,7 @@ def _check_refusal(scope: Scope, site: Site) -> None:
 
 def check_guide_observations(scope: Scope) -> set[Site]:
     """Report what the guide observes. The model's latents of those names need no second finding."""
-    spoken_for = set()
+    spoken_for: set[Site] = set()
     for site in scope.guide.others:
         role = site.node.role
         namesakes = [m for m in partners(site, scope.latents["model"]).matches if m.condition is TRUE or m.at]
@@ -199,7 +200,7 @@ def _report_absences(scope: Scope, in_model: list[Absence], in_guide: list[Absen
     automatic = next((site.node.auto for site in scope.guide.latents if site.node.auto), None)
     for absence in in_model:
         site, typo = absence.site, meant.get(absence.site)
-        key = scope.key(site.node.place, typo and typo.node.place, name=site.address)
+        key = scope.key(site.node.place, typo.node.place if typo else None, name=site.address)
         if typo is not None:
             ledger.add(key, words.misspelt(voice, site, typo))
         else:

@@ -271,7 +271,7 @@ def check_observations(scope: Scope) -> None:
         elif point is not None:
             fault = A.not_(A.eq(point, observation))
         else:
-            ends = below(observation, limits[0]), below(limits[1], observation)
+            ends = below(observation, support.domain.low), below(support.domain.high, observation)
             fault = A.or_(*(beyond for beyond, limit in zip(ends, limits, strict=True) if latents_of(limit)))
         if not scope.solver().impossible(A.and_(site.guard, fault)):
             scope.ledger.add(site.node.place, words.observation_may_be_outside(scope.voice, site))

@@ -53,10 +53,12 @@ class Engine:
         model = solver.model()
         found: dict[str, Value] = {}
         for declaration in model.decls():
-            value = model[declaration] if declaration.arity() == 0 else None
+            if declaration.name() not in script.constants:
+                continue
+            value = model.eval(declaration(), model_completion=True)
             if z3.is_bool(value):
                 found[declaration.name()] = z3.is_true(value)
-            elif value is not None:
+            elif z3.is_algebraic_value(value) or z3.is_rational_value(value) or z3.is_int_value(value):
                 exact = value.approx(20) if z3.is_algebraic_value(value) else value
                 found[declaration.name()] = Fraction(exact.as_string())
         return script.decode(found)
@@ -99,7 +101,7 @@ class _Script:
             elif term.sort == "str":
                 value = f"other{len(values)}"
             elif isinstance(value, Fraction):
-                value = int(value) if value.denominator == 1 else float(max(min(value, 1e300), -1e300))
+                value = int(value) if value.denominator == 1 else float(value) if abs(value) < 1e300 else 0
             values[term] = value
         for term in list(values):
             if term.op == "is_none" and values[term]:

@@ -22,7 +22,7 @@ Equations = tuple[tuple[Term, Term], ...]
 
 _NUMERAL = frozenset("0123456789-.")
 _DIGITS = frozenset("0123456789")
-_PADDED = re.compile(r"[%:]?(0\d+)?[di]|[%:]?(0\d+)")
+_PADDED = re.compile(r"(?:int|tensorint|tensorlong)!:(0\d+)?d?")
 _COPY = 10**9  # far above the number of any variable that the front end makes
 # Pairs of index pairs that spell the same digits when nothing separates them.
 _COLLISIONS = (((1, 10), (11, 0)), ((1, 11), (11, 1)))
@@ -59,7 +59,7 @@ def _format_of(hole: Term) -> str | None:
     if hole.op != "spell":
         return None
     padded = _PADDED.fullmatch(hole.data)
-    return "d" if hole.data == "int" else padded and f"{padded[1] or padded[2] or ''}d"
+    return "d" if hole.data == "int" else padded and f"{padded[1] or ''}d"
 
 
 def is_numeral(token: Token) -> bool:
