@@ -31,13 +31,17 @@ def assign(ev: Machine, target: cst.BaseExpression, value: Value) -> None:
             ev.opaque("pyroguard doesn't model this kind of assignment")
 
 
+def _is_read_by_position(ev: Machine, value: Native) -> bool:
+    return value.parts(ev) is None or "builtins.tuple" in value.type_names()
+
+
 def _unpack(ev: Machine, target: cst.Tuple | cst.List, value: Value) -> None:
     if isinstance(value, Choice):
         ev.each(value, lambda one: _unpack(ev, target, one))
         return
     count = len(target.elements)
     star = next((at for at, element in enumerate(target.elements) if isinstance(element, cst.StarredElement)), count)
-    if isinstance(value, Native) and star == count and value.parts(ev) is None:
+    if isinstance(value, Native) and star == count and _is_read_by_position(ev, value):
         values = [ev.subscript(value, data.literal(at)) for at in range(count)]
     else:
         parts = ev.parts(value)

@@ -47,7 +47,9 @@ def binary(ev: Machine, operator: str, left: Value, right: Value) -> Value:
     if isinstance(left, Data) and isinstance(right, Data):
         result = arithmetic.binary(operator, left, right)
         if result is not None:
-            return result
+            # A library may know more of the result than its elements show.
+            refine = None if right.term.is_const else ev.library.method(result, f"<refine {operator}>")
+            return result if refine is None else ev.call(refine, arguments(result, left, right))
     if isinstance(left, Choice):
         return ev.split(left, lambda one: binary(ev, operator, one, right))
     if isinstance(right, Choice):

@@ -79,7 +79,9 @@ def interpret(term, leaves):
         case "not":
             return 1 - args[0]
         case "ite":
-            return (args[1] if args[0] else args[2]) if isinstance(args[1], tuple) else torch.where(args[0] > 0, *args[1:])
+            return (
+                (args[1] if args[0] else args[2]) if isinstance(args[1], tuple) else torch.where(args[0] > 0, *args[1:])
+            )
     return reduce(FOLDS[term.op], args).double()
 
 

@@ -10,7 +10,8 @@ from pyroguard.calculus.domains import SCALAR
 from pyroguard.calculus.terms import Function, Term
 from pyroguard.library.registry import METHODS, attribute, method, models
 from pyroguard.library.torch.indexing import row_of
-from pyroguard.library.torch.operations import Call, Declined, define, operation, write
+from pyroguard.library.torch.operations import Call, Declined, define, operation, write, write_reshaped
+from pyroguard.library.torch.parameters import is_trained
 from pyroguard.library.torch.sizes import as_tensor, dtype_of, size_at, size_value
 from pyroguard.logic import shapes
 from pyroguard.values import data, sequences
@@ -242,6 +243,18 @@ def _fill(ev: Evaluator, args: Arguments) -> Value:
     if not isinstance(target, Data):
         return data.NONE
     return write(ev, target, converted(as_tensor(ev, source), target.dtype), replaces=True)
+
+
+@method("tensor", "<set data>")
+def _set_data(ev: Evaluator, args: Arguments) -> Value:
+    target, source = args.positional
+    if isinstance(target, Data):
+        new = as_tensor(ev, source)
+        if is_trained(ev, target) or new.shape == target.shape:
+            write(ev, target, new.term, replaces=True)
+        else:
+            write_reshaped(ev, target, ev.describe(new), new)
+    return data.NONE
 
 
 METHODS["array", "fill"] = METHODS["tensor", "fill_"]

@@ -14,6 +14,7 @@ from pyroguard.library.torch.parameters import is_trained
 from pyroguard.library.torch.sizes import Size, as_tensor, elements, is_sequence
 from pyroguard.logic import shapes
 from pyroguard.values import data
+from pyroguard.values.heap import RESHAPED
 from pyroguard.values.model import Builtin, Cell, Data, Dtype, Kind, Value, new_address
 from pyroguard.values.protocol import Arguments, Evaluator
 
@@ -179,6 +180,16 @@ def write(ev: Evaluator, target: Data, term: Term, *, replaces: bool = False) ->
             return target
         term = ev.leaf("nn.Parameter(...)", reason="it is both trained and changed in place")
     return ev.heap.overwrite(target, term)
+
+
+def write_reshaped(ev: Evaluator, target: Data, label: Term, source: Data | None) -> Data:
+    """Give a tensor another shape in place, and the elements of `source`. Other names for it lose their shapes."""
+    for cell in target.cells:
+        ev.heap.set(cell.address or cell.original, RESHAPED, data.TRUE)
+    element = None if source is None else algebra.select(data.number(source), label)
+    # The term must change even if it is a constant, or nothing would look at the shape again.
+    term = algebra.apply(Function("reshaped", "real"), label)
+    return ev.heap.overwrite(target, term if element is None else within(term, Domain("real", element, element)))
 
 
 def spoil(ev: Evaluator, target: Value, name: str) -> Value:

@@ -10,6 +10,7 @@ from pyroguard.calculus import algebra
 from pyroguard.calculus.algebra import ONE, ZERO, mul
 from pyroguard.calculus.domains import NATURAL, NONNEGATIVE, REAL, SCALAR, SIMPLEX, Domain, Shape, within
 from pyroguard.calculus.terms import Function, Term
+from pyroguard.library.registry import METHODS, method
 from pyroguard.library.torch.elementwise import extremum
 from pyroguard.library.torch.operations import Call, Declined, define, manifold, needed, operation, sort_of
 from pyroguard.library.torch.parameters import is_free
@@ -18,6 +19,7 @@ from pyroguard.logic import shapes
 from pyroguard.logic.ranges import bounds
 from pyroguard.values import data, sequences
 from pyroguard.values.model import Data, Dtype, Seq, Value
+from pyroguard.values.protocol import Arguments, Evaluator, arguments
 
 _KEYWORDS = {"dim", "axis", "keepdim", "keepdims", "dtype", "unbiased", "correction", "ddof", "p", "ord"}
 
@@ -304,6 +306,22 @@ def _softmin(call: Call) -> Value:
 def _log_softmax(call: Call) -> Value:
     term = algebra.unary("log", softmax(call, _softmax_axis(call), data.number(call.x)))
     return call.fresh(term, call.shape, "float")
+
+
+@method("tensor", "<refine truediv>")
+def _share_of_total(ev: Evaluator, args: Arguments) -> Value:
+    """Positive numbers over their sum along the last axis lie on the simplex."""
+    quotient, part, total = args.positional
+    assert isinstance(quotient, Data) and isinstance(part, Data) and isinstance(total, Data)
+    summed = total.term.args[0] if total.term.op == "select" else total.term
+    if summed.op != "within" or not bounds(part.term).is_positive:
+        return quotient
+    add_up, last = METHODS["tensor", "sum"], data.literal(-1)
+    kept = ev.call(add_up, arguments(part, last, data.TRUE))
+    restored = ev.call(METHODS["tensor", "unsqueeze"], arguments(ev.call(add_up, arguments(part, last)), last))
+    if not any(isinstance(candidate, Data) and candidate.term is total.term for candidate in (kept, restored)):
+        return quotient
+    return data.tensor(within(quotient.term, SIMPLEX), quotient.shape, "float", quotient.kind)
 
 
 @operation(functional="normalize")

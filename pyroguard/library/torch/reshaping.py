@@ -9,15 +9,23 @@ from functools import partial
 
 from pyroguard.calculus import algebra
 from pyroguard.calculus.algebra import ONE, mul
-from pyroguard.calculus.domains import NATURAL, REAL, SCALAR, Domain, Shape, within
+from pyroguard.calculus.domains import NATURAL, SCALAR, Shape, within
 from pyroguard.calculus.terms import Function, Term
 from pyroguard.library.registry import METHODS, attribute, method
 from pyroguard.library.torch.indexing import subscript
-from pyroguard.library.torch.operations import Call, Declined, define, needed, operation, picked, pure_result
+from pyroguard.library.torch.operations import (
+    Call,
+    Declined,
+    define,
+    needed,
+    operation,
+    picked,
+    pure_result,
+    write_reshaped,
+)
 from pyroguard.library.torch.sizes import as_tensor, elements, is_sequence, shape_argument, sizes_in
 from pyroguard.logic import shapes
 from pyroguard.values import data, sequences
-from pyroguard.values.heap import RESHAPED
 from pyroguard.values.model import Data, External, Slice, Value
 from pyroguard.values.protocol import Arguments, Evaluator, arguments
 
@@ -366,15 +374,8 @@ def _reshape_in_place(name: str, ev: Evaluator, args: Arguments) -> Value:
     result = ev.call(model, args) if model else pure_result(ev, name, args)
     if not isinstance(tensor, Data) or not isinstance(result, Data):
         return result
-    for cell in tensor.cells:
-        ev.heap.set(cell.address or cell.original, RESHAPED, data.TRUE)
     label = algebra.apply(Function(f"{name}_"), *map(ev.describe, args.values()))
-    # The term must change even if it is a constant, or nothing would look at the shape again.
-    element = algebra.select(data.number(tensor), label)
-    moved = within(
-        algebra.apply(Function("reshaped", "real"), label), Domain("real", element, element) if model else REAL
-    )
-    return replace(ev.heap.overwrite(tensor, moved), shape=result.shape)
+    return replace(write_reshaped(ev, tensor, label, tensor if model else None), shape=result.shape)
 
 
 for _name in ("squeeze", "unsqueeze", "t", "transpose", "swapaxes", "resize", "resize_as", "set"):

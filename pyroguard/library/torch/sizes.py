@@ -80,7 +80,11 @@ def as_tensor(ev: Evaluator, value: Value) -> Data:
         value = ev.heap.current(value)
         return replace(value, kind="tensor", shape=data.shape_of(value), quiet=True)
     if isinstance(value, Size):
-        return data.tensor(within(algebra.apply(Function("sizes", "int"), shapes.as_term(value.shape)), NATURAL), Shape((shapes.rank(value.shape),)), "long")
+        return data.tensor(
+            within(algebra.apply(Function("sizes", "int"), shapes.as_term(value.shape)), NATURAL),
+            Shape((shapes.rank(value.shape),)),
+            "long",
+        )
     if is_sequence(value):
         return _from_parts(ev, value, ev.parts(value))
     return data.tensor(ev.leaf("tensor", reason="it is made from something that isn't a tensor"))
@@ -243,6 +247,13 @@ class Size(Native):
 
     def type_names(self) -> tuple[str, ...]:
         return "torch.Size", "builtins.tuple"
+
+    def describe(self, ev: Evaluator) -> Term:
+        return shapes.as_term(self.shape)
+
+    def parts(self, ev: Evaluator) -> Parts:
+        leading = data.unknown(shapes.as_term(Shape((), self.shape.rest)), quiet=True)
+        return Rest(leading), *sequences.items(map(data.integer, self.shape.dims))
 
     def attribute(self, ev: Evaluator, name: str) -> Value | None:
         operation = _SIZE_METHODS.get(name)
