@@ -88,6 +88,8 @@ class Square(T.Transform):
         return x ** 2
 """
 NORMAL, VECTOR = "dist.Normal(0.0, 1.0)", "dist.Normal(torch.zeros(2), 1.0).to_event(1)"
+UNIFORMS = "dist.MixtureSameFamily(dist.Categorical(torch.ones(2)), dist.Uniform(torch.tensor({}), torch.tensor({})))"
+MASKED = "dist.MaskedMixture(torch.tensor([True, False]), dist.Normal(0.0, 1.0), dist.{}).to_event(1)"
 
 
 def program(model, guide, *, inference="importance", preamble="", steps=""):
@@ -144,6 +146,18 @@ def test_a_declared_support_is_listed_as_an_assumption():
         ("dist.Bernoulli(0.5)", "dist.Bernoulli(probs=given[0], logits=given[1])", "verified"),
         ("dist.Bernoulli(0.5)", "dist.Bernoulli(1.0)", "mismatch"),
         ("dist.Categorical(torch.ones(2))", "dist.Categorical(logits=torch.tensor([0.0, -float('inf')]))", "mismatch"),
+        (
+            "dist.Categorical(torch.ones(2))",
+            "dist.Categorical(logits=torch.randn(2) + torch.tensor([1.0, 0.0]).log())",
+            "mismatch",
+        ),
+        ("dist.Categorical(torch.ones(2))", "dist.Categorical(logits=torch.randn(2).log_softmax(-1))", "verified"),
+        ("dist.Multinomial(1, torch.ones(2))", "dist.OneHotCategorical(torch.ones(2))", "verified"),
+        ("dist.Uniform(0.0, 3.0)", UNIFORMS.format([0.0, 1.0], [2.0, 3.0]), "verified"),
+        ("dist.Uniform(0.0, 3.0)", UNIFORMS.format([0.0, 1.0], [2.0, 4.0]), "mismatch"),
+        ("dist.Uniform(0.0, 3.0)", UNIFORMS.format([0.0, 2.0], [1.0, 3.0]), "unknown"),
+        (MASKED.format("HalfNormal(1.0)"), MASKED.format("Gamma(1.0, 1.0)"), "verified"),
+        ("dist.HalfNormal(torch.ones(2)).to_event(1)", MASKED.format("Gamma(1.0, 1.0)"), "mismatch"),
         ("dist.Poisson(1.0)", "dist.Poisson(0.0)", "mismatch"),
         ("dist.VonMises(0.0, 1.0)", NORMAL, "mismatch"),
         (VECTOR, f"dist.TransformedDistribution({VECTOR}, [T.planar(2) for _ in range(given)])", "verified"),
@@ -212,3 +226,11 @@ def test_parameters_are_checked_against_their_domains(guide, warns):
     steps = 'free = pyro.param("free", torch.ones(()))'
     (pair,) = check(program(NORMAL, guide, inference="svi", steps=steps)).pairs
     assert any(finding.rule == "invalid-parameter" for finding in pair.findings) == warns
+
+
+@pytest.mark.parametrize("guide", ["dist.Delta(share)", "dist.Beta(share, 1 - share)"])
+def test_a_constrained_parameter_stays_off_the_ends_of_its_interval(guide):
+    steps = 'share = pyro.param("share", torch.tensor(0.5), constraint=constraints.unit_interval)'
+    (pair,) = check(program("dist.LogNormal(0.0, 1.0)", guide, inference="svi", steps=steps)).pairs
+    assert pair.verdict == "verified"
+    assert all(finding.severity == "note" for finding in pair.findings)

@@ -63,15 +63,21 @@ def constraint_of(domain: Domain) -> Constraint:
     return Constraint(domain, own_rank(domain))
 
 
-def domain_of(ev: Evaluator, value: Value) -> Domain | None:
+def stated_domain(ev: Evaluator, value: Value) -> Domain | None:
     """The set that a constraint stands for, if it is known."""
     if isinstance(value, Choice):
-        then, otherwise = domain_of(ev, value.then), domain_of(ev, value.otherwise)
+        then, otherwise = stated_domain(ev, value.then), stated_domain(ev, value.otherwise)
         if then is None or otherwise is None or replace(then, low=otherwise.low, high=otherwise.high) != otherwise:
             return None
         low = algebra.ite(value.test, then.low, otherwise.low)
         return replace(then, low=low, high=algebra.ite(value.test, then.high, otherwise.high))
     return value.domain if isinstance(value, Constraint) else None
+
+
+def domain_of(ev: Evaluator, value: Value) -> Domain | None:
+    """Where a parameter under the constraint ranges. It is mapped from a real number, so it never reaches an end."""
+    domain = stated_domain(ev, value)
+    return domain and supports.interior(domain)
 
 
 def _check(ev: Evaluator, domain: Domain, rank: int | None, args: Arguments) -> Value:
@@ -135,7 +141,7 @@ _SHARED = {constraint: constraint for constraint in reversed(CONSTANTS.values())
 
 
 def shared(constraint: Constraint) -> Constraint:
-    """The library's own object for the constraint where there is one, since code tests `support is constraints.real`."""
+    """The library's own object for it, where there is one: code tests `support is constraints.real`."""
     return _SHARED.get(constraint, constraint)
 
 
@@ -180,7 +186,7 @@ def assume(ev: Evaluator, text: str) -> None:
 
 
 def _annotate(ev: Evaluator, value: Value, annotation: Value) -> Value | None:
-    domain = domain_of(ev, annotation)
+    domain = stated_domain(ev, annotation)
     if domain is None:
         return None
 

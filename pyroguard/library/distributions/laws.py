@@ -11,7 +11,7 @@ from pyroguard.calculus.domains import SCALAR, Domain, Shape, within
 from pyroguard.calculus.terms import Function, Term
 from pyroguard.library.distributions import supports
 from pyroguard.library.distributions.classes import UNDERLYING, library_bases, overrides
-from pyroguard.library.distributions.constraints import Constraint, assume, domain_of, own_rank, shared
+from pyroguard.library.distributions.constraints import Constraint, assume, own_rank, shared, stated_domain
 from pyroguard.library.torch.sizes import shape_argument
 from pyroguard.logic import shapes
 from pyroguard.values import data
@@ -109,7 +109,7 @@ def _with_subclass(
         return action(replace(built, law=law, classes=bases))
 
     def declared(constraint: Value) -> Value:
-        domain, event = domain_of(ev, constraint), law.support.event
+        domain, event = stated_domain(ev, constraint), law.support.event
         if domain is None:
             support = supports.unknown_support(f"`{name}` declares no support that can be read", identity, event)
         elif _sampler_may_draw_sites(ev, instance):
@@ -217,5 +217,5 @@ def law_support_value(law: Law) -> Value:
 def declared_domain_of(ev: Evaluator, distribution: Value) -> Domain | None:
     """What `.support` declares, which may be more than the distribution draws from."""
     found = with_law(ev, distribution, law_support_value)
-    declared = {domain_of(ev, each) for _, each in alternatives(found)}
-    return declared.pop() if len(declared) == 1 else domain_of(ev, found)
+    declared = {stated_domain(ev, each) for _, each in alternatives(found)}
+    return declared.pop() if len(declared) == 1 else stated_domain(ev, found)

@@ -21,6 +21,8 @@ from pyroguard.values import data, sequences
 from pyroguard.values.model import Data, Value
 from pyroguard.values.protocol import Arguments, Evaluator
 
+MAX_COMPONENTS = 256
+
 
 def _zero_inflated(ev: Evaluator, base: Distribution, args: Arguments) -> Value:
     law, support = base.law, base.law.support
@@ -59,9 +61,26 @@ def _mixed(ev: Evaluator, components: Distribution) -> Support:
     if support.measure in ("point", "unknown"):
         return lost(ev, reason, support.event)
     if not supports.is_uniform(support.domain, shared):
-        return _union(ev, reason, support)
+        union = _union(ev, reason, support)
+        return replace(union, exact=support.exact, reason=support.reason) if _tile(components.law) else union
     plain = replace(support, weights=None, weights_axis=False)
     return supports.inexact(plain, reason) if supports.has_gaps(support) else plain
+
+
+def _tile(components: Law) -> bool:
+    """Whether the components are intervals that the code spells out, with no gap between them."""
+    domain, batch = components.support.domain, components.batch
+    count = algebra.integer_of(batch.dims[0]) if batch.rest is None and len(batch.dims) == 1 else None
+    if not count or components.support.measure != "lebesgue" or components.support.event != SCALAR:
+        return False
+    ends = []
+    for bound in (domain.low, domain.high):
+        rows = bound.args if bound.op == "vector" else (bound,) * min(count, MAX_COMPONENTS)
+        ends.append([number for row in rows if (number := algebra.number_of(row)) is not None])
+    if any(len(side) != count for side in ends):
+        return False
+    lows, highs = sorted(ends[0]), sorted(ends[1])
+    return all(low <= high for low, high in zip(lows[1:], highs, strict=False))
 
 
 def _same_family_mixture(ev: Evaluator, args: Arguments) -> Value:
@@ -104,6 +123,9 @@ def _chosen(ev: Evaluator, test: Term, then: Support, otherwise: Support) -> Sup
 
     if essence(then) == replace(essence(otherwise), event=then.event):
         return essence(then)
+    a, b = essence(then).domain, essence(otherwise).domain
+    if a.kind == b.kind and (essence(then), essence(otherwise)) == (supports.over(a), supports.over(b)):
+        return supports.over(Domain(a.kind, algebra.ite(test, a.low, b.low), algebra.ite(test, a.high, b.high)))
     return _union(ev, "the support of each element depends on the mask", then, otherwise)
 
 

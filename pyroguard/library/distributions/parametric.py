@@ -9,7 +9,7 @@ from dataclasses import replace
 from pyroguard.calculus import algebra
 from pyroguard.calculus.algebra import INFINITY, MINUS_INFINITY, ONE, ZERO
 from pyroguard.calculus.domains import BINARY, NATURAL, REAL, SCALAR, SIMPLEX, Domain, Support
-from pyroguard.calculus.terms import Term, Unary
+from pyroguard.calculus.terms import Term, Unary, make
 from pyroguard.library.distributions.family import Given
 from pyroguard.library.distributions.supports import ONE_HOT, inexact, over, shows
 from pyroguard.logic.ranges import bounds
@@ -62,16 +62,33 @@ def stable(given: Given) -> Support:
     return over(Domain("real", low=end) if beta > 0 else Domain("real", high=end))
 
 
-def _mapped(name: Unary, term: Term) -> Term:
+def _may_be_infinite(logits: Term) -> bool:
+    """Whether the code shows an infinite logit, or a logarithm that may give one."""
+    if logits.op in ("vector", "sum", "ite", "select"):
+        return any(map(_may_be_infinite, logits.args[:1] if logits.op == "select" else logits.args))
+    return logits in (INFINITY, MINUS_INFINITY) or (logits.op == "unary" and logits.data == "log")
+
+
+def _mapped(link: Unary, term: Term) -> Term:
+    """`link(term)`, worked into the term far enough to show its zeros."""
+    if not _may_be_infinite(term):
+        return algebra.unary(link, term)
     if term.op == "vector":
-        return algebra.vector(*(_mapped(name, row) for row in term.args))
+        return make("vector", tuple(_mapped(link, row) for row in term.args), None, "real")
     if term.op == "ite":
-        return algebra.ite(term.args[0], *(_mapped(name, arm) for arm in term.args[1:]))
+        return algebra.ite(term.args[0], *(_mapped(link, arm) for arm in term.args[1:]))
     if term.op == "select":
-        return algebra.select(_mapped(name, term.args[0]), term.args[1])
-    if term.op == "unary" and term.data == "log" and name == "exp":
-        return term.args[0]
-    return ZERO if term is MINUS_INFINITY else algebra.unary(name, term)
+        return algebra.select(_mapped(link, term.args[0]), term.args[1])
+    if term.op == "sum" and link == "exp":
+        # Only where the weights are zero matters, so what is finite and positive can go.
+        return algebra.mul(
+            *(
+                _mapped(link, arg)
+                for arg, weight in zip(term.args, term.data[1], strict=True)
+                if weight > 0 and _may_be_infinite(arg)
+            )
+        )
+    return ZERO if term is MINUS_INFINITY else algebra.unary(link, term)
 
 
 def _weights(given: Given, link: Unary) -> Term | None:
@@ -79,8 +96,7 @@ def _weights(given: Given, link: Unary) -> Term | None:
     if "probs" in given:
         return given.term("probs")
     logits = given.term("logits")
-    is_log = link == "exp" and logits.op == "unary" and logits.data == "log"
-    return _mapped(link, logits) if is_log or shows(logits, MINUS_INFINITY) or shows(logits, INFINITY) else None
+    return _mapped(link, logits) if _may_be_infinite(logits) else None
 
 
 def coin(given: Given) -> Support:
@@ -101,7 +117,9 @@ def ordinal(given: Given) -> Support:
 
 
 def counts(given: Given) -> Support:
-    support = over(Domain("counts", ZERO, given.term("total_count")), given.size("probs", "logits", "concentration"))
+    total = given.term("total_count")
+    domain = ONE_HOT if total is ONE else Domain("counts", ZERO, total)
+    support = over(domain, given.size("probs", "logits", "concentration"))
     return support if "concentration" in given else replace(support, weights=_weights(given, "exp"), weights_axis=True)
 
 

@@ -13,7 +13,7 @@ from pyroguard.calculus.terms import Term
 from pyroguard.library.distributions import noise, supports
 from pyroguard.library.distributions.classes import is_instance
 from pyroguard.library.distributions.composition import conditioned, steps_of, through
-from pyroguard.library.distributions.constraints import Constraint, domain_of
+from pyroguard.library.distributions.constraints import Constraint, stated_domain
 from pyroguard.library.distributions.families import ANGLES
 from pyroguard.library.distributions.laws import Distribution, shape_given, with_distribution, with_law
 from pyroguard.library.distributions.transforms import Absolute, pushed
@@ -145,7 +145,7 @@ def lost(ev: Evaluator, reason: str, event: Shape | None) -> Support:
 
 
 def _improper_uniform(ev: Evaluator, args: Arguments) -> Value:
-    domain = domain_of(ev, required(ev, args, 0, "support"))
+    domain = stated_domain(ev, required(ev, args, 0, "support"))
     batch, event = (shape_given(ev, required(ev, args, *key)) for key in ((1, "batch_shape"), (2, "event_shape")))
     support = replace(supports.over(domain), event=event) if domain else lost(ev, "its constraint isn't known", event)
     return Distribution(Law("ImproperUniform", support, batch, validated=False))
