@@ -234,3 +234,22 @@ def test_a_constrained_parameter_stays_off_the_ends_of_its_interval(guide):
     (pair,) = check(program("dist.LogNormal(0.0, 1.0)", guide, inference="svi", steps=steps)).pairs
     assert pair.verdict == "verified"
     assert all(finding.severity == "note" for finding in pair.findings)
+
+
+@pytest.mark.parametrize(
+    ("first", "model", "guide", "expected"),
+    [
+        ("Bernoulli(0.5)", "Poisson(3 * y)", "Poisson(2.0)", "mismatch"),
+        ("Bernoulli(0.5)", "Poisson(3 * y)", "Poisson(y * torch.rand(()).exp())", "verified"),
+        ("Bernoulli(0.5)", "Binomial(4, 0.5 * y)", "Binomial(4, 0.5 * (1 - y))", "mismatch"),
+        ("Bernoulli(0.5)", "Poisson(1 + y)", "Poisson(2.0)", "verified"),
+        ("Gamma(1.0, 1.0)", "Poisson(3 * y)", "Poisson(2.0)", "verified"),
+        ("Beta(1.0, 1.0)", "Binomial(4, y)", "Binomial(4, 0.5)", "verified"),
+    ],
+)
+def test_a_count_whose_rate_an_earlier_draw_switches_off_is_zero(first, model, guide, expected):
+    sides = (
+        f'def {side}():\n    y = pyro.sample("y", dist.{first})\n    pyro.sample("z", dist.{law})\n'
+        for side, law in (("model", model), ("guide", guide))
+    )
+    assert verdict("".join(sides) + "Importance(model, guide).run()") == expected

@@ -11,6 +11,7 @@ from pyroguard.library.distributions import families, family, members, supports,
 from pyroguard.library.distributions.classes import UNDERLYING, library_bases, subclassable
 from pyroguard.library.distributions.laws import METHODS, PYRO_BASE, TORCH_BASE, Distribution, shape_given
 from pyroguard.library.distributions.mixtures import MIXTURES
+from pyroguard.library.distributions.validation import set_validation
 from pyroguard.library.distributions.wrappers import Builder
 from pyroguard.values import data
 from pyroguard.values.model import Builtin, Class, Data, Instance, Value
@@ -72,7 +73,7 @@ def _register() -> Class:
         **METHODS,
         "__getattr__": Builtin("Distribution.__getattr__", members.inherited_attribute, binds=True),
         "_get_checked_instance": Builtin("Distribution._get_checked_instance", members.checked_instance, binds=True),
-        "set_default_validate_args": Builtin("set_default_validate_args", lambda ev, args: data.NONE),
+        "set_default_validate_args": Builtin("set_default_validate_args", set_validation),
     }
     initialise = {"__init__": Builtin("Distribution.__init__", _initialise, binds=True)}
     torch_base = subclassable(TORCH_BASE, (), members={**common, **initialise})

@@ -8,8 +8,8 @@ from dataclasses import replace
 
 from pyroguard.calculus import algebra
 from pyroguard.calculus.algebra import INFINITY, MINUS_INFINITY, ONE, ZERO
-from pyroguard.calculus.domains import BINARY, NATURAL, REAL, SCALAR, SIMPLEX, Domain, Support
-from pyroguard.calculus.terms import Term, Unary, make
+from pyroguard.calculus.domains import BINARY, NATURAL, OPEN_UNIT, REAL, SCALAR, SIMPLEX, Domain, Support, within
+from pyroguard.calculus.terms import Function, Term, Unary, make
 from pyroguard.library.distributions.family import Given
 from pyroguard.library.distributions.supports import ONE_HOT, inexact, over, shows
 from pyroguard.logic.ranges import bounds
@@ -130,7 +130,24 @@ def _unless_certain(given: Given, domain: Domain, *certain: tuple[str, Term, Ter
             return over(Domain("integer", draw, draw))
     if any(name in given and shows(given.term(name), value) for name, value, _ in certain):
         return inexact(over(domain), _CERTAIN)
-    return over(domain)
+    switched = [given.term(name) for name, value, _ in certain if name in given and value is ZERO]
+    return replace(over(domain), weights=_chance_of_any(algebra.mul(*switched)))
+
+
+def _chance_of_any(rate: Term) -> Term | None:
+    """The probability of a count above zero, where an earlier draw that is multiplied in can make that zero."""
+    scaled = rate.args[0] if rate.op == "sum" and len(rate.args) == 1 and rate.data[0] == 0 else rate
+    factors = scaled.args if scaled.op == "mul" else (scaled,)
+    drawn = [factor for factor in factors if _is_drawn(factor)]
+    share = within(algebra.apply(Function("chance_of_any", "real"), rate), OPEN_UNIT)
+    return algebra.mul(*drawn, share) if drawn else None
+
+
+def _is_drawn(term: Term) -> bool:
+    """Whether it is a latent's value, or a linear function of such, as `1 - z` is."""
+    if term.op in ("select", "sum"):
+        return all(map(_is_drawn, term.args[:1] if term.op == "select" else term.args))
+    return term.op == "latent"
 
 
 def successes(given: Given) -> Support:
