@@ -78,10 +78,15 @@ def _judge(comparison: Comparison) -> Outcome:
 
 def _can_finish(scope: Scope) -> bool:
     for party in PARTIES:
-        aborts = [abort for abort in scope.body(party).aborts if not abort.node.cutoff]
+        aborts = scope.body(party).aborts
         passes = (A.not_(substitute(abort.guard, dict.fromkeys(abort.indices, A.ZERO))) for abort in aborts)
         if aborts and scope.solver().plainly_impossible(A.and_(*passes)):
-            scope.ledger.add(party, doubts.always_aborts(scope.voice, party, aborts[-1].node))
+            explain = (
+                doubts.cut_off
+                if any(a.node.cutoff for a in scope.model.aborts + scope.guide.aborts)
+                else doubts.always_aborts
+            )
+            scope.ledger.add(party, explain(scope.voice, party, aborts[-1].node))
             return False
     return True
 
@@ -95,7 +100,15 @@ def _check_each_side(scope: Scope) -> None:
             key = cause.node.place or cause.node.reason
             if ("unverified", key) not in ledger.groups and not scope.solver().plainly_impossible(cause.guard):
                 ledger.add(key, doubts.opaque(voice, party, cause.node))
-        cutoffs = (abort for abort in scope.body(party).aborts if abort.node.cutoff)
-        if not ledger.errors and (cutoff := next((c for c in cutoffs if not scope.solver().impossible(c.guard)), None)):
-            ledger.add(party, doubts.cut_off(voice, party, cutoff.node))
     check_observations(scope)
+    _check_cutoffs(scope)
+
+
+def _check_cutoffs(scope: Scope) -> None:
+    cutoffs = [(party, abort) for party in PARTIES for abort in scope.body(party).aborts if abort.node.cutoff]
+    if cutoffs and not scope.ledger.errors:
+        solver = scope.solver_avoiding([a for a in scope.model.aborts + scope.guide.aborts if not a.node.cutoff])
+        for party, abort in cutoffs:
+            if not solver.impossible(abort.guard):
+                scope.ledger.add(party, doubts.cut_off(scope.voice, party, abort.node))
+                return

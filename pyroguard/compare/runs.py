@@ -184,7 +184,7 @@ class Runs:
     @cached_property
     def _by_atom(self) -> dict[object, list[tuple[Term, tuple[Term, ...]]]]:
         items = [(formula, ()) for formula in self._assumed]
-        passed = [(A.not_(abort.guard), abort.indices) for abort in self._aborts if not abort.node.cutoff]
+        passed = [(A.not_(abort.guard), abort.indices) for abort in self._aborts]
         index: dict[object, list[tuple[Term, tuple[Term, ...]]]] = {}
         for formula, indices in (*items, *passed):
             parts = (part for part in subterms(self.read(formula)) if part not in indices)

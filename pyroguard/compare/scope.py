@@ -8,7 +8,7 @@ from functools import cached_property
 from typing import Any
 
 from pyroguard.calculus import algebra as A
-from pyroguard.calculus.commands import Sample
+from pyroguard.calculus.commands import Abort, Sample
 from pyroguard.calculus.terms import Term
 from pyroguard.compare.flat import Context, Entry, Flat, Side
 from pyroguard.compare.names import Directory
@@ -115,18 +115,22 @@ class Scope:
         return self._distant[party]
 
     def solver(self, drawer: Party = "guide") -> Solver:
+        """It takes each cutoff to be avoided, so its proofs count only if no cutoff can be reached."""
         if drawer not in self._solvers:
-            comparison = self.comparison
-            own, fallback = self._visible(drawer), self._visible(other(drawer))
-            excused = [site for site in fallback.entries if drawer == "guide" and comparison.is_excused(site.node)]
-            distant = list(self.distant(drawer).entries)
-            if drawer == "guide":
-                distant += (site for site in self.distant("model").entries if comparison.is_excused(site.node))
-            sources = Sources(own, fallback, Directory(excused), Directory(distant), comparison.is_hidden(drawer))
-            assumed = [member for test in (*self.setting.path, *self.invariants) for member in conjuncts(test)]
-            runs = Runs(sources, assumed, self.model.aborts + self.guide.aborts, comparison.counting)
-            self._solvers[drawer] = Solver(runs, comparison.engine, witnesses=self.is_main)
+            self._solvers[drawer] = self.solver_avoiding(self.model.aborts + self.guide.aborts, drawer)
         return self._solvers[drawer]
+
+    def solver_avoiding(self, aborts: Sequence[Entry[Abort]], drawer: Party = "guide") -> Solver:
+        comparison = self.comparison
+        own, fallback = self._visible(drawer), self._visible(other(drawer))
+        excused = [site for site in fallback.entries if drawer == "guide" and comparison.is_excused(site.node)]
+        distant = list(self.distant(drawer).entries)
+        if drawer == "guide":
+            distant += (site for site in self.distant("model").entries if comparison.is_excused(site.node))
+        sources = Sources(own, fallback, Directory(excused), Directory(distant), comparison.is_hidden(drawer))
+        assumed = [member for test in (*self.setting.path, *self.invariants) for member in conjuncts(test)]
+        runs = Runs(sources, assumed, aborts, comparison.counting)
+        return Solver(runs, comparison.engine, witnesses=self.is_main)
 
     def _visible(self, party: Party) -> Directory[Sample]:
         if self.is_main:

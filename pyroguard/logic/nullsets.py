@@ -5,9 +5,11 @@ from __future__ import annotations
 from collections.abc import Callable
 
 from pyroguard.calculus import algebra as A
+from pyroguard.calculus.binders import substitute
 from pyroguard.calculus.terms import Term, subterms
-from pyroguard.logic.atoms import family, implies, may_coincide, outer_atoms, root_of
+from pyroguard.logic.atoms import implies, is_closed, latents_of, may_coincide, outer_atoms, root_of
 from pyroguard.logic.ranges import bounds
+from pyroguard.logic.templates import solve, unify
 
 _ROUNDING = ("floor", "ceil", "trunc")
 
@@ -28,11 +30,31 @@ def almost_never_equal(
     for atom in drawn[:4]:
         root = root_of(atom)[0]
         others = [other for other in atoms if other is not atom]
-        hidden = any(family(other) != family(atom) and root in subterms(other) for other in others)
-        if not hidden and _spreads(gap, atom):
-            apart = [A.not_(may_coincide(atom, other)) for other in others if family(other) == family(atom)]
+        if _spreads(gap, atom):
+            apart = [A.not_(_may_read(other, atom)) for other in others]
+
             reasons.append(A.and_(continuous(root), *apart, *_nonzero_factors(gap, atom)))
     return implies(A.or_(*reasons), A.not_(A.eq(left, right)))
+
+
+def _may_read(other: Term, atom: Term) -> Term:
+    """When another atom may move with this one. An integer can't move with it far enough to matter."""
+    if other.sort in ("int", "bool"):
+        return A.FALSE
+    if root_of(other)[0].op == "latent":
+        return may_coincide(atom, other)
+    name, ways = root_of(atom)[0].args[0], []
+    for inner in latents_of(other):
+        if is_closed(inner):
+            ways.append(unify(inner.args[0], name).possible)
+            continue
+        turn = other.data[1] if other.op == "fold" else None
+        if turn is None or not is_closed(substitute(inner, {turn: A.ZERO})):
+            return A.TRUE
+        turns = solve(inner.args[0], name, [turn])
+        ways += (A.and_(way.condition, A.lt(way.values[turn], other.args[2])) for way in turns.found)
+        ways.append(A.const(not turns.complete))
+    return A.or_(*ways)
 
 
 def _reading(term: Term, atom: Term) -> list[Term]:

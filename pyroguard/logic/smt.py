@@ -17,7 +17,10 @@ from pyroguard.calculus.terms import Term
 from pyroguard.logic.ranges import INF, bounds
 
 STEPS_PER_QUESTION = 400_000
-STEPS_PER_ENGINE = 25_000_000
+# What one engine may spend on questions that it fails to answer, in units of about a fact that had to be encoded.
+EFFORT = 2000
+EFFORT_OF_GIVING_UP = 400
+LINES_PER_EFFORT = 6
 # Strings are numbers too, far from any that a program compares with.
 _FIRST_CODE = -(10**18) - 7
 _EMPTY_CONTAINER = _FIRST_CODE + 1
@@ -30,9 +33,21 @@ class Engine:
         self._context: Any = None
         self._spent = 0
 
-    def solve(self, formulas: Sequence[Term]) -> Answer:
+    @property
+    def has_effort_left(self) -> bool:
+        return self._spent < EFFORT
+
+    @property
+    def is_spent(self) -> bool:
+        """Proofs go on a little longer than searches do."""
+        return self._spent > 1.5 * EFFORT
+
+    def spend(self, effort: int) -> None:
+        self._spent += effort
+
+    def solve(self, formulas: Sequence[Term], wants_values: bool = True) -> Answer:
         """Values for the uninterpreted terms under which the formulas seem to hold."""
-        if self._spent > STEPS_PER_ENGINE:
+        if self.is_spent:
             return "unknown"
         import z3
 
@@ -48,19 +63,22 @@ class Engine:
         if result == z3.unsat:
             return "unsatisfiable"
         if result != z3.sat:
-            self._spent += STEPS_PER_QUESTION
+            self.spend(EFFORT_OF_GIVING_UP)
             return "unknown"
+        self.spend(len(script.lines) // LINES_PER_EFFORT)
+        if not wants_values:
+            return {}
         model = solver.model()
         found: dict[str, Value] = {}
-        for declaration in model.decls():
-            if declaration.name() not in script.constants:
-                continue
-            value = model.eval(declaration(), model_completion=True)
-            if z3.is_bool(value):
-                found[declaration.name()] = z3.is_true(value)
-            elif z3.is_algebraic_value(value) or z3.is_rational_value(value) or z3.is_int_value(value):
-                exact = value.approx(20) if z3.is_algebraic_value(value) else value
-                found[declaration.name()] = Fraction(exact.as_string())
+        for name, term in script.constants.items():
+            declare = z3.Bool if term.sort == "bool" else z3.Int if term.sort == "int" else z3.Real
+            value = model.eval(declare(name, self._context), model_completion=True)
+            if term.sort == "bool":
+                found[name] = z3.is_true(value)
+            elif isinstance(value, (z3.IntNumRef, z3.RatNumRef, z3.AlgebraicNumRef)):
+                found[name] = Fraction(
+                    (value.approx(20) if isinstance(value, z3.AlgebraicNumRef) else value).as_string()
+                )
         return script.decode(found)
 
 
@@ -113,10 +131,12 @@ class _Script:
         name = self.names[term, sort] = f"t{len(self.names)}"
         if body is not None:
             self.lines.append(f"(define-fun {name} () {sort} {body})")
-            return name
-        self.lines.append(f"(declare-const {name} {sort})")
-        self.constants[name] = term
-        if sort != "Bool":
+        else:
+            self.lines.append(f"(declare-const {name} {sort})")
+            self.constants[name] = term
+        if sort != "Bool" and (
+            body is None or (term.op == "within" and term.args[1].is_const and term.args[2].is_const)
+        ):
             known, real = bounds(term), name if sort == "Real" else f"(to_real {name})"
             if known.low > -INF:
                 self.require(f"({'<' if known.low_open else '<='} {_literal(known.low)} {real})")

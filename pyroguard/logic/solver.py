@@ -8,6 +8,7 @@ from dataclasses import dataclass
 
 from pyroguard.calculus import algebra as A
 from pyroguard.calculus.algebra import FALSE, ZERO
+from pyroguard.calculus.binders import substitute
 from pyroguard.calculus.terms import Term, subterms
 from pyroguard.logic import functions
 from pyroguard.logic.atoms import variables_of
@@ -22,6 +23,7 @@ __all__ = ["Answer", "Impossible", "Question", "Solver", "Undecided", "Witness"]
 INDUCTION_ROUNDS = 3
 REFINEMENTS = 3
 MAX_TURN_CHOICES = 10
+SEARCH_EFFORT = 20
 
 
 @dataclass(frozen=True, slots=True)
@@ -63,16 +65,20 @@ class Solver:
         fault = question.fault
         if self._proved.get(fault) or (theory := self._theory(fault)) is None:
             return Impossible()
-        if witness := self.plain_witness(question):
+        searches = self.witnesses and question.shown is not FALSE and self.engine.has_effort_left
+        if searches and theory.is_plain and (witness := self.plain_witness(question)):
             return witness
         if self._prove(fault, theory):
             self._proved[fault] = True
             return Impossible()
-        if self.witnesses and question.shown is not FALSE:
+        if searches:
             for turns in itertools.islice(self._turn_choices(question, theory), MAX_TURN_CHOICES):
                 search = self._search(question, turns)
+                self.engine.spend(SEARCH_EFFORT + len(search.theory.facts))
                 if witness := search.guess() or search.solve():
                     return witness
+                if not self.engine.has_effort_left:
+                    break
         return Undecided(self.world.read(fault))
 
     def _theory(self, fault: Term) -> Theory | None:
@@ -85,11 +91,15 @@ class Solver:
         return None if theory.facts and contradictory(fault, *theory.formulas) else theory
 
     def _prove(self, fault: Term, theory: Theory) -> bool:
+        if self.engine.is_spent:
+            return False
         fault = self.world.read(fault)
         theory.induct()
         anchors: list[Term] = []
         inductions, refinements = INDUCTION_ROUNDS - 1, REFINEMENTS
-        while not isinstance(model := self.engine.solve([fault, *theory.formulas, *anchors]), str):
+        while not isinstance(
+            model := self.engine.solve([fault, *theory.formulas, *anchors], bool(theory.applied)), str
+        ):
             if inductions and theory.induct():
                 inductions -= 1
             elif refinements and theory.applied:
@@ -97,7 +107,8 @@ class Solver:
                 anchors += functions.anchors(theory.applied, model)
             else:
                 return False
-        return model == "unsatisfiable"
+        # Facts that contradict each other would prove anything.
+        return model == "unsatisfiable" and not (theory.inducted and self.engine.solve(theory.formulas, False) == model)
 
     def _search(self, question: Question, turns: dict[Term, Term]) -> Search:
         return Search(question, turns, self.world, self.engine)
@@ -132,7 +143,7 @@ class Solver:
             )
             for index in indices
         ]
-        for choice in itertools.islice(itertools.product(*options), 200):
+        for choice in itertools.islice(itertools.product(*options), 40):
             turns = dict(zip(indices, choice, strict=True))
-            if turns not in tried and not self._search(question, turns).hopeless:
+            if turns not in tried and not contradictory(self.world.read(substitute(fault, turns))):
                 yield turns

@@ -6,6 +6,7 @@ Each linear form has an interval of its own, so `i < n` meets `n <= i` without a
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import lru_cache
 
@@ -15,7 +16,10 @@ from pyroguard.logic.ranges import INF, Interval, bounds, exactly, snapped
 
 Literal = tuple[Term, bool]
 Clause = list[Literal]
-MAX_CASES = 48
+MAX_CASES = 24
+MAX_STEPS = 600
+STEPS_PER_MEMBER = 4
+MAX_CLAUSES = 12  # with more that are open, z3 is faster
 
 
 @dataclass(frozen=True, slots=True)
@@ -75,17 +79,32 @@ def _unfolded(test: Term) -> Term:
     return test
 
 
+@lru_cache(maxsize=4096)
+def _snapped(interval: Interval) -> Interval:
+    return Interval(snapped(interval.low), snapped(interval.high), interval.low_open, interval.high_open)
+
+
+@lru_cache(maxsize=4096)
+def _weighted(weights: tuple[float, ...], parts: tuple[Interval, ...]) -> Interval:
+    return _snapped(sum((exactly(weight) * part for weight, part in zip(weights, parts, strict=True)), exactly(0)))
+
+
+class _TooLong(Exception):
+    pass
+
+
 @dataclass(slots=True)
 class _Case:
+    steps: Iterator[int]  # shared by all the cases of one attempt
     ranges: dict[Term, Interval] = field(default_factory=dict)
     truths: dict[Term, bool] = field(default_factory=dict)
+    undecided: set[Term] = field(default_factory=set)  # since the last assumption
 
     def range_of(self, form: Term) -> Interval:
-        known = self.ranges.get(form) or bounds(form)
+        known = self.ranges.get(form) or _snapped(bounds(form))
         if form.op == "sum" and not self.ranges.keys().isdisjoint(form.args):
-            terms = (exactly(w) * self.range_of(atom) for atom, w in zip(form.args, form.data[1], strict=True))
-            known = known.meet(sum(terms, exactly(form.data[0])))
-        return Interval(snapped(known.low), snapped(known.high), known.low_open, known.high_open)
+            known = known.meet(_weighted(form.data[1], tuple(map(self.range_of, form.args))))
+        return known
 
     def value(self, test: Term) -> bool | None:
         if test.op == "const":
@@ -93,17 +112,32 @@ class _Case:
         if test.op == "not":
             inner = self.value(test.args[0])
             return None if inner is None else not inner
-        if test in self.truths:
-            return self.truths[test]
+        if test in self.truths or test in self.undecided:
+            return self.truths.get(test)
+        if next(self.steps, None) is None:
+            raise _TooLong
+        result = self._compute(test)
+        if result is None:
+            self.undecided.add(test)
+        else:
+            self.truths[test] = result
+        return result
+
+    def _compute(self, test: Term) -> bool | None:
         if test.op in ("and", "or"):
-            values = {self.value(member) for member in test.args}
-            decisive = test.op == "or"
-            return decisive if decisive in values else None if None in values else not decisive
+            decisive, is_open = test.op == "or", False
+            for member in test.args:
+                value = self.value(member)
+                if value is decisive:
+                    return decisive
+                is_open = is_open or value is None
+            return None if is_open else not decisive
         compared = comparison(test)
         if compared is None:
             return None
         known = self.range_of(compared.form)
-        return False if known.meet(compared.true).is_empty else True if known.inside(compared.true) else None
+        common = known.meet(compared.true)
+        return False if common.is_empty else True if common == known else None
 
     def assume(self, literals: list[Literal], clauses: list[Clause]) -> bool:
         """Add the literals, leaving disjunctions in `clauses`. False if that is a contradiction."""
@@ -112,18 +146,20 @@ class _Case:
             if test.op == "not":
                 literals.append((test.args[0], not wanted))
                 continue
-            known = self.value(test)
+            splits = test.op == ("and" if wanted else "or")
+            known = None if splits else self.value(test)
             if known is not None:
                 if known != wanted:
                     return False
             elif test.op in ("and", "or"):
                 members = [(member, wanted) for member in test.args]
-                if wanted == (test.op == "and"):
+                if splits:
                     literals += members
                 else:
                     clauses.append(members)
             else:
                 self.truths[test] = wanted
+                self.undecided.clear()
                 if _unfolded(test) is not test:
                     literals.append((_unfolded(test), wanted))
                 if not self._narrow(test, wanted, clauses):
@@ -143,20 +179,30 @@ class _Case:
         return not narrowed.is_empty
 
 
-def contradictory(*formulas: Term) -> bool:
+def contradictory(*formulas: Term, cases: int = MAX_CASES) -> bool:
     """True only if the formulas cannot all hold."""
-    pending: list[tuple[_Case, list[Literal], list[Clause]]] = [(_Case(), [(f, True) for f in formulas[::-1]], [])]
-    for _ in range(MAX_CASES):
+    try:
+        return _refute(formulas, cases)
+    except _TooLong:
+        return False
+
+
+def _refute(formulas: tuple[Term, ...], cases: int) -> bool:
+    start = _Case(iter(range(MAX_STEPS + STEPS_PER_MEMBER * sum(len(formula.args) for formula in formulas))))
+    pending: list[tuple[_Case, list[Literal], list[Clause]]] = [(start, [(f, True) for f in formulas[::-1]], [])]
+    for _ in range(cases):
         if not pending:
             return True
         case, literals, clauses = pending.pop()
         remaining = _propagate(case, literals, clauses)
         if remaining is None:
             continue
-        if not remaining:
+        if not remaining or len(remaining) > MAX_CLAUSES:
             return False
         (test, wanted), *others = remaining[0]
-        pending.append((_Case(dict(case.ranges), dict(case.truths)), [(test, not wanted)], [others, *remaining[1:]]))
+        pending.append(
+            (_Case(case.steps, dict(case.ranges), dict(case.truths)), [(test, not wanted)], [others, *remaining[1:]])
+        )
         pending.append((case, [(test, wanted)], remaining[1:]))
     return not pending
 

@@ -65,6 +65,15 @@ class Theory:
     def formulas(self) -> list[Term]:
         return [fact.formula for fact in self.facts]
 
+    @property
+    def is_plain(self) -> bool:
+        """Whether it is small enough for guessing to be quicker than z3."""
+        return len(self.facts) <= 16 and not self._of_kind("first")
+
+    @property
+    def inducted(self) -> bool:
+        return bool(self._tried)
+
     def prepare(self, term: Term) -> Term:
         term = self.world.read(term)
         return term if self.rewrite is None else self.world.read(self.rewrite(term))

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 from pyroguard.calculus import algebra as A
@@ -17,7 +17,7 @@ from pyroguard.calculus.binders import substitute, substitution
 from pyroguard.calculus.evaluate import Value, decide
 from pyroguard.calculus.terms import Term, subterms
 from pyroguard.logic import functions
-from pyroguard.logic.atoms import conjuncts, family, implies, may_coincide, outer_atoms, root_of
+from pyroguard.logic.atoms import NAMED, conjuncts, family, implies, may_coincide, outer_atoms, root_of
 from pyroguard.logic.ranges import EVERYTHING, Interval, bounds
 from pyroguard.logic.recurrences import unroller
 from pyroguard.logic.smt import Engine
@@ -69,7 +69,7 @@ class Search:
         self.fault = theory.prepare(at_turns(question.fault))
         self.needed = [self.fault, theory.prepare(A.and_(at_turns(question.shown), world.followed(list(nearby))))]
         self.given: list[Term] = []
-        self.free: list[Term] = []
+        self.free: dict[Term, None] = {}
         self.granted: list[Term] = []
         self.hopeless = A.and_(*self.needed) is FALSE
         if not self.hopeless:
@@ -77,7 +77,7 @@ class Search:
             theory.cover(*self.needed, *granted.values())
             self._sort_atoms([*self.needed, *granted.values(), *theory.formulas])
             self._sort_facts(granted)
-            self.hopeless = not theory.complete or contradictory(*self.needed, *self.given)
+            self.hopeless = not theory.complete or contradictory(*self.needed, *self.given, cases=1)
 
     def _sort_atoms(self, formulas: list[Term]) -> None:
         self.wrappers: dict[Term, list[Term]] = {}
@@ -91,11 +91,9 @@ class Search:
         families: dict[object, list[Term]] = {}
         for atom in self.atoms:
             families.setdefault(family(atom), []).append(atom)
-        for atom in self.atoms:
-            if self._is_free(atom, families[family(atom)]):
-                self.free.append(atom)
+        self.free = dict.fromkeys(atom for atom in self.atoms if self._is_free(atom, families[family(atom)]))
         for kin in families.values():
-            for left, right in itertools.combinations(kin[:40], 2):
+            for left, right in _suspects(kin):
                 if left in self.free or right in self.free:
                     self.needed.append(implies(may_coincide(left, right), A.eq(left, right)))
 
@@ -153,7 +151,7 @@ class Search:
             if decide(goal, values, TOLERANCE) is False:
                 continue
             if len(values) < len(self.free):
-                atom = self.free[len(values)]
+                atom = list(self.free)[len(values)]
                 pending += ({**values, atom: value} for value in reversed(choices[len(values)]))
             elif self._confirms(values, thorough=False):
                 return self._witness(values)
@@ -205,7 +203,7 @@ class Search:
             if not self.free:
                 return None
             # Step away from the failed candidate, which often lies on the edge of the faulty region.
-            atom = self.free[attempt % len(self.free)]
+            atom = list(self.free)[attempt % len(self.free)]
             formulas += anchors or [A.not_(A.eq(atom, A.const(values[atom])))]
         return None
 
@@ -213,7 +211,7 @@ class Search:
         return next(iter(self._choices(atom)), 0)
 
     def _tidied(self, values: dict[Term, Value]) -> dict[Term, Value]:
-        for atom in self.free[:8]:
+        for atom in itertools.islice(self.free, 8):
             value = values[atom]
             if isinstance(value, float):
                 for rounded in dict.fromkeys(round(value, digits) for digits in (0, 1, 2, 3)):
@@ -268,8 +266,8 @@ class Search:
             return True
         return (
             thorough
-            and self.engine.solve([failure, *given]) == "unsatisfiable"
-            and not isinstance(self.engine.solve(given), str)
+            and self.engine.solve([failure, *given], False) == "unsatisfiable"
+            and not isinstance(self.engine.solve(given, False), str)
         )
 
     def _witness(self, values: dict[Term, Value]) -> Witness:
@@ -280,6 +278,17 @@ class Search:
                 if decide(self.fault, others):
                     decisive = others
         return Witness(self.turns, values, tuple(decisive), tuple(self.granted), self.world)
+
+
+def _suspects(kin: list[Term]) -> Iterator[tuple[Term, Term]]:
+    """The pairs in a family that may be one value: two different literal names never are."""
+    literal: dict[Term | None, list[Term]] = {None: []}
+    for atom in kin:
+        root = root_of(atom)[0]
+        literal.setdefault(root if root.op in NAMED and root.args[0].is_const else None, []).append(atom)
+    for name, group in literal.items():
+        yield from itertools.combinations(group, 2)
+        yield from itertools.product(group, literal[None]) if name is not None else ()
 
 
 def _is_fraction(value: Value) -> bool:
