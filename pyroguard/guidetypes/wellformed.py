@@ -35,22 +35,22 @@ def defects(typing: Typing, inputs: Collection[Term] | None = None) -> list[str]
 
     `latent` must be ⊕-free and `obs` &-free, each operator defined and applied to as many arguments as it takes,
     and each variable used inside its binder. A pair may be open, as when it is run in a loop over batches: `inputs`
-    are the variables that it may leave free, by default those that it binds nowhere.
+    are the variables that it may leave free, by default all but the indices of its own loops.
     """
     channels: dict[Channel, Protocol] = {"latent": typing.latent, "obs": typing.obs}
     found: list[str] = []
-    bound: set[Term] = set()
+    indices: set[Term] = set()
     free: set[Term] = set()
     for channel, protocol in channels.items():
         main = list(_nodes(protocol.type, frozenset()))
         bodies = {name: list(_nodes(op.body, _binds(op))) for name, op in protocol.operators.items()}
         for nodes in (main, *bodies.values()):
-            for node, scope in nodes:
+            for node, _ in nodes:
                 found += _faults(node, typing.party, channel, protocol)
-                if isinstance(node, End):
-                    bound |= scope
+                if isinstance(node, Repeat):
+                    indices.add(node.index)
         free |= _free(main, _captured(bodies))
-    strays = free & bound if inputs is None else free.difference(inputs)
+    strays = free & indices if inputs is None else free.difference(inputs)
     found += sorted(f"`{show(variable)}` is used outside the loop or the call that binds it" for variable in strays)
     return list(dict.fromkeys(found))
 

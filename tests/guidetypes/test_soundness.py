@@ -9,7 +9,7 @@ from pyroguard.compare.pair import compare
 from pyroguard.guidetypes.infer import infer
 from tests.calculus.programs import Generator, GuideWriter, simulate
 
-SEEDS = range(60)
+SEEDS = (*range(60), 205, 378)  # the last two are spoilt inside a loop that a draw ends
 RUNS = 25
 
 

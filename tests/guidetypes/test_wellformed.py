@@ -63,6 +63,10 @@ def test_a_procedure_may_capture_an_index_only_where_it_is_called_in_the_loop():
     assert len(defects(infer(Program(seq(loop, Call("outer", ())), procedures), "model"))) == 1
 
 
+def test_an_input_may_be_passed_to_a_parameter_of_its_own_name():
+    assert defects(infer(Program(Call("f", (i,)), (Procedure("f", (i,), site, activation),)), "model")) == []
+
+
 def test_a_variable_that_nothing_binds_is_an_input_unless_the_inputs_are_given():
     typing = infer(Program(site), "model")
     assert defects(typing) == defects(typing, inputs={i}) == []
