@@ -28,6 +28,7 @@ from pyroguard.values.protocol import Arguments, Evaluator
 
 ENGINE_CALL_EFFORT = 3_000  # keeps a training loop from being unrolled
 _KNOWLEDGE = Knowledge()
+Watcher = Callable[["Script"], None]
 
 
 @dataclass(frozen=True, slots=True)
@@ -40,7 +41,10 @@ class Defined:
 
 
 class Script:
-    def __init__(self, project: Project, path: Path, inference: Inference | None = None) -> None:
+    def __init__(
+        self, project: Project, path: Path, inference: Inference | None = None, watch: Watcher | None = None
+    ) -> None:
+        """`watch` is called before any code runs."""
         self.ev = ev = Machine(project, _KNOWLEDGE)
         self.inference = inference
         self.origin: Origin = "engine"
@@ -50,11 +54,14 @@ class Script:
         self.declared: list[GuideFor] = []
         self._idle: dict[tuple[Place | None, Title, Title | None], Occasion] = {}  # engines that were built
         self._run: set[Place | None] = set()
+        self.timelines: list[Command] = []  # what the script did, and then what each exploration did
         self._effects: dict[object, Effects] = {}
         ev.state(EngineHook).run = self._on_engine
         ev.on_definition = self._on_definition
         for name in project.config_for(path).no_sites:
             ev.vouched_names[name] = f"`{name}` in the `no-sites` setting"
+        if watch is not None:
+            watch(self)
         self.scope = imports.run_script(ev, path)
         ev.frame = Frame("module", self.scope, address=self.scope.module.address)
         self._collect(sequence(ev.commands))
@@ -154,6 +161,7 @@ class Script:
         return occasion
 
     def _collect(self, command: Command) -> None:
+        self.timelines.append(command)
         pending, seen = [command], set()
         while pending:
             for inner in walk(pending.pop()):

@@ -13,6 +13,14 @@ from pyroguard.values.protocol import Arguments, Evaluator
 
 
 @dataclass(frozen=True, slots=True)
+class Elbo:
+    """A loss that is one of Pyro's own classes on every path, built with arguments that are all visible."""
+
+    names: frozenset[str]
+    options: frozenset[str]  # the constructor's arguments that are given
+
+
+@dataclass(frozen=True, slots=True)
 class Engine:
     """A model and a guide in the hands of an engine. Either may be a Choice."""
 
@@ -28,6 +36,7 @@ class Engine:
     repeats: bool = True  # one call runs the pair many times, or is itself meant to be repeated
     place: Place | None = None  # where it was built; this identifies it
     answers: bool = False  # it passes the model's branches to the guide itself, with no need of `couple`
+    elbo: Elbo | None = None
 
     @property
     def passes_old_state(self) -> bool:

@@ -47,6 +47,8 @@ class ModuleRegistered(Event):
     name: Term
     module: Value
     lifted: bool = False
+    updates: bool = False  # it may take the values that the store already holds
+    weights: tuple[tuple[Term, str | None], ...] = ()  # as `upkeep.weights_of` gives them
 
 
 @dataclass(frozen=True, slots=True)
@@ -75,3 +77,49 @@ class PlateExpanded(Event):
     name: Term
     frame: PlateFrame
     size: Term
+
+
+@dataclass(frozen=True, slots=True)
+class ParamRead(Event):
+    """A parameter is used without being declared here."""
+
+    name: Term
+
+
+@dataclass(frozen=True, slots=True)
+class ParamStoreEdited(Event):
+    """The store's content is changed in a way that isn't followed."""
+
+    lasting: bool = False  # it changes again later, as it does at the end of a `scope`
+
+
+@dataclass(frozen=True, slots=True)
+class PlateIndexed(Event):
+    """A plate is handed its own indices, where `given` holds."""
+
+    name: Term
+    given: Term
+
+
+@dataclass(frozen=True, slots=True)
+class PlateUnplaced(Event):
+    """A plate's `dim` isn't known, so the frames that follow hold a guess."""
+
+
+@dataclass(frozen=True, slots=True)
+class NotADistribution(Event):
+    name: Term
+    kind: str  # of the data that `sample` is given in place of one
+
+
+@dataclass(frozen=True, slots=True)
+class ObservedMarked(Event):
+    """An observed site has an `enumerate` setting."""
+
+
+@dataclass(frozen=True, slots=True)
+class SiteFed(Event):
+    """What a site is computed from. Emitted only once the code has made a trainable weight."""
+
+    name: Term
+    distribution: Value

@@ -10,6 +10,7 @@ from typing import ClassVar
 from pyroguard.calculus import algebra
 from pyroguard.calculus.terms import Term
 from pyroguard.findings import Place
+from pyroguard.library.distributions.validation import set_validation
 from pyroguard.library.pyro.caches import once
 from pyroguard.library.pyro.events import HandlerKeys, KeyMatched
 from pyroguard.library.pyro.messages import message, setting
@@ -352,7 +353,13 @@ def _unwrap(ev: Evaluator, args: Arguments) -> Value:
     return value
 
 
-@models("pyro.validation_enabled", "pyro.settings.context", "pyro.util.ignore_jit_warnings", "pyroapi.pyro_backend")
+@models("pyro.validation_enabled", "pyro.settings.context")
+def _validation_context(ev: Evaluator, args: Arguments) -> Value:
+    set_validation(ev, args)
+    return Handler()
+
+
+@models("pyro.util.ignore_jit_warnings", "pyroapi.pyro_backend")
 def _inert_context(ev: Evaluator, args: Arguments) -> Value:
     return Handler()
 

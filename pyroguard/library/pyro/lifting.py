@@ -14,6 +14,7 @@ from pyroguard.library.pyro.handlers import Keyed, handler
 from pyroguard.library.pyro.stack import Forward, Handler, Site, Stack, active, label, lost, mark, name_of, send
 from pyroguard.library.registry import models
 from pyroguard.library.torch.modules import MODULE, is_module
+from pyroguard.library.torch.upkeep import weights_of
 from pyroguard.values import data, sequences
 from pyroguard.values.merging import entry, same, transform_parts
 from pyroguard.values.model import MISSING, Container, Instance, Item, Native, Value, new_address
@@ -84,7 +85,7 @@ def _liftable(ev: Evaluator, module: Value) -> dict[str, Value] | None:
 def register_module(ev: Evaluator, name: Term, module: Value, *, update: bool = False) -> Value:
     """Offer each parameter to the handlers. With `update`, the module takes the values that they give."""
     lifting = is_lifting(ev)
-    mark(ev, ModuleRegistered(name, module, lifting))
+    mark(ev, ModuleRegistered(name, module, lifting, update, tuple(weights_of(ev, module).items())))
     if not lifting:
         return module
     parameters = _liftable(ev, module)

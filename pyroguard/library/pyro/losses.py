@@ -10,7 +10,7 @@ from pyroguard.calculus.algebra import FALSE, TRUE
 from pyroguard.calculus.terms import Term, subterms
 from pyroguard.findings import Inference
 from pyroguard.library.pyro.autoguides import GUIDE_MESSENGER
-from pyroguard.library.pyro.calls import Engine, EngineBuilt, EngineCall, EngineHook
+from pyroguard.library.pyro.calls import Elbo, Engine, EngineBuilt, EngineCall, EngineHook
 from pyroguard.library.pyro.sides import MODEL, Steps, new_step
 from pyroguard.library.pyro.stack import mark
 from pyroguard.library.registry import Model, library_class
@@ -20,7 +20,7 @@ from pyroguard.values.merging import alternatives
 from pyroguard.values.model import MISSING, Bound, Class, Instance, Native, Value
 from pyroguard.values.protocol import Arguments, Evaluator
 
-_ENGINE = "<engine>"
+_ENGINE, _OPTIONS = "<engine>", "<options>"
 _UNKNOWN_LOSS = "the loss isn't one of Pyro's ELBOs"
 
 
@@ -105,6 +105,20 @@ def is_known_loss(loss: Value) -> bool:
     return _loss_name(loss) is not None
 
 
+def _elbo(ev: Evaluator, loss: Value) -> Elbo | None:
+    names, options = set[str](), set[str]()
+    for _, one in alternatives(loss):
+        one = one.receiver if isinstance(one, Bound) else one
+        if not isinstance(one, Instance) or one.cls.place is not None:
+            return None
+        name, given = _loss_name(one), data.text_of(ev.heap.peek((one.address, _OPTIONS)))
+        if name is None or given is None:
+            return None
+        names.add(name)
+        options.update(given.split())
+    return Elbo(frozenset(names), frozenset(options))
+
+
 def engine_for(ev: Evaluator, name: str, model: Value, guide: Value, loss: Value) -> Engine:
     """The engine that a loss makes of a pair."""
     enumerates: list[Term] = []
@@ -132,6 +146,7 @@ def engine_for(ev: Evaluator, name: str, model: Value, guide: Value, loss: Value
         TRUE if all(_LOSSES.get(one, _Loss()).enumerates for one in names) else algebra.or_(*enumerates),
         names.pop() if len(names) == 1 else "",
         nestings.pop() if len(nestings) == 1 else None,
+        elbo=_elbo(ev, loss),
         place=ev.place,
     )
 
@@ -140,6 +155,11 @@ def _init(ev: Evaluator, loss: Instance, args: Arguments) -> Value:
     position = _LOSSES.get(_loss_name(loss) or "", _Loss()).nesting_position
     if (nesting := args.get(position, "max_plate_nesting", "max_iarange_nesting")) is not None:
         ev.heap.set(loss.address, "max_plate_nesting", nesting)
+    if not args.is_open and len(args.positional) <= position + 1:
+        given = list(args.keywords)
+        ev.heap.set(
+            loss.address, _OPTIONS, data.literal(" ".join(given + ["max_plate_nesting"] * (nesting is not None)))
+        )
     return data.NONE
 
 

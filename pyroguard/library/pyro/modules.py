@@ -11,11 +11,13 @@ from pyroguard.calculus.domains import within
 from pyroguard.calculus.terms import Term
 from pyroguard.findings import Place
 from pyroguard.library.distributions.laws import is_distribution, with_law
+from pyroguard.library.distributions.validation import set_validation
 from pyroguard.library.pyro.caches import once
+from pyroguard.library.pyro.events import ParamRead
 from pyroguard.library.pyro.lifting import is_lifting, register_module
 from pyroguard.library.pyro.params import Declaration, declaration, read_param
 from pyroguard.library.pyro.sites import send_deterministic
-from pyroguard.library.pyro.stack import Site, name_of, random_draw, send
+from pyroguard.library.pyro.stack import Site, Stack, mark, name_of, random_draw, send
 from pyroguard.library.registry import VALUES, library_class, models
 from pyroguard.library.torch.modules import (
     MODULE,
@@ -28,6 +30,7 @@ from pyroguard.library.torch.modules import (
     on_instance,
 )
 from pyroguard.library.torch.parameters import is_parameter
+from pyroguard.library.torch.upkeep import tend
 from pyroguard.values import data, sequences
 from pyroguard.values.merging import alternatives, objects_in
 from pyroguard.values.model import (
@@ -190,6 +193,10 @@ def _get_attribute(ev: Evaluator, module: Instance, args: Arguments) -> Value:
         return found
 
     found = ev.find_attribute(module, name, hooks=False)
+    if ev.state(Stack).party is not None and not (isinstance(found, Bound) or is_pyro_module(found)):
+        tend(ev, found)  # Pyro registers what is read
+        if is_parameter(ev, found):
+            mark(ev, ParamRead(_full_name(ev, module, algebra.const(name))))
     special = any(isinstance(one, (_PyroSample, _PyroParam)) for _, one in alternatives(found))
     return found if isinstance(found, Choice) and not special else ev.split(found, read)
 
@@ -299,6 +306,7 @@ def _to_pyro_module(ev: Evaluator, args: Arguments) -> Value:
 
 @models("pyro.settings.set")
 def _set_settings(ev: Evaluator, args: Arguments) -> Value:
+    set_validation(ev, args)
     if (local := args.get(None, "module_local_params")) is not None:
         ev.state(_Modules).local_params = ev.truth(local) is not algebra.FALSE
     return data.NONE

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import partial
 
 from pyroguard.calculus import algebra
 from pyroguard.calculus.binders import map_terms, substitution
@@ -11,11 +12,12 @@ from pyroguard.calculus.domains import REAL, Domain, Shape, within
 from pyroguard.calculus.terms import Term, subterms
 from pyroguard.findings import Place
 from pyroguard.library.distributions.constraints import domain_of
-from pyroguard.library.pyro.events import ParamDeclared, ParamStoreCleared
+from pyroguard.library.pyro.events import ParamDeclared, ParamRead, ParamStoreCleared, ParamStoreEdited
 from pyroguard.library.pyro.stack import Site, Stack, in_prototype, label, lost, mark, name_of, send
 from pyroguard.library.pyro.templates import unify
 from pyroguard.library.registry import define, models
 from pyroguard.library.torch.sizes import as_tensor
+from pyroguard.library.torch.upkeep import tend
 from pyroguard.values import data
 from pyroguard.values.merging import alternatives, merge
 from pyroguard.values.model import MISSING, Builtin, Choice, Data, Native, Value, new_address
@@ -43,6 +45,8 @@ def read_param(
     ev: Evaluator, name: Term, declare: Callable[[], Declaration] | None, event_dim: int | None = None
 ) -> Value:
     """`pyro.param`: the value, as the handlers leave it. Without `declare`, a bare read."""
+    if declare is None and ev.state(Stack).party is not None:
+        mark(ev, ParamRead(name))
     held = _declaration(ev, name, declare)
     value = ev.split(held, lambda one: value_of(ev, name, one))
     return send(ev, Site(name, "param", value=value, event_dim=event_dim, place=ev.place))
@@ -123,6 +127,7 @@ def _varies(term: Term) -> bool:
 def declaration(ev: Evaluator, initial: Value, constraint: Value | None, place: Place | None) -> Declaration:
     if not isinstance(initial, (Data, Choice)):
         initial = ev.call(initial, Arguments())
+    tend(ev, initial)
     domain = REAL if constraint is None else domain_of(ev, constraint)
     if domain is not None and (_varies(domain.low) or _varies(domain.high)):
         # The store keeps the bounds of the first step.
@@ -166,10 +171,17 @@ def _get(ev: Evaluator, args: Arguments) -> Value:
 def _set(ev: Evaluator, args: Arguments) -> Value:
     """Assigning keeps the constraint that the name has, and declares none for a new name."""
     _get(ev, args)
+    mark(ev, ParamStoreEdited())
     return data.NONE
 
 
+def _edit(lasting: bool, ev: Evaluator, args: Arguments) -> Value:
+    mark(ev, ParamStoreEdited(lasting))
+    return _inspect(ev, args)
+
+
 def _delete(ev: Evaluator, args: Arguments) -> Value:
+    mark(ev, ParamStoreEdited())
     ev.heap.set(STORE, name_of(ev, args.get(0) or data.NONE), MISSING)
     return data.NONE
 
@@ -190,6 +202,8 @@ _STORE_METHODS = {
     "__setitem__": _set,
     "__delitem__": _delete,
     "__contains__": _contains,
+    "scope": partial(_edit, True),
+    **dict.fromkeys(("load", "set_state", "replace_param"), partial(_edit, False)),
 }
 
 
@@ -200,7 +214,7 @@ class _Store(Native):
 
     def attribute(self, ev: Evaluator, name: str) -> Value | None:
         if name.startswith("_") and name not in _STORE_METHODS:
-            return None if name.startswith("__") else _inspect(ev, Arguments())
+            return None if name.startswith("__") else _edit(False, ev, Arguments())
         return Builtin(f"pyro.get_param_store().{name}", _STORE_METHODS.get(name, _inspect))
 
 

@@ -11,7 +11,7 @@ from pyroguard.calculus.algebra import FALSE, ONE, TRUE, ZERO
 from pyroguard.calculus.commands import PlateFrame
 from pyroguard.calculus.domains import Domain, Shape, within
 from pyroguard.calculus.terms import Function, Term
-from pyroguard.library.pyro.events import PlateExpanded
+from pyroguard.library.pyro.events import PlateExpanded, PlateIndexed, PlateUnplaced
 from pyroguard.library.pyro.stack import Forward, Handler, Site, Stack, Unreadable, label, lost, mark, name_of, send
 from pyroguard.library.registry import models
 from pyroguard.library.torch.sizes import as_tensor
@@ -172,6 +172,8 @@ def make_plate(
         return Plate(name, full, length, fields[1], whole, drawn, population, dim)
 
     own = _rows(ev, name, full, count, subsample)
+    if (absent := _absent(ev, subsample)) is not TRUE and ev.state(Stack).party is not None:
+        mark(ev, PlateIndexed(name, algebra.not_(absent)))
     return plate(send(ev, Site(name, "plate", value=own, plates=(plate(own).frame,), place=ev.place)))
 
 
@@ -184,6 +186,8 @@ def plate(ev: Evaluator, args: Arguments) -> Value:
         return Unreadable(reason)
     sizes = args.get(1, "size"), args.get(2, "subsample_size"), args.get(3, "subsample")
     axis = data.integer_of(dim)
+    if axis is None and (args.is_open or not data.is_none(dim)):
+        mark(ev, PlateUnplaced())
     return make_plate(ev, name_of(ev, name), *sizes, axis if axis is not None and -64 < axis < 0 else None)
 
 
@@ -223,4 +227,6 @@ def _plate_stack(ev: Evaluator, args: Arguments) -> Value:
     prefix, sizes = args.get(0, "prefix"), args.get(1, "sizes")
     if prefix is None or sizes is None:
         return _UnknownPlates()
+    if (rightmost := args.get(2, "rightmost_dim")) is not None and data.integer_of(rightmost) is None:
+        mark(ev, PlateUnplaced())
     return _PlateStack(name_of(ev, prefix), sizes, data.integer_of(args.get(2, "rightmost_dim")) or -1)

@@ -14,9 +14,11 @@ from pyroguard.calculus.domains import REAL
 from pyroguard.calculus.terms import Term
 from pyroguard.library.distributions.laws import draw
 from pyroguard.library.distributions.noise import note_auxiliary
+from pyroguard.library.pyro.events import ObservedMarked, SiteFed
 from pyroguard.library.pyro.messages import holds, setting
-from pyroguard.library.pyro.stack import Forward, Handler, Party, Site, Stack, label
+from pyroguard.library.pyro.stack import Forward, Handler, Party, Site, Stack, label, mark
 from pyroguard.library.pyro.templates import unify
+from pyroguard.library.torch.parameters import trained_cells
 from pyroguard.values import data, sequences
 from pyroguard.values.merging import merge, substitute, terms_in
 from pyroguard.values.model import MISSING, Bound, Data, Instance, Native, Seq, Value, new_address
@@ -101,8 +103,12 @@ class _Tracer(Handler):
         if site.role == "plate":
             ev.emit(sample)
             return self._plate(ev, site)
+        if site.role in ("latent", "observed") and site.auto is None and trained_cells(ev):
+            mark(ev, SiteFed(site.name, site.distribution), site.place)
         if site.is_observed:
             sample = _with_observation(ev, sample, site.value)
+            if setting(ev, site.infer, "enumerate") is not MISSING:
+                mark(ev, ObservedMarked())
         if site.infer:
             _emit_configured(ev, sample, site)
         else:

@@ -9,7 +9,7 @@ from pyroguard.calculus.commands import Law
 from pyroguard.calculus.domains import Shape, Support
 from pyroguard.calculus.terms import Function, Term
 from pyroguard.library.distributions.laws import distribution_of, draw, with_law
-from pyroguard.library.pyro.events import ObservedInput
+from pyroguard.library.pyro.events import NotADistribution, ObservedInput
 from pyroguard.library.pyro.messages import holds, setting
 from pyroguard.library.pyro.stack import NO_LAW, Site, Stack, entries, lost, mark, name_of, optional, send
 from pyroguard.library.registry import VALUES, canonical, models
@@ -20,6 +20,7 @@ from pyroguard.values.model import Data, External, Parts, Value
 from pyroguard.values.protocol import Arguments, Evaluator, arguments
 
 _IMPUTED = Function("where_observed", "real")
+_NUMBERS = ("tensor", "array", "int", "float")
 _SETTINGS = ("name", "fn", "obs", "obs_mask", "infer")
 
 
@@ -60,6 +61,8 @@ def sample(ev: Evaluator, args: Arguments) -> Value:
         distribution, extra = ev.call(family, extra), arguments()
 
     def at(address: Term, distribution: Value, law: Law) -> Value:
+        if isinstance(distribution, Data) and distribution.kind in _NUMBERS and ev.state(Stack).party is not None:
+            mark(ev, NotADistribution(address, distribution.kind), law_place or place)
         law = _with_sample_shape(ev, law, extra)
         site = Site(address, "latent", law, distribution, place=place, law_place=law_place)
 

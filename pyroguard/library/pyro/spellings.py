@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from pyroguard.library.distributions.validation import set_validation
 from pyroguard.library.registry import ALIASES, FALLBACKS, canonical
 from pyroguard.values.model import Value
 from pyroguard.values.protocol import Arguments, Evaluator
@@ -45,6 +46,8 @@ _QUIET = ("pyro.ops", "pyro.util", "pyro.distributions", "pyro.nn")
 
 def _unmodelled(ev: Evaluator, name: str, args: Arguments) -> Value:
     name = canonical(name)
+    if name.endswith(".enable_validation"):
+        return set_validation(ev, args)
     if name.startswith(_INERT):
         return ev.unknown(f"`{name}` is not modelled")
     return ev.unmodelled(name, args, quiet=name.startswith(_QUIET), mutates=not name.startswith(_QUIET))

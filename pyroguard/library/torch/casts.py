@@ -8,15 +8,16 @@ from functools import partial
 from pyroguard.calculus import algebra
 from pyroguard.calculus.domains import SCALAR
 from pyroguard.calculus.terms import Function, Term
-from pyroguard.library.registry import METHODS, attribute, method, models
+from pyroguard.library.registry import METHODS, VALUES, attribute, method, models
 from pyroguard.library.torch.indexing import row_of
 from pyroguard.library.torch.operations import Call, Declined, define, operation, write, write_reshaped
 from pyroguard.library.torch.parameters import is_trained
-from pyroguard.library.torch.sizes import as_tensor, dtype_of, size_at, size_value
+from pyroguard.library.torch.sizes import as_tensor, dtype_of, only_element, size_at, size_value
+from pyroguard.library.torch.upkeep import cut_gradient, tend
 from pyroguard.logic import shapes
 from pyroguard.values import data, sequences
 from pyroguard.values.model import Builtin, Class, Data, Dtype, External, Kind, Rest, Value
-from pyroguard.values.protocol import Arguments, Evaluator
+from pyroguard.values.protocol import Arguments, Evaluator, arguments
 
 _DTYPE_WORDS: dict[str, Dtype] = {
     **dict.fromkeys(("float", "double", "half", "bfloat"), "float"),
@@ -145,6 +146,8 @@ def _clone(call: Call) -> Value:
 
 @operation(torch="detach", method="detach_ requires_grad_ share_memory_", full="torch.autograd.Variable")
 def _same_storage(call: Call) -> Value:
+    tend(call.ev, call.x)
+    cut_gradient(call.ev, call.x.term)
     unknown = isinstance(call.first, Data) and call.first.kind == "unknown"
     return call.first if unknown else call.x
 
@@ -196,10 +199,7 @@ def as_item(tensor: Data) -> Data:
 def _item(call: Call) -> Value:
     if call.args.positional:
         raise Declined
-    term = call.x.term
-    while term.op == "vector" and len(term.args) == 1:
-        term = term.args[0]
-    item = as_item(replace(call.x, term=term))
+    item = as_item(replace(call.x, term=only_element(call.x.term)))
     return item if item.kind == "numeric" else replace(item, shape=None)
 
 
@@ -228,6 +228,11 @@ def _size(call: Call) -> Value:
 define(lambda call: size_value(call.shape), numpy="shape")
 define(lambda call: data.integer(shapes.rank(call.shape)), method="dim ndimension", numpy="ndim")
 define(lambda call: data.integer(shapes.element_count(call.shape)), torch="numel", method="nelement")
+
+
+@models("torch.is_tensor")
+def _is_tensor(ev: Evaluator, args: Arguments) -> Value:
+    return ev.call(VALUES["builtins.isinstance"], arguments(args.get(0, "obj") or data.NONE, VALUES["torch.Tensor"]))
 
 
 @operation(torch="is_floating_point")
@@ -262,6 +267,8 @@ METHODS["array", "fill"] = METHODS["tensor", "fill_"]
 
 @attribute("tensor", "data", "real")
 def _data(ev: Evaluator, value: Value) -> Value:
+    if isinstance(value, Data):
+        cut_gradient(ev, value.term)
     return value
 
 

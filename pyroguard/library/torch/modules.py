@@ -10,6 +10,7 @@ from pyroguard.calculus.terms import Term
 from pyroguard.library.registry import Model, library_class
 from pyroguard.library.torch.parameters import is_parameter, mark_parameter, new_parameter
 from pyroguard.library.torch.sizes import as_tensor
+from pyroguard.library.torch.upkeep import tend
 from pyroguard.values import data, sequences
 from pyroguard.values.merging import alternatives, entry
 from pyroguard.values.model import Builtin, Choice, Container, Data, Instance, Item, Parts, Rest, Seq, Value
@@ -99,6 +100,7 @@ def _module_entries(ev: Evaluator, module: Instance, args: Arguments) -> Parts:
 
 
 def _parameter_entries(ev: Evaluator, module: Instance, args: Arguments) -> Parts:
+    tend(ev, module)
     recurse, given = args.get(None, "recurse"), args.get(None, "prefix")
     deep, start = algebra.TRUE if recurse is None else ev.truth(recurse), "" if given is None else data.text_of(given)
     if not deep.is_const or start is None or len(args.positional) > 1:
@@ -217,6 +219,7 @@ def _register_buffer(ev: Evaluator, module: Instance, args: Arguments) -> Value 
 
 
 def _load_state_dict(ev: Evaluator, module: Instance, args: Arguments) -> Value:
+    tend(ev, module)
     for _, inner, _ in _walk(ev, module, "", algebra.TRUE, set()):
         for part in held_list(ev, inner, _BUFFERS):
             if isinstance(part, Item) and isinstance(part.value, Data):
@@ -224,7 +227,14 @@ def _load_state_dict(ev: Evaluator, module: Instance, args: Arguments) -> Value:
     return ev.unknown("the result of `load_state_dict` is not modelled")
 
 
+def _freeze(ev: Evaluator, module: Instance, args: Arguments) -> Value:
+    tend(ev, module)
+    return module
+
+
 def _set_mode(ev: Evaluator, module: Instance, mode: Value) -> Value:
+    if ev.truth(mode) is not algebra.TRUE:
+        tend(ev, module)
     for _, inner, _ in list(_walk(ev, module, "", algebra.TRUE, set())):
         ev.heap.set(inner.address, "training", mode)
     return module
@@ -250,7 +260,7 @@ def _itself(ev: Evaluator, args: Arguments) -> Value:
 
 
 _HANDLE = library_class("torch.utils.hooks.RemovableHandle")
-_MOVES = "to cuda cpu double float half bfloat16 type share_memory requires_grad_ to_empty"
+_MOVES = "to cuda cpu double float half bfloat16 type share_memory to_empty"
 _STATE = """state_dict buffers named_buffers extra_repr register_backward_hook register_full_backward_hook
     get_parameter get_buffer __repr__"""
 MODULE = library_class(
@@ -274,6 +284,7 @@ MODULE = library_class(
         "train": on_instance(lambda ev, module, args: _set_mode(ev, module, args.get(0, "mode") or data.TRUE)),
         "eval": on_instance(lambda ev, module, args: _set_mode(ev, module, data.FALSE)),
         "apply": on_instance(_apply),
+        "requires_grad_": on_instance(_freeze),
         "load_state_dict": on_instance(_load_state_dict),
         "zero_grad": lambda ev, args: data.NONE,
         **dict.fromkeys(_MOVES.split(), _itself),

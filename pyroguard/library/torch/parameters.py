@@ -14,6 +14,10 @@ class _Parameters(dict[Cell, bool]):
     """The storage of each `nn.Parameter`, and whether it is trained."""
 
 
+def trained_cells(ev: Evaluator) -> dict[Cell, bool]:
+    return ev.state(_Parameters)
+
+
 def mark_parameter(ev: Evaluator, tensor: Data, *, trained: bool) -> Data:
     ev.state(_Parameters)[tensor.cells[0]] = trained
     return tensor

@@ -13,6 +13,7 @@ from pyroguard.library.registry import library_class, method, models
 from pyroguard.library.torch.operations import spoil
 from pyroguard.library.torch.parameters import is_parameter
 from pyroguard.library.torch.sizes import as_tensor
+from pyroguard.library.torch.upkeep import Upkeep, cut_gradient, tend
 from pyroguard.logic import shapes
 from pyroguard.values import data, sequences
 from pyroguard.values.model import Builtin, Container, Data, Item, Native, Parts, Seq, Value
@@ -27,10 +28,12 @@ class Mode(Native):
         return ("torch.no_grad",)
 
     def enter(self, ev: Evaluator, body: Callable[[Value], None]) -> bool:
+        cut_gradient(ev)
         body(data.NONE)
         return True
 
     def call(self, ev: Evaluator, args: Arguments) -> Value | None:
+        ev.state(Upkeep).has_ungraded_function = True
         return args.get(0)
 
 
@@ -41,6 +44,7 @@ def _in_torch(names: str) -> list[str]:
 @models(*_in_torch("no_grad enable_grad inference_mode autograd.no_grad autograd.enable_grad"))
 def _mode_or_decorator(ev: Evaluator, args: Arguments) -> Value:
     function = args.get(0)
+    ev.state(Upkeep).has_ungraded_function |= not isinstance(function, Data | None)
     return Mode() if function is None or (isinstance(function, Data) and function.kind != "unknown") else function
 
 
@@ -83,6 +87,11 @@ def _has_gpu(ev: Evaluator, args: Arguments) -> Value:
     return data.boolean(algebra.apply(Function("torch.cuda.is_available", "bool", free=True)))
 
 
+@models("torch._C._get_tracing_state", "torch.jit.is_tracing")
+def _is_tracing(ev: Evaluator, args: Arguments) -> Value:
+    return data.boolean(algebra.apply(Function("torch.jit.is_tracing", "bool")))
+
+
 @models("torch.get_default_dtype")
 def _default_dtype(ev: Evaluator, args: Arguments) -> Value:
     return data.unknown(algebra.apply(Function("float_dtype")), quiet=True)
@@ -121,6 +130,7 @@ def optimiser(ev: Evaluator, name: str, args: Arguments) -> Value:
                     release(part.value, depth - 1)
 
     release(args.get(0, "params") or data.NONE, 4)
+    tend(ev, args.get(0, "params") or data.NONE)
     return ev.unknown(f"`{name}` is not modelled")
 
 

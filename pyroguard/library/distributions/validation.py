@@ -1,0 +1,25 @@
+"""Whether the code may turn Pyro's validation off."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from pyroguard.calculus.algebra import TRUE
+from pyroguard.values import data
+from pyroguard.values.model import Value
+from pyroguard.values.protocol import Arguments, Evaluator
+
+
+@dataclass(slots=True)
+class Validation:
+    """Evaluator state."""
+
+    may_be_off: bool = False
+
+
+def set_validation(ev: Evaluator, args: Arguments) -> Value:
+    """Any of the switches, whose flag is given by position or under a name that has `validate` or `value` in it."""
+    named = (value for name, value in args.keywords.items() if "validate" in name or name == "value")
+    if args.is_open or any(ev.truth(flag) is not TRUE for flag in (*args.positional[-1:], *named)):
+        ev.state(Validation).may_be_off = True
+    return data.NONE

@@ -1,0 +1,82 @@
+"""Which weights the code looks after itself: it loads them, freezes them, or hands them to an optimiser."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import ClassVar
+
+from pyroguard.calculus.commands import Event, Mark
+from pyroguard.calculus.terms import Term
+from pyroguard.library.registry import method
+from pyroguard.library.torch.parameters import is_trained, trained_cells
+from pyroguard.values import data
+from pyroguard.values.merging import values_in
+from pyroguard.values.model import Container, Data, Instance, Seq, Value
+from pyroguard.values.protocol import Arguments, Evaluator
+
+
+@dataclass(slots=True)
+class Upkeep:
+    """Evaluator state. A weight is known by the leaf that it started as."""
+
+    tended: set[Term] = field(default_factory=set)
+    has_ungraded_function: bool = False  # one is decorated with `no_grad`, and its calls aren't told apart
+
+
+@dataclass(frozen=True, slots=True)
+class GradientCut(Event):
+    """No gradient flows back from the value; without one, from anything that a `with` block computes."""
+
+    keeps_terms: ClassVar[bool] = True
+
+    value: Term | None = None
+
+
+def cut_gradient(ev: Evaluator, value: Term | None = None) -> None:
+    if trained_cells(ev):
+        ev.emit(Mark(GradientCut(value), ev.place))
+
+
+def weights_of(ev: Evaluator, owner: Value) -> dict[Term, str | None]:
+    """The weights that torch may find in the value, each with its dotted name where that is certain."""
+    found: dict[Term, str | None] = {}
+    seen: set[int] = set()
+
+    def visit(value: Value, path: str | None, *, into_lists: bool) -> None:
+        for held in values_in(value):
+            own = path if held is value else None
+            if isinstance(held, Data) and is_trained(ev, held):
+                found.setdefault(held.cells[0].original, own)
+            elif isinstance(held, Container) and into_lists and held.kind != "iterator" and held.address not in seen:
+                seen.add(held.address)
+                visit(Seq(ev.heap.content(held)), None, into_lists=True)
+            elif isinstance(held, Instance) and held.address not in seen:
+                seen.add(held.address)
+                for key in ev.heap.keys(held.address):
+                    internal = str(key).startswith("<")  # torch doesn't look into a user's plain list
+                    name = None if own is None or internal else f"{own}.{key}".lstrip(".")
+                    visit(ev.heap.peek((held.address, key)), name, into_lists=internal)
+
+    if trained_cells(ev):
+        visit(owner, "", into_lists=True)
+    return found
+
+
+def tend(ev: Evaluator, value: Value) -> None:
+    ev.state(Upkeep).tended.update(weights_of(ev, value))
+
+
+def untended_weights(ev: Evaluator) -> frozenset[Term]:
+    """Those that nothing in the code that has run would change or hold still on purpose."""
+    upkeep = ev.state(Upkeep)
+    if upkeep.has_ungraded_function:
+        return frozenset()
+    written = {cell.original for cell in ev.heap.written_cells()}
+    trained = {cell.original for cell, is_on in trained_cells(ev).items() if is_on}
+    return frozenset(trained - written - upkeep.tended)
+
+
+@method("tensor", "<set requires_grad>")
+def _set_requires_grad(ev: Evaluator, args: Arguments) -> Value:
+    tend(ev, args.positional[0])
+    return data.NONE
