@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Callable, Mapping
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Literal, NamedTuple
 
@@ -236,6 +237,10 @@ class Native(Value):
     def enter(self, ev: Evaluator, body: Callable[[Value], None]) -> bool:
         """Run the body of a `with` statement, giving it the `as` value."""
         return False
+
+    def opened(self, ev: Evaluator) -> AbstractContextManager[Value] | None:
+        """What `enter` does, for a caller that has no body to give, as `ExitStack.enter_context` has none."""
+        return None
 
     def bind(self, ev: Evaluator, instance: Value, name: str) -> Value:
         """What `instance.name` gives where this is a member of its class."""

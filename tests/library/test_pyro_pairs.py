@@ -72,6 +72,17 @@ def test_only_some_losses_enumerate(loss, expected):
     assert outcome(SUMMED, f"fit(model, guide, loss={loss})") == expected
 
 
+def test_svi_runs_the_guide_that_it_holds_at_the_step():
+    source = """
+        def other(): pass
+        svi = SVI(model, guide, Adam({}), Trace_ELBO())
+        svi.guide = other
+        svi.step()
+    """
+    pairs = check(COMMON + NARROW + textwrap.dedent(source)).pairs
+    assert {pair.guide.name: pair.verdict for pair in pairs}["other"] == "mismatch"
+
+
 def test_a_filter_pairs_like_named_methods_and_fills_gaps_from_the_prior():
     source = """
         class Model:
@@ -152,6 +163,8 @@ def test_the_model_sees_what_the_guide_does_to_a_latent(prior, expected):
     [
         ("positive('z')", "AutoNormal", "verified"),
         ("pyro.sample('z', dist.Dirichlet(torch.ones(3)))", "AutoDelta", "verified"),
+        ("pyro.sample('z', dist.LKJ(3))", "AutoNormal", "verified"),
+        ("pyro.sample('z', dist.ProjectedNormal(torch.ones(3)))", "AutoNormal", "autoguide-mismatch"),
         ("pyro.sample('z', dist.Bernoulli(0.5))", "AutoNormal", "autoguide-mismatch"),
         ("pyro.sample('z', dist.Bernoulli(0.5))", "AutoDiscreteParallel", "verified"),
         ("[normal(f'z{i}') for i in pyro.plate('p', 2)]", "AutoNormal", "autoguide-mismatch"),

@@ -61,6 +61,15 @@ PROGRAMS = {
             with pyro.plate_stack("stack", (2, 3)):
                 normal("e")
     """,
+    "ExitStack": """
+        from contextlib import ExitStack
+        def model():
+            with ExitStack() as stack:
+                for manager in (pyro.plate("p", 2), pyro.plate("q", 3), poutine.block(hide=["b"])):
+                    stack.enter_context(manager)
+                normal("a"), normal("b")
+            normal("c")
+    """,
     "subsampled values": """
         def model():
             with pyro.plate("p", 5, subsample_size=2):

@@ -146,6 +146,12 @@ def guide(xs):
             "with contextlib.ExitStack() as stack:\n"
             "        stack.enter_context(poutine.block())\n"
             '        for i in range(len(xs)): draw(f"z_{i}")',
+            "mismatch",
+        ),
+        (
+            "with contextlib.ExitStack() as stack:\n"
+            "        if len(xs) > 2: stack.enter_context(poutine.block())\n"
+            '        for i in range(len(xs)): draw(f"z_{i}")',
             "unknown",
         ),
         (

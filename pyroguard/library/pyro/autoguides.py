@@ -15,12 +15,14 @@ from pyroguard.library.pyro.stack import Forward, Handler, Site, Stack, active, 
 from pyroguard.library.registry import Model, library_class
 from pyroguard.library.torch.modules import initialise, on_instance
 from pyroguard.values import data
-from pyroguard.values.model import Class, Data, Instance, Value
+from pyroguard.values.model import MISSING, Class, Closure, Data, Instance, Value
 from pyroguard.values.protocol import Arguments, Evaluator, arguments
 
 _PACKAGE = "pyro.infer.autoguide"
 _PARTS, _PLATES, _CALLABLE = "<parts>", "<create_plates>", "<callable>"
 _NOISE_METHODS = ("get_posterior", "get_base_dist", "get_transform", "sample_latent")
+_FIELDS = """prototype_trace plates frames groups master latent_dim loc scale scale_tril locs scales init_loc_fn
+    _init_scale _init_loc _event_dims _unconstrained_shapes _cond_indep_stacks _prototype_frames args_kwargs trace"""
 _QUERIES = """median quantiles get_posterior get_base_dist get_transform sample_latent _loc_scale _unpack_latent
     upstream_value get_deltas"""
 
@@ -49,7 +51,12 @@ def outside_a_pair(ev: Evaluator) -> Value:
 
 
 def other_attribute(ev: Evaluator, guide: Instance, args: Arguments) -> Value:
-    return ev.heap.get(guide.address, MODEL) if data.text_of(args.get(0)) == "model" else _learnt(ev, args)
+    name = data.text_of(args.get(0))
+    if name == "model":
+        return ev.heap.get(guide.address, MODEL)
+    # A user's own guide may ask whether it has set an attribute yet.
+    is_users = guide.cls.place is not None or isinstance(guide.cls.members.get("guide"), Closure)
+    return MISSING if is_users and name not in _FIELDS.split() else _learnt(ev, args)
 
 
 def _create_plates(ev: Evaluator, guide: Instance, args: Arguments) -> None:
@@ -65,6 +72,8 @@ def _frozen_forward(family: Family, ev: Evaluator, guide: Instance, args: Argume
     if ev.state(Stack).party is None:
         first_arguments(ev, guide, args)
         return outside_a_pair(ev)
+    if overrides(ev, guide, "_prototype_hide_fn"):
+        return lost(ev, f"`{guide.cls.name}` has its own way to pick the sites that it draws")
     if any(overrides(ev, guide, name) for name in _NOISE_METHODS):
         family = replace(family, exact=False)
     drawn = ev.heap.allocate("dict")

@@ -14,7 +14,7 @@ from pyroguard.library.pyro.stack import Wrapped
 from pyroguard.library.registry import Model, library_class, models
 from pyroguard.library.torch.modules import on_instance
 from pyroguard.values import data, sequences
-from pyroguard.values.model import MISSING, Bound, Class, Closure, Data, Instance, Value
+from pyroguard.values.model import MISSING, Bound, Class, Closure, Data, Instance, Missing, Value
 from pyroguard.values.protocol import Arguments, Evaluator, arguments
 
 _LOSS, _STATE = "<loss>", "state"
@@ -82,6 +82,9 @@ def _step(trains: bool, ev: Evaluator, svi: Instance, args: Arguments) -> Value:
     loss = ev.heap.get(svi.address, _LOSS)
 
     def step(engine: Engine) -> None:
+        model, guide = (ev.heap.get(svi.address, name) for name in ("model", "guide"))
+        if not any(isinstance(side, (Data, Missing)) for side in (model, guide)):  # the script may have set them since
+            engine = replace(engine, model=model, guide=guide)
         own = isinstance(loss, (Closure, Bound)) and not is_known_loss(loss)
         if not (own and _run_own_loss(ev, engine, loss, args)):
             run(ev, engine, args, trains=trains)

@@ -24,7 +24,7 @@ from pyroguard.values.merging import same, terms_in
 from pyroguard.values.model import Data, Instance, Value
 from pyroguard.values.protocol import Arguments, Evaluator
 
-_NOT_BIJECTIVE = ("sphere", "positive_definite", "positive_semidefinite", "lower_cholesky", "symmetric", "corr_matrix")
+_BIJECTIVE = ("real", "simplex", "ordered", "corr_cholesky", "corr_matrix")
 _ENUMERATED_FAMILIES = ("Bernoulli", "Categorical", "OneHotCategorical")
 
 
@@ -48,7 +48,7 @@ def refusal(family: Family, site: Site) -> str | None:
         return None if known else "it is not a Bernoulli, a Categorical or a OneHotCategorical"
     if discrete:
         return "it is discrete; hide it from the guide with `poutine.block`, and enumerate it"
-    if family.bijects and law.support.domain.kind in _NOT_BIJECTIVE:
+    if family.bijects and law.support.domain.kind not in _BIJECTIVE:
         return f"Pyro has no bijection onto the support of a {law.family}"
     return None
 

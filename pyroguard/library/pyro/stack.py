@@ -20,7 +20,7 @@ from pyroguard.findings import Place
 from pyroguard.library.distributions.laws import draw
 from pyroguard.library.distributions.supports import draws_in, shows
 from pyroguard.values import data, sequences
-from pyroguard.values.model import Bound, Data, Native, Parts, Value
+from pyroguard.values.model import Bound, Builtin, Data, Native, Parts, Value
 from pyroguard.values.protocol import Arguments, Drawn, Evaluator
 
 Party = Literal["guide", "model"]
@@ -83,9 +83,18 @@ class Handler(Native):
         return ("pyro.poutine.messenger.Messenger",)
 
     def enter(self, ev: Evaluator, body: Callable[[Value], None]) -> bool:
-        with active(ev, self.started(ev)):
-            body(self.entered(ev))
+        with self.opened(ev) as value:
+            body(value)
         return True
+
+    @contextmanager
+    def opened(self, ev: Evaluator) -> Iterator[Value]:
+        with active(ev, self.started(ev)):
+            yield self.entered(ev)
+
+    def attribute(self, ev: Evaluator, name: str) -> Value | None:
+        reason = "a handler that is entered without a `with` statement is not followed"
+        return Builtin("Messenger.__enter__", lambda ev, args: lost(ev, reason)) if name == "__enter__" else None
 
     def call(self, ev: Evaluator, args: Arguments) -> Value | None:
         function = args.get(0, "fn")

@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import partial
 
 from pyroguard.library.python.common import function, returning
 from pyroguard.library.python.wrappers import Wrapper
 from pyroguard.library.registry import library_class
 from pyroguard.values import data
-from pyroguard.values.model import Builtin, Data, Native, Value
+from pyroguard.values.model import Builtin, Data, Native, Value, new_address
 from pyroguard.values.protocol import Arguments, Evaluator
 
 Body = Callable[[Value], None]
@@ -100,8 +102,18 @@ def _is_plate(type_name: str) -> bool:
     return type_name.startswith("pyro.") and type_name.endswith((".plate", ".PlateMessenger"))
 
 
-def _enter_context(ev: Evaluator, args: Arguments) -> Value:
+class _OpenStacks(dict[int, tuple[contextlib.ExitStack, object]]):
+    """Evaluator state: for each ExitStack in a `with`, what it holds open and where in the program that began."""
+
+
+def _enter_context(address: int, ev: Evaluator, args: Arguments) -> Value:
     manager = args.get(0, "cm")
+    held, start = ev.state(_OpenStacks).get(address, (None, None))
+    # What is entered in a branch, or in a loop of unknown length, would be open on some paths only.
+    if held is not None and start == (ev.path(), ev.scope()) and isinstance(manager, Native):
+        opened = manager.opened(ev)
+        if opened is not None:
+            return held.enter_context(opened)
     if manager is None or not _is_harmless(ev, manager):
         return ev.opaque("a handler that is entered through an `ExitStack` is not followed", "use a `with` statement")
     results: list[Value] = []
@@ -111,16 +123,24 @@ def _enter_context(ev: Evaluator, args: Arguments) -> Value:
 
 @dataclass(frozen=True, slots=True, eq=False)
 class ExitStack(Native):
+    address: int = field(default_factory=new_address)
+
     def type_names(self) -> tuple[str, ...]:
         return ("contextlib.ExitStack",)
 
     def enter(self, ev: Evaluator, body: Body) -> bool:
-        body(self)
+        stacks = ev.state(_OpenStacks)
+        with contextlib.ExitStack() as held:
+            stacks[self.address] = held, (ev.path(), ev.scope())
+            held.callback(stacks.pop, self.address, None)
+            body(self)
         return True
 
     def attribute(self, ev: Evaluator, name: str) -> Value | None:
         if name == "enter_context":
-            return Builtin("ExitStack.enter_context", _enter_context)
+            return Builtin("ExitStack.enter_context", partial(_enter_context, self.address))
+        if name in ("close", "pop_all") and self.address in ev.state(_OpenStacks):
+            return Builtin(name, lambda ev, args: ev.opaque("an `ExitStack` that is closed early is not followed"))
         return returning(data.NONE) if name == "close" else None
 
 
