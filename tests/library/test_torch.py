@@ -32,6 +32,8 @@ spd = m @ m.transpose(-1, -2) + torch.eye(3)
 
 # Separated by semicolons and line ends. Given known shapes, each has a known shape.
 EXACT = """
+torch.tensor([v[:1], v[1:2]]); torch.Tensor([[v[:1]], [s]]); torch.tensor([m.numpy(), m.numpy()]); np.array([v, v])
+torch.is_tensor(m); torch.tensor([0.5] * 300); torch.tensor([k / 7 for k in range(300)])
 torch.zeros(2, 3); torch.ones((2, 3), dtype=torch.long); torch.ones(size=[2]); torch.empty(2).shape; torch.eye(2, 3)
 torch.full((2,), 0.5); torch.full([2], 3); torch.full_like(i, 2.7); torch.zeros_like(x); torch.ones_like(b)
 x.new_zeros(2, 2); i.new_ones((2,)); x.new_full((2,), 1.5); x.new_tensor([1, 2]); i.new_tensor([1.5]); x.new(2, 3).shape

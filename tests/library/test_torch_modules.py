@@ -114,11 +114,12 @@ result = [first, net(1)]
         ("result = nn.Linear(2, 2, bias=False)(torch.zeros(2))", False),
         ("result = nn.Linear(2, 2, bias=False)(x)", False),
         (
-            "result = nn.Parameter(torch.zeros(2))\nnn.init.zeros_(result)\nresult.data.fill_(1)\nresult.data = torch.ones(2)",
+            "result = nn.Parameter(torch.zeros(2))\nnn.init.zeros_(result)\nresult.data.fill_(1)",
             True,
         ),
         ("result = nn.Parameter(torch.zeros(2))\nresult.data.clamp_(min=0)", False),
         ("result = nn.Parameter(torch.zeros(2), requires_grad=False)", False),
+        ("result = nn.Parameter(torch.zeros(2))\nresult.data = torch.ones(2)", True),
         ("result = torch.empty(2)", False),
     ],
 )

@@ -39,6 +39,7 @@ _SCALARS: dict[Dtype | None, Kind] = {"float": "float", "long": "int", "bool": "
 _EVENT_RANKS: dict[DomainKind, int] = {"real": 0, "integer": 0} | dict.fromkeys(  # type: ignore[assignment]
     ("simplex", "one_hot", "counts", "sphere", "ordered"), 1
 )
+_READ_LISTS_OF_NUMBERS = ("tensor", "as_tensor")
 MAX_RANK = 16
 
 
@@ -232,7 +233,8 @@ def _builtin(operation: Operation, name: str, spelling: str, *, in_place: bool, 
         try:
             if first is None or not is_numeric(first) or (args.is_open and name not in TAKE_OPEN_ARGUMENTS):
                 raise Declined
-            result = operation(Call(ev, name, first, as_tensor(ev, first), rest, _result_kind(first, spelling)))
+            tensor = as_tensor(ev, first, stacks=name not in _READ_LISTS_OF_NUMBERS)
+            result = operation(Call(ev, name, first, tensor, rest, _result_kind(first, spelling)))
         except Declined:
             foreign = is_method and isinstance(first, Data) and first.kind == "unknown"
             if foreign and not all(is_numeric(value) or data.is_none(value) for value in rest.values()):

@@ -314,7 +314,7 @@ def _share_of_total(ev: Evaluator, args: Arguments) -> Value:
     quotient, part, total = args.positional
     assert isinstance(quotient, Data) and isinstance(part, Data) and isinstance(total, Data)
     summed = total.term.args[0] if total.term.op == "select" else total.term
-    if summed.op != "within" or not bounds(part.term).is_positive:
+    if summed.op != "within" or data.shape_of(part) == SCALAR or not bounds(part.term).is_positive:
         return quotient
     add_up, last = METHODS["tensor", "sum"], data.literal(-1)
     kept = ev.call(add_up, arguments(part, last, data.TRUE))

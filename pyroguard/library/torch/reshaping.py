@@ -23,7 +23,15 @@ from pyroguard.library.torch.operations import (
     pure_result,
     write_reshaped,
 )
-from pyroguard.library.torch.sizes import as_tensor, elements, is_sequence, shape_argument, sizes_in
+from pyroguard.library.torch.sizes import (
+    as_tensor,
+    depth,
+    elements,
+    is_sequence,
+    only_element,
+    shape_argument,
+    sizes_in,
+)
 from pyroguard.logic import shapes
 from pyroguard.values import data, sequences
 from pyroguard.values.model import Data, External, Slice, Value
@@ -48,14 +56,13 @@ def _significant(shape: Shape) -> Shape:
 
 def reshaped(call: Call, shape: Shape) -> Data:
     """The same elements in the same order."""
-    term = call.x.term
-    if term.op == "vector" or _significant(shape) != _significant(call.shape):
-        while term.op == "vector" and len(term.args) == 1 and _significant(shape) == SCALAR:
-            term = term.args[0]
-        fits = term.op == "vector" and _significant(shape) == _significant(call.shape)
-        if _significant(shape) != SCALAR and not (fits and len(shape.dims) >= len(call.shape.dims)):
-            label = algebra.apply(Function("reshape"), shapes.as_term(call.shape), shapes.as_term(shape))
-            term = picked(term, label, _common_suffix(call.shape, shape))
+    term, old, new = call.x.term, _significant(call.shape), _significant(shape)
+    if SCALAR in (old, new):
+        return call.shared(only_element(term), shape)
+    # A `vector` must not have more levels than the tensor has axes.
+    if old != new or depth(term) > len(shape.dims):
+        label = algebra.apply(Function("reshape"), shapes.as_term(call.shape), shapes.as_term(shape))
+        term = picked(term, label, _common_suffix(call.shape, shape))
     return call.shared(term, shape)
 
 
@@ -187,10 +194,12 @@ def _repeated(call: Call, counts: tuple[Term, ...], shape: Shape) -> Value:
 
 @operation(method="repeat")
 def _repeat(call: Call) -> Value:
-    counts = needed(sizes_in(call.ev, call.args, "repeats"))
+    counts = sizes_in(call.ev, call.args, "repeats") or Shape((), call.label(*call.described()))
     several = len(call.args.positional) > 2 or (len(call.args.positional) == 1 and len(counts.dims) > 1)
     if counts.rest is not None or (call.kind != "tensor" and not several):
-        raise Declined  # numpy's is another operation
+        # numpy's method is another operation, which repeats the elements too.
+        label = call.label(*call.described())
+        return call.fresh(algebra.select(call.x.term, label), Shape((), label), call.x.dtype)
     shape = call.shape
     if shape.rest is not None and len(shape.dims) >= len(counts.dims):
         shape = Shape(shape.dims)  # there is a count for each axis

@@ -10,6 +10,7 @@ from pyroguard.calculus.domains import NATURAL, SCALAR, Shape, within
 from pyroguard.calculus.terms import Function, Term, make
 from pyroguard.library.registry import attribute, method, models
 from pyroguard.logic import shapes
+from pyroguard.logic.ranges import bounds, hull
 from pyroguard.values import data, sequences
 from pyroguard.values.merging import merge
 from pyroguard.values.model import (
@@ -68,10 +69,14 @@ def one_of(terms: Sequence[Term], selector: Term) -> Term:
     return algebra.select(distinct[0] if len(distinct) == 1 else algebra.vector(*distinct), selector)
 
 
-def as_tensor(ev: Evaluator, value: Value) -> Data:
-    """A number, a nested list, a tensor or an unknown object, as a tensor. It shares any storage that there is."""
+def as_tensor(ev: Evaluator, value: Value, *, stacks: bool = False) -> Data:
+    """A number, a nested list, a tensor or an unknown object, as a tensor. It shares any storage that there is.
+
+    As for `torch.tensor`, a tensor in a list is one number, unless it `stacks`.
+    """
     if isinstance(value, Choice):
-        merged = merge(value.test, as_tensor(ev, value.then), as_tensor(ev, value.otherwise))
+        arms = (as_tensor(ev, arm, stacks=stacks) for arm in (value.then, value.otherwise))
+        merged = merge(value.test, *arms)
         assert isinstance(merged, Data)
         return merged
     if isinstance(value, Data) and value.kind not in ("none", "str"):
@@ -80,32 +85,43 @@ def as_tensor(ev: Evaluator, value: Value) -> Data:
         value = ev.heap.current(value)
         return replace(value, kind="tensor", shape=data.shape_of(value), quiet=True)
     if isinstance(value, Size):
-        return data.tensor(
-            within(algebra.apply(Function("sizes", "int"), shapes.as_term(value.shape)), NATURAL),
-            Shape((shapes.rank(value.shape),)),
-            "long",
-        )
+        sizes = within(algebra.apply(Function("sizes", "int"), shapes.as_term(value.shape)), NATURAL)
+        return data.tensor(sizes, Shape((shapes.rank(value.shape),)), "long")
     if is_sequence(value):
-        return _from_parts(ev, value, ev.parts(value))
+        return _from_parts(ev, value, ev.parts(value), stacks)
     return data.tensor(ev.leaf("tensor", reason="it is made from something that isn't a tensor"))
 
 
-def _from_parts(ev: Evaluator, whole: Value, parts: Parts) -> Data:
+def only_element(term: Term) -> Term:
+    while term.op == "vector" and len(term.args) == 1:
+        term = term.args[0]
+    return term
+
+
+def _from_parts(ev: Evaluator, whole: Value, parts: Parts, stacks: bool) -> Data:
+    def read(value: Value) -> Data:
+        row = as_tensor(ev, value, stacks=stacks)
+        is_number = not stacks and isinstance(value, Data) and value.kind == "tensor"
+        return replace(row, term=only_element(row.term), shape=SCALAR) if is_number else row
+
     listed = sequences.concrete(parts, MAX_LITERAL)
     if listed == []:
         return data.tensor(algebra.ZERO, Shape((algebra.ZERO,)), "float")
     if listed is not None:
-        return stacked([as_tensor(ev, row) for row in listed])
+        return stacked(list(map(read, listed)))
     if len(parts) == 1 and isinstance(parts[0], Rest):
         return data.tensor(parts[0].source.term, data.shape_of(parts[0].source))
-    length, samples = Shape((sequences.length(ev, parts),)), [as_tensor(ev, row) for row in representatives(parts)]
-    whole_term = ev.describe(whole)
-    term = algebra.apply(Function("tensor", "real"), whole_term)
+    length, samples = Shape((sequences.length(ev, parts),)), list(map(read, representatives(parts)))
+    term = algebra.apply(Function("tensor", "real"), ev.describe(whole))
     indices = _indices(parts)
-    if samples and not any(sample.term.variables & indices for sample in samples):
-        term = one_of([sample.term for sample in samples], term)
     inner = next((s.shape for s in samples if s.shape and not shapes.as_term(s.shape).variables & indices), None)
     shape = shapes.concatenated(length, inner or shapes.unknown_shape(algebra.select(term, algebra.ZERO)))
+    if samples and all(sample.term is samples[0].term and sample.term.is_const for sample in samples):
+        term = samples[0].term
+    elif samples and not any(sample.term.variables & indices for sample in samples):
+        term = one_of([sample.term for sample in samples], term)
+    elif samples:
+        term = within(term, hull(bounds(sample.term) for sample in samples).as_domain())
     return data.tensor(term, shape, promoted(*samples) if samples else None)
 
 
@@ -280,8 +296,8 @@ def _subscript(ev: Evaluator, shape: Shape, key: Value) -> Value | None:
             return size_value(shapes.without_first(shapes.split(shape, -stop)[0], start))
         if stop is not None and (start < 0) == (stop < 0) and stop - start < 16:
             return size_value(Shape(tuple(shapes.dim(shape, axis) for axis in range(start, stop))))
-    bounds = map(ev.describe, (key.start, key.stop, key.step))
-    return Size(Shape((), algebra.apply(Function("axes[::]"), shapes.as_term(shape), *bounds)))
+    limits = map(ev.describe, (key.start, key.stop, key.step))
+    return Size(Shape((), algebra.apply(Function("axes[::]"), shapes.as_term(shape), *limits)))
 
 
 def _joined(ev: Evaluator, shape: Shape, other: Value, *, swap: bool = False) -> Value | None:
