@@ -70,7 +70,7 @@ def _in_workers(jobs: list[Job], project: Project, workers: int, finished: Finis
         for _ in range(workers):
             feed(start())
         while busy:
-            ready: list[Any] = wait(list(busy))
+            ready: list[Any] = wait(list(busy), timeout=0.2)  # an endless wait can sleep through Ctrl-C
             for pipe in ready:
                 job = busy.pop(pipe)
                 try:
