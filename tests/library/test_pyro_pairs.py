@@ -83,6 +83,18 @@ def test_svi_runs_the_guide_that_it_holds_at_the_step():
     assert {pair.guide.name: pair.verdict for pair in pairs}["other"] == "mismatch"
 
 
+@pytest.mark.parametrize("wrapped", ["functools.partial(picked, 1)", "poutine.scale(scale=2.0)(picked)"])
+def test_a_choice_of_models_under_a_wrapper_is_a_pair_each(wrapped):
+    source = f"""
+        import functools
+        def other(*args): pass
+        picked = model if torch.rand(()) < 0.5 else other
+        fit({wrapped}, guide)
+    """
+    pairs = check(COMMON + NARROW + textwrap.dedent(source)).pairs
+    assert {pair.model.name: pair.verdict for pair in pairs} == {"model": "verified", "other": "mismatch"}
+
+
 def test_a_filter_pairs_like_named_methods_and_fills_gaps_from_the_prior():
     source = """
         class Model:

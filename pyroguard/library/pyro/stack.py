@@ -98,7 +98,7 @@ class Handler(Native):
 
     def call(self, ev: Evaluator, args: Arguments) -> Value | None:
         function = args.get(0, "fn")
-        return None if function is None else self.around(ev, function)
+        return None if function is None else ev.split(function, lambda one: self.around(ev, one))
 
     def around(self, ev: Evaluator, function: Value) -> Value:
         return Wrapped(self, function)

@@ -94,7 +94,7 @@ class Partial(Wrapper):
 
 @function("functools.partial", arity=None, keeps_choices=True)
 def _partial(ev: Evaluator, args: Arguments) -> Value:
-    return Partial(required(args, 0), args.without(1))
+    return ev.split(required(args, 0), lambda one: Partial(one, args.without(1)))
 
 
 @function("functools.partialmethod", arity=None, keeps_choices=True)
