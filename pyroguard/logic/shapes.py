@@ -154,7 +154,17 @@ def broadcast(*shapes: Shape) -> Shape:
     return result
 
 
+def _is_of_a_size(shape: Shape, other: Shape) -> bool:
+    """Whether this is the shape of something that gives a size of the other, and so is a number: `ones(k) / k`."""
+    if shape.dims or shape.rest is None or not _is(shape.rest, _SHAPE_OF):
+        return False
+    return any(shape.rest.args[0] in algebra.linear_form(size)[1] for size in other.dims)
+
+
 def _broadcast(left: Shape, right: Shape) -> Shape:
+    for shape, other in ((left, right), (right, left)):
+        if _is_of_a_size(shape, other):
+            return other
     count = max(len(left.dims), len(right.dims))
 
     def padded(shape: Shape) -> tuple[Term | None, tuple[Term, ...]]:

@@ -183,6 +183,22 @@ result = [rows == len(x), columns == x.size(1), y.shape[-1], z.size(-2), x.unsqu
     assert python(source) == [True, True, 3, 2, 1, 3]
 
 
+def test_what_gives_a_size_is_a_number():
+    evaluated = run("result = torch.ones(x) / x")
+    assert width(evaluated.value("result")) is evaluated.value("x").term
+
+
+def test_an_array_of_functions_hides_no_site():
+    source = """
+    import numpy as np
+    def draw(): pyro.sample("z", dist.Normal(0, 1))
+    def model(): np.array([draw])[0]()
+    def guide(): pass
+    SVI(model, guide, Adam({}), Trace_ELBO()).step()
+    """
+    assert verdict(source) != "verified"
+
+
 def test_modes_and_compilers_change_nothing():
     source = """
 @torch.no_grad()

@@ -10,9 +10,17 @@ from pyroguard.calculus.domains import SCALAR
 from pyroguard.calculus.terms import Function, Term
 from pyroguard.library.registry import METHODS, VALUES, attribute, method, models
 from pyroguard.library.torch.indexing import row_of
-from pyroguard.library.torch.operations import Call, Declined, define, operation, write, write_reshaped
+from pyroguard.library.torch.operations import Call, Declined, define, is_numeric, operation, write, write_reshaped
 from pyroguard.library.torch.parameters import is_trained
-from pyroguard.library.torch.sizes import as_tensor, dtype_of, only_element, size_at, size_value
+from pyroguard.library.torch.sizes import (
+    as_tensor,
+    dtype_of,
+    is_sequence,
+    only_element,
+    representatives,
+    size_at,
+    size_value,
+)
 from pyroguard.library.torch.upkeep import cut_gradient, tend
 from pyroguard.logic import shapes
 from pyroguard.values import data, sequences
@@ -83,7 +91,7 @@ def with_dtype(tensor: Data, named: Value | None) -> tuple[Term, Dtype | None]:
 def _cast(call: Call, term: Term, dtype: Dtype | None) -> Value:
     first = call.first
     if isinstance(first, Data) and first.kind == "unknown" and dtype in (None, "float") and term is first.term:
-        return replace(first, view=True) if first.shape else first  # it may be a module
+        return replace(first, view=True)  # it may be a module
     if call.x.dtype is not None and dtype not in (None, call.x.dtype):
         return call.fresh(term, call.shape, dtype)
     return replace(call.shared(term, call.shape), dtype=dtype)
@@ -175,8 +183,10 @@ define(partial(_from_data, "array", False), numpy="asarray asanyarray ascontiguo
 
 @operation(numpy="array")
 def _array(call: Call) -> Value:
-    listed = sequences.concrete(call.ev.parts(call.first)) if not isinstance(call.first, Data) else []
-    if call.given(None, "ndmin") or any(isinstance(value, Data) and value.kind == "str" for value in listed or ()):
+    listed = representatives(call.ev.parts(call.first)) if is_sequence(call.first) else []
+    if not all(isinstance(value, Data) or is_numeric(value) for value in listed):
+        return call.ev.unmodelled("numpy.array", call.args.after(call.first), quiet=True, mutates=False)
+    if call.given(None, "ndmin") or not all(map(is_numeric, listed)):
         raise Declined
     return _from_data("array", True, call)
 

@@ -1,4 +1,4 @@
-"""Tensors made from sizes: constant, evenly spaced, uninitialised or random."""
+"""Tensors made from sizes: constant, evenly spaced, uninitialised or plainly random."""
 
 from __future__ import annotations
 
@@ -8,13 +8,12 @@ from functools import partial
 
 from pyroguard.calculus import algebra
 from pyroguard.calculus.algebra import ONE, ZERO, const, sub
-from pyroguard.calculus.domains import BINARY, NATURAL, NONNEGATIVE, POSITIVE, REAL, SCALAR, Domain, Shape, within
+from pyroguard.calculus.domains import BINARY, REAL, SCALAR, Domain, Shape, within
 from pyroguard.calculus.terms import Function, Term
 from pyroguard.library.registry import METHODS, VALUES, Model, library_class
 from pyroguard.library.torch.casts import converted, with_dtype
-from pyroguard.library.torch.operations import Call, Declined, deliver, needed, write
+from pyroguard.library.torch.operations import Call, Declined, deliver, needed
 from pyroguard.library.torch.sizes import Size, as_tensor, dtype_of, promoted, rows, shape_argument, sizes_in
-from pyroguard.logic import shapes
 from pyroguard.logic.ranges import bounds
 from pyroguard.values import data, sequences
 from pyroguard.values.model import Builtin, Data, Dtype, Kind, Seq, Value
@@ -24,7 +23,7 @@ Maker = Callable[[Call], Data]  # a call with no tensor ahead of its arguments
 Filling = Callable[[Call], Term]
 HALF_OPEN_UNIT = Domain("real", ZERO, ONE, high_open=True)
 MAX_LISTED = 16
-_NOTHING = Data(ZERO, "tensor", SCALAR)
+NOTHING = Data(ZERO, "tensor", SCALAR)
 
 
 def _model(name: str, maker: Maker, *, receives: bool = False) -> Model:
@@ -32,7 +31,7 @@ def _model(name: str, maker: Maker, *, receives: bool = False) -> Model:
     kind: Kind = "array" if name.startswith("numpy.") else "tensor"
 
     def model(ev: Evaluator, args: Arguments) -> Value:
-        first = args.get(0, "input", "a") if receives else _NOTHING
+        first = args.get(0, "input", "a") if receives else NOTHING
         try:
             rest = args.without(1, "input", "a") if receives else args
             result = maker(Call(ev, name, needed(first), as_tensor(ev, needed(first)), rest, kind))
@@ -43,7 +42,7 @@ def _model(name: str, maker: Maker, *, receives: bool = False) -> Model:
     return model
 
 
-def _define(names: str, maker: Maker, *, receives: bool = False) -> None:
+def constructor(names: str, maker: Maker, *, receives: bool = False) -> None:
     for name in names.split():
         if "." in name:
             VALUES[name] = Builtin(name, _model(name, maker, receives=receives))
@@ -51,7 +50,7 @@ def _define(names: str, maker: Maker, *, receives: bool = False) -> None:
             METHODS["tensor", name] = Builtin(name, _model(name, maker, receives=True), binds=True)
 
 
-def _made(call: Call, term: Term, shape: Shape | None, dtype: Dtype | None, position: int | None = None) -> Data:
+def made(call: Call, term: Term, shape: Shape | None, dtype: Dtype | None, position: int | None = None) -> Data:
     named = call.given(position if call.kind == "array" else None, "dtype")
     term, dtype = with_dtype(Data(converted(Data(term, "tensor"), dtype), "tensor", shape, dtype), named)
     if shape is None:
@@ -65,11 +64,11 @@ def draw(call: Call, domain: Domain, *, free: bool = True) -> Term:
     return within(call.ev.leaf(f"{call.name}(...)", sort, free=free, random=True, reason=reason), domain)  # type: ignore[arg-type]
 
 
-def _uninitialised(call: Call) -> Term:
+def uninitialised(call: Call) -> Term:
     return call.ev.leaf(f"{call.name}(...)", reason="its elements are not initialised")
 
 
-def _shape_at(call: Call, position: int, default: Shape | None = None) -> Shape | None:
+def shape_at(call: Call, position: int, default: Shape | None = None) -> Shape | None:
     given = call.given(position, "size", "shape")
     if given is None:
         return None if call.args.is_open else default
@@ -78,70 +77,70 @@ def _shape_at(call: Call, position: int, default: Shape | None = None) -> Shape 
 
 def _sized(filling: Filling, call: Call) -> Data:
     if call.kind == "array" and not call.name.startswith("numpy.random.ran"):
-        return _made(call, filling(call), _shape_at(call, 0), "float", 1)
-    dtype = "float" if call.first is _NOTHING else call.x.dtype
-    return _as_numpy(call, _made(call, filling(call), sizes_in(call.ev, call.args), dtype))
+        return made(call, filling(call), shape_at(call, 0), "float", 1)
+    dtype = "float" if call.first is NOTHING else call.x.dtype
+    return as_numpy(call, made(call, filling(call), sizes_in(call.ev, call.args), dtype))
 
 
-def _as_numpy(call: Call, result: Data) -> Data:
+def as_numpy(call: Call, result: Data) -> Data:
     """numpy's random functions give a plain number when no size is asked for."""
     return call.fresh(result.term, SCALAR, result.dtype) if call.kind == "array" and result.shape == SCALAR else result
 
 
-def _like(filling: Filling, call: Call) -> Data:
+def like(filling: Filling, call: Call) -> Data:
     if call.given(None, "shape") is not None:
         raise Declined
-    return _made(call, filling(call), call.shape, call.x.dtype)
+    return made(call, filling(call), call.shape, call.x.dtype)
 
 
 _FILLINGS: dict[str, Filling] = {
     "zeros": lambda call: ZERO,
     "ones": lambda call: ONE,
-    "empty": _uninitialised,
+    "empty": uninitialised,
     "rand": lambda call: draw(call, HALF_OPEN_UNIT),
     "randn": lambda call: draw(call, REAL),
 }
 for _name, _filling in _FILLINGS.items():
     _random = _name.startswith("rand")
     _others = f"numpy.random.{_name}" if _random else f"numpy.{_name} new_{_name}"
-    _define(f"torch.{_name} {_others}", partial(_sized, _filling))
-    _define(f"torch.{_name}_like" + f" numpy.{_name}_like" * (not _random), partial(_like, _filling), receives=True)
+    constructor(f"torch.{_name} {_others}", partial(_sized, _filling))
+    constructor(f"torch.{_name}_like" + f" numpy.{_name}_like" * (not _random), partial(like, _filling), receives=True)
 
 
 def _full(call: Call) -> Data:
     value = call.tensor(1, "fill_value")
-    dtype = dtype_of(value) if call.first is _NOTHING else call.x.dtype
-    return _made(call, value.term, _shape_at(call, 0), dtype, 2)
+    dtype = dtype_of(value) if call.first is NOTHING else call.x.dtype
+    return made(call, value.term, shape_at(call, 0), dtype, 2)
 
 
-_define("torch.full numpy.full new_full", _full)
-_define(
-    "torch.full_like numpy.full_like", partial(_like, lambda call: call.tensor(0, "fill_value").term), receives=True
+constructor("torch.full numpy.full new_full", _full)
+constructor(
+    "torch.full_like numpy.full_like", partial(like, lambda call: call.tensor(0, "fill_value").term), receives=True
 )
 
 
 def _new_tensor(call: Call) -> Data:
     source = call.tensor(0, "data")
-    return _made(call, source.term, source.shape, call.x.dtype)
+    return made(call, source.term, source.shape, call.x.dtype)
 
 
-_define("new_tensor", _new_tensor)
+constructor("new_tensor", _new_tensor)
 
 
 def _typed(dtype: Dtype | None, call: Call) -> Data:
     """`torch.Tensor(...)` and its kin read integers as sizes, and anything else as the elements."""
-    dtype = dtype if call.first is _NOTHING else call.x.dtype
+    dtype = dtype if call.first is NOTHING else call.x.dtype
     given = call.args.positional
     if not given and not call.args.is_open:
-        return _made(call, ZERO, Shape((ZERO,)), dtype)
+        return made(call, ZERO, Shape((ZERO,)), dtype)
     first = given[0] if given else None
     is_size = isinstance(first, Size) or (isinstance(first, Seq) and first.kind == "size")
     if len(given) != 1 or is_size or (isinstance(first, Data) and first.kind == "int"):
-        return _made(call, _uninitialised(call), sizes_in(call.ev, call.args), dtype)
+        return made(call, uninitialised(call), sizes_in(call.ev, call.args), dtype)
     source = call.tensor(0)
     if isinstance(first, Data) and first.kind in ("unknown", "numeric") and not source.shape.dims:  # type: ignore[union-attr]
         # It may be a size, but equal arguments give equal results where it isn't, and those are the ones that are read.
-        return _made(call, algebra.apply(Function("torch.Tensor", "real"), source.term), _either(source), dtype)
+        return made(call, algebra.apply(Function("torch.Tensor", "real"), source.term), _either(source), dtype)
     return replace(source, term=converted(source, dtype), dtype=dtype, view=isinstance(first, Data) or source.view)
 
 
@@ -163,7 +162,7 @@ _TENSOR_TYPES: dict[Dtype | None, tuple[str, ...]] = {
 for _dtype, _prefixes in _TENSOR_TYPES.items():
     for _prefix in _prefixes:
         _tensor_class(f"torch.{_prefix}Tensor", _dtype)
-_define("new", partial(_typed, None))
+constructor("new", partial(_typed, None))
 
 
 def _identity(size: Term, other: Term) -> Term:
@@ -176,17 +175,17 @@ def _eye(call: Call) -> Data:
     other = size if call.given(1, "m", "M") is None else call.size(1, "m", "M")
     if call.given(2, "k") is not None:
         raise Declined
-    return _made(call, _identity(size, other), Shape((size, other)), "float")
+    return made(call, _identity(size, other), Shape((size, other)), "float")
 
 
 def _eye_like(call: Call) -> Data:
     size = call.size(0, "m")
     other = size if call.given(1, "n") is None else call.size(1, "n")
-    return _made(call, _identity(size, other), Shape((size, other)), call.x.dtype)
+    return made(call, _identity(size, other), Shape((size, other)), call.x.dtype)
 
 
-_define("torch.eye numpy.eye numpy.identity", _eye)
-_define("pyro.distributions.util.eye_like", _eye_like, receives=True)
+constructor("torch.eye numpy.eye numpy.identity", _eye)
+constructor("pyro.distributions.util.eye_like", _eye_like, receives=True)
 
 
 def _spaced(name: str, start: Term, step: Term, count: Term, domain: Domain) -> Term:
@@ -213,7 +212,7 @@ def _arange(call: Call) -> Data:
     domain = Domain("integer" if whole else "real", algebra.minimum(start, stop), algebra.maximum(start, stop))
     if bounds(step).is_positive:
         domain = Domain(domain.kind, start, stop, high_open=True)
-    return _made(call, _spaced("arange", start, step, count, domain), Shape((count,)), dtype)
+    return made(call, _spaced("arange", start, step, count, domain), Shape((count,)), dtype)
 
 
 def _linspace(call: Call) -> Data:
@@ -224,147 +223,16 @@ def _linspace(call: Call) -> Data:
     start, stop = map(data.number, ends)
     step = ZERO if count is ONE else algebra.div(sub(stop, start), sub(count, ONE))
     domain = Domain("real", algebra.minimum(start, stop), algebra.maximum(start, stop))
-    return _made(call, _spaced("linspace", start, step, count, domain), Shape((count,)), "float")
+    return made(call, _spaced("linspace", start, step, count, domain), Shape((count,)), "float")
 
 
 def _logspace(call: Call) -> Data:
     if call.given(3, "base") is not None:
         raise Declined
     exponents = _linspace(call)
-    return _made(call, algebra.power(const(10), exponents.term), exponents.shape, "float")
+    return made(call, algebra.power(const(10), exponents.term), exponents.shape, "float")
 
 
-_define("torch.arange numpy.arange", _arange)
-_define("torch.linspace numpy.linspace", _linspace)
-_define("torch.logspace numpy.logspace", _logspace)
-
-
-# Random draws
-
-
-def _below(low: Term, high: Term) -> Domain:
-    return Domain("integer", low, sub(high, ONE))
-
-
-def _randint(call: Call) -> Data:
-    given = list(call.args.positional)
-    sized = call.kind == "tensor" and call.first is _NOTHING and "size" not in call.args.keywords
-    size = given.pop() if given and (sized or len(given) > 2) else call.given(None, "size")
-    limits = [*given, *(call.args.keywords[name] for name in ("low", "high") if name in call.args.keywords)]
-    terms = [ZERO, *(data.number(call.operand(limit)) for limit in limits if not data.is_none(limit))]
-    if len(terms) not in (2, 3):
-        raise Declined
-    shape = call.shape if data.is_none(size) else shape_argument(call.ev, [needed(size)])
-    dtype = "long" if call.first is _NOTHING else call.x.dtype
-    return _as_numpy(call, _made(call, draw(call, _below(*terms[-2:])), shape, dtype))
-
-
-def _randperm(call: Call) -> Data:
-    count = call.size(0, "n")
-    return _made(call, draw(call, _below(ZERO, count), free=False), Shape((count,)), "long")
-
-
-def _bernoulli(call: Call, probability: Term) -> Term:
-    if probability in (ZERO, ONE):
-        return probability
-    known = bounds(probability)
-    return draw(call, BINARY, free=known.is_positive and 1 not in known)
-
-
-def _multinomial(call: Call) -> Data:
-    before, (count,) = shapes.split(call.shape, 1)
-    draws, replacement = call.size(0, "num_samples"), call.given(1)
-    if replacement is not None and not (isinstance(replacement, Data) and replacement.kind == "bool"):
-        raise Declined  # the method of numpy's generators
-    term = draw(call, _below(ZERO, count), free=draws is ONE and bounds(call.x.term).is_positive)
-    return _made(call, term, shapes.extended(before, draws), "long")
-
-
-def _parameters(call: Call, *defaults: tuple[str, int]) -> tuple[list[Term], Shape | None]:
-    given = [call.given(at, *names.split()) or data.literal(default) for at, (names, default) in enumerate(defaults)]
-    operands = list(map(call.operand, given))
-    shape = _shape_at(call, len(defaults), shapes.broadcast(*map(data.shape_of, operands)))
-    return list(map(data.number, operands)), shape
-
-
-def _normal_term(call: Call) -> tuple[Term, Shape | None]:
-    (mean, scale), shape = _parameters(call, ("mean loc", 0), ("std scale", 1))
-    return (
-        draw(call, REAL) if bounds(scale).is_positive else algebra.add(mean, algebra.mul(scale, draw(call, REAL)))
-    ), shape
-
-
-def _uniform_term(call: Call) -> tuple[Term, Shape | None]:
-    (low, high), shape = _parameters(call, ("low from a", 0), ("high to b", 1))
-    if algebra.lt(low, high) is algebra.TRUE:
-        return draw(call, Domain("real", low, high, high_open=True)), shape
-    return algebra.add(low, algebra.mul(sub(high, low), draw(call, HALF_OPEN_UNIT))), shape
-
-
-_define("torch.randint numpy.random.randint", _randint)
-_define("torch.randint_like", _randint, receives=True)
-_define("torch.randperm", _randperm)
-_define("torch.multinomial multinomial", _multinomial, receives=True)
-_define("torch.normal numpy.random.normal", lambda call: _as_numpy(call, _made(call, *_normal_term(call), "float")))
-_define("numpy.random.uniform", lambda call: _as_numpy(call, _made(call, *_uniform_term(call), "float")))
-_define(
-    "torch.bernoulli bernoulli",
-    partial(_like, lambda call: _bernoulli(call, call.size(0, "p") if call.given(0, "p") else call.x.term)),
-    receives=True,
-)
-_define(
-    "torch.poisson",
-    partial(_like, lambda call: draw(call, NATURAL, free=bounds(call.x.term).is_positive)),
-    receives=True,
-)
-
-
-def _numpy_draw(domain: Domain, parameters: int, call: Call) -> Data:
-    operands = [call.operand(value) for value in call.args.positional[:parameters]]
-    plain = len(operands) == parameters and all(operand.shape == SCALAR for operand in operands)
-    shape = _shape_at(call, parameters, SCALAR if plain else None)
-    dtype: Dtype = "long" if domain.kind == "integer" else "float"
-    return _as_numpy(call, _made(call, draw(call, domain, free=not parameters), shape, dtype))
-
-
-for _names, _domain, _count in (
-    ("random random_sample ranf sample", HALF_OPEN_UNIT, 0),
-    ("standard_normal", REAL, 0),
-    ("exponential", NONNEGATIVE, 1),
-    ("gamma lognormal", NONNEGATIVE, 2),
-    ("beta", Domain("real", ZERO, ONE), 2),
-    ("poisson geometric", NATURAL, 1),
-    ("binomial", NATURAL, 2),
-):
-    _define(" ".join(f"numpy.random.{name}" for name in _names.split()), partial(_numpy_draw, _domain, _count))
-
-
-def _refill(filling: Filling, call: Call) -> Data:
-    assert isinstance(call.first, Data)
-    try:
-        term = filling(call)
-    except Declined:
-        term = _uninitialised(call)
-    return write(call.ev, call.first, term, replaces=True)
-
-
-def _define_refill(names: str, filling: Filling) -> None:
-    def refill(call: Call) -> Data:
-        return _refill(filling, call) if isinstance(call.first, Data) else needed(None)
-
-    _define(names, refill, receives=True)
-
-
-_INIT = "torch.nn.init."
-_define_refill(f"normal_ {_INIT}normal_ {_INIT}normal", lambda call: _normal_term(call)[0])
-_define_refill(f"uniform_ {_INIT}uniform_ {_INIT}uniform", lambda call: _uniform_term(call)[0])
-_define_refill("bernoulli_", lambda call: _bernoulli(call, call.size(0, "p") if call.given(0, "p") else const(0.5)))
-_define_refill("exponential_ log_normal_", lambda call: draw(call, POSITIVE))
-_define_refill("cauchy_", lambda call: draw(call, REAL))
-_define_refill("random_ geometric_", lambda call: draw(call, Domain("integer"), free=False))
-_define_refill(f"{_INIT}zeros_", lambda call: ZERO)
-_define_refill(f"{_INIT}ones_", lambda call: ONE)
-_define_refill(f"{_INIT}constant_ {_INIT}constant", lambda call: call.size(0, "val"))
-_SCHEMES = "xavier_uniform xavier_normal kaiming_uniform kaiming_normal orthogonal trunc_normal sparse eye"
-for _name in _SCHEMES.split():
-    _define_refill(f"{_INIT}{_name}_ {_INIT}{_name}", lambda call: draw(call, REAL, free=False))
+constructor("torch.arange numpy.arange", _arange)
+constructor("torch.linspace numpy.linspace", _linspace)
+constructor("torch.logspace numpy.logspace", _logspace)

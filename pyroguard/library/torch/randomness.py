@@ -1,0 +1,156 @@
+"""Random draws with parameters, and the functions that refill a tensor in place."""
+
+from __future__ import annotations
+
+from functools import partial
+
+from pyroguard.calculus import algebra
+from pyroguard.calculus.algebra import ONE, ZERO, const, sub
+from pyroguard.calculus.domains import BINARY, NATURAL, NONNEGATIVE, POSITIVE, REAL, SCALAR, Domain, Shape
+from pyroguard.calculus.terms import Term
+from pyroguard.library.torch.constructors import (
+    HALF_OPEN_UNIT,
+    NOTHING,
+    Filling,
+    as_numpy,
+    constructor,
+    draw,
+    like,
+    made,
+    shape_at,
+    uninitialised,
+)
+from pyroguard.library.torch.operations import Call, Declined, needed, write
+from pyroguard.library.torch.sizes import shape_argument
+from pyroguard.logic import shapes
+from pyroguard.logic.ranges import bounds
+from pyroguard.values import data
+from pyroguard.values.model import Data, Dtype
+
+
+def _below(low: Term, high: Term) -> Domain:
+    return Domain("integer", low, sub(high, ONE))
+
+
+def _randint(call: Call) -> Data:
+    given = list(call.args.positional)
+    sized = call.kind == "tensor" and call.first is NOTHING and "size" not in call.args.keywords
+    size = given.pop() if given and (sized or len(given) > 2) else call.given(None, "size")
+    limits = [*given, *(call.args.keywords[name] for name in ("low", "high") if name in call.args.keywords)]
+    terms = [ZERO, *(data.number(call.operand(limit)) for limit in limits if not data.is_none(limit))]
+    if len(terms) not in (2, 3):
+        raise Declined
+    shape = call.shape if data.is_none(size) else shape_argument(call.ev, [needed(size)])
+    dtype = "long" if call.first is NOTHING else call.x.dtype
+    return as_numpy(call, made(call, draw(call, _below(*terms[-2:])), shape, dtype))
+
+
+def _randperm(call: Call) -> Data:
+    count = call.size(0, "n")
+    return made(call, draw(call, _below(ZERO, count), free=False), Shape((count,)), "long")
+
+
+def _bernoulli(call: Call, probability: Term) -> Term:
+    if probability in (ZERO, ONE):
+        return probability
+    known = bounds(probability)
+    return draw(call, BINARY, free=known.is_positive and 1 not in known)
+
+
+def _multinomial(call: Call) -> Data:
+    before, (count,) = shapes.split(call.shape, 1)
+    draws, replacement = call.size(0, "num_samples"), call.given(1)
+    if replacement is not None and not (isinstance(replacement, Data) and replacement.kind == "bool"):
+        raise Declined  # the method of numpy's generators
+    term = draw(call, _below(ZERO, count), free=draws is ONE and bounds(call.x.term).is_positive)
+    return made(call, term, shapes.extended(before, draws), "long")
+
+
+def _parameters(call: Call, *defaults: tuple[str, int]) -> tuple[list[Term], Shape | None]:
+    given = [call.given(at, *names.split()) or data.literal(default) for at, (names, default) in enumerate(defaults)]
+    operands = list(map(call.operand, given))
+    shape = shape_at(call, len(defaults), shapes.broadcast(*map(data.shape_of, operands)))
+    return list(map(data.number, operands)), shape
+
+
+def _normal_term(call: Call) -> tuple[Term, Shape | None]:
+    (mean, scale), shape = _parameters(call, ("mean loc", 0), ("std scale", 1))
+    return (
+        draw(call, REAL) if bounds(scale).is_positive else algebra.add(mean, algebra.mul(scale, draw(call, REAL)))
+    ), shape
+
+
+def _uniform_term(call: Call) -> tuple[Term, Shape | None]:
+    (low, high), shape = _parameters(call, ("low from a", 0), ("high to b", 1))
+    if algebra.lt(low, high) is algebra.TRUE:
+        return draw(call, Domain("real", low, high, high_open=True)), shape
+    return algebra.add(low, algebra.mul(sub(high, low), draw(call, HALF_OPEN_UNIT))), shape
+
+
+constructor("torch.randint numpy.random.randint", _randint)
+constructor("torch.randint_like", _randint, receives=True)
+constructor("torch.randperm", _randperm)
+constructor("torch.multinomial multinomial", _multinomial, receives=True)
+constructor("torch.normal numpy.random.normal", lambda call: as_numpy(call, made(call, *_normal_term(call), "float")))
+constructor("numpy.random.uniform", lambda call: as_numpy(call, made(call, *_uniform_term(call), "float")))
+constructor(
+    "torch.bernoulli bernoulli",
+    partial(like, lambda call: _bernoulli(call, call.size(0, "p") if call.given(0, "p") else call.x.term)),
+    receives=True,
+)
+constructor(
+    "torch.poisson",
+    partial(like, lambda call: draw(call, NATURAL, free=bounds(call.x.term).is_positive)),
+    receives=True,
+)
+
+
+def _numpy_draw(domain: Domain, parameters: int, call: Call) -> Data:
+    operands = [call.operand(value) for value in call.args.positional[:parameters]]
+    plain = len(operands) == parameters and all(operand.shape == SCALAR for operand in operands)
+    shape = shape_at(call, parameters, SCALAR if plain else None)
+    dtype: Dtype = "long" if domain.kind == "integer" else "float"
+    return as_numpy(call, made(call, draw(call, domain, free=not parameters), shape, dtype))
+
+
+for _names, _domain, _count in (
+    ("random random_sample ranf sample", HALF_OPEN_UNIT, 0),
+    ("standard_normal", REAL, 0),
+    ("exponential", NONNEGATIVE, 1),
+    ("gamma lognormal", NONNEGATIVE, 2),
+    ("beta", Domain("real", ZERO, ONE), 2),
+    ("poisson geometric", NATURAL, 1),
+    ("binomial", NATURAL, 2),
+):
+    constructor(" ".join(f"numpy.random.{name}" for name in _names.split()), partial(_numpy_draw, _domain, _count))
+
+
+def _refill(filling: Filling, call: Call) -> Data:
+    assert isinstance(call.first, Data)
+    try:
+        term = filling(call)
+    except Declined:
+        term = uninitialised(call)
+    return write(call.ev, call.first, term, replaces=True)
+
+
+def _define_refill(names: str, filling: Filling) -> None:
+    def refill(call: Call) -> Data:
+        return _refill(filling, call) if isinstance(call.first, Data) else needed(None)
+
+    constructor(names, refill, receives=True)
+
+
+_INIT = "torch.nn.init."
+_define_refill(f"normal_ {_INIT}normal_ {_INIT}normal", lambda call: _normal_term(call)[0])
+_define_refill(f"uniform_ {_INIT}uniform_ {_INIT}uniform", lambda call: _uniform_term(call)[0])
+_define_refill("bernoulli_", lambda call: _bernoulli(call, call.size(0, "p") if call.given(0, "p") else const(0.5)))
+_define_refill("exponential_ log_normal_", lambda call: draw(call, POSITIVE))
+_define_refill("cauchy_", lambda call: draw(call, REAL))
+_define_refill("random_ geometric_", lambda call: draw(call, Domain("integer"), free=False))
+_define_refill(f"{_INIT}zeros_", lambda call: ZERO)
+_define_refill(f"{_INIT}ones_", lambda call: ONE)
+_define_refill(f"{_INIT}constant_ {_INIT}constant", lambda call: call.size(0, "val"))
+_SCHEMES = "xavier_uniform xavier_normal kaiming_uniform kaiming_normal orthogonal trunc_normal sparse eye"
+for _name in _SCHEMES.split():
+    _define_refill(f"{_INIT}{_name}_ {_INIT}{_name}", lambda call: draw(call, REAL, free=False))
