@@ -210,6 +210,15 @@ GUIDES = {
         model.append(auto.AutoNormal(poutine.block(plain, hide=["a"])))
         model.append(lambda: {"a": normal("a")})
     """,
+    "easy in a plate": """
+        def local():
+            with pyro.plate("rows", 5):
+                normal("a")
+        @easy_guide(local)
+        def model(self):
+            with self.plate("rows", 5):
+                self.map_estimate("a")
+    """,
     "easy": """
         @easy_guide(plain)
         def model(self):

@@ -59,10 +59,15 @@ def _draw_matching(ev: Evaluator, guide: Instance, family: Family, wanted: Calla
 
     def on_latent(site: Site, forward: Forward) -> None:
         def take() -> Value:
-            # The guide's open plates add themselves.
-            outer = {one.name for one in ev.state(Stack).handlers[:depth] if isinstance(one, Plate)}
-            own = replace(site, plates=tuple(frame for frame in site.plates if frame.name not in outer))
-            ev.store_subscript(drawn, data.string(site.name), send_guide_site(ev, family, own, forward))
+            # Pyro adds the site's plates to those that the guide has open.
+            others = [one for one in open_plates if all(one.name is not frame.name for frame in site.plates)]
+
+            def pass_on(passed: Site, count: int = len(others)) -> Value:
+                if count == 0:
+                    return forward(passed)
+                return others[count - 1].handle(ev, passed, lambda expanded: pass_on(expanded, count - 1))
+
+            ev.store_subscript(drawn, data.string(site.name), send_guide_site(ev, family, site, pass_on))
             return data.NONE
 
         test = wanted(site.name)
@@ -71,8 +76,15 @@ def _draw_matching(ev: Evaluator, guide: Instance, family: Family, wanted: Calla
         else:
             ev.branch(test, take, lambda: data.NONE)
 
-    depth = len(ev.state(Stack).handlers)
-    run_prototype(ev, guide, call[0], on_latent)
+    # The model's first run comes before the guide opens any plate.
+    stack = ev.state(Stack)
+    handlers = stack.handlers
+    open_plates = [one for one in handlers if isinstance(one, Plate)]
+    stack.handlers = tuple(one for one in handlers if not isinstance(one, Plate))
+    try:
+        run_prototype(ev, guide, call[0], on_latent)
+    finally:
+        stack.handlers = handlers
     return drawn
 
 
