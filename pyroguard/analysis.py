@@ -11,6 +11,7 @@ from pathlib import Path
 from pyroguard.calculus import algebra
 from pyroguard.calculus.binders import substitution
 from pyroguard.calculus.commands import Abort, Bnd, Call, Command, Loop, Mark, Program, Sample, commands_of
+from pyroguard.checks.gather import with_warnings
 from pyroguard.compare.outcome import Outcome, Setting
 from pyroguard.compare.pair import compare
 from pyroguard.findings import VERDICTS_BEST_FIRST, Finding, Inference, PairReport, Report, Side
@@ -21,7 +22,7 @@ from pyroguard.guidetypes.wellformed import defects
 from pyroguard.library.pyro import breaches
 from pyroguard.pairs import declared, proposals, uncalled
 from pyroguard.pairs.occasions import Occasion, Step, Title
-from pyroguard.pairs.script import Script
+from pyroguard.pairs.script import Script, Watcher
 from pyroguard.pairs.stepping import translate
 from pyroguard.project.options import NamedPair, split_target
 from pyroguard.project.project import Project
@@ -48,21 +49,42 @@ class CheckedPair:
 
 
 def analyse_file(project: Project, path: Path, inference: Inference | None = None) -> Report:
-    checked, findings = _check(*_find(project, path, inference))
-    return Report(tuple(pair.report for pair in checked), tuple(findings))
+    script, occasions, findings = _find(project, path, inference)
+    occasions += declared.lone_models(script)
+    checked, findings = _check(script, occasions, findings)
+    return with_warnings(Report(tuple(pair.report for pair in checked), tuple(findings)), script, occasions)
 
 
 def check_file(project: Project, path: Path, inference: Inference | None = None) -> list[CheckedPair]:
     return _check(*_find(project, path, inference))[0]
 
 
+def check_watched(
+    project: Project, target: Path | NamedPair, inference: Inference | None, watch: Watcher
+) -> tuple[list[CheckedPair], list[Finding]]:
+    """As `check_file` or `check_named`, for a caller that follows the evaluation. The findings belong to no pair."""
+    if isinstance(target, NamedPair):
+        return _check(*_find_named(project, target, watch), [])
+    return _check(*_find(project, target, inference, watch))
+
+
+def check_occasions(script: Script, occasions: list[Occasion]) -> tuple[list[CheckedPair], list[Finding]]:
+    return _check(script, occasions, [])
+
+
 def analyse_named(project: Project, pair: NamedPair) -> Report:
-    return Report(tuple(checked.report for checked in check_named(project, pair)))
+    script, occasions = _find_named(project, pair)
+    report = Report(tuple(checked.report for checked in _check(script, occasions, [])[0]))
+    return with_warnings(report, script, occasions)
 
 
 def check_named(project: Project, pair: NamedPair) -> list[CheckedPair]:
+    return _check(*_find_named(project, pair), [])[0]
+
+
+def _find_named(project: Project, pair: NamedPair, watch: Watcher | None = None) -> tuple[Script, list[Occasion]]:
     """Where the guide's file hands this pair to an engine, those calls say what its inputs are."""
-    script = Script(project, absolute(split_target(pair.guide)[0]), pair.inference)
+    script = Script(project, absolute(split_target(pair.guide)[0]), pair.inference, watch)
     visible = list(script.occasions)
     declared.by_name(script, pair)
     named = script.occasions[len(visible) :]
@@ -70,11 +92,13 @@ def check_named(project: Project, pair: NamedPair) -> list[CheckedPair]:
     chosen = [occasion for occasion in visible if (occasion.model, occasion.guide) in wanted] or named
     for occasion in chosen:
         occasion.origin = "named"
-    return _check(script, chosen, [])[0]
+    return script, chosen
 
 
-def _find(project: Project, path: Path, inference: Inference | None) -> tuple[Script, list[Occasion], list[Finding]]:
-    script = Script(project, path, inference)
+def _find(
+    project: Project, path: Path, inference: Inference | None, watch: Watcher | None = None
+) -> tuple[Script, list[Occasion], list[Finding]]:
+    script = Script(project, path, inference, watch)
     uncalled.explore(script)
     findings = [
         Finding("invalid-annotation", "error", f"this `guide-for` can't be followed: {why}", guide.plain.place.span())
@@ -119,6 +143,7 @@ def _check_occasion(script: Script, occasion: Occasion) -> list[CheckedPair]:
     steps = translate(script.ev, occasion)
     if occasion.origin not in ("named", "engine") and not _is_a_pair(steps[0], occasion):
         return []
+    occasion.translated = steps
     checked = [_compare(occasion, step) for step in steps]
     if checked[0].outcome.verdict == "unknown" and _is_open_ended(steps[0]):
         for limits in SEARCH_LIMITS:

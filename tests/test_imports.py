@@ -11,7 +11,7 @@ from tests.programs import ROOT, run
 PACKAGE = ROOT / "pyroguard"
 VALUES = {"values", "logic", "calculus"}
 PAIRS = {"pairs", "frontend", "library", "project", *VALUES}
-ANALYSIS = {"analysis", "compare", "guidetypes", *PAIRS}
+ANALYSIS = {"analysis", "checks", "compare", "guidetypes", *PAIRS}
 MAY_IMPORT = {  # besides itself and `findings`
     "findings": set(),
     "project": set(),
@@ -23,6 +23,7 @@ MAY_IMPORT = {  # besides itself and `findings`
     "pairs": PAIRS,
     "guidetypes": {"calculus"},
     "compare": {"guidetypes", "logic", "calculus"},
+    "checks": {"pairs", "library", *VALUES},
     "analysis": ANALYSIS,
     "api": ANALYSIS,
     "report": set(),

@@ -53,12 +53,14 @@ def test_layout(rule):
 
 @pytest.mark.parametrize("rule", WITH_EXAMPLES)
 def test_the_faulty_example_breaks_this_rule_alone(rule, check):
-    assert check(example(rule, "Faulty"))[1] == {rule}
+    beside = {"unverified"} if rule == "signature-mismatch" else set()  # a side that can't be called can't be proved
+    assert check(example(rule, "Faulty"))[1] == {rule, *beside}
 
 
 @pytest.mark.parametrize("rule", WITH_EXAMPLES)
 def test_the_mended_example_is_verified_and_quiet(rule, check):
-    assert check(example(rule, "Mended")) == (["verified"], set())
+    verdicts = [] if rule == "mcmc-unsupported-site" else ["verified"]  # MCMC has no guide
+    assert check(example(rule, "Mended")) == (verdicts, set())
 
 
 @pytest.mark.parametrize("rule", [rule for rule in WITH_EXAMPLES if rule != "unverified"])  # its import is made up

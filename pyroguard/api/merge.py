@@ -20,7 +20,10 @@ def merge(reports: Iterable[Report]) -> Report:
             by_sides.setdefault((_identity(pair.model), _identity(pair.guide)), []).append(pair)
     pairs = [_combine(group) for sightings in by_sides.values() for group in _best_sightings(sightings)]
     pairs.sort(key=lambda pair: (_identity(pair.model), _identity(pair.guide), pair.inference))
-    return Report(tuple(pairs), _distinct(finding for report in reports for finding in report.findings))
+    # A model that its own file leaves without a guide may have one in another file.
+    paired = {(finding.rule, finding.span) for pair in pairs for finding in pair.findings}
+    own = (finding for report in reports for finding in report.findings)
+    return Report(tuple(pairs), _distinct(finding for finding in own if (finding.rule, finding.span) not in paired))
 
 
 def _identity(side: Side) -> tuple[tuple[str, int, int, int], str]:

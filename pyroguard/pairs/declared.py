@@ -11,14 +11,16 @@ from pyroguard.findings import Inference, Origin
 from pyroguard.frontend import classes, imports, variables
 from pyroguard.frontend.scopes import Frame
 from pyroguard.pairs import inputs, titles
+from pyroguard.pairs.occasions import Occasion
 from pyroguard.pairs.script import Defined, Script
 from pyroguard.project.options import INFERENCES, NamedPair, UsageError, split_target, unknown_name
 from pyroguard.project.text import absolute
-from pyroguard.values import sequences
+from pyroguard.values import data, sequences
 from pyroguard.values.merging import alternatives
 from pyroguard.values.model import MISSING, Class, Closure, Instance, Module, Value
 
 _GUIDE = re.compile(r"(?<![a-z])guide(?![a-z])")
+_MODEL = re.compile(r"model(_\w+|\d+)?")
 _DIRECTIVE = re.compile(r"(?P<model>[\w.]+)(?:\s+inference\s*=\s*(?P<inference>\S+))?\s*(?:#.*)?")
 
 
@@ -151,6 +153,17 @@ def by_convention(script: Script) -> None:
             model = _partner(defined, functions[plain.name], functions[_GUIDE.sub("model", plain.name)], own)
             if model is not None:
                 script.explore(origin, lambda: script.pair(model.value, defined.value))  # noqa: B023
+
+
+def lone_models(script: Script) -> list[Occasion]:
+    """An occasion for each top-level function named `model` or `model_x` that has neither a guide nor an engine."""
+    count, used = len(script.occasions), {occasion.model for occasion in (*script.occasions, *script.idle_engines())}
+    for defined in list(script.definitions):
+        plain, is_own = defined.plain, defined.frame.kind == "module" and defined.frame.scope is script.scope
+        is_model = is_own and isinstance(plain, Closure) and _MODEL.fullmatch(plain.name)
+        if is_model and titles.title(script.ev, plain, {}) not in used:
+            script.explore("convention", lambda: script.pair(defined.value, data.NONE))  # noqa: B023
+    return script.occasions[count:]
 
 
 def _partner(guide: Defined, guides: list[Defined], models: list[Defined], order: list[Defined]) -> Defined | None:

@@ -42,6 +42,7 @@ class Occasion:
     solutions: dict[Term, Term] = field(default_factory=dict)  # for what the enclosing loops carry
     has_engine: bool = True
     steps: list[Step] | None = None  # its translation, if that was made on the spot
+    translated: list[Step] | None = None  # the finished steps, once it is known to be worth checking
 
     @classmethod
     def here(cls, ev: Machine, call: EngineCall, model: Title, guide: Title | None, origin: Origin) -> Occasion:

@@ -1,0 +1,72 @@
+"""A handler's key names no site, or `condition` names a deterministic one."""
+
+from __future__ import annotations
+
+import difflib
+import re
+from collections.abc import Iterator
+
+from pyroguard.calculus.algebra import FALSE
+from pyroguard.calculus.commands import Sample
+from pyroguard.calculus.terms import Term
+from pyroguard.checks.runs import Fault, File, Run, quoted
+from pyroguard.library.pyro.events import HandlerKeys, KeyMatched, ParamDeclared, ParamRead
+from pyroguard.logic.templates import unify
+
+# For each handler: what the user calls it, what its keys name, and what Pyro does about one that names nothing.
+_HANDLERS = {
+    "condition": ("`condition`", "site", "Pyro silently ignores it"),
+    "do": ("`do`", "site", "Pyro silently ignores it"),
+    "reparam": ("`reparam`", "site", "Pyro silently ignores it"),
+    "block": ("`block`", "site", "Pyro silently ignores it"),
+    "lift": ("prior's", "parameter", "Pyro warns, and draws nothing for it"),
+}
+# Names that `block` can meet and that aren't listed: a module's weights, and an AutoGuide's own sites and parameters.
+_MADE_BY_PYRO = re.compile(r"\$\$\$|^_?Auto[A-Z]|^auto_|_unconstrained$|_latent$|_aux$")
+
+
+def check(file: File) -> Iterator[Fault]:
+    runs = [run for run in file.runs if any(side.of(HandlerKeys) for side in run.sides)]
+    if not runs:
+        return
+    # One table often serves several models, or a model and its guide. So a key that any of them has is fine.
+    sites = dict.fromkeys(site.address for site in file.everywhere(Sample))
+    names = sites | dict.fromkeys(
+        event.name for kind in (KeyMatched, ParamDeclared, ParamRead) for event in file.everywhere(kind)
+    )
+    templates = [name for name in names if not name.is_const]
+
+    def is_unknown(key: Term) -> bool:
+        return key not in names and all(unify(template, key).possible is FALSE for template in templates)
+
+    for run in runs:
+        yield from _deterministic(run)
+        for met in (met for side in run.sides for met in side.of(HandlerKeys) if run.is_complete):
+            handler = met.what.handler
+            for key in met.what.keys if handler in _HANDLERS else ():
+                if not (key.is_const and key.sort == "str") or (handler == "block" and _MADE_BY_PYRO.search(key.data)):
+                    continue
+                if is_unknown(key) and run.reaches(met):
+                    called, noun, effect = _HANDLERS[handler]
+                    close = difflib.get_close_matches(key.data, [name.data for name in sites if name.is_const], 1)
+                    cure = f"did you mean `{close[0]}`?" if close else f"use the name of a {noun}, or remove the key"
+                    message = f"the {called} key {quoted(key)} names no {noun}; {effect}"
+                    yield Fault(run, met.place, message, key, f"no {noun} is called {quoted(key)}", cure)
+
+
+def _deterministic(run: Run) -> Iterator[Fault]:
+    listed = {(key, met.what.handler_place) for met in run.model.of(HandlerKeys) for key in met.what.keys}
+    fixed = {met.what.address for met in run.model.of(Sample) if met.what.role == "deterministic"}
+    for met in run.model.of(KeyMatched):
+        name, place = met.what.name, met.what.handler_place
+        is_one = (met.what.handler, met.what.role) == ("condition", "deterministic") and name in fixed
+        if is_one and (name, place) in listed and run.reaches(met):
+            yield Fault(
+                run,
+                place,
+                f"`condition` names the deterministic site {quoted(name)}; Pyro silently learns nothing from its value",
+                name,
+                "this adds no evidence",
+                f"observe a noisy copy: give {quoted(name)} a distribution around its value with `pyro.sample`",
+                ((met.place, "a deterministic site has no density"),),
+            )

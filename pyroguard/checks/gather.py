@@ -1,0 +1,52 @@
+"""Put a file's warnings into its report."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Sequence
+from dataclasses import replace
+
+from pyroguard.checks import warnings
+from pyroguard.checks.runs import File, Run
+from pyroguard.findings import Finding, Report
+from pyroguard.library.distributions.validation import Validation
+from pyroguard.library.torch.upkeep import untended_weights
+from pyroguard.pairs.occasions import Occasion
+from pyroguard.pairs.script import Script
+from pyroguard.pairs.stepping import translate
+
+
+def with_warnings(report: Report, script: Script, occasions: Sequence[Occasion]) -> Report:
+    """Call this once the pairs have been compared. It changes no verdict."""
+    numbers = {(pair.model.span, pair.guide.span, pair.inference): at for at, pair in enumerate(report.pairs)}
+    owners: dict[Run | None, int | None] = {}
+    own: list[Finding] = []
+    for occasion in occasions:
+        if occasion.guide is None:
+            own += _translate(script, occasion)
+        if occasion.translated is not None:
+            sides = occasion.guide and (occasion.model.place.span(), occasion.guide.place.span())
+            at = numbers.get((*sides, occasion.call.engine.inference)) if sides else None
+            errors = () if at is None else report.pairs[at].findings
+            faulty = frozenset(error.site or "" for error in errors if error.rule == "shape-mismatch")
+            owners[Run(occasion, occasion.translated, faulty)] = at
+    runs = [run for run in owners if run is not None]
+    file = File(runs, script.timelines, not script.ev.state(Validation).may_be_off, untended_weights(script.ev))
+    pairs = list(report.pairs)
+    for run, finding in warnings(file):
+        if (at := owners.get(run)) is None:
+            own.append(finding)
+        else:
+            pairs[at] = replace(pairs[at], findings=(*pairs[at].findings, finding))
+    return replace(report, pairs=tuple(pairs), findings=(*report.findings, *own))
+
+
+def _translate(script: Script, occasion: Occasion) -> list[Finding]:
+    try:
+        occasion.translated = translate(script.ev, occasion)
+    except Exception as error:
+        if os.environ.get("PYROGUARD_DEBUG"):
+            raise
+        message = f"pyroguard failed on `{occasion.model.name}`: {type(error).__name__}: {error}"
+        return [Finding("internal-error", "note", message, occasion.model.place.span())]
+    return []

@@ -1,0 +1,43 @@
+"""HMC and NUTS meet a discrete latent that they can't sum out, or a subsampled plate."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+from pyroguard.calculus.commands import Sample
+from pyroguard.checks.runs import Fault, File, quoted
+from pyroguard.library.pyro.events import PlateIndexed
+
+_KERNELS = ("HMC", "NUTS", "RandomWalkKernel")
+
+
+def check(file: File) -> Iterator[Fault]:
+    for run in file.runs:
+        kernel = run.engine.name
+        indexed = {met.what.name for met in run.model.of(PlateIndexed)}
+        for met in run.model.of(Sample) if kernel in _KERNELS else ():
+            site, name = met.what, quoted(met.what.address)
+            if site.role == "latent" and _is_stuck(site):
+                message = f"{kernel} can't sample the discrete latent {name}, or sum it out; Pyro raises `ValueError`"
+                label = f"this {site.law.family} can't be enumerated"
+                cure = "use a continuous family, or a finite one in a plate and without `.to_event`"
+            elif site.role == "plate" and site.address not in indexed and _is_subsampled(site):
+                message, label = f"{kernel} can't run with the subsampled plate {name}", "this draws a subsample"
+                message += "; Pyro raises `NotImplementedError`"
+                cure = "leave `subsample_size` out when the model goes to MCMC"
+            else:
+                continue
+            if run.reaches(met):
+                related = ((run.engine.place, f"the model goes to {kernel} here"),)
+                yield Fault(run, met.place, message, site.address, label, cure, related)
+
+
+def _is_stuck(site: Sample) -> bool:
+    law = site.law
+    is_discrete = law.support.measure == "counting" and (law.declared or law.support.domain).kind != "real"
+    return is_discrete and not law.enumerable and law.support.event.rest is None
+
+
+def _is_subsampled(plate: Sample) -> bool:
+    frame = plate.plates[-1]
+    return frame.subsampled and frame.length is not None and frame.length.is_const

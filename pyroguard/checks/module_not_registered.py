@@ -1,0 +1,67 @@
+"""Weights feed a site under `SVI.step`, and nothing tells Pyro to train them."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+from pyroguard.calculus.commands import Opaque, walk
+from pyroguard.calculus.terms import Term, subterms
+from pyroguard.checks.runs import Fault, File, Run, quoted
+from pyroguard.library.pyro.events import ModuleRegistered, SiteFed
+from pyroguard.library.torch.upkeep import GradientCut
+from pyroguard.values.merging import terms_in
+
+_MAX_LABELS = 3
+
+
+def check(file: File) -> Iterator[Fault]:
+    # Code that isn't seen, and the caller of a function that nothing calls, may have trained or loaded the weights.
+    runs = [run for run in file.runs if _trains(run) and run.occasion.origin in ("engine", "named")]
+    if not (runs and file.untended_weights) or any(isinstance(one, Opaque) for one in walk(file.timelines[0])):
+        return
+    # Weights that one fit trains and the next leaves alone are held still on purpose.
+    registered = [met.what for run in file.runs for side in run.sides for met in side.of(ModuleRegistered)]
+    if any(not event.weights for event in registered) or not all(run.is_complete for run in file.runs):
+        return
+    kept = {weight.data for event in registered for weight, _ in event.weights}
+    loose = {weight.data for weight in file.untended_weights if weight.op == "leaf"} - kept
+    for run in runs if loose else ():
+        yield from _faults(run, loose)
+
+
+def _trains(run: Run) -> bool:
+    return run.engine.name == "SVI" and run.occasion.call.trains and run.engine.elbo is not None
+
+
+def _faults(run: Run, loose: set[object]) -> Iterator[Fault]:
+    cuts = [met.what.value for side in run.sides for met in side.of(GradientCut)]
+    if None in cuts:
+        return
+    done = set(subterms(*(cut for cut in cuts if cut is not None)))
+    for side in run.sides:
+        for met in side.of(SiteFed):
+            found = _new_weights(terms_in(met.what.distribution), loose, done) if run.reaches(met) else []
+            if found:
+                places = list(dict.fromkeys(weight.data.place for weight in found))[:_MAX_LABELS]
+                yield Fault(
+                    run,
+                    met.place,
+                    f"{quoted(met.what.name)} is computed from weights that neither side registers; "
+                    "SVI silently never trains them",
+                    met.what.name,
+                    "this depends on weights that keep their initial values",
+                    f'call `pyro.module("name", module)` in the {side.party}, or freeze it: `.requires_grad_(False)`',
+                    tuple((place, "these weights aren't registered") for place in places),
+                )
+
+
+def _new_weights(terms: list[Term], loose: set[object], done: set[Term]) -> list[Term]:
+    found = []
+    while terms:
+        term = terms.pop()
+        if term not in done and term.op != "size":
+            done.add(term)
+            terms += term.args
+            if term.op == "leaf" and term.data in loose:
+                found.append(term)
+    return sorted(found, key=lambda weight: weight.data.number)

@@ -1,0 +1,48 @@
+"""Along a plate's dimension, a site has a size that is neither 1 nor the plate's."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+from pyroguard.calculus.algebra import ONE
+from pyroguard.calculus.commands import PlateFrame, Sample
+from pyroguard.calculus.printer import show
+from pyroguard.calculus.terms import Term
+from pyroguard.checks.batches import observed_batch, shaped_sites, size_at
+from pyroguard.checks.runs import Fault, File, Met, Run, differ, quoted
+from pyroguard.library.pyro.events import PlateExpanded
+
+
+def check(file: File) -> Iterator[Fault]:
+    for run in file.runs:
+        sites = list(shaped_sites(run))
+        places = {met.place for met in sites}
+        for met in (met for side in run.sides for met in side.of(PlateExpanded) if met.place in places):
+            if differ(met.what.size, met.what.frame.length) and run.reaches(met):
+                yield _fault(run, met, "distribution", met.what.name, met.what.size, met.what.frame)
+        for site in sites:
+            for frame in site.what.plates:
+                size = None if frame.dim is None else size_at(observed_batch(site.what), frame.dim)
+                clashes = size is not ONE and frame.length is not ONE and differ(size, frame.length)
+                if size is not None and clashes and run.reaches(site):
+                    yield _fault(run, site, "observation", site.what.address, size, frame)
+
+
+def _fault(
+    run: Run, met: Met[PlateExpanded] | Met[Sample], whose: str, name: Term, size: Term, frame: PlateFrame
+) -> Fault:
+    assert frame.length is not None
+    plates = (one.place for _, one in run.sites("plate") if one.what.address is frame.name)
+    cure = "give the plate that size, move the dimension into `.to_event(...)`, or give the plate another `dim`"
+    if frame.subsampled and size is frame.size:
+        cure = "the plate is subsampled: index the tensor with the indices that it yields"
+    return Fault(
+        run,
+        met.place,
+        f"the {whose} of {quoted(name)} has size {show(size)} along the plate {quoted(frame.name)}, "
+        f"whose size is {show(frame.length)}; Pyro raises an error",
+        name,
+        f"size {show(size)} at dimension {frame.dim}",
+        cure,
+        ((next(plates, None), f"this plate needs 1 or {show(frame.length)} there"),),
+    )

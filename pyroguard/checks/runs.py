@@ -1,0 +1,163 @@
+"""What a rule reads: each run of a model as a flat list of commands, and the file around the runs."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+from typing import Generic, TypeVar
+
+from pyroguard.calculus import algebra as A
+from pyroguard.calculus.binders import substitution
+from pyroguard.calculus.commands import Abort, Bnd, Command, Cond, Loop, Mark, Opaque, Program, Sample, walk
+from pyroguard.calculus.printer import show_address
+from pyroguard.calculus.terms import Term, subterms
+from pyroguard.findings import Finding, Label, Place
+from pyroguard.library.pyro.calls import Engine
+from pyroguard.logic.tableau import contradictory
+from pyroguard.pairs.occasions import Occasion, Step
+
+T = TypeVar("T")
+T_co = TypeVar("T_co", covariant=True)
+
+
+@dataclass(frozen=True, slots=True)
+class Met(Generic[T_co]):
+    """A command or an event, and what holds where it is reached."""
+
+    what: T_co
+    place: Place | None
+    guard: tuple[Term, ...] | None  # None in a later step or a recursive function, where there is no telling
+    after_opaque: bool  # unseen code has run before it, and may have put a handler around it
+
+
+class Listing:
+    """One side's commands in order, with the events in place of their marks."""
+
+    def __init__(self, party: str, programs: Sequence[Program]) -> None:
+        self.party = party
+        self._by_type: dict[type, list[Met[object]]] = defaultdict(list)
+        self.all: list[Met[object]] = []
+        self._ends_early = False
+        for number, program in enumerate(programs):
+            self._add(program.body, () if number == 0 else None)
+            for procedure in program.procedures:
+                self._add(procedure.body, None)
+
+    def _add(self, body: Command, guard: tuple[Term, ...] | None) -> None:
+        pending = [(body, guard)]
+        while pending:
+            command, guard = pending.pop()
+            if isinstance(command, Bnd):
+                pending += ((step, guard) for step in reversed(command.steps))
+            elif isinstance(command, Cond):
+                for arm, test in ((command.otherwise, A.not_(command.test)), (command.then, command.test)):
+                    pending.append((arm, None if guard is None else (*guard, test)))
+            elif isinstance(command, Loop):
+                # A count that the code doesn't show is taken to be above zero.
+                known = command.count is not None and is_shown(command.count)
+                bound = A.lt(command.index, command.count) if known and command.count is not None else A.TRUE
+                turn = A.le(A.ZERO, command.index), bound, command.test
+                pending.append((command.body, None if guard is None else (*guard, *turn)))
+            else:
+                what = command.event if isinstance(command, Mark) else command
+                met: Met[object] = Met(what, getattr(command, "place", None), guard, Opaque in self._by_type)
+                self._by_type[type(what)].append(met)
+                self.all.append(met)
+                self._ends_early |= isinstance(what, Abort) and (what.cutoff or guard == ())
+
+    def of(self, kind: type[T]) -> list[Met[T]]:
+        return self._by_type.get(kind, [])  # type: ignore[return-value]
+
+    @property
+    def is_complete(self) -> bool:
+        """Whether what isn't listed really doesn't happen."""
+        return Opaque not in self._by_type and not self._ends_early
+
+
+@lru_cache(maxsize=4096)
+def is_shown(term: Term) -> bool:
+    """Whether the term reads only inputs and free values, so that a test of it can really go either way."""
+    return all(part.data.free or part.data.data for part in subterms(term) if part.op == "leaf")
+
+
+class Run:
+    """One occasion's model and guide. A model that has no guide gets an empty one."""
+
+    def __init__(self, occasion: Occasion, steps: Sequence[Step], faulty: frozenset[str] = frozenset()) -> None:
+        self.occasion = occasion
+        self.engine: Engine = occasion.call.engine
+        self.model = Listing("model", [step.model for step in steps])
+        self.guide = Listing("guide", [step.guide for step in steps if step.guide is not None])
+        self.sides = self.model, self.guide
+        self.faulty = faulty  # the sites whose shapes the comparison has already faulted
+
+    @cached_property
+    def _path(self) -> tuple[Term, ...]:
+        return tuple(map(substitution(self.occasion.solutions), self.occasion.path))
+
+    def reaches(self, *mets: Met[object]) -> bool:
+        """Whether the code shows that one step can get to all of these."""
+        if any(met.guard is None for met in mets):
+            return False
+        tests = [test for met in mets for test in met.guard or () if test is not A.TRUE]
+        return all(map(is_shown, tests)) and not ((tests or self._path) and contradictory(*self._path, *tests))
+
+    def sites(self, *roles: str) -> Iterator[tuple[Listing, Met[Sample]]]:
+        """The sites with these roles that the user wrote, the model's first."""
+        for side in self.sides:
+            yield from ((side, met) for met in side.of(Sample) if met.what.role in roles and met.what.auto is None)
+
+    @property
+    def is_complete(self) -> bool:
+        return self.model.is_complete and self.guide.is_complete
+
+
+@dataclass(frozen=True)
+class File:
+    """All the runs that one file leads to, and the script between them."""
+
+    runs: Sequence[Run]
+    timelines: Sequence[Command]  # the script's own commands; then those of each function that nothing calls
+    validates: bool  # nothing in sight turns Pyro's validation off
+    untended_weights: frozenset[Term]
+
+    def everywhere(self, kind: type[T]) -> Iterator[T]:
+        """Each command or event of this class, in any run or in the script."""
+        yield from (met.what for run in self.runs for side in run.sides for met in side.of(kind))
+        yield from (what for what in self._script if isinstance(what, kind))
+
+    @cached_property
+    def _script(self) -> list[object]:
+        commands = (command for timeline in self.timelines for command in walk(timeline))
+        return [command.event if isinstance(command, Mark) else command for command in commands]
+
+
+@dataclass(frozen=True, slots=True)
+class Fault:
+    """A rule's answer. Faults of one rule at one place are copies, and so are those at one site of one run."""
+
+    run: Run | None  # None for one that belongs to the script
+    place: Place | None
+    message: str
+    site: Term | None
+    label: str
+    help: str
+    related: tuple[tuple[Place | None, str], ...] = ()
+
+    def finding(self, rule: str, place: Place, notes: tuple[str, ...]) -> Finding:
+        related = tuple(
+            Label(other.span(), text) for other, text in self.related if other not in (None, place) and other
+        )
+        site = None if self.site is None else show_address(self.site)
+        return Finding(rule, "warning", self.message, place.span(), site, self.label, related, None, notes, self.help)
+
+
+def quoted(name: Term) -> str:
+    return f"`{show_address(name)}`"
+
+
+def differ(left: Term | None, right: Term | None) -> bool:
+    """Whether two sizes are unequal whatever the inputs."""
+    return left is not None and right is not None and A.eq(left, right) is A.FALSE

@@ -1,0 +1,30 @@
+"""The arguments of an engine's call don't fit the model or the guide."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+from pyroguard.checks.runs import Fault, File
+from pyroguard.values.protocol import Misfit
+
+
+def check(file: File) -> Iterator[Fault]:
+    for run in file.runs:
+        occasion = run.occasion
+        # A loss that isn't Pyro's may hand the sides any arguments.
+        is_direct = run.engine.elbo is not None or (run.engine.name != "SVI" and not run.engine.loss)
+        if occasion.call.place is None or not is_direct:
+            continue
+        for side, title in zip(run.sides, (occasion.model, occasion.guide), strict=True):
+            for met in side.of(Misfit):
+                if title is not None and met.what.function_place == title.place and run.reaches(met):
+                    yield Fault(
+                        run,
+                        occasion.call.place,
+                        f"these arguments don't fit the {side.party} `{title.name}`: {met.what.why}; "
+                        "Pyro raises `TypeError`",
+                        None,
+                        "the model and the guide get the same arguments" if occasion.guide else "the model gets these",
+                        "give both the parameters that the call supplies, even those that one doesn't use",
+                        ((title.place, f"the {side.party} is defined here"),),
+                    )

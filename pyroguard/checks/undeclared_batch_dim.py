@@ -1,0 +1,58 @@
+"""Under an ELBO, a site has a batch dimension that no plate owns."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+from pyroguard.calculus import algebra as A
+from pyroguard.calculus.commands import Sample
+from pyroguard.checks.batches import has_nesting, observed_batch, shaped_sites, size_at
+from pyroguard.checks.runs import Fault, File, Run, quoted
+from pyroguard.library.pyro.events import PlateExpanded
+
+# These check no shapes, or put their particles in a plate of their own without being asked.
+_OTHERWISE = frozenset({"EnergyDistance", "Trace_MMD", "ReweightedWakeSleep", "TraceMarkovEnum_ELBO"})
+
+
+def check(file: File) -> Iterator[Fault]:
+    for run in file.runs:
+        if run.engine.elbo is not None and run.engine.elbo.names.isdisjoint(_OTHERWISE):
+            # A site that doesn't fit its plate fails on that first.
+            misfits = {met.place for side in run.sides for met in side.of(PlateExpanded) if met.what.size.is_const}
+            for met in (met for met in shaped_sites(run) if met.place not in misfits):
+                if (fault := _fault(run, met.what, file.validates)) and run.reaches(met):
+                    yield fault
+
+
+def _fault(run: Run, site: Sample, validates: bool) -> Fault | None:
+    observed, name = observed_batch(site), quoted(site.address)
+    # Pyro lets any size stand to the right of a plate.
+    leftmost = min((frame.dim for frame in site.plates if frame.dim is not None), default=0)
+    nesting = run.engine.max_plate_nesting
+    for dim in range(leftmost - 1, -max(len(site.law.batch.dims), len(observed.dims)) - 1, -1):
+        for whose, shape in (("distribution", site.law.batch), ("observation", observed)):
+            size = A.integer_of(term) if (term := size_at(shape, dim)) is not None else None
+            if size is None or size <= 1:
+                continue
+            is_checked = validates and (not has_nesting(run) or (nesting is not None and -dim <= nesting))
+            crosses = whose == "observation" and _crosses(site, dim)
+            if is_checked:
+                effect = "Pyro raises `ValueError`"
+            elif crosses:
+                effect = "Pyro doesn't check it, and silently scores every row against every other"
+            else:
+                return None  # an unchecked dimension is summed over, which is what a plate would do
+            cure = f"put the site in a `pyro.plate` with `dim={dim}`, or move the dimension into `.to_event(...)`"
+            if crosses:
+                cure = "drop the observation's dimension of size 1, as with `.squeeze(-1)`"
+            message = f"the {whose} of {name} has a batch dimension of size {size} that no plate owns; {effect}"
+            return Fault(run, site.place, message, site.address, f"no plate is at dimension {dim}", cure)
+    return None
+
+
+def _crosses(site: Sample, dim: int) -> bool:
+    """Whether the observation's rows lie along `dim`, and the same number of the distribution's along another."""
+    observed, batch = observed_batch(site), site.law.batch
+    rows = size_at(observed, dim)
+    others = (size_at(observed, other) is A.ONE and size_at(batch, other) is rows for other in range(dim + 1, 0))
+    return size_at(batch, dim) is A.ONE and any(others)
