@@ -292,4 +292,7 @@ def delete_subscript(ev: Machine, value: Value, key: Value) -> None:
             del elements[at]
             ev.heap.fill(value, sequences.items(elements))
             return
+    elif isinstance(value, Native) and (method := value.attribute(ev, "__delitem__")) is not None:
+        ev.call(method, arguments(key))
+        return
     ev.havoc(value, "an item of it is deleted")

@@ -88,7 +88,7 @@ def test_pyro_is_silently_wrong(rule):
 
 
 def test_pyro_warns_of_an_unused_mark():
-    with pytest.warns(UserWarning, match="configured for enumeration"):
+    with pytest.warns(UserWarning, match="need to use TraceEnum_ELBO"):
         exec(example("enumeration-unused", "Faulty"), {})
 
 

@@ -100,7 +100,6 @@ def _module_entries(ev: Evaluator, module: Instance, args: Arguments) -> Parts:
 
 
 def _parameter_entries(ev: Evaluator, module: Instance, args: Arguments) -> Parts:
-    tend(ev, module)
     recurse, given = args.get(None, "recurse"), args.get(None, "prefix")
     deep, start = algebra.TRUE if recurse is None else ev.truth(recurse), "" if given is None else data.text_of(given)
     if not deep.is_const or start is None or len(args.positional) > 1:
@@ -141,6 +140,9 @@ def on_instance(function: Callable[[Evaluator, Instance, Arguments], Value | Non
 
 def _listing(entries: Callable[[Evaluator, Instance, Arguments], Parts], *, named: bool) -> Model:
     def listing(ev: Evaluator, module: Instance, args: Arguments) -> Value:
+        if entries is _parameter_entries:
+            tend(ev, module)
+
         def produce() -> Parts:
             found = entries(ev, module, args.after(module))
             return found if named else sequences.project(found, lambda pair: entry(pair)[1], lambda r: (Rest(r),))

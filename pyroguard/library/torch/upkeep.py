@@ -71,9 +71,8 @@ def untended_weights(ev: Evaluator) -> frozenset[Term]:
     upkeep = ev.state(Upkeep)
     if upkeep.has_ungraded_function:
         return frozenset()
-    written = {cell.original for cell in ev.heap.written_cells()}
     trained = {cell.original for cell, is_on in trained_cells(ev).items() if is_on}
-    return frozenset(trained - written - upkeep.tended)
+    return frozenset(trained - upkeep.tended)
 
 
 @method("tensor", "<set requires_grad>")
