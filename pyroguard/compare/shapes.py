@@ -73,7 +73,8 @@ def _unequal(scope: Scope, site: Site, left: Term, right: Term, assumed: list[st
         part.op in ("size", "apply") or (part.op == "leaf" and (part.data.data or not part.data.free)) for part in parts
     )
     solver = scope.solver()
-    if not unseen or not equal.variables <= set(site.indices) or solver.plainly_impossible(equal):
+    indices = set(site.indices).union(*(fact.variables for fact in scope.setting.path))  # the script's loops too
+    if not unseen or not equal.variables <= indices or solver.plainly_impossible(equal):
         return A.not_(equal)
     if not solver.plainly_impossible(A.and_(site.guard, A.not_(equal))):
         assumed.append(equal_sizes(left, right))

@@ -204,6 +204,25 @@ def test_a_frozen_guide_keeps_the_sites_of_its_first_call():
     assert outcome(source) in ("autoguide-mismatch", "missing-in-guide")
 
 
+@pytest.mark.parametrize(
+    ("prior", "training", "is_verified"),
+    [
+        ("Uniform(0.0, x.max())", "for _ in range(900): svi.step(data)", True),
+        ("Uniform(0.0, x.max())", "for batch in data: svi.step(batch)", False),
+        ("Uniform(0.0, x.max())", "svi.step(data), svi.step(torch.load('other'))", False),
+        ("Normal(x.mean(0), 1.0).to_event(1)", "for batch in data: svi.step(batch)", True),
+    ],
+)
+def test_a_frozen_guide_keeps_the_bounds_of_its_first_batch(prior, training, is_verified):
+    source = f"""
+        def model(x): pyro.sample("z", dist.{prior})
+        data = torch.load("data")
+        svi = SVI(model, auto.AutoNormal(model), Adam({{}}), Trace_ELBO())
+        {training}
+    """
+    assert (outcome(source) == "verified") == is_verified
+
+
 def test_a_sample_attribute_is_drawn_once_however_often_a_loop_reads_it():
     source = """
         class Model(pyro.nn.PyroModule):

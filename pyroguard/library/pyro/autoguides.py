@@ -8,7 +8,14 @@ from functools import partial
 from pyroguard.library.distributions.classes import overrides
 from pyroguard.library.distributions.laws import distribution_of, is_distribution, with_law
 from pyroguard.library.pyro.modules import NAME, PYRO_MODULE
-from pyroguard.library.pyro.prototypes import Family, first_arguments, guide_law, run_prototype, send_guide_site
+from pyroguard.library.pyro.prototypes import (
+    Family,
+    first_arguments,
+    guide_law,
+    note_birth,
+    run_prototype,
+    send_guide_site,
+)
 from pyroguard.library.pyro.sides import MODEL
 from pyroguard.library.pyro.sites import point_law
 from pyroguard.library.pyro.stack import Forward, Handler, Site, Stack, active, lost, optional, untraced
@@ -29,6 +36,7 @@ _QUERIES = """median quantiles get_posterior get_base_dist get_transform sample_
 
 def keep_model(ev: Evaluator, guide: Instance, args: Arguments) -> Value:
     initialise(ev, guide)
+    note_birth(ev, guide)
     model = args.get(0, "model") or ev.unknown("the guide's model isn't visible", quiet=False)
     fields = {
         MODEL: model,

@@ -14,16 +14,17 @@ from typing import ClassVar, Literal
 from pyroguard.calculus import algebra
 from pyroguard.calculus.commands import Law
 from pyroguard.calculus.domains import within
-from pyroguard.calculus.terms import Term, subterms
+from pyroguard.calculus.terms import Term
 from pyroguard.library.distributions import supports
 from pyroguard.library.distributions.laws import declared_domain, distribution_of
 from pyroguard.library.pyro.sides import MODEL
 from pyroguard.library.pyro.stack import Forward, Handler, Site, active, label, random_draw, untraced
-from pyroguard.values import data
-from pyroguard.values.merging import same, terms_in
-from pyroguard.values.model import Data, Instance, Value
+from pyroguard.values import data, sequences
+from pyroguard.values.merging import substitute, substitute_parts, terms_in
+from pyroguard.values.model import Container, Data, Instance, Run, Seq, Value
 from pyroguard.values.protocol import Arguments, Evaluator
 
+_BIRTH = "<birth>"  # variables made after the guide have higher numbers
 _BIJECTIVE = ("real", "simplex", "ordered", "corr_cholesky", "corr_matrix")
 _ENUMERATED_FAMILIES = ("Bernoulli", "Categorical", "OneHotCategorical")
 
@@ -114,22 +115,49 @@ class _FirstCalls(dict[int, tuple[tuple[Term, ...], Arguments]]):
     """Evaluator state: by guide, the path to its first call and the arguments of that call."""
 
 
+def note_birth(ev: Evaluator, guide: Instance) -> None:
+    ev.heap.set(guide.address, _BIRTH, data.literal(ev.variable("guide").data.number))
+
+
 def first_arguments(ev: Evaluator, guide: Instance, args: Arguments) -> Arguments:
-    """The arguments that the guide is frozen on: these, except where those of its first call visibly differ."""
+    """The arguments that the guide is frozen on, given those of this call."""
     if args.is_open:
         return args
+    birth = data.integer_of(sequences.bound(ev.heap.get(guide.address, _BIRTH))) or 0
+    args = _map_values(args, lambda value: _in_first_turn(ev, value, birth))
     path, first = ev.state(_FirstCalls).setdefault(guide.address, (ev.path(), args))
     if first is args or not set(path) <= set(ev.path()):
         return args
     if len(first.positional) != len(args.positional) or first.keywords.keys() != args.keywords.keys():
-        return first if not any(term.variables for value in first.values() for term in terms_in(value)) else args
-    positional = tuple(map(_frozen, first.positional, args.positional))
-    keywords = {name: _frozen(first.keywords[name], value) for name, value in args.keywords.items()}
+        return first if all(isinstance(value, Data) for value in first.values()) else args
+    # An object's content is read from the heap as it is now, so only plain data is taken from the first call.
+    positional = tuple(map(_earlier_data, first.positional, args.positional))
+    keywords = {name: _earlier_data(first.keywords[name], value) for name, value in args.keywords.items()}
     return replace(args, positional=positional, keywords=keywords)
 
 
-def _frozen(first: Value, now: Value) -> Value:
-    if same(first, now) or not isinstance(first, Data) or not isinstance(now, Data) or first.term.variables:
-        return now
-    closed = all(term.op not in ("leaf", "var") for term in subterms(first.term, now.term))
-    return first if closed or data.is_literal(first) != data.is_literal(now) else now
+def _earlier_data(first: Value, now: Value) -> Value:
+    return first if isinstance(first, Data) else now
+
+
+def _map_values(args: Arguments, function: Callable[[Value], Value]) -> Arguments:
+    keywords = {name: function(value) for name, value in args.keywords.items()}
+    return replace(args, positional=tuple(map(function, args.positional)), keywords=keywords)
+
+
+def _in_first_turn(ev: Evaluator, value: Value, birth: int) -> Value:
+    """The value in the first turn of each loop that began after the guide was built."""
+    held = Seq(ev.heap.content(value)) if isinstance(value, Container) else value
+    bound = {part.index for part in held.parts if isinstance(part, Run)} if isinstance(held, Seq) else set()
+    young = {v for term in terms_in(held) for v in term.variables if v.data.number > birth and v not in bound}
+    if not young:
+        return value
+
+    def first_value(carried: Term) -> Term:
+        leaf = ev.leaf(carried.data.name, carried.sort, reason="an AutoGuide sees only the first value that it takes")
+        return algebra.leaf(leaf.data)
+
+    start = {v: algebra.ZERO if v in ev.scope() else first_value(v) for v in young}
+    if isinstance(value, Container):
+        return ev.heap.allocate(value.kind, substitute_parts(ev.heap.content(value), start), value.factory)
+    return substitute(value, start)
