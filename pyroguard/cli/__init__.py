@@ -19,6 +19,8 @@ from pyroguard.project.options import UsageError, unknown_name
 COMMANDS = {
     "check": "prove that each guide agrees with its model, or show where it doesn't",
     "types": "show the guide types of both sides, and compare them site by site",
+    "rewrite": "make a verified guide receive its model's branches instead of computing them",
+    "scaffold": "write a guide of a model's type",
     "explain": "describe a rule, with a faulty and a mended example",
 }
 USAGE_STATUS = 2

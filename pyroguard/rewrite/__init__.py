@@ -1,0 +1,1 @@
+"""Code that pyroguard writes: coupled programs, and guides."""

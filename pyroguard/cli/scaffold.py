@@ -1,0 +1,54 @@
+"""`pyroguard scaffold`."""
+
+from __future__ import annotations
+
+import argparse
+import keyword
+import os
+from pathlib import Path
+
+from pyroguard.api.deep import deeply
+from pyroguard.api.plan import open_project
+from pyroguard.api.request import Request
+from pyroguard.cli import console
+from pyroguard.project.options import UsageError, split_target
+from pyroguard.project.text import Unreadable, absolute, display
+from pyroguard.rewrite.draft import Refusal, refuse_to_overwrite, save
+from pyroguard.rewrite.scaffold import scaffold
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.usage = "pyroguard scaffold [OPTIONS] PATH:MODEL"
+    add = parser.add_argument
+    add("target", metavar="PATH:MODEL", help="the model, such as vae.py:VAE.model")
+    add("--name", help="what to call the guide")
+    add("-o", "--output", type=Path, metavar="OUT", help="write a copy of the model's file with the guide in it")
+    add("--force", action="store_true", help="replace OUT if it exists")
+
+
+def run(arguments: argparse.Namespace) -> int:
+    file, model = split_target(arguments.target)
+    if os.path.isdir(file):
+        raise UsageError(f"`{file}` is a folder; name one Python file")
+    if arguments.name is not None and (not arguments.name.isidentifier() or keyword.iskeyword(arguments.name)):
+        raise UsageError(f"`{arguments.name}` can't be the name of a function")
+    project, (path,) = open_project(Request((Path(file),)))
+    if arguments.output is not None:
+        refuse_to_overwrite(arguments.output, arguments.force)
+    try:
+        done = deeply(lambda: scaffold(project, absolute(path), model, arguments.name))
+    except (Refusal, Unreadable) as error:
+        console.warn(
+            f"pyroguard: can't write a guide for {arguments.target}: {error.cause if isinstance(error, Unreadable) else error}"
+        )
+        return 1
+    if arguments.output is None:
+        console.write(done.code)
+        where = f"Put it below the model, after line {done.line - 1} of {display(done.original.path)}."
+    else:
+        save(arguments.output, done.data, like=done.original.path, force=arguments.force)
+        where = f"Wrote {arguments.output}."
+    console.warn(f"`{done.name}` is a verified guide for `{done.model}`. {where}")
+    for note in done.notes:
+        console.warn(f"note: {note}")
+    return 0

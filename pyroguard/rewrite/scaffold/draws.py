@@ -1,0 +1,197 @@
+"""One of the model's `sample` calls, as the guide makes it."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import libcst as cst
+
+from pyroguard.calculus import algebra
+from pyroguard.calculus.algebra import ONE
+from pyroguard.calculus.commands import Law, PlateFrame, Sample
+from pyroguard.calculus.terms import Term, subterms
+from pyroguard.rewrite.scaffold import families
+from pyroguard.rewrite.scaffold.families import End, Unfit
+from pyroguard.rewrite.scaffold.spelling import identifier, spell
+from pyroguard.rewrite.scaffold.survey import Survey, family_call
+from pyroguard.rewrite.tree import Tree, argument, last_name
+
+# Where a family's call shows the ends of its support.
+_BOUNDS: dict[tuple[str | None, End], tuple[int, str]] = {
+    ("Uniform", "low"): (0, "low"),
+    ("Uniform", "high"): (1, "high"),
+    ("Pareto", "low"): (0, "scale"),
+    ("Binomial", "high"): (0, "total_count"),
+    ("Multinomial", "high"): (0, "total_count"),
+    ("BetaBinomial", "high"): (2, "total_count"),
+    ("DirichletMultinomial", "high"): (1, "total_count"),
+}
+Bind = Callable[[str, str], str]  # gives some code a name if it can, and returns the name or the code
+
+
+@dataclass(slots=True)
+class Draw:
+    """It has the dimensions of the site: from the plates, the type or the prior, whichever holds for most inputs."""
+
+    survey: Survey
+    tree: Tree
+    call: cst.Call
+    samples: Sequence[Sample]
+    bind: Bind
+    _prior: str = ""
+
+    def distribution(self, name: str) -> str | None:
+        """None where the guide does best to draw from the prior. Raises `Unfit` if the site's kind varies."""
+        survey, laws, first = self.survey, [sample.law for sample in self.samples], self.samples[0]
+        kinds = set(map(families.kind_of, laws))
+        if None in kinds:
+            return None
+        if len(kinds) > 1:
+            raise Unfit(f"line {self.tree.source.span(self.call).line} draws from several kinds of support")
+        sites = survey.actual if self.call in survey.actual.at else survey.general
+        ends_run = self.call in sites.open_ended and laws[0].support.measure == "counting"
+        if (
+            ends_run
+            and families.start_of(laws, laws[0].family, "probs") is None
+            and laws[0].support.weights is not None
+            and not laws[0].support.weights.is_const
+        ):
+            return None  # the prior is known to stop; a fixed starting chance is not
+        stem = (
+            identifier(first.address) if len({identifier(one.address) for one in self.samples}) == 1 else self._stem()
+        )
+        shared = any(one.address is first.address and one.place != first.place for one in sites.latents())
+        mark = f".{laws[0].family.lower()}." if shared else "."
+
+        def declare(parameter: str, rest: str) -> str:
+            code = f"{survey.modules.pyro}.param({_suffixed(name, mark + parameter)}, {rest})"
+            return self.bind(f"{stem}_{parameter}", code)
+
+        decides = any(sample.address in sites.deciding for sample in self.samples)
+        subsampled = any(frame.subsampled and frame.dim is not None for one in self.samples for frame in one.plates)
+        return families.distribution(
+            families.Site(laws, self, decides, subsampled, survey.loc_of(first)), survey.modules, declare
+        )
+
+    def _stem(self) -> str:
+        name = argument(self.call, 0, "name")
+        literal = re.sub(r"\{.*?\}|^f", " ", self._code(name)) if isinstance(name, cst.FormattedString) else ""
+        return identifier(algebra.const(literal))
+
+    def _code(self, node: object) -> str:
+        return self.tree.source.text_of(node)
+
+    def prior(self) -> str:
+        if not self._prior:
+            node = argument(self.call, 1, "fn")
+            code = self._code(node)
+            self._prior = (
+                code
+                if isinstance(node, cst.Name)
+                else self.bind("prior", code if isinstance(node, cst.Call) else f"({code})")
+            )
+        return self._prior
+
+    def batch(self) -> list[str]:
+        shapes = [sample.law.batch for sample in self.samples]
+        frames = {frame.dim: frame for frame in self.samples[0].plates if frame.dim is not None}
+        if len({tuple(frame.dim for frame in one.plates if frame.dim) for one in self.samples}) > 1:
+            raise Unfit(f"line {self.tree.source.span(self.call).line} runs under several sets of plates")
+        if not frames and (len({len(shape.dims) for shape in shapes}) > 1 or any(s.rest is not None for s in shapes)):
+            return [f"*{self.prior()}.batch_shape"]
+        sizes = []
+        for axis in range(-min(len(shape.dims) for shape in shapes), 0):
+            if axis in frames and frames[axis].size is not None:
+                sizes.append(self._plate_size(axis, frames[axis]))
+            else:
+                sizes.append(self._size(lambda law: _from_end(law.batch.dims, axis), f".batch_shape[{axis}]"))  # noqa: B023
+        return sizes
+
+    def event(self) -> list[str]:
+        axes = range(-len(self.samples[0].law.support.event.dims), 0)
+        return [
+            self._size(lambda law: _from_end(law.support.event.dims, axis), f".event_shape[{axis}]") for axis in axes
+        ]
+
+    def categories(self) -> str:
+        inner = ".base_dist" * bool(self.samples[0].law.support.event.dims)
+        return self._size(lambda law: algebra.add(law.support.domain.high, ONE), f"{inner}.probs.shape[-1]")
+
+    def bound(self, end: End) -> str:
+        call = family_call(argument(self.call, 1, "fn"))
+        if (
+            call is not None
+            and (where := _BOUNDS.get((last_name(call.func), end)))
+            and (given := argument(call, *where))
+        ):
+            return self._code(given)
+        member = "lower_bound" if end == "low" else "upper_bound"
+        return self._size(lambda law: getattr(law.support.domain, end), f".support.{member}")
+
+    def _plate_size(self, axis: int, frame: PlateFrame) -> str:
+        """A parameter keeps its first shape, so it is shared along a plate whose size varies, as a minibatch's may."""
+        frames = [one for sample in self.samples for one in sample.plates if one.dim == axis]
+        sizes = {one.size for one in frames if one.size is not None}
+        by_name = {one.name: one.size for one in frames}
+        if any(one.size is not by_name[one.name] for one in frames) or any(
+            _varies(size, self.samples) for size in sizes
+        ):
+            return "1"
+        for node, samples in self.survey.actual.at.items():
+            if isinstance(node, cst.Call) and any(one.role == "plate" and one.address is frame.name for one in samples):
+                given = argument(node, 1, "size")
+                if (
+                    given is not None
+                    and last_name(node.func) != "plate_stack"
+                    and self.tree.function_of(node) is self.tree.function_of(self.call)
+                ):
+                    return self._code(given)
+        return self._size(lambda law: None if frame.subsampled else _from_end(law.batch.dims, axis), "", sizes)
+
+    def _size(self, of: Callable[[Law], Term | None], member: str, actual: set[Term] | None = None) -> str:
+        """With no `member`, the prior can't tell."""
+        general = [one.law for one in self.survey.general.at.get(self.call, ()) if one.role == "latent"]
+        ranks_known = bool(general) and all(
+            law.batch.rest is None and law.support.event.rest is None for law in general
+        )
+        terms = {of(law) for law in general}
+        if len(terms) == 1 and (term := terms.pop()) is not None and (ranks_known or not member):
+            in_scope = self.survey.inputs if self.tree.function_of(self.call) is self.survey.function else {}
+            try:
+                return spell(term, in_scope)
+            except Unfit:
+                if member:
+                    return self.prior() + member
+        known = {of(sample.law) for sample in self.samples} if actual is None else actual
+        if len(known) == 1 and (term := next(iter(known))) is not None and term.is_const:
+            return spell(term, {})
+        return self.prior() + member if member else "1"
+
+
+def _from_end(sizes: tuple[Term, ...], axis: int) -> Term | None:
+    return sizes[axis] if -axis <= len(sizes) else None
+
+
+def _varies(size: Term, samples: Sequence[Sample]) -> bool:
+    named = frozenset[Term]().union(*(sample.address.variables for sample in samples))
+    return not size.variables <= named or any(
+        term.op == "latent" or (term.op == "leaf" and term.data.random) for term in subterms(size)
+    )
+
+
+def _suffixed(name: str, suffix: str) -> str:
+    """The code for a site's name with a suffix."""
+    node = cst.parse_expression(f"({name})")
+    if isinstance(node, cst.SimpleString | cst.FormattedString):
+        return f"{name[: -len(node.quote)]}{suffix}{node.quote}"
+    if (
+        isinstance(node, cst.BinaryOperation)
+        and isinstance(node.operator, cst.Add)
+        and isinstance(node.right, cst.SimpleString)
+    ):
+        return f"{name[: -len(node.right.quote)]}{suffix}{node.right.quote}"
+    return (
+        f'{name if isinstance(node, cst.Name | cst.Attribute | cst.Call | cst.Subscript) else f"({name})"} + "{suffix}"'
+    )

@@ -1,0 +1,219 @@
+"""For each support, a family that fills it, with parameters that stay valid however they are trained."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Literal, Protocol
+
+from pyroguard.calculus import algebra
+from pyroguard.calculus.algebra import INFINITY, MINUS_INFINITY, ONE, ZERO
+from pyroguard.calculus.commands import Law
+from pyroguard.calculus.domains import BINARY
+from pyroguard.library.distributions.supports import has_gaps
+
+End = Literal["low", "high"]
+Start = float | tuple[float, ...]
+
+
+class Unfit(Exception):
+    """This way of writing the guide doesn't suit the model. The message says why."""
+
+
+@dataclass(frozen=True, slots=True)
+class Modules:
+    """What the file calls them."""
+
+    pyro: str
+    dist: str
+    torch: str
+
+
+class Dimensions(Protocol):
+    """The code for what a site's type leaves symbolic. Each method may raise `Unfit`."""
+
+    def batch(self) -> list[str]: ...
+
+    def event(self) -> list[str]: ...
+
+    def categories(self) -> str: ...
+
+    def bound(self, end: End) -> str: ...
+
+
+# Given a parameter's name and the rest of its `pyro.param` call, the code that reads it.
+Declare = Callable[[str, str], str]
+
+
+@dataclass(frozen=True, slots=True)
+class Site:
+    laws: Sequence[Law]  # at each time that its line runs
+    dimensions: Dimensions
+    decides: bool  # a branch reads it
+    subsampled: bool
+    loc: float | None = None  # the prior's, if that is a constant
+
+
+def kind_of(law: Law) -> tuple[object, ...] | None:
+    """Laws of one kind take one family. None: only the prior itself is sure to fit."""
+    support, domain = law.support, law.support.domain
+    if support.measure not in ("lebesgue", "counting", "manifold") or not support.exact or has_gaps(support):
+        return None
+    if support.event.rest is not None or (domain.kind == "integer" and domain.low is not ZERO):
+        return None
+    if domain.kind not in ("real", "integer", *_STRUCTURED):
+        return None
+    ends = domain.low is MINUS_INFINITY, domain.high is INFINITY
+    return domain.kind, ends, domain == BINARY and not law.draws_indices, law.draws_indices, len(support.event.dims)
+
+
+# The axes that each constrains.
+_STRUCTURED = {
+    "simplex": 1,
+    "one_hot": 1,
+    "counts": 1,
+    "sphere": 1,
+    "corr_cholesky": 2,
+    "corr_matrix": 2,
+    "positive_definite": 2,
+}
+
+
+def start_of(laws: Sequence[Law], family: str, name: str) -> Start | None:
+    """The prior's own argument, where that is of the family and a constant."""
+    terms = {
+        one.value if law.family == family and one.name == name else None
+        for law in laws
+        for one in law.arguments
+        if one.name == name
+    }
+    if len(terms) != 1 or (term := terms.pop()) is None:
+        return None
+    numbers = [algebra.number_of(one) for one in (term.args if term.op == "vector" else (term,))]
+    known = tuple(float(number) for number in numbers if number is not None and 0 < number < math.inf)
+    return None if len(known) < len(numbers) else known if term.op == "vector" else known[0]
+
+
+def distribution(site: Site, modules: Modules, declare: Declare) -> str:
+    return _Writer(site, modules, declare).distribution()
+
+
+class _Writer:
+    def __init__(self, site: Site, modules: Modules, declare: Declare) -> None:
+        self.site, self.declare, self.dist, self.torch = site, declare, modules.dist, modules.torch
+        self.law = site.laws[0]
+        self.event = site.dimensions.event()
+
+    def distribution(self) -> str:
+        kind = self.law.support.domain.kind
+        code = self._real() if kind == "real" else self._integer() if kind == "integer" else self._structured(kind)
+        rank = len(self.event) - _STRUCTURED.get(kind, 0)
+        return f"{code}.to_event({rank})" if rank else code
+
+    def _param(self, name: str, start: Start, constraint: str = "", event: list[str] | None = None) -> str:
+        event = self.event if event is None else event
+        shape = [*self.site.dimensions.batch(), *event]
+        while len(shape) > len(event) and shape[0] == "1":
+            del shape[0]
+        is_open = any(size.startswith("*") for size in shape)
+        sizes = ", ".join(shape)
+        together = f"({sizes}{',' * (len(shape) == 1)})"
+        if isinstance(start, tuple):
+            value = f"{self.torch}.tensor([{', '.join(f'{one:.4g}' for one in start)}])"
+            value += f".repeat({', '.join((*shape[:-1], '1'))})" if len(shape) > 1 else ""
+        elif not shape:
+            value = f"{self.torch}.tensor({start!r})"
+        elif start in (0, 1):
+            value = f"{self.torch}.{'ones' if start else 'zeros'}({together if is_open else sizes})"
+        else:
+            value = f"{self.torch}.full({together}, {start!r})"
+        value += f", constraint={self.dist}.constraints.{constraint}" if constraint else ""
+        return self.declare(name, value + (f", event_dim={len(event)}" if self.site.subsampled else ""))
+
+    def _start(self, family: str, name: str, default: float) -> float:
+        start = start_of(self.site.laws, family, name)
+        return start if isinstance(start, float) else default
+
+    def _family(self, name: str, *arguments: str, has_rsample: bool = True) -> str:
+        """A reparameterised gradient can't see the jump at a branch, so a site that decides one goes without."""
+        return f"{self.dist}.{name}({', '.join(arguments)})" + ".has_rsample_(False)" * (
+            has_rsample and self.site.decides
+        )
+
+    def _located(self, name: str) -> str:
+        loc = self.site.loc if self.law.family == name else None
+        scale = min(self._start(name, "scale", 0.5), 1.0)
+        return self._family(name, self._param("loc", loc or 0.0), self._param("scale", scale, "positive"))
+
+    def _moved(self, base: str, loc: str, scale: str) -> str:
+        return f"{self.dist}.TransformedDistribution({base}, {self.dist}.transforms.AffineTransform({loc}, {scale}))"
+
+    def _real(self) -> str:
+        domains, bound = [law.support.domain for law in self.site.laws], self.site.dimensions.bound
+        from_zero = all(domain.low is ZERO for domain in domains)
+        if domains[0].low is MINUS_INFINITY:
+            return (
+                self._located("Normal")
+                if domains[0].high is INFINITY
+                else self._moved(self._located("LogNormal"), bound("high"), "-1.0")
+            )
+        if domains[0].high is INFINITY:
+            base = self._located("LogNormal")
+            return base if from_zero else self._moved(base, bound("low"), "1.0")
+        shapes = (
+            self._param(name, self._start("Beta", theirs, 1.0), "positive")
+            for name, theirs in (("alpha", "concentration1"), ("beta", "concentration0"))
+        )
+        base = self._family("Beta", *shapes)
+        if from_zero and all(domain.high is ONE for domain in domains):
+            return base
+        low, high = bound("low"), bound("high")
+        return self._moved(base, low, high if from_zero else f"{_operand(high)} - {_operand(low)}")
+
+    def _integer(self) -> str:
+        domain = self.law.support.domain
+        if self.law.draws_indices:
+            return self._family(
+                "Categorical", self._chances([*self.event, self.site.dimensions.categories()]), has_rsample=False
+            )
+        if domain.high is INFINITY:
+            rate = self._param("rate", self._start("Poisson", "rate", 1.0), "positive")
+            return self._family("Poisson", rate, has_rsample=False)
+        if all(law.support.domain == BINARY for law in self.site.laws):
+            chance = self._param("chance", self._start("Bernoulli", "probs", 0.5), "unit_interval")
+            return self._family("Bernoulli", chance, has_rsample=False)
+        chance = self._param("chance", self._start("Binomial", "probs", 0.5), "unit_interval")
+        return self._family("Binomial", self.site.dimensions.bound("high"), chance, has_rsample=False)
+
+    def _chances(self, event: list[str]) -> str:
+        start = start_of(self.site.laws, self.law.family, "probs")
+        if isinstance(start, tuple) and str(len(start)) == event[-1]:
+            return self._param("chances", tuple(one / sum(start) for one in start), "simplex", event)
+        return "logits=" + self._param("logits", 0.0, event=event)
+
+    def _structured(self, kind: str) -> str:
+        match kind:
+            case "simplex":
+                return self._family("Dirichlet", self._param("concentration", 1.0, "positive"))
+            case "one_hot":
+                return self._family("OneHotCategorical", self._chances(self.event), has_rsample=False)
+            case "counts":
+                return self._family(
+                    "Multinomial", self.site.dimensions.bound("high"), self._chances(self.event), has_rsample=False
+                )
+            case "sphere":
+                return self._family("ProjectedNormal", self._param("direction", 0.1))
+            case "positive_definite":
+                size, outer = self.event[-1], self.event[:-2]
+                freedom = f"{size} + {self._param('freedom', 3.0, 'positive', outer)}"
+                scale = f"{self.torch}.diag_embed({self._param('scale', 0.5, 'positive', self.event[:-1])})"
+                return self._family("Wishart", freedom, f"scale_tril={scale}")
+        concentration = self._param("concentration", 1.0, "positive", self.event[:-2])
+        return self._family(
+            "LKJ" if kind == "corr_matrix" else "LKJCholesky", self.event[-1], concentration, has_rsample=False
+        )
+
+
+def _operand(code: str) -> str:
+    return code if code.replace(".", "").replace("_", "").isalnum() else f"({code})"

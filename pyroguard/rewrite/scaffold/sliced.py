@@ -1,0 +1,311 @@
+"""A guide cut from the model's own source, so that it keeps the model's branches, loops, plates and recursion.
+
+The type says which `sample` calls draw latents, and from what support. Those get a family with parameters; the
+functions that lead to them are copied; and all that no draw depends on is dropped.
+"""
+
+from __future__ import annotations
+
+import builtins
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import libcst as cst
+
+from pyroguard.calculus.printer import show_address
+from pyroguard.frontend.scopes import Definition, dotted, names_in
+from pyroguard.project.source import Source
+from pyroguard.rewrite import effects
+from pyroguard.rewrite.scaffold.draws import Draw
+from pyroguard.rewrite.scaffold.families import Unfit
+from pyroguard.rewrite.scaffold.pruning import INDENT, Pruner, code
+from pyroguard.rewrite.scaffold.survey import Survey
+from pyroguard.rewrite.tree import Tree, argument, descendants, last_name, unused
+from pyroguard.values.model import MISSING, Closure
+
+_LOST = "__value_that_only_the_model_has__"
+# Decorators that mean something to a model only.
+_MODEL_DECORATORS = ("config_enumerate", "condition", "do", "reparam", "infer_discrete", "pyro_method", "override")
+
+
+@dataclass(frozen=True, slots=True)
+class Manner:
+    lenient: bool = False  # a site that no one family fits is drawn from its prior
+    keeps_all: bool = False  # nothing is dropped but the observations
+
+
+def sliced(survey: Survey, manner: Manner) -> list[str]:
+    return _Slicer(survey, manner).lines()
+
+
+class _Slicer:
+    def __init__(self, survey: Survey, manner: Manner) -> None:
+        self.survey, self.manner, self.watch = survey, manner, survey.watch
+        self.trees: dict[Source, Tree] = {survey.tree.source: survey.tree}
+        self.closures: dict[cst.CSTNode, Closure] = {}
+        for node, (closure, _) in self.watch.first_calls.items():
+            assert isinstance(node, cst.CSTNode)
+            self.closures[node] = closure
+        self.drawing = self._drawing()
+        self.taken = set(survey.taken)
+        self.names: dict[cst.FunctionDef, str] = {survey.function: survey.name}
+        self.draws: set[cst.CSTNode] = set()
+        self.helpers: dict[cst.CSTNode, str] = {}
+        self.users: set[cst.CSTNode] = set()  # the calls of the user's functions that draw nothing
+        self.copied: set[object] = set()
+
+    def tree_of(self, function: cst.CSTNode) -> Tree:
+        source = self.closures[function].place.source
+        assert isinstance(source, Source)
+        if source not in self.trees:
+            self.trees[source] = Tree(source)
+        return self.trees[source]
+
+    def targets(self, call: cst.CSTNode) -> list[cst.CSTNode]:
+        callees = self.watch.callees.get(call, ())
+        found = (
+            one.definition.node
+            for one in callees
+            if isinstance(one, Closure) and isinstance(one.definition, Definition)
+        )
+        return list(dict.fromkeys(found))
+
+    def _drawing(self) -> set[cst.CSTNode]:
+        """The functions that may draw a latent."""
+        latent = {one.place.node for one in self.survey.actual.latents() if one.place}
+        latent |= {
+            one.place.node
+            for one in self.survey.general.latents()
+            if one.place and one.place.node not in self.survey.actual.at
+        }
+        calls = {one: [node for node in descendants(one) if isinstance(node, cst.Call)] for one in self.closures}
+        found: set[cst.CSTNode] = set()
+        while more := {
+            function
+            for function in calls.keys() - found
+            if any(call in latent or not found.isdisjoint(self.targets(call)) for call in calls[function])
+        }:
+            found |= more
+        return found
+
+    def lines(self) -> list[str]:
+        survey, copies = self.survey, dict[str, cst.FunctionDef]()
+        while pending := [function for function, name in self.names.items() if name not in copies]:
+            copy = pending[0].visit(_Copier(self, pending[0]))
+            assert isinstance(copy, cst.FunctionDef)
+            copies[self.names[pending[0]]] = copy
+        for sample in survey.actual.latents():
+            if sample.place is None or sample.place.node not in self.copied:
+                raise Unfit(f"`{show_address(sample.address)}` has no `sample` call of its own to copy")
+        pruner = Pruner(self.draws, self.helpers, self.users, self.manner.keeps_all)
+        bodies = pruner.bodies(copies)
+        if any(_LOST in line for body in bodies.values() for line in body):
+            raise Unfit("its structure depends on a site that a handler fixes or hides")
+        helpers = []
+        for function, name in list(self.names.items())[1:]:
+            head = [*self._decorators(function), f"def {name}({code(copies[name].params).strip()}):"]
+            helpers.append([*head, *_inside(bodies[name] or ["pass"])])
+        imports = self._imports(pruner.needed)
+        head, body = [*self._decorators(survey.function), *survey.header()], bodies[survey.name]
+        if survey.is_top_level:
+            return [
+                *(line for block in (imports, *helpers) if block for line in (*block, "", "")),
+                *head,
+                *_inside(body),
+            ]
+        return [
+            *head,
+            *_inside([*imports, *(line for helper in helpers for line in ("", *helper)), *[""] * bool(helpers), *body]),
+        ]
+
+    def _decorators(self, function: cst.FunctionDef) -> list[str]:
+        kept = []
+        for decorator in (one.decorator for one in function.decorators):
+            name = last_name(decorator.func if isinstance(decorator, cst.Call) else decorator)
+            binds = name in ("staticmethod", "classmethod", "property") and function is not self.survey.function
+            if name not in _MODEL_DECORATORS and not binds:
+                kept.append(f"@{code(decorator)}")
+        return kept
+
+    def _imports(self, needed: dict[str, set[str]]) -> list[str]:
+        """For the globals of helpers that were copied from other files."""
+        ev, lines = self.watch.script.ev, []
+        home = self.closures[self.survey.function].definition
+        assert isinstance(home, Definition)
+        for function, name in self.names.items():
+            definition, source = self.closures[function].definition, self.tree_of(function).source
+            assert isinstance(definition, Definition)
+            if source is not self.survey.tree.source:
+                free = sorted(needed[name] - names_in(function).local - set(dir(builtins)))
+                theirs = (
+                    word for word in free if ev.heap.get(definition.frame.scope.module.address, word) is not MISSING
+                )
+                absent = [word for word in theirs if ev.heap.get(home.frame.scope.module.address, word) is MISSING]
+                lines += [f"from {ev.project.module_name(source.path)} import {', '.join(absent)}"] * bool(absent)
+        return list(dict.fromkeys(lines))
+
+
+def _inside(lines: Sequence[str]) -> list[str]:
+    return [INDENT + line if line else "" for line in lines]
+
+
+class _Copier(cst.CSTTransformer):
+    """One function, with the guide's draws in place of the model's."""
+
+    def __init__(self, slicer: _Slicer, function: cst.FunctionDef) -> None:
+        self.slicer, self.survey, self.function, self.tree = slicer, slicer.survey, function, slicer.tree_of(function)
+        self.above: dict[cst.CSTNode, list[cst.BaseStatement]] = {}
+        self.taken = {node.value for node in descendants(function) if isinstance(node, cst.Name)} | slicer.taken & {
+            self.survey.name
+        }
+        self.in_statement: dict[cst.CSTNode | None, set[str]] = {}
+
+    def leave_SimpleStatementLine(
+        self, original_node: cst.SimpleStatementLine, updated_node: cst.SimpleStatementLine
+    ) -> cst.FlattenSentinel[cst.BaseStatement]:
+        return cst.FlattenSentinel([*self.above.get(original_node, ()), updated_node])
+
+    def leave_If(self, original_node: cst.If, updated_node: cst.If) -> cst.If | cst.FlattenSentinel[cst.BaseStatement]:
+        return (
+            cst.FlattenSentinel([*self.above[original_node], updated_node])
+            if original_node in self.above
+            else updated_node
+        )
+
+    def leave_Call(self, original_node: cst.Call, updated_node: cst.Call) -> cst.BaseExpression:
+        slicer = self.slicer
+        names = {effects.name_of(callee) for callee in slicer.watch.callees.get(original_node, ())}
+        is_unreached = not names and (dotted(original_node.func) or "") in (
+            "sample",
+            f"{self.survey.modules.pyro}.sample",
+        )
+        if "pyro.sample" in names or is_unreached:
+            return self._sample(original_node, updated_node, is_unreached)
+        if "pyro.deterministic" in names or "pyroguard.send" in names:
+            return self._after_draws(updated_node, argument(updated_node, 1, "value", "condition"))
+        if "pyro.factor" in names:
+            return self._after_draws(updated_node, None)
+        targets = slicer.targets(original_node)
+        if slicer.drawing.isdisjoint(targets):
+            slicer.users.update([updated_node] if targets else [])
+            return updated_node
+        return self._helper(original_node, updated_node, targets)
+
+    def _after_draws(self, call: cst.Call, value: cst.BaseExpression | None) -> cst.BaseExpression:
+        """`value`, with the draws that the call's other arguments make."""
+        value = cst.Name(_LOST) if value is None else value
+        if not isinstance(value, cst.Name | cst.Attribute | cst.Call | cst.Subscript) and not value.lpar:
+            value = value.with_changes(lpar=[cst.LeftParen()], rpar=[cst.RightParen()])
+        inside = set(descendants(value))
+        others = [
+            given.value
+            for given in call.args
+            if any(node in self.slicer.draws and node not in inside for node in descendants(given))
+        ]
+        if not others:
+            return value
+        last = cst.SubscriptElement(cst.Index(cst.parse_expression("-1")))
+        return cst.Subscript(cst.Tuple([cst.Element(one) for one in (*others, value)]), [last])
+
+    def _helper(self, original: cst.Call, call: cst.Call, targets: list[cst.CSTNode]) -> cst.Call:
+        slicer, target, line = self.slicer, targets[0], self.tree.source.span(original).line
+        callees = slicer.watch.callees[original]
+        if len(targets) > 1 or not isinstance(target, cst.FunctionDef):
+            if any(self.function in slicer.tree_of(one).ancestors(one) for one in targets):
+                slicer.draws.add(call)  # they are copied with the function that defines them
+                return call
+            raise Unfit(f"line {line} calls a lambda that samples, or one of several functions")
+        if self.function in slicer.tree_of(target).ancestors(target):
+            slicer.draws.add(call)
+            return call
+        if (
+            not isinstance(call.func, cst.Name | cst.Attribute | cst.Subscript)
+            or (any(map(effects.name_of, callees))
+            and isinstance(call.func, cst.Name)
+            and last_name(call.func) != target.name.value)
+        ):
+            raise Unfit(f"line {line} reaches a function that samples through a wrapper")
+        arguments = list(call.args)
+        is_static = any(last_name(one.decorator) == "staticmethod" for one in target.decorators)
+        if slicer.tree_of(target).class_of(target) is not None and not is_static:
+            receiver = call.func
+            if isinstance(receiver, cst.Attribute) and receiver.attr.value == target.name.value:
+                receiver = receiver.value
+            if isinstance(receiver, cst.Call) and last_name(receiver.func) == "super":
+                receiver = self.function.params.params[0].name
+            arguments.insert(0, cst.Arg(receiver))
+        if target not in slicer.names:
+            slicer.names[target] = unused(f"{self.survey.name}_{target.name.value.strip('_')}", slicer.taken)
+        name = cst.Name(slicer.names[target])
+        if target is self.survey.function and self.tree.class_of(target) is not None:
+            call = call.with_changes(func=cst.Attribute(arguments[0].value, name))
+        else:
+            call = call.with_changes(func=name, args=arguments)
+        slicer.draws.add(call)
+        slicer.helpers[call] = name.value
+        return call
+
+    def _sample(self, original: cst.Call, call: cst.Call, is_unreached: bool) -> cst.BaseExpression:
+        survey, slicer = self.survey, self.slicer
+        samples = survey.actual.at.get(original) or survey.general.at.get(original, [])
+        latents = [sample for sample in samples if sample.role == "latent"]
+        name, observation = argument(original, 0, "name"), argument(call, None, "obs")
+        if not latents and not (is_unreached and observation is None):
+            return self._after_draws(call, observation)
+        if name is None or argument(original, 1, "fn") is None or argument(call, None, "obs_mask") is not None:
+            raise Unfit(
+                f"line {self.tree.source.span(original).line} doesn't show the name and the distribution of one site"
+            )
+        if (
+            isinstance(name, cst.SimpleString)
+            and len({one.address for one in latents}) > 1
+            and not slicer.manner.lenient
+        ):
+            raise Unfit("a handler gives one `sample` call several names")
+        statement = self._statement_of(original) if observation is None else None
+        used = self.in_statement.setdefault(statement, set(self.taken))
+
+        def bind(stem: str, value: str) -> str:
+            if statement is None:
+                return value
+            variable = unused(stem, used)
+            self.above.setdefault(statement, []).append(cst.parse_statement(f"{variable} = {value}"))
+            return variable
+
+        spelt = self.tree.source.text_of(name)
+        calls = (callee for node in descendants(name) for callee in slicer.watch.callees.get(node, ()))
+        if not all(map(effects.is_pure, calls)):
+            if statement is None:
+                raise Unfit("a site's name is made by a call that can't be repeated")
+            spelt = bind("name", spelt)
+        try:
+            fitted = Draw(survey, self.tree, original, latents, bind).distribution(spelt) if latents else None
+        except Unfit:
+            if not slicer.manner.lenient:
+                raise
+            fitted = None
+        prior = argument(call, 1, "fn")
+        assert prior is not None
+        law = prior if fitted is None else cst.parse_expression(fitted)
+        draw = cst.Call(
+            call.func, [cst.Arg(cst.parse_expression(f"({spelt})" if "\n" in spelt else spelt)), cst.Arg(law)]
+        )
+        slicer.draws.add(draw)
+        slicer.copied.add(original)
+        value: cst.BaseExpression = draw
+        if observation is not None:
+            absent = cst.Comparison(
+                self._after_draws(cst.Call(call.func), observation), [cst.ComparisonTarget(cst.Is(), cst.Name("None"))]
+            )
+            value = cst.IfExp(absent, draw, observation)
+        return self._after_draws(call.with_changes(args=[] if fitted is None else [cst.Arg(prior)]), value)
+
+    def _statement_of(self, call: cst.Call) -> cst.CSTNode | None:
+        """The statement above which the call's parameters can be declared."""
+        tree = self.tree
+        holder = next(one for one in tree.ancestors(call) if isinstance(one, cst.BaseStatement | cst.BaseSuite))
+        if isinstance(holder, cst.If):
+            is_open = not isinstance(tree.parents[holder], cst.If)
+        else:
+            is_open = isinstance(holder, cst.SimpleStatementLine) and len(holder.body) == 1
+        return holder if is_open and tree.always_runs(call, holder) else None

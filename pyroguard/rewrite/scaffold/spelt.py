@@ -1,0 +1,149 @@
+"""A guide spelt out from the model's type alone. It suits sites that have no `sample` call of their own to copy."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+from pyroguard.calculus import algebra
+from pyroguard.calculus.algebra import FALSE, ONE, TRUE
+from pyroguard.calculus.commands import Bnd, Call, Command, Cond, Loop, Opaque, PlateFrame, Program, Sample, walk
+from pyroguard.calculus.printer import show_address
+from pyroguard.calculus.terms import Term, subterms
+from pyroguard.rewrite.scaffold import families
+from pyroguard.rewrite.scaffold.families import End, Unfit
+from pyroguard.rewrite.scaffold.spelling import identifier, spell, spell_name
+from pyroguard.rewrite.scaffold.survey import Sites, Survey
+from pyroguard.rewrite.tree import unused
+
+MAX_SITES = 200
+INDENT = "    "
+
+
+def spelt(survey: Survey, program: Program) -> list[str]:
+    writer = _Writer(survey, program)
+    body = list(writer.block(program.body, dict(survey.inputs)))
+    return [*survey.header(), *(INDENT + line for line in (*writer.declarations, *body))]
+
+
+@dataclass(frozen=True, slots=True)
+class _Dimensions:
+    sample: Sample
+    names: dict[Term, str]
+
+    def batch(self) -> list[str]:
+        sizes = list(self.sample.law.batch.dims)
+        if self.sample.law.batch.rest is not None and not self.sample.plates:
+            raise Unfit(f"the shape of `{show_address(self.sample.address)}` isn't known")
+        # A parameter keeps its first shape, so one of a size that varies from run to run is shared along that axis.
+        return [
+            "1" if any(term.op == "latent" for term in subterms(size)) else spell(size, self.names) for size in sizes
+        ]
+
+    def event(self) -> list[str]:
+        return [spell(size, self.names) for size in self.sample.law.support.event.dims]
+
+    def categories(self) -> str:
+        return spell(algebra.add(self.sample.law.support.domain.high, ONE), self.names)
+
+    def bound(self, end: End) -> str:
+        return spell(getattr(self.sample.law.support.domain, end), self.names)
+
+
+def _matters(command: Command) -> bool:
+    return any(
+        isinstance(one, Call | Opaque) or (isinstance(one, Sample) and one.role == "latent") for one in walk(command)
+    )
+
+
+class _Writer:
+    def __init__(self, survey: Survey, program: Program) -> None:
+        self.survey, self.sites = survey, Sites([program])
+        latents = self.sites.latents()
+        if len(latents) > MAX_SITES:
+            raise Unfit(f"it has more than {MAX_SITES} sites to write out")
+        bounds = (end for one in latents for end in (one.law.support.domain.low, one.law.support.domain.high))
+        sizes = (size for one in latents for size in (*one.law.batch.dims, *one.law.support.event.dims))
+        terms = subterms(*bounds, *sizes, *(one.address for one in latents))
+        self.read = self.sites.deciding | {term.args[0] for term in terms if term.op == "latent"}
+        self.taken = {*survey.inputs.values(), *_reserved(survey)}
+        self.declarations: list[str] = []
+        self.plates: dict[PlateFrame, str] = {}
+        self.variables: dict[Term, str] = {}
+
+    def block(self, command: Command, names: dict[Term, str]) -> Iterator[str]:
+        steps = [step for step in (command.steps if isinstance(command, Bnd) else (command,)) if _matters(step)]
+        for frames, group in itertools.groupby(steps, _vectorised):
+            plates = [self._plate(frame, names) for frame in frames]
+            lines = [line for step in group for line in self._step(step, names)]
+            yield from [f"with {', '.join(plates)}:", *(INDENT + line for line in lines)] if plates else lines
+
+    def _plate(self, frame: PlateFrame, names: dict[Term, str]) -> str:
+        if frame.subsampled:
+            raise Unfit("its type doesn't say how a plate is subsampled")
+        size = "" if frame.size is None else f", {spell(frame.size, names)}"
+        code = f"{self.survey.modules.pyro}.plate({spell_name(frame.name, names)}{size}, dim={frame.dim})"
+        terms = subterms(frame.name, *([] if frame.size is None else [frame.size]))
+        if any(term.op in ("var", "latent") for term in terms):
+            return code
+        if frame not in self.plates:  # a plate is made once, however often it is entered
+            self.plates[frame] = unused(f"{identifier(frame.name)}_plate", self.taken)
+            self.declarations.append(f"{self.plates[frame]} = {code}")
+        return self.plates[frame]
+
+    def _step(self, command: Command, names: dict[Term, str]) -> Iterator[str]:
+        match command:
+            case Sample():
+                yield from self._site(command, names)
+            case Cond(test, then, otherwise):
+                if not _matters(then):
+                    test, then, otherwise = algebra.not_(test), otherwise, then
+                yield f"if {spell(test, names)}:"
+                yield from (INDENT + line for line in self.block(then, names))
+                if _matters(otherwise):
+                    yield "else:"
+                    yield from (INDENT + line for line in self.block(otherwise, names))
+            case Loop(index, body, count, test, stop) if count is not None and test is TRUE and stop is FALSE:
+                name = unused(index.data.name if index.data.name.isidentifier() else "i", self.taken)
+                turns = spell(count, names)
+                yield f"for {name} in range({f'int({turns})' if count.sort != 'int' else turns}):"
+                yield from (INDENT + line for line in self.block(body, {**names, index: name}))
+            case Opaque(reason):
+                raise Unfit(reason)
+            case _:
+                raise Unfit("its loops or its recursion can't be written back from its type")
+
+    def _site(self, sample: Sample, names: dict[Term, str]) -> Iterator[str]:
+        if families.kind_of(sample.law) is None:
+            raise Unfit(f"no family is known to fit `{show_address(sample.address)}`")
+        modules, stem, lines = self.survey.modules, identifier(sample.address), []
+
+        def declare(parameter: str, rest: str) -> str:
+            variable = f"{stem}_{parameter}"
+            variable = unused(variable, set(self.taken))
+            lines.append(
+                f"{variable} = {modules.pyro}.param({spell_name(sample.address, names, suffix + parameter)}, {rest})"
+            )
+            return variable
+
+        # One name may be drawn on several branches, from different families.
+        namesakes = [one for one in self.sites.latents() if one.address is sample.address]
+        suffix = f".{next(at for at, one in enumerate(namesakes, 1) if one is sample)}." if len(namesakes) > 1 else "."
+        decides = sample.address in self.sites.deciding
+        site = families.Site([sample.law], _Dimensions(sample, names), decides, False, self.survey.loc_of(sample))
+        code = f"{modules.pyro}.sample({spell_name(sample.address, names)}, {families.distribution(site, modules, declare)})"
+        if sample.address in self.read:
+            if sample.address not in self.variables:
+                self.variables[sample.address] = unused(stem, self.taken)
+            names[algebra.latent(sample.address)] = self.variables[sample.address]
+            code = f"{self.variables[sample.address]} = {code}"
+        yield from (*lines, code)
+
+
+def _reserved(survey: Survey) -> Sequence[str]:
+    return survey.modules.pyro, survey.modules.dist, survey.modules.torch, "len", "range", "int", "min", "max", "abs"
+
+
+def _vectorised(command: Command) -> tuple[PlateFrame, ...]:
+    return tuple(frame for frame in command.plates if frame.dim is not None) if isinstance(command, Sample) else ()

@@ -1,0 +1,83 @@
+"""What a model's type says of each line that samples."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+
+import libcst as cst
+
+from pyroguard.calculus import algebra
+from pyroguard.calculus.commands import Call, Cond, Loop, Program, Sample, commands_of, walk
+from pyroguard.calculus.terms import Term, subterms
+from pyroguard.rewrite.scaffold.families import Modules
+from pyroguard.rewrite.tree import Tree, last_name
+from pyroguard.rewrite.watch import Watch
+
+_ADAPTERS = ("to_event", "expand", "expand_by", "independent", "mask", "has_rsample_")
+
+
+class Sites:
+    """The samples of some translations of a model, by the call that made them."""
+
+    def __init__(self, programs: Iterable[Program]) -> None:
+        self.programs = list(programs)
+        self.at: dict[object, list[Sample]] = defaultdict(list)
+        self.deciding: set[Term] = set()  # the addresses of the latents that a branch may read
+        self.open_ended: set[object] = set()  # the calls in a recursion, or in a loop with no count
+        for program in self.programs:
+            unbounded = [procedure.body for procedure in program.procedures]
+            for command in commands_of(program):
+                if isinstance(command, Sample) and command.place is not None:
+                    self.at[command.place.node].append(command)
+                elif isinstance(command, Cond):
+                    self._decided_by(command.test)
+                elif isinstance(command, Loop):
+                    self._decided_by(
+                        command.test, command.stop, command.count if command.count is not None else algebra.ZERO
+                    )
+                    unbounded += [command.body] * (command.count is None)
+                elif isinstance(command, Call):
+                    self._decided_by(*command.arguments)
+            inner = (one for body in unbounded for one in walk(body))
+            self.open_ended.update(one.place.node for one in inner if isinstance(one, Sample) and one.place)
+
+    def _decided_by(self, *terms: Term) -> None:
+        self.deciding.update(term.args[0] for term in subterms(*terms) if term.op == "latent")
+
+    def latents(self) -> list[Sample]:
+        return [sample for samples in self.at.values() for sample in samples if sample.role == "latent"]
+
+
+@dataclass(slots=True)
+class Survey:
+    function: cst.FunctionDef
+    tree: Tree  # of its file
+    watch: Watch
+    actual: Sites  # on the inputs of the engine's calls
+    general: Sites  # on any inputs
+    inputs: dict[Term, str]  # the leaves of `general` that are the function's parameters
+    name: str  # the guide's
+    modules: Modules
+    is_top_level: bool
+    taken: set[str] = field(default_factory=set)  # every name in the file
+
+    def loc_of(self, sample: Sample) -> float | None:
+        """The first argument of the site's distribution, if that is a constant."""
+        call = family_call(sample.law_place and sample.law_place.node)
+        numbers = {algebra.number_of(term) for term in self.watch.locations.get(call, ())}
+        number = numbers.pop() if len(numbers) == 1 else None
+        return None if number is None else float(number)
+
+    def header(self) -> list[str]:
+        module = self.tree.source.modules[0]
+        parameters = module.code_for_node(self.function.params).strip()
+        return [f"def {self.name}({parameters}):", f'    """A guide of the same type as `{self.function.name.value}`."""']
+
+
+def family_call(node: object) -> cst.Call | None:
+    """`Normal(0, 1)`, of `Normal(0, 1).expand([3]).to_event(1)`."""
+    while isinstance(node, cst.Call) and isinstance(node.func, cst.Attribute) and last_name(node.func) in _ADAPTERS:
+        node = node.func.value
+    return node if isinstance(node, cst.Call) else None

@@ -1,0 +1,123 @@
+"""What the evaluator does at each test and call of the source, which the calculus doesn't keep."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from dataclasses import dataclass, field
+
+import libcst as cst
+
+from pyroguard.calculus.terms import Term
+from pyroguard.findings import Place
+from pyroguard.frontend.scopes import Definition
+from pyroguard.library.pyro.stack import Party, Stack
+from pyroguard.pairs import stepping
+from pyroguard.pairs.script import Script
+from pyroguard.rewrite import effects
+from pyroguard.values.heap import age
+from pyroguard.values.model import Cell, Class, Closure, Data, Value, new_address
+from pyroguard.values.protocol import Arguments
+
+
+@dataclass(frozen=True, slots=True)
+class Effect:
+    """Something that must not happen twice."""
+
+    what: str  # a clause, whose subject is the model
+    place: Place | None
+
+
+@dataclass(slots=True)
+class _ModelRun:
+    mark: int
+    born: int
+    depth: int
+    last: int = 0  # the highest address seen
+    effects: list[Effect] = field(default_factory=list)
+
+
+@dataclass(slots=True)
+class Test:
+    parties: set[Party | None] = field(default_factory=set)
+    negated: bool = False  # the calculus has it without its outer `not`
+    effect: Effect | None = None  # the first that the model may have had by then
+    repeats_in: list[_ModelRun] = field(default_factory=list)
+
+
+class Watch:
+    """Give it to a script as its watcher."""
+
+    script: Script
+
+    def __init__(self) -> None:
+        self.tests: dict[object, Test] = defaultdict(Test)
+        self.callees: dict[object, dict[Value, None]] = defaultdict(dict)  # by call, within a pair
+        self.functions: dict[object, set[Party | None]] = defaultdict(set)  # who enters each
+        self.first_calls: dict[object, tuple[Closure, Arguments]] = {}  # by function
+        self.locations: dict[object, set[Term]] = defaultdict(set)  # the first arguments of a class's calls
+        self._run: _ModelRun | None = None
+
+    def __call__(self, script: Script) -> None:
+        self.script = script
+        script.ev.on_call, script.ev.on_test = self._on_call, self._on_test
+
+    def effect_before(self, node: object) -> Effect | None:
+        """In a loop or a recursion, all that the model does may come before the test."""
+        test = self.tests[node]
+        if test.effect is not None:
+            return test.effect
+        for run in test.repeats_in:
+            if run.effects:
+                return run.effects[0]
+            if any(
+                run.born < cell.address and cell.address < run.last and _is_latent(cell)
+                for cell in self.script.ev.heap.written_cells()
+            ):
+                return Effect("changes a latent in place", None)
+        return None
+
+    def _on_call(self, callee: Value, args: Arguments) -> None:
+        ev = self.script.ev
+        party = ev.state(Stack).party
+        if isinstance(callee, Closure) and isinstance(callee.definition, Definition):
+            if not ev.probes:
+                self.functions[callee.definition.node].add(party)
+            self.first_calls.setdefault(callee.definition.node, (callee, args))
+            if party == "model" and not ev.activations:
+                self._run = _ModelRun(ev.heap.mark(), new_address(), len(ev.indices))
+        if party is not None and ev.place is not None:
+            self.callees[ev.place.node][callee] = None
+            if isinstance(callee, Class) and isinstance(first := args.get(0, "loc"), Data):
+                self.locations[ev.place.node].add(first.term)
+        if party == "model" and self._run is not None:
+            self._run.last = new_address() + 1_000  # the call may make a latent, and be the run's last
+            if what := effects.of_call(callee, args, ev.callee):
+                self._run.effects.append(Effect(what, ev.place))
+
+    def _on_test(self, node: cst.BaseExpression, holds: Term) -> None:
+        ev, test, run = self.script.ev, self.tests[node], self._run
+        party = ev.state(Stack).party
+        if party is not None or not ev.probes:
+            test.parties.add(party)
+        if not holds.is_const:
+            test.negated = holds.op == "not"
+        if party == "model" and run is not None:
+            test.effect = test.effect or next(iter(run.effects), None) or self._write(run)
+            if len(ev.indices) > run.depth and run not in test.repeats_in:
+                test.repeats_in.append(run)
+
+    def _write(self, run: _ModelRun) -> Effect | None:
+        for location, (old, new) in self.script.ev.heap.changes(run.mark).items():
+            owner, name = location
+            if isinstance(owner, Cell) and _is_latent(owner):
+                return Effect("changes a latent in place", None)
+            if age(location) < run.born and stepping.overwrites(location, old, new):
+                named = isinstance(name, str) and name.isidentifier()
+                kind = "a tensor" if isinstance(new, Data) else "a collection"
+                return Effect(f"assigns `{name}`" if named else f"changes {kind} that outlives the call", None)
+        return None
+
+
+def _is_latent(cell: Cell) -> bool:
+    term = cell.original
+    return (term.args[0] if term.op == "within" else term).op == "latent"
