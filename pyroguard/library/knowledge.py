@@ -14,6 +14,7 @@ for _package in ("python", "torch", "distributions", "pyro"):
     importlib.import_module(f"pyroguard.library.{_package}")
 
 _OWNED = frozenset({"pyro", "pyroapi", "pyroguard", "torch", "numpy"})
+_OWNED_IN_CONTRIB = frozenset({"autoguide", "autoname", "easyguide", "funsor", "minipyro", "zuko"})
 _QUIET_IN_PYRO = ("pyro.distributions", "pyro.optim", "pyro.ops", "pyro.util", "pyro.param", "pyro.get_param_store")
 # Where a type has no method of a name, the next one's is used.
 _FALLBACKS = {"array": "tensor", "numeric": "tensor", "unknown": "tensor", "bool": "int"}
@@ -27,7 +28,10 @@ class Knowledge:
         return registry.VALUES.get(self.canonical(name))
 
     def owns(self, module: str) -> bool:
-        return module.partition(".")[0] in _OWNED
+        parts = module.split(".")
+        if parts[:2] == ["pyro", "contrib"] and len(parts) > 2:
+            return parts[2] in _OWNED_IN_CONTRIB
+        return parts[0] in _OWNED
 
     def is_quiet(self, name: str) -> bool:
         name = self.canonical(name)

@@ -9,12 +9,12 @@ from pathlib import Path
 
 from pyroguard.project.config import DEFAULT_EXCLUDE, Configs
 
-# The analyser knows these by their meaning, so a copy in the project is never read in their place.
+# The analyser knows these by their meaning, so a copy in the project is read only for `contrib` packages.
 MODELLED = frozenset({"pyro", "pyroapi", "pyroguard", "torch"})
 # A folder or a far-away file with one of these names is a coincidence.
 INSTALLED = sys.stdlib_module_names | {
     *("arviz", "funsor", "gpytorch", "jax", "lightning", "matplotlib", "numpy", "numpyro", "pandas", "pytest"),
-    *("pytorch_lightning", "scipy", "seaborn", "sklearn", "tensorflow", "torchvision", "tqdm", "wandb", "yaml"),
+    *("pytorch_lightning", "scipy", "seaborn", "sklearn", "tensorflow", "torchvision", "tqdm", "wandb", "yaml", "zuko"),
 }
 ROOT_MARKERS = (".git", ".hg", "pyproject.toml", "setup.py", "setup.cfg")
 MAX_INDEXED_FOLDERS = 10_000
@@ -35,7 +35,7 @@ class Modules:
         folder = importer.parent
         if level:
             return self._find(importer.parents[level - 1], parts) if level <= len(importer.parents) else None
-        if not parts or parts[0] in MODELLED or parts[0] in sys.builtin_module_names:
+        if not parts or (parts[0] in MODELLED and parts[1:2] != ["contrib"]) or parts[0] in sys.builtin_module_names:
             return None
         in_package = self._is_package(folder)
         if parts[0] in INSTALLED:
