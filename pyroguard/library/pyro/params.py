@@ -15,7 +15,7 @@ from pyroguard.library.distributions.constraints import domain_of
 from pyroguard.library.pyro.events import ParamDeclared, ParamRead, ParamStoreCleared, ParamStoreEdited
 from pyroguard.library.pyro.stack import Site, Stack, in_prototype, label, lost, mark, name_of, send
 from pyroguard.library.pyro.templates import unify
-from pyroguard.library.registry import define, models
+from pyroguard.library.registry import Model, define, models
 from pyroguard.library.torch.sizes import as_tensor
 from pyroguard.library.torch.upkeep import tend
 from pyroguard.values import data
@@ -194,7 +194,7 @@ def _contains(ev: Evaluator, args: Arguments) -> Value:
     return ev.unknown("the content of the parameter store changes from step to step", kind="bool")
 
 
-_STORE_METHODS = {
+_STORE_METHODS: dict[str, Model] = {
     "clear": _clear,
     "get_param": _get,
     "setdefault": _get,
