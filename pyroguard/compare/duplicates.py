@@ -58,6 +58,8 @@ def check_duplicates(scope: Scope, party: Party) -> None:
         key = party, scope.key(first.node.place, second.node.place, name=second.address)
         if scope.ledger.is_full("duplicate-site", key):
             continue
+        if scope.is_given_up and not (first.address.is_const and second.address.is_const):
+            continue
         fault, sure, context = collision(scope, first, second)
         if fault is FALSE:
             continue

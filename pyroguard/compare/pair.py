@@ -30,6 +30,7 @@ def compare(model: Typing, guide: Typing, setting: Setting) -> Outcome:
     outcomes = []
     for sides in _forms(flatten(model), flatten(guide)):
         outcomes.append(_judge(Comparison(*sides, setting, voice, engine)))
+        engine.refresh()
         if outcomes[-1].verdict != "unknown":
             return outcomes[-1]
     return outcomes[0]
@@ -44,11 +45,10 @@ def _forms(model: Side, guide: Side) -> Iterator[tuple[Side, Side]]:
     if model.procedures and guide.procedures and not any(body.opaques for body in (*model.bodies, *guide.bodies)):
         if looped != (model, guide):
             yield model, guide
-        sizes = [sum(len(body.latents) for body in side.procedures.values()) for side in (model, guide)]
-        if sizes[0] < sizes[1]:
-            yield procedures.unfolded(model, fresh), guide
-        elif sizes[0] > sizes[1]:
-            yield model, procedures.unfolded(guide, fresh)
+        for part, grow in ((slice(1, None), procedures.unfolded), (slice(1), procedures.peeled)):
+            sizes = [sum(len(body.latents) for body in side.bodies[part]) for side in (model, guide)]
+            if sizes[0] != sizes[1]:
+                yield (grow(model, fresh), guide) if sizes[0] < sizes[1] else (model, grow(guide, fresh))
 
 
 def _judge(comparison: Comparison) -> Outcome:

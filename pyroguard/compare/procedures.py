@@ -161,6 +161,14 @@ def unfolded(side: Side, fresh: Fresh) -> Side:
     )
 
 
+def peeled(side: Side, fresh: Fresh) -> Side:
+    """The main body takes the first level of each recursion itself."""
+    main = side.main
+    for name in dict.fromkeys(call.node.procedure for call in side.main.calls):
+        main = _expanded(main, name, side.procedures[name], fresh, _inlined)
+    return Side(main, side.procedures)
+
+
 def with_loops(side: Side, fresh: Fresh) -> Side:
     for name in list(side.procedures):
         if _is_linear(name, side.procedures[name]):

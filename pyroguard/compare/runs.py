@@ -53,6 +53,7 @@ class Runs:
         self._draws: dict[Term, _Draws] = {}
         self._hulls: dict[Site, Domain] = {}
         self._ranges: dict[Term, Term] = {}
+        self._continuous: dict[Term, Term] = {}
         self._following: list[Site] = []
         self._unresolved: set[Term] = set()
 
@@ -155,7 +156,12 @@ class Runs:
         return A.and_(*facts)
 
     def continuous(self, latent: Term) -> Term:
-        draws = self._draws_of(latent)
+        if latent not in self._continuous:
+            self._continuous[latent] = self._when_continuous(self._draws_of(latent))
+        return self._continuous[latent]
+
+    @staticmethod
+    def _when_continuous(draws: _Draws) -> Term:
         smooth = [
             site for site in draws.possible if site.node.law.support.measure == "lebesgue" or _is_mapped_noise(site)
         ]

@@ -23,6 +23,7 @@ from pyroguard.logic.smt import Engine
 from pyroguard.logic.solver import Question, Solver, Undecided, Witness
 
 PARTIES: tuple[Party, Party] = ("model", "guide")
+EFFORT_PER_FAULT = 150  # the verdict is settled, so later questions get less
 MAX_COPIES = 4  # of one fault, before its further copies go unexamined
 
 
@@ -159,13 +160,31 @@ class Scope:
     ) -> Witness | None:
         """A witness of the fault. If there is neither that nor a proof, a note says that `doubt` stays open."""
         answer = self.solver(drawer).decide(self.on_path(question))
-        if isinstance(answer, Undecided):
-            self.undecided(site, doubt(), answer.fault)
+        if isinstance(answer, Undecided) and not self._only_if_empty(question.fault, drawer):
+            if ("unverified", site.node.place) in self.ledger.groups:
+                self.ledger.doubts += 1
+            else:
+                self.undecided(site, doubt(), answer.fault)
         if not isinstance(answer, Witness):
             return None
+        self.comparison.engine.spend(EFFORT_PER_FAULT)
         counts = [count for count in site.context.counts if A.lt(A.ZERO, count) in answer.granted]
         self.ledger.assume(map(not_empty, counts))
         return answer
+
+    @property
+    def is_given_up(self) -> bool:
+        """Whether a proof is already lost and the effort for finding faults is used up."""
+        return self.comparison.engine.is_spent and bool(self.ledger.errors or self.ledger.doubts)
+
+    def _only_if_empty(self, fault: Term, drawer: Party) -> bool:
+        """Whether the fault needs an empty sequence, in which case the pair lists that it isn't."""
+        sizes = [atom for atom in outer_atoms(fault) if atom.op == "size" and atom in self.comparison.counting]
+        filled = A.and_(*(A.lt(A.ZERO, size) for size in sizes))
+        if not sizes or self.is_given_up or not self.solver(drawer).impossible(A.and_(fault, filled)):
+            return False
+        self.ledger.assume(map(not_empty, sizes))
+        return True
 
     def on_path(self, question: Question) -> Question:
         """A loop around the engine call has an index too, which a witness must choose among those that run."""
@@ -177,7 +196,7 @@ class Scope:
 
     def undecided(self, entry: Entry[Any], doubt: str, fault: Term = A.TRUE, reason: str = "") -> None:
         finding = doubts.undecided(self.voice, entry, doubt, fault, reason, recursive=not self.is_main)
-        self.ledger.add(finding.span, finding)
+        self.ledger.add(entry.node.place, finding)
 
     def key(self, *places: Place | None, name: Term) -> object:
         """Sites without a place, as an AutoGuide's can be, are told apart by name."""

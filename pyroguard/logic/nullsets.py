@@ -11,6 +11,7 @@ from pyroguard.logic.atoms import implies, is_closed, latents_of, may_coincide, 
 from pyroguard.logic.ranges import bounds
 from pyroguard.logic.templates import solve, unify
 
+MAX_ATOMS = 12
 _ROUNDING = ("floor", "ceil", "trunc")
 
 
@@ -22,7 +23,11 @@ def almost_never_equal(
     atoms = list(outer_atoms(gap))
     drawn = [atom for atom in atoms if root_of(atom)[0].op == "latent"]
     # An opaque leaf may be any function of the latent, so the two may cancel.
-    if not drawn or any(part.op == "leaf" and not (part.data.free or part.data.data) for part in subterms(gap)):
+    if (
+        not drawn
+        or len(atoms) > MAX_ATOMS
+        or any(part.op == "leaf" and not (part.data.free or part.data.data) for part in subterms(gap))
+    ):
         return A.TRUE
     if len(drawn) > 1 and not all(understood(root_of(atom)[0]) for atom in drawn):
         return A.TRUE
@@ -30,7 +35,7 @@ def almost_never_equal(
     for atom in drawn[:4]:
         root = root_of(atom)[0]
         others = [other for other in atoms if other is not atom]
-        if _spreads(gap, atom):
+        if continuous(root) is not A.FALSE and _spreads(gap, atom):
             apart = [A.not_(_may_read(other, atom)) for other in others]
 
             reasons.append(A.and_(continuous(root), *apart, *_nonzero_factors(gap, atom)))

@@ -32,7 +32,10 @@ def boundaries(variable: Term, tests: Iterable[Term]) -> Iterator[Term]:
 def turns_to_try(first: Term, tests: list[Term], latents: list[Term], firsts: list[Term]) -> list[Term]:
     """The turns that the rest of a question speaks of."""
     test, (index,) = first.args[0], first.data
-    turns = [*boundaries(first, tests), *(other for other in firsts if other is not first)]
+    turns = [
+        *boundaries(first, tests),
+        *(A.add(other, A.const(step)) for other in firsts if other is not first for step in (0, 1, -1)),
+    ]
     turns += (A.maximum(A.ZERO, edge) for edge in boundaries(index, subterms(test)))
     for own in latents_of(test):
         if index in own.variables:

@@ -42,6 +42,10 @@ class Engine:
         """Proofs go on a little longer than searches do."""
         return self._spent > 1.5 * EFFORT
 
+    def refresh(self) -> None:
+        """Allow a new attempt half of the effort, if less is left."""
+        self._spent = min(self._spent, EFFORT // 2)
+
     def spend(self, effort: int) -> None:
         self._spent += effort
 

@@ -15,7 +15,7 @@ from pyroguard.logic.atoms import variables_of
 from pyroguard.logic.recurrences import boundaries
 from pyroguard.logic.smt import Engine
 from pyroguard.logic.tableau import contradictory
-from pyroguard.logic.theory import Theory, World
+from pyroguard.logic.theory import MAX_FACTS, ORDINARY_TERMS, PLAIN_FACTS, Theory, World
 from pyroguard.logic.witness import Question, Search, Witness
 
 __all__ = ["Answer", "Impossible", "Question", "Solver", "Undecided", "Witness"]
@@ -59,22 +59,29 @@ class Solver:
 
     def plain_witness(self, question: Question) -> Witness | None:
         """A witness in the first turn of each loop that a short search finds without z3."""
-        return self._search(question, dict.fromkeys(self._indices(question), ZERO)).guess() if self.witnesses else None
+        if not self.witnesses:
+            return None
+        limit = MAX_FACTS if self.engine.has_effort_left else PLAIN_FACTS
+        search = Search(question, dict.fromkeys(self._indices(question), ZERO), self.world, self.engine, limit)
+        self.engine.spend(search.theory.excess)
+        return search.guess()
 
     def decide(self, question: Question) -> Answer:
         fault = question.fault
+        if self.engine.is_spent and any(True for _ in itertools.islice(subterms(fault), ORDINARY_TERMS, None)):
+            return Undecided(fault)
         if self._proved.get(fault) or (theory := self._theory(fault)) is None:
             return Impossible()
-        searches = self.witnesses and question.shown is not FALSE and self.engine.has_effort_left
+        searches = self.witnesses and question.shown is not FALSE
         if searches and theory.is_plain and (witness := self.plain_witness(question)):
             return witness
         if self._prove(fault, theory):
             self._proved[fault] = True
             return Impossible()
-        if searches:
+        if searches and self.engine.has_effort_left:
             for turns in itertools.islice(self._turn_choices(question, theory), MAX_TURN_CHOICES):
-                search = self._search(question, turns)
-                self.engine.spend(SEARCH_EFFORT + len(search.theory.facts))
+                search = Search(question, turns, self.world, self.engine, MAX_FACTS)
+                self.engine.spend(SEARCH_EFFORT + len(search.theory.facts) + search.theory.excess)
                 if witness := search.guess() or search.solve():
                     return witness
                 if not self.engine.has_effort_left:
@@ -86,8 +93,10 @@ class Solver:
         fault = self.world.read(fault)
         if fault is FALSE or contradictory(fault):
             return None
-        theory = Theory(self.world, [variable for variable in variables_of(fault) if variable.sort == "int"] or [ZERO])
+        turns = [variable for variable in variables_of(fault) if variable.sort == "int"] or [ZERO]
+        theory = Theory(self.world, turns, limit=PLAIN_FACTS if self.engine.is_spent else MAX_FACTS)
         theory.cover(fault)
+        self.engine.spend(theory.excess)
         return None if theory.facts and contradictory(fault, *theory.formulas) else theory
 
     def _prove(self, fault: Term, theory: Theory) -> bool:
@@ -106,12 +115,10 @@ class Solver:
                 refinements -= 1
                 anchors += functions.anchors(theory.applied, model)
             else:
+                self.engine.spend(2 * len(theory.facts) * theory.inducted)
                 return False
         # Facts that contradict each other would prove anything.
         return model == "unsatisfiable" and not (theory.inducted and self.engine.solve(theory.formulas, False) == model)
-
-    def _search(self, question: Question, turns: dict[Term, Term]) -> Search:
-        return Search(question, turns, self.world, self.engine)
 
     @staticmethod
     def _indices(question: Question) -> list[Term]:

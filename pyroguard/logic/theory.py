@@ -14,9 +14,12 @@ from pyroguard.logic.atoms import ATOMS, NAMED, below, between, congruent, impli
 from pyroguard.logic.nullsets import almost_never_equal
 from pyroguard.logic.templates import unify
 
-MAX_FACTS = 400
+MAX_FACTS = 250
+PLAIN_FACTS = 16
 PROOF_REACH = 5
 MAX_TURNS_TRIED = 40
+ORDINARY_TERMS = 80
+TERMS_PER_FACT = 6
 
 
 @dataclass(frozen=True, slots=True)
@@ -50,7 +53,14 @@ class World(Protocol):
 class Theory:
     """The facts about some formulas. `complete` is false if there were too many to follow."""
 
-    def __init__(self, world: World, turns: Sequence[Term] = (), rewrite: Callable[[Term], Term] | None = None) -> None:
+    def __init__(
+        self,
+        world: World,
+        turns: Sequence[Term] = (),
+        rewrite: Callable[[Term], Term] | None = None,
+        limit: int = MAX_FACTS,
+    ) -> None:
+        self.limit = limit
         self.world, self.turns, self.rewrite = world, turns, rewrite
         self.facts: list[Fact] = []
         self.complete = True
@@ -68,7 +78,12 @@ class Theory:
     @property
     def is_plain(self) -> bool:
         """Whether it is small enough for guessing to be quicker than z3."""
-        return len(self.facts) <= 16 and not self._of_kind("first")
+        return self.complete and len(self.facts) <= PLAIN_FACTS and not self._of_kind("first")
+
+    @property
+    def excess(self) -> int:
+        """How much larger it is than an ordinary question's, of which a pair may have any number."""
+        return max(0, len(self._seen) - ORDINARY_TERMS) // TERMS_PER_FACT
 
     @property
     def inducted(self) -> bool:
@@ -88,6 +103,9 @@ class Theory:
                 if term not in self._seen and not term.is_const:
                     self._seen.add(term)
                     pending += term.args
+                    if len(self.facts) >= self.limit:
+                        self.complete = False
+                        return
                     if is_closed(term):
                         level += (fact.formula for fact in map(self._state, self._facts_of(term)) if fact)
             if not level:
@@ -97,7 +115,7 @@ class Theory:
     def _state(self, fact: Fact) -> Fact | None:
         if fact.formula is TRUE:
             return None
-        if len(self.facts) >= MAX_FACTS:
+        if len(self.facts) >= self.limit:
             self.complete = False
             return None
         formula = (
@@ -149,7 +167,8 @@ class Theory:
         yield from self.world.assumptions(atom, self.turns)
         kin = self._kin.setdefault((atom.op, atom.data, root_of(atom)[0].op), [])
         fixed = atom.op in NAMED and atom.args[0].is_const
-        for other in kin[-24:] if atom.args else ():
+        # A witness may not assume that two atoms are apart: it has to show it.
+        for other in kin[-24:] if atom.args and not self.rewrite else ():
             if not (fixed and other.args[0].is_const) and (condition := congruent(atom, other)) is not FALSE:
                 yield Fact(implies(condition, A.eq(atom, other)), A.eq(atom, other))
         kin.append(atom)

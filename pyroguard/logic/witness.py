@@ -60,11 +60,13 @@ class Witness:
 class Search:
     """The search for a witness at given turns of the loops."""
 
-    def __init__(self, question: Question, turns: Mapping[Term, Term], world: World, engine: Engine) -> None:
+    def __init__(
+        self, question: Question, turns: Mapping[Term, Term], world: World, engine: Engine, limit: int
+    ) -> None:
         self.question, self.turns, self.world, self.engine = question, turns, world, engine
         reached = [turn.data for turn in turns.values() if turn.is_const and turn.data < 12]
         nearby = dict.fromkeys((*turns.values(), *map(A.const, range(3))))
-        self.theory = theory = Theory(world, list(nearby), unroller(max(reached, default=1) + 3))
+        self.theory = theory = Theory(world, list(nearby), unroller(max(reached, default=1) + 3), limit)
         at_turns = substitution(turns)
         self.fault = theory.prepare(at_turns(question.fault))
         self.needed = [self.fault, theory.prepare(A.and_(at_turns(question.shown), world.followed(list(nearby))))]
@@ -75,9 +77,11 @@ class Search:
         if not self.hopeless:
             granted = {test: theory.prepare(at_turns(test)) for test in question.granted}
             theory.cover(*self.needed, *granted.values())
+            self.hopeless = not theory.complete
+        if not self.hopeless:
             self._sort_atoms([*self.needed, *granted.values(), *theory.formulas])
             self._sort_facts(granted)
-            self.hopeless = not theory.complete or contradictory(*self.needed, *self.given, cases=1)
+            self.hopeless = contradictory(*self.needed, *self.given, cases=1)
 
     def _sort_atoms(self, formulas: list[Term]) -> None:
         self.wrappers: dict[Term, list[Term]] = {}
