@@ -13,8 +13,7 @@ from collections.abc import Sequence
 from importlib import import_module
 
 from pyroguard import __version__
-from pyroguard.cli import console
-from pyroguard.project.options import UsageError, unknown_name
+from pyroguard.cli import console, startup
 
 COMMANDS = {
     "check": "prove that each guide agrees with its model, or show where it doesn't",
@@ -28,9 +27,11 @@ INTERRUPTED_STATUS = 130
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    if argv is None:  # the process is ours, and short: collecting would take a fifth of its time
-        gc.disable()
+    if argv is None:  # the process is ours
+        startup.hasten()
         argv = sys.argv[1:]
+    from pyroguard.project.options import UsageError  # after `hasten`, since it brings dataclasses
+
     console.prepare()
     try:
         return _dispatch(list(argv))
@@ -46,6 +47,8 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _dispatch(argv: list[str]) -> int:
+    from pyroguard.project.options import UsageError, unknown_name
+
     if not argv or argv[0].startswith("-"):
         parser = _overview()
         parser.parse_args(argv[:1])
