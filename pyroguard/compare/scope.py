@@ -9,7 +9,7 @@ from typing import Any
 
 from pyroguard.calculus import algebra as A
 from pyroguard.calculus.commands import Abort, Sample
-from pyroguard.calculus.terms import Term
+from pyroguard.calculus.terms import Term, subterms
 from pyroguard.compare.flat import Context, Entry, Flat, Side
 from pyroguard.compare.names import Directory
 from pyroguard.compare.outcome import Agreement, Row, Setting
@@ -179,7 +179,7 @@ class Scope:
 
     def _only_if_empty(self, fault: Term, drawer: Party) -> bool:
         """Whether the fault needs an empty sequence, in which case the pair lists that it isn't."""
-        sizes = [atom for atom in outer_atoms(fault) if atom.op == "size" and atom in self.comparison.counting]
+        sizes = [atom for atom in outer_atoms(fault) if _is_from_data(atom) and atom in self.comparison.counting]
         filled = A.and_(*(A.lt(A.ZERO, size) for size in sizes))
         if not sizes or self.is_given_up or not self.solver(drawer).impossible(A.and_(fault, filled)):
             return False
@@ -201,6 +201,12 @@ class Scope:
     def key(self, *places: Place | None, name: Term) -> object:
         """Sites without a place, as an AutoGuide's can be, are told apart by name."""
         return places if any(places) else name
+
+
+def _is_from_data(count: Term) -> bool:
+    """A length, or an input that a `range` runs over."""
+    leaves = [part for part in subterms(count) if part.op in ("leaf", "latent", "param", "var")]
+    return count.op == "size" or (bool(leaves) and all(part.op == "leaf" and part.data.data for part in leaves))
 
 
 def _positive(test: Term) -> Term:

@@ -129,7 +129,13 @@ def _of_class(ev: Machine, cls: Class, name: str) -> Value:
             return found.function if found.kind == "staticmethod" else Bound(found.function, cls)
         return found
 
+    def subclasses(_: object, args: Arguments) -> Value:
+        known = ev.heap.get(cls.address, classes.SUBCLASSES)
+        return ev.heap.allocate("list", () if known is MISSING else ev.parts(sequences.bound(known)))
+
     def default() -> Value:
+        if name == "__subclasses__" and cls.place is not None:
+            return Builtin("type.__subclasses__", subclasses)
         if cls.place is None and (static := ev.library.lookup(f"{cls.name}.{name}")) is not None:
             return static
         return _own_name(cls.name, name) if name.endswith("name__") else _of_object(ev, cls, name)

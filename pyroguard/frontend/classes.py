@@ -13,11 +13,14 @@ from pyroguard.frontend import hints
 from pyroguard.frontend.scopes import Frame
 from pyroguard.values import data, sequences
 from pyroguard.values.merging import alternatives, merge
-from pyroguard.values.model import MISSING, Builtin, Choice, Class, Data, Descriptor, External, Instance, Native, Value
+from pyroguard.values.model import MISSING, Builtin, Choice, Class, Data, Descriptor, External, Instance, Item, Native, Seq, Value
 from pyroguard.values.protocol import Arguments
 
 if TYPE_CHECKING:
     from pyroguard.frontend.machine import Machine
+
+
+SUBCLASSES = "<subclasses>"
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -38,6 +41,10 @@ def define(ev: Machine, node: cst.ClassDef) -> Class:
         ev.frame = outer
     cls = frame.cls = Class(frame.name, _linearise(bases), place=ev.place_of(node), address=frame.address)
     hints.on_class(ev, cls, node)
+    for base in bases:
+        if isinstance(base, Class) and base.place is not None:
+            known = ev.heap.get(base.address, SUBCLASSES)
+            ev.heap.set(base.address, SUBCLASSES, Seq((*(known.parts if isinstance(known, Seq) else ()), Item(cls))))
     metaclass = keywords.pop("metaclass", None)
     if isinstance(metaclass, Class) and metaclass.place is not None:
         ev.heap.set(cls.address, "<metaclass>", metaclass)

@@ -136,6 +136,12 @@ def by_convention(script: Script) -> None:
     """`guide` goes with the `model` beside it, and `guide_x` with `model_x`, unless something else has paired it."""
     paired = {occasion.guide for occasion in (*script.occasions, *script.idle_engines())}
     own = [d for d in script.definitions if d.frame.kind == "module" and d.frame.scope is script.scope]
+
+    def is_free(guide: Value) -> bool:
+        """Neither paired, nor a helper of a guide that is."""
+        found = titles.title(script.ev, classes.unwrapped(guide), script.decorated)
+        return found not in paired and not (found and found.place.node in script.run_by_pairs)
+
     functions: dict[str, list[Defined]] = defaultdict(list)
     for defined in own:
         functions[defined.plain.name].append(defined)
@@ -144,12 +150,9 @@ def by_convention(script: Script) -> None:
         plain = defined.plain
         if isinstance(plain, Class):
             for names in _method_pairs(script, plain):
-                if (
-                    titles.title(script.ev, classes.unwrapped(script.ev.member(plain, names[1])), script.decorated)
-                    not in paired
-                ):
+                if is_free(script.ev.member(plain, names[1])):
                     script.explore(origin, lambda: _pair_methods(script, plain, *names))  # noqa: B023
-        elif _GUIDE.search(plain.name) and titles.title(script.ev, plain, {}) not in paired:
+        elif _GUIDE.search(plain.name) and is_free(plain):
             model = _partner(defined, functions[plain.name], functions[_GUIDE.sub("model", plain.name)], own)
             if model is not None:
                 script.explore(origin, lambda: script.pair(model.value, defined.value))  # noqa: B023

@@ -23,6 +23,7 @@ from pyroguard.pairs.effects import Effects
 from pyroguard.pairs.occasions import Occasion, PairRun, Title
 from pyroguard.project.project import Project
 from pyroguard.values import data
+from pyroguard.values.merging import values_in
 from pyroguard.values.model import Class, Closure, Value
 from pyroguard.values.protocol import Arguments, Evaluator
 
@@ -55,6 +56,7 @@ class Script:
         self._idle: dict[tuple[Place | None, Title, Title | None], Occasion] = {}  # engines that were built
         self._run: set[Place | None] = set()
         self.timelines: list[Command] = []  # what the script did, and then what each exploration did
+        self.run_by_pairs: set[object] = set()  # the functions' nodes
         self._effects: dict[object, Effects] = {}
         ev.state(EngineHook).run = self._on_engine
         ev.on_definition = self._on_definition
@@ -137,14 +139,20 @@ class Script:
         ev = self.ev
         occasion = Occasion.here(ev, call, model, guide, self.origin)
         self._note(occasion)
-        key = (call.place, model, guide)
-        if not call.engine.repeats:
-            occasion.steps = stepping.run_steps(ev, occasion)
-        elif key in self._effects:
+        sides = (call.engine.model, call.engine.guide or data.NONE)
+        key = (call.place, *(held for side in sides for held in values_in(side) if hasattr(held, "address")))
+        outside, ev.entered = ev.entered, set()
+        try:
+            if not call.engine.repeats:
+                occasion.steps = stepping.run_steps(ev, occasion)
+                return
+            if key not in self._effects:
+                self._effects[key] = Effects.of(ev, occasion)
             self._effects[key].replay(ev)
-        else:
-            effects = self._effects[key] = Effects.of(ev, occasion)
-            effects.replay(ev)
+        finally:
+            self.run_by_pairs.update(node for node, _ in ev.entered)
+            outside |= ev.entered
+            ev.entered = outside
 
     def _note(self, occasion: Occasion) -> None:
         placeholders = self.ev.placeholders

@@ -30,7 +30,7 @@ from pyroguard.library.distributions.transforms import (
 from pyroguard.library.torch.modules import MODULE
 from pyroguard.library.torch.sizes import as_tensor, shape_argument
 from pyroguard.values import data, sequences
-from pyroguard.values.model import Builtin, Data, Value
+from pyroguard.values.model import Builtin, Container, Data, Seq, Value
 from pyroguard.values.protocol import Arguments, Evaluator
 
 Builder = Callable[[Evaluator, Arguments], Value]
@@ -141,7 +141,7 @@ def _axis_rank(axis: Value | None, default: int, args: Arguments) -> Constraint:
 def _flow(name: str, ev: Evaluator, args: Arguments) -> Value:
     reals = _axis_rank(args.get(None, "dim") if "Coupling" in name else None, FLOWS[name][1], Arguments())
     networks = {f"<{key}>": each for key, each in (*enumerate(args.positional), *args.keywords.items())}
-    networks = {key: each for key, each in networks.items() if not isinstance(each, Data)}
+    networks = {key: each for key, each in networks.items() if not isinstance(each, (Data, Seq, Container))}  # sizes
     fills = name != "BlockAutoregressive"  # its default activation is bounded
     return Onto(
         name=name, source=reals, target=reals, tag=ev.leaf(name, "any"), operands=networks, is_module=True, fills=fills
