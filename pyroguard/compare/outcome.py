@@ -9,6 +9,7 @@ from typing import Literal
 from pyroguard.calculus.commands import Sample
 from pyroguard.calculus.terms import Term
 from pyroguard.findings import Finding, Inference, Place, Verdict
+from pyroguard.logic.witness import Witness
 
 # "excused": the site needs no partner. "narrower": they agree, and the guide's support is the smaller.
 Agreement = Literal["agree", "narrower", "excused", "unknown", "differ"]
@@ -74,3 +75,4 @@ class Outcome:
     assumes: tuple[str, ...] = ()
     rows: tuple[Row, ...] = field(default=(), compare=False)
     branches: Callable[[], Branches] = field(default=Branches, compare=False)  # worked out when called
+    witnesses: tuple[Witness, ...] = field(default=(), compare=False)  # of its findings, for replay in Pyro

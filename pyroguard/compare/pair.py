@@ -71,9 +71,8 @@ def _judge(comparison: Comparison) -> Outcome:
                     _check_each_side(alone)
             check_freshness(comparison, party)
     verdict: Verdict = "mismatch" if ledger.errors else "unknown" if ledger.doubts else "verified"
-    return Outcome(
-        verdict, ledger.findings(), tuple(ledger.assumes), tuple(ledger.rows), partial(match_branches, scopes)
-    )
+    rows, branches = tuple(ledger.rows), partial(match_branches, scopes)
+    return Outcome(verdict, ledger.findings(), tuple(ledger.assumes), rows, branches, tuple(ledger.witnesses))
 
 
 def _can_finish(scope: Scope) -> bool:

@@ -34,6 +34,7 @@ class Ledger:
     groups: dict[object, list[Finding]] = field(default_factory=dict)
     assumes: dict[str, None] = field(default_factory=dict)
     rows: list[Row] = field(default_factory=list)
+    witnesses: list[Witness] = field(default_factory=list)
     errors: int = 0
     doubts: int = 0
 
@@ -170,6 +171,7 @@ class Scope:
         self.comparison.engine.spend(EFFORT_PER_FAULT)
         counts = [count for count in site.context.counts if A.lt(A.ZERO, count) in answer.granted]
         self.ledger.assume(map(not_empty, counts))
+        self.ledger.witnesses.append(answer)
         return answer
 
     @property
