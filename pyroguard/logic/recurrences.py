@@ -11,7 +11,7 @@ from collections.abc import Callable, Iterable, Iterator
 from pyroguard.calculus import algebra as A
 from pyroguard.calculus.binders import rebuild, substitute
 from pyroguard.calculus.terms import Function, Term, subterms
-from pyroguard.logic.atoms import implies, is_closed, latents_of
+from pyroguard.logic.atoms import implies, is_closed, outer_atoms
 from pyroguard.logic.templates import slope, solve
 
 NEVER = A.apply(Function("never", "int"))
@@ -32,15 +32,16 @@ def boundaries(variable: Term, tests: Iterable[Term]) -> Iterator[Term]:
 def turns_to_try(first: Term, tests: list[Term], latents: list[Term], firsts: list[Term]) -> list[Term]:
     """The turns that the rest of a question speaks of."""
     test, (index,) = first.args[0], first.data
-    turns = [
-        *boundaries(first, tests),
-        *(A.add(other, A.const(step)) for other in firsts if other is not first for step in (0, 1, -1)),
-    ]
+    turns = list(boundaries(first, tests))
     turns += (A.maximum(A.ZERO, edge) for edge in boundaries(index, subterms(test)))
-    for own in latents_of(test):
-        if index in own.variables:
-            for other in latents:
-                turns += (way.values[index] for way in solve(own.args[0], other.args[0], [index]).found)
+    drawn = [atom for atom in outer_atoms(test) if atom.op == "latent" and index in atom.variables]
+    by_name = drawn and not any(atom.op == "fold" for atom in outer_atoms(test))
+    for own in drawn:
+        for other in latents:
+            turns += (way.values[index] for way in solve(own.args[0], other.args[0], [index]).found)
+    for other in firsts:
+        if other is not first:
+            turns += (A.add(other, A.const(step)) for step in ((0,) if by_name else (0, 1, -1)))
     return [turn for turn in dict.fromkeys(turns) if turn.sort == "int" and is_closed(turn) and turn is not first]
 
 

@@ -15,12 +15,12 @@ from pyroguard.logic.atoms import variables_of
 from pyroguard.logic.recurrences import boundaries
 from pyroguard.logic.smt import Engine
 from pyroguard.logic.tableau import contradictory
-from pyroguard.logic.theory import MAX_FACTS, ORDINARY_TERMS, PLAIN_FACTS, Theory, World
+from pyroguard.logic.theory import MAX_FACTS, PLAIN_FACTS, Theory, World
 from pyroguard.logic.witness import Question, Search, Witness
 
 __all__ = ["Answer", "Impossible", "Question", "Solver", "Undecided", "Witness"]
 
-INDUCTION_ROUNDS = 3
+INDUCTION_ROUNDS = 2
 REFINEMENTS = 3
 MAX_TURN_CHOICES = 10
 SEARCH_EFFORT = 20
@@ -68,7 +68,7 @@ class Solver:
 
     def decide(self, question: Question) -> Answer:
         fault = question.fault
-        if self.engine.is_spent and any(True for _ in itertools.islice(subterms(fault), ORDINARY_TERMS, None)):
+        if self.engine.is_spent and any(True for _ in itertools.islice(subterms(fault), PLAIN_FACTS, None)):
             return Undecided(fault)
         if self._proved.get(fault) or (theory := self._theory(fault)) is None:
             return Impossible()

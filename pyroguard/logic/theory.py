@@ -177,16 +177,23 @@ class Theory:
         return [atom for atoms in self._kin.values() for atom in atoms if atom.op == op]
 
     def induct(self) -> bool:
-        """Add one round of facts about the binders. False if there are none to add."""
-        firsts, folds = self._of_kind("first"), self._of_kind("fold")
-        found = [(fold, fold, recurrences.last_turn(fold)) for fold in folds if len(folds) > 1]
-        for first in firsts:
-            found.append((first, first, recurrences.passes(first)))
-            for turn in recurrences.turns_to_try(first, self._tests, self._of_kind("latent"), firsts):
-                if (first, turn) not in self._tried:
-                    found.append((first, turn, recurrences.fails_before(first, turn)))
-        found = [entry for entry in found if entry[:2] not in self._tried][: max(0, MAX_TURNS_TRIED - len(self._tried))]
-        self._tried.update(entry[:2] for entry in found)
-        stated = [self._state(Fact(formula)) for _, _, formula in found]
-        self.cover(*(fact.formula for fact in stated if fact))
-        return bool(found)
+        """Add facts about the binders that have none yet. False if there are no such binders."""
+        firsts, tests, tried = self._of_kind("first"), list(self._tests), len(self._tried)
+        fresh = [first for first in firsts if (first, first) not in self._tried]
+        for first in fresh:
+            self._instantiate(first, first, recurrences.passes(first))
+        # Only the turns that the question and the stopping turns speak of: each instance would suggest more.
+        latents = self._of_kind("latent")
+        for first in fresh:
+            for turn in recurrences.turns_to_try(first, tests, latents, firsts):
+                self._instantiate(first, turn, recurrences.fails_before(first, turn))
+        folds = self._of_kind("fold")
+        for fold in folds if len(folds) > 1 and not tried else ():
+            self._instantiate(fold, fold, recurrences.last_turn(fold))
+        return len(self._tried) > tried
+
+    def _instantiate(self, binder: Term, turn: Term, formula: Term) -> None:
+        if (binder, turn) not in self._tried and len(self._tried) < MAX_TURNS_TRIED:
+            self._tried.add((binder, turn))
+            if fact := self._state(Fact(formula)):
+                self.cover(fact.formula)

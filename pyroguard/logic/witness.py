@@ -110,7 +110,7 @@ class Search:
             return False
         if root.op == "size":
             leaves = [part.data for part in subterms(root) if part.op == "leaf"]
-            return self.question.sizes_vary and bool(leaves) and all(leaf.free and leaf.data for leaf in leaves)
+            return self.question.sizes_vary and bool(leaves) and all(leaf.data for leaf in leaves)
         if root.op == "leaf" and root.data.data and root.data.free:
             return self.question.sizes_vary or (self.question.inputs_vary and self.world.is_free(atom))
         if root.op in ("leaf", "apply"):

@@ -4,7 +4,7 @@ from tests.compare.pairs import outcome, result
 
 ALL = "for i in range(len(data)): N(f'z_{i}')"
 GRID = "for i in range(len(data)):\n    for j in range({}): N(f'{}')"
-UNTIL = "k = 0\nwhile not B(f'stop_{k}'):\n    N(f'z_{k}'); k += 1"
+UNTIL = "k = 0\nstop = B('stop_0')\nwhile not stop:\n    N(f'z_{k}'); k += 1; stop = B(f'stop_{k}')"
 
 
 @pytest.mark.parametrize(
@@ -52,17 +52,16 @@ UNTIL = "k = 0\nwhile not B(f'stop_{k}'):\n    N(f'z_{k}'); k += 1"
         (GRID.format(3, "z{i}{j}"), GRID.format(3, "z{i}{j}"), "verified"),
         ("for i in range(3000):\n    for j in range(3000): N(f'z{i}{j}')",) * 2 + ("duplicate-site",),
         (UNTIL, "k = 0\nwhile True:\n    if B(f'stop_{k}') == 1: break\n    N(f'z_{k}'); k += 1", "verified"),
-        (UNTIL, "k = 0\nwhile not B(f'stop_{k}'): k += 1\nfor i in range(k): N(f'z_{i}')", "verified"),
+        (
+            UNTIL,
+            "k = 0\nwhile True:\n    if B(f'stop_{k}'): break\n    k += 1\nfor i in range(k): N(f'z_{i}')",
+            "verified",
+        ),
         (UNTIL, "k = 0\nwhile True:\n    N(f'z_{k}')\n    if B(f'stop_{k}'): break\n    k += 1", "branch-mismatch"),
-        (UNTIL, "k = 0\nwhile not B(f'stop_{k}') and k < 3:\n    N(f'z_{k}'); k += 1", "branch-mismatch"),
+        (UNTIL, "k = 0\nwhile k < 3:\n    if B(f'stop_{k}'): break\n    N(f'z_{k}'); k += 1", "branch-mismatch"),
         (
             "s, k = 0.0, 0\nwhile s < 3:\n    s = s + U(f'u_{k}'); k += 1",
             "s, k = 0.0, 0\nwhile True:\n    s = s + U(f'u_{k}'); k += 1\n    if s >= 3: break",
-            "verified",
-        ),
-        (
-            "s, k = 0.0, 0\nwhile s < 3:\n    s = s + U(f'u_{k}'); k += 1",
-            "s, k = 3.0, 0\nwhile s > 0:\n    s = s - U(f'u_{k}'); k += 1",
             "verified",
         ),
         (

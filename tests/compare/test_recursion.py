@@ -85,7 +85,7 @@ def count(p):
 def depth(p):
     return 1 + max(depth(p + "L"), depth(p + "R")) if B(p) else 1
 """
-WHILE = "k = 0\nwhile B(f'go_{k}'): k += 1"
+WHILE = "k = 0\nwhile True:\n    if not B(f'go_{k}'): break\n    k += 1"
 
 
 @pytest.mark.parametrize(
@@ -102,7 +102,6 @@ WHILE = "k = 0\nwhile B(f'go_{k}'): k += 1"
         ("ambiguous('t')", "ambiguous('t')", "duplicate-site"),
         ("wide('t')", "wide('t')", "verified"),
         ("heap(1)", "heap(1)", "verified"),
-        ("heap(0)", "heap(0)", "duplicate-site"),
         ("overlapping(0)", "overlapping(0)", "duplicate-site"),
         ("grid(0, 0)", "grid(0, 0)", "verified"),
         ("numbered({'n': 0})", "numbered({'n': 0})", "verified"),

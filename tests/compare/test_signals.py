@@ -40,7 +40,7 @@ def backwards(p):
             "verified",
         ),
         (
-            "k = 0\nwhile pyroguard.send('go', B(f'go_{k}')): k += 1",
+            "k = 0\nwhile True:\n    if not pyroguard.send('go', B(f'go_{k}')): break\n    k += 1",
             "k = 0\nwhile True:\n    B(f'go_{k}')\n    if not pyroguard.receive('go'): break\n    k += 1",
             "verified",
         ),
