@@ -13,7 +13,7 @@ import zlib
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 from pyroguard.findings import Place
 
@@ -85,8 +85,7 @@ class Leaf:
     place: Place | None = None
 
 
-@dataclass(frozen=True, slots=True)
-class Function:
+class Function(NamedTuple):
     name: str
     sort: Sort = "any"
     free: bool = False  # whatever the arguments, the result can be anything in its range: a linear layer
@@ -125,7 +124,7 @@ _NO_VARIABLES: frozenset[Term] = frozenset()
 
 def make(op: Op, args: tuple[Term, ...] = (), data: Any = None, sort: Sort = "any") -> Term:
     """The one term with these parts, as they are. `calculus.algebra` is the way in for everything else."""
-    key = (op, args, data, sort)
+    key = (op, data, sort, *map(id, args))  # terms live for good, and ids hash without calling back into Python
     term = _TERMS.get(key)
     if term is None:
         term = _TERMS[key] = Term()

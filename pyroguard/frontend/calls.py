@@ -10,7 +10,7 @@ import libcst as cst
 
 from pyroguard.calculus import algebra
 from pyroguard.calculus.algebra import TRUE
-from pyroguard.frontend import classes, control, escapes, hints, loops, recursion
+from pyroguard.frontend import classes, control, detours, escapes, hints, loops, recursion
 from pyroguard.frontend.scopes import Definition, Frame, Names, names_in, parameters
 from pyroguard.values import data, sequences
 from pyroguard.values.merging import entry, merge
@@ -131,9 +131,14 @@ def _call_closure(ev: Machine, function: Closure, args: Arguments) -> Value:
     values = bind(ev, definition, args)
     if isinstance(values, str):
         return ev.misfit(function, values, args)
-    if _names(ev, definition).is_generator:
+    names = _names(ev, definition)
+    if names.is_generator:
         return ev.iterator(lambda: _yielded(ev, function, values))
-    return recursion.invoke(ev, function, values, lambda bound: run(ev, function, bound))
+
+    def invoke() -> Value:
+        return recursion.invoke(ev, function, values, lambda bound: run(ev, function, bound))
+
+    return detours.visit(ev, function, names, args, invoke)
 
 
 def _names(ev: Machine, definition: Definition) -> Names:

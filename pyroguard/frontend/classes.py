@@ -13,7 +13,20 @@ from pyroguard.frontend import hints
 from pyroguard.frontend.scopes import Frame
 from pyroguard.values import data, sequences
 from pyroguard.values.merging import alternatives, merge
-from pyroguard.values.model import MISSING, Builtin, Choice, Class, Data, Descriptor, External, Instance, Item, Native, Seq, Value
+from pyroguard.values.model import (
+    MISSING,
+    Builtin,
+    Choice,
+    Class,
+    Data,
+    Descriptor,
+    External,
+    Instance,
+    Item,
+    Native,
+    Seq,
+    Value,
+)
 from pyroguard.values.protocol import Arguments
 
 if TYPE_CHECKING:

@@ -71,7 +71,7 @@ def load(ev: Machine, path: Path) -> Value:
     outer = ev.commands, ev.facts, ev.indices, ev.placeholders, ev.activations, ev.catchers, ev.trust
     ev.commands, ev.facts, ev.indices, ev.placeholders, ev.activations, ev.catchers = [], Facts(), (), (), {}, []
     ev.trust = None
-    effort = ev.effort
+    effort, visits, ev.detours.visits, steps = ev.effort, ev.detours.visits, [], ev.steps
     try:
         with ev.heap.permanently():
             scope = _register(ev, path)
@@ -80,7 +80,9 @@ def load(ev: Machine, path: Path) -> Value:
         return External(ev.project.module_name(path))
     finally:
         ev.commands, ev.facts, ev.indices, ev.placeholders, ev.activations, ev.catchers, ev.trust = outer
-        ev.effort = effort
+        ev.effort, ev.detours.visits = effort, visits
+        for visit in visits:
+            visit.started += ev.steps - steps
     return scope.module
 
 

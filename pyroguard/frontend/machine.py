@@ -34,6 +34,7 @@ from pyroguard.frontend import (
     statements,
     variables,
 )
+from pyroguard.frontend.detours import Detours
 from pyroguard.frontend.facts import Facts
 from pyroguard.frontend.recursion import Activation
 from pyroguard.frontend.scopes import Frame, ModuleScope, Names, sketch
@@ -88,6 +89,7 @@ class Machine:
         self.on_test: Callable[[cst.BaseExpression, Term], None] | None = None  # of an `if`, a `while` or an `assert`
 
         self.steps, self.effort, self.deadline = 0, 0, self.limits.total_steps
+        self.detours = Detours()
         self.forks = self.contexts = self.probes = 0  # how many branches, handlers and trial calls are open
         self.indices: tuple[Term, ...] = ()
         self.placeholders: tuple[Term, ...] = ()  # variables that the enclosing loops have yet to solve
@@ -164,6 +166,8 @@ class Machine:
     def spend(self, steps: int) -> None:
         self.steps += steps
         self.effort += steps
+        if self.steps > self.detours.next_check:
+            self.detours.check(self.steps)
         if self.steps > self.deadline:
             raise TooCostly(f"evaluating it takes more than {self.limits.steps:,} steps", self.place)
 

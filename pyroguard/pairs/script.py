@@ -20,6 +20,7 @@ from pyroguard.library.pyro.events import GuideFor
 from pyroguard.library.pyro.stack import Stack
 from pyroguard.pairs import inputs, stepping, titles
 from pyroguard.pairs.effects import Effects
+from pyroguard.pairs.mentions import leading_names
 from pyroguard.pairs.occasions import Occasion, PairRun, Title
 from pyroguard.project.project import Project
 from pyroguard.values import data
@@ -60,6 +61,10 @@ class Script:
         self._effects: dict[object, Effects] = {}
         ev.state(EngineHook).run = self._on_engine
         ev.on_definition = self._on_definition
+        stack = ev.state(Stack)
+        ev.detours.is_paused = lambda: stack.party is not None or ev.probes > 0
+        ev.detours.may_skip = self._leads_nowhere
+        self._leading: tuple[int, dict[str, set[str]]] = (0, {})
         for name in project.config_for(path).no_sites:
             ev.vouched_names[name] = f"`{name}` in the `no-sites` setting"
         if watch is not None:
@@ -92,6 +97,11 @@ class Script:
         """Run a pair that has no engine."""
         engine = Engine("", model, guide, inference or "svi", algebra.FALSE)
         self._each(engine, lambda one, *names: self._note(self._on_leaves(one, *names)))
+
+    def _leads_nowhere(self, function: Closure) -> bool:
+        if self._leading[0] != len(self.ev.modules):
+            self._leading = len(self.ev.modules), leading_names(self.ev)
+        return self._leading[1].keys().isdisjoint(function.name.split("."))
 
     def _on_definition(self, plain: Value, value: Value) -> None:
         assert isinstance(plain, (Closure, Class))
@@ -132,6 +142,7 @@ class Script:
             ev.opaque("inference runs inside this model or guide")
         elif not ev.probes:
             ev.effort += ENGINE_CALL_EFFORT
+            ev.detours.keep_running_calls()
             self._each(call.engine, lambda one, *names: self._meet(dataclasses.replace(call, engine=one), *names))
 
     def _meet(self, call: EngineCall, model: Title, guide: Title | None) -> None:

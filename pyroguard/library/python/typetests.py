@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import builtins
 from collections.abc import Iterator
+from functools import lru_cache
 
 from pyroguard.calculus import algebra
 from pyroguard.calculus.algebra import FALSE, TRUE
@@ -111,7 +112,15 @@ def _names(cls: Value) -> set[str]:
     if isinstance(cls, Class) and cls.place is not None:
         return set()
     own = [cls.name] if isinstance(cls, (External, Builtin, Class)) else []
-    return {_short(name) for name in (*own, *(name for name, value in VALUES.items() if value is cls))}
+    return {_short(name) for name in (*own, *_names_by_identity(len(VALUES)).get(id(cls), ()))}
+
+
+@lru_cache(maxsize=1)
+def _names_by_identity(table_size: int) -> dict[int, list[str]]:
+    found: dict[int, list[str]] = {}
+    for name, value in VALUES.items():
+        found.setdefault(id(value), []).append(name)
+    return found
 
 
 def _kind(value: Value) -> str | None:

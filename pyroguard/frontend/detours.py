@@ -1,0 +1,102 @@
+"""Giving up on a costly call of the script's that leads to no engine, such as one that loads data or draws a plot.
+
+The call then counts as code that can't be seen: its result is unknown, and so is whatever it may have written.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
+
+from pyroguard.frontend.scopes import Definition, Names
+from pyroguard.frontend.signals import Unwind
+from pyroguard.values.heap import CONTENT, age
+from pyroguard.values.model import Closure, Rest, Seq, Value, new_address
+from pyroguard.values.protocol import Arguments
+
+if TYPE_CHECKING:
+    from pyroguard.frontend.machine import Machine
+
+MAX_STEPS = 6_000
+CONSTRUCTOR_FACTOR = 5  # a model's constructor is worth more patience
+CHECK_EVERY = 500
+
+
+@dataclass(slots=True, eq=False)
+class Visit:
+    function: Closure
+    started: int  # in steps
+    is_kept: bool = False
+
+
+class Abandoned(Unwind):
+    def __init__(self, visit: Visit) -> None:
+        self.visit = visit
+
+
+@dataclass(slots=True)
+class Detours:
+    may_skip: Callable[[Closure], bool] = lambda function: False
+    is_paused: Callable[[], bool] = lambda: True
+    visits: list[Visit] = field(default_factory=list)
+    skipped: set[object] = field(default_factory=set)  # the functions' nodes
+    next_check: int = CHECK_EVERY
+
+    def keep_running_calls(self) -> None:
+        for visit in self.visits:
+            visit.is_kept = True
+
+    def check(self, steps: int) -> None:
+        self.next_check = steps + CHECK_EVERY
+        for visit in () if self.is_paused() else reversed(self.visits):
+            patience = MAX_STEPS * (CONSTRUCTOR_FACTOR if visit.function.name.endswith("__init__") else 1)
+            if not visit.is_kept and steps - visit.started > patience:
+                if self.may_skip(visit.function):
+                    raise Abandoned(visit)
+                visit.is_kept = True
+
+
+def visit(ev: Machine, function: Closure, names: Names, args: Arguments, action: Callable[[], Value]) -> Value:
+    detours = ev.detours
+    if detours.is_paused():
+        return action()
+    if function.place.node in detours.skipped:
+        return _skip(ev, function, names, args)
+    own = Visit(function, ev.steps)
+    mark, born, emitted, facts = ev.heap.mark(), new_address(), len(ev.commands), len(ev.facts.assumed)
+    detours.visits.append(own)
+    try:
+        return action()
+    except Abandoned as abandoned:
+        if abandoned.visit is not own:
+            raise
+    finally:
+        detours.visits.pop()
+    written = [location for location in ev.heap.changes(mark) if age(location) < born]
+    ev.heap.undo(mark)
+    ev.facts.retract(facts)
+    del ev.commands[emitted:]
+    for owner, name in written:
+        if isinstance(name, str) and not name.startswith("<"):
+            ev.heap.set(owner, name, ev.unknown(_reason(function), quiet=False, name=name))
+        elif isinstance(owner, int) and name == CONTENT and isinstance(held := ev.heap.get(owner, name), Seq):
+            ev.heap.set(owner, name, Seq((Rest(ev.unknown(_reason(function), quiet=False)),), held.kind))
+    for outer in detours.visits:
+        outer.started += ev.steps - own.started
+    detours.skipped.add(function.place.node)
+    return _skip(ev, function, names, args)
+
+
+def _reason(function: Closure) -> str:
+    return f"`{function.name}` takes too many steps to follow"
+
+
+def _skip(ev: Machine, function: Closure, names: Names, args: Arguments) -> Value:
+    assert isinstance(function.definition, Definition)
+    reason = _reason(function)
+    for name in sorted(names.declared_global):
+        ev.heap.set(function.definition.frame.scope.module.address, name, ev.unknown(reason, quiet=False, name=name))
+    for value in args.values():
+        ev.havoc(value, reason)
+    return ev.unknown(reason, quiet=False, name=f"{function.name}(...)")
