@@ -106,6 +106,8 @@ def branch_mismatch(voice: Voice, party: Party, site: Site, partner: Site, witne
         "in different turns" if loops else "under different conditions"
     )
     advice = "make the two loops run over the same indices" if loops else "test the model's condition in the guide too"
+    if any(atom.op == "leaf" and atom.data.random for atom in witness.decisive):
+        advice = "draw the random value with `pyro.sample` on both sides, so that the model is replayed on the guide's"
     if voice.samples:
         effect = f"on such runs the weights are wrong, and {voice.engine} says nothing"
     else:
@@ -168,8 +170,10 @@ def refused(voice: Voice, site: Site, lookup: Lookup[Sample], witness: Witness) 
 def duplicate(voice: Voice, party: Party, first: Site, second: Site, witness: Witness) -> Finding:
     name, spelt, when = name_of(second), name_in(witness, first), circumstances(witness)
     holes = sum(not piece.is_const for piece in A.pieces(second.address))
-    if first is not second:
+    if first is not second and first.node.place != second.node.place:
         advice = "give each site and each plate a name of its own"
+    elif first is not second:
+        advice = "put what tells the runs of this line apart into the name, with separators, as in `{i}_{j}`"
     elif holes >= len(second.indices) > 1:
         advice = "put a separator between the indices, as in `{i}_{j}`"
     else:
