@@ -58,7 +58,7 @@ def check_duplicates(scope: Scope, party: Party) -> None:
         key = party, scope.key(first.node.place, second.node.place, name=second.address)
         if scope.ledger.is_full("duplicate-site", key):
             continue
-        if scope.is_given_up and not (first.address.is_const and second.address.is_const):
+        if scope.is_given_up and (first.address is not second.address or first.guard is not second.guard):
             continue
         fault, sure, context = collision(scope, first, second)
         if fault is FALSE:

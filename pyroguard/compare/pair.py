@@ -56,11 +56,11 @@ def _judge(comparison: Comparison) -> Outcome:
     recursion.prepare(comparison)
     pairing = recursion.Pairing(comparison)
     scopes = pairing.scopes()
-    if _can_finish(scopes[0]):
+    # A received branch reads as the model's test, which means nothing until the messages are known to pair.
+    if _can_finish(scopes[0]) and all(map(check_signals, scopes)):
         for scope in scopes:
             check_sites(scope)
             recursion.check_calls(scope)
-            check_signals(scope)
             _check_each_side(scope)
         for position, party in enumerate(PARTIES):
             paired = {names[position] for names in pairing.relations}

@@ -75,9 +75,11 @@ def late_draws(scope: Scope, sent: Context, received: Context, together: Term) -
                 yield original, A.and_(together, entry.guard, earlier, A.not_(A.or_(*drawn)))
 
 
-def check_signals(scope: Scope) -> None:
-    if not scope.guide.signals and not scope.model.signals and not scope.guide.calls:
-        return
+def check_signals(scope: Scope) -> bool:
+    """False if it stays open which message answers which."""
+    if not scope.guide.signals and not scope.guide.calls:
+        return True
+    doubts = scope.ledger.doubts
     sends = _sends(scope.model)
     unseen = any(
         body.opaques or (body.signals and body is not scope.comparison.model.main)
@@ -97,13 +99,19 @@ def check_signals(scope: Scope) -> None:
             continue
         for send in namesakes if in_order or not scope.is_main else ():
             scope.ask(Question(uncovered(send, partners(send, Directory(receives)).matches), FALSE), signal, doubt)
+        if scope.ledger.doubts > doubts:
+            return False
         for match in lookup.matches:
             _check_order(scope, signal, match.fixed(match.entry.context), A.and_(signal.guard, match.when), doubt)
+        doubts = scope.ledger.doubts  # one about order leaves the pairing as it is
     _check_calls(scope)
+    return scope.ledger.doubts == doubts
 
 
 def _check_order(scope: Scope, signal: Entry[Any], sent: Context, together: Term, doubt: Callable[[], str]) -> None:
     for entry, fault in late_draws(scope, sent, signal.context, together):
+        if scope.is_given_up:
+            return
         shows = isinstance(entry.node, Sample) and isinstance(signal.node, Signal)
         question = Question(fault, A.const(shows), scope.granted("guide", signal.context))
         if witness := scope.ask(question, signal, doubt):

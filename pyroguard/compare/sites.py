@@ -110,6 +110,9 @@ def _check_cover(scope: Scope, party: Party, site: Site, lookup: Lookup[Sample],
     fault = uncovered(site, lookup.matches)
     if fault is FALSE:
         return False
+    if scope.is_given_up and len(conjuncts(site.guard)) > 2:
+        scope.ledger.doubts += 1
+        return False
     partner = lookup.matches[0].entry if lookup.matches else None
     ordered = (site, partner) if party == "model" else (partner, site)
     key = scope.key(*(entry.node.place if entry else None for entry in ordered), name=site.address)
