@@ -10,6 +10,9 @@ from pyroguard.calculus.terms import Constant, Function, Leaf, Op, Sort, Term, U
 
 Number = int | float
 MAX_INTEGER_BITS = 4096
+MAX_TEXT_LENGTH = 100_000
+MAX_TEXT_PIECES = 256
+_LONG_TEXT = Function("joined", "str")
 
 
 def const(value: Constant) -> Term:
@@ -442,9 +445,13 @@ def text(*parts: Term) -> Term:
             part = text(*part.args) if part.op == "plus" else spell(part, "any")
         for piece in pieces(part):
             if piece.is_const and joined and joined[-1].is_const:
+                if len(joined[-1].data) + len(piece.data) > MAX_TEXT_LENGTH:
+                    return apply(_LONG_TEXT, *parts)
                 joined[-1] = const(joined[-1].data + piece.data)
             elif piece is not EMPTY:
                 joined.append(piece)
+    if len(joined) > MAX_TEXT_PIECES:
+        return apply(_LONG_TEXT, *parts)
     if len(joined) < 2:
         return joined[0] if joined else EMPTY
     return make("text", tuple(joined), None, "str")

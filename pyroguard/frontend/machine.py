@@ -64,8 +64,8 @@ _SORTS: dict[Kind, Sort] = {"bool": "bool", "int": "int", "str": "str", "unknown
 
 @dataclass(frozen=True, slots=True)
 class Limits:
-    steps: int = 400_000  # for one side of a pair, or one top-level statement
-    total_steps: int = 6_000_000  # for one file
+    steps: int = 150_000  # for one side of a pair, or one top-level statement
+    total_steps: int = 1_500_000  # for one file
     unrolled_turns: int = 48
     unrolled_effort: int = 8_000
     # If set, recursion and open-ended loops are unrolled through so many undecided tests, and then cut off.

@@ -35,6 +35,7 @@ if TYPE_CHECKING:
 _MIRRORED = {"lt": "gt", "gt": "lt", "le": "ge", "ge": "le", "eq": "eq", "ne": "ne"}
 _NOT_IMPLEMENTED = External("builtins.NotImplemented")
 MAX_REPEATED_ITEMS = 256
+MAX_ITEMS = 20_000
 
 
 def over_choice(ev: Machine, value: Choice, test: Callable[[Value], Term]) -> Term:
@@ -84,7 +85,13 @@ def _is_sequence(value: Value) -> bool:
     return isinstance(value, Seq) or (isinstance(value, Container) and value.kind == "list")
 
 
+def _bounded(ev: Machine, parts: Parts) -> Parts:
+    ev.spend(len(parts) // 64)
+    return parts if len(parts) <= MAX_ITEMS else sequences.forget(ev, parts, "the sequence is too long to follow")
+
+
 def _like(ev: Machine, model: Value, parts: Parts) -> Value:
+    parts = _bounded(ev, parts)
     return Seq(parts, model.kind) if isinstance(model, Seq) else ev.heap.allocate("list", parts)
 
 
@@ -127,7 +134,7 @@ def augmented(ev: Machine, operator: str, left: Value, right: Value) -> Value:
         return ev.call(method, arguments(right))
     if isinstance(left, Container) and left.kind == "list" and operator == "add":
         more = ev.parts(right)
-        ev.heap.fill(left, ev.heap.content(left) + more)
+        ev.heap.fill(left, _bounded(ev, ev.heap.content(left) + more))
         return left
     result = binary(ev, operator, left, right)
     if isinstance(left, Container):

@@ -1,0 +1,77 @@
+"""Code that would take for ever, or all memory, gets an answer."""
+
+from functools import partial
+
+import pytest
+
+from pyroguard.frontend import machine
+from tests.support import check, verdict
+
+PAIR = """
+def model():
+    {}
+    pyro.sample("z", dist.Normal(0.0, 1.0))
+def guide():
+    pyro.sample("z", dist.Normal(0.0, 1.0))
+SVI(model, guide, Adam({{}}), Trace_ELBO()).step()
+"""
+
+
+@pytest.mark.parametrize(
+    "statement",
+    [
+        "x = 10**10**10",
+        "x = 1 << 10**12",
+        "x = 'a' * 10**12",
+        "x = [0] * 10**12",
+        "x = f'{1:1000000000}'",
+        "x = list(range(10**12))",
+        "x = sum(i * i for i in range(10**12))",
+        "x = torch.zeros(10**6, 10**6).tolist()",
+    ],
+)
+def test_huge_values_are_not_built(statement):
+    assert verdict(PAIR.format(statement)) == "verified"
+
+
+@pytest.mark.parametrize("start", ["'ab'", "[1]", "(1, 2)", "3"])
+def test_values_that_double_in_straight_code(start):
+    operator = "*" if start == "3" else "+"
+    assert verdict(PAIR.format(f"x = {start}" + f"; x = x {operator} x" * 60)) != "mismatch"
+
+
+def test_helpers_that_double_their_calls(monkeypatch):
+    monkeypatch.setattr(machine, "Limits", partial(machine.Limits, steps=10_000))
+    helpers = "def f0(): pass\n" + "".join(f"def f{n + 1}(): f{n}(); f{n}()\n" for n in range(40))
+    (pair,) = check(helpers + PAIR.format("f40()")).pairs
+    assert pair.verdict == "unknown"
+    assert "steps" in pair.findings[0].message
+
+
+def test_a_costly_detour_in_the_script_is_passed_over():
+    helpers = "def f0(): pass\n" + "".join(f"def f{n + 1}(): f{n}(); f{n}()\n" for n in range(40))
+    assert verdict(helpers + "f40()\n" + PAIR.format("pass")) == "verified"
+
+
+def test_what_a_skipped_detour_may_write_is_unknown():
+    helpers = "def f0(): pass\n" + "".join(f"def f{n + 1}(): f{n}(); f{n}()\n" for n in range(40))
+    setup = f"EXTRA = False\ndef setup():\n    global EXTRA\n    {'f7(); ' * 30}\n    EXTRA = True\nsetup()\n"
+    assert verdict(helpers + setup + PAIR.format("EXTRA and pyro.sample('e', dist.Normal(0.0, 1.0))")) == "unknown"
+
+
+def test_endless_recursion():
+    assert verdict("def f(n): return f(n + 1)\n" + PAIR.format("f(0)")) != "mismatch"
+
+
+def test_import_cycle():
+    files = {"a.py": "import b\nNAME = 'z'", "b.py": "import a"}
+    assert verdict("import a\n" + PAIR.format("pass").replace('"z"', "a.NAME", 1), files) == "verified"
+
+
+def test_two_hundred_independent_branches():
+    body = "".join(
+        f"    if pyro.sample('c{n}', dist.Normal(0.0, 1.0)) > 0: total = total + pyro.sample('x{n}', dist.Normal(0.0, 1.0))\n"
+        for n in range(200)
+    )
+    sides = "".join(f"def {name}():\n    total = 0.0\n{body}" for name in ("model", "guide"))
+    assert verdict(sides + "Importance(model, guide).run()") == "verified"
