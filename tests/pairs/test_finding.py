@@ -147,3 +147,27 @@ def test_a_comment_that_cannot_be_followed(text):
 def test_numpyro_is_not_pyro():
     source = "import numpyro as pyro\nfrom numpyro.infer import SVI\n"
     assert found(source + f"def model(): {Z}\ndef guide(): {W}\nSVI(model, guide, None, None).run()") == []
+
+
+def test_a_short_last_batch_under_an_autoguide():
+    source = """
+        from pyro.infer.autoguide import AutoNormal
+        def plates(rows): return pyro.plate("data", 50, subsample=rows)
+        def model(rows):
+            with plates(rows): pyro.sample("z", dist.Normal(0.0, 1.0))
+        svi = SVI(model, AutoNormal(model, create_plates=plates), Adam({}), Trace_ELBO())
+        for rows in (torch.arange(0, 40), torch.arange(40, 50)):
+            svi.step(rows)
+    """
+    assert verdict(source) == "verified"
+
+
+def test_a_part_that_is_set_as_an_attribute():
+    source = f"""
+        from pyro.infer.autoguide import AutoGuideList, AutoNormal
+        def model(): {Z}
+        guide = AutoGuideList(model)
+        guide.part = AutoNormal(model)
+        SVI(model, guide, Adam({{}}), Trace_ELBO()).step()
+    """
+    assert verdict(source) == "verified"

@@ -21,7 +21,7 @@ from pyroguard.library.pyro.sites import point_law
 from pyroguard.library.pyro.stack import Forward, Handler, Site, Stack, active, lost, optional, untraced
 from pyroguard.library.registry import Model, library_class
 from pyroguard.library.torch.modules import initialise, on_instance
-from pyroguard.values import data
+from pyroguard.values import data, sequences
 from pyroguard.values.model import MISSING, Class, Closure, Data, Instance, Value
 from pyroguard.values.protocol import Arguments, Evaluator, arguments
 
@@ -153,6 +153,10 @@ def _append(ev: Evaluator, guide: Instance, args: Arguments) -> Value:
     return ev.call_method(ev.heap.get(guide.address, _PARTS), "append", arguments(args.get(0, "part") or data.NONE))
 
 
+def _is_autoguide(value: Value) -> bool:
+    return isinstance(value, Instance) and AUTO_GUIDE in value.cls.ancestors
+
+
 def _list_forward(ev: Evaluator, guide: Instance, args: Arguments) -> Value:
     inside, drawn = ev.state(Stack).party is not None, ev.heap.allocate("dict")
 
@@ -164,7 +168,8 @@ def _list_forward(ev: Evaluator, guide: Instance, args: Arguments) -> Value:
 
     if inside:
         _create_plates(ev, guide, args)
-    ev.for_each(ev.parts(ev.heap.get(guide.address, _PARTS)), run)
+    attached = (held for held in ev.heap.fields(guide.address).values() if _is_autoguide(held))
+    ev.for_each((*ev.parts(ev.heap.get(guide.address, _PARTS)), *sequences.items(attached)), run)
     return drawn if inside else outside_a_pair(ev)
 
 

@@ -20,7 +20,7 @@ from pyroguard.library.distributions.laws import declared_domain, distribution_o
 from pyroguard.library.pyro.sides import MODEL
 from pyroguard.library.pyro.stack import Forward, Handler, Site, active, label, random_draw, untraced
 from pyroguard.values import data, sequences
-from pyroguard.values.merging import substitute, substitute_parts, terms_in
+from pyroguard.values.merging import same, substitute, substitute_parts, terms_in
 from pyroguard.values.model import Container, Data, Instance, Run, Seq, Value
 from pyroguard.values.protocol import Arguments, Evaluator
 
@@ -95,20 +95,31 @@ class _Prototype(Handler):
     is_prototype: ClassVar[bool] = True
 
     on_latent: Callable[[Site, Forward], object]
+    is_stale: bool  # it runs on the arguments of an earlier call
 
     def handle(self, ev: Evaluator, site: Site, forward: Forward) -> Value:
         if site.role != "latent":
             return untraced(ev, site)
-        self.on_latent(site, forward)
+        self.on_latent(_with_any_subsample(ev, site) if self.is_stale else site, forward)
         return random_draw(ev, site.law, f"{label(site.name)} in the guide's first run")
+
+
+def _with_any_subsample(ev: Evaluator, site: Site) -> Site:
+    """The guide makes its plates anew at each step and the model replays them, so a subsample's length isn't frozen."""
+    dims = list(site.law.batch.dims)
+    for frame in site.plates:
+        if frame.subsampled and frame.dim is not None and -frame.dim <= len(dims):
+            dims[frame.dim] = algebra.size(ev.leaf(f"the subsample of {label(frame.name)}", "any"), 0)
+    return replace(site, law=replace(site.law, batch=replace(site.law.batch, dims=tuple(dims))))
 
 
 def run_prototype(
     ev: Evaluator, guide: Instance, args: Arguments, on_latent: Callable[[Site, Forward], object]
 ) -> None:
     model = ev.heap.get(guide.address, MODEL)
-    with active(ev, _Prototype(on_latent)):
-        ev.call(model, first_arguments(ev, guide, args))
+    first = first_arguments(ev, guide, args)
+    with active(ev, _Prototype(on_latent, is_stale=not all(map(same, first.values(), args.values())))):
+        ev.call(model, first)
 
 
 class _FirstCalls(dict[int, tuple[tuple[Term, ...], Arguments]]):
