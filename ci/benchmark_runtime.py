@@ -1,4 +1,4 @@
-"""Time coupled inference against handwritten Pyro on the paper's five programs.
+"""Time what `pyroguard rewrite` emits against handwritten Pyro on the paper's five programs.
 
 Each round runs the variants back to back, in shuffled order and from one seed, so that they do the same work. A
 figure is the median over rounds of the ratio of CPU times, which a busy machine disturbs little.
@@ -22,6 +22,9 @@ import pyro
 import torch
 
 from pyroguard import runtime
+from pyroguard.api.deep import deeply
+from pyroguard.project.project import Project
+from pyroguard.rewrite.coupled import rewrite
 
 FIXTURES = Path(__file__).resolve().parent.parent / "fixtures"
 MEAN_LIMIT, WORST_LIMIT, ONE_PASS_LIMIT = 1.05, 1.10, 1.00
@@ -51,7 +54,8 @@ def handwritten_source(name: str) -> str:
 
 
 def coupled_source(name: str) -> str:
-    return (FIXTURES / "coupled" / f"{name}.py").read_text(encoding="utf-8")
+    path = FIXTURES / "paper" / f"{name}.py"
+    return deeply(lambda: rewrite(Project(path.parent), path)).data.decode()
 
 
 def load(name: str, source: str) -> Namespace:

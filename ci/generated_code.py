@@ -102,7 +102,8 @@ def record(script: Path, steps: int = STEPS, samples: int = SAMPLES) -> list[Any
     """Every trace, weight, loss and gradient of the program's first steps."""
     log: list[Any] = []
     taken: list[float] = []
-    leave, step, run, update = TraceMessenger.__exit__, SVI.step, Importance.run, PyroOptim.__call__
+    originals: Any = TraceMessenger.__exit__, SVI.step, Importance.run, PyroOptim.__call__
+    leave, step, run, update = originals
 
     def on_trace(self: Any, *exception: Any) -> Any:
         sites = (site for site in self.trace.nodes.values() if site["type"] == "sample")
@@ -202,7 +203,7 @@ def train(model: Any, guide: Any, args: Any, kwargs: Any, steps: int) -> str:
     others = set(store.keys())
     pyro.poutine.trace(guide).get_trace(*args, **kwargs)
     first = {name: store[name].detach().clone() for name in set(store.keys()) - others}
-    svi = SVI(model, guide, pyro.optim.ClippedAdam({"lr": 0.01}), Trace_ELBO())
+    svi: Any = SVI(model, guide, pyro.optim.ClippedAdam({"lr": 0.01}), Trace_ELBO())  # type: ignore[no-untyped-call]
     losses = [svi.step(*args, **kwargs) for _ in range(steps)]
     assert all(map(math.isfinite, losses)), "a loss is not finite"
     return (

@@ -30,7 +30,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     pair = named_pair(arguments)
-    path = arguments.path or (pair and Path(split_target(pair.guide)[0]))
+    path = arguments.path or (None if pair is None else Path(split_target(pair.guide)[0]))
     if path is None:
         raise UsageError("name the file to rewrite")
     if os.path.isdir(path):

@@ -38,9 +38,8 @@ def run(arguments: argparse.Namespace) -> int:
     try:
         done = deeply(lambda: scaffold(project, absolute(path), model, arguments.name))
     except (Refusal, Unreadable) as error:
-        console.warn(
-            f"pyroguard: can't write a guide for {arguments.target}: {error.cause if isinstance(error, Unreadable) else error}"
-        )
+        why = error.cause if isinstance(error, Unreadable) else error
+        console.warn(f"pyroguard: can't write a guide for {arguments.target}: {why}")
         return 1
     if arguments.output is None:
         console.write(done.code)

@@ -8,7 +8,6 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import ClassVar
 
 from pyroguard.calculus import algebra
 from pyroguard.calculus.algebra import FALSE, TRUE, ZERO
@@ -49,8 +48,6 @@ class _Site:
 
 @dataclass(frozen=True, slots=True, eq=False)
 class OldState(Native):
-    keeps_terms: ClassVar[bool] = True
-
     sites: tuple[_Site, ...]
     recursive: tuple[Sample, ...]  # drawn in procedures, under guards that aren't followed
     has_unseen: bool

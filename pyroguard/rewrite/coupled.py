@@ -169,7 +169,7 @@ class _Rewriter:
 
     def _kept_calls(self, test: cst.CSTNode) -> list[cst.CSTNode] | None:
         """The calls in a guide's test that must still be made, on lines above it. None if they can't go there."""
-        tree, kept, pending = self.tree, [], [test]
+        tree, kept, pending = self.tree, list[cst.CSTNode](), [test]
         while pending:
             node = pending.pop()
             if isinstance(node, cst.NamedExpr | cst.Await | cst.Yield):

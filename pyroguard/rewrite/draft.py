@@ -76,7 +76,7 @@ class Text:
         return Edit(start, start, self.newline * unended + "".join(text + self.newline for text in lines))
 
     def edited(self, edits: Iterable[Edit]) -> bytes:
-        pieces, done = [], 0
+        pieces, done = list[str](), 0
         for edit in sorted(edits, key=lambda edit: (edit.start, edit.end)):
             if edit.start < done:
                 raise Refusal("two of its edits would overlap")

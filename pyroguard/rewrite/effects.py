@@ -13,7 +13,7 @@ from pyroguard.values.protocol import Arguments
 
 # By the start of a dotted name; the first row that fits counts. None: repeating it does no harm.
 _REPEATED: tuple[tuple[tuple[str, ...], str | None], ...] = (
-    (("builtins.print", "pprint.", "logging.", "warnings.", "tqdm."), "prints"),
+    (("print", "pprint.", "logging.", "warnings.", "tqdm."), "prints"),
     (
         ("random.", "numpy.random.", "secrets.", "uuid.", "scipy.stats."),
         "draws from a random stream that isn't torch's",
@@ -30,8 +30,9 @@ _REPEATED: tuple[tuple[tuple[str, ...], str | None], ...] = (
     ),
     (("tensor.backward", "torch.autograd.backward"), "accumulates gradients"),
 )
-_HARMLESS_PACKAGES = frozenset(
-    ["builtins", "collections", "copy", "einops", "functools", "itertools", "math", "numpy", "operator", "opt_einsum", "pyro", "pyroguard", "re", "scipy", "statistics", "string", "torch", "typing"]
+_HARMLESS_PACKAGES = re.compile(
+    r"(builtins|collections|copy|einops|functools|itertools|math|numpy|operator|opt_einsum|pyro|pyroguard|re|scipy|"
+    r"statistics|string|torch|typing)\."
 )
 _KEEPS_STATISTICS = re.compile(r"BatchNorm|InstanceNorm|SpectralNorm|batch_norm")
 _PURE = re.compile(
@@ -61,12 +62,14 @@ def of_call(callee: Value, args: Arguments, spelling: str) -> str | None:
         return None
     if _KEEPS_STATISTICS.search(name):
         return "updates a layer's running statistics"
+    if "generator" in args.keywords:
+        return "draws from a random stream that isn't torch's default one"
     if name == "pyro.param" and _is_random(args.get(1, "init_tensor")):
         return "declares a parameter whose initial value may be random"
     for prefixes, what in _REPEATED:
         if name.startswith(prefixes):
             return what
-    if isinstance(callee, External) and name.partition(".")[0] not in _HARMLESS_PACKAGES:
+    if isinstance(callee, External) and not _HARMLESS_PACKAGES.match(name):
         return f"calls `{spelling}`, whose effects aren't known"
     return None
 

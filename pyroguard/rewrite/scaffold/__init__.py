@@ -63,6 +63,7 @@ def scaffold(project: Project, path: Path, model: str, name: str | None = None) 
         raise Refusal(f"`{model}` draws no latents, so it needs no guide")
     reasons, tried = [], set()
     for write in _writers(survey):
+        survey.from_prior, survey.shares_rows = [], False
         try:
             lines = _placed(survey, text, imports, write())
         except Unfit as why:
@@ -77,7 +78,7 @@ def scaffold(project: Project, path: Path, model: str, name: str | None = None) 
         if fault is None:
             code = "".join(line + "\n" for line in lines)
             return Scaffolded(
-                survey.name, occasions[0].model.name, code, text, line, content, tuple(_notes(occasions[0]))
+                survey.name, occasions[0].model.name, code, text, line, content, tuple(_notes(survey, occasions[0]))
             )
         reasons.append((True, fault))
     raise Refusal("no guide that was tried verifies: " + max(reasons, key=lambda reason: reason[0])[1])
@@ -89,7 +90,8 @@ def _writers(survey: Survey) -> list[Callable[[], list[str]]]:
         partial(spelt, survey, survey.general.programs[0]),
         partial(spelt, survey, survey.actual.programs[0]),
         partial(sliced, survey, Manner(lenient=True)),
-        partial(sliced, survey, Manner(lenient=True, keeps_all=True)),
+        partial(sliced, survey, Manner(lenient=True, fixed_only=True)),
+        partial(sliced, survey, Manner(lenient=True, fixed_only=True, keeps_all=True)),
     ]
 
 
@@ -151,7 +153,33 @@ def _survey(script: Script, occasions: list[Occasion], name: str | None) -> tupl
     modules, imports = _modules(script, watch, function, taken)
     is_top_level = isinstance(tree.parents[function], cst.Module)
     named = {term: term.data.name for term in terms if term.data.name in own}
-    return Survey(function, tree, watch, actual, general, named, name, modules, is_top_level, taken), imports
+    return Survey(
+        function,
+        tree,
+        watch,
+        actual,
+        general,
+        named,
+        name,
+        modules,
+        is_top_level,
+        taken,
+        first.model.name,
+        _is_minibatched(occasions),
+    ), imports
+
+
+def _is_minibatched(occasions: list[Occasion]) -> bool:
+    """Whether the data is chosen anew for each call, as against a fixed data set beside a changing number."""
+    tensors = [
+        [
+            value.term
+            for value in one.call.args.values()
+            if isinstance(value, Data) and value.kind not in data.SCALAR_KINDS
+        ]
+        for one in occasions
+    ]
+    return any(term.variables for terms in tensors for term in terms) or len({tuple(terms) for terms in tensors}) > 1
 
 
 def _modules(script: Script, watch: Watch, function: cst.FunctionDef, taken: set[str]) -> tuple[Modules, list[str]]:
@@ -248,7 +276,11 @@ def _partials(occasion: Occasion) -> Iterator[Partial]:
         model = model.wrapped()
 
 
-def _notes(occasion: Occasion) -> Iterator[str]:
+def _notes(survey: Survey, occasion: Occasion) -> Iterator[str]:
+    for site in dict.fromkeys(survey.from_prior):
+        yield f"the site at {location(site.span(), column=False)} is drawn from its prior, so it has nothing to train"
+    if survey.shares_rows:
+        yield "the rows of a minibatch share their parameters; to tell them apart, compute those from the data"
     place = occasion.call.engine.place
     if place is not None:
         yield f"it is verified for the inputs that the engine at {location(place.span(), column=False)} gives the model"

@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import libcst as cst
 
@@ -51,14 +52,16 @@ class Draw:
         if len(kinds) > 1:
             raise Unfit(f"line {self.tree.source.span(self.call).line} draws from several kinds of support")
         sites = survey.actual if self.call in survey.actual.at else survey.general
-        ends_run = self.call in sites.open_ended and laws[0].support.measure == "counting"
+        weights = laws[0].support.weights
         if (
-            ends_run
-            and families.start_of(laws, laws[0].family, "probs") is None
-            and laws[0].support.weights is not None
-            and not laws[0].support.weights.is_const
+            self.call in sites.open_ended
+            and weights is not None
+            and not all(term.op in ("const", "vector") for term in subterms(weights))
         ):
-            return None  # the prior is known to stop; a fixed starting chance is not
+            return None  # a run of the prior ends; one with a fixed chance of going on may not
+        resized = self._is_resized()
+        if resized and (laws[0].draws_indices or laws[0].support.domain.kind not in ("real", "integer")):
+            return None
         stem = (
             identifier(first.address) if len({identifier(one.address) for one in self.samples}) == 1 else self._stem()
         )
@@ -70,10 +73,21 @@ class Draw:
             return self.bind(f"{stem}_{parameter}", code)
 
         decides = any(sample.address in sites.deciding for sample in self.samples)
-        subsampled = any(frame.subsampled and frame.dim is not None for one in self.samples for frame in one.plates)
-        return families.distribution(
-            families.Site(laws, self, decides, subsampled, survey.loc_of(first)), survey.modules, declare
-        )
+        frames = (frame for one in (*self.samples, *survey.general.at.get(self.call, ())) for frame in one.plates)
+        subsampled = any(frame.subsampled and frame.dim is not None for frame in frames)
+        shape = f"{self.prior()}.batch_shape + {self.prior()}.event_shape" if resized else None
+        site = families.Site(laws, self, decides, subsampled, survey.loc_of(first), shape)
+        return families.distribution(site, survey.modules, declare)
+
+    def _is_resized(self) -> bool:
+        """Whether an axis that is no plate's can have another size in the next run."""
+        for sample in self.samples:
+            plated = {frame.dim for frame in sample.plates}
+            batch = sample.law.batch.dims
+            own = (size for axis, size in enumerate(batch, -len(batch)) if axis not in plated)
+            if any(_is_random(size) for size in (*own, *sample.law.support.event.dims)):
+                return True
+        return False
 
     def _stem(self) -> str:
         name = argument(self.call, 0, "name")
@@ -106,14 +120,12 @@ class Draw:
             if axis in frames and frames[axis].size is not None:
                 sizes.append(self._plate_size(axis, frames[axis]))
             else:
-                sizes.append(self._size(lambda law: _from_end(law.batch.dims, axis), f".batch_shape[{axis}]"))  # noqa: B023
+                sizes.append(self._size(partial(_batch_size, axis), f".batch_shape[{axis}]"))
         return sizes
 
     def event(self) -> list[str]:
         axes = range(-len(self.samples[0].law.support.event.dims), 0)
-        return [
-            self._size(lambda law: _from_end(law.support.event.dims, axis), f".event_shape[{axis}]") for axis in axes
-        ]
+        return [self._size(partial(_event_size, axis), f".event_shape[{axis}]") for axis in axes]
 
     def categories(self) -> str:
         inner = ".base_dist" * bool(self.samples[0].law.support.event.dims)
@@ -135,6 +147,16 @@ class Draw:
         frames = [one for sample in self.samples for one in sample.plates if one.dim == axis]
         sizes = {one.size for one in frames if one.size is not None}
         by_name = {one.name: one.size for one in frames}
+        general = (
+            one.size for sample in self.survey.general.at.get(self.call, ()) for one in sample.plates if one.dim == axis
+        )
+        if (
+            self.survey.is_minibatched
+            and not frame.subsampled
+            and any(size is not None and not size.is_const for size in general)
+        ):
+            self.survey.shares_rows = True
+            return "1"
         if any(one.size is not by_name[one.name] for one in frames) or any(
             _varies(size, self.samples) for size in sizes
         ):
@@ -148,7 +170,7 @@ class Draw:
                     and self.tree.function_of(node) is self.tree.function_of(self.call)
                 ):
                     return self._code(given)
-        return self._size(lambda law: None if frame.subsampled else _from_end(law.batch.dims, axis), "", sizes)
+        return self._size(lambda law: None if frame.subsampled else _batch_size(axis, law), "", sizes)
 
     def _size(self, of: Callable[[Law], Term | None], member: str, actual: set[Term] | None = None) -> str:
         """With no `member`, the prior can't tell."""
@@ -170,15 +192,24 @@ class Draw:
         return self.prior() + member if member else "1"
 
 
-def _from_end(sizes: tuple[Term, ...], axis: int) -> Term | None:
-    return sizes[axis] if -axis <= len(sizes) else None
+def _batch_size(axis: int, law: Law) -> Term | None:
+    return law.batch.dims[axis] if -axis <= len(law.batch.dims) else None
+
+
+def _event_size(axis: int, law: Law) -> Term | None:
+    return law.support.event.dims[axis] if -axis <= len(law.support.event.dims) else None
+
+
+def _is_random(size: Term) -> bool:
+    """Whether it reads a drawn value. The shape of one doesn't count."""
+    if size.op == "size" or (size.op == "apply" and size.data.name == "shape"):
+        return False
+    return size.op == "latent" or (size.op == "leaf" and size.data.random) or any(map(_is_random, size.args))
 
 
 def _varies(size: Term, samples: Sequence[Sample]) -> bool:
     named = frozenset[Term]().union(*(sample.address.variables for sample in samples))
-    return not size.variables <= named or any(
-        term.op == "latent" or (term.op == "leaf" and term.data.random) for term in subterms(size)
-    )
+    return not size.variables <= named or _is_random(size)
 
 
 def _suffixed(name: str, suffix: str) -> str:

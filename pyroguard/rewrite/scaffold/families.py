@@ -53,6 +53,7 @@ class Site:
     decides: bool  # a branch reads it
     subsampled: bool
     loc: float | None = None  # the prior's, if that is a constant
+    shape: str | None = None  # where that changes from run to run, so that scalar parameters are expanded to it
 
 
 def kind_of(law: Law) -> tuple[object, ...] | None:
@@ -82,12 +83,7 @@ _STRUCTURED = {
 
 def start_of(laws: Sequence[Law], family: str, name: str) -> Start | None:
     """The prior's own argument, where that is of the family and a constant."""
-    terms = {
-        one.value if law.family == family and one.name == name else None
-        for law in laws
-        for one in law.arguments
-        if one.name == name
-    }
+    terms = {one.value if law.family == family else None for law in laws for one in law.arguments if one.name == name}
     if len(terms) != 1 or (term := terms.pop()) is None:
         return None
     numbers = [algebra.number_of(one) for one in (term.args if term.op == "vector" else (term,))]
@@ -103,17 +99,18 @@ class _Writer:
     def __init__(self, site: Site, modules: Modules, declare: Declare) -> None:
         self.site, self.declare, self.dist, self.torch = site, declare, modules.dist, modules.torch
         self.law = site.laws[0]
-        self.event = site.dimensions.event()
+        self.event = [] if site.shape else site.dimensions.event()
 
     def distribution(self) -> str:
         kind = self.law.support.domain.kind
         code = self._real() if kind == "real" else self._integer() if kind == "integer" else self._structured(kind)
-        rank = len(self.event) - _STRUCTURED.get(kind, 0)
+        code += f".expand({self.site.shape})" if self.site.shape else ""
+        rank = len(self.law.support.event.dims) - _STRUCTURED.get(kind, 0)
         return f"{code}.to_event({rank})" if rank else code
 
     def _param(self, name: str, start: Start, constraint: str = "", event: list[str] | None = None) -> str:
         event = self.event if event is None else event
-        shape = [*self.site.dimensions.batch(), *event]
+        shape = [] if self.site.shape else [*self.site.dimensions.batch(), *event]
         while len(shape) > len(event) and shape[0] == "1":
             del shape[0]
         is_open = any(size.startswith("*") for size in shape)
@@ -165,11 +162,13 @@ class _Writer:
             self._param(name, self._start("Beta", theirs, 1.0), "positive")
             for name, theirs in (("alpha", "concentration1"), ("beta", "concentration0"))
         )
-        base = self._family("Beta", *shapes)
         if from_zero and all(domain.high is ONE for domain in domains):
-            return base
+            return self._family("Beta", *shapes)
         low, high = bound("low"), bound("high")
-        return self._moved(base, low, high if from_zero else f"{_operand(high)} - {_operand(low)}")
+        width = high if from_zero else f"{_operand(high)} - {_operand(low)}"
+        if self.site.decides:  # an `AffineBeta` is always reparameterised
+            return self._moved(self._family("Beta", *shapes), low, width)
+        return self._family("AffineBeta", *shapes, low, width)
 
     def _integer(self) -> str:
         domain = self.law.support.domain

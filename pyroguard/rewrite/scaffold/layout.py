@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import io
+import itertools
 import tokenize
 
 WIDTH = 120
@@ -37,7 +38,7 @@ def wrapped(line: str, margin: int = 0) -> list[str]:
         return [line]
     inner = f"{indent}    {text[best[0] + 1 : best[-1]].strip()}"
     if margin + len(inner) > WIDTH and len(best) > 2 and " for " not in inner and "lambda " not in inner:
-        parts = [text[start + 1 : end].strip() for start, end in zip(best, best[1:], strict=False)]
+        parts = [text[start + 1 : end].strip() for start, end in itertools.pairwise(best)]
         middle = [piece for part in parts if part for piece in wrapped(f"{indent}    {part},", margin)]
     else:
         middle = wrapped(inner, margin)

@@ -6,6 +6,7 @@ alias, the check of the finished guide fails.
 
 from __future__ import annotations
 
+import re
 import textwrap
 from collections.abc import Iterable, Iterator, Sequence
 
@@ -16,8 +17,9 @@ from pyroguard.rewrite.tree import children, descendants
 
 INDENT = "    "
 _MODULE = cst.Module([])
-_MUTATORS = frozenset(
-    ["add", "append", "appendleft", "clear", "discard", "extend", "extendleft", "insert", "pop", "popitem", "popleft", "remove", "reverse", "setdefault", "sort", "update"]
+_MUTATOR = re.compile(
+    r"add|append(left)?|clear|discard|extend(left)?|insert|pop(item|left)?|remove|reverse|setdefault|sort|update|"
+    r"(?!has_rsample)\w+_"
 )
 _Conditional = cst.IfExp | cst.BooleanOperation | cst.Lambda | cst.BaseComp
 
@@ -99,16 +101,8 @@ class Pruner:
             and (body := self._for_effect(node.elt))
         ):
             return [f"for {code(node.for_in.target)} in {self._use(node.for_in.iter)}:", *_indented(body)]
-        if any(
-            isinstance(inner, _Conditional) and self._draws(inner) for inner in (node, *children(node))
-        ) and isinstance(node, cst.BaseExpression):
-            if isinstance(node, _Conditional) or any(
-                isinstance(inner, cst.GeneratorExp | cst.Lambda) for inner in descendants(node)
-            ):
-                return [self._use(node)]
-        if isinstance(node, cst.Call) and any(
-            isinstance(given.value, cst.GeneratorExp | cst.Lambda) and self._draws(given) for given in node.args
-        ):
+        lazy = (inner for inner in descendants(node) if isinstance(inner, cst.GeneratorExp | cst.Lambda))
+        if isinstance(node, _Conditional) or (isinstance(node, cst.BaseExpression) and any(map(self._draws, lazy))):
             return [self._use(node)]
         return [line for child in children(node) for line in self._for_effect(child)]
 
@@ -128,14 +122,9 @@ class Pruner:
         for inner in descendants(node):
             if isinstance(inner, cst.NamedExpr) and self._is_needed(inner.target):
                 return True
-            if isinstance(inner, cst.Call) and isinstance(inner.func, cst.Attribute):
-                method = inner.func.attr.value
-                if (
-                    (method in _MUTATORS or method.endswith("_"))
-                    and method != "has_rsample_"
-                    and self._is_needed(inner.func)
-                ):
-                    return True
+            method = inner.func if isinstance(inner, cst.Call) else None
+            if isinstance(method, cst.Attribute) and _MUTATOR.fullmatch(method.attr.value) and self._is_needed(method):
+                return True
         return False
 
     def _is_needed(self, target: cst.CSTNode) -> bool:

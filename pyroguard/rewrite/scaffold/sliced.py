@@ -13,6 +13,7 @@ from dataclasses import dataclass
 import libcst as cst
 
 from pyroguard.calculus.printer import show_address
+from pyroguard.findings import Place
 from pyroguard.frontend.scopes import Definition, dotted, names_in
 from pyroguard.project.source import Source
 from pyroguard.rewrite import effects
@@ -21,7 +22,7 @@ from pyroguard.rewrite.scaffold.families import Unfit
 from pyroguard.rewrite.scaffold.pruning import INDENT, Pruner, code
 from pyroguard.rewrite.scaffold.survey import Survey
 from pyroguard.rewrite.tree import Tree, argument, descendants, last_name, unused
-from pyroguard.values.model import MISSING, Closure
+from pyroguard.values.model import MISSING, Closure, Native
 
 _LOST = "__value_that_only_the_model_has__"
 # Decorators that mean something to a model only.
@@ -31,6 +32,7 @@ _MODEL_DECORATORS = ("config_enumerate", "condition", "do", "reparam", "infer_di
 @dataclass(frozen=True, slots=True)
 class Manner:
     lenient: bool = False  # a site that no one family fits is drawn from its prior
+    fixed_only: bool = False  # so is a site whose bounds are computed
     keeps_all: bool = False  # nothing is dropped but the observations
 
 
@@ -149,21 +151,35 @@ def _inside(lines: Sequence[str]) -> list[str]:
     return [INDENT + line if line else "" for line in lines]
 
 
+def _operand(value: cst.BaseExpression) -> cst.BaseExpression:
+    if isinstance(value, cst.Name | cst.Attribute | cst.Call | cst.Subscript) or value.lpar:
+        return value
+    return value.with_changes(lpar=[cst.LeftParen()], rpar=[cst.RightParen()])
+
+
 class _Copier(cst.CSTTransformer):
     """One function, with the guide's draws in place of the model's."""
 
     def __init__(self, slicer: _Slicer, function: cst.FunctionDef) -> None:
         self.slicer, self.survey, self.function, self.tree = slicer, slicer.survey, function, slicer.tree_of(function)
         self.above: dict[cst.CSTNode, list[cst.BaseStatement]] = {}
-        self.taken = {node.value for node in descendants(function) if isinstance(node, cst.Name)} | slicer.taken & {
-            self.survey.name
-        }
+        self.taken = {self.survey.name, *(node.value for node in descendants(function) if isinstance(node, cst.Name))}
+        self.optional: set[cst.CSTNode] = set()  # draws that are made only where there is no observation
         self.in_statement: dict[cst.CSTNode | None, set[str]] = {}
 
     def leave_SimpleStatementLine(
         self, original_node: cst.SimpleStatementLine, updated_node: cst.SimpleStatementLine
     ) -> cst.FlattenSentinel[cst.BaseStatement]:
-        return cst.FlattenSentinel([*self.above.get(original_node, ()), updated_node])
+        above, statement = self.above.get(original_node, ()), updated_node.body[0]
+        choice = getattr(statement, "value", None)
+        if not (isinstance(choice, cst.IfExp) and choice in self.optional and len(updated_node.body) == 1):
+            return cst.FlattenSentinel([*above, updated_node])
+        drawn, given = (
+            cst.SimpleStatementLine([statement.with_changes(value=one)]) for one in (choice.body, choice.orelse)
+        )
+        is_same = isinstance(statement, cst.Assign) and code(statement.targets[0].target) == code(choice.orelse)
+        otherwise = None if is_same else cst.Else(cst.IndentedBlock([given]))
+        return cst.FlattenSentinel([cst.If(choice.test, cst.IndentedBlock([*above, drawn]), otherwise)])
 
     def leave_If(self, original_node: cst.If, updated_node: cst.If) -> cst.If | cst.FlattenSentinel[cst.BaseStatement]:
         return (
@@ -193,9 +209,7 @@ class _Copier(cst.CSTTransformer):
 
     def _after_draws(self, call: cst.Call, value: cst.BaseExpression | None) -> cst.BaseExpression:
         """`value`, with the draws that the call's other arguments make."""
-        value = cst.Name(_LOST) if value is None else value
-        if not isinstance(value, cst.Name | cst.Attribute | cst.Call | cst.Subscript) and not value.lpar:
-            value = value.with_changes(lpar=[cst.LeftParen()], rpar=[cst.RightParen()])
+        value = cst.Name(_LOST) if value is None else _operand(value)
         inside = set(descendants(value))
         others = [
             given.value
@@ -209,21 +223,13 @@ class _Copier(cst.CSTTransformer):
 
     def _helper(self, original: cst.Call, call: cst.Call, targets: list[cst.CSTNode]) -> cst.Call:
         slicer, target, line = self.slicer, targets[0], self.tree.source.span(original).line
-        callees = slicer.watch.callees[original]
-        if len(targets) > 1 or not isinstance(target, cst.FunctionDef):
-            if any(self.function in slicer.tree_of(one).ancestors(one) for one in targets):
-                slicer.draws.add(call)  # they are copied with the function that defines them
-                return call
-            raise Unfit(f"line {line} calls a lambda that samples, or one of several functions")
-        if self.function in slicer.tree_of(target).ancestors(target):
-            slicer.draws.add(call)
+        if any(self.function in slicer.tree_of(one).ancestors(one) for one in targets):
+            slicer.draws.add(call)  # it is copied with the function that defines it
             return call
-        if (
-            not isinstance(call.func, cst.Name | cst.Attribute | cst.Subscript)
-            or (any(map(effects.name_of, callees))
-            and isinstance(call.func, cst.Name)
-            and last_name(call.func) != target.name.value)
-        ):
+        if len(targets) > 1 or not isinstance(target, cst.FunctionDef):
+            raise Unfit(f"line {line} calls a lambda that samples, or one of several functions")
+        is_wrapped = any(isinstance(callee, Native) for callee in slicer.watch.callees[original])
+        if isinstance(call.func, cst.Call) or (is_wrapped and last_name(call.func) != target.name.value):
             raise Unfit(f"line {line} reaches a function that samples through a wrapper")
         arguments = list(call.args)
         is_static = any(last_name(one.decorator) == "staticmethod" for one in target.decorators)
@@ -262,7 +268,12 @@ class _Copier(cst.CSTTransformer):
             and not slicer.manner.lenient
         ):
             raise Unfit("a handler gives one `sample` call several names")
-        statement = self._statement_of(original) if observation is None else None
+        statement = self._statement_of(original)
+        is_whole = self.tree.parents[self.tree.parents[original]] is statement and not any(
+            node in slicer.draws for node in descendants(call)
+        )
+        if observation is not None and not (is_whole and isinstance(statement, cst.SimpleStatementLine)):
+            statement = None
         used = self.in_statement.setdefault(statement, set(self.taken))
 
         def bind(stem: str, value: str) -> str:
@@ -278,6 +289,9 @@ class _Copier(cst.CSTTransformer):
             if statement is None:
                 raise Unfit("a site's name is made by a call that can't be repeated")
             spelt = bind("name", spelt)
+        domains = [one.law.support.domain for one in latents]
+        if slicer.manner.fixed_only and not all(one.low.is_const and one.high.is_const for one in domains):
+            latents = []
         try:
             fitted = Draw(survey, self.tree, original, latents, bind).distribution(spelt) if latents else None
         except Unfit:
@@ -292,12 +306,15 @@ class _Copier(cst.CSTTransformer):
         )
         slicer.draws.add(draw)
         slicer.copied.add(original)
+        if fitted is None:
+            survey.from_prior.append(Place(self.tree.source, original))
         value: cst.BaseExpression = draw
         if observation is not None:
-            absent = cst.Comparison(
-                self._after_draws(cst.Call(call.func), observation), [cst.ComparisonTarget(cst.Is(), cst.Name("None"))]
-            )
-            value = cst.IfExp(absent, draw, observation)
+            absent = cst.Comparison(_operand(observation), [cst.ComparisonTarget(cst.Is(), cst.Name("None"))])
+            value = cst.IfExp(absent, draw, _operand(observation))
+            if statement is not None:
+                self.optional.add(value)
+                return value
         return self._after_draws(call.with_changes(args=[] if fitted is None else [cst.Arg(prior)]), value)
 
     def _statement_of(self, call: cst.Call) -> cst.CSTNode | None:

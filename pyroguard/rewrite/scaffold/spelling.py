@@ -13,9 +13,8 @@ from pyroguard.calculus.printer import ELIDED, show
 from pyroguard.calculus.terms import Term
 from pyroguard.rewrite.scaffold.families import Unfit
 
-_AS_PYTHON = frozenset(
-    ["within", "sum", "mul", "div", "floordiv", "mod", "pow", "min", "max", "lt", "eq", "not", "and", "or", "ite", "truth", "is_none", "plus", "size"]
-)
+_ARITHMETIC = ("sum", "plus", "mul", "div", "floordiv", "mod", "pow", "min", "max", "size", "within")
+_AS_PYTHON = frozenset((*_ARITHMETIC, "lt", "eq", "not", "and", "or", "ite", "truth", "is_none"))
 
 
 def spell(term: Term, names: Mapping[Term, str]) -> str:

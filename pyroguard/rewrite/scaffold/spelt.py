@@ -132,7 +132,8 @@ class _Writer:
         suffix = f".{next(at for at, one in enumerate(namesakes, 1) if one is sample)}." if len(namesakes) > 1 else "."
         decides = sample.address in self.sites.deciding
         site = families.Site([sample.law], _Dimensions(sample, names), decides, False, self.survey.loc_of(sample))
-        code = f"{modules.pyro}.sample({spell_name(sample.address, names)}, {families.distribution(site, modules, declare)})"
+        law = families.distribution(site, modules, declare)
+        code = f"{modules.pyro}.sample({spell_name(sample.address, names)}, {law})"
         if sample.address in self.read:
             if sample.address not in self.variables:
                 self.variables[sample.address] = unused(stem, self.taken)

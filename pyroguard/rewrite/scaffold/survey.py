@@ -11,6 +11,7 @@ import libcst as cst
 from pyroguard.calculus import algebra
 from pyroguard.calculus.commands import Call, Cond, Loop, Program, Sample, commands_of, walk
 from pyroguard.calculus.terms import Term, subterms
+from pyroguard.findings import Place
 from pyroguard.rewrite.scaffold.families import Modules
 from pyroguard.rewrite.tree import Tree, last_name
 from pyroguard.rewrite.watch import Watch
@@ -27,27 +28,34 @@ class Sites:
         self.deciding: set[Term] = set()  # the addresses of the latents that a branch may read
         self.open_ended: set[object] = set()  # the calls in a recursion, or in a loop with no count
         for program in self.programs:
-            unbounded = [procedure.body for procedure in program.procedures]
             for command in commands_of(program):
                 if isinstance(command, Sample) and command.place is not None:
                     self.at[command.place.node].append(command)
-                elif isinstance(command, Cond):
-                    self._decided_by(command.test)
-                elif isinstance(command, Loop):
-                    self._decided_by(
-                        command.test, command.stop, command.count if command.count is not None else algebra.ZERO
-                    )
-                    unbounded += [command.body] * (command.count is None)
-                elif isinstance(command, Call):
-                    self._decided_by(*command.arguments)
+            self.deciding.update(term.args[0] for term in _deciding(program) if term.op == "latent")
+            unbounded = [procedure.body for procedure in program.procedures]
+            unbounded += (one.body for one in commands_of(program) if isinstance(one, Loop) and one.count is None)
             inner = (one for body in unbounded for one in walk(body))
             self.open_ended.update(one.place.node for one in inner if isinstance(one, Sample) and one.place)
 
-    def _decided_by(self, *terms: Term) -> None:
-        self.deciding.update(term.args[0] for term in subterms(*terms) if term.op == "latent")
-
     def latents(self) -> list[Sample]:
         return [sample for samples in self.at.values() for sample in samples if sample.role == "latent"]
+
+
+def _deciding(program: Program) -> set[Term]:
+    """The terms that a branch or a loop reads, also through the arguments of procedures."""
+    parameters = {procedure.name: procedure.parameters for procedure in program.procedures}
+    found: set[Term] = set()
+    passed: list[tuple[Term, Term]] = []
+    for command in commands_of(program):
+        if isinstance(command, Cond):
+            found.update(subterms(command.test))
+        elif isinstance(command, Loop):
+            found.update(subterms(command.test, command.stop, *([] if command.count is None else [command.count])))
+        elif isinstance(command, Call):
+            passed += zip(parameters[command.procedure], command.arguments, strict=True)
+    while more := [argument for parameter, argument in passed if parameter in found and argument not in found]:
+        found.update(subterms(*more))
+    return found
 
 
 @dataclass(slots=True)
@@ -61,7 +69,11 @@ class Survey:
     name: str  # the guide's
     modules: Modules
     is_top_level: bool
-    taken: set[str] = field(default_factory=set)  # every name in the file
+    taken: set[str]  # every name in the file
+    title: str  # the model's qualified name
+    is_minibatched: bool  # the engine's inputs change from call to call
+    from_prior: list[Place] = field(default_factory=list)  # the sites that the last guide written has no family for
+    shares_rows: bool = False  # whether it has a site whose parameters serve every row of a minibatch
 
     def loc_of(self, sample: Sample) -> float | None:
         """The first argument of the site's distribution, if that is a constant."""
@@ -73,7 +85,7 @@ class Survey:
     def header(self) -> list[str]:
         module = self.tree.source.modules[0]
         parameters = module.code_for_node(self.function.params).strip()
-        return [f"def {self.name}({parameters}):", f'    """A guide of the same type as `{self.function.name.value}`."""']
+        return [f"def {self.name}({parameters}):", f'    """A guide of the same type as `{self.title}`."""']
 
 
 def family_call(node: object) -> cst.Call | None:
