@@ -31,9 +31,9 @@ def check(file: File) -> Iterator[Fault]:
         return
     # One table often serves several models, or a model and its guide. So a key that any of them has is fine.
     sites = dict.fromkeys(site.address for site in file.everywhere(Sample))
-    names = sites | dict.fromkeys(
-        event.name for kind in (KeyMatched, ParamDeclared, ParamRead) for event in file.everywhere(kind)
-    )
+    names = {*sites, *(event.name for event in file.everywhere(KeyMatched))}
+    names.update(event.name for event in file.everywhere(ParamDeclared))
+    names.update(event.name for event in file.everywhere(ParamRead))
     templates = [name for name in names if not name.is_const]
 
     def is_unknown(key: Term) -> bool:

@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import os
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
 
 from pyroguard.checks import warnings
+from pyroguard.checks.constrainable import with_declaration
 from pyroguard.checks.runs import File, Run
 from pyroguard.findings import Finding, Report
 from pyroguard.library.distributions.validation import Validation
@@ -31,8 +33,14 @@ def with_warnings(report: Report, script: Script, occasions: Sequence[Occasion])
             faulty = frozenset(error.site or "" for error in errors if error.rule == "shape-mismatch")
             owners[Run(occasion, occasion.translated, faulty)] = at
     runs = [run for run in owners if run is not None]
-    file = File(runs, script.timelines, not script.ev.state(Validation).may_be_off, untended_weights(script.ev))
+    defined = Counter(one.plain.name for one in script.definitions if one.frame.kind == "module")
+    redefined = frozenset(name for name, count in defined.items() if count > 1)
+    validates = not script.ev.state(Validation).may_be_off
+    file = File(runs, script.timelines, validates, untended_weights(script.ev), redefined)
     pairs = list(report.pairs)
+    for number, pair in enumerate(pairs):
+        its_runs = [run for run in runs if owners[run] == number]
+        pairs[number] = replace(pair, findings=tuple(with_declaration(one, its_runs, file) for one in pair.findings))
     for run, finding in warnings(file):
         if (at := owners.get(run)) is None:
             own.append(finding)

@@ -90,7 +90,9 @@ class _Store:
     def use(self, use: _Use, run: Run | None, met: Met[object], turns: dict[Term, Term]) -> None:
         use = map_terms(use, substitution(turns)) if turns else use
         first, first_run, first_met = self.held.setdefault((use.name, use.path), (use, run, met))
-        if first is use or not use.name.is_const or (clash := _clash(first, use)) is None:
+        if use.domain == REAL and (first_run is None or first_run is run):
+            use = replace(use, domain=None)  # it may well rely on the constraint that was declared for it
+        if not use.name.is_const or (clash := _clash(first, use)) is None:
             return
         if run is not None and not run.reaches(met, *([first_met] if first_run is run else [])):
             return

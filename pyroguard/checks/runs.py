@@ -122,6 +122,7 @@ class File:
     timelines: Sequence[Command]  # the script's own commands; then those of each function that nothing calls
     validates: bool  # nothing in sight turns Pyro's validation off
     untended_weights: frozenset[Term]
+    redefined: frozenset[str]  # the top-level functions that are defined more than once, as in a notebook
 
     def everywhere(self, kind: type[T]) -> Iterator[T]:
         """Each command or event of this class, in any run or in the script."""

@@ -16,8 +16,11 @@ def check(file: File) -> Iterator[Fault]:
         if occasion.call.place is None or not is_direct:
             continue
         for side, title in zip(run.sides, (occasion.model, occasion.guide), strict=True):
+            # A function that nothing calls may be meant for an earlier definition than the last.
+            if title is None or (occasion.origin == "uncalled" and title.name in file.redefined):
+                continue
             for met in side.of(Misfit):
-                if title is not None and met.what.function_place == title.place and run.reaches(met):
+                if met.what.function_place == title.place and run.reaches(met):
                     yield Fault(
                         run,
                         occasion.call.place,

@@ -36,5 +36,5 @@ def check(file: File) -> Iterator[Fault]:
                     name,
                     "these indices are ignored",
                     "pass the guide `create_plates=`, a function of the model's arguments that returns this plate",
-                    ((run.occasion.guide and run.occasion.guide.place, "this guide has no such plate"),),
+                    ((run.occasion.guide.place if run.occasion.guide else None, "this guide has no such plate"),),
                 )

@@ -233,6 +233,7 @@ test_unbound, test_bound = table(
         "anything": taking("x, y", "*args, **kwargs", "1, y=2"),
         "arguments not shown": taking("x, y", "x, y", '*torch.load("f")'),
         "a loss that takes them": taking("", "", "1", "lambda model, guide, weight: torch.ones(())"),
+        "redefined later": f"def model(x):\n    {Z}def unused():\n    Importance(model).run(1)\ndef model():\n    {Z}",
         "no engine": f"def model(x):\n    {Z}def guide():\n    {Z}",
     },
 )

@@ -48,6 +48,8 @@ test_reused, test_not_reused = table(
         "opposite tests": SIZED + "a = bool(input())\nif a:\n    fit(2)\nif not a:\n    fit(3)",
         "sizes not shown": SIZED + "fit(int(input()))\nfit(3)",
         "two tests": SIZED + "def test_a():\n    fit(2)\ndef test_b():\n    fit(3)",
+        "constrained beforehand": program('pyro.param("s", torch.ones(()))', "pass", before=POSITIVE),
+        "constrained by the guide": program('pyro.param("s", torch.ones(()))', POSITIVE),
         "a bare read": program('pyro.param("s")', POSITIVE),
         "another start": program(POSITIVE.replace("ones(())", "tensor(2.)"), POSITIVE),
         "one module twice": NETS + "net = nn.Linear(2, 1)\nfit(net)\nfor _ in range(60):\n    fit(net)",
