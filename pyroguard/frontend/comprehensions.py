@@ -7,10 +7,13 @@ from typing import TYPE_CHECKING
 
 import libcst as cst
 
-from pyroguard.frontend import assignment, control, loops
+from pyroguard.calculus import algebra
+from pyroguard.calculus.terms import Function, Term
+from pyroguard.frontend import assignment, control, interference, loops
+from pyroguard.frontend.control import RESULT
 from pyroguard.frontend.scopes import Frame, sketch
 from pyroguard.values import data
-from pyroguard.values.model import Native, Parts, Seq, Value
+from pyroguard.values.model import MISSING, Container, Native, Parts, Rest, Seq, Value
 from pyroguard.values.protocol import Arguments
 
 if TYPE_CHECKING:
@@ -30,7 +33,7 @@ def iterate(
         ev.place = ev.place_of(node.iter)
         target = node.target.elements[0].value if isinstance(node.target, cst.Tuple) else node.target
         name = sketch(target) if isinstance(target, cst.Name) and target.value != "_" else "i"
-        loops.for_each(ev, ev.parts(iterable, whole=whole), turn, name)
+        interference.for_each(ev, iterable, turn, name, whole=whole)
 
     context = iterable.loop_context() if isinstance(iterable, Native) else None
     if context is None:
@@ -54,6 +57,7 @@ def _run(ev: Machine, outer: Frame, first: Value, clause: cst.CompFor, produce: 
         return data.NONE
 
     caller = ev.frame, ev.place
+    ev.entries_made += 1
     ev.frame = Frame("comprehension", outer.scope, outer, outer.name)
     try:
         iterate(ev, first, clause, lambda: under(clause, 0))
@@ -89,4 +93,34 @@ def of_dict(ev: Machine, node: cst.DictComp) -> Value:
 
 def generator(ev: Machine, node: cst.GeneratorExp) -> Value:
     outer, first = ev.frame, ev.evaluate(node.for_in.iter)
-    return ev.iterator(lambda: _gather(ev, node, outer, first))
+    made = ev.iterator(lambda: _gather(ev, node, outer, first))
+
+    def search(test: Callable[[Value], Term]) -> Value:
+        frames: list[Frame] = []
+
+        def produce() -> None:
+            frames.append(ev.frame)
+            value = ev.evaluate(node.elt)
+            stop = control.doing(lambda: control.leave(ev, RESULT, value))
+            control.fork(ev, test(value), stop, control.nothing, ev.place_of(node.elt))
+
+        _run(ev, outer, first, node.for_in, produce)
+        return ev.heap.get(frames[-1].address, RESULT) if frames else MISSING
+
+    ev.searches[made.address] = ev.heap.content(made), search
+    return made
+
+
+def first_of(ev: Machine, iterable: Value, test: Callable[[Value], Term]) -> Value | None:
+    if not isinstance(iterable, Container) or iterable.address not in ev.searches:
+        return None
+    unused, search = ev.searches[iterable.address]
+    if ev.heap.content(iterable) is not unused:
+        return None
+    done = control.trial(ev, lambda: search(test))
+    if not any(control.effects(done.command)):
+        return None
+    found = control.commit(ev, done)
+    rest = algebra.apply(Function("rest"), ev.describe(Seq(unused)))
+    ev.heap.fill(iterable, (Rest(data.unknown(rest, quiet=False)),))
+    return found

@@ -174,6 +174,11 @@ def each(ev: Machine, value: Value, action: Callable[[Value], object]) -> None:
     split(ev, value, lambda one: doing(lambda: action(one))())
 
 
+def leave(ev: Machine, exit_name: str, value: Value = data.TRUE) -> None:
+    ev.heap.set(ev.frame.address, exit_name, value)
+    ev.heap.set(ev.frame.address, LEFT, data.TRUE)
+
+
 def taken(ev: Machine, exit_name: str) -> Term:
     """Where the running function has taken this exit."""
     value = ev.heap.get(ev.frame.address, exit_name)
@@ -206,6 +211,13 @@ def _fuse_last_two(commands: list[Command]) -> None:
     if isinstance(first, Cond) and isinstance(second, Cond) and first.test is second.test:
         arms = sequence((first.then, second.then)), sequence((first.otherwise, second.otherwise))
         commands[-2:] = [Cond(first.test, *arms, first.place)]
+
+
+def doubt(ev: Machine, start: int, reason: str, place: Place | None, *, always: bool = False) -> None:
+    """Take back the claim that the commands from `start` on are what runs; unless `always`, only if they draw."""
+    body = sequence(ev.commands[start:])
+    if always or any(effects(body)):
+        ev.commands[start:] = [conditional(ev.leaf("doubt", "bool", reason=reason), Opaque(reason, place), body, place)]
 
 
 def effects(command: Command) -> Iterator[Command]:

@@ -21,6 +21,7 @@ from pyroguard.frontend import (
     attributes,
     calls,
     classes,
+    comprehensions,
     containers,
     control,
     escapes,
@@ -42,6 +43,7 @@ from pyroguard.frontend.signals import PathEnds, TooCostly, Unwind
 from pyroguard.project.project import Project
 from pyroguard.values import data
 from pyroguard.values.heap import Heap, Location
+from pyroguard.values.keys import Views
 from pyroguard.values.model import (
     MISSING,
     Choice,
@@ -53,6 +55,7 @@ from pyroguard.values.model import (
     Kind,
     Module,
     Parts,
+    Seq,
     Value,
 )
 from pyroguard.values.protocol import Arguments, Library, Misfit, NoneTested
@@ -91,6 +94,7 @@ class Machine:
         self.steps, self.effort, self.deadline = 0, 0, self.limits.total_steps
         self.detours = Detours()
         self.forks = self.contexts = self.probes = 0  # how many branches, handlers and trial calls are open
+        self.entries_made = self.pauses = 0  # how often the user's code was entered, and has yielded inside a `with`
         self.indices: tuple[Term, ...] = ()
         self.placeholders: tuple[Term, ...] = ()  # variables that the enclosing loops have yet to solve
         self.catchers: list[Value | None] = []
@@ -106,6 +110,7 @@ class Machine:
         self.procedure_names: dict[str, int] = {}
         self.producers: dict[Term, Callable[[], Parts]] = {}
         self.left_by_engines: dict[Location, Value] = {}
+        self.searches: dict[int, tuple[Parts, Callable[[Callable[[Value], Term]], Value]]] = {}  # by generator
         self.identities: dict[int, Term] = {}
 
         # The user's word that something draws no sites, each with the text that a verdict cites it by.
@@ -130,7 +135,7 @@ class Machine:
     set_attribute, member = attributes.set_attribute, classes.member
     subscript, store_subscript = containers.subscript, containers.store_subscript
     parts, entries, iterator = containers.parts, containers.entries, containers.iterator
-    contains, length = containers.contains, containers.length
+    contains, length, first_of = containers.contains, containers.length, comprehensions.first_of
     binary, unary, truth = operators.binary, operators.unary, operators.truth
     is_none, equal = operators.is_none, operators.equal
     format, describe = formatting.format_value, naming.describe
@@ -222,7 +227,7 @@ class Machine:
             then, otherwise = self.refresh(value.then), self.refresh(value.otherwise)
             return value if then is value.then and otherwise is value.otherwise else Choice(value.test, then, otherwise)
         if not isinstance(value, Data):
-            return value
+            return self.state(Views).current(self, value) if isinstance(value, Seq) and value.kind == "view" else value
         value = self.heap.current(value)
         if value.term.op == "ite" and (term := self.facts.narrow(value.term)) is not value.term:
             return dataclasses.replace(value, term=term)

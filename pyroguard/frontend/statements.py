@@ -109,8 +109,8 @@ def _augmented_assign(ev: Machine, node: cst.AugAssign) -> None:
         return operators.augmented(ev, operator, ev.refresh(old), right)
 
     if isinstance(target, cst.Attribute):
-        holder = ev.evaluate(target.value)
-        ev.set_attribute(holder, target.attr.value, updated(ev.attribute(holder, target.attr.value)))
+        holder, name = ev.evaluate(target.value), ev.frame.mangle(target.attr.value)
+        ev.set_attribute(holder, name, updated(ev.attribute(holder, name)))
     elif isinstance(target, cst.Subscript):
         holder, key = ev.evaluate(target.value), ev.key_of(target)
         new = updated(ev.subscript(holder, key))
@@ -131,16 +131,11 @@ def _delete(ev: Machine, target: cst.BaseExpression) -> None:
         case cst.Attribute():
             holder = ev.evaluate(target.value)
             gone = MISSING if isinstance(holder, Instance) else ev.unknown("it is deleted", quiet=False)
-            ev.set_attribute(holder, target.attr.value, gone, hooks=False)
-
-
-def _leave(ev: Machine, exit_name: str, value: Value = data.TRUE) -> None:
-    ev.heap.set(ev.frame.address, exit_name, value)
-    ev.heap.set(ev.frame.address, LEFT, data.TRUE)
+            ev.set_attribute(holder, ev.frame.mangle(target.attr.value), gone, hooks=False)
 
 
 def _return(ev: Machine, node: cst.Return) -> None:
-    _leave(ev, RESULT, data.NONE if node.value is None else ev.evaluate(node.value))
+    control.leave(ev, RESULT, data.NONE if node.value is None else ev.evaluate(node.value))
 
 
 def _assert(ev: Machine, node: cst.Assert) -> None:
@@ -196,8 +191,8 @@ HANDLERS: dict[type, Callable[[Machine, Any], object]] = {
     cst.AugAssign: _augmented_assign,
     cst.Del: lambda ev, node: _delete(ev, node.target),
     cst.Return: _return,
-    cst.Break: lambda ev, node: _leave(ev, BROKE),
-    cst.Continue: lambda ev, node: _leave(ev, LEFT),
+    cst.Break: lambda ev, node: control.leave(ev, BROKE),
+    cst.Continue: lambda ev, node: control.leave(ev, LEFT),
     cst.Raise: exceptions.execute_raise,
     cst.Assert: _assert,
     cst.Pass: _nothing,

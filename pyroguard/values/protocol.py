@@ -194,6 +194,12 @@ class Evaluator(Protocol):
     def parts(self, iterable: Value, *, whole: bool = True) -> Parts:
         """The elements. This uses an iterator up; `whole=False` says that the caller may stop before its end."""
 
+    def first_of(self, iterable: Value, test: Callable[[Value], Term]) -> Value | None:
+        """Run a generator expression that draws sites up to its first element that passes: that element, or MISSING.
+
+        None for any other iterable, which is left as it was.
+        """
+
     def entries(self, mapping: Value) -> Parts:
         """The entries of a dict, or of anything that stands for one."""
 

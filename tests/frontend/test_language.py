@@ -32,6 +32,20 @@ AGREEING = {
     "late binding": ("fs = [lambda: z(f'x{i}') for i in range(3)]\nfs[0]()", "z('x2')"),
     "generator": ("def g():\n  yield z('a')\n  yield from [z('b')]\nlist(g())", "z('b'); z('a')"),
     "unused generator": ("g = (z(n) for n in 'ab')\nz('c')", "z('c')"),
+    "any stops early": ("any(coin(n) for n in 'ab')", "coin('a') or coin('b')"),
+    "all over a long range": (
+        "all(coin(f'c{i}') for i in range(500))",
+        "for i in range(500):\n  if not coin(f'c{i}'): break",
+    ),
+    "next of a filter": (
+        "k = next(i for i in range(3) if coin(f'c{i}') or i == 2)\nif k == 1: z('y')",
+        "if not coin('c0'):\n  z('y') if coin('c1') else coin('c2')",
+    ),
+    "print calls repr": ("class C:\n  def __repr__(self): return str(z('a'))\nprint(C())", "z('a')"),
+    "mean against sum": (
+        "if pyro.sample('v', dist.Normal(torch.zeros(3), 1.0).to_event(1)).sum() > 0: z('y')",
+        "if pyro.sample('v', dist.Normal(torch.zeros(3), 1.0).to_event(1)).mean() > 0: z('y')",
+    ),
     "walrus": ("if (x := z('x')) > 0 and x < 1:\n  z('y')", "if 0 < z('x') < 1:\n  z('y')"),
     "starred target": ("a, *rest, b = 'p', 'q', 'r', 's'\nfor n in rest: z(n + b)", "z('qs'); z('rs')"),
     "match": (
@@ -95,6 +109,10 @@ DISAGREEING = {
         "for i in range(100):\n  if i == 0: n = i\n  z(f'x{n}')",
         "for i in range(100): z(f'x{i}')",
     ),
+    "any against all": (
+        "if (pyro.sample('v', dist.Normal(torch.zeros(3), 1.0).to_event(1)) > 0).any(): z('y')",
+        "if (pyro.sample('v', dist.Normal(torch.zeros(3), 1.0).to_event(1)) > 0).all(): z('y')",
+    ),
     "float in a name": ("z(f'x{4 / 2}')", "z('x2')"),
 }
 
@@ -132,4 +150,12 @@ def test_each_node_is_handled_or_opaque_on_purpose():
     nodes = {c for c in vars(cst).values() if isinstance(c, type) and issubclass(c, kinds)}
     unhandled = {c.__name__ for c in nodes - {*expressions.HANDLERS, *statements.HANDLERS}}
     concrete = {name for name in unhandled if not name.startswith("Base")}
-    assert concrete <= {"Await", "StarredDictComp", "TryStar", "TemplatedString", "StarredElement", "LazyImport", "LazyImportFrom"}
+    assert concrete <= {
+        "Await",
+        "StarredDictComp",
+        "TryStar",
+        "TemplatedString",
+        "StarredElement",
+        "LazyImport",
+        "LazyImportFrom",
+    }

@@ -70,7 +70,8 @@ def test_import_cycle():
 
 def test_two_hundred_independent_branches():
     body = "".join(
-        f"    if pyro.sample('c{n}', dist.Normal(0.0, 1.0)) > 0: total = total + pyro.sample('x{n}', dist.Normal(0.0, 1.0))\n"
+        f"    if pyro.sample('c{n}', dist.Normal(0.0, 1.0)) > 0:\n"
+        f"        total = total + pyro.sample('x{n}', dist.Normal(0.0, 1.0))\n"
         for n in range(200)
     )
     sides = "".join(f"def {name}():\n    total = 0.0\n{body}" for name in ("model", "guide"))

@@ -171,3 +171,17 @@ def test_a_part_that_is_set_as_an_attribute():
         SVI(model, guide, Adam({{}}), Trace_ELBO()).step()
     """
     assert verdict(source) == "verified"
+
+
+def test_an_autoguide_stays_frozen_when_the_script_changes_the_model():
+    source = """
+        from pyro.infer.autoguide import AutoNormal
+        count = 2
+        def model():
+            for i in range(count): pyro.sample(f"z{i}", dist.Normal(0.0, 1.0))
+        svi = SVI(model, AutoNormal(model), Adam({}), Trace_ELBO())
+        svi.step()
+        count = COUNT
+        svi.step()
+    """
+    assert [verdict(source.replace("COUNT", count)) for count in "23"] == ["verified", "mismatch"]

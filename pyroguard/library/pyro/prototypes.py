@@ -7,7 +7,8 @@ a latent comes out different from the real model's, as it does in Pyro.
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import ClassVar, Literal
 
@@ -20,8 +21,9 @@ from pyroguard.library.distributions.laws import declared_domain, distribution_o
 from pyroguard.library.pyro.sides import MODEL
 from pyroguard.library.pyro.stack import Forward, Handler, Site, active, label, random_draw, untraced
 from pyroguard.values import data, sequences
+from pyroguard.values.heap import CONTENT, Location, age
 from pyroguard.values.merging import same, substitute, substitute_parts, terms_in
-from pyroguard.values.model import Container, Data, Instance, Run, Seq, Value
+from pyroguard.values.model import MISSING, Choice, Container, Data, Instance, Run, Seq, Value, new_address
 from pyroguard.values.protocol import Arguments, Evaluator
 
 _BIRTH = "<birth>"  # variables made after the guide have higher numbers
@@ -118,8 +120,56 @@ def run_prototype(
 ) -> None:
     model = ev.heap.get(guide.address, MODEL)
     first = first_arguments(ev, guide, args)
-    with active(ev, _Prototype(on_latent, is_stale=not all(map(same, first.values(), args.values())))):
-        ev.call(model, first)
+    with _first_world(ev, guide) as has_changed:
+        is_stale = has_changed or not all(map(same, first.values(), args.values()))
+        with active(ev, _Prototype(on_latent, is_stale)):
+            ev.call(model, first)
+
+
+class _FirstReads(dict[int, tuple[tuple[Term, ...], dict[Location, Value]]]):
+    """Evaluator state: by guide, the path to its model's first run, and the user's state as that run read it."""
+
+
+@contextmanager
+def _first_world(ev: Evaluator, guide: Instance) -> Iterator[bool]:
+    """Put back, for the while, what has changed since the guide was frozen, and say whether anything has."""
+    heap, known = ev.heap, ev.state(_FirstReads)
+    if guide.address in known:
+        path, then = known[guide.address]
+        reached = set(path) <= set(ev.path())
+        now = {at: heap.get(*at) for at in then} if reached else {}
+        now = {
+            at: held for at, held in now.items() if isinstance(held, (Data, Seq, Choice)) and not same(held, then[at])
+        }
+        for at in now:
+            heap.set(*at, then[at])
+        try:
+            yield bool(now)
+        finally:
+            for at, value in now.items():
+                heap.set(*at, value)
+        return
+    outer, born, mark = heap.reads, new_address(), heap.mark()
+    reads = heap.reads = []
+    try:
+        yield False
+    finally:
+        heap.reads = outer
+        if outer is not None:
+            outer += reads
+    written = heap.changes(mark)
+    own = {at: value for at, value in reads if age(at) < born and at not in written and _is_users_data(at, value)}
+    known[guide.address] = ev.path(), {at: _in_first_turn(ev, value, _birth(ev, guide)) for at, value in own.items()}
+
+
+def _is_users_data(location: Location, value: Value) -> bool:
+    name = location[1]
+    is_users = name == CONTENT or (isinstance(name, str) and not name.startswith("<"))
+    return is_users and (isinstance(value, (Data, Seq)) or (value is MISSING and name != CONTENT))
+
+
+def _birth(ev: Evaluator, guide: Instance) -> int:
+    return data.integer_of(sequences.bound(ev.heap.get(guide.address, _BIRTH))) or 0
 
 
 class _FirstCalls(dict[int, tuple[tuple[Term, ...], Arguments]]):
@@ -134,7 +184,7 @@ def first_arguments(ev: Evaluator, guide: Instance, args: Arguments) -> Argument
     """The arguments that the guide is frozen on, given those of this call."""
     if args.is_open:
         return args
-    birth = data.integer_of(sequences.bound(ev.heap.get(guide.address, _BIRTH))) or 0
+    birth = _birth(ev, guide)
     args = _map_values(args, lambda value: _in_first_turn(ev, value, birth))
     path, first = ev.state(_FirstCalls).setdefault(guide.address, (ev.path(), args))
     if first is args or not set(path) <= set(ev.path()):

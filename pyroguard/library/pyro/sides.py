@@ -18,6 +18,7 @@ from pyroguard.library.pyro.events import ObservedMarked, SiteFed
 from pyroguard.library.pyro.messages import holds, setting
 from pyroguard.library.pyro.stack import Forward, Handler, Party, Site, Stack, label, mark
 from pyroguard.library.pyro.templates import unify
+from pyroguard.library.torch.elements import AtomShapes
 from pyroguard.library.torch.parameters import trained_cells
 from pyroguard.values import data, sequences
 from pyroguard.values.merging import merge, substitute, terms_in
@@ -118,6 +119,7 @@ class _Tracer(Handler):
     def _latent(self, ev: Evaluator, site: Site) -> Value:
         step = ev.state(Steps).current
         value = draw(site.law, algebra.latent(site.name))
+        ev.state(AtomShapes).note(value.term, value.shape)
         if self.party == "guide":
             earlier = step.latents.setdefault(site.name, [])
             if earlier and not site.name.variables:

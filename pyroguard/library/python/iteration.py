@@ -216,6 +216,10 @@ def _next(ev: Evaluator, args: Arguments) -> Value:
         return ev.call_method(source, "__next__", arguments())
     if not (isinstance(source, Container) and source.kind == "iterator"):
         raise Unmodelled
+    if (found := ev.first_of(source, lambda _: algebra.TRUE)) is not None:
+        return ev.branch(
+            sequences.presence(found), lambda: sequences.bound(found), lambda: default or ev.fail("StopIteration")
+        )
     parts = ev.parts(source, whole=False)
     if not parts:
         return default or ev.fail("StopIteration")
@@ -238,15 +242,19 @@ def exists(ev: Evaluator, parts: Parts, test: Callable[[Value], Term]) -> Term:
     return algebra.or_(*found)
 
 
+def _some(ev: Evaluator, iterable: Value, test: Callable[[Value], Term]) -> Term:
+    found = ev.first_of(iterable, test)
+    return exists(ev, ev.parts(iterable, whole=False), test) if found is None else sequences.presence(found)
+
+
 @function("builtins.any", arity=1)
 def _any(ev: Evaluator, args: Arguments) -> Value:
-    return data.boolean(exists(ev, ev.parts(args.positional[0], whole=False), ev.truth))
+    return data.boolean(_some(ev, args.positional[0], ev.truth))
 
 
 @function("builtins.all", arity=1)
 def _all(ev: Evaluator, args: Arguments) -> Value:
-    parts = ev.parts(args.positional[0], whole=False)
-    return data.boolean(algebra.not_(exists(ev, parts, lambda value: algebra.not_(ev.truth(value)))))
+    return data.boolean(algebra.not_(_some(ev, args.positional[0], lambda value: algebra.not_(ev.truth(value)))))
 
 
 class _Unordered:

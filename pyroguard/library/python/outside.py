@@ -9,10 +9,19 @@ from pyroguard.library.python.common import function, pure_call, returning
 from pyroguard.library.python.contexts import Plain
 from pyroguard.library.registry import ALIASES, VALUES, Model, define
 from pyroguard.values import data
-from pyroguard.values.model import Kind, Native, Parts, Value
+from pyroguard.values.model import Builtin, Instance, Kind, Native, Parts, Value
 from pyroguard.values.protocol import Arguments, Evaluator
 
-_NOTHING = returning(data.NONE, "print")
+
+def _show(ev: Evaluator, args: Arguments) -> Value:
+    """Output has no effect, except that a user's own `__str__` runs."""
+    for value in args.positional:
+        if isinstance(value, Instance) and value.cls.place is not None:
+            ev.format(value, conversion="s")
+    return data.NONE
+
+
+_NOTHING = Builtin("print", _show, keeps_choices=True)
 _LOGGING = ("critical", "debug", "error", "exception", "info", "log", "warn", "warning")
 
 define(

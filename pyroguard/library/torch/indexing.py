@@ -14,6 +14,7 @@ from pyroguard.library.registry import method, models
 from pyroguard.library.torch.operations import MAX_RANK, Declined, is_numeric, needed, picked, spoil, write
 from pyroguard.library.torch.sizes import as_tensor, depth, dtype_of, elements, one_of, rows, size_term, spelt_out
 from pyroguard.logic import shapes
+from pyroguard.logic.selections import SELECTION_ENTERS
 from pyroguard.values import data, sequences
 from pyroguard.values.model import Builtin, Data, External, Native, Seq, Slice, Value
 from pyroguard.values.protocol import Arguments, Evaluator
@@ -122,6 +123,8 @@ def indexed_shape(shape: Shape, keys: Sequence[Key], *, numpy: bool = False) -> 
 
 def _row_term(term: Term, shape: Shape, index: Term) -> Term:
     levels, rank = depth(term), len(shape.dims)
+    if (algebra.integer_of(index) or 0) < 0 and shape.rest is None and rank and shape.dims[0].is_const:
+        index = algebra.add(index, shape.dims[0])
     if levels and rank > levels:
         return term  # the rows are alike
     if levels and shape.rest is not None:
@@ -185,11 +188,23 @@ def _described(key: Key) -> Term:
     return algebra.apply(Function("shaped"), key.term, shapes.as_term(key.shape)) if key.kind == "tensor" else key.term
 
 
+class _Ranks(dict[Term, int]):
+    """The rank at which each term was first subscripted. Broadcasting keeps a tensor's term, and changes its rows."""
+
+    def marked(self, term: Term, shape: Shape) -> Term:
+        core, rank = term, len(shape.dims)
+        while core.op in SELECTION_ENTERS and len(varying := {arg for arg in core.args if not arg.is_const}) == 1:
+            (core,) = varying
+        if shape.rest is not None or core.op == "vector" or self.setdefault(core, rank) == rank:
+            return term
+        return picked(term, algebra.apply(Function("broadcast"), algebra.const(rank)), rank)
+
+
 def subscript(ev: Evaluator, tensor: Data, key: Value) -> Data:
     shape = data.shape_of(tensor)
     try:
         keys = keys_of(ev, key)
-        term = indexed_term(tensor.term, shape, keys)
+        term = indexed_term(ev.state(_Ranks).marked(tensor.term, shape), shape, keys)
         result = indexed_shape(shape, keys, numpy=tensor.kind == "array")
     except Declined:
         term = algebra.select(tensor.term, algebra.apply(Function("index"), shapes.as_term(shape), ev.describe(key)))

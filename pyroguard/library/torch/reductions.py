@@ -11,6 +11,7 @@ from pyroguard.calculus.algebra import ONE, ZERO, mul
 from pyroguard.calculus.domains import NATURAL, NONNEGATIVE, REAL, SCALAR, SIMPLEX, Domain, Shape, within
 from pyroguard.calculus.terms import Function, Term
 from pyroguard.library.registry import METHODS, method
+from pyroguard.library.torch.elements import elements
 from pyroguard.library.torch.elementwise import extremum
 from pyroguard.library.torch.operations import Call, Declined, define, manifold, needed, operation, sort_of
 from pyroguard.library.torch.parameters import is_free
@@ -51,7 +52,7 @@ class Reduced:
     def listed(self) -> tuple[Term, ...] | None:
         """The elements, where one short `vector` is reduced whole."""
         whole = spelt_out(self.term, self.call.shape) if len(self.call.shape.dims) == 1 else None
-        return None if whole is None else whole.args
+        return elements(self.call.ev, self.term, self.call.shape) if whole is None else whole.args
 
 
 def _reduced(call: Call, position: int = 0, *details: Term) -> Reduced:
