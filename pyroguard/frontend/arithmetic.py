@@ -52,6 +52,8 @@ def binary(operator: str, left: Data, right: Data) -> Data | None:
     if operator == "add" and kinds == {"unknown"}:
         shape = shapes.broadcast(data.shape_of(left), data.shape_of(right))
         return Data(algebra.plus(left.term, right.term), "unknown", shape, quiet=left.quiet and right.quiet)
+    if operator == "add" and kinds & {"tensor", "array"} and _dtype(left) == _dtype(right) == "bool":
+        return _result(algebra.or_(algebra.truth(left.term), algebra.truth(right.term)), "bool", left, right)
     if operator in _NUMERIC:
         term = _NUMERIC[operator](left.term, right.term)
         exponent = algebra.number_of(right.term) if operator == "pow" else 0

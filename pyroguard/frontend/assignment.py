@@ -22,7 +22,7 @@ def assign(ev: Machine, target: cst.BaseExpression, value: Value) -> None:
         case cst.Name():
             variables.store(ev, target.value, value)
         case cst.Attribute():
-            ev.set_attribute(ev.evaluate(target.value), target.attr.value, value)
+            ev.set_attribute(ev.evaluate(target.value), ev.frame.mangle(target.attr.value), value)
         case cst.Subscript():
             ev.store_subscript(ev.evaluate(target.value), ev.key_of(target), value)
         case cst.Tuple() | cst.List():

@@ -158,6 +158,7 @@ def run(
     frame.receiver = next(iter(values.values()), None)
     caller = ev.frame, ev.place, ev.trust
     ev.frame = frame
+    ev.entries_made += 1
     ev.entered.add((node, frame.receiver.cls if isinstance(frame.receiver, Instance) else None))
     try:
         for name, value in hints.on_entry(ev, function, node, values).items():
@@ -173,9 +174,10 @@ def run(
 
 
 def _yielded(ev: Machine, function: Closure, values: dict[str, Value]) -> Parts:
-    gathered = ev.heap.allocate("list")
+    gathered, contexts = ev.heap.allocate("list"), ev.contexts
 
     def on_yield(value: Value) -> None:
+        ev.pauses += ev.contexts > contexts
         loops.append(ev, gathered, value)
 
     recursion.invoke(ev, function, values, lambda bound: run(ev, function, bound, on_yield))

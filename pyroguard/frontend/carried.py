@@ -6,6 +6,7 @@ recurrences then gives each placeholder as a term in the index.
 
 from __future__ import annotations
 
+import dataclasses
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
@@ -13,17 +14,17 @@ from typing import TYPE_CHECKING
 from pyroguard.calculus import algebra
 from pyroguard.calculus.algebra import FALSE, ONE, TRUE, ZERO
 from pyroguard.calculus.binders import first, map_terms, substitute, substitution
-from pyroguard.calculus.commands import RET, Command, Loop, Sample, walk
+from pyroguard.calculus.commands import RET, Call, Command, Loop, Opaque, Sample, Signal, sequence, walk
 from pyroguard.calculus.terms import Term, subterms
 from pyroguard.findings import Place
 from pyroguard.frontend import control, recurrences, slots
 from pyroguard.frontend.control import BROKE, EXITS, LEFT, RESULT, Trial
 from pyroguard.frontend.signals import Unwind
-from pyroguard.frontend.slots import Fixed, Growing, Slot, Widener
-from pyroguard.values import data, sequences
+from pyroguard.frontend.slots import Fixed, Growing, Slot, Varying, Widener
+from pyroguard.values import blurring, data, sequences
 from pyroguard.values.heap import CONTENT, Location, age, stored
-from pyroguard.values.merging import merge, substitute_parts, transform, transform_parts
-from pyroguard.values.model import MISSING, Cell, Run, Seq, Value, new_address
+from pyroguard.values.merging import merge, objects_in, substitute_parts, transform, transform_parts
+from pyroguard.values.model import MISSING, Cell, Data, Rest, Run, Seq, Value, new_address
 
 if TYPE_CHECKING:
     from pyroguard.frontend.machine import Machine
@@ -33,6 +34,10 @@ MAX_WIDENINGS = 4
 
 class FirstTurnDiffers(Unwind):
     """The library does something in the first turn that it remembers in the others."""
+
+
+class TestActs(Unwind):
+    """The test of a `while` draws or writes, which it does once more than the body runs."""
 
 
 @dataclass(slots=True)
@@ -82,7 +87,11 @@ class SymbolicLoop:
             for location, value in values.items():
                 ev.heap.set(*location, value)
             if self.test:
+                mark = ev.heap.mark()
                 conditions[0] = ev.facts.decide(self.test())
+                acts = any(isinstance(c, (Sample, Opaque, Call, Signal)) for c in walk(sequence(ev.commands)))
+                if acts or blurring.histories(ev.heap.changes(mark).items(), self.born):
+                    raise TestActs
                 ev.facts.assume(conditions[0])
             self.body(self.index)
             conditions[1] = algebra.or_(control.taken(ev, BROKE), control.taken(ev, RESULT))
@@ -199,8 +208,29 @@ class SymbolicLoop:
         if more is None:
             return None
         more = transform_parts(more, replace, lambda held: self.ev.detach(held, self.born, self.index))
+        more = sequences.project(more, lambda value: self._apart(value, turn), lambda source: (Rest(source),))
         earlier = self.ev.variable(self.name)
         return Run(earlier, self.index, substitute_parts(more, {self.index: earlier}))
+
+    def _apart(self, value: Value, turn: Turn) -> Value:
+        """One cell stands for the tensors of all turns, so each shows only a part of it."""
+        if isinstance(value, Seq) and value.kind == "tuple":
+            inner = sequences.project(value.parts, lambda held: self._apart(held, turn), lambda rest: (Rest(rest),))
+            return dataclasses.replace(value, parts=inner)
+        if not (isinstance(value, Data) and any(cell.address > self.born for cell in value.cells)):
+            return value
+        if value.kind == "tensor" and any(self._rewrites(location, value, turn) for location in self.carried):
+            term = self.ev.leaf_in((*self.ev.indices, self.index), "element", "real", "the next turn writes to it")
+            return dataclasses.replace(value, term=term, view=True)
+        return dataclasses.replace(value, view=True)
+
+    def _rewrites(self, location: Location, tensor: Data, turn: Turn) -> bool:
+        """Whether the location carries this new tensor into the next turn, which changes it in place."""
+        slot, end = self.carried[location], self._end(location, turn)
+        if not (isinstance(slot, Varying) and slot.value.cells and isinstance(end, Data)):
+            return False
+        own = slot.value.cells[0]
+        return own not in tensor.cells and (own, CONTENT) in turn.done.writes and bool({*end.cells} & {*tensor.cells})
 
     def _reads_its_own_additions(self, command: Command, *conditions: Term) -> bool:
         growing = [slot for slot in self.carried.values() if isinstance(slot, Growing)]
@@ -243,6 +273,26 @@ class SymbolicLoop:
             turns = algebra.minimum(turns, limit)
         return turns
 
+    def _keep_last_objects(self, turn: Turn, last: Callable[[Value], Value]) -> None:
+        """What the turn made and the code after the loop can reach is the last turn's."""
+        owned: dict[object, list[Location]] = {}
+        pending: list[Value] = []
+        for location, (_, new) in turn.done.writes.items():
+            if age(location) > self.born:
+                owned.setdefault(location[0], []).append(location)
+            else:
+                pending.append(new)
+        while pending and owned:
+            for held in objects_in(pending.pop()):
+                addresses = [getattr(held, "address", None)]
+                frame = getattr(getattr(held, "definition", None), "frame", None)
+                while frame is not None:
+                    addresses.append(frame.address)
+                    frame = frame.parent
+                for location in (location for address in addresses for location in owned.pop(address, ())):
+                    pending.append(self.ev.heap.peek(location))
+                    self.ev.heap.set(*location, last(pending[-1]))
+
     def _leave(self, turn: Turn, replace: Callable[[Term], Term], grown: dict[Location, Run | None], n: Term) -> None:
         ev = self.ev
         move = substitution({self.index: algebra.sub(n, ONE)})
@@ -255,12 +305,13 @@ class SymbolicLoop:
             if location in grown and (grown[location] is not None or turn.stop is FALSE):
                 new = self._at(location, grown[location], replace, n)
             elif old is MISSING:
-                new = last(new)
+                new = merge(ran, last(new), MISSING) if blurring.is_users(location) else last(new)
             elif slots.unchanged(old, new):
                 continue
             else:
                 new = merge(ran, last(new), old)
             ev.heap.set(*location, new)
+        self._keep_last_objects(turn, last)
         exits = {name: turn.done.writes.get((ev.frame.address, name), (MISSING, MISSING))[1] for name in EXITS}
         for name in (BROKE, RESULT):
             if exits[name] is not MISSING:

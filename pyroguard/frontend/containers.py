@@ -11,7 +11,7 @@ from pyroguard.calculus.commands import Opaque
 from pyroguard.calculus.terms import Function, Term, subterms
 from pyroguard.frontend import classes, control, escapes, hints, operators
 from pyroguard.frontend.signals import PathEnds
-from pyroguard.values import data, sequences
+from pyroguard.values import blurring, data, keys, sequences
 from pyroguard.values.merging import entry, merge, values_in
 from pyroguard.values.model import (
     MISSING,
@@ -29,6 +29,7 @@ from pyroguard.values.model import (
     Seq,
     Slice,
     Value,
+    new_address,
 )
 from pyroguard.values.protocol import Arguments, arguments
 
@@ -59,7 +60,14 @@ def _produced(ev: Machine, term: Term, part: Rest, whole: bool) -> Parts:
         return (part,)
     if whole:
         return produce()
+    mark, born = ev.heap.mark(), new_address()
     made, command = ev.capture(lambda: Seq(produce()))
+    changed = blurring.histories(ev.heap.changes(mark).items(), born)
+    changed = {at: held for at, held in changed.items() if getattr(held[0], "kind", "") != "iterator"}
+    if changed:
+        reason = "a lazy iterator changes state, and may not be run to its end"
+        blurring.blur(ev, changed, reason)
+        ev.opaque(reason)
     if any(control.effects(command)):
         command = Opaque("a lazy iterator draws sites, and may not be run to its end", ev.place)
     ev.emit(command)
@@ -75,7 +83,7 @@ def parts(ev: Machine, iterable: Value, *, whole: bool = True) -> Parts:
             return _use_up(ev, iterable, whole)
         case Container():
             content = ev.heap.content(iterable)
-            return sequences.keys(content) if iterable.kind == "dict" else content
+            return sequences.keys(keys.listed(ev, content)) if iterable.kind == "dict" else content
         case Choice():
             found = ev.split(iterable, lambda one: Seq(parts(ev, one, whole=whole)))
             assert isinstance(found, Seq)
@@ -119,7 +127,7 @@ def entries(ev: Machine, mapping: Value) -> Parts:
         case Seq(kind="dict"):
             return mapping.parts
         case Data(kind="unknown"):
-            return (Rest(ev.heap.current(mapping)),)
+            return (Rest(ev.heap.current(mapping)), *_stored_items(ev, mapping))
         case Choice():
             found = ev.split(mapping, lambda one: Seq(entries(ev, one), "dict"))
             assert isinstance(found, Seq)
@@ -131,10 +139,23 @@ def entries(ev: Machine, mapping: Value) -> Parts:
             return (Rest(ev.unknown("it comes from a mapping that isn't modelled", quiet=not ev.may_sample(mapping))),)
 
 
+def _stored_items(ev: Machine, mapping: Data) -> Parts:
+    """What the code has stored in an unknown dict under constant keys."""
+    names = (name for name in ev.heap.keys(mapping.term) if isinstance(name, tuple) and name[0] == "item")
+    held = ((name[1], ev.heap.get(mapping.term, name)) for name in names)
+    return tuple(
+        Item(sequences.tuple_of(data.string(key), sequences.bound(value)), sequences.presence(value))
+        for key, value in held
+        if value is not MISSING
+    )
+
+
 def length(ev: Machine, value: Value) -> Term:
     match value:
         case Seq():
             return sequences.length(ev, value.parts)
+        case Container(kind="dict"):
+            return sequences.length(ev, keys.listed(ev, ev.heap.content(value)))
         case Container():
             return sequences.length(ev, ev.heap.content(value))
         case Data() if (text := data.text_of(value)) is not None:
@@ -162,7 +183,10 @@ def contains(ev: Machine, collection: Value, wanted: Value) -> Term:
         return ev.truth(ev.call(method, arguments(wanted)))
     if isinstance(collection, Data) and collection.kind != "unknown":
         return algebra.apply(Function("contains", "bool"), data.identity(collection), ev.describe(wanted))
-    return sequences.contains(ev, parts(ev, collection, whole=False), wanted)
+    if isinstance(collection, Data) or (isinstance(collection, Container) and collection.kind == "dict"):
+        return sequences.contains(ev, sequences.keys(entries(ev, collection)), wanted, hashed=True)
+    is_set = isinstance(collection, (Seq, Container)) and collection.kind in ("set", "frozenset")
+    return sequences.contains(ev, parts(ev, collection, whole=False), wanted, hashed=is_set)
 
 
 def subscript(ev: Machine, value: Value, key: Value) -> Value:

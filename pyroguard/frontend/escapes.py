@@ -10,7 +10,7 @@ from pyroguard.calculus.terms import Term
 from pyroguard.frontend import classes, control
 from pyroguard.frontend.scopes import Definition, parameters
 from pyroguard.frontend.signals import TooCostly
-from pyroguard.values import data
+from pyroguard.values import blurring, data
 from pyroguard.values.merging import alternatives, objects_in, values_in
 from pyroguard.values.model import (
     MISSING,
@@ -76,6 +76,9 @@ def unmodelled(ev: Machine, name: str, args: Arguments, *, quiet: bool, mutates:
         result = opaque(ev, f"`{name}` is handed something that may draw sites", ADVICE)
     else:
         result = ev.unknown(f"`{name}` isn't modelled", quiet=not any(map(_is_foreign, handed)), name=f"{name}(...)")
+    for value in handed if quiet else ():
+        if isinstance(value, Closure) and (done := _try_out(ev, value)) is not None:
+            blurring.blur(ev, blurring.histories(done.writes.items(), done.born), f"`{name}` may call what changes it")
     if mutates:
         for value in handed:
             if not quiet or isinstance(value, Container):
@@ -142,9 +145,18 @@ def _instance_samples(ev: Machine, instance: Instance, any_method: bool) -> bool
 
 
 def _probe(ev: Machine, callee: Value) -> bool:
-    """Call it on unknown data, out of sight, and see whether it draws."""
-    if ev.probes >= MAX_PROBE_DEPTH:
+    """Whether calling it may draw."""
+    done = _try_out(ev, callee)
+    if done is None:
         return True
+    drawn = any(isinstance(inner, Mark) and isinstance(inner.event, Drawn) for inner in walk(done.command))
+    return drawn or any(control.effects(done.command))
+
+
+def _try_out(ev: Machine, callee: Value) -> control.Trial | None:
+    """Call it on unknown data, out of sight."""
+    if ev.probes >= MAX_PROBE_DEPTH:
+        return None
     anything = Rest(ev.unknown("it is an argument that isn't known"))
     args = Arguments(more_positional=(anything,), more_keywords=(anything,))
     if not isinstance(callee, (Closure, Bound)):
@@ -154,14 +166,12 @@ def _probe(ev: Machine, callee: Value) -> bool:
     ev.entered = set()
     ev.probes += 1
     try:
-        command = control.trial(ev, lambda: ev.call(callee, args)).command
+        return control.trial(ev, lambda: ev.call(callee, args))
     except TooCostly:
-        return True
+        return None
     finally:
         ev.activations, ev.deadline, ev.heap.reads, ev.entered = outer
         ev.probes -= 1
-    drawn = any(isinstance(inner, Mark) and isinstance(inner.event, Drawn) for inner in walk(command))
-    return drawn or any(control.effects(command))
 
 
 def _takes_an_input(ev: Machine, callee: Value) -> bool:
@@ -207,4 +217,5 @@ def detach(ev: Machine, value: Value, born: int, index: Term) -> Value:
     if not isinstance(address, int) or address < born:
         return value
     term = ev.leaf_in((*ev.indices, index), "element", "any", "it was made in a loop of unknown length")
-    return data.unknown(term, quiet=not may_sample(ev, value))
+    unknown = data.unknown(term, quiet=not may_sample(ev, value))
+    return blurring.stands_for(ev, unknown, value)

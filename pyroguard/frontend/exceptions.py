@@ -15,12 +15,11 @@ import libcst as cst
 from pyroguard.calculus.commands import Opaque, conditional, sequence
 from pyroguard.frontend import assignment, control, escapes, hints, variables
 from pyroguard.frontend.control import EXITS, LEFT
-from pyroguard.frontend.scopes import sketch, statements_in
+from pyroguard.frontend.scopes import Definition, sketch, statements_in
 from pyroguard.frontend.signals import PathEnds
-from pyroguard.values import data, sequences
-from pyroguard.values.heap import age, stored
+from pyroguard.values import blurring, data, sequences
 from pyroguard.values.merging import merge
-from pyroguard.values.model import MISSING, Choice, Class, Instance, Native, Seq, Value, new_address
+from pyroguard.values.model import MISSING, Bound, Choice, Class, Closure, Instance, Native, Seq, Value, new_address
 from pyroguard.values.protocol import Arguments, arguments
 
 if TYPE_CHECKING:
@@ -32,6 +31,8 @@ _BLOCKS = (cst.IndentedBlock, cst.SimpleStatementLine, cst.SimpleStatementSuite)
 
 def execute_raise(ev: Machine, node: cst.Raise) -> None:
     raised = node.exc.func if isinstance(node.exc, cst.Call) else node.exc
+    for argument in node.exc.args if isinstance(node.exc, cst.Call) and ev.catchers else ():
+        ev.evaluate(argument.value)
     exception = ev.unknown("it is raised again") if raised is None else ev.evaluate(raised)
     raise PathEnds(exception.cls if isinstance(exception, Instance) else exception, ev.place_of(node))
 
@@ -89,52 +90,69 @@ def _in_any_case(ev: Machine, action: Callable[[], object]) -> None:
 
 
 def _handled(ev: Machine, node: cst.Try) -> None:
-    handlers = [(h, None if h.type is None else ev.evaluate(h.type)) for h in node.handlers if not _reraises(h)]
+    live = [handler for handler in node.handlers if ev.catchers or not _reraises(handler)]
+    handlers = [(handler, None if handler.type is None else ev.evaluate(handler.type)) for handler in live]
     handlers = [(handler, caught) for handler, caught in handlers if getattr(caught, "name", "") not in _NOT_FROM_CODE]
-    mark, born, depth, start = ev.heap.mark(), new_address(), len(ev.catchers), len(ev.commands)
-    ev.catchers += [caught for _, caught in handlers]
-    try:
-        try:
-            ev.execute(node.body)
-        finally:
-            del ev.catchers[depth:]
-    except PathEnds as end:
-        for handler, caught in handlers:
-            if end.exception is not None and catches(caught, end.exception) is not False:
-                _run_handler(ev, handler)
-                return
-        raise
+    imports_only = all(isinstance(s, (cst.Import, cst.ImportFrom, *_BLOCKS)) for s in statements_in(node.body))
+    start = len(ev.commands)
+    end, changed = _attempt(ev, node.body, [caught for _, caught in handlers])
 
-    def succeed() -> Value:
+    def as_evaluated() -> Value:
+        if end is not None:
+            for handler, caught in handlers:
+                if end.exception is not None and catches(caught, end.exception) is not False:
+                    return _run_handler(ev, handler)
+            raise end
         if (orelse := node.orelse) is not None:
             control.unless_left(ev, control.taken(ev, LEFT), lambda: ev.execute(orelse.body), ev.place)
         return data.NONE
 
-    imports_only = all(isinstance(s, (cst.Import, cst.ImportFrom, *_BLOCKS)) for s in statements_in(node.body))
-    if not handlers or imports_only:
-        succeed()
+    body = sequence(ev.commands[start:])
+    draws = any(control.effects(body))
+    # An earlier exception would reach the same handler, in the same state.
+    is_certain = (
+        end is not None and len(handlers) == 1 and not changed and not draws and _is_caught(handlers[0][1], end)
+    )
+    if not handlers or imports_only or is_certain or (end is not None and end.exception is None):
+        as_evaluated()
         return
     ev.place = ev.place_of(handlers[0][0].type or node.body)
     reason = "an exception may be caught here"
-    failed, partly = (ev.leaf("an exception", "bool", reason=reason) for _ in range(2))
-    body = sequence(ev.commands[start:])
-    if any(control.effects(body)):
+    failed = ev.leaf("an exception", "bool", reason=reason)
+    if draws:
         cut_short = Opaque("an exception may be caught here, which skips some of the sites in the `try`", ev.place)
         ev.commands[start:] = [conditional(failed, cut_short, body, ev.place)]
-    changes = ev.heap.changes(mark)
 
     def fail(at: int) -> Value:
         if at == 0:
-            for location, (old, new) in changes.items():
-                if age(location) < born and old is not MISSING:
-                    ev.heap.set(*location, merge(partly, stored(location, new), old))
+            blurring.one_of(ev, changed, reason)
             control.clear_exits(ev)
         if at == len(handlers) - 1:
             return _run_handler(ev, handlers[at][0])
         which = ev.leaf("an exception", "bool", reason=reason)
         return ev.branch(which, lambda: _run_handler(ev, handlers[at][0]), lambda: fail(at + 1))
 
-    ev.branch(failed, lambda: fail(0), succeed)
+    ev.branch(failed, lambda: fail(0), as_evaluated)
+
+
+def _is_caught(handler: Value | None, end: PathEnds) -> bool:
+    return end.exception is not None and catches(handler, end.exception) is True
+
+
+def _attempt(ev: Machine, body: cst.CSTNode, caught: list[Value | None]) -> tuple[PathEnds | None, blurring.Histories]:
+    """How the body ends, and all that it writes, on the paths that raise too."""
+    born, depth, outer = new_address(), len(ev.catchers), ev.heap.writes
+    log = ev.heap.writes = [] if outer is None and caught else outer
+    logged, end = len(log or ()), None
+    ev.catchers += caught
+    try:
+        ev.execute(body)
+    except PathEnds as ending:
+        end = ending
+    finally:
+        del ev.catchers[depth:]
+        ev.heap.writes = outer
+    return end, blurring.histories(log[logged:], born) if log and caught else {}
 
 
 def _run_handler(ev: Machine, handler: cst.ExceptHandler) -> Value:
@@ -173,6 +191,34 @@ def execute_with(ev: Machine, node: cst.With, at: int = 0) -> None:
         ev.trust = trust
 
 
+def _enter_object(ev: Machine, on_entry: Value, on_exit: Value, body: Callable[[Value], None]) -> None:
+    entered = ev.call(on_entry, Arguments())
+    error = ev.unknown("it is an exception")
+    swallows = _may_swallow(on_exit)
+    mark, born, start, place = ev.heap.mark(), new_address(), len(ev.commands), ev.place
+    try:
+        body(entered)
+    except PathEnds as end:
+        if not (swallows and end.exception is not None):
+            if may_catch(ev, end):
+                ev.call(on_exit, arguments(error, error, error))
+            raise
+    if swallows:
+        reason = "this context manager may swallow an exception"
+        control.doubt(ev, start, reason, place, always=True)
+        blurring.blur(ev, blurring.histories(ev.heap.changes(mark).items(), born), reason)
+    _in_any_case(ev, lambda: ev.call(on_exit, arguments(data.NONE, data.NONE, data.NONE)))
+
+
+def _may_swallow(on_exit: Value) -> bool:
+    function = on_exit.function if isinstance(on_exit, Bound) else on_exit
+    if not (isinstance(function, Closure) and isinstance(function.definition, Definition)):
+        return False
+    results = (s.value for s in statements_in(function.definition.node.body) if isinstance(s, cst.Return))
+    # A call is most often the `__exit__` of what the object wraps.
+    return any(r is not None and not isinstance(r, cst.Call) and sketch(r) not in ("False", "None") for r in results)
+
+
 def enter(ev: Machine, manager: Value, body: Callable[[Value], None]) -> None:
     if isinstance(manager, Choice):
         ev.each(manager, lambda one: enter(ev, one, body))
@@ -186,8 +232,7 @@ def enter(ev: Machine, manager: Value, body: Callable[[Value], None]) -> None:
             ev.contexts -= 1
     on_entry, on_exit = ev.special(manager, "__enter__"), ev.special(manager, "__exit__")
     if MISSING not in (on_entry, on_exit):
-        body(ev.call(on_entry, Arguments()))
-        _in_any_case(ev, lambda: ev.call(on_exit, arguments(data.NONE, data.NONE, data.NONE)))
+        _enter_object(ev, on_entry, on_exit, body)
     elif ev.may_sample(manager):
         body(ev.opaque("this context manager isn't visible, so it may be a handler", escapes.ADVICE))
     else:

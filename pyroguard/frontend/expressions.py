@@ -140,7 +140,7 @@ def _attribute(ev: Machine, node: cst.Attribute) -> Value:
     holder = evaluate(ev, node.value)
     if not isinstance(holder, External):
         ev.place = ev.place_of(node)
-    return ev.attribute(holder, node.attr.value)
+    return ev.attribute(holder, ev.frame.mangle(node.attr.value))
 
 
 def key_of(ev: Machine, node: cst.Subscript) -> Value:
@@ -206,7 +206,7 @@ def _call(ev: Machine, node: cst.Call) -> Value:
     ev.trust = ev.trust or hints.no_sites(ev, node)
     try:
         if isinstance(function, cst.Attribute):
-            return ev.call_method(holder, function.attr.value, args)
+            return ev.call_method(holder, ev.frame.mangle(function.attr.value), args)
         if getattr(holder, "name", "") == "builtins.super":
             return classes.make_super(ev, args)
         return ev.call(holder, args)

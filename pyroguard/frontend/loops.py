@@ -10,7 +10,7 @@ from pyroguard.calculus.algebra import FALSE, ONE, TRUE, ZERO
 from pyroguard.calculus.terms import Term, subterms
 from pyroguard.findings import Place
 from pyroguard.frontend import control
-from pyroguard.frontend.carried import FirstTurnDiffers, SymbolicLoop
+from pyroguard.frontend.carried import FirstTurnDiffers, SymbolicLoop, TestActs
 from pyroguard.frontend.control import BROKE, LEFT, RESULT
 from pyroguard.frontend.signals import PathEnds
 from pyroguard.values import data, sequences
@@ -121,7 +121,31 @@ def repeat(ev: Machine, test: Callable[[], Term], body: Callable[[], object], pl
     elif ev.limits.depth is not None:
         _bounded(ev, lambda _: test(), turn, 0, 0, place)
     else:
-        SymbolicLoop(ev, turn, None, test, "turn", place).run()
+        try:
+            SymbolicLoop(ev, turn, None, test, "turn", place).run()
+        except TestActs:
+            _with_test_inside(ev, test, turn, place)
+
+
+def _with_test_inside(
+    ev: Machine, test: Callable[[], Term], turn: Callable[[int], object], place: Place | None
+) -> None:
+    """As `while True: if not test: break`, so that the last test's effects count. That `break` spares the `else`."""
+    address = ev.frame.address
+
+    def stop() -> None:
+        ev.heap.set(address, BROKE, data.FALSE)
+        ev.heap.set(address, LEFT, data.TRUE)
+
+    def tested(_: Term) -> None:
+        control.fork(ev, test(), control.doing(lambda: turn(0)), control.doing(stop), place)
+
+    SymbolicLoop(ev, tested, None, None, "turn", place).run()
+    left = ev.heap.get(address, BROKE)
+    if left is not MISSING:
+        broke = algebra.and_(sequences.presence(left), ev.truth(sequences.bound(left)))
+        ev.heap.set(address, BROKE, merge(broke, data.TRUE, MISSING))
+        ev.heap.set(address, LEFT, merge(algebra.or_(broke, control.taken(ev, RESULT)), data.TRUE, MISSING))
 
 
 def _decided_turns(ev: Machine, test: Callable[[], Term], turn: Callable[[int], object]) -> bool:

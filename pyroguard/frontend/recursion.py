@@ -18,7 +18,7 @@ from pyroguard.frontend import control, slots
 from pyroguard.frontend.signals import PathEnds, TooCostly, Unwind
 from pyroguard.frontend.slots import Fixed, Slot, Widener
 from pyroguard.values.heap import Location, age, stored
-from pyroguard.values.merging import transform
+from pyroguard.values.merging import objects_in, transform, tuple_of
 from pyroguard.values.model import MISSING, Closure, Instance, Value, new_address
 
 if TYPE_CHECKING:
@@ -213,6 +213,10 @@ class Builder:
         if self.emits:
             arguments = (*(bindings.get(v, _unused(v)) for v in self._inputs()), *self.outer)
             ev.emit(Call(self.name, arguments, tuple(results.values()), ev.place))
+        for name, slot in self.arguments.items():
+            # The body sees such an object as an unknown one, so its writes to it don't show.
+            if isinstance(slot, slots.Anything):
+                ev.havoc(tuple_of(*objects_in(values[name])), f"`{self.function.name}` may change it")
         replace = substitution(results)
         for location, slot in self.state.items():
             ev.heap.set(*location, transform(slots.placeholder(slot), replace))

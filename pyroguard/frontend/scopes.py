@@ -47,6 +47,15 @@ class Frame:
     def qualify(self, name: str) -> str:
         return f"{self.name}.{name}" if self.name else name
 
+    def mangle(self, name: str) -> str:
+        """A private name belongs to the class whose text it is in."""
+        if not name.startswith("__") or name.endswith("__"):
+            return name
+        frame: Frame | None = self
+        while frame is not None and frame.kind != "class":
+            frame = frame.parent
+        return name if frame is None else f"_{frame.name.rpartition('.')[2].lstrip('_')}{name}"
+
 
 @dataclass(frozen=True, slots=True, eq=False)
 class Definition:

@@ -22,7 +22,7 @@ def load(ev: Machine, name: str) -> Value:
     frame: Frame | None = ev.frame
     while frame is not None and frame.kind != "module" and name not in frame.names.declared_global:
         if frame.kind != "class" or frame is ev.frame:
-            value = ev.heap.get(frame.address, name)
+            value = ev.heap.get(frame.address, frame.mangle(name) if frame.kind == "class" else name)
             if value is not MISSING:
                 return ev.refresh(sequences.bound(value))
             if name in frame.names.local:
@@ -66,7 +66,7 @@ def store(ev: Machine, name: str, value: Value, frame: Frame | None = None) -> N
     if name in frame.names.declared_nonlocal:
         while frame.parent is not None and name not in frame.names.local:
             frame = frame.parent
-    ev.heap.set(frame.address, name, value)
+    ev.heap.set(frame.address, frame.mangle(name) if frame.kind == "class" else name, value)
 
 
 def namespace(ev: Machine, *, local: bool) -> Value:

@@ -7,13 +7,14 @@ from pyroguard.calculus.binders import rebuild
 from pyroguard.calculus.terms import Term
 
 MAX_TABLE_ROWS = 32
+SELECTION_ENTERS = ("within", "unary", "sum", "mul", "pow", "div", "min", "max")
 
 
 def selection(tensor: Term, selector: Term) -> Term:
     """`select(tensor, selector)`. An operation on one tensor is elementwise, so it commutes with the selection."""
     op, args = tensor.op, tensor.args
     varying = {arg for arg in args if not arg.is_const}
-    if op in ("within", "unary", "sum", "mul", "pow", "div", "min", "max") and len(varying) == 1:
+    if op in SELECTION_ENTERS and len(varying) == 1:
         return rebuild(tensor, tuple(arg if arg.is_const else selection(arg, selector) for arg in args))
     if op == "ite" and _is_table(tensor):
         return A.ite(args[0], selection(args[1], selector), selection(args[2], selector))

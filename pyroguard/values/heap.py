@@ -7,14 +7,27 @@ what its arms write.
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from contextlib import contextmanager
 
 from pyroguard.calculus import algebra
-from pyroguard.calculus.terms import Function, Term
+from pyroguard.calculus.terms import Function, Leaf, Term
 from pyroguard.values.data import literal, text_of, unknown
 from pyroguard.values.merging import bound, entry, merge, presence, tuple_of
-from pyroguard.values.model import MISSING, Cell, Container, Data, Item, Missing, Parts, Rest, Seq, Value, new_address
+from pyroguard.values.model import (
+    MISSING,
+    Cell,
+    Container,
+    Crowd,
+    Data,
+    Item,
+    Missing,
+    Parts,
+    Rest,
+    Seq,
+    Value,
+    new_address,
+)
 
 Owner = int | Cell | Term  # an address, a tensor's storage, or an unknown object
 Location = tuple[Owner, Hashable]
@@ -35,7 +48,11 @@ class Heap:
         self._journal: list[tuple[Location, Value]] = []
         self._fields: dict[Owner, dict[Hashable, None]] = {}
         self._mirrored: dict[int, int] = {}
+        self._has_written_cells = False
         self.reads: list[tuple[Location, Value]] | None = None  # logged while a loop looks for carried state
+        # Each old and new value, undone ones too, logged inside a `try`.
+        self.writes: list[tuple[Location, tuple[Value, Value]]] | None = None
+        self.stand_ins: dict[Leaf, Callable[[], None]] = {}  # what a write to each of these unknown objects entails
 
     def get(self, owner: Owner, name: Hashable) -> Value:
         """What the location holds, or MISSING."""
@@ -56,6 +73,20 @@ class Heap:
             self._fields.setdefault(owner, {})[name] = None
         self._journal.append((location, old))
         self._values[location] = value
+        if self.writes is not None:
+            self.writes.append((location, (old, value)))
+        if self.stand_ins and not isinstance(owner, int):
+            self._tell_originals(owner.original if isinstance(owner, Cell) else owner)
+
+    def _tell_originals(self, term: Term) -> None:
+        while term.op in ("select", "apply") and term.args:
+            term = term.args[0]
+        entailed = self.stand_ins.pop(term.data, None) if term.op == "leaf" else None  # it may lead back here
+        if entailed is not None:
+            try:
+                entailed()
+            finally:
+                self.stand_ins[term.data] = entailed
 
     def fields(self, owner: Owner) -> dict[str, Value]:
         """The owner's named fields, oldest first."""
@@ -112,6 +143,7 @@ class Heap:
     def snapshot(self) -> Heap:
         copy = Heap()
         copy._values, copy._fields, copy._mirrored = dict(self._values), self._fields, self._mirrored
+        copy.stand_ins, copy._has_written_cells = self.stand_ins, self._has_written_cells
         return copy
 
     def become(self, other: Heap) -> None:
@@ -121,6 +153,10 @@ class Heap:
     # Tensors
 
     def _held(self, cell: Cell) -> Term:
+        if isinstance(cell, Crowd):
+            members = cell.everyone() if self._has_written_cells or self.reads is not None else ()
+            changed = [now for member, seen in members if (now := self._held(member)) is not seen]
+            return algebra.apply(_CHANGED, *changed) if changed else cell.original
         held = self.get(cell, CONTENT)
         return held.term if isinstance(held, Data) else cell.original
 
@@ -140,7 +176,9 @@ class Heap:
     def overwrite(self, value: Data, term: Term) -> Data:
         """Change `value` in place so that it is `term`, and return it as it now is."""
         exact = len(value.cells) == 1 and not value.view
-        for cell in value.cells:
+        self._has_written_cells = True
+        crowds = [member for cell in value.cells if isinstance(cell, Crowd) for member, _ in cell.everyone()]
+        for cell in (*value.cells, *crowds):
             stored = term if exact else algebra.apply(_CHANGED, self._held(cell), value.term, term)
             self.set(cell, CONTENT, Data(stored, "numeric"))
         return dataclasses.replace(value, term=term, seen=tuple(map(self._held, value.cells)))
@@ -166,11 +204,12 @@ class Heap:
     @contextmanager
     def permanently(self) -> Iterator[None]:
         """Writes that no `undo` takes back, such as those of importing a module."""
-        journal, reads, self._journal, self.reads = self._journal, self.reads, [], None
+        outer = self._journal, self.reads, self.writes
+        self._journal, self.reads, self.writes = [], None, None
         try:
             yield
         finally:
-            self._journal, self.reads = journal, reads
+            self._journal, self.reads, self.writes = outer
 
 
 def stored(location: Location, value: Value) -> Value:

@@ -17,6 +17,7 @@ from pyroguard.values.model import (
     Bound,
     Cell,
     Choice,
+    Crowd,
     Data,
     External,
     Item,
@@ -127,7 +128,10 @@ def _merge_data(test: Term, then: Data, otherwise: Data, kind: Kind) -> Data:
     if len(seen) > MAX_ALIASES:
         # The old cells are the ones that others may hold: inputs, latents, attributes.
         cells = sorted(seen, key=lambda cell: cell.address)
-        seen = {cell: seen[cell] for cell in cells[: MAX_ALIASES // 2] + cells[-MAX_ALIASES // 2 :]}
+        between = cells[MAX_ALIASES // 2 : 1 - MAX_ALIASES // 2]
+        crowd = Crowd(between[0].address or 1, term)
+        crowd.members = {cell: seen.pop(cell) for cell in between}
+        seen[crowd] = term
     shape = None
     if kind != "unknown" or (then.shape or otherwise.shape) is not None:
         shape = shapes.join(test, data.shape_of(then), data.shape_of(otherwise))

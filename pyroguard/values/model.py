@@ -6,7 +6,7 @@ The commonest ones aren't declared frozen only because that makes them three tim
 from __future__ import annotations
 
 import itertools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Literal, NamedTuple
@@ -46,6 +46,30 @@ class Cell(NamedTuple):
 
     address: int  # 0 for an unknown object, which its term identifies
     original: Term
+
+
+class Crowd(Cell):
+    """Stands for several cells, so that a chain of joins doesn't list them again and again."""
+
+    members: dict[Cell, Term]  # with what each held
+    __hash__ = object.__hash__
+
+    def __eq__(self, other: object) -> bool:
+        return self is other
+
+    def __ne__(self, other: object) -> bool:
+        return self is not other
+
+    def everyone(self) -> Iterator[tuple[Cell, Term]]:
+        pending: list[Crowd] = [self]
+        seen: set[Cell] = set()
+        while pending:
+            for cell, held in pending.pop().members.items():
+                if not isinstance(cell, Crowd):
+                    yield cell, held
+                elif cell not in seen:
+                    seen.add(cell)
+                    pending.append(cell)
 
 
 @dataclass(slots=True, eq=False)

@@ -9,9 +9,9 @@ from pyroguard.calculus.algebra import FALSE, ONE, TRUE, ZERO
 from pyroguard.calculus.binders import fold
 from pyroguard.calculus.terms import Function, Term
 from pyroguard.logic import shapes
-from pyroguard.values import data
+from pyroguard.values import blurring, data
 from pyroguard.values.merging import bound as bound
-from pyroguard.values.merging import entry, merge, substitute_parts
+from pyroguard.values.merging import entry, merge, same, substitute_parts
 from pyroguard.values.merging import presence as presence
 from pyroguard.values.merging import tuple_of as tuple_of
 from pyroguard.values.model import MISSING, Data, Item, Part, Parts, Rest, Run, Seq, Value
@@ -120,12 +120,13 @@ def _part_element(ev: Evaluator, part: Part, position: Term) -> Value:
 
 def some_element(ev: Evaluator, parts: Parts) -> Data:
     """An element, where there is no telling which."""
-    return ev.unknown("it is taken from a collection that isn't followed", quiet=not ev.may_sample(Seq(parts)))
+    unknown = ev.unknown("it is taken from a collection that isn't followed", quiet=not ev.may_sample(Seq(parts)))
+    return blurring.stands_for(ev, unknown, Seq(parts))
 
 
 def forget(ev: Evaluator, parts: Parts, reason: str) -> Parts:
     """An unknown collection of some of these elements, in any order."""
-    return (Rest(ev.unknown(reason, quiet=not ev.may_sample(Seq(parts)))),)
+    return (Rest(blurring.stands_for(ev, ev.unknown(reason, quiet=not ev.may_sample(Seq(parts))), Seq(parts))),)
 
 
 def sliced(ev: Evaluator, parts: Parts, start: Term | None, stop: Term | None, step: int) -> Parts:
@@ -161,16 +162,30 @@ def range_length(start: Term, stop: Term, step: int) -> Term:
     return algebra.maximum(ZERO, span)
 
 
-def contains(ev: Evaluator, parts: Parts, wanted: Value) -> Term:
+def same_key(ev: Evaluator, left: Value, right: Value) -> Term:
+    """Whether they are one key of a dict or a set. A tensor is hashed by its identity."""
+    if not (isinstance(left, Data) and isinstance(right, Data) and "tensor" in (left.kind, right.kind)):
+        return ev.equal(left, right)
+    if not (left.cells and right.cells):
+        return FALSE
+    if same(left, right) and not left.view:
+        return TRUE
+    if left.kind == right.kind and set(left.cells).isdisjoint(right.cells):
+        return FALSE
+    return ev.leaf("is", "bool", reason="a tensor is a key by its identity")
+
+
+def contains(ev: Evaluator, parts: Parts, wanted: Value, *, hashed: bool = False) -> Term:
     """`wanted in sequence`."""
     found = []
     for part in parts:
         if isinstance(part, Item):
-            found.append(algebra.and_(part.guard, ev.equal(part.value, wanted)))
+            matches = same_key(ev, part.value, wanted) if hashed else ev.equal(part.value, wanted)
+            found.append(algebra.and_(part.guard, matches))
         elif isinstance(part, Rest):
             found.append(algebra.apply(_CONTAINS, part.source.term, ev.describe(wanted)))
         else:
-            found.append(_search(ev, part, lambda inner: contains(ev, inner, wanted))[0])
+            found.append(_search(ev, part, lambda inner: contains(ev, inner, wanted, hashed=hashed))[0])
         if found[-1] is TRUE:
             break
     return algebra.or_(*found)
@@ -265,12 +280,12 @@ def lookup(ev: Evaluator, entries: Parts, key: Value) -> Value:
     for part in reversed(entries):
         if isinstance(part, Item):
             held, value = entry(part.value)
-            present = algebra.and_(part.guard, ev.equal(held, key))
+            present = algebra.and_(part.guard, same_key(ev, held, key))
         elif isinstance(part, Rest):
             present = algebra.apply(_CONTAINS, part.source.term, ev.describe(key))
             value = unknown_element(part.source, ev.describe(key))
         else:
-            present, turn = _search(ev, part, lambda inner: contains(ev, keys(inner), key))
+            present, turn = _search(ev, part, lambda inner: contains(ev, keys(inner), key, hashed=True))
             if present is FALSE:
                 continue
             found = MISSING if turn is None else lookup(ev, substitute_parts(part.parts, {part.index: turn}), key)
@@ -292,7 +307,7 @@ def store(ev: Evaluator, entries: Parts, key: Value, value: Value) -> Parts:
     for part in entries:
         if isinstance(part, Item):
             held, old = entry(part.value)
-            matches = ev.equal(held, key)
+            matches = same_key(ev, held, key)
             if matches is not FALSE:
                 present.append(algebra.and_(part.guard, matches))
                 part = Item(tuple_of(held, merge(matches, value, old)), part.guard)

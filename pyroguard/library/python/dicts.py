@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 from pyroguard.calculus import algebra
 from pyroguard.calculus.algebra import FALSE
 from pyroguard.library.python.common import (
@@ -15,7 +17,7 @@ from pyroguard.library.python.common import (
     pure,
 )
 from pyroguard.library.python.iteration import spelt_out
-from pyroguard.values import data, sequences
+from pyroguard.values import data, keys, sequences
 from pyroguard.values.merging import entry, merge
 from pyroguard.values.model import MISSING, Container, Data, Instance, Item, Native, Part, Parts, Rest, Run, Seq, Value
 from pyroguard.values.protocol import Arguments, Evaluator
@@ -73,11 +75,11 @@ def _defaultdict(ev: Evaluator, args: Arguments) -> Value:
 @function("builtins.dict.fromkeys", "collections.OrderedDict.fromkeys", arity=1)
 def _from_keys(ev: Evaluator, args: Arguments) -> Value:
     value = args.get(1) or data.NONE
-    keys = spelt_out(ev, in_order(ev, args.positional[0]))
-    if sequences.unrolled(keys) is None and not is_distinct(keys):
+    given = spelt_out(ev, in_order(ev, args.positional[0]))
+    if sequences.unrolled(given) is None and not is_distinct(given):
         # This is the usual way to drop repeats, so the length isn't that of the argument.
-        keys = spelt_out(ev, (Rest(pure(ev, "distinct", (Seq(keys),))),))
-    pairs = sequences.project(keys, lambda key: sequences.tuple_of(key, value), lambda source: ())
+        given = spelt_out(ev, (Rest(pure(ev, "distinct", (Seq(given),))),))
+    pairs = sequences.project(given, lambda key: sequences.tuple_of(key, value), lambda source: ())
     return ev.heap.allocate("dict", updated(ev, (), pairs))
 
 
@@ -104,7 +106,7 @@ def _counter(ev: Evaluator, args: Arguments) -> Value:
 
 def _current(ev: Evaluator, receiver: Value) -> Parts:
     """The (key, value) pairs, each with the value that a later part may have given its key."""
-    entries = ev.entries(receiver)
+    entries = keys.listed(ev, ev.entries(receiver))
     last = max((at for at, part in enumerate(entries) if not isinstance(part, Item)), default=-1)
     if last < 0 or len(entries) == 1:
         return sequences.pairs(ev, entries)
@@ -118,19 +120,27 @@ def _current(ev: Evaluator, receiver: Value) -> Parts:
     return (*overridden, *sequences.pairs(ev, entries[-1:]))
 
 
+def _view(ev: Evaluator, args: Arguments, show: Callable[[Value], Parts]) -> Value:
+    mapping = args.positional[0]
+    view = Seq(show(mapping), "view")
+    if isinstance(mapping, Container):
+        ev.state(keys.Views)[view] = mapping, ev.heap.content(mapping), lambda: show(mapping)
+    return view
+
+
 @member("dict unknown", "keys")
 def _keys(ev: Evaluator, args: Arguments) -> Value:
-    return Seq(sequences.keys(ev.entries(args.positional[0])), "view")
+    return _view(ev, args, lambda mapping: sequences.keys(keys.listed(ev, ev.entries(mapping))))
 
 
 @member("dict unknown", "items")
 def _items(ev: Evaluator, args: Arguments) -> Value:
-    return Seq(_current(ev, args.positional[0]), "view")
+    return _view(ev, args, lambda mapping: _current(ev, mapping))
 
 
 @member("dict unknown", "values")
 def _values(ev: Evaluator, args: Arguments) -> Value:
-    return Seq(sequences.values(ev, _current(ev, args.positional[0])), "view")
+    return _view(ev, args, lambda mapping: sequences.values(ev, _current(ev, mapping)))
 
 
 @member("dict unknown", "get", arity=2, keeps_choices=True)

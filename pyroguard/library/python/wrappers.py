@@ -8,7 +8,7 @@ from pyroguard.calculus.commands import Call, Command, Opaque, Sample, walk
 from pyroguard.calculus.terms import subterms
 from pyroguard.library.python.common import function, new_dict, or_else, required, returning
 from pyroguard.library.registry import define
-from pyroguard.values import data, sequences
+from pyroguard.values import blurring, data, sequences
 from pyroguard.values.merging import objects_in, terms_in
 from pyroguard.values.model import (
     MISSING,
@@ -105,12 +105,15 @@ def _partial_method(ev: Evaluator, args: Arguments) -> Value:
 @dataclass(frozen=True, slots=True, eq=False)
 class Cached(Wrapper):
     def call(self, ev: Evaluator, args: Arguments) -> Value:
+        mark, born = ev.heap.mark(), new_address()
         result, command = ev.capture(lambda: ev.call(self.function, args))
+        changed = blurring.histories(ev.heap.changes(mark).items(), born)
+        blurring.blur(ev, changed, "a cached function writes it on the first call only")
         if draws(command):
             return ev.opaque("a cached function draws its sites on the first call only", "remove the cache")
         ev.emit(command)
         is_random = any(term.op == "leaf" and term.data.random for term in subterms(*terms_in(result)))
-        if is_random or any(isinstance(held, Container) for held in objects_in(result)):
+        if is_random or changed or any(isinstance(held, Container) for held in objects_in(result)):
             # Another call may have made the result, and may have changed it since.
             return ev.unknown("it comes from a cache", quiet=not ev.may_sample(result))
         return result
