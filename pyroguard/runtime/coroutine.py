@@ -53,6 +53,7 @@ class ModelCoroutine(Mailbox):
     finished = False
     cancelled = False
     vets_branches = False
+    answers_once = False  # it will not be resumed, so it runs on the guide's own stack and ends at its answer
     guide: greenlet
     _worker: greenlet | None = None
     _answer: bool | None = None
@@ -109,6 +110,9 @@ class ModelCoroutine(Mailbox):
             return
         self.sent.append((name, taken))
         self._answer = taken
+        if self.answers_once:
+            self.cancelled = True
+            raise GreenletExit
         self._handlers, self._grad = _PYRO_STACK[:], is_grad_enabled()
         frame = sys._getframe(2)
         self._needs_unwinding = len(_PYRO_STACK) != self._base_depth or _inside_block(frame, _WORK)
@@ -125,11 +129,12 @@ class ModelCoroutine(Mailbox):
     def _switch(self) -> None:
         """Run the model until it pauses or ends. What it raises kills the worker and surfaces here."""
         worker = self._worker
-        if worker is None:
-            idle = _workers.idle
-            worker = self._worker = idle.pop() if idle else greenlet(_work)
-            worker.gr_context = copy_context()
-        self.guide = worker.parent = getcurrent()
+        if not self.answers_once:
+            if worker is None:
+                idle = _workers.idle
+                worker = self._worker = idle.pop() if idle else greenlet(_work)
+                worker.gr_context = copy_context()
+            self.guide = worker.parent = getcurrent()
 
         handlers, plate_dims, grad = _PYRO_STACK[:], _DIM_ALLOCATOR._stack, is_grad_enabled()
         on_send, on_receive = listeners.on_send, listeners.on_receive
@@ -141,9 +146,16 @@ class ModelCoroutine(Mailbox):
             if self._modules:
                 resume_modules(self._modules)
                 self._modules = ()
-            worker.switch(self)
-            if self.finished:
-                _workers.idle.append(worker)
+            if worker is None:
+                self.finished = True
+                copy_context().run(self.call)
+            else:
+                worker.switch(self)
+                if self.finished:
+                    _workers.idle.append(worker)
+        except GreenletExit:
+            if not (self.answers_once and self.cancelled):
+                raise
         finally:
             _PYRO_STACK[:], _DIM_ALLOCATOR._stack = handlers, plate_dims
             listeners.on_send, listeners.on_receive = on_send, on_receive

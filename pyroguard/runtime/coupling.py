@@ -37,15 +37,22 @@ def uncoupled(guide: Callable[..., object]) -> Callable[..., object]:
     return guide.__wrapped__ if isinstance(guide, Coupled | CoupledModule) else guide
 
 
+class _Habit:
+    """The most branches that one run of a guide has received. If that is one, its model needs no greenlet."""
+
+    most = 0
+
+
 class Coupled:
     """A class, not a closure, so that it pickles and lends the guide's attributes."""
 
     def __init__(self, model: Callable[..., object], guide: Callable[..., Any]):
         self._coupled_model = model
+        self._coupled_habit = _Habit()
         self.__wrapped__ = guide
 
     def __call__(self, /, *args: Any, **kwargs: Any) -> Any:
-        return _run_guide(self._coupled_model, self.__wrapped__, args, kwargs)
+        return _run_guide(self._coupled_model, self.__wrapped__, self._coupled_habit, args, kwargs)
 
     def __getattr__(self, name: str) -> Any:
         if name.startswith("__") and name not in ("__name__", "__qualname__"):
@@ -60,13 +67,14 @@ class CoupledModule(torch.nn.Module):
         super().__init__()
         self._coupled_guide = guide
         self._coupled_model = (model,)  # in a tuple, or its parameters would count as the guide's
+        self._coupled_habit = _Habit()
 
     @property
     def __wrapped__(self) -> Callable[..., Any]:
         return self._coupled_guide
 
     def forward(self, /, *args: Any, **kwargs: Any) -> Any:
-        return _run_guide(self._coupled_model[0], self._coupled_guide, args, kwargs)
+        return _run_guide(self._coupled_model[0], self._coupled_guide, self._coupled_habit, args, kwargs)
 
     def __getattr__(self, name: str) -> Any:
         if name.startswith("__") or name == "_coupled_guide":
@@ -77,17 +85,31 @@ class CoupledModule(torch.nn.Module):
 class _GuideRun(Messenger):
     """Notes what the guide draws. The model is not touched until the first `receive`."""
 
-    def __init__(self, model: Callable[..., object], args: tuple[Any, ...], kwargs: dict[str, Any]):
-        self.shadow: Shadow | None = None
+    shadow: Shadow | None = None
+    received = 0
+
+    def __init__(self, model: Callable[..., object], habit: _Habit, args: tuple[Any, ...], kwargs: dict[str, Any]):
+        self._habit = habit
         self.outer = _PYRO_STACK[:]
         self._drawn: Sites = {}
         self._call = partial(model, *args, **kwargs)
         self._grad = torch.is_grad_enabled()
 
     def receive(self, name: str) -> bool:
-        if self.shadow is None:
-            self.shadow = Shadow(self._call, self._drawn, self.outer, self._grad)
-        return self.shadow.receive(name, _RUN_GUIDE)
+        shadow, habit = self.shadow, self._habit
+        if shadow is None:
+            shadow = self.shadow = Shadow(self._call, self._drawn, self.outer, self._grad)
+            shadow.answers_once = habit.most == 1
+        elif shadow.answers_once:  # the guide breaks its habit, which it can do only once
+            ended, shadow = shadow, Shadow(self._call, self._drawn, self.outer, self._grad)
+            self.shadow = shadow
+            ended.close()
+            if ended.cancelled and ended.wanted is not None:
+                shadow.receive(ended.wanted, _RUN_GUIDE)
+        self.received += 1
+        if self.received > habit.most:
+            habit.most = self.received
+        return shadow.receive(name, _RUN_GUIDE)
 
     def _process_message(self, msg: Any) -> None:
         # On the way out, before an outer `scope` renames the site. The value is in the message by the time it is read.
@@ -99,9 +121,13 @@ class _GuideRun(Messenger):
 
 
 def _run_guide(
-    model: Callable[..., object], guide: Callable[..., Result], args: tuple[Any, ...], kwargs: dict[str, Any]
+    model: Callable[..., object],
+    guide: Callable[..., Result],
+    habit: _Habit,
+    args: tuple[Any, ...],
+    kwargs: dict[str, Any],
 ) -> Result:
-    run = _GuideRun(model, args, kwargs)
+    run = _GuideRun(model, habit, args, kwargs)
     on_send, on_receive = listeners.on_send, listeners.on_receive
     if type(on_send) is ReplayCheck:
         on_send = None  # left by an earlier guide, whose model never ran

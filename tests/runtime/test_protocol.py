@@ -287,3 +287,24 @@ def test_a_module_keeps_its_parameters_and_methods():
 def test_couple_names_a_bad_argument():
     with pytest.raises(TypeError, match="the guide must be callable, but it is of type NoneType"):
         couple(model, None)
+
+
+def test_a_guide_that_has_always_received_one_branch_may_receive_more():
+    def model(count):
+        with pyro.plate("rows", 2):
+            for i in range(3):
+                send("up", pyro.sample(f"x{i}", dist.Normal(0.0, 1.0)).sum() > 0)
+
+    def guide(count):
+        with pyro.plate("rows", 2):
+            for i in range(count):
+                x = pyro.sample(f"x{i}", dist.Normal(0.0, 1.0))
+                answers.append(receive("up") == bool(x.sum() > 0))
+
+    answers = []
+    pyro.set_rng_seed(0)
+    for _ in range(8):
+        coupled = couple(model, guide)
+        for count in (1, 1, 0, 1, 3, 1, 2):
+            coupled(count)
+    assert answers == [True] * 72
