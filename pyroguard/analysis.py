@@ -20,7 +20,7 @@ from pyroguard.guidetypes.infer import infer
 from pyroguard.guidetypes.syntax import Typing
 from pyroguard.guidetypes.wellformed import defects
 from pyroguard.library.pyro import breaches
-from pyroguard.pairs import declared, proposals, uncalled
+from pyroguard.pairs import conventions, declared, proposals, uncalled
 from pyroguard.pairs.occasions import Occasion, Step, Title
 from pyroguard.pairs.script import Script, Watcher
 from pyroguard.pairs.stepping import translate
@@ -105,7 +105,7 @@ def _find(
         for guide, why in declared.by_annotation(script)
         if guide.plain.place is not None
     ]
-    declared.by_convention(script)
+    conventions.explore(script)
     return script, _best_witnessed([*script.occasions, *script.idle_engines()]), findings
 
 
@@ -126,6 +126,7 @@ def _check(
     script: Script, occasions: list[Occasion], findings: list[Finding]
 ) -> tuple[list[CheckedPair], list[Finding]]:
     groups: dict[object, list[CheckedPair]] = defaultdict(list)
+    script.ev.steps = 0
     for occasion in occasions:
         if occasion.guide is None:
             continue

@@ -52,6 +52,7 @@ def _run(ev: Machine, scope: ModuleScope) -> None:
                 except PathEnds:
                     pass
                 except TooCostly as limit:
+                    ev.cut_short = ev.cut_short or limit
                     _forget_targets(ev, statement, limit.reason)
     finally:
         ev.frame, ev.place = outer

@@ -68,7 +68,7 @@ _SORTS: dict[Kind, Sort] = {"bool": "bool", "int": "int", "str": "str", "unknown
 @dataclass(frozen=True, slots=True)
 class Limits:
     steps: int = 150_000  # for one side of a pair, or one top-level statement
-    total_steps: int = 1_500_000  # for one file
+    total_steps: int = 400_000  # for finding one file's pairs, and as many again for translating them
     unrolled_turns: int = 48
     unrolled_effort: int = 8_000
     # If set, recursion and open-ended loops are unrolled through so many undecided tests, and then cut off.
@@ -93,6 +93,7 @@ class Machine:
 
         self.steps, self.effort, self.deadline = 0, 0, self.limits.total_steps
         self.detours = Detours()
+        self.cut_short: TooCostly | None = None  # where the search for pairs first passed a limit
         self.forks = self.contexts = self.probes = 0  # how many branches, handlers and trial calls are open
         self.entries_made = self.pauses = 0  # how often the user's code was entered, and has yielded inside a `with`
         self.indices: tuple[Term, ...] = ()
@@ -174,7 +175,9 @@ class Machine:
         if self.steps > self.detours.next_check:
             self.detours.check(self.steps)
         if self.steps > self.deadline:
-            raise TooCostly(f"evaluating it takes more than {self.limits.steps:,} steps", self.place)
+            whole = self.steps > self.limits.total_steps
+            what, limit = ("this file", self.limits.total_steps) if whole else ("it", self.limits.steps)
+            raise TooCostly(f"evaluating {what} takes more than {limit:,} steps", self.place)
 
     @contextmanager
     def allowance(self, steps: int) -> Iterator[None]:

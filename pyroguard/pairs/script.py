@@ -82,8 +82,10 @@ class Script:
             try:
                 with ev.allowance(ev.limits.steps):
                     action()
-            except (PathEnds, TooCostly, RecursionError):
+            except (PathEnds, RecursionError):
                 pass
+            except TooCostly as limit:
+                ev.cut_short = ev.cut_short or limit
             self._collect(sequence(ev.commands))
             return data.NONE
 
