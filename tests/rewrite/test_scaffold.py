@@ -1,5 +1,6 @@
 """A scaffolded guide verifies, trains, and reads like its model."""
 
+import re
 import textwrap
 from pathlib import Path
 
@@ -253,3 +254,9 @@ def test_helpers_in_other_files_and_missing_imports(program):
 def test_refusals(program, source, reason):
     with pytest.raises(Refusal, match=reason):
         written(program(source))
+
+
+def test_the_example_in_the_docs(program):
+    page = (ROOT / "docs" / "rewrite.md").read_text(encoding="utf-8")
+    model, guide = re.findall(r"```python\n(.*?)```", page, re.S)
+    assert written(program(model)).code == guide
