@@ -57,6 +57,7 @@ RULES = {
         Rule("internal-error", "error", "pyroguard failed on a file or a pair."),
     )
 }
+HOLE = "\0"  # in a repair's site names, a part that the code computes
 UNCHECKED_RULES = ("unreadable-file", "internal-error")
 
 
@@ -104,6 +105,7 @@ class Repair:
     kind: Literal["rename", "constrain", "to-event"]
     span: Span  # the `sample` call, the `param` call or the distribution, in that order of kinds
     value: str  # the right site name, the constraint's name, or how many event dimensions to add
+    subject: str = ""  # the wrong site name, the parameter's name, or the site's
 
 
 @dataclass(frozen=True, slots=True)
@@ -146,6 +148,7 @@ class Report:
     findings: tuple[Finding, ...] = ()  # those that belong to no pair
     files: int = 0  # how many were checked
     hidden: int = 0  # findings left out by comments, configuration or a baseline
+    fixed: tuple[Label, ...] = ()  # what `--fix` changed, and where
 
     def each_finding(self) -> Iterator[tuple[PairReport | None, Finding]]:
         yield from ((pair, finding) for pair in self.pairs for finding in pair.findings)

@@ -9,14 +9,14 @@ from pathlib import Path
 from pyroguard.api.jobs import Job, Result
 from pyroguard.api.merge import merge
 from pyroguard.api.plan import Plan, open_project
-from pyroguard.api.policy import apply_policy
+from pyroguard.api.policy import apply_policy, sift
 from pyroguard.api.request import Progress, Request
 from pyroguard.findings import Report
 from pyroguard.project.cache import Cache
 from pyroguard.project.graph import ImportGraph
 from pyroguard.project.project import Project
 
-__all__ = ["Request", "check", "run"]
+__all__ = ["Request", "Run", "check", "run"]
 
 
 def check(*paths: str | os.PathLike[str], strict: bool = False) -> Report:
@@ -28,17 +28,30 @@ def check(*paths: str | os.PathLike[str], strict: bool = False) -> Report:
 
 
 def run(request: Request, progress: Progress | None = None) -> Report:
-    project, paths = open_project(request)
-    here = Path.cwd()
-    cache = Cache((project.configs.of_folder(here).folder or here) if request.cache else None)
-    graph = ImportGraph(project, cache)
-    plan = Plan(request, paths, project, graph)
-    try:
-        results = _results(plan.jobs, project, cache, request.workers, progress)
-        report = merge(plan.relevant(job, results[job]) for job in plan.jobs)
-        return apply_policy(replace(report, files=len(plan.files)), plan.files, request, project.configs, graph)
-    finally:
-        cache.save()
+    return Run(request, progress).report
+
+
+class Run:
+    """A finished check, with what `--fix` needs to repeat it on edited files."""
+
+    def __init__(self, request: Request, progress: Progress | None = None) -> None:
+        self.request = request
+        self.project, paths = open_project(request)
+        here = Path.cwd()
+        self._cache = Cache((self.project.configs.of_folder(here).folder or here) if request.cache else None)
+        self.graph = ImportGraph(self.project, self._cache)
+        self.plan = Plan(request, paths, self.project, self.graph)
+        try:
+            self.results = _results(self.plan.jobs, self.project, self._cache, request.workers, progress)
+            self.report = self.report_of(self.results, self.project)
+        finally:
+            self._cache.save()
+
+    def report_of(self, results: dict[Job, Result], project: Project) -> Report:
+        plan = self.plan
+        graph = self.graph if project is self.project else ImportGraph(project, self._cache)
+        report = sift(merge(plan.relevant(job, results[job]) for job in plan.jobs), plan.within_reach)
+        return apply_policy(replace(report, files=len(plan.files)), plan.files, self.request, project.configs, graph)
 
 
 def _results(

@@ -9,7 +9,7 @@ from pathlib import Path
 
 from pyroguard.api.jobs import Job, Result
 from pyroguard.api.request import Request
-from pyroguard.findings import PairReport, Report
+from pyroguard.findings import Finding, PairReport, Report
 from pyroguard.project.discovery import is_excluded, is_python, walk
 from pyroguard.project.graph import ImportGraph
 from pyroguard.project.options import NamedPair, UsageError, split_target
@@ -49,6 +49,7 @@ class Plan:
         checked = {path for path in self._named if not request.force_exclude or not is_excluded(path, project.configs)}
         checked.update(path for folder in self._folders for path in walk(folder, project.configs))
         self.files = _without_aliases(checked)
+        self.editable = {*self.files, *(_files_of(request.pair) if request.pair else ())}
 
         # A changed model can break a guide in a file that didn't change.
         self._importers = self._find_importers() - checked
@@ -70,6 +71,13 @@ class Plan:
             # The named file defines no side, so it may supply what the engine passes to any of them.
             pairs = tuple(pair for pair in report.pairs if pair.origin in ("engine", "uncalled"))
         return Report(pairs, tuple(finding for finding in report.findings if finding.severity == "error"))
+
+    def within_reach(self, pair: PairReport | None, finding: Finding) -> Finding:
+        """The finding, without a repair that would edit a file that the user didn't ask to check."""
+        if pair is None or (repair := finding.repair) is None:
+            return finding
+        spans = (repair.span, pair.guide.span) if repair.kind == "rename" else (repair.span,)
+        return finding if any(absolute(span.path) in self.editable for span in spans) else replace(finding, repair=None)
 
     def _rests_on_named(self, pair: PairReport) -> bool:
         spans = (pair.model.span, pair.guide.span, *(finding.span for finding in pair.findings))

@@ -5,18 +5,24 @@ from __future__ import annotations
 import argparse
 import os
 import sys
+from collections.abc import Callable
+from dataclasses import replace
 from functools import cache
 from pathlib import Path
 
 from pyroguard import api
+from pyroguard.api.policy import sift
 from pyroguard.cli import console
 from pyroguard.cli.options import add_pair_options, named_pair
 from pyroguard.findings import Report
 from pyroguard.project.config import rule_names
 from pyroguard.project.discovery import repository_of, within
+from pyroguard.project.options import UsageError
 from pyroguard.project.text import Unreadable, absolute, cells_of, read_bytes
 from pyroguard.report import FORMATS, render
-from pyroguard.report.common import Setting, counted
+from pyroguard.report.common import Setting, counted, fixable
+
+Hide = Callable[[Report], Report]
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -26,6 +32,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--output-format", choices=FORMATS, default="full", help="default: full")
     add("-v", "--verbose", action="store_true", help="list every pair, with its verdict and what that assumes")
     add_pair_options(parser)
+
+    add = parser.add_argument_group("fixing").add_argument
+    add("--fix", action="store_true", help="mend what has one right answer, if the pair then checks better")
+    add("--diff", action="store_true", help="print what --fix would change, and write nothing")
 
     add = parser.add_argument_group("choosing what fails").add_argument
     add("--strict", action="store_true", help="make warnings and unknown pairs errors")
@@ -52,33 +62,69 @@ def run(arguments: argparse.Namespace) -> int:
         cache=not arguments.no_cache,
         workers=arguments.jobs,
     )
-    if arguments.baseline or arguments.write_baseline:
-        report = _check_with_baseline(request, arguments.baseline, arguments.write_baseline)
-    else:
-        report = _check(request)
+    if arguments.diff and arguments.write_baseline:
+        raise UsageError("--diff writes nothing, so it can't go with --write-baseline")
+    hide = _baseline(arguments.baseline, arguments.write_baseline)
+    checked = _check(request)
+    if arguments.diff:
+        return _show_diff(checked, hide)
+    report = hide(_fix(checked, hide) if arguments.fix else checked.report)
+    if arguments.write_baseline:
+        report = _write_baseline(report, arguments.write_baseline)
     console.write(render(report, arguments.output_format, _setting(arguments.verbose)))
     if arguments.output_format == "github":
         _append_job_summary(report)
     return 1 if report.errors else 0
 
 
-def _check(request: api.Request) -> Report:
+def _check(request: api.Request) -> api.Run:
     with console.progress_bar() as progress:
-        return api.run(request, progress)
+        return api.Run(request, progress)
 
 
-def _check_with_baseline(request: api.Request, old: Path | None, new: Path | None) -> Report:
+def _fix(checked: api.Run, hide: Hide) -> Report:
+    """Write the fixes, and report on the files as they then are."""
+    report = checked.report
+    if fixable(hide(report)):
+        from pyroguard.rewrite.mend import mend, write
+
+        mended, fixed = mend(checked, hide)
+        if mended:
+            write(mended)
+            report = replace(_check(checked.request).report, fixed=tuple(fixed))
+    return sift(report, lambda _, finding: replace(finding, repair=None))  # those that are left have been tried
+
+
+def _show_diff(checked: api.Run, hide: Hide) -> int:
+    from pyroguard.rewrite.mend import mend
+
+    mended, fixed = mend(checked, hide)
+    console.write("".join(file.diff() for file in mended))
+    outcome = f"Would fix {counted(len(fixed), 'finding')} in {counted(len(mended), 'file')}."
+    failed = checked.report.unchecked_files
+    unchecked = f" {counted(len(failed), 'file')} could not be checked." if failed else ""
+    console.warn((outcome if mended else "Nothing to fix.") + unchecked)
+    return 1 if mended else 0
+
+
+def _baseline(old: Path | None, new: Path | None) -> Hide:
     """With both, the new one wins, so that `--write-baseline` can be added to a project's usual command."""
-    from pyroguard.api.baseline import Baseline, refuse_to_overwrite
+    if old or new:
+        from pyroguard.api.baseline import Baseline, refuse_to_overwrite
 
-    if new is None:
-        assert old is not None
-        return Baseline.read(old).hide(_check(request))
-    refuse_to_overwrite(new)
-    report = _check(request)
-    baseline = Baseline.of(report, new)
+        if new is not None:
+            refuse_to_overwrite(new)
+        elif old is not None:
+            return Baseline.read(old).hide
+    return lambda report: report
+
+
+def _write_baseline(report: Report, file: Path) -> Report:
+    from pyroguard.api.baseline import Baseline
+
+    baseline = Baseline.of(report, file)
     baseline.write()
-    console.warn(f"Wrote {counted(baseline.entries.total(), 'finding')} to {new}.")
+    console.warn(f"Wrote {counted(baseline.entries.total(), 'finding')} to {file}.")
     return baseline.hide(report)
 
 

@@ -11,7 +11,7 @@ from pyroguard.calculus.algebra import FALSE, TRUE
 from pyroguard.calculus.commands import Sample
 from pyroguard.calculus.terms import Term
 from pyroguard.compare.flat import Entry, Node, Site
-from pyroguard.compare.misspellings import misspellings
+from pyroguard.compare.misspellings import is_beyond_doubt, misspellings
 from pyroguard.compare.names import Directory, Lookup, Match, data_holes
 from pyroguard.compare.outcome import Agreement, Cell, Row
 from pyroguard.compare.scope import Scope, other
@@ -199,13 +199,14 @@ def _report_absences(scope: Scope, in_model: list[Absence], in_guide: list[Absen
     voice, ledger = scope.voice, scope.ledger
     observed = Directory(scope.model.others)
     seen = {absence.site: partners(absence.site, observed).matches for absence in in_guide}
-    meant = misspellings([a.site for a in in_model], [a.site for a in in_guide if not seen[a.site]])
+    unpaired = [a.site for a in in_model], [a.site for a in in_guide if not seen[a.site]]
+    meant = misspellings(*unpaired)
     automatic = next((site.node.auto for site in scope.guide.latents if site.node.auto), None)
     for absence in in_model:
         site, typo = absence.site, meant.get(absence.site)
         key = scope.key(site.node.place, typo.node.place if typo else None, name=site.address)
         if typo is not None:
-            ledger.add(key, words.misspelt(voice, site, typo))
+            ledger.add(key, words.misspelt(voice, site, typo, is_beyond_doubt(site, typo, *unpaired)))
         else:
             ledger.add(key, words.missing_in_guide(voice, site, absence.witness, automatic))
     typos = set(meant.values())

@@ -75,9 +75,21 @@ def summary(report: Report, setting: Setting) -> str:
         sentences = [f"No model/guide pair found in {counted(report.files, 'file')}."]
     if failed := report.unchecked_files:
         sentences.append(f"{counted(len(failed), 'file')} could not be checked.")
+    if report.fixed:
+        sentences.append(f"{counted(len(report.fixed), 'finding')} fixed.")
     if report.hidden:
         sentences.append(f"{counted(report.hidden, 'finding')} hidden.")
     return " ".join(sentences)
+
+
+def fixable(report: Report) -> int:
+    return len({finding for _, finding in report.each_finding() if finding.repair is not None})
+
+
+def fix_advice(report: Report) -> list[str]:
+    """Only a new check can tell whether a repair holds, so nothing is promised."""
+    count = fixable(report)
+    return [f"[*] {counted(count, 'finding')} may be fixable: try --diff, then --fix."] if count else []
 
 
 def pair_lines(report: Report, setting: Setting) -> list[str]:

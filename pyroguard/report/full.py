@@ -5,11 +5,12 @@ from __future__ import annotations
 import re
 import unicodedata
 
-from pyroguard.findings import Finding, PairReport, Report, Span
+from pyroguard.findings import Finding, Label, PairReport, Report, Span
 from pyroguard.report.common import (
     NO_PAIR_ADVICE,
     Setting,
     counted,
+    fix_advice,
     in_order,
     location,
     pair_lines,
@@ -26,6 +27,8 @@ def render(report: Report, setting: Setting) -> str:
     findings = in_order(report)
     # With one pair there is no need to say whose a finding is.
     blocks = [_diagnostic(finding, pairs if len(report.pairs) > 1 else [], setting) for finding, pairs in findings]
+    if report.fixed:
+        blocks.append([line for fix in report.fixed for line in _fixed(fix, setting)])
     if setting.verbose and report.pairs:
         blocks.append(pair_lines(report, setting))
     closing = [summary(report, setting)]
@@ -34,6 +37,7 @@ def render(report: Report, setting: Setting) -> str:
         more = f"For more: pyroguard explain {worst.rule}"
         fits = setting.width is None or len(summary(report, Setting())) + len(more) < setting.width
         closing = [f"{closing[0]} {more}"] if fits else [*closing, more]
+    closing += fix_advice(report)
     resting = sum(1 for pair in report.pairs if pair.assumes and pair.verdict == "verified")
     if resting and not setting.verbose:
         closing.append(f"To see what {counted(resting, 'proof')} assumed about the data or unseen code, add --verbose.")
@@ -42,9 +46,14 @@ def render(report: Report, setting: Setting) -> str:
     return "\n\n".join("\n".join(block) for block in (*blocks, closing)) + "\n"
 
 
+def _fixed(fix: Label, setting: Setting) -> list[str]:
+    first, *rest = _wrap(f"{location(fix.span, column=False)}: {fix.text}", len("fixed "), setting)
+    return [f"{setting.paint('verified', 'fixed')} {first}", *(" " * len("fixed ") + line for line in rest)]
+
+
 def _diagnostic(finding: Finding, pairs: list[PairReport], setting: Setting) -> list[str]:
     title = f"{finding.severity}[{finding.rule}]"
-    first, *rest = _wrap(finding.message, 2, setting, first=len(title) + 2)
+    first, *rest = _wrap(finding.message + " [*]" * (finding.repair is not None), 2, setting, first=len(title) + 2)
     lines = [f"{setting.paint(finding.severity, title)}: {setting.paint('bold', first)}"]
     lines += (f"  {setting.paint('bold', line)}" for line in rest)
 

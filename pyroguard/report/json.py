@@ -23,9 +23,10 @@ def render(report: Report, setting: Setting) -> str:
         for pair in report.pairs
     ]
     findings = [_finding(finding) for finding in report.findings]
-    return (
-        json.dumps({"version": VERSION, "pairs": pairs, "findings": findings, "hidden": report.hidden}, indent=2) + "\n"
-    )
+    whole = {"version": VERSION, "pairs": pairs, "findings": findings, "hidden": report.hidden}
+    if report.fixed:
+        whole["fixed"] = [{**_line(fix.span), "message": fix.text} for fix in report.fixed]
+    return json.dumps(whole, indent=2) + "\n"
 
 
 def _side(side: Side) -> dict[str, object]:
@@ -44,6 +45,7 @@ def _finding(finding: Finding) -> dict[str, object]:
         "witness": finding.witness,
         "notes": finding.notes,
         "help": finding.help,
+        "fixable": finding.repair is not None,
     }
 
 

@@ -32,7 +32,7 @@ def mismatch(voice: Voice, site: Site, partner: Site, events: Shapes, batches: S
             advice = "declare the same dimensions on both sides: `.to_event` on both, or a plate on both"
         elif available:
             advice = f"add `.to_event({lacking})` to the guide's distribution"
-            repair = Repair("to-event", span, str(lacking)) if partner.node.law_place is not None else None
+            repair = Repair("to-event", span, str(lacking), name) if partner.node.law_place is not None else None
         else:
             advice = f"add `.expand({show_shape(events[0])}).to_event({lacking})` to the guide's distribution"
     else:

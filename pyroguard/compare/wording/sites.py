@@ -12,7 +12,7 @@ from pyroguard.compare.names import Lookup
 from pyroguard.compare.wording.doubts import note
 from pyroguard.compare.wording.families import suggestion
 from pyroguard.compare.wording.phrases import Voice, circumstances, labels, name_in, name_of, rule_at
-from pyroguard.findings import Finding, Repair
+from pyroguard.findings import HOLE, Finding, Repair
 from pyroguard.guidetypes.syntax import Party
 from pyroguard.logic.solver import Witness
 
@@ -51,10 +51,10 @@ def missing_in_guide(voice: Voice, site: Site, witness: Witness, automatic: Auto
     return Finding("missing-in-guide", "error", message, span, name, "sampled here", related, shown, (*notes,), advice)
 
 
-def misspelt(voice: Voice, site: Site, typo: Site) -> Finding:
+def misspelt(voice: Voice, site: Site, typo: Site, is_sure: bool) -> Finding:
     name, written = name_of(site), name_of(typo)
     span = voice.span(typo.node.place)
-    can_rename = site.address.is_const and typo.address.is_const and typo.node.place is not None
+    right, wrong = ("".join(p.data if p.is_const else HOLE for p in A.pieces(one.address)) for one in (site, typo))
     return Finding(
         "missing-in-guide",
         "error",
@@ -65,7 +65,7 @@ def misspelt(voice: Voice, site: Site, typo: Site) -> Finding:
         labels((site.node.place, f"but the model calls it `{name}`")),
         notes=(f"sites pair by name, so `{name}` has no guide: {_unlearned(voice)}",),
         help=f"did you mean `{name}`?",
-        repair=Repair("rename", span, site.address.data) if can_rename else None,
+        repair=Repair("rename", span, right, wrong) if is_sure and right != wrong and typo.node.place else None,
     )
 
 

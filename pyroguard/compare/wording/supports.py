@@ -9,14 +9,14 @@ from pyroguard.calculus import algebra as A
 from pyroguard.calculus.binders import substitute
 from pyroguard.calculus.commands import Argument
 from pyroguard.calculus.domains import Support
-from pyroguard.calculus.printer import describe_domain, show
+from pyroguard.calculus.printer import describe_domain, show, show_address
 from pyroguard.calculus.terms import Term
 from pyroguard.compare.flat import Site
 from pyroguard.compare.membership import ELEMENTWISE_KINDS, measure_of
 from pyroguard.compare.wording.doubts import note
 from pyroguard.compare.wording.families import constraint_for, suggestion
 from pyroguard.compare.wording.phrases import Voice, circumstances, labels, name_in, name_of, rule_at, spoken
-from pyroguard.findings import Finding, Severity
+from pyroguard.findings import Finding, Repair, Severity
 from pyroguard.guidetypes.syntax import Party
 from pyroguard.logic.atoms import outer_atoms
 from pyroguard.logic.solver import Witness
@@ -176,8 +176,13 @@ def invalid_parameter(voice: Voice, party: Party, site: Site, argument: Argument
     name, family = name_of(site), site.node.law.family
     constraint = constraint_for(argument.domain)
     params = [atom for atom in outer_atoms(argument.value) if atom.op == "param"]
+    span = voice.span(site.node.law_place, site.node.place, voice.model if party == "model" else None)
+    repair = None
     if params and constraint and argument.value is params[0]:
         advice = f"declare `{show(params[0])}` with `constraint={constraint}`"
+        if argument.domain.low.is_const and argument.domain.high.is_const:
+            # The declaration is found later, among the file's events.
+            repair = Repair("constrain", span, constraint.partition(".")[2], show_address(params[0].args[0]))
     else:
         advice = "constrain what it is computed from, or pass it through `softplus`, `sigmoid` or `softmax`"
     value, when = witness.at(argument.value), circumstances(witness)
@@ -185,10 +190,11 @@ def invalid_parameter(voice: Voice, party: Party, site: Site, argument: Argument
         "invalid-parameter",
         "warning",
         f"the `{argument.name}` of the {party}'s `{family}` at `{name}` can leave its domain",
-        voice.span(site.node.law_place, site.node.place, voice.model if party == "model" else None),
+        span,
         name,
         f"`{argument.name}` must be {describe_domain(argument.domain)}",
         witness=f"`{argument.name}` = {show(value)} {when}" if when and value.is_const else None,
         notes=("Pyro raises an error when it gets there, or gives NaN if validation is off",),
         help=advice,
+        repair=repair,
     )

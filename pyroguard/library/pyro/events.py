@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import ClassVar
 
 from pyroguard.calculus.commands import Event, PlateFrame
 from pyroguard.calculus.domains import Domain, Shape
@@ -26,6 +27,15 @@ class GuideFor(Event):
 
 
 @dataclass(frozen=True, slots=True)
+class Initial:
+    """The first value of a parameter that has no constraint. No proof reads it."""
+
+    keeps_terms: ClassVar[bool] = True
+
+    term: Term
+
+
+@dataclass(frozen=True, slots=True)
 class ParamDeclared(Event):
     """`pyro.param` is given an initial value. The `kept` fields are those of the declaration that the store holds."""
 
@@ -35,6 +45,7 @@ class ParamDeclared(Event):
     kept_domain: Domain | None
     kept_shape: Shape | None
     kept_place: Place | None
+    initial: Initial | None = field(default=None, compare=False)
 
 
 @dataclass(frozen=True, slots=True)

@@ -12,7 +12,7 @@ from pyroguard.calculus.domains import REAL, Domain, Shape, within
 from pyroguard.calculus.terms import Term, subterms
 from pyroguard.findings import Place
 from pyroguard.library.distributions.constraints import domain_of
-from pyroguard.library.pyro.events import ParamDeclared, ParamRead, ParamStoreCleared, ParamStoreEdited
+from pyroguard.library.pyro.events import Initial, ParamDeclared, ParamRead, ParamStoreCleared, ParamStoreEdited
 from pyroguard.library.pyro.stack import Site, Stack, in_prototype, label, lost, mark, name_of, send
 from pyroguard.library.pyro.templates import unify
 from pyroguard.library.registry import Model, define, models
@@ -31,6 +31,7 @@ class Declaration(Native):
     domain: Domain | None  # None for a constraint that isn't known
     shape: Shape | None
     place: Place | None
+    initial: Initial | None = field(default=None, compare=False)
 
 
 @dataclass(slots=True)
@@ -84,7 +85,7 @@ def _declaration(ev: Evaluator, name: Term, declare: Callable[[], Declaration] |
     if kept is not held:
         ev.heap.set(STORE, name, kept)
     if ev.state(Stack).party is not None or first is new:
-        mark(ev, ParamDeclared(name, new.domain, new.shape, first.domain, first.shape, first.place))
+        mark(ev, ParamDeclared(name, new.domain, new.shape, first.domain, first.shape, first.place, first.initial))
     if first is not new:
         return kept
     history.last[name] = new
@@ -134,7 +135,8 @@ def declaration(ev: Evaluator, initial: Value, constraint: Value | None, place: 
         reason = "a parameter's constraint is fixed when it is first declared"
         low, high = (ev.leaf("bound", reason=reason) if _varies(end) else end for end in (domain.low, domain.high))
         domain = replace(domain, low=low, high=high)
-    return Declaration(domain, data.shape_of(as_tensor(ev, initial)), place)
+    start = as_tensor(ev, initial)
+    return Declaration(domain, data.shape_of(start), place, Initial(start.term) if constraint is None else None)
 
 
 @models("pyro.param")

@@ -1,0 +1,95 @@
+"""A Python file or a notebook, edited by the positions that findings use."""
+
+from __future__ import annotations
+
+import json
+import re
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+from functools import cached_property
+from pathlib import Path
+
+from pyroguard.findings import Span
+from pyroguard.project.source import Source
+from pyroguard.project.text import is_notebook
+from pyroguard.rewrite.draft import Edit, Refusal, Text
+from pyroguard.rewrite.tree import Tree
+
+_DECODER = json.JSONDecoder()
+_BETWEEN = re.compile(r"[ \t\r\n,:]*")
+# One character of a JSON string, of which a surrogate pair is one.
+_CHARACTER = re.compile(r"\\u[dD][89abAB]..\\u[dD][c-fC-F]..|\\u....|\\.|.", re.DOTALL)
+
+
+class Document:
+    def __init__(self, path: Path, data: bytes) -> None:
+        self.path, self.data = path, data
+        # A notebook's JSON is edited as text too, which keeps its layout and its outputs.
+        self.text = Text(path.with_suffix(".json") if is_notebook(path) else path, data)
+        self.text.path = path
+
+    @cached_property
+    def tree(self) -> Tree:
+        return Tree(Source(self.path, self.data))
+
+    def replacing(self, span: Span, code: str) -> Edit:
+        if span.cell is None:
+            return Edit(*self.text.extent(span), code)
+        cell = _SavedCell(self.text.text, span.cell)
+        first, last = cell.index(span.line, span.column), cell.index(span.end_line, span.end_column)
+        spelt = json.dumps(code, ensure_ascii=self.data.isascii())[1:-1]
+        if first == last:
+            at = cell.extents[first - 1][1] if span.column > 1 else cell.extents[first][0]
+            return Edit(at, at, spelt.replace("\\n", "\\n" + cell.line_break) if code.endswith("\n") else spelt)
+        return Edit(cell.extents[first][0], cell.extents[last - 1][1], spelt)
+
+    def before(self, span: Span, code: str) -> Edit:
+        return self.replacing(replace(span, end_line=span.line, end_column=span.column), code)
+
+    def after(self, span: Span, code: str) -> Edit:
+        return self.replacing(replace(span, line=span.end_line, column=span.end_column), code)
+
+    def line_above(self, line: int, code: str, like: Span) -> Edit:
+        """A new line in the cell of `like`, which opens a line and is indented as the new one should be."""
+        if like.cell is None:
+            return self.text.above(line, [self.text.indent(like.line) + code])
+        return self.before(replace(like, line=line, column=1), " " * (like.column - 1) + code + "\n")
+
+    def edited(self, edits: Iterable[Edit]) -> bytes:
+        return self.text.edited(dict.fromkeys(edits))  # two fixes may need the same import
+
+
+class _SavedCell:
+    """Where each character of a cell's source is in the notebook's JSON."""
+
+    def __init__(self, saved: str, number: int) -> None:
+        cells = dict(_members(saved, saved.index("{"))).get("cells")
+        if cells is None:
+            raise Refusal("the notebook is in an old format")
+        source = dict(_members(saved, list(_items(saved, cells))[number - 1]))["source"]
+        is_list = saved[source] == "["
+        starts = list(_items(saved, source)) if is_list else [source]
+        self.line_break = f'",{saved[source + 1 : starts[0]]}"' if is_list else ""
+        self.extents = [
+            character.span()
+            for start in starts
+            for character in _CHARACTER.finditer(saved, start + 1, _DECODER.raw_decode(saved, start)[1] - 1)
+        ]
+        code = "".join(_DECODER.raw_decode(saved, source)[0])
+        self._starts = [0, *(ending.end() for ending in re.finditer(r"\r\n|\r|\n", code))]
+
+    def index(self, line: int, column: int) -> int:
+        return self._starts[line - 1] + column - 1
+
+
+def _items(saved: str, opening: int) -> Iterator[int]:
+    """Where each item of a JSON list starts; of an object, each key and each value."""
+    end = opening + 1
+    while (gap := _BETWEEN.match(saved, end)) and saved[gap.end()] not in "]}":
+        yield gap.end()
+        end = _DECODER.raw_decode(saved, gap.end())[1]
+
+
+def _members(saved: str, opening: int) -> Iterator[tuple[str, int]]:
+    starts = _items(saved, opening)
+    return ((_DECODER.raw_decode(saved, key)[0], value) for key, value in zip(starts, starts, strict=True))
