@@ -5,7 +5,9 @@ from __future__ import annotations
 import dataclasses
 import os
 from collections import defaultdict
+from collections.abc import Callable
 from dataclasses import dataclass
+from itertools import groupby
 from pathlib import Path
 
 from pyroguard.calculus import algebra
@@ -125,19 +127,49 @@ def _key(occasion: Occasion) -> tuple[Title, Title | None, Inference]:
 def _check(
     script: Script, occasions: list[Occasion], findings: list[Finding]
 ) -> tuple[list[CheckedPair], list[Finding]]:
-    groups: dict[object, list[CheckedPair]] = defaultdict(list)
-    script.ev.steps = 0
-    for occasion in occasions:
+    def check(occasion: Occasion) -> list[CheckedPair]:
         if occasion.guide is None:
-            continue
+            return []
         try:
-            groups[_key(occasion)] += _check_occasion(script, occasion)
+            return _check_occasion(script, occasion)
         except Exception as error:
             if os.environ.get("PYROGUARD_DEBUG"):
                 raise
             message = f"pyroguard failed on `{occasion.guide.name}`: {type(error).__name__}: {error}"
             findings.append(Finding("internal-error", "error", message, occasion.guide.place.span()))
-    return [_worst(group) for group in groups.values() if group], findings
+            return []
+
+    script.ev.steps = 0
+    groups: dict[object, list[CheckedPair]] = defaultdict(list)
+    for pair in _with_guesses(occasions, check):
+        groups[_key(pair.occasion)].append(pair)
+    return [_worst(group) for group in groups.values()], findings
+
+
+def _with_guesses(occasions: list[Occasion], check: Callable[[Occasion], list[CheckedPair]]) -> list[CheckedPair]:
+    """A guess stands if its sides name the same latents, and the guide has no other model of which that is true."""
+    kept = [pair for occasion in occasions if not occasion.guess for pair in check(occasion)]
+    for _, same_guess in groupby((one for one in occasions if one.guess), key=lambda one: one.guess):
+        guess = list(same_guess)
+        rivals = [pair for pair in kept if any(pair.occasion.guide == one.guide for one in guess)]
+        if any(pair.report.origin != "convention" or not _lacks_a_site(pair) for pair in rivals):
+            continue
+        checked = [pair for occasion in guess for pair in check(occasion)]
+        stands = bool(checked) and all(map(_bears_out_a_guess, checked))
+        if stands:
+            kept = [*(pair for pair in kept if not any(pair is rival for rival in rivals)), *checked]
+        for dropped in rivals if stands else checked:
+            dropped.occasion.translated = None
+    return kept
+
+
+def _lacks_a_site(pair: CheckedPair) -> bool:
+    return any(finding.rule in ("missing-in-guide", "missing-in-model") for finding in pair.report.findings)
+
+
+def _bears_out_a_guess(pair: CheckedPair) -> bool:
+    draws = any(isinstance(command, Sample) and command.role == "latent" for command in commands_of(pair.guide))
+    return draws and pair.report.verdict != "unknown" and not _lacks_a_site(pair)
 
 
 def _check_occasion(script: Script, occasion: Occasion) -> list[CheckedPair]:

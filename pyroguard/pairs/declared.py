@@ -1,14 +1,13 @@
-"""Pairs that the user declares, by annotation or by name, and pairs by convention."""
+"""Pairs that the user declares, by annotation or by name, and models that have no guide."""
 
 from __future__ import annotations
 
 import re
-from collections import defaultdict
 
 import libcst as cst
 
-from pyroguard.findings import Inference, Origin
-from pyroguard.frontend import classes, imports, variables
+from pyroguard.findings import Inference
+from pyroguard.frontend import imports, variables
 from pyroguard.frontend.scopes import Frame
 from pyroguard.pairs import inputs, titles
 from pyroguard.pairs.occasions import Occasion
@@ -17,9 +16,8 @@ from pyroguard.project.options import INFERENCES, NamedPair, UsageError, split_t
 from pyroguard.project.text import absolute
 from pyroguard.values import data, sequences
 from pyroguard.values.merging import alternatives
-from pyroguard.values.model import MISSING, Class, Closure, Instance, Module, Value
+from pyroguard.values.model import MISSING, Class, Closure, Module, Value
 
-_GUIDE = re.compile(r"(?<![a-z])guide(?![a-z])")
 _MODEL = re.compile(r"model(_\w+|\d+)?")
 _DIRECTIVE = re.compile(r"(?P<model>[\w.]+)(?:\s+inference\s*=\s*(?P<inference>\S+))?\s*(?:#.*)?")
 
@@ -132,64 +130,13 @@ def by_name(script: Script, pair: NamedPair) -> None:
     script.explore("named", run)
 
 
-def by_convention(script: Script) -> None:
-    """`guide` goes with the `model` beside it, and `guide_x` with `model_x`, unless something else has paired it."""
-    paired = {occasion.guide for occasion in (*script.occasions, *script.idle_engines())}
-    own = [d for d in script.definitions if d.frame.kind == "module" and d.frame.scope is script.scope]
-
-    def is_free(guide: Value) -> bool:
-        """Neither paired, nor a helper of a guide that is."""
-        found = titles.title(script.ev, classes.unwrapped(guide), script.decorated)
-        return found not in paired and not (found and found.place.node in script.run_by_pairs)
-
-    functions: dict[str, list[Defined]] = defaultdict(list)
-    for defined in own:
-        functions[defined.plain.name].append(defined)
-    origin: Origin = "convention"
-    for defined in own:
-        plain = defined.plain
-        if isinstance(plain, Class):
-            for names in _method_pairs(script, plain):
-                if is_free(script.ev.member(plain, names[1])):
-                    script.explore(origin, lambda: _pair_methods(script, plain, *names))  # noqa: B023
-        elif _GUIDE.search(plain.name) and is_free(plain):
-            model = _partner(defined, functions[plain.name], functions[_GUIDE.sub("model", plain.name)], own)
-            if model is not None:
-                script.explore(origin, lambda: script.pair(model.value, defined.value))  # noqa: B023
-
-
 def lone_models(script: Script) -> list[Occasion]:
     """An occasion for each top-level function named `model` or `model_x` that has neither a guide nor an engine."""
-    count, used = len(script.occasions), {occasion.model for occasion in (*script.occasions, *script.idle_engines())}
+    count = len(script.occasions)
+    used = {occasion.model for occasion in (*script.occasions, *script.idle_engines()) if not occasion.guess}
     for defined in list(script.definitions):
         plain, is_own = defined.plain, defined.frame.kind == "module" and defined.frame.scope is script.scope
         is_model = is_own and isinstance(plain, Closure) and _MODEL.fullmatch(plain.name)
         if is_model and titles.title(script.ev, plain, {}) not in used:
             script.explore("convention", lambda: script.pair(defined.value, data.NONE))  # noqa: B023
     return script.occasions[count:]
-
-
-def _partner(guide: Defined, guides: list[Defined], models: list[Defined], order: list[Defined]) -> Defined | None:
-    """A notebook may define both names many times."""
-    models = [model for model in models if isinstance(model.plain, Closure)]
-    if len(models) == len(guides):
-        return models[guides.index(guide)]
-    earlier = [model for model in models if order.index(model) < order.index(guide)]
-    return earlier[-1] if earlier else models[0] if models else None
-
-
-def _method_pairs(script: Script, cls: Class) -> list[tuple[str, str]]:
-    ev = script.ev
-    names = dict.fromkeys(name for owner in inputs.user_classes(cls) for name in ev.heap.fields(owner.address))
-    return [(model, name) for name in names if _GUIDE.search(name) and (model := _GUIDE.sub("model", name)) in names]
-
-
-def _pair_methods(script: Script, cls: Class, model: str, guide: str) -> None:
-    ev = script.ev
-
-    def on_instance(instance: Value) -> Value:
-        if isinstance(instance, Instance):
-            script.pair(ev.attribute(instance, model), ev.attribute(instance, guide))
-        return instance
-
-    ev.split(inputs.construct(ev, cls, script.decorated), on_instance)

@@ -41,6 +41,7 @@ class Occasion:
     indices: tuple[Term, ...]
     solutions: dict[Term, Term] = field(default_factory=dict)  # for what the enclosing loops carry
     has_engine: bool = True
+    guess: int = 0  # numbers the loose conventions; see `conventions`
     steps: list[Step] | None = None  # its translation, if that was made on the spot
     translated: list[Step] | None = None  # the finished steps, once it is known to be worth checking
 

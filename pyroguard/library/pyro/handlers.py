@@ -158,7 +158,7 @@ _BLOCK_OPTIONS = ("hide_fn", "expose_fn", "hide_all", "expose_all", "hide", "exp
 
 
 @dataclass(frozen=True, slots=True, eq=False)
-class _Block(Handler):
+class Block(Handler):
     options: dict[str, Value]
     place: Place | None
 
@@ -205,7 +205,7 @@ def _is_listed(ev: Evaluator, wanted: Value, collection: Value) -> Value:
 @handler("block")
 def _block(ev: Evaluator, args: Arguments) -> Handler:
     given = {name: args.get(position, name) for position, name in enumerate(_BLOCK_OPTIONS)}
-    return _Block({name: value for name, value in given.items() if value is not None}, ev.place)
+    return Block({name: value for name, value in given.items() if value is not None}, ev.place)
 
 
 @dataclass(frozen=True, slots=True, eq=False)

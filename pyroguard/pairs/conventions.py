@@ -1,0 +1,207 @@
+"""Pairs that no engine shows, found by their names.
+
+A name that is the guide's with `model` for `guide` makes a pair. Anything looser is a guess, which stands only if the
+two sides turn out to name the same latents.
+"""
+
+from __future__ import annotations
+
+import itertools
+import re
+from collections import defaultdict
+from collections.abc import Callable
+from functools import partial
+
+import libcst as cst
+
+from pyroguard.calculus.commands import Mark, walk
+from pyroguard.frontend import classes, control
+from pyroguard.frontend.machine import Machine
+from pyroguard.frontend.scopes import Definition, statements_in
+from pyroguard.frontend.signals import TooCostly
+from pyroguard.library.pyro.handlers import Block, Condition
+from pyroguard.library.pyro.sides import model_of
+from pyroguard.library.pyro.stack import Wrapped
+from pyroguard.pairs import inputs, titles
+from pyroguard.pairs.script import Defined, Script
+from pyroguard.values.merging import alternatives
+from pyroguard.values.model import MISSING, Class, Closure, Instance, Value
+from pyroguard.values.protocol import Arguments, Drawn
+
+MAX_GUESSES = 3  # for one guide
+FACTORY_STEPS = 3_000
+_GUIDE = re.compile(r"(?<![a-z])guide(?![a-z])|Guide(?![a-z])")
+_MODEL = re.compile(r"(?<![a-z])model(?![a-z])|Model(?![a-z])|^forward$|^__call__$")
+_KEEPS_AN_AUTOGUIDE = re.compile(r"\bself\.\w+ *= *[\w.]*\bAuto[A-Z]\w+\(")
+Find = Callable[[], object]
+
+
+def explore(script: Script) -> None:
+    _Search(script).run()
+
+
+def _model_name(guide: str) -> str:
+    return _GUIDE.sub(lambda word: "model" if word[0] == "guide" else "Model", guide)
+
+
+class _Search:
+    def __init__(self, script: Script) -> None:
+        self.script, self.ev = script, script.ev
+        self.paired = {occasion.guide for occasion in (*script.occasions, *script.idle_engines())}
+        self.own = [d for d in script.definitions if d.frame.kind == "module" and d.frame.scope is script.scope]
+        self.globals = list(self.ev.heap.fields(script.scope.module.address).values())
+        self.guesses = itertools.count(1)
+
+    def run(self) -> None:
+        functions: dict[str, list[Defined]] = defaultdict(list)
+        for defined in self.own:
+            functions[defined.plain.name].append(defined)
+        for defined in self.own:
+            plain = defined.plain
+            if isinstance(plain, Class):
+                self._in_class(defined, plain)
+            elif _GUIDE.search(plain.name) and self._is_free(plain):
+                self._for_function(defined, functions[plain.name], functions[_model_name(plain.name)])
+            if isinstance(plain, Closure) and _defines_a_guide(plain) and not self._has_run(plain):
+                self._find(partial(self._pair_nested, plain))
+        for value in self.globals:
+            if isinstance(value, Instance) and model_of(self.ev, value) is not None:
+                self._guess(partial(self._pair_autoguide, value))
+
+    def _is_free(self, guide: Value) -> bool:
+        """Neither paired, nor a helper of a guide that is."""
+        found = titles.title(self.ev, classes.unwrapped(guide), self.script.decorated)
+        return found not in self.paired and not (found and found.place.node in self.script.run_by_pairs)
+
+    def _has_run(self, function: Closure) -> bool:
+        return any(title and title.name.startswith(f"{function.name}.") for title in self.paired)
+
+    def _find(self, action: Find) -> None:
+        self.script.explore("convention", action)
+
+    def _guess(self, action: Find) -> None:
+        count, number = len(self.script.occasions), next(self.guesses)
+        self._find(action)
+        for occasion in self.script.occasions[count:]:
+            occasion.guess = number
+
+    def _pair(self, model: Value, guide: Value) -> None:
+        guide = _product(self.script, guide)
+        if any(self._is_free(one) for _, one in alternatives(guide)):
+            self.script.pair(_product(self.script, model), guide)
+
+    def _models_near(self, guide: Defined) -> list[Defined]:
+        """Those before it come first, and then the nearest."""
+        at = self.own.index(guide)
+        near = (*self.own[:at][::-1], *self.own[at + 1 :])
+        return [one for one in near if _MODEL.search(one.plain.name) and not _GUIDE.search(one.plain.name)]
+
+    def _for_function(self, guide: Defined, guides: list[Defined], models: list[Defined]) -> None:
+        partner = _partner(guide, guides, models, self.own)
+        if partner is not None:
+            self._find(partial(self._pair, partner.value, guide.value))
+        conditioned = [one for one in self.globals if isinstance(one, Wrapped) and isinstance(one.handler, Condition)]
+        others = [d.value for d in self._models_near(guide) if d is not partner and isinstance(d.plain, Closure)]
+        for model in (*conditioned[::-1][:MAX_GUESSES], *others[:MAX_GUESSES]):
+            self._guess(partial(self._pair, model, guide.value))
+
+    def _in_class(self, defined: Defined, cls: Class) -> None:
+        ev = self.ev
+        names = dict.fromkeys(name for owner in inputs.user_classes(cls) for name in ev.heap.fields(owner.address))
+        for guide in [name for name in names if _GUIDE.search(name) and self._is_free(ev.member(cls, name))]:
+            if _model_name(guide) in names:
+                self._find(partial(self._on_instance, cls, partial(self._pair_methods, _model_name(guide), guide)))
+                continue
+            for model in [name for name in names if _MODEL.search(name) and not _GUIDE.search(name)][:MAX_GUESSES]:
+                self._guess(partial(self._on_instance, cls, partial(self._pair_methods, model, guide)))
+        called = ev.member(cls, "forward") if "forward" in names else ev.member(cls, "__call__")
+        if _GUIDE.search(cls.name) and isinstance(called, Closure) and self._is_free(called):
+            for near in self._models_near(defined)[:MAX_GUESSES]:
+                self._guess(partial(self._pair_objects, near.value, cls))
+        elif _keeps_an_autoguide(ev, cls):
+            self._guess(partial(self._on_instance, cls, self._pair_kept_autoguides))
+
+    def _on_instance(self, cls: Class, action: Callable[[Instance], None]) -> None:
+        def run(instance: Value) -> Value:
+            if isinstance(instance, Instance):
+                action(instance)
+            return instance
+
+        self.ev.split(inputs.construct(self.ev, cls, self.script.decorated), run)
+
+    def _pair_methods(self, model: str, guide: str, instance: Instance) -> None:
+        called = instance if model in ("forward", "__call__") else self.ev.attribute(instance, model)
+        self._pair(called, self.ev.attribute(instance, guide))
+
+    def _pair_objects(self, model: Value, guide: Class) -> None:
+        made = inputs.construct(self.ev, model, self.script.decorated) if isinstance(model, Class) else model
+        self._on_instance(guide, partial(self.script.pair, made))
+
+    def _pair_kept_autoguides(self, instance: Instance) -> None:
+        for held in list(self.ev.heap.fields(instance.address).values()):
+            self.ev.split(held, self._pair_autoguide)
+
+    def _pair_autoguide(self, guide: Value) -> Value:
+        model = model_of(self.ev, guide) if isinstance(guide, Instance) else None
+        while isinstance(model, Wrapped) and isinstance(model.handler, Block):
+            model = model.function
+        if model is not None and self._is_free(guide):
+            self.script.pair(model, guide)
+        return guide
+
+    def _pair_nested(self, function: Closure) -> None:
+        count = len(self.script.definitions)
+        _call_on_leaves(self.script, function)
+        inner = {d.plain.name: d.value for d in self.script.definitions[count:] if isinstance(d.plain, Closure)}
+        for name, guide in inner.items():
+            outer, _, last = name.rpartition(".")
+            model = inner.get(f"{outer}.{_model_name(last)}")
+            if outer == function.name and _GUIDE.search(last) and model is not None:
+                self._pair(model, guide)
+
+
+def _partner(guide: Defined, guides: list[Defined], models: list[Defined], order: list[Defined]) -> Defined | None:
+    """A notebook may define both names many times."""
+    models = [model for model in models if isinstance(model.plain, Closure)]
+    if len(models) == len(guides):
+        return models[guides.index(guide)]
+    earlier = [model for model in models if order.index(model) < order.index(guide)]
+    return earlier[-1] if earlier else models[0] if models else None
+
+
+def _defines_a_guide(function: Closure) -> bool:
+    assert isinstance(function.definition, Definition)
+    inner = statements_in(function.definition.node.body)
+    return any(isinstance(node, cst.FunctionDef) and _GUIDE.search(node.name.value) for node in inner)
+
+
+def _keeps_an_autoguide(ev: Machine, cls: Class) -> bool:
+    init = ev.member(cls, "__init__")
+    sources = (
+        scope.source for scope in ev.modules.values() if isinstance(init, Closure) and scope.source is init.place.source
+    )
+    return any(_KEEPS_AN_AUTOGUIDE.search(code) for source in sources if source for code in source.codes)
+
+
+def _call_on_leaves(script: Script, callee: Value) -> Value:
+    found = inputs.signature(script.ev, callee, script.decorated)
+    return script.ev.call(callee, inputs.leaves(script.ev, found) if found else Arguments())
+
+
+def _product(script: Script, side: Value) -> Value:
+    """What a side returns, if it draws nothing and only builds the real model or guide."""
+    ev = script.ev
+    found = inputs.signature(ev, side, script.decorated)
+    if found is None or not any(isinstance(node, cst.Return) and node.value for node in statements_in(found.node.body)):
+        return side
+    try:
+        with ev.allowance(FACTORY_STEPS):
+            done = control.trial(ev, lambda: _call_on_leaves(script, side))
+    except TooCostly:
+        return side
+    draws = any(isinstance(command, Mark) and isinstance(command.event, Drawn) for command in walk(done.command))
+    if done.ended or draws or done.value is MISSING:
+        return side
+    control.keep_new_objects(ev, done)
+    is_factory = any(titles.title(ev, one, script.decorated) for _, one in alternatives(done.value))
+    return control.commit(ev, done) if is_factory else side
