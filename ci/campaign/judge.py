@@ -1,0 +1,91 @@
+"""Hold pyroguard's verdict on one program against what Pyro does with it."""
+
+import signal
+import tempfile
+from contextlib import contextmanager
+from pathlib import Path
+from typing import NamedTuple
+
+import networkx  # noqa: F401  (the checker loads these late, and the limit must not cut an import short)
+import z3  # noqa: F401
+
+from ci.campaign.oracle import disagreement
+from pyroguard.analysis import check_file
+from pyroguard.project.project import Project
+
+# How many sites to run. A proof of a pair with a planted fault is the likeliest to be false.
+GLANCE, SCRUTINY, SEARCH = 30, 400, 20_000
+CPU_SECONDS = 0.4  # for one check; a slower one counts as undecided
+FAILURES = ("false proof", "false alarm", "crash", "bad program")
+
+
+class Result(NamedTuple):
+    kind: str
+    detail: str = ""
+
+
+class OutOfTime(BaseException):
+    pass
+
+
+@contextmanager
+def _cpu_limit(seconds):
+    stops = []
+
+    def stop(*_):
+        stops.append(True)
+        raise OutOfTime
+
+    previous = signal.signal(signal.SIGPROF, stop)
+    signal.setitimer(signal.ITIMER_PROF, seconds, 0.1)  # again and again, since a finaliser swallows exceptions
+    try:
+        yield
+    except Exception as error:  # ctypes wraps what is raised under it
+        raise OutOfTime if stops else error from None
+    finally:
+        signal.setitimer(signal.ITIMER_PROF, 0)
+        signal.signal(signal.SIGPROF, previous)
+
+
+def check(source):
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder).resolve() / "pair.py"
+        path.write_text(source, encoding="utf-8")
+        (pair,) = check_file(Project(path.parent), path)
+        return pair.report, pair.outcome.witnesses
+
+
+def _forced(witness):
+    """The witness's values of latents and parameters, as the oracle takes them."""
+    forced = {}
+    for atom, value in witness.values.items():
+        at = ()
+        while atom.op == "select" and atom.args[1].is_const:
+            atom, at = atom.args[0], (atom.args[1].data, *at)
+        if atom.op in ("latent", "param") and atom.args[0].is_const and isinstance(value, (int, float)):
+            forced[atom.args[0].data, at] = value
+    return forced
+
+
+def judge(source, suspect=True, search=SEARCH, seconds=CPU_SECONDS):
+    try:
+        with _cpu_limit(seconds):
+            report, witnesses = check(source)
+    except OutOfTime:
+        return Result("slow")
+    except Exception as error:
+        return Result("crash", repr(error))
+    said = "; ".join(f.message for f in report.findings if f.severity == "error" or f.rule == "unverified")
+    if report.verdict == "unknown":
+        return Result("unknown", said)
+    try:
+        if report.verdict == "verified":
+            found = disagreement(source, report.inference, SCRUTINY if suspect else GLANCE)
+            return Result("false proof", found) if found else Result("verified")
+        for witness in witnesses:
+            if found := disagreement(source, report.inference, 0, _forced(witness)):
+                return Result("mismatch, replayed", found)
+        found = disagreement(source, report.inference, search)
+    except Exception as error:
+        return Result("bad program", repr(error))
+    return Result("mismatch, found by search", found) if found else Result("false alarm", said)
