@@ -108,6 +108,9 @@ def _find(
         if guide.plain.place is not None
     ]
     conventions.explore(script)
+    if (limit := script.ev.cut_short) is not None and limit.place is not None:
+        message = f"the search for pairs stopped here, so some may be missing: {limit.reason}"
+        findings.append(Finding("unverified", "note", message, limit.place.span(), help="name them with `guide_for`"))
     return script, _best_witnessed([*script.occasions, *script.idle_engines()]), findings
 
 

@@ -56,6 +56,8 @@ def structure_fault(value: Term, domain: Domain) -> tuple[Term, Term]:
     declared = declared_domain(value)
     if declared is not None and kind_within(declared.kind, domain.kind):
         return FALSE, TRUE
+    if declared is not None and declared.kind not in ELEMENTWISE_KINDS and value.args[0].op == "param":
+        return TRUE, TRUE  # it ranges over all of another structure
     # Elements that move one by one can't keep a constraint that ties them together.
     tied = any(part.op == "within" and part.data[0] not in ELEMENTWISE_KINDS for part in subterms(value))
     atoms = list(outer_atoms(value))

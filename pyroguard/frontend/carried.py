@@ -24,7 +24,7 @@ from pyroguard.frontend.slots import Fixed, Growing, Slot, Varying, Widener
 from pyroguard.values import blurring, data, sequences
 from pyroguard.values.heap import CONTENT, Location, age, stored
 from pyroguard.values.merging import merge, objects_in, substitute_parts, transform, transform_parts
-from pyroguard.values.model import MISSING, Cell, Data, Rest, Run, Seq, Value, new_address
+from pyroguard.values.model import MISSING, Cell, Cell, Data, Rest, Run, Seq, Value, new_address
 
 if TYPE_CHECKING:
     from pyroguard.frontend.machine import Machine
@@ -61,6 +61,7 @@ class SymbolicLoop:
     carried: dict[Location, Slot] = field(default_factory=dict)
     starts: dict[Location, Value] = field(default_factory=dict)
     index: Term = ZERO
+    scratch: list[Location] = field(default_factory=list)  # the placeholders' storage, as the last turn left it
 
     def run(self) -> None:
         ev = self.ev
@@ -75,13 +76,16 @@ class SymbolicLoop:
         if self._reads_its_own_additions(command, test, stop):
             command, test, stop = self._with_additions(grown, replace)
         if command is not RET:
-            ev.emit(Loop(self.index, command, self.count, test, stop, self.place))
+            ev.emit(recurrences.rotated(Loop(self.index, command, self.count, test, stop, self.place)))
         if not turn.done.ended:
             self._leave(turn, replace, grown, self._turns(test, stop))
 
     def _turn(self, values: dict[Location, Value], variables: list[Term]) -> Turn:
         ev, conditions = self.ev, [TRUE, FALSE]
         reads: list[tuple[Location, Value]] = []
+
+        for location in self.scratch:
+            ev.heap.set(*location, MISSING)
 
         def action() -> Value:
             for location, value in values.items():
@@ -108,6 +112,9 @@ class SymbolicLoop:
         if ev.heap.reads is not None:
             ev.heap.reads += dict.fromkeys(read for read in reads if age(read[0]) < self.born)
         writes = done.writes
+        self.scratch = [at for at in writes if isinstance(at[0], Cell) and self.born < age(at) < done.born]
+        for location in self.scratch:
+            ev.heap.set(*location, writes[location][1])
         read = {location for location, value in reads if location in writes and value is writes[location][0]}
         # A pair follows its own state from step to step, unless the loop around it has a hand in that state.
         read |= {at for at, value in ev.left_by_engines.items() if at in writes and writes[at][1] is not value}

@@ -82,6 +82,9 @@ def _over_part(ev: Machine, part: Part, turn: Body, name: str, place: Place | No
 
 
 def _counted(ev: Machine, count: Term, body: Callable[[Term], object], name: str, place: Place | None) -> None:
+    if count is algebra.INFINITY:
+        _endless(ev, body, name, place)
+        return
     turns = algebra.integer_of(count)
     if turns is not None and turns <= ev.limits.unrolled_turns and _unrolled(ev, turns, body, place):
         return
@@ -94,6 +97,13 @@ def _counted(ev: Machine, count: Term, body: Callable[[Term], object], name: str
         rest = SymbolicLoop(ev, lambda k: body(algebra.add(k, ONE)), algebra.sub(count, ONE), None, name, place)
         peeled = control.doing(lambda: _in_turn(ev, lambda at: rest.run() if at else body(ZERO), 0, 2, place))
         control.fork(ev, algebra.lt(ZERO, count), peeled, control.nothing, place)
+
+
+def _endless(ev: Machine, body: Callable[[Term], object], name: str, place: Place | None) -> None:
+    if ev.limits.depth is None:
+        SymbolicLoop(ev, body, None, None, name, place).run()
+    else:
+        _bounded(ev, lambda _: TRUE, lambda k: body(algebra.const(k)), 0, 0, place)
 
 
 def _unrolled(ev: Machine, turns: int, body: Callable[[Term], object], place: Place | None) -> bool:

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import dataclasses
 from collections.abc import Callable
 
 from pyroguard.calculus import algebra
 from pyroguard.calculus.algebra import FALSE, ONE, TRUE, ZERO
 from pyroguard.calculus.binders import fold, substitute, substitution
-from pyroguard.calculus.terms import Term
+from pyroguard.calculus.commands import RET, Command, Loop, conditional
+from pyroguard.calculus.terms import Term, Variable, subterms
 
 
 def solve(
@@ -38,9 +40,34 @@ def _closed_form(index: Term, variable: Term, start: Term, step: Term) -> Term:
         return algebra.ite(algebra.eq(index, ZERO), start, previous)
     if variable.sort in ("int", "real", "any") and step.op == "sum":
         increment = algebra.sub(step, variable)
-        if increment.variables.isdisjoint((variable, index)):
-            return algebra.add(start, algebra.mul(increment, index))
+        if variable not in increment.variables:
+            return algebra.add(start, _total(index, increment))
     return fold(start, variable, index, step, index)
+
+
+def _total(index: Term, increment: Term) -> Term:
+    """The sum over the earlier turns, atom by atom, so that counting up and counting down share their terms."""
+    constant, atoms = algebra.linear_form(increment)
+    sums = [(index, constant)]
+    for atom, weight in atoms.items():
+        total = algebra.var(Variable("total", 0, "int" if atom.sort == "int" else "real"))
+        varies = index in atom.variables
+        sums.append(
+            (fold(ZERO, total, index, algebra.add(total, atom), index) if varies else algebra.mul(atom, index), weight)
+        )
+    return algebra.linear(0, sums)
+
+
+def rotated(loop: Loop) -> Command:
+    """A loop that tests a fold before each turn, as one that tests after it: the form that `break` gives."""
+    index = loop.index
+    folds = [term for term in subterms(loop.test) if term.op == "fold" and term.args[2] is index]
+    if not folds or any(index in arg.variables for term in folds for arg in term.args[:2]):
+        return loop
+    stepped = {term: substitute(term.args[1], dict(zip(term.data, (term, index), strict=True))) for term in folds}
+    again = substitute(loop.test, {**stepped, index: algebra.add(index, ONE)})
+    turns = dataclasses.replace(loop, test=TRUE, stop=algebra.or_(loop.stop, algebra.not_(again)))
+    return conditional(substitute(loop.test, {index: ZERO}), turns, RET, loop.place)
 
 
 def assuming_not(stop: Term) -> Callable[[Term], Term]:

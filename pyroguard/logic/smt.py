@@ -9,6 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from fractions import Fraction
+from functools import lru_cache
 from typing import Any, Literal
 
 from pyroguard.calculus import algebra as A
@@ -17,6 +18,10 @@ from pyroguard.calculus.terms import Term
 from pyroguard.logic.ranges import INF, bounds
 
 STEPS_PER_QUESTION = 400_000
+# z3 counts its steps on polynomials badly. Products of a higher degree stay uninterpreted, and a question that gets
+# past the step limit all the same is ended by the clock, along with the engine.
+MAX_DEGREE = 4
+LAST_RESORT_MILLISECONDS = 5_000
 # What one engine may spend on questions that it fails to answer, in units of about a fact that had to be encoded.
 EFFORT = 2000
 EFFORT_OF_GIVING_UP = 400
@@ -62,12 +67,13 @@ class Engine:
             script.require(script.test(formula))
         solver = z3.SimpleSolver(ctx=self._context)
         solver.set("rlimit", STEPS_PER_QUESTION)
+        solver.set("timeout", LAST_RESORT_MILLISECONDS)
         solver.from_string("\n".join(script.lines))
         result = solver.check()
         if result == z3.unsat:
             return "unsatisfiable"
         if result != z3.sat:
-            self.spend(EFFORT_OF_GIVING_UP)
+            self.spend(2 * EFFORT if solver.reason_unknown() == "timeout" else EFFORT_OF_GIVING_UP)
             return "unknown"
         self.spend(len(script.lines) // LINES_PER_EFFORT)
         if not wants_values:
@@ -101,6 +107,15 @@ def _literal(value: float) -> str:
 
 def _whole(value: int) -> str:
     return str(value) if value >= 0 else f"(- {-value})"
+
+
+@lru_cache(maxsize=4096)
+def _degree(term: Term) -> int:
+    if term.op == "mul":
+        return sum(map(_degree, term.args))
+    if term.op in ("sum", "ite", "min", "max"):
+        return max(map(_degree, term.args[term.op == "ite" :]))
+    return 0 if term.is_const else 1
 
 
 class _Script:
@@ -226,7 +241,7 @@ class _Script:
     def _shared_body(self, term: Term, sort: str) -> str | None:
         op, args = term.op, term.args
         number = self.whole if sort == "Int" else self.real
-        if op == "mul":
+        if op == "mul" and _degree(term) <= MAX_DEGREE:
             return f"(* {' '.join(map(number, args))})"
         if op == "pow" and A.integer_of(args[1]) in range(2, 7):
             return f"(* {' '.join([number(args[0])] * args[1].data)})"

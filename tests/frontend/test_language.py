@@ -46,6 +46,14 @@ AGREEING = {
         "if pyro.sample('v', dist.Normal(torch.zeros(3), 1.0).to_event(1)).sum() > 0: z('y')",
         "if pyro.sample('v', dist.Normal(torch.zeros(3), 1.0).to_event(1)).mean() > 0: z('y')",
     ),
+    "test at the top against a break": (
+        "left, k = 1.0, 0\nwhile left > 0.1:\n  left = left * torch.sigmoid(z(f'b{k}')); k += 1",
+        "import itertools\nr = 1.0\nfor k in itertools.count():\n  r *= z(f'b{k}').sigmoid()\n  if r <= 0.1: break",
+    ),
+    "adding up against counting down": (
+        "t, k = 0.0, 0\nwhile t < 5:\n  t = t + z(f'w{k}').exp(); k += 1",
+        "left, k = 5.0, 0\nwhile left > 0:\n  left = left - z(f'w{k}').exp(); k += 1",
+    ),
     "walrus": ("if (x := z('x')) > 0 and x < 1:\n  z('y')", "if 0 < z('x') < 1:\n  z('y')"),
     "starred target": ("a, *rest, b = 'p', 'q', 'r', 's'\nfor n in rest: z(n + b)", "z('qs'); z('rs')"),
     "match": (
