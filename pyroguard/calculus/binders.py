@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 
 from pyroguard.calculus import algebra
 from pyroguard.calculus.domains import Domain, within
-from pyroguard.calculus.terms import Op, Term, Variable, make, subterms
+from pyroguard.calculus.terms import Op, Term, Variable, make
 
 T = TypeVar("T")
 MAX_UNFOLDING = 8
@@ -105,8 +105,22 @@ def map_terms(node: T, function: Callable[[Term], Term]) -> T:
 
 def _bound(name: str, like: Term, body: Term) -> Term:
     """A variable named after the depth of the binders in `body`, so that equal recurrences are one term."""
-    depth = min((t.data[0].data.number for t in subterms(body) if t.op in ("fold", "first")), default=0)
-    return algebra.var(Variable(name, depth - 1, like.sort))
+    return algebra.var(Variable(name, _deepest_binder(body) - 1, like.sort))
+
+
+_DEEPEST: dict[Term, int] = {}  # terms live for good, and nested loops ask about the same ones again and again
+
+
+def _deepest_binder(body: Term) -> int:
+    pending = [body]
+    while pending:
+        term = pending[-1]
+        unmet = [] if term in _DEEPEST else [arg for arg in term.args if arg not in _DEEPEST]
+        pending += unmet
+        if not unmet and pending.pop() not in _DEEPEST:
+            own = term.data[0].data.number if term.op in ("fold", "first") else 0
+            _DEEPEST[term] = min((own, *(_DEEPEST[arg] for arg in term.args)))
+    return _DEEPEST[body]
 
 
 def fold(start: Term, accumulator: Term, index: Term, step: Term, count: Term) -> Term:

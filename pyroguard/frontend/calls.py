@@ -62,7 +62,7 @@ def call(ev: Machine, callee: Value, args: Arguments) -> Value:
         case Instance():
             method = ev.special(callee, "__call__")
             if method is MISSING:
-                return escapes.call_unseen(ev, classes.inherited(ev, callee, "__call__"), args.after(callee))
+                return escapes.call_inherited(ev, callee, classes.inherited(ev, callee, "__call__"), args.after(callee))
             return call(ev, method, args)
         case External(name):
             if escapes.vouch_for_name(ev, name):
@@ -94,6 +94,8 @@ def call_method(ev: Machine, receiver: Value, name: str, args: Arguments) -> Val
         if isinstance(receiver, Container) or name.endswith("_"):
             ev.havoc(receiver, f"`.{name}()` may change it")
         return ev.unmodelled(f".{name}", args, quiet=True)
+    if isinstance(callee, Data) and ev.has_unseen_base(receiver) and isinstance(receiver, Instance):
+        return escapes.call_inherited(ev, receiver, callee, args)
     return call(ev, callee, args)
 
 

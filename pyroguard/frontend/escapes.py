@@ -34,6 +34,7 @@ if TYPE_CHECKING:
     from pyroguard.frontend.machine import Machine
 
 ADVICE = "if it draws no sites, say so at the end of this line: `# pyroguard: no-sites`"
+_HOOKS = ("forward", "_forward_impl", "forward_features", "message", "aggregate", "update", "edge_update")
 MAX_PROBE_DEPTH = 2
 MAX_PROBE_STEPS = 20_000
 
@@ -65,6 +66,14 @@ def call_unseen(ev: Machine, callee: Value, args: Arguments) -> Data:
     if trust is not None:
         ev.emit(Mark(Assumed(trust), ev.place))
     return unmodelled(ev, ev.callee, args, quiet=trust is not None or (isinstance(callee, Data) and callee.quiet))
+
+
+def call_inherited(ev: Machine, instance: Instance, method: Data, args: Arguments) -> Value:
+    """A method of a base that isn't seen, which may call the hooks that the subclass fills in."""
+    hooks = (ev.member(instance.cls, name) for name in _HOOKS if method.quiet)
+    if any(isinstance(hook, Closure) and _probe(ev, Bound(hook, instance)) for hook in hooks):
+        return opaque(ev, f"`{ev.callee}` may call a method of `{instance.cls.name}` that draws sites", ADVICE)
+    return ev.call(method, args)
 
 
 def unmodelled(ev: Machine, name: str, args: Arguments, *, quiet: bool, mutates: bool = True) -> Data:

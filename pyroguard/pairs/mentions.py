@@ -7,6 +7,7 @@ from collections import defaultdict
 from functools import lru_cache
 
 from pyroguard.frontend.machine import Machine
+from pyroguard.project.lexing import COMMENT, STRING
 
 _ENGINE_WORDS = re.compile(
     r"\b(SVI|Importance|CSIS|SMCFilter|MCMC|MetropolisHastings|WeighedPredictive|ReweightedWakeSleep|EnergyDistance"
@@ -14,6 +15,7 @@ _ENGINE_WORDS = re.compile(
 )
 _HEADER = re.compile(r"^([ \t]*)(?:async +)?(def|class) +(\w+)", re.MULTILINE)
 _WORD = re.compile(r"\w+")
+_PROSE = re.compile(f"{COMMENT}|{STRING}", re.DOTALL)
 
 
 def leading_names(ev: Machine) -> dict[str, set[str]]:
@@ -25,7 +27,7 @@ def leading_names(ev: Machine) -> dict[str, set[str]]:
     leading: set[str] = set()
     for code in codes:
         for name, text in _functions(code):
-            words[name].update(_WORD.findall(text))
+            words[name].update(_WORD.findall(_PROSE.sub(_unless_code, text)))
             if _ENGINE_WORDS.search(text):
                 leading.add(name)
     newest = leading - {"__init__"}  # a constructor is called by its class's name
@@ -33,6 +35,11 @@ def leading_names(ev: Machine) -> dict[str, set[str]]:
         leading |= newest
         newest.discard("__init__")
     return {name: words[name] for name in leading}
+
+
+def _unless_code(token: re.Match[str]) -> str:
+    """A string of one word may be for `getattr`, and one with braces may be an f-string."""
+    return token[0] if token[0][0] != "#" and (" " not in token[0] or "{" in token[0]) else " "
 
 
 @lru_cache(maxsize=1024)

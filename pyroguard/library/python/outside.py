@@ -87,6 +87,10 @@ def _of_paths(name: str) -> None:
 for _name in ("basename", "dirname", "join", "normpath", "split", "splitext"):
     _of_paths(_name)
 
+# These look at a function without calling it.
+_INSPECTORS = "getargspec getdoc getfile getfullargspec getsource getsourcefile getsourcelines signature"
+function(*(f"inspect.{name}" for name in _INSPECTORS.split()), arity=None)(_reading("it describes a function"))
+
 # A pickle may hold a model.
 function(
     *(f"{package}.{name}" for package in ("cloudpickle", "dill", "joblib", "pickle") for name in ("load", "loads"))

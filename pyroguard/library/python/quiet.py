@@ -14,6 +14,9 @@ _THIRD_PARTY = """
     polars psutil pyarrow pylab requests rich scanpy scipy seaborn six skimage sklearn statsmodels sympy tables
     tabulate tensorboard tensorboardX termcolor toml torch torchaudio torchmetrics torchvision tqdm typeguard typer
     typing_extensions umap visdom wandb wget xarray yaml zarr
+    Bio comet_ml dateutil entmax gensim igraph kornia lightgbm linear_operator mlflow more_itertools mudata nltk
+    prettytable pytz rdkit shapely sortedcontainers spacy timm toolz torch_geometric torch_scatter torch_sparse
+    torchdiffeq torchinfo torchsde torchsummary torchtext transformers xgboost
 """
 
 QUIET_PACKAGES = (frozenset(sys.stdlib_module_names) - _RUN_OTHER_CODE) | frozenset(_THIRD_PARTY.split())

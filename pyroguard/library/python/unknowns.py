@@ -15,6 +15,10 @@ _MUTATORS = "append appendleft clear discard extend insert pop popitem popleft r
 _GIVE_AN_ELEMENT = frozenset({"pop", "popitem", "popleft", "setdefault"})
 _READERS = "difference index intersection isdisjoint issubset issuperset most_common union"
 
+# pandas's. A user's class is unlikely to give these names to a method that draws sites.
+_TABLE_READERS = """drop_duplicates dropna fillna get_group groupby isin isna isnull notna notnull nunique reset_index
+    set_index sort_index sort_values to_dict to_list to_numpy value_counts"""
+
 
 def _receiver(ev: Evaluator, args: Arguments) -> Data:
     receiver = args.positional[0]
@@ -55,6 +59,22 @@ def _reader(name: str) -> Model:
     return lambda ev, args: data.view(_receiver(ev, args), pure_call(ev, name, args).term)
 
 
+def _table_reader(name: str) -> Model:
+    def model(ev: Evaluator, args: Arguments) -> Value:
+        receiver = args.positional[0]
+        if not isinstance(receiver, Data) or any(not isinstance(v, Data) and ev.may_sample(v) for v in args.values()):
+            raise Unmodelled
+        result = pure_call(ev, name, args).term
+        if "inplace" in args.keywords:
+            ev.heap.overwrite(receiver, result)
+        table = data.view(dataclasses.replace(receiver, dtype=None), result)
+        return ev.iterator(lambda: ev.parts(table)) if name.startswith("iter") else table
+
+    return model
+
+
+for _name in (*_TABLE_READERS.split(), "iterrows", "itertuples"):
+    member("unknown", _name)(_table_reader(_name))
 for _name in _MUTATORS.split():
     member("unknown", _name, mutates=True)(_mutator(_name))
 for _name in _READERS.split():

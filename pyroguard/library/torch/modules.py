@@ -13,7 +13,7 @@ from pyroguard.library.torch.sizes import as_tensor
 from pyroguard.library.torch.upkeep import tend
 from pyroguard.values import data, sequences
 from pyroguard.values.merging import alternatives, entry
-from pyroguard.values.model import Builtin, Choice, Container, Data, Instance, Item, Parts, Rest, Seq, Value
+from pyroguard.values.model import Builtin, Choice, Class, Container, Data, Instance, Item, Parts, Rest, Seq, Value
 from pyroguard.values.protocol import Arguments, Evaluator, arguments
 
 UNNAMED = "<unnamed children>"  # a list of the children whose number or names aren't constant
@@ -220,6 +220,18 @@ def _register_buffer(ev: Evaluator, module: Instance, args: Arguments) -> Value 
     return add_module(ev, module, args)
 
 
+def _state_dict(ev: Evaluator, module: Instance, args: Arguments) -> Value:
+    """Followed where it is just the parameters: with no buffers, and none that Pyro keeps under another name."""
+    for _, inner, _ in _walk(ev, module, "", algebra.TRUE, set()):
+        bases = [base.name for base in (inner.cls, *inner.cls.ancestors) if isinstance(base, Class) and not base.place]
+        if held_list(ev, inner, _BUFFERS) or any("Norm" in name or name.startswith("pyro") for name in bases):
+            return _not_followed(ev, args)
+    entries = _parameter_entries(ev, module, Arguments())
+    if args.values() or sequences.concrete(entries) is None:
+        return _not_followed(ev, args)
+    return ev.heap.allocate("dict", entries)
+
+
 def _load_state_dict(ev: Evaluator, module: Instance, args: Arguments) -> Value:
     tend(ev, module)
     for _, inner, _ in _walk(ev, module, "", algebra.TRUE, set()):
@@ -263,7 +275,7 @@ def _itself(ev: Evaluator, args: Arguments) -> Value:
 
 _HANDLE = library_class("torch.utils.hooks.RemovableHandle")
 _MOVES = "to cuda cpu double float half bfloat16 type share_memory to_empty"
-_STATE = """state_dict buffers named_buffers extra_repr register_backward_hook register_full_backward_hook
+_STATE = """buffers named_buffers extra_repr register_backward_hook register_full_backward_hook
     get_parameter get_buffer __repr__"""
 MODULE = library_class(
     "torch.nn.Module",
@@ -287,6 +299,7 @@ MODULE = library_class(
         "eval": on_instance(lambda ev, module, args: _set_mode(ev, module, data.FALSE)),
         "apply": on_instance(_apply),
         "requires_grad_": on_instance(_freeze),
+        "state_dict": on_instance(_state_dict),
         "load_state_dict": on_instance(_load_state_dict),
         "zero_grad": lambda ev, args: data.NONE,
         **dict.fromkeys(_MOVES.split(), _itself),
