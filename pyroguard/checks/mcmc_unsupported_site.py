@@ -8,14 +8,14 @@ from pyroguard.calculus.commands import Sample
 from pyroguard.checks.runs import Fault, File, quoted
 from pyroguard.library.pyro.events import PlateIndexed
 
-_KERNELS = ("HMC", "NUTS", "RandomWalkKernel")
+KERNELS = ("HMC", "NUTS", "RandomWalkKernel")
 
 
 def check(file: File) -> Iterator[Fault]:
     for run in file.runs:
         kernel = run.engine.name
         indexed = {met.what.name for met in run.model.of(PlateIndexed)}
-        for met in run.model.of(Sample) if kernel in _KERNELS else ():
+        for met in run.model.of(Sample) if kernel in KERNELS else ():
             site, name = met.what, quoted(met.what.address)
             if site.role == "latent" and _is_stuck(site):
                 message = f"{kernel} can't sample the discrete latent {name}, or sum it out; Pyro raises `ValueError`"

@@ -10,6 +10,7 @@ from pyroguard.calculus.commands import Law, Sample
 from pyroguard.calculus.domains import Domain, declared_domain
 from pyroguard.calculus.printer import describe_domain, show
 from pyroguard.calculus.terms import Term
+from pyroguard.checks.mcmc_unsupported_site import KERNELS
 from pyroguard.checks.runs import Fault, File, quoted
 from pyroguard.logic.ranges import bounds, domain_bounds
 
@@ -20,6 +21,7 @@ VALIDATING = frozenset(_NAMES.split())
 _REFUSES_ZERO = ("LogNormal", "InverseGamma", "Weibull")
 _ONE_TO_ONE = ("exp", "log", "sqrt", "sigmoid", "softplus", "tanh", "abs")
 _SIMPLEX_TOLERANCE = 1e-4
+_UNDER_MCMC = "`MCMC` turns validation off by default, so Pyro may score it in silence"
 
 
 def check(file: File) -> Iterator[Fault]:
@@ -33,7 +35,7 @@ def check(file: File) -> Iterator[Fault]:
                         run,
                         met.place,
                         f"the observation of {quoted(site.address)} {why}, which a {site.law.family} can't give; "
-                        "Pyro raises `ValueError`",
+                        + (_UNDER_MCMC if run.engine.name in KERNELS else "Pyro raises `ValueError`"),
                         site.address,
                         f"the support is {describe_domain(domain)}",
                         "use a family whose support holds the data, or pass `validate_args=False` if this is meant",

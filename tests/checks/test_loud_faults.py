@@ -3,7 +3,7 @@
 from tests.checks.cases import FIT, program, table
 
 Z = 'z = pyro.sample("z", dist.Normal(0., 1.))\n'
-NUTS = "MCMC(NUTS(model), 10).run()"
+NUTS = "MCMC(NUTS(model), 1).run()"
 
 
 def loss(elbo):
@@ -28,7 +28,7 @@ test_outside, test_inside = table(
         "zero": (observing("LogNormal(z, 1.)", HALF), "holds 0"),
         "a range": (observing("Beta(1., 1.)", "2 + torch.rand(4)"), "out of range"),
         "counts": (observing("Multinomial(3, torch.ones(2))", "torch.tensor([[1., 2.], [2., 2.]])"), "sums to 4"),
-        "under MCMC": (observing("Bernoulli(logits=z)", HALF, fit=NUTS), "holds 0.5"),
+        "under MCMC": (observing("Bernoulli(logits=z)", HALF, fit=NUTS), "in silence"),
         "with no engine": (observing("Bernoulli(logits=z)", HALF, fit=""), "holds 0.5"),
     },
     {
