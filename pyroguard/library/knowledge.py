@@ -6,7 +6,7 @@ import importlib
 from functools import cache
 
 from pyroguard.library import registry
-from pyroguard.library.python.quiet import QUIET_PACKAGES, keeps_arguments
+from pyroguard.library.python.quiet import QUIET_PACKAGES, QUIET_PARTS, keeps_arguments
 from pyroguard.values.model import Container, Data, Seq, Value
 from pyroguard.values.protocol import Arguments, Evaluator
 
@@ -35,7 +35,7 @@ class Knowledge:
 
     def is_quiet(self, name: str) -> bool:
         name = self.canonical(name)
-        return name.partition(".")[0] in QUIET_PACKAGES or name.startswith(_QUIET_IN_PYRO)
+        return name.partition(".")[0] in QUIET_PACKAGES or name.startswith(_QUIET_IN_PYRO + QUIET_PARTS)
 
     def draws_sites(self, builtin: str) -> bool:
         return builtin.startswith("pyro") and not self.is_quiet(builtin)

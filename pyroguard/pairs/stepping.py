@@ -38,11 +38,11 @@ from pyroguard.library.pyro.coupling import Line
 from pyroguard.library.pyro.events import ObservedInput
 from pyroguard.library.pyro.sides import new_step, run_side
 from pyroguard.library.pyro.stack import Party
-from pyroguard.pairs import proposals
+from pyroguard.pairs import inputs, proposals
 from pyroguard.pairs.occasions import Occasion, Step, Title
 from pyroguard.values.heap import Location, age, stored
 from pyroguard.values.model import MISSING, Value, new_address
-from pyroguard.values.protocol import NoneTested
+from pyroguard.values.protocol import Misfit, NoneTested
 
 
 @dataclass(frozen=True, slots=True)
@@ -97,7 +97,25 @@ def _carries_state(ev: Machine, reads: list[tuple[Location, Value]], mark: int, 
 
 
 def _step(ev: Machine, occasion: Occasion) -> _Stepped:
+    """A call that fits neither side is a fault of its own, and says nothing of their inputs, so those become leaves."""
     call = occasion.call
+    stepped = _step_on(ev, occasion, call)
+    misfits = _misfits(stepped.model, occasion.model), _misfits(stepped.guide, occasion.guide)
+    if not all(misfits) or call.engine.guide is None or call.guide_args or call.engine.passes_old_state:
+        return stepped
+    args = inputs.leaves(ev, *(inputs.signature(ev, side, {}) for side in (call.engine.model, call.engine.guide)))
+    stepped = _step_on(ev, occasion, dataclasses.replace(call, args=args))
+    if _misfits(stepped.model, occasion.model) or _misfits(stepped.guide, occasion.guide):
+        return stepped
+    return _Stepped(sequence((*misfits[0], stepped.model)), sequence((*misfits[1], stepped.guide)))
+
+
+def _misfits(side: Command, title: Title | None) -> list[Command]:
+    marks = (step for step in (side.steps if isinstance(side, Bnd) else ()) if isinstance(step, Mark))
+    return [m for m in marks if title and isinstance(m.event, Misfit) and m.event.function_place == title.place]
+
+
+def _step_on(ev: Machine, occasion: Occasion, call: EngineCall) -> _Stepped:
     guide: Command = RET
     if call.engine.guide is None or occasion.guide is None:
         new_step(ev)

@@ -94,3 +94,29 @@ def model():
 def guide(): pass
 """
     assert verdict(source + ENGINE) != "verified"
+
+
+@pytest.mark.parametrize(("skipped", "expected"), [("", "verified"), ("body.2.bias", "mismatch")])
+def test_a_flag_picks_the_lifted_architecture(skipped, expected):
+    source = f"""
+import argparse
+parser = argparse.ArgumentParser()
+parser.add_argument("--deep", action="store_true")
+class Net(torch.nn.Module):
+    def __init__(self, deep):
+        super().__init__()
+        if deep:
+            self.body = torch.nn.Sequential(torch.nn.Linear(3, 4), torch.nn.ReLU(), torch.nn.Linear(4, 2))
+        else:
+            self.body = torch.nn.Sequential(torch.nn.Linear(3, 2))
+net = Net(parser.parse_args().deep)
+def lift(skipped):
+    priors = {{}}
+    for key, value in net.state_dict().items():
+        if key != skipped:
+            priors[key] = dist.Normal(torch.zeros_like(value), 1.0)
+    pyro.random_module("net", net, priors)()
+def model(): lift("")
+def guide(): lift("{skipped}")
+"""
+    assert verdict(source + ENGINE) == expected

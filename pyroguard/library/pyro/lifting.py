@@ -17,7 +17,7 @@ from pyroguard.library.torch.modules import MODULE, is_module
 from pyroguard.library.torch.upkeep import weights_of
 from pyroguard.values import data, sequences
 from pyroguard.values.merging import entry, same, transform_parts
-from pyroguard.values.model import MISSING, Container, Instance, Item, Native, Value, new_address
+from pyroguard.values.model import MISSING, Choice, Container, Instance, Item, Native, Parts, Value, new_address
 from pyroguard.values.protocol import Arguments, Evaluator, arguments
 
 _DIVIDER = "$$$"
@@ -67,19 +67,19 @@ def is_lifting(ev: Evaluator) -> bool:
     return any(isinstance(one, Lift) for one in ev.state(Stack).handlers)
 
 
-def _liftable(ev: Evaluator, module: Value) -> dict[str, Value] | None:
-    """The module's parameters, unless one that isn't known may have a prior."""
+def _liftable(ev: Evaluator, module: Value) -> Parts | None:
+    """The module's named parameters, unless one that isn't known may have a prior."""
     if not is_module(module):
         return None
     parts = ev.parts(ev.call(MODULE.members["named_parameters"], arguments(module)))
-    certain = [entry(part.value) for part in parts if isinstance(part, Item) and part.guard is algebra.TRUE]
-    known = {data.text_of(name) or "": value for name, value in certain}
-    for lift in ev.state(Stack).handlers if len(certain) < len(parts) else ():
+    listed = tuple(part for part in parts if isinstance(part, Item))
+    certain = {data.text_of(entry(part.value)[0]) for part in listed if part.guard is algebra.TRUE}
+    for lift in ev.state(Stack).handlers if len(listed) < len(parts) else ():
         if isinstance(lift, Lift):
             keys = sequences.concrete(ev.parts(lift.table)) if isinstance(lift.table, Container) else None
-            if keys is None or any(data.text_of(key) not in known for key in keys):
+            if keys is None or any(data.text_of(key) not in certain for key in keys):
                 return None
-    return known
+    return listed
 
 
 def register_module(ev: Evaluator, name: Term, module: Value, *, update: bool = False) -> Value:
@@ -91,7 +91,10 @@ def register_module(ev: Evaluator, name: Term, module: Value, *, update: bool = 
     parameters = _liftable(ev, module)
     if parameters is None:
         lost(ev, f"not all parameters of the lifted module `{label(name)}` are known")
-    for path, value in (parameters or {}).items():
+
+    def offer(named: Value) -> None:
+        key, value = entry(named)
+        path = data.text_of(key) or ""
         site = Site(algebra.text(name, algebra.const(_DIVIDER + path)), "param", value=value, place=ev.place)
         given = send(ev, site)
         if update and not same(given, value):
@@ -100,6 +103,8 @@ def register_module(ev: Evaluator, name: Term, module: Value, *, update: bool = 
             for child in children:
                 owner = ev.attribute(owner, child)
             ev.set_attribute(owner, attribute, given, hooks=False)
+
+    ev.for_each(parameters or (), offer)
     return module
 
 
@@ -115,6 +120,8 @@ def _module(ev: Evaluator, args: Arguments) -> Value:
 
 def _copy_of(ev: Evaluator, value: Value, copies: dict[int, Value]) -> Value:
     """A module whose attributes, and its children's, can be set without changing the original."""
+    if isinstance(value, Choice):
+        return Choice(value.test, _copy_of(ev, value.then, copies), _copy_of(ev, value.otherwise, copies))
     if isinstance(value, Container):
         parts = transform_parts(ev.heap.content(value), lambda term: term, lambda one: _copy_of(ev, one, copies))
         return ev.heap.allocate(value.kind, parts, value.factory)

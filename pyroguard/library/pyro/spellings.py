@@ -41,7 +41,7 @@ _INERT_PREFIXES = """optim set_rng_seed enable_validation render_model settings 
     poutine.is_validation_enabled poutine.Trace poutine.runtime.am_i_wrapped contrib.examples contrib.util"""
 _INERT = tuple(f"pyro.{prefix}" for prefix in _INERT_PREFIXES.split())
 # These draw none of their own.
-_QUIET = ("pyro.ops", "pyro.util", "pyro.distributions", "pyro.nn")
+_QUIET = ("pyro.ops", "pyro.util", "pyro.distributions", "pyro.nn", "pyro.contrib.tracking", "pyro.contrib.gp.util")
 
 
 def _unmodelled(ev: Evaluator, name: str, args: Arguments) -> Value:

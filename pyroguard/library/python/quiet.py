@@ -21,6 +21,12 @@ _THIRD_PARTY = """
 
 QUIET_PACKAGES = (frozenset(sys.stdlib_module_names) - _RUN_OTHER_CODE) | frozenset(_THIRD_PARTY.split())
 
+# The parts of libraries that elsewhere do use Pyro.
+QUIET_PARTS = (
+    *(f"scvi.{part}" for part in ("REGISTRY_KEYS", "data", "distributions", "nn", "settings", "utils")),
+    *(f"pyro.contrib.{part}" for part in ("gp.util", "tracking")),
+)
+
 _READERS = """
     IPython PIL altair arviz base64 bokeh corner csv datetime decimal einops fnmatch fractions glob gzip hashlib
     inspect json logging loguru math matplotlib mpl_toolkits natsort numpy opt_einsum os pandas pathlib patsy pickle

@@ -227,7 +227,7 @@ def _state_dict(ev: Evaluator, module: Instance, args: Arguments) -> Value:
         if held_list(ev, inner, _BUFFERS) or any("Norm" in name or name.startswith("pyro") for name in bases):
             return _not_followed(ev, args)
     entries = _parameter_entries(ev, module, Arguments())
-    if args.values() or sequences.concrete(entries) is None:
+    if args.values() or not all(isinstance(part, Item) for part in entries):
         return _not_followed(ev, args)
     return ev.heap.allocate("dict", entries)
 
