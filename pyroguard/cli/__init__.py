@@ -16,9 +16,9 @@ from pyroguard import __version__
 from pyroguard.cli import console, startup
 
 COMMANDS = {
-    "check": "prove that each guide agrees with its model, or show where it doesn't",
+    "check": "prove that each guide agrees with its model, or show the fault",
     "types": "show the guide types of both sides, and compare them site by site",
-    "rewrite": "make a verified guide receive its model's branches instead of computing them",
+    "rewrite": "make a verified guide receive its model's branches",
     "scaffold": "write a guide of a model's type",
     "explain": "describe a rule, with a faulty and a mended example",
 }

@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import argparse
+import textwrap
 from pathlib import Path
 
 from pyroguard.cli import console
-from pyroguard.findings import RULES
+from pyroguard.findings import RULES, Rule
 from pyroguard.project.config import rule_names
 
 _PACKAGE = Path(__file__).parent.parent
@@ -18,10 +19,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     if arguments.rule is None:
-        column = max(map(len, RULES))
-        console.write(
-            "".join(f"{rule.name:<{column}}  {rule.severity:<7}  {rule.summary}\n" for rule in RULES.values())
-        )
+        console.write("".join(f"{line}\n" for rule in RULES.values() for line in _entry(rule, console.width())))
         return 0
     (name,) = rule_names([arguments.rule])
     # A wheel carries the pages inside the package; a clone has them beside it.
@@ -37,3 +35,9 @@ def run(arguments: argparse.Namespace) -> int:
         page = captured.get()
     console.write(page)
     return 0
+
+
+def _entry(rule: Rule, width: int | None) -> list[str]:
+    head = f"{rule.name:<{max(map(len, RULES))}}  {rule.severity:<7}  "
+    first, *rest = [rule.summary] if width is None else textwrap.wrap(rule.summary, max(width - len(head), 20))
+    return [head + first, *(" " * len(head) + line for line in rest)]

@@ -58,7 +58,7 @@ class Ledger:
             names = list(dict.fromkeys(copy.site for copy in copies if copy.site and copy.site != first.site))
             merged.append(replace(first, notes=(*first.notes, also_note(names))) if names else first)
         # Once there is an error, what could not be decided is mostly its echo.
-        return tuple(finding for finding in merged if not (self.errors and finding.rule == "unverified"))
+        return tuple(doubts.abridged(one) for one in merged if not (self.errors and one.rule == "unverified"))
 
 
 @dataclass(slots=True)

@@ -82,6 +82,10 @@ def summary(report: Report, setting: Setting) -> str:
     return " ".join(sentences)
 
 
+def headline(finding: Finding) -> str:
+    return finding.message if finding.repair is None else f"[*] {finding.message}"
+
+
 def fixable(report: Report) -> int:
     return len({finding for _, finding in report.each_finding() if finding.repair is not None})
 
@@ -92,14 +96,18 @@ def fix_advice(report: Report) -> list[str]:
     return [f"[*] {counted(count, 'finding')} may be fixable: try --diff, then --fix."] if count else []
 
 
+def pair_title(pair: PairReport) -> str:
+    model, guide = (
+        f"{printable(side.name)} ({location(side.span, column=False)})" for side in (pair.model, pair.guide)
+    )
+    return f"{model} with {guide}, {pair.inference}"
+
+
 def pair_lines(report: Report, setting: Setting) -> list[str]:
     """Each pair with its verdict and what that assumes."""
     lines = []
     for pair in report.pairs:
-        model, guide = (
-            f"{printable(side.name)} ({location(side.span, column=False)})" for side in (pair.model, pair.guide)
-        )
-        lines.append(f"{setting.paint(pair.verdict, pair.verdict.ljust(8))}  {model} with {guide}, {pair.inference}")
+        lines.append(f"{setting.paint(pair.verdict, pair.verdict.ljust(8))}  {pair_title(pair)}")
         lines += (f"          assumes {printable(assumption)}" for assumption in pair.assumes)
     return lines
 

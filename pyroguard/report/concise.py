@@ -7,6 +7,7 @@ from pyroguard.report.common import (
     NO_PAIR_ADVICE,
     Setting,
     fix_advice,
+    headline,
     in_order,
     location,
     pair_lines,
@@ -18,9 +19,7 @@ from pyroguard.report.common import (
 def render(report: Report, setting: Setting) -> str:
     lines = [
         f"{setting.paint('bold', location(finding.span))}: "
-        f"{setting.paint(finding.severity, f'{finding.severity}[{finding.rule}]')}: {printable(finding.message)}"
-        + " [*]"
-        * (finding.repair is not None)
+        f"{setting.paint(finding.severity, f'{finding.severity}[{finding.rule}]')}: {printable(headline(finding))}"
         for finding, _ in in_order(report)
     ]
     lines += (

@@ -11,9 +11,10 @@ from pyroguard.report.common import (
     Setting,
     counted,
     fix_advice,
+    headline,
     in_order,
     location,
-    pair_lines,
+    pair_title,
     printable,
     summary,
 )
@@ -30,8 +31,10 @@ def render(report: Report, setting: Setting) -> str:
     if report.fixed:
         blocks.append([line for fix in report.fixed for line in _fixed(fix, setting)])
     if setting.verbose and report.pairs:
-        blocks.append(pair_lines(report, setting))
+        blocks.append([line for pair in report.pairs for line in _pair(pair, setting)])
     closing = [summary(report, setting)]
+    if setting.width is not None and len(summary(report, Setting())) > setting.width:
+        closing = re.split(r"(?<=\.) ", closing[0])
     if findings:
         worst = min(findings, key=lambda item: ("error", "warning", "note").index(item[0].severity))[0]
         more = f"For more: pyroguard explain {worst.rule}"
@@ -46,6 +49,13 @@ def render(report: Report, setting: Setting) -> str:
     return "\n\n".join("\n".join(block) for block in (*blocks, closing)) + "\n"
 
 
+def _pair(pair: PairReport, setting: Setting) -> list[str]:
+    verdict = f"{setting.paint(pair.verdict, pair.verdict.ljust(8))}  "
+    first, *rest = _wrap(pair_title(pair), 10, setting)
+    rest += (line for text in pair.assumes for line in _wrap(f"assumes {text}", 10, setting))
+    return [verdict + first, *(" " * 10 + line for line in rest)]
+
+
 def _fixed(fix: Label, setting: Setting) -> list[str]:
     first, *rest = _wrap(f"{location(fix.span, column=False)}: {fix.text}", len("fixed "), setting)
     return [f"{setting.paint('verified', 'fixed')} {first}", *(" " * len("fixed ") + line for line in rest)]
@@ -53,7 +63,7 @@ def _fixed(fix: Label, setting: Setting) -> list[str]:
 
 def _diagnostic(finding: Finding, pairs: list[PairReport], setting: Setting) -> list[str]:
     title = f"{finding.severity}[{finding.rule}]"
-    first, *rest = _wrap(finding.message + " [*]" * (finding.repair is not None), 2, setting, first=len(title) + 2)
+    first, *rest = _wrap(headline(finding), 2, setting, first=len(title) + 2)
     lines = [f"{setting.paint(finding.severity, title)}: {setting.paint('bold', first)}"]
     lines += (f"  {setting.paint('bold', line)}" for line in rest)
 

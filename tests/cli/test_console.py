@@ -9,7 +9,7 @@ import sys
 
 import pytest
 
-from tests.programs import COMMAND, MISMATCH, VERIFIED, environment
+from tests.programs import COMMAND, MISMATCH, UNKNOWN, VERIFIED, environment, findings
 
 pytestmark = pytest.mark.skipif(os.name != "posix", reason="needs pseudo-terminals and signals")
 
@@ -31,6 +31,21 @@ def on_terminal(*command, **variables):
 def with_patch(patch, *arguments):
     """The command, after a statement that makes a short run behave like a long one."""
     return sys.executable, "-c", f"import sys\n{patch}\nfrom pyroguard.cli import main\nsys.exit(main())", *arguments
+
+
+def test_lists_and_summaries_fit_a_terminal(folder):
+    hidden = MISMATCH.replace("Normal(0.0, 1.0))", "Normal(0.0, 1.0))  # pyroguard: ignore[guide-outside-support]")
+    folder.save({f"{'long_' * 8}name.py": hidden, "b.py": VERIFIED, "c.py": UNKNOWN, "d.py": "def ("})
+    for arguments in (["--help"], ["explain"], ["check", "--verbose"]):
+        assert max(map(len, on_terminal(COMMAND, *arguments, NO_COLOR="1").splitlines())) <= 80, arguments
+
+
+def test_a_long_term_is_abridged_in_a_headline(folder):
+    tangle = "torch.argsort(" * 12 + "torch.poisson(torch.ones(4))" + ")" * 12
+    folder.save({"m.py": "import torch\n" + VERIFIED.replace('"sigma", dist.Log', f'f"s_{{{tangle}[0]}}", dist.Log')})
+    messages = [found["message"] for found in findings(folder.check())]
+    assert "(...)" in "".join(messages)
+    assert max(map(len, messages)) < 200
 
 
 def test_a_terminal_gets_colour_within_its_width_unless_no_color(folder):

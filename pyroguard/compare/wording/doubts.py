@@ -2,15 +2,39 @@
 
 from __future__ import annotations
 
+import re
+from dataclasses import replace
 from typing import Any
 
 from pyroguard.calculus.commands import Abort, Opaque, Sample
-from pyroguard.calculus.printer import show, show_address
+from pyroguard.calculus.printer import ELIDED, show, show_address
 from pyroguard.calculus.terms import Term, subterms
 from pyroguard.compare.flat import Entry
 from pyroguard.compare.wording.phrases import Voice, labels
 from pyroguard.findings import Finding, Place
 from pyroguard.guidetypes.syntax import Party
+
+MAX_QUOTED = 60  # characters of one piece of code in a headline
+
+
+def abridged(finding: Finding) -> Finding:
+    """A headline may quote a long term, whose outer calls are enough to know it by."""
+    return replace(finding, message=re.sub(r"`([^`]*)`", lambda code: f"`{_outline(code[1])}`", finding.message))
+
+
+def _outline(code: str) -> str:
+    """The code with its inner brackets emptied, from the deepest outwards, until it is short. A name stays."""
+    if len(code) <= MAX_QUOTED or not set(code) & set("(["):
+        return code
+    for kept in range(min(code.count("(") + code.count("["), MAX_QUOTED), -1, -1):
+        text, depth = "", 0
+        for char in code:
+            depth -= char in ")]"
+            text += char if depth <= kept else "" if text.endswith(ELIDED) else ELIDED
+            depth += char in "(["
+        if len(text) <= MAX_QUOTED:
+            return text
+    return code[: MAX_QUOTED - len(ELIDED)] + ELIDED
 
 
 def note(

@@ -70,7 +70,7 @@ def _to_event(repair: Repair, node: cst.BaseExpression, document: Document) -> C
             edits = [document.after(span, f".to_event({count})")]
         case _:
             edits = [document.before(span, "("), document.after(span, f").to_event({count})")]
-    return Change(document, tuple(edits), Label(span, f"gave `{repair.subject}` `.to_event({count})`"))
+    return Change(document, tuple(edits), Label(span, f"added `.to_event({repair.value})` to `{repair.subject}`"))
 
 
 def _constrain(repair: Repair, call: cst.Call, document: Document) -> Change:
@@ -88,7 +88,7 @@ def _constrain(repair: Repair, call: cst.Call, document: Document) -> Change:
         edits.append(document.line_above(repair.span.end_line, f"{code},", like=start))
     else:
         edits.append(document.after(span, f", {code}"))
-    return Change(document, tuple(edits), Label(repair.span, f"gave `{repair.subject}` `{code}`"))
+    return Change(document, tuple(edits), Label(repair.span, f"added `{code}` to `{repair.subject}`"))
 
 
 def _ends_on_own_line(call: cst.Call) -> bool:
