@@ -30,18 +30,14 @@ class OutOfTime(BaseException):
 
 @contextmanager
 def _cpu_limit(seconds):
-    stops = []
-
-    def stop(*_):
-        stops.append(True)
-        raise OutOfTime
+    def stop(_, frame):
+        if not frame.f_globals.get("__name__", "").startswith("z3"):  # it would leak what it has half made
+            raise OutOfTime
 
     previous = signal.signal(signal.SIGPROF, stop)
-    signal.setitimer(signal.ITIMER_PROF, seconds, 0.1)  # again and again, since a finaliser swallows exceptions
+    signal.setitimer(signal.ITIMER_PROF, seconds, 0.01)
     try:
         yield
-    except Exception as error:  # ctypes wraps what is raised under it
-        raise OutOfTime if stops else error from None
     finally:
         signal.setitimer(signal.ITIMER_PROF, 0)
         signal.signal(signal.SIGPROF, previous)

@@ -44,7 +44,7 @@ def _unpack(ev: Machine, target: cst.Tuple | cst.List, value: Value) -> None:
     if isinstance(value, Native) and star == count and _is_read_by_position(ev, value):
         values = [ev.subscript(value, data.literal(at)) for at in range(count)]
     else:
-        parts = ev.parts(value)
+        parts = ev.in_order(value)
         size = sequences.length(ev, parts)
         values = []
         for at in range(count):

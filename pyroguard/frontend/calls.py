@@ -177,13 +177,22 @@ def run(
 
 def _yielded(ev: Machine, function: Closure, values: dict[str, Value]) -> Parts:
     gathered, contexts = ev.heap.allocate("list"), ev.contexts
+    handed_out: list[tuple[Container | Data, object]] = []
 
     def on_yield(value: Value) -> None:
         ev.pauses += ev.contexts > contexts
+        if isinstance(value, Container) or (isinstance(value, Data) and value.kind == "tensor"):
+            handed_out.append((value, _state_of(ev, value)))
         loops.append(ev, gathered, value)
 
     recursion.invoke(ev, function, values, lambda bound: run(ev, function, bound, on_yield))
+    if any(_state_of(ev, value) is not state for value, state in handed_out):
+        return sequences.forget(ev, ev.heap.content(gathered), "a generator changes what it has yielded")
     return ev.heap.content(gathered)
+
+
+def _state_of(ev: Machine, value: Container | Data) -> object:
+    return ev.heap.content(value) if isinstance(value, Container) else ev.heap.current(value).term
 
 
 def enter_generator(ev: Machine, function: Value, args: Arguments, body: Callable[[Value], None]) -> None:

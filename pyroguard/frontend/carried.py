@@ -24,7 +24,7 @@ from pyroguard.frontend.slots import Fixed, Growing, Slot, Varying, Widener
 from pyroguard.values import blurring, data, sequences
 from pyroguard.values.heap import CONTENT, Location, age, stored
 from pyroguard.values.merging import merge, objects_in, substitute_parts, transform, transform_parts
-from pyroguard.values.model import MISSING, Cell, Cell, Data, Rest, Run, Seq, Value, new_address
+from pyroguard.values.model import MISSING, Cell, Data, Rest, Run, Seq, Value, new_address
 
 if TYPE_CHECKING:
     from pyroguard.frontend.machine import Machine
@@ -280,6 +280,15 @@ class SymbolicLoop:
             turns = algebra.minimum(turns, limit)
         return turns
 
+    def _forget_objects_written_unawares(self, turn: Turn) -> None:
+        """A write to an unknown placeholder is, in the first turn, a write to what its location started with."""
+        owners = (owner.original if isinstance(owner, Cell) else owner for owner, _ in turn.done.writes)
+        written = {variable for owner in owners if isinstance(owner, Term) for variable in owner.variables}
+        for location, slot in self.carried.items():
+            if location[1] != CONTENT and not written.isdisjoint(slots.variables(slot)):
+                for held in objects_in(self.starts[location]):
+                    self.ev.havoc(held, "the loop may change it under another name")
+
     def _keep_last_objects(self, turn: Turn, last: Callable[[Value], Value]) -> None:
         """What the turn made and the code after the loop can reach is the last turn's."""
         owned: dict[object, list[Location]] = {}
@@ -319,6 +328,7 @@ class SymbolicLoop:
                 new = merge(ran, last(new), old)
             ev.heap.set(*location, new)
         self._keep_last_objects(turn, last)
+        self._forget_objects_written_unawares(turn)
         exits = {name: turn.done.writes.get((ev.frame.address, name), (MISSING, MISSING))[1] for name in EXITS}
         for name in (BROKE, RESULT):
             if exits[name] is not MISSING:

@@ -12,6 +12,7 @@ from pyroguard.calculus.terms import Function, Term, subterms
 from pyroguard.frontend import classes, control, escapes, hints, operators
 from pyroguard.frontend.signals import PathEnds
 from pyroguard.values import blurring, data, keys, sequences
+from pyroguard.values.heap import Location, age
 from pyroguard.values.merging import entry, merge, values_in
 from pyroguard.values.model import (
     MISSING,
@@ -37,6 +38,16 @@ if TYPE_CHECKING:
     from pyroguard.frontend.machine import Machine
 
 
+_PREMISES = "<premises>"
+
+
+class _Premises(Value):
+    """What a lazy iterator has read to give the elements that are still to come."""
+
+    def __init__(self, read: dict[Location, Value]) -> None:
+        self.read = read
+
+
 def iterator(ev: Machine, produce: Callable[[], Parts]) -> Container:
     pending = ev.unknown("it comes from an iterator that is partly used", quiet=False)
     ev.producers[pending.term] = produce
@@ -45,8 +56,21 @@ def iterator(ev: Machine, produce: Callable[[], Parts]) -> Container:
 
 def _use_up(ev: Machine, source: Container, whole: bool) -> Parts:
     found: Parts = ()
-    for part in ev.heap.content(source):
-        found += _produced(ev, part.source.term, part, whole) if isinstance(part, Rest) else (part,)
+    premises = ev.heap.get(source.address, _PREMISES)
+    if isinstance(premises, _Premises) and any(ev.heap.get(*at) is not value for at, value in premises.read.items()):
+        reason = "a lazy iterator goes on after what it reads has changed"
+        ev.heap.fill(source, sequences.forget(ev, ev.heap.content(source), reason))
+    born, entries = new_address(), ev.entries_made
+    with ev.heap.reading(not whole) as reads:
+        for part in ev.heap.content(source):
+            found += _produced(ev, part.source.term, part, whole) if isinstance(part, Rest) else (part,)
+    if not whole and ev.entries_made > entries:
+        read = {
+            at: ev.heap.peek(at)
+            for at, _ in reads
+            if age(at) < born and at[0] != source.address and blurring.is_users(at)
+        }
+        ev.heap.set(source.address, _PREMISES, _Premises(read))
     unread = () if whole or not found else sequences.forget(ev, found, "it comes from an iterator that is partly used")
     ev.heap.fill(source, unread)
     return found
@@ -107,6 +131,13 @@ def parts(ev: Machine, iterable: Value, *, whole: bool = True) -> Parts:
     if ev.may_sample(iterable):
         return (Rest(ev.opaque("this iterates over an object that may draw sites", escapes.ADVICE)),)
     return (Rest(ev.unknown(reason)),)
+
+
+def in_order(ev: Machine, iterable: Value) -> Parts:
+    """The elements, for a use that depends on their positions."""
+    found = parts(ev, iterable)
+    is_set = isinstance(iterable, (Seq, Container)) and iterable.kind in ("set", "frozenset")
+    return sequences.forget(ev, found, "a set's order isn't known") if is_set and len(found) > 1 else found
 
 
 def _parts_of_data(ev: Machine, value: Data) -> Parts:

@@ -11,7 +11,7 @@ from pyroguard.frontend import classes, control
 from pyroguard.frontend.scopes import Definition, parameters
 from pyroguard.frontend.signals import TooCostly
 from pyroguard.values import blurring, data
-from pyroguard.values.merging import alternatives, objects_in, values_in
+from pyroguard.values.merging import alternatives, objects_in, tuple_of, values_in
 from pyroguard.values.model import (
     MISSING,
     Bound,
@@ -85,6 +85,8 @@ def unmodelled(ev: Machine, name: str, args: Arguments, *, quiet: bool, mutates:
         result = opaque(ev, f"`{name}` is handed something that may draw sites", ADVICE)
     else:
         result = ev.unknown(f"`{name}` isn't modelled", quiet=not any(map(_is_foreign, handed)), name=f"{name}(...)")
+    if contents := [Seq(ev.heap.content(value)) for value in handed if isinstance(value, Container)]:
+        blurring.stands_for(ev, result, tuple_of(*contents))
     for value in handed if quiet else ():
         if isinstance(value, Closure) and (done := _try_out(ev, value)) is not None:
             blurring.blur(ev, blurring.histories(done.writes.items(), done.born), f"`{name}` may call what changes it")

@@ -188,7 +188,7 @@ def _arguments(ev: Machine, nodes: Sequence[cst.Arg]) -> Arguments:
             places[len(positional)] = ev.place_of(node.value)
             positional.append(value)
         else:
-            for part in ev.parts(value) if node.star else (Item(value),):
+            for part in ev.in_order(value) if node.star else (Item(value),):
                 elements = None if more_positional else sequences.concrete((part,))
                 if elements is None:
                     more_positional += (part,)
@@ -267,7 +267,10 @@ def _elements(ev: Machine, node: cst.Tuple | cst.List | cst.Set) -> Parts:
     found: list[Part] = []
     for element in node.elements:
         value = evaluate(ev, element.value)
-        found += ev.parts(value) if isinstance(element, cst.StarredElement) else (Item(value),)
+        if isinstance(element, cst.StarredElement):
+            found += ev.parts(value) if isinstance(node, cst.Set) else ev.in_order(value)
+        else:
+            found.append(Item(value))
     return tuple(found)
 
 

@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 from pyroguard.frontend import control, loops
@@ -11,7 +10,7 @@ from pyroguard.values import blurring
 from pyroguard.values.heap import CONTENT, Location, age
 from pyroguard.values.keys import Views
 from pyroguard.values.merging import same_parts
-from pyroguard.values.model import Container, Item, Seq, Value, new_address
+from pyroguard.values.model import Container, Item, Parts, Seq, Value, new_address
 
 if TYPE_CHECKING:
     from pyroguard.frontend.machine import Machine
@@ -29,17 +28,10 @@ def for_each(ev: Machine, iterable: Value, turn: Callable[[Value], object], name
         _over_live(ev, iterable, turn, name, whole)
 
 
-@contextmanager
-def _reading(ev: Machine, wanted: bool = True) -> Iterator[list[tuple[Location, Value]]]:
-    outer = ev.heap.reads
-    reads: list[tuple[Location, Value]] = []
-    ev.heap.reads = reads if wanted else outer
-    try:
-        yield reads
-    finally:
-        ev.heap.reads = outer
-        if outer is not None:
-            outer += reads
+def mapped(ev: Machine, iterable: Value, function: Callable[[Value], Value]) -> Parts:
+    gathered = ev.heap.allocate("list")
+    for_each(ev, iterable, lambda value: loops.append(ev, gathered, function(value)), "i", whole=True)
+    return ev.heap.content(gathered)
 
 
 def _holds(location: Location, value: Value, *kinds: str) -> bool:
@@ -49,14 +41,14 @@ def _holds(location: Location, value: Value, *kinds: str) -> bool:
 def _over_set(ev: Machine, iterable: Seq | Container, turn: Callable[[Value], object], name: str) -> None:
     parts, place = ev.parts(iterable), ev.place
     mark, born, start = ev.heap.mark(), new_address(), len(ev.commands)
-    with _reading(ev) as reads:
+    with ev.heap.reading() as reads:
         loops.for_each(ev, parts, turn, name)
     if len(parts) < 2:
         return
     changed = blurring.histories(ev.heap.changes(mark).items(), born)
-    # A comprehension's own list is left alone: building it is how most sets are walked.
-    ordered = {at: held for at, held in changed.items() if not _holds(at, held[0], "dict", "set", "list")}
-    if any(location in ordered and value is ordered[location][0] for location, value in reads):
+    ordered = {at: held for at, held in changed.items() if not _holds(at, held[0], "dict", "set")}
+    carried = (at for at, value in reads if at in ordered and value is ordered[at][0] and not _holds(at, value, "list"))
+    if any(carried):
         control.doubt(ev, start, _UNORDERED, place)
     blurring.blur(ev, ordered, _UNORDERED)
 
@@ -64,7 +56,7 @@ def _over_set(ev: Machine, iterable: Seq | Container, turn: Callable[[Value], ob
 def _over_live(ev: Machine, iterable: Value, turn: Callable[[Value], object], name: str, whole: bool) -> None:
     heap, place = ev.heap, ev.place
     outset, born, start, entries, pauses = heap.mark(), new_address(), len(ev.commands), ev.entries_made, ev.pauses
-    with _reading(ev) as reads:
+    with ev.heap.reading() as reads:
         parts = ev.parts(iterable, whole=whole)
     is_lazy, pauses_in_context = ev.entries_made > entries, ev.pauses > pauses
     sources = {at: value for at, value in reads if age(at) < born and blurring.is_users(at)}
@@ -85,7 +77,7 @@ def _over_live(ev: Machine, iterable: Value, turn: Callable[[Value], object], na
         turn(element)
 
     mark = heap.mark()
-    with _reading(ev, bool(written)) as seen:
+    with heap.reading(bool(written)) as seen:
         loops.for_each(ev, parts, watched if lists or views else turn, name)
     changed = heap.changes(mark) if sources or written else {}
     if (

@@ -29,6 +29,7 @@ from pyroguard.frontend import (
     expressions,
     formatting,
     imports,
+    interference,
     loops,
     naming,
     operators,
@@ -135,6 +136,7 @@ class Machine:
     attribute, find_attribute, special = attributes.attribute, attributes.find_attribute, attributes.special
     set_attribute, member = attributes.set_attribute, classes.member
     subscript, store_subscript = containers.subscript, containers.store_subscript
+    in_order, mapped = containers.in_order, interference.mapped
     parts, entries, iterator = containers.parts, containers.entries, containers.iterator
     contains, length, first_of = containers.contains, containers.length, comprehensions.first_of
     binary, unary, truth = operators.binary, operators.unary, operators.truth

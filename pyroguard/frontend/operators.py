@@ -10,7 +10,7 @@ from pyroguard.calculus.algebra import FALSE, TRUE, ZERO
 from pyroguard.calculus.terms import Function, Term
 from pyroguard.frontend import arithmetic
 from pyroguard.values import data, sequences
-from pyroguard.values.merging import entry, same
+from pyroguard.values.merging import entry, merge, same
 from pyroguard.values.model import (
     MISSING,
     Choice,
@@ -119,8 +119,11 @@ def _repeated(ev: Machine, parts: Parts, count: Data) -> Parts:
 
 def updated(ev: Machine, entries: Parts, more: Parts) -> Parts:
     for part in more:
-        if isinstance(part, Item) and part.guard is TRUE:
-            entries = sequences.store(ev, entries, *entry(part.value))
+        if isinstance(part, Item):
+            stored = Seq(sequences.store(ev, entries, *entry(part.value)), "dict")
+            merged = merge(part.guard, stored, Seq(entries, "dict"))
+            assert isinstance(merged, Seq)
+            entries = merged.parts
         else:
             entries = (*entries, part)
     return entries

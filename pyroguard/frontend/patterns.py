@@ -12,6 +12,7 @@ from pyroguard.calculus.algebra import FALSE, TRUE
 from pyroguard.calculus.terms import Function, Term
 from pyroguard.frontend import control, operators, variables
 from pyroguard.values import data, sequences
+from pyroguard.values.merging import merge
 from pyroguard.values.model import MISSING, Choice, Container, Data, Instance, Seq, Value
 from pyroguard.values.protocol import arguments
 
@@ -26,7 +27,11 @@ def execute_match(ev: Machine, node: cst.Match) -> None:
         if at == len(node.cases):
             return data.NONE
         case = node.cases[at]
+        mark = ev.heap.mark()
         holds = _matches(ev, case.pattern, subject)
+        for (owner, name), (old, new) in ev.heap.changes(mark).items():
+            if owner == ev.frame.address:  # a pattern that fails binds nothing
+                ev.heap.set(owner, name, merge(holds, new, old))
         if (guard := case.guard) is not None:
             holds = ev.truth(ev.branch(holds, lambda: data.boolean(ev.test(guard)), lambda: data.FALSE))
         return control.fork(ev, holds, lambda: ev.run(case.body), lambda: from_case(at + 1), ev.place_of(case.pattern))

@@ -71,5 +71,6 @@ def _anything(ev: Evaluator, location: Location, held: Sequence[Value], reason: 
 
 def stands_for(ev: Evaluator, unknown: Data, originals: Value) -> Data:
     """The unknown object may be one of those in `originals`, so a write to it may change any of them."""
-    ev.heap.stand_ins[unknown.term.data] = lambda: ev.havoc(originals, "it may be changed under another name")
+    key = unknown.term.data if unknown.term.op == "leaf" else unknown.term  # a leaf is one object in every turn
+    ev.heap.stand_ins[key] = lambda: ev.havoc(originals, "it may be changed under another name")
     return unknown

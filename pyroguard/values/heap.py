@@ -52,7 +52,7 @@ class Heap:
         self.reads: list[tuple[Location, Value]] | None = None  # logged while a loop looks for carried state
         # Each old and new value, undone ones too, logged inside a `try`.
         self.writes: list[tuple[Location, tuple[Value, Value]]] | None = None
-        self.stand_ins: dict[Leaf, Callable[[], None]] = {}  # what a write to each of these unknown objects entails
+        self.stand_ins: dict[Leaf | Term, Callable[[], None]] = {}  # what a write to each unknown object entails
 
     def get(self, owner: Owner, name: Hashable) -> Value:
         """What the location holds, or MISSING."""
@@ -79,14 +79,17 @@ class Heap:
             self._tell_originals(owner.original if isinstance(owner, Cell) else owner)
 
     def _tell_originals(self, term: Term) -> None:
-        while term.op in ("select", "apply") and term.args:
+        while True:
+            key = term.data if term.op == "leaf" else term
+            entailed = self.stand_ins.pop(key, None)  # it may lead back here
+            if entailed is not None:
+                try:
+                    entailed()
+                finally:
+                    self.stand_ins[key] = entailed
+            if term.op not in ("select", "apply") or not term.args:
+                return
             term = term.args[0]
-        entailed = self.stand_ins.pop(term.data, None) if term.op == "leaf" else None  # it may lead back here
-        if entailed is not None:
-            try:
-                entailed()
-            finally:
-                self.stand_ins[term.data] = entailed
 
     def fields(self, owner: Owner) -> dict[str, Value]:
         """The owner's named fields, oldest first."""
@@ -182,6 +185,19 @@ class Heap:
             stored = term if exact else algebra.apply(_CHANGED, self._held(cell), value.term, term)
             self.set(cell, CONTENT, Data(stored, "numeric"))
         return dataclasses.replace(value, term=term, seen=tuple(map(self._held, value.cells)))
+
+    @contextmanager
+    def reading(self, wanted: bool = True) -> Iterator[list[tuple[Location, Value]]]:
+        """The reads made inside, which an enclosing log gets too."""
+        outer = self.reads
+        reads: list[tuple[Location, Value]] = []
+        self.reads = reads if wanted else outer
+        try:
+            yield reads
+        finally:
+            self.reads = outer
+            if outer is not None:
+                outer += reads
 
     # Time travel
 

@@ -146,6 +146,9 @@ class Evaluator(Protocol):
     def collect(self, parts: Parts, function: Callable[[Value], Value]) -> Parts:
         """`[function(x) for x in parts]`, with its effects. Where it gives MISSING, there is no element."""
 
+    def mapped(self, iterable: Value, function: Callable[[Value], Value]) -> Parts:
+        """`collect`, for a function that is called as each element is made, and may change what makes them."""
+
     def enter(self, manager: Value, body: Callable[[Value], None]) -> None:
         """A `with` statement."""
 

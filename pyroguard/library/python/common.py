@@ -10,6 +10,7 @@ from pyroguard.calculus.domains import NATURAL, within
 from pyroguard.calculus.terms import Function, Sort, Term
 from pyroguard.library.registry import METHODS, VALUES, Model
 from pyroguard.values import data, sequences
+from pyroguard.values.blurring import stands_for
 from pyroguard.values.merging import entry, merge
 from pyroguard.values.model import (
     MISSING,
@@ -212,7 +213,7 @@ def rearranged(ev: Evaluator, name: str, parts: Parts, *settings: Value) -> Part
     """An unknown collection that these elements determine. Since they may be changed through it, they are forgotten."""
     result = pure(ev, name, (Seq(parts), *settings))
     escape(ev, parts, f"it went through `{name}`")
-    return (Rest(result),)
+    return (Rest(stands_for(ev, result, Seq(parts))),)
 
 
 def escape(ev: Evaluator, parts: Parts, reason: str) -> None:

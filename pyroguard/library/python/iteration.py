@@ -157,7 +157,7 @@ def _reversed(ev: Evaluator, args: Arguments) -> Value:
 def _map(ev: Evaluator, args: Arguments) -> Value:
     callee, *sources = args.positional
     if len(sources) == 1:
-        return ev.iterator(lambda: ev.collect(in_order(ev, sources[0]), lambda x: ev.call(callee, arguments(x))))
+        return ev.iterator(lambda: ev.mapped(sources[0], lambda x: ev.call(callee, arguments(x))))
     return ev.iterator(lambda: ev.collect(zipped(ev, sources), lambda row: call_with(ev, callee, row)))
 
 
@@ -176,7 +176,7 @@ def _filter(keep: bool) -> Model:
             passes = ev.truth(value if data.is_none(test) else ev.call(test, arguments(value)))
             return merge(passes if keep else algebra.not_(passes), value, MISSING)
 
-        return ev.iterator(lambda: ev.collect(in_order(ev, source), kept))
+        return ev.iterator(lambda: ev.mapped(source, kept))
 
     return model
 

@@ -8,7 +8,8 @@ from pyroguard.library.python.common import Unmodelled, escape, member, or_else,
 from pyroguard.library.python.dicts import look_up
 from pyroguard.library.registry import METHODS, Model
 from pyroguard.values import data, sequences
-from pyroguard.values.model import Cell, Container, Data, Seq, Value, new_address
+from pyroguard.values.blurring import stands_for
+from pyroguard.values.model import Cell, Container, Data, Instance, Seq, Value, new_address
 from pyroguard.values.protocol import Arguments, Evaluator
 
 _MUTATORS = "append appendleft clear discard extend insert pop popitem popleft remove reverse setdefault update"
@@ -48,7 +49,9 @@ def _mutator(name: str) -> Model:
         else:
             given = pure_call(ev, f"result of {name}", args).term
             result = data.view(receiver, given) if name in _GIVE_AN_ELEMENT else data.unknown(given, quiet=True)
-        ev.heap.overwrite(receiver, pure_call(ev, f"after {name}", args).term)
+        changed = ev.heap.overwrite(receiver, pure_call(ev, f"after {name}", args).term)
+        if objects := [value for value in args.values() if isinstance(value, Instance)]:
+            stands_for(ev, changed, sequences.tuple_of(*objects))
         escape(ev, sequences.items(args.without(1).values()), "it was stored in an object that isn't followed")
         return result
 
