@@ -75,7 +75,7 @@ def workload(program: Program, source: str, one_pass: bool = False) -> Callable[
 
     def sample() -> None:
         sampler = runtime.Importance if one_pass else pyro.infer.Importance
-        sampler(engine.model, engine.guide, program.size).run(argument)
+        sampler(engine.model, engine.guide, program.size).run(argument)  # type: ignore[no-untyped-call]
 
     def train() -> None:
         with pyro.get_param_store().scope(params):
