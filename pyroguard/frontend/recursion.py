@@ -117,15 +117,16 @@ class Builder:
         self.outer = (*ev.indices, *ev.placeholders)
         for _ in range(MAX_WIDENINGS):
             try:
-                procedure = self._translate()
+                ev.procedures[self.name] = self._translate()
+                body = ev.procedures[self.name].body
+                inner = (c for c in control.effects(body) if not isinstance(c, Call) or c.procedure != self.name)
+                self.emits = any(inner) or any(isinstance(command, Signal) for command in walk(body))
+                return self.call(values)
             except Widened as widened:
                 if widened.builder is not self:
                     raise
-                continue
-            ev.procedures[self.name] = procedure
-            inner = (c for c in control.effects(procedure.body) if not isinstance(c, Call) or c.procedure != self.name)
-            self.emits = any(inner) or any(isinstance(command, Signal) for command in walk(procedure.body))
-            return self.call(values)
+                ev.procedures.pop(self.name, None)
+                self.emits = True
         return ev.opaque(f"the arguments of the recursive function `{self.function.name}` don't settle")
 
     def _inputs(self) -> list[Term]:
