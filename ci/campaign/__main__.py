@@ -10,10 +10,8 @@ from collections import Counter
 from pathlib import Path
 
 from ci.campaign.generate import generate
-from ci.campaign.judge import FAILURES, SCRUTINY, judge
+from ci.campaign.judge import DECIDED, FAILURES, SCRUTINY, judge
 from ci.campaign.shrink import shrink
-
-DECIDED = ("verified", "mismatch, replayed", "mismatch, found by search")
 
 
 def run(seeds, log):

@@ -16,6 +16,7 @@ from pyroguard.project.project import Project
 # How many sites to run. A proof of a pair with a planted fault is the likeliest to be false.
 GLANCE, SCRUTINY, SEARCH = 30, 400, 20_000
 CPU_SECONDS = 0.4  # for one check; a slower one counts as undecided
+DECIDED = ("verified", "mismatch, replayed", "mismatch, found by search")
 FAILURES = ("false proof", "false alarm", "crash", "bad program")
 
 
