@@ -257,5 +257,5 @@ def set_attribute(ev: Machine, value: Value, name: str, new: Value, *, hooks: bo
             ev.guarded(name, lambda: data.literal(value.set_attribute(ev, name, new)))
         case Data(kind="unknown"):
             ev.heap.set(value.term, name, new)
-        case Data() if (setter := ev.library.method(value, f"<set {name}>")) is not None:
-            ev.call(setter, arguments(value, new))
+        case Data() if (writer := ev.library.method(value, f"<set {name}>")) is not None:
+            ev.call(writer, arguments(value, new))
