@@ -30,6 +30,8 @@ if TYPE_CHECKING:
     from pyroguard.frontend.machine import Machine
 
 MAX_WIDENINGS = 4
+MAX_RECURRENCE = 400  # terms
+TERMS_PER_STEP = 8
 
 
 class FirstTurnDiffers(Unwind):
@@ -194,7 +196,7 @@ class SymbolicLoop:
             with ev.inside(self.index):
                 step = slots.bind(ev, slot, self._end(location, turn))
             for variable in slots.variables(slot):
-                if start is None or step is None:
+                if start is None or step is None or not self._can_afford(step.get(variable, variable)):
                     unsolved[variable] = give_up(variable)
                     continue
                 steps[variable] = going_on(step.get(variable, variable))
@@ -206,7 +208,14 @@ class SymbolicLoop:
                 else:
                     starts[variable] = substitute(give_up(variable), {self.index: ZERO})
         replace = substitution(unsolved)
-        return unsolved | recurrences.solve(self.index, starts, {v: replace(t) for v, t in steps.items()}, give_up)
+        steps = {variable: replace(step) for variable, step in steps.items()}
+        return unsolved | recurrences.solve(self.index, starts, steps, give_up, self._can_afford)
+
+    def _can_afford(self, step: Term) -> bool:
+        """Each loop around a recurrence copies it several times, so a large one is better left unknown."""
+        size = recurrences.varying_size(step, MAX_RECURRENCE)
+        self.ev.spend(size // TERMS_PER_STEP)
+        return size < MAX_RECURRENCE
 
     def _added(self, location: Location, turn: Turn, replace: Callable[[Term], Term]) -> Run | None:
         """What one turn appends to a growing container, as a Run up to the index."""

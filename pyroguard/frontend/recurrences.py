@@ -13,7 +13,11 @@ from pyroguard.calculus.terms import Term, Variable, subterms
 
 
 def solve(
-    index: Term, starts: dict[Term, Term], steps: dict[Term, Term], give_up: Callable[[Term], Term]
+    index: Term,
+    starts: dict[Term, Term],
+    steps: dict[Term, Term],
+    give_up: Callable[[Term], Term],
+    affordable: Callable[[Term], bool],
 ) -> dict[Term, Term]:
     """Each variable's value at the start of turn `index`. A step gives its value at the end of a turn."""
     solved: dict[Term, Term] = {}
@@ -22,12 +26,25 @@ def solve(
         ready = [v for v, step in pending.items() if (step.variables - {v}).isdisjoint(pending)]
         replace = substitution(solved)
         for variable in ready:
-            solved[variable] = _closed_form(index, variable, starts[variable], replace(pending.pop(variable)))
+            step = replace(pending.pop(variable))
+            solved[variable] = (
+                _closed_form(index, variable, starts[variable], step) if affordable(step) else give_up(variable)
+            )
         if not ready:  # some feed each other
             variable = next(v for v in pending if any(v in step.variables for w, step in pending.items() if w is not v))
             solved[variable] = give_up(variable)
             del pending[variable]
     return solved
+
+
+def varying_size(term: Term, limit: int) -> int:
+    """How many of its parts a substitution may have to rebuild, counted up to `limit`."""
+    seen, pending = {term}, [term]
+    while pending and len(seen) < limit:
+        fresh = {arg for arg in pending.pop().args if arg.variables and arg not in seen}
+        seen |= fresh
+        pending += fresh
+    return min(len(seen), limit)
 
 
 def _closed_form(index: Term, variable: Term, start: Term, step: Term) -> Term:

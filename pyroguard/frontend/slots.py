@@ -18,7 +18,7 @@ from pyroguard.calculus.domains import Shape
 from pyroguard.calculus.terms import Sort, Term
 from pyroguard.logic import shapes
 from pyroguard.values import data, sequences
-from pyroguard.values.merging import alternatives, common_kind, merge, same, same_parts, terms_in
+from pyroguard.values.merging import common_kind, merge, same, same_parts, terms_in
 from pyroguard.values.model import (
     MISSING,
     Bound,
@@ -144,10 +144,7 @@ def bind(ev: Machine, slot: Slot, value: Value) -> Bindings | None:
     if isinstance(slot, Fixed):
         return {} if unchanged(slot.value, value) else None
     if isinstance(value, Choice):
-        then, otherwise = bind(ev, slot, value.then), bind(ev, slot, value.otherwise)
-        if then is None or otherwise is None:
-            return None
-        return {v: algebra.ite(value.test, then.get(v, t), otherwise.get(v, t)) for v, t in (then | otherwise).items()}
+        return _bind_choice(ev, slot, value, {})
     match slot:
         case Varying():
             return _bind_data(ev, slot, value) if isinstance(value, Data) else None
@@ -177,6 +174,37 @@ def bind(ev: Machine, slot: Slot, value: Value) -> Bindings | None:
             return {held.term: ev.describe(value)}
         case _:
             assert_never(slot)
+
+
+def _bind_choice(ev: Machine, slot: Slot, value: Value, done: dict[int, Bindings]) -> Bindings | None:
+    """Joins share their arms, so each is bound once."""
+    if id(value) in done:
+        return done[id(value)]
+    if isinstance(value, Choice):
+        ev.spend(1)
+        then = _bind_choice(ev, slot, value.then, done)
+        otherwise = None if then is None else _bind_choice(ev, slot, value.otherwise, done)
+        if then is None or otherwise is None:
+            return None
+        found = {v: algebra.ite(value.test, then.get(v, t), otherwise.get(v, t)) for v, t in (then | otherwise).items()}
+    elif (bindings := bind(ev, slot, value)) is None:
+        return None
+    else:
+        found = bindings
+    done[id(value)] = found
+    return found
+
+
+def _outcomes(value: Value) -> list[Value]:
+    """Each value that a Choice can be, once."""
+    seen: dict[int, Value] = {}
+    pending = [value]
+    while pending:
+        held = pending.pop()
+        if id(held) not in seen:
+            seen[id(held)] = held
+            pending += (held.otherwise, held.then) if isinstance(held, Choice) else ()
+    return [held for held in seen.values() if not isinstance(held, Choice)]
 
 
 def _bind_data(ev: Machine, slot: Varying, value: Data) -> Bindings | None:
@@ -224,7 +252,7 @@ class Widener:
     grows: bool = False  # whether Growing may be used
 
     def widen(self, slot: Slot | None, value: Value) -> Slot:
-        for _, alternative in alternatives(value):
+        for alternative in _outcomes(value):
             if slot is None:
                 slot = self._slot_for(alternative)
             elif bind(self.ev, slot, alternative) is None:
@@ -291,9 +319,9 @@ class Widener:
     def _beside(self, slot: Slot, value: Value) -> Slot:
         held = placeholder(slot)
         other = self._slot_for(value)
-        if not isinstance(other, Anything) and len(list(alternatives(held))) < MAX_ALTERNATIVES:
+        if not isinstance(other, Anything) and len(_outcomes(held)) < MAX_ALTERNATIVES:
             return Either(self._variable("bool"), slot, other)
-        for _, alternative in alternatives(held):
+        for alternative in _outcomes(held):
             if isinstance(alternative, Container):
                 self.ev.havoc(alternative, f"`{self.name}` may be another name for it")
         return self.anything(held, value)
