@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 from pyroguard.calculus import algebra
 from pyroguard.calculus.algebra import TRUE
 from pyroguard.calculus.terms import Function
-from pyroguard.frontend import classes, hints, imports
+from pyroguard.frontend import bases, classes, exceptions, hints, imports
 from pyroguard.frontend.classes import Super, member
 from pyroguard.values import data, sequences
 from pyroguard.values.model import (
@@ -34,6 +34,9 @@ from pyroguard.values.protocol import Arguments, arguments
 if TYPE_CHECKING:
     from pyroguard.frontend.machine import Machine
 
+_NAMESPACE = "<namespace>"  # the dict that has been assigned to an instance's `__dict__`
+_INHERITED = ("__init__", "__new__", "__setattr__", "__getattribute__", "__getattr__", "__init_subclass__", "__call__")
+
 
 def attribute(ev: Machine, value: Value, name: str) -> Value:
     if isinstance(value, Choice):
@@ -42,8 +45,18 @@ def attribute(ev: Machine, value: Value, name: str) -> Value:
     if found is MISSING:
         if isinstance(value, Data) and value.kind == "none" and ev.in_fork:
             ev.fail("AttributeError")
+        if ev.catchers and _lacks(ev, value, name) and exceptions.expects_absence(ev):
+            ev.fail("AttributeError")
         return ev.refresh(hints.on_attribute(ev, value, name, _unseen(ev, value, name)))
     return ev.refresh(sequences.bound(found))
+
+
+def _lacks(ev: Machine, holder: Value, name: str) -> bool:
+    """Whether an attribute that wasn't found is certainly absent."""
+    if not isinstance(holder, Instance) or name.startswith("__"):
+        return False
+    is_users = all(isinstance(cls, Class) and cls.place for cls in (holder.cls, *holder.cls.ancestors))
+    return is_users and ev.heap.get(holder.address, "<computed attributes>") is MISSING
 
 
 def _unseen(ev: Machine, holder: Value, name: str) -> Value:
@@ -86,13 +99,24 @@ def find_attribute(ev: Machine, value: Value, name: str, *, hooks: bool = True) 
         case Seq() | Container():
             method = ev.library.method(value, name)
             return MISSING if method is None else Bound(method, value)
+        case Closure() if name == "__get__":
+            return Builtin("function.__get__", lambda _, args: Bound(value, args.positional[0]))
         case Closure():
             return _or_else(ev, ev.heap.get(value.address, name), lambda: _own_name(value.name, name))
         case Bound():
             own = {"__self__": value.receiver, "__func__": value.function}
             return own.get(name) or find_attribute(ev, value.function, name)
+        case Builtin("builtins.type") if name in _INHERITED:
+            return _of_object(ev, Class("builtins.type"), name)
         case Builtin():
-            return _or_else(ev, _own_name(value.name, name), lambda: ev.external(f"{value.name}.{name}"))
+            known = classes.or_else(_own_name(value.name, name), bases.unbound(value.name, name))
+            return _or_else(ev, known, lambda: ev.external(f"{value.name}.{name}"))
+        case Descriptor() if name == "getter":
+            return Builtin("property.getter", lambda _, args: Descriptor(value.kind, args.positional[0], value.setter))
+        case Descriptor() if name == "deleter":
+            return Builtin("property.deleter", lambda _, args: value)
+        case Descriptor() if name == "fset":
+            return value.setter or data.NONE
         case Descriptor() if name == "setter":
             return Builtin("property.setter", lambda _, args: Descriptor(value.kind, value.function, args.get(0)))
         case Descriptor() if name in ("fget", "__func__"):
@@ -127,6 +151,8 @@ def _of_class(ev: Machine, cls: Class, name: str) -> Value:
     def bound(found: Value) -> Value:
         if isinstance(found, Descriptor) and found.kind in ("staticmethod", "classmethod"):
             return found.function if found.kind == "staticmethod" else Bound(found.function, cls)
+        if isinstance(found, Instance) and (getter := special(ev, found, "__get__")) is not MISSING:
+            return ev.call(getter, arguments(data.NONE, cls))
         return found
 
     def subclasses(_: object, args: Arguments) -> Value:
@@ -136,6 +162,8 @@ def _of_class(ev: Machine, cls: Class, name: str) -> Value:
     def default() -> Value:
         if name == "__subclasses__" and cls.place is not None:
             return Builtin("type.__subclasses__", subclasses)
+        if cls.place is not None and (found := _of_metaclass(ev, cls, name)) is not MISSING:
+            return found
         if cls.place is None and (static := ev.library.lookup(f"{cls.name}.{name}")) is not None:
             return static
         return _own_name(cls.name, name) if name.endswith("name__") else _of_object(ev, cls, name)
@@ -143,8 +171,30 @@ def _of_class(ev: Machine, cls: Class, name: str) -> Value:
     return _or_else(ev, ev.split(member(ev, cls, name), bound), default)
 
 
+def _of_metaclass(ev: Machine, cls: Class, name: str) -> Value:
+    """What one of the user's classes has as an object."""
+    if name == "__dict__":
+        return ev.heap.fields_as_dict(cls.address)
+    if name == "__bases__" and isinstance(given := ev.heap.get(cls.address, classes.BASES), Seq) and given.parts:
+        return given
+    if name == "__mro__" and all(isinstance(base, Class) and base.place for base in cls.ancestors):
+        return sequences.tuple_of(cls, *cls.ancestors, ev.external("builtins.object"))
+    metaclass = member(ev, cls, classes.METACLASS)
+    found = member(ev, metaclass, name)
+    if isinstance(found, Descriptor):
+        if found.kind in ("property", "cached_property"):
+            return ev.call(found.function, arguments(cls))
+        return found.function if found.kind == "staticmethod" else Bound(found.function, metaclass)
+    if found is MISSING and not name.startswith("__") and (hook := special(ev, cls, "__getattr__")) is not MISSING:
+        return exceptions.unless_absent(ev, lambda: ev.call(hook, arguments(data.literal(name))))
+    return Bound(found, cls) if isinstance(found, Closure) and name not in _INHERITED else found
+
+
 def special(ev: Machine, instance: Value, name: str) -> Value:
     """A special method, which Python looks for on the class alone; or MISSING."""
+    if isinstance(instance, Class):
+        found = member(ev, member(ev, instance, classes.METACLASS), name)
+        return Bound(found, instance) if isinstance(found, Closure) else MISSING
     if isinstance(instance, Instance):
         return sequences.bound(_bound(ev, member(ev, instance.cls, name), instance, name))
     if isinstance(instance, Native):
@@ -178,18 +228,28 @@ def _bound(ev: Machine, found: Value, instance: Instance, name: str) -> Value:
 def _of_instance(ev: Machine, instance: Instance, name: str, hooks: bool) -> Value:
     def hooked(hook: str) -> Value:
         method = special(ev, instance, hook) if hooks else MISSING
+        if isinstance(method, Bound) and isinstance(method.function, Closure):
+            return exceptions.unless_absent(ev, lambda: ev.call(method, arguments(data.literal(name))))
         return MISSING if method is MISSING else ev.call(method, arguments(data.literal(name)))
 
     def of_class() -> Value:
         found = _bound(ev, member(ev, instance.cls, name), instance, name)
         if found is MISSING and name == "__class__":
             return instance.cls
-        return ev.heap.fields_as_dict(instance.address) if found is MISSING and name == "__dict__" else found
+        if found is MISSING and name == "__dict__":
+            return ev.heap.fields_as_dict(instance.address) if namespace is MISSING else namespace
+        return found
 
+    namespace = ev.heap.peek((instance.address, _NAMESPACE))
     if hooks and member(ev, instance.cls, "__getattribute__") is not MISSING:
         found = hooked("__getattribute__")
-    else:
+    elif name in ev.state(classes.DataDescriptors) and classes.is_data_descriptor(ev, member(ev, instance.cls, name)):
+        found = of_class()
+    elif namespace is MISSING:
         found = _or_else(ev, ev.heap.get(instance.address, name), of_class)
+    else:
+        entries = ev.entries(bases.content_of(sequences.bound(namespace)))
+        found = _or_else(ev, sequences.lookup(ev, entries, data.literal(name)), of_class)
     return found if sequences.presence(found) is TRUE else _or_else(ev, found, lambda: hooked("__getattr__"))
 
 
@@ -198,12 +258,14 @@ def _of_super(ev: Machine, proxy: Super, name: str) -> Value:
     cls = receiver.cls if isinstance(receiver, Instance) else receiver
     if not isinstance(cls, Class):
         return MISSING
+    if classes.is_metaclass(proxy.after) and not classes.is_metaclass(cls):  # the receiver is its instance
+        cls = metaclass if isinstance(metaclass := member(ev, cls, classes.METACLASS), Class) else proxy.after
     found = member(ev, cls, name, proxy.after)
     if found is not MISSING:
         if isinstance(receiver, Instance):
             return _bound(ev, found, receiver, name)
         plain = name == "__new__" or (isinstance(found, Descriptor) and found.kind == "staticmethod")
-        return classes.unwrapped(found) if plain else Bound(classes.unwrapped(found), cls)
+        return classes.unwrapped(found) if plain else Bound(classes.unwrapped(found), receiver)
     default = _of_object(ev, cls, name)
     return default if default is MISSING or name == "__new__" else Bound(default, receiver)
 
@@ -213,8 +275,10 @@ def _of_object(ev: Machine, cls: Class, name: str) -> Value:
 
     def run(_: object, args: Arguments) -> Value:
         receiver, key = args.get(0) or data.NONE, data.text_of(args.get(1))
+        if name == "__new__" and cls.name == "builtins.type":
+            return classes.build(ev, args)
         if name == "__new__" and isinstance(receiver, Class):
-            return Instance(receiver, place=ev.place)
+            return classes.allocate(ev, receiver, args.without(1))
         if name == "__call__" and isinstance(receiver, Class):
             return classes.instantiate(ev, receiver, args.without(1))
         if name == "__setattr__" and key is not None:
@@ -230,8 +294,17 @@ def _of_object(ev: Machine, cls: Class, name: str) -> Value:
             return ev.unmodelled(name, args, quiet=False)
         return data.NONE
 
-    known = ("__init__", "__new__", "__setattr__", "__getattribute__", "__getattr__", "__init_subclass__", "__call__")
-    return Builtin(f"object.{name}", run, keeps_choices=True) if name in known else MISSING
+    return Builtin(f"object.{name}", run, keeps_choices=True) if name in _INHERITED else MISSING
+
+
+def _reclass(ev: Machine, instance: Instance, new: Value) -> None:
+    """`instance.__class__ = new`. No branch can take it back, so inside one the class becomes unknown."""
+    reason = "the class of this object is replaced"
+    if ev.probes == 0:
+        is_certain = isinstance(new, Class) and ev.forks == 0
+        unseen = Class(instance.cls.name, (ev.unknown(reason, quiet=False),), place=ev.place)
+        object.__setattr__(instance, "cls", new if is_certain else unseen)
+    ev.opaque(reason)
 
 
 def set_attribute(ev: Machine, value: Value, name: str, new: Value, *, hooks: bool = True) -> None:
@@ -245,9 +318,16 @@ def set_attribute(ev: Machine, value: Value, name: str, new: Value, *, hooks: bo
                 ev.call(declared.setter, arguments(value, new))
             elif isinstance(declared, Instance) and (setter := special(ev, declared, "__set__")) is not MISSING:
                 ev.call(setter, arguments(value, new))
+            elif name == "__class__":
+                _reclass(ev, value, new)
+            elif name == "__dict__":
+                ev.heap.set(value.address, _NAMESPACE, new)
+            elif (namespace := ev.heap.peek((value.address, _NAMESPACE))) is not MISSING:
+                ev.store_subscript(bases.content_of(sequences.bound(namespace)), data.literal(name), new)
             else:
                 ev.heap.set(value.address, name, hints.on_attribute(ev, value, name, new))
         case Module() | Class() | Closure():
+            classes.note_member(ev, name, new)
             ev.heap.set(value.address, name, new)
         case External() | Builtin():
             ev.patch(f"{value.name}.{name}", new)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -9,10 +10,11 @@ import libcst as cst
 
 from pyroguard.calculus import algebra
 from pyroguard.calculus.terms import Function
-from pyroguard.frontend import hints
+from pyroguard.findings import Place
+from pyroguard.frontend import bases, hints
 from pyroguard.frontend.scopes import Frame
 from pyroguard.values import data, sequences
-from pyroguard.values.merging import alternatives, merge
+from pyroguard.values.merging import alternatives, entry, merge
 from pyroguard.values.model import (
     MISSING,
     Builtin,
@@ -26,14 +28,19 @@ from pyroguard.values.model import (
     Native,
     Seq,
     Value,
+    new_address,
 )
-from pyroguard.values.protocol import Arguments
+from pyroguard.values.protocol import Arguments, arguments
 
 if TYPE_CHECKING:
     from pyroguard.frontend.machine import Machine
 
 
-SUBCLASSES = "<subclasses>"
+SUBCLASSES, BASES, METACLASS = "<subclasses>", "<bases>", "<metaclass>"
+
+
+class DataDescriptors(set[str]):
+    """Evaluator state: the names under which some class has a member that goes before an instance's own attribute."""
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -43,8 +50,11 @@ class Super(Native):
 
 
 def define(ev: Machine, node: cst.ClassDef) -> Class:
-    bases = [ev.evaluate(base.value) for base in node.bases]
-    bases = [base for base in bases if getattr(base, "name", "") != "builtins.object"]
+    given: list[Value] = []
+    for base in node.bases:
+        value = ev.evaluate(base.value)
+        listed = sequences.concrete(ev.parts(value)) if base.star else [value]
+        given += [ev.unknown("the bases aren't known", quiet=False)] if listed is None else listed
     keywords = {arg.keyword.value: ev.evaluate(arg.value) for arg in node.keywords if arg.keyword}
     outer = ev.frame
     frame = ev.frame = Frame("class", outer.scope, outer, outer.qualify(node.name.value))
@@ -52,28 +62,96 @@ def define(ev: Machine, node: cst.ClassDef) -> Class:
         ev.execute(node.body)
     finally:
         ev.frame = outer
-    cls = frame.cls = Class(frame.name, _linearise(bases), place=ev.place_of(node), address=frame.address)
+    cls = frame.cls = _new_class(ev, frame.name, given, ev.place_of(node), frame.address)
     hints.on_class(ev, cls, node)
-    for base in bases:
+    metaclass = keywords.pop("metaclass", None) or member(ev, cls, METACLASS)
+    if isinstance(metaclass, Class) and metaclass.place is not None:
+        ev.heap.set(cls.address, METACLASS, metaclass)
+    if not any(member(ev, metaclass, hook) is not MISSING for hook in ("__new__", "__init__")):
+        return _announced(ev, cls, keywords)
+    namespace = ev.heap.allocate("dict", ev.heap.content(ev.heap.fields_as_dict(cls.address)))
+    args = Arguments((data.literal(node.name.value), sequences.tuple_of(*given), namespace), keywords)
+    pending = ev.state(_Pending)
+    pending.append(cls)
+    try:
+        made = instantiate(ev, metaclass, args) if isinstance(metaclass, Class) else cls
+    finally:
+        pending.pop()
+    if isinstance(made, Class):
+        return made
+    return Class(cls.name, (ev.unknown("its metaclass makes something else of it", quiet=False),), place=cls.place)
+
+
+class _Pending(list[Class]):
+    """Evaluator state: the classes whose statements have run, and whose metaclasses are at work."""
+
+
+def _new_class(ev: Machine, name: str, given: list[Value], place: Place | None, address: int) -> Class:
+    own = [one for base in given if getattr(base, "name", "") != "builtins.object" for one in bases.modelled(base)]
+    ev.heap.set(address, BASES, sequences.tuple_of(*given))
+    return Class(name, _linearise(own), place=place, address=address)
+
+
+def _announced(ev: Machine, cls: Class, keywords: Mapping[str, Value]) -> Class:
+    """Tell a new class's members and bases of it, as `type.__new__` does."""
+    for name, held in ev.heap.fields(cls.address).items():
+        note_member(ev, name, held)
+        if isinstance(held, Instance) and (hook := ev.special(held, "__set_name__")) is not MISSING:
+            ev.call(hook, arguments(cls, data.literal(name)))
+    for base in sequences.concrete(ev.parts(ev.heap.get(cls.address, BASES))) or ():
         if isinstance(base, Class) and base.place is not None:
             known = ev.heap.get(base.address, SUBCLASSES)
             ev.heap.set(base.address, SUBCLASSES, Seq((*(known.parts if isinstance(known, Seq) else ()), Item(cls))))
-    metaclass = keywords.pop("metaclass", None)
-    if isinstance(metaclass, Class) and metaclass.place is not None:
-        ev.heap.set(cls.address, "<metaclass>", metaclass)
     hook = member(ev, cls, "__init_subclass__", after=cls)
     if hook is not MISSING:
         ev.call(unwrapped(hook), Arguments((cls,), keywords))
     return cls
 
 
+def build(ev: Machine, args: Arguments) -> Value:
+    """`type.__new__(metaclass, name, bases, namespace)`."""
+    unknown = "the class is built from parts that aren't known"
+    if len(args.positional) != 4:
+        return ev.unknown(unknown, quiet=False)
+    metaclass, name, parents, namespace = args.positional
+    given, held = sequences.concrete(ev.parts(parents)), sequences.concrete(ev.entries(namespace))
+    members = {data.text_of(key): value for key, value in map(entry, held or ())}
+    if given is None or held is None or None in members or (text := data.text_of(name)) is None:
+        return ev.unknown(unknown, quiet=False)
+    cls = _new_class(ev, text, given, ev.place, new_address())
+    pending = ev.state(_Pending)
+    # The methods of a class statement already refer to its class, through `super()`.
+    if pending and pending[-1].name.rpartition(".")[2] == text and pending[-1].ancestors == cls.ancestors:
+        cls = pending[-1]
+    for key in ev.heap.fields(cls.address) | members:
+        ev.heap.set(cls.address, key, members.get(key, MISSING))
+    if isinstance(metaclass, Class) and metaclass.place is not None:
+        ev.heap.set(cls.address, METACLASS, metaclass)
+    return _announced(ev, cls, args.keywords)
+
+
+def is_data_descriptor(ev: Machine, held: Value) -> bool:
+    if isinstance(held, Instance):
+        return all(member(ev, held.cls, hook) is not MISSING for hook in ("__get__", "__set__"))
+    return isinstance(held, Descriptor) and held.kind == "property"
+
+
+def note_member(ev: Machine, name: str, held: Value) -> None:
+    if is_data_descriptor(ev, held):
+        ev.state(DataDescriptors).add(name)
+
+
+def is_metaclass(cls: Class) -> bool:
+    return any(getattr(base, "name", "") in ("builtins.type", "abc.ABCMeta") for base in cls.ancestors)
+
+
 def unwrapped(function: Value) -> Value:
     return function.function if isinstance(function, Descriptor) else function
 
 
-def _linearise(bases: list[Value]) -> tuple[Value, ...]:
+def _linearise(parents: list[Value]) -> tuple[Value, ...]:
     """Python's C3 order; where there is none, the bases' own orders one after another."""
-    orders = [[base, *base.ancestors] if isinstance(base, Class) else [base] for base in bases] + [list(bases)]
+    orders = [[base, *base.ancestors] if isinstance(base, Class) else [base] for base in parents] + [list(parents)]
     result: list[Value] = []
     while orders := [order for order in orders if order]:
         heads = [order[0] for order in orders]
@@ -131,7 +209,7 @@ def inherited(ev: Machine, holder: Instance | Class, name: str) -> Data:
 
 
 def instantiate(ev: Machine, cls: Class, args: Arguments) -> Value:
-    metaclass = member(ev, cls, "<metaclass>")
+    metaclass = member(ev, cls, METACLASS)
     if member(ev, metaclass, "__call__") is not MISSING and cls not in ev.constructing:
         ev.constructing.add(cls)
         try:
@@ -139,9 +217,11 @@ def instantiate(ev: Machine, cls: Class, args: Arguments) -> Value:
         finally:
             ev.constructing.discard(cls)
     new = member(ev, cls, "__new__")
-    made = Instance(cls, place=ev.place) if new is MISSING else ev.call(unwrapped(new), args.after(cls))
+    made = allocate(ev, cls, args) if new is MISSING else ev.call(unwrapped(new), args.after(cls))
 
     def initialise(instance: Value) -> Value:
+        if isinstance(instance, Class) and is_metaclass(cls) and (init := member(ev, cls, "__init__")) is not MISSING:
+            ev.call(init, args.after(instance))
         if isinstance(instance, Instance) and cls in (instance.cls, *instance.cls.ancestors):
             init = ev.special(instance, "__init__")
             if init is not MISSING:
@@ -151,6 +231,11 @@ def instantiate(ev: Machine, cls: Class, args: Arguments) -> Value:
         return instance
 
     return ev.split(made, initialise)
+
+
+def allocate(ev: Machine, cls: Class, args: Arguments) -> Value:
+    """What the `__new__` that a class inherits from Python makes."""
+    return build(ev, args.after(cls)) if is_metaclass(cls) else Instance(cls, place=ev.place)
 
 
 def make_super(ev: Machine, args: Arguments) -> Value:

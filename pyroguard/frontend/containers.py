@@ -19,6 +19,7 @@ from pyroguard.values.model import (
     Builtin,
     Choice,
     Class,
+    Closure,
     Container,
     Data,
     External,
@@ -128,6 +129,8 @@ def parts(ev: Machine, iterable: Value, *, whole: bool = True) -> Parts:
         count = length(ev, iterable)
         return ev.collect(sequences.indexed(ev, count, data.integer), lambda key: subscript(ev, iterable, key))
     reason = "it comes from an iterator that isn't modelled"
+    if isinstance(iterable, Instance) and isinstance(ev.member(iterable.cls, "__next__"), Closure):
+        ev.havoc(iterable, reason)
     if ev.may_sample(iterable):
         return (Rest(ev.opaque("this iterates over an object that may draw sites", escapes.ADVICE)),)
     return (Rest(ev.unknown(reason)),)
@@ -238,7 +241,8 @@ def subscript(ev: Machine, value: Value, key: Value) -> Value:
             ev.fail("TypeError")
         case Class():
             hook = ev.member(value, "__class_getitem__")
-            return value if hook is MISSING else ev.call(classes.unwrapped(hook), arguments(value, key))
+            if ev.special(value, "__getitem__") is MISSING:
+                return value if hook is MISSING else ev.call(classes.unwrapped(hook), arguments(value, key))
         case External(name) | Builtin(name):
             if name in hints.ANNOTATED and isinstance(key, Seq):
                 return Seq(key.parts[1:], "annotated")
@@ -246,6 +250,8 @@ def subscript(ev: Machine, value: Value, key: Value) -> Value:
     method = ev.special(value, "__getitem__")
     if method is not MISSING:
         return ev.call(method, arguments(key))
+    if isinstance(value, Instance) and ev.member(value.cls, "__missing__") is not MISSING and ev.may_sample(value):
+        return ev.opaque(f"this may call `{value.cls.name}.__missing__`, which may draw sites", escapes.ADVICE)
     return ev.unknown("it is an item of something that isn't modelled", quiet=not ev.may_sample(value))
 
 
@@ -293,6 +299,8 @@ def _index(ev: Machine, value: Seq | Container, key: Value) -> Value:
         else:
             held = sequences.forget(ev, held, "the slice isn't known")
         return Seq(held, value.kind) if isinstance(value, Seq) else ev.heap.allocate("list", held)
+    if isinstance(key, Instance) and (as_index := ev.special(key, "__index__")) is not MISSING:
+        key = ev.call(as_index, Arguments())
     if not isinstance(key, Data) or key.kind in ("str", "none"):
         return sequences.some_element(ev, held)
     found = sequences.element(ev, held, _position(ev, held, key))
@@ -324,10 +332,23 @@ def store_subscript(ev: Machine, value: Value, key: Value, new: Value) -> None:
 
 def _replaced(ev: Machine, held: Parts, key: Value, new: Value) -> Parts:
     elements = sequences.concrete(held)
+    if isinstance(key, Slice):
+        more, where = ev.parts(new), _plain_slice(key)
+        if elements is None or where is None or where.step is not None:
+            return sequences.forget(ev, (*held, *more), "a slice of the list is replaced")
+        start, stop, _ = where.indices(len(elements))
+        return (*sequences.items(elements[:start]), *more, *sequences.items(elements[max(start, stop) :]))
     if elements is None or not isinstance(key, Data):
         return sequences.forget(ev, (*held, Item(new)), "an element of the list is replaced")
     position = _position(ev, held, key)
     return sequences.items(merge(algebra.eq(position, algebra.const(at)), new, old) for at, old in enumerate(elements))
+
+
+def _plain_slice(key: Slice) -> slice | None:
+    given = key.start, key.stop, key.step
+    if any(data.integer_of(one) is None and not data.is_none(one) for one in given) or data.integer_of(key.step) == 0:
+        return None
+    return slice(*map(data.integer_of, given))
 
 
 def delete_subscript(ev: Machine, value: Value, key: Value) -> None:
@@ -347,7 +368,12 @@ def delete_subscript(ev: Machine, value: Value, key: Value) -> None:
             del elements[at]
             ev.heap.fill(value, sequences.items(elements))
             return
-    elif isinstance(value, Native) and (method := value.attribute(ev, "__delitem__")) is not None:
+    elif isinstance(value, Container) and isinstance(key, Slice) and (where := _plain_slice(key)) is not None:
+        if (elements := sequences.concrete(ev.heap.content(value))) is not None:
+            del elements[where]
+            ev.heap.fill(value, sequences.items(elements))
+            return
+    elif isinstance(value, (Instance, Native)) and (method := ev.special(value, "__delitem__")) is not MISSING:
         ev.call(method, arguments(key))
         return
     ev.havoc(value, "an item of it is deleted")

@@ -12,29 +12,55 @@ from typing import TYPE_CHECKING
 
 import libcst as cst
 
+from pyroguard.calculus.algebra import TRUE
 from pyroguard.calculus.commands import Opaque, conditional, sequence
-from pyroguard.frontend import assignment, control, escapes, hints, variables
+from pyroguard.frontend import assignment, bases, control, escapes, hints, variables
 from pyroguard.frontend.control import EXITS, LEFT
 from pyroguard.frontend.scopes import Definition, sketch, statements_in
 from pyroguard.frontend.signals import PathEnds
 from pyroguard.values import blurring, data, sequences
-from pyroguard.values.merging import merge
-from pyroguard.values.model import MISSING, Bound, Choice, Class, Closure, Instance, Native, Seq, Value, new_address
+from pyroguard.values.merging import merge, values_in
+from pyroguard.values.model import (
+    MISSING,
+    Bound,
+    Choice,
+    Class,
+    Closure,
+    Container,
+    External,
+    Instance,
+    Native,
+    Seq,
+    Value,
+    new_address,
+)
 from pyroguard.values.protocol import Arguments, arguments
 
 if TYPE_CHECKING:
     from pyroguard.frontend.machine import Machine
 
 _NOT_FROM_CODE = {"builtins.KeyboardInterrupt", "builtins.SystemExit"}
+_ATTRIBUTE_ERROR = External("builtins.AttributeError")
 _BLOCKS = (cst.IndentedBlock, cst.SimpleStatementLine, cst.SimpleStatementSuite)
 
 
 def execute_raise(ev: Machine, node: cst.Raise) -> None:
     raised = node.exc.func if isinstance(node.exc, cst.Call) else node.exc
-    for argument in node.exc.args if isinstance(node.exc, cst.Call) and ev.catchers else ():
-        ev.evaluate(argument.value)
     exception = ev.unknown("it is raised again") if raised is None else ev.evaluate(raised)
-    raise PathEnds(exception.cls if isinstance(exception, Instance) else exception, ev.place_of(node))
+    if isinstance(node.exc, cst.Call) and ev.catchers:
+        if isinstance(exception, Closure) or isinstance(ev.member(exception, "__init__"), Closure):
+            exception = ev.evaluate(node.exc)
+        else:
+            for argument in node.exc.args:
+                ev.evaluate(argument.value)
+    end = PathEnds(exception.cls if isinstance(exception, Instance) else exception, ev.place_of(node))
+    if ev.catchers:
+        ev.state(_Raised)[end] = exception if isinstance(exception, Instance) else None
+    raise end
+
+
+class _Raised(dict[PathEnds, Instance | None]):
+    """Evaluator state: each `raise` inside a `try`, with its object if that is of one of the user's classes."""
 
 
 def _builtin(value: Value) -> type | None:
@@ -58,6 +84,29 @@ def catches(handler: Value | None, exception: Value) -> bool | None:
 
 def may_catch(ev: Machine, end: PathEnds) -> bool:
     return end.exception is not None and any(catches(handler, end.exception) is not False for handler in ev.catchers)
+
+
+def expects_absence(ev: Machine) -> bool:
+    """Whether some handler names `AttributeError`."""
+    listed = (one for handler in ev.catchers if handler is not None for one in values_in(handler))
+    return any(_builtin(one) is AttributeError for one in listed)
+
+
+def unless_absent(ev: Machine, read: Callable[[], Value]) -> Value:
+    """What an attribute hook gives, or MISSING where it raises `AttributeError`."""
+    raises = len(ev.state(_Raised))
+    ev.catchers.append(_ATTRIBUTE_ERROR)
+    try:
+        value = read()
+    except PathEnds as end:
+        if not _is_caught(_ATTRIBUTE_ERROR, end):
+            raise
+        return MISSING
+    finally:
+        ev.catchers.pop()
+    if len(ev.state(_Raised)) == raises:
+        return value
+    return merge(ev.leaf("hasattr(...)", "bool", reason="`__getattr__` may raise"), value, MISSING)
 
 
 def _reraises(handler: cst.ExceptHandler) -> bool:
@@ -94,14 +143,16 @@ def _handled(ev: Machine, node: cst.Try) -> None:
     handlers = [(handler, None if handler.type is None else ev.evaluate(handler.type)) for handler in live]
     handlers = [(handler, caught) for handler, caught in handlers if getattr(caught, "name", "") not in _NOT_FROM_CODE]
     imports_only = all(isinstance(s, (cst.Import, cst.ImportFrom, *_BLOCKS)) for s in statements_in(node.body))
-    start = len(ev.commands)
+    start, is_safe = len(ev.commands), bool(handlers) and _cannot_fail(ev, node.body)
+    raises = len(ev.state(_Raised))
     end, changed = _attempt(ev, node.body, [caught for _, caught in handlers])
+    is_first = len(ev.state(_Raised)) == raises + 1  # or else other paths bring other objects to the handler
 
     def as_evaluated() -> Value:
         if end is not None:
             for handler, caught in handlers:
                 if end.exception is not None and catches(caught, end.exception) is not False:
-                    return _run_handler(ev, handler)
+                    return _run_handler(ev, handler, ev.state(_Raised).get(end) if is_first else None)
             raise end
         if (orelse := node.orelse) is not None:
             control.unless_left(ev, control.taken(ev, LEFT), lambda: ev.execute(orelse.body), ev.place)
@@ -113,7 +164,7 @@ def _handled(ev: Machine, node: cst.Try) -> None:
     is_certain = (
         end is not None and len(handlers) == 1 and not changed and not draws and _is_caught(handlers[0][1], end)
     )
-    if not handlers or imports_only or is_certain or (end is not None and end.exception is None):
+    if not handlers or imports_only or is_safe or is_certain or (end is not None and end.exception is None):
         as_evaluated()
         return
     ev.place = ev.place_of(handlers[0][0].type or node.body)
@@ -133,6 +184,29 @@ def _handled(ev: Machine, node: cst.Try) -> None:
         return ev.branch(which, lambda: _run_handler(ev, handlers[at][0]), lambda: fail(at + 1))
 
     ev.branch(failed, lambda: fail(0), as_evaluated)
+
+
+def _cannot_fail(ev: Machine, body: cst.BaseSuite) -> bool:
+    """Whether the block is one read of a key or an attribute that is certainly there."""
+
+    def held(node: cst.BaseExpression | None) -> Value:
+        found: Value = MISSING
+        if isinstance(node, (cst.Name, cst.SimpleString, cst.Integer)):
+            found = ev.evaluate(node)
+        elif isinstance(node, cst.Attribute) and isinstance(owner := held(node.value), Instance):
+            is_plain = all(ev.member(owner.cls, name) is MISSING for name in ("__getattribute__", node.attr.value))
+            found = ev.heap.get(owner.address, ev.frame.mangle(node.attr.value)) if is_plain else MISSING
+        elif isinstance(node, cst.Subscript) and len(node.slice) == 1 and isinstance(node.slice[0].slice, cst.Index):
+            table, key = bases.content_of(owner := held(node.value)), held(node.slice[0].slice.value)
+            is_own = isinstance(owner, Instance) and isinstance(ev.member(owner.cls, "__getitem__"), Closure)
+            if isinstance(table, Container) and table.kind == "dict" and data.is_literal(key) and not is_own:
+                found = sequences.lookup(ev, ev.heap.content(table), key)
+        return found if sequences.presence(found) is TRUE else MISSING
+
+    match [statement for statement in statements_in(body) if not isinstance(statement, _BLOCKS)]:
+        case [cst.Return(value) | cst.Assign([cst.AssignTarget(cst.Name())], value)]:
+            return not isinstance(value, cst.Name) and held(value) is not MISSING
+    return False
 
 
 def _is_caught(handler: Value | None, end: PathEnds) -> bool:
@@ -155,9 +229,9 @@ def _attempt(ev: Machine, body: cst.CSTNode, caught: list[Value | None]) -> tupl
     return end, blurring.histories(log[logged:], born) if log and caught else {}
 
 
-def _run_handler(ev: Machine, handler: cst.ExceptHandler) -> Value:
+def _run_handler(ev: Machine, handler: cst.ExceptHandler, raised: Value | None = None) -> Value:
     if handler.name is not None:
-        variables.store(ev, sketch(handler.name.name), ev.unknown("it is an exception"))
+        variables.store(ev, sketch(handler.name.name), raised or ev.unknown("it is an exception"))
     return ev.run(handler.body)
 
 

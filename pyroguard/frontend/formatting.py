@@ -9,7 +9,7 @@ from pyroguard.calculus import algebra
 from pyroguard.calculus.domains import SCALAR
 from pyroguard.calculus.terms import Term
 from pyroguard.values import data, sequences
-from pyroguard.values.model import MISSING, Choice, Container, Data, Instance, Native, Seq, Value
+from pyroguard.values.model import MISSING, Choice, Closure, Container, Data, Instance, Native, Seq, Value
 from pyroguard.values.protocol import Arguments
 
 if TYPE_CHECKING:
@@ -26,6 +26,8 @@ def format_value(ev: Machine, value: Value, spec: str = "", conversion: str = ""
         return found.term
     if isinstance(value, Data):
         return _format_data(value, spec, conversion)
+    if isinstance(value, Instance) and not conversion and isinstance(ev.member(value.cls, "__format__"), Closure):
+        return format_value(ev, ev.call_method(value, "__format__", Arguments((data.literal(spec),))))
     if isinstance(value, (Instance, Native)) and not spec:
         for name in ("__repr__",) if conversion == "r" else ("__str__", "__repr__"):
             if (method := ev.special(value, name)) is not MISSING:

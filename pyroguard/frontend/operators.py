@@ -34,6 +34,7 @@ if TYPE_CHECKING:
 
 _MIRRORED = {"lt": "gt", "gt": "lt", "le": "ge", "ge": "le", "eq": "eq", "ne": "ne"}
 _NOT_IMPLEMENTED = External("builtins.NotImplemented")
+_ORDERED = ("bool", "int", "float", "str")
 MAX_REPEATED_ITEMS = 256
 MAX_ITEMS = 20_000
 
@@ -72,6 +73,10 @@ def _by_method(ev: Machine, operator: str, left: Value, right: Value) -> Value |
     attempts = [(left, operator, right), (right, reflected, left)]
     if isinstance(left, Data) and left.kind != "str" and isinstance(right, (Instance, Native)):
         attempts.reverse()
+    elif isinstance(left, Instance) and isinstance(right, Instance) and left.cls in right.cls.ancestors:
+        inherited, own = (ev.member(side.cls, f"__{reflected}__") for side in (left, right))
+        if operator in _MIRRORED or own is not inherited:  # a subclass goes first
+            attempts.reverse()
     for receiver, name, other in attempts:
         method = ev.special(receiver, f"__{name}__")
         if method is not MISSING and (result := ev.call(method, arguments(other))) != _NOT_IMPLEMENTED:
@@ -83,6 +88,10 @@ def _by_method(ev: Machine, operator: str, left: Value, right: Value) -> Value |
 
 def _is_sequence(value: Value) -> bool:
     return isinstance(value, Seq) or (isinstance(value, Container) and value.kind == "list")
+
+
+def _kinds(*values: Value) -> set[str | None]:
+    return {getattr(value, "kind", None) for value in values}
 
 
 def _bounded(ev: Machine, parts: Parts) -> Parts:
@@ -105,9 +114,22 @@ def _on_collections(ev: Machine, operator: str, left: Value, right: Value) -> Va
         for sequence, count in ((left, right), (right, left)):
             if _is_sequence(sequence) and isinstance(count, Data) and count.kind not in ("array", "str", "none"):
                 return _like(ev, sequence, _repeated(ev, ev.parts(sequence), count))
+    if operator in ("lt", "le", "gt", "ge") and _kinds(left, right) in ({"tuple"}, {"list"}):
+        return _in_order(ev, operator, ev.parts(left), ev.parts(right))
     if operator == "or" and all(isinstance(side, Container) and side.kind == "dict" for side in (left, right)):
         return ev.heap.allocate("dict", updated(ev, ev.entries(left), ev.entries(right)))
     return None
+
+
+def _in_order(ev: Machine, operator: str, left: Parts, right: Parts) -> Value | None:
+    """Compare two sequences by their first elements that differ."""
+    ours, theirs = sequences.concrete(left, 0), sequences.concrete(right, 0)
+    if ours is None or theirs is None or any(getattr(one, "kind", "") not in _ORDERED for one in (*ours, *theirs)):
+        return None
+    holds = ev.truth(binary(ev, operator, data.literal(len(ours)), data.literal(len(theirs))))
+    for one, other in reversed(list(zip(ours, theirs, strict=False))):
+        holds = algebra.ite(equal(ev, one, other), holds, ev.truth(binary(ev, operator, one, other)))
+    return data.boolean(holds)
 
 
 def _repeated(ev: Machine, parts: Parts, count: Data) -> Parts:
@@ -228,6 +250,8 @@ def _structurally_equal(ev: Machine, left: Value, right: Value) -> Term:
         if ours is not None and theirs is not None:
             pairs = zip(ours, theirs, strict=False)
             return algebra.and_(*(equal(ev, a, b) for a, b in pairs)) if len(ours) == len(theirs) else FALSE
+    elif _kinds(left, right) == {"dict"} and (agree := _same_entries(ev, left, right)) is not None:
+        return agree
     elif (
         (len(collections) < 2 and not any(map(_may_equal_others, (left, right))))
         or _is_text(left, right)
@@ -235,6 +259,19 @@ def _structurally_equal(ev: Machine, left: Value, right: Value) -> Term:
     ):
         return FALSE
     return algebra.apply(Function("==", "bool"), ev.describe(left), ev.describe(right))
+
+
+def _same_entries(ev: Machine, left: Value, right: Value) -> Term | None:
+    """None where the keys aren't plain, or only their order differs, which counts between two `OrderedDict`s."""
+    listed = [sequences.concrete(ev.entries(side), 0) for side in (left, right)]
+    if listed[0] is None or listed[1] is None:
+        return None
+    ours, theirs = ({data.text_of(key): value for key, value in map(entry, side or ())} for side in listed)
+    if None in ours or None in theirs:
+        return None
+    if list(ours) != list(theirs):
+        return None if ours.keys() == theirs.keys() else FALSE
+    return algebra.and_(*(TRUE if ours[key] is theirs[key] else equal(ev, ours[key], theirs[key]) for key in ours))
 
 
 def _is_text(value: Value, other: Value) -> bool:
