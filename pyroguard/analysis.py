@@ -35,6 +35,8 @@ from pyroguard.values.protocol import Assumed
 SEARCH_LIMITS = tuple(
     Limits(steps=40_000, unrolled_turns=256, unrolled_effort=30_000, depth=depth) for depth in (1, 2, 3, 5)
 )
+SEARCH_STEPS = 60_000  # for all of one file's searches
+GUESS_LIMITS = Limits(steps=8_000)
 
 
 @dataclass(frozen=True, slots=True)
@@ -176,21 +178,29 @@ def _bears_out_a_guess(pair: CheckedPair) -> bool:
 
 
 def _check_occasion(script: Script, occasion: Occasion) -> list[CheckedPair]:
-    steps = translate(script.ev, occasion)
+    steps = translate(script.ev, occasion, GUESS_LIMITS if occasion.guess else None)
     if occasion.origin not in ("named", "engine") and not _is_a_pair(steps[0], occasion):
         return []
     occasion.translated = steps
     checked = [_compare(occasion, step) for step in steps]
     if checked[0].outcome.verdict == "unknown" and _is_open_ended(steps[0]):
-        for limits in SEARCH_LIMITS:
-            step = translate(script.ev, occasion, limits)[0]
-            bounded = _compare(occasion, step)
-            if bounded.outcome.verdict != "unknown":
-                checked[0] = bounded
-                break
-            if not any(isinstance(command, Abort) and command.cutoff for command in _commands(step)):
-                break
+        checked[0] = _search(script, occasion) or checked[0]
     return checked
+
+
+def _search(script: Script, occasion: Occasion) -> CheckedPair | None:
+    for limits in SEARCH_LIMITS:
+        if script.search_steps > SEARCH_STEPS:
+            break
+        before = script.ev.steps
+        step = translate(script.ev, occasion, limits)[0]
+        script.search_steps += script.ev.steps - before
+        bounded = _compare(occasion, step)
+        if bounded.outcome.verdict != "unknown":
+            return bounded
+        if not any(isinstance(command, Abort) and command.cutoff for command in _commands(step)):
+            break
+    return None
 
 
 def _commands(step: Step) -> list[Command]:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import operator
 from collections.abc import Callable, Iterable
+from functools import lru_cache
 
 from pyroguard.calculus.terms import Constant, Function, Leaf, Op, Sort, Term, Unary, Variable, make
 
@@ -13,8 +14,12 @@ MAX_INTEGER_BITS = 4096
 MAX_TEXT_LENGTH = 100_000
 MAX_TEXT_PIECES = 256
 _LONG_TEXT = Function("joined", "str")
+_ORDER = operator.attrgetter("order")
+# Each loop's body and each pair is evaluated several times, and builds the same terms again.
+_remembered = lru_cache(maxsize=1 << 14, typed=True)
 
 
+@_remembered
 def const(value: Constant) -> Term:
     if isinstance(value, bool):
         return make("const", (), value, "bool")
@@ -85,7 +90,7 @@ def _over_choice(function: Callable[[Term], Term], choice: Term) -> Term:
 
 
 def _sorted(terms: Iterable[Term]) -> tuple[Term, ...]:
-    return tuple(sorted(terms, key=operator.attrgetter("order")))
+    return tuple(sorted(terms, key=_ORDER))
 
 
 # Numbers
@@ -117,13 +122,13 @@ def linear(constant: Number, weighted: Iterable[tuple[Term, Number]]) -> Term:
         total, coefficients = _collect(constant, weighted)
     except OverflowError:
         return apply(Function("overflow", "real"), const(constant), *(t for x, w in weighted for t in (x, const(w))))
-    atoms = _sorted(atom for atom, weight in coefficients.items() if weight != 0)
+    atoms = _sorted([atom for atom, weight in coefficients.items() if weight != 0])
     if not atoms or (isinstance(total, float) and not math.isfinite(total)):
         return const(total)
-    total, weights = _tidy(total), tuple(_tidy(coefficients[atom]) for atom in atoms)
+    total, weights = _tidy(total), tuple([_tidy(coefficients[atom]) for atom in atoms])
     if total == 0 and weights == (1,):
         return atoms[0]
-    whole = all(isinstance(n, int) for n in (total, *weights)) and all(atom.sort == "int" for atom in atoms)
+    whole = float not in map(type, (total, *weights)) and all(atom.sort == "int" for atom in atoms)
     return make("sum", atoms, (total, weights), "int" if whole else "real")
 
 
@@ -135,15 +140,18 @@ def _collect(total: Number, weighted: Iterable[tuple[Term, Number]]) -> tuple[Nu
             total += weight * offset
         for atom, coefficient in atoms.items():
             coefficients[atom] = coefficients.get(atom, 0) + weight * coefficient
-    if any(isinstance(n, int) and n.bit_length() > MAX_INTEGER_BITS for n in (total, *coefficients.values())):
-        raise OverflowError
+    for number in (total, *coefficients.values()):
+        if isinstance(number, int) and number.bit_length() > MAX_INTEGER_BITS:
+            raise OverflowError
     return total, coefficients
 
 
+@_remembered
 def add(*terms: Term) -> Term:
     return linear(0, [(term, 1) for term in terms])
 
 
+@_remembered
 def sub(left: Term, right: Term) -> Term:
     return linear(0, ((left, 1), (right, -1)))
 
@@ -156,6 +164,7 @@ def _numeric_sort(args: Iterable[Term]) -> Sort:
     return "int" if all(arg.sort == "int" for arg in args) else "real"
 
 
+@_remembered
 def mul(*terms: Term) -> Term:
     scale = ONE
     factors: list[Term] = []
@@ -302,6 +311,7 @@ def is_natural(term: Term) -> bool:
 # Truth values
 
 
+@_remembered
 def lt(left: Term, right: Term) -> Term:
     left, right = as_number(left), as_number(right)
     if left.is_const and right.is_const and (left.sort == "str") == (right.sort == "str") and NONE not in (left, right):
@@ -325,6 +335,7 @@ def le(left: Term, right: Term) -> Term:
     return not_(lt(right, left))
 
 
+@_remembered
 def eq(left: Term, right: Term) -> Term:
     if left is right:
         return TRUE
@@ -359,6 +370,7 @@ def _spelt_apart(left: Term, right: Term) -> bool:
     return False
 
 
+@_remembered
 def not_(term: Term) -> Term:
     if term.is_const:
         return const(not term.data)
@@ -379,10 +391,12 @@ def _junction(op: Op, unit: Term, terms: Iterable[Term]) -> Term:
     return make(op, _sorted(members), None, "bool")
 
 
+@_remembered
 def and_(*terms: Term) -> Term:
     return _junction("and", TRUE, terms)
 
 
+@_remembered
 def or_(*terms: Term) -> Term:
     return _junction("or", FALSE, terms)
 
@@ -437,6 +451,7 @@ def pieces(term: Term) -> tuple[Term, ...]:
     return term.args if term.op == "text" else (term,)
 
 
+@_remembered
 def text(*parts: Term) -> Term:
     """The strings joined. A part of unknown type is taken to be a string."""
     joined: list[Term] = []

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import dataclasses
+import operator
 from collections.abc import Callable, Mapping
+from functools import cache
 from typing import Any, TypeVar
 
 from pyroguard.calculus import algebra
@@ -12,6 +14,7 @@ from pyroguard.calculus.terms import Op, Term, Variable, make
 
 T = TypeVar("T")
 MAX_UNFOLDING = 8
+_PLAIN = frozenset({type(None), bool, int, str})
 
 _CONSTRUCTORS: dict[Op, Callable[..., Term]] = {
     "latent": algebra.latent,
@@ -89,18 +92,24 @@ def map_terms(node: T, function: Callable[[Term], Term]) -> T:
     if isinstance(node, Term):
         result = function(node)
     elif isinstance(node, tuple):
-        items = tuple(map_terms(item, function) for item in node)
-        if any(new is not old for new, old in zip(items, node, strict=True)):
+        items = tuple([map_terms(item, function) for item in node])
+        if any(map(operator.is_not, items, node)):
             result = items
-    elif hasattr(type(node), "__dataclass_fields__") and not getattr(node, "keeps_terms", False):
+    else:
         changes = {}
-        for name in result.__dataclass_fields__:
+        for name in _fields_with_terms(result.__class__):
             old = getattr(node, name)
-            if old is not None and not name.endswith("place") and (new := map_terms(old, function)) is not old:
+            if type(old) not in _PLAIN and (new := map_terms(old, function)) is not old:
                 changes[name] = new
         if changes:
             result = dataclasses.replace(result, **changes)
     return result  # type: ignore[no-any-return]
+
+
+@cache
+def _fields_with_terms(record: type) -> tuple[str, ...]:
+    names = () if getattr(record, "keeps_terms", False) else getattr(record, "__dataclass_fields__", ())
+    return tuple(name for name in names if not name.endswith("place"))
 
 
 def _bound(name: str, like: Term, body: Term) -> Term:

@@ -64,14 +64,13 @@ Op = Literal[
 ]
 
 
-@dataclass(frozen=True, slots=True)
-class Variable:
+class Variable(NamedTuple):
     name: str
     number: int  # tells namesakes apart; negative in a binder
     sort: Sort = "int"
 
 
-@dataclass(frozen=True, slots=True, eq=False)
+@dataclass(slots=True, eq=False)  # never changed; frozen is slower to build
 class Leaf:
     """A value that the code doesn't determine. Each Leaf object is a different one."""
 
@@ -92,7 +91,8 @@ class Function(NamedTuple):
 
 
 class Term:
-    __slots__ = ("args", "data", "op", "order", "sort", "variables")
+    # `__hash__` is a slot that holds a builtin which returns `order`: a method would cost a Python call at each look-up.
+    __slots__ = ("__hash__", "args", "data", "is_const", "op", "order", "sort", "variables")
 
     op: Op
     args: tuple[Term, ...]
@@ -100,13 +100,7 @@ class Term:
     sort: Sort
     order: int  # a structural hash that sorts commutative arguments alike in every process
     variables: frozenset[Term]  # the free `var` terms
-
-    @property
-    def is_const(self) -> bool:
-        return self.op == "const"
-
-    def __hash__(self) -> int:
-        return self.order
+    is_const: bool
 
     def __bool__(self) -> bool:
         raise TypeError("a term has no truth value; compare it with `is`")
@@ -124,12 +118,13 @@ _NO_VARIABLES: frozenset[Term] = frozenset()
 
 def make(op: Op, args: tuple[Term, ...] = (), data: Any = None, sort: Sort = "any") -> Term:
     """The one term with these parts, as they are. `calculus.algebra` is the way in for everything else."""
-    key = (op, data, sort, *map(id, args))  # terms live for good, and ids hash without calling back into Python
+    key = (op, data, sort, args)
     term = _TERMS.get(key)
     if term is None:
         term = _TERMS[key] = Term()
-        term.op, term.args, term.data, term.sort = op, args, data, sort
-        term.order = hash((_text_hash(op), _data_hash(data), *[arg.order for arg in args]))
+        term.op, term.args, term.data, term.sort, term.is_const = op, args, data, sort, op == "const"
+        term.order = hash((_text_hash(op), 0 if data is None else _data_hash(data), *args))
+        term.__hash__ = term.order.__index__  # type: ignore[method-assign]
         variables = _NO_VARIABLES
         for arg in args:
             if arg.variables and not arg.variables <= variables:
@@ -148,14 +143,14 @@ def _text_hash(text: str) -> int:
 
 
 def _data_hash(data: object) -> int:
-    if data is None:
-        return 0
-    if isinstance(data, str):
-        return _text_hash(data)
-    if isinstance(data, (Leaf, Variable)):
-        return data.number
     if isinstance(data, Function):
         return _text_hash(data.name)
+    if isinstance(data, (Leaf, Variable)):
+        return data.number
+    if isinstance(data, str):
+        return _text_hash(data)
+    if data is None:
+        return 0
     if isinstance(data, tuple):
         return hash(tuple(map(_data_hash, data)))
     return hash(data)

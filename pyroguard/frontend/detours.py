@@ -18,7 +18,7 @@ from pyroguard.values.protocol import Arguments
 if TYPE_CHECKING:
     from pyroguard.frontend.machine import Machine
 
-MAX_STEPS = 6_000
+MAX_STEPS, MIN_STEPS = 6_000, 2_000
 CONSTRUCTOR_FACTOR = 5  # a model's constructor is worth more patience
 CHECK_EVERY = 500
 
@@ -38,28 +38,29 @@ class Abandoned(Unwind):
 @dataclass(slots=True)
 class Detours:
     may_skip: Callable[[Closure], bool] = lambda function: False
-    is_paused: Callable[[], bool] = lambda: True
     visits: list[Visit] = field(default_factory=list)
     skipped: set[object] = field(default_factory=set)  # the functions' nodes
     next_check: int = CHECK_EVERY
+    patience: int = MAX_STEPS  # it wears down with each call that is given up
 
     def keep_running_calls(self) -> None:
         for visit in self.visits:
             visit.is_kept = True
 
-    def check(self, steps: int) -> None:
+    def check(self, steps: int, *, is_paused: bool) -> None:
         self.next_check = steps + CHECK_EVERY
-        for visit in () if self.is_paused() else reversed(self.visits):
-            patience = MAX_STEPS * (CONSTRUCTOR_FACTOR if visit.function.name.endswith("__init__") else 1)
+        for visit in () if is_paused else reversed(self.visits):
+            patience = self.patience * (CONSTRUCTOR_FACTOR if visit.function.name.endswith("__init__") else 1)
             if not visit.is_kept and steps - visit.started > patience:
                 if self.may_skip(visit.function):
+                    self.patience = max(MIN_STEPS, self.patience * 3 // 4)
                     raise Abandoned(visit)
                 visit.is_kept = True
 
 
 def visit(ev: Machine, function: Closure, names: Names, args: Arguments, action: Callable[[], Value]) -> Value:
     detours = ev.detours
-    if detours.is_paused():
+    if ev.probes or ev.in_pair():
         return action()
     if function.place.node in detours.skipped:
         return _skip(ev, function, names, args)

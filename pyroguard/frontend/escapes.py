@@ -37,6 +37,7 @@ ADVICE = "if it draws no sites, say so at the end of this line: `# pyroguard: no
 _HOOKS = ("forward", "_forward_impl", "forward_features", "message", "aggregate", "update", "edge_update")
 MAX_PROBE_DEPTH = 2
 MAX_PROBE_STEPS = 20_000
+MAX_SCRIPT_PROBE_STEPS = 2_000  # outside a pair, where the answer seldom matters
 
 
 def opaque(ev: Machine, reason: str, advice: str | None = None) -> Data:
@@ -166,19 +167,24 @@ def _probe(ev: Machine, callee: Value) -> bool:
 
 def _try_out(ev: Machine, callee: Value) -> control.Trial | None:
     """Call it on unknown data, out of sight."""
-    if ev.probes >= MAX_PROBE_DEPTH:
+    function = callee.function if isinstance(callee, Bound) else callee
+    code = function.place.node if isinstance(function, Closure) else getattr(function, "cls", function)
+    allowed = MAX_PROBE_STEPS if ev.in_pair() else MAX_SCRIPT_PROBE_STEPS
+    if ev.probes >= MAX_PROBE_DEPTH or (code, allowed) in ev.costly_probes:
         return None
     anything = Rest(ev.unknown("it is an argument that isn't known"))
     args = Arguments(more_positional=(anything,), more_keywords=(anything,))
     if not isinstance(callee, (Closure, Bound)):
         args = dataclasses.replace(args, positional=(anything.source,)) if _takes_an_input(ev, callee) else args
     outer = ev.activations, ev.deadline, ev.heap.reads, ev.entered
-    ev.activations, ev.deadline, ev.heap.reads = {}, min(ev.deadline, ev.steps + MAX_PROBE_STEPS), None
+    ev.activations, ev.deadline, ev.heap.reads = {}, min(ev.deadline, ev.steps + allowed), None
     ev.entered = set()
     ev.probes += 1
     try:
         return control.trial(ev, lambda: ev.call(callee, args))
     except TooCostly:
+        if ev.deadline < outer[1]:
+            ev.costly_probes.add((code, allowed))
         return None
     finally:
         ev.activations, ev.deadline, ev.heap.reads, ev.entered = outer

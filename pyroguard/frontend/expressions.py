@@ -5,6 +5,7 @@ from __future__ import annotations
 import ast
 import warnings
 from collections.abc import Callable, Sequence
+from functools import lru_cache
 from typing import TYPE_CHECKING, Any
 
 import libcst as cst
@@ -62,9 +63,9 @@ def _unsupported(ev: Machine, node: cst.BaseExpression) -> Value:
 
 def test(ev: Machine, node: cst.BaseExpression) -> Term:
     """The expression's truth. Unlike its value, that stays one term through `and` and `or`."""
-    if isinstance(node, cst.UnaryOperation) and isinstance(node.operator, cst.Not):
+    if type(node) is cst.UnaryOperation and type(node.operator) is cst.Not:
         return algebra.not_(test(ev, node.expression))
-    if not isinstance(node, cst.BooleanOperation):
+    if type(node) is not cst.BooleanOperation:
         return ev.truth(evaluate(ev, node))
     left = test(ev, node.left)
     is_and = isinstance(node.operator, cst.And)
@@ -101,9 +102,15 @@ def _unescaped(text: str, prefix: str, quote: str) -> str:
 
 
 def _string(ev: Machine, node: cst.SimpleString) -> Value:
-    if "b" in node.prefix:
-        return data.unknown(algebra.apply(Function(node.value)), quiet=True)
-    return data.literal(_unescaped(node.raw_value, node.prefix, node.quote))
+    text = _text_of(node.value)
+    return data.unknown(algebra.apply(Function(node.value)), quiet=True) if text is None else data.literal(text)
+
+
+@lru_cache(maxsize=4096)
+def _text_of(written: str) -> str | None:
+    """None for bytes."""
+    node = cst.SimpleString(written)
+    return None if "b" in node.prefix else _unescaped(node.raw_value, node.prefix, node.quote)
 
 
 def _concatenated(ev: Machine, node: cst.ConcatenatedString) -> Value:
@@ -147,14 +154,14 @@ def key_of(ev: Machine, node: cst.Subscript) -> Value:
     keys: Parts = ()
     for element in node.slice:
         inner = element.slice
-        if isinstance(inner, cst.Slice):
+        if type(inner) is cst.Slice:
             bounds = (
                 data.NONE if bound is None else evaluate(ev, bound) for bound in (inner.lower, inner.upper, inner.step)
             )
             keys += (Item(Slice(*bounds)),)
         elif isinstance(inner, cst.Index):
             value = evaluate(ev, inner.value)
-            if len(node.slice) == 1 and not inner.star and not isinstance(element.comma, cst.Comma):
+            if len(node.slice) == 1 and not inner.star and type(element.comma) is not cst.Comma:
                 return value
             keys += ev.parts(value) if inner.star else (Item(value),)
     lone = len(node.slice) == 1 and not isinstance(node.slice[0].comma, cst.Comma)
@@ -199,13 +206,13 @@ def _arguments(ev: Machine, nodes: Sequence[cst.Arg]) -> Arguments:
 
 def _call(ev: Machine, node: cst.Call) -> Value:
     function = node.func
-    holder = evaluate(ev, function.value if isinstance(function, cst.Attribute) else function)
+    holder = evaluate(ev, function.value if type(function) is cst.Attribute else function)
     args = _arguments(ev, node.args)
     outer = ev.place, ev.callee_node, ev.trust
     ev.place, ev.callee_node = ev.place_of(node), function
     ev.trust = ev.trust or hints.no_sites(ev, node)
     try:
-        if isinstance(function, cst.Attribute):
+        if type(function) is cst.Attribute:
             return ev.call_method(holder, ev.frame.mangle(function.attr.value), args)
         if getattr(holder, "name", "") == "builtins.super":
             return classes.make_super(ev, args)
@@ -246,10 +253,10 @@ def _comparison(ev: Machine, node: cst.Comparison) -> Value:
 
 
 def _compare(ev: Machine, operator: cst.BaseCompOp, left: Value, right: Value) -> Value:
-    if isinstance(operator, (cst.Is, cst.IsNot)):
+    if type(operator) in (cst.Is, cst.IsNot):
         holds = operators.identical(ev, left, right)
         ev.note_test(holds)
-    elif isinstance(operator, (cst.In, cst.NotIn)):
+    elif type(operator) in (cst.In, cst.NotIn):
         holds = ev.contains(right, left)
     else:
         return ev.binary(OPERATORS[type(operator).__name__], left, right)
@@ -267,7 +274,7 @@ def _elements(ev: Machine, node: cst.Tuple | cst.List | cst.Set) -> Parts:
     found: list[Part] = []
     for element in node.elements:
         value = evaluate(ev, element.value)
-        if isinstance(element, cst.StarredElement):
+        if type(element) is cst.StarredElement:
             found += ev.parts(value) if isinstance(node, cst.Set) else ev.in_order(value)
         else:
             found.append(Item(value))

@@ -89,11 +89,13 @@ class Machine:
         self.callee_node: cst.CSTNode | None = None
         self.on_definition: Callable[[Value, Value], None] = lambda defined, decorated: None
 
+        self.in_pair: Callable[[], bool] = lambda: False
         self.on_call: Callable[[Value, Arguments], None] | None = None
         self.on_test: Callable[[cst.BaseExpression, Term], None] | None = None  # of an `if`, a `while` or an `assert`
 
         self.steps, self.effort, self.deadline = 0, 0, self.limits.total_steps
         self.detours = Detours()
+        self.costly_probes: set[tuple[object, int]] = set()  # the code, and how many steps it passed
         self.cut_short: TooCostly | None = None  # where the search for pairs first passed a limit
         self.forks = self.contexts = self.probes = 0  # how many branches, handlers and trial calls are open
         self.entries_made = self.pauses = 0  # how often the user's code was entered, and has yielded inside a `with`
@@ -175,7 +177,7 @@ class Machine:
         self.steps += steps
         self.effort += steps
         if self.steps > self.detours.next_check:
-            self.detours.check(self.steps)
+            self.detours.check(self.steps, is_paused=self.probes > 0 or self.in_pair())
         if self.steps > self.deadline:
             whole = self.steps > self.limits.total_steps
             what, limit = ("this file", self.limits.total_steps) if whole else ("it", self.limits.steps)
@@ -226,17 +228,17 @@ class Machine:
 
     def refresh(self, value: Value) -> Value:
         """The value as it is here and now: narrowed by the path, with the writes to its storage."""
-        while isinstance(value, Choice) and (test := self.facts.decide(value.test)).is_const:
-            value = value.then if test.data else value.otherwise
-        if isinstance(value, Choice):
-            then, otherwise = self.refresh(value.then), self.refresh(value.otherwise)
-            return value if then is value.then and otherwise is value.otherwise else Choice(value.test, then, otherwise)
-        if not isinstance(value, Data):
+        if isinstance(value, Data):
+            value = self.heap.current(value) if value.cells else value
+            if value.term.op == "ite" and (term := self.facts.narrow(value.term)) is not value.term:
+                return dataclasses.replace(value, term=term)
+            return value
+        if not isinstance(value, Choice):
             return self.state(Views).current(self, value) if isinstance(value, Seq) and value.kind == "view" else value
-        value = self.heap.current(value)
-        if value.term.op == "ite" and (term := self.facts.narrow(value.term)) is not value.term:
-            return dataclasses.replace(value, term=term)
-        return value
+        if (test := self.facts.decide(value.test)).is_const:
+            return self.refresh(value.then if test.data else value.otherwise)
+        then, otherwise = self.refresh(value.then), self.refresh(value.otherwise)
+        return value if then is value.then and otherwise is value.otherwise else Choice(value.test, then, otherwise)
 
     def path(self) -> tuple[Term, ...]:
         return tuple(fact for fact in self.facts.assumed if not fact.is_const)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Literal
 
@@ -95,12 +95,12 @@ def statements_in(block: cst.CSTNode) -> Iterator[cst.CSTNode]:
     while pending:
         node = pending.pop()
         yield node
-        if isinstance(node, (cst.FunctionDef, cst.ClassDef)):
+        if type(node) in (cst.FunctionDef, cst.ClassDef):
             continue
         for name in ("finalbody", "orelse", "cases", "handlers", "body"):
             inner = getattr(node, name, None)
             if inner is not None:
-                pending += reversed(inner) if isinstance(inner, Sequence) else (inner,)
+                pending += reversed(inner) if isinstance(inner, (tuple, list)) else (inner,)
 
 
 def targets_of(statement: cst.CSTNode) -> Iterator[cst.CSTNode]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from functools import cache
 from typing import TYPE_CHECKING, Any
 
 import libcst as cst
@@ -53,7 +54,7 @@ def _unsupported(ev: Machine, node: cst.CSTNode) -> None:
 def _block(ev: Machine, statements: Sequence[cst.CSTNode], start: int = 0) -> None:
     for at in range(start, len(statements)):
         statement = statements[at]
-        if isinstance(statement, cst.BaseSmallStatement):
+        if _is_small(type(statement)):
             _small(ev, statement)
         else:
             execute(ev, statement)
@@ -63,7 +64,12 @@ def _block(ev: Machine, statements: Sequence[cst.CSTNode], start: int = 0) -> No
             return
 
 
-def _small(ev: Machine, node: cst.BaseSmallStatement) -> None:
+@cache  # libcst's classes are abstract, which makes a failing `isinstance` slow
+def _is_small(kind: type) -> bool:
+    return issubclass(kind, cst.BaseSmallStatement)
+
+
+def _small(ev: Machine, node: cst.CSTNode) -> None:
     outer = ev.trust, ev.statement_trust
     ev.place = ev.place_of(node)
     ev.statement_trust = hints.no_sites(ev, node)

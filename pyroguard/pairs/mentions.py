@@ -1,9 +1,10 @@
-"""Which functions may lead to an engine, judged by the words in their text. It only steers the evaluator's effort."""
+"""Which code may lead to an engine, judged by the words in its text. It only steers the evaluator's effort."""
 
 from __future__ import annotations
 
 import re
 from collections import defaultdict
+from dataclasses import dataclass
 from functools import lru_cache
 
 from pyroguard.frontend.machine import Machine
@@ -11,52 +12,75 @@ from pyroguard.project.lexing import COMMENT, STRING
 
 _ENGINE_WORDS = re.compile(
     r"\b(SVI|Importance|CSIS|SMCFilter|MCMC|MetropolisHastings|WeighedPredictive|ReweightedWakeSleep|EnergyDistance"
-    r"|\w*ELBO|Trace_MMD|differentiable_loss|loss_and_grads|evaluate_loss|psis_diagnostic|\w*svi\w*\.step)\b"
+    r"|\w*ELBO|Trace_MMD|differentiable_loss|loss_and_grads|evaluate_loss|psis_diagnostic|vi_eig"
+    r"|vectorized_importance_weights|\w*svi\w*\.step)\b"
 )
+_ENGINE_HINT = re.compile(r"SVI|svi|[iI]mportance|CSIS|SMC|MCMC|Metropolis|Weigh|Wake|Energy|ELBO|MMD|loss|psis|_eig")
 _HEADER = re.compile(r"^([ \t]*)(?:async +)?(def|class) +(\w+)", re.MULTILINE)
 _WORD = re.compile(r"\w+")
 _PROSE = re.compile(f"{COMMENT}|{STRING}", re.DOTALL)
 
 
-def leading_names(ev: Machine) -> dict[str, set[str]]:
-    """The names of the functions that mention an engine or, by name, one another; each with the words in it."""
-    codes = [code for scope in ev.modules.values() if scope.source for code in scope.source.codes]
-    if not any(map(_mentions_an_engine, codes)):
-        return {}
-    words: dict[str, set[str]] = defaultdict(set)
-    leading: set[str] = set()
-    for code in codes:
-        for name, text in _functions(code):
-            words[name].update(_WORD.findall(_PROSE.sub(_unless_code, text)))
-            if _ENGINE_WORDS.search(text):
-                leading.add(name)
-    newest = leading - {"__init__"}  # a constructor is called by its class's name
-    while newest := {name for name, used in words.items() if name not in leading and not used.isdisjoint(newest)}:
-        leading |= newest
-        newest.discard("__init__")
-    return {name: words[name] for name in leading}
+@dataclass(frozen=True, slots=True)
+class _Text:
+    """A function's, under its qualified name. A class's is that of its bases and its constructor."""
+
+    name: str
+    words: frozenset[str]
+    names_an_engine: bool
+
+
+class Leads(dict[str, frozenset[str]]):
+    """The functions that mention an engine or, by name, one another; each with the words in it."""
+
+    def within(self, name: str) -> bool:
+        """Whether the function leads, or a function or a class around it does."""
+        while name and name not in self:
+            name = name.rpartition(".")[0]
+        return bool(name)
+
+
+def leads(ev: Machine) -> Leads:
+    texts = [text for scope in ev.modules.values() if scope.source for code in scope.source.codes for text in _of(code)]
+    mentioning: dict[str, list[_Text]] = defaultdict(list)
+    pending = [text for text in texts if text.names_an_engine]
+    for text in texts if pending else ():
+        for word in text.words:
+            mentioning[word].append(text)
+    found = Leads()
+    while pending:
+        text = pending.pop()
+        found[text.name] = text.words | found.get(text.name, frozenset())
+        called = text.name.rpartition(".")[2]
+        if called != "__init__":  # a constructor is called by its class's name
+            pending += mentioning.pop(called, ())
+    return found
 
 
 def _unless_code(token: re.Match[str]) -> str:
     """A string of one word may be for `getattr`, and one with braces may be an f-string."""
-    return token[0] if token[0][0] != "#" and (" " not in token[0] or "{" in token[0]) else " "
+    text = token[0]
+    return text if text[0] != "#" and "\n" not in text and (" " not in text or "{" in text) else " "
 
 
 @lru_cache(maxsize=1024)
-def _mentions_an_engine(code: str) -> bool:
-    return _ENGINE_WORDS.search(code) is not None
-
-
-def _functions(code: str) -> list[tuple[str, str]]:
-    """Each stretch of a function's text, under its name and those of the functions around it."""
-    found = []
+def _of(code: str) -> list[_Text]:
+    """Each stretch of text counts for the function that it is in, and for the functions around that."""
+    code = _PROSE.sub(_unless_code, code)
+    stretches: dict[str, list[str]] = defaultdict(list)
     enclosing: list[tuple[int, str, str]] = []
     headers = list(_HEADER.finditer(code))
     for header, following in zip(headers, [*headers[1:], None], strict=False):
         indent, keyword, name = len(header[1]), header[2], header[3]
-        enclosing = [*(outer for outer in enclosing if outer[0] < indent), (indent, keyword, name)]
+        enclosing = [outer for outer in enclosing if outer[0] < indent]
+        enclosing.append((indent, keyword, f"{enclosing[-1][2]}.{name}" if enclosing else name))
         text = code[header.end() : following.start() if following else None]
-        if not indent:  # the script's own statements may follow
-            text = re.split(r"\n(?=[^\s#)\]\"'])", text, maxsplit=1)[0]
-        found += [(owner, text) for _, kind, owner in enclosing if kind == "def" or name == "__init__"]
-    return found
+        text = re.split(r"\n(?=[^\s#)\]\"'])", text, maxsplit=1)[0]  # the script's own statements may follow
+        for _, kind, owner in enclosing:
+            if kind == "def" or keyword == "class" or name == "__init__":
+                stretches[owner].append(text)
+    joined = {name: "\n".join(parts) for name, parts in stretches.items()}
+    return [
+        _Text(name, frozenset(_WORD.findall(text)), bool(_ENGINE_HINT.search(text) and _ENGINE_WORDS.search(text)))
+        for name, text in joined.items()
+    ]

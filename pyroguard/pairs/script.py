@@ -20,7 +20,7 @@ from pyroguard.library.pyro.events import GuideFor
 from pyroguard.library.pyro.stack import Stack
 from pyroguard.pairs import inputs, stepping, titles
 from pyroguard.pairs.effects import Effects
-from pyroguard.pairs.mentions import leading_names
+from pyroguard.pairs.mentions import Leads, leads
 from pyroguard.pairs.occasions import Occasion, PairRun, Title
 from pyroguard.project.project import Project
 from pyroguard.values import data
@@ -58,13 +58,14 @@ class Script:
         self._run: set[Place | None] = set()
         self.timelines: list[Command] = []  # what the script did, and then what each exploration did
         self.run_by_pairs: set[object] = set()  # the functions' nodes
+        self.search_steps = 0  # spent on unrolling pairs that could not be proved
         self._effects: dict[object, Effects] = {}
         ev.state(EngineHook).run = self._on_engine
         ev.on_definition = self._on_definition
         stack = ev.state(Stack)
-        ev.detours.is_paused = lambda: stack.party is not None or ev.probes > 0
-        ev.detours.may_skip = self._leads_nowhere
-        self._leading: tuple[int, dict[str, set[str]]] = (0, {})
+        ev.in_pair = lambda: stack.party is not None
+        ev.detours.may_skip = lambda function: not self.leads.within(function.name)
+        self._leads = 0, Leads()  # with how many modules had been loaded
         for name in project.config_for(path).no_sites:
             ev.vouched_names[name] = f"`{name}` in the `no-sites` setting"
         if watch is not None:
@@ -100,10 +101,11 @@ class Script:
         engine = Engine("", model, guide, inference or "svi", algebra.FALSE)
         self._each(engine, lambda one, *names: self._note(self._on_leaves(one, *names)))
 
-    def _leads_nowhere(self, function: Closure) -> bool:
-        if self._leading[0] != len(self.ev.modules):
-            self._leading = len(self.ev.modules), leading_names(self.ev)
-        return self._leading[1].keys().isdisjoint(function.name.split("."))
+    @property
+    def leads(self) -> Leads:
+        if self._leads[0] != len(self.ev.modules):
+            self._leads = len(self.ev.modules), leads(self.ev)
+        return self._leads[1]
 
     def _on_definition(self, plain: Value, value: Value) -> None:
         assert isinstance(plain, (Closure, Class))

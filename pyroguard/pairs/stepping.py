@@ -45,10 +45,18 @@ from pyroguard.values.model import MISSING, Value, new_address
 from pyroguard.values.protocol import Misfit, NoneTested
 
 
+# A pair that always runs unknown code can't be proved, so only so much is spent on looking for its faults.
+UNPROVABLE_RUNS, UNPROVABLE_STEPS = 3, 12_000
+
+
 @dataclass(frozen=True, slots=True)
 class _Stepped(Event):
     model: Command
     guide: Command
+
+
+class _Unprovable(dict[tuple[Title, Title | None], list[tuple[int, _Stepped]]]):
+    """Evaluator state: by pair, what each of its unprovable runs cost, and the unknown code that it met."""
 
 
 def translate(ev: Machine, occasion: Occasion, limits: Limits | None = None) -> list[Step]:
@@ -68,19 +76,32 @@ def translate(ev: Machine, occasion: Occasion, limits: Limits | None = None) -> 
 
 def run_steps(ev: Machine, occasion: Occasion) -> list[Step]:
     """Run the pair here, and leave the heap as many steps would."""
+    failures = ev.state(_Unprovable).setdefault((occasion.model, occasion.guide), [])
+    if len(failures) >= UNPROVABLE_RUNS and sum(cost for cost, _ in failures) > UNPROVABLE_STEPS:
+        for side in (occasion.call.engine.model, occasion.call.engine.guide or MISSING):
+            ev.havoc(side, "inference may change it")
+        return [_programs(ev, occasion, failures[0][1], is_first=True)]
     outer = ev.heap.reads, ev.catchers, ev.activations, ev.trust, ev.forks, ev.effort
     reads: list[tuple[Location, Value]] = []
     ev.heap.reads, ev.catchers, ev.activations, ev.trust, ev.forks = reads, [], {}, None, len(ev.indices)
-    mark, born = ev.heap.mark(), new_address()
+    mark, born, before = ev.heap.mark(), new_address(), ev.steps
     try:
-        steps = [_programs(ev, occasion, _step(ev, occasion), is_first=True)]
-        if occasion.call.engine.repeats and ev.limits.depth is None and _carries_state(ev, reads, mark, born):
+        first = _step(ev, occasion)
+        steps = [_programs(ev, occasion, first, is_first=True)]
+        unknown = _Stepped(_always_opaque(first.model), _always_opaque(first.guide))
+        if unknown != _Stepped(RET, RET):
+            failures.append((ev.steps - before, unknown))
+        elif occasion.call.engine.repeats and ev.limits.depth is None and _carries_state(ev, reads, mark, born):
             steps.append(_programs(ev, occasion, _later_step(ev, occasion), is_first=False))
         return steps
     finally:
         ev.heap.reads, ev.catchers, ev.activations, ev.trust, ev.forks, ev.effort = outer
         if ev.heap.reads is not None:
             ev.heap.reads += dict.fromkeys(read for read in reads if age(read[0]) < born)
+
+
+def _always_opaque(side: Command) -> Command:
+    return next((step for step in (side.steps if isinstance(side, Bnd) else (side,)) if isinstance(step, Opaque)), RET)
 
 
 def overwrites(location: Location, old: Value, new: Value) -> bool:

@@ -7,19 +7,22 @@ import libcst as cst
 from pyroguard.frontend import classes
 from pyroguard.frontend.scopes import Definition
 from pyroguard.pairs import inputs
-from pyroguard.pairs.mentions import leading_names
 from pyroguard.pairs.script import Defined, Script
 from pyroguard.values.model import Class, Closure, Descriptor, Value
 from pyroguard.values.protocol import Arguments
 
 
 def explore(script: Script) -> None:
-    mentions = leading_names(script.ev)
     own = [d for d in script.definitions if d.frame.kind == "module" and d.frame.scope is script.scope]
-    targets = [(defined, name) for defined in own for name in _callables(script, defined) if name in mentions]
+    unrun = [(one, name) for one in own for name in _callables(script, one) if not _has_run(script, one, name)]
+    targets = {
+        (defined.plain, name): (defined, words)
+        for defined, name in unrun
+        if (words := _mentions(script, defined, name)) is not None
+    }
     # Callers first: what they reach then gets their arguments, not leaves.
-    called = {word for _, name in targets for word in mentions[name] - {name}}
-    for defined, name in sorted(targets, key=lambda target: target[1] in called):
+    called = {word for (_, name), (_, words) in targets.items() for word in words - {name}}
+    for (_, name), (defined, _) in sorted(targets.items(), key=lambda target: target[0][1] in called):
         if not _has_run(script, defined, name):
             script.explore("uncalled", lambda: _call(script, defined, name))  # noqa: B023
 
@@ -35,6 +38,13 @@ def _callables(script: Script, defined: Defined) -> list[str]:
 def _function(script: Script, defined: Defined, name: str) -> Value:
     plain = defined.plain
     return plain if isinstance(plain, Closure) else script.ev.member(plain, name)
+
+
+def _mentions(script: Script, defined: Defined, name: str) -> frozenset[str] | None:
+    """The function's words, if they may lead to an engine."""
+    function = classes.unwrapped(_function(script, defined, name))
+    assert isinstance(function, Closure)
+    return script.leads.get(defined.plain.name if name == "__init__" else function.name)
 
 
 def _has_run(script: Script, defined: Defined, name: str) -> bool:

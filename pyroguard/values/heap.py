@@ -165,10 +165,13 @@ class Heap:
 
     def current(self, value: Data) -> Data:
         """`value` after the writes to its storage since it was made."""
-        if not value.cells:
+        cells = value.cells
+        if not cells:
             return value
-        held = tuple(map(self._held, value.cells))
-        if held == (value.seen or tuple(cell.original for cell in value.cells)):
+        if len(cells) == 1 and self._held(cells[0]) is (value.seen[0] if value.seen else cells[0].original):
+            return value
+        held = tuple(map(self._held, cells))
+        if held == (value.seen or tuple([cell.original for cell in cells])):
             return value
         exact = len(held) == 1 and not value.view
         term = held[0] if exact else algebra.apply(_CHANGED, value.term, *held)

@@ -223,8 +223,8 @@ def transform(
             )
             shared = value.view or any(cell.address for cell in cells)
             return Data(term, value.kind, shape, value.dtype, value.quiet, cells, shared, seen)
-        case Choice(test, then, otherwise):
-            return merge(on_term(test), transform(then, on_term, on_object), transform(otherwise, on_term, on_object))
+        case Choice():
+            return _transform_choice(value, on_term, on_object, {})
         case Seq(parts, kind, fields):
             return Seq(transform_parts(parts, on_term, on_object), kind, fields)
         case Bound() | Slice() | Native() if dataclasses.is_dataclass(value):
@@ -232,6 +232,19 @@ def transform(
             return result
         case _:
             return on_object(value) if on_object else value
+
+
+def _transform_choice(
+    value: Value, on_term: Callable[[Term], Term], on_object: Callable[[Value], Value] | None, done: dict[int, Value]
+) -> Value:
+    """Joins share their arms, so each is visited once."""
+    if id(value) not in done:
+        if isinstance(value, Choice):
+            arms = (_transform_choice(arm, on_term, on_object, done) for arm in (value.then, value.otherwise))
+            done[id(value)] = merge(on_term(value.test), *arms)
+        else:
+            done[id(value)] = transform(value, on_term, on_object)
+    return done[id(value)]
 
 
 def _transform_fields(record: Any, on_term: Callable[[Term], Term], on_object: Callable[[Value], Value] | None) -> Any:
@@ -317,10 +330,17 @@ def tuple_of(*values: Value) -> Seq:
 def values_in(value: Value) -> Iterator[Value]:
     """The value and each one inside it, outermost first, without following the heap."""
     pending: list[object] = [value]
+    choices: set[Choice] = set()  # joins share their arms
     while pending:
         held = pending.pop()
+        if isinstance(held, Choice):
+            if held in choices:
+                continue
+            choices.add(held)
         if isinstance(held, Value):
             yield held
+        if isinstance(held, (Data, Term)):
+            continue
         if type(held) is tuple:
             pending += held
         elif type(held) is dict:

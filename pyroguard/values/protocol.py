@@ -27,7 +27,10 @@ class Arguments:
         """The argument at a position or under one of the names; None if it isn't visibly given."""
         if position is not None and position < len(self.positional):
             return self.positional[position]
-        return next((self.keywords[name] for name in names if name in self.keywords), None)
+        for name in names:
+            if name in self.keywords:
+                return self.keywords[name]
+        return None
 
     def place_of(self, position: int, name: str) -> Place | None:
         return self.places.get(position if position < len(self.positional) else name)
@@ -42,14 +45,18 @@ class Arguments:
 
     def after(self, *first: Value) -> Arguments:
         """These arguments, behind some others."""
-        places = {key + len(first) if isinstance(key, int) else key: place for key, place in self.places.items()}
+        places = self._moved(len(first))
         return Arguments((*first, *self.positional), self.keywords, self.more_positional, self.more_keywords, places)
 
     def without(self, count: int, *names: str) -> Arguments:
         """What is left when the first `count` and the named ones are taken off."""
-        keywords = {name: value for name, value in self.keywords.items() if name not in names}
-        places = {key - count if isinstance(key, int) else key: place for key, place in self.places.items()}
-        return Arguments(self.positional[count:], keywords, self.more_positional, self.more_keywords, places)
+        keywords = {name: value for name, value in self.keywords.items() if name not in names} if self.keywords else {}
+        return Arguments(
+            self.positional[count:], keywords, self.more_positional, self.more_keywords, self._moved(-count)
+        )
+
+    def _moved(self, by: int) -> Mapping[int | str, Place]:
+        return self.places and {key + by if isinstance(key, int) else key: at for key, at in self.places.items()}
 
 
 def arguments(*positional: Value, **keywords: Value) -> Arguments:
