@@ -64,7 +64,8 @@ Op = Literal[
 ]
 
 
-class Variable(NamedTuple):
+@dataclass(frozen=True, slots=True)
+class Variable:
     name: str
     number: int  # tells namesakes apart; negative in a binder
     sort: Sort = "int"

@@ -93,7 +93,7 @@ def call_method(ev: Machine, receiver: Value, name: str, args: Arguments) -> Val
         # A method with no model. Only a tensor's names say whether they write.
         if isinstance(receiver, Container) or name.endswith("_"):
             ev.havoc(receiver, f"`.{name}()` may change it")
-        return ev.unmodelled(f".{name}", args, quiet=True)
+        return escapes.call_quiet(ev, f".{name}", receiver, args)
     if isinstance(callee, Data) and ev.has_unseen_base(receiver) and isinstance(receiver, Instance):
         return escapes.call_inherited(ev, receiver, callee, args)
     return call(ev, callee, args)

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import dataclasses
+from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
 from pyroguard.calculus.commands import Mark, Opaque, walk
 from pyroguard.calculus.terms import Term
-from pyroguard.frontend import classes, control
+from pyroguard.frontend import bases, classes, control
 from pyroguard.frontend.scopes import Definition, parameters
 from pyroguard.frontend.signals import TooCostly
 from pyroguard.values import blurring, data
@@ -57,16 +58,37 @@ def vouch_for_name(ev: Machine, name: str) -> bool:
 
 def _trust_in_term(ev: Machine, term: Term) -> str | None:
     """The user's word on this unknown object, or on one that it was read from."""
-    while ev.vouched and term not in ev.vouched and term.op in ("apply", "select") and term.args:
+    return next((ev.vouched[one] for one in _lineage(term) if one in ev.vouched), None) if ev.vouched else None
+
+
+def _lineage(term: Term) -> Iterator[Term]:
+    """An unknown object, and those that it was read from."""
+    yield term
+    while term.op in ("apply", "select") and term.args:
         term = term.args[0]
-    return ev.vouched.get(term)
+        yield term
+
+
+def is_from_a_keeper(ev: Machine, value: Data) -> bool:
+    return not ev.keepers.isdisjoint(_lineage(value.term))
+
+
+def call_quiet(ev: Machine, name: str, holder: Value, args: Arguments) -> Data:
+    """Call a listed library's object, or a method of one. It may keep what it is handed, as a queue does."""
+    start = len(ev.commands)
+    result = unmodelled(ev, name, args, quiet=True)
+    if isinstance(holder, Data) and any(isinstance(command, Opaque) for command in ev.commands[start:]):
+        ev.keepers.update(term for term in _lineage(holder.term) if term is holder.term or term.op == "leaf")
+    return result
 
 
 def call_unseen(ev: Machine, callee: Value, args: Arguments) -> Data:
     trust = _trust_in_term(ev, callee.term) if isinstance(callee, Data) else None
     if trust is not None:
         ev.emit(Mark(Assumed(trust), ev.place))
-    return unmodelled(ev, ev.callee, args, quiet=trust is not None or (isinstance(callee, Data) and callee.quiet))
+    if trust is not None or (isinstance(callee, Data) and callee.quiet):
+        return call_quiet(ev, ev.callee, callee, args)
+    return unmodelled(ev, ev.callee, args, quiet=False)
 
 
 def call_inherited(ev: Machine, instance: Instance, method: Data, args: Arguments) -> Value:
@@ -80,6 +102,7 @@ def call_inherited(ev: Machine, instance: Instance, method: Data, args: Argument
 def unmodelled(ev: Machine, name: str, args: Arguments, *, quiet: bool, mutates: bool = True) -> Data:
     name = name.removeprefix("builtins.")
     handed = (*args.values(), Seq(args.more_positional + args.more_keywords))
+    handed += tuple(content for value in handed if (content := bases.content_of(value)) is not value)
     if not quiet:
         result = opaque(ev, f"`{name}` is code that pyroguard can't see, so it may draw sites", ADVICE)
     elif any(_reaches_sites(ev, value, set(), unknowns=False) for value in handed):
@@ -106,16 +129,16 @@ def may_sample(ev: Machine, value: Value) -> bool:
     return _reaches_sites(ev, value, set(), unknowns=True)
 
 
-def _reaches_sites(ev: Machine, value: Value, seen: set[int], *, unknowns: bool) -> bool:
+def _reaches_sites(ev: Machine, value: Value, seen: set[Value], *, unknowns: bool) -> bool:
     """An unknown object counts only with `unknowns`: a listed library is taken not to call the data it is handed."""
     for held in values_in(value):
-        if id(held) in seen:
+        if held in seen:
             continue
         match held:
             case Data():
                 reaches = unknowns and not held.quiet and _trust_in_term(ev, held.term) is None
             case Container():
-                seen.add(id(held))
+                seen.add(held)
                 reaches = _reaches_sites(ev, Seq(ev.heap.content(held)), seen, unknowns=unknowns)
             case External(name):
                 reaches = not (ev.library.is_quiet(name) or ev.is_vouched(name))
@@ -125,10 +148,13 @@ def _reaches_sites(ev: Machine, value: Value, seen: set[int], *, unknowns: bool)
                 reaches = _probe(ev, held)
             case Bound(Closure() | Builtin(), Instance()):
                 reaches = _probe(ev, held)
-                seen.update((id(held.function), id(held.receiver)))
+                seen.update((held.function, held.receiver))
             case Instance():
-                seen.add(id(held))
-                reaches = _instance_samples(ev, held, unknowns)
+                seen.add(held)
+                content = bases.content_of(held)
+                reaches = _instance_samples(ev, held, unknowns) or (
+                    content is not held and _reaches_sites(ev, content, seen, unknowns=unknowns)
+                )
             case Native():
                 reaches = not held.is_quiet()
             case Class() | Module():
@@ -199,12 +225,12 @@ def _takes_an_input(ev: Machine, callee: Value) -> bool:
     return not isinstance(forward, Closure)
 
 
-def havoc(ev: Machine, value: Value, reason: str, seen: set[int] | None = None) -> None:
+def havoc(ev: Machine, value: Value, reason: str, seen: set[Value] | None = None) -> None:
     seen = set() if seen is None else seen
     for held in values_in(value):
-        if id(held) in seen:
+        if held in seen:
             continue
-        seen.add(id(held))
+        seen.add(held)
         if isinstance(held, Data) and held.cells:
             ev.heap.overwrite(held, ev.leaf("changed", held.term.sort, reason=reason))
         elif isinstance(held, Container):
@@ -214,9 +240,10 @@ def havoc(ev: Machine, value: Value, reason: str, seen: set[int] | None = None) 
                 havoc(ev, inner, reason, seen)
         elif isinstance(held, Instance):
             _havoc_fields(ev, held, reason, seen)
+            havoc(ev, bases.content_of(held), reason, seen)
 
 
-def _havoc_fields(ev: Machine, instance: Instance, reason: str, seen: set[int]) -> None:
+def _havoc_fields(ev: Machine, instance: Instance, reason: str, seen: set[Value]) -> None:
     """Unseen code is taken not to patch the visible code, so only data changes: an object keeps its structure."""
     if ev.member(instance.cls, "__call__") is not MISSING and instance.cls.place is None:
         return

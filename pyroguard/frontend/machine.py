@@ -45,6 +45,7 @@ from pyroguard.project.project import Project
 from pyroguard.values import data
 from pyroguard.values.heap import Heap, Location
 from pyroguard.values.keys import Views
+from pyroguard.values.merging import Work
 from pyroguard.values.model import (
     MISSING,
     Choice,
@@ -62,14 +63,15 @@ from pyroguard.values.model import (
 from pyroguard.values.protocol import Arguments, Library, Misfit, NoneTested
 
 T = TypeVar("T")
+WORK_PER_STEP = 8
 PATCHES = -1  # the owner of what the code assigns to members of libraries
 _SORTS: dict[Kind, Sort] = {"bool": "bool", "int": "int", "str": "str", "unknown": "any"}
 
 
 @dataclass(frozen=True, slots=True)
 class Limits:
-    steps: int = 150_000  # for one side of a pair, or one top-level statement
-    total_steps: int = 400_000  # for finding one file's pairs, and as many again for translating them
+    steps: int = 60_000  # for one side of a pair, or one top-level statement
+    total_steps: int = 300_000  # for finding one file's pairs, and as many again for translating them
     unrolled_turns: int = 48
     unrolled_effort: int = 8_000
     # If set, recursion and open-ended loops are unrolled through so many undecided tests, and then cut off.
@@ -94,6 +96,7 @@ class Machine:
         self.on_test: Callable[[cst.BaseExpression, Term], None] | None = None  # of an `if`, a `while` or an `assert`
 
         self.steps, self.effort, self.deadline = 0, 0, self.limits.total_steps
+        self._work_paid = Work.done
         self.detours = Detours()
         self.costly_probes: set[tuple[object, int]] = set()  # the code, and how many steps it passed
         self.cut_short: TooCostly | None = None  # where the search for pairs first passed a limit
@@ -116,6 +119,7 @@ class Machine:
         self.left_by_engines: dict[Location, Value] = {}
         self.searches: dict[int, tuple[Parts, Callable[[Callable[[Value], Term]], Value]]] = {}  # by generator
         self.identities: dict[int, Term] = {}
+        self.keepers: set[Term] = set()  # unknown objects that were handed something that may draw sites
 
         # The user's word that something draws no sites, each with the text that a verdict cites it by.
         self.trust: str | None = None
@@ -176,6 +180,9 @@ class Machine:
     def spend(self, steps: int) -> None:
         self.steps += steps
         self.effort += steps
+        if Work.done - self._work_paid > WORK_PER_STEP * 100:
+            self.steps += (Work.done - self._work_paid) // WORK_PER_STEP
+            self._work_paid = Work.done
         if self.steps > self.detours.next_check:
             self.detours.check(self.steps, is_paused=self.probes > 0 or self.in_pair())
         if self.steps > self.deadline:
@@ -230,6 +237,8 @@ class Machine:
         """The value as it is here and now: narrowed by the path, with the writes to its storage."""
         if isinstance(value, Data):
             value = self.heap.current(value) if value.cells else value
+            if self.keepers and value.kind == "unknown" and value.quiet and escapes.is_from_a_keeper(self, value):
+                value = dataclasses.replace(value, quiet=False)
             if value.term.op == "ite" and (term := self.facts.narrow(value.term)) is not value.term:
                 return dataclasses.replace(value, term=term)
             return value

@@ -7,6 +7,7 @@ what its arms write.
 from __future__ import annotations
 
 import dataclasses
+from collections import Counter
 from collections.abc import Callable, Hashable, Iterator
 from contextlib import contextmanager
 
@@ -49,6 +50,7 @@ class Heap:
         self._fields: dict[Owner, dict[Hashable, None]] = {}
         self._mirrored: dict[int, int] = {}
         self._has_written_cells = False
+        self.fills: Counter[int] = Counter()  # how often each container was filled, on any path
         self.reads: list[tuple[Location, Value]] | None = None  # logged while a loop looks for carried state
         # Each old and new value, undone ones too, logged inside a `try`.
         self.writes: list[tuple[Location, tuple[Value, Value]]] | None = None
@@ -119,6 +121,7 @@ class Heap:
         return held.parts if isinstance(held, Seq) else ()
 
     def fill(self, container: Container, parts: Parts) -> None:
+        self.fills[container.address] += 1
         if container.address in self._mirrored:
             self._set_fields(self._mirrored[container.address], parts)
         else:
@@ -146,7 +149,7 @@ class Heap:
     def snapshot(self) -> Heap:
         copy = Heap()
         copy._values, copy._fields, copy._mirrored = dict(self._values), self._fields, self._mirrored
-        copy.stand_ins, copy._has_written_cells = self.stand_ins, self._has_written_cells
+        copy.stand_ins, copy.fills, copy._has_written_cells = self.stand_ins, self.fills, self._has_written_cells
         return copy
 
     def become(self, other: Heap) -> None:

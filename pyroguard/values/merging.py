@@ -36,6 +36,12 @@ _NUMERIC = data.SCALAR_KINDS | data.TENSOR_KINDS
 MAX_ALIASES = 8
 
 
+class Work:
+    """How many pieces of values have been merged or copied. One step of the evaluator can take any number."""
+
+    done = 0
+
+
 def same(left: Value, right: Value) -> bool:
     """Whether two values are certainly interchangeable."""
     if left is right:
@@ -93,6 +99,7 @@ def merge(test: Term, then: Value, otherwise: Value) -> Value:
 
 def _merge_choices(test: Term, then: Value, otherwise: Value) -> Value:
     """Fold like alternatives together, so that a chain of joins doesn't double the value each time."""
+    Work.done += 1
     for condition, choice, other in ((test, then, otherwise), (algebra.not_(test), otherwise, then)):
         if not isinstance(choice, Choice):
             continue
@@ -269,6 +276,7 @@ def _transform_fields(record: Any, on_term: Callable[[Term], Term], on_object: C
 def transform_parts(
     parts: Parts, on_term: Callable[[Term], Term], on_object: Callable[[Value], Value] | None = None
 ) -> Parts:
+    Work.done += len(parts)
     result: list[Part] = []
     for part in parts:
         if isinstance(part, Item):

@@ -5,7 +5,7 @@ from functools import partial
 import pytest
 
 from pyroguard.frontend import machine
-from tests.support import check, verdict
+from tests.support import check, evaluate, verdict
 
 PAIR = """
 def model():
@@ -76,3 +76,9 @@ def test_two_hundred_independent_branches():
     )
     sides = "".join(f"def {name}():\n    total = 0.0\n{body}" for name in ("model", "guide"))
     assert verdict(sides + "Importance(model, guide).run()") == "verified"
+
+
+def test_a_pair_that_always_runs_unknown_code_is_followed_only_a_few_times():
+    body = "import unseen; unseen.go(); " + "; ".join(["x = 1 + 1"] * 400)
+    evaluated = evaluate(PAIR.format(body) + "SVI(model, guide, Adam({}), Trace_ELBO()).step()\n" * 60)
+    assert evaluated.ev.steps < 20_000
