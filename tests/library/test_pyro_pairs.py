@@ -239,7 +239,7 @@ def test_a_sample_attribute_is_drawn_once_however_often_a_loop_reads_it():
     assert outcome(source) == "verified"
 
 
-@pytest.mark.parametrize(("member", "expected"), [("_pyro_sample", "unknown"), ("describe", "verified")])
+@pytest.mark.parametrize(("member", "expected"), [("_pyro_sample", "missing-in-guide"), ("describe", "verified")])
 @pytest.mark.parametrize("use", ["Mine()(model)", "inside"])
 def test_a_users_messenger_may_change_any_site(member, use, expected):
     source = f"""

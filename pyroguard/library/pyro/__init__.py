@@ -17,4 +17,5 @@ from pyroguard.library.pyro import (  # noqa: F401
     reparam,
     sites,
     spellings,
+    traces,
 )

@@ -10,8 +10,8 @@ from pyroguard.library.distributions.laws import distribution_of, is_distributio
 from pyroguard.library.pyro.modules import NAME, PYRO_MODULE
 from pyroguard.library.pyro.prototypes import (
     Family,
-    first_arguments,
     guide_law,
+    has_run,
     note_birth,
     run_prototype,
     send_guide_site,
@@ -71,14 +71,30 @@ def _create_plates(ev: Evaluator, guide: Instance, args: Arguments) -> None:
     optional(ev, ev.heap.get(guide.address, _PLATES), lambda create: ev.call(create, args), lambda: data.NONE)
 
 
+def freeze(ev: Evaluator, guide: Value, args: Arguments) -> None:
+    """A call that no engine sees. If it is an AutoGuide's first, it fixes the sites."""
+    if not (isinstance(guide, Instance) and _is_autoguide(guide)) or GUIDE_MESSENGER in guide.cls.ancestors:
+        return
+    parts = sequences.concrete(ev.parts(sequences.bound(ev.heap.get(guide.address, _PARTS))))
+    for part in parts or ():
+        freeze(ev, part, args)
+    if not parts and not has_run(ev, guide) and not args.is_open:
+        ev.attempt(partial(_first_run, ev, guide, args))
+
+
+def _first_run(ev: Evaluator, guide: Instance, args: Arguments) -> Value:
+    run_prototype(ev, guide, args, lambda site, forward: None)
+    return data.NONE
+
+
 def _set_up(ev: Evaluator, guide: Instance, args: Arguments) -> Value:
-    first_arguments(ev, guide, args)
+    freeze(ev, guide, args)
     return _learnt(ev, args)
 
 
 def _frozen_forward(family: Family, ev: Evaluator, guide: Instance, args: Arguments) -> Value:
     if ev.state(Stack).party is None:
-        first_arguments(ev, guide, args)
+        freeze(ev, guide, args)
         return outside_a_pair(ev)
     if overrides(ev, guide, "_prototype_hide_fn"):
         return lost(ev, f"`{guide.cls.name}` has its own way to pick the sites that it draws")
@@ -163,8 +179,8 @@ def _list_forward(ev: Evaluator, guide: Instance, args: Arguments) -> Value:
     def run(part: Value) -> None:
         if inside:
             ev.heap.fill(drawn, ev.heap.content(drawn) + ev.entries(_part_result(ev, part, args)))
-        elif isinstance(part, Instance):
-            first_arguments(ev, part, args)
+        else:
+            freeze(ev, part, args)
 
     if inside:
         _create_plates(ev, guide, args)

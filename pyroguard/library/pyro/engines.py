@@ -7,6 +7,7 @@ from functools import partial
 
 from pyroguard.calculus.algebra import FALSE, TRUE
 from pyroguard.findings import Inference
+from pyroguard.library.pyro.autoguides import freeze
 from pyroguard.library.pyro.calls import Engine, EngineCall, EngineHook
 from pyroguard.library.pyro.handlers import Condition
 from pyroguard.library.pyro.losses import build, engine_for, is_known_loss, result, run, stepping, with_engine
@@ -14,7 +15,7 @@ from pyroguard.library.pyro.stack import Wrapped
 from pyroguard.library.registry import Model, library_class, models
 from pyroguard.library.torch.modules import on_instance
 from pyroguard.values import data, sequences
-from pyroguard.values.model import MISSING, Bound, Class, Closure, Data, Instance, Missing, Value
+from pyroguard.values.model import MISSING, Bound, Class, Closure, Data, Instance, Native, Value
 from pyroguard.values.protocol import Arguments, Evaluator, arguments
 
 _LOSS, _STATE = "<loss>", "state"
@@ -78,15 +79,20 @@ def _run_own_loss(ev: Evaluator, engine: Engine, loss: Value, args: Arguments) -
     return bool(calls)
 
 
+def _users_code(ev: Evaluator, loss: Value, method: str) -> Value | None:
+    """What SVI calls, if the user wrote it, or wrapped one of Pyro's losses in it."""
+    if isinstance(loss, Instance):
+        function = ev.member(loss.cls, method if is_known_loss(loss) else "__call__")
+        return Bound(function, loss) if isinstance(function, Closure) else None
+    function = loss.function if isinstance(loss, Bound) else loss
+    return loss if isinstance(function, Closure) or (isinstance(loss, Native) and loss.wrapped()) else None
+
+
 def _step(trains: bool, ev: Evaluator, svi: Instance, args: Arguments) -> Value:
-    loss = ev.heap.get(svi.address, _LOSS)
+    loss = _users_code(ev, ev.heap.get(svi.address, _LOSS), "loss_and_grads" if trains else "loss")
 
     def step(engine: Engine) -> None:
-        model, guide = (ev.heap.get(svi.address, name) for name in ("model", "guide"))
-        if not any(isinstance(side, (Data, Missing)) for side in (model, guide)):  # the script may have set them since
-            engine = replace(engine, model=model, guide=guide)
-        own = isinstance(loss, (Closure, Bound)) and not is_known_loss(loss)
-        if not (own and _run_own_loss(ev, engine, loss, args)):
+        if loss is None or not _run_own_loss(ev, engine, loss, args):
             run(ev, engine, args, trains=trains)
 
     with_engine(ev, svi, step)
@@ -202,7 +208,13 @@ def _predictive(name: str, *, scores: bool) -> None:
 
     def call(ev: Evaluator, owner: Instance, args: Arguments) -> Value:
         scored, rest = args.get(None, "model_guide"), args.without(0, "model_guide")
-        return with_engine(ev, owner, lambda engine: run(ev, replace(engine, model=scored or engine.model), rest))
+
+        def predict(engine: Engine) -> None:
+            if not scores and engine.guide is not None:
+                freeze(ev, engine.guide, rest)
+            run(ev, replace(engine, model=scored or engine.model), rest)
+
+        return with_engine(ev, owner, predict)
 
     calls = dict.fromkeys(("__call__", "forward", "call", "get_samples", "get_vectorized_trace"), on_instance(call))
     _engine_class(f"pyro.infer.{name}", __init__=on_instance(init), **calls)

@@ -20,6 +20,7 @@ from pyroguard.library.pyro.stack import (
     Handler,
     Site,
     Stack,
+    Transparent,
     Unreadable,
     entries,
     label,
@@ -34,7 +35,7 @@ from pyroguard.library.registry import Model, models
 from pyroguard.library.torch.sizes import as_tensor
 from pyroguard.values import data, sequences
 from pyroguard.values.merging import guarded, merge
-from pyroguard.values.model import MISSING, Bound, Builtin, Data, Native, Parts, Value, new_address
+from pyroguard.values.model import MISSING, Data, Native, Parts, Value, new_address
 from pyroguard.values.protocol import Arguments, Evaluator, arguments
 
 Maker = Callable[[Evaluator, Arguments], Handler]
@@ -105,6 +106,7 @@ def mark_keys(ev: Evaluator, kind: str, keys: Parts, place: Place | None) -> Non
 @dataclass(frozen=True, slots=True, eq=False)
 class Condition(Keyed):
     kind: ClassVar[str] = "condition"
+    reaches_engines: ClassVar[bool] = True
 
     def handle(self, ev: Evaluator, site: Site, forward: Forward) -> Value:
         def conditioned(value: Value) -> Value:
@@ -159,6 +161,8 @@ _BLOCK_OPTIONS = ("hide_fn", "expose_fn", "hide_all", "expose_all", "hide", "exp
 
 @dataclass(frozen=True, slots=True, eq=False)
 class Block(Handler):
+    keeps_sites: ClassVar[bool] = True
+
     options: dict[str, Value]
     place: Place | None
 
@@ -297,48 +301,9 @@ class _Replay(Handler):
 handler("replay")(lambda ev, args: _Replay())
 
 
-@dataclass(frozen=True, slots=True, eq=False)
-class _Trace(Handler):
-    def around(self, ev: Evaluator, function: Value) -> Value:
-        return _Traced(function)
-
-    def attribute(self, ev: Evaluator, name: str) -> Value | None:
-        if name == "get_trace":
-            return Builtin("TraceMessenger.get_trace", lambda ev, args: _a_trace(ev))
-        return _a_trace(ev) if name == "trace" else None
-
-
-@dataclass(frozen=True, slots=True, eq=False)
-class _Traced(Native):
-    function: Value
-
-    def call(self, ev: Evaluator, args: Arguments) -> Value | None:
-        return ev.call(self.function, args)
-
-    def attribute(self, ev: Evaluator, name: str) -> Value | None:
-        if name == "get_trace":
-            return Bound(_GET_TRACE, self.function)
-        return _a_trace(ev) if name == "trace" else None
-
-    def wrapped(self) -> Value | None:
-        return self.function
-
-
-def _a_trace(ev: Evaluator) -> Value:
-    return ev.unknown("it is read from a trace, which exists only when the program runs")
-
-
-def _get_trace(ev: Evaluator, args: Arguments) -> Value:
-    ev.call(args.positional[0], args.without(1))
-    return _a_trace(ev)
-
-
-_GET_TRACE = Builtin("TraceHandler.get_trace", _get_trace, True, keeps_choices=True)
-handler("trace")(lambda ev, args: _Trace())
-
 # These change weights, seeds or dimensions, and leave the sites as they are.
 for _name in ("mask", "scale", "seed", "broadcast", "enum"):
-    handler(_name)(lambda ev, args: Handler())
+    handler(_name)(lambda ev, args: Transparent())
 for _name in ("collapse", "escape", "queue"):
     handler(_name)(partial(lambda name, ev, args: Unreadable(f"`poutine.{name}` is not modelled"), _name))
 models("pyro.infer.infer_discrete")(as_function(lambda ev, args: Unreadable("`infer_discrete` redraws its sites")))
@@ -356,15 +321,15 @@ def _unwrap(ev: Evaluator, args: Arguments) -> Value:
 @models("pyro.validation_enabled", "pyro.settings.context")
 def _validation_context(ev: Evaluator, args: Arguments) -> Value:
     set_validation(ev, args)
-    return Handler()
+    return Transparent()
 
 
 @models("pyro.util.ignore_jit_warnings", "pyroapi.pyro_backend")
 def _inert_context(ev: Evaluator, args: Arguments) -> Value:
-    return Handler()
+    return Transparent()
 
 
 @models("pyro.util.optional")
 def _optional_context(ev: Evaluator, args: Arguments) -> Value:
     manager, condition = args.get(0, "context_manager"), args.get(1, "condition")
-    return Handler() if manager is None or condition is None else merge(ev.truth(condition), manager, Handler())
+    return Transparent() if manager is None or condition is None else merge(ev.truth(condition), manager, Transparent())

@@ -87,6 +87,7 @@ def register_module(ev: Evaluator, name: Term, module: Value, *, update: bool = 
     lifting = is_lifting(ev)
     mark(ev, ModuleRegistered(name, module, lifting, update, tuple(weights_of(ev, module).items())))
     if not lifting:
+        ev.state(Stack).losses += 1  # a trace would list the parameters
         return module
     parameters = _liftable(ev, module)
     if parameters is None:

@@ -17,7 +17,7 @@ from pyroguard.library.registry import Model, library_class
 from pyroguard.library.torch.modules import MODULE, initialise, on_instance
 from pyroguard.values import data
 from pyroguard.values.merging import alternatives
-from pyroguard.values.model import MISSING, Bound, Class, Instance, Native, Value
+from pyroguard.values.model import MISSING, Bound, Class, Data, Instance, Missing, Native, Value
 from pyroguard.values.protocol import Arguments, Evaluator
 
 _ENGINE, _OPTIONS = "<engine>", "<options>"
@@ -58,7 +58,9 @@ def with_engine(ev: Evaluator, owner: Instance, action: Callable[[Engine], objec
 
     def one(kept: Value) -> Value:
         if isinstance(kept, _Kept):
-            action(kept.engine)
+            sides = {side: ev.heap.get(owner.address, side) for side in ("model", "guide")}  # as they are by now
+            model, guide = (None if isinstance(held, (Data, Missing)) else held for held in sides.values())
+            action(replace(kept.engine, model=model or kept.engine.model, guide=guide or kept.engine.guide))
         return data.NONE
 
     ev.split(ev.heap.get(owner.address, slot), one)

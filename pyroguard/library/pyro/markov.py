@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 from pyroguard.library.pyro.plates import Plate
-from pyroguard.library.pyro.stack import Handler, lost, name_of
+from pyroguard.library.pyro.stack import Transparent, lost, name_of
 from pyroguard.library.registry import models
 from pyroguard.values import data, sequences
 from pyroguard.values.merging import alternatives
@@ -14,7 +14,7 @@ from pyroguard.values.protocol import Arguments, Evaluator
 
 
 @dataclass(frozen=True, slots=True, eq=False)
-class _Markov(Handler):
+class _Markov(Transparent):
     """It changes how sites are enumerated, and nothing else."""
 
     iterable: Value = data.NONE

@@ -1,34 +1,164 @@
-"""Users' subclasses of `Messenger`. One with a hook for sites may do anything to the sites under it."""
+"""Users' subclasses of `Messenger`. Their hooks run on a site's message, and what they leave in it is read back."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import ClassVar
 
-from pyroguard.library.pyro.stack import Handler, Stack, Unreadable, Wrapped, active
+from pyroguard.calculus import algebra
+from pyroguard.calculus.commands import Call, Mark, Opaque, Sample, walk
+from pyroguard.library.distributions.laws import with_law
+from pyroguard.library.pyro.messages import UNREAD, is_final, message
+from pyroguard.library.pyro.stack import (
+    Forward,
+    Handler,
+    Site,
+    Transparent,
+    Unreadable,
+    Wrapped,
+    active,
+    enter_by_hand,
+    exit_by_hand,
+    label,
+    lost,
+    name_of,
+    send,
+    untraced,
+)
 from pyroguard.library.registry import define, library_class
+from pyroguard.library.torch.modules import on_instance
 from pyroguard.values import data, sequences
-from pyroguard.values.model import MISSING, Instance, Value, new_address
-from pyroguard.values.protocol import Arguments, Evaluator
+from pyroguard.values.merging import entry, same
+from pyroguard.values.model import MISSING, Builtin, Class, Instance, Item, Value, new_address
+from pyroguard.values.protocol import Arguments, Drawn, Evaluator, arguments
 
-_SITE_HOOKS = ("_process_message", "_postprocess_message", "_pyro_sample", "_pyro_post_sample")
-_PARAM_HOOKS = ("_pyro_param", "_pyro_post_param")
+_BEFORE, _AFTER = ("_process_message", "_pyro_"), ("_postprocess_message", "_pyro_post_")
+_WEIGHTS = ("scale", "mask")  # no verdict depends on them
 
 
-def _enter(ev: Evaluator, args: Arguments) -> Value:
-    messenger = args.positional[0]
-    if isinstance(messenger, Instance):
-        hooks = [ev.member(messenger.cls, name) for name in _SITE_HOOKS + _PARAM_HOOKS]
-        if any(hook is not MISSING for hook in hooks):
-            reason = f"the handler `{messenger.cls.name}` may change any site under it"
-            ev.state(Stack).handlers += (Unreadable(reason, messenger),)
+@dataclass(frozen=True, slots=True, eq=False)
+class _Users(Handler):
+    acts_on: ClassVar[tuple[str, ...]] = ("param",)
+
+    messenger: Instance
+
+    def has(self, ev: Evaluator, hooks: tuple[str, str], site: Site) -> bool:
+        general, prefix = hooks
+        own = ev.member(self.messenger.cls, general) is not MESSENGER.members[general]
+        return own or ev.find_attribute(self.messenger, prefix + site.type) is not MISSING
+
+    def _run(self, ev: Evaluator, hooks: tuple[str, str], sent: Value) -> dict[str, Value] | None:
+        """The entries that the hook changes; None if there is no telling."""
+
+        def fields() -> dict[str | None, Value]:
+            listed = ev.entries(sent)
+            pairs = (entry(part.value) if isinstance(part, Item) else (data.NONE, MISSING) for part in listed)
+            return {data.text_of(key): value for key, value in pairs}
+
+        before = fields()
+        ev.call_method(self.messenger, hooks[0], arguments(sent))
+        after = fields()
+        if None in after or not before.keys() <= after.keys():
+            return None
+        return {key: after[key] for key in before if key and key not in _WEIGHTS and not same(before[key], after[key])}
+
+    def _lost(self, ev: Evaluator, site: Site) -> Value:
+        return lost(ev, f"what the handler `{self.messenger.cls.name}` does to `{label(site.name)}` isn't followed")
+
+    def handle(self, ev: Evaluator, site: Site, forward: Forward) -> Value:
+        if site.role in ("subsample", "scope"):
+            return forward(site)
+        if not self.has(ev, _BEFORE, site):
+            return self._finish(ev, site, forward(site), {})
+        sent = message(ev, site)
+        changes = self._run(ev, _BEFORE, sent)
+        if changes is None:
+            return self._lost(ev, site)
+        site = replace(site, infer=ev.entries(ev.subscript(sent, data.literal("infer"))))
+        if "name" in changes:
+            site = replace(site, name=name_of(ev, changes["name"]))
+        if changes.keys() - {"name", "infer", "stop", *(("fn", "value", "is_observed") if site.is_draw else ())}:
+            return self._lost(ev, site)
+
+        def pass_on(site: Site) -> Value:
+            stops = ev.truth(changes.get("stop", data.FALSE))
+            value = ev.branch(stops, lambda: untraced(ev, site), lambda: forward(site))
+            return self._finish(ev, site, value, {"stop": data.boolean(stops)})
+
+        def with_value(site: Site) -> Value:
+            if not changes.keys() & {"value", "is_observed"}:
+                return pass_on(site)
+            value = changes.get("value", site.value)
+            fixed = replace(site, role=site.role if site.is_observed else "observed", value=value)
+
+            def when(is_observed: bool, passed: Site) -> Value:
+                # A latent with a value keeps its distribution's density, yet isn't drawn from it.
+                fits = algebra.not_(ev.is_none(value)) if is_observed else ev.is_none(value)
+                return ev.branch(fits, lambda: pass_on(passed), lambda: self._lost(ev, site))
+
+            observes = ev.truth(changes.get("is_observed", data.literal(site.is_observed)))
+            latent = replace(site, role="latent", value=data.NONE)
+            return ev.branch(observes, lambda: when(True, fixed), lambda: when(False, latent))
+
+        def with_distribution(one: Value) -> Value:
+            return with_law(ev, one, lambda law: with_value(replace(site, distribution=one, law=law)))
+
+        return ev.split(changes["fn"], with_distribution) if "fn" in changes else with_value(site)
+
+    def _finish(self, ev: Evaluator, site: Site, value: Value, fields: dict[str, Value]) -> Value:
+        """The engine has recorded the site by now, so a hook changes only what the program gets."""
+        if not self.has(ev, _AFTER, site):
+            return value
+        unread = ev.unknown(UNREAD)
+        fields = {"value": unread if site.role == "plate" else value, "done": data.TRUE, **fields}
+        if not is_final(ev, self):
+            fields |= dict.fromkeys(("name", "is_observed", "fn", "cond_indep_stack"), unread)
+        sent = message(ev, site, **fields)
+        infer = ev.subscript(sent, data.literal("infer"))
+        ev.havoc(infer, UNREAD)
+        settings = ev.entries(infer)
+        changes = self._run(ev, _AFTER, sent)
+        if changes is None or ev.entries(infer) is not settings or "continuation" in changes:
+            return self._lost(ev, site)
+        return self._lost(ev, site) if "value" in changes and not site.is_draw else changes.get("value", value)
+
+
+def _dispatching(prefix: str) -> Value:
+    def dispatch(ev: Evaluator, messenger: Instance, args: Arguments) -> Value:
+        kind = data.text_of(ev.subscript(args.get(0, "msg") or data.NONE, data.literal("type")))
+        if kind is None:
+            return lost(ev, "the type of this message isn't known")
+        hook = ev.find_attribute(messenger, prefix + kind)
+        return ev.split(hook, lambda one: data.NONE if one is MISSING else ev.call(one, args))
+
+    return Builtin(f"Messenger.{prefix}", on_instance(dispatch), True)
+
+
+def _leaves_parameters(ev: Evaluator, handler: _Users) -> bool:
+    """Whether its hooks draw nothing at a parameter. A network's parameters send no messages here."""
+    site = Site(ev.leaf("parameter", "str", reason=UNREAD), "param", value=ev.unknown(UNREAD, kind="tensor"))
+    if not any(handler.has(ev, hooks, site) for hooks in (_BEFORE, _AFTER)):
+        return True
+
+    def offer() -> Value:
+        return ev.branch(ev.leaf("parameters", "bool", reason=UNREAD), lambda: send(ev, site), lambda: data.NONE)
+
+    with active(ev, handler):
+        _, command = ev.attempt(offer)
+    return not any(
+        isinstance(inner, (Sample, Opaque, Call)) or (isinstance(inner, Mark) and isinstance(inner.event, Drawn))
+        for inner in walk(command)
+    )
+
+
+def _enter(ev: Evaluator, messenger: Instance, args: Arguments) -> Value:
+    lineage = (messenger.cls, *messenger.cls.ancestors)
+    is_seen = all(isinstance(cls, Class) for cls in lineage) and _REENTRANT not in lineage
+    if is_seen and _leaves_parameters(ev, _Users(messenger)):
+        enter_by_hand(ev, messenger, _Users(messenger))
+    else:
+        enter_by_hand(ev, messenger, Unreadable(f"the handler `{messenger.cls.name}` may change any site under it"))
     return messenger
-
-
-def _exit(ev: Evaluator, args: Arguments) -> Value:
-    stack = ev.state(Stack)
-    if stack.handlers and getattr(stack.handlers[-1], "owner", None) is args.positional[0]:
-        stack.handlers = stack.handlers[:-1]
-    return data.NONE
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -46,11 +176,18 @@ class _WithMessenger(Wrapped):
 
 
 def _call(ev: Evaluator, args: Arguments) -> Value:
-    return _WithMessenger(Handler(), args.get(1, "fn") or data.NONE, args.positional[0])
+    return _WithMessenger(Transparent(), args.get(1, "fn") or data.NONE, args.positional[0])
 
 
 MESSENGER = library_class(
     "pyro.poutine.messenger.Messenger",
-    members={"__init__": lambda ev, args: data.NONE, "__enter__": _enter, "__exit__": _exit, "__call__": _call},
+    members={
+        "__init__": lambda ev, args: data.NONE,
+        "__enter__": on_instance(_enter),
+        "__exit__": lambda ev, args: exit_by_hand(ev, args.positional[0]),
+        "__call__": _call,
+        **{general: _dispatching(prefix) for general, prefix in (_BEFORE, _AFTER)},
+    },
 )
-define(MESSENGER, "pyro.poutine.Messenger", "pyro.poutine.reentrant_messenger.ReentrantMessenger")
+define(MESSENGER, "pyro.poutine.Messenger")
+_REENTRANT = library_class("pyro.poutine.reentrant_messenger.ReentrantMessenger", MESSENGER)

@@ -190,6 +190,8 @@ def _get_attribute(ev: Evaluator, module: Instance, args: Arguments) -> Value:
                 register_module(ev, full, found)
             elif is_parameter(ev, found):
                 send(ev, Site(full, "param", value=found, place=ev.place))
+        elif ev.state(Stack).handlers and (is_module(found) or is_parameter(ev, found)):
+            ev.state(Stack).losses += 1  # a trace would list the parameters
         return found
 
     found = ev.find_attribute(module, name, hooks=False)

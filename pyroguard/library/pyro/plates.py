@@ -12,7 +12,19 @@ from pyroguard.calculus.commands import PlateFrame
 from pyroguard.calculus.domains import Domain, Shape, within
 from pyroguard.calculus.terms import Function, Term
 from pyroguard.library.pyro.events import PlateExpanded, PlateIndexed, PlateUnplaced
-from pyroguard.library.pyro.stack import Forward, Handler, Site, Stack, Unreadable, label, lost, mark, name_of, send
+from pyroguard.library.pyro.stack import (
+    Forward,
+    Handler,
+    Site,
+    Stack,
+    Unreadable,
+    label,
+    lost,
+    mark,
+    name_of,
+    open_handlers,
+    send,
+)
 from pyroguard.library.registry import models
 from pyroguard.library.torch.sizes import as_tensor
 from pyroguard.logic import shapes
@@ -55,7 +67,7 @@ class Plate(Handler):
     def started(self, ev: Evaluator) -> Handler:
         if self.sequential or self.dim is not None:
             return self
-        taken = {handler.dim for handler in ev.state(Stack).handlers if isinstance(handler, Plate)}
+        taken = {handler.dim for handler in open_handlers(ev) if isinstance(handler, Plate)}
         free = next(dim for dim in range(-1, -len(taken) - 2, -1) if dim not in taken)
         return replace(self, dim=ev.state(_Dims).by_plate.setdefault(self.address, free))
 
@@ -111,7 +123,8 @@ class Plate(Handler):
             return data.literal(-1) if size is None else data.integer(size)
         if name == "dim":
             return data.literal(ev.state(_Dims).by_plate.get(self.address, self.dim))
-        return {"name": data.string(self.name), "indices": self.indices, "_indices": self.indices}.get(name)
+        own = {"name": data.string(self.name), "indices": self.indices, "_indices": self.indices}
+        return own.get(name) or Handler.attribute(self, ev, name)
 
     def type_names(self) -> tuple[str, ...]:
         return ("pyro.plate", "pyro.poutine.messenger.Messenger")

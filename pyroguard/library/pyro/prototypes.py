@@ -23,7 +23,7 @@ from pyroguard.library.pyro.stack import Forward, Handler, Site, active, label, 
 from pyroguard.values import data, sequences
 from pyroguard.values.heap import CONTENT, Location, age
 from pyroguard.values.merging import same, substitute, substitute_parts, terms_in
-from pyroguard.values.model import MISSING, Choice, Container, Data, Instance, Run, Seq, Value, new_address
+from pyroguard.values.model import MISSING, Choice, Container, Data, Instance, Native, Run, Seq, Value, new_address
 from pyroguard.values.protocol import Arguments, Evaluator
 
 _BIRTH = "<birth>"  # variables made after the guide have higher numbers
@@ -119,7 +119,7 @@ def run_prototype(
     ev: Evaluator, guide: Instance, args: Arguments, on_latent: Callable[[Site, Forward], object]
 ) -> None:
     model = ev.heap.get(guide.address, MODEL)
-    first = first_arguments(ev, guide, args)
+    first = _first_arguments(ev, guide, args)
     with _first_world(ev, guide) as has_changed:
         is_stale = has_changed or not all(map(same, first.values(), args.values()))
         with active(ev, _Prototype(on_latent, is_stale)):
@@ -138,9 +138,7 @@ def _first_world(ev: Evaluator, guide: Instance) -> Iterator[bool]:
         path, then = known[guide.address]
         reached = set(path) <= set(ev.path())
         now = {at: heap.get(*at) for at in then} if reached else {}
-        now = {
-            at: held for at, held in now.items() if isinstance(held, (Data, Seq, Choice)) and not same(held, then[at])
-        }
+        now = {at: held for at, held in now.items() if _has_changed(then[at], held)}
         for at in now:
             heap.set(*at, then[at])
         try:
@@ -162,10 +160,16 @@ def _first_world(ev: Evaluator, guide: Instance) -> Iterator[bool]:
     known[guide.address] = ev.path(), {at: _in_first_turn(ev, value, _birth(ev, guide)) for at, value in own.items()}
 
 
+def _has_changed(then: Value, now: Value) -> bool:
+    # What was missing may be an import that has been followed since.
+    is_set = isinstance(now, (Data, Seq, Choice)) or (then is not MISSING and isinstance(now, Native))
+    return is_set and not same(now, then)
+
+
 def _is_users_data(location: Location, value: Value) -> bool:
     name = location[1]
     is_users = name == CONTENT or (isinstance(name, str) and not name.startswith("<"))
-    return is_users and (isinstance(value, (Data, Seq)) or (value is MISSING and name != CONTENT))
+    return is_users and (isinstance(value, (Data, Seq, Native)) or (value is MISSING and name != CONTENT))
 
 
 def _birth(ev: Evaluator, guide: Instance) -> int:
@@ -176,11 +180,15 @@ class _FirstCalls(dict[int, tuple[tuple[Term, ...], Arguments]]):
     """Evaluator state: by guide, the path to its first call and the arguments of that call."""
 
 
+def has_run(ev: Evaluator, guide: Instance) -> bool:
+    return guide.address in ev.state(_FirstCalls)
+
+
 def note_birth(ev: Evaluator, guide: Instance) -> None:
     ev.heap.set(guide.address, _BIRTH, data.literal(ev.variable("guide").data.number))
 
 
-def first_arguments(ev: Evaluator, guide: Instance, args: Arguments) -> Arguments:
+def _first_arguments(ev: Evaluator, guide: Instance, args: Arguments) -> Arguments:
     """The arguments that the guide is frozen on, given those of this call."""
     if args.is_open:
         return args

@@ -7,6 +7,7 @@ plates, as under Pyro's `replay`.
 from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
+from typing import ClassVar
 
 from pyroguard.calculus import algebra
 from pyroguard.calculus.commands import AutoSite, Command, Sample
@@ -57,7 +58,9 @@ def run_side(ev: Evaluator, party: Party, callee: Value, args: Arguments) -> Com
         new_step(ev)
     stack, step = ev.state(Stack), ev.state(Steps).current
     outer = stack.handlers, stack.party
-    stack.handlers, stack.party = (_Tracer(party),), party
+    # An engine records a site after the handlers around its call have seen it.
+    around = [handler for handler in stack.handlers if handler.reaches_engines and stack.party is None]
+    stack.handlers, stack.party = (_Tracer(party), *around), party
     try:
         return ev.capture(lambda: ev.call(callee, args))[1]
     finally:
@@ -93,6 +96,8 @@ def model_of(ev: Evaluator, guide: Value) -> Value | None:
 @dataclass(frozen=True, slots=True, eq=False)
 class _Tracer(Handler):
     """The engine's own trace, at the bottom of the stack."""
+
+    keeps_sites: ClassVar[bool] = True
 
     party: Party
 

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import ClassVar, Literal
 
 from pyroguard.calculus import algebra
@@ -19,11 +19,13 @@ from pyroguard.calculus.terms import Term
 from pyroguard.findings import Place
 from pyroguard.library.distributions.laws import draw
 from pyroguard.library.distributions.supports import draws_in, shows
+from pyroguard.library.registry import Model
 from pyroguard.values import data, sequences
-from pyroguard.values.model import Bound, Builtin, Data, Native, Parts, Value
+from pyroguard.values.model import MISSING, Bound, Builtin, Data, Native, Parts, Value, new_address
 from pyroguard.values.protocol import Arguments, Drawn, Evaluator
 
 Party = Literal["guide", "model"]
+_LEFT = "<left the stack>"
 NO_LAW = Law("Unit", Support("point", point=algebra.ZERO))
 
 
@@ -64,10 +66,12 @@ Forward = Callable[[Site], Value]
 
 @dataclass(frozen=True, slots=True, eq=False)
 class Handler(Native):
-    """A messenger: a context manager, and a decorator. This one passes every site on."""
+    """A messenger: a context manager, and a decorator."""
 
     acts_on: ClassVar[tuple[str, ...]] = ()  # beside samples: "param", "subsample", "scope"
     is_prototype: ClassVar[bool] = False  # the code under it runs only once, to shape a guide
+    keeps_sites: ClassVar[bool] = False  # a site that it passes on has the same name, role and distribution
+    reaches_engines: ClassVar[bool] = False  # around an engine's call, it acts on both sides
 
     def handle(self, ev: Evaluator, site: Site, forward: Forward) -> Value:
         return forward(site)
@@ -93,8 +97,12 @@ class Handler(Native):
             yield self.entered(ev)
 
     def attribute(self, ev: Evaluator, name: str) -> Value | None:
-        reason = "a handler that is entered without a `with` statement is not followed"
-        return Builtin("Messenger.__enter__", lambda ev, args: lost(ev, reason)) if name == "__enter__" else None
+        def enter(ev: Evaluator, args: Arguments) -> Value:
+            enter_by_hand(ev, self, replace(self.started(ev)))
+            return self.entered(ev)
+
+        methods: dict[str, Model] = {"__enter__": enter, "__exit__": lambda ev, args: exit_by_hand(ev, self)}
+        return Builtin(f"pyro.poutine.Messenger.{name}", methods[name]) if name in methods else None
 
     def call(self, ev: Evaluator, args: Arguments) -> Value | None:
         function = args.get(0, "fn")
@@ -102,6 +110,13 @@ class Handler(Native):
 
     def around(self, ev: Evaluator, function: Value) -> Value:
         return Wrapped(self, function)
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Transparent(Handler):
+    """A handler of weights, seeds or settings."""
+
+    keeps_sites: ClassVar[bool] = True
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -132,7 +147,6 @@ class Unreadable(Handler):
     """A handler that may do anything to the sites under it."""
 
     reason: str
-    owner: Value = data.NONE
 
     def handle(self, ev: Evaluator, site: Site, forward: Forward) -> Value:
         return lost(ev, self.reason) if site.is_draw else forward(site)
@@ -144,6 +158,60 @@ class Stack:
 
     handlers: tuple[Handler, ...] = field(default=())  # outermost first
     party: Party | None = None  # None outside a pair
+    by_hand: dict[Handler, _Entry] = field(default_factory=dict)
+    losses: int = 0  # how often sites may have passed unseen
+
+
+@dataclass(frozen=True, slots=True)
+class _Entry:
+    """A call of a handler's `__enter__`. The stack isn't in the heap, so no branch takes that back."""
+
+    owner: Value
+    path: tuple[Term, ...]
+    scope: tuple[Term, ...]
+    address: int = field(default_factory=new_address)  # notes where it has been left
+
+    def is_open(self, ev: Evaluator) -> bool:
+        """Whether it certainly is."""
+        return self.is_reached(ev) and ev.heap.get(self.address, _LEFT) is MISSING
+
+    def is_reached(self, ev: Evaluator) -> bool:
+        return set(self.path) <= set(ev.path()) and ev.scope()[: len(self.scope)] == self.scope
+
+
+def enter_by_hand(ev: Evaluator, owner: Value, handler: Handler) -> None:
+    stack = ev.state(Stack)
+    stack.by_hand[handler] = _Entry(owner, ev.path(), ev.scope())
+    stack.handlers += (handler,)
+
+
+def exit_by_hand(ev: Evaluator, owner: Value) -> Value:
+    stack = ev.state(Stack)
+    for handler in reversed(stack.handlers):
+        entry = stack.by_hand.get(handler)
+        if entry is None or entry.owner is not owner or ev.heap.get(entry.address, _LEFT) is data.TRUE:
+            continue
+        if (entry.path, entry.scope) == (ev.path(), ev.scope()):
+            stack.handlers = tuple(other for other in stack.handlers if other is not handler)
+        else:
+            ev.heap.set(entry.address, _LEFT, data.TRUE)
+        break
+    return data.NONE
+
+
+def open_handlers(ev: Evaluator) -> tuple[Handler, ...]:
+    """The stack, less what has been left by hand. One that may or may not be open is `Unreadable`."""
+    stack = ev.state(Stack)
+    if not stack.by_hand:
+        return stack.handlers
+    found = []
+    for handler in stack.handlers:
+        entry = stack.by_hand.get(handler)
+        if entry is None or entry.is_open(ev):
+            found.append(handler)
+        elif ev.heap.get(entry.address, _LEFT) is not data.TRUE:
+            found.append(Unreadable("a handler that is entered without a `with` statement may or may not be open"))
+    return tuple(found)
 
 
 @contextmanager
@@ -159,7 +227,7 @@ def active(ev: Evaluator, handler: Handler) -> Iterator[None]:
 
 def send(ev: Evaluator, site: Site) -> Value:
     """Offer the site to each handler, innermost first, and give the value that the program gets."""
-    handlers = ev.state(Stack).handlers
+    handlers = open_handlers(ev)
     if site.type != "sample" and not any(site.role in handler.acts_on for handler in handlers):
         return site.value
 
@@ -202,6 +270,7 @@ def label(name: Term) -> str:
 
 def lost(ev: Evaluator, reason: str, advice: str | None = None) -> Data:
     """Give up on what happens here, which matters only in a pair."""
+    ev.state(Stack).losses += 1
     if ev.state(Stack).party is None:
         mark(ev, Drawn())
     else:
