@@ -142,6 +142,13 @@ def guide(xs):
         ('any(draw(f"z_{i}") > 0 for i in range(len(xs)))', "unknown"),
         ('for i in range(len(xs)): functools.lru_cache(draw)(f"z_{i}")', "unknown"),
         ('exec("pass")', "unknown"),
+        ('ids = itertools.count()\n    for _ in xs: draw(f"z_{next(ids)}")', "verified"),
+        ('ids = itertools.count(1)\n    for _ in xs: draw(f"z_{next(ids)}")', "mismatch"),
+        (
+            "@functools.singledispatch\n    def each(xs): pass\n"
+            '    @each.register\n    def _(xs: list): [draw(f"z_{i}") for i in range(len(xs))]\n    each(xs)',
+            "unknown",
+        ),
         (
             "with contextlib.ExitStack() as stack:\n"
             "        stack.enter_context(poutine.block())\n"

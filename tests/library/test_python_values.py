@@ -65,6 +65,21 @@ result = s, len(s)
 it = iter([1, 2, 3]); first = next(it); rest = list(it)
 result = first, rest, list(it)
 ---
+ids = itertools.count(3, 2); first = next(ids), next(ids)
+result = first, list(zip("ab", ids))
+---
+@functools.singledispatch
+def kind(value): return "any"
+@kind.register(bool)
+def _(value): return "bool"
+kind.register(int, lambda value: "int")
+class Namer:
+    @functools.singledispatchmethod
+    def of(self, value): return "any"
+    @of.register(str)
+    def _(self, value): return value
+result = kind(True), kind(2), kind("a"), Namer().of("a"), Namer().of(1), type("B", (Namer,), {"x": 2})().x
+---
 calls = []
 lazy = map(calls.append, [1, 2]); before = list(calls); list(lazy)
 result = before, calls

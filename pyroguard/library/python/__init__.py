@@ -7,6 +7,7 @@ from pyroguard.library.python import (  # noqa: F401
     copying,
     declarations,
     dicts,
+    dispatch,
     draws,
     flags,
     formatting,

@@ -19,7 +19,7 @@ from pyroguard.library.python.common import (
     rearranged,
     required,
 )
-from pyroguard.library.python.iteration import call_with, spelt_out
+from pyroguard.library.python.iteration import call_with, endless, spelt_out
 from pyroguard.library.registry import Model
 from pyroguard.values import data, sequences
 from pyroguard.values.merging import guarded, merge, substitute_parts
@@ -90,7 +90,7 @@ def _count(ev: Evaluator, args: Arguments) -> Value:
     def element(turn: Term) -> Value:
         return ev.binary("add", start, ev.binary("mul", step, data.integer(turn)))
 
-    return ev.iterator(lambda: sequences.indexed(ev, INFINITY, element))
+    return endless(ev, element)
 
 
 @function("itertools.repeat")

@@ -29,8 +29,24 @@ from pyroguard.library.python.common import (
 from pyroguard.library.registry import Model
 from pyroguard.values import data, sequences
 from pyroguard.values.merging import common_kind, merge
-from pyroguard.values.model import MISSING, Container, Data, Instance, Item, Kind, Parts, Rest, Run, Seq, Slice, Value
+from pyroguard.values.model import (
+    MISSING,
+    Container,
+    Data,
+    Instance,
+    Item,
+    Kind,
+    Native,
+    Parts,
+    Rest,
+    Run,
+    Seq,
+    Slice,
+    Value,
+)
 from pyroguard.values.protocol import Arguments, Evaluator, arguments
+
+_TAKEN, _ENDLESS = "taken", "<endless>"
 
 
 @function("builtins.len", arity=1, keeps_choices=True)
@@ -208,6 +224,37 @@ def _after_first(ev: Evaluator, parts: Parts) -> Parts:
     return sequences.indexed(ev, count, lambda k: sequences.element(ev, parts, algebra.add(k, ONE)))
 
 
+@dataclasses.dataclass(frozen=True, slots=True, eq=False)
+class _Endless(Native):
+    """How to make any element of an iterator, for as long as only `next` has used it."""
+
+    untouched: Callable[[], Parts]  # its first content, out of the reach of substitution
+    element: Callable[[Term], Value]
+
+
+def endless(ev: Evaluator, element: Callable[[Term], Value]) -> Container:
+    """An iterator that keeps its position as a number, which loops and recursion carry as they do any counter."""
+
+    def produce() -> Parts:
+        taken = ev.describe(ev.heap.get(made.address, _TAKEN))
+        return sequences.indexed(ev, algebra.INFINITY, lambda turn: element(algebra.add(taken, turn)))
+
+    made = ev.iterator(produce)
+    content = ev.heap.content(made)
+    ev.heap.set(made.address, _TAKEN, data.literal(0))
+    ev.heap.set(made.address, _ENDLESS, _Endless(lambda: content, element))
+    return made
+
+
+def _next_of_endless(ev: Evaluator, source: Container) -> Value | None:
+    known = ev.heap.get(source.address, _ENDLESS)
+    if not isinstance(known, _Endless) or ev.heap.content(source) is not known.untouched():
+        return None
+    taken = ev.describe(ev.heap.get(source.address, _TAKEN))
+    ev.heap.set(source.address, _TAKEN, data.integer(algebra.add(taken, ONE)))
+    return known.element(taken)
+
+
 @function("builtins.next", arity=1, mutates=True)
 @member("iterator", "__next__", mutates=True)
 def _next(ev: Evaluator, args: Arguments) -> Value:
@@ -216,6 +263,8 @@ def _next(ev: Evaluator, args: Arguments) -> Value:
         return ev.call_method(source, "__next__", arguments())
     if not (isinstance(source, Container) and source.kind == "iterator"):
         raise Unmodelled
+    if (found := _next_of_endless(ev, source)) is not None:
+        return found
     if (found := ev.first_of(source, lambda _: algebra.TRUE)) is not None:
         return ev.branch(
             sequences.presence(found), lambda: sequences.bound(found), lambda: default or ev.fail("StopIteration")

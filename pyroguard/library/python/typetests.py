@@ -136,7 +136,7 @@ def _undecided(ev: Evaluator, value: Value, cls: Value) -> Term:
     return algebra.apply(Function("isinstance", "bool"), subject, algebra.const(name) if name else ev.describe(cls))
 
 
-def _is_subclass(ev: Evaluator, cls: Value, base: Value) -> bool | None:
+def is_subclass(ev: Evaluator, cls: Value, base: Value) -> bool | None:
     wanted = _names(base)
     if cls is base or "builtins.object" in wanted:
         return True
@@ -179,7 +179,7 @@ def _of_kind(kind: str, cls: Value) -> bool | None:
 def _decide(ev: Evaluator, value: Value, cls: Value) -> bool | None:
     kind = _kind(value)
     if isinstance(value, Instance):
-        return _is_subclass(ev, value.cls, cls)
+        return is_subclass(ev, value.cls, cls)
     if isinstance(value, Seq) and value.fields and isinstance(cls, Class):
         return None if ev.member(cls, "_fields") is not MISSING else "builtins.object" in _names(cls)
     if kind == "numeric":
@@ -233,7 +233,7 @@ def _isinstance(ev: Evaluator, args: Arguments) -> Value:
 def _issubclass(ev: Evaluator, args: Arguments) -> Value:
     cls, found = args.positional[0], []
     for base in _classes(args.positional[1]):
-        answer = _is_subclass(ev, cls, base)
+        answer = is_subclass(ev, cls, base)
         found.append(pure(ev, "issubclass", (cls, base), "bool").term if answer is None else algebra.const(answer))
     return data.boolean(algebra.or_(*found))
 
@@ -242,7 +242,8 @@ def _issubclass(ev: Evaluator, args: Arguments) -> Value:
 def _type(ev: Evaluator, args: Arguments) -> Value:
     value, kind = args.positional[0], _kind(args.positional[0])
     if len(args.positional) > 1:
-        return ev.unknown("the class is built by a call of `type`", quiet=False)
+        metaclass = VALUES["builtins.type"]
+        return ev.call(ev.attribute(metaclass, "__new__"), args.after(metaclass))
     if isinstance(value, Instance):
         return value.cls
     if kind in _EXACT_TYPES | {"dict", "tensor"} and not (isinstance(value, Seq) and value.fields):
