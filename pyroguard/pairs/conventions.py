@@ -9,8 +9,8 @@ from __future__ import annotations
 import itertools
 import re
 from collections import defaultdict
-from collections.abc import Callable
-from functools import partial
+from collections.abc import Callable, Hashable
+from functools import cached_property, partial
 
 import libcst as cst
 
@@ -19,7 +19,9 @@ from pyroguard.frontend import classes, control
 from pyroguard.frontend.machine import Machine
 from pyroguard.frontend.scopes import Definition, statements_in
 from pyroguard.frontend.signals import TooCostly
+from pyroguard.library.pyro.events import ParamDeclared
 from pyroguard.library.pyro.handlers import Block, Condition
+from pyroguard.library.pyro.params import STORE
 from pyroguard.library.pyro.sides import model_of
 from pyroguard.library.pyro.stack import Wrapped
 from pyroguard.pairs import inputs, titles
@@ -77,7 +79,21 @@ class _Search:
         return any(title and title.name.startswith(f"{function.name}.") for title in self.paired)
 
     def _find(self, action: Find) -> None:
-        self.script.explore("convention", action)
+        def afresh() -> None:
+            # What another pair left in the store says nothing of the constraints that this one is meant to have.
+            for name in self.left_by_fits:
+                self.ev.heap.set(STORE, name, MISSING)
+            action()
+
+        self.script.explore("convention", afresh)
+
+    @cached_property
+    def left_by_fits(self) -> list[Hashable]:
+        """The stored parameters that the script itself didn't declare."""
+        stored = list(self.ev.heap.keys(STORE))
+        events = (one.event for one in walk(self.script.timelines[0]) if isinstance(one, Mark)) if stored else ()
+        own = {event.name for event in events if isinstance(event, ParamDeclared)}
+        return [name for name in stored if name not in own]
 
     def _guess(self, action: Find) -> None:
         count, number = len(self.script.occasions), next(self.guesses)

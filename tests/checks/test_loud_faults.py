@@ -234,6 +234,8 @@ test_unbound, test_bound = table(
         "arguments not shown": taking("x, y", "x, y", '*torch.load("f")'),
         "a loss that takes them": taking("", "", "1", "lambda model, guide, weight: torch.ones(())"),
         "redefined later": f"def model(x):\n    {Z}def unused():\n    Importance(model).run(1)\ndef model():\n    {Z}",
+        "a test picks the call": f"def model(x, y):\n    {Z}engine = Importance(model)\n"
+        'engine.run(1, 2) if torch.load("f") else engine.run(1)',
         "no engine": f"def model(x):\n    {Z}def guide():\n    {Z}",
     },
 )

@@ -77,3 +77,15 @@ def test_a_conditioned_model_is_preferred_where_it_fits():
     """
     assert pairs(source) == [("model", "guide", "verified")]
     assert pairs(source.replace('{"y"', '{"s"')) == [("model", "guide", "mismatch")]
+
+
+@pytest.mark.parametrize(("declared", "verdict"), [("", "verified"), ('pyro.param("p", torch.ones(()))', "mismatch")])
+def test_a_pair_without_an_engine_ignores_what_another_fit_stored(declared, verdict):
+    source = f"""
+    {declared}
+    def model(): {PRIOR}
+    def loose(): pyro.sample("s", dist.Delta(pyro.param("p", torch.ones(())).exp()))
+    def guide(): pyro.sample("s", dist.Delta(pyro.param("p", torch.ones(()), constraint=constraints.positive)))
+    SVI(model, loose, Adam({{}}), Trace_ELBO()).step()
+    """
+    assert pairs(source) == [("model", "loose", "verified"), ("model", "guide", verdict)]
