@@ -7,6 +7,7 @@ from functools import partial
 
 from pyroguard.calculus import algebra as A
 from pyroguard.calculus.algebra import FALSE
+from pyroguard.calculus.memos import Memo
 from pyroguard.calculus.terms import Term
 from pyroguard.compare.flat import Context, Entry, Node
 from pyroguard.compare.names import Directory, apart, overlap_if_distinct
@@ -14,6 +15,7 @@ from pyroguard.compare.scope import Scope
 from pyroguard.compare.wording import sites as words
 from pyroguard.compare.wording.phrases import distinct_names
 from pyroguard.guidetypes.syntax import Party
+from pyroguard.logic.atoms import same
 from pyroguard.logic.solver import Question
 from pyroguard.logic.templates import solve
 
@@ -41,6 +43,13 @@ def both_run(first: Entry[Node], second: Entry[Node]) -> tuple[Term, Context]:
     return A.and_(first.guard, context.guard, different), context
 
 
+def separate_draws(first: Memo | None, second: Memo | None) -> Term:
+    """That two sites aren't requests for one entry of a memo table."""
+    if first is None or second is None or not first.is_like(second):
+        return A.TRUE
+    return A.not_(A.and_(*map(same, first.key, second.key)))
+
+
 def collision(scope: Scope, first: Entry[Node], second: Entry[Node]) -> tuple[Term, Term, Context]:
     """When the two may bear one name in one run, when they surely do, and the second's context."""
     name = apart(second.address, second.indices)
@@ -48,6 +57,7 @@ def collision(scope: Scope, first: Entry[Node], second: Entry[Node]) -> tuple[Te
     if overlap.possible is FALSE and not assumed:
         return FALSE, FALSE, second.context
     together, context = both_run(first, second)
+    together = A.and_(together, separate_draws(first.memo, apart(second.memo, second.indices)))
     if together is not FALSE:
         scope.ledger.assume(map(distinct_names, assumed))
     return A.and_(together, overlap.possible), overlap.sure, context

@@ -16,6 +16,7 @@ from pyroguard.calculus import algebra as A
 from pyroguard.calculus.algebra import EMPTY, FALSE, TRUE, ZERO
 from pyroguard.calculus.binders import first, map_terms, substitute, substitution
 from pyroguard.calculus.commands import Abort, Call, Opaque, Sample, Signal
+from pyroguard.calculus.memos import Memo
 from pyroguard.calculus.terms import Term, subterms
 from pyroguard.findings import Place
 from pyroguard.guidetypes.syntax import Apply, Choice, Draw, End, GuideType, Message, Never, Repeat, Typing, Unknown
@@ -57,6 +58,7 @@ class Entry(Generic[Node]):
     node: Node
     context: Context
     address: Term = EMPTY
+    memo: Memo | None = None  # if set, the guard says when the site is asked for, and only the first request draws
 
     @property
     def guard(self) -> Term:
@@ -204,9 +206,9 @@ class _Walk:
         while pending:
             pending += reversed(self._step(*pending.pop()))
 
-    def _add(self, kind: str, node: object, context: Context, address: Term = EMPTY) -> None:
+    def _add(self, kind: str, node: object, context: Context, address: Term = EMPTY, memo: Memo | None = None) -> None:
         if context.guard is not FALSE:
-            self.found[kind].append(Entry(node, self._timed(context), address))
+            self.found[kind].append(Entry(node, self._timed(context), address, memo))
 
     def _timed(self, at: Context) -> Context:
         self._clock += 1
@@ -227,13 +229,15 @@ class _Walk:
             case Never(abort):
                 self._add("aborts", abort, context)
                 return []
-            case Draw(site):
+            case Draw(site, _, memo):
                 site = _read_site(site, read)
-                if site.address.is_const:
-                    self._add("latents", site, context, site.address)
+                if site.address.is_const or memo:
+                    self._add("latents", site, context, site.address, map_terms(memo, read))
                 else:
                     for condition, name in _named_choices(site.address):
                         self._add("latents", replace(site, address=name), context.under(condition), name)
+            case Choice(is_memo=True):
+                return [(part, context, names) for part in (type_.then, type_.otherwise, type_.after)]
             case Choice(test, then, otherwise, after, place):
                 test = read(test)
                 self._add("branches", Branch(test, place), context)

@@ -1,7 +1,7 @@
 """Prove that different calls of a procedure use different names. Names within one call are `duplicates`' job.
 
-Three arguments are tried: each call adds its own suffix to a path; its numbers tell its place in the tree of calls;
-or a counter rises at each site.
+Four arguments are tried: each call adds its own suffix to a path; its numbers tell its place in the tree of calls;
+a counter rises at each site; or it splits a span of numbers among its own calls.
 """
 
 from __future__ import annotations
@@ -13,9 +13,10 @@ from typing import Any
 
 from pyroguard.calculus import algebra as A
 from pyroguard.calculus.algebra import FALSE, ONE, ZERO
+from pyroguard.calculus.binders import map_terms, substitute, substitution
 from pyroguard.calculus.commands import Call
 from pyroguard.calculus.terms import Term
-from pyroguard.compare.duplicates import both_run, collision, meetings
+from pyroguard.compare.duplicates import both_run, collision, meetings, separate_draws
 from pyroguard.compare.flat import Entry, Flat, Side, Site
 from pyroguard.compare.names import apart, overlap_if_distinct
 from pyroguard.compare.paths import Paths
@@ -23,7 +24,8 @@ from pyroguard.compare.scope import Comparison, Scope
 from pyroguard.compare.wording.doubts import stale_names
 from pyroguard.compare.wording.phrases import distinct_names
 from pyroguard.guidetypes.syntax import Party
-from pyroguard.logic.templates import is_numeral
+from pyroguard.logic.atoms import variables_of
+from pyroguard.logic.templates import copy_of, is_numeral, unify
 
 
 def check_freshness(comparison: Comparison, party: Party) -> None:
@@ -31,6 +33,9 @@ def check_freshness(comparison: Comparison, party: Party) -> None:
     if not side.procedures:
         return
     scope = Scope(comparison, Flat(), Flat(), is_main=False)
+    clashes = _memo_clashes(scope, side)
+    bodies = [replace(body, latents=tuple(site for site in body.latents if site.memo is None)) for body in side.bodies]
+    side = Side(bodies[0], dict(zip(side.procedures, bodies[1:], strict=True)))
     paths = Paths(side, comparison.counting)
     for name, body in side.procedures.items():
         recursion = _Recursion(scope, side, name, body)
@@ -38,9 +43,23 @@ def check_freshness(comparison: Comparison, party: Party) -> None:
             fresh = paths.are_fresh(name) and recursion.calls_have_own_paths(paths)
             comparison.ledger.assume(map(distinct_names, paths.assumed))
         else:
-            fresh = recursion.is_alone() and (recursion.numbers_differ() or recursion.counter_rises())
-        if not fresh:
+            proofs = recursion.numbers_differ, recursion.counter_rises, recursion.spans_nest
+            fresh = recursion.is_alone() and any(proof() for proof in proofs)
+        if clashes or not fresh:
             comparison.ledger.add(body.place, stale_names(comparison.voice, party, body.place))
+
+
+def _memo_clashes(scope: Scope, side: Side) -> bool:
+    """Whether a memo table's site may share a name with anything in another call but a request for the same key."""
+    for body, other in itertools.product(side.bodies, repeat=2):
+        memos = (site for site in body.latents if site.memo and not (body is other is side.main))
+        for site, rival in itertools.product(memos, other.sites):
+            own = variables_of(rival.address, *(rival.memo.key if rival.memo else ()))
+            name, memo = apart((rival.address, rival.memo), own)
+            clash = A.and_(unify(site.address, name).possible, separate_draws(site.memo, memo))
+            if not scope.solver().impossible(clash):
+                return True
+    return False
 
 
 @dataclass(frozen=True, slots=True)
@@ -189,6 +208,52 @@ class _Recursion:
             number = self._elsewhere(number, own.indices)
             faults.append(A.and_(site.guard, guard, self._overlap(site, own), A.le(low, number), A.lt(number, high)))
         return all(self._never(rises, fault) for fault in faults)
+
+    def spans_nest(self) -> bool:
+        """Any two calls have disjoint spans, or one lies within a span that the other passes on."""
+        numbers = [parameter for parameter in self.body.parameters if parameter.sort == "int"][:4]
+        return any(
+            self._names_follow_spans((low, high))
+            for low, end in itertools.permutations(numbers, 2)
+            for high in (end, A.add(end, ONE), A.add(low, end))
+        )
+
+    def _names_follow_spans(self, span: tuple[Term, Term]) -> bool:
+        body, steps, entries = self.body, self._calls(self.body), self._calls(self.side.main)
+        indices = [index for site in body.sites for index in site.indices]
+        drawn = Flat((*body.latents, *self._elsewhere(body.latents, indices), *self.side.main.latents))
+        solver = Scope(self.scope.comparison, drawn, Flat(), is_main=False).solver("model")
+
+        def never(*tests: Term) -> bool:
+            return solver.impossible(A.and_(*tests))
+
+        def passed(call: Entry[Call]) -> tuple[Term, Term]:
+            return map_terms(span, substitution(dict(zip(body.parameters, call.node.arguments, strict=True))))
+
+        filled = A.lt(*span)
+        if not all(never(filled, call.guard, A.le(*passed(call)[::-1])) for call in (*entries, *steps)):
+            filled = A.TRUE
+        if not all(never(filled, step.guard, A.not_(_inside(passed(step), span))) for step in steps):
+            return False
+        for a, b in (*self._pairs(steps), *self._pairs(entries)):
+            if not never(filled, both_run(a, b)[0], A.not_(_disjoint(passed(a), apart(passed(b), b.indices)))):
+                return False
+        theirs = self._elsewhere(span)
+        below = A.or_(*(A.and_(step.guard, _inside(theirs, passed(step))) for step in steps))
+        turns = {index: copy_of(index, 2) for step in steps for index in step.indices}
+        related = A.or_(_disjoint(span, theirs), substitute(below, turns))
+        return all(
+            never(filled, related, a.guard, *self._elsewhere((filled, b.guard), b.indices), self._overlap(a, b))
+            for a, b in itertools.product(body.sites, repeat=2)
+        ) and all(never(a.guard, self._overlap(a, b)) for a in self.side.main.sites for b in body.sites)
+
+
+def _inside(inner: tuple[Term, Term], outer: tuple[Term, Term]) -> Term:
+    return A.and_(A.le(outer[0], inner[0]), A.le(inner[1], outer[1]))
+
+
+def _disjoint(left: tuple[Term, Term], right: tuple[Term, Term]) -> Term:
+    return A.or_(A.le(left[1], right[0]), A.le(right[1], left[0]))
 
 
 def _equal(left: Sequence[Term], right: Sequence[Term]) -> Term:

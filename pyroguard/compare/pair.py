@@ -12,6 +12,7 @@ from pyroguard.compare.branches import match_branches
 from pyroguard.compare.duplicates import check_duplicates
 from pyroguard.compare.flat import Flat, Side, flatten
 from pyroguard.compare.freshness import check_freshness
+from pyroguard.compare.measures import with_measures
 from pyroguard.compare.outcome import Outcome, Setting
 from pyroguard.compare.parameters import check_parameters
 from pyroguard.compare.scope import PARTIES, Comparison, Scope
@@ -39,12 +40,17 @@ def compare(model: Typing, guide: Typing, setting: Setting) -> Outcome:
 def _forms(model: Side, guide: Side) -> Iterator[tuple[Side, Side]]:
     """The pair with its recursion cut in each way that may make the two sides line up."""
     fresh = procedures.Fresh()
-    model, guide = procedures.normalise(model, fresh), procedures.normalise(guide, fresh)
+    model, guide = (with_measures(procedures.normalise(side, fresh), fresh) for side in (model, guide))
     looped = procedures.with_loops(model, fresh), procedures.with_loops(guide, fresh)
+    if bool(looped[0].procedures) != bool(looped[1].procedures):
+        looped = procedures.with_loops(model, fresh, on_paths=True), procedures.with_loops(guide, fresh, on_paths=True)
     yield looped
     if model.procedures and guide.procedures and not any(body.opaques for body in (*model.bodies, *guide.bodies)):
         if looped != (model, guide):
             yield model, guide
+        busy = procedures.without_idle_calls(model, fresh), procedures.without_idle_calls(guide, fresh)
+        if busy != (model, guide):
+            yield busy
         for part, grow in ((slice(1, None), procedures.unfolded), (slice(1), procedures.peeled)):
             sizes = [sum(len(body.latents) for body in side.bodies[part]) for side in (model, guide)]
             if sizes[0] != sizes[1]:

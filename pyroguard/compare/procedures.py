@@ -9,16 +9,20 @@ from __future__ import annotations
 import itertools
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from pyroguard.calculus import algebra as A
-from pyroguard.calculus.binders import first, fold, map_terms, substitute, substitution
+from pyroguard.calculus.binders import first, map_terms, substitute, substitution
 from pyroguard.calculus.commands import Call
 from pyroguard.calculus.terms import Function, Term, Variable
 from pyroguard.compare.flat import ENTRY_FIELDS, Context, Entry, Flat, Side, alive
-from pyroguard.logic.atoms import conjuncts, variables_of
+from pyroguard.logic import closed_forms
+from pyroguard.logic.atoms import conjuncts, latents_of, variables_of
+from pyroguard.logic.tableau import contradictory
 
 MAX_ENTRIES = 5000
+MAX_EXCLUSIVE_CALLS = 6
 _FIRST_FRESH = 5 * 10**8
 
 
@@ -169,19 +173,75 @@ def peeled(side: Side, fresh: Fresh) -> Side:
     return Side(main, side.procedures)
 
 
-def with_loops(side: Side, fresh: Fresh) -> Side:
+def with_loops(side: Side, fresh: Fresh, *, on_paths: bool = False) -> Side:
+    """A recursion that builds a name is kept as it is, unless `on_paths`."""
     for name in list(side.procedures):
-        if _is_linear(name, side.procedures[name]):
-            side = _replace_calls(side, name, fresh, _as_loop)
+        body = _with_one_call(name, side.procedures[name])
+        if body is not None and (on_paths or not _builds_a_name(name, body)):
+            side = _replace_calls(Side(side.main, {**side.procedures, name: body}), name, fresh, _as_loop)
     return side
 
 
-def _is_linear(name: str, body: Flat) -> bool:
+def _with_one_call(name: str, body: Flat) -> Flat | None:
+    """The body with its calls to itself made one, if at most one of them can run."""
     calls = _own_calls(name, body)
-    if len(calls) != 1 or calls[0].indices or body.signals:
-        return False
-    steps = zip(body.parameters, calls[0].node.arguments, strict=True)
-    return all(step is parameter or step.sort != "str" for parameter, step in steps)
+    if not 0 < len(calls) <= MAX_EXCLUSIVE_CALLS or any(call.indices for call in calls) or body.signals:
+        return None
+    if not all(contradictory(a.guard, b.guard) for a, b in itertools.combinations(calls, 2)):
+        return None
+    merged, results = calls[-1], {}
+    for call in reversed(calls[:-1]):
+        shared = [member for member in conjuncts(call.guard) if member in conjuncts(merged.guard)]
+        own, rest = (A.and_(*(m for m in conjuncts(c.guard) if m not in shared)) for c in (call, merged))
+        arguments = tuple(A.ite(own, *pair) for pair in zip(call.node.arguments, merged.node.arguments, strict=True))
+        guard = A.and_(*shared, A.or_(own, rest))
+        merged = Entry(replace(merged.node, arguments=arguments), replace(merged.context, guard=guard, tests=guard))
+        results |= dict(zip(call.node.results, merged.node.results, strict=True))
+    body = replace(body, calls=(*(call for call in body.calls if call not in calls), merged))
+    return map_terms(body, substitution(results)) if results else body
+
+
+def _builds_a_name(name: str, body: Flat) -> bool:
+    steps = zip(body.parameters, _own_calls(name, body)[0].node.arguments, strict=True)
+    return any(step is not parameter and step.sort == "str" for parameter, step in steps)
+
+
+def without_idle_calls(side: Side, fresh: Fresh) -> Side:
+    """A call that would return at once isn't made, so it doesn't matter whether the caller or the callee tests."""
+    for name in list(side.procedures):
+        if _when_busy(side.procedures[name]) is not A.TRUE:
+            side = _each_body(side, partial(_with_busy_calls, name, side.procedures[name], fresh))
+    return side
+
+
+def _with_busy_calls(name: str, body: Flat, fresh: Fresh, caller: Flat) -> Flat:
+    calls, results = [], {}
+    for call in caller.calls:
+        if call.node.procedure == name:
+            busy = substitute(_when_busy(body), dict(zip(body.parameters, call.node.arguments, strict=True)))
+            at_once = _inlined(caller, call, body, fresh)[0].results
+            results |= {leaf: A.ite(busy, leaf, own) for leaf, own in zip(call.node.results, at_once, strict=False)}
+            call = replace(call, context=call.context.under(busy))
+        calls.append(call)
+    read = substitution(results)
+    kept = (
+        replace(map_terms(call, read), node=replace(call.node, arguments=map_terms(call.node.arguments, read)))
+        for call in calls
+        if call.guard is not A.FALSE
+    )
+    return replace(map_terms(replace(caller, calls=()), read), calls=tuple(kept))
+
+
+def _when_busy(body: Flat) -> Term:
+    """A condition on the parameters, without which the body draws nothing and calls nothing."""
+    entries: tuple[Entry[Any], ...] = (*body.sites, *body.calls, *body.signals, *body.opaques)
+    own = frozenset(body.parameters)
+    tests = [
+        {m: None for m in conjuncts(entry.guard) if m.variables and m.variables <= own and not latents_of(m)}
+        for entry in entries
+    ]
+    shared = [member for member in (tests[0] if tests else ()) if all(member in one for one in tests)]
+    return A.and_(*shared) if shared or not tests else A.or_(*(A.and_(*one) for one in tests))
 
 
 def _as_loop(caller: Flat, call: Entry[Call], body: Flat, fresh: Fresh) -> tuple[Flat, Context]:
@@ -219,25 +279,12 @@ def _where(term: Term, test: Term, holds: bool) -> Term:
 def _at_depth(
     body: Flat, starts: tuple[Term, ...], steps: tuple[Term, ...], depth: Term, activation: Term
 ) -> dict[Term, Term]:
-    """Each parameter's value at a depth, solved in the order in which they depend on each other."""
+    """Each parameter's value at a depth."""
     assert body.activation is not None
-    known = {body.activation: activation}
-    pending = list(zip(body.parameters, starts, steps, strict=True))
-    while pending:
-        unsolved = {parameter for parameter, _, _ in pending}
-        ready = [entry for entry in pending if entry[2].variables & unsolved <= {entry[0]}]
-        parameter, start, step = chosen = (ready or pending)[0]
-        pending.remove(chosen)
-        step = substitute(step, known)
-        gain = A.sub(step, parameter) if step.sort in ("int", "real") else step
-        if not ready:
-            known[parameter] = A.apply(Function(parameter.data.name, parameter.sort), activation)
-        elif step is parameter:
-            known[parameter] = start
-        elif parameter not in step.variables:
-            known[parameter] = A.ite(A.eq(depth, A.ZERO), start, substitute(step, {depth: A.sub(depth, A.ONE)}))
-        elif gain.variables.isdisjoint((parameter, depth)):
-            known[parameter] = A.add(start, A.mul(gain, depth))
-        else:
-            known[parameter] = fold(start, parameter, depth, step, depth)
-    return {parameter: known[parameter] for parameter in body.parameters}
+    in_call = substitution({body.activation: activation})
+    return closed_forms.solve(
+        depth,
+        dict(zip(body.parameters, starts, strict=True)),
+        dict(zip(body.parameters, map(in_call, steps), strict=True)),
+        lambda unsolved: A.apply(Function(f"{unsolved.data.name} {unsolved.data.number}", unsolved.sort), activation),
+    )

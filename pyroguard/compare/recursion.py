@@ -6,6 +6,7 @@ What is left holds by induction, so the bodies may be compared under it.
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import partial
@@ -23,10 +24,12 @@ from pyroguard.compare.scope import PARTIES, Comparison, Scope, other
 from pyroguard.compare.signals import deliver
 from pyroguard.compare.sites import partners, uncovered
 from pyroguard.compare.wording.doubts import unmatched_call
+from pyroguard.logic.atoms import latents_of
 from pyroguard.logic.solver import Question
 from pyroguard.logic.templates import skeleton
 
 Names = tuple[str, str]  # a procedure of the model, and one of the guide
+MAX_TESTED_BOUNDS = 16
 _NUMBERS = ("int", "real")
 
 
@@ -58,7 +61,7 @@ def _anchor(body: Flat) -> Term:
     names = [
         substitute(site.address, dict.fromkeys(site.indices, A.ZERO))
         for site in body.latents
-        if not site.node.auxiliary
+        if not site.node.auxiliary and site.memo is None
     ]
     own = [name for name in names if all(part.op != "leaf" or not part.variables for part in subterms(name))]
     ranked = sorted(
@@ -156,13 +159,14 @@ class Pairing:
                 if is_new:
                     self.relations[names] = Relation(
                         list(_equations(model, guide, values)),
-                        list(_bounds(values)),
+                        [*_bounds(values), *_tested_bounds(model), *_tested_bounds(guide)],
                         self._results(model, guide, match),
                     )
                 relation, at = self.relations[names], substitution(values)
 
                 def kept(claim: Term) -> bool:
-                    return solver.plainly_impossible(A.and_(together, A.not_(at(claim))))  # noqa: B023
+                    refute = solver.plainly_impossible if is_new else solver.impossible  # noqa: B023
+                    return refute(A.and_(together, A.not_(at(claim))))  # noqa: B023
 
                 equations = [equation for equation in relation.equations if kept(A.eq(*equation))]
                 bounds = list(filter(kept, relation.bounds))
@@ -201,6 +205,12 @@ def _equations(model: Flat, guide: Flat, values: dict[Term, Term]) -> Iterator[t
                 offset, total = A.sub(values[q], values[p]), A.add(values[q], values[p])
                 yield from ((q, A.add(p, offset)),) if not offset.variables and offset is not A.ZERO else ()
                 yield from ((q, A.sub(total, p)),) if not total.variables else ()
+        # A span's two ends on one side, and its length on the other.
+        for a, b in itertools.permutations((p for p in model.parameters if p.sort in _NUMBERS), 2):
+            spans = (A.sub(a, b), *((A.add(a, b),) if a.order < b.order else ())) if q.sort in _NUMBERS else ()
+            for span in spans:
+                if (offset := A.sub(values[q], substitute(span, values))).is_const:
+                    yield q, A.add(span, offset)
 
 
 def _bounds(values: dict[Term, Term]) -> Iterator[Term]:
@@ -208,6 +218,22 @@ def _bounds(values: dict[Term, Term]) -> Iterator[Term]:
         if parameter.sort in _NUMBERS and value.sort in _NUMBERS and not value.variables:
             yield from (A.le(value, parameter), A.le(parameter, value))
             yield from (A.le(A.ZERO, parameter), A.lt(A.ZERO, parameter))
+
+
+def _tested_bounds(body: Flat) -> list[Term]:
+    """Where `depth == limit` ends the recursion, `depth <= limit` is what makes that test `depth >= limit`."""
+    own, found = frozenset(body.parameters), list[Term]()
+
+    def is_plain(test: Term) -> bool:
+        return bool(test.variables) and test.variables <= own and not latents_of(test)
+
+    for test in subterms(*(branch.node.test for branch in body.branches)):
+        if test.op in ("lt", "eq") and is_plain(test):
+            a, b = test.args
+            found += (A.le(a, b), A.le(b, a), A.lt(a, b), A.lt(b, a)) if {a.sort, b.sort} <= {*_NUMBERS} else ()
+    tests = (branch.node.test for branch in body.branches)
+    found += (claim for test in tests if is_plain(test) for claim in (test, A.not_(test)))
+    return list(dict.fromkeys(found))[:MAX_TESTED_BOUNDS]
 
 
 def check_calls(scope: Scope) -> None:

@@ -24,6 +24,7 @@ from pyroguard.logic.theory import Fact
 
 MAX_CHAIN = 24  # how many latents deep a bound or a point is followed
 MAX_INSTANCES = 16
+_Assumption = tuple[Term, tuple[Term, ...], bool]  # a formula, its loop indices, and whether it avoids a cutoff
 
 
 @dataclass(frozen=True, slots=True)
@@ -185,17 +186,21 @@ class Runs:
         if not self._assumed and not self._aborts:
             return ()
         found = dict.fromkeys(item for key in _keys(atom, stored=False) for item in self._by_atom.get(key, ()))
-        return [Fact(instance) for formula, indices in found for instance in _instances(formula, indices, turns)]
+        return [
+            Fact(instance, must_show=is_cutoff)
+            for formula, indices, is_cutoff in found
+            for instance in _instances(formula, indices, turns)
+        ]
 
     @cached_property
-    def _by_atom(self) -> dict[object, list[tuple[Term, tuple[Term, ...]]]]:
-        items = [(formula, ()) for formula in self._assumed]
-        passed = [(A.not_(abort.guard), abort.indices) for abort in self._aborts]
-        index: dict[object, list[tuple[Term, tuple[Term, ...]]]] = {}
-        for formula, indices in (*items, *passed):
+    def _by_atom(self) -> dict[object, list[_Assumption]]:
+        items: list[_Assumption] = [(formula, (), False) for formula in self._assumed]
+        items += ((A.not_(abort.guard), abort.indices, abort.node.cutoff) for abort in self._aborts)
+        index: dict[object, list[_Assumption]] = {}
+        for formula, indices, is_cutoff in items:
             parts = (part for part in subterms(self.read(formula)) if part not in indices)
             for key in dict.fromkeys(key for part in parts for key in _keys(part, stored=True)):
-                index.setdefault(key, []).append((formula, indices))
+                index.setdefault(key, []).append((formula, indices, is_cutoff))
         return index
 
     def followed(self, turns: Sequence[Term]) -> Term:

@@ -17,10 +17,11 @@ from pyroguard.calculus.binders import first, map_terms, substitute, substitutio
 from pyroguard.calculus.commands import RET, Call, Command, Loop, Opaque, Sample, Signal, sequence, walk
 from pyroguard.calculus.terms import Term, subterms
 from pyroguard.findings import Place
-from pyroguard.frontend import control, recurrences, slots
+from pyroguard.frontend import control, memos, recurrences, slots
 from pyroguard.frontend.control import BROKE, EXITS, LEFT, RESULT, Trial
 from pyroguard.frontend.signals import Unwind
 from pyroguard.frontend.slots import Fixed, Growing, Slot, Varying, Widener
+from pyroguard.logic import closed_forms
 from pyroguard.values import blurring, data, sequences
 from pyroguard.values.heap import CONTENT, Location, age, stored
 from pyroguard.values.merging import merge, objects_in, substitute_parts, transform, transform_parts
@@ -77,6 +78,7 @@ class SymbolicLoop:
         grown = {location: self._added(location, turn, replace) for location in self.carried}
         if self._reads_its_own_additions(command, test, stop):
             command, test, stop = self._with_additions(grown, replace)
+        memos.rule_out_younger(ev, self.born)
         if command is not RET:
             ev.emit(recurrences.rotated(Loop(self.index, command, self.count, test, stop, self.place)))
         if not turn.done.ended:
@@ -209,7 +211,7 @@ class SymbolicLoop:
                     starts[variable] = substitute(give_up(variable), {self.index: ZERO})
         replace = substitution(unsolved)
         steps = {variable: replace(step) for variable, step in steps.items()}
-        return unsolved | recurrences.solve(self.index, starts, steps, give_up, self._can_afford)
+        return unsolved | closed_forms.solve(self.index, starts, steps, give_up, self._can_afford)
 
     def _can_afford(self, step: Term) -> bool:
         """Each loop around a recurrence copies it several times, so a large one is better left unknown."""

@@ -1,4 +1,4 @@
-"""Closed forms for what a loop carries from turn to turn."""
+"""The tests and steps of a folded loop, put in the form that is solved and compared."""
 
 from __future__ import annotations
 
@@ -7,34 +7,9 @@ from collections.abc import Callable
 
 from pyroguard.calculus import algebra
 from pyroguard.calculus.algebra import FALSE, ONE, TRUE, ZERO
-from pyroguard.calculus.binders import fold, substitute, substitution
+from pyroguard.calculus.binders import substitute, substitution
 from pyroguard.calculus.commands import RET, Command, Loop, conditional
-from pyroguard.calculus.terms import Term, Variable, subterms
-
-
-def solve(
-    index: Term,
-    starts: dict[Term, Term],
-    steps: dict[Term, Term],
-    give_up: Callable[[Term], Term],
-    affordable: Callable[[Term], bool],
-) -> dict[Term, Term]:
-    """Each variable's value at the start of turn `index`. A step gives its value at the end of a turn."""
-    solved: dict[Term, Term] = {}
-    pending = dict(steps)
-    while pending:
-        ready = [v for v, step in pending.items() if (step.variables - {v}).isdisjoint(pending)]
-        replace = substitution(solved)
-        for variable in ready:
-            step = replace(pending.pop(variable))
-            solved[variable] = (
-                _closed_form(index, variable, starts[variable], step) if affordable(step) else give_up(variable)
-            )
-        if not ready:  # some feed each other
-            variable = next(v for v in pending if any(v in step.variables for w, step in pending.items() if w is not v))
-            solved[variable] = give_up(variable)
-            del pending[variable]
-    return solved
+from pyroguard.calculus.terms import Term, subterms
 
 
 def varying_size(term: Term, limit: int) -> int:
@@ -45,34 +20,6 @@ def varying_size(term: Term, limit: int) -> int:
         seen |= fresh
         pending += fresh
     return min(len(seen), limit)
-
-
-def _closed_form(index: Term, variable: Term, start: Term, step: Term) -> Term:
-    if step is variable:
-        return start
-    if variable not in step.variables:
-        previous = substitute(step, {index: algebra.sub(index, ONE)})
-        if substitute(previous, {index: ZERO}) is start:
-            return previous
-        return algebra.ite(algebra.eq(index, ZERO), start, previous)
-    if variable.sort in ("int", "real", "any") and step.op == "sum":
-        increment = algebra.sub(step, variable)
-        if variable not in increment.variables:
-            return algebra.add(start, _total(index, increment))
-    return fold(start, variable, index, step, index)
-
-
-def _total(index: Term, increment: Term) -> Term:
-    """The sum over the earlier turns, atom by atom, so that counting up and counting down share their terms."""
-    constant, atoms = algebra.linear_form(increment)
-    sums = [(index, constant)]
-    for atom, weight in atoms.items():
-        total = algebra.var(Variable("total", 0, "int" if atom.sort == "int" else "real"))
-        varies = index in atom.variables
-        sums.append(
-            (fold(ZERO, total, index, algebra.add(total, atom), index) if varies else algebra.mul(atom, index), weight)
-        )
-    return algebra.linear(0, sums)
 
 
 def rotated(loop: Loop) -> Command:

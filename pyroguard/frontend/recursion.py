@@ -14,7 +14,7 @@ from pyroguard.calculus import algebra
 from pyroguard.calculus.binders import substitution
 from pyroguard.calculus.commands import Call, Procedure, Signal, walk
 from pyroguard.calculus.terms import Term
-from pyroguard.frontend import control, slots
+from pyroguard.frontend import control, memos, slots
 from pyroguard.frontend.signals import PathEnds, TooCostly, Unwind
 from pyroguard.frontend.slots import Fixed, Slot, Widener
 from pyroguard.values.heap import Location, age, stored
@@ -37,6 +37,7 @@ class Activation:
 
     forks: list[int]  # how many branches were open at each of its running calls
     contexts: int
+    born: int = field(default_factory=new_address)
     calls: int = 0
     procedure: Builder | None = None
 
@@ -168,6 +169,7 @@ class Builder:
             done = control.trial(ev, body)
         finally:
             ev.indices, ev.placeholders = outer
+        memos.rule_out_younger(ev, self.born)
         if done.ended and self.result is None:
             self.result = self._widener("result").anything()
             raise Widened(self)

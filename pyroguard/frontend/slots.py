@@ -15,7 +15,7 @@ from typing_extensions import assert_never
 from pyroguard.calculus import algebra
 from pyroguard.calculus.algebra import FALSE, TRUE
 from pyroguard.calculus.domains import Shape
-from pyroguard.calculus.terms import Sort, Term
+from pyroguard.calculus.terms import Function, Sort, Term
 from pyroguard.logic import shapes
 from pyroguard.values import data, sequences
 from pyroguard.values.merging import common_kind, merge, same, same_parts, terms_in
@@ -171,9 +171,18 @@ def bind(ev: Machine, slot: Slot, value: Value) -> Bindings | None:
                 return None
             if isinstance(value, Seq) and len(value.parts) == 1 and isinstance(value.parts[0], Rest):
                 value = value.parts[0].source
-            return {held.term: ev.describe(value)}
+            return {held.term: _describe(ev, value)}
         case _:
             assert_never(slot)
+
+
+def _describe(ev: Machine, value: Value) -> Term:
+    """Terms don't tell `1` from `1.0`, but a name that is spelt from a collection's elements does."""
+    term = ev.describe(value)
+    parts = value.parts if isinstance(value, Seq) else ev.heap.content(value) if isinstance(value, Container) else ()
+    held = (part.value for part in parts if isinstance(part, Item))
+    kinds = [one.kind for element in held for one in _outcomes(element) if isinstance(one, Data)]
+    return term if {*kinds} <= {"int", "str"} else algebra.apply(Function(" ".join(kinds)), term)
 
 
 def _bind_choice(ev: Machine, slot: Slot, value: Value, done: dict[int, Bindings]) -> Bindings | None:

@@ -18,6 +18,7 @@ from pyroguard.calculus.commands import (
     Sample,
     Signal,
 )
+from pyroguard.calculus.memos import Memos, find_memos
 from pyroguard.guidetypes.syntax import (
     END,
     Apply,
@@ -37,35 +38,37 @@ from pyroguard.guidetypes.syntax import (
 
 
 def infer(program: Program, party: Party) -> Typing:
-    return Typing(party, _protocol(program, "latent"), _protocol(program, "obs"), program.place)
+    memos = find_memos(program)
+    return Typing(party, _protocol(program, "latent", memos), _protocol(program, "obs", memos), program.place)
 
 
-def _protocol(program: Program, channel: Channel) -> Protocol:
+def _protocol(program: Program, channel: Channel, memos: Memos) -> Protocol:
     operators = {  # TP:Dec
-        p.name: Operator(p.name, p.parameters, before(p.body, END, channel), p.activation, p.results, p.place)
+        p.name: Operator(p.name, p.parameters, before(p.body, END, channel, memos), p.activation, p.results, p.place)
         for p in program.procedures
     }
-    return Protocol(before(program.body, END, channel), operators)
+    return Protocol(before(program.body, END, channel, memos), operators)
 
 
-def before(command: Command, after: GuideType, channel: Channel) -> GuideType:
+def before(command: Command, after: GuideType, channel: Channel, memos: Memos) -> GuideType:
     """The protocol on `channel` ahead of `command`, given what follows it."""
     match command:
         case Ret() | Mark():  # TM:Ret
             return after
         case Bnd(steps):  # TM:Bnd
             for step in reversed(steps):
-                after = before(step, after, channel)
+                after = before(step, after, channel, memos)
             return after
         case Sample():  # TM:Sample:Recv:L and TM:Sample:Send:R; the other channel is untouched
-            return Draw(command, after) if (command.role == "latent") == (channel == "latent") else after
+            on_channel = (command.role == "latent") == (channel == "latent")
+            return Draw(command, after, memos.sites.get(id(command))) if on_channel else after
         case Cond(test, then, otherwise, place):  # TM:Cond:Send:L in the model, TM:Cond:Recv:R in the guide
-            arms = before(then, END, channel), before(otherwise, END, channel)
-            return after if arms == (END, END) else Choice(test, *arms, after, place)
+            arms = before(then, END, channel, memos), before(otherwise, END, channel, memos)
+            return after if arms == (END, END) else Choice(test, *arms, after, place, id(command) in memos.tests)
         case Signal():  # the message of those two rules, spelt out
             return Message(command, after) if channel == "latent" else after
         case Loop(index, body, count, test, stop, place):  # TM:Call, of a procedure that calls itself last
-            turn = before(body, END, channel)
+            turn = before(body, END, channel, memos)
             return after if turn is END else Repeat(index, turn, count, test, stop, after, place)
         case Call():  # TM:Call
             return Apply(command, after)

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 from typing import Literal
 
 from pyroguard.calculus.commands import Abort, Call, Opaque, Sample, Signal
+from pyroguard.calculus.memos import Memo
 from pyroguard.calculus.terms import Term
 from pyroguard.findings import Place
 
@@ -29,6 +30,7 @@ class Draw:
 
     site: Sample
     after: GuideType
+    memo: Memo | None = None
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -40,6 +42,7 @@ class Choice:
     otherwise: GuideType
     after: GuideType
     place: Place | None = None
+    is_memo: bool = False  # it only keeps a memo table's sites from being drawn again
 
 
 @dataclass(frozen=True, slots=True, eq=False)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import lru_cache
 
 from pyroguard.calculus import algebra as A
 from pyroguard.calculus.binders import substitute
@@ -20,12 +21,12 @@ def almost_never_equal(
 ) -> Term:
     """A fact that holds with probability one. `continuous` says when a latent is drawn under Lebesgue measure."""
     gap = A.sub(left, right)
-    atoms = list(outer_atoms(gap))
-    drawn = [atom for atom in atoms if root_of(atom)[0].op == "latent"]
+    atoms = _atoms_of(gap)
+    drawn = [atom for atom in atoms if root_of(atom)[0].op == "latent"] if len(atoms) <= MAX_ATOMS else []
     # An opaque leaf may be any function of the latent, so the two may cancel.
     if (
         not drawn
-        or len(atoms) > MAX_ATOMS
+        or all(continuous(root_of(atom)[0]) is A.FALSE for atom in drawn)
         or any(part.op == "leaf" and not (part.data.free or part.data.data) for part in subterms(gap))
     ):
         return A.TRUE
@@ -63,7 +64,12 @@ def _may_read(other: Term, atom: Term) -> Term:
 
 
 def _reading(term: Term, atom: Term) -> list[Term]:
-    return [arg for arg in dict.fromkeys(term.args) if atom in outer_atoms(arg)]
+    return [arg for arg in dict.fromkeys(term.args) if atom in _atoms_of(arg)]
+
+
+@lru_cache(maxsize=4096)
+def _atoms_of(term: Term) -> dict[Term, None]:
+    return dict.fromkeys(outer_atoms(term))
 
 
 def _spreads(term: Term, atom: Term) -> bool:

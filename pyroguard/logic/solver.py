@@ -12,6 +12,7 @@ from pyroguard.calculus.binders import substitute
 from pyroguard.calculus.terms import Term, subterms
 from pyroguard.logic import functions
 from pyroguard.logic.atoms import variables_of
+from pyroguard.logic.folds import Relations
 from pyroguard.logic.recurrences import boundaries
 from pyroguard.logic.smt import Engine
 from pyroguard.logic.tableau import contradictory
@@ -45,6 +46,7 @@ class Solver:
     def __init__(self, world: World, engine: Engine, witnesses: bool = True) -> None:
         self.world, self.engine, self.witnesses = world, engine, witnesses
         self._proved: dict[Term, bool] = {FALSE: True}
+        self._relations = Relations(self.impossible)
 
     def plainly_impossible(self, fault: Term) -> bool:
         """As `impossible`, without z3."""
@@ -106,10 +108,13 @@ class Solver:
         theory.induct()
         anchors: list[Term] = []
         inductions, refinements = INDUCTION_ROUNDS - 1, REFINEMENTS
+        may_deepen = True
         while not isinstance(
             model := self.engine.solve([fault, *theory.formulas, *anchors], bool(theory.applied)), str
         ):
-            if inductions and theory.induct():
+            if may_deepen and theory.deepen(self._relations):
+                may_deepen = False
+            elif inductions and theory.induct():
                 inductions -= 1
             elif refinements and theory.applied:
                 refinements -= 1

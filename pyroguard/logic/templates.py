@@ -14,7 +14,7 @@ from functools import lru_cache
 
 from pyroguard.calculus import algebra as A
 from pyroguard.calculus.algebra import FALSE, TRUE, ZERO
-from pyroguard.calculus.binders import substitute, substitution
+from pyroguard.calculus.binders import first, rebuild, substitute, substitution
 from pyroguard.calculus.terms import Term, subterms
 
 Token = str | Term  # one character, or a hole
@@ -77,7 +77,31 @@ def tokens(template: Term) -> tuple[Token, ...]:
             result += format(value, specification)
         else:
             result.append(piece)
-    return tuple(result)
+    return _with_whole_repetitions(result) if any(piece.op == "fold" for piece in A.pieces(template)) else tuple(result)
+
+
+def _unit(token: Token) -> str | None:
+    """The constant of a hole that spells it some number of times."""
+    if isinstance(token, str) or token.op != "fold" or token.args[0] is not A.EMPTY:
+        return None
+    step = token.args[1]
+    repeats = step.op == "text" and len(step.args) == 2 and step.args[0] is token.data[0] and step.args[1].is_const
+    return step.args[1].data if repeats else None
+
+
+def _with_whole_repetitions(parts: list[Token]) -> tuple[Token, ...]:
+    """Each repetition takes in the copies of its unit on either side."""
+    at = 0
+    while at < len(parts):
+        hole, unit = parts[at], list(_unit(parts[at]) or "")
+        for start in (at + 1, at - len(unit)) if unit and isinstance(hole, Term) else ():
+            if start >= 0 and parts[start : start + len(unit)] == unit:
+                parts[at] = rebuild(hole, (*hole.args[:2], A.add(hole.args[2], A.ONE)))
+                del parts[start : start + len(unit)]
+                at = min(at, start) - 1 if start < at else at - 1
+                break
+        at += 1
+    return tuple(parts)
 
 
 def _skeleton(parts: Sequence[Token]) -> str | None:
@@ -113,7 +137,8 @@ def _align(a: Sequence[Token], b: Sequence[Token]) -> tuple[list[Equations], Ter
         rest = a or b
         if any(isinstance(token, str) or is_numeral(token) for token in rest):
             return [], FALSE
-        return [tuple((hole, A.EMPTY) for hole in rest if isinstance(hole, Term))], FALSE
+        holes = (hole for hole in rest if isinstance(hole, Term))
+        return [tuple((hole.args[2], ZERO) if _unit(hole) else (hole, A.EMPTY) for hole in holes)], FALSE
     if any(_clash(x, y) for x, y in ((a[0], b[0]), (a[-1], b[-1]))):
         return [], FALSE
     skeletons = _skeleton(a), _skeleton(b)
@@ -197,6 +222,12 @@ def _anything(a: Sequence[Token], b: Sequence[Token]) -> tuple[list[Equations], 
     """One side starts with a hole that may spell anything."""
     x, y = a[0], b[0]
     alone = len(a) == 1 or len(b) == 1
+    if isinstance(x, Term) and (unit := _unit(x)) and len(a) == 1:
+        if isinstance(y, Term) and len(b) == 1 and _unit(y) == unit:
+            return [((x.args[2], y.args[2]),)], FALSE
+        if all(isinstance(token, str) for token in b):
+            times = len(b) // len(unit)
+            return [((x.args[2], A.const(times)),)] if list(unit * times) == list(b) else [], FALSE
     if isinstance(x, Term) and isinstance(y, Term) and (not alone or len(a) == len(b)):
         if x.op == y.op == "spell" and x.data == y.data and x.args[0].sort == y.args[0].sort == "int":
             ways, doubt = _then((x.args[0], y.args[0]), _align(a[1:], b[1:]))
@@ -256,6 +287,8 @@ def _solve_equations(equations: Equations, unknowns: list[Term]) -> tuple[dict[T
             _bind(values, left, right)
         elif left.sort != "str" and right.sort != "str":
             found = _solve_linear(A.sub(left, right), present)
+            if not found and (found := _solve_counter(left, right, present)):
+                exact = False
             exact = exact and len(present) == 1
             for unknown, value in found.items():
                 _bind(values, unknown, value)
@@ -286,6 +319,20 @@ def slope(term: Term, variable: Term) -> Term | None:
             parts.append((A.mul(*factors), weight))
     result = A.linear(0, parts)
     return None if variable in result.variables else result
+
+
+def _solve_counter(left: Term, right: Term, unknowns: list[Term]) -> dict[Term, Term]:
+    """A counter that a loop carries has a value in the turn that takes it past that value, if it never falls."""
+    counts = [part.args[2] for part in subterms(left) if part.op == "fold"]
+    turn = next((unknown for unknown in unknowns if unknown in counts), None)
+    if turn is None or any(part.op == "fold" for part in subterms(right)) or len(unknowns) > 2:
+        return {}
+    if any(variable.data.number < 0 for variable in left.variables | right.variables):  # `first` could capture it
+        return {}
+    others = [unknown for unknown in unknowns if unknown is not turn]
+    after = substitute(left, {**dict.fromkeys(others, ZERO), turn: A.add(turn, A.ONE)})
+    found = {turn: first(turn, A.lt(right, after))}
+    return found | (_solve_linear(A.sub(substitute(left, found), right), others) if others else {})
 
 
 def _solve_linear(gap: Term, unknowns: list[Term]) -> dict[Term, Term]:

@@ -8,13 +8,14 @@ from typing import Protocol
 
 from pyroguard.calculus import algebra as A
 from pyroguard.calculus.algebra import FALSE, TRUE
-from pyroguard.calculus.terms import Term
-from pyroguard.logic import functions, recurrences
+from pyroguard.calculus.terms import Term, subterms
+from pyroguard.logic import folds, functions, recurrences
 from pyroguard.logic.atoms import ATOMS, NAMED, below, between, congruent, implies, is_closed, root_of
 from pyroguard.logic.nullsets import almost_never_equal
 from pyroguard.logic.templates import unify
 
 MAX_FACTS = 250
+MAX_DEEP_FACTS = 600
 PLAIN_FACTS = 16
 PROOF_REACH = 5
 MAX_TURNS_TRIED = 40
@@ -26,6 +27,7 @@ TERMS_PER_FACT = 6
 class Fact:
     formula: Term
     subject: Term | None = None  # the atom whose range it gives; None for what is assumed of the whole run
+    must_show: bool = False  # a proof may assume it, but a witness may not
 
 
 class World(Protocol):
@@ -124,7 +126,7 @@ class Theory:
         if formula in self._stated:
             return None
         self._stated.add(formula)
-        self.facts.append(Fact(formula, fact.subject))
+        self.facts.append(Fact(formula, fact.subject, fact.must_show))
         return self.facts[-1]
 
     def _facts_of(self, term: Term) -> Iterator[Fact]:
@@ -187,10 +189,26 @@ class Theory:
         for first in fresh:
             for turn in recurrences.turns_to_try(first, tests, latents, firsts):
                 self._instantiate(first, turn, recurrences.fails_before(first, turn))
-        folds = self._of_kind("fold")
-        for fold in folds if len(folds) > 1 and not tried else ():
+        carried = self._of_kind("fold")
+        for fold in carried if len(carried) > 1 and not tried else ():
             self._instantiate(fold, fold, recurrences.last_turn(fold))
         return len(self._tried) > tried
+
+    def deepen(self, relations: folds.Relations) -> bool:
+        """Add what holds between the folds, which takes proofs of its own. False if there are none."""
+        if not self._of_kind("fold"):
+            return False
+        self.limit = max(self.limit, MAX_DEEP_FACTS)
+        counts = [fold.args[2] for fold in self._of_kind("fold")]
+        finite = [count for count in counts if not any(part.op == "first" for part in subterms(count))]
+        for first in self._of_kind("first"):
+            for turn in dict.fromkeys(A.sub(end, A.ONE) for end in (first, *finite)):
+                self._instantiate(first, turn, recurrences.fails_before(first, turn))
+        for gather in (relations.facts, folds.between_turns):
+            for formula in list(gather(self._of_kind("fold"))):
+                if fact := self._state(Fact(formula)):
+                    self.cover(fact.formula)
+        return True
 
     def _instantiate(self, binder: Term, turn: Term, formula: Term) -> None:
         if (binder, turn) not in self._tried and len(self._tried) < MAX_TURNS_TRIED:

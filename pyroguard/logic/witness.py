@@ -17,7 +17,7 @@ from pyroguard.calculus.binders import substitute, substitution
 from pyroguard.calculus.evaluate import Value, decide
 from pyroguard.calculus.terms import Term, subterms
 from pyroguard.logic import functions
-from pyroguard.logic.atoms import NAMED, conjuncts, family, implies, may_coincide, outer_atoms, root_of
+from pyroguard.logic.atoms import NAMED, conjuncts, family, implies, latents_of, may_coincide, outer_atoms, root_of
 from pyroguard.logic.ranges import EVERYTHING, Interval, bounds
 from pyroguard.logic.recurrences import unroller
 from pyroguard.logic.smt import Engine
@@ -120,13 +120,22 @@ class Search:
     def _reads_opaque(self, term: Term) -> bool:
         return any(atom not in self.free for atom in outer_atoms(term))
 
+    def _may_take(self, fact: Term, subject: Term | None) -> bool:
+        """Whether opaque leaves can be left to satisfy the fact. A long fold over the free ones can't."""
+        if subject is None:
+            hidden = (part for atom in outer_atoms(fact) if atom.op == "fold" for part in latents_of(atom))
+            drawn = [root for atom in self.free if (root := root_of(atom)[0]).op == "latent"]
+            if any(may_coincide(part, atom) is not FALSE for part in hidden for atom in drawn):
+                return False
+        return self._reads_opaque(fact)
+
     def _sort_facts(self, granted: dict[Term, Term]) -> None:
         """Split what must be shown from what may be taken as given."""
         for fact in self.theory.facts:
             subject = fact.subject.args[0] if fact.subject is not None and fact.subject.op == "within" else fact.subject
             if subject is not None and subject.op in ("lt", "eq"):
                 self.given.append(fact.formula)
-            elif subject in self.free or not self._reads_opaque(fact.formula):
+            elif fact.must_show or subject in self.free or not self._may_take(fact.formula, subject):
                 self.needed.append(fact.formula)
             else:
                 self.given.append(fact.formula)

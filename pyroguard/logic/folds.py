@@ -1,0 +1,145 @@
+"""Facts about folds that take an induction of their own.
+
+The two sides often carry one quantity in different ways: hits so far and hits to go, time spent and time left, one
+turn ahead or behind. Each such relation is guessed from the starts, and holds once one turn is shown to keep it.
+"""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+
+from pyroguard.calculus import algebra as A
+from pyroguard.calculus.algebra import ONE, ZERO
+from pyroguard.calculus.binders import rebuild, substitute
+from pyroguard.calculus.terms import Term, Variable
+from pyroguard.logic.atoms import implies, latents_of
+from pyroguard.logic.closed_forms import increment
+from pyroguard.logic.ranges import bounds
+from pyroguard.logic.templates import solve
+
+MAX_FOLDS = 16
+MAX_GUESSES = 24
+_FIRST_TURN_NUMBER = 4 * 10**8
+
+
+@dataclass(frozen=True, slots=True)
+class Series:
+    """A fold, at any count."""
+
+    like: Term
+
+    @staticmethod
+    def of(fold: Term) -> Series:
+        return Series(rebuild(fold, (*fold.args[:2], A.INFINITY)))
+
+    def at(self, count: Term) -> Term:
+        return rebuild(self.like, (*self.like.args[:2], count))
+
+    def step(self, value: Term, turn: Term) -> Term:
+        return substitute(self.like.args[1], dict(zip(self.like.data, (value, turn), strict=True)))
+
+    @property
+    def gain(self) -> Term | None:
+        return increment(self.like.args[1], self.like.data[0])
+
+
+@dataclass(frozen=True, slots=True)
+class Relation:
+    """After `n` turns the value is `scale * base(n + lead) + offset + drift * n`."""
+
+    base: Series
+    lead: int
+    scale: float = 1
+    offset: Term = ZERO
+    drift: int = 0
+
+    def value(self, base: Term, count: Term) -> Term:
+        if (self.scale, self.offset, self.drift) == (1, ZERO, 0):
+            return base
+        return A.linear(0, ((base, self.scale), (self.offset, 1), (count, self.drift)))
+
+    def base_at(self, count: Term) -> Term:
+        return self.base.at(A.add(count, A.const(self.lead)))
+
+
+class Relations:
+    def __init__(self, impossible: Callable[[Term], bool]) -> None:
+        self._impossible = impossible
+        self._known: dict[tuple[Series, Series], Relation | None] = {}
+        self._guesses = 0
+
+    def facts(self, folds: Sequence[Term]) -> Iterator[Term]:
+        """Each fold in terms of another, where it has such a relation."""
+        folds = folds[:MAX_FOLDS]
+        for pair in itertools.combinations(dict.fromkeys(map(Series.of, folds)), 2):
+            for own, base in (pair, pair[::-1]):
+                if relation := self._between(own, base):
+                    for fold in (fold for fold in folds if Series.of(fold) == own):
+                        count = fold.args[2]
+                        yield implies(A.le(ZERO, count), A.eq(fold, relation.value(relation.base_at(count), count)))
+                    break
+
+    def _between(self, own: Series, base: Series) -> Relation | None:
+        if (own, base) not in self._known:
+            self._known[own, base] = None  # so that its own proof doesn't rest on it
+            self._known[own, base] = next((r for r in _guesses(own, base) if self._is_kept(own, r)), None)
+        return self._known[own, base]
+
+    def _is_kept(self, own: Series, relation: Relation) -> bool:
+        self._guesses += 1
+        if self._guesses > MAX_GUESSES:
+            return False
+        turn = A.var(Variable("turn", _FIRST_TURN_NUMBER + self._guesses))
+        before = relation.base_at(turn)
+        after = relation.base.step(before, A.add(turn, A.const(relation.lead)))
+        kept = A.eq(own.step(relation.value(before, turn), turn), relation.value(after, A.add(turn, ONE)))
+        return self._impossible(A.and_(A.le(ZERO, turn), A.not_(kept)))
+
+
+def _guesses(own: Series, base: Series) -> Iterator[Relation]:
+    """Each holds at the start."""
+    lead = _lead(own, base)
+    if lead is None:
+        return
+    ours, theirs = own.at(ZERO), base.at(A.const(lead))
+    if ours is theirs:
+        yield Relation(base, lead)
+    numbers = [A.number_of(start) for start in (ours, theirs)]
+    if {own.like.sort, base.like.sort} <= {"int", "real"} and all(n is None or math.isfinite(n) for n in numbers):
+        counts = own.gain is not None and base.gain is not None
+        scaled = numbers[0] / numbers[1] if numbers[0] and numbers[1] else 1
+        ratios = [] if abs(scaled) == 1 else [(scaled, 0)]
+        for scale, drift in ((1, 0),) * (ours is not theirs) + ((-1, 1),) * counts + ((-1, 0), *ratios):
+            yield Relation(base, lead, scale, A.linear(0, ((ours, 1), (theirs, -scale))), drift)
+
+
+def _lead(own: Series, base: Series) -> int | None:
+    """How many turns later `base` reads the latents that `own` does."""
+    ours, theirs = ([x for x in latents_of(one.like.args[1]) if one.like.data[1] in x.variables] for one in (own, base))
+    if not ours and not theirs:
+        return 0
+    turn = base.like.data[1]
+    for one, other in itertools.product(ours[:4], theirs[:4]):
+        for way in solve(other.args[0], one.args[0], [turn]).found:
+            lead = A.integer_of(A.sub(way.values[turn], own.like.data[1]))
+            if lead is not None and 0 <= lead <= 2:
+                return lead
+    return None
+
+
+def between_turns(folds: Sequence[Term]) -> Iterator[Term]:
+    """How the values of one fold after different counts bear on each other."""
+    folds = folds[:MAX_FOLDS]
+    for fold in folds:
+        series, count = Series.of(fold), fold.args[2]
+        yield implies(A.le(count, ZERO), A.eq(fold, fold.args[0]))
+        following, gain = series.step(fold, count), series.gain
+        rises = gain is not None and bounds(gain).low >= 0
+        for later in (other for other in folds if other is not fold and Series.of(other) == series):
+            ahead = A.and_(A.le(ZERO, count), A.lt(count, later.args[2]))
+            yield implies(A.and_(ahead, A.eq(later.args[2], A.add(count, ONE))), A.eq(later, following))
+            if rises:
+                yield implies(ahead, A.le(following, later))
