@@ -25,6 +25,7 @@ from pyroguard.values.model import (
     Instance,
     Module,
     Native,
+    Rest,
     Seq,
     Slice,
     Value,
@@ -34,6 +35,7 @@ from pyroguard.values.protocol import Arguments, arguments
 if TYPE_CHECKING:
     from pyroguard.frontend.machine import Machine
 
+_COMPUTED = "<computed attributes>"  # the dict of what `setattr` has set under names with holes
 _NAMESPACE = "<namespace>"  # the dict that has been assigned to an instance's `__dict__`
 _INHERITED = ("__init__", "__new__", "__setattr__", "__getattribute__", "__getattr__", "__init_subclass__", "__call__")
 
@@ -56,7 +58,7 @@ def _lacks(ev: Machine, holder: Value, name: str) -> bool:
     if not isinstance(holder, Instance) or name.startswith("__"):
         return False
     is_users = all(isinstance(cls, Class) and cls.place for cls in (holder.cls, *holder.cls.ancestors))
-    return is_users and ev.heap.get(holder.address, "<computed attributes>") is MISSING
+    return is_users and ev.heap.get(holder.address, _COMPUTED) is MISSING
 
 
 def _unseen(ev: Machine, holder: Value, name: str) -> Value:
@@ -240,13 +242,20 @@ def _of_instance(ev: Machine, instance: Instance, name: str, hooks: bool) -> Val
             return ev.heap.fields_as_dict(instance.address) if namespace is MISSING else namespace
         return found
 
+    def of_computed() -> Value:
+        computed = ev.heap.peek((instance.address, _COMPUTED))
+        held = ev.heap.content(computed) if isinstance(computed, Container) else ()
+        if not held or any(isinstance(part, Rest) for part in held):
+            return of_class()
+        return _or_else(ev, sequences.lookup(ev, held, data.literal(name)), of_class)
+
     namespace = ev.heap.peek((instance.address, _NAMESPACE))
     if hooks and member(ev, instance.cls, "__getattribute__") is not MISSING:
         found = hooked("__getattribute__")
     elif name in ev.state(classes.DataDescriptors) and classes.is_data_descriptor(ev, member(ev, instance.cls, name)):
         found = of_class()
     elif namespace is MISSING:
-        found = _or_else(ev, ev.heap.get(instance.address, name), of_class)
+        found = _or_else(ev, ev.heap.get(instance.address, name), of_computed)
     else:
         entries = ev.entries(bases.content_of(sequences.bound(namespace)))
         found = _or_else(ev, sequences.lookup(ev, entries, data.literal(name)), of_class)

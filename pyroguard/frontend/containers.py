@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from itertools import accumulate
 from typing import TYPE_CHECKING
 
 from pyroguard.calculus import algebra
@@ -338,10 +339,20 @@ def _replaced(ev: Machine, held: Parts, key: Value, new: Value) -> Parts:
             return sequences.forget(ev, (*held, *more), "a slice of the list is replaced")
         start, stop, _ = where.indices(len(elements))
         return (*sequences.items(elements[:start]), *more, *sequences.items(elements[max(start, stop) :]))
-    if elements is None or not isinstance(key, Data):
+    if not isinstance(key, Data) or any(isinstance(part, Rest) for part in held):
         return sequences.forget(ev, (*held, Item(new)), "an element of the list is replaced")
-    position = _position(ev, held, key)
-    return sequences.items(merge(algebra.eq(position, algebra.const(at)), new, old) for at, old in enumerate(elements))
+    position, items = _position(ev, held, key), sequences.unrolled(held)
+    if items is None:
+        return sequences.indexed(
+            ev,
+            sequences.length(ev, held),
+            lambda at: merge(algebra.eq(position, at), new, sequences.bound(sequences.element(ev, held, at))),
+        )
+    starts = accumulate((algebra.as_number(item.guard) for item in items), algebra.add, initial=ZERO)
+    return tuple(
+        Item(merge(algebra.eq(position, at), new, item.value), item.guard)
+        for item, at in zip(items, starts, strict=False)
+    )
 
 
 def _plain_slice(key: Slice) -> slice | None:

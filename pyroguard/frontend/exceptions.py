@@ -308,6 +308,12 @@ def enter(ev: Machine, manager: Value, body: Callable[[Value], None]) -> None:
     if MISSING not in (on_entry, on_exit):
         _enter_object(ev, on_entry, on_exit, body)
     elif ev.may_sample(manager):
-        body(ev.opaque("this context manager isn't visible, so it may be a handler", escapes.ADVICE))
+        reason, place, is_trusted = "this context manager isn't visible, so it may be a handler", ev.place, ev.trust
+        entered, start = ev.opaque(reason, escapes.ADVICE), len(ev.commands)
+        body(entered)
+        if not is_trusted and any(control.effects(inside := sequence(ev.commands[start:]))):
+            # It may rename, hide or expand the sites inside, so they show no fault.
+            changed = ev.leaf("a handler", "bool", reason=reason)
+            ev.commands[start:] = [conditional(changed, Opaque(reason, place, escapes.ADVICE), inside, place)]
     else:
         body(ev.unknown("it comes from a context manager that isn't modelled"))

@@ -120,3 +120,59 @@ def test_an_autoguide_is_frozen_by_its_first_call(first, expected):
         fit(net, guide)
     """
     assert outcome(source) == expected
+
+
+@pytest.mark.parametrize(
+    ("script", "expected"),
+    [
+        ("h = poutine.condition(data={'a': one}); h.data = {'b': one}; fit(h(both), only_a)", "verified"),
+        ("h = poutine.condition(data={}); h.data['b'] = one; fit(h(both), only_a)", "verified"),
+        (
+            """
+            class Mine(poutine.messenger.Messenger): pass
+            @Mine.register(type="sample")
+            def hide(msg): msg["stop"] = msg["name"] == "b"
+            fit(Mine()(both), only_a)
+            """,
+            "verified",
+        ),
+        (
+            """
+            import unseen
+            def model():
+                with unseen.scope(): both()
+            fit(model, only_a)
+            """,
+            "unknown",
+        ),
+        (
+            """
+            def model():
+                with pyro.plate("rows", 3), poutine.plate_messenger.block_plate("rows"): normal("a")
+            fit(model, only_a)
+            """,
+            "verified",
+        ),
+    ],
+)
+def test_handlers_that_change_after_they_are_made(script, expected):
+    assert outcome(PAIR, script) == expected
+
+
+@pytest.mark.parametrize(
+    ("edit", "expected"),
+    [
+        ("parts.extend([b])", "verified"),
+        ("parts += [b]", "verified"),
+        ("parts.insert(0, b)", "verified"),
+        ("parts.append(a); parts[1] = b", "verified"),
+        ("parts.append(b); del parts[0]", "missing-in-guide"),
+    ],
+)
+def test_a_list_of_guides_is_a_list(edit, expected):
+    source = f"""
+        a, b = (auto.AutoDelta(poutine.block(both, expose=[name])) for name in "ab")
+        parts = auto.AutoGuideList(both); parts.append(a); {edit}
+        fit(both, parts)
+    """
+    assert outcome(PAIR, source) == expected

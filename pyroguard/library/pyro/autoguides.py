@@ -27,6 +27,12 @@ from pyroguard.values.protocol import Arguments, Evaluator, arguments
 
 _PACKAGE = "pyro.infer.autoguide"
 _PARTS, _PLATES, _CALLABLE = "<parts>", "<create_plates>", "<callable>"
+_LIST_METHODS = {
+    **dict.fromkeys(("append", "add"), "append"),
+    **dict.fromkeys(("extend", "__iadd__"), "extend"),
+    "insert": "insert",
+    "__delitem__": "pop",
+}
 _NOISE_METHODS = ("get_posterior", "get_base_dist", "get_transform", "sample_latent")
 _FIELDS = """prototype_trace plates frames groups master latent_dim loc scale scale_tril locs scales init_loc_fn
     _init_scale _init_loc _event_dims _unconstrained_shapes _cond_indep_stacks _prototype_frames args_kwargs trace"""
@@ -165,8 +171,14 @@ def _part_result(ev: Evaluator, part: Value, args: Arguments) -> Value:
     return optional(ev, ev.call(part, args), lambda result: result, lambda: ev.heap.allocate("dict"))
 
 
-def _append(ev: Evaluator, guide: Instance, args: Arguments) -> Value:
-    return ev.call_method(ev.heap.get(guide.address, _PARTS), "append", arguments(args.get(0, "part") or data.NONE))
+def _edit_parts(method: str, ev: Evaluator, guide: Instance, args: Arguments) -> Value:
+    ev.call_method(ev.heap.get(guide.address, _PARTS), method, arguments(*args.values()))
+    return guide
+
+
+def _replace_part(ev: Evaluator, guide: Instance, args: Arguments) -> Value:
+    ev.store_subscript(ev.heap.get(guide.address, _PARTS), *args.positional[:2])
+    return data.NONE
 
 
 def _is_autoguide(value: Value) -> bool:
@@ -201,8 +213,9 @@ library_class(
     f"{_PACKAGE}.AutoGuideList",
     AUTO_GUIDE,
     {
-        "append": on_instance(_append),
-        "add": on_instance(_append),
+        **{name: on_instance(partial(_edit_parts, method)) for name, method in _LIST_METHODS.items()},
+        "pop": on_instance(lambda ev, guide, args: ev.call_method(ev.heap.get(guide.address, _PARTS), "pop", args)),
+        "__setitem__": on_instance(_replace_part),
         "forward": on_instance(_list_forward),
         "__len__": on_instance(lambda ev, guide, args: data.integer(ev.length(ev.heap.get(guide.address, _PARTS)))),
         "__iter__": on_instance(

@@ -4,9 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Callable, Hashable
 
+from pyroguard.calculus.terms import Term
 from pyroguard.values import data, sequences
+from pyroguard.values.heap import CONTENT
 from pyroguard.values.merging import terms_in
-from pyroguard.values.model import MISSING, Value
+from pyroguard.values.model import MISSING, Container, Seq, Value
 from pyroguard.values.protocol import Evaluator
 
 
@@ -20,6 +22,18 @@ def counter(ev: Evaluator, owner: int, key: Hashable, start: Value) -> Value:
         with ev.heap.permanently():
             ev.heap.set(owner, key, start)
     return ev.heap.get(owner, key)
+
+
+def once_by_name(ev: Evaluator, owner: int, name: Term, produce: Callable[[], Value]) -> Value:
+    """`once`, for names with holes, which may spell the same in two ways and differ from turn to turn."""
+    counter(ev, owner, CONTENT, Seq((), "dict"))
+    table, key = Container(owner, "dict"), data.string(name)
+
+    def first() -> Value:
+        ev.store_subscript(table, key, value := produce())
+        return value
+
+    return ev.branch(ev.contains(table, key), lambda: ev.subscript(table, key), first)
 
 
 def once(

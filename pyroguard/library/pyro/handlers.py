@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import ClassVar
 
@@ -38,6 +38,7 @@ from pyroguard.values.merging import guarded, merge
 from pyroguard.values.model import MISSING, Data, Native, Parts, Value, new_address
 from pyroguard.values.protocol import Arguments, Evaluator, arguments
 
+_TABLE, _TABLE_NAMES = "table", ("data", "prior", "config")
 Maker = Callable[[Evaluator, Arguments], Handler]
 
 
@@ -72,11 +73,22 @@ class Keyed(Handler):
 
     table: Value
     place: Place | None
+    address: int = field(default_factory=new_address, kw_only=True)  # holds a table that is assigned later
 
-    def started(self, ev: Evaluator) -> Handler:
-        if getattr(self.table, "kind", None) == "dict":
-            mark_keys(ev, self.kind, sequences.keys(ev.entries(self.table)), self.place)
-        return self
+    def started(self, ev: Evaluator) -> Keyed:
+        assigned = ev.heap.get(self.address, _TABLE)
+        table = merge(sequences.presence(assigned), sequences.bound(assigned), self.table)
+        if getattr(table, "kind", None) == "dict":
+            mark_keys(ev, self.kind, sequences.keys(ev.entries(table)), self.place)
+        return self if table is self.table else replace(self, table=table)
+
+    def attribute(self, ev: Evaluator, name: str) -> Value | None:
+        return self.started(ev).table if name in _TABLE_NAMES else Handler.attribute(self, ev, name)
+
+    def set_attribute(self, ev: Evaluator, name: str, value: Value) -> bool:
+        if name in _TABLE_NAMES:
+            ev.heap.set(self.address, _TABLE, value)
+        return name in _TABLE_NAMES
 
     def with_entry(
         self,

@@ -11,13 +11,14 @@ from pyroguard.library.distributions.laws import is_distribution, with_law
 from pyroguard.library.pyro.caches import once
 from pyroguard.library.pyro.events import ModuleRegistered
 from pyroguard.library.pyro.handlers import Keyed, handler
-from pyroguard.library.pyro.stack import Forward, Handler, Site, Stack, active, label, lost, mark, name_of, send
+from pyroguard.library.pyro.stack import Forward, Site, Stack, active, label, lost, mark, name_of, send
 from pyroguard.library.registry import models
 from pyroguard.library.torch.modules import MODULE, is_module
+from pyroguard.library.torch.parameters import is_parameter, is_trained
 from pyroguard.library.torch.upkeep import weights_of
 from pyroguard.values import data, sequences
 from pyroguard.values.merging import entry, same, transform_parts
-from pyroguard.values.model import MISSING, Choice, Container, Instance, Item, Native, Parts, Value, new_address
+from pyroguard.values.model import MISSING, Choice, Container, Data, Instance, Item, Native, Parts, Value, new_address
 from pyroguard.values.protocol import Arguments, Evaluator, arguments
 
 _DIVIDER = "$$$"
@@ -30,9 +31,8 @@ class Lift(Keyed):
 
     run: int = 0
 
-    def started(self, ev: Evaluator) -> Handler:
-        Keyed.started(self, ev)
-        return replace(self, run=new_address())
+    def started(self, ev: Evaluator) -> Keyed:
+        return replace(self, table=Keyed.started(self, ev).table, run=new_address())
 
     def handle(self, ev: Evaluator, site: Site, forward: Forward) -> Value:
         if site.role != "param":
@@ -95,6 +95,8 @@ def register_module(ev: Evaluator, name: Term, module: Value, *, update: bool = 
 
     def offer(named: Value) -> None:
         key, value = entry(named)
+        if isinstance(value, Data) and is_parameter(ev, value) and not is_trained(ev, value):
+            return  # Pyro passes over what needs no gradient
         path = data.text_of(key) or ""
         site = Site(algebra.text(name, algebra.const(_DIVIDER + path)), "param", value=value, place=ev.place)
         given = send(ev, site)

@@ -29,7 +29,7 @@ from pyroguard.library.registry import define, library_class
 from pyroguard.library.torch.modules import on_instance
 from pyroguard.values import data, sequences
 from pyroguard.values.merging import entry, same
-from pyroguard.values.model import MISSING, Builtin, Class, Instance, Item, Value, new_address
+from pyroguard.values.model import MISSING, Builtin, Class, Descriptor, Instance, Item, Value, new_address
 from pyroguard.values.protocol import Arguments, Drawn, Evaluator, arguments
 
 _BEFORE, _AFTER = ("_process_message", "_pyro_"), ("_postprocess_message", "_pyro_post_")
@@ -179,6 +179,20 @@ def _call(ev: Evaluator, args: Arguments) -> Value:
     return _WithMessenger(Transparent(), args.get(1, "fn") or data.NONE, args.positional[0])
 
 
+def _register(ev: Evaluator, args: Arguments) -> Value:
+    cls, function, kind = args.positional[0], args.get(1, "fn"), data.text_of(args.get(2, "type"))
+    if function is None or data.is_none(function):
+        rest = {name: value for name, value in args.keywords.items() if name != "fn"}
+        return Builtin("register", lambda ev, given: _register(ev, Arguments((cls, *given.values()), rest)))
+    is_post = ev.truth(args.get(3, "post") or data.FALSE)
+    if kind is None or not is_post.is_const:
+        hook: Value = ev.unknown("a hook is registered under a name that isn't known", quiet=False)
+        ev.set_attribute(cls, _BEFORE[0], hook)
+    else:
+        ev.set_attribute(cls, (_AFTER if is_post.data else _BEFORE)[1] + kind, Descriptor("staticmethod", function))
+    return function
+
+
 MESSENGER = library_class(
     "pyro.poutine.messenger.Messenger",
     members={
@@ -186,6 +200,7 @@ MESSENGER = library_class(
         "__enter__": on_instance(_enter),
         "__exit__": lambda ev, args: exit_by_hand(ev, args.positional[0]),
         "__call__": _call,
+        "register": Descriptor("classmethod", Builtin("Messenger.register", _register)),
         **{general: _dispatching(prefix) for general, prefix in (_BEFORE, _AFTER)},
     },
 )

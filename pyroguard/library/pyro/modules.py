@@ -12,12 +12,13 @@ from pyroguard.calculus.terms import Term
 from pyroguard.findings import Place
 from pyroguard.library.distributions.laws import is_distribution, with_law
 from pyroguard.library.distributions.validation import set_validation
-from pyroguard.library.pyro.caches import once
+from pyroguard.library.pyro.caches import once, once_by_name
 from pyroguard.library.pyro.events import ParamRead
 from pyroguard.library.pyro.lifting import is_lifting, register_module
 from pyroguard.library.pyro.params import Declaration, declaration, read_param
 from pyroguard.library.pyro.sites import send_deterministic
-from pyroguard.library.pyro.stack import Site, Stack, mark, name_of, random_draw, send
+from pyroguard.library.pyro.stack import Site, Stack, label, mark, name_of, random_draw, send
+from pyroguard.library.python.reflection import COMPUTED
 from pyroguard.library.registry import VALUES, library_class, models
 from pyroguard.library.torch.modules import (
     MODULE,
@@ -139,15 +140,15 @@ def calling(ev: Evaluator, module: Instance) -> Iterator[None]:
             del caches[root]
 
 
-def _read_sample(ev: Evaluator, module: Instance, name: str, attribute: _PyroSample) -> Value:
+def _read_sample(ev: Evaluator, module: Instance, name: Term, attribute: _PyroSample) -> Value:
     cache = ev.state(_Modules).caches.get(_root(ev, module).address)
-    address = _full_name(ev, module, algebra.const(name))
+    address = _full_name(ev, module, name)
 
     def from_prior(prior: Value) -> Value:
         if isinstance(prior, Data) and prior.kind in data.TENSOR_KINDS:
             return prior if cache is None else send_deterministic(ev, address, prior)
         if cache is None:
-            return with_law(ev, prior, lambda law: random_draw(ev, law, name))
+            return with_law(ev, prior, lambda law: random_draw(ev, law, label(name)))
         site = Site(address, "latent", distribution=prior, place=attribute.place, law_place=attribute.law_place)
         return with_law(ev, prior, lambda law: send(ev, replace(site, law=law)))
 
@@ -156,7 +157,10 @@ def _read_sample(ev: Evaluator, module: Instance, name: str, attribute: _PyroSam
         given = is_distribution(prior) or isinstance(prior, Data)
         return ev.split(prior if given else ev.call(prior, arguments(module)), from_prior)
 
-    return produce() if cache is None else once(ev, cache, address, produce)
+    if cache is None:
+        return produce()
+    has_holes = address.variables or ev.heap.peek((module.address, COMPUTED)) is not MISSING
+    return (once_by_name if has_holes else once)(ev, cache, address, produce)
 
 
 def _read_param(ev: Evaluator, module: Instance, name: str, attribute: _PyroParam) -> Value:
@@ -174,10 +178,12 @@ def _read_param(ev: Evaluator, module: Instance, name: str, attribute: _PyroPara
 
 def _get_attribute(ev: Evaluator, module: Instance, args: Arguments) -> Value:
     name = data.text_of(args.get(0)) or ""
+    if name == "_pyro_name":
+        return data.string(_own_name(ev, module))
 
     def read(found: Value) -> Value:
         if isinstance(found, _PyroSample):
-            return _read_sample(ev, module, name, found)
+            return _read_sample(ev, module, algebra.const(name), found)
         if isinstance(found, _PyroParam):
             return _read_param(ev, module, name, found)
         if isinstance(found, Instance) and is_pyro_module(found):
@@ -203,8 +209,23 @@ def _get_attribute(ev: Evaluator, module: Instance, args: Arguments) -> Value:
     return found if isinstance(found, Choice) and not special else ev.split(found, read)
 
 
+def _read_computed(ev: Evaluator, module: Instance, args: Arguments) -> Value:
+    """An attribute that was set, and is now read, under a name with holes."""
+    name, held = name_of(ev, args.positional[0]), args.positional[1]
+
+    def read(found: Value) -> Value:
+        if isinstance(found, _PyroSample):
+            return _read_sample(ev, module, name, found)
+        return ev.unknown("its name isn't constant", kind="tensor") if isinstance(found, _PyroParam) else found
+
+    return ev.split(held, read)
+
+
 def _set_attribute(ev: Evaluator, module: Instance, args: Arguments) -> Value:
     name = data.text_of(args.get(0)) or ""
+    if name == "_pyro_name":
+        ev.heap.set(module.address, NAME, args.get(1) or data.NONE)
+        return data.NONE
 
     def prepared(value: Value) -> Value:
         if isinstance(value, _PyroParam):
@@ -259,6 +280,10 @@ PYRO_MODULE = library_class(
         "__getattribute__": on_instance(_get_attribute),
         "__setattr__": on_instance(_set_attribute),
         "__class_getitem__": Builtin("PyroModule[...]", lambda ev, args: mixed_with(ev, args.positional[-1])),
+        "<read computed>": on_instance(_read_computed),
+        "_pyro_get_fullname": on_instance(
+            lambda ev, module, args: data.string(_full_name(ev, module, name_of(ev, args.get(0, "name") or data.NONE)))
+        ),
         "add_module": on_instance(_add_module),
         "named_pyro_params": lambda ev, args: ev.unknown("a module's parameters aren't followed"),
     },

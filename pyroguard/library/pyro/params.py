@@ -90,7 +90,7 @@ def _declaration(ev: Evaluator, name: Term, declare: Callable[[], Declaration] |
         return kept
     history.last[name] = new
     rivals = [one for one in _similar(ev, name) if one.place != new.place]
-    if ev.state(Stack).party is not None and any(map(_varies, ev.path())):
+    if ev.state(Stack).party is not None and any(_varies(ev, fact) for fact in ev.path()):
         earlier = history.by_chance.setdefault(name, new)
         if earlier.domain != new.domain:
             lost(ev, f"the constraint of `{label(name)}` depends on which branch happens to run first")
@@ -120,9 +120,14 @@ def _similar(ev: Evaluator, name: Term) -> list[Declaration]:
     return found
 
 
-def _varies(term: Term) -> bool:
-    """Whether the term can differ from one step to the next."""
-    return any(t.op in ("latent", "param") or (t.op == "leaf" and t.data.random) for t in subterms(term))
+def _varies(ev: Evaluator, term: Term) -> bool:
+    """Whether the term can differ from one step to the next, as the script's own draws outside a loop can't."""
+    began = ev.state(Stack).step_began
+    return any(
+        inner.op in ("latent", "param")
+        or (inner.op == "leaf" and inner.data.random and (inner.data.number > began or inner.variables))
+        for inner in subterms(term)
+    )
 
 
 def declaration(ev: Evaluator, initial: Value, constraint: Value | None, place: Place | None) -> Declaration:
@@ -130,10 +135,10 @@ def declaration(ev: Evaluator, initial: Value, constraint: Value | None, place: 
         initial = ev.call(initial, Arguments())
     tend(ev, initial)
     domain = REAL if constraint is None else domain_of(ev, constraint)
-    if domain is not None and (_varies(domain.low) or _varies(domain.high)):
+    if domain is not None and (_varies(ev, domain.low) or _varies(ev, domain.high)):
         # The store keeps the bounds of the first step.
         reason = "a parameter's constraint is fixed when it is first declared"
-        low, high = (ev.leaf("bound", reason=reason) if _varies(end) else end for end in (domain.low, domain.high))
+        low, high = (ev.leaf("bound", reason=reason) if _varies(ev, end) else end for end in (domain.low, domain.high))
         domain = replace(domain, low=low, high=high)
     start = as_tensor(ev, initial)
     return Declaration(domain, data.shape_of(start), place, Initial(start.term) if constraint is None else None)

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from typing import ClassVar
 
@@ -202,6 +203,50 @@ def plate(ev: Evaluator, args: Arguments) -> Value:
     if axis is None and (args.is_open or not data.is_none(dim)):
         mark(ev, PlateUnplaced())
     return make_plate(ev, name_of(ev, name), *sizes, axis if axis is not None and -64 < axis < 0 else None)
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class _BlockedPlate(Plate):
+    """It still takes up its dimension."""
+
+    def handle(self, ev: Evaluator, site: Site, forward: Forward) -> Value:
+        return forward(site)
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class _PlateBlocker(Native):
+    name: Term | None
+    dim: int | None
+
+    def enter(self, ev: Evaluator, body: Callable[[Value], None]) -> bool:
+        with self.opened(ev) as value:
+            body(value)
+        return True
+
+    @contextmanager
+    def opened(self, ev: Evaluator) -> Iterator[Value]:
+        def blocked(one: Handler) -> Handler:
+            if not isinstance(one, Plate):
+                return one
+            matches = algebra.const(one.dim == self.dim) if self.name is None else algebra.eq(one.name, self.name)
+            if not matches.is_const:
+                return Unreadable(f"`block_plate` may or may not match `{label(one.name)}`")
+            return _BlockedPlate(one.name, dim=one.dim) if matches is TRUE else one
+
+        stack = ev.state(Stack)
+        outer, stack.handlers = stack.handlers, tuple(map(blocked, open_handlers(ev)))
+        try:
+            yield data.NONE
+        finally:
+            stack.handlers = outer
+
+
+@models("pyro.poutine.plate_messenger.block_plate")
+def _block_plate(ev: Evaluator, args: Arguments) -> Value:
+    name, dim = args.get(0, "name"), data.integer_of(args.get(1, "dim"))
+    if isinstance(name, Data) and name.kind == "str":
+        return _PlateBlocker(name.term, None)
+    return Unreadable("which plate is blocked isn't known") if dim is None else _PlateBlocker(None, dim)
 
 
 @dataclass(frozen=True, slots=True, eq=False)

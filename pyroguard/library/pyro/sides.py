@@ -50,6 +50,8 @@ class Steps:
 def new_step(ev: Evaluator) -> None:
     """Forget the last guide, before running a model that has none."""
     ev.state(Steps).current = Step()
+    if ev.state(Stack).party is None:
+        ev.state(Stack).step_began = ev.variable("step").data.number
 
 
 def run_side(ev: Evaluator, party: Party, callee: Value, args: Arguments) -> Command:

@@ -159,6 +159,7 @@ class Stack:
     handlers: tuple[Handler, ...] = field(default=())  # outermost first
     party: Party | None = None  # None outside a pair
     by_hand: dict[Handler, _Entry] = field(default_factory=dict)
+    step_began: int = 0  # leaves made in the latest step have higher numbers
     losses: int = 0  # how often sites may have passed unseen
 
 
