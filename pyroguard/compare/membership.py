@@ -6,14 +6,19 @@ from collections.abc import Callable
 
 from pyroguard.calculus import algebra as A
 from pyroguard.calculus.algebra import ONE, TRUE, ZERO
+from pyroguard.calculus.binders import rebuild
 from pyroguard.calculus.domains import Domain, Measure, Support
 from pyroguard.calculus.terms import Function, Term, subterms
-from pyroguard.logic.atoms import between, outer_atoms
+from pyroguard.logic.atoms import between, outer_atoms, root_of
+from pyroguard.logic.entries import bare, column, name_of
 from pyroguard.logic.ranges import bounds
 
 WHOLE_KINDS = ("integer", "one_hot", "counts")
 ELEMENTWISE_KINDS = ("real", "integer")
 _HAS_WEIGHT = Function("has_weight", "bool")
+_SOME_CATEGORY = Function("category", "int")
+_CHOICES = ("ite", "min", "max", "vector")
+_TABLES = ("eye", "one_hot", "arange", "linspace")  # functions whose elements the code spells out
 MAX_CATEGORIES = 64
 
 
@@ -44,17 +49,27 @@ def has_weight(value: Term, support: Support, read: Callable[[Term], Term]) -> T
         return TRUE
     weights = read(support.weights)
     if support.weights_axis:
-        return _category_has_weight(value, weights, A.integer_of(support.domain.high))
+        last = A.integer_of(support.domain.high) if support.domain.kind == "integer" else None
+        return _category_has_weight(value, weights, last)
     heads, tails = _nonzero(weights), _nonzero(A.sub(ONE, weights))
-    if weights.op == "vector" and (
-        heads is not TRUE or any(_nonzero(A.sub(ONE, row)) is not TRUE for row in weights.args)
-    ):
-        heads, tails = A.not_(A.eq(weights, ZERO)), A.not_(A.eq(weights, ONE))
     return A.and_(A.or_(heads, A.eq(value, ZERO)), A.or_(tails, A.eq(value, ONE)))
 
 
+def category_lost(inner: Support, outer: Support, read: Callable[[Term], Term]) -> Term:
+    """For vectors with one element for each category: when `inner` gives weight to one that `outer` doesn't."""
+    width = A.integer_of(outer.event.dims[-1]) if outer.event.dims else None
+
+    def has(support: Support, category: Term) -> Term:
+        weights = ONE if support.weights is None else read(support.weights)
+        return _category_has_weight(category, weights, None if width is None else width - 1)
+
+    listed = width is not None and width <= MAX_CATEGORIES
+    categories = map(A.const, range(width or 0)) if listed else [A.apply(_SOME_CATEGORY)]
+    return A.or_(*(A.and_(has(inner, category), A.not_(has(outer, category))) for category in categories))
+
+
 def _nonzero(weight: Term) -> Term:
-    """A probability is non-zero unless the code shows a zero: a constant, or a discrete value that is multiplied in."""
+    """A probability is non-zero unless the code shows a zero: a constant, a clamp or a discrete factor."""
     if bounds(weight).is_positive:
         return TRUE
     op, args = weight.op, weight.args
@@ -62,40 +77,73 @@ def _nonzero(weight: Term) -> Term:
         return A.ite(args[0], _nonzero(args[1]), _nonzero(args[2]))
     if op == "mul":
         return A.and_(*map(_nonzero, args))
+    if op == "vector":
+        return TRUE if all(_nonzero(row) is TRUE for row in args) else A.not_(A.eq(weight, ZERO))
+    if op == "sum" and len(args) == 1 and args[0].op in _CHOICES:
+        return _through_choice(weight)
+    if op != "select" and _is_discrete(weight):
+        return A.not_(A.eq(weight, ZERO))
+    if op in ("min", "max"):
+        return A.ite(A.lt(*args), *map(_nonzero, args if op == "min" else args[::-1]))
+    if op == "within" and weight.data[0] == "simplex" and name_of(args[0]) == "softmax":
+        return A.not_(A.eq(weight, ZERO))  # its range holds zero only if a logit is infinite
     if op in ("div", "select") or (op == "within" and args[0].op not in ("latent", "select")):
         inner = _nonzero(args[0])
         return inner if op != "select" or inner is TRUE else A.not_(A.eq(weight, ZERO))
-    if op == "vector":
-        return TRUE if all(_nonzero(row) is TRUE for row in args) else A.not_(A.eq(weight, ZERO))
     if op == "sum" and weight.data[0] == 0 and (len(args) == 1 or min(weight.data[1]) > 0):
         return A.or_(*map(_nonzero, args))
-    return A.not_(A.eq(weight, ZERO)) if _is_discrete(weight) else TRUE
+    return TRUE
+
+
+def _through_choice(shifted: Term) -> Term:
+    """Of `a + b * x`, where `x` is one of several terms."""
+    (choice,) = shifted.args
+    arms = choice.args[choice.op == "ite" :]
+    safe = all(_nonzero(rebuild(shifted, (arm,))) is TRUE for arm in arms)
+    return TRUE if safe else A.not_(A.eq(shifted, ZERO))
 
 
 def _is_discrete(weight: Term) -> bool:
-    """Whether the weight is a function of discrete draws and loop indices alone."""
+    """Whether the weight is a function of discrete draws, loop indices and tables alone, and may be zero."""
     whole = {part.args[0] for part in subterms(weight) if part.op == "within" and part.sort == "int"}
     drawn = {atom for atom in whole if any(part.op == "latent" for part in subterms(atom))}
-    return all(atom in drawn or (atom.op == "var" and atom.sort == "int") for atom in outer_atoms(weight))
+
+    def is_fixed(atom: Term) -> bool:
+        root = root_of(atom)[0]
+        if root.op == "vector":
+            return all(map(is_fixed, outer_atoms(*root.args)))
+        return atom in drawn or (atom.op == "var" and atom.sort == "int") or name_of(bare(root)) in _TABLES
+
+    return 0 in bounds(weight) and all(map(is_fixed, outer_atoms(weight)))
 
 
 def _category_has_weight(value: Term, weights: Term, last: int | None) -> Term:
-    op, args = weights.op, weights.args
     if _nonzero(weights) is TRUE:
         return TRUE
-    if op == "ite" and not any(part.op == "vector" for part in subterms(args[0])):
-        return A.ite(args[0], *(_category_has_weight(value, arm, last) for arm in args[1:]))
-    if op == "mul":
-        return A.and_(*(_category_has_weight(value, factor, last) for factor in args))
-    if (op in ("div", "within") and args[0].op not in ("latent", "select")) or (
-        op == "sum" and len(args) == 1 and not weights.data[0]
-    ):
-        return _category_has_weight(value, args[0], last)
-    if (
-        op == "vector"
-        and len(args) - 1 == last
-        and len(args) <= MAX_CATEGORIES
-        and not any(row.op == "vector" for row in args)
-    ):
-        return A.and_(*(A.or_(_nonzero(row), A.not_(A.eq(value, A.const(k)))) for k, row in enumerate(args)))
+    weights = _unscaled(weights)
+    if last is not None and last < MAX_CATEGORIES:
+        columns = [found for k in range(last + 1) if (found := column(weights, k, last + 1)) is not None]
+        if len(columns) > last and not any(map(_has_unplaced_zeros, columns)):
+            return A.and_(*(A.or_(_nonzero(own), A.not_(A.eq(value, A.const(k)))) for k, own in enumerate(columns)))
     return A.apply(_HAS_WEIGHT, weights, value)
+
+
+def _unscaled(weights: Term) -> Term:
+    """Without the divisors and the constant factors, which move no zero."""
+    while (
+        weights.op == "div"
+        or (weights.op == "within" and weights.args[0].op == "div")
+        or (weights.op == "sum" and len(weights.args) == 1 and not weights.data[0])
+    ):
+        weights = weights.args[0]
+    return weights
+
+
+def _has_unplaced_zeros(weight: Term) -> bool:
+    """Whether a factor that may be zero may also differ from one category to the next."""
+    op, args = weight.op, weight.args
+    if weight.is_const or _nonzero(weight) is TRUE:
+        return False
+    if op == "ite":
+        return any(map(_has_unplaced_zeros, args[1:]))
+    return op not in ("vector", "mul", "sum", "div") or any(map(_has_unplaced_zeros, args))

@@ -2,20 +2,27 @@
 
 from __future__ import annotations
 
+import math
+from collections.abc import Iterator
+
 from pyroguard.calculus import algebra as A
-from pyroguard.calculus.algebra import FALSE
+from pyroguard.calculus.algebra import FALSE, TRUE, ZERO
 from pyroguard.calculus.commands import Argument
 from pyroguard.calculus.domains import REAL
-from pyroguard.calculus.terms import Term
+from pyroguard.calculus.terms import Term, subterms
 from pyroguard.compare.flat import Site
 from pyroguard.compare.membership import ELEMENTWISE_KINDS, in_bounds
 from pyroguard.compare.scope import Scope
-from pyroguard.compare.supports import structure_fault
+from pyroguard.compare.structure import Structure
 from pyroguard.compare.wording import supports as words
 from pyroguard.guidetypes.syntax import Party
 from pyroguard.logic.atoms import conjuncts, latents_of, outer_atoms, root_of
+from pyroguard.logic.entries import bare
+from pyroguard.logic.levels import Levels
 from pyroguard.logic.ranges import bounds, domain_bounds
-from pyroguard.logic.solver import Question, Solver
+from pyroguard.logic.selections import SELECTION_ENTERS
+from pyroguard.logic.solver import Question, Solver, Witness
+from pyroguard.logic.theory import World
 
 MAX_ATTEMPTS = 3  # at one place, which an unrolled loop visits many times
 
@@ -28,12 +35,7 @@ def check_parameters(scope: Scope, party: Party) -> None:
             if _plainly_valid(argument) or ("invalid-parameter", key) in scope.ledger.groups:
                 continue
             attempt = attempts[key, argument.name] = attempts.get((key, argument.name), 0) + 1
-            if attempt > MAX_ATTEMPTS or (question := _question(scope, party, site, argument)) is None:
-                continue
-            solver = Solver(scope.solver().world, scope.comparison.engine)
-            if not solver.plainly_impossible(question.fault) and (
-                witness := solver.plain_witness(scope.on_path(question))
-            ):
+            if attempt <= MAX_ATTEMPTS and (witness := _witness(scope, party, site, argument)):
                 scope.ledger.add(key, words.invalid_parameter(scope.voice, party, site, argument, witness))
 
 
@@ -45,22 +47,70 @@ def _plainly_valid(argument: Argument) -> bool:
     return fixed and bounds(argument.value).inside(domain_bounds(domain))
 
 
-def _question(scope: Scope, party: Party, site: Site, argument: Argument) -> Question | None:
-    domain = argument.domain
-    terms = (argument.value, domain.low, domain.high)
+def _witness(scope: Scope, party: Party, site: Site, argument: Argument) -> Witness | None:
+    terms = (argument.value, argument.domain.low, argument.domain.high)
     if any(latent.args[0] in scope.faulty for term in terms for latent in latents_of(term)):
         return None
-    value = scope.solver().world.read(argument.value)
-    if not all(map(_is_free, outer_atoms(value, domain.low, domain.high))) or not list(outer_atoms(*terms)):
-        return None
-    fault, shown = structure_fault(value, domain)
-    if domain.kind in ELEMENTWISE_KINDS:
-        fault = A.or_(fault, A.not_(in_bounds(value, domain)))
-    if fault is FALSE or (not scope.is_main and fault.variables):
+    world = scope.solver().world
+    fault, shown = _fault(argument, world) if any(True for _ in outer_atoms(*terms)) else (FALSE, FALSE)
+    if FALSE in (fault, shown) or (not scope.is_main and (fault.variables or shown.variables)):
         return None
     guard = site.guard if scope.is_main else A.and_(*(test for test in conjuncts(site.guard) if not test.variables))
-    granted = scope.granted(party, site.context) if scope.is_main else ()
-    return Question(A.and_(guard, fault), shown, granted)
+    question = Question(A.and_(guard, fault, shown), TRUE, scope.granted(party, site.context) if scope.is_main else ())
+    solver = Solver(world, scope.comparison.engine)
+    if solver.plainly_impossible(question.fault):
+        return None
+    witness = solver.plain_witness(scope.on_path(question))
+    if witness is None and _has_free_addend(world.read(argument.value)):
+        answer = solver.decide(scope.on_path(question))
+        return answer if isinstance(answer, Witness) else None
+    return witness
+
+
+def _fault(argument: Argument, world: World) -> tuple[Term, Term]:
+    domain, value = argument.domain, world.read(argument.value)
+    fault, shown = Structure(domain, None, world).breach(argument.value)
+    if domain.kind in ELEMENTWISE_KINDS:
+        level = Levels(world).everywhere(value)
+        strays = A.not_(in_bounds(level, domain, None if level is value else False))
+        fault, value = A.or_(fault if level is value else FALSE, strays, *_undefined(level)), level
+    elif shown is not TRUE:
+        value = shown
+    terms = value, domain.low, domain.high
+    atoms = list(outer_atoms(*terms))
+    # Elements that the code bounds, such as those of a long `arange`, may stand beside the free ones.
+    bounded = {part.args[0] for part in subterms(*terms) if part.op == "within" and _is_finite(part)}
+    others = [atom for atom in atoms if not _is_free(atom)]
+    if others and (len(others) == len(atoms) or any(atom not in bounded or _is_input(atom) for atom in others)):
+        return FALSE, FALSE
+    return fault, shown
+
+
+def _undefined(value: Term) -> Iterator[Term]:
+    """When a root or a logarithm gives NaN, which is in no domain."""
+    pending, seen = [value], {value}
+    while pending:
+        term = pending.pop()
+        if term.op == "unary" and term.data in ("sqrt", "log") and bounds(term.args[0]).low < 0:
+            yield A.lt(term.args[0], ZERO)
+        if term.op in SELECTION_ENTERS:
+            pending += (arg for arg in term.args if arg not in seen)
+            seen.update(term.args)
+
+
+def _has_free_addend(value: Term) -> bool:
+    """Then a fault that guessing missed is likely enough to be worth a call to z3."""
+    return value.op == "sum" and any(root_of(bare(arg))[0].op in ("latent", "param") for arg in value.args)
+
+
+def _is_finite(term: Term) -> bool:
+    known = bounds(term)
+    return math.isfinite(known.low) and math.isfinite(known.high)
+
+
+def _is_input(atom: Term) -> bool:
+    root = root_of(atom)[0]
+    return root.op == "leaf" and bool(root.data.data)
 
 
 def _is_free(atom: Term) -> bool:

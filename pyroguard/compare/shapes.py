@@ -1,4 +1,4 @@
-"""A latent must have one shape on both sides. Batch axes of size 1 don't count."""
+"""A latent must have one shape on both sides. Leading batch axes of size 1 don't count."""
 
 from __future__ import annotations
 
@@ -51,7 +51,9 @@ def _difference(
         return TRUE, FALSE
     if len(events[0].dims) != len(events[1].dims):
         return TRUE, TRUE
-    model, guide = ([size for size in batch.dims if size is not ONE] for batch in batches)
+    # Without both ranks the axes can't be lined up, so only the order of the sizes is compared.
+    ranked = batches[0].rest is batches[1].rest is None
+    model, guide = ([size for size in batch.dims if ranked or size is not ONE] for batch in batches)
     pairs = [*zip(events[0].dims, events[1].dims, strict=True), *zip(model[::-1], guide[::-1], strict=False)]
     longer, shorter = (model, batches[1]) if len(model) > len(guide) else (guide, batches[0])
     extra = longer[: abs(len(model) - len(guide))]

@@ -6,65 +6,41 @@ model draws. So two sides that draw dependent values in opposite orders can stil
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, replace
 
 from pyroguard.calculus import algebra as A
 from pyroguard.calculus.algebra import FALSE, TRUE
-from pyroguard.calculus.binders import substitute
 from pyroguard.calculus.commands import Law, Sample
 from pyroguard.calculus.domains import Domain, DomainKind, Support, declared_domain
 from pyroguard.calculus.terms import Term, subterms
 from pyroguard.compare.flat import Site
-from pyroguard.compare.membership import ELEMENTWISE_KINDS, WHOLE_KINDS, has_weight, in_bounds, is_whole, measure_of
+from pyroguard.compare.membership import (
+    ELEMENTWISE_KINDS,
+    WHOLE_KINDS,
+    category_lost,
+    has_weight,
+    in_bounds,
+    measure_of,
+)
 from pyroguard.compare.names import Match
 from pyroguard.compare.scope import Scope
+from pyroguard.compare.structure import Structure, kind_within
 from pyroguard.compare.wording import supports as words
 from pyroguard.guidetypes.syntax import Party
-from pyroguard.logic.atoms import below, latents_of, outer_atoms, root_of
+from pyroguard.logic.atoms import below, latents_of, outer_atoms
+from pyroguard.logic.entries import bare, elementwise
+from pyroguard.logic.levels import Levels
+from pyroguard.logic.selections import within_extremes
 from pyroguard.logic.solver import Question, Witness
 
-# The kinds of domain that hold each kind, bounds aside.
-_WIDER: dict[DomainKind, tuple[DomainKind, ...]] = {
-    "one_hot": ("counts", "integer"),
-    "counts": ("integer",),
-    "unit_lower_cholesky": ("lower_cholesky", "lower_triangular"),
-    "corr_cholesky": ("lower_cholesky", "lower_triangular"),
-    "lower_cholesky": ("lower_triangular",),
-    "corr_matrix": ("positive_definite", "positive_semidefinite", "symmetric"),
-    "positive_definite": ("positive_semidefinite", "symmetric"),
-    "positive_semidefinite": ("symmetric",),
-}
 # Manifolds of one dimension share a base measure.
 _CARRIERS: dict[DomainKind, DomainKind] = {
     "lower_cholesky": "lower_triangular",
     "positive_definite": "symmetric",
     "positive_semidefinite": "symmetric",
 }
-
-
-def kind_within(inner: DomainKind, outer: DomainKind) -> bool:
-    return inner == outer or outer == "real" or outer in _WIDER.get(inner, ())
-
-
-def structure_fault(value: Term, domain: Domain) -> tuple[Term, Term]:
-    """When a value may lack the domain's structure, such as summing to one; and whether it then surely can."""
-    if domain.kind in ELEMENTWISE_KINDS:
-        return (A.not_(is_whole(value)) if domain.kind == "integer" else FALSE), TRUE
-    if value.op == "ite":
-        (a, a_sure), (b, b_sure) = (structure_fault(arm, domain) for arm in value.args[1:])
-        return A.ite(value.args[0], a, b), A.ite(value.args[0], a_sure, b_sure)
-    declared = declared_domain(value)
-    if declared is not None and kind_within(declared.kind, domain.kind):
-        return FALSE, TRUE
-    if declared is not None and declared.kind not in ELEMENTWISE_KINDS and value.args[0].op == "param":
-        return TRUE, TRUE  # it ranges over all of another structure
-    # Elements that move one by one can't keep a constraint that ties them together.
-    tied = any(part.op == "within" and part.data[0] not in ELEMENTWISE_KINDS for part in subterms(value))
-    atoms = list(outer_atoms(value))
-    root = root_of(atoms[0])[0] if len(atoms) == 1 else None
-    loose = root is not None and (root.op == "param" or (root.op in ("leaf", "apply") and root.data.free))
-    is_input = root is not None and root.op == "leaf" and root.data.data
-    return TRUE, A.const(loose and not tied and not is_input)
+_ROUNDING_ERROR = 1e-12
 
 
 @dataclass(frozen=True, slots=True)
@@ -85,7 +61,10 @@ class _Pair:
     def view(self) -> words.View:
         return words.View(self.scope.voice, self.site, self.partner, self.model, self.guide)
 
-    def ask(self, fault: Term, shown: Term, rule: str, drawer: Party = "guide") -> Witness | None:
+    def ask(
+        self, fault: Term, shown: Term, rule: str, drawer: Party = "guide", special: Term = FALSE
+    ) -> Witness | None:
+        """`special` is the fault in some of the runs, where a witness is easier to find."""
         scope = self.scope
         if fault is FALSE or scope.ledger.is_full(rule, self.key):
             return None
@@ -93,6 +72,9 @@ class _Pair:
         # An input may choose the branch, but one that sets a bound is whatever suits the other bounds.
         inputs_vary = not any(part.op == "leaf" and part.data.data for part in subterms(fault))
         question = Question(A.and_(*self.guards, fault), shown, granted, inputs_vary)
+        if special is not FALSE:
+            narrow = replace(question, fault=A.and_(*self.guards, special), shown=TRUE)
+            question = narrow if scope.solver(drawer).plain_witness(scope.on_path(narrow)) else question
         witness = scope.ask(question, self.site, lambda: words.doubt(self.view, rule), drawer)
         if witness is not None:
             scope.faulty.add(self.site.address)
@@ -133,24 +115,33 @@ def _check_point(pair: _Pair) -> None:
     if point is None or (model.measure == "point" and model.point is None):
         pair.ask(TRUE, FALSE, "unverified")
         return
-    read = scope.solver().world.read
+    world, special = scope.solver().world, FALSE
     if model.point is not None and measure_of(model) == "point":
         fault, shown = A.not_(A.eq(point, model.point)), TRUE
     else:
-        value = read(point)
-        fault, shown = structure_fault(value, model.domain)
+        value, dims = world.read(point), model.event.dims
+        fault, shown = Structure(model.domain, dims[-1] if dims else None, world).breach(point)
         if model.domain.kind in ELEMENTWISE_KINDS or model.domain.kind == "ordered":
-            strays = A.not_(A.and_(in_bounds(value, model.domain), has_weight(value, model, read)))
+            inside = TRUE if _is_declared_in(point, model.domain) else in_bounds(value, model.domain)
+            strays = A.not_(A.and_(inside, has_weight(value, model, world.read)))
             fault, shown = A.or_(fault, _by_rows(strays, pair.site.node.law)), A.or_(shown, strays)
+            if (level := Levels(world).everywhere(value)) is not value:
+                special = A.not_(in_bounds(level, model.domain, open_ends=False))
         if not model.exact:
             fault, shown = TRUE, A.and_(fault, shown)
-    if witness := pair.ask(fault, shown, "guide-outside-support"):
+    if witness := pair.ask(fault, shown, "guide-outside-support", special=special):
         scope.ledger.add(pair.key, words.outside(pair.view, witness))
     elif scope.setting.inference != "svi" and measure_of(model) != "point":
         single = A.eq(model.domain.low, model.domain.high) if measure_of(model) == "counting" else FALSE
         spread = any(site.node.auxiliary for site in _sources(scope, point)) or _reads_old(scope, point)
         if witness := pair.ask(A.not_(single), A.const(not spread), "guide-misses-support"):
             scope.ledger.add(pair.key, words.misses(pair.view, witness))
+
+
+def _is_declared_in(point: Term, domain: Domain) -> bool:
+    """The solver doesn't see this where the bounds are computed, since they might leave no room between them."""
+    own = declared_domain(point)
+    return own is not None and (own.low, own.high, own.low_open, own.high_open) == (domain.low, domain.high, True, True)
 
 
 def _sources(scope: Scope, *terms: Term) -> list[Site]:
@@ -205,10 +196,9 @@ def _escape(pair: _Pair, drawer: Party) -> tuple[Term, Term]:
         "lebesgue",
     ):
         fault = TRUE
-    elif a.kind == b.kind == "counts":
-        fault = A.not_(A.eq(a.high, b.high))
-    elif b.kind == "counts":
-        fault = A.not_(A.eq(A.ONE, b.high))
+    elif b.kind in ("counts", "one_hot"):  # a one-hot vector's `high` is its sum too
+        lost = FALSE if outer.weights is None else category_lost(inner, outer, pair.scope.solver(drawer).world.read)
+        fault = A.or_(A.not_(A.eq(a.high, b.high)), lost)
     elif measure_of(outer) == "manifold":
         fault = FALSE
     else:
@@ -218,7 +208,8 @@ def _escape(pair: _Pair, drawer: Party) -> tuple[Term, Term]:
 
 def _leaves_bounds(pair: _Pair, inner: Support, outer: Support, guards: tuple[Term, Term], drawer: Party) -> Term:
     a, b = _closed(inner), _closed(outer)
-    wider = A.or_(below(a.low, b.low), below(b.high, a.high))
+    slack = _slack(a, b)
+    wider = A.or_(_clearly_below(a.low, b.low, slack), _clearly_below(b.high, a.high, slack))
     if wider is FALSE and outer.weights is None:
         return FALSE
     read, value = pair.scope.solver(drawer).world.read, A.latent(pair.site.address)
@@ -232,6 +223,21 @@ def _leaves_bounds(pair: _Pair, inner: Support, outer: Support, guards: tuple[Te
         return _by_rows(wider, pair.site.node.law)
     beyond = FALSE if wider is FALSE else A.not_(in_bounds(value, b, open_ends=False))
     return A.or_(beyond, A.not_(weighted[0]))
+
+
+def _slack(*domains: Domain) -> float:
+    """How far rounding may have moved bounds that the code computes from constants: 0.1 + 0.2 is meant to be 0.3."""
+    parts = subterms(*(end for domain in domains for end in (domain.low, domain.high)))
+    numbers = (A.linear_form(part)[0] for part in parts if part.op == "sum" or (part.sort == "real" and part.is_const))
+    return _ROUNDING_ERROR * max((abs(n) for n in numbers if isinstance(n, float) and math.isfinite(n)), default=0)
+
+
+def _clearly_below(left: Term, right: Term, slack: float) -> Term:
+    plain = below(left, right)
+    if plain is FALSE or not slack or A.MINUS_INFINITY is left or A.INFINITY is right:
+        return plain
+    gap = A.sub(right, left)
+    return A.lt(A.const(slack), gap) if all(atom.op == "vector" for atom in outer_atoms(gap)) else plain
 
 
 def _closed(support: Support) -> Domain:
@@ -255,7 +261,18 @@ def _by_rows(fault: Term, law: Law) -> Term:
     axes = [size for size in sizes if not size.is_const or size.data == length]
     if len(axes) != 1 or any(row.op == "vector" for vector in vectors for row in vector.args):
         return fault
-    return A.or_(*(substitute(fault, {vector: vector.args[row] for vector in vectors}) for row in range(length)))
+    return A.or_(*(_in_row(fault, row) for row in range(length)))
+
+
+def _in_row(fault: Term, row: int) -> Term:
+    """A vector that something is selected from doesn't line up with the others, so it stays whole."""
+
+    def pick(atom: Term) -> Term:
+        return bare(atom).args[row] if bare(atom).op == "vector" else atom
+
+    found = elementwise(fault, pick)
+    assert found is not None
+    return found
 
 
 def check_observations(scope: Scope) -> None:
@@ -275,5 +292,6 @@ def check_observations(scope: Scope) -> None:
         else:
             ends = below(observation, support.domain.low), below(support.domain.high, observation)
             fault = A.or_(*(beyond for beyond, limit in zip(ends, limits, strict=True) if latents_of(limit)))
+            fault = A.and_(fault, within_extremes(observation))
         if not scope.solver().impossible(A.and_(site.guard, fault)):
             scope.ledger.add(site.node.place, words.observation_may_be_outside(scope.voice, site))

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 from pyroguard.calculus import algebra as A
 from pyroguard.calculus.binders import rebuild
-from pyroguard.calculus.terms import Term
+from pyroguard.calculus.terms import Function, Term
+from pyroguard.logic.ranges import INCREASING
 
 MAX_TABLE_ROWS = 32
 SELECTION_ENTERS = ("within", "unary", "sum", "mul", "pow", "div", "min", "max")
@@ -25,6 +26,35 @@ def selection(tensor: Term, selector: Term) -> Term:
             picked = A.ite(here, args[row], picked)
         return picked
     return A.select(tensor, selector)
+
+
+def by_rank(which: str, tensor: Term, *details: Term) -> Term:
+    """The elements that have some rank in the tensor's order, such as its "max".
+
+    A selection moves inwards, so the selector has to say whose order it is: `(-x).max()` is not `-(x.max())`.
+    """
+    ranked = tensor
+    while ranked.op == "within" or rises_with_operand(ranked):
+        ranked = ranked.args[0]
+    return A.select(tensor, A.apply(Function(which), ranked, *details))
+
+
+def rises_with_operand(term: Term) -> bool:
+    """Whether the term is an increasing function of its one argument."""
+    if term.op == "sum":
+        return len(term.args) == 1 and term.data[1][0] > 0
+    return term.op == "unary" and term.data in INCREASING
+
+
+def within_extremes(part: Term) -> Term:
+    """That a tensor's elements lie between its least and its greatest, and those of what it was selected from."""
+    facts: list[Term] = []
+    whole = part
+    while True:
+        facts += A.le(by_rank("min", whole), part), A.le(part, by_rank("max", whole))
+        if whole.op != "select":
+            return A.and_(*facts)
+        whole = whole.args[0]
 
 
 def _is_table(choice: Term) -> bool:

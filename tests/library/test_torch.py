@@ -11,6 +11,7 @@ from tests.support import evaluate
 
 IMPORTS = """
 import numpy as np, torch, torch.nn as nn, torch.nn.functional as F
+from pyro.nn import AutoRegressiveNN, DenseNN
 from pyro.ops.indexing import Vindex
 from pyro.ops.tensor_utils import periodic_repeat
 """
@@ -110,12 +111,39 @@ nn.Softmax(dim=1)(m); nn.LogSoftmax(-1)(x); nn.Unflatten(1, (2, 2))(m)
 nn.Sequential(nn.Linear(4, 6), nn.ReLU(), nn.Linear(6, 2), nn.Sigmoid())(m); nn.RNN(4, 5)(x)
 nn.RNN(4, 5, nonlinearity="relu", batch_first=True)(x); nn.GRU(4, 5, 2, bidirectional=True)(x); nn.LSTM(4, 5)(m)
 nn.GRUCell(4, 4)(m, m * 9); nn.LSTMCell(4, 5)(m); nn.RNNCell(4, 5)(v)
+torch.cat([v, row]); F.pad(v, (1, 2)); F.pad(row, (0, 1), value=3.0); row.diff(); v.diff(); row.flip(0); m[:, None]
+table.chunk(2, 1); x.tensor_split(3, -1); x.tensor_split([1, 9], 1); torch.column_stack([row, m]); x.unfold(2, 2, 1)
+m.sort(); row.unique(); torch.tensor([0, 3]).bincount(); i.bincount(minlength=4); (-m).max(); (-p).sum(0); v / v.norm()
+m / m.norm(dim=-1, keepdim=True); p / p.sum(1)[:, None]; p.div(p.sum(-1, True)); (m - m.logsumexp(-1, True)).exp()
+simplex.mean(0); simplex.mean(1); row.softmax(0) @ simplex; simplex @ v; m[:, :1].softmax(-1)
+torch.einsum("ij,kj", m, m)
+m.masked_fill(torch.arange(4) == 1, -torch.inf).softmax(-1); torch.cat([v[:1], p[0]]).cumsum(0); F.normalize(p, dim=-1)
+torch.linalg.cholesky(spd) @ torch.linalg.cholesky(spd).mT; torch.linalg.solve(spd, m); torch.linalg.solve(spd, row)
+torch.linalg.solve_triangular(spd, m, upper=False); m.cholesky_solve(spd); spd.cholesky_inverse(); spd.matrix_power(2)
+torch.linalg.pinv(x); torch.linalg.eigvalsh(spd); torch.linalg.svdvals(x); torch.linalg.eigh(spd); torch.linalg.qr(m)
+torch.linalg.svd(m); torch.linalg.svd(x, full_matrices=False); torch.linalg.lstsq(m, row[:, None]).solution; m.cov()
+np.cov(m.numpy(), rowvar=False); m.corrcoef(); torch.kron(m, v); torch.tensordot(x, m); torch.addmm(s, m, m.T)
+torch.addmv(s, m, v); torch.fft.rfft(m).abs(); torch.fft.irfft(torch.fft.rfft(x, dim=1), dim=1); torch.inner(x, m)
+torch.block_diag(m, v, s); torch.vander(v, 2); F.cosine_similarity(x, m, -1); p.quantile(u[0], 1); p.quantile(0.5)
+torch.meshgrid(v, row, indexing="xy"); torch.meshgrid([v, row], indexing="ij"); torch.tril_indices(4, 3, -1)
+torch.triu_indices(3, 4, 1); m.take_along_dim(i[None], 1); F.scaled_dot_product_attention(x, x, x[..., :2])
+nn.GLU()(m); nn.Upsample(scale_factor=1.5)(image); F.interpolate(x, size=7); nn.PixelShuffle(2)(x.view(4, 3, 2))
+nn.MaxPool2d(2, ceil_mode=True)(image); F.avg_pool1d(x, 2, 3, 1, True); nn.ZeroPad2d(1)(p)
+nn.ConstantPad1d((0, 2), -1)(p)
+nn.ReflectionPad1d(1)(x); nn.Softshrink()(m); nn.Bilinear(4, 4, 2)(m, m); nn.LazyLinear(2)(x); nn.RMSNorm(4)(x)
+nn.EmbeddingBag(2, 3)(i[None]); nn.MultiheadAttention(4, 2)(m, m, m)[0]
+nn.MultiheadAttention(4, 2)(x, x, x)[1].size(-1)
+nn.TransformerEncoderLayer(4, 2, 4)(x); nn.LSTM(4, 5, proj_size=2, bidirectional=True)(x); DenseNN(4, [5], [2, 3])(x)
+DenseNN(4, [5], [1])(m); AutoRegressiveNN(4, [5])(m); AutoRegressiveNN(4, [5], [2, 1])(m)
+AutoRegressiveNN(4, [5], [1])(m)
+np.random.default_rng(0).normal(size=(2, 3)); np.random.default_rng().integers(2, 4, 5); np.random.choice(3, size=4)
+np.random.RandomState(1).choice([2.0, 5.0], 3); np.random.multivariate_normal([0, 0], np.eye(2), 3)
 [w.shape for w in nn.LSTM(4, 5, 2, bidirectional=True).parameters()]
 """
 INEXACT = """
-m[b]; x[:, b]; m[v[:3] > 0]; m.masked_select(b); i.unique(); i.bincount(); F.one_hot(i); torch.linalg.svd(m)
-b.nonzero(); torch.kron(m, m); m.repeat_interleave(i[:3], 0); np.cov(m.numpy()); torch.div(i, 2, rounding_mode="floor")
-nn.Bilinear(4, 4, 2)(m, m); nn.GLU()(m)
+m[b]; x[:, b]; m[v[:3] > 0]; m.masked_select(b); i.unique(); i.bincount(); F.one_hot(i)
+b.nonzero(); m.repeat_interleave(i[:3], 0); torch.div(i, 2, rounding_mode="floor")
+nn.Unfold(2)(image)
 """
 # Each changes `y` or what it was made from.
 WRITES = [

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from pyroguard.calculus import algebra
 from pyroguard.calculus.commands import Argument, Law
-from pyroguard.calculus.domains import REAL, SCALAR, Domain, Support
+from pyroguard.calculus.domains import POSITIVE, REAL, SCALAR, Domain, Support
 from pyroguard.calculus.terms import Constant, Term
 from pyroguard.library.distributions.laws import Distribution
 from pyroguard.library.torch.sizes import as_tensor
@@ -31,6 +31,7 @@ OLD_KEYWORDS = {
     "high": ("b",),
     "total_count": ("n",),
 }
+_OF_ONE_ELEMENT = {"ordered": REAL, "lower_triangular": REAL, "lower_cholesky": POSITIVE, "positive_definite": POSITIVE}
 
 
 class Given(dict[str, Data]):
@@ -127,7 +128,10 @@ def _distribution(family: Family, given: Given, validated: bool) -> Distribution
             batch = shapes.broadcast(batch, shapes.split(data.shape_of(value), rank)[0])
         if validated and domain != REAL:
             term = algebra.as_number(value.term)
-            arguments.append(Argument(name, term, domain if isinstance(domain, Domain) else domain(given)))
+            needed = domain if isinstance(domain, Domain) else domain(given)
+            if rank and needed.kind in _OF_ONE_ELEMENT and shapes.dim(data.shape_of(value), -1) is algebra.ONE:
+                needed = _OF_ONE_ELEMENT[needed.kind]
+            arguments.append(Argument(name, term, needed))
     support = family.support if isinstance(family.support, Support) else family.support(given)
     law = Law(family.name, support, batch, tuple(arguments), family.enumerable, validated)
     law = replace(law, has_rsample=family.has_rsample, draws_indices=family.draws_indices, declared=family.declared)

@@ -12,6 +12,7 @@ from pyroguard.calculus.domains import BINARY, NATURAL, OPEN_UNIT, REAL, SCALAR,
 from pyroguard.calculus.terms import Function, Term, Unary, make
 from pyroguard.library.distributions.family import Given
 from pyroguard.library.distributions.supports import ONE_HOT, inexact, over, shows
+from pyroguard.logic.entries import bare, name_of
 from pyroguard.logic.ranges import bounds
 from pyroguard.values import data
 
@@ -94,9 +95,18 @@ def _mapped(link: Unary, term: Term) -> Term:
 def _weights(given: Given, link: Unary) -> Term | None:
     """The probabilities, unless they come from logits that show no way to be zero."""
     if "probs" in given:
-        return given.term("probs")
+        return _with_zeros_shown(given.term("probs")) if link == "exp" else given.term("probs")
     logits = given.term("logits")
     return _mapped(link, logits) if _may_be_infinite(logits) else None
+
+
+def _with_zeros_shown(probs: Term) -> Term:
+    """For a softmax along the last axis, weights with the same zeros."""
+    shares = bare(probs)
+    if name_of(shares) != "softmax" or probs.data[0] != "simplex" or name_of(shares.args[0]) != "shaped":
+        return probs
+    logits = shares.args[0].args[0]
+    return probs if bounds(probs).is_positive else _mapped("exp", logits)
 
 
 def coin(given: Given) -> Support:
@@ -138,9 +148,13 @@ def _chance_of_any(rate: Term) -> Term | None:
     """The probability of a count above zero, where an earlier draw that is multiplied in can make that zero."""
     scaled = rate.args[0] if rate.op == "sum" and len(rate.args) == 1 and rate.data[0] == 0 else rate
     factors = scaled.args if scaled.op == "mul" else (scaled,)
-    drawn = [factor for factor in factors if _is_drawn(factor)]
+    drawn = [factor for factor in factors if _is_drawn(factor) or _is_rectified(factor)]
     share = within(algebra.apply(Function("chance_of_any", "real"), rate), OPEN_UNIT)
     return algebra.mul(*drawn, share) if drawn else None
+
+
+def _is_rectified(term: Term) -> bool:
+    return term.op == "max" and ZERO in term.args and any(arg is not ZERO and _is_drawn(bare(arg)) for arg in term.args)
 
 
 def _is_drawn(term: Term) -> bool:

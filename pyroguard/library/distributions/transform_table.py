@@ -97,6 +97,7 @@ FLOWS |= {
     for name, (helper, rank) in FLOWS.items()
     if name not in ("BatchNorm", "BlockAutoregressive", "Polynomial", "SplineCoupling", "Sylvester")
 }
+_DRIFTING = ("AffineAutoregressive", "AffineCoupling", "BatchNorm", "Planar", "Sylvester")
 OLD_FLOWS = {
     "InverseAutoregressiveFlow": "AffineAutoregressive",
     "InverseAutoregressiveFlowStable": "AffineAutoregressive",
@@ -143,9 +144,8 @@ def _flow(name: str, ev: Evaluator, args: Arguments) -> Value:
     networks = {f"<{key}>": each for key, each in (*enumerate(args.positional), *args.keywords.items())}
     networks = {key: each for key, each in networks.items() if not isinstance(each, (Data, Seq, Container))}  # sizes
     fills = name != "BlockAutoregressive"  # its default activation is bounded
-    return Onto(
-        name=name, source=reals, target=reals, tag=ev.leaf(name, "any"), operands=networks, is_module=True, fills=fills
-    )
+    flow = Onto(name=name, source=reals, target=reals, tag=ev.leaf(name, "any"), operands=networks, is_module=True)
+    return replace(flow, fills=fills, drifts=name.removeprefix("Conditional") in _DRIFTING)
 
 
 def _along_axis(name: str, position: int | None, ev: Evaluator, args: Arguments) -> Value:

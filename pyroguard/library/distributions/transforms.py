@@ -200,6 +200,7 @@ class Onto(Transform):
     tag: Term  # tells apart maps of one name
     resize: Resize = "same"
     fills: bool = True  # False: it may reach only a part of `target`
+    drifts: bool = False  # its weights can shift its image any distance
     rearranges: bool = False  # it only moves elements around
     new_event: tuple[Shape, Shape] | None = None  # the last axes before and after, for a reshape
 
@@ -254,12 +255,19 @@ class Onto(Transform):
             and support.domain.kind in ("real", "ordered")
             and images.lies_in(support.domain, source)
         ):
+            if self.drifts and support.exact and support.domain.kind == "real":
+                return supports.over(Domain("real", self._edge(support.domain)))
             return supports.inexact(image, f"`{self.name}` is given only a part of its domain")
         return None
+
+    def _edge(self, base: Domain) -> Term:
+        """Stands for the edge of a bounded base's image. That image may be anywhere, and is never everywhere."""
+        return algebra.apply(Function(f"edge_under_{self.name}", "real", free=True), self.tag, base.low, base.high)
 
     def inverse(self) -> Transform:
         name = self.name.removesuffix(".inv") if self.name.endswith(".inv") else f"{self.name}.inv"
         flipped = replace(self, name=name, source=self.target, target=self.source, fills=self.fills and self.bijective)
+        flipped = replace(flipped, drifts=False)
         new_event = self.new_event and (self.new_event[1], self.new_event[0])
         return replace(flipped, resize=_UNDONE.get(self.resize, self.resize), new_event=new_event)
 

@@ -1,6 +1,7 @@
 """What torch, and the part of numpy that mirrors it, mean. Importing the package registers all of it."""
 
 from pyroguard.library.torch import (
+    blocks,
     casts,
     constructors,
     containers,
@@ -12,6 +13,8 @@ from pyroguard.library.torch import (
     layers,
     matrices,
     modules,
+    normalising,
+    outlines,
     randomness,
     recurrent,
     reductions,
@@ -21,6 +24,7 @@ from pyroguard.library.torch import (
 )
 
 __all__ = [
+    "blocks",
     "casts",
     "constructors",
     "containers",
@@ -32,6 +36,8 @@ __all__ = [
     "layers",
     "matrices",
     "modules",
+    "normalising",
+    "outlines",
     "randomness",
     "recurrent",
     "reductions",

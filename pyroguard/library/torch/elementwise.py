@@ -12,12 +12,14 @@ from pyroguard.calculus import algebra
 from pyroguard.calculus.algebra import ONE, ZERO, add, const, div, ite, lt, maximum, minimum, mul, neg, sub, unary
 from pyroguard.calculus.domains import NONNEGATIVE, OPEN_UNIT, POSITIVE, REAL, SCALAR, Domain, within
 from pyroguard.calculus.terms import Function, Sort, Term
+from pyroguard.library.registry import METHODS
 from pyroguard.library.torch.operations import Call, Declined, define, deliver, operation
 from pyroguard.library.torch.sizes import promoted
 from pyroguard.logic import shapes
 from pyroguard.logic.ranges import bounds
 from pyroguard.values import data
 from pyroguard.values.model import Value
+from pyroguard.values.protocol import arguments
 
 REQUIRED = "required"
 Formula = Callable[..., Term]
@@ -183,8 +185,8 @@ ROWS = (
     row(lambda x: mul(x, sigmoid(x)), functional="silu"),
     row(lambda x: mul(x, tanh(softplus(x))), functional="mish"),
     row(lambda x: sub(x, tanh(x)), functional="tanhshrink"),
+    row(lambda x: within(div(x, add(ONE, absolute(x))), _between(-1, 1, is_open=True)), functional="softsign"),
     # Known by their range alone.
-    row(uninterpreted("softsign", _between(-1, 1, is_open=True)), functional="softsign"),
     row(uninterpreted("gelu", _between(-0.171, math.inf)), functional="gelu"),
     row(uninterpreted("hardswish", _between(-0.375, math.inf)), functional="hardswish"),
     row(uninterpreted("erf", _between(-1, 1, is_open=True)), torch="erf", special="erf"),
@@ -232,7 +234,9 @@ def _evaluate(entry: Row, call: Call) -> Value:
     if entry.dtype == "same" and dtype == "bool":
         raise Declined  # arithmetic on truth values saturates
     shape = shapes.broadcast(*map(data.shape_of, operands))
-    result = call.fresh(entry.formula(data.number(call.x), *terms), shape, dtype)
+    result: Value = call.fresh(entry.formula(data.number(call.x), *terms), shape, dtype)
+    if call.name == "div":
+        result = call.ev.call(METHODS["tensor", "<refine truediv>"], arguments(result, *operands))
     in_place = call.given(position, "inplace")
     if in_place is None:
         return result

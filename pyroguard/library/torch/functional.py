@@ -9,11 +9,12 @@ from pyroguard.calculus.algebra import ONE, ZERO, add, const, floordiv, mul, sub
 from pyroguard.calculus.domains import BINARY, NONNEGATIVE, REAL, SCALAR, Domain, Shape
 from pyroguard.calculus.terms import Term
 from pyroguard.library.torch.constructors import draw
+from pyroguard.library.torch.normalising import softmax
 from pyroguard.library.torch.operations import Call, Declined, define, deliver, needed, operation
 from pyroguard.library.torch.parameters import is_free
-from pyroguard.library.torch.reductions import softmax
 from pyroguard.library.torch.sizes import elements, is_sequence
 from pyroguard.logic import shapes
+from pyroguard.logic.selections import by_rank
 from pyroguard.values import data
 from pyroguard.values.model import Value
 
@@ -66,6 +67,12 @@ def _window(size: Term, kernel: Term, stride: Term, padding: Term, dilation: Ter
     return add(floordiv(sub(add(size, padding, padding), add(mul(dilation, sub(kernel, ONE)), ONE)), stride), ONE)
 
 
+def _overhanging_window(size: Term, kernel: Term, stride: Term, padding: Term, dilation: Term) -> Term:
+    """With `ceil_mode`, the last window may pass the end, but may not start in the padding."""
+    starts = floordiv(add(size, padding, stride, const(-1)), stride)
+    return algebra.minimum(starts, _window(add(size, stride, const(-1)), kernel, stride, padding, dilation))
+
+
 def _convolve(count: int, call: Call) -> Value:
     weight, padding = call.tensor(0, "weight"), call.given(3, "padding")
     channels, _, *kernel = shapes.split(data.shape_of(weight), count + 2)[1]
@@ -96,19 +103,20 @@ def _convolve_transposed(count: int, call: Call) -> Value:
 
 def _pooled(call: Call, largest: bool, before: Shape, sizes: list[Term]) -> Value:
     label = call.label(*call.described())
-    term = algebra.select(call.x.term, label) if largest else call.applied(label)
+    term = by_rank("max", call.x.term, label) if largest else call.applied(label)
     return call.fresh(term, shapes.extended(before, *sizes), call.x.dtype)
 
 
 def _pool(count: int, largest: bool, call: Call) -> Value:
-    if call.flag(3 + largest, "ceil_mode") or (largest and call.flag(5, "return_indices")):
+    if largest and call.flag(5, "return_indices"):
         raise Declined
     kernel = per_axis(call, call.given(0, "kernel_size"), count)
     stride = kernel if call.given(1, "stride") is None else per_axis(call, call.given(1, "stride"), count)
     dilation = per_axis(call, call.given(3, "dilation") if largest else None, count, 1)
     before, sizes = shapes.split(call.shape, count)
     padding = per_axis(call, call.given(2, "padding"), count, 0)
-    return _pooled(call, largest, before, list(map(_window, sizes, kernel, stride, padding, dilation)))
+    window = _overhanging_window if call.flag(3 + largest, "ceil_mode") else _window
+    return _pooled(call, largest, before, list(map(window, sizes, kernel, stride, padding, dilation)))
 
 
 def _adaptive_pool(count: int, largest: bool, call: Call) -> Value:

@@ -178,6 +178,8 @@ def indexed_term(term: Term, shape: Shape, keys: Sequence[Key]) -> Term:
     left, middle, right = _sides(shape, keys)
     intact = next((at for at, key in enumerate(reversed(right)) if not key.is_everything), None)
     label = algebra.apply(Function("index"), shapes.as_term(shape), *(_described(key) for key in keys))
+    if keys[0].kind != "new" and all(key.kind == "new" or key.is_everything for key in keys):  # as `unsqueeze` has it
+        label = algebra.apply(Function("reshape"), shapes.as_term(shape), shapes.as_term(indexed_shape(shape, keys)))
     if intact is None:
         untouched = len(shape.dims) - sum(key.consumes for key in left) if middle.rest is not None else len(middle.dims)
         intact = max(untouched, len(right))

@@ -5,13 +5,15 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
+from itertools import pairwise
 
 from pyroguard.calculus import algebra
 from pyroguard.calculus.algebra import ONE, ZERO, add, const, sub
 from pyroguard.calculus.domains import SCALAR, Domain, Shape, within
 from pyroguard.calculus.terms import Function, Term
+from pyroguard.library.torch.indexing import subscript
 from pyroguard.library.torch.operations import Call, Declined, define, manifold, needed, operation, picked
-from pyroguard.library.torch.reshaping import along, inserted
+from pyroguard.library.torch.reshaping import along, inserted, reshaped
 from pyroguard.library.torch.sizes import (
     as_tensor,
     best_known,
@@ -25,10 +27,12 @@ from pyroguard.library.torch.sizes import (
     spelt_out,
 )
 from pyroguard.logic import shapes
+from pyroguard.logic.selections import by_rank
 from pyroguard.values import data, sequences
-from pyroguard.values.model import Data, Seq, Value
+from pyroguard.values.model import Data, Seq, Slice, Value
 
 MAX_PIECES = 64
+MAX_LISTED = 16
 
 
 def _members(call: Call) -> list[Data] | None:
@@ -42,6 +46,16 @@ def _mixed(members: Sequence[Data], label: Term, intact: int) -> Term:
     known = {manifold(member.term) for member in members}
     common = known.pop() if len(known) == 1 else None
     return within(term, common[0]) if common is not None and common[1] <= intact else term
+
+
+def _short_vector(call: Call, members: Sequence[Data]) -> list[Term] | None:
+    """The elements of a few short vectors, one by one."""
+    own = [data.shape_of(member) for member in members]
+    counts = [algebra.integer_of(shape.dims[0]) or 0 for shape in own if shape.rest is None and len(shape.dims) == 1]
+    if len(counts) < len(members) or not all(counts) or sum(counts) > MAX_LISTED or promoted(*members) == "bool":
+        return None
+    places = ((member, at) for member, count in zip(members, counts, strict=True) for at in range(count))
+    return [data.number(subscript(call.ev, member, data.literal(at))) for member, at in places]
 
 
 def _concatenate(call: Call, members: Sequence[Data], axis: int) -> Value:
@@ -58,6 +72,8 @@ def _concatenate(call: Call, members: Sequence[Data], axis: int) -> Value:
     constant = all(member.term is members[0].term and member.term.is_const for member in members)
     if axis == -len(call.shape.dims) and None not in spelt and dtype != "bool" and not constant:
         return call.fresh(rows([row for term in spelt for row in needed(term).args]), shape, dtype)
+    if (listed := _short_vector(call, members)) is not None and not constant:
+        return call.fresh(rows(listed), shape, dtype)
     label = algebra.apply(Function("cat"), const(axis), *map(data.identity, members))
     return call.fresh(_mixed(members, label, -1 - axis), shape, dtype)
 
@@ -95,6 +111,18 @@ define(partial(_cat_by_rank, True), function="hstack", numpy="hstack")
 define(partial(_cat_by_rank, False), function="vstack", numpy="vstack")
 
 
+@operation(function="column_stack", numpy="column_stack")
+def _column_stack(call: Call) -> Value:
+    def as_columns(member: Data) -> Data:
+        shape = data.shape_of(member)
+        if shape.rest is not None:
+            raise Declined
+        standing = replace(call, x=member)
+        return member if len(shape.dims) > 1 else reshaped(standing, Shape((shapes.element_count(shape), ONE)))
+
+    return _concatenate(call, list(map(as_columns, needed(_members(call)))), 1)
+
+
 @operation(function="stack", numpy="stack")
 def _stack(call: Call) -> Value:
     axis, members = call.axis(0, default=0), _members(call)
@@ -116,6 +144,8 @@ def _pieces(call: Call, count: Term, piece: Callable[[Term], Value]) -> Value:
 
 def _piece(call: Call, axis: int, start: Term, length: Term) -> Value:
     label = algebra.apply(Function("narrow"), shapes.as_term(call.shape), const(axis), start, length)
+    if call.x.term.op == "vector" and start.is_const and length.is_const:
+        return along(call, axis, Slice(data.integer(start), data.integer(add(start, length)), data.NONE))
     return call.shared(picked(call.x.term, label, -1 - axis), shapes.replaced(call.shape, axis, length))
 
 
@@ -160,6 +190,26 @@ def _chunk(call: Call) -> Value:
     return _even_pieces(call, axis, each, count)
 
 
+@operation(torch="tensor_split", numpy="array_split", aliases=True)
+def _tensor_split(call: Call) -> Value:
+    given, axis = needed(call.given(0, "indices_or_sections", "sections", "indices")), call.axis(1, default=0)
+    total = shapes.dim(call.shape, axis)
+    if is_sequence(given):
+        cuts = needed(shape_argument(call.ev, [given]))
+        places = [needed(algebra.integer_of(cut)) for cut in cuts.dims]
+        if cuts.rest is not None or places != sorted(places) or min(places, default=0) < 0:
+            raise Declined
+        ends = [ZERO, *(algebra.minimum(cut, total) for cut in cuts.dims), total]
+    else:
+        count = needed(data.integer_of(given))
+        if not 0 < count <= MAX_PIECES:
+            raise Declined
+        each = algebra.floordiv(total, const(count))
+        longer = sub(total, algebra.mul(each, const(count)))  # this many of the first pieces have one more
+        ends = [add(algebra.mul(const(at), each), algebra.minimum(const(at), longer)) for at in range(count)] + [total]
+    return sequences.tuple_of(*(_piece(call, axis, start, sub(end, start)) for start, end in pairwise(ends)))
+
+
 @operation(torch="unbind", aliases=True)
 def _unbind(call: Call) -> Value:
     axis = call.axis(0, default=0)
@@ -178,6 +228,11 @@ def _pad(call: Call) -> Value:
         shape = shapes.replaced(shape, axis, add(shapes.dim(shape, axis), *widths.dims[2 * at : 2 * at + 2]))
     filled = mode is None or data.text_of(mode) in ("constant", None)
     fill = algebra.unary("trunc", fill) if call.x.dtype == "long" else fill
+    if mode is None and len(widths.dims) == 2 and all(width.is_const and width.data >= 0 for width in widths.dims):
+        before, after = (data.tensor(fill, Shape((width,)), call.x.dtype) for width in widths.dims)
+        pieces = [piece for piece in (before, call.x, after) if piece.shape != Shape((ZERO,))]
+        if pieces and (listed := _short_vector(call, pieces)) is not None:
+            return call.fresh(rows(listed), shape, call.x.dtype)
     terms = [data.number(call.x), *[fill] * filled]
     return call.fresh(one_of(terms, call.label(*call.described())), shape, call.x.dtype)
 
@@ -193,7 +248,7 @@ def _broadcast_tensors(call: Call) -> Value:
 def _one_hot(call: Call) -> Value:
     count = call.size(0, "num_classes", default=-1)
     if count is const(-1):
-        count = add(algebra.select(call.x.term, call.label()), ONE)
+        count = add(by_rank("max", call.x.term), ONE)
     term = call.applied(count, domain=Domain("one_hot", ZERO, ONE), sort="int")
     return call.fresh(term, shapes.extended(call.shape, count), "long")
 
@@ -216,7 +271,7 @@ def _same_shape(call: Call) -> Value:
 
 for _name in ("scatter_add", "scatter_reduce", "index_add", "index_put", "logcumsumexp", "renorm", "matrix_exp"):
     define(_same_shape, torch=_name, in_place=True)
-for _name in ("dct", "idct", "haar_transform", "inverse_haar_transform", "safe_normalize", "periodic_cumsum"):
+for _name in ("dct", "idct", "haar_transform", "inverse_haar_transform", "periodic_cumsum"):
     define(_same_shape, full=f"pyro.ops.tensor_utils.{_name}")
 
 
@@ -233,4 +288,6 @@ def _diff(call: Call) -> Value:
         raise Declined
     times, axis = call.size(0, "n", default=1), call.axis(1, default=-1)
     shape = shapes.replaced(call.shape, axis, algebra.maximum(ZERO, sub(shapes.dim(call.shape, axis), times)))
+    if times is ONE and call.x.dtype != "bool" and len(listed := _short_vector(call, [call.x]) or ()) > 1:
+        return call.fresh(rows([sub(after, before) for before, after in pairwise(listed)]), shape, call.x.dtype)
     return call.fresh(call.applied(times, axis), shape, call.x.dtype)

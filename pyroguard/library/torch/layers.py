@@ -9,7 +9,7 @@ from functools import partial
 from pyroguard.calculus import algebra
 from pyroguard.calculus.domains import Shape
 from pyroguard.calculus.terms import Term
-from pyroguard.library.registry import VALUES, library_class
+from pyroguard.library.registry import VALUES, Model, library_class
 from pyroguard.library.torch import modules
 from pyroguard.library.torch.functional import affine, per_axis
 from pyroguard.library.torch.modules import MODULE, UNLISTED, on_instance
@@ -211,6 +211,12 @@ _PLAIN = {
     "Softmax": "softmax dim=None",
     "Softmin": "softmin dim=None",
     "LogSoftmax": "log_softmax dim=None",
+    "Softshrink": "softshrink lambd=0.5",
+    "Hardshrink": "hardshrink lambd=0.5",
+    "CosineSimilarity": "cosine_similarity dim=1 eps=1e-8",
+    "GLU": "glu dim=-1",
+    "Upsample": "interpolate size=None scale_factor=None mode=nearest align_corners=None",
+    "PixelShuffle": "pixel_shuffle upscale_factor",
     "Flatten": "torch.flatten start_dim=1 end_dim=-1",
     **{f"MaxPool{n}d": f"max_pool{n}d {_POOL} dilation=1 return_indices=False ceil_mode=False" for n in (1, 2, 3)},
     **{f"AvgPool{n}d": f"avg_pool{n}d {_POOL} ceil_mode=False count_include_pad=True" for n in (1, 2, 3)},
@@ -220,6 +226,27 @@ _PLAIN = {
 for _name, _row in _PLAIN.items():
     _function, _, _signature = _row.partition(" ")
     layer(_name, _signature, _calls(_function, *(word.partition("=")[0] for word in _signature.split())))
+
+
+def _padded(count: int, mode: str, ev: Evaluator, module: Instance, args: Arguments) -> Value:
+    widths = ev.attribute(module, "padding")
+    if isinstance(widths, Data) and widths.kind == "int":
+        widths = sequences.tuple_of(*[widths] * 2 * count)
+    fill = {"value": ev.attribute(module, "value")} if mode == "constant" else {}
+    first = input_call(ev, "pad", args).first
+    return ev.call(VALUES[f"{_FUNCTIONAL}pad"], arguments(first, widths, data.literal(mode), **fill))
+
+
+_PADDINGS = {
+    "Zero": ("constant", "value=0"),
+    "Constant": ("constant", "value"),
+    "Reflection": ("reflect", ""),
+    "Replication": ("replicate", ""),
+    "Circular": ("circular", ""),
+}
+for _name, (_mode, _more) in _PADDINGS.items():
+    for _n in (1, 2, 3):
+        layer(f"{_name}Pad{_n}d", f"padding {_more}", partial(_padded, _n, _mode))
 layer("Unflatten", "dim unflattened_size", _calls("torch.unflatten", "dim", sizes="unflattened_size"))
 for _name in ("DataParallel", "parallel.DistributedDataParallel"):
     layer(_name, "module", lambda ev, module, args: ev.call(ev.attribute(module, "module"), args))
@@ -228,7 +255,7 @@ for _name in ("DataParallel", "parallel.DistributedDataParallel"):
 # Any other layer is a module with unknown parameters, whose result is unknown.
 
 
-def _init_other(ev: Evaluator, module: Instance, args: Arguments) -> Value:
+def init_other(ev: Evaluator, module: Instance, args: Arguments) -> Value:
     modules.initialise(ev, module)
     ev.heap.set(module.address, UNLISTED, data.TRUE)
     # Modules and functions among its settings may be called by it.
@@ -237,7 +264,7 @@ def _init_other(ev: Evaluator, module: Instance, args: Arguments) -> Value:
     return data.NONE
 
 
-def _forward_other(ev: Evaluator, module: Instance, args: Arguments) -> Value:
+def forward_other(ev: Evaluator, module: Instance, args: Arguments) -> Value:
     # Methods that a subclass adds aren't called from here, but what the attributes hold may be.
     held = [value for value in ev.heap.fields(module.address).values() if not isinstance(value, Data)]
     inputs = [value for value in args.values() if not isinstance(value, Data)]
@@ -252,18 +279,18 @@ def _unknown_attribute(ev: Evaluator, module: Instance, args: Arguments) -> Valu
 
 
 _OTHER = {
-    "__init__": on_instance(_init_other),
-    "forward": on_instance(_forward_other),
+    "__init__": on_instance(init_other),
+    "forward": on_instance(forward_other),
     "__getattr__": on_instance(_unknown_attribute),
 }
 
 
-def other_layer(name: str) -> Class:
-    return Class(name, (MODULE,), {key: Builtin(f"{name}.{key}", model, True, True) for key, model in _OTHER.items()})
+def other_layer(name: str, **own: Model) -> Class:
+    members = {key: Builtin(f"{name}.{key}", model, True, True) for key, model in (_OTHER | own).items()}
+    return Class(name, (MODULE,), members)
 
 
-_SUBCLASSED = """Bilinear LazyLinear EmbeddingBag MultiheadAttention Transformer TransformerEncoder TransformerDecoder
-    TransformerEncoderLayer TransformerDecoderLayer Upsample MSELoss CrossEntropyLoss BCELoss BCEWithLogitsLoss"""
+_SUBCLASSED = "MSELoss CrossEntropyLoss BCELoss BCEWithLogitsLoss"
 for _name in _SUBCLASSED.split():
     VALUES[f"torch.nn.{_name}"] = other_layer(f"torch.nn.{_name}")
 

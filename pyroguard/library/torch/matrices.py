@@ -7,26 +7,58 @@ from dataclasses import replace
 from functools import partial
 
 from pyroguard.calculus import algebra
-from pyroguard.calculus.algebra import ZERO
-from pyroguard.calculus.domains import NONNEGATIVE, POSITIVE, REAL, SCALAR, Domain, DomainKind, Shape, within
+from pyroguard.calculus.algebra import ONE, ZERO
+from pyroguard.calculus.domains import (
+    NONNEGATIVE,
+    POSITIVE,
+    REAL,
+    SCALAR,
+    Domain,
+    DomainKind,
+    Shape,
+    declared_domain,
+    within,
+)
 from pyroguard.calculus.terms import Function, Term
-from pyroguard.library.registry import models
+from pyroguard.library.registry import METHODS, models
 from pyroguard.library.torch.operations import Call, Declined, define, manifold, needed, operation, pure_result
 from pyroguard.library.torch.sizes import as_tensor, elements, is_sequence, one_of, promoted
 from pyroguard.logic import shapes
+from pyroguard.logic.entries import POSITIVE_DIAGONALS, bare
 from pyroguard.logic.ranges import bounds
 from pyroguard.values import data
 from pyroguard.values.model import Data, Value
-from pyroguard.values.protocol import Arguments, Evaluator
+from pyroguard.values.protocol import Arguments, Evaluator, arguments
 
 _TRIANGULAR = ("lower_cholesky", "unit_lower_cholesky", "corr_cholesky")
+_CORRELATIONS = Domain("corr_matrix", algebra.const(-1), ONE)
 
 
 def _sum_of_products(name: str, factors: Sequence[Data], count: Term, *details: Term) -> Term:
+    """`count` is how many products make one result."""
     ranges = [bounds(factor.term) for factor in factors]
     positive = all(known.is_positive for known in ranges) and bounds(count).is_positive
     domain = POSITIVE if positive else NONNEGATIVE if all(known.low >= 0 for known in ranges) else REAL
-    return within(algebra.apply(Function(name, "real"), *details, *map(data.identity, factors)), domain)
+    return within(algebra.apply(Function(name, "real"), *details, *map(data.identity, factors), count), domain)
+
+
+def _kind(tensor: Data) -> str:
+    known = manifold(tensor.term)
+    return known[0].kind if known else ""
+
+
+def _structure_of_product(ev: Evaluator, left: Data, right: Data) -> Domain | None:
+    """Where the product lies, if one of its factors has a structure that shows it."""
+    kinds, has_rows = (_kind(left), _kind(right)), len(data.shape_of(right).dims) > 1
+    if kinds[0] in ("simplex", "one_hot"):  # it averages the rows of the other
+        if kinds[1] == "simplex" and has_rows:
+            return declared_domain(right.term)
+        return bounds(right.term).as_domain()
+    if kinds[0] in _TRIANGULAR and has_rows:
+        mirrored = ev.call(METHODS["tensor", "swapaxes"], arguments(left, data.literal(-2), data.literal(-1)))
+        if isinstance(mirrored, Data) and mirrored.term is right.term:
+            return _CORRELATIONS if kinds[0] == "corr_cholesky" else Domain("positive_definite")
+    return None
 
 
 def _product_shape(left: Shape, right: Shape) -> Shape:
@@ -51,6 +83,8 @@ def _product(call: Call, left: Data, right: Data, ranks: tuple[int | None, int |
     if SCALAR in (first, second):
         raise Declined
     term = _sum_of_products("matmul", (left, right), shapes.dim(first, -1))
+    if (domain := _structure_of_product(call.ev, left, right)) is not None:
+        term = within(bare(term), domain)
     return call.fresh(term, _product_shape(first, second), promoted(left, right))
 
 
@@ -83,11 +117,14 @@ def _outer(call: Call) -> Value:
     return call.fresh(algebra.mul(column, row), Shape(tuple(sizes)), promoted(call.x, other))
 
 
-def _einsum_shape(equation: str, operands: Sequence[Data]) -> Shape:
+def _einsum_shape(equation: str, operands: Sequence[Data]) -> tuple[Shape, Term]:
+    """The result's shape, and how many products make one of its elements."""
     inputs, arrow, output = equation.replace(" ", "").partition("->")
     specs = inputs.split(",")
-    if not arrow or len(specs) != len(operands):
+    if len(specs) != len(operands):
         raise Declined
+    if not arrow:
+        output = "..." * ("..." in inputs) + "".join(sorted(c for c in inputs if c.isalpha() and inputs.count(c) == 1))
     sizes: dict[str, Term] = {}
     batch = SCALAR
     for spec, operand in zip(specs, operands, strict=True):
@@ -99,7 +136,9 @@ def _einsum_shape(equation: str, operands: Sequence[Data]) -> Shape:
             batch = shapes.broadcast(batch, shapes.without_first(shapes.split(shape, len(after))[0], len(before)))
     before, dots, after = output.rpartition("...")
     first, last = (Shape(tuple(needed(sizes.get(letter)) for letter in side)) for side in (before, after))
-    return shapes.concatenated(shapes.concatenated(first, batch if dots else SCALAR), last)
+    summed = [size for letter, size in sizes.items() if letter not in output]
+    count = shapes.element_count(shapes.extended(SCALAR if dots else batch, *summed))
+    return shapes.concatenated(shapes.concatenated(first, batch if dots else SCALAR), last), count
 
 
 def _einsum(name: str, ev: Evaluator, args: Arguments) -> Value:
@@ -107,10 +146,10 @@ def _einsum(name: str, ev: Evaluator, args: Arguments) -> Value:
     try:
         listed = needed(elements(ev, given[0])) if len(given) == 1 and is_sequence(given[0]) else given
         operands = [as_tensor(ev, value) for value in listed]
-        shape = _einsum_shape(needed(None if args.is_open else equation), operands)
+        shape, count = _einsum_shape(needed(None if args.is_open else equation), operands)
     except Declined:
         return pure_result(ev, name, args, aliases=True)
-    term = _sum_of_products("einsum", operands, ZERO, algebra.const(equation))
+    term = _sum_of_products("einsum", operands, count, algebra.const(equation))
     if len(operands) == 1:
         return replace(operands[0], term=term, shape=shape, view=True)
     return data.tensor(term, shape, promoted(*operands), "tensor" if name == "torch.einsum" else "array")
@@ -141,7 +180,7 @@ def _diag_embed(call: Call) -> Value:
 def _main_diagonal(call: Call) -> Data:
     before, last = shapes.split(call.shape, 2)
     term, known = algebra.select(call.x.term, algebra.const("diagonal")), manifold(call.x.term)
-    if known is not None and known[0].kind in (*_TRIANGULAR, "positive_definite", "corr_matrix"):
+    if known is not None and known[0].kind in POSITIVE_DIAGONALS:
         term = call.applied(domain=POSITIVE)
     return call.shared(term, shapes.extended(before, algebra.minimum(*last) if last[0] is not last[1] else last[0]))
 

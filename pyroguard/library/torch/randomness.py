@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
 from functools import partial
 
 from pyroguard.calculus import algebra
 from pyroguard.calculus.algebra import ONE, ZERO, const, sub
 from pyroguard.calculus.domains import BINARY, NATURAL, NONNEGATIVE, POSITIVE, REAL, SCALAR, Domain, Shape
 from pyroguard.calculus.terms import Term
+from pyroguard.library.registry import VALUES, models
 from pyroguard.library.torch.constructors import (
     HALF_OPEN_UNIT,
     NOTHING,
@@ -20,12 +22,13 @@ from pyroguard.library.torch.constructors import (
     shape_at,
     uninitialised,
 )
-from pyroguard.library.torch.operations import Call, Declined, needed, write
-from pyroguard.library.torch.sizes import shape_argument
+from pyroguard.library.torch.operations import Call, Declined, is_numeric, needed, write
+from pyroguard.library.torch.sizes import elements, shape_argument
 from pyroguard.logic import shapes
 from pyroguard.logic.ranges import bounds
 from pyroguard.values import data
-from pyroguard.values.model import Data, Dtype
+from pyroguard.values.model import Builtin, Data, Dtype, External, Native, Value
+from pyroguard.values.protocol import Arguments, Evaluator
 
 
 def _below(low: Term, high: Term) -> Domain:
@@ -123,6 +126,51 @@ for _names, _domain, _count in (
     ("binomial", NATURAL, 2),
 ):
     constructor(" ".join(f"numpy.random.{name}" for name in _names.split()), partial(_numpy_draw, _domain, _count))
+
+
+def _choice(call: Call) -> Data:
+    source, listed = call.tensor(0, "a"), elements(call.ev, call.given(0, "a")) or ()
+    if not all(map(is_numeric, listed)):
+        raise Declined
+    shape = data.shape_of(source)
+    if shape.rest is not None or len(shape.dims) > 1:
+        raise Declined
+    position = draw(call, _below(ZERO, shape.dims[0] if shape.dims else source.term), free=False)
+    term = algebra.select(source.term, position) if shape.dims else position
+    return as_numpy(call, made(call, term, shape_at(call, 1, SCALAR), source.dtype))
+
+
+def _numpy_vectors(domain: Domain, name: str, size_position: int, call: Call) -> Data:
+    width = shapes.dim(data.shape_of(call.tensor(0, name)), -1)
+    leading = needed(shape_at(call, size_position, SCALAR))
+    return made(call, draw(call, domain, free=False), shapes.extended(leading, width), "float")
+
+
+constructor("numpy.random.choice", _choice)
+constructor("numpy.random.multivariate_normal", partial(_numpy_vectors, REAL, "mean", 2))
+constructor("numpy.random.dirichlet", partial(_numpy_vectors, Domain("real", ZERO, ONE), "alpha", 1))
+
+_GENERATOR_METHODS = """random random_sample standard_normal normal uniform rand randn randint exponential gamma
+    lognormal beta poisson geometric binomial choice multivariate_normal dirichlet"""
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Generator(Native):
+    """One of numpy's generators, whose methods are the functions of `numpy.random`."""
+
+    def attribute(self, ev: Evaluator, name: str) -> Value | None:
+        if name in _GENERATOR_METHODS.split():
+            return VALUES[f"numpy.random.{name}"]
+        return Builtin(name, _integers) if name == "integers" else External(f"numpy.random.{name}")
+
+
+def _integers(ev: Evaluator, args: Arguments) -> Value:
+    if args.is_open or args.get(4, "endpoint") is not None:
+        return ev.unknown("this form of `integers` is not modelled")
+    return ev.call(VALUES["numpy.random.randint"], args)
+
+
+models("numpy.random.default_rng", "numpy.random.RandomState")(lambda ev, args: Generator())
 
 
 def _refill(filling: Filling, call: Call) -> Data:

@@ -8,12 +8,14 @@ from functools import partial
 
 from pyroguard.calculus import algebra
 from pyroguard.calculus.algebra import ONE, ZERO, const, mul
-from pyroguard.calculus.domains import NONNEGATIVE, REAL, Domain, Shape, within
+from pyroguard.calculus.domains import NONNEGATIVE, REAL, Domain, Shape
 from pyroguard.calculus.terms import Term
 from pyroguard.library.torch.layers import Settings, add_parameter, input_call, layer, size_of
 from pyroguard.library.torch.modules import UNLISTED
 from pyroguard.library.torch.operations import Call
+from pyroguard.library.torch.parameters import is_free
 from pyroguard.logic import shapes
+from pyroguard.logic.entries import name_of
 from pyroguard.values import data, sequences
 from pyroguard.values.model import Data, Instance, Value
 from pyroguard.values.protocol import Arguments, Evaluator
@@ -60,13 +62,18 @@ def _hidden_domain(kind: str, module: Instance, call: Call) -> Domain:
 
 
 def _details(ev: Evaluator, module: Instance, call: Call) -> list[Term]:
+    """What determines the result. The last bias comes last: if that is trained, the result can be anything in range."""
     names = sequences.concrete(ev.parts(ev.heap.get(module.address, _WEIGHTS))) or []
     weights = [ev.describe(ev.attribute(module, data.text_of(name) or "")) for name in names]
-    return [ev.describe(ev.heap.get(module.address, _IDENTITY)), *weights, *call.described()]
+    return [ev.describe(ev.heap.get(module.address, _IDENTITY)), *call.described(), *weights]
+
+
+def _is_trained(described: Term) -> bool:
+    return name_of(described) == "shaped" and is_free(described.args[0]) and described.args[0].op == "leaf"
 
 
 def _result(call: Call, which: int, details: Sequence[Term], domain: Domain, shape: Shape) -> Data:
-    return call.fresh(within(call.applied(which, *details), domain), shape, "float")
+    return call.fresh(call.applied(which, *details, domain=domain, free=_is_trained(details[-1])), shape, "float")
 
 
 def _cell(kind: str, ev: Evaluator, module: Instance, args: Arguments) -> Value:
@@ -77,27 +84,28 @@ def _cell(kind: str, ev: Evaluator, module: Instance, args: Arguments) -> Value:
     return sequences.tuple_of(hidden, _result(call, 1, details, REAL, shape)) if kind == "LSTM" else hidden
 
 
-def _sequence(kind: str, ev: Evaluator, module: Instance, args: Arguments) -> Value | None:
+def _sequence(kind: str, ev: Evaluator, module: Instance, args: Arguments) -> Value:
     call = input_call(ev, kind, args)
-    if kind == "LSTM" and data.integer_of(ev.attribute(module, "proj_size")) != 0:
-        return None
+    projected = size_of(ev, ev.attribute(module, "proj_size")) if kind == "LSTM" else ZERO
     hidden, layers, rate = (
         size_of(ev, ev.attribute(module, name)) for name in ("hidden_size", "num_layers", "dropout")
     )
     ways = algebra.ite(ev.truth(ev.attribute(module, "bidirectional")), const(2), ONE)
     details, domain = _details(ev, module, call), _hidden_domain(kind, module, call)
+    width = algebra.ite(algebra.lt(ZERO, projected), projected, hidden)
+    domain = domain if projected is ZERO else REAL
     if rate is not ZERO and layers is not ONE:
-        details.append(ev.leaf("dropout", random=True, reason="the layer drops units at random"))
+        details.insert(0, ev.leaf("dropout", random=True, reason="the layer drops units at random"))
     leading = shapes.split(call.shape, 1)[0]
     batch_first = ev.truth(ev.attribute(module, "batch_first"))
     batch = shapes.join(batch_first, shapes.split(leading, 1)[0], shapes.without_first(leading, 1))
-    state_shape = shapes.extended(shapes.concatenated(Shape((mul(layers, ways),)), batch), hidden)
-    output = _result(call, 0, details, domain, shapes.extended(leading, mul(hidden, ways)))
+    states = shapes.concatenated(Shape((mul(layers, ways),)), batch)
+    output = _result(call, 0, details, domain, shapes.extended(leading, mul(width, ways)))
     if isinstance(call.first, Data) and call.first.kind == "unknown":  # a packed sequence gives another
         output = replace(output, kind="unknown")
-    state: Value = _result(call, 1, details, domain, state_shape)
+    state: Value = _result(call, 1, details, domain, shapes.extended(states, width))
     if kind == "LSTM":
-        state = sequences.tuple_of(state, _result(call, 2, details, REAL, state_shape))
+        state = sequences.tuple_of(state, _result(call, 2, details, REAL, shapes.extended(states, hidden)))
     return sequences.tuple_of(output, state)
 
 

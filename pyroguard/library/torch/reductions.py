@@ -1,26 +1,26 @@
-"""Operations along axes: sums, extremes, running totals, sorting and softmax."""
+"""Operations along axes: sums, extremes, running totals and sorting."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial, reduce
 
 from pyroguard.calculus import algebra
 from pyroguard.calculus.algebra import ONE, ZERO, mul
-from pyroguard.calculus.domains import NATURAL, NONNEGATIVE, REAL, SCALAR, SIMPLEX, Domain, Shape, within
-from pyroguard.calculus.terms import Function, Term
-from pyroguard.library.registry import METHODS, method
+from pyroguard.calculus.domains import NATURAL, NONNEGATIVE, REAL, SCALAR, Domain, Shape, within
+from pyroguard.calculus.terms import Function, Sort, Term
+from pyroguard.library.registry import method
 from pyroguard.library.torch.elements import elements
 from pyroguard.library.torch.elementwise import extremum
-from pyroguard.library.torch.operations import Call, Declined, define, manifold, needed, operation, sort_of
-from pyroguard.library.torch.parameters import is_free
-from pyroguard.library.torch.sizes import spelt_out
+from pyroguard.library.torch.operations import Call, Declined, define, manifold, operation, sort_of, spoil
+from pyroguard.library.torch.sizes import depth, rows, spelt_out
 from pyroguard.logic import shapes
 from pyroguard.logic.ranges import bounds
+from pyroguard.logic.selections import by_rank
 from pyroguard.values import data, sequences
 from pyroguard.values.model import Data, Dtype, Seq, Value
-from pyroguard.values.protocol import Arguments, Evaluator, arguments
+from pyroguard.values.protocol import Arguments, Evaluator
 
 _KEYWORDS = {"dim", "axis", "keepdim", "keepdims", "dtype", "unbiased", "correction", "ddof", "p", "ord"}
 
@@ -40,14 +40,16 @@ class Reduced:
         return data.number(self.call.x)
 
     def element(self, which: str) -> Term:
-        return algebra.select(self.term, algebra.apply(Function(which), self.label))
+        whole = self.axes is None and which != "median"  # copies of the elements, as broadcasting makes, don't count
+        return by_rank(which, self.term, *(() if whole else (_neutral(self),)))
 
     def between(self, low: Term, high: Term) -> Term:
         whole = self.term.sort == "int" and self.call.name != "mean"
         return self.inside(Domain("integer" if whole else "real", low, high))
 
     def inside(self, domain: Domain) -> Term:
-        return self.call.applied(self.label, domain=domain, sort="int" if domain.kind == "integer" else "real")
+        sort: Sort = "int" if domain.kind == "integer" else "real"
+        return self.call.applied(self.label, self.count, domain=domain, sort=sort)
 
     def listed(self) -> tuple[Term, ...] | None:
         """The elements, where one short `vector` is reduced whole."""
@@ -92,6 +94,9 @@ def _mean(reduced: Reduced) -> Term:
         return reduced.term
     if (listed := reduced.listed()) is not None:
         return algebra.div(algebra.add(*listed), reduced.count)
+    known = manifold(reduced.term)
+    if known is not None and known[0].kind == "simplex" and reduced.axes is not None and max(reduced.axes) < -1:
+        return reduced.inside(known[0])
     return reduced.between(reduced.element("min"), reduced.element("max"))
 
 
@@ -171,7 +176,12 @@ define(_spread, torch="var", numpy="var")
 
 @operation(torch="norm", linalg="norm vector_norm")
 def _norm(call: Call) -> Value:
-    reduced = _reduced(call, 1, *call.described())
+    order = call.given(0, "p", "ord")
+    # Over several axes, these functions disagree on whether the order 2 asks for a norm of matrices.
+    if order is None or (data.integer_of(order) == 2 and _reduced(call, 1).count is shapes.dim(call.shape, -1)):
+        reduced = _reduced(replace(call, name="length"), 1)
+    else:
+        reduced = _reduced(call, 1, *call.described())
     return call.fresh(reduced.inside(NONNEGATIVE), reduced.shape, "float")
 
 
@@ -187,7 +197,7 @@ def _extreme(name: str, with_indices: bool, call: Call) -> Value:
     elif call.shape == SCALAR:
         term = call.x.term
     elif formula or call.kind == "tensor":
-        term = algebra.select(call.x.term, algebra.apply(Function(name), _neutral(reduced)))
+        term = reduced.element(name) if call.x.term.sort != "bool" else by_rank(name, call.x.term, reduced.label)
     else:  # numpy's median may lie between two elements
         return call.fresh(
             reduced.inside(Domain("real", reduced.element("min"), reduced.element("max"))), reduced.shape, "float"
@@ -222,16 +232,21 @@ def _running(call: Call) -> tuple[int, Term]:
 def _cumsum(call: Call) -> Value:
     axis, term = _running(call)
     count, known = shapes.dim(call.shape, axis), bounds(term)
-    low, high = (algebra.select(term, algebra.apply(Function(end), call.label())) for end in ("min", "max"))
+    low, high = (by_rank(end, term) for end in ("min", "max"))
     high = high if known.high <= 0 else algebra.maximum(high, mul(count, high))
     low = low if known.low >= 0 else algebra.minimum(low, mul(count, low))
     if axis == -1 and (on := manifold(term)) is not None and on[0].kind == "simplex":
         high = ONE
     domain = Domain("integer" if term.sort == "int" else "real", low, high)
-    if axis == -1 and known.is_positive and term.sort != "int":
+    if axis == -1 and _rises_after_first(term, call.shape) and term.sort != "int":
         domain = Domain("ordered", low, high)
     dtype: Dtype | None = "long" if call.x.dtype == "bool" else call.x.dtype
     return call.fresh(call.applied(axis, domain=domain), call.shape, dtype)
+
+
+def _rises_after_first(steps: Term, shape: Shape) -> bool:
+    is_listed = steps.op == "vector" and depth(steps) == 1 and algebra.const(len(steps.args)) is shapes.dim(shape, -1)
+    return all(bounds(step).is_positive for step in (steps.args[1:] if is_listed else (steps,)))
 
 
 @operation(torch="cumprod", numpy="cumprod", in_place=True)
@@ -239,7 +254,7 @@ def _cumprod(call: Call) -> Value:
     axis, term = _running(call)
     domain = _product_domain(term)
     if 0 <= bounds(term).low <= bounds(term).high <= 1:
-        largest = algebra.select(term, algebra.apply(Function("max"), call.label()))
+        largest = by_rank("max", term)
         domain = Domain(domain.kind, domain.low, largest, domain.low_open)
     dtype: Dtype | None = "long" if call.x.dtype == "bool" else call.x.dtype
     return call.fresh(call.applied(axis, domain=domain), call.shape, dtype)
@@ -256,84 +271,29 @@ def _argsort(call: Call) -> Value:
 
 
 def _sorted(call: Call, axis: int, shape: Shape) -> Value:
-    values = call.fresh(algebra.select(call.x.term, call.label(*call.described())), shape, call.x.dtype)
+    term = by_rank(call.name, call.x.term, call.label(*call.described()))
+    values = call.fresh(term, shape, call.x.dtype)
     return values if call.kind != "tensor" else _with_indices(values, call.fresh(_order(call, axis), shape, "long"))
 
 
-@operation(function="sort", numpy="sort")
+@operation(torch="sort", numpy="sort")
 def _sort(call: Call) -> Value:
     return _sorted(call, call.axis(0, default=-1), call.shape)
+
+
+def _sort_array(ev: Evaluator, args: Arguments) -> Value:
+    """numpy's method sorts in place."""
+    spoil(ev, args.get(0) or data.NONE, "sort")
+    return ev.unknown("`sort` gives nothing for an array, and two tensors for a tensor")
+
+
+method("array numeric", "sort")(_sort_array)
 
 
 @operation(torch="topk")
 def _topk(call: Call) -> Value:
     axis = call.axis(1, default=-1)
     return _sorted(call, axis, shapes.replaced(call.shape, axis, call.size(0, "k")))
-
-
-def _softmax_axis(call: Call) -> int | None:
-    """None where there is no telling which axis it is."""
-    try:
-        if call.given(0, "dim", "axis") is not None:
-            return call.axis(0)
-        rank = needed(len(call.shape.dims) if call.shape.rest is None else None)
-        return call.normal_axis(0 if rank in (1, 3) else 1) if call.kind == "tensor" or rank == 1 else None
-    except Declined:
-        return None
-
-
-def softmax(call: Call, axis: int | None, term: Term) -> Term:
-    argument = data.identity(Data(term, "tensor", call.shape))
-    size = None if axis is None else algebra.integer_of(shapes.dim(call.shape, axis))
-    if axis == -1:
-        free = is_free(term, half_line=True) and size != 1
-        return within(algebra.apply(Function("softmax", "real", free), argument), SIMPLEX)
-    details = call.described() if axis is None else [algebra.const(axis)]
-    domain = Domain("real", ZERO, ONE, low_open=True, high_open=size is not None and size > 1)
-    return within(algebra.apply(Function("softmax", "real"), argument, *details), domain)
-
-
-@operation(torch="softmax", functional="softmax", special="softmax")
-def _softmax(call: Call) -> Value:
-    return call.fresh(softmax(call, _softmax_axis(call), data.number(call.x)), call.shape, "float")
-
-
-@operation(functional="softmin")
-def _softmin(call: Call) -> Value:
-    return call.fresh(softmax(call, _softmax_axis(call), algebra.neg(call.x.term)), call.shape, "float")
-
-
-@operation(torch="log_softmax", functional="log_softmax", special="log_softmax")
-def _log_softmax(call: Call) -> Value:
-    term = algebra.unary("log", softmax(call, _softmax_axis(call), data.number(call.x)))
-    return call.fresh(term, call.shape, "float")
-
-
-@method("tensor", "<refine truediv>")
-def _share_of_total(ev: Evaluator, args: Arguments) -> Value:
-    """Positive numbers over their sum along the last axis lie on the simplex."""
-    quotient, part, total = args.positional
-    assert isinstance(quotient, Data) and isinstance(part, Data) and isinstance(total, Data)
-    summed = total.term.args[0] if total.term.op == "select" else total.term
-    if summed.op != "within" or data.shape_of(part) == SCALAR or not bounds(part.term).is_positive:
-        return quotient
-    add_up, last = METHODS["tensor", "sum"], data.literal(-1)
-    kept = ev.call(add_up, arguments(part, last, data.TRUE))
-    restored = ev.call(METHODS["tensor", "unsqueeze"], arguments(ev.call(add_up, arguments(part, last)), last))
-    if not any(isinstance(candidate, Data) and candidate.term is total.term for candidate in (kept, restored)):
-        return quotient
-    return data.tensor(within(quotient.term, SIMPLEX), quotient.shape, "float", quotient.kind)
-
-
-@operation(functional="normalize")
-def _normalize(call: Call) -> Value:
-    power, axis, known = call.integer(0, "p", default=2), call.axis(1, default=1), bounds(call.x.term)
-    domain = Domain("real", ZERO if known.low >= 0 else algebra.const(-1), ONE, known.is_positive)
-    if axis == -1 and power == 1 and known.is_positive:
-        domain = SIMPLEX
-    elif axis == -1 and power == 2 and is_free(call.x.term):
-        domain = Domain("sphere", algebra.const(-1), ONE)
-    return call.fresh(call.applied(power, axis, domain=domain if power >= 1 else REAL), call.shape, "float")
 
 
 @operation(torch="equal", numpy="array_equal")
@@ -353,8 +313,12 @@ def _allclose(call: Call) -> Value:
 def _unique(call: Call) -> Value:
     if call.args.values():
         raise Declined
+    term = call.x.term
+    if term.op == "vector" and all(algebra.number_of(row) is not None for row in term.args):
+        distinct = sorted(set(term.args), key=lambda row: row.data)
+        return call.fresh(rows(distinct), Shape((algebra.const(len(distinct)),)), call.x.dtype)
     count = algebra.apply(Function("count_distinct", "int"), data.identity(call.x))
-    return call.fresh(algebra.select(call.x.term, call.label()), Shape((within(count, NATURAL),)), call.x.dtype)
+    return call.fresh(by_rank("unique", term), Shape((within(count, NATURAL),)), call.x.dtype)
 
 
 @operation(torch="bincount", numpy="bincount")
@@ -362,4 +326,10 @@ def _bincount(call: Call) -> Value:
     if call.given(0, "weights") is not None:
         raise Declined
     term = call.applied(*call.described(), domain=NATURAL, sort=sort_of("long"))
-    return call.fresh(term, Shape((shapes.dim(shapes.unknown_shape(term), 0),)), "long")
+    listed = call.x.term.args if call.x.term.op == "vector" else ()
+    least, size = call.size(1, "minlength", default=0), shapes.dim(shapes.unknown_shape(term), 0)
+    if listed and all(row.is_const for row in listed):
+        size = algebra.maximum(least, algebra.const(max(row.data for row in listed) + 1))
+    elif least.is_const and bounds(call.x.term).high < least.data:
+        size = least
+    return call.fresh(term, Shape((size,)), "long")

@@ -29,8 +29,10 @@ from pyroguard.library.torch.sizes import (
     elements,
     is_sequence,
     only_element,
+    rows,
     shape_argument,
     sizes_in,
+    spelt_out,
 )
 from pyroguard.logic import shapes
 from pyroguard.values import data, sequences
@@ -226,7 +228,12 @@ def _permuted(call: Call, order: Sequence[int], before: Shape = SCALAR) -> Value
     moved = [(axis, place) for axis, place in zip(order, natural, strict=True) if axis != place]
     if not moved:
         return call.shared(call.x.term, shape)
-    label = algebra.apply(Function("permute"), *(algebra.const(n) for pair in moved for n in pair))
+    table = spelt_out(call.x.term, call.shape) if len(shape.dims) == 2 and call.x.term.op == "vector" else None
+    if table is not None:
+        columns = zip(*(row.args for row in table.args), strict=True)
+        return call.shared(rows(list(map(rows, columns))), shape)
+    last = shapes.as_term(Shape((shapes.dim(call.shape, -1),)))
+    label = algebra.apply(Function("permute"), last, *(algebra.const(n) for pair in moved for n in pair))
     return call.shared(picked(call.x.term, label, -1 - moved[-1][1]), shape)
 
 
@@ -353,7 +360,17 @@ define(partial(_gathered, 1), torch="gather")
 define(partial(_gathered, 0), function="take")
 
 
+@operation(torch="take_along_dim", numpy="take_along_axis")
+def _take_along(call: Call) -> Value:
+    axis, index = call.axis(1), data.shape_of(call.tensor(0, "indices"))
+    shape = shapes.broadcast(shapes.replaced(call.shape, axis, ONE), index)
+    return call.fresh(algebra.select(call.x.term, call.label(*call.described())), shape, call.x.dtype)
+
+
 def _shuffled(call: Call) -> Value:
+    is_vector = call.x.term.op == "vector" and call.shape == Shape((algebra.const(len(call.x.term.args)),))
+    if call.name == "flip" and is_vector:
+        return call.fresh(rows(call.x.term.args[::-1]), call.shape, call.x.dtype)
     return call.fresh(algebra.select(call.x.term, call.label(*call.described())), call.shape, call.x.dtype)
 
 
@@ -366,6 +383,14 @@ def _masked_select(call: Call) -> Value:
     label = call.label(*call.described())
     size = within(algebra.apply(Function("total", "int"), label), NATURAL)
     return call.fresh(algebra.select(call.x.term, label), Shape((size,)), call.x.dtype)
+
+
+@operation(method="unfold", aliases=True)
+def _unfold(call: Call) -> Value:
+    axis, size, step = call.axis(0, "dimension"), call.size(1, "size"), call.size(2, "step")
+    count = algebra.add(algebra.floordiv(algebra.sub(shapes.dim(call.shape, axis), size), step), ONE)
+    shape = shapes.extended(shapes.replaced(call.shape, axis, count), size)
+    return call.shared(algebra.select(call.x.term, call.label(axis, size, step)), shape)
 
 
 def _at_least(rank: int, call: Call) -> Value:

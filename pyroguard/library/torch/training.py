@@ -58,7 +58,8 @@ def _mode(ev: Evaluator, args: Arguments) -> Value:
 
 @models(
     *_in_torch("""jit.script jit.trace jit.script_if_tracing jit.export jit.ignore jit.unused compile
-    nn.utils.weight_norm nn.utils.spectral_norm"""),
+    nn.utils.weight_norm nn.utils.spectral_norm nn.utils.parametrizations.weight_norm
+    nn.utils.parametrizations.spectral_norm"""),
     keeps_choices=True,
 )
 def _unchanged(ev: Evaluator, args: Arguments) -> Value:

@@ -1,0 +1,176 @@
+"""Whether a value keeps a constraint that ties its elements together, such as summing to one."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from itertools import pairwise
+
+from pyroguard.calculus import algebra as A
+from pyroguard.calculus.algebra import FALSE, ONE, TRUE, ZERO
+from pyroguard.calculus.binders import substitute
+from pyroguard.calculus.domains import Domain, DomainKind, declared_domain
+from pyroguard.calculus.terms import Term, subterms
+from pyroguard.compare.membership import ELEMENTWISE_KINDS, in_bounds, is_whole
+from pyroguard.logic import shapes
+from pyroguard.logic.atoms import latents_of, outer_atoms, root_of
+from pyroguard.logic.entries import POSITIVE_DIAGONALS, TRIANGULAR_KINDS, bare, matrix_part, name_of
+from pyroguard.logic.levels import Levels, moves_freely
+from pyroguard.logic.selections import rises_with_operand
+from pyroguard.logic.theory import World
+
+# The kinds of domain that hold each kind, bounds aside.
+_WIDER: dict[DomainKind, tuple[DomainKind, ...]] = {
+    "one_hot": ("counts", "integer"),
+    "counts": ("integer",),
+    "unit_lower_cholesky": ("lower_cholesky", "lower_triangular"),
+    "corr_cholesky": ("lower_cholesky", "lower_triangular"),
+    "lower_cholesky": ("lower_triangular",),
+    "corr_matrix": ("positive_definite", "positive_semidefinite", "symmetric"),
+    "positive_definite": ("positive_semidefinite", "symmetric"),
+    "positive_semidefinite": ("symmetric",),
+}
+_VECTOR_KINDS = ("simplex", "one_hot", "counts", "sphere", "ordered")
+_UNIT_DIAGONALS = ("unit_lower_cholesky", "corr_cholesky", "corr_matrix")  # at least in the first row
+# torch lets a sum or a length be off by a millionth. Between the two, nothing is claimed.
+_ROUNDING_ERROR, _CLEAR_ERROR = A.const(1e-9), A.const(1e-4)
+
+
+def kind_within(inner: DomainKind, outer: DomainKind) -> bool:
+    return inner == outer or outer == "real" or outer in _WIDER.get(inner, ())
+
+
+@dataclass(frozen=True, slots=True)
+class Structure:
+    """A domain of tensors whose last axis has `width` elements, if that is known."""
+
+    domain: Domain
+    width: Term | None
+    world: World
+
+    def breach(self, value: Term) -> tuple[Term, Term]:
+        """When the value may lack the structure, and when it surely does.
+
+        The value must be as the code gave it: reading it moves a selection inside the structure that it picks from.
+        """
+        if self.domain.kind in ELEMENTWISE_KINDS:
+            return (A.not_(is_whole(self.world.read(value))) if self.domain.kind == "integer" else FALSE), TRUE
+        if value.op == "ite":
+            (a, a_sure), (b, b_sure) = map(self.breach, value.args[1:])
+            return A.ite(value.args[0], a, b), A.ite(value.args[0], a_sure, b_sure)
+        declared = self._declared(value)
+        if declared is not None and kind_within(declared.kind, self.domain.kind):
+            return FALSE, TRUE
+        read = self.world.read(value)
+        if declared is not None and declared.kind not in ELEMENTWISE_KINDS and self._is_free(bare(read)):
+            return TRUE, TRUE  # it ranges over all of another structure
+        if self.domain.kind not in _VECTOR_KINDS:
+            possible, sure = self._matrix_breach(value)
+        elif self.domain.kind == "simplex" and (total := self._total(value)) is not None:
+            possible = A.or_(_off(total, ONE, _ROUNDING_ERROR), A.not_(in_bounds(read, self.domain)))
+            sure = A.or_(_off(total, ONE, _CLEAR_ERROR), A.lt(read, ZERO))
+        elif self.domain.kind == "ordered" and (falls := self._falls(value)) is not None:
+            possible, sure = falls, TRUE
+        else:
+            possible, sure = TRUE, self._vector_breach(value, read)
+        return possible, TRUE if possible is TRUE and self._is_loose(read) else sure
+
+    def _declared(self, value: Term) -> Domain | None:
+        if bare(value).op != "latent":
+            return declared_domain(value)
+        read = self.world.read(value)
+        return declared_domain(value if bare(read).op == "select" else read)
+
+    def _total(self, value: Term) -> Term | None:
+        """The sum along the last axis."""
+        declared = self._declared(value)
+        if declared is not None and declared.kind in ("simplex", "one_hot"):
+            return ONE
+        if value.op == "vector" and not any(row.op == "vector" for row in value.args):
+            return A.add(*value.args) if self.width in (None, A.const(len(value.args))) else None
+        if value.op == "sum" and self.width is not None:
+            totals = [total for arg in value.args if (total := self._total(arg)) is not None]
+            if len(totals) == len(value.args):
+                return A.linear(0, ((self.width, value.data[0]), *zip(totals, value.data[1], strict=True)))
+        return A.mul(self.width, value) if value.is_const and self.width is not None else None
+
+    def _falls(self, value: Term) -> Term | None:
+        """When an element is no greater than the one before it."""
+        if rises_with_operand(value):
+            return self._falls(value.args[0])
+        if value.op == "vector" and not any(row.op == "vector" for row in value.args):
+            steps = [A.le(after, before) for before, after in pairwise(value.args)]
+            return A.or_(*steps) if self.width in (None, A.const(len(value.args))) else None
+        declared = self._declared(value)
+        return FALSE if declared is not None and declared.kind == "ordered" else None
+
+    def _vector_breach(self, value: Term, read: Term) -> Term:
+        kind, width = self.domain.kind, self.width
+        if kind == "ordered":
+            return FALSE
+        if kind == "simplex" and width is not ONE and self._is_shared_wrongly(read):
+            return TRUE
+        level = Levels(self.world).value(self._with_ranges(value), width)
+        if level is None or width is None:
+            return A.not_(in_bounds(read, self.domain, open_ends=False))
+        total = A.mul(width, level, level if kind == "sphere" else ONE)
+        return _off(total, self.domain.high if kind == "counts" else ONE, _CLEAR_ERROR)
+
+    def _is_shared_wrongly(self, value: Term) -> bool:
+        """Whether free elements are normalised along another axis, or by their sum although they may be negative."""
+        core = bare(value)
+        if name_of(core) == "softmax" and name_of(core.args[0]) == "shaped":
+            return A.integer_of(core.args[1]) != -1 and self._is_loose(core.args[0].args[0])
+        if core.op != "div" or name_of(total := bare(core.args[1])) != "sum":
+            return False
+        # Without `keepdim`, the sums of the rows line up with the columns.
+        label = total.args[1].args
+        is_matrix = len(shapes.from_term(label[0]).dims) > 1
+        misaligned = is_matrix and len(label) == 3 and label[1:] != (A.const(-1), TRUE)
+        return self._is_loose(core.args[0]) and (misaligned or self._is_free(core.args[0]))
+
+    def _is_free(self, atom: Term) -> bool:
+        if atom.op == "latent":
+            return moves_freely(atom, self.world)
+        if atom.op == "leaf":
+            return bool(atom.data.free and not atom.data.data)
+        return atom.op == "param" or (atom.op == "apply" and atom.data.free)
+
+    def _with_ranges(self, value: Term) -> Term:
+        return substitute(value, {latent: self.world.read(latent) for latent in latents_of(value)})
+
+    def _matrix_breach(self, value: Term) -> tuple[Term, Term]:
+        kind, value = self.domain.kind, self._with_ranges(value)
+        below, diagonal, above = (matrix_part(value, part) for part in ("below", "diagonal", "above"))
+        if diagonal is None:
+            return TRUE, FALSE
+        flat = A.le(diagonal, ZERO) if kind in POSITIVE_DIAGONALS else FALSE
+        if kind in _UNIT_DIAGONALS:
+            is_identity = (below, diagonal, above) == (ZERO, ONE, ZERO)
+            uneven = _off(diagonal, ONE, _CLEAR_ERROR) if self._is_loose(diagonal) or diagonal.is_const else flat
+            return A.const(not is_identity), uneven
+        if kind == "positive_semidefinite":
+            flat = A.lt(diagonal, ZERO)
+        is_shaped = above is ZERO and (kind in TRIANGULAR_KINDS or below is ZERO)
+        return flat if is_shaped else TRUE, flat
+
+    def _is_loose(self, value: Term) -> bool:
+        """Elements that move one by one can't keep a constraint that ties them together."""
+        atoms = list(outer_atoms(value))
+        if len(atoms) != 1:
+            return False
+        root, selectors = root_of(atoms[0])
+        tied = any(part.op == "within" and part.data[0] not in ELEMENTWISE_KINDS for part in _outside(value, root))
+        # A selection may sort the elements, or copy them into a pattern.
+        patterned = self.domain.kind in ("ordered", "symmetric") and not all(s.is_const for s in selectors)
+        discrete = root.op == "latent" and self.world.continuous(root) is not TRUE
+        return self._is_free(root) and not (tied or patterned or discrete)
+
+
+def _outside(value: Term, atom: Term) -> set[Term]:
+    """The subterms of the value that aren't only inside the atom."""
+    inner = set(subterms(*atom.args))
+    return {part for part in subterms(value) if part not in inner}
+
+
+def _off(value: Term, target: Term, slack: Term) -> Term:
+    return A.or_(A.lt(A.add(target, slack), value), A.lt(value, A.sub(target, slack)))

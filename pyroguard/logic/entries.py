@@ -1,0 +1,138 @@
+"""A term at some places of its tensor: one column, or one part of a square matrix.
+
+A term reads as "any one element". Where the code puts constants in fixed places, these say which.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Literal
+
+from pyroguard.calculus import algebra as A
+from pyroguard.calculus.algebra import ZERO
+from pyroguard.calculus.binders import rebuild
+from pyroguard.calculus.domains import POSITIVE, Shape, within
+from pyroguard.calculus.terms import Function, Term, make
+from pyroguard.logic import shapes
+from pyroguard.logic.atoms import ATOMS
+
+Part = Literal["below", "diagonal", "above"]
+_OFFSETS: dict[Part, int] = {"below": -1, "diagonal": 0, "above": 1}
+TRIANGULAR_KINDS = ("lower_triangular", "lower_cholesky", "unit_lower_cholesky", "corr_cholesky")
+POSITIVE_DIAGONALS = (*TRIANGULAR_KINDS[1:], "positive_definite", "corr_matrix")
+_DIAGONAL = Function("diagonal", "real")
+
+
+def elementwise(term: Term, replace: Callable[[Term], Term | None]) -> Term | None:
+    """The term with its outermost atoms replaced, each with the range that it has; None if one of them can't be."""
+    done: dict[Term, Term | None] = {}
+
+    def visit(part: Term) -> Term | None:
+        if part not in done:
+            if part.is_const:
+                return part
+            if part.op == "within" and part.args[0].op not in ATOMS and part.data[0] in ("real", "integer"):
+                done[part] = visit(part.args[0])
+            elif part.op in ATOMS or part.op == "within":
+                done[part] = replace(part)
+            else:
+                args = [found for arg in part.args if (found := visit(arg)) is not None]
+                done[part] = rebuild(part, tuple(args)) if len(args) == len(part.args) else None
+        return done[part]
+
+    return visit(term)
+
+
+def bare(atom: Term) -> Term:
+    while atom.op == "within":
+        atom = atom.args[0]
+    return atom
+
+
+def name_of(term: Term) -> str:
+    """The name of the function that the term applies, if it applies one."""
+    return str(term.data.name) if term.op == "apply" else ""
+
+
+def column(term: Term, index: int, width: int) -> Term | None:
+    """The elements at one index of the last axis. What shows no such places is left as it is."""
+
+    def replace(atom: Term) -> Term | None:
+        core = bare(atom)
+        if core.op == "vector":
+            return _column_of_rows(core, index, width)
+        if name_of(core) == "one_hot":
+            hot = core.args[0].args[0] if name_of(core.args[0]) == "shaped" else core.args[0]
+            return A.as_number(A.eq(hot, A.const(index)))
+        if core.op == "select" and (placed := _column_of_selection(core, index, width)) is not None:
+            return placed
+        return atom if core is atom or core.op in ATOMS else column(core, index, width)
+
+    return elementwise(term, replace)
+
+
+def _column_of_selection(selected: Term, index: int, width: int) -> Term | None:
+    """Of a row of `eye`, and of a vector with one element assigned."""
+    source, selector = selected.args
+
+    def is_here(position: Term) -> Term:
+        return A.or_(A.eq(position, A.const(index)), A.eq(position, A.const(index - width)))
+
+    if name_of(bare(source)) == "eye" and selector.sort == "int" and bare(source).args == (A.const(width),) * 2:
+        return A.as_number(is_here(selector))
+    if name_of(selector) != "assigned" or source.op != "vector" or len(source.args) != 2:
+        return None
+    (old, new), (axes, position, _) = source.args, selector.args
+    is_plain = position.sort == "int" and new.is_const and shapes.from_term(axes) == Shape((A.const(width),))
+    kept = column(old, index, width) if is_plain and bare(position).op in ("const", "var", "latent") else None
+    return None if kept is None else A.ite(is_here(position), new, kept)
+
+
+def _column_of_rows(vector: Term, index: int, width: int) -> Term | None:
+    if any(row.op == "vector" for row in vector.args):
+        rows = [found for row in vector.args if (found := column(row, index, width)) is not None]
+        return make("vector", tuple(rows), None, vector.sort) if len(rows) == len(vector.args) else None
+    return vector.args[index % len(vector.args)] if len(vector.args) in (1, width) else None
+
+
+def matrix_part(term: Term, part: Part) -> Term | None:
+    """The elements of a square matrix that are below, on or above its diagonal."""
+
+    def replace(atom: Term) -> Term | None:
+        core, kind = bare(atom), atom.data[0] if atom.op == "within" else "real"
+        if part == "above" and kind in TRIANGULAR_KINDS:
+            return ZERO
+        if kind not in ("real", "integer"):
+            is_positive = part == "diagonal" and kind in POSITIVE_DIAGONALS
+            return within(A.apply(_DIAGONAL, core), POSITIVE) if is_positive else None
+        if name_of(core) == "eye":
+            return A.const(int(part == "diagonal"))
+        if core.op == "vector":
+            return _part_of_rows(core, part)
+        if core.op == "select" and core.args[0].op == "vector":
+            return _part_with_zeros(core.args[0], core.args[1], part)
+        return atom
+
+    return elementwise(term, replace)
+
+
+def _part_of_rows(matrix: Term, part: Part) -> Term | None:
+    size = len(matrix.args)
+    if size < 2 or any(row.op != "vector" or len(row.args) != size for row in matrix.args):
+        return matrix
+    cells = ((i, j, cell) for i, row in enumerate(matrix.args) for j, cell in enumerate(row.args))
+    found = [cell for i, j, cell in cells if (j > i) - (j < i) == _OFFSETS[part]]
+    return None if any(cell.op == "vector" for cell in found) else A.vector(*found)
+
+
+def _part_with_zeros(choices: Term, label: Term, part: Part) -> Term | None:
+    """Of `tril`, `triu` and `diag_embed`, each of whose elements is one of the operand's or zero."""
+    name = name_of(label)
+    if name not in ("tril", "triu", "diag_embed") or len(choices.args) != 2:
+        return A.select(choices, label)
+    operand, offset, place = choices.args[0], A.integer_of(label.args[-1]), _OFFSETS[part]
+    if name == "diag_embed":
+        return None if offset != 0 else ZERO if place else operand
+    if name == "triu" and offset is not None:
+        offset, place = -offset, -place
+    return None if offset not in (0, -1) else matrix_part(operand, part) if place <= offset else ZERO

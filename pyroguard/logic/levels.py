@@ -1,0 +1,116 @@
+"""A term in the runs where each free tensor has one value in all its elements.
+
+Sums, norms and matrix products are uninterpreted, so no witness can rest on one. In these runs they are plain
+arithmetic. The runs are few, so they prove nothing, and they show only a fault that survives a small change of the
+elements: one that is a strict inequality between continuous functions.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+from pyroguard.calculus import algebra as A
+from pyroguard.calculus.algebra import ONE, ZERO
+from pyroguard.calculus.binders import rebuild
+from pyroguard.calculus.terms import Term
+from pyroguard.logic import shapes
+from pyroguard.logic.atoms import ATOMS
+from pyroguard.logic.entries import name_of
+from pyroguard.logic.theory import World
+
+# Of the elements' one value, and of how many make one result. Such a function takes that count as its last argument.
+_REDUCTIONS: dict[str, Callable[[Term, Term], Term]] = {
+    "sum": A.mul,
+    "mean": lambda x, count: x,
+    "std": lambda x, count: ZERO,
+    "var": lambda x, count: ZERO,
+    "length": lambda x, count: A.mul(A.unary("sqrt", count), A.unary("abs", x)),
+    "direction": lambda x, count: A.div(x, A.mul(A.unary("sqrt", count), A.unary("abs", x))),
+    "logsumexp": lambda x, count: A.add(x, A.unary("log", count)),
+    "softmax": lambda x, count: A.div(ONE, count),
+    "matmul": A.mul,
+    "einsum": A.mul,
+}
+_PRODUCTS = ("matmul", "einsum")  # all their other arguments that are numbers are factors
+_SHOW_SHAPES = ("index", "narrow", "permute", "reshape")
+_CONTINUOUS = ("sum", "mul", "div", "pow", "min", "max", "unary")
+_ROUNDING = ("floor", "ceil", "trunc")
+
+
+def moves_freely(latent: Term, world: World) -> bool:
+    """Whether each element can take any value in one range that they all share."""
+    return world.is_free(latent) and world.range_of(latent) is A.TRUE
+
+
+def _width_before(selector: Term) -> Term | None:
+    """The last size of the tensor that is selected from, where the selector starts with that tensor's shape."""
+    dims = shapes.from_term(selector.args[0]).dims if name_of(selector) in _SHOW_SHAPES else ()
+    return dims[-1] if dims else None
+
+
+@dataclass(slots=True)
+class Levels:
+    world: World
+    _known: dict[tuple[Term, Term | None], Term | None] = field(default_factory=dict)
+    _rewritten: dict[Term, Term] = field(default_factory=dict)
+
+    def everywhere(self, term: Term) -> Term:
+        """The term, with a value for each function in it that has one in these runs."""
+        if term not in self._rewritten:
+            core = term.args[0] if term.op == "within" else term
+            found = self.value(term) if core.op == "apply" and not core.data.free else None
+            if found is None:
+                is_plain = core.op in _CONTINUOUS and core.data not in _ROUNDING
+                found = rebuild(core, tuple(map(self.everywhere, core.args))) if is_plain else core
+                found = term if found is core else found
+            self._rewritten[term] = found
+        return self._rewritten[term]
+
+    def value(self, term: Term, width: Term | None = None) -> Term | None:
+        """What each element is; None if they may differ. `width` is the size of the last axis."""
+        if (term, width) not in self._known:
+            self._known[term, width] = self._compute(term, width)
+        return self._known[term, width]
+
+    def _compute(self, term: Term, width: Term | None) -> Term | None:
+        op, args = term.op, term.args
+        if op in ("const", "size", "var", "param"):
+            return term
+        if op == "latent":
+            return term if moves_freely(term, self.world) else None
+        if op == "leaf":
+            return term if term.data.free and not term.data.data else None
+        if op == "select":
+            return self.value(args[0], _width_before(args[1]))
+        if op == "within":
+            return self._bounded(term, width)
+        if op == "apply":
+            return self._applied(term)
+        if op not in _CONTINUOUS or term.data in _ROUNDING:
+            return None
+        values = [found for arg in args if (found := self.value(arg, width)) is not None]
+        return rebuild(term, tuple(values)) if len(values) == len(args) else None
+
+    def _bounded(self, term: Term, width: Term | None) -> Term | None:
+        inner, low, high = term.args
+        value = self.value(inner, width)
+        if value is None or value.op not in ATOMS or (inner.op == "apply" and not inner.data.free):
+            return value
+        if term.data[0] == "simplex":
+            return None if width is None or inner.op == "select" else A.div(ONE, width)
+        fixed = term.data[0] in ("real", "integer") and low.is_const and high.is_const
+        return rebuild(term, (value, low, high)) if fixed else None
+
+    def _applied(self, term: Term) -> Term | None:
+        name, args = term.data.name, term.args
+        if name == "shaped":
+            shape = shapes.from_term(args[1])
+            return self.value(args[0], shape.dims[-1] if shape.dims else None)
+        if term.data.free:
+            return term
+        if name not in _REDUCTIONS or len(args) < 2:
+            return None
+        operands = [arg for arg in args[:-1] if arg.sort != "str"] if name in _PRODUCTS else args[:1]
+        values = [found for operand in operands if (found := self.value(operand)) is not None]
+        return _REDUCTIONS[name](A.mul(*values), args[-1]) if len(values) == len(operands) else None
