@@ -37,7 +37,9 @@ if TYPE_CHECKING:
 
 _COMPUTED = "<computed attributes>"  # the dict of what `setattr` has set under names with holes
 _NAMESPACE = "<namespace>"  # the dict that has been assigned to an instance's `__dict__`
-_INHERITED = ("__init__", "__new__", "__setattr__", "__getattribute__", "__getattr__", "__init_subclass__", "__call__")
+_INHERITED = frozenset(
+    f"__{name}__" for name in ("init", "new", "setattr", "delattr", "getattribute", "getattr", "init_subclass", "call")
+)
 
 
 def attribute(ev: Machine, value: Value, name: str) -> Value:
@@ -116,7 +118,7 @@ def find_attribute(ev: Machine, value: Value, name: str, *, hooks: bool = True) 
         case Descriptor() if name == "getter":
             return Builtin("property.getter", lambda _, args: Descriptor(value.kind, args.positional[0], value.setter))
         case Descriptor() if name == "deleter":
-            return Builtin("property.deleter", lambda _, args: value)
+            return Builtin("property.deleter", lambda _, args: _with_deleter(ev, value, args.positional[0]))
         case Descriptor() if name == "fset":
             return value.setter or data.NONE
         case Descriptor() if name == "setter":
@@ -128,6 +130,29 @@ def find_attribute(ev: Machine, value: Value, name: str, *, hooks: bool = True) 
             return found
         case _:
             return MISSING
+
+
+class _Deleters(dict[Value, Value]):
+    """Evaluator state: by its getter, what deletes a property."""
+
+
+def _with_deleter(ev: Machine, held: Descriptor, deleter: Value) -> Value:
+    ev.state(_Deleters)[held.function] = deleter
+    return held
+
+
+def _delete(ev: Machine, instance: Instance, name: str) -> None:
+    declared, hook = member(ev, instance.cls, name), member(ev, instance.cls, "__delattr__")
+    if isinstance(hook, Closure):
+        ev.call(hook, arguments(instance, data.literal(name)))
+    elif isinstance(declared, Descriptor) and declared.function in ev.state(_Deleters):
+        ev.call(ev.state(_Deleters)[declared.function], arguments(instance))
+    elif isinstance(declared, Instance) and (deleter := special(ev, declared, "__delete__")) is not MISSING:
+        ev.call(deleter, arguments(instance))
+    elif (namespace := ev.heap.peek((instance.address, _NAMESPACE))) is not MISSING:
+        ev.call_method(bases.content_of(sequences.bound(namespace)), "pop", arguments(data.literal(name)))
+    else:
+        ev.heap.set(instance.address, name, MISSING)
 
 
 def _own_name(qualified: str, name: str) -> Value:
@@ -267,7 +292,7 @@ def _of_super(ev: Machine, proxy: Super, name: str) -> Value:
     cls = receiver.cls if isinstance(receiver, Instance) else receiver
     if not isinstance(cls, Class):
         return MISSING
-    if classes.is_metaclass(proxy.after) and not classes.is_metaclass(cls):  # the receiver is its instance
+    if cls is receiver and proxy.after not in (cls, *cls.ancestors):  # the method is its metaclass's
         cls = metaclass if isinstance(metaclass := member(ev, cls, classes.METACLASS), Class) else proxy.after
     found = member(ev, cls, name, proxy.after)
     if found is not MISSING:
@@ -292,6 +317,8 @@ def _of_object(ev: Machine, cls: Class, name: str) -> Value:
             return classes.instantiate(ev, receiver, args.without(1))
         if name == "__setattr__" and key is not None:
             set_attribute(ev, receiver, key, args.get(2) or data.NONE, hooks=False)
+        elif name == "__delattr__" and key is not None and isinstance(receiver, Instance):
+            ev.heap.set(receiver.address, key, MISSING)
         elif name == "__getattribute__" and key is not None:
             return find_attribute(ev, receiver, key, hooks=False)
         elif name == "__getattr__":
@@ -318,6 +345,8 @@ def _reclass(ev: Machine, instance: Instance, new: Value) -> None:
 
 def set_attribute(ev: Machine, value: Value, name: str, new: Value, *, hooks: bool = True) -> None:
     match value:
+        case Instance() if new is MISSING:
+            _delete(ev, value, name)
         case Instance():
             hook = special(ev, value, "__setattr__") if hooks else MISSING
             declared = member(ev, value.cls, name)

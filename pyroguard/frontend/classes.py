@@ -142,7 +142,11 @@ def note_member(ev: Machine, name: str, held: Value) -> None:
 
 
 def is_metaclass(cls: Class) -> bool:
-    return any(getattr(base, "name", "") in ("builtins.type", "abc.ABCMeta") for base in cls.ancestors)
+    return any(
+        getattr(base, "name", "") in ("builtins.type", "abc.ABCMeta")
+        or (isinstance(base, Data) and base.term.op == "apply" and base.term.data.name == "type")  # as `type(Base)`
+        for base in cls.ancestors
+    )
 
 
 def unwrapped(function: Value) -> Value:

@@ -10,7 +10,7 @@ from pyroguard.calculus import algebra
 from pyroguard.calculus.algebra import FALSE, ZERO
 from pyroguard.calculus.commands import Opaque
 from pyroguard.calculus.terms import Function, Term, subterms
-from pyroguard.frontend import classes, control, escapes, hints, operators
+from pyroguard.frontend import classes, control, escapes, hints, memos, operators
 from pyroguard.frontend.signals import PathEnds
 from pyroguard.values import blurring, data, keys, sequences
 from pyroguard.values.heap import Location, age
@@ -318,7 +318,7 @@ def store_subscript(ev: Machine, value: Value, key: Value, new: Value) -> None:
     if isinstance(value, Choice):
         ev.each(value, lambda one: store_subscript(ev, one, key, new))
     elif isinstance(value, Container) and value.kind == "dict":
-        ev.heap.fill(value, sequences.store(ev, ev.heap.content(value), key, new))
+        memos.store(ev, value, key, new)
     elif isinstance(value, Container):
         ev.heap.fill(value, _replaced(ev, ev.heap.content(value), key, new))
     elif isinstance(value, Data) and value.kind == "unknown" and data.text_of(key) is not None:

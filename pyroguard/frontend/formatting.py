@@ -49,6 +49,9 @@ def _format_elements(ev: Machine, elements: list[Value], brackets: str) -> Term:
 
 def _format_data(value: Data, spec: str, conversion: str) -> Term:
     kind: str = value.kind
+    if kind == "tensor" and conversion and not spec and value.dtype == "long" and value.shape == SCALAR:
+        inner = _format_data(Data(value.term, "int"), "", "")
+        return algebra.text(algebra.const("tensor("), inner, algebra.const(")"))
     if kind == "array" or (kind == "tensor" and not conversion):  # formatted, a lone element spells as a number
         kind = _SPELLING_OF_DTYPE.get(value.dtype or "", kind) if value.shape == SCALAR else kind
     if value.term.is_const and kind in ("none", "str", *data.SCALAR_KINDS) and not _HUGE_WIDTH.search(spec):

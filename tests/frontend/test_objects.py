@@ -104,6 +104,18 @@ class B(A):
 a = A(); del a[3]
 result = A() + B(), B() + A(), "xy"[1], [5, 6][a], f"{a:>}", a.gone, (lambda self: self.gone).__get__(a)()
 ---
+class A:
+    log = []
+    @property
+    def x(self): return 1
+    @x.deleter
+    def x(self): self.log.append("x")
+class B:
+    y = 1
+    def __delattr__(self, name): A.log.append(name); super().__delattr__(name)
+a, b = A(), B(); b.y = 2; del a.x, b.y
+result = A.log, a.x, b.y
+---
 xs = [1, 2, 3, 4]; xs[1:3] = "a"; xs[:0] = [0]; del xs[-1:]
 result = xs, (1, 9) < (1, 10), [2] >= [2, 0], (1,) <= (1,), {"a": 1} == {"a": 1}, {"a": 1} == {}
 ---
