@@ -6,6 +6,7 @@ from pyroguard.library.pyro import (  # noqa: F401
     coupling,
     easyguide,
     engines,
+    gpytorch_models,
     handlers,
     kernels,
     lifting,

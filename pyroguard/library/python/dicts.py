@@ -133,12 +133,12 @@ def _keys(ev: Evaluator, args: Arguments) -> Value:
     return _view(ev, args, lambda mapping: sequences.keys(keys.listed(ev, ev.entries(mapping))))
 
 
-@member("dict unknown", "items")
+@member("dict unknown", "items", "iteritems")
 def _items(ev: Evaluator, args: Arguments) -> Value:
     return _view(ev, args, lambda mapping: _current(ev, mapping))
 
 
-@member("dict unknown", "values")
+@member("dict unknown", "values", "itervalues")
 def _values(ev: Evaluator, args: Arguments) -> Value:
     return _view(ev, args, lambda mapping: sequences.values(ev, _current(ev, mapping)))
 

@@ -5,6 +5,8 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass
 
+from pyroguard.calculus import algebra
+from pyroguard.calculus.terms import Function
 from pyroguard.library.python.common import function, pure_call, returning
 from pyroguard.library.python.contexts import Plain
 from pyroguard.library.registry import ALIASES, VALUES, Model, define
@@ -33,8 +35,10 @@ define(
     "click.echo",
     "click.secho",
     "gc.collect",
+    "ipdb.set_trace",
     "logging.basicConfig",
     "logging.captureWarnings",
+    "pdb.set_trace",
     "pprint.pprint",
     "rich.print",
     "sys.stderr.flush",
@@ -65,6 +69,10 @@ class Logger(Native):
 
 define(returning(Logger(), "logging.getLogger"), "logging.getLogger")
 define(Logger(), "loguru.logger")
+
+# Objects that hold a run's settings: unknown, but the same wherever they are read.
+for _name in ("absl.flags.FLAGS", "wandb.config"):
+    define(data.unknown(algebra.apply(Function(_name)), quiet=True), _name)
 
 
 def _reading(reason: str, kind: Kind = "unknown", quiet: bool = True) -> Model:

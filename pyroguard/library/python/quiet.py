@@ -17,6 +17,10 @@ _THIRD_PARTY = """
     Bio comet_ml dateutil entmax gensim igraph kornia lightgbm linear_operator mlflow more_itertools mudata nltk
     prettytable pytz rdkit shapely sortedcontainers spacy timm toolz torch_geometric torch_scatter torch_sparse
     torchdiffeq torchinfo torchsde torchsummary torchtext transformers xgboost
+    addict adjustText autograd cupy cvxpy easydict emcee faiss folium ftfy gym gymnasium harmonypy hdbscan hmmlearn
+    imblearn ipympl keras leidenalg lifelines loompy lxml medmnist missingno ml_collections munch nibabel openTSNE ot
+    pgmpy progressbar pydot pynndescent pyproj pysam pywt rasterio scanorama sentencepiece smart_open streamlit
+    tensorflow torch_cluster torch_optimizer tslearn ujson xlrd yacs yfinance
 """
 
 QUIET_PACKAGES = (frozenset(sys.stdlib_module_names) - _RUN_OTHER_CODE) | frozenset(_THIRD_PARTY.split())
@@ -24,6 +28,7 @@ QUIET_PACKAGES = (frozenset(sys.stdlib_module_names) - _RUN_OTHER_CODE) | frozen
 # The parts of libraries that elsewhere do use Pyro.
 QUIET_PARTS = (
     *(f"scvi.{part}" for part in ("REGISTRY_KEYS", "data", "distributions", "nn", "settings", "utils")),
+    *(f"gpytorch.{part}" for part in ("constraints", "priors", "settings")),
     *(f"pyro.contrib.{part}" for part in ("gp.util", "tracking")),
 )
 
