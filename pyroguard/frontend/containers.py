@@ -14,7 +14,7 @@ from pyroguard.frontend import classes, control, escapes, hints, memos, operator
 from pyroguard.frontend.signals import PathEnds
 from pyroguard.values import blurring, data, keys, sequences
 from pyroguard.values.heap import Location, age
-from pyroguard.values.merging import entry, merge, values_in
+from pyroguard.values.merging import merge, values_in
 from pyroguard.values.model import (
     MISSING,
     Builtin,
@@ -364,16 +364,9 @@ def _plain_slice(key: Slice) -> slice | None:
 
 def delete_subscript(ev: Machine, value: Value, key: Value) -> None:
     if isinstance(value, Container) and value.kind == "dict":
-        held = ev.heap.content(value)
-        if all(isinstance(part, Item) for part in held):
-            kept = (
-                Item(part.value, algebra.and_(part.guard, algebra.not_(ev.equal(entry(part.value)[0], key))))
-                for part in held
-                if isinstance(part, Item)
-            )
-            ev.heap.fill(value, tuple(item for item in kept if item.guard is not FALSE))
-            return
-    elif isinstance(value, Container) and (at := data.integer_of(key)) is not None:
+        ev.call_method(value, "pop", arguments(key, data.NONE))
+        return
+    if isinstance(value, Container) and (at := data.integer_of(key)) is not None:
         elements = sequences.concrete(ev.heap.content(value))
         if elements is not None and -len(elements) <= at < len(elements):
             del elements[at]

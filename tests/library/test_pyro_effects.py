@@ -50,8 +50,8 @@ def test_a_users_hooks_are_run(hook, body):
         ("normal('a'); h.__enter__(); positive('b'); h.__exit__(None, None, None)", "verified"),
         ("h.__enter__(); normal('b'); h.__exit__(None, None, None); normal('a')", "verified"),
         ("h.__enter__(); h.__exit__(None, None, None); both()", "missing-in-guide"),
-        ("normal('a') > 0 and h.__enter__(); positive('b')", "unknown"),
-        ("a = normal('a'); h.__enter__(); a > 0 and h.__exit__(None, None, None); positive('b')", "unknown"),
+        ("normal('a') > 0 and h.__enter__(); positive('b')", "missing-in-guide"),
+        ("a = normal('a'); h.__enter__(); a > 0 and h.__exit__(None, None, None); positive('b')", "missing-in-guide"),
     ],
 )
 def test_a_handler_entered_by_hand(body, expected):
@@ -176,3 +176,24 @@ def test_a_list_of_guides_is_a_list(edit, expected):
         fit(both, parts)
     """
     assert outcome(PAIR, source) == expected
+
+
+@pytest.mark.parametrize(("start", "expected"), [(400, "verified"), (40, "missing-in-guide")])
+def test_an_autoguide_keeps_the_sites_of_a_loops_first_turn(start, expected):
+    source = f"""
+        def model(): normal("a"), late and normal("b")
+        svi = SVI(model, auto.AutoNormal(model), Adam({{}}), Trace_ELBO())
+        for step in range(300):
+            late = step > {start}
+            svi.step()
+    """
+    assert outcome(source) == expected
+
+
+def test_attributes_by_dotted_names():
+    source = """
+        net = pyro.nn.PyroModule()
+        auto.utils.deep_setattr(net, "locs.a", pyro.nn.PyroParam(one, constraints.positive))
+        fit(lambda: positive("a"), lambda: pyro.sample("a", dist.Delta(auto.utils.deep_getattr(net, "locs.a"))))
+    """
+    assert outcome(source) == "verified"

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
+from functools import reduce
 
 from pyroguard.calculus import algebra
 from pyroguard.calculus.domains import within
@@ -328,6 +329,31 @@ def _to_pyro_module(ev: Evaluator, args: Arguments) -> Value:
         if recurse:
             _to_pyro_module(ev, arguments(child))
         _adopt(ev, module, algebra.const(name), child)
+    return data.NONE
+
+
+@models("pyro.infer.autoguide.utils.deep_getattr", "pyro.infer.autoguide.deep_getattr")
+def _deep_getattr(ev: Evaluator, args: Arguments) -> Value:
+    owner, path = args.get(0, "obj"), data.text_of(args.get(1, "key"))
+    if owner is None or path is None:
+        return ev.unknown("the attribute's name isn't known")
+    return reduce(ev.attribute, path.split("."), owner)
+
+
+@models("pyro.infer.autoguide.utils.deep_setattr", "pyro.infer.autoguide.deep_setattr")
+def _deep_setattr(ev: Evaluator, args: Arguments) -> Value:
+    def child(parent: Value, name: str) -> Value:
+        def made() -> Value:
+            ev.set_attribute(parent, name, module := ev.call(PYRO_MODULE, arguments()))
+            return module
+
+        found = ev.find_attribute(parent, name)
+        return ev.branch(sequences.presence(found), lambda: sequences.bound(found), made)
+
+    owner, path = args.get(0, "obj"), data.text_of(args.get(1, "key"))
+    if owner is not None and path is not None:
+        *parents, last = path.split(".")
+        ev.set_attribute(reduce(child, parents, owner), last, args.get(2, "val") or data.NONE)
     return data.NONE
 
 

@@ -75,6 +75,9 @@ class Plate(Handler):
     def entered(self, ev: Evaluator) -> Value:
         return self.indices
 
+    def only_where(self, test: Term) -> Handler:
+        return _UnknownPlates()
+
     def handle(self, ev: Evaluator, site: Site, forward: Forward) -> Value:
         if site.role in self.acts_on:
             return ev.split(forward(site), lambda value: self._rows_of(value, site.event_dim))

@@ -120,10 +120,22 @@ def run_prototype(
 ) -> None:
     model = ev.heap.get(guide.address, MODEL)
     first = _first_arguments(ev, guide, args)
-    with _first_world(ev, guide) as has_changed:
-        is_stale = has_changed or not all(map(same, first.values(), args.values()))
-        with active(ev, _Prototype(on_latent, is_stale)):
-            ev.call(model, first)
+
+    def run() -> Value:
+        with _first_world(ev, guide) as has_changed:
+            is_stale = has_changed or not all(map(same, first.values(), args.values()))
+            with active(ev, _Prototype(on_latent, is_stale)):
+                return ev.call(model, first)
+
+    if guide.address not in ev.state(_FirstReads) and ev.scope():
+        # This stands for every turn of a loop, and only the run shows whether it reads what the loop changes.
+        mark = ev.heap.mark()
+        _, command = ev.capture(run)
+        if not _changes_since_first_run(ev, guide):
+            ev.emit(command)
+            return
+        ev.heap.undo(mark)
+    run()
 
 
 class _FirstReads(dict[int, tuple[tuple[Term, ...], dict[Location, Value]]]):
@@ -135,10 +147,7 @@ def _first_world(ev: Evaluator, guide: Instance) -> Iterator[bool]:
     """Put back, for the while, what has changed since the guide was frozen, and say whether anything has."""
     heap, known = ev.heap, ev.state(_FirstReads)
     if guide.address in known:
-        path, then = known[guide.address]
-        reached = set(path) <= set(ev.path())
-        now = {at: heap.get(*at) for at in then} if reached else {}
-        now = {at: held for at, held in now.items() if _has_changed(then[at], held)}
+        then, now = known[guide.address][1], _changes_since_first_run(ev, guide)
         for at in now:
             heap.set(*at, then[at])
         try:
@@ -158,6 +167,12 @@ def _first_world(ev: Evaluator, guide: Instance) -> Iterator[bool]:
     written = heap.changes(mark)
     own = {at: value for at, value in reads if age(at) < born and at not in written and _is_users_data(at, value)}
     known[guide.address] = ev.path(), {at: _in_first_turn(ev, value, _birth(ev, guide)) for at, value in own.items()}
+
+
+def _changes_since_first_run(ev: Evaluator, guide: Instance) -> dict[Location, Value]:
+    path, then = ev.state(_FirstReads)[guide.address]
+    now = {at: ev.heap.get(*at) for at in then} if set(path) <= set(ev.path()) else {}
+    return {at: held for at, held in now.items() if _has_changed(then[at], held)}
 
 
 def _has_changed(then: Value, now: Value) -> bool:

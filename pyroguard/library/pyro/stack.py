@@ -21,7 +21,7 @@ from pyroguard.library.distributions.laws import draw
 from pyroguard.library.distributions.supports import draws_in, shows
 from pyroguard.library.registry import Model
 from pyroguard.values import data, sequences
-from pyroguard.values.model import MISSING, Bound, Builtin, Data, Native, Parts, Value, new_address
+from pyroguard.values.model import Bound, Builtin, Data, Native, Parts, Value, new_address
 from pyroguard.values.protocol import Arguments, Drawn, Evaluator
 
 Party = Literal["guide", "model"]
@@ -83,6 +83,12 @@ class Handler(Native):
     def entered(self, ev: Evaluator) -> Value:
         return self
 
+    def only_where(self, test: Term) -> Handler:
+        """What stands for it if it is open on some paths only."""
+        if self.acts_on or (test.op == "leaf" and not test.data.free):
+            return Unreadable("a handler that is entered without a `with` statement may or may not be open")
+        return _Sometimes(test, self)
+
     def type_names(self) -> tuple[str, ...]:
         return ("pyro.poutine.messenger.Messenger",)
 
@@ -117,6 +123,15 @@ class Transparent(Handler):
     """A handler of weights, seeds or settings."""
 
     keeps_sites: ClassVar[bool] = True
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class _Sometimes(Handler):
+    test: Term
+    handler: Handler
+
+    def handle(self, ev: Evaluator, site: Site, forward: Forward) -> Value:
+        return ev.branch(self.test, lambda: self.handler.handle(ev, site, forward), lambda: forward(site))
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -172,12 +187,12 @@ class _Entry:
     scope: tuple[Term, ...]
     address: int = field(default_factory=new_address)  # notes where it has been left
 
-    def is_open(self, ev: Evaluator) -> bool:
-        """Whether it certainly is."""
-        return self.is_reached(ev) and ev.heap.get(self.address, _LEFT) is MISSING
-
-    def is_reached(self, ev: Evaluator) -> bool:
-        return set(self.path) <= set(ev.path()) and ev.scope()[: len(self.scope)] == self.scope
+    def is_open(self, ev: Evaluator) -> Term:
+        left = sequences.presence(ev.heap.get(self.address, _LEFT))
+        if ev.scope()[: len(self.scope)] != self.scope and left is not algebra.TRUE:
+            return ev.leaf("is open", "bool", reason="the handler is entered in a loop of unknown length")
+        here = ev.path()
+        return algebra.and_(*(fact for fact in self.path if fact not in here), algebra.not_(left))
 
 
 def enter_by_hand(ev: Evaluator, owner: Value, handler: Handler) -> None:
@@ -201,17 +216,16 @@ def exit_by_hand(ev: Evaluator, owner: Value) -> Value:
 
 
 def open_handlers(ev: Evaluator) -> tuple[Handler, ...]:
-    """The stack, less what has been left by hand. One that may or may not be open is `Unreadable`."""
+    """The stack, less what has been left by hand."""
     stack = ev.state(Stack)
     if not stack.by_hand:
         return stack.handlers
     found = []
     for handler in stack.handlers:
         entry = stack.by_hand.get(handler)
-        if entry is None or entry.is_open(ev):
-            found.append(handler)
-        elif ev.heap.get(entry.address, _LEFT) is not data.TRUE:
-            found.append(Unreadable("a handler that is entered without a `with` statement may or may not be open"))
+        is_open = algebra.TRUE if entry is None else entry.is_open(ev)
+        if is_open is not algebra.FALSE:
+            found.append(handler if is_open is algebra.TRUE else handler.only_where(is_open))
     return tuple(found)
 
 
