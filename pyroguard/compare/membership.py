@@ -10,7 +10,7 @@ from pyroguard.calculus.binders import rebuild
 from pyroguard.calculus.domains import Domain, Measure, Support
 from pyroguard.calculus.terms import Function, Term, subterms
 from pyroguard.logic.atoms import between, outer_atoms, root_of
-from pyroguard.logic.entries import bare, column, name_of
+from pyroguard.logic.entries import bare, column, function_name
 from pyroguard.logic.ranges import bounds
 
 WHOLE_KINDS = ("integer", "one_hot", "counts")
@@ -37,6 +37,16 @@ def in_bounds(value: Term, domain: Domain, open_ends: bool | None = None) -> Ter
     """`open_ends` overrides the domain's own ends, which don't matter under Lebesgue measure."""
     ends = (domain.low_open, domain.high_open) if open_ends is None else (open_ends, open_ends)
     return between(value, domain.low, domain.high, *ends)
+
+
+def strays_with_room(value: Term, domain: Domain) -> Term:
+    """When the value is out of bounds by more than a fluke: `abs(b)` is zero for one `b`, `relu(b)` for many."""
+    sticks = value.is_const or domain.kind != "real" or any(map(_has_plateau, subterms(value)))
+    return A.not_(in_bounds(value, domain, None if sticks else False))
+
+
+def _has_plateau(term: Term) -> bool:
+    return term.op in _CHOICES or (term.sort == "int" and not term.is_const and term.op != "size")
 
 
 def is_whole(value: Term) -> Term:
@@ -85,7 +95,7 @@ def _nonzero(weight: Term) -> Term:
         return A.not_(A.eq(weight, ZERO))
     if op in ("min", "max"):
         return A.ite(A.lt(*args), *map(_nonzero, args if op == "min" else args[::-1]))
-    if op == "within" and weight.data[0] == "simplex" and name_of(args[0]) == "softmax":
+    if op == "within" and weight.data[0] == "simplex" and function_name(args[0]) == "softmax":
         return A.not_(A.eq(weight, ZERO))  # its range holds zero only if a logit is infinite
     if op in ("div", "select") or (op == "within" and args[0].op not in ("latent", "select")):
         inner = _nonzero(args[0])
@@ -112,7 +122,7 @@ def _is_discrete(weight: Term) -> bool:
         root = root_of(atom)[0]
         if root.op == "vector":
             return all(map(is_fixed, outer_atoms(*root.args)))
-        return atom in drawn or (atom.op == "var" and atom.sort == "int") or name_of(bare(root)) in _TABLES
+        return atom in drawn or (atom.op == "var" and atom.sort == "int") or function_name(bare(root)) in _TABLES
 
     return 0 in bounds(weight) and all(map(is_fixed, outer_atoms(weight)))
 
@@ -125,7 +135,10 @@ def _category_has_weight(value: Term, weights: Term, last: int | None) -> Term:
         columns = [found for k in range(last + 1) if (found := column(weights, k, last + 1)) is not None]
         if len(columns) > last and not any(map(_has_unplaced_zeros, columns)):
             return A.and_(*(A.or_(_nonzero(own), A.not_(A.eq(value, A.const(k)))) for k, own in enumerate(columns)))
-    return A.apply(_HAS_WEIGHT, weights, value)
+    unplaced = A.apply(_HAS_WEIGHT, weights, value)
+    if weights.op == "select" and weights.args[0].op == "vector" and function_name(weights.args[1]) == "tensor":
+        return A.or_(A.and_(*map(_nonzero, weights.args[0].args)), unplaced)  # of a list whose length varies
+    return unplaced
 
 
 def _unscaled(weights: Term) -> Term:

@@ -11,13 +11,13 @@ from pyroguard.calculus.commands import Argument
 from pyroguard.calculus.domains import REAL
 from pyroguard.calculus.terms import Term, subterms
 from pyroguard.compare.flat import Site
-from pyroguard.compare.membership import ELEMENTWISE_KINDS, in_bounds
+from pyroguard.compare.membership import ELEMENTWISE_KINDS, in_bounds, strays_with_room
 from pyroguard.compare.scope import Scope
 from pyroguard.compare.structure import Structure
 from pyroguard.compare.wording import supports as words
 from pyroguard.guidetypes.syntax import Party
 from pyroguard.logic.atoms import conjuncts, latents_of, outer_atoms, root_of
-from pyroguard.logic.entries import bare
+from pyroguard.logic.entries import bare, function_name, with_atoms
 from pyroguard.logic.levels import Levels
 from pyroguard.logic.ranges import bounds, domain_bounds
 from pyroguard.logic.selections import SELECTION_ENTERS
@@ -68,11 +68,11 @@ def _witness(scope: Scope, party: Party, site: Site, argument: Argument) -> Witn
 
 
 def _fault(argument: Argument, world: World) -> tuple[Term, Term]:
-    domain, value = argument.domain, world.read(argument.value)
+    domain, value = argument.domain, _at_first_element(world.read(argument.value))
     fault, shown = Structure(domain, None, world).breach(argument.value)
     if domain.kind in ELEMENTWISE_KINDS:
         level = Levels(world).everywhere(value)
-        strays = A.not_(in_bounds(level, domain, None if level is value else False))
+        strays = strays_with_room(value, domain) if level is value else A.not_(in_bounds(level, domain, False))
         fault, value = A.or_(fault if level is value else FALSE, strays, *_undefined(level)), level
     elif shown is not TRUE:
         value = shown
@@ -84,6 +84,14 @@ def _fault(argument: Argument, world: World) -> tuple[Term, Term]:
     if others and (len(others) == len(atoms) or any(atom not in bounded or _is_input(atom) for atom in others)):
         return FALSE, FALSE
     return fault, shown
+
+
+def _at_first_element(value: Term) -> Term:
+    """Where the one thing that varies along the tensor is a long `arange` or `linspace`, the element at its start."""
+    spaced = [atom for atom in outer_atoms(value) if function_name(atom) in ("arange", "linspace")]
+    if len(spaced) != 1 or any(atom.op == "vector" for atom in outer_atoms(value)):
+        return value
+    return with_atoms(value, lambda atom: spaced[0].args[0] if bare(atom) is spaced[0] else atom)
 
 
 def _undefined(value: Term) -> Iterator[Term]:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from pyroguard.calculus import algebra as A
-from pyroguard.calculus.algebra import FALSE, ONE, TRUE
+from pyroguard.calculus.algebra import FALSE, ONE, TRUE, ZERO
 from pyroguard.calculus.commands import Sample
 from pyroguard.calculus.domains import Shape
 from pyroguard.calculus.terms import Term, subterms
@@ -12,6 +12,7 @@ from pyroguard.compare.names import Match
 from pyroguard.compare.scope import Scope
 from pyroguard.compare.wording import shapes as words
 from pyroguard.compare.wording.phrases import equal_shapes, equal_sizes
+from pyroguard.logic.atoms import outer_atoms
 from pyroguard.logic.solver import Question
 
 
@@ -29,7 +30,8 @@ def check_shapes(scope: Scope, site: Site, match: Match[Sample]) -> bool:
     both = A.and_(site.guard, match.when)
     assumed: list[str] = []
     differs, shown = _difference(scope, site, events, batches, assumed)
-    fault = A.and_(both, differs)
+    sizes = (size for shape in (*events, *batches) for size in shape.dims if differs is not FALSE)
+    fault = A.and_(both, differs, not_negative(*sizes))
     if fault is not FALSE:
         if scope.ledger.is_full("shape-mismatch", key):
             return False
@@ -43,6 +45,12 @@ def check_shapes(scope: Scope, site: Site, match: Match[Sample]) -> bool:
     return True
 
 
+def not_negative(*sizes: Term) -> Term:
+    """torch raises at a negative size, so a flag that sets one has no such value in any run that counts."""
+    flagged = (size for size in sizes if all(atom.op == "leaf" and atom.data.free for atom in outer_atoms(size)))
+    return A.and_(*(A.le(ZERO, size) for size in flagged if size.sort == "int"))
+
+
 def _difference(
     scope: Scope, site: Site, events: tuple[Shape, Shape], batches: tuple[Shape, Shape], assumed: list[str]
 ) -> tuple[Term, Term]:
@@ -51,12 +59,10 @@ def _difference(
         return TRUE, FALSE
     if len(events[0].dims) != len(events[1].dims):
         return TRUE, TRUE
-    # Without both ranks the axes can't be lined up, so only the order of the sizes is compared.
-    ranked = batches[0].rest is batches[1].rest is None
-    model, guide = ([size for size in batch.dims if ranked or size is not ONE] for batch in batches)
+    model, guide = batches[0].dims, batches[1].dims
     pairs = [*zip(events[0].dims, events[1].dims, strict=True), *zip(model[::-1], guide[::-1], strict=False)]
     longer, shorter = (model, batches[1]) if len(model) > len(guide) else (guide, batches[0])
-    extra = longer[: abs(len(model) - len(guide))]
+    extra = [size for size in longer[: abs(len(model) - len(guide))] if size is not ONE]
     differences = [_unequal(scope, site, *pair, assumed) for pair in pairs]
     if shorter.rest is None:
         differences += (A.not_(A.eq(size, ONE)) for size in extra)

@@ -13,7 +13,7 @@ from pyroguard.calculus.terms import Term, subterms
 from pyroguard.compare.membership import ELEMENTWISE_KINDS, in_bounds, is_whole
 from pyroguard.logic import shapes
 from pyroguard.logic.atoms import latents_of, outer_atoms, root_of
-from pyroguard.logic.entries import POSITIVE_DIAGONALS, TRIANGULAR_KINDS, bare, matrix_part, name_of
+from pyroguard.logic.entries import POSITIVE_DIAGONALS, TRIANGULAR_KINDS, bare, function_name, matrix_part
 from pyroguard.logic.levels import Levels, moves_freely
 from pyroguard.logic.selections import rises_with_operand
 from pyroguard.logic.theory import World
@@ -118,9 +118,9 @@ class Structure:
     def _is_shared_wrongly(self, value: Term) -> bool:
         """Whether free elements are normalised along another axis, or by their sum although they may be negative."""
         core = bare(value)
-        if name_of(core) == "softmax" and name_of(core.args[0]) == "shaped":
+        if function_name(core) == "softmax" and function_name(core.args[0]) == "shaped":
             return A.integer_of(core.args[1]) != -1 and self._is_loose(core.args[0].args[0])
-        if core.op != "div" or name_of(total := bare(core.args[1])) != "sum":
+        if core.op != "div" or function_name(total := bare(core.args[1])) != "sum":
             return False
         # Without `keepdim`, the sums of the rows line up with the columns.
         label = total.args[1].args

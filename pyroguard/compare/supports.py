@@ -22,14 +22,16 @@ from pyroguard.compare.membership import (
     has_weight,
     in_bounds,
     measure_of,
+    strays_with_room,
 )
 from pyroguard.compare.names import Match
 from pyroguard.compare.scope import Scope
+from pyroguard.compare.shapes import not_negative
 from pyroguard.compare.structure import Structure, kind_within
 from pyroguard.compare.wording import supports as words
 from pyroguard.guidetypes.syntax import Party
 from pyroguard.logic.atoms import below, latents_of, outer_atoms
-from pyroguard.logic.entries import bare, elementwise
+from pyroguard.logic.entries import bare, with_atoms
 from pyroguard.logic.levels import Levels
 from pyroguard.logic.selections import within_extremes
 from pyroguard.logic.solver import Question, Witness
@@ -71,7 +73,8 @@ class _Pair:
         granted = scope.granted("model", self.site.context, [self.match.fixed(self.partner.context)])
         # An input may choose the branch, but one that sets a bound is whatever suits the other bounds.
         inputs_vary = not any(part.op == "leaf" and part.data.data for part in subterms(fault))
-        question = Question(A.and_(*self.guards, fault), shown, granted, inputs_vary)
+        sized = not_negative(*(each.domain.high for each in (self.model, self.guide) if each.weights_axis))
+        question = Question(A.and_(*self.guards, fault, sized), shown, granted, inputs_vary)
         if special is not FALSE:
             narrow = replace(question, fault=A.and_(*self.guards, special), shown=TRUE)
             question = narrow if scope.solver(drawer).plain_witness(scope.on_path(narrow)) else question
@@ -123,8 +126,10 @@ def _check_point(pair: _Pair) -> None:
         fault, shown = Structure(model.domain, dims[-1] if dims else None, world).breach(point)
         if model.domain.kind in ELEMENTWISE_KINDS or model.domain.kind == "ordered":
             inside = TRUE if _is_declared_in(point, model.domain) else in_bounds(value, model.domain)
-            strays = A.not_(A.and_(inside, has_weight(value, model, world.read)))
-            fault, shown = A.or_(fault, _by_rows(strays, pair.site.node.law)), A.or_(shown, strays)
+            weightless = A.not_(has_weight(value, model, world.read))
+            clearly = _by_rows(A.or_(strays_with_room(value, model.domain), weightless), pair.site.node.law)
+            strays = _by_rows(A.or_(A.not_(inside), weightless), pair.site.node.law)
+            fault, shown = A.or_(fault, strays), A.or_(A.and_(fault, shown), clearly)
             if (level := Levels(world).everywhere(value)) is not value:
                 special = A.not_(in_bounds(level, model.domain, open_ends=False))
         if not model.exact:
@@ -266,13 +271,7 @@ def _by_rows(fault: Term, law: Law) -> Term:
 
 def _in_row(fault: Term, row: int) -> Term:
     """A vector that something is selected from doesn't line up with the others, so it stays whole."""
-
-    def pick(atom: Term) -> Term:
-        return bare(atom).args[row] if bare(atom).op == "vector" else atom
-
-    found = elementwise(fault, pick)
-    assert found is not None
-    return found
+    return with_atoms(fault, lambda atom: bare(atom).args[row] if bare(atom).op == "vector" else atom)
 
 
 def check_observations(scope: Scope) -> None:

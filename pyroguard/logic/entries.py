@@ -43,13 +43,19 @@ def elementwise(term: Term, replace: Callable[[Term], Term | None]) -> Term | No
     return visit(term)
 
 
+def with_atoms(term: Term, replace: Callable[[Term], Term]) -> Term:
+    found = elementwise(term, replace)
+    assert found is not None
+    return found
+
+
 def bare(atom: Term) -> Term:
     while atom.op == "within":
         atom = atom.args[0]
     return atom
 
 
-def name_of(term: Term) -> str:
+def function_name(term: Term) -> str:
     """The name of the function that the term applies, if it applies one."""
     return str(term.data.name) if term.op == "apply" else ""
 
@@ -61,8 +67,8 @@ def column(term: Term, index: int, width: int) -> Term | None:
         core = bare(atom)
         if core.op == "vector":
             return _column_of_rows(core, index, width)
-        if name_of(core) == "one_hot":
-            hot = core.args[0].args[0] if name_of(core.args[0]) == "shaped" else core.args[0]
+        if function_name(core) == "one_hot":
+            hot = core.args[0].args[0] if function_name(core.args[0]) == "shaped" else core.args[0]
             return A.as_number(A.eq(hot, A.const(index)))
         if core.op == "select" and (placed := _column_of_selection(core, index, width)) is not None:
             return placed
@@ -78,9 +84,9 @@ def _column_of_selection(selected: Term, index: int, width: int) -> Term | None:
     def is_here(position: Term) -> Term:
         return A.or_(A.eq(position, A.const(index)), A.eq(position, A.const(index - width)))
 
-    if name_of(bare(source)) == "eye" and selector.sort == "int" and bare(source).args == (A.const(width),) * 2:
+    if function_name(bare(source)) == "eye" and selector.sort == "int" and bare(source).args == (A.const(width),) * 2:
         return A.as_number(is_here(selector))
-    if name_of(selector) != "assigned" or source.op != "vector" or len(source.args) != 2:
+    if function_name(selector) != "assigned" or source.op != "vector" or len(source.args) != 2:
         return None
     (old, new), (axes, position, _) = source.args, selector.args
     is_plain = position.sort == "int" and new.is_const and shapes.from_term(axes) == Shape((A.const(width),))
@@ -105,7 +111,7 @@ def matrix_part(term: Term, part: Part) -> Term | None:
         if kind not in ("real", "integer"):
             is_positive = part == "diagonal" and kind in POSITIVE_DIAGONALS
             return within(A.apply(_DIAGONAL, core), POSITIVE) if is_positive else None
-        if name_of(core) == "eye":
+        if function_name(core) == "eye":
             return A.const(int(part == "diagonal"))
         if core.op == "vector":
             return _part_of_rows(core, part)
@@ -127,7 +133,7 @@ def _part_of_rows(matrix: Term, part: Part) -> Term | None:
 
 def _part_with_zeros(choices: Term, label: Term, part: Part) -> Term | None:
     """Of `tril`, `triu` and `diag_embed`, each of whose elements is one of the operand's or zero."""
-    name = name_of(label)
+    name = function_name(label)
     if name not in ("tril", "triu", "diag_embed") or len(choices.args) != 2:
         return A.select(choices, label)
     operand, offset, place = choices.args[0], A.integer_of(label.args[-1]), _OFFSETS[part]

@@ -16,7 +16,7 @@ from pyroguard.calculus.binders import rebuild
 from pyroguard.calculus.terms import Term
 from pyroguard.logic import shapes
 from pyroguard.logic.atoms import ATOMS
-from pyroguard.logic.entries import name_of
+from pyroguard.logic.entries import function_name
 from pyroguard.logic.theory import World
 
 # Of the elements' one value, and of how many make one result. Such a function takes that count as its last argument.
@@ -45,7 +45,7 @@ def moves_freely(latent: Term, world: World) -> bool:
 
 def _width_before(selector: Term) -> Term | None:
     """The last size of the tensor that is selected from, where the selector starts with that tensor's shape."""
-    dims = shapes.from_term(selector.args[0]).dims if name_of(selector) in _SHOW_SHAPES else ()
+    dims = shapes.from_term(selector.args[0]).dims if function_name(selector) in _SHOW_SHAPES else ()
     return dims[-1] if dims else None
 
 

@@ -78,6 +78,8 @@ def pair(model, guide, first=VECTOR, engine=SVI):
         (LKJ, 2, "eye(3)", YES),
         (LKJ, 2, "free(3, 3).tril()", NO),
         (LKJ, 2, "kept('corr_cholesky', 3, 3).T", OPEN),
+        (GAMMAS, 0, "free(8).abs()", OPEN),
+        (GAMMAS, 0, "free(8).relu()", NO),
         (GAMMAS, 0, "x @ free(6)", NO),
         (GAMMAS, 0, "(x * free(6)).sum(-1)", NO),
         (GAMMAS, 0, "x.exp() @ free(6).exp()", YES),
@@ -147,6 +149,8 @@ def test_a_latent_above_the_greatest_observation_leaves_them_all_possible(start,
         ("Poisson(y[0].exp() + y[1].exp() * torch.linspace(0, 1, 30))", False),
         ("Normal(0.0, linear(x).mean(0))", True),
         ("Normal(0.0, y.sqrt())", True),
+        ("Normal(0.0, free().abs() * free(1) ** 2)", False),
+        ("Normal(0.0, free().relu())", True),
         ("Normal(0.0, y.std() + y.norm())", False),
         ("Normal(0.0, ((y * y).mean() - y.mean() ** 2).sqrt())", False),
         ("Normal(0.0, x.max() - x.min())", False),
@@ -164,3 +168,40 @@ def test_a_latent_above_the_greatest_observation_leaves_them_all_possible(start,
 )
 def test_a_parameter_made_from_whole_tensors(law, warns):
     assert any(finding.rule == "invalid-parameter" for finding in pair(law, law).findings) == warns
+
+
+@pytest.mark.parametrize(("cut", "expected"), [("k", YES), ("k + 1", NO)])
+def test_no_size_is_negative(cut, expected):
+    flag = 'import argparse\nflags = argparse.ArgumentParser()\nflags.add_argument("-k", type=int, default=3)\n'
+    model, guide = "Normal(zeros(k), 1.0).to_event(1)", f"Normal(zeros(2 * k)[:{cut}], 1.0).to_event(1)"
+    assert pair(model, guide, engine=f"{flag}k = flags.parse_args().k\n{SVI}").verdict == expected
+
+
+@pytest.mark.parametrize(
+    ("setup", "expected"),
+    [
+        ("linear.requires_grad_(False)", YES),
+        ("linear.bias.requires_grad = False", YES),
+        ("linear.bias.requires_grad_(False)", YES),
+        ("linear.requires_grad_(x.sum() > 0)", NO),
+        ("linear.requires_grad_(False); linear.bias.data.fill_(1); linear.requires_grad_()", NO),
+    ],
+)
+def test_a_frozen_weight_keeps_what_is_written_to_it(setup, expected):
+    engine = f"{setup}\nlinear.bias.data.fill_(1)\n{SVI}"
+    assert pair("Gamma(ones(3), 1.0)", "Delta(linear.bias)", engine=engine).verdict == expected
+
+
+@pytest.mark.parametrize(
+    ("model", "point", "advice", "mended"),
+    [
+        (SIMPLICES, "linear(x).sigmoid()", "softmax(..., dim=-1)", "F.softmax(linear(x), dim=-1)"),
+        (SPHERE, "2 * free(3)", "transform_to(constraints.sphere)", "transform_to(constraints.sphere)(2 * free(3))"),
+        (ORDERED, "free(3)", "constraints.ordered_vector", "kept('ordered_vector', 3)"),
+        (f"{GAMMAS}.to_event(1)", "x @ free(6)", "softplus", "F.softplus(x @ free(6))"),
+    ],
+)
+def test_the_advice_for_a_point_mends_it(model, point, advice, mended):
+    (finding,) = (f for f in pair(model, f"Delta({point}, event_dim=1)").findings if f.severity == "error")
+    assert advice in finding.help
+    assert pair(model, f"Delta({mended}, event_dim=1)").verdict == YES

@@ -21,6 +21,12 @@ def _described(batch: Shape, event: Shape) -> str:
     return f"batch shape {show_shape(batch)} and event shape {show_shape(event)}"
 
 
+def _spreads_over_plate(batches: Shapes, partner: Site) -> bool:
+    """Whether the guide has its one plate's size twice, as a column of parameters inside that plate gives."""
+    model, guide = batches
+    return len(partner.node.plates) == len(model.dims) == 1 and guide.dims == model.dims * 2
+
+
 def mismatch(voice: Voice, site: Site, partner: Site, events: Shapes, batches: Shapes, witness: Witness) -> Finding:
     name, span, repair = name_of(site), voice.law_span(partner.node), None
     ranks = len(events[0].dims), len(events[1].dims)
@@ -46,6 +52,8 @@ def mismatch(voice: Voice, site: Site, partner: Site, events: Shapes, batches: S
             if in_event
             else "use the same plates, with the same `dim`, on both sides"
         )
+        if not in_event and _spreads_over_plate(batches, partner):
+            advice = "the guide's parameters end in an axis of size 1, which the plate expands: add `.squeeze(-1)`"
     effect = (
         f"{voice.engine} says nothing, and the densities are summed wrongly"
         if voice.samples

@@ -8,17 +8,18 @@ from dataclasses import dataclass
 from pyroguard.calculus import algebra as A
 from pyroguard.calculus.binders import substitute
 from pyroguard.calculus.commands import Argument
-from pyroguard.calculus.domains import Support
+from pyroguard.calculus.domains import Domain, Support
 from pyroguard.calculus.printer import describe_domain, show, show_address
 from pyroguard.calculus.terms import Term
 from pyroguard.compare.flat import Site
 from pyroguard.compare.membership import ELEMENTWISE_KINDS, measure_of
 from pyroguard.compare.wording.doubts import note
-from pyroguard.compare.wording.families import constraint_for, suggestion
+from pyroguard.compare.wording.families import constraint_for, map_into, suggestion
 from pyroguard.compare.wording.phrases import Voice, circumstances, labels, name_in, name_of, rule_at, spoken
 from pyroguard.findings import Finding, Repair, Severity
 from pyroguard.guidetypes.syntax import Party
 from pyroguard.logic.atoms import outer_atoms
+from pyroguard.logic.entries import bare, function_name
 from pyroguard.logic.solver import Witness
 
 _MEASURES = {
@@ -85,7 +86,17 @@ class View:
 def _described(support: Support) -> str:
     if support.point is not None and not support.covers_domain:
         return f"the point `{show(support.point)}`"
-    return describe_domain(support.domain)
+    if _is_drifting(support.domain):
+        return "numbers that a flow can shift anywhere"
+    return describe_domain(support.domain) + " whose probability is not zero" * _shows_zero(support)
+
+
+def _is_drifting(domain: Domain) -> bool:
+    return function_name(domain.low).startswith("edge_under_")
+
+
+def _shows_zero(support: Support) -> bool:
+    return support.weights is not None and support.weights.op == "vector" and A.ZERO in support.weights.args
 
 
 def _stray_value(inner: Support, outer: Support, latent: Term, witness: Witness) -> str | None:
@@ -120,8 +131,14 @@ def _example(view: View, inner: Support, outer: Support, witness: Witness) -> st
 def outside(view: View, witness: Witness) -> Finding:
     voice, advice = view.voice, view.cure
     is_point = measure_of(view.guide) == "point"
-    if is_point and view.model.measure != "point" and (constraint := constraint_for(view.model.domain)):
-        advice = f"keep the point inside, by declaring its parameter with `constraint={constraint}`"
+    point, domain = view.guide.point, view.model.domain
+    if point is not None and is_point and view.model.measure != "point":
+        if bare(point).op == "param" and (constraint := constraint_for(domain)):
+            advice = f"keep the point inside, by declaring its parameter with `constraint={constraint}`"
+        elif last := map_into(domain):
+            advice = f"keep the point inside, by making `{last}` the last step that computes it"
+    elif _is_drifting(view.guide.domain):
+        advice = "apply the flow to an unbounded base, and end with the transform that bounds the draws"
     if voice.samples:
         effect = f"{voice.engine} raises an error at the first such draw, or gives it no weight if validation is off"
     elif is_point:
@@ -129,7 +146,7 @@ def outside(view: View, witness: Witness) -> Finding:
     else:
         effect = "such a draw may be rare, so SVI can run for hours before it fails"
     message = f"the guide can {'put' if is_point else 'draw'} `{name_of(view.site)}` where the model has no density"
-    example = _example(view, view.guide, view.model, witness)
+    example = None if _is_drifting(view.guide.domain) else _example(view, view.guide, view.model, witness)
     return view.finding("guide-outside-support", message, "allows only", example, effect, advice)
 
 
@@ -183,8 +200,12 @@ def invalid_parameter(voice: Voice, party: Party, site: Site, argument: Argument
         if argument.domain.low.is_const and argument.domain.high.is_const:
             # The declaration is found later, among the file's events.
             repair = Repair("constrain", span, constraint.partition(".")[2], show_address(params[0].args[0]))
+    elif argument.domain.kind in ELEMENTWISE_KINDS and (last := map_into(argument.domain)):
+        advice = f"constrain what it is computed from, or make `{last}` the last step that computes it"
+    elif constraint:
+        advice = f"compute it from parts that keep it valid, or make it one parameter with `constraint={constraint}`"
     else:
-        advice = "constrain what it is computed from, or pass it through `softplus`, `sigmoid` or `softmax`"
+        advice = f"compute it so that it is always {describe_domain(argument.domain)}"
     value, when = witness.at(argument.value), circumstances(witness)
     return Finding(
         "invalid-parameter",

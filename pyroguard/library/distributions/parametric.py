@@ -12,7 +12,7 @@ from pyroguard.calculus.domains import BINARY, NATURAL, OPEN_UNIT, REAL, SCALAR,
 from pyroguard.calculus.terms import Function, Term, Unary, make
 from pyroguard.library.distributions.family import Given
 from pyroguard.library.distributions.supports import ONE_HOT, inexact, over, shows
-from pyroguard.logic.entries import bare, name_of
+from pyroguard.logic.entries import bare, function_name
 from pyroguard.logic.ranges import bounds
 from pyroguard.values import data
 
@@ -103,7 +103,7 @@ def _weights(given: Given, link: Unary) -> Term | None:
 def _with_zeros_shown(probs: Term) -> Term:
     """For a softmax along the last axis, weights with the same zeros."""
     shares = bare(probs)
-    if name_of(shares) != "softmax" or probs.data[0] != "simplex" or name_of(shares.args[0]) != "shaped":
+    if function_name(shares) != "softmax" or probs.data[0] != "simplex" or function_name(shares.args[0]) != "shaped":
         return probs
     logits = shares.args[0].args[0]
     return probs if bounds(probs).is_positive else _mapped("exp", logits)

@@ -21,7 +21,7 @@ from pyroguard.library.torch.sizes import (
     size_at,
     size_value,
 )
-from pyroguard.library.torch.upkeep import cut_gradient, tend
+from pyroguard.library.torch.upkeep import cut_gradient, set_training, tend
 from pyroguard.logic import shapes
 from pyroguard.values import data, sequences
 from pyroguard.values.model import Builtin, Class, Data, Dtype, External, Kind, Rest, Value
@@ -152,12 +152,18 @@ def _clone(call: Call) -> Value:
     return data.tensor(call.x.term, call.shape, call.x.dtype, call.kind)
 
 
-@operation(torch="detach", method="detach_ requires_grad_ share_memory_", full="torch.autograd.Variable")
+@operation(torch="detach", method="detach_ share_memory_", full="torch.autograd.Variable")
 def _same_storage(call: Call) -> Value:
     tend(call.ev, call.x)
     cut_gradient(call.ev, call.x.term)
     unknown = isinstance(call.first, Data) and call.first.kind == "unknown"
     return call.first if unknown else call.x
+
+
+@operation(method="requires_grad_")
+def _requires_grad(call: Call) -> Value:
+    set_training(call.ev, call.first, call.given(0, "requires_grad"))
+    return _same_storage(call)
 
 
 @operation(method="numpy")

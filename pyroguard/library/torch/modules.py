@@ -10,7 +10,7 @@ from pyroguard.calculus.terms import Term
 from pyroguard.library.registry import Model, library_class
 from pyroguard.library.torch.parameters import is_parameter, mark_parameter, new_parameter
 from pyroguard.library.torch.sizes import as_tensor
-from pyroguard.library.torch.upkeep import tend
+from pyroguard.library.torch.upkeep import set_training, tend
 from pyroguard.values import data, sequences
 from pyroguard.values.merging import alternatives, entry
 from pyroguard.values.model import Builtin, Choice, Class, Container, Data, Instance, Item, Parts, Rest, Seq, Value
@@ -243,6 +243,9 @@ def _load_state_dict(ev: Evaluator, module: Instance, args: Arguments) -> Value:
 
 def _freeze(ev: Evaluator, module: Instance, args: Arguments) -> Value:
     tend(ev, module)
+    for part in _parameter_entries(ev, module, Arguments()):
+        if isinstance(part, Item) and part.guard is algebra.TRUE:
+            set_training(ev, entry(part.value)[1], args.get(0, "requires_grad"))
     return module
 
 

@@ -12,7 +12,7 @@ from pyroguard.library.registry import METHODS, method
 from pyroguard.library.torch.operations import Call, Declined, needed, operation
 from pyroguard.library.torch.parameters import is_free
 from pyroguard.logic import shapes
-from pyroguard.logic.entries import bare, name_of
+from pyroguard.logic.entries import bare, function_name
 from pyroguard.logic.ranges import bounds
 from pyroguard.values import data
 from pyroguard.values.model import Data, Value
@@ -87,7 +87,7 @@ def _reduces_last_axis(ev: Evaluator, total: Data, name: str, part: Data) -> boo
 
 
 def _reduction_in(total: Data) -> str:
-    return name_of(bare(total.term.args[0] if total.term.op == "select" else total.term))
+    return function_name(bare(total.term.args[0] if total.term.op == "select" else total.term))
 
 
 @method("tensor", "<refine truediv>")

@@ -15,7 +15,7 @@ from pyroguard.library.torch.modules import UNLISTED
 from pyroguard.library.torch.operations import Call
 from pyroguard.library.torch.parameters import is_free
 from pyroguard.logic import shapes
-from pyroguard.logic.entries import name_of
+from pyroguard.logic.entries import function_name
 from pyroguard.values import data, sequences
 from pyroguard.values.model import Data, Instance, Value
 from pyroguard.values.protocol import Arguments, Evaluator
@@ -69,7 +69,7 @@ def _details(ev: Evaluator, module: Instance, call: Call) -> list[Term]:
 
 
 def _is_trained(described: Term) -> bool:
-    return name_of(described) == "shaped" and is_free(described.args[0]) and described.args[0].op == "leaf"
+    return function_name(described) == "shaped" and is_free(described.args[0]) and described.args[0].op == "leaf"
 
 
 def _result(call: Call, which: int, details: Sequence[Term], domain: Domain, shape: Shape) -> Data:

@@ -119,10 +119,20 @@ def _from_parts(ev: Evaluator, whole: Value, parts: Parts, stacks: bool) -> Data
     if samples and all(sample.term is samples[0].term and sample.term.is_const for sample in samples):
         term = samples[0].term
     elif samples and not any(sample.term.variables & indices for sample in samples):
-        term = one_of([sample.term for sample in samples], term)
+        term = one_of(_where_present(parts, samples), term)
     elif samples:
         term = within(term, hull(bounds(sample.term) for sample in samples).as_domain())
     return data.tensor(term, shape, promoted(*samples) if samples else None)
+
+
+def _where_present(parts: Parts, samples: Sequence[Data]) -> list[Term]:
+    """The elements, with one that is always there standing in for each where that is absent."""
+    guards = [part.guard for part in parts if isinstance(part, Item)]
+    terms = [sample.term for sample in samples]
+    if len(guards) != len(terms) or algebra.TRUE not in guards:
+        return terms
+    always = terms[guards.index(algebra.TRUE)]
+    return [algebra.ite(guard, term, always) for guard, term in zip(guards, terms, strict=True)]
 
 
 def representatives(parts: Parts) -> list[Value]:

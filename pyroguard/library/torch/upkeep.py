@@ -5,10 +5,11 @@ from __future__ import annotations
 from dataclasses import dataclass, field
 from typing import ClassVar
 
+from pyroguard.calculus.algebra import FALSE
 from pyroguard.calculus.commands import Event, Mark
 from pyroguard.calculus.terms import Term
 from pyroguard.library.registry import method
-from pyroguard.library.torch.parameters import is_trained, trained_cells
+from pyroguard.library.torch.parameters import is_parameter, is_trained, mark_parameter, trained_cells
 from pyroguard.values import data
 from pyroguard.values.merging import values_in
 from pyroguard.values.model import Container, Data, Instance, Seq, Value
@@ -75,7 +76,20 @@ def untended_weights(ev: Evaluator) -> frozenset[Term]:
     return frozenset(trained - upkeep.tended)
 
 
+def set_training(ev: Evaluator, weight: Value, flag: Value | None) -> None:
+    """`requires_grad_`. A weight counts as frozen only where it certainly is."""
+    tend(ev, weight)
+    if not isinstance(weight, Data) or len(weight.cells) != 1 or weight.view or not is_parameter(ev, weight):
+        return
+    frozen = flag is not None and ev.truth(flag) is FALSE
+    if frozen and not ev.path():
+        mark_parameter(ev, weight, trained=False)
+    elif not frozen and not is_trained(ev, weight):
+        ev.heap.overwrite(weight, ev.leaf("nn.Parameter(...)", free=True))
+        mark_parameter(ev, weight, trained=True)
+
+
 @method("tensor", "<set requires_grad>")
 def _set_requires_grad(ev: Evaluator, args: Arguments) -> Value:
-    tend(ev, args.positional[0])
+    set_training(ev, args.positional[0], args.get(1))
     return data.NONE
