@@ -92,7 +92,7 @@ class Function(NamedTuple):
 
 
 class Term:
-    # `__hash__` is a slot that holds a builtin which returns `order`: a method would cost a Python call at each look-up.
+    # `__hash__` is a slot that holds a builtin which returns `order`: a method would cost a Python call each time.
     __slots__ = ("__hash__", "args", "data", "is_const", "op", "order", "sort", "variables")
 
     op: Op

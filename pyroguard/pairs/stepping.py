@@ -44,7 +44,6 @@ from pyroguard.values.heap import Location, age, stored
 from pyroguard.values.model import MISSING, Value, new_address
 from pyroguard.values.protocol import Misfit, NoneTested
 
-
 # A pair that always runs unknown code can't be proved, so only so much is spent on looking for its faults.
 UNPROVABLE_RUNS, UNPROVABLE_STEPS = 3, 12_000
 
