@@ -22,10 +22,10 @@ from pyroguard.guidetypes.infer import infer
 from pyroguard.guidetypes.syntax import Typing
 from pyroguard.guidetypes.wellformed import defects
 from pyroguard.library.pyro import breaches
-from pyroguard.pairs import conventions, declared, proposals, uncalled
+from pyroguard.pairs import conventions, declared, proposals, thrift, uncalled
 from pyroguard.pairs.occasions import Occasion, Step, Title
 from pyroguard.pairs.script import Script, Watcher
-from pyroguard.pairs.stepping import translate
+from pyroguard.pairs.stepping import misfits, translate
 from pyroguard.project.options import NamedPair, split_target
 from pyroguard.project.project import Project
 from pyroguard.project.text import absolute
@@ -35,7 +35,7 @@ from pyroguard.values.protocol import Assumed
 SEARCH_LIMITS = tuple(
     Limits(steps=40_000, unrolled_turns=256, unrolled_effort=30_000, depth=depth) for depth in (1, 2, 3, 5)
 )
-SEARCH_STEPS = 60_000  # for all of one file's searches
+SEARCH_STEPS = 40_000  # for all of one file's searches
 GUESS_LIMITS = Limits(steps=8_000)
 
 
@@ -50,6 +50,11 @@ class CheckedPair:
     guide_type: Typing
     outcome: Outcome
     occasion: Occasion
+
+    @property
+    def misfits(self) -> bool:
+        sides = (self.model, self.occasion.model), (self.guide, self.occasion.guide)
+        return self.report.verdict == "unknown" and any(misfits(program.body, title) for program, title in sides)
 
 
 def analyse_file(project: Project, path: Path, inference: Inference | None = None) -> Report:
@@ -144,7 +149,7 @@ def _check(
             findings.append(Finding("internal-error", "error", message, occasion.guide.place.span()))
             return []
 
-    script.ev.steps = 0
+    script.ev.steps = 0  # checking has a budget of its own
     groups: dict[object, list[CheckedPair]] = defaultdict(list)
     for pair in _with_guesses(occasions, check):
         groups[_key(pair.occasion)].append(pair)
@@ -178,6 +183,9 @@ def _bears_out_a_guess(pair: CheckedPair) -> bool:
 
 
 def _check_occasion(script: Script, occasion: Occasion) -> list[CheckedPair]:
+    account = thrift.account_of(script.ev, occasion)
+    if account.is_costly and _key(occasion) in script.undecided:
+        return []
     steps = translate(script.ev, occasion, GUESS_LIMITS if occasion.guess else None)
     if occasion.origin not in ("named", "engine") and not _is_a_pair(steps[0], occasion):
         return []
@@ -185,6 +193,8 @@ def _check_occasion(script: Script, occasion: Occasion) -> list[CheckedPair]:
     checked = [_compare(occasion, step) for step in steps]
     if checked[0].outcome.verdict == "unknown" and _is_open_ended(steps[0]):
         checked[0] = _search(script, occasion) or checked[0]
+    if checked[0].outcome.verdict == "unknown" and not occasion.guess:
+        script.undecided.add(_key(occasion))
     return checked
 
 
@@ -255,6 +265,8 @@ def _in_users_terms(outcome: Outcome, guide: Program, is_proposal: bool) -> Outc
 
 
 def _worst(group: list[CheckedPair]) -> CheckedPair:
+    # A call whose arguments don't fit raises, so it is no run of the pair.
+    group = [checked for checked in group if not checked.misfits] or group
     worst = max(group, key=lambda checked: VERDICTS_BEST_FIRST.index(checked.report.verdict))
     findings: dict[object, Finding] = {}
     for checked in (worst, *group):

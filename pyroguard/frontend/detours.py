@@ -18,7 +18,7 @@ from pyroguard.values.protocol import Arguments
 if TYPE_CHECKING:
     from pyroguard.frontend.machine import Machine
 
-MAX_STEPS, MIN_STEPS = 6_000, 2_000
+MAX_STEPS, HURRIED_STEPS = 5_000, 600
 CONSTRUCTOR_FACTOR = 5  # a model's constructor is worth more patience
 CHECK_EVERY = 500
 
@@ -41,19 +41,18 @@ class Detours:
     visits: list[Visit] = field(default_factory=list)
     skipped: set[object] = field(default_factory=set)  # the functions' nodes
     next_check: int = CHECK_EVERY
-    patience: int = MAX_STEPS  # it wears down with each call that is given up
 
     def keep_running_calls(self) -> None:
         for visit in self.visits:
             visit.is_kept = True
 
-    def check(self, steps: int, *, is_paused: bool) -> None:
-        self.next_check = steps + CHECK_EVERY
-        for visit in () if is_paused else reversed(self.visits):
-            patience = self.patience * (CONSTRUCTOR_FACTOR if visit.function.name.endswith("__init__") else 1)
-            if not visit.is_kept and steps - visit.started > patience:
+    def check(self, ev: Machine) -> None:
+        self.next_check = ev.steps + CHECK_EVERY
+        allowed = HURRIED_STEPS if ev.is_hurried else MAX_STEPS
+        for visit in () if ev.probes or ev.in_pair() else reversed(self.visits):
+            patience = allowed * (CONSTRUCTOR_FACTOR if visit.function.name.endswith("__init__") else 1)
+            if not visit.is_kept and ev.steps - visit.started > patience:
                 if self.may_skip(visit.function):
-                    self.patience = max(MIN_STEPS, self.patience * 3 // 4)
                     raise Abandoned(visit)
                 visit.is_kept = True
 

@@ -38,7 +38,7 @@ ADVICE = "if it draws no sites, say so at the end of this line: `# pyroguard: no
 _HOOKS = ("forward", "_forward_impl", "forward_features", "message", "aggregate", "update", "edge_update")
 MAX_PROBE_DEPTH = 2
 MAX_PROBE_STEPS = 20_000
-MAX_SCRIPT_PROBE_STEPS = 2_000  # outside a pair, where the answer seldom matters
+MAX_SCRIPT_PROBE_STEPS = 1_000  # outside a pair, where the answer seldom matters
 
 
 def opaque(ev: Machine, reason: str, advice: str | None = None) -> Data:

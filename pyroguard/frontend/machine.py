@@ -70,8 +70,9 @@ _SORTS: dict[Kind, Sort] = {"bool": "bool", "int": "int", "str": "str", "unknown
 
 @dataclass(frozen=True, slots=True)
 class Limits:
-    steps: int = 60_000  # for one side of a pair, or one top-level statement
+    steps: int = 40_000  # for one side of a pair, or one top-level statement
     total_steps: int = 300_000  # for finding one file's pairs, and as many again for translating them
+    patient_steps: int = 30_000  # spent on anything but a provable pair; past them, the script is read in a hurry
     unrolled_turns: int = 48
     unrolled_effort: int = 8_000
     # If set, recursion and open-ended loops are unrolled through so many undecided tests, and then cut off.
@@ -96,6 +97,7 @@ class Machine:
         self.on_test: Callable[[cst.BaseExpression, Term], None] | None = None  # of an `if`, a `while` or an `assert`
 
         self.steps, self.effort, self.deadline = 0, 0, self.limits.total_steps
+        self.fruitful_steps, self._allowed = 0, self.limits.total_steps
         self._work_paid = Work.done
         self.detours = Detours()
         self.costly_probes: set[tuple[object, int]] = set()  # the code, and how many steps it passed
@@ -177,6 +179,10 @@ class Machine:
         """Whether this is one of several paths. An error on the only path is more likely ours than the user's."""
         return self.forks > len(self.indices)
 
+    @property
+    def is_hurried(self) -> bool:
+        return self.steps - self.fruitful_steps > self.limits.patient_steps
+
     def spend(self, steps: int) -> None:
         self.steps += steps
         self.effort += steps
@@ -184,21 +190,21 @@ class Machine:
             self.steps += (Work.done - self._work_paid) // WORK_PER_STEP
             self._work_paid = Work.done
         if self.steps > self.detours.next_check:
-            self.detours.check(self.steps, is_paused=self.probes > 0 or self.in_pair())
+            self.detours.check(self)
         if self.steps > self.deadline:
             whole = self.steps > self.limits.total_steps
-            what, limit = ("this file", self.limits.total_steps) if whole else ("it", self.limits.steps)
+            what, limit = ("this file", self.limits.total_steps) if whole else ("it", self._allowed)
             raise TooCostly(f"evaluating {what} takes more than {limit:,} steps", self.place)
 
     @contextmanager
     def allowance(self, steps: int) -> Iterator[None]:
         """A limit of its own for what runs inside."""
-        outer, before = self.deadline, self.steps
-        self.deadline = min(self.steps + steps, self.limits.total_steps)
+        outer, allowed, before = self.deadline, self._allowed, self.steps
+        self.deadline, self._allowed = min(self.steps + steps, self.limits.total_steps), steps
         try:
             yield
         finally:
-            self.deadline = min(outer + self.steps - before, self.limits.total_steps)
+            self.deadline, self._allowed = min(outer + self.steps - before, self.limits.total_steps), allowed
 
     def variable(self, name: str, sort: Sort = "int") -> Term:
         return algebra.var(Variable(name, next(self._numbers), sort))

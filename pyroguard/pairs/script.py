@@ -18,17 +18,18 @@ from pyroguard.library.knowledge import Knowledge
 from pyroguard.library.pyro.calls import Engine, EngineBuilt, EngineCall, EngineHook
 from pyroguard.library.pyro.events import GuideFor
 from pyroguard.library.pyro.stack import Stack
-from pyroguard.pairs import inputs, stepping, titles
+from pyroguard.pairs import inputs, stepping, thrift, titles
 from pyroguard.pairs.effects import Effects
 from pyroguard.pairs.mentions import Leads, leads
 from pyroguard.pairs.occasions import Occasion, PairRun, Title
 from pyroguard.project.project import Project
 from pyroguard.values import data
-from pyroguard.values.merging import values_in
+from pyroguard.values.merging import tuple_of, values_in
 from pyroguard.values.model import Class, Closure, Value
 from pyroguard.values.protocol import Arguments, Evaluator
 
 ENGINE_CALL_EFFORT = 3_000  # keeps a training loop from being unrolled
+HURRIED_EXPLORATION = 1_500  # steps, beside those of the pairs that it reaches
 _KNOWLEDGE = Knowledge()
 Watcher = Callable[["Script"], None]
 
@@ -58,6 +59,7 @@ class Script:
         self._run: set[Place | None] = set()
         self.timelines: list[Command] = []  # what the script did, and then what each exploration did
         self.run_by_pairs: set[object] = set()  # the functions' nodes
+        self.undecided: set[object] = set()  # the pairs that some occasion has left unknown
         self.search_steps = 0  # spent on unrolling pairs that could not be proved
         self._effects: dict[object, Effects] = {}
         ev.state(EngineHook).run = self._on_engine
@@ -81,7 +83,7 @@ class Script:
 
         def run() -> Value:
             try:
-                with ev.allowance(ev.limits.steps):
+                with ev.allowance(HURRIED_EXPLORATION if origin == "uncalled" and ev.is_hurried else ev.limits.steps):
                     action()
             except (PathEnds, RecursionError):
                 pass
@@ -158,12 +160,15 @@ class Script:
         key = (call.place, *(held for side in sides for held in values_in(side) if hasattr(held, "address")))
         outside, ev.entered = ev.entered, set()
         try:
-            if not call.engine.repeats:
-                occasion.steps = stepping.run_steps(ev, occasion)
-                return
-            if key not in self._effects:
+            if key in self._effects:
+                self._effects[key].replay(ev)
+            elif thrift.can_wait(ev, occasion):
+                ev.havoc(tuple_of(*sides, *call.args.values()), "inference may change it")
+            elif call.engine.repeats:
                 self._effects[key] = Effects.of(ev, occasion)
-            self._effects[key].replay(ev)
+                self._effects[key].replay(ev)
+            else:
+                occasion.steps = stepping.run_steps(ev, occasion)
         finally:
             self.run_by_pairs.update(node for node, _ in ev.entered)
             outside |= ev.entered

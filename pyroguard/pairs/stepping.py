@@ -38,24 +38,17 @@ from pyroguard.library.pyro.coupling import Line
 from pyroguard.library.pyro.events import ObservedInput
 from pyroguard.library.pyro.sides import new_step, run_side
 from pyroguard.library.pyro.stack import Party
-from pyroguard.pairs import inputs, proposals
+from pyroguard.pairs import inputs, proposals, thrift
 from pyroguard.pairs.occasions import Occasion, Step, Title
 from pyroguard.values.heap import Location, age, stored
 from pyroguard.values.model import MISSING, Value, new_address
 from pyroguard.values.protocol import Misfit, NoneTested
-
-# A pair that always runs unknown code can't be proved, so only so much is spent on looking for its faults.
-UNPROVABLE_RUNS, UNPROVABLE_STEPS = 3, 12_000
 
 
 @dataclass(frozen=True, slots=True)
 class _Stepped(Event):
     model: Command
     guide: Command
-
-
-class _Unprovable(dict[tuple[Title, Title | None], list[tuple[int, _Stepped]]]):
-    """Evaluator state: by pair, what each of its unprovable runs cost, and the unknown code that it met."""
 
 
 def translate(ev: Machine, occasion: Occasion, limits: Limits | None = None) -> list[Step]:
@@ -75,32 +68,30 @@ def translate(ev: Machine, occasion: Occasion, limits: Limits | None = None) -> 
 
 def run_steps(ev: Machine, occasion: Occasion) -> list[Step]:
     """Run the pair here, and leave the heap as many steps would."""
-    failures = ev.state(_Unprovable).setdefault((occasion.model, occasion.guide), [])
-    if len(failures) >= UNPROVABLE_RUNS and sum(cost for cost, _ in failures) > UNPROVABLE_STEPS:
-        for side in (occasion.call.engine.model, occasion.call.engine.guide or MISSING):
-            ev.havoc(side, "inference may change it")
-        return [_programs(ev, occasion, failures[0][1], is_first=True)]
-    outer = ev.heap.reads, ev.catchers, ev.activations, ev.trust, ev.forks, ev.effort
+    account = thrift.account_of(ev, occasion)
+    outer = ev.heap.reads, ev.catchers, ev.activations, ev.trust, ev.forks, ev.effort, ev.limits
     reads: list[tuple[Location, Value]] = []
     ev.heap.reads, ev.catchers, ev.activations, ev.trust, ev.forks = reads, [], {}, None, len(ev.indices)
-    mark, born, before = ev.heap.mark(), new_address(), ev.steps
+    mark, born, before, is_search = ev.heap.mark(), new_address(), ev.steps, ev.limits.depth is not None
+    ev.limits = ev.limits if is_search else account.limits(ev.limits)
     try:
         first = _step(ev, occasion)
         steps = [_programs(ev, occasion, first, is_first=True)]
-        unknown = _Stepped(_always_opaque(first.model), _always_opaque(first.guide))
-        if unknown != _Stepped(RET, RET):
-            failures.append((ev.steps - before, unknown))
-        elif occasion.call.engine.repeats and ev.limits.depth is None and _carries_state(ev, reads, mark, born):
+        goes_on = occasion.call.engine.repeats and not is_search and not _is_beyond_proof(first)
+        if goes_on and _carries_state(ev, reads, mark, born):
             steps.append(_programs(ev, occasion, _later_step(ev, occasion), is_first=False))
+        account.charge(ev, ev.steps - before, first.model, first.guide)
         return steps
     finally:
-        ev.heap.reads, ev.catchers, ev.activations, ev.trust, ev.forks, ev.effort = outer
+        ev.heap.reads, ev.catchers, ev.activations, ev.trust, ev.forks, ev.effort, ev.limits = outer
         if ev.heap.reads is not None:
             ev.heap.reads += dict.fromkeys(read for read in reads if age(read[0]) < born)
 
 
-def _always_opaque(side: Command) -> Command:
-    return next((step for step in (side.steps if isinstance(side, Bnd) else (side,)) if isinstance(step, Opaque)), RET)
+def _is_beyond_proof(stepped: _Stepped) -> bool:
+    """Whether a side runs unknown code on every path."""
+    sides = (side.steps if isinstance(side, Bnd) else (side,) for side in (stepped.model, stepped.guide))
+    return any(isinstance(step, Opaque) for steps in sides for step in steps)
 
 
 def overwrites(location: Location, old: Value, new: Value) -> bool:
@@ -120,17 +111,17 @@ def _step(ev: Machine, occasion: Occasion) -> _Stepped:
     """A call that fits neither side is a fault of its own, and says nothing of their inputs, so those become leaves."""
     call = occasion.call
     stepped = _step_on(ev, occasion, call)
-    misfits = _misfits(stepped.model, occasion.model), _misfits(stepped.guide, occasion.guide)
-    if not all(misfits) or call.engine.guide is None or call.guide_args or call.engine.passes_old_state:
+    unfit = misfits(stepped.model, occasion.model), misfits(stepped.guide, occasion.guide)
+    if not all(unfit) or call.engine.guide is None or call.guide_args or call.engine.passes_old_state:
         return stepped
     args = inputs.leaves(ev, *(inputs.signature(ev, side, {}) for side in (call.engine.model, call.engine.guide)))
     stepped = _step_on(ev, occasion, dataclasses.replace(call, args=args))
-    if _misfits(stepped.model, occasion.model) or _misfits(stepped.guide, occasion.guide):
+    if misfits(stepped.model, occasion.model) or misfits(stepped.guide, occasion.guide):
         return stepped
-    return _Stepped(sequence((*misfits[0], stepped.model)), sequence((*misfits[1], stepped.guide)))
+    return _Stepped(sequence((*unfit[0], stepped.model)), sequence((*unfit[1], stepped.guide)))
 
 
-def _misfits(side: Command, title: Title | None) -> list[Command]:
+def misfits(side: Command, title: Title | None) -> list[Command]:
     marks = (step for step in (side.steps if isinstance(side, Bnd) else ()) if isinstance(step, Mark))
     return [m for m in marks if title and isinstance(m.event, Misfit) and m.event.function_place == title.place]
 

@@ -14,7 +14,7 @@ from contextlib import contextmanager
 from pyroguard.calculus import algebra
 from pyroguard.calculus.terms import Function, Leaf, Term
 from pyroguard.values.data import literal, text_of, unknown
-from pyroguard.values.merging import bound, entry, merge, presence, tuple_of
+from pyroguard.values.merging import bound, entry, merge, presence, same, tuple_of
 from pyroguard.values.model import (
     MISSING,
     Cell,
@@ -134,17 +134,24 @@ class Heap:
         return container
 
     def _set_fields(self, owner: int, entries: Parts) -> None:
-        for part in entries:
+        names = [text_of(entry(part.value)[0]) if isinstance(part, Item) else None for part in entries]
+        is_listed = None not in names
+        for gone in self.fields(owner) if is_listed else ():
+            if gone not in names:
+                self.set(owner, gone, MISSING)
+        for name, part in zip(names, entries, strict=True):
             if isinstance(part, Item):
-                key, value = entry(part.value)
-                if (name := text_of(key)) is not None and value is not (old := self.get(owner, name)):
-                    self.set(owner, name, merge(part.guard, value, old))
+                if name is not None:
+                    old = self.get(owner, name)
+                    otherwise = MISSING if is_listed and names.count(name) == 1 else old
+                    if not same(new := merge(part.guard, entry(part.value)[1], otherwise), old):
+                        self.set(owner, name, new)
                 continue
             source = part.source.term if isinstance(part, Rest) else part.count
-            for name, old in self.fields(owner).items():
+            for field, old in self.fields(owner).items():
                 if isinstance(old, Data):  # keys that aren't known may replace any of the data
                     term = algebra.apply(_CHANGED, old.term, source)
-                    self.set(owner, name, unknown(term, quiet=old.quiet))
+                    self.set(owner, field, unknown(term, quiet=old.quiet))
 
     def snapshot(self) -> Heap:
         copy = Heap()
