@@ -33,10 +33,10 @@ from pyroguard.values.protocol import Assumed
 
 # Where a proof fails, these translations look for a fault, or find that the loops and calls really end.
 SEARCH_LIMITS = tuple(
-    Limits(steps=40_000, unrolled_turns=256, unrolled_effort=30_000, depth=depth) for depth in (1, 2, 3, 5)
+    Limits(side_steps=40_000, unrolled_turns=256, unrolled_effort=30_000, depth=depth) for depth in (1, 2, 3, 5)
 )
 SEARCH_STEPS = 40_000  # for all of one file's searches
-GUESS_LIMITS = Limits(steps=8_000)
+GUESS_LIMITS = Limits(side_steps=8_000)
 
 
 @dataclass(frozen=True, slots=True)

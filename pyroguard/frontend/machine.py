@@ -70,7 +70,8 @@ _SORTS: dict[Kind, Sort] = {"bool": "bool", "int": "int", "str": "str", "unknown
 
 @dataclass(frozen=True, slots=True)
 class Limits:
-    steps: int = 40_000  # for one side of a pair, or one top-level statement
+    steps: int = 100_000  # for one top-level statement, beside the pairs that it runs
+    side_steps: int = 40_000  # for one side of a pair
     total_steps: int = 300_000  # for finding one file's pairs, and as many again for translating them
     patient_steps: int = 30_000  # spent on anything but a provable pair; past them, the script is read in a hurry
     unrolled_turns: int = 48

@@ -9,7 +9,9 @@ from functools import lru_cache
 
 from pyroguard.frontend.machine import Machine
 from pyroguard.project.lexing import COMMENT, STRING
+from pyroguard.project.outline import imports_in
 
+MAX_UNLOADED_FILES = 50
 _ENGINE_WORDS = re.compile(
     r"\b(SVI|Importance|CSIS|SMCFilter|MCMC|MetropolisHastings|WeighedPredictive|ReweightedWakeSleep|EnergyDistance"
     r"|\w*ELBO|Trace_MMD|differentiable_loss|loss_and_grads|evaluate_loss|psis_diagnostic|vi_eig"
@@ -17,6 +19,7 @@ _ENGINE_WORDS = re.compile(
 )
 _ENGINE_HINT = re.compile(r"SVI|svi|[iI]mportance|CSIS|SMC|MCMC|Metropolis|Weigh|Wake|Energy|ELBO|MMD|loss|psis|_eig")
 _HEADER = re.compile(r"^([ \t]*)(?:async +)?(def|class) +(\w+)", re.MULTILINE)
+_INNER_IMPORT = re.compile(r"^[ \t]+(?:from|import) .*", re.MULTILINE)
 _WORD = re.compile(r"\w+")
 _PROSE = re.compile(f"{COMMENT}|{STRING}", re.DOTALL)
 
@@ -41,7 +44,7 @@ class Leads(dict[str, frozenset[str]]):
 
 
 def leads(ev: Machine) -> Leads:
-    texts = [text for scope in ev.modules.values() if scope.source for code in scope.source.codes for text in _of(code)]
+    texts = [text for code in _codes(ev) for text in _of(code)]
     mentioning: dict[str, list[_Text]] = defaultdict(list)
     pending = [text for text in texts if text.names_an_engine]
     for text in texts if pending else ():
@@ -55,6 +58,27 @@ def leads(ev: Machine) -> Leads:
         if called != "__init__":  # a constructor is called by its class's name
             pending += mentioning.pop(called, ())
     return found
+
+
+def _codes(ev: Machine) -> list[str]:
+    """That of the loaded modules, and of those that their functions would import."""
+    loaded = [(path, code) for path, scope in ev.modules.items() if scope.source for code in scope.source.codes]
+    codes, seen = [code for _, code in loaded], set(ev.modules)
+    pending = [(path, _inner_imports(code)) for path, code in loaded]
+    while pending and len(seen) < len(ev.modules) + MAX_UNLOADED_FILES:
+        importer, imports = pending.pop()
+        for name, level in imports:
+            path = ev.project.resolve(name, importer, level) if level or not ev.library.owns(name) else None
+            if path is not None and path not in seen and path.suffix == ".py":
+                seen.add(path)
+                codes.append(ev.project.code(path))
+                pending.append((path, tuple(imports_in(codes[-1]))))
+    return codes
+
+
+@lru_cache(maxsize=1024)
+def _inner_imports(code: str) -> tuple[tuple[str, int], ...]:
+    return tuple(imports_in("\n".join(_INNER_IMPORT.findall(code))))
 
 
 def _unless_code(token: re.Match[str]) -> str:

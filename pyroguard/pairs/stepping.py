@@ -141,7 +141,7 @@ def _side(ev: Machine, party: Party, callee: Value, call: EngineCall, title: Tit
     outer = ev.commands, ev.place, ev.callee_node
     ev.commands, ev.place, ev.callee_node = [], title.place, None
     try:
-        with ev.allowance(ev.limits.steps):
+        with ev.allowance(ev.limits.side_steps):
             args = call.args
             if party == "guide":
                 args = proposals.with_old_state(ev, call) if call.engine.passes_old_state else call.guide_args or args
@@ -162,7 +162,7 @@ def _later_step(ev: Machine, occasion: Occasion) -> _Stepped:
     count, number = (within(ev.leaf("step", "int", reason=reason), NATURAL) for _ in range(2))
     loop = SymbolicLoop(ev, lambda _: ev.emit(Mark(_step(ev, occasion))), count, None, "step", ev.place)
     try:
-        with ev.allowance(ev.limits.steps):
+        with ev.allowance(ev.limits.side_steps):
             command = control.capture(ev, control.doing(loop.run))[1]
     except TooCostly as limit:
         return _Stepped(Opaque(limit.reason, limit.place), RET)

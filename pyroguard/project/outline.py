@@ -32,13 +32,13 @@ class Outline(NamedTuple):
 def outline(name: str, cells: tuple[Cell, ...]) -> Outline:
     """Imports in strings count too: taking too many files for Pyro programs costs only time."""
     code = "".join(cell.code for cell in cells).replace("\\\n", " ").replace("\f", " ")
-    imports = dict.fromkeys(_imports(code))
+    imports = dict.fromkeys(imports_in(code))
     uses_pyro = any(module.partition(".")[0] in PYRO_PACKAGES and not level for module, level in imports)
     uses_pyro = uses_pyro or bool(re.search(r"""\(\s*["']pyro["'.]""", code))  # as in `import_module("pyro")`
     return Outline(uses_pyro, tuple(imports), tuple(ignore for cell in cells for ignore in _ignores(name, cell)))
 
 
-def _imports(code: str) -> Iterator[tuple[str, int]]:
+def imports_in(code: str) -> Iterator[tuple[str, int]]:
     for match in re.finditer(_IMPORT, code, re.MULTILINE):
         dots, module, names = match.groups()
         members = re.findall(r"(?:^|[,(])\s*([\w.]+)", re.sub("#.*", "", names))

@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING
 
 from pyroguard.project.config import Config, Configs
 from pyroguard.project.modules import Modules
-from pyroguard.project.text import Unreadable, absolute, display, is_notebook, read_bytes
+from pyroguard.project.text import Unreadable, absolute, cells_of, display, is_notebook, read_bytes
 
 if TYPE_CHECKING:
     from pyroguard.project.source import Source
@@ -58,6 +58,14 @@ class Project:
         if isinstance(found, Unreadable):
             raise found
         return found
+
+    def code(self, path: Path) -> str:
+        """The file's text, without parsing it; empty if it can't be read."""
+        self.inputs.files[str(path)] = self.digest(path)
+        try:
+            return "".join(cell.code for cell in cells_of(path, self.read(path)))
+        except Unreadable:
+            return ""
 
     def resolve(self, name: str, importer: Path, level: int = 0) -> Path | None:
         """A module of the project: its file, its `__init__.py`, or the folder of a namespace package.

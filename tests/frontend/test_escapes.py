@@ -28,3 +28,9 @@ SVI(model, guide, Adam({{}}), Trace_ELBO()).step()
 )
 def test_an_unknown_object_may_keep_what_it_is_handed(setup, use, expected):
     assert verdict(PAIR.format(setup, use)) == expected
+
+
+@pytest.mark.parametrize("deletion", ["vars(c).clear()", "c.__dict__.pop('quiet', None)", "del c.__dict__['quiet']"])
+def test_deleting_from_the_dict_of_an_object(deletion):
+    setup = f"class C: pass\nc = C(); c.quiet = True; {deletion}"
+    assert verdict(PAIR.format(setup, "hasattr(c, 'quiet') or draws()")) == "mismatch"

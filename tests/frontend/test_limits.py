@@ -41,7 +41,7 @@ def test_values_that_double_in_straight_code(start):
 
 
 def test_helpers_that_double_their_calls(monkeypatch):
-    monkeypatch.setattr(machine, "Limits", partial(machine.Limits, steps=10_000))
+    monkeypatch.setattr(machine, "Limits", partial(machine.Limits, side_steps=10_000))
     helpers = "def f0(): pass\n" + "".join(f"def f{n + 1}(): f{n}(); f{n}()\n" for n in range(40))
     (pair,) = check(helpers + PAIR.format("f40()")).pairs
     assert pair.verdict == "unknown"

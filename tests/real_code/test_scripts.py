@@ -24,3 +24,25 @@ def test_only_part_of_a_library_is_known_to_draw_nothing(module, expected):
     def guide(x): pyro.sample("z", dist.Normal(0.0, 1.0))
     """
     assert [pair.verdict for pair in check(source).pairs] == [expected]
+
+
+def test_a_command_that_imports_its_trainer_when_it_runs():
+    fit = """
+        import pyro, pyro.distributions as dist
+        def train(p, q): pyro.infer.SVI(p, q, pyro.optim.Adam({}), pyro.infer.TraceEnum_ELBO()).step()
+        def prior(): pyro.sample("k", dist.Bernoulli(0.5), infer={"enumerate": "parallel"})
+        def family(): pass
+    """
+    source = "def command():\n    from fit import family, prior, train\n    train(prior, family)\n"
+    assert verdict(source, {"fit.py": fit}) == "verified"
+
+
+def test_a_call_that_does_not_fit_is_no_run_of_the_pair():
+    source = """
+        import functools, random
+        def model(x): pyro.sample("z", dist.Normal(0.0, 1.0))
+        def guide(x): pyro.sample("z", dist.Normal(0.0, 1.0))
+        chosen = functools.partial(model, extra=1) if random.random() < 0.5 else model
+        SVI(chosen, guide, Adam({}), Trace_ELBO()).step(1)
+    """
+    assert verdict(source) == "verified"
