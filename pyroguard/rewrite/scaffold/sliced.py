@@ -26,7 +26,9 @@ from pyroguard.values.model import MISSING, Closure, Native
 
 _LOST = "__value_that_only_the_model_has__"
 # Decorators that mean something to a model only.
-_MODEL_DECORATORS = ("config_enumerate", "condition", "do", "reparam", "infer_discrete", "pyro_method", "override")
+_MODEL_DECORATORS = frozenset(
+    {"config_enumerate", "infer_config", "condition", "do", "reparam", "infer_discrete", "pyro_method", "override"}
+)
 
 
 @dataclass(frozen=True, slots=True)
