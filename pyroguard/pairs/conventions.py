@@ -15,7 +15,7 @@ from functools import cached_property, partial
 import libcst as cst
 
 from pyroguard.calculus.commands import Mark, walk
-from pyroguard.frontend import classes, control
+from pyroguard.frontend import classes, control, imports
 from pyroguard.frontend.machine import Machine
 from pyroguard.frontend.scopes import Definition, statements_in
 from pyroguard.frontend.signals import TooCostly
@@ -25,25 +25,20 @@ from pyroguard.library.pyro.params import STORE
 from pyroguard.library.pyro.sides import model_of
 from pyroguard.library.pyro.stack import Wrapped
 from pyroguard.pairs import inputs, titles
+from pyroguard.pairs.candidates import GUIDE, by_shared_names, is_named_as_a_model, model_name
 from pyroguard.pairs.script import Defined, Script
 from pyroguard.values.merging import alternatives
-from pyroguard.values.model import MISSING, Class, Closure, Instance, Value
+from pyroguard.values.model import MISSING, Bound, Class, Closure, Instance, Module, Value
 from pyroguard.values.protocol import Arguments, Drawn
 
 MAX_GUESSES = 3  # for one guide
 FACTORY_STEPS = 3_000
-_GUIDE = re.compile(r"(?<![a-z])guide(?![a-z])|Guide(?![a-z])")
-_MODEL = re.compile(r"(?<![a-z])model(?![a-z])|Model(?![a-z])|^forward$|^__call__$")
-_KEEPS_AN_AUTOGUIDE = re.compile(r"\bself\.\w+ *= *[\w.]*\bAuto[A-Z]\w+\(")
+_KEEPS_A_GUIDE = re.compile(r"\bself\.\w+ *= *[\w.]*(\bAuto[A-Z]\w+|Guide\w*)\(|\bself\._?guide *= *[\w.]+\(")
 Find = Callable[[], object]
 
 
 def explore(script: Script) -> None:
     _Search(script).run()
-
-
-def _model_name(guide: str) -> str:
-    return _GUIDE.sub(lambda word: "model" if word[0] == "guide" else "Model", guide)
 
 
 class _Search:
@@ -62,10 +57,10 @@ class _Search:
             plain = defined.plain
             if isinstance(plain, Class):
                 self._in_class(defined, plain)
-            elif _GUIDE.search(plain.name) and self._is_free(plain):
-                self._for_function(defined, functions[plain.name], functions[_model_name(plain.name)])
+            elif GUIDE.search(plain.name) and self._is_free(plain):
+                self._for_function(defined, functions[plain.name], functions[model_name(plain.name)])
             if isinstance(plain, Closure) and _defines_a_guide(plain) and not self._has_run(plain):
-                self._find(partial(self._pair_nested, plain))
+                self._find(partial(self._pair_nested, plain, plain))
         for value in self.globals:
             if isinstance(value, Instance) and model_of(self.ev, value) is not None:
                 self._guess(partial(self._pair_autoguide, value))
@@ -110,7 +105,7 @@ class _Search:
         """Those before it come first, and then the nearest."""
         at = self.own.index(guide)
         near = (*self.own[:at][::-1], *self.own[at + 1 :])
-        return [one for one in near if _MODEL.search(one.plain.name) and not _GUIDE.search(one.plain.name)]
+        return [one for one in near if is_named_as_a_model(one.plain.name)]
 
     def _for_function(self, guide: Defined, guides: list[Defined], models: list[Defined]) -> None:
         partner = _partner(guide, guides, models, self.own)
@@ -120,22 +115,49 @@ class _Search:
         others = [d.value for d in self._models_near(guide) if d is not partner and isinstance(d.plain, Closure)]
         for model in (*conditioned[::-1][:MAX_GUESSES], *others[:MAX_GUESSES]):
             self._guess(partial(self._pair, model, guide.value))
+        if partner is None and isinstance(guide.plain, Closure):
+            visible = self._visible_functions()
+            plain = {name: one for name, value in visible.items() if (one := self._undecorated(value)) is not None}
+            for name in by_shared_names(guide.plain, plain)[:MAX_GUESSES]:
+                if visible[name] not in others[:MAX_GUESSES]:
+                    self._guess(partial(self._pair, visible[name], guide.value))
+
+    def _undecorated(self, value: Value) -> Closure | None:
+        plain = self.script.decorated.get(value, classes.unwrapped(value))
+        return plain if isinstance(plain, Closure) else None
+
+    def _visible_functions(self) -> dict[str, Value]:
+        """The module's names, imported ones too; for `guide.py`, also those of the `model.py` beside it."""
+        ev, module = self.ev, self.script.scope.module
+        own = ev.paths[module]
+        beside = ev.project.resolve(model_name(own.stem), own, 1) if GUIDE.search(own.stem) else None
+        other = imports.load(ev, beside) if beside is not None else None
+        return {
+            **(ev.heap.fields(other.address) if isinstance(other, Module) else {}),
+            **ev.heap.fields(module.address),
+        }
 
     def _in_class(self, defined: Defined, cls: Class) -> None:
         ev = self.ev
         names = dict.fromkeys(name for owner in inputs.user_classes(cls) for name in ev.heap.fields(owner.address))
-        for guide in [name for name in names if _GUIDE.search(name) and self._is_free(ev.member(cls, name))]:
-            if _model_name(guide) in names:
-                self._find(partial(self._on_instance, cls, partial(self._pair_methods, _model_name(guide), guide)))
+        for guide in [name for name in names if GUIDE.search(name) and self._is_free(ev.member(cls, name))]:
+            if model_name(guide) in names:
+                self._find(partial(self._on_instance, cls, partial(self._pair_methods, model_name(guide), guide)))
                 continue
-            for model in [name for name in names if _MODEL.search(name) and not _GUIDE.search(name)][:MAX_GUESSES]:
+            methods = {name: one for name in names if (one := self._undecorated(ev.member(cls, name))) is not None}
+            sharing = by_shared_names(methods[guide], methods) if guide in methods else ()
+            for model in list(dict.fromkeys((*sharing, *filter(is_named_as_a_model, names))))[:MAX_GUESSES]:
                 self._guess(partial(self._on_instance, cls, partial(self._pair_methods, model, guide)))
         called = ev.member(cls, "forward") if "forward" in names else ev.member(cls, "__call__")
-        if _GUIDE.search(cls.name) and isinstance(called, Closure) and self._is_free(called):
+        if GUIDE.search(cls.name) and isinstance(called, Closure) and self._is_free(called):
             for near in self._models_near(defined)[:MAX_GUESSES]:
                 self._guess(partial(self._pair_objects, near.value, cls))
-        elif _keeps_an_autoguide(ev, cls):
-            self._guess(partial(self._on_instance, cls, self._pair_kept_autoguides))
+        elif _keeps_a_guide(ev, cls):
+            self._guess(partial(self._on_instance, cls, self._pair_kept_guides))
+        for name in ev.heap.fields(cls.address):
+            method = ev.member(cls, name)
+            if isinstance(method, Closure) and _defines_a_guide(method) and not self._has_run(method):
+                self._find(partial(self._on_instance, cls, partial(self._pair_nested_in, method)))
 
     def _on_instance(self, cls: Class, action: Callable[[Instance], None]) -> None:
         def run(instance: Value) -> Value:
@@ -153,9 +175,13 @@ class _Search:
         made = inputs.construct(self.ev, model, self.script.decorated) if isinstance(model, Class) else model
         self._on_instance(guide, partial(self.script.pair, made))
 
-    def _pair_kept_autoguides(self, instance: Instance) -> None:
-        for held in list(self.ev.heap.fields(instance.address).values()):
+    def _pair_kept_guides(self, instance: Instance) -> None:
+        fields = self.ev.heap.fields(instance.address)
+        for name, held in fields.items():
             self.ev.split(held, self._pair_autoguide)
+            is_own = isinstance(held, Instance) and model_of(self.ev, held) is None
+            if is_own and GUIDE.search(name) and model_name(name) in fields:
+                self._pair(fields[model_name(name)], held)
 
     def _pair_autoguide(self, guide: Value) -> Value:
         model = model_of(self.ev, guide) if isinstance(guide, Instance) else None
@@ -165,14 +191,17 @@ class _Search:
             self.script.pair(model, guide)
         return guide
 
-    def _pair_nested(self, function: Closure) -> None:
+    def _pair_nested_in(self, method: Closure, instance: Instance) -> None:
+        self._pair_nested(method, Bound(method, instance))
+
+    def _pair_nested(self, function: Closure, callee: Value) -> None:
         count = len(self.script.definitions)
-        _call_on_leaves(self.script, function)
+        _call_on_leaves(self.script, callee)
         inner = {d.plain.name: d.value for d in self.script.definitions[count:] if isinstance(d.plain, Closure)}
         for name, guide in inner.items():
             outer, _, last = name.rpartition(".")
-            model = inner.get(f"{outer}.{_model_name(last)}")
-            if outer == function.name and _GUIDE.search(last) and model is not None:
+            model = inner.get(f"{outer}.{model_name(last)}")
+            if outer == function.name and GUIDE.search(last) and model is not None:
                 self._pair(model, guide)
 
 
@@ -188,15 +217,15 @@ def _partner(guide: Defined, guides: list[Defined], models: list[Defined], order
 def _defines_a_guide(function: Closure) -> bool:
     assert isinstance(function.definition, Definition)
     inner = statements_in(function.definition.node.body)
-    return any(isinstance(node, cst.FunctionDef) and _GUIDE.search(node.name.value) for node in inner)
+    return any(isinstance(node, cst.FunctionDef) and GUIDE.search(node.name.value) for node in inner)
 
 
-def _keeps_an_autoguide(ev: Machine, cls: Class) -> bool:
+def _keeps_a_guide(ev: Machine, cls: Class) -> bool:
     init = ev.member(cls, "__init__")
     sources = (
         scope.source for scope in ev.modules.values() if isinstance(init, Closure) and scope.source is init.place.source
     )
-    return any(_KEEPS_AN_AUTOGUIDE.search(code) for source in sources if source for code in source.codes)
+    return any(_KEEPS_A_GUIDE.search(code) for source in sources if source for code in source.codes)
 
 
 def _call_on_leaves(script: Script, callee: Value) -> Value:

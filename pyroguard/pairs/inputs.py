@@ -3,20 +3,24 @@
 from __future__ import annotations
 
 import dataclasses
+import re
+from collections import Counter
 
 import libcst as cst
 
 from pyroguard.findings import Place
-from pyroguard.frontend import classes
+from pyroguard.frontend import classes, control
 from pyroguard.frontend.machine import Machine
 from pyroguard.frontend.scopes import Definition, dotted, parameters, statements_in, targets_of
+from pyroguard.frontend.signals import TooCostly
 from pyroguard.library.pyro.sides import identify, model_of
 from pyroguard.library.python.wrappers import Partial
-from pyroguard.values import data
-from pyroguard.values.merging import alternatives
-from pyroguard.values.model import MISSING, Bound, Class, Closure, Data, Instance, Rest, Value
+from pyroguard.values import data, sequences
+from pyroguard.values.merging import alternatives, merge
+from pyroguard.values.model import MISSING, Bound, Class, Closure, Data, Instance, Rest, Seq, Value
 from pyroguard.values.protocol import Arguments
 
+BUILDER_STEPS = 6_000
 _NO_CALL = "no visible call gives `{}` a value"
 
 
@@ -107,7 +111,7 @@ def construct(ev: Machine, cls: Class, decorated: dict[Value, Value]) -> Value:
     made = ev.call(cls, args)
     for _, instance in alternatives(made):
         if isinstance(instance, Instance):
-            _forget_reassigned(ev, instance)
+            _after_any_use(ev, instance)
     return made
 
 
@@ -121,8 +125,9 @@ def _declared_fields(ev: Machine, cls: Class) -> list[str]:
     return [name for key in keys if (name := data.text_of(getattr(key, "value", None))) is not None]
 
 
-def _forget_reassigned(ev: Machine, instance: Instance) -> None:
-    """A plain attribute that a method assigns, other than those that the constructor ran, may hold anything."""
+def _assigning_methods(ev: Machine, instance: Instance) -> dict[Closure, dict[str, Place]]:
+    """The methods that the constructor didn't run, with the attributes of `self` that each assigns."""
+    found: dict[Closure, dict[str, Place]] = {}
     for owner in user_classes(instance.cls):
         for held in ev.heap.fields(owner.address).values():
             method = classes.unwrapped(held)
@@ -131,11 +136,74 @@ def _forget_reassigned(ev: Machine, instance: Instance) -> None:
             node = method.definition.node
             if isinstance(node, cst.Lambda) or not parameters(node) or (node, instance.cls) in ev.entered:
                 continue
-            prefix = f"{parameters(node)[0].name.value}."
             for target in (target for statement in statements_in(node.body) for target in targets_of(statement)):
-                name = (dotted(target) or "").removeprefix(prefix)
-                old = ev.heap.get(instance.address, name) if isinstance(target, cst.Attribute) else MISSING
-                if isinstance(old, Data):
-                    new = leaf(ev, f"self.{name}", Place(method.place.source, target))
-                    quiet = old.quiet and old.kind != "none"
-                    ev.heap.set(instance.address, name, dataclasses.replace(new, quiet=quiet))
+                if isinstance(target, cst.Attribute) and dotted(target.value) == parameters(node)[0].name.value:
+                    found.setdefault(method, {})[target.attr.value] = Place(method.place.source, target)
+    return found
+
+
+def _forget_reassigned(ev: Machine, instance: Instance, methods: dict[Closure, dict[str, Place]]) -> None:
+    """A plain attribute that one of the methods assigns may hold anything."""
+    for name, place in (item for assigned in methods.values() for item in assigned.items()):
+        old = ev.heap.get(instance.address, name)
+        if isinstance(old, Data):
+            new = dataclasses.replace(leaf(ev, f"self.{name}", place), quiet=old.quiet and old.kind != "none")
+            ev.heap.set(instance.address, name, new)
+
+
+def _after_any_use(ev: Machine, instance: Instance) -> None:
+    methods = _assigning_methods(ev, instance)
+    counts = Counter(name for assigned in methods.values() for name in assigned)
+    late: dict[str, Value] = {}
+    for method, assigned in methods.items():
+        unset = [name for name in assigned if counts[name] == 1 and _is_unset(ev, instance, name)]
+        if names := [name for name in unset if _is_called(instance.cls, name)]:
+            late |= _built_by(ev, instance, method, names, methods)
+    _forget_reassigned(ev, instance, methods)
+    for name, value in late.items():
+        ev.heap.set(instance.address, name, value)
+
+
+def _is_unset(ev: Machine, instance: Instance, name: str) -> bool:
+    held = ev.heap.get(instance.address, name)
+    return (held is MISSING and ev.member(instance.cls, name) is MISSING) or data.is_none(held)
+
+
+def _is_called(cls: Class, name: str) -> bool:
+    call = re.compile(rf"\bself\.{name}(\.forward)?\(")
+    return any(call.search(code) for owner in user_classes(cls) if owner.place for code in owner.place.source.codes)
+
+
+def _built_by(
+    ev: Machine, instance: Instance, method: Closure, names: list[str], methods: dict[Closure, dict[str, Place]]
+) -> dict[str, Value]:
+    """The objects, such as networks, that this method alone supplies. Until it has run, each is None or absent."""
+    before = {name: ev.heap.get(instance.address, name) for name in names}
+
+    def run() -> Value:
+        _forget_reassigned(ev, instance, methods)
+        for name, value in before.items():
+            ev.heap.set(instance.address, name, value)
+        bound = Bound(method, instance)
+        ev.call(bound, leaves(ev, signature(ev, bound, {})))
+        return sequences.tuple_of(*(ev.heap.get(instance.address, name) for name in names))
+
+    entered, ev.entered = ev.entered, set()
+    ev.probes += 1
+    try:
+        with ev.allowance(BUILDER_STEPS):
+            done = control.trial(ev, run)
+    except TooCostly:
+        return {}
+    finally:
+        ev.probes -= 1
+        ev.entered = entered
+    if done.ended or not isinstance(done.value, Seq):
+        return {}
+    control.keep_new_objects(ev, done)
+    has_run = ev.leaf("has_run", "bool", reason=f"no visible call shows whether `{method.name}` has run")
+    return {
+        name: value if before[name] is MISSING else merge(has_run, value, before[name])
+        for name, value in zip(names, sequences.concrete(done.value.parts) or (), strict=False)
+        if isinstance(value, Instance) and value.address > done.born
+    }

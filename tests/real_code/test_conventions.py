@@ -4,7 +4,9 @@ import textwrap
 
 import pytest
 
-from tests.support import check
+from pyroguard.analysis import analyse_file
+from pyroguard.project.project import Project
+from tests.support import PRELUDE, check
 
 PRIOR = 'pyro.sample("s", dist.Gamma(1.0, 1.0))'
 LAYOUTS = {
@@ -24,6 +26,29 @@ LAYOUTS = {
         "def make(k):\n    def model(x): {model}\n    def guide(x): {guide}\n    return model, guide",
         "make.model",
         "make.guide",
+    ),
+    "one word": ("def mymodel(x): {model}\ndef myguide(x): {guide}", "mymodel", "myguide"),
+    "the guide's stem": ("def topics(x): {model}\ndef topics_guide(x): {guide}", "topics", "topics_guide"),
+    "by the names of its sites": (
+        'def counts(x): pyro.sample("y", dist.Poisson({model}), obs=x)\ndef my_guide(x): {guide}',
+        "counts",
+        "my_guide",
+    ),
+    "a method by the names of its sites": (
+        "class M:\n    def generate(self, x): {model}\n    def guide(self, x): {guide}",
+        "M.generate",
+        "M.guide",
+    ),
+    "two attributes": (
+        "class P:\n    def __call__(self, x): {model}\nclass Q:\n    def __call__(self, x): {guide}\n"
+        "class M:\n    def __init__(self):\n        self.model = P()\n        self.guide = Q()",
+        "P.__call__",
+        "Q.__call__",
+    ),
+    "nested in a method": (
+        "class M:\n    def fit(self):\n        def model(x): {model}\n        def guide(x): {guide}",
+        "M.fit.model",
+        "M.fit.guide",
     ),
     "a method that builds the guide": (
         "class M:\n    def model(self, x): {model}\n"
@@ -89,3 +114,43 @@ def test_a_pair_without_an_engine_ignores_what_another_fit_stored(declared, verd
     SVI(model, loose, Adam({{}}), Trace_ELBO()).step()
     """
     assert pairs(source) == [("model", "loose", "verified"), ("model", "guide", verdict)]
+
+
+def test_a_function_that_observes_nothing_is_not_taken_for_a_model():
+    assert pairs(f'def exact(x): {PRIOR}\ndef my_guide(x): pyro.sample("s", dist.Normal(0.0, 1.0))') == []
+
+
+def test_a_guide_has_its_model_in_the_file_beside_it(tmp_path):
+    for side in ("model", "guide"):
+        (tmp_path / f"{side}.py").write_text(f"{PRELUDE}def {side}(x): {PRIOR}\n")
+    (pair,) = analyse_file(Project(tmp_path), tmp_path / "guide.py").pairs
+    assert (pair.model.name, pair.verdict) == ("model", "verified")
+
+
+@pytest.mark.parametrize("start", ["pass", "self.net = None"])
+@pytest.mark.parametrize(
+    ("then", "verdict"),
+    [
+        ("pass", "verified"),
+        ("self.net.bias = pyro.nn.PyroSample(dist.Normal(0.0, 1.0))", "mismatch"),
+        ("self.net = other", "unknown"),
+        ("pass\n        def swap(self, other): self.net = other", "unknown"),
+    ],
+)
+def test_a_network_is_built_after_the_constructor(start, then, verdict):
+    source = f"""
+    class M:
+        def __init__(self): {start}
+        def model(self, x): self.net({PRIOR})
+        def guide(self, x): {PRIOR}
+        def build(self, size, other):
+            self.net = pyro.nn.PyroModule[torch.nn.Linear](size, 1)
+            {then}
+    """
+    assert pairs(source) == [("M.model", "M.guide", verdict)]
+
+
+@pytest.mark.parametrize(("package", "verdict"), [("torch.nn", "verified"), ("pyro", "unknown")])
+def test_a_member_of_a_library_is_picked_by_name(package, verdict):
+    source = f"def model(name): getattr({package}, name)()({PRIOR})\ndef guide(name): {PRIOR}"
+    assert pairs(source) == [("model", "guide", verdict)]

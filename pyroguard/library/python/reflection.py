@@ -83,6 +83,8 @@ def _get_symbolic(ev: Evaluator, owner: Value, name: Value, default: Value | Non
     if not isinstance(owner, Owner) or not isinstance(name, Data):
         if isinstance(owner, Data) and owner.kind == "unknown" and default is None:
             return data.view(owner, pure(ev, "getattr", (owner, name)).term)
+        if isinstance(owner, External) and default is None:
+            return data.unknown(pure(ev, "getattr", (owner, name, data.NONE)).term, quiet=not ev.may_sample(owner))
         if isinstance(owner, (Data, External)):
             return pure(ev, "getattr", (owner, name, default or data.NONE))
         return ev.unknown(_UNKNOWN_NAME, quiet=False)
