@@ -22,6 +22,7 @@ from pyroguard.values import data, sequences
 from pyroguard.values.model import Data, Native, Value
 from pyroguard.values.protocol import Arguments, Evaluator, arguments
 
+MAX_DERIVATIONS = 4  # a `config` that may match its own new sites would go on for ever
 _PACKAGE = "pyro.infer.reparam"
 _HALF_TURN = Domain("real", algebra.const(-math.pi / 2), algebra.const(math.pi / 2))
 # The families that torch builds by transforming another.
@@ -106,8 +107,9 @@ class _Reparam(Keyed):
             return forward(site)
 
         def apply(chosen: Value) -> Value:
-            rule = _RULES.get(chosen.name) if isinstance(chosen, _Reparameteriser) else None
-            changed = rule(ev, site, chosen.args) if rule and isinstance(chosen, _Reparameteriser) else None
+            changed = None
+            if isinstance(chosen, _Reparameteriser) and site.derivations < MAX_DERIVATIONS:
+                changed = _RULES[chosen.name](ev, site, chosen.args)
             if changed is None:
                 return lost(ev, f"how `{label(site.name)}` is reparameterised is not modelled")
             return forward(changed)
@@ -131,6 +133,7 @@ def _part(
     """Draw one of the new sites. One that `follows` the old site is observed where that is."""
     name = algebra.text(site.name, algebra.const(f"_{suffix}"))
     part = Site(name, "latent", law, distribution or distribution_of(law), place=site.place, law_place=site.law_place)
+    part = replace(part, derivations=site.derivations + 1)
     if follows and site.is_observed:
         part = replace(part, role="observed", value=draw(law, ev.leaf(label(name), reason="it is computed from data")))
     value = send(ev, part)

@@ -44,6 +44,7 @@ class Site:
     place: Place | None = None
     law_place: Place | None = None
     auto: tuple[str, str | None] | None = None  # the AutoGuide that made it, and its refusal
+    derivations: int = 0  # how many reparameterisers it has come out of
     intervened: bool = False  # it is the copy that `do` sends
     fixed: str = ""  # why a latent that no engine sees may not be a fresh draw
 
