@@ -21,8 +21,8 @@ def guide():
     ("change", "expected"),
     [
         ("", "verified"),
-        ("inner.lengthscale = pyro.nn.PyroSample(dist.LogNormal(0.0, 1.0))", "unknown"),
-        ('inner.set_prior("variance", dist.LogNormal(0.0, 1.0))', "unknown"),
+        ("inner.lengthscale = pyro.nn.PyroSample(dist.LogNormal(0.0, 1.0))", "mismatch"),
+        ('inner.set_prior("variance", dist.LogNormal(0.0, 1.0))', "mismatch"),
     ],
 )
 def test_a_kernel_draws_only_with_a_prior(change, expected):

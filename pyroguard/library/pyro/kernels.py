@@ -1,19 +1,27 @@
-"""The covariance functions of `pyro.contrib.gp`. One draws no sites until a hyperparameter is given a prior."""
+"""The covariance functions of `pyro.contrib.gp`. A hyperparameter with a prior is a site where one reads it."""
 
 from __future__ import annotations
 
-from pyroguard.library.pyro.modules import PYRO_MODULE
+from functools import partial
+
+from pyroguard.library.pyro.parameterized import PACKAGE, PARAMETERIZED, init_parameterized, read
 from pyroguard.library.pyro.stack import lost
 from pyroguard.library.registry import ALIASES, library_class
-from pyroguard.library.torch.modules import initialise, on_instance
-from pyroguard.values import data, sequences
-from pyroguard.values.merging import alternatives
-from pyroguard.values.model import MISSING, Data, Instance, Seq, Value
-from pyroguard.values.protocol import Arguments, Evaluator
+from pyroguard.library.torch.modules import is_module, on_instance
+from pyroguard.values import data
+from pyroguard.values.model import Instance, Value
+from pyroguard.values.protocol import Arguments, Evaluator, arguments
 
-_PACKAGE = "pyro.contrib.gp.kernels"
-_KERNELS = """Brownian Constant Coregionalize Cosine Exponential Linear Matern32 Matern52 Periodic Polynomial RBF
-    RationalQuadratic WhiteNoise"""
+_KERNELS = f"{PACKAGE}.kernels"
+# The hyperparameters that a kernel always reads, and those that its diagonal doesn't need.
+_HYPERPARAMETERS = {
+    **dict.fromkeys(("Brownian", "Constant", "Linear", "WhiteNoise"), ("variance", "")),
+    **dict.fromkeys(("Cosine", "Exponential", "Matern32", "Matern52", "RBF"), ("variance", "lengthscale")),
+    "Coregionalize": ("components diagonal", ""),
+    "Periodic": ("variance", "period lengthscale"),
+    "Polynomial": ("variance bias", ""),
+    "RationalQuadratic": ("variance", "lengthscale scale_mixture"),
+}
 # These hold other kernels or functions, under the attributes listed.
 _COMPOSITES = {
     "Sum": ("kern0", "kern1"),
@@ -22,38 +30,49 @@ _COMPOSITES = {
     "VerticalScaling": ("kern", "vscaling_fn"),
     "Warping": ("kern", "iwarping_fn"),
 }
-_HAS_PRIOR, _GIVEN = "<has a prior>", "<given>"
 
 
-def _init(ev: Evaluator, kernel: Instance, args: Arguments) -> Value:
-    initialise(ev, kernel)
-    names = (base.name.rpartition(".")[2] for base in (kernel.cls, *kernel.cls.ancestors) if hasattr(base, "name"))
-    held = next((_COMPOSITES[name] for name in names if name in _COMPOSITES), ())
-    for position, name in enumerate(held):
-        ev.heap.set(kernel.address, name, args.get(position, name) or data.NONE)
-    rest = [value for value in args.without(len(held), *held).values() if not isinstance(value, Data)]
-    ev.heap.set(kernel.address, _GIVEN, Seq(sequences.items(rest) + args.more_positional + args.more_keywords))
-    return data.NONE
-
-
-def _set_prior(ev: Evaluator, kernel: Instance, args: Arguments) -> Value:
-    ev.heap.set(kernel.address, _HAS_PRIOR, data.TRUE)
-    return data.NONE
-
-
-def _forward(ev: Evaluator, kernel: Instance, args: Arguments) -> Value:
-    held = (*ev.heap.fields(kernel.address).values(), ev.heap.get(kernel.address, _GIVEN))
-    may_draw = any(ev.may_sample(one) for value in held for _, one in alternatives(value))
-    if may_draw or ev.heap.get(kernel.address, _HAS_PRIOR) is not MISSING:
-        return lost(ev, "this kernel may have a prior on a hyperparameter, and those aren't followed")
+def _covariance(ev: Evaluator) -> Value:
     return ev.unknown("it is a kernel's covariance", kind="tensor")
 
 
-_KERNEL = library_class(
-    f"{_PACKAGE}.Kernel",
-    PYRO_MODULE,
-    {"__init__": on_instance(_init), "set_prior": on_instance(_set_prior), "forward": on_instance(_forward)},
+def _forward(always: str, off_diagonal: str, ev: Evaluator, kernel: Instance, args: Arguments) -> Value:
+    def read_others() -> Value:
+        read(ev, kernel, *off_diagonal.split())
+        return data.NONE
+
+    ev.branch(ev.truth(args.get(2, "diag") or data.FALSE), lambda: data.NONE, read_others)
+    read(ev, kernel, *always.split())
+    return _covariance(ev)
+
+
+def _init_composite(held: tuple[str, ...], ev: Evaluator, kernel: Instance, args: Arguments) -> Value:
+    init_parameterized(ev, kernel, args)
+    for position, name in enumerate(held):
+        ev.set_attribute(kernel, name, args.get(position, name) or data.NONE)
+    return data.NONE
+
+
+def _composite_forward(held: tuple[str, ...], ev: Evaluator, kernel: Instance, args: Arguments) -> Value:
+    def run(name: str, part: Value) -> Value:
+        if name.startswith("kern") and is_module(part):
+            given = args.get(0, "X") or data.NONE, args.get(1, "Z") or data.NONE
+            return ev.call(part, arguments(*given, diag=args.get(2, "diag") or data.FALSE))
+        return lost(ev, f"this kernel's `{name}` may draw sites") if ev.may_sample(part) else data.NONE
+
+    for name in held:
+        ev.split(ev.attribute(kernel, name), partial(run, name))
+    return _covariance(ev)
+
+
+_KERNEL = library_class(f"{_KERNELS}.Kernel", PARAMETERIZED)
+for _name, _reads in _HYPERPARAMETERS.items():
+    library_class(f"{_KERNELS}.{_name}", _KERNEL, {"forward": on_instance(partial(_forward, *_reads))})
+for _name, _held in _COMPOSITES.items():
+    _methods = {"__init__": _init_composite, "forward": _composite_forward}
+    library_class(
+        f"{_KERNELS}.{_name}", _KERNEL, {key: on_instance(partial(one, _held)) for key, one in _methods.items()}
+    )
+ALIASES.update(
+    {f"{_KERNELS}.{name}": _KERNELS for name in ("kernel", "isotropic", "periodic", "static", "dot_product")}
 )
-for _name in (*_KERNELS.split(), *_COMPOSITES):
-    library_class(f"{_PACKAGE}.{_name}", _KERNEL)
-ALIASES.update({f"{_PACKAGE}.{name}": _PACKAGE for name in ("kernel", "isotropic", "periodic", "static")})

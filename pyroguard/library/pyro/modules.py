@@ -64,7 +64,7 @@ class _Modules:
 
 
 @dataclass(frozen=True, slots=True, eq=False)
-class _PyroSample(Native):
+class PyroSample(Native):
     prior: Value
     place: Place | None
     law_place: Place | None
@@ -88,7 +88,7 @@ class _PyroParam(Native):
 
 @models("pyro.nn.PyroSample")
 def _pyro_sample(ev: Evaluator, args: Arguments) -> Value:
-    return _PyroSample(args.get(0, "prior") or data.NONE, ev.place, args.place_of(0, "prior"))
+    return PyroSample(args.get(0, "prior") or data.NONE, ev.place, args.place_of(0, "prior"))
 
 
 @models("pyro.nn.PyroParam")
@@ -112,7 +112,7 @@ def _own_name(ev: Evaluator, module: Instance) -> Term:
     return algebra.EMPTY if held is MISSING else name_of(ev, sequences.bound(held))
 
 
-def _full_name(ev: Evaluator, module: Instance, name: Term) -> Term:
+def full_name(ev: Evaluator, module: Instance, name: Term) -> Term:
     prefix = _own_name(ev, module)
     return name if prefix is algebra.EMPTY else algebra.text(prefix, algebra.const("."), name)
 
@@ -120,7 +120,7 @@ def _full_name(ev: Evaluator, module: Instance, name: Term) -> Term:
 def _adopt(ev: Evaluator, parent: Instance, name: Term, child: Value, depth: int = 0) -> None:
     """Name a PyroModule, and those in it, after the path to it. A plain module cuts the path."""
     if isinstance(child, Instance) and is_pyro_module(child) and depth < 32:
-        ev.heap.set(child.address, NAME, data.string(_full_name(ev, parent, name)))
+        ev.heap.set(child.address, NAME, data.string(full_name(ev, parent, name)))
         ev.heap.set(child.address, _ROOT, _root(ev, parent))
         for key, grandchild in named_children(ev, child):
             _adopt(ev, child, algebra.const(key), grandchild, depth + 1)
@@ -141,9 +141,9 @@ def calling(ev: Evaluator, module: Instance) -> Iterator[None]:
             del caches[root]
 
 
-def _read_sample(ev: Evaluator, module: Instance, name: Term, attribute: _PyroSample) -> Value:
+def _read_sample(ev: Evaluator, module: Instance, name: Term, attribute: PyroSample) -> Value:
     cache = ev.state(_Modules).caches.get(_root(ev, module).address)
-    address = _full_name(ev, module, name)
+    address = full_name(ev, module, name)
 
     def from_prior(prior: Value) -> Value:
         if isinstance(prior, Data) and prior.kind in data.TENSOR_KINDS:
@@ -171,7 +171,7 @@ def _read_param(ev: Evaluator, module: Instance, name: str, attribute: _PyroPara
         ev, Bound(attribute.initial, module), attribute.constraint, attribute.place
     )
     if _root(ev, module).address in state.caches and not state.local_params:
-        return read_param(ev, _full_name(ev, module, algebra.const(name)), lambda: declared, attribute.event_dim)
+        return read_param(ev, full_name(ev, module, algebra.const(name)), lambda: declared, attribute.event_dim)
     if declared.domain is None:
         return data.tensor(ev.leaf(name, reason="its constraint isn't known"), declared.shape, "float")
     return data.tensor(within(attribute.own, declared.domain), declared.shape, "float")
@@ -183,7 +183,7 @@ def _get_attribute(ev: Evaluator, module: Instance, args: Arguments) -> Value:
         return data.string(_own_name(ev, module))
 
     def read(found: Value) -> Value:
-        if isinstance(found, _PyroSample):
+        if isinstance(found, PyroSample):
             return _read_sample(ev, module, algebra.const(name), found)
         if isinstance(found, _PyroParam):
             return _read_param(ev, module, name, found)
@@ -192,7 +192,7 @@ def _get_attribute(ev: Evaluator, module: Instance, args: Arguments) -> Value:
                 _adopt(ev, module, algebra.const(name), found)
         elif is_lifting(ev) and _root(ev, module).address in ev.state(_Modules).caches:
             # Pyro registers it as it is read, and goes on with the attribute's own value.
-            full = _full_name(ev, module, algebra.const(name))
+            full = full_name(ev, module, algebra.const(name))
             if is_module(found):
                 register_module(ev, full, found)
             elif is_parameter(ev, found):
@@ -205,8 +205,8 @@ def _get_attribute(ev: Evaluator, module: Instance, args: Arguments) -> Value:
     if ev.state(Stack).party is not None and not (isinstance(found, Bound) or is_pyro_module(found)):
         tend(ev, found)  # Pyro registers what is read
         if is_parameter(ev, found):
-            mark(ev, ParamRead(_full_name(ev, module, algebra.const(name))))
-    special = any(isinstance(one, (_PyroSample, _PyroParam)) for _, one in alternatives(found))
+            mark(ev, ParamRead(full_name(ev, module, algebra.const(name))))
+    special = any(isinstance(one, (PyroSample, _PyroParam)) for _, one in alternatives(found))
     return found if isinstance(found, Choice) and not special else ev.split(found, read)
 
 
@@ -215,14 +215,14 @@ def _read_computed(ev: Evaluator, module: Instance, args: Arguments) -> Value:
     name, held = name_of(ev, args.positional[0]), args.positional[1]
 
     def read(found: Value) -> Value:
-        if isinstance(found, _PyroSample):
+        if isinstance(found, PyroSample):
             return _read_sample(ev, module, name, found)
         return ev.unknown("its name isn't constant", kind="tensor") if isinstance(found, _PyroParam) else found
 
     return ev.split(held, read)
 
 
-def _set_attribute(ev: Evaluator, module: Instance, args: Arguments) -> Value:
+def set_attribute(ev: Evaluator, module: Instance, args: Arguments) -> Value:
     name = data.text_of(args.get(0)) or ""
     if name == "_pyro_name":
         ev.heap.set(module.address, NAME, args.get(1) or data.NONE)
@@ -243,7 +243,7 @@ def _set_attribute(ev: Evaluator, module: Instance, args: Arguments) -> Value:
     return data.NONE
 
 
-def _init(ev: Evaluator, module: Instance, args: Arguments) -> Value:
+def init_module(ev: Evaluator, module: Instance, args: Arguments) -> Value:
     initialise(ev, module)
     ev.heap.set(module.address, NAME, args.get(0, "name") or data.literal(""))
     return data.NONE
@@ -276,14 +276,14 @@ PYRO_MODULE = library_class(
     "pyro.nn.PyroModule",
     MODULE,
     {
-        "__init__": on_instance(_init),
+        "__init__": on_instance(init_module),
         "__call__": on_instance(_call),
         "__getattribute__": on_instance(_get_attribute),
-        "__setattr__": on_instance(_set_attribute),
+        "__setattr__": on_instance(set_attribute),
         "__class_getitem__": Builtin("PyroModule[...]", lambda ev, args: mixed_with(ev, args.positional[-1])),
         "<read computed>": on_instance(_read_computed),
         "_pyro_get_fullname": on_instance(
-            lambda ev, module, args: data.string(_full_name(ev, module, name_of(ev, args.get(0, "name") or data.NONE)))
+            lambda ev, module, args: data.string(full_name(ev, module, name_of(ev, args.get(0, "name") or data.NONE)))
         ),
         "add_module": on_instance(_add_module),
         "named_pyro_params": lambda ev, args: ev.unknown("a module's parameters aren't followed"),
