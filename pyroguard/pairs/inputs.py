@@ -5,6 +5,7 @@ from __future__ import annotations
 import dataclasses
 import re
 from collections import Counter
+from functools import lru_cache
 
 import libcst as cst
 
@@ -157,8 +158,11 @@ def _after_any_use(ev: Machine, instance: Instance) -> None:
     late: dict[str, Value] = {}
     for method, assigned in methods.items():
         unset = [name for name in assigned if counts[name] == 1 and _is_unset(ev, instance, name)]
-        if names := [name for name in unset if _is_called(instance.cls, name)]:
-            late |= _built_by(ev, instance, method, names, methods)
+        names = [name for name in unset if _is_called(instance.cls, name)]
+        if names and (instance.cls, method) not in ev.state(_Fruitless):
+            if not (built := _built_by(ev, instance, method, names, methods)):
+                ev.state(_Fruitless).add((instance.cls, method))
+            late |= built
     _forget_reassigned(ev, instance, methods)
     for name, value in late.items():
         ev.heap.set(instance.address, name, value)
@@ -170,8 +174,17 @@ def _is_unset(ev: Machine, instance: Instance, name: str) -> bool:
 
 
 def _is_called(cls: Class, name: str) -> bool:
-    call = re.compile(rf"\bself\.{name}(\.forward)?\(")
-    return any(call.search(code) for owner in user_classes(cls) if owner.place for code in owner.place.source.codes)
+    codes = (code for owner in user_classes(cls) if owner.place for code in owner.place.source.codes)
+    return any(name in _called_attributes(code) for code in codes)
+
+
+@lru_cache(maxsize=256)
+def _called_attributes(code: str) -> frozenset[str]:
+    return frozenset(re.findall(r"self\.(\w+)(?:\.forward)?\(", code))
+
+
+class _Fruitless(set[tuple[Class, Closure]]):
+    """Evaluator state: the methods that were run to build an attribute, and gave none."""
 
 
 def _built_by(
