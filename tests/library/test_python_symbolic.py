@@ -169,3 +169,53 @@ def guide(xs):
 )
 def test_verdicts(body, expected):
     assert verdict(PAIR.format(body)) == expected
+
+
+DRAWN = """
+import bisect, contextlib, itertools, math
+def draw(name): return pyro.sample(name, dist.Normal(0.0, 1.0))
+def hidden_if(test):
+    with contextlib.ExitStack() as stack:
+        if test: stack.enter_context(poutine.block())
+        draw("z")
+def side(body):
+    x, y = draw("x").item(), draw("y").item()
+    body(x, y, int(pyro.sample("n", dist.Poisson(2.0))))
+def model(): side(lambda x, y, n: %s)
+def guide(): side(lambda x, y, n: %s)
+"""
+EDGES = '[draw(f"e_{i}_{j}") for i, j in itertools.%s(range(n), 2)]'
+BELOW = '[draw(f"e_{i}_{j}") for j in range(n) for i in range(j)]'
+
+
+@pytest.mark.parametrize(
+    ("in_model", "in_guide", "expected"),
+    [
+        ('bisect.bisect([0, 2], x) == 1 and draw("z")', '0 <= x < 2 and draw("z")', "verified"),
+        ('bisect.bisect([0, 2], n) == 1 and draw("z")', 'bisect.bisect_left([0, 2], n) == 1 and draw("z")', "mismatch"),
+        ('sorted([x, y, 0.0], reverse=True)[0] > 1 and draw("z")', '(x > 1 or y > 1) and draw("z")', "verified"),
+        ('sorted([x, y])[0] > 1 and draw("z")', '(x > 1 or y > 1) and draw("z")', "mismatch"),
+        ('round(x) > 0 and draw("z")', 'x > 0.5 and draw("z")', "verified"),
+        ('round(n / 2) > 0 and draw("z")', 'n > 0 and draw("z")', "mismatch"),
+        ('math.hypot(x, y) > 1 and draw("z")', 'math.sqrt(y * y + x * x) > 1 and draw("z")', "verified"),
+        ('x > 0 or draw("z")', "hidden_if(x > 0)", "verified"),
+        ('x > 0 or draw("z")', "hidden_if(x > 1)", "mismatch"),
+        (EDGES % "combinations", BELOW, "verified"),
+        (EDGES % "permutations", BELOW, "mismatch"),
+    ],
+)
+def test_functions_of_drawn_values(in_model, in_guide, expected):
+    assert verdict(DRAWN % (in_model, in_guide)) == expected
+
+
+@pytest.mark.parametrize(("count", "expected"), [(100, "verified"), (99, "mismatch")])
+def test_priors_are_set_under_computed_names_in_a_long_loop(count, expected):
+    source = f"""
+    class Net(pyro.nn.PyroModule):
+        def forward(self): return [getattr(self, f"w{{i}}") for i in range(100)]
+    net = Net()
+    for i in range(100): setattr(net, f"w{{i}}", pyro.nn.PyroSample(dist.Normal(0.0, 1.0)))
+    def model(): return net()
+    def guide(): return [pyro.sample(f"w{{i}}", dist.Normal(0.0, 1.0)) for i in range({count})]
+    """
+    assert verdict(source) == expected

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 import sys
 from collections.abc import Callable
@@ -14,6 +15,7 @@ from pyroguard.library.python.common import (
     Unmodelled,
     by_cases,
     constant_text,
+    elements,
     folded,
     function,
     member,
@@ -77,8 +79,10 @@ def _round(ev: Evaluator, args: Arguments) -> Value:
         return pure_call(ev, "round", args, "float" if isinstance(value, Data) and value.kind == "float" else "unknown")
     if term.sort == "int":
         return data.integer(term)
-    nearest = Domain("integer", algebra.unary("floor", term), algebra.unary("ceil", term))
-    return data.integer(within(pure_call(ev, "round", args, "int").term, nearest))
+    raised = algebra.add(term, algebra.const(0.5))
+    nearest = algebra.unary("floor", raised)
+    is_odd_tie = algebra.and_(algebra.eq(raised, nearest), algebra.eq(algebra.mod(nearest, algebra.const(2)), ONE))
+    return data.integer(algebra.ite(is_odd_tie, algebra.sub(nearest, ONE), nearest))
 
 
 @function("builtins.divmod", arity=2)
@@ -149,12 +153,13 @@ _formula("log10", lambda x: _log(x, algebra.const(10)))
 _formula("log1p", lambda x: _log(algebra.add(x, ONE)))
 _formula("expm1", lambda x: algebra.sub(algebra.unary("exp", x), ONE))
 _formula("pow", algebra.power, 2)
+_formula("hypot", lambda x, y: algebra.unary("sqrt", algebra.add(algebra.mul(x, x), algebra.mul(y, y))), 2)
 _formula("radians", lambda x: algebra.mul(x, algebra.const(math.pi / 180)))
 _formula("degrees", lambda x: algebra.mul(x, algebra.const(180 / math.pi)))
 
 _UNINTERPRETED: tuple[tuple[str, Kind, Domain | None], ...] = (
     ("acosh asin asinh atan atan2 atanh copysign fmod gamma lgamma remainder sinh tan", "float", None),
-    ("acos dist erfc hypot", "float", NONNEGATIVE),
+    ("acos dist erfc", "float", NONNEGATIVE),
     ("cosh", "float", Domain("real", ONE)),
     ("erf", "float", Domain("real", algebra.const(-1), ONE)),
     ("isclose isfinite isinf isnan", "bool", None),
@@ -164,6 +169,21 @@ _UNINTERPRETED: tuple[tuple[str, Kind, Domain | None], ...] = (
 for _names, _kind, _domain in _UNINTERPRETED:
     for _name in _names.split():
         function(f"math.{_name}")(_of_constants(getattr(math, _name), f"math.{_name}", _kind, _domain))
+
+
+def _bisection(is_before: Callable[[Term, Term], Term]) -> Model:
+    def model(ev: Evaluator, args: Arguments) -> Value:
+        edges = [number_term(edge) for edge in elements(ev.parts(args.positional[0]))]
+        if len(args.values()) > 2 or any(algebra.le(*pair) is not algebra.TRUE for pair in itertools.pairwise(edges)):
+            raise Unmodelled
+        value = number_term(args.positional[1])
+        return data.integer(algebra.add(ZERO, *(algebra.ite(is_before(edge, value), ONE, ZERO) for edge in edges)))
+
+    return model
+
+
+function("bisect.bisect", "bisect.bisect_right", arity=2)(_bisection(algebra.le))
+function("bisect.bisect_left", arity=2)(_bisection(algebra.lt))
 
 
 def _total(operator: str, start: Value) -> Model:

@@ -122,7 +122,17 @@ def _islice(ev: Evaluator, args: Arguments) -> Value:
     return ev.iterator(lambda: sequences.sliced(ev, in_order(ev, source, whole=False), start, stop, step))
 
 
-def _selections(choose: Callable[[Sequence[Value], int], Iterable[tuple[Value, ...]]]) -> Model:
+def _pairs(ev: Evaluator, parts: Parts, admits: Callable[[Term, Term], Term]) -> Parts:
+    count, first, second = sequences.length(ev, parts), ev.variable("i"), ev.variable("j")
+    pair = sequences.tuple_of(*(sequences.element(ev, parts, at) for at in (first, second)))
+    return (Run(first, count, (Run(second, count, (Item(pair, admits(first, second)),)),)),)
+
+
+def _selections(
+    choose: Callable[[Sequence[Value], int], Iterable[tuple[Value, ...]]], admits: Callable[[Term, Term], Term]
+) -> Model:
+    """`admits` says which two positions `choose` pairs."""
+
     def model(ev: Evaluator, args: Arguments) -> Value:
         parts, size = in_order(ev, args.positional[0]), args.get(1, "r") or data.NONE
         values = sequences.concrete(parts)
@@ -131,13 +141,19 @@ def _selections(choose: Callable[[Sequence[Value], int], Iterable[tuple[Value, .
             rows = list(itertools.islice(choose(values, count), sequences.MAX_EXPANSION + 1))
             if len(rows) <= sequences.MAX_EXPANSION:
                 return ev.iterator(lambda: sequences.items(sequences.tuple_of(*row) for row in rows))
+        if count == 2:
+            return ev.iterator(lambda: _pairs(ev, parts, admits))
         return ev.iterator(lambda: rearranged(ev, choose.__name__, parts, size))
 
     return model
 
 
-for _choose in (itertools.combinations, itertools.combinations_with_replacement, itertools.permutations):
-    function(f"itertools.{_choose.__name__}", arity=1)(_selections(_choose))
+for _choose, _admits in (
+    (itertools.combinations, algebra.lt),
+    (itertools.combinations_with_replacement, algebra.le),
+    (itertools.permutations, lambda first, second: algebra.not_(algebra.eq(first, second))),
+):
+    function(f"itertools.{_choose.__name__}", arity=1)(_selections(_choose, _admits))
 
 
 @function("itertools.accumulate", arity=1)

@@ -89,17 +89,12 @@ function("contextlib.suppress", arity=None)(lambda ev, args: Suppress())
 
 
 def _is_harmless(ev: Evaluator, manager: Value) -> bool:
-    """Whether the sites drawn inside the manager are the same, up to their batch shapes, as outside."""
+    """Whether the sites drawn inside the manager are the same as outside."""
     if isinstance(manager, Data):
         return manager.quiet
     if not isinstance(manager, Native):
         return False
-    names = manager.type_names()
-    return isinstance(manager, Plain) or any(name.startswith("torch.") or _is_plate(name) for name in names)
-
-
-def _is_plate(type_name: str) -> bool:
-    return type_name.startswith("pyro.") and type_name.endswith((".plate", ".PlateMessenger"))
+    return isinstance(manager, Plain) or any(name.startswith("torch.") for name in manager.type_names())
 
 
 class _OpenStacks(dict[int, tuple[contextlib.ExitStack, object]]):
@@ -114,6 +109,9 @@ def _enter_context(address: int, ev: Evaluator, args: Arguments) -> Value:
         opened = manager.opened(ev)
         if opened is not None:
             return held.enter_context(opened)
+    if held is not None and isinstance(manager, Native) and (leave := manager.attribute(ev, "__exit__")) is not None:
+        held.callback(ev.call, leave, Arguments())  # such a manager knows on which paths it is open
+        return ev.call_method(manager, "__enter__", Arguments())
     if manager is None or not _is_harmless(ev, manager):
         return ev.opaque("a handler that is entered through an `ExitStack` is not followed", "use a `with` statement")
     results: list[Value] = []

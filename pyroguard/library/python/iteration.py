@@ -10,6 +10,7 @@ from typing import Any
 from pyroguard.calculus import algebra
 from pyroguard.calculus.algebra import FALSE, ONE, TRUE, ZERO
 from pyroguard.calculus.binders import fold, substitute
+from pyroguard.calculus.domains import SCALAR
 from pyroguard.calculus.terms import Term
 from pyroguard.library.python.common import (
     NUMBER_KINDS,
@@ -26,7 +27,7 @@ from pyroguard.library.python.common import (
     required,
     to_python,
 )
-from pyroguard.library.registry import Model
+from pyroguard.library.registry import VALUES, Model
 from pyroguard.values import data, sequences
 from pyroguard.values.merging import common_kind, merge
 from pyroguard.values.model import (
@@ -46,6 +47,7 @@ from pyroguard.values.model import (
 )
 from pyroguard.values.protocol import Arguments, Evaluator, arguments
 
+MAX_EXCHANGED = 3  # numbers that are sorted without being known
 _TAKEN, _ENDLESS = "taken", "<endless>"
 
 
@@ -338,9 +340,23 @@ def sort(ev: Evaluator, parts: Parts, args: Arguments) -> Parts:
             return tuple(listed[at] for at in order)
         except (Unmodelled, TypeError):
             pass
+    numbers = sequences.concrete(parts) or []
+    is_short = data.is_none(key) and 1 < len(numbers) <= MAX_EXCHANGED and data.is_literal(reverse)
+    if is_short and all(isinstance(one, Data) and data.shape_of(one) == SCALAR for one in numbers):
+        return sequences.items(_exchanged(ev, numbers)[:: -1 if constant_flag(ev, reverse) else 1])
     (unsorted,) = rearranged(ev, "sorted", parts, Seq(keys), reverse)
     assert isinstance(unsorted, Rest)
     return sequences.indexed(ev, sequences.length(ev, parts), lambda k: sequences.unknown_element(unsorted.source, k))
+
+
+def _exchanged(ev: Evaluator, numbers: list[Value]) -> list[Value]:
+    """A bubble sort, with `min` and `max` for each exchange."""
+    numbers = list(numbers)
+    for end in reversed(range(len(numbers))):
+        for at in range(end):
+            pair = arguments(*numbers[at : at + 2])
+            numbers[at : at + 2] = (ev.call(VALUES[f"builtins.{name}"], pair) for name in ("min", "max"))
+    return numbers
 
 
 @function("builtins.sorted", arity=1)

@@ -28,6 +28,7 @@ from pyroguard.values.model import (
 from pyroguard.values.protocol import Arguments, Evaluator
 
 COMPUTED = "<computed attributes>"  # a dict of those that were set under names with holes
+_READ = "<read computed>"  # a library class's hook for reading one of them
 MAX_CANDIDATES = 32
 _UNKNOWN_NAME = "the name of the attribute is not known"
 _PLAIN_TYPES: dict[str, type] = {
@@ -104,6 +105,8 @@ def _get_symbolic(ev: Evaluator, owner: Value, name: Value, default: Value | Non
             test, spelt = candidates[at]
             return ev.branch(test, lambda: ev.attribute(owner, spelt), lambda: listed(at + 1))
         found = MISSING if computed is None else sequences.lookup(ev, ev.heap.content(computed), name)
+        if isinstance(owner, Instance) and found is not MISSING and ev.member(owner.cls, _READ) is not MISSING:
+            return ev.call_method(owner, _READ, Arguments((name, or_else(ev, found, unlisted))))
         return unlisted() if _reads_may_draw(ev, owner) else or_else(ev, found, unlisted)
 
     return listed(0) if is_listed else unlisted()
@@ -188,7 +191,11 @@ def _set_symbolic(ev: Evaluator, owner: Value, name: Value, new: Value, hooks: b
         ev.heap.set(owner.address, spelt, merge(test, new, fields[spelt]))
     computed = _computed(ev, owner)
     if computed is None:
-        ev.heap.set(owner.address, COMPUTED, computed := ev.heap.allocate("dict"))
+        # It has been there, empty, from the start; or each turn of a loop would begin a dict of its own.
+        computed = Container(-owner.address, "dict")
+        with ev.heap.permanently():
+            ev.heap.set(owner.address, COMPUTED, computed)
+            ev.heap.fill(computed, ())
     ev.store_subscript(computed, name, new)
     return data.NONE
 
