@@ -14,7 +14,9 @@ for _package in ("python", "torch", "distributions", "pyro"):
     importlib.import_module(f"pyroguard.library.{_package}")
 
 _OWNED = frozenset({"pyro", "pyroapi", "pyroguard", "torch", "numpy"})
-_OWNED_IN_CONTRIB = frozenset({"autoguide", "autoname", "easyguide", "funsor", "minipyro", "zuko"})
+_MODELLED_IN_CONTRIB = ("autoguide", "autoname", "easyguide", "funsor", "minipyro", "tracking", "zuko")
+# These rewrite their models by reflection, so following their source takes long and proves nothing.
+_OPAQUE_IN_CONTRIB = ("epidemiology", "forecast")
 _QUIET_IN_PYRO = ("pyro.distributions", "pyro.optim", "pyro.ops", "pyro.util", "pyro.param", "pyro.get_param_store")
 # Where a type has no method of a name, the next one's is used.
 _FALLBACKS = {"array": "tensor", "numeric": "tensor", "unknown": "tensor", "bool": "int"}
@@ -30,7 +32,7 @@ class Knowledge:
     def owns(self, module: str) -> bool:
         parts = module.split(".")
         if parts[:2] == ["pyro", "contrib"] and len(parts) > 2:
-            return parts[2] in _OWNED_IN_CONTRIB
+            return parts[2] in _MODELLED_IN_CONTRIB + _OPAQUE_IN_CONTRIB
         return parts[0] in _OWNED
 
     def is_quiet(self, name: str) -> bool:
