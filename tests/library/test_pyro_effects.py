@@ -197,3 +197,27 @@ def test_attributes_by_dotted_names():
         fit(lambda: positive("a"), lambda: pyro.sample("a", dist.Delta(auto.utils.deep_getattr(net, "locs.a"))))
     """
     assert outcome(source) == "verified"
+
+
+@pytest.mark.parametrize(
+    ("steps", "expected"),
+    [
+        ("svi.step(['a']); svi.step(['a'])", "verified"),
+        ("svi.step(['a']); svi.step(['a', 'b'])", "missing-in-guide"),
+        ("svi.step(('a',)); svi.step(names=('b',))", "autoguide-mismatch missing-in-guide"),
+        ("svi.step('a'); guide.prototype_trace = None; svi.step('ab')", "verified"),
+        ("svi.step('a'); draw = lambda name: [normal(name), normal('b')]; svi.step('a')", "missing-in-guide"),
+        ("twin = copy.deepcopy(guide); guide('a'); svi.guide = twin; svi.step('ab')", "verified"),
+        ("guide('a'); svi.guide = copy.deepcopy(guide); svi.step('ab')", "missing-in-guide"),
+    ],
+)
+def test_an_autoguide_keeps_its_first_arguments_and_functions(steps, expected):
+    source = f"""
+        import copy
+        draw = normal
+        def model(names): [draw(name) for name in names]
+        guide = auto.AutoNormal(model)
+        svi = SVI(model, guide, Adam({{}}), Trace_ELBO())
+        {steps}
+    """
+    assert outcome(source) == expected

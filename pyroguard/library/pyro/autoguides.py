@@ -7,15 +7,9 @@ from functools import partial
 
 from pyroguard.library.distributions.classes import overrides
 from pyroguard.library.distributions.laws import distribution_of, is_distribution, with_law
-from pyroguard.library.pyro.modules import NAME, PYRO_MODULE
-from pyroguard.library.pyro.prototypes import (
-    Family,
-    guide_law,
-    has_run,
-    note_birth,
-    run_prototype,
-    send_guide_site,
-)
+from pyroguard.library.pyro.freezing import has_run, thaw
+from pyroguard.library.pyro.modules import NAME, PYRO_MODULE, set_attribute
+from pyroguard.library.pyro.prototypes import Family, guide_law, run_prototype, send_guide_site
 from pyroguard.library.pyro.sides import MODEL
 from pyroguard.library.pyro.sites import point_law
 from pyroguard.library.pyro.stack import Forward, Handler, Site, Stack, active, lost, optional, untraced
@@ -42,7 +36,7 @@ _QUERIES = """median quantiles get_posterior get_base_dist get_transform sample_
 
 def keep_model(ev: Evaluator, guide: Instance, args: Arguments) -> Value:
     initialise(ev, guide)
-    note_birth(ev, guide)
+    thaw(ev, guide)
     model = args.get(0, "model") or ev.unknown("the guide's model isn't visible", quiet=False)
     fields = {
         MODEL: model,
@@ -71,6 +65,13 @@ def other_attribute(ev: Evaluator, guide: Instance, args: Arguments) -> Value:
     # A user's own guide may ask whether it has set an attribute yet.
     is_users = guide.cls.place is not None or isinstance(guide.cls.members.get("guide"), Closure)
     return MISSING if is_users and name not in _FIELDS.split() else _learnt(ev, args)
+
+
+def _set_attribute(ev: Evaluator, guide: Instance, args: Arguments) -> Value:
+    if data.text_of(args.get(0)) == "prototype_trace" and data.is_none(args.get(1)):
+        thaw(ev, guide)
+        return data.NONE
+    return set_attribute(ev, guide, args)
 
 
 def _create_plates(ev: Evaluator, guide: Instance, args: Arguments) -> None:
@@ -127,6 +128,7 @@ AUTO_GUIDE = library_class(
     {
         "__init__": on_instance(keep_model),
         "__getattr__": on_instance(other_attribute),
+        "__setattr__": on_instance(_set_attribute),
         "_setup_prototype": on_instance(_set_up),
         "call": on_instance(_call_for_tuple),
         **dict.fromkeys(_QUERIES.split(), _learnt),

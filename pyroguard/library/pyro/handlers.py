@@ -266,8 +266,9 @@ class _InferConfig(Handler):
     def handle(self, ev: Evaluator, site: Site, forward: Forward) -> Value:
         if not site.is_draw:
             return forward(site)
-        settings = ev.entries(ev.call(self.configure, arguments(message(ev, site))))
-        return forward(replace(site, infer=site.infer + settings))
+        sent = message(ev, site)
+        settings = ev.entries(ev.call(self.configure, arguments(sent)))
+        return forward(replace(site, infer=ev.entries(ev.subscript(sent, data.literal("infer"))) + settings))
 
 
 handler("infer_config")(lambda ev, args: _InferConfig(args.get(0, "config_fn") or data.NONE))

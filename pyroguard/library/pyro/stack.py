@@ -87,7 +87,7 @@ class Handler(Native):
     def only_where(self, test: Term) -> Handler:
         """What stands for it if it is open on some paths only."""
         if self.acts_on or (test.op == "leaf" and not test.data.free):
-            return Unreadable("a handler that is entered without a `with` statement may or may not be open")
+            return _Sometimes(test, Unreadable("a handler that is entered by hand may or may not be open"))
         return _Sometimes(test, self)
 
     def type_names(self) -> tuple[str, ...]:

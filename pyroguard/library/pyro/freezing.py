@@ -1,0 +1,126 @@
+"""What a guide is frozen on: the arguments of its first call, and the user's state as the model then read it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
+
+from pyroguard.calculus import algebra
+from pyroguard.calculus.terms import Term
+from pyroguard.values import data, sequences
+from pyroguard.values.heap import CONTENT, Location, age
+from pyroguard.values.merging import same, substitute, substitute_parts, terms_in
+from pyroguard.values.model import MISSING, Container, Instance, Run, Seq, Value, new_address
+from pyroguard.values.protocol import Arguments, Evaluator
+
+_BIRTH = "<birth>"  # variables made after the guide have higher numbers
+_IDENTITY = "<identity>"  # a copy of the guide has it too
+
+
+@dataclass(slots=True)
+class _FirstCall:
+    path: tuple[Term, ...]
+    args: Arguments
+    reads: dict[Location, Value] | None = None  # None until the model has run
+    time: int = field(default_factory=new_address)
+
+
+class _FirstCalls(dict[int, _FirstCall]):
+    """Evaluator state, by the guide's identity."""
+
+
+def thaw(ev: Evaluator, guide: Instance) -> None:
+    """The guide's next call is its first."""
+    ev.heap.set(guide.address, _BIRTH, data.literal(ev.variable("guide").data.number))
+    ev.heap.set(guide.address, _IDENTITY, data.literal(new_address()))
+
+
+def _number(ev: Evaluator, guide: Instance, name: str) -> int:
+    return data.integer_of(sequences.bound(ev.heap.get(guide.address, name))) or 0
+
+
+def _identity(ev: Evaluator, guide: Instance) -> int:
+    """A copy shares the first call of its original, if that came before it."""
+    identity = _number(ev, guide, _IDENTITY)
+    first = ev.state(_FirstCalls).get(identity)
+    return identity if guide.address < identity or (first and first.time < guide.address) else guide.address
+
+
+def has_run(ev: Evaluator, guide: Instance) -> bool:
+    return _identity(ev, guide) in ev.state(_FirstCalls)
+
+
+def as_at_first(ev: Evaluator, guide: Instance, args: Arguments, run: Callable[[Arguments, bool], Value]) -> None:
+    """Run the guide's model as it ran first. `run` is told whether that differs from this call."""
+    birth = _number(ev, guide, _BIRTH)
+    own = args if args.is_open else _map_values(args, lambda value: _in_first_turn(ev, value, birth))
+    first = ev.state(_FirstCalls).setdefault(_identity(ev, guide), _FirstCall(ev.path(), own))
+    if not set(first.path) <= set(ev.path()) or (first.args is not own and first.reads is None):
+        first = _FirstCall(ev.path(), own)
+    given = own if args.is_open or first.args.is_open else first.args
+    is_stale = len(given.values()) != len(args.values()) or not all(map(same, given.values(), args.values()))
+    if first.reads is None:
+        mark = ev.heap.mark()
+        with _recording(ev, first, birth):
+            _, command = ev.capture(lambda: run(given, is_stale))
+        # Only the run shows whether the model reads what a loop around this call changes.
+        if not _changes(ev, first):
+            ev.emit(command)
+            return
+        ev.heap.undo(mark)
+    now = _changes(ev, first)
+    for at in now:
+        ev.heap.set(*at, (first.reads or {})[at])
+    try:
+        run(given, is_stale or bool(now))
+    finally:
+        for at, value in now.items():
+            ev.heap.set(*at, value)
+
+
+@contextmanager
+def _recording(ev: Evaluator, first: _FirstCall, birth: int) -> Iterator[None]:
+    born, mark = new_address(), ev.heap.mark()
+    with ev.heap.reading() as reads:
+        yield
+    written = ev.heap.changes(mark)
+    own = {at: value for at, value in reads if age(at) < born and at not in written and _is_users(at, value)}
+    first.reads = {
+        at: _in_first_turn(ev, value, birth) if ev.scope() and not isinstance(value, Container) else value
+        for at, value in own.items()
+    }
+
+
+def _changes(ev: Evaluator, first: _FirstCall) -> dict[Location, Value]:
+    """What each location that has changed since the first run holds now."""
+    now = ((at, then, ev.heap.get(*at)) for at, then in (first.reads or {}).items())
+    return {at: held for at, then, held in now if not same(then, held)}
+
+
+def _is_users(location: Location, value: Value) -> bool:
+    name = location[1]
+    return value is not MISSING if name == CONTENT else isinstance(name, str) and not name.startswith("<")
+
+
+def _map_values(args: Arguments, function: Callable[[Value], Value]) -> Arguments:
+    keywords = {name: function(value) for name, value in args.keywords.items()}
+    return replace(args, positional=tuple(map(function, args.positional)), keywords=keywords)
+
+
+def _in_first_turn(ev: Evaluator, value: Value, birth: int) -> Value:
+    """The value in the first turn of each loop that began after the guide was built."""
+    held = Seq(ev.heap.content(value)) if isinstance(value, Container) else value
+    bound = {part.index for part in held.parts if isinstance(part, Run)} if isinstance(held, Seq) else set()
+    young = {v for term in terms_in(held) for v in term.variables if v.data.number > birth and v not in bound}
+    if not young:
+        return value
+
+    def first_value(carried: Term) -> Term:
+        leaf = ev.leaf(carried.data.name, carried.sort, reason="an AutoGuide sees only the first value that it takes")
+        return algebra.leaf(leaf.data)
+
+    start = {v: algebra.ZERO if v in ev.scope() else first_value(v) for v in young}
+    if isinstance(value, Container):
+        return ev.heap.allocate(value.kind, substitute_parts(ev.heap.content(value), start), value.factory)
+    return substitute(value, start)
