@@ -179,7 +179,8 @@ def _lacks_a_site(pair: CheckedPair) -> bool:
 
 def _bears_out_a_guess(pair: CheckedPair) -> bool:
     draws = any(isinstance(command, Sample) and command.role == "latent" for command in commands_of(pair.guide))
-    return draws and pair.report.verdict != "unknown" and not _lacks_a_site(pair)
+    is_clear = pair.report.verdict != "unknown" and all(row.agreement != "unknown" for row in pair.outcome.rows)
+    return draws and is_clear and not _lacks_a_site(pair)
 
 
 def _check_occasion(script: Script, occasion: Occasion) -> list[CheckedPair]:

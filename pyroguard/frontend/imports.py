@@ -97,8 +97,7 @@ def import_module(ev: Machine, name: str, level: int = 0) -> Value:
         if path is not None:
             if not level and "." in name:
                 import_module(ev, name.rpartition(".")[0])
-            modelled = ev.project.module_name(path)
-            return ev.external(modelled) if level and ev.library.owns(modelled) else load(ev, path)
+            return _load_relative(ev, path) if level else load(ev, path)
     return External("." * level + name) if level else ev.external(name)
 
 
@@ -114,7 +113,12 @@ def _submodule(ev: Machine, package: Module, name: str) -> Value:
     if path.name != "__init__.py" and not path.is_dir():
         return MISSING
     found = ev.project.resolve(name, (path if path.is_dir() else path.parent) / "__init__.py", 1)
-    return MISSING if found is None else load(ev, found)
+    return MISSING if found is None else _load_relative(ev, found)
+
+
+def _load_relative(ev: Machine, path: Path) -> Value:
+    name = ev.project.module_name(path)
+    return ev.external(name) if ev.library.owns(name) else load(ev, path)
 
 
 def execute_import(ev: Machine, node: cst.Import) -> None:

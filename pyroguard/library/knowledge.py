@@ -14,9 +14,10 @@ for _package in ("python", "torch", "distributions", "pyro"):
     importlib.import_module(f"pyroguard.library.{_package}")
 
 _OWNED = frozenset({"pyro", "pyroapi", "pyroguard", "torch", "numpy"})
-_MODELLED_IN_CONTRIB = ("autoguide", "autoname", "easyguide", "funsor", "minipyro", "tracking", "zuko")
+_MODELLED_IN_CONTRIB = "autoguide autoname easyguide funsor gp.kernels minipyro oed.eig tracking zuko"
 # These rewrite their models by reflection, so following their source takes long and proves nothing.
-_OPAQUE_IN_CONTRIB = ("epidemiology", "forecast")
+_OPAQUE_IN_CONTRIB = "epidemiology forecast"
+_OWNED_IN_CONTRIB = tuple(f"pyro.contrib.{name}." for name in f"{_MODELLED_IN_CONTRIB} {_OPAQUE_IN_CONTRIB}".split())
 _QUIET_IN_PYRO = ("pyro.distributions", "pyro.optim", "pyro.ops", "pyro.util", "pyro.param", "pyro.get_param_store")
 # Where a type has no method of a name, the next one's is used.
 _FALLBACKS = {"array": "tensor", "numeric": "tensor", "unknown": "tensor", "bool": "int"}
@@ -30,10 +31,9 @@ class Knowledge:
         return registry.VALUES.get(self.canonical(name))
 
     def owns(self, module: str) -> bool:
-        parts = module.split(".")
-        if parts[:2] == ["pyro", "contrib"] and len(parts) > 2:
-            return parts[2] in _MODELLED_IN_CONTRIB + _OPAQUE_IN_CONTRIB
-        return parts[0] in _OWNED
+        if module.startswith("pyro.contrib."):
+            return f"{module}.".startswith(_OWNED_IN_CONTRIB)
+        return module.partition(".")[0] in _OWNED
 
     def is_quiet(self, name: str) -> bool:
         name = self.canonical(name)
