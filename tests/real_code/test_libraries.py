@@ -171,3 +171,21 @@ def test_both_sides_read_one_set_of_flags(then, expected):
         {then}
     """
     assert verdict(source) == expected
+
+
+@pytest.mark.parametrize(
+    ("call", "expected"),
+    [
+        ("KMeans(n_clusters=given).fit(given.todense())", "verified"),
+        ("clone(given).fit()", "unknown"),
+        ("KMeans(init=model).fit()", "unknown"),
+    ],
+)
+def test_an_estimator_is_built_from_an_input(call, expected):
+    source = f"""
+    from sklearn.base import clone
+    from sklearn.cluster import KMeans
+    def model(given): pyro.sample("z", dist.Normal(0.0, 1.0))
+    def guide(given): {call}; model(given)
+    """
+    assert verdict(source) == expected

@@ -9,6 +9,7 @@ from pyroguard.library.python import (  # noqa: F401
     dicts,
     dispatch,
     draws,
+    estimators,
     flags,
     formatting,
     iteration,

@@ -16,9 +16,10 @@ _MUTATORS = "append appendleft clear discard extend insert pop popitem popleft r
 _GIVE_AN_ELEMENT = frozenset({"pop", "popitem", "popleft", "setdefault"})
 _READERS = "difference index intersection isdisjoint issubset issuperset most_common union"
 
-# pandas's. A user's class is unlikely to give these names to a method that draws sites.
-_TABLE_READERS = """drop_duplicates dropna fillna get_group groupby isin isna isnull notna notnull nunique reset_index
-    set_index sort_index sort_values to_dict to_list to_numpy value_counts"""
+# pandas's and SciPy's. A user's class is unlikely to give these names to a method that draws sites.
+_TABLE_READERS = """corr drop_duplicates dropna duplicated fillna get_group groupby idxmax idxmin isin isna isnull notna
+    notnull nunique pivot pivot_table reset_index rolling set_index sort_index sort_values to_dict to_frame to_list
+    to_numpy tocoo tocsc tocsr todense unstack value_counts"""
 
 
 def _receiver(ev: Evaluator, args: Arguments) -> Data:
