@@ -11,6 +11,7 @@ from typing import Literal
 
 from pyroguard.calculus.algebra import FALSE, TRUE
 from pyroguard.calculus.domains import SCALAR, Domain, Shape, Support
+from pyroguard.calculus.records import record
 from pyroguard.calculus.terms import Term
 from pyroguard.findings import Place
 
@@ -23,7 +24,7 @@ Role = Literal[
 ]
 
 
-@dataclass(frozen=True, slots=True)
+@record
 class Argument:
     """A distribution's parameter, and the domain that it must stay in."""
 
@@ -32,7 +33,7 @@ class Argument:
     domain: Domain
 
 
-@dataclass(frozen=True, slots=True)
+@record
 class Law:
     """What is known of the distribution at a site."""
 
@@ -48,7 +49,7 @@ class Law:
     plain_torch: bool = False  # from torch.distributions, so `pyro.sample` can't call it
 
 
-@dataclass(frozen=True, slots=True)
+@record
 class PlateFrame:
     name: Term
     size: Term | None  # None for a plate without a size
@@ -57,7 +58,7 @@ class PlateFrame:
     subsampled: bool = False
 
 
-@dataclass(frozen=True, slots=True)
+@record
 class AutoSite:
     """A site that an AutoGuide made. Where the guide is frozen, its terms read the run that it was frozen on."""
 
@@ -65,19 +66,19 @@ class AutoSite:
     refusal: str | None = None  # why the AutoGuide can't serve this site, as a clause
 
 
-@dataclass(frozen=True, slots=True)
+@record
 class Ret:
     """Say nothing on either channel."""
 
 
-@dataclass(frozen=True, slots=True)
+@record
 class Bnd:
     """Run the steps in order: the paper's `bnd`, nested to the right."""
 
     steps: tuple[Command, ...]
 
 
-@dataclass(frozen=True, slots=True)
+@record
 class Sample:
     """Draw or observe the site at `address`. The guide sends a latent and the model receives it."""
 
@@ -94,7 +95,7 @@ class Sample:
     auto: AutoSite | None = None
 
 
-@dataclass(frozen=True, slots=True)
+@record
 class Cond:
     """Branch. The model sends its choice; the guide's `test` is its claim about that choice."""
 
@@ -104,7 +105,7 @@ class Cond:
     place: Place | None = None
 
 
-@dataclass(frozen=True, slots=True)
+@record
 class Signal:
     """An explicit `pyroguard.send` of `test`, or a `pyroguard.receive`, whose value is `received(address)`."""
 
@@ -113,7 +114,7 @@ class Signal:
     place: Place | None = None
 
 
-@dataclass(frozen=True, slots=True)
+@record
 class Loop:
     """Turn `k` runs if `k < count`, `test` has held up to and at `k`, and `stop` has held in no turn before it."""
 
@@ -125,7 +126,7 @@ class Loop:
     place: Place | None = None
 
 
-@dataclass(frozen=True, slots=True)
+@record
 class Call:
     procedure: str
     arguments: tuple[Term, ...]
@@ -133,7 +134,7 @@ class Call:
     place: Place | None = None
 
 
-@dataclass(frozen=True, slots=True)
+@record
 class Abort:
     """The run ends here, so nothing is claimed of it.
 
@@ -145,7 +146,7 @@ class Abort:
     cutoff: bool = False
 
 
-@dataclass(frozen=True, slots=True)
+@record
 class Opaque:
     """Any sites may be drawn here."""
 
@@ -159,7 +160,7 @@ class Event:
     """Base of what Pyro does beside drawing sites, such as declaring a parameter."""
 
 
-@dataclass(frozen=True, slots=True)
+@record
 class Mark:
     """Record an event for the warnings. It has no part in a type."""
 
@@ -171,7 +172,7 @@ Command = Ret | Bnd | Sample | Cond | Signal | Loop | Call | Abort | Opaque | Ma
 RET = Ret()
 
 
-@dataclass(frozen=True, slots=True)
+@record
 class Procedure:
     """A recursive function. Every other function is inlined."""
 
@@ -183,7 +184,7 @@ class Procedure:
     place: Place | None = None
 
 
-@dataclass(frozen=True, slots=True)
+@record
 class Program:
     body: Command
     procedures: tuple[Procedure, ...] = ()

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
 from typing import Literal
 
 from pyroguard.calculus.algebra import INFINITY, MINUS_INFINITY, ONE, ZERO
+from pyroguard.calculus.records import record
 from pyroguard.calculus.terms import Term, make
 
 # "real" and "integer" hold element by element. The others constrain the last axis, or the last two.
@@ -36,7 +36,7 @@ Measure = Literal[
 ]
 
 
-@dataclass(frozen=True, slots=True)
+@record
 class Domain:
     """A set of tensors. The bounds hold for each element."""
 
@@ -75,7 +75,7 @@ def declared_domain(term: Term) -> Domain | None:
     return Domain(kind, term.args[1], term.args[2], low_open, high_open)
 
 
-@dataclass(frozen=True, slots=True)
+@record
 class Shape:
     """The sizes of the last axes. Where the rank is unknown, `rest` stands for the tuple of axes before them."""
 
@@ -86,7 +86,7 @@ class Shape:
 SCALAR = Shape()
 
 
-@dataclass(frozen=True, slots=True)
+@record
 class Support:
     """Where a distribution really draws, whatever it declares."""
 

@@ -11,10 +11,10 @@ from __future__ import annotations
 
 import zlib
 from collections.abc import Iterator
-from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any, Literal, NamedTuple
 
+from pyroguard.calculus.records import entity, record
 from pyroguard.findings import Place
 
 Sort = Literal["bool", "int", "real", "str", "any"]
@@ -64,14 +64,14 @@ Op = Literal[
 ]
 
 
-@dataclass(frozen=True, slots=True)
+@record
 class Variable:
     name: str
     number: int  # tells namesakes apart; negative in a binder
     sort: Sort = "int"
 
 
-@dataclass(slots=True, eq=False)  # never changed; frozen is slower to build
+@entity
 class Leaf:
     """A value that the code doesn't determine. Each Leaf object is a different one."""
 

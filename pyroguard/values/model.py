@@ -1,18 +1,16 @@
-"""What a Python expression evaluates to. Values are immutable; all that changes is in the heap.
-
-The commonest ones aren't declared frozen only because that makes them three times as slow to build.
-"""
+"""What a Python expression evaluates to. Values are immutable; all that changes is in the heap."""
 
 from __future__ import annotations
 
 import itertools
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import AbstractContextManager
-from dataclasses import dataclass, field
+from dataclasses import field
 from typing import TYPE_CHECKING, Literal, NamedTuple
 
 from pyroguard.calculus.algebra import TRUE
 from pyroguard.calculus.domains import Shape
+from pyroguard.calculus.records import entity, record
 from pyroguard.calculus.terms import Term
 from pyroguard.findings import Place
 
@@ -72,7 +70,7 @@ class Crowd(Cell):
                     pending.append(cell)
 
 
-@dataclass(slots=True, eq=False)
+@entity
 class Data(Value):
     """A scalar, a string, a tensor or an unknown object, given by a term. Build it with `values.data`."""
 
@@ -86,7 +84,7 @@ class Data(Value):
     seen: tuple[Term, ...] = ()  # what the cells held when `term` was right; empty for their originals
 
 
-@dataclass(slots=True, eq=False)
+@entity
 class Choice(Value):
     """One of two values that no single term can stand for."""
 
@@ -95,7 +93,7 @@ class Choice(Value):
     otherwise: Value
 
 
-@dataclass(frozen=True, slots=True, eq=False)
+@entity
 class Missing(Value):
     """An unbound variable, an absent attribute or key."""
 
@@ -103,7 +101,7 @@ class Missing(Value):
 MISSING = Missing()
 
 
-@dataclass(slots=True, eq=False)
+@entity
 class Item:
     """One element, present where `guard` holds. A dict's elements are (key, value) tuples."""
 
@@ -111,7 +109,7 @@ class Item:
     guard: Term = TRUE
 
 
-@dataclass(frozen=True, slots=True, eq=False)
+@entity
 class Run:
     """`parts` once for each `index` below `count`."""
 
@@ -120,7 +118,7 @@ class Run:
     parts: tuple[Part, ...]
 
 
-@dataclass(frozen=True, slots=True, eq=False)
+@entity
 class Rest:
     """The elements of an unknown collection."""
 
@@ -131,7 +129,7 @@ Part = Item | Run | Rest
 Parts = tuple[Part, ...]
 
 
-@dataclass(slots=True, eq=False)
+@entity
 class Seq(Value):
     """An immutable sequence, or what a container holds. `kind` is its Python type: "tuple", "range", "dict"..."""
 
@@ -140,7 +138,7 @@ class Seq(Value):
     fields: tuple[str, ...] = ()  # of a named tuple
 
 
-@dataclass(frozen=True, slots=True, eq=False)
+@entity
 class Container(Value):
     """A list, dict, set or iterator. The heap holds its content."""
 
@@ -149,21 +147,21 @@ class Container(Value):
     factory: Value | None = None  # of a defaultdict
 
 
-@dataclass(frozen=True, slots=True, eq=False)
+@entity
 class Slice(Value):
     start: Value
     stop: Value
     step: Value
 
 
-@dataclass(frozen=True, slots=True)
+@record
 class External(Value):
     """Something by its dotted name, from a package that is not read: a module, or a member with no model."""
 
     name: str
 
 
-@dataclass(frozen=True, slots=True, eq=False)
+@entity
 class Module(Value):
     """One of the user's modules. The heap holds its globals."""
 
@@ -171,7 +169,7 @@ class Module(Value):
     address: int
 
 
-@dataclass(frozen=True, slots=True, eq=False)
+@entity
 class Closure(Value):
     """One of the user's functions."""
 
@@ -181,7 +179,7 @@ class Closure(Value):
     definition: object = field(repr=False)  # the front end's
 
 
-@dataclass(frozen=True, slots=True, eq=False)
+@entity
 class Builtin(Value):
     """A library function. Its arguments arrive with every `Choice` among them split, unless it `keeps_choices`."""
 
@@ -191,13 +189,13 @@ class Builtin(Value):
     keeps_choices: bool = False
 
 
-@dataclass(slots=True, eq=False)
+@entity
 class Bound(Value):
     function: Value
     receiver: Value
 
 
-@dataclass(frozen=True, slots=True, eq=False)
+@entity
 class Class(Value):
     """A class of the user's, with its members in the heap, or one of a library's, with `members`.
 
@@ -212,14 +210,14 @@ class Class(Value):
     address: int = field(default_factory=new_address)
 
 
-@dataclass(frozen=True, slots=True, eq=False)
+@entity
 class Instance(Value):
     cls: Class
     address: int = field(default_factory=new_address)
     place: Place | None = None  # where it was made
 
 
-@dataclass(frozen=True, slots=True, eq=False)
+@entity
 class Descriptor(Value):
     """`property`, `staticmethod` and their like, as a member of a class."""
 
