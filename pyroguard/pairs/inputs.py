@@ -16,6 +16,7 @@ from pyroguard.frontend.scopes import Definition, dotted, parameters, statements
 from pyroguard.frontend.signals import TooCostly
 from pyroguard.library.pyro.sides import identify, model_of
 from pyroguard.library.python.wrappers import Partial
+from pyroguard.project.source import Source
 from pyroguard.values import data, sequences
 from pyroguard.values.merging import alternatives, merge
 from pyroguard.values.model import MISSING, Bound, Class, Closure, Data, Instance, Rest, Seq, Value
@@ -174,7 +175,8 @@ def _is_unset(ev: Machine, instance: Instance, name: str) -> bool:
 
 
 def _is_called(cls: Class, name: str) -> bool:
-    codes = (code for owner in user_classes(cls) if owner.place for code in owner.place.source.codes)
+    sources = (owner.place.source for owner in user_classes(cls) if owner.place)
+    codes = (code for source in sources if isinstance(source, Source) for code in source.codes)
     return any(name in _called_attributes(code) for code in codes)
 
 
