@@ -11,6 +11,7 @@ from pyroguard.calculus.domains import Domain, Measure, Support
 from pyroguard.calculus.terms import Function, Term, subterms
 from pyroguard.logic.atoms import between, outer_atoms, root_of
 from pyroguard.logic.entries import bare, column, function_name
+from pyroguard.logic.levels import is_noise
 from pyroguard.logic.ranges import bounds
 
 WHOLE_KINDS = ("integer", "one_hot", "counts")
@@ -19,6 +20,7 @@ _HAS_WEIGHT = Function("has_weight", "bool")
 _SOME_CATEGORY = Function("category", "int")
 _CHOICES = ("ite", "min", "max", "vector")
 _TABLES = ("eye", "one_hot", "arange", "linspace")  # functions whose elements the code spells out
+_TAIL = A.const(3)  # standard deviations
 MAX_CATEGORIES = 64
 
 
@@ -47,6 +49,14 @@ def strays_with_room(value: Term, domain: Domain) -> Term:
 
 def _has_plateau(term: Term) -> bool:
     return term.op in _CHOICES or (term.sort == "int" and not term.is_const and term.op != "size")
+
+
+def typical(fault: Term) -> Term:
+    """That no unbounded noise in the fault is far out: data made as `50 + 3 * randn(n)` is never negative."""
+    bounded = {part.args[0] for part in subterms(fault) if part.op == "within"}
+    noise = (atom for atom in outer_atoms(fault) if is_noise(atom) and atom.sort == "real" and atom not in bounded)
+    free = (atom for atom in noise if root_of(atom)[0].data.free)
+    return A.and_(*(between(atom, A.neg(_TAIL), _TAIL, True, True) for atom in free))
 
 
 def is_whole(value: Term) -> Term:

@@ -11,13 +11,13 @@ from pyroguard.calculus.commands import Argument
 from pyroguard.calculus.domains import REAL
 from pyroguard.calculus.terms import Term, subterms
 from pyroguard.compare.flat import Site
-from pyroguard.compare.membership import ELEMENTWISE_KINDS, in_bounds, strays_with_room
+from pyroguard.compare.membership import ELEMENTWISE_KINDS, in_bounds, strays_with_room, typical
 from pyroguard.compare.scope import Scope
 from pyroguard.compare.structure import Structure
 from pyroguard.compare.wording import supports as words
 from pyroguard.guidetypes.syntax import Party
 from pyroguard.logic.atoms import conjuncts, latents_of, outer_atoms, root_of
-from pyroguard.logic.entries import bare, function_name, with_atoms
+from pyroguard.logic.entries import SPACED, bare, function_name, with_atoms
 from pyroguard.logic.levels import Levels
 from pyroguard.logic.ranges import bounds, domain_bounds
 from pyroguard.logic.selections import SELECTION_ENTERS
@@ -56,7 +56,8 @@ def _witness(scope: Scope, party: Party, site: Site, argument: Argument) -> Witn
     if FALSE in (fault, shown) or (not scope.is_main and (fault.variables or shown.variables)):
         return None
     guard = site.guard if scope.is_main else A.and_(*(test for test in conjuncts(site.guard) if not test.variables))
-    question = Question(A.and_(guard, fault, shown), TRUE, scope.granted(party, site.context) if scope.is_main else ())
+    fault, granted = world.read(A.and_(fault, shown)), scope.granted(party, site.context) if scope.is_main else ()
+    question = Question(A.and_(guard, fault), typical(fault), granted)
     solver = Solver(world, scope.comparison.engine)
     if solver.plainly_impossible(question.fault):
         return None
@@ -88,7 +89,7 @@ def _fault(argument: Argument, world: World) -> tuple[Term, Term]:
 
 def _at_first_element(value: Term) -> Term:
     """Where the one thing that varies along the tensor is a long `arange` or `linspace`, the element at its start."""
-    spaced = [atom for atom in outer_atoms(value) if function_name(atom) in ("arange", "linspace")]
+    spaced = [atom for atom in outer_atoms(value) if function_name(atom) in SPACED]
     if len(spaced) != 1 or any(atom.op == "vector" for atom in outer_atoms(value)):
         return value
     return with_atoms(value, lambda atom: spaced[0].args[0] if bare(atom) is spaced[0] else atom)

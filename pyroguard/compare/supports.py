@@ -12,7 +12,7 @@ from dataclasses import dataclass, replace
 from pyroguard.calculus import algebra as A
 from pyroguard.calculus.algebra import FALSE, TRUE
 from pyroguard.calculus.commands import Law, Sample
-from pyroguard.calculus.domains import Domain, DomainKind, Support, declared_domain
+from pyroguard.calculus.domains import OPEN_UNIT, Domain, DomainKind, Support, declared_domain, within
 from pyroguard.calculus.terms import Term, subterms
 from pyroguard.compare.flat import Site
 from pyroguard.compare.membership import (
@@ -23,17 +23,19 @@ from pyroguard.compare.membership import (
     in_bounds,
     measure_of,
     strays_with_room,
+    typical,
 )
 from pyroguard.compare.names import Match
+from pyroguard.compare.rows import by_rows
 from pyroguard.compare.scope import Scope
 from pyroguard.compare.shapes import not_negative
 from pyroguard.compare.structure import Structure, kind_within
 from pyroguard.compare.wording import supports as words
 from pyroguard.guidetypes.syntax import Party
+from pyroguard.logic import shapes
 from pyroguard.logic.atoms import below, latents_of, outer_atoms
-from pyroguard.logic.entries import bare, with_atoms
 from pyroguard.logic.levels import Levels
-from pyroguard.logic.selections import within_extremes
+from pyroguard.logic.selections import extreme_facts, within_extremes
 from pyroguard.logic.solver import Question, Witness
 
 # Manifolds of one dimension share a base measure.
@@ -63,6 +65,10 @@ class _Pair:
     def view(self) -> words.View:
         return words.View(self.scope.voice, self.site, self.partner, self.model, self.guide)
 
+    def by_rows(self, fault: Term, drawer: Party = "guide") -> Term:
+        shape = shapes.concatenated(self.site.node.law.batch, self.model.event)
+        return by_rows(fault, shape, self.scope.solver(drawer).world)
+
     def ask(
         self, fault: Term, shown: Term, rule: str, drawer: Party = "guide", special: Term = FALSE
     ) -> Witness | None:
@@ -74,9 +80,15 @@ class _Pair:
         # An input may choose the branch, but one that sets a bound is whatever suits the other bounds.
         inputs_vary = not any(part.op == "leaf" and part.data.data for part in subterms(fault))
         sized = not_negative(*(each.domain.high for each in (self.model, self.guide) if each.weights_axis))
-        question = Question(A.and_(*self.guards, fault, sized), shown, granted, inputs_vary)
+        read = scope.solver(drawer).world.read
+        question = Question(
+            A.and_(*self.guards, fault, sized), A.and_(shown, typical(read(fault))), granted, inputs_vary
+        )
+        ranked = extreme_facts(fault)
+        if ranked is not TRUE and scope.solver(drawer).impossible(A.and_(question.fault, ranked)):
+            return None
         if special is not FALSE:
-            narrow = replace(question, fault=A.and_(*self.guards, special), shown=TRUE)
+            narrow = replace(question, fault=A.and_(*self.guards, special), shown=typical(special))
             question = narrow if scope.solver(drawer).plain_witness(scope.on_path(narrow)) else question
         witness = scope.ask(question, self.site, lambda: words.doubt(self.view, rule), drawer)
         if witness is not None:
@@ -102,10 +114,22 @@ def check_supports(scope: Scope, site: Site, match: Match[Sample]) -> bool:
             scope.ledger.add(pair.key, words.measure_mismatch(pair.view, witness))
         return False
     fault, shown = _escape(pair, "guide")
-    if witness := pair.ask(fault, shown, "guide-outside-support"):
+    special = _level_escape(pair) if fault is not FALSE and shown is TRUE else FALSE
+    if witness := pair.ask(fault, shown, "guide-outside-support", special=special):
         scope.ledger.add(pair.key, words.outside(pair.view, witness))
         return False
     return _check_reach(pair)
+
+
+def _level_escape(pair: _Pair) -> Term:
+    """When an end of the guide's interval is beyond the model's, in the runs where a sum has a value."""
+    ends = [end for support in (pair.guide, pair.model) for end in (support.domain.low, support.domain.high)]
+    if measure_of(pair.guide) != "lebesgue" or all(end.is_const for end in ends):
+        return FALSE
+    world = pair.scope.solver().world
+    ends = list(map(world.read, ends))
+    low, high, outer_low, outer_high = level = list(map(Levels(world).everywhere, ends))
+    return FALSE if level == ends else A.and_(below(low, high), A.or_(below(low, outer_low), below(outer_high, high)))
 
 
 def _carrier(support: Support) -> tuple[str, str]:
@@ -125,10 +149,11 @@ def _check_point(pair: _Pair) -> None:
         value, dims = world.read(point), model.event.dims
         fault, shown = Structure(model.domain, dims[-1] if dims else None, world).breach(point)
         if model.domain.kind in ELEMENTWISE_KINDS or model.domain.kind == "ordered":
+            value = _short_of_one(value, point, pair.site.node.law)
             inside = TRUE if _is_declared_in(point, model.domain) else in_bounds(value, model.domain)
             weightless = A.not_(has_weight(value, model, world.read))
-            clearly = _by_rows(A.or_(strays_with_room(value, model.domain), weightless), pair.site.node.law)
-            strays = _by_rows(A.or_(A.not_(inside), weightless), pair.site.node.law)
+            clearly = pair.by_rows(A.or_(strays_with_room(value, model.domain), weightless))
+            strays = pair.by_rows(A.or_(A.not_(inside), weightless))
             fault, shown = A.or_(fault, strays), A.or_(A.and_(fault, shown), clearly)
             if (level := Levels(world).everywhere(value)) is not value:
                 special = A.not_(in_bounds(level, model.domain, open_ends=False))
@@ -141,6 +166,13 @@ def _check_point(pair: _Pair) -> None:
         spread = any(site.node.auxiliary for site in _sources(scope, point)) or _reads_old(scope, point)
         if witness := pair.ask(A.not_(single), A.const(not spread), "guide-misses-support"):
             scope.ledger.add(pair.key, words.misses(pair.view, witness))
+
+
+def _short_of_one(value: Term, point: Term, law: Law) -> Term:
+    """No element of a point inside a simplex of two or more is 1."""
+    own, sizes = declared_domain(point), (*law.batch.dims, *law.support.event.dims)
+    is_inside = own is not None and own.kind == "simplex" and own.low_open
+    return within(value, OPEN_UNIT) if is_inside and sizes and (A.integer_of(sizes[-1]) or 0) > 1 else value
 
 
 def _is_declared_in(point: Term, domain: Domain) -> bool:
@@ -225,7 +257,7 @@ def _leaves_bounds(pair: _Pair, inner: Support, outer: Support, guards: tuple[Te
     known = {latent for term in (a.low, a.high, guards[0]) for latent in latents_of(term)}
     later = any(latent not in known for term in (b.low, b.high, guards[1]) for latent in latents_of(term))
     if weighted == (TRUE, TRUE) and (not later or inner.point is not None):
-        return _by_rows(wider, pair.site.node.law)
+        return pair.by_rows(wider, drawer)
     beyond = FALSE if wider is FALSE else A.not_(in_bounds(value, b, open_ends=False))
     return A.or_(beyond, A.not_(weighted[0]))
 
@@ -252,26 +284,6 @@ def _closed(support: Support) -> Domain:
         return domain
     low = A.add(domain.low, A.ONE) if domain.low_open else domain.low
     return replace(domain, low=low, high=A.sub(domain.high, A.ONE) if domain.high_open else domain.high)
-
-
-def _by_rows(fault: Term, law: Law) -> Term:
-    """On a site with one axis, the vectors of that length line up, so the fault is one row's."""
-    shapes = law.batch, law.support.event
-    sizes = [size for shape in shapes for size in shape.dims if size is not A.ONE]
-    vectors = [atom for atom in outer_atoms(fault) if atom.op == "vector"]
-    lengths = {len(vector.args) for vector in vectors}
-    if len(lengths) != 1 or any(shape.rest is not None for shape in shapes):
-        return fault
-    length = lengths.pop()
-    axes = [size for size in sizes if not size.is_const or size.data == length]
-    if len(axes) != 1 or any(row.op == "vector" for vector in vectors for row in vector.args):
-        return fault
-    return A.or_(*(_in_row(fault, row) for row in range(length)))
-
-
-def _in_row(fault: Term, row: int) -> Term:
-    """A vector that something is selected from doesn't line up with the others, so it stays whole."""
-    return with_atoms(fault, lambda atom: bare(atom).args[row] if bare(atom).op == "vector" else atom)
 
 
 def check_observations(scope: Scope) -> None:

@@ -20,6 +20,7 @@ Part = Literal["below", "diagonal", "above"]
 _OFFSETS: dict[Part, int] = {"below": -1, "diagonal": 0, "above": 1}
 TRIANGULAR_KINDS = ("lower_triangular", "lower_cholesky", "unit_lower_cholesky", "corr_cholesky")
 POSITIVE_DIAGONALS = (*TRIANGULAR_KINDS[1:], "positive_definite", "corr_matrix")
+SPACED = ("arange", "linspace")  # functions of the first element, the step and the count
 _DIAGONAL = Function("diagonal", "real")
 
 
@@ -47,6 +48,11 @@ def with_atoms(term: Term, replace: Callable[[Term], Term]) -> Term:
     found = elementwise(term, replace)
     assert found is not None
     return found
+
+
+def depth(term: Term) -> int:
+    """How many of the last axes a `vector` spells out."""
+    return 1 + max(map(depth, term.args), default=0) if term.op == "vector" else 0
 
 
 def bare(atom: Term) -> Term:

@@ -21,6 +21,13 @@ _INVERSES: dict[str, Callable[[float], float]] = {
     "tanh": math.atanh,
 }
 _ORIGINS = {"exp": 1, "log": 0, "sigmoid": 0.5, "tanh": 0}
+# How the value `y` compares with a straight line in the argument `x`.
+_TANGENTS: dict[str, Callable[[Term, Term], Term]] = {
+    "exp": lambda x, y: A.le(A.add(x, A.ONE), y),
+    "log": lambda x, y: A.le(A.add(y, A.ONE), x),
+    "softplus": A.lt,
+    "tanh": lambda x, y: A.le(A.unary("abs", y), A.unary("abs", x)),
+}
 _ROUNDING_ERROR = 1e-9
 
 
@@ -58,6 +65,8 @@ def function_facts(applied: Term, earlier: list[Term]) -> Iterator[Term]:
     argument = applied.args[0]
     if applied.data == "sqrt":
         yield implies(_defined(applied), A.eq(A.mul(applied, applied), argument))
+    if applied.data in _TANGENTS:
+        yield implies(_defined(applied), _TANGENTS[applied.data](argument, applied))
     if applied.data in _ORIGINS:
         yield _passes_through(applied, _ORIGINS[applied.data])
     for other in earlier[-6:]:

@@ -7,7 +7,7 @@ elements: one that is a strict inequality between continuous functions.
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 
 from pyroguard.calculus import algebra as A
@@ -15,7 +15,7 @@ from pyroguard.calculus.algebra import ONE, ZERO
 from pyroguard.calculus.binders import rebuild
 from pyroguard.calculus.terms import Term
 from pyroguard.logic import shapes
-from pyroguard.logic.atoms import ATOMS
+from pyroguard.logic.atoms import ATOMS, outer_atoms, root_of
 from pyroguard.logic.entries import function_name
 from pyroguard.logic.theory import World
 
@@ -36,6 +36,12 @@ _PRODUCTS = ("matmul", "einsum")  # all their other arguments that are numbers a
 _SHOW_SHAPES = ("index", "narrow", "permute", "reshape")
 _CONTINUOUS = ("sum", "mul", "div", "pow", "min", "max", "unary")
 _ROUNDING = ("floor", "ceil", "trunc")
+
+
+def is_noise(atom: Term) -> bool:
+    """Whether it comes from a random draw that is not a site."""
+    root = root_of(atom)[0]
+    return root.op == "leaf" and bool(root.data.random)
 
 
 def moves_freely(latent: Term, world: World) -> bool:
@@ -109,8 +115,17 @@ class Levels:
             return self.value(args[0], shape.dims[-1] if shape.dims else None)
         if term.data.free:
             return term
+        if name == "linear" and len(args) == 3 and function_name(args[1]) == "shaped":
+            count = shapes.dim(shapes.from_term(args[1].args[1]), -1)
+            product, bias = self._reduced("matmul", args[:2], count), self.value(args[2])
+            return None if product is None or bias is None else A.add(product, bias)
         if name not in _REDUCTIONS or len(args) < 2:
             return None
         operands = [arg for arg in args[:-1] if arg.sort != "str"] if name in _PRODUCTS else args[:1]
+        return self._reduced(name, operands, args[-1])
+
+    def _reduced(self, name: str, operands: Sequence[Term], count: Term) -> Term | None:
         values = [found for operand in operands if (found := self.value(operand)) is not None]
-        return _REDUCTIONS[name](A.mul(*values), args[-1]) if len(values) == len(operands) else None
+        # Simulated data is never level: its mean stays near the middle of its range.
+        is_data = bool(atoms := list(outer_atoms(*values))) and all(map(is_noise, atoms))
+        return None if is_data or len(values) < len(operands) else _REDUCTIONS[name](A.mul(*values), count)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from pyroguard.calculus import algebra as A
 from pyroguard.calculus.binders import rebuild
-from pyroguard.calculus.terms import Function, Term
+from pyroguard.calculus.terms import Function, Term, subterms
 from pyroguard.logic.ranges import INCREASING
 
 MAX_TABLE_ROWS = 32
@@ -55,6 +55,18 @@ def within_extremes(part: Term) -> Term:
         if whole.op != "select":
             return A.and_(*facts)
         whole = whole.args[0]
+
+
+def extreme_facts(formula: Term) -> Term:
+    """How the elements that a formula reads compare with the least and the greatest that it reads."""
+    parts = list(subterms(formula))
+    ranked = {part.args[0] for part in parts if part.op == "select" and _is_whole_extreme(part.args[1])}
+    read = (part for part in parts if part in ranked or (part.op == "select" and part.args[0] in ranked))
+    return A.and_(*map(within_extremes, read))
+
+
+def _is_whole_extreme(selector: Term) -> bool:
+    return selector.op == "apply" and selector.data.name in ("min", "max") and len(selector.args) == 1
 
 
 def _is_table(choice: Term) -> bool:

@@ -78,8 +78,19 @@ def pair(model, guide, first=VECTOR, engine=SVI):
         (LKJ, 2, "eye(3)", YES),
         (LKJ, 2, "free(3, 3).tril()", NO),
         (LKJ, 2, "kept('corr_cholesky', 3, 3).T", OPEN),
-        (GAMMAS, 0, "free(8).abs()", OPEN),
-        (GAMMAS, 0, "free(8).relu()", NO),
+        ("LogNormal(0.0, 1.0)", 0, "free().abs()", OPEN),
+        ("Gamma(2 * ones(8), 1.0)", 0, "free(8).relu()", NO),
+        (GAMMAS, 0, "free(8).relu()", YES),
+        ("Uniform(0.0, 1.0)", 0, "free().clamp(0, 0.9)", YES),
+        ("Uniform(0.0, 1.0)", 0, "free().clamp(0.1, 1)", NO),
+        ("Beta(2.0, 1.0)", 0, "free().clamp(0, 0.9)", NO),
+        ("Beta(2.0, 1.0)", 0, "free().clamp(0.1, 1)", YES),
+        ("Beta(2.0, 2.0)", 0, "free(2).softmax(0)[0]", YES),
+        ("Beta(2.0, 2.0)", 0, "Normal(0.0, 1.0).cdf(free())", YES),
+        ("Beta(2.0, 2 * ones(3))", 0, "kept('simplex', 3)", YES),
+        ("Beta(2.0, 2 * ones(3))", 0, "free(3).sigmoid().cumprod(0)", YES),
+        ("Beta(2.0, 2.0)", 0, "free(30).sigmoid().prod()", YES),
+        ("LogNormal(0.0, 1.0)", 0, "x.std()", YES),
         (GAMMAS, 0, "x @ free(6)", NO),
         (GAMMAS, 0, "(x * free(6)).sum(-1)", NO),
         (GAMMAS, 0, "x.exp() @ free(6).exp()", YES),
@@ -102,6 +113,9 @@ def test_a_point_keeps_the_structure_of_the_support(model, rank, point, expected
         (COIN, "Uniform(1.0, 100.0)", "TransformedDistribution(Uniform(0.0, math.log(100)), T.ExpTransform())", YES),
         (COIN, "Uniform(0.0, tensor([1.0, 9.0]))", "Uniform(0.0, tensor([1.0, 9.0]).flip(0))", NO),
         (COIN, "Uniform(0.0, tensor([1.0, 9.0]))", "Uniform(0.0, tensor([1.0, 9.0]).roll(1))", OPEN),
+        (COIN, "Uniform(0.0, tensor([[1, 2], [3, 4]]))", "Uniform(0.0, tensor([[1], [3]]) + torch.arange(2))", YES),
+        (COIN, "Uniform(0.0, tensor([[1, 2], [3, 4]]))", "Uniform(0.0, tensor([[1.0, 3.0], [2.0, 4.0]]))", NO),
+        (COIN, "Uniform(0.0, 10.0)", "Uniform(torch.linspace(0, 10, 50).min(), torch.linspace(0, 10, 50)[-1])", YES),
         (VECTOR, "Uniform(-y.max(), 9.0)", "Uniform((-y).max(), 9.0)", OPEN),
         (VECTOR, "Uniform(2 * y.max(), 9.0)", "Uniform((2 * y).max(), 9.0)", YES),
         (COIN, THREE, "Categorical(eye(3)[0])", NO),
@@ -128,6 +142,22 @@ def test_supports_are_equal(first, model, guide, expected):
 
 
 @pytest.mark.parametrize(
+    ("first", "model", "guide", "expected"),
+    [
+        (COIN, "Uniform(x.min() - 1, x.max() + 1)", "Uniform(x.mean() - 1, x.median() + 1)", YES),
+        (COIN, "Uniform(-2.0, 2.0)", "Uniform(x.mean() - 1, x.mean() + 1)", OPEN),
+        (COIN, "Uniform(0.0, x.std())", "Uniform(0.0, 2 * x.std())", NO),
+        ("Gamma(ones(20), 1.0)", "Uniform(0.0, y)", "Uniform(zeros(20), y.min())", YES),
+        (GAMMAS, "Uniform(0.0, y)", "Uniform(0.0, y.log1p().tanh())", YES),
+        ("Gamma(ones(20), 1.0)", "Uniform(0.0, y)", "Uniform(zeros(20), y.sum())", NO),
+        ("Uniform(0.0, tensor([1.0, 9.0]))", "Uniform(0.0, tensor([1.0, 9.0]))", "Uniform(0.0, y)", YES),
+    ],
+)
+def test_the_guide_stays_inside(first, model, guide, expected):
+    assert pair(model, guide, first).verdict == expected
+
+
+@pytest.mark.parametrize(
     ("steps", "expected"), [("T.planar(3), T.ExpTransform()", YES), ("T.ExpTransform(), T.planar(3)", NO)]
 )
 def test_a_flow_moves_a_bounded_base(steps, expected):
@@ -149,6 +179,11 @@ def test_a_latent_above_the_greatest_observation_leaves_them_all_possible(start,
         ("Poisson(y[0].exp() + y[1].exp() * torch.linspace(0, 1, 30))", False),
         ("Normal(0.0, linear(x).mean(0))", True),
         ("Normal(0.0, y.sqrt())", True),
+        ("Bernoulli(F.linear(x, y[None, :6]))", True),
+        ("Normal(0.0, 5 + 0.3 * x)", False),
+        ("Normal(0.0, Normal(5.0, 0.3).sample([8]) - 2)", False),
+        ("Normal(0.0, 1 + x)", True),
+        ("Normal(0.0, 1 + x.mean())", False),
         ("Normal(0.0, free().abs() * free(1) ** 2)", False),
         ("Normal(0.0, free().relu())", True),
         ("Normal(0.0, y.std() + y.norm())", False),

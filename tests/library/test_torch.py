@@ -113,6 +113,7 @@ nn.RNN(4, 5, nonlinearity="relu", batch_first=True)(x); nn.GRU(4, 5, 2, bidirect
 nn.GRUCell(4, 4)(m, m * 9); nn.LSTMCell(4, 5)(m); nn.RNNCell(4, 5)(v)
 torch.cat([v, row]); F.pad(v, (1, 2)); F.pad(row, (0, 1), value=3.0); row.diff(); v.diff(); row.flip(0); m[:, None]
 table.chunk(2, 1); x.tensor_split(3, -1); x.tensor_split([1, 9], 1); torch.column_stack([row, m]); x.unfold(2, 2, 1)
+torch.arange(30, 0, -1).max(); torch.arange(2, 40, 2)[3]; m.aminmax(); m.std(); row.std()
 m.sort(); row.unique(); torch.tensor([0, 3]).bincount(); i.bincount(minlength=4); (-m).max(); (-p).sum(0); v / v.norm()
 m / m.norm(dim=-1, keepdim=True); p / p.sum(1)[:, None]; p.div(p.sum(-1, True)); (m - m.logsumexp(-1, True)).exp()
 simplex.mean(0); simplex.mean(1); row.softmax(0) @ simplex; simplex @ v; m[:, :1].softmax(-1)
@@ -148,6 +149,8 @@ nn.Unfold(2)(image)
 # Each changes `y` or what it was made from.
 WRITES = [
     "y = m.clone(); y.exp_()",
+    "z = m.clone(); z[1, ...] = simplex[0]; y = z[1]",
+    "z = m.clone(); z[1, :2] = 9; y = z[1]",
     "y = m.clone(); z = y.detach(); z.clamp_(min=0)",
     "y = p.clone(); z = y.view(-1); z.neg_()",
     "y = p.clone(); z = y[0]; z -= 9",

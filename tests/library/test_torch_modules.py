@@ -1,5 +1,7 @@
 """Modules, their containers, and what the torch models mean for a verdict."""
 
+from dataclasses import replace
+
 import pytest
 
 from pyroguard.calculus.algebra import ONE, const
@@ -170,7 +172,8 @@ def test_only_pure_calls_repeat(expression, repeats):
     ],
 )
 def test_what_lies_on_the_simplex(expression, on_simplex):
-    assert (declared_domain(run(f"result = {expression}").value("result").term) == SIMPLEX) == on_simplex
+    domain = declared_domain(run(f"result = {expression}").value("result").term)
+    assert (domain in (SIMPLEX, replace(SIMPLEX, high_open=True))) == on_simplex
 
 
 def test_sizes_of_unknown_rank():

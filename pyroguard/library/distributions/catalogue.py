@@ -46,6 +46,8 @@ def _opaque(name: str, ev: Evaluator, args: Arguments) -> Value:
     signature = Function(f"{name}[{', '.join(args.keywords)}]")
     identity = ev.leaf(name, "any") if args.is_open else algebra.apply(signature, *held)
     law = supports.unknown_law(name, f"`{name}` is not modelled, since {families.OPAQUE[name]}", identity)
+    if name == "Rejector" and isinstance(proposal := args.get(0, "propose"), Distribution) and len(args.values()) == 3:
+        law = supports.reshaped(law, proposal.law.batch, proposal.law.support.event)
     return Distribution(
         replace(law, enumerable=name in families.OPAQUE_ENUMERABLE), {"<identity>": Data(identity, "numeric")}
     )

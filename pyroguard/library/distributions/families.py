@@ -68,7 +68,7 @@ SHARED = (
     Family("Laplace", LOCATED, over(REAL)),
     Family("Gumbel", LOCATED, over(REAL)),
     Family("StudentT", {"df": POSITIVE, "loc": Parameter(default=0.0), "scale": POSITIVE_OR_ONE}, over(REAL)),
-    Family("Gamma", SHAPE_AND_RATE, over(POSITIVE), declared=NONNEGATIVE),  # TE:Gamma
+    Family("Gamma", SHAPE_AND_RATE, rule.amount, declared=NONNEGATIVE),  # TE:Gamma
     Family("Chi2", {"df": POSITIVE}, over(POSITIVE), declared=NONNEGATIVE),
     Family("InverseGamma", SHAPE_AND_RATE, over(POSITIVE)),
     Family("Exponential", {"rate": POSITIVE}, over(NONNEGATIVE)),
@@ -79,8 +79,8 @@ SHARED = (
     Family("Weibull", {"scale": POSITIVE, "concentration": POSITIVE}, over(POSITIVE)),
     Family("Pareto", {"scale": POSITIVE, "alpha": POSITIVE}, rule.pareto),
     Family("GeneralizedPareto", {**LOCATED, "concentration": REAL}, rule.generalized_pareto),
-    Family("Beta", TWO_SHAPES, over(UNIT)),  # TE:Beta
-    Family("Kumaraswamy", TWO_SHAPES, over(UNIT)),
+    Family("Beta", TWO_SHAPES, rule.share),  # TE:Beta
+    Family("Kumaraswamy", TWO_SHAPES, rule.share),
     Family("ContinuousBernoulli", {**CHANCE, "lims": SETTING}, over(UNIT)),
     Family("RelaxedBernoulli", {"temperature": TEMPERATURE, **CHANCE}, over(UNIT)),
     Family(

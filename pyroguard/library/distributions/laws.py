@@ -6,6 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
 from pyroguard.calculus import algebra
+from pyroguard.calculus.algebra import INFINITY, MINUS_INFINITY
 from pyroguard.calculus.commands import Law
 from pyroguard.calculus.domains import SCALAR, Domain, Shape, within
 from pyroguard.calculus.terms import Function, Term
@@ -204,7 +205,12 @@ def distribution_of(law: Law) -> Value:
 
 
 def declared_domain(law: Law) -> Domain | None:
-    return law.declared or (None if law.support.measure == "unknown" else law.support.domain)
+    if law.declared is not None or law.support.measure == "unknown":
+        return law.declared
+    domain = law.support.domain
+    # torch declares a bounded interval closed, whatever the density at its ends.
+    is_bounded = domain.kind == "real" and domain.low is not MINUS_INFINITY and domain.high is not INFINITY
+    return replace(domain, low_open=False, high_open=False) if is_bounded else domain
 
 
 def law_support_value(law: Law) -> Value:

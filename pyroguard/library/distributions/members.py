@@ -102,7 +102,14 @@ def _sample(ev: Evaluator, distribution: Distribution, args: Arguments) -> Value
 def _rsample(ev: Evaluator, distribution: Distribution, args: Arguments) -> Value:
     law = distribution.law
     batch = shapes.concatenated(shape_given(ev, args.get(0, "sample_shape")), law.batch)
-    return random_draw(ev, replace(law, batch=batch), f"{law.family}(...).sample()")
+    drawn = random_draw(ev, replace(law, batch=batch), f"{law.family}(...).sample()")
+    loc, scale = ((distribution.inner or distribution).parameters.get(name) for name in ("loc", "scale"))
+    if supports.is_whole_line(law.support) and isinstance(loc, Data) and isinstance(scale, Data):
+        # In standard units, so that a witness can tell which values are typical.
+        terms = data.number(loc), data.number(scale)
+        if all(term.is_const for term in terms) and terms[1] is not algebra.ZERO:
+            return data.tensor(algebra.add(terms[0], algebra.mul(terms[1], drawn.term)), drawn.shape, "float")
+    return drawn
 
 
 def _derived(ev: Evaluator, distribution: Distribution, name: str, shape: Shape, domain: Domain, *more: Data) -> Data:
@@ -120,7 +127,8 @@ def _scorer(name: str, domain: Domain) -> Method:
             shape = Shape(
                 (), algebra.apply(Function("scored_axes"), fingerprint(ev, distribution), data.identity(value))
             )
-        return _derived(ev, distribution, name, shape, domain, value)
+        never_ends = domain == UNIT and supports.is_whole_line(law.support)
+        return _derived(ev, distribution, name, shape, supports.interior(domain) if never_ends else domain, value)
 
     return score
 

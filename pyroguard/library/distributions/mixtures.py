@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 
@@ -14,11 +15,12 @@ from pyroguard.library.distributions import images, supports
 from pyroguard.library.distributions.constraints import own_rank
 from pyroguard.library.distributions.family import is_validated
 from pyroguard.library.distributions.laws import Distribution, with_distribution
+from pyroguard.library.distributions.transforms import Transform
 from pyroguard.library.distributions.wrappers import Builder, lost, over_base, required
 from pyroguard.library.torch.sizes import as_tensor
 from pyroguard.logic import shapes
 from pyroguard.values import data, sequences
-from pyroguard.values.model import Data, Value
+from pyroguard.values.model import Data, Item, Seq, Value
 from pyroguard.values.protocol import Arguments, Evaluator
 
 MAX_COMPONENTS = 256
@@ -50,10 +52,23 @@ def _union(ev: Evaluator, reason: str, *members: Support) -> Support:
     return lost(ev, reason, members[0].event)
 
 
+def _tensors_in(value: Value) -> Iterator[Data]:
+    """Those that a distribution is built from, through its base and its transforms."""
+    if isinstance(value, Data):
+        yield value
+    elif isinstance(value, Distribution | Transform | Seq):
+        if isinstance(value, Seq):
+            held = [part.value for part in value.parts if isinstance(part, Item)]
+        else:
+            held = [*(value.parameters if isinstance(value, Distribution) else value.operands).values()]
+        for each in held:
+            yield from _tensors_in(each)
+
+
 def _mixed(ev: Evaluator, components: Distribution) -> Support:
     """The union of the supports along the last batch axis."""
     support = components.law.support
-    given = [each for each in components.parameters.values() if isinstance(each, Data)]
+    given = list(_tensors_in(components))
     shared = {each.term for each in given if each.shape == SCALAR} - {
         each.term for each in given if each.shape != SCALAR
     }

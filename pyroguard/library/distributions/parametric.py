@@ -30,11 +30,21 @@ def matrices(domain: Domain, size: Callable[[Given], Term]) -> Rule:
 
 
 def between(given: Given) -> Support:
-    return over(Domain("real", given.term("low"), given.term("high")))
+    return over(Domain("real", given.term("low"), given.term("high"), high_open=True))
+
+
+def share(given: Given) -> Support:
+    """An end has a finite density above zero only where its concentration is 1."""
+    return over(Domain("real", ZERO, ONE, *(given.term(f"concentration{end}") is not ONE for end in (1, 0))))
+
+
+def amount(given: Given) -> Support:
+    return over(Domain("real", ZERO, low_open=given.term("concentration") is not ONE))
 
 
 def stretched(given: Given) -> Support:
-    return over(Domain("real", given.term("loc"), algebra.add(given.term("loc"), given.term("scale"))))
+    low = given.term("loc")
+    return over(replace(share(given).domain, low=low, high=algebra.add(low, given.term("scale"))))
 
 
 def pareto(given: Given) -> Support:

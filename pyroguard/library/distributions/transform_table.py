@@ -221,17 +221,19 @@ def _composed(name: str, ev: Evaluator, args: Arguments) -> Value:
 
 
 def _side_by_side(name: str, ev: Evaluator, args: Arguments) -> Value:
-    """Different transforms for different slices, which one domain describes only if they all have one image."""
+    """Different transforms for different slices, whose image is known exactly only if they all have the same."""
     steps = sequences.concrete(ev.parts(args.get(0, "tseq") or data.NONE)) or []
     line = supports.over(REAL)
     found = {
         step.image(line) if isinstance(step, Transform) and step.source == LINE and step.bijective else None
         for step in steps
     }
-    image = found.pop() if len(found) == 1 else None
-    if image is None or not image.exact or not supports.is_uniform(image.domain):
+    known = [image.domain for image in found if image is not None and image.exact]
+    if not known or len(known) < len(found):
         return _unknown(name, ev, args)
-    return Onto(name=name, target=Constraint(image.domain), tag=ev.leaf(name, "any"))
+    alike = len(known) == 1 and supports.is_uniform(known[0])
+    target = Constraint(known[0] if alike else supports.hull(*known))
+    return Onto(name=name, target=target, tag=ev.leaf(name, "any"), fills=alike)
 
 
 def _unknown(name: str, ev: Evaluator, args: Arguments) -> Transform:

@@ -12,8 +12,9 @@ from pyroguard.calculus.domains import NATURAL, SCALAR, Shape, within
 from pyroguard.calculus.terms import Function, Term
 from pyroguard.library.registry import method, models
 from pyroguard.library.torch.operations import MAX_RANK, Declined, is_numeric, needed, picked, spoil, write
-from pyroguard.library.torch.sizes import as_tensor, depth, dtype_of, elements, one_of, rows, size_term, spelt_out
+from pyroguard.library.torch.sizes import as_tensor, dtype_of, elements, one_of, rows, size_term, spelt_out
 from pyroguard.logic import shapes
+from pyroguard.logic.entries import SPACED, bare, depth, function_name
 from pyroguard.logic.selections import SELECTION_ENTERS
 from pyroguard.values import data, sequences
 from pyroguard.values.model import Builtin, Data, External, Native, Seq, Slice, Value
@@ -121,10 +122,21 @@ def indexed_shape(shape: Shape, keys: Sequence[Key], *, numpy: bool = False) -> 
     return result
 
 
+def _was_assigned(term: Term, shape: Shape, index: Term) -> bool:
+    """Whether the last write to the tensor was to this very row."""
+    if term.op != "select" or function_name(term.args[1]) != "assigned" or index.op not in ("const", "var"):
+        return False
+    return term.args[0].op == "vector" and term.args[1].args[:2] == (shapes.as_term(shape), index)
+
+
 def _row_term(term: Term, shape: Shape, index: Term) -> Term:
     levels, rank = depth(term), len(shape.dims)
     if (algebra.integer_of(index) or 0) < 0 and shape.rest is None and rank and shape.dims[0].is_const:
         index = algebra.add(index, shape.dims[0])
+    if function_name(spaced := bare(term)) in SPACED and rank == 1 and index.is_const and index.data >= 0:
+        return algebra.add(spaced.args[0], algebra.mul(index, spaced.args[1]))
+    if _was_assigned(term, shape, index):
+        return term.args[0].args[1]
     if levels and rank > levels:
         return term  # the rows are alike
     if levels and shape.rest is not None:
@@ -251,15 +263,18 @@ def _assigned(ev: Evaluator, tensor: Data, key: Value, value: Data) -> Term:
     uniform = new.is_const or value.shape == SCALAR
     if uniform and isinstance(key, Data) and key.term.sort == "bool" and data.shape_of(key) == shape:
         return algebra.ite(key.term, new, tensor.term)
+    place = ev.describe(key)
     try:
         keys = keys_of(ev, key)
         if all(key.is_everything for key in keys):
             return new
+        if keys[0].kind == "integer" and all(key.is_everything for key in keys[1:]):
+            place = keys[0].term
         if uniform and (whole := spelt_out(tensor.term, shape)) is not None:
             return _assigned_literal(whole, _spelt_keys(shape, keys), new)
     except Declined:
         pass
-    label = algebra.apply(Function("assigned"), shapes.as_term(shape), ev.describe(key), data.identity(value))
+    label = algebra.apply(Function("assigned"), shapes.as_term(shape), place, data.identity(value))
     return one_of([tensor.term, new], label)
 
 

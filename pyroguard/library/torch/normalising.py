@@ -45,7 +45,7 @@ def softmax(call: Call, axis: int | None, term: Term) -> Term:
     shares = algebra.apply(Function("softmax", "real", free), argument, algebra.const(axis), count)
     if _shows_no_chance(term):
         return within(shares, Domain("simplex" if axis == -1 else "real", ZERO, ONE))
-    return within(shares, SIMPLEX if axis == -1 else Domain("real", ZERO, ONE, True, count.is_const))
+    return within(shares, Domain("simplex" if axis == -1 else "real", ZERO, ONE, True, count.is_const))
 
 
 def _shows_no_chance(logits: Term) -> bool:

@@ -78,9 +78,9 @@ def _parameters(call: Call, *defaults: tuple[str, int]) -> tuple[list[Term], Sha
 
 def _normal_term(call: Call) -> tuple[Term, Shape | None]:
     (mean, scale), shape = _parameters(call, ("mean loc", 0), ("std scale", 1))
-    return (
-        draw(call, REAL) if bounds(scale).is_positive else algebra.add(mean, algebra.mul(scale, draw(call, REAL)))
-    ), shape
+    noise = draw(call, REAL)
+    is_anything = bounds(scale).is_positive and not (mean.is_const and scale.is_const)
+    return (noise if is_anything else algebra.add(mean, algebra.mul(scale, noise))), shape
 
 
 def _uniform_term(call: Call) -> tuple[Term, Shape | None]:

@@ -8,16 +8,17 @@ from functools import partial, reduce
 
 from pyroguard.calculus import algebra
 from pyroguard.calculus.algebra import ONE, ZERO, mul
-from pyroguard.calculus.domains import NATURAL, NONNEGATIVE, REAL, SCALAR, Domain, Shape, within
+from pyroguard.calculus.domains import NATURAL, NONNEGATIVE, POSITIVE, REAL, SCALAR, Domain, Shape, within
 from pyroguard.calculus.terms import Function, Sort, Term
 from pyroguard.library.registry import method
 from pyroguard.library.torch.elements import elements
 from pyroguard.library.torch.elementwise import extremum
 from pyroguard.library.torch.operations import Call, Declined, define, manifold, operation, sort_of, spoil
-from pyroguard.library.torch.sizes import depth, rows, spelt_out
+from pyroguard.library.torch.sizes import rows, spelt_out
 from pyroguard.logic import shapes
+from pyroguard.logic.entries import SPACED, bare, depth, function_name
 from pyroguard.logic.ranges import bounds
-from pyroguard.logic.selections import by_rank
+from pyroguard.logic.selections import by_rank, rises_with_operand
 from pyroguard.values import data, sequences
 from pyroguard.values.model import Data, Dtype, Seq, Value
 from pyroguard.values.protocol import Arguments, Evaluator
@@ -40,6 +41,11 @@ class Reduced:
         return data.number(self.call.x)
 
     def element(self, which: str) -> Term:
+        spaced = bare(self.term)
+        if which != "median" and self.axes is None and function_name(spaced) in SPACED:
+            first, step, count = spaced.args
+            last = algebra.add(first, mul(step, algebra.sub(count, ONE)))
+            return (algebra.minimum if which == "min" else algebra.maximum)(first, last)
         whole = self.axes is None and which != "median"  # copies of the elements, as broadcasting makes, don't count
         return by_rank(which, self.term, *(() if whole else (_neutral(self),)))
 
@@ -100,20 +106,26 @@ def _mean(reduced: Reduced) -> Term:
     return reduced.between(reduced.element("min"), reduced.element("max"))
 
 
-def _product_domain(term: Term) -> Domain:
+def _product_domain(term: Term, is_filled: bool = True) -> Domain:
     known = bounds(term)
     whole = "integer" if term.sort == "int" else "real"
     if known.low < 0:
         return Domain("integer") if term.sort == "int" else REAL
-    low = ONE if known.low >= 1 else ZERO
-    return Domain(whole, low, ONE if known.high <= 1 else algebra.INFINITY, known.is_positive and low is ZERO)  # type: ignore[arg-type]
+    low, below_one = ONE if known.low >= 1 else ZERO, known.high <= 1 and 1 not in known and is_filled
+    return Domain(
+        whole, low, ONE if known.high <= 1 else algebra.INFINITY, known.is_positive and low is ZERO, below_one
+    )  # type: ignore[arg-type]
 
 
 def _product(reduced: Reduced) -> Term:
     if reduced.call.shape == SCALAR:
         return reduced.term
     listed = reduced.listed()
-    return reduced.inside(_product_domain(reduced.term)) if listed is None else mul(*listed)
+    return (
+        reduced.inside(_product_domain(reduced.term, bounds(reduced.count).is_positive))
+        if listed is None
+        else mul(*listed)
+    )
 
 
 def _log_sum_exp(reduced: Reduced) -> Term:
@@ -167,7 +179,19 @@ def _spread(call: Call) -> Value:
     if len(call.args.positional) > 1:
         raise Declined
     reduced = _reduced(call, 0, *call.described())
-    return call.fresh(reduced.inside(NONNEGATIVE), reduced.shape, "float")
+    listed = reduced.listed() if call.x.term.op == "vector" else None
+    differ = all(row.is_const for row in listed) and len(set(listed)) > 1 if listed else _is_noisy(call.x.term)
+    domain = POSITIVE if differ and bounds(reduced.count).low > 1 else NONNEGATIVE
+    return call.fresh(reduced.inside(domain), reduced.shape, "float")
+
+
+def _is_noisy(term: Term) -> bool:
+    """Whether continuous noise is added in, so that no two elements are equal."""
+    while term.op == "within" or rises_with_operand(term):
+        term = term.args[0]
+    if term.op == "sum":
+        return any(map(_is_noisy, term.args))
+    return term.op == "leaf" and term.data.random and term.data.free and term.sort == "real"
 
 
 define(_spread, torch="std", numpy="std")
@@ -219,6 +243,12 @@ for _name in ("max", "min"):
     define(partial(_extreme, _name, False), torch=f"a{_name}", numpy=f"{_name} a{_name}")
 define(partial(_extreme, "median", True), torch="median")
 define(partial(_extreme, "median", False), numpy="median")
+
+
+@operation(torch="aminmax")
+def _both_extremes(call: Call) -> Value:
+    ends = (_extreme(name, False, call) for name in ("min", "max"))
+    return Seq(sequences.items(ends), fields=("min", "max"))
 
 
 def _running(call: Call) -> tuple[int, Term]:

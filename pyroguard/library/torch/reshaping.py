@@ -25,7 +25,6 @@ from pyroguard.library.torch.operations import (
 )
 from pyroguard.library.torch.sizes import (
     as_tensor,
-    depth,
     elements,
     is_sequence,
     only_element,
@@ -35,6 +34,7 @@ from pyroguard.library.torch.sizes import (
     spelt_out,
 )
 from pyroguard.logic import shapes
+from pyroguard.logic.entries import depth
 from pyroguard.values import data, sequences
 from pyroguard.values.model import Data, External, Slice, Value
 from pyroguard.values.protocol import Arguments, Evaluator, arguments

@@ -10,6 +10,7 @@ from pyroguard.calculus.domains import NATURAL, SCALAR, Shape, within
 from pyroguard.calculus.terms import Function, Term, make
 from pyroguard.library.registry import attribute, method, models
 from pyroguard.logic import shapes
+from pyroguard.logic.entries import depth
 from pyroguard.logic.ranges import bounds, hull
 from pyroguard.values import data, sequences
 from pyroguard.values.merging import merge
@@ -167,11 +168,6 @@ def stacked(tensors: Sequence[Data]) -> Data:
     else:
         term = one_of(terms, algebra.apply(Function("stack"), *map(data.identity, tensors)))
     return data.tensor(term, shapes.concatenated(Shape((algebra.const(len(tensors)),)), inner), dtype)
-
-
-def depth(term: Term) -> int:
-    """How many of the last axes a `vector` spells out."""
-    return 1 + max(map(depth, term.args), default=0) if term.op == "vector" else 0
 
 
 def spelt_out(term: Term, shape: Shape) -> Term | None:

@@ -1,0 +1,68 @@
+"""A test on whole tensors, as one test for each place that the code spells out."""
+
+from __future__ import annotations
+
+from pyroguard.calculus import algebra as A
+from pyroguard.calculus.binders import rebuild
+from pyroguard.calculus.domains import Shape
+from pyroguard.calculus.terms import Term, subterms
+from pyroguard.logic.atoms import latents_of
+from pyroguard.logic.entries import bare, depth, with_atoms
+from pyroguard.logic.theory import World
+
+MAX_PLACES = 256
+
+
+def by_rows(fault: Term, shape: Shape, world: World) -> Term:
+    """The fault at any one place of a site of this shape. Each `vector` lines up with the site's last axes."""
+    read = world.read(fault) if _has_vector(fault) else fault
+    # The rows of a latent's own range would no longer line up with these.
+    if not _has_vector(read) or any(_has_vector(world.range_of(latent)) for latent in latents_of(read)):
+        return fault
+    places = [read]
+    while (deepest := max(map(_spelt_axes, places))) > 0:
+        split = [_rows(place, deepest, is_flat=shape.rest is None and len(shape.dims) == 1) for place in places]
+        places = list(dict.fromkeys(row for rows in split for row in rows))
+        if not all(split) or len(places) > MAX_PLACES:
+            return fault
+    return A.or_(*places)
+
+
+def _has_vector(term: Term) -> bool:
+    return any(part.op == "vector" for part in subterms(term))
+
+
+def _vectors(term: Term) -> list[Term]:
+    """Those that are operands. One that something is selected from doesn't line up with them."""
+    found: list[Term] = []
+
+    def note(atom: Term) -> Term:
+        found.extend((bare(atom),) if bare(atom).op == "vector" else ())
+        return atom
+
+    with_atoms(term, note)
+    return found
+
+
+def _spelt_axes(term: Term) -> int:
+    return max(map(depth, _vectors(term)), default=0)
+
+
+def _rows(term: Term, deepest: int, is_flat: bool) -> list[Term]:
+    """The term at each index of the axis that the deepest vectors start with; none if their lengths differ."""
+    lengths = {len(vector.args) for vector in _vectors(term) if depth(vector) == deepest} - {1} or {1}
+    length = max(lengths)
+
+    def at(part: Term, row: int) -> Term:
+        def pick(atom: Term) -> Term:
+            core = bare(atom)
+            if core.op == "vector" and depth(core) == deepest:
+                return core.args[row % len(core.args)]
+            bounded_by_rows = atom.op == "within" and any(map(_vectors, atom.args[1:]))
+            if is_flat and bounded_by_rows and atom.args[0].op == "param":
+                return rebuild(atom, (A.select(core, A.const(row)), *(at(end, row) for end in atom.args[1:])))
+            return atom
+
+        return with_atoms(part, pick)
+
+    return [at(term, row) for row in range(length)] if len(lengths) == 1 else []
