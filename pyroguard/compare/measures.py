@@ -18,7 +18,7 @@ from pyroguard.compare import procedures
 from pyroguard.compare.flat import Entry, Flat, Side
 from pyroguard.logic import shapes
 
-_BRACKETS = {"tuple": "()", "list": "[]"}
+_BRACKETS = {"tuple": ("(", ")"), "list": ("[", "]")}
 
 
 class _Measure(NamedTuple):

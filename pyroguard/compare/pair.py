@@ -23,7 +23,10 @@ from pyroguard.compare.wording import doubts
 from pyroguard.compare.wording.phrases import Voice
 from pyroguard.findings import Verdict
 from pyroguard.guidetypes.syntax import Typing
+from pyroguard.logic.atoms import latents_of
 from pyroguard.logic.smt import Engine
+
+MAX_DRAWN_NAMES = 16
 
 
 def compare(model: Typing, guide: Typing, setting: Setting) -> Outcome:
@@ -48,7 +51,8 @@ def _forms(model: Side, guide: Side) -> Iterator[tuple[Side, Side]]:
     if model.procedures and guide.procedures and not any(body.opaques for body in (*model.bodies, *guide.bodies)):
         if looped != (model, guide):
             yield model, guide
-        busy = procedures.without_idle_calls(model, fresh), procedures.without_idle_calls(guide, fresh)
+        aligned = procedures.hoisted(model, guide, fresh), procedures.hoisted(guide, model, fresh)
+        busy = procedures.without_idle_calls(aligned[0], fresh), procedures.without_idle_calls(aligned[1], fresh)
         if busy != (model, guide):
             yield busy
         for part, grow in ((slice(1, None), procedures.unfolded), (slice(1), procedures.peeled)):
@@ -59,6 +63,8 @@ def _forms(model: Side, guide: Side) -> Iterator[tuple[Side, Side]]:
 
 def _judge(comparison: Comparison) -> Outcome:
     ledger = comparison.ledger
+    if _is_too_tangled(comparison):
+        return Outcome("unknown", ledger.findings())
     recursion.prepare(comparison)
     pairing = recursion.Pairing(comparison)
     scopes = pairing.scopes()
@@ -79,6 +85,17 @@ def _judge(comparison: Comparison) -> Outcome:
     verdict: Verdict = "mismatch" if ledger.errors else "unknown" if ledger.doubts else "verified"
     rows, branches = tuple(ledger.rows), partial(match_branches, scopes)
     return Outcome(verdict, ledger.findings(), tuple(ledger.assumes), rows, branches, tuple(ledger.witnesses))
+
+
+def _is_too_tangled(comparison: Comparison) -> bool:
+    """Unrolled, a counter makes each name depend on all the branches before it, and any two names may be equal."""
+    for party in PARTIES:
+        body = comparison.side(party).main
+        cutoff = next((abort for abort in body.aborts if abort.node.cutoff), None)
+        if cutoff and sum(bool(latents_of(site.address)) for site in body.latents) > MAX_DRAWN_NAMES:
+            comparison.ledger.add(party, doubts.cut_off(comparison.voice, party, cutoff.node))
+            return True
+    return False
 
 
 def _can_finish(scope: Scope) -> bool:

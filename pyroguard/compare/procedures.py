@@ -16,9 +16,9 @@ from pyroguard.calculus import algebra as A
 from pyroguard.calculus.binders import first, map_terms, substitute, substitution
 from pyroguard.calculus.commands import Call
 from pyroguard.calculus.terms import Function, Term, Variable
-from pyroguard.compare.flat import ENTRY_FIELDS, Context, Entry, Flat, Side, alive
+from pyroguard.compare.flat import ENTRY_FIELDS, Context, Entry, Flat, Side, Site, alive
 from pyroguard.logic import closed_forms
-from pyroguard.logic.atoms import conjuncts, latents_of, variables_of
+from pyroguard.logic.atoms import conjuncts, variables_of
 from pyroguard.logic.tableau import contradictory
 
 MAX_ENTRIES = 5000
@@ -189,7 +189,7 @@ def _with_one_call(name: str, body: Flat) -> Flat | None:
         return None
     if not all(contradictory(a.guard, b.guard) for a, b in itertools.combinations(calls, 2)):
         return None
-    merged, results = calls[-1], {}
+    merged, results = calls[-1], dict[Term, Term]()
     for call in reversed(calls[:-1]):
         shared = [member for member in conjuncts(call.guard) if member in conjuncts(merged.guard)]
         own, rest = (A.and_(*(m for m in conjuncts(c.guard) if m not in shared)) for c in (call, merged))
@@ -206,19 +206,49 @@ def _builds_a_name(name: str, body: Flat) -> bool:
     return any(step is not parameter and step.sort == "str" for parameter, step in steps)
 
 
+def hoisted(side: Side, other: Side, fresh: Fresh) -> Side:
+    """The callers draw those sites of a procedure that the other side draws one level up."""
+    theirs = {_pattern(site) for body in other.bodies[1:] for site in body.latents}
+    for name in list(side.procedures):
+        body = side.procedures[name]
+        movable = (site for site in body.latents if _pattern(site) not in theirs)
+        moved = tuple(
+            site
+            for site in movable
+            if any(_pattern(up) in theirs for up in _in_callers(name, body, (site,), fresh, body))
+        )
+        if moved:
+            rest = replace(body, latents=tuple(site for site in body.latents if site not in moved))
+            bodies = [
+                replace(caller, latents=caller.latents + _in_callers(name, body, moved, fresh, caller))
+                for caller in Side(side.main, {**side.procedures, name: rest}).bodies
+            ]
+            side = Side(bodies[0], dict(zip(side.procedures, bodies[1:], strict=True)))
+    return side
+
+
+def _pattern(site: Site) -> tuple[Term | None, ...]:
+    return tuple(piece if piece.is_const else None for piece in A.pieces(site.address))
+
+
+def _in_callers(name: str, body: Flat, sites: tuple[Site, ...], fresh: Fresh, caller: Flat) -> tuple[Site, ...]:
+    part = Flat(sites, parameters=body.parameters, activation=body.activation)
+    return _expanded(replace(caller, latents=()), name, part, fresh, _inlined).latents
+
+
 def without_idle_calls(side: Side, fresh: Fresh) -> Side:
     """A call that would return at once isn't made, so it doesn't matter whether the caller or the callee tests."""
     for name in list(side.procedures):
-        if _when_busy(side.procedures[name]) is not A.TRUE:
+        if when_busy(side.procedures[name]) is not A.TRUE:
             side = _each_body(side, partial(_with_busy_calls, name, side.procedures[name], fresh))
     return side
 
 
 def _with_busy_calls(name: str, body: Flat, fresh: Fresh, caller: Flat) -> Flat:
-    calls, results = [], {}
+    calls, results = [], dict[Term, Term]()
     for call in caller.calls:
         if call.node.procedure == name:
-            busy = substitute(_when_busy(body), dict(zip(body.parameters, call.node.arguments, strict=True)))
+            busy = substitute(when_busy(body), dict(zip(body.parameters, call.node.arguments, strict=True)))
             at_once = _inlined(caller, call, body, fresh)[0].results
             results |= {leaf: A.ite(busy, leaf, own) for leaf, own in zip(call.node.results, at_once, strict=False)}
             call = replace(call, context=call.context.under(busy))
@@ -232,14 +262,11 @@ def _with_busy_calls(name: str, body: Flat, fresh: Fresh, caller: Flat) -> Flat:
     return replace(map_terms(replace(caller, calls=()), read), calls=tuple(kept))
 
 
-def _when_busy(body: Flat) -> Term:
+def when_busy(body: Flat) -> Term:
     """A condition on the parameters, without which the body draws nothing and calls nothing."""
     entries: tuple[Entry[Any], ...] = (*body.sites, *body.calls, *body.signals, *body.opaques)
     own = frozenset(body.parameters)
-    tests = [
-        {m: None for m in conjuncts(entry.guard) if m.variables and m.variables <= own and not latents_of(m)}
-        for entry in entries
-    ]
+    tests = [{m: None for m in conjuncts(entry.guard) if m.variables and m.variables <= own} for entry in entries]
     shared = [member for member in (tests[0] if tests else ()) if all(member in one for one in tests)]
     return A.and_(*shared) if shared or not tests else A.or_(*(A.and_(*one) for one in tests))
 

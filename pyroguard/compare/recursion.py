@@ -19,12 +19,12 @@ from pyroguard.calculus.printer import show_address
 from pyroguard.calculus.terms import Term, subterms
 from pyroguard.compare.flat import Entry, Flat, Side
 from pyroguard.compare.names import Directory, Match
-from pyroguard.compare.procedures import reaching
+from pyroguard.compare.procedures import reaching, when_busy
 from pyroguard.compare.scope import PARTIES, Comparison, Scope, other
 from pyroguard.compare.signals import deliver
 from pyroguard.compare.sites import partners, uncovered
 from pyroguard.compare.wording.doubts import unmatched_call
-from pyroguard.logic.atoms import latents_of
+from pyroguard.logic.atoms import conjuncts, latents_of
 from pyroguard.logic.solver import Question
 from pyroguard.logic.templates import skeleton
 
@@ -233,7 +233,7 @@ def _tested_bounds(body: Flat) -> list[Term]:
             found += (A.le(a, b), A.le(b, a), A.lt(a, b), A.lt(b, a)) if {a.sort, b.sort} <= {*_NUMBERS} else ()
     tests = (branch.node.test for branch in body.branches)
     found += (claim for test in tests if is_plain(test) for claim in (test, A.not_(test)))
-    return list(dict.fromkeys(found))[:MAX_TESTED_BOUNDS]
+    return list(dict.fromkeys((*conjuncts(when_busy(body)), *found)))[:MAX_TESTED_BOUNDS]
 
 
 def check_calls(scope: Scope) -> None:

@@ -18,7 +18,7 @@ from pyroguard.compare.wording import doubts
 from pyroguard.compare.wording.phrases import Voice, also_note, not_empty
 from pyroguard.findings import Finding, Place
 from pyroguard.guidetypes.syntax import Party
-from pyroguard.logic.atoms import conjuncts, outer_atoms
+from pyroguard.logic.atoms import conjuncts, latents_of, outer_atoms
 from pyroguard.logic.smt import Engine
 from pyroguard.logic.solver import Question, Solver, Undecided, Witness
 
@@ -160,6 +160,8 @@ class Scope:
         self, question: Question, site: Entry[Any], doubt: Callable[[], str], drawer: Party = "guide"
     ) -> Witness | None:
         """A witness of the fault. If there is neither that nor a proof, a note says that `doubt` stays open."""
+        if latents_of(question.fault):
+            question = replace(question, granted=tuple(test for test in question.granted if self._is_settled(test)))
         answer = self.solver(drawer).decide(self.on_path(question))
         if isinstance(answer, Undecided) and not self._only_if_empty(question.fault, drawer):
             if ("unverified", site.node.place) in self.ledger.groups:
@@ -173,6 +175,19 @@ class Scope:
         self.ledger.assume(map(not_empty, counts))
         self.ledger.witnesses.append(answer)
         return answer
+
+    def _is_settled(self, test: Term) -> bool:
+        """Whether no opaque leaf of it can depend on the latents, as one that a side makes for itself may."""
+        leaves = (part.data for part in subterms(test) if part.op == "leaf")
+        return all(leaf.data or leaf.free or leaf in self._shared_leaves for leaf in leaves)
+
+    @cached_property
+    def _shared_leaves(self) -> set[object]:
+        ours, theirs = (
+            {part.data for part in subterms(*(site.guard for site in self.body(party).sites)) if part.op == "leaf"}
+            for party in PARTIES
+        )
+        return ours & theirs
 
     @property
     def is_given_up(self) -> bool:

@@ -325,8 +325,11 @@ class SymbolicLoop:
         move = substitution({self.index: algebra.sub(n, ONE)})
         ran = ev.facts.decide(algebra.lt(ZERO, n))
 
+        stops = self.count is None and turn.test is TRUE  # since programs terminate
+        stopped = recurrences.assuming_not(algebra.not_(turn.stop) if stops else FALSE)
+
         def last(value: Value) -> Value:
-            return transform(value, lambda term: move(replace(term)))
+            return transform(value, lambda term: move(replace(stopped(term))))
 
         for location, (old, new) in self._changes(turn).items():
             if location in grown and (grown[location] is not None or turn.stop is FALSE):
@@ -343,7 +346,7 @@ class SymbolicLoop:
         exits = {name: turn.done.writes.get((ev.frame.address, name), (MISSING, MISSING))[1] for name in EXITS}
         for name in (BROKE, RESULT):
             if exits[name] is not MISSING:
-                certain = self.count is None and turn.test is TRUE and sequences.presence(exits[name]) is turn.stop
+                certain = stops and sequences.presence(exits[name]) is turn.stop
                 value = last(sequences.bound(exits[name]) if certain else exits[name])
                 ev.heap.set(ev.frame.address, name, merge(ran, value, MISSING))
         gone = algebra.or_(control.taken(ev, BROKE), control.taken(ev, RESULT))

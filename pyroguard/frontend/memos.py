@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 from pyroguard.calculus.commands import Mark, Sample
 from pyroguard.calculus.memos import Stored, Table
 from pyroguard.calculus.terms import Term
+from pyroguard.frontend.facts import Facts
 from pyroguard.values import sequences
 from pyroguard.values.model import Container, Data, Seq, Value
 
@@ -29,8 +30,15 @@ def store(ev: Machine, mapping: Container, key: Value, value: Value) -> None:
         table = tables[mapping.address]
         if table.is_intact:
             table.known_fills += 1
-            ev.emit(Mark(Stored(table, terms, ev.contains(mapping, key)), ev.place))
+            ev.emit(Mark(Stored(table, terms, _as_tested(ev, ev.contains(mapping, key))), ev.place))
     ev.heap.fill(mapping, sequences.store(ev, entries, key, value))
+
+
+def _as_tested(ev: Machine, present: Term) -> Term:
+    """Less what was known before the innermost branch, as that branch's test is."""
+    if present.is_const:
+        return present
+    return Facts(tuple(ev.facts.assumed[:-1]), frozenset(ev.facts.naturals)).decide(present)
 
 
 def _plain_key(key: Value) -> tuple[Term, ...]:

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 from typing import TYPE_CHECKING, TypeVar
 
 from pyroguard.calculus import algebra
@@ -15,9 +16,10 @@ from pyroguard.calculus.binders import substitution
 from pyroguard.calculus.commands import Call, Procedure, Signal, walk
 from pyroguard.calculus.terms import Term
 from pyroguard.frontend import control, memos, slots
+from pyroguard.frontend.receivers import Receivers
 from pyroguard.frontend.signals import PathEnds, TooCostly, Unwind
 from pyroguard.frontend.slots import Fixed, Slot, Widener
-from pyroguard.values.heap import Location, age, stored
+from pyroguard.values.heap import CONTENT, Location, age, stored
 from pyroguard.values.merging import objects_in, transform, tuple_of
 from pyroguard.values.model import MISSING, Closure, Instance, Value, new_address
 
@@ -39,6 +41,8 @@ class Activation:
     contexts: int
     born: int = field(default_factory=new_address)
     calls: int = 0
+    made: list[Instance] = field(default_factory=list)  # the objects that it made, and then ran on as a method
+    receivers: Receivers | None = None
     procedure: Builder | None = None
 
 
@@ -56,6 +60,8 @@ def invoke(ev: Machine, function: Closure, values: dict[str, Value], run: Run) -
     receiver = next(iter(values.values()), None)
     key = function, receiver if isinstance(receiver, Instance) else None
     activation = ev.activations.get(key)
+    if activation is None and isinstance(receiver, Instance):
+        activation = _maker(ev, function, receiver)
     if activation is not None:
         return _reenter(ev, activation, function, values, run)
     if len(ev.activations) > MAX_CALL_DEPTH:
@@ -71,17 +77,40 @@ def invoke(ev: Machine, function: Closure, values: dict[str, Value], run: Run) -
         ev.heap.undo(mark)
         ev.facts.retract(facts)
         del ev.commands[emitted:]
-        activation.procedure = Builder(ev, function, run, {name: Fixed(value) for name, value in values.items()})
-        return activation.procedure.build(values)
+        if activation.made and isinstance(receiver, Instance):
+            names = (name for held in (receiver, *activation.made) for name in ev.heap.keys(held.address))
+            activation.receivers = Receivers(
+                ev, run, receiver, tuple(dict.fromkeys(n for n in names if isinstance(n, str)))
+            )
+        inner = activation.receivers.run if activation.receivers else run
+        return _call(activation, values, partial(_build, ev, activation, function, inner))
     finally:
         del ev.activations[key]
+
+
+def _maker(ev: Machine, function: Closure, receiver: Instance) -> Activation | None:
+    """A running call of this method, on another object, that has made this one: the node of a tree, say."""
+    for (running, other), activation in ev.activations.items():
+        if running is function and other and other.cls is receiver.cls and activation.born < receiver.address:
+            activation.made.append(receiver)
+            return activation
+    return None
+
+
+def _build(ev: Machine, activation: Activation, function: Closure, run: Run, values: dict[str, Value]) -> Value:
+    activation.procedure = Builder(ev, function, run, {name: Fixed(value) for name, value in values.items()})
+    return activation.procedure.build(values)
+
+
+def _call(activation: Activation, values: dict[str, Value], call: Run) -> Value:
+    return activation.receivers.call(values, call) if activation.receivers else call(values)
 
 
 def _reenter(ev: Machine, activation: Activation, function: Closure, values: dict[str, Value], run: Run) -> Value:
     if activation.procedure is not None:
         if ev.contexts != activation.contexts:
             return ev.opaque(f"`{function.name}` calls itself inside a handler, which then acts once for each level")
-        return activation.procedure.call(values)
+        return _call(activation, values, activation.procedure.call)
     guesses = len({*activation.forks, ev.forks}) - 1
     activation.calls += 1
     if ev.limits.depth is not None:
@@ -107,6 +136,7 @@ class Builder:
     born: int = field(default_factory=new_address)
     name: str = ""
     outer: tuple[Term, ...] = ()  # the variables in scope at the first call, which every call passes on
+    scope: tuple[Term, ...] = ()  # those of them that are indices
     local: frozenset[Term] = frozenset()
     emits: bool = True
     entry: int = 0  # the heap's mark at the start of the body
@@ -115,7 +145,7 @@ class Builder:
         ev = self.ev
         namesakes = ev.procedure_names[self.function.name] = ev.procedure_names.get(self.function.name, 0) + 1
         self.name = self.function.name + (f"#{namesakes}" if namesakes > 1 else "")
-        self.outer = (*ev.indices, *ev.placeholders)
+        self.scope, self.outer = ev.indices, (*ev.indices, *ev.placeholders)
         for _ in range(MAX_WIDENINGS):
             try:
                 ev.procedures[self.name] = self._translate()
@@ -137,9 +167,8 @@ class Builder:
         return [*self.state.values(), *([self.result] if self.result else [])]
 
     def _widener(self, name: object) -> Widener:
-        return Widener(
-            self.ev, name if isinstance(name, str) and name.isidentifier() else "state", self.born, self.local
-        )
+        shown = name if isinstance(name, str) and name.isidentifier() else "state"
+        return Widener(self.ev, shown, self.born, self.local, name == CONTENT, self.scope)
 
     def _translate(self) -> Procedure:
         ev = self.ev

@@ -17,6 +17,7 @@ from pyroguard.calculus.algebra import FALSE, TRUE
 from pyroguard.calculus.domains import Shape
 from pyroguard.calculus.terms import Function, Sort, Term
 from pyroguard.logic import shapes
+from pyroguard.logic.tableau import contradictory
 from pyroguard.values import data, sequences
 from pyroguard.values.merging import common_kind, merge, same, same_parts, terms_in
 from pyroguard.values.model import (
@@ -30,6 +31,7 @@ from pyroguard.values.model import (
     External,
     Item,
     Kind,
+    Part,
     Parts,
     Rest,
     Run,
@@ -78,6 +80,7 @@ class Growing:
 
     start: Seq
     added: Run
+    is_of_calls: bool = False  # a procedure adds them, and not a loop
 
 
 @dataclass(frozen=True, slots=True)
@@ -131,12 +134,35 @@ def unchanged(old: Value, new: Value) -> bool:
 
 
 def appended(slot: Growing, value: Value) -> Parts | None:
-    """What `value` holds beyond the slot's own elements."""
+    """What `value` holds beyond the slot's own elements; None if it has lost any of them."""
     known = len(slot.start.parts)
     if not isinstance(value, Seq) or not same_parts(value.parts[:known], slot.start.parts):
         return None
     rest = value.parts[known:]
-    return rest[1:] if rest and rest[0] is slot.added else rest
+    if value is slot.start:
+        return rest
+    if rest and isinstance(rest[0], Run) and (rest[0].index, rest[0].count) == (slot.added.index, slot.added.count):
+        return rest[1:]
+    return _after_calls(rest, slot.added) if slot.is_of_calls else None
+
+
+def _after_calls(parts: Parts, added: Run) -> Parts | None:
+    """Each call gives the elements a new count, and a join keeps those of both arms. On each path they come first."""
+    held, more = FALSE, list[Part]()
+    for part in parts:
+        if isinstance(part, Run) and part.index is added.index:
+            held = algebra.or_(held, _when_counted(part.count))
+        elif isinstance(part, Item) and contradictory(part.guard, algebra.not_(held)):
+            more.append(part)
+        else:
+            return None
+    return tuple(more) if contradictory(algebra.not_(held)) else None
+
+
+def _when_counted(count: Term) -> Term:
+    if count.op == "ite":
+        return algebra.ite(count.args[0], *map(_when_counted, count.args[1:]))
+    return algebra.const(count.op in ("var", "leaf"))
 
 
 def bind(ev: Machine, slot: Slot, value: Value) -> Bindings | None:
@@ -259,6 +285,7 @@ class Widener:
     born: int  # objects with a higher address belong to one turn or call
     local: frozenset[Term]  # variables that do, too
     grows: bool = False  # whether Growing may be used
+    scope: tuple[Term, ...] | None = None  # for a procedure, the indices around its first call
 
     def widen(self, slot: Slot | None, value: Value) -> Slot:
         for alternative in _outcomes(value):
@@ -338,10 +365,11 @@ class Widener:
     def _growing(self, start: Seq, grown: Seq) -> Growing:
         index = self.ev.variable("j")
         quiet = not self.ev.may_sample(Seq(grown.parts[len(start.parts) :]))
-        earlier = self.ev.leaf(self.name, "any", reason=f"`{self.name}` is filled by the loop")
+        scope = self.ev.indices if self.scope is None else self.scope
+        earlier = self.ev.leaf_in(scope, self.name, "any", f"`{self.name}` is filled step by step")
         key = data.unknown(algebra.select(earlier, index), quiet=quiet)
         element = sequences.tuple_of(key, sequences.unknown_element(key, index)) if start.kind == "dict" else key
-        return Growing(start, Run(index, self._variable("int"), (Item(element),)))
+        return Growing(start, Run(index, self._variable("int"), (Item(element),)), self.scope is not None)
 
     def _varying(self, held: Data, value: Data, sizes: frozenset[Term]) -> Varying:
         kind = common_kind(held.kind, value.kind) or "unknown"

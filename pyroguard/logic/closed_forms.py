@@ -8,8 +8,8 @@ from __future__ import annotations
 from collections.abc import Callable
 
 from pyroguard.calculus import algebra as A
-from pyroguard.calculus.algebra import EMPTY, ONE, ZERO
-from pyroguard.calculus.binders import fold, substitute, substitution
+from pyroguard.calculus.algebra import EMPTY, FALSE, ONE, TRUE, ZERO
+from pyroguard.calculus.binders import first, fold, substitute, substitution
 from pyroguard.calculus.terms import Term, Variable
 
 MAX_COUPLED = 6
@@ -84,6 +84,11 @@ def _closed_form(index: Term, variable: Term, start: Term, step: Term) -> Term:
         return A.ite(A.eq(index, ZERO), start, previous)
     if (gain := increment(step, variable)) is not None:
         return A.add(start, _total(index, gain))
+    for settled in (TRUE, FALSE) if variable.sort == "bool" else ():
+        if substitute(step, {variable: settled}) is settled:  # a flag that is never taken back
+            turning = substitute(step, {variable: A.not_(settled)})
+            has_turned = A.lt(first(index, turning if settled is TRUE else A.not_(turning)), index)
+            return A.ite(has_turned, settled, start)
     if step.op == "text" and len(step.args) == 2 and step.args[0] is variable and step.args[1].is_const:
         return A.text(start, repetition(step.args[1], index))
     if index not in step.variables and (cyclic := _cyclic(index, variable, start, step)) is not None:

@@ -14,7 +14,7 @@ from dataclasses import dataclass
 from pyroguard.calculus import algebra as A
 from pyroguard.calculus.algebra import ONE, ZERO
 from pyroguard.calculus.binders import rebuild, substitute
-from pyroguard.calculus.terms import Term, Variable
+from pyroguard.calculus.terms import Term, Variable, subterms
 from pyroguard.logic.atoms import implies, latents_of
 from pyroguard.logic.closed_forms import increment
 from pyroguard.logic.ranges import bounds
@@ -45,6 +45,22 @@ class Series:
     def gain(self) -> Term | None:
         return increment(self.like.args[1], self.like.data[0])
 
+    @property
+    def is_plain(self) -> bool:
+        """Whether a turn neither searches nor reads an opaque value of its own, so that a relation may be proved."""
+        parts = [part for part in subterms(self.like.args[1]) if part.variables]
+        opaque = any(part.op == "leaf" and not (part.data.free or part.data.data) for part in parts)
+        return not opaque and not any(
+            part.op == "first" or (part.op == "fold" and part.sort == "bool") for part in parts
+        )
+
+    @property
+    def rises(self) -> bool:
+        if self.like.sort not in ("int", "real"):
+            return False
+        gain = self.gain
+        return bounds(A.sub(self.like.args[1], self.like.data[0]) if gain is None else gain).low >= 0
+
 
 @dataclass(frozen=True, slots=True)
 class Relation:
@@ -64,6 +80,15 @@ class Relation:
     def base_at(self, count: Term) -> Term:
         return self.base.at(A.add(count, A.const(self.lead)))
 
+    def after(self, count: Term) -> Term:
+        """The value one turn later."""
+        following = self.base.step(self.base_at(count), A.add(count, A.const(self.lead)))
+        return self.value(following, A.add(count, ONE))
+
+    def at(self, own: Series, count: Term) -> Term:
+        now = A.eq(own.at(count), self.value(self.base_at(count), count))
+        return implies(A.le(ZERO, count), A.and_(now, A.eq(own.step(own.at(count), count), self.after(count))))
+
 
 class Relations:
     def __init__(self, impossible: Callable[[Term], bool]) -> None:
@@ -78,8 +103,7 @@ class Relations:
             for own, base in (pair, pair[::-1]):
                 if relation := self._between(own, base):
                     for fold in (fold for fold in folds if Series.of(fold) == own):
-                        count = fold.args[2]
-                        yield implies(A.le(ZERO, count), A.eq(fold, relation.value(relation.base_at(count), count)))
+                        yield relation.at(own, fold.args[2])
                     break
 
     def _between(self, own: Series, base: Series) -> Relation | None:
@@ -93,16 +117,14 @@ class Relations:
         if self._guesses > MAX_GUESSES:
             return False
         turn = A.var(Variable("turn", _FIRST_TURN_NUMBER + self._guesses))
-        before = relation.base_at(turn)
-        after = relation.base.step(before, A.add(turn, A.const(relation.lead)))
-        kept = A.eq(own.step(relation.value(before, turn), turn), relation.value(after, A.add(turn, ONE)))
+        kept = A.eq(own.step(relation.value(relation.base_at(turn), turn), turn), relation.after(turn))
         return self._impossible(A.and_(A.le(ZERO, turn), A.not_(kept)))
 
 
 def _guesses(own: Series, base: Series) -> Iterator[Relation]:
     """Each holds at the start."""
     lead = _lead(own, base)
-    if lead is None:
+    if lead is None or not (own.is_plain and base.is_plain):
         return
     ours, theirs = own.at(ZERO), base.at(A.const(lead))
     if ours is theirs:
@@ -120,7 +142,7 @@ def _lead(own: Series, base: Series) -> int | None:
     """How many turns later `base` reads the latents that `own` does."""
     ours, theirs = ([x for x in latents_of(one.like.args[1]) if one.like.data[1] in x.variables] for one in (own, base))
     if not ours and not theirs:
-        return 0
+        return None if "bool" in (own.like.sort, base.like.sort) else 0
     turn = base.like.data[1]
     for one, other in itertools.product(ours[:4], theirs[:4]):
         for way in solve(other.args[0], one.args[0], [turn]).found:
@@ -136,10 +158,11 @@ def between_turns(folds: Sequence[Term]) -> Iterator[Term]:
     for fold in folds:
         series, count = Series.of(fold), fold.args[2]
         yield implies(A.le(count, ZERO), A.eq(fold, fold.args[0]))
-        following, gain = series.step(fold, count), series.gain
-        rises = gain is not None and bounds(gain).low >= 0
+        following = series.step(fold, count)
         for later in (other for other in folds if other is not fold and Series.of(other) == series):
             ahead = A.and_(A.le(ZERO, count), A.lt(count, later.args[2]))
             yield implies(A.and_(ahead, A.eq(later.args[2], A.add(count, ONE))), A.eq(later, following))
-            if rises:
+            if series.gain is None and fold.order < later.order:  # products aren't interpreted
+                yield implies(A.eq(count, later.args[2]), A.eq(following, series.step(later, later.args[2])))
+            if series.rises:
                 yield implies(ahead, A.le(following, later))

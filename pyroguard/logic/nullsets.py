@@ -13,6 +13,7 @@ from pyroguard.logic.ranges import bounds
 from pyroguard.logic.templates import solve, unify
 
 MAX_ATOMS = 12
+MAX_NESTING = 4
 _ROUNDING = ("floor", "ceil", "trunc")
 
 
@@ -36,10 +37,9 @@ def almost_never_equal(
     for atom in drawn[:4]:
         root = root_of(atom)[0]
         others = [other for other in atoms if other is not atom]
-        if continuous(root) is not A.FALSE and _spreads(gap, atom):
+        if continuous(root) is not A.FALSE and (factors := _varies_if(gap, atom)) is not None:
             apart = [A.not_(_may_read(other, atom)) for other in others]
-
-            reasons.append(A.and_(continuous(root), *apart, *_nonzero_factors(gap, atom)))
+            reasons.append(A.and_(continuous(root), *apart, *factors))
     return implies(A.or_(*reasons), A.not_(A.eq(left, right)))
 
 
@@ -70,6 +70,33 @@ def _reading(term: Term, atom: Term) -> list[Term]:
 @lru_cache(maxsize=4096)
 def _atoms_of(term: Term) -> dict[Term, None]:
     return dict.fromkeys(outer_atoms(term))
+
+
+def _varies_if(term: Term, atom: Term) -> list[Term] | None:
+    """Conditions under which the term takes each value at countably many values of `atom`."""
+    if _spreads(term, atom):
+        return _nonzero_factors(term, atom)
+    leading = _leading(term, atom, MAX_NESTING)
+    return None if leading is None or not leading[0] else [A.not_(A.eq(leading[1], A.ZERO))]
+
+
+def _leading(term: Term, atom: Term, depth: int) -> tuple[int, Term] | None:
+    """For a polynomial in `atom`, the highest power that is written, and its coefficient."""
+    if term is atom or (term.op == "within" and term.args[0] is atom):
+        return 1, A.ONE
+    if atom not in _atoms_of(term):
+        return 0, term
+    found = [_leading(arg, atom, depth - 1) for arg in term.args] if depth and term.op in ("sum", "mul", "pow") else []
+    parts = [part for part in found if part is not None]
+    if len(parts) < len(term.args):
+        return None
+    if term.op == "mul":
+        return sum(power for power, _ in parts), A.mul(*(factor for _, factor in parts))
+    if term.op == "pow":
+        exponent = A.integer_of(term.args[1]) or 0
+        return (parts[0][0] * exponent, A.power(parts[0][1], term.args[1])) if exponent > 0 else None
+    top = max(power for power, _ in parts)
+    return top, A.linear(0, [(part[1], w) for part, w in zip(parts, term.data[1], strict=True) if part[0] == top])
 
 
 def _spreads(term: Term, atom: Term) -> bool:

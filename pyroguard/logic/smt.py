@@ -54,15 +54,15 @@ class Engine:
     def spend(self, effort: int) -> None:
         self._spent += effort
 
-    def solve(self, formulas: Sequence[Term], wants_values: bool = True) -> Answer:
-        """Values for the uninterpreted terms under which the formulas seem to hold."""
+    def solve(self, formulas: Sequence[Term], wants_values: bool = True, *, linear: bool = False) -> Answer:
+        """Values for the uninterpreted terms under which the formulas seem to hold. If `linear`, products are such."""
         if self.is_spent:
             return "unknown"
         import z3
 
         if self._context is None:
             self._context = z3.Context()
-        script = _Script()
+        script = _Script(1 if linear else MAX_DEGREE)
         for formula in formulas:
             script.require(script.test(formula))
         solver = z3.SimpleSolver(ctx=self._context)
@@ -119,7 +119,8 @@ def _degree(term: Term) -> int:
 
 
 class _Script:
-    def __init__(self) -> None:
+    def __init__(self, degree: int) -> None:
+        self.degree = degree
         self.lines: list[str] = []
         self.names: dict[tuple[Term, str], str] = {}
         self.constants: dict[str, Term] = {}
@@ -241,7 +242,7 @@ class _Script:
     def _shared_body(self, term: Term, sort: str) -> str | None:
         op, args = term.op, term.args
         number = self.whole if sort == "Int" else self.real
-        if op == "mul" and _degree(term) <= MAX_DEGREE:
+        if op == "mul" and _degree(term) <= self.degree:
             return f"(* {' '.join(map(number, args))})"
         if op == "pow" and A.integer_of(args[1]) in range(2, 7):
             return f"(* {' '.join([number(args[0])] * args[1].data)})"

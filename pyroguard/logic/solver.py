@@ -10,7 +10,7 @@ from pyroguard.calculus import algebra as A
 from pyroguard.calculus.algebra import FALSE, ZERO
 from pyroguard.calculus.binders import substitute
 from pyroguard.calculus.terms import Term, subterms
-from pyroguard.logic import functions
+from pyroguard.logic import functions, smt
 from pyroguard.logic.atoms import variables_of
 from pyroguard.logic.folds import Relations
 from pyroguard.logic.recurrences import boundaries
@@ -108,14 +108,14 @@ class Solver:
         theory.induct()
         anchors: list[Term] = []
         inductions, refinements = INDUCTION_ROUNDS - 1, REFINEMENTS
-        may_deepen = True
-        while not isinstance(
-            model := self.engine.solve([fault, *theory.formulas, *anchors], bool(theory.applied)), str
-        ):
+        may_deepen = may_rescale = True
+        while not isinstance(model := self._solve(theory, fault, *anchors), str):
             if may_deepen and theory.deepen(self._relations):
                 may_deepen = False
             elif inductions and theory.induct():
                 inductions -= 1
+            elif may_rescale and theory.change_scale():
+                may_rescale = False
             elif refinements and theory.applied:
                 refinements -= 1
                 anchors += functions.anchors(theory.applied, model)
@@ -123,7 +123,10 @@ class Solver:
                 self.engine.spend(2 * len(theory.facts) * theory.inducted)
                 return False
         # Facts that contradict each other would prove anything.
-        return model == "unsatisfiable" and not (theory.inducted and self.engine.solve(theory.formulas, False) == model)
+        return model == "unsatisfiable" and not (theory.inducted and self._solve(theory) == model)
+
+    def _solve(self, theory: Theory, *formulas: Term) -> smt.Answer:
+        return self.engine.solve([*formulas, *theory.formulas], bool(theory.applied), linear=theory.is_bulky)
 
     @staticmethod
     def _indices(question: Question) -> list[Term]:

@@ -94,8 +94,8 @@ def _with_whole_repetitions(parts: list[Token]) -> tuple[Token, ...]:
     at = 0
     while at < len(parts):
         hole, unit = parts[at], list(_unit(parts[at]) or "")
-        for start in (at + 1, at - len(unit)) if unit and isinstance(hole, Term) else ():
-            if start >= 0 and parts[start : start + len(unit)] == unit:
+        for start in (at + 1, at - len(unit)) if unit else ():
+            if isinstance(hole, Term) and start >= 0 and parts[start : start + len(unit)] == unit:
                 parts[at] = rebuild(hole, (*hole.args[:2], A.add(hole.args[2], A.ONE)))
                 del parts[start : start + len(unit)]
                 at = min(at, start) - 1 if start < at else at - 1
@@ -276,7 +276,7 @@ def _bind(values: dict[Term, Term], unknown: Term, value: Term) -> None:
 
 def _solve_equations(equations: Equations, unknowns: list[Term]) -> tuple[dict[Term, Term], bool]:
     values: dict[Term, Term] = {}
-    exact = True
+    equations, exact = _without_quotients(equations, unknowns)
     parts = [(part, part != equation) for equation in equations for part in _decomposed(*equation)]
     for (left, right), inner in sorted(parts, key=lambda part: len(part[0][0].variables)):
         left = substitute(left, values)
@@ -294,6 +294,19 @@ def _solve_equations(equations: Equations, unknowns: list[Term]) -> tuple[dict[T
                 _bind(values, unknown, value)
         exact = exact and not inner
     return values, exact
+
+
+def _without_quotients(equations: Equations, unknowns: list[Term]) -> tuple[Equations, bool]:
+    """`k // n` and `k % n` together give `k`. Of the many `k` with one quotient, the least is a guess."""
+    known, found, exact = dict(equations), [], True
+    for left, right in equations:
+        if left.op == "floordiv" and left.sort == right.sort == "int" and left.args[1].variables.isdisjoint(unknowns):
+            remainder = known.get(A.mod(*left.args))
+            exact = exact and (remainder is not None or left.variables.isdisjoint(unknowns))
+            found.append((left.args[0], A.add(A.mul(left.args[1], right), ZERO if remainder is None else remainder)))
+    if not found or any(right.op == "floordiv" for _, right in equations):
+        return equations, True
+    return (*found, *(pair for pair in equations if pair[0].op not in ("floordiv", "mod"))), exact
 
 
 def _decomposed(left: Term, right: Term) -> Iterator[tuple[Term, Term]]:

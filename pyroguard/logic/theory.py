@@ -9,14 +9,17 @@ from typing import Protocol
 from pyroguard.calculus import algebra as A
 from pyroguard.calculus.algebra import FALSE, TRUE
 from pyroguard.calculus.terms import Term, subterms
-from pyroguard.logic import folds, functions, recurrences
+from pyroguard.logic import folds, functions, logarithms, recurrences
 from pyroguard.logic.atoms import ATOMS, NAMED, below, between, congruent, implies, is_closed, root_of
 from pyroguard.logic.nullsets import almost_never_equal
 from pyroguard.logic.templates import unify
 
 MAX_FACTS = 250
 MAX_DEEP_FACTS = 600
+MAX_DEEP_TERMS = 600
+BULKY_FACTS = 30
 PLAIN_FACTS = 16
+MAX_APPLIED = 8
 PROOF_REACH = 5
 MAX_TURNS_TRIED = 40
 ORDINARY_TERMS = 80
@@ -70,6 +73,7 @@ class Theory:
         self._seen: set[Term] = set()
         self._stated: set[Term] = {TRUE}
         self._tests: list[Term] = []
+        self._real_tests: list[Term] = []
         self._kin: dict[object, list[Term]] = {}
         self._tried: set[tuple[Term, Term]] = set()
 
@@ -86,6 +90,11 @@ class Theory:
     def excess(self) -> int:
         """How much larger it is than an ordinary question's, of which a pair may have any number."""
         return max(0, len(self._seen) - ORDINARY_TERMS) // TERMS_PER_FACT
+
+    @property
+    def is_bulky(self) -> bool:
+        """Whether it has so many instances of its recurrences that z3 would choke on the products in them."""
+        return len(self.facts) > BULKY_FACTS and bool(self._of_kind("fold"))
 
     @property
     def inducted(self) -> bool:
@@ -156,6 +165,7 @@ class Theory:
         elif {left.sort, right.sort} == {"int"}:
             self._tests.append(test)
         elif "str" not in (left.sort, right.sort) and (left.sort, right.sort) != ("bool", "bool"):
+            self._real_tests.append(test)
             yield Fact(functions.threshold_fact(test), test)
             if not any(side.op == "vector" for side in test.args):
                 yield Fact(almost_never_equal(left, right, self._continuous, self.world.is_free), test)
@@ -196,7 +206,7 @@ class Theory:
 
     def deepen(self, relations: folds.Relations) -> bool:
         """Add what holds between the folds, which takes proofs of its own. False if there are none."""
-        if not self._of_kind("fold"):
+        if not self._of_kind("fold") or not self.complete or len(self._seen) > MAX_DEEP_TERMS:
             return False
         self.limit = max(self.limit, MAX_DEEP_FACTS)
         counts = [fold.args[2] for fold in self._of_kind("fold")]
@@ -205,13 +215,23 @@ class Theory:
             for turn in dict.fromkeys(A.sub(end, A.ONE) for end in (first, *finite)):
                 self._instantiate(first, turn, recurrences.fails_before(first, turn))
         for gather in (relations.facts, folds.between_turns):
-            for formula in list(gather(self._of_kind("fold"))):
-                if fact := self._state(Fact(formula)):
-                    self.cover(fact.formula)
+            self._add(list(gather(self._of_kind("fold"))))
         return True
+
+    def change_scale(self) -> bool:
+        """Add the laws of logarithms and powers, which make the question harder. False if none applies."""
+        known = len(self.facts)
+        restated = [formula for test in self._real_tests for formula in logarithms.restatements(test)]
+        self._add(restated)
+        self._add(list(logarithms.identities(self.applied[:MAX_APPLIED], self._real_tests[:MAX_APPLIED])))
+        return len(self.facts) > known
+
+    def _add(self, formulas: Iterable[Term]) -> None:
+        for formula in formulas:
+            if fact := self._state(Fact(formula)):
+                self.cover(fact.formula)
 
     def _instantiate(self, binder: Term, turn: Term, formula: Term) -> None:
         if (binder, turn) not in self._tried and len(self._tried) < MAX_TURNS_TRIED:
             self._tried.add((binder, turn))
-            if fact := self._state(Fact(formula)):
-                self.cover(fact.formula)
+            self._add((formula,))

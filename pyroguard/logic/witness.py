@@ -143,7 +143,7 @@ class Search:
             if not self._reads_opaque(test):
                 continue
             # A test that also reads free leaves is satisfiable on its own only if nothing else constrains them.
-            own = {atom for atom in outer_atoms(test) if atom in self.free}
+            own = {atom for atom in (*outer_atoms(test), *latents_of(test)) if atom in self.free}
             rest = [member for member in conjuncts(self.fault) if member not in granted.values()]
             if own.isdisjoint(outer_atoms(*rest)):
                 self.given.append(test)

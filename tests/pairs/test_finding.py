@@ -20,7 +20,7 @@ def found(source, files=None):
 @pytest.mark.parametrize("path", PAPER, ids=lambda path: path.stem)
 def test_the_papers_programs(path):
     (pair,) = analyse_file(Project(path.parent), path).pairs
-    assert pair.verdict == "verified" or (path.stem, pair.verdict) == ("dp", "unknown")
+    assert pair.verdict == "verified"
 
 
 def test_the_engine_overrides_the_convention():
