@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import ast
+import itertools
 import warnings
 from collections.abc import Callable, Sequence
 from functools import lru_cache
@@ -17,7 +18,7 @@ from pyroguard.findings import Place
 from pyroguard.frontend import calls, classes, comprehensions, control, hints, operators, variables
 from pyroguard.frontend.scopes import sketch
 from pyroguard.values import data, sequences
-from pyroguard.values.merging import entry
+from pyroguard.values.merging import entry, values_in
 from pyroguard.values.model import Data, External, Item, Part, Parts, Seq, Slice, Value
 from pyroguard.values.protocol import Arguments
 
@@ -48,6 +49,7 @@ OPERATORS = {
     "Plus": "pos",
     "BitInvert": "invert",
 }
+MAX_NESTED_VALUES = 5_000
 _KEYWORDS = {"True": data.TRUE, "False": data.FALSE, "None": data.NONE}
 
 
@@ -281,6 +283,16 @@ def _elements(ev: Machine, node: cst.Tuple | cst.List | cst.Set) -> Parts:
     return tuple(found)
 
 
+def _tuple(ev: Machine, node: cst.Tuple) -> Value:
+    made = Seq(_elements(ev, node))
+    if any(isinstance(part, Item) and isinstance(part.value, Seq) for part in made.parts):
+        held = sum(1 for _ in itertools.islice(values_in(made), MAX_NESTED_VALUES))
+        ev.spend(held // 50)
+        if held == MAX_NESTED_VALUES:  # as when `x = (x, x)` is repeated
+            return Seq(sequences.forget(ev, made.parts, "the tuple is too large to follow"))
+    return made
+
+
 def _set(ev: Machine, node: cst.Set) -> Value:
     return ev.call(ev.external("builtins.set"), Arguments((Seq(_elements(ev, node)),)))
 
@@ -333,7 +345,7 @@ HANDLERS: dict[type, Callable[[Machine, Any], Value]] = {
     cst.BooleanOperation: _boolean,
     cst.Comparison: _comparison,
     cst.IfExp: _conditional,
-    cst.Tuple: lambda ev, node: Seq(_elements(ev, node)),
+    cst.Tuple: _tuple,
     cst.List: lambda ev, node: ev.heap.allocate("list", _elements(ev, node)),
     cst.Set: _set,
     cst.Dict: _dict,

@@ -146,7 +146,7 @@ class Machine:
     set_attribute, member = attributes.set_attribute, classes.member
     subscript, store_subscript = containers.subscript, containers.store_subscript
     in_order, mapped = containers.in_order, interference.mapped
-    parts, entries, iterator = containers.parts, containers.entries, containers.iterator
+    entries, iterator = containers.entries, containers.iterator
     contains, length, first_of = containers.contains, containers.length, comprehensions.first_of
     binary, unary, truth = operators.binary, operators.unary, operators.truth
     is_none, equal = operators.is_none, operators.equal
@@ -160,6 +160,10 @@ class Machine:
         if self.on_test is not None:
             self.on_test(node, holds)
         return holds
+
+    def parts(self, iterable: Value, *, whole: bool = True) -> Parts:
+        self.spend(1)  # a list that holds another twice, which holds a third twice, takes for ever to walk
+        return containers.parts(self, iterable, whole=whole)
 
     def state(self, kind: Callable[[], T]) -> T:
         if kind not in self._state:

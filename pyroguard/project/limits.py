@@ -11,9 +11,15 @@ MAX_NOTEBOOK_BYTES = 200_000_000  # outputs included
 MAX_BRACKETS = 100
 MAX_CHAIN = 500
 MAX_ELIFS = 1_000
+MAX_MARKS = 150_000
 
 _OPERATOR = r"[-+*/%@&|^~]+|<<|>>|\.(?!\d)|\b(?:and|or|not|if|elif|await)\b|\blambda\b[\w ,*=]*"
 _TOKEN = rf"{COMMENT}|{STRING}|\\\n|[][(){{}}\n,;]|{_OPERATOR}"
+
+
+def is_too_dense(code: str) -> bool:
+    """A tree takes some kilobytes for each piece of an expression, so a table of numbers is too much before 1 MB."""
+    return sum(map(code.count, ",;([{+-*/=\n")) > MAX_MARKS
 
 
 def excess(code: str) -> tuple[int, str] | None:

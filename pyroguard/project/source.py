@@ -11,6 +11,7 @@ import libcst as cst
 
 from pyroguard.findings import Span
 from pyroguard.project.lexing import Directive, directives_in
+from pyroguard.project.limits import MAX_MARKS, is_too_dense
 from pyroguard.project.positions import Definition, Layout, Position, definition_names
 from pyroguard.project.syntax import refuse_excess, syntax_fault
 from pyroguard.project.text import Cell, Unreadable, cells_of, display, is_notebook
@@ -122,6 +123,9 @@ class _Part:
 
 def _parse(name: str, cell: Cell) -> cst.Module:
     code = cell.code
+    if is_too_dense(code):
+        cause = f"it has more than {MAX_MARKS:,} lines, commas, brackets and operators"
+        raise Unreadable(name, cause, cell=cell.number, help="move its data to a file of its own")
     if "\f" in code:  # libcst loses a form feed that opens a line, and with it the columns
         code = re.sub(r"(?m)^[ \t\f]*\f[ \t\f]*$", "", code)
     try:

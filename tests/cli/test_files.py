@@ -82,6 +82,7 @@ UNREADABLE = {
     "list.ipynb": ("[1]", "not a notebook", 1),
     "pointer.ipynb": ("version https://git-lfs.github.com/spec/v1\n", "Git LFS", 1),
     "large.py": ("#" * limits.MAX_CODE_BYTES + "\n", "larger than the limit of 1 MB", 1),
+    "table.py": (IMPORTS + "x = [" + "1," * 200_000 + "]", "more than 150,000 lines, commas", 1),
     "brackets.py": (IMPORTS + "x = " + "(" * 5000 + ")" * 5000, "nested more than 100 deep", 3),
     "sum.py": (IMPORTS + "x = " + " + ".join("1" * 10_000), "more than 500 operations", 3),
     "calls.py": (IMPORTS + "x = f" + "()" * 10_000, "more than 500 operations", 3),

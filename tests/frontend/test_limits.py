@@ -40,6 +40,12 @@ def test_values_that_double_in_straight_code(start):
     assert verdict(PAIR.format(f"x = {start}" + f"; x = x {operator} x" * 60)) != "mismatch"
 
 
+@pytest.mark.parametrize(("pair", "use"), [("(x, x)", "str(x); x == x"), ("[x, x]", "torch.tensor(x)")])
+def test_values_that_hold_themselves_twice(monkeypatch, pair, use):
+    monkeypatch.setattr(machine, "Limits", partial(machine.Limits, side_steps=3_000))
+    assert verdict(PAIR.format("x = 1" + f"; x = {pair}" * 60 + f"; {use}")) != "mismatch"
+
+
 def test_helpers_that_double_their_calls(monkeypatch):
     monkeypatch.setattr(machine, "Limits", partial(machine.Limits, side_steps=10_000))
     helpers = "def f0(): pass\n" + "".join(f"def f{n + 1}(): f{n}(); f{n}()\n" for n in range(40))
