@@ -17,6 +17,7 @@ from pyroguard.logic.atoms import differ, outer_atoms
 
 NO_PARTNER = "no test of the model was proved to run with it and to decide alike"
 OUT_OF_ORDER = "the model draws a latent before its test that the guide draws only after this one"
+MEMOISED = "a memo table decides when some latents are drawn, so their order isn't known"
 UNEVEN = "it pairs with the model's test in some of the places where it runs, but not in all"
 
 
@@ -25,13 +26,15 @@ def match_branches(scopes: Sequence[Scope]) -> Branches:
     answers: dict[Place, set[tuple[Place, bool] | str]] = {}
     uses: dict[Place | None, int] = {}
     recursion_in_order = all(map(_calls_keep_order, scopes))
+    has_memos = any(site.memo for scope in scopes for site in scope.model.latents + scope.guide.latents)
     for scope in scopes:
         free = list(scope.model.branches)
         for branch in free:
             uses[branch.node.place] = uses.get(branch.node.place, 0) + 1
         for branch in scope.guide.branches:
             if branch.node.place is not None:
-                answer = _partner(scope, branch, free) if scope.is_main or recursion_in_order else OUT_OF_ORDER
+                obstacle = MEMOISED if has_memos else None if scope.is_main or recursion_in_order else OUT_OF_ORDER
+                answer = obstacle or _partner(scope, branch, free)
                 answers.setdefault(branch.node.place, set()).add(answer)
                 if not isinstance(answer, str):
                     uses[answer[0]] -= 1

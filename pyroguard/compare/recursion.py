@@ -29,6 +29,7 @@ from pyroguard.logic.solver import Question
 from pyroguard.logic.templates import skeleton
 
 Names = tuple[str, str]  # a procedure of the model, and one of the guide
+MAX_ENDS = 4
 MAX_TESTED_BOUNDS = 16
 _NUMBERS = ("int", "real")
 
@@ -206,7 +207,7 @@ def _equations(model: Flat, guide: Flat, values: dict[Term, Term]) -> Iterator[t
                 yield from ((q, A.add(p, offset)),) if not offset.variables and offset is not A.ZERO else ()
                 yield from ((q, A.sub(total, p)),) if not total.variables else ()
         # A span's two ends on one side, and its length on the other.
-        for a, b in itertools.permutations((p for p in model.parameters if p.sort in _NUMBERS), 2):
+        for a, b in itertools.permutations([p for p in model.parameters if p.sort in _NUMBERS][:MAX_ENDS], 2):
             spans = (A.sub(a, b), *((A.add(a, b),) if a.order < b.order else ())) if q.sort in _NUMBERS else ()
             for span in spans:
                 if (offset := A.sub(values[q], substitute(span, values))).is_const:
