@@ -46,7 +46,9 @@ def check(file: File) -> Iterator[Fault]:
             for key in met.what.keys if handler in _HANDLERS else ():
                 if not (key.is_const and key.sort == "str") or (handler == "block" and _MADE_BY_PYRO.search(key.data)):
                     continue
-                if is_unknown(key) and run.reaches(met):
+                # One list often serves all the settings of a model, and only some of them draw the site.
+                is_optional = handler in ("block", "reparam") and key.data in file.spelt_sites
+                if not is_optional and is_unknown(key) and run.reaches(met):
                     called, noun, effect = _HANDLERS[handler]
                     close = difflib.get_close_matches(key.data, [name.data for name in sites if name.is_const], 1)
                     cure = f"did you mean `{close[0]}`?" if close else f"use the name of a {noun}, or remove the key"

@@ -36,7 +36,8 @@ def with_warnings(report: Report, script: Script, occasions: Sequence[Occasion])
     defined = Counter(one.plain.name for one in script.definitions if one.frame.kind == "module")
     redefined = frozenset(name for name, count in defined.items() if count > 1)
     validates = not script.ev.state(Validation).may_be_off
-    file = File(runs, script.timelines, validates, untended_weights(script.ev), redefined)
+    codes = [code for scope in script.ev.modules.values() if scope.source for code in scope.source.codes]
+    file = File(runs, script.timelines, validates, untended_weights(script.ev), redefined, codes)
     pairs = list(report.pairs)
     for number, pair in enumerate(pairs):
         its_runs = [run for run in runs if owners[run] == number]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -18,6 +19,7 @@ from pyroguard.library.pyro.calls import Engine
 from pyroguard.logic.tableau import contradictory
 from pyroguard.pairs.occasions import Occasion, Step
 
+_SPELT_SITE = re.compile(r"""#.*|sample\(\s*(?:name\s*=\s*)?["']([^"'\n]+)["']\s*,""")
 T = TypeVar("T")
 T_co = TypeVar("T_co", covariant=True)
 
@@ -123,6 +125,12 @@ class File:
     validates: bool  # nothing in sight turns Pyro's validation off
     untended_weights: frozenset[Term]
     redefined: frozenset[str]  # the top-level functions that are defined more than once, as in a notebook
+    codes: Sequence[str]  # the text of every module that ran
+
+    @cached_property
+    def spelt_sites(self) -> frozenset[str]:
+        """The names that a `sample` call spells out, even one that no visible call reaches."""
+        return frozenset(name for code in self.codes for name in _SPELT_SITE.findall(code) if name)
 
     def everywhere(self, kind: type[T]) -> Iterator[T]:
         """Each command or event of this class, in any run or in the script."""

@@ -96,6 +96,11 @@ test_key_without_effect, test_key_with_effect = table(
         "do on a deterministic": under(f'pyro.do(model, {{"d": {ONE}}})', Z + 'pyro.deterministic("d", 2 * z)'),
         "a parameter blocked": under('poutine.block(model, hide=["s", "t"])', POSITIVE + 'pyro.param("t")'),
         "a weight blocked": under('poutine.block(model, hide=["net$$$bias"])'),
+        "a site that an option turns off": under(
+            'poutine.block(model, hide=["y"])',
+            Z + 'if EXTRA:\n    pyro.sample("y", dist.Normal(z, 1.))',
+            "EXTRA = False",
+        ),
         "a plate blocked": under('poutine.block(model, hide=["p"])', 'pyro.plate("p", 3)'),
         "a weight lifted": program(LIFTED.format("bias")),
         "one table for both sides": program(
