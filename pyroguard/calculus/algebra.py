@@ -362,7 +362,10 @@ def eq(left: Term, right: Term) -> Term:
 
 
 def _spelt_apart(left: Term, right: Term) -> bool:
-    """Whether two strings differ already in their literal beginnings or ends."""
+    """Whether two strings differ already in their literal beginnings or ends, or one is the other and more."""
+    shorter, longer = sorted((pieces(left), pieces(right)), key=len)
+    if longer[: len(shorter)] == shorter and any(piece.is_const and piece.data for piece in longer[len(shorter) :]):
+        return True
     for end, fits in ((0, str.startswith), (-1, str.endswith)):
         a, b = pieces(left)[end], pieces(right)[end]
         if a.is_const and b.is_const and not (fits(b.data, a.data) or (fits(a.data, b.data) and not right.is_const)):

@@ -122,7 +122,7 @@ def make(op: Op, args: tuple[Term, ...] = (), data: Any = None, sort: Sort = "an
     key = (op, data, sort, args)
     term = _TERMS.get(key)
     if term is None:
-        term = _TERMS[key] = Term()
+        term = Term()
         term.op, term.args, term.data, term.sort, term.is_const = op, args, data, sort, op == "const"
         term.order = hash((_text_hash(op), 0 if data is None else _data_hash(data), *args))
         term.__hash__ = term.order.__index__  # type: ignore[method-assign]
@@ -135,6 +135,7 @@ def make(op: Op, args: tuple[Term, ...] = (), data: Any = None, sort: Sort = "an
         elif op in ("fold", "first"):
             variables = variables.difference(data)
         term.variables = variables
+        _TERMS[key] = term  # last, so that a RecursionError leaves no half-made term behind
     return term
 
 

@@ -7,8 +7,8 @@ procedure whose parameters are the terms that change from call to call, in its a
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import nullcontext
 from dataclasses import dataclass, field
-from functools import partial
 from typing import TYPE_CHECKING, TypeVar
 
 from pyroguard.calculus import algebra
@@ -19,9 +19,11 @@ from pyroguard.frontend import control, memos, slots
 from pyroguard.frontend.receivers import Receivers
 from pyroguard.frontend.signals import PathEnds, TooCostly, Unwind
 from pyroguard.frontend.slots import Fixed, Slot, Widener
+from pyroguard.values import data
 from pyroguard.values.heap import CONTENT, Location, age, stored
 from pyroguard.values.merging import objects_in, transform, tuple_of
-from pyroguard.values.model import MISSING, Closure, Instance, Value, new_address
+from pyroguard.values.model import MISSING, Closure, Data, Instance, Value, new_address
+from pyroguard.values.nesting import Nesting
 
 if TYPE_CHECKING:
     from pyroguard.frontend.machine import Machine
@@ -31,6 +33,7 @@ Run = Callable[[dict[str, Value]], Value]
 MAX_INLINED_CALLS = 300
 MAX_WIDENINGS = 24
 MAX_CALL_DEPTH = 400
+_PREFIX = "<scope>"  # one more argument: what the handlers between the levels put before each name
 
 
 @dataclass(slots=True, eq=False)
@@ -38,7 +41,7 @@ class Activation:
     """The outermost running call of a function."""
 
     forks: list[int]  # how many branches were open at each of its running calls
-    contexts: int
+    nesting: Nesting
     born: int = field(default_factory=new_address)
     calls: int = 0
     made: list[Instance] = field(default_factory=list)  # the objects that it made, and then ran on as a method
@@ -66,7 +69,7 @@ def invoke(ev: Machine, function: Closure, values: dict[str, Value], run: Run) -
         return _reenter(ev, activation, function, values, run)
     if len(ev.activations) > MAX_CALL_DEPTH:
         raise TooCostly(f"calls are nested more than {MAX_CALL_DEPTH} deep", ev.place)
-    activation = ev.activations[key] = Activation([ev.forks], ev.contexts)
+    activation = ev.activations[key] = Activation([ev.forks], ev.library.nesting(ev))
     mark, emitted, facts = ev.heap.mark(), len(ev.commands), len(ev.facts.assumed)
     try:
         try:
@@ -77,13 +80,7 @@ def invoke(ev: Machine, function: Closure, values: dict[str, Value], run: Run) -
         ev.heap.undo(mark)
         ev.facts.retract(facts)
         del ev.commands[emitted:]
-        if activation.made and isinstance(receiver, Instance):
-            names = (name for held in (receiver, *activation.made) for name in ev.heap.keys(held.address))
-            activation.receivers = Receivers(
-                ev, run, receiver, tuple(dict.fromkeys(n for n in names if isinstance(n, str)))
-            )
-        inner = activation.receivers.run if activation.receivers else run
-        return _call(activation, values, partial(_build, ev, activation, function, inner))
+        return _as_procedure(ev, activation, function, values, run)
     finally:
         del ev.activations[key]
 
@@ -97,20 +94,36 @@ def _maker(ev: Machine, function: Closure, receiver: Instance) -> Activation | N
     return None
 
 
-def _build(ev: Machine, activation: Activation, function: Closure, run: Run, values: dict[str, Value]) -> Value:
-    activation.procedure = Builder(ev, function, run, {name: Fixed(value) for name, value in values.items()})
-    return activation.procedure.build(values)
+def _as_procedure(ev: Machine, activation: Activation, function: Closure, values: dict[str, Value], run: Run) -> Value:
+    receiver = next(iter(values.values()), None)
+    if activation.made and isinstance(receiver, Instance):
+        names = dict.fromkeys(name for held in (receiver, *activation.made) for name in ev.heap.keys(held.address))
+        activation.receivers = Receivers(ev, run, receiver, tuple(name for name in names if isinstance(name, str)))
+        run = activation.receivers.run
+
+    def scoped(values: dict[str, Value]) -> Value:
+        prefix = values.pop(_PREFIX)
+        assert isinstance(prefix, Data)
+        with nullcontext() if prefix.term is algebra.EMPTY else activation.nesting.prefixed(prefix.term):
+            return run(values)
+
+    def build(values: dict[str, Value]) -> Value:
+        activation.procedure = Builder(ev, function, scoped, {name: Fixed(value) for name, value in values.items()})
+        return activation.procedure.build(values)
+
+    return _call(activation, values, algebra.EMPTY, build)
 
 
-def _call(activation: Activation, values: dict[str, Value], call: Run) -> Value:
+def _call(activation: Activation, values: dict[str, Value], prefix: Term, call: Run) -> Value:
+    values = values | {_PREFIX: data.string(prefix)}
     return activation.receivers.call(values, call) if activation.receivers else call(values)
 
 
 def _reenter(ev: Machine, activation: Activation, function: Closure, values: dict[str, Value], run: Run) -> Value:
     if activation.procedure is not None:
-        if ev.contexts != activation.contexts:
+        if (prefix := activation.nesting.added_prefix()) is None:
             return ev.opaque(f"`{function.name}` calls itself inside a handler, which then acts once for each level")
-        return _call(activation, values, activation.procedure.call)
+        return _call(activation, values, prefix, activation.procedure.call)
     guesses = len({*activation.forks, ev.forks}) - 1
     activation.calls += 1
     if ev.limits.depth is not None:
@@ -167,7 +180,7 @@ class Builder:
         return [*self.state.values(), *([self.result] if self.result else [])]
 
     def _widener(self, name: object) -> Widener:
-        shown = name if isinstance(name, str) and name.isidentifier() else "state"
+        shown = name if isinstance(name, str) and name.isidentifier() else "scope" if name == _PREFIX else "state"
         return Widener(self.ev, shown, self.born, self.local, name == CONTENT, self.scope)
 
     def _translate(self) -> Procedure:

@@ -6,8 +6,10 @@ import importlib
 from functools import cache
 
 from pyroguard.library import registry
+from pyroguard.library.pyro.nesting import Handlers
 from pyroguard.library.python.quiet import QUIET_PACKAGES, QUIET_PARTS, keeps_arguments
 from pyroguard.values.model import Container, Data, Seq, Value
+from pyroguard.values.nesting import Nesting
 from pyroguard.values.protocol import Arguments, Evaluator
 
 for _package in ("python", "torch", "distributions", "pyro"):
@@ -29,6 +31,9 @@ class Knowledge:
 
     def lookup(self, name: str) -> Value | None:
         return registry.VALUES.get(self.canonical(name))
+
+    def nesting(self, ev: Evaluator) -> Nesting:
+        return Handlers(ev)
 
     def owns(self, module: str) -> bool:
         if module.startswith("pyro.contrib."):

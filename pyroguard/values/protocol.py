@@ -11,6 +11,7 @@ from pyroguard.calculus.terms import Sort, Term
 from pyroguard.findings import Place
 from pyroguard.values.heap import Heap
 from pyroguard.values.model import Container, Data, Kind, Parts, Value
+from pyroguard.values.nesting import Nesting
 
 T = TypeVar("T")
 
@@ -242,6 +243,9 @@ class Library(Protocol):
 
     def draws_sites(self, builtin: str) -> bool:
         """Whether the modelled function of this name may draw a site."""
+
+    def nesting(self, ev: Evaluator) -> Nesting:
+        """The handlers that are active now."""
 
     def owns(self, module: str) -> bool:
         """Whether the module is modelled, so that its source isn't read even where the project holds it."""
