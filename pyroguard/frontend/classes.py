@@ -9,34 +9,41 @@ from typing import TYPE_CHECKING
 import libcst as cst
 
 from pyroguard.calculus import algebra
+from pyroguard.calculus.commands import Sample, walk
 from pyroguard.calculus.terms import Function
 from pyroguard.findings import Place
-from pyroguard.frontend import bases, hints
+from pyroguard.frontend import bases, control, hints
 from pyroguard.frontend.scopes import Frame
 from pyroguard.values import data, sequences
 from pyroguard.values.merging import alternatives, entry, merge
 from pyroguard.values.model import (
     MISSING,
+    Bound,
     Builtin,
     Choice,
     Class,
+    Closure,
     Data,
     Descriptor,
     External,
     Instance,
     Item,
     Native,
+    Rest,
     Seq,
     Value,
     new_address,
 )
-from pyroguard.values.protocol import Arguments, arguments
+from pyroguard.values.protocol import Arguments, Drawn, arguments
 
 if TYPE_CHECKING:
     from pyroguard.frontend.machine import Machine
 
 
 SUBCLASSES, BASES, METACLASS = "<subclasses>", "<bases>", "<metaclass>"
+
+
+_SELDOM_RUN = ("__array__", "__del__", "__float__", "__hash__", "__index__", "__round__", "__torch_function__")
 
 
 class DataDescriptors(set[str]):
@@ -205,6 +212,8 @@ def inherited(ev: Machine, holder: Instance | Class, name: str) -> Data:
     cls = holder.cls if isinstance(holder, Instance) else holder
     unseen = unseen_bases(cls)
     quiet = all(is_quiet_base(ev, base) for base in unseen) and (bool(unseen) or cls.place is None)
+    if quiet and name == "apply" and holder is cls:  # of an autograd function
+        quiet = not ev.may_sample(unwrapped(member(ev, cls, "forward")))
     term = algebra.apply(Function(f".{name}"), ev.describe(holder))
     for ancestor in (cls, *cls.ancestors):
         if isinstance(ancestor, Class) and ancestor.address in ev.trusted_classes:
@@ -232,9 +241,34 @@ def instantiate(ev: Machine, cls: Class, args: Arguments) -> Value:
                 ev.call(init, args)
             elif not all(is_quiet_base(ev, base) for base in unseen_bases(cls)):
                 ev.unmodelled(cls.name, args, quiet=False, mutates=False)
+            if cls.place is not None:
+                doubt_hooks(ev, instance, _SELDOM_RUN)
         return instance
 
     return ev.split(made, initialise)
+
+
+class _Drawing(dict[tuple[Class, tuple[str, ...]], str]):
+    """Evaluator state: for a class and some special methods, the first of them that may draw a site."""
+
+
+def doubt_hooks(ev: Machine, instance: Instance, names: tuple[str, ...]) -> None:
+    """Python, or a library, may call these special methods here without the evaluator's knowing."""
+    known, key = ev.state(_Drawing), (instance.cls, names)
+    if key not in known:
+        known[key] = ""  # trying a method may lead back here
+        hooks = ((name, unwrapped(member(ev, instance.cls, name))) for name in names)
+        drawing = (name for name, hook in hooks if isinstance(hook, Closure) and _draws(ev, Bound(hook, instance)))
+        known[key] = next(drawing, "")
+    if known[key]:
+        ev.opaque(f"`{instance.cls.name}.{known[key]}` may draw sites, and when it is called isn't followed")
+
+
+def _draws(ev: Machine, method: Value) -> bool:
+    """Whether it visibly does. Unseen code doesn't count, or most `__repr__`s would."""
+    anything = Rest(ev.unknown("it is an argument that isn't known"))
+    done = control.trial(ev, lambda: ev.call(method, Arguments(more_positional=(anything,))))
+    return any(isinstance(one, Sample) or isinstance(getattr(one, "event", None), Drawn) for one in walk(done.command))
 
 
 def allocate(ev: Machine, cls: Class, args: Arguments) -> Value:

@@ -53,6 +53,10 @@ def execute_raise(ev: Machine, node: cst.Raise) -> None:
         else:
             for argument in node.exc.args:
                 ev.evaluate(argument.value)
+    elif ev.catchers and isinstance(ev.member(exception, "__init__"), Closure):
+        exception = ev.call(exception, Arguments())
+    if ev.catchers and node.cause is not None and isinstance(node.cause.item, cst.Call):
+        ev.evaluate(node.cause.item)
     end = PathEnds(exception.cls if isinstance(exception, Instance) else exception, ev.place_of(node))
     if ev.catchers:
         ev.state(_Raised)[end] = exception if isinstance(exception, Instance) else None

@@ -28,13 +28,15 @@ def format_value(ev: Machine, value: Value, spec: str = "", conversion: str = ""
         return _format_data(value, spec, conversion)
     if isinstance(value, Instance) and not conversion and isinstance(ev.member(value.cls, "__format__"), Closure):
         return format_value(ev, ev.call_method(value, "__format__", Arguments((data.literal(spec),))))
+    if isinstance(value, Instance) and conversion and spec:
+        return _format_data(data.string(format_value(ev, value, conversion=conversion)), spec, "")
     if isinstance(value, (Instance, Native)) and not spec:
         for name in ("__repr__",) if conversion == "r" else ("__str__", "__repr__"):
             if (method := ev.special(value, name)) is not MISSING:
                 return format_value(ev, ev.call(method, Arguments()))
     if isinstance(value, (Seq, Container)) and value.kind in ("tuple", "list") and not getattr(value, "fields", ()):
         elements = sequences.concrete(ev.parts(value), 0)
-        if elements is not None and len(elements) <= 16 and all(isinstance(e, (Data, Seq)) for e in elements):
+        if elements is not None and len(elements) <= 16 and all(isinstance(e, (Data, Seq, Instance)) for e in elements):
             return _format_elements(ev, elements, "()" if value.kind == "tuple" else "[]")
     return algebra.spell(ev.describe(value), f"object{conversion}:{spec}")
 

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 from pyroguard.calculus import algebra
 from pyroguard.calculus.binders import fold
 from pyroguard.calculus.terms import Function, Term
+from pyroguard.frontend import classes
 from pyroguard.values import data
 from pyroguard.values.model import (
     Bound,
@@ -32,6 +33,7 @@ if TYPE_CHECKING:
     from pyroguard.frontend.machine import Machine
 
 MAX_DEPTH = 8
+_CONVERSIONS = ("__float__", "__index__", "__int__", "__lt__", "__repr__", "__str__")
 
 
 def describe(ev: Machine, value: Value, depth: int = MAX_DEPTH) -> Term:
@@ -44,6 +46,8 @@ def describe(ev: Machine, value: Value, depth: int = MAX_DEPTH) -> Term:
         case External(name) | Builtin(name):
             return algebra.apply(Function(name))
         case Instance() | Class() | Closure() | Module():
+            if isinstance(value, Instance) and value.cls.place is not None:
+                classes.doubt_hooks(ev, value, _CONVERSIONS)
             if value.address not in ev.identities:
                 name = "self" if isinstance(value, Instance) else value.name
                 ev.identities[value.address] = ev.leaf_in((), name, "any", "no visible code sets it")

@@ -81,7 +81,8 @@ def _by_method(ev: Machine, operator: str, left: Value, right: Value) -> Value |
         method = ev.special(receiver, f"__{name}__")
         if method is not MISSING and (result := ev.call(method, arguments(other))) != _NOT_IMPLEMENTED:
             return result
-    if operator == "ne" and isinstance(left, Instance) and (equal := _by_method(ev, "eq", left, right)):
+    has_object = isinstance(left, Instance) or isinstance(right, Instance)
+    if operator == "ne" and has_object and (equal := _by_method(ev, "eq", left, right)):
         return data.boolean(algebra.not_(ev.truth(equal)))
     return None
 

@@ -142,6 +142,9 @@ def test_the_evaluator_agrees_with_python(snippet):
         "if torch.rand(()) < 0.5: a.__class__ = B\n    a.draw()",
         "if hasattr(Moody(), 'x'): a.draw()",
         "Lazy()['k']; a.draw()",
+        "{Keyed(): 1}; a.draw()",
+        "sorted([noisy, Noisy()]); a.draw()",
+        "Noise.apply(torch.ones(1)); a.draw()",
     ],
 )
 def test_what_is_not_followed_is_not_proved(body):
@@ -157,7 +160,14 @@ class Moody:
         if torch.rand(()) < 0.5: raise AttributeError(name)
 class Lazy(collections.UserDict):
     def __missing__(self, key): return z(key)
-a = A()
+class Keyed:
+    def __hash__(self): return int(z("b"))
+class Noisy:
+    def __lt__(self, other): return z("b") > 0
+class Noise(torch.autograd.Function):
+    @staticmethod
+    def forward(context, x): return z("b")
+a, noisy = A(), Noisy()
 def model():
     {body}
 def guide(): z("a")

@@ -82,7 +82,7 @@ def _liftable(ev: Evaluator, module: Value) -> Parts | None:
     return listed
 
 
-def register_module(ev: Evaluator, name: Term, module: Value, *, update: bool = False) -> Value:
+def register_module(ev: Evaluator, name: Term, module: Value, *, update: bool = False, is_copy: bool = False) -> Value:
     """Offer each parameter to the handlers. With `update`, the module takes the values that they give."""
     lifting = is_lifting(ev)
     mark(ev, ModuleRegistered(name, module, lifting, update, tuple(weights_of(ev, module).items())))
@@ -100,7 +100,9 @@ def register_module(ev: Evaluator, name: Term, module: Value, *, update: bool = 
         path = data.text_of(key) or ""
         site = Site(algebra.text(name, algebra.const(_DIVIDER + path)), "param", value=value, place=ev.place)
         given = send(ev, site)
-        if update and not same(given, value):
+        if update and not is_copy and isinstance(value, Data) and isinstance(given, Data):
+            ev.heap.overwrite(value, given.term)  # it is still a parameter at the next step
+        elif update and not same(given, value):
             *children, attribute = path.split(".")
             owner = module
             for child in children:
@@ -146,7 +148,7 @@ class _RandomModule(Native):
 
     def call(self, ev: Evaluator, args: Arguments) -> Value | None:
         with active(ev, self.lift.started(ev)):
-            return register_module(ev, self.name, _copy_of(ev, self.module, {}), update=True)
+            return register_module(ev, self.name, _copy_of(ev, self.module, {}), update=True, is_copy=True)
 
     def is_quiet(self) -> bool:
         return False
