@@ -7,6 +7,7 @@ import os
 from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from itertools import groupby
 from pathlib import Path
 
@@ -35,7 +36,6 @@ from pyroguard.values.protocol import Assumed
 SEARCH_LIMITS = tuple(
     Limits(side_steps=40_000, unrolled_turns=256, unrolled_effort=30_000, depth=depth) for depth in (1, 2, 3, 5)
 )
-SEARCH_STEPS = 40_000  # for all of one file's searches
 GUESS_LIMITS = Limits(side_steps=8_000)
 
 
@@ -184,32 +184,32 @@ def _bears_out_a_guess(pair: CheckedPair) -> bool:
 
 
 def _check_occasion(script: Script, occasion: Occasion) -> list[CheckedPair]:
-    account = thrift.account_of(script.ev, occasion)
-    if account.is_costly and _key(occasion) in script.undecided:
+    ev, inference = script.ev, occasion.call.engine.inference
+    account = thrift.account_of(ev, occasion)
+    if account.is_costly and inference in account.undecided:
         return []
-    steps = translate(script.ev, occasion, GUESS_LIMITS if occasion.guess else None)
-    if occasion.origin not in ("named", "engine") and not _is_a_pair(steps[0], occasion):
+    guessed = partial(translate, ev, occasion, GUESS_LIMITS)
+    steps = thrift.on_errand(ev, "guess", guessed) if occasion.guess else translate(ev, occasion)
+    if steps is None or (occasion.origin not in ("named", "engine") and not _is_a_pair(steps[0], occasion)):
         return []
     occasion.translated = steps
     checked = [_compare(occasion, step) for step in steps]
     if checked[0].outcome.verdict == "unknown" and _is_open_ended(steps[0]):
         checked[0] = _search(script, occasion) or checked[0]
     if checked[0].outcome.verdict == "unknown" and not occasion.guess:
-        script.undecided.add(_key(occasion))
+        account.undecided.add(inference)
     return checked
 
 
 def _search(script: Script, occasion: Occasion) -> CheckedPair | None:
     for limits in SEARCH_LIMITS:
-        if script.search_steps > SEARCH_STEPS:
+        steps = thrift.on_errand(script.ev, "search", partial(translate, script.ev, occasion, limits))
+        if steps is None:
             break
-        before = script.ev.steps
-        step = translate(script.ev, occasion, limits)[0]
-        script.search_steps += script.ev.steps - before
-        bounded = _compare(occasion, step)
+        bounded = _compare(occasion, steps[0])
         if bounded.outcome.verdict != "unknown":
             return bounded
-        if not any(isinstance(command, Abort) and command.cutoff for command in _commands(step)):
+        if not any(isinstance(command, Abort) and command.cutoff for command in _commands(steps[0])):
             break
     return None
 

@@ -59,8 +59,6 @@ class Script:
         self._run: set[Place | None] = set()
         self.timelines: list[Command] = []  # what the script did, and then what each exploration did
         self.run_by_pairs: set[object] = set()  # the functions' nodes
-        self.undecided: set[object] = set()  # the pairs that some occasion has left unknown
-        self.search_steps = 0  # spent on unrolling pairs that could not be proved
         self._effects: dict[object, Effects] = {}
         ev.state(EngineHook).run = self._on_engine
         ev.on_definition = self._on_definition

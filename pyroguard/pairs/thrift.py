@@ -2,21 +2,29 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import Literal, TypeVar
 
 from pyroguard.calculus.commands import Command, Opaque, walk
+from pyroguard.findings import Inference
 from pyroguard.frontend.machine import Limits, Machine
 from pyroguard.pairs.occasions import Occasion, Title
 
+T = TypeVar("T")
 ORDINARY_RUN = 6_000  # steps
 COSTLY_PAIR = 12_000  # steps, over all its runs
 FRUGAL_UNROLLING = 300
+Errand = Literal["guess", "search"]
+ERRAND_STEPS: dict[Errand, int] = {"guess": 16_000, "search": 40_000}  # for all of one file's
 
 
 @dataclass(slots=True)
 class Account:
     steps: int = 0
     meets_unknown_code: bool = False
+    undecided: set[Inference] = field(default_factory=set)  # those under which some occasion has been unknown
 
     @property
     def is_costly(self) -> bool:
@@ -38,8 +46,23 @@ class _Accounts(dict[tuple[Title, Title | None], Account]):
     """Evaluator state."""
 
 
+class _Errands(Counter[Errand]):
+    """Evaluator state."""
+
+
 def account_of(ev: Machine, occasion: Occasion) -> Account:
     return ev.state(_Accounts).setdefault((occasion.model, occasion.guide), Account())
+
+
+def on_errand(ev: Machine, errand: Errand, action: Callable[[], T]) -> T | None:
+    """Do something that may well come to nothing, unless the file has had its share of such work."""
+    spent, before = ev.state(_Errands), ev.steps
+    if spent[errand] > ERRAND_STEPS[errand]:
+        return None
+    try:
+        return action()
+    finally:
+        spent[errand] += ev.steps - before
 
 
 def can_wait(ev: Machine, occasion: Occasion) -> bool:
