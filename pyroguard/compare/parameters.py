@@ -17,7 +17,7 @@ from pyroguard.compare.structure import Structure
 from pyroguard.compare.wording import supports as words
 from pyroguard.guidetypes.syntax import Party
 from pyroguard.logic.atoms import conjuncts, latents_of, outer_atoms, root_of
-from pyroguard.logic.entries import SPACED, bare, function_name, with_atoms
+from pyroguard.logic.entries import bare, spacing, with_atoms
 from pyroguard.logic.levels import Levels
 from pyroguard.logic.ranges import bounds, domain_bounds
 from pyroguard.logic.selections import SELECTION_ENTERS
@@ -89,7 +89,7 @@ def _fault(argument: Argument, world: World) -> tuple[Term, Term]:
 
 def _at_first_element(value: Term) -> Term:
     """Where the one thing that varies along the tensor is a long `arange` or `linspace`, the element at its start."""
-    spaced = [atom for atom in outer_atoms(value) if function_name(atom) in SPACED]
+    spaced = [atom for atom in outer_atoms(value) if spacing(atom)]
     if len(spaced) != 1 or any(atom.op == "vector" for atom in outer_atoms(value)):
         return value
     return with_atoms(value, lambda atom: spaced[0].args[0] if bare(atom) is spaced[0] else atom)

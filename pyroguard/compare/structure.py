@@ -12,7 +12,7 @@ from pyroguard.calculus.domains import Domain, DomainKind, declared_domain
 from pyroguard.calculus.terms import Term, subterms
 from pyroguard.compare.membership import ELEMENTWISE_KINDS, in_bounds, is_whole
 from pyroguard.logic import shapes
-from pyroguard.logic.atoms import latents_of, outer_atoms, root_of
+from pyroguard.logic.atoms import between, latents_of, outer_atoms, root_of
 from pyroguard.logic.entries import POSITIVE_DIAGONALS, TRIANGULAR_KINDS, bare, function_name, matrix_part
 from pyroguard.logic.levels import Levels, moves_freely
 from pyroguard.logic.selections import rises_with_operand
@@ -32,7 +32,9 @@ _WIDER: dict[DomainKind, tuple[DomainKind, ...]] = {
 _VECTOR_KINDS = ("simplex", "one_hot", "counts", "sphere", "ordered")
 _UNIT_DIAGONALS = ("unit_lower_cholesky", "corr_cholesky", "corr_matrix")  # at least in the first row
 # torch lets a sum or a length be off by a millionth. Between the two, nothing is claimed.
-_ROUNDING_ERROR, _CLEAR_ERROR = A.const(1e-9), A.const(1e-4)
+_ROUNDING_ERROR, _CLEAR_ERROR = A.const(1e-7), A.const(1e-5)
+# An epsilon in a divisor matters only where the rest is tiny, which is no reason to report it.
+_MODERATE, _GROSS_ERROR = (A.const(0.05), A.const(5)), A.const(1e-3)
 
 
 def kind_within(inner: DomainKind, outer: DomainKind) -> bool:
@@ -56,10 +58,14 @@ class Structure:
             return (A.not_(is_whole(self.world.read(value))) if self.domain.kind == "integer" else FALSE), TRUE
         if value.op == "ite":
             (a, a_sure), (b, b_sure) = map(self.breach, value.args[1:])
-            return A.ite(value.args[0], a, b), A.ite(value.args[0], a_sure, b_sure)
+            # `torch.where` mixes the elements of its arms, and takes the structure off those that declare one.
+            whole = all(arm.op == "ite" or declared_domain(arm) is not None for arm in value.args[1:])
+            sure = A.ite(value.args[0], A.and_(a, a_sure), A.and_(b, b_sure))
+            return A.ite(value.args[0], a, b) if whole else TRUE, sure
         declared = self._declared(value)
         if declared is not None and kind_within(declared.kind, self.domain.kind):
-            return FALSE, TRUE
+            has_zeros = function_name(bare(value)) == "softmax" and self.domain.low_open and not declared.low_open
+            return A.const(has_zeros), A.const(not has_zeros)
         read = self.world.read(value)
         if declared is not None and declared.kind not in ELEMENTWISE_KINDS and self._is_free(bare(read)):
             return TRUE, TRUE  # it ranges over all of another structure
@@ -113,14 +119,16 @@ class Structure:
         if level is None or width is None:
             return A.not_(in_bounds(read, self.domain, open_ends=False))
         total = A.mul(width, level, level if kind == "sphere" else ONE)
-        return _off(total, self.domain.high if kind == "counts" else ONE, _CLEAR_ERROR)
+        free = (A.unary("abs", atom) for atom in outer_atoms(level) if self._is_free(atom))
+        moderate = A.and_(*(between(size, *_MODERATE, False, False) for size in free))
+        return A.and_(moderate, _off(total, self.domain.high if kind == "counts" else ONE, _GROSS_ERROR))
 
     def _is_shared_wrongly(self, value: Term) -> bool:
         """Whether free elements are normalised along another axis, or by their sum although they may be negative."""
         core = bare(value)
-        if function_name(core) == "softmax" and function_name(core.args[0]) == "shaped":
+        if function_name(core) == "softmax" and core.sort == "real" and function_name(core.args[0]) == "shaped":
             return A.integer_of(core.args[1]) != -1 and self._is_loose(core.args[0].args[0])
-        if core.op != "div" or function_name(total := bare(core.args[1])) != "sum":
+        if core.op != "div" or function_name(total := bare(core.args[1])) != "sum" or total.sort == "any":
             return False
         # Without `keepdim`, the sums of the rows line up with the columns.
         label = total.args[1].args

@@ -20,7 +20,6 @@ Part = Literal["below", "diagonal", "above"]
 _OFFSETS: dict[Part, int] = {"below": -1, "diagonal": 0, "above": 1}
 TRIANGULAR_KINDS = ("lower_triangular", "lower_cholesky", "unit_lower_cholesky", "corr_cholesky")
 POSITIVE_DIAGONALS = (*TRIANGULAR_KINDS[1:], "positive_definite", "corr_matrix")
-SPACED = ("arange", "linspace")  # functions of the first element, the step and the count
 _DIAGONAL = Function("diagonal", "real")
 
 
@@ -66,6 +65,12 @@ def function_name(term: Term) -> str:
     return str(term.data.name) if term.op == "apply" else ""
 
 
+def spacing(term: Term) -> tuple[Term, ...] | None:
+    """The first element, the step and the count of a long `arange` or `linspace`."""
+    core = bare(term)
+    return core.args if function_name(core) in ("arange", "linspace") and len(core.args) == 3 else None
+
+
 def column(term: Term, index: int, width: int) -> Term | None:
     """The elements at one index of the last axis. What shows no such places is left as it is."""
 
@@ -73,7 +78,7 @@ def column(term: Term, index: int, width: int) -> Term | None:
         core = bare(atom)
         if core.op == "vector":
             return _column_of_rows(core, index, width)
-        if function_name(core) == "one_hot":
+        if function_name(core) == "one_hot" and core.sort == "int":
             hot = core.args[0].args[0] if function_name(core.args[0]) == "shaped" else core.args[0]
             return A.as_number(A.eq(hot, A.const(index)))
         if core.op == "select" and (placed := _column_of_selection(core, index, width)) is not None:

@@ -16,7 +16,7 @@ from pyroguard.calculus.binders import rebuild
 from pyroguard.calculus.terms import Term
 from pyroguard.logic import shapes
 from pyroguard.logic.atoms import ATOMS, outer_atoms, root_of
-from pyroguard.logic.entries import function_name
+from pyroguard.logic.entries import bare, function_name
 from pyroguard.logic.theory import World
 
 # Of the elements' one value, and of how many make one result. Such a function takes that count as its last argument.
@@ -65,7 +65,8 @@ class Levels:
         """The term, with a value for each function in it that has one in these runs."""
         if term not in self._rewritten:
             core = term.args[0] if term.op == "within" else term
-            found = self.value(term) if core.op == "apply" and not core.data.free else None
+            root = bare(root_of(core)[0])
+            found = self.value(term) if root.op == "apply" and not root.data.free else None
             if found is None:
                 is_plain = core.op in _CONTINUOUS and core.data not in _ROUNDING
                 found = rebuild(core, tuple(map(self.everywhere, core.args))) if is_plain else core
@@ -115,6 +116,8 @@ class Levels:
             return self.value(args[0], shape.dims[-1] if shape.dims else None)
         if term.data.free:
             return term
+        if term.sort == "any":  # a form of the call that isn't modelled
+            return None
         if name == "linear" and len(args) == 3 and function_name(args[1]) == "shaped":
             count = shapes.dim(shapes.from_term(args[1].args[1]), -1)
             product, bias = self._reduced("matmul", args[:2], count), self.value(args[2])

@@ -52,6 +52,14 @@ def pair(model, guide, first=VECTOR, engine=SVI):
         (SIMPLEX, 1, "(free(3) - free(3).logsumexp(0)).exp()", YES),
         (SIMPLEX, 1, "free(3) / free(3).sum()", NO),
         (SIMPLEX, 1, "y[:3].sigmoid()", NO),
+        (SIMPLEX, 1, "free(3).exp() / free(3).exp().sum(dtype=torch.float64)", OPEN),
+        (SIMPLEX, 1, "kept('simplex', 3) if y[0] > 0 else free(3).softmax(0)", YES),
+        (SIMPLEX, 1, "kept('simplex', 3) if y[0] > 0 else free(3).sigmoid()", NO),
+        (SIMPLEX, 1, "torch.where(y[:3] > 0, kept('simplex', 3), free(3).softmax(0))", OPEN),
+        (SIMPLEX, 1, "(free(3) + tensor([0.0, 0.0, -math.inf])).softmax(0)", OPEN),
+        (SIMPLEX, 1, "kept('positive', 3) / (kept('positive', 3).sum() + 1e-9)", OPEN),
+        (SIMPLEX, 1, "kept('positive', 3) / (kept('positive', 3).sum() + 1)", NO),
+        ("Dirichlet(ones(400, 3))", 1, "torch.stack([(k * y[:3]).softmax(0) for k in range(400)])", YES),
         (SIMPLEX, 1, "tensor([0.2, 0.3, 0.5])", YES),
         (SIMPLEX, 1, "tensor([0.2, 0.3, 0.4])", NO),
         (SIMPLEX, 1, "0.7 * kept('simplex', 3) + 0.1", YES),
@@ -90,6 +98,11 @@ def pair(model, guide, first=VECTOR, engine=SVI):
         ("Beta(2.0, 2 * ones(3))", 0, "kept('simplex', 3)", YES),
         ("Beta(2.0, 2 * ones(3))", 0, "free(3).sigmoid().cumprod(0)", YES),
         ("Beta(2.0, 2.0)", 0, "free(30).sigmoid().prod()", YES),
+        (COIN, 0, "free().sigmoid().round()", YES),
+        (COIN, 0, "(2 * free().sigmoid()).round()", NO),
+        (THREE, 0, "torch.stack([y[0], y[1], y[2], y[3]]).argmax()", NO),
+        (THREE, 0, "torch.stack([y[0], y[1], y[2], y[0] - 1]).argmax()", YES),
+        (COIN, 0, "pyro.plate('rows', 2).indices.max()", YES),
         ("LogNormal(0.0, 1.0)", 0, "x.std()", YES),
         (GAMMAS, 0, "x @ free(6)", NO),
         (GAMMAS, 0, "(x * free(6)).sum(-1)", NO),
@@ -165,6 +178,15 @@ def test_a_flow_moves_a_bounded_base(steps, expected):
     assert pair("Gamma(ones(3), 1.0).to_event(1)", guide).verdict == expected
 
 
+@pytest.mark.parametrize(
+    ("step", "expected"),
+    [("T.ExpTransform()", YES), ("T.AffineTransform(1.0, 2.0)", NO), ("T.AffineTransform(1.0, -2.0)", OPEN)],
+)
+def test_an_increasing_step_keeps_a_vector_in_order(step, expected):
+    model, guide = (f"TransformedDistribution({ORDERED}, {last})" for last in ("T.SoftplusTransform()", step))
+    assert pair(model, guide).verdict == expected
+
+
 @pytest.mark.parametrize(("start", "expected"), [("x.max()", YES), ("x.min()", OPEN), ("x.abs().min()", OPEN)])
 def test_a_latent_above_the_greatest_observation_leaves_them_all_possible(start, expected):
     model = 'Bernoulli(pyro.sample("seen", Uniform(-99.0, y), obs=x[2]).sum().sigmoid())'
@@ -179,6 +201,9 @@ def test_a_latent_above_the_greatest_observation_leaves_them_all_possible(start,
         ("Poisson(y[0].exp() + y[1].exp() * torch.linspace(0, 1, 30))", False),
         ("Normal(0.0, linear(x).mean(0))", True),
         ("Normal(0.0, y.sqrt())", True),
+        ("Poisson((x @ y[:6, None]).squeeze(-1))", True),
+        ("ZeroInflatedPoisson(y.sigmoid(), y.exp())", False),
+        ("ZeroInflatedPoisson(y.sigmoid(), gate=y.exp())", True),
         ("Bernoulli(F.linear(x, y[None, :6]))", True),
         ("Normal(0.0, 5 + 0.3 * x)", False),
         ("Normal(0.0, Normal(5.0, 0.3).sample([8]) - 2)", False),

@@ -59,6 +59,13 @@ def _from_row(row: family.Family, ev: Evaluator, args: Arguments) -> Value:
     return family.build(ev, row, args)
 
 
+def _gate_first(build: Builder, ev: Evaluator, args: Arguments) -> Value:
+    """The gate is now given by name, so a second positional argument shows the old order, where it came first."""
+    if len(args.positional) > 1 and args.get(None, "gate", "gate_logits") is None:
+        args = replace(args.without(1), keywords={**args.keywords, "gate": args.positional[0]})
+    return build(ev, args)
+
+
 def _define(package: str, name: str, build: Builder, *bases: Class) -> Class:
     def stamped(each: Value) -> Value:
         if not isinstance(each, Distribution):
@@ -90,6 +97,7 @@ def _register() -> Class:
     rows = (*families.SHARED, *families.TORCH_ONLY, *families.PYRO_ONLY)
     builders: dict[str, Builder] = {row.name: partial(_from_row, row) for row in rows}
     builders |= wrappers.WRAPPERS | MIXTURES | {name: partial(_opaque, name) for name in families.OPAQUE}
+    builders |= {name: partial(_gate_first, build) for name, build in builders.items() if "ZeroInflated" in name}
     parents = {row.name: row.base for row in rows} | _PARENTS
     torch_only = {"ExpRelaxedCategorical", *(row.name for row in families.TORCH_ONLY)}
     in_torch = {*(row.name for row in families.SHARED), *wrappers.SHARED_WRAPPERS, *torch_only}

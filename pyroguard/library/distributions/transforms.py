@@ -8,7 +8,7 @@ from typing import Literal
 from pyroguard.calculus import algebra
 from pyroguard.calculus.algebra import ONE, ZERO
 from pyroguard.calculus.commands import Law
-from pyroguard.calculus.domains import POSITIVE, REAL, Domain, Shape, Support, within
+from pyroguard.calculus.domains import POSITIVE, REAL, SCALAR, Domain, Shape, Support, within
 from pyroguard.calculus.terms import Function, Term
 from pyroguard.library.distributions import images, supports
 from pyroguard.library.distributions.constraints import Constraint, own_rank
@@ -120,6 +120,8 @@ class Elementwise(Transform):
     def image(self, support: Support) -> Support | None:
         if self.curve == "identity":
             return support
+        if support.domain.kind == "ordered" and images.CURVES[self.curve].rises and supports.is_uniform(self.interval):
+            return _kept_in_order(self, support)
         if not _is_interval(support):
             return None
         return _moved(support, images.through_curve(support.domain, self.curve, self.interval, self.inverted))
@@ -147,6 +149,9 @@ class Affine(Transform):
         loc, scale = data.number(self.loc), data.number(self.scale)
         if loc is ZERO and scale is ONE:
             return support
+        is_scalar = data.shape_of(self.loc) == data.shape_of(self.scale) == SCALAR
+        if support.domain.kind == "ordered" and is_scalar and ranges.bounds(scale).is_positive:
+            return _kept_in_order(self, support)
         domain = images.affine(support.domain, loc, scale)
         if support.domain.kind == "integer" and loc.sort == "int" and algebra.integer_of(scale) in (1, -1):
             shifted = replace(support, domain=Domain("integer", domain.low, domain.high))
@@ -296,6 +301,12 @@ def _is_free(term: Term) -> bool:
 
 def _is_interval(support: Support) -> bool:
     return support.measure == "lebesgue" and support.domain.kind == "real"
+
+
+def _kept_in_order(transform: Transform, support: Support) -> Support | None:
+    """The image of increasing vectors, under one increasing function of each element."""
+    image = transform.image(replace(support, domain=replace(support.domain, kind="real")))
+    return image and replace(image, domain=replace(image.domain, kind="ordered"))
 
 
 def _moved(support: Support, domain: Domain | None) -> Support | None:

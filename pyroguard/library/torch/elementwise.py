@@ -13,7 +13,7 @@ from pyroguard.calculus.algebra import ONE, ZERO, add, const, div, ite, lt, maxi
 from pyroguard.calculus.domains import NONNEGATIVE, OPEN_UNIT, POSITIVE, REAL, SCALAR, Domain, within
 from pyroguard.calculus.terms import Function, Sort, Term
 from pyroguard.library.registry import METHODS
-from pyroguard.library.torch.operations import Call, Declined, define, deliver, operation
+from pyroguard.library.torch.operations import Call, Declined, define, deliver, manifold, operation
 from pyroguard.library.torch.sizes import promoted
 from pyroguard.logic import shapes
 from pyroguard.logic.ranges import bounds
@@ -68,8 +68,9 @@ def _round(x: Term, decimals: Term) -> Term:
         return uninterpreted("round")(x, decimals)
     if (value := algebra.number_of(x)) is not None and math.isfinite(value):
         return const(round(value))
-    near = Domain("integer", sub(x, const(0.5)), add(x, const(0.5)))
-    return uninterpreted("round", near, "int")(x)
+    # A tie goes to the even neighbour. Elsewhere the two are equal.
+    up, down = unary("floor", add(x, const(0.5))), unary("ceil", sub(x, const(0.5)))
+    return ite(algebra.eq(algebra.mod(up, const(2)), ZERO), up, down)
 
 
 def _logit(x: Term, eps: Term | None) -> Term:
@@ -255,7 +256,9 @@ def extremum(call: Call, formula: Formula) -> Value:
 def _where(call: Call, test: Value | None, then: Value | None) -> Value:
     operands = [call.operand(value) for value in (test, then, call.given(len(call.args.positional) - 1, "other", "y"))]
     dtype = promoted(*operands[1:])
-    arms = (arm.term if dtype == "bool" else data.number(arm) for arm in operands[1:])
+    mixes = data.shape_of(operands[0]).dims[-1:] != (ONE,) and operands[0].shape != SCALAR
+    terms = (arm.term if dtype == "bool" else data.number(arm) for arm in operands[1:])
+    arms = (algebra.select(term, const("where")) if mixes and manifold(term) else term for term in terms)
     shape = shapes.broadcast(SCALAR, *map(data.shape_of, operands))
     return call.fresh(ite(_nonzero(data.number(operands[0])), *arms), shape, dtype)
 

@@ -14,7 +14,7 @@ from pyroguard.library.registry import method, models
 from pyroguard.library.torch.operations import MAX_RANK, Declined, is_numeric, needed, picked, spoil, write
 from pyroguard.library.torch.sizes import as_tensor, dtype_of, elements, one_of, rows, size_term, spelt_out
 from pyroguard.logic import shapes
-from pyroguard.logic.entries import SPACED, bare, depth, function_name
+from pyroguard.logic.entries import depth, function_name, spacing
 from pyroguard.logic.selections import SELECTION_ENTERS
 from pyroguard.values import data, sequences
 from pyroguard.values.model import Builtin, Data, External, Native, Seq, Slice, Value
@@ -133,8 +133,8 @@ def _row_term(term: Term, shape: Shape, index: Term) -> Term:
     levels, rank = depth(term), len(shape.dims)
     if (algebra.integer_of(index) or 0) < 0 and shape.rest is None and rank and shape.dims[0].is_const:
         index = algebra.add(index, shape.dims[0])
-    if function_name(spaced := bare(term)) in SPACED and rank == 1 and index.is_const and index.data >= 0:
-        return algebra.add(spaced.args[0], algebra.mul(index, spaced.args[1]))
+    if (spaced := spacing(term)) and rank == 1 and index.is_const and index.data >= 0:
+        return algebra.add(spaced[0], algebra.mul(index, spaced[1]))
     if _was_assigned(term, shape, index):
         return term.args[0].args[1]
     if levels and rank > levels:

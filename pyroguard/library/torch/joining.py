@@ -20,6 +20,7 @@ from pyroguard.library.torch.sizes import (
     elements,
     is_sequence,
     one_of,
+    only_element,
     promoted,
     representatives,
     rows,
@@ -55,7 +56,12 @@ def _short_vector(call: Call, members: Sequence[Data]) -> list[Term] | None:
     if len(counts) < len(members) or not all(counts) or sum(counts) > MAX_LISTED or promoted(*members) == "bool":
         return None
     places = ((member, at) for member, count in zip(members, counts, strict=True) for at in range(count))
-    return [data.number(subscript(call.ev, member, data.literal(at))) for member, at in places]
+    return [
+        only_element(
+            data.number(member if member.shape == Shape((ONE,)) else subscript(call.ev, member, data.literal(at)))
+        )
+        for member, at in places
+    ]
 
 
 def _concatenate(call: Call, members: Sequence[Data], axis: int) -> Value:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial, reduce
 
@@ -11,12 +11,12 @@ from pyroguard.calculus.algebra import ONE, ZERO, mul
 from pyroguard.calculus.domains import NATURAL, NONNEGATIVE, POSITIVE, REAL, SCALAR, Domain, Shape, within
 from pyroguard.calculus.terms import Function, Sort, Term
 from pyroguard.library.registry import method
-from pyroguard.library.torch.elements import elements
+from pyroguard.library.torch.elements import MAX_ELEMENTS, elements
 from pyroguard.library.torch.elementwise import extremum
 from pyroguard.library.torch.operations import Call, Declined, define, manifold, operation, sort_of, spoil
 from pyroguard.library.torch.sizes import rows, spelt_out
 from pyroguard.logic import shapes
-from pyroguard.logic.entries import SPACED, bare, depth, function_name
+from pyroguard.logic.entries import depth, spacing
 from pyroguard.logic.ranges import bounds
 from pyroguard.logic.selections import by_rank, rises_with_operand
 from pyroguard.values import data, sequences
@@ -41,9 +41,8 @@ class Reduced:
         return data.number(self.call.x)
 
     def element(self, which: str) -> Term:
-        spaced = bare(self.term)
-        if which != "median" and self.axes is None and function_name(spaced) in SPACED:
-            first, step, count = spaced.args
+        if which != "median" and self.axes is None and (spaced := spacing(self.term)):
+            first, step, count = spaced
             last = algebra.add(first, mul(step, algebra.sub(count, ONE)))
             return (algebra.minimum if which == "min" else algebra.maximum)(first, last)
         whole = self.axes is None and which != "median"  # copies of the elements, as broadcasting makes, don't count
@@ -144,7 +143,19 @@ def _test(combine: Callable[..., Term], reduced: Reduced) -> Term:
     return combine(*(algebra.not_(algebra.eq(element, ZERO)) for element in listed))
 
 
+def _first_extreme(listed: Sequence[Term], greatest: bool) -> Term:
+    best, position = listed[0], ZERO
+    for at, element in enumerate(listed[1:], 1):
+        beats = algebra.lt(best, element) if greatest else algebra.lt(element, best)
+        position = algebra.ite(beats, algebra.const(at), position)
+        best = (algebra.maximum if greatest else algebra.minimum)(best, element)
+    return position
+
+
 def _position(reduced: Reduced, name: str) -> Term:
+    listed = reduced.listed() if name != "argmedian" and manifold(reduced.term) is None else None
+    if listed and len(listed) <= MAX_ELEMENTS:
+        return _first_extreme(listed, name == "argmax")
     term = algebra.apply(Function(name, "int"), data.identity(reduced.call.x), _neutral(reduced))
     return within(term, Domain("integer", ZERO, algebra.sub(reduced.count, ONE)))
 

@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 from pyroguard.calculus import algebra
-from pyroguard.calculus.domains import NATURAL, SCALAR, Shape, within
+from pyroguard.calculus.domains import NATURAL, SCALAR, Shape, declared_domain, within
 from pyroguard.calculus.terms import Function, Term, make
 from pyroguard.library.registry import attribute, method, models
 from pyroguard.logic import shapes
@@ -123,6 +123,10 @@ def _from_parts(ev: Evaluator, whole: Value, parts: Parts, stacks: bool) -> Data
         term = one_of(_where_present(parts, samples), term)
     elif samples:
         term = within(term, hull(bounds(sample.term) for sample in samples).as_domain())
+    if stacks and len(shared := {declared_domain(sample.term) for sample in samples}) == 1:
+        (domain,) = shared
+        if domain is not None and domain.kind not in ("real", "integer", "counts"):
+            term = within(term, domain)
     return data.tensor(term, shape, promoted(*samples) if samples else None)
 
 
