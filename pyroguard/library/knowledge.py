@@ -16,7 +16,7 @@ for _package in ("python", "torch", "distributions", "pyro"):
     importlib.import_module(f"pyroguard.library.{_package}")
 
 _OWNED = frozenset({"pyro", "pyroapi", "pyroguard", "torch", "numpy"})
-_MODELLED_IN_CONTRIB = "autoguide autoname easyguide funsor gp.kernels minipyro oed.eig tracking zuko"
+_MODELLED_IN_CONTRIB = "autoguide autoname easyguide funsor gp minipyro oed.eig tracking zuko"
 # These rewrite their models by reflection, so following their source takes long and proves nothing.
 _OPAQUE_IN_CONTRIB = "epidemiology forecast"
 _OWNED_IN_CONTRIB = tuple(f"pyro.contrib.{name}." for name in f"{_MODELLED_IN_CONTRIB} {_OPAQUE_IN_CONTRIB}".split())
