@@ -65,7 +65,7 @@ def late_draws(scope: Scope, sent: Context, received: Context, together: Term) -
     )
     for entries, directory in kinds:
         for original in entries:
-            entry = Entry(original.node, *apart((original.context, original.address), original.indices))
+            entry = Entry(original.node, *apart((original.context, original.address, original.memo), original.indices))
             earlier = precedes(entry.context.position, sent.position)
             if earlier is not FALSE:
                 matches = partners(entry, directory).matches
@@ -112,7 +112,7 @@ def _check_order(scope: Scope, signal: Entry[Any], sent: Context, together: Term
     for entry, fault in late_draws(scope, sent, signal.context, together):
         if scope.is_given_up:
             return
-        shows = isinstance(entry.node, Sample) and isinstance(signal.node, Signal)
+        shows = isinstance(entry.node, Sample) and isinstance(signal.node, Signal) and entry.memo is None
         question = Question(fault, A.const(shows), scope.granted("guide", signal.context))
         if witness := scope.ask(question, signal, doubt):
             scope.ledger.add(signal.node.place, words.received_early(scope.voice, signal, entry, witness))
