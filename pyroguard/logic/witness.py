@@ -269,8 +269,9 @@ class Search:
         if not open_needs and not given:
             return True
         fix = substitution({atom: A.const(value) for atom, value in values.items()})
+        rounded = {atom for atom, value in values.items() if _is_fraction(value)}
         try:
-            given, failure = list(map(fix, given)), A.not_(A.and_(*map(fix, open_needs)))
+            given, failure = list(map(fix, given)), A.not_(fix(_clearly(A.and_(*open_needs), rounded)))
         except (TypeError, ValueError):  # a candidate of the wrong type
             return False
         if contradictory(*given):
@@ -302,6 +303,21 @@ def _suspects(kin: list[Term]) -> Iterator[tuple[Term, Term]]:
     for name, group in literal.items():
         yield from itertools.combinations(group, 2)
         yield from itertools.product(group, literal[None]) if name is not None else ()
+
+
+def _clearly(need: Term, rounded: set[Term], holds: bool = True) -> Term:
+    """The need, stated so that rounding alone can't meet it: `(x + 1) - 1` is often a little more than `x`."""
+    if need.op == "not":
+        return A.not_(_clearly(need.args[0], rounded, not holds))
+    if need.op in ("and", "or"):
+        return (A.and_ if need.op == "and" else A.or_)(*(_clearly(part, rounded, holds) for part in need.args))
+    if need.op not in ("lt", "eq") or (need.op == "lt") != holds or rounded.isdisjoint(outer_atoms(need)):
+        return need
+    if not all(side.sort in ("real", "int") for side in need.args):
+        return need
+    (left, right), margin = need.args, A.const(TOLERANCE)
+    below = A.lt(A.add(left, margin), right)
+    return below if holds else A.not_(A.or_(below, A.lt(A.add(right, margin), left)))
 
 
 def _is_fraction(value: Value) -> bool:

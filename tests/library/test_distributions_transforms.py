@@ -124,7 +124,7 @@ def test_constraints_have_their_event_rank(name):
     assert CONSTANTS[name].rank == getattr(pyro.distributions.constraints, name).event_dim
 
 
-@pytest.mark.parametrize(("expression", "row"), zip(DISTRIBUTIONS, IMAGES, strict=True), ids=DISTRIBUTIONS)
+@pytest.mark.parametrize(("expression", "row"), [*zip(DISTRIBUTIONS, IMAGES, strict=True)], ids=DISTRIBUTIONS)
 def test_a_transformed_support_is_the_image_of_the_base(models, expression, row):
     law, real = models[expression].law, run(expression)
     interval = domain_bounds(law.support.domain)

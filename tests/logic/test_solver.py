@@ -95,3 +95,13 @@ def test_an_ordinary_pair_needs_no_z3():
         "assert 'z3' not in sys.modules"
     )
     subprocess.run([sys.executable, "-c", program], check=True, cwd=ROOT)
+
+
+def test_rounding_is_no_witness():
+    x, y = FREE
+    either = A.ite(A.leaf(Leaf("unseen", 3, "bool")), x, y)
+    for shift in map(A.const, (1, 0.1, 7.3)):
+        moved = A.or_(A.lt(either, x), A.lt(A.add(x, shift), A.add(either, shift)))
+        for low in (-0.09, 0.01, 0.3):
+            inside = A.and_(A.lt(A.const(low), x), A.lt(x, A.const(low + 0.013)))
+            assert isinstance(Solver(NoLatents(), Engine()).decide(Question(A.and_(moved, inside))), Undecided)
