@@ -258,6 +258,9 @@ def _leaves_bounds(pair: _Pair, inner: Support, outer: Support, guards: tuple[Te
     later = any(latent not in known for term in (b.low, b.high, guards[1]) for latent in latents_of(term))
     if weighted == (TRUE, TRUE) and (not later or inner.point is not None):
         return pair.by_rows(wider, drawer)
+    split = pair.by_rows(wider, drawer) if weighted == (TRUE, TRUE) else wider
+    if split is not wider and pair.scope.solver(drawer).impossible(A.and_(*guards, split)):
+        return FALSE
     beyond = FALSE if wider is FALSE else A.not_(in_bounds(value, b, open_ends=False))
     return A.or_(beyond, A.not_(weighted[0]))
 

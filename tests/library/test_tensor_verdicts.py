@@ -159,6 +159,13 @@ def test_supports_are_equal(first, model, guide, expected):
     [
         (COIN, "Uniform(x.min() - 1, x.max() + 1)", "Uniform(x.mean() - 1, x.median() + 1)", YES),
         (COIN, "Uniform(-2.0, 2.0)", "Uniform(x.mean() - 1, x.mean() + 1)", OPEN),
+        (COIN, "Uniform(-9.0, x[:, 5])", "Uniform(-9.0, x[..., -1])", YES),
+        (COIN, "Uniform(-9.0, x[:, 5])", "Uniform(-9.0, x[..., -2])", OPEN),
+        (COIN, "Uniform(0.0, tensor([1, 9]))", "Uniform(0.0, tensor([1, 9])[pyro.plate('rows', 2).indices])", YES),
+        (COIN, "Uniform(0.0, 3.0)", "Uniform(0.0, (tensor([4, 9]) - tensor([1, 5]))[0])", YES),
+        (COIN, "Uniform(0.0, 3.0)", "Uniform(0.0, (tensor([4, 9]) - tensor([1, 5]))[1])", NO),
+        (COIN, "Uniform(zeros(2), tensor([1, 9]).view(2, 1))", "Uniform(zeros(2, 2), tensor([1, 9]))", NO),
+        (THREE, "Uniform(0.0, tensor([[2, 5], [9, 1], [3, 3]])[y])", "Uniform(0.0, tensor([2, 1]))", YES),
         (COIN, "Uniform(0.0, x.std())", "Uniform(0.0, 2 * x.std())", NO),
         ("Gamma(ones(20), 1.0)", "Uniform(0.0, y)", "Uniform(zeros(20), y.min())", YES),
         (GAMMAS, "Uniform(0.0, y)", "Uniform(0.0, y.log1p().tanh())", YES),

@@ -115,6 +115,7 @@ torch.cat([v, row]); F.pad(v, (1, 2)); F.pad(row, (0, 1), value=3.0); row.diff()
 table.chunk(2, 1); x.tensor_split(3, -1); x.tensor_split([1, 9], 1); torch.column_stack([row, m]); x.unfold(2, 2, 1)
 torch.arange(30, 0, -1).max(); torch.arange(2, 40, 2)[3]; m.aminmax(); m.std(); row.std()
 torch.tensor([2, 5, 5, 2]).argmax(); torch.stack([s, s, -s]).argmin(); (row + 0.5).round(); (row + 1).round()
+table.view(2, 3); table.flatten(); row.view(3, 1); (row - row.flip(0))[1:]; simplex[..., None, :]; simplex[:, -1]
 m.sort(); row.unique(); torch.tensor([0, 3]).bincount(); i.bincount(minlength=4); (-m).max(); (-p).sum(0); v / v.norm()
 m / m.norm(dim=-1, keepdim=True); p / p.sum(1)[:, None]; p.div(p.sum(-1, True)); (m - m.logsumexp(-1, True)).exp()
 simplex.mean(0); simplex.mean(1); row.softmax(0) @ simplex; simplex @ v; m[:, :1].softmax(-1)

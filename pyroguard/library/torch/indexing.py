@@ -12,9 +12,9 @@ from pyroguard.calculus.domains import NATURAL, SCALAR, Shape, within
 from pyroguard.calculus.terms import Function, Term
 from pyroguard.library.registry import method, models
 from pyroguard.library.torch.operations import MAX_RANK, Declined, is_numeric, needed, picked, spoil, write
-from pyroguard.library.torch.sizes import as_tensor, dtype_of, elements, one_of, rows, size_term, spelt_out
+from pyroguard.library.torch.sizes import as_tensor, dtype_of, elements, one_of, rows, size_term, spelt_out, tabulated
 from pyroguard.logic import shapes
-from pyroguard.logic.entries import depth, function_name, spacing
+from pyroguard.logic.entries import bare, depth, function_name, spacing
 from pyroguard.logic.selections import SELECTION_ENTERS
 from pyroguard.values import data, sequences
 from pyroguard.values.model import Builtin, Data, External, Native, Seq, Slice, Value
@@ -171,13 +171,37 @@ def _spelt_keys(shape: Shape, keys: Sequence[Key]) -> list[Key]:
     return [*left, *[Key("slice", algebra.NONE)] * len(middle.dims), *right]
 
 
+def _plain_keys(shape: Shape, keys: Sequence[Key]) -> list[Key]:
+    """One spelling, where the rank is known: no ellipsis, no negative position, and `:` for all rows in order."""
+    if shape.rest is not None:
+        return list(keys)
+    plain, axis = [], 0
+    spelt = _spelt_keys(shape, keys)
+    for key in spelt:
+        size = shape.dims[axis] if key.consumes else ONE
+        if key.kind == "integer" and (algebra.integer_of(key.term) or 0) < 0 and size.is_const:
+            key = replace(key, term=algebra.add(key.term, size))
+        elif key.is_everything or (_counts_up(key, size) and sum(each.is_advanced for each in spelt) == 1):
+            key = Key("slice", algebra.NONE)
+        plain.append(key)
+        axis += key.consumes
+    return plain
+
+
+def _counts_up(key: Key, size: Term) -> bool:
+    """Whether it is `arange(size)`, as the indices of a plate that doesn't subsample are."""
+    core = bare(key.term)
+    is_range = function_name(core) == "arange" and core.args in ((size,), (algebra.ZERO, ONE, size))
+    return key.kind == "tensor" and key.shape == Shape((size,)) and is_range
+
+
 def indexed_term(term: Term, shape: Shape, keys: Sequence[Key]) -> Term:
+    term, keys = tabulated(term, shape), _plain_keys(shape, keys)
     if term.op == "vector" and (whole := spelt_out(term, shape)) is not None:
         try:
             return _literal(whole, _spelt_keys(shape, keys))
         except Declined:
             pass
-    keys = list(keys)
     while keys and keys[-1].is_everything and not any(key.kind == "ellipsis" for key in keys[:-1]):
         keys.pop()
     while keys and keys[0].kind == "integer":

@@ -8,7 +8,7 @@ from functools import partial, reduce
 
 from pyroguard.calculus import algebra
 from pyroguard.calculus.algebra import ONE, ZERO, mul
-from pyroguard.calculus.domains import NATURAL, NONNEGATIVE, POSITIVE, REAL, SCALAR, Domain, Shape, within
+from pyroguard.calculus.domains import NATURAL, NONNEGATIVE, POSITIVE, REAL, SCALAR, Domain, DomainKind, Shape, within
 from pyroguard.calculus.terms import Function, Sort, Term
 from pyroguard.library.registry import method
 from pyroguard.library.torch.elements import MAX_ELEMENTS, elements
@@ -107,13 +107,13 @@ def _mean(reduced: Reduced) -> Term:
 
 def _product_domain(term: Term, is_filled: bool = True) -> Domain:
     known = bounds(term)
-    whole = "integer" if term.sort == "int" else "real"
+    whole: DomainKind = "integer" if term.sort == "int" else "real"
     if known.low < 0:
         return Domain("integer") if term.sort == "int" else REAL
     low, below_one = ONE if known.low >= 1 else ZERO, known.high <= 1 and 1 not in known and is_filled
     return Domain(
         whole, low, ONE if known.high <= 1 else algebra.INFINITY, known.is_positive and low is ZERO, below_one
-    )  # type: ignore[arg-type]
+    )
 
 
 def _product(reduced: Reduced) -> Term:

@@ -28,6 +28,7 @@ from pyroguard.library.torch.sizes import (
     elements,
     is_sequence,
     only_element,
+    refolded,
     rows,
     shape_argument,
     sizes_in,
@@ -61,6 +62,8 @@ def reshaped(call: Call, shape: Shape) -> Data:
     term, old, new = call.x.term, _significant(call.shape), _significant(shape)
     if SCALAR in (old, new):
         return call.shared(only_element(term), shape)
+    if old != new and (listed := refolded(term, call.shape, shape)) is not None:
+        return call.shared(listed, shape)
     # A `vector` must not have more levels than the tensor has axes.
     if old != new or depth(term) > len(shape.dims):
         label = algebra.apply(Function("reshape"), shapes.as_term(call.shape), shapes.as_term(shape))

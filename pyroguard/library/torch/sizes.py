@@ -10,8 +10,10 @@ from pyroguard.calculus.domains import NATURAL, SCALAR, Shape, declared_domain, 
 from pyroguard.calculus.terms import Function, Term, make
 from pyroguard.library.registry import attribute, method, models
 from pyroguard.logic import shapes
-from pyroguard.logic.entries import depth
+from pyroguard.logic.atoms import outer_atoms
+from pyroguard.logic.entries import column, depth
 from pyroguard.logic.ranges import bounds, hull
+from pyroguard.logic.selections import SELECTION_ENTERS
 from pyroguard.values import data, sequences
 from pyroguard.values.merging import merge
 from pyroguard.values.model import (
@@ -178,6 +180,31 @@ def spelt_out(term: Term, shape: Shape) -> Term | None:
     """A constant or a `vector` of a small, known shape, with each element in its place."""
     count = algebra.integer_of(shapes.element_count(shape))
     return _nested(term, shape.dims) if count is not None and 0 < count <= MAX_SPELT else None
+
+
+def tabulated(term: Term, shape: Shape) -> Term:
+    """Arithmetic on listed elements, as a list of the results. Any other term stays as it is."""
+    if term.op not in SELECTION_ENTERS or shape.rest is not None or len(shape.dims) != 1:
+        return term
+    count, atoms = algebra.integer_of(shape.dims[0]) or 0, list(outer_atoms(term))
+    if not 0 < count <= MAX_SPELT or not atoms or not all(depth(atom) == 1 for atom in atoms):
+        return term
+    found = [element for at in range(count) if (element := column(term, at, count)) is not None]
+    return rows(found) if len(found) == count else term
+
+
+def refolded(term: Term, source: Shape, target: Shape) -> Term | None:
+    """The listed elements in the same order, nested for another shape."""
+    whole = spelt_out(term, source) if term.op == "vector" and source.rest is target.rest is None else None
+    fits = shapes.element_count(source) is shapes.element_count(target)
+    if whole is None or not fits or not all((algebra.integer_of(size) or 0) > 0 for size in target.dims):
+        return None
+    level = [whole]
+    for _ in source.dims:
+        level = [row for vector in level for row in vector.args]
+    for size in reversed(target.dims):
+        level = [rows(level[at : at + size.data]) for at in range(0, len(level), size.data)]
+    return level[0]
 
 
 def _nested(term: Term, dims: tuple[Term, ...]) -> Term | None:
