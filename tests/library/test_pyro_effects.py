@@ -221,3 +221,14 @@ def test_an_autoguide_keeps_its_first_arguments_and_functions(steps, expected):
         {steps}
     """
     assert outcome(source) == expected
+
+
+@pytest.mark.parametrize(
+    ("guide", "expected"),
+    [
+        ("pyro.sample('a', dist.Normal(pyro.param('a', one), 1.0))", "duplicate-site"),
+        ("pyro.sample('a', dist.Normal(poutine.block(pyro.param)('a', one), 1.0))", "verified"),
+    ],
+)
+def test_a_parameter_takes_up_its_name(guide, expected):
+    assert outcome(PAIR, f"def guide(): {guide}\nfit(only_a, guide)") == expected

@@ -91,6 +91,13 @@ class PlateExpanded(Event):
 
 
 @dataclass(frozen=True, slots=True)
+class ParamTraced(Event):
+    """The engine's trace gets a parameter under this name."""
+
+    name: Term
+
+
+@dataclass(frozen=True, slots=True)
 class ParamRead(Event):
     """A parameter is used without being declared here."""
 

@@ -12,7 +12,14 @@ from pyroguard.calculus.domains import REAL, Domain, Shape, within
 from pyroguard.calculus.terms import Term, subterms
 from pyroguard.findings import Place
 from pyroguard.library.distributions.constraints import domain_of
-from pyroguard.library.pyro.events import Initial, ParamDeclared, ParamRead, ParamStoreCleared, ParamStoreEdited
+from pyroguard.library.pyro.events import (
+    Initial,
+    ParamDeclared,
+    ParamRead,
+    ParamStoreCleared,
+    ParamStoreEdited,
+    ParamTraced,
+)
 from pyroguard.library.pyro.stack import Site, Stack, in_prototype, label, lost, mark, name_of, send
 from pyroguard.library.pyro.templates import unify
 from pyroguard.library.registry import Model, define, models
@@ -48,6 +55,9 @@ def read_param(
     """`pyro.param`: the value, as the handlers leave it. Without `declare`, a bare read."""
     if declare is None and ev.state(Stack).party is not None:
         mark(ev, ParamRead(name))
+    stack = ev.state(Stack)
+    if stack.party is not None and name.is_const and all(handler.traces_params for handler in stack.handlers):
+        mark(ev, ParamTraced(name))
     held = _declaration(ev, name, declare)
     value = ev.split(held, lambda one: value_of(ev, name, one))
     return send(ev, Site(name, "param", value=value, event_dim=event_dim, place=ev.place))

@@ -49,6 +49,7 @@ class _Dims:
 @dataclass(frozen=True, slots=True, eq=False)
 class Plate(Handler):
     acts_on: ClassVar[tuple[str, ...]] = ("param", "subsample")
+    traces_params: ClassVar[bool] = True
 
     name: Term
     size: Term | None = None

@@ -10,14 +10,14 @@ from dataclasses import dataclass, field, replace
 from typing import ClassVar
 
 from pyroguard.calculus import algebra
-from pyroguard.calculus.commands import AutoSite, Command, Sample
+from pyroguard.calculus.commands import AutoSite, Bnd, Command, Mark, Sample, sequence
 from pyroguard.calculus.domains import REAL
 from pyroguard.calculus.terms import Term
 from pyroguard.library.distributions.laws import draw
 from pyroguard.library.distributions.noise import note_auxiliary
-from pyroguard.library.pyro.events import ObservedMarked, SiteFed
+from pyroguard.library.pyro.events import ObservedMarked, ParamTraced, SiteFed
 from pyroguard.library.pyro.messages import holds, setting
-from pyroguard.library.pyro.stack import Forward, Handler, Party, Site, Stack, label, mark
+from pyroguard.library.pyro.stack import NO_LAW, Forward, Handler, Party, Site, Stack, label, mark
 from pyroguard.library.pyro.templates import unify
 from pyroguard.library.torch.elements import AtomShapes
 from pyroguard.library.torch.parameters import trained_cells
@@ -64,7 +64,7 @@ def run_side(ev: Evaluator, party: Party, callee: Value, args: Arguments) -> Com
     around = [handler for handler in stack.handlers if handler.reaches_engines and stack.party is None]
     stack.handlers, stack.party = (_Tracer(party), *around), party
     try:
-        return ev.capture(lambda: ev.call(callee, args))[1]
+        return _with_namesakes(ev.capture(lambda: ev.call(callee, args))[1])
     finally:
         stack.handlers, stack.party = outer
         if party == "guide":
@@ -73,6 +73,21 @@ def run_side(ev: Evaluator, party: Party, callee: Value, args: Arguments) -> Com
                 for name, values in step.latents.items()
                 if any(ev.heap.keys(cell) for value in values for cell in value.cells)
             ]
+
+
+def _with_namesakes(command: Command) -> Command:
+    """A parameter takes up its name in a trace. Show it as a site where, on every run, a site has that name too."""
+    if not isinstance(command, Bnd):
+        return command
+    names = {step.address for step in command.steps if isinstance(step, Sample)}
+
+    def shown(step: Command) -> Command:
+        if not (isinstance(step, Mark) and isinstance(step.event, ParamTraced) and step.event.name in names):
+            return step
+        names.remove(step.event.name)
+        return Sample(step.event.name, NO_LAW, "factor", step.place)
+
+    return sequence(map(shown, command.steps))
 
 
 def identify(ev: Evaluator, value: Value) -> Value:
@@ -100,6 +115,7 @@ class _Tracer(Handler):
     """The engine's own trace, at the bottom of the stack."""
 
     keeps_sites: ClassVar[bool] = True
+    traces_params: ClassVar[bool] = True
 
     party: Party
 

@@ -72,6 +72,7 @@ class Handler(Native):
     acts_on: ClassVar[tuple[str, ...]] = ()  # beside samples: "param", "subsample", "scope"
     is_prototype: ClassVar[bool] = False  # the code under it runs only once, to shape a guide
     keeps_sites: ClassVar[bool] = False  # a site that it passes on has the same name, role and distribution
+    traces_params: ClassVar[bool] = False  # it is known to pass on each parameter
     reaches_engines: ClassVar[bool] = False  # around an engine's call, it acts on both sides
 
     def handle(self, ev: Evaluator, site: Site, forward: Forward) -> Value:
@@ -122,6 +123,8 @@ class Handler(Native):
 @dataclass(frozen=True, slots=True, eq=False)
 class Transparent(Handler):
     """A handler of weights, seeds or settings."""
+
+    traces_params: ClassVar[bool] = True
 
     keeps_sites: ClassVar[bool] = True
 
