@@ -5,7 +5,7 @@ from __future__ import annotations
 import itertools
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 from pyroguard.calculus import algebra as A
 from pyroguard.calculus.algebra import FALSE, TRUE
@@ -241,4 +241,9 @@ def _keys(atom: Term, stored: bool) -> Iterator[object]:
 
 def _instances(formula: Term, indices: tuple[Term, ...], turns: Sequence[Term]) -> Iterator[Term]:
     for values in itertools.islice(itertools.product(turns, repeat=len(indices)), MAX_INSTANCES):
-        yield substitute(formula, dict(zip(indices, values, strict=True)))
+        yield _instance(formula, indices, values)
+
+
+@lru_cache(maxsize=8192)
+def _instance(formula: Term, indices: tuple[Term, ...], values: tuple[Term, ...]) -> Term:
+    return substitute(formula, dict(zip(indices, values, strict=True)))

@@ -223,10 +223,11 @@ class SymbolicLoop:
         """What one turn appends to a growing container, as a Run up to the index."""
         slot = self.carried[location]
         more = slots.appended(slot, self._end(location, turn)) if isinstance(slot, Growing) else None
-        if more is None:
+        if more is None or not isinstance(slot, Growing):
             return None
         more = transform_parts(more, replace, lambda held: self.ev.detach(held, self.born, self.index))
         more = sequences.project(more, lambda value: self._apart(value, turn), lambda source: (Rest(source),))
+        more = recurrences.chained(self.ev, slot, self.index, more, replace)
         earlier = self.ev.variable(self.name)
         return Run(earlier, self.index, substitute_parts(more, {self.index: earlier}))
 

@@ -10,6 +10,11 @@ from pyroguard.calculus.algebra import FALSE, ONE, TRUE, ZERO
 from pyroguard.calculus.binders import substitute, substitution
 from pyroguard.calculus.commands import RET, Command, Loop, conditional
 from pyroguard.calculus.terms import Term, subterms
+from pyroguard.frontend.slots import Growing
+from pyroguard.logic import closed_forms
+from pyroguard.values import sequences
+from pyroguard.values.model import Data, Item, Parts
+from pyroguard.values.protocol import Evaluator
 
 
 def varying_size(term: Term, limit: int) -> int:
@@ -20,6 +25,22 @@ def varying_size(term: Term, limit: int) -> int:
         seen |= fresh
         pending += fresh
     return min(len(seen), limit)
+
+
+def chained(ev: Evaluator, slot: Growing, index: Term, added: Parts, solved: Callable[[Term], Term]) -> Parts:
+    """What a turn appends, where that is one number computed from the list's last: `times[-1] + gap`."""
+    new = added[0].value if len(added) == 1 and isinstance(added[0], Item) and added[0].guard is TRUE else None
+    if not isinstance(new, Data) or new.term.sort not in ("int", "real") or slot.start.kind != "list":
+        return added
+    parts = (*slot.start.parts, slot.added)
+    last = sequences.element(ev, parts, algebra.sub(sequences.length(ev, parts), ONE))
+    if not isinstance(last, Data) or (held := solved(last.term)) not in subterms(new.term):
+        return added
+    previous = ev.variable("last", "real")
+    step = substitute(new.term, {held: previous})
+    start = substitute(held, {index: ZERO}) if slot.start.parts else ZERO
+    before = closed_forms.solve(index, {previous: start}, {previous: step}, lambda variable: held)[previous]
+    return (Item(dataclasses.replace(new, term=substitute(step, {previous: before}))),)
 
 
 def rotated(loop: Loop) -> Command:

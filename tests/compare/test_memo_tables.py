@@ -32,7 +32,8 @@ def _without_the_search(monkeypatch):
     monkeypatch.setattr("pyroguard.analysis.SEARCH_LIMITS", ())
 
 
-def test_tables_with_the_same_keys():
+def test_tables_with_the_same_keys(monkeypatch):
+    monkeypatch.setattr("pyroguard.logic.smt.EFFORT", 60)
     assert result(MODEL, GUIDE) == "verified"
 
 
@@ -62,5 +63,6 @@ def test_a_table_in_a_tree():
         ("atom(j)", "atom(j); N('atom_0')"),
     ],
 )
-def test_another_table_is_not_verified(old, new):
+def test_another_table_is_not_verified(old, new, monkeypatch):
+    monkeypatch.setattr("pyroguard.logic.smt.EFFORT", 60)  # more than the right table's proof takes
     assert result(MODEL, GUIDE.replace(old, new), shared="KEPT = {}") != "verified"

@@ -35,6 +35,17 @@ class Node:
         self.kids = [Node(f'{self.p}/{i}') for i in range({})] if B(p + ':s') else N(p + ':v')
 Node('t')
 """
+SCOPED = """
+from pyro.contrib.autoname import scope
+def f():
+    if B('s'):
+        for side in ('l', '{}'):
+            with scope(prefix=side): f()
+f()
+"""
+PREFIXED = "def g(p):\n    if B(p + 's'): g(p + 'r/'); g(p + 'l/')\ng('')"
+FAMILY = "def f(p):\n    for i in range(int(P(p + ':n'))): f(f'{p}/{i}')\nf('t')"
+INSIDE = "def g(p):\n    for i in range(int(P(p + ':n'))):\n        with poutine.{}: g(f'{p}/{i}')\ng('t')"
 COUNTER = "n = 0\ndef f():\n    nonlocal n\n    n += 1\n    if B(f's_{n}'): f(); f()\nf()"
 NODES = "def g(xs):\n    xs.append(None)\n    if B(f's_{len(xs)}'): g(xs); {}; g(xs)\ng([])"
 
@@ -50,6 +61,8 @@ NODES = "def g(xs):\n    xs.append(None)\n    if B(f's_{len(xs)}'): g(xs); {}; g
         (CALLEE, CALLER, 0.1, 0.2),
         (TREE, PARENT, "c", "p"),
         (TREE, NODE, 2, 3),
+        (SCOPED, PREFIXED, "r", "l"),
+        (FAMILY, INSIDE, "scale(scale=2.0)", "block()"),
         (COUNTER, NODES, "len(xs)", "xs.pop()"),
     ],
 )
