@@ -1,10 +1,11 @@
-"""A notebook's code cells, with IPython's own syntax masked line for line."""
+"""A notebook's code cells, with IPython's own syntax masked line for line. Scripts can hold that syntax too."""
 
 from __future__ import annotations
 
 import json
 import keyword
 import re
+from dataclasses import replace
 from typing import Any
 
 from pyroguard.project.lexing import logical_line_end
@@ -19,6 +20,7 @@ _CAPTURE = re.compile(r"[\w.,()\[\] \t]+=[ \t]*(?=!|%[a-zA-Z])")
 _BARE_MAGICS = "pip|conda|mamba|uv|cd|ls|pwd|cat|cp|mv|rm|mkdir|env|matplotlib|load_ext|autoreload"
 _ARGUMENT = r"(?!(?:in|is|if|and|or|not)\b|/[/=])(?:[\w/~$]|-[-\w]|\.[./])"
 _MAGIC = re.compile(rf"[%!?]|[\w.*]+\?\??[ \t]*$|(?:{_BARE_MAGICS})[ \t]+{_ARGUMENT}")
+_BINDING = re.compile(r"(?:def|class)[ \t]+(\w+)|(\w+)[ \t]*=(?!=)")
 
 
 def code_cells(name: str, data: bytes) -> tuple[Cell, ...]:
@@ -68,6 +70,17 @@ def _load(name: str, data: bytes) -> Any:
         raise Unreadable(name, "the notebook's JSON is nested too deeply, or holds too long a number") from None
 
 
+def stand_in(cell: Cell) -> Cell | None:
+    """For a cell that doesn't parse: what it was meant to define is unknown, lest an older definition be checked."""
+    names = [match and (match[1] or match[2]) for match in map(_BINDING.match, cell.code.split("\n"))]
+    lines = [f"{name} = get_ipython()" if name and _is_name(name) else "" for name in names]
+    return replace(cell, code="\n".join(lines), shifts={}) if any(lines) else None
+
+
+def _is_name(name: str) -> bool:
+    return name.isidentifier() and not keyword.iskeyword(name)
+
+
 def _masked(number: int, text: str) -> Cell:
     # JSON can spell half a surrogate pair, which no parser takes.
     text = text.encode("utf-8", "replace").decode()
@@ -79,8 +92,11 @@ def _masked(number: int, text: str) -> Cell:
     assert margin
     lines = text.split("\n")
     shifts = {n: len(margin[1]) for n, line in enumerate(lines, 1) if margin[1] and line.startswith(margin[1])}
-    code = "\n".join(line.removeprefix(margin[1]) for line in lines)
+    return without_magics(Cell(number, text, "\n".join(line.removeprefix(margin[1]) for line in lines), shifts))
 
+
+def without_magics(cell: Cell) -> Cell:
+    code, shifts = cell.code, dict(cell.shifts)
     pieces, start, line = [], 0, 1
     while start < len(code):
         piece, end, shift = _statement(code, start)
@@ -89,7 +105,7 @@ def _masked(number: int, text: str) -> Cell:
         pieces.append(piece)
         line += piece.count("\n")
         start = end
-    return Cell(number, text, "".join(pieces), shifts)
+    return replace(cell, code="".join(pieces), shifts=shifts)
 
 
 def _statement(code: str, start: int) -> tuple[str, int, int]:
@@ -119,6 +135,6 @@ def _module_of(script: str) -> str:
     parts = [part for part in script.removesuffix(".py").split("/") if part != "."]
     ups = next((index for index, part in enumerate(parts) if part != ".."), len(parts))
     names = parts[ups:]
-    if not names or not all(name.isidentifier() and not keyword.iskeyword(name) for name in names):
+    if not names or not all(map(_is_name, names)):
         return "__script_run_by_the_notebook__"
     return "." * (ups + 1 if ups else 0) + ".".join(names)

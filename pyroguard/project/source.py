@@ -12,6 +12,7 @@ import libcst as cst
 from pyroguard.findings import Span
 from pyroguard.project.lexing import Directive, directives_in
 from pyroguard.project.limits import MAX_MARKS, is_too_dense
+from pyroguard.project.notebook import stand_in
 from pyroguard.project.positions import Definition, Layout, Position, definition_names
 from pyroguard.project.syntax import refuse_excess, syntax_fault
 from pyroguard.project.text import Cell, Unreadable, cells_of, display, is_notebook
@@ -22,7 +23,7 @@ __all__ = ["Directive", "Source", "Unreadable"]
 class Source:
     """`modules` has one tree for a Python file, and one for each code cell of a notebook, in order.
 
-    A cell that doesn't parse would fail if it were run, so it is left out, and its number is in `skipped_cells`.
+    A cell that doesn't parse would fail if it were run, so only the names that it binds are kept, as unknowns.
     """
 
     def __init__(self, path: Path, data: bytes) -> None:
@@ -39,7 +40,8 @@ class Source:
                 if cell.number is None:
                     raise
                 self.cell_faults[cell.number] = fault
-        self.skipped_cells: tuple[int, ...] = tuple(self.cell_faults)
+                if (bindings := stand_in(cell)) and not syntax_fault(self.display, bindings):
+                    self._parts.append(_Part(bindings, _parse(self.display, bindings)))
         self.modules: tuple[cst.Module, ...] = tuple(part.module for part in self._parts)
         self.codes = tuple(part.cell.code for part in self._parts)
         self._has_directives = any(part.directives for part in self._parts)

@@ -10,7 +10,9 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from pyroguard.findings import Finding, Span
-from pyroguard.project.limits import MAX_CODE_BYTES, MAX_NOTEBOOK_BYTES
+from pyroguard.project.limits import MAX_CODE_BYTES, MAX_NOTEBOOK_BYTES, excess
+
+_MAGIC_LINE = re.compile(r"^[ \t]*(?:%%?|![ \t]*)[a-z]", re.MULTILINE)
 
 
 class Unreadable(Exception):
@@ -79,7 +81,19 @@ def cells_of(path: Path, data: bytes) -> tuple[Cell, ...]:
 
         return code_cells(display(path), data)
     text = with_lf(_decode(display(path), data))
-    return (Cell(None, text, text),)
+    script = Cell(None, text, text)
+    return (_as_run_by_ipython(script) if _MAGIC_LINE.search(text) else script,)
+
+
+def _as_run_by_ipython(script: Cell) -> Cell:
+    """Spyder and VS Code run scripts that have magics. One that is Python as it stands, or broken anyway, is kept."""
+    from pyroguard.project.notebook import without_magics
+    from pyroguard.project.syntax import syntax_fault
+
+    if excess(script.code) or not syntax_fault("", script):
+        return script
+    masked = without_magics(script)
+    return script if excess(masked.code) or syntax_fault("", masked) else masked
 
 
 def with_lf(text: str) -> str:

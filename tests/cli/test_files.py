@@ -151,3 +151,19 @@ def test_odd_names_stay_text(folder, output_format):
     assert "\x1b" not in output
     assert "a[/b]" in output.replace("\\", "")
     assert not any(line.startswith(("::x", "::error::")) for line in output.splitlines())
+
+
+def test_a_script_with_magics(folder):
+    magics = "%reset -s -f\n! pip install pyro-ppl\n"
+    files = {"m.py": magics + MISMATCH, "plain.py": magics + "x = (5\n% len('ab'))\n", "broken.py": magics + "x = (\n"}
+    report = folder.save(files).check()
+    assert [(f["path"], f["rule"]) for f in findings(report) if f["rule"] == "unreadable-file"] == [
+        ("broken.py", "unreadable-file")
+    ]
+    (finding,) = report["pairs"][0]["findings"]
+    assert (finding["rule"], finding["line"], finding["column"]) == ("guide-outside-support", 12, 26)
+
+
+def test_a_cell_that_cannot_run_hides_the_older_definition(folder):
+    cells = VERIFIED, "def guide():\n    ????\n    x = (", ENGINE
+    assert verdicts(folder.save({"n.ipynb": notebook(*cells)}).check()) == ["verified", "unknown"]

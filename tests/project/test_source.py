@@ -87,7 +87,7 @@ def test_magics_are_masked_line_for_line(cell, code):
 def test_cells_count_from_one_and_columns_include_the_magic():
     file = parsed(notebook("# Title", "not python at all", "\n%time f(x)"), "n.ipynb")
     span = file.span(file.modules[0].body[0].body[0].value)
-    assert (file.skipped_cells, span.cell, span.line, span.column, span.end_column) == ((2,), 3, 2, 7, 11)
+    assert (tuple(file.cell_faults), span.cell, span.line, span.column, span.end_column) == ((2,), 3, 2, 7, 11)
 
 
 def test_a_notebook_in_another_language_has_no_code():
