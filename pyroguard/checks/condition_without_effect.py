@@ -23,6 +23,7 @@ _HANDLERS = {
 }
 # Names that `block` can meet and that aren't listed: a module's weights, and an AutoGuide's own sites and parameters.
 _MADE_BY_PYRO = re.compile(r"\$\$\$|^_?Auto[A-Z]|^auto_|_unconstrained$|_latent$|_aux$")
+_REPARAM_SUFFIX = re.compile(r"_(?:decentered|base|haar|dct|split_\d+|uniform|exponential|gamma|normal)$")
 
 
 def check(file: File) -> Iterator[Fault]:
@@ -47,13 +48,20 @@ def check(file: File) -> Iterator[Fault]:
                 if not (key.is_const and key.sort == "str") or (handler == "block" and _MADE_BY_PYRO.search(key.data)):
                     continue
                 # One list often serves all the settings of a model, and only some of them draw the site.
-                is_optional = handler in ("block", "reparam") and key.data in file.spelt_sites
+                is_optional = handler in ("block", "reparam") and not file.spelt_sites.isdisjoint(_stems(key.data))
                 if not is_optional and is_unknown(key) and run.reaches(met):
                     called, noun, effect = _HANDLERS[handler]
                     close = difflib.get_close_matches(key.data, [name.data for name in sites if name.is_const], 1)
                     cure = f"did you mean `{close[0]}`?" if close else f"use the name of a {noun}, or remove the key"
                     message = f"the {called} key {quoted(key)} names no {noun}; {effect}"
                     yield Fault(run, met.place, message, key, f"no {noun} is called {quoted(key)}", cure)
+
+
+def _stems(name: str) -> Iterator[str]:
+    """The name, and those from which a reparameteriser would make it."""
+    yield name
+    while (stem := _REPARAM_SUFFIX.sub("", name)) != name:
+        yield (name := stem)
 
 
 def _deterministic(run: Run) -> Iterator[Fault]:

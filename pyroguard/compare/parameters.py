@@ -7,6 +7,7 @@ from collections.abc import Iterator
 
 from pyroguard.calculus import algebra as A
 from pyroguard.calculus.algebra import FALSE, TRUE, ZERO
+from pyroguard.calculus.binders import substitute
 from pyroguard.calculus.commands import Argument
 from pyroguard.calculus.domains import REAL
 from pyroguard.calculus.terms import Term, subterms
@@ -57,15 +58,26 @@ def _witness(scope: Scope, party: Party, site: Site, argument: Argument) -> Witn
         return None
     guard = site.guard if scope.is_main else A.and_(*(test for test in conjuncts(site.guard) if not test.variables))
     fault, granted = world.read(A.and_(fault, shown)), scope.granted(party, site.context) if scope.is_main else ()
-    question = Question(A.and_(guard, fault), typical(fault), granted)
+    flags = [atom for atom in outer_atoms(*terms) if _is_flag(atom)]
+    sensible = (A.lt(ZERO, flag) for flag in flags if flag.sort in ("int", "real"))
+    question = Question(A.and_(guard, fault), A.and_(typical(fault), *sensible), granted)
     solver = Solver(world, scope.comparison.engine)
     if solver.plainly_impossible(question.fault):
         return None
     witness = solver.plain_witness(scope.on_path(question))
     if witness is None and _has_free_addend(world.read(argument.value)):
         answer = solver.decide(scope.on_path(question))
-        return answer if isinstance(answer, Witness) else None
+        witness = answer if isinstance(answer, Witness) else None
+    if witness is not None and flags:
+        chosen = {flag: A.const(witness.values[flag]) for flag in flags if flag in witness.values}
+        # Where the flags alone make it invalid, the fault is in the command line and not in the code.
+        if chosen and solver.plainly_impossible(A.not_(substitute(fault, chosen))):
+            return None
     return witness
+
+
+def _is_flag(atom: Term) -> bool:
+    return atom.op == "leaf" and atom.data.free and not (atom.data.random or atom.data.data)
 
 
 def _fault(argument: Argument, world: World) -> tuple[Term, Term]:

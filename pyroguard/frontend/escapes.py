@@ -104,7 +104,8 @@ def unmodelled(ev: Machine, name: str, args: Arguments, *, quiet: bool, mutates:
     handed = (*args.values(), Seq(args.more_positional + args.more_keywords))
     handed += tuple(content for value in handed if (content := bases.content_of(value)) is not value)
     if not quiet:
-        result = opaque(ev, f"`{name}` is code that pyroguard can't see, so it may draw sites", ADVICE)
+        called = "it" if name == "this call" else f"`{name}`"
+        result = opaque(ev, f"{called} is code that pyroguard can't see", ADVICE)
     elif any(_reaches_sites(ev, value, set(), unknowns=False) for value in handed):
         result = opaque(ev, f"`{name}` is handed something that may draw sites", ADVICE)
     else:

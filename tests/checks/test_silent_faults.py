@@ -102,6 +102,7 @@ test_key_without_effect, test_key_with_effect = table(
             "EXTRA = False",
         ),
         "a plate blocked": under('poutine.block(model, hide=["p"])', 'pyro.plate("p", 3)'),
+        "a site that another setting decentres": under('poutine.block(model, hide=["z_decentered"])'),
         "a weight lifted": program(LIFTED.format("bias")),
         "one table for both sides": program(
             Z + 'pyro.sample("y", dist.Normal(z, 1.))',

@@ -46,3 +46,66 @@ def test_a_call_that_does_not_fit_is_no_run_of_the_pair():
         SVI(chosen, guide, Adam({}), Trace_ELBO()).step(1)
     """
     assert verdict(source) == "verified"
+
+
+@pytest.mark.parametrize(
+    ("scale", "warns"),
+    [
+        ("args.noise", False),
+        ("1.0 / args.count", False),
+        ("free.exp() / (args.count - args.noise)", False),
+        ("free.exp() + args.noise", False),
+        ("free + args.noise", True),
+    ],
+)
+def test_a_senseless_flag_is_no_fault_of_the_code(scale, warns):
+    source = f"""
+    import argparse
+    parser = argparse.ArgumentParser()
+    parser.add_argument("--noise", type=float, default=1.0)
+    parser.add_argument("--count", type=int, default=4)
+    args = parser.parse_args()
+    def model(): pyro.sample("z", dist.Normal(0.0, 1.0))
+    def guide():
+        free = pyro.param("free", torch.ones(()))
+        pyro.sample("z", dist.Normal(0.0, {scale}))
+    SVI(model, guide, Adam({{}}), Trace_ELBO()).step()
+    """
+    assert rules(source) == ["invalid-parameter"] * warns
+
+
+@pytest.mark.parametrize(
+    ("backend", "expected"),
+    [
+        ("", "mismatch"),
+        ("import pyro.contrib.funsor as pyro", "verified"),
+        ("from pyroapi import pyro, pyro_backend; pyro_backend('pyro')", "mismatch"),
+        ("from pyroapi import pyro, pyro_backend; pyro_backend('contrib.funsor')", "verified"),
+    ],
+)
+def test_only_funsor_lets_a_plate_be_made_twice(backend, expected):
+    source = f"""
+    {backend}
+    def model():
+        for i in pyro.plate("i", 2):
+            for j in pyro.plate("j", 3):
+                pyro.sample(f"z_{{i}}_{{j}}", dist.Normal(0.0, 1.0))
+    def guide(): model()
+    SVI(model, guide, Adam({{}}), Trace_ELBO()).step()
+    """
+    assert verdict(source) == expected
+
+
+def test_a_plate_that_joins_the_event_is_reparameterised_once():
+    source = """
+    def config(site):
+        for frame in site["cond_indep_stack"]:
+            if frame.name == "time":
+                return pyro.infer.reparam.HaarReparam(dim=frame.dim, experimental_allow_batch=True)
+    @poutine.reparam(config=config)
+    def model():
+        with pyro.plate("time", 8):
+            pyro.sample("rate", dist.LogNormal(0.0, 1.0))
+    SVI(model, pyro.infer.autoguide.AutoNormal(model), Adam({}), Trace_ELBO()).step()
+    """
+    assert verdict(source) == "verified"

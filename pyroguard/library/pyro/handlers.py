@@ -337,7 +337,7 @@ def _validation_context(ev: Evaluator, args: Arguments) -> Value:
     return Transparent()
 
 
-@models("pyro.util.ignore_jit_warnings", "pyroapi.pyro_backend")
+@models("pyro.util.ignore_jit_warnings")
 def _inert_context(ev: Evaluator, args: Arguments) -> Value:
     return Transparent()
 

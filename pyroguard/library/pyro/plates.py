@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field, replace
 from typing import ClassVar
 
@@ -18,6 +18,7 @@ from pyroguard.library.pyro.stack import (
     Handler,
     Site,
     Stack,
+    Transparent,
     Unreadable,
     label,
     lost,
@@ -169,6 +170,21 @@ def _rows(ev: Evaluator, name: Term, size: Term, count: Value | None, subsample:
     return result
 
 
+@dataclass(slots=True)
+class _Backend:
+    """Evaluator state."""
+
+    may_be_funsor: bool = False
+
+
+@models("pyroapi.pyro_backend")
+def _backend(ev: Evaluator, args: Arguments) -> Value:
+    chosen = args.get(0, "name") or data.NONE
+    if not (isinstance(chosen, Data) and chosen.term.is_const) or "funsor" in str(chosen.term.data):
+        ev.state(_Backend).may_be_funsor = True
+    return Transparent()
+
+
 def make_plate(
     ev: Evaluator,
     name: Term,
@@ -176,6 +192,7 @@ def make_plate(
     count: Value | None = None,
     subsample: Value | None = None,
     dim: int | None = None,
+    may_repeat: bool = False,
 ) -> Plate:
     if size is None or data.is_none(size):
         return Plate(name, dim=dim, indices=ev.unknown("a plate without a size has no indices"))
@@ -192,11 +209,22 @@ def make_plate(
     own = _rows(ev, name, full, count, subsample)
     if (absent := _absent(ev, subsample)) is not TRUE and ev.state(Stack).party is not None:
         mark(ev, PlateIndexed(name, algebra.not_(absent)))
-    return plate(send(ev, Site(name, "plate", value=own, plates=(plate(own).frame,), place=ev.place)))
+    site = Site(name, "plate", value=own, plates=(plate(own).frame,), place=ev.place, may_repeat=may_repeat)
+    return plate(send(ev, site))
 
 
 @models("pyro.plate", "pyro.iarange", "pyro.irange", "pyro.poutine.plate_messenger.PlateMessenger")
 def plate(ev: Evaluator, args: Arguments) -> Value:
+    return _plate(ev, args, ev.state(_Backend).may_be_funsor)
+
+
+@models("pyro.contrib.funsor.plate")
+def _funsor_plate(ev: Evaluator, args: Arguments) -> Value:
+    return _plate(ev, args, may_repeat=True)
+
+
+def _plate(ev: Evaluator, args: Arguments, may_repeat: bool) -> Value:
+    """Funsor's traces keep the first site of a name and raise nothing, so its plates may be made in a loop."""
     name, dim = args.get(0, "name"), args.get(4, "dim")
     if name is None or args.more_positional:
         reason = "the arguments of this plate aren't visible"
@@ -206,7 +234,8 @@ def plate(ev: Evaluator, args: Arguments) -> Value:
     axis = data.integer_of(dim)
     if axis is None and (args.is_open or not data.is_none(dim)):
         mark(ev, PlateUnplaced())
-    return make_plate(ev, name_of(ev, name), *sizes, axis if axis is not None and -64 < axis < 0 else None)
+    axis = axis if axis is not None and -64 < axis < 0 else None
+    return make_plate(ev, name_of(ev, name), *sizes, axis, may_repeat)
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -243,6 +272,14 @@ class _PlateBlocker(Native):
             yield data.NONE
         finally:
             stack.handlers = outer
+
+
+@contextmanager
+def plates_blocked(ev: Evaluator, dims: Iterable[int]) -> Iterator[None]:
+    with ExitStack() as blockers:
+        for dim in dims:
+            blockers.enter_context(_PlateBlocker(None, dim).opened(ev))
+        yield
 
 
 @models("pyro.poutine.plate_messenger.block_plate")

@@ -16,8 +16,10 @@ from pyroguard.library.distributions import supports
 from pyroguard.library.distributions.laws import Distribution, declared_domain, distribution_of, draw
 from pyroguard.library.pyro.handlers import Keyed, handler
 from pyroguard.library.pyro.messages import message
+from pyroguard.library.pyro.plates import plates_blocked
 from pyroguard.library.pyro.stack import Forward, Site, Wrapped, label, lost, optional, send
 from pyroguard.library.registry import models
+from pyroguard.logic import shapes
 from pyroguard.values import data, sequences
 from pyroguard.values.model import Data, Native, Value
 from pyroguard.values.protocol import Arguments, Evaluator, arguments
@@ -40,6 +42,7 @@ _HIDDEN_BASES = {
 # Those whose base is one of Pyro's classes, which is what AutoReparam looks for.
 _OVER_A_PYRO_BASE = ("TransformedDistribution", "FoldedDistribution", "LogNormal", "InverseGamma", "AffineBeta")
 _RESTORED = Function("reparameterised", "real")
+_JOINED = Function("with_batch_axes")
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -190,6 +193,7 @@ def _transform(ev: Evaluator, site: Site, args: Arguments) -> Site | None:
 
 
 def _unit_jacobian(suffix: str | None, ev: Evaluator, site: Site, args: Arguments) -> Site | None:
+    axis = data.integer_of(args.get(0, "dim") or data.literal(-1)) if suffix else None
     suffix = suffix or data.text_of(args.get(1, "suffix") or data.literal("transformed"))
     support = site.law.support
     if suffix is None or support.measure != "lebesgue" or support.domain.kind != "real":
@@ -197,9 +201,14 @@ def _unit_jacobian(suffix: str | None, ev: Evaluator, site: Site, args: Argument
     law = _noise(site, "TransformedDistribution", REAL)
     if ev.truth(args.get(None, "experimental_allow_batch") or data.FALSE) is not algebra.FALSE:
         # Batch axes, and their plates, may move into the event.
-        moved = supports.unknown_law(law.family, "", ev.leaf("shape", "any", reason="batch axes join the event"))
+        cut = ev.leaf("dim", "int", reason="batch axes join the event") if axis is None else algebra.const(axis)
+        identity = algebra.apply(_JOINED, shapes.as_term(law.batch), shapes.as_term(support.event), cut)
+        moved = supports.unknown_law(law.family, "", identity)
         law = supports.reshaped(law, moved.batch, moved.support.event)
-    return _computed(ev, site, _part(ev, site, suffix, law))
+    is_known = axis is not None and -64 < axis < 0 and support.event.rest is None
+    with plates_blocked(ev, range(axis + len(support.event.dims), 0) if axis and is_known else ()):
+        part = _part(ev, site, suffix, law)
+    return _computed(ev, site, part)
 
 
 def _split(ev: Evaluator, site: Site, args: Arguments) -> Site | None:

@@ -125,7 +125,8 @@ class _Tracer(Handler):
         auto = site.auto and AutoSite(*site.auto)
         sample = Sample(site.name, site.law, site.role, site.place, site.law_place, plates=site.plates, auto=auto)
         if site.role == "plate":
-            ev.emit(sample)
+            if not site.may_repeat:
+                ev.emit(sample)
             return self._plate(ev, site)
         if site.role in ("latent", "observed") and site.auto is None and trained_cells(ev):
             mark(ev, SiteFed(site.name, site.distribution), site.place)

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from pyroguard.library.distributions.validation import set_validation
-from pyroguard.library.registry import ALIASES, FALLBACKS, canonical
-from pyroguard.values.model import Value
+from pyroguard.library.registry import ALIASES, FALLBACKS, canonical, define
+from pyroguard.values.model import External, Value
 from pyroguard.values.protocol import Arguments, Evaluator
 
 # A package, and the modules whose members the tables know under the package's own name.
@@ -27,6 +27,7 @@ ALIASES["pyro.generic"] = "pyroapi"
 ALIASES["pyroapi.ops"] = "torch"
 ALIASES.update(dict.fromkeys(("pyroapi.pyro", "pyro.contrib.funsor", "pyro.contrib.minipyro"), "pyro"))
 ALIASES.update({f"pyroapi.{name}": f"pyro.{name}" for name in ("infer", "optim", "distributions", "handlers")})
+define(External("pyro.contrib.funsor"), "pyro.contrib.funsor")  # it keeps its name, since its `plate` differs
 # What the other backends keep beside their primitives.
 ALIASES.update({"pyro.handlers": "pyro.poutine", "pyro.Adam": "pyro.optim.Adam"})
 ALIASES.update({f"pyro.{name}": f"pyro.infer.{name}" for name in ("SVI", "Trace_ELBO", "JitTrace_ELBO")})

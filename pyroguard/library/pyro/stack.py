@@ -47,6 +47,7 @@ class Site:
     derivations: int = 0  # how many reparameterisers it has come out of
     intervened: bool = False  # it is the copy that `do` sends
     fixed: str = ""  # why a latent that no engine sees may not be a fresh draw
+    may_repeat: bool = False  # a plate of a backend that lets its name come twice
 
     @property
     def is_draw(self) -> bool:
