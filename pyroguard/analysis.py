@@ -23,7 +23,7 @@ from pyroguard.guidetypes.infer import infer
 from pyroguard.guidetypes.syntax import Typing
 from pyroguard.guidetypes.wellformed import defects
 from pyroguard.library.pyro import breaches
-from pyroguard.pairs import conventions, declared, proposals, thrift, uncalled
+from pyroguard.pairs import conventions, declared, proposals, reach, thrift, uncalled
 from pyroguard.pairs.occasions import Occasion, Step, Title
 from pyroguard.pairs.script import Script, Watcher
 from pyroguard.pairs.stepping import misfits, translate
@@ -58,6 +58,8 @@ class CheckedPair:
 
 
 def analyse_file(project: Project, path: Path, inference: Inference | None = None) -> Report:
+    if not reach.may_hold_pairs(project, path):
+        return Report()
     script, occasions, findings = _find(project, path, inference)
     occasions += declared.lone_models(script)
     checked, findings = _check(script, occasions, findings)

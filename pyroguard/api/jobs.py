@@ -42,7 +42,8 @@ def perform(job: Job, project: Project) -> Result:
     except Exception as error:
         return failure(job, f"{type(error).__name__}: {error}", _raised_at(error))
     finally:
-        project.forget_trees()
+        if job.analyse:
+            project.forget_trees()
     return Result(report, project.inputs)
 
 

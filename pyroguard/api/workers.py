@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import os
+import sys
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -19,24 +20,31 @@ Finished = Callable[[Job, Result], None]
 START_METHOD = "fork" if hasattr(os, "fork") else "spawn"
 BYTES_PER_WORKER = 15_000  # less code than this is analysed sooner than a worker starts
 MAX_WORKERS = 16
+# Terms live as long as their process, so a worker that holds this many objects, some 350 MB, makes way for a new one.
+RETIRING_BLOCKS = 4_000_000
+LARGE_PROJECT_BYTES = 300_000  # this much goes to a worker even on one core, for that reason
 
 
 def perform_all(jobs: list[Job], project: Project, workers: int | None, finished: Finished) -> None:
-    workers = min(workers or _worth_starting(jobs, project), len(jobs))
-    if workers > 1:
+    size = _size(jobs, project)
+    workers = min(workers or min(_cores(), MAX_WORKERS, size // BYTES_PER_WORKER), len(jobs))
+    if workers > 1 or (len(jobs) > 1 and size > LARGE_PROJECT_BYTES):
         _in_workers(jobs, project, workers, finished)
         return
     for job in jobs:
         finished(job, deeply(partial(perform, job, project)))
 
 
-def _worth_starting(jobs: list[Job], project: Project) -> int:
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+def _cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def _size(jobs: list[Job], project: Project) -> int:
     size = 0
     for job in jobs:
         with contextlib.suppress(Unreadable):
             size += len(project.read(job.path)) // (1 if job.analyse else 10)
-    return min(cores, MAX_WORKERS, size // BYTES_PER_WORKER)
+    return size
 
 
 def _in_workers(jobs: list[Job], project: Project, workers: int, finished: Finished) -> None:
@@ -74,21 +82,27 @@ def _in_workers(jobs: list[Job], project: Project, workers: int, finished: Finis
             for pipe in ready:
                 job = busy.pop(pipe)
                 try:
-                    result = pipe.recv()
+                    result, retires = pipe.recv()
                 except (EOFError, OSError):
                     processes[pipe].join()
                     result = failure(job, f"its worker process ended with status {processes[pipe].exitcode}")
-                    pipe = start()
+                    retires = True
+                if retires:
+                    _end(pipe, processes.pop(pipe))
                 if isinstance(result, UsageError):
                     raise result
                 if waiting:
-                    feed(pipe)
+                    feed(start() if retires else pipe)
                 finished(job, result)
     finally:
         for pipe, process in processes.items():
-            process.kill()
-            process.join()
-            pipe.close()
+            _end(pipe, process)
+
+
+def _end(pipe: Any, process: Any) -> None:
+    process.kill()
+    process.join()
+    pipe.close()
 
 
 def _serve(pipe: Any, inherited: list[Any], project: Project) -> None:
@@ -100,6 +114,7 @@ def _serve(pipe: Any, inherited: list[Any], project: Project) -> None:
     with contextlib.suppress(EOFError, OSError):
         while True:
             try:
-                pipe.send(deeply(partial(perform, pipe.recv(), project)))
+                result: Result | UsageError = deeply(partial(perform, pipe.recv(), project))
             except UsageError as error:
-                pipe.send(error)
+                result = error
+            pipe.send((result, sys.getallocatedblocks() > RETIRING_BLOCKS))

@@ -81,6 +81,15 @@ def _inner_imports(code: str) -> tuple[tuple[str, int], ...]:
     return tuple(imports_in("\n".join(_INNER_IMPORT.findall(code))))
 
 
+def names_an_engine(code: str) -> bool:
+    return bool(_ENGINE_HINT.search(code) and _ENGINE_WORDS.search(code))
+
+
+@lru_cache(maxsize=2048)
+def without_prose(code: str) -> str:
+    return _PROSE.sub(_unless_code, code)
+
+
 def _unless_code(token: re.Match[str]) -> str:
     """A string of one word may be for `getattr`, and one with braces may be an f-string."""
     text = token[0]
@@ -90,7 +99,7 @@ def _unless_code(token: re.Match[str]) -> str:
 @lru_cache(maxsize=1024)
 def _of(code: str) -> list[_Text]:
     """Each stretch of text counts for the function that it is in, and for the functions around that."""
-    code = _PROSE.sub(_unless_code, code)
+    code = without_prose(code)
     stretches: dict[str, list[str]] = defaultdict(list)
     enclosing: list[tuple[int, str, str]] = []
     headers = list(_HEADER.finditer(code))
@@ -104,7 +113,4 @@ def _of(code: str) -> list[_Text]:
             if kind == "def" or keyword == "class" or name == "__init__":
                 stretches[owner].append(text)
     joined = {name: "\n".join(parts) for name, parts in stretches.items()}
-    return [
-        _Text(name, frozenset(_WORD.findall(text)), bool(_ENGINE_HINT.search(text) and _ENGINE_WORDS.search(text)))
-        for name, text in joined.items()
-    ]
+    return [_Text(name, frozenset(_WORD.findall(text)), names_an_engine(text)) for name, text in joined.items()]

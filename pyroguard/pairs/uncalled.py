@@ -6,7 +6,7 @@ import libcst as cst
 
 from pyroguard.frontend import classes
 from pyroguard.frontend.scopes import Definition
-from pyroguard.pairs import inputs
+from pyroguard.pairs import inputs, reach
 from pyroguard.pairs.script import Defined, Script
 from pyroguard.values.model import Class, Closure, Descriptor, Value
 from pyroguard.values.protocol import Arguments
@@ -20,6 +20,9 @@ def explore(script: Script) -> None:
         for defined, name in unrun
         if (words := _mentions(script, defined, name)) is not None
     }
+    if targets and len(script.ev.modules) > 1:
+        leading = reach.leading_names(script.ev.project, script.ev.paths[script.scope.module])
+        targets = {key: target for key, target in targets.items() if key[0].name in leading}
     # Callers first: what they reach then gets their arguments, not leaves.
     called = {word for (_, name), (_, words) in targets.items() for word in words - {name}}
     for (_, name), (defined, _) in sorted(targets.items(), key=lambda target: target[0][1] in called):

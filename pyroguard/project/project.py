@@ -39,6 +39,7 @@ class Project:
         self.configs = Configs()
         self.modules = Modules(self.root, self.configs, self._is_script)
         self._data: dict[Path, bytes] = {}
+        self._codes: dict[Path, str] = {}
         self._digests: dict[Path, str] = {}
         self._sources: dict[Path, Source | Unreadable] = {}
         self._resolved: dict[tuple[str, Path, int], Path | None] = {}
@@ -62,10 +63,12 @@ class Project:
     def code(self, path: Path) -> str:
         """The file's text, without parsing it; empty if it can't be read."""
         self.inputs.files[str(path)] = self.digest(path)
-        try:
-            return "".join(cell.code for cell in cells_of(path, self.read(path)))
-        except Unreadable:
-            return ""
+        if path not in self._codes:
+            try:
+                self._codes[path] = "".join(cell.code for cell in cells_of(path, self.read(path)))
+            except Unreadable:
+                self._codes[path] = ""
+        return self._codes[path]
 
     def resolve(self, name: str, importer: Path, level: int = 0) -> Path | None:
         """A module of the project: its file, its `__init__.py`, or the folder of a namespace package.
@@ -117,11 +120,14 @@ class Project:
         return self.inputs == inputs
 
     def forget_trees(self) -> None:
-        """Bound memory on a large project: a tree takes about a hundred times the room of its text."""
+        """Bound memory on a large project: a tree takes about a hundred times the room of its text.
+
+        Those of the last analysis stay, since the next file of a package mostly imports the same.
+        """
         kept = 0
         for path in reversed(list(self._sources)):
             kept += len(self._data.get(path, b""))
-            if kept > MAX_PARSED_BYTES:
+            if kept > MAX_PARSED_BYTES and str(path) not in self.inputs.files:
                 del self._sources[path]
 
     def _is_script(self, path: Path) -> bool:

@@ -4,6 +4,7 @@ import json
 import os
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
 
@@ -144,6 +145,20 @@ def test_a_worker_that_dies_loses_only_its_file(folder, monkeypatch):
     monkeypatch.setattr(workers, "perform", perform)
     report = folder.save(dict.fromkeys(["a.py", "b.py", "c.py", "d.py"], VERIFIED)).check("--jobs", "2")
     assert (verdicts(report), rules(report)) == (["verified"] * 3, ["internal-error"])
+
+
+@forks
+@pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
+def test_a_worker_that_has_grown_large_makes_way(folder, monkeypatch):
+    def perform(job, project, real=workers.perform):
+        job.path.with_suffix(".pid").write_text(str(os.getpid()))
+        return real(job, project)
+
+    monkeypatch.setattr(workers, "perform", perform)
+    monkeypatch.setattr(workers, "RETIRING_BLOCKS", 0)
+    names = ["a.py", "b.py", "c.py", "d.py"]
+    assert verdicts(folder.save(dict.fromkeys(names, VERIFIED)).check("--jobs", "2")) == ["verified"] * 4
+    assert len({Path(name).with_suffix(".pid").read_text() for name in names}) == 4
 
 
 def test_bad_usage_in_a_worker_is_still_bad_usage(folder):
