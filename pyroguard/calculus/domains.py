@@ -99,5 +99,6 @@ class Support:
     # The probability of 1 (over BINARY, with no event) or of each category, where a visible zero removes a value.
     weights: Term | None = None
     weights_axis: bool = False  # `weights` has one entry for each category along its last axis
+    periodic: bool = False  # the density repeats beyond the ends of `domain`, so every real number names an angle
     exact: bool = True  # False: the draws lie in `domain` but may not fill it
     reason: str = ""  # why the measure is unknown or the domain inexact, as a clause

@@ -107,13 +107,15 @@ def check_supports(scope: Scope, site: Site, match: Match[Sample]) -> bool:
         pair.ask(TRUE, FALSE, "unverified")
         return False
     if measures[1] == "point":
-        _check_point(pair)
+        if not (model.periodic and scope.setting.inference == "svi"):
+            _check_point(pair)
         return False
     if _carrier(model) != _carrier(guide) and measures != ("atom_at_zero", "lebesgue"):
         if witness := pair.ask(TRUE, TRUE, "measure-mismatch"):
             scope.ledger.add(pair.key, words.measure_mismatch(pair.view, witness))
         return False
     fault, shown = _escape(pair, "guide")
+    shown = FALSE if model.periodic else shown
     special = _level_escape(pair) if fault is not FALSE and shown is TRUE else FALSE
     if witness := pair.ask(fault, shown, "guide-outside-support", special=special):
         scope.ledger.add(pair.key, words.outside(pair.view, witness))

@@ -159,7 +159,7 @@ def test_a_declared_support_is_listed_as_an_assumption():
         (MASKED.format("HalfNormal(1.0)"), MASKED.format("Gamma(1.0, 1.0)"), "verified"),
         ("dist.HalfNormal(torch.ones(2)).to_event(1)", MASKED.format("Gamma(1.0, 1.0)"), "mismatch"),
         ("dist.Poisson(1.0)", "dist.Poisson(0.0)", "mismatch"),
-        ("dist.VonMises(0.0, 1.0)", NORMAL, "mismatch"),
+        ("dist.VonMises(0.0, 1.0)", NORMAL, "unknown"),
         (VECTOR, f"dist.TransformedDistribution({VECTOR}, [T.planar(2) for _ in range(given)])", "verified"),
         (VECTOR, f"dist.TransformedDistribution({VECTOR}, [T.ExpTransform() for _ in range(given)])", "unknown"),
         (VECTOR, f"dist.TransformedDistribution({VECTOR}, given)", "unknown"),
@@ -253,3 +253,17 @@ def test_a_count_whose_rate_an_earlier_draw_switches_off_is_zero(first, model, g
         for side, law in (("model", model), ("guide", guide))
     )
     assert verdict("".join(sides) + "Importance(model, guide).run()") == expected
+
+
+@pytest.mark.parametrize(
+    ("model", "guide", "expected"),
+    [
+        ("dist.VonMises(0.0, 1.0)", "dist.Delta(free)", "verified"),
+        ("dist.VonMises(0.0, 1.0)", "dist.Normal(free, 1.0)", "unknown"),
+        ("dist.VonMises(0.0, 1.0)", "dist.Uniform(-3.0, 3.0)", "verified"),
+        ("dist.TransformedDistribution(dist.VonMises(0.0, 1.0), T.ExpTransform())", "dist.Delta(free)", "mismatch"),
+    ],
+)
+def test_every_real_number_names_an_angle(model, guide, expected):
+    steps = 'free = pyro.param("free", torch.ones(()))'
+    assert verdict(program(model, guide, inference="svi", steps=steps)) == expected

@@ -154,3 +154,11 @@ def test_a_network_is_built_after_the_constructor(start, then, verdict):
 def test_a_member_of_a_library_is_picked_by_name(package, verdict):
     source = f"def model(name): getattr({package}, name)()({PRIOR})\ndef guide(name): {PRIOR}"
     assert pairs(source) == [("model", "guide", verdict)]
+
+
+def test_pseudo_code_is_no_pair():
+    source = """
+    def model(): pyro.sample("z", dist.Normal(0.0, 1.0))
+    def guide(): pyro.sample("beta", ...)
+    """
+    assert check(source).pairs == ()

@@ -174,6 +174,8 @@ def measure_mismatch(view: View, witness: Witness) -> Finding:
 
 def doubt(view: View, rule: str) -> str:
     name, reason = name_of(view.site), view.guide.reason or view.model.reason
+    if view.model.periodic and not reason:
+        reason = "the model's density repeats beyond ±π, so Pyro scores such a draw, but the loss is no longer a bound"
     if rule == "guide-misses-support":
         claim = f"the guide reaches all of the model's support for `{name}`"
     else:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 
 from pyroguard.calculus.algebra import ONE, ZERO, const
 from pyroguard.calculus.domains import INTEGER, NATURAL, NONNEGATIVE, POSITIVE, REAL, SIMPLEX, UNIT, Domain
@@ -22,6 +23,7 @@ from pyroguard.library.distributions.supports import (
 Signature = dict[str, Domain | Parameter]
 
 ANGLES = Domain("real", const(-math.pi), const(math.pi))
+_CIRCLE = replace(over(ANGLES), periodic=True)
 VECTOR = Parameter(REAL, 1)
 POSITIVE_VECTOR = Parameter(POSITIVE, 1)
 SETTING = Parameter(rank=None, default=0)  # has no bearing on the support
@@ -88,7 +90,7 @@ SHARED = (
         {"low": REAL, "high": Parameter(lambda given: Domain("real", given.term("low"), low_open=True))},
         rule.between,
     ),  # TE:Unif
-    Family("VonMises", {"loc": REAL, "concentration": POSITIVE}, over(ANGLES), has_rsample=False, declared=REAL),
+    Family("VonMises", {"loc": REAL, "concentration": POSITIVE}, _CIRCLE, has_rsample=False, declared=REAL),
     discrete("Bernoulli", CHANCE, rule.coin, enumerable=True),  # TE:Ber
     discrete("Binomial", {"total_count": TRIALS, **CHANCE}, rule.successes, enumerable=True),
     discrete("Categorical", CHANCES, rule.categories, enumerable=True)._replace(draws_indices=True),  # TE:Cat
@@ -192,7 +194,7 @@ _PYROS_OWN = (
             "correlation": Parameter(alternative="correlation"),
             "weighted_correlation": Parameter(alternative="correlation"),
         },
-        over(ANGLES, const(2)),
+        replace(over(ANGLES, const(2)), periodic=True),
         has_rsample=False,
         declared=REAL,
     ),

@@ -348,6 +348,6 @@ def pushed(ev: Evaluator, law: Law, transform: Transform) -> Law:
         image = None if support.measure == "unknown" else transform.image(support)
     if image is not None and image is not support:
         image = replace(image, weights=None, weights_axis=False)
-    image = replace(image or supports.unknown_support(reason, identity), event=event)
+    image = replace(image or supports.unknown_support(reason, identity), event=event, periodic=False)
     declared = transform.target.domain
     return replace(law, support=image, batch=batch, declared=None if declared == image.domain else declared)

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from functools import partial
+from functools import lru_cache, partial
 
 from pyroguard.calculus import algebra
 from pyroguard.calculus.binders import map_terms, substitution
@@ -132,12 +133,18 @@ def _similar(ev: Evaluator, name: Term) -> list[Declaration]:
 
 def _varies(ev: Evaluator, term: Term) -> bool:
     """Whether the term can differ from one step to the next, as the script's own draws outside a loop can't."""
-    began = ev.state(Stack).step_began
-    return any(
-        inner.op in ("latent", "param")
-        or (inner.op == "leaf" and inner.data.random and (inner.data.number > began or inner.variables))
-        for inner in subterms(term)
-    )
+    return _latest_draw(term) > ev.state(Stack).step_began
+
+
+@lru_cache(maxsize=4096)
+def _latest_draw(term: Term) -> float:
+    latest = -math.inf
+    for inner in subterms(term):
+        is_random = inner.op == "leaf" and inner.data.random
+        if inner.op in ("latent", "param") or (is_random and inner.variables):
+            return math.inf
+        latest = max(latest, inner.data.number) if is_random else latest
+    return latest
 
 
 def declaration(ev: Evaluator, initial: Value, constraint: Value | None, place: Place | None) -> Declaration:

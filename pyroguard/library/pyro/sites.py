@@ -61,6 +61,8 @@ def sample(ev: Evaluator, args: Arguments) -> Value:
         distribution, extra = ev.call(family, extra), arguments()
 
     def at(address: Term, distribution: Value, law: Law) -> Value:
+        if distribution == External("builtins.Ellipsis"):  # a tutorial's pseudo-code
+            ev.fail("TypeError")
         if isinstance(distribution, Data) and distribution.kind in _NUMBERS and ev.state(Stack).party is not None:
             mark(ev, NotADistribution(address, distribution.kind), law_place or place)
         law = _with_sample_shape(ev, law, extra)
