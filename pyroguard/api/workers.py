@@ -26,7 +26,7 @@ LARGE_PROJECT_BYTES = 300_000  # this much goes to a worker even on one core, fo
 
 
 def perform_all(jobs: list[Job], project: Project, workers: int | None, finished: Finished) -> None:
-    size = _size(jobs, project)
+    size = sum(_size(job, project) for job in jobs)
     workers = min(workers or min(_cores(), MAX_WORKERS, size // BYTES_PER_WORKER), len(jobs))
     if workers > 1 or (len(jobs) > 1 and size > LARGE_PROJECT_BYTES):
         _in_workers(jobs, project, workers, finished)
@@ -39,12 +39,11 @@ def _cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def _size(jobs: list[Job], project: Project) -> int:
-    size = 0
-    for job in jobs:
-        with contextlib.suppress(Unreadable):
-            size += len(project.read(job.path)) // (1 if job.analyse else 10)
-    return size
+def _size(job: Job, project: Project) -> int:
+    try:
+        return len(project.read(job.path)) // (1 if job.analyse else 10)
+    except Unreadable:
+        return 0
 
 
 def _in_workers(jobs: list[Job], project: Project, workers: int, finished: Finished) -> None:
@@ -56,7 +55,7 @@ def _in_workers(jobs: list[Job], project: Project, workers: int, finished: Finis
             import pyroguard.analysis  # noqa: F401  # once, for every worker
 
     context: Any = multiprocessing.get_context(START_METHOD)
-    waiting = jobs[::-1]
+    waiting = sorted(jobs, key=lambda job: _size(job, project))  # taken from the end, so that no long one starts last
     processes: dict[Any, Any] = {}  # by this side's end of the pipe
     busy: dict[Any, Job] = {}
 
