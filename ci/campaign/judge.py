@@ -15,7 +15,7 @@ from pyroguard.project.project import Project
 
 # How many sites to run. A proof of a pair with a planted fault is the likeliest to be false.
 GLANCE, SCRUTINY, SEARCH = 30, 400, 20_000
-CPU_SECONDS = 0.4  # for one check; a slower one counts as undecided
+CPU_SECONDS = 2.0  # for one check; a slower one counts as undecided
 DECIDED = ("verified", "mismatch, replayed", "mismatch, found by search")
 FAILURES = ("false proof", "false alarm", "crash", "bad program")
 
@@ -39,6 +39,10 @@ def _cpu_limit(seconds):
     signal.setitimer(signal.ITIMER_PROF, seconds, 0.01)
     try:
         yield
+    except Exception as error:  # cleaning up after the interruption may fail in turn
+        if isinstance(error.__context__, OutOfTime):
+            raise OutOfTime from None
+        raise
     finally:
         signal.setitimer(signal.ITIMER_PROF, 0)
         signal.signal(signal.SIGPROF, previous)

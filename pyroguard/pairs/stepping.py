@@ -38,7 +38,7 @@ from pyroguard.library.pyro.coupling import Line
 from pyroguard.library.pyro.events import ObservedInput
 from pyroguard.library.pyro.sides import new_step, run_side
 from pyroguard.library.pyro.stack import Party
-from pyroguard.pairs import inputs, proposals, thrift
+from pyroguard.pairs import ageing, inputs, proposals, thrift
 from pyroguard.pairs.occasions import Occasion, Step, Title
 from pyroguard.values.heap import Location, age, stored
 from pyroguard.values.model import MISSING, Value, new_address
@@ -128,13 +128,16 @@ def misfits(side: Command, title: Title | None) -> list[Command]:
 
 def _step_on(ev: Machine, occasion: Occasion, call: EngineCall) -> _Stepped:
     guide: Command = RET
+    mark, born = ev.heap.mark(), new_address()
     if call.engine.guide is None or occasion.guide is None:
         new_step(ev)
     else:
         line = ev.state(Line)
         line.engine_model, line.engine_answers = call.engine.model, call.engine.answers or not occasion.has_engine
         guide = _side(ev, "guide", call.engine.guide, call, occasion.guide)
-    return _Stepped(_side(ev, "model", call.engine.model, call, occasion.model), guide)
+    model = _side(ev, "model", call.engine.model, call, occasion.model)
+    ageing.age_what_is_kept(ev, mark, born)
+    return _Stepped(model, guide)
 
 
 def _side(ev: Machine, party: Party, callee: Value, call: EngineCall, title: Title) -> Command:

@@ -9,7 +9,9 @@ from pyroguard.calculus.terms import subterms
 from pyroguard.library.python.common import function, new_dict, or_else, required, returning
 from pyroguard.library.registry import define
 from pyroguard.values import blurring, data, sequences
-from pyroguard.values.merging import objects_in, terms_in
+from pyroguard.values.blurring import is_users
+from pyroguard.values.heap import Location, age
+from pyroguard.values.merging import objects_in, same, terms_in
 from pyroguard.values.model import (
     MISSING,
     Bound,
@@ -102,21 +104,39 @@ def _partial_method(ev: Evaluator, args: Arguments) -> Value:
     return Partial(required(args, 0), args.without(1), is_method=True)
 
 
+class _FirstReads(dict[tuple[Value, Location], Value]):
+    """Evaluator state: what each cached function found where."""
+
+
 @dataclass(frozen=True, slots=True, eq=False)
 class Cached(Wrapper):
     def call(self, ev: Evaluator, args: Arguments) -> Value:
-        mark, born = ev.heap.mark(), new_address()
-        result, command = ev.capture(lambda: ev.call(self.function, args))
+        mark, born, outer = ev.heap.mark(), new_address(), ev.heap.reads
+        reads = ev.heap.reads = [] if outer is None else outer
+        start = len(reads)
+        try:
+            result, command = ev.capture(lambda: ev.call(self.function, args))
+        finally:
+            ev.heap.reads = outer
+        is_stale = self._may_be_stale(ev, [read for read in reads[start:] if age(read[0]) < born], args, result)
         changed = blurring.histories(ev.heap.changes(mark).items(), born)
         blurring.blur(ev, changed, "a cached function writes it on the first call only")
         if draws(command):
             return ev.opaque("a cached function draws its sites on the first call only", "remove the cache")
         ev.emit(command)
         is_random = any(term.op == "leaf" and term.data.random for term in subterms(*terms_in(result)))
-        if is_random or changed or any(isinstance(held, Container) for held in objects_in(result)):
+        if is_random or is_stale or changed or any(isinstance(held, Container) for held in objects_in(result)):
             # Another call may have made the result, and may have changed it since.
             return ev.unknown("it comes from a cache", quiet=not ev.may_sample(result))
         return result
+
+    def _may_be_stale(self, ev: Evaluator, reads: list[tuple[Location, Value]], args: Arguments, result: Value) -> bool:
+        """Whether an earlier call, in this step or another, may have read other values."""
+        first = ev.state(_FirstReads)
+        if any(not same(first.setdefault((self.function, at), held), held) for at, held in reads if is_users(at)):
+            return True
+        given = set(subterms(*(term for value in args.values() for term in terms_in(value))))
+        return any(term.op in ("latent", "param") and term not in given for term in subterms(*terms_in(result)))
 
     def attribute(self, ev: Evaluator, name: str) -> Value | None:
         return returning(data.NONE) if name == "cache_clear" else Wrapper.attribute(self, ev, name)
