@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 from pyroguard.calculus import algebra
 from pyroguard.calculus.algebra import TRUE
 from pyroguard.calculus.terms import Function
-from pyroguard.frontend import bases, classes, exceptions, hints, imports
+from pyroguard.frontend import bases, classes, containers, exceptions, hints, imports
 from pyroguard.frontend.classes import Super, member
 from pyroguard.values import data, sequences
 from pyroguard.values.model import (
@@ -167,7 +167,8 @@ def _of_data(ev: Machine, value: Data, name: str) -> Value:
         if found is not MISSING:
             return found
         if value.kind == "unknown":
-            return data.unknown(algebra.apply(Function(f".{name}"), value.term), quiet=value.quiet)
+            owner = containers.with_new_keys(ev, value) if name == "columns" else value
+            return data.unknown(algebra.apply(Function(f".{name}"), owner.term), quiet=value.quiet)
         method = ev.library.method(value, name)
         return MISSING if method is None else Bound(method, value)
 

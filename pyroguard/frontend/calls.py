@@ -10,7 +10,7 @@ import libcst as cst
 
 from pyroguard.calculus import algebra
 from pyroguard.calculus.algebra import TRUE
-from pyroguard.frontend import classes, control, detours, escapes, hints, loops, recursion
+from pyroguard.frontend import classes, containers, control, detours, escapes, hints, loops, recursion
 from pyroguard.frontend.scopes import Definition, Frame, Names, names_in, parameters
 from pyroguard.values import data, sequences
 from pyroguard.values.merging import entry, merge
@@ -84,6 +84,7 @@ def call_method(ev: Machine, receiver: Value, name: str, args: Arguments) -> Val
         return ev.split(receiver, lambda alternative: call_method(ev, alternative, name, args))
     if isinstance(receiver, Data) and receiver.kind == "unknown" and ev.heap.get(receiver.term, name) is MISSING:
         method = ev.library.method(receiver, name)
+        receiver = containers.with_new_keys(ev, receiver) if name in ("keys", "values", "items") else receiver
         if method is not None:
             return call(ev, method, args.after(receiver))
     callee = ev.attribute(receiver, name)

@@ -39,6 +39,8 @@ from pyroguard.values.protocol import Arguments, arguments
 if TYPE_CHECKING:
     from pyroguard.frontend.machine import Machine
 
+_GROWN = "__keys__"  # a field of an unknown object
+
 
 _PREMISES = "<premises>"
 
@@ -152,7 +154,13 @@ def _parts_of_data(ev: Machine, value: Data) -> Parts:
         return sequences.indexed(ev, length(ev, value), lambda row: subscript(ev, value, data.integer(row)))
     if value.kind == "none" and ev.in_fork:
         ev.fail("TypeError")
-    return (Rest(value if value.kind == "unknown" else data.unknown(value.term, quiet=True)),)
+    return (Rest(with_new_keys(ev, value) if value.kind == "unknown" else data.unknown(value.term, quiet=True)),)
+
+
+def with_new_keys(ev: Machine, table: Data) -> Data:
+    """An unknown dict or table, for listing its keys: an assignment may have added one."""
+    grown = ev.heap.get(table.term, _GROWN)
+    return table if grown is MISSING else data.unknown(ev.describe(grown), quiet=table.quiet)
 
 
 def entries(ev: Machine, mapping: Value) -> Parts:
@@ -323,6 +331,8 @@ def store_subscript(ev: Machine, value: Value, key: Value, new: Value) -> None:
         ev.heap.fill(value, _replaced(ev, ev.heap.content(value), key, new))
     elif isinstance(value, Data) and value.kind == "unknown" and data.text_of(key) is not None:
         ev.heap.set(value.term, ("item", ev.describe(key)), new)
+        grown = algebra.apply(Function("with_key"), with_new_keys(ev, value).term, ev.describe(key))
+        ev.heap.set(value.term, _GROWN, Data(grown, "numeric"))
     elif isinstance(value, Data) and value.kind == "unknown":
         ev.heap.overwrite(value, algebra.apply(Function("with_item"), value.term, ev.describe(key), ev.describe(new)))
     elif (method := ev.special(value, "__setitem__")) is not MISSING:

@@ -1,11 +1,14 @@
-"""What a step leaves behind.
+"""What a step leaves behind, and what it finds.
 
-`latent("z")` and `param("p")` mean this step's values. One that the program keeps for a later step is another value.
+`latent("z")` and `param("p")` mean this step's values. One that the program keeps for a later step is another value,
+and so is a copy that the script made of a weight, which training has moved on since.
 """
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+import dataclasses
+from collections.abc import Callable, Iterable, Iterator
+from functools import lru_cache
 
 from pyroguard.calculus.binders import substitution
 from pyroguard.calculus.terms import Term, subterms
@@ -14,7 +17,8 @@ from pyroguard.library.torch.parameters import is_parameter, trained_cells
 from pyroguard.values.blurring import is_users
 from pyroguard.values.heap import Location, age
 from pyroguard.values.merging import objects_in, terms_in, transform, values_in
-from pyroguard.values.model import Data, Value
+from pyroguard.values.model import Choice, Data, Seq, Value
+from pyroguard.values.protocol import Arguments
 
 _REASON = "it is kept from an earlier step"
 
@@ -32,6 +36,43 @@ def age_what_is_kept(ev: Machine, mark: int, born: int) -> None:
         if stale:
             older.update({term: _older(ev, term) for term in stale if term not in older})
             ev.heap.set(*location, transform(value, substitution({term: older[term] for term in stale})))
+
+
+def set_copies_apart(
+    ev: Machine, reads: Iterable[tuple[Location, Value]], born: int, args: Arguments
+) -> Callable[[], Arguments] | None:
+    """If a step has read copies of weights: a function that gives them leaves of their own, and the new arguments."""
+    weights = {cell.original for cell, is_on in trained_cells(ev).items() if is_on and cell.address < born}
+    if not weights:
+        return None
+
+    def copied_in(value: Value) -> set[Term]:
+        held = [one for one in values_in(value) if isinstance(one, Data)]
+        if any(is_parameter(ev, one) for one in held):
+            return set()
+        return weights.intersection(leaf for one in held for leaf in _free_leaves(one.term))
+
+    old = {at for at, value in reads if isinstance(value, (Data, Seq, Choice)) and age(at) < born and is_users(at)}
+    found = {at: copies for at in old if at[0] not in trained_cells(ev) and (copies := copied_in(ev.heap.peek(at)))}
+    stale = sorted(set().union(*found.values(), *map(copied_in, args.values())), key=lambda leaf: leaf.data.number)
+
+    def renew() -> Arguments:
+        replace = substitution({leaf: ev.leaf(leaf.data.name, free=True) for leaf in stale})
+
+        def apart(value: Value) -> Value:
+            return transform(value, replace) if copied_in(value) else value
+
+        for location in found:
+            ev.heap.set(*location, apart(ev.heap.peek(location)))
+        keywords = {name: apart(value) for name, value in args.keywords.items()}
+        return dataclasses.replace(args, positional=tuple(map(apart, args.positional)), keywords=keywords)
+
+    return renew if stale else None
+
+
+@lru_cache(maxsize=4096)
+def _free_leaves(term: Term) -> tuple[Term, ...]:
+    return tuple(part for part in subterms(term) if part.op == "leaf" and part.data.free)
 
 
 def _is_of_this_step(term: Term) -> bool:

@@ -76,6 +76,11 @@ def run_steps(ev: Machine, occasion: Occasion) -> list[Step]:
     ev.limits = ev.limits if is_search else account.limits(ev.limits)
     try:
         first = _step(ev, occasion)
+        if renew := ageing.set_copies_apart(ev, reads, born, occasion.call.args):
+            ev.heap.undo(mark)
+            occasion = dataclasses.replace(occasion, call=dataclasses.replace(occasion.call, args=renew()))
+            mark, reads[:] = ev.heap.mark(), []
+            first = _step(ev, occasion)
         steps = [_programs(ev, occasion, first, is_first=True)]
         goes_on = occasion.call.engine.repeats and not is_search and not _is_beyond_proof(first)
         if goes_on and _carries_state(ev, reads, mark, born):

@@ -119,6 +119,10 @@ class Evaluator(Protocol):
     def unknown(self, reason: str, *, quiet: bool = True, kind: Kind = "unknown") -> Data:
         """A new opaque value."""
 
+    @property
+    def in_pair(self) -> Callable[[], bool]:
+        """Whether a model or a guide is running under an engine."""
+
     def describe(self, value: Value) -> Term:
         """A term that determines the value, as an argument of a pure function; a new leaf if none does."""
 

@@ -28,7 +28,7 @@ from pyroguard.library.torch.sizes import as_tensor
 from pyroguard.library.torch.upkeep import tend
 from pyroguard.values import data
 from pyroguard.values.merging import alternatives, merge
-from pyroguard.values.model import MISSING, Builtin, Choice, Data, Native, Value, new_address
+from pyroguard.values.model import MISSING, Builtin, Cell, Choice, Data, Native, Value, new_address
 from pyroguard.values.protocol import Arguments, Evaluator
 
 STORE = new_address()  # owns the declarations, by name
@@ -73,8 +73,13 @@ def value_of(ev: Evaluator, name: Term, declaration: Value) -> Data:
         term = ev.leaf(label(name), reason=f"the constraint of the parameter `{label(name)}` isn't known")
     elif in_prototype(ev):
         term = within(ev.leaf(label(name), reason="an AutoGuide sees only its first value"), domain)
+    elif (stack := ev.state(Stack)).party is None or not stack.storage:
+        reason = "it is read outside the step" if stack.party is None else "the step edits the parameter store"
+        term = within(ev.leaf(f"param({label(name)})", reason=reason), domain)
     else:
         term = within(algebra.param(name), domain)
+        if domain == REAL:  # each read gives the stored tensor itself, where a constraint would compute a new one
+            return ev.heap.current(replace(data.tensor(term, shape, "float"), cells=(Cell(stack.storage, term),)))
     return data.tensor(term, shape, "float")
 
 
@@ -172,13 +177,18 @@ def param(ev: Evaluator, args: Arguments) -> Value:
     return read_param(ev, name_of(ev, name), lambda: declaration(ev, initial, constraint, place), event_dim)
 
 
+def _note(ev: Evaluator, edit: ParamStoreCleared | ParamStoreEdited) -> None:
+    ev.state(Stack).storage = 0
+    mark(ev, edit)
+
+
 @models("pyro.clear_param_store")
 def _clear(ev: Evaluator, args: Arguments) -> Value:
     for name in ev.heap.keys(STORE):
         if ev.heap.get(STORE, name) is not MISSING:
             ev.heap.set(STORE, name, MISSING)
     ev.state(_History).by_chance.clear()
-    mark(ev, ParamStoreCleared())
+    _note(ev, ParamStoreCleared())
     return data.NONE
 
 
@@ -195,17 +205,17 @@ def _get(ev: Evaluator, args: Arguments) -> Value:
 def _set(ev: Evaluator, args: Arguments) -> Value:
     """Assigning keeps the constraint that the name has, and declares none for a new name."""
     _get(ev, args)
-    mark(ev, ParamStoreEdited())
+    _note(ev, ParamStoreEdited())
     return data.NONE
 
 
 def _edit(lasting: bool, ev: Evaluator, args: Arguments) -> Value:
-    mark(ev, ParamStoreEdited(lasting))
+    _note(ev, ParamStoreEdited(lasting))
     return _inspect(ev, args)
 
 
 def _delete(ev: Evaluator, args: Arguments) -> Value:
-    mark(ev, ParamStoreEdited())
+    _note(ev, ParamStoreEdited())
     ev.heap.set(STORE, name_of(ev, args.get(0) or data.NONE), MISSING)
     return data.NONE
 

@@ -52,6 +52,7 @@ def new_step(ev: Evaluator) -> None:
     ev.state(Steps).current = Step()
     if ev.state(Stack).party is None:
         ev.state(Stack).step_began = ev.variable("step").data.number
+        ev.state(Stack).storage = new_address()
 
 
 def run_side(ev: Evaluator, party: Party, callee: Value, args: Arguments) -> Command:

@@ -180,6 +180,7 @@ class Stack:
     party: Party | None = None  # None outside a pair
     by_hand: dict[Handler, _Entry] = field(default_factory=dict)
     step_began: int = 0  # leaves made in the latest step have higher numbers
+    storage: int = 0  # the address of the parameters' tensors in this step; 0 once the step has edited the store
     losses: int = 0  # how often sites may have passed unseen
 
 

@@ -6,6 +6,7 @@ from collections.abc import Callable
 
 from pyroguard.library.python.common import Unmodelled, function, latest, new_dict
 from pyroguard.library.python.unknowns import copied
+from pyroguard.library.torch.parameters import is_trained, new_parameter
 from pyroguard.values import sequences
 from pyroguard.values.merging import merge
 from pyroguard.values.model import (
@@ -68,6 +69,10 @@ def deep_copy(ev: Evaluator, root: Value, special: Callable[[Value], Value | Non
         if isinstance(value, (Container, Instance)) and value.address in copies:
             return copies[value.address]
         match value := special(value) or latest(ev, value):
+            case Data() if len(value.cells) == 1 and not value.view and is_trained(ev, value):
+                if value.cells not in copies:  # it is trained apart from the original
+                    copies[value.cells] = new_parameter(ev, "nn.Parameter(...)", value.shape)
+                return copies[value.cells]
             case Data() if value.cells:
                 return copies.setdefault((value.cells, value.term, value.shape), copied(ev, value))
             case Seq(parts, kind, fields):

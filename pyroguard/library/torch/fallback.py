@@ -19,6 +19,7 @@ _RANDOM = "rand|dropout|rrelu|gumbel|sample|bernoulli|poisson|binomial|standard_
 _STATEFUL = "load|save|file|txt|regex|memmap|seed|empty|ndarray|nditer|datetime|^get|^set_|^is_.*(enabled|mode)|_norm$"
 _IMPURE = re.compile(f"{_RANDOM}|{_STATEFUL}|lobpcg")
 _WRITES_FIRST = frozenset({"copyto", "fill_diagonal", "place", "put", "put_along_axis", "putmask"})
+_REARRANGE_FIRST = ("numpy.random.shuffle", "numpy.add.at", "numpy.subtract.at")
 _VIEWS = re.compile("as_|split|view|real|imag|conj|unfold|atleast|rollaxis|rot90|adjoint|positive|meshgrid|require")
 
 # Methods with no model of their own, which change nothing.
@@ -45,6 +46,9 @@ def call_other(ev: Evaluator, name: str, args: Arguments) -> Value | None:
         return optimiser(ev, name, args)
     if package == "torch.nn.init" and short.endswith("_"):
         return spoil(ev, args.get(0, "tensor") or data.NONE, name)
+    if name in _REARRANGE_FIRST and isinstance(args.get(0), Data):
+        spoil(ev, args.positional[0], name)
+        return data.NONE
     takes_function = short.startswith(
         ("apply_", "vmap", "cond", "vectorize", "frompyfunc", "fromfunction", "piecewise")
     )

@@ -16,8 +16,9 @@ from pyroguard.library.torch.modules import MODULE, UNLISTED, on_instance
 from pyroguard.library.torch.operations import Call, Declined
 from pyroguard.library.torch.parameters import new_parameter
 from pyroguard.library.torch.sizes import as_tensor, shape_argument, size_term
+from pyroguard.library.torch.upkeep import renew
 from pyroguard.values import data, sequences
-from pyroguard.values.model import Builtin, Class, Data, Instance, Value
+from pyroguard.values.model import Builtin, Class, Data, Descriptor, Instance, Value
 from pyroguard.values.protocol import Arguments, Evaluator, arguments
 
 Settings = Mapping[str, Value]
@@ -25,12 +26,24 @@ Build = Callable[[Evaluator, Instance, Settings], None]
 Forward = Callable[[Evaluator, Instance, Arguments], Value | None]
 _FUNCTIONAL = "torch.nn.functional."
 _SETTINGS = "<settings>"
-_RESETS = ("reset_parameters", "flatten_parameters")
 _WORDS: dict[str, Value] = {"True": data.TRUE, "False": data.FALSE, "None": data.NONE}
 
 
 def _ignored(ev: Evaluator, args: Arguments) -> Value:
     return data.NONE
+
+
+def _reset(ev: Evaluator, module: Instance, args: Arguments) -> Value:
+    renew(ev, module)
+    return data.NONE
+
+
+def _running_statistic(ev: Evaluator, args: Arguments) -> Value:
+    return ev.unknown("each call in training mode changes it", kind="tensor")
+
+
+_STATISTICS = ("running_mean", "running_var", "num_batches_tracked")
+_SHARED: dict[str, Model | Value] = {"reset_parameters": on_instance(_reset), "flatten_parameters": _ignored}
 
 
 def _default(text: str) -> Value:
@@ -57,7 +70,9 @@ def layer(name: str, signature: str, forward: Forward, build: Build | None = Non
         return data.NONE
 
     members = {"__init__": on_instance(init), "forward": on_instance(forward)}
-    return library_class(f"torch.nn.{name}", MODULE, {**members, **dict.fromkeys(_RESETS, _ignored)})
+    statistic = Descriptor("property", Builtin("running statistic", _running_statistic))
+    statistics = dict.fromkeys(_STATISTICS if "momentum" in signature else (), statistic)
+    return library_class(f"torch.nn.{name}", MODULE, {**members, **_SHARED, **statistics})
 
 
 def size_of(ev: Evaluator, value: Value) -> Term:

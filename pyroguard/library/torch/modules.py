@@ -10,7 +10,7 @@ from pyroguard.calculus.terms import Term
 from pyroguard.library.registry import Model, library_class
 from pyroguard.library.torch.parameters import is_parameter, mark_parameter, new_parameter
 from pyroguard.library.torch.sizes import as_tensor
-from pyroguard.library.torch.upkeep import set_training, tend
+from pyroguard.library.torch.upkeep import renew, set_training, tend
 from pyroguard.values import data, sequences
 from pyroguard.values.merging import alternatives, entry
 from pyroguard.values.model import Builtin, Choice, Class, Container, Data, Instance, Item, Parts, Rest, Seq, Value
@@ -234,6 +234,7 @@ def _state_dict(ev: Evaluator, module: Instance, args: Arguments) -> Value:
 
 def _load_state_dict(ev: Evaluator, module: Instance, args: Arguments) -> Value:
     tend(ev, module)
+    renew(ev, module)
     for _, inner, _ in _walk(ev, module, "", algebra.TRUE, set()):
         for part in held_list(ev, inner, _BUFFERS):
             if isinstance(part, Item) and isinstance(part.value, Data):

@@ -179,8 +179,8 @@ def write(ev: Evaluator, target: Data, term: Term, *, replaces: bool = False) ->
     """Change a tensor in place. Training moves a parameter on from whatever is written to it."""
     if is_trained(ev, target):
         tend(ev, target)
-        if replaces:
-            return target
+        if replaces:  # within a step, what was read before is no longer the weight
+            return ev.heap.overwrite(target, ev.leaf("nn.Parameter(...)", free=True)) if ev.in_pair() else target
         term = ev.leaf("nn.Parameter(...)", reason="it is both trained and changed in place")
     return ev.heap.overwrite(target, term)
 

@@ -11,7 +11,7 @@ from pyroguard.calculus.domains import NATURAL, Domain, within
 from pyroguard.calculus.terms import Function, Term
 from pyroguard.library.registry import library_class, method, models
 from pyroguard.library.torch.operations import spoil
-from pyroguard.library.torch.parameters import is_parameter
+from pyroguard.library.torch.parameters import is_parameter, trained_cells
 from pyroguard.library.torch.sizes import as_tensor
 from pyroguard.library.torch.upkeep import Upkeep, cut_gradient, tend
 from pyroguard.logic import shapes
@@ -73,8 +73,15 @@ def _unchanged(ev: Evaluator, args: Arguments) -> Value:
     "numpy.random.seed",
     keeps_choices=True,
 )
-@method("tensor", "backward", "retain_grad")
+@method("tensor", "retain_grad")
 def _no_effect(ev: Evaluator, args: Arguments) -> Value:
+    return data.NONE
+
+
+@method("tensor", "backward")
+def _backward(ev: Evaluator, args: Arguments) -> Value:
+    if ev.in_pair() and trained_cells(ev):
+        ev.opaque("it trains weights in the middle of a step", "train them outside the model and the guide")
     return data.NONE
 
 

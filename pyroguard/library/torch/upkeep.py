@@ -67,6 +67,13 @@ def tend(ev: Evaluator, value: Value) -> None:
     ev.state(Upkeep).tended.update(weights_of(ev, value))
 
 
+def renew(ev: Evaluator, owner: Value) -> None:
+    """The weights get other values. Between steps that is no news, since training does the same."""
+    renewed = weights_of(ev, owner) if ev.in_pair() else {}
+    for cell in [cell for cell in trained_cells(ev) if cell.original in renewed] if renewed else ():
+        ev.heap.overwrite(Data(cell.original, "tensor", cells=(cell,)), ev.leaf("nn.Parameter(...)", free=True))
+
+
 def untended_weights(ev: Evaluator) -> frozenset[Term]:
     """Those that nothing in the code that has run would change or hold still on purpose."""
     upkeep = ev.state(Upkeep)
