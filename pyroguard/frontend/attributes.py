@@ -10,7 +10,7 @@ from pyroguard.calculus.algebra import TRUE
 from pyroguard.calculus.terms import Function
 from pyroguard.frontend import bases, classes, containers, exceptions, hints, imports
 from pyroguard.frontend.classes import Super, member
-from pyroguard.values import data, sequences
+from pyroguard.values import data, meddling, sequences
 from pyroguard.values.model import (
     MISSING,
     Bound,
@@ -365,6 +365,8 @@ def set_attribute(ev: Machine, value: Value, name: str, new: Value, *, hooks: bo
                 ev.store_subscript(bases.content_of(sequences.bound(namespace)), data.literal(name), new)
             else:
                 ev.heap.set(value.address, name, hints.on_attribute(ev, value, name, new))
+        case Closure() if name in ("__code__", "__defaults__", "__kwdefaults__"):
+            meddling.note(ev, f"the `{name}` of a function")
         case Module() | Class() | Closure():
             classes.note_member(ev, name, new)
             ev.heap.set(value.address, name, new)

@@ -252,6 +252,8 @@ def subscript(ev: Machine, value: Value, key: Value) -> Value:
             hook = ev.member(value, "__class_getitem__")
             if ev.special(value, "__getitem__") is MISSING:
                 return value if hook is MISSING else ev.call(classes.unwrapped(hook), arguments(value, key))
+        case External("sys.modules") if found := _loaded_module(ev, data.text_of(key)):
+            return found
         case External(name) | Builtin(name):
             if name in hints.ANNOTATED and isinstance(key, Seq):
                 return Seq(key.parts[1:], "annotated")
@@ -320,6 +322,11 @@ def _position(ev: Machine, held: Parts, key: Data) -> Term:
     index = data.number(key)
     from_end = ev.facts.decide(algebra.lt(index, ZERO))
     return index if from_end is FALSE else algebra.ite(from_end, algebra.add(index, sequences.length(ev, held)), index)
+
+
+def _loaded_module(ev: Machine, name: str | None) -> Value | None:
+    modules = (scope.module for scope in ev.modules.values())
+    return next((one for one in modules if name and data.text_of(ev.heap.get(one.address, "__name__")) == name), None)
 
 
 def store_subscript(ev: Machine, value: Value, key: Value, new: Value) -> None:

@@ -136,4 +136,6 @@ def _distribution(family: Family, given: Given, validated: bool) -> Distribution
     law = Law(family.name, support, batch, tuple(arguments), family.enumerable, validated)
     law = replace(law, has_rsample=family.has_rsample, draws_indices=family.draws_indices, declared=family.declared)
     ranks = {name: each.rank for name, each in parameters.items() if each.rank is not None}
-    return Distribution(law, dict(given), ranks=ranks)
+    # The others give a support only its shape, or are normalised into a copy.
+    has_bounds = not (support is family.support or support.weights is not None or support.domain == REAL)
+    return Distribution(law, dict(given), ranks=ranks, bounds=tuple(given) if has_bounds else ())

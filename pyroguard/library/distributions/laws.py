@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 
 from pyroguard.calculus import algebra
@@ -15,9 +15,9 @@ from pyroguard.library.distributions.classes import UNDERLYING, library_bases, o
 from pyroguard.library.distributions.constraints import Constraint, assume, own_rank, shared, stated_domain
 from pyroguard.library.torch.sizes import shape_argument
 from pyroguard.logic import shapes
-from pyroguard.values import data
-from pyroguard.values.merging import alternatives
-from pyroguard.values.model import MISSING, Bound, Builtin, Closure, Data, Instance, Native, Value
+from pyroguard.values import data, meddling
+from pyroguard.values.merging import alternatives, values_in
+from pyroguard.values.model import MISSING, Bound, Builtin, Closure, Data, Instance, Native, Seq, Value
 from pyroguard.values.protocol import Arguments, Evaluator
 
 TORCH_BASE = "torch.distributions.Distribution"
@@ -37,6 +37,7 @@ class Distribution(Native):
     classes: tuple[str, ...] = ()  # the dotted names of its class and its bases
     inner: Distribution | None = None  # what it regroups or masks, and shares its moments with
     ranks: dict[str, int] = field(default_factory=dict)  # of the parameters that are broadcast to the batch
+    bounds: tuple[str, ...] = ()  # the parameters that the support may depend on
 
     def type_names(self) -> tuple[str, ...]:
         return (*self.classes, TORCH_BASE, *(() if self.law.plain_torch else PYRO_BASES))
@@ -45,6 +46,13 @@ class Distribution(Native):
         if name in METHODS:
             return Bound(METHODS[name], self)
         return next((found for read in READERS if (found := read(ev, self, name)) is not None), None)
+
+    def set_attribute(self, ev: Evaluator, name: str, value: Value) -> bool:
+        old = self.parameters.get(name)
+        if isinstance(old, Data) and isinstance(value, Data) and old.term is value.term:  # moved to another device
+            return True
+        matters = name in self.bounds or name in ("base_dist", "support", "transforms")
+        return matters and meddling.note(ev, f"the `{name}` of a distribution")
 
     def describe(self, ev: Evaluator) -> Term:
         return fingerprint(ev, self)
@@ -64,12 +72,31 @@ def with_distribution(ev: Evaluator, value: Value, action: Callable[[Distributio
 
     def resolve(each: Value) -> Value:
         if isinstance(each, Distribution):
-            return action(each)
+            return action(_as_it_is_now(ev, each))
         if isinstance(each, Instance) and is_distribution(each):
             return with_underlying(ev, each, lambda built: _with_subclass(ev, each, built, action))
         return action(_unknown(ev, each))
 
     return ev.split(value, resolve)
+
+
+def _as_it_is_now(ev: Evaluator, distribution: Distribution) -> Distribution:
+    """A distribution shares the storage of the tensors that it was built from, so a write to one moves its bounds."""
+    held = _bounds_of(distribution)
+    if all(ev.heap.current(one).term is one.term for one in held if isinstance(one, Data) and one.cells):
+        return distribution
+    reason, law = "a tensor that the distribution was built from has since changed in place", distribution.law
+    support = supports.unknown_support(reason, ev.leaf(law.family, "any", reason=reason), law.support.event)
+    return replace(distribution, law=replace(law, support=support, declared=None))
+
+
+def _bounds_of(distribution: Distribution) -> Iterator[Value]:
+    yield from (distribution.parameters[name] for name in distribution.bounds if name in distribution.parameters)
+    for part in (distribution.inner, *distribution.parameters.values()):
+        if isinstance(part, Distribution):
+            yield from _bounds_of(part)
+        elif isinstance(part, Seq):  # of transforms
+            yield from values_in(part)
 
 
 def with_underlying(ev: Evaluator, value: Value, action: Callable[[Distribution], Value]) -> Value:

@@ -27,7 +27,7 @@ from pyroguard.library.distributions.wrappers import required
 from pyroguard.library.registry import VALUES, method, models
 from pyroguard.library.torch.sizes import as_tensor, size_value
 from pyroguard.logic import shapes
-from pyroguard.values import data
+from pyroguard.values import data, meddling
 from pyroguard.values.model import MISSING, Builtin, Data, Instance, Value
 from pyroguard.values.protocol import Arguments, Evaluator
 
@@ -246,7 +246,7 @@ def _parameter(ev: Evaluator, distribution: Distribution, name: str) -> Value | 
         domain = supports.LOWER_CHOLESKY if name == "scale_tril" else supports.POSITIVE_DEFINITE
         return _derived(ev, distribution, name, shapes.extended(law.batch, *law.support.event.dims * 2), domain)
     if name == "transforms" and given is not None:
-        return ev.heap.allocate("list", ev.parts(given))
+        return meddling.mirror(ev, ev.heap.allocate("list", ev.parts(given)), "the `transforms` of a distribution")
     if not isinstance(given, Data) or given.kind != "tensor" or name not in distribution.ranks:
         return given
     rank = distribution.ranks[name]

@@ -15,7 +15,7 @@ from pyroguard.library.distributions.constraints import Constraint, own_rank
 from pyroguard.library.distributions.noise import ONTO
 from pyroguard.library.torch.sizes import as_tensor
 from pyroguard.logic import ranges, shapes
-from pyroguard.values import data
+from pyroguard.values import data, meddling
 from pyroguard.values.model import Builtin, Data, Native, Value
 from pyroguard.values.protocol import Arguments, Evaluator
 
@@ -43,6 +43,12 @@ class Transform(Native):
     operands: dict[str, Value] = field(default_factory=dict)  # what it was built from, by the attribute's name
     is_module: bool = False
     bijective: bool = True
+
+    def set_attribute(self, ev: Evaluator, name: str, value: Value) -> bool:
+        old = self.operands.get(name)
+        if self.is_module or (isinstance(old, Data) and isinstance(value, Data) and old.term is value.term):
+            return False
+        return old is not None and meddling.note(ev, f"the `{name}` of a transform")
 
     def forward(self, ev: Evaluator, x: Data) -> Value:
         return ev.unknown(f"what `{self.name}` gives isn't known", kind="tensor")

@@ -23,7 +23,7 @@ from pyroguard.library.pyro.events import (
 )
 from pyroguard.library.pyro.stack import Site, Stack, in_prototype, label, lost, mark, name_of, send
 from pyroguard.library.pyro.templates import unify
-from pyroguard.library.registry import Model, define, models
+from pyroguard.library.registry import Model, define, method, models
 from pyroguard.library.torch.sizes import as_tensor
 from pyroguard.library.torch.upkeep import tend
 from pyroguard.values import data
@@ -180,6 +180,12 @@ def param(ev: Evaluator, args: Arguments) -> Value:
 def _note(ev: Evaluator, edit: ParamStoreCleared | ParamStoreEdited) -> None:
     ev.state(Stack).storage = 0
     mark(ev, edit)
+
+
+@method("tensor", "unconstrained")
+def _unconstrained(ev: Evaluator, args: Arguments) -> Value:
+    ev.state(Stack).storage = 0  # whoever has it can move the parameter
+    return ev.unknown("it is a parameter's unconstrained value", kind="tensor")
 
 
 @models("pyro.clear_param_store")

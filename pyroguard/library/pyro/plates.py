@@ -30,7 +30,7 @@ from pyroguard.library.pyro.stack import (
 from pyroguard.library.registry import models
 from pyroguard.library.torch.sizes import as_tensor
 from pyroguard.logic import shapes
-from pyroguard.values import data, sequences
+from pyroguard.values import data, meddling, sequences
 from pyroguard.values.merging import guarded, merge
 from pyroguard.values.model import Data, Item, Native, Parts, Run, Seq, Value, new_address
 from pyroguard.values.protocol import Arguments, Evaluator
@@ -131,6 +131,9 @@ class Plate(Handler):
             return data.literal(ev.state(_Dims).by_plate.get(self.address, self.dim))
         own = {"name": data.string(self.name), "indices": self.indices, "_indices": self.indices}
         return own.get(name) or Handler.attribute(self, ev, name)
+
+    def set_attribute(self, ev: Evaluator, name: str, value: Value) -> bool:
+        return meddling.note(ev, f"the `{name}` of a plate")
 
     def type_names(self) -> tuple[str, ...]:
         return ("pyro.plate", "pyro.poutine.messenger.Messenger")

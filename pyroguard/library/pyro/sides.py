@@ -21,7 +21,7 @@ from pyroguard.library.pyro.stack import NO_LAW, Forward, Handler, Party, Site, 
 from pyroguard.library.pyro.templates import unify
 from pyroguard.library.torch.elements import AtomShapes
 from pyroguard.library.torch.parameters import trained_cells
-from pyroguard.values import data, sequences
+from pyroguard.values import data, meddling, sequences
 from pyroguard.values.merging import merge, substitute, terms_in
 from pyroguard.values.model import MISSING, Bound, Data, Instance, Native, Seq, Value, new_address
 from pyroguard.values.protocol import Arguments, Evaluator
@@ -65,7 +65,8 @@ def run_side(ev: Evaluator, party: Party, callee: Value, args: Arguments) -> Com
     around = [handler for handler in stack.handlers if handler.reaches_engines and stack.party is None]
     stack.handlers, stack.party = (_Tracer(party), *around), party
     try:
-        return _with_namesakes(ev.capture(lambda: ev.call(callee, args))[1])
+        command = _with_namesakes(ev.capture(lambda: ev.call(callee, args))[1])
+        return command if (doubt := meddling.doubt(ev)) is None else sequence((doubt, command))
     finally:
         stack.handlers, stack.party = outer
         if party == "guide":

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 from pyroguard.calculus import algebra
 from pyroguard.calculus.terms import Function
-from pyroguard.library.python.common import function, pure_call, returning
+from pyroguard.library.python.common import Unmodelled, function, pure_call, returning
 from pyroguard.library.python.contexts import Plain
 from pyroguard.library.registry import ALIASES, VALUES, Model, define
 from pyroguard.values import data
@@ -98,6 +98,16 @@ for _name in ("basename", "dirname", "join", "normpath", "split", "splitext"):
 # These look at a function without calling it.
 _INSPECTORS = "getargspec getdoc getfile getfullargspec getsource getsourcefile getsourcelines signature"
 function(*(f"inspect.{name}" for name in _INSPECTORS.split()), arity=None)(_reading("it describes a function"))
+
+
+@function("unittest.mock.patch.object", arity=None)
+def _patch(ev: Evaluator, args: Arguments) -> Value:
+    target, name = args.get(0, "target"), data.text_of(args.get(1, "attribute"))
+    if target is None or name is None:
+        raise Unmodelled
+    ev.set_attribute(target, name, ev.unknown("it may be patched", quiet=False))
+    return Plain(ev.unknown("it is a mock", quiet=False))
+
 
 # A pickle may hold a model.
 function(

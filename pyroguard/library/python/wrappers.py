@@ -8,7 +8,7 @@ from pyroguard.calculus.commands import Call, Command, Opaque, Sample, walk
 from pyroguard.calculus.terms import subterms
 from pyroguard.library.python.common import function, new_dict, or_else, required, returning
 from pyroguard.library.registry import define
-from pyroguard.values import blurring, data, sequences
+from pyroguard.values import blurring, data, meddling, sequences
 from pyroguard.values.blurring import is_users
 from pyroguard.values.heap import Location, age
 from pyroguard.values.merging import objects_in, same, terms_in
@@ -72,7 +72,7 @@ class Partial(Wrapper):
         if name == "args" and not self.given.is_open:
             return sequences.tuple_of(*self.given.positional)
         if name == "keywords" and not self.given.is_open:
-            return new_dict(ev, self.given.keywords.items())
+            return meddling.mirror(ev, new_dict(ev, self.given.keywords.items()), "the `keywords` of a `partial`")
         return Wrapper.attribute(self, ev, name)
 
     def call(self, ev: Evaluator, args: Arguments) -> Value:

@@ -13,12 +13,12 @@ from pyroguard.calculus.algebra import ONE, ZERO, add, const, div, ite, lt, maxi
 from pyroguard.calculus.domains import NONNEGATIVE, OPEN_UNIT, POSITIVE, REAL, SCALAR, Domain, within
 from pyroguard.calculus.terms import Function, Sort, Term
 from pyroguard.library.registry import METHODS
-from pyroguard.library.torch.operations import Call, Declined, define, deliver, manifold, operation
+from pyroguard.library.torch.operations import Call, Declined, define, deliver, manifold, operation, spoil
 from pyroguard.library.torch.sizes import promoted
 from pyroguard.logic import shapes
 from pyroguard.logic.ranges import bounds
 from pyroguard.values import data
-from pyroguard.values.model import Value
+from pyroguard.values.model import Data, Value
 from pyroguard.values.protocol import arguments
 
 REQUIRED = "required"
@@ -228,6 +228,8 @@ def _evaluate(entry: Row, call: Call) -> Value:
         else:
             terms.append(None if default is None else const(default))
         position += spellings[0] != "="
+    if isinstance(out := call.given(position), Data) and out.kind == "array":  # a ufunc's `out`
+        spoil(call.ev, out, call.name)
     # Only an activation has a parameter after these, which is `inplace`.
     if len(call.args.positional) > position + ("functional" in entry.spaces) or not keywords >= set(call.args.keywords):
         raise Declined

@@ -20,6 +20,7 @@ _STATEFUL = "load|save|file|txt|regex|memmap|seed|empty|ndarray|nditer|datetime|
 _IMPURE = re.compile(f"{_RANDOM}|{_STATEFUL}|lobpcg")
 _WRITES_FIRST = frozenset({"copyto", "fill_diagonal", "place", "put", "put_along_axis", "putmask"})
 _REARRANGE_FIRST = ("numpy.random.shuffle", "numpy.add.at", "numpy.subtract.at")
+_WRITE_ALL = ("torch._foreach_", "torch.distributed.")
 _VIEWS = re.compile("as_|split|view|real|imag|conj|unfold|atleast|rollaxis|rot90|adjoint|positive|meshgrid|require")
 
 # Methods with no model of their own, which change nothing.
@@ -49,6 +50,9 @@ def call_other(ev: Evaluator, name: str, args: Arguments) -> Value | None:
     if name in _REARRANGE_FIRST and isinstance(args.get(0), Data):
         spoil(ev, args.positional[0], name)
         return data.NONE
+    if name.startswith(_WRITE_ALL):
+        for value in args.values():
+            ev.havoc(Seq(ev.heap.content(value)) if isinstance(value, Container) else value, f"`{name}` may change it")
     takes_function = short.startswith(
         ("apply_", "vmap", "cond", "vectorize", "frompyfunc", "fromfunction", "piecewise")
     )

@@ -312,6 +312,11 @@ def _movedim(call: Call) -> Value:
     return _permuted(call, order, shapes.split(call.shape, len(order))[0])
 
 
+@attribute("array", "flat")
+def _flat(ev: Evaluator, value: Value) -> Value:
+    return ev.call_method(value, "ravel", Arguments())
+
+
 @attribute("tensor", "T")
 def _reversed_axes(ev: Evaluator, value: Value) -> Value:
     assert isinstance(value, Data)
