@@ -86,7 +86,9 @@ def judge(source, suspect=True, search=SEARCH, seconds=CPU_SECONDS):
         for witness in witnesses:
             if found := disagreement(source, report.inference, 0, _forced(witness)):
                 return Result("mismatch, replayed", found)
-        found = disagreement(source, report.inference, search)
+        # A witness may fix the way into a long loop, and leave the loop's own draws open.
+        starts = (*map(_forced, witnesses[:1]), None)
+        found = next(filter(None, (disagreement(source, report.inference, search, forced) for forced in starts)), None)
     except Exception as error:
         return Result("bad program", repr(error))
     return Result("mismatch, found by search", found) if found else Result("false alarm", said)

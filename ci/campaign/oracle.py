@@ -67,6 +67,7 @@ class Steering(Messenger):
         self.spread = rng.choice((0.5, 1, 1, 3))
         self.lean = rng.choice((0, 0, -1, 1))
         self.streak = STREAK * is_extreme  # a long run of like values is otherwise never seen
+        self.spares_counts = is_extreme and rng.random() < 0.5  # or an earlier loop on a coin would use the run up
 
     def _pyro_param(self, site):
         name = site["name"]
@@ -100,7 +101,7 @@ class Steering(Messenger):
         if measure == "counting":
             if wanted is not None and low <= wanted <= high and wanted == int(wanted):
                 return wanted
-            if push:
+            if push and not self.spares_counts:
                 return low if push < 0 else min(high, 6)
             if isinstance(law, dist.Bernoulli):  # recursion ends only at the program's own odds
                 return rng.random() < law.probs.mean().item() + 0.1 * self.lean
