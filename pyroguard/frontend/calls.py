@@ -135,6 +135,8 @@ def _call_closure(ev: Machine, function: Closure, args: Arguments) -> Value:
     if isinstance(values, str):
         return ev.misfit(function, values, args)
     names = _names(ev, definition)
+    if getattr(definition.node, "asynchronous", None) and ev.in_pair():
+        return ev.opaque(f"`{function.name}` is a coroutine, which runs only when it is awaited")
     if names.is_generator:
         return ev.iterator(lambda: _yielded(ev, function, values))
 

@@ -72,3 +72,43 @@ def test_training_leaves_the_copies_of_the_script_behind(copy, stale, live, name
 def test_another_name_for_a_weight_is_no_copy():
     source = PROGRAM.format(setup="kept = net.bias", theirs="kept", ours="net.bias", then="pass")
     assert verdict(source) == "verified"
+
+
+@pytest.mark.parametrize(
+    ("body", "expected"),
+    [
+        ("pyro.sample('u', dist.Uniform(0.0, net.bias.exp()))", "unknown"),
+        ("if net(x) > 0: pyro.sample('u', dist.Normal(0.0, 1.0))", "unknown"),
+        ("pyro.sample('u', dist.Normal(net(x), 1.0))", "verified"),
+        ("assert net(x) > 0; pyro.sample('u', dist.Normal(0.0, 1.0))", "verified"),
+    ],
+)
+def test_an_autoguide_is_frozen_on_the_first_weights(body, expected):
+    source = f"""
+    net, x = torch.nn.Linear(1, 1), torch.ones(1)
+    def model():
+        pyro.module("net", net)
+        {body}
+    SVI(model, pyro.infer.autoguide.AutoNormal(model), Adam({{}}), Trace_ELBO()).step()
+    """
+    assert verdict(source) == expected
+
+
+@pytest.mark.parametrize(("between", "is_proved"), [("pass", False), ("pyro.clear_param_store()", True)])
+@pytest.mark.parametrize(
+    ("prior", "proposal"),
+    [
+        ("Uniform(0.0, k)", "Delta(pyro.param('p', torch.tensor(0.5), constraint=constraints.interval(0.0, k)))"),
+        ("Categorical(torch.ones(k))", "Categorical(pyro.param('p', torch.ones(k), constraint=constraints.simplex))"),
+    ],
+)
+def test_a_parameter_keeps_the_bounds_and_sizes_of_its_first_turn(prior, proposal, between, is_proved):
+    source = f"""
+    def model(k): pyro.sample("z", dist.{prior})
+    def guide(k): pyro.sample("z", dist.{proposal})
+    for k in range(500, 2, -1):
+        {between}
+        svi = SVI(model, guide, Adam({{}}), Trace_ELBO())
+        for step in range(100): svi.step(k)
+    """
+    assert (verdict(source) == "verified") == is_proved

@@ -9,12 +9,16 @@ from pyroguard.calculus.algebra import FALSE, TRUE
 from pyroguard.findings import Inference
 from pyroguard.library.pyro.autoguides import freeze
 from pyroguard.library.pyro.calls import Engine, EngineCall, EngineHook
-from pyroguard.library.pyro.handlers import Condition
+from pyroguard.library.pyro.handlers import Condition, Replay
 from pyroguard.library.pyro.losses import build, engine_for, is_known_loss, result, run, stepping, with_engine
+from pyroguard.library.pyro.sides import identify
 from pyroguard.library.pyro.stack import Wrapped
+from pyroguard.library.pyro.traces import TracedCall, TracedCalls
+from pyroguard.library.python.common import new_dict
 from pyroguard.library.registry import Model, library_class, models
 from pyroguard.library.torch.modules import on_instance
 from pyroguard.values import data, sequences
+from pyroguard.values.merging import same
 from pyroguard.values.model import MISSING, Bound, Class, Closure, Data, Instance, Native, Value
 from pyroguard.values.protocol import Arguments, Evaluator, arguments
 
@@ -61,7 +65,7 @@ def _init_svi(ev: Evaluator, svi: Instance, args: Arguments) -> Value:
 
 
 def _run_own_loss(ev: Evaluator, engine: Engine, loss: Value, args: Arguments) -> bool:
-    """Evaluate a user's loss function, and say whether it runs one of Pyro's."""
+    """Evaluate a user's loss function, and say whether it showed how the pair is run."""
     hook, calls = ev.state(EngineHook), []
     outer = hook.run
 
@@ -70,13 +74,29 @@ def _run_own_loss(ev: Evaluator, engine: Engine, loss: Value, args: Arguments) -
         outer(ev, replace(call, engine=replace(call.engine, name=engine.name, place=engine.place), trains=True))
 
     hook.run = note
+    listener, traced = ev.state(TracedCalls), list[TracedCall]()
+    others, listener.listening = listener.listening, traced
     try:
         _, command = ev.attempt(lambda: ev.call(loss, args.after(engine.model, engine.guide or data.NONE)))
     finally:
-        hook.run = outer
+        hook.run, listener.listening = outer, others
     if calls:
         ev.emit(command)
-    return bool(calls)
+    return bool(calls) or _run_as_traced(ev, engine, traced)
+
+
+def _run_as_traced(ev: Evaluator, engine: Engine, traced: list[TracedCall]) -> bool:
+    """A loss that traces the guide and replays the model may give them other handlers and arguments than SVI's."""
+    if len(traced) != 2 or any(call.context != (*ev.scope(), *ev.path()) for call in traced) or engine.guide is None:
+        return False
+    (guide, guide_args, _), (replayed, args, _) = traced
+    if not (isinstance(replayed, Wrapped) and isinstance(replayed.handler, Replay)):
+        return False
+    sides = (guide, engine.guide), (replayed.function, engine.model)
+    if not all(same(identify(ev, used), identify(ev, given)) for used, given in sides):
+        return False
+    run(ev, replace(engine, model=replayed.function, guide=guide), args, guide_args, trains=True)
+    return True
 
 
 def _users_code(ev: Evaluator, loss: Value, method: str) -> Value | None:
@@ -91,7 +111,14 @@ def _users_code(ev: Evaluator, loss: Value, method: str) -> Value | None:
 def _step(trains: bool, ev: Evaluator, svi: Instance, args: Arguments) -> Value:
     loss = _users_code(ev, ev.heap.get(svi.address, _LOSS), "loss_and_grads" if trains else "loss")
 
+    held = ev.heap.get(svi.address, _LOSS)
+    tracer = _users_code(ev, held, "_get_trace") if loss is None and is_known_loss(held) else None
+
     def step(engine: Engine) -> None:
+        if tracer is not None and not args.is_open:
+            packed = arguments(sequences.tuple_of(*args.positional), new_dict(ev, args.keywords.items()))
+            if _run_own_loss(ev, engine, tracer, packed):
+                return
         if loss is None or not _run_own_loss(ev, engine, loss, args):
             run(ev, engine, args, trains=trains)
 

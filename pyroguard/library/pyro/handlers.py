@@ -299,7 +299,7 @@ models("pyro.infer.config_enumerate")(as_function(_config_enumerate, "guide"))
 
 
 @dataclass(frozen=True, slots=True, eq=False)
-class _Replay(Handler):
+class Replay(Handler):
     """In a model the engine's own replay comes after it, and wins."""
 
     def handle(self, ev: Evaluator, site: Site, forward: Forward) -> Value:
@@ -311,7 +311,7 @@ class _Replay(Handler):
         return forward(replace(site, fixed=reason))
 
 
-handler("replay")(lambda ev, args: _Replay())
+handler("replay")(lambda ev, args: Replay())
 
 
 # These change weights, seeds or dimensions, and leave the sites as they are.
@@ -320,7 +320,7 @@ for _name in ("mask", "scale", "seed", "broadcast", "enum"):
 for _name in ("collapse", "escape", "queue"):
     handler(_name)(partial(lambda name, ev, args: Unreadable(f"`poutine.{name}` is not modelled"), _name))
 models("pyro.infer.infer_discrete")(as_function(lambda ev, args: Unreadable("`infer_discrete` redraws its sites")))
-models("pyro.infer.autoguide.InitMessenger")(lambda ev, args: _Replay())
+models("pyro.infer.autoguide.InitMessenger")(lambda ev, args: Replay())
 
 
 @models("pyro.poutine.unwrap")

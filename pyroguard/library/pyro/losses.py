@@ -13,6 +13,7 @@ from pyroguard.library.pyro.autoguides import GUIDE_MESSENGER
 from pyroguard.library.pyro.calls import Elbo, Engine, EngineBuilt, EngineCall, EngineHook
 from pyroguard.library.pyro.sides import MODEL, Steps, new_step
 from pyroguard.library.pyro.stack import mark
+from pyroguard.library.python.common import elements, named_entries
 from pyroguard.library.registry import Model, library_class
 from pyroguard.library.torch.modules import MODULE, initialise, on_instance
 from pyroguard.values import data
@@ -179,6 +180,15 @@ def _evaluating(*, trains: bool) -> Model:
     )
 
 
+def _get_trace(ev: Evaluator, loss: Instance, args: Arguments) -> Value:
+    """Where each of Pyro's losses runs the pair, and so what a subclass overrides to change how."""
+    positional, keywords = args.get(2, "args"), args.get(3, "kwargs")
+    if positional is None or keywords is None:
+        return result(ev)
+    given = Arguments(tuple(elements(ev.parts(positional))), named_entries(ev.entries(keywords)))
+    return run(ev, _pair_of(ev, loss, args), given, trains=True)
+
+
 def _call(ev: Evaluator, loss: Instance, args: Arguments) -> Value:
     """`elbo(model, guide)` is a module that computes the loss. EnergyDistance computes it at once."""
     engine = _pair_of(ev, loss, args)
@@ -204,6 +214,7 @@ _ELBO = library_class(
         "__init__": on_instance(_init),
         "__call__": on_instance(_call),
         "__getattr__": result,
+        "_get_trace": on_instance(_get_trace),
         **dict.fromkeys(("differentiable_loss", "loss_and_grads", "loss_and_surrogate_loss"), _evaluating(trains=True)),
         **dict.fromkeys(("loss", "compute_marginals", "sample_posterior"), _evaluating(trains=False)),
     },

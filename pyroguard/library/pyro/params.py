@@ -10,7 +10,7 @@ from functools import lru_cache, partial
 from pyroguard.calculus import algebra
 from pyroguard.calculus.binders import map_terms, substitution
 from pyroguard.calculus.domains import REAL, Domain, Shape, within
-from pyroguard.calculus.terms import Term, subterms
+from pyroguard.calculus.terms import Function, Term, subterms
 from pyroguard.findings import Place
 from pyroguard.library.distributions.constraints import domain_of
 from pyroguard.library.pyro.events import (
@@ -24,14 +24,17 @@ from pyroguard.library.pyro.events import (
 from pyroguard.library.pyro.stack import Site, Stack, in_prototype, label, lost, mark, name_of, send
 from pyroguard.library.pyro.templates import unify
 from pyroguard.library.registry import Model, define, method, models
+from pyroguard.library.torch.parameters import reads_weights
 from pyroguard.library.torch.sizes import as_tensor
 from pyroguard.library.torch.upkeep import tend
+from pyroguard.logic import shapes
 from pyroguard.values import data
 from pyroguard.values.merging import alternatives, merge
 from pyroguard.values.model import MISSING, Builtin, Cell, Choice, Data, Native, Value, new_address
 from pyroguard.values.protocol import Arguments, Evaluator
 
 STORE = new_address()  # owns the declarations, by name
+_FIRST_VALUE = Function("first_value_of")
 
 
 @dataclass(frozen=True, slots=True)
@@ -48,6 +51,7 @@ class _History:
 
     last: dict[Term, Declaration] = field(default_factory=dict)
     by_chance: dict[Term, Declaration] = field(default_factory=dict)  # made in a branch on something random
+    cleared: int = 0  # the loops that began after the store was last cleared have variables with higher numbers
 
 
 def read_param(
@@ -69,6 +73,11 @@ def value_of(ev: Evaluator, name: Term, declaration: Value) -> Data:
         reason = f"no declaration of the parameter `{label(name)}` is visible"
         return data.tensor(ev.leaf(label(name), reason=reason), dtype="float")
     shape, domain = declaration.shape, declaration.domain
+    if shape is not None and any(_is_of_a_later_turn(ev, size, name) for size in shape.dims):
+        first = shapes.unknown_shape(algebra.apply(_FIRST_VALUE, name))
+        axes = enumerate(shape.dims, -len(shape.dims))
+        dims = (shapes.dim(first, axis) if _is_of_a_later_turn(ev, size, name) else size for axis, size in axes)
+        shape = replace(shape, dims=tuple(dims))
     if domain is None:
         term = ev.leaf(label(name), reason=f"the constraint of the parameter `{label(name)}` isn't known")
     elif in_prototype(ev):
@@ -152,15 +161,27 @@ def _latest_draw(term: Term) -> float:
     return latest
 
 
+def _is_of_a_later_turn(ev: Evaluator, term: Term, name: Term) -> bool:
+    """Whether a loop around the engine changes the term, and neither the parameter's name nor clears the store."""
+    if not term.variables or ev.state(Stack).party is None:
+        return False
+    since, until = ev.state(_History).cleared, ev.state(Stack).step_began
+    return name.is_const and any(since < variable.data.number < until for variable in term.variables)
+
+
 def declaration(ev: Evaluator, initial: Value, constraint: Value | None, place: Place | None) -> Declaration:
     if not isinstance(initial, (Data, Choice)):
         initial = ev.call(initial, Arguments())
     tend(ev, initial)
     domain = REAL if constraint is None else domain_of(ev, constraint)
-    if domain is not None and (_varies(ev, domain.low) or _varies(ev, domain.high)):
+
+    def moves(end: Term) -> bool:
+        return _varies(ev, end) or reads_weights(ev, end) or _is_of_a_later_turn(ev, end, algebra.EMPTY)
+
+    if domain is not None and (moves(domain.low) or moves(domain.high)):
         # The store keeps the bounds of the first step.
         reason = "a parameter's constraint is fixed when it is first declared"
-        low, high = (ev.leaf("bound", reason=reason) if _varies(ev, end) else end for end in (domain.low, domain.high))
+        low, high = (ev.leaf("bound", reason=reason) if moves(end) else end for end in (domain.low, domain.high))
         domain = replace(domain, low=low, high=high)
     start = as_tensor(ev, initial)
     return Declaration(domain, data.shape_of(start), place, Initial(start.term) if constraint is None else None)
@@ -194,6 +215,7 @@ def _clear(ev: Evaluator, args: Arguments) -> Value:
         if ev.heap.get(STORE, name) is not MISSING:
             ev.heap.set(STORE, name, MISSING)
     ev.state(_History).by_chance.clear()
+    ev.state(_History).cleared = ev.variable("cleared").data.number
     _note(ev, ParamStoreCleared())
     return data.NONE
 

@@ -7,18 +7,20 @@ a latent comes out different from the real model's, as it does in Pyro.
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import ClassVar, Literal
 
 from pyroguard.calculus import algebra
-from pyroguard.calculus.commands import Law
+from pyroguard.calculus.commands import Command, Cond, Law, Loop, Sample, walk
 from pyroguard.calculus.domains import within
+from pyroguard.calculus.terms import Term
 from pyroguard.library.distributions import supports
 from pyroguard.library.distributions.laws import declared_domain, distribution_of
 from pyroguard.library.pyro.freezing import as_at_first
 from pyroguard.library.pyro.sides import MODEL
 from pyroguard.library.pyro.stack import Forward, Handler, Site, active, label, random_draw, untraced
+from pyroguard.library.torch.parameters import reads_weights, trained_cells
 from pyroguard.values.model import Instance, Value
 from pyroguard.values.protocol import Arguments, Evaluator
 
@@ -115,6 +117,21 @@ def run_prototype(
 ) -> None:
     def run(first: Arguments, is_stale: bool) -> Value:
         with active(ev, _Prototype(on_latent, is_stale)):
-            return ev.call(ev.heap.get(guide.address, MODEL), first)
+            value, command = ev.capture(lambda: ev.call(ev.heap.get(guide.address, MODEL), first))
+        ev.emit(command)
+        if trained_cells(ev) and reads_weights(ev, *_frozen_terms(command)):
+            ev.opaque("an AutoGuide sees only the first values of the weights that decide a site", "write the guide")
+        return value
 
     as_at_first(ev, guide, args, run)
+
+
+def _frozen_terms(command: Command) -> Iterator[Term]:
+    """What decides which sites the guide has, and their bounds."""
+    for step in walk(command):
+        if isinstance(step, Sample):
+            yield from (step.law.support.domain.low, step.law.support.domain.high)
+        elif isinstance(step, (Cond, Loop)) and any(isinstance(inner, Sample) for inner in walk(step)):
+            yield step.test
+            if isinstance(step, Loop):
+                yield from (step.stop,) if step.count is None else (step.stop, step.count)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import partial
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 from pyroguard.calculus import algebra
 from pyroguard.calculus.commands import Call, Opaque, walk
@@ -128,9 +128,24 @@ class _Traced(Native):
         return self.function
 
 
+class TracedCall(NamedTuple):
+    function: Value
+    args: Arguments
+    context: tuple[Term, ...]  # the loops and the conditions around it
+
+
+@dataclass(slots=True)
+class TracedCalls:
+    """Evaluator state: a list while someone wants to know what `get_trace` is called on."""
+
+    listening: list[TracedCall] | None = None
+
+
 def _get_trace(ev: Evaluator, args: Arguments) -> Value:
     stack, recorder = ev.state(Stack), _Recorder(ev.heap.allocate("dict"), ev.scope())
     losses = stack.losses
+    if (calls := ev.state(TracedCalls).listening) is not None:
+        calls.append(TracedCall(args.positional[0], args.without(1), (*ev.scope(), *ev.path())))
     with active(ev, recorder):
         result, command = ev.capture(lambda: ev.call(args.positional[0], args.without(1)))
     ev.emit(command)

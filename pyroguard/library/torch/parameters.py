@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from pyroguard.calculus.algebra import INFINITY, MINUS_INFINITY
 from pyroguard.calculus.domains import Shape, declared_domain
-from pyroguard.calculus.terms import Term
+from pyroguard.calculus.terms import Term, subterms
 from pyroguard.values import data
 from pyroguard.values.model import Cell, Data, Value
 from pyroguard.values.protocol import Evaluator
@@ -35,6 +35,20 @@ def is_parameter(ev: Evaluator, value: Value) -> bool:
 def is_trained(ev: Evaluator, value: Data) -> bool:
     known = ev.state(_Parameters)
     return any(known.get(cell) for cell in value.cells)
+
+
+def reads_weights(ev: Evaluator, *terms: Term) -> bool:
+    """Whether training moves the value of one of the terms. It leaves shapes alone."""
+    leaves = {part for part in subterms(*terms) if part.op == "leaf" and part.data.free}
+    weights = leaves and leaves.intersection(cell.original for cell, is_on in trained_cells(ev).items() if is_on)
+    pending, seen = list(terms) if weights else [], set(terms)
+    while pending:
+        if (term := pending.pop()) in weights:
+            return True
+        fresh = set() if term.op == "size" else set(term.args) - seen
+        seen |= fresh
+        pending += fresh
+    return False
 
 
 def is_free(term: Term, *, half_line: bool = False) -> bool:

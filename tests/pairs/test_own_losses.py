@@ -1,0 +1,40 @@
+"""A loss of the user's decides how the two sides are run."""
+
+import pytest
+
+from tests.support import verdict
+
+PAIR = """
+def model(n):
+    for i in range(n): pyro.sample(f"z{i}", dist.Normal(0.0, 1.0))
+def guide(n):
+    for i in range(n): pyro.sample(f"z{i}", dist.Normal(0.0, 1.0))
+"""
+BY_HAND = """
+def loss(model, guide, n):
+    drawn = poutine.trace(guide).get_trace(n)
+    scored = poutine.trace(poutine.replay({model}, drawn)).get_trace({n})
+    return drawn.log_prob_sum() - scored.log_prob_sum()
+"""
+SUBCLASS = """
+class Loss(Trace_ELBO):
+    def _get_trace(self, model, guide, args, kwargs):
+        self.last = super()._get_trace({model}, guide, args, kwargs)
+        return self.last
+loss = Loss()
+"""
+BLOCKED = "poutine.block(model, hide=['z0'])"
+
+
+@pytest.mark.parametrize(
+    ("loss", "expected"),
+    [
+        (BY_HAND.format(model="model", n="n"), "verified"),
+        (BY_HAND.format(model="model", n="n + 1"), "mismatch"),
+        (BY_HAND.format(model=BLOCKED, n="n"), "mismatch"),
+        (SUBCLASS.format(model="model"), "verified"),
+        (SUBCLASS.format(model=BLOCKED), "mismatch"),
+    ],
+)
+def test_the_pair_is_checked_as_the_loss_runs_it(loss, expected):
+    assert verdict(PAIR + loss + "SVI(model, guide, Adam({}), loss).step(2)") == expected
