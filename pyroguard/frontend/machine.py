@@ -93,6 +93,7 @@ class Machine:
         self.callee_node: cst.CSTNode | None = None
         self.on_definition: Callable[[Value, Value], None] = lambda defined, decorated: None
 
+        self.is_seeded = False  # the pair has set a seed, so its draws may repeat each other
         self.in_pair: Callable[[], bool] = lambda: False
         self.on_call: Callable[[Value, Arguments], None] | None = None
         self.on_test: Callable[[cst.BaseExpression, Term], None] | None = None  # of an `if`, a `while` or an `assert`
@@ -229,9 +230,14 @@ class Machine:
     def leaf(
         self, name: str, sort: Sort = "real", *, free: bool = False, random: bool = False, reason: str = ""
     ) -> Term:
+        if free and random and self.is_seeded:
+            free, reason = False, "it is drawn after a seed was set in the same step"
         return algebra.leaf(
             Leaf(name, next(self._numbers), sort, free, random, False, reason, self.place), self.indices
         )
+
+    def note_seed(self) -> None:
+        self.is_seeded = self.in_pair()
 
     def leaf_in(self, scope: tuple[Term, ...], name: str, sort: Sort, reason: str, *, is_input: bool = False) -> Term:
         return algebra.leaf(

@@ -8,6 +8,7 @@ from pyroguard.calculus.terms import Function, Term, subterms
 from pyroguard.logic.ranges import INCREASING
 
 MAX_TABLE_ROWS = 32
+_RANKINGS = frozenset({"min", "max", "median", "sort", "topk", "unique"})
 SELECTION_ENTERS = ("within", "unary", "sum", "mul", "pow", "div", "min", "max")
 
 
@@ -63,6 +64,11 @@ def extreme_facts(formula: Term) -> Term:
     ranked = {part.args[0] for part in parts if part.op == "select" and _is_whole_extreme(part.args[1])}
     read = (part for part in parts if part in ranked or (part.op == "select" and part.args[0] in ranked))
     return A.and_(*map(within_extremes, read))
+
+
+def picks_by_rank(selector: Term) -> bool:
+    """Whether what it picks stands in an order to the other elements, of which `extreme_facts` says nothing."""
+    return selector.op == "apply" and selector.data.name in _RANKINGS and not _is_whole_extreme(selector)
 
 
 def _is_whole_extreme(selector: Term) -> bool:

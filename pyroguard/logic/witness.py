@@ -20,6 +20,7 @@ from pyroguard.logic import functions
 from pyroguard.logic.atoms import NAMED, conjuncts, family, implies, latents_of, may_coincide, outer_atoms, root_of
 from pyroguard.logic.ranges import EVERYTHING, Interval, bounds
 from pyroguard.logic.recurrences import unroller
+from pyroguard.logic.selections import picks_by_rank
 from pyroguard.logic.smt import Engine
 from pyroguard.logic.tableau import comparison, contradictory
 from pyroguard.logic.theory import Theory, World
@@ -102,7 +103,9 @@ class Search:
                     self.needed.append(implies(may_coincide(left, right), A.eq(left, right)))
 
     def _is_free(self, atom: Term, kin: list[Term]) -> bool:
-        root = root_of(atom)[0]
+        root, selectors = root_of(atom)
+        if any(map(picks_by_rank, selectors)) and sum(root_of(other)[0] is root for other in kin) > 1:
+            return False
         if root.op == "vector":  # one element may be any row, but two vectors' rows may not line up
             return kin == [atom] == [root]
         kinds = {wrapper.data[0] for wrapper in self.wrappers.get(atom, ())}.difference(_ELEMENTWISE)

@@ -36,6 +36,7 @@ from pyroguard.frontend.signals import PathEnds, TooCostly
 from pyroguard.library.pyro.calls import EngineCall
 from pyroguard.library.pyro.coupling import Line
 from pyroguard.library.pyro.events import ObservedInput
+from pyroguard.library.pyro.params import steered_atoms
 from pyroguard.library.pyro.sides import new_step, run_side
 from pyroguard.library.pyro.stack import Party
 from pyroguard.pairs import ageing, inputs, proposals, thrift
@@ -63,7 +64,10 @@ def translate(ev: Machine, occasion: Occasion, limits: Limits | None = None) -> 
             steps = run_steps(ev, occasion)
         finally:
             ev.facts, ev.indices, ev.limits = outer
-    return [_settled(step, occasion.solutions) for step in steps]
+    reason = "the script changes it between steps"
+    steered = {atom: ev.leaf("the parameter", reason=reason) for atom in steered_atoms(ev)}
+    solutions = dict(zip(occasion.solutions, map(substitution(steered), occasion.solutions.values()), strict=True))
+    return [_settled(step, solutions | steered) for step in steps]
 
 
 def run_steps(ev: Machine, occasion: Occasion) -> list[Step]:
@@ -88,6 +92,7 @@ def run_steps(ev: Machine, occasion: Occasion) -> list[Step]:
         account.charge(ev, ev.steps - before, first.model, first.guide)
         return steps
     finally:
+        ev.is_seeded = False
         ev.heap.reads, ev.catchers, ev.activations, ev.trust, ev.forks, ev.effort, ev.limits = outer
         if ev.heap.reads is not None:
             ev.heap.reads += dict.fromkeys(read for read in reads if age(read[0]) < born)

@@ -123,6 +123,9 @@ class Evaluator(Protocol):
     def in_pair(self) -> Callable[[], bool]:
         """Whether a model or a guide is running under an engine."""
 
+    def note_seed(self) -> None:
+        """A random generator is seeded."""
+
     def describe(self, value: Value) -> Term:
         """A term that determines the value, as an argument of a pure function; a new leaf if none does."""
 

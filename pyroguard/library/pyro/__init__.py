@@ -19,5 +19,6 @@ from pyroguard.library.pyro import (  # noqa: F401
     reparam,
     sites,
     spellings,
+    store,
     traces,
 )

@@ -31,6 +31,7 @@ from pyroguard.library.pyro.stack import (
     untraced,
 )
 from pyroguard.library.pyro.templates import matches
+from pyroguard.library.python.draws import set_seed
 from pyroguard.library.registry import Model, models
 from pyroguard.library.torch.sizes import as_tensor
 from pyroguard.values import data, sequences
@@ -314,8 +315,17 @@ class Replay(Handler):
 handler("replay")(lambda ev, args: Replay())
 
 
-# These change weights, seeds or dimensions, and leave the sites as they are.
-for _name in ("mask", "scale", "seed", "broadcast", "enum"):
+@dataclass(frozen=True, slots=True, eq=False)
+class _Seed(Transparent):
+    def started(self, ev: Evaluator) -> Handler:
+        ev.note_seed()
+        return self
+
+
+handler("seed")(lambda ev, args: _Seed())
+models("pyro.set_rng_seed", "pyro.util.set_rng_seed", "pyro.util.set_rng_state")(set_seed)
+# These change weights or dimensions, and leave the sites as they are.
+for _name in ("mask", "scale", "broadcast", "enum"):
     handler(_name)(lambda ev, args: Transparent())
 for _name in ("collapse", "escape", "queue"):
     handler(_name)(partial(lambda name, ev, args: Unreadable(f"`poutine.{name}` is not modelled"), _name))

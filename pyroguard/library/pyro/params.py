@@ -1,11 +1,11 @@
-"""The parameter store. The first declaration of a name fixes its constraint and its shape."""
+"""Parameters. The first declaration of a name fixes its constraint and its shape."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from functools import lru_cache, partial
+from functools import lru_cache
 
 from pyroguard.calculus import algebra
 from pyroguard.calculus.binders import map_terms, substitution
@@ -17,20 +17,18 @@ from pyroguard.library.pyro.events import (
     Initial,
     ParamDeclared,
     ParamRead,
-    ParamStoreCleared,
-    ParamStoreEdited,
     ParamTraced,
 )
 from pyroguard.library.pyro.stack import Site, Stack, in_prototype, label, lost, mark, name_of, send
 from pyroguard.library.pyro.templates import unify
-from pyroguard.library.registry import Model, define, method, models
-from pyroguard.library.torch.parameters import reads_weights
+from pyroguard.library.registry import models
+from pyroguard.library.torch.parameters import reads_weights, trained_cells
 from pyroguard.library.torch.sizes import as_tensor
-from pyroguard.library.torch.upkeep import tend
+from pyroguard.library.torch.upkeep import Upkeep, tend
 from pyroguard.logic import shapes
 from pyroguard.values import data
 from pyroguard.values.merging import alternatives, merge
-from pyroguard.values.model import MISSING, Builtin, Cell, Choice, Data, Native, Value, new_address
+from pyroguard.values.model import MISSING, Cell, Choice, Data, Native, Value, new_address
 from pyroguard.values.protocol import Arguments, Evaluator
 
 STORE = new_address()  # owns the declarations, by name
@@ -43,14 +41,16 @@ class Declaration(Native):
     shape: Shape | None
     place: Place | None
     initial: Initial | None = field(default=None, compare=False)
+    is_loaded: bool = False  # a saved store may have replaced it
 
 
 @dataclass(slots=True)
-class _History:
+class History:
     """Evaluator state: the last declaration of each name, for when a loop has put a placeholder in the store."""
 
     last: dict[Term, Declaration] = field(default_factory=dict)
     by_chance: dict[Term, Declaration] = field(default_factory=dict)  # made in a branch on something random
+    handed_out: dict[Term, Term] = field(default_factory=dict)  # the name of each stored tensor that the script got
     cleared: int = 0  # the loops that began after the store was last cleared have variables with higher numbers
 
 
@@ -63,7 +63,7 @@ def read_param(
     stack = ev.state(Stack)
     if stack.party is not None and name.is_const and all(handler.traces_params for handler in stack.handlers):
         mark(ev, ParamTraced(name))
-    held = _declaration(ev, name, declare)
+    held = declared(ev, name, declare)
     value = ev.split(held, lambda one: value_of(ev, name, one))
     return send(ev, Site(name, "param", value=value, event_dim=event_dim, place=ev.place))
 
@@ -74,7 +74,7 @@ def value_of(ev: Evaluator, name: Term, declaration: Value) -> Data:
         return data.tensor(ev.leaf(label(name), reason=reason), dtype="float")
     shape, domain = declaration.shape, declaration.domain
     if shape is not None and any(_is_of_a_later_turn(ev, size, name) for size in shape.dims):
-        first = shapes.unknown_shape(algebra.apply(_FIRST_VALUE, name))
+        first = shapes.unknown_shape(algebra.apply(_FIRST_VALUE, name, shapes.as_term(shape)))
         axes = enumerate(shape.dims, -len(shape.dims))
         dims = (shapes.dim(first, axis) if _is_of_a_later_turn(ev, size, name) else size for axis, size in axes)
         shape = replace(shape, dims=tuple(dims))
@@ -85,6 +85,8 @@ def value_of(ev: Evaluator, name: Term, declaration: Value) -> Data:
     elif (stack := ev.state(Stack)).party is None or not stack.storage:
         reason = "it is read outside the step" if stack.party is None else "the step edits the parameter store"
         term = within(ev.leaf(f"param({label(name)})", reason=reason), domain)
+        if domain == REAL:
+            ev.state(History).handed_out[term] = name
     else:
         term = within(algebra.param(name), domain)
         if domain == REAL:  # each read gives the stored tensor itself, where a constraint would compute a new one
@@ -92,9 +94,16 @@ def value_of(ev: Evaluator, name: Term, declaration: Value) -> Data:
     return data.tensor(term, shape, "float")
 
 
-def _declaration(ev: Evaluator, name: Term, declare: Callable[[], Declaration] | None) -> Value:
+def steered_atoms(ev: Evaluator) -> list[Term]:
+    """The parameters and weights that the script keeps in bounds of its own between steps, so that they aren't free."""
+    steered, names = ev.state(Upkeep).steered, ev.state(History).handed_out
+    weights = (cell.original for cell in (trained_cells(ev) if steered else ()) if cell.original in steered)
+    return [*(algebra.param(name) for term, name in names.items() if term in steered), *weights]
+
+
+def declared(ev: Evaluator, name: Term, declare: Callable[[], Declaration] | None) -> Value:
     """What the store holds for the name once it has been declared here; MISSING if that isn't known."""
-    history = ev.state(_History)
+    history = ev.state(History)
     held = ev.heap.get(STORE, name)
     found = [one for _, one in alternatives(held)]
     last = history.last.get(name)
@@ -112,6 +121,8 @@ def _declaration(ev: Evaluator, name: Term, declare: Callable[[], Declaration] |
     if ev.state(Stack).party is not None or first is new:
         mark(ev, ParamDeclared(name, new.domain, new.shape, first.domain, first.shape, first.place, first.initial))
     if first is not new:
+        if isinstance(kept, Declaration) and kept.is_loaded and kept.shape != new.shape:
+            return replace(kept, shape=None)
         return kept
     history.last[name] = new
     rivals = [one for one in _similar(ev, name) if one.place != new.place]
@@ -131,7 +142,7 @@ def _completed(held: Value, absent: Value, forgotten: Value) -> Value:
 def _similar(ev: Evaluator, name: Term) -> list[Declaration]:
     """The declarations under other spellings that may be this name, as `w_{i}` may be `w_0`."""
     found = []
-    for key, declaration in ev.state(_History).last.items():
+    for key, declaration in ev.state(History).last.items():
         if key is name or (key.is_const and name.is_const):
             continue
         mapping = unify(name, key) if key.is_const else unify(key, name)
@@ -165,7 +176,7 @@ def _is_of_a_later_turn(ev: Evaluator, term: Term, name: Term) -> bool:
     """Whether a loop around the engine changes the term, and neither the parameter's name nor clears the store."""
     if not term.variables or ev.state(Stack).party is None:
         return False
-    since, until = ev.state(_History).cleared, ev.state(Stack).step_began
+    since, until = ev.state(History).cleared, ev.state(Stack).step_began
     return name.is_const and any(since < variable.data.number < until for variable in term.variables)
 
 
@@ -196,94 +207,3 @@ def param(ev: Evaluator, args: Arguments) -> Value:
     if initial is None or data.is_none(initial):
         return read_param(ev, name_of(ev, name), None, event_dim)
     return read_param(ev, name_of(ev, name), lambda: declaration(ev, initial, constraint, place), event_dim)
-
-
-def _note(ev: Evaluator, edit: ParamStoreCleared | ParamStoreEdited) -> None:
-    ev.state(Stack).storage = 0
-    mark(ev, edit)
-
-
-@method("tensor", "unconstrained")
-def _unconstrained(ev: Evaluator, args: Arguments) -> Value:
-    ev.state(Stack).storage = 0  # whoever has it can move the parameter
-    return ev.unknown("it is a parameter's unconstrained value", kind="tensor")
-
-
-@models("pyro.clear_param_store")
-def _clear(ev: Evaluator, args: Arguments) -> Value:
-    for name in ev.heap.keys(STORE):
-        if ev.heap.get(STORE, name) is not MISSING:
-            ev.heap.set(STORE, name, MISSING)
-    ev.state(_History).by_chance.clear()
-    ev.state(_History).cleared = ev.variable("cleared").data.number
-    _note(ev, ParamStoreCleared())
-    return data.NONE
-
-
-def _get(ev: Evaluator, args: Arguments) -> Value:
-    name = args.get(0, "name")
-    if name is None:
-        return ev.unknown("the parameter's name isn't visible")
-    address, initial = name_of(ev, name), args.get(1, "init_tensor", "init_constrained_value")
-    place, constraint = ev.place, args.get(2, "constraint")
-    declare = None if initial is None else lambda: declaration(ev, initial, constraint, place)
-    return ev.split(_declaration(ev, address, declare), lambda one: value_of(ev, address, one))
-
-
-def _set(ev: Evaluator, args: Arguments) -> Value:
-    """Assigning keeps the constraint that the name has, and declares none for a new name."""
-    _get(ev, args)
-    _note(ev, ParamStoreEdited())
-    return data.NONE
-
-
-def _edit(lasting: bool, ev: Evaluator, args: Arguments) -> Value:
-    _note(ev, ParamStoreEdited(lasting))
-    return _inspect(ev, args)
-
-
-def _delete(ev: Evaluator, args: Arguments) -> Value:
-    _note(ev, ParamStoreEdited())
-    ev.heap.set(STORE, name_of(ev, args.get(0) or data.NONE), MISSING)
-    return data.NONE
-
-
-def _inspect(ev: Evaluator, args: Arguments) -> Value:
-    return ev.unknown("it is read from the parameter store")
-
-
-def _contains(ev: Evaluator, args: Arguments) -> Value:
-    return ev.unknown("the content of the parameter store changes from step to step", kind="bool")
-
-
-_STORE_METHODS: dict[str, Model] = {
-    "clear": _clear,
-    "get_param": _get,
-    "setdefault": _get,
-    "__getitem__": _get,
-    "__setitem__": _set,
-    "__delitem__": _delete,
-    "__contains__": _contains,
-    "scope": partial(_edit, True),
-    **dict.fromkeys(("load", "set_state", "replace_param"), partial(_edit, False)),
-}
-
-
-@dataclass(frozen=True, slots=True, eq=False)
-class _Store(Native):
-    def type_names(self) -> tuple[str, ...]:
-        return ("pyro.params.param_store.ParamStoreDict",)
-
-    def attribute(self, ev: Evaluator, name: str) -> Value | None:
-        if name.startswith("_") and name not in _STORE_METHODS:
-            return None if name.startswith("__") else _edit(False, ev, Arguments())
-        return Builtin(f"pyro.get_param_store().{name}", _STORE_METHODS.get(name, _inspect))
-
-
-_THE_STORE = _Store()
-define(_THE_STORE, "pyro.poutine.runtime._PYRO_PARAM_STORE")
-
-
-@models("pyro.get_param_store")
-def _get_param_store(ev: Evaluator, args: Arguments) -> Value:
-    return _THE_STORE

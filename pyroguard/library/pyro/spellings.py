@@ -34,8 +34,8 @@ ALIASES.update({f"pyro.{name}": f"pyro.infer.{name}" for name in ("SVI", "Trace_
 ALIASES.update({f"pyro.{name}": f"pyro.poutine.{name}" for name in ("block", "replay", "seed", "trace")})
 
 # These draw no site for an engine to see, and change nothing that they are handed, whatever that is.
-_INERT_PREFIXES = """optim set_rng_seed enable_validation render_model settings log params util.set_rng_seed
-    util.warn_if util.torch_is util.get_rng_state util.set_rng_state util.timed infer.enable_validation
+_INERT_PREFIXES = """optim enable_validation render_model settings log params
+    util.warn_if util.torch_is util.get_rng_state util.timed infer.enable_validation
     infer.is_validation_enabled infer.EmpiricalMarginal infer.TracePredictive infer.SVGD infer.RBFSteinKernel
     infer.IMQSteinKernel infer.inspect infer.util infer.autoguide.init_to infer.autoguide.mean_field_entropy
     infer.autoguide.utils infer.reparam poutine.util poutine.get_mask poutine.enable_validation

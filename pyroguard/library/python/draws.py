@@ -8,8 +8,8 @@ from pyroguard.calculus import algebra
 from pyroguard.calculus.algebra import ONE, ZERO
 from pyroguard.calculus.domains import POSITIVE, REAL, UNIT, Domain, within
 from pyroguard.calculus.terms import Term
-from pyroguard.library.python.common import Unmodelled, container, escape, function, number_term, returning
-from pyroguard.library.registry import define
+from pyroguard.library.python.common import Unmodelled, container, escape, function, number_term
+from pyroguard.library.registry import models
 from pyroguard.values import data, sequences
 from pyroguard.values.model import MISSING, Data, Value
 from pyroguard.values.protocol import Arguments, Evaluator
@@ -49,7 +49,12 @@ def _register(name: str, domains: dict[int, Callable[..., Domain]]) -> None:
 
 for _name, _domains in _DOMAINS.items():
     _register(_name, _domains)
-define(returning(data.NONE, "random.seed"), "random.seed")
+
+
+@models("random.seed", "numpy.random.seed", keeps_choices=True)
+def set_seed(ev: Evaluator, args: Arguments) -> Value:
+    ev.note_seed()
+    return data.NONE
 
 
 @function("random.choice", arity=1)

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import partial
 
 from pyroguard.calculus import algebra
 from pyroguard.library.python.common import SORTS, Unmodelled, bound_method, elements, or_else, pure, required
@@ -13,6 +14,7 @@ from pyroguard.values import data, sequences
 from pyroguard.values.merging import merge
 from pyroguard.values.model import (
     MISSING,
+    Bound,
     Builtin,
     Class,
     Container,
@@ -23,6 +25,7 @@ from pyroguard.values.model import (
     Kind,
     Native,
     Value,
+    new_address,
 )
 from pyroguard.values.protocol import Arguments, Evaluator, arguments
 
@@ -106,7 +109,25 @@ def _add(ev: Evaluator, parser: Value, option: Value) -> Value:
     return option
 
 
-def _add_argument(ev: Evaluator, args: Arguments) -> Value:
+@dataclass(frozen=True, slots=True, eq=False)
+class _ExclusiveGroup(Native):
+    parser: Value
+    address: int = field(default_factory=new_address)  # owns whether one of its options is on the command line
+
+    def attribute(self, ev: Evaluator, name: str) -> Value | None:
+        if name != "add_argument":
+            return ev.attribute(self.parser, name)
+        return Bound(bound_method(name, partial(_add_argument, group=self), mutates=True), self.parser)
+
+    def admitted(self, ev: Evaluator, present: Value) -> Data:
+        """Whether an option is given, as it can be only if no earlier one is."""
+        held = ev.heap.get(self.address, "taken")
+        taken = algebra.FALSE if held is MISSING else ev.truth(held)
+        ev.heap.set(self.address, "taken", data.boolean(algebra.or_(taken, ev.truth(present))))
+        return data.boolean(algebra.and_(algebra.not_(taken), ev.truth(present)))
+
+
+def _add_argument(ev: Evaluator, args: Arguments, group: _ExclusiveGroup | None = None) -> Value:
     parser, settings = args.positional[0], args.keywords
     spellings = tuple(filter(None, map(data.text_of, args.positional[1:])))
     if not spellings or len(spellings) < len(args.positional) - 1:
@@ -127,6 +148,7 @@ def _add_argument(ev: Evaluator, args: Arguments) -> Value:
     else:
         flag = _free(ev, name, "bool")
         present = flag if switch else data.boolean(algebra.not_(flag.term))
+    present = present if group is None else group.admitted(ev, present)
     takes_one_word = not settings.keys() & {"action", "nargs"}
     given = _given(ev, name, settings)
     return _add(
@@ -247,7 +269,7 @@ _OPEN_NAMESPACE = Class("argparse.Namespace", (NAMESPACE,), {"__getattr__": boun
 _PARSER_METHODS: dict[str, Model] = {
     "add_argument": _add_argument,
     "add_argument_group": lambda ev, args: args.positional[0],
-    "add_mutually_exclusive_group": lambda ev, args: args.positional[0],
+    "add_mutually_exclusive_group": lambda ev, args: _ExclusiveGroup(args.positional[0]),
     "add_subparsers": _add_subparsers,
     "error": lambda ev, args: ev.fail("SystemExit"),
     "exit": lambda ev, args: ev.fail("SystemExit"),

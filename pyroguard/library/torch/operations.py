@@ -12,7 +12,7 @@ from pyroguard.calculus.terms import Function, Sort, Term
 from pyroguard.library.registry import METHODS, VALUES
 from pyroguard.library.torch.parameters import is_trained
 from pyroguard.library.torch.sizes import Size, as_tensor, elements, is_sequence
-from pyroguard.library.torch.upkeep import tend
+from pyroguard.library.torch.upkeep import Upkeep, tend
 from pyroguard.logic import shapes
 from pyroguard.values import data
 from pyroguard.values.heap import RESHAPED
@@ -177,6 +177,8 @@ def pure_result(ev: Evaluator, name: str, args: Arguments, *, aliases: bool = Fa
 
 def write(ev: Evaluator, target: Data, term: Term, *, replaces: bool = False) -> Data:
     """Change a tensor in place. Training moves a parameter on from whatever is written to it."""
+    if ev.scope() and not ev.in_pair():
+        ev.state(Upkeep).steered.update(cell.original for cell in target.cells)
     if is_trained(ev, target):
         tend(ev, target)
         if replaces:  # within a step, what was read before is no longer the weight

@@ -170,7 +170,11 @@ def _integers(ev: Evaluator, args: Arguments) -> Value:
     return ev.call(VALUES["numpy.random.randint"], args)
 
 
-models("numpy.random.default_rng", "numpy.random.RandomState")(lambda ev, args: Generator())
+@models("numpy.random.default_rng", "numpy.random.RandomState")
+def _generator(ev: Evaluator, args: Arguments) -> Value:
+    if args.values():
+        ev.note_seed()
+    return Generator()
 
 
 def _refill(filling: Filling, call: Call) -> Data:

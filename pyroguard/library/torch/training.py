@@ -9,6 +9,7 @@ from pyroguard.calculus import algebra
 from pyroguard.calculus.algebra import ZERO
 from pyroguard.calculus.domains import NATURAL, Domain, within
 from pyroguard.calculus.terms import Function, Term
+from pyroguard.library.python.draws import set_seed
 from pyroguard.library.registry import library_class, method, models
 from pyroguard.library.torch.operations import spoil
 from pyroguard.library.torch.parameters import is_parameter, trained_cells
@@ -67,15 +68,23 @@ def _unchanged(ev: Evaluator, args: Arguments) -> Value:
 
 
 @models(
-    *_in_torch("""manual_seed seed random.manual_seed cuda.manual_seed cuda.manual_seed_all set_default_dtype
+    *_in_torch("""seed set_default_dtype
     set_default_tensor_type set_default_device set_num_threads set_printoptions use_deterministic_algorithms
     cuda.empty_cache cuda.synchronize cuda.set_device save autograd.backward"""),
-    "numpy.random.seed",
     keeps_choices=True,
 )
 @method("tensor", "retain_grad")
 def _no_effect(ev: Evaluator, args: Arguments) -> Value:
     return data.NONE
+
+
+models(*_in_torch("manual_seed random.manual_seed cuda.manual_seed cuda.manual_seed_all set_rng_state"))(set_seed)
+
+
+@models("torch.Generator")
+def _generator(ev: Evaluator, args: Arguments) -> Value:
+    ev.note_seed()  # each new one starts from the same seed
+    return ev.unknown("it is a random generator")
 
 
 @method("tensor", "backward")

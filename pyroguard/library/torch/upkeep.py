@@ -21,6 +21,7 @@ class Upkeep:
     """Evaluator state. A weight is known by the leaf that it started as."""
 
     tended: set[Term] = field(default_factory=set)
+    steered: set[Term] = field(default_factory=set)  # what a loop of the script's changes in place, as by clamping
     has_ungraded_function: bool = False  # one is decorated with `no_grad`, and its calls aren't told apart
 
 
@@ -90,6 +91,8 @@ def set_training(ev: Evaluator, weight: Value, flag: Value | None) -> None:
         return
     frozen = flag is not None and ev.truth(flag) is FALSE
     if frozen and not ev.path():
+        if is_trained(ev, weight):
+            ev.heap.overwrite(weight, ev.leaf("nn.Parameter(...)", reason="it is frozen at a value that isn't known"))
         mark_parameter(ev, weight, trained=False)
     elif not frozen and not is_trained(ev, weight):
         ev.heap.overwrite(weight, ev.leaf("nn.Parameter(...)", free=True))
