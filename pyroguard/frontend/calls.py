@@ -143,7 +143,7 @@ def _call_closure(ev: Machine, function: Closure, args: Arguments) -> Value:
     def invoke() -> Value:
         return recursion.invoke(ev, function, values, lambda bound: run(ev, function, bound))
 
-    return detours.visit(ev, function, names, args, invoke)
+    return detours.visit(ev, function, args, invoke)
 
 
 def _names(ev: Machine, definition: Definition) -> Names:

@@ -9,7 +9,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
-from pyroguard.frontend.scopes import Definition, Names
+from pyroguard.frontend import outer_writes
 from pyroguard.frontend.signals import Unwind
 from pyroguard.values.heap import CONTENT, age
 from pyroguard.values.model import Closure, Rest, Seq, Value, new_address
@@ -57,12 +57,12 @@ class Detours:
                 visit.is_kept = True
 
 
-def visit(ev: Machine, function: Closure, names: Names, args: Arguments, action: Callable[[], Value]) -> Value:
+def visit(ev: Machine, function: Closure, args: Arguments, action: Callable[[], Value]) -> Value:
     detours = ev.detours
     if ev.probes or ev.in_pair():
         return action()
     if function.place.node in detours.skipped:
-        return _skip(ev, function, names, args)
+        return _skip(ev, function, args)
     own = Visit(function, ev.steps)
     mark, born, emitted, facts = ev.heap.mark(), new_address(), len(ev.commands), len(ev.facts.assumed)
     detours.visits.append(own)
@@ -85,18 +85,16 @@ def visit(ev: Machine, function: Closure, names: Names, args: Arguments, action:
     for outer in detours.visits:
         outer.started += ev.steps - own.started
     detours.skipped.add(function.place.node)
-    return _skip(ev, function, names, args)
+    return _skip(ev, function, args)
 
 
 def _reason(function: Closure) -> str:
     return f"`{function.name}` takes too many steps to follow"
 
 
-def _skip(ev: Machine, function: Closure, names: Names, args: Arguments) -> Value:
-    assert isinstance(function.definition, Definition)
+def _skip(ev: Machine, function: Closure, args: Arguments) -> Value:
     reason = _reason(function)
-    for name in sorted(names.declared_global):
-        ev.heap.set(function.definition.frame.scope.module.address, name, ev.unknown(reason, quiet=False, name=name))
+    outer_writes.forget(ev, function, args.values(), reason)
     for value in args.values():
         ev.havoc(value, reason)
     return ev.unknown(reason, quiet=False, name=f"{function.name}(...)")

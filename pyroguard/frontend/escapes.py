@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 
 from pyroguard.calculus.commands import Mark, Opaque, walk
 from pyroguard.calculus.terms import Term
-from pyroguard.frontend import bases, classes, control
+from pyroguard.frontend import bases, classes, control, outer_writes
 from pyroguard.frontend.scopes import Definition, parameters
 from pyroguard.frontend.signals import TooCostly
 from pyroguard.values import blurring, data
@@ -112,9 +112,12 @@ def unmodelled(ev: Machine, name: str, args: Arguments, *, quiet: bool, mutates:
         result = ev.unknown(f"`{name}` isn't modelled", quiet=not any(map(_is_foreign, handed)), name=f"{name}(...)")
     if contents := [Seq(ev.heap.content(value)) for value in handed if isinstance(value, Container)]:
         blurring.stands_for(ev, result, tuple_of(*contents))
-    for value in handed if quiet else ():
-        if isinstance(value, Closure) and (done := _try_out(ev, value)) is not None:
-            blurring.blur(ev, blurring.histories(done.writes.items(), done.born), f"`{name}` may call what changes it")
+    reason = f"`{name}` may call what changes it"
+    for callback in (value for value in handed if isinstance(value, Closure)):
+        if quiet and (done := _try_out(ev, callback)) is not None:
+            blurring.blur(ev, blurring.histories(done.writes.items(), done.born), reason)
+        else:
+            outer_writes.forget(ev, callback, (), reason)
     if mutates:
         for value in handed:
             if not quiet or isinstance(value, Container):

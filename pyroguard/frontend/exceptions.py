@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING
 import libcst as cst
 
 from pyroguard.calculus.algebra import TRUE
-from pyroguard.calculus.commands import Opaque, conditional, sequence
+from pyroguard.calculus.commands import Opaque, Sample, conditional, sequence
 from pyroguard.frontend import assignment, bases, control, escapes, hints, variables
 from pyroguard.frontend.control import EXITS, LEFT
 from pyroguard.frontend.scopes import Definition, sketch, statements_in
@@ -174,7 +174,8 @@ def _handled(ev: Machine, node: cst.Try) -> None:
     ev.place = ev.place_of(handlers[0][0].type or node.body)
     reason = "an exception may be caught here"
     failed = ev.leaf("an exception", "bool", reason=reason)
-    if draws:
+    # A site that needs no partner may be skipped without harm.
+    if any(not isinstance(one, Sample) or one.role in ("latent", "plate") for one in control.effects(body)):
         cut_short = Opaque("an exception may be caught here, which skips some of the sites in the `try`", ev.place)
         ev.commands[start:] = [conditional(failed, cut_short, body, ev.place)]
 

@@ -9,7 +9,7 @@ import libcst as cst
 
 from pyroguard.calculus import algebra
 from pyroguard.calculus.terms import Function
-from pyroguard.frontend import hints, variables
+from pyroguard.frontend import hints, outer_writes, variables
 from pyroguard.frontend.facts import Facts
 from pyroguard.frontend.scopes import Frame, ModuleScope, dotted, statements_in, targets_of
 from pyroguard.frontend.signals import PathEnds, TooCostly
@@ -59,6 +59,7 @@ def _run(ev: Machine, scope: ModuleScope) -> None:
 
 
 def _forget_targets(ev: Machine, statement: cst.CSTNode, reason: str) -> None:
+    outer_writes.forget_those_of(ev, statement, ev.frame, reason)
     for inner in statements_in(statement):
         for target in targets_of(inner):
             if isinstance(target, cst.Name):

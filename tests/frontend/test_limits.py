@@ -65,6 +65,28 @@ def test_what_a_skipped_detour_may_write_is_unknown():
     assert verdict(helpers + setup + PAIR.format("EXTRA and pyro.sample('e', dist.Normal(0.0, 1.0))")) == "unknown"
 
 
+@pytest.mark.parametrize("caller", ["setup()", "import elsewhere; elsewhere.run(setup)"])
+@pytest.mark.parametrize(
+    ("write", "read"),
+    [
+        ("NAMES.append('e')", "NAMES"),
+        ("TABLE['on'] = True", "TABLE['on']"),
+        ("Settings.on = True", "Settings.on"),
+        ("Settings.names.append('e')", "Settings.names"),
+        ("turn_on()", "Settings.on"),
+    ],
+)
+def test_so_is_what_it_would_write_after_it_was_given_up(write, read, caller):
+    helpers = "def f0(): pass\n" + "".join(f"def f{n + 1}(): f{n}(); f{n}()\n" for n in range(8))
+    state = "NAMES, TABLE = [], {'on': False}\nclass Settings: on, names = False, []\ndef turn_on(): Settings.on = 1\n"
+    pair = PAIR.format(f"{read} and pyro.sample('e', dist.Normal(0.0, 1.0))")
+
+    def verdict_with(statement):
+        return verdict(f"{helpers}{state}def setup():\n    {'f7(); ' * 30}\n    {statement}\n{caller}\n{pair}")
+
+    assert (verdict_with("pass"), verdict_with(write)) == ("verified", "unknown")
+
+
 def test_endless_recursion():
     assert verdict("def f(n): return f(n + 1)\n" + PAIR.format("f(0)")) != "mismatch"
 

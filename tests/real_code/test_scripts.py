@@ -109,3 +109,18 @@ def test_a_plate_that_joins_the_event_is_reparameterised_once():
     SVI(model, pyro.infer.autoguide.AutoNormal(model), Adam({}), Trace_ELBO()).step()
     """
     assert verdict(source) == "verified"
+
+
+@pytest.mark.parametrize(("observation", "expected"), [(", obs=x", "verified"), ("", "unknown")])
+def test_a_caught_error_may_skip_an_observation_but_no_latent(observation, expected):
+    source = f"""
+    def model(x):
+        try:
+            pyro.sample("y", dist.Normal(0.0, 1.0){observation})
+        except ValueError as error:
+            print(error)
+    def guide(x):
+        if {not observation}: pyro.sample("y", dist.Normal(0.0, 1.0))
+    SVI(model, guide, Adam({{}}), Trace_ELBO()).step(torch.ones(()))
+    """
+    assert verdict(source) == expected

@@ -332,11 +332,11 @@ def _to_pyro_module(ev: Evaluator, args: Arguments) -> Value:
     return data.NONE
 
 
-@models("pyro.infer.autoguide.utils.deep_getattr", "pyro.infer.autoguide.deep_getattr")
+@models("pyro.infer.autoguide.utils.deep_getattr", "pyro.infer.autoguide.deep_getattr", "pyro.util.deep_getattr")
 def _deep_getattr(ev: Evaluator, args: Arguments) -> Value:
-    owner, path = args.get(0, "obj"), data.text_of(args.get(1, "key"))
+    owner, path = args.get(0, "obj"), data.text_of(args.get(1, "key", "name"))
     if owner is None or path is None:
-        return ev.unknown("the attribute's name isn't known")
+        return ev.unmodelled("deep_getattr", args, quiet=True, mutates=False)
     return reduce(ev.attribute, path.split("."), owner)
 
 
