@@ -83,6 +83,7 @@ class Leaf:
     data: bool = False  # an input of the pair
     reason: str = ""  # why an opaque leaf isn't known, as a clause: "`load()` is not modelled"
     place: Place | None = None
+    flag: bool = False  # a free one that comes from the command line, and so stays as it is
 
 
 class Function(NamedTuple):

@@ -58,7 +58,7 @@ def _witness(scope: Scope, party: Party, site: Site, argument: Argument) -> Witn
         return None
     guard = site.guard if scope.is_main else A.and_(*(test for test in conjuncts(site.guard) if not test.variables))
     fault, granted = world.read(A.and_(fault, shown)), scope.granted(party, site.context) if scope.is_main else ()
-    flags = [atom for atom in outer_atoms(*terms) if _is_flag(atom)]
+    flags = [atom for atom in outer_atoms(*terms) if atom.op == "leaf" and atom.data.flag]
     sensible = (A.lt(ZERO, flag) for flag in flags if flag.sort in ("int", "real"))
     question = Question(A.and_(guard, fault), A.and_(typical(fault), *sensible), granted)
     solver = Solver(world, scope.comparison.engine)
@@ -74,10 +74,6 @@ def _witness(scope: Scope, party: Party, site: Site, argument: Argument) -> Witn
         if chosen and solver.plainly_impossible(A.not_(substitute(fault, chosen))):
             return None
     return witness
-
-
-def _is_flag(atom: Term) -> bool:
-    return atom.op == "leaf" and atom.data.free and not (atom.data.random or atom.data.data)
 
 
 def _fault(argument: Argument, world: World) -> tuple[Term, Term]:

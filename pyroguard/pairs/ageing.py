@@ -77,7 +77,9 @@ def _free_leaves(term: Term) -> tuple[Term, ...]:
 
 def _is_of_this_step(term: Term) -> bool:
     if term.op == "leaf":  # a trained weight
-        return bool(term.data.free and term.sort == "real" and not (term.data.random or term.data.data))
+        return bool(
+            term.data.free and term.sort == "real" and not (term.data.random or term.data.data or term.data.flag)
+        )
     if term.op == "apply":  # a layer's output
         return bool(term.data.free and term.sort == "real")
     return term.op in ("latent", "param", "received")

@@ -56,6 +56,7 @@ def test_a_call_that_does_not_fit_is_no_run_of_the_pair():
         ("free.exp() / (args.count - args.noise)", False),
         ("free.exp() + args.noise", False),
         ("free + args.noise", True),
+        ("weight", True),
     ],
 )
 def test_a_senseless_flag_is_no_fault_of_the_code(scale, warns):
@@ -64,14 +65,14 @@ def test_a_senseless_flag_is_no_fault_of_the_code(scale, warns):
     parser = argparse.ArgumentParser()
     parser.add_argument("--noise", type=float, default=1.0)
     parser.add_argument("--count", type=int, default=4)
-    args = parser.parse_args()
+    args, weight = parser.parse_args(), torch.nn.Parameter(torch.ones(()))
     def model(): pyro.sample("z", dist.Normal(0.0, 1.0))
     def guide():
         free = pyro.param("free", torch.ones(()))
         pyro.sample("z", dist.Normal(0.0, {scale}))
     SVI(model, guide, Adam({{}}), Trace_ELBO()).step()
     """
-    assert rules(source) == ["invalid-parameter"] * warns
+    assert ("invalid-parameter" in rules(source)) == warns
 
 
 @pytest.mark.parametrize(

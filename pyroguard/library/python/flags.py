@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 from pyroguard.calculus import algebra
@@ -52,7 +52,8 @@ class Option(Native):
 
 
 def _free(ev: Evaluator, name: str, kind: Kind) -> Data:
-    return Data(ev.leaf(name, SORTS[kind], free=True), kind)
+    made = ev.leaf(name, SORTS[kind], free=True)
+    return Data(algebra.leaf(replace(made.data, flag=True), made.args), kind)
 
 
 def _opaque(ev: Evaluator, name: str, quiet: bool = True) -> Data:
