@@ -10,8 +10,8 @@ import libcst as cst
 
 from pyroguard.frontend.scopes import NO_NAMES, Definition, Frame, Names, names_in
 from pyroguard.values import data
-from pyroguard.values.merging import alternatives
-from pyroguard.values.model import MISSING, Class, Closure, Instance, Module, Value
+from pyroguard.values.merging import alternatives, objects_in
+from pyroguard.values.model import MISSING, Class, Closure, Container, Data, Instance, Module, Seq, Value
 
 if TYPE_CHECKING:
     from pyroguard.frontend.machine import Machine
@@ -59,6 +59,26 @@ def forget_those_of(ev: Machine, code: cst.CSTNode, frame: Frame, reason: str, c
                 if isinstance(callee, Closure) and isinstance(callee.definition, Definition) and callee not in seen:
                     seen.add(callee)
                     pending.append((callee.definition.node, callee.definition.frame))
+
+
+def forget_in_receiver(ev: Machine, method: Closure, receiver: Instance, reason: str) -> None:
+    """The data that a method changes inside the attributes of `self`. Objects and functions stay."""
+    assert isinstance(method.definition, Definition)
+    text = _text_of(ev, method.definition.node)
+    for writes, is_assigned in ((text.assigned, True), (text.mutated, False)):
+        for name, steps in writes:
+            if name != "self" or not (attribute := re.match(r"\.(\w+)(.*)", steps)):
+                continue
+            held, rest = ev.heap.peek((receiver.address, attribute[1])), attribute[2]
+            if isinstance(held, Container):
+                changes = not objects_in(Seq(ev.heap.content(held)))
+            elif isinstance(held, Data):
+                changes = bool(rest) or not is_assigned
+            else:
+                part = ev.heap.peek((held.address, rest[1:])) if isinstance(held, Instance) else MISSING
+                changes = is_assigned and data.is_literal(part) and not data.is_none(part)
+            if changes:
+                _forget_part(ev, held, rest, is_assigned, reason)
 
 
 def _text_of(ev: Machine, node: cst.CSTNode) -> _Text:

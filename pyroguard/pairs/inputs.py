@@ -10,12 +10,13 @@ from functools import lru_cache
 import libcst as cst
 
 from pyroguard.findings import Place
-from pyroguard.frontend import classes, control
+from pyroguard.frontend import classes, control, outer_writes
 from pyroguard.frontend.machine import Machine
 from pyroguard.frontend.scopes import Definition, dotted, parameters, statements_in, targets_of
 from pyroguard.frontend.signals import TooCostly
 from pyroguard.library.pyro.sides import identify, model_of
 from pyroguard.library.python.wrappers import Partial
+from pyroguard.pairs.candidates import GUIDE, MODEL
 from pyroguard.project.source import Source
 from pyroguard.values import data, sequences
 from pyroguard.values.merging import alternatives, merge
@@ -148,7 +149,7 @@ def _forget_reassigned(ev: Machine, instance: Instance, methods: dict[Closure, d
     """A plain attribute that one of the methods assigns may hold anything."""
     for name, place in (item for assigned in methods.values() for item in assigned.items()):
         old = ev.heap.get(instance.address, name)
-        if isinstance(old, Data):
+        if isinstance(old := ev.member(instance.cls, name) if old is MISSING else old, Data):
             new = dataclasses.replace(leaf(ev, f"self.{name}", place), quiet=old.quiet and old.kind != "none")
             ev.heap.set(instance.address, name, new)
 
@@ -165,8 +166,20 @@ def _after_any_use(ev: Machine, instance: Instance) -> None:
                 ev.state(_Fruitless).add((instance.cls, method))
             late |= built
     _forget_reassigned(ev, instance, methods)
+    _forget_what_setters_change(ev, instance)
     for name, value in late.items():
         ev.heap.set(instance.address, name, value)
+
+
+def _forget_what_setters_change(ev: Machine, instance: Instance) -> None:
+    """A method that only outside code would call may refill a list or a dict, or write to a tensor or a part."""
+    for owner in user_classes(instance.cls):
+        for name, method in ev.heap.fields(owner.address).items():
+            is_a_side = GUIDE.search(name) or MODEL.search(name)
+            if isinstance(method, Closure) and not (
+                name.startswith("_") or is_a_side or _is_called(instance.cls, name)
+            ):
+                outer_writes.forget_in_receiver(ev, method, instance, f"`{method.name}` may have changed it")
 
 
 def _is_unset(ev: Machine, instance: Instance, name: str) -> bool:

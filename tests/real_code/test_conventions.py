@@ -162,3 +162,33 @@ def test_pseudo_code_is_no_pair():
     def guide(): pyro.sample("beta", ...)
     """
     assert check(source).pairs == ()
+
+
+@pytest.mark.parametrize(
+    ("change", "count"),
+    [
+        ("self.names.append(new)", "len(self.names)"),
+        ("self.names = new", "len(self.names)"),
+        ("self.table['k'] = new", "self.table['k']"),
+        ("self.size.add_(1)", "int(self.size)"),
+        ("self.part.k += 1", "self.part.k"),
+        ("self.k += 1", "self.k"),
+    ],
+)
+def test_a_method_that_nothing_calls_may_have_run(change, count):
+    def verdict_with(statement):
+        (pair,) = check(f"""
+        class Part:
+            def __init__(self): self.k = 1
+        class Pair:
+            k = 1
+            def __init__(self):
+                self.names, self.table, self.size, self.part = ["a"], {{"k": 1}}, torch.tensor(1), Part()
+            def change(self, new): {statement}
+            def model(self):
+                for i in range({count}): pyro.sample(f"z{{i}}", dist.Normal(0.0, 1.0))
+            def guide(self): pyro.sample("z0", dist.Normal(0.0, 1.0))
+        """).pairs
+        return pair.verdict
+
+    assert (verdict_with("pass"), verdict_with(change)) == ("verified", "unknown")
