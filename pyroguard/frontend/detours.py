@@ -20,6 +20,7 @@ if TYPE_CHECKING:
 
 MAX_STEPS, HURRIED_STEPS = 5_000, 600
 CONSTRUCTOR_FACTOR = 5  # a model's constructor is worth more patience
+VALUED_STEPS = 30_000  # and that of a pair's own class, with all that it calls, is worth this much
 CHECK_EVERY = 500
 
 
@@ -28,6 +29,7 @@ class Visit:
     function: Closure
     started: int  # in steps
     is_kept: bool = False
+    is_valued: bool = False
 
 
 class Abandoned(Unwind):
@@ -38,6 +40,7 @@ class Abandoned(Unwind):
 @dataclass(slots=True)
 class Detours:
     may_skip: Callable[[Closure], bool] = lambda function: False
+    builds_a_pair: Callable[[Closure, Arguments], bool] = lambda function, args: False
     visits: list[Visit] = field(default_factory=list)
     skipped: set[object] = field(default_factory=set)  # the functions' nodes
     next_check: int = CHECK_EVERY
@@ -51,7 +54,7 @@ class Detours:
         allowed = HURRIED_STEPS if ev.is_hurried else MAX_STEPS
         for visit in () if ev.probes or ev.in_pair() else reversed(self.visits):
             patience = allowed * (CONSTRUCTOR_FACTOR if visit.function.name.endswith("__init__") else 1)
-            if not visit.is_kept and ev.steps - visit.started > patience:
+            if not visit.is_kept and ev.steps - visit.started > (VALUED_STEPS if visit.is_valued else patience):
                 if self.may_skip(visit.function):
                     raise Abandoned(visit)
                 visit.is_kept = True
@@ -64,6 +67,7 @@ def visit(ev: Machine, function: Closure, args: Arguments, action: Callable[[], 
     if function.place.node in detours.skipped:
         return _skip(ev, function, args)
     own = Visit(function, ev.steps)
+    own.is_valued = any(outer.is_valued for outer in detours.visits[-1:]) or detours.builds_a_pair(function, args)
     mark, born, emitted, facts = ev.heap.mark(), new_address(), len(ev.commands), len(ev.facts.assumed)
     detours.visits.append(own)
     try:

@@ -6,7 +6,7 @@ import builtins
 from typing import TYPE_CHECKING
 
 from pyroguard.calculus import algebra
-from pyroguard.calculus.terms import Function
+from pyroguard.calculus.terms import Function, Term, subterms
 from pyroguard.frontend.scopes import Frame, ModuleScope
 from pyroguard.values import data, sequences
 from pyroguard.values.merging import merge
@@ -23,12 +23,24 @@ def load(ev: Machine, name: str) -> Value:
     while frame is not None and frame.kind != "module" and name not in frame.names.declared_global:
         if frame.kind != "class" or frame is ev.frame:
             value = ev.heap.get(frame.address, frame.mangle(name) if frame.kind == "class" else name)
+            if isinstance(value, Choice) and frame is ev.frame and ev.in_pair():
+                _unless_unbound(ev, sequences.presence(value))
             if value is not MISSING:
                 return ev.refresh(sequences.bound(value))
             if name in frame.names.local:
                 return ev.unknown(f"`{name}` has no value here", quiet=False)
         frame = frame.parent
     return load_global(ev, ev.frame.scope, name)
+
+
+def _unless_unbound(ev: Machine, is_bound: Term) -> None:
+    """After an `if` chain over the values of an option, with no `else`, any other value ends the run here."""
+    if is_bound.is_const or ev.catchers:
+        return
+    tests = [part for part in subterms(is_bound) if part.sort == "bool" and part.op not in ("and", "or", "not", "ite")]
+    is_option = all(test.op == "eq" and test.args[1].sort == "str" for test in tests)
+    if is_option and not any(part.op == "latent" for part in subterms(is_bound)):
+        ev.branch(is_bound, lambda: data.NONE, lambda: ev.fail("UnboundLocalError"))
 
 
 def load_global(ev: Machine, scope: ModuleScope, name: str) -> Value:

@@ -19,13 +19,14 @@ from pyroguard.library.pyro.calls import Engine, EngineBuilt, EngineCall, Engine
 from pyroguard.library.pyro.events import GuideFor
 from pyroguard.library.pyro.stack import Stack
 from pyroguard.pairs import inputs, stepping, thrift, titles
+from pyroguard.pairs.candidates import GUIDE
 from pyroguard.pairs.effects import Effects
 from pyroguard.pairs.mentions import Leads, leads
 from pyroguard.pairs.occasions import Occasion, PairRun, Title
 from pyroguard.project.project import Project
 from pyroguard.values import data
 from pyroguard.values.merging import tuple_of, values_in
-from pyroguard.values.model import Class, Closure, Value
+from pyroguard.values.model import Class, Closure, Instance, Value
 from pyroguard.values.protocol import Arguments, Evaluator
 
 ENGINE_CALL_EFFORT = 3_000  # keeps a training loop from being unrolled
@@ -49,7 +50,7 @@ class Script:
     ) -> None:
         """`watch` is called before any code runs."""
         self.ev = ev = Machine(project, _KNOWLEDGE)
-        self.inference = inference
+        self.inference, self._path = inference, path
         self.origin: Origin = "engine"
         self.occasions: list[Occasion] = []
         self.definitions: list[Defined] = []
@@ -65,6 +66,7 @@ class Script:
         stack = ev.state(Stack)
         ev.in_pair = lambda: stack.party is not None
         ev.detours.may_skip = lambda function: not self.leads.within(function.name)
+        ev.detours.builds_a_pair = self._builds_a_pair
         self._leads = 0, Leads()  # with how many modules had been loaded
         for name in project.config_for(path).no_sites:
             ev.vouched_names[name] = f"`{name}` in the `no-sites` setting"
@@ -106,6 +108,13 @@ class Script:
         if self._leads[0] != len(self.ev.modules):
             self._leads = len(self.ev.modules), leads(self.ev)
         return self._leads[1]
+
+    def _builds_a_pair(self, function: Closure, args: Arguments) -> bool:
+        """Only the file's own classes count, or each file that imports one would pay for it again."""
+        if not function.name.endswith(".__init__") or not isinstance(made := args.get(0), Instance):
+            return False
+        is_own = made.cls.place is not None and made.cls.place.source is self.ev.project.source(self._path)
+        return is_own and any(GUIDE.search(str(name)) for name in self.ev.heap.keys(made.cls.address))
 
     def _on_definition(self, plain: Value, value: Value) -> None:
         assert isinstance(plain, (Closure, Class))

@@ -192,3 +192,15 @@ def test_a_method_that_nothing_calls_may_have_run(change, count):
         return pair.verdict
 
     assert (verdict_with("pass"), verdict_with(change)) == ("verified", "unknown")
+
+
+@pytest.mark.parametrize(("use", "expected"), [("return z", "verified"), ("pass", "unknown")])
+def test_an_option_that_no_branch_knows_raises(use, expected):
+    (pair,) = check(f"""
+    def model(prior):
+        if prior == "normal": z = pyro.sample("z", dist.Normal(0.0, 1.0))
+        elif prior == "laplace": z = pyro.sample("z", dist.Laplace(0.0, 1.0))
+        {use}
+    def guide(prior): pyro.sample("z", dist.Normal(0.0, 1.0))
+    """).pairs
+    assert pair.verdict == expected
