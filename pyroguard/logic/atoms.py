@@ -65,6 +65,7 @@ def same(left: Term, right: Term) -> Term:
     return A.eq(left, right) if left.sort == right.sort == "int" else congruent(left, right)
 
 
+@lru_cache(maxsize=16384)  # terms share their parts, so a plain recursion takes exponential time
 def congruent(left: Term, right: Term) -> Term:
     if (left.op, left.data, len(left.args)) != (right.op, right.data, len(right.args)) or not left.args:
         return FALSE

@@ -8,7 +8,8 @@ import sys
 from pyroguard.calculus import algebra as A
 from pyroguard.calculus.domains import Domain, within
 from pyroguard.calculus.evaluate import decide
-from pyroguard.calculus.terms import Leaf
+from pyroguard.calculus.terms import Function, Leaf
+from pyroguard.logic.atoms import congruent
 from pyroguard.logic.smt import Engine
 from pyroguard.logic.solver import Impossible, Question, Solver, Undecided, Witness
 from pyroguard.logic.tableau import contradictory
@@ -105,3 +106,11 @@ def test_rounding_is_no_witness():
         for low in (-0.09, 0.01, 0.3):
             inside = A.and_(A.lt(A.const(low), x), A.lt(x, A.const(low + 0.013)))
             assert isinstance(Solver(NoLatents(), Engine()).decide(Question(A.and_(moved, inside))), Undecided)
+
+
+def test_terms_that_share_their_parts_are_compared_once():
+    turns = [A.leaf(Leaf(name, number, "int")) for number, name in enumerate("ij", 4)]
+    left, right = turns
+    for _ in range(60):
+        left, right = (A.apply(Function("f"), term, term) for term in (left, right))
+    assert congruent(left, right) is A.eq(*turns)
