@@ -15,7 +15,8 @@ from pyroguard.project.options import UsageError, split_target
 from pyroguard.project.text import Unreadable, absolute
 from pyroguard.report.common import counted, location
 from pyroguard.rewrite.coupled import rewrite
-from pyroguard.rewrite.draft import Refusal, refuse_to_overwrite, save
+from pyroguard.rewrite.draft import Refusal
+from pyroguard.rewrite.saving import refuse_to_overwrite, save
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -12,8 +12,9 @@ from pyroguard.api.plan import open_project
 from pyroguard.api.request import Request
 from pyroguard.cli import console
 from pyroguard.project.options import UsageError, split_target
-from pyroguard.project.text import Unreadable, absolute, display
-from pyroguard.rewrite.draft import Refusal, refuse_to_overwrite, save
+from pyroguard.project.text import Unreadable, display
+from pyroguard.rewrite.draft import Refusal
+from pyroguard.rewrite.saving import refuse_to_overwrite, save
 from pyroguard.rewrite.scaffold import scaffold
 
 
@@ -36,7 +37,7 @@ def run(arguments: argparse.Namespace) -> int:
     if arguments.output is not None:
         refuse_to_overwrite(arguments.output, arguments.force)
     try:
-        done = deeply(lambda: scaffold(project, absolute(path), model, arguments.name))
+        done = deeply(lambda: scaffold(project, path, model, arguments.name))
     except (Refusal, Unreadable) as error:
         why = error.cause if isinstance(error, Unreadable) else error
         console.warn(f"pyroguard: can't write a guide for {arguments.target}: {why}")

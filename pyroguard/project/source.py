@@ -15,9 +15,9 @@ from pyroguard.project.limits import MAX_MARKS, is_too_dense
 from pyroguard.project.notebook import stand_in
 from pyroguard.project.positions import Definition, Layout, Position, definition_names
 from pyroguard.project.syntax import refuse_excess, syntax_fault
-from pyroguard.project.text import Cell, Unreadable, cells_of, display, is_notebook
+from pyroguard.project.text import Cell, Unreadable, cells_of, display
 
-__all__ = ["Directive", "Source", "Unreadable"]
+__all__ = ["Source", "Unreadable"]
 
 
 class Source:
@@ -29,7 +29,6 @@ class Source:
     def __init__(self, path: Path, data: bytes) -> None:
         self.path = path
         self.display = display(path)
-        self.is_notebook = is_notebook(path)
         self._parts: list[_Part] = []
         self.cell_faults: dict[int, Unreadable] = {}
         for cell in cells_of(path, data):

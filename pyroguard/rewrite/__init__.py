@@ -1,1 +1,1 @@
-"""Code that pyroguard writes: coupled programs, and guides."""
+"""Code that pyroguard writes: coupled programs, guides and fixes."""

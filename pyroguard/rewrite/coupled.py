@@ -101,7 +101,7 @@ class _Rewriter:
             raise Refusal(f"its coupled form would not verify: {why}")
         linked = {link.guide for link in links}
         left = [
-            LeftAlone(place.span(), _code(place), reason)
+            LeftAlone(place.span(), _excerpt(place), reason)
             for place, reason in self.left.items()
             if place.node not in linked
         ]
@@ -129,7 +129,7 @@ class _Rewriter:
                 assert isinstance(model.node, cst.BaseExpression) and isinstance(guide.node, cst.BaseExpression)
                 flipped = self.watch.tests[model.node].negated != self.watch.tests[guide.node].negated
                 yield _Link(model.node, guide.node, opposite is not None and opposite != flipped)
-            for place in _tests(pair.guide):
+            for place in _drawing_tests(pair.guide):
                 if self._is_computed(place):
                     self.left.setdefault(place, "the model has no test that it pairs with")
 
@@ -286,11 +286,11 @@ def _open_loops(program: Program) -> list[Place]:
     return list(dict.fromkeys(loop.place for loop in loops if loop.place))
 
 
-def _tests(program: Program) -> list[Place]:
+def _drawing_tests(program: Program) -> list[Place]:
     return [one.place for one in commands_of(program) if isinstance(one, Cond) and one.place and _draws(one)]
 
 
-def _code(place: Place) -> str:
+def _excerpt(place: Place) -> str:
     text = " ".join(place.source.text_of(place.node).split())  # type: ignore[attr-defined]
     return text if len(text) <= 60 else text[:57] + "..."
 

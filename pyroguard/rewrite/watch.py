@@ -54,7 +54,7 @@ class Watch:
         self.callees: dict[object, dict[Value, None]] = defaultdict(dict)  # by call, within a pair
         self.functions: dict[object, set[Party | None]] = defaultdict(set)  # who enters each
         self.first_calls: dict[object, tuple[Closure, Arguments]] = {}  # by function
-        self.locations: dict[object, set[Term]] = defaultdict(set)  # the first arguments of a class's calls
+        self.locs: dict[object, set[Term]] = defaultdict(set)  # by call of a class: its first argument, or `loc`
         self._run: _ModelRun | None = None
 
     def __call__(self, script: Script) -> None:
@@ -88,7 +88,7 @@ class Watch:
         if party is not None and ev.place is not None:
             self.callees[ev.place.node][callee] = None
             if isinstance(callee, Class) and isinstance(first := args.get(0, "loc"), Data):
-                self.locations[ev.place.node].add(first.term)
+                self.locs[ev.place.node].add(first.term)
         if party == "model" and self._run is not None:
             self._run.last = new_address() + 1_000  # the call may make a latent, and be the run's last
             if what := effects.of_call(callee, args, ev.callee):

@@ -17,10 +17,11 @@ from pyroguard.findings import Label, Repair, Report
 from pyroguard.project.options import UsageError
 from pyroguard.project.project import Project
 from pyroguard.project.text import Unreadable, absolute, cells_of, display, read_bytes
-from pyroguard.rewrite.draft import Refusal, save
+from pyroguard.rewrite.draft import Refusal
 from pyroguard.rewrite.mend.changes import Change, change_for
 from pyroguard.rewrite.mend.document import Document
 from pyroguard.rewrite.mend.judge import Fault, fault_of, faults, is_no_worse
+from pyroguard.rewrite.saving import save
 
 Files = dict[Path, bytes]
 

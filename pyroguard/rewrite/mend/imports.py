@@ -56,9 +56,8 @@ def _is_visible(tree: Tree, statement: _Import, call: cst.Call) -> bool:
     """Whether the import always runs ahead of the call, in a scope that the call sees."""
     block = tree.parents[tree.parents[statement]]
     encloses = block in tree.ancestors(call) and not isinstance(tree.parents.get(block), cst.ClassDef)
-    return (encloses or isinstance(block, cst.Module)) and tree.source.span(statement).order < tree.source.span(
-        call
-    ).order
+    span = tree.source.span
+    return (encloses or isinstance(block, cst.Module)) and span(statement).order < span(call).order
 
 
 def _is_rebound(tree: Tree, name: str) -> bool:

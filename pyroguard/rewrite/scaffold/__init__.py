@@ -61,7 +61,7 @@ def scaffold(project: Project, path: Path, model: str, name: str | None = None) 
         isinstance(c, Opaque) for p in survey.actual.programs for c in commands_of(p)
     ):
         raise Refusal(f"`{model}` draws no latents, so it needs no guide")
-    reasons, tried = [], set()
+    reasons, tried = [], set()  # a reason is marked True if it comes from checking a guide, which tells more
     for write in _writers(survey):
         survey.from_prior, survey.shares_rows = [], False
         try:
@@ -153,20 +153,21 @@ def _survey(script: Script, occasions: list[Occasion], name: str | None) -> tupl
     modules, imports = _modules(script, watch, function, taken)
     is_top_level = isinstance(tree.parents[function], cst.Module)
     named = {term: term.data.name for term in terms if term.data.name in own}
-    return Survey(
-        function,
-        tree,
-        watch,
-        actual,
-        general,
-        named,
-        name,
-        modules,
-        is_top_level,
-        taken,
-        first.model.name,
-        _is_minibatched(occasions),
-    ), imports
+    survey = Survey(
+        function=function,
+        tree=tree,
+        watch=watch,
+        actual=actual,
+        general=general,
+        inputs=named,
+        name=name,
+        modules=modules,
+        is_top_level=is_top_level,
+        taken=taken,
+        title=first.model.name,
+        is_minibatched=_is_minibatched(occasions),
+    )
+    return survey, imports
 
 
 def _is_minibatched(occasions: list[Occasion]) -> bool:
@@ -229,9 +230,9 @@ def _fault(draft: Draft, path: Path, model: str, name: str) -> str | None:
     ):
         if finding.severity == "error" or finding.rule == "unverified":
             return finding.message
-    return (
-        None if pairs and all(pair.report.verdict == "verified" for pair in pairs) else "the model never finishes a run"
-    )
+    if pairs and all(pair.report.verdict == "verified" for pair in pairs):
+        return None
+    return "the model never finishes a run"
 
 
 def _with_guide(script: Script, occasion: Occasion, name: str) -> Occasion:
@@ -246,13 +247,10 @@ def _with_guide(script: Script, occasion: Occasion, name: str) -> Occasion:
         guide = ev.heap.get(frame.address, name)
     else:
         member = ev.member(frame.cls, name)
-        guide = (
-            member
-            if isinstance(member, Descriptor) and member.kind == "staticmethod"
-            else Bound(
-                getattr(member, "function", member) if isinstance(member, Descriptor) else member, args.positional[0]
-            )
-        )
+        if isinstance(member, Descriptor) and member.kind == "staticmethod":
+            guide = member
+        else:
+            guide = Bound(member.function if isinstance(member, Descriptor) else member, args.positional[0])
     for wrapper in reversed(list(_partials(occasion))):
         guide = dataclasses.replace(wrapper, function=guide)
     engine = dataclasses.replace(

@@ -1,4 +1,4 @@
-"""Breaking long lines at their last bracket, as code formatters do."""
+"""The indentation and the width of generated code."""
 
 from __future__ import annotations
 
@@ -6,11 +6,13 @@ import io
 import itertools
 import tokenize
 
+INDENT = "    "
 WIDTH = 120
 _OPENING, _CLOSING = "([{", ")]}"
 
 
 def wrapped(line: str, margin: int = 0) -> list[str]:
+    """Break a long line inside its widest parentheses."""
     if margin + len(line) <= WIDTH:
         return [line]
     try:
@@ -36,10 +38,10 @@ def wrapped(line: str, margin: int = 0) -> list[str]:
     best = max(groups, key=lambda group: group[-1] - group[0], default=None)
     if best is None or best[-1] - best[0] < 2 or text.startswith("#"):
         return [line]
-    inner = f"{indent}    {text[best[0] + 1 : best[-1]].strip()}"
+    inner = f"{indent}{INDENT}{text[best[0] + 1 : best[-1]].strip()}"
     if margin + len(inner) > WIDTH and len(best) > 2 and " for " not in inner and "lambda " not in inner:
         parts = [text[start + 1 : end].strip() for start, end in itertools.pairwise(best)]
-        middle = [piece for part in parts if part for piece in wrapped(f"{indent}    {part},", margin)]
+        middle = [piece for part in parts if part for piece in wrapped(f"{indent}{INDENT}{part},", margin)]
     else:
         middle = wrapped(inner, margin)
     return [indent + text[: best[0] + 1], *middle, indent + text[best[-1] :]]

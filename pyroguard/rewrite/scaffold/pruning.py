@@ -13,9 +13,9 @@ from collections.abc import Iterable, Iterator, Sequence
 import libcst as cst
 
 from pyroguard.frontend.scopes import dotted, targets_of
+from pyroguard.rewrite.scaffold.layout import INDENT
 from pyroguard.rewrite.tree import children, descendants
 
-INDENT = "    "
 _MODULE = cst.Module([])
 _MUTATOR = re.compile(
     r"add|append(left)?|clear|discard|extend(left)?|insert|pop(item|left)?|remove|reverse|setdefault|sort|update|"
@@ -48,12 +48,15 @@ def _root(node: cst.CSTNode) -> str | None:
 
 
 class Pruner:
-    """`draws` has the calls that must be made, and `helpers` those among them that go to other copied functions."""
+    """`draws` has the calls that must be made, and `helpers` those among them that go to other copied functions.
+
+    `user_calls` go to the user's functions that draw nothing, but may change an argument that is needed.
+    """
 
     def __init__(
-        self, draws: set[cst.CSTNode], helpers: dict[cst.CSTNode, str], users: set[cst.CSTNode], keeps_all: bool
+        self, draws: set[cst.CSTNode], helpers: dict[cst.CSTNode, str], user_calls: set[cst.CSTNode], keeps_all: bool
     ) -> None:
-        self.draws, self.helpers, self.users, self.keeps_all = draws, helpers, users, keeps_all
+        self.draws, self.helpers, self.user_calls, self.keeps_all = draws, helpers, user_calls, keeps_all
         self.valued: set[str] = set()  # the functions whose result is read
         self.needed: dict[str, set[str]] = {}
         self._shared: set[str] = set()  # what any function needs: a helper may change it for its caller
@@ -197,7 +200,7 @@ class Pruner:
             return [self._use(node.with_changes(semicolon=cst.MaybeSentinel.DEFAULT))]
         if (
             isinstance(node, cst.Expr)
-            and node.value in self.users
+            and node.value in self.user_calls
             and not self._shared.isdisjoint(reads(node.value.with_changes(func=cst.Ellipsis())))
         ):
             return [self._use(node.value)]

@@ -19,7 +19,8 @@ from pyroguard.project.source import Source
 from pyroguard.rewrite import effects
 from pyroguard.rewrite.scaffold.draws import Draw
 from pyroguard.rewrite.scaffold.families import Unfit
-from pyroguard.rewrite.scaffold.pruning import INDENT, Pruner, code
+from pyroguard.rewrite.scaffold.layout import INDENT
+from pyroguard.rewrite.scaffold.pruning import Pruner, code
 from pyroguard.rewrite.scaffold.survey import Survey
 from pyroguard.rewrite.tree import Tree, argument, descendants, last_name, unused
 from pyroguard.values.model import MISSING, Closure, Native
@@ -55,7 +56,7 @@ class _Slicer:
         self.names: dict[cst.FunctionDef, str] = {survey.function: survey.name}
         self.draws: set[cst.CSTNode] = set()
         self.helpers: dict[cst.CSTNode, str] = {}
-        self.users: set[cst.CSTNode] = set()  # the calls of the user's functions that draw nothing
+        self.user_calls: set[cst.CSTNode] = set()  # the calls of the user's functions that draw nothing
         self.copied: set[object] = set()
 
     def tree_of(self, function: cst.CSTNode) -> Tree:
@@ -101,7 +102,7 @@ class _Slicer:
         for sample in survey.actual.latents():
             if sample.place is None or sample.place.node not in self.copied:
                 raise Unfit(f"`{show_address(sample.address)}` has no `sample` call of its own to copy")
-        pruner = Pruner(self.draws, self.helpers, self.users, self.manner.keeps_all)
+        pruner = Pruner(self.draws, self.helpers, self.user_calls, self.manner.keeps_all)
         bodies = pruner.bodies(copies)
         if any(_LOST in line for body in bodies.values() for line in body):
             raise Unfit("its structure depends on a site that a handler fixes or hides")
@@ -205,7 +206,7 @@ class _Copier(cst.CSTTransformer):
             return self._after_draws(updated_node, None)
         targets = slicer.targets(original_node)
         if slicer.drawing.isdisjoint(targets):
-            slicer.users.update([updated_node] if targets else [])
+            slicer.user_calls.update([updated_node] if targets else [])
             return updated_node
         return self._helper(original_node, updated_node, targets)
 

@@ -13,12 +13,12 @@ from pyroguard.calculus.printer import show_address
 from pyroguard.calculus.terms import Term, subterms
 from pyroguard.rewrite.scaffold import families
 from pyroguard.rewrite.scaffold.families import End, Unfit
+from pyroguard.rewrite.scaffold.layout import INDENT
 from pyroguard.rewrite.scaffold.spelling import identifier, spell, spell_name
 from pyroguard.rewrite.scaffold.survey import Sites, Survey
 from pyroguard.rewrite.tree import unused
 
 MAX_SITES = 200
-INDENT = "    "
 
 
 def spelt(survey: Survey, program: Program) -> list[str]:

@@ -78,7 +78,7 @@ class Survey:
     def loc_of(self, sample: Sample) -> float | None:
         """The first argument of the site's distribution, if that is a constant."""
         call = family_call(sample.law_place and sample.law_place.node)
-        numbers = {algebra.number_of(term) for term in self.watch.locations.get(call, ())}
+        numbers = {algebra.number_of(term) for term in self.watch.locs.get(call, ())}
         number = numbers.pop() if len(numbers) == 1 else None
         return None if number is None else float(number)
 
