@@ -15,7 +15,7 @@ from pyroguard.values.model import MISSING, Data, Value
 from pyroguard.values.protocol import Arguments, Evaluator
 
 
-def _below(low: Term, stop: Term) -> Domain:
+def integers_below(low: Term, stop: Term) -> Domain:
     return Domain("integer", low, algebra.sub(stop, ONE))
 
 
@@ -24,7 +24,7 @@ _DOMAINS: dict[str, dict[int, Callable[..., Domain]]] = {
     "random": {0: lambda: Domain("real", ZERO, ONE, high_open=True)},
     "uniform": {2: lambda a, b: Domain("real", algebra.minimum(a, b), algebra.maximum(a, b))},
     "randint": {2: lambda low, high: Domain("integer", low, high)},
-    "randrange": {1: lambda stop: _below(ZERO, stop), 2: _below},
+    "randrange": {1: lambda stop: integers_below(ZERO, stop), 2: integers_below},
     "gauss": {0: lambda: REAL, 2: lambda mean, scale: REAL},
     "normalvariate": {0: lambda: REAL, 2: lambda mean, scale: REAL},
     "lognormvariate": {2: lambda mean, scale: POSITIVE},
@@ -60,7 +60,7 @@ def set_seed(ev: Evaluator, args: Arguments) -> Value:
 @function("random.choice", arity=1)
 def _choice(ev: Evaluator, args: Arguments) -> Value:
     parts = ev.parts(args.positional[0])
-    chosen = sequences.element(ev, parts, _draw(ev, "choice", _below(ZERO, sequences.length(ev, parts))).term)
+    chosen = sequences.element(ev, parts, _draw(ev, "choice", integers_below(ZERO, sequences.length(ev, parts))).term)
     return ev.fail("IndexError") if chosen is MISSING else chosen
 
 

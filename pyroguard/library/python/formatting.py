@@ -104,8 +104,8 @@ def _str_format(ev: Evaluator, args: Arguments) -> Value:
             raise Unmodelled
         # The term of a number doesn't tell how it is written.
         spelt = [data.string(ev.format(value)) for value in rest.values()]
-        kind = "str" if isinstance(template, Data) and template.kind == "str" else None
-        return pure_call(ev, "str.format", rest.after(template, *spelt), "str" if kind else "unknown")
+        is_text = isinstance(template, Data) and template.kind == "str"
+        return pure_call(ev, "str.format", rest.after(template, *spelt), "str" if is_text else "unknown")
 
     if not args.positional:
         raise Unmodelled

@@ -1,4 +1,4 @@
-"""Descriptors, namespaces, and the builtins that leave the analysed program."""
+"""Descriptors, namespaces, and the functions that run code from text or by name, such as `eval`."""
 
 from __future__ import annotations
 
@@ -22,7 +22,7 @@ from pyroguard.values.model import (
 )
 from pyroguard.values.protocol import Arguments, Evaluator
 
-OBJECT = library_class("builtins.object")
+library_class("builtins.object")
 
 
 @function("builtins.vars")

@@ -23,11 +23,11 @@ def _show(ev: Evaluator, args: Arguments) -> Value:
     return data.NONE
 
 
-_NOTHING = Builtin("print", _show, keeps_choices=True)
+_OUTPUT = Builtin("print", _show, keeps_choices=True)
 _LOGGING = ("critical", "debug", "error", "exception", "info", "log", "warn", "warning")
 
 define(
-    _NOTHING,
+    _OUTPUT,
     *(f"logging.{level}" for level in _LOGGING),
     "IPython.display.clear_output",
     "IPython.display.display",
@@ -60,7 +60,7 @@ function("builtins.exit", "builtins.quit", "os._exit", "sys.exit")(lambda ev, ar
 class Logger(Native):
     def attribute(self, ev: Evaluator, name: str) -> Value | None:
         if name in (*_LOGGING, "addHandler", "removeHandler", "setLevel", "success"):
-            return _NOTHING
+            return _OUTPUT
         return ev.unknown("it belongs to a logger")
 
     def set_attribute(self, ev: Evaluator, name: str, value: Value) -> bool:
@@ -121,7 +121,7 @@ function(
     "pydoc.locate",
     arity=None,
 )(_reading("it is looked up when the program runs", quiet=False))
-define(_NOTHING, *(f"{package}.dump" for package in ("cloudpickle", "dill", "joblib", "json", "pickle")))
+define(_OUTPUT, *(f"{package}.dump" for package in ("cloudpickle", "dill", "joblib", "json", "pickle")))
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -143,7 +143,7 @@ class ProgressBar(Native):
 
     def attribute(self, ev: Evaluator, name: str) -> Value | None:
         if name.startswith("set_") or name in ("clear", "close", "display", "refresh", "reset", "update", "write"):
-            return _NOTHING
+            return _OUTPUT
         return None if name.startswith("__") else ev.unknown("it belongs to a progress bar")
 
     def set_attribute(self, ev: Evaluator, name: str, value: Value) -> bool:

@@ -135,15 +135,15 @@ def _bind(ev: Evaluator, fields: list[Field], args: Arguments, strips: bool = Fa
     return values
 
 
-def _initializer(fields: list[Field], after: str) -> Model:
+def _initializer(fields: list[Field], post_init: str) -> Model:
     def model(ev: Evaluator, args: Arguments) -> Value:
         instance = required(args, 0)
-        values = _bind(ev, fields, args.without(1), strips=after != "__post_init__")
+        values = _bind(ev, fields, args.without(1), strips=post_init != "__post_init__")
         passed_on = [values.pop(field.name) for field in fields if field.init_only and field.name in values]
         for name, value in values.items():
             ev.set_attribute(instance, name, value)
-        if isinstance(instance, Instance) and ev.member(instance.cls, after) is not MISSING:
-            ev.call_method(instance, after, arguments(*passed_on))
+        if isinstance(instance, Instance) and ev.member(instance.cls, post_init) is not MISSING:
+            ev.call_method(instance, post_init, arguments(*passed_on))
         return data.NONE
 
     return model
@@ -168,7 +168,7 @@ def _equal(ev: Evaluator, args: Arguments) -> Value:
     return data.boolean(ev.equal(*(_as_tuple(ev, arguments(side)) for side in (left, right))))
 
 
-def _record_decorator(after: str, annotated: bool) -> Model:
+def _record_decorator(post_init: str, annotated: bool) -> Model:
     def decorate(ev: Evaluator, cls: Value, options: Mapping[str, Value]) -> Value:
         if not isinstance(cls, Class):
             return cls
@@ -182,7 +182,7 @@ def _record_decorator(after: str, annotated: bool) -> Model:
             ev.heap.set(cls.address, "__annotations__", new_dict(ev, declared.items()))
         for field in own:
             ev.heap.set(cls.address, field.name, field.default or MISSING)
-        methods = {"init": _initializer(fields_of(ev, cls), after), "eq": _equal}
+        methods = {"init": _initializer(fields_of(ev, cls), post_init), "eq": _equal}
         for name, model in methods.items():
             if wanted[name] and ev.heap.get(cls.address, f"__{name}__") is MISSING:
                 made = bound_method(f"{cls.name}.__{name}__", model, None if name == "init" else 2, name == "init")

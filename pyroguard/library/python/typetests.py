@@ -99,6 +99,7 @@ _KNOWN_PACKAGES = (
     "torch.",
     "types.",
 )
+_DATA_TYPES = ("builtins.", "numbers.", "numpy.", "torch.Tensor")
 _EXACT_TYPES = frozenset({"none", "bool", "int", "float", "str", "tuple", "size", "range", "list", "set", "frozenset"})
 
 
@@ -117,6 +118,7 @@ def _names(cls: Value) -> set[str]:
 
 @lru_cache(maxsize=1)
 def _names_by_identity(table_size: int) -> dict[int, list[str]]:
+    """The registered names of each value. `table_size` only renews the cache when more are registered."""
     found: dict[int, list[str]] = {}
     for name, value in VALUES.items():
         found.setdefault(id(value), []).append(name)
@@ -160,7 +162,7 @@ def is_subclass(ev: Evaluator, cls: Value, base: Value) -> bool | None:
     if "Hashable" in wanted:
         return None
     # The bases of a library's class are listed only as far as they are modelled.
-    is_plain = any(name.startswith(("builtins.", "numbers.", "numpy.", "torch.Tensor")) for name in wanted)
+    is_plain = any(name.startswith(_DATA_TYPES) for name in wanted)
     return False if is_users or is_plain or isinstance(base, Class) else None
 
 
@@ -193,7 +195,7 @@ def _decide(ev: Evaluator, value: Value, cls: Value) -> bool | None:
             return True
         if isinstance(cls, Class) and not wanted:
             return False
-        if any(name.startswith(("builtins.", "numbers.", "numpy.", "torch.Tensor")) for name in wanted):
+        if any(name.startswith(_DATA_TYPES) for name in wanted):
             return False if own else None
         return False if own and isinstance(cls, (Class, Builtin)) and not any("." not in n for n in wanted) else None
     return None

@@ -1,4 +1,4 @@
-"""`functools`, and the decorators of other libraries that leave a function as it is."""
+"""`functools`, the decorators that leave a function as it is, and those of command-line frameworks."""
 
 from __future__ import annotations
 
@@ -28,7 +28,7 @@ from pyroguard.values.model import (
 from pyroguard.values.protocol import Arguments, Evaluator
 
 
-def draws(command: Command) -> bool:
+def _may_draw(command: Command) -> bool:
     return any(isinstance(each, (Sample, Opaque, Call)) for each in walk(command))
 
 
@@ -121,7 +121,7 @@ class Cached(Wrapper):
         is_stale = self._may_be_stale(ev, [read for read in reads[start:] if age(read[0]) < born], args, result)
         changed = blurring.histories(ev.heap.changes(mark).items(), born)
         blurring.blur(ev, changed, "a cached function writes it on the first call only")
-        if draws(command):
+        if _may_draw(command):
             return ev.opaque("a cached function draws its sites on the first call only", "remove the cache")
         ev.emit(command)
         is_random = any(term.op == "leaf" and term.data.random for term in subterms(*terms_in(result)))

@@ -20,7 +20,7 @@ class AtomShapes(dict[Term, Shape | None]):
         self[atom] = shape if self.get(atom, shape) == shape else None
 
 
-def elements(ev: Evaluator, term: Term, shape: Shape) -> tuple[Term, ...] | None:
+def latent_elements(ev: Evaluator, term: Term, shape: Shape) -> tuple[Term, ...] | None:
     count = algebra.integer_of(shape.dims[0]) if shape.rest is None and len(shape.dims) == 1 else None
     if count is None or not 0 < count <= MAX_ELEMENTS:
         return None

@@ -13,7 +13,7 @@ from pyroguard.calculus.algebra import ONE, ZERO, add, const, div, ite, lt, maxi
 from pyroguard.calculus.domains import NONNEGATIVE, OPEN_UNIT, POSITIVE, REAL, SCALAR, Domain, within
 from pyroguard.calculus.terms import Function, Sort, Term
 from pyroguard.library.registry import METHODS
-from pyroguard.library.torch.operations import Call, Declined, define, deliver, manifold, operation, spoil
+from pyroguard.library.torch.operations import Call, Declined, define, deliver_if_in_place, manifold, operation, spoil
 from pyroguard.library.torch.sizes import promoted
 from pyroguard.logic import shapes
 from pyroguard.logic.ranges import bounds
@@ -220,14 +220,15 @@ def _evaluate(entry: Row, call: Call) -> Value:
     for spellings, default in entry.parameters.items():
         names = spellings.lstrip("=").split()
         keywords.update(names)
-        if call.given(None if spellings[0] == "=" else position, *names) is not None:
-            operands.append(call.operand(call.given(None if spellings[0] == "=" else position, *names)))
+        is_positional = not spellings.startswith("=")
+        if (given := call.given(position if is_positional else None, *names)) is not None:
+            operands.append(call.operand(given))
             terms.append(data.number(operands[-1]))
         elif default == REQUIRED:
             raise Declined
         else:
             terms.append(None if default is None else const(default))
-        position += spellings[0] != "="
+        position += is_positional
     if isinstance(out := call.given(position), Data) and out.kind == "array":  # a ufunc's `out`
         spoil(call.ev, out, call.name)
     # Only an activation has a parameter after these, which is `inplace`.
@@ -240,11 +241,7 @@ def _evaluate(entry: Row, call: Call) -> Value:
     result: Value = call.fresh(entry.formula(data.number(call.x), *terms), shape, dtype)
     if call.name == "div":
         result = call.ev.call(METHODS["tensor", "<refine truediv>"], arguments(result, *operands))
-    in_place = call.given(position, "inplace")
-    if in_place is None:
-        return result
-    ev = call.ev
-    return ev.branch(ev.truth(in_place), lambda: deliver(ev, call.first, result, call.name), lambda: result)
+    return deliver_if_in_place(call, call.given(position, "inplace"), result)
 
 
 for _row in ROWS:

@@ -10,7 +10,7 @@ from pyroguard.calculus.domains import BINARY, NONNEGATIVE, REAL, SCALAR, Domain
 from pyroguard.calculus.terms import Term
 from pyroguard.library.torch.constructors import draw
 from pyroguard.library.torch.normalising import softmax
-from pyroguard.library.torch.operations import Call, Declined, define, deliver, needed, operation
+from pyroguard.library.torch.operations import Call, Declined, define, deliver_if_in_place, needed, operation
 from pyroguard.library.torch.parameters import is_free
 from pyroguard.library.torch.sizes import elements, is_sequence
 from pyroguard.logic import shapes
@@ -144,9 +144,7 @@ def _dropout(call: Call) -> Value:
     kept = draw(call, BINARY, free=rate.is_const and rate is not ONE)
     dropped = ZERO if rate is ONE else algebra.div(mul(call.x.term, kept), sub(ONE, rate))
     result = call.fresh(algebra.ite(active, dropped, call.x.term), call.shape, call.x.dtype)
-    if in_place is None:
-        return result
-    return ev.branch(ev.truth(in_place), lambda: deliver(ev, call.first, result, call.name), lambda: result)
+    return deliver_if_in_place(call, in_place, result)
 
 
 @operation(functional="gumbel_softmax")

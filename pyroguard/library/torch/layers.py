@@ -25,7 +25,7 @@ Settings = Mapping[str, Value]
 Build = Callable[[Evaluator, Instance, Settings], None]
 Forward = Callable[[Evaluator, Instance, Arguments], Value | None]
 _FUNCTIONAL = "torch.nn.functional."
-_SETTINGS = "<settings>"
+_RUNNING_STATISTICS = "<running statistics>"
 _WORDS: dict[str, Value] = {"True": data.TRUE, "False": data.FALSE, "None": data.NONE}
 
 
@@ -153,12 +153,12 @@ def _build_norm(size: str, flag: str, ev: Evaluator, module: Instance, settings:
     add_parameter(ev, module, "weight", shape, settings[flag])
     has_bias = algebra.and_(ev.truth(settings[flag]), ev.truth(settings.get("bias", data.TRUE)))
     add_parameter(ev, module, "bias", shape, data.boolean(has_bias))
-    ev.heap.set(module.address, _SETTINGS, data.unknown(ev.leaf("running statistics"), quiet=True))
+    ev.heap.set(module.address, _RUNNING_STATISTICS, data.unknown(ev.leaf("running statistics"), quiet=True))
 
 
 def _norm(ev: Evaluator, module: Instance, args: Arguments) -> Value:
     call = input_call(ev, "norm", args)
-    state = ev.describe(ev.heap.get(module.address, _SETTINGS)), ev.describe(ev.attribute(module, "training"))
+    state = ev.describe(ev.heap.get(module.address, _RUNNING_STATISTICS)), ev.describe(ev.attribute(module, "training"))
     weight, bias = (ev.attribute(module, name) for name in ("weight", "bias"))
     if isinstance(weight, Data) and isinstance(bias, Data) and not (data.is_none(weight) or data.is_none(bias)):
         return call.fresh(affine(call, weight, bias, *state), call.shape, "float")

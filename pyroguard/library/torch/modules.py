@@ -324,4 +324,4 @@ def _new_parameter(ev: Evaluator, args: Arguments) -> Value:
     return mark_parameter(ev, data.tensor(term, tensor.shape, tensor.dtype), trained=not fixed)
 
 
-PARAMETER = library_class("torch.nn.Parameter", None, {"__new__": Builtin("torch.nn.Parameter", _new_parameter)})
+library_class("torch.nn.Parameter", None, {"__new__": Builtin("torch.nn.Parameter", _new_parameter)})

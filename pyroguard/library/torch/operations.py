@@ -41,6 +41,8 @@ _EVENT_RANKS: dict[DomainKind, int] = {"real": 0, "integer": 0} | dict.fromkeys(
     ("simplex", "one_hot", "counts", "sphere", "ordered"), 1
 )
 _READ_LISTS_OF_NUMBERS = ("tensor", "as_tensor")
+# Operations that read `*sizes` of unknown length, or to which unseen options make no difference.
+_TAKE_OPEN_ARGUMENTS = frozenset({"reshape", "expand", "to", "cuda", "tensor", "as_tensor"})
 MAX_RANK = 16
 
 
@@ -55,10 +57,6 @@ def needed(value: T | None) -> T:
     if value is None:
         raise Declined
     return value
-
-
-def sort_of(dtype: Dtype | None) -> Sort:
-    return "int" if dtype == "long" else "bool" if dtype == "bool" else "real"
 
 
 def manifold(term: Term) -> tuple[Domain, int] | None:
@@ -215,6 +213,14 @@ def deliver(ev: Evaluator, target: Value | None, result: Value, name: str) -> Va
     return result
 
 
+def deliver_if_in_place(call: Call, flag: Value | None, result: Value) -> Value:
+    """Hand over a result, by way of the input where the `inplace` argument asks for that."""
+    if flag is None:
+        return result
+    ev = call.ev
+    return ev.branch(ev.truth(flag), lambda: deliver(ev, call.first, result, call.name), lambda: result)
+
+
 Operation = Callable[[Call], Value]
 F = TypeVar("F", bound=Operation)
 
@@ -235,7 +241,7 @@ def _builtin(operation: Operation, name: str, spelling: str, *, in_place: bool, 
         keyword = () if args.positional else [key for key in _FIRST_NAMES if key in args.keywords][:1]
         rest = args.without(1, "out", *keyword)
         try:
-            if first is None or not is_numeric(first) or (args.is_open and name not in TAKE_OPEN_ARGUMENTS):
+            if first is None or not is_numeric(first) or (args.is_open and name not in _TAKE_OPEN_ARGUMENTS):
                 raise Declined
             tensor = as_tensor(ev, first, stacks=name not in _READ_LISTS_OF_NUMBERS)
             result = operation(Call(ev, name, first, tensor, rest, _result_kind(first, spelling)))
@@ -247,10 +253,6 @@ def _builtin(operation: Operation, name: str, spelling: str, *, in_place: bool, 
         return deliver(ev, first if in_place else args.get(None, "out"), result, spelling)
 
     return Builtin(spelling, model, binds=is_method)
-
-
-# Operations that read `*sizes` of unknown length, or to which unseen options make no difference.
-TAKE_OPEN_ARGUMENTS = frozenset({"reshape", "expand", "to", "cuda", "tensor", "as_tensor"})
 
 
 def define(operation: Operation, *, in_place: bool = False, aliases: bool = False, **spaces: str) -> None:

@@ -9,6 +9,7 @@ from pyroguard.calculus import algebra
 from pyroguard.calculus.algebra import ONE, ZERO, const, sub
 from pyroguard.calculus.domains import BINARY, NATURAL, NONNEGATIVE, POSITIVE, REAL, SCALAR, Domain, Shape
 from pyroguard.calculus.terms import Term
+from pyroguard.library.python.draws import integers_below
 from pyroguard.library.registry import VALUES, models
 from pyroguard.library.torch.constructors import (
     HALF_OPEN_UNIT,
@@ -31,10 +32,6 @@ from pyroguard.values.model import Builtin, Data, Dtype, External, Native, Value
 from pyroguard.values.protocol import Arguments, Evaluator
 
 
-def _below(low: Term, high: Term) -> Domain:
-    return Domain("integer", low, sub(high, ONE))
-
-
 def _randint(call: Call) -> Data:
     given = list(call.args.positional)
     sized = call.kind == "tensor" and call.first is NOTHING and "size" not in call.args.keywords
@@ -45,12 +42,12 @@ def _randint(call: Call) -> Data:
         raise Declined
     shape = call.shape if data.is_none(size) else shape_argument(call.ev, [needed(size)])
     dtype = "long" if call.first is NOTHING else call.x.dtype
-    return as_numpy(call, made(call, draw(call, _below(*terms[-2:])), shape, dtype))
+    return as_numpy(call, made(call, draw(call, integers_below(*terms[-2:])), shape, dtype))
 
 
 def _randperm(call: Call) -> Data:
     count = call.size(0, "n")
-    return made(call, draw(call, _below(ZERO, count), free=False), Shape((count,)), "long")
+    return made(call, draw(call, integers_below(ZERO, count), free=False), Shape((count,)), "long")
 
 
 def _bernoulli(call: Call, probability: Term) -> Term:
@@ -65,7 +62,7 @@ def _multinomial(call: Call) -> Data:
     draws, replacement = call.size(0, "num_samples"), call.given(1)
     if replacement is not None and not (isinstance(replacement, Data) and replacement.kind == "bool"):
         raise Declined  # the method of numpy's generators
-    term = draw(call, _below(ZERO, count), free=draws is ONE and bounds(call.x.term).is_positive)
+    term = draw(call, integers_below(ZERO, count), free=draws is ONE and bounds(call.x.term).is_positive)
     return made(call, term, shapes.extended(before, draws), "long")
 
 
@@ -135,7 +132,7 @@ def _choice(call: Call) -> Data:
     shape = data.shape_of(source)
     if shape.rest is not None or len(shape.dims) > 1:
         raise Declined
-    position = draw(call, _below(ZERO, shape.dims[0] if shape.dims else source.term), free=False)
+    position = draw(call, integers_below(ZERO, shape.dims[0] if shape.dims else source.term), free=False)
     term = algebra.select(source.term, position) if shape.dims else position
     return as_numpy(call, made(call, term, shape_at(call, 1, SCALAR), source.dtype))
 
@@ -178,7 +175,8 @@ def _generator(ev: Evaluator, args: Arguments) -> Value:
 
 
 def _refill(filling: Filling, call: Call) -> Data:
-    assert isinstance(call.first, Data)
+    if not isinstance(call.first, Data):
+        raise Declined
     try:
         term = filling(call)
     except Declined:
@@ -187,10 +185,7 @@ def _refill(filling: Filling, call: Call) -> Data:
 
 
 def _define_refill(names: str, filling: Filling) -> None:
-    def refill(call: Call) -> Data:
-        return _refill(filling, call) if isinstance(call.first, Data) else needed(None)
-
-    constructor(names, refill, receives=True)
+    constructor(names, partial(_refill, filling), receives=True)
 
 
 _INIT = "torch.nn.init."

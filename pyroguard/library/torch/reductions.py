@@ -11,9 +11,9 @@ from pyroguard.calculus.algebra import ONE, ZERO, mul
 from pyroguard.calculus.domains import NATURAL, NONNEGATIVE, POSITIVE, REAL, SCALAR, Domain, DomainKind, Shape, within
 from pyroguard.calculus.terms import Function, Sort, Term
 from pyroguard.library.registry import method
-from pyroguard.library.torch.elements import MAX_ELEMENTS, elements
+from pyroguard.library.torch.elements import MAX_ELEMENTS, latent_elements
 from pyroguard.library.torch.elementwise import extremum
-from pyroguard.library.torch.operations import Call, Declined, define, manifold, operation, sort_of, spoil
+from pyroguard.library.torch.operations import Call, Declined, define, manifold, operation, spoil
 from pyroguard.library.torch.sizes import rows, spelt_out
 from pyroguard.logic import shapes
 from pyroguard.logic.entries import depth, spacing
@@ -46,7 +46,7 @@ class Reduced:
             last = algebra.add(first, mul(step, algebra.sub(count, ONE)))
             return (algebra.minimum if which == "min" else algebra.maximum)(first, last)
         whole = self.axes is None and which != "median"  # copies of the elements, as broadcasting makes, don't count
-        return by_rank(which, self.term, *(() if whole else (_neutral(self),)))
+        return by_rank(which, self.term, *(() if whole else (_axes_label(self),)))
 
     def between(self, low: Term, high: Term) -> Term:
         whole = self.term.sort == "int" and self.call.name != "mean"
@@ -59,7 +59,7 @@ class Reduced:
     def listed(self) -> tuple[Term, ...] | None:
         """The elements, where one short `vector` is reduced whole."""
         whole = spelt_out(self.term, self.call.shape) if len(self.call.shape.dims) == 1 else None
-        return elements(self.call.ev, self.term, self.call.shape) if whole is None else whole.args
+        return latent_elements(self.call.ev, self.term, self.call.shape) if whole is None else whole.args
 
 
 def _reduced(call: Call, position: int = 0, *details: Term) -> Reduced:
@@ -156,11 +156,11 @@ def _position(reduced: Reduced, name: str) -> Term:
     listed = reduced.listed() if name != "argmedian" and manifold(reduced.term) is None else None
     if listed and len(listed) <= MAX_ELEMENTS:
         return _first_extreme(listed, name == "argmax")
-    term = algebra.apply(Function(name, "int"), data.identity(reduced.call.x), _neutral(reduced))
+    term = algebra.apply(Function(name, "int"), data.identity(reduced.call.x), _axes_label(reduced))
     return within(term, Domain("integer", ZERO, algebra.sub(reduced.count, ONE)))
 
 
-def _neutral(reduced: Reduced) -> Term:
+def _axes_label(reduced: Reduced) -> Term:
     """The axes alone, so that `x.max(0)[1]` is `x.argmax(0)`."""
     return algebra.apply(Function("axes"), *reduced.label.args)
 
@@ -366,7 +366,7 @@ def _unique(call: Call) -> Value:
 def _bincount(call: Call) -> Value:
     if call.given(0, "weights") is not None:
         raise Declined
-    term = call.applied(*call.described(), domain=NATURAL, sort=sort_of("long"))
+    term = call.applied(*call.described(), domain=NATURAL, sort="int")
     listed = call.x.term.args if call.x.term.op == "vector" else ()
     least, size = call.size(1, "minlength", default=0), shapes.dim(shapes.unknown_shape(term), 0)
     if listed and all(row.is_const for row in listed):

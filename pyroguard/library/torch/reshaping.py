@@ -375,7 +375,7 @@ def _take_along(call: Call) -> Value:
     return call.fresh(algebra.select(call.x.term, call.label(*call.described())), shape, call.x.dtype)
 
 
-def _shuffled(call: Call) -> Value:
+def _reordered(call: Call) -> Value:
     is_vector = call.x.term.op == "vector" and call.shape == Shape((algebra.const(len(call.x.term.args)),))
     if call.name == "flip" and is_vector:
         return call.fresh(rows(call.x.term.args[::-1]), call.shape, call.x.dtype)
@@ -383,7 +383,7 @@ def _shuffled(call: Call) -> Value:
 
 
 for _name in ("flip", "roll", "fliplr", "flipud"):
-    define(_shuffled, torch=_name, numpy=_name)
+    define(_reordered, torch=_name, numpy=_name)
 
 
 @operation(torch="masked_select")
