@@ -19,7 +19,7 @@ _NAMES = """Bernoulli Binomial Categorical OneHotCategorical Multinomial Poisson
     GammaPoisson Beta Dirichlet Gamma Chi2 Exponential LogNormal HalfNormal HalfCauchy InverseGamma Weibull Uniform"""
 VALIDATING = frozenset(_NAMES.split())
 _REFUSES_ZERO = ("LogNormal", "InverseGamma", "Weibull")
-_ONE_TO_ONE = ("exp", "log", "sqrt", "sigmoid", "softplus", "tanh", "abs")
+_NOWHERE_CONSTANT = ("exp", "log", "sqrt", "sigmoid", "softplus", "tanh", "abs")
 _SIMPLEX_TOLERANCE = 1e-4
 _UNDER_MCMC = "`MCMC` turns validation off by default, so Pyro may score it in silence"
 
@@ -78,7 +78,7 @@ def _is_continuous(value: Term) -> bool:
         return domain.kind == "real" and _is_continuous(value.args[0])
     if value.op == "sum":
         return any(map(_is_continuous, value.args))
-    keeps = value.op == "select" or (value.op == "unary" and value.data in _ONE_TO_ONE)
+    keeps = value.op == "select" or (value.op == "unary" and value.data in _NOWHERE_CONSTANT)
     return keeps and _is_continuous(value.args[0])
 
 

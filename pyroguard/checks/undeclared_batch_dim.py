@@ -11,12 +11,12 @@ from pyroguard.checks.runs import Fault, File, Run, quoted
 from pyroguard.library.pyro.events import PlateExpanded
 
 # These check no shapes, or put their particles in a plate of their own without being asked.
-_OTHERWISE = frozenset({"EnergyDistance", "Trace_MMD", "ReweightedWakeSleep", "TraceMarkovEnum_ELBO"})
+_EXEMPT_LOSSES = frozenset({"EnergyDistance", "Trace_MMD", "ReweightedWakeSleep", "TraceMarkovEnum_ELBO"})
 
 
 def check(file: File) -> Iterator[Fault]:
     for run in file.runs:
-        if run.engine.elbo is not None and run.engine.elbo.names.isdisjoint(_OTHERWISE):
+        if run.engine.elbo is not None and run.engine.elbo.names.isdisjoint(_EXEMPT_LOSSES):
             # A site that doesn't fit its plate fails on that first.
             misfits = {met.place for side in run.sides for met in side.of(PlateExpanded) if met.what.size.is_const}
             for met in (met for met in shaped_sites(run) if met.place not in misfits):

@@ -16,7 +16,7 @@ from pyroguard.library.distributions.constraints import Constraint, assume, own_
 from pyroguard.library.torch.sizes import shape_argument
 from pyroguard.logic import shapes
 from pyroguard.values import data, meddling
-from pyroguard.values.merging import alternatives, values_in
+from pyroguard.values.merging import values_in
 from pyroguard.values.model import MISSING, Bound, Builtin, Closure, Data, Instance, Native, Seq, Value
 from pyroguard.values.protocol import Arguments, Evaluator
 
@@ -245,10 +245,3 @@ def law_support_value(law: Law) -> Value:
     domain, event = declared_domain(law), law.support.event
     rank = None if event.rest is not None else max(len(event.dims), own_rank(domain) if domain else 0)
     return shared(Constraint(domain, rank))
-
-
-def declared_domain_of(ev: Evaluator, distribution: Value) -> Domain | None:
-    """What `.support` declares, which may be more than the distribution draws from."""
-    found = with_law(ev, distribution, law_support_value)
-    declared = {stated_domain(ev, each) for _, each in alternatives(found)}
-    return declared.pop() if len(declared) == 1 else stated_domain(ev, found)

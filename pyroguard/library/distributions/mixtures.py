@@ -16,7 +16,7 @@ from pyroguard.library.distributions.constraints import own_rank
 from pyroguard.library.distributions.family import is_validated
 from pyroguard.library.distributions.laws import Distribution, with_distribution
 from pyroguard.library.distributions.transforms import Transform
-from pyroguard.library.distributions.wrappers import Builder, lost, over_base, required
+from pyroguard.library.distributions.wrappers import Builder, lost_support, over_base, required
 from pyroguard.library.torch.sizes import as_tensor
 from pyroguard.logic import shapes
 from pyroguard.values import data, sequences
@@ -36,7 +36,7 @@ def _zero_inflated(ev: Evaluator, base: Distribution, args: Arguments) -> Value:
     elif support.measure == "counting" and support.domain.low is ONE:
         support = replace(support, domain=replace(support.domain, low=ZERO))
     elif support.measure != "counting" or not has_zero or support.weights is not None:
-        support = lost(ev, "the base's support with zero added isn't known", support.event)
+        support = lost_support(ev, "the base's support with zero added isn't known", support.event)
     checked = (Argument(name, data.number(gate), UNIT),) if name == "gate" and is_validated(args) else ()
     batch = shapes.broadcast(law.batch, data.shape_of(gate))
     law = Law("ZeroInflatedDistribution", support, batch, law.arguments + checked, declared=law.declared)
@@ -49,7 +49,7 @@ def _union(ev: Evaluator, reason: str, *members: Support) -> Support:
     if measures in ({"lebesgue"}, {"counting"}) and not any(own_rank(member.domain) for member in members):
         whole = supports.over(supports.hull(*(member.domain for member in members)))
         return supports.inexact(replace(whole, event=members[0].event), reason)
-    return lost(ev, reason, members[0].event)
+    return lost_support(ev, reason, members[0].event)
 
 
 def _tensors_in(value: Value) -> Iterator[Data]:
@@ -74,7 +74,7 @@ def _mixed(ev: Evaluator, components: Distribution) -> Support:
     }
     reason = "the components of the mixture may differ in their supports"
     if support.measure in ("point", "unknown"):
-        return lost(ev, reason, support.event)
+        return lost_support(ev, reason, support.event)
     if not supports.is_uniform(support.domain, shared):
         union = _union(ev, reason, support)
         return replace(union, exact=support.exact, reason=support.reason) if _tile(components.law) else union
@@ -191,7 +191,7 @@ def _linear_series(name: str, ev: Evaluator, args: Arguments) -> Value:
         law = emission.law
         # LinearHMM applies a LogNormal's exp after adding the hidden state.
         known = supports.is_whole_line(law.support) or law.family == "LogNormal"
-        support = law.support if known else lost(ev, "its noise doesn't cover all real numbers", None)
+        support = law.support if known else lost_support(ev, "its noise doesn't cover all real numbers", None)
         return _hidden_markov(name, emission, support, shapes.broadcast(steps, law.batch), args, 6)
 
     return with_distribution(ev, required(ev, args, 4, "observation_dist"), emitting)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -27,13 +26,13 @@ from pyroguard.library.distributions.transforms import (
     Resize,
     Transform,
 )
+from pyroguard.library.distributions.wrappers import Builder
 from pyroguard.library.torch.modules import MODULE
 from pyroguard.library.torch.sizes import as_tensor, shape_argument
 from pyroguard.values import data, sequences
 from pyroguard.values.model import Builtin, Container, Data, Seq, Value
 from pyroguard.values.protocol import Arguments, Evaluator
 
-Builder = Callable[[Evaluator, Arguments], Value]
 _MINUS_ONE = algebra.const(-1)
 _POSITIVE, _UNREAD = Constraint(POSITIVE), Constraint(None, None)
 
@@ -117,7 +116,7 @@ _BIJECTIONS = {
 _SURJECTIONS = {**_BIJECTIONS, "simplex": MAPS["SoftmaxTransform"]}
 
 
-def _curved(name: str, ev: Evaluator | None = None, args: Arguments | None = None) -> Elementwise:
+def _curved(name: str, ev: Evaluator, args: Arguments) -> Elementwise:
     curve, interval, declared = CURVED[name]
     return Elementwise(name=name, curve=curve, interval=interval, target=Constraint(declared or interval))
 
@@ -131,7 +130,7 @@ def _mapped(name: str, ev: Evaluator, args: Arguments) -> Value:
     return Onto(name=name, source=source, target=target, tag=tag, resize=row.resize, bijective=row.bijective)
 
 
-def _axis_rank(axis: Value | None, default: int, args: Arguments) -> Constraint:
+def _reals_up_to(axis: Value | None, default: int, args: Arguments) -> Constraint:
     """Real tensors, with the event reaching back to a negative axis."""
     if axis is None:
         return Constraint(REAL, None if args.more_keywords and default == 0 else default)
@@ -140,7 +139,7 @@ def _axis_rank(axis: Value | None, default: int, args: Arguments) -> Constraint:
 
 
 def _flow(name: str, ev: Evaluator, args: Arguments) -> Value:
-    reals = _axis_rank(args.get(None, "dim") if "Coupling" in name else None, FLOWS[name][1], Arguments())
+    reals = _reals_up_to(args.get(None, "dim") if "Coupling" in name else None, FLOWS[name][1], Arguments())
     networks = {f"<{key}>": each for key, each in (*enumerate(args.positional), *args.keywords.items())}
     networks = {key: each for key, each in networks.items() if not isinstance(each, (Data, Seq, Container))}  # sizes
     fills = name != "BlockAutoregressive"  # its default activation is bounded
@@ -149,7 +148,7 @@ def _flow(name: str, ev: Evaluator, args: Arguments) -> Value:
 
 
 def _along_axis(name: str, position: int | None, ev: Evaluator, args: Arguments) -> Value:
-    reals = _axis_rank(args.get(position, "dim"), 1, args)
+    reals = _reals_up_to(args.get(position, "dim"), 1, args)
     return Onto(name=name, source=reals, target=reals, tag=ev.leaf(name, "any"), rearranges=name == "Permute")
 
 

@@ -140,14 +140,16 @@ def _is_noise_itself(term: Term) -> bool:
     return term.op == "latent" or (term.op == "select" and _is_noise_itself(term.args[0]))
 
 
-def lost(ev: Evaluator, reason: str, event: Shape | None) -> Support:
+def lost_support(ev: Evaluator, reason: str, event: Shape | None) -> Support:
     return supports.unknown_support(reason, ev.leaf("support", "any", reason=reason), event)
 
 
 def _improper_uniform(ev: Evaluator, args: Arguments) -> Value:
     domain = stated_domain(ev, required(ev, args, 0, "support"))
     batch, event = (shape_given(ev, required(ev, args, *key)) for key in ((1, "batch_shape"), (2, "event_shape")))
-    support = replace(supports.over(domain), event=event) if domain else lost(ev, "its constraint isn't known", event)
+    support = (
+        replace(supports.over(domain), event=event) if domain else lost_support(ev, "its constraint isn't known", event)
+    )
     return Distribution(Law("ImproperUniform", support, batch, validated=False))
 
 
@@ -156,7 +158,7 @@ def _sine_skewed(ev: Evaluator, base: Distribution, args: Arguments) -> Value:
     batch = shapes.broadcast(base.law.batch, shapes.split(data.shape_of(skewness), 1)[0])
     support = base.law.support
     if support.domain != ANGLES:
-        support = lost(ev, "its base may not draw every angle", support.event)
+        support = lost_support(ev, "its base may not draw every angle", support.event)
     return Distribution(Law("SineSkewed", support, batch, declared=REAL), {"base_dist": base, "skewness": skewness})
 
 

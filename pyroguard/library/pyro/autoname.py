@@ -23,7 +23,7 @@ _PACKAGE = "pyro.contrib.autoname"
 
 
 @dataclass(frozen=True, slots=True, eq=False)
-class _Scope(Handler):
+class Scope(Handler):
     prefix: Term | None
     inner: bool = False
 
@@ -49,7 +49,7 @@ class _Scope(Handler):
 def _scope(ev: Evaluator, args: Arguments) -> Handler:
     prefix, inner = args.get(0, "prefix"), args.get(1, "inner")
     named = None if prefix is None or data.is_none(prefix) else name_of(ev, prefix)
-    return _Scope(named, inner is not None and ev.truth(inner) is algebra.TRUE)
+    return Scope(named, inner is not None and ev.truth(inner) is algebra.TRUE)
 
 
 @dataclass(frozen=True, slots=True, eq=False)

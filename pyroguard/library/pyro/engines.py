@@ -109,9 +109,8 @@ def _users_code(ev: Evaluator, loss: Value, method: str) -> Value | None:
 
 
 def _step(trains: bool, ev: Evaluator, svi: Instance, args: Arguments) -> Value:
-    loss = _users_code(ev, ev.heap.get(svi.address, _LOSS), "loss_and_grads" if trains else "loss")
-
     held = ev.heap.get(svi.address, _LOSS)
+    loss = _users_code(ev, held, "loss_and_grads" if trains else "loss")
     tracer = _users_code(ev, held, "_get_trace") if loss is None and is_known_loss(held) else None
 
     def step(engine: Engine) -> None:

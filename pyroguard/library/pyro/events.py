@@ -37,13 +37,11 @@ class Initial:
 
 @dataclass(frozen=True, slots=True)
 class ParamDeclared(Event):
-    """`pyro.param` is given an initial value. The `kept` fields are those of the declaration that the store holds."""
+    """`pyro.param` is given an initial value. `kept_place` and `initial` are of the declaration that is kept."""
 
     name: Term
     domain: Domain | None
     shape: Shape | None  # None where the initial value is a function that isn't called
-    kept_domain: Domain | None
-    kept_shape: Shape | None
     kept_place: Place | None
     initial: Initial | None = field(default=None, compare=False)
 
@@ -66,7 +64,7 @@ class ModuleRegistered(Event):
 class HandlerKeys(Event):
     """A handler that picks sites by name is entered. `handler_place` identifies it."""
 
-    handler: str  # "condition", "do", "reparam", "block" or "lift"
+    handler: str  # "condition", "do", "substitute", "reparam", "block" or "lift"
     keys: tuple[Term, ...]
     handler_place: Place | None
 

@@ -59,8 +59,8 @@ def with_engine(ev: Evaluator, owner: Instance, action: Callable[[Engine], objec
 
     def one(kept: Value) -> Value:
         if isinstance(kept, _Kept):
-            sides = {side: ev.heap.get(owner.address, side) for side in ("model", "guide")}  # as they are by now
-            model, guide = (None if isinstance(held, (Data, Missing)) else held for held in sides.values())
+            sides = [ev.heap.get(owner.address, side) for side in ("model", "guide")]  # as they are by now
+            model, guide = (None if isinstance(held, (Data, Missing)) else held for held in sides)
             action(replace(kept.engine, model=model or kept.engine.model, guide=guide or kept.engine.guide))
         return data.NONE
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 from pyroguard.calculus import algebra
 from pyroguard.calculus.terms import Term
-from pyroguard.library.pyro.autoname import _Scope
+from pyroguard.library.pyro.autoname import Scope
 from pyroguard.library.pyro.plates import Plate
 from pyroguard.library.pyro.stack import Forward, Handler, Site, Stack, Transparent, active
 from pyroguard.values.model import Value
@@ -38,7 +38,7 @@ class Handlers:
         for handler in handlers[len(self._outer) :]:
             if isinstance(handler, _Scopes):
                 pieces.append(handler.prefix)
-            elif isinstance(handler, _Scope) and handler.prefix is not None:
+            elif isinstance(handler, Scope) and handler.prefix is not None:
                 pieces += handler.prefix, algebra.const("/")
             elif not (isinstance(handler, Transparent) or (isinstance(handler, Plate) and handler.sequential)):
                 return None

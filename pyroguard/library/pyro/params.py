@@ -13,12 +13,7 @@ from pyroguard.calculus.domains import REAL, Domain, Shape, within
 from pyroguard.calculus.terms import Function, Term, subterms
 from pyroguard.findings import Place
 from pyroguard.library.distributions.constraints import domain_of
-from pyroguard.library.pyro.events import (
-    Initial,
-    ParamDeclared,
-    ParamRead,
-    ParamTraced,
-)
+from pyroguard.library.pyro.events import Initial, ParamDeclared, ParamRead, ParamTraced
 from pyroguard.library.pyro.stack import Site, Stack, in_prototype, label, lost, mark, name_of, send
 from pyroguard.library.pyro.templates import unify
 from pyroguard.library.registry import models
@@ -119,7 +114,7 @@ def declared(ev: Evaluator, name: Term, declare: Callable[[], Declaration] | Non
     if kept is not held:
         ev.heap.set(STORE, name, kept)
     if ev.state(Stack).party is not None or first is new:
-        mark(ev, ParamDeclared(name, new.domain, new.shape, first.domain, first.shape, first.place, first.initial))
+        mark(ev, ParamDeclared(name, new.domain, new.shape, first.place, first.initial))
     if first is not new:
         if isinstance(kept, Declaration) and kept.is_loaded and kept.shape != new.shape:
             return replace(kept, shape=None)

@@ -126,7 +126,6 @@ class Transparent(Handler):
     """A handler of weights, seeds or settings."""
 
     traces_params: ClassVar[bool] = True
-
     keeps_sites: ClassVar[bool] = True
 
 

@@ -6,10 +6,7 @@ from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
 
 from pyroguard.calculus.domains import Shape
-from pyroguard.library.pyro.events import (
-    ParamStoreCleared,
-    ParamStoreEdited,
-)
+from pyroguard.library.pyro.events import ParamStoreCleared, ParamStoreEdited
 from pyroguard.library.pyro.params import STORE, Declaration, History, declaration, declared, value_of
 from pyroguard.library.pyro.stack import Stack, mark, name_of
 from pyroguard.library.registry import Model, define, method, models
