@@ -248,8 +248,7 @@ def _compare(occasion: Occasion, step: Step) -> CheckedPair:
     outcome = _in_users_terms(compare(model_type, guide_type, setting), step.guide, engine.passes_old_state)
     marks = (command.event for command in _commands(step) if isinstance(command, Mark))
     assumes = dict.fromkeys((*(event.text for event in marks if isinstance(event, Assumed)), *outcome.assumes))
-    sides = (Side(title.name, title.place.span()) for title in (occasion.model, occasion.guide))
-    model, guide = sides
+    model, guide = (Side(title.name, title.place.span()) for title in (occasion.model, occasion.guide))
     report = PairReport(
         model, guide, engine.inference, outcome.verdict, outcome.findings, tuple(assumes), occasion.origin
     )

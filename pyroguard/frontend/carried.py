@@ -19,6 +19,7 @@ from pyroguard.calculus.terms import Term, subterms
 from pyroguard.findings import Place
 from pyroguard.frontend import control, memos, recurrences, slots
 from pyroguard.frontend.control import BROKE, EXITS, LEFT, RESULT, Trial
+from pyroguard.frontend.scopes import addresses_of
 from pyroguard.frontend.signals import Unwind
 from pyroguard.frontend.slots import Fixed, Growing, Slot, Varying, Widener
 from pyroguard.logic import closed_forms
@@ -312,12 +313,7 @@ class SymbolicLoop:
                 pending.append(new)
         while pending and owned:
             for held in objects_in(pending.pop()):
-                addresses = [getattr(held, "address", None)]
-                frame = getattr(getattr(held, "definition", None), "frame", None)
-                while frame is not None:
-                    addresses.append(frame.address)
-                    frame = frame.parent
-                for location in (location for address in addresses for location in owned.pop(address, ())):
+                for location in (location for address in addresses_of(held) for location in owned.pop(address, ())):
                     pending.append(self.ev.heap.peek(location))
                     self.ev.heap.set(*location, last(pending[-1]))
 

@@ -39,10 +39,7 @@ from pyroguard.values.protocol import Arguments, Drawn, arguments
 if TYPE_CHECKING:
     from pyroguard.frontend.machine import Machine
 
-
 SUBCLASSES, BASES, METACLASS = "<subclasses>", "<bases>", "<metaclass>"
-
-
 _SELDOM_RUN = ("__array__", "__del__", "__float__", "__hash__", "__index__", "__round__", "__torch_function__")
 
 
@@ -195,6 +192,11 @@ def or_else(value: Value, default: Value) -> Value:
     if not isinstance(value, Choice) or default is MISSING:
         return value
     return merge(sequences.presence(value), sequences.bound(value), default)
+
+
+def user_classes(cls: Class) -> list[Class]:
+    """The class and its ancestors, less those of libraries."""
+    return [owner for owner in (cls, *cls.ancestors) if isinstance(owner, Class) and owner.place is not None]
 
 
 def unseen_bases(cls: Class) -> list[Value]:

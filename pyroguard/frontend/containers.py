@@ -40,8 +40,6 @@ if TYPE_CHECKING:
     from pyroguard.frontend.machine import Machine
 
 _GROWN = "__keys__"  # a field of an unknown object
-
-
 _PREMISES = "<premises>"
 
 

@@ -220,6 +220,17 @@ def doubt(ev: Machine, start: int, reason: str, place: Place | None, *, always: 
         ev.commands[start:] = [conditional(ev.leaf("doubt", "bool", reason=reason), Opaque(reason, place), body, place)]
 
 
+def reached(ev: Machine, command: Command) -> Iterator[Command]:
+    """The commands inside, and those of the procedures that they call, each procedure once."""
+    pending, seen = [command], set()
+    while pending:
+        for inner in walk(pending.pop()):
+            yield inner
+            if isinstance(inner, Call) and inner.procedure not in seen:
+                seen.add(inner.procedure)
+                pending.append(ev.procedures[inner.procedure].body)
+
+
 def effects(command: Command) -> Iterator[Command]:
     """The commands inside that may draw a site."""
     return (inner for inner in walk(command) if isinstance(inner, (Sample, Opaque, Call)))

@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 
 MAX_STEPS, HURRIED_STEPS = 5_000, 600
 CONSTRUCTOR_FACTOR = 5  # a model's constructor is worth more patience
-VALUED_STEPS = 30_000  # and that of a pair's own class, with all that it calls, is worth this much
+PAIR_BUILDING_STEPS = 30_000  # for the constructor of a class that has a guide, with all that it calls
 CHECK_EVERY = 500
 
 
@@ -28,8 +28,8 @@ CHECK_EVERY = 500
 class Visit:
     function: Closure
     started: int  # in steps
-    is_kept: bool = False
-    is_valued: bool = False
+    is_kept: bool = False  # it may lead to an engine, so it is never given up
+    builds_a_pair: bool = False
 
 
 class Abandoned(Unwind):
@@ -54,7 +54,8 @@ class Detours:
         allowed = HURRIED_STEPS if ev.is_hurried else MAX_STEPS
         for visit in () if ev.probes or ev.in_pair() else reversed(self.visits):
             patience = allowed * (CONSTRUCTOR_FACTOR if visit.function.name.endswith("__init__") else 1)
-            if not visit.is_kept and ev.steps - visit.started > (VALUED_STEPS if visit.is_valued else patience):
+            patience = PAIR_BUILDING_STEPS if visit.builds_a_pair else patience
+            if not visit.is_kept and ev.steps - visit.started > patience:
                 if self.may_skip(visit.function):
                     raise Abandoned(visit)
                 visit.is_kept = True
@@ -66,8 +67,8 @@ def visit(ev: Machine, function: Closure, args: Arguments, action: Callable[[], 
         return action()
     if function.place.node in detours.skipped:
         return _skip(ev, function, args)
-    own = Visit(function, ev.steps)
-    own.is_valued = any(outer.is_valued for outer in detours.visits[-1:]) or detours.builds_a_pair(function, args)
+    caller_builds = bool(detours.visits) and detours.visits[-1].builds_a_pair
+    own = Visit(function, ev.steps, builds_a_pair=caller_builds or detours.builds_a_pair(function, args))
     mark, born, emitted, facts = ev.heap.mark(), new_address(), len(ev.commands), len(ev.facts.assumed)
     detours.visits.append(own)
     try:

@@ -176,10 +176,9 @@ def _instance_samples(ev: Machine, instance: Instance, any_method: bool) -> bool
         return True
     if ev.member(instance.cls, "__call__") is not MISSING and _probe(ev, instance):
         return True
-    users = [cls for cls in (instance.cls, *instance.cls.ancestors) if isinstance(cls, Class) and cls.place]
     methods = (
         Bound(function, instance)
-        for cls in (users if any_method else ())
+        for cls in (classes.user_classes(instance.cls) if any_method else ())
         for name, held in ev.heap.fields(cls.address).items()
         if name != "__init__" and isinstance(function := classes.unwrapped(held), Closure)
     )

@@ -150,13 +150,13 @@ def _handled(ev: Machine, node: cst.Try) -> None:
     start, is_safe = len(ev.commands), bool(handlers) and _cannot_fail(ev, node.body)
     raises = len(ev.state(_Raised))
     end, changed = _attempt(ev, node.body, [caught for _, caught in handlers])
-    is_first = len(ev.state(_Raised)) == raises + 1  # or else other paths bring other objects to the handler
+    is_sole = len(ev.state(_Raised)) == raises + 1  # or else other paths bring other objects to the handler
 
     def as_evaluated() -> Value:
         if end is not None:
             for handler, caught in handlers:
                 if end.exception is not None and catches(caught, end.exception) is not False:
-                    return _run_handler(ev, handler, ev.state(_Raised).get(end) if is_first else None)
+                    return _run_handler(ev, handler, ev.state(_Raised).get(end) if is_sole else None)
             raise end
         if (orelse := node.orelse) is not None:
             control.unless_left(ev, control.taken(ev, LEFT), lambda: ev.execute(orelse.body), ev.place)

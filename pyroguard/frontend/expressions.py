@@ -319,7 +319,7 @@ def _named(ev: Machine, node: cst.NamedExpr) -> Value:
 
 def _yield(ev: Machine, node: cst.Yield) -> Value:
     on_yield = ev.frame.on_yield
-    if not callable(on_yield):
+    if on_yield is None:
         return _unsupported(ev, node)
     if isinstance(node.value, cst.From):
         ev.for_each(ev.parts(evaluate(ev, node.value.item)), on_yield)

@@ -65,7 +65,6 @@ from pyroguard.values.protocol import Arguments, Library, Misfit, NoneTested
 T = TypeVar("T")
 WORK_PER_STEP = 8
 PATCHES = -1  # the owner of what the code assigns to members of libraries
-_SORTS: dict[Kind, Sort] = {"bool": "bool", "int": "int", "str": "str", "unknown": "any"}
 
 
 @dataclass(frozen=True, slots=True)
@@ -245,7 +244,7 @@ class Machine:
         )
 
     def unknown(self, reason: str, *, quiet: bool = True, kind: Kind = "unknown", name: str = "") -> Data:
-        term = self.leaf(name or f"{self.callee}(...)", _SORTS.get(kind, "real"), reason=reason)
+        term = self.leaf(name or f"{self.callee}(...)", data.SORTS.get(kind, "real"), reason=reason)
         if kind in data.TENSOR_KINDS:
             return data.tensor(term, kind=kind)
         return data.unknown(term, quiet=quiet) if kind == "unknown" else Data(term, kind)

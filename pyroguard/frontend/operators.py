@@ -35,6 +35,7 @@ if TYPE_CHECKING:
 _MIRRORED = {"lt": "gt", "gt": "lt", "le": "ge", "ge": "le", "eq": "eq", "ne": "ne"}
 _NOT_IMPLEMENTED = External("builtins.NotImplemented")
 _ORDERED = ("bool", "int", "float", "str")
+_UNSEEN = "its base class isn't visible"
 MAX_REPEATED_ITEMS = 256
 MAX_ITEMS = 20_000
 
@@ -116,13 +117,13 @@ def _on_collections(ev: Machine, operator: str, left: Value, right: Value) -> Va
             if _is_sequence(sequence) and isinstance(count, Data) and count.kind not in ("array", "str", "none"):
                 return _like(ev, sequence, _repeated(ev, ev.parts(sequence), count))
     if operator in ("lt", "le", "gt", "ge") and _kinds(left, right) in ({"tuple"}, {"list"}):
-        return _in_order(ev, operator, ev.parts(left), ev.parts(right))
+        return _lexicographic(ev, operator, ev.parts(left), ev.parts(right))
     if operator == "or" and all(isinstance(side, Container) and side.kind == "dict" for side in (left, right)):
         return ev.heap.allocate("dict", updated(ev, ev.entries(left), ev.entries(right)))
     return None
 
 
-def _in_order(ev: Machine, operator: str, left: Parts, right: Parts) -> Value | None:
+def _lexicographic(ev: Machine, operator: str, left: Parts, right: Parts) -> Value | None:
     """Compare two sequences by their first elements that differ."""
     ours, theirs = sequences.concrete(left, 0), sequences.concrete(right, 0)
     if ours is None or theirs is None or any(getattr(one, "kind", "") not in _ORDERED for one in (*ours, *theirs)):
@@ -202,9 +203,6 @@ def truth(ev: Machine, value: Value) -> Term:
             return TRUE
 
 
-_UNSEEN = "its base class isn't visible"
-
-
 def is_none(ev: Machine, value: Value) -> Term:
     if isinstance(value, Choice):
         return algebra.ite(value.test, is_none(ev, value.then), is_none(ev, value.otherwise))
@@ -255,8 +253,8 @@ def _structurally_equal(ev: Machine, left: Value, right: Value) -> Term:
         return agree
     elif (
         (len(collections) < 2 and not any(map(_may_equal_others, (left, right))))
-        or _is_text(left, right)
-        or _is_text(right, left)
+        or _is_text_against_other(left, right)
+        or _is_text_against_other(right, left)
     ):
         return FALSE
     return algebra.apply(Function("==", "bool"), ev.describe(left), ev.describe(right))
@@ -275,7 +273,7 @@ def _same_entries(ev: Machine, left: Value, right: Value) -> Term | None:
     return algebra.and_(*(TRUE if ours[key] is theirs[key] else equal(ev, ours[key], theirs[key]) for key in ours))
 
 
-def _is_text(value: Value, other: Value) -> bool:
+def _is_text_against_other(value: Value, other: Value) -> bool:
     """Whether a string or None is compared with something that is neither."""
     return isinstance(value, Data) and value.kind in ("str", "none") and not isinstance(other, External)
 

@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from typing import Literal
 
 import libcst as cst
 
 from pyroguard.project.source import Source
-from pyroguard.values.model import Class, Module, Value, new_address
+from pyroguard.values.model import Class, Closure, Module, Value, new_address
 
 
 @dataclass(slots=True, eq=False)
@@ -42,7 +42,7 @@ class Frame:
     address: int = field(default_factory=new_address)
     cls: Class | None = None  # of a class frame, once the class exists
     receiver: Value | None = None  # the first argument, for `super()`
-    on_yield: object = None
+    on_yield: Callable[[Value], None] | None = None
 
     def qualify(self, name: str) -> str:
         return f"{self.name}.{name}" if self.name else name
@@ -64,6 +64,17 @@ class Definition:
     node: cst.FunctionDef | cst.Lambda
     frame: Frame
     defaults: dict[str, Value]
+
+
+def addresses_of(held: Value) -> Iterator[int]:
+    """Where the heap keeps an object's fields and, for a function, the variables that it closes over."""
+    if isinstance(address := getattr(held, "address", None), int):
+        yield address
+    definition = held.definition if isinstance(held, Closure) else None
+    frame = definition.frame if isinstance(definition, Definition) else None
+    while frame is not None:
+        yield frame.address
+        frame = frame.parent
 
 
 def parameters(node: cst.FunctionDef | cst.Lambda) -> list[cst.Param]:

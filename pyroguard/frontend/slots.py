@@ -19,7 +19,7 @@ from pyroguard.calculus.terms import Function, Sort, Term
 from pyroguard.logic import shapes
 from pyroguard.logic.tableau import contradictory
 from pyroguard.values import data, sequences
-from pyroguard.values.merging import common_kind, merge, same, same_parts, terms_in
+from pyroguard.values.merging import common_kind, merge, same, same_parts
 from pyroguard.values.model import (
     MISSING,
     Bound,
@@ -30,7 +30,6 @@ from pyroguard.values.model import (
     Data,
     External,
     Item,
-    Kind,
     Part,
     Parts,
     Rest,
@@ -45,7 +44,6 @@ if TYPE_CHECKING:
 
 Bindings = dict[Term, Term]
 MAX_ALTERNATIVES = 6
-_SORTS: dict[Kind, Sort] = {"bool": "bool", "int": "int", "str": "str", "unknown": "any"}
 
 
 @dataclass(frozen=True, slots=True)
@@ -270,7 +268,7 @@ def _bind_data(ev: Machine, slot: Varying, value: Data) -> Bindings | None:
 
 
 def _sorts_covering(value: Data) -> tuple[Sort, ...]:
-    own = _SORTS.get(value.kind, "bool" if value.term.sort == "bool" else "real")
+    own = data.SORTS.get(value.kind, "bool" if value.term.sort == "bool" else "real")
     return (own, "any") if own == "str" else (own, "real", "any")
 
 
@@ -402,7 +400,3 @@ class Widener:
         if our_lead == their_lead and our_lead.rest is None:
             return Shape(dims), frozenset(made)
         return Shape(dims, agreed(shapes.as_term(our_lead), shapes.as_term(their_lead), "any")), frozenset(made)
-
-
-def mentions(value: Value, wanted: frozenset[Term]) -> bool:
-    return any(not wanted.isdisjoint(term.variables) for term in terms_in(value))

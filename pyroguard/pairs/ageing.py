@@ -13,6 +13,7 @@ from functools import lru_cache
 from pyroguard.calculus.binders import substitution
 from pyroguard.calculus.terms import Term, subterms
 from pyroguard.frontend.machine import Machine
+from pyroguard.frontend.scopes import addresses_of
 from pyroguard.library.torch.parameters import is_parameter, trained_cells
 from pyroguard.values.blurring import is_users
 from pyroguard.values.heap import Location, age
@@ -107,9 +108,4 @@ def _kept(ev: Machine, mark: int, born: int) -> Iterator[tuple[Location, Value]]
 def _owners_in(value: Value) -> Iterator[int]:
     yield from (cell.address for held in values_in(value) if isinstance(held, Data) for cell in held.cells)
     for held in objects_in(value):
-        if isinstance(address := getattr(held, "address", None), int):
-            yield address
-        frame = getattr(getattr(held, "definition", None), "frame", None)
-        while frame is not None:
-            yield frame.address
-            frame = frame.parent
+        yield from addresses_of(held)

@@ -24,7 +24,7 @@ from pyroguard.library.pyro.handlers import Block, Condition
 from pyroguard.library.pyro.params import STORE
 from pyroguard.library.pyro.sides import model_of
 from pyroguard.library.pyro.stack import Wrapped
-from pyroguard.pairs import inputs, titles
+from pyroguard.pairs import inputs, instances, titles
 from pyroguard.pairs.candidates import GUIDE, by_shared_names, is_named_as_a_model, model_name
 from pyroguard.pairs.script import Defined, Script
 from pyroguard.values.merging import alternatives
@@ -45,7 +45,7 @@ class _Search:
     def __init__(self, script: Script) -> None:
         self.script, self.ev = script, script.ev
         self.paired = {occasion.guide for occasion in (*script.occasions, *script.idle_engines())}
-        self.own = [d for d in script.definitions if d.frame.kind == "module" and d.frame.scope is script.scope]
+        self.own = script.own_definitions()
         self.globals = list(self.ev.heap.fields(script.scope.module.address).values())
         self.guesses = itertools.count(1)
 
@@ -139,7 +139,7 @@ class _Search:
 
     def _in_class(self, defined: Defined, cls: Class) -> None:
         ev = self.ev
-        names = dict.fromkeys(name for owner in inputs.user_classes(cls) for name in ev.heap.fields(owner.address))
+        names = dict.fromkeys(name for owner in classes.user_classes(cls) for name in ev.heap.fields(owner.address))
         for guide in [name for name in names if GUIDE.search(name) and self._is_free(ev.member(cls, name))]:
             if model_name(guide) in names:
                 self._find(partial(self._on_instance, cls, partial(self._pair_methods, model_name(guide), guide)))
@@ -165,14 +165,14 @@ class _Search:
                 action(instance)
             return instance
 
-        self.ev.split(inputs.construct(self.ev, cls, self.script.decorated), run)
+        self.ev.split(instances.construct(self.ev, cls, self.script.decorated), run)
 
     def _pair_methods(self, model: str, guide: str, instance: Instance) -> None:
         called = instance if model in ("forward", "__call__") else self.ev.attribute(instance, model)
         self._pair(called, self.ev.attribute(instance, guide))
 
     def _pair_objects(self, model: Value, guide: Class) -> None:
-        made = inputs.construct(self.ev, model, self.script.decorated) if isinstance(model, Class) else model
+        made = instances.construct(self.ev, model, self.script.decorated) if isinstance(model, Class) else model
         self._on_instance(guide, partial(self.script.pair, made))
 
     def _pair_kept_guides(self, instance: Instance) -> None:

@@ -9,7 +9,7 @@ import libcst as cst
 from pyroguard.findings import Inference
 from pyroguard.frontend import imports, variables
 from pyroguard.frontend.scopes import Frame
-from pyroguard.pairs import inputs, titles
+from pyroguard.pairs import instances, titles
 from pyroguard.pairs.occasions import Occasion
 from pyroguard.pairs.script import Defined, Script
 from pyroguard.project.options import INFERENCES, NamedPair, UsageError, split_target, unknown_name
@@ -32,7 +32,7 @@ class Objects:
     def instance(self, cls: Class) -> Value:
         made = next((made for own, made in self.instances.items() if cls in (own, *own.ancestors)), None)
         if made is None:
-            made = self.instances[cls] = inputs.construct(self.script.ev, cls, self.script.decorated)
+            made = self.instances[cls] = instances.construct(self.script.ev, cls, self.script.decorated)
         return made
 
     def follow(self, value: Value, names: list[str]) -> Value:
@@ -134,9 +134,9 @@ def lone_models(script: Script) -> list[Occasion]:
     """An occasion for each top-level function named `model` or `model_x` that has neither a guide nor an engine."""
     count = len(script.occasions)
     used = {occasion.model for occasion in (*script.occasions, *script.idle_engines()) if not occasion.guess}
-    for defined in list(script.definitions):
-        plain, is_own = defined.plain, defined.frame.kind == "module" and defined.frame.scope is script.scope
-        is_model = is_own and isinstance(plain, Closure) and _MODEL.fullmatch(plain.name)
+    for defined in script.own_definitions():
+        plain = defined.plain
+        is_model = isinstance(plain, Closure) and _MODEL.fullmatch(plain.name)
         if is_model and titles.title(script.ev, plain, {}) not in used:
             script.explore("convention", lambda: script.pair(defined.value, data.NONE))  # noqa: B023
     return script.occasions[count:]

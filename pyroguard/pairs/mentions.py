@@ -44,7 +44,7 @@ class Leads(dict[str, frozenset[str]]):
 
 
 def leads(ev: Machine) -> Leads:
-    texts = [text for code in _codes(ev) for text in _of(code)]
+    texts = [text for code in _codes(ev) for text in _texts(code)]
     mentioning: dict[str, list[_Text]] = defaultdict(list)
     pending = [text for text in texts if text.names_an_engine]
     for text in texts if pending else ():
@@ -97,7 +97,7 @@ def _unless_code(token: re.Match[str]) -> str:
 
 
 @lru_cache(maxsize=1024)
-def _of(code: str) -> list[_Text]:
+def _texts(code: str) -> list[_Text]:
     """Each stretch of text counts for the function that it is in, and for the functions around that."""
     code = without_prose(code)
     stretches: dict[str, list[str]] = defaultdict(list)

@@ -25,7 +25,6 @@ class Step:
 
     model: Program
     guide: Program | None
-    is_first: bool = True
 
 
 @dataclass(slots=True, eq=False)
@@ -41,7 +40,7 @@ class Occasion:
     indices: tuple[Term, ...]
     solutions: dict[Term, Term] = field(default_factory=dict)  # for what the enclosing loops carry
     has_engine: bool = True
-    guess: int = 0  # numbers the loose conventions; see `conventions`
+    guess: int = 0  # shared by the occasions of one guess by `conventions`; 0 if it is no guess
     steps: list[Step] | None = None  # its translation, if that was made on the spot
     translated: list[Step] | None = None  # the finished steps, once it is known to be worth checking
 

@@ -12,7 +12,7 @@ from dataclasses import dataclass, replace
 from pyroguard.calculus import algebra
 from pyroguard.calculus.algebra import FALSE, TRUE, ZERO
 from pyroguard.calculus.binders import first, map_terms, substitution
-from pyroguard.calculus.commands import Bnd, Call, Command, Cond, Loop, Opaque, Program, Sample, commands_of, walk
+from pyroguard.calculus.commands import Bnd, Command, Cond, Loop, Opaque, Program, Sample, commands_of, walk
 from pyroguard.calculus.domains import within
 from pyroguard.calculus.printer import show_address
 from pyroguard.calculus.terms import Function, Leaf, Term, subterms
@@ -143,21 +143,11 @@ def with_old_state(ev: Machine, call: EngineCall) -> Arguments:
     """The arguments of the engine's proposal."""
     new_step(ev)
     command = ev.attempt(control.doing(lambda: ev.emit(run_side(ev, "model", call.engine.model, call.args))))[1]
-    reached = list(_reached(ev, command))
+    reached = list(control.reached(ev, command))
     inner = {id(one) for one in walk(command)}
     recursive = (one for one in reached if isinstance(one, Sample) and one.role == "latent" and id(one) not in inner)
     has_unseen = any(isinstance(one, Opaque) for one in reached)
     return call.args.after(OldState(tuple(_sites(command, TRUE, ())), tuple(recursive), has_unseen))
-
-
-def _reached(ev: Machine, command: Command) -> Iterator[Command]:
-    pending, seen = [command], set()
-    while pending:
-        for inner in walk(pending.pop()):
-            yield inner
-            if isinstance(inner, Call) and inner.procedure not in seen:
-                seen.add(inner.procedure)
-                pending.append(ev.procedures[inner.procedure].body)
 
 
 def _sites(command: Command, guard: Term, indices: tuple[Term, ...]) -> Iterator[_Site]:

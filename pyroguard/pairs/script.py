@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from pyroguard.calculus import algebra
-from pyroguard.calculus.commands import Call, Command, Mark, sequence, walk
+from pyroguard.calculus.commands import Command, Mark, sequence
 from pyroguard.findings import Inference, Origin, Place
 from pyroguard.frontend import control, imports
 from pyroguard.frontend.machine import Machine
@@ -93,6 +93,10 @@ class Script:
             return data.NONE
 
         control.trial(ev, run)
+
+    def own_definitions(self) -> list[Defined]:
+        """Those at the top level of the file itself."""
+        return [one for one in self.definitions if one.frame.kind == "module" and one.frame.scope is self.scope]
 
     def idle_engines(self) -> list[Occasion]:
         """An occasion for each engine that is built but never visibly run."""
@@ -190,21 +194,16 @@ class Script:
         signatures = [inputs.signature(ev, side, self.decorated) for side in (engine.model, engine.guide) if side]
         if engine.passes_old_state and len(signatures) == 2 and signatures[1] is not None:
             signatures[1] = dataclasses.replace(signatures[1], given=signatures[1].given + 1)
-        args: Arguments = inputs.leaves(ev, *signatures)
+        args = inputs.leaves(ev, *signatures)
         occasion = Occasion.here(ev, EngineCall(engine, args), model, guide, self.origin)
         occasion.has_engine = bool(engine.name)
         return occasion
 
     def _collect(self, command: Command) -> None:
         self.timelines.append(command)
-        pending, seen = [command], set()
-        while pending:
-            for inner in walk(pending.pop()):
-                if isinstance(inner, Call) and inner.procedure not in seen:
-                    seen.add(inner.procedure)
-                    pending.append(self.ev.procedures[inner.procedure].body)
-                elif isinstance(inner, Mark):
-                    self._on_event(inner.event)
+        for inner in control.reached(self.ev, command):
+            if isinstance(inner, Mark):
+                self._on_event(inner.event)
 
     def _on_event(self, event: object) -> None:
         if isinstance(event, PairRun):

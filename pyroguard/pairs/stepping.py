@@ -85,10 +85,10 @@ def run_steps(ev: Machine, occasion: Occasion) -> list[Step]:
             occasion = dataclasses.replace(occasion, call=dataclasses.replace(occasion.call, args=renew()))
             mark, reads[:] = ev.heap.mark(), []
             first = _step(ev, occasion)
-        steps = [_programs(ev, occasion, first, is_first=True)]
+        steps = [_programs(ev, occasion, first)]
         goes_on = occasion.call.engine.repeats and not is_search and not _is_beyond_proof(first)
         if goes_on and _carries_state(ev, reads, mark, born):
-            steps.append(_programs(ev, occasion, _later_step(ev, occasion), is_first=False))
+            steps.append(_programs(ev, occasion, _later_step(ev, occasion)))
         account.charge(ev, ev.steps - before, first.model, first.guide)
         return steps
     finally:
@@ -185,20 +185,15 @@ def _later_step(ev: Machine, occasion: Occasion) -> _Stepped:
     return _Stepped(Opaque(reason, ev.place), RET)
 
 
-def _programs(ev: Machine, occasion: Occasion, stepped: _Stepped, *, is_first: bool) -> Step:
+def _programs(ev: Machine, occasion: Occasion, stepped: _Stepped) -> Step:
     guide = None if occasion.guide is None else Program(stepped.guide, _called(ev, stepped.guide), occasion.guide.place)
-    return Step(Program(stepped.model, _called(ev, stepped.model), occasion.model.place), guide, is_first)
+    return Step(Program(stepped.model, _called(ev, stepped.model), occasion.model.place), guide)
 
 
 def _called(ev: Machine, body: Command) -> tuple[Procedure, ...]:
-    found: dict[str, Procedure] = {}
-    pending = [body] if ev.procedures else []
-    while pending:
-        for command in walk(pending.pop()):
-            if isinstance(command, Call) and command.procedure not in found:
-                found[command.procedure] = ev.procedures[command.procedure]
-                pending.append(found[command.procedure].body)
-    return tuple(found.values())
+    commands = control.reached(ev, body) if ev.procedures else ()
+    names = dict.fromkeys(command.procedure for command in commands if isinstance(command, Call))
+    return tuple(ev.procedures[name] for name in names)
 
 
 def _settled(step: Step, solutions: dict[Term, Term]) -> Step:
@@ -217,7 +212,7 @@ def _settled(step: Step, solutions: dict[Term, Term]) -> Step:
         procedures = (dataclasses.replace(p, body=_specialised(p.body, replace)) for p in program.procedures)
         return Program(_specialised(program.body, replace), tuple(procedures), program.place)
 
-    return Step(settle(step.model), step.guide and settle(step.guide), step.is_first)
+    return Step(settle(step.model), step.guide and settle(step.guide))
 
 
 def _specialised(command: Command, replace: Callable[[Term], Term]) -> Command:

@@ -6,14 +6,14 @@ import libcst as cst
 
 from pyroguard.frontend import classes
 from pyroguard.frontend.scopes import Definition
-from pyroguard.pairs import inputs, reach
+from pyroguard.pairs import inputs, instances, reach
 from pyroguard.pairs.script import Defined, Script
 from pyroguard.values.model import Class, Closure, Descriptor, Value
 from pyroguard.values.protocol import Arguments
 
 
 def explore(script: Script) -> None:
-    own = [d for d in script.definitions if d.frame.kind == "module" and d.frame.scope is script.scope]
+    own = script.own_definitions()
     unrun = [(one, name) for one in own for name in _callables(script, one) if not _has_run(script, one, name)]
     targets = {
         (defined.plain, name): (defined, words)
@@ -33,7 +33,7 @@ def explore(script: Script) -> None:
 def _callables(script: Script, defined: Defined) -> list[str]:
     if isinstance(defined.plain, Closure):
         return [defined.plain.name]
-    fields = (script.ev.heap.fields(owner.address) for owner in inputs.user_classes(defined.plain))
+    fields = (script.ev.heap.fields(owner.address) for owner in classes.user_classes(defined.plain))
     methods = (name for own in fields for name, held in own.items() if isinstance(classes.unwrapped(held), Closure))
     return list(dict.fromkeys(methods))
 
@@ -67,7 +67,7 @@ def _call(script: Script, defined: Defined, name: str) -> None:
     if isinstance(plain, Class):
         held = ev.member(plain, name)
         is_static = isinstance(held, Descriptor) and held.kind in ("staticmethod", "classmethod")
-        holder = plain if is_static else inputs.construct(ev, plain, script.decorated)
+        holder = plain if is_static else instances.construct(ev, plain, script.decorated)
         if name == "__init__":
             return
         callee = ev.attribute(holder, name)

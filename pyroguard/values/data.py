@@ -4,12 +4,13 @@ from __future__ import annotations
 
 from pyroguard.calculus import algebra
 from pyroguard.calculus.domains import SCALAR, Shape
-from pyroguard.calculus.terms import Constant, Function, Term
+from pyroguard.calculus.terms import Constant, Function, Sort, Term
 from pyroguard.logic import shapes
 from pyroguard.values.model import Cell, Data, Dtype, Kind, Value, new_address
 
 SCALAR_KINDS = frozenset({"bool", "int", "float"})
 TENSOR_KINDS = frozenset({"tensor", "array", "numeric"})
+SORTS: dict[Kind, Sort] = {"bool": "bool", "int": "int", "str": "str", "unknown": "any"}  # others are numbers
 _KINDS: dict[type, Kind] = {type(None): "none", bool: "bool", int: "int", float: "float", str: "str"}
 _SHAPED = Function("shaped")
 
