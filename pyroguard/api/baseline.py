@@ -58,7 +58,8 @@ class Baseline:
         ordered = sorted(self.entries.items(), key=lambda item: [part or "" for part in item[0]])
         listed = [{**dict(zip(FIELDS, entry, strict=True)), "count": count} for entry, count in ordered]
         try:
-            replace_file(self.file, json.dumps({"version": VERSION, "baseline": listed}, indent=2).encode() + b"\n")
+            content = json.dumps({"version": VERSION, "baseline": listed}, indent=2).encode() + b"\n"
+            replace_file(Path(os.path.realpath(self.file)), content)
         except OSError as error:
             raise UsageError(f"{self.file}: can't write the baseline: {error.strerror}") from None
 
@@ -78,6 +79,8 @@ def refuse_to_overwrite(file: Path) -> None:
     try:
         content = file.read_bytes()
     except OSError:
+        if os.path.isdir(file):
+            raise UsageError(f"{file} is a folder; name a file for the baseline") from None
         return
     # The test is loose, so that a baseline with merge conflicts can be written afresh.
     if content.strip() and not (content.lstrip(b"\xef\xbb\xbf \r\n").startswith(b"{") and b'"baseline":' in content):

@@ -62,6 +62,8 @@ def run(arguments: argparse.Namespace) -> int:
         cache=not arguments.no_cache,
         workers=arguments.jobs,
     )
+    if request.select is not None and not request.select:  # as an unset variable in CI would leave it
+        raise UsageError("--select names no rule, so nothing could be reported")
     if arguments.diff and arguments.write_baseline:
         raise UsageError("--diff writes nothing, so it can't go with --write-baseline")
     hide = _baseline(arguments.baseline, arguments.write_baseline)

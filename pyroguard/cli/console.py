@@ -83,7 +83,7 @@ def progress_bar() -> Iterator[Callable[[int, int], None]]:
     def advance(done: int, total: int) -> None:
         nonlocal show
         if show is None and done < total and time.monotonic() > due and is_terminal(sys.stderr):
-            show = _start_bar(stack)
+            show = _start_bar(stack, total)
         if show is not None:
             show(done, total)
 
@@ -91,7 +91,7 @@ def progress_bar() -> Iterator[Callable[[int, int], None]]:
         yield advance
 
 
-def _start_bar(stack: contextlib.ExitStack) -> Callable[[int, int], None]:
+def _start_bar(stack: contextlib.ExitStack, total: int) -> Callable[[int, int], None]:
     from rich.console import Console
     from rich.progress import BarColumn, MofNCompleteColumn, Progress
 
@@ -99,7 +99,7 @@ def _start_bar(stack: contextlib.ExitStack) -> Callable[[int, int], None]:
     columns = ("Checking", BarColumn(), MofNCompleteColumn(), "files")
     # No refreshing thread, since workers may still be forked.
     bar = Progress(*columns, console=console, transient=True, auto_refresh=False, redirect_stdout=False)
-    task = bar.add_task("")
+    task = bar.add_task("", total=total)
     stack.enter_context(bar)
     return lambda done, total: bar.update(task, completed=done, total=total, refresh=True)
 

@@ -103,7 +103,7 @@ class Project:
             try:
                 self._digests[path] = blake2b(self.read(path), digest_size=16).hexdigest()
             except Unreadable as error:
-                self._digests[path] = str(error)
+                self._digests[path] = f"{error} at {error.finding.span}"
         return self._digests[path]
 
     def still_gives(self, inputs: Inputs) -> bool:

@@ -39,8 +39,8 @@ class Text:
         self._encoding = encoding_of(display(path), data)
         if self._encoding == "utf-8-sig" and not data.startswith(codecs.BOM_UTF8):
             self._encoding = "utf-8"
-        self.text = data.decode(self._encoding)
-        if self.text.encode(self._encoding) != data:
+        self.text = data.decode(self._encoding, "replace")
+        if self.text.encode(self._encoding, "replace") != data:
             raise Refusal(f"{display(path)} would not survive being saved in its encoding, {self._encoding}")
         self._lines: list[str] = _LINE.findall(self.text)
         self._starts = [0]

@@ -183,3 +183,15 @@ def test_a_bad_baseline_is_refused(folder, content, said):
 def test_writing_a_baseline_never_destroys_another_file(folder):
     assert "left alone" in folder.save({"m.py": MISMATCH}).refusal("check", "--write-baseline", "m.py")
     assert (folder.path / "m.py").read_text() == MISMATCH
+
+
+def test_a_baseline_is_no_folder_and_is_written_through_a_link(folder):
+    folder.save({"m.py": MISMATCH, "kept/known.json": ""})
+    assert "is a folder" in folder.refusal("check", "--write-baseline", ".")
+    (folder.path / "known.json").symlink_to("kept/known.json")
+    assert folder.main("check", "--write-baseline", "known.json")[0] == 0
+    assert len(json.loads((folder.path / "kept/known.json").read_text())["baseline"]) == 1
+
+
+def test_an_empty_selection_is_refused(folder):
+    assert "names no rule" in folder.save({"m.py": MISMATCH}).refusal("check", "--select", "")

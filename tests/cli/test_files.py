@@ -167,3 +167,14 @@ def test_a_script_with_magics(folder):
 def test_a_cell_that_cannot_run_hides_the_older_definition(folder):
     cells = VERIFIED, "def guide():\n    ????\n    x = (", ENGINE
     assert verdicts(folder.save({"n.ipynb": notebook(*cells)}).check()) == ["verified", "unknown"]
+
+
+def test_a_broken_notebook_is_not_reported_from_the_cache_once_the_fault_has_moved(folder):
+    lines = [findings(folder.save({"n.ipynb": "{" + "\n" * gap + '"cells": x}'}).check())[0]["line"] for gap in (1, 4)]
+    assert lines == [2, 5]
+
+
+def test_a_utf16_notebook_is_left_unfixed(folder):
+    saved = notebook(VERIFIED.replace('"sigma", dist.Log', '"sigam", dist.Log')).encode("utf-16")
+    assert verdicts(folder.save({"n.ipynb": saved}).check("--fix")) == ["mismatch"]
+    assert (folder.path / "n.ipynb").read_bytes() == saved
