@@ -280,12 +280,13 @@ UNARY: dict[Unary, Callable[[Number], Number]] = {
     "sin": math.sin,
     "cos": math.cos,
 }
+ROUNDINGS = ("floor", "ceil", "trunc")
 _INVERSES = {("log", "exp"), ("exp", "log")}
 
 
 def unary(name: Unary, term: Term) -> Term:
     term = as_number(term)
-    rounds = name in ("floor", "ceil", "trunc")
+    rounds = name in ROUNDINGS
     if rounds and term.sort == "int":
         return term
     if term.op == "unary" and (name, term.data) in _INVERSES:

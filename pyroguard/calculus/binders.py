@@ -106,8 +106,21 @@ def map_terms(node: T, function: Callable[[Term], Term]) -> T:
     return result  # type: ignore[no-any-return]
 
 
+def terms_in(node: object) -> list[Term]:
+    """The terms that `map_terms` meets in a record, without their subterms."""
+    found: list[Term] = []
+
+    def note(term: Term) -> Term:
+        found.append(term)
+        return term
+
+    map_terms(node, note)
+    return found
+
+
 @cache
 def _fields_with_terms(record: type) -> tuple[str, ...]:
+    """A class that sets `keeps_terms` is neither entered nor copied."""
     names = () if getattr(record, "keeps_terms", False) else getattr(record, "__dataclass_fields__", ())
     return tuple(name for name in names if not name.endswith("place"))
 

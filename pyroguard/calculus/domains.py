@@ -26,6 +26,8 @@ DomainKind = Literal[
     "positive_semidefinite",
     "positive_definite",
 ]
+ELEMENTWISE_KINDS = ("real", "integer")
+WHOLE_KINDS = ("integer", "one_hot", "counts")  # each element is an integer
 Measure = Literal[
     "lebesgue",
     "counting",
@@ -62,7 +64,7 @@ def within(term: Term, domain: Domain) -> Term:
     """`term`, with the fact that it lies in `domain`. A free term stays free over the whole domain."""
     if domain == REAL or term.is_const:
         return term
-    whole = domain.kind in ("integer", "one_hot", "counts")
+    whole = domain.kind in WHOLE_KINDS
     data = (domain.kind, domain.low_open, domain.high_open)
     return make("within", (term, domain.low, domain.high), data, "int" if whole else "real")
 

@@ -11,7 +11,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 from pyroguard.calculus import algebra as A
-from pyroguard.calculus.binders import map_terms, substitute
+from pyroguard.calculus.binders import substitute, terms_in
 from pyroguard.calculus.commands import Bnd, Command, Cond, Event, Loop, Mark, Program, Ret, Sample, walk
 from pyroguard.calculus.terms import Term, Variable
 
@@ -24,7 +24,7 @@ class Table:
     fills: Counter[int]  # the heap's count of all changes to containers
     known_fills: int = 1  # its creation, and each `Stored`
     is_spoilt: bool = False
-    keeps_terms = True
+    keeps_terms = True  # so that `map_terms` leaves it alone
 
     @property
     def is_intact(self) -> bool:
@@ -52,7 +52,7 @@ class Memo:
 
 @dataclass(slots=True)
 class Memos:
-    """By the `id` of a command."""
+    """The commands that fill a program's memo tables, each by its `id`."""
 
     sites: dict[int, Memo] = field(default_factory=dict)
     tests: set[int] = field(default_factory=set)  # the branches on whether a table has a key
@@ -142,6 +142,5 @@ def _always_alike(site: Sample, like: Sample) -> bool:
     def compared(one: Sample) -> tuple[object, ...]:
         return one.law.support, one.law.batch, one.role, one.auxiliary, one.enumerate, one.auto
 
-    variables: set[Term] = set()
-    map_terms(compared(site), lambda term: variables.update(term.variables) or term)  # type: ignore[func-returns-value]
-    return site.role == "latent" and not variables and compared(site) == compared(like)
+    varies = any(term.variables for term in terms_in(compared(site)))
+    return site.role == "latent" and not varies and compared(site) == compared(like)

@@ -60,8 +60,7 @@ def _calls_keep_order(scope: Scope) -> bool:
     calls = Directory(scope.model.calls)
     return all(
         _keeps_order(scope, match.fixed(match.entry.context).under(match.condition), call.context)
-        for call in scope.guide.calls
-        if call.address is not A.EMPTY
+        for call in scope.guide.addressed_calls
         for match in partners(call, calls).matches
     )
 

@@ -6,7 +6,7 @@ An entry in a loop stands for all its turns: its guard reads the loop's index an
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Generic, TypeVar
 
@@ -98,6 +98,14 @@ class Flat:
     def sites(self) -> tuple[Site, ...]:
         return self.latents + self.others
 
+    @property
+    def addressed_calls(self) -> list[Entry[Call]]:
+        """The calls that need a partner on the other side. `recursion.prepare` gives each an address."""
+        return [call for call in self.calls if call.address is not EMPTY]
+
+    def calls_to(self, procedure: str) -> list[Entry[Call]]:
+        return [call for call in self.calls if call.node.procedure == procedure]
+
 
 ENTRY_FIELDS = ("latents", "others", "calls", "signals", "aborts", "opaques", "branches")
 
@@ -110,6 +118,10 @@ class Side:
     @property
     def bodies(self) -> tuple[Flat, ...]:
         return (self.main, *self.procedures.values())
+
+    def with_bodies(self, bodies: Sequence[Flat]) -> Side:
+        """The side with these in place of its `bodies`, in the same order."""
+        return Side(bodies[0], dict(zip(self.procedures, bodies[1:], strict=True)))
 
 
 def flatten(typing: Typing) -> Side:
@@ -195,7 +207,10 @@ def _messages(type_: GuideType) -> Iterator[Signal]:
 
 
 class _Walk:
-    """Messages that share a name pair in order, so each is renamed after its occurrence and its turn."""
+    """Gathers the entries of one type into `found`.
+
+    Messages that share a name pair in order, so each is renamed after its occurrence and its turn.
+    """
 
     def __init__(self, type_: GuideType) -> None:
         self.found: dict[str, list[Entry[Any]]] = {name: [] for name in ENTRY_FIELDS}

@@ -35,7 +35,7 @@ def check_freshness(comparison: Comparison, party: Party) -> None:
     scope = Scope(comparison, Flat(), Flat(), is_main=False)
     clashes = _memo_clashes(scope, side)
     bodies = [replace(body, latents=tuple(site for site in body.latents if site.memo is None)) for body in side.bodies]
-    side = Side(bodies[0], dict(zip(side.procedures, bodies[1:], strict=True)))
+    side = side.with_bodies(bodies)
     paths = Paths(side, comparison.counting)
     for name, body in side.procedures.items():
         recursion = _Recursion(scope, side, name, body)
@@ -70,7 +70,7 @@ class _Recursion:
     body: Flat
 
     def _calls(self, caller: Flat) -> list[Entry[Call]]:
-        return [call for call in caller.calls if call.node.procedure == self.name]
+        return caller.calls_to(self.name)
 
     def _never(self, *tests: Term) -> bool:
         return self.scope.solver().impossible(A.and_(*tests))

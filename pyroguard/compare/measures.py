@@ -43,7 +43,7 @@ def _measured(side: Side, name: str, position: int, fresh: procedures.Fresh) -> 
     parameter = body.parameters[position]
 
     def passed(caller: Flat) -> list[Term]:
-        return [call.node.arguments[position] for call in caller.calls if call.node.procedure == name]
+        return [call.node.arguments[position] for call in caller.calls_to(name)]
 
     kinds = {_kind(path) for caller in side.bodies for path in passed(caller) if path is not parameter}
     if len(kinds) != 1 or (kind := kinds.pop()) is None:

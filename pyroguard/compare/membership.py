@@ -7,15 +7,13 @@ from collections.abc import Callable
 from pyroguard.calculus import algebra as A
 from pyroguard.calculus.algebra import ONE, TRUE, ZERO
 from pyroguard.calculus.binders import rebuild
-from pyroguard.calculus.domains import Domain, Measure, Support
+from pyroguard.calculus.domains import WHOLE_KINDS, Domain, Measure, Support
 from pyroguard.calculus.terms import Function, Term, subterms
 from pyroguard.logic.atoms import between, outer_atoms, root_of
 from pyroguard.logic.entries import bare, column, function_name
 from pyroguard.logic.levels import is_noise
 from pyroguard.logic.ranges import bounds
 
-WHOLE_KINDS = ("integer", "one_hot", "counts")
-ELEMENTWISE_KINDS = ("real", "integer")
 _HAS_WEIGHT = Function("has_weight", "bool")
 _SOME_CATEGORY = Function("category", "int")
 _CHOICES = ("ite", "min", "max", "vector")

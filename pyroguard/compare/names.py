@@ -1,4 +1,7 @@
-"""Find the entries that may bear a name, without looking at the others."""
+"""Find the entries that may bear a name, without looking at the others.
+
+Names that are read from data, such as the keys of a dict, are assumed to be distinct.
+"""
 
 from __future__ import annotations
 
@@ -38,7 +41,7 @@ class Match(Generic[Node]):
 class Lookup(Generic[Node]):
     matches: tuple[Match[Node], ...]
     doubtful: tuple[Entry[Node], ...]  # these may bear the name at other turns than the matches say
-    from_data: bool = False  # but for these too, were names read from data not distinct
+    from_data: bool = False  # `doubtful` leaves out some entries only because names from data are taken as distinct
 
 
 class Directory(Generic[Node]):

@@ -9,10 +9,10 @@ from pyroguard.calculus import algebra as A
 from pyroguard.calculus.algebra import FALSE, TRUE, ZERO
 from pyroguard.calculus.binders import substitute
 from pyroguard.calculus.commands import Argument
-from pyroguard.calculus.domains import REAL
+from pyroguard.calculus.domains import ELEMENTWISE_KINDS, REAL
 from pyroguard.calculus.terms import Term, subterms
 from pyroguard.compare.flat import Site
-from pyroguard.compare.membership import ELEMENTWISE_KINDS, in_bounds, strays_with_room, typical
+from pyroguard.compare.membership import in_bounds, strays_with_room, typical
 from pyroguard.compare.scope import Scope
 from pyroguard.compare.structure import Structure
 from pyroguard.compare.wording import supports as words

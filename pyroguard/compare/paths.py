@@ -127,7 +127,7 @@ def _moves(word: Word) -> Iterator[tuple[str, Word]]:
 def _path_of(name: str, body: Flat) -> Term | None:
     """The string parameter that the procedure's own calls extend and its names hold."""
     for position, parameter in enumerate(body.parameters):
-        steps = [call.node.arguments[position] for call in body.calls if call.node.procedure == name]
+        steps = [call.node.arguments[position] for call in body.calls_to(name)]
         named = not body.sites or any(parameter in site.address.variables for site in body.sites)
         if named and any(step.sort == "str" and step is not parameter for step in steps):
             return parameter

@@ -13,7 +13,7 @@ from functools import partial
 from typing import Any
 
 from pyroguard.calculus import algebra as A
-from pyroguard.calculus.binders import first, map_terms, substitute, substitution
+from pyroguard.calculus.binders import first, map_terms, substitute, substitution, terms_in
 from pyroguard.calculus.commands import Call
 from pyroguard.calculus.terms import Function, Term, Variable
 from pyroguard.compare.flat import ENTRY_FIELDS, Context, Entry, Flat, Side, Site, alive
@@ -79,7 +79,7 @@ def normalise(side: Side, fresh: Fresh) -> Side:
     side = Side(side.main, {name: _renamed(body, fresh) for name, body in side.procedures.items()})
     while sum(len(body.sites) + len(body.calls) for body in side.bodies) < MAX_ENTRIES:
         entered = {call.node.procedure for call in side.main.calls}
-        helpers = [name for name, body in side.procedures.items() if not _own_calls(name, body)]
+        helpers = [name for name, body in side.procedures.items() if not body.calls_to(name)]
         if not helpers:
             break
         name = min(helpers, key=lambda helper: helper in entered)
@@ -87,18 +87,13 @@ def normalise(side: Side, fresh: Fresh) -> Side:
     return side
 
 
-def _own_calls(name: str, body: Flat) -> list[Entry[Call]]:
-    return [call for call in body.calls if call.node.procedure == name]
-
-
 def _with_captured_parameters(side: Side) -> Side:
     """A variable that a procedure reads from the code around its first call is one more parameter."""
     for _ in range(len(side.procedures)):
         for name in list(side.procedures):
-            body, read = side.procedures[name], list[Term]()
-            map_terms(body, lambda term: read.append(term) or term)  # type: ignore[func-returns-value]  # noqa: B023
+            body = side.procedures[name]
             own = {*body.parameters, body.activation, *(index for entry in entries_of(body) for index in entry.indices)}
-            if captured := tuple(variable for variable in variables_of(*read) if variable not in own):
+            if captured := tuple(variable for variable in variables_of(*terms_in(body)) if variable not in own):
                 side.procedures[name] = replace(body, parameters=body.parameters + captured)
                 side = _passing(side, name, captured)
     return side
@@ -137,7 +132,7 @@ def _instance(body: Flat, values: dict[Term, Term], activation: Term, fresh: Fre
 
 def _expanded(caller: Flat, name: str, body: Flat, fresh: Fresh, expand: Expansion) -> Flat:
     """The caller, with the body in place of each of its calls to `name`."""
-    pending = tuple(_own_calls(name, caller))
+    pending = tuple(caller.calls_to(name))
     caller = replace(caller, calls=tuple(call for call in caller.calls if call not in pending))
     while pending:
         call, pending = pending[0], pending[1:]
@@ -184,7 +179,7 @@ def with_loops(side: Side, fresh: Fresh, *, on_paths: bool = False) -> Side:
 
 def _with_one_call(name: str, body: Flat) -> Flat | None:
     """The body with its calls to itself made one, if at most one of them can run."""
-    calls = _own_calls(name, body)
+    calls = body.calls_to(name)
     if not 0 < len(calls) <= MAX_EXCLUSIVE_CALLS or any(call.indices for call in calls) or body.signals:
         return None
     if not all(contradictory(a.guard, b.guard) for a, b in itertools.combinations(calls, 2)):
@@ -202,7 +197,7 @@ def _with_one_call(name: str, body: Flat) -> Flat | None:
 
 
 def _builds_a_name(name: str, body: Flat) -> bool:
-    steps = zip(body.parameters, _own_calls(name, body)[0].node.arguments, strict=True)
+    steps = zip(body.parameters, body.calls_to(name)[0].node.arguments, strict=True)
     return any(step is not parameter and step.sort == "str" for parameter, step in steps)
 
 
@@ -223,7 +218,7 @@ def hoisted(side: Side, other: Side, fresh: Fresh) -> Side:
                 replace(caller, latents=caller.latents + _in_callers(name, body, moved, fresh, caller))
                 for caller in Side(side.main, {**side.procedures, name: rest}).bodies
             ]
-            side = Side(bodies[0], dict(zip(side.procedures, bodies[1:], strict=True)))
+            side = side.with_bodies(bodies)
     return side
 
 
@@ -272,7 +267,7 @@ def when_busy(body: Flat) -> Term:
 
 
 def _as_loop(caller: Flat, call: Entry[Call], body: Flat, fresh: Fresh) -> tuple[Flat, Context]:
-    (again,) = _own_calls(call.node.procedure, body)
+    (again,) = body.calls_to(call.node.procedure)
     depth = fresh.index()
     activation = fresh.activation(caller, (*call.indices, depth))
     assert body.activation is not None

@@ -53,7 +53,7 @@ def with_call_addresses(side: Side, needing_partner: set[str]) -> Side:
         return replace(call, address=substitute(anchors[name], arguments))
 
     bodies = [replace(body, calls=tuple(map(addressed, body.calls))) for body in side.bodies]
-    return Side(bodies[0], dict(zip(side.procedures, bodies[1:], strict=True)))
+    return side.with_bodies(bodies)
 
 
 def _anchor(body: Flat) -> Term:
@@ -82,10 +82,6 @@ def prepare(comparison: Comparison) -> None:
     paired = bool(in_guide)
     comparison.model = with_call_addresses(comparison.model, reaching(comparison.model, needs_guide))
     comparison.guide = with_call_addresses(comparison.guide, in_guide)
-
-
-def _paired_calls(body: Flat) -> list[Entry[Call]]:
-    return [call for call in body.calls if call.address is not EMPTY]
 
 
 class Pairing:
@@ -121,7 +117,7 @@ class Pairing:
 
     def _with_shared_results(self, model: Flat, guide: Flat) -> Flat:
         """The guide, reading the model's result wherever its own is the same."""
-        calls = Directory(_paired_calls(model))
+        calls = Directory(model.addressed_calls)
         for position in range(len(guide.calls)):
             call = guide.calls[position]
             values: dict[Term, Term] = {}
@@ -146,8 +142,8 @@ class Pairing:
         return False
 
     def _weaken_arguments(self, scope: Scope) -> bool:
-        calls, solver = Directory(_paired_calls(scope.guide)), scope.solver()
-        for call in _paired_calls(scope.model):
+        calls, solver = Directory(scope.guide.addressed_calls), scope.solver()
+        for call in scope.model.addressed_calls:
             for match in partners(call, calls).matches:
                 together = A.and_(call.guard, match.when)
                 if solver.plainly_impossible(together):
@@ -185,7 +181,7 @@ class Pairing:
             read += (term for call in body.calls for term in (call.guard, *call.node.arguments))
         parts, found = set(subterms(*read)), {}
         for own, result in enumerate(guide.results):
-            leaves = (c.node.results[own] for body in side.bodies for c in body.calls if c.node.procedure == name)
+            leaves = (c.node.results[own] for body in side.bodies for c in body.calls_to(name))
             theirs = [i for i, value in enumerate(model.results) if (value.sort == "bool") == (result.sort == "bool")]
             if theirs and any(leaf in parts for leaf in leaves):
                 found[own] = sorted(theirs, key=lambda i: abs(len(model.results) - i - len(guide.results) + own))
@@ -240,7 +236,7 @@ def _tested_bounds(body: Flat) -> list[Term]:
 def check_calls(scope: Scope) -> None:
     """Each call that draws latents must have a partner, as a site must."""
     for party in PARTIES:
-        directory = Directory(_paired_calls(scope.body(other(party))))
-        for call in _paired_calls(scope.body(party)):
+        directory = Directory(scope.body(other(party)).addressed_calls)
+        for call in scope.body(party).addressed_calls:
             fault = uncovered(call, partners(call, directory).matches)
             scope.ask(Question(fault, FALSE), call, partial(unmatched_call, party))

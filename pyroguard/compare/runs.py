@@ -11,10 +11,10 @@ from pyroguard.calculus import algebra as A
 from pyroguard.calculus.algebra import FALSE, TRUE
 from pyroguard.calculus.binders import rebuild, substitute
 from pyroguard.calculus.commands import Abort, Sample
-from pyroguard.calculus.domains import REAL, Domain, Support, within
+from pyroguard.calculus.domains import REAL, WHOLE_KINDS, Domain, Support, within
 from pyroguard.calculus.terms import Term, subterms
 from pyroguard.compare.flat import Entry, Site
-from pyroguard.compare.membership import WHOLE_KINDS, has_weight, in_bounds, is_whole, measure_of
+from pyroguard.compare.membership import has_weight, in_bounds, is_whole, measure_of
 from pyroguard.compare.names import Directory, Match
 from pyroguard.logic import ranges
 from pyroguard.logic.atoms import below, implies, latents_of, root_of

@@ -61,7 +61,7 @@ def late_draws(scope: Scope, sent: Context, received: Context, together: Term) -
     """Each latent or call that may come before `sent` in the model and after `received` in the guide, and when."""
     kinds: tuple[tuple[Sequence[Entry[Any]], Directory[Any]], ...] = (
         (scope.model.latents, scope.latents["guide"]),
-        ([call for call in scope.model.calls if call.address is not A.EMPTY], Directory(scope.guide.calls)),
+        (scope.model.addressed_calls, Directory(scope.guide.calls)),
     )
     for entries, directory in kinds:
         for original in entries:
@@ -123,7 +123,7 @@ def _check_calls(scope: Scope) -> None:
     """A call that receives a branch waits, as a receive does, for all that the model draws before its own call."""
     if any(body.signals for body in scope.comparison.guide.procedures.values()):
         calls = Directory(scope.model.calls)
-        for call in scope.guide.calls:
-            for match in partners(call, calls).matches if call.address is not A.EMPTY else ():
+        for call in scope.guide.addressed_calls:
+            for match in partners(call, calls).matches:
                 together = A.and_(call.guard, match.when)
                 _check_order(scope, call, match.fixed(match.entry.context), together, words.doubt_of_call_order)

@@ -8,9 +8,9 @@ from itertools import pairwise
 from pyroguard.calculus import algebra as A
 from pyroguard.calculus.algebra import FALSE, ONE, TRUE, ZERO
 from pyroguard.calculus.binders import substitute
-from pyroguard.calculus.domains import Domain, DomainKind, declared_domain
+from pyroguard.calculus.domains import ELEMENTWISE_KINDS, Domain, DomainKind, declared_domain
 from pyroguard.calculus.terms import Term, subterms
-from pyroguard.compare.membership import ELEMENTWISE_KINDS, in_bounds, is_whole
+from pyroguard.compare.membership import in_bounds, is_whole
 from pyroguard.logic import shapes
 from pyroguard.logic.atoms import between, latents_of, outer_atoms, root_of
 from pyroguard.logic.entries import POSITIVE_DIAGONALS, TRIANGULAR_KINDS, bare, function_name, matrix_part

@@ -12,19 +12,19 @@ from dataclasses import dataclass, replace
 from pyroguard.calculus import algebra as A
 from pyroguard.calculus.algebra import FALSE, TRUE
 from pyroguard.calculus.commands import Law, Sample
-from pyroguard.calculus.domains import OPEN_UNIT, Domain, DomainKind, Support, declared_domain, within
+from pyroguard.calculus.domains import (
+    ELEMENTWISE_KINDS,
+    OPEN_UNIT,
+    WHOLE_KINDS,
+    Domain,
+    DomainKind,
+    Support,
+    declared_domain,
+    within,
+)
 from pyroguard.calculus.terms import Term, subterms
 from pyroguard.compare.flat import Site
-from pyroguard.compare.membership import (
-    ELEMENTWISE_KINDS,
-    WHOLE_KINDS,
-    category_lost,
-    has_weight,
-    in_bounds,
-    measure_of,
-    strays_with_room,
-    typical,
-)
+from pyroguard.compare.membership import category_lost, has_weight, in_bounds, measure_of, strays_with_room, typical
 from pyroguard.compare.names import Match
 from pyroguard.compare.rows import by_rows
 from pyroguard.compare.scope import Scope
@@ -190,6 +190,7 @@ def _sources(scope: Scope, *terms: Term) -> list[Site]:
 
 
 def _reads_old(scope: Scope, *terms: Term) -> bool:
+    """Whether the terms read the previous trace, which a Metropolis-Hastings proposal is given as `old`."""
     leaves = (part.data for part in subterms(*terms) if part.op in ("leaf", "apply"))
     return scope.setting.inference == "mh" and any(leaf.name.startswith("old") for leaf in leaves)
 

@@ -11,7 +11,7 @@ from typing import Literal
 from pyroguard.calculus import algebra as A
 from pyroguard.calculus.algebra import ZERO
 from pyroguard.calculus.binders import rebuild
-from pyroguard.calculus.domains import POSITIVE, Shape, within
+from pyroguard.calculus.domains import ELEMENTWISE_KINDS, POSITIVE, Shape, within
 from pyroguard.calculus.terms import Function, Term, make
 from pyroguard.logic import shapes
 from pyroguard.logic.atoms import ATOMS
@@ -31,7 +31,7 @@ def elementwise(term: Term, replace: Callable[[Term], Term | None]) -> Term | No
         if part not in done:
             if part.is_const:
                 return part
-            if part.op == "within" and part.args[0].op not in ATOMS and part.data[0] in ("real", "integer"):
+            if part.op == "within" and part.args[0].op not in ATOMS and part.data[0] in ELEMENTWISE_KINDS:
                 done[part] = visit(part.args[0])
             elif part.op in ATOMS or part.op == "within":
                 done[part] = replace(part)
@@ -119,7 +119,7 @@ def matrix_part(term: Term, part: Part) -> Term | None:
         core, kind = bare(atom), atom.data[0] if atom.op == "within" else "real"
         if part == "above" and kind in TRIANGULAR_KINDS:
             return ZERO
-        if kind not in ("real", "integer"):
+        if kind not in ELEMENTWISE_KINDS:
             is_positive = part == "diagonal" and kind in POSITIVE_DIAGONALS
             return within(A.apply(_DIAGONAL, core), POSITIVE) if is_positive else None
         if function_name(core) == "eye":

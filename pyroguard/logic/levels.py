@@ -13,6 +13,7 @@ from dataclasses import dataclass, field
 from pyroguard.calculus import algebra as A
 from pyroguard.calculus.algebra import ONE, ZERO
 from pyroguard.calculus.binders import rebuild
+from pyroguard.calculus.domains import ELEMENTWISE_KINDS
 from pyroguard.calculus.terms import Term
 from pyroguard.logic import shapes
 from pyroguard.logic.atoms import ATOMS, outer_atoms, root_of
@@ -35,7 +36,6 @@ _REDUCTIONS: dict[str, Callable[[Term, Term], Term]] = {
 _PRODUCTS = ("matmul", "einsum")  # all their other arguments that are numbers are factors
 _SHOW_SHAPES = ("index", "narrow", "permute", "reshape")
 _CONTINUOUS = ("sum", "mul", "div", "pow", "min", "max", "unary")
-_ROUNDING = ("floor", "ceil", "trunc")
 
 
 def is_noise(atom: Term) -> bool:
@@ -68,7 +68,7 @@ class Levels:
             root = bare(root_of(core)[0])
             found = self.value(term) if root.op == "apply" and not root.data.free else None
             if found is None:
-                is_plain = core.op in _CONTINUOUS and core.data not in _ROUNDING
+                is_plain = core.op in _CONTINUOUS and core.data not in A.ROUNDINGS
                 found = rebuild(core, tuple(map(self.everywhere, core.args))) if is_plain else core
                 found = term if found is core else found
             self._rewritten[term] = found
@@ -94,7 +94,7 @@ class Levels:
             return self._bounded(term, width)
         if op == "apply":
             return self._applied(term)
-        if op not in _CONTINUOUS or term.data in _ROUNDING:
+        if op not in _CONTINUOUS or term.data in A.ROUNDINGS:
             return None
         values = [found for arg in args if (found := self.value(arg, width)) is not None]
         return rebuild(term, tuple(values)) if len(values) == len(args) else None
@@ -106,7 +106,7 @@ class Levels:
             return value
         if term.data[0] == "simplex":
             return None if width is None or inner.op == "select" else A.div(ONE, width)
-        fixed = term.data[0] in ("real", "integer") and low.is_const and high.is_const
+        fixed = term.data[0] in ELEMENTWISE_KINDS and low.is_const and high.is_const
         return rebuild(term, (value, low, high)) if fixed else None
 
     def _applied(self, term: Term) -> Term | None:

@@ -14,7 +14,6 @@ from pyroguard.logic.templates import solve, unify
 
 MAX_ATOMS = 12
 MAX_NESTING = 4
-_ROUNDING = ("floor", "ceil", "trunc")
 
 
 def almost_never_equal(
@@ -110,7 +109,7 @@ def _spreads(term: Term, atom: Term) -> bool:
         elif term.op == "div":
             passes = term.args[0] is not term.args[1]
         else:
-            passes = term.op in ("sum", "mul", "within") or (term.op == "unary" and term.data not in _ROUNDING)
+            passes = term.op in ("sum", "mul", "within") or (term.op == "unary" and term.data not in A.ROUNDINGS)
         if not passes or (term.op == "within" and readers[0] is not term.args[0]):
             return False
         term = readers[0]

@@ -32,10 +32,6 @@ class Interval:
     def is_positive(self) -> bool:
         return self.low > 0 or (self.low == 0 and self.low_open)
 
-    @property
-    def is_negative(self) -> bool:
-        return self.high < 0 or (self.high == 0 and self.high_open)
-
     def __contains__(self, value: float) -> bool:
         above = self.low < value or (self.low == value and not self.low_open)
         return above and (value < self.high or (value == self.high and not self.high_open))

@@ -41,7 +41,7 @@ def from_term(axes: Term) -> Shape:
 
 
 def _size(axes: Term, axis: int) -> Term:
-    if axes.op == "apply" and axes.data == _LEADING:
+    if _is(axes, _LEADING):
         return _size(axes.args[0], axis if axis >= 0 else axis - axes.args[1].data)
     if _is(axes, _SUFFIX):
         return dim(from_term(axes.args[0]), axis if axis < 0 else axis + axes.args[1].data)
@@ -72,7 +72,7 @@ def split(shape: Shape, count: int) -> tuple[Shape, tuple[Term, ...]]:
     if shape.rest is None:
         return SCALAR, last
     rest = shape.rest
-    if rest.op == "apply" and rest.data == _LEADING:
+    if _is(rest, _LEADING):
         rest, short = rest.args[0], short + rest.args[1].data
     return Shape((), algebra.apply(_LEADING, rest, algebra.const(short))), last
 

@@ -55,7 +55,10 @@ class Engine:
         self._spent += effort
 
     def solve(self, formulas: Sequence[Term], wants_values: bool = True, *, linear: bool = False) -> Answer:
-        """Values for the uninterpreted terms under which the formulas seem to hold. If `linear`, products are such."""
+        """Values for the uninterpreted terms under which the formulas seem to hold.
+
+        If `linear`, products are left uninterpreted too.
+        """
         if self.is_spent:
             return "unknown"
         import z3

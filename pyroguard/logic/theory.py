@@ -56,7 +56,10 @@ class World(Protocol):
 
 
 class Theory:
-    """The facts about some formulas. `complete` is false if there were too many to follow."""
+    """The facts about some formulas. `complete` is false if there were too many to follow.
+
+    Only the search for a witness gives a `rewrite`, so it also marks a theory that isn't gathered for a proof.
+    """
 
     def __init__(
         self,
@@ -146,10 +149,9 @@ class Theory:
                 yield Fact(implies(filled, between(inner, low, high, *term.data[1:])), term)
         elif term.op in ("lt", "eq"):
             yield from self._facts_of_test(term)
-        elif functions.is_increasing(term) and not self.rewrite:
-            yield from (Fact(formula, term) for formula in functions.function_facts(term, self.applied))
-            self.applied.append(term)
         elif functions.is_increasing(term):
+            if not self.rewrite:
+                yield from (Fact(formula, term) for formula in functions.function_facts(term, self.applied))
             self.applied.append(term)
         elif term.op == "vector" and len(term.args) <= 32:
             yield Fact(A.or_(*(A.eq(term, row) for row in term.args)), term)

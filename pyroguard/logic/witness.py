@@ -14,6 +14,7 @@ from dataclasses import dataclass
 from pyroguard.calculus import algebra as A
 from pyroguard.calculus.algebra import FALSE, TRUE
 from pyroguard.calculus.binders import substitute, substitution
+from pyroguard.calculus.domains import ELEMENTWISE_KINDS
 from pyroguard.calculus.evaluate import Value, decide
 from pyroguard.calculus.terms import Term, subterms
 from pyroguard.logic import functions
@@ -30,7 +31,6 @@ MARGIN = 1e-6
 MAX_GUESSES = 80
 MAX_CANDIDATES = 5
 _PLAIN_NUMBERS = (1, -1, 0.5, 0, 2, -2, 10, 100, -100, 0.01)
-_ELEMENTWISE = ("real", "integer")
 
 
 @dataclass(frozen=True, slots=True)
@@ -108,7 +108,7 @@ class Search:
             return False
         if root.op == "vector":  # one element may be any row, but two vectors' rows may not line up
             return kin == [atom] == [root]
-        kinds = {wrapper.data[0] for wrapper in self.wrappers.get(atom, ())}.difference(_ELEMENTWISE)
+        kinds = {wrapper.data[0] for wrapper in self.wrappers.get(atom, ())}.difference(ELEMENTWISE_KINDS)
         if kinds and (kinds - {"simplex", "one_hot", "ordered"} or sum(root_of(a)[0] is root for a in kin) > 1):
             return False
         if root.op == "size":

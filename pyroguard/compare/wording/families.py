@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from pyroguard.calculus.algebra import INFINITY, MINUS_INFINITY, ONE, ZERO
 from pyroguard.calculus.commands import Law
-from pyroguard.calculus.domains import Domain
+from pyroguard.calculus.domains import ELEMENTWISE_KINDS, Domain
 from pyroguard.calculus.printer import show
 from pyroguard.calculus.terms import Term
 
@@ -30,7 +30,7 @@ def suggestion(law: Law) -> str | None:
     domain = law.support.domain
     if law.support.measure in ("unknown", "point", "atom_at_zero"):
         return None
-    if domain.kind not in ("real", "integer"):
+    if domain.kind not in ELEMENTWISE_KINDS:
         return _BY_KIND.get(domain.kind)
     family = _discrete(domain, law.family) if domain.kind == "integer" else _continuous(domain)
     rank = len(law.support.event.dims)

@@ -8,11 +8,11 @@ from dataclasses import dataclass
 from pyroguard.calculus import algebra as A
 from pyroguard.calculus.binders import substitute
 from pyroguard.calculus.commands import Argument
-from pyroguard.calculus.domains import Domain, Support
+from pyroguard.calculus.domains import ELEMENTWISE_KINDS, Domain, Support
 from pyroguard.calculus.printer import describe_domain, show, show_address
 from pyroguard.calculus.terms import Term
 from pyroguard.compare.flat import Site
-from pyroguard.compare.membership import ELEMENTWISE_KINDS, measure_of
+from pyroguard.compare.membership import measure_of
 from pyroguard.compare.wording.doubts import note
 from pyroguard.compare.wording.families import constraint_for, map_into, suggestion
 from pyroguard.compare.wording.phrases import Voice, circumstances, labels, name_in, name_of, rule_at, spoken
