@@ -7,7 +7,7 @@ import operator
 from collections.abc import Callable, Iterable
 from functools import lru_cache
 
-from pyroguard.calculus.terms import Constant, Function, Leaf, Op, Sort, Term, Unary, Variable, make
+from pyroguard.calculus.terms import Constant, Function, Leaf, Op, Sort, Term, Unary, Variable, make, once_per_term
 
 Number = int | float
 MAX_INTEGER_BITS = 4096
@@ -297,6 +297,7 @@ def unary(name: Unary, term: Term) -> Term:
     return make("unary", (term,), name, "int" if rounds or (name == "abs" and term.sort == "int") else "real")
 
 
+@once_per_term
 def is_natural(term: Term) -> bool:
     """Whether the term's form alone shows it to be at least zero."""
     if term.op == "sum":

@@ -116,6 +116,8 @@ class Term:
 
 _TERMS: dict[tuple[object, ...], Term] = {}
 _NO_VARIABLES: frozenset[Term] = frozenset()
+# For a function that recurses over terms. They share their parts, so it would otherwise take exponential time.
+once_per_term = lru_cache(maxsize=8192)
 
 
 def make(op: Op, args: tuple[Term, ...] = (), data: Any = None, sort: Sort = "any") -> Term:

@@ -9,7 +9,7 @@ from pyroguard.calculus import algebra as A
 from pyroguard.calculus.commands import Law, Sample
 from pyroguard.calculus.domains import Domain, declared_domain
 from pyroguard.calculus.printer import describe_domain, show
-from pyroguard.calculus.terms import Term
+from pyroguard.calculus.terms import Term, once_per_term
 from pyroguard.checks.mcmc_unsupported_site import KERNELS
 from pyroguard.checks.runs import Fault, File, quoted
 from pyroguard.logic.ranges import bounds, domain_bounds
@@ -71,6 +71,7 @@ def _element_breach(value: Term, law: Law, domain: Domain) -> str | None:
     return "is a continuous draw" if whole and _is_continuous(value) else None
 
 
+@once_per_term
 def _is_continuous(value: Term) -> bool:
     if value.op == "leaf":
         return bool(value.data.free and value.data.random and value.sort == "real")

@@ -8,7 +8,7 @@ from pyroguard.calculus import algebra as A
 from pyroguard.calculus.algebra import ONE, TRUE, ZERO
 from pyroguard.calculus.binders import rebuild
 from pyroguard.calculus.domains import WHOLE_KINDS, Domain, Measure, Support
-from pyroguard.calculus.terms import Function, Term, subterms
+from pyroguard.calculus.terms import Function, Term, once_per_term, subterms
 from pyroguard.logic.atoms import between, outer_atoms, root_of
 from pyroguard.logic.entries import bare, column, function_name
 from pyroguard.logic.levels import is_noise
@@ -86,6 +86,7 @@ def category_lost(inner: Support, outer: Support, read: Callable[[Term], Term]) 
     return A.or_(*(A.and_(has(inner, category), A.not_(has(outer, category))) for category in categories))
 
 
+@once_per_term
 def _nonzero(weight: Term) -> Term:
     """A probability is non-zero unless the code shows a zero: a constant, a clamp or a discrete factor."""
     if bounds(weight).is_positive:
@@ -160,6 +161,7 @@ def _unscaled(weights: Term) -> Term:
     return weights
 
 
+@once_per_term
 def _has_unplaced_zeros(weight: Term) -> bool:
     """Whether a factor that may be zero may also differ from one category to the next."""
     op, args = weight.op, weight.args

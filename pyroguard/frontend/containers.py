@@ -29,6 +29,7 @@ from pyroguard.values.model import (
     Native,
     Parts,
     Rest,
+    Run,
     Seq,
     Slice,
     Value,
@@ -141,7 +142,11 @@ def in_order(ev: Machine, iterable: Value) -> Parts:
     """The elements, for a use that depends on their positions."""
     found = parts(ev, iterable)
     is_set = isinstance(iterable, (Seq, Container)) and iterable.kind in ("set", "frozenset")
-    return sequences.forget(ev, found, "a set's order isn't known") if is_set and len(found) > 1 else found
+    return sequences.forget(ev, found, "a set's order isn't known") if is_set and may_be_several(found) else found
+
+
+def may_be_several(held: Parts) -> bool:
+    return len(held) > 1 or any(isinstance(part, Run) for part in held)
 
 
 def _parts_of_data(ev: Machine, value: Data) -> Parts:

@@ -114,6 +114,8 @@ def unless_absent(ev: Machine, read: Callable[[], Value]) -> Value:
 
 
 def _reraises(handler: cst.ExceptHandler) -> bool:
+    if any(isinstance(inner, (cst.Return, cst.Break, cst.Continue)) for inner in statements_in(handler.body)):
+        return False
     last = handler.body.body[-1]
     return isinstance(last.body[-1] if isinstance(last, cst.SimpleStatementLine) else last, cst.Raise)
 
@@ -294,8 +296,12 @@ def _may_swallow(on_exit: Value) -> bool:
     if not (isinstance(function, Closure) and isinstance(function.definition, Definition)):
         return False
     results = (s.value for s in statements_in(function.definition.node.body) if isinstance(s, cst.Return))
-    # A call is most often the `__exit__` of what the object wraps.
-    return any(r is not None and not isinstance(r, cst.Call) and sketch(r) not in ("False", "None") for r in results)
+    return any(r is not None and not _is_passed_on(r) and sketch(r) not in ("False", "None") for r in results)
+
+
+def _is_passed_on(result: cst.BaseExpression) -> bool:
+    """Whether it is the answer of the manager that this one wraps or extends."""
+    return isinstance(result, cst.Call) and sketch(result.func).endswith("__exit__")
 
 
 def enter(ev: Machine, manager: Value, body: Callable[[Value], None]) -> None:

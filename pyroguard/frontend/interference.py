@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import TYPE_CHECKING
 
-from pyroguard.frontend import control, loops
+from pyroguard.frontend import containers, control, loops
 from pyroguard.values import blurring
 from pyroguard.values.heap import CONTENT, Location, age
 from pyroguard.values.keys import Views
@@ -43,7 +43,7 @@ def _over_set(ev: Machine, iterable: Seq | Container, turn: Callable[[Value], ob
     mark, born, start = ev.heap.mark(), new_address(), len(ev.commands)
     with ev.heap.reading() as reads:
         loops.for_each(ev, parts, turn, name)
-    if len(parts) < 2:
+    if not containers.may_be_several(parts):
         return
     changed = blurring.histories(ev.heap.changes(mark).items(), born)
     ordered = {at: held for at, held in changed.items() if not _holds(at, held[0], "dict", "set")}

@@ -242,8 +242,10 @@ def _structurally_equal(ev: Machine, left: Value, right: Value) -> Term:
     if same(left, right):
         return TRUE
     collections = [value for value in (left, right) if isinstance(value, (Seq, Container))]
-    if len(collections) == 2 and _is_sequence(left) and _is_sequence(right):
-        if isinstance(left, Seq) != isinstance(right, Seq):
+    if not _kinds(left, right).isdisjoint(("view", "frozenset")) and len(collections) == 2:
+        pass  # their order doesn't count
+    elif len(collections) == 2 and _is_sequence(left) and _is_sequence(right):
+        if isinstance(left, Seq) != isinstance(right, Seq) or _kinds(left, right) == {"range", "tuple"}:
             return FALSE
         ours, theirs = sequences.concrete(ev.parts(left)), sequences.concrete(ev.parts(right))
         if ours is not None and theirs is not None:

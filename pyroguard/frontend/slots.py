@@ -15,7 +15,7 @@ from typing_extensions import assert_never
 from pyroguard.calculus import algebra
 from pyroguard.calculus.algebra import FALSE, TRUE
 from pyroguard.calculus.domains import Shape
-from pyroguard.calculus.terms import Function, Sort, Term
+from pyroguard.calculus.terms import Function, Sort, Term, once_per_term
 from pyroguard.logic import shapes
 from pyroguard.logic.tableau import contradictory
 from pyroguard.values import data, sequences
@@ -157,6 +157,7 @@ def _after_calls(parts: Parts, added: Run) -> Parts | None:
     return tuple(more) if contradictory(algebra.not_(held)) else None
 
 
+@once_per_term
 def _when_counted(count: Term) -> Term:
     if count.op == "ite":
         return algebra.ite(count.args[0], *map(_when_counted, count.args[1:]))

@@ -7,7 +7,7 @@ from functools import lru_cache
 
 from pyroguard.calculus import algebra as A
 from pyroguard.calculus.algebra import FALSE, TRUE
-from pyroguard.calculus.terms import Term, subterms
+from pyroguard.calculus.terms import Term, once_per_term, subterms
 from pyroguard.logic.templates import unify
 
 ATOMS = frozenset(("var", "leaf", "latent", "param", "received", "apply", "select", "size", "fold", "first", "vector"))
@@ -65,7 +65,7 @@ def same(left: Term, right: Term) -> Term:
     return A.eq(left, right) if left.sort == right.sort == "int" else congruent(left, right)
 
 
-@lru_cache(maxsize=16384)  # terms share their parts, so a plain recursion takes exponential time
+@once_per_term
 def congruent(left: Term, right: Term) -> Term:
     if (left.op, left.data, len(left.args)) != (right.op, right.data, len(right.args)) or not left.args:
         return FALSE

@@ -10,7 +10,7 @@ from collections.abc import Callable
 from pyroguard.calculus import algebra as A
 from pyroguard.calculus.algebra import EMPTY, FALSE, ONE, TRUE, ZERO
 from pyroguard.calculus.binders import first, fold, substitute, substitution
-from pyroguard.calculus.terms import Term, Variable
+from pyroguard.calculus.terms import Term, Variable, once_per_term
 
 MAX_COUPLED = 6
 _NUMBERS = ("int", "real")
@@ -118,6 +118,7 @@ def _cyclic(index: Term, variable: Term, start: Term, step: Term) -> Term | None
     return None
 
 
+@once_per_term
 def increment(step: Term, variable: Term) -> Term | None:
     """What the step adds to the variable, if that doesn't depend on it."""
     if variable.sort not in (*_NUMBERS, "any") or variable not in step.variables:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from pyroguard.calculus import algebra as A
 from pyroguard.calculus.binders import rebuild
-from pyroguard.calculus.terms import Function, Term, subterms
+from pyroguard.calculus.terms import Function, Term, once_per_term, subterms
 from pyroguard.logic.ranges import INCREASING
 
 MAX_TABLE_ROWS = 32
@@ -12,6 +12,7 @@ _RANKINGS = frozenset({"min", "max", "median", "sort", "topk", "unique"})
 SELECTION_ENTERS = ("within", "unary", "sum", "mul", "pow", "div", "min", "max")
 
 
+@once_per_term
 def selection(tensor: Term, selector: Term) -> Term:
     """`select(tensor, selector)`. An operation on one tensor is elementwise, so it commutes with the selection."""
     op, args = tensor.op, tensor.args

@@ -8,17 +8,18 @@ which the names are surely equal, and one without which they surely differ.
 from __future__ import annotations
 
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
 
 from pyroguard.calculus import algebra as A
 from pyroguard.calculus.algebra import FALSE, TRUE, ZERO
 from pyroguard.calculus.binders import first, rebuild, substitute, substitution
-from pyroguard.calculus.terms import Term, subterms
+from pyroguard.calculus.terms import Term, once_per_term, subterms
 
 Token = str | Term  # one character, or a hole
 Equations = tuple[tuple[Term, Term], ...]
+_ROUNDS = re.compile(r"[eEgG]$|\.\d+s$")  # the formats that can drop digits of an integer
 
 _NUMERAL = frozenset("0123456789-.")
 _DIGITS = frozenset("0123456789")
@@ -231,7 +232,7 @@ def _anything(a: Sequence[Token], b: Sequence[Token]) -> tuple[list[Equations], 
     if isinstance(x, Term) and isinstance(y, Term) and (not alone or len(a) == len(b)):
         if x.op == y.op == "spell" and x.data == y.data and x.args[0].sort == y.args[0].sort == "int":
             ways, doubt = _then((x.args[0], y.args[0]), _align(a[1:], b[1:]))
-            return ways, doubt if len(a) == len(b) == 1 else TRUE
+            return ways, doubt if len(a) == len(b) == 1 and not _ROUNDS.search(str(x.data)) else TRUE
         return _then((x, y), _align(a[1:], b[1:]))[0], FALSE if alone else TRUE
     if alone:
         return [((_joined(a), _joined(b)),)], FALSE
@@ -309,15 +310,14 @@ def _without_quotients(equations: Equations, unknowns: list[Term]) -> tuple[Equa
     return (*found, *(pair for pair in equations if pair[0].op not in ("floordiv", "mod"))), exact
 
 
-def _decomposed(left: Term, right: Term) -> Iterator[tuple[Term, Term]]:
+@once_per_term
+def _decomposed(left: Term, right: Term) -> Equations:
     """Equations that together imply this one: `names[i] = names[j]` gives `i = j`."""
     alike = (left.op, left.data, len(left.args)) == (right.op, right.data, len(right.args))
     if alike and left.op in ("select", "apply", "leaf", "latent", "spell", "text", "within", "fold", "unary"):
-        for pair in zip(left.args, right.args, strict=True):
-            if pair[0] is not pair[1]:
-                yield from _decomposed(*pair)
-    else:
-        yield left, right
+        pairs = (pair for pair in zip(left.args, right.args, strict=True) if pair[0] is not pair[1])
+        return tuple(dict.fromkeys(equation for pair in pairs for equation in _decomposed(*pair)))
+    return ((left, right),)
 
 
 def slope(term: Term, variable: Term) -> Term | None:

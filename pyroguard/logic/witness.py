@@ -16,7 +16,7 @@ from pyroguard.calculus.algebra import FALSE, TRUE
 from pyroguard.calculus.binders import substitute, substitution
 from pyroguard.calculus.domains import ELEMENTWISE_KINDS
 from pyroguard.calculus.evaluate import Value, decide
-from pyroguard.calculus.terms import Term, subterms
+from pyroguard.calculus.terms import Term, once_per_term, subterms
 from pyroguard.logic import functions
 from pyroguard.logic.atoms import NAMED, conjuncts, family, implies, latents_of, may_coincide, outer_atoms, root_of
 from pyroguard.logic.ranges import EVERYTHING, Interval, bounds
@@ -272,7 +272,7 @@ class Search:
         if not open_needs and not given:
             return True
         fix = substitution({atom: A.const(value) for atom, value in values.items()})
-        rounded = {atom for atom, value in values.items() if _is_fraction(value)}
+        rounded = frozenset(atom for atom, value in values.items() if _is_fraction(value))
         try:
             given, failure = list(map(fix, given)), A.not_(fix(_clearly(A.and_(*open_needs), rounded)))
         except (TypeError, ValueError):  # a candidate of the wrong type
@@ -308,7 +308,8 @@ def _suspects(kin: list[Term]) -> Iterator[tuple[Term, Term]]:
         yield from itertools.product(group, literal[None]) if name is not None else ()
 
 
-def _clearly(need: Term, rounded: set[Term], holds: bool = True) -> Term:
+@once_per_term
+def _clearly(need: Term, rounded: frozenset[Term], holds: bool = True) -> Term:
     """The need, stated so that rounding alone can't meet it: `(x + 1) - 1` is often a little more than `x`."""
     if need.op == "not":
         return A.not_(_clearly(need.args[0], rounded, not holds))

@@ -110,3 +110,17 @@ def test_a_pair_that_always_runs_unknown_code_is_followed_only_a_few_times():
     body = "import unseen; unseen.go(); " + "; ".join(["x = 1 + 1"] * 400)
     evaluated = evaluate(PAIR.format(body) + "SVI(model, guide, Adam({}), Trace_ELBO()).step()\n" * 60)
     assert evaluated.ev.steps < 20_000
+
+
+@pytest.mark.parametrize(
+    "body",
+    [
+        "n = 0\nfor t in range(len(data)):\n    z = N(f'z_{t}')\n    for k in range(40):\n        if z > k: n += 1",
+        "x = N('x', torch.zeros(3))\nfor k in range(40): x = x * x - 0.5\nN('y', x[0])",
+        "for i in range(len(data)):\n    y = data[i]\n    for k in range(40): y = torch.atan2(y, y)\n    N(f'z_{y}')",
+        "p = N('z').sigmoid() * (N('w') > -9)\nfor k in range(40): p = p * p\npyro.sample('b', dist.Bernoulli(p))",
+    ],
+)
+def test_a_value_that_reads_itself_twice_at_each_step(body):
+    source = "def N(name, loc=0.0): return pyro.sample(name, dist.Normal(loc, 1.0))\ndef model(data):\n    "
+    assert verdict(source + body.replace("\n", "\n    ") + "\ndef guide(data): model(data)") == "verified"

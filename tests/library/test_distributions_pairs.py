@@ -267,3 +267,14 @@ def test_a_count_whose_rate_an_earlier_draw_switches_off_is_zero(first, model, g
 def test_every_real_number_names_an_angle(model, guide, expected):
     steps = 'free = pyro.param("free", torch.ones(()))'
     assert verdict(program(model, guide, inference="svi", steps=steps)) == expected
+
+
+@pytest.mark.parametrize(
+    ("model", "guide"),
+    [
+        ("dist.Binomial(3, logits=torch.tensor([0.0, 0.5]).log())", "dist.Binomial(3, torch.full((2,), 0.5))"),
+        ("dist.ZeroInflatedDistribution(dist.Poisson(1.0), gate=torch.tensor(1.0))", "dist.Poisson(1.0)"),
+    ],
+)
+def test_a_certain_outcome_leaves_no_room_for_the_others(model, guide):
+    assert verdict(program(model, guide, inference="svi")) != "verified"

@@ -125,3 +125,13 @@ def test_a_caught_error_may_skip_an_observation_but_no_latent(observation, expec
     SVI(model, guide, Adam({{}}), Trace_ELBO()).step(torch.ones(()))
     """
     assert verdict(source) == expected
+
+
+@pytest.mark.parametrize(("spec", "expected"), [(",", "verified"), (".1e", "unknown")])
+def test_a_format_that_rounds_may_repeat_a_name(spec, expected):
+    source = f"""
+    def model():
+        for i in range(1000): pyro.sample(f"z_{{i:{spec}}}", dist.Normal(0.0, 1.0))
+    SVI(model, model, Adam({{}}), Trace_ELBO()).step()
+    """
+    assert verdict(source) == expected

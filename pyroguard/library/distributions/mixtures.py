@@ -7,7 +7,7 @@ from dataclasses import replace
 from functools import partial
 
 from pyroguard.calculus import algebra
-from pyroguard.calculus.algebra import ONE, ZERO
+from pyroguard.calculus.algebra import INFINITY, ONE, ZERO
 from pyroguard.calculus.commands import Argument, Law
 from pyroguard.calculus.domains import REAL, SCALAR, UNIT, Domain, Shape, Support
 from pyroguard.calculus.terms import Function, Term
@@ -15,6 +15,7 @@ from pyroguard.library.distributions import images, supports
 from pyroguard.library.distributions.constraints import own_rank
 from pyroguard.library.distributions.family import is_validated
 from pyroguard.library.distributions.laws import Distribution, with_distribution
+from pyroguard.library.distributions.supports import shows
 from pyroguard.library.distributions.transforms import Transform
 from pyroguard.library.distributions.wrappers import Builder, lost_support, over_base, required
 from pyroguard.library.torch.sizes import as_tensor
@@ -31,7 +32,9 @@ def _zero_inflated(ev: Evaluator, base: Distribution, args: Arguments) -> Value:
     name = "gate_logits" if data.is_none(args.get(None, "gate")) else "gate"
     gate = as_tensor(ev, args.get(None, name) or ev.unknown("the gate isn't visible"))
     has_zero = images.lies_in(Domain("real", ZERO, ZERO), support.domain)
-    if support.measure == "lebesgue":
+    if shows(data.number(gate), ONE if name == "gate" else INFINITY):
+        support = lost_support(ev, "its gate lets only zero through", support.event)
+    elif support.measure == "lebesgue":
         support = replace(support, measure="atom_at_zero")
     elif support.measure == "counting" and support.domain.low is ONE:
         support = replace(support, domain=replace(support.domain, low=ZERO))

@@ -9,7 +9,7 @@ from dataclasses import replace
 from pyroguard.calculus import algebra
 from pyroguard.calculus.algebra import INFINITY, MINUS_INFINITY, ONE, ZERO
 from pyroguard.calculus.domains import BINARY, NATURAL, OPEN_UNIT, REAL, SCALAR, SIMPLEX, Domain, Support, within
-from pyroguard.calculus.terms import Function, Term, Unary, make
+from pyroguard.calculus.terms import Function, Term, Unary, make, once_per_term
 from pyroguard.library.distributions.family import Given
 from pyroguard.library.distributions.supports import ONE_HOT, inexact, over, shows
 from pyroguard.logic.entries import bare, function_name
@@ -73,6 +73,7 @@ def stable(given: Given) -> Support:
     return over(Domain("real", low=end) if beta > 0 else Domain("real", high=end))
 
 
+@once_per_term
 def _may_be_infinite(logits: Term) -> bool:
     """Whether the code shows an infinite logit, or a logarithm that may give one."""
     if logits.op in ("vector", "sum", "ite", "select"):
@@ -80,6 +81,7 @@ def _may_be_infinite(logits: Term) -> bool:
     return logits in (INFINITY, MINUS_INFINITY) or (logits.op == "unary" and logits.data == "log")
 
 
+@once_per_term
 def _mapped(link: Unary, term: Term) -> Term:
     """`link(term)`, worked into the term far enough to show its zeros."""
     if not _may_be_infinite(term):
@@ -145,6 +147,9 @@ def counts(given: Given) -> Support:
 
 def _unless_certain(given: Given, domain: Domain, *certain: tuple[str, Term, Term]) -> Support:
     """All of the domain, unless an argument has a value (the first term) that leaves one draw (the second)."""
+    logits = given.term("logits") if "logits" in given else ZERO
+    if any(shows(logits, end) for end in (MINUS_INFINITY, INFINITY)) or shows(_mapped("exp", logits), ZERO):
+        return inexact(over(domain), _CERTAIN)
     for name, value, draw in certain:
         if name in given and given.term(name) is value:
             return over(Domain("integer", draw, draw))
@@ -167,6 +172,7 @@ def _is_rectified(term: Term) -> bool:
     return term.op == "max" and ZERO in term.args and any(arg is not ZERO and _is_drawn(bare(arg)) for arg in term.args)
 
 
+@once_per_term
 def _is_drawn(term: Term) -> bool:
     """Whether it is a latent's value, or a linear function of such, as `1 - z` is."""
     if term.op in ("select", "sum"):

@@ -9,7 +9,7 @@ from pyroguard.calculus import algebra
 from pyroguard.calculus.algebra import INFINITY, MINUS_INFINITY, ONE, ZERO
 from pyroguard.calculus.commands import Law
 from pyroguard.calculus.domains import REAL, SCALAR, Domain, Measure, Shape, Support
-from pyroguard.calculus.terms import Function, Term
+from pyroguard.calculus.terms import Function, Term, once_per_term
 from pyroguard.logic import ranges, shapes
 
 _MINUS_ONE = algebra.const(-1)
@@ -113,6 +113,7 @@ def regrouped(law: Law, count: Term) -> Law:
     return replace(reshaped(law, Shape((), kept), Shape((), moved)), enumerable=False)
 
 
+@once_per_term
 def shows(term: Term, constant: Term) -> bool:
     """Whether the code writes the constant as one of the term's elements."""
     if term.op in ("vector", "ite"):

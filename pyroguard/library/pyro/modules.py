@@ -351,9 +351,10 @@ def _deep_setattr(ev: Evaluator, args: Arguments) -> Value:
         return ev.branch(sequences.presence(found), lambda: sequences.bound(found), made)
 
     owner, path = args.get(0, "obj"), data.text_of(args.get(1, "key"))
-    if owner is not None and path is not None:
-        *parents, last = path.split(".")
-        ev.set_attribute(reduce(child, parents, owner), last, args.get(2, "val") or data.NONE)
+    if owner is None or path is None:
+        return ev.call(VALUES["builtins.setattr"], arguments(*args.values()))
+    *parents, last = path.split(".")
+    ev.set_attribute(reduce(child, parents, owner), last, args.get(2, "val") or data.NONE)
     return data.NONE
 
 

@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+import itertools
 import re
 
 from pyroguard.calculus import algebra
 from pyroguard.calculus.terms import Term
+
+MAX_MATCHED_HOLES = 4  # each is tried with every count of digits
 
 
 def unify(template: Term, name: Term) -> dict[Term, Term] | None:
@@ -50,6 +53,8 @@ def matches(pattern: str, name: Term, *, whole: bool) -> bool | None:
         test = re.compile(pattern).fullmatch if whole else re.compile(pattern).match
     except re.error:
         return None
-    texts = ("".join(piece.data if piece.is_const else "1" * digits for piece in pieces) for digits in range(1, 10))
-    answers = {test(text) is not None for text in texts}
+    if len(holes) > MAX_MATCHED_HOLES:
+        return None
+    spellings = [[piece.data] if piece.is_const else ["1" * digits for digits in range(1, 10)] for piece in pieces]
+    answers = {test("".join(chosen)) is not None for chosen in itertools.product(*spellings)}
     return answers.pop() if len(answers) == 1 else None

@@ -11,7 +11,7 @@ from pyroguard.library.python.common import function, returning
 from pyroguard.library.python.wrappers import Wrapper
 from pyroguard.library.registry import library_class
 from pyroguard.values import data
-from pyroguard.values.model import Builtin, Data, Native, Value, new_address
+from pyroguard.values.model import Builtin, Data, Instance, Native, Value, new_address
 from pyroguard.values.protocol import Arguments, Evaluator
 
 Body = Callable[[Value], None]
@@ -28,9 +28,25 @@ class Plain(Native):
         return True
 
 
-@function("contextlib.nullcontext", "contextlib.closing", "contextlib.redirect_stdout", "contextlib.redirect_stderr")
+@dataclass(frozen=True, slots=True, eq=False)
+class Closing(Native):
+    thing: Value
+
+    def enter(self, ev: Evaluator, body: Body) -> bool:
+        body(self.thing)
+        ev.call_method(self.thing, "close", Arguments())
+        return True
+
+
+@function("contextlib.closing")
+def _closing(ev: Evaluator, args: Arguments) -> Value:
+    thing = args.get(0, "thing") or data.NONE
+    return Closing(thing) if isinstance(thing, Instance) else Plain(thing)
+
+
+@function("contextlib.nullcontext", "contextlib.redirect_stdout", "contextlib.redirect_stderr")
 def _plain(ev: Evaluator, args: Arguments) -> Value:
-    return Plain(args.get(0, "enter_result", "thing", "new_target") or data.NONE)
+    return Plain(args.get(0, "enter_result", "new_target") or data.NONE)
 
 
 @dataclass(frozen=True, slots=True, eq=False)

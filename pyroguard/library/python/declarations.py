@@ -9,7 +9,7 @@ from pyroguard.library.python.common import Unmodelled, bound_method, elements, 
 from pyroguard.library.python.wrappers import IDENTITY
 from pyroguard.library.registry import ALIASES, VALUES, define, library_class
 from pyroguard.values import data, sequences
-from pyroguard.values.model import MISSING, Class, Closure, Container, Data, Descriptor, Instance, Native, Value
+from pyroguard.values.model import MISSING, Class, Closure, Container, Data, Descriptor, Instance, Native, Seq, Value
 from pyroguard.values.protocol import Arguments, Evaluator
 
 ALIASES["typing_extensions"] = "typing"
@@ -65,6 +65,9 @@ def _make_members(ev: Evaluator, args: Arguments) -> Value:
             for attribute, held in (("name", data.literal(name)), ("value", value)):
                 ev.heap.set(member.address, attribute, held)
                 ev.heap.set(member.address, f"_{attribute}_", held)
+            if isinstance(ev.member(cls, "__init__"), Closure):
+                given = elements(value.parts) if isinstance(value, Seq) and value.kind == "tuple" else [value]
+                ev.call_method(member, "__init__", Arguments(tuple(given)))
         members[name], last = member, value
         ev.heap.set(cls.address, name, member)
     ev.heap.set(cls.address, "__members__", new_dict(ev, members.items()))
@@ -112,6 +115,11 @@ def _equal(ev: Evaluator, args: Arguments) -> Value:
     return ev.split(args.positional[1], against)
 
 
+def _truth(ev: Evaluator, args: Arguments) -> Value:
+    member = args.positional[0]
+    return data.boolean(ev.truth(_value(ev, member))) if _acts_as_value(member) else data.TRUE
+
+
 def _text(ev: Evaluator, args: Arguments) -> Value:
     member = args.positional[0]
     if not isinstance(member, Instance) or _acts_as_value(member):
@@ -131,6 +139,7 @@ _ENUM = library_class(
         ),
         "<iter>": bound_method("Enum", _listed),
         "__eq__": bound_method("Enum.__eq__", _equal, 2),
+        "__bool__": bound_method("Enum.__bool__", _truth),
         "__str__": bound_method("Enum.__str__", _text),
     },
 )

@@ -51,6 +51,7 @@ class Field(Native):
     init: bool = True
     keyword_only: bool = False
     init_only: bool = False
+    compared: bool = True
 
     def attribute(self, ev: Evaluator, name: str) -> Value | None:
         if name == "validator":
@@ -68,6 +69,7 @@ def _field(ev: Evaluator, args: Arguments) -> Value:
         converter=args.get(None, "converter"),
         init=constant_flag(ev, args.get(None, "init"), default=True),
         keyword_only=constant_flag(ev, args.get(None, "kw_only")),
+        compared=constant_flag(ev, args.get(None, "compare", "eq"), default=True),
     )
 
 
@@ -165,7 +167,9 @@ def _equal(ev: Evaluator, args: Arguments) -> Value:
         raise Unmodelled
     if left.cls is not right.cls:
         return data.FALSE
-    return data.boolean(ev.equal(*(_as_tuple(ev, arguments(side)) for side in (left, right))))
+    names = [field.name for field in fields_of(ev, left) if field.compared and not field.init_only]
+    sides = (sequences.tuple_of(*(ev.attribute(side, name) for name in names)) for side in (left, right))
+    return data.boolean(ev.equal(*sides))
 
 
 def _record_decorator(post_init: str, annotated: bool) -> Model:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter, OrderedDict, defaultdict, deque
 from collections.abc import Callable
 
 from pyroguard.calculus import algebra
@@ -127,6 +128,9 @@ def _is_complete(ev: Evaluator, owner: Value, name: str) -> bool:
     return all(isinstance(c, Class) and (c.place or c.name.endswith("Namespace")) for c in _lineage(owner)[:1])
 
 
+_MODELLED_ALIKE: dict[str, tuple[type, ...]] = {"list": (deque,), "dict": (Counter, OrderedDict, defaultdict)}
+
+
 def _find(ev: Evaluator, owner: Value, name: str) -> tuple[Term, Callable[[], Value]]:
     """Whether the attribute exists, and how to get it."""
 
@@ -135,7 +139,10 @@ def _find(ev: Evaluator, owner: Value, name: str) -> tuple[Term, Callable[[], Va
 
     if isinstance(owner, (Data, Container, Seq)) and owner.kind in _PLAIN_TYPES:
         is_field = isinstance(owner, Seq) and bool(owner.fields) and name in (*owner.fields, "_fields", "_asdict")
-        return algebra.const(is_field or hasattr(_PLAIN_TYPES[owner.kind], name)), read
+        is_plain = is_field or hasattr(_PLAIN_TYPES[owner.kind], name)
+        if is_plain or not any(hasattr(kin, name) for kin in _MODELLED_ALIKE.get(owner.kind, ())):
+            return algebra.const(is_plain), read
+        return pure(ev, "hasattr", (owner, data.literal(name)), "bool").term, read
     if isinstance(owner, Data) and owner.kind in ("tensor", "array") and name in _OF_ALL_ARRAYS:
         return TRUE, read
     perhaps = pure(ev, "hasattr", (owner, data.literal(name)), "bool").term

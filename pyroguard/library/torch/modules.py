@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import partial
 
 from pyroguard.calculus import algebra
 from pyroguard.calculus.terms import Term
@@ -13,7 +14,20 @@ from pyroguard.library.torch.sizes import as_tensor
 from pyroguard.library.torch.upkeep import renew, set_training, tend
 from pyroguard.values import data, sequences
 from pyroguard.values.merging import alternatives, entry
-from pyroguard.values.model import Builtin, Choice, Class, Container, Data, Instance, Item, Parts, Rest, Seq, Value
+from pyroguard.values.model import (
+    Builtin,
+    Choice,
+    Class,
+    Closure,
+    Container,
+    Data,
+    Instance,
+    Item,
+    Parts,
+    Rest,
+    Seq,
+    Value,
+)
 from pyroguard.values.protocol import Arguments, Evaluator, arguments
 
 UNNAMED = "<unnamed children>"  # a list of the children whose number or names aren't constant
@@ -253,8 +267,12 @@ def _freeze(ev: Evaluator, module: Instance, args: Arguments) -> Value:
 def _set_mode(ev: Evaluator, module: Instance, mode: Value) -> Value:
     if ev.truth(mode) is not algebra.TRUE:
         tend(ev, module)
-    for _, inner, _ in list(_walk(ev, module, "", algebra.TRUE, set())):
+    walked = list(_walk(ev, module, "", algebra.TRUE, set()))
+    for _, inner, _ in walked:
         ev.heap.set(inner.address, "training", mode)
+    for _, inner, guard in walked[1:]:
+        if isinstance(ev.member(inner.cls, "train"), Closure):
+            ev.branch(guard, partial(ev.call_method, inner, "train", arguments(mode)), lambda: data.NONE)
     return module
 
 
@@ -300,7 +318,7 @@ MODULE = library_class(
         "register_forward_pre_hook": _hook_registrar(_PRE_HOOKS),
         "register_forward_hook": _hook_registrar(_HOOKS),
         "train": on_instance(lambda ev, module, args: _set_mode(ev, module, args.get(0, "mode") or data.TRUE)),
-        "eval": on_instance(lambda ev, module, args: _set_mode(ev, module, data.FALSE)),
+        "eval": on_instance(lambda ev, module, args: ev.call_method(module, "train", arguments(data.FALSE))),
         "apply": on_instance(_apply),
         "requires_grad_": on_instance(_freeze),
         "state_dict": on_instance(_state_dict),

@@ -9,7 +9,7 @@ from functools import partial, reduce
 from pyroguard.calculus import algebra
 from pyroguard.calculus.algebra import ONE, ZERO, mul
 from pyroguard.calculus.domains import NATURAL, NONNEGATIVE, POSITIVE, REAL, SCALAR, Domain, DomainKind, Shape, within
-from pyroguard.calculus.terms import Function, Sort, Term
+from pyroguard.calculus.terms import Function, Sort, Term, once_per_term
 from pyroguard.library.registry import method
 from pyroguard.library.torch.elements import MAX_ELEMENTS, latent_elements
 from pyroguard.library.torch.elementwise import extremum
@@ -65,6 +65,8 @@ class Reduced:
 def _reduced(call: Call, position: int = 0, *details: Term) -> Reduced:
     given, shape = call.given(position, "dim", "axis"), call.shape
     if not set(call.args.keywords) <= _KEYWORDS or (isinstance(given, Data) and given.kind == "bool"):
+        raise Declined
+    if call.kind == "array" and len(call.args.positional) > position + 1:  # `dtype`, `out` or `keepdims`, by position
         raise Declined
     keep = call.flag(position + 1 if call.kind != "array" else None, "keepdim", "keepdims")
     axes = None if given is None else sorted(call.axes(given), key=lambda axis: -abs(axis) + (axis < 0) / 2)
@@ -196,6 +198,7 @@ def _spread(call: Call) -> Value:
     return call.fresh(reduced.inside(domain), reduced.shape, "float")
 
 
+@once_per_term
 def _is_noisy(term: Term) -> bool:
     """Whether continuous noise is added in, so that no two elements are equal."""
     while term.op == "within" or rises_with_operand(term):
@@ -319,6 +322,8 @@ def _sorted(call: Call, axis: int, shape: Shape) -> Value:
 
 @operation(torch="sort", numpy="sort")
 def _sort(call: Call) -> Value:
+    if (axis := call.args.get(0, "axis")) is not None and data.is_none(axis):  # numpy flattens first
+        raise Declined
     return _sorted(call, call.axis(0, default=-1), call.shape)
 
 

@@ -106,6 +106,8 @@ define(lambda call: reshaped(call, data.shape_of(call.tensor(0, "other"))), meth
 
 @operation(torch="flatten ravel", numpy="ravel", aliases=True)
 def _flatten(call: Call) -> Value:
+    if call.given(None, "order") is not None:
+        raise Declined
     if call.integer(0, "start_dim", default=0) == 0 and call.integer(1, "end_dim", default=-1) == -1:
         return reshaped(call, Shape((shapes.element_count(call.shape),)))
     start, end = call.axis(0, "start_dim", default=0), call.axis(1, "end_dim", default=-1)
