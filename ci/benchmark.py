@@ -63,6 +63,7 @@ def analysis_ratio(path):
     def parse():
         projects.append(Project(PAPER))
         projects[-1].source(path)
+        projects[-1].config_for(path)  # a run reads it once, before it looks for files
 
     analysing = least(lambda: analyse_file(projects[-1], path, None), parse)
     pairs = len(analyse_file(projects[-1], path, None).pairs)
@@ -74,14 +75,17 @@ def program(statement, count):
     return f"import pyro\nimport pyro.distributions as dist\ndef model():\n{body}def guide():\n{body}"
 
 
-def cost(files):
-    """The time and the peak of memory that checking takes, without the start of a process."""
+def cost(files, repeats=1):
+    """The time and the peak of memory that checking takes, without the start of a process.
+
+    A short check is repeated to last as long as the long one, or its best try would fit between two disturbances.
+    """
     with tempfile.TemporaryDirectory() as folder:
         for number, text in enumerate(files):
             Path(folder, f"m{number}.py").write_text(text)
         if [pair.verdict for pair in pyroguard.check(folder).pairs] != ["verified"] * len(files):
             sys.exit("a generated pair was not verified")
-        seconds = least(partial(pyroguard.check, folder), gc.collect)
+        seconds = least(lambda: [pyroguard.check(folder) for _ in range(repeats)], gc.collect) / repeats
         tracemalloc.start()
         pyroguard.check(folder)
         peak = tracemalloc.get_traced_memory()[1]
@@ -106,7 +110,7 @@ def rows(checkout, scratch):
         "files": lambda count: [program(SITE, 3)] * count,
     }
     for name, make in growing.items():
-        for what, small, large in zip(("time", "memory"), cost(make(30)), cost(make(300)), strict=True):
+        for what, small, large in zip(("time", "memory"), cost(make(30), 10), cost(make(300)), strict=True):
             yield f"300 {name} / 30 {name}, {what}", large / small, 12
 
 

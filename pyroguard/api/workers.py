@@ -27,8 +27,9 @@ LARGE_PROJECT_BYTES = 300_000  # this much goes to a worker even on one core, fo
 
 def perform_all(jobs: list[Job], project: Project, workers: int | None, finished: Finished) -> None:
     size = sum(_size(job, project) for job in jobs)
+    is_large = workers is None and len(jobs) > 1 and size > LARGE_PROJECT_BYTES
     workers = min(workers or min(_cores(), MAX_WORKERS, size // BYTES_PER_WORKER), len(jobs))
-    if workers > 1 or (len(jobs) > 1 and size > LARGE_PROJECT_BYTES):
+    if workers > 1 or is_large:
         _in_workers(jobs, project, workers, finished)
         return
     for job in jobs:

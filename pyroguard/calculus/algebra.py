@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 import operator
 from collections.abc import Callable, Iterable
-from functools import lru_cache
 
 from pyroguard.calculus.terms import Constant, Function, Leaf, Op, Sort, Term, Unary, Variable, make, once_per_term
 
@@ -15,11 +14,9 @@ MAX_TEXT_LENGTH = 100_000
 MAX_TEXT_PIECES = 256
 _LONG_TEXT = Function("joined", "str")
 _ORDER = operator.attrgetter("order")
-# Each loop's body and each pair is evaluated several times, and builds the same terms again.
-_remembered = lru_cache(maxsize=1 << 14, typed=True)
 
 
-@_remembered
+@once_per_term
 def const(value: Constant) -> Term:
     if isinstance(value, bool):
         return make("const", (), value, "bool")
@@ -146,12 +143,12 @@ def _collect(total: Number, weighted: Iterable[tuple[Term, Number]]) -> tuple[Nu
     return total, coefficients
 
 
-@_remembered
+@once_per_term
 def add(*terms: Term) -> Term:
     return linear(0, [(term, 1) for term in terms])
 
 
-@_remembered
+@once_per_term
 def sub(left: Term, right: Term) -> Term:
     return linear(0, ((left, 1), (right, -1)))
 
@@ -164,7 +161,7 @@ def _numeric_sort(args: Iterable[Term]) -> Sort:
     return "int" if all(arg.sort == "int" for arg in args) else "real"
 
 
-@_remembered
+@once_per_term
 def mul(*terms: Term) -> Term:
     scale = ONE
     factors: list[Term] = []
@@ -313,7 +310,7 @@ def is_natural(term: Term) -> bool:
 # Truth values
 
 
-@_remembered
+@once_per_term
 def lt(left: Term, right: Term) -> Term:
     left, right = as_number(left), as_number(right)
     if left.is_const and right.is_const and (left.sort == "str") == (right.sort == "str") and NONE not in (left, right):
@@ -337,7 +334,7 @@ def le(left: Term, right: Term) -> Term:
     return not_(lt(right, left))
 
 
-@_remembered
+@once_per_term
 def eq(left: Term, right: Term) -> Term:
     if left is right:
         return TRUE
@@ -375,7 +372,7 @@ def _spelt_apart(left: Term, right: Term) -> bool:
     return False
 
 
-@_remembered
+@once_per_term
 def not_(term: Term) -> Term:
     if term.is_const:
         return const(not term.data)
@@ -396,12 +393,12 @@ def _junction(op: Op, unit: Term, terms: Iterable[Term]) -> Term:
     return make(op, _sorted(members), None, "bool")
 
 
-@_remembered
+@once_per_term
 def and_(*terms: Term) -> Term:
     return _junction("and", TRUE, terms)
 
 
-@_remembered
+@once_per_term
 def or_(*terms: Term) -> Term:
     return _junction("or", FALSE, terms)
 
@@ -456,7 +453,7 @@ def pieces(term: Term) -> tuple[Term, ...]:
     return term.args if term.op == "text" else (term,)
 
 
-@_remembered
+@once_per_term
 def text(*parts: Term) -> Term:
     """The strings joined. A part of unknown type is taken to be a string."""
     joined: list[Term] = []

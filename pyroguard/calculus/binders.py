@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 
 from pyroguard.calculus import algebra
 from pyroguard.calculus.domains import Domain, within
-from pyroguard.calculus.terms import Op, Term, Variable, make
+from pyroguard.calculus.terms import Op, Term, Variable, make, table_by_term
 
 T = TypeVar("T")
 MAX_UNFOLDING = 8
@@ -130,7 +130,7 @@ def _bound(name: str, like: Term, body: Term) -> Term:
     return algebra.var(Variable(name, _deepest_binder(body) - 1, like.sort))
 
 
-_DEEPEST: dict[Term, int] = {}  # terms live for good, and nested loops ask about the same ones again and again
+_DEEPEST: dict[Term, int] = table_by_term()
 
 
 def _deepest_binder(body: Term) -> int:

@@ -10,9 +10,9 @@ A term denotes a Python scalar or a tensor. Arithmetic is over the reals and ele
 from __future__ import annotations
 
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import lru_cache
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal, NamedTuple, TypeVar, cast
 
 from pyroguard.calculus.records import entity, record
 from pyroguard.findings import Place
@@ -116,13 +116,32 @@ class Term:
 
 _TERMS: dict[tuple[object, ...], Term] = {}
 _NO_VARIABLES: frozenset[Term] = frozenset()
-# For a function that recurses over terms. They share their parts, so it would otherwise take exponential time.
-once_per_term = lru_cache(maxsize=8192)
+_FORGETTERS: list[Callable[[], None]] = []
+F = TypeVar("F", bound=Callable[..., Any])
+
+
+def once_per_term(function: F) -> F:
+    """Remember a pure function's results. Terms share their parts, so a plain recursion can take exponential time."""
+    remembering = lru_cache(maxsize=1 << 14, typed=True)(function)
+    _FORGETTERS.append(remembering.cache_clear)
+    return cast(F, remembering)
+
+
+def table_by_term() -> dict[Term, Any]:
+    table: dict[Term, Any] = {}
+    _FORGETTERS.append(table.clear)
+    return table
+
+
+def forget_results() -> None:
+    """Each file numbers its leaves afresh, so its terms hash like the last file's and would collide with them."""
+    for forget in _FORGETTERS:
+        forget()
 
 
 def make(op: Op, args: tuple[Term, ...] = (), data: Any = None, sort: Sort = "any") -> Term:
     """The one term with these parts, as they are. `calculus.algebra` is the way in for everything else."""
-    key = (op, data, sort, args)
+    key = (op, data, sort, *map(id, args))  # terms live for good; see `forget_results` on their hashes
     term = _TERMS.get(key)
     if term is None:
         term = Term()

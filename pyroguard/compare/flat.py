@@ -17,7 +17,7 @@ from pyroguard.calculus.algebra import EMPTY, FALSE, TRUE, ZERO
 from pyroguard.calculus.binders import first, map_terms, substitute, substitution
 from pyroguard.calculus.commands import Abort, Call, Opaque, Sample, Signal
 from pyroguard.calculus.memos import Memo
-from pyroguard.calculus.terms import Term, subterms
+from pyroguard.calculus.terms import Term, subterms, table_by_term
 from pyroguard.findings import Place
 from pyroguard.guidetypes.syntax import Apply, Choice, Draw, End, GuideType, Message, Never, Repeat, Typing, Unknown
 from pyroguard.logic.atoms import conjuncts
@@ -166,7 +166,7 @@ def alive(index: Term, count: Term | None, test: Term = TRUE, stop: Term = FALSE
     return A.and_(*parts)
 
 
-_BARE: dict[Term, Term] = {}
+_BARE: dict[Term, Term] = table_by_term()
 
 
 def bare_latents(term: Term) -> Term:

@@ -7,13 +7,12 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from functools import lru_cache
 from typing import Any, Generic
 
 from pyroguard.calculus import algebra as A
 from pyroguard.calculus.algebra import FALSE
 from pyroguard.calculus.binders import map_terms, substitute, substitution
-from pyroguard.calculus.terms import Term, subterms
+from pyroguard.calculus.terms import Term, once_per_term, subterms
 from pyroguard.compare.flat import Entry, Node
 from pyroguard.logic.atoms import congruent, outer_atoms, variables_of
 from pyroguard.logic.templates import Overlap, copy_of, is_numeral, skeleton, solve, unify
@@ -98,7 +97,7 @@ def apart(part: Any, variables: Iterable[Term] | None = None) -> Any:
     return map_terms(part, substitution(renaming)) if renaming else part
 
 
-@lru_cache(maxsize=4096)
+@once_per_term
 def data_holes(template: Term) -> tuple[Term, ...]:
     """The holes that spell a name read from data."""
     return tuple(piece for piece in A.pieces(template) if not piece.is_const and _is_read_from_data(piece))

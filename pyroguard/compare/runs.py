@@ -5,14 +5,14 @@ from __future__ import annotations
 import itertools
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, lru_cache
+from functools import cached_property
 
 from pyroguard.calculus import algebra as A
 from pyroguard.calculus.algebra import FALSE, TRUE
 from pyroguard.calculus.binders import rebuild, substitute
 from pyroguard.calculus.commands import Abort, Sample
 from pyroguard.calculus.domains import REAL, WHOLE_KINDS, Domain, Support, within
-from pyroguard.calculus.terms import Term, subterms
+from pyroguard.calculus.terms import Term, once_per_term, subterms
 from pyroguard.compare.flat import Entry, Site
 from pyroguard.compare.membership import has_weight, in_bounds, is_whole, measure_of
 from pyroguard.compare.names import Directory, Match
@@ -244,6 +244,6 @@ def _instances(formula: Term, indices: tuple[Term, ...], turns: Sequence[Term]) 
         yield _instance(formula, indices, values)
 
 
-@lru_cache(maxsize=8192)
+@once_per_term
 def _instance(formula: Term, indices: tuple[Term, ...], values: tuple[Term, ...]) -> Term:
     return substitute(formula, dict(zip(indices, values, strict=True)))

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from functools import lru_cache
 
 from pyroguard.calculus import algebra as A
 from pyroguard.calculus.algebra import FALSE, TRUE
@@ -37,7 +36,7 @@ def outer_atoms(*roots: Term) -> Iterator[Term]:
             pending += fresh
 
 
-@lru_cache(maxsize=16384)
+@once_per_term
 def latents_of(term: Term) -> tuple[Term, ...]:
     return tuple(part for part in subterms(term) if part.op == "latent")
 

@@ -3,11 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import lru_cache
 
 from pyroguard.calculus import algebra as A
 from pyroguard.calculus.binders import substitute
-from pyroguard.calculus.terms import Term, subterms
+from pyroguard.calculus.terms import Term, once_per_term, subterms
 from pyroguard.logic.atoms import implies, is_closed, latents_of, may_coincide, outer_atoms, root_of
 from pyroguard.logic.ranges import bounds
 from pyroguard.logic.templates import solve, unify
@@ -66,7 +65,7 @@ def _reading(term: Term, atom: Term) -> list[Term]:
     return [arg for arg in dict.fromkeys(term.args) if atom in _atoms_of(arg)]
 
 
-@lru_cache(maxsize=4096)
+@once_per_term
 def _atoms_of(term: Term) -> dict[Term, None]:
     return dict.fromkeys(outer_atoms(term))
 

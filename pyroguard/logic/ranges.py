@@ -9,7 +9,7 @@ from functools import reduce
 
 from pyroguard.calculus.algebra import UNARY, const, number_of
 from pyroguard.calculus.domains import Domain
-from pyroguard.calculus.terms import Term
+from pyroguard.calculus.terms import Term, table_by_term
 
 INF = math.inf
 WIDENING_ROUNDS = 6
@@ -115,7 +115,7 @@ INCREASING = {
     "tanh": (EVERYTHING, Interval(-1, 1)),
 }
 
-_BOUNDS: dict[Term, Interval] = {}
+_BOUNDS: dict[Term, Interval] = table_by_term()
 
 
 def bounds(term: Term) -> Interval:

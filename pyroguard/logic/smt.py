@@ -9,12 +9,11 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from fractions import Fraction
-from functools import lru_cache
 from typing import Any, Literal
 
 from pyroguard.calculus import algebra as A
 from pyroguard.calculus.evaluate import Value
-from pyroguard.calculus.terms import Term
+from pyroguard.calculus.terms import Term, once_per_term
 from pyroguard.logic.ranges import INF, bounds
 
 STEPS_PER_QUESTION = 400_000
@@ -112,7 +111,7 @@ def _whole(value: int) -> str:
     return str(value) if value >= 0 else f"(- {-value})"
 
 
-@lru_cache(maxsize=4096)
+@once_per_term
 def _degree(term: Term) -> int:
     if term.op == "mul":
         return sum(map(_degree, term.args))

@@ -11,7 +11,7 @@ from dataclasses import dataclass, field
 from functools import lru_cache
 
 from pyroguard.calculus import algebra as A
-from pyroguard.calculus.terms import Term
+from pyroguard.calculus.terms import Term, once_per_term
 from pyroguard.logic.ranges import INF, Interval, bounds, exactly, snapped
 
 Literal = tuple[Term, bool]
@@ -31,7 +31,7 @@ class Comparison:
     false: Interval | None
 
 
-@lru_cache(maxsize=16384)
+@once_per_term
 def comparison(test: Term) -> Comparison | None:
     if test.op not in ("lt", "eq"):
         return None
@@ -54,7 +54,7 @@ def comparison(test: Term) -> Comparison | None:
     return Comparison(form, Interval(edge, INF), Interval(-INF, edge, high_open=False))
 
 
-@lru_cache(maxsize=16384)
+@once_per_term
 def _unfolded(test: Term) -> Term:
     """The same test in simpler parts: a conditional value is lifted out, an infinite bound is folded."""
     if test.op == "ite" or (test.op == "eq" and test.args[0].sort == test.args[1].sort == "bool"):

@@ -10,7 +10,6 @@ from __future__ import annotations
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import lru_cache
 
 from pyroguard.calculus import algebra as A
 from pyroguard.calculus.algebra import FALSE, TRUE, ZERO
@@ -67,7 +66,7 @@ def is_numeral(token: Token) -> bool:
     return isinstance(token, Term) and _format_of(token) is not None
 
 
-@lru_cache(maxsize=8192)
+@once_per_term
 def tokens(template: Term) -> tuple[Token, ...]:
     result: list[Token] = []
     for piece in A.pieces(template):

@@ -8,10 +8,9 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Callable, Iterable, Iterator
-from functools import lru_cache
 
 from pyroguard.calculus.binders import substitution
-from pyroguard.calculus.terms import Term, subterms
+from pyroguard.calculus.terms import Term, once_per_term, subterms
 from pyroguard.frontend.machine import Machine
 from pyroguard.frontend.scopes import addresses_of
 from pyroguard.library.torch.parameters import is_parameter, trained_cells
@@ -71,7 +70,7 @@ def set_copies_apart(
     return renew if stale else None
 
 
-@lru_cache(maxsize=4096)
+@once_per_term
 def _free_leaves(term: Term) -> tuple[Term, ...]:
     return tuple(part for part in subterms(term) if part.op == "leaf" and part.data.free)
 

@@ -37,7 +37,7 @@ class _Statement(NamedTuple):
 
 def may_hold_pairs(project: Project, path: Path) -> bool:
     code = project.code(path)
-    if "pyroguard" in code or _OF_PYRO.search(without_prose(code)):
+    if "import pyro" in code or "pyroguard" in code or _OF_PYRO.search(without_prose(code)):
         return True
     leading = leading_names(project, path)
     return any(statement.leads or not leading.isdisjoint(statement.words) for statement in _statements(code))

@@ -9,6 +9,7 @@ from pathlib import Path
 
 from pyroguard.calculus import algebra
 from pyroguard.calculus.commands import Command, Mark, sequence
+from pyroguard.calculus.terms import forget_results
 from pyroguard.findings import Inference, Origin, Place
 from pyroguard.frontend import control, imports
 from pyroguard.frontend.machine import Machine
@@ -49,6 +50,7 @@ class Script:
         self, project: Project, path: Path, inference: Inference | None = None, watch: Watcher | None = None
     ) -> None:
         """`watch` is called before any code runs."""
+        forget_results()
         self.ev = ev = Machine(project, _KNOWLEDGE)
         self.inference, self._path = inference, path
         self.origin: Origin = "engine"

@@ -5,12 +5,11 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from functools import lru_cache
 
 from pyroguard.calculus import algebra
 from pyroguard.calculus.binders import map_terms, substitution
 from pyroguard.calculus.domains import REAL, Domain, Shape, within
-from pyroguard.calculus.terms import Function, Term, subterms
+from pyroguard.calculus.terms import Function, Term, once_per_term, subterms
 from pyroguard.findings import Place
 from pyroguard.library.distributions.constraints import domain_of
 from pyroguard.library.pyro.events import Initial, ParamDeclared, ParamRead, ParamTraced
@@ -156,7 +155,7 @@ def _varies(ev: Evaluator, term: Term) -> bool:
     return _latest_draw(term) > ev.state(Stack).step_began
 
 
-@lru_cache(maxsize=4096)
+@once_per_term
 def _latest_draw(term: Term) -> float:
     latest = -math.inf
     for inner in subterms(term):
