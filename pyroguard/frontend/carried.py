@@ -223,8 +223,7 @@ class SymbolicLoop:
     def _added(self, location: Location, turn: Turn, replace: Callable[[Term], Term]) -> Run | None:
         """What one turn appends to a growing container, as a Run up to the index."""
         slot = self.carried[location]
-        more = slots.appended(slot, self._end(location, turn)) if isinstance(slot, Growing) else None
-        if more is None or not isinstance(slot, Growing):
+        if not isinstance(slot, Growing) or (more := slots.appended(slot, self._end(location, turn))) is None:
             return None
         more = transform_parts(more, replace, lambda held: self.ev.detach(held, self.born, self.index))
         more = sequences.project(more, lambda value: self._apart(value, turn), lambda source: (Rest(source),))

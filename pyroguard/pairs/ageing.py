@@ -13,7 +13,7 @@ from pyroguard.calculus.binders import substitution
 from pyroguard.calculus.terms import Term, once_per_term, subterms
 from pyroguard.frontend.machine import Machine
 from pyroguard.frontend.scopes import addresses_of
-from pyroguard.library.torch.parameters import is_parameter, trained_cells
+from pyroguard.library.torch.parameters import is_parameter, trained_cells, trained_weights
 from pyroguard.values.blurring import is_users
 from pyroguard.values.heap import Location, age
 from pyroguard.values.merging import objects_in, terms_in, transform, values_in
@@ -42,7 +42,7 @@ def set_copies_apart(
     ev: Machine, reads: Iterable[tuple[Location, Value]], born: int, args: Arguments
 ) -> Callable[[], Arguments] | None:
     """If a step has read copies of weights: a function that gives them leaves of their own, and the new arguments."""
-    weights = {cell.original for cell, is_on in trained_cells(ev).items() if is_on and cell.address < born}
+    weights = trained_weights(ev, born)
     if not weights:
         return None
 

@@ -111,14 +111,10 @@ class _FirstReads(dict[tuple[Value, Location], Value]):
 @dataclass(frozen=True, slots=True, eq=False)
 class Cached(Wrapper):
     def call(self, ev: Evaluator, args: Arguments) -> Value:
-        mark, born, outer = ev.heap.mark(), new_address(), ev.heap.reads
-        reads = ev.heap.reads = [] if outer is None else outer
-        start = len(reads)
-        try:
+        mark, born = ev.heap.mark(), new_address()
+        with ev.heap.reading() as reads:
             result, command = ev.capture(lambda: ev.call(self.function, args))
-        finally:
-            ev.heap.reads = outer
-        is_stale = self._may_be_stale(ev, [read for read in reads[start:] if age(read[0]) < born], args, result)
+        is_stale = self._may_be_stale(ev, [read for read in reads if age(read[0]) < born], args, result)
         changed = blurring.histories(ev.heap.changes(mark).items(), born)
         blurring.blur(ev, changed, "a cached function writes it on the first call only")
         if _may_draw(command):

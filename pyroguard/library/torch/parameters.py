@@ -18,6 +18,12 @@ def trained_cells(ev: Evaluator) -> dict[Cell, bool]:
     return ev.state(_Parameters)
 
 
+def trained_weights(ev: Evaluator, born: int | None = None) -> set[Term]:
+    """Their first values. With `born`, only those made before that address."""
+    cells = (cell for cell, is_on in trained_cells(ev).items() if is_on)
+    return {cell.original for cell in cells if born is None or cell.address < born}
+
+
 def mark_parameter(ev: Evaluator, tensor: Data, *, trained: bool) -> Data:
     ev.state(_Parameters)[tensor.cells[0]] = trained
     return tensor
@@ -40,7 +46,7 @@ def is_trained(ev: Evaluator, value: Data) -> bool:
 def reads_weights(ev: Evaluator, *terms: Term) -> bool:
     """Whether training moves the value of one of the terms. It leaves shapes alone."""
     leaves = {part for part in subterms(*terms) if part.op == "leaf" and part.data.free}
-    weights = leaves and leaves.intersection(cell.original for cell, is_on in trained_cells(ev).items() if is_on)
+    weights = leaves and leaves & trained_weights(ev)
     pending, seen = list(terms) if weights else [], set(terms)
     while pending:
         if (term := pending.pop()) in weights:

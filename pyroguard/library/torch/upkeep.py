@@ -9,7 +9,7 @@ from pyroguard.calculus.algebra import FALSE
 from pyroguard.calculus.commands import Event, Mark
 from pyroguard.calculus.terms import Term
 from pyroguard.library.registry import method
-from pyroguard.library.torch.parameters import is_parameter, is_trained, mark_parameter, trained_cells
+from pyroguard.library.torch.parameters import is_parameter, is_trained, mark_parameter, trained_cells, trained_weights
 from pyroguard.values import data
 from pyroguard.values.merging import values_in
 from pyroguard.values.model import Container, Data, Instance, Seq, Value
@@ -80,8 +80,7 @@ def untended_weights(ev: Evaluator) -> frozenset[Term]:
     upkeep = ev.state(Upkeep)
     if upkeep.has_ungraded_function:
         return frozenset()
-    trained = {cell.original for cell, is_on in trained_cells(ev).items() if is_on}
-    return frozenset(trained - upkeep.tended)
+    return frozenset(trained_weights(ev) - upkeep.tended)
 
 
 def set_training(ev: Evaluator, weight: Value, flag: Value | None) -> None:
