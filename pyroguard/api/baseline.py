@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import json
 import os
+import re
 from collections import Counter
 from pathlib import Path
 
@@ -19,6 +20,9 @@ from pyroguard.project.text import absolute
 VERSION = 1
 FIELDS = ("path", "rule", "model", "guide", "inference", "site")
 NEVER_LISTED = ("internal-error", "unused-ignore")
+_CONFLICT = re.compile(
+    rb"^<{7} [^\n]*\n(?P<ours>.*?)(?:^\|{7} .*?)?^={7}\r?\n(?P<theirs>.*?)^>{7} [^\n]*\n?", re.MULTILINE | re.DOTALL
+)
 
 Entry = tuple[str | None, ...]
 
@@ -36,23 +40,11 @@ class Baseline:
     @classmethod
     def read(cls, file: Path) -> Baseline:
         try:
-            data = json.loads(file.read_bytes())
-            if data["version"] != VERSION:
-                raise UsageError(
-                    f"{file}: this pyroguard reads baselines of version {VERSION}, not {data['version']!r}"
-                )
-            entries: Counter[Entry] = Counter()
-            for item in data["baseline"]:
-                entries[tuple(item[name] for name in FIELDS)] += item["count"]
+            return cls(file, _parse(file, file.read_bytes()))
         except FileNotFoundError:
             raise UsageError(f"{file}: there is no such baseline; make it with --write-baseline") from None
         except OSError as error:
             raise UsageError(f"{file}: {error.strerror}") from None
-        except (ValueError, RecursionError) as error:
-            raise UsageError(f"{file}: not a pyroguard baseline: it is not valid JSON ({error})") from None
-        except (KeyError, TypeError):
-            raise UsageError(f"{file}: not a pyroguard baseline: a field is missing or of the wrong type") from None
-        return cls(file, entries)
 
     def write(self) -> None:
         ordered = sorted(self.entries.items(), key=lambda item: [part or "" for part in item[0]])
@@ -74,17 +66,45 @@ class Baseline:
         return sift(report, unless_listed)
 
 
+def _parse(file: Path, content: bytes) -> Counter[Entry]:
+    try:
+        data = json.loads(content)
+        if data["version"] != VERSION:
+            raise UsageError(f"{file}: this pyroguard reads baselines of version {VERSION}, not {data['version']!r}")
+        entries: Counter[Entry] = Counter()
+        for item in data["baseline"]:
+            entries[tuple(item[name] for name in FIELDS)] += item["count"]
+    except (ValueError, RecursionError) as error:
+        raise UsageError(f"{file}: not a pyroguard baseline: it is not valid JSON ({error})") from None
+    except (KeyError, TypeError):
+        raise UsageError(f"{file}: not a pyroguard baseline: a field is missing or of the wrong type") from None
+    return entries
+
+
 def refuse_to_overwrite(file: Path) -> None:
-    """`--write-baseline model.py`, with the baseline's name forgotten, must not destroy the model."""
+    """Only a baseline may be replaced, so that `--write-baseline results.json` destroys nothing."""
+    if os.path.isdir(file):
+        raise UsageError(f"{file} is a folder; name a file for the baseline")
     try:
         content = file.read_bytes()
-    except OSError:
-        if os.path.isdir(file):
-            raise UsageError(f"{file} is a folder; name a file for the baseline") from None
+    except FileNotFoundError:
         return
-    # The test is loose, so that a baseline with merge conflicts can be written afresh.
-    if content.strip() and not (content.lstrip(b"\xef\xbb\xbf \r\n").startswith(b"{") and b'"baseline":' in content):
+    except OSError as error:
+        raise UsageError(f"{file} can't be read, so it was left alone: {error.strerror}") from None
+    # A baseline with merge conflicts can be written afresh, if each side of them is a baseline.
+    sides = (_CONFLICT.sub(side, content) for side in (rb"\g<ours>", rb"\g<theirs>"))
+    if content.strip() and not all(_is_only_a_baseline(file, side) for side in sides):
         raise UsageError(f"{file} exists and is not a baseline, so it was left alone; name another file")
+
+
+def _is_only_a_baseline(file: Path, content: bytes) -> bool:
+    try:
+        _parse(file, content)
+    except UsageError:
+        return False
+    data = json.loads(content)
+    is_list = data.keys() == {"version", "baseline"} and isinstance(data["baseline"], list)
+    return is_list and all(item.keys() == {*FIELDS, "count"} for item in data["baseline"])
 
 
 def _entry(file: Path, pair: PairReport | None, finding: Finding) -> Entry:

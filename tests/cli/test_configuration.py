@@ -180,9 +180,30 @@ def test_a_bad_baseline_is_refused(folder, content, said):
     assert "--write-baseline" in folder.refusal("check", "--baseline", "absent.json")
 
 
-def test_writing_a_baseline_never_destroys_another_file(folder):
-    assert "left alone" in folder.save({"m.py": MISMATCH}).refusal("check", "--write-baseline", "m.py")
-    assert (folder.path / "m.py").read_text() == MISMATCH
+@pytest.mark.parametrize(
+    "content",
+    [
+        MISMATCH,
+        '{"baseline": 0.81, "ours": 0.93}',
+        '{"cells": [], "metadata": {"baseline": "middle"}}',
+        '{"version": 1, "baseline": [], "ours": [0.93]}',
+        '{"version": 1, "baseline": {}}',
+        '{"version": 2, "baseline": []}',
+        '{\n<<<<<<< HEAD\n"version": 1, "baseline": []\n=======\n"baseline": 0.81\n>>>>>>> other\n}',
+    ],
+)
+def test_writing_a_baseline_never_destroys_another_file(folder, content):
+    assert "left alone" in folder.save({"kept.json": content}).refusal("check", "--write-baseline", "kept.json")
+    assert (folder.path / "kept.json").read_text() == content
+
+
+def test_a_baseline_with_merge_conflicts_is_written_afresh(folder):
+    folder.save({"m.py": MISMATCH}).main("check", "--write-baseline", "known.json")
+    clean = (folder.path / "known.json").read_text()
+    conflict = '<<<<<<< HEAD\n"count": 2\n||||||| base\n"count": 1\n=======\n"count": 3\n>>>>>>> other'
+    folder.save({"known.json": clean.replace('      "count": 1', conflict)})
+    assert folder.main("check", "--write-baseline", "known.json")[0] == 0
+    assert (folder.path / "known.json").read_text() == clean
 
 
 def test_a_baseline_is_no_folder_and_is_written_through_a_link(folder):
