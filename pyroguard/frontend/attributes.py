@@ -11,6 +11,7 @@ from pyroguard.calculus.terms import Function
 from pyroguard.frontend import bases, classes, containers, exceptions, hints, imports
 from pyroguard.frontend.classes import Super, member
 from pyroguard.values import data, meddling, sequences
+from pyroguard.values.arguments import Arguments, arguments
 from pyroguard.values.model import (
     MISSING,
     Bound,
@@ -30,7 +31,6 @@ from pyroguard.values.model import (
     Slice,
     Value,
 )
-from pyroguard.values.protocol import Arguments, arguments
 
 if TYPE_CHECKING:
     from pyroguard.frontend.machine import Machine

@@ -9,8 +9,9 @@ from collections.abc import Callable
 from functools import partial
 
 from pyroguard.values import data, sequences
+from pyroguard.values.arguments import Arguments
 from pyroguard.values.model import MISSING, Builtin, Class, Container, Instance, Seq, Value
-from pyroguard.values.protocol import Arguments, Evaluator
+from pyroguard.values.protocol import Evaluator
 
 Method = Callable[[Evaluator, Value, Arguments], Value]
 _ABC = "collections.abc"

@@ -13,6 +13,7 @@ from pyroguard.calculus.algebra import TRUE
 from pyroguard.frontend import classes, containers, control, detours, escapes, hints, loops, recursion
 from pyroguard.frontend.scopes import Definition, Frame, Names, names_in, parameters
 from pyroguard.values import data, sequences
+from pyroguard.values.arguments import Arguments
 from pyroguard.values.merging import entry, merge
 from pyroguard.values.model import (
     MISSING,
@@ -33,7 +34,6 @@ from pyroguard.values.model import (
     Value,
     new_address,
 )
-from pyroguard.values.protocol import Arguments
 
 if TYPE_CHECKING:
     from pyroguard.frontend.machine import Machine

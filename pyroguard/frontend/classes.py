@@ -15,6 +15,7 @@ from pyroguard.findings import Place
 from pyroguard.frontend import bases, control, hints
 from pyroguard.frontend.scopes import Frame
 from pyroguard.values import data, sequences
+from pyroguard.values.arguments import Arguments, arguments
 from pyroguard.values.merging import alternatives, entry, merge
 from pyroguard.values.model import (
     MISSING,
@@ -34,7 +35,7 @@ from pyroguard.values.model import (
     Value,
     new_address,
 )
-from pyroguard.values.protocol import Arguments, Drawn, arguments
+from pyroguard.values.protocol import Drawn
 
 if TYPE_CHECKING:
     from pyroguard.frontend.machine import Machine

@@ -13,8 +13,8 @@ from pyroguard.frontend import assignment, control, interference, loops
 from pyroguard.frontend.control import RESULT
 from pyroguard.frontend.scopes import Frame, sketch
 from pyroguard.values import data
+from pyroguard.values.arguments import Arguments
 from pyroguard.values.model import MISSING, Container, Native, Parts, Rest, Seq, Value
-from pyroguard.values.protocol import Arguments
 
 if TYPE_CHECKING:
     from pyroguard.frontend.machine import Machine

@@ -13,6 +13,7 @@ from pyroguard.calculus.terms import Function, Term, subterms
 from pyroguard.frontend import classes, control, escapes, hints, memos, operators
 from pyroguard.frontend.signals import PathEnds
 from pyroguard.values import blurring, data, keys, sequences
+from pyroguard.values.arguments import Arguments, arguments
 from pyroguard.values.heap import Location, age
 from pyroguard.values.merging import merge, values_in
 from pyroguard.values.model import (
@@ -35,7 +36,6 @@ from pyroguard.values.model import (
     Value,
     new_address,
 )
-from pyroguard.values.protocol import Arguments, arguments
 
 if TYPE_CHECKING:
     from pyroguard.frontend.machine import Machine

@@ -11,9 +11,9 @@ from typing import TYPE_CHECKING
 
 from pyroguard.frontend import outer_writes
 from pyroguard.frontend.signals import Unwind
+from pyroguard.values.arguments import Arguments
 from pyroguard.values.heap import CONTENT, age
 from pyroguard.values.model import Closure, Rest, Seq, Value, new_address
-from pyroguard.values.protocol import Arguments
 
 if TYPE_CHECKING:
     from pyroguard.frontend.machine import Machine

@@ -12,6 +12,7 @@ from pyroguard.frontend import bases, classes, control, outer_writes
 from pyroguard.frontend.scopes import Definition, parameters
 from pyroguard.frontend.signals import TooCostly
 from pyroguard.values import blurring, data
+from pyroguard.values.arguments import Arguments
 from pyroguard.values.merging import alternatives, objects_in, tuple_of, values_in
 from pyroguard.values.model import (
     MISSING,
@@ -29,7 +30,7 @@ from pyroguard.values.model import (
     Seq,
     Value,
 )
-from pyroguard.values.protocol import Arguments, Assumed, Drawn
+from pyroguard.values.protocol import Assumed, Drawn
 
 if TYPE_CHECKING:
     from pyroguard.frontend.machine import Machine

@@ -19,6 +19,7 @@ from pyroguard.frontend.control import EXITS, LEFT
 from pyroguard.frontend.scopes import Definition, sketch, statements_in
 from pyroguard.frontend.signals import PathEnds
 from pyroguard.values import blurring, data, sequences
+from pyroguard.values.arguments import Arguments, arguments
 from pyroguard.values.merging import merge, values_in
 from pyroguard.values.model import (
     MISSING,
@@ -34,7 +35,6 @@ from pyroguard.values.model import (
     Value,
     new_address,
 )
-from pyroguard.values.protocol import Arguments, arguments
 
 if TYPE_CHECKING:
     from pyroguard.frontend.machine import Machine

@@ -18,9 +18,9 @@ from pyroguard.findings import Place
 from pyroguard.frontend import calls, classes, comprehensions, control, hints, operators, variables
 from pyroguard.frontend.scopes import sketch
 from pyroguard.values import data, sequences
+from pyroguard.values.arguments import Arguments
 from pyroguard.values.merging import entry, values_in
 from pyroguard.values.model import Data, External, Item, Part, Parts, Seq, Slice, Value
-from pyroguard.values.protocol import Arguments
 
 if TYPE_CHECKING:
     from pyroguard.frontend.machine import Machine

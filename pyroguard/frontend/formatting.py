@@ -9,8 +9,8 @@ from pyroguard.calculus import algebra
 from pyroguard.calculus.domains import SCALAR
 from pyroguard.calculus.terms import Term
 from pyroguard.values import data, sequences
+from pyroguard.values.arguments import Arguments
 from pyroguard.values.model import MISSING, Choice, Closure, Container, Data, Instance, Native, Seq, Value
-from pyroguard.values.protocol import Arguments
 
 if TYPE_CHECKING:
     from pyroguard.frontend.machine import Machine

@@ -43,6 +43,7 @@ from pyroguard.frontend.scopes import Frame, ModuleScope, Names, sketch
 from pyroguard.frontend.signals import PathEnds, TooCostly, Unwind
 from pyroguard.project.project import Project
 from pyroguard.values import data
+from pyroguard.values.arguments import Arguments
 from pyroguard.values.heap import Heap, Location
 from pyroguard.values.keys import Views
 from pyroguard.values.merging import Work
@@ -60,7 +61,7 @@ from pyroguard.values.model import (
     Seq,
     Value,
 )
-from pyroguard.values.protocol import Arguments, Library, Misfit, NoneTested
+from pyroguard.values.protocol import Library, Misfit, NoneTested
 
 T = TypeVar("T")
 WORK_PER_STEP = 8

@@ -10,6 +10,7 @@ from pyroguard.calculus.algebra import FALSE, TRUE, ZERO
 from pyroguard.calculus.terms import Function, Term
 from pyroguard.frontend import arithmetic
 from pyroguard.values import data, sequences
+from pyroguard.values.arguments import Arguments, arguments
 from pyroguard.values.merging import entry, merge, same
 from pyroguard.values.model import (
     MISSING,
@@ -25,7 +26,6 @@ from pyroguard.values.model import (
     Seq,
     Value,
 )
-from pyroguard.values.protocol import Arguments, arguments
 
 if TYPE_CHECKING:
     from collections.abc import Callable

@@ -12,9 +12,9 @@ from pyroguard.calculus.algebra import FALSE, TRUE
 from pyroguard.calculus.terms import Function, Term
 from pyroguard.frontend import control, operators, variables
 from pyroguard.values import data, sequences
+from pyroguard.values.arguments import arguments
 from pyroguard.values.merging import merge
 from pyroguard.values.model import MISSING, Choice, Container, Data, Instance, Seq, Value
-from pyroguard.values.protocol import arguments
 
 if TYPE_CHECKING:
     from pyroguard.frontend.machine import Machine

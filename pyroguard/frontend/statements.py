@@ -28,8 +28,8 @@ from pyroguard.frontend.control import BROKE, LEFT, RESULT
 from pyroguard.frontend.expressions import OPERATORS, evaluate
 from pyroguard.frontend.scopes import sketch, statements_in
 from pyroguard.values import data
+from pyroguard.values.arguments import arguments
 from pyroguard.values.model import MISSING, Container, Instance, Value
-from pyroguard.values.protocol import arguments
 
 if TYPE_CHECKING:
     from pyroguard.frontend.machine import Machine

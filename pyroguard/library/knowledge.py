@@ -8,9 +8,10 @@ from functools import cache
 from pyroguard.library import registry
 from pyroguard.library.pyro.nesting import Handlers
 from pyroguard.library.python.quiet import QUIET_PACKAGES, QUIET_PARTS, keeps_arguments
+from pyroguard.values.arguments import Arguments
 from pyroguard.values.model import Container, Data, Seq, Value
 from pyroguard.values.nesting import Nesting
-from pyroguard.values.protocol import Arguments, Evaluator
+from pyroguard.values.protocol import Evaluator
 
 for _package in ("python", "torch", "distributions", "pyro"):
     importlib.import_module(f"pyroguard.library.{_package}")

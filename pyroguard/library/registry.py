@@ -5,8 +5,9 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping
 from typing import TypeVar
 
+from pyroguard.values.arguments import Arguments
 from pyroguard.values.model import Builtin, Class, Value
-from pyroguard.values.protocol import Arguments, Evaluator
+from pyroguard.values.protocol import Evaluator
 
 Model = Callable[[Evaluator, Arguments], Value]
 Property = Callable[[Evaluator, Value], Value]

@@ -14,11 +14,11 @@ from pyroguard.calculus.terms import Term, once_per_term, subterms
 from pyroguard.frontend.machine import Machine
 from pyroguard.frontend.scopes import addresses_of
 from pyroguard.library.torch.parameters import is_parameter, trained_cells, trained_weights
+from pyroguard.values.arguments import Arguments
 from pyroguard.values.blurring import is_users
 from pyroguard.values.heap import Location, age
 from pyroguard.values.merging import objects_in, terms_in, transform, values_in
 from pyroguard.values.model import Choice, Data, Seq, Value
-from pyroguard.values.protocol import Arguments
 
 _REASON = "it is kept from an earlier step"
 

@@ -27,9 +27,10 @@ from pyroguard.library.pyro.stack import Wrapped
 from pyroguard.pairs import inputs, instances, titles
 from pyroguard.pairs.candidates import GUIDE, by_shared_names, is_named_as_a_model, model_name
 from pyroguard.pairs.script import Defined, Script
+from pyroguard.values.arguments import Arguments
 from pyroguard.values.merging import alternatives
 from pyroguard.values.model import MISSING, Bound, Class, Closure, Instance, Module, Value
-from pyroguard.values.protocol import Arguments, Drawn
+from pyroguard.values.protocol import Drawn
 
 MAX_GUESSES = 3  # for one guide
 FACTORY_STEPS = 3_000

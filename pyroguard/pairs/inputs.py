@@ -13,8 +13,8 @@ from pyroguard.library.pyro.sides import identify, model_of
 from pyroguard.library.python.wrappers import Partial
 from pyroguard.pairs.titles import MAX_WRAPPERS
 from pyroguard.values import data
+from pyroguard.values.arguments import Arguments
 from pyroguard.values.model import Bound, Closure, Data, Instance, Rest, Value
-from pyroguard.values.protocol import Arguments
 
 _NO_CALL = "no visible call gives `{}` a value"
 

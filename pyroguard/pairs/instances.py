@@ -18,9 +18,9 @@ from pyroguard.pairs.candidates import GUIDE, MODEL
 from pyroguard.pairs.inputs import leaf, leaves, signature
 from pyroguard.project.source import Source
 from pyroguard.values import data, sequences
+from pyroguard.values.arguments import Arguments
 from pyroguard.values.merging import alternatives, merge
 from pyroguard.values.model import MISSING, Bound, Class, Closure, Data, Instance, Seq, Value
-from pyroguard.values.protocol import Arguments
 
 BUILDER_STEPS = 6_000
 

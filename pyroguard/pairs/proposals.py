@@ -28,8 +28,9 @@ from pyroguard.library.pyro.sides import new_step, run_side
 from pyroguard.library.pyro.stack import name_of
 from pyroguard.logic import templates
 from pyroguard.values import data
+from pyroguard.values.arguments import Arguments
 from pyroguard.values.model import Builtin, External, Native, Value, new_address
-from pyroguard.values.protocol import Arguments, Evaluator
+from pyroguard.values.protocol import Evaluator
 
 MAX_DEPTH = 6  # of old values whose guards or bounds read other old values
 _PREFIX = "old["

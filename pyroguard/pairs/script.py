@@ -26,9 +26,10 @@ from pyroguard.pairs.mentions import Leads, leads
 from pyroguard.pairs.occasions import Occasion, PairRun, Title
 from pyroguard.project.project import Project
 from pyroguard.values import data
+from pyroguard.values.arguments import Arguments
 from pyroguard.values.merging import tuple_of, values_in
 from pyroguard.values.model import Class, Closure, Instance, Value
-from pyroguard.values.protocol import Arguments, Evaluator
+from pyroguard.values.protocol import Evaluator
 
 ENGINE_CALL_EFFORT = 3_000  # keeps a training loop from being unrolled
 HURRIED_EXPLORATION = 1_500  # steps, beside those of the pairs that it reaches

@@ -8,8 +8,8 @@ from pyroguard.frontend import classes
 from pyroguard.frontend.scopes import Definition
 from pyroguard.pairs import inputs, instances, reach
 from pyroguard.pairs.script import Defined, Script
+from pyroguard.values.arguments import Arguments
 from pyroguard.values.model import Class, Closure, Descriptor, Value
-from pyroguard.values.protocol import Arguments
 
 
 def explore(script: Script) -> None:

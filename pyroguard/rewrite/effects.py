@@ -8,8 +8,8 @@ from __future__ import annotations
 import re
 
 from pyroguard.calculus.terms import subterms
+from pyroguard.values.arguments import Arguments
 from pyroguard.values.model import Bound, Builtin, Class, Closure, Data, External, Instance, Value
-from pyroguard.values.protocol import Arguments
 
 # By the start of a dotted name; the first row that fits counts. None: repeating it does no harm.
 _REPEATED: tuple[tuple[tuple[str, ...], str | None], ...] = (

@@ -14,9 +14,9 @@ from pyroguard.library.pyro.stack import Party, Stack
 from pyroguard.pairs import stepping
 from pyroguard.pairs.script import Script
 from pyroguard.rewrite import effects
+from pyroguard.values.arguments import Arguments
 from pyroguard.values.heap import age
 from pyroguard.values.model import Cell, Class, Closure, Data, Value, new_address
-from pyroguard.values.protocol import Arguments
 
 
 @dataclass(frozen=True, slots=True)

@@ -15,7 +15,8 @@ from pyroguard.calculus.terms import Term
 from pyroguard.findings import Place
 
 if TYPE_CHECKING:
-    from pyroguard.values.protocol import Arguments, Evaluator
+    from pyroguard.values.arguments import Arguments
+    from pyroguard.values.protocol import Evaluator
 
 Kind = Literal[
     "none",

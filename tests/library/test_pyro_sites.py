@@ -8,7 +8,7 @@ import pytest
 from pyroguard.calculus import algebra
 from pyroguard.calculus.commands import Opaque, Sample, walk
 from pyroguard.library.pyro.sides import run_side
-from pyroguard.values.protocol import Arguments
+from pyroguard.values.arguments import Arguments
 from tests.support import evaluate
 
 pyro = pytest.importorskip("pyro")

@@ -4,8 +4,8 @@ import random
 
 from pyroguard.frontend.signals import PathEnds
 from pyroguard.library.registry import METHODS, VALUES
+from pyroguard.values.arguments import Arguments
 from pyroguard.values.model import Builtin, Class, Data, Instance, Rest, Value
-from pyroguard.values.protocol import Arguments
 from tests.support import evaluate
 
 ODD = """

@@ -14,8 +14,9 @@ from pyroguard.library.distributions.mixtures import MIXTURES
 from pyroguard.library.distributions.validation import set_validation
 from pyroguard.library.distributions.wrappers import Builder
 from pyroguard.values import data
+from pyroguard.values.arguments import Arguments
 from pyroguard.values.model import Builtin, Class, Data, Instance, Value
-from pyroguard.values.protocol import Arguments, Evaluator
+from pyroguard.values.protocol import Evaluator
 
 TORCH, PYRO = "torch.distributions", "pyro.distributions"
 _TRANSFORMED = """AffineBeta FoldedDistribution Gumbel HalfCauchy HalfNormal InverseGamma Kumaraswamy LKJ LogNormal

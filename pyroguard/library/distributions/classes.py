@@ -6,8 +6,9 @@ from collections.abc import Callable, Iterable, Mapping
 
 from pyroguard.library import registry
 from pyroguard.values import data
+from pyroguard.values.arguments import Arguments
 from pyroguard.values.model import MISSING, Builtin, Class, Instance, Value
-from pyroguard.values.protocol import Arguments, Evaluator
+from pyroguard.values.protocol import Evaluator
 
 UNDERLYING = "<underlying>"  # where an instance of a user's subclass keeps what the library's `__init__` built
 

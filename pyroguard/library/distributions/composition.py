@@ -16,9 +16,10 @@ from pyroguard.library.distributions.laws import Distribution, with_law
 from pyroguard.library.distributions.transforms import LINE, PREFIX, Onto, Transform, pushed
 from pyroguard.logic.ranges import bounds
 from pyroguard.values import data, sequences
+from pyroguard.values.arguments import Arguments, arguments
 from pyroguard.values.merging import alternatives, merge, terms_in
 from pyroguard.values.model import MISSING, Builtin, Data, Instance, Item, Parts, Rest, Run, Seq, Value
-from pyroguard.values.protocol import Arguments, Evaluator, arguments
+from pyroguard.values.protocol import Evaluator
 
 TRANSFORM, CONDITIONAL_TRANSFORM = f"{PREFIX}.Transform", f"{PREFIX}.ConditionalTransform"
 _UNREAD = Constraint(None, None)

@@ -15,8 +15,9 @@ from pyroguard.library.distributions import supports
 from pyroguard.library.torch.sizes import as_tensor
 from pyroguard.logic import shapes
 from pyroguard.values import data, sequences
+from pyroguard.values.arguments import Arguments
 from pyroguard.values.model import Builtin, Choice, Data, Descriptor, Native, Value
-from pyroguard.values.protocol import Arguments, Assumed, Evaluator
+from pyroguard.values.protocol import Assumed, Evaluator
 
 PREFIX = "torch.distributions.constraints"
 _CHECK = Function("satisfies", "bool")

@@ -14,8 +14,9 @@ from pyroguard.library.distributions.laws import Distribution
 from pyroguard.library.torch.sizes import as_tensor
 from pyroguard.logic import shapes
 from pyroguard.values import data
+from pyroguard.values.arguments import Arguments
 from pyroguard.values.model import Data, Value
-from pyroguard.values.protocol import Arguments, Evaluator
+from pyroguard.values.protocol import Evaluator
 
 # Keywords of Pyro 0.1 and 0.2, by today's name.
 OLD_KEYWORDS = {

@@ -16,9 +16,10 @@ from pyroguard.library.distributions.constraints import Constraint, assume, own_
 from pyroguard.library.torch.sizes import shape_argument
 from pyroguard.logic import shapes
 from pyroguard.values import data, meddling
+from pyroguard.values.arguments import Arguments
 from pyroguard.values.merging import values_in
 from pyroguard.values.model import MISSING, Bound, Builtin, Closure, Data, Instance, Native, Seq, Value
-from pyroguard.values.protocol import Arguments, Evaluator
+from pyroguard.values.protocol import Evaluator
 
 TORCH_BASE = "torch.distributions.Distribution"
 PYRO_BASE = "pyro.distributions.Distribution"

@@ -28,8 +28,9 @@ from pyroguard.library.registry import VALUES, method, models
 from pyroguard.library.torch.sizes import as_tensor, size_value
 from pyroguard.logic import shapes
 from pyroguard.values import data, meddling
+from pyroguard.values.arguments import Arguments
 from pyroguard.values.model import MISSING, Builtin, Data, Instance, Value
-from pyroguard.values.protocol import Arguments, Evaluator
+from pyroguard.values.protocol import Evaluator
 
 Method = Callable[[Evaluator, Distribution, Arguments], Value]
 # The families whose mean is their `loc`.

@@ -21,8 +21,9 @@ from pyroguard.library.distributions.wrappers import Builder, lost_support, over
 from pyroguard.library.torch.sizes import as_tensor
 from pyroguard.logic import shapes
 from pyroguard.values import data, sequences
+from pyroguard.values.arguments import Arguments
 from pyroguard.values.model import Data, Item, Seq, Value
-from pyroguard.values.protocol import Arguments, Evaluator
+from pyroguard.values.protocol import Evaluator
 
 MAX_COMPONENTS = 256
 

@@ -19,8 +19,9 @@ from pyroguard.library.registry import ALIASES, models
 from pyroguard.library.torch.sizes import as_tensor
 from pyroguard.logic import shapes
 from pyroguard.values import data
+from pyroguard.values.arguments import Arguments
 from pyroguard.values.model import Builtin, Data, Native, Value
-from pyroguard.values.protocol import Arguments, Evaluator
+from pyroguard.values.protocol import Evaluator
 
 # A standard normal base under bijections of real vectors. The others have a bounded base or a bounded image.
 ZUKO_FLOWS = ("MAF", "NSF", "NICE", "RealNVP", "CNF")

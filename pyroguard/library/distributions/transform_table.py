@@ -30,8 +30,9 @@ from pyroguard.library.distributions.wrappers import Builder
 from pyroguard.library.torch.modules import MODULE
 from pyroguard.library.torch.sizes import as_tensor, shape_argument
 from pyroguard.values import data, sequences
+from pyroguard.values.arguments import Arguments
 from pyroguard.values.model import Builtin, Container, Data, Seq, Value
-from pyroguard.values.protocol import Arguments, Evaluator
+from pyroguard.values.protocol import Evaluator
 
 _MINUS_ONE = algebra.const(-1)
 _POSITIVE, _UNREAD = Constraint(POSITIVE), Constraint(None, None)

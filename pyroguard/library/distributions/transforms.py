@@ -16,8 +16,9 @@ from pyroguard.library.distributions.noise import ONTO
 from pyroguard.library.torch.sizes import as_tensor
 from pyroguard.logic import ranges, shapes
 from pyroguard.values import data, meddling
+from pyroguard.values.arguments import Arguments
 from pyroguard.values.model import Builtin, Data, Native, Value
-from pyroguard.values.protocol import Arguments, Evaluator
+from pyroguard.values.protocol import Evaluator
 
 PREFIX = "torch.distributions.transforms"
 Resize = Literal["same", "longer", "shorter", "to_triangle", "from_triangle", "unknown"]

@@ -10,8 +10,9 @@ from pyroguard.library.registry import define, models
 from pyroguard.library.torch.sizes import as_tensor
 from pyroguard.logic import shapes
 from pyroguard.values import data, sequences
+from pyroguard.values.arguments import Arguments
 from pyroguard.values.model import Builtin, Descriptor, Value
-from pyroguard.values.protocol import Arguments, Evaluator
+from pyroguard.values.protocol import Evaluator
 
 _PYRO, _TORCH = "pyro.distributions.util", "torch.distributions.utils"
 

@@ -6,8 +6,9 @@ from dataclasses import dataclass
 
 from pyroguard.calculus.algebra import TRUE
 from pyroguard.values import data
+from pyroguard.values.arguments import Arguments
 from pyroguard.values.model import Value
-from pyroguard.values.protocol import Arguments, Evaluator
+from pyroguard.values.protocol import Evaluator
 
 
 @dataclass(slots=True)

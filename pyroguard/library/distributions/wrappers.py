@@ -20,8 +20,9 @@ from pyroguard.library.distributions.transforms import Absolute, pushed
 from pyroguard.library.torch.sizes import as_tensor
 from pyroguard.logic import shapes
 from pyroguard.values import data
+from pyroguard.values.arguments import Arguments, arguments
 from pyroguard.values.model import Builtin, Data, Native, Seq, Value
-from pyroguard.values.protocol import Arguments, Evaluator, arguments
+from pyroguard.values.protocol import Evaluator
 
 CONDITIONAL = "pyro.distributions.ConditionalDistribution"
 Builder = Callable[[Evaluator, Arguments], Value]

@@ -16,8 +16,9 @@ from pyroguard.library.pyro.stack import Forward, Handler, Site, Stack, active, 
 from pyroguard.library.registry import Model, library_class
 from pyroguard.library.torch.modules import initialise, on_instance
 from pyroguard.values import data, sequences
+from pyroguard.values.arguments import Arguments, arguments
 from pyroguard.values.model import MISSING, Class, Closure, Data, Instance, Value
-from pyroguard.values.protocol import Arguments, Evaluator, arguments
+from pyroguard.values.protocol import Evaluator
 
 _PACKAGE = "pyro.infer.autoguide"
 _PARTS, _PLATES, _CALLABLE = "<parts>", "<create_plates>", "<callable>"

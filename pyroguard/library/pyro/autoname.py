@@ -16,8 +16,9 @@ from pyroguard.library.pyro.stack import Forward, Handler, Site, Unreadable, Wra
 from pyroguard.library.registry import Model, library_class, models
 from pyroguard.library.torch.modules import on_instance
 from pyroguard.values import data
+from pyroguard.values.arguments import Arguments, arguments
 from pyroguard.values.model import Data, Instance, Value, new_address
-from pyroguard.values.protocol import Arguments, Evaluator, arguments
+from pyroguard.values.protocol import Evaluator
 
 _PACKAGE = "pyro.contrib.autoname"
 

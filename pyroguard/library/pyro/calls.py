@@ -8,8 +8,9 @@ from dataclasses import dataclass, field
 from pyroguard.calculus.commands import Event
 from pyroguard.calculus.terms import Term
 from pyroguard.findings import Inference, Place
+from pyroguard.values.arguments import Arguments
 from pyroguard.values.model import Value
-from pyroguard.values.protocol import Arguments, Evaluator
+from pyroguard.values.protocol import Evaluator
 
 
 @dataclass(frozen=True, slots=True)

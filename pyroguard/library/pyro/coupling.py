@@ -12,8 +12,9 @@ from pyroguard.library.pyro.events import GuideFor
 from pyroguard.library.pyro.stack import Stack, in_prototype, lost, mark, name_of
 from pyroguard.library.registry import models
 from pyroguard.values import data
+from pyroguard.values.arguments import Arguments
 from pyroguard.values.model import Bound, Builtin, Native, Value
-from pyroguard.values.protocol import Arguments, Evaluator
+from pyroguard.values.protocol import Evaluator
 
 _INFERENCES: dict[str | None, Inference] = {"importance": "importance", "mh": "mh"}
 

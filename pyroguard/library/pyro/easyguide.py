@@ -23,8 +23,9 @@ from pyroguard.library.registry import library_class, models
 from pyroguard.library.torch.modules import on_instance
 from pyroguard.library.torch.sizes import size_value
 from pyroguard.values import data, sequences
+from pyroguard.values.arguments import Arguments, arguments
 from pyroguard.values.model import MISSING, Builtin, Class, Instance, Native, Value, new_address
-from pyroguard.values.protocol import Arguments, Evaluator, arguments
+from pyroguard.values.protocol import Evaluator
 
 _POINT = Family("EasyGuide", "point", bijects=False)
 _GROUP_SIZE = Function("group_size")

@@ -18,9 +18,10 @@ from pyroguard.library.python.common import new_dict
 from pyroguard.library.registry import Model, library_class, models
 from pyroguard.library.torch.modules import on_instance
 from pyroguard.values import data, sequences
+from pyroguard.values.arguments import Arguments, arguments
 from pyroguard.values.merging import same
 from pyroguard.values.model import MISSING, Bound, Class, Closure, Data, Instance, Native, Value
-from pyroguard.values.protocol import Arguments, Evaluator, arguments
+from pyroguard.values.protocol import Evaluator
 
 _LOSS, _STATE = "<loss>", "state"
 

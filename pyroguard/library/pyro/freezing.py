@@ -9,10 +9,11 @@ from dataclasses import dataclass, field, replace
 from pyroguard.calculus import algebra
 from pyroguard.calculus.terms import Term
 from pyroguard.values import data, sequences
+from pyroguard.values.arguments import Arguments
 from pyroguard.values.heap import CONTENT, Location, age
 from pyroguard.values.merging import same, substitute, substitute_parts, terms_in
 from pyroguard.values.model import MISSING, Container, Instance, Run, Seq, Value, new_address
-from pyroguard.values.protocol import Arguments, Evaluator
+from pyroguard.values.protocol import Evaluator
 
 _BIRTH = "<birth>"  # variables made after the guide have higher numbers
 _IDENTITY = "<identity>"  # a copy of the guide has it too

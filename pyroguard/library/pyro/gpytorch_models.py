@@ -18,8 +18,9 @@ from pyroguard.library.registry import VALUES, library_class, method, models
 from pyroguard.library.torch.modules import MODULE, initialise, on_instance
 from pyroguard.logic import shapes
 from pyroguard.values import data, sequences
+from pyroguard.values.arguments import Arguments, arguments
 from pyroguard.values.model import Bound, Data, Instance, Seq, Value
-from pyroguard.values.protocol import Arguments, Evaluator, arguments
+from pyroguard.values.protocol import Evaluator
 
 _KERNELS = "Additive Constant Cosine Index Linear Matern Periodic Polynomial Product RBF RQ Scale SpectralMixture"
 _MEANS = "Constant Linear Zero"

@@ -35,9 +35,10 @@ from pyroguard.library.python.draws import set_seed
 from pyroguard.library.registry import Model, models
 from pyroguard.library.torch.sizes import as_tensor
 from pyroguard.values import data, sequences
+from pyroguard.values.arguments import Arguments, arguments
 from pyroguard.values.merging import guarded, merge
 from pyroguard.values.model import MISSING, Data, Native, Parts, Value, new_address
-from pyroguard.values.protocol import Arguments, Evaluator, arguments
+from pyroguard.values.protocol import Evaluator
 
 _TABLE, _TABLE_NAMES = "table", ("data", "prior", "config")
 Maker = Callable[[Evaluator, Arguments], Handler]

@@ -9,8 +9,9 @@ from pyroguard.library.pyro.stack import lost
 from pyroguard.library.registry import ALIASES, library_class
 from pyroguard.library.torch.modules import is_module, on_instance
 from pyroguard.values import data
+from pyroguard.values.arguments import Arguments, arguments
 from pyroguard.values.model import Instance, Value
-from pyroguard.values.protocol import Arguments, Evaluator, arguments
+from pyroguard.values.protocol import Evaluator
 
 _KERNELS = f"{PACKAGE}.kernels"
 # The hyperparameters that a kernel always reads, and those that its diagonal doesn't need.

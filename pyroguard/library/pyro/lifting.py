@@ -17,9 +17,10 @@ from pyroguard.library.torch.modules import MODULE, is_module
 from pyroguard.library.torch.parameters import is_parameter, is_trained
 from pyroguard.library.torch.upkeep import weights_of
 from pyroguard.values import data, sequences
+from pyroguard.values.arguments import Arguments, arguments
 from pyroguard.values.merging import entry, same, transform_parts
 from pyroguard.values.model import MISSING, Choice, Container, Data, Instance, Item, Native, Parts, Value, new_address
-from pyroguard.values.protocol import Arguments, Evaluator, arguments
+from pyroguard.values.protocol import Evaluator
 
 _DIVIDER = "$$$"
 

@@ -17,9 +17,10 @@ from pyroguard.library.python.common import elements, named_entries
 from pyroguard.library.registry import Model, library_class
 from pyroguard.library.torch.modules import MODULE, initialise, on_instance
 from pyroguard.values import data
+from pyroguard.values.arguments import Arguments
 from pyroguard.values.merging import alternatives
 from pyroguard.values.model import MISSING, Bound, Class, Data, Instance, Missing, Native, Value
-from pyroguard.values.protocol import Arguments, Evaluator
+from pyroguard.values.protocol import Evaluator
 
 _ENGINE, _OPTIONS = "<engine>", "<options>"
 _UNKNOWN_LOSS = "the loss isn't one of Pyro's ELBOs"

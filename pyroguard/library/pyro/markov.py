@@ -8,9 +8,10 @@ from pyroguard.library.pyro.plates import Plate
 from pyroguard.library.pyro.stack import Transparent, lost, name_of
 from pyroguard.library.registry import models
 from pyroguard.values import data, sequences
+from pyroguard.values.arguments import Arguments
 from pyroguard.values.merging import alternatives
 from pyroguard.values.model import Builtin, Data, Native, Parts, Seq, Value
-from pyroguard.values.protocol import Arguments, Evaluator
+from pyroguard.values.protocol import Evaluator
 
 
 @dataclass(frozen=True, slots=True, eq=False)

@@ -13,9 +13,10 @@ from pyroguard.library.pyro.stack import Handler, Site, entries, open_handlers
 from pyroguard.library.registry import library_class, models
 from pyroguard.library.torch.sizes import size_value
 from pyroguard.values import data, sequences
+from pyroguard.values.arguments import arguments
 from pyroguard.values.merging import alternatives
 from pyroguard.values.model import MISSING, Instance, Parts, Seq, Value
-from pyroguard.values.protocol import Evaluator, arguments
+from pyroguard.values.protocol import Evaluator
 
 _SUBSAMPLE = library_class("pyro.poutine.subsample_messenger._Subsample")
 UNREAD = "this part of a site's message isn't modelled"

@@ -28,9 +28,10 @@ from pyroguard.library.pyro.stack import (
 from pyroguard.library.registry import define, library_class
 from pyroguard.library.torch.modules import on_instance
 from pyroguard.values import data, sequences
+from pyroguard.values.arguments import Arguments, arguments
 from pyroguard.values.merging import entry, same
 from pyroguard.values.model import MISSING, Builtin, Class, Descriptor, Instance, Item, Value, new_address
-from pyroguard.values.protocol import Arguments, Drawn, Evaluator, arguments
+from pyroguard.values.protocol import Drawn, Evaluator
 
 _BEFORE, _AFTER = ("_process_message", "_pyro_"), ("_postprocess_message", "_pyro_post_")
 _WEIGHTS = ("scale", "mask")  # no verdict depends on them

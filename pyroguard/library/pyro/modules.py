@@ -34,6 +34,7 @@ from pyroguard.library.torch.modules import (
 from pyroguard.library.torch.parameters import is_parameter
 from pyroguard.library.torch.upkeep import tend
 from pyroguard.values import data, sequences
+from pyroguard.values.arguments import Arguments, arguments
 from pyroguard.values.merging import alternatives, objects_in
 from pyroguard.values.model import (
     MISSING,
@@ -48,7 +49,7 @@ from pyroguard.values.model import (
     Value,
     new_address,
 )
-from pyroguard.values.protocol import Arguments, Evaluator, arguments
+from pyroguard.values.protocol import Evaluator
 
 NAME = "<pyro name>"
 _ROOT = "<pyro root>"  # the module whose calls this one's samples are cached for

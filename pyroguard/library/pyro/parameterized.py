@@ -26,9 +26,10 @@ from pyroguard.library.python.reflection import COMPUTED
 from pyroguard.library.registry import ALIASES, Model, library_class
 from pyroguard.library.torch.modules import UNNAMED, held_list, named_children, on_instance
 from pyroguard.values import data
+from pyroguard.values.arguments import Arguments, arguments
 from pyroguard.values.merging import alternatives
 from pyroguard.values.model import MISSING, Builtin, Class, Descriptor, Instance, Value
-from pyroguard.values.protocol import Arguments, Evaluator, arguments
+from pyroguard.values.protocol import Evaluator
 
 PACKAGE = "pyro.contrib.gp"
 _MODE = "_mode"

@@ -21,9 +21,10 @@ from pyroguard.library.torch.sizes import as_tensor
 from pyroguard.library.torch.upkeep import Upkeep, tend
 from pyroguard.logic import shapes
 from pyroguard.values import data
+from pyroguard.values.arguments import Arguments
 from pyroguard.values.merging import alternatives, merge
 from pyroguard.values.model import MISSING, Cell, Choice, Data, Native, Value, new_address
-from pyroguard.values.protocol import Arguments, Evaluator
+from pyroguard.values.protocol import Evaluator
 
 STORE = new_address()  # owns the declarations, by name
 _FIRST_VALUE = Function("first_value_of")

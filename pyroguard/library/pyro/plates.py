@@ -31,9 +31,10 @@ from pyroguard.library.registry import models
 from pyroguard.library.torch.sizes import as_tensor
 from pyroguard.logic import shapes
 from pyroguard.values import data, meddling, sequences
+from pyroguard.values.arguments import Arguments
 from pyroguard.values.merging import guarded, merge
 from pyroguard.values.model import Data, Item, Native, Parts, Run, Seq, Value, new_address
-from pyroguard.values.protocol import Arguments, Evaluator
+from pyroguard.values.protocol import Evaluator
 
 _ARANGE = Function("arange", "int")
 _ROWS = Function("subsampled_rows")

@@ -27,8 +27,9 @@ from pyroguard.library.torch.modules import on_instance
 from pyroguard.library.torch.sizes import as_tensor, size_value
 from pyroguard.logic import shapes
 from pyroguard.values import data, sequences
+from pyroguard.values.arguments import Arguments, arguments
 from pyroguard.values.model import Instance, Value
-from pyroguard.values.protocol import Arguments, Evaluator, arguments
+from pyroguard.values.protocol import Evaluator
 
 _LATENT_SHAPE = "<shape of the latent>"
 

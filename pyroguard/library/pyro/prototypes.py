@@ -21,8 +21,9 @@ from pyroguard.library.pyro.freezing import as_at_first
 from pyroguard.library.pyro.sides import MODEL
 from pyroguard.library.pyro.stack import Forward, Handler, Site, active, label, random_draw, untraced
 from pyroguard.library.torch.parameters import reads_weights, trained_cells
+from pyroguard.values.arguments import Arguments
 from pyroguard.values.model import Instance, Value
-from pyroguard.values.protocol import Arguments, Evaluator
+from pyroguard.values.protocol import Evaluator
 
 _BIJECTIVE = ("real", "simplex", "ordered", "corr_cholesky", "corr_matrix")
 _ENUMERATED_FAMILIES = ("Bernoulli", "Categorical", "OneHotCategorical")

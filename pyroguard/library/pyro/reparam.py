@@ -21,8 +21,9 @@ from pyroguard.library.pyro.stack import Forward, Site, Wrapped, label, lost, op
 from pyroguard.library.registry import models
 from pyroguard.logic import shapes
 from pyroguard.values import data, sequences
+from pyroguard.values.arguments import Arguments, arguments
 from pyroguard.values.model import Data, Native, Value
-from pyroguard.values.protocol import Arguments, Evaluator, arguments
+from pyroguard.values.protocol import Evaluator
 
 MAX_DERIVATIONS = 4  # a `config` that may match its own new sites would go on for ever
 _PACKAGE = "pyro.infer.reparam"

@@ -22,9 +22,10 @@ from pyroguard.library.pyro.templates import unify
 from pyroguard.library.torch.elements import AtomShapes
 from pyroguard.library.torch.parameters import trained_cells
 from pyroguard.values import data, meddling, sequences
+from pyroguard.values.arguments import Arguments
 from pyroguard.values.merging import merge, substitute, terms_in
 from pyroguard.values.model import MISSING, Bound, Data, Instance, Native, Seq, Value, new_address
-from pyroguard.values.protocol import Arguments, Evaluator
+from pyroguard.values.protocol import Evaluator
 
 MODEL = "<model>"  # the field in which an AutoGuide or an EasyGuide keeps its model
 EASY_GUIDE = "pyro.contrib.easyguide.EasyGuide"

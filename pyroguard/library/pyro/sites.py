@@ -16,8 +16,9 @@ from pyroguard.library.registry import VALUES, canonical, models
 from pyroguard.library.torch.sizes import as_tensor, shape_argument
 from pyroguard.logic import shapes
 from pyroguard.values import data, sequences
+from pyroguard.values.arguments import Arguments, arguments
 from pyroguard.values.model import Data, External, Parts, Value
-from pyroguard.values.protocol import Arguments, Evaluator, arguments
+from pyroguard.values.protocol import Evaluator
 
 _IMPUTED = Function("where_observed", "real")
 _NUMBERS = ("tensor", "array", "int", "float")

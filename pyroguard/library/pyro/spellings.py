@@ -4,8 +4,9 @@ from __future__ import annotations
 
 from pyroguard.library.distributions.validation import set_validation
 from pyroguard.library.registry import ALIASES, FALLBACKS, canonical, define
+from pyroguard.values.arguments import Arguments
 from pyroguard.values.model import External, Value
-from pyroguard.values.protocol import Arguments, Evaluator
+from pyroguard.values.protocol import Evaluator
 
 # A package, and the modules whose members the tables know under the package's own name.
 _SUBMODULES = {

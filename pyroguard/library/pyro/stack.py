@@ -21,8 +21,9 @@ from pyroguard.library.distributions.laws import draw
 from pyroguard.library.distributions.supports import draws_in, shows
 from pyroguard.library.registry import Model
 from pyroguard.values import data, sequences
+from pyroguard.values.arguments import Arguments
 from pyroguard.values.model import Bound, Builtin, Data, Native, Parts, Value, new_address
-from pyroguard.values.protocol import Arguments, Drawn, Evaluator
+from pyroguard.values.protocol import Drawn, Evaluator
 
 Party = Literal["guide", "model"]
 _LEFT = "<left the stack>"

@@ -12,8 +12,9 @@ from pyroguard.library.pyro.stack import Stack, mark, name_of
 from pyroguard.library.registry import Model, define, method, models
 from pyroguard.library.torch.upkeep import Upkeep
 from pyroguard.values import data
+from pyroguard.values.arguments import Arguments
 from pyroguard.values.model import MISSING, Builtin, Data, Native, Value
-from pyroguard.values.protocol import Arguments, Evaluator
+from pyroguard.values.protocol import Evaluator
 
 
 def _note(ev: Evaluator, edit: ParamStoreCleared | ParamStoreEdited) -> None:

@@ -14,9 +14,10 @@ from pyroguard.library.pyro.messages import is_final, is_subsample, message
 from pyroguard.library.pyro.stack import Forward, Handler, Site, Stack, active, entries
 from pyroguard.library.registry import models
 from pyroguard.values import data, sequences
+from pyroguard.values.arguments import Arguments
 from pyroguard.values.merging import entry
 from pyroguard.values.model import MISSING, Bound, Builtin, Container, Data, Native, Parts, Rest, Value
-from pyroguard.values.protocol import Arguments, Evaluator
+from pyroguard.values.protocol import Evaluator
 
 _AT_RUN_TIME = "it is read from a trace, which exists only when the program runs"
 # These change nothing that is followed.

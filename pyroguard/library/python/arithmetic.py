@@ -25,8 +25,9 @@ from pyroguard.library.python.common import (
 )
 from pyroguard.library.registry import METHODS, Model, attribute, define
 from pyroguard.values import data, sequences
+from pyroguard.values.arguments import Arguments, arguments
 from pyroguard.values.model import Builtin, Data, Instance, Kind, Value
-from pyroguard.values.protocol import Arguments, Evaluator, arguments
+from pyroguard.values.protocol import Evaluator
 
 
 def _conversion(convert: Callable[..., object], kind: Kind, on_number: Callable[[Term], Term]) -> Model:

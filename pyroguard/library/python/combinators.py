@@ -22,9 +22,10 @@ from pyroguard.library.python.common import (
 from pyroguard.library.python.iteration import call_with, endless, spelt_out
 from pyroguard.library.registry import Model
 from pyroguard.values import data, sequences
+from pyroguard.values.arguments import Arguments, arguments
 from pyroguard.values.merging import guarded, merge, substitute_parts
 from pyroguard.values.model import Item, Part, Parts, Run, Seq, Value
-from pyroguard.values.protocol import Arguments, Evaluator, arguments
+from pyroguard.values.protocol import Evaluator
 
 
 def _flat_map(ev: Evaluator, parts: Parts, inner: Callable[[Value], Parts]) -> Parts:

@@ -10,6 +10,7 @@ from pyroguard.calculus.domains import NATURAL, within
 from pyroguard.calculus.terms import Function, Sort, Term
 from pyroguard.library.registry import METHODS, VALUES, Model
 from pyroguard.values import data, sequences
+from pyroguard.values.arguments import Arguments
 from pyroguard.values.blurring import stands_for
 from pyroguard.values.merging import entry, merge
 from pyroguard.values.model import (
@@ -25,7 +26,7 @@ from pyroguard.values.model import (
     Value,
     new_address,
 )
-from pyroguard.values.protocol import Arguments, Evaluator
+from pyroguard.values.protocol import Evaluator
 
 MAX_TEXT = 10_000
 NUMBER_KINDS = data.SCALAR_KINDS | data.TENSOR_KINDS | {"unknown"}

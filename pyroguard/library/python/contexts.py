@@ -11,8 +11,9 @@ from pyroguard.library.python.common import function, returning
 from pyroguard.library.python.wrappers import Wrapper
 from pyroguard.library.registry import library_class
 from pyroguard.values import data
+from pyroguard.values.arguments import Arguments
 from pyroguard.values.model import Builtin, Data, Instance, Native, Value, new_address
-from pyroguard.values.protocol import Arguments, Evaluator
+from pyroguard.values.protocol import Evaluator
 
 Body = Callable[[Value], None]
 

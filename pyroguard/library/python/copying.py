@@ -8,6 +8,7 @@ from pyroguard.library.python.common import Unmodelled, function, latest, new_di
 from pyroguard.library.python.unknowns import copied
 from pyroguard.library.torch.parameters import is_trained, new_parameter
 from pyroguard.values import sequences
+from pyroguard.values.arguments import Arguments, arguments
 from pyroguard.values.merging import merge
 from pyroguard.values.model import (
     MISSING,
@@ -23,7 +24,7 @@ from pyroguard.values.model import (
     Seq,
     Value,
 )
-from pyroguard.values.protocol import Arguments, Evaluator, arguments
+from pyroguard.values.protocol import Evaluator
 
 _OWN_WAYS = ("__reduce__", "__reduce_ex__", "__getstate__", "__setstate__")
 

@@ -9,8 +9,9 @@ from pyroguard.library.python.common import Unmodelled, bound_method, elements, 
 from pyroguard.library.python.wrappers import IDENTITY
 from pyroguard.library.registry import ALIASES, VALUES, define, library_class
 from pyroguard.values import data, sequences
+from pyroguard.values.arguments import Arguments
 from pyroguard.values.model import MISSING, Class, Closure, Container, Data, Descriptor, Instance, Native, Seq, Value
-from pyroguard.values.protocol import Arguments, Evaluator
+from pyroguard.values.protocol import Evaluator
 
 ALIASES["typing_extensions"] = "typing"
 define(data.FALSE, "typing.TYPE_CHECKING")

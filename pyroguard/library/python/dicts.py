@@ -18,9 +18,10 @@ from pyroguard.library.python.common import (
 )
 from pyroguard.library.python.iteration import spelt_out
 from pyroguard.values import data, keys, sequences
+from pyroguard.values.arguments import Arguments
 from pyroguard.values.merging import entry, merge
 from pyroguard.values.model import MISSING, Container, Data, Instance, Item, Native, Part, Parts, Rest, Run, Seq, Value
-from pyroguard.values.protocol import Arguments, Evaluator
+from pyroguard.values.protocol import Evaluator
 
 
 def entries_of(ev: Evaluator, source: Value) -> Parts:

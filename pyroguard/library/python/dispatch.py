@@ -9,9 +9,10 @@ from pyroguard.library.python.common import function
 from pyroguard.library.python.typetests import is_instance, is_subclass
 from pyroguard.library.python.wrappers import Wrapper
 from pyroguard.values import data, sequences
+from pyroguard.values.arguments import Arguments, arguments
 from pyroguard.values.merging import entry
 from pyroguard.values.model import Builtin, Closure, Container, Descriptor, Seq, Value
-from pyroguard.values.protocol import Arguments, Evaluator, arguments
+from pyroguard.values.protocol import Evaluator
 
 
 @dataclass(frozen=True, slots=True, eq=False)

@@ -11,8 +11,9 @@ from pyroguard.calculus.terms import Term
 from pyroguard.library.python.common import Unmodelled, container, escape, function, number_term
 from pyroguard.library.registry import models
 from pyroguard.values import data, sequences
+from pyroguard.values.arguments import Arguments
 from pyroguard.values.model import MISSING, Data, Value
-from pyroguard.values.protocol import Arguments, Evaluator
+from pyroguard.values.protocol import Evaluator
 
 
 def integers_below(low: Term, stop: Term) -> Domain:

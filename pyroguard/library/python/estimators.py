@@ -6,8 +6,9 @@ import dataclasses
 
 from pyroguard.library.python.quiet import keeps_arguments
 from pyroguard.library.registry import FALLBACKS
+from pyroguard.values.arguments import Arguments
 from pyroguard.values.model import Data, Value
-from pyroguard.values.protocol import Arguments, Evaluator
+from pyroguard.values.protocol import Evaluator
 
 _PACKAGES = "matplotlib scipy seaborn sklearn statsmodels umap"
 _COPY_AN_ARGUMENT = ("clone", "train_test_split", "shuffle", "resample")

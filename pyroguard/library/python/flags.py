@@ -11,6 +11,7 @@ from pyroguard.library.python.common import SORTS, Unmodelled, bound_method, ele
 from pyroguard.library.python.objects import assign_all
 from pyroguard.library.registry import Model, library_class
 from pyroguard.values import data, sequences
+from pyroguard.values.arguments import Arguments, arguments
 from pyroguard.values.merging import merge
 from pyroguard.values.model import (
     MISSING,
@@ -27,7 +28,7 @@ from pyroguard.values.model import (
     Value,
     new_address,
 )
-from pyroguard.values.protocol import Arguments, Evaluator, arguments
+from pyroguard.values.protocol import Evaluator
 
 # An ordinary attribute, so that code which isn't followed makes it unknown.
 _OPTIONS = "options"

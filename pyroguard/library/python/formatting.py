@@ -20,8 +20,9 @@ from pyroguard.library.python.common import (
     pure_call,
 )
 from pyroguard.values import data, sequences
+from pyroguard.values.arguments import Arguments, arguments
 from pyroguard.values.model import MISSING, Container, Data, Seq, Value
-from pyroguard.values.protocol import Arguments, Evaluator, arguments
+from pyroguard.values.protocol import Evaluator
 
 _FIELD = re.compile(r"([^.\[]*)((?:\.\w+|\[[^\]]+\])*)")
 _STEP = re.compile(r"\.(\w+)|\[([^\]]+)\]")

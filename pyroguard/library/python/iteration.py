@@ -29,6 +29,7 @@ from pyroguard.library.python.common import (
 )
 from pyroguard.library.registry import VALUES, Model
 from pyroguard.values import data, sequences
+from pyroguard.values.arguments import Arguments, arguments
 from pyroguard.values.merging import common_kind, merge
 from pyroguard.values.model import (
     MISSING,
@@ -45,7 +46,7 @@ from pyroguard.values.model import (
     Slice,
     Value,
 )
-from pyroguard.values.protocol import Arguments, Evaluator, arguments
+from pyroguard.values.protocol import Evaluator
 
 MAX_EXCHANGED = 3  # numbers that are sorted without being known
 _TAKEN, _ENDLESS = "taken", "<endless>"

@@ -17,8 +17,9 @@ from pyroguard.library.python.common import (
     pure_count,
 )
 from pyroguard.values import data, sequences
+from pyroguard.values.arguments import Arguments
 from pyroguard.values.model import MISSING, Container, Item, Parts, Seq, Value
-from pyroguard.values.protocol import Arguments, Evaluator
+from pyroguard.values.protocol import Evaluator
 
 
 @function("builtins.list")

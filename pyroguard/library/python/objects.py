@@ -14,13 +14,14 @@ from pyroguard.library.python.common import (
 from pyroguard.library.python.reflection import COMPUTED, on_name
 from pyroguard.library.registry import Model, library_class
 from pyroguard.values import data
+from pyroguard.values.arguments import Arguments
 from pyroguard.values.model import (
     Bound,
     Descriptor,
     Instance,
     Value,
 )
-from pyroguard.values.protocol import Arguments, Evaluator
+from pyroguard.values.protocol import Evaluator
 
 library_class("builtins.object")
 

@@ -11,8 +11,9 @@ from pyroguard.library.python.common import Unmodelled, function, pure_call, ret
 from pyroguard.library.python.contexts import Plain
 from pyroguard.library.registry import ALIASES, VALUES, Model, define
 from pyroguard.values import data
+from pyroguard.values.arguments import Arguments
 from pyroguard.values.model import Builtin, Instance, Kind, Native, Parts, Value
-from pyroguard.values.protocol import Arguments, Evaluator
+from pyroguard.values.protocol import Evaluator
 
 
 def _show(ev: Evaluator, args: Arguments) -> Value:

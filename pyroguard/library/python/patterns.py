@@ -9,8 +9,9 @@ from dataclasses import dataclass
 from pyroguard.library.python.common import Unmodelled, declining, folded, from_python, function, pure_call, to_python
 from pyroguard.library.registry import Model
 from pyroguard.values import data
+from pyroguard.values.arguments import Arguments
 from pyroguard.values.model import Bound, Data, Native, Value
-from pyroguard.values.protocol import Arguments, Evaluator
+from pyroguard.values.protocol import Evaluator
 
 _FUNCTIONS = ("findall", "fullmatch", "match", "search", "split", "sub")
 _REPEAT = re.compile(r"[*+?{]")

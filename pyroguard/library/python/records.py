@@ -25,6 +25,7 @@ from pyroguard.library.python.copying import deep_copy
 from pyroguard.library.python.iteration import call_with
 from pyroguard.library.registry import Model, library_class
 from pyroguard.values import data, sequences
+from pyroguard.values.arguments import Arguments, arguments
 from pyroguard.values.model import (
     MISSING,
     Builtin,
@@ -37,7 +38,7 @@ from pyroguard.values.model import (
     Seq,
     Value,
 )
-from pyroguard.values.protocol import Arguments, Evaluator, arguments
+from pyroguard.values.protocol import Evaluator
 
 _FIELDS = "<fields>"
 

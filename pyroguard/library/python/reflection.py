@@ -11,6 +11,7 @@ from pyroguard.calculus.terms import Term
 from pyroguard.library.python.common import Unmodelled, constant_text, function, or_else, pure
 from pyroguard.library.registry import Model
 from pyroguard.values import data, sequences
+from pyroguard.values.arguments import Arguments
 from pyroguard.values.merging import merge
 from pyroguard.values.model import (
     MISSING,
@@ -26,7 +27,7 @@ from pyroguard.values.model import (
     Seq,
     Value,
 )
-from pyroguard.values.protocol import Arguments, Evaluator
+from pyroguard.values.protocol import Evaluator
 
 COMPUTED = "<computed attributes>"  # a dict of those that were set under names with holes
 _READ = "<read computed>"  # a library class's hook for reading one of them

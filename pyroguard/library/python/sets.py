@@ -13,8 +13,9 @@ from pyroguard.library.python.dicts import is_distinct
 from pyroguard.library.python.iteration import exists, spelt_out
 from pyroguard.library.registry import Model
 from pyroguard.values import data, sequences
+from pyroguard.values.arguments import Arguments
 from pyroguard.values.model import Container, Item, Part, Parts, Rest, Run, Seq, Value
-from pyroguard.values.protocol import Arguments, Evaluator
+from pyroguard.values.protocol import Evaluator
 
 Operation = Callable[[Evaluator, Parts, Parts], Parts]
 _SETS = "set frozenset view"

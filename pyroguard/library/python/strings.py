@@ -25,8 +25,9 @@ from pyroguard.library.python.common import (
 )
 from pyroguard.library.registry import METHODS, Model, define
 from pyroguard.values import data, sequences
+from pyroguard.values.arguments import Arguments
 from pyroguard.values.model import Data, Kind, Rest, Seq, Slice, Value
-from pyroguard.values.protocol import Arguments, Evaluator
+from pyroguard.values.protocol import Evaluator
 
 Rule = Callable[[Evaluator, Term, Sequence[Value]], Value]
 

@@ -12,6 +12,7 @@ from pyroguard.calculus.terms import Function, Term
 from pyroguard.library.python.common import Unmodelled, function, pure
 from pyroguard.library.registry import VALUES, canonical
 from pyroguard.values import data, sequences
+from pyroguard.values.arguments import Arguments
 from pyroguard.values.merging import alternatives
 from pyroguard.values.model import (
     MISSING,
@@ -29,7 +30,7 @@ from pyroguard.values.model import (
     Slice,
     Value,
 )
-from pyroguard.values.protocol import Arguments, Evaluator
+from pyroguard.values.protocol import Evaluator
 
 _NUMBER = "numbers.Number numbers.Complex numbers.Real"
 _COLLECTION = "Iterable Sized Container Collection"

@@ -8,9 +8,10 @@ from pyroguard.library.python.common import Unmodelled, escape, member, or_else,
 from pyroguard.library.python.dicts import look_up
 from pyroguard.library.registry import METHODS, Model
 from pyroguard.values import data, sequences
+from pyroguard.values.arguments import Arguments
 from pyroguard.values.blurring import stands_for
 from pyroguard.values.model import Cell, Container, Data, Instance, Seq, Value, new_address
-from pyroguard.values.protocol import Arguments, Evaluator
+from pyroguard.values.protocol import Evaluator
 
 _MUTATORS = "append appendleft clear discard extend insert pop popitem popleft remove reverse setdefault update"
 _GIVE_AN_ELEMENT = frozenset({"pop", "popitem", "popleft", "setdefault"})

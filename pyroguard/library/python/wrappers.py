@@ -9,6 +9,7 @@ from pyroguard.calculus.terms import subterms
 from pyroguard.library.python.common import function, new_dict, or_else, required, returning
 from pyroguard.library.registry import define
 from pyroguard.values import blurring, data, meddling, sequences
+from pyroguard.values.arguments import Arguments
 from pyroguard.values.blurring import is_users
 from pyroguard.values.heap import Location, age
 from pyroguard.values.merging import objects_in, same, terms_in
@@ -25,7 +26,7 @@ from pyroguard.values.model import (
     Value,
     new_address,
 )
-from pyroguard.values.protocol import Arguments, Evaluator
+from pyroguard.values.protocol import Evaluator
 
 
 def _may_draw(command: Command) -> bool:

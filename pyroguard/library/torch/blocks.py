@@ -15,8 +15,9 @@ from pyroguard.library.torch.operations import Declined, describe_all, needed
 from pyroguard.library.torch.sizes import as_tensor, elements
 from pyroguard.logic import shapes
 from pyroguard.values import data, sequences
+from pyroguard.values.arguments import Arguments, arguments
 from pyroguard.values.model import MISSING, Data, Instance, Value
-from pyroguard.values.protocol import Arguments, Evaluator, arguments
+from pyroguard.values.protocol import Evaluator
 
 _IDENTITY = "<identity>"
 

@@ -24,8 +24,9 @@ from pyroguard.library.torch.sizes import (
 from pyroguard.library.torch.upkeep import cut_gradient, set_training, tend
 from pyroguard.logic import shapes
 from pyroguard.values import data, sequences
+from pyroguard.values.arguments import Arguments, arguments
 from pyroguard.values.model import Builtin, Class, Data, Dtype, External, Kind, Rest, Value
-from pyroguard.values.protocol import Arguments, Evaluator, arguments
+from pyroguard.values.protocol import Evaluator
 
 _DTYPE_WORDS: dict[str, Dtype] = {
     **dict.fromkeys(("float", "double", "half", "bfloat"), "float"),

@@ -16,8 +16,9 @@ from pyroguard.library.torch.operations import Call, Declined, deliver, needed
 from pyroguard.library.torch.sizes import Size, as_tensor, dtype_of, promoted, rows, shape_argument, sizes_in
 from pyroguard.logic.ranges import bounds
 from pyroguard.values import data, sequences
+from pyroguard.values.arguments import Arguments
 from pyroguard.values.model import Builtin, Data, Dtype, Kind, Seq, Value
-from pyroguard.values.protocol import Arguments, Evaluator
+from pyroguard.values.protocol import Evaluator
 
 Maker = Callable[[Call], Data]  # a call with no tensor ahead of its arguments
 Filling = Callable[[Call], Term]

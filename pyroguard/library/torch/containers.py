@@ -11,9 +11,10 @@ from pyroguard.library.torch.modules import MODULE, UNNAMED, add_to_list, held_l
 from pyroguard.library.torch.parameters import is_parameter, new_parameter
 from pyroguard.library.torch.sizes import as_tensor
 from pyroguard.values import data, sequences
+from pyroguard.values.arguments import Arguments, arguments
 from pyroguard.values.merging import entry
 from pyroguard.values.model import MISSING, Container, Data, Instance, Item, Parts, Seq, Slice, Value, new_address
-from pyroguard.values.protocol import Arguments, Evaluator, arguments
+from pyroguard.values.protocol import Evaluator
 
 _DEPTH = "<loop depth>"  # of the place where the container was made
 _NAMES = "<names>"  # a list of the members that are attributes, whatever their values are

@@ -18,8 +18,8 @@ from pyroguard.library.torch.sizes import promoted
 from pyroguard.logic import shapes
 from pyroguard.logic.ranges import bounds
 from pyroguard.values import data
+from pyroguard.values.arguments import arguments
 from pyroguard.values.model import Data, Value
-from pyroguard.values.protocol import arguments
 
 REQUIRED = "required"
 Formula = Callable[..., Term]

@@ -11,8 +11,9 @@ from pyroguard.library.torch.layers import other_layer
 from pyroguard.library.torch.operations import deliver, pure_result, spoil
 from pyroguard.library.torch.training import optimiser
 from pyroguard.values import data
+from pyroguard.values.arguments import Arguments
 from pyroguard.values.model import Builtin, Class, Container, Data, External, Seq, Value
-from pyroguard.values.protocol import Arguments, Evaluator
+from pyroguard.values.protocol import Evaluator
 
 _PURE_PACKAGES = re.compile(r"(torch|numpy)(\.(linalg|special|fft|nn\.functional|nn\.utils\.rnn))?\.[a-z]\w*")
 _RANDOM = "rand|dropout|rrelu|gumbel|sample|bernoulli|poisson|binomial|standard_gamma|dirichlet|lowrank|attention"

@@ -17,8 +17,9 @@ from pyroguard.logic import shapes
 from pyroguard.logic.entries import bare, depth, function_name, spacing
 from pyroguard.logic.selections import SELECTION_ENTERS
 from pyroguard.values import data, sequences
+from pyroguard.values.arguments import Arguments
 from pyroguard.values.model import Builtin, Data, External, Native, Seq, Slice, Value
-from pyroguard.values.protocol import Arguments, Evaluator
+from pyroguard.values.protocol import Evaluator
 
 
 @dataclass(frozen=True, slots=True)

@@ -18,8 +18,9 @@ from pyroguard.library.torch.parameters import new_parameter
 from pyroguard.library.torch.sizes import as_tensor, shape_argument, size_term
 from pyroguard.library.torch.upkeep import renew
 from pyroguard.values import data, sequences
+from pyroguard.values.arguments import Arguments, arguments
 from pyroguard.values.model import Builtin, Class, Data, Descriptor, Instance, Value
-from pyroguard.values.protocol import Arguments, Evaluator, arguments
+from pyroguard.values.protocol import Evaluator
 
 Settings = Mapping[str, Value]
 Build = Callable[[Evaluator, Instance, Settings], None]

@@ -27,8 +27,9 @@ from pyroguard.logic import shapes
 from pyroguard.logic.entries import POSITIVE_DIAGONALS, bare
 from pyroguard.logic.ranges import bounds
 from pyroguard.values import data
+from pyroguard.values.arguments import Arguments, arguments
 from pyroguard.values.model import Data, Value
-from pyroguard.values.protocol import Arguments, Evaluator, arguments
+from pyroguard.values.protocol import Evaluator
 
 _TRIANGULAR = ("lower_cholesky", "unit_lower_cholesky", "corr_cholesky")
 _CORRELATIONS = Domain("corr_matrix", algebra.const(-1), ONE)

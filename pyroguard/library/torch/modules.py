@@ -13,6 +13,7 @@ from pyroguard.library.torch.parameters import is_parameter, mark_parameter, new
 from pyroguard.library.torch.sizes import as_tensor
 from pyroguard.library.torch.upkeep import renew, set_training, tend
 from pyroguard.values import data, sequences
+from pyroguard.values.arguments import Arguments, arguments
 from pyroguard.values.merging import alternatives, entry
 from pyroguard.values.model import (
     Builtin,
@@ -28,7 +29,7 @@ from pyroguard.values.model import (
     Seq,
     Value,
 )
-from pyroguard.values.protocol import Arguments, Evaluator, arguments
+from pyroguard.values.protocol import Evaluator
 
 UNNAMED = "<unnamed children>"  # a list of the children whose number or names aren't constant
 UNLISTED = "<unlisted parameters>"  # set on a layer whose parameters aren't modelled

@@ -15,8 +15,9 @@ from pyroguard.logic import shapes
 from pyroguard.logic.entries import bare, function_name
 from pyroguard.logic.ranges import bounds
 from pyroguard.values import data
+from pyroguard.values.arguments import Arguments, arguments
 from pyroguard.values.model import Data, Value
-from pyroguard.values.protocol import Arguments, Evaluator, arguments
+from pyroguard.values.protocol import Evaluator
 
 SPHERE = Domain("sphere", algebra.const(-1), ONE)
 _LAST = data.literal(-1)

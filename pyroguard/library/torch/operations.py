@@ -15,9 +15,10 @@ from pyroguard.library.torch.sizes import Size, as_tensor, elements, is_sequence
 from pyroguard.library.torch.upkeep import Upkeep, tend
 from pyroguard.logic import shapes
 from pyroguard.values import data
+from pyroguard.values.arguments import Arguments
 from pyroguard.values.heap import RESHAPED
 from pyroguard.values.model import Builtin, Cell, Data, Dtype, Kind, Value, new_address
-from pyroguard.values.protocol import Arguments, Evaluator
+from pyroguard.values.protocol import Evaluator
 
 # The prefixes under which each keyword of `operation` registers its names.
 _SPACES = {

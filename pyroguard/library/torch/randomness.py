@@ -28,8 +28,9 @@ from pyroguard.library.torch.sizes import elements, shape_argument
 from pyroguard.logic import shapes
 from pyroguard.logic.ranges import bounds
 from pyroguard.values import data
+from pyroguard.values.arguments import Arguments
 from pyroguard.values.model import Builtin, Data, Dtype, External, Native, Value
-from pyroguard.values.protocol import Arguments, Evaluator
+from pyroguard.values.protocol import Evaluator
 
 
 def _randint(call: Call) -> Data:

@@ -17,8 +17,9 @@ from pyroguard.library.torch.parameters import is_free
 from pyroguard.logic import shapes
 from pyroguard.logic.entries import function_name
 from pyroguard.values import data, sequences
+from pyroguard.values.arguments import Arguments
 from pyroguard.values.model import Data, Instance, Value
-from pyroguard.values.protocol import Arguments, Evaluator
+from pyroguard.values.protocol import Evaluator
 
 _GATES = {"RNN": 1, "GRU": 3, "LSTM": 4}
 _SIGNED_UNIT = Domain("real", const(-1), ONE, low_open=True, high_open=True)

@@ -20,8 +20,9 @@ from pyroguard.logic.entries import depth, spacing
 from pyroguard.logic.ranges import bounds
 from pyroguard.logic.selections import by_rank, rises_with_operand
 from pyroguard.values import data, sequences
+from pyroguard.values.arguments import Arguments
 from pyroguard.values.model import Data, Dtype, Seq, Value
-from pyroguard.values.protocol import Arguments, Evaluator
+from pyroguard.values.protocol import Evaluator
 
 _KEYWORDS = {"dim", "axis", "keepdim", "keepdims", "dtype", "unbiased", "correction", "ddof", "p", "ord"}
 

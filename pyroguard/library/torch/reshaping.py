@@ -37,8 +37,9 @@ from pyroguard.library.torch.sizes import (
 from pyroguard.logic import shapes
 from pyroguard.logic.entries import depth
 from pyroguard.values import data, sequences
+from pyroguard.values.arguments import Arguments, arguments
 from pyroguard.values.model import Data, External, Slice, Value
-from pyroguard.values.protocol import Arguments, Evaluator, arguments
+from pyroguard.values.protocol import Evaluator
 
 MINUS_ONE = algebra.const(-1)
 EVERYTHING = Slice(data.NONE, data.NONE, data.NONE)

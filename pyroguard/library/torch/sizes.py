@@ -15,6 +15,7 @@ from pyroguard.logic.entries import column, depth
 from pyroguard.logic.ranges import bounds, hull
 from pyroguard.logic.selections import SELECTION_ENTERS
 from pyroguard.values import data, sequences
+from pyroguard.values.arguments import Arguments
 from pyroguard.values.merging import merge
 from pyroguard.values.model import (
     Builtin,
@@ -31,7 +32,7 @@ from pyroguard.values.model import (
     Slice,
     Value,
 )
-from pyroguard.values.protocol import Arguments, Evaluator
+from pyroguard.values.protocol import Evaluator
 
 MAX_LITERAL = 256
 MAX_SPELT = 64

@@ -17,8 +17,9 @@ from pyroguard.library.torch.sizes import as_tensor
 from pyroguard.library.torch.upkeep import Upkeep, cut_gradient, tend
 from pyroguard.logic import shapes
 from pyroguard.values import data, sequences
+from pyroguard.values.arguments import Arguments
 from pyroguard.values.model import Builtin, Container, Data, Item, Native, Parts, Seq, Value
-from pyroguard.values.protocol import Arguments, Evaluator
+from pyroguard.values.protocol import Evaluator
 
 
 @dataclass(frozen=True, slots=True, eq=False)

@@ -11,9 +11,10 @@ from pyroguard.calculus.terms import Term
 from pyroguard.library.registry import method
 from pyroguard.library.torch.parameters import is_parameter, is_trained, mark_parameter, trained_cells, trained_weights
 from pyroguard.values import data
+from pyroguard.values.arguments import Arguments
 from pyroguard.values.merging import values_in
 from pyroguard.values.model import Container, Data, Instance, Seq, Value
-from pyroguard.values.protocol import Arguments, Evaluator
+from pyroguard.values.protocol import Evaluator
 
 
 @dataclass(slots=True)
