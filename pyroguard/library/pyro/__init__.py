@@ -15,6 +15,7 @@ from pyroguard.library.pyro import (  # noqa: F401
     modules,
     params,
     plates,
+    predictive,
     processes,
     reparam,
     sites,

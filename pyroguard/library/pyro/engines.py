@@ -7,7 +7,6 @@ from functools import partial
 
 from pyroguard.calculus.algebra import FALSE, TRUE
 from pyroguard.findings import Inference
-from pyroguard.library.pyro.autoguides import freeze
 from pyroguard.library.pyro.calls import Engine, EngineCall, EngineHook
 from pyroguard.library.pyro.handlers import Condition, Replay
 from pyroguard.library.pyro.losses import build, engine_for, is_known_loss, result, run, stepping, with_engine
@@ -26,25 +25,25 @@ from pyroguard.values.protocol import Evaluator
 _LOSS, _STATE = "<loss>", "state"
 
 
-def _side(ev: Evaluator, args: Arguments, position: int, name: str) -> Value:
-    return _option(ev, args, position, name) or ev.unknown(f"the {name} isn't visible", quiet=False)
+def required(ev: Evaluator, args: Arguments, position: int, name: str) -> Value:
+    return optional(ev, args, position, name) or ev.unknown(f"the {name} isn't visible", quiet=False)
 
 
-def _option(ev: Evaluator, args: Arguments, position: int, name: str) -> Value | None:
+def optional(ev: Evaluator, args: Arguments, position: int, name: str) -> Value | None:
     given = args.get(position, name)
     if given is None and args.more_keywords:
         given = sequences.bound(sequences.lookup(ev, args.more_keywords, data.literal(name)))
     return None if given is MISSING or data.is_none(given) else given
 
 
-def _keep(ev: Evaluator, owner: Instance, engine: Engine) -> Value:
+def keep(ev: Evaluator, owner: Instance, engine: Engine) -> Value:
     ev.heap.set(owner.address, "model", engine.model)
     ev.heap.set(owner.address, "guide", engine.guide or data.NONE)
     build(ev, owner, engine)
     return data.NONE
 
 
-def _engine_class(name: str, **members: Model) -> Class:
+def engine_class(name: str, **members: Model) -> Class:
     return library_class(name, members={"__getattr__": result, **members})
 
 
@@ -60,9 +59,9 @@ def _returning_itself(method: Model) -> Model:
 
 
 def _init_svi(ev: Evaluator, svi: Instance, args: Arguments) -> Value:
-    loss = _side(ev, args, 3, "loss")
+    loss = required(ev, args, 3, "loss")
     ev.heap.set(svi.address, _LOSS, loss)
-    return _keep(ev, svi, engine_for(ev, "SVI", _side(ev, args, 0, "model"), _side(ev, args, 1, "guide"), loss))
+    return keep(ev, svi, engine_for(ev, "SVI", required(ev, args, 0, "model"), required(ev, args, 1, "guide"), loss))
 
 
 def _run_own_loss(ev: Evaluator, engine: Engine, loss: Value, args: Arguments) -> bool:
@@ -126,7 +125,7 @@ def _step(trains: bool, ev: Evaluator, svi: Instance, args: Arguments) -> Value:
     return Data(ev.leaf("the loss", free=True, random=True), "float")
 
 
-_engine_class(
+engine_class(
     "pyro.infer.SVI",
     __init__=on_instance(_init_svi),
     step=on_instance(partial(_step, True)),
@@ -142,15 +141,15 @@ def _proposal_init(
     name: str, inference: Inference = "importance", guide_name: str = "guide", *, answers: bool = False
 ) -> Model:
     def init(ev: Evaluator, owner: Instance, args: Arguments) -> Value:
-        model, guide = _side(ev, args, 0, "model"), _option(ev, args, 1, guide_name)
-        return _keep(ev, owner, Engine(name, model, guide, inference, FALSE, place=ev.place, answers=answers))
+        model, guide = required(ev, args, 0, "model"), optional(ev, args, 1, guide_name)
+        return keep(ev, owner, Engine(name, model, guide, inference, FALSE, place=ev.place, answers=answers))
 
     return on_instance(init)
 
 
 _RUN = _returning_itself(stepping(trains=False))
-_engine_class("pyro.infer.Importance", __init__=_proposal_init("Importance"), run=_RUN)
-_engine_class("pyroguard.runtime.Importance", __init__=_proposal_init("Importance", answers=True), run=_RUN)
+engine_class("pyro.infer.Importance", __init__=_proposal_init("Importance"), run=_RUN)
+engine_class("pyroguard.runtime.Importance", __init__=_proposal_init("Importance", answers=True), run=_RUN)
 
 
 def _train_csis(ev: Evaluator, csis: Instance, args: Arguments) -> Value:
@@ -159,7 +158,7 @@ def _train_csis(ev: Evaluator, csis: Instance, args: Arguments) -> Value:
     return with_engine(ev, csis, lambda engine: run(ev, engine, args, guide_args, trains=True))
 
 
-_engine_class(
+engine_class(
     "pyro.infer.CSIS",
     __init__=_proposal_init("CSIS"),
     run=_RUN,
@@ -174,7 +173,7 @@ def _run_chain(ev: Evaluator, chain: Instance, args: Arguments) -> Value:
     return chain
 
 
-_engine_class(
+engine_class(
     "pyroguard.runtime.MetropolisHastings",
     __init__=_proposal_init("MetropolisHastings", "mh", "propose", answers=True),
     run=on_instance(_run_chain),
@@ -183,7 +182,7 @@ _engine_class(
 
 def _weights(name: str, *options: str) -> None:
     def weigh(ev: Evaluator, args: Arguments) -> Value:
-        model, guide = _side(ev, args, 0, "model"), _side(ev, args, 1, "guide")
+        model, guide = required(ev, args, 0, "model"), required(ev, args, 1, "guide")
         engine = Engine(name, model, guide, "importance", FALSE, place=ev.place)
         return run(ev, engine, args.without(2, "model", "guide", "max_plate_nesting", *options))
 
@@ -195,7 +194,7 @@ _weights("psis_diagnostic", "num_particles", "max_simultaneous_particles")
 
 
 def _init_filter(ev: Evaluator, smc: Instance, args: Arguments) -> Value:
-    sides = _side(ev, args, 0, "model"), _side(ev, args, 1, "guide")
+    sides = required(ev, args, 0, "model"), required(ev, args, 1, "guide")
     ev.heap.set(smc.address, _STATE, ev.unknown("it is the filter's state"))
     for phase in ("init", "step"):
         model, guide = (ev.attribute(side, phase) for side in sides)
@@ -212,44 +211,12 @@ def _filter_phase(phase: str, ev: Evaluator, smc: Instance, args: Arguments) -> 
     return data.NONE
 
 
-_engine_class(
+engine_class(
     "pyro.infer.SMCFilter",
     __init__=on_instance(_init_filter),
     init=on_instance(partial(_filter_phase, "init")),
     step=on_instance(partial(_filter_phase, "step")),
 )
-
-
-# Prediction
-
-
-def _predictive(name: str, *, scores: bool) -> None:
-    def init(ev: Evaluator, owner: Instance, args: Arguments) -> Value:
-        model, guide = _side(ev, args, 0, "model"), _option(ev, args, 2, "guide")
-        inference: Inference = "importance" if scores else "svi"
-        return _keep(
-            ev,
-            owner,
-            Engine(name, model, guide, inference, FALSE, prior_fills_gaps=not scores, scores=scores, place=ev.place),
-        )
-
-    def call(ev: Evaluator, owner: Instance, args: Arguments) -> Value:
-        scored, rest = args.get(None, "model_guide"), args.without(0, "model_guide")
-
-        def predict(engine: Engine) -> None:
-            if not scores and engine.guide is not None:
-                freeze(ev, engine.guide, rest)
-            run(ev, replace(engine, model=scored or engine.model), rest)
-
-        return with_engine(ev, owner, predict)
-
-    calls = dict.fromkeys(("__call__", "forward", "call", "get_samples", "get_vectorized_trace"), on_instance(call))
-    _engine_class(f"pyro.infer.{name}", __init__=on_instance(init), **calls)
-
-
-_predictive("Predictive", scores=False)
-_predictive("WeighedPredictive", scores=True)
-models("pyro.infer.MHResampler")(lambda ev, args: _side(ev, args, 0, "sampler"))
 
 
 # MCMC has no guide.
@@ -270,22 +237,24 @@ def _init_mcmc(ev: Evaluator, mcmc: Instance, args: Arguments) -> Value:
                 build(ev, mcmc, Engine(name, model, None, "svi", TRUE, "", data.integer_of(nesting), place=ev.place))
         return data.NONE
 
-    return ev.split(_side(ev, args, 0, "kernel"), one)
+    return ev.split(required(ev, args, 0, "kernel"), one)
 
 
-_KERNEL = _engine_class("pyro.infer.MCMCKernel", __init__=on_instance(_init_kernel))
+_KERNEL = engine_class("pyro.infer.MCMCKernel", __init__=on_instance(_init_kernel))
 for _name in ("HMC", "NUTS", "RandomWalkKernel"):
     library_class(f"pyro.infer.{_name}", _KERNEL)
 for _name in ("MCMC", "StreamingMCMC"):
-    _engine_class(f"pyro.infer.{_name}", __init__=on_instance(_init_mcmc), run=_RUN)
+    engine_class(f"pyro.infer.{_name}", __init__=on_instance(_init_mcmc), run=_RUN)
 
 
 @models("pyro.contrib.oed.eig.vi_eig")
 def _vi_eig(ev: Evaluator, args: Arguments) -> Value:
     """It runs SVI on the model, conditioned on simulated observations."""
-    labels, settings = _side(ev, args, 2, "observation_labels"), _side(ev, args, 4, "vi_parameters")
+    labels, settings = required(ev, args, 2, "observation_labels"), required(ev, args, 4, "vi_parameters")
     names = sequences.items([labels]) if isinstance(labels, Data) and labels.kind == "str" else ev.parts(labels)
     observed = ev.collect(names, lambda name: sequences.tuple_of(name, ev.unknown("it is simulated", kind="tensor")))
-    model = Wrapped(Condition(ev.heap.allocate("dict", observed), ev.place), _side(ev, args, 0, "model"))
+    model = Wrapped(Condition(ev.heap.allocate("dict", observed), ev.place), required(ev, args, 0, "model"))
     guide, loss = (ev.subscript(settings, data.literal(key)) for key in ("guide", "loss"))
-    return run(ev, engine_for(ev, "vi_eig", model, guide, loss), arguments(_side(ev, args, 1, "design")), trains=True)
+    return run(
+        ev, engine_for(ev, "vi_eig", model, guide, loss), arguments(required(ev, args, 1, "design")), trains=True
+    )
