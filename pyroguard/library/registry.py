@@ -1,12 +1,19 @@
-"""The tables that the library's modules fill, and the decorators that fill them."""
+"""The tables that the library's modules fill, and the decorators that fill them.
+
+A model that overlooks an argument would prove things of a call that the user didn't make. So a model under a name in
+`STRICT` must read each argument that it is given, unless a row of `IGNORED` says that it is harmless. Otherwise the
+result of the call is opaque.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
+from itertools import accumulate
 from typing import TypeVar
 
+from pyroguard.values import data, meddling
 from pyroguard.values.arguments import Arguments
-from pyroguard.values.model import Builtin, Class, Value
+from pyroguard.values.model import Builtin, Class, Instance, Value
 from pyroguard.values.protocol import Evaluator
 
 Model = Callable[[Evaluator, Arguments], Value]
@@ -23,6 +30,50 @@ METHODS: dict[tuple[str, str], Builtin] = {}
 PROPERTIES: dict[tuple[str, str], Property] = {}
 FALLBACKS: dict[str, Fallback] = {}  # by top-level package, for calls of members with no model
 ANNOTATORS: list[Annotator] = []  # each applies the `Annotated` metadata that it knows
+# Both go by a model's name, or by any dotted prefix of it. A method's name is "tensor.sum" or "pyro.infer.SVI.step".
+STRICT: set[str] = set()
+IGNORED: dict[str, dict[str, int | None]] = {}  # each parameter, with its position if it has one
+
+
+def ignores(names: str, *keywords: str, **positions: int) -> None:
+    """Declare that no verdict depends on these parameters of the models in `names`, which spaces separate.
+
+    Positions count a method's receiver.
+    """
+    for name in names.split():
+        IGNORED.setdefault(name, {}).update({**dict.fromkeys(keywords), **positions})
+
+
+def builtin(name: str, model: Model, *, binds: bool = False, keeps_choices: bool = False) -> Builtin:
+    """A library function that is held to reading its arguments, if its name is strict."""
+    prefixes = tuple(accumulate(name.split("."), "{}.{}".format))
+
+    def call(ev: Evaluator, args: Arguments) -> Value:
+        if STRICT.isdisjoint(prefixes) or (len(args.positional) <= binds and not args.keywords):
+            return model(ev, args)
+        watched, unread = args.watched()
+        result, count = model(ev, watched), len(args.positional)
+        if binds:
+            unread.discard(-count)
+        for prefix in prefixes if unread else ():
+            for keyword, position in IGNORED.get(prefix, {}).items():
+                unread -= {keyword} if position is None else {keyword, position - count}
+        return _overlooked(ev, name, args, min(unread, key=str)) if unread else result
+
+    return Builtin(name, call, binds, keeps_choices)
+
+
+def _overlooked(ev: Evaluator, name: str, args: Arguments, key: int | str) -> Value:
+    which = f"the argument `{key}`" if isinstance(key, str) else "a positional argument"
+    reason = f"{which} of `{name.removesuffix('.__init__')}` is not modelled"
+    if name.endswith(".__init__"):  # the caller already holds the object, so no result can stand for it
+        meddling.note(ev, f"an object by {which} of `{name.removesuffix('.__init__')}`")
+        return data.NONE
+    if name.startswith("pyro") and not name.startswith("pyro.distributions"):
+        return ev.opaque(reason)
+    for value in args.values():  # the argument may say where to write, as `out` and `inplace` do
+        ev.havoc(value, reason)
+    return ev.unknown(reason, quiet=ev.unmodelled(name, args, quiet=True, mutates=False).quiet)
 
 
 def define(value: Value, *names: str) -> None:
@@ -35,7 +86,7 @@ def models(*names: str, keeps_choices: bool = False) -> Callable[[M], M]:
 
     def register(function: M) -> M:
         for name in names:
-            VALUES[name] = Builtin(name, function, keeps_choices=keeps_choices)
+            VALUES[name] = builtin(name, function, keeps_choices=keeps_choices)
         return function
 
     return register
@@ -47,7 +98,9 @@ def method(receivers: str, *names: str, keeps_choices: bool = False) -> Callable
     def register(function: M) -> M:
         for receiver in receivers.split():
             for name in names:
-                METHODS[receiver, name] = Builtin(f"{receiver}.{name}", function, True, keeps_choices)
+                METHODS[receiver, name] = builtin(
+                    f"{receiver}.{name}", function, binds=True, keeps_choices=keeps_choices
+                )
         return function
 
     return register
@@ -66,11 +119,32 @@ def attribute(receivers: str, *names: str) -> Callable[[P], P]:
 def library_class(name: str, base: Class | None = None, members: Mapping[str, Model | Value] | None = None) -> Class:
     """Register a class that users may subclass. A function among the members is a method."""
     table = {
-        key: member if isinstance(member, Value) else Builtin(f"{name}.{key}", member, True, keeps_choices=True)
+        key: member if isinstance(member, Value) else builtin(f"{name}.{key}", member, binds=True, keeps_choices=True)
         for key, member in (members or {}).items()
     }
     cls = VALUES[name] = Class(name, (base, *base.ancestors) if base else (), table)
     return cls
+
+
+def assigning(attributes: str) -> Model:
+    """A library class's `__setattr__`. The models follow these attributes, or no verdict depends on them.
+
+    Assigning any other is a change that isn't followed, unless it is a new attribute of the user's own subclass.
+    """
+    listed = frozenset(attributes.split())
+
+    def assign(ev: Evaluator, args: Arguments) -> Value:
+        owner, key, value = args.positional
+        name = data.text_of(key)
+        if isinstance(owner, Instance) and name is not None:
+            ev.set_attribute(owner, name, value, hooks=False)
+            lineage = (cls for cls in (owner.cls, *owner.cls.ancestors) if isinstance(cls, Class))
+            if name in listed or (owner.cls.place is not None and not any(name in cls.members for cls in lineage)):
+                return data.NONE
+        meddling.note(ev, f"the attribute `{name or '...'}` of a library's object")
+        return data.NONE
+
+    return assign
 
 
 def canonical(name: str) -> str:
