@@ -12,11 +12,13 @@ from pyroguard.calculus.domains import REAL, Domain, Shape, within
 from pyroguard.calculus.terms import Function, Term, once_per_term, subterms
 from pyroguard.findings import Place
 from pyroguard.library.distributions.constraints import domain_of
+from pyroguard.library.pyro.caches import counter
 from pyroguard.library.pyro.events import Initial, ParamDeclared, ParamRead, ParamTraced
+from pyroguard.library.pyro.initial_values import stuck_part, stuck_value
 from pyroguard.library.pyro.stack import Site, Stack, in_prototype, label, lost, mark, name_of, send
 from pyroguard.library.pyro.templates import unify
 from pyroguard.library.registry import models
-from pyroguard.library.torch.parameters import reads_weights, trained_cells
+from pyroguard.library.torch.parameters import is_parameter, reads_weights, trained_cells
 from pyroguard.library.torch.sizes import as_tensor
 from pyroguard.library.torch.upkeep import Upkeep, tend
 from pyroguard.logic import shapes
@@ -27,6 +29,8 @@ from pyroguard.values.model import MISSING, Cell, Choice, Data, Native, Value, n
 from pyroguard.values.protocol import Evaluator
 
 STORE = new_address()  # owns the declarations, by name
+CLEAR_THE_STORE = "call `pyro.clear_param_store()` before this fit"
+_FLAGS, _HAVOCKED = new_address(), "<havocked>"
 _FIRST_VALUE = Function("first_value_of")
 
 
@@ -37,6 +41,10 @@ class Declaration(Native):
     place: Place | None
     initial: Initial | None = field(default=None, compare=False)
     is_loaded: bool = False  # a saved store may have replaced it
+    may_be_gone: bool = False  # the script has removed parameters by names that aren't known
+    stuck: Term | None = None  # the initial value, if it is on a bound in part, where no gradient moves it
+    guide: int = field(default=0, compare=False)  # the address of the AutoGuide that made it
+    packed: tuple[tuple[Term, Term], ...] = field(default=(), compare=False)  # the name and size of each packed latent
 
 
 @dataclass(slots=True)
@@ -47,6 +55,21 @@ class History:
     by_chance: dict[Term, Declaration] = field(default_factory=dict)  # made in a branch on something random
     handed_out: dict[Term, Term] = field(default_factory=dict)  # the name of each stored tensor that the script got
     cleared: int = 0  # the loops that began after the store was last cleared have variables with higher numbers
+    havoc_reason: str = ""
+    is_steered: bool = False  # a loop of the script's changes parameters in place, and it isn't known which
+
+
+def set_havocked(ev: Evaluator, reason: str | None) -> None:
+    """Say why the store may now hold anything, or with None that it holds only what is declared from here on."""
+    if reason is not None:
+        ev.state(History).havoc_reason = reason
+    with ev.heap.permanently():  # a loop takes no read for this
+        counter(ev, _FLAGS, _HAVOCKED, data.FALSE)
+    ev.heap.set(_FLAGS, _HAVOCKED, data.literal(reason is not None))
+
+
+def is_havocked(ev: Evaluator) -> bool:
+    return ev.truth(counter(ev, _FLAGS, _HAVOCKED, data.FALSE)) is not algebra.FALSE
 
 
 def read_param(
@@ -75,6 +98,10 @@ def value_of(ev: Evaluator, name: Term, declaration: Value) -> Data:
         shape = replace(shape, dims=tuple(dims))
     if domain is None:
         term = ev.leaf(label(name), reason=f"the constraint of the parameter `{label(name)}` isn't known")
+    elif declaration.stuck is not None and declaration.is_loaded:
+        term = ev.leaf(label(name), reason=f"`{label(name)}` starts on its bound, and the script may have moved it")
+    elif declaration.stuck is not None and not in_prototype(ev):
+        term = stuck_value(ev, name, declaration.stuck, domain)
     elif in_prototype(ev):
         term = within(ev.leaf(label(name), reason="an AutoGuide sees only its first value"), domain)
     elif (stack := ev.state(Stack)).party is None or not stack.storage:
@@ -91,14 +118,17 @@ def value_of(ev: Evaluator, name: Term, declaration: Value) -> Data:
 
 def steered_atoms(ev: Evaluator) -> list[Term]:
     """The parameters and weights that the script keeps in bounds of its own between steps, so that they aren't free."""
-    steered, names = ev.state(Upkeep).steered, ev.state(History).handed_out
+    steered, history = ev.state(Upkeep).steered, ev.state(History)
+    names = history.last if history.is_steered else [name for t, name in history.handed_out.items() if t in steered]
     weights = (cell.original for cell in (trained_cells(ev) if steered else ()) if cell.original in steered)
-    return [*(algebra.param(name) for term, name in names.items() if term in steered), *weights]
+    return [*map(algebra.param, names), *weights]
 
 
 def declared(ev: Evaluator, name: Term, declare: Callable[[], Declaration] | None) -> Value:
     """What the store holds for the name once it has been declared here; MISSING if that isn't known."""
     history = ev.state(History)
+    if is_havocked(ev):
+        return _unknown(ev, name, history.havoc_reason)
     held = ev.heap.get(STORE, name)
     found = [one for _, one in alternatives(held)]
     last = history.last.get(name)
@@ -108,8 +138,12 @@ def declared(ev: Evaluator, name: Term, declare: Callable[[], Declaration] | Non
         similar = _similar(ev, name)
         return similar[0] if similar and all(one.domain == similar[0].domain for one in similar) else MISSING
     new = declare()
-    new = last if last is not None and last == new else new
-    kept = _completed(held, new, new if last is None or last.place == new.place else last)
+    if any(_is_forgotten(one) for one in found) and last not in (None, new):
+        return _unknown(ev, name, "a loop declares it in several ways")
+    if any(isinstance(one, Declaration) and one.may_be_gone and not _agree(one, new) for one in found):
+        return _unknown(ev, name, "the script removes parameters by names that aren't known")
+    new = last if last is not None and last == new and last.guide == new.guide else new
+    kept = _completed(held, new, new)
     first = next((one for one in found if isinstance(one, Declaration)), new)
     if kept is not held:
         ev.heap.set(STORE, name, kept)
@@ -126,6 +160,21 @@ def declared(ev: Evaluator, name: Term, declare: Callable[[], Declaration] | Non
         if earlier.domain != new.domain:
             lost(ev, f"the constraint of `{label(name)}` depends on which branch happens to run first")
     return replace(new, domain=None) if any(rival.domain != new.domain for rival in rivals) else kept
+
+
+def _is_forgotten(held: Value) -> bool:
+    """Whether a loop has put a placeholder in the store."""
+    return held is not MISSING and not isinstance(held, Declaration)
+
+
+def _agree(left: Declaration, right: Declaration) -> bool:
+    return (left.domain, left.shape, left.stuck) == (right.domain, right.shape, right.stuck)
+
+
+def _unknown(ev: Evaluator, name: Term, why: str) -> Declaration:
+    if ev.state(Stack).party is not None:
+        lost(ev, f"what the parameter store holds for `{label(name)}` isn't known: {why}", CLEAR_THE_STORE)
+    return Declaration(None, None, ev.place)
 
 
 def _completed(held: Value, absent: Value, forgotten: Value) -> Value:
@@ -190,7 +239,18 @@ def declaration(ev: Evaluator, initial: Value, constraint: Value | None, place: 
         low, high = (ev.leaf("bound", reason=reason) if moves(end) else end for end in (domain.low, domain.high))
         domain = replace(domain, low=low, high=high)
     start = as_tensor(ev, initial)
-    return Declaration(domain, data.shape_of(start), place, Initial(start.term) if constraint is None else None)
+    first = Initial(start.term) if constraint is None else None
+    return Declaration(domain, data.shape_of(start), place, first, stuck=stuck_part(start.term, domain))
+
+
+def _keep_tensor(ev: Evaluator, name: Term, initial: Value) -> None:
+    """Without a constraint the store keeps the very tensor that it is given, so training changes that tensor."""
+    if not isinstance(initial, Data) or initial.kind != "tensor" or is_parameter(ev, initial):
+        return
+    stack = ev.state(Stack)
+    if any(cell.address and (stack.party is None or cell.address < stack.storage) for cell in initial.cells):
+        reason = f"the store keeps this very tensor as the parameter `{label(name)}`, so training changes it"
+        ev.heap.overwrite(initial, ev.leaf(label(name), reason=reason))
 
 
 @models("pyro.param")
@@ -201,4 +261,12 @@ def param(ev: Evaluator, args: Arguments) -> Value:
     place, event_dim = ev.place, data.integer_of(args.get(3, "event_dim"))
     if initial is None or data.is_none(initial):
         return read_param(ev, name_of(ev, name), None, event_dim)
-    return read_param(ev, name_of(ev, name), lambda: declaration(ev, initial, constraint, place), event_dim)
+    address = name_of(ev, name)
+
+    def declare() -> Declaration:
+        made = declaration(ev, initial, constraint, place)
+        if made.domain == REAL and ev.heap.peek((STORE, address)) is MISSING:
+            _keep_tensor(ev, address, initial)
+        return made
+
+    return read_param(ev, address, declare, event_dim)

@@ -1,0 +1,53 @@
+"""Initial values that stick.
+
+The store keeps the logarithm of a parameter that has one bound, or lies in a simplex. An element that starts on the
+bound is stored as -inf and stays there, and one that starts beyond it is stored as NaN. Between two bounds torch
+clamps the value first, so nothing sticks.
+"""
+
+from __future__ import annotations
+
+from pyroguard.calculus import algebra
+from pyroguard.calculus.algebra import INFINITY, MINUS_INFINITY, TRUE, ZERO
+from pyroguard.calculus.domains import Domain, within
+from pyroguard.calculus.terms import Term
+from pyroguard.library.pyro.stack import label
+from pyroguard.values.protocol import Evaluator
+
+
+def _room(value: Term, domain: Domain) -> Term | None:
+    """How far the value is inside the one bound that a logarithm guards."""
+    if domain.kind == "simplex":
+        return value
+    if domain.kind != "real" or (domain.low is MINUS_INFINITY) == (domain.high is INFINITY):
+        return None
+    return algebra.sub(value, domain.low) if domain.high is INFINITY else algebra.sub(domain.high, value)
+
+
+def stuck_part(initial: Term, domain: Domain | None) -> Term | None:
+    """The initial value, if the code shows an element of it that isn't inside the domain."""
+    if domain is None:
+        return None
+    if initial.op == "vector":
+        return initial if any(stuck_part(row, domain) is not None for row in initial.args) else None
+    room = _room(algebra.as_number(initial), domain)
+    return initial if room is not None and algebra.le(room, ZERO) is TRUE else None
+
+
+def stuck_value(ev: Evaluator, name: Term, initial: Term, domain: Domain) -> Term:
+    """The parameter's value at any step."""
+    free = Domain("real", ZERO, algebra.ONE, True, True) if domain.kind == "simplex" else domain
+
+    def element(trained: Term, start: Term) -> Term:
+        if stuck_part(start, domain) is None:
+            return within(trained, free)
+        if start.op != "vector":
+            is_on_bound = _room(algebra.as_number(start), domain) is ZERO
+            reason = f"the parameter `{label(name)}` starts outside its constraint, which makes it NaN"
+            return start if is_on_bound else ev.leaf(label(name), reason=reason)
+        if domain.kind == "simplex" and sum(row is not ZERO for row in start.args) == 1 and ZERO in start.args:
+            return algebra.vector(*(row if row is ZERO else algebra.ONE for row in start.args))
+        rows = enumerate(start.args)
+        return algebra.vector(*(element(algebra.select(trained, algebra.const(at)), row) for at, row in rows))
+
+    return element(algebra.param(name), initial)
