@@ -8,7 +8,7 @@ from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from itertools import groupby
+from itertools import count, groupby
 from pathlib import Path
 
 from pyroguard.calculus import algebra
@@ -17,26 +17,23 @@ from pyroguard.calculus.commands import Abort, Bnd, Call, Command, Loop, Mark, P
 from pyroguard.checks.gather import with_warnings
 from pyroguard.compare.outcome import Outcome, Setting
 from pyroguard.compare.pair import compare
-from pyroguard.findings import VERDICTS_BEST_FIRST, Finding, Inference, PairReport, Report, Side
-from pyroguard.frontend.machine import Limits
+from pyroguard.findings import VERDICTS_BEST_FIRST, Finding, Inference, PairReport, Place, Report, Side
 from pyroguard.guidetypes.infer import infer
 from pyroguard.guidetypes.syntax import Typing
 from pyroguard.guidetypes.wellformed import defects
 from pyroguard.library.pyro import breaches
-from pyroguard.pairs import conventions, declared, proposals, reach, thrift, uncalled
+from pyroguard.pairs import blame, conventions, declared, fuel, proposals, reach, uncalled
 from pyroguard.pairs.occasions import Occasion, Step, Title
 from pyroguard.pairs.script import Script, Watcher
-from pyroguard.pairs.stepping import misfits, translate
+from pyroguard.pairs.stepping import Exhausted, misfits, translate
 from pyroguard.project.options import NamedPair, split_target
 from pyroguard.project.project import Project
 from pyroguard.project.text import absolute
 from pyroguard.values.protocol import Assumed
 
-# Where a proof fails, these translations look for a fault, or find that the loops and calls really end.
-SEARCH_LIMITS = tuple(
-    Limits(side_steps=40_000, unrolled_turns=256, unrolled_effort=30_000, depth=depth) for depth in (1, 2, 3, 5)
-)
-GUESS_LIMITS = Limits(side_steps=8_000)
+# Where a proof fails, translations cut off at these depths look for a fault, or find that the loops and calls end.
+SEARCH_DEPTHS = (1, 2, 3, 5)
+Found = tuple[Script, list[Occasion], list[Finding]]
 
 
 @dataclass(frozen=True, slots=True)
@@ -60,14 +57,13 @@ class CheckedPair:
 def analyse_file(project: Project, path: Path, inference: Inference | None = None) -> Report:
     if not reach.may_hold_pairs(project, path):
         return Report()
-    script, occasions, findings = _find(project, path, inference)
+    script, occasions, checked, findings = _refuelled(partial(_find, project, path, inference, None))
     occasions += declared.lone_models(script)
-    checked, findings = _check(script, occasions, findings)
     return with_warnings(Report(tuple(pair.report for pair in checked), tuple(findings)), script, occasions)
 
 
 def check_file(project: Project, path: Path, inference: Inference | None = None) -> list[CheckedPair]:
-    return _check(*_find(project, path, inference))[0]
+    return _refuelled(partial(_find, project, path, inference, None))[2]
 
 
 def check_watched(
@@ -75,8 +71,8 @@ def check_watched(
 ) -> tuple[list[CheckedPair], list[Finding]]:
     """As `check_file` or `check_named`, for a caller that follows the evaluation. The findings belong to no pair."""
     if isinstance(target, NamedPair):
-        return _check(*_find_named(project, target, watch), [])
-    return _check(*_find(project, target, inference, watch))
+        return _refuelled(partial(_find_named, project, target, watch))[2:]
+    return _refuelled(partial(_find, project, target, inference, watch))[2:]
 
 
 def check_occasions(script: Script, occasions: list[Occasion]) -> tuple[list[CheckedPair], list[Finding]]:
@@ -84,18 +80,34 @@ def check_occasions(script: Script, occasions: list[Occasion]) -> tuple[list[Che
 
 
 def analyse_named(project: Project, pair: NamedPair) -> Report:
-    script, occasions = _find_named(project, pair)
-    report = Report(tuple(checked.report for checked in _check(script, occasions, [])[0]))
-    return with_warnings(report, script, occasions)
+    script, occasions, checked, _ = _refuelled(partial(_find_named, project, pair, None))
+    return with_warnings(Report(tuple(one.report for one in checked)), script, occasions)
 
 
 def check_named(project: Project, pair: NamedPair) -> list[CheckedPair]:
-    return _check(*_find_named(project, pair), [])[0]
+    return _refuelled(partial(_find_named, project, pair, None))[2]
 
 
-def _find_named(project: Project, pair: NamedPair, watch: Watcher | None = None) -> tuple[Script, list[Occasion]]:
+def _refuelled(
+    find: Callable[[frozenset[object]], Found],
+) -> tuple[Script, list[Occasion], list[CheckedPair], list[Finding]]:
+    """Check the pairs. Where one is undecided for a skipped call, run the file again with more fuel for that call."""
+    needed: frozenset[object] = frozenset()
+    for attempt in count():
+        script, occasions, findings = find(needed)
+        checked, findings = _check(script, occasions, findings)
+        open_pairs = {_key(one.occasion) for one in checked if one.report.verdict == "unknown" or one.report.assumes}
+        blamed = {node for one in occasions if _key(one) in open_pairs for node in blame.skipped_calls(script.ev, one)}
+        if blamed <= needed or attempt >= script.ev.limits.refuellings:
+            break
+        needed |= blamed
+    return script, occasions, checked, findings
+
+
+def _find_named(project: Project, pair: NamedPair, watch: Watcher | None, needed: frozenset[object]) -> Found:
     """Where the guide's file hands this pair to an engine, those calls say what its inputs are."""
-    script = Script(project, absolute(split_target(pair.guide)[0]), pair.inference, watch)
+    script = Script(project, absolute(split_target(pair.guide)[0]), pair.inference, watch, needed)
+    script.doubt_unfollowed()
     visible = list(script.occasions)
     declared.by_name(script, pair)
     named = script.occasions[len(visible) :]
@@ -103,13 +115,13 @@ def _find_named(project: Project, pair: NamedPair, watch: Watcher | None = None)
     chosen = [occasion for occasion in visible if (occasion.model, occasion.guide) in wanted] or named
     for occasion in chosen:
         occasion.origin = "named"
-    return script, chosen
+    return script, chosen, []
 
 
 def _find(
-    project: Project, path: Path, inference: Inference | None, watch: Watcher | None = None
-) -> tuple[Script, list[Occasion], list[Finding]]:
-    script = Script(project, path, inference, watch)
+    project: Project, path: Path, inference: Inference | None, watch: Watcher | None, needed: frozenset[object]
+) -> Found:
+    script = Script(project, path, inference, watch, needed)
     uncalled.explore(script)
     findings = [
         Finding("invalid-annotation", "error", f"this `guide-for` can't be followed: {why}", guide.plain.place.span())
@@ -117,10 +129,15 @@ def _find(
         if guide.plain.place is not None
     ]
     conventions.explore(script)
-    if (limit := script.ev.cut_short) is not None and limit.place is not None:
-        message = f"the search for pairs stopped here, so some may be missing: {limit.reason}"
-        findings.append(Finding("unverified", "note", message, limit.place.span(), help="name them with `guide_for`"))
+    script.doubt_unfollowed()
+    given_up = ((code.reason, code.place) for code in script.ev.skipping.unfollowed if code.is_out_of_fuel)
+    findings += dict.fromkeys(_search_stopped(reason, place) for reason, place in given_up if place)
     return script, _best_witnessed([*script.occasions, *script.idle_engines()]), findings
+
+
+def _search_stopped(reason: str, place: Place) -> Finding:
+    message = f"the search for pairs stopped here, so some may be missing: {reason}"
+    return Finding("unverified", "note", message, place.span(), help="name them with `guide_for`")
 
 
 def _best_witnessed(occasions: list[Occasion]) -> list[Occasion]:
@@ -151,10 +168,13 @@ def _check(
             findings.append(Finding("internal-error", "error", message, occasion.guide.place.span()))
             return []
 
-    script.ev.steps = 0  # checking has a budget of its own
     groups: dict[object, list[CheckedPair]] = defaultdict(list)
     for pair in _with_guesses(occasions, check):
         groups[_key(pair.occasion)].append(pair)
+    # A guess stands only if it is decided, so one that ran out of fuel may have been a pair.
+    sides = {title for one in occasions if one.guess and _key(one) not in groups for title in (one.model, one.guide)}
+    exhausted = script.ev.state(Exhausted).items()
+    findings += (_search_stopped(limit.reason, title.place) for title, limit in exhausted if title in sides)
     return [_worst(group) for group in groups.values()], findings
 
 
@@ -187,27 +207,28 @@ def _bears_out_a_guess(pair: CheckedPair) -> bool:
 
 def _check_occasion(script: Script, occasion: Occasion) -> list[CheckedPair]:
     ev, inference = script.ev, occasion.call.engine.inference
-    account = thrift.account_of(ev, occasion)
-    if account.is_costly and inference in account.undecided:
+    spent = fuel.of(ev, occasion)
+    if spent.is_costly and inference in spent.undecided:
         return []
-    guessed = partial(translate, ev, occasion, GUESS_LIMITS)
-    steps = thrift.on_errand(ev, "guess", guessed) if occasion.guess else translate(ev, occasion)
-    if steps is None or (occasion.origin not in ("named", "engine") and not _is_a_pair(steps[0], occasion)):
+    steps = translate(ev, occasion)
+    is_cut_short = not ev.state(Exhausted).keys().isdisjoint((occasion.model, occasion.guide))
+    if occasion.origin not in ("named", "engine") and not (is_cut_short or _is_a_pair(steps[0], occasion)):
         return []
     occasion.translated = steps
     checked = [_compare(occasion, step) for step in steps]
     if checked[0].outcome.verdict == "unknown" and _is_open_ended(steps[0]):
         checked[0] = _search(script, occasion) or checked[0]
     if checked[0].outcome.verdict == "unknown" and not occasion.guess:
-        account.undecided.add(inference)
+        spent.undecided.add(inference)
     return checked
 
 
 def _search(script: Script, occasion: Occasion) -> CheckedPair | None:
-    for limits in SEARCH_LIMITS:
-        steps = thrift.on_errand(script.ev, "search", partial(translate, script.ev, occasion, limits))
-        if steps is None:
+    ev = script.ev
+    for depth in SEARCH_DEPTHS:
+        if fuel.of(ev, occasion).search_steps > ev.limits.search_steps:
             break
+        steps = translate(ev, occasion, ev.limits.for_search(depth))
         bounded = _compare(occasion, steps[0])
         if bounded.outcome.verdict != "unknown":
             return bounded

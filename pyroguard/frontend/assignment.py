@@ -16,8 +16,8 @@ if TYPE_CHECKING:
 
 
 def assign(ev: Machine, target: cst.BaseExpression, value: Value) -> None:
-    if ev.statement_trust is not None:
-        hints.vouch(ev, value, ev.statement_trust)
+    if ev.context.statement_no_sites is not None:
+        hints.vouch(ev, value, ev.context.statement_no_sites)
     match target:
         case cst.Name():
             variables.store(ev, target.value, value)

@@ -10,7 +10,8 @@ from pyroguard.calculus.algebra import TRUE
 from pyroguard.calculus.terms import Function
 from pyroguard.frontend import bases, classes, containers, exceptions, hints, imports
 from pyroguard.frontend.classes import Super, member
-from pyroguard.values import data, meddling, sequences
+from pyroguard.frontend.scopes import Definition, Frame
+from pyroguard.values import data, sequences, taint
 from pyroguard.values.arguments import Arguments, arguments
 from pyroguard.values.model import (
     MISSING,
@@ -49,7 +50,7 @@ def attribute(ev: Machine, value: Value, name: str) -> Value:
     if found is MISSING:
         if isinstance(value, Data) and value.kind == "none" and ev.in_fork:
             ev.fail("AttributeError")
-        if ev.catchers and _lacks(ev, value, name) and exceptions.expects_absence(ev):
+        if ev.context.catchers and _lacks(ev, value, name) and exceptions.expects_absence(ev):
             ev.fail("AttributeError")
         return ev.refresh(hints.on_attribute(ev, value, name, _unseen(ev, value, name)))
     return ev.refresh(sequences.bound(found))
@@ -105,6 +106,12 @@ def find_attribute(ev: Machine, value: Value, name: str, *, hooks: bool = True) 
             return MISSING if method is None else Bound(method, value)
         case Closure() if name == "__get__":
             return Builtin("function.__get__", lambda _, args: Bound(value, args.positional[0]))
+        case Closure(definition=Definition(frame=frame)) if name == "__globals__":
+            return ev.heap.fields_as_dict(frame.scope.module.address)
+        case Closure() if name == "__dict__":
+            return ev.heap.fields_as_dict(value.address)
+        case Closure(definition=Definition(frame=frame)) if name == "__closure__":
+            return _cells(ev, frame)
         case Closure():
             return _or_else(ev, ev.heap.get(value.address, name), lambda: _own_name(value.name, name))
         case Bound():
@@ -130,6 +137,23 @@ def find_attribute(ev: Machine, value: Value, name: str, *, hooks: bool = True) 
             return found
         case _:
             return MISSING
+
+
+def _cells(ev: Machine, frame: Frame) -> Value:
+    """A write through a function's `__closure__` may change or rebind any variable of the enclosing functions."""
+    reason = "it may be changed through `__closure__`"
+    cells = ev.unknown(reason, quiet=False, name="__closure__")
+
+    def havoc_variables() -> None:
+        scope: Frame | None = frame
+        while scope is not None and scope.kind != "module":
+            for name, held in ev.heap.fields(scope.address).items():
+                ev.havoc(held, reason)
+                ev.heap.set(scope.address, name, ev.unknown(reason, quiet=False, name=name))
+            scope = scope.parent
+
+    ev.heap.stand_ins[cells.term.data] = havoc_variables
+    return cells
 
 
 class _Deleters(dict[Value, Value]):
@@ -337,11 +361,15 @@ def _of_object(ev: Machine, cls: Class, name: str) -> Value:
 def _reclass(ev: Machine, instance: Instance, new: Value) -> None:
     """`instance.__class__ = new`. No branch can take it back, so inside one the class becomes unknown."""
     reason = "the class of this object is replaced"
-    if ev.probes == 0:
-        is_certain = isinstance(new, Class) and ev.forks == 0
+    if ev.context.probes == 0:
+        is_certain = isinstance(new, Class) and ev.context.forks == 0
         unseen = Class(instance.cls.name, (ev.unknown(reason, quiet=False),), place=ev.place)
         object.__setattr__(instance, "cls", new if is_certain else unseen)
     ev.opaque(reason)
+
+
+def _taint(ev: Machine, value: Value, name: str) -> None:
+    taint.add(ev, value, f"a change to `{name}` is not followed", taint.ADVICE)
 
 
 def set_attribute(ev: Machine, value: Value, name: str, new: Value, *, hooks: bool = True) -> None:
@@ -366,7 +394,7 @@ def set_attribute(ev: Machine, value: Value, name: str, new: Value, *, hooks: bo
             else:
                 ev.heap.set(value.address, name, hints.on_attribute(ev, value, name, new))
         case Closure() if name in ("__code__", "__defaults__", "__kwdefaults__"):
-            meddling.note(ev, f"the `{name}` of a function")
+            _taint(ev, value, name)
         case Module() | Class() | Closure():
             classes.note_member(ev, name, new)
             ev.heap.set(value.address, name, new)
@@ -375,7 +403,8 @@ def set_attribute(ev: Machine, value: Value, name: str, new: Value, *, hooks: bo
         case Choice():
             ev.each(value, lambda one: set_attribute(ev, one, name, new, hooks=hooks))
         case Native():
-            ev.guarded(name, lambda: data.literal(value.set_attribute(ev, name, new)))
+            if ev.guarded(name, lambda: data.TRUE if value.set_attribute(ev, name, new) else MISSING) is MISSING:
+                _taint(ev, value, name)
         case Data(kind="unknown"):
             ev.heap.set(value.term, name, new)
         case Data() if (writer := ev.library.method(value, f"<set {name}>")) is not None:

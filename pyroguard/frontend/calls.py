@@ -10,7 +10,8 @@ import libcst as cst
 
 from pyroguard.calculus import algebra
 from pyroguard.calculus.algebra import TRUE
-from pyroguard.frontend import classes, containers, control, detours, escapes, hints, loops, recursion
+from pyroguard.frontend import classes, containers, control, hints, loops, recursion
+from pyroguard.frontend.effects import skipping, unseen
 from pyroguard.frontend.scopes import Definition, Frame, Names, names_in, parameters
 from pyroguard.values import data, sequences
 from pyroguard.values.arguments import Arguments
@@ -62,10 +63,10 @@ def call(ev: Machine, callee: Value, args: Arguments) -> Value:
         case Instance():
             method = ev.special(callee, "__call__")
             if method is MISSING:
-                return escapes.call_inherited(ev, callee, classes.inherited(ev, callee, "__call__"), args.after(callee))
+                return unseen.call_inherited(ev, callee, classes.inherited(ev, callee, "__call__"), args.after(callee))
             return call(ev, method, args)
         case External(name):
-            if escapes.vouch_for_name(ev, name):
+            if unseen.vouch_for_name(ev, name):
                 return ev.unmodelled(name, args, quiet=True)
             return ev.guarded(name, lambda: ev.library.call_external(ev, name, args))
         case Choice():
@@ -76,7 +77,7 @@ def call(ev: Machine, callee: Value, args: Arguments) -> Value:
             return call(ev, function, args)
         case Data(kind="none") if ev.in_fork:
             ev.fail("TypeError")
-    return escapes.call_unseen(ev, callee, args)
+    return unseen.call_unseen(ev, callee, args)
 
 
 def call_method(ev: Machine, receiver: Value, name: str, args: Arguments) -> Value:
@@ -91,12 +92,13 @@ def call_method(ev: Machine, receiver: Value, name: str, args: Arguments) -> Val
     if isinstance(callee, Data) and isinstance(receiver, (Container, Data)) and callee.quiet:
         if ev.on_call is not None and receiver.kind == "unknown":
             ev.on_call(callee, args)
-        # A method with no model. Only a tensor's names say whether they write.
-        if isinstance(receiver, Container) or name.endswith("_"):
+        # A method with no model. Only its name says whether it writes to a tensor.
+        is_mutator = ev.library.is_mutator(name)
+        if isinstance(receiver, Container) or (name.endswith("_") if receiver.kind == "unknown" else is_mutator):
             ev.havoc(receiver, f"`.{name}()` may change it")
-        return escapes.call_quiet(ev, f".{name}", receiver, args)
+        return unseen.call_quiet(ev, f".{name}", receiver, args)
     if isinstance(callee, Data) and ev.has_unseen_base(receiver) and isinstance(receiver, Instance):
-        return escapes.call_inherited(ev, receiver, callee, args)
+        return unseen.call_inherited(ev, receiver, callee, args)
     return call(ev, callee, args)
 
 
@@ -120,12 +122,8 @@ def _call_native(ev: Machine, callee: Native, args: Arguments) -> Value:
         result = callee.call(ev, args)
         return ev.unmodelled(ev.callee, args, quiet=not ev.may_sample(callee)) if result is None else result
 
-    wraps = callee.wrapped() is not None
-    ev.contexts += wraps
-    try:
+    with ev.within(handlers=ev.context.handlers + (callee.wrapped() is not None)):
         return ev.guarded(type(callee).__name__, run)
-    finally:
-        ev.contexts -= wraps
 
 
 def _call_closure(ev: Machine, function: Closure, args: Arguments) -> Value:
@@ -138,12 +136,14 @@ def _call_closure(ev: Machine, function: Closure, args: Arguments) -> Value:
     if getattr(definition.node, "asynchronous", None) and ev.in_pair():
         return ev.opaque(f"`{function.name}` is a coroutine, which runs only when it is awaited")
     if names.is_generator:
-        return ev.iterator(lambda: _yielded(ev, function, values))
+        made = ev.iterator(lambda: _yielded(ev, function, values))
+        ev.holders.keep(made, function, *values.values())
+        return made
 
     def invoke() -> Value:
         return recursion.invoke(ev, function, values, lambda bound: run(ev, function, bound))
 
-    return detours.visit(ev, function, args, invoke)
+    return skipping.call(ev, function, args, invoke)
 
 
 def _names(ev: Machine, definition: Definition) -> Names:
@@ -161,12 +161,10 @@ def run(
     node, outer = definition.node, definition.frame
     frame = Frame("function", outer.scope, outer, function.name, _names(ev, definition), on_yield=on_yield)
     frame.receiver = next(iter(values.values()), None)
-    caller = ev.frame, ev.place, ev.trust
-    ev.frame = frame
     ev.entries_made += 1
-    ev.entered.add((node, frame.receiver.cls if isinstance(frame.receiver, Instance) else None))
-    try:
-        for name, value in hints.on_entry(ev, function, node, values).items():
+    ev.context.entered.add((node, frame.receiver.cls if isinstance(frame.receiver, Instance) else None))
+    with ev.within(frame=frame, no_sites=ev.context.no_sites or hints.no_sites_of(ev, function, node, frame)):
+        for name, value in hints.on_entry(ev, node, values).items():
             ev.heap.set(frame.address, name, value)
         if isinstance(node, cst.Lambda):
             return ev.evaluate(node.body)
@@ -174,16 +172,14 @@ def run(
         result = ev.heap.get(frame.address, control.RESULT)
         result = merge(control.taken(ev, control.RESULT), sequences.bound(result), data.NONE)
         return hints.apply(ev, ev.refresh(result), node.returns)
-    finally:
-        ev.frame, ev.place, ev.trust = caller
 
 
 def _yielded(ev: Machine, function: Closure, values: dict[str, Value]) -> Parts:
-    gathered, contexts = ev.heap.allocate("list"), ev.contexts
+    gathered, contexts = ev.heap.allocate("list"), ev.context.handlers
     handed_out: list[tuple[Container | Data, object]] = []
 
     def on_yield(value: Value) -> None:
-        ev.pauses += ev.contexts > contexts
+        ev.pauses += ev.context.handlers > contexts
         if isinstance(value, Container) or (isinstance(value, Data) and value.kind == "tensor"):
             handed_out.append((value, _state_of(ev, value)))
         loops.append(ev, gathered, value)

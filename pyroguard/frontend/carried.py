@@ -106,14 +106,13 @@ class SymbolicLoop:
             conditions[1] = algebra.or_(control.taken(ev, BROKE), control.taken(ev, RESULT))
             return data.NONE
 
-        outer = ev.heap.reads, ev.indices, ev.placeholders
-        ev.heap.reads, ev.indices, ev.placeholders = reads, (*ev.indices, self.index), (*ev.placeholders, *variables)
-        ev.forks += 1
+        outer, ev.heap.reads, context = ev.heap.reads, reads, ev.context
+        indices, placeholders = (*context.indices, self.index), (*context.placeholders, *variables)
         try:
-            done = control.trial(ev, action, TRUE if self.count is None else algebra.lt(self.index, self.count))
+            with ev.within(indices=indices, placeholders=placeholders, forks=context.forks + 1):
+                done = control.trial(ev, action, TRUE if self.count is None else algebra.lt(self.index, self.count))
         finally:
-            ev.heap.reads, ev.indices, ev.placeholders = outer
-            ev.forks -= 1
+            ev.heap.reads = outer
         if ev.heap.reads is not None:
             ev.heap.reads += dict.fromkeys(read for read in reads if age(read[0]) < self.born)
         writes = done.writes

@@ -62,11 +62,9 @@ def define(ev: Machine, node: cst.ClassDef) -> Class:
         given += [ev.unknown("the bases aren't known", quiet=False)] if listed is None else listed
     keywords = {arg.keyword.value: ev.evaluate(arg.value) for arg in node.keywords if arg.keyword}
     outer = ev.frame
-    frame = ev.frame = Frame("class", outer.scope, outer, outer.qualify(node.name.value))
-    try:
+    frame = Frame("class", outer.scope, outer, outer.qualify(node.name.value))
+    with ev.within(frame=frame):
         ev.execute(node.body)
-    finally:
-        ev.frame = outer
     cls = frame.cls = _new_class(ev, frame.name, given, ev.place_of(node), frame.address)
     hints.on_class(ev, cls, node)
     metaclass = keywords.pop("metaclass", None) or member(ev, cls, METACLASS)
@@ -202,6 +200,11 @@ def user_classes(cls: Class) -> list[Class]:
 
 def unseen_bases(cls: Class) -> list[Value]:
     return [one for base in cls.ancestors if not isinstance(base, Class) for _, one in alternatives(base)]
+
+
+def calling_bases(ev: Machine, cls: Class) -> list[Value]:
+    """The unseen bases whose methods may call those that the user's class adds."""
+    return [base for base in unseen_bases(cls) if ev.library.calls_hooks(getattr(base, "name", ""))]
 
 
 def is_quiet_base(ev: Machine, base: Value) -> bool:

@@ -56,13 +56,9 @@ def _run(ev: Machine, outer: Frame, first: Value, clause: cst.CompFor, produce: 
             iterate(ev, ev.evaluate(inner.iter), inner, lambda: under(inner, 0))
         return data.NONE
 
-    caller = ev.frame, ev.place
     ev.entries_made += 1
-    ev.frame = Frame("comprehension", outer.scope, outer, outer.name)
-    try:
+    with ev.within(frame=Frame("comprehension", outer.scope, outer, outer.name)):
         iterate(ev, first, clause, lambda: under(clause, 0))
-    finally:
-        ev.frame, ev.place = caller
 
 
 def _gather(ev: Machine, node: cst.BaseSimpleComp, outer: Frame, first: Value) -> Parts:

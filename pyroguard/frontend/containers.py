@@ -10,7 +10,8 @@ from pyroguard.calculus import algebra
 from pyroguard.calculus.algebra import FALSE, ZERO
 from pyroguard.calculus.commands import Opaque
 from pyroguard.calculus.terms import Function, Term, subterms
-from pyroguard.frontend import classes, control, escapes, hints, memos, operators
+from pyroguard.frontend import classes, control, hints, memos, operators
+from pyroguard.frontend.effects import unseen
 from pyroguard.frontend.signals import PathEnds
 from pyroguard.values import blurring, data, keys, sequences
 from pyroguard.values.arguments import Arguments, arguments
@@ -83,7 +84,7 @@ def _produced(ev: Machine, term: Term, part: Rest, whole: bool) -> Parts:
     produce = ev.producers.get(term)
     if produce is None:
         if any(inner in ev.producers for inner in subterms(term)):
-            ev.opaque("an iterator that may be partly used is run here", escapes.ADVICE)
+            ev.opaque("an iterator that may be partly used is run here", unseen.ADVICE)
         return (part,)
     if whole:
         return produce()
@@ -134,7 +135,7 @@ def parts(ev: Machine, iterable: Value, *, whole: bool = True) -> Parts:
     if isinstance(iterable, Instance) and isinstance(ev.member(iterable.cls, "__next__"), Closure):
         ev.havoc(iterable, reason)
     if ev.may_sample(iterable):
-        return (Rest(ev.opaque("this iterates over an object that may draw sites", escapes.ADVICE)),)
+        return (Rest(ev.opaque("this iterates over an object that may draw sites", unseen.ADVICE)),)
     return (Rest(ev.unknown(reason)),)
 
 
@@ -157,6 +158,8 @@ def _parts_of_data(ev: Machine, value: Data) -> Parts:
         return sequences.indexed(ev, length(ev, value), lambda row: subscript(ev, value, data.integer(row)))
     if value.kind == "none" and ev.in_fork:
         ev.fail("TypeError")
+    if ev.iterators and value.term.op == "leaf" and value.term.data in ev.iterators:
+        ev.heap.overwrite(value, ev.leaf("the rest", "any", reason="it may be an iterator, which a loop has used up"))
     return (Rest(with_new_keys(ev, value) if value.kind == "unknown" else data.unknown(value.term, quiet=True)),)
 
 
@@ -265,7 +268,7 @@ def subscript(ev: Machine, value: Value, key: Value) -> Value:
     if method is not MISSING:
         return ev.call(method, arguments(key))
     if isinstance(value, Instance) and ev.member(value.cls, "__missing__") is not MISSING and ev.may_sample(value):
-        return ev.opaque(f"this may call `{value.cls.name}.__missing__`, which may draw sites", escapes.ADVICE)
+        return ev.opaque(f"this may call `{value.cls.name}.__missing__`, which may draw sites", unseen.ADVICE)
     return ev.unknown("it is an item of something that isn't modelled", quiet=not ev.may_sample(value))
 
 

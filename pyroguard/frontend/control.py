@@ -54,21 +54,20 @@ def doing(action: Callable[[], object]) -> Callable[[], Value]:
 
 
 def trial(ev: Machine, action: Callable[[], Value], assuming: Term = TRUE) -> Trial:
-    mark, born, facts, outer = ev.heap.mark(), new_address(), len(ev.facts.assumed), ev.commands
+    mark, born, facts = ev.heap.mark(), new_address(), len(ev.facts.assumed)
     commands: list[Command] = []
-    ev.commands = commands
     ev.facts.assume(assuming)
     value: Value = data.NONE
     ended = None
     try:
         try:
-            value = action()
+            with ev.within(commands=commands):
+                value = action()
         except PathEnds as end:
             ended = end
         learnt = ev.facts.assumed[facts + 1 :]
         return Trial(value, sequence(commands), ev.heap.changes(mark), born, ended, learnt)
     finally:
-        ev.commands = outer
         ev.facts.retract(facts)
         ev.heap.undo(mark)
 
@@ -101,14 +100,13 @@ def closed(ev: Machine, done: Trial) -> Command:
 def capture(ev: Machine, action: Callable[[], Value]) -> tuple[Value, Command]:
     outer, facts = ev.commands, len(ev.facts.assumed)
     commands: list[Command] = []
-    ev.commands = commands
     try:
-        return action(), sequence(commands)
+        with ev.within(commands=commands):
+            return action(), sequence(commands)
     except PathEnds:
         outer += commands
         raise
     finally:
-        ev.commands = outer
         ev.facts.retract(facts)
 
 
@@ -128,12 +126,9 @@ def fork(ev: Machine, test: Term, then: Callable[[], Value], otherwise: Callable
     test = ev.facts.decide(test)
     if test.is_const:
         return then() if test.data else otherwise()
-    ev.forks += 1
-    try:
+    with ev.within(forks=ev.context.forks + 1):
         first = trial(ev, then, test)
         second = trial(ev, otherwise, algebra.not_(test))
-    finally:
-        ev.forks -= 1
     ev.emit(conditional(test, closed(ev, first), closed(ev, second), at))
     if first.ended and second.ended:
         raise first.ended if ev.may_catch(first.ended) else second.ended

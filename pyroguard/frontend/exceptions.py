@@ -14,8 +14,9 @@ import libcst as cst
 
 from pyroguard.calculus.algebra import TRUE
 from pyroguard.calculus.commands import Opaque, Sample, conditional, sequence
-from pyroguard.frontend import assignment, bases, control, escapes, hints, variables
+from pyroguard.frontend import assignment, bases, control, hints, variables
 from pyroguard.frontend.control import EXITS, LEFT
+from pyroguard.frontend.effects import unseen
 from pyroguard.frontend.scopes import Definition, sketch, statements_in
 from pyroguard.frontend.signals import PathEnds
 from pyroguard.values import blurring, data, sequences
@@ -47,18 +48,18 @@ _BLOCKS = (cst.IndentedBlock, cst.SimpleStatementLine, cst.SimpleStatementSuite)
 def execute_raise(ev: Machine, node: cst.Raise) -> None:
     raised = node.exc.func if isinstance(node.exc, cst.Call) else node.exc
     exception = ev.unknown("it is raised again") if raised is None else ev.evaluate(raised)
-    if isinstance(node.exc, cst.Call) and ev.catchers:
+    if isinstance(node.exc, cst.Call) and ev.context.catchers:
         if isinstance(exception, Closure) or isinstance(ev.member(exception, "__init__"), Closure):
             exception = ev.evaluate(node.exc)
         else:
             for argument in node.exc.args:
                 ev.evaluate(argument.value)
-    elif ev.catchers and isinstance(ev.member(exception, "__init__"), Closure):
+    elif ev.context.catchers and isinstance(ev.member(exception, "__init__"), Closure):
         exception = ev.call(exception, Arguments())
-    if ev.catchers and node.cause is not None and isinstance(node.cause.item, cst.Call):
+    if ev.context.catchers and node.cause is not None and isinstance(node.cause.item, cst.Call):
         ev.evaluate(node.cause.item)
     end = PathEnds(exception.cls if isinstance(exception, Instance) else exception, ev.place_of(node))
-    if ev.catchers:
+    if ev.context.catchers:
         ev.state(_Raised)[end] = exception if isinstance(exception, Instance) else None
     raise end
 
@@ -87,27 +88,27 @@ def catches(handler: Value | None, exception: Value) -> bool | None:
 
 
 def may_catch(ev: Machine, end: PathEnds) -> bool:
-    return end.exception is not None and any(catches(handler, end.exception) is not False for handler in ev.catchers)
+    return end.exception is not None and any(
+        catches(handler, end.exception) is not False for handler in ev.context.catchers
+    )
 
 
 def expects_absence(ev: Machine) -> bool:
     """Whether some handler names `AttributeError`."""
-    listed = (one for handler in ev.catchers if handler is not None for one in values_in(handler))
+    listed = (one for handler in ev.context.catchers if handler is not None for one in values_in(handler))
     return any(_builtin(one) is AttributeError for one in listed)
 
 
 def unless_absent(ev: Machine, read: Callable[[], Value]) -> Value:
     """What an attribute hook gives, or MISSING where it raises `AttributeError`."""
     raises = len(ev.state(_Raised))
-    ev.catchers.append(_ATTRIBUTE_ERROR)
     try:
-        value = read()
+        with ev.within(catchers=(*ev.context.catchers, _ATTRIBUTE_ERROR)):
+            value = read()
     except PathEnds as end:
         if not _is_caught(_ATTRIBUTE_ERROR, end):
             raise
         return MISSING
-    finally:
-        ev.catchers.pop()
     if len(ev.state(_Raised)) == raises:
         return value
     return merge(ev.leaf("hasattr(...)", "bool", reason="`__getattr__` may raise"), value, MISSING)
@@ -145,7 +146,7 @@ def _in_any_case(ev: Machine, action: Callable[[], object]) -> None:
 
 
 def _handled(ev: Machine, node: cst.Try) -> None:
-    live = [handler for handler in node.handlers if ev.catchers or not _reraises(handler)]
+    live = [handler for handler in node.handlers if ev.context.catchers or not _reraises(handler)]
     handlers = [(handler, None if handler.type is None else ev.evaluate(handler.type)) for handler in live]
     handlers = [(handler, caught) for handler, caught in handlers if getattr(caught, "name", "") not in _NOT_FROM_CODE]
     imports_only = all(isinstance(s, (cst.Import, cst.ImportFrom, *_BLOCKS)) for s in statements_in(node.body))
@@ -222,16 +223,15 @@ def _is_caught(handler: Value | None, end: PathEnds) -> bool:
 
 def _attempt(ev: Machine, body: cst.CSTNode, caught: list[Value | None]) -> tuple[PathEnds | None, blurring.Histories]:
     """How the body ends, and all that it writes, on the paths that raise too."""
-    born, depth, outer = new_address(), len(ev.catchers), ev.heap.writes
+    born, outer = new_address(), ev.heap.writes
     log = ev.heap.writes = [] if outer is None and caught else outer
     logged, end = len(log or ()), None
-    ev.catchers += caught
     try:
-        ev.execute(body)
+        with ev.within(catchers=(*ev.context.catchers, *caught)):
+            ev.execute(body)
     except PathEnds as ending:
         end = ending
     finally:
-        del ev.catchers[depth:]
         ev.heap.writes = outer
     return end, blurring.histories(log[logged:], born) if log and caught else {}
 
@@ -255,21 +255,14 @@ def execute_with(ev: Machine, node: cst.With, at: int = 0) -> None:
         return
 
     def body(value: Value) -> None:
-        inner = ev.frame, ev.trust
-        ev.frame, ev.trust = frame, trust
-        try:
+        with ev.within(frame=frame, no_sites=annotation):
             if item.asname is not None:
                 assignment.assign(ev, item.asname.name, value)
             execute_with(ev, node, at + 1)
-        finally:
-            ev.frame, ev.trust = inner
 
-    trust, ev.place = ev.trust, ev.place_of(item.item)
-    ev.trust = trust or hints.no_sites(ev, item.item)
-    try:
+    annotation, ev.place = ev.context.no_sites, ev.place_of(item.item)
+    with ev.within(no_sites=annotation or hints.no_sites(ev, item.item)):
         enter(ev, manager, body)
-    finally:
-        ev.trust = trust
 
 
 def _enter_object(ev: Machine, on_entry: Value, on_exit: Value, body: Callable[[Value], None]) -> None:
@@ -309,22 +302,23 @@ def enter(ev: Machine, manager: Value, body: Callable[[Value], None]) -> None:
         ev.each(manager, lambda one: enter(ev, one, body))
         return
     if isinstance(manager, Native):
-        ev.contexts += 1
-        try:
+        with ev.within(handlers=ev.context.handlers + 1):
             if manager.enter(ev, body):
                 return
-        finally:
-            ev.contexts -= 1
     on_entry, on_exit = ev.special(manager, "__enter__"), ev.special(manager, "__exit__")
     if MISSING not in (on_entry, on_exit):
         _enter_object(ev, on_entry, on_exit, body)
     elif ev.may_sample(manager):
-        reason, place, is_trusted = "this context manager isn't visible, so it may be a handler", ev.place, ev.trust
-        entered, start = ev.opaque(reason, escapes.ADVICE), len(ev.commands)
+        reason, place, is_trusted = (
+            "this context manager isn't visible, so it may be a handler",
+            ev.place,
+            ev.context.no_sites,
+        )
+        entered, start = ev.opaque(reason, unseen.ADVICE), len(ev.commands)
         body(entered)
         if not is_trusted and any(control.effects(inside := sequence(ev.commands[start:]))):
             # It may rename, hide or expand the sites inside, so they show no fault.
             changed = ev.leaf("a handler", "bool", reason=reason)
-            ev.commands[start:] = [conditional(changed, Opaque(reason, place, escapes.ADVICE), inside, place)]
+            ev.commands[start:] = [conditional(changed, Opaque(reason, place, unseen.ADVICE), inside, place)]
     else:
         body(ev.unknown("it comes from a context manager that isn't modelled"))

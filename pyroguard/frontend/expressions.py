@@ -210,17 +210,13 @@ def _call(ev: Machine, node: cst.Call) -> Value:
     function = node.func
     holder = evaluate(ev, function.value if type(function) is cst.Attribute else function)
     args = _arguments(ev, node.args)
-    outer = ev.place, ev.callee_node, ev.trust
-    ev.place, ev.callee_node = ev.place_of(node), function
-    ev.trust = ev.trust or hints.no_sites(ev, node)
-    try:
+    with ev.within(callee_node=function, no_sites=ev.context.no_sites or hints.no_sites(ev, node)):
+        ev.place = ev.place_of(node)
         if type(function) is cst.Attribute:
             return ev.call_method(holder, ev.frame.mangle(function.attr.value), args)
         if getattr(holder, "name", "") == "builtins.super":
             return classes.make_super(ev, args)
         return ev.call(holder, args)
-    finally:
-        ev.place, ev.callee_node, ev.trust = outer
 
 
 def _unary(ev: Machine, node: cst.UnaryOperation) -> Value:

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import libcst as cst
 
 from pyroguard.frontend import variables
-from pyroguard.frontend.scopes import dotted, parameters
+from pyroguard.frontend.scopes import Frame, dotted, parameters
 from pyroguard.values import sequences
 from pyroguard.values.merging import alternatives
 from pyroguard.values.model import MISSING, Class, Closure, Data, External, Instance, Seq, Value
@@ -49,9 +49,9 @@ def on_attribute(ev: Machine, holder: Value, name: str, value: Value) -> Value:
     return with_metadata(ev, value, ev.member(holder.cls, f"<hint>{name}"))
 
 
-def no_sites(ev: Machine, node: cst.CSTNode) -> str | None:
+def no_sites(ev: Machine, node: cst.CSTNode, frame: Frame | None = None) -> str | None:
     """How a verdict names the `no-sites` comment on this node, if there is one."""
-    source = ev.frame.scope.source
+    source = (frame or ev.frame).scope.source
     for directive in source.directives(node) if source else ():
         if directive.word == "no-sites":
             return f"the `no-sites` annotation at {source and source.display}:{directive.line}"
@@ -75,27 +75,29 @@ def on_class(ev: Machine, cls: Class, node: cst.ClassDef) -> None:
         ev.trusted_classes[cls.address] = trust
 
 
-def on_entry(
-    ev: Machine, function: Closure, node: cst.FunctionDef | cst.Lambda, values: dict[str, Value]
-) -> dict[str, Value]:
-    """The arguments under their parameters' annotations. A trusted function sets `ev.trust` for its run."""
+def no_sites_of(ev: Machine, function: Closure, node: cst.FunctionDef | cst.Lambda, frame: Frame) -> str | None:
+    """The annotation that covers the whole run of a function."""
+    if isinstance(node, cst.Lambda):
+        return None
+    if ev.trusted_classes and isinstance(frame.receiver, Instance):
+        for cls in (frame.receiver.cls, *frame.receiver.cls.ancestors):
+            if isinstance(cls, Class) and cls.address in ev.trusted_classes:
+                return ev.trusted_classes[cls.address]
+    if ev.vouched_names and (configured := ev.trust_in(f"{frame.scope.module.name}.{function.name}")):
+        return configured
+    comment = no_sites(ev, node, frame)
+    return None if comment and any(no_sites(ev, p.name, frame) for p in parameters(node)) else comment
+
+
+def on_entry(ev: Machine, node: cst.FunctionDef | cst.Lambda, values: dict[str, Value]) -> dict[str, Value]:
+    """The arguments under their parameters' annotations."""
     if isinstance(node, cst.Lambda):
         return values
-    receiver = ev.frame.receiver
-    if ev.trusted_classes and isinstance(receiver, Instance):
-        for cls in (receiver.cls, *receiver.cls.ancestors):
-            if isinstance(cls, Class):
-                ev.trust = ev.trust or ev.trusted_classes.get(cls.address)
-    if ev.vouched_names:
-        ev.trust = ev.trust or ev.trust_in(f"{ev.frame.scope.module.name}.{function.name}")
-    trust = no_sites(ev, node)
-    vouched = [p for p in parameters(node) if no_sites(ev, p.name)] if trust else []
-    ev.trust = ev.trust or (None if vouched else trust)
-    values = dict(values)
+    is_commented, values = no_sites(ev, node) is not None, dict(values)
     for parameter in parameters(node):
         name = parameter.name.value
-        if trust and parameter in vouched:
-            vouch(ev, values[name], no_sites(ev, parameter.name) or trust)
+        if is_commented and (comment := no_sites(ev, parameter.name)):
+            vouch(ev, values[name], comment)
         if parameter.annotation is not None and isinstance(values[name], Data):
             values[name] = apply(ev, values[name], parameter.annotation)
     return values

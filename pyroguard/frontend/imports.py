@@ -9,10 +9,11 @@ import libcst as cst
 
 from pyroguard.calculus import algebra
 from pyroguard.calculus.terms import Function
-from pyroguard.frontend import hints, outer_writes, variables
+from pyroguard.frontend import hints, variables
+from pyroguard.frontend.context import Context
+from pyroguard.frontend.effects import skipping
 from pyroguard.frontend.facts import Facts
-from pyroguard.frontend.scopes import Frame, ModuleScope, dotted, statements_in, targets_of
-from pyroguard.frontend.signals import PathEnds, TooCostly
+from pyroguard.frontend.scopes import Frame, ModuleScope, dotted
 from pyroguard.project.source import Unreadable
 from pyroguard.values import data, sequences
 from pyroguard.values.model import MISSING, External, Module, Value, new_address
@@ -40,51 +41,27 @@ def _register(ev: Machine, path: Path) -> ModuleScope:
 
 
 def _run(ev: Machine, scope: ModuleScope) -> None:
-    """A statement that fails is passed over, as in a notebook: what follows it may still show a pair."""
-    outer = ev.frame, ev.place
-    ev.frame = Frame("module", scope, address=scope.module.address)
-    try:
+    with ev.within(frame=Frame("module", scope, address=scope.module.address)):
         for module in scope.source.modules if scope.source else ():
             for statement in module.body:
-                try:
-                    with ev.allowance(ev.limits.steps):
-                        ev.execute(statement)
-                except PathEnds:
-                    pass
-                except TooCostly as limit:
-                    ev.cut_short = ev.cut_short or limit
-                    _forget_targets(ev, statement, limit.reason)
-    finally:
-        ev.frame, ev.place = outer
-
-
-def _forget_targets(ev: Machine, statement: cst.CSTNode, reason: str) -> None:
-    outer_writes.forget_those_of(ev, statement, ev.frame, reason)
-    for inner in statements_in(statement):
-        for target in targets_of(inner):
-            if isinstance(target, cst.Name):
-                variables.store(ev, target.value, ev.unknown(reason, quiet=False, name=target.value))
+                skipping.execute_top_level(ev, statement)
 
 
 def load(ev: Machine, path: Path) -> Value:
     """The module at a path, run the first time that it is asked for."""
     if path in ev.modules:
         return ev.modules[path].module
-    outer = ev.commands, ev.facts, ev.indices, ev.placeholders, ev.activations, ev.catchers, ev.trust
-    ev.commands, ev.facts, ev.indices, ev.placeholders, ev.activations, ev.catchers = [], Facts(), (), (), {}, []
-    ev.trust = None
-    effort, visits, ev.detours.visits, steps = ev.effort, ev.detours.visits, [], ev.steps
+    # A module runs once for all paths, so nothing of the importer's context applies to it.
+    fresh = Context(ev.frame, ev.limits, [], Facts(), {}, ev.context.entered, probes=ev.context.probes)
+    effort = ev.budget.effort
     try:
-        with ev.heap.permanently():
+        with ev.within(**fresh._asdict()), ev.heap.permanently():
             scope = _register(ev, path)
             _run(ev, scope)
     except Unreadable:
         return External(ev.project.module_name(path))
     finally:
-        ev.commands, ev.facts, ev.indices, ev.placeholders, ev.activations, ev.catchers, ev.trust = outer
-        ev.effort, ev.detours.visits = effort, visits
-        for visit in visits:
-            visit.started += ev.steps - steps
+        ev.budget.effort = effort
     return scope.module
 
 
@@ -148,8 +125,8 @@ def execute_import_from(ev: Machine, node: cst.ImportFrom) -> None:
 
 
 def _bind(ev: Machine, name: str, value: Value) -> None:
-    if ev.trust is not None:
-        hints.vouch(ev, value, ev.trust)
+    if ev.context.no_sites is not None:
+        hints.vouch(ev, value, ev.context.no_sites)
     variables.store(ev, name, value)
 
 

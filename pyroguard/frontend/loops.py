@@ -109,9 +109,9 @@ def _endless(ev: Machine, body: Callable[[Term], object], name: str, place: Plac
 def _unrolled(ev: Machine, turns: int, body: Callable[[Term], object], place: Place | None) -> bool:
     """Unroll, unless the first turn shows that to be too costly."""
     if turns > 2:
-        before = ev.effort
+        before = ev.budget.effort
         done = control.trial(ev, control.doing(lambda: body(ZERO)))
-        if (ev.effort - before) * turns > ev.limits.unrolled_effort:
+        if (ev.budget.effort - before) * turns > ev.limits.unrolled_effort:
             return False
         control.commit(ev, done)
     _in_turn(ev, lambda at: body(algebra.const(at)), 1 if turns > 2 else 0, turns, place)
@@ -160,10 +160,10 @@ def _with_test_inside(
 
 def _decided_turns(ev: Machine, test: Callable[[], Term], turn: Callable[[int], object]) -> bool:
     """Run the loop as Python would, and say whether that got to its end."""
-    before = ev.effort
+    before = ev.budget.effort
     for at in range(ev.limits.unrolled_turns + 1):
         holds = ev.facts.decide(test())
-        if holds is not TRUE or ev.effort - before > ev.limits.unrolled_effort:
+        if holds is not TRUE or ev.budget.effort - before > ev.limits.unrolled_effort:
             return holds is FALSE
         turn(at)
         gone = control.taken(ev, LEFT)

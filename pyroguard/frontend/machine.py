@@ -5,9 +5,7 @@ from __future__ import annotations
 import dataclasses
 import itertools
 import os
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NoReturn, TypeVar
 
@@ -15,7 +13,7 @@ import libcst as cst
 
 from pyroguard.calculus import algebra
 from pyroguard.calculus.commands import Bnd, Command, Mark, Procedure, Ret
-from pyroguard.calculus.terms import Leaf, Sort, Term, Variable
+from pyroguard.calculus.terms import Leaf, Sort, Term, Variable, subterms
 from pyroguard.findings import Place
 from pyroguard.frontend import (
     attributes,
@@ -24,7 +22,6 @@ from pyroguard.frontend import (
     comprehensions,
     containers,
     control,
-    escapes,
     exceptions,
     expressions,
     formatting,
@@ -36,17 +33,20 @@ from pyroguard.frontend import (
     statements,
     variables,
 )
-from pyroguard.frontend.detours import Detours
+from pyroguard.frontend.budget import Budget, Limits
+from pyroguard.frontend.context import Context
+from pyroguard.frontend.effects import callbacks, havoc, probes, unseen
+from pyroguard.frontend.effects.holders import Holders
+from pyroguard.frontend.effects.skipping import Skipping
 from pyroguard.frontend.facts import Facts
-from pyroguard.frontend.recursion import Activation
 from pyroguard.frontend.scopes import Frame, ModuleScope, Names, sketch
-from pyroguard.frontend.signals import PathEnds, TooCostly, Unwind
+from pyroguard.frontend.signals import PathEnds, Unwind
 from pyroguard.project.project import Project
-from pyroguard.values import data
+from pyroguard.values import data, taint
 from pyroguard.values.arguments import Arguments
 from pyroguard.values.heap import Heap, Location
 from pyroguard.values.keys import Views
-from pyroguard.values.merging import Work
+from pyroguard.values.merging import values_in
 from pyroguard.values.model import (
     MISSING,
     Choice,
@@ -57,6 +57,7 @@ from pyroguard.values.model import (
     Instance,
     Kind,
     Module,
+    Native,
     Parts,
     Seq,
     Value,
@@ -64,70 +65,60 @@ from pyroguard.values.model import (
 from pyroguard.values.protocol import Library, Misfit, NoneTested
 
 T = TypeVar("T")
-WORK_PER_STEP = 8
 PATCHES = -1  # the owner of what the code assigns to members of libraries
 
 
-@dataclass(frozen=True, slots=True)
-class Limits:
-    steps: int = 100_000  # for one top-level statement, beside the pairs that it runs
-    side_steps: int = 40_000  # for one side of a pair
-    total_steps: int = 300_000  # for finding one file's pairs, and as many again for translating them
-    patient_steps: int = 30_000  # spent on anything but a provable pair; past them, the script is read in a hurry
-    unrolled_turns: int = 48
-    unrolled_effort: int = 8_000
-    # If set, recursion and open-ended loops are unrolled through so many undecided tests, and then cut off.
-    depth: int | None = None
+class _Within:
+    """A class, since a generator would make every call and statement slower."""
+
+    __slots__ = ("context", "ev", "place")
+
+    def __init__(self, ev: Machine, context: Context) -> None:
+        self.ev, self.context = ev, context
+
+    def __enter__(self) -> None:
+        ev = self.ev
+        ev.context, self.context, self.place = self.context, ev.context, ev.place
+
+    def __exit__(self, *_: object) -> None:
+        self.ev.context, self.ev.place = self.context, self.place
 
 
 class Machine:
     """One run of one script. It implements `values.protocol.Evaluator`."""
 
-    def __init__(self, project: Project, library: Library) -> None:
-        self.project, self.library, self.limits = project, library, Limits()
+    def __init__(self, project: Project, library: Library, limits: Limits) -> None:
+        self.project, self.library = project, library
         self.heap: Heap = Heap()
-        self.facts = Facts()
-        self.commands: list[Command] = []
-        self.frame = Frame("module", ModuleScope(Module("", 0), None))
+        self.budget = Budget()
+        self.context = Context(Frame("module", ModuleScope(Module("", 0), None)), limits, [], Facts(), {}, set())
         self.place: Place | None = None
-        self.callee_node: cst.CSTNode | None = None
         self.on_definition: Callable[[Value, Value], None] = lambda defined, decorated: None
 
         self.is_seeded = False  # the pair has set a seed, so its draws may repeat each other
         self.in_pair: Callable[[], bool] = lambda: False
+        self.inputs_for: Callable[[Value], Arguments] = lambda callee: Arguments()  # where unseen code calls it
         self.on_call: Callable[[Value, Arguments], None] | None = None
         self.on_test: Callable[[cst.BaseExpression, Term], None] | None = None  # of an `if`, a `while` or an `assert`
 
-        self.steps, self.effort, self.deadline = 0, 0, self.limits.total_steps
-        self.fruitful_steps, self._allowed = 0, self.limits.total_steps
-        self._work_paid = Work.done
-        self.detours = Detours()
-        self.costly_probes: set[tuple[object, int]] = set()  # the code, and how many steps it passed
-        self.cut_short: TooCostly | None = None  # where the search for pairs first passed a limit
-        self.forks = self.contexts = self.probes = 0  # how many branches, handlers and trial calls are open
+        self.skipping = Skipping()
         self.entries_made = self.pauses = 0  # how often the user's code was entered, and has yielded inside a `with`
-        self.indices: tuple[Term, ...] = ()
-        self.placeholders: tuple[Term, ...] = ()  # variables that the enclosing loops have yet to solve
-        self.catchers: list[Value | None] = []
-        self.activations: dict[tuple[Closure, Instance | None], Activation] = {}
         self.constructing: set[Class] = set()
 
         self.modules: dict[Path, ModuleScope] = {}
         self.scopes: dict[Module, ModuleScope] = {}
         self.paths: dict[Module, Path] = {}
         self.names: dict[cst.CSTNode, Names] = {}
-        self.entered: set[tuple[cst.CSTNode, Class | None]] = set()  # the functions that have run, and on what
         self.procedures: dict[str, Procedure] = {}
         self.procedure_names: dict[str, int] = {}
         self.producers: dict[Term, Callable[[], Parts]] = {}
         self.left_by_engines: dict[Location, Value] = {}
         self.searches: dict[int, tuple[Parts, Callable[[Callable[[Value], Term]], Value]]] = {}  # by generator
         self.identities: dict[int, Term] = {}
-        self.keepers: set[Term] = set()  # unknown objects that were handed something that may draw sites
+        self.holders = Holders()
+        self.iterators: set[object] = set()  # the leaves of unknown objects that a loop may use up
 
         # The user's word that something draws no sites, each with the text that a verdict cites it by.
-        self.trust: str | None = None
-        self.statement_trust: str | None = None
         self.vouched: dict[Term, str] = {}
         self.vouched_names: dict[str, str] = {}
         self.trusted_classes: dict[int, str] = {}
@@ -136,6 +127,30 @@ class Machine:
         self._numbers = itertools.count(1)
         self._state: dict[object, Any] = {}
         self._has_patches = False
+
+    def within(self, **changes: object) -> _Within:
+        """Change some fields of the context for the length of a `with`, which restores the place too."""
+        return _Within(self, self.context._replace(**changes))  # type: ignore[arg-type]
+
+    @property
+    def frame(self) -> Frame:
+        return self.context.frame
+
+    @property
+    def limits(self) -> Limits:
+        return self.context.limits
+
+    @property
+    def commands(self) -> list[Command]:
+        return self.context.commands
+
+    @property
+    def facts(self) -> Facts:
+        return self.context.facts
+
+    @property
+    def indices(self) -> tuple[Term, ...]:
+        return self.context.indices
 
     evaluate, key_of = expressions.evaluate, expressions.key_of
     execute, run = statements.execute, statements.run
@@ -153,8 +168,9 @@ class Machine:
     is_none, equal = operators.is_none, operators.equal
     format, describe = formatting.format_value, naming.describe
     import_module, namespace = imports.import_module, variables.namespace
-    opaque, unmodelled, may_sample = escapes.opaque, escapes.unmodelled, escapes.may_sample
-    havoc, detach = escapes.havoc, escapes.detach
+    opaque, unmodelled, may_sample = unseen.opaque, unseen.unmodelled, probes.may_sample
+    detach, call_back = havoc.detach, callbacks.call_back
+    havoc = havoc.havoc
 
     def test(self, node: cst.BaseExpression) -> Term:
         holds = expressions.test(self, node)
@@ -178,39 +194,15 @@ class Machine:
 
     @property
     def callee(self) -> str:
-        return "this call" if self.callee_node is None else sketch(self.callee_node)
+        return "this call" if self.context.callee_node is None else sketch(self.context.callee_node)
 
     @property
     def in_fork(self) -> bool:
         """Whether this is one of several paths. An error on the only path is more likely ours than the user's."""
-        return self.forks > len(self.indices)
-
-    @property
-    def is_hurried(self) -> bool:
-        return self.steps - self.fruitful_steps > self.limits.patient_steps
+        return self.context.forks > len(self.indices)
 
     def spend(self, steps: int) -> None:
-        self.steps += steps
-        self.effort += steps
-        if Work.done - self._work_paid > WORK_PER_STEP * 100:
-            self.steps += (Work.done - self._work_paid) // WORK_PER_STEP
-            self._work_paid = Work.done
-        if self.steps > self.detours.next_check:
-            self.detours.check(self)
-        if self.steps > self.deadline:
-            whole = self.steps > self.limits.total_steps
-            what, limit = ("this file", self.limits.total_steps) if whole else ("it", self._allowed)
-            raise TooCostly(f"evaluating {what} takes more than {limit:,} steps", self.place)
-
-    @contextmanager
-    def allowance(self, steps: int) -> Iterator[None]:
-        """A limit of its own for what runs inside."""
-        outer, allowed, before = self.deadline, self._allowed, self.steps
-        self.deadline, self._allowed = min(self.steps + steps, self.limits.total_steps), steps
-        try:
-            yield
-        finally:
-            self.deadline, self._allowed = min(outer + self.steps - before, self.limits.total_steps), allowed
+        self.budget.spend(steps, self.place)
 
     def variable(self, name: str, sort: Sort = "int") -> Term:
         return algebra.var(Variable(name, next(self._numbers), sort))
@@ -218,23 +210,28 @@ class Machine:
     def scope(self) -> tuple[Term, ...]:
         return self.indices
 
-    @contextmanager
-    def inside(self, index: Term) -> Iterator[None]:
-        outer = self.indices
-        self.indices = (*outer, index)
-        try:
-            yield
-        finally:
-            self.indices = outer
+    def inside(self, index: Term) -> _Within:
+        return self.within(indices=(*self.indices, index))
 
     def leaf(
         self, name: str, sort: Sort = "real", *, free: bool = False, random: bool = False, reason: str = ""
     ) -> Term:
         if free and random and self.is_seeded:
             free, reason = False, "it is drawn after a seed was set in the same step"
-        return algebra.leaf(
-            Leaf(name, next(self._numbers), sort, free, random, False, reason, self.place), self.indices
-        )
+        number, skipped = next(self._numbers), self.context.skipped
+        made = Leaf(name, number, sort, free, random, False, reason, self.place, skipped=skipped)
+        return algebra.leaf(made, self.indices)
+
+    @property
+    def skipped(self) -> Place | None:
+        return self.context.skipped
+
+    def skipped_behind(self, *values: Value) -> Place | None:
+        """A skipped function that one of the values comes from."""
+        if not self.skipping.has_skipped:
+            return None
+        terms = (held.term for value in values for held in values_in(value) if isinstance(held, Data))
+        return next((one.data.skipped for one in subterms(*terms) if one.op == "leaf" and one.data.skipped), None)
 
     def note_seed(self) -> None:
         self.is_seeded = self.in_pair()
@@ -254,11 +251,14 @@ class Machine:
         """The value as it is here and now: narrowed by the path, with the writes to its storage."""
         if isinstance(value, Data):
             value = self.heap.current(value) if value.cells else value
-            if self.keepers and value.kind == "unknown" and value.quiet and escapes.is_from_a_keeper(self, value):
+            if self.holders.may_draw and value.kind == "unknown" and value.quiet and unseen.holds_sites(self, value):
                 value = dataclasses.replace(value, quiet=False)
             if value.term.op == "ite" and (term := self.facts.narrow(value.term)) is not value.term:
                 return dataclasses.replace(value, term=term)
             return value
+        if isinstance(value, Native) and (found := taint.find(self, (value,))) is not None:
+            with self.within(skipped=found.skipped):
+                return self.unknown(found.doubt.reason, quiet=False, name="the object")
         if not isinstance(value, Choice):
             return self.state(Views).current(self, value) if isinstance(value, Seq) and value.kind == "view" else value
         if (test := self.facts.decide(value.test)).is_const:
@@ -271,7 +271,7 @@ class Machine:
 
     def emit(self, command: Command) -> None:
         if isinstance(command, Bnd):
-            self.commands += command.steps
+            self.commands.extend(command.steps)
         elif not isinstance(command, Ret):
             self.commands.append(command)
 
@@ -297,6 +297,12 @@ class Machine:
         """The user's code assigns to a member of a library."""
         self._has_patches = True
         self.heap.set(PATCHES, self.library.canonical(name), value)
+
+    def patches_along(self, name: str) -> list[Value]:
+        """What the user's code has assigned to this member of a library, or to a part of it."""
+        name = self.library.canonical(name)
+        patches = self.heap.fields(PATCHES).items() if self._has_patches else ()
+        return [value for patched, value in patches if name.startswith(patched) or patched.startswith(name)]
 
     def trust_in(self, name: str) -> str | None:
         while name and self.vouched_names and name not in self.vouched_names:

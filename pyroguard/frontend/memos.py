@@ -49,7 +49,7 @@ def _plain_key(key: Value) -> tuple[Term, ...]:
 
 
 def _is_of_this_run(ev: Machine, mapping: Container) -> bool:
-    outermost = next(iter(ev.activations.values()), None)
+    outermost = next(iter(ev.context.activations.values()), None)
     return outermost is not None and outermost.born < mapping.address
 
 

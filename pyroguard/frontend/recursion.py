@@ -16,8 +16,9 @@ from pyroguard.calculus.binders import substitution
 from pyroguard.calculus.commands import Call, Procedure, Signal, walk
 from pyroguard.calculus.terms import Term
 from pyroguard.frontend import control, memos, slots
+from pyroguard.frontend.budget import OutOfFuel
 from pyroguard.frontend.receivers import Receivers
-from pyroguard.frontend.signals import PathEnds, TooCostly, Unwind
+from pyroguard.frontend.signals import PathEnds, Unwind
 from pyroguard.frontend.slots import Fixed, Slot, Widener
 from pyroguard.values import data
 from pyroguard.values.heap import CONTENT, Location, age, stored
@@ -32,7 +33,6 @@ K = TypeVar("K", str, Location)
 Run = Callable[[dict[str, Value]], Value]
 MAX_INLINED_CALLS = 300
 MAX_WIDENINGS = 24
-MAX_CALL_DEPTH = 400
 _PREFIX = "<scope>"  # one more argument: what the handlers between the levels put before each name
 
 
@@ -62,14 +62,14 @@ class Widened(Unwind):
 def invoke(ev: Machine, function: Closure, values: dict[str, Value], run: Run) -> Value:
     receiver = next(iter(values.values()), None)
     key = function, receiver if isinstance(receiver, Instance) else None
-    activation = ev.activations.get(key)
+    activation = ev.context.activations.get(key)
     if activation is None and isinstance(receiver, Instance):
         activation = _maker(ev, function, receiver)
     if activation is not None:
         return _reenter(ev, activation, function, values, run)
-    if len(ev.activations) > MAX_CALL_DEPTH:
-        raise TooCostly(f"calls are nested more than {MAX_CALL_DEPTH} deep", ev.place)
-    activation = ev.activations[key] = Activation([ev.forks], ev.library.nesting(ev))
+    if len(ev.context.activations) > ev.limits.call_depth:
+        raise OutOfFuel(f"calls are nested more than {ev.limits.call_depth} deep", ev.place)
+    activation = ev.context.activations[key] = Activation([ev.context.forks], ev.library.nesting(ev))
     mark, emitted, facts = ev.heap.mark(), len(ev.commands), len(ev.facts.assumed)
     try:
         try:
@@ -82,12 +82,12 @@ def invoke(ev: Machine, function: Closure, values: dict[str, Value], run: Run) -
         del ev.commands[emitted:]
         return _as_procedure(ev, activation, function, values, run)
     finally:
-        del ev.activations[key]
+        del ev.context.activations[key]
 
 
 def _maker(ev: Machine, function: Closure, receiver: Instance) -> Activation | None:
     """A running call of this method, on another object, that has made this one: the node of a tree, say."""
-    for (running, other), activation in ev.activations.items():
+    for (running, other), activation in ev.context.activations.items():
         if running is function and other and other.cls is receiver.cls and activation.born < receiver.address:
             activation.made.append(receiver)
             return activation
@@ -124,14 +124,14 @@ def _reenter(ev: Machine, activation: Activation, function: Closure, values: dic
         if (prefix := activation.nesting.added_prefix()) is None:
             return ev.opaque(f"`{function.name}` calls itself inside a handler, which then acts once for each level")
         return _call(activation, values, prefix, activation.procedure.call)
-    guesses = len({*activation.forks, ev.forks}) - 1
+    guesses = len({*activation.forks, ev.context.forks}) - 1
     activation.calls += 1
     if ev.limits.depth is not None:
         if guesses > ev.limits.depth or len(activation.forks) > MAX_INLINED_CALLS:
             raise PathEnds(None, ev.place, cutoff=True)
     elif guesses > 1 or activation.calls > MAX_INLINED_CALLS:
         raise Recurs(activation)
-    activation.forks.append(ev.forks)
+    activation.forks.append(ev.context.forks)
     try:
         return run(values)
     finally:
@@ -158,7 +158,7 @@ class Builder:
         ev = self.ev
         namesakes = ev.procedure_names[self.function.name] = ev.procedure_names.get(self.function.name, 0) + 1
         self.name = self.function.name + (f"#{namesakes}" if namesakes > 1 else "")
-        self.scope, self.outer = ev.indices, (*ev.indices, *ev.placeholders)
+        self.scope, self.outer = ev.indices, (*ev.indices, *ev.context.placeholders)
         for _ in range(MAX_WIDENINGS):
             try:
                 ev.procedures[self.name] = self._translate()
@@ -204,13 +204,9 @@ class Builder:
             ends.extend(bindings.get(v, _unused(v)) for slot in self._outputs() for v in slots.variables(slot))
             return result
 
-        outer = ev.indices, ev.placeholders
-        ev.indices, ev.placeholders = (*ev.indices, activation), (*ev.placeholders, *inputs)
         self.entry = ev.heap.mark()
-        try:
+        with ev.within(indices=(*ev.indices, activation), placeholders=(*ev.context.placeholders, *inputs)):
             done = control.trial(ev, body)
-        finally:
-            ev.indices, ev.placeholders = outer
         memos.rule_out_younger(ev, self.born)
         if done.ended and self.result is None:
             self.result = self._widener("result").anything()

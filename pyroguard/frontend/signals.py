@@ -15,10 +15,3 @@ class PathEnds(Unwind):
 
     def __init__(self, exception: Value | None, place: Place | None, *, cutoff: bool = False) -> None:
         self.exception, self.place, self.cutoff = exception, place, cutoff
-
-
-class TooCostly(Unwind):
-    """Evaluation passed one of its limits."""
-
-    def __init__(self, reason: str, place: Place | None) -> None:
-        self.reason, self.place = reason, place

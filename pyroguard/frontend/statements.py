@@ -70,14 +70,13 @@ def _is_small(kind: type) -> bool:
 
 
 def _small(ev: Machine, node: cst.CSTNode) -> None:
-    outer = ev.trust, ev.statement_trust
     ev.place = ev.place_of(node)
-    ev.statement_trust = hints.no_sites(ev, node)
-    ev.trust = ev.trust or ev.statement_trust
-    try:
+    annotation = hints.no_sites(ev, node)
+    if annotation is None and ev.context.statement_no_sites is None:
         execute(ev, node)
-    finally:
-        ev.trust, ev.statement_trust = outer
+        return
+    with ev.within(statement_no_sites=annotation, no_sites=ev.context.no_sites or annotation):
+        execute(ev, node)
 
 
 def _assign(ev: Machine, node: cst.Assign) -> None:
@@ -100,7 +99,7 @@ def _declare_field(ev: Machine, name: str, annotation: cst.Annotation) -> None:
         ev.heap.set(address, "__annotations__", declared := ev.heap.allocate("dict"))
     head = sketch(annotation.annotation).removesuffix("[...]").rpartition(".")[2]  # dataclasses look for `ClassVar`
     ev.store_subscript(declared, data.literal(name), data.literal(head))
-    trust = MISSING if ev.statement_trust is None else data.literal(ev.statement_trust)
+    trust = MISSING if ev.context.statement_no_sites is None else data.literal(ev.context.statement_no_sites)
     for prefix, hint in (("<hint>", hints.metadata(ev, annotation)), ("<no-sites>", trust)):
         if hint is not MISSING:
             ev.heap.set(address, prefix + name, hint)
@@ -175,9 +174,9 @@ def _definition(ev: Machine, node: cst.FunctionDef | cst.ClassDef) -> None:
     value: Value = calls.define(ev, node) if isinstance(node, cst.FunctionDef) else classes.define(ev, node)
     defined = value
     for decorator, function in reversed(decorators):
-        ev.place, ev.callee_node = ev.place_of(decorator.decorator), decorator.decorator
-        ev.callee_node = getattr(ev.callee_node, "func", ev.callee_node)
-        value = ev.call(function, arguments(value))
+        ev.place = ev.place_of(decorator.decorator)
+        with ev.within(callee_node=getattr(decorator.decorator, "func", decorator.decorator), decorated=value):
+            value = ev.call(function, arguments(value))
     variables.store(ev, node.name.value, value)
     ev.on_definition(defined, value)
 

@@ -35,7 +35,7 @@ def load(ev: Machine, name: str) -> Value:
 
 def _unless_unbound(ev: Machine, is_bound: Term) -> None:
     """After an `if` chain over the values of an option, with no `else`, any other value ends the run here."""
-    if is_bound.is_const or ev.catchers:
+    if is_bound.is_const or ev.context.catchers:
         return
     tests = [part for part in subterms(is_bound) if part.sort == "bool" and part.op not in ("and", "or", "not", "ite")]
     is_option = all(test.op == "eq" and test.args[1].sort == "str" for test in tests)
@@ -46,9 +46,9 @@ def _unless_unbound(ev: Machine, is_bound: Term) -> None:
 def load_global(ev: Machine, scope: ModuleScope, name: str) -> Value:
     value = ev.heap.get(scope.module.address, name)
     if value is MISSING:
-        return _elsewhere(ev, scope, name)
+        return unbound_global(ev, scope, name)
     if isinstance(value, Choice) and name in _BUILTINS:
-        value = merge(sequences.presence(value), sequences.bound(value), _elsewhere(ev, scope, name))
+        value = merge(sequences.presence(value), sequences.bound(value), unbound_global(ev, scope, name))
     return ev.refresh(sequences.bound(value))
 
 
@@ -58,7 +58,7 @@ def starred(ev: Machine, scope: ModuleScope, name: str) -> Value:
     return MISSING if module is None else ev.external(f"{module}.{name}")
 
 
-def _elsewhere(ev: Machine, scope: ModuleScope, name: str) -> Value:
+def unbound_global(ev: Machine, scope: ModuleScope, name: str) -> Value:
     value = starred(ev, scope, name)
     if value is not MISSING:
         return value

@@ -5,13 +5,16 @@ from __future__ import annotations
 import importlib
 from functools import cache
 
-from pyroguard.library import registry
+from pyroguard.library import effects, registry
 from pyroguard.library.pyro.nesting import Handlers
-from pyroguard.library.python.quiet import QUIET_PACKAGES, QUIET_PARTS, keeps_arguments
+from pyroguard.library.pyro.params import STORE
+from pyroguard.library.pyro.store import havoc_store
+from pyroguard.library.python.quiet import QUIET_PACKAGES, QUIET_PARTS
 from pyroguard.values.arguments import Arguments
+from pyroguard.values.heap import Location
 from pyroguard.values.model import Container, Data, Seq, Value
 from pyroguard.values.nesting import Nesting
-from pyroguard.values.protocol import Evaluator
+from pyroguard.values.protocol import Effect, Evaluator
 
 for _package in ("python", "torch", "distributions", "pyro"):
     importlib.import_module(f"pyroguard.library.{_package}")
@@ -29,6 +32,7 @@ _FALLBACKS = {"array": "tensor", "numeric": "tensor", "unknown": "tensor", "bool
 class Knowledge:
     def __init__(self) -> None:
         self.canonical = cache(registry.canonical)
+        self.effect = cache(lambda name: effects.effect(self.canonical(name)))
 
     def lookup(self, name: str) -> Value | None:
         return registry.VALUES.get(self.canonical(name))
@@ -48,6 +52,14 @@ class Knowledge:
     def draws_sites(self, builtin: str) -> bool:
         return builtin.startswith("pyro") and not self.is_quiet(builtin)
 
+    is_mutator = staticmethod(effects.is_mutator)
+    keeps_receiver = staticmethod(effects.keeps_receiver)
+    calls_hooks = staticmethod(effects.calls_hooks)
+    havoc_store = staticmethod(havoc_store)
+
+    def is_in_store(self, location: Location) -> bool:
+        return location[0] == STORE
+
     def exports(self, module: str, name: str) -> bool:
         full = self.canonical(f"{module}.{name}")
         if full == self.canonical(module):  # a submodule whose members are re-exported, as `pyro.distributions.torch`
@@ -57,7 +69,9 @@ class Knowledge:
     def call_external(self, ev: Evaluator, name: str, args: Arguments) -> Value:
         fallback = registry.FALLBACKS.get(name.partition(".")[0])
         result = None if fallback is None else fallback(ev, name, args)
-        return result or ev.unmodelled(name, args, quiet=self.is_quiet(name), mutates=not keeps_arguments(name))
+        return result or ev.unmodelled(
+            name, args, quiet=self.is_quiet(name), mutates=Effect.MUTATES in self.effect(name)
+        )
 
     def method(self, receiver: Value, name: str) -> Value | None:
         if not isinstance(receiver, (Data, Seq, Container)):

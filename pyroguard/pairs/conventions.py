@@ -16,9 +16,9 @@ import libcst as cst
 
 from pyroguard.calculus.commands import Mark, walk
 from pyroguard.frontend import classes, control, imports
+from pyroguard.frontend.budget import Fuel, OutOfFuel
 from pyroguard.frontend.machine import Machine
 from pyroguard.frontend.scopes import Definition, statements_in
-from pyroguard.frontend.signals import TooCostly
 from pyroguard.library.pyro.events import ParamDeclared
 from pyroguard.library.pyro.handlers import Block, Condition
 from pyroguard.library.pyro.params import STORE
@@ -33,7 +33,6 @@ from pyroguard.values.model import MISSING, Bound, Class, Closure, Instance, Mod
 from pyroguard.values.protocol import Drawn
 
 MAX_GUESSES = 3  # for one guide
-FACTORY_STEPS = 3_000
 _KEEPS_A_GUIDE = re.compile(r"\bself\.\w+ *= *[\w.]*(\bAuto[A-Z]\w+|Guide\w*)\(|\bself\._?guide *= *[\w.]+\(")
 Find = Callable[[], object]
 
@@ -240,10 +239,8 @@ def _product(script: Script, side: Value) -> Value:
     found = inputs.signature(ev, side, script.decorated)
     if found is None or not any(isinstance(node, cst.Return) and node.value for node in statements_in(found.node.body)):
         return side
-    try:
-        with ev.allowance(FACTORY_STEPS):
-            done = control.trial(ev, lambda: _call_on_leaves(script, side))
-    except TooCostly:
+    done = ev.budget.run(Fuel(ev.limits.call_steps), lambda: control.trial(ev, lambda: _call_on_leaves(script, side)))
+    if isinstance(done, OutOfFuel):
         return side
     draws = any(isinstance(command, Mark) and isinstance(command.event, Drawn) for command in walk(done.command))
     if done.ended or draws or done.value is MISSING:

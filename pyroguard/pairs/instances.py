@@ -3,26 +3,23 @@
 from __future__ import annotations
 
 import dataclasses
-import re
 from collections import Counter
-from functools import lru_cache
 
 import libcst as cst
 
 from pyroguard.findings import Place
-from pyroguard.frontend import classes, control, outer_writes
+from pyroguard.frontend import classes, control
+from pyroguard.frontend.budget import Fuel, OutOfFuel
+from pyroguard.frontend.effects import havoc, summary
+from pyroguard.frontend.effects.accesses import Accesses
 from pyroguard.frontend.machine import Machine
 from pyroguard.frontend.scopes import Definition, dotted, parameters, statements_in, targets_of
-from pyroguard.frontend.signals import TooCostly
 from pyroguard.pairs.candidates import GUIDE, MODEL
 from pyroguard.pairs.inputs import leaf, leaves, signature
-from pyroguard.project.source import Source
 from pyroguard.values import data, sequences
 from pyroguard.values.arguments import Arguments
-from pyroguard.values.merging import alternatives, merge
-from pyroguard.values.model import MISSING, Bound, Class, Closure, Data, Instance, Seq, Value
-
-BUILDER_STEPS = 6_000
+from pyroguard.values.merging import alternatives, merge, objects_in, values_in
+from pyroguard.values.model import MISSING, Bound, Class, Closure, Container, Data, Instance, Seq, Value
 
 
 def construct(ev: Machine, cls: Class, decorated: dict[Value, Value]) -> Value:
@@ -57,7 +54,7 @@ def _assigning_methods(ev: Machine, instance: Instance) -> dict[Closure, dict[st
             if not (isinstance(method, Closure) and isinstance(method.definition, Definition)):
                 continue
             node = method.definition.node
-            if isinstance(node, cst.Lambda) or not parameters(node) or (node, instance.cls) in ev.entered:
+            if isinstance(node, cst.Lambda) or not parameters(node) or (node, instance.cls) in ev.context.entered:
                 continue
             for target in (target for statement in statements_in(node.body) for target in targets_of(statement)):
                 if isinstance(target, cst.Attribute) and dotted(target.value) == parameters(node)[0].name.value:
@@ -77,45 +74,86 @@ def _forget_reassigned(ev: Machine, instance: Instance, methods: dict[Closure, d
 def _after_any_use(ev: Machine, instance: Instance) -> None:
     methods = _assigning_methods(ev, instance)
     counts = Counter(name for assigned in methods.values() for name in assigned)
+    called = {name for code in _methods(ev, instance).values() for one in code for name in one.own_calls}
     late: dict[str, Value] = {}
     for method, assigned in methods.items():
         unset = [name for name in assigned if counts[name] == 1 and _is_unset(ev, instance, name)]
-        names = [name for name in unset if _is_called(instance.cls, name)]
+        names = [name for name in unset if name in called]
         if names and (instance.cls, method) not in ev.state(_Fruitless):
             if not (built := _built_by(ev, instance, method, names, methods)):
                 ev.state(_Fruitless).add((instance.cls, method))
             late |= built
     _forget_reassigned(ev, instance, methods)
-    _forget_what_setters_change(ev, instance)
+    _havoc_what_setters_change(ev, instance)
     for name, value in late.items():
         ev.heap.set(instance.address, name, value)
 
 
-def _forget_what_setters_change(ev: Machine, instance: Instance) -> None:
-    """A method that only outside code would call may refill a list or a dict, or write to a tensor or a part."""
+def _methods(ev: Machine, instance: Instance) -> dict[str, list[Accesses]]:
+    found: dict[str, list[Accesses]] = {}
     for owner in classes.user_classes(instance.cls):
-        for name, method in ev.heap.fields(owner.address).items():
-            is_a_side = GUIDE.search(name) or MODEL.search(name)
-            if isinstance(method, Closure) and not (
-                name.startswith("_") or is_a_side or _is_called(instance.cls, name)
-            ):
-                outer_writes.forget_in_receiver(ev, method, instance, f"`{method.name}` may have changed it")
+        for name, held in ev.heap.fields(owner.address).items():
+            for one in (classes.unwrapped(held), getattr(held, "setter", None)):
+                if isinstance(one, Closure) and isinstance(one.definition, Definition):
+                    found.setdefault(name, []).append(summary.accesses(ev, one.definition.node))
+    return found
+
+
+def _havoc_what_setters_change(ev: Machine, instance: Instance) -> None:
+    """Outside code may call any public method that the constructor doesn't, and so change the data in attributes.
+
+    What a model or a guide changes is left out, since the pair's later steps show that.
+    """
+    methods = _methods(ev, instance)
+    ran = {node.name.value for node, cls in ev.context.entered if cls is instance.cls and type(node) is cst.FunctionDef}
+    sides = _with_callees(methods, {name for name in methods if GUIDE.search(name) or MODEL.search(name)})
+    public = {name for name in methods.keys() - ran - sides if not name.startswith("_")}
+    for name in sorted(_with_callees(methods, public) - sides):
+        reason = f"`{instance.cls.name}.{name}` may have changed it"
+        for code in methods[name]:
+            for attribute in sorted(code.own_changed):
+                _havoc_data(ev, ev.heap.peek((instance.address, attribute)), code, reason, set())
+            for attribute in sorted(code.own_assigned):
+                held = ev.heap.peek((instance.address, attribute))
+                if (
+                    isinstance(held, (Container, Seq))
+                    and held.kind != "iterator"
+                    and not objects_in(Seq(ev.parts(held)))
+                ):
+                    ev.heap.set(instance.address, attribute, ev.unknown(reason, name=f"self.{attribute}"))
+
+
+def _with_callees(methods: dict[str, list[Accesses]], names: set[str]) -> set[str]:
+    found, pending = set(names), list(names)
+    while pending:
+        callees = {name for code in methods[pending.pop()] for name in code.own_calls if name in methods} - found
+        found |= callees
+        pending += callees
+    return found
+
+
+def _havoc_data(ev: Machine, value: Value, code: Accesses, reason: str, seen: set[Value]) -> None:
+    """Objects and functions stay as the constructor leaves them."""
+    for held in (held for held in values_in(value) if held not in seen):
+        seen.add(held)
+        if isinstance(held, Data) and code.mutates:
+            ev.havoc(held, reason)
+        elif isinstance(held, Container) and code.mutates:
+            inner = objects_in(content := Seq(ev.heap.content(held)))
+            _havoc_data(ev, content, code, reason, seen)
+            if all(isinstance(one, Container) for one in inner):
+                havoc.havoc_content(ev, held, reason)
+        if isinstance(held, Instance):
+            for name, part in ev.heap.fields(held.address).items():
+                if name in code.assigned and data.is_literal(part) and not data.is_none(part):
+                    ev.heap.set(held.address, name, ev.unknown(reason, name=name))
+                elif name in code.attributes:
+                    _havoc_data(ev, part, code, reason, seen)
 
 
 def _is_unset(ev: Machine, instance: Instance, name: str) -> bool:
     held = ev.heap.get(instance.address, name)
     return (held is MISSING and ev.member(instance.cls, name) is MISSING) or data.is_none(held)
-
-
-def _is_called(cls: Class, name: str) -> bool:
-    sources = (owner.place.source for owner in classes.user_classes(cls) if owner.place)
-    codes = (code for source in sources if isinstance(source, Source) for code in source.codes)
-    return any(name in _called_attributes(code) for code in codes)
-
-
-@lru_cache(maxsize=256)
-def _called_attributes(code: str) -> frozenset[str]:
-    return frozenset(re.findall(r"self\.(\w+)(?:\.forward)?\(", code))
 
 
 class _Fruitless(set[tuple[Class, Closure]]):
@@ -136,17 +174,9 @@ def _built_by(
         ev.call(bound, leaves(ev, signature(ev, bound, {})))
         return sequences.tuple_of(*(ev.heap.get(instance.address, name) for name in names))
 
-    entered, ev.entered = ev.entered, set()
-    ev.probes += 1
-    try:
-        with ev.allowance(BUILDER_STEPS):
-            done = control.trial(ev, run)
-    except TooCostly:
-        return {}
-    finally:
-        ev.probes -= 1
-        ev.entered = entered
-    if done.ended or not isinstance(done.value, Seq):
+    with ev.within(entered=set(), probes=ev.context.probes + 1):
+        done = ev.budget.run(Fuel(ev.limits.call_steps), lambda: control.trial(ev, run))
+    if isinstance(done, OutOfFuel) or done.ended or not isinstance(done.value, Seq):
         return {}
     control.keep_new_objects(ev, done)
     has_run = ev.leaf("has_run", "bool", reason=f"no visible call shows whether `{method.name}` has run")

@@ -5,12 +5,13 @@ from __future__ import annotations
 from dataclasses import dataclass, field
 from typing import ClassVar
 
-from pyroguard.calculus.commands import Event, Program
+from pyroguard.calculus.commands import Event, Opaque, Program
 from pyroguard.calculus.terms import Term
 from pyroguard.findings import Origin, Place
 from pyroguard.frontend.machine import Machine
 from pyroguard.library.pyro.calls import EngineCall
-from pyroguard.values.heap import Heap
+from pyroguard.values.heap import Heap, Location
+from pyroguard.values.model import Value, new_address
 
 
 @dataclass(frozen=True, slots=True)
@@ -42,6 +43,9 @@ class Occasion:
     has_engine: bool = True
     guess: int = 0  # shared by the occasions of one guess by `conventions`; 0 if it is no guess
     steps: list[Step] | None = None  # its translation, if that was made on the spot
+    born: int = field(default_factory=new_address)
+    reads: list[tuple[Location, Value]] = field(default_factory=list)  # those of the heap, by its steps
+    doubts: list[Opaque] = field(default_factory=list)  # code that isn't followed, and may run the pair too
     translated: list[Step] | None = None  # the finished steps, once it is known to be worth checking
 
     @classmethod

@@ -7,32 +7,32 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 
+import libcst as cst
+
 from pyroguard.calculus import algebra
-from pyroguard.calculus.commands import Command, Mark, sequence
+from pyroguard.calculus.commands import Command, Mark, Opaque, sequence
 from pyroguard.calculus.terms import forget_results
 from pyroguard.findings import Inference, Origin, Place
 from pyroguard.frontend import control, imports
+from pyroguard.frontend.budget import Limits
+from pyroguard.frontend.effects import skipping
 from pyroguard.frontend.machine import Machine
 from pyroguard.frontend.scopes import Frame
-from pyroguard.frontend.signals import PathEnds, TooCostly
 from pyroguard.library.knowledge import Knowledge
 from pyroguard.library.pyro.calls import Engine, EngineBuilt, EngineCall, EngineHook
 from pyroguard.library.pyro.events import GuideFor
 from pyroguard.library.pyro.stack import Stack
-from pyroguard.pairs import inputs, stepping, thrift, titles
-from pyroguard.pairs.candidates import GUIDE
+from pyroguard.pairs import fuel, inputs, stepping, titles
 from pyroguard.pairs.effects import Effects
 from pyroguard.pairs.mentions import Leads, leads
 from pyroguard.pairs.occasions import Occasion, PairRun, Title
 from pyroguard.project.project import Project
 from pyroguard.values import data
-from pyroguard.values.arguments import Arguments
-from pyroguard.values.merging import tuple_of, values_in
-from pyroguard.values.model import Class, Closure, Instance, Value
+from pyroguard.values.merging import values_in
+from pyroguard.values.model import Class, Closure, Value, new_address
 from pyroguard.values.protocol import Evaluator
 
 ENGINE_CALL_EFFORT = 3_000  # keeps a training loop from being unrolled
-HURRIED_EXPLORATION = 1_500  # steps, beside those of the pairs that it reaches
 _KNOWLEDGE = Knowledge()
 Watcher = Callable[["Script"], None]
 
@@ -48,18 +48,25 @@ class Defined:
 
 class Script:
     def __init__(
-        self, project: Project, path: Path, inference: Inference | None = None, watch: Watcher | None = None
+        self,
+        project: Project,
+        path: Path,
+        inference: Inference | None = None,
+        watch: Watcher | None = None,
+        needed: frozenset[object] = frozenset(),
     ) -> None:
-        """`watch` is called before any code runs."""
+        """`watch` is called before any code runs. The functions with the `needed` nodes get more fuel."""
         forget_results()
-        self.ev = ev = Machine(project, _KNOWLEDGE)
-        self.inference, self._path = inference, path
+        self.ev = ev = Machine(project, _KNOWLEDGE, Limits())
+        ev.skipping.needed = needed
+        self.inference = inference
         self.origin: Origin = "engine"
         self.occasions: list[Occasion] = []
         self.definitions: list[Defined] = []
         self.decorated: dict[Value, Value] = {}
         self.declared: list[GuideFor] = []
         self._idle: dict[tuple[Place | None, Title, Title | None], Occasion] = {}  # engines that were built
+        self._met: list[Occasion] = []  # with those whose commands were taken back
         self._run: set[Place | None] = set()
         self.timelines: list[Command] = []  # what the script did, and then what each exploration did
         self.run_by_pairs: set[object] = set()  # the functions' nodes
@@ -68,34 +75,37 @@ class Script:
         ev.on_definition = self._on_definition
         stack = ev.state(Stack)
         ev.in_pair = lambda: stack.party is not None
-        ev.detours.may_skip = lambda function: not self.leads.within(function.name)
-        ev.detours.builds_a_pair = self._builds_a_pair
+        ev.inputs_for = lambda callee: inputs.leaves(ev, inputs.signature(ev, callee, self.decorated))
         self._leads = 0, Leads()  # with how many modules had been loaded
         for name in project.config_for(path).no_sites:
             ev.vouched_names[name] = f"`{name}` in the `no-sites` setting"
         if watch is not None:
             watch(self)
         self.scope = imports.run_script(ev, path)
-        ev.frame = Frame("module", self.scope, address=self.scope.module.address)
         self._collect(sequence(ev.commands))
-        ev.commands = []
+        frame = Frame("module", self.scope, address=self.scope.module.address)
+        ev.context = ev.context._replace(frame=frame, commands=[])
 
-    def explore(self, origin: Origin, action: Callable[[], object]) -> None:
-        """Run more code after the script, and take back all but the occasions."""
+    def explore(self, origin: Origin, action: Callable[[], object], *roots: Value) -> None:
+        """Run more code after the script, and take back all but the occasions. The code starts from the `roots`."""
         ev, self.origin = self.ev, origin
 
         def run() -> Value:
-            try:
-                with ev.allowance(HURRIED_EXPLORATION if origin == "uncalled" and ev.is_hurried else ev.limits.steps):
-                    action()
-            except (PathEnds, RecursionError):
-                pass
-            except TooCostly as limit:
-                ev.cut_short = ev.cut_short or limit
+            skipping.run_search(ev, action, *roots)
             self._collect(sequence(ev.commands))
             return data.NONE
 
         control.trial(ev, run)
+
+    def doubt_unfollowed(self) -> None:
+        """Keep the occasions of the code that was given up, and doubt each one that such code may repeat."""
+        for code in self.ev.skipping.unfollowed:
+            lost = [one for one in self._met if one.born in code.period and one not in self.occasions]
+            self.occasions += lost
+            for occasion in self.occasions:
+                is_reached = occasion.has_engine and occasion.model.place.node in code.functions
+                if occasion in lost or (is_reached and occasion.origin == "engine"):
+                    occasion.doubts.append(Opaque(code.reason, code.place))
 
     def own_definitions(self) -> list[Defined]:
         """Those at the top level of the file itself."""
@@ -116,18 +126,11 @@ class Script:
             self._leads = len(self.ev.modules), leads(self.ev)
         return self._leads[1]
 
-    def _builds_a_pair(self, function: Closure, args: Arguments) -> bool:
-        """Only the file's own classes count, or each file that imports one would pay for it again."""
-        if not function.name.endswith(".__init__") or not isinstance(made := args.get(0), Instance):
-            return False
-        is_own = made.cls.place is not None and made.cls.place.source is self.ev.project.source(self._path)
-        return is_own and any(GUIDE.search(str(name)) for name in self.ev.heap.keys(made.cls.address))
-
     def _on_definition(self, plain: Value, value: Value) -> None:
         assert isinstance(plain, (Closure, Class))
         if value is not plain and isinstance(plain, Closure):
             self.decorated[value] = plain
-        if not self.ev.probes and self.ev.state(Stack).party is None:
+        if not self.ev.context.probes and self.ev.state(Stack).party is None:
             self.definitions.append(Defined(plain, value, self.ev.frame))
 
     def _each(self, engine: Engine, action: Callable[[Engine, Title, Title | None], object]) -> None:
@@ -137,8 +140,8 @@ class Script:
         def on_both(model: Value, guide: Value) -> Value:
             sides = [side for side in (model, guide) if not data.is_none(side)]
             names = [titles.title(ev, side, self.decorated) for side in sides]
-            if self.origin == "engine" and engine.place is not None and any(names):
-                place = engine.place
+            is_seen = (self.origin == "engine" and any(names)) or ev.skipped_behind(*sides)
+            if is_seen and (place := engine.place or ev.place) is not None:
                 names = [name or titles.unseen_title(side, place) for name, side in zip(names, sides, strict=True)]
             if names and names[0] is not None and all(names) and not data.is_none(model):
                 one = dataclasses.replace(
@@ -160,9 +163,9 @@ class Script:
         ev = self.ev
         if ev.state(Stack).party is not None:
             ev.opaque("inference runs inside this model or guide")
-        elif not ev.probes:
-            ev.effort += ENGINE_CALL_EFFORT
-            ev.detours.keep_running_calls()
+        elif not ev.context.probes:
+            ev.budget.effort += ENGINE_CALL_EFFORT
+            ev.skipping.last_engine = new_address()
             self._each(call.engine, lambda one, *names: self._meet(dataclasses.replace(call, engine=one), *names))
 
     def _meet(self, call: EngineCall, model: Title, guide: Title | None) -> None:
@@ -170,26 +173,25 @@ class Script:
         ev = self.ev
         occasion = Occasion.here(ev, call, model, guide, self.origin)
         self._note(occasion)
+        self._met.append(occasion)
         sides = (call.engine.model, call.engine.guide or data.NONE)
         key = (call.place, *(held for side in sides for held in values_in(side) if hasattr(held, "address")))
-        outside, ev.entered = ev.entered, set()
-        try:
+        spent = fuel.of(ev, occasion)
+        with ev.within(entered=(entered := set[tuple[cst.CSTNode, Class | None]]())):
             if key in self._effects:
                 self._effects[key].replay(ev)
-            elif thrift.can_wait(ev, occasion):
-                ev.havoc(tuple_of(*sides, *call.args.values()), "inference may change it")
+            elif spent.is_costly and spent.meets_unseen_code:
+                stepping.assume_run(ev, occasion, "inference may change it")
             elif call.engine.repeats:
                 self._effects[key] = Effects.of(ev, occasion)
                 self._effects[key].replay(ev)
             else:
                 occasion.steps = stepping.run_steps(ev, occasion)
-        finally:
-            self.run_by_pairs.update(node for node, _ in ev.entered)
-            outside |= ev.entered
-            ev.entered = outside
+        self.run_by_pairs.update(node for node, _ in entered)
+        ev.context.entered.update(entered)
 
     def _note(self, occasion: Occasion) -> None:
-        placeholders = self.ev.placeholders
+        placeholders = self.ev.context.placeholders
         self.ev.emit(Mark(PairRun(occasion, list(placeholders), placeholders)))
 
     def _on_leaves(self, engine: Engine, model: Title, guide: Title | None) -> Occasion:

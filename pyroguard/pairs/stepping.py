@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 from pyroguard.calculus import algebra
@@ -29,20 +29,23 @@ from pyroguard.calculus.commands import (
 from pyroguard.calculus.domains import NATURAL, within
 from pyroguard.calculus.terms import Term, subterms
 from pyroguard.frontend import control, slots
+from pyroguard.frontend.budget import Fuel, Limits, OutOfFuel
 from pyroguard.frontend.carried import SymbolicLoop
+from pyroguard.frontend.effects import skipping
 from pyroguard.frontend.facts import Facts
-from pyroguard.frontend.machine import Limits, Machine
-from pyroguard.frontend.signals import PathEnds, TooCostly
+from pyroguard.frontend.machine import Machine
+from pyroguard.frontend.signals import PathEnds
 from pyroguard.library.pyro.calls import EngineCall
 from pyroguard.library.pyro.coupling import Line
 from pyroguard.library.pyro.events import ObservedInput
 from pyroguard.library.pyro.params import steered_atoms
 from pyroguard.library.pyro.sides import new_step, run_side
 from pyroguard.library.pyro.stack import Party
-from pyroguard.pairs import ageing, inputs, proposals, thrift
+from pyroguard.pairs import ageing, fuel, inputs, proposals
 from pyroguard.pairs.occasions import Occasion, Step, Title
+from pyroguard.values import taint
 from pyroguard.values.heap import Location, age, stored
-from pyroguard.values.model import MISSING, Value, new_address
+from pyroguard.values.model import MISSING, Seq, Value, new_address
 from pyroguard.values.protocol import Misfit, NoneTested
 
 
@@ -52,50 +55,81 @@ class _Stepped(Event):
     guide: Command
 
 
+class Exhausted(dict[Title, OutOfFuel]):
+    """Evaluator state: the sides that have run out of fuel."""
+
+
 def translate(ev: Machine, occasion: Occasion, limits: Limits | None = None) -> list[Step]:
     """The occasion's steps, in the world that it was met in."""
     steps = occasion.steps if limits is None else None
     if steps is None:
-        outer = ev.facts, ev.indices, ev.limits
         ev.heap.become(occasion.heap)
-        ev.facts, ev.indices = Facts(occasion.path, frozenset(occasion.indices)), occasion.indices
-        ev.limits = limits or ev.limits
-        try:
-            steps = run_steps(ev, occasion)
-        finally:
-            ev.facts, ev.indices, ev.limits = outer
+        with ev.within(facts=Facts(occasion.path, frozenset(occasion.indices)), indices=occasion.indices):
+            steps = run_steps(ev, occasion, limits)
     reason = "the script changes it between steps"
     steered = {atom: ev.leaf("the parameter", reason=reason) for atom in steered_atoms(ev)}
     solutions = dict(zip(occasion.solutions, map(substitution(steered), occasion.solutions.values()), strict=True))
-    return [_settled(step, solutions | steered) for step in steps]
+    tainted = taint.find(ev, inputs_of(occasion), occasion.born)
+    doubts = [*occasion.doubts, *([tainted.doubt] if tainted else ())]
+    return [_settled(_with_doubts(step, doubts), solutions | steered) for step in steps]
 
 
-def run_steps(ev: Machine, occasion: Occasion) -> list[Step]:
-    """Run the pair here, and leave the heap as many steps would."""
-    account = thrift.account_of(ev, occasion)
-    outer = ev.heap.reads, ev.catchers, ev.activations, ev.trust, ev.forks, ev.effort, ev.limits
-    reads: list[tuple[Location, Value]] = []
-    ev.heap.reads, ev.catchers, ev.activations, ev.trust, ev.forks = reads, [], {}, None, len(ev.indices)
-    mark, born, before, is_search = ev.heap.mark(), new_address(), ev.steps, ev.limits.depth is not None
-    ev.limits = ev.limits if is_search else account.limits(ev.limits)
+def inputs_of(occasion: Occasion) -> Iterator[Value]:
+    """The sides, their arguments, and all that they read."""
+    call = occasion.call
+    yield from filter(None, (call.engine.model, call.engine.guide))
+    for args in filter(None, (call.args, call.guide_args)):
+        yield from (*args.values(), Seq(args.more_positional + args.more_keywords))
+    yield from dict.fromkeys(value for _, value in occasion.reads)
+
+
+def _with_doubts(step: Step, doubts: list[Opaque]) -> Step:
+    if not doubts:
+        return step
+    return Step(dataclasses.replace(step.model, body=sequence((*doubts, step.model.body))), step.guide)
+
+
+def run_steps(ev: Machine, occasion: Occasion, search: Limits | None = None) -> list[Step]:
+    """Run the pair here, and leave the heap as many steps would. A bounded search has limits of its own."""
+    spent = fuel.of(ev, occasion)
+    if spent.is_spent:
+        reason = f"all its engine calls together take more than {ev.limits.pair_steps:,} steps"
+        assume_run(ev, occasion, reason)
+        return [_programs(ev, occasion, _Stepped(Opaque(reason, occasion.call.place), Opaque(reason)))]
+    outer, effort, before, born = ev.heap.reads, ev.budget.effort, ev.budget.steps, new_address()
+    reads = ev.heap.reads = []
+    limits = search or spent.limits_now()
     try:
-        first = _step(ev, occasion)
-        if renew := ageing.set_copies_apart(ev, reads, born, occasion.call.args):
-            ev.heap.undo(mark)
-            occasion = dataclasses.replace(occasion, call=dataclasses.replace(occasion.call, args=renew()))
-            mark, reads[:] = ev.heap.mark(), []
-            first = _step(ev, occasion)
-        steps = [_programs(ev, occasion, first)]
-        goes_on = occasion.call.engine.repeats and not is_search and not _is_beyond_proof(first)
-        if goes_on and _carries_state(ev, reads, mark, born):
-            steps.append(_programs(ev, occasion, _later_step(ev, occasion)))
-        account.charge(ev, ev.steps - before, first.model, first.guide)
-        return steps
+        with ev.within(catchers=(), activations={}, no_sites=None, forks=len(ev.indices), limits=limits):
+            stepped = _run_steps(ev, occasion, reads, born)
     finally:
-        ev.is_seeded = False
-        ev.heap.reads, ev.catchers, ev.activations, ev.trust, ev.forks, ev.effort, ev.limits = outer
-        if ev.heap.reads is not None:
-            ev.heap.reads += dict.fromkeys(read for read in reads if age(read[0]) < born)
+        ev.is_seeded, ev.heap.reads, ev.budget.effort = False, outer, effort
+        occasion.reads = list(dict.fromkeys(reads))
+        if outer is not None:
+            outer += (read for read in occasion.reads if age(read[0]) < born)
+    if search is None:
+        spent.charge(ev.budget.steps - before, stepped[0].model, stepped[0].guide)
+    else:
+        spent.search_steps += ev.budget.steps - before
+    return [_programs(ev, occasion, one) for one in stepped]
+
+
+def _run_steps(ev: Machine, occasion: Occasion, reads: list[tuple[Location, Value]], born: int) -> list[_Stepped]:
+    mark = ev.heap.mark()
+    first = _step(ev, occasion)
+    if renew := ageing.set_copies_apart(ev, reads, born, occasion.call.args):
+        ev.heap.undo(mark)
+        occasion = dataclasses.replace(occasion, call=dataclasses.replace(occasion.call, args=renew()))
+        mark, reads[:] = ev.heap.mark(), []
+        first = _step(ev, occasion)
+    goes_on = occasion.call.engine.repeats and ev.limits.depth is None and not _is_beyond_proof(first)
+    return [first, _later_step(ev, occasion)] if goes_on and _carries_state(ev, reads, mark, born) else [first]
+
+
+def assume_run(ev: Machine, occasion: Occasion, reason: str) -> None:
+    """Havoc all that the pair may write, in place of running it."""
+    call = occasion.call
+    skipping.assume_run(ev, reason, *filter(None, (call.engine.model, call.engine.guide)), *call.args.values())
 
 
 def _is_beyond_proof(stepped: _Stepped) -> bool:
@@ -151,22 +185,25 @@ def _step_on(ev: Machine, occasion: Occasion, call: EngineCall) -> _Stepped:
 
 
 def _side(ev: Machine, party: Party, callee: Value, call: EngineCall, title: Title) -> Command:
-    outer = ev.commands, ev.place, ev.callee_node
-    ev.commands, ev.place, ev.callee_node = [], title.place, None
-    try:
-        with ev.allowance(ev.limits.side_steps):
-            args = call.args
-            if party == "guide":
-                args = proposals.with_old_state(ev, call) if call.engine.passes_old_state else call.guide_args or args
+    def run() -> Command:
+        args = call.args
+        if party == "guide":
+            args = proposals.with_old_state(ev, call) if call.engine.passes_old_state else call.guide_args or args
+        try:
             return run_side(ev, party, callee, args)
-    except PathEnds as end:
-        return sequence((*ev.commands, Abort(end.place, end.cutoff)))
-    except TooCostly as limit:
-        return Opaque(limit.reason, limit.place or title.place)
-    except RecursionError:
-        return Opaque("its code is nested too deeply to follow", title.place)
-    finally:
-        ev.commands, ev.place, ev.callee_node = outer
+        except PathEnds as end:
+            return sequence((*ev.commands, Abort(end.place, end.cutoff)))
+        except RecursionError:
+            raise OutOfFuel("its code is nested too deeply to follow", title.place) from None
+
+    with ev.within(commands=[], callee_node=None):
+        ev.place = title.place
+        done = ev.budget.run(Fuel(ev.limits.side_steps, is_free=True), run)
+        if not isinstance(done, OutOfFuel):
+            return done
+        skipping.assume_run(ev, f"`{title.name}` takes too many steps to follow", callee, *call.args.values())
+        ev.state(Exhausted).setdefault(title, done)
+        return Opaque(done.reason, done.place or title.place)
 
 
 def _later_step(ev: Machine, occasion: Occasion) -> _Stepped:
@@ -174,11 +211,11 @@ def _later_step(ev: Machine, occasion: Occasion) -> _Stepped:
     ev.place = occasion.model.place
     count, number = (within(ev.leaf("step", "int", reason=reason), NATURAL) for _ in range(2))
     loop = SymbolicLoop(ev, lambda _: ev.emit(Mark(_step(ev, occasion))), count, None, "step", ev.place)
-    try:
-        with ev.allowance(ev.limits.side_steps):
-            command = control.capture(ev, control.doing(loop.run))[1]
-    except TooCostly as limit:
-        return _Stepped(Opaque(limit.reason, limit.place), RET)
+    allowed = Fuel(ev.limits.side_steps, is_free=True)
+    command = ev.budget.run(allowed, lambda: control.capture(ev, control.doing(loop.run))[1])
+    if isinstance(command, OutOfFuel):
+        assume_run(ev, occasion, reason)
+        return _Stepped(Opaque(command.reason, command.place), RET)
     for inner in walk(command):
         if isinstance(inner, Mark) and isinstance(inner.event, _Stepped):
             return map_terms(inner.event, substitution({loop.index: number}))

@@ -27,7 +27,7 @@ def explore(script: Script) -> None:
     called = {word for (_, name), (_, words) in targets.items() for word in words - {name}}
     for (_, name), (defined, _) in sorted(targets.items(), key=lambda target: target[0][1] in called):
         if not _has_run(script, defined, name):
-            script.explore("uncalled", lambda: _call(script, defined, name))  # noqa: B023
+            script.explore("uncalled", lambda: _call(script, defined, name), defined.plain)  # noqa: B023
 
 
 def _callables(script: Script, defined: Defined) -> list[str]:
@@ -57,8 +57,10 @@ def _has_run(script: Script, defined: Defined, name: str) -> bool:
         return True
     node: cst.CSTNode = function.definition.node
     if isinstance(defined.plain, Closure) or isinstance(held, Descriptor):
-        return any(entered is node for entered, _ in script.ev.entered)
-    return any(entered is node and cls and defined.plain in (cls, *cls.ancestors) for entered, cls in script.ev.entered)
+        return any(entered is node for entered, _ in script.ev.context.entered)
+    return any(
+        entered is node and cls and defined.plain in (cls, *cls.ancestors) for entered, cls in script.ev.context.entered
+    )
 
 
 def _call(script: Script, defined: Defined, name: str) -> None:

@@ -49,15 +49,14 @@ class Watch:
 
     script: Script
 
-    def __init__(self) -> None:
+    def __call__(self, script: Script) -> None:
+        """Start afresh, since a file may be run again with more fuel."""
         self.tests: dict[object, Test] = defaultdict(Test)
         self.callees: dict[object, dict[Value, None]] = defaultdict(dict)  # by call, within a pair
         self.functions: dict[object, set[Party | None]] = defaultdict(set)  # who enters each
         self.first_calls: dict[object, tuple[Closure, Arguments]] = {}  # by function
         self.locs: dict[object, set[Term]] = defaultdict(set)  # by call of a class: its first argument, or `loc`
         self._run: _ModelRun | None = None
-
-    def __call__(self, script: Script) -> None:
         self.script = script
         script.ev.on_call, script.ev.on_test = self._on_call, self._on_test
 
@@ -80,10 +79,10 @@ class Watch:
         ev = self.script.ev
         party = ev.state(Stack).party
         if isinstance(callee, Closure) and isinstance(callee.definition, Definition):
-            if not ev.probes:
+            if not ev.context.probes:
                 self.functions[callee.definition.node].add(party)
             self.first_calls.setdefault(callee.definition.node, (callee, args))
-            if party == "model" and not ev.activations:
+            if party == "model" and not ev.context.activations:
                 self._run = _ModelRun(ev.heap.mark(), new_address(), len(ev.indices))
         if party is not None and ev.place is not None:
             self.callees[ev.place.node][callee] = None
@@ -97,7 +96,7 @@ class Watch:
     def _on_test(self, node: cst.BaseExpression, holds: Term) -> None:
         ev, test, run = self.script.ev, self.tests[node], self._run
         party = ev.state(Stack).party
-        if party is not None or not ev.probes:
+        if party is not None or not ev.context.probes:
             test.parties.add(party)
         if not holds.is_const:
             test.negated = holds.op == "not"

@@ -4,17 +4,31 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from enum import Flag, auto
 from typing import NoReturn, Protocol, TypeVar
 
 from pyroguard.calculus.commands import Command, Event
 from pyroguard.calculus.terms import Sort, Term
 from pyroguard.findings import Place
 from pyroguard.values.arguments import Arguments
-from pyroguard.values.heap import Heap
+from pyroguard.values.heap import Heap, Location
 from pyroguard.values.model import Container, Data, Kind, Parts, Value
 from pyroguard.values.nesting import Nesting
 
 T = TypeVar("T")
+
+
+class Effect(Flag):
+    """What a call may do when it isn't followed."""
+
+    NONE = 0
+    MUTATES = auto()  # the content of containers and tensors
+    CALLS_BACK = auto()  # what it is handed
+    GIVES_ITERATOR = auto()  # which a loop uses up
+    READS_ANY_ATTRIBUTE = auto()
+    WRITES_ANY_ATTRIBUTE = auto()
+    WRITES_STORE = auto()  # Pyro's parameter store
+    RUNS_ENGINE = auto()
 
 
 @dataclass(frozen=True, slots=True)
@@ -184,6 +198,13 @@ class Evaluator(Protocol):
 
     # Code that isn't modelled
 
+    @property
+    def skipped(self) -> Place | None:
+        """The function whose effect summary is being applied."""
+
+    def call_back(self, callee: Value, args: Arguments | None, reason: str) -> None:
+        """A library may call this any number of times, or never. None stands for any arguments."""
+
     def may_sample(self, value: Value) -> bool:
         """Whether calling the value, or something that it holds, may draw a site."""
 
@@ -212,6 +233,22 @@ class Library(Protocol):
 
     def is_quiet(self, name: str) -> bool:
         """Whether the dotted name is in a library that draws no sites."""
+
+    def effect(self, name: str) -> Effect:
+        """What a call of the dotted name may do."""
+
+    def is_mutator(self, method: str) -> bool:
+        """Whether a method of this name may change a container or a tensor."""
+
+    def keeps_receiver(self, method: str) -> bool:
+        """Whether this method of a library's class is known to leave its object as it is."""
+
+    def calls_hooks(self, base: str) -> bool:
+        """Whether the methods of this base class may call those that a subclass adds."""
+
+    def is_in_store(self, location: Location) -> bool: ...
+
+    def havoc_store(self, ev: Evaluator, reason: str) -> None: ...
 
     def exports(self, module: str, name: str) -> bool:
         """Whether `from module import *` is known to bind the name."""

@@ -4,7 +4,8 @@ from functools import partial
 
 import pytest
 
-from pyroguard.frontend import machine
+from pyroguard.frontend.budget import Limits
+from pyroguard.pairs import script
 from tests.support import check, evaluate, verdict
 
 PAIR = """
@@ -42,49 +43,21 @@ def test_values_that_double_in_straight_code(start):
 
 @pytest.mark.parametrize(("pair", "use"), [("(x, x)", "str(x); x == x"), ("[x, x]", "torch.tensor(x)")])
 def test_values_that_hold_themselves_twice(monkeypatch, pair, use):
-    monkeypatch.setattr(machine, "Limits", partial(machine.Limits, side_steps=3_000))
+    monkeypatch.setattr(script, "Limits", partial(Limits, side_steps=3_000))
     assert verdict(PAIR.format("x = 1" + f"; x = {pair}" * 60 + f"; {use}")) != "mismatch"
 
 
 def test_helpers_that_double_their_calls(monkeypatch):
-    monkeypatch.setattr(machine, "Limits", partial(machine.Limits, side_steps=10_000))
+    monkeypatch.setattr(script, "Limits", partial(Limits, side_steps=10_000))
     helpers = "def f0(): pass\n" + "".join(f"def f{n + 1}(): f{n}(); f{n}()\n" for n in range(40))
     (pair,) = check(helpers + PAIR.format("f40()")).pairs
     assert pair.verdict == "unknown"
     assert "steps" in pair.findings[0].message
 
 
-def test_a_costly_detour_in_the_script_is_passed_over():
+def test_a_costly_call_in_the_script_is_passed_over():
     helpers = "def f0(): pass\n" + "".join(f"def f{n + 1}(): f{n}(); f{n}()\n" for n in range(40))
     assert verdict(helpers + "f40()\n" + PAIR.format("pass")) == "verified"
-
-
-def test_what_a_skipped_detour_may_write_is_unknown():
-    helpers = "def f0(): pass\n" + "".join(f"def f{n + 1}(): f{n}(); f{n}()\n" for n in range(40))
-    setup = f"EXTRA = False\ndef setup():\n    global EXTRA\n    {'f7(); ' * 30}\n    EXTRA = True\nsetup()\n"
-    assert verdict(helpers + setup + PAIR.format("EXTRA and pyro.sample('e', dist.Normal(0.0, 1.0))")) == "unknown"
-
-
-@pytest.mark.parametrize("caller", ["setup()", "import elsewhere; elsewhere.run(setup)"])
-@pytest.mark.parametrize(
-    ("write", "read"),
-    [
-        ("NAMES.append('e')", "NAMES"),
-        ("TABLE['on'] = True", "TABLE['on']"),
-        ("Settings.on = True", "Settings.on"),
-        ("Settings.names.append('e')", "Settings.names"),
-        ("turn_on()", "Settings.on"),
-    ],
-)
-def test_so_is_what_it_would_write_after_it_was_given_up(write, read, caller):
-    helpers = "def f0(): pass\n" + "".join(f"def f{n + 1}(): f{n}(); f{n}()\n" for n in range(8))
-    state = "NAMES, TABLE = [], {'on': False}\nclass Settings: on, names = False, []\ndef turn_on(): Settings.on = 1\n"
-    pair = PAIR.format(f"{read} and pyro.sample('e', dist.Normal(0.0, 1.0))")
-
-    def verdict_with(statement):
-        return verdict(f"{helpers}{state}def setup():\n    {'f7(); ' * 30}\n    {statement}\n{caller}\n{pair}")
-
-    assert (verdict_with("pass"), verdict_with(write)) == ("verified", "unknown")
 
 
 def test_endless_recursion():
@@ -109,7 +82,7 @@ def test_two_hundred_independent_branches():
 def test_a_pair_that_always_runs_unknown_code_is_followed_only_a_few_times():
     body = "import unseen; unseen.go(); " + "; ".join(["x = 1 + 1"] * 400)
     evaluated = evaluate(PAIR.format(body) + "SVI(model, guide, Adam({}), Trace_ELBO()).step()\n" * 60)
-    assert evaluated.ev.steps < 20_000
+    assert evaluated.ev.budget.steps < 20_000
 
 
 @pytest.mark.parametrize(

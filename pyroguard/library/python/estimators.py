@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 
-from pyroguard.library.python.quiet import keeps_arguments
+from pyroguard.library.effects import keeps_arguments
 from pyroguard.library.registry import FALLBACKS
 from pyroguard.values.arguments import Arguments
 from pyroguard.values.model import Data, Value

@@ -83,7 +83,7 @@ def _reading(reason: str, kind: Kind = "unknown", quiet: bool = True) -> Model:
 _CLOCKS = ("time.monotonic", "time.perf_counter", "time.process_time", "time.time", "timeit.default_timer")
 function(*_CLOCKS, arity=None)(_reading("it is read from the clock", "float"))
 function("builtins.input", arity=None)(_reading("it is typed by the user", "str"))
-function("builtins.open", arity=None)(_reading("it is read from a file"))
+function("builtins.open", arity=None)(lambda ev, args: ev.unmodelled("builtins.open", args, quiet=True, mutates=False))
 function("os.path.exists", "os.path.isdir", "os.path.isfile", arity=None)(_reading("it depends on the disk", "bool"))
 
 

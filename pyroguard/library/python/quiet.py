@@ -1,4 +1,4 @@
-"""The libraries that draw no sites of their own, and their calls that leave their arguments as they are."""
+"""The libraries that draw no sites of their own."""
 
 import sys
 
@@ -31,37 +31,3 @@ QUIET_PARTS = (
     *(f"gpytorch.{part}" for part in ("constraints", "priors", "settings")),
     *(f"pyro.contrib.{part}" for part in ("gp.util", "tracking")),
 )
-
-_READERS = """
-    IPython PIL altair arviz base64 bokeh corner csv datetime decimal einops fnmatch fractions glob gzip hashlib
-    inspect json logging loguru math matplotlib mpl_toolkits natsort numpy opt_einsum os pandas pathlib patsy pickle
-    platform plotly plotnine pprint pylab re rich scipy seaborn shutil sklearn statistics string tabulate tempfile
-    termcolor textwrap time torchvision tqdm urllib uuid wandb warnings yaml
-"""
-
-# Prefixes of dotted names. An `out=` argument is written all the same.
-NON_MUTATING = (
-    *(f"{package}." for package in _READERS.split()),
-    "builtins.open",
-    "builtins.print",
-    "dill.dump",
-    "joblib.dump",
-    "torch.save",
-)
-
-# The exceptions to those prefixes.
-MUTATING = (
-    "numpy.add.at",
-    "numpy.copyto",
-    "numpy.fill_diagonal",
-    "numpy.ndarray.",
-    "numpy.place",
-    "numpy.put",
-    "numpy.random.shuffle",
-    "numpy.subtract.at",
-)
-
-
-def keeps_arguments(name: str) -> bool:
-    """Whether the function of this dotted name is known not to change its arguments."""
-    return name.startswith(NON_MUTATING) and not name.startswith(MUTATING)

@@ -8,7 +8,7 @@ from pyroguard.calculus.commands import Call, Command, Opaque, Sample, walk
 from pyroguard.calculus.terms import subterms
 from pyroguard.library.python.common import function, new_dict, or_else, required, returning
 from pyroguard.library.registry import define
-from pyroguard.values import blurring, data, meddling, sequences
+from pyroguard.values import blurring, data, sequences, taint
 from pyroguard.values.arguments import Arguments
 from pyroguard.values.blurring import is_users
 from pyroguard.values.heap import Location, age
@@ -73,7 +73,7 @@ class Partial(Wrapper):
         if name == "args" and not self.given.is_open:
             return sequences.tuple_of(*self.given.positional)
         if name == "keywords" and not self.given.is_open:
-            return meddling.mirror(ev, new_dict(ev, self.given.keywords.items()), "the `keywords` of a `partial`")
+            return taint.mirror(ev, new_dict(ev, self.given.keywords.items()), self, "the `keywords` of a `partial`")
         return Wrapper.attribute(self, ev, name)
 
     def call(self, ev: Evaluator, args: Arguments) -> Value:

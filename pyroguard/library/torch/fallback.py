@@ -6,6 +6,7 @@ import math
 import re
 from functools import partial
 
+from pyroguard.library.effects import WRITE_FIRST_ARGUMENT
 from pyroguard.library.registry import ALIASES, FALLBACKS, METHODS, define, method
 from pyroguard.library.torch.layers import other_layer
 from pyroguard.library.torch.operations import deliver, pure_result, spoil
@@ -19,8 +20,6 @@ _PURE_PACKAGES = re.compile(r"(torch|numpy)(\.(linalg|special|fft|nn\.functional
 _RANDOM = "rand|dropout|rrelu|gumbel|sample|bernoulli|poisson|binomial|standard_gamma|dirichlet|lowrank|attention"
 _STATEFUL = "load|save|file|txt|regex|memmap|seed|empty|ndarray|nditer|datetime|^get|^set_|^is_.*(enabled|mode)|_norm$"
 _IMPURE = re.compile(f"{_RANDOM}|{_STATEFUL}|lobpcg")
-_WRITES_FIRST = frozenset({"copyto", "fill_diagonal", "place", "put", "put_along_axis", "putmask"})
-_REARRANGE_FIRST = ("numpy.random.shuffle", "numpy.add.at", "numpy.subtract.at")
 _WRITE_ALL = ("torch._foreach_", "torch.distributed.")
 _VIEWS = re.compile("as_|split|view|real|imag|conj|unfold|atleast|rollaxis|rot90|adjoint|positive|meshgrid|require")
 
@@ -48,9 +47,11 @@ def call_other(ev: Evaluator, name: str, args: Arguments) -> Value | None:
         return optimiser(ev, name, args)
     if package == "torch.nn.init" and short.endswith("_"):
         return spoil(ev, args.get(0, "tensor") or data.NONE, name)
-    if name in _REARRANGE_FIRST and isinstance(args.get(0), Data):
+    if name in WRITE_FIRST_ARGUMENT and isinstance(args.get(0), Data):
         spoil(ev, args.positional[0], name)
         return data.NONE
+    if name in WRITE_FIRST_ARGUMENT:
+        return None
     if name.startswith(_WRITE_ALL):
         for value in args.values():
             ev.havoc(Seq(ev.heap.content(value)) if isinstance(value, Container) else value, f"`{name}` may change it")
@@ -59,7 +60,7 @@ def call_other(ev: Evaluator, name: str, args: Arguments) -> Value | None:
     )
     if not _PURE_PACKAGES.fullmatch(name) or takes_function or not all(_is_plain(ev, v) for v in args.values()):
         return None
-    if short in _WRITES_FIRST or (short.endswith("_") and package != "numpy"):
+    if short.endswith("_") and package != "numpy":
         return spoil(ev, args.get(0) or data.NONE, name)
     if _IMPURE.search(short):
         result = ev.unknown(f"`{name}` is not modelled")

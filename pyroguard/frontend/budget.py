@@ -1,0 +1,118 @@
+"""Every limit on the evaluator's steps. Running out of fuel may make a verdict `unknown`, and does nothing else.
+
+No allowance belongs to a file, so unrelated code can't use up what a pair needs.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import TypeVar
+
+from pyroguard.findings import Place
+from pyroguard.frontend.signals import Unwind
+from pyroguard.values.merging import Work
+
+T = TypeVar("T")
+WORK_PER_STEP = 8
+
+
+@dataclass(frozen=True, slots=True)
+class Limits:
+    statement_steps: int = 100_000  # for a top-level statement, beside the calls that it makes
+    call_steps: int = 5_000  # for one call in the script, with its callees
+    function_steps: int = 20_000  # for all such calls of one function
+    needed_steps: int = 100_000  # for a function that a pair needs, beside its callees, in one statement
+    refuellings: int = 3  # how often a file is run again, to follow the skipped calls that a pair needs
+    probe_steps: int = 20_000  # for finding out whether a callback draws sites
+    script_probe_steps: int = 1_000  # the same outside a pair, where the answer seldom matters
+    side_steps: int = 40_000  # for one run of a model or a guide
+    pair_steps: int = 300_000  # for all the runs of one pair
+    search_steps: int = 40_000  # for all the bounded searches for a fault in one pair
+    folding_steps: int = 12_000  # a pair that has cost more has its loops folded sooner
+    call_depth: int = 400
+    unrolled_turns: int = 48
+    unrolled_effort: int = 8_000
+    # If set, recursion and open-ended loops are unrolled through so many undecided tests, and then cut off.
+    depth: int | None = None
+
+    def for_search(self, depth: int) -> Limits:
+        """A search for a fault unrolls much more than a proof does."""
+        return replace(
+            self, unrolled_turns=self.unrolled_turns * 5, unrolled_effort=self.unrolled_effort * 4, depth=depth
+        )
+
+
+@dataclass(slots=True, eq=False)
+class Fuel:
+    """The steps that one piece of work may take."""
+
+    allowed: int
+    pays_for_inner: bool = True  # whether the work that runs inside it, on fuel of its own, is charged to it too
+    is_free: bool = False  # whether it is never charged to the work around it
+    # This is asked once, when the fuel is spent. It may give a new limit, which then leaves out the inner work.
+    extension: Callable[[], int | None] | None = None
+    start: int = 0
+    used: int = 0  # set when the work has ended
+
+
+class OutOfFuel(Unwind):
+    """Evaluation passed a limit. With no `fuel`, the innermost piece of work is given up."""
+
+    def __init__(self, reason: str, place: Place | None, fuel: Fuel | None = None) -> None:
+        self.reason, self.place, self.fuel = reason, place, fuel
+
+
+class Budget:
+    def __init__(self) -> None:
+        self.steps = 0
+        self.effort = 0  # the steps that count towards the cost of unrolling a loop
+        self._open: list[Fuel] = []  # outermost first
+        self._deadline: float = float("inf")
+        self._work_paid = Work.done
+
+    def spend(self, steps: int, place: Place | None) -> None:
+        self.steps += steps
+        self.effort += steps
+        if Work.done - self._work_paid >= WORK_PER_STEP:
+            self.steps += (Work.done - self._work_paid) // WORK_PER_STEP
+            self._work_paid = Work.done
+        if self.steps > self._deadline:
+            self._extend_or_give_up(place)
+
+    def run(self, fuel: Fuel, action: Callable[[], T]) -> T | OutOfFuel:
+        """Run the action on this fuel. If the fuel runs out, the error is returned."""
+        fuel.start = self.steps
+        self._open.append(fuel)
+        self._set_deadline()
+        try:
+            return action()
+        except OutOfFuel as limit:
+            if limit.fuel not in (fuel, None):
+                raise
+            return limit
+        finally:
+            fuel.used = self.steps - fuel.start
+            if len(self._charged()) == 1:
+                for outer in self._open[:-1]:
+                    outer.start += fuel.used
+            self._open.pop()
+            self._set_deadline()
+
+    def _charged(self) -> list[Fuel]:
+        """The open fuels that pay for a step taken now."""
+        at = len(self._open) - 1
+        while at > 0 and not self._open[at].is_free and self._open[at - 1].pays_for_inner:
+            at -= 1
+        return self._open[max(at, 0) :]
+
+    def _set_deadline(self) -> None:
+        self._deadline = min((fuel.start + fuel.allowed for fuel in self._charged()), default=float("inf"))
+
+    def _extend_or_give_up(self, place: Place | None) -> None:
+        while spent := next((fuel for fuel in self._charged() if self.steps > fuel.start + fuel.allowed), None):
+            ask, spent.extension = spent.extension, None
+            if (allowed := ask() if ask else None) is None:
+                raise OutOfFuel(f"evaluating it takes more than {spent.allowed:,} steps", place, spent)
+            spent.allowed, spent.pays_for_inner = allowed, False
+        self._set_deadline()

@@ -1,0 +1,38 @@
+"""Where the evaluator is. A context is immutable, and `Machine.within` swaps it for the length of a `with`."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, NamedTuple
+
+if TYPE_CHECKING:
+    import libcst as cst
+
+    from pyroguard.calculus.commands import Command
+    from pyroguard.calculus.terms import Term
+    from pyroguard.findings import Place
+    from pyroguard.frontend.budget import Limits
+    from pyroguard.frontend.facts import Facts
+    from pyroguard.frontend.recursion import Activation
+    from pyroguard.frontend.scopes import Frame
+    from pyroguard.values.model import Class, Closure, Instance, Value
+
+
+class Context(NamedTuple):
+    frame: Frame
+    limits: Limits
+    commands: list[Command]  # where emitted commands go
+    facts: Facts
+    activations: dict[tuple[Closure, Instance | None], Activation]
+    entered: set[tuple[cst.CSTNode, Class | None]]  # the functions that have run, with their receivers' classes
+    indices: tuple[Term, ...] = ()
+    placeholders: tuple[Term, ...] = ()  # variables that the enclosing loops have yet to solve
+    catchers: tuple[Value | None, ...] = ()  # the exception types of the enclosing `except` clauses
+    forks: int = 0  # how many branches are open
+    handlers: int = 0  # how many of the library's wrappers and context managers are open
+    probes: int = 0  # how many speculative calls are open
+    callee_node: cst.CSTNode | None = None
+    decorated: Value | None = None  # the definition whose decorators are being applied
+    skipped: Place | None = None  # the function whose effect summary is being applied
+    # The `no-sites` annotations that are in force, as a verdict cites them.
+    no_sites: str | None = None
+    statement_no_sites: str | None = None

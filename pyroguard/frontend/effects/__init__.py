@@ -1,0 +1,1 @@
+"""What code that is not followed may draw, run and write."""

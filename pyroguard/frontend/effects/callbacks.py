@@ -1,0 +1,150 @@
+"""Visible code that a library may call: any number of times, or never, on arguments that aren't known."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from typing import TYPE_CHECKING
+
+from pyroguard.calculus.commands import Mark
+from pyroguard.frontend import classes, control
+from pyroguard.frontend.budget import Fuel, OutOfFuel
+from pyroguard.frontend.effects import havoc, probes, skipping, summary
+from pyroguard.values import blurring
+from pyroguard.values.arguments import Arguments
+from pyroguard.values.heap import Location
+from pyroguard.values.merging import alternatives
+from pyroguard.values.model import (
+    MISSING,
+    Bound,
+    Builtin,
+    Class,
+    Closure,
+    Container,
+    Instance,
+    Item,
+    Native,
+    Parts,
+    Run,
+    Seq,
+    Value,
+)
+from pyroguard.values.protocol import Effect
+
+if TYPE_CHECKING:
+    from pyroguard.frontend.machine import Machine
+
+MAX_ROUNDS = 3  # of calls, each on what the earlier ones may have left
+
+
+def is_object(value: Value) -> bool:
+    """Whether a library that keeps the value could later call it or change it."""
+    if isinstance(value, Native):
+        return value.wrapped() is not None
+    return isinstance(value, (Closure, Bound, Container, Instance)) or (isinstance(value, Class) and bool(value.place))
+
+
+def hand_over(ev: Machine, handed: Sequence[Value], reason: str, *, any_method: bool) -> None:
+    """A listed library calls only callables and special methods. Other code may call any method too."""
+    found = [held for held in dict.fromkeys(_unpacked(ev, handed, set())) if held is not ev.context.decorated]
+    for held in found:
+        if _is_callable(ev, held):
+            call_back(ev, held, None, reason)
+    instances = [held for held in found if isinstance(held, Instance)]
+    if any_method and instances:
+        _assume(ev, summary.of_unseen_code(ev, *instances), reason)
+    elif own := [instance for instance in instances if instance.cls.place is not None]:
+        assume_called(ev, [method for instance in own for method in _special_methods(ev, instance)], reason)
+
+
+def assume_called(ev: Machine, methods: Sequence[Value], reason: str) -> None:
+    if methods:
+        _assume(ev, summary.of_call(ev, *methods), reason)
+
+
+def _assume(ev: Machine, effects: summary.Summary, reason: str) -> None:
+    # By a standing assumption, unseen code leaves the parameter store alone, unless it is handed a callable.
+    effects.effect &= ~Effect.WRITES_STORE
+    if effects.may_run_engine and not ev.in_pair():
+        skipping.note_unfollowed(ev, effects, f"`{ev.callee}` isn't visible, and may run it on any arguments")
+    havoc.apply(ev, effects, reason)
+
+
+def _unpacked(ev: Machine, values: Sequence[Value], seen: set[Value]) -> Iterator[Value]:
+    for value in values:
+        for _, one in alternatives(value):
+            if isinstance(one, Seq):
+                yield from _unpacked(ev, list(_items(one.parts)), seen)
+            elif isinstance(one, Container) and one not in seen:
+                seen.add(one)
+                yield from _unpacked(ev, list(_items(ev.heap.content(one))), seen)
+            else:
+                yield one
+
+
+def _items(parts: Parts) -> Iterator[Value]:
+    for part in parts:
+        if isinstance(part, Item):
+            yield part.value
+        elif isinstance(part, Run):
+            yield from _items(part.parts)
+
+
+def _is_callable(ev: Machine, value: Value) -> bool:
+    if isinstance(value, Instance):
+        return ev.member(value.cls, "__call__") is not MISSING
+    if isinstance(value, Builtin):
+        return Effect.WRITES_STORE in ev.library.effect(value.name)
+    return is_object(value)
+
+
+def _special_methods(ev: Machine, instance: Instance) -> Iterator[Value]:
+    for cls in classes.user_classes(instance.cls):
+        for name, member in ev.heap.fields(cls.address).items():
+            is_hook = (name.startswith("__") and name.endswith("__")) or classes.calling_bases(ev, instance.cls)
+            if isinstance(member, Closure) and is_hook and name not in ("__init__", "__call__"):
+                yield Bound(member, instance)
+
+
+def call_back(ev: Machine, callee: Value, args: Arguments | None, reason: str) -> None:
+    """Keep the engine calls that the callee makes, and havoc what it writes. None stands for any arguments."""
+    calling = ev.state(_Calling)
+    if callee in calling or any(callee is function for function, _ in ev.context.activations):
+        return
+    effects = summary.of_call(ev, callee, *(args.values() if args else ()))
+    runs_engine = effects.may_run_engine and not ev.in_pair() and not ev.context.probes
+    if not (runs_engine or effects.may_write):
+        return
+    calling.add(callee)
+    try:
+        written: set[Location] = set()
+        for _ in range(MAX_ROUNDS):
+            done = _run(ev, callee, args) if runs_engine else probes.probe(ev, callee)
+            if done is None:
+                break
+            if runs_engine:
+                control.keep_new_objects(ev, done)
+                for mark in (command for command in control.reached(ev, done.command) if isinstance(command, Mark)):
+                    ev.emit(mark)
+            changed = blurring.histories(done.writes.items(), done.born)
+            if not ev.in_pair() and any(map(ev.library.is_in_store, done.changes())):
+                ev.library.havoc_store(ev, reason)
+            if changed.keys() <= written:
+                return
+            written |= changed.keys()
+            blurring.blur(ev, changed, reason)
+        if runs_engine and done is None:
+            skipping.note_unfollowed(ev, effects, f"what `{ev.callee}` calls takes too many steps to follow")
+        havoc.apply(ev, effects, reason)
+    finally:
+        calling.remove(callee)
+
+
+class _Calling(set[Value]):
+    """Evaluator state: the callbacks that are running, since one may hand itself over again."""
+
+
+def _run(ev: Machine, callee: Value, args: Arguments | None) -> control.Trial | None:
+    fuel = Fuel(ev.limits.needed_steps, pays_for_inner=False)
+    with ev.within(forks=ev.context.forks + 1):
+        done = ev.budget.run(fuel, lambda: control.trial(ev, lambda: ev.call(callee, args or ev.inputs_for(callee))))
+    return None if isinstance(done, OutOfFuel) else done

@@ -1,0 +1,155 @@
+"""Giving unknown values to all that code may have written."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING
+
+from pyroguard.calculus.terms import Term
+from pyroguard.frontend import bases, classes, control
+from pyroguard.frontend.effects.summary import Summary, as_written
+from pyroguard.values import blurring, data, taint
+from pyroguard.values.heap import Location
+from pyroguard.values.merging import alternatives, merge, objects_in, presence, tuple_of, values_in
+from pyroguard.values.model import (
+    MISSING,
+    Class,
+    Closure,
+    Container,
+    Data,
+    Instance,
+    Module,
+    Native,
+    Rest,
+    Seq,
+    Value,
+)
+from pyroguard.values.protocol import Effect
+
+if TYPE_CHECKING:
+    from pyroguard.frontend.machine import Machine
+
+Unknown = Callable[[str], Data]
+
+
+def havoc(ev: Machine, value: Value, reason: str, seen: set[Value] | None = None) -> None:
+    seen = set() if seen is None else seen
+    for held in values_in(value):
+        if held in seen:
+            continue
+        seen.add(held)
+        if isinstance(held, Data) and held.cells:
+            _havoc_tensor(ev, held, reason)
+        elif isinstance(held, Container):
+            content = Seq(ev.heap.content(held))
+            havoc_content(ev, held, reason)
+            for inner in objects_in(content):
+                havoc(ev, inner, reason, seen)
+        elif isinstance(held, Instance):
+            _havoc_data_fields(ev, held, reason, seen)
+            havoc(ev, bases.content_of(held), reason, seen)
+
+
+def _havoc_tensor(ev: Machine, tensor: Data, reason: str) -> None:
+    ev.heap.overwrite(tensor, ev.leaf("changed", tensor.term.sort, reason=reason))
+
+
+def havoc_content(ev: Machine, container: Container, reason: str) -> None:
+    content = Seq(ev.heap.content(container))
+    unknown = ev.unknown(reason, quiet=not ev.may_sample(content))
+    if objects_in(content):
+        blurring.stands_for(ev, unknown, content)
+        ev.holders.keep(unknown, content)
+    ev.heap.fill(container, (Rest(unknown),))
+
+
+def _havoc_data_fields(ev: Machine, instance: Instance, reason: str, seen: set[Value]) -> None:
+    """Unseen code is taken not to patch the visible code, so only data changes: an object keeps its structure."""
+    if ev.member(instance.cls, "__call__") is not MISSING and instance.cls.place is None:
+        return
+    for name, field in ev.heap.fields(instance.address).items():
+        if all(isinstance(one, Data) and not one.cells for _, one in alternatives(field)):
+            kind = field.kind if isinstance(field, Data) and field.kind != "none" else "unknown"
+            ev.heap.set(instance.address, name, ev.unknown(reason, quiet=kind != "unknown", kind=kind, name=name))
+        elif isinstance(field, (Container, Instance, Data)):
+            havoc(ev, field, reason, seen)
+
+
+def apply(ev: Machine, summary: Summary, reason: str) -> Data:
+    """Havoc all that the summary may write, and give an unknown result."""
+    objects = tuple_of(*(held for held in summary.reached if isinstance(held, (Container, Instance, Closure))))
+
+    def unknown(name: str) -> Data:
+        """It may be any of the objects that the code can reach."""
+        made = ev.unknown(reason, quiet=False, name=name)
+        ev.holders.keep(made, objects)
+        return blurring.stands_for(ev, made, objects)
+
+    for location in summary.rebound:
+        _rebind(ev, location, reason, unknown)
+    for name in sorted(summary.patched):
+        ev.patch(name, unknown(name))
+    for held in summary.reached:
+        _havoc_reached(ev, held, summary, reason, unknown)
+    if Effect.WRITES_STORE in summary.effect:
+        ev.library.havoc_store(ev, reason)
+    return unknown(f"{ev.callee}(...)")
+
+
+def _rebind(ev: Machine, location: Location, reason: str, unknown: Unknown) -> None:
+    new = unknown(str(location[1]))
+    is_bound = presence(ev.heap.peek(location)) is data.TRUE.term
+    ev.heap.set(*location, new if is_bound else merge(ev.leaf("is bound", "bool", reason=reason), new, MISSING))
+
+
+def _havoc_reached(ev: Machine, held: Value, summary: Summary, reason: str, unknown: Unknown) -> None:
+    mutates = Effect.MUTATES in summary.effect
+    if isinstance(held, Container) and (mutates or held.kind == "iterator"):
+        havoc_content(ev, held, reason)
+    elif isinstance(held, Data) and mutates:
+        _havoc_tensor(ev, held, reason)
+    elif isinstance(held, Native) and any(_has_attribute(ev, held, name) for name in sorted(summary.assigned)):
+        taint.add(ev, held, reason)
+    elif isinstance(held, Instance) and _calls_a_library_setter(ev, held, summary):
+        taint.add(ev, held, reason)
+        _havoc_data_fields(ev, held, reason, set(summary.reached))
+    for owner in _namespaces(held):
+        is_open = Effect.WRITES_ANY_ATTRIBUTE in summary.effect
+        known = [name for name in ev.heap.fields(owner) if is_open or as_written(name) in summary.assigned]
+        # A module's or a function's new attribute reads as unknown in any case.
+        new = sorted(summary.assigned) if isinstance(held, (Instance, Data)) and owner == _namespaces(held)[0] else ()
+        for name in dict.fromkeys((*known, *new)):
+            _rebind(ev, (owner, name), reason, unknown)
+
+
+def _namespaces(held: Value) -> list[int | Term]:
+    if isinstance(held, Instance):
+        return [held.address, *(cls.address for cls in classes.user_classes(held.cls))]
+    if isinstance(held, Class):
+        return [cls.address for cls in classes.user_classes(held)]
+    if isinstance(held, (Module, Closure)):
+        return [held.address]
+    return [held.term] if isinstance(held, Data) and held.kind == "unknown" else []
+
+
+def _has_attribute(ev: Machine, native: Native, name: str) -> bool:
+    return control.trial(ev, lambda: ev.find_attribute(native, name)).value is not MISSING
+
+
+def _calls_a_library_setter(ev: Machine, instance: Instance, summary: Summary) -> bool:
+    if bases.content_of(instance) is not instance:
+        return False
+    libraries = [cls for cls in (instance.cls, *instance.cls.ancestors) if isinstance(cls, Class) and not cls.place]
+    methods = (name for cls in libraries for name in cls.members if name in summary.attributes)
+    return not all(map(ev.library.keeps_receiver, methods))
+
+
+def detach(ev: Machine, value: Value, born: int, index: Term) -> Value:
+    """An object made in one turn of a loop, as the loop's other turns and its sequel see it."""
+    address = getattr(value, "address", None)
+    if not isinstance(address, int) or address < born:
+        return value
+    term = ev.leaf_in((*ev.indices, index), "element", "any", "it was made in a loop of unknown length")
+    unknown = data.unknown(term, quiet=not ev.may_sample(value))
+    ev.holders.keep(unknown, value)
+    return blurring.stands_for(ev, unknown, value)

@@ -1,0 +1,42 @@
+"""Which objects of the program an unknown object, or a package that isn't read, may hold on to."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Hashable, Iterator
+
+from pyroguard.calculus.terms import Term
+from pyroguard.values.model import Container, Data, External, Value
+
+
+def lineage(term: Term) -> Iterator[Term]:
+    """An unknown object, and those that it was read from."""
+    yield term
+    while term.op in ("apply", "select") and term.args:
+        term = term.args[0]
+        yield term
+
+
+def _key(holder: Value) -> Hashable:
+    """What is put in a part of an object is held by the whole of it. A leaf is one object in every turn of a loop."""
+    if isinstance(holder, Data) and holder.kind == "unknown":
+        *_, whole = lineage(holder.cells[0].original if holder.cells else holder.term)
+        return whole.data if whole.op == "leaf" else whole
+    if isinstance(holder, External):
+        return holder.name.partition(".")[0]
+    return holder if isinstance(holder, Container) and holder.kind == "iterator" else None
+
+
+class Holders:
+    """Branches don't undo this record, so it may only say too much."""
+
+    def __init__(self) -> None:
+        self._held: dict[Hashable, dict[Value, None]] = defaultdict(dict)
+        self.may_draw: set[Term] = set()  # the unknown objects that hold something that may draw sites
+
+    def keep(self, holder: Value, *values: Value) -> None:
+        if (key := _key(holder)) is not None:
+            self._held[key].update(dict.fromkeys(values))
+
+    def held_by(self, holder: Value) -> list[Value]:
+        return list(self._held.get(_key(holder), ())) if self._held else []

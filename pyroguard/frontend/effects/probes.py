@@ -1,0 +1,142 @@
+"""Whether a value may draw sites, found by calling it speculatively on unknown arguments."""
+
+from __future__ import annotations
+
+import dataclasses
+from typing import TYPE_CHECKING
+
+from pyroguard.calculus.commands import Mark, walk
+from pyroguard.calculus.terms import Term
+from pyroguard.frontend import bases, classes, control
+from pyroguard.frontend.budget import Fuel, OutOfFuel
+from pyroguard.frontend.effects.holders import lineage
+from pyroguard.frontend.scopes import Definition, parameters
+from pyroguard.values.arguments import Arguments
+from pyroguard.values.merging import values_in
+from pyroguard.values.model import (
+    MISSING,
+    Bound,
+    Builtin,
+    Class,
+    Closure,
+    Container,
+    Data,
+    External,
+    Instance,
+    Module,
+    Native,
+    Rest,
+    Seq,
+    Value,
+)
+from pyroguard.values.protocol import Drawn
+
+if TYPE_CHECKING:
+    from pyroguard.frontend.machine import Machine
+
+MAX_PROBE_DEPTH = 2
+
+
+def no_sites_of(ev: Machine, term: Term) -> str | None:
+    """The user's word on this unknown object, or on one that it was read from."""
+    return next((ev.vouched[one] for one in lineage(term) if one in ev.vouched), None) if ev.vouched else None
+
+
+def may_sample(ev: Machine, value: Value) -> bool:
+    return reaches_sites(ev, value, set(), unknowns=True)
+
+
+def reaches_sites(ev: Machine, value: Value, seen: set[Value], *, unknowns: bool) -> bool:
+    """An unknown object counts only with `unknowns`: a listed library is taken not to call the data it is handed."""
+    for held in values_in(value):
+        if held in seen:
+            continue
+        match held:
+            case Data():
+                reaches = unknowns and not held.quiet and no_sites_of(ev, held.term) is None
+            case Container():
+                seen.add(held)
+                reaches = reaches_sites(ev, Seq(ev.heap.content(held)), seen, unknowns=unknowns)
+            case External(name):
+                reaches = not (ev.library.is_quiet(name) or ev.is_vouched(name))
+            case Builtin(name):
+                reaches = ev.library.draws_sites(name)
+            case Closure():
+                reaches = may_draw(ev, held)
+            case Bound(Closure() | Builtin(), Instance()):
+                reaches = may_draw(ev, held)
+                seen.update((held.function, held.receiver))
+            case Instance():
+                seen.add(held)
+                content = bases.content_of(held)
+                reaches = _instance_samples(ev, held, unknowns) or (
+                    content is not held and reaches_sites(ev, content, seen, unknowns=unknowns)
+                )
+            case Native():
+                reaches = not held.is_quiet()
+            case Class() | Module():
+                reaches = unknowns and (isinstance(held, Module) or held.place is not None)
+            case _:
+                reaches = False
+        if reaches:
+            return True
+    return False
+
+
+def _instance_samples(ev: Machine, instance: Instance, any_method: bool) -> bool:
+    """Whether calling it may sample; with `any_method`, whether any use of it may."""
+    if not all(classes.is_quiet_base(ev, base) for base in classes.unseen_bases(instance.cls)):
+        return True
+    if ev.member(instance.cls, "__call__") is not MISSING and may_draw(ev, instance):
+        return True
+    methods = (
+        Bound(function, instance)
+        for cls in (classes.user_classes(instance.cls) if any_method else ())
+        for name, held in ev.heap.fields(cls.address).items()
+        if name != "__init__" and isinstance(function := classes.unwrapped(held), Closure)
+    )
+    return any(may_draw(ev, method) for method in methods)
+
+
+def may_draw(ev: Machine, callee: Value) -> bool:
+    """Whether calling it may draw."""
+    done = probe(ev, callee)
+    if done is None:
+        return True
+    drawn = any(isinstance(inner, Mark) and isinstance(inner.event, Drawn) for inner in walk(done.command))
+    return drawn or any(control.effects(done.command))
+
+
+def probe(ev: Machine, callee: Value) -> control.Trial | None:
+    """Call it on unknown data, and take that back. Returns None if the call can't be followed."""
+    function = callee.function if isinstance(callee, Bound) else callee
+    code = function.place.node if isinstance(function, Closure) else getattr(function, "cls", function)
+    allowed = ev.limits.probe_steps if ev.in_pair() else ev.limits.script_probe_steps
+    if ev.context.probes >= MAX_PROBE_DEPTH or (code, allowed) in ev.state(_CostlyProbes):
+        return None
+    anything = Rest(ev.unknown("it is an argument that isn't known"))
+    args = Arguments(more_positional=(anything,), more_keywords=(anything,))
+    if not isinstance(callee, (Closure, Bound)):
+        args = dataclasses.replace(args, positional=(anything.source,)) if _takes_an_input(ev, callee) else args
+    outer, ev.heap.reads = ev.heap.reads, None
+    try:
+        with ev.within(activations={}, entered=set(), probes=ev.context.probes + 1):
+            done = ev.budget.run(Fuel(allowed), lambda: control.trial(ev, lambda: ev.call(callee, args)))
+    finally:
+        ev.heap.reads = outer
+    if isinstance(done, OutOfFuel):
+        ev.state(_CostlyProbes).add((code, allowed))
+        return None
+    return done
+
+
+class _CostlyProbes(set[tuple[object, int]]):
+    """Evaluator state: the code that a probe ran out of fuel on, and how much fuel that was."""
+
+
+def _takes_an_input(ev: Machine, callee: Value) -> bool:
+    method = ev.member(callee.cls, "__call__") if isinstance(callee, Instance) else MISSING
+    if isinstance(method, Closure) and isinstance(method.definition, Definition):
+        return len(parameters(method.definition.node)) > 1
+    forward = ev.member(callee.cls, "forward") if isinstance(callee, Instance) else MISSING
+    return not isinstance(forward, Closure)

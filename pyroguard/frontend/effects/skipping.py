@@ -1,0 +1,144 @@
+"""Each call in the script runs on fuel of its own. When that is spent, its effect summary takes its place.
+
+A call that may run an engine gets more fuel, as does one that a pair turned out to need. If that is spent too, it
+is recorded, so that no pair that it could have reached is proved.
+"""
+
+from __future__ import annotations
+
+import sys
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
+
+import libcst as cst
+
+from pyroguard.findings import Place
+from pyroguard.frontend.budget import Fuel, OutOfFuel
+from pyroguard.frontend.effects import havoc, summary
+from pyroguard.frontend.signals import PathEnds
+from pyroguard.values.arguments import Arguments
+from pyroguard.values.heap import Location
+from pyroguard.values.model import Closure, Seq, Value, new_address
+
+if TYPE_CHECKING:
+    from pyroguard.frontend.machine import Machine
+
+
+@dataclass(frozen=True, slots=True)
+class Unfollowed:
+    """Code that may run an engine, or define a pair, and that wasn't followed."""
+
+    reason: str
+    place: Place | None
+    functions: frozenset[object]  # the nodes of those that it may call
+    is_out_of_fuel: bool = False
+    period: range = range(0)  # the addresses given out while it ran
+
+
+@dataclass(slots=True)
+class Skipping:
+    needed: frozenset[object] = frozenset()  # the nodes of the functions that get more fuel
+    unfollowed: list[Unfollowed] = field(default_factory=list)
+    written: dict[Location, Place] = field(default_factory=dict)  # with the function whose summary wrote there
+    has_skipped: bool = False
+    last_engine: int = 0  # the address at which an engine last ran
+    spent: Counter[object] = field(default_factory=Counter)  # by function; a skipped one has spent it all
+    spent_when_needed: Counter[object] = field(default_factory=Counter)  # the same, in the running statement
+
+
+def note_unfollowed(ev: Machine, effects: summary.Summary, reason: str) -> None:
+    if not ev.context.probes:
+        ev.skipping.unfollowed.append(Unfollowed(reason, ev.place, frozenset(effects.functions)))
+
+
+def call(ev: Machine, function: Closure, args: Arguments, action: Callable[[], Value]) -> Value:
+    if ev.context.probes or ev.in_pair():
+        return action()
+    state, limits, node = ev.skipping, ev.limits, function.place.node
+    handed = (function, *args.values(), Seq(args.more_positional + args.more_keywords))
+    mark, born, emitted, facts = ev.heap.mark(), new_address(), len(ev.commands), len(ev.facts.assumed)
+    is_extended = False
+
+    def extension() -> int | None:
+        nonlocal is_extended
+        # A constructor gives its object all its attributes, so a pair nearly always needs it.
+        is_extended = node in state.needed or function.name.endswith(".__init__") or state.last_engine > born
+        is_extended = is_extended or summary.of_call(ev, *handed).may_run_engine
+        return limits.needed_steps - state.spent_when_needed[node] if is_extended else None
+
+    fuel = Fuel(min(limits.call_steps, limits.function_steps - state.spent[node]), extension=extension)
+    if node in state.needed:
+        fuel.allowed, fuel.is_free = 0, True
+
+    def run() -> Value:
+        ev.spend(1)
+        return action()
+
+    try:
+        result = ev.budget.run(fuel, run)
+    finally:
+        state.spent[node] += fuel.used
+        state.spent_when_needed[node] += fuel.used * is_extended
+    if not isinstance(result, OutOfFuel):
+        return result
+    state.spent[node], state.has_skipped = limits.function_steps, True
+    ev.heap.undo(mark)
+    ev.facts.retract(facts)
+    del ev.commands[emitted:]
+    effects, reason = summary.of_call(ev, *handed), f"`{function.name}` takes too many steps to follow"
+    if effects.may_run_engine or state.last_engine > born:
+        period = range(born, new_address())
+        state.unfollowed.append(Unfollowed(reason, ev.place, frozenset(effects.functions), True, period))
+    mark = ev.heap.mark()
+    with ev.within(skipped=function.place):
+        unknown = _apply(ev, effects, reason)
+    state.written.update(dict.fromkeys(ev.heap.changes(mark), function.place))
+    return unknown
+
+
+def _apply(ev: Machine, effects: summary.Summary, reason: str) -> Value:
+    """The fallback must not run out of fuel itself."""
+    result = ev.budget.run(Fuel(sys.maxsize, is_free=True), lambda: havoc.apply(ev, effects, reason))
+    assert not isinstance(result, OutOfFuel)
+    return result
+
+
+def assume_run(ev: Machine, reason: str, *values: Value) -> None:
+    """Havoc what a call may write, given its callee and arguments."""
+    _apply(ev, summary.of_call(ev, *values), reason)
+
+
+def _run_top_level(ev: Machine, action: Callable[[], object], effects: Callable[[], summary.Summary]) -> None:
+    state, born = ev.skipping, new_address()
+    outer, state.spent_when_needed = state.spent_when_needed, Counter()
+    try:
+        limit = ev.budget.run(Fuel(ev.limits.statement_steps, pays_for_inner=False, is_free=True), action)
+    except PathEnds:
+        return  # as in a notebook, what follows may still show a pair
+    except RecursionError:
+        limit = OutOfFuel("its code is nested too deeply to follow", ev.place)
+    finally:
+        state.spent_when_needed = outer
+    if isinstance(limit, OutOfFuel):
+        found = effects()
+        functions = frozenset(found.functions if found.may_run_engine else ())
+        state.unfollowed.append(Unfollowed(limit.reason, limit.place, functions, True, range(born, new_address())))
+        _apply(ev, found, limit.reason)
+
+
+def execute_top_level(ev: Machine, statement: cst.CSTNode) -> None:
+    _run_top_level(ev, lambda: ev.execute(statement), lambda: summary.of_statement(ev, statement))
+
+
+def run_search(ev: Machine, action: Callable[[], object], *roots: Value) -> None:
+    """Look for pairs from the `roots`. Earlier searches leave it only the knowledge of which calls to skip."""
+    state, limit = ev.skipping, ev.limits.function_steps
+    outer = state.spent
+    state.spent = Counter({node: steps for node, steps in outer.items() if steps >= limit})
+    try:
+        _run_top_level(ev, action, lambda: summary.of_call(ev, *roots))
+    finally:
+        outer.update({node: limit for node, steps in state.spent.items() if steps >= limit > outer[node]})
+        state.spent = outer

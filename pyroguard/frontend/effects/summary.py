@@ -1,0 +1,310 @@
+"""The effect summary of code that isn't followed: all that it can reach, and what it may do to that.
+
+The code reaches its arguments, the free names that it mentions, and the attributes that any reached code mentions.
+It may call every callable among those. Only the syntax trees of the callables, and the library's rows, narrow that.
+"""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
+
+import libcst as cst
+
+from pyroguard.frontend import bases, classes, variables
+from pyroguard.frontend.effects.accesses import Accesses, Path, accesses_of
+from pyroguard.frontend.scopes import Definition, Frame
+from pyroguard.values.heap import Location, Owner
+from pyroguard.values.merging import alternatives, values_in
+from pyroguard.values.model import (
+    MISSING,
+    Bound,
+    Builtin,
+    Class,
+    Closure,
+    Container,
+    Data,
+    Descriptor,
+    External,
+    Instance,
+    Module,
+    Native,
+    Seq,
+    Value,
+)
+from pyroguard.values.protocol import Effect
+
+if TYPE_CHECKING:
+    from pyroguard.frontend.machine import Machine
+
+_NAMESPACES = frozenset({"__dict__", "__globals__", "__closure__", "__setattr__"})
+_ANYTHING = Effect.MUTATES | Effect.WRITES_STORE | Effect.RUNS_ENGINE  # for code that has yet to be read or run
+_WRITES = Effect.MUTATES | Effect.WRITES_STORE | Effect.WRITES_ANY_ATTRIBUTE
+VALUES_PER_STEP = 4
+
+
+@dataclass(slots=True)
+class Summary:
+    reached: dict[Value, None] = field(default_factory=dict)  # the objects, oldest find first
+    functions: set[object] = field(default_factory=set)  # the nodes of those that it may call
+    attributes: set[str] = field(default_factory=set)  # those that it may read, from any object
+    rebound: dict[Location, None] = field(default_factory=dict)  # variables, and attributes of one object
+    assigned: set[str] = field(default_factory=set)  # attributes, of any object
+    patched: set[str] = field(default_factory=set)  # members of libraries
+    effect: Effect = Effect.NONE
+
+    @property
+    def may_run_engine(self) -> bool:
+        return Effect.RUNS_ENGINE in self.effect
+
+    @property
+    def may_write(self) -> bool:
+        has_objects = any(isinstance(held, (Instance, Container)) for held in self.reached)
+        return bool(self.effect & _WRITES or self.rebound or self.assigned or self.patched or has_objects)
+
+
+class _Accesses(dict[cst.CSTNode, Accesses]):
+    """Evaluator state: what was found for each function so far."""
+
+
+def accesses(ev: Machine, code: cst.CSTNode) -> Accesses:
+    known = ev.state(_Accesses)
+    if code not in known:
+        known[code] = accesses_of(code, ev.library.is_mutator)
+    return known[code]
+
+
+def as_written(name: str) -> str:
+    """A private name without the class's name that Python puts before it."""
+    return "__" + name.partition("__")[2] if name.startswith("_") and "__" in name[2:-2] else name
+
+
+def of_call(ev: Machine, *values: Value) -> Summary:
+    """The summary of a call, given the callee and its arguments."""
+    search = _Search(ev)
+    search.pending += values
+    return search.run()
+
+
+def of_statement(ev: Machine, statement: cst.CSTNode) -> Summary:
+    search = _Search(ev)
+    search.read(accesses(ev, statement), ev.frame)
+    return search.run()
+
+
+def of_unseen_code(ev: Machine, *values: Value) -> Summary:
+    """The summary of the visible code that unseen code can call, which is any method of what it is handed."""
+    search = _Search(ev)
+    search.pending += values
+    search.run()
+    for instance in [held for held in search.found.reached if isinstance(held, Instance)]:
+        for cls in classes.user_classes(instance.cls):
+            search.mention({name for name in ev.heap.fields(cls.address) if not name.startswith("_")})
+    return search.run()
+
+
+class _Search:
+    def __init__(self, ev: Machine) -> None:
+        self.ev, self.found = ev, Summary()
+        self.pending: list[Value] = []
+        # Attributes that no code has mentioned yet, with the instance that each is a method of, if any.
+        self._waiting: dict[str, list[tuple[Value, Value | None]]] = defaultdict(list)
+        self._functions: set[Closure] = set()
+        self._bound: set[Closure] = set()  # the methods that were met with their receivers
+
+    def run(self) -> Summary:
+        found, ev = self.found, self.ev
+        outer, ev.heap.reads = ev.heap.reads, None
+        try:
+            while self.pending:
+                for held in values_in(self.pending.pop()):
+                    if held not in found.reached and not (isinstance(held, Data) and not held.cells):
+                        found.reached[held] = None
+                        self._visit(held)
+        finally:
+            ev.heap.reads = outer
+        ev.budget.steps += len(found.reached) // VALUES_PER_STEP
+        return found
+
+    def _visit(self, held: Value) -> None:
+        ev = self.ev
+        match held:
+            case Closure() if held not in self._bound:
+                self._function(held, is_method=False)
+            case Bound(Closure() as method, Instance() as receiver):
+                self._bound.add(method)
+                self._take(method, receiver)
+            case Descriptor():
+                self.pending += filter(None, (held.function, held.setter))
+            case Container():
+                self.pending += filter(None, (Seq(ev.heap.content(held)), held.factory, *ev.holders.held_by(held)))
+            case Instance():
+                self._instance(held)
+            case Class():
+                self._members(held, None)
+            case Module():
+                self._fields(held.address)
+            case External(name) | Builtin(name):
+                self._use(name)
+            case Data(kind="unknown"):
+                self.pending += ev.holders.held_by(held)
+                self.pending += (ev.heap.peek((held.term, key)) for key in ev.heap.keys(held.term))
+                if not held.quiet:
+                    self.found.effect |= _ANYTHING if held.term in ev.producers else Effect.MUTATES
+            case Native() if isinstance(address := getattr(held, "address", None), int):
+                self.pending += (ev.heap.peek((address, key)) for key in ev.heap.keys(address))
+
+    def _use(self, name: str) -> None:
+        effect = self.ev.library.effect(name)
+        self.found.effect |= effect
+        self.pending += self.ev.holders.held_by(External(name))
+        if Effect.READS_ANY_ATTRIBUTE in effect:
+            self._reflect(effect)
+
+    def _reflect(self, effect: Effect) -> None:
+        self.found.effect |= effect
+        self.mention(set(self._waiting))
+
+    def _instance(self, instance: Instance) -> None:
+        self.pending += (bases.content_of(instance),)
+        is_plain = len(classes.user_classes(instance.cls)) == len(instance.cls.ancestors) + 1
+        # A library's methods may use any attribute, and call the hooks that a subclass fills in.
+        for key in self.ev.heap.keys(instance.address):
+            value = self.ev.heap.peek((instance.address, key))
+            if is_plain and isinstance(key, str) and not key.startswith("<"):
+                self._offer(key, value, None)
+            else:
+                self.pending.append(value)
+        self._members(instance.cls, instance)
+
+    def _members(self, cls: Class, instance: Instance | None) -> None:
+        ev = self.ev
+        hooks = {"__init__"} if instance is None else set()
+        for base in (cls, *cls.ancestors):
+            if not isinstance(base, Class):
+                self.pending.append(base)
+            elif base.place is None:
+                self.found.effect |= ev.library.effect(base.name) & ~Effect.MUTATES
+                hooks |= {*base.members}
+        calls_any = bool(classes.calling_bases(ev, cls))
+        for owner in classes.user_classes(cls):
+            for name, member in ev.heap.fields(owner.address).items():
+                if name == "__init__" and instance is not None:
+                    self._offer(name, member, instance)
+                elif calls_any or name in hooks or (name.startswith("__") and name.endswith("__")):
+                    self._take(member, instance or cls)
+                else:
+                    self._offer(name, member, instance or cls)
+
+    def _fields(self, owner: Owner) -> None:
+        for name, value in self.ev.heap.fields(owner).items():
+            self._offer(name, value, None)
+
+    def _offer(self, name: str, value: Value, receiver: Value | None) -> None:
+        name = as_written(name)
+        if name in self.found.attributes or Effect.READS_ANY_ATTRIBUTE in self.found.effect:
+            self._take(value, receiver)
+        else:
+            self._waiting[name].append((value, receiver))
+
+    def _take(self, value: Value, receiver: Value | None) -> None:
+        """What a method assigns on its receiver is assigned on that object alone. A new object's doesn't count."""
+        function = value.function if isinstance(value, Descriptor) and value.kind.endswith("property") else value
+        if receiver is None or not isinstance(function, Closure):
+            self.pending.append(value)
+            return
+        found = self._function(function, is_method=True)
+        if isinstance(receiver, Instance):
+            self._assign(receiver, found.own_assigned)
+        if isinstance(value, Descriptor):
+            self.pending += filter(None, (value.setter,))
+            if value.kind == "cached_property" and isinstance(receiver, Instance):
+                self._assign(receiver, {function.name.rpartition(".")[2]})
+
+    def _assign(self, instance: Instance, names: set[str]) -> None:
+        for name in sorted(names):
+            private = (
+                f"_{cls.name.rpartition('.')[2].lstrip('_')}{name}" for cls in classes.user_classes(instance.cls)
+            )
+            for key in private if name.startswith("__") and not name.endswith("__") else (name,):
+                self.found.rebound[instance.address, key] = None
+
+    def mention(self, names: set[str]) -> None:
+        self.found.attributes |= names
+        for name in sorted(names & self._waiting.keys()):
+            for value, receiver in self._waiting.pop(name, ()):
+                self._take(value, receiver)
+
+    def _function(self, function: Closure, *, is_method: bool) -> Accesses:
+        definition = function.definition
+        assert isinstance(definition, Definition)
+        found = accesses(self.ev, definition.node)
+        if not is_method:
+            self.found.assigned |= found.own_assigned
+        if function not in self._functions:
+            self._functions.add(function)
+            self.found.functions.add(definition.node)
+            self.pending += definition.defaults.values()
+            self._fields(function.address)
+            self.read(found, definition.frame)
+        return found
+
+    def read(self, code: Accesses, frame: Frame) -> None:
+        found = self.found
+        found.assigned |= code.assigned
+        if code.mutates:
+            found.effect |= Effect.MUTATES
+        for name in sorted(code.rebound):
+            found.rebound[self._owner(frame, name), name] = None
+        for path in sorted(code.paths):
+            self._follow(self._lookup(frame, path[0]), path[1:], frame)
+        for path in code.assigned_paths:
+            if isinstance(root := self._lookup(frame, path[0]), External):
+                found.patched.add(".".join((root.name, *path[1:])))
+        for name, level in sorted(code.imports):
+            self._import(name, level, frame)
+        if not _NAMESPACES.isdisjoint(code.attributes):
+            self._reflect(Effect.READS_ANY_ATTRIBUTE | Effect.WRITES_ANY_ATTRIBUTE)
+        self.mention(code.attributes | code.assigned | code.own_assigned)
+
+    def _owner(self, frame: Frame, name: str) -> int:
+        """The address of the enclosing function or module that holds a name."""
+        while frame.parent is not None and (frame.kind == "class" or not self._binds(frame, name)):
+            frame = frame.parent
+        return frame.address
+
+    def _binds(self, frame: Frame, name: str) -> bool:
+        return name in frame.names.local or self.ev.heap.peek((frame.address, name)) is not MISSING
+
+    def _lookup(self, frame: Frame, name: str) -> Value:
+        value = self.ev.heap.peek((self._owner(frame, name), name))
+        return variables.unbound_global(self.ev, frame.scope, name) if value is MISSING else value
+
+    def _follow(self, root: Value, attributes: Path, frame: Frame) -> None:
+        """A library is reached only at the member that the code names."""
+        for _, one in alternatives(root):
+            if isinstance(one, External):
+                name = ".".join((one.name, *attributes))
+                self._use(name)
+                self.pending += self.ev.patches_along(name)
+            elif getattr(one, "name", "") in ("builtins.globals", "builtins.eval", "builtins.exec"):
+                self.pending += (one, frame.scope.module)
+            else:
+                self.pending.append(one)
+
+    def _import(self, name: str, level: int, frame: Frame) -> None:
+        ev = self.ev
+        importer, path, module = ev.paths[frame.scope.module], None, name
+        while path is None and (level or not ev.library.owns(name)):
+            path = ev.project.resolve(module, importer, level) if module or level else None
+            if not module:
+                break
+            module = module.rpartition(".")[0]
+        if path is None:
+            self._use(name)
+        elif path in ev.modules:
+            self.pending.append(ev.modules[path].module)
+            self.mention(set(name.split(".")))
+        else:
+            self.found.effect |= _ANYTHING

@@ -1,0 +1,138 @@
+"""Calls of code that isn't visible. It may change, keep and call whatever it is handed, now or in a later call."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+from pyroguard.calculus.commands import Mark, Opaque
+from pyroguard.frontend import bases, classes
+from pyroguard.frontend.effects import callbacks, havoc, probes
+from pyroguard.frontend.effects.holders import lineage
+from pyroguard.values import blurring
+from pyroguard.values.arguments import Arguments
+from pyroguard.values.merging import tuple_of, values_in
+from pyroguard.values.model import Bound, Closure, Container, Data, External, Instance, Item, Seq, Value
+from pyroguard.values.protocol import Assumed, Effect
+
+if TYPE_CHECKING:
+    from pyroguard.frontend.machine import Machine
+
+ADVICE = "if it draws no sites, say so at the end of this line: `# pyroguard: no-sites`"
+
+
+def opaque(ev: Machine, reason: str, advice: str | None = None) -> Data:
+    if ev.context.no_sites is not None and advice is not None:
+        ev.emit(Mark(Assumed(ev.context.no_sites), ev.place))
+        return ev.unknown(reason)
+    ev.emit(Opaque(reason, ev.place, advice))
+    return ev.unknown(reason, quiet=False)
+
+
+def vouch_for_name(ev: Machine, name: str) -> bool:
+    annotation = ev.trust_in(name)
+    if annotation is not None:
+        ev.emit(Mark(Assumed(annotation), ev.place))
+    return annotation is not None
+
+
+def holds_sites(ev: Machine, value: Data) -> bool:
+    return not ev.holders.may_draw.isdisjoint(lineage(value.term))
+
+
+def call_quiet(ev: Machine, name: str, holder: Value, args: Arguments) -> Data:
+    """Call a listed library's object, or a method of one. It may keep what it is handed, as a queue does."""
+    start = len(ev.commands)
+    result = _call(ev, name, holder, args, quiet=True, mutates=True)
+    if isinstance(holder, Data) and any(isinstance(command, Opaque) for command in ev.commands[start:]):
+        ev.holders.may_draw.update(term for term in lineage(holder.term) if term is holder.term or term.op == "leaf")
+    return result
+
+
+def call_unseen(ev: Machine, callee: Value, args: Arguments) -> Data:
+    annotation = probes.no_sites_of(ev, callee.term) if isinstance(callee, Data) else None
+    if annotation is not None:
+        ev.emit(Mark(Assumed(annotation), ev.place))
+    if annotation is not None or (isinstance(callee, Data) and callee.quiet):
+        return call_quiet(ev, ev.callee, callee, args)
+    return _call(ev, ev.callee, callee, args, quiet=False, mutates=True)
+
+
+def call_inherited(ev: Machine, instance: Instance, method: Data, args: Arguments) -> Value:
+    """A method of a base that isn't visible may call any method that the subclass defines."""
+    if classes.calling_bases(ev, instance.cls):
+        running = {function for function, _ in ev.context.activations}
+        members = (
+            classes.unwrapped(member)
+            for cls in classes.user_classes(instance.cls)
+            for name, member in ev.heap.fields(cls.address).items()
+            if name != "__init__"
+        )
+        hooks = [Bound(member, instance) for member in members if isinstance(member, Closure) and member not in running]
+        draws = method.quiet and ev.in_pair() and any(probes.may_draw(ev, hook) for hook in hooks)
+        callbacks.assume_called(ev, hooks, f"`{ev.callee}` may call a method that changes it")
+        if draws:
+            return opaque(ev, f"`{ev.callee}` may call a method of `{instance.cls.name}` that draws sites", ADVICE)
+    return ev.call(method, args)
+
+
+def unmodelled(ev: Machine, name: str, args: Arguments, *, quiet: bool, mutates: bool = True) -> Data:
+    package = External(name) if not quiet and "." in name[1:] else None
+    result = _call(ev, name, package, args, quiet=quiet, mutates=mutates)
+    if quiet and Effect.GIVES_ITERATOR in ev.library.effect(name):
+        ev.iterators.add(result.term.data)
+    return result
+
+
+def _call(ev: Machine, name: str, holder: Value | None, args: Arguments, *, quiet: bool, mutates: bool) -> Data:
+    """`holder` is the object or the package that is called. It may use what earlier calls have handed it."""
+    calls_back = not quiet or Effect.CALLS_BACK in ev.library.effect(name)
+    name = name.removeprefix("builtins.")
+    handed = (*args.values(), Seq(args.more_positional + args.more_keywords))
+    handed += tuple(content for value in handed if (content := bases.content_of(value)) is not value)
+    handed += tuple(Seq(ev.parts(value, whole=False)) for value in handed if _is_pending(ev, value))
+    with ev.within(skipped=ev.context.skipped or ev.skipped_behind(*filter(None, (holder, *handed)))):
+        if not quiet:
+            called = "it" if name == "this call" else f"`{name}`"
+            result = opaque(ev, f"{called} is code that pyroguard can't see", ADVICE)
+        elif calls_back and any(probes.reaches_sites(ev, value, set(), unknowns=False) for value in handed):
+            result = opaque(ev, f"`{name}` is handed something that may draw sites", ADVICE)
+        else:
+            is_foreign = any(map(_is_foreign, handed))
+            result = ev.unknown(f"`{name}` isn't modelled", quiet=not is_foreign, name=f"{name}(...)")
+    if contents := [Seq(ev.heap.content(value)) for value in handed if isinstance(value, Container)]:
+        blurring.stands_for(ev, result, tuple_of(*contents))
+    if calls_back or mutates:
+        _hand_over(ev, name, holder, handed, result, quiet=quiet, mutates=mutates)
+    return result
+
+
+def _hand_over(
+    ev: Machine, name: str, holder: Value | None, handed: Sequence[Value], result: Data, *, quiet: bool, mutates: bool
+) -> None:
+    earlier = [held for value in filter(None, (holder, *handed)) for held in _held_by(ev, value)]
+    callbacks.hand_over(ev, (*handed, *earlier), f"`{name}` may call what changes it", any_method=not quiet)
+    changed = [value for value in handed if not quiet or isinstance(value, Container)] if mutates else []
+    for value in (*changed, *(held for held in earlier if mutates and (not quiet or isinstance(held, Container)))):
+        havoc.havoc(ev, value, f"`{name}` may change it")
+    kept = [held for value in handed for held in values_in(value) if callbacks.is_object(held)]
+    if kept := [held for held in (*kept, *earlier) if mutates or not isinstance(held, Container)]:
+        for one in filter(None, (result, holder)):
+            ev.holders.keep(one, *kept)
+
+
+def _held_by(ev: Machine, value: Value) -> list[Value]:
+    if isinstance(value, Seq):
+        return [held for part in value.parts if isinstance(part, Item) for held in _held_by(ev, part.value)]
+    return ev.holders.held_by(value)
+
+
+def _is_pending(ev: Machine, value: Value) -> bool:
+    """Whether it is a lazy iterator whose code has yet to run."""
+    if not (isinstance(value, Container) and value.kind == "iterator"):
+        return False
+    return any(isinstance(held, Data) and held.term in ev.producers for held in values_in(Seq(ev.heap.content(value))))
+
+
+def _is_foreign(value: Value) -> bool:
+    return any(isinstance(held, Data) and not held.quiet for held in values_in(value))

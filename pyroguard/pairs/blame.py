@@ -1,0 +1,22 @@
+"""Which skipped calls a pair depends on."""
+
+from __future__ import annotations
+
+from pyroguard.calculus.terms import subterms
+from pyroguard.frontend.machine import Machine
+from pyroguard.pairs.occasions import Occasion
+from pyroguard.pairs.stepping import inputs_of
+from pyroguard.values import taint
+from pyroguard.values.merging import terms_in
+
+
+def skipped_calls(ev: Machine, occasion: Occasion) -> set[object]:
+    """The nodes of the functions whose effect summaries gave or changed something that the pair reads."""
+    if not ev.skipping.has_skipped:
+        return set()
+    values = list(inputs_of(occasion))
+    terms = (*occasion.path, *occasion.solutions.values(), *(term for value in values for term in terms_in(value)))
+    places = [term.data.skipped for term in subterms(*terms) if term.op == "leaf"]
+    places += (ev.skipping.written.get(location) for location, _ in occasion.reads)
+    tainted = taint.find(ev, values, occasion.born)
+    return {place.node for place in (*places, tainted and tainted.skipped) if place}
