@@ -64,6 +64,7 @@ class AutoSite:
 
     guide: str
     refusal: str | None = None  # why the AutoGuide can't serve this site, as a clause
+    cure: str | None = None  # what to do about a fault at this site, where the guide knows its cause
 
 
 @record
@@ -93,6 +94,11 @@ class Sample:
     enumerate: Literal["parallel", "sequential"] | None = None
     plates: tuple[PlateFrame, ...] = ()
     auto: AutoSite | None = None
+    visits_all: bool = False  # the engine enumerates it, and so visits its values of probability zero too
+    not_enumerable: str = ""  # why Pyro can't honour its mark for enumeration, as a clause
+    # The axis that the engine adds on the left, if it shows in this site's shape. "unplaced": its position isn't known.
+    extra_axis: Literal["particles", "enumeration", "unplaced"] | None = None
+    scored_at: Term | None = None  # the value that both sides are scored on, where it has been changed in place
 
 
 @record

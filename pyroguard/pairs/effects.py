@@ -2,17 +2,20 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 from pyroguard.calculus.binders import substitution
 from pyroguard.frontend import control, slots
 from pyroguard.frontend.machine import Machine
+from pyroguard.library.pyro.calls import EngineCall
+from pyroguard.library.pyro.params import STORE
 from pyroguard.pairs import stepping
 from pyroguard.pairs.occasions import Occasion
 from pyroguard.values import data
 from pyroguard.values.heap import Location, age, stored
-from pyroguard.values.merging import transform
-from pyroguard.values.model import MISSING, Value
+from pyroguard.values.merging import transform, values_in
+from pyroguard.values.model import MISSING, Container, Data, Seq, Value
 
 
 @dataclass(frozen=True, slots=True)
@@ -20,6 +23,8 @@ class Effects:
     read: tuple[Location, ...]  # and left as it was, so that a loop around the engine may carry it
     first_uses: dict[Location, Value]  # the library's records, such as a parameter's declaration
     changed: dict[Location, slots.Slot]
+    inputs: tuple[object, ...]  # what decided the declarations, as `_inputs` gives it
+    stored: tuple[Location, ...]  # the parameters that it found in the store
 
     @classmethod
     def of(cls, ev: Machine, occasion: Occasion) -> Effects:
@@ -46,16 +51,32 @@ class Effects:
         kept = dict.fromkeys(
             at for at, _ in reads if age(at) < done.born and at not in changed and at not in first_uses
         )
-        return cls(tuple(kept), first_uses, changed)
+        found = tuple(at for at in kept if at[0] == STORE and ev.heap.peek(at) is not MISSING)
+        return cls(tuple(kept), first_uses, changed, _inputs(ev, occasion.call, kept), found)
+
+    def is_outdated(self, ev: Machine, call: EngineCall) -> bool:
+        """Whether this call would put other declarations in the parameter store than the recorded run did."""
+        if any(ev.heap.peek(at) is MISSING for at in self.stored):
+            return True
+        declares = any(at[0] == STORE and ev.heap.peek(at) is MISSING for at in self.first_uses)
+        return declares and _inputs(ev, call, self.read) != self.inputs
 
     def replay(self, ev: Machine) -> None:
         for location in self.read if ev.heap.reads is not None else ():
             ev.heap.get(*location)
         for location, value in self.first_uses.items():
-            if ev.heap.peek(location) is MISSING:
+            if ev.heap.get(*location) is MISSING:
                 ev.heap.set(*location, value)
         reason = "inference changes it"
         for location, slot in self.changed.items():
             leaves = {v: ev.leaf(str(location[1]), v.sort, reason=reason) for v in slots.variables(slot)}
             value = ev.left_by_engines[location] = transform(slots.placeholder(slot), substitution(leaves))
             ev.heap.set(*location, value)
+
+
+def _inputs(ev: Machine, call: EngineCall, read: Iterable[Location]) -> tuple[object, ...]:
+    """The numbers, the strings and the tensors' shapes that a call is given or reads."""
+    given = (Seq(ev.heap.content(one)) if isinstance(one, Container) else one for one in call.args.values())
+    values = (*given, *(ev.heap.peek(at) for at in read if at[0] != STORE))
+    held = (one for value in values for one in values_in(value) if isinstance(one, Data))
+    return tuple(one.shape if one.kind in data.TENSOR_KINDS and one.shape else one.term for one in held)
