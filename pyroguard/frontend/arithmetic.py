@@ -5,8 +5,10 @@ from __future__ import annotations
 from collections.abc import Callable
 
 from pyroguard.calculus import algebra
+from pyroguard.calculus.domains import SCALAR
 from pyroguard.calculus.terms import Function, Term
 from pyroguard.logic import shapes
+from pyroguard.logic.ranges import bounds
 from pyroguard.values import data
 from pyroguard.values.model import Data, Dtype, Kind
 
@@ -34,6 +36,7 @@ _LOGICAL: dict[str, Operation] = {
     "or": algebra.or_,
     "xor": lambda left, right: algebra.ite(left, algebra.not_(right), right),
 }
+_ON_MASKS: dict[str, Operation] = {**_LOGICAL, "add": algebra.or_, "mul": algebra.and_}
 _BITWISE: dict[str, Callable[[int, int], int]] = {
     "and": int.__and__,
     "or": int.__or__,
@@ -52,12 +55,14 @@ def binary(operator: str, left: Data, right: Data) -> Data | None:
     if operator == "add" and kinds == {"unknown"}:
         shape = shapes.broadcast(data.shape_of(left), data.shape_of(right))
         return Data(algebra.plus(left.term, right.term), "unknown", shape, quiet=left.quiet and right.quiet)
-    if operator == "add" and kinds & {"tensor", "array"} and _dtype(left) == _dtype(right) == "bool":
-        return _result(algebra.or_(algebra.truth(left.term), algebra.truth(right.term)), "bool", left, right)
+    if operator in _ON_MASKS and kinds & {"tensor", "array"} and _dtype(left) == _dtype(right) == "bool":
+        return _result(_ON_MASKS[operator](algebra.truth(left.term), algebra.truth(right.term)), "bool", left, right)
     if operator in _NUMERIC:
         term = _NUMERIC[operator](left.term, right.term)
         exponent = algebra.number_of(right.term) if operator == "pow" else 0
         fractional = operator == "truediv" or (exponent is not None and exponent < 0)
+        if operator == "pow" and "tensor" in kinds and _promoted(left, right) == "long":
+            return _result(term if bounds(right.term).low >= 0 else algebra.unary("trunc", term), "long", left, right)
         return _result(term, "float" if fractional else _promoted(left, right), left, right)
     if operator in _LOGICAL and left.term.sort == right.term.sort == "bool":
         return _result(_LOGICAL[operator](left.term, right.term), "bool", left, right)
@@ -97,17 +102,24 @@ def _result(term: Term, dtype: Dtype | None, *operands: Data) -> Data:
     kinds = {operand.kind for operand in operands}
     if kinds <= data.SCALAR_KINDS:
         return Data(term, "bool" if dtype == "bool" else "float" if dtype == "float" else "int")
-    kind: Kind = "tensor" if "tensor" in kinds else "array" if "array" in kinds else "numeric"
-    return data.tensor(term, shapes.broadcast(*map(data.shape_of, operands)), dtype, kind)
+    kind: Kind = "tensor" if "tensor" in kinds else "array" if kinds - data.SCALAR_KINDS == {"array"} else "numeric"
+    shape = shapes.broadcast(*map(data.shape_of, operands))
+    if kind == "array" and shape == SCALAR:
+        return data.numpy_scalar(term, dtype)
+    return data.tensor(term, shape, dtype, kind)
 
 
 def unary(operator: str, value: Data) -> Data | None:
     if value.kind in ("str", "none"):
         return None
+    if operator == "pos" and value.kind == "tensor":
+        return value
     if operator != "invert":
         return _result(algebra.neg(value.term) if operator == "neg" else data.number(value), _promoted(value), value)
-    if value.term.sort == "bool" and value.kind != "bool":
+    if value.kind in data.SCALAR_KINDS or value.dtype == "long":
+        return _result(algebra.linear(-1, ((value.term, -1),)), "long", value)
+    if value.kind in ("tensor", "array") and (value.term.sort == "bool" or value.dtype == "bool"):
+        return _result(algebra.not_(algebra.truth(value.term)), "bool", value)
+    if value.term.sort == "bool":  # it is taken for a mask, since `~` is of no use on Python's own bools
         return _result(algebra.not_(value.term), "bool", value)
-    if value.kind in data.SCALAR_KINDS:
-        return data.integer(algebra.linear(-1, ((value.term, -1),)))
     return _result(algebra.apply(Function("invert"), value.term), value.dtype, value)

@@ -67,9 +67,13 @@ def extreme_facts(formula: Term) -> Term:
     return A.and_(*map(within_extremes, read))
 
 
+def is_ranking(selector: Term) -> bool:
+    return selector.op == "apply" and selector.data.name in _RANKINGS
+
+
 def picks_by_rank(selector: Term) -> bool:
     """Whether what it picks stands in an order to the other elements, of which `extreme_facts` says nothing."""
-    return selector.op == "apply" and selector.data.name in _RANKINGS and not _is_whole_extreme(selector)
+    return is_ranking(selector) and not _is_whole_extreme(selector)
 
 
 def _is_whole_extreme(selector: Term) -> bool:

@@ -19,9 +19,10 @@ from pyroguard.calculus.evaluate import Value, decide
 from pyroguard.calculus.terms import Term, once_per_term, subterms
 from pyroguard.logic import functions
 from pyroguard.logic.atoms import NAMED, conjuncts, family, implies, latents_of, may_coincide, outer_atoms, root_of
+from pyroguard.logic.entries import function_name
 from pyroguard.logic.ranges import EVERYTHING, Interval, bounds
 from pyroguard.logic.recurrences import unroller
-from pyroguard.logic.selections import picks_by_rank
+from pyroguard.logic.selections import is_ranking, picks_by_rank
 from pyroguard.logic.smt import Engine
 from pyroguard.logic.tableau import comparison, contradictory
 from pyroguard.logic.theory import Theory, World
@@ -93,6 +94,10 @@ class Search:
             elif term.op in ("lt", "eq"):
                 self.tests.append(term)
         self.atoms = list(outer_atoms(*formulas))
+        # A witness gives all of a tensor's elements one value, which a list or a point of a simplex can't have.
+        # That does no harm unless some of them are also picked from a function of the tensor, as `(x > 0).max()` is.
+        sources = {root_of(atom)[0] for atom in self.atoms if atom.op == "select"}
+        self.selected = {part for source in sources for part in subterms(*source.args)}
         families: dict[object, list[Term]] = {}
         for atom in self.atoms:
             families.setdefault(family(atom), []).append(atom)
@@ -107,9 +112,11 @@ class Search:
         if any(map(picks_by_rank, selectors)) and sum(root_of(other)[0] is root for other in kin) > 1:
             return False
         if root.op == "vector":  # one element may be any row, but two vectors' rows may not line up
-            return kin == [atom] == [root]
+            return kin == [atom] == [root] and root not in self.selected
         kinds = {wrapper.data[0] for wrapper in self.wrappers.get(atom, ())}.difference(ELEMENTWISE_KINDS)
         if kinds and (kinds - {"simplex", "one_hot", "ordered"} or sum(root_of(a)[0] is root for a in kin) > 1):
+            return False
+        if kinds and (root in self.selected or any(map(is_ranking, selectors))):
             return False
         if root.op == "size":
             leaves = [part.data for part in subterms(root) if part.op == "leaf"]
@@ -143,7 +150,7 @@ class Search:
             else:
                 self.given.append(fact.formula)
         for original, test in granted.items():
-            if not self._reads_opaque(test):
+            if not self._reads_opaque(test) or _is_of_literals(test):
                 continue
             # A test that also reads free leaves is satisfiable on its own only if nothing else constrains them.
             own = {atom for atom in (*outer_atoms(test), *latents_of(test)) if atom in self.free}
@@ -295,6 +302,13 @@ class Search:
                 if decide(self.fault, others):
                     decisive = others
         return Witness(self.turns, values, tuple(decisive), tuple(self.granted), self.world)
+
+
+def _is_of_literals(test: Term) -> bool:
+    """Whether the code's own tensors settle the test, although its value wasn't computed."""
+    parts = list(subterms(test))
+    is_open = any(part.op in (*NAMED, "leaf", "var") or (part.op == "apply" and not part.args) for part in parts)
+    return not is_open and any(part.op == "vector" or function_name(part) == "shaped" for part in parts)
 
 
 def _suspects(kin: list[Term]) -> Iterator[tuple[Term, Term]]:

@@ -39,6 +39,15 @@ def tensor(term: Term, shape: Shape | None = None, dtype: Dtype | None = None, k
     return Data(term, kind, shape or shapes.unknown_shape(term), dtype, cells=(Cell(new_address(), term),))
 
 
+def numpy_scalar(term: Term, dtype: Dtype | None) -> Data:
+    """`np.float64` and its kin, which act as arrays of no axes but have no storage."""
+    return Data(term, "array", SCALAR, dtype)
+
+
+def is_numpy_scalar(value: Value | None) -> bool:
+    return isinstance(value, Data) and value.kind == "array" and value.shape == SCALAR and not value.cells
+
+
 def view(base: Data, term: Term, shape: Shape | None = None) -> Data:
     """A tensor, or a piece of an unknown object, that shares the storage of `base`."""
     whole = term is base.term and shape == base.shape and not base.view

@@ -10,7 +10,16 @@ from pyroguard.calculus.domains import SCALAR
 from pyroguard.calculus.terms import Function, Term
 from pyroguard.library.registry import METHODS, VALUES, attribute, method, models
 from pyroguard.library.torch.indexing import row_of
-from pyroguard.library.torch.operations import Call, Declined, define, is_numeric, operation, write, write_reshaped
+from pyroguard.library.torch.operations import (
+    Call,
+    Declined,
+    define,
+    is_numeric,
+    operation,
+    spoil,
+    write,
+    write_reshaped,
+)
 from pyroguard.library.torch.parameters import is_trained
 from pyroguard.library.torch.sizes import (
     as_tensor,
@@ -20,6 +29,7 @@ from pyroguard.library.torch.sizes import (
     representatives,
     size_at,
     size_value,
+    tabulated,
 )
 from pyroguard.library.torch.upkeep import cut_gradient, set_training, tend
 from pyroguard.logic import shapes
@@ -29,11 +39,12 @@ from pyroguard.values.model import Builtin, Class, Data, Dtype, External, Kind, 
 from pyroguard.values.protocol import Evaluator
 
 _DTYPE_WORDS: dict[str, Dtype] = {
-    **dict.fromkeys(("float", "double", "half", "bfloat"), "float"),
-    **dict.fromkeys(("long", "int", "short"), "long"),
+    **dict.fromkeys(("float", "double", "half", "bfloat", "single", "longdouble", "f", "d"), "float"),
+    **dict.fromkeys(("long", "int", "short", "intp", "intc", "longlong", "i", "l"), "long"),
     "bool": "bool",
 }
 _NARROW = ("uint8", "int8", "byte", "char")
+_HOLDS_ANY = ("", "object")  # "": the code doesn't show the dtype
 _DTYPE_OF: dict[Dtype | None, Function] = {
     "float": Function("float_dtype"),
     "long": Function("integer_dtype"),
@@ -86,6 +97,8 @@ def with_dtype(tensor: Data, named: Value | None) -> tuple[Term, Dtype | None]:
     if _word(named) in _NARROW:
         return _narrowed(tensor), None  # as an index, it is a mask
     dtype = dtype_named(named)
+    if dtype is None and _word(named) not in _HOLDS_ANY and tensor.term not in (algebra.ZERO, algebra.ONE):
+        return algebra.apply(Function(f"as_{_word(named)}"), tensor.term), None
     return converted(tensor, dtype), dtype
 
 
@@ -145,11 +158,17 @@ def _astype(call: Call) -> Value:
     if dtype_named(target) is None:
         raise Declined
     term, dtype = with_dtype(call.x, target)
+    if call.given(4, "copy") is not None:
+        return replace(call.shared(term, call.shape), dtype=dtype)
+    if data.is_numpy_scalar(call.first):
+        return data.numpy_scalar(term, dtype)
     return data.tensor(term, call.shape, dtype, call.kind)
 
 
 @operation(torch="clone", numpy="copy", array="copy")
 def _clone(call: Call) -> Value:
+    if call.spelling == "copy" and data.is_numpy_scalar(call.first):
+        return call.first
     return data.tensor(call.x.term, call.shape, call.x.dtype, call.kind)
 
 
@@ -199,12 +218,16 @@ def _array(call: Call) -> Value:
 
 
 def _scalar_type(dtype: Dtype, call: Call) -> Value:
-    call.kind = "array" if call.shape == SCALAR else "numeric"
-    return call.fresh(converted(call.x, dtype), call.shape, dtype)
+    term = converted(call.x, dtype)
+    if call.shape == SCALAR:
+        return data.numpy_scalar(term, dtype)
+    return replace(call.x, term=term, dtype=dtype, kind="array" if call.shape.dims else "numeric", view=True)
 
 
 define(partial(_scalar_type, "float"), numpy="float64 float32 float16 double")
 define(partial(_scalar_type, "long"), numpy="int64 int32")
+VALUES["numpy.True_"] = data.numpy_scalar(algebra.TRUE, "bool")
+VALUES["numpy.False_"] = data.numpy_scalar(algebra.FALSE, "bool")
 
 
 def as_item(tensor: Data) -> Data:
@@ -216,7 +239,7 @@ def as_item(tensor: Data) -> Data:
 def _item(call: Call) -> Value:
     if call.args.positional:
         raise Declined
-    item = as_item(replace(call.x, term=only_element(call.x.term)))
+    item = as_item(replace(call.x, term=only_element(tabulated(call.x.term, call.shape))))
     return item if item.kind == "numeric" else replace(item, shape=None)
 
 
@@ -228,7 +251,8 @@ def _tolist(call: Call) -> Value:
     if shape.rest is not None or len(shape.dims) > 1:
         copy = data.tensor(call.x.term, shape, call.x.dtype, "unknown")
         return copy if shape.rest is not None else ev.heap.allocate("list", (Rest(copy),))
-    parts = sequences.indexed(ev, shape.dims[0], lambda k: as_item(row_of(call.x, k)))
+    vector = replace(call.x, term=tabulated(call.x.term, shape))
+    parts = sequences.indexed(ev, shape.dims[0], lambda k: as_item(row_of(vector, k)))
     listed = sequences.concrete(parts, 32)
     return ev.heap.allocate("list", parts if listed is None else sequences.items(listed))
 
@@ -242,7 +266,7 @@ def _size(call: Call) -> Value:
     return size
 
 
-define(lambda call: size_value(call.shape), numpy="shape")
+define(lambda call: size_value(call.shape, numpy=True), numpy="shape")
 define(lambda call: data.integer(shapes.rank(call.shape)), method="dim ndimension", numpy="ndim")
 define(lambda call: data.integer(shapes.element_count(call.shape)), torch="numel", method="nelement")
 
@@ -261,7 +285,7 @@ def _is_floating_point(call: Call) -> Value:
 
 @method("tensor", "copy_", "fill_", "zero_")
 def _fill(ev: Evaluator, args: Arguments) -> Value:
-    target, source = args.get(0), args.get(1, "src", "value") or data.literal(0)
+    target, source = args.get(0), args.get(1, "src", "other", "value") or data.literal(0)
     if not isinstance(target, Data):
         return data.NONE
     return write(ev, target, converted(as_tensor(ev, source), target.dtype), replaces=True)
@@ -272,8 +296,10 @@ def _set_data(ev: Evaluator, args: Arguments) -> Value:
     target, source = args.positional
     if isinstance(target, Data):
         new = as_tensor(ev, source)
-        if is_trained(ev, target) or new.shape == target.shape:
+        if is_trained(ev, target):
             write(ev, target, new.term, replaces=True)
+        elif new.shape == target.shape:  # it leaves its old storage to its views, and shares that of the source
+            spoil(ev, target, "an assignment to `data`")
         else:
             write_reshaped(ev, target, ev.describe(new), new)
     return data.NONE

@@ -11,9 +11,10 @@ from pyroguard.calculus.algebra import ONE, ZERO, const, sub
 from pyroguard.calculus.domains import BINARY, REAL, SCALAR, Domain, Shape, within
 from pyroguard.calculus.terms import Function, Term
 from pyroguard.library.registry import METHODS, VALUES, Model, library_class
-from pyroguard.library.torch.casts import converted, with_dtype
+from pyroguard.library.torch.casts import as_item, converted, dtype_named, with_dtype
+from pyroguard.library.torch.literals import rows
 from pyroguard.library.torch.operations import Call, Declined, deliver, needed
-from pyroguard.library.torch.sizes import Size, as_tensor, dtype_of, promoted, rows, shape_argument, sizes_in
+from pyroguard.library.torch.sizes import Size, as_tensor, dtype_of, is_sequence, promoted, shape_argument, sizes_in
 from pyroguard.logic.ranges import bounds
 from pyroguard.values import data, sequences
 from pyroguard.values.arguments import Arguments
@@ -53,7 +54,10 @@ def constructor(names: str, maker: Maker, *, receives: bool = False) -> None:
 
 def made(call: Call, term: Term, shape: Shape | None, dtype: Dtype | None, position: int | None = None) -> Data:
     named = call.given(position if call.kind == "array" else None, "dtype")
-    term, dtype = with_dtype(Data(converted(Data(term, "tensor"), dtype), "tensor", shape, dtype), named)
+    if named is None:
+        term = converted(Data(term, "tensor"), dtype)
+    else:
+        term, dtype = with_dtype(Data(term, "tensor"), named)
     if shape is None:
         shape = Shape((), call.ev.leaf("shape", "any", reason=f"the sizes given to `{call.name}` aren't known"))
     return data.tensor(term, shape, None if call.args.more_keywords and named is None else dtype, call.kind)
@@ -85,13 +89,15 @@ def _sized(filling: Filling, call: Call) -> Data:
 
 def as_numpy(call: Call, result: Data) -> Data:
     """numpy's random functions give a plain number when no size is asked for."""
-    return call.fresh(result.term, SCALAR, result.dtype) if call.kind == "array" and result.shape == SCALAR else result
+    if call.kind != "array" or result.shape != SCALAR or any(map(is_sequence, call.args.values())):
+        return result
+    return as_item(result) if result.dtype is None else replace(as_item(result), shape=None)
 
 
-def like(filling: Filling, call: Call) -> Data:
-    if call.given(None, "shape") is not None:
+def like(filling: Filling, call: Call, dtype_position: int = 0) -> Data:
+    if call.given(dtype_position + 3, "shape") is not None:
         raise Declined
-    return made(call, filling(call), call.shape, call.x.dtype)
+    return made(call, filling(call), call.shape, call.x.dtype, dtype_position)
 
 
 _FILLINGS: dict[str, Filling] = {
@@ -116,7 +122,9 @@ def _full(call: Call) -> Data:
 
 constructor("torch.full numpy.full new_full", _full)
 constructor(
-    "torch.full_like numpy.full_like", partial(like, lambda call: call.tensor(0, "fill_value").term), receives=True
+    "torch.full_like numpy.full_like",
+    partial(like, lambda call: call.tensor(0, "fill_value").term, dtype_position=1),
+    receives=True,
 )
 
 
@@ -136,7 +144,7 @@ def _typed(dtype: Dtype | None, call: Call) -> Data:
         return made(call, ZERO, Shape((ZERO,)), dtype)
     first = given[0] if given else None
     is_size = isinstance(first, Size) or (isinstance(first, Seq) and first.kind == "size")
-    if len(given) != 1 or is_size or (isinstance(first, Data) and first.kind == "int"):
+    if len(given) != 1 or is_size or (isinstance(first, Data) and first.kind == "int") or data.is_numpy_scalar(first):
         return made(call, uninitialised(call), sizes_in(call.ev, call.args), dtype)
     source = call.tensor(0)
     if isinstance(first, Data) and first.kind in ("unknown", "numeric") and not source.shape.dims:  # type: ignore[union-attr]
@@ -176,7 +184,7 @@ def _eye(call: Call) -> Data:
     other = size if call.given(1, "m", "M") is None else call.size(1, "m", "M")
     if call.given(2, "k") is not None:
         raise Declined
-    return made(call, _identity(size, other), Shape((size, other)), "float")
+    return made(call, _identity(size, other), Shape((size, other)), "float", 3)
 
 
 def _eye_like(call: Call) -> Data:
@@ -198,6 +206,8 @@ def _spaced(name: str, start: Term, step: Term, count: Term, domain: Domain) -> 
 
 
 def _arange(call: Call) -> Data:
+    if call.args.is_open:
+        raise Declined
     given = [call.given(0, "start"), call.given(1, "end", "stop"), call.given(2, "step") or data.literal(1)]
     if given[1] is None or given[0] is None:
         given[:2] = data.literal(0), given[0] or given[1]
@@ -210,16 +220,20 @@ def _arange(call: Call) -> Data:
     else:
         count = algebra.maximum(ZERO, algebra.unary("ceil", algebra.div(sub(stop, start), step)))
     whole = start.sort == step.sort == "int"
+    if (named := call.given(3, "dtype")) is not None and dtype_named(named) == "long" and dtype == "float":
+        raise Declined  # the bounds and the step are truncated first
     domain = Domain("integer" if whole else "real", algebra.minimum(start, stop), algebra.maximum(start, stop))
     if bounds(step).is_positive:
         domain = Domain(domain.kind, start, stop, high_open=True)
-    return made(call, _spaced("arange", start, step, count, domain), Shape((count,)), dtype)
+    return made(call, _spaced("arange", start, step, count, domain), Shape((count,)), dtype, 3)
 
 
 def _linspace(call: Call) -> Data:
     ends = call.tensor(0, "start"), call.tensor(1, "end", "stop")
     count = call.size(2, "steps", "num", default=50 if call.kind == "array" else 100)
-    if call.given(3, "endpoint", "retstep") is not None or any(data.shape_of(end).dims for end in ends):
+    if len(call.args.positional) > 3 or call.given(None, "endpoint", "retstep") is not None or call.args.is_open:
+        raise Declined
+    if any(data.shape_of(end).dims for end in ends) or dtype_named(call.given(None, "dtype")) in ("long", "bool"):
         raise Declined
     start, stop = map(data.number, ends)
     step = ZERO if count is ONE else algebra.div(sub(stop, start), sub(count, ONE))

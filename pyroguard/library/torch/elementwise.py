@@ -13,6 +13,7 @@ from pyroguard.calculus.algebra import ONE, ZERO, add, const, div, ite, lt, maxi
 from pyroguard.calculus.domains import NONNEGATIVE, OPEN_UNIT, POSITIVE, REAL, SCALAR, Domain, within
 from pyroguard.calculus.terms import Function, Sort, Term
 from pyroguard.library.registry import METHODS
+from pyroguard.library.torch.literals import rows
 from pyroguard.library.torch.operations import Call, Declined, define, deliver_if_in_place, manifold, operation, spoil
 from pyroguard.library.torch.sizes import promoted
 from pyroguard.logic import shapes
@@ -99,10 +100,27 @@ def _or_nan(x: Term, *replacements: Term | None) -> Term:
     return ite(algebra.const(finite), x, uninterpreted("nan_to_num")(x, *replacements))
 
 
+def _classified(name: str, x: Term) -> Term:
+    """`isnan`, `isinf` or `isfinite`."""
+    if x.op == "vector":
+        return rows([_classified(name, each) for each in x.args])
+    value = math.nan if x is const(math.nan) else algebra.number_of(x)
+    if value is None or (abs(value) > 1e38 and not math.isinf(value)):
+        return uninterpreted(name, sort="bool")(x)
+    return const(getattr(math, name)(value))
+
+
+def _softplus(x: Term, beta: Term, threshold: Term) -> Term:
+    if (algebra.number_of(threshold) or 0) >= 10:  # beyond it, the straight line differs only by rounding
+        return div(softplus(mul(beta, x)), beta)
+    return ite(lt(threshold, mul(beta, x)), x, div(softplus(mul(beta, x)), beta))
+
+
 OTHER = {"other x2": REQUIRED}
 SCALED: dict[str, float | str] = {**OTHER, "=alpha": 1}
 TWO: dict[str, float | str] = {"tensor1": REQUIRED, "tensor2": REQUIRED, "=value": 1}
 LIMITS = {"min a_min": None, "max a_max": None}
+_KEEP_DTYPE = ("masked_fill", "relu6", "hardtanh", "threshold")  # whatever their other arguments are
 _SELU_ALPHA, _SELU_SCALE = const(1.6732632423543772), const(1.0507009873554805)
 
 # A parameter that starts with "=" is given by keyword only.
@@ -110,12 +128,14 @@ ROWS = (
     row(exp, torch="exp", numpy="exp"),
     row(log, torch="log", numpy="log"),
     row(sqrt, torch="sqrt", numpy="sqrt"),
-    row(absolute, dtype="same", torch="abs absolute", numpy="abs absolute fabs"),
+    row(absolute, dtype="same", torch="abs absolute", numpy="abs absolute"),
+    row(absolute, numpy="fabs"),
     row(sigmoid, torch="sigmoid", functional="sigmoid", special="expit"),
     row(tanh, torch="tanh", functional="tanh", numpy="tanh"),
     *(row(partial(unary, name), torch=name, numpy=name) for name in ("sin", "cos")),
     *(row(partial(unary, name), dtype="same", torch=name, numpy=name) for name in ("floor", "ceil", "trunc")),
-    row(_round, {"decimals": 0}, "same", torch="round", numpy="round around rint"),
+    row(_round, {"decimals": 0}, "same", torch="round", numpy="round around"),
+    row(lambda x: _round(x, ZERO), numpy="rint"),
     row(lambda x: sub(x, unary("trunc", x)), torch="frac"),
     row(lambda x: log(add(x, ONE)), torch="log1p", special="log1p", numpy="log1p"),
     row(lambda x: sub(exp(x), ONE), torch="expm1", special="expm1", numpy="expm1"),
@@ -161,7 +181,7 @@ ROWS = (
     row(lambda x, y: algebra.and_(_nonzero(x), _nonzero(y)), OTHER, "bool", torch="logical_and", numpy="logical_and"),
     row(lambda x, y: algebra.or_(_nonzero(x), _nonzero(y)), OTHER, "bool", torch="logical_or", numpy="logical_or"),
     row(_xor, OTHER, "bool", torch="logical_xor", numpy="logical_xor"),
-    *(row(uninterpreted(n, sort="bool"), None, "bool", torch=n, numpy=n) for n in ("isnan", "isinf", "isfinite")),
+    *(row(partial(_classified, n), None, "bool", torch=n, numpy=n) for n in ("isnan", "isinf", "isfinite")),
     row(
         uninterpreted("isclose", sort="bool"),
         {**OTHER, "rtol": None, "atol": None},
@@ -172,7 +192,7 @@ ROWS = (
     # Activations.
     row(lambda x: maximum(x, ZERO), dtype="same", torch="relu", functional="relu"),
     row(lambda x: clamp(x, ZERO, const(6)), functional="relu6"),
-    row(lambda x, beta, _: div(softplus(mul(beta, x)), beta), {"beta": 1, "threshold": 20}, functional="softplus"),
+    row(_softplus, {"beta": 1, "threshold": 20}, functional="softplus"),
     row(lambda x: neg(softplus(neg(x))), functional="logsigmoid"),
     row(_elu, {"alpha": 1}, functional="elu"),
     row(lambda x, alpha: _elu(x, alpha, alpha), {"alpha": 1}, functional="celu", function="celu"),
@@ -235,10 +255,15 @@ def _evaluate(entry: Row, call: Call) -> Value:
     if len(call.args.positional) > position + ("functional" in entry.spaces) or not keywords >= set(call.args.keywords):
         raise Declined
     dtype = promoted(*operands) if entry.dtype == "same" else entry.dtype
-    if entry.dtype == "same" and dtype == "bool":
+    keeps_dtype = call.name in _KEEP_DTYPE
+    dtype = call.x.dtype if keeps_dtype else dtype
+    if (entry.dtype == "same" or keeps_dtype) and dtype == "bool":
         raise Declined  # arithmetic on truth values saturates
     shape = shapes.broadcast(*map(data.shape_of, operands))
-    result: Value = call.fresh(entry.formula(data.number(call.x), *terms), shape, dtype)
+    term = entry.formula(data.number(call.x), *terms)
+    if dtype == "long" and (keeps_dtype or (call.name == "pow" and bounds(operands[-1].term).low < 0)):
+        term = unary("trunc", term)
+    result: Value = call.fresh(term, shape, dtype)
     if call.name == "div":
         result = call.ev.call(METHODS["tensor", "<refine truediv>"], arguments(result, *operands))
     return deliver_if_in_place(call, call.given(position, "inplace"), result)
@@ -259,7 +284,7 @@ def _where(call: Call, test: Value | None, then: Value | None) -> Value:
     terms = (arm.term if dtype == "bool" else data.number(arm) for arm in operands[1:])
     arms = (algebra.select(term, const("where")) if mixes and manifold(term) else term for term in terms)
     shape = shapes.broadcast(SCALAR, *map(data.shape_of, operands))
-    return call.fresh(ite(_nonzero(data.number(operands[0])), *arms), shape, dtype)
+    return data.tensor(ite(_nonzero(data.number(operands[0])), *arms), shape, dtype, call.kind)
 
 
 @operation(function="where", numpy="where")

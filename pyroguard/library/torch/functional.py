@@ -14,6 +14,7 @@ from pyroguard.library.torch.operations import Call, Declined, define, deliver_i
 from pyroguard.library.torch.parameters import is_free
 from pyroguard.library.torch.sizes import elements, is_sequence
 from pyroguard.logic import shapes
+from pyroguard.logic.ranges import bounds
 from pyroguard.logic.selections import by_rank
 from pyroguard.values import data
 from pyroguard.values.model import Value
@@ -143,7 +144,8 @@ def _dropout(call: Call) -> Value:
         return call.shared(call.x.term, call.shape)
     kept = draw(call, BINARY, free=rate.is_const and rate is not ONE)
     dropped = ZERO if rate is ONE else algebra.div(mul(call.x.term, kept), sub(ONE, rate))
-    result = call.fresh(algebra.ite(active, dropped, call.x.term), call.shape, call.x.dtype)
+    term = algebra.ite(active, dropped, call.x.term)
+    result = call.fresh(term, call.shape, call.x.dtype)
     return deliver_if_in_place(call, in_place, result)
 
 
@@ -168,7 +170,10 @@ def _loss(call: Call) -> Value:
     is_reduced = reduction is None or data.text_of(reduction) in ("mean", "sum")
     if not is_reduced or len(call.args.positional) > 1 or call.given(None, "reduce", "weight") is not None:
         raise Declined
-    return call.fresh(call.applied(*call.described(), domain=NONNEGATIVE), SCALAR, "float")
+    # torch takes any numbers as the probabilities of the classes, negative ones too.
+    target = call.tensor(0, "target")
+    is_signed = call.name == "cross_entropy" and target.dtype != "long" and bounds(target.term).low < 0
+    return call.fresh(call.applied(*call.described(), domain=REAL if is_signed else NONNEGATIVE), SCALAR, "float")
 
 
 for _name in ("mse_loss", "l1_loss", "smooth_l1_loss", "binary_cross_entropy", "cross_entropy"):

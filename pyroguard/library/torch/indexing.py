@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Literal
@@ -11,15 +12,30 @@ from pyroguard.calculus.algebra import ONE
 from pyroguard.calculus.domains import NATURAL, SCALAR, Shape, within
 from pyroguard.calculus.terms import Function, Term
 from pyroguard.library.registry import method, models
-from pyroguard.library.torch.operations import MAX_RANK, Declined, is_numeric, needed, picked, spoil, write
-from pyroguard.library.torch.sizes import as_tensor, dtype_of, elements, one_of, rows, size_term, spelt_out, tabulated
+from pyroguard.library.torch.literals import Literal as LiteralTensor
+from pyroguard.library.torch.literals import literal_of, rows, sizes_of
+from pyroguard.library.torch.operations import MAX_RANK, Declined, is_numeric, manifold, needed, picked, spoil, write
+from pyroguard.library.torch.sizes import (
+    as_tensor,
+    dtype_of,
+    elements,
+    is_sequence,
+    one_of,
+    representatives,
+    size_term,
+    spelt_out,
+    tabulated,
+)
 from pyroguard.logic import shapes
 from pyroguard.logic.entries import bare, depth, function_name, spacing
+from pyroguard.logic.ranges import bounds
 from pyroguard.logic.selections import SELECTION_ENTERS
 from pyroguard.values import data, sequences
 from pyroguard.values.arguments import Arguments
-from pyroguard.values.model import Builtin, Data, External, Native, Seq, Slice, Value
+from pyroguard.values.model import Builtin, Data, External, Kind, Native, Seq, Slice, Value
 from pyroguard.values.protocol import Evaluator
+
+_NUMBERS = ("bool", "int", "float", "numeric", "unknown")
 
 
 @dataclass(frozen=True, slots=True)
@@ -31,6 +47,7 @@ class Key:
     shape: Shape = SCALAR  # of the axes that a tensor or a mask gives
     consumes: int = 1
     bounds: tuple[Term | None, Term | None, int | None] = (None, None, 1)
+    literal: LiteralTensor | None = None  # of a tensor or a mask
 
     @property
     def is_advanced(self) -> bool:
@@ -41,17 +58,23 @@ class Key:
         return self.kind == "ellipsis" or (self.kind == "slice" and self.bounds == (None, None, 1))
 
 
+def _may_be_bytes(index: Data) -> bool:
+    """torch reads a tensor of bytes as a mask, and numpy as positions."""
+    known = bounds(index.term)
+    return function_name(bare(index.term)) == "eight_bits" or (known.low >= 0 and known.high <= 1)
+
+
 def _key(ev: Evaluator, value: Value) -> Key:
     if data.is_none(value) or value == External("numpy.newaxis"):
         return Key("new", algebra.NONE, consumes=0)
     if value == External("builtins.Ellipsis"):
         return Key("ellipsis", algebra.const("..."), consumes=0)
     if isinstance(value, Slice):
-        bounds = [None if data.is_none(b) else size_term(b) for b in (value.start, value.stop)]
+        ends = [None if data.is_none(b) else size_term(b) for b in (value.start, value.stop)]
         plain = all(isinstance(bound, Data) for bound in (value.start, value.stop))
         step = 1 if data.is_none(value.step) else data.integer_of(value.step)
         term = algebra.apply(Function("slice"), *map(ev.describe, (value.start, value.stop, value.step)))
-        return Key("slice", term, bounds=(bounds[0], bounds[1], (step or None) if plain else None))
+        return Key("slice", term, bounds=(ends[0], ends[1], (step or None) if plain else None))
     if not is_numeric(value):
         raise Declined
     index = as_tensor(ev, value)
@@ -60,18 +83,33 @@ def _key(ev: Evaluator, value: Value) -> Key:
         if shape.rest is not None or shape == SCALAR:
             raise Declined
         count = within(algebra.apply(Function("count_nonzero", "int"), data.identity(index)), NATURAL)
-        return Key("mask", algebra.apply(Function("mask"), data.identity(index)), Shape((count,)), len(shape.dims))
+        if (literal := literal_of(index.term, shape)) is not None:
+            count = algebra.const(len(literal.nonzero()))
+        term = algebra.apply(Function("mask"), data.identity(index))
+        return Key("mask", term, Shape((count,)), len(shape.dims), literal=literal)
     if shape == SCALAR:
         return Key("integer", index.term)
-    if dtype is None and index.term.sort != "int":
+    if dtype is None and (index.term.sort != "int" or _may_be_bytes(index)):
         if len(shape.dims) > 1:
             raise Declined
         return Key("either", index.term, Shape((), algebra.apply(Function("index_shape"), data.identity(index))))
-    return Key("tensor", index.term, shape)
+    return Key("tensor", index.term, shape, literal=literal_of(index.term, shape))
 
 
-def keys_of(ev: Evaluator, value: Value) -> list[Key]:
-    several = isinstance(value, Seq) and value.kind in ("tuple", "size")
+def _is_list_of_keys(ev: Evaluator, value: Value, kind: Kind) -> bool:
+    """torch reads a short list as a tuple of keys if it holds anything but numbers. numpy never does."""
+    if kind == "array" or not is_sequence(value):
+        return False
+    held = representatives(ev.parts(value))
+    if all(isinstance(each, Data) and (each.kind in _NUMBERS or data.is_numpy_scalar(each)) for each in held):
+        return False
+    if kind != "tensor":
+        raise Declined
+    return len(needed(elements(ev, value))) < 32
+
+
+def keys_of(ev: Evaluator, value: Value, kind: Kind = "tensor") -> list[Key]:
+    several = (isinstance(value, Seq) and value.kind in ("tuple", "size")) or _is_list_of_keys(ev, value, kind)
     return [_key(ev, part) for part in (needed(elements(ev, value, MAX_RANK)) if several else [value])]
 
 
@@ -108,7 +146,7 @@ def indexed_shape(shape: Shape, keys: Sequence[Key], *, numpy: bool = False) -> 
             axis += key.consumes
 
     walk(left, 0)
-    pieces += [middle] if middle != SCALAR else []
+    pieces += [middle] if middle != SCALAR or (numpy and right) else []  # in numpy, any ellipsis parts the indices
     walk(right, -sum(key.consumes for key in right))
     places = [at for at, piece in enumerate(pieces) if piece is None]
     if places:
@@ -130,15 +168,26 @@ def _was_assigned(term: Term, shape: Shape, index: Term) -> bool:
     return term.args[0].op == "vector" and term.args[1].args[:2] == (shapes.as_term(shape), index)
 
 
+def _listed_axes(term: Term) -> int:
+    """Along how many of the last axes the term varies, if it is a `vector` or a function of one."""
+    return depth(_core(term))
+
+
+def _core(term: Term) -> Term:
+    while term.op in SELECTION_ENTERS and len(varying := {arg for arg in term.args if not arg.is_const}) == 1:
+        (term,) = varying
+    return term
+
+
 def _row_term(term: Term, shape: Shape, index: Term) -> Term:
-    levels, rank = depth(term), len(shape.dims)
+    levels, rank = _listed_axes(term), len(shape.dims)
     if (algebra.integer_of(index) or 0) < 0 and shape.rest is None and rank and shape.dims[0].is_const:
         index = algebra.add(index, shape.dims[0])
     if (spaced := spacing(term)) and rank == 1 and index.is_const and index.data >= 0:
         return algebra.add(spaced[0], algebra.mul(index, spaced[1]))
     if _was_assigned(term, shape, index):
         return term.args[0].args[1]
-    if levels and rank > levels:
+    if 0 < levels < rank:
         return term  # the rows are alike
     if levels and shape.rest is not None:
         return algebra.select(term, algebra.apply(Function("row"), shapes.as_term(shape), index))
@@ -231,26 +280,67 @@ class _Ranks(dict[Term, int]):
     """The rank at which each term was first subscripted. Broadcasting keeps a tensor's term, and changes its rows."""
 
     def marked(self, term: Term, shape: Shape) -> Term:
-        core, rank = term, len(shape.dims)
-        while core.op in SELECTION_ENTERS and len(varying := {arg for arg in core.args if not arg.is_const}) == 1:
-            (core,) = varying
+        core, rank = _core(term), len(shape.dims)
         if shape.rest is not None or core.op == "vector" or self.setdefault(core, rank) == rank:
             return term
         return picked(term, algebra.apply(Function("broadcast"), algebra.const(rank)), rank)
 
 
+def _places(key: Key, sizes: Sequence[int]) -> list[tuple[int, ...]]:
+    """The positions that a constant key picks on its axes, in order."""
+    if key.kind == "new":
+        return [()]
+    if key.kind == "mask":
+        return needed(key.literal if needed(key.literal).sizes == tuple(sizes) else None).nonzero()
+    if key.kind == "slice":
+        start, stop = (None if bound is None else needed(algebra.integer_of(bound)) for bound in key.bounds[:2])
+        return [(at,) for at in range(sizes[0])[start : stop : needed(key.bounds[2])]]
+    chosen = [needed(algebra.integer_of(key.term))] if key.kind == "integer" else needed(key.literal).elements
+    if not all(-sizes[0] <= at < sizes[0] for at in chosen):
+        raise Declined
+    return [(int(at) % sizes[0],) for at in chosen]
+
+
+def _picked_places(shape: Shape, keys: Sequence[Key], *, numpy: bool) -> list[tuple[int, ...]] | None:
+    """The position of each element of the result, where the keys are constant and the axes keep their order."""
+    sizes, advanced = sizes_of(shape), sum(key.is_advanced or (numpy and key.kind == "integer") for key in keys)
+    if sizes is None or (advanced > 1 and any(key.is_advanced for key in keys)):
+        return None
+    axis, picks = 0, []
+    try:
+        for key in _spelt_keys(shape, keys):
+            picks.append(_places(key, sizes[axis : axis + key.consumes]))
+            axis += key.consumes
+    except Declined:
+        return None
+    return [tuple(itertools.chain(*parts)) for parts in itertools.product(*picks)]
+
+
+def _of_literal(tensor: Data, keys: Sequence[Key], result: Shape) -> Term | None:
+    shape, sizes = data.shape_of(tensor), sizes_of(result)
+    source = None if sizes is None or tensor.term.is_const or manifold(tensor.term) else literal_of(tensor.term, shape)
+    places = source and _picked_places(shape, keys, numpy=tensor.kind == "array")
+    if source is None or sizes is None or not places:
+        return None
+    return LiteralTensor(sizes, tuple(map(source.at, places))).term
+
+
 def subscript(ev: Evaluator, tensor: Data, key: Value) -> Data:
     shape = data.shape_of(tensor)
     try:
-        keys = keys_of(ev, key)
-        term = indexed_term(ev.state(_Ranks).marked(tensor.term, shape), shape, keys)
+        keys = keys_of(ev, key, tensor.kind)
         result = indexed_shape(shape, keys, numpy=tensor.kind == "array")
+        term = _of_literal(tensor, keys, result)
+        if term is None:
+            term = indexed_term(ev.state(_Ranks).marked(tensor.term, shape), shape, keys)
     except Declined:
         term = algebra.select(tensor.term, algebra.apply(Function("index"), shapes.as_term(shape), ev.describe(key)))
         return replace(tensor, term=term, shape=None, view=True)
     if tensor.kind == "unknown":
         # It may be a dict or a data frame, whose parts have shapes of their own.
         return replace(tensor, term=term, shape=tensor.shape and result, view=True)
+    if tensor.kind == "array" and result == SCALAR and not any(key.kind == "ellipsis" for key in keys):
+        return data.numpy_scalar(term, tensor.dtype)
     if any(key.kind == "mask" or (key.kind == "tensor" and key.shape.dims) for key in keys):
         return data.tensor(term, result, tensor.dtype, tensor.kind)
     return replace(tensor, term=term, shape=result, view=True)
@@ -290,16 +380,18 @@ def _assigned(ev: Evaluator, tensor: Data, key: Value, value: Data) -> Term:
         return algebra.ite(key.term, new, tensor.term)
     place = ev.describe(key)
     try:
-        keys = keys_of(ev, key)
+        keys = keys_of(ev, key, tensor.kind)
         if all(key.is_everything for key in keys):
             return new
         if keys[0].kind == "integer" and all(key.is_everything for key in keys[1:]):
             place = keys[0].term
-        if uniform and (whole := spelt_out(tensor.term, shape)) is not None:
+        if uniform and (whole := spelt_out(tabulated(tensor.term, shape), shape)) is not None:
             return _assigned_literal(whole, _spelt_keys(shape, keys), new)
     except Declined:
         pass
     label = algebra.apply(Function("assigned"), shapes.as_term(shape), place, data.identity(value))
+    if new is tensor.term and new.op == "vector":
+        return algebra.select(rows([new, new]), label)
     return one_of([tensor.term, new], label)
 
 

@@ -12,6 +12,7 @@ from pyroguard.calculus.algebra import ONE, ZERO, add, const, sub
 from pyroguard.calculus.domains import SCALAR, Domain, Shape, within
 from pyroguard.calculus.terms import Function, Term
 from pyroguard.library.torch.indexing import subscript
+from pyroguard.library.torch.literals import rows
 from pyroguard.library.torch.operations import Call, Declined, define, manifold, needed, operation, picked
 from pyroguard.library.torch.reshaping import along, inserted, reshaped
 from pyroguard.library.torch.sizes import (
@@ -23,7 +24,6 @@ from pyroguard.library.torch.sizes import (
     only_element,
     promoted,
     representatives,
-    rows,
     shape_argument,
     spelt_out,
 )
@@ -66,14 +66,15 @@ def _short_vector(call: Call, members: Sequence[Data]) -> list[Term] | None:
 
 def _concatenate(call: Call, members: Sequence[Data], axis: int) -> Value:
     # An empty list of numbers is skipped, whatever its rank.
+    dtype = promoted(*members)
     members = [member for member in members if member.shape != Shape((ZERO,))] or members
     known = [data.shape_of(member) for member in members]
     call = replace(call, x=replace(members[0], shape=best_known(known)))
-    axis, dtype = call.normal_axis(axis), promoted(*members)
+    axis = call.normal_axis(axis)
     sizes = [shapes.dim(shape, axis) for shape in known]
     shape = shapes.replaced(call.shape, axis, add(*sizes))
     if len(members) == 1:
-        return call.fresh(members[0].term, shape, dtype)
+        return call.fresh(members[0].term if dtype == "bool" else data.number(members[0]), shape, dtype)
     spelt = [spelt_out(data.number(member), own) for member, own in zip(members, known, strict=True)]
     constant = all(member.term is members[0].term and member.term.is_const for member in members)
     if axis == -len(call.shape.dims) and None not in spelt and dtype != "bool" and not constant:
@@ -86,7 +87,7 @@ def _concatenate(call: Call, members: Sequence[Data], axis: int) -> Value:
 
 @operation(function="cat concat concatenate", numpy="concatenate")
 def _cat(call: Call) -> Value:
-    if "axis" in call.args.keywords and call.given(0, "axis") is None:
+    if call.is_none(0, "axis") or call.given(None, "dtype") is not None:
         raise Declined
     axis, members = call.integer(0, "dim", "axis", default=0), _members(call)
     if members is not None:
@@ -107,7 +108,7 @@ def _cat(call: Call) -> Value:
 def _cat_by_rank(horizontal: bool, call: Call) -> Value:
     members = needed(_members(call))
     least = 1 if horizontal else 2
-    if any(data.shape_of(member).rest is not None for member in members):
+    if call.args.values() or any(data.shape_of(member).rest is not None for member in members):
         raise Declined
     padded = [replace(m, shape=Shape((ONE,) * (least - len(s.dims)) + s.dims)) for m in members if (s := m.shape)]
     return _concatenate(call, padded, int(horizontal and len(data.shape_of(padded[0]).dims) > 1))
@@ -131,6 +132,8 @@ def _column_stack(call: Call) -> Value:
 
 @operation(function="stack", numpy="stack")
 def _stack(call: Call) -> Value:
+    if call.given(None, "dtype") is not None:
+        raise Declined
     axis, members = call.axis(0, default=0), _members(call)
     count, inner = shapes.dim(call.shape, 0), shapes.without_first(call.shape, 1)
     at_front = axis == (0 if call.shape.rest is not None else -len(call.shape.dims))
@@ -179,7 +182,7 @@ def _split(call: Call) -> Value:
             raise Declined
         return sequences.tuple_of(*(_piece(call, axis, add(*sizes.dims[:at]), n) for at, n in enumerate(sizes.dims)))
     each = call.size(0, "split_size_or_sections", "split_size")
-    if each.sort != "int" or each is ZERO:
+    if each.sort != "int" or ZERO in (each, shapes.dim(call.shape, axis)):
         raise Declined
     return _even_pieces(call, axis, each, _ceiling(shapes.dim(call.shape, axis), each))
 
@@ -213,7 +216,8 @@ def _tensor_split(call: Call) -> Value:
         each = algebra.floordiv(total, const(count))
         longer = sub(total, algebra.mul(each, const(count)))  # this many of the first pieces have one more
         ends = [add(algebra.mul(const(at), each), algebra.minimum(const(at), longer)) for at in range(count)] + [total]
-    return sequences.tuple_of(*(_piece(call, axis, start, sub(end, start)) for start, end in pairwise(ends)))
+    pieces = sequences.items(_piece(call, axis, start, sub(end, start)) for start, end in pairwise(ends))
+    return call.ev.heap.allocate("list", pieces) if call.is_numpy else Seq(pieces)
 
 
 @operation(torch="unbind", aliases=True)
@@ -290,9 +294,11 @@ def _periodic_repeat(call: Call) -> Value:
 
 @operation(torch="diff", numpy="diff")
 def _diff(call: Call) -> Value:
-    if call.given(2, "prepend", "append") is not None or call.shape == SCALAR:
+    if len(call.args.positional) > 2 or call.given(None, "prepend", "append") is not None or call.shape == SCALAR:
         raise Declined
     times, axis = call.size(0, "n", default=1), call.axis(1, default=-1)
+    if times is ZERO:
+        return call.shared(call.x.term, call.shape)
     shape = shapes.replaced(call.shape, axis, algebra.maximum(ZERO, sub(shapes.dim(call.shape, axis), times)))
     if times is ONE and call.x.dtype != "bool" and len(listed := _short_vector(call, [call.x]) or ()) > 1:
         return call.fresh(rows([sub(after, before) for before, after in pairwise(listed)]), shape, call.x.dtype)

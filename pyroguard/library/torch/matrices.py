@@ -21,7 +21,7 @@ from pyroguard.calculus.domains import (
 )
 from pyroguard.calculus.terms import Function, Term
 from pyroguard.library.registry import METHODS, models
-from pyroguard.library.torch.operations import Call, Declined, define, manifold, needed, operation, pure_result
+from pyroguard.library.torch.operations import Call, Declined, define, deliver, manifold, needed, operation, pure_result
 from pyroguard.library.torch.sizes import as_tensor, elements, is_sequence, one_of, promoted
 from pyroguard.logic import shapes
 from pyroguard.logic.entries import POSITIVE_DIAGONALS, bare
@@ -147,13 +147,13 @@ def _einsum(name: str, ev: Evaluator, args: Arguments) -> Value:
     try:
         listed = needed(elements(ev, given[0])) if len(given) == 1 and is_sequence(given[0]) else given
         operands = [as_tensor(ev, value) for value in listed]
-        shape, count = _einsum_shape(needed(None if args.is_open else equation), operands)
+        shape, count = _einsum_shape(needed(None if args.is_open or args.keywords else equation), operands)
     except Declined:
-        return pure_result(ev, name, args, aliases=True)
+        return deliver(ev, args.get(None, "out"), pure_result(ev, name, args, aliases=True), name)
     term = _sum_of_products("einsum", operands, count, algebra.const(equation))
-    if len(operands) == 1:
-        return replace(operands[0], term=term, shape=shape, view=True)
-    return data.tensor(term, shape, promoted(*operands), "tensor" if name == "torch.einsum" else "array")
+    call = Call(ev, "einsum", operands[0], operands[0], args, "tensor" if name == "torch.einsum" else "array")
+    is_view = len(operands) == 1 and (shape != SCALAR or call.kind == "tensor")
+    return call.shared(term, shape) if is_view else call.fresh(term, shape, promoted(*operands))
 
 
 for _name in ("torch.einsum", "numpy.einsum"):
@@ -202,16 +202,18 @@ def _diag(call: Call) -> Value:
     if rank == 2 and not offset:
         return _main_diagonal(replace(call, x=replace(call.x, shape=Shape(call.shape.dims))))
     # Of a vector or of a square matrix, the last size stays; a matrix that isn't square leaves it unknown.
-    return call.fresh(_with_zeros(call, offset), Shape((), call.label(offset)), call.x.dtype)
+    term, shape = _with_zeros(call, offset), Shape((), call.label(offset))
+    return call.shared(term, shape) if call.is_numpy else call.fresh(term, shape, call.x.dtype)
+
+
+def _triangle(call: Call) -> Value:
+    if call.is_numpy and len(call.shape.dims) < 2:  # numpy makes a square matrix of a vector
+        raise Declined
+    return call.fresh(_with_zeros(call, call.size(0, "diagonal", "k", default=0)), call.shape, call.x.dtype)
 
 
 for _name in ("tril", "triu"):
-    define(
-        lambda call: call.fresh(_with_zeros(call, call.size(0, "diagonal", "k", default=0)), call.shape, call.x.dtype),
-        torch=_name,
-        numpy=_name,
-        in_place=True,
-    )
+    define(_triangle, torch=_name, numpy=_name, in_place=True)
 
 
 @operation(torch="cholesky", linalg="cholesky", full="pyro.ops.tensor_utils.cholesky")

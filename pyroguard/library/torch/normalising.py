@@ -99,7 +99,8 @@ def _share_of_total(ev: Evaluator, args: Arguments) -> Value:
     name = _reduction_in(total)
     if name == "length" and _reduces_last_axis(ev, total, "norm", part):
         return data.tensor(within(quotient.term, SPHERE), quotient.shape, "float", quotient.kind)
-    summed = name == "sum" or (total.term.op == "sum" and len(data.shape_of(part).dims) == 1)  # or spelt out
+    is_spelt = total.term.op == "vector" or (total.term.op == "sum" and len(data.shape_of(part).dims) == 1)
+    summed = name == "sum" or is_spelt
     if summed and bounds(part.term).is_positive and _reduces_last_axis(ev, total, "sum", part):
         return data.tensor(within(quotient.term, SIMPLEX), quotient.shape, "float", quotient.kind)
     return quotient
@@ -117,6 +118,8 @@ def _less_log_total(ev: Evaluator, args: Arguments) -> Value:
 
 @operation(functional="normalize")
 def _normalize(call: Call) -> Value:
+    if (eps := call.given(2, "eps")) is not None and bounds(call.operand(eps).term).high > 1e-3:
+        raise Declined  # a short vector stays short
     power, axis, known = call.integer(0, "p", default=2), call.axis(1, default=1), bounds(call.x.term)
     domain = Domain("real", ZERO if known.low >= 0 else algebra.const(-1), ONE, known.is_positive)
     if axis == -1 and power == 1 and known.is_positive:

@@ -10,6 +10,7 @@ from pyroguard.calculus import algebra
 from pyroguard.calculus.domains import REAL, SCALAR, Domain, DomainKind, Shape, declared_domain, within
 from pyroguard.calculus.terms import Function, Sort, Term
 from pyroguard.library.registry import METHODS, VALUES
+from pyroguard.library.torch.literals import Literal, literal_of
 from pyroguard.library.torch.parameters import is_trained
 from pyroguard.library.torch.sizes import Size, as_tensor, elements, is_sequence
 from pyroguard.library.torch.upkeep import Upkeep, tend
@@ -37,7 +38,13 @@ _ARRAY_METHOD_NAMES = """all any argmax argmin argsort astype clip copy cumprod 
     pow median"""
 _ARRAY_METHODS = frozenset(_ARRAY_METHOD_NAMES.split())
 _FIRST_NAMES = ("input", "tensors", "tensor", "data", "x", "a", "A", "condition", "self")
-_SCALARS: dict[Dtype | None, Kind] = {"float": "float", "long": "int", "bool": "bool"}
+# Where numpy's functions and methods, other than its ufuncs, take `out` by position, counted after the array.
+_OUT_POSITIONS = {
+    **dict.fromkeys(("max", "min", "amax", "amin", "all", "any", "argmax", "argmin", "median"), 1),
+    **dict.fromkeys(("dot", "matmul", "outer", "concatenate", "stack", "round", "around"), 1),
+    **dict.fromkeys(("sum", "mean", "prod", "std", "var", "nansum", "nanmean", "cumsum", "cumprod"), 2),
+    **dict.fromkeys(("quantile", "percentile", "clip"), 2),
+}
 _EVENT_RANKS: dict[DomainKind, int] = {"real": 0, "integer": 0} | dict.fromkeys(  # type: ignore[assignment]
     ("simplex", "one_hot", "counts", "sphere", "ordered"), 1
 )
@@ -83,14 +90,32 @@ class Call:
     x: Data  # `first` as a tensor
     args: Arguments
     kind: Kind  # of the result: "tensor", "array", or "numeric" where the receiver could be either
+    spelling: str = ""  # "torch.std", "numpy.std", or "std" for a method
 
     @property
     def shape(self) -> Shape:
         return data.shape_of(self.x)
 
     def given(self, position: int | None, *names: str) -> Value | None:
+        found = [self.args.get(position), *(self.args.get(None, name) for name in names)]
+        return next((value for value in found if not data.is_none(value)), None)
+
+    def is_none(self, position: int | None, *names: str) -> bool:
+        """Whether the argument is given as None, which for numpy's `axis` asks to flatten the array first."""
         value = self.args.get(position, *names)
-        return None if data.is_none(value) else value
+        return value is not None and data.is_none(value)
+
+    def literal(self) -> Literal | None:
+        return literal_of(self.x.term, self.shape)
+
+    @property
+    def is_numpy(self) -> bool:
+        return self.kind == "array" or self.spelling.startswith(("numpy.", "scipy."))
+
+    def flavour(self) -> Term:
+        """Tells apart the functions of one name whose defaults differ, as `torch.std` and `numpy.std` do."""
+        method = {"tensor": "torch", "array": "numpy"}.get(self.kind, "either")
+        return algebra.const(self.spelling if "." in self.spelling else f"{method}.{self.spelling}")
 
     def operand(self, value: Value | None) -> Data:
         if not is_numeric(value):
@@ -141,8 +166,8 @@ class Call:
         return within(algebra.apply(Function(self.name, sort, free), data.identity(self.x), *terms), domain)
 
     def fresh(self, term: Term, shape: Shape | None, dtype: Dtype | None) -> Data:
-        if self.kind == "array" and shape == SCALAR and dtype in _SCALARS:
-            return Data(term, _SCALARS[dtype])
+        if self.kind == "array" and shape == SCALAR:
+            return data.numpy_scalar(term, dtype)
         return data.tensor(term, shape, dtype, self.kind)
 
     def shared(self, term: Term, shape: Shape | None) -> Data:
@@ -208,7 +233,18 @@ def deliver(ev: Evaluator, target: Value | None, result: Value, name: str) -> Va
     if target is None or data.is_none(target):
         return result
     if isinstance(target, Data) and isinstance(result, Data):
-        return write(ev, target, result.term)
+        term = result.term
+        if target.dtype == "long" and result.dtype != "long":
+            term = algebra.unary("trunc", term)
+        elif target.dtype == "float":
+            term = algebra.as_number(term)
+        elif target.dtype == "bool":
+            term = algebra.truth(term)
+        # torch gives `out` the shape of the result, where numpy broadcasts the result.
+        if name.endswith("_") or not name.startswith("torch.") or result.shape == target.shape:
+            return write(ev, target, term)
+        resized = write_reshaped(ev, target, algebra.apply(Function(name), data.identity(result)), result)
+        return replace(resized, shape=result.shape)
     for tensor in elements(ev, target) or [target]:
         spoil(ev, tensor, name)
     return result
@@ -240,18 +276,21 @@ def _builtin(operation: Operation, name: str, spelling: str, *, in_place: bool, 
     def model(ev: Evaluator, args: Arguments) -> Value:
         first = args.get(0, *_FIRST_NAMES)
         keyword = () if args.positional else [key for key in _FIRST_NAMES if key in args.keywords][:1]
-        rest = args.without(1, "out", *keyword)
+        rest, kind = args.without(1, "out", *keyword), _result_kind(first or data.NONE, spelling)
+        out = args.get(None, "out")
+        if out is None and (kind == "array" or spelling.startswith("numpy.")):
+            out = rest.get(_OUT_POSITIONS.get(spelling.rpartition(".")[2]))
         try:
             if first is None or not is_numeric(first) or (args.is_open and name not in _TAKE_OPEN_ARGUMENTS):
                 raise Declined
             tensor = as_tensor(ev, first, stacks=name not in _READ_LISTS_OF_NUMBERS)
-            result = operation(Call(ev, name, first, tensor, rest, _result_kind(first, spelling)))
+            result = operation(Call(ev, name, first, tensor, rest, kind, spelling))
         except Declined:
             foreign = is_method and isinstance(first, Data) and first.kind == "unknown"
             if foreign and not all(is_numeric(value) or data.is_none(value) for value in rest.values()):
                 return ev.unmodelled(spelling, args, quiet=True)
             result = pure_result(ev, spelling, args, aliases=aliases)
-        return deliver(ev, first if in_place else args.get(None, "out"), result, spelling)
+        return deliver(ev, first if in_place else out, result, spelling)
 
     return Builtin(spelling, model, binds=is_method)
 

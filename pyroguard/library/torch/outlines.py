@@ -38,7 +38,7 @@ def _matrix(call: Call) -> tuple[Shape, Term, Term]:
 
 def _result(call: Call, shape: Shape, *details: Term | int, domain: Domain = REAL) -> Data:
     dtype: Dtype | None = "float" if call.x.dtype == "float" and "fft" not in call.name else None
-    return call.fresh(call.applied(*call.described(), *details, domain=domain), shape, dtype)
+    return call.fresh(call.applied(call.flavour(), *call.described(), *details, domain=domain), shape, dtype)
 
 
 def _solution(call: Call) -> Shape:

@@ -11,6 +11,7 @@ from pyroguard.calculus.domains import BINARY, NATURAL, NONNEGATIVE, POSITIVE, R
 from pyroguard.calculus.terms import Term
 from pyroguard.library.python.draws import integers_below
 from pyroguard.library.registry import VALUES, models
+from pyroguard.library.torch.casts import converted
 from pyroguard.library.torch.constructors import (
     HALF_OPEN_UNIT,
     NOTHING,
@@ -35,11 +36,14 @@ from pyroguard.values.protocol import Evaluator
 
 def _randint(call: Call) -> Data:
     given = list(call.args.positional)
+    if len(given) > 3 or call.args.is_open:
+        raise Declined
     sized = call.kind == "tensor" and call.first is NOTHING and "size" not in call.args.keywords
     size = given.pop() if given and (sized or len(given) > 2) else call.given(None, "size")
     limits = [*given, *(call.args.keywords[name] for name in ("low", "high") if name in call.args.keywords)]
-    terms = [ZERO, *(data.number(call.operand(limit)) for limit in limits if not data.is_none(limit))]
-    if len(terms) not in (2, 3):
+    operands = [call.operand(limit) for limit in limits if not data.is_none(limit)]
+    terms = [ZERO, *map(data.number, operands)]
+    if len(terms) not in (2, 3) or any(data.shape_of(operand).dims for operand in operands):
         raise Declined
     shape = call.shape if data.is_none(size) else shape_argument(call.ev, [needed(size)])
     dtype = "long" if call.first is NOTHING else call.x.dtype
@@ -135,7 +139,9 @@ def _choice(call: Call) -> Data:
         raise Declined
     position = draw(call, integers_below(ZERO, shape.dims[0] if shape.dims else source.term), free=False)
     term = algebra.select(source.term, position) if shape.dims else position
-    return as_numpy(call, made(call, term, shape_at(call, 1, SCALAR), source.dtype))
+    result = made(call, term, shape_at(call, 1, SCALAR), source.dtype)
+    is_element = shape.dims and call.given(1, "size") is None and result.shape == SCALAR
+    return data.numpy_scalar(result.term, result.dtype) if is_element else as_numpy(call, result)
 
 
 def _numpy_vectors(domain: Domain, name: str, size_position: int, call: Call) -> Data:
@@ -165,7 +171,8 @@ class Generator(Native):
 def _integers(ev: Evaluator, args: Arguments) -> Value:
     if args.is_open or args.get(4, "endpoint") is not None:
         return ev.unknown("this form of `integers` is not modelled")
-    return ev.call(VALUES["numpy.random.randint"], args)
+    drawn = ev.call(VALUES["numpy.random.randint"], args)
+    return data.numpy_scalar(drawn.term, "long") if isinstance(drawn, Data) and drawn.kind == "int" else drawn
 
 
 @models("numpy.random.default_rng", "numpy.random.RandomState")
@@ -182,7 +189,7 @@ def _refill(filling: Filling, call: Call) -> Data:
         term = filling(call)
     except Declined:
         term = uninitialised(call)
-    return write(call.ev, call.first, term, replaces=True)
+    return write(call.ev, call.first, converted(Data(term, "tensor"), call.x.dtype), replaces=True)
 
 
 def _define_refill(names: str, filling: Filling) -> None:

@@ -2,19 +2,26 @@
 
 from __future__ import annotations
 
+import itertools
+import math
+import operator
+import statistics
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial, reduce
 
 from pyroguard.calculus import algebra
-from pyroguard.calculus.algebra import ONE, ZERO, mul
+from pyroguard.calculus.algebra import ONE, ZERO, Number, mul
 from pyroguard.calculus.domains import NATURAL, NONNEGATIVE, POSITIVE, REAL, SCALAR, Domain, DomainKind, Shape, within
 from pyroguard.calculus.terms import Function, Sort, Term, once_per_term
 from pyroguard.library.registry import method
+from pyroguard.library.torch.casts import dtype_named
 from pyroguard.library.torch.elements import MAX_ELEMENTS, latent_elements
 from pyroguard.library.torch.elementwise import extremum
+from pyroguard.library.torch.literals import Literal, literal_of, sizes_of
 from pyroguard.library.torch.operations import Call, Declined, define, manifold, operation, spoil
-from pyroguard.library.torch.sizes import rows, spelt_out
+from pyroguard.library.torch.reshaping import reshaped
+from pyroguard.library.torch.sizes import spelt_out
 from pyroguard.logic import shapes
 from pyroguard.logic.entries import depth, spacing
 from pyroguard.logic.ranges import bounds
@@ -62,14 +69,24 @@ class Reduced:
         whole = spelt_out(self.term, self.call.shape) if len(self.call.shape.dims) == 1 else None
         return latent_elements(self.call.ev, self.term, self.call.shape) if whole is None else whole.args
 
+    def computed(self, function: Callable[[list[Number]], Number] | None) -> Term | None:
+        """The result, where the tensor is literal data."""
+        literal = None if function is None else self.call.literal()
+        sizes = literal and sizes_of(self.shape)
+        if function is None or literal is None or sizes is None:
+            return None
+        lanes = [list(literal.elements)] if self.axes is None else literal.lanes(self.axes)
+        result = Literal(sizes, tuple(map(function, lanes)))
+        return result.term if self.term.is_const else result.nested()
+
 
 def _reduced(call: Call, position: int = 0, *details: Term) -> Reduced:
     given, shape = call.given(position, "dim", "axis"), call.shape
     if not set(call.args.keywords) <= _KEYWORDS or (isinstance(given, Data) and given.kind == "bool"):
         raise Declined
-    if call.kind == "array" and len(call.args.positional) > position + 1:  # `dtype`, `out` or `keepdims`, by position
+    if call.is_numpy and len(call.args.positional) > position + 1:  # `dtype`, `out` or `keepdims`, by position
         raise Declined
-    keep = call.flag(position + 1 if call.kind != "array" else None, "keepdim", "keepdims")
+    keep = call.flag(position + 1, "keepdim", "keepdims")
     axes = None if given is None else sorted(call.axes(given), key=lambda axis: -abs(axis) + (axis < 0) / 2)
     if axes is None or (shape.rest is None and len(axes) == len(shape.dims)):
         if keep and shape.rest is not None:
@@ -156,6 +173,8 @@ def _first_extreme(listed: Sequence[Term], greatest: bool) -> Term:
 
 
 def _position(reduced: Reduced, name: str) -> Term:
+    if (term := reduced.computed(_ON_NUMBERS.get(name))) is not None:
+        return term
     listed = reduced.listed() if name != "argmedian" and manifold(reduced.term) is None else None
     if listed and len(listed) <= MAX_ELEMENTS:
         return _first_extreme(listed, name == "argmax")
@@ -168,12 +187,36 @@ def _axes_label(reduced: Reduced) -> Term:
     return algebra.apply(Function("axes"), *reduced.label.args)
 
 
+def _total(numbers: list[Number]) -> Number:
+    return math.fsum(numbers) if any(isinstance(number, float) for number in numbers) else sum(numbers)
+
+
+_ON_NUMBERS: dict[str, Callable[[list[Number]], Number]] = {
+    "sum": _total,
+    "nansum": _total,
+    "mean": statistics.fmean,
+    "nanmean": statistics.fmean,
+    "prod": math.prod,
+    "all": all,
+    "any": any,
+    "count_nonzero": lambda numbers: sum(map(bool, numbers)),
+    "max": max,
+    "min": min,
+    "argmax": lambda numbers: numbers.index(max(numbers)),
+    "argmin": lambda numbers: numbers.index(min(numbers)),
+}
+
+
 def _reduction(formula: Callable[[Reduced], Term], dtype: Dtype | None, call: Call) -> Value:
     reduced = _reduced(call)
-    if call.given(None, "dtype") is not None and call.x.dtype != "bool" and reduced.term.sort != "int":
-        raise Declined
-    same: Dtype | None = "long" if call.x.dtype == "bool" else call.x.dtype
-    return call.fresh(formula(reduced), reduced.shape, None if call.given(None, "dtype") else dtype or same)
+    dtype = dtype or ("long" if call.x.dtype == "bool" else call.x.dtype)
+    if (named := call.given(None, "dtype")) is not None:
+        dtype = dtype_named(named)
+        if dtype != "float" and not (dtype == "long" and reduced.term.sort == "int" and "mean" not in call.name):
+            raise Declined
+    is_simplex_sum = call.name == "sum" and manifold(reduced.term) is not None and _sum(reduced) is ONE
+    term = None if is_simplex_sum else reduced.computed(_ON_NUMBERS.get(call.name))
+    return call.fresh(formula(reduced) if term is None else term, reduced.shape, dtype)
 
 
 define(partial(_reduction, _sum, None), torch="sum", numpy="sum")
@@ -190,13 +233,31 @@ for _name in ("argmax", "argmin"):
 
 
 def _spread(call: Call) -> Value:
-    if len(call.args.positional) > 1:
+    if len(call.args.positional) > 1 or call.given(None, "dtype") is not None:
         raise Declined
-    reduced = _reduced(call, 0, *call.described())
+    reduced = _reduced(call, 0, call.flavour(), *call.described())
+    if (term := _computed_spread(reduced)) is not None:
+        return call.fresh(term, reduced.shape, "float")
     listed = reduced.listed() if call.x.term.op == "vector" else None
     differ = all(row.is_const for row in listed) and len(set(listed)) > 1 if listed else _is_noisy(call.x.term)
     domain = POSITIVE if differ and bounds(reduced.count).low > 1 else NONNEGATIVE
     return call.fresh(reduced.inside(domain), reduced.shape, "float")
+
+
+def _computed_spread(reduced: Reduced) -> Term | None:
+    call, count = reduced.call, algebra.integer_of(reduced.count)
+    if count is None or call.literal() is None or (call.kind == "numeric" and not call.is_numpy):
+        return None
+    correction = call.integer(
+        None, "correction", "ddof", default=call.flag(None, "unbiased", default=not call.is_numpy)
+    )
+
+    def spread(numbers: list[Number]) -> Number:
+        mean = statistics.fmean(numbers)
+        variance = math.fsum((number - mean) ** 2 for number in numbers) / (count - correction)
+        return 0 if len(set(numbers)) == 1 else variance if call.name == "var" else math.sqrt(variance)
+
+    return reduced.computed(spread) if count > correction else None
 
 
 @once_per_term
@@ -220,18 +281,22 @@ def _norm(call: Call) -> Value:
     if order is None or (data.integer_of(order) == 2 and _reduced(call, 1).count is shapes.dim(call.shape, -1)):
         reduced = _reduced(replace(call, name="length"), 1)
     else:
-        reduced = _reduced(call, 1, *call.described())
+        reduced = _reduced(call, 1, call.flavour(), *call.described())
     return call.fresh(reduced.inside(NONNEGATIVE), reduced.shape, "float")
 
 
 def _extreme(name: str, with_indices: bool, call: Call) -> Value:
     formula = {"max": algebra.maximum, "min": algebra.minimum}.get(name)
     given = call.given(0, "dim", "axis", "other")
-    if with_indices and formula and isinstance(given, Data) and given.kind in ("tensor", "array"):
+    if with_indices and formula and isinstance(given, Data) and given.kind == "tensor" and call.kind != "array":
         return extremum(call, formula)
     reduced = _reduced(call)
     listed = reduced.listed() if formula and call.x.dtype != "bool" else None
-    if formula and listed:
+    median = statistics.median if call.is_numpy else statistics.median_low if call.kind == "tensor" else None
+    if (term := reduced.computed(_ON_NUMBERS.get(name, median))) is not None:
+        if not formula and call.is_numpy:
+            return call.fresh(algebra.as_number(term), reduced.shape, "float")
+    elif formula and listed:
         term = reduce(formula, listed)
     elif call.shape == SCALAR:
         term = call.x.term
@@ -268,9 +333,15 @@ def _both_extremes(call: Call) -> Value:
 
 def _running(call: Call) -> tuple[int, Term]:
     axis = call.axis(0, default=0 if call.shape.rest is None and len(call.shape.dims) == 1 else None)
-    if call.given(None, "dtype") is not None:
+    if call.given(1, "dtype") is not None:
         raise Declined
     return axis, data.number(call.x)
+
+
+def _accumulated(call: Call, axis: int, combine: Callable[[Number, Number], Number]) -> Term | None:
+    """The running totals of literal data."""
+    literal = literal_of(data.number(call.x), call.shape)
+    return None if literal is None else literal.along(axis, lambda lane: [*itertools.accumulate(lane, combine)]).term
 
 
 @operation(torch="cumsum", numpy="cumsum", in_place=True)
@@ -286,6 +357,8 @@ def _cumsum(call: Call) -> Value:
     if axis == -1 and _rises_after_first(term, call.shape) and term.sort != "int":
         domain = Domain("ordered", low, high)
     dtype: Dtype | None = "long" if call.x.dtype == "bool" else call.x.dtype
+    if (totals := _accumulated(call, axis, operator.add)) is not None:
+        return call.fresh(within(totals, Domain("ordered")) if domain.kind == "ordered" else totals, call.shape, dtype)
     return call.fresh(call.applied(axis, domain=domain), call.shape, dtype)
 
 
@@ -302,29 +375,52 @@ def _cumprod(call: Call) -> Value:
         largest = by_rank("max", term)
         domain = Domain(domain.kind, domain.low, largest, domain.low_open)
     dtype: Dtype | None = "long" if call.x.dtype == "bool" else call.x.dtype
+    if (products := _accumulated(call, axis, operator.mul)) is not None:
+        return call.fresh(products, call.shape, dtype)
     return call.fresh(call.applied(axis, domain=domain), call.shape, dtype)
 
 
+def _is_descending(call: Call) -> bool | None:
+    """None where the arguments don't show it, or the call keeps only some of the elements."""
+    if call.name == "topk" or call.kind == "numeric":
+        return None
+    given = None if call.is_numpy else call.given(1, "descending")
+    test = algebra.FALSE if given is None else call.ev.truth(given)
+    return bool(test.data) if test.is_const else None
+
+
 def _order(call: Call, axis: int) -> Term:
+    literal, descending = call.literal(), _is_descending(call)
+    if literal and descending is not None and all(len(set(lane)) == len(lane) for lane in literal.lanes([axis])):
+        return literal.along(axis, lambda lane: sorted(range(len(lane)), key=lane.__getitem__, reverse=descending)).term
     last = algebra.sub(shapes.dim(call.shape, axis), ONE)
-    return call.applied(*call.described(), domain=Domain("integer", ZERO, last), sort="int")
+    return call.applied(call.flavour(), *call.described(), domain=Domain("integer", ZERO, last), sort="int")
+
+
+def _flattened_if_asked(call: Call) -> Call:
+    """numpy sorts all the elements as one vector where `axis` is None."""
+    if not call.is_none(0, "axis"):
+        return call
+    return replace(call, x=reshaped(call, Shape((shapes.element_count(call.shape),))))
 
 
 @operation(torch="argsort", numpy="argsort")
 def _argsort(call: Call) -> Value:
+    call = _flattened_if_asked(call)
     return call.fresh(_order(call, call.axis(0, default=-1)), call.shape, "long")
 
 
 def _sorted(call: Call, axis: int, shape: Shape) -> Value:
     term = by_rank(call.name, call.x.term, call.label(*call.described()))
+    if (literal := call.literal()) and (descending := _is_descending(call)) is not None:
+        term = literal.along(axis, partial(sorted, reverse=descending)).term
     values = call.fresh(term, shape, call.x.dtype)
     return values if call.kind != "tensor" else _with_indices(values, call.fresh(_order(call, axis), shape, "long"))
 
 
 @operation(torch="sort", numpy="sort")
 def _sort(call: Call) -> Value:
-    if (axis := call.args.get(0, "axis")) is not None and data.is_none(axis):  # numpy flattens first
-        raise Declined
+    call = _flattened_if_asked(call)
     return _sorted(call, call.axis(0, default=-1), call.shape)
 
 
@@ -346,6 +442,8 @@ def _topk(call: Call) -> Value:
 @operation(torch="equal", numpy="array_equal")
 def _equal(call: Call) -> Value:
     other = call.tensor(0, "other")
+    if (ours := call.literal()) and (theirs := literal_of(other.term, data.shape_of(other))):
+        return data.literal(ours == theirs)
     if call.shape == other.shape == SCALAR:
         return data.boolean(algebra.eq(data.number(call.x), data.number(other)))
     return data.boolean(call.applied(data.identity(other), sort="bool"))
@@ -356,14 +454,18 @@ def _allclose(call: Call) -> Value:
     return data.boolean(call.applied(*call.described(), sort="bool"))
 
 
+def _vector(call: Call, numbers: Sequence[Number], dtype: Dtype | None) -> Data:
+    literal = Literal((len(numbers),), tuple(numbers))
+    return call.fresh(literal.term, literal.shape, dtype)
+
+
 @operation(torch="unique", numpy="unique")
 def _unique(call: Call) -> Value:
     if call.args.values():
         raise Declined
     term = call.x.term
-    if term.op == "vector" and all(algebra.number_of(row) is not None for row in term.args):
-        distinct = sorted(set(term.args), key=lambda row: row.data)
-        return call.fresh(rows(distinct), Shape((algebra.const(len(distinct)),)), call.x.dtype)
+    if (literal := call.literal()) is not None:
+        return _vector(call, sorted(set(literal.elements)), call.x.dtype)
     count = algebra.apply(Function("count_distinct", "int"), data.identity(call.x))
     return call.fresh(by_rank("unique", term), Shape((within(count, NATURAL),)), call.x.dtype)
 
@@ -373,10 +475,26 @@ def _bincount(call: Call) -> Value:
     if call.given(0, "weights") is not None:
         raise Declined
     term = call.applied(*call.described(), domain=NATURAL, sort="int")
-    listed = call.x.term.args if call.x.term.op == "vector" else ()
+    literal = call.literal()
     least, size = call.size(1, "minlength", default=0), shapes.dim(shapes.unknown_shape(term), 0)
-    if listed and all(row.is_const for row in listed):
-        size = algebra.maximum(least, algebra.const(max(row.data for row in listed) + 1))
+    if literal is not None:
+        size = algebra.maximum(least, algebra.const(max(literal.elements) + 1))
+        if (sizes := sizes_of(Shape((size,)))) is not None:
+            return _vector(call, list(map(literal.elements.count, range(sizes[0]))), "long")
     elif least.is_const and bounds(call.x.term).high < least.data:
         size = least
     return call.fresh(term, Shape((size,)), "long")
+
+
+@operation(torch="nonzero argwhere", numpy="argwhere")
+def _argwhere(call: Call) -> Value:
+    is_tuple = call.spelling == "nonzero" and call.kind != "tensor"  # numpy gives a vector for each axis
+    if is_tuple or call.args.values() or call.shape.rest is not None:
+        raise Declined
+    rank = len(call.shape.dims)
+    if (literal := call.literal()) is not None:
+        found = literal.nonzero()
+        places = Literal((len(found), rank), tuple(itertools.chain(*found)))
+        return call.fresh(places.term, places.shape, "long")
+    count = within(algebra.apply(Function("count_nonzero", "int"), data.identity(call.x)), NATURAL)
+    return call.fresh(call.applied(domain=NATURAL, sort="int"), Shape((count, algebra.const(rank))), "long")

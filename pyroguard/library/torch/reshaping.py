@@ -13,6 +13,7 @@ from pyroguard.calculus.domains import NATURAL, SCALAR, Shape, within
 from pyroguard.calculus.terms import Function, Term
 from pyroguard.library.registry import METHODS, attribute, method
 from pyroguard.library.torch.indexing import subscript
+from pyroguard.library.torch.literals import rows
 from pyroguard.library.torch.operations import (
     Call,
     Declined,
@@ -29,13 +30,13 @@ from pyroguard.library.torch.sizes import (
     is_sequence,
     only_element,
     refolded,
-    rows,
     shape_argument,
     sizes_in,
     spelt_out,
+    tabulated,
 )
 from pyroguard.logic import shapes
-from pyroguard.logic.entries import depth
+from pyroguard.logic.entries import depth, function_name
 from pyroguard.values import data, sequences
 from pyroguard.values.arguments import Arguments, arguments
 from pyroguard.values.model import Data, External, Slice, Value
@@ -97,9 +98,17 @@ def _resolved(source: Shape, target: Shape) -> Shape:
 
 @operation(torch="reshape", method="view", numpy="reshape", aliases=True)
 def _reshape(call: Call) -> Value:
-    if call.given(None, "order") is not None:
+    names_dtype = call.spelling == "view" and (call.kind == "array" or _names_dtype(call.given(0, "dtype")))
+    if call.given(None, "order") is not None or names_dtype:
         raise Declined
-    return reshaped(call, _resolved(call.shape, needed(sizes_in(call.ev, call.args, "newshape"))))
+    target = needed(sizes_in(call.ev, call.args, "newshape"))
+    if any((algebra.integer_of(size) or 0) < -1 for size in target.dims):
+        raise Declined
+    return reshaped(call, _resolved(call.shape, target))
+
+
+def _names_dtype(value: Value | None) -> bool:
+    return isinstance(value, Data) and function_name(value.term).endswith("dtype")
 
 
 define(lambda call: reshaped(call, data.shape_of(call.tensor(0, "other"))), method="view_as reshape_as", aliases=True)
@@ -234,7 +243,8 @@ def _permuted(call: Call, order: Sequence[int], before: Shape = SCALAR) -> Value
     moved = [(axis, place) for axis, place in zip(order, natural, strict=True) if axis != place]
     if not moved:
         return call.shared(call.x.term, shape)
-    table = spelt_out(call.x.term, call.shape) if len(shape.dims) == 2 and call.x.term.op == "vector" else None
+    term = tabulated(call.x.term, call.shape)
+    table = spelt_out(term, call.shape) if len(shape.dims) == 2 and term.op == "vector" else None
     if table is not None:
         columns = zip(*(row.args for row in table.args), strict=True)
         return call.shared(rows(list(map(rows, columns))), shape)
@@ -379,18 +389,25 @@ def _take_along(call: Call) -> Value:
 
 
 def _reordered(call: Call) -> Value:
-    is_vector = call.x.term.op == "vector" and call.shape == Shape((algebra.const(len(call.x.term.args)),))
-    if call.name == "flip" and is_vector:
-        return call.fresh(rows(call.x.term.args[::-1]), call.shape, call.x.dtype)
-    return call.fresh(algebra.select(call.x.term, call.label(*call.described())), call.shape, call.x.dtype)
+    term, axes = tabulated(call.x.term, call.shape), call.given(0, "dims", "axis")
+    is_vector = term.op == "vector" and call.shape == Shape((algebra.const(len(term.args)),))
+    if call.name == "flip" and is_vector and (axes is None or call.axes(axes)):
+        term = rows(term.args[::-1])
+    else:
+        term = algebra.select(call.x.term, call.label(*call.described()))
+    is_view = call.is_numpy and call.name != "roll"
+    return call.shared(term, call.shape) if is_view else call.fresh(term, call.shape, call.x.dtype)
 
 
 for _name in ("flip", "roll", "fliplr", "flipud"):
-    define(_reordered, torch=_name, numpy=_name)
+    define(_reordered, torch=_name, numpy=_name, aliases=True)
 
 
 @operation(torch="masked_select")
 def _masked_select(call: Call) -> Value:
+    mask = call.tensor(0, "mask")
+    if mask.shape == call.shape and mask.dtype == "bool" and call.shape.dims and call.shape.rest is None:
+        return subscript(call.ev, call.x, mask)
     label = call.label(*call.described())
     size = within(algebra.apply(Function("total", "int"), label), NATURAL)
     return call.fresh(algebra.select(call.x.term, label), Shape((size,)), call.x.dtype)

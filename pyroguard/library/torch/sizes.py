@@ -4,14 +4,16 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 from pyroguard.calculus import algebra
-from pyroguard.calculus.domains import NATURAL, SCALAR, Shape, declared_domain, within
-from pyroguard.calculus.terms import Function, Term, make
+from pyroguard.calculus.domains import ELEMENTWISE_KINDS, NATURAL, SCALAR, Shape, declared_domain, within
+from pyroguard.calculus.terms import Function, Term
 from pyroguard.library.registry import attribute, method, models
+from pyroguard.library.torch.literals import literal_of, rows
 from pyroguard.logic import shapes
 from pyroguard.logic.atoms import outer_atoms
-from pyroguard.logic.entries import column, depth
+from pyroguard.logic.entries import column, depth, spacing
 from pyroguard.logic.ranges import bounds, hull
 from pyroguard.logic.selections import SELECTION_ENTERS
 from pyroguard.values import data, sequences
@@ -59,12 +61,6 @@ def elements(ev: Evaluator, value: Value | None, limit: int = MAX_LITERAL) -> li
     return sequences.concrete(ev.parts(value), limit) if value is not None and is_sequence(value) else None
 
 
-def rows(terms: Sequence[Term]) -> Term:
-    """A `vector` whose nesting is that of the last axes: `[[1, 1], [2, 2]]` must not fold to `[1, 2]`."""
-    sorts = {term.sort for term in terms}
-    return make("vector", tuple(terms), None, sorts.pop() if sorts in ({"int"}, {"bool"}) else "real")
-
-
 def one_of(terms: Sequence[Term], selector: Term) -> Term:
     """A tensor each of whose elements is an element of one of the terms."""
     distinct = list(dict.fromkeys(terms))
@@ -86,6 +82,8 @@ def as_tensor(ev: Evaluator, value: Value, *, stacks: bool = False) -> Data:
     if isinstance(value, Data) and value.kind not in ("none", "str"):
         if value.kind in data.SCALAR_KINDS:
             return data.tensor(value.term, SCALAR, dtype_of(value))
+        if data.is_numpy_scalar(value):
+            return data.tensor(value.term, SCALAR, value.dtype)
         value = ev.heap.current(value)
         return replace(value, kind="tensor", shape=data.shape_of(value), quiet=True)
     if isinstance(value, Size):
@@ -185,6 +183,11 @@ def spelt_out(term: Term, shape: Shape) -> Term | None:
 
 def tabulated(term: Term, shape: Shape) -> Term:
     """Arithmetic on listed elements, as a list of the results. Any other term stays as it is."""
+    domain = declared_domain(term)
+    is_plain = domain is None or domain.kind in ELEMENTWISE_KINDS
+    if is_plain and term.op != "vector" and not term.is_const and not spacing(term):
+        if (literal := literal_of(term, shape)) is not None and len(literal.elements) <= MAX_SPELT:
+            return literal.nested()
     if term.op not in SELECTION_ENTERS or shape.rest is not None or len(shape.dims) != 1:
         return term
     count, atoms = algebra.integer_of(shape.dims[0]) or 0, list(outer_atoms(term))
@@ -196,6 +199,7 @@ def tabulated(term: Term, shape: Shape) -> Term:
 
 def refolded(term: Term, source: Shape, target: Shape) -> Term | None:
     """The listed elements in the same order, nested for another shape."""
+    term = tabulated(term, source)
     whole = spelt_out(term, source) if term.op == "vector" and source.rest is target.rest is None else None
     fits = shapes.element_count(source) is shapes.element_count(target)
     if whole is None or not fits or not all((algebra.integer_of(size) or 0) > 0 for size in target.dims):
@@ -229,7 +233,7 @@ def _nested(term: Term, dims: tuple[Term, ...]) -> Term | None:
 
 def size_term(value: Value | None) -> Term | None:
     """One size."""
-    return data.number(value) if isinstance(value, Data) and value.kind not in ("none", "str") else None
+    return only_element(data.number(value)) if isinstance(value, Data) and value.kind not in ("none", "str") else None
 
 
 def shape_argument(ev: Evaluator, values: Sequence[Value]) -> Shape | None:
@@ -244,6 +248,9 @@ def shape_argument(ev: Evaluator, values: Sequence[Value]) -> Shape | None:
         return value.shape
     if is_sequence(value):
         return shape_of_parts(ev.parts(value))
+    if isinstance(value, Data) and value.kind in data.TENSOR_KINDS and data.shape_of(value).dims:
+        listed = spelt_out(tabulated(value.term, data.shape_of(value)), data.shape_of(value))
+        return Shape(listed.args) if listed is not None and depth(listed) == 1 else None
     size = size_term(value)
     if size is None:
         return None
@@ -280,8 +287,10 @@ def sizes_in(ev: Evaluator, args: Arguments, *names: str) -> Shape | None:
 # torch.Size
 
 
-def size_value(shape: Shape) -> Value:
-    return Seq(sequences.items(map(data.integer, shape.dims)), "size") if shape.rest is None else Size(shape)
+def size_value(shape: Shape, *, numpy: bool = False) -> Value:
+    if shape.rest is not None:
+        return Size(shape)
+    return Seq(sequences.items(map(data.integer, shape.dims)), "tuple" if numpy else "size")
 
 
 def size_at(shape: Shape, axis: Value) -> Data | None:
@@ -377,16 +386,23 @@ def _size_numel(ev: Evaluator, args: Arguments) -> Value:
     return data.integer(shapes.element_count(_shape_or_unknown(ev, args.get(0))))
 
 
-@models("torch.broadcast_shapes", "numpy.broadcast_shapes", "pyro.distributions.util.broadcast_shape")
-def _broadcast_shapes(ev: Evaluator, args: Arguments) -> Value:
+@models("torch.broadcast_shapes")
+def _broadcast_shapes(ev: Evaluator, args: Arguments, *, numpy: bool = False) -> Value:
     if args.more_positional:
         return ev.unknown("the shapes that are broadcast aren't known")
-    return size_value(shapes.broadcast(*(_shape_or_unknown(ev, value) for value in args.positional)))
+    given = (
+        Shape((value.term,)) if isinstance(value, Data) and value.kind == "int" else _shape_or_unknown(ev, value)
+        for value in args.positional
+    )
+    return size_value(shapes.broadcast(*given), numpy=numpy)
+
+
+models("numpy.broadcast_shapes", "pyro.distributions.util.broadcast_shape")(partial(_broadcast_shapes, numpy=True))
 
 
 @attribute("tensor unknown", "shape")
 def _shape(ev: Evaluator, value: Value) -> Value:
-    return size_value(data.shape_of(as_tensor(ev, value)))
+    return size_value(data.shape_of(as_tensor(ev, value)), numpy=isinstance(value, Data) and value.kind == "array")
 
 
 @attribute("tensor unknown", "ndim")
