@@ -61,6 +61,8 @@ def binary(operator: str, left: Data, right: Data) -> Data | None:
         term = _NUMERIC[operator](left.term, right.term)
         exponent = algebra.number_of(right.term) if operator == "pow" else 0
         fractional = operator == "truediv" or (exponent is not None and exponent < 0)
+        if operator == "pow" and not kinds <= data.SCALAR_KINDS and _dtype(left) == _dtype(right) == "bool":
+            return _result(term, None, left, right)
         if operator == "pow" and "tensor" in kinds and _promoted(left, right) == "long":
             return _result(term if bounds(right.term).low >= 0 else algebra.unary("trunc", term), "long", left, right)
         return _result(term, "float" if fractional else _promoted(left, right), left, right)

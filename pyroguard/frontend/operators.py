@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 
 from pyroguard.calculus import algebra
 from pyroguard.calculus.algebra import FALSE, TRUE, ZERO
+from pyroguard.calculus.domains import SCALAR
 from pyroguard.calculus.terms import Function, Term
 from pyroguard.frontend import arithmetic
 from pyroguard.values import data, sequences
@@ -114,7 +115,9 @@ def _on_collections(ev: Machine, operator: str, left: Value, right: Value) -> Va
         return _like(ev, left if _is_sequence(left) else right, ev.parts(left) + ev.parts(right))
     if operator == "mul":
         for sequence, count in ((left, right), (right, left)):
-            if _is_sequence(sequence) and isinstance(count, Data) and count.kind not in ("array", "str", "none"):
+            if _is_sequence(sequence) and isinstance(count, Data) and count.kind not in ("str", "none"):
+                if count.kind == "array" and count.shape != SCALAR:
+                    continue
                 return _like(ev, sequence, _repeated(ev, ev.parts(sequence), count))
     if operator in ("lt", "le", "gt", "ge") and _kinds(left, right) in ({"tuple"}, {"list"}):
         return _lexicographic(ev, operator, ev.parts(left), ev.parts(right))
@@ -169,7 +172,9 @@ def augmented(ev: Machine, operator: str, left: Value, right: Value) -> Value:
         return left
     if not (isinstance(left, Data) and left.cells and isinstance(result, Data)) or result.kind == "str":
         return result
-    if left.kind in ("tensor", "array"):
+    if left.kind == "tensor" and operator == "matmul":  # torch has no `__imatmul__`
+        return result
+    if left.kind == "tensor" or (left.kind == "array" and data.shape_of(left).dims):  # a NumPy scalar is immutable
         return ev.heap.overwrite(left, result.term)
     in_place = algebra.apply(Function("is_mutable", "bool"), left.term)
     written = ev.heap.overwrite(left, algebra.ite(in_place, result.term, left.term))

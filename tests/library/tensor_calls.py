@@ -45,6 +45,7 @@ WORDS = {
     **dict.fromkeys(("dim", "axis", "dims", "axes"), AXES),
     **dict.fromkeys(("size", "shape"), SIZES),
     "rounding_mode": ["'floor'", "'trunc'", "None"],
+    "where": FLAGS,
     "order": ["'F'", "'C'"],
     "mode": ["'constant'", "'reflect'", "'r'"],
     "reduction": ["'none'", "'sum'"],
@@ -54,11 +55,22 @@ WORDS = {
 SKIPPED_KEYWORDS = {"device", "requires_grad", "pin_memory", "layout", "generator", "like", "self", "a", "input"}
 KEYS = """0; 1; -1; :; :; 1:; :-1; ::2; ::-1; 5:; None; ...; ...; [0]; [1, 0]; [-1, 0]; []; [[0, 1], [1, 0]]; [[0], [1]]
 (0, 1); True; [True, False]; [True, False, True]; range(2)""".replace("\n", ";").split(";")
+# Arguments that chance would seldom find. "f23" is a float tensor of shape (2, 3); "l" and "b" are the other dtypes.
+PATTERNS = """
+f33; f33 f33; f33 f3; f3 f3; f3 f2; f23 f33; f233 f233; f33 f33 f33; f3 f33 f3; f33 f33 0.5; f23 f23 f23; l3; l3 l3
+f23 1; f23 -1; f23 0; f232 1; f232 0 -1; f232 1 2; f232 (2,0,1); f23 2 1; f23 -1 1 2; f23 1 (1,3); f23 1 2 1; f33 2
+f23 1 l23; f23 0 l2; f23 -1 l3; f23 l23 1; f23 l2; f23 1 l23 f23; f23 1 l23 2.5; l23 1 l2 -1.5; f23 0 l2 f23
+f23 b23; f23 b23 2.5; l23 b3 2.5; f23 b23 f23; b23 f23 f3; b23 l23 0.5; f23 (1,2); f233 (1,0,0,1); f23 0.5 2.5; f23 (3,)
+0 2 3; -1 2.5 4; 3 3; 3 2 -1; 3; 2 5 (3,); (2,3) 0.5; (3,) 2; [f23,f23]; [f3,l3]; [f23,f13] 0; [l23,f23] -1; [b3,b3]
+f233 f232; f1233 f2222; f12333 f22222; f1233 2; f12333 2; f233 2; f1433 2; f233 f233 f233; f23 1 0 0.5
+'ij,jk->ik' f23 f33; 'ii' f33; 'ij->ji' f23; '...j,j' f233 f3; f3 f33 2
+"""
 OPERATORS = "+ - * / // % ** @ & | ^ < <= == != >".split()  # noqa: SIM905
 # What isn't a function of tensors, and what torch is known to crash on or to fill with garbage given odd arguments.
 _OTHERS = re.compile(
     r"torch\.(nn\.[A-Zu]|nn\.init\.(?!normal|uniform|zeros|ones|const)|[a-z]+\.(?<!nn\.)(?<!linalg\.)(?<!special\.))"
     r"|seed|grad|inference|compile|save|load|default|device|cuda|resize|set_$|backward|hook|^__|^<|lstsq|pin_|share_"
+    r"|\._|sparse|half|float16|finfo|autocast|rng|deterministic|\.set_|\.is_.*(enabled|mode)|strided|conj"
 )
 
 
@@ -74,6 +86,11 @@ class Call:
         lines = [f"t{at} = {operand}" for at, operand in enumerate(operands)]
         text = "\n".join([*lines, self.form.format(", ".join(self.arguments))])
         return re.sub(r"\b(t\d|result)\b", rf"\1{tag}", text) + "\n"
+
+    @property
+    def may_hide(self):
+        """A tensor of unknown rank that is given where a number belongs is taken for a number."""
+        return not re.search("linspace|logspace|random|hardtanh|pinv", self.form)
 
     def __str__(self):
         return self.source().strip().replace("\n", "; ")
@@ -113,7 +130,11 @@ def run(call):
 
 def operand(chance, library, like=None):
     shape = chance.choice(SHAPES) if like is None or chance.random() < 0.4 else tuple(_built(like).shape)
-    dtype, style = chance.choice(["float", "float", "float", "long", "long", "bool"]), chance.random()
+    return _operand(chance, library, shape, chance.choice(["float", "float", "float", "long", "long", "bool"]))
+
+
+def _operand(chance, library, shape, dtype):
+    style = chance.random()
     if style < 0.4 or 0 in shape:
         draw = {"float": chance.choice(["randn", "rand"]) + "({})", "long": "randint(0, 2, {})"}
         source = "torch." + draw.get(dtype, "randn({}).gt(0)").format(shape)
@@ -179,17 +200,34 @@ def _grown(chance, call, library, keywords):
     return Call(call.form, operands, (*call.arguments, f"{keyword}={argument}" if keyword else argument))
 
 
+def _from_pattern(chance, form, library, pattern):
+    operands = []
+
+    def named(match):
+        dtype = {"f": "float", "l": "long", "b": "bool"}[match[1]]
+        operands.append(_operand(chance, library, tuple(map(int, match[2])), dtype))
+        return f"t{len(operands) - 1}"
+
+    arguments = re.sub(r"\b([flb])(\d+)", named, pattern).split()
+    if "t0" not in form:
+        return Call(form, tuple(operands), tuple(arguments))
+    return Call(form, tuple(operands), tuple(arguments[1:])) if arguments[0] == "t0" else None
+
+
 def calls_of(chance, form, library, keywords, *, wanted, tries):
     """Calls that run, each made from nothing or by adding an argument to one that ran."""
-    found = {}
-    for _ in range(tries):
+    found, patterns = {}, PATTERNS.strip().replace("\n", ";").split(";")
+    chance.shuffle(patterns)
+    for turn in range(max(tries, 2 * len(patterns))):
         if found and chance.random() < 0.6:
             call = _grown(chance, chance.choice(list(found)), library, keywords)
+        elif turn % 2:
+            call = _from_pattern(chance, form, library, patterns[turn // 2 % len(patterns)])
         else:
             call = Call(form, (operand(chance, library),) if "t0" in form else (), ())
             for _ in range(chance.choice([0, 1, 1, 2, 2, 3]) + ("t0" not in form and chance.random() < 0.3)):
                 call = _grown(chance, call, library, keywords)
-        if (names := run(call)) is not None:
+        if call is not None and (names := run(call)) is not None:
             found[call] = names
             if len(found) == wanted:
                 break

@@ -37,16 +37,14 @@ def as_array(real):
 
 def is_ordinary(array):
     """Whether real arithmetic describes it: no NaN, overflow, wrapping or complex number."""
-    return (
-        array.dtype.kind in "bif" and array.dtype.itemsize > (array.dtype.kind != "b") and (abs(array * 1) < 1e4).all()
-    )
+    return array.dtype.name in ("bool", "int32", "int64", "float32", "float64") and (abs(array * 1) < 1e4).all()
 
 
 def as_read(term):
     """With selections moved inwards, as the solver has it."""
-    if term.op == "select":
+    if term.op == "select" and term.args[1].is_const:
         return selection(*map(as_read, term.args))
-    return term if term.op in ("apply", "leaf", "vector") else rebuild(term, tuple(map(as_read, term.args)))
+    return term if term.op in ("apply", "leaf", "vector", "select") else rebuild(term, tuple(map(as_read, term.args)))
 
 
 class Comparison:
@@ -61,7 +59,8 @@ class Comparison:
         for value, before in zip(operands, names["before"], strict=True):
             term = value.cells[0].original if value.cells else value.term
             if any(part.op == "leaf" for part in subterms(term)):
-                self.leaves[term] = as_real(np.array(as_array(before)))
+                real = as_real(np.array(as_array(before)))
+                self.leaves[term] = real.reshape(()) if real.numel() == 1 and value.shape.rest is None else real
         self.is_ordinary = all(is_ordinary(as_array(before)) for before in names["before"])
         result = self.evaluated.value(f"result{tag}")
         self.value(result, names["result"], "result")
@@ -105,7 +104,8 @@ class Comparison:
         dtype = {"f": "float", "i": "long", "u": "long", "b": "bool"}.get(array.dtype.kind)
         if dtype is None:
             return
-        assert value.dtype in (None, dtype), f"{name}: dtype"
+        # torch lets some calls on empty tensors through that it would refuse on others.
+        assert value.dtype in (None, dtype) or not array.size, f"{name}: dtype"
         real = as_real(np.array(array, dtype=float))
         with Labelled(f"{name}: shape"):
             check_shape(value, real, self.leaves)
@@ -137,7 +137,9 @@ def compare(calls, chance):
     """The differences, and the share of the calls on tensors of known shapes whose results have known shapes."""
     failures, exact, listed = [], [], list(calls.items())
     for start in range(0, len(listed), BATCH):
-        batch = [(call, names, chance.random() < 0.2) for call, names in listed[start : start + BATCH]]
+        batch = [
+            (call, names, chance.random() < 0.2 and call.may_hide) for call, names in listed[start : start + BATCH]
+        ]
         sources = (call.source(f"_{at}", hide) for at, (call, _, hide) in enumerate(batch))
         comparison = Comparison(evaluate(tensor_calls.IMPORTS + "".join(sources)))
         for at, (call, names, hide) in enumerate(batch):

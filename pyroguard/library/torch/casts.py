@@ -8,7 +8,7 @@ from functools import partial
 from pyroguard.calculus import algebra
 from pyroguard.calculus.domains import SCALAR
 from pyroguard.calculus.terms import Function, Term
-from pyroguard.library.registry import METHODS, VALUES, attribute, method, models
+from pyroguard.library.registry import VALUES, attribute, method, models
 from pyroguard.library.torch.indexing import row_of
 from pyroguard.library.torch.operations import (
     Call,
@@ -119,7 +119,13 @@ define(partial(_cast_to, "float"), method="float double half bfloat16")
 define(partial(_cast_to, "long"), method="long int short")
 define(partial(_cast_to, "bool"), method="bool")
 define(lambda call: _cast(call, _narrowed(call.x), None), method="byte char")
-define(lambda call: _cast(call, call.x.term, call.x.dtype), method="cuda cpu contiguous pin_memory to_dense")
+
+
+@operation(method="cuda cpu contiguous pin_memory to_dense", aliases=True)
+def _moved(call: Call) -> Value:
+    if call.spelling == "cuda":
+        call.ignore(device=0, non_blocking=1)
+    return _cast(call, call.x.term, call.x.dtype)
 
 
 def _names_device(value: Value) -> bool:
@@ -134,8 +140,9 @@ def _is_device(term: Term) -> bool:
     return term.op == "apply" and term.data.name == "device"
 
 
-@operation(method="to type_as")
+@operation(method="to type_as", aliases=True)
 def _to(call: Call) -> Value:
+    call.ignore("copy")  # the result is only taken to be a possible view
     targets = [value for value in call.args.positional if not _names_device(value)]
     target = call.given(None, "dtype", "other") or (targets[-1] if targets else None)
     if isinstance(target, Data) and target.kind in data.TENSOR_KINDS:
@@ -144,7 +151,7 @@ def _to(call: Call) -> Value:
     return _cast(call, term, None if call.args.is_open else dtype)
 
 
-@operation(method="type")
+@operation(method="type", aliases=True)
 def _type(call: Call) -> Value:
     target = call.given(0, "dtype")
     if target is None:
@@ -152,13 +159,13 @@ def _type(call: Call) -> Value:
     return _cast(call, *with_dtype(call.x, target))
 
 
-@operation(method="astype")
+@operation(method="astype", aliases=True)
 def _astype(call: Call) -> Value:
     target = call.given(0, "dtype")
     if dtype_named(target) is None:
         raise Declined
     term, dtype = with_dtype(call.x, target)
-    if call.given(4, "copy") is not None:
+    if call.args.get(4, "copy") is not None:
         return replace(call.shared(term, call.shape), dtype=dtype)
     if data.is_numpy_scalar(call.first):
         return data.numpy_scalar(term, dtype)
@@ -174,6 +181,7 @@ def _clone(call: Call) -> Value:
 
 @operation(torch="detach", method="detach_ share_memory_", full="torch.autograd.Variable")
 def _same_storage(call: Call) -> Value:
+    call.ignore("volatile", requires_grad=0)
     tend(call.ev, call.x)
     cut_gradient(call.ev, call.x.term)
     unknown = isinstance(call.first, Data) and call.first.kind == "unknown"
@@ -192,22 +200,31 @@ def _numpy(call: Call) -> Value:
 
 
 def _from_data(kind: Kind, copies: bool, call: Call) -> Value:
-    named = call.given(0, "dtype")
+    call.ignore("order")
+    named, may_share = call.given(0, "dtype"), call.args.get(None, "copy") is not None
     term, dtype = with_dtype(call.x, named)
     if call.args.is_open and dtype != "float":
         dtype = None
-    if copies and call.given(None, "copy") is None:
+    if copies and not may_share:
         return data.tensor(term, call.shape, dtype, kind)
     whole = named is None and not call.x.view and not isinstance(call.first, Data)
     return replace(call.x, term=term, dtype=dtype, kind=kind, view=not whole)
 
 
-define(partial(_from_data, "tensor", True), function="tensor scalar_tensor")
-define(partial(_from_data, "tensor", False), function="as_tensor asarray from_numpy")
-define(partial(_from_data, "array", False), numpy="asarray asanyarray ascontiguousarray")
+define(partial(_from_data, "tensor", True), function="tensor")
+define(lambda call: call.fresh(data.number(call.x), SCALAR, "float"), function="scalar_tensor")
+define(partial(_from_data, "tensor", False), function="as_tensor asarray from_numpy", aliases=True)
+define(partial(_from_data, "array", False), numpy="asarray asanyarray", aliases=True)
 
 
-@operation(numpy="array")
+@operation(numpy="ascontiguousarray", aliases=True)
+def _contiguous_array(call: Call) -> Value:
+    if call.shape == SCALAR:  # it gains an axis
+        raise Declined
+    return _from_data("array", False, call)
+
+
+@operation(numpy="array", aliases=True)
 def _array(call: Call) -> Value:
     listed = representatives(call.ev.parts(call.first)) if is_sequence(call.first) else []
     if not all(isinstance(value, Data) or is_numeric(value) for value in listed):
@@ -291,6 +308,12 @@ def _fill(ev: Evaluator, args: Arguments) -> Value:
     return write(ev, target, converted(as_tensor(ev, source), target.dtype), replaces=True)
 
 
+@method("array", "fill")
+def _fill_array(ev: Evaluator, args: Arguments) -> Value:
+    _fill(ev, args)
+    return data.NONE
+
+
 @method("tensor", "<set data>")
 def _set_data(ev: Evaluator, args: Arguments) -> Value:
     target, source = args.positional
@@ -303,9 +326,6 @@ def _set_data(ev: Evaluator, args: Arguments) -> Value:
         else:
             write_reshaped(ev, target, ev.describe(new), new)
     return data.NONE
-
-
-METHODS["array", "fill"] = METHODS["tensor", "fill_"]
 
 
 @attribute("tensor", "data", "real")

@@ -13,7 +13,7 @@ from pyroguard.calculus.terms import Function, Term
 from pyroguard.library.registry import METHODS, VALUES, Model, library_class
 from pyroguard.library.torch.casts import as_item, converted, dtype_named, with_dtype
 from pyroguard.library.torch.literals import rows
-from pyroguard.library.torch.operations import Call, Declined, deliver, needed
+from pyroguard.library.torch.operations import Call, Declined, deliver, needed, strictly
 from pyroguard.library.torch.sizes import Size, as_tensor, dtype_of, is_sequence, promoted, shape_argument, sizes_in
 from pyroguard.logic.ranges import bounds
 from pyroguard.values import data, sequences
@@ -36,7 +36,7 @@ def _model(name: str, maker: Maker, *, receives: bool = False) -> Model:
         first = args.get(0, "input", "a") if receives else NOTHING
         try:
             rest = args.without(1, "input", "a") if receives else args
-            result = maker(Call(ev, name, needed(first), as_tensor(ev, needed(first)), rest, kind))
+            result = strictly(maker, Call(ev, name, needed(first), as_tensor(ev, needed(first)), rest, kind))
         except Declined:
             result = data.tensor(ev.leaf(f"{name}(...)", reason=f"this form of `{name}` is not modelled"), kind=kind)
         return deliver(ev, args.get(None, "out"), result, name)
@@ -82,6 +82,7 @@ def shape_at(call: Call, position: int, default: Shape | None = None) -> Shape |
 
 def _sized(filling: Filling, call: Call) -> Data:
     if call.kind == "array" and not call.name.startswith("numpy.random.ran"):
+        call.ignore(order=2)
         return made(call, filling(call), shape_at(call, 0), "float", 1)
     dtype = "float" if call.first is NOTHING else call.x.dtype
     return as_numpy(call, made(call, filling(call), sizes_in(call.ev, call.args), dtype))
@@ -181,6 +182,8 @@ def _identity(size: Term, other: Term) -> Term:
 
 def _eye(call: Call) -> Data:
     size = call.size(0, "n", "N")
+    if call.name == "numpy.identity":
+        return made(call, _identity(size, size), Shape((size, size)), "float", 1)
     other = size if call.given(1, "m", "M") is None else call.size(1, "m", "M")
     if call.given(2, "k") is not None:
         raise Declined
@@ -231,18 +234,19 @@ def _arange(call: Call) -> Data:
 def _linspace(call: Call) -> Data:
     ends = call.tensor(0, "start"), call.tensor(1, "end", "stop")
     count = call.size(2, "steps", "num", default=50 if call.kind == "array" else 100)
-    if len(call.args.positional) > 3 or call.given(None, "endpoint", "retstep") is not None or call.args.is_open:
-        raise Declined
+    if call.args.is_open or call.given(4, "retstep") is not None:
+        return call.ev.unknown(f"this form of `{call.name}` is not modelled")
     if any(data.shape_of(end).dims for end in ends) or dtype_named(call.given(None, "dtype")) in ("long", "bool"):
         raise Declined
     start, stop = map(data.number, ends)
-    step = ZERO if count is ONE else algebra.div(sub(stop, start), sub(count, ONE))
+    gaps = count if call.is_numpy and not call.flag(3, "endpoint", default=True) else sub(count, ONE)
+    step = ZERO if count is ONE else algebra.div(sub(stop, start), gaps)
     domain = Domain("real", algebra.minimum(start, stop), algebra.maximum(start, stop))
     return made(call, _spaced("linspace", start, step, count, domain), Shape((count,)), "float")
 
 
 def _logspace(call: Call) -> Data:
-    if call.given(3, "base") is not None:
+    if len(call.args.positional) > 3 or call.given(None, "base") is not None:
         raise Declined
     exponents = _linspace(call)
     return made(call, algebra.power(const(10), exponents.term), exponents.shape, "float")

@@ -14,13 +14,22 @@ from pyroguard.calculus.domains import NONNEGATIVE, OPEN_UNIT, POSITIVE, REAL, S
 from pyroguard.calculus.terms import Function, Sort, Term
 from pyroguard.library.registry import METHODS
 from pyroguard.library.torch.literals import rows
-from pyroguard.library.torch.operations import Call, Declined, define, deliver_if_in_place, manifold, operation, spoil
+from pyroguard.library.torch.operations import (
+    OUT_POSITIONS,
+    Call,
+    Declined,
+    define,
+    deliver_if_in_place,
+    manifold,
+    needed,
+    operation,
+)
 from pyroguard.library.torch.sizes import promoted
 from pyroguard.logic import shapes
 from pyroguard.logic.ranges import bounds
 from pyroguard.values import data
 from pyroguard.values.arguments import arguments
-from pyroguard.values.model import Data, Value
+from pyroguard.values.model import Value
 
 REQUIRED = "required"
 Formula = Callable[..., Term]
@@ -120,7 +129,15 @@ OTHER = {"other x2": REQUIRED}
 SCALED: dict[str, float | str] = {**OTHER, "=alpha": 1}
 TWO: dict[str, float | str] = {"tensor1": REQUIRED, "tensor2": REQUIRED, "=value": 1}
 LIMITS = {"min a_min": None, "max a_max": None}
-_KEEP_DTYPE = ("masked_fill", "relu6", "hardtanh", "threshold")  # whatever their other arguments are
+_ROUNDINGS: dict[str | None, Formula] = {"floor": algebra.floordiv, "trunc": lambda x, y: unary("trunc", div(x, y))}
+_KEEP_DTYPE = (
+    "masked_fill",
+    "nan_to_num",
+    "round",
+    "relu6",
+    "hardtanh",
+    "threshold",
+)  # whatever their other arguments are
 _SELU_ALPHA, _SELU_SCALE = const(1.6732632423543772), const(1.0507009873554805)
 
 # A parameter that starts with "=" is given by keyword only.
@@ -233,13 +250,11 @@ ROWS = (
 def _evaluate(entry: Row, call: Call) -> Value:
     operands = [call.x]
     terms: list[Term | None] = []
-    keywords = {"inplace"}
-    if data.text_of(call.given(None, "approximate")) == "none":
-        keywords.add("approximate")
+    if call.name == "gelu" and data.text_of(call.given(None, "approximate") or data.literal("none")) != "none":
+        raise Declined
     position = 0
     for spellings, default in entry.parameters.items():
         names = spellings.lstrip("=").split()
-        keywords.update(names)
         is_positional = not spellings.startswith("=")
         if (given := call.given(position if is_positional else None, *names)) is not None:
             operands.append(call.operand(given))
@@ -249,11 +264,6 @@ def _evaluate(entry: Row, call: Call) -> Value:
         else:
             terms.append(None if default is None else const(default))
         position += is_positional
-    if isinstance(out := call.given(position), Data) and out.kind == "array":  # a ufunc's `out`
-        spoil(call.ev, out, call.name)
-    # Only an activation has a parameter after these, which is `inplace`.
-    if len(call.args.positional) > position + ("functional" in entry.spaces) or not keywords >= set(call.args.keywords):
-        raise Declined
     dtype = promoted(*operands) if entry.dtype == "same" else entry.dtype
     keeps_dtype = call.name in _KEEP_DTYPE
     dtype = call.x.dtype if keeps_dtype else dtype
@@ -264,13 +274,21 @@ def _evaluate(entry: Row, call: Call) -> Value:
     if dtype == "long" and (keeps_dtype or (call.name == "pow" and bounds(operands[-1].term).low < 0)):
         term = unary("trunc", term)
     result: Value = call.fresh(term, shape, dtype)
-    if call.name == "div":
+    if call.name == "div" and (mode := call.given(None, "rounding_mode")) is not None:
+        rounding = needed(_ROUNDINGS.get(data.text_of(mode)))
+        result = call.fresh(rounding(*map(data.number, operands)), shape, promoted(*operands))
+    elif call.name == "div":
         result = call.ev.call(METHODS["tensor", "<refine truediv>"], arguments(result, *operands))
+    if call.is_numpy or "functional" not in entry.spaces or call.spelling.endswith("_"):
+        return result
     return deliver_if_in_place(call, call.given(position, "inplace"), result)
 
 
 for _row in ROWS:
     define(partial(_evaluate, _row), in_place=True, aliases=False, **_row.spaces)
+    for _name in f"{_row.spaces.get('numpy', '')} {_row.spaces.get('special', '')}".split():
+        if _name != "isclose":
+            OUT_POSITIONS[_name] = sum(not key.startswith("=") and key != "eps" for key in _row.parameters)
 
 
 def extremum(call: Call, formula: Formula) -> Value:

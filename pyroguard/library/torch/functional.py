@@ -48,7 +48,7 @@ def _embedding(call: Call) -> Value:
     weight = call.tensor(0, "weight")
     plain = call.given(1, "padding_idx") is None and call.given(2, "max_norm") is None
     term = call.applied(*call.described(), free=plain and is_free(weight.term))
-    return call.fresh(term, shapes.extended(call.shape, shapes.dim(data.shape_of(weight), -1)), "float")
+    return call.fresh(term, shapes.extended(call.shape, shapes.dim(data.shape_of(weight), -1)), weight.dtype)
 
 
 def per_axis(call: Call, value: Value | None, count: int, default: int | None = None) -> list[Term]:
@@ -151,8 +151,10 @@ def _dropout(call: Call) -> Value:
 
 @operation(functional="gumbel_softmax")
 def _gumbel_softmax(call: Call) -> Value:
+    call.ignore(tau=0, eps=2)
     hard = call.given(1, "hard")
     if hard is not None and call.ev.truth(hard) is not algebra.FALSE:
+        call.ignore(dim=3)
         return call.fresh(draw(call, Domain("real", ZERO, ONE), free=False), call.shape, "float")
     return call.fresh(softmax(call, call.axis(3, default=-1), draw(call, REAL)), call.shape, "float")
 

@@ -259,7 +259,9 @@ def indexed_term(term: Term, shape: Shape, keys: Sequence[Key]) -> Term:
     # Leading axes of size one change nothing under broadcasting.
     if shape == SCALAR or all(key.kind == "new" for key in keys):
         return term
-    if len(keys) == 1 and keys[0].kind in ("tensor", "either") and not keys[0].term.is_const:
+    # Listed indices and listed rows would both be taken to lie along the last axis.
+    is_crossed = len(shape.dims) > 1 and _listed_axes(term) and _listed_axes(keys[0].term)
+    if len(keys) == 1 and keys[0].kind in ("tensor", "either") and not keys[0].term.is_const and not is_crossed:
         return _row_term(term, shape, keys[0].term)
     left, middle, right = _sides(shape, keys)
     intact = next((at for at, key in enumerate(reversed(right)) if not key.is_everything), None)
@@ -303,13 +305,23 @@ def _places(key: Key, sizes: Sequence[int]) -> list[tuple[int, ...]]:
 
 def _picked_places(shape: Shape, keys: Sequence[Key], *, numpy: bool) -> list[tuple[int, ...]] | None:
     """The position of each element of the result, where the keys are constant and the axes keep their order."""
-    sizes, advanced = sizes_of(shape), sum(key.is_advanced or (numpy and key.kind == "integer") for key in keys)
-    if sizes is None or (advanced > 1 and any(key.is_advanced for key in keys)):
+    sizes, advanced = sizes_of(shape), [key for key in keys if key.is_advanced]
+    places = [at for at, key in enumerate(keys) if key.is_advanced or (numpy and advanced and key.kind == "integer")]
+    is_together = not places or places[-1] - places[0] == len(places) - 1
+    if sizes is None or not is_together or len({key.shape for key in advanced}) > 1:
         return None
-    axis, picks = 0, []
+    axis, follows_indices = 0, False
+    picks: list[list[tuple[int, ...]]] = []
     try:
         for key in _spelt_keys(shape, keys):
-            picks.append(_places(key, sizes[axis : axis + key.consumes]))
+            own = _places(key, sizes[axis : axis + key.consumes])
+            if follows_indices and key.is_advanced:  # index tensors are read in step
+                picks[-1] = [first + second for first, second in zip(picks[-1], own, strict=True)]
+            elif follows_indices and key.kind == "integer":
+                picks[-1] = [first + own[0] for first in picks[-1]]
+            else:
+                picks.append(own)
+                follows_indices = key.is_advanced
             axis += key.consumes
     except Declined:
         return None

@@ -292,7 +292,7 @@ def _periodic_repeat(call: Call) -> Value:
     return call.fresh(term, shapes.replaced(call.shape, axis, size), call.x.dtype)
 
 
-@operation(torch="diff", numpy="diff")
+@operation(torch="diff", numpy="diff", aliases=True)
 def _diff(call: Call) -> Value:
     if len(call.args.positional) > 2 or call.given(None, "prepend", "append") is not None or call.shape == SCALAR:
         raise Declined

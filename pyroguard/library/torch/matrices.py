@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+import itertools
+import math
+import operator
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
@@ -21,6 +24,7 @@ from pyroguard.calculus.domains import (
 )
 from pyroguard.calculus.terms import Function, Term
 from pyroguard.library.registry import METHODS, models
+from pyroguard.library.torch.literals import MAX_ELEMENTS, Literal, literal_of
 from pyroguard.library.torch.operations import Call, Declined, define, deliver, manifold, needed, operation, pure_result
 from pyroguard.library.torch.sizes import as_tensor, elements, is_sequence, one_of, promoted
 from pyroguard.logic import shapes
@@ -79,6 +83,18 @@ def _as_rank(shape: Shape, rank: int | None) -> Shape:
     return shape if rank is None or shape.rest is None else Shape(shapes.split(shape, rank)[1])
 
 
+def _literal_product(left: Data, right: Data) -> Term | None:
+    """Of two vectors or matrices of literal numbers."""
+    a, b = (literal_of(factor.term, data.shape_of(factor)) for factor in (left, right))
+    if a is None or b is None or max(len(a.sizes), len(b.sizes)) > 2 or promoted(left, right) == "bool":
+        return None
+    sizes = (*a.sizes[:-1], *b.sizes[1:])
+    if a.sizes[-1] != b.sizes[0] or math.prod(sizes) > MAX_ELEMENTS:
+        return None
+    pairs = itertools.product(a.lanes([-1]), b.lanes([-len(b.sizes)]))
+    return Literal(sizes, tuple(sum(map(operator.mul, *pair)) for pair in pairs)).term
+
+
 def _product(call: Call, left: Data, right: Data, ranks: tuple[int | None, int | None] = (None, None)) -> Value:
     first, second = _as_rank(data.shape_of(left), ranks[0]), _as_rank(data.shape_of(right), ranks[1])
     if SCALAR in (first, second):
@@ -86,6 +102,11 @@ def _product(call: Call, left: Data, right: Data, ranks: tuple[int | None, int |
     term = _sum_of_products("matmul", (left, right), shapes.dim(first, -1))
     if (domain := _structure_of_product(call.ev, left, right)) is not None:
         term = within(bare(term), domain)
+    elif (computed := _literal_product(left, right)) is not None:
+        term = computed
+    if call.spelling.startswith("__") and isinstance(call.first, Data) and call.first.kind != "tensor":
+        kinds = {getattr(value, "kind", "") for value in (call.first, call.given(0))}
+        call = replace(call, kind="tensor" if "tensor" in kinds else "array" if kinds == {"array"} else "numeric")
     return call.fresh(term, _product_shape(first, second), promoted(left, right))
 
 

@@ -9,6 +9,7 @@ from pyroguard.calculus.algebra import ONE, ZERO
 from pyroguard.calculus.domains import REAL, SCALAR, SIMPLEX, Domain, within
 from pyroguard.calculus.terms import Function, Term
 from pyroguard.library.registry import METHODS, method
+from pyroguard.library.torch.casts import dtype_named
 from pyroguard.library.torch.operations import Call, Declined, needed, operation
 from pyroguard.library.torch.parameters import is_free
 from pyroguard.logic import shapes
@@ -25,6 +26,8 @@ _LAST = data.literal(-1)
 
 def _softmax_axis(call: Call) -> int | None:
     """None where there is no telling which axis it is."""
+    if (named := call.given(None, "dtype")) is not None and dtype_named(named) in ("long", "bool"):
+        raise Declined
     try:
         if call.given(0, "dim", "axis") is not None:
             return call.axis(0)

@@ -38,8 +38,8 @@ _ARRAY_METHOD_NAMES = """all any argmax argmin argsort astype clip copy cumprod 
     pow median"""
 _ARRAY_METHODS = frozenset(_ARRAY_METHOD_NAMES.split())
 _FIRST_NAMES = ("input", "tensors", "tensor", "data", "x", "a", "A", "condition", "self")
-# Where numpy's functions and methods, other than its ufuncs, take `out` by position, counted after the array.
-_OUT_POSITIONS = {
+# Where numpy's functions and methods take `out` by position, counted after the array. Its ufuncs add their own rows.
+OUT_POSITIONS = {
     **dict.fromkeys(("max", "min", "amax", "amin", "all", "any", "argmax", "argmin", "median"), 1),
     **dict.fromkeys(("dot", "matmul", "outer", "concatenate", "stack", "round", "around"), 1),
     **dict.fromkeys(("sum", "mean", "prod", "std", "var", "nansum", "nanmean", "cumsum", "cumprod"), 2),
@@ -51,6 +51,10 @@ _EVENT_RANKS: dict[DomainKind, int] = {"real": 0, "integer": 0} | dict.fromkeys(
 _READ_LISTS_OF_NUMBERS = ("tensor", "as_tensor")
 # Operations that read `*sizes` of unknown length, or to which unseen options make no difference.
 _TAKE_OPEN_ARGUMENTS = frozenset({"reshape", "expand", "to", "cuda", "tensor", "as_tensor"})
+# No claim depends on these. Any other argument that a model doesn't read makes it decline.
+_HARMLESS_KEYWORDS = frozenset(
+    ("device", "requires_grad", "pin_memory", "layout", "memory_format", "non_blocking", "generator", "force", "out")
+)
 MAX_RANK = 16
 
 
@@ -97,13 +101,24 @@ class Call:
         return data.shape_of(self.x)
 
     def given(self, position: int | None, *names: str) -> Value | None:
-        found = [self.args.get(position), *(self.args.get(None, name) for name in names)]
-        return next((value for value in found if not data.is_none(value)), None)
+        found = (self.args.get(position), *(self.args.get(None, name) for name in names))
+        values = [value for value in found if not data.is_none(value)]
+        if len(values) > 1:  # then they are two parameters, of another overload
+            raise Declined
+        return values[0] if values else None
 
     def is_none(self, position: int | None, *names: str) -> bool:
         """Whether the argument is given as None, which for numpy's `axis` asks to flatten the array first."""
         value = self.args.get(position, *names)
         return value is not None and data.is_none(value)
+
+    def ignore(self, *names: str, **positions: int) -> None:
+        """Declare that the model's claims hold whatever these arguments are."""
+        for name in (*names, *positions):
+            self.args.get(positions.get(name), name)
+
+    def ignore_all(self) -> None:
+        self.args.values()
 
     def literal(self) -> Literal | None:
         return literal_of(self.x.term, self.shape)
@@ -173,6 +188,19 @@ class Call:
     def shared(self, term: Term, shape: Shape | None) -> Data:
         """A result that is, or may be, a view of the tensor."""
         return replace(self.x, term=term, shape=shape, kind=self.kind, view=True)
+
+
+def strictly(model: Callable[[Call], T], call: Call) -> T:
+    """Run a model, which must read each argument that isn't None or harmless."""
+    args = call.args
+    if not args.positional and not args.keywords:
+        return model(call)
+    watched, unread = args.watched()
+    result = model(replace(call, args=watched))
+    for key in unread - _HARMLESS_KEYWORDS:
+        if not data.is_none(args.keywords[key] if isinstance(key, str) else args.positional[key]):
+            raise Declined
+    return result
 
 
 def is_numeric(value: Value | None) -> bool:
@@ -278,13 +306,18 @@ def _builtin(operation: Operation, name: str, spelling: str, *, in_place: bool, 
         keyword = () if args.positional else [key for key in _FIRST_NAMES if key in args.keywords][:1]
         rest, kind = args.without(1, "out", *keyword), _result_kind(first or data.NONE, spelling)
         out = args.get(None, "out")
-        if out is None and (kind == "array" or spelling.startswith("numpy.")):
-            out = rest.get(_OUT_POSITIONS.get(spelling.rpartition(".")[2]))
+        if kind == "array" or spelling.startswith(("numpy.", "scipy.")):
+            position = OUT_POSITIONS.get(spelling.rpartition(".")[2])
+            out = out or rest.get(position)
+            if position == len(rest.positional) - 1:
+                rest = replace(rest, positional=rest.positional[:position])
+            if rest.get(None, "overwrite_input") is not None:
+                spoil(ev, first or data.NONE, spelling)
         try:
             if first is None or not is_numeric(first) or (args.is_open and name not in _TAKE_OPEN_ARGUMENTS):
                 raise Declined
             tensor = as_tensor(ev, first, stacks=name not in _READ_LISTS_OF_NUMBERS)
-            result = operation(Call(ev, name, first, tensor, rest, kind, spelling))
+            result = strictly(operation, Call(ev, name, first, tensor, rest, kind, spelling))
         except Declined:
             foreign = is_method and isinstance(first, Data) and first.kind == "unknown"
             if foreign and not all(is_numeric(value) or data.is_none(value) for value in rest.values()):

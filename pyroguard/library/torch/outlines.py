@@ -51,6 +51,13 @@ def _solution(call: Call) -> Shape:
     return shapes.replaced(Shape(right), -min(len(right), 2), left[1])
 
 
+def _pseudoinverse(call: Call) -> Shape:
+    if any(data.shape_of(tolerance).dims for tolerance in call.args.values() if isinstance(tolerance, Data)):
+        raise Declined
+    batch, height, width = _matrix(call)
+    return shapes.extended(batch, width, height)
+
+
 def _covariance(call: Call) -> Shape:
     if len(_known(call.shape)) != 2 or call.args.positional or call.given(None, "y") is not None:
         raise Declined
@@ -137,7 +144,7 @@ _RULES: tuple[tuple[Rule, dict[str, str]], ...] = (
     ),
     (lambda call: call.shape, {"torch": "cholesky_inverse"}),
     (lambda call: call.shape, {"torch": "matrix_power", "linalg": "matrix_power"}),
-    (lambda call: shapes.extended(_matrix(call)[0], *_matrix(call)[:0:-1]), {"linalg": "pinv", "torch": "pinverse"}),
+    (_pseudoinverse, {"linalg": "pinv", "torch": "pinverse"}),
     (lambda call: shapes.split(call.shape, 1)[0], {"linalg": "eigvalsh"}),
     (lambda call: shapes.extended(_matrix(call)[0], minimum(*_matrix(call)[1:])), {"linalg": "svdvals"}),
     (_covariance, {"torch": "cov", "numpy": "cov"}),

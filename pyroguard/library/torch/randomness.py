@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from functools import partial
 
 from pyroguard.calculus import algebra
@@ -64,6 +65,7 @@ def _bernoulli(call: Call, probability: Term) -> Term:
 
 def _multinomial(call: Call) -> Data:
     before, (count,) = shapes.split(call.shape, 1)
+    call.ignore("replacement")
     draws, replacement = call.size(0, "num_samples"), call.given(1)
     if replacement is not None and not (isinstance(replacement, Data) and replacement.kind == "bool"):
         raise Declined  # the method of numpy's generators
@@ -110,27 +112,31 @@ constructor(
 )
 
 
-def _numpy_draw(domain: Domain, parameters: int, call: Call) -> Data:
-    operands = [call.operand(value) for value in call.args.positional[:parameters]]
-    plain = len(operands) == parameters and all(operand.shape == SCALAR for operand in operands)
-    shape = shape_at(call, parameters, SCALAR if plain else None)
+def _numpy_draw(domain: Domain, parameters: Sequence[str], call: Call) -> Data:
+    given = [call.given(at, name) for at, name in enumerate(parameters)]
+    operands = [call.operand(value) for value in given if value is not None]
+    call = replace(call, args=call.args.without(0, "shape"))  # that of a gamma distribution is no size
+    shape = shape_at(call, len(parameters), shapes.broadcast(*map(data.shape_of, operands)))
     dtype: Dtype = "long" if domain.kind == "integer" else "float"
     return as_numpy(call, made(call, draw(call, domain, free=not parameters), shape, dtype))
 
 
-for _names, _domain, _count in (
-    ("random random_sample ranf sample", HALF_OPEN_UNIT, 0),
-    ("standard_normal", REAL, 0),
-    ("exponential", NONNEGATIVE, 1),
-    ("gamma lognormal", NONNEGATIVE, 2),
-    ("beta", Domain("real", ZERO, ONE), 2),
-    ("poisson geometric", NATURAL, 1),
-    ("binomial", NATURAL, 2),
+for _names, _domain, _takes in (
+    ("random random_sample ranf sample", HALF_OPEN_UNIT, ()),
+    ("standard_normal", REAL, ()),
+    ("exponential", NONNEGATIVE, ("scale",)),
+    ("gamma", NONNEGATIVE, ("shape", "scale")),
+    ("lognormal", NONNEGATIVE, ("mean", "sigma")),
+    ("beta", Domain("real", ZERO, ONE), ("a", "b")),
+    ("poisson", NATURAL, ("lam",)),
+    ("geometric", NATURAL, ("p",)),
+    ("binomial", NATURAL, ("n", "p")),
 ):
-    constructor(" ".join(f"numpy.random.{name}" for name in _names.split()), partial(_numpy_draw, _domain, _count))
+    constructor(" ".join(f"numpy.random.{name}" for name in _names.split()), partial(_numpy_draw, _domain, _takes))
 
 
 def _choice(call: Call) -> Data:
+    call.ignore(replace=2, p=3)
     source, listed = call.tensor(0, "a"), elements(call.ev, call.given(0, "a")) or ()
     if not all(map(is_numeric, listed)):
         raise Declined
@@ -145,6 +151,7 @@ def _choice(call: Call) -> Data:
 
 
 def _numpy_vectors(domain: Domain, name: str, size_position: int, call: Call) -> Data:
+    call.ignore(cov=size_position - 1)
     width = shapes.dim(data.shape_of(call.tensor(0, name)), -1)
     leading = needed(shape_at(call, size_position, SCALAR))
     return made(call, draw(call, domain, free=False), shapes.extended(leading, width), "float")
@@ -189,6 +196,7 @@ def _refill(filling: Filling, call: Call) -> Data:
         term = filling(call)
     except Declined:
         term = uninitialised(call)
+    call.ignore_all()  # the parameters that a filling doesn't read leave its range as it is
     return write(call.ev, call.first, converted(Data(term, "tensor"), call.x.dtype), replaces=True)
 
 

@@ -72,7 +72,7 @@ class Reduced:
     def computed(self, function: Callable[[list[Number]], Number] | None) -> Term | None:
         """The result, where the tensor is literal data."""
         literal = None if function is None else self.call.literal()
-        sizes = literal and sizes_of(self.shape)
+        sizes = None if literal is None else sizes_of(self.shape)
         if function is None or literal is None or sizes is None:
             return None
         lanes = [list(literal.elements)] if self.axes is None else literal.lanes(self.axes)
@@ -83,6 +83,8 @@ class Reduced:
 def _reduced(call: Call, position: int = 0, *details: Term) -> Reduced:
     given, shape = call.given(position, "dim", "axis"), call.shape
     if not set(call.args.keywords) <= _KEYWORDS or (isinstance(given, Data) and given.kind == "bool"):
+        raise Declined
+    if call.name == "count_nonzero" and len(call.args.positional) > 1:  # they are all axes
         raise Declined
     if call.is_numpy and len(call.args.positional) > position + 1:  # `dtype`, `out` or `keepdims`, by position
         raise Declined
@@ -248,9 +250,8 @@ def _computed_spread(reduced: Reduced) -> Term | None:
     call, count = reduced.call, algebra.integer_of(reduced.count)
     if count is None or call.literal() is None or (call.kind == "numeric" and not call.is_numpy):
         return None
-    correction = call.integer(
-        None, "correction", "ddof", default=call.flag(None, "unbiased", default=not call.is_numpy)
-    )
+    unbiased = call.flag(None, "unbiased", default=not call.is_numpy)
+    correction = call.integer(None, "correction", "ddof", default=int(unbiased))
 
     def spread(numbers: list[Number]) -> Number:
         mean = statistics.fmean(numbers)
@@ -390,6 +391,7 @@ def _is_descending(call: Call) -> bool | None:
 
 
 def _order(call: Call, axis: int) -> Term:
+    call.ignore("stable", "kind")  # they matter only to ties
     literal, descending = call.literal(), _is_descending(call)
     if literal and descending is not None and all(len(set(lane)) == len(lane) for lane in literal.lanes([axis])):
         return literal.along(axis, lambda lane: sorted(range(len(lane)), key=lane.__getitem__, reverse=descending)).term
@@ -441,7 +443,7 @@ def _topk(call: Call) -> Value:
 
 @operation(torch="equal", numpy="array_equal")
 def _equal(call: Call) -> Value:
-    other = call.tensor(0, "other")
+    other = call.tensor(0, "other", "a2")
     if (ours := call.literal()) and (theirs := literal_of(other.term, data.shape_of(other))):
         return data.literal(ours == theirs)
     if call.shape == other.shape == SCALAR:

@@ -12,6 +12,7 @@ from pyroguard.calculus.algebra import ONE, mul
 from pyroguard.calculus.domains import NATURAL, SCALAR, Shape, within
 from pyroguard.calculus.terms import Function, Term
 from pyroguard.library.registry import METHODS, attribute, method
+from pyroguard.library.torch.casts import converted
 from pyroguard.library.torch.indexing import subscript
 from pyroguard.library.torch.literals import rows
 from pyroguard.library.torch.operations import (
@@ -182,6 +183,8 @@ def expanded(call: Call, target: Shape) -> Data:
 
 @operation(method="expand", torch="broadcast_to", numpy="broadcast_to", aliases=True)
 def _expand(call: Call) -> Value:
+    if call.is_numpy and len(call.args.positional) > 1:
+        raise Declined
     return expanded(call, needed(sizes_in(call.ev, call.args)))
 
 
@@ -229,7 +232,11 @@ def _repeat_interleave(call: Call) -> Value:
     axis = None if call.given(1, "dim", "axis") is None else call.axis(1)
     size = shapes.element_count(call.shape) if axis is None else shapes.dim(call.shape, axis)
     total = within(algebra.apply(Function("total", "int"), label), NATURAL)
-    size = mul(size, counts.term) if counts.shape == SCALAR else total
+    size = (
+        mul(size, converted(counts, "long") if counts.dtype == "float" else counts.term)
+        if counts.shape == SCALAR
+        else total
+    )
     shape = Shape((size,)) if axis is None else shapes.replaced(call.shape, axis, size)
     return call.fresh(picked(call.x.term, label, -1 - (axis or 0)), shape, call.x.dtype)
 
@@ -422,7 +429,8 @@ def _unfold(call: Call) -> Value:
 
 
 def _at_least(rank: int, call: Call) -> Value:
-    if call.args.values() or (call.shape.rest is not None and len(call.shape.dims) < rank):
+    is_several = call.args.values() or (is_sequence(call.first) and not call.is_numpy)
+    if is_several or (call.shape.rest is not None and len(call.shape.dims) < rank):
         raise Declined
     return reshaped(call, Shape((ONE,) * (rank - len(call.shape.dims)) + call.shape.dims, call.shape.rest))
 

@@ -13,7 +13,7 @@ from pyroguard.library.registry import attribute, method, models
 from pyroguard.library.torch.literals import literal_of, rows
 from pyroguard.logic import shapes
 from pyroguard.logic.atoms import outer_atoms
-from pyroguard.logic.entries import column, depth, spacing
+from pyroguard.logic.entries import column, depth
 from pyroguard.logic.ranges import bounds, hull
 from pyroguard.logic.selections import SELECTION_ENTERS
 from pyroguard.values import data, sequences
@@ -185,9 +185,9 @@ def tabulated(term: Term, shape: Shape) -> Term:
     """Arithmetic on listed elements, as a list of the results. Any other term stays as it is."""
     domain = declared_domain(term)
     is_plain = domain is None or domain.kind in ELEMENTWISE_KINDS
-    if is_plain and term.op != "vector" and not term.is_const and not spacing(term):
-        if (literal := literal_of(term, shape)) is not None and len(literal.elements) <= MAX_SPELT:
-            return literal.nested()
+    is_computed = is_plain and term.op != "vector" and not term.is_const
+    if is_computed and (literal := literal_of(term, shape)) is not None and len(literal.elements) <= MAX_SPELT:
+        return literal.nested()
     if term.op not in SELECTION_ENTERS or shape.rest is not None or len(shape.dims) != 1:
         return term
     count, atoms = algebra.integer_of(shape.dims[0]) or 0, list(outer_atoms(term))
@@ -248,14 +248,15 @@ def shape_argument(ev: Evaluator, values: Sequence[Value]) -> Shape | None:
         return value.shape
     if is_sequence(value):
         return shape_of_parts(ev.parts(value))
-    if isinstance(value, Data) and value.kind in data.TENSOR_KINDS and data.shape_of(value).dims:
+    if isinstance(value, Data) and value.kind in data.TENSOR_KINDS and data.shape_of(value).dims:  # a vector of sizes
         listed = spelt_out(tabulated(value.term, data.shape_of(value)), data.shape_of(value))
         return Shape(listed.args) if listed is not None and depth(listed) == 1 else None
     size = size_term(value)
     if size is None:
         return None
+    may_be_vector = isinstance(value, Data) and value.kind == "array" and value.shape != SCALAR
     # An object of unknown type may be a tuple. Its term, read as a number, then stands for the last size.
-    return Shape((size,), algebra.apply(_LEADING_SIZES, size) if size.sort == "any" else None)
+    return Shape((size,), algebra.apply(_LEADING_SIZES, size) if size.sort == "any" or may_be_vector else None)
 
 
 def shape_of_parts(parts: Parts) -> Shape | None:
