@@ -90,7 +90,7 @@ class Call:
     @property
     def may_hide(self):
         """A tensor of unknown rank that is given where a number belongs is taken for a number."""
-        return not re.search("linspace|logspace|random|hardtanh|pinv", self.form)
+        return not re.search("linspace|logspace|random|hardtanh|pinv|numpy.(zeros|ones|empty|full)", self.form)
 
     def __str__(self):
         return self.source().strip().replace("\n", "; ")

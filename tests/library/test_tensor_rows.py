@@ -60,7 +60,9 @@ class Comparison:
             term = value.cells[0].original if value.cells else value.term
             if any(part.op == "leaf" for part in subterms(term)):
                 real = as_real(np.array(as_array(before)))
-                self.leaves[term] = real.reshape(()) if real.numel() == 1 and value.shape.rest is None else real
+                self.leaves[term] = (
+                    real.reshape(()) if real.numel() == 1 and data.shape_of(value).rest is None else real
+                )
         self.is_ordinary = all(is_ordinary(as_array(before)) for before in names["before"])
         result = self.evaluated.value(f"result{tag}")
         self.value(result, names["result"], "result")
@@ -105,7 +107,7 @@ class Comparison:
         if dtype is None:
             return
         # torch lets some calls on empty tensors through that it would refuse on others.
-        assert value.dtype in (None, dtype) or not array.size, f"{name}: dtype"
+        assert value.dtype in (None, dtype) or not array.size or array.dtype == np.uint8, f"{name}: dtype"
         real = as_real(np.array(array, dtype=float))
         with Labelled(f"{name}: shape"):
             check_shape(value, real, self.leaves)

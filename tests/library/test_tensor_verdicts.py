@@ -52,7 +52,7 @@ def pair(model, guide, first=VECTOR, engine=SVI):
         (SIMPLEX, 1, "(free(3) - free(3).logsumexp(0)).exp()", YES),
         (SIMPLEX, 1, "free(3) / free(3).sum()", NO),
         (SIMPLEX, 1, "y[:3].sigmoid()", NO),
-        (SIMPLEX, 1, "free(3).exp() / free(3).exp().sum(dtype=torch.float64)", OPEN),
+        (SIMPLEX, 1, "free(3).exp() / free(3).exp().sum(dtype=torch.float64)", YES),
         (SIMPLEX, 1, "kept('simplex', 3) if y[0] > 0 else free(3).softmax(0)", YES),
         (SIMPLEX, 1, "kept('simplex', 3) if y[0] > 0 else free(3).sigmoid()", NO),
         (SIMPLEX, 1, "torch.where(y[:3] > 0, kept('simplex', 3), free(3).softmax(0))", OPEN),

@@ -235,6 +235,7 @@ def _linspace(call: Call) -> Data:
     ends = call.tensor(0, "start"), call.tensor(1, "end", "stop")
     count = call.size(2, "steps", "num", default=50 if call.kind == "array" else 100)
     if call.args.is_open or call.given(4, "retstep") is not None:
+        call.ignore_all()
         return call.ev.unknown(f"this form of `{call.name}` is not modelled")
     if any(data.shape_of(end).dims for end in ends) or dtype_named(call.given(None, "dtype")) in ("long", "bool"):
         raise Declined

@@ -145,7 +145,8 @@ def _dropout(call: Call) -> Value:
     kept = draw(call, BINARY, free=rate.is_const and rate is not ONE)
     dropped = ZERO if rate is ONE else algebra.div(mul(call.x.term, kept), sub(ONE, rate))
     term = algebra.ite(active, dropped, call.x.term)
-    result = call.fresh(term, call.shape, call.x.dtype)
+    is_copy = active is algebra.TRUE and rate.is_const
+    result = call.fresh(term, call.shape, call.x.dtype) if is_copy else call.shared(term, call.shape)
     return deliver_if_in_place(call, in_place, result)
 
 

@@ -262,9 +262,9 @@ def deliver(ev: Evaluator, target: Value | None, result: Value, name: str) -> Va
         return result
     if isinstance(target, Data) and isinstance(result, Data):
         term = result.term
-        if target.dtype == "long" and result.dtype != "long":
-            term = algebra.unary("trunc", term)
-        elif target.dtype == "float":
+        if target.dtype == "long" and result.dtype == "float":  # the operands may be cast, or the result
+            term = algebra.apply(Function(f"{name}(out=)", "int"), data.identity(result))
+        elif target.dtype in ("float", "long"):
             term = algebra.as_number(term)
         elif target.dtype == "bool":
             term = algebra.truth(term)

@@ -80,6 +80,8 @@ def _kronecker(call: Call) -> Shape:
 
 def _contraction(call: Call) -> Shape:
     count = call.integer(1, "dims", "axes", default=2)
+    if count < 0 or len(call.args.positional) > 2:
+        raise Declined
     return shapes.concatenated(shapes.split(call.shape, count)[0], shapes.without_first(_other(call, 0, "b"), count))
 
 
