@@ -7,6 +7,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
+from itertools import filterfalse
 from typing import Any, Generic
 
 from pyroguard.calculus import algebra as A
@@ -15,6 +16,7 @@ from pyroguard.calculus.binders import map_terms, substitute, substitution
 from pyroguard.calculus.terms import Term, once_per_term, subterms
 from pyroguard.compare.flat import Entry, Node
 from pyroguard.logic.atoms import congruent, outer_atoms, variables_of
+from pyroguard.logic.subsamples import spells_subsample_row
 from pyroguard.logic.templates import Overlap, copy_of, is_numeral, skeleton, solve, unify
 
 _MASK = A.const("\0")
@@ -104,6 +106,8 @@ def data_holes(template: Term) -> tuple[Term, ...]:
 
 
 def _is_read_from_data(hole: Term) -> bool:
+    if spells_subsample_row(hole):
+        return True
     parts = list(subterms(hole))
     leaves = [part for part in parts if part.op == "leaf"]
     if any(part.op in ("latent", "param", "fold", "first") for part in parts):
@@ -131,4 +135,4 @@ def overlap_if_distinct(left: Term, right: Term, numbers: frozenset[Term]) -> tu
     shape = unify(a, b)
     alike = A.and_(*(A.TRUE if x is y else congruent(x, y) for x, y in zip(a_holes, b_holes, strict=False)))
     result = Overlap(A.and_(shape.sure, alike), A.and_(shape.possible, alike))
-    return result, () if result == plain else a_holes + b_holes
+    return result, () if result == plain else tuple(filterfalse(spells_subsample_row, a_holes + b_holes))

@@ -139,6 +139,7 @@ class Runs:
             value = within(latent, self._hull(draws.possible))
             for match in draws.matches:
                 support: Support = match.fixed(match.entry.node.law.support)
+                support = replace(support, weights=None) if match.entry.node.visits_all else support
                 if measure_of(support) not in ("unknown", "point"):
                     facts.append(implies(A.and_(match.when, A.not_(taken)), self._drawn_from(value, support)))
                 taken = A.or_(taken, match.when)

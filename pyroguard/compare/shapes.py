@@ -10,9 +10,11 @@ from pyroguard.calculus.terms import Term, subterms
 from pyroguard.compare.flat import Site
 from pyroguard.compare.names import Match
 from pyroguard.compare.scope import Scope
+from pyroguard.compare.wording import axes as axes_words
 from pyroguard.compare.wording import shapes as words
 from pyroguard.compare.wording.phrases import equal_shapes, equal_sizes
 from pyroguard.logic.atoms import outer_atoms
+from pyroguard.logic.shapes import as_term
 from pyroguard.logic.solver import Question
 
 
@@ -36,9 +38,13 @@ def check_shapes(scope: Scope, site: Site, match: Match[Sample]) -> bool:
         if scope.ledger.is_full("shape-mismatch", key):
             return False
         granted = scope.granted("model", site.context, [match.fixed(match.entry.context)])
+        if "unplaced" in (site.node.extra_axis, match.entry.node.extra_axis):
+            scope.ask(Question(fault, FALSE, granted), site, lambda: axes_words.doubt_of_axes(site))
+            return True
         question = Question(fault, shown, granted, inputs_vary=True)
         if witness := scope.ask(question, site, lambda: words.doubt(site, events, batches)):
-            scope.ledger.add(key, words.mismatch(scope.voice, site, match.entry, events, batches, witness))
+            finding = words.mismatch(scope.voice, site, match.entry, events, batches, witness)
+            scope.ledger.add(key, axes_words.with_extra_axis(finding, site, match.entry))
             return False
     if assumed and not scope.solver().plainly_impossible(both):
         scope.ledger.assume(assumed)
@@ -67,6 +73,8 @@ def _difference(
     if shorter.rest is None:
         differences += (A.not_(A.eq(size, ONE)) for size in extra)
     if batches[0].rest is not batches[1].rest or (extra and shorter.rest is not None):
+        if _is_from_skipped_call(*map(as_term, batches)):
+            return TRUE, A.or_(*differences)
         assumed.append(equal_shapes(*batches))
     return A.or_(*differences), TRUE
 
@@ -82,8 +90,15 @@ def _unequal(scope: Scope, site: Site, left: Term, right: Term, assumed: list[st
     )
     solver = scope.solver()
     indices = set(site.indices).union(*(fact.variables for fact in scope.setting.path))  # the script's loops too
-    if not unseen or not equal.variables <= indices or solver.plainly_impossible(equal):
+    # A size that is computed from the turn, as that of a last, short batch is, isn't the same in all turns.
+    varies = not equal.variables <= indices or not indices.isdisjoint(outer_atoms(equal))
+    if not unseen or varies or _is_from_skipped_call(equal) or solver.plainly_impossible(equal):
         return A.not_(equal)
     if not solver.plainly_impossible(A.and_(site.guard, A.not_(equal))):
         assumed.append(equal_sizes(left, right))
     return FALSE
+
+
+def _is_from_skipped_call(*terms: Term) -> bool:
+    """The code does show such a size, so nothing may be assumed of it."""
+    return any(part.op == "leaf" and part.data.skipped for part in subterms(*terms))

@@ -14,9 +14,11 @@ from pyroguard.compare.flat import Entry, Node, Site
 from pyroguard.compare.misspellings import is_beyond_doubt, misspellings
 from pyroguard.compare.names import Directory, Lookup, Match, data_holes
 from pyroguard.compare.outcome import Agreement, Cell, Row
+from pyroguard.compare.replayed import check_changed_value
 from pyroguard.compare.scope import Scope, other
 from pyroguard.compare.shapes import check_shapes
 from pyroguard.compare.supports import check_supports
+from pyroguard.compare.wording import axes as axes_words
 from pyroguard.compare.wording import sites as words
 from pyroguard.compare.wording.phrases import distinct_names
 from pyroguard.guidetypes.syntax import Party
@@ -65,11 +67,15 @@ def check_sites(scope: Scope) -> None:
     for site in scope.model.latents:
         lookup = partners(site, scope.latents["guide"])
         errors, doubts = ledger.errors, ledger.doubts
-        excused = scope.comparison.is_excused(site.node)
+        excused = scope.comparison.is_excused(site.node) and (
+            scope.setting.prior_fills_gaps or not site.node.not_enumerable
+        )
         if excused:
             _check_excuse(scope, site, lookup)
         lacking = site in spoken_for or (not excused and _check_cover(scope, "model", site, lookup, absent["model"]))
         covered = "differ" if lacking else ledger.agreement_since(errors, doubts, "agree")
+        if not lacking:
+            _check_enumerable(scope, site)
         for match in lookup.matches:
             errors, doubts = ledger.errors, ledger.doubts
             narrower = check_shapes(scope, site, match) and check_supports(scope, site, match)
@@ -78,11 +84,13 @@ def check_sites(scope: Scope) -> None:
             )
             ledger.rows.append(Row(site.address, _cell(site), _cell(match.entry), agreement))
             paired.add(match.entry)
+        check_changed_value(scope, site, lookup)
         if not lookup.matches:
             ledger.rows.append(Row(site.address, _cell(site), None, "excused" if covered == "agree" else covered))
     for site in scope.guide.latents:
         errors, doubts = ledger.errors, ledger.doubts
         _check_refusal(scope, site)
+        _check_enumerable(scope, site)
         lacking = not site.node.auxiliary and _check_cover(
             scope, "guide", site, partners(site, scope.latents["model"]), absent["guide"]
         )
@@ -161,6 +169,13 @@ def _check_excuse(scope: Scope, site: Site, lookup: Lookup[Sample]) -> None:
             scope.undecided(site, words.doubt_of_partner(site))
 
 
+def _check_enumerable(scope: Scope, site: Site) -> None:
+    """Pyro raises where it tries to enumerate a site and can't, even if the other side has that site too."""
+    is_tried = site.node.visits_all and scope.setting.enumerates is not False
+    if is_tried and site.node.not_enumerable and not scope.solver().impossible(site.guard):
+        scope.undecided(site, axes_words.doubt_of_enumeration(site), reason=site.node.not_enumerable)
+
+
 def _reached(scope: Scope, site: Site, doubt: str, condition: Term = TRUE) -> Witness | None:
     question = Question(A.and_(site.guard, condition), granted=scope.granted("guide", site.context))
     return scope.ask(question, site, lambda: doubt)
@@ -208,7 +223,8 @@ def _report_absences(scope: Scope, in_model: list[Absence], in_guide: list[Absen
         if typo is not None:
             ledger.add(key, words.misspelt(voice, site, typo, is_beyond_doubt(site, typo, *unpaired)))
         else:
-            ledger.add(key, words.missing_in_guide(voice, site, absence.witness, automatic))
+            missing = words.missing_in_guide(voice, site, absence.witness, automatic)
+            ledger.add(key, axes_words.not_summed_out(missing, voice, site) if site.node.not_enumerable else missing)
     typos = set(meant.values())
     for absence in in_guide:
         site = absence.site

@@ -265,7 +265,9 @@ def _leaves_bounds(pair: _Pair, inner: Support, outer: Support, guards: tuple[Te
     if split is not wider and pair.scope.solver(drawer).impossible(A.and_(*guards, split)):
         return FALSE
     beyond = FALSE if wider is FALSE else A.not_(in_bounds(value, b, open_ends=False))
-    return A.or_(beyond, A.not_(weighted[0]))
+    # Enumeration visits a value of probability zero, but gives it no weight in the loss.
+    counts = weighted[1] if (pair.partner if drawer == "guide" else pair.site).node.visits_all else TRUE
+    return A.or_(beyond, A.and_(counts, A.not_(weighted[0])))
 
 
 def _slack(*domains: Domain) -> float:

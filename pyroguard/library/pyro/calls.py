@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
+from pyroguard.calculus.algebra import FALSE, INFINITY, ONE, TRUE
 from pyroguard.calculus.commands import Event
 from pyroguard.calculus.terms import Term
 from pyroguard.findings import Inference, Place
@@ -19,6 +20,17 @@ class Elbo:
 
     names: frozenset[str]
     options: frozenset[str]  # the constructor's arguments that are given
+
+
+@dataclass(frozen=True, slots=True)
+class Axes:
+    """The batch axes that an engine claims to the left of the user's plates."""
+
+    vectorises: Term = FALSE  # where it runs its particles along one axis
+    particles: Term = ONE
+    # How many axes belong to plates, that of the particles included. Infinite if Pyro guesses it from a first run.
+    nesting: Term = INFINITY
+    is_exact: bool = True  # False where `nesting` stands in for a number that the code doesn't show
 
 
 @dataclass(frozen=True, slots=True)
@@ -38,6 +50,10 @@ class Engine:
     place: Place | None = None  # where it was built; this identifies it
     answers: bool = False  # it passes the model's branches to the guide itself, with no need of `couple`
     elbo: Elbo | None = None
+    objective: Value | None = None  # the loss itself, whose attributes may change after the engine is built
+    axes: Axes = Axes()
+    sums_draws: Term = TRUE  # where, if it enumerates, it also sums out the sites that `num_samples` draws many times
+    shuffles: bool = False  # in this run a loop over a random subsample takes its rows in no known order
 
     @property
     def passes_old_state(self) -> bool:

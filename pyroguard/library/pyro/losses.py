@@ -2,21 +2,22 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 
 from pyroguard.calculus import algebra
-from pyroguard.calculus.algebra import FALSE, TRUE
+from pyroguard.calculus.algebra import FALSE, INFINITY, ONE, TRUE
 from pyroguard.calculus.terms import Term, subterms
 from pyroguard.findings import Inference
 from pyroguard.library.pyro.autoguides import GUIDE_MESSENGER
-from pyroguard.library.pyro.calls import Elbo, Engine, EngineBuilt, EngineCall, EngineHook
+from pyroguard.library.pyro.axes import with_settled_axes
+from pyroguard.library.pyro.calls import Axes, Elbo, Engine, EngineBuilt, EngineCall, EngineHook
 from pyroguard.library.pyro.sides import MODEL, Steps, new_step
 from pyroguard.library.pyro.stack import mark
 from pyroguard.library.python.common import elements, named_entries
 from pyroguard.library.registry import Model, library_class
 from pyroguard.library.torch.modules import MODULE, initialise, on_instance
-from pyroguard.values import data
+from pyroguard.values import data, sequences
 from pyroguard.values.arguments import Arguments
 from pyroguard.values.merging import alternatives
 from pyroguard.values.model import MISSING, Bound, Class, Data, Instance, Missing, Native, Value
@@ -24,24 +25,51 @@ from pyroguard.values.protocol import Evaluator
 
 _ENGINE, _OPTIONS = "<engine>", "<options>"
 _UNKNOWN_LOSS = "the loss isn't one of Pyro's ELBOs"
+_NESTING, _PARTICLES, _VECTORISES = "max_plate_nesting", "num_particles", "vectorize_particles"
+_OLD_NESTING, _INSOMNIA = "max_iarange_nesting", "insomnia"
+_COMMON = (_NESTING, _OLD_NESTING, _VECTORISES, "strict_enumeration_warning")
+# The other parameters weigh the terms of the loss, or silence its warnings.
+_SETTINGS = (_NESTING, _OLD_NESTING, _PARTICLES, _VECTORISES, _INSOMNIA)
 
 
 @dataclass(frozen=True, slots=True)
 class _Loss:
     enumerates: bool = False
+    sums_draws: bool = False
     inference: Inference = "svi"
-    nesting_position: int = 1  # of `max_plate_nesting` among the constructor's arguments
+    parameters: tuple[str, ...] = (
+        *(_PARTICLES, *_COMMON),
+        *("ignore_jit_warnings", "jit_options", "retain_graph", "tail_adaptive_beta"),
+    )
+    particles: int = 1
+    vectorises: bool = False
+    adds_to_nesting: bool = True  # the constructor adds the particles' axis to `max_plate_nesting`
 
 
-_LOSSES = {
+LOSSES = {
     **dict.fromkeys(("Trace_ELBO", "TraceGraph_ELBO", "TraceMeanField_ELBO", "TraceTailAdaptive_ELBO"), _Loss()),
     **dict.fromkeys(("JitTrace_ELBO", "JitTraceGraph_ELBO", "JitTraceMeanField_ELBO"), _Loss()),
-    **dict.fromkeys(("TraceEnum_ELBO", "JitTraceEnum_ELBO", "TraceTMC_ELBO", "JitTraceTMC_ELBO"), _Loss(True)),
+    **dict.fromkeys(("TraceEnum_ELBO", "JitTraceEnum_ELBO"), _Loss(True)),
+    **dict.fromkeys(("TraceTMC_ELBO", "JitTraceTMC_ELBO"), _Loss(True, sums_draws=True)),
     **dict.fromkeys(("TraceMarkovEnum_ELBO", "JitTraceMarkovEnum_ELBO"), _Loss(True)),
-    "RenyiELBO": _Loss(nesting_position=2),
-    "Trace_MMD": _Loss(nesting_position=3),
-    "EnergyDistance": _Loss(nesting_position=3),
-    "ReweightedWakeSleep": _Loss(inference="importance", nesting_position=5),
+    "RenyiELBO": _Loss(parameters=("alpha", _PARTICLES, *_COMMON), particles=2),
+    "Trace_MMD": _Loss(
+        parameters=("kernel", "mmd_scale", _PARTICLES, *_COMMON, "ignore_jit_warnings", "retain_graph"),
+        particles=10,
+        vectorises=True,
+    ),
+    "EnergyDistance": _Loss(
+        parameters=("beta", "prior_scale", _PARTICLES, _NESTING), particles=2, vectorises=True, adds_to_nesting=False
+    ),
+    "ReweightedWakeSleep": _Loss(
+        inference="importance",
+        parameters=(
+            *(_PARTICLES, _INSOMNIA, "model_has_params", "num_sleep_particles"),
+            *(_VECTORISES, _NESTING, "strict_enumeration_warning"),
+        ),
+        particles=2,
+        vectorises=True,
+    ),
 }
 
 
@@ -76,22 +104,87 @@ def result(ev: Evaluator, args: Arguments | None = None) -> Value:
 def run(
     ev: Evaluator, engine: Engine, args: Arguments, guide_args: Arguments | None = None, *, trains: bool = False
 ) -> Value:
-    def hand_over(enumerates: Term) -> Value:
+    def hand_over(engine: Engine, guide_args: Arguments | None) -> Value:
         steps = ev.state(Steps)
         outer = steps.current
         new_step(ev)
         try:
-            call = EngineCall(replace(engine, enumerates=enumerates), args, guide_args, trains, ev.place)
-            ev.state(EngineHook).run(ev, call)
+            ev.state(EngineHook).run(ev, EngineCall(engine, args, guide_args, trains, ev.place))
         finally:
             steps.current = outer
         return data.NONE
 
+    def phases(engine: Engine) -> Value:
+        hand_over(engine, guide_args)
+        if (sleeps := _sleeps(ev, engine.objective)) is FALSE:
+            return data.NONE
+        observations = ev.unknown("the sleep phase simulates the observations from the model")
+        dreamt = replace(args, keywords={**args.keywords, "observations": observations})
+        return ev.branch(sleeps, lambda: hand_over(engine, dreamt), lambda: data.NONE)
+
+    def with_flag(enumerates: Term) -> Value:
+        axes = engine.axes if engine.objective is None else _axes(ev, engine.objective)
+        return with_settled_axes(ev, replace(engine, enumerates=enumerates, axes=axes), phases)
+
     if any(term.op == "leaf" and term.data.reason == _UNKNOWN_LOSS for term in subterms(engine.enumerates)):
-        hand_over(engine.enumerates)
+        with_flag(engine.enumerates)
     else:  # a flag picks the loss, and the pair may read the same flag
-        ev.branch(engine.enumerates, lambda: hand_over(TRUE), lambda: hand_over(FALSE))
+        ev.branch(engine.enumerates, lambda: with_flag(TRUE), lambda: with_flag(FALSE))
     return result(ev)
+
+
+def _known_losses(loss: Value | None) -> Iterator[tuple[Term, Instance, _Loss]]:
+    for guard, one in () if loss is None else alternatives(loss):
+        one = one.receiver if isinstance(one, Bound) else one
+        if isinstance(one, Instance) and (name := _loss_name(one)) is not None:
+            yield guard, one, LOSSES[name]
+
+
+def _setting(ev: Evaluator, loss: Instance, name: str, default: Term) -> Term:
+    """The number in one of the loss's attributes, as it is now."""
+
+    def number(value: Value) -> Term:
+        if value is MISSING or data.is_none(value):
+            return default
+        if name == _VECTORISES:
+            return ev.truth(value)
+        return data.number(value) if isinstance(value, Data) else ev.leaf(name, "int", reason="it isn't a number")
+
+    return _one_of([(guard, number(one)) for guard, one in alternatives(ev.heap.get(loss.address, name))])
+
+
+def _one_of(cases: list[tuple[Term, Term]]) -> Term:
+    term = cases[-1][1]
+    for guard, other in reversed(cases[:-1]):
+        term = algebra.ite(guard, other, term)
+    return term
+
+
+def _particles(ev: Evaluator, loss: Instance, kind: _Loss) -> tuple[Term, Term]:
+    """Where the loss has an axis of particles, and how many there are."""
+    count = _setting(ev, loss, _PARTICLES, algebra.const(kind.particles))
+    vectorises = _setting(ev, loss, _VECTORISES, algebra.const(kind.vectorises))
+    return algebra.and_(vectorises, algebra.lt(ONE, count)), count
+
+
+def _axes(ev: Evaluator, loss: Value) -> Axes:
+    known = [
+        (guard, *_particles(ev, one, kind), _setting(ev, one, _NESTING, INFINITY))
+        for guard, one, kind in _known_losses(loss)
+    ]
+    if not known:
+        return Axes()
+    vectorises = algebra.or_(*(algebra.and_(guard, test) for guard, test, _, _ in known))
+    particles = _one_of([(guard, count) for guard, _, count, _ in known])
+    return Axes(vectorises, particles, _one_of([(guard, nesting) for guard, _, _, nesting in known]))
+
+
+def _sleeps(ev: Evaluator, loss: Value | None) -> Term:
+    """Where wake-sleep also hands the guide the observations that the model simulates."""
+    sleepers = ((guard, one) for guard, one, kind in _known_losses(loss) if _INSOMNIA in kind.parameters)
+    return algebra.or_(
+        *(algebra.and_(guard, algebra.lt(_setting(ev, one, _INSOMNIA, ONE), ONE)) for guard, one in sleepers)
+    )
 
 
 def _loss_name(loss: Value) -> str | None:
@@ -102,7 +195,7 @@ def _loss_name(loss: Value) -> str | None:
     cls = loss.cls if isinstance(loss, Instance) else loss
     bases = (cls, *cls.ancestors) if isinstance(cls, Class) else ()
     names = (base.name.rpartition(".")[2] for base in bases if isinstance(base, Class) and base.place is None)
-    return next((name for name in names if name in _LOSSES), None)
+    return next((name for name in names if name in LOSSES), None)
 
 
 def is_known_loss(loss: Value) -> bool:
@@ -133,7 +226,7 @@ def engine_for(ev: Evaluator, name: str, model: Value, guide: Value, loss: Value
         if known is None:
             sums = ev.leaf("the loss enumerates", "bool", reason=_UNKNOWN_LOSS)
         else:
-            sums = TRUE if _LOSSES[known].enumerates else FALSE
+            sums = TRUE if LOSSES[known].enumerates else FALSE
         enumerates.append(algebra.and_(guard, sums))
         one = one.receiver if isinstance(one, Bound) else one
         nestings.add(
@@ -141,29 +234,45 @@ def engine_for(ev: Evaluator, name: str, model: Value, guide: Value, loss: Value
         )
     if isinstance(guide, Instance) and GUIDE_MESSENGER in guide.cls.ancestors:
         model = ev.heap.get(guide.address, MODEL)
-    inferences = {_LOSSES.get(one, _Loss()).inference for one in names}
+    inferences = {LOSSES.get(one, _Loss()).inference for one in names}
     return Engine(
         name,
         model,
         guide,
         inferences.pop() if len(inferences) == 1 else "svi",
-        TRUE if all(_LOSSES.get(one, _Loss()).enumerates for one in names) else algebra.or_(*enumerates),
+        TRUE if all(LOSSES.get(one, _Loss()).enumerates for one in names) else algebra.or_(*enumerates),
         names.pop() if len(names) == 1 else "",
         nestings.pop() if len(nestings) == 1 else None,
         elbo=_elbo(ev, loss),
         place=ev.place,
+        objective=loss,
+        axes=_axes(ev, loss),
+        sums_draws=algebra.or_(*(guard for guard, _, kind in _known_losses(loss) if kind.sums_draws)),
     )
 
 
+def _argument(ev: Evaluator, args: Arguments, position: int, name: str) -> Value:
+    """MISSING where it isn't given."""
+    if (given := args.get(position, name)) is not None:
+        return given
+    if args.more_positional:
+        return ev.unknown("the arguments of the loss aren't visible")
+    return sequences.lookup(ev, args.more_keywords, data.literal(name))
+
+
 def _init(ev: Evaluator, loss: Instance, args: Arguments) -> Value:
-    position = _LOSSES.get(_loss_name(loss) or "", _Loss()).nesting_position
-    if (nesting := args.get(position, "max_plate_nesting", "max_iarange_nesting")) is not None:
-        ev.heap.set(loss.address, "max_plate_nesting", nesting)
-    if not args.is_open and len(args.positional) <= position + 1:
-        given = list(args.keywords)
-        ev.heap.set(
-            loss.address, _OPTIONS, data.literal(" ".join(given + ["max_plate_nesting"] * (nesting is not None)))
-        )
+    kind = LOSSES.get(_loss_name(loss) or "", _Loss())
+    given = {name: _argument(ev, args, position, name) for position, name in enumerate(kind.parameters)}
+    for name, value in given.items():
+        if name in _SETTINGS and value is not MISSING:
+            ev.heap.set(loss.address, name, value)
+    nesting = _setting(ev, loss, _OLD_NESTING, _setting(ev, loss, _NESTING, INFINITY))
+    if nesting is not INFINITY:
+        has_axis = _particles(ev, loss, kind)[0] if kind.adds_to_nesting else FALSE
+        ev.heap.set(loss.address, _NESTING, data.integer(algebra.ite(has_axis, algebra.add(nesting, ONE), nesting)))
+    if not args.is_open:
+        names = [name for name, value in given.items() if value is not MISSING]
+        ev.heap.set(loss.address, _OPTIONS, data.literal(" ".join(names + [_NESTING] * (nesting is not INFINITY))))
     return data.NONE
 
 
@@ -220,5 +329,5 @@ _ELBO = library_class(
         **dict.fromkeys(("loss", "compute_marginals", "sample_posterior"), _evaluating(trains=False)),
     },
 )
-for _name in _LOSSES:
+for _name in LOSSES:
     library_class(f"pyro.infer.{_name}", _ELBO)

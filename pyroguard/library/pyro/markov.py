@@ -23,6 +23,10 @@ class _Markov(Transparent):
     def parts(self, ev: Evaluator) -> Parts | None:
         return None if data.is_none(self.iterable) else ev.parts(self.iterable)
 
+    def call(self, ev: Evaluator, args: Arguments) -> Value | None:
+        """A value of unknown type, which was taken for an iterable, may turn out to be a function."""
+        return Transparent.call(self, ev, args) if data.is_none(self.iterable) else ev.call(self.iterable, args)
+
     def loop_context(self) -> Value | None:
         return self.iterable.loop_context() if isinstance(self.iterable, Native) else None
 

@@ -12,7 +12,9 @@ from pyroguard.calculus.algebra import FALSE, ONE, TRUE, ZERO
 from pyroguard.calculus.commands import PlateFrame
 from pyroguard.calculus.domains import Domain, Shape, within
 from pyroguard.calculus.terms import Function, Term
+from pyroguard.library.pyro.axes import SubsampleIterated
 from pyroguard.library.pyro.events import PlateExpanded, PlateIndexed, PlateUnplaced
+from pyroguard.library.pyro.sides import Steps
 from pyroguard.library.pyro.stack import (
     Forward,
     Handler,
@@ -30,13 +32,15 @@ from pyroguard.library.pyro.stack import (
 from pyroguard.library.registry import models
 from pyroguard.library.torch.sizes import as_tensor
 from pyroguard.logic import shapes
-from pyroguard.values import data, meddling, sequences
+from pyroguard.logic.subsamples import subsample_row
+from pyroguard.values import data, sequences
 from pyroguard.values.arguments import Arguments
 from pyroguard.values.merging import guarded, merge
 from pyroguard.values.model import Data, Item, Native, Parts, Run, Seq, Value, new_address
 from pyroguard.values.protocol import Evaluator
 
 _ARANGE = Function("arange", "int")
+_EXPANDED = Function("expanded_by_plate")
 _ROWS = Function("subsampled_rows")
 _IS_AMONG = {free: Function("in_subsample", "bool", free) for free in (False, True)}
 
@@ -62,6 +66,7 @@ class Plate(Handler):
     population: Term = ZERO
     dim: int | None = None
     sequential: bool = False
+    unplaced: Term | None = None  # its `dim`, where that is no known number and the field above is a guess
     address: int = field(default_factory=new_address)
 
     @property
@@ -87,7 +92,9 @@ class Plate(Handler):
         if not site.is_draw:
             return forward(site)
         batch = site.law.batch
-        if self.dim is not None and self.length is not None:
+        if self.dim is not None and self.length is not None and self.unplaced is not None:
+            batch = _expanded_somewhere(batch, self.unplaced, self.length)
+        elif self.dim is not None and self.length is not None:
             leading, dims = _padded(batch, -self.dim)
             if dims[0] not in (ONE, self.length) and ev.state(Stack).party is not None:
                 mark(ev, PlateExpanded(site.name, self.frame, dims[0]), site.place)
@@ -111,15 +118,21 @@ class Plate(Handler):
             return None
         indices, count = self.indices.term, algebra.maximum(ZERO, self.length)
         given = algebra.not_(algebra.or_(self.whole, self.drawn))
-        # A random subset is visited here in rising order, which shows its elements to be distinct.
-        among, index = _IS_AMONG[algebra.lt(self.length, self.population) is TRUE], ev.variable("i")
-        subset = Run(index, self.population, (Item(data.integer(index), algebra.apply(among, indices, index)),))
         listed = sequences.indexed(ev, count, lambda k: data.integer(algebra.select(indices, k)))
         return (
             *guarded(sequences.indexed(ev, count, data.integer), self.whole),
-            *guarded((subset,), self.drawn),
+            *guarded(() if self.drawn is FALSE else self._random_rows(ev, indices, count), self.drawn),
             *guarded(listed, given),
         )
+
+    def _random_rows(self, ev: Evaluator, indices: Term, count: Term) -> Parts:
+        """Rising order is one that can occur, and shows faults best. A proof must then hold in any order too."""
+        if ev.state(Stack).party is None or ev.state(Steps).current.shuffles:
+            rows = Domain("integer", ZERO, algebra.sub(self.population, ONE))
+            return sequences.indexed(ev, count, lambda k: data.integer(within(subsample_row(indices, k), rows)))
+        mark(ev, SubsampleIterated())
+        among, index = _IS_AMONG[algebra.lt(self.length or count, self.population) is TRUE], ev.variable("i")
+        return (Run(index, self.population, (Item(data.integer(index), algebra.apply(among, indices, index)),)),)
 
     def loop_context(self) -> Value | None:
         return replace(self, sequential=True, dim=None)
@@ -129,12 +142,11 @@ class Plate(Handler):
             size = self.size if name == "size" else self.length
             return data.literal(-1) if size is None else data.integer(size)
         if name == "dim":
+            if self.unplaced is not None:
+                return ev.unknown("the plate's `dim` isn't known")
             return data.literal(ev.state(_Dims).by_plate.get(self.address, self.dim))
         own = {"name": data.string(self.name), "indices": self.indices, "_indices": self.indices}
         return own.get(name) or Handler.attribute(self, ev, name)
-
-    def set_attribute(self, ev: Evaluator, name: str, value: Value) -> bool:
-        return meddling.note(ev, f"the `{name}` of a plate")
 
     def type_names(self) -> tuple[str, ...]:
         return ("pyro.plate", "pyro.poutine.messenger.Messenger")
@@ -144,6 +156,10 @@ def _padded(shape: Shape, count: int) -> tuple[Shape, tuple[Term, ...]]:
     if shape.rest is None:
         shape = Shape((ONE,) * (count - len(shape.dims)) + shape.dims)
     return shapes.split(shape, count)
+
+
+def _expanded_somewhere(batch: Shape, dim: Term, length: Term) -> Shape:
+    return Shape((), algebra.apply(_EXPANDED, shapes.as_term(batch), dim, length))
 
 
 def _size_of(ev: Evaluator, value: Value) -> Term:
@@ -172,6 +188,12 @@ def _rows(ev: Evaluator, name: Term, size: Term, count: Value | None, subsample:
     if subsample is not None and (absent := _absent(ev, subsample)) is not TRUE:
         result = merge(absent, result, rows(ev.length(subsample), as_tensor(ev, subsample).term, FALSE, FALSE))
     return result
+
+
+def conditioned(ev: Evaluator, site: Site, indices: Value) -> Site:
+    """A plate's site with these indices, which the guide's don't replace."""
+    size = site.plates[-1].size or ZERO
+    return replace(site, value=_rows(ev, site.name, size, None, indices), fixed="a handler gives the plate its indices")
 
 
 @dataclass(slots=True)
@@ -229,17 +251,32 @@ def _funsor_plate(ev: Evaluator, args: Arguments) -> Value:
 
 def _plate(ev: Evaluator, args: Arguments, may_repeat: bool) -> Value:
     """Funsor's traces keep the first site of a name and raise nothing, so its plates may be made in a loop."""
-    name, dim = args.get(0, "name"), args.get(4, "dim")
+    name = args.get(0, "name")
     if name is None or args.more_positional:
         reason = "the arguments of this plate aren't visible"
         lost(ev, reason)
         return Unreadable(reason)
-    sizes = args.get(1, "size"), args.get(2, "subsample_size"), args.get(3, "subsample")
-    axis = data.integer_of(dim)
-    if axis is None and (args.is_open or not data.is_none(dim)):
+
+    def option(position: int, key: str) -> Value:
+        if (given := args.get(position, key)) is not None:
+            return given
+        found = sequences.lookup(ev, args.more_keywords, data.literal(key))
+        return merge(sequences.presence(found), sequences.bound(found), data.NONE)
+
+    def at(size: Value, dim: Value) -> Value:
+        if isinstance(dim, Data) and dim.term.op == "ite":
+            then, otherwise = (data.integer(arm) for arm in dim.term.args[1:])
+            return ev.branch(dim.term.args[0], lambda: at(size, then), lambda: at(size, otherwise))
+        axis = data.integer_of(dim)
+        axis = axis if axis is not None and -64 < axis < 0 else None
+        made = make_plate(ev, name_of(ev, name), size, count, subsample, axis, may_repeat)
+        if axis is not None or data.is_none(dim):
+            return made
         mark(ev, PlateUnplaced())
-    axis = axis if axis is not None and -64 < axis < 0 else None
-    return make_plate(ev, name_of(ev, name), *sizes, axis, may_repeat)
+        return replace(made, unplaced=ev.describe(dim))
+
+    count, subsample, dims = option(2, "subsample_size"), option(3, "subsample"), option(4, "dim")
+    return ev.split(option(1, "size"), lambda size: ev.split(dims, lambda dim: at(size, dim)))
 
 
 @dataclass(frozen=True, slots=True, eq=False)

@@ -11,17 +11,19 @@ from typing import ClassVar
 
 from pyroguard.calculus import algebra
 from pyroguard.calculus.commands import AutoSite, Bnd, Command, Mark, Sample, sequence
-from pyroguard.calculus.domains import REAL
+from pyroguard.calculus.domains import Shape
 from pyroguard.calculus.terms import Term
-from pyroguard.library.distributions.laws import draw
 from pyroguard.library.distributions.noise import note_auxiliary
+from pyroguard.library.pyro.axes import Layout
+from pyroguard.library.pyro.calls import Engine
+from pyroguard.library.pyro.enumeration import Marks, emit_marked, enumerated_batch
 from pyroguard.library.pyro.events import ObservedMarked, ParamTraced, SiteFed
 from pyroguard.library.pyro.messages import holds, setting
+from pyroguard.library.pyro.replaying import Latents
 from pyroguard.library.pyro.stack import NO_LAW, Forward, Handler, Party, Site, Stack, label, mark
 from pyroguard.library.pyro.templates import unify
-from pyroguard.library.torch.elements import AtomShapes
 from pyroguard.library.torch.parameters import trained_cells
-from pyroguard.values import data, meddling, sequences
+from pyroguard.values import data, sequences
 from pyroguard.values.arguments import Arguments
 from pyroguard.values.merging import merge, substitute, terms_in
 from pyroguard.values.model import MISSING, Bound, Data, Instance, Native, Seq, Value, new_address
@@ -36,9 +38,10 @@ class Step:
     """What the guide leaves for the model."""
 
     address: int = field(default_factory=new_address)  # owns the plates, by name
-    latents: dict[Term, list[Data]] = field(default_factory=dict)
+    latents: Latents = field(default_factory=Latents)
     plates_in_loops: dict[Term, Value] = field(default_factory=dict)
-    changed: list[Term] = field(default_factory=list)  # the latents that the guide has written to in place
+    layout: Layout | None = None
+    shuffles: bool = False
 
 
 @dataclass(slots=True)
@@ -50,32 +53,31 @@ class Steps:
 
 def new_step(ev: Evaluator) -> None:
     """Forget the last guide, before running a model that has none."""
-    ev.state(Steps).current = Step()
+    ev.state(Steps).current = Step(latents=Latents(ev.scope()))
     if ev.state(Stack).party is None:
         ev.state(Stack).step_began = ev.variable("step").data.number
         ev.state(Stack).storage = new_address()
 
 
-def run_side(ev: Evaluator, party: Party, callee: Value, args: Arguments) -> Command:
+def run_side(ev: Evaluator, party: Party, callee: Value, args: Arguments, engine: Engine | None = None) -> Command:
     """The commands of `callee(*args)` as an engine traces it. Running a guide starts a new step."""
     if party == "guide":
         new_step(ev)
     stack, step = ev.state(Stack), ev.state(Steps).current
+    engine = engine or Engine("", callee, None, "svi", algebra.FALSE)
+    if party == "guide":
+        step.layout, step.shuffles = Layout.of(engine), engine.shuffles
     outer = stack.handlers, stack.party
     # An engine records a site after the handlers around its call have seen it.
     around = [handler for handler in stack.handlers if handler.reaches_engines and stack.party is None]
-    stack.handlers, stack.party = (_Tracer(party), *around), party
+    stack.handlers, stack.party = (_Tracer(party, engine), *around), party
     try:
         command = _with_namesakes(ev.capture(lambda: ev.call(callee, args))[1])
-        return command if (doubt := meddling.doubt(ev)) is None else sequence((doubt, command))
+        return command if party == "guide" else step.latents.end_model(ev, command)
     finally:
         stack.handlers, stack.party = outer
         if party == "guide":
-            step.changed = [
-                name
-                for name, values in step.latents.items()
-                if any(ev.heap.keys(cell) for value in values for cell in value.cells)
-            ]
+            step.latents.end_guide(ev)
 
 
 def _with_namesakes(command: Command) -> Command:
@@ -121,6 +123,7 @@ class _Tracer(Handler):
     traces_params: ClassVar[bool] = True
 
     party: Party
+    engine: Engine
 
     def handle(self, ev: Evaluator, site: Site, forward: Forward) -> Value:
         if site.role == "param" or site.role == "subsample" or site.role == "scope":
@@ -137,35 +140,51 @@ class _Tracer(Handler):
             sample = _with_observation(ev, sample, site.value)
             if setting(ev, site.infer, "enumerate") is not MISSING:
                 mark(ev, ObservedMarked())
+        step = ev.state(Steps).current
+        layout = step.layout if step.layout is not None and step.layout.fits(site) else None
+        sample = sample if layout is None else layout.compared(sample)
+        marks = Marks.of(ev, site) if site.infer else None
         if site.infer:
-            _emit_configured(ev, sample, site)
+            self._emit_configured(ev, sample, site, marks)
         else:
             ev.emit(sample)
-        return site.value if site.is_observed else self._latent(ev, site)
+        if site.is_observed:
+            return site.value
+        step.latents.note_bounds(site)
+        batch = site.law.batch if layout is None else self._batch_of_value(ev, site, marks, layout)
+        return step.latents.draw(ev, self.party, site, batch)
 
-    def _latent(self, ev: Evaluator, site: Site) -> Value:
-        step = ev.state(Steps).current
-        value = draw(site.law, algebra.latent(site.name))
-        ev.state(AtomShapes).note(value.term, value.shape)
-        if self.party == "guide":
-            earlier = step.latents.setdefault(site.name, [])
-            if earlier and not site.name.variables:
-                return ev.heap.current(replace(value, cells=earlier[0].cells))
-            earlier.append(value)
-            return value
-        changed = [name for name in step.changed if algebra.eq(name, site.name) is not algebra.FALSE]
-        if not changed:
-            return value
-        reason = f"the guide changes the value of `{label(site.name)}` in place, and the model is replayed on that"
-        exact = changed == [site.name] and not site.name.variables
-        if site.law.support.measure != "lebesgue" or site.law.support.domain != REAL:
-            ev.opaque(reason, "change a copy of the value instead")
-        if exact:
-            return ev.heap.current(replace(value, cells=step.latents[site.name][0].cells))
-        return draw(site.law, ev.leaf(label(site.name), reason=reason))
+    def _emit_configured(self, ev: Evaluator, sample: Sample, site: Site, marks: Marks | None) -> None:
+        """Emit the sample with the settings of its `infer` dict, in a branch where they rest on a flag."""
+
+        def emit(sample: Sample) -> Value:
+            if marks is not None:
+                return emit_marked(ev, sample, site, marks, self.engine, self.party)
+            ev.emit(sample)
+            return data.NONE
+
+        auxiliary = holds(setting(ev, site.infer, "is_auxiliary"), ev.truth)
+        if auxiliary is algebra.TRUE and site.role == "latent":
+            note_auxiliary(ev, algebra.latent(site.name), site.law)
+        ev.branch(auxiliary, lambda: emit(replace(sample, auxiliary=True)), lambda: emit(sample))
+
+    def _batch_of_value(self, ev: Evaluator, site: Site, marks: Marks | None, layout: Layout) -> Shape:
+        batch = own = layout.with_particles(site.law.batch)
+        if marks is not None and self.engine.enumerates is algebra.TRUE:
+            batch = enumerated_batch(ev, site, marks, layout, self.party, own)
+        replayed = ev.state(Steps).current.latents.batch_in_guide(site.name) if self.party == "model" else None
+        if replayed is None:
+            return batch
+        # Where the guide's shape isn't known in full, the model's says more of the same tensor.
+        is_known = replayed.rest is None and all(size.is_const for size in replayed.dims)
+        return replayed if is_known else layout.joined(layout.split(replayed)[0], layout.split(own)[1])
 
     def _plate(self, ev: Evaluator, site: Site) -> Value:
         step = ev.state(Steps).current
+        if site.fixed:
+            if self.party == "guide":
+                ev.opaque(f"the guide's plate `{label(site.name)}` is conditioned, so the model can't replay it")
+            return site.value
         if self.party == "guide":
             if site.name.variables:
                 step.plates_in_loops[site.name] = site.value
@@ -189,26 +208,3 @@ def _with_observation(ev: Evaluator, sample: Sample, value: Value) -> Sample:
         return replace(sample, observation=ev.describe(value))
     value = ev.heap.current(value)
     return replace(sample, observation=data.number(value), observation_shape=data.shape_of(value))
-
-
-def _emit_configured(ev: Evaluator, sample: Sample, site: Site) -> None:
-    """Emit the sample with the settings of its `infer` dict, in a branch where they rest on a flag."""
-
-    def emit(sample: Sample) -> Value:
-        ev.emit(sample)
-        return data.NONE
-
-    def enumerated(sample: Sample) -> Value:
-        kind = setting(ev, site.infer, "enumerate") if site.role == "latent" else MISSING
-        parallel = holds(kind, lambda one: ev.equal(one, data.literal("parallel")))
-        sequential = holds(kind, lambda one: ev.equal(one, data.literal("sequential")))
-        return ev.branch(
-            parallel,
-            lambda: emit(replace(sample, enumerate="parallel")),
-            lambda: ev.branch(sequential, lambda: emit(replace(sample, enumerate="sequential")), lambda: emit(sample)),
-        )
-
-    auxiliary = holds(setting(ev, site.infer, "is_auxiliary"), ev.truth)
-    if auxiliary is algebra.TRUE and site.role == "latent":
-        note_auxiliary(ev, algebra.latent(site.name), site.law)
-    ev.branch(auxiliary, lambda: enumerated(replace(sample, auxiliary=True)), lambda: enumerated(sample))

@@ -1,0 +1,163 @@
+"""The axes that an engine adds to the left of the plates: one for its particles, and one for each enumerated site.
+
+A latent's value has them, so code that takes no care of them gives some other site a wrong shape. They are taken off
+again before the two sides are compared, as long as they are still where the engine put them.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field, replace
+
+from pyroguard.calculus import algebra
+from pyroguard.calculus.algebra import FALSE, INFINITY, ONE, TRUE
+from pyroguard.calculus.binders import substitute
+from pyroguard.calculus.commands import Event, Mark, Program, Sample, commands_of
+from pyroguard.calculus.domains import Shape
+from pyroguard.calculus.terms import Term, subterms
+from pyroguard.findings import Place
+from pyroguard.library.pyro.calls import Axes, Engine
+from pyroguard.library.pyro.events import PlateUnplaced
+from pyroguard.library.pyro.stack import Site
+from pyroguard.values.model import Value
+from pyroguard.values.protocol import Evaluator
+
+MAX_NESTING = 32
+
+
+@dataclass(frozen=True, slots=True)
+class SubsampleIterated(Event):
+    """A loop takes the rows of a random subsample in rising order, which is only one of those that Pyro may give."""
+
+
+def with_settled_axes(ev: Evaluator, engine: Engine, action: Callable[[Engine], Value]) -> Value:
+    """Run the action once for each way in which flags may lay out the engine's axes."""
+
+    def nested(axes: Axes) -> Value:
+        choice = next((part for part in subterms(axes.nesting) if part.op == "ite"), None)
+        if choice is None:
+            return action(replace(engine, axes=axes))
+        test, *arms = choice.args
+        then, otherwise = (replace(axes, nesting=substitute(axes.nesting, {choice: arm})) for arm in arms)
+        return ev.branch(test, lambda: nested(then), lambda: nested(otherwise))
+
+    def unvectorised() -> Value:
+        if engine.enumerates is TRUE:
+            return nested(replace(engine.axes, vectorises=FALSE))
+        return action(replace(engine, axes=Axes()))
+
+    return ev.branch(engine.axes.vectorises, lambda: nested(replace(engine.axes, vectorises=TRUE)), unvectorised)
+
+
+def further_runs(engine: Engine, model: Program, guide: Program | None) -> Iterator[Engine]:
+    """The engine as it must be run again, after a first run that gave these programs."""
+    if guide is None:
+        return
+    commands = [*commands_of(model), *commands_of(guide)]
+    events = {type(command.event) for command in commands if isinstance(command, Mark)}
+    sites = [command for command in commands if isinstance(command, Sample)]
+    axes, has_particles = engine.axes, engine.axes.vectorises is not FALSE
+    enumerates = engine.enumerates is TRUE and any(site.enumerate for site in sites)
+    # If the guide draws nothing, there are no shapes to compare.
+    draws = any(isinstance(command, Sample) and command.role == "latent" for command in commands_of(guide))
+    if draws and (has_particles or enumerates) and _nesting(axes) is None:
+        guess = has_particles - min((frame.dim or 0 for site in sites for frame in site.plates), default=0)
+        is_exact = axes.nesting is INFINITY and PlateUnplaced not in events
+        # Code that works with an axis to spare, and without, takes no account of how many there are.
+        for nesting in (guess,) if is_exact else (guess, guess + 1):
+            engine = replace(engine, axes=replace(axes, nesting=algebra.const(nesting), is_exact=is_exact))
+            yield engine
+    if SubsampleIterated in events:
+        yield replace(engine, shuffles=True)
+
+
+def _nesting(axes: Axes) -> int | None:
+    count = algebra.integer_of(axes.nesting) if axes.nesting is not INFINITY else None
+    return count if count is not None and 0 <= count <= MAX_NESTING else None
+
+
+def padded(shape: Shape, rank: int) -> Shape:
+    return shape if shape.rest is not None else Shape((ONE,) * (rank - len(shape.dims)) + shape.dims)
+
+
+@dataclass(frozen=True, slots=True)
+class _EnumerationAxis:
+    offset: int  # how many others lie between it and the plates
+    path: tuple[Term, ...]
+
+
+@dataclass(slots=True)
+class Layout:
+    """The engine's axes in one step. Shapes here are batch shapes."""
+
+    axes: Axes
+    nesting: int
+    # A statement in a loop keeps the axis of its first turn. Pyro gives the later ones axes further left, where they
+    # can do less harm.
+    enumerated: dict[tuple[Place | None, Term], _EnumerationAxis] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, engine: Engine) -> Layout | None:
+        """None where the engine adds no axes, or has yet to guess where they go."""
+        adds_axes = engine.axes.vectorises is not FALSE or engine.enumerates is TRUE
+        nesting = _nesting(engine.axes) if adds_axes and engine.guide is not None else None
+        return None if nesting is None else cls(engine.axes, nesting)
+
+    @property
+    def has_particles(self) -> bool:
+        return self.axes.vectorises is not FALSE and self.nesting > 0
+
+    def fits(self, site: Site) -> bool:
+        """Whether the site's plates keep clear of the engine's axes. Pyro raises if they don't."""
+        return all(self.has_particles - (frame.dim or 0) <= self.nesting for frame in site.plates)
+
+    def with_particles(self, batch: Shape) -> Shape:
+        return self._at_particles(padded(batch, self.nesting), self.axes.particles) if self.has_particles else batch
+
+    def _at_particles(self, batch: Shape, size: Term) -> Shape:
+        """A size that is visibly not the particles' stays, as their plate can't expand it."""
+        dims, count = list(batch.dims), self.axes.particles
+        if len(dims) < self.nesting:
+            return batch
+        held = dims[-self.nesting]
+        if held in (ONE, count) or not held.is_const:
+            dims[-self.nesting] = size
+        return replace(batch, dims=tuple(dims))
+
+    def split(self, batch: Shape) -> tuple[tuple[Term, ...], Shape]:
+        """The axes of enumerated sites, and the others."""
+        count = len(batch.dims) - self.nesting
+        if not self.enumerated or count < 0:
+            return (), batch
+        return batch.dims[:count], Shape(batch.dims[count:])
+
+    def joined(self, enumerated: tuple[Term, ...], batch: Shape) -> Shape:
+        if not enumerated or batch.rest is not None:
+            return batch
+        return Shape(enumerated + padded(batch, self.nesting).dims)
+
+    def allocate(self, ev: Evaluator, place: Place | None, size: Term) -> tuple[Term, ...]:
+        """The axes of a value that is enumerated in parallel, as far as the plates."""
+        if (place, size) not in self.enumerated:
+            path = ev.path()
+            ruled_out = set(map(algebra.not_, path))
+            earlier = (axis.offset for axis in self.enumerated.values() if ruled_out.isdisjoint(axis.path))
+            self.enumerated[place, size] = _EnumerationAxis(max(earlier, default=-1) + 1, path)
+        return (size, *(ONE,) * self.enumerated[place, size].offset)
+
+    def compared(self, sample: Sample) -> Sample:
+        """The site without the engine's axes."""
+        if not (self.has_particles or self.enumerated):
+            return sample
+        batch = self.split(sample.law.batch)[1]
+        batch = self._at_particles(batch, ONE) if self.has_particles else batch
+        rank = -min((frame.dim or 0 for frame in sample.plates), default=0)
+        while batch.rest is None and len(batch.dims) > rank and batch.dims[0] is ONE:
+            batch = Shape(batch.dims[1:])
+        sample = replace(sample, law=replace(sample.law, batch=batch))
+        sizes = {*batch.dims, *sample.law.support.event.dims} - {frame.length for frame in sample.plates}
+        if not self.axes.is_exact:
+            return replace(sample, extra_axis="unplaced")
+        if self.has_particles and self.axes.particles in sizes:
+            return replace(sample, extra_axis="particles")
+        return replace(sample, extra_axis="enumeration") if any(key[1] in sizes for key in self.enumerated) else sample
