@@ -2,34 +2,20 @@
 
 import argparse
 import gc
-import json
 import os
 import sys
-import time
 from collections import Counter
 from pathlib import Path
 
 from ci.campaign.generate import generate
 from ci.campaign.judge import DECIDED, FAILURES, SCRUTINY, judge
+from ci.campaign.log import run
 from ci.campaign.shrink import shrink
 
 
-def run(seeds, log):
-    """One record a seed. Those that the log has already aren't run again."""
-    lines = log.read_text(encoding="utf-8").splitlines() if log and log.exists() else ()
-    done = {record["seed"]: record for record in map(json.loads, lines)}
-    for seed in seeds:
-        if seed not in done:
-            pair, start = generate(seed), time.process_time()
-            result = judge(pair.source, suspect=pair.planted)
-            seconds = round(time.process_time() - start, 3)
-            done[seed] = {"seed": seed, "planted": pair.planted, **result._asdict(), "seconds": seconds}
-            if log:
-                with log.open("a", encoding="utf-8") as file:
-                    print(json.dumps(done[seed]), file=file)
-        if done[seed]["kind"] in FAILURES:
-            print("seed {seed}: {kind}: {detail}".format(**done[seed]), flush=True)
-        yield done[seed]
+def attempt(seed):
+    pair = generate(seed)
+    return {"planted": pair.planted, **judge(pair.source, suspect=pair.planted)._asdict()}
 
 
 def summarise(records):
@@ -66,7 +52,7 @@ def main():
         return 0
     if options.pairs < 1:
         parser.error("--pairs must be at least 1")
-    records = list(run(range(options.start, options.start + options.pairs), options.log))
+    records = list(run(range(options.start, options.start + options.pairs), attempt, options.log, FAILURES))
     summarise(records)
     return int(any(record["kind"] in FAILURES for record in records))
 

@@ -47,6 +47,10 @@ def support_of(law):
     if isinstance(law, dist.Delta):
         return Support("point", law.v.min().item(), law.v.max().item())
     declared = law.support
+    while isinstance(declared, constraints.independent):
+        declared = declared.base_constraint
+    if declared is constraints.simplex:
+        return Support("simplex", 0, 1)
     if declared is constraints.boolean:
         return Support("counting", 0, 1)
     low = torch.as_tensor(getattr(declared, "lower_bound", -math.inf)).max().item()

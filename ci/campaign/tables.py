@@ -1,8 +1,9 @@
-"""The forms that programs are made of, read from `forms/*.txt`.
+"""The forms that programs are made of, read from the `*.txt` files of a folder.
 
 `[name]` opens a form. Each spelling starts with a mark, and its further lines are indented by two spaces:
 
     =  keeps the form's meaning; the first is the plain one
+    >  the guide's way to keep it, in a form where that isn't the model's
     ~  a narrower guide, which is right under SVI
     !  a fault
     ?  a fault that only a guide can have
@@ -14,13 +15,13 @@ from collections import defaultdict
 from pathlib import Path
 
 
-def _read():
+def read_forms(folder):
     forms = {}
-    for path in sorted(Path(__file__).with_name("forms").glob("*.txt")):
+    for path in sorted(folder.glob("*.txt")):
         for line in path.read_text(encoding="utf-8").splitlines():
             if line.startswith("["):
                 form = forms[line.strip("[]")] = defaultdict(list)
-            elif line.startswith(("=", "~", "!", "?")):
+            elif line.startswith(("=", ">", "~", "!", "?")):
                 spellings = form[line[0]]
                 spellings.append(line[2:])
             elif line.startswith("  "):
@@ -28,4 +29,9 @@ def _read():
     return forms
 
 
-FORMS = _read()
+def plain_spellings(form):
+    """The model's and the guide's."""
+    return form["="][0], (form[">"] or form["="])[0]
+
+
+FORMS = read_forms(Path(__file__).with_name("forms"))

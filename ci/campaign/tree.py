@@ -71,18 +71,19 @@ def replaced(part, old, new):
 
 
 def _function(side, body, top):
-    lines = ["a, n = 0.0, 0", *_spell(body, side, top).splitlines()]
+    lines = ["a, n = 0.0, 0", *spell(body, side, top).splitlines()]
     if any("is_model" in line for line in lines):
         lines.insert(0, f"is_model = {side == 'model'}")
     return f"def {side}(data):\n" + "".join(f"    {line}\n" for line in lines) + "\n\n"
 
 
-def _spell(part, side, top):
+def spell(part, side, top):
+    """One side's text. What belongs at the module's top becomes a key of `top`."""
     if isinstance(part, tuple):
-        return "\n".join(_spell(node, side, top) for node in part) or "pass"
+        return "\n".join(spell(node, side, top) for node in part) or "pass"
     if not isinstance(part, Node):
         return str(part)
-    fields = {"u": part.number, **{name: _spell(held, side, top) for name, held in part.fields.items()}}
+    fields = {"u": part.number, **{name: spell(held, side, top) for name, held in part.fields.items()}}
     lines, outer = [], []
     for line in getattr(part, side).splitlines():
         margin = line[: len(line) - len(line.lstrip())]
