@@ -16,6 +16,7 @@ from pyroguard.compare.wording.phrases import equal_shapes, equal_sizes
 from pyroguard.logic.atoms import outer_atoms
 from pyroguard.logic.shapes import as_term
 from pyroguard.logic.solver import Question
+from pyroguard.logic.subsamples import turns_that_decide
 
 
 def check_shapes(scope: Scope, site: Site, match: Match[Sample]) -> bool:
@@ -91,7 +92,8 @@ def _unequal(scope: Scope, site: Site, left: Term, right: Term, assumed: list[st
     solver = scope.solver()
     indices = set(site.indices).union(*(fact.variables for fact in scope.setting.path))  # the script's loops too
     # A size that is computed from the turn, as that of a last, short batch is, isn't the same in all turns.
-    varies = not equal.variables <= indices or not indices.isdisjoint(outer_atoms(equal))
+    is_uneven = turns_that_decide(left) - right.variables or turns_that_decide(right) - left.variables
+    varies = not equal.variables <= indices or bool(is_uneven)
     if not unseen or varies or _is_from_skipped_call(equal) or solver.plainly_impossible(equal):
         return A.not_(equal)
     if not solver.plainly_impossible(A.and_(site.guard, A.not_(equal))):

@@ -1,11 +1,14 @@
-"""The rows of a plate's random subsample, which are drawn without replacement and so are distinct."""
+"""Minibatches: the rows of a random subsample, which are distinct, and a loader's batches, which may be short."""
 
 from __future__ import annotations
 
 from pyroguard.calculus import algebra
-from pyroguard.calculus.terms import Function, Term
+from pyroguard.calculus.terms import Function, Term, subterms
+from pyroguard.logic.atoms import outer_atoms
+from pyroguard.logic.entries import bare, function_name
 
 _ROW = Function("subsample_row", "int")
+_UNEVEN = Function("batch_number", "int")
 
 
 def subsample_row(indices: Term, position: Term) -> Term:
@@ -18,3 +21,19 @@ def spells_subsample_row(hole: Term) -> bool:
     while value.op == "within":
         value = value.args[0]
     return value.op == "apply" and value.data == _ROW
+
+
+def uneven_batch(position: Term) -> Term:
+    """The key of a batch that may have fewer rows than the others."""
+    return algebra.apply(_UNEVEN, position)
+
+
+def turns_that_decide(size: Term) -> set[Term]:
+    """The loop indices with which a size is seen to vary, as the length of a last, short batch does."""
+    turns = set[Term]()
+    for atom in outer_atoms(size):
+        if atom.op == "var":
+            turns.add(atom)
+        elif (atom.op == "size" and atom.args[1] is algebra.ZERO) or function_name(bare(atom)) == "numel":
+            turns.update(*(part.variables for part in subterms(atom) if part.op == "apply" and part.data == _UNEVEN))
+    return turns

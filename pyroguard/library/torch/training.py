@@ -1,4 +1,4 @@
-"""What surrounds a model: autograd's modes, compilers, seeds, optimisers and data loaders."""
+"""What surrounds a model: autograd's modes, compilers, seeds and optimisers."""
 
 from __future__ import annotations
 
@@ -7,18 +7,16 @@ from dataclasses import dataclass
 
 from pyroguard.calculus import algebra
 from pyroguard.calculus.algebra import ZERO
-from pyroguard.calculus.domains import NATURAL, Domain, within
+from pyroguard.calculus.domains import Domain, within
 from pyroguard.calculus.terms import Function, Term
 from pyroguard.library.python.draws import set_seed
-from pyroguard.library.registry import library_class, method, models
+from pyroguard.library.registry import method, models
 from pyroguard.library.torch.operations import spoil
 from pyroguard.library.torch.parameters import is_parameter, trained_cells
-from pyroguard.library.torch.sizes import as_tensor
 from pyroguard.library.torch.upkeep import Upkeep, cut_gradient, tend
-from pyroguard.logic import shapes
-from pyroguard.values import data, sequences
+from pyroguard.values import data
 from pyroguard.values.arguments import Arguments
-from pyroguard.values.model import Builtin, Container, Data, Item, Native, Parts, Seq, Value
+from pyroguard.values.model import Container, Data, Item, Native, Seq, Value
 from pyroguard.values.protocol import Evaluator
 
 
@@ -150,75 +148,3 @@ def optimiser(ev: Evaluator, name: str, args: Arguments) -> Value:
     release(args.get(0, "params") or data.NONE, 4)
     tend(ev, args.get(0, "params") or data.NONE)
     return ev.unknown(f"`{name}` is not modelled")
-
-
-@dataclass(frozen=True, slots=True, eq=False)
-class TensorDataset(Native):
-    tensors: Seq
-
-    def type_names(self) -> tuple[str, ...]:
-        return "torch.utils.data.TensorDataset", "torch.utils.data.Dataset"
-
-    def attribute(self, ev: Evaluator, name: str) -> Value | None:
-        if name == "__len__":
-            return Builtin(name, lambda ev, args: data.integer(ev.length(ev.subscript(self.tensors, data.literal(0)))))
-        if name == "__getitem__":
-            return Builtin(name, lambda ev, args: Seq(ev.collect(self.tensors.parts, _at(ev, args))))
-        return self.tensors if name == "tensors" else None
-
-
-def _at(ev: Evaluator, args: Arguments) -> Callable[[Value], Value]:
-    return lambda tensor: ev.subscript(tensor, args.get(0) or data.NONE)
-
-
-@models("torch.utils.data.TensorDataset")
-def _tensor_dataset(ev: Evaluator, args: Arguments) -> Value:
-    return TensorDataset(Seq((*sequences.items(args.positional), *args.more_positional)))
-
-
-@dataclass(frozen=True, slots=True, eq=False)
-class Loader(Native):
-    """Each pass gives as many batches as the last, but new ones."""
-
-    dataset: Value
-    batch_size: Value
-    count: Term
-    collates: bool  # in the default way
-
-    def type_names(self) -> tuple[str, ...]:
-        return ("torch.utils.data.DataLoader",)
-
-    def attribute(self, ev: Evaluator, name: str) -> Value | None:
-        if name == "__len__":
-            return Builtin(name, lambda ev, args: data.integer(self.count))
-        return {"dataset": self.dataset, "batch_size": self.batch_size}.get(name)
-
-    def parts(self, ev: Evaluator) -> Parts:
-        batches = ev.unknown("it comes from a data loader")
-        known = isinstance(self.dataset, TensorDataset) and self.collates
-        columns = sequences.concrete(self.dataset.tensors.parts) if known else None  # type: ignore[attr-defined]
-
-        def batch(index: Term) -> Value:
-            whole = sequences.unknown_element(batches, index)
-            if columns is None:
-                return whole
-            return sequences.tuple_of(*(_rows(as_tensor(ev, column), whole.term) for column in columns))
-
-        return sequences.indexed(ev, self.count, batch)
-
-
-def _rows(column: Data, batch: Term) -> Data:
-    size = shapes.dim(shapes.unknown_shape(batch), 0)
-    term = algebra.select(column.term, algebra.apply(Function("batch"), batch))
-    return data.tensor(term, shapes.replaced(data.shape_of(column), 0, size), column.dtype)
-
-
-@models("torch.utils.data.DataLoader", keeps_choices=True)
-def _loader(ev: Evaluator, args: Arguments) -> Value:
-    count = within(ev.leaf("len(loader)", "int", reason="it is the length of a data loader"), NATURAL)
-    size = args.get(1, "batch_size") or data.literal(1)
-    collates = data.is_none(args.get(6, "collate_fn")) and not args.is_open and not data.is_none(size)
-    return Loader(args.get(0, "dataset") or data.NONE, size, count, collates)
-
-
-library_class("torch.utils.data.Dataset", None, {"__init__": _no_effect})
