@@ -34,6 +34,6 @@ def turns_that_decide(size: Term) -> set[Term]:
     for atom in outer_atoms(size):
         if atom.op == "var":
             turns.add(atom)
-        elif (atom.op == "size" and atom.args[1] is algebra.ZERO) or function_name(bare(atom)) == "numel":
+        elif (atom.op == "size" and atom.data == 0) or function_name(bare(atom)) == "numel":
             turns.update(*(part.variables for part in subterms(atom) if part.op == "apply" and part.data == _UNEVEN))
     return turns

@@ -19,6 +19,7 @@ from pyroguard.findings import Place
 from pyroguard.library.pyro.calls import Axes, Engine
 from pyroguard.library.pyro.events import PlateUnplaced
 from pyroguard.library.pyro.stack import Site
+from pyroguard.logic import shapes
 from pyroguard.values.model import Value
 from pyroguard.values.protocol import Evaluator
 
@@ -80,6 +81,17 @@ def padded(shape: Shape, rank: int) -> Shape:
     return shape if shape.rest is not None else Shape((ONE,) * (rank - len(shape.dims)) + shape.dims)
 
 
+def of_one_rank(batch: Shape) -> Shape:
+    """A batch shape whose rank depends on a test, as it may in a loop's first turn, with leading ones to fill it up."""
+    if batch.rest is None or batch.rest.op != "ite":
+        return batch
+    test, arms = batch.rest.args[0], [of_one_rank(shapes.from_term(arm)) for arm in batch.rest.args[1:]]
+    if any(arm.rest is not None for arm in arms):
+        return batch
+    rank = max(len(arm.dims) for arm in arms)
+    return shapes.extended(shapes.join(test, padded(arms[0], rank), padded(arms[1], rank)), *batch.dims)
+
+
 @dataclass(frozen=True, slots=True)
 class _EnumerationAxis:
     offset: int  # how many others lie between it and the plates
@@ -112,6 +124,7 @@ class Layout:
         return all(self.has_particles - (frame.dim or 0) <= self.nesting for frame in site.plates)
 
     def with_particles(self, batch: Shape) -> Shape:
+        batch = of_one_rank(batch)
         return self._at_particles(padded(batch, self.nesting), self.axes.particles) if self.has_particles else batch
 
     def _at_particles(self, batch: Shape, size: Term) -> Shape:
@@ -149,7 +162,7 @@ class Layout:
         """The site without the engine's axes."""
         if not (self.has_particles or self.enumerated):
             return sample
-        batch = self.split(sample.law.batch)[1]
+        batch = self.split(of_one_rank(sample.law.batch))[1]
         batch = self._at_particles(batch, ONE) if self.has_particles else batch
         rank = -min((frame.dim or 0 for frame in sample.plates), default=0)
         while batch.rest is None and len(batch.dims) > rank and batch.dims[0] is ONE:

@@ -121,17 +121,18 @@ class Plate(Handler):
         listed = sequences.indexed(ev, count, lambda k: data.integer(algebra.select(indices, k)))
         return (
             *guarded(sequences.indexed(ev, count, data.integer), self.whole),
-            *guarded(() if self.drawn is FALSE else self._random_rows(ev, indices, count), self.drawn),
+            *guarded(() if self.drawn is FALSE else self._random_rows(ev, indices, self.length), self.drawn),
             *guarded(listed, given),
         )
 
-    def _random_rows(self, ev: Evaluator, indices: Term, count: Term) -> Parts:
+    def _random_rows(self, ev: Evaluator, indices: Term, length: Term) -> Parts:
         """Rising order is one that can occur, and shows faults best. A proof must then hold in any order too."""
         if ev.state(Stack).party is None or ev.state(Steps).current.shuffles:
             rows = Domain("integer", ZERO, algebra.sub(self.population, ONE))
+            count = algebra.maximum(ZERO, length)
             return sequences.indexed(ev, count, lambda k: data.integer(within(subsample_row(indices, k), rows)))
         mark(ev, SubsampleIterated())
-        among, index = _IS_AMONG[algebra.lt(self.length or count, self.population) is TRUE], ev.variable("i")
+        among, index = _IS_AMONG[algebra.lt(length, self.population) is TRUE], ev.variable("i")
         return (Run(index, self.population, (Item(data.integer(index), algebra.apply(among, indices, index)),)),)
 
     def loop_context(self) -> Value | None:
@@ -192,7 +193,8 @@ def _rows(ev: Evaluator, name: Term, size: Term, count: Value | None, subsample:
 
 def conditioned(ev: Evaluator, site: Site, indices: Value) -> Site:
     """A plate's site with these indices, which the guide's don't replace."""
-    size = site.plates[-1].size or ZERO
+    size = site.plates[-1].size
+    assert size is not None, "a plate without a size sends no site"
     return replace(site, value=_rows(ev, site.name, size, None, indices), fixed="a handler gives the plate its indices")
 
 

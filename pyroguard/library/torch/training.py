@@ -11,6 +11,7 @@ from pyroguard.calculus.domains import Domain, within
 from pyroguard.calculus.terms import Function, Term
 from pyroguard.library.python.draws import set_seed
 from pyroguard.library.registry import method, models
+from pyroguard.library.torch import loaders  # noqa: F401
 from pyroguard.library.torch.operations import spoil
 from pyroguard.library.torch.parameters import is_parameter, trained_cells
 from pyroguard.library.torch.upkeep import Upkeep, cut_gradient, tend
