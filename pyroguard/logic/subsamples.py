@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from pyroguard.calculus import algebra
 from pyroguard.calculus.terms import Function, Term, subterms
-from pyroguard.logic.atoms import outer_atoms
+from pyroguard.logic.atoms import congruent, outer_atoms
 from pyroguard.logic.entries import bare, function_name
 
 _ROW = Function("subsample_row", "int")
@@ -17,10 +17,18 @@ def subsample_row(indices: Term, position: Term) -> Term:
 
 def spells_subsample_row(hole: Term) -> bool:
     """Whether a hole in a name holds such a row, and nothing else."""
-    value = hole.args[0] if hole.op == "spell" else hole
-    while value.op == "within":
-        value = value.args[0]
-    return value.op == "apply" and value.data == _ROW
+    return (value := _spelt(hole)).op == "apply" and value.data == _ROW
+
+
+def same_if_distinct(left: Term, right: Term) -> Term:
+    """When two holes spell the same, given that different positions hold different values."""
+    if spells_subsample_row(left) and spells_subsample_row(right):
+        left, right = _spelt(left), _spelt(right)
+    return algebra.TRUE if left is right else congruent(left, right)
+
+
+def _spelt(hole: Term) -> Term:
+    return bare(hole.args[0] if hole.op == "spell" else hole)
 
 
 def uneven_batch(position: Term) -> Term:

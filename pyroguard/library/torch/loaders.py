@@ -95,7 +95,7 @@ def _split_lengths(ev: Evaluator, total: Term, given: list[Value]) -> list[Term]
     if len(numbers) == len(given) and all(one.kind == "int" for one in numbers):
         return [one.term for one in numbers]
     rows = algebra.integer_of(total)
-    if rows is None or not all(data.is_literal(one) and one.kind == "float" for one in given):
+    if rows is None or sum(one.kind == "float" and one.term.is_const for one in numbers) < len(given):
         return [_some_count(ev, "it is the length of a random split") for _ in given]
     # Fractions are rounded down, and the rows that are left over are dealt out from the first subset on.
     floors = [math.floor(rows * one.term.data) for one in numbers]
