@@ -8,26 +8,30 @@ from dataclasses import dataclass, field, replace
 from functools import reduce
 
 from pyroguard.calculus import algebra
-from pyroguard.calculus.domains import within
+from pyroguard.calculus.domains import REAL, within
 from pyroguard.calculus.terms import Term
 from pyroguard.findings import Place
 from pyroguard.library.distributions.laws import is_distribution, with_law
 from pyroguard.library.distributions.validation import set_validation
 from pyroguard.library.pyro.caches import once, once_by_name
-from pyroguard.library.pyro.events import ParamRead
+from pyroguard.library.pyro.events import ParamRead, ParamTraced
 from pyroguard.library.pyro.lifting import is_lifting, register_module
-from pyroguard.library.pyro.params import Declaration, declaration, read_param
+from pyroguard.library.pyro.params import STORE, Declaration, declaration, declared, read_param
 from pyroguard.library.pyro.sites import send_deterministic
 from pyroguard.library.pyro.stack import Site, Stack, label, mark, name_of, random_draw, send
-from pyroguard.library.python.reflection import COMPUTED
+from pyroguard.library.python.reflection import COMPUTED, unmodelled_attributes
 from pyroguard.library.registry import VALUES, library_class, models
+from pyroguard.library.torch.containers import MODULE_LIST, PYRO_LIST
 from pyroguard.library.torch.modules import (
+    ADOPT,
     MODULE,
     UNNAMED,
+    Computed,
     add_module,
     held_list,
     initialise,
     is_module,
+    move_to_end,
     named_children,
     on_instance,
 )
@@ -42,6 +46,7 @@ from pyroguard.values.model import (
     Builtin,
     Choice,
     Class,
+    Closure,
     Data,
     Instance,
     Native,
@@ -52,6 +57,7 @@ from pyroguard.values.model import (
 from pyroguard.values.protocol import Evaluator
 
 NAME = "<pyro name>"
+_UNPLACED = "its place in the module that holds it isn't known"
 _ROOT = "<pyro root>"  # the module whose calls this one's samples are cached for
 
 
@@ -61,6 +67,7 @@ class _Modules:
 
     caches: dict[int, int] = field(default_factory=dict)  # for each root that is being called
     mixed: dict[Class, Class] = field(default_factory=dict)
+    used: set[int] = field(default_factory=set)  # the roots that have been called
     local_params: bool = False
 
 
@@ -75,7 +82,9 @@ class PyroSample(Native):
 
 
 @dataclass(frozen=True, slots=True, eq=False)
-class _PyroParam(Native):
+class _PyroParam(Computed):
+    suffix = "_unconstrained"
+
     initial: Value
     constraint: Value | None
     event_dim: int | None
@@ -102,6 +111,10 @@ def is_pyro_module(value: Value) -> bool:
     return isinstance(value, Instance) and (value.cls is PYRO_MODULE or PYRO_MODULE in value.cls.ancestors)
 
 
+def has_local_params(ev: Evaluator) -> bool:
+    return ev.state(_Modules).local_params
+
+
 def _root(ev: Evaluator, module: Instance) -> Instance:
     root = ev.heap.get(module.address, _ROOT)
     roots = [one for _, one in alternatives(root) if isinstance(one, Instance)]
@@ -118,21 +131,22 @@ def full_name(ev: Evaluator, module: Instance, name: Term) -> Term:
     return name if prefix is algebra.EMPTY else algebra.text(prefix, algebra.const("."), name)
 
 
-def _adopt(ev: Evaluator, parent: Instance, name: Term, child: Value, depth: int = 0) -> None:
+def adopt(ev: Evaluator, parent: Instance, name: Term, child: Value, depth: int = 0) -> None:
     """Name a PyroModule, and those in it, after the path to it. A plain module cuts the path."""
     if isinstance(child, Instance) and is_pyro_module(child) and depth < 32:
         ev.heap.set(child.address, NAME, data.string(full_name(ev, parent, name)))
         ev.heap.set(child.address, _ROOT, _root(ev, parent))
         for key, grandchild in named_children(ev, child):
-            _adopt(ev, child, algebra.const(key), grandchild, depth + 1)
+            adopt(ev, child, algebra.const(key), grandchild, depth + 1)
         for grandchild in objects_in(Seq(held_list(ev, child, UNNAMED))):
-            unknown = ev.leaf("child", "str", reason="its place in the module that holds it isn't known")
-            _adopt(ev, child, unknown, grandchild, depth + 1)
+            unknown = ev.leaf("child", "str", reason=_UNPLACED)
+            adopt(ev, child, unknown, grandchild, depth + 1)
 
 
 @contextmanager
 def calling(ev: Evaluator, module: Instance) -> Iterator[None]:
     caches, root = ev.state(_Modules).caches, _root(ev, module).address
+    ev.state(_Modules).used.add(root)
     outermost = root not in caches
     caches.setdefault(root, new_address())
     try:
@@ -168,14 +182,42 @@ def _read_sample(ev: Evaluator, module: Instance, name: Term, attribute: PyroSam
 def _read_param(ev: Evaluator, module: Instance, name: str, attribute: _PyroParam) -> Value:
     state = ev.state(_Modules)
     # One that isn't declared yet decorates a method.
-    declared = attribute.declared or declaration(
-        ev, Bound(attribute.initial, module), attribute.constraint, attribute.place
-    )
+    own = attribute.declared or declaration(ev, Bound(attribute.initial, module), attribute.constraint, attribute.place)
     if _root(ev, module).address in state.caches and not state.local_params:
-        return read_param(ev, full_name(ev, module, algebra.const(name)), lambda: declared, attribute.event_dim)
-    if declared.domain is None:
-        return data.tensor(ev.leaf(name, reason="its constraint isn't known"), declared.shape, "float")
-    return data.tensor(within(attribute.own, declared.domain), declared.shape, "float")
+        return read_param(ev, full_name(ev, module, algebra.const(name)), lambda: own, attribute.event_dim)
+    if own.domain is None:
+        return data.tensor(ev.leaf(name, reason="its constraint isn't known"), own.shape, "float")
+    return data.tensor(within(attribute.own, own.domain), own.shape, "float")
+
+
+def _register_weight(ev: Evaluator, module: Instance, name: str, weight: Data) -> None:
+    """An `nn.Parameter` that is read in a call takes up its name, in the trace and in the store."""
+    stack, full = ev.state(Stack), full_name(ev, module, algebra.const(name))
+    if _root(ev, module).address not in ev.state(_Modules).caches or not full.is_const:
+        return
+    if stack.party is not None and all(handler.traces_params for handler in stack.handlers):
+        mark(ev, ParamTraced(full))
+    if not has_local_params(ev) and ev.heap.peek((STORE, full)) is MISSING:
+        declared(ev, full, lambda: Declaration(REAL, weight.shape, ev.place))
+
+
+def _unregister(ev: Evaluator, module: Instance, name: str) -> None:
+    """Pyro deletes an attribute before it replaces it, and then takes its parameters out of the store."""
+    held, full = ev.heap.peek((module.address, name)), full_name(ev, module, algebra.const(name))
+    if _root(ev, module).address not in ev.state(_Modules).used or not full.is_const:
+        return
+    if isinstance(held, _PyroParam) or is_parameter(ev, held):
+        ev.heap.set(STORE, full, MISSING)
+    for key in ev.heap.keys(STORE) if is_module(held) else ():
+        if isinstance(key, Term) and key.is_const and str(key.data).startswith(full.data):
+            ev.heap.set(STORE, key, MISSING)
+
+
+def _site_name(ev: Evaluator, module: Instance, name: str, attribute: PyroSample) -> str:
+    """A `PyroSample` in the body of a class is named after its function, whatever it is assigned to."""
+    if isinstance(attribute.prior, Closure) and ev.heap.peek((module.address, name)) is MISSING:
+        return attribute.prior.name.rpartition(".")[2]
+    return name
 
 
 def _get_attribute(ev: Evaluator, module: Instance, args: Arguments) -> Value:
@@ -185,12 +227,12 @@ def _get_attribute(ev: Evaluator, module: Instance, args: Arguments) -> Value:
 
     def read(found: Value) -> Value:
         if isinstance(found, PyroSample):
-            return _read_sample(ev, module, algebra.const(name), found)
+            return _read_sample(ev, module, algebra.const(_site_name(ev, module, name, found)), found)
         if isinstance(found, _PyroParam):
             return _read_param(ev, module, name, found)
         if isinstance(found, Instance) and is_pyro_module(found):
             if _own_name(ev, found) is algebra.EMPTY and ev.heap.get(module.address, name) is found:
-                _adopt(ev, module, algebra.const(name), found)
+                adopt(ev, module, algebra.const(name), found)
         elif is_lifting(ev) and _root(ev, module).address in ev.state(_Modules).caches:
             # Pyro registers it as it is read, and goes on with the attribute's own value.
             full = full_name(ev, module, algebra.const(name))
@@ -200,6 +242,8 @@ def _get_attribute(ev: Evaluator, module: Instance, args: Arguments) -> Value:
                 send(ev, Site(full, "param", value=found, place=ev.place))
         elif ev.state(Stack).handlers and (is_module(found) or is_parameter(ev, found)):
             ev.state(Stack).losses += 1  # a trace would list the parameters
+        if isinstance(found, Data) and is_parameter(ev, found) and not found.view and not is_lifting(ev):
+            _register_weight(ev, module, name, found)
         return found
 
     found = ev.find_attribute(module, name, hooks=False)
@@ -230,18 +274,34 @@ def set_attribute(ev: Evaluator, module: Instance, args: Arguments) -> Value:
         return data.NONE
 
     def prepared(value: Value) -> Value:
+        is_member = isinstance(value, _PyroParam) or is_pyro_module(value) or is_parameter(ev, value)
+        if is_member or isinstance(value, PyroSample):
+            _unregister(ev, module, name)
+        if is_member and not ev.scope():
+            move_to_end(ev, module, name)
+        if isinstance(value, (_PyroParam, PyroSample)) and _is_shadowed(ev, module, name):
+            return MISSING
         if isinstance(value, _PyroParam):
             return replace(value, declared=declaration(ev, value.initial, value.constraint, value.place))
         held = ev.heap.get(module.address, name)
         if isinstance(held, _PyroParam) and getattr(value, "kind", "") == "tensor" and not is_parameter(ev, value):
             return held  # the tensor only gives it a new starting value
-        _adopt(ev, module, algebra.const(name), value)
+        adopt(ev, module, algebra.const(name), value)
         return value
 
     value = args.get(1) or data.NONE
     special = any(isinstance(one, _PyroParam) or is_pyro_module(one) for _, one in alternatives(value))
-    ev.set_attribute(module, name, ev.split(value, prepared) if special else prepared(value), hooks=False)
-    return data.NONE
+    value = ev.split(value, prepared) if special else prepared(value)
+    return (
+        data.NONE
+        if value is MISSING
+        else ev.call(MODULE.members["__setattr__"], arguments(module, args.positional[0], value))
+    )
+
+
+def _is_shadowed(ev: Evaluator, module: Instance, name: str) -> bool:
+    """Pyro's attributes come from `__getattr__`, which Python tries only if the class has nothing of that name."""
+    return isinstance(ev.member(module.cls, name), (Data, Closure))
 
 
 def init_module(ev: Evaluator, module: Instance, args: Arguments) -> Value:
@@ -256,7 +316,7 @@ def _call(ev: Evaluator, module: Instance, args: Arguments) -> Value:
 
 
 def _add_module(ev: Evaluator, module: Instance, args: Arguments) -> Value | None:
-    _adopt(ev, module, name_of(ev, args.get(0, "name") or data.NONE), args.get(1, "module") or data.NONE)
+    adopt(ev, module, name_of(ev, args.get(0, "name") or data.NONE), args.get(1, "module") or data.NONE)
     return add_module(ev, module, args)
 
 
@@ -266,13 +326,26 @@ def mixed_with(ev: Evaluator, cls: Value) -> Value:
         return ev.unknown("`PyroModule[...]` of a class that isn't modelled", quiet=False)
     if cls is MODULE or cls is PYRO_MODULE or PYRO_MODULE in cls.ancestors:
         return PYRO_MODULE if cls is MODULE else cls
+    if cls is MODULE_LIST:
+        return VALUES[PYRO_LIST]
     mixed = ev.state(_Modules).mixed
     if cls not in mixed:
-        between = (base for base in cls.ancestors if base is not MODULE)
-        mixed[cls] = Class(cls.name, (cls, *between, PYRO_MODULE, MODULE))
+        modules = (base for base in cls.ancestors if isinstance(base, Class) and MODULE in base.ancestors)
+        twins = {base: mixed_with(ev, base) for base in modules}
+        between = (one for base in cls.ancestors if base is not MODULE for one in (twins.get(base), base) if one)
+        name = f"pyro.nn.module.Pyro{cls.name.rpartition('.')[2]}"
+        mixed[cls] = Class(name, (cls, *between, PYRO_MODULE, MODULE), unmodelled_attributes())
     return mixed[cls]
 
 
+def _adopt_child(ev: Evaluator, module: Instance, args: Arguments) -> Value:
+    adopt(ev, module, name_of(ev, args.positional[0]), args.positional[1])
+    return data.NONE
+
+
+_UNMODELLED = (
+    "_check_module_local_param_usage _pyro_context _pyro_name _pyro_params _pyro_samples _pyro_set_supermodule"
+)
 PYRO_MODULE = library_class(
     "pyro.nn.PyroModule",
     MODULE,
@@ -286,14 +359,13 @@ PYRO_MODULE = library_class(
         "_pyro_get_fullname": on_instance(
             lambda ev, module, args: data.string(full_name(ev, module, name_of(ev, args.get(0, "name") or data.NONE)))
         ),
+        ADOPT: on_instance(_adopt_child),
         "add_module": on_instance(_add_module),
         "named_pyro_params": lambda ev, args: ev.unknown("a module's parameters aren't followed"),
+        **unmodelled_attributes(_UNMODELLED),
     },
 )
-
-if isinstance(_list := VALUES.get("torch.nn.ModuleList"), Class):
-    _bases = (_list, *(base for base in _list.ancestors if base is not MODULE), PYRO_MODULE, MODULE)
-    VALUES["pyro.nn.PyroModuleList"] = Class("pyro.nn.PyroModuleList", _bases)
+VALUES[PYRO_LIST] = Class(PYRO_LIST, (MODULE_LIST, PYRO_MODULE, MODULE), unmodelled_attributes())
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -326,10 +398,14 @@ def _to_pyro_module(ev: Evaluator, args: Arguments) -> Value:
         return ev.unmodelled("to_pyro_module_", args, quiet=False)
     # The class changes on every path. That is harmless, as it acts only on attributes that are set later.
     object.__setattr__(module, "cls", mixed_with(ev, module.cls))
+    for child in objects_in(Seq(held_list(ev, module, UNNAMED))) if recurse else ():
+        if is_module(child):
+            _to_pyro_module(ev, arguments(child))
+            adopt(ev, module, ev.leaf("child", "str", reason=_UNPLACED), child)
     for name, child in named_children(ev, module):
         if recurse:
             _to_pyro_module(ev, arguments(child))
-        _adopt(ev, module, algebra.const(name), child)
+        adopt(ev, module, algebra.const(name), child)
     return data.NONE
 
 

@@ -62,9 +62,29 @@ def _given(ev: Evaluator, args: Arguments) -> Parts:
     return (*source.parts, *named, *args.more_keywords)
 
 
-@function("builtins.dict", "collections.OrderedDict", "typing.OrderedDict", arity=None, keeps_choices=True)
+@function("builtins.dict", arity=None, keeps_choices=True)
 def _dict(ev: Evaluator, args: Arguments) -> Value:
     return ev.heap.allocate("dict", updated(ev, (), _given(ev, args)))
+
+
+class _OrderedDicts(set[Value]):
+    """Evaluator state."""
+
+
+def as_ordered(ev: Evaluator, mapping: Value) -> Value:
+    ev.state(_OrderedDicts).add(mapping)
+    return mapping
+
+
+def is_ordered(ev: Evaluator, mapping: Value) -> bool | None:
+    """Whether a dict is an `OrderedDict`. Copies aren't marked, so once there is one, any other may be one too."""
+    made = ev.state(_OrderedDicts)
+    return mapping in made or (None if made else False)
+
+
+@function("collections.OrderedDict", "typing.OrderedDict", arity=None, keeps_choices=True)
+def _ordered_dict(ev: Evaluator, args: Arguments) -> Value:
+    return as_ordered(ev, _dict(ev, args))
 
 
 @function("collections.defaultdict", arity=None)
@@ -73,7 +93,7 @@ def _defaultdict(ev: Evaluator, args: Arguments) -> Value:
     return ev.heap.allocate("dict", updated(ev, (), _given(ev, args.without(1))), factory)
 
 
-@function("builtins.dict.fromkeys", "collections.OrderedDict.fromkeys", arity=1)
+@function("builtins.dict.fromkeys", arity=1)
 def _from_keys(ev: Evaluator, args: Arguments) -> Value:
     value = args.get(1) or data.NONE
     given = spelt_out(ev, in_order(ev, args.positional[0]))
@@ -82,6 +102,9 @@ def _from_keys(ev: Evaluator, args: Arguments) -> Value:
         given = spelt_out(ev, (Rest(pure(ev, "distinct", (Seq(given),))),))
     pairs = sequences.project(given, lambda key: sequences.tuple_of(key, value), lambda source: ())
     return ev.heap.allocate("dict", updated(ev, (), pairs))
+
+
+function("collections.OrderedDict.fromkeys", arity=1)(lambda ev, args: as_ordered(ev, _from_keys(ev, args)))
 
 
 def is_distinct(parts: Parts) -> bool:

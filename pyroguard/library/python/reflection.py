@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections import Counter, OrderedDict, defaultdict, deque
 from collections.abc import Callable
+from dataclasses import dataclass
 
 from pyroguard.calculus import algebra
 from pyroguard.calculus.algebra import FALSE, TRUE
@@ -24,6 +25,7 @@ from pyroguard.values.model import (
     External,
     Instance,
     Module,
+    Native,
     Seq,
     Value,
 )
@@ -39,6 +41,24 @@ _PLAIN_TYPES: dict[str, type] = {
 }
 _OF_ALL_ARRAYS = frozenset({"__getitem__", "__iter__", "__len__", "dtype", "ndim", "shape"})
 Owner = Instance | Class | Module
+UNMODELLED = "<unmodelled attributes>"  # a library class with this member has no attribute that isn't accounted for
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class AttributeNames(Native):
+    """The attributes that a library's class really adds to its instances, and that have no model."""
+
+    names: frozenset[str]
+
+
+def unmodelled_attributes(names: str = "") -> dict[str, Value]:
+    """The member by which a library's class says that it has these attributes, its modelled ones, and no others."""
+    return {UNMODELLED: AttributeNames(frozenset(names.split()))}
+
+
+def unmodelled_names(cls: Value) -> frozenset[str]:
+    held = cls.members.get(UNMODELLED) if isinstance(cls, Class) else None
+    return held.names if isinstance(held, AttributeNames) else frozenset()
 
 
 def on_name(ev: Evaluator, name: Value, action: Callable[[Value], Value]) -> Value:
@@ -125,6 +145,8 @@ def _is_complete(ev: Evaluator, owner: Value, name: str) -> bool:
     computed = ev.heap.get(owner.address, COMPUTED)
     if computed is not MISSING and ev.contains(sequences.bound(computed), data.literal(name)) is not FALSE:
         return False
+    if isinstance(owner, Instance) and all(isinstance(c, Class) and UNMODELLED in c.members for c in _lineage(owner)):
+        return True
     # Of a library's class, only the members that matter are modelled.
     return all(isinstance(c, Class) and (c.place or c.name.endswith("Namespace")) for c in _lineage(owner)[:1])
 
@@ -149,6 +171,8 @@ def _find(ev: Evaluator, owner: Value, name: str) -> tuple[Term, Callable[[], Va
     perhaps = pure(ev, "hasattr", (owner, data.literal(name)), "bool").term
     if isinstance(owner, Data):
         return algebra.or_(sequences.presence(ev.heap.get(owner.term, name)), perhaps), read
+    if isinstance(owner, Instance) and any(name in unmodelled_names(cls) for cls in _lineage(owner)):
+        return TRUE, read
     found = ev.find_attribute(owner, name)
     present, value = sequences.presence(found), sequences.bound(found)
     is_recorded = isinstance(owner, Closure) or (isinstance(owner, Owner) and name in _directory(ev, owner))

@@ -8,9 +8,12 @@ from functools import lru_cache
 
 from pyroguard.calculus import algebra
 from pyroguard.calculus.algebra import FALSE, TRUE
+from pyroguard.calculus.domains import SCALAR
 from pyroguard.calculus.terms import Function, Term
 from pyroguard.library.python.common import Unmodelled, function, pure
+from pyroguard.library.python.dicts import is_ordered
 from pyroguard.library.registry import VALUES, canonical
+from pyroguard.library.torch.parameters import is_parameter, is_parameter_object
 from pyroguard.values import data, sequences
 from pyroguard.values.arguments import Arguments
 from pyroguard.values.merging import alternatives
@@ -32,6 +35,7 @@ from pyroguard.values.model import (
 )
 from pyroguard.values.protocol import Evaluator
 
+OTHER_TYPES = "..."  # among the `type_names` of a value whose class is known only in part
 _NUMBER = "numbers.Number numbers.Complex numbers.Real"
 _COLLECTION = "Iterable Sized Container Collection"
 _SEQUENCE = f"{_COLLECTION} Sequence Reversible"
@@ -47,6 +51,10 @@ _TYPES = {
         "str": f"builtins.str {_SEQUENCE} Hashable",
         "tensor": f"torch.Tensor {_COLLECTION} Hashable",
         "array": f"numpy.ndarray {_COLLECTION}",
+        "parameter": f"torch.nn.Parameter torch.Tensor {_COLLECTION} Hashable",
+        "numpy long": f"numpy.integer numpy.number numpy.generic numbers.Integral numbers.Rational {_NUMBER} Hashable",
+        "numpy float": f"numpy.floating numpy.number numpy.generic {_NUMBER} Hashable",
+        "numpy bool": "numpy.bool_ numpy.bool numpy.generic Hashable",
         "tuple": f"builtins.tuple {_SEQUENCE} Hashable",
         "size": f"torch.Size builtins.tuple {_SEQUENCE} Hashable",
         "range": f"builtins.range {_SEQUENCE} Hashable",
@@ -67,6 +75,9 @@ _TYPES = {
 _FINER = {
     "tensor": ("torch.nn.Parameter", "torch.nn.parameter.", "torch.autograd.", "torch.cuda.", "torch.sparse."),
     "array": ("numpy.", "builtins.float", "numbers."),
+    "parameter": ("torch.autograd.", "torch.cuda.", "torch.sparse."),
+    "numpy long": ("numpy.int", "numpy.uint", "numpy.signed", "numpy.unsigned", "numpy.long", "numpy.short"),
+    "numpy float": ("numpy.float", "numpy.double", "numpy.single", "numpy.half", "numpy.inexact", "builtins.float"),
     "list": ("collections.deque",),
     "dict": ("collections.OrderedDict", "collections.defaultdict"),
     "view": ("KeysView", "ValuesView", "ItemsView", "Set"),
@@ -171,7 +182,8 @@ def _of_kind(kind: str, cls: Value) -> bool | None:
     wanted = _names(cls)
     if wanted & {*_TYPES[kind], "builtins.object"}:
         return True
-    if any(name.startswith(_FINER.get(kind, ())) or (kind == "tensor" and name.endswith("Tensor")) for name in wanted):
+    is_tensor = kind in ("tensor", "parameter")
+    if any(name.startswith(_FINER.get(kind, ())) or (is_tensor and name.endswith("Tensor")) for name in wanted):
         return None
     if isinstance(cls, Class):
         return False
@@ -185,6 +197,13 @@ def _decide(ev: Evaluator, value: Value, cls: Value) -> bool | None:
         return is_subclass(ev, value.cls, cls)
     if isinstance(value, Seq) and value.fields and isinstance(cls, Class):
         return None if ev.member(cls, "_fields") is not MISSING else "builtins.object" in _names(cls)
+    if isinstance(value, Data) and is_parameter_object(ev, value):
+        return _of_kind("parameter", cls)
+    if isinstance(value, Data) and kind == "array" and value.shape == SCALAR:
+        # A NumPy scalar has no storage. What has some may be an array of no axes.
+        possible = [f"numpy {dtype}" for dtype in ([value.dtype] if value.dtype else ("long", "float", "bool"))]
+        answers = {_of_kind(each, cls) for each in possible + ["array"] * bool(value.cells)}
+        return answers.pop() if len(answers) == 1 else None
     if kind == "numeric":
         answers = {_of_kind(each, cls) for each in ("bool", "int", "float", "tensor", "array")}
         return answers.pop() if len(answers) == 1 else None
@@ -198,6 +217,8 @@ def _decide(ev: Evaluator, value: Value, cls: Value) -> bool | None:
             return False
         if any(name.startswith(_DATA_TYPES) for name in wanted):
             return False if own else None
+        if OTHER_TYPES in own:
+            return None
         return False if own and isinstance(cls, (Class, Builtin)) and not any("." not in n for n in wanted) else None
     return None
 
@@ -243,18 +264,30 @@ def _issubclass(ev: Evaluator, args: Arguments) -> Value:
 
 @function("builtins.type", arity=1, mutates=True)
 def _type(ev: Evaluator, args: Arguments) -> Value:
-    value, kind = args.positional[0], _kind(args.positional[0])
+    value = args.positional[0]
     if len(args.positional) > 1:
         metaclass = VALUES["builtins.type"]
         return ev.call(ev.attribute(metaclass, "__new__"), args.after(metaclass))
     if isinstance(value, Instance):
         return value.cls
-    if kind in _EXACT_TYPES | {"dict", "tensor"} and not (isinstance(value, Seq) and value.fields):
-        return VALUES.get(_TYPES[kind][0]) or External(_TYPES[kind][0])
-    if isinstance(value, Native) and value.type_names():
-        name = canonical(value.type_names()[0])
-        return VALUES.get(name) or External(name)
-    return pure(ev, "type", (value,))
+    name = _exact_type(ev, value)
+    return pure(ev, "type", (value,)) if name is None else VALUES.get(name) or External(name)
+
+
+def _exact_type(ev: Evaluator, value: Value) -> str | None:
+    kind = _kind(value)
+    if isinstance(value, Native):
+        names = value.type_names()
+        return canonical(names[0]) if names and OTHER_TYPES not in names else None
+    if isinstance(value, Data) and kind == "tensor":
+        if is_parameter_object(ev, value):
+            return _TYPES["parameter"][0]
+        return None if is_parameter(ev, value) else _TYPES[kind][0]
+    if isinstance(value, Container) and kind == "dict":
+        if value.factory is not None:
+            return "collections.defaultdict"
+        return "collections.OrderedDict" if is_ordered(ev, value) else _TYPES[kind][0]
+    return _TYPES[kind][0] if kind in _EXACT_TYPES and not (isinstance(value, Seq) and value.fields) else None
 
 
 @function("builtins.callable", arity=1)

@@ -2,23 +2,39 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from functools import partial
 
 from pyroguard.calculus import algebra
+from pyroguard.library.python.dicts import is_ordered
+from pyroguard.library.python.reflection import unmodelled_attributes
 from pyroguard.library.registry import VALUES, Model, library_class
 from pyroguard.library.torch import modules
-from pyroguard.library.torch.modules import MODULE, UNNAMED, add_to_list, held_list, on_instance
+from pyroguard.library.torch.modules import ADOPT, MODULE, UNNAMED, add_to_list, held_list, on_instance
 from pyroguard.library.torch.parameters import is_parameter, new_parameter
 from pyroguard.library.torch.sizes import as_tensor
 from pyroguard.values import data, sequences
 from pyroguard.values.arguments import Arguments, arguments
 from pyroguard.values.merging import entry
-from pyroguard.values.model import MISSING, Container, Data, Instance, Item, Parts, Seq, Slice, Value, new_address
+from pyroguard.values.model import (
+    MISSING,
+    Class,
+    Container,
+    Data,
+    Instance,
+    Item,
+    Parts,
+    Seq,
+    Slice,
+    Value,
+    new_address,
+)
 from pyroguard.values.protocol import Evaluator
 
+PYRO_LIST = "pyro.nn.PyroModuleList"
 _DEPTH = "<loop depth>"  # of the place where the container was made
 _NAMES = "<names>"  # a list of the members that are attributes, whatever their values are
 _UNNAMED_ENTRIES = "<unnamed entries>"
+_UNORDERED = "<unordered>"  # set on a `ParameterDict` that may have sorted its keys in a way that isn't known
 
 
 def _start(ev: Evaluator, container: Instance) -> None:
@@ -28,25 +44,38 @@ def _start(ev: Evaluator, container: Instance) -> None:
         ev.heap.set(container.address, name, ev.heap.allocate("list"))
 
 
+def _is_a(container: Instance, *classes: Class) -> bool:
+    return any(cls in classes for cls in (container.cls, *container.cls.ancestors))
+
+
 def _named(ev: Evaluator, container: Instance) -> list[tuple[str, Item]]:
     """The members that are attributes, in order."""
-    listed = {data.text_of(part.value) for part in held_list(ev, container, _NAMES) if isinstance(part, Item)}
-    found = []
-    for name, held in ev.heap.fields(container.address).items():
-        value = sequences.bound(held)
-        if name in listed or modules.is_module(value) or is_parameter(ev, value):
-            found.append((name, Item(value, sequences.presence(held))))
-    return found
+    listed = [data.text_of(part.value) for part in held_list(ev, container, _NAMES) if isinstance(part, Item)]
+    fields = modules.ordered_fields(ev, container)
+    if _is_a(container, _PARAMETER_LIST, _PARAMETER_DICT):  # they keep a list of their keys
+        fields = sorted((field for field in fields if field[0] in listed), key=lambda field: listed.index(field[0]))
+    return [
+        (name, Item(sequences.bound(held), sequences.presence(held)))
+        for name, held in fields
+        if name in listed or modules.is_module(sequences.bound(held))
+    ]
+
+
+def _read(ev: Evaluator, container: Instance, name: str, item: Item) -> Item:
+    """Reading a parameter may draw it, where the container is a PyroModule."""
+    is_plain = modules.is_module(item.value) or item.guard is not algebra.TRUE
+    return item if is_plain else Item(ev.attribute(container, name))
 
 
 def members(ev: Evaluator, container: Instance) -> Parts:
-    named = _named(ev, container)
-    # Reading a parameter may draw it, where the container is a PyroModule.
-    items = (
-        item if modules.is_module(item.value) or item.guard is not algebra.TRUE else Item(ev.attribute(container, name))
-        for name, item in named
-    )
+    items = (_read(ev, container, name, item) for name, item in _named(ev, container))
     return (*items, *held_list(ev, container, UNNAMED))
+
+
+def _fixed(ev: Evaluator, container: Instance) -> list[tuple[str, Item]] | None:
+    """The members, if each has a constant name and is there on every path."""
+    named = _named(ev, container)
+    return named if _can_name(ev, container) and all(item.guard is algebra.TRUE for _, item in named) else None
 
 
 def _can_name(ev: Evaluator, container: Instance) -> bool:
@@ -55,12 +84,17 @@ def _can_name(ev: Evaluator, container: Instance) -> bool:
     return depth == len(ev.scope()) and not held_list(ev, container, UNNAMED)
 
 
-def _set_member(ev: Evaluator, container: Instance, name: str, value: Value) -> None:
+def _set_member(ev: Evaluator, container: Instance, name: str, value: Value, *, is_added: bool = True) -> None:
+    """A PyroModule moves a child that is assigned to the end, but not one that `add_module` replaces."""
     if isinstance(value, Data) and value.kind == "tensor" and not is_parameter(ev, value):
         value = new_parameter(ev, "nn.Parameter(...)", as_tensor(ev, value).shape)
-    if not isinstance(value, Instance):
+    if not isinstance(value, Instance) or _is_a(container, _PARAMETER_LIST, _PARAMETER_DICT):
         add_to_list(ev, container, _NAMES, (Item(data.literal(name)),))
-    ev.set_attribute(container, name, value)
+    if is_added and modules.is_module(value) and (adopt := ev.member(container.cls, ADOPT)) is not MISSING:
+        ev.call(adopt, arguments(container, data.literal(name), value))
+        ev.call(MODULE.members["__setattr__"], arguments(container, data.literal(name), value))
+    else:
+        ev.set_attribute(container, name, value)
 
 
 def _extend(ev: Evaluator, container: Instance, parts: Parts) -> Value:
@@ -119,7 +153,22 @@ def _update_from(ev: Evaluator, container: Instance, args: Arguments) -> Value:
     given = args.get(0, "modules", "parameters")
     if given is None or data.is_none(given):
         return data.NONE
-    return _update(ev, container, ev.entries(ev.call(VALUES["builtins.dict"], arguments(given))))
+    entries = ev.entries(ev.call(VALUES["builtins.dict"], arguments(given)))
+    if _is_a(container, _PARAMETER_DICT) and _is_dict(given) and not is_ordered(ev, given):
+        in_order = _sorted(entries)
+        if in_order is None or (in_order != entries and is_ordered(ev, given) is None):
+            ev.heap.set(container.address, _UNORDERED, data.TRUE)
+        entries = in_order or entries
+    return _update(ev, container, entries)
+
+
+def _sorted(entries: Parts) -> Parts | None:
+    listed = sequences.unrolled(entries, 64) or entries
+    keys = [data.text_of(entry(part.value)[0]) if isinstance(part, Item) else None for part in listed]
+    if None in keys:
+        return None
+    order = sorted(range(len(keys)), key=lambda at: keys[at] or "")
+    return entries if order == sorted(order) else tuple(listed[at] for at in order)
 
 
 def _forward(ev: Evaluator, container: Instance, args: Arguments) -> Value:
@@ -141,23 +190,87 @@ def _forward(ev: Evaluator, container: Instance, args: Arguments) -> Value:
 
 def _get_item(ev: Evaluator, container: Instance, args: Arguments) -> Value:
     def get(key: Value) -> Value:
-        found = ev.subscript(Seq(members(ev, container)), key)
-        if not isinstance(key, Slice):
-            return found
-        cls = next(c for c in (container.cls, *container.cls.ancestors) if c in _LISTS)
-        piece = Instance(_LISTS[_LISTS.index(cls)], place=ev.place)
-        _start(ev, piece)
-        return _extend(ev, piece, ev.parts(found))
+        if isinstance(key, Slice):
+            return _slice(ev, container, key)
+        named, position = _fixed(ev, container), data.integer_of(key)
+        if named is not None and position is not None and -len(named) <= position < len(named):
+            return _read(ev, container, *named[position]).value
+        return ev.subscript(Seq(members(ev, container)), key)
 
     return ev.split(args.get(0) or data.NONE, get)
+
+
+def _slice(ev: Evaluator, container: Instance, key: Slice) -> Value:
+    """A new container of the same class. If that is a PyroModule, it renames the children that it is given."""
+    if _is_a(container, SEQUENTIAL) and not held_list(ev, container, UNNAMED):
+        chosen = ev.parts(ev.subscript(Seq(_entries(ev, container)), key))
+        return ev.call(container.cls, arguments(ev.heap.allocate("dict", chosen)))
+    chosen = ev.parts(ev.subscript(Seq(members(ev, container)), key))
+    if _is_a(container, SEQUENTIAL):
+        return ev.call(container.cls, Arguments(more_positional=chosen))
+    is_pyros = any(getattr(cls, "name", "") == PYRO_LIST for cls in (container.cls, *container.cls.ancestors))
+    return ev.call(MODULE_LIST if is_pyros else container.cls, arguments(ev.heap.allocate("list", chosen)))
 
 
 def _set_item(ev: Evaluator, container: Instance, args: Arguments) -> Value | None:
     position, value, named = data.integer_of(args.get(0)), args.get(1), _named(ev, container)
     if position is None or value is None or not _can_name(ev, container) or not -len(named) <= position < len(named):
         return _rearrange(ev, container, args)
-    _set_member(ev, container, named[position][0], value)
+    name = named[position][0] if _is_a(container, SEQUENTIAL) else str(position % len(named))
+    _set_member(ev, container, name, value, is_added=False)
     return data.NONE
+
+
+def _numbered(ev: Evaluator, container: Instance) -> list[Value] | None:
+    """The children, if they are all known and are named after their places."""
+    named = _fixed(ev, container)
+    if named is None or not all(
+        name == str(at) and modules.is_module(one.value) for at, (name, one) in enumerate(named)
+    ):
+        return None
+    return [item.value for _, item in named]
+
+
+def _renumber(ev: Evaluator, container: Instance, children: list[Value]) -> None:
+    """torch writes to its table of children directly, so a PyroModule among them keeps its name."""
+    for at, child in enumerate((*children, MISSING)):
+        ev.heap.set(container.address, str(at), child)
+
+
+def _insert(ev: Evaluator, container: Instance, args: Arguments) -> Value:
+    children, position = _numbered(ev, container), data.integer_of(args.get(0, "index"))
+    child = args.get(1, "module") or data.NONE
+    if children is None or position is None or not 0 <= position <= len(children) or not modules.is_module(child):
+        _rearrange(ev, container, args)
+    else:
+        _renumber(ev, container, [*children[:position], child, *children[position:]])
+    return container if _is_a(container, SEQUENTIAL) else data.NONE
+
+
+def _pop(ev: Evaluator, container: Instance, args: Arguments) -> Value:
+    children, position = _numbered(ev, container), data.integer_of(args.get(0, "key"))
+    if children is None or position is None or not -len(children) <= position < len(children):
+        return _rearrange(ev, container, args)
+    removed = children.pop(position)
+    _renumber(ev, container, children)
+    return removed
+
+
+def _pop_key(ev: Evaluator, container: Instance, args: Arguments) -> Value:
+    name = data.text_of(args.get(0, "key"))
+    if name is None or name not in dict(_fixed(ev, container) or ()):
+        return _rearrange(ev, container, args)
+    removed = ev.attribute(container, name)
+    ev.heap.set(container.address, name, MISSING)
+    kept = (part for part in held_list(ev, container, _NAMES) if data.text_of(getattr(part, "value", None)) != name)
+    ev.heap.set(container.address, _NAMES, ev.heap.allocate("list", tuple(kept)))
+    return removed
+
+
+def _joined(cls: str, ev: Evaluator, container: Instance, args: Arguments) -> Value:
+    both = (*members(ev, container), *ev.parts(args.positional[0]))
+    result = ev.call(VALUES[cls], arguments())
+    return _extend(ev, result, both) if isinstance(result, Instance) else result
 
 
 def _rearrange(ev: Evaluator, container: Instance, args: Arguments) -> Value:
@@ -170,24 +283,46 @@ def _rearrange(ev: Evaluator, container: Instance, args: Arguments) -> Value:
     return sequences.some_element(ev, parts)
 
 
-def _entries(ev: Evaluator, container: Instance) -> Parts:
-    named = zip(_named(ev, container), members(ev, container), strict=False)
-    items = [
-        Item(sequences.tuple_of(data.literal(name), p.value), p.guard) for (name, _), p in named if isinstance(p, Item)
-    ]
+def _entries(ev: Evaluator, container: Instance, *, reads: bool = True) -> Parts:
+    named = ((name, _read(ev, container, name, item) if reads else item) for name, item in _named(ev, container))
+    items = (Item(sequences.tuple_of(data.literal(name), item.value), item.guard) for name, item in named)
     return (*items, *held_list(ev, container, _UNNAMED_ENTRIES))
 
 
-def _as_dict(action: Callable[[Evaluator, Value, Arguments], Value]) -> Model:
-    return on_instance(lambda ev, container, args: action(ev, ev.heap.allocate("dict", _entries(ev, container)), args))
+def _listed(view: str) -> Model:
+    def listing(ev: Evaluator, container: Instance, args: Arguments) -> Value:
+        entries = _entries(ev, container, reads=view != "keys")
+        shown = ev.call_method(ev.heap.allocate("dict", entries), view, args)
+        if ev.heap.get(container.address, _UNORDERED) is MISSING:
+            return shown
+        return Seq(sequences.forget(ev, ev.parts(shown), "a `ParameterDict` may sort its keys"), "view")
+
+    return on_instance(listing)
 
 
-def _dict_method(name: str) -> Model:
-    return _as_dict(lambda ev, mapping, args: ev.call_method(mapping, name, args))
+def _keys(ev: Evaluator, container: Instance, args: Arguments) -> Value:
+    return ev.iterator(lambda: ev.parts(_listed("keys")(ev, arguments(container))))
+
+
+def _contains(ev: Evaluator, container: Instance, args: Arguments) -> Value:
+    mapping = ev.heap.allocate("dict", _entries(ev, container, reads=False))
+    return data.boolean(ev.contains(mapping, args.get(0, "key") or data.NONE))
+
+
+def _get(ev: Evaluator, container: Instance, args: Arguments) -> Value:
+    has_key, default = ev.truth(_contains(ev, container, args)), args.get(1, "default") or data.NONE
+    return ev.branch(has_key, lambda: _look_up(ev, container, args), lambda: default)
+
+
+def _set_default(ev: Evaluator, container: Instance, args: Arguments) -> Value:
+    pair = arguments(args.get(0, "key") or data.NONE, args.get(1, "default") or data.NONE)
+    has_key = ev.truth(_contains(ev, container, args))
+    ev.branch(has_key, lambda: data.NONE, lambda: _put(ev, container, pair) or data.NONE)
+    return _look_up(ev, container, args)
 
 
 def _look_up(ev: Evaluator, container: Instance, args: Arguments) -> Value:
-    key = args.get(0) or data.NONE
+    key = args.get(0, "key") or data.NONE
     name = data.text_of(key)
     if name is not None and not held_list(ev, container, UNNAMED):
         return ev.attribute(container, name)
@@ -199,7 +334,7 @@ def _length(ev: Evaluator, container: Instance, args: Arguments) -> Value:
     return data.integer(sequences.length(ev, (*named, *held_list(ev, container, UNNAMED))))
 
 
-_CHANGES = dict.fromkeys(("insert", "pop", "clear", "__delitem__"), on_instance(_rearrange))
+_REARRANGE = on_instance(_rearrange)
 _APPEND_ALL = on_instance(lambda ev, container, args: _extend(ev, container, ev.parts(args.values()[0])))
 _LIST: dict[str, Model] = {
     "__init__": on_instance(_init_list),
@@ -210,26 +345,51 @@ _LIST: dict[str, Model] = {
     "append": on_instance(lambda ev, container, args: _extend(ev, container, sequences.items(args.values()))),
     "extend": _APPEND_ALL,
     "__iadd__": _APPEND_ALL,
+}
+_OF_MODULES: dict[str, Model] = {
+    **_LIST,
     "add_module": on_instance(_put),
-    **_CHANGES,
+    "insert": on_instance(_insert),
+    **dict.fromkeys(("pop", "__delitem__"), on_instance(_pop)),
 }
 _DICT: dict[str, Model] = {
     "__init__": on_instance(_init_dict),
     "__len__": on_instance(_length),
-    "__iter__": _as_dict(lambda ev, mapping, args: ev.iterator(lambda: ev.parts(mapping))),
-    "__contains__": _as_dict(lambda ev, mapping, args: data.boolean(ev.contains(mapping, args.get(0) or data.NONE))),
+    "__iter__": on_instance(_keys),
+    "__contains__": on_instance(_contains),
     "__getitem__": on_instance(_look_up),
     "__setitem__": on_instance(_put),
-    "add_module": on_instance(_put),
     "update": on_instance(_update_from),
-    **{name: _dict_method(name) for name in ("keys", "values", "items", "get")},
-    **_CHANGES,
+    **{view: _listed(view) for view in ("keys", "values", "items")},
+    **dict.fromkeys(("pop", "__delitem__"), on_instance(_pop_key)),
+    "clear": _REARRANGE,
 }
-SEQUENTIAL = library_class(
-    "torch.nn.Sequential",
-    MODULE,
-    {**_LIST, "__init__": on_instance(_init_sequential), "forward": on_instance(_forward)},
+
+
+def _container(name: str, unmodelled: str, table: dict[str, Model], **own: Model) -> Class:
+    return library_class(f"torch.nn.{name}", MODULE, {**table, **own, **unmodelled_attributes(unmodelled)})
+
+
+SEQUENTIAL = _container(
+    "Sequential",
+    "_get_item_by_idx",
+    _OF_MODULES,
+    __init__=on_instance(_init_sequential),
+    forward=on_instance(_forward),
+    __add__=on_instance(partial(_joined, "torch.nn.Sequential")),
+    __imul__=on_instance(lambda ev, container, args: _rearrange(ev, container, args) and container),
 )
-_LISTS = (SEQUENTIAL, *(library_class(f"torch.nn.{name}List", MODULE, _LIST) for name in ("Module", "Parameter")))
-for _name in ("Module", "Parameter"):
-    library_class(f"torch.nn.{_name}Dict", MODULE, _DICT)
+MODULE_LIST = _container(
+    "ModuleList", "_get_abs_string_index", _OF_MODULES, __add__=on_instance(partial(_joined, "torch.nn.ModuleList"))
+)
+_container("ModuleDict", "", _DICT, add_module=on_instance(_put))
+_PARAMETER_LIST = _container("ParameterList", "_get_abs_string_index _size", _LIST)
+_PARAMETER_DICT = _container(
+    "ParameterDict",
+    "_key_to_attr _keys copy fromkeys",
+    _DICT,
+    get=on_instance(_get),
+    setdefault=on_instance(_set_default),
+    popitem=_REARRANGE,
+    __ior__=on_instance(lambda ev, container, args: _update_from(ev, container, args) and container),
+)

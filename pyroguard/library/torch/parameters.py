@@ -14,6 +14,15 @@ class _Parameters(dict[Cell, bool]):
     """The storage of each `nn.Parameter`, and whether it is trained."""
 
 
+class _ParameterObjects(dict[Cell, Data]):
+    """Evaluator state: each `nn.Parameter` itself. Its `.data` has the same storage, and is a plain tensor."""
+
+
+def is_parameter_object(ev: Evaluator, value: Data) -> bool:
+    """Whether it is certainly an instance of `nn.Parameter`."""
+    return len(value.cells) == 1 and ev.state(_ParameterObjects).get(value.cells[0]) is value
+
+
 def trained_cells(ev: Evaluator) -> dict[Cell, bool]:
     return ev.state(_Parameters)
 
@@ -26,6 +35,7 @@ def trained_weights(ev: Evaluator, born: int | None = None) -> set[Term]:
 
 def mark_parameter(ev: Evaluator, tensor: Data, *, trained: bool) -> Data:
     ev.state(_Parameters)[tensor.cells[0]] = trained
+    ev.state(_ParameterObjects).setdefault(tensor.cells[0], tensor)
     return tensor
 
 
