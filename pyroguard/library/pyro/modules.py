@@ -292,11 +292,9 @@ def set_attribute(ev: Evaluator, module: Instance, args: Arguments) -> Value:
     value = args.get(1) or data.NONE
     special = any(isinstance(one, _PyroParam) or is_pyro_module(one) for _, one in alternatives(value))
     value = ev.split(value, prepared) if special else prepared(value)
-    return (
-        data.NONE
-        if value is MISSING
-        else ev.call(MODULE.members["__setattr__"], arguments(module, args.positional[0], value))
-    )
+    if value is not MISSING:
+        ev.call(MODULE.members["__setattr__"], arguments(module, args.positional[0], value))
+    return data.NONE
 
 
 def _is_shadowed(ev: Evaluator, module: Instance, name: str) -> bool:
@@ -331,7 +329,7 @@ def mixed_with(ev: Evaluator, cls: Value) -> Value:
     mixed = ev.state(_Modules).mixed
     if cls not in mixed:
         modules = (base for base in cls.ancestors if isinstance(base, Class) and MODULE in base.ancestors)
-        twins = {base: mixed_with(ev, base) for base in modules}
+        twins: dict[Value, Value] = {base: mixed_with(ev, base) for base in modules}
         between = (one for base in cls.ancestors if base is not MODULE for one in (twins.get(base), base) if one)
         name = f"pyro.nn.module.Pyro{cls.name.rpartition('.')[2]}"
         mixed[cls] = Class(name, (cls, *between, PYRO_MODULE, MODULE), unmodelled_attributes())
@@ -343,9 +341,8 @@ def _adopt_child(ev: Evaluator, module: Instance, args: Arguments) -> Value:
     return data.NONE
 
 
-_UNMODELLED = (
-    "_check_module_local_param_usage _pyro_context _pyro_name _pyro_params _pyro_samples _pyro_set_supermodule"
-)
+_UNMODELLED = """_check_module_local_param_usage _pyro_context _pyro_name _pyro_params _pyro_samples
+    _pyro_set_supermodule"""
 PYRO_MODULE = library_class(
     "pyro.nn.PyroModule",
     MODULE,

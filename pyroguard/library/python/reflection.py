@@ -41,6 +41,7 @@ _PLAIN_TYPES: dict[str, type] = {
 }
 _OF_ALL_ARRAYS = frozenset({"__getitem__", "__iter__", "__len__", "dtype", "ndim", "shape"})
 Owner = Instance | Class | Module
+UNLISTED = "<unlisted parameters>"  # set on a layer whose parameters aren't modelled
 UNMODELLED = "<unmodelled attributes>"  # a library class with this member has no attribute that isn't accounted for
 
 
@@ -145,6 +146,8 @@ def _is_complete(ev: Evaluator, owner: Value, name: str) -> bool:
     computed = ev.heap.get(owner.address, COMPUTED)
     if computed is not MISSING and ev.contains(sequences.bound(computed), data.literal(name)) is not FALSE:
         return False
+    if isinstance(owner, Instance) and ev.heap.get(owner.address, UNLISTED) is not MISSING:
+        return owner.cls.place is not None and name.startswith("_")
     if isinstance(owner, Instance) and all(isinstance(c, Class) and UNMODELLED in c.members for c in _lineage(owner)):
         return True
     # Of a library's class, only the members that matter are modelled.

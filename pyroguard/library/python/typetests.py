@@ -12,6 +12,7 @@ from pyroguard.calculus.domains import SCALAR
 from pyroguard.calculus.terms import Function, Term
 from pyroguard.library.python.common import Unmodelled, function, pure
 from pyroguard.library.python.dicts import is_ordered
+from pyroguard.library.python.reflection import UNMODELLED
 from pyroguard.library.registry import VALUES, canonical
 from pyroguard.library.torch.parameters import is_parameter, is_parameter_object
 from pyroguard.values import data, sequences
@@ -175,6 +176,9 @@ def is_subclass(ev: Evaluator, cls: Value, base: Value) -> bool | None:
         return None
     # The bases of a library's class are listed only as far as they are modelled.
     is_plain = any(name.startswith(_DATA_TYPES) for name in wanted)
+    is_layer = all(name.rpartition(".")[0] == "torch.nn" for name in wanted)
+    if is_layer and all(isinstance(c, Class) and (c.place or UNMODELLED in c.members) for c in lineage):
+        return False
     return False if is_users or is_plain or isinstance(base, Class) else None
 
 

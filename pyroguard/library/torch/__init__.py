@@ -1,6 +1,7 @@
 """What torch, and the part of numpy that mirrors it, mean. Importing the package registers all of it."""
 
 from pyroguard.library.torch import (  # noqa: F401
+    attention,
     blocks,
     casts,
     constructors,
@@ -15,10 +16,12 @@ from pyroguard.library.torch import (  # noqa: F401
     modules,
     normalising,
     outlines,
+    parametrizations,
     randomness,
     recurrent,
     reductions,
     reshaping,
     sizes,
+    tracing,
     training,
 )

@@ -1,25 +1,42 @@
-"""Layers whose weights aren't listed, but whose settings give the shape of their result: attention and others."""
+"""Layers of whose result little more than the shape is known."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import reduce
+from typing import cast
 
 from pyroguard.calculus import algebra
 from pyroguard.calculus.domains import Shape
 from pyroguard.calculus.terms import Function, Term
+from pyroguard.library.python.reflection import UNLISTED
 from pyroguard.library.registry import ALIASES, VALUES
-from pyroguard.library.torch.layers import forward_other, init_other, other_layer, size_of
-from pyroguard.library.torch.modules import on_instance
+from pyroguard.library.torch.layers import (
+    DROPOUT,
+    LINEAR,
+    PLACEMENT,
+    RESETS,
+    Forward,
+    Settings,
+    add_parameter,
+    build_embedding,
+    forward_other,
+    init_other,
+    layer,
+    other_layer,
+    per_axis_settings,
+    size_of,
+)
+from pyroguard.library.torch.modules import MODULE, NESTED, on_instance
 from pyroguard.library.torch.operations import Declined, describe_all, needed
-from pyroguard.library.torch.sizes import as_tensor, elements
+from pyroguard.library.torch.parameters import is_free
+from pyroguard.library.torch.sizes import as_tensor, elements, shape_argument
 from pyroguard.logic import shapes
 from pyroguard.values import data, sequences
 from pyroguard.values.arguments import Arguments, arguments
-from pyroguard.values.model import MISSING, Data, Instance, Value
+from pyroguard.values.model import MISSING, Class, Data, Instance, Value
 from pyroguard.values.protocol import Evaluator
-
-_IDENTITY = "<identity>"
 
 
 @dataclass(frozen=True, slots=True)
@@ -29,6 +46,7 @@ class Use:
     ev: Evaluator
     module: Instance
     args: Arguments
+    weights: tuple[Value, ...] = ()  # as they were read for this call
 
     def setting(self, name: str) -> Value | None:
         held = self.ev.heap.get(self.module.address, name)
@@ -45,9 +63,9 @@ class Use:
 
     def result(self, shape: Shape, *, free: bool = False) -> Data:
         ev = self.ev
-        identity = ev.describe(needed(self.setting(_IDENTITY)))
+        identity = map(ev.describe, (self.module, *self.weights))
         name = self.module.cls.name.rpartition(".")[2]
-        term = algebra.apply(Function(name, "real", free), identity, *describe_all(ev, self.args))
+        term = algebra.apply(Function(name, "real", free), *identity, *describe_all(ev, self.args))
         return data.tensor(term, shape, "float")
 
     def noisy(self, shape: Shape) -> Data:
@@ -56,16 +74,17 @@ class Use:
         return data.tensor(term, shape, "float")
 
 
-def _attention(use: Use) -> Value:
-    keys, batch_first = use.shape(1, "key"), use.ev.truth(use.setting("batch_first") or data.FALSE)
-    length = algebra.ite(batch_first, shapes.dim(keys, -2), shapes.dim(keys, 0))
-    extra = (use.ev.truth(use.setting(name) or data.FALSE) for name in ("add_bias_kv", "add_zero_attn"))
-    leading = use.ev.leaf("shape", "any", reason="it depends on the layer's options")
-    weights = use.noisy(Shape((algebra.add(length, *extra),), leading))
-    wanted = use.args.get(4, "need_weights")
-    has_weights = algebra.TRUE if wanted is None else use.ev.truth(wanted)
-    second = use.ev.branch(has_weights, lambda: weights, lambda: data.NONE)
-    return sequences.tuple_of(use.noisy(use.shape(0, "query")), second)
+def shaped(rule: Callable[[Use], Value], weights: str = "") -> Forward:
+    """A layer that reads these weights, and so draws those that have priors."""
+
+    def forward(ev: Evaluator, module: Instance, args: Arguments) -> Value:
+        read = tuple(reduce(ev.attribute, path.split("."), cast(Value, module)) for path in weights.split())
+        try:
+            return rule(Use(ev, module, args, read))
+        except Declined:
+            return ev.unknown(f"the result of this `{module.cls.name.rpartition('.')[2]}` isn't known")
+
+    return forward
 
 
 def _bag(use: Use) -> Value:
@@ -104,16 +123,15 @@ def _autoregressive(use: Use) -> Value:
     )
 
 
-def _block(name: str, signature: str, forward: Callable[[Use], Value]) -> None:
-    """`signature` lists the first of the constructor's parameters."""
+def _block(name: str, signature: str, forward: Callable[[Use], Value], base: Class = MODULE) -> None:
+    """A layer whose weights aren't listed. `signature` lists the first of the constructor's parameters."""
 
     def init(ev: Evaluator, module: Instance, args: Arguments) -> Value:
-        init_other(ev, module, args)
-        ev.heap.set(module.address, _IDENTITY, data.unknown(ev.leaf(f"{name}(...)"), quiet=True))
+        init_other(ev, module, args, (UNLISTED, NESTED) if base is MODULE else (UNLISTED,))
         for position, key in enumerate(signature.split()):
             given = args.get(position, key) or (ev.unknown(f"its `{key}` isn't known") if args.is_open else None)
             if given is not None:
-                ev.heap.set(module.address, key, given)
+                ev.heap.set(module.address, "<bias>" if key == "bias" else key, given)
         return data.NONE
 
     def call(ev: Evaluator, module: Instance, args: Arguments) -> Value:
@@ -123,32 +141,58 @@ def _block(name: str, signature: str, forward: Callable[[Use], Value]) -> None:
         except Declined:
             return unknown
 
-    VALUES[name] = other_layer(name, __init__=on_instance(init), forward=on_instance(call))
+    VALUES[name] = other_layer(name, base, __init__=on_instance(init), forward=on_instance(call))
 
 
-_block(
-    "torch.nn.MultiheadAttention",
-    "embed_dim num_heads dropout bias add_bias_kv add_zero_attn kdim vdim batch_first",
-    _attention,
+def _build_bilinear(ev: Evaluator, module: Instance, settings: Settings) -> None:
+    sizes = [size_of(ev, settings[f"{name}_features"]) for name in ("out", "in1", "in2")]
+    add_parameter(ev, module, "weight", Shape(tuple(sizes)))
+    add_parameter(ev, module, "bias", Shape((sizes[0],)), settings["bias"])
+
+
+def _bilinear(use: Use) -> Value:
+    bias = use.weights[-1]
+    return use.result(use.with_width(use.size("out_features")), free=isinstance(bias, Data) and is_free(bias.term))
+
+
+def _build_rms(ev: Evaluator, module: Instance, settings: Settings) -> None:
+    per_axis_settings(1, "normalized_shape", ev, module, settings)
+    shape = shape_argument(ev, [settings["normalized_shape"]])
+    add_parameter(ev, module, "weight", shape, settings["elementwise_affine"])
+
+
+_NOISY = shaped(lambda use: use.noisy(use.shape(0, "input")))
+layer("AlphaDropout", "p=0.5 inplace=False", _NOISY, base=DROPOUT)
+layer("RReLU", f"lower=0.125 upper={1 / 3} inplace=False", _NOISY)
+layer(
+    "RMSNorm",
+    f"normalized_shape eps=None elementwise_affine=True {PLACEMENT}",
+    shaped(lambda use: use.result(use.shape(0, "x")), "weight"),
+    _build_rms,
+    members=RESETS,
 )
-for _name in ("EncoderLayer", "DecoderLayer"):
-    _block(f"torch.nn.Transformer{_name}", "d_model nhead", lambda use: use.noisy(use.shape(0, "src", "tgt")))
-for _name in ("Encoder", "Decoder"):
-    _block(f"torch.nn.Transformer{_name}", "", lambda use: use.noisy(use.shape(0, "src", "tgt")))
-_block("torch.nn.Transformer", "d_model nhead", lambda use: use.noisy(use.shape(1, "tgt")))
-for _name in ("AlphaDropout", "RReLU"):
-    _block(f"torch.nn.{_name}", "", lambda use: use.noisy(use.shape(0, "input")))
-_block("torch.nn.RMSNorm", "normalized_shape", lambda use: use.result(use.shape(0, "x")))
-_block("torch.nn.EmbeddingBag", "num_embeddings embedding_dim", _bag)
-_block(
-    "torch.nn.Bilinear",
-    "in1_features in2_features out_features bias",
-    lambda use: use.result(use.with_width(use.size("out_features")), free=use.setting("bias") is None),
+layer(
+    "EmbeddingBag",
+    "num_embeddings embedding_dim max_norm=None norm_type=2.0 scale_grad_by_freq=False mode=mean sparse=False "
+    f"_weight=None include_last_offset=False padding_idx=None {PLACEMENT}",
+    shaped(_bag, "weight"),
+    build_embedding,
+    unstored="_weight",
+    unmodelled="_fill_padding_idx_with_zero from_pretrained",
+    members=RESETS,
+)
+layer(
+    "Bilinear",
+    f"in1_features in2_features out_features bias=True {PLACEMENT}",
+    shaped(_bilinear, "weight bias"),
+    _build_bilinear,
+    members=RESETS,
 )
 _block(
     "torch.nn.LazyLinear",
     "out_features bias",
-    lambda use: use.result(use.with_width(use.size("out_features")), free=use.setting("bias") is None),
+    lambda use: use.result(use.with_width(use.size("out_features")), free=use.setting("<bias>") is None),
+    LINEAR,
 )
 _block("pyro.nn.DenseNN", "input_dim hidden_dims param_dims", _dense)
 _block("pyro.nn.AutoRegressiveNN", "input_dim hidden_dims param_dims", _autoregressive)

@@ -8,18 +8,20 @@ from functools import partial
 
 from pyroguard.calculus import algebra
 from pyroguard.calculus.domains import Shape
-from pyroguard.calculus.terms import Term
-from pyroguard.library.registry import VALUES, Model, library_class
+from pyroguard.calculus.terms import Function, Term
+from pyroguard.library.python.reflection import UNLISTED, unmodelled_attributes, unmodelled_names
+from pyroguard.library.registry import ALIASES, STRICT, VALUES, Model, library_class
 from pyroguard.library.torch import modules
 from pyroguard.library.torch.functional import affine, per_axis
-from pyroguard.library.torch.modules import MODULE, UNLISTED, on_instance
+from pyroguard.library.torch.modules import EXPOSED, MODULE, NESTED, on_instance
 from pyroguard.library.torch.operations import Call, Declined
-from pyroguard.library.torch.parameters import new_parameter
+from pyroguard.library.torch.parameters import mark_parameter, new_parameter
 from pyroguard.library.torch.sizes import as_tensor, shape_argument, size_term
 from pyroguard.library.torch.upkeep import renew
+from pyroguard.logic import shapes
 from pyroguard.values import data, sequences
 from pyroguard.values.arguments import Arguments, arguments
-from pyroguard.values.model import Builtin, Class, Data, Descriptor, Instance, Value
+from pyroguard.values.model import MISSING, Bound, Builtin, Class, Closure, Data, Descriptor, Instance, Seq, Value
 from pyroguard.values.protocol import Evaluator
 
 Settings = Mapping[str, Value]
@@ -40,11 +42,19 @@ def _reset(ev: Evaluator, module: Instance, args: Arguments) -> Value:
 
 
 def _running_statistic(ev: Evaluator, args: Arguments) -> Value:
-    return ev.unknown("each call in training mode changes it", kind="tensor")
+    is_tracked = ev.truth(ev.attribute(args.positional[0], "track_running_stats"))
+    changing = partial(ev.unknown, "each call in training mode changes it", kind="tensor")
+    return ev.branch(is_tracked, changing, lambda: data.NONE)
 
 
-_STATISTICS = ("running_mean", "running_var", "num_batches_tracked")
-_SHARED: dict[str, Model | Value] = {"reset_parameters": on_instance(_reset), "flatten_parameters": _ignored}
+def abstract(name: str, unmodelled: str = "", base: Class = MODULE, **members: Value) -> Class:
+    """A base that layers share. It isn't registered, as the constructor that a user's subclass needs has no model."""
+    return Class(f"torch.nn.{name}", (base, *base.ancestors), {**members, **unmodelled_attributes(unmodelled)})
+
+
+RESETS: dict[str, Model] = {"reset_parameters": on_instance(_reset)}
+PLACEMENT = "device=None dtype=None"
+SIGNATURES: dict[str, str] = {}
 
 
 def _default(text: str) -> Value:
@@ -53,27 +63,53 @@ def _default(text: str) -> Value:
     return data.literal(int(text) if text.lstrip("-").isdigit() else float(text))
 
 
-def layer(name: str, signature: str, forward: Forward, build: Build | None = None) -> Class:
-    """Register a layer. `signature` lists its settings, as `name` or `name=default`."""
+def layer(
+    name: str,
+    signature: str,
+    forward: Forward,
+    build: Build | None = None,
+    *,
+    base: Class = MODULE,
+    unstored: str = "bias",
+    unmodelled: str = "",
+    members: Mapping[str, Model | Value] | None = None,
+) -> Class:
+    """Register a layer. `signature` lists its settings, as `name`, `name=default` or, by keyword only, `*name=default`.
+
+    Each becomes an attribute, unless it is `unstored`. `unmodelled` lists the real layer's other attributes.
+    """
+    skipped = {*unstored.split(), "device", "dtype"}
 
     def init(ev: Evaluator, module: Instance, args: Arguments) -> Value:
         modules.initialise(ev, module)
         settings: dict[str, Value] = {}
-        for position, (key, _, default) in enumerate(word.partition("=") for word in signature.split()):
-            given = args.get(position, key)
+        for position, (word, _, default) in enumerate(word.partition("=") for word in signature.split()):
+            key = word.lstrip("*")
+            given = args.get(position if key == word else None, key)
             if given is None and (args.is_open or not default):
                 given = ev.unknown(f"the `{key}` of this `nn.{name}` isn't known")
             settings[key] = given or _default(default)
-            if key != "bias":
+            if key not in skipped:
                 ev.set_attribute(module, key, settings[key])
         if build is not None:
             build(ev, module, settings)
+        if "reset_parameters" in cls.members and isinstance(ev.member(module.cls, "reset_parameters"), Closure):
+            ev.call_method(module, "reset_parameters", arguments())
         return data.NONE
 
-    members = {"__init__": on_instance(init), "forward": on_instance(forward)}
-    statistic = Descriptor("property", Builtin("running statistic", _running_statistic))
-    statistics = dict.fromkeys(_STATISTICS if "momentum" in signature else (), statistic)
-    return library_class(f"torch.nn.{name}", MODULE, {**members, **_SHARED, **statistics})
+    def call(ev: Evaluator, module: Instance, args: Arguments) -> Value | None:
+        overridden = (ev.member(module.cls, step) for step in steps) if module.cls is not cls else ()
+        if own := [Bound(step, module) for step in overridden if isinstance(step, Closure)]:
+            return forward_other(ev, module, args.after(*own))
+        return forward(ev, module, args)
+
+    table = {"__init__": on_instance(init), "forward": on_instance(call), **(members or {})}
+    cls = library_class(f"torch.nn.{name}", base, {**table, **unmodelled_attributes(unmodelled)})
+    # The real `forward` may call these methods, which a subclass can override.
+    steps = [step for each in (cls, *cls.ancestors) if each is not MODULE for step in sorted(unmodelled_names(each))]
+    SIGNATURES[name] = signature
+    STRICT.update([f"torch.nn.{name}.__init__"] if signature else ())
+    return cls
 
 
 def size_of(ev: Evaluator, value: Value) -> Term:
@@ -83,7 +119,40 @@ def size_of(ev: Evaluator, value: Value) -> Term:
 
 def add_parameter(ev: Evaluator, module: Instance, name: str, shape: Shape | None, wanted: Value = data.TRUE) -> None:
     parameter = new_parameter(ev, f"{module.cls.name.rpartition('.')[2]}.{name}", shape)
+    modules.declare_parameter(ev, module, name)
     ev.set_attribute(module, name, ev.branch(ev.truth(wanted), lambda: parameter, lambda: data.NONE))
+
+
+def per_axis_settings(count: int, names: str, ev: Evaluator, module: Instance, settings: Settings) -> None:
+    """torch turns a number into a tuple with one entry for each axis."""
+
+    def repeated(value: Value) -> Value:
+        if isinstance(value, Data) and value.kind in (
+            "unknown",
+            "tensor",
+            "array",
+        ):  # it may be a sequence already, and is as unknown either way
+            return value
+        if isinstance(value, Data):
+            return value if value.kind == "str" else sequences.tuple_of(*[value] * count)
+        return Seq(ev.parts(value))
+
+    for name in names.split():
+        ev.set_attribute(module, name, ev.split(settings.get(name, data.literal(0)), repeated))
+
+
+def _unless_default(name: str, default: Value, forward: Forward) -> Forward:
+    """The setting changes the values of the result in a way that isn't modelled, and leaves its shape alone."""
+
+    def checked(ev: Evaluator, module: Instance, args: Arguments) -> Value | None:
+        result = forward(ev, module, args)
+        if not isinstance(result, Data) or ev.equal(ev.attribute(module, name), default) is algebra.TRUE:
+            return result
+        return data.tensor(
+            algebra.apply(Function(name, "real"), result.term, ev.describe(module)), result.shape, "float"
+        )
+
+    return checked
 
 
 def _calls(function: str, *names: str, **renamed: str) -> Forward:
@@ -117,25 +186,42 @@ def _linear(ev: Evaluator, module: Instance, args: Arguments) -> Value:
     return ev.call(VALUES[f"{_FUNCTIONAL}linear"], arguments(input_call(ev, "linear", args).x, weight, bias))
 
 
-def _build_embedding(ev: Evaluator, module: Instance, settings: Settings) -> None:
-    add_parameter(
-        ev, module, "weight", Shape(tuple(size_of(ev, settings[n]) for n in ("num_embeddings", "embedding_dim")))
-    )
+def build_embedding(ev: Evaluator, module: Instance, settings: Settings) -> None:
+    shape = Shape(tuple(size_of(ev, settings[n]) for n in ("num_embeddings", "embedding_dim")))
+    add_parameter(ev, module, "weight", shape)
+    if ev.truth(settings.get("_freeze", data.FALSE)) is algebra.TRUE:
+        frozen = data.tensor(ev.leaf("Embedding.weight", reason="it is frozen"), shape, "float")
+        ev.set_attribute(module, "weight", mark_parameter(ev, frozen, trained=False))
 
 
-layer("Linear", "in_features out_features bias=True", _linear, _build_linear)
+def _from_pretrained(ev: Evaluator, args: Arguments) -> Value:
+    table = as_tensor(ev, args.get(1, "embeddings") or ev.unknown("the embeddings aren't visible"))
+    sizes = map(data.integer, shapes.split(data.shape_of(table), 2)[1])
+    names = ("padding_idx", "max_norm", "norm_type", "scale_grad_by_freq", "sparse")
+    options = {name: given for at, name in enumerate(names, 3) if (given := args.get(at, name)) is not None}
+    options |= {"_weight": table, "_freeze": args.get(2, "freeze") or data.TRUE}
+    return ev.call(args.positional[0], Arguments(tuple(sizes), options, more_keywords=args.more_keywords))
+
+
+LINEAR = layer("Linear", f"in_features out_features bias=True {PLACEMENT}", _linear, _build_linear, members=RESETS)
 layer("Identity", "", lambda ev, module, args: args.get(0, "input"))
 layer(
     "Embedding",
-    "num_embeddings embedding_dim padding_idx=None max_norm=None",
+    "num_embeddings embedding_dim padding_idx=None max_norm=None norm_type=2.0 scale_grad_by_freq=False sparse=False "
+    f"_weight=None _freeze=False {PLACEMENT}",
     _calls("embedding", "weight", "padding_idx", "max_norm"),
-    _build_embedding,
+    build_embedding,
+    unstored="_weight _freeze",
+    unmodelled="_fill_padding_idx_with_zero",
+    members={**RESETS, "from_pretrained": Descriptor("classmethod", Builtin("from_pretrained", _from_pretrained))},
 )
 
 
 def _build_convolution(count: int, transposed: bool, ev: Evaluator, module: Instance, settings: Settings) -> None:
     sources, targets, groups = (size_of(ev, settings[name]) for name in ("in_channels", "out_channels", "groups"))
     first, second = (sources, targets) if transposed else (targets, sources)
+    per_axis_settings(count, "kernel_size stride padding dilation output_padding", ev, module, settings)
+    ev.set_attribute(module, "transposed", data.literal(transposed))
     try:
         kernel = per_axis(input_call(ev, "conv", arguments(data.TRUE)), settings["kernel_size"], count)
     except Declined:
@@ -151,6 +237,8 @@ def _transposed(count: int, ev: Evaluator, module: Instance, args: Arguments) ->
 
 def _build_norm(size: str, flag: str, ev: Evaluator, module: Instance, settings: Settings) -> None:
     shape = shape_argument(ev, [settings[size]])
+    if size == "normalized_shape":
+        per_axis_settings(1, size, ev, module, settings)
     add_parameter(ev, module, "weight", shape, settings[flag])
     has_bias = algebra.and_(ev.truth(settings[flag]), ev.truth(settings.get("bias", data.TRUE)))
     add_parameter(ev, module, "bias", shape, data.boolean(has_bias))
@@ -169,52 +257,127 @@ def _norm(ev: Evaluator, module: Instance, args: Arguments) -> Value:
 _WINDOW = ("weight", "bias", "stride", "padding", "dilation", "groups")
 _CHANNELS = "in_channels out_channels kernel_size stride=1 padding=0"
 _POOL = "kernel_size stride=None padding=0"
+_CONVOLUTION = abstract("_ConvNd", "_conv_forward _reversed_padding_repeated_twice")
+_TRANSPOSED = abstract("_ConvTransposeNd", "_output_padding", _CONVOLUTION)
+_STATISTIC = Descriptor("property", Builtin("running statistic", _running_statistic))
+_NORM = abstract(
+    "_NormBase",
+    "_check_input_dim reset_running_stats",
+    **dict.fromkeys(("running_mean", "running_var", "num_batches_tracked"), _STATISTIC),
+)
+_NORMS = {
+    "Batch": abstract("_BatchNorm", "", _NORM),
+    "Instance": abstract("_InstanceNorm", "_apply_instance_norm _get_no_batch_dim _handle_no_batch_input", _NORM),
+}
 for _n in (1, 2, 3):
     layer(
         f"Conv{_n}d",
-        f"{_CHANNELS} dilation=1 groups=1 bias=True",
-        _calls(f"conv{_n}d", *_WINDOW),
+        f"{_CHANNELS} dilation=1 groups=1 bias=True padding_mode=zeros {PLACEMENT}",
+        _unless_default("padding_mode", data.literal("zeros"), _calls(f"conv{_n}d", *_WINDOW)),
         partial(_build_convolution, _n, False),
+        base=_CONVOLUTION,
+        members=RESETS,
     )
     layer(
         f"ConvTranspose{_n}d",
-        f"{_CHANNELS} output_padding=0 groups=1 bias=True dilation=1",
+        f"{_CHANNELS} output_padding=0 groups=1 bias=True dilation=1 padding_mode=zeros {PLACEMENT}",
         partial(_transposed, _n),
         partial(_build_convolution, _n, True),
+        base=_TRANSPOSED,
+        members=RESETS,
     )
-    for _name, _affine in (("Batch", True), ("Instance", False)):
-        _signature = f"num_features eps=1e-5 momentum=0.1 affine={_affine}"
-        layer(f"{_name}Norm{_n}d", _signature, _norm, partial(_build_norm, "num_features", "affine"))
+    for _name, _on in (("Batch", True), ("Instance", False)):
+        layer(
+            f"{_name}Norm{_n}d",
+            f"num_features eps=1e-5 momentum=0.1 affine={_on} track_running_stats={_on} {PLACEMENT} *bias=True",
+            _norm,
+            partial(_build_norm, "num_features", "affine"),
+            base=_NORMS[_name],
+            members=RESETS,
+        )
 layer(
     "LayerNorm",
-    "normalized_shape eps=1e-5 elementwise_affine=True bias=True",
+    f"normalized_shape eps=1e-5 elementwise_affine=True bias=True {PLACEMENT}",
     _norm,
     partial(_build_norm, "normalized_shape", "elementwise_affine"),
+    members=RESETS,
 )
 layer(
-    "GroupNorm", "num_groups num_channels eps=1e-5 affine=True", _norm, partial(_build_norm, "num_channels", "affine")
+    "GroupNorm",
+    f"num_groups num_channels eps=1e-5 affine=True {PLACEMENT} *bias=True",
+    _norm,
+    partial(_build_norm, "num_channels", "affine"),
+    members=RESETS,
 )
 layer(
     "PReLU",
-    "num_parameters=1",
+    f"num_parameters=1 init=0.25 {PLACEMENT}",
     _calls("prelu", "weight"),
     lambda ev, module, settings: add_parameter(ev, module, "weight", Shape((size_of(ev, settings["num_parameters"]),))),
+    members=RESETS,
 )
+DROPOUT = abstract("_DropoutNd")
 for _name in ("", "1d", "2d", "3d"):
-    layer(f"Dropout{_name}", "p=0.5 inplace=False", _calls("dropout", "p", "training", "inplace"))
+    layer(f"Dropout{_name}", "p=0.5 inplace=False", _calls("dropout", "p", "training", "inplace"), base=DROPOUT)
+
+
+def _fixed(**attributes: float) -> Build:
+    def build(ev: Evaluator, module: Instance, settings: Settings) -> None:
+        for name, number in attributes.items():
+            ev.set_attribute(module, name, data.literal(number))
+
+    return build
+
+
+_CLIPPED = _calls("hardtanh", "min_val", "max_val", "inplace")
+_HARDTANH = layer("Hardtanh", "min_val=-1.0 max_val=1.0 inplace=False", _CLIPPED)
+layer("ReLU6", "inplace=False", _CLIPPED, _fixed(min_val=0.0, max_val=6.0), base=_HARDTANH)
+_RESIZED = _calls("interpolate", "size", "scale_factor", "mode", "align_corners")
+layer(
+    "Upsample",
+    "size=None scale_factor=None mode=nearest align_corners=None recompute_scale_factor=None",
+    _unless_default("recompute_scale_factor", data.NONE, _RESIZED),
+    unmodelled="name",
+)
+
+
+def _build_pool(repeated: str, ev: Evaluator, module: Instance, settings: Settings) -> None:
+    kernel, stride = settings["kernel_size"], settings["stride"]
+    stride = ev.branch(ev.is_none(stride), lambda: kernel, lambda: stride)
+    ev.set_attribute(module, "stride", stride)
+    per_axis_settings(1, repeated, ev, module, {**settings, "stride": stride})
+
+
+def _names_in(signature: str) -> list[str]:
+    return [word.partition("=")[0] for word in signature.split()]
+
+
+_POOLS = {kind: abstract(f"_{kind}PoolNd") for kind in ("Max", "Avg", "AdaptiveMax", "AdaptiveAvg")}
+for _n in (1, 2, 3):
+    _signature = f"{_POOL} dilation=1 return_indices=False ceil_mode=False"
+    _forward = _calls(f"max_pool{_n}d", *_names_in(_signature))
+    layer(f"MaxPool{_n}d", _signature, _forward, partial(_build_pool, ""), base=_POOLS["Max"])
+    _signature = f"{_POOL} ceil_mode=False count_include_pad=True"
+    _forward = _calls(f"avg_pool{_n}d", *_names_in(_signature))
+    if _n > 1:
+        _signature += " divisor_override=None"
+        _forward = _unless_default("divisor_override", data.NONE, _forward)
+    _repeated = "kernel_size stride padding" if _n == 1 else ""
+    layer(f"AvgPool{_n}d", _signature, _forward, partial(_build_pool, _repeated), base=_POOLS["Avg"])
+    for _name, _signature in (("Max", "output_size return_indices=False"), ("Avg", "output_size")):
+        _forward = _calls(f"adaptive_{_name.lower()}_pool{_n}d", *_names_in(_signature))
+        layer(f"Adaptive{_name}Pool{_n}d", _signature, _forward, base=_POOLS[f"Adaptive{_name}"])
 
 # Layers without weights: the function that each calls, and the settings that it passes on under their own names.
 _PLAIN = {
     "ReLU": "relu inplace=False",
-    "ReLU6": "relu6 inplace=False",
     "LeakyReLU": "leaky_relu negative_slope=0.01 inplace=False",
-    "ELU": "elu alpha=1 inplace=False",
-    "CELU": "celu alpha=1 inplace=False",
+    "ELU": "elu alpha=1.0 inplace=False",
+    "CELU": "celu alpha=1.0 inplace=False",
     "SELU": "selu inplace=False",
     "SiLU": "silu inplace=False",
     "Mish": "mish inplace=False",
     "GELU": "gelu approximate=none",
-    "Hardtanh": "hardtanh min_val=-1 max_val=1 inplace=False",
     "Hardsigmoid": "hardsigmoid inplace=False",
     "Hardswish": "hardswish inplace=False",
     "Threshold": "threshold threshold value inplace=False",
@@ -223,7 +386,7 @@ _PLAIN = {
     "Tanh": "tanh",
     "Tanhshrink": "tanhshrink",
     "Softsign": "softsign",
-    "Softplus": "softplus beta=1 threshold=20",
+    "Softplus": "softplus beta=1.0 threshold=20.0",
     "Softmax": "softmax dim=None",
     "Softmin": "softmin dim=None",
     "LogSoftmax": "log_softmax dim=None",
@@ -231,17 +394,12 @@ _PLAIN = {
     "Hardshrink": "hardshrink lambd=0.5",
     "CosineSimilarity": "cosine_similarity dim=1 eps=1e-8",
     "GLU": "glu dim=-1",
-    "Upsample": "interpolate size=None scale_factor=None mode=nearest align_corners=None",
     "PixelShuffle": "pixel_shuffle upscale_factor",
     "Flatten": "torch.flatten start_dim=1 end_dim=-1",
-    **{f"MaxPool{n}d": f"max_pool{n}d {_POOL} dilation=1 return_indices=False ceil_mode=False" for n in (1, 2, 3)},
-    **{f"AvgPool{n}d": f"avg_pool{n}d {_POOL} ceil_mode=False count_include_pad=True" for n in (1, 2, 3)},
-    **{f"AdaptiveMaxPool{n}d": f"adaptive_max_pool{n}d output_size return_indices=False" for n in (1, 2, 3)},
-    **{f"AdaptiveAvgPool{n}d": f"adaptive_avg_pool{n}d output_size" for n in (1, 2, 3)},
 }
 for _name, _row in _PLAIN.items():
     _function, _, _signature = _row.partition(" ")
-    layer(_name, _signature, _calls(_function, *(word.partition("=")[0] for word in _signature.split())))
+    layer(_name, _signature, _calls(_function, *_names_in(_signature)))
 
 
 def _padded(count: int, mode: str, ev: Evaluator, module: Instance, args: Arguments) -> Value:
@@ -253,27 +411,49 @@ def _padded(count: int, mode: str, ev: Evaluator, module: Instance, args: Argume
     return ev.call(VALUES[f"{_FUNCTIONAL}pad"], arguments(first, widths, data.literal(mode), **fill))
 
 
+def _build_zero_padding(count: int, ev: Evaluator, module: Instance, settings: Settings) -> None:
+    per_axis_settings(2 * count, "padding", ev, module, settings)
+    ev.set_attribute(module, "value", data.literal(0.0))
+
+
 _PADDINGS = {
-    "Zero": ("constant", "value=0"),
-    "Constant": ("constant", "value"),
-    "Reflection": ("reflect", ""),
-    "Replication": ("replicate", ""),
-    "Circular": ("circular", ""),
+    "Constant": ("constant", "padding value", abstract("_ConstantPadNd")),
+    "Reflection": ("reflect", "padding", abstract("_ReflectionPadNd")),
+    "Replication": ("replicate", "padding", abstract("_ReplicationPadNd")),
+    "Circular": ("circular", "padding", abstract("_CircularPadNd", "_check_input_dim")),
 }
-for _name, (_mode, _more) in _PADDINGS.items():
-    for _n in (1, 2, 3):
-        layer(f"{_name}Pad{_n}d", f"padding {_more}", partial(_padded, _n, _mode))
-layer("Unflatten", "dim unflattened_size", _calls("torch.unflatten", "dim", sizes="unflattened_size"))
-for _name in ("DataParallel", "parallel.DistributedDataParallel"):
-    layer(_name, "module", lambda ev, module, args: ev.call(ev.attribute(module, "module"), args))
+for _n in (1, 2, 3):
+    for _name, (_mode, _signature, _base) in _PADDINGS.items():
+        _forward, _build = partial(_padded, _n, _mode), partial(per_axis_settings, 2 * _n, "padding")
+        _padding = layer(f"{_name}Pad{_n}d", _signature, _forward, _build, base=_base)
+        if _name == "Constant":
+            layer(f"ZeroPad{_n}d", "padding", _forward, partial(_build_zero_padding, _n), base=_padding)
+layer(
+    "Unflatten",
+    "dim unflattened_size",
+    _calls("torch.unflatten", "dim", sizes="unflattened_size"),
+    unmodelled="_require_tuple_int",
+)
 
 
-# Any other layer is a module with unknown parameters, whose result is unknown.
-
-
-def init_other(ev: Evaluator, module: Instance, args: Arguments) -> Value:
+def _init_parallel(ev: Evaluator, module: Instance, args: Arguments) -> Value:
     modules.initialise(ev, module)
-    ev.heap.set(module.address, UNLISTED, data.TRUE)
+    ev.set_attribute(module, "module", args.get(0, "module") or ev.unknown("the module isn't visible", quiet=False))
+    return data.NONE
+
+
+for _name in ("DataParallel", "parallel.DistributedDataParallel"):
+    _forwarded = on_instance(lambda ev, module, args: ev.call(ev.attribute(module, "module"), args))
+    library_class(f"torch.nn.{_name}", MODULE, {"__init__": on_instance(_init_parallel), "forward": _forwarded})
+
+
+# Any other layer is a module whose result is unknown, as are its parameters and its children if it may have any.
+
+
+def init_other(ev: Evaluator, module: Instance, args: Arguments, hidden: tuple[str, ...] = (UNLISTED, NESTED)) -> Value:
+    modules.initialise(ev, module)
+    for mark in hidden:
+        ev.heap.set(module.address, mark, data.TRUE)
     # Modules and functions among its settings may be called by it.
     held = [value for value in args.values() if not isinstance(value, Data) or modules.may_be_module(value)]
     ev.heap.set(module.address, "_settings", sequences.tuple_of(*held))
@@ -281,16 +461,24 @@ def init_other(ev: Evaluator, module: Instance, args: Arguments) -> Value:
 
 
 def forward_other(ev: Evaluator, module: Instance, args: Arguments) -> Value:
+    if ev.heap.get(module.address, EXPOSED) is not MISSING:
+        reason = f"a part of this `{module.cls.name.rpartition('.')[2]}` may have been given a prior"
+        return ev.opaque(reason, "if it draws no sites, say so at the end of this line: `# pyroguard: no-sites`")
     # Methods that a subclass adds aren't called from here, but what the attributes hold may be.
     held = [value for value in ev.heap.fields(module.address).values() if not isinstance(value, Data)]
     inputs = [value for value in args.values() if not isinstance(value, Data)]
     return ev.unmodelled(module.cls.name, arguments(*held, *inputs), quiet=True, mutates=False)
 
 
+_NOT_CHILDREN = ("weight", "bias", "reset_parameters", "permutation", "get_permutation", "masks", "mask_skip")
+
+
 def _unknown_attribute(ev: Evaluator, module: Instance, args: Arguments) -> Value:
     name = data.text_of(args.get(0)) or ""
     if name.startswith("_"):
         ev.fail("AttributeError")
+    if ev.heap.get(module.address, NESTED) is not MISSING and name not in _NOT_CHILDREN:
+        ev.heap.set(module.address, EXPOSED, data.TRUE)
     return ev.unknown(f"`{name}` of `{module.cls.name}` is not modelled")
 
 
@@ -301,14 +489,35 @@ _OTHER = {
 }
 
 
-def other_layer(name: str, **own: Model) -> Class:
+def other_layer(name: str, base: Value = MODULE, **own: Model) -> Class:
+    assert isinstance(base, Class)
     members = {key: Builtin(f"{name}.{key}", model, True, True) for key, model in (_OTHER | own).items()}
-    return Class(name, (MODULE,), members)
+    return Class(name, (base, *base.ancestors), members)
 
 
-_SUBCLASSED = "MSELoss CrossEntropyLoss BCELoss BCEWithLogitsLoss"
-for _name in _SUBCLASSED.split():
-    VALUES[f"torch.nn.{_name}"] = other_layer(f"torch.nn.{_name}")
+def _register_other(name: str, base: Value, *hidden: str) -> None:
+    init = on_instance(partial(init_other, hidden=hidden))
+    VALUES[f"torch.nn.{name}"] = other_layer(f"torch.nn.{name}", base, __init__=init)
+
+
+_WEIGHTLESS = """MSELoss CrossEntropyLoss BCELoss BCEWithLogitsLoss L1Loss SmoothL1Loss HuberLoss NLLLoss KLDivLoss
+    PoissonNLLLoss GaussianNLLLoss ChannelShuffle Fold Unfold LocalResponseNorm PairwiseDistance PixelUnshuffle
+    Softmax2d"""
+for _name in _WEIGHTLESS.split():
+    _register_other(_name, MODULE)
+_register_other("FeatureAlphaDropout", DROPOUT)
+_register_other("SyncBatchNorm", _NORMS["Batch"], UNLISTED)
+for _name in ("Bilinear", "Nearest"):
+    _register_other(f"Upsampling{_name}2d", VALUES["torch.nn.Upsample"])
+for _n in (1, 2, 3):
+    for _name in ("Conv", "ConvTranspose"):
+        _register_other(f"Lazy{_name}{_n}d", VALUES[f"torch.nn.{_name}{_n}d"], UNLISTED)
+    for _name, _base in _NORMS.items():
+        _register_other(f"Lazy{_name}Norm{_n}d", _base, UNLISTED)
+    for _name in ("LPPool", "MaxUnpool"):
+        _register_other(f"{_name}{_n}d", MODULE)
+_MORE_SUBMODULES = "padding instancenorm transformer upsampling distance pixelshuffle fold"
+ALIASES.update({f"torch.nn.modules.{name}": "torch.nn" for name in _MORE_SUBMODULES.split()})
 
 
 def _init_lightning(ev: Evaluator, module: Instance, args: Arguments) -> Value:

@@ -9,7 +9,7 @@ from functools import partial, reduce
 from pyroguard.calculus import algebra
 from pyroguard.calculus.terms import Term
 from pyroguard.library.python.dicts import as_ordered
-from pyroguard.library.python.reflection import unmodelled_attributes
+from pyroguard.library.python.reflection import UNLISTED, unmodelled_attributes
 from pyroguard.library.registry import Model, library_class, models
 from pyroguard.library.torch.parameters import is_parameter, mark_parameter, new_parameter
 from pyroguard.library.torch.sizes import as_tensor
@@ -37,7 +37,6 @@ from pyroguard.values.model import (
 from pyroguard.values.protocol import Evaluator
 
 UNNAMED = "<unnamed children>"  # a list of the children whose number or names aren't constant
-UNLISTED = "<unlisted parameters>"  # set on a layer whose parameters aren't modelled
 NESTED = "<unlisted children>"  # set on a layer whose children aren't modelled
 EXPOSED = "<exposed>"  # set on such a layer once the code has had its hands on what isn't modelled
 ADOPT = "<adopt>"  # the method by which a PyroModule names a new child
@@ -399,9 +398,9 @@ def _set_attribute(ev: Evaluator, module: Instance, args: Arguments) -> Value:
     name, value = data.text_of(args.get(0)), args.get(1) or data.NONE
     if name is None:
         return ev.unmodelled("__setattr__", args.after(module), quiet=False)
-    if _is_member(ev, value) and not _is_member(ev, ev.heap.peek((module.address, name))) and not ev.scope():
-        if ev.heap.peek((module.address, _registered(name))) is MISSING:
-            move_to_end(ev, module, name)
+    has_place = ev.heap.peek((module.address, _registered(name))) is not MISSING
+    if _is_member(ev, value) and not (has_place or ev.scope() or _is_member(ev, ev.heap.peek((module.address, name)))):
+        move_to_end(ev, module, name)
     ev.set_attribute(module, name, value, hooks=False)
     return data.NONE
 

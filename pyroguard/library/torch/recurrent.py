@@ -10,8 +10,18 @@ from pyroguard.calculus import algebra
 from pyroguard.calculus.algebra import ONE, ZERO, const, mul
 from pyroguard.calculus.domains import NONNEGATIVE, REAL, Domain, Shape
 from pyroguard.calculus.terms import Term
-from pyroguard.library.torch.layers import Settings, add_parameter, input_call, layer, size_of
-from pyroguard.library.torch.modules import UNLISTED
+from pyroguard.library.python.reflection import UNLISTED
+from pyroguard.library.torch.layers import (
+    PLACEMENT,
+    RESETS,
+    Settings,
+    abstract,
+    add_parameter,
+    forward_other,
+    input_call,
+    layer,
+    size_of,
+)
 from pyroguard.library.torch.operations import Call
 from pyroguard.library.torch.parameters import is_free
 from pyroguard.logic import shapes
@@ -41,6 +51,8 @@ def _build(kind: str, ev: Evaluator, module: Instance, settings: Settings) -> No
     hidden, suffixes = size_of(ev, settings["hidden_size"]), _suffixes(ev, settings)
     height, names = mul(const(_GATES[kind]), hidden), []
     ev.heap.set(module.address, _IDENTITY, data.unknown(ev.leaf(f"nn.{kind}(...)"), quiet=True))
+    if kind != "LSTM" and "num_layers" in settings:
+        ev.set_attribute(module, "proj_size", data.literal(0))
     if suffixes is None:
         ev.heap.set(module.address, UNLISTED, data.TRUE)
     for suffix in suffixes or ():
@@ -48,9 +60,11 @@ def _build(kind: str, ev: Evaluator, module: Instance, settings: Settings) -> No
         width = size_of(ev, settings["input_size"]) if suffix[:3] in ("", "_l0") else stacked
         for name, shape in (("weight_ih", (height, width)), ("weight_hh", (height, hidden))):
             add_parameter(ev, module, name + suffix, Shape(shape))
-        for name in ("bias_ih", "bias_hh"):
+        has_biases = "num_layers" not in settings or ev.truth(settings["bias"]) is not algebra.FALSE
+        biases = ("bias_ih", "bias_hh") if has_biases else ()  # a cell without them has None in their place
+        for name in biases:
             add_parameter(ev, module, name + suffix, Shape((height,)), settings["bias"])
-        names += [f"{name}{suffix}" for name in ("weight_ih", "weight_hh", "bias_ih", "bias_hh")]
+        names += [f"{name}{suffix}" for name in ("weight_ih", "weight_hh", *biases)]
     ev.heap.set(module.address, _WEIGHTS, sequences.tuple_of(*map(data.literal, names)))
 
 
@@ -65,6 +79,8 @@ def _hidden_domain(kind: str, module: Instance, call: Call) -> Domain:
 def _details(ev: Evaluator, module: Instance, call: Call) -> list[Term]:
     """What determines the result. The last bias comes last: if that is trained, the result can be anything in range."""
     names = sequences.concrete(ev.parts(ev.heap.get(module.address, _WEIGHTS))) or []
+    if not names:
+        forward_other(ev, module, Arguments())  # any of its attributes may be a weight with a prior
     weights = [ev.describe(ev.attribute(module, data.text_of(name) or "")) for name in names]
     return [ev.describe(ev.heap.get(module.address, _IDENTITY)), *call.described(), *weights]
 
@@ -95,7 +111,7 @@ def _sequence(kind: str, ev: Evaluator, module: Instance, args: Arguments) -> Va
     details, domain = _details(ev, module, call), _hidden_domain(kind, module, call)
     width = algebra.ite(algebra.lt(ZERO, projected), projected, hidden)
     domain = domain if projected is ZERO else REAL
-    if rate is not ZERO and layers is not ONE:
+    if algebra.number_of(rate) != 0 and layers is not ONE:
         details.insert(0, ev.leaf("dropout", random=True, reason="the layer drops units at random"))
     leading = shapes.split(call.shape, 1)[0]
     batch_first = ev.truth(ev.attribute(module, "batch_first"))
@@ -110,12 +126,39 @@ def _sequence(kind: str, ev: Evaluator, module: Instance, args: Arguments) -> Va
     return sequences.tuple_of(output, state)
 
 
-_OPTIONS = "bias=True batch_first=False dropout=0 bidirectional=False"
+def _flatten(ev: Evaluator, args: Arguments) -> Value:
+    return data.NONE
+
+
+_CELL = abstract("RNNCellBase")
+_STACK = abstract(
+    "RNNBase",
+    """_all_weights _flat_weight_refs _flat_weights _flat_weights_names _init_flat_weights _update_flat_weights
+    _weights_have_changed all_weights check_forward_args check_hidden_size check_input get_expected_hidden_size mode
+    permute_hidden""",
+)
+_OPTIONS = "bias=True batch_first=False dropout=0.0 bidirectional=False"
 for _kind, _layer, _step in (
     ("RNN", f"nonlinearity=tanh {_OPTIONS}", "nonlinearity=tanh"),
     ("GRU", _OPTIONS, ""),
     ("LSTM", f"{_OPTIONS} proj_size=0", ""),
 ):
-    _build_kind = partial(_build, _kind)
-    layer(f"{_kind}Cell", f"input_size hidden_size bias=True {_step}", partial(_cell, _kind), _build_kind)
-    layer(_kind, f"input_size hidden_size num_layers=1 {_layer}", partial(_sequence, _kind), _build_kind)
+    layer(
+        f"{_kind}Cell",
+        f"input_size hidden_size bias=True {_step} {PLACEMENT}",
+        partial(_cell, _kind),
+        partial(_build, _kind),
+        base=_CELL,
+        unstored="",
+        members=RESETS,
+    )
+    layer(
+        _kind,
+        f"input_size hidden_size num_layers=1 {_layer} {PLACEMENT}",
+        partial(_sequence, _kind),
+        partial(_build, _kind),
+        base=_STACK,
+        unstored="",
+        unmodelled="get_expected_cell_size" if _kind == "LSTM" else "",
+        members={**RESETS, "flatten_parameters": _flatten},
+    )
