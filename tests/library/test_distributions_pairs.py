@@ -88,7 +88,14 @@ class Square(T.Transform):
         return x ** 2
 """
 NORMAL, VECTOR = "dist.Normal(0.0, 1.0)", "dist.Normal(torch.zeros(2), 1.0).to_event(1)"
-UNIFORMS = "dist.MixtureSameFamily(dist.Categorical(torch.ones(2)), dist.Uniform(torch.tensor({}), torch.tensor({})))"
+UNIFORMS = """dist.MixtureSameFamily(dist.Categorical(torch.tensor({})),
+    dist.Uniform(torch.tensor({}), torch.tensor({}), validate_args={validate}), validate_args={validate})"""
+
+
+def uniforms(lows, highs, weights=(1.0, 1.0), validate=False):
+    return UNIFORMS.format(list(weights), lows, highs, validate=validate).replace("\n", "")
+
+
 MASKED = "dist.MaskedMixture(torch.tensor([True, False]), dist.Normal(0.0, 1.0), dist.{}).to_event(1)"
 
 
@@ -153,9 +160,15 @@ def test_a_declared_support_is_listed_as_an_assumption():
         ),
         ("dist.Categorical(torch.ones(2))", "dist.Categorical(logits=torch.randn(2).log_softmax(-1))", "verified"),
         ("dist.Multinomial(1, torch.ones(2))", "dist.OneHotCategorical(torch.ones(2))", "verified"),
-        ("dist.Uniform(0.0, 3.0)", UNIFORMS.format([0.0, 1.0], [2.0, 3.0]), "verified"),
-        ("dist.Uniform(0.0, 3.0)", UNIFORMS.format([0.0, 1.0], [2.0, 4.0]), "mismatch"),
-        ("dist.Uniform(0.0, 3.0)", UNIFORMS.format([0.0, 2.0], [1.0, 3.0]), "unknown"),
+        ("dist.Uniform(0.0, 3.0)", uniforms([0.0, 1.0], [2.0, 3.0]), "verified"),
+        ("dist.Uniform(0.0, 3.0)", uniforms([0.0, 1.0], [2.0, 4.0]), "mismatch"),
+        ("dist.Uniform(0.0, 3.0)", uniforms([0.0, 2.0], [1.0, 3.0]), "unknown"),
+        (uniforms([0.0, 1.0], [1.0, 3.0]), "dist.Uniform(0.0, 3.0)", "verified"),
+        (uniforms([0.0, 1.0], [1.0, 3.0], weights=(1.0, 0.0)), "dist.Uniform(0.0, 3.0)", "unknown"),
+        ("dist.Uniform(0.0, 1.0)", uniforms([0.0, 1.0], [1.0, 3.0], weights=(1.0, 0.0)), "unknown"),
+        # Validation demands that a value lies in every component.
+        (uniforms([0.0, 1.0], [1.0, 3.0], validate=None), "dist.Uniform(0.0, 3.0)", "unknown"),
+        ("dist.Uniform(0.0, 3.0)", uniforms([0.0, 1.0], [2.0, 3.0], validate=None), "unknown"),
         (MASKED.format("HalfNormal(1.0)"), MASKED.format("Gamma(1.0, 1.0)"), "verified"),
         ("dist.HalfNormal(torch.ones(2)).to_event(1)", MASKED.format("Gamma(1.0, 1.0)"), "mismatch"),
         ("dist.Poisson(1.0)", "dist.Poisson(0.0)", "mismatch"),

@@ -21,6 +21,7 @@ from pyroguard.values.protocol import Evaluator
 TORCH, PYRO = "torch.distributions", "pyro.distributions"
 _TRANSFORMED = """AffineBeta FoldedDistribution Gumbel HalfCauchy HalfNormal InverseGamma Kumaraswamy LKJ LogNormal
     LogisticNormal Pareto RelaxedBernoulli RelaxedOneHotCategorical Weibull"""
+_EXPONENTIAL = "Bernoulli Beta ContinuousBernoulli Dirichlet Exponential Gamma Normal Poisson Wishart"
 # What `isinstance` needs beyond the rows' own `base`.
 _PARENTS = {
     **dict.fromkeys(_TRANSFORMED.split(), "TransformedDistribution"),
@@ -87,13 +88,13 @@ def _register() -> Class:
     }
     initialise = {"__init__": Builtin("Distribution.__init__", _initialise, binds=True)}
     torch_base = subclassable(TORCH_BASE, (), members={**common, **initialise})
-    subclassable(f"{TORCH}.ExponentialFamily", (torch_base,))
+    exponential = subclassable(f"{TORCH}.ExponentialFamily", (torch_base,))
     call = Builtin("Distribution.__call__", members.call_instance, binds=True)
     mixin = subclassable(
         f"{PYRO}.TorchDistributionMixin", (subclassable(PYRO_BASE, (), members={**common, "__call__": call}),)
     )
     pyro_base = subclassable(f"{PYRO}.TorchDistribution", (torch_base, mixin))
-    subclassable(f"{PYRO}.ExponentialFamily", (pyro_base,))
+    subclassable(f"{PYRO}.ExponentialFamily", (exponential, mixin))
 
     rows = (*families.SHARED, *families.TORCH_ONLY, *families.PYRO_ONLY)
     builders: dict[str, Builder] = {row.name: partial(_from_row, row) for row in rows}
@@ -108,7 +109,7 @@ def _register() -> Class:
         if package == PYRO and name in in_torch:
             return _define(PYRO, name, builders[name], class_of(TORCH, name), mixin)
         parent = parents.get(name)
-        root = torch_base if package == TORCH else pyro_base
+        root = pyro_base if package == PYRO else exponential if name in _EXPONENTIAL.split() else torch_base
         return _define(package, name, builders[name], class_of(package, parent) if parent else root)
 
     for name in builders:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 from pyroguard.calculus import algebra, domains, printer
 from pyroguard.calculus.algebra import INFINITY, MINUS_INFINITY, ONE, ZERO
@@ -12,6 +12,7 @@ from pyroguard.calculus.domains import Domain, within
 from pyroguard.calculus.terms import Function, Term
 from pyroguard.library import registry
 from pyroguard.library.distributions import supports
+from pyroguard.library.python.typetests import OTHER_TYPES
 from pyroguard.library.torch.sizes import as_tensor
 from pyroguard.logic import shapes
 from pyroguard.values import data, sequences
@@ -21,6 +22,7 @@ from pyroguard.values.protocol import Assumed, Evaluator
 
 PREFIX = "torch.distributions.constraints"
 _CHECK = Function("satisfies", "bool")
+_UNBOUNDED = ("_Boolean", "_Simplex", "_OneHot", "_IndependentConstraint")  # these have no such attributes
 _VECTOR_KINDS = ("simplex", "one_hot", "counts", "sphere", "ordered")
 
 
@@ -29,6 +31,12 @@ class Constraint(Native):
     domain: Domain | None  # None for one that can't be described
     rank: int | None = 0  # its `event_dim`
     softplus: bool = False  # `biject_to` reaches it by softplus, not exp
+    # The name of its class, where that is known. A copy that `replace` makes is another object, of no known class.
+    cls: str = field(default="", compare=False, init=False)
+    base: Constraint | None = field(default=None, compare=False, init=False)  # of an `independent` one
+
+    def type_names(self) -> tuple[str, ...]:
+        return (f"{PREFIX}.{self.cls}" if self.cls else OTHER_TYPES, f"{PREFIX}.Constraint")
 
     def describe(self, ev: Evaluator) -> Term | None:
         if (domain := self.domain) is None:
@@ -39,20 +47,46 @@ class Constraint(Native):
     def attribute(self, ev: Evaluator, name: str) -> Value | None:
         if name == "event_dim" and self.rank is not None:
             return data.literal(self.rank)
+        if name in ("__eq__", "__ne__"):
+            return Builtin(name, lambda ev, args: _compare(ev, self, args.positional[0], equal=name == "__eq__"))
+        if name == "base_constraint" and self.base is not None:
+            return self.base
         if (domain := self.domain) is None:
             return None
         if name in ("lower_bound", "upper_bound"):
             bound = domain.low if name == "lower_bound" else domain.high
+            if bound in (INFINITY, MINUS_INFINITY) or self.cls in _UNBOUNDED:
+                return None
             if not bound.is_const:
                 return data.tensor(bound, kind="numeric")
             return Data(bound, "int" if domain.kind == "integer" else "float")
         if name == "base_constraint" and self.rank != own_rank(domain):
-            return shared(replace(self, rank=own_rank(domain)))
+            return perhaps_shared(ev, replace(self, rank=own_rank(domain)))
         if name == "is_discrete":
             return data.literal(supports.over(domain).measure == "counting")
         if name == "check":
             return Builtin("Constraint.check", lambda ev, args: _check(ev, domain, self.rank, args))
         return None
+
+
+def _compare(ev: Evaluator, constraint: Constraint, other: Value, *, equal: bool) -> Value:
+    """Constraints compare by identity."""
+    if isinstance(other, Constraint):
+        return data.literal((constraint is other) == equal)
+    return ev.unknown("the other constraint isn't known", kind="bool")
+
+
+def of_class(constraint: Constraint, cls: str, base: Constraint | None = None) -> Constraint:
+    """A new object."""
+    made = replace(constraint)
+    object.__setattr__(made, "cls", cls)
+    object.__setattr__(made, "base", base)
+    return made
+
+
+def independent(base: Constraint, count: int | None) -> Constraint:
+    rank = None if count is None or base.rank is None else base.rank + count
+    return of_class(replace(base, rank=rank), "_IndependentConstraint", base)
 
 
 def own_rank(domain: Domain) -> int:
@@ -119,13 +153,28 @@ CONSTANTS = {
     "softplus_lower_cholesky": Constraint(supports.LOWER_CHOLESKY, 2, softplus=True),
     "unit_lower_cholesky": constraint_of(Domain("unit_lower_cholesky")),
     "corr_cholesky": constraint_of(supports.CORR_CHOLESKY),
-    "corr_cholesky_constraint": constraint_of(supports.CORR_CHOLESKY),
     "corr_matrix": constraint_of(supports.CORR_MATRIX),
     "symmetric": constraint_of(Domain("symmetric")),
     "positive_semidefinite": constraint_of(Domain("positive_semidefinite")),
     "positive_definite": constraint_of(supports.POSITIVE_DEFINITE),
     "dependent": Constraint(None, None),
 }
+# Those whose class has no subclass among the others, or is one that code can name.
+_CLASSES = {
+    "real": "_Real",
+    "positive": "_GreaterThan",
+    "nonnegative": "_GreaterThanEq",
+    "unit_interval": "_Interval",
+    "boolean": "_Boolean",
+    "nonnegative_integer": "_IntegerGreaterThan",
+    "positive_integer": "_IntegerGreaterThan",
+    "simplex": "_Simplex",
+    "one_hot": "_OneHot",
+    "corr_cholesky": "_CorrCholesky",
+}
+CONSTANTS |= {name: of_class(CONSTANTS[name], cls) for name, cls in _CLASSES.items()}
+CONSTANTS["real_vector"] = independent(CONSTANTS["real"], 1)
+CONSTANTS["corr_cholesky_constraint"] = CONSTANTS["corr_cholesky"]
 # Each factory's class, its bounds, and the domain that they go into.
 BOUNDED = {
     "greater_than": ("_GreaterThan", ("lower_bound",), domains.POSITIVE),
@@ -141,29 +190,32 @@ BOUNDED = {
 _SHARED = {constraint: constraint for constraint in reversed(CONSTANTS.values())}
 
 
-def shared(constraint: Constraint) -> Constraint:
-    """The library's own object for it, where there is one: code tests `support is constraints.real`."""
-    return _SHARED.get(constraint, constraint)
+def perhaps_shared(ev: Evaluator, constraint: Constraint) -> Value:
+    """A constraint that may be the library's own object, or a new one like it. Code tests `is constraints.real`."""
+    if constraint not in _SHARED:
+        return constraint
+    test = ev.leaf("is shared", "bool", reason="it isn't known whether the constraint is the library's own object")
+    return Choice(test, _SHARED[constraint], replace(constraint))
 
 
-def _bounded(names: tuple[str, ...], template: Domain) -> Callable[[Evaluator, Arguments], Value]:
+def _bounded(cls: str, names: tuple[str, ...], template: Domain) -> Callable[[Evaluator, Arguments], Value]:
     def build(ev: Evaluator, args: Arguments) -> Value:
         bounds: dict[str, Term] = {}
         for position, name in enumerate(names):
             given = args.get(position, name) or ev.unknown("the constraint's bound isn't visible")
             bounds[name] = data.number(as_tensor(ev, given))
         low, high = bounds.get("lower_bound", template.low), bounds.get("upper_bound", template.high)
-        return constraint_of(replace(template, low=low, high=high))
+        return of_class(constraint_of(replace(template, low=low, high=high)), cls)
 
     return build
 
 
-@registry.models(f"{PREFIX}.independent", f"{PREFIX}._IndependentConstraint")
+@registry.models(f"{PREFIX}._IndependentConstraint")
 def _independent(ev: Evaluator, args: Arguments) -> Value:
     base, count = args.get(0, "base_constraint"), data.integer_of(args.get(1, "reinterpreted_batch_ndims"))
     if not isinstance(base, Constraint):
         return Constraint(None, None)
-    return replace(base, rank=None if count is None or base.rank is None else base.rank + count)
+    return independent(base, count)
 
 
 @registry.models(f"{PREFIX}.cat", f"{PREFIX}.stack")
@@ -172,7 +224,7 @@ def _side_by_side(ev: Evaluator, args: Arguments) -> Value:
     members = given and sequences.concrete(ev.parts(given))
     first = members[0] if members else None
     if members and isinstance(first, Constraint) and first.rank == 0 and all(each == first for each in members):
-        return first if first.domain and supports.is_uniform(first.domain) else Constraint(None, 0)
+        return replace(first) if first.domain and supports.is_uniform(first.domain) else Constraint(None, 0)
     return Constraint(None, None)
 
 
@@ -213,4 +265,6 @@ registry.library_class(f"{PREFIX}.Constraint")
 for _name, _constraint in CONSTANTS.items():
     registry.define(_constraint, f"{PREFIX}.{_name}")
 for _name, (_class, _bounds, _template) in BOUNDED.items():
-    registry.models(f"{PREFIX}.{_name}", f"{PREFIX}.{_class}")(_bounded(_bounds, _template))
+    registry.models(f"{PREFIX}.{_class}")(_bounded(_class, _bounds, _template))
+    registry.define(registry.VALUES[f"{PREFIX}.{_class}"], f"{PREFIX}.{_name}")
+registry.define(registry.VALUES[f"{PREFIX}._IndependentConstraint"], f"{PREFIX}.independent")

@@ -12,18 +12,21 @@ from pyroguard.calculus.domains import SCALAR, Domain, Shape, within
 from pyroguard.calculus.terms import Function, Term
 from pyroguard.library.distributions import supports
 from pyroguard.library.distributions.classes import UNDERLYING, library_bases, overrides
-from pyroguard.library.distributions.constraints import Constraint, assume, own_rank, shared, stated_domain
+from pyroguard.library.distributions.constraints import Constraint, assume, stated_domain
+from pyroguard.library.python.typetests import OTHER_TYPES
+from pyroguard.library.registry import VALUES
 from pyroguard.library.torch.sizes import shape_argument
 from pyroguard.logic import shapes
-from pyroguard.values import data, meddling
+from pyroguard.values import data
 from pyroguard.values.arguments import Arguments
 from pyroguard.values.merging import values_in
-from pyroguard.values.model import MISSING, Bound, Builtin, Closure, Data, Instance, Native, Seq, Value
+from pyroguard.values.model import MISSING, Bound, Builtin, Class, Closure, Data, Instance, Native, Seq, Value
 from pyroguard.values.protocol import Evaluator
 
 TORCH_BASE = "torch.distributions.Distribution"
 PYRO_BASE = "pyro.distributions.Distribution"
 PYRO_BASES = ("pyro.distributions.TorchDistribution", "pyro.distributions.TorchDistributionMixin", PYRO_BASE)
+_PYROS_OWN = ("to_event", "independent", "expand_by", "reshape", "mask", "has_rsample_", "shape")
 _SAMPLERS = ("sample", "rsample", "__call__")
 
 # `members` fills these.
@@ -41,10 +44,10 @@ class Distribution(Native):
     bounds: tuple[str, ...] = ()  # the parameters that the support may depend on
 
     def type_names(self) -> tuple[str, ...]:
-        return (*self.classes, TORCH_BASE, *(() if self.law.plain_torch else PYRO_BASES))
+        return (*(self.classes or (OTHER_TYPES,)), TORCH_BASE, *(() if self.law.plain_torch else PYRO_BASES))
 
     def attribute(self, ev: Evaluator, name: str) -> Value | None:
-        if name in METHODS:
+        if name in METHODS and not (self.law.plain_torch and name in _PYROS_OWN):
             return Bound(METHODS[name], self)
         return next((found for read in READERS if (found := read(ev, self, name)) is not None), None)
 
@@ -52,8 +55,9 @@ class Distribution(Native):
         old = self.parameters.get(name)
         if isinstance(old, Data) and isinstance(value, Data) and old.term is value.term:  # moved to another device
             return True
-        matters = name in self.bounds or name in ("base_dist", "support", "transforms")
-        return matters and meddling.note(ev, f"the `{name}` of a distribution")
+        return name in ("_validate_args", "arg_constraints") or (
+            name == "has_rsample" and not is_straight_through(self.law)
+        )
 
     def describe(self, ev: Evaluator) -> Term:
         return fingerprint(ev, self)
@@ -131,6 +135,8 @@ def _with_subclass(
 ) -> Value:
     name, bases = instance.cls.name.rpartition(".")[2], tuple(library_bases(instance.cls))
     law = replace(_as_overridden(ev, instance, built.law), family=name)
+    if is_straight_through(built.law) and not law.has_rsample:
+        law = replace(law, support=unrounded(built.law).support)
     assumption = f"`{name}` draws from all of the support that it declares, and from nowhere else"
     if not any(overrides(ev, instance, member) for member in (*_SAMPLERS, "support")):
         if overrides(ev, instance, "log_prob") and law.support.measure != "unknown":
@@ -229,7 +235,22 @@ def random_draw(ev: Evaluator, law: Law, name: str) -> Data:
 
 
 def distribution_of(law: Law) -> Value:
-    return Distribution(law, classes=(f"pyro.distributions.{law.family}",))
+    """One that Pyro makes. With an event, it may be of the family or an `Independent` around one."""
+    cls = VALUES.get(f"pyro.distributions.{law.family}")
+    is_known = isinstance(cls, Class) and law.support.event == SCALAR
+    return Distribution(law, classes=tuple(library_bases(cls)) if isinstance(cls, Class) and is_known else ())
+
+
+def is_straight_through(law: Law) -> bool:
+    """Whether its `rsample` rounds a relaxed draw, and its `sample` doesn't."""
+    return law.family.startswith("Relaxed") and law.family.endswith("StraightThrough")
+
+
+def unrounded(law: Law) -> Law:
+    """The law of `sample()`."""
+    if not is_straight_through(law) or law.declared is None:
+        return law
+    return replace(law, support=replace(supports.over(law.declared), event=law.support.event))
 
 
 def declared_domain(law: Law) -> Domain | None:
@@ -239,10 +260,3 @@ def declared_domain(law: Law) -> Domain | None:
     # torch declares a bounded interval closed, whatever the density at its ends.
     is_bounded = domain.kind == "real" and domain.low is not MINUS_INFINITY and domain.high is not INFINITY
     return replace(domain, low_open=False, high_open=False) if is_bounded else domain
-
-
-def law_support_value(law: Law) -> Value:
-    """The distribution's `.support`."""
-    domain, event = declared_domain(law), law.support.event
-    rank = None if event.rest is not None else max(len(event.dims), own_rank(domain) if domain else 0)
-    return shared(Constraint(domain, rank))

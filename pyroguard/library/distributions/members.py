@@ -11,15 +11,17 @@ from pyroguard.calculus.domains import NONNEGATIVE, REAL, SIMPLEX, UNIT, Domain,
 from pyroguard.calculus.terms import Function
 from pyroguard.library.distributions import supports, wrappers
 from pyroguard.library.distributions.constraints import own_rank
+from pyroguard.library.distributions.declared import support_value
 from pyroguard.library.distributions.laws import (
     METHODS,
     READERS,
     Distribution,
     draw,
     fingerprint,
-    law_support_value,
+    is_straight_through,
     random_draw,
     shape_given,
+    unrounded,
     with_distribution,
     with_underlying,
 )
@@ -27,7 +29,7 @@ from pyroguard.library.distributions.wrappers import required
 from pyroguard.library.registry import VALUES, method, models
 from pyroguard.library.torch.sizes import as_tensor, size_value
 from pyroguard.logic import shapes
-from pyroguard.values import data, meddling
+from pyroguard.values import data, taint
 from pyroguard.values.arguments import Arguments
 from pyroguard.values.model import MISSING, Builtin, Data, Instance, Value
 from pyroguard.values.protocol import Evaluator
@@ -62,13 +64,16 @@ def _to_event(ev: Evaluator, distribution: Distribution, args: Arguments) -> Val
 
 @_method("expand")
 def _expand(ev: Evaluator, distribution: Distribution, args: Arguments) -> Value:
-    return wrappers.expanded(distribution, shape_given(ev, required(ev, args, 0, "batch_shape")))
+    batch = shape_given(ev, required(ev, args, 0, "batch_shape"))
+    return wrappers.expanded(_with_default_sampler(ev, distribution), batch)
 
 
 @_method("expand_by")
 def _expand_by(ev: Evaluator, distribution: Distribution, args: Arguments) -> Distribution:
     leading = shape_given(ev, args.get(0, "sample_shape"))
-    return wrappers.expanded(distribution, shapes.concatenated(leading, distribution.law.batch))
+    return wrappers.expanded(
+        _with_default_sampler(ev, distribution), shapes.concatenated(leading, distribution.law.batch)
+    )
 
 
 @_method("reshape")
@@ -86,21 +91,47 @@ def _mask(ev: Evaluator, distribution: Distribution, args: Arguments) -> Value:
 
 @_method("has_rsample_")
 def _set_has_rsample(ev: Evaluator, distribution: Distribution, args: Arguments) -> Value:
-    flag = ev.truth(required(ev, args, 0, "value")) is TRUE
-    return replace(distribution, law=replace(distribution.law, has_rsample=flag))
+    def with_flag(flag: bool) -> Value:
+        law = replace(distribution.law, has_rsample=flag)
+        return replace(distribution, law=law if flag else unrounded(law))
+
+    wanted = ev.truth(required(ev, args, 0, "value"))
+    if not is_straight_through(distribution.law):
+        return with_flag(wanted is TRUE)
+    if wanted is TRUE and distribution.law.has_rsample:
+        return distribution
+    # It changes the object itself, and `pyro.sample` then calls the other sampler.
+    taint.add(
+        ev, distribution, "`has_rsample_` changes whether its draws are rounded", "use the distribution that it returns"
+    )
+    if not distribution.law.has_rsample:
+        return _rounding_unknown(ev, distribution)
+    return ev.branch(wanted, lambda: with_flag(True), lambda: with_flag(False))
+
+
+def _rounding_unknown(ev: Evaluator, distribution: Distribution) -> Distribution:
+    law = distribution.law
+    support = wrappers.lost_support(ev, "it isn't known whether its draws are rounded", law.support.event)
+    return replace(distribution, law=replace(law, support=support))
 
 
 @_method("sample", inherited=True)
 def _sample(ev: Evaluator, distribution: Distribution, args: Arguments) -> Value:
-    law = distribution.law
-    if law.family.startswith("Relaxed") and law.declared is not None:  # only `rsample` rounds its draws
-        relaxed = replace(supports.over(law.declared), event=law.support.event)
-        distribution = replace(distribution, law=replace(law, support=relaxed))
-    return _rsample(ev, distribution, args)
+    return _draw(ev, replace(distribution, law=unrounded(distribution.law)), args)
 
 
 @_method("rsample", inherited=True)
 def _rsample(ev: Evaluator, distribution: Distribution, args: Arguments) -> Value:
+    return _draw(ev, _with_default_sampler(ev, distribution), args)
+
+
+def _with_default_sampler(ev: Evaluator, distribution: Distribution) -> Distribution:
+    """What `has_rsample_` set is ignored by `rsample`, and lost by `expand`."""
+    is_switched = is_straight_through(distribution.law) and not distribution.law.has_rsample
+    return _rounding_unknown(ev, distribution) if is_switched else distribution
+
+
+def _draw(ev: Evaluator, distribution: Distribution, args: Arguments) -> Value:
     law = distribution.law
     batch = shapes.concatenated(shape_given(ev, args.get(0, "sample_shape")), law.batch)
     drawn = random_draw(ev, replace(law, batch=batch), f"{law.family}(...).sample()")
@@ -187,7 +218,7 @@ def _description(ev: Evaluator, distribution: Distribution, name: str) -> Value 
         case "event_dim":
             return data.integer(shapes.rank(law.support.event))
         case "support":
-            return law_support_value(law)
+            return support_value(ev, law)
         case "_validate_args":
             return ev.unknown("validation may be on or off", kind="bool")
         case "has_rsample" | "has_enumerate_support" if law.support.measure == "unknown":
@@ -198,7 +229,7 @@ def _description(ev: Evaluator, distribution: Distribution, name: str) -> Value 
             return data.literal(law.enumerable)
         case "__class__" if distribution.classes:
             return VALUES.get(distribution.classes[0])
-        case "__call__":
+        case "__call__" if not law.plain_torch:
             return distribution
     return None
 
@@ -247,7 +278,9 @@ def _parameter(ev: Evaluator, distribution: Distribution, name: str) -> Value | 
         domain = supports.LOWER_CHOLESKY if name == "scale_tril" else supports.POSITIVE_DEFINITE
         return _derived(ev, distribution, name, shapes.extended(law.batch, *law.support.event.dims * 2), domain)
     if name == "transforms" and given is not None:
-        return meddling.mirror(ev, ev.heap.allocate("list", ev.parts(given)), "the `transforms` of a distribution")
+        return taint.mirror(
+            ev, ev.heap.allocate("list", ev.parts(given)), distribution, "the `transforms` of a distribution"
+        )
     if not isinstance(given, Data) or given.kind != "tensor" or name not in distribution.ranks:
         return given
     rank = distribution.ranks[name]

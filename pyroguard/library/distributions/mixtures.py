@@ -14,9 +14,10 @@ from pyroguard.calculus.terms import Function, Term
 from pyroguard.library.distributions import images, supports
 from pyroguard.library.distributions.constraints import own_rank
 from pyroguard.library.distributions.family import is_validated
-from pyroguard.library.distributions.laws import Distribution, with_distribution
+from pyroguard.library.distributions.laws import Distribution, unrounded, with_distribution
 from pyroguard.library.distributions.supports import shows
 from pyroguard.library.distributions.transforms import Transform
+from pyroguard.library.distributions.validation import Validation
 from pyroguard.library.distributions.wrappers import Builder, lost_support, over_base, required
 from pyroguard.library.torch.sizes import as_tensor
 from pyroguard.logic import shapes
@@ -69,9 +70,9 @@ def _tensors_in(value: Value) -> Iterator[Data]:
             yield from _tensors_in(each)
 
 
-def _mixed(ev: Evaluator, components: Distribution) -> Support:
-    """The union of the supports along the last batch axis."""
-    support = components.law.support
+def _mixed(ev: Evaluator, components: Distribution, *, validated: bool, uses_all: bool) -> Support:
+    """The union of the supports along the last batch axis. `uses_all` says that no weight is zero."""
+    support = unrounded(components.law).support
     given = list(_tensors_in(components))
     shared = {each.term for each in given if each.shape == SCALAR} - {
         each.term for each in given if each.shape != SCALAR
@@ -80,8 +81,11 @@ def _mixed(ev: Evaluator, components: Distribution) -> Support:
     if support.measure in ("point", "unknown"):
         return lost_support(ev, reason, support.event)
     if not supports.is_uniform(support.domain, shared):
-        union = _union(ev, reason, support)
-        return replace(union, exact=support.exact, reason=support.reason) if _tile(components.law) else union
+        validated = validated or components.law.validated
+        if validated and not ev.state(Validation).may_be_off:
+            return lost_support(ev, f"{reason}, and validation demands that a value lies in every one", support.event)
+        union, is_whole = _union(ev, reason, support), uses_all and not validated and _tile(components.law)
+        return replace(union, exact=support.exact, reason=support.reason) if is_whole else union
     plain = replace(support, weights=None, weights_axis=False)
     return supports.inexact(plain, reason) if supports.has_gaps(support) else plain
 
@@ -106,7 +110,9 @@ def _same_family_mixture(ev: Evaluator, args: Arguments) -> Value:
     def mix(weights: Distribution, parts: Distribution) -> Value:
         law, batch = parts.law, shapes.split(parts.law.batch, 1)[0]
         checked = weights.law.arguments + law.arguments
-        mixture = Law("MixtureSameFamily", _mixed(ev, parts), batch, checked, declared=law.declared)
+        uses_all = weights.law.support.measure == "counting" and not supports.has_gaps(weights.law.support)
+        support = _mixed(ev, parts, validated=is_validated(args, 2), uses_all=uses_all)
+        mixture = Law("MixtureSameFamily", support, batch, checked, declared=law.declared)
         parameters: dict[str, Value] = {"mixture_distribution": weights, "component_distribution": parts}
         return Distribution(replace(mixture, draws_indices=law.draws_indices), parameters)
 
@@ -178,7 +184,8 @@ def _discrete_series(ev: Evaluator, args: Arguments) -> Value:
 
     def emitting(emission: Distribution) -> Value:
         steps = shapes.broadcast(initial, transitions, shapes.split(emission.law.batch, 1)[0])
-        return _hidden_markov("DiscreteHMM", emission, _mixed(ev, emission), steps, args, 4)
+        support = _mixed(ev, emission, validated=is_validated(args, 3), uses_all=False)
+        return _hidden_markov("DiscreteHMM", emission, support, steps, args, 4)
 
     return with_distribution(ev, required(ev, args, 2, "observation_dist"), emitting)
 

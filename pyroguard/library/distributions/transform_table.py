@@ -31,10 +31,11 @@ from pyroguard.library.torch.modules import MODULE
 from pyroguard.library.torch.sizes import as_tensor, shape_argument
 from pyroguard.values import data, sequences
 from pyroguard.values.arguments import Arguments
-from pyroguard.values.model import Builtin, Container, Data, Seq, Value
+from pyroguard.values.model import Builtin, Class, Container, Data, Seq, Value
 from pyroguard.values.protocol import Evaluator
 
 _MINUS_ONE = algebra.const(-1)
+_IDENTITY = Elementwise(name="ComposeTransform", curve="identity", interval=REAL)
 _POSITIVE, _UNREAD = Constraint(POSITIVE), Constraint(None, None)
 
 # The curve, its true image, and what `.codomain` says where that differs.
@@ -65,8 +66,8 @@ MAPS = {
     "Normalize": Map("real_vector", "sphere", bijective=False),
     "CorrCholeskyTransform": Map("real_vector", "corr_cholesky", "to_triangle"),
     "CorrLCholeskyTransform": Map("real_vector", "corr_cholesky", "to_triangle"),
-    "CorrMatrixCholeskyTransform": Map("corr_matrix", "corr_cholesky"),
     "CholeskyTransform": Map("positive_definite", "lower_cholesky"),
+    "CorrMatrixCholeskyTransform": Map("corr_matrix", "corr_cholesky"),
     "LowerCholeskyTransform": Map("square", "lower_cholesky", bijective=False),
     "SoftplusLowerCholeskyTransform": Map("square", "lower_cholesky", bijective=False),
     "UnitLowerCholeskyTransform": Map("square", "unit_lower_cholesky", bijective=False),
@@ -96,6 +97,12 @@ FLOWS |= {
     f"Conditional{name}": (f"conditional_{helper}", rank)
     for name, (helper, rank) in FLOWS.items()
     if name not in ("BatchNorm", "BlockAutoregressive", "Polynomial", "SplineCoupling", "Sylvester")
+}
+_PARENTS = {
+    "CorrLCholeskyTransform": "CorrCholeskyTransform",
+    "CorrMatrixCholeskyTransform": "CholeskyTransform",
+    "ComposeTransformModule": "ComposeTransform",
+    "Sylvester": "Householder",
 }
 _DRIFTING = ("AffineAutoregressive", "AffineCoupling", "BatchNorm", "Planar", "Sylvester")
 OLD_FLOWS = {
@@ -193,7 +200,7 @@ def _regrouped(ev: Evaluator, transform: Transform, count: int | None) -> Transf
     if isinstance(transform, Composed):
         first = Elementwise(name="IndependentTransform", curve="identity", interval=REAL, source=source, target=source)
         return compose(ev, transform.name, sequences.items((first, transform)))
-    return replace(transform, source=source, target=target)
+    return replace(transform, source=source, target=target, is_wrapped=True)
 
 
 def _independent(ev: Evaluator, args: Arguments) -> Value:
@@ -258,6 +265,8 @@ def transform_onto(ev: Evaluator, constraint: Value, *, bijective: bool = True) 
     domain = constraint.domain if isinstance(constraint, Constraint) else None
     if not isinstance(constraint, Constraint) or domain is None or supports.over(domain).measure == "counting":
         return Transform(name=name, source=_UNREAD, target=_UNREAD, operands={"<constraint>": constraint})
+    if constraint is CONSTANTS["real"]:
+        return _IDENTITY
     rank = constraint.rank
     if domain.kind == "real":
         curve = images.curve_onto(domain, constraint.softplus)
@@ -317,19 +326,20 @@ def _register() -> None:
     conditional = subclassable(composition.CONDITIONAL_TRANSFORM, ())
     as_module = {"__init__": MODULE.members["__init__"]}
     module = subclassable(f"{PREFIX}.TransformModule", (base, MODULE), members=as_module)
-    subclassable(f"{PREFIX}.ConditionalTransformModule", (conditional, MODULE), members=as_module)
+    conditional_module = subclassable(f"{PREFIX}.ConditionalTransformModule", (conditional, MODULE), members=as_module)
+    made: dict[str, Class] = {}
     for name, build in BUILDERS.items():
-        parent = module if name in FLOWS or name.endswith("Module") else base
-        subclassable(f"{PREFIX}.{name}", (parent, conditional) if name.startswith("Conditional") else (parent,), build)
+        parents = [made[_PARENTS[name]]] if name in _PARENTS else []
+        if name in FLOWS or name.endswith("Module"):
+            parents.append(conditional_module if name.startswith("Conditional") else module)
+        made[name] = subclassable(f"{PREFIX}.{name}", parents or (base,), build)
     helpers = {helper: BUILDERS[name] for name, (helper, _) in FLOWS.items()}
     helpers |= {"elu": BUILDERS["ELUTransform"], "leaky_relu": BUILDERS["LeakyReLUTransform"]}
     helpers |= {"permute": partial(_along_axis, "Permute", 2)}
     helpers |= {"biject_to": partial(_registry_lookup, True), "transform_to": partial(_registry_lookup, False)}
     for name, build in helpers.items():
         registry.models(f"{PREFIX}.{name}")(build)
-    registry.define(
-        Elementwise(name="ComposeTransform", curve="identity", interval=REAL), f"{PREFIX}.identity_transform"
-    )
+    registry.define(_IDENTITY, f"{PREFIX}.identity_transform")
     for old, name in OLD_FLOWS.items():
         registry.define(registry.VALUES[f"{PREFIX}.{name}"], f"{PREFIX}.{old}")
 

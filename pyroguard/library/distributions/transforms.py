@@ -11,13 +11,16 @@ from pyroguard.calculus.commands import Law
 from pyroguard.calculus.domains import POSITIVE, REAL, SCALAR, Domain, Shape, Support, within
 from pyroguard.calculus.terms import Function, Term
 from pyroguard.library.distributions import images, supports
-from pyroguard.library.distributions.constraints import Constraint, own_rank
+from pyroguard.library.distributions.classes import library_bases
+from pyroguard.library.distributions.constraints import Constraint, own_rank, perhaps_shared
 from pyroguard.library.distributions.noise import ONTO
+from pyroguard.library.python.typetests import OTHER_TYPES
+from pyroguard.library.registry import VALUES
 from pyroguard.library.torch.sizes import as_tensor
 from pyroguard.logic import ranges, shapes
-from pyroguard.values import data, meddling
+from pyroguard.values import data
 from pyroguard.values.arguments import Arguments
-from pyroguard.values.model import Builtin, Data, Native, Value
+from pyroguard.values.model import Builtin, Class, Data, Native, Value
 from pyroguard.values.protocol import Evaluator
 
 PREFIX = "torch.distributions.transforms"
@@ -44,12 +47,13 @@ class Transform(Native):
     operands: dict[str, Value] = field(default_factory=dict)  # what it was built from, by the attribute's name
     is_module: bool = False
     bijective: bool = True
+    is_wrapped: bool = False  # in an `IndependentTransform`, or conditioned
 
     def set_attribute(self, ev: Evaluator, name: str, value: Value) -> bool:
         old = self.operands.get(name)
-        if self.is_module or (isinstance(old, Data) and isinstance(value, Data) and old.term is value.term):
-            return False
-        return old is not None and meddling.note(ev, f"the `{name}` of a transform")
+        is_moved = isinstance(old, Data) and isinstance(value, Data) and old.term is value.term  # to another device
+        # A flow is onto whatever its weights are.
+        return is_moved or name == "_cache_size" or (self.is_module and isinstance(value, Data) and value.quiet)
 
     def forward(self, ev: Evaluator, x: Data) -> Value:
         return ev.unknown(f"what `{self.name}` gives isn't known", kind="tensor")
@@ -71,8 +75,14 @@ class Transform(Native):
         return algebra.apply(Function(self.name), *map(ev.describe, self.operands.values()))
 
     def type_names(self) -> tuple[str, ...]:
-        module = (f"{PREFIX}.TransformModule", "torch.nn.Module") if self.is_module else ()
-        return (f"{PREFIX}.{self.name}", f"{PREFIX}.Transform", *module)
+        cls = VALUES.get(f"{PREFIX}.{self.name}")
+        if isinstance(cls, Class) and self.is_of_its_class():
+            return tuple(library_bases(cls))
+        return OTHER_TYPES, f"{PREFIX}.Transform"
+
+    def is_of_its_class(self) -> bool:
+        """Whether it is certainly what the class of its name built, and no inverse or wrapper of that."""
+        return not (getattr(self, "inverted", False) or self.is_wrapped)
 
     def call(self, ev: Evaluator, args: Arguments) -> Value | None:
         x = args.get(0, "x")
@@ -83,7 +93,7 @@ class Transform(Native):
             case "inv":
                 return self.inverse()
             case "domain" | "codomain":
-                return self.source if name == "domain" else self.target
+                return perhaps_shared(ev, self.source if name == "domain" else self.target)
             case "bijective":
                 return data.literal(self.bijective)
             case "event_dim":
@@ -286,7 +296,7 @@ class Onto(Transform):
     def condition(self, ev: Evaluator, context: Value) -> Value:
         if not self.name.startswith("Conditional"):
             return self
-        return replace(self, tag=algebra.apply(Function("condition"), self.tag, ev.describe(context)))
+        return replace(self, tag=algebra.apply(Function("condition"), self.tag, ev.describe(context)), is_wrapped=True)
 
     def describe(self, ev: Evaluator) -> Term:
         return algebra.apply(Function(self.name), self.tag)

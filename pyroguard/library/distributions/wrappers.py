@@ -50,6 +50,8 @@ def independent(base: Distribution, count: Value | None) -> Distribution:
     if "torch.distributions.Independent" in base.classes and base.inner:
         base = base.inner
         moved = algebra.sub(shapes.rank(law.support.event), shapes.rank(base.law.support.event))
+    if moved is algebra.ZERO:
+        return base
     return _wrapping(base, law, "Independent", reinterpreted_batch_ndims=data.integer(moved))
 
 
@@ -77,7 +79,13 @@ def expanded(base: Distribution, batch: Shape) -> Distribution:
         shapes.dim(base.law.batch, axis - len(batch.dims)) if algebra.integer_of(size) == -1 else size
         for axis, size in enumerate(batch.dims)
     )
-    return replace(base, law=replace(base.law, batch=Shape(dims, batch.rest)))
+    wider = replace(base, law=replace(base.law, batch=Shape(dims, batch.rest)))
+    inner, event = base.inner, base.law.support.event
+    if inner is None or event.rest is not None or inner.law.support.event.rest is not None:
+        return wider
+    moved = event.dims[: len(event.dims) - len(inner.law.support.event.dims)]
+    inner = expanded(inner, shapes.extended(wider.law.batch, *moved))
+    return replace(wider, inner=inner, parameters={**base.parameters, "base_dist": inner})
 
 
 def masked(ev: Evaluator, base: Distribution, mask: Value) -> Distribution:

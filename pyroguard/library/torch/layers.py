@@ -47,9 +47,11 @@ def _running_statistic(ev: Evaluator, args: Arguments) -> Value:
     return ev.branch(is_tracked, changing, lambda: data.NONE)
 
 
-def abstract(name: str, unmodelled: str = "", base: Class = MODULE, **members: Value) -> Class:
+def abstract(
+    name: str, unmodelled: str = "", base: Class = MODULE, members: Mapping[str, Value] | None = None
+) -> Class:
     """A base that layers share. It isn't registered, as the constructor that a user's subclass needs has no model."""
-    return Class(f"torch.nn.{name}", (base, *base.ancestors), {**members, **unmodelled_attributes(unmodelled)})
+    return Class(f"torch.nn.{name}", (base, *base.ancestors), {**(members or {}), **unmodelled_attributes(unmodelled)})
 
 
 RESETS: dict[str, Model] = {"reset_parameters": on_instance(_reset)}
@@ -57,7 +59,7 @@ PLACEMENT = "device=None dtype=None"
 SIGNATURES: dict[str, str] = {}
 
 
-def _default(text: str) -> Value:
+def default_of(text: str) -> Value:
     if text in _WORDS or text.isalpha():
         return _WORDS.get(text) or data.literal(text)
     return data.literal(int(text) if text.lstrip("-").isdigit() else float(text))
@@ -88,7 +90,7 @@ def layer(
             given = args.get(position if key == word else None, key)
             if given is None and (args.is_open or not default):
                 given = ev.unknown(f"the `{key}` of this `nn.{name}` isn't known")
-            settings[key] = given or _default(default)
+            settings[key] = given or default_of(default)
             if key not in skipped:
                 ev.set_attribute(module, key, settings[key])
         if build is not None:
@@ -263,7 +265,7 @@ _STATISTIC = Descriptor("property", Builtin("running statistic", _running_statis
 _NORM = abstract(
     "_NormBase",
     "_check_input_dim reset_running_stats",
-    **dict.fromkeys(("running_mean", "running_var", "num_batches_tracked"), _STATISTIC),
+    members=dict.fromkeys(("running_mean", "running_var", "num_batches_tracked"), _STATISTIC),
 )
 _NORMS = {
     "Batch": abstract("_BatchNorm", "", _NORM),

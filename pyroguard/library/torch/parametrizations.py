@@ -13,7 +13,7 @@ from pyroguard.library.torch import containers
 from pyroguard.library.torch.modules import is_module, on_instance
 from pyroguard.library.torch.parameters import is_free, is_parameter, is_trained, new_parameter
 from pyroguard.library.torch.sizes import as_tensor
-from pyroguard.values import data, meddling
+from pyroguard.values import data, taint
 from pyroguard.values.arguments import Arguments, arguments
 from pyroguard.values.model import MISSING, Builtin, Class, Data, Descriptor, Instance, Value
 from pyroguard.values.protocol import Evaluator
@@ -86,7 +86,7 @@ def _register(ev: Evaluator, module: Instance, name: str, args: Arguments) -> No
     if has_inverse and _steps_of(ev, module, name) is MISSING:
         start = ev.call_method(step, "right_inverse", arguments(original))
         if not isinstance(start, Data):
-            meddling.note(ev, "a weight by a parametrization with several originals")
+            taint.add(ev, module, "a parametrization with several originals is not followed")
         elif isinstance(original, Data) and is_trained(ev, original):
             original = new_parameter(ev, "nn.Parameter(...)", as_tensor(ev, start).shape)
         else:
@@ -134,7 +134,7 @@ def _changes(function: str, change: Change, keyword: str = "name") -> None:
         if isinstance(module, Instance) and is_module(module) and name is not None:
             change(ev, module, name, args)
         elif isinstance(module, Instance) or ev.may_sample(args.get(2, "parametrization") or data.NONE):
-            meddling.note(ev, f"a weight by `{function}`")
+            taint.add(ev, module, f"what `{function}` changes is not followed")
         return module
 
     models(f"{_UTILS}.{function}")(model)
