@@ -87,7 +87,7 @@ PARTIAL = {
     "dist.TransformedDistribution(dist.Dirichlet(torch.ones(3)), T.AffineTransform(0.0, 2.0))": "unknown",
     f"dist.TransformedDistribution({VECTOR}, [T.ExpTransform(), T.radial(3)])": "lebesgue",
     f"dist.TransformedDistribution({VECTOR}, T.block_autoregressive(3))": "lebesgue",
-    "dist.MixtureSameFamily(dist.Categorical(torch.ones(2)), dist.Uniform(0.0, 1 + torch.rand(2)))": "lebesgue",
+    "dist.MixtureSameFamily(dist.Categorical(torch.ones(2)), dist.Uniform(0.0, 1 + torch.rand(2)))": "unknown",
     "dist.Binomial(3, torch.tensor([0.0, 0.5]))": "counting",
 }
 

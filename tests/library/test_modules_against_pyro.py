@@ -80,7 +80,6 @@ OBSERVATIONS = [
 ]
 # These need not be decided.
 DOUBTFUL = [
-    "type(net[0].weight.data) is nn.Parameter",
     "list(nn.ParameterDict(collections.OrderedDict(weights('b', 'a')).copy()))",
     "T.ExpTransform().codomain is C.positive",
     "dist.TransformedDistribution(dist.Normal(0.0, 1.0), [T.ExpTransform()]).support is C.positive",
@@ -168,7 +167,7 @@ MODELS = {
             def forward(self): return self.a + self.b + self.c
         model = Net()
     """,
-    "traced": "fast = torch.jit.trace(lambda x: x * normal('w'), x, check_trace=False)\n"
+    "traced": "__name__ = 'main'\nfast = torch.jit.trace(lambda x: x * normal('w'), x, check_trace=False)\n"
     "def model(): normal('y', obs=fast(x))",
     "parametrization": """
         class Noise(nn.Module):

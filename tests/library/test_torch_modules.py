@@ -92,7 +92,7 @@ def test_the_last_layer_counts_after_an_unknown_number(build):
 
 
 def test_parameters_are_not_listed_unless_all_are_known():
-    evaluated = run("net = nn.ModuleList([nn.Linear(4, 4) for _ in range(n)])\nother = nn.Bilinear(1, 1, 1)")
+    evaluated = run("net = nn.ModuleList([nn.Linear(4, 4) for _ in range(n)])\nother = nn.LazyLinear(1)")
     assert [named_parameters(evaluated.ev, evaluated.value(name)) for name in ("net", "other")] == [None, None]
 
 

@@ -518,8 +518,10 @@ for _n in (1, 2, 3):
         _register_other(f"Lazy{_name}Norm{_n}d", _base, UNLISTED)
     for _name in ("LPPool", "MaxUnpool"):
         _register_other(f"{_name}{_n}d", MODULE)
-_MORE_SUBMODULES = "padding instancenorm transformer upsampling distance pixelshuffle fold"
-ALIASES.update({f"torch.nn.modules.{name}": "torch.nn" for name in _MORE_SUBMODULES.split()})
+_SUBMODULES = """module linear conv activation container batchnorm normalization dropout pooling rnn sparse flatten loss
+    padding instancenorm transformer upsampling distance pixelshuffle fold"""
+# Read one attribute at a time, `torch.nn.modules` is already `torch.nn` when its submodule is reached.
+ALIASES.update({f"torch.nn.{step}{name}": "torch.nn" for name in _SUBMODULES.split() for step in ("", "modules.")})
 
 
 def _init_lightning(ev: Evaluator, module: Instance, args: Arguments) -> Value:
