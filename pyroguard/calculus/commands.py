@@ -68,6 +68,15 @@ class AutoSite:
 
 
 @record
+class EngineAxes:
+    """The batch axes that an engine has added to the left of the user's plates."""
+
+    nesting: int  # how many axes belong to plates, of which the particles' is the leftmost
+    particles: Term | None  # how many, if they have an axis
+    enumerates: bool  # the axes further left hold the values of enumerated sites
+
+
+@record
 class Ret:
     """Say nothing on either channel."""
 
@@ -98,6 +107,7 @@ class Sample:
     not_enumerable: str = ""  # why Pyro can't honour its mark for enumeration, as a clause
     # The axis that the engine adds on the left, if it shows in this site's shape. "unplaced": its position isn't known.
     extra_axis: Literal["particles", "enumeration", "unplaced"] | None = None
+    engine_axes: EngineAxes | None = None  # where the batch shape still has them, as its rank wasn't known yet
     scored_at: Term | None = None  # the value that both sides are scored on, where it has been changed in place
 
 

@@ -13,7 +13,9 @@ from pyroguard.compare.scope import Scope
 from pyroguard.compare.wording import axes as axes_words
 from pyroguard.compare.wording import shapes as words
 from pyroguard.compare.wording.phrases import equal_shapes, equal_sizes
+from pyroguard.logic import engine_axes
 from pyroguard.logic.atoms import outer_atoms
+from pyroguard.logic.entries import bare, function_name
 from pyroguard.logic.shapes import as_term
 from pyroguard.logic.solver import Question
 from pyroguard.logic.subsamples import turns_that_decide
@@ -23,7 +25,7 @@ def check_shapes(scope: Scope, site: Site, match: Match[Sample]) -> bool:
     """Whether the supports are still worth comparing."""
     model, guide = site.node.law, match.entry.node.law
     events = model.support.event, match.fixed(guide.support.event)
-    batches = model.batch, match.fixed(guide.batch)
+    batches = _batch(site.node), match.fixed(_batch(match.entry.node))
     if (events[0] == events[1] and batches[0] == batches[1]) or "unknown" in (
         model.support.measure,
         guide.support.measure,
@@ -50,6 +52,10 @@ def check_shapes(scope: Scope, site: Site, match: Match[Sample]) -> bool:
     if assumed and not scope.solver().plainly_impossible(both):
         scope.ledger.assume(assumed)
     return True
+
+
+def _batch(site: Sample) -> Shape:
+    return site.law.batch if site.engine_axes is None else engine_axes.without(site.law.batch, site.engine_axes, 0)
 
 
 def not_negative(*sizes: Term) -> Term:
@@ -94,7 +100,8 @@ def _unequal(scope: Scope, site: Site, left: Term, right: Term, assumed: list[st
     # A size that is computed from the turn, as that of a last, short batch is, isn't the same in all turns.
     is_uneven = turns_that_decide(left) - right.variables or turns_that_decide(right) - left.variables
     varies = not equal.variables <= indices or bool(is_uneven)
-    if not unseen or varies or _is_from_skipped_call(equal) or solver.plainly_impossible(equal):
+    are_two_settings = len({_setting_name(left), _setting_name(right)} - {None}) == 2
+    if not unseen or varies or are_two_settings or _is_from_skipped_call(equal) or solver.plainly_impossible(equal):
         return A.not_(equal)
     if not solver.plainly_impossible(A.and_(site.guard, A.not_(equal))):
         assumed.append(equal_sizes(left, right))
@@ -104,3 +111,11 @@ def _unequal(scope: Scope, site: Site, left: Term, right: Term, assumed: list[st
 def _is_from_skipped_call(*terms: Term) -> bool:
     """The code does show such a size, so nothing may be assumed of it."""
     return any(part.op == "leaf" and part.data.skipped for part in subterms(*terms))
+
+
+def _setting_name(size: Term) -> str | None:
+    """The attribute or the key under which a size is read from an object that the code doesn't show."""
+    size = bare(size.args[0] if size.op == "unary" and size.data == "trunc" else size)
+    if size.op == "select" and size.args[1].is_const and size.args[1].sort == "str":
+        return str(size.args[1].data)
+    return function_name(size)[1:] if function_name(size).startswith(".") and len(size.args) == 1 else None

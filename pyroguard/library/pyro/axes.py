@@ -12,14 +12,13 @@ from dataclasses import dataclass, field, replace
 from pyroguard.calculus import algebra
 from pyroguard.calculus.algebra import FALSE, INFINITY, ONE, TRUE
 from pyroguard.calculus.binders import substitute
-from pyroguard.calculus.commands import Event, Mark, Program, Sample, commands_of
-from pyroguard.calculus.domains import Shape
+from pyroguard.calculus.commands import EngineAxes, Event, Mark, Program, Sample, commands_of
 from pyroguard.calculus.terms import Term, subterms
 from pyroguard.findings import Place
 from pyroguard.library.pyro.calls import Axes, Engine
 from pyroguard.library.pyro.events import PlateUnplaced
 from pyroguard.library.pyro.stack import Site
-from pyroguard.logic import shapes
+from pyroguard.logic import engine_axes
 from pyroguard.values.model import Value
 from pyroguard.values.protocol import Evaluator
 
@@ -77,21 +76,6 @@ def _nesting(axes: Axes) -> int | None:
     return count if count is not None and 0 <= count <= MAX_NESTING else None
 
 
-def padded(shape: Shape, rank: int) -> Shape:
-    return shape if shape.rest is not None else Shape((ONE,) * (rank - len(shape.dims)) + shape.dims)
-
-
-def of_one_rank(batch: Shape) -> Shape:
-    """A batch shape whose rank depends on a test, as it may in a loop's first turn, with leading ones to fill it up."""
-    if batch.rest is None or batch.rest.op != "ite":
-        return batch
-    test, arms = batch.rest.args[0], [of_one_rank(shapes.from_term(arm)) for arm in batch.rest.args[1:]]
-    if any(arm.rest is not None for arm in arms):
-        return batch
-    rank = max(len(arm.dims) for arm in arms)
-    return shapes.extended(shapes.join(test, padded(arms[0], rank), padded(arms[1], rank)), *batch.dims)
-
-
 @dataclass(frozen=True, slots=True)
 class _EnumerationAxis:
     offset: int  # how many others lie between it and the plates
@@ -100,7 +84,7 @@ class _EnumerationAxis:
 
 @dataclass(slots=True)
 class Layout:
-    """The engine's axes in one step. Shapes here are batch shapes."""
+    """The engine's axes in one step."""
 
     axes: Axes
     nesting: int
@@ -123,31 +107,10 @@ class Layout:
         """Whether the site's plates keep clear of the engine's axes. Pyro raises if they don't."""
         return all(self.has_particles - (frame.dim or 0) <= self.nesting for frame in site.plates)
 
-    def with_particles(self, batch: Shape) -> Shape:
-        batch = of_one_rank(batch)
-        return self._at_particles(padded(batch, self.nesting), self.axes.particles) if self.has_particles else batch
-
-    def _at_particles(self, batch: Shape, size: Term) -> Shape:
-        """A size that is visibly not the particles' stays, as their plate can't expand it."""
-        dims, count = list(batch.dims), self.axes.particles
-        if len(dims) < self.nesting:
-            return batch
-        held = dims[-self.nesting]
-        if held in (ONE, count) or not held.is_const:
-            dims[-self.nesting] = size
-        return replace(batch, dims=tuple(dims))
-
-    def split(self, batch: Shape) -> tuple[tuple[Term, ...], Shape]:
-        """The axes of enumerated sites, and the others."""
-        count = len(batch.dims) - self.nesting
-        if not self.enumerated or count < 0:
-            return (), batch
-        return batch.dims[:count], Shape(batch.dims[count:])
-
-    def joined(self, enumerated: tuple[Term, ...], batch: Shape) -> Shape:
-        if not enumerated or batch.rest is not None:
-            return batch
-        return Shape(enumerated + padded(batch, self.nesting).dims)
+    @property
+    def added(self) -> EngineAxes:
+        """The axes so far."""
+        return EngineAxes(self.nesting, self.axes.particles if self.has_particles else None, bool(self.enumerated))
 
     def allocate(self, ev: Evaluator, place: Place | None, size: Term) -> tuple[Term, ...]:
         """The axes of a value that is enumerated in parallel, as far as the plates."""
@@ -162,12 +125,10 @@ class Layout:
         """The site without the engine's axes."""
         if not (self.has_particles or self.enumerated):
             return sample
-        batch = self.split(of_one_rank(sample.law.batch))[1]
-        batch = self._at_particles(batch, ONE) if self.has_particles else batch
         rank = -min((frame.dim or 0 for frame in sample.plates), default=0)
-        while batch.rest is None and len(batch.dims) > rank and batch.dims[0] is ONE:
-            batch = Shape(batch.dims[1:])
+        batch = engine_axes.without(sample.law.batch, self.added, rank)
         sample = replace(sample, law=replace(sample.law, batch=batch))
+        sample = sample if batch.rest is None else replace(sample, engine_axes=self.added)
         sizes = {*batch.dims, *sample.law.support.event.dims} - {frame.length for frame in sample.plates}
         if not self.axes.is_exact:
             return replace(sample, extra_axis="unplaced")

@@ -53,6 +53,7 @@ class Engine:
     objective: Value | None = None  # the loss itself, whose attributes may change after the engine is built
     axes: Axes = Axes()
     sums_draws: Term = TRUE  # where, if it enumerates, it also sums out the sites that `num_samples` draws many times
+    doubt: str = ""  # why it may not run the pair as Pyro's own code does, as a clause
     shuffles: bool = False  # in this run a loop over a random subsample takes its rows in no known order
 
     @property

@@ -11,11 +11,11 @@ from pyroguard.calculus.commands import Law, Sample
 from pyroguard.calculus.domains import SCALAR, Shape
 from pyroguard.calculus.terms import Term
 from pyroguard.library.distributions.classes import overrides
-from pyroguard.library.pyro.axes import Layout, padded
+from pyroguard.library.pyro.axes import Layout
 from pyroguard.library.pyro.calls import Engine
 from pyroguard.library.pyro.messages import holds, setting
 from pyroguard.library.pyro.stack import Party, Site
-from pyroguard.logic import shapes
+from pyroguard.logic import engine_axes, shapes
 from pyroguard.values import data
 from pyroguard.values.merging import alternatives
 from pyroguard.values.model import Data, Instance, Value
@@ -100,7 +100,7 @@ def _value_count(law: Law) -> Term:
 
 def enumerated_batch(ev: Evaluator, site: Site, marks: Marks, layout: Layout, party: Party, plain: Shape) -> Shape:
     """The batch shape of a marked site's value; `plain` where the marks don't hold."""
-    batch = layout.split(plain)[1]
+    batch = engine_axes.split(plain, layout.added)[1]
     if batch.rest is not None and marks.expands is marks.draws_many is FALSE:
         batch = Shape((ONE,) * layout.nesting)
     keeps_batch = algebra.or_(marks.expands, marks.draws_many)
@@ -110,5 +110,5 @@ def enumerated_batch(ev: Evaluator, site: Site, marks: Marks, layout: Layout, pa
     if marks.parallel is FALSE:
         return plain
     size = algebra.ite(marks.draws_many, marks.count, _value_count(site.law))
-    parallel = layout.joined(layout.allocate(ev, site.place, size), batch)
-    return shapes.join(marks.parallel, parallel, padded(plain, layout.nesting))
+    parallel = engine_axes.joined(layout.allocate(ev, site.place, size), batch, layout.added)
+    return shapes.join(marks.parallel, parallel, engine_axes.padded(plain, layout.nesting))

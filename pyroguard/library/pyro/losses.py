@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from itertools import chain
 
 from pyroguard.calculus import algebra
 from pyroguard.calculus.algebra import FALSE, INFINITY, ONE, TRUE
@@ -20,13 +21,14 @@ from pyroguard.library.torch.modules import MODULE, initialise, on_instance
 from pyroguard.values import data, sequences
 from pyroguard.values.arguments import Arguments
 from pyroguard.values.merging import alternatives
-from pyroguard.values.model import MISSING, Bound, Class, Data, Instance, Missing, Native, Value
+from pyroguard.values.model import MISSING, Bound, Builtin, Class, Data, Instance, Missing, Native, Value
 from pyroguard.values.protocol import Evaluator
 
 _ENGINE, _OPTIONS = "<engine>", "<options>"
 _UNKNOWN_LOSS = "the loss isn't one of Pyro's ELBOs"
 _NESTING, _PARTICLES, _VECTORISES = "max_plate_nesting", "num_particles", "vectorize_particles"
 _OLD_NESTING, _INSOMNIA = "max_iarange_nesting", "insomnia"
+_TRACING = ("_get_traces", "_get_vectorized_trace", "_vectorized_num_particles", "_guess_max_plate_nesting")
 _COMMON = (_NESTING, _OLD_NESTING, _VECTORISES, "strict_enumeration_warning")
 # The other parameters weigh the terms of the loss, or silence its warnings.
 _SETTINGS = (_NESTING, _OLD_NESTING, _PARTICLES, _VECTORISES, _INSOMNIA)
@@ -124,7 +126,8 @@ def run(
 
     def with_flag(enumerates: Term) -> Value:
         axes = engine.axes if engine.objective is None else _axes(ev, engine.objective)
-        return with_settled_axes(ev, replace(engine, enumerates=enumerates, axes=axes), phases)
+        doubt = engine.doubt or _replaced_method(ev, engine.objective)
+        return with_settled_axes(ev, replace(engine, enumerates=enumerates, axes=axes, doubt=doubt), phases)
 
     if any(term.op == "leaf" and term.data.reason == _UNKNOWN_LOSS for term in subterms(engine.enumerates)):
         with_flag(engine.enumerates)
@@ -177,6 +180,16 @@ def _axes(ev: Evaluator, loss: Value) -> Axes:
     vectorises = algebra.or_(*(algebra.and_(guard, test) for guard, test, _, _ in known))
     particles = _one_of([(guard, count) for guard, _, count, _ in known])
     return Axes(vectorises, particles, _one_of([(guard, nesting) for guard, _, _, nesting in known]))
+
+
+def _replaced_method(ev: Evaluator, loss: Value | None) -> str:
+    """Why the loss may run the pair in a way of its own; empty if it doesn't."""
+    for _, one, _ in _known_losses(loss):
+        assigned = (name for name in _ELBO.members if ev.heap.get(one.address, name) is not MISSING)
+        overridden = (name for name in _TRACING if not isinstance(ev.member(one.cls, name), (Builtin, Missing)))
+        if name := next(chain(assigned, overridden), None):
+            return f"the `{name}` of the loss is replaced"
+    return ""
 
 
 def _sleeps(ev: Evaluator, loss: Value | None) -> Term:
@@ -299,6 +312,12 @@ def _get_trace(ev: Evaluator, loss: Instance, args: Arguments) -> Value:
     return run(ev, _pair_of(ev, loss, args), given, trains=True)
 
 
+def _get_traces(ev: Evaluator, loss: Instance, args: Arguments) -> Value:
+    """What a subclass with a loss of its own iterates over."""
+    ev.call_method(loss, "_get_trace", args)
+    return result(ev)
+
+
 def _call(ev: Evaluator, loss: Instance, args: Arguments) -> Value:
     """`elbo(model, guide)` is a module that computes the loss. EnergyDistance computes it at once."""
     engine = _pair_of(ev, loss, args)
@@ -325,6 +344,7 @@ _ELBO = library_class(
         "__call__": on_instance(_call),
         "__getattr__": result,
         "_get_trace": on_instance(_get_trace),
+        "_get_traces": on_instance(_get_traces),
         **dict.fromkeys(("differentiable_loss", "loss_and_grads", "loss_and_surrogate_loss"), _evaluating(trains=True)),
         **dict.fromkeys(("loss", "compute_marginals", "sample_posterior"), _evaluating(trains=False)),
     },

@@ -10,7 +10,7 @@ from dataclasses import dataclass, field, replace
 from typing import ClassVar
 
 from pyroguard.calculus import algebra
-from pyroguard.calculus.commands import AutoSite, Bnd, Command, Mark, Sample, sequence
+from pyroguard.calculus.commands import AutoSite, Bnd, Command, Mark, Opaque, Sample, sequence
 from pyroguard.calculus.domains import Shape
 from pyroguard.calculus.terms import Term
 from pyroguard.library.distributions.noise import note_auxiliary
@@ -23,6 +23,7 @@ from pyroguard.library.pyro.replaying import Latents
 from pyroguard.library.pyro.stack import NO_LAW, Forward, Handler, Party, Site, Stack, label, mark
 from pyroguard.library.pyro.templates import unify
 from pyroguard.library.torch.parameters import trained_cells
+from pyroguard.logic import engine_axes
 from pyroguard.values import data, sequences
 from pyroguard.values.arguments import Arguments
 from pyroguard.values.merging import merge, substitute, terms_in
@@ -73,7 +74,10 @@ def run_side(ev: Evaluator, party: Party, callee: Value, args: Arguments, engine
     stack.handlers, stack.party = (_Tracer(party, engine), *around), party
     try:
         command = _with_namesakes(ev.capture(lambda: ev.call(callee, args))[1])
-        return command if party == "guide" else step.latents.end_model(ev, command)
+        if party == "guide":
+            return command
+        doubts = [Opaque(engine.doubt, engine.place)] if engine.doubt else []
+        return sequence((*doubts, step.latents.end_model(ev, command)))
     finally:
         stack.handlers, stack.party = outer
         if party == "guide":
@@ -169,15 +173,17 @@ class _Tracer(Handler):
         ev.branch(auxiliary, lambda: emit(replace(sample, auxiliary=True)), lambda: emit(sample))
 
     def _batch_of_value(self, ev: Evaluator, site: Site, marks: Marks | None, layout: Layout) -> Shape:
-        batch = own = layout.with_particles(site.law.batch)
+        batch = own = engine_axes.with_particles(site.law.batch, layout.added)
         if marks is not None and self.engine.enumerates is algebra.TRUE:
             batch = enumerated_batch(ev, site, marks, layout, self.party, own)
         replayed = ev.state(Steps).current.latents.batch_in_guide(site.name) if self.party == "model" else None
         if replayed is None:
             return batch
-        # Where the guide's shape isn't known in full, the model's says more of the same tensor.
-        is_known = replayed.rest is None and all(size.is_const for size in replayed.dims)
-        return replayed if is_known else layout.joined(layout.split(replayed)[0], layout.split(own)[1])
+        if replayed.rest is None and all(size.is_const for size in replayed.dims):
+            return replayed
+        # Where the guide's shape isn't known in full, the model's may say more of the same tensor.
+        axes = layout.added
+        return engine_axes.joined(engine_axes.split(replayed, axes)[0], engine_axes.split(own, axes)[1], axes)
 
     def _plate(self, ev: Evaluator, site: Site) -> Value:
         step = ev.state(Steps).current
