@@ -35,6 +35,7 @@ from pyroguard.frontend.effects import skipping
 from pyroguard.frontend.facts import Facts
 from pyroguard.frontend.machine import Machine
 from pyroguard.frontend.signals import PathEnds
+from pyroguard.library.pyro.axes import further_runs
 from pyroguard.library.pyro.calls import EngineCall
 from pyroguard.library.pyro.coupling import Line
 from pyroguard.library.pyro.events import ObservedInput
@@ -122,8 +123,13 @@ def _run_steps(ev: Machine, occasion: Occasion, reads: list[tuple[Location, Valu
         occasion = dataclasses.replace(occasion, call=dataclasses.replace(occasion.call, args=renew()))
         mark, reads[:] = ev.heap.mark(), []
         first = _step(ev, occasion)
-    goes_on = occasion.call.engine.repeats and ev.limits.depth is None and not _is_beyond_proof(first)
-    return [first, _later_step(ev, occasion)] if goes_on and _carries_state(ev, reads, mark, born) else [first]
+    steps, seen = [first], _programs(ev, occasion, first)
+    is_last = ev.limits.depth is not None or _is_beyond_proof(first)
+    for engine in () if is_last else further_runs(occasion.call.engine, seen.model, seen.guide):
+        occasion = dataclasses.replace(occasion, call=dataclasses.replace(occasion.call, engine=engine))
+        steps.append(_step(ev, occasion))
+    goes_on = occasion.call.engine.repeats and not is_last
+    return [*steps, _later_step(ev, occasion)] if goes_on and _carries_state(ev, reads, mark, born) else steps
 
 
 def assume_run(ev: Machine, occasion: Occasion, reason: str) -> None:
@@ -190,7 +196,7 @@ def _side(ev: Machine, party: Party, callee: Value, call: EngineCall, title: Tit
         if party == "guide":
             args = proposals.with_old_state(ev, call) if call.engine.passes_old_state else call.guide_args or args
         try:
-            return run_side(ev, party, callee, args)
+            return run_side(ev, party, callee, args, call.engine)
         except PathEnds as end:
             return sequence((*ev.commands, Abort(end.place, end.cutoff)))
         except RecursionError:
