@@ -12,6 +12,7 @@ from pyroguard.library.torch import (  # noqa: F401
     indexing,
     joining,
     layers,
+    loaders,
     matrices,
     modules,
     normalising,

@@ -11,7 +11,6 @@ from pyroguard.calculus.domains import Domain, within
 from pyroguard.calculus.terms import Function, Term
 from pyroguard.library.python.draws import set_seed
 from pyroguard.library.registry import method, models
-from pyroguard.library.torch import loaders  # noqa: F401
 from pyroguard.library.torch.operations import spoil
 from pyroguard.library.torch.parameters import is_parameter, trained_cells
 from pyroguard.library.torch.upkeep import Upkeep, cut_gradient, tend
@@ -58,9 +57,7 @@ def _mode(ev: Evaluator, args: Arguments) -> Value:
 
 
 @models(
-    *_in_torch("""jit.script jit.trace jit.script_if_tracing jit.export jit.ignore jit.unused compile
-    nn.utils.weight_norm nn.utils.spectral_norm nn.utils.parametrizations.weight_norm
-    nn.utils.parametrizations.spectral_norm"""),
+    *_in_torch("jit.script jit.script_if_tracing jit.export jit.ignore jit.unused compile"),
     keeps_choices=True,
 )
 def _unchanged(ev: Evaluator, args: Arguments) -> Value:
