@@ -57,7 +57,7 @@ def _keeps_order(scope: Scope, sent: Context, received: Context) -> bool:
 
 
 def _calls_keep_order(scope: Scope) -> bool:
-    calls = Directory(scope.model.calls)
+    calls = Directory(scope.model.calls, scope.work)
     return all(
         _keeps_order(scope, match.fixed(match.entry.context).under(match.condition), call.context)
         for call in scope.guide.addressed_calls

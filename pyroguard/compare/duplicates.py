@@ -18,11 +18,12 @@ from pyroguard.guidetypes.syntax import Party
 from pyroguard.logic.atoms import same
 from pyroguard.logic.solver import Question
 from pyroguard.logic.templates import solve
+from pyroguard.logic.work import WorkLimit
 
 
-def meetings(entries: Sequence[Entry[Node]]) -> Iterator[tuple[Entry[Node], Entry[Node]]]:
+def meetings(entries: Sequence[Entry[Node]], work: WorkLimit) -> Iterator[tuple[Entry[Node], Entry[Node]]]:
     """Each two entries that may bear one name, and each entry in a loop with itself."""
-    directory = Directory(entries)
+    directory = Directory(entries, work)
     order = {entry: position for position, entry in enumerate(entries)}
     for entry in entries:
         for earlier in directory.candidates(entry.address):
@@ -64,7 +65,7 @@ def collision(scope: Scope, first: Entry[Node], second: Entry[Node]) -> tuple[Te
 
 
 def check_duplicates(scope: Scope, party: Party) -> None:
-    for first, second in meetings(scope.body(party).sites):
+    for first, second in meetings(scope.body(party).sites, scope.work):
         key = party, scope.key(first.node.place, second.node.place, name=second.address)
         if scope.ledger.is_full("duplicate-site", key):
             continue

@@ -16,9 +16,9 @@ from pyroguard.calculus.algebra import FALSE, ONE, ZERO
 from pyroguard.calculus.binders import map_terms, substitute, substitution
 from pyroguard.calculus.commands import Call
 from pyroguard.calculus.terms import Term
-from pyroguard.compare.duplicates import both_run, collision, meetings, separate_draws
+from pyroguard.compare.duplicates import both_run, separate_draws
 from pyroguard.compare.flat import Entry, Flat, Side, Site
-from pyroguard.compare.names import apart, overlap_if_distinct
+from pyroguard.compare.names import WORK_PER_NAME, apart, overlap_if_distinct
 from pyroguard.compare.paths import Paths
 from pyroguard.compare.scope import Comparison, Scope
 from pyroguard.compare.wording.doubts import stale_names
@@ -36,13 +36,13 @@ def check_freshness(comparison: Comparison, party: Party) -> None:
     clashes = _memo_clashes(scope, side)
     bodies = [replace(body, latents=tuple(site for site in body.latents if site.memo is None)) for body in side.bodies]
     side = side.with_bodies(bodies)
-    paths = Paths(side, comparison.counting)
+    paths = Paths(side, comparison)
     for name, body in side.procedures.items():
-        recursion = _Recursion(scope, side, name, body)
         if name in paths.parameters:
-            fresh = paths.are_fresh(name) and recursion.calls_have_own_paths(paths)
+            fresh = paths.are_fresh(name)
             comparison.ledger.assume(map(distinct_names, paths.assumed))
         else:
+            recursion = _Recursion(scope, side, name, body)
             proofs = recursion.numbers_differ, recursion.counter_rises, recursion.spans_nest
             fresh = recursion.is_alone() and any(proof() for proof in proofs)
         if clashes or not fresh:
@@ -54,6 +54,7 @@ def _memo_clashes(scope: Scope, side: Side) -> bool:
     for body, other in itertools.product(side.bodies, repeat=2):
         memos = (site for site in body.latents if site.memo and not (body is other is side.main))
         for site, rival in itertools.product(memos, other.sites):
+            scope.work.charge(WORK_PER_NAME)
             own = variables_of(rival.address, *(rival.memo.key if rival.memo else ()))
             name, memo = apart((rival.address, rival.memo), own)
             clash = A.and_(unify(site.address, name).possible, separate_draws(site.memo, memo))
@@ -82,19 +83,11 @@ class _Recursion:
 
     def _overlap(self, first: Site, second: Site) -> Term:
         """When `first` may bear the name that `second` has in another call."""
+        self.scope.work.charge(WORK_PER_NAME)
         name = self._elsewhere(second.address, second.indices)
         overlap, assumed = overlap_if_distinct(first.address, name, self.scope.comparison.counting)
         self.scope.ledger.assume(map(distinct_names, assumed))
         return overlap.possible
-
-    def calls_have_own_paths(self, paths: Paths) -> bool:
-        position = self.body.parameters.index(paths.parameters[self.name])
-        for caller in self.side.bodies:
-            scope = Scope(self.scope.comparison, caller, Flat(), is_main=False)
-            calls = [replace(call, address=A.text(call.node.arguments[position])) for call in self._calls(caller)]
-            if not all(scope.solver("model").impossible(collision(scope, *pair)[0]) for pair in meetings(calls)):
-                return False
-        return True
 
     def is_alone(self) -> bool:
         """Whether only the main body calls it, and no other procedure can share a name with it."""

@@ -49,6 +49,7 @@ def _measured(side: Side, name: str, position: int, fresh: procedures.Fresh) -> 
     if len(kinds) != 1 or (kind := kinds.pop()) is None:
         return None
     reader = _Reader(parameter, kind, fresh)
+    fresh.work.charge(procedures.work_of(body))
     map_terms(body, reader.read)
     if not reader.measures:
         return None
@@ -65,6 +66,7 @@ def _measured(side: Side, name: str, position: int, fresh: procedures.Fresh) -> 
     ):
         return None
     measures = dict(reader.measures)
+    fresh.work.charge(sum(map(procedures.work_of, side.bodies)))
 
     def extended(call: Entry[Call]) -> Entry[Call]:
         if call.node.procedure != name:

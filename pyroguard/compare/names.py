@@ -15,10 +15,12 @@ from pyroguard.calculus.algebra import FALSE
 from pyroguard.calculus.binders import map_terms, substitute, substitution
 from pyroguard.calculus.terms import Term, once_per_term, subterms
 from pyroguard.compare.flat import Entry, Node
-from pyroguard.logic.atoms import congruent, outer_atoms, variables_of
-from pyroguard.logic.subsamples import spells_subsample_row
+from pyroguard.logic.atoms import outer_atoms, variables_of
+from pyroguard.logic.subsamples import same_if_distinct, spells_subsample_row
 from pyroguard.logic.templates import Overlap, copy_of, is_numeral, skeleton, solve, unify
+from pyroguard.logic.work import WorkLimit
 
+WORK_PER_NAME = 5  # the steps for matching one name against another
 _MASK = A.const("\0")
 
 
@@ -46,8 +48,9 @@ class Lookup(Generic[Node]):
 
 
 class Directory(Generic[Node]):
-    def __init__(self, entries: Iterable[Entry[Node]]) -> None:
-        self.entries = tuple(entries)
+    def __init__(self, entries: Iterable[Entry[Node]], work: WorkLimit) -> None:
+        self.entries, self._work = tuple(entries), work
+        work.charge(len(self.entries))
         self._literal: dict[Term, list[Entry[Node]]] = {}
         self._templates: dict[str | None, list[Entry[Node]]] = {}
         self._literal_by_skeleton: dict[str | None, list[Entry[Node]]] | None = None
@@ -58,6 +61,11 @@ class Directory(Generic[Node]):
                 self._templates.setdefault(skeleton(entry.address), []).append(entry)
 
     def candidates(self, name: Term) -> Sequence[Entry[Node]]:
+        found = self._candidates(name)
+        self._work.charge(WORK_PER_NAME * len(found))
+        return found
+
+    def _candidates(self, name: Term) -> Sequence[Entry[Node]]:
         if name.is_const and not self._templates:
             return self._literal.get(name, ())
         key = skeleton(name)
@@ -133,6 +141,6 @@ def overlap_if_distinct(left: Term, right: Term, numbers: frozenset[Term]) -> tu
     if plain.possible is FALSE or plain.sure is A.TRUE or not (a_holes or b_holes):
         return plain, ()
     shape = unify(a, b)
-    alike = A.and_(*(A.TRUE if x is y else congruent(x, y) for x, y in zip(a_holes, b_holes, strict=False)))
+    alike = A.and_(*map(same_if_distinct, a_holes, b_holes))
     result = Overlap(A.and_(shape.sure, alike), A.and_(shape.possible, alike))
     return result, () if result == plain else tuple(filterfalse(spells_subsample_row, a_holes + b_holes))

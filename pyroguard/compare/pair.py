@@ -25,25 +25,39 @@ from pyroguard.findings import Verdict
 from pyroguard.guidetypes.syntax import Typing
 from pyroguard.logic.atoms import latents_of
 from pyroguard.logic.smt import Engine
+from pyroguard.logic.work import LimitReached, WorkLimit
 
 MAX_DRAWN_NAMES = 16
+COMPARISON_STEPS = 3_000_000
 
 
 def compare(model: Typing, guide: Typing, setting: Setting) -> Outcome:
-    voice, engine = Voice(setting, model.place, guide.place), Engine()
-    outcomes = []
-    for sides in _forms(flatten(model), flatten(guide)):
-        outcomes.append(_judge(Comparison(*sides, setting, voice, engine)))
-        engine.refresh()
-        if outcomes[-1].verdict != "unknown":
-            return outcomes[-1]
+    voice, work = Voice(setting, model.place, guide.place), WorkLimit(COMPARISON_STEPS)
+    engine, outcomes = Engine(work), []
+    try:
+        for sides in _forms(flatten(model), flatten(guide), procedures.Fresh(work)):
+            outcomes.append(_judge(Comparison(*sides, setting, voice, engine)))
+            engine.refresh()
+            if outcomes[-1].verdict != "unknown":
+                return outcomes[-1]
+    except LimitReached:
+        outcomes.append(Outcome("unknown", (doubts.too_costly(voice, COMPARISON_STEPS),)))
+    finally:
+        work.allowed = None  # An outcome's `branches` asks its few questions later, and they decide no verdict.
     return outcomes[0]
 
 
-def _forms(model: Side, guide: Side) -> Iterator[tuple[Side, Side]]:
+def _forms(model: Side, guide: Side, fresh: procedures.Fresh) -> Iterator[tuple[Side, Side]]:
     """The pair with its recursion cut in each way that may make the two sides line up."""
-    fresh = procedures.Fresh()
-    model, guide = (with_measures(procedures.normalise(side, fresh), fresh) for side in (model, guide))
+    model, guide = (procedures.normalise(side, fresh) for side in (model, guide))
+    if procedures.helpers_of(model) or procedures.helpers_of(guide):
+        ours, theirs = (procedures.without_trivial_helpers(side, fresh) for side in (model, guide))
+        yield with_measures(ours, fresh), with_measures(theirs, fresh)
+    if (flat_model := procedures.inlined(model, fresh)) and (flat_guide := procedures.inlined(guide, fresh)):
+        yield from _inlined_forms(with_measures(flat_model, fresh), with_measures(flat_guide, fresh), fresh)
+
+
+def _inlined_forms(model: Side, guide: Side, fresh: procedures.Fresh) -> Iterator[tuple[Side, Side]]:
     looped = procedures.with_loops(model, fresh), procedures.with_loops(guide, fresh)
     if bool(looped[0].procedures) != bool(looped[1].procedures):
         looped = procedures.with_loops(model, fresh, on_paths=True), procedures.with_loops(guide, fresh, on_paths=True)

@@ -1,7 +1,8 @@
 """Bring one side's procedures into a form that can be compared, however its author cut them.
 
 Procedures without sites are dropped, the others are inlined until each calls itself, and one that calls itself
-just once is a loop, since the order of sites doesn't matter.
+just once is a loop, since the order of sites doesn't matter. Inlining a wide mutual recursion would copy its bodies
+exponentially often, so that one is compared procedure by procedure.
 """
 
 from __future__ import annotations
@@ -15,21 +16,24 @@ from typing import Any
 from pyroguard.calculus import algebra as A
 from pyroguard.calculus.binders import first, map_terms, substitute, substitution, terms_in
 from pyroguard.calculus.commands import Call
-from pyroguard.calculus.terms import Function, Term, Variable
+from pyroguard.calculus.terms import Function, Term, Variable, subterms
 from pyroguard.compare.flat import ENTRY_FIELDS, Context, Entry, Flat, Side, Site, alive
 from pyroguard.logic import closed_forms
 from pyroguard.logic.atoms import conjuncts, variables_of
 from pyroguard.logic.tableau import contradictory
+from pyroguard.logic.work import WorkLimit
 
-MAX_ENTRIES = 5000
+MAX_COPIED_ENTRIES = 200  # the sites and calls that inlining may add to a side
+WORK_PER_COPIED_TERM = 3
 MAX_EXCLUSIVE_CALLS = 6
 _FIRST_FRESH = 5 * 10**8
 
 
 class Fresh:
-    """Variables and activations that no program has."""
+    """Variables and activations that no program has. They are made for copies of bodies, which `work` pays for."""
 
-    def __init__(self) -> None:
+    def __init__(self, work: WorkLimit) -> None:
+        self.work = work
         self._numbers = itertools.count(_FIRST_FRESH)
 
     def like(self, variable: Term) -> Term:
@@ -45,6 +49,11 @@ class Fresh:
 
 def entries_of(body: Flat) -> Iterator[Entry[Any]]:
     return itertools.chain.from_iterable(getattr(body, name) for name in ENTRY_FIELDS)
+
+
+def work_of(body: Flat) -> int:
+    """The steps that it takes to copy the body."""
+    return WORK_PER_COPIED_TERM * sum(1 for _ in subterms(*terms_in(body)))
 
 
 def reaching(side: Side, has: Callable[[Flat], bool]) -> set[str]:
@@ -69,33 +78,60 @@ def _called(side: Side) -> Side:
 
 
 def normalise(side: Side, fresh: Fresh) -> Side:
+    """The procedures that draw something, each with variables of its own."""
     if not side.procedures:
         return side
     speaking = reaching(side, lambda body: bool(body.sites or body.signals or body.opaques))
     side = _called(
         _each_body(side, lambda body: replace(body, calls=tuple(c for c in body.calls if c.node.procedure in speaking)))
     )
-    side = _with_captured_parameters(side)
-    side = Side(side.main, {name: _renamed(body, fresh) for name, body in side.procedures.items()})
-    while sum(len(body.sites) + len(body.calls) for body in side.bodies) < MAX_ENTRIES:
-        entered = {call.node.procedure for call in side.main.calls}
-        helpers = [name for name, body in side.procedures.items() if not body.calls_to(name)]
-        if not helpers:
-            break
-        name = min(helpers, key=lambda helper: helper in entered)
-        side = _replace_calls(side, name, fresh, _inlined)
+    side = _with_captured_parameters(side, fresh.work)
+    return Side(side.main, {name: _renamed(body, fresh) for name, body in side.procedures.items()})
+
+
+def helpers_of(side: Side) -> list[str]:
+    """The procedures that don't call themselves. Those that the main body calls come last."""
+    entered = {call.node.procedure for call in side.main.calls}
+    helpers = (name for name, body in side.procedures.items() if not body.calls_to(name))
+    return sorted(helpers, key=lambda helper: helper in entered)
+
+
+def _callers(side: Side, name: str) -> int:
+    return sum(len(body.calls_to(name)) for body in side.bodies)
+
+
+def inlined(side: Side, fresh: Fresh) -> Side | None:
+    """The side with only procedures that call themselves; None if that takes too many copies."""
+    copied = 0
+    while helpers := helpers_of(side):
+        body = side.procedures[helpers[0]]
+        copied += (_callers(side, helpers[0]) - 1) * (len(body.sites) + len(body.calls))
+        if copied > MAX_COPIED_ENTRIES:
+            return None
+        side = _replace_calls(side, helpers[0], fresh, _inlined)
     return side
 
 
-def _with_captured_parameters(side: Side) -> Side:
+def without_trivial_helpers(side: Side, fresh: Fresh) -> Side:
+    """Inline each helper that has one caller, or has no latent by whose name its calls could be paired."""
+    while trivial := [h for h in helpers_of(side) if _callers(side, h) == 1 or not side.procedures[h].latents]:
+        side = _replace_calls(side, trivial[0], fresh, _inlined)
+    return side
+
+
+def _with_captured_parameters(side: Side, work: WorkLimit) -> Side:
     """A variable that a procedure reads from the code around its first call is one more parameter."""
     for _ in range(len(side.procedures)):
+        before = side
         for name in list(side.procedures):
             body = side.procedures[name]
+            work.charge(work_of(body))
             own = {*body.parameters, body.activation, *(index for entry in entries_of(body) for index in entry.indices)}
             if captured := tuple(variable for variable in variables_of(*terms_in(body)) if variable not in own):
                 side.procedures[name] = replace(body, parameters=body.parameters + captured)
                 side = _passing(side, name, captured)
+        if side is before:
+            break
     return side
 
 
@@ -125,6 +161,7 @@ def _inlined(caller: Flat, call: Entry[Call], body: Flat, fresh: Fresh) -> tuple
 
 def _instance(body: Flat, values: dict[Term, Term], activation: Term, fresh: Fresh) -> Flat:
     assert body.activation is not None
+    fresh.work.charge(work_of(body))
     indices = dict.fromkeys(index for entry in entries_of(body) for index in entry.indices)
     mapping = {**{index: fresh.like(index) for index in indices}, **values, body.activation: activation}
     return map_terms(body, substitution(mapping))
@@ -144,6 +181,7 @@ def _expanded(caller: Flat, name: str, body: Flat, fresh: Fresh, expand: Expansi
         }
         caller = replace(caller, **added)
         if results := dict(zip(call.node.results, inner.results, strict=False)):
+            fresh.work.charge(work_of(caller))
             caller, pending = map_terms((caller, pending), substitution(results))
     return caller
 
@@ -241,6 +279,7 @@ def without_idle_calls(side: Side, fresh: Fresh) -> Side:
 
 def _with_busy_calls(name: str, body: Flat, fresh: Fresh, caller: Flat) -> Flat:
     calls, results = [], dict[Term, Term]()
+    fresh.work.charge(work_of(caller))
     for call in caller.calls:
         if call.node.procedure == name:
             busy = substitute(when_busy(body), dict(zip(body.parameters, call.node.arguments, strict=True)))

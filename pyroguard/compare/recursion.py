@@ -19,7 +19,7 @@ from pyroguard.calculus.printer import show_address
 from pyroguard.calculus.terms import Term, subterms
 from pyroguard.compare.flat import Entry, Flat, Side
 from pyroguard.compare.names import Directory, Match
-from pyroguard.compare.procedures import reaching, when_busy
+from pyroguard.compare.procedures import reaching, when_busy, work_of
 from pyroguard.compare.scope import PARTIES, Comparison, Scope, other
 from pyroguard.compare.signals import deliver
 from pyroguard.compare.sites import partners, uncovered
@@ -86,19 +86,23 @@ def prepare(comparison: Comparison) -> None:
 
 class Pairing:
     def __init__(self, comparison: Comparison) -> None:
-        self.comparison = comparison
+        self.comparison, self.work = comparison, comparison.engine.work
         self.relations: dict[Names, Relation] = {}
 
     def scopes(self) -> list[Scope]:
         """The main bodies, and each pair of procedures under what holds of its arguments."""
-        while True:  # each round but the last adds a pair of procedures or drops a relation
-            scopes = []
-            for names in (None, *self.relations):
-                scopes.append(scope := self._scope(names))
-                if self._weaken_results(names, scope) or self._weaken_arguments(scope):
-                    break
+        settled: dict[Names | None, Scope] = {}
+        # Each turn settles a scope, adds a pair of procedures or drops a relation.
+        while pending := [names for names in (None, *self.relations) if names not in settled]:
+            names = pending[0]
+            scope = self._scope(names)
+            if self._weaken_results(names, scope):
+                settled.clear()  # Any caller may have read the result.
+            elif weakened := self._weaken_arguments(scope):
+                settled.pop(weakened, None)
             else:
-                return scopes
+                settled[names] = scope
+        return [settled[names] for names in (None, *self.relations)]
 
     def _scope(self, names: Names | None) -> Scope:
         model, guide, invariants = self.comparison.model.main, self.comparison.guide.main, []
@@ -112,12 +116,13 @@ class Pairing:
             invariants = [
                 at(claim) for claim in (*(A.eq(*equation) for equation in relation.equations), *relation.bounds)
             ]
-        guide = deliver(model, guide)
+            self.work.charge(work_of(model) + work_of(guide))
+        guide = deliver(model, guide, self.work)
         return Scope(self.comparison, model, self._with_shared_results(model, guide), invariants, is_main=names is None)
 
     def _with_shared_results(self, model: Flat, guide: Flat) -> Flat:
         """The guide, reading the model's result wherever its own is the same."""
-        calls = Directory(model.addressed_calls)
+        calls = Directory(model.addressed_calls, self.work)
         for position in range(len(guide.calls)):
             call = guide.calls[position]
             values: dict[Term, Term] = {}
@@ -141,8 +146,9 @@ class Pairing:
                 return True
         return False
 
-    def _weaken_arguments(self, scope: Scope) -> bool:
-        calls, solver = Directory(scope.guide.addressed_calls), scope.solver()
+    def _weaken_arguments(self, scope: Scope) -> Names | None:
+        """Find a pair of procedures that is new, or whose relation a call here doesn't keep, and record that."""
+        calls, solver = Directory(scope.guide.addressed_calls, self.work), scope.solver()
         for call in scope.model.addressed_calls:
             for match in partners(call, calls).matches:
                 together = A.and_(call.guard, match.when)
@@ -169,8 +175,8 @@ class Pairing:
                 bounds = list(filter(kept, relation.bounds))
                 if is_new or (equations, bounds) != (relation.equations, relation.bounds):
                     relation.equations, relation.bounds = equations, bounds
-                    return True
-        return False
+                    return names
+        return None
 
     def _results(self, model: Flat, guide: Flat, match: Match[Call]) -> dict[int, list[int]]:
         """Candidates for the results that the guide reads. State on the heap comes last, so pair from the end."""
@@ -180,6 +186,7 @@ class Pairing:
                 read += site.guard, site.address, site.node.law.support.domain.low, site.node.law.support.domain.high
             read += (term for call in body.calls for term in (call.guard, *call.node.arguments))
         parts, found = set(subterms(*read)), {}
+        self.work.charge(len(parts))
         for own, result in enumerate(guide.results):
             leaves = (c.node.results[own] for body in side.bodies for c in body.calls_to(name))
             theirs = [i for i, value in enumerate(model.results) if (value.sort == "bool") == (result.sort == "bool")]
@@ -236,7 +243,7 @@ def _tested_bounds(body: Flat) -> list[Term]:
 def check_calls(scope: Scope) -> None:
     """Each call that draws latents must have a partner, as a site must."""
     for party in PARTIES:
-        directory = Directory(scope.body(other(party)).addressed_calls)
+        directory = Directory(scope.body(other(party)).addressed_calls, scope.work)
         for call in scope.body(party).addressed_calls:
             fault = uncovered(call, partners(call, directory).matches)
             scope.ask(Question(fault, FALSE), call, partial(unmatched_call, party))

@@ -82,7 +82,8 @@ class Comparison:
 
     def is_excused(self, site: Sample) -> bool:
         """Whether a model's latent may rightly go without a partner."""
-        return self.setting.prior_fills_gaps or (site.enumerate == "parallel" and self.setting.enumerates is not False)
+        is_enumerable = site.enumerate == "parallel" and not site.not_enumerable
+        return self.setting.prior_fills_gaps or (is_enumerable and self.setting.enumerates is not False)
 
     def is_hidden(self, party: Party) -> bool:
         return any(body.opaques for body in self.side(party).bodies)
@@ -101,7 +102,8 @@ class Scope:
         self.comparison, self.model, self.guide = comparison, model, guide
         self.invariants, self.is_main = tuple(invariants), is_main
         self.setting, self.ledger, self.voice = comparison.setting, comparison.ledger, comparison.voice
-        self.latents = {"model": Directory(model.latents), "guide": Directory(guide.latents)}
+        self.work = comparison.engine.work
+        self.latents = {"model": Directory(model.latents, self.work), "guide": Directory(guide.latents, self.work)}
         self.faulty: set[Term] = set()  # the names of sites whose supports disagree
         self._distant: dict[Party, Directory[Sample]] = {}
         self._solvers: dict[Party, Solver] = {}
@@ -113,7 +115,7 @@ class Scope:
         """The party's latents that aren't in this scope's own run of its body."""
         if party not in self._distant:
             bodies = self.comparison.side(party).bodies[1:]
-            self._distant[party] = Directory(site for body in bodies for site in body.latents)
+            self._distant[party] = Directory((site for body in bodies for site in body.latents), self.work)
         return self._distant[party]
 
     def solver(self, drawer: Party = "guide") -> Solver:
@@ -129,7 +131,8 @@ class Scope:
         distant = list(self.distant(drawer).entries)
         if drawer == "guide":
             distant += (site for site in self.distant("model").entries if comparison.is_excused(site.node))
-        sources = Sources(own, fallback, Directory(excused), Directory(distant), comparison.is_hidden(drawer))
+        elsewhere = Directory(excused, self.work), Directory(distant, self.work)
+        sources = Sources(own, fallback, *elsewhere, comparison.is_hidden(drawer))
         assumed = [member for test in (*self.setting.path, *self.invariants) for member in conjuncts(test)]
         runs = Runs(sources, assumed, aborts, comparison.counting)
         return Solver(runs, comparison.engine, witnesses=self.is_main)
@@ -137,7 +140,7 @@ class Scope:
     def _visible(self, party: Party) -> Directory[Sample]:
         if self.is_main:
             return self.latents[party]
-        return Directory(self.body(party).latents + self.comparison.side(party).main.latents)
+        return Directory(self.body(party).latents + self.comparison.side(party).main.latents, self.work)
 
     @cached_property
     def _tested(self) -> dict[Party, set[Term]]:

@@ -21,17 +21,18 @@ from pyroguard.compare.scope import Scope
 from pyroguard.compare.sites import partners, uncovered
 from pyroguard.compare.wording import sites as words
 from pyroguard.logic.solver import Question
+from pyroguard.logic.work import WorkLimit
 
 
-def _sends(model: Flat) -> Directory[Signal]:
-    return Directory(signal for signal in model.signals if signal.node.test is not None)
+def _sends(model: Flat, work: WorkLimit) -> Directory[Signal]:
+    return Directory((signal for signal in model.signals if signal.node.test is not None), work)
 
 
-def deliver(model: Flat, guide: Flat) -> Flat:
+def deliver(model: Flat, guide: Flat, work: WorkLimit) -> Flat:
     """The guide, reading the model's test wherever it reads a received branch."""
     if not guide.signals or not model.signals:
         return guide
-    sends, done = _sends(model), dict[Term, Term]()
+    sends, done = _sends(model, work), dict[Term, Term]()
 
     def read(term: Term) -> Term:
         if term.args and term not in done:
@@ -61,7 +62,7 @@ def late_draws(scope: Scope, sent: Context, received: Context, together: Term) -
     """Each latent or call that may come before `sent` in the model and after `received` in the guide, and when."""
     kinds: tuple[tuple[Sequence[Entry[Any]], Directory[Any]], ...] = (
         (scope.model.latents, scope.latents["guide"]),
-        (scope.model.addressed_calls, Directory(scope.guide.calls)),
+        (scope.model.addressed_calls, Directory(scope.guide.calls, scope.work)),
     )
     for entries, directory in kinds:
         for original in entries:
@@ -80,7 +81,7 @@ def check_signals(scope: Scope) -> bool:
     if not scope.guide.signals and not scope.guide.calls:
         return True
     doubts = scope.ledger.doubts
-    sends = _sends(scope.model)
+    sends = _sends(scope.model, scope.work)
     unseen = any(
         body.opaques or (body.signals and body is not scope.comparison.model.main)
         for body in scope.comparison.model.bodies
@@ -98,7 +99,8 @@ def check_signals(scope: Scope) -> bool:
             scope.ledger.add(signal.node.place, words.never_sent(scope.voice, signal, witness))
             continue
         for send in namesakes if in_order or not scope.is_main else ():
-            scope.ask(Question(uncovered(send, partners(send, Directory(receives)).matches), FALSE), signal, doubt)
+            answers = partners(send, Directory(receives, scope.work)).matches
+            scope.ask(Question(uncovered(send, answers), FALSE), signal, doubt)
         if scope.ledger.doubts > doubts:
             return False
         for match in lookup.matches:
@@ -122,7 +124,7 @@ def _check_order(scope: Scope, signal: Entry[Any], sent: Context, together: Term
 def _check_calls(scope: Scope) -> None:
     """A call that receives a branch waits, as a receive does, for all that the model draws before its own call."""
     if any(body.signals for body in scope.comparison.guide.procedures.values()):
-        calls = Directory(scope.model.calls)
+        calls = Directory(scope.model.calls, scope.work)
         for call in scope.guide.addressed_calls:
             for match in partners(call, calls).matches:
                 together = A.and_(call.guard, match.when)

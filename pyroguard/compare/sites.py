@@ -67,9 +67,7 @@ def check_sites(scope: Scope) -> None:
     for site in scope.model.latents:
         lookup = partners(site, scope.latents["guide"])
         errors, doubts = ledger.errors, ledger.doubts
-        excused = scope.comparison.is_excused(site.node) and (
-            scope.setting.prior_fills_gaps or not site.node.not_enumerable
-        )
+        excused = scope.comparison.is_excused(site.node)
         if excused:
             _check_excuse(scope, site, lookup)
         lacking = site in spoken_for or (not excused and _check_cover(scope, "model", site, lookup, absent["model"]))
@@ -212,7 +210,7 @@ def check_guide_observations(scope: Scope) -> set[Site]:
 
 def _report_absences(scope: Scope, in_model: list[Absence], in_guide: list[Absence]) -> None:
     voice, ledger = scope.voice, scope.ledger
-    observed = Directory(scope.model.others)
+    observed = Directory(scope.model.others, scope.work)
     seen = {absence.site: partners(absence.site, observed).matches for absence in in_guide}
     unpaired = [a.site for a in in_model], [a.site for a in in_guide if not seen[a.site]]
     meant = misspellings(*unpaired)

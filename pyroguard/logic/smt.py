@@ -15,6 +15,7 @@ from pyroguard.calculus import algebra as A
 from pyroguard.calculus.evaluate import Value
 from pyroguard.calculus.terms import Term, once_per_term
 from pyroguard.logic.ranges import INF, bounds
+from pyroguard.logic.work import WorkLimit
 
 STEPS_PER_QUESTION = 400_000
 # z3 counts its steps on polynomials badly. Products of a higher degree stay uninterpreted, and a question that gets
@@ -25,6 +26,8 @@ LAST_RESORT_MILLISECONDS = 5_000
 EFFORT = 2000
 EFFORT_OF_GIVING_UP = 400
 LINES_PER_EFFORT = 6
+# What a question costs in the steps of a `WorkLimit`, beside those of z3 itself.
+WORK_PER_QUESTION, WORK_PER_LINE, Z3_STEPS_PER_WORK = 100, 4, 20
 # Strings are numbers too, far from any that a program compares with.
 _FIRST_CODE = -(10**18) - 7
 _EMPTY_CONTAINER = _FIRST_CODE + 1
@@ -33,8 +36,12 @@ Answer = dict[Term, Value] | Literal["unsatisfiable", "unknown"]
 
 
 class Engine:
-    def __init__(self) -> None:
+    """Effort is spent on questions that fail, and makes later ones cheaper. Work is charged for every question."""
+
+    def __init__(self, work: WorkLimit | None = None) -> None:
+        self.work = work or WorkLimit()
         self._context: Any = None
+        self._z3_steps = 0
         self._spent = 0
 
     @property
@@ -72,6 +79,9 @@ class Engine:
         solver.set("timeout", LAST_RESORT_MILLISECONDS)
         solver.from_string("\n".join(script.lines))
         result = solver.check()
+        before, self._z3_steps = self._z3_steps, solver.statistics().get_key_value("rlimit count")
+        own_work = WORK_PER_QUESTION + WORK_PER_LINE * len(script.lines)
+        self.work.charge(own_work + (self._z3_steps - before) // Z3_STEPS_PER_WORK)
         if result == z3.unsat:
             return "unsatisfiable"
         if result != z3.sat:

@@ -25,6 +25,7 @@ INDUCTION_ROUNDS = 2
 REFINEMENTS = 3
 MAX_TURN_CHOICES = 10
 SEARCH_EFFORT = 20
+WORK_PER_TERM, WORK_PER_SEARCHED_TERM = 4, 20  # in the steps of a `WorkLimit`
 
 
 @dataclass(frozen=True, slots=True)
@@ -66,10 +67,12 @@ class Solver:
         limit = MAX_FACTS if self.engine.has_effort_left else PLAIN_FACTS
         search = Search(question, dict.fromkeys(self._indices(question), ZERO), self.world, self.engine, limit)
         self.engine.spend(search.theory.excess)
+        self.engine.work.charge(WORK_PER_SEARCHED_TERM * search.theory.size)
         return search.guess()
 
     def decide(self, question: Question) -> Answer:
         fault = question.fault
+        self.engine.work.charge(1)
         if self.engine.is_spent and any(True for _ in itertools.islice(subterms(fault), PLAIN_FACTS, None)):
             return Undecided(fault)
         if self._proved.get(fault) or (theory := self._theory(fault)) is None:
@@ -84,6 +87,7 @@ class Solver:
             for turns in itertools.islice(self._turn_choices(question, theory), MAX_TURN_CHOICES):
                 search = Search(question, turns, self.world, self.engine, MAX_FACTS)
                 self.engine.spend(SEARCH_EFFORT + len(search.theory.facts) + search.theory.excess)
+                self.engine.work.charge(WORK_PER_SEARCHED_TERM * search.theory.size)
                 if witness := search.guess() or search.solve():
                     return witness
                 if not self.engine.has_effort_left:
@@ -93,12 +97,14 @@ class Solver:
     def _theory(self, fault: Term) -> Theory | None:
         """The facts that bear on the fault; None if intervals already refute it."""
         fault = self.world.read(fault)
+        self.engine.work.charge(WORK_PER_TERM * (1 + len(fault.args)))
         if fault is FALSE or contradictory(fault):
             return None
         turns = [variable for variable in variables_of(fault) if variable.sort == "int"] or [ZERO]
         theory = Theory(self.world, turns, limit=PLAIN_FACTS if self.engine.is_spent else MAX_FACTS)
         theory.cover(fault)
         self.engine.spend(theory.excess)
+        self.engine.work.charge(WORK_PER_TERM * theory.size)
         return None if theory.facts and contradictory(fault, *theory.formulas) else theory
 
     def _prove(self, fault: Term, theory: Theory) -> bool:

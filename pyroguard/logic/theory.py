@@ -90,9 +90,14 @@ class Theory:
         return self.complete and len(self.facts) <= PLAIN_FACTS and not self._of_kind("first")
 
     @property
+    def size(self) -> int:
+        """How many terms it has looked at."""
+        return len(self._seen)
+
+    @property
     def excess(self) -> int:
         """How much larger it is than an ordinary question's, of which a pair may have any number."""
-        return max(0, len(self._seen) - ORDINARY_TERMS) // TERMS_PER_FACT
+        return max(0, self.size - ORDINARY_TERMS) // TERMS_PER_FACT
 
     @property
     def is_bulky(self) -> bool:

@@ -95,6 +95,11 @@ def cut_off(voice: Voice, party: Party, abort: Abort) -> Finding:
     return note(voice, f"the {party} was followed only a few levels deep", abort.place, "the search stops here", None)
 
 
+def too_costly(voice: Voice, steps: int) -> Finding:
+    message = f"comparing the model with the guide takes more than {steps:,} steps"
+    return note(voice, message, None, "the proof stops here", None)
+
+
 def stale_names(voice: Voice, party: Party, place: Place | None) -> Finding:
     message = f"could not prove that each recursive call of the {party} uses new site names"
     advice = 'give each call a path with a suffix of its own, as in `f"{path}/left"`, and put the path in each name'

@@ -1,0 +1,23 @@
+"""The limit on the work of comparing a pair, which keeps any comparison from running for ever.
+
+A step is about the cost of visiting one term. Steps are counted and not timed, so no verdict depends on the machine.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+
+class LimitReached(Exception):
+    """The comparison must stop, and its verdict is `unknown`."""
+
+
+@dataclass(slots=True)
+class WorkLimit:
+    allowed: int | None = None  # None lifts the limit.
+    steps: int = 0
+
+    def charge(self, steps: int) -> None:
+        self.steps += steps
+        if self.allowed is not None and self.steps > self.allowed:
+            raise LimitReached
