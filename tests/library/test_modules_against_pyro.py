@@ -4,9 +4,11 @@ import textwrap
 import warnings
 
 import pytest
+import torch
 
 from pyroguard.library.distributions.constraints import CONSTANTS
 from pyroguard.library.distributions.declared import CONSTANT_SUPPORTS
+from pyroguard.library.distributions.laws import ATTRIBUTES, TELLING_ATTRIBUTES
 from pyroguard.values import data, sequences
 from pyroguard.values.model import Container, Seq
 from tests.library.test_pyro_sites import PRELUDE, our_view, pyros_view, read, traced
@@ -72,6 +74,8 @@ OBSERVATIONS = [
     "s = dist.Normal(x[0], 1.0).to_event(1).support\n"
     "[s is C.real_vector, s.base_constraint is C.real, isinstance(s, C.independent)]",
     "[dist.Delta(x).support is C.real, dist.Gamma(1.0, 1.0).support in (C.positive, C.real)]",
+    "[hasattr(d, 'base_dist') for d in (dist.Normal(x, 1.0), dist.Normal(x, 1.0).to_event(1), dist.LogNormal(x, 1.0))]",
+    "hasattr(torch.distributions.Normal(0.0, 1.0), 'to_event')",
     "C.greater_than(0.0) != C.positive",
     "[isinstance(d.support, C.interval) for d in (dist.Uniform(0.0, 2.0), dist.Beta(1.0, 1.0), dist.Normal(0.0, 1.0))]",
     "[isinstance(d, torch.distributions.ExponentialFamily) for d in (dist.Normal(0.0, 1.0), dist.Cauchy(0.0, 1.0))]",
@@ -86,7 +90,11 @@ DOUBTFUL = [
     "isinstance(T.ExpTransform().inv, T.ExpTransform)",
     "isinstance(torch.distributions.biject_to(C.unit_interval), T.SigmoidTransform)",
     "hasattr(C.real, 'lower_bound')",
-    "hasattr(torch.distributions.Normal(0.0, 1.0), 'to_event')",
+    "type(net[0].weight.data) is nn.Parameter",
+    "d = dist.Normal(0.0, 1.0)\nd.has_rsample_(False)\nd.has_rsample",
+    "start = torch.ones(1)\nnn.Parameter(start).data.add_(1.0)\nstart.item()",
+    "net.k = nn.Parameter(torch.ones(()), False)\nnet.load_state_dict({'k': one * 2}, False)\nnet.k.item()",
+    "other = copy.copy(net)\nother.append(nn.Tanh())\nlen(net)",
     "names(nn.utils.spectral_norm(net[0]).named_parameters())",
     "prune.identity(net[0], 'weight')\nhasattr(net[0], 'weight_orig')",
 ]
@@ -127,6 +135,25 @@ def test_constant_supports():
     for family, ours in CONSTANT_SUPPORTS.items():
         name = next(name for name, constant in CONSTANTS.items() if constant is ours)
         assert getattr(pyro.distributions, family).support is getattr(pyro.distributions.constraints, name), family
+
+
+def test_the_attributes_that_tell_distributions_apart():
+    dist, half = pyro.distributions, torch.tensor(0.5)
+    normal = dist.Normal(torch.zeros(2), 1.0)
+    arguments = {
+        **dict.fromkeys(
+            ("Normal", "Cauchy", "Laplace", "StudentT", "Beta", "LogNormal", "Gamma", "Uniform"), (0.5, 1.0)
+        ),
+        **dict.fromkeys(("Categorical", "OneHotCategorical", "Dirichlet"), (torch.ones(2),)),
+        "Binomial": (2, half),
+        "Independent": (normal, 1),
+        "MaskedDistribution": (normal, True),
+        "TransformedDistribution": (normal, []),
+        "MultivariateNormal": (torch.zeros(2), torch.eye(2)),
+    }
+    for name, listed in ATTRIBUTES.items():
+        real = getattr(dist, name)(*arguments.get(name, (half,)))
+        assert {each for each in TELLING_ATTRIBUTES if hasattr(real, each)} == set(listed.split()), name
 
 
 MODELS = {
@@ -225,6 +252,7 @@ POSITIVE = "guide.point = PyroParam(torch.tensor(1.0), C.positive)"
             "verified",
         ),
         (ROUNDED.format("pass"), "verified"),
+        (ROUNDED.format("d = dist.Bernoulli(0.5, batch_size=2)"), "unknown"),
         (ROUNDED.format("d = d.has_rsample_(False)"), "mismatch"),
         (ROUNDED.format("d.has_rsample_(False)"), "unknown"),
         (ROUNDED.format("d.has_rsample = False"), "unknown"),

@@ -13,6 +13,7 @@ from pyroguard.library.distributions.laws import METHODS, PYRO_BASE, TORCH_BASE,
 from pyroguard.library.distributions.mixtures import MIXTURES
 from pyroguard.library.distributions.validation import set_validation
 from pyroguard.library.distributions.wrappers import Builder
+from pyroguard.library.registry import ignores
 from pyroguard.values import data
 from pyroguard.values.arguments import Arguments
 from pyroguard.values.model import Builtin, Class, Data, Instance, Value
@@ -27,6 +28,15 @@ _PARENTS = {
     **dict.fromkeys(_TRANSFORMED.split(), "TransformedDistribution"),
     **dict.fromkeys(("ZeroInflatedPoisson", "ZeroInflatedNegativeBinomial"), "ZeroInflatedDistribution"),
     "Chi2": "Gamma",
+}
+_HARMLESS = ("validate_args", "is_sparse", "num_quad_points", "has_rsample")
+# A wrapper's own validation checks nothing that its parts don't.
+_VALIDATION_AT = {
+    "Independent": 2,
+    "TransformedDistribution": 2,
+    "FoldedDistribution": 1,
+    "Delta": 3,
+    "MaskedMixture": 3,
 }
 _ONE_HOT = next(row for row in families.SHARED if row.name == "OneHotCategorical")
 
@@ -75,6 +85,9 @@ def _define(package: str, name: str, build: Builder, *bases: Class) -> Class:
         law = replace(each.law, plain_torch=package == TORCH)
         return replace(each, law=law, classes=tuple(library_bases(cls)))
 
+    ignores(f"{package}.{name}", *_HARMLESS)
+    if name in _VALIDATION_AT:
+        ignores(f"{package}.{name}", validate_args=_VALIDATION_AT[name])
     cls = subclassable(f"{package}.{name}", bases, lambda ev, args: ev.split(build(ev, args), stamped))
     return cls
 

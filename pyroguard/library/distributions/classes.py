@@ -40,6 +40,8 @@ def subclassable(
     ancestors = tuple(reversed(dict.fromkeys(reversed(lineage))))  # a shared base comes after all that share it
     table = dict(members or {})
     if build is not None:
+        registry.STRICT.add(name)
+        build = registry.builtin(name, build).function
         table["__new__"] = Builtin(name, lambda ev, args: _new(ev, build, args))
         table.setdefault("__init__", Builtin(f"{name}.__init__", lambda ev, args: _init(ev, build, args), binds=True))
     cls = Class(name, ancestors, table)

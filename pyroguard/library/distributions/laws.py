@@ -13,6 +13,7 @@ from pyroguard.calculus.terms import Function, Term
 from pyroguard.library.distributions import supports
 from pyroguard.library.distributions.classes import UNDERLYING, library_bases, overrides
 from pyroguard.library.distributions.constraints import Constraint, assume, stated_domain
+from pyroguard.library.python.reflection import Described
 from pyroguard.library.python.typetests import OTHER_TYPES
 from pyroguard.library.registry import VALUES
 from pyroguard.library.torch.sizes import shape_argument
@@ -20,7 +21,7 @@ from pyroguard.logic import shapes
 from pyroguard.values import data
 from pyroguard.values.arguments import Arguments
 from pyroguard.values.merging import values_in
-from pyroguard.values.model import MISSING, Bound, Builtin, Class, Closure, Data, Instance, Native, Seq, Value
+from pyroguard.values.model import MISSING, Bound, Builtin, Class, Closure, Data, Instance, Seq, Value
 from pyroguard.values.protocol import Evaluator
 
 TORCH_BASE = "torch.distributions.Distribution"
@@ -29,13 +30,30 @@ PYRO_BASES = ("pyro.distributions.TorchDistribution", "pyro.distributions.TorchD
 _PYROS_OWN = ("to_event", "independent", "expand_by", "reshape", "mask", "has_rsample_", "shape")
 _SAMPLERS = ("sample", "rsample", "__call__")
 
+# The attributes by which code tells distributions apart, and which of them the common classes have.
+TELLING_ATTRIBUTES = ("base_dist", "transforms", "loc", "scale", "probs", "logits", "rate", "concentration", "low")
+ATTRIBUTES = {
+    **dict.fromkeys(("Normal", "Cauchy", "Laplace", "StudentT"), "loc scale"),
+    **dict.fromkeys(("Bernoulli", "Binomial", "Categorical", "OneHotCategorical", "Geometric"), "probs logits"),
+    **dict.fromkeys(("Exponential", "Poisson"), "rate"),
+    **dict.fromkeys(("HalfNormal", "HalfCauchy"), "base_dist transforms scale"),
+    **dict.fromkeys(("Independent", "MaskedDistribution"), "base_dist"),
+    **dict.fromkeys(("Beta", "Delta"), ""),
+    "LogNormal": "base_dist transforms loc scale",
+    "TransformedDistribution": "base_dist transforms",
+    "Gamma": "concentration rate",
+    "Dirichlet": "concentration",
+    "MultivariateNormal": "loc",
+    "Uniform": "low",
+}
+
 # `members` fills these.
 METHODS: dict[str, Builtin] = {}
 READERS: list[Callable[[Evaluator, Distribution, str], Value | None]] = []
 
 
 @dataclass(frozen=True, slots=True, eq=False)
-class Distribution(Native):
+class Distribution(Described):
     law: Law
     parameters: dict[str, Value] = field(default_factory=dict)
     classes: tuple[str, ...] = ()  # the dotted names of its class and its bases
@@ -51,10 +69,18 @@ class Distribution(Native):
             return Bound(METHODS[name], self)
         return next((found for read in READERS if (found := read(ev, self, name)) is not None), None)
 
+    def lacks(self, name: str) -> bool:
+        if self.law.plain_torch and name in _PYROS_OWN:
+            return True
+        cls = self.classes[0].rpartition(".")[2] if self.classes else ""
+        return name in TELLING_ATTRIBUTES and cls in ATTRIBUTES and name not in ATTRIBUTES[cls].split()
+
     def set_attribute(self, ev: Evaluator, name: str, value: Value) -> bool:
         old = self.parameters.get(name)
         if isinstance(old, Data) and isinstance(value, Data) and old.term is value.term:  # moved to another device
             return True
+        if name == "has_rsample":
+            ev.state(Switched).add(self)
         return name in ("_validate_args", "arg_constraints") or (
             name == "has_rsample" and not is_straight_through(self.law)
         )
@@ -64,6 +90,10 @@ class Distribution(Native):
 
     def call(self, ev: Evaluator, args: Arguments) -> Value | None:
         return METHODS["rsample"].function(ev, args.after(self))
+
+
+class Switched(set[Distribution]):
+    """Evaluator state: those whose `has_rsample` the code has set."""
 
 
 def is_distribution(value: Value) -> bool:

@@ -16,6 +16,7 @@ from pyroguard.library.distributions.laws import (
     METHODS,
     READERS,
     Distribution,
+    Switched,
     draw,
     fingerprint,
     is_straight_through,
@@ -30,7 +31,7 @@ from pyroguard.library.registry import VALUES, method, models
 from pyroguard.library.torch.sizes import as_tensor, size_value
 from pyroguard.logic import shapes
 from pyroguard.values import data, taint
-from pyroguard.values.arguments import Arguments
+from pyroguard.values.arguments import Arguments, arguments
 from pyroguard.values.model import MISSING, Builtin, Data, Instance, Value
 from pyroguard.values.protocol import Evaluator
 
@@ -97,6 +98,7 @@ def _set_has_rsample(ev: Evaluator, distribution: Distribution, args: Arguments)
 
     wanted = ev.truth(required(ev, args, 0, "value"))
     if not is_straight_through(distribution.law):
+        ev.state(Switched).add(distribution)
         return with_flag(wanted is TRUE)
     if wanted is TRUE and distribution.law.has_rsample:
         return distribution
@@ -223,6 +225,8 @@ def _description(ev: Evaluator, distribution: Distribution, name: str) -> Value 
             return ev.unknown("validation may be on or off", kind="bool")
         case "has_rsample" | "has_enumerate_support" if law.support.measure == "unknown":
             return data.boolean(algebra.apply(Function(name, "bool"), fingerprint(ev, distribution)))
+        case "has_rsample" if distribution in ev.state(Switched):
+            return ev.unknown("the code sets it", kind="bool")
         case "has_rsample":
             return data.literal(law.has_rsample)
         case "has_enumerate_support":
@@ -277,6 +281,11 @@ def _parameter(ev: Evaluator, distribution: Distribution, name: str) -> Value | 
     if name in _MATRICES and given is None and law.family == "MultivariateNormal":
         domain = supports.LOWER_CHOLESKY if name == "scale_tril" else supports.POSITIVE_DEFINITE
         return _derived(ev, distribution, name, shapes.extended(law.batch, *law.support.event.dims * 2), domain)
+    if name == "base_dist" and given is None and "pyro.distributions.LogNormal" in distribution.classes:
+        return ev.call(
+            VALUES["pyro.distributions.Normal"],
+            arguments(*(_parameter(ev, distribution, key) or data.NONE for key in ("loc", "scale"))),
+        )
     if name == "transforms" and given is not None:
         return taint.mirror(
             ev, ev.heap.allocate("list", ev.parts(given)), distribution, "the `transforms` of a distribution"

@@ -104,6 +104,17 @@ _PARENTS = {
     "ComposeTransformModule": "ComposeTransform",
     "Sylvester": "Householder",
 }
+# Arguments that change neither the image nor the shape, by position.
+_HARMLESS: dict[str, dict[str, int]] = {
+    **{name: {"cache_size": 0} for name in (*CURVED, "AbsTransform")},
+    **{name: {"cache_size": 1} for name in ("PowerTransform", "ComposeTransform", "ComposeTransformModule")},
+    "AffineTransform": {"cache_size": 3},
+    "Permute": {"permutation": 0},
+    "HaarTransform": {"flip": 1},
+    "DiscreteCosineTransform": {"smooth": 1},
+    "CatTransform": {"dim": 1, "lengths": 2},
+    "StackTransform": {"dim": 1},
+}
 _DRIFTING = ("AffineAutoregressive", "AffineCoupling", "BatchNorm", "Planar", "Sylvester")
 OLD_FLOWS = {
     "InverseAutoregressiveFlow": "AffineAutoregressive",
@@ -333,6 +344,8 @@ def _register() -> None:
         if name in FLOWS or name.endswith("Module"):
             parents.append(conditional_module if name.startswith("Conditional") else module)
         made[name] = subclassable(f"{PREFIX}.{name}", parents or (base,), build)
+    for name in BUILDERS:
+        registry.ignores(f"{PREFIX}.{name}", "cache_size", **_HARMLESS.get(name, {}))
     helpers = {helper: BUILDERS[name] for name, (helper, _) in FLOWS.items()}
     helpers |= {"elu": BUILDERS["ELUTransform"], "leaky_relu": BUILDERS["LeakyReLUTransform"]}
     helpers |= {"permute": partial(_along_axis, "Permute", 2)}

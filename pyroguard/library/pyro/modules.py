@@ -16,7 +16,7 @@ from pyroguard.library.distributions.validation import set_validation
 from pyroguard.library.pyro.caches import once, once_by_name
 from pyroguard.library.pyro.events import ParamRead, ParamTraced
 from pyroguard.library.pyro.lifting import is_lifting, register_module
-from pyroguard.library.pyro.params import STORE, Declaration, declaration, declared, read_param
+from pyroguard.library.pyro.params import STORE, Declaration, declaration, declared, is_havocked, read_param
 from pyroguard.library.pyro.sites import send_deterministic
 from pyroguard.library.pyro.stack import Site, Stack, label, mark, name_of, random_draw, send
 from pyroguard.library.python.reflection import COMPUTED, unmodelled_attributes
@@ -197,7 +197,7 @@ def _register_weight(ev: Evaluator, module: Instance, name: str, weight: Data) -
         return
     if stack.party is not None and all(handler.traces_params for handler in stack.handlers):
         mark(ev, ParamTraced(full))
-    if not has_local_params(ev) and ev.heap.peek((STORE, full)) is MISSING:
+    if ev.heap.peek((STORE, full)) is MISSING and not (has_local_params(ev) or is_havocked(ev)):
         declared(ev, full, lambda: Declaration(REAL, weight.shape, ev.place))
 
 
@@ -297,6 +297,15 @@ def set_attribute(ev: Evaluator, module: Instance, args: Arguments) -> Value:
     return data.NONE
 
 
+def _delete_attribute(ev: Evaluator, module: Instance, args: Arguments) -> Value:
+    name = data.text_of(args.get(0))
+    if name is None:
+        return ev.unmodelled("__delattr__", args.after(module), quiet=False)
+    _unregister(ev, module, name)
+    ev.heap.set(module.address, name, MISSING)
+    return data.NONE
+
+
 def _is_shadowed(ev: Evaluator, module: Instance, name: str) -> bool:
     """Pyro's attributes come from `__getattr__`, which Python tries only if the class has nothing of that name."""
     return isinstance(ev.member(module.cls, name), (Data, Closure))
@@ -351,6 +360,7 @@ PYRO_MODULE = library_class(
         "__call__": on_instance(_call),
         "__getattribute__": on_instance(_get_attribute),
         "__setattr__": on_instance(set_attribute),
+        "__delattr__": on_instance(_delete_attribute),
         "__class_getitem__": Builtin("PyroModule[...]", lambda ev, args: mixed_with(ev, args.positional[-1])),
         "<read computed>": on_instance(_read_computed),
         "_pyro_get_fullname": on_instance(

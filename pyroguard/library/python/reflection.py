@@ -52,6 +52,15 @@ class AttributeNames(Native):
     names: frozenset[str]
 
 
+class Described(Native):
+    """An object that knows of some attributes that it doesn't have."""
+
+    __slots__ = ()
+
+    def lacks(self, name: str) -> bool:
+        raise NotImplementedError
+
+
 def unmodelled_attributes(names: str = "") -> dict[str, Value]:
     """The member by which a library's class says that it has these attributes, its modelled ones, and no others."""
     return {UNMODELLED: AttributeNames(frozenset(names.split()))}
@@ -141,6 +150,8 @@ def _is_complete(ev: Evaluator, owner: Value, name: str) -> bool:
         return False
     if isinstance(owner, Closure):
         return name != "__call__"
+    if isinstance(owner, Described):
+        return owner.lacks(name)
     if not isinstance(owner, Owner) or not all(isinstance(cls, Class) for cls in _lineage(owner)):
         return False
     computed = ev.heap.get(owner.address, COMPUTED)
@@ -260,5 +271,5 @@ def _delattr(ev: Evaluator, args: Arguments) -> Value:
     owner = args.positional[0]
     if not isinstance(owner, Owner):
         raise Unmodelled
-    ev.heap.set(owner.address, constant_text(args.positional[1]), MISSING)
+    ev.set_attribute(owner, constant_text(args.positional[1]), MISSING)
     return data.NONE

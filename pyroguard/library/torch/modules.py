@@ -11,12 +11,12 @@ from pyroguard.calculus.terms import Term
 from pyroguard.library.python.dicts import as_ordered
 from pyroguard.library.python.reflection import UNLISTED, unmodelled_attributes
 from pyroguard.library.registry import Model, library_class, models
-from pyroguard.library.torch.parameters import is_parameter, mark_parameter, new_parameter
+from pyroguard.library.torch.parameters import is_parameter, is_trained, mark_parameter, new_parameter
 from pyroguard.library.torch.sizes import as_tensor
 from pyroguard.library.torch.upkeep import renew, set_training, tend
-from pyroguard.values import data, sequences
+from pyroguard.values import data, sequences, taint
 from pyroguard.values.arguments import Arguments, arguments
-from pyroguard.values.merging import alternatives, entry
+from pyroguard.values.merging import alternatives, entry, values_in
 from pyroguard.values.model import (
     MISSING,
     Builtin,
@@ -317,7 +317,8 @@ def add_module(ev: Evaluator, module: Instance, args: Arguments) -> Value | None
 
 
 def _register_buffer(ev: Evaluator, module: Instance, args: Arguments) -> Value | None:
-    add_to_list(ev, module, _BUFFERS, (Item(args.get(1, "tensor") or data.NONE),))
+    name, tensor = args.get(0, "name") or data.NONE, args.get(1, "tensor") or data.NONE
+    add_to_list(ev, module, _BUFFERS, (Item(tensor if data.text_of(name) is None else name),))
     return add_module(ev, module, args)
 
 
@@ -344,9 +345,12 @@ def _load_state_dict(ev: Evaluator, module: Instance, args: Arguments) -> Value:
     tend(ev, module)
     renew(ev, module)
     for _, inner, _ in _walk(ev, module, "", algebra.TRUE, set()):
-        for part in held_list(ev, inner, _BUFFERS):
-            if isinstance(part, Item) and isinstance(part.value, Data):
-                ev.heap.overwrite(part.value, ev.leaf("buffer", reason="it is loaded from a state dict"))
+        buffers = (part.value for part in held_list(ev, inner, _BUFFERS) if isinstance(part, Item))
+        held = [one if (name := data.text_of(one)) is None else ev.heap.get(inner.address, name) for one in buffers]
+        frozen = (one for *_, one in attributes(ev, inner) if isinstance(one, Data) and is_parameter(ev, one))
+        for tensor in values_in(sequences.tuple_of(*held, *(one for one in frozen if not is_trained(ev, one)))):
+            if isinstance(tensor, Data) and tensor.cells:
+                ev.heap.overwrite(tensor, ev.leaf("buffer", reason="it is loaded from a state dict"))
     return ev.unknown("the result of `load_state_dict` is not modelled")
 
 
@@ -513,6 +517,12 @@ def _not_followed(ev: Evaluator, args: Arguments) -> Value:
     return ev.unknown("a module's state isn't followed")
 
 
+def _shallow_copy(ev: Evaluator, module: Instance, args: Arguments) -> Value:
+    reason = "a shallow copy of a module shares its tables of members, which is not followed"
+    taint.add(ev, module, reason, "use `copy.deepcopy`")
+    return ev.unknown(reason, quiet=not ev.may_sample(module))
+
+
 def _itself(ev: Evaluator, args: Arguments) -> Value:
     return args.get(0) or data.NONE
 
@@ -557,6 +567,7 @@ MODULE = library_class(
         "register_forward_hook": _hook_registrar(_HOOKS),
         "train": on_instance(lambda ev, module, args: _set_mode(ev, module, args.get(0, "mode") or data.TRUE)),
         "eval": on_instance(lambda ev, module, args: ev.call_method(module, "train", arguments(data.FALSE))),
+        "__copy__": on_instance(_shallow_copy),
         "apply": on_instance(_apply),
         "requires_grad_": on_instance(_freeze),
         "state_dict": on_instance(_state_dict),
@@ -584,6 +595,9 @@ def _new_parameter(ev: Evaluator, args: Arguments) -> Value:
         return new_parameter(ev, "nn.Parameter()", None)
     tensor = as_tensor(ev, start)
     if trained is None or ev.truth(trained) is algebra.TRUE:
+        if isinstance(start, Data) and start.kind == "tensor" and not (ev.in_pair() or is_parameter(ev, start)):
+            reason = "an `nn.Parameter` shares its storage, so training changes it"
+            ev.heap.overwrite(start, ev.leaf("nn.Parameter(...)", reason=reason))
         return new_parameter(ev, "nn.Parameter(...)", tensor.shape)
     fixed = ev.truth(trained) is algebra.FALSE
     term = tensor.term if fixed else ev.leaf("nn.Parameter(...)", reason="it may or may not be trained")
@@ -591,3 +605,9 @@ def _new_parameter(ev: Evaluator, args: Arguments) -> Value:
 
 
 library_class("torch.nn.Parameter", None, {"__new__": Builtin("torch.nn.Parameter", _new_parameter)})
+
+
+@models("torch.nn.Buffer", "torch.nn.parameter.Buffer")
+def _new_buffer(ev: Evaluator, args: Arguments) -> Value:
+    shape = as_tensor(ev, args.get(0, "data") or ev.unknown("it isn't given")).shape
+    return data.tensor(ev.leaf("nn.Buffer(...)", reason="a state dict may replace its values"), shape)

@@ -82,6 +82,7 @@ def _details(ev: Evaluator, module: Instance, call: Call) -> list[Term]:
     if not names:
         forward_other(ev, module, Arguments())  # any of its attributes may be a weight with a prior
     weights = [ev.describe(ev.attribute(module, data.text_of(name) or "")) for name in names]
+    weights += [] if names and "bias" in (data.text_of(names[-1]) or "") else [algebra.NONE]
     return [ev.describe(ev.heap.get(module.address, _IDENTITY)), *call.described(), *weights]
 
 
