@@ -90,7 +90,6 @@ DOUBTFUL = [
     "isinstance(T.ExpTransform().inv, T.ExpTransform)",
     "isinstance(torch.distributions.biject_to(C.unit_interval), T.SigmoidTransform)",
     "hasattr(C.real, 'lower_bound')",
-    "type(net[0].weight.data) is nn.Parameter",
     "d = dist.Normal(0.0, 1.0)\nd.has_rsample_(False)\nd.has_rsample",
     "start = torch.ones(1)\nnn.Parameter(start).data.add_(1.0)\nstart.item()",
     "net.k = nn.Parameter(torch.ones(()), False)\nnet.load_state_dict({'k': one * 2}, False)\nnet.k.item()",

@@ -520,6 +520,7 @@ def _not_followed(ev: Evaluator, args: Arguments) -> Value:
 def _shallow_copy(ev: Evaluator, module: Instance, args: Arguments) -> Value:
     reason = "a shallow copy of a module shares its tables of members, which is not followed"
     taint.add(ev, module, reason, "use `copy.deepcopy`")
+    add_to_list(ev, module, UNNAMED, _unknown_rest(ev, module, quiet=False))
     return ev.unknown(reason, quiet=not ev.may_sample(module))
 
 
