@@ -167,7 +167,7 @@ def _with_deleter(ev: Machine, held: Descriptor, deleter: Value) -> Value:
 
 def _delete(ev: Machine, instance: Instance, name: str) -> None:
     declared, hook = member(ev, instance.cls, name), member(ev, instance.cls, "__delattr__")
-    if isinstance(hook, Closure):
+    if isinstance(hook, (Closure, Builtin)):
         ev.call(hook, arguments(instance, data.literal(name)))
     elif isinstance(declared, Descriptor) and declared.function in ev.state(_Deleters):
         ev.call(ev.state(_Deleters)[declared.function], arguments(instance))

@@ -50,6 +50,7 @@ class Heap:
         self._fields: dict[Owner, dict[Hashable, None]] = {}
         self._mirrored: dict[int, int] = {}
         self._has_written_cells = False
+        self._told: set[Callable[[], None]] = set()
         self.fills: Counter[int] = Counter()  # how often each container was filled, on any path
         self.reads: list[tuple[Location, Value]] | None = None  # logged while a loop looks for carried state
         # Each old and new value, undone ones too, logged inside a `try`.
@@ -81,17 +82,20 @@ class Heap:
             self._tell_originals(owner.original if isinstance(owner, Cell) else owner)
 
     def _tell_originals(self, term: Term) -> None:
-        while True:
-            key = term.data if term.op == "leaf" else term
-            entailed = self.stand_ins.pop(key, None)  # it may lead back here
-            if entailed is not None:
-                try:
+        """What a write entails may write to more unknown objects, so each consequence is drawn only once."""
+        is_outermost = not self._told
+        try:
+            while True:
+                key = term.data if term.op == "leaf" else term
+                if (entailed := self.stand_ins.get(key)) is not None and entailed not in self._told:
+                    self._told.add(entailed)
                     entailed()
-                finally:
-                    self.stand_ins[key] = entailed
-            if term.op not in ("select", "apply") or not term.args:
-                return
-            term = term.args[0]
+                if term.op not in ("select", "apply") or not term.args:
+                    return
+                term = term.args[0]
+        finally:
+            if is_outermost:
+                self._told.clear()
 
     def fields(self, owner: Owner) -> dict[str, Value]:
         """The owner's named fields, oldest first."""

@@ -51,7 +51,7 @@ def hand_over(ev: Machine, handed: Sequence[Value], reason: str, *, any_method: 
             call_back(ev, held, None, reason)
     instances = [held for held in found if isinstance(held, Instance)]
     if any_method and instances:
-        _assume(ev, summary.of_unseen_code(ev, *instances), reason)
+        assume_used(ev, instances, reason)
     elif own := [instance for instance in instances if instance.cls.place is not None]:
         assume_called(ev, [method for instance in own for method in _special_methods(ev, instance)], reason)
 
@@ -59,6 +59,11 @@ def hand_over(ev: Machine, handed: Sequence[Value], reason: str, *, any_method: 
 def assume_called(ev: Machine, methods: Sequence[Value], reason: str) -> None:
     if methods:
         _assume(ev, summary.of_call(ev, *methods), reason)
+
+
+def assume_used(ev: Machine, values: Sequence[Value], reason: str) -> None:
+    """Unseen code may call these values, and any of their methods."""
+    _assume(ev, summary.of_unseen_code(ev, *values), reason)
 
 
 def _assume(ev: Machine, effects: summary.Summary, reason: str) -> None:

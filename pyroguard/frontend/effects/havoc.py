@@ -10,7 +10,7 @@ from pyroguard.frontend import bases, classes, control
 from pyroguard.frontend.effects.summary import Summary, as_written
 from pyroguard.values import blurring, data, taint
 from pyroguard.values.heap import Location
-from pyroguard.values.merging import alternatives, merge, objects_in, presence, tuple_of, values_in
+from pyroguard.values.merging import Work, alternatives, merge, objects_in, presence, tuple_of, values_in
 from pyroguard.values.model import (
     MISSING,
     Class,
@@ -38,6 +38,7 @@ def havoc(ev: Machine, value: Value, reason: str, seen: set[Value] | None = None
         if held in seen:
             continue
         seen.add(held)
+        Work.done += 1
         if isinstance(held, Data) and held.cells:
             _havoc_tensor(ev, held, reason)
         elif isinstance(held, Container):
@@ -77,13 +78,18 @@ def _havoc_data_fields(ev: Machine, instance: Instance, reason: str, seen: set[V
 
 def apply(ev: Machine, summary: Summary, reason: str) -> Data:
     """Havoc all that the summary may write, and give an unknown result."""
-    objects = tuple_of(*(held for held in summary.reached if isinstance(held, (Container, Instance, Closure))))
+    objects = tuple_of(*(held for held in summary.reached if isinstance(held, (Container, Instance))))
+
+    def havoc_objects() -> None:
+        havoc(ev, objects, "it may be changed under another name")
 
     def unknown(name: str) -> Data:
         """It may be any of the objects that the code can reach."""
         made = ev.unknown(reason, quiet=False, name=name)
-        ev.holders.keep(made, objects)
-        return blurring.stands_for(ev, made, objects)
+        if objects.parts:
+            ev.holders.keep(made, objects)
+            ev.heap.stand_ins[made.term.data] = havoc_objects
+        return made
 
     for location in summary.rebound:
         _rebind(ev, location, reason, unknown)

@@ -12,7 +12,7 @@ from pyroguard.frontend.budget import Fuel, OutOfFuel
 from pyroguard.frontend.effects.holders import lineage
 from pyroguard.frontend.scopes import Definition, parameters
 from pyroguard.values.arguments import Arguments
-from pyroguard.values.merging import values_in
+from pyroguard.values.merging import Work, values_in
 from pyroguard.values.model import (
     MISSING,
     Bound,
@@ -49,6 +49,7 @@ def may_sample(ev: Machine, value: Value) -> bool:
 def reaches_sites(ev: Machine, value: Value, seen: set[Value], *, unknowns: bool) -> bool:
     """An unknown object counts only with `unknowns`: a listed library is taken not to call the data it is handed."""
     for held in values_in(value):
+        Work.done += 1
         if held in seen:
             continue
         match held:

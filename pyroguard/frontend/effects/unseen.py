@@ -111,12 +111,15 @@ def _hand_over(
     ev: Machine, name: str, holder: Value | None, handed: Sequence[Value], result: Data, *, quiet: bool, mutates: bool
 ) -> None:
     earlier = [held for value in filter(None, (holder, *handed)) for held in _held_by(ev, value)]
-    callbacks.hand_over(ev, (*handed, *earlier), f"`{name}` may call what changes it", any_method=not quiet)
+    reason = f"`{name}` may call what changes it"
+    callbacks.hand_over(ev, (*handed, *(earlier if quiet else ())), reason, any_method=not quiet)
+    if earlier and not quiet:
+        callbacks.assume_used(ev, earlier, reason)
     changed = [value for value in handed if not quiet or isinstance(value, Container)] if mutates else []
     for value in (*changed, *(held for held in earlier if mutates and (not quiet or isinstance(held, Container)))):
         havoc.havoc(ev, value, f"`{name}` may change it")
     kept = [held for value in handed for held in values_in(value) if callbacks.is_object(held)]
-    if kept := [held for held in (*kept, *earlier) if mutates or not isinstance(held, Container)]:
+    if kept := [held for held in dict.fromkeys((*kept, *earlier)) if mutates or not isinstance(held, Container)]:
         for one in filter(None, (result, holder)):
             ev.holders.keep(one, *kept)
 
