@@ -98,7 +98,8 @@ def _unequal(scope: Scope, site: Site, left: Term, right: Term, assumed: list[st
     solver = scope.solver()
     indices = set(site.indices).union(*(fact.variables for fact in scope.setting.path))  # the script's loops too
     # A size that is computed from the turn, as that of a last, short batch is, isn't the same in all turns.
-    is_uneven = turns_that_decide(left) - right.variables or turns_that_decide(right) - left.variables
+    outer = indices.difference(site.indices)
+    is_uneven = turns_that_decide(left, outer) - right.variables or turns_that_decide(right, outer) - left.variables
     varies = not equal.variables <= indices or bool(is_uneven)
     are_two_settings = len({_setting_name(left), _setting_name(right)} - {None}) == 2
     if not unseen or varies or are_two_settings or _is_from_skipped_call(equal) or solver.plainly_impossible(equal):

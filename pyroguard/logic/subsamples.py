@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from pyroguard.calculus import algebra
-from pyroguard.calculus.terms import Function, Term, subterms
+from pyroguard.calculus.terms import Function, Term, once_per_term
 from pyroguard.logic.atoms import congruent, outer_atoms
 from pyroguard.logic.entries import bare, function_name
 
@@ -36,12 +36,29 @@ def uneven_batch(position: Term) -> Term:
     return algebra.apply(_UNEVEN, position)
 
 
-def turns_that_decide(size: Term) -> set[Term]:
-    """The loop indices with which a size is seen to vary, as the length of a last, short batch does."""
+def turns_that_decide(size: Term, outer: set[Term]) -> set[Term]:
+    """The loop indices with which a size is seen to vary, as the length of a last, short batch does.
+
+    `outer` are those of the loops around the engine's call, which are the ones that may cut batches.
+    """
     turns = set[Term]()
     for atom in outer_atoms(size):
         if atom.op == "var":
             turns.add(atom)
         elif (atom.op == "size" and atom.data == 0) or function_name(bare(atom)) == "numel":
-            turns.update(*(part.variables for part in subterms(atom) if part.op == "apply" and part.data == _UNEVEN))
+            turns |= _cutting_turns(atom) & outer
     return turns
+
+
+@once_per_term
+def _cutting_turns(term: Term) -> frozenset[Term]:
+    """Its variables, less those that only pick an element of some data that the code doesn't show."""
+    if term.op == "var":
+        return frozenset((term,))
+    if term.op == "leaf" or not term.variables:
+        return frozenset()
+    parts = term.args
+    if term.op == "select" and parts[1].sort == "int" and not (parts[1].op == "apply" and parts[1].data == _UNEVEN):
+        maker = function_name(bare(parts[0]))
+        parts = parts if maker and not maker.startswith(".") else parts[:1]
+    return frozenset[Term]().union(*map(_cutting_turns, parts))
