@@ -11,7 +11,7 @@ from collections.abc import Callable, Mapping
 from itertools import accumulate
 from typing import TypeVar
 
-from pyroguard.values import data, meddling
+from pyroguard.values import data, taint
 from pyroguard.values.arguments import Arguments
 from pyroguard.values.model import Builtin, Class, Instance, Value
 from pyroguard.values.protocol import Evaluator
@@ -67,7 +67,7 @@ def _overlooked(ev: Evaluator, name: str, args: Arguments, key: int | str) -> Va
     which = f"the argument `{key}`" if isinstance(key, str) else "a positional argument"
     reason = f"{which} of `{name.removesuffix('.__init__')}` is not modelled"
     if name.endswith(".__init__"):  # the caller already holds the object, so no result can stand for it
-        meddling.note(ev, f"an object by {which} of `{name.removesuffix('.__init__')}`")
+        taint.add(ev, args.positional[0], reason, None)
         return data.NONE
     if name.startswith("pyro") and not name.startswith("pyro.distributions"):
         return ev.opaque(reason)
@@ -141,7 +141,7 @@ def assigning(attributes: str) -> Model:
             lineage = (cls for cls in (owner.cls, *owner.cls.ancestors) if isinstance(cls, Class))
             if name in listed or (owner.cls.place is not None and not any(name in cls.members for cls in lineage)):
                 return data.NONE
-        meddling.note(ev, f"the attribute `{name or '...'}` of a library's object")
+        taint.add(ev, owner, f"a change to `{name or 'an attribute'}` of this object is not followed", taint.ADVICE)
         return data.NONE
 
     return assign

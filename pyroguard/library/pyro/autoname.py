@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from itertools import takewhile
 from typing import ClassVar
 
 from pyroguard.calculus import algebra
@@ -12,19 +13,35 @@ from pyroguard.library.pyro.caches import counter
 from pyroguard.library.pyro.handlers import as_function
 from pyroguard.library.pyro.params import param
 from pyroguard.library.pyro.sites import sample
-from pyroguard.library.pyro.stack import Forward, Handler, Site, Unreadable, Wrapped, label, lost, name_of, send
-from pyroguard.library.registry import Model, library_class, models
+from pyroguard.library.pyro.stack import (
+    Forward,
+    Handler,
+    Site,
+    Unreadable,
+    Wrapped,
+    label,
+    lost,
+    name_of,
+    open_handlers,
+    send,
+)
+from pyroguard.library.registry import STRICT, Model, library_class, models
 from pyroguard.library.torch.modules import on_instance
+from pyroguard.library.torch.upkeep import Upkeep
 from pyroguard.values import data
 from pyroguard.values.arguments import Arguments, arguments
-from pyroguard.values.model import Data, Instance, Value, new_address
+from pyroguard.values.model import Bound, Closure, Data, Instance, Value, new_address
 from pyroguard.values.protocol import Evaluator
 
 _PACKAGE = "pyro.contrib.autoname"
+STRICT.update((f"{_PACKAGE}.scope", f"{_PACKAGE}.ScopeMessenger", f"{_PACKAGE}.name_count"))
 
 
 @dataclass(frozen=True, slots=True, eq=False)
 class Scope(Handler):
+    renames: ClassVar[bool] = True
+    is_unwrapped: ClassVar[bool] = False
+
     prefix: Term | None
     inner: bool = False
 
@@ -44,18 +61,24 @@ class Scope(Handler):
     def around(self, ev: Evaluator, function: Value) -> Value:
         if self.prefix is not None:
             return Wrapped(self, function)
-        return Wrapped(replace(self, prefix=name_of(ev, ev.attribute(function, "__name__"))), function)
+        # Pyro takes the name of the code object, which `functools.wraps` doesn't copy.
+        code = function.function if isinstance(function, Bound) else function
+        if not isinstance(code, Closure) or ev.state(Upkeep).has_ungraded_function:
+            return Wrapped(Unreadable("the prefix of this scope comes from a wrapper's code"), function)
+        return Wrapped(replace(self, prefix=algebra.const(code.name.rpartition(".")[2])), function)
 
 
 def _scope(ev: Evaluator, args: Arguments) -> Handler:
     prefix, inner = args.get(0, "prefix"), args.get(1, "inner")
     named = None if prefix is None or data.is_none(prefix) else name_of(ev, prefix)
-    return Scope(named, inner is not None and ev.truth(inner) is algebra.TRUE)
+    is_inner = ev.truth(inner or data.FALSE)
+    return Scope(named, is_inner is algebra.TRUE) if is_inner.is_const else Unreadable("this scope may be `inner`")
 
 
 @dataclass(frozen=True, slots=True, eq=False)
 class _NameCount(Handler):
     acts_on: ClassVar[tuple[str, ...]] = ("scope",)
+    renames: ClassVar[bool] = True
 
     counts: int = 0
 
@@ -65,7 +88,9 @@ class _NameCount(Handler):
     def handle(self, ev: Evaluator, site: Site, forward: Forward) -> Value:
         if site.role in ("param", "subsample"):
             return forward(site)
-        if not site.name.is_const or "__" in site.name.data.rpartition("/")[2]:
+        # Pyro notes a name as the outer handlers leave it, and looks it up as they get it.
+        is_renamed = any(outer.renames for outer in takewhile(lambda one: one is not self, open_handlers(ev)))
+        if is_renamed or not site.name.is_const or "__" in site.name.data.rpartition("/")[2]:
             return lost(ev, f"how often `name_count` has seen `{label(site.name)}` isn't known")
         count = counter(ev, self.counts, (site.type, site.name), data.literal(0))
         ev.heap.set(self.counts, (site.type, site.name), ev.binary("add", count, data.literal(1)))

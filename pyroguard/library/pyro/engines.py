@@ -2,27 +2,32 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import dataclass, replace
 from functools import partial
 
 from pyroguard.calculus.algebra import FALSE, TRUE
 from pyroguard.findings import Inference
 from pyroguard.library.pyro.calls import Engine, EngineCall, EngineHook
+from pyroguard.library.pyro.enclosing import blocked, enclosing_handlers
 from pyroguard.library.pyro.handlers import Condition, Replay
-from pyroguard.library.pyro.losses import build, engine_for, is_known_loss, result, run, stepping, with_engine
+from pyroguard.library.pyro.losses import build, engine_for, is_known_loss, result, run, with_engine
+from pyroguard.library.pyro.optimisers import run_callbacks
 from pyroguard.library.pyro.sides import identify
-from pyroguard.library.pyro.stack import Wrapped
+from pyroguard.library.pyro.stack import Forward, Handler, Site, Unreadable, Wrapped, active, label, random_draw
 from pyroguard.library.pyro.traces import TracedCall, TracedCalls
 from pyroguard.library.python.common import new_dict
-from pyroguard.library.registry import Model, library_class, models
+from pyroguard.library.registry import STRICT, VALUES, Model, assigning, ignores, library_class, models
 from pyroguard.library.torch.modules import on_instance
-from pyroguard.values import data, sequences
+from pyroguard.values import data, sequences, taint
 from pyroguard.values.arguments import Arguments, arguments
-from pyroguard.values.merging import same
-from pyroguard.values.model import MISSING, Bound, Class, Closure, Data, Instance, Native, Value
+from pyroguard.values.heap import age
+from pyroguard.values.merging import alternatives, same
+from pyroguard.values.model import MISSING, Bound, Class, Closure, Data, Instance, Native, Value, new_address
 from pyroguard.values.protocol import Evaluator
 
-_LOSS, _STATE = "<loss>", "state"
+_STATE, _HOOK = "state", "<settings>"
+_LOSS, _TRAINING_LOSS, _OPTIMISER = "loss", "loss_and_grads", "optim"
 
 
 def required(ev: Evaluator, args: Arguments, position: int, name: str) -> Value:
@@ -47,20 +52,54 @@ def engine_class(name: str, **members: Model) -> Class:
     return library_class(name, members={"__getattr__": result, **members})
 
 
-def _returning_itself(method: Model) -> Model:
+def _strict_class(name: str, assignable: str, **members: Model) -> Class:
+    STRICT.add(f"{name}.__init__")
+    return engine_class(name, __setattr__=assigning(assignable), **members)
+
+
+def _doubts(ev: Evaluator, owner: Instance) -> AbstractContextManager[None]:
+    """An engine that has been changed in a way that isn't followed may do anything to its pair."""
+    found = taint.find(ev, (owner,))
+    return nullcontext() if found is None else active(ev, Unreadable(found.doubt.reason))
+
+
+def _blocking(method: Model) -> Model:
+    """`run`, which hides the pair from the handlers around it, and returns the engine."""
+
     def call(ev: Evaluator, args: Arguments) -> Value:
-        method(ev, args)
+        with blocked(ev):
+            method(ev, args)
         return args.positional[0]
 
     return call
+
+
+def _run_pair(ev: Evaluator, owner: Instance, args: Arguments) -> Value:
+    if isinstance(ev.member(owner.cls, "_traces"), Closure):
+        ev.for_each(ev.parts(ev.call_method(owner, "_traces", args)), lambda _: None)
+        reason = f"`{owner.cls.name}` makes its traces in its own way"
+        with active(ev, Unreadable(reason)):
+            return with_engine(ev, owner, lambda engine: run(ev, engine, args))
+    with _doubts(ev, owner):
+        return with_engine(ev, owner, lambda engine: run(ev, engine, args))
 
 
 # SVI
 
 
 def _init_svi(ev: Evaluator, svi: Instance, args: Arguments) -> Value:
-    loss = required(ev, args, 3, "loss")
-    ev.heap.set(svi.address, _LOSS, loss)
+    loss, given = required(ev, args, 3, "loss"), optional(ev, args, 4, _TRAINING_LOSS)
+
+    def function(name: str, default: Value | None) -> Value:
+        def of(one: Value) -> Value:
+            is_elbo = isinstance(one, Instance) and VALUES["pyro.infer.ELBO"] in one.cls.ancestors
+            return ev.attribute(one, name) if is_elbo else default or one
+
+        return ev.split(loss, of)
+
+    ev.heap.set(svi.address, _LOSS, function(_LOSS, None))
+    ev.heap.set(svi.address, _TRAINING_LOSS, function(_TRAINING_LOSS, given))
+    ev.heap.set(svi.address, _OPTIMISER, optional(ev, args, 2, _OPTIMISER) or data.NONE)
     return keep(ev, svi, engine_for(ev, "SVI", required(ev, args, 0, "model"), required(ev, args, 1, "guide"), loss))
 
 
@@ -76,62 +115,85 @@ def _run_own_loss(ev: Evaluator, engine: Engine, loss: Value, args: Arguments) -
     hook.run = note
     listener, traced = ev.state(TracedCalls), list[TracedCall]()
     others, listener.listening = listener.listening, traced
+    start, born = ev.heap.mark(), new_address()
     try:
-        _, command = ev.attempt(lambda: ev.call(loss, args.after(engine.model, engine.guide or data.NONE)))
+        _, command = ev.capture(lambda: ev.call(loss, args.after(engine.model, engine.guide or data.NONE)))
     finally:
         hook.run, listener.listening = outer, others
     if calls:
         ev.emit(command)
-    return bool(calls) or _run_as_traced(ev, engine, traced)
+        return True
+    # The loss has run the sides as plain functions. They run again as a pair, from the state that they first met.
+    for location, (old, _) in ev.heap.changes(start).items():
+        if age(location) < born:
+            ev.heap.set(*location, old)
+    return _run_as_traced(ev, engine, traced)
 
 
 def _run_as_traced(ev: Evaluator, engine: Engine, traced: list[TracedCall]) -> bool:
     """A loss that traces the guide and replays the model may give them other handlers and arguments than SVI's."""
     if len(traced) != 2 or any(call.context != (*ev.scope(), *ev.path()) for call in traced) or engine.guide is None:
         return False
-    (guide, guide_args, _), (replayed, args, _) = traced
+    (guide, guide_args, *_), (replayed, args, *_) = traced
     if not (isinstance(replayed, Wrapped) and isinstance(replayed.handler, Replay)):
         return False
     sides = (guide, engine.guide), (replayed.function, engine.model)
     if not all(same(identify(ev, used), identify(ev, given)) for used, given in sides):
         return False
-    run(ev, replace(engine, model=replayed.function, guide=guide), args, guide_args, trains=True)
+    is_plain = all(call.handlers == enclosing_handlers(ev) for call in traced)
+    with nullcontext() if is_plain else active(ev, Unreadable("the loss traces a side inside a handler")):
+        run(ev, replace(engine, model=replayed.function, guide=guide), args, guide_args, trains=True)
     return True
 
 
-def _users_code(ev: Evaluator, loss: Value, method: str) -> Value | None:
+def _users_code(ev: Evaluator, loss: Value) -> Value | None:
     """What SVI calls, if the user wrote it, or wrapped one of Pyro's losses in it."""
     if isinstance(loss, Instance):
-        function = ev.member(loss.cls, method if is_known_loss(loss) else "__call__")
-        return Bound(function, loss) if isinstance(function, Closure) else None
+        return loss if isinstance(ev.member(loss.cls, "__call__"), Closure) else None
     function = loss.function if isinstance(loss, Bound) else loss
     return loss if isinstance(function, Closure) or (isinstance(loss, Native) and loss.wrapped()) else None
 
 
 def _step(trains: bool, ev: Evaluator, svi: Instance, args: Arguments) -> Value:
-    held = ev.heap.get(svi.address, _LOSS)
-    loss = _users_code(ev, held, "loss_and_grads" if trains else "loss")
-    tracer = _users_code(ev, held, "_get_trace") if loss is None and is_known_loss(held) else None
+    held = ev.heap.get(svi.address, _TRAINING_LOSS if trains else _LOSS)
 
-    def step(engine: Engine) -> None:
-        if tracer is not None and not args.is_open:
-            packed = arguments(sequences.tuple_of(*args.positional), new_dict(ev, args.keywords.items()))
-            if _run_own_loss(ev, engine, tracer, packed):
-                return
-        if loss is None or not _run_own_loss(ev, engine, loss, args):
+    def with_loss(built: Engine, loss: Value) -> Value:
+        model, guide = (ev.attribute(svi, side) for side in ("model", "guide"))
+        engine = replace(engine_for(ev, built.name, model, guide, loss), place=built.place)
+        own = _users_code(ev, loss)
+        if own is None and isinstance(loss, Bound) and is_known_loss(loss) and not args.is_open:
+            tracer = _users_code(ev, ev.find_attribute(loss.receiver, "_get_trace"))
+            packed = tracer and arguments(sequences.tuple_of(*args.positional), new_dict(ev, args.keywords.items()))
+            if tracer and packed and _run_own_loss(ev, engine, tracer, packed):
+                return data.NONE
+        if own is None or not _run_own_loss(ev, engine, own, args):
             run(ev, engine, args, trains=trains)
+        return data.NONE
 
-    with_engine(ev, svi, step)
+    def step(built: Engine) -> Value:
+        if any(_users_code(ev, one) for _, one in alternatives(held)):
+            return ev.split(held, partial(with_loss, built))
+        return with_loss(built, held)
+
+    with _doubts(ev, svi):
+        with_engine(ev, svi, step)
+    if trains:
+        run_callbacks(ev, ev.heap.get(svi.address, _OPTIMISER))
     return Data(ev.leaf("the loss", free=True, random=True), "float")
 
 
-engine_class(
+_RESULTS = "num_samples num_chains exec_traces log_weights chain_ids"
+_strict_class(
     "pyro.infer.SVI",
+    f"model guide optim loss loss_and_grads num_steps step evaluate_loss run {_RESULTS}",
     __init__=on_instance(_init_svi),
     step=on_instance(partial(_step, True)),
     evaluate_loss=on_instance(partial(_step, False)),
-    run=_returning_itself(on_instance(partial(_step, False))),
+    run=_blocking(on_instance(partial(_step, False))),
 )
+ignores("pyro.infer.SVI.__init__", "num_chains", num_samples=6, num_steps=7)
+# Pyro 0.1 took the settings of its ELBO here.
+ignores("pyro.infer.SVI.__init__", "num_particles", "trace_graph", "enum_discrete")
 
 
 # Importance sampling and its relatives
@@ -147,36 +209,66 @@ def _proposal_init(
     return on_instance(init)
 
 
-_RUN = _returning_itself(stepping(trains=False))
-engine_class("pyro.infer.Importance", __init__=_proposal_init("Importance"), run=_RUN)
+_RUN = _blocking(on_instance(_run_pair))
+ignores("pyro.infer.Importance.__init__", num_samples=3)
+_strict_class("pyro.infer.Importance", f"model guide {_RESULTS}", __init__=_proposal_init("Importance"), run=_RUN)
 engine_class("pyroguard.runtime.Importance", __init__=_proposal_init("Importance", answers=True), run=_RUN)
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class _Simulating(Handler):
+    """The program gets a fresh draw at each observed site."""
+
+    def handle(self, ev: Evaluator, site: Site, forward: Forward) -> Value:
+        value = forward(site)
+        return random_draw(ev, site.law, label(site.name)) if site.role == "observed" else value
+
+
+def _init_csis(ev: Evaluator, csis: Instance, args: Arguments) -> Value:
+    ev.heap.set(csis.address, _OPTIMISER, optional(ev, args, 2, _OPTIMISER) or data.NONE)
+    return _proposal_init("CSIS")(ev, args.after(csis))
 
 
 def _train_csis(ev: Evaluator, csis: Instance, args: Arguments) -> Value:
     observations = ev.unknown("CSIS simulates the observations from the model")
     guide_args = replace(args, keywords={**args.keywords, "observations": observations})
-    return with_engine(ev, csis, lambda engine: run(ev, engine, args, guide_args, trains=True))
+
+    def train(engine: Engine) -> None:
+        run(
+            ev,
+            replace(engine, model=ev.split(engine.model, partial(Wrapped, _Simulating()))),
+            args,
+            guide_args,
+            trains=True,
+        )
+
+    reason = "CSIS runs the model first, inside a handler"
+    with active(ev, Unreadable(reason)) if enclosing_handlers(ev) else _doubts(ev, csis):
+        loss = with_engine(ev, csis, train)
+    run_callbacks(ev, ev.heap.get(csis.address, _OPTIMISER))
+    return loss
 
 
-engine_class(
+_strict_class(
     "pyro.infer.CSIS",
-    __init__=_proposal_init("CSIS"),
+    f"model guide optim training_batch_size validation_batch_size validation_batch {_RESULTS}",
+    __init__=on_instance(_init_csis),
     run=_RUN,
     step=on_instance(_train_csis),
     validation_loss=on_instance(_train_csis),
 )
+ignores("pyro.infer.CSIS.__init__", num_inference_samples=4, training_batch_size=5, validation_batch_size=6)
 
 
 def _run_chain(ev: Evaluator, chain: Instance, args: Arguments) -> Value:
     """The guide's arguments are the model's here; `pairs` puts the previous trace before them."""
-    with_engine(ev, chain, lambda engine: run(ev, engine, args))
-    return chain
+    return with_engine(ev, chain, lambda engine: run(ev, engine, args))
 
 
 engine_class(
     "pyroguard.runtime.MetropolisHastings",
     __init__=_proposal_init("MetropolisHastings", "mh", "propose", answers=True),
-    run=on_instance(_run_chain),
+    run=_blocking(on_instance(_run_chain)),
 )
 
 
@@ -195,6 +287,8 @@ _weights("psis_diagnostic", "num_particles", "max_simultaneous_particles")
 
 def _init_filter(ev: Evaluator, smc: Instance, args: Arguments) -> Value:
     sides = required(ev, args, 0, "model"), required(ev, args, 1, "guide")
+    for name, side in zip(("model", "guide"), sides, strict=True):
+        ev.heap.set(smc.address, name, side)
     ev.heap.set(smc.address, _STATE, ev.unknown("it is the filter's state"))
     for phase in ("init", "step"):
         model, guide = (ev.attribute(side, phase) for side in sides)
@@ -207,12 +301,16 @@ def _init_filter(ev: Evaluator, smc: Instance, args: Arguments) -> Value:
 
 def _filter_phase(phase: str, ev: Evaluator, smc: Instance, args: Arguments) -> Value:
     with_state = args.after(ev.heap.get(smc.address, _STATE))
-    with_engine(ev, smc, lambda engine: run(ev, engine, with_state), f"<{phase}>")
+    model, guide = (ev.attribute(ev.heap.get(smc.address, side), phase) for side in ("model", "guide"))
+    with blocked(ev), _doubts(ev, smc):
+        with_engine(ev, smc, lambda one: run(ev, replace(one, model=model, guide=guide), with_state), f"<{phase}>")
     return data.NONE
 
 
-engine_class(
+ignores("pyro.infer.SMCFilter.__init__", "ess_threshold", num_particles=3, max_plate_nesting=4)
+_strict_class(
     "pyro.infer.SMCFilter",
+    "model guide ess_threshold",
     __init__=on_instance(_init_filter),
     init=on_instance(partial(_filter_phase, "init")),
     step=on_instance(partial(_filter_phase, "step")),
@@ -237,14 +335,22 @@ def _init_mcmc(ev: Evaluator, mcmc: Instance, args: Arguments) -> Value:
                 build(ev, mcmc, Engine(name, model, None, "svi", TRUE, "", data.integer_of(nesting), place=ev.place))
         return data.NONE
 
+    # `MCMC` and `StreamingMCMC` take the hook at different positions.
+    ev.heap.set(mcmc.address, _HOOK, sequences.tuple_of(*args.without(1, "kernel").values()))
     return ev.split(required(ev, args, 0, "kernel"), one)
+
+
+def _run_mcmc(ev: Evaluator, mcmc: Instance, args: Arguments) -> Value:
+    _run_pair(ev, mcmc, args)
+    run_callbacks(ev, ev.heap.get(mcmc.address, _HOOK))
+    return data.NONE
 
 
 _KERNEL = engine_class("pyro.infer.MCMCKernel", __init__=on_instance(_init_kernel))
 for _name in ("HMC", "NUTS", "RandomWalkKernel"):
     library_class(f"pyro.infer.{_name}", _KERNEL)
 for _name in ("MCMC", "StreamingMCMC"):
-    engine_class(f"pyro.infer.{_name}", __init__=on_instance(_init_mcmc), run=_RUN)
+    engine_class(f"pyro.infer.{_name}", __init__=on_instance(_init_mcmc), run=_blocking(on_instance(_run_mcmc)))
 
 
 @models("pyro.contrib.oed.eig.vi_eig")

@@ -14,6 +14,7 @@ from pyroguard.library.distributions.validation import set_validation
 from pyroguard.library.pyro.caches import once
 from pyroguard.library.pyro.events import HandlerKeys, KeyMatched
 from pyroguard.library.pyro.messages import message, setting
+from pyroguard.library.pyro.plates import conditioned
 from pyroguard.library.pyro.sites import is_absent
 from pyroguard.library.pyro.stack import (
     Forward,
@@ -22,6 +23,7 @@ from pyroguard.library.pyro.stack import (
     Stack,
     Transparent,
     Unreadable,
+    Wrapped,
     entries,
     label,
     lost,
@@ -32,7 +34,7 @@ from pyroguard.library.pyro.stack import (
 )
 from pyroguard.library.pyro.templates import matches
 from pyroguard.library.python.draws import set_seed
-from pyroguard.library.registry import Model, models
+from pyroguard.library.registry import STRICT, Model, ignores, models
 from pyroguard.library.torch.sizes import as_tensor
 from pyroguard.values import data, sequences
 from pyroguard.values.arguments import Arguments, arguments
@@ -40,7 +42,10 @@ from pyroguard.values.merging import guarded, merge
 from pyroguard.values.model import MISSING, Data, Native, Parts, Value, new_address
 from pyroguard.values.protocol import Evaluator
 
+STRICT.update(("pyro.poutine", "pyro.condition", "pyro.do", "pyro.infer.config_enumerate"))
 _TABLE, _TABLE_NAMES = "table", ("data", "prior", "config")
+_OPEN = "the arguments of this handler aren't visible"
+DIVIDER = "$$$"
 Maker = Callable[[Evaluator, Arguments], Handler]
 
 
@@ -50,18 +55,25 @@ def as_function(make: Maker, first: str = "fn") -> Model:
     def model(ev: Evaluator, args: Arguments) -> Value:
         made, function = make(ev, args.without(1, first)), args.get(0, first)
         if args.is_open:
-            made = Unreadable("the arguments of this handler aren't visible")
+            made = Unreadable(_OPEN)
         return made if function is None or data.is_none(function) else made.around(ev, function)
 
     return model
 
 
-def handler(name: str, *others: str) -> Callable[[Maker], Maker]:
-    """Register a function of `pyro.poutine`, its Messenger class, and other dotted names of the function."""
+def handler(name: str, *others: str, **harmless: int) -> Callable[[Maker], Maker]:
+    """Register a function of `pyro.poutine`, its Messenger class, and other dotted names of the function.
+
+    `harmless` gives the position, in the class, of each parameter that the maker needn't read.
+    """
+    function = f"pyro.poutine.{name}"
+    cls = f"{function}_messenger.{name.title().replace('_', '')}Messenger"
 
     def register(make: Maker) -> Maker:
-        models(f"pyro.poutine.{name}", *others)(as_function(make))
-        models(f"pyro.poutine.{name}_messenger.{name.title().replace('_', '')}Messenger")(make)
+        models(function, *others)(as_function(make))
+        models(cls)(lambda ev, args: Unreadable(_OPEN) if args.is_open else make(ev, args))
+        ignores(function, **{keyword: position + 1 for keyword, position in harmless.items()})
+        ignores(cls, **harmless)
         return make
 
     return register
@@ -120,15 +132,16 @@ def mark_keys(ev: Evaluator, kind: str, keys: Parts, place: Place | None) -> Non
 @dataclass(frozen=True, slots=True, eq=False)
 class Condition(Keyed):
     kind: ClassVar[str] = "condition"
-    reaches_engines: ClassVar[bool] = True
 
     def handle(self, ev: Evaluator, site: Site, forward: Forward) -> Value:
-        def conditioned(value: Value) -> Value:
+        def observe(value: Value) -> Value:
             observed = replace(site, role="observed" if site.role == "latent" else site.role, value=value)
             latent = replace(site, role="latent", value=data.NONE)
             return ev.branch(is_absent(ev, value), lambda: forward(latent), lambda: forward(observed))
 
-        return self.with_entry(ev, site, conditioned, lambda: forward(site)) if site.is_draw else forward(site)
+        if site.role == "plate":
+            return self.with_entry(ev, site, lambda rows: forward(conditioned(ev, site, rows)), lambda: forward(site))
+        return self.with_entry(ev, site, observe, lambda: forward(site)) if site.is_draw else forward(site)
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -138,11 +151,14 @@ class _Do(Keyed):
     kind: ClassVar[str] = "do"
 
     def handle(self, ev: Evaluator, site: Site, forward: Forward) -> Value:
-        if not site.is_draw or site.intervened:
+        if site.type != "sample" or site.intervened:
             return forward(site)
 
         def intervene(value: Value) -> Value:
-            send(ev, replace(site, plates=(), intervened=True))  # Pyro offers the copy to the inner handlers again
+            if site.role == "plate":
+                return lost(ev, f"`do` sets the indices of the plate `{label(site.name)}`")
+            # Pyro offers the copy to the inner handlers again.
+            send(ev, replace(site, plates=(), intervened=True, recorder=None))
             return as_tensor(ev, value)
 
         def unchanged() -> Value:
@@ -159,7 +175,21 @@ class _Substitute(Keyed):
     def handle(self, ev: Evaluator, site: Site, forward: Forward) -> Value:
         if site.role != "param":
             return forward(site)
-        return self.with_entry(ev, site, lambda value: forward(replace(site, value=value)), lambda: forward(site))
+
+        def substituted(value: Value) -> Value:
+            return optional(ev, value, lambda given: forward(replace(site, value=given)), lambda: forward(site))
+
+        return self.with_entry(ev, site, substituted, lambda: forward(site), own_name(site.name))
+
+
+def own_name(name: Term) -> Term:
+    """A parameter's name without its module's, which is how `lift` and `substitute` look it up."""
+    pieces = algebra.pieces(name)
+    for at, piece in enumerate(pieces):
+        if piece.is_const and DIVIDER in piece.data:
+            own, divider, _ = piece.data.partition(DIVIDER)[2].partition(DIVIDER)
+            return algebra.text(algebra.const(own), *(() if divider else pieces[at + 1 :]))
+    return name
 
 
 def _keyed(cls: type[Keyed]) -> Maker:
@@ -238,17 +268,18 @@ handler("uncondition")(lambda ev, args: _Uncondition())
 @dataclass(frozen=True, slots=True, eq=False)
 class _Equalize(Handler):
     patterns: tuple[str, ...]
+    keeps_law: bool
     run: int = 0
 
     def started(self, ev: Evaluator) -> Handler:
         return replace(self, run=new_address())
 
     def handle(self, ev: Evaluator, site: Site, forward: Forward) -> Value:
-        answers = {matches(pattern, site.name, whole=True) for pattern in self.patterns if site.is_draw}
-        if True in answers:
-            copy = replace(site, role="deterministic")
+        answers = {matches(pattern, site.name, whole=True) for pattern in self.patterns if site.type == "sample"}
+        if True in answers and site.is_draw:
+            copy = replace(site, role="observed" if self.keeps_law else "deterministic")
             return once(ev, self.run, "first", lambda: forward(site), lambda one: forward(replace(copy, value=one)))
-        return lost(ev, f"`equalize` may or may not match `{label(site.name)}`") if None in answers else forward(site)
+        return lost(ev, f"`equalize` may or may not match `{label(site.name)}`") if answers - {False} else forward(site)
 
 
 @handler("equalize")
@@ -256,9 +287,10 @@ def _equalize(ev: Evaluator, args: Arguments) -> Handler:
     sites, kind = args.get(0, "sites") or data.NONE, args.get(1, "type")
     listed = [sites] if isinstance(sites, Data) else sequences.concrete(ev.parts(sites))
     patterns = [data.text_of(pattern) for pattern in listed or ()]
+    keeps_law = ev.truth(args.get(2, "keep_dist") or data.FALSE) is not algebra.FALSE
     if listed is None or None in patterns or (kind is not None and data.text_of(kind) != "sample"):
         return Unreadable("what `equalize` applies to isn't known")
-    return _Equalize(tuple(pattern or "" for pattern in patterns))
+    return _Equalize(tuple(pattern or "" for pattern in patterns), keeps_law)
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -279,22 +311,34 @@ handler("infer_config")(lambda ev, args: _InferConfig(args.get(0, "config_fn") o
 @dataclass(frozen=True, slots=True, eq=False)
 class _ConfigEnumerate(Handler):
     default: Value
-    samples: Term  # where `num_samples` is given, which lets any latent be enumerated
+    expand: Value
+    count: Value  # `num_samples`, which lets any latent be enumerated
 
     def handle(self, ev: Evaluator, site: Site, forward: Forward) -> Value:
         if site.role != "latent":
             return forward(site)
-        marked = sequences.presence(setting(ev, site.infer, "enumerate"))
-        applies = algebra.TRUE if site.law.enumerable else self.samples
+        samples = algebra.not_(ev.is_none(self.count))
+        applies = algebra.TRUE if site.law.enumerable else samples
         if site.law.support.measure == "unknown":
             applies = ev.leaf("has_enumerate_support", "bool", reason=site.law.support.reason)
-        settings = guarded(entries(enumerate=self.default), algebra.and_(applies, algebra.not_(marked)))
-        return forward(replace(site, infer=site.infer + settings))
+        infer = site.infer
+        for key, value, where in (
+            ("enumerate", self.default, applies),
+            ("expand", self.expand, applies),
+            ("num_samples", self.count, samples),
+        ):
+            is_unset = algebra.not_(sequences.presence(setting(ev, site.infer, key)))
+            infer += guarded(entries(**{key: value}), algebra.and_(where, is_unset))
+        return forward(replace(site, infer=infer))
 
 
 def _config_enumerate(ev: Evaluator, args: Arguments) -> Handler:
-    samples = algebra.not_(ev.is_none(args.get(2, "num_samples") or data.NONE))
-    return _ConfigEnumerate(args.get(0, "default") or data.literal("parallel"), samples)
+    expand, count = args.get(1, "expand") or data.FALSE, args.get(2, "num_samples") or data.NONE
+    is_full = ev.equal(args.get(3, "tmc") or data.NONE, data.literal("full"))
+    expands = algebra.and_(is_full, algebra.not_(ev.is_none(count)), algebra.not_(ev.equal(count, data.literal(1))))
+    return _ConfigEnumerate(
+        args.get(0, "default") or data.literal("parallel"), merge(expands, data.TRUE, expand), count
+    )
 
 
 models("pyro.infer.config_enumerate")(as_function(_config_enumerate, "guide"))
@@ -305,6 +349,8 @@ class Replay(Handler):
     """In a model the engine's own replay comes after it, and wins."""
 
     def handle(self, ev: Evaluator, site: Site, forward: Forward) -> Value:
+        if site.role == "plate" and ev.state(Stack).party == "guide":
+            return lost(ev, f"the plate `{label(site.name)}` may be replayed from a trace")
         if site.role != "latent":
             return forward(site)
         reason = "its value may be replayed from a trace"
@@ -313,7 +359,38 @@ class Replay(Handler):
         return forward(replace(site, fixed=reason))
 
 
-handler("replay")(lambda ev, args: Replay())
+@dataclass(frozen=True, slots=True, eq=False)
+class _ReplayParams(Keyed):
+    kind: ClassVar[str] = "substitute"
+    acts_on: ClassVar[tuple[str, ...]] = ("param",)
+
+    def handle(self, ev: Evaluator, site: Site, forward: Forward) -> Value:
+        if site.role != "param":
+            return forward(site)
+        return self.with_entry(ev, site, lambda value: forward(replace(site, value=value)), lambda: forward(site))
+
+
+@handler("replay")
+def _replay(ev: Evaluator, args: Arguments) -> Handler:
+    trace, params = args.get(0, "trace"), args.get(1, "params")
+    if params is None or data.is_none(params):
+        return Replay()
+    return _ReplayParams(params, ev.place) if data.is_none(trace) else Unreadable("it replays sites and parameters")
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class _Enum(Handler):
+    keeps_sites: ClassVar[bool] = True
+
+    def handle(self, ev: Evaluator, site: Site, forward: Forward) -> Value:
+        def enumerated() -> Value:
+            return lost(ev, f"`poutine.enum` gives `{label(site.name)}` all its values at once")
+
+        marked = setting(ev, site.infer, "enumerate") if site.role == "latent" else MISSING
+        return ev.branch(sequences.presence(marked), enumerated, lambda: forward(site))
+
+
+handler("enum", first_available_dim=0)(lambda ev, args: _Enum())
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -323,13 +400,20 @@ class _Seed(Transparent):
         return self
 
 
-handler("seed")(lambda ev, args: _Seed())
+handler("seed", rng_seed=0)(lambda ev, args: _Seed())
 models("pyro.set_rng_seed", "pyro.util.set_rng_seed", "pyro.util.set_rng_state")(set_seed)
 # These change weights or dimensions, and leave the sites as they are.
-for _name in ("mask", "scale", "broadcast", "enum"):
-    handler(_name)(lambda ev, args: Transparent())
+for _name, _harmless in {"mask": {"mask": 0}, "scale": {"scale": 0}, "broadcast": {}}.items():
+    handler(_name, **_harmless)(lambda ev, args: Transparent())
+
+
+def _unreadable(name: str, ev: Evaluator, args: Arguments) -> Handler:
+    args.kept()  # no argument can make it any less known
+    return Unreadable(f"`poutine.{name}` is not modelled")
+
+
 for _name in ("collapse", "escape", "queue"):
-    handler(_name)(partial(lambda name, ev, args: Unreadable(f"`poutine.{name}` is not modelled"), _name))
+    handler(_name)(partial(_unreadable, _name))
 models("pyro.infer.infer_discrete")(as_function(lambda ev, args: Unreadable("`infer_discrete` redraws its sites")))
 models("pyro.infer.autoguide.InitMessenger")(lambda ev, args: Replay())
 
@@ -337,8 +421,10 @@ models("pyro.infer.autoguide.InitMessenger")(lambda ev, args: Replay())
 @models("pyro.poutine.unwrap")
 def _unwrap(ev: Evaluator, args: Arguments) -> Value:
     value = args.get(0, "fn") or data.NONE
-    while isinstance(value, Native) and (inner := value.wrapped()) is not None:
-        value = inner
+    while isinstance(value, Wrapped) and value.handler.is_unwrapped:
+        value = value.function
+    if isinstance(value, Native) and not isinstance(value, Wrapped) and value.wrapped() is not None:
+        return ev.unknown("what `unwrap` makes of this wrapper is not modelled", quiet=False)
     return value
 
 
@@ -356,4 +442,8 @@ def _inert_context(ev: Evaluator, args: Arguments) -> Value:
 @models("pyro.util.optional")
 def _optional_context(ev: Evaluator, args: Arguments) -> Value:
     manager, condition = args.get(0, "context_manager"), args.get(1, "condition")
-    return Transparent() if manager is None or condition is None else merge(ev.truth(condition), manager, Transparent())
+    return (
+        Unreadable(_OPEN)
+        if manager is None or condition is None
+        else merge(ev.truth(condition), manager, Transparent())
+    )

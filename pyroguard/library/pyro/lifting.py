@@ -10,9 +10,9 @@ from pyroguard.calculus.terms import Term
 from pyroguard.library.distributions.laws import is_distribution, with_law
 from pyroguard.library.pyro.caches import once
 from pyroguard.library.pyro.events import ModuleRegistered
-from pyroguard.library.pyro.handlers import Keyed, handler
+from pyroguard.library.pyro.handlers import DIVIDER, Keyed, handler, own_name
 from pyroguard.library.pyro.stack import Forward, Site, Stack, active, label, lost, mark, name_of, send
-from pyroguard.library.registry import models
+from pyroguard.library.registry import STRICT, models
 from pyroguard.library.torch.modules import MODULE, is_module
 from pyroguard.library.torch.parameters import is_parameter, is_trained
 from pyroguard.library.torch.upkeep import weights_of
@@ -22,7 +22,7 @@ from pyroguard.values.merging import entry, same, transform_parts
 from pyroguard.values.model import MISSING, Choice, Container, Data, Instance, Item, Native, Parts, Value, new_address
 from pyroguard.values.protocol import Evaluator
 
-_DIVIDER = "$$$"
+STRICT.update(("pyro.module", "pyro.random_module"))
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -42,9 +42,7 @@ class Lift(Keyed):
         def lifted(prior: Value) -> Value:
             if site.name.variables:
                 return lost(ev, f"the parameter `{label(site.name)}` is lifted in a loop")
-            latent = Site(
-                site.name, "latent", distribution=prior, plates=site.plates, place=site.place, law_place=self.place
-            )
+            latent = replace(site, role="latent", distribution=prior, value=data.NONE, law_place=self.place)
             return once(
                 ev, self.run, site.name, lambda: with_law(ev, prior, lambda law: forward(replace(latent, law=law)))
             )
@@ -52,13 +50,8 @@ class Lift(Keyed):
         if is_distribution(self.table):
             return lifted(self.table)
         if getattr(self.table, "kind", None) == "dict":
-            return self.with_entry(ev, site, lifted, lambda: forward(site), _own_name(site.name))
+            return self.with_entry(ev, site, lifted, lambda: forward(site), own_name(site.name))
         return lost(ev, "the prior that lifts the parameters is neither a distribution nor a dict")
-
-
-def _own_name(name: Term) -> Term:
-    last = algebra.pieces(name)[-1]
-    return algebra.const(last.data.rpartition(_DIVIDER)[2]) if last.is_const and _DIVIDER in last.data else name
 
 
 handler("lift")(lambda ev, args: Lift(args.get(0, "prior") or data.NONE, ev.place))
@@ -99,7 +92,7 @@ def register_module(ev: Evaluator, name: Term, module: Value, *, update: bool = 
         if isinstance(value, Data) and is_parameter(ev, value) and not is_trained(ev, value):
             return  # Pyro passes over what needs no gradient
         path = data.text_of(key) or ""
-        site = Site(algebra.text(name, algebra.const(_DIVIDER + path)), "param", value=value, place=ev.place)
+        site = Site(algebra.text(name, algebra.const(DIVIDER + path)), "param", value=value, place=ev.place)
         given = send(ev, site)
         if update and not is_copy and isinstance(value, Data) and isinstance(given, Data):
             ev.heap.overwrite(value, given.term)  # it is still a parameter at the next step
@@ -119,8 +112,11 @@ def _module(ev: Evaluator, args: Arguments) -> Value:
     name, module, update = args.get(0, "name"), args.get(1, "nn_module"), args.get(2, "update_module_params")
     if name is None or module is None:
         return ev.unknown("the arguments of `pyro.module` aren't visible", quiet=False)
-    return register_module(
-        ev, name_of(ev, name), module, update=update is not None and ev.truth(update) is algebra.TRUE
+    address = name_of(ev, name)
+    return ev.branch(
+        ev.truth(update or data.FALSE),
+        lambda: register_module(ev, address, module, update=True),
+        lambda: register_module(ev, address, module),
     )
 
 

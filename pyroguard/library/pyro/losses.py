@@ -13,6 +13,7 @@ from pyroguard.findings import Inference
 from pyroguard.library.pyro.autoguides import GUIDE_MESSENGER
 from pyroguard.library.pyro.axes import with_settled_axes
 from pyroguard.library.pyro.calls import Axes, Elbo, Engine, EngineBuilt, EngineCall, EngineHook
+from pyroguard.library.pyro.enclosing import blocked, enclosed
 from pyroguard.library.pyro.sides import MODEL, Steps, new_step
 from pyroguard.library.pyro.stack import mark
 from pyroguard.library.python.common import elements, named_entries
@@ -21,7 +22,7 @@ from pyroguard.library.torch.modules import MODULE, initialise, on_instance
 from pyroguard.values import data, sequences
 from pyroguard.values.arguments import Arguments
 from pyroguard.values.merging import alternatives
-from pyroguard.values.model import MISSING, Bound, Builtin, Class, Data, Instance, Missing, Native, Value
+from pyroguard.values.model import MISSING, Bound, Builtin, Class, Data, Instance, Native, Value
 from pyroguard.values.protocol import Evaluator
 
 _ENGINE, _OPTIONS = "<engine>", "<options>"
@@ -91,7 +92,7 @@ def with_engine(ev: Evaluator, owner: Instance, action: Callable[[Engine], objec
     def one(kept: Value) -> Value:
         if isinstance(kept, _Kept):
             sides = [ev.heap.get(owner.address, side) for side in ("model", "guide")]  # as they are by now
-            model, guide = (None if isinstance(held, (Data, Missing)) else held for held in sides)
+            model, guide = (None if held is MISSING or data.is_none(held) else held for held in sides)
             action(replace(kept.engine, model=model or kept.engine.model, guide=guide or kept.engine.guide))
         return data.NONE
 
@@ -106,12 +107,14 @@ def result(ev: Evaluator, args: Arguments | None = None) -> Value:
 def run(
     ev: Evaluator, engine: Engine, args: Arguments, guide_args: Arguments | None = None, *, trains: bool = False
 ) -> Value:
+    args, guide_args = args.kept(), guide_args and guide_args.kept()
+
     def hand_over(engine: Engine, guide_args: Arguments | None) -> Value:
         steps = ev.state(Steps)
         outer = steps.current
         new_step(ev)
         try:
-            ev.state(EngineHook).run(ev, EngineCall(engine, args, guide_args, trains, ev.place))
+            ev.state(EngineHook).run(ev, EngineCall(enclosed(ev, engine), args, guide_args, trains, ev.place))
         finally:
             steps.current = outer
         return data.NONE
@@ -303,6 +306,11 @@ def _evaluating(*, trains: bool) -> Model:
     )
 
 
+def _sample_posterior(ev: Evaluator, args: Arguments) -> Value:
+    with blocked(ev):
+        return _evaluating(trains=False)(ev, args)
+
+
 def _get_trace(ev: Evaluator, loss: Instance, args: Arguments) -> Value:
     """Where each of Pyro's losses runs the pair, and so what a subclass overrides to change how."""
     positional, keywords = args.get(2, "args"), args.get(3, "kwargs")
@@ -346,7 +354,8 @@ _ELBO = library_class(
         "_get_trace": on_instance(_get_trace),
         "_get_traces": on_instance(_get_traces),
         **dict.fromkeys(("differentiable_loss", "loss_and_grads", "loss_and_surrogate_loss"), _evaluating(trains=True)),
-        **dict.fromkeys(("loss", "compute_marginals", "sample_posterior"), _evaluating(trains=False)),
+        **dict.fromkeys(("loss", "compute_marginals"), _evaluating(trains=False)),
+        "sample_posterior": _sample_posterior,
     },
 )
 for _name in LOSSES:

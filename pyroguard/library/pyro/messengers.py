@@ -25,7 +25,7 @@ from pyroguard.library.pyro.stack import (
     send,
     untraced,
 )
-from pyroguard.library.registry import define, library_class
+from pyroguard.library.registry import define, ignores, library_class
 from pyroguard.library.torch.modules import on_instance
 from pyroguard.values import data, sequences
 from pyroguard.values.arguments import Arguments, arguments
@@ -40,6 +40,7 @@ _WEIGHTS = ("scale", "mask")  # no verdict depends on them
 @dataclass(frozen=True, slots=True, eq=False)
 class _Users(Handler):
     acts_on: ClassVar[tuple[str, ...]] = ("param",)
+    renames: ClassVar[bool] = True
 
     messenger: Instance
 
@@ -121,6 +122,8 @@ class _Users(Handler):
         changes = self._run(ev, _AFTER, sent)
         if changes is None or ev.entries(infer) is not settings or "continuation" in changes:
             return self._lost(ev, site)
+        if site.recorder is not None and changes:  # around an engine, the hook runs before the site is recorded
+            return self._lost(ev, site)
         return self._lost(ev, site) if "value" in changes and not site.is_draw else changes.get("value", value)
 
 
@@ -194,10 +197,18 @@ def _register(ev: Evaluator, args: Arguments) -> Value:
     return function
 
 
+def _unregister(ev: Evaluator, args: Arguments) -> Value:
+    hook = ev.unknown("a hook is unregistered", quiet=False)
+    ev.set_attribute(args.positional[0], _BEFORE[0], hook)
+    return args.get(1, "fn") or data.NONE
+
+
+ignores("pyro.poutine.messenger.Messenger.__exit__", exc_type=1, exc_value=2, traceback=3)
 MESSENGER = library_class(
     "pyro.poutine.messenger.Messenger",
     members={
         "__init__": lambda ev, args: data.NONE,
+        "unregister": Descriptor("classmethod", Builtin("Messenger.unregister", _unregister)),
         "__enter__": on_instance(_enter),
         "__exit__": lambda ev, args: exit_by_hand(ev, args.positional[0]),
         "__call__": _call,

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
+from typing import ClassVar
 
 from pyroguard.calculus import algebra
 from pyroguard.calculus.terms import Term
 from pyroguard.library.pyro.autoname import Scope
 from pyroguard.library.pyro.plates import Plate
-from pyroguard.library.pyro.stack import Forward, Handler, Site, Stack, Transparent, active
+from pyroguard.library.pyro.stack import Forward, Handler, Site, Stack, Transparent, Unreadable, active
 from pyroguard.values.model import Value
 from pyroguard.values.protocol import Evaluator
 
@@ -17,6 +18,8 @@ from pyroguard.values.protocol import Evaluator
 @dataclass(frozen=True, slots=True, eq=False)
 class _Scopes(Handler):
     """All the scopes that the levels above have entered."""
+
+    renames: ClassVar[bool] = True
 
     prefix: Term
 
@@ -43,6 +46,9 @@ class Handlers:
             elif not (isinstance(handler, Transparent) or (isinstance(handler, Plate) and handler.sequential)):
                 return None
         return algebra.text(*pieces)
+
+    def unseen(self, reason: str) -> AbstractContextManager[None]:
+        return active(self._ev, Unreadable(reason))
 
     def prefixed(self, prefix: Term) -> AbstractContextManager[None]:
         return active(self._ev, _Scopes(prefix))

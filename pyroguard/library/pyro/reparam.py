@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import ClassVar
 
@@ -14,15 +14,16 @@ from pyroguard.calculus.domains import OPEN_UNIT, POSITIVE, REAL, Domain, Shape,
 from pyroguard.calculus.terms import Function, Term
 from pyroguard.library.distributions import supports
 from pyroguard.library.distributions.laws import Distribution, declared_domain, distribution_of, draw
+from pyroguard.library.distributions.transforms import Transform
 from pyroguard.library.pyro.handlers import Keyed, handler
 from pyroguard.library.pyro.messages import message
 from pyroguard.library.pyro.plates import plates_blocked
 from pyroguard.library.pyro.stack import Forward, Site, Wrapped, label, lost, optional, send
-from pyroguard.library.registry import models
+from pyroguard.library.registry import STRICT, models
 from pyroguard.logic import shapes
-from pyroguard.values import data, sequences
+from pyroguard.values import data, sequences, taint
 from pyroguard.values.arguments import Arguments, arguments
-from pyroguard.values.model import Data, Native, Value
+from pyroguard.values.model import MISSING, Data, Native, Value, new_address
 from pyroguard.values.protocol import Evaluator
 
 MAX_DERIVATIONS = 4  # a `config` that may match its own new sites would go on for ever
@@ -41,7 +42,16 @@ _HIDDEN_BASES = {
     "AffineBeta": ("Beta", OPEN_UNIT),
 }
 # Those whose base is one of Pyro's classes, which is what AutoReparam looks for.
-_OVER_A_PYRO_BASE = ("TransformedDistribution", "FoldedDistribution", "LogNormal", "InverseGamma", "AffineBeta")
+_OVER_A_PYRO_BASE = ("TransformedDistribution", "FoldedDistribution", "LogNormal", "AffineBeta")
+_GUMBEL_SOFTMAX = ("RelaxedOneHotCategorical", "RelaxedOneHotCategoricalStraightThrough")
+_ONTO_THE_REALS = ("HaarTransform", "DiscreteCosineTransform", "Permute")
+_FAMILIES = {
+    "ProjectedNormalReparam": ("ProjectedNormal",),
+    "GumbelSoftmaxReparam": _GUMBEL_SOFTMAX,
+    "StudentTReparam": ("StudentT",),
+    **dict.fromkeys(("LatentStableReparam", "SymmetricStableReparam", "StableReparam"), ("Stable",)),
+}
+_LATENT_ONLY = ("ProjectedNormalReparam", "GumbelSoftmaxReparam", "LatentStableReparam")
 _RESTORED = Function("reparameterised", "real")
 _JOINED = Function("with_batch_axes")
 
@@ -61,26 +71,59 @@ class _Strategy(Native):
 
     decentres: bool
     args: Arguments
+    address: int = field(default_factory=new_address)  # holds its choices
 
     def call(self, ev: Evaluator, args: Arguments) -> Value | None:
         return Wrapped(_Reparam(self, ev.place), args.get(0, "msg_or_fn") or data.NONE)
 
-    def choose(self, site: Site) -> Value:
-        """A reparameteriser, None, or the strategy itself where its choice isn't known."""
+    def attribute(self, ev: Evaluator, name: str) -> Value | None:
+        if name == "config":
+            taint.add(ev, self, "what is done with the `config` of a strategy is not followed")
+        return None
+
+    def choose(self, ev: Evaluator, site: Site) -> Value:
+        """A reparameteriser, None, or the strategy itself where its choice isn't known.
+
+        A strategy keeps its first choice for each name, whichever function it then serves.
+        """
+        key, fresh = ("choice", label(site.name)), data.literal(self._first_choice(site))
+
+        def kept(first: Value) -> Value:
+            if first is MISSING:
+                ev.heap.set(self.address, key, first := fresh)
+            name = data.text_of(first)
+            if name not in ("", *_RULES) or not (site.name.is_const or name == data.text_of(fresh)):
+                return self
+            return _Reparameteriser(name, self.args) if name else data.NONE
+
+        return ev.split(ev.heap.get(self.address, key), kept)
+
+    def _first_choice(self, site: Site) -> str:
+        """The name of a reparameteriser's class; empty for none, and "?" where that isn't known."""
+        if site.role in ("deterministic", "factor"):
+            return ""
         core = _core(site.distribution)
         if core is None or core.law.support.measure == "unknown":
-            return self
-        family, name = core.law.family, None
+            return "?"
+        family, decentres = core.law.family, self.decentres and not site.is_observed
         if family == "ProjectedNormal":
-            name = "ProjectedNormalReparam"
-        elif self.decentres and not site.is_observed and family in _OVER_A_PYRO_BASE:
-            name = "TransformReparam"
-        elif family in ("Stable", "RelaxedOneHotCategorical", "LogisticNormal") or "base_dist" in core.parameters:
-            return self
-        elif self.decentres and not site.is_observed and "_decentered" not in label(site.name):
-            located = {"loc", "scale"} <= core.parameters.keys() and declared_domain(core.law) == REAL
-            name = "LocScaleReparam" if located else None
-        return data.NONE if name is None else _Reparameteriser(name, self.args)
+            return "ProjectedNormalReparam"
+        if decentres and family in _OVER_A_PYRO_BASE:
+            base = _base_of(core)
+            # Where the transforms need more event axes, torch wraps the base in its own `Independent`.
+            if base is None or len(base.law.support.event.dims) != len(core.law.support.event.dims):
+                return "?"
+            return "" if base.law.plain_torch else "TransformReparam"
+        if decentres and family in _GUMBEL_SOFTMAX:
+            return "GumbelSoftmaxReparam"
+        if family in ("Stable", "LogisticNormal") or "base_dist" in core.parameters:
+            return "?"
+        if decentres and "_decentered" not in label(site.name):
+            if core.classes and not any(name.endswith(f".{family}") for name in core.classes):  # a subclass
+                return "?"
+            if {"loc", "scale"} <= core.parameters.keys() and declared_domain(core.law) == REAL:
+                return "LocScaleReparam"
+        return ""
 
 
 def _core(distribution: Value) -> Distribution | None:
@@ -102,6 +145,7 @@ def _base_of(core: Distribution) -> Distribution | None:
 @dataclass(frozen=True, slots=True, eq=False)
 class _Reparam(Keyed):
     kind: ClassVar[str] = "reparam"
+    is_unwrapped: ClassVar[bool] = False
 
     def handle(self, ev: Evaluator, site: Site, forward: Forward) -> Value:
         if not site.is_draw:
@@ -112,7 +156,7 @@ class _Reparam(Keyed):
 
         def apply(chosen: Value) -> Value:
             changed = None
-            if isinstance(chosen, _Reparameteriser) and site.derivations < MAX_DERIVATIONS:
+            if isinstance(chosen, _Reparameteriser) and site.derivations < MAX_DERIVATIONS and _fits(chosen.name, site):
                 changed = _RULES[chosen.name](ev, site, chosen.args)
             if changed is None:
                 return lost(ev, f"how `{label(site.name)}` is reparameterised is not modelled")
@@ -122,10 +166,18 @@ class _Reparam(Keyed):
             return optional(ev, chosen, apply, unchanged)
 
         if isinstance(self.table, _Strategy):
-            return configured(self.table.choose(site))
+            return configured(self.table.choose(ev, site))
         if getattr(self.table, "kind", None) in ("dict", "unknown"):
             return self.with_entry(ev, site, configured, unchanged)
         return configured(ev.call(self.table, arguments(message(ev, site))))
+
+
+def _fits(name: str, site: Site) -> bool:
+    """Pyro raises where a reparameteriser is given another family, or an observed site that it can't invert."""
+    core = _core(site.distribution)
+    if name in _FAMILIES and core is not None and core.law.support.measure != "unknown":
+        return core.law.family in _FAMILIES[name] and not (site.is_observed and name in _LATENT_ONLY)
+    return True
 
 
 handler("reparam")(lambda ev, args: _Reparam(args.get(0, "config") or ev.heap.allocate("dict"), ev.place))
@@ -162,17 +214,20 @@ def _loc_scale(ev: Evaluator, site: Site, args: Arguments) -> Site | None:
     centred = args.get(0, "centered") or data.NONE
     if not isinstance(centred, Data):
         return None
-    if centred.term is algebra.ONE:
-        return site
+    if centred.term is algebra.ONE and centred.kind != "tensor":  # a tensor of floats never counts as 1
+        return site if centred.kind in data.SCALAR_KINDS else None
     if centred.kind in ("float", "unknown", "numeric") and not centred.term.is_const:
         return None  # it may be 1, which adds no site
     core = _core(site.distribution)
     given = {name: data.number(one) for name, one in (core.parameters if core else {}).items() if isinstance(one, Data)}
-    if site.law.support.domain.low.is_const and site.law.support.domain.high.is_const:
+    # The new site has the old one's support only if that doesn't move with `loc` and `scale`.
+    if site.law.support.domain == REAL or site.law.family == "LogNormal":
         law = replace(site.law, arguments=())
         noise = _part(ev, site, "decentered", law)
         plain = centred.term is algebra.ZERO and {"loc", "scale"} <= given.keys()
         exactly = algebra.add(given["loc"], algebra.mul(given["scale"], noise)) if plain else None
+        if exactly is None and site.law.support.domain != REAL:  # `loc + scale * noise` may have any sign
+            exactly = ev.leaf(label(site.name), reason="a reparameteriser computes it")
         return _computed(ev, site, noise, exactly=exactly)
     return None
 
@@ -195,9 +250,15 @@ def _transform(ev: Evaluator, site: Site, args: Arguments) -> Site | None:
 
 def _unit_jacobian(suffix: str | None, ev: Evaluator, site: Site, args: Arguments) -> Site | None:
     axis = data.integer_of(args.get(0, "dim") or data.literal(-1)) if suffix else None
+    transform = args.get(0, "transform")
+    if suffix is None and not (isinstance(transform, Transform) and transform.name in _ONTO_THE_REALS):
+        return None
     suffix = suffix or data.text_of(args.get(1, "suffix") or data.literal("transformed"))
     support = site.law.support
     if suffix is None or support.measure != "lebesgue" or support.domain.kind != "real":
+        return None
+    declared = declared_domain(site.law)  # Pyro unconstrains by this
+    if declared is None or (declared.low, declared.high) != (support.domain.low, support.domain.high):
         return None
     law = _noise(site, "TransformedDistribution", REAL)
     if ev.truth(args.get(None, "experimental_allow_batch") or data.FALSE) is not algebra.FALSE:
@@ -215,7 +276,7 @@ def _unit_jacobian(suffix: str | None, ev: Evaluator, site: Site, args: Argument
 def _split(ev: Evaluator, site: Site, args: Arguments) -> Site | None:
     sections, axis, support = args.get(0, "sections"), data.integer_of(args.get(1, "dim")), site.law.support
     sizes = None if sections is None else sequences.concrete(ev.parts(sections))
-    if sizes is None or axis is None or not -len(support.event.dims) <= axis < 0 or len(args.values()) > 2:
+    if sizes is None or axis is None or not -len(support.event.dims) <= axis < 0:
         return None
     if support.measure != "lebesgue" or not supports.is_uniform(support.domain):
         return None
@@ -230,6 +291,8 @@ def _split(ev: Evaluator, site: Site, args: Arguments) -> Site | None:
 
 def _from_noise(noises: tuple[tuple[str, str, Domain], ...], ev: Evaluator, site: Site, args: Arguments) -> Site | None:
     parts = [_part(ev, site, suffix, _noise(site, family, domain)) for suffix, family, domain in noises]
+    if site.law.family.endswith("StraightThrough"):  # the new value isn't rounded
+        return _computed(ev, site, exactly=ev.leaf(label(site.name), reason="a reparameteriser computes it"))
     return _computed(ev, site, *parts)
 
 
@@ -278,7 +341,29 @@ _RULES: dict[str, Callable[[Evaluator, Site, Arguments], Site | None]] = {
     **{name: partial(_to_normal, noises) for name, noises in _KEEPING_THE_SITE.items()},
 }
 
-for _name in _RULES:
-    models(f"{_PACKAGE}.{_name}")(partial(lambda name, ev, args: _Reparameteriser(name, args), _name))
-models(f"{_PACKAGE}.AutoReparam")(lambda ev, args: _Strategy(True, args))
-models(f"{_PACKAGE}.MinimalReparam")(lambda ev, args: _Strategy(False, args))
+# The parameters of each class that has any. The rules above have been checked against all of them.
+_PARAMETERS = {
+    "LocScaleReparam": "centered shape_params",
+    "HaarReparam": "dim flip * experimental_allow_batch",
+    "DiscreteCosineReparam": "dim smooth * experimental_allow_batch",
+    "UnitJacobianReparam": "transform suffix * experimental_allow_batch",
+    "SplitReparam": "sections dim",
+    "LinearHMMReparam": "init trans obs",
+    "AutoReparam": "* centered",
+}
+
+
+def _construct(name: str, ev: Evaluator, args: Arguments) -> Value:
+    positional, _, keywords = (names.split() for names in _PARAMETERS.get(name, "").partition("*"))
+    given = {key: args.get(at, key) for at, key in enumerate(positional)} | {
+        key: args.get(None, key) for key in keywords
+    }
+    if args.is_open:
+        return ev.unknown(f"the arguments of `{name}` aren't visible", quiet=False)
+    bound = Arguments((), {key: value for key, value in given.items() if value is not None})
+    return _Reparameteriser(name, bound) if name in _RULES else _Strategy(name == "AutoReparam", bound)
+
+
+STRICT.add(_PACKAGE)
+for _name in (*_RULES, "AutoReparam", "MinimalReparam"):
+    models(f"{_PACKAGE}.{_name}")(partial(_construct, _name))

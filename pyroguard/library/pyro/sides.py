@@ -69,9 +69,7 @@ def run_side(ev: Evaluator, party: Party, callee: Value, args: Arguments, engine
     if party == "guide":
         step.layout, step.shuffles = Layout.of(engine), engine.shuffles
     outer = stack.handlers, stack.party
-    # An engine records a site after the handlers around its call have seen it.
-    around = [handler for handler in stack.handlers if handler.reaches_engines and stack.party is None]
-    stack.handlers, stack.party = (_Tracer(party, engine), *around), party
+    stack.handlers, stack.party = (_Tracer(party, engine),), party
     try:
         command = _with_namesakes(ev.capture(lambda: ev.call(callee, args))[1])
         if party == "guide":

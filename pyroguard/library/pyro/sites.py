@@ -12,7 +12,7 @@ from pyroguard.library.distributions.laws import distribution_of, draw, with_law
 from pyroguard.library.pyro.events import NotADistribution, ObservedInput
 from pyroguard.library.pyro.messages import holds, setting
 from pyroguard.library.pyro.stack import NO_LAW, Site, Stack, entries, lost, mark, name_of, optional, send
-from pyroguard.library.registry import VALUES, canonical, models
+from pyroguard.library.registry import STRICT, VALUES, canonical, ignores, models
 from pyroguard.library.torch.sizes import as_tensor, shape_argument
 from pyroguard.logic import shapes
 from pyroguard.values import data, sequences
@@ -23,6 +23,8 @@ from pyroguard.values.protocol import Evaluator
 _IMPUTED = Function("where_observed", "real")
 _NUMBERS = ("tensor", "array", "int", "float")
 _SETTINGS = ("name", "fn", "obs", "obs_mask", "infer")
+STRICT.update(f"pyro.{name}" for name in ("sample", "deterministic", "factor", "subsample", "barrier"))
+ignores("pyro.factor", "has_rsample")
 
 
 def is_absent(ev: Evaluator, observation: Value) -> Term:

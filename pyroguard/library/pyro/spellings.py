@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from pyroguard.library.distributions.validation import set_validation
+from pyroguard.library.pyro.optimisers import optimiser
 from pyroguard.library.registry import ALIASES, FALLBACKS, canonical, define
 from pyroguard.values.arguments import Arguments
 from pyroguard.values.model import External, Value
@@ -35,7 +36,7 @@ ALIASES.update({f"pyro.{name}": f"pyro.infer.{name}" for name in ("SVI", "Trace_
 ALIASES.update({f"pyro.{name}": f"pyro.poutine.{name}" for name in ("block", "replay", "seed", "trace")})
 
 # These draw no site for an engine to see, and change nothing that they are handed, whatever that is.
-_INERT_PREFIXES = """optim enable_validation render_model settings log params
+_INERT_PREFIXES = """enable_validation render_model settings log params
     util.warn_if util.torch_is util.get_rng_state util.timed infer.enable_validation
     infer.is_validation_enabled infer.EmpiricalMarginal infer.TracePredictive infer.SVGD infer.RBFSteinKernel
     infer.IMQSteinKernel infer.inspect infer.util infer.autoguide.init_to infer.autoguide.mean_field_entropy
@@ -50,6 +51,8 @@ def _unmodelled(ev: Evaluator, name: str, args: Arguments) -> Value:
     name = canonical(name)
     if name.endswith(".enable_validation"):
         return set_validation(ev, args)
+    if name.startswith("pyro.optim."):
+        return optimiser(ev, name, args)
     if name.startswith(_INERT):
         return ev.unknown(f"`{name}` is not modelled")
     return ev.unmodelled(name, args, quiet=name.startswith(_QUIET), mutates=not name.startswith(_QUIET))

@@ -20,7 +20,7 @@ from pyroguard.findings import Place
 from pyroguard.library.distributions.laws import draw
 from pyroguard.library.distributions.supports import draws_in, shows
 from pyroguard.library.registry import Model
-from pyroguard.values import data, sequences
+from pyroguard.values import data, sequences, taint
 from pyroguard.values.arguments import Arguments
 from pyroguard.values.model import Bound, Builtin, Data, Native, Parts, Value, new_address
 from pyroguard.values.protocol import Drawn, Evaluator
@@ -49,6 +49,7 @@ class Site:
     intervened: bool = False  # it is the copy that `do` sends
     fixed: str = ""  # why a latent that no engine sees may not be a fresh draw
     may_repeat: bool = False  # a plate of a backend that lets its name come twice
+    recorder: Forward | None = None  # once it has passed an engine's trace, which records it whoever stops it
 
     @property
     def is_draw(self) -> bool:
@@ -75,7 +76,9 @@ class Handler(Native):
     is_prototype: ClassVar[bool] = False  # the code under it runs only once, to shape a guide
     keeps_sites: ClassVar[bool] = False  # a site that it passes on has the same name, role and distribution
     traces_params: ClassVar[bool] = False  # it is known to pass on each parameter
-    reaches_engines: ClassVar[bool] = False  # around an engine's call, it acts on both sides
+    only_watches: ClassVar[bool] = False  # it passes on each site and parameter as it is, but for its weight
+    is_unwrapped: ClassVar[bool] = True  # `poutine.unwrap` takes it off a function
+    renames: ClassVar[bool] = False  # it may pass a site on under another name
 
     def handle(self, ev: Evaluator, site: Site, forward: Forward) -> Value:
         return forward(site)
@@ -112,7 +115,14 @@ class Handler(Native):
             return self.entered(ev)
 
         methods: dict[str, Model] = {"__enter__": enter, "__exit__": lambda ev, args: exit_by_hand(ev, self)}
-        return Builtin(f"pyro.poutine.Messenger.{name}", methods[name]) if name in methods else None
+        if name in methods:
+            return Builtin(f"pyro.poutine.Messenger.{name}", methods[name])
+        if not name.startswith("__") and not self.only_watches:
+            taint.add(ev, self, f"what is done with `{name}` of a handler is not followed")
+        return None
+
+    def set_attribute(self, ev: Evaluator, name: str, value: Value) -> bool:
+        return self.only_watches and not name.startswith("_")
 
     def call(self, ev: Evaluator, args: Arguments) -> Value | None:
         function = args.get(0, "fn")
@@ -126,12 +136,15 @@ class Handler(Native):
 class Transparent(Handler):
     """A handler of weights, seeds or settings."""
 
+    only_watches: ClassVar[bool] = True
     traces_params: ClassVar[bool] = True
     keeps_sites: ClassVar[bool] = True
 
 
 @dataclass(frozen=True, slots=True, eq=False)
 class _Sometimes(Handler):
+    renames: ClassVar[bool] = True
+
     test: Term
     handler: Handler
 
@@ -153,7 +166,12 @@ class Wrapped(Native):
     def attribute(self, ev: Evaluator, name: str) -> Value | None:
         if name in ("__name__", "__qualname__", "__doc__"):
             return ev.attribute(self.function, name)
-        return {"__call__": self, "fn": self.function}.get(name)
+        if name in ("func", "args", "keywords"):  # of the `partial` that Pyro makes, which lead to the handler
+            taint.add(ev, self, f"what is done with `{name}` of a handled function is not followed")
+        return {"__call__": self, "fn": self.function, "__wrapped__": self.function, "msngr": self.handler}.get(name)
+
+    def set_attribute(self, ev: Evaluator, name: str, value: Value) -> bool:
+        return name in ("__name__", "__qualname__", "__doc__", "__module__")
 
     def bind(self, ev: Evaluator, instance: Value, name: str) -> Value:
         return Bound(self, instance)
@@ -235,6 +253,11 @@ def open_handlers(ev: Evaluator) -> tuple[Handler, ...]:
     return tuple(found)
 
 
+def plain_handlers(handlers: tuple[Handler, ...]) -> tuple[Handler, ...]:
+    """Copies that stay open, whatever becomes of those that were entered by hand."""
+    return tuple(replace(handler) for handler in handlers)
+
+
 @contextmanager
 def active(ev: Evaluator, handler: Handler) -> Iterator[None]:
     stack = ev.state(Stack)
@@ -251,19 +274,21 @@ def send(ev: Evaluator, site: Site) -> Value:
     handlers = open_handlers(ev)
     if site.type != "sample" and not any(site.role in handler.acts_on for handler in handlers):
         return site.value
+    return offer(ev, handlers, site)
 
-    def offer(count: int, site: Site) -> Value:
-        if count == 0:
-            if site.is_draw:
-                mark(ev, Drawn())
-            return untraced(ev, site)
-        return handlers[count - 1].handle(ev, site, lambda passed: offer(count - 1, passed))
 
-    return offer(len(handlers), site)
+def offer(ev: Evaluator, handlers: tuple[Handler, ...], site: Site) -> Value:
+    if handlers:
+        return handlers[-1].handle(ev, site, lambda passed: offer(ev, handlers[:-1], passed))
+    if site.is_draw:
+        mark(ev, Drawn())
+    return untraced(ev, site)
 
 
 def untraced(ev: Evaluator, site: Site) -> Value:
-    """The value of a site that no engine sees."""
+    """The value of a site that goes no further down the stack."""
+    if site.recorder is not None:
+        return site.recorder(site)
     if site.role != "latent":
         return site.value
     if site.fixed:

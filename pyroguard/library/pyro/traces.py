@@ -9,6 +9,7 @@ from typing import ClassVar, NamedTuple
 from pyroguard.calculus import algebra
 from pyroguard.calculus.commands import Call, Opaque, walk
 from pyroguard.calculus.terms import Term
+from pyroguard.library.pyro.enclosing import enclosing_handlers
 from pyroguard.library.pyro.handlers import handler
 from pyroguard.library.pyro.messages import is_final, is_subsample, message
 from pyroguard.library.pyro.stack import Forward, Handler, Site, Stack, active, entries
@@ -78,6 +79,7 @@ class _Recorder(Handler):
 
     acts_on: ClassVar[tuple[str, ...]] = ("param",)
     keeps_sites: ClassVar[bool] = True
+    only_watches: ClassVar[bool] = True
 
     nodes: Container
     scope: tuple[Term, ...]
@@ -100,6 +102,7 @@ class _Tracing(Handler):
     """`with poutine.trace() as traced`, whose trace isn't followed, and the maker of traced functions."""
 
     keeps_sites: ClassVar[bool] = True
+    only_watches: ClassVar[bool] = True
 
     is_plain: bool  # it records every site
 
@@ -133,6 +136,7 @@ class TracedCall(NamedTuple):
     function: Value
     args: Arguments
     context: tuple[Term, ...]  # the loops and the conditions around it
+    handlers: tuple[Handler, ...]  # those around it that may change a site
 
 
 @dataclass(slots=True)
@@ -146,7 +150,9 @@ def _get_trace(ev: Evaluator, args: Arguments) -> Value:
     stack, recorder = ev.state(Stack), _Recorder(ev.heap.allocate("dict"), ev.scope())
     losses = stack.losses
     if (calls := ev.state(TracedCalls).listening) is not None:
-        calls.append(TracedCall(args.positional[0], args.without(1), (*ev.scope(), *ev.path())))
+        calls.append(
+            TracedCall(args.positional[0], args.without(1).kept(), (*ev.scope(), *ev.path()), enclosing_handlers(ev))
+        )
     with active(ev, recorder):
         result, command = ev.capture(lambda: ev.call(args.positional[0], args.without(1)))
     ev.emit(command)
@@ -168,7 +174,7 @@ def _get_part(ev: Evaluator, args: Arguments) -> Value:
 
 _GET_TRACE = Builtin("TraceHandler.get_trace", _get_trace, True, keeps_choices=True)
 _GET_PART = Builtin("TraceHandler.get_trace", _get_part, True, keeps_choices=True)
-handler("trace")(lambda ev, args: _Tracing(data.is_none(args.get(1, "param_only"))))
+handler("trace", graph_type=0)(lambda ev, args: _Tracing(data.is_none(args.get(1, "param_only"))))
 
 
 @models("pyro.poutine.util.prune_subsample_sites")

@@ -1,0 +1,67 @@
+"""Pyro's optimisers and schedulers. All that matters of them is the user's code that they call."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from pyroguard.library.registry import builtin
+from pyroguard.values.arguments import Arguments
+from pyroguard.values.merging import alternatives
+from pyroguard.values.model import MISSING, Bound, Class, Closure, Container, Instance, Item, Native, Run, Seq, Value
+from pyroguard.values.protocol import Evaluator
+
+_REASON = "an optimiser's callback may change it"
+_MAX_DEPTH = 8  # a container may hold itself
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class _Optimiser(Native):
+    settings: tuple[Value, ...]
+
+    def type_names(self) -> tuple[str, ...]:
+        return ("pyro.optim.PyroOptim",)
+
+    def attribute(self, ev: Evaluator, name: str) -> Value | None:
+        if name in ("step", "__call__"):
+            return builtin(f"pyro.optim.PyroOptim.{name}", self.call)
+        return None if name.startswith("__") else ev.unknown("it is the state of an optimiser")
+
+    def call(self, ev: Evaluator, args: Arguments) -> Value:
+        run_callbacks(ev, self)
+        return ev.unknown("it comes from an optimiser")
+
+
+def optimiser(ev: Evaluator, name: str, args: Arguments) -> Value:
+    settings = (*args.values(), Seq(args.more_positional + args.more_keywords))
+    has_callbacks = any(True for value in settings for _ in _callbacks(ev, value))
+    return _Optimiser(settings) if has_callbacks else ev.unknown(f"`{name}` is not modelled")
+
+
+def run_callbacks(ev: Evaluator, holder: Value) -> None:
+    """Let a library call, as often as it likes, the user's callables in an optimiser or among its own settings."""
+    for callback in _callbacks(ev, holder):
+        ev.call_back(callback, None, _REASON)
+
+
+def _is_callable(ev: Evaluator, value: Value) -> bool:
+    if isinstance(value, Instance):
+        return ev.member(value.cls, "__call__") is not MISSING
+    return isinstance(value, (Closure, Bound)) or (isinstance(value, Native) and value.wrapped() is not None)
+
+
+def _callbacks(ev: Evaluator, value: Value, depth: int = 0) -> Iterator[Value]:
+    for _, one in alternatives(value) if depth < _MAX_DEPTH else ():
+        if isinstance(one, (Seq, Container)) and one.kind != "iterator":
+            for part in one.parts if isinstance(one, Seq) else ev.heap.content(one):
+                if isinstance(part, (Item, Run)):
+                    yield from _callbacks(ev, part.value if isinstance(part, Item) else Seq(part.parts), depth + 1)
+        elif isinstance(one, _Optimiser):
+            for setting in one.settings:
+                yield from _callbacks(ev, setting, depth + 1)
+        elif _is_callable(ev, one):
+            yield one
+        elif isinstance(one, Class) and one.place is not None:
+            yield one
+            if isinstance(step := ev.member(one, "step"), Closure):
+                yield step
