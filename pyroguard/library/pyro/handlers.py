@@ -43,6 +43,9 @@ from pyroguard.values.model import MISSING, Data, Native, Parts, Value, new_addr
 from pyroguard.values.protocol import Evaluator
 
 STRICT.update(("pyro.poutine", "pyro.condition", "pyro.do", "pyro.infer.config_enumerate"))
+ignores("pyro.poutine.plate_messenger.PlateMessenger", use_cuda=5, device=6)
+ignores("pyro.poutine.plate_messenger.block_plate", "strict")
+ignores("pyro.poutine.markov", history=1, keep=2, dim=3, name=4)
 _TABLE, _TABLE_NAMES = "table", ("data", "prior", "config")
 _OPEN = "the arguments of this handler aren't visible"
 DIVIDER = "$$$"

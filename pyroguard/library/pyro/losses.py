@@ -22,7 +22,7 @@ from pyroguard.library.torch.modules import MODULE, initialise, on_instance
 from pyroguard.values import data, sequences
 from pyroguard.values.arguments import Arguments
 from pyroguard.values.merging import alternatives
-from pyroguard.values.model import MISSING, Bound, Builtin, Class, Data, Instance, Native, Value
+from pyroguard.values.model import MISSING, Bound, Builtin, Class, Data, Instance, Missing, Native, Value
 from pyroguard.values.protocol import Evaluator
 
 _ENGINE, _OPTIONS = "<engine>", "<options>"

@@ -116,12 +116,18 @@ class _Strategy(Native):
             return "" if base.law.plain_torch else "TransformReparam"
         if decentres and family in _GUMBEL_SOFTMAX:
             return "GumbelSoftmaxReparam"
-        if family in ("Stable", "LogisticNormal") or "base_dist" in core.parameters:
+        while core is not None and not decentres and "base_dist" in core.parameters:
+            core = _core(core.parameters["base_dist"])
+        if (
+            core is None
+            or core.law.family in ("Stable", "LogisticNormal", "ProjectedNormal", "Distribution")
+            or "base_dist" in core.parameters
+        ):
             return "?"
         if decentres and "_decentered" not in label(site.name):
             if core.classes and not any(name.endswith(f".{family}") for name in core.classes):  # a subclass
                 return "?"
-            if {"loc", "scale"} <= core.parameters.keys() and declared_domain(core.law) == REAL:
+            if (family == "Normal" or {"loc", "scale"} <= core.parameters.keys()) and declared_domain(core.law) == REAL:
                 return "LocScaleReparam"
         return ""
 
