@@ -16,7 +16,7 @@ def check(file: File) -> Iterator[Fault]:
         if not indexed or not run.guide.is_complete:
             continue
         sites = [met.what for met in run.guide.of(Sample)]
-        created = {site.address for site in sites if site.role == "plate"}
+        created = {site.address for site in sites if site.role == "plate" and site.auto is None}
         # The Messengers run the model's own plates, and so have them among `created`.
         guessed = {
             frame.name: site.auto.guide

@@ -23,10 +23,19 @@ from pyroguard.frontend.scopes import addresses_of
 from pyroguard.frontend.signals import Unwind
 from pyroguard.frontend.slots import Fixed, Growing, Slot, Varying, Widener
 from pyroguard.logic import closed_forms
+from pyroguard.logic.shown import shown_parts
 from pyroguard.values import blurring, data, sequences
 from pyroguard.values.heap import CONTENT, Location, age, stored
-from pyroguard.values.merging import merge, objects_in, substitute_parts, transform, transform_parts
-from pyroguard.values.model import MISSING, Cell, Data, Rest, Run, Seq, Value, new_address
+from pyroguard.values.merging import (
+    alternatives,
+    merge,
+    objects_in,
+    substitute_parts,
+    terms_in,
+    transform,
+    transform_parts,
+)
+from pyroguard.values.model import MISSING, Cell, Data, Native, Rest, Run, Seq, Value, new_address
 
 if TYPE_CHECKING:
     from pyroguard.frontend.machine import Machine
@@ -42,6 +51,14 @@ class FirstTurnDiffers(Unwind):
 
 class TestActs(Unwind):
     """The test of a `while` draws or writes, which it does once more than the body runs."""
+
+
+def completes(location: Location, old: Value, new: Value) -> bool:
+    """Whether a write under a site's or a parameter's name only adds the library's record on paths that had none."""
+    if not isinstance(location[1], Term) or sequences.presence(old) is TRUE:
+        return False
+    kept = [one for _, one in alternatives(new)]
+    return all(one is MISSING or any(one is other for other in kept) for _, one in alternatives(old))
 
 
 @dataclass(slots=True)
@@ -172,12 +189,25 @@ class SymbolicLoop:
     def _is_initialised_once(self, location: Location, old: Value, turn: Turn) -> bool:
         """Whether this is the library's record of a first use, which changes nothing that later turns emit."""
         name = location[1]
-        if old is not MISSING or (isinstance(name, str) and not name.startswith("<")):
+        if old is not MISSING and not completes(location, old, self._end(location, turn)):
+            return False
+        if isinstance(name, str) and not name.startswith("<"):
+            return False
+        is_shared = isinstance(name, Term) and self.index not in name.variables
+        if is_shared and self._visibly_varies(self._end(location, turn)):
+            if self.may_peel:
+                raise FirstTurnDiffers
             return False
         sites = (command for command in walk(turn.done.command) if isinstance(command, Sample))
         if self.may_peel and any(self.index not in site.address.variables for site in sites):
             raise FirstTurnDiffers
         return True
+
+    def _visibly_varies(self, record: Value) -> bool:
+        """Whether the turn that comes first decides the record, as it does a parameter's size."""
+        own = {self.index, *self._variables()}
+        natives = (one for _, one in alternatives(record) if isinstance(one, Native))
+        return any(part in own for one in natives for term in terms_in(one) for part in shown_parts(term))
 
     def _end(self, location: Location, turn: Turn) -> Value:
         return stored(location, turn.done.writes[location][1])

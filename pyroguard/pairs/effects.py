@@ -7,14 +7,15 @@ from dataclasses import dataclass
 
 from pyroguard.calculus.binders import substitution
 from pyroguard.frontend import control, slots
+from pyroguard.frontend.carried import completes
 from pyroguard.frontend.machine import Machine
 from pyroguard.library.pyro.calls import EngineCall
-from pyroguard.library.pyro.params import STORE
+from pyroguard.library.pyro.params import STORE, completed
 from pyroguard.pairs import stepping
 from pyroguard.pairs.occasions import Occasion
 from pyroguard.values import data
 from pyroguard.values.heap import Location, age, stored
-from pyroguard.values.merging import transform, values_in
+from pyroguard.values.merging import alternatives, transform, values_in
 from pyroguard.values.model import MISSING, Container, Data, Seq, Value
 
 
@@ -41,7 +42,9 @@ class Effects:
             control.keep_new_objects(ev, done)
             first_uses, changed = {}, {}
             for location, (old, new) in done.changes().items():
-                if stepping.overwrites(location, old, new):
+                if completes(location, old, new):
+                    first_uses[location] = new
+                elif stepping.overwrites(location, old, new):
                     widener = slots.Widener(ev, "state", done.born, frozenset())
                     changed[location] = widener.widen(slots.Fixed(stored(location, old)), stored(location, new))
                 elif old is MISSING:
@@ -58,20 +61,25 @@ class Effects:
         """Whether this call would put other declarations in the parameter store than the recorded run did."""
         if any(ev.heap.peek(at) is MISSING for at in self.stored):
             return True
-        declares = any(at[0] == STORE and ev.heap.peek(at) is MISSING for at in self.first_uses)
+        declares = any(at[0] == STORE and _is_incomplete(ev.heap.peek(at)) for at in self.first_uses)
         return declares and _inputs(ev, call, self.read) != self.inputs
 
     def replay(self, ev: Machine) -> None:
         for location in self.read if ev.heap.reads is not None else ():
             ev.heap.get(*location)
         for location, value in self.first_uses.items():
-            if ev.heap.get(*location) is MISSING:
-                ev.heap.set(*location, value)
+            held = ev.heap.get(*location)
+            if held is MISSING or (location[0] == STORE and _is_incomplete(held)):
+                ev.heap.set(*location, completed(held, value))
         reason = "inference changes it"
         for location, slot in self.changed.items():
             leaves = {v: ev.leaf(str(location[1]), v.sort, reason=reason) for v in slots.variables(slot)}
             value = ev.left_by_engines[location] = transform(slots.placeholder(slot), substitution(leaves))
             ev.heap.set(*location, value)
+
+
+def _is_incomplete(held: Value) -> bool:
+    return any(one is MISSING for _, one in alternatives(held))
 
 
 def _inputs(ev: Machine, call: EngineCall, read: Iterable[Location]) -> tuple[object, ...]:

@@ -77,7 +77,7 @@ def guide():
         ("fit(3); store['p'] = torch.ones(2) / 2; fit(2)", "verified"),
         ("fit(3); store.load('two.pt'); fit(2)", "unknown"),
         ("fit(3); store.load('three.pt'); fit(3)", "verified"),
-        ("for k in range(2, 500):\n    fit(k); store.clear()", "unknown"),
+        ("for k in range(2, 500):\n    fit(k); store.clear()", "verified"),
     ],
 )
 def test_the_store_forgets_a_shape(script, expected):

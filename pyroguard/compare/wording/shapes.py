@@ -69,7 +69,7 @@ def mismatch(voice: Voice, site: Site, partner: Site, events: Shapes, batches: S
         labels((site.node.law_place or site.node.place, f"but the model has {_described(batches[0], events[0])}")),
         circumstances(witness) or None,
         (effect,),
-        advice,
+        (partner.node.auto and partner.node.auto.cure) or advice,
         repair if partner.node.auto is None else None,
     )
 

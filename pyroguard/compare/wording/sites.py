@@ -163,7 +163,7 @@ def refused(voice: Voice, site: Site, lookup: Lookup[Sample], witness: Witness) 
         f"`{auto.guide}` takes on `{name}`",
         labels(*((match.entry.node.place, "the model samples it here") for match in lookup.matches[:1])),
         circumstances(witness) or None,
-        help=advice,
+        help=auto.cure or advice,
     )
 
 

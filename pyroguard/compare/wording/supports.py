@@ -52,7 +52,7 @@ class View:
     ) -> Finding:
         model, auto = self.site.node, self.partner.node.auto
         if auto is not None and severity == "error":
-            advice = (
+            advice = auto.cure or (
                 f"`{auto.guide}` keeps the support that the model declared on its first run: guide this site by hand"
             )
         return Finding(

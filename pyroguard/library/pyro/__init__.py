@@ -7,6 +7,7 @@ from pyroguard.library.pyro import (  # noqa: F401
     easyguide,
     engines,
     gpytorch_models,
+    guide_lists,
     handlers,
     kernels,
     lifting,

@@ -13,9 +13,10 @@ from pyroguard.library.distributions import supports
 from pyroguard.library.distributions.laws import with_law
 from pyroguard.library.pyro.autoguides import keep_model, other_attribute, outside_a_pair
 from pyroguard.library.pyro.caches import once
+from pyroguard.library.pyro.guide_params import send_with_parameter
 from pyroguard.library.pyro.modules import PYRO_MODULE
 from pyroguard.library.pyro.plates import Plate, plate
-from pyroguard.library.pyro.prototypes import Family, run_prototype, send_guide_site
+from pyroguard.library.pyro.prototypes import Family, refusal, run_prototype, send_guide_site
 from pyroguard.library.pyro.sides import EASY_GUIDE
 from pyroguard.library.pyro.stack import Forward, Site, Stack, entries, label, lost, name_of, send
 from pyroguard.library.pyro.templates import matches
@@ -27,7 +28,7 @@ from pyroguard.values.arguments import Arguments, arguments
 from pyroguard.values.model import MISSING, Builtin, Class, Instance, Native, Value, new_address
 from pyroguard.values.protocol import Evaluator
 
-_POINT = Family("EasyGuide", "point", bijects=False)
+_POINT = Family("EasyGuide", "point", bijects=False, keeps="sites")
 _GROUP_SIZE = Function("group_size")
 
 
@@ -68,7 +69,11 @@ def _draw_matching(ev: Evaluator, guide: Instance, family: Family, wanted: Calla
                     return forward(passed)
                 return others[count - 1].handle(ev, passed, lambda expanded: pass_on(expanded, count - 1))
 
-            ev.store_subscript(drawn, data.string(site.name), send_guide_site(ev, family, site, pass_on))
+            def with_parameter(made: Site) -> Value:
+                is_kept = family.keeps == "sites" and refusal(family, site) is None
+                return send_with_parameter(ev, guide, family, made, pass_on) if is_kept else pass_on(made)
+
+            ev.store_subscript(drawn, data.string(site.name), send_guide_site(ev, family, site, with_parameter))
             return data.NONE
 
         test = wanted(site.name)

@@ -9,9 +9,11 @@ from __future__ import annotations
 
 from pyroguard.calculus import algebra
 from pyroguard.calculus.algebra import INFINITY, MINUS_INFINITY, TRUE, ZERO
+from pyroguard.calculus.binders import substitute
 from pyroguard.calculus.domains import Domain, within
-from pyroguard.calculus.terms import Term
+from pyroguard.calculus.terms import Term, subterms
 from pyroguard.library.pyro.stack import label
+from pyroguard.logic.ranges import bounds
 from pyroguard.values.protocol import Evaluator
 
 
@@ -31,7 +33,18 @@ def stuck_part(initial: Term, domain: Domain | None) -> Term | None:
     if initial.op == "vector":
         return initial if any(stuck_part(row, domain) is not None for row in initial.args) else None
     room = _room(algebra.as_number(initial), domain)
-    return initial if room is not None and algebra.le(room, ZERO) is TRUE else None
+    return initial if room is not None and (algebra.le(room, ZERO) is TRUE or _is_out_in_part(room)) else None
+
+
+def _is_out_in_part(room: Term) -> bool:
+    """Whether the room is an identity matrix, or noise that is negative at least as often as not."""
+    inner = room.args[0] if room.op == "within" else room
+    if inner.op == "apply" and inner.data.name == "eye":
+        return True
+    noise = [part for part in subterms(room) if part.op == "leaf" and part.data.random and part.data.free]
+    if not noise or bounds(room).low >= 0:
+        return False
+    return algebra.le(substitute(room, dict.fromkeys(noise, ZERO)), ZERO) is TRUE
 
 
 def stuck_value(ev: Evaluator, name: Term, initial: Term, domain: Domain) -> Term:
@@ -43,7 +56,7 @@ def stuck_value(ev: Evaluator, name: Term, initial: Term, domain: Domain) -> Ter
             return within(trained, free)
         if start.op != "vector":
             is_on_bound = _room(algebra.as_number(start), domain) is ZERO
-            reason = f"the parameter `{label(name)}` starts outside its constraint, which makes it NaN"
+            reason = f"the parameter `{label(name)}` starts, at least in part, where no gradient moves it"
             return start if is_on_bound else ev.leaf(label(name), reason=reason)
         if domain.kind == "simplex" and sum(row is not ZERO for row in start.args) == 1 and ZERO in start.args:
             return algebra.vector(*(row if row is ZERO else algebra.ONE for row in start.args))

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from itertools import zip_longest
 
 from pyroguard.calculus import algebra
 from pyroguard.calculus.binders import map_terms, substitution
@@ -22,9 +23,10 @@ from pyroguard.library.torch.parameters import is_parameter, reads_weights, trai
 from pyroguard.library.torch.sizes import as_tensor
 from pyroguard.library.torch.upkeep import Upkeep, tend
 from pyroguard.logic import shapes
+from pyroguard.logic.shown import is_shown, shown_parts
 from pyroguard.values import data
 from pyroguard.values.arguments import Arguments
-from pyroguard.values.merging import alternatives, merge
+from pyroguard.values.merging import alternatives, merge, terms_in
 from pyroguard.values.model import MISSING, Cell, Choice, Data, Native, Value, new_address
 from pyroguard.values.protocol import Evaluator
 
@@ -41,7 +43,7 @@ class Declaration(Native):
     place: Place | None
     initial: Initial | None = field(default=None, compare=False)
     is_loaded: bool = False  # a saved store may have replaced it
-    may_be_gone: bool = False  # the script has removed parameters by names that aren't known
+    may_be_gone: bool = False  # it isn't known whether the script has removed it, or loaded it back
     stuck: Term | None = None  # the initial value, if it is on a bound in part, where no gradient moves it
     guide: int = field(default=0, compare=False)  # the address of the AutoGuide that made it
     packed: tuple[tuple[Term, Term], ...] = field(default=(), compare=False)  # the name and size of each packed latent
@@ -55,6 +57,7 @@ class History:
     by_chance: dict[Term, Declaration] = field(default_factory=dict)  # made in a branch on something random
     handed_out: dict[Term, Term] = field(default_factory=dict)  # the name of each stored tensor that the script got
     cleared: int = 0  # the loops that began after the store was last cleared have variables with higher numbers
+    stale_sizes: set[Term] = field(default_factory=set)  # kept by the store where a later declaration gave another
     havoc_reason: str = ""
     is_steered: bool = False  # a loop of the script's changes parameters in place, and it isn't known which
 
@@ -89,12 +92,14 @@ def read_param(
 def value_of(ev: Evaluator, name: Term, declaration: Value) -> Data:
     if not isinstance(declaration, Declaration):
         reason = f"no declaration of the parameter `{label(name)}` is visible"
-        return data.tensor(ev.leaf(label(name), reason=reason), dtype="float")
+        term = ev.leaf(label(name), reason=reason)
+        ev.state(History).handed_out[term] = name
+        return data.tensor(term, dtype="float")
     shape, domain = declaration.shape, declaration.domain
-    if shape is not None and any(_is_of_a_later_turn(ev, size, name) for size in shape.dims):
+    if shape is not None and any(_is_hidden_in_a_later_turn(ev, size, name) for size in shape.dims):
         first = shapes.unknown_shape(algebra.apply(_FIRST_VALUE, name, shapes.as_term(shape)))
         axes = enumerate(shape.dims, -len(shape.dims))
-        dims = (shapes.dim(first, axis) if _is_of_a_later_turn(ev, size, name) else size for axis, size in axes)
+        dims = (shapes.dim(first, axis) if _is_hidden_in_a_later_turn(ev, size, name) else size for axis, size in axes)
         shape = replace(shape, dims=tuple(dims))
     if domain is None:
         term = ev.leaf(label(name), reason=f"the constraint of the parameter `{label(name)}` isn't known")
@@ -119,7 +124,9 @@ def value_of(ev: Evaluator, name: Term, declaration: Value) -> Data:
 def steered_atoms(ev: Evaluator) -> list[Term]:
     """The parameters and weights that the script keeps in bounds of its own between steps, so that they aren't free."""
     steered, history = ev.state(Upkeep).steered, ev.state(History)
-    names = history.last if history.is_steered else [name for t, name in history.handed_out.items() if t in steered]
+    names = [name for term, name in history.handed_out.items() if term in steered]
+    if history.is_steered or not all(name.is_const for name in names):
+        names += history.last
     weights = (cell.original for cell in (trained_cells(ev) if steered else ()) if cell.original in steered)
     return [*map(algebra.param, names), *weights]
 
@@ -134,16 +141,16 @@ def declared(ev: Evaluator, name: Term, declare: Callable[[], Declaration] | Non
     last = history.last.get(name)
     if declare is None:
         if any(one is not MISSING for one in found):
-            return _completed(held, last or MISSING, last or MISSING)
+            return _declared_as(held, last or MISSING)
         similar = _similar(ev, name)
         return similar[0] if similar and all(one.domain == similar[0].domain for one in similar) else MISSING
     new = declare()
-    if any(_is_forgotten(one) for one in found) and last not in (None, new):
+    if any(_is_forgotten(one) for one in found) and (last not in (None, new) or _shows_a_turn(new)):
         return _unknown(ev, name, "a loop declares it in several ways")
     if any(isinstance(one, Declaration) and one.may_be_gone and not _agree(one, new) for one in found):
-        return _unknown(ev, name, "the script removes parameters by names that aren't known")
+        return _unknown(ev, name, "the script may have removed an earlier one, or loaded it back")
     new = last if last is not None and last == new and last.guide == new.guide else new
-    kept = _completed(held, new, new)
+    kept = _declared_as(held, new)
     first = next((one for one in found if isinstance(one, Declaration)), new)
     if kept is not held:
         ev.heap.set(STORE, name, kept)
@@ -152,9 +159,19 @@ def declared(ev: Evaluator, name: Term, declare: Callable[[], Declaration] | Non
     if first is not new:
         if isinstance(kept, Declaration) and kept.is_loaded and kept.shape != new.shape:
             return replace(kept, shape=None)
+        for one in found:
+            if isinstance(one, Declaration) and one.shape is not None and new.shape is not None:
+                sizes = zip_longest(one.shape.dims[::-1], new.shape.dims[::-1])
+                history.stale_sizes.update(old for old, wanted in sizes if old is not None and old is not wanted)
         return kept
     history.last[name] = new
-    rivals = [one for one in _similar(ev, name) if one.place != new.place]
+    similar = _similar(ev, name)
+    rivals = [one for one in similar if one.place != new.place]
+    refits = (one for one in similar if one.place == new.place or (one.guide and new.guide))
+    if any(one.shape and new.shape and _conflict(ev, one.shape, new.shape) for one in refits):
+        return _unknown(ev, name, "an earlier fit may have declared it with another shape")
+    if name.is_const and new.shape and any(_is_drawn(ev, size) for size in new.shape.dims):
+        return _unknown(ev, name, "its size is drawn anew at each step, and the store keeps the first")
     if ev.state(Stack).party is not None and any(_varies(ev, fact) for fact in ev.path()):
         earlier = history.by_chance.setdefault(name, new)
         if earlier.domain != new.domain:
@@ -162,9 +179,39 @@ def declared(ev: Evaluator, name: Term, declare: Callable[[], Declaration] | Non
     return replace(new, domain=None) if any(rival.domain != new.domain for rival in rivals) else kept
 
 
+def surely_differ(left: Shape, right: Shape) -> bool:
+    if left.rest is None and right.rest is None and len(left.dims) != len(right.dims):
+        return True
+    return any(algebra.eq(*sizes) is algebra.FALSE for sizes in zip(left.dims[::-1], right.dims[::-1], strict=False))
+
+
+def _conflict(ev: Evaluator, stored: Shape, new: Shape) -> bool:
+    """Whether the shapes differ, or would in some turn of a loop around the engine."""
+    equalities = (algebra.eq(*sizes) for sizes in zip(stored.dims[::-1], new.dims[::-1], strict=False))
+    began = ev.state(Stack).step_began
+    outer = (test for test in equalities if any(variable.data.number < began for variable in test.variables))
+    return surely_differ(stored, new) or any(map(is_shown, outer))
+
+
+def _is_drawn(ev: Evaluator, size: Term) -> bool:
+    atoms = (part for part in shown_parts(size) if part.op in ("latent", "leaf"))
+    return ev.state(Stack).party is not None and any(
+        atom.op == "latent" or (atom.data.free and not atom.variables and _varies(ev, atom)) for atom in atoms
+    )
+
+
+def is_stale_size(ev: Evaluator, size: Term) -> bool:
+    """Whether the store has kept this size for a parameter that was declared again with another."""
+    return size in ev.state(History).stale_sizes
+
+
 def _is_forgotten(held: Value) -> bool:
     """Whether a loop has put a placeholder in the store."""
     return held is not MISSING and not isinstance(held, Declaration)
+
+
+def _shows_a_turn(declaration: Declaration) -> bool:
+    return any(part.op == "var" for term in terms_in(declaration) for part in shown_parts(term))
 
 
 def _agree(left: Declaration, right: Declaration) -> bool:
@@ -177,10 +224,18 @@ def _unknown(ev: Evaluator, name: Term, why: str) -> Declaration:
     return Declaration(None, None, ev.place)
 
 
-def _completed(held: Value, absent: Value, forgotten: Value) -> Value:
+def completed(held: Value, record: Value) -> Value:
+    """What is held, with the record on the paths that have none."""
     if isinstance(held, Choice):
-        return merge(held.test, _completed(held.then, absent, forgotten), _completed(held.otherwise, absent, forgotten))
-    return held if isinstance(held, Declaration) else absent if held is MISSING else forgotten
+        return merge(held.test, completed(held.then, record), completed(held.otherwise, record))
+    return record if held is MISSING else held
+
+
+def _declared_as(held: Value, record: Value) -> Value:
+    """As `completed`, and the record also stands for a loop's placeholder."""
+    if isinstance(held, Choice):
+        return merge(held.test, _declared_as(held.then, record), _declared_as(held.otherwise, record))
+    return held if isinstance(held, Declaration) else record
 
 
 def _similar(ev: Evaluator, name: Term) -> list[Declaration]:
@@ -214,6 +269,11 @@ def _latest_draw(term: Term) -> float:
             return math.inf
         latest = max(latest, inner.data.number) if is_random else latest
     return latest
+
+
+def _is_hidden_in_a_later_turn(ev: Evaluator, size: Term, name: Term) -> bool:
+    """A loop follows a size that it visibly changes by running its first turn apart. This is for the other sizes."""
+    return _is_of_a_later_turn(ev, size, name) and not any(part.op == "var" for part in shown_parts(size))
 
 
 def _is_of_a_later_turn(ev: Evaluator, term: Term, name: Term) -> bool:

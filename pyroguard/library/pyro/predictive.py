@@ -1,4 +1,4 @@
-"""`Predictive` and its relatives, which run a model on the draws of a guide."""
+"""`Predictive` and its relatives, which run a model on the draws of a guide; and the tools that inspect a model."""
 
 from __future__ import annotations
 
@@ -6,14 +6,17 @@ from dataclasses import replace
 
 from pyroguard.calculus.algebra import FALSE
 from pyroguard.findings import Inference
-from pyroguard.library.pyro.autoguides import freeze
 from pyroguard.library.pyro.calls import Engine
 from pyroguard.library.pyro.engines import engine_class, keep, optional, required
 from pyroguard.library.pyro.losses import run, with_engine
-from pyroguard.library.registry import models
+from pyroguard.library.pyro.stack import Stack, lost
+from pyroguard.library.pyro.unseen_runs import run_unseen
+from pyroguard.library.registry import ignores, models
 from pyroguard.library.torch.modules import on_instance
+from pyroguard.values import data, sequences
 from pyroguard.values.arguments import Arguments
-from pyroguard.values.model import Instance, Value
+from pyroguard.values.merging import entry
+from pyroguard.values.model import Container, Instance, Item, Value
 from pyroguard.values.protocol import Evaluator
 
 
@@ -31,9 +34,11 @@ def _predictive(name: str, *, scores: bool) -> None:
         scored, rest = args.get(None, "model_guide"), args.without(0, "model_guide")
 
         def predict(engine: Engine) -> None:
-            if not scores and engine.guide is not None:
-                freeze(ev, engine.guide, rest)
             run(ev, replace(engine, model=scored or engine.model), rest)
+            sides = (engine.model if scored else None,) if scores else (engine.guide, engine.model)
+            for side in sides if ev.state(Stack).party is None else ():
+                if side is not None:
+                    ev.split(side, lambda one: _run_given(ev, one, rest, repeats=True))
 
         return with_engine(ev, owner, predict)
 
@@ -41,6 +46,61 @@ def _predictive(name: str, *, scores: bool) -> None:
     engine_class(f"pyro.infer.{name}", __init__=on_instance(init), **calls)
 
 
+def _run_given(ev: Evaluator, side: Value, args: Arguments, *, repeats: bool = False) -> Value:
+    if not data.is_none(side):
+        run_unseen(ev, side, args, repeats=repeats)
+    return data.NONE
+
+
 _predictive("Predictive", scores=False)
 _predictive("WeighedPredictive", scores=True)
 models("pyro.infer.MHResampler")(lambda ev, args: required(ev, args, 0, "sampler"))
+
+
+def _unpacked(ev: Evaluator, positional: Value | None, keywords: Value | None) -> Arguments:
+    """The arguments of `model(*positional, **keywords)`, where either may be None."""
+    parts = () if positional is None or data.is_none(positional) else ev.parts(positional)
+    entries = () if keywords is None or data.is_none(keywords) else ev.entries(keywords)
+    listed = sequences.concrete(parts)
+    pairs = [entry(part.value) for part in entries if isinstance(part, Item) and part.guard.is_const]
+    named = {name: value for key, value in pairs if (name := data.text_of(key)) is not None}
+    is_whole = len(named) == len(entries)
+    return Arguments(
+        tuple(listed or ()), named if is_whole else {}, parts if listed is None else (), () if is_whole else entries
+    )
+
+
+def _inspect(ev: Evaluator, args: Arguments, *, takes_lists: bool = False) -> Value:
+    """The model runs once, or once for each set of arguments in a list."""
+    if ev.state(Stack).party is not None:
+        return lost(ev, "a model is inspected inside this model or guide")
+    model, given = required(ev, args, 0, "model"), (args.get(1, "model_args"), args.get(2, "model_kwargs"))
+    lists = [
+        ev.parts(one) if takes_lists and isinstance(one, Container) and one.kind == "list" else None for one in given
+    ]
+    if lists[0] is not None and lists[1] is not None:
+        both = ev.call(ev.attribute(ev.import_module("builtins"), "zip"), Arguments(tuple(filter(None, given))))
+        ev.for_each(ev.parts(both), lambda pair: _run_given(ev, model, _unpacked(ev, *entry(pair))))
+    elif lists[0] is not None:
+        ev.for_each(lists[0], lambda one: _run_given(ev, model, _unpacked(ev, one, given[1])))
+    elif lists[1] is not None:
+        ev.for_each(lists[1], lambda one: _run_given(ev, model, _unpacked(ev, given[0], one)))
+    else:
+        _run_given(ev, model, _unpacked(ev, *given))
+    return ev.unknown("it describes a model")
+
+
+models("pyro.infer.inspect.get_dependencies", "pyro.infer.inspect.get_model_relations")(_inspect)
+models("pyro.render_model", "pyro.infer.inspect.render_model")(lambda ev, args: _inspect(ev, args, takes_lists=True))
+ignores(
+    "pyro.infer.Predictive pyro.infer.WeighedPredictive", posterior_samples=2, num_samples=4, return_sites=5, parallel=6
+)
+ignores("pyro.infer.MHResampler", source_samples_slice=1, stored_samples_slice=2)
+ignores("pyro.infer.inspect.get_dependencies pyro.infer.inspect.get_model_relations", include_deterministic=3)
+ignores(
+    "pyro.render_model pyro.infer.inspect.render_model",
+    filename=3,
+    render_distributions=4,
+    render_params=5,
+    render_deterministic=6,
+)

@@ -18,14 +18,17 @@ from pyroguard.calculus.terms import Term
 from pyroguard.library.distributions import supports
 from pyroguard.library.distributions.laws import declared_domain, distribution_of
 from pyroguard.library.pyro.freezing import as_at_first
+from pyroguard.library.pyro.guide_plates import Subsamples
 from pyroguard.library.pyro.sides import MODEL
-from pyroguard.library.pyro.stack import Forward, Handler, Site, active, label, random_draw, untraced
+from pyroguard.library.pyro.stack import Forward, Handler, Site, active, entries, label, random_draw, untraced
 from pyroguard.library.torch.parameters import reads_weights, trained_cells
+from pyroguard.values import data
 from pyroguard.values.arguments import Arguments
 from pyroguard.values.model import Instance, Value
 from pyroguard.values.protocol import Evaluator
 
 _BIJECTIVE = ("real", "simplex", "ordered", "corr_cholesky", "corr_matrix")
+_MODULE_METHODS = "apply buffers children cpu cuda double eval float forward half modules parameters to train type"
 _ENUMERATED_FAMILIES = ("Bernoulli", "Categorical", "OneHotCategorical")
 
 
@@ -38,6 +41,9 @@ class Family:
     subsamples: bool = True  # it keeps parameters for every row of a subsampled plate
     bijects: bool = True  # it needs `biject_to` of the support
     exact: bool = True  # its draws fill the support
+    # How it keeps its locations: one tensor for each site, one vector for them all, or in a way that isn't followed.
+    keeps: Literal["sites", "vector", "other", "nothing"] = "nothing"
+    noise: Literal["sites", "vector", "none"] = "none"  # its auxiliary sites: one for each latent, or one in all
 
 
 def refusal(family: Family, site: Site) -> str | None:
@@ -49,6 +55,11 @@ def refusal(family: Family, site: Site) -> str | None:
         return None if known else "it is not a Bernoulli, a Categorical or a OneHotCategorical"
     if discrete:
         return "it is discrete; hide it from the guide with `poutine.block`, and enumerate it"
+    if family.keeps == "sites" and site.name.is_const and site.name.data in _MODULE_METHODS.split():
+        return "it keeps the site's parameters in an attribute of that name, which is a method of `nn.Module`"
+    ends = (law.support.domain.low, law.support.domain.high)
+    if law.family == "MixtureSameFamily" or (law.family == "MaskedMixture" and any(end.op == "ite" for end in ends)):
+        return f"torch has no transform onto the support of a {law.family}"
     if family.bijects and law.support.domain.kind not in _BIJECTIVE:
         return f"Pyro has no bijection onto the support of a {law.family}"
     return None
@@ -59,7 +70,8 @@ def guide_law(family: Family, site: Site) -> Law:
     law = site.law
     domain = declared_domain(law)
     if domain is None or law.support.measure == "counting":
-        return Law(family.name, replace(law.support, weights=None), law.batch, draws_indices=law.draws_indices)
+        support = replace(law.support, weights=None)
+        return Law(family.name, support, law.batch, enumerable=law.enumerable, draws_indices=law.draws_indices)
     support = replace(supports.over(domain), event=law.support.event)
     if family.draws == "point":
         point = algebra.param(algebra.text(algebra.const(f"{family.name}."), site.name))
@@ -69,16 +81,17 @@ def guide_law(family: Family, site: Site) -> Law:
     return Law(family.name, support, law.batch, has_rsample=True)
 
 
-def send_guide_site(ev: Evaluator, family: Family, site: Site, forward: Forward) -> Value:
+def send_guide_site(ev: Evaluator, family: Family, site: Site, forward: Forward, refused: str | None = None) -> Value:
     """Send the guide's counterpart of a latent."""
 
     def send(refused: str | None) -> Value:
         # A refused site keeps the model's support, so that the refusal is all that is reported.
         law = guide_law(family, site) if refused is None else replace(site.law, arguments=())
         auto = family.name, refused
-        return forward(replace(site, law=law, distribution=distribution_of(law), infer=(), auto=auto, fixed=""))
+        infer = entries(enumerate=data.literal("parallel")) if family.draws == "discrete" and refused is None else ()
+        return forward(replace(site, law=law, distribution=distribution_of(law), infer=infer, auto=auto, fixed=""))
 
-    refused = refusal(family, site)
+    refused = refused or refusal(family, site)
     if refused is not None or family.subsamples:
         return send(refused)
     partial = [
@@ -95,31 +108,27 @@ class _Prototype(Handler):
     is_prototype: ClassVar[bool] = True
 
     on_latent: Callable[[Site, Forward], object]
-    is_stale: bool  # it runs on the arguments of an earlier call
+    subsamples: Subsamples | None  # where it runs on the arguments of an earlier call
 
     def handle(self, ev: Evaluator, site: Site, forward: Forward) -> Value:
+        if self.subsamples is not None and site.role == "plate":
+            return self.subsamples.rows(ev, site)
+        if self.subsamples is not None and site.is_draw:
+            self.subsamples.note(site)
         if site.role != "latent":
             return untraced(ev, site)
-        self.on_latent(_with_any_subsample(ev, site) if self.is_stale else site, forward)
+        self.on_latent(site, forward)
         return random_draw(ev, site.law, f"{label(site.name)} in the guide's first run")
-
-
-def _with_any_subsample(ev: Evaluator, site: Site) -> Site:
-    """The guide makes its plates anew at each step and the model replays them, so a subsample's length isn't frozen."""
-    dims = list(site.law.batch.dims)
-    for frame in site.plates:
-        if frame.subsampled and frame.dim is not None and -frame.dim <= len(dims):
-            dims[frame.dim] = algebra.size(ev.leaf(f"the subsample of {label(frame.name)}", "any"), 0)
-    return replace(site, law=replace(site.law, batch=replace(site.law.batch, dims=tuple(dims))))
 
 
 def run_prototype(
     ev: Evaluator, guide: Instance, args: Arguments, on_latent: Callable[[Site, Forward], object]
 ) -> None:
     def run(first: Arguments, is_stale: bool) -> Value:
-        with active(ev, _Prototype(on_latent, is_stale)):
+        subsamples = Subsamples() if is_stale else None
+        with active(ev, _Prototype(on_latent, subsamples)):
             value, command = ev.capture(lambda: ev.call(ev.heap.get(guide.address, MODEL), first))
-        ev.emit(command)
+        ev.emit(command if subsamples is None else subsamples.settled(command))
         if trained_cells(ev) and reads_weights(ev, *_frozen_terms(command)):
             ev.opaque("an AutoGuide sees only the first values of the weights that decide a site", "write the guide")
         return value

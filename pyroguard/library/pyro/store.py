@@ -7,10 +7,12 @@ from dataclasses import dataclass, replace
 
 from pyroguard.calculus.terms import Term
 from pyroguard.library.pyro.events import ParamStoreCleared, ParamStoreEdited
+from pyroguard.library.pyro.initial_values import stuck_part
 from pyroguard.library.pyro.params import (
     STORE,
     Declaration,
     History,
+    completed,
     declaration,
     declared,
     is_havocked,
@@ -23,7 +25,7 @@ from pyroguard.library.torch.upkeep import Upkeep
 from pyroguard.values import data
 from pyroguard.values.arguments import Arguments
 from pyroguard.values.merging import merge
-from pyroguard.values.model import MISSING, Builtin, Choice, Data, Native, Value
+from pyroguard.values.model import MISSING, Builtin, Choice, Data, Kind, Native, Value
 from pyroguard.values.protocol import Evaluator
 
 _Content = dict[Hashable, Value]
@@ -66,20 +68,20 @@ def _on_write(ev: Evaluator, value: Data, action: Callable[[], None]) -> Data:
     return value
 
 
-def _tensors(ev: Evaluator, args: Arguments) -> Value:
+def _tensors(ev: Evaluator, args: Arguments, kind: Kind = "unknown") -> Value:
     """Some of the stored tensors. A loop that changes them in place keeps them in bounds of its own."""
 
     def steer() -> None:
         ev.state(History).is_steered |= bool(ev.scope()) or ev.in_pair()
 
-    return _on_write(ev, ev.unknown("it is read from the parameter store"), steer)
+    return _on_write(ev, ev.unknown("it is read from the parameter store", kind=kind), steer)
 
 
 @method("tensor", "unconstrained")
 def _unconstrained(ev: Evaluator, args: Arguments) -> Value:
     ev.state(Stack).storage = 0  # whoever has it can move the parameter
     _revise(ev, ev.heap.keys(STORE), lambda held: replace(held, is_loaded=True) if held.stuck else held)
-    return ev.unknown("it is a parameter's unconstrained value", kind="tensor")
+    return _tensors(ev, args, "tensor")
 
 
 @models("pyro.clear_param_store")
@@ -117,7 +119,8 @@ def _set(ev: Evaluator, args: Arguments) -> Value:
         ev.state(History).is_steered |= bool(ev.scope())
         _revise(ev, [key for key in ev.heap.keys(STORE) if key is not address], _as_loaded)
     shape = data.shape_of(value) if isinstance(value, Data) else None
-    _revise(ev, [address], lambda held: replace(held, shape=shape, stuck=None, guide=0))
+    start = ev.heap.current(value).term if isinstance(value, Data) else ev.describe(value)
+    _revise(ev, [address], lambda held: replace(held, shape=shape, stuck=stuck_part(start, held.domain), guide=0))
     _note(ev, ParamStoreEdited())
     return data.NONE
 
@@ -168,17 +171,16 @@ def _load(ev: Evaluator, args: Arguments) -> Value:
     path, content = ev.state(_Saved).get(source.term, ((), None)) if isinstance(source, Data) else ((), None)
     if content is None or not set(path) <= set(ev.path()):
         _revise(ev, ev.heap.keys(STORE), _as_loaded)
+        for _, earlier in ev.state(_Saved).values():  # it may be a copy of any state that was saved
+            gone = [name for name in earlier if ev.heap.peek((STORE, name)) is MISSING]
+            for name in gone:
+                ev.heap.set(STORE, name, earlier[name])
+            _revise(ev, gone, _as_maybe_gone)
     else:
         for name, held in content.items():
-            ev.heap.set(STORE, name, _over(held, ev.heap.peek((STORE, name))))
+            ev.heap.set(STORE, name, completed(held, ev.heap.peek((STORE, name))))
     _note(ev, ParamStoreEdited())
     return data.NONE
-
-
-def _over(loaded: Value, held: Value) -> Value:
-    if isinstance(loaded, Choice):
-        return merge(loaded.test, _over(loaded.then, held), _over(loaded.otherwise, held))
-    return held if loaded is MISSING else loaded
 
 
 @dataclass(frozen=True, slots=True, eq=False)

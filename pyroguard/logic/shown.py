@@ -1,0 +1,26 @@
+"""Which sizes the code shows, as it shows `k + 1` but not the length of a file."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+from pyroguard.calculus.terms import Term
+
+
+def shown_parts(term: Term) -> Iterator[Term]:
+    """The term's parts, without looking into a leaf, a latent or the size of an unknown shape."""
+    pending, seen = [term], {term}
+    while pending:
+        part = pending.pop()
+        yield part
+        fresh = () if part.op in ("leaf", "size", "latent") else [arg for arg in part.args if arg not in seen]
+        seen.update(fresh)
+        pending += fresh
+
+
+def is_shown(term: Term) -> bool:
+    """Whether the term is made of numbers, loop indices and settings alone."""
+    return not any(
+        part.op in ("size", "apply") or (part.op == "leaf" and (part.data.data or not part.data.free))
+        for part in shown_parts(term)
+    )
