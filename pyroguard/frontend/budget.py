@@ -22,7 +22,7 @@ class Limits:
     statement_steps: int = 100_000  # for a top-level statement, beside the calls that it makes
     call_steps: int = 3_000  # for one call in the script, with its callees
     function_steps: int = 6_000  # for all such calls of one function
-    needed_steps: int = 100_000  # for a function that a pair needs, beside its callees, in one statement
+    needed_steps: int = 60_000  # for the functions that pairs need, beside their other callees, in one statement
     refuellings: int = 3  # how often a file is run again, to follow the skipped calls that a pair needs
     probe_steps: int = 20_000  # for finding out whether a callback draws sites
     script_probe_steps: int = 1_000  # the same outside a pair, where the answer seldom matters
@@ -48,12 +48,16 @@ class Fuel:
     """The steps that one piece of work may take."""
 
     allowed: int
-    pays_for_inner: bool = True  # whether the work that runs inside it, on fuel of its own, is charged to it too
+    is_call: bool = False
+    pays_for_calls: bool = True  # whether the calls inside it, which have fuel of their own, are charged to it too
     is_free: bool = False  # whether it is never charged to the work around it
-    # This is asked once, when the fuel is spent. It may give a new limit, which then leaves out the inner work.
+    # This is asked once, when the fuel is spent. It may give a new limit, which then leaves out its calls.
     extension: Callable[[], int | None] | None = None
     start: int = 0
     used: int = 0  # set when the work has ended
+
+    def is_charged_to(self, outer: Fuel) -> bool:
+        return not self.is_free and (outer.pays_for_calls or not self.is_call)
 
 
 class OutOfFuel(Unwind):
@@ -102,7 +106,7 @@ class Budget:
     def _charged(self) -> list[Fuel]:
         """The open fuels that pay for a step taken now."""
         at = len(self._open) - 1
-        while at > 0 and not self._open[at].is_free and self._open[at - 1].pays_for_inner:
+        while at > 0 and self._open[at].is_charged_to(self._open[at - 1]):
             at -= 1
         return self._open[max(at, 0) :]
 
@@ -114,5 +118,5 @@ class Budget:
             ask, spent.extension = spent.extension, None
             if (allowed := ask() if ask else None) is None:
                 raise OutOfFuel(f"evaluating it takes more than {spent.allowed:,} steps", place, spent)
-            spent.allowed, spent.pays_for_inner = allowed, False
+            spent.allowed, spent.pays_for_calls = allowed, False
         self._set_deadline()

@@ -149,7 +149,7 @@ class _Calling(set[Value]):
 
 
 def _run(ev: Machine, callee: Value, args: Arguments | None) -> control.Trial | None:
-    fuel = Fuel(ev.limits.needed_steps, pays_for_inner=False)
+    fuel = Fuel(ev.limits.needed_steps, pays_for_calls=False)
     with ev.within(forks=ev.context.forks + 1):
         done = ev.budget.run(fuel, lambda: control.trial(ev, lambda: ev.call(callee, args or ev.inputs_for(callee))))
     return None if isinstance(done, OutOfFuel) else done

@@ -57,8 +57,10 @@ def _havoc_tensor(ev: Machine, tensor: Data, reason: str) -> None:
 
 def havoc_content(ev: Machine, container: Container, reason: str) -> None:
     content = Seq(ev.heap.content(container))
-    unknown = ev.unknown(reason, quiet=not ev.may_sample(content))
-    if objects_in(content):
+    objects = objects_in(content)
+    # Probing the objects is costly, and a pair that needs them has the skipped call followed.
+    unknown = ev.unknown(reason, quiet=not ((objects and ev.context.skipped) or ev.may_sample(content)))
+    if objects:
         blurring.stands_for(ev, unknown, content)
         ev.holders.keep(unknown, content)
     ev.heap.fill(container, (Rest(unknown),))
@@ -81,7 +83,8 @@ def apply(ev: Machine, summary: Summary, reason: str) -> Data:
     objects = tuple_of(*(held for held in summary.reached if isinstance(held, (Container, Instance))))
 
     def havoc_objects() -> None:
-        havoc(ev, objects, "it may be changed under another name")
+        if ev.context.skipped is None:  # a later summary reaches them through their holder
+            havoc(ev, objects, "it may be changed under another name")
 
     def unknown(name: str) -> Data:
         """It may be any of the objects that the code can reach."""

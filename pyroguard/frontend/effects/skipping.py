@@ -45,7 +45,7 @@ class Skipping:
     has_skipped: bool = False
     last_engine: int = 0  # the address at which an engine last ran
     spent: Counter[object] = field(default_factory=Counter)  # by function; a skipped one has spent it all
-    spent_when_needed: Counter[object] = field(default_factory=Counter)  # the same, in the running statement
+    spent_when_needed: int = 0  # by all the calls that got more fuel, in the running statement
 
 
 def note_unfollowed(ev: Machine, effects: summary.Summary, reason: str) -> None:
@@ -66,9 +66,9 @@ def call(ev: Machine, function: Closure, args: Arguments, action: Callable[[], V
         # A constructor gives its object all its attributes, so a pair nearly always needs it.
         is_extended = node in state.needed or function.name.endswith(".__init__") or state.last_engine > born
         is_extended = is_extended or summary.of_call(ev, *handed).may_run_engine
-        return limits.needed_steps - state.spent_when_needed[node] if is_extended else None
+        return limits.needed_steps - state.spent_when_needed if is_extended else None
 
-    fuel = Fuel(min(limits.call_steps, limits.function_steps - state.spent[node]), extension=extension)
+    fuel = Fuel(min(limits.call_steps, limits.function_steps - state.spent[node]), is_call=True, extension=extension)
     if node in state.needed:
         fuel.allowed, fuel.is_free = 0, True
 
@@ -80,7 +80,7 @@ def call(ev: Machine, function: Closure, args: Arguments, action: Callable[[], V
         result = ev.budget.run(fuel, run)
     finally:
         state.spent[node] += fuel.used
-        state.spent_when_needed[node] += fuel.used * is_extended
+        state.spent_when_needed += fuel.used * is_extended
     if not isinstance(result, OutOfFuel):
         return result
     state.spent[node], state.has_skipped = limits.function_steps, True
@@ -99,9 +99,11 @@ def call(ev: Machine, function: Closure, args: Arguments, action: Callable[[], V
 
 
 def _apply(ev: Machine, effects: summary.Summary, reason: str) -> Value:
-    """The fallback must not run out of fuel itself."""
-    result = ev.budget.run(Fuel(sys.maxsize, is_free=True), lambda: havoc.apply(ev, effects, reason))
+    """The fallback must not run out of fuel itself, so the work around it is charged afterwards."""
+    fuel = Fuel(sys.maxsize, is_free=True)
+    result = ev.budget.run(fuel, lambda: havoc.apply(ev, effects, reason))
     assert not isinstance(result, OutOfFuel)
+    ev.budget.steps += fuel.used
     return result
 
 
@@ -112,9 +114,9 @@ def assume_run(ev: Machine, reason: str, *values: Value) -> None:
 
 def _run_top_level(ev: Machine, action: Callable[[], object], effects: Callable[[], summary.Summary]) -> None:
     state, born = ev.skipping, new_address()
-    outer, state.spent_when_needed = state.spent_when_needed, Counter()
+    outer, state.spent_when_needed = state.spent_when_needed, 0
     try:
-        limit = ev.budget.run(Fuel(ev.limits.statement_steps, pays_for_inner=False, is_free=True), action)
+        limit = ev.budget.run(Fuel(ev.limits.statement_steps, pays_for_calls=False, is_free=True), action)
     except PathEnds:
         return  # as in a notebook, what follows may still show a pair
     except RecursionError:
