@@ -178,7 +178,7 @@ class Script:
         key = (call.place, *(held for side in sides for held in values_in(side) if hasattr(held, "address")))
         spent = fuel.of(ev, occasion)
         with ev.within(entered=(entered := set[tuple[cst.CSTNode, Class | None]]())):
-            if key in self._effects:
+            if key in self._effects and not self._effects[key].is_outdated(ev, call):
                 self._effects[key].replay(ev)
             elif spent.is_costly and spent.meets_unseen_code:
                 stepping.assume_run(ev, occasion, "inference may change it")
