@@ -32,6 +32,7 @@ from pyroguard.library.pyro.stack import (
 from pyroguard.library.registry import models
 from pyroguard.library.torch.sizes import as_tensor
 from pyroguard.logic import shapes
+from pyroguard.logic.atoms import outer_atoms
 from pyroguard.logic.subsamples import subsample_row
 from pyroguard.values import data, sequences
 from pyroguard.values.arguments import Arguments
@@ -98,7 +99,10 @@ class Plate(Handler):
             leading, dims = _padded(batch, -self.dim)
             if dims[0] not in (ONE, self.length) and ev.state(Stack).party is not None:
                 mark(ev, PlateExpanded(site.name, self.frame, dims[0]), site.place)
-            batch = shapes.extended(leading, self.length, *dims[1:])
+            # A plate expands only a size of one. A latent keeps any other that the code shows, for the comparison.
+            keeps = site.role == "latent" and _is_shown(dims[0]) and _is_shown(self.length)
+            size = algebra.ite(algebra.eq(dims[0], ONE), self.length, dims[0]) if keeps else self.length
+            batch = shapes.extended(leading, self.length if dims[0] is self.length else size, *dims[1:])
         return forward(replace(site, law=replace(site.law, batch=batch), plates=(self.frame, *site.plates)))
 
     def _rows_of(self, value: Value, event_dim: int | None) -> Value:
@@ -157,6 +161,11 @@ def _padded(shape: Shape, count: int) -> tuple[Shape, tuple[Term, ...]]:
     if shape.rest is None:
         shape = Shape((ONE,) * (count - len(shape.dims)) + shape.dims)
     return shapes.split(shape, count)
+
+
+def _is_shown(size: Term) -> bool:
+    """Whether it is computed from constants and loop indices alone."""
+    return all(atom.op == "var" for atom in outer_atoms(size))
 
 
 def _expanded_somewhere(batch: Shape, dim: Term, length: Term) -> Shape:
