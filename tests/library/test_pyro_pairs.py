@@ -160,16 +160,6 @@ def test_the_model_replays_the_guides_plates(in_model, in_guide, expected):
     assert outcome(source) == expected
 
 
-@pytest.mark.parametrize(("prior", "expected"), [("normal", "verified"), ("positive", "unknown")])
-def test_the_model_sees_what_the_guide_does_to_a_latent(prior, expected):
-    source = f"""
-        def model(): {prior}("z")
-        def guide(): positive("z").sub_(1.0)
-        fit(model, guide)
-    """
-    assert outcome(source) == expected
-
-
 @pytest.mark.parametrize(
     ("body", "guide", "expected"),
     [

@@ -6,12 +6,15 @@ from dataclasses import dataclass
 
 from pyroguard.library.pyro.plates import Plate
 from pyroguard.library.pyro.stack import Transparent, lost, name_of
-from pyroguard.library.registry import models
+from pyroguard.library.registry import STRICT, ignores, models
 from pyroguard.values import data, sequences
 from pyroguard.values.arguments import Arguments
 from pyroguard.values.merging import alternatives
 from pyroguard.values.model import Builtin, Data, Native, Parts, Seq, Value
 from pyroguard.values.protocol import Evaluator
+
+STRICT.add("pyro.markov")
+ignores("pyro.markov", history=1, keep=2, dim=3, name=4)
 
 
 @dataclass(frozen=True, slots=True, eq=False)

@@ -14,6 +14,7 @@ from pyroguard.calculus.domains import Domain, Shape, within
 from pyroguard.calculus.terms import Function, Term
 from pyroguard.library.pyro.axes import SubsampleIterated
 from pyroguard.library.pyro.events import PlateExpanded, PlateIndexed, PlateUnplaced
+from pyroguard.library.pyro.params import is_stale_size
 from pyroguard.library.pyro.sides import Steps
 from pyroguard.library.pyro.stack import (
     Forward,
@@ -29,7 +30,7 @@ from pyroguard.library.pyro.stack import (
     open_handlers,
     send,
 )
-from pyroguard.library.registry import models
+from pyroguard.library.registry import STRICT, ignores, models
 from pyroguard.library.torch.sizes import as_tensor
 from pyroguard.logic import shapes
 from pyroguard.logic.atoms import outer_atoms
@@ -39,6 +40,10 @@ from pyroguard.values.arguments import Arguments
 from pyroguard.values.merging import guarded, merge
 from pyroguard.values.model import Data, Item, Native, Parts, Run, Seq, Value, new_address
 from pyroguard.values.protocol import Evaluator
+
+_PLATES = ("pyro.plate", "pyro.iarange", "pyro.irange")
+STRICT.update((*_PLATES, "pyro.plate_stack"))
+ignores(" ".join(_PLATES), use_cuda=5, device=6)
 
 _ARANGE = Function("arange", "int")
 _EXPANDED = Function("expanded_by_plate")
@@ -100,7 +105,8 @@ class Plate(Handler):
             if dims[0] not in (ONE, self.length) and ev.state(Stack).party is not None:
                 mark(ev, PlateExpanded(site.name, self.frame, dims[0]), site.place)
             # A plate expands only a size of one. A latent keeps any other that the code shows, for the comparison.
-            keeps = site.role == "latent" and _is_shown(dims[0]) and _is_shown(self.length)
+            is_shown = _is_shown(dims[0]) and _is_shown(self.length)
+            keeps = site.role == "latent" and (is_shown or is_stale_size(ev, dims[0]))
             size = algebra.ite(algebra.eq(dims[0], ONE), self.length, dims[0]) if keeps else self.length
             batch = shapes.extended(leading, self.length if dims[0] is self.length else size, *dims[1:])
         return forward(replace(site, law=replace(site.law, batch=batch), plates=(self.frame, *site.plates)))
@@ -250,7 +256,7 @@ def make_plate(
     return plate(send(ev, site))
 
 
-@models("pyro.plate", "pyro.iarange", "pyro.irange", "pyro.poutine.plate_messenger.PlateMessenger")
+@models(*_PLATES, "pyro.poutine.plate_messenger.PlateMessenger")
 def plate(ev: Evaluator, args: Arguments) -> Value:
     return _plate(ev, args, ev.state(_Backend).may_be_funsor)
 
