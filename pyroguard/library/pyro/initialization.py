@@ -6,15 +6,16 @@ from dataclasses import dataclass
 
 from pyroguard.calculus.domains import within
 from pyroguard.library.distributions.laws import distribution_of, draw, with_law
-from pyroguard.library.distributions.supports import draws_in
-from pyroguard.library.pyro.stack import Site
+from pyroguard.library.distributions.supports import draws_in, full_shape
+from pyroguard.library.pyro.params import surely_differ
+from pyroguard.library.pyro.stack import Site, mark
 from pyroguard.library.pyro.unseen_runs import hidden
 from pyroguard.library.python.common import new_dict
-from pyroguard.library.registry import define
+from pyroguard.library.registry import define, models
 from pyroguard.values import data, sequences
 from pyroguard.values.arguments import Arguments, arguments
-from pyroguard.values.model import MISSING, Data, Instance, Native, Value
-from pyroguard.values.protocol import Evaluator
+from pyroguard.values.model import MISSING, Builtin, Data, Instance, Native, Value
+from pyroguard.values.protocol import Assumed, Evaluator
 
 INIT_LOC_FN = "init_loc_fn"
 _OTHER_KEYS = ("args", "kwargs", "scale", "mask", "cond_indep_stack", "done", "stop", "continuation", "infer")
@@ -52,6 +53,17 @@ for _name in ("feasible", "sample", "median", "mean", "uniform", "value"):
     define(_Strategy(takes_values=_name == "value"), f"pyro.infer.autoguide.init_to_{_name}")
 
 
+@models("pyro.infer.autoguide.init_to_generated")
+def _init_to_generated(ev: Evaluator, args: Arguments) -> Value:
+    def start(ev: Evaluator, given: Arguments) -> Value:
+        return ev.call(_Strategy() if generate is None else ev.call(generate, arguments()), given)
+
+    site, generate = args.get(0, "site"), args.get(1, "generate")
+    return (
+        Builtin("init_to_generated(...)", start) if site is None or data.is_none(site) else start(ev, arguments(site))
+    )
+
+
 def _own_function(ev: Evaluator, guide: Instance) -> Value | None:
     """The guide's `init_loc_fn`, unless that draws from the prior."""
     function = sequences.bound(ev.heap.get(guide.address, INIT_LOC_FN))
@@ -85,4 +97,8 @@ def initial_value(ev: Evaluator, guide: Instance, site: Site) -> Data | None:
     with hidden(ev):
         ev.attempt(lambda: ev.branch(ev.leaf("is called", "bool"), call, lambda: data.NONE))
     value = given[0] if given else None
-    return ev.heap.current(value) if isinstance(value, Data) and value.kind == "tensor" else None
+    start = ev.heap.current(value) if isinstance(value, Data) and value.kind == "tensor" else None
+    shapes = None if start is None else (data.shape_of(start), full_shape(site.law))
+    if shapes is None or (shapes[0] != shapes[1] and not surely_differ(*shapes)):
+        mark(ev, Assumed("`init_loc_fn` gives each site a value of the site's own shape"))
+    return start
