@@ -18,6 +18,7 @@ from pyroguard.checks.gather import with_warnings
 from pyroguard.compare.outcome import Outcome, Setting
 from pyroguard.compare.pair import compare
 from pyroguard.findings import VERDICTS_BEST_FIRST, Finding, Inference, PairReport, Place, Report, Side
+from pyroguard.frontend.gaps import Gaps
 from pyroguard.guidetypes.infer import infer
 from pyroguard.guidetypes.syntax import Typing
 from pyroguard.guidetypes.wellformed import defects
@@ -132,6 +133,7 @@ def _find(
     script.doubt_unfollowed()
     given_up = ((code.reason, code.place) for code in script.ev.skipping.unfollowed if code.is_out_of_fuel)
     findings += dict.fromkeys(_search_stopped(reason, place) for reason, place in given_up if place)
+    findings += script.ev.state(Gaps).findings
     return script, _best_witnessed([*script.occasions, *script.idle_engines()]), findings
 
 
@@ -210,6 +212,7 @@ def _check_occasion(script: Script, occasion: Occasion) -> list[CheckedPair]:
     spent = fuel.of(ev, occasion)
     if spent.is_costly and inference in spent.undecided:
         return []
+    occasion.doubts += ev.state(Gaps).doubts
     steps = translate(ev, occasion)
     is_cut_short = not ev.state(Exhausted).keys().isdisjoint((occasion.model, occasion.guide))
     if occasion.origin not in ("named", "engine") and not (is_cut_short or _is_a_pair(steps[0], occasion)):

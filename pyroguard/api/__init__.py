@@ -50,7 +50,11 @@ class Run:
     def report_of(self, results: dict[Job, Result], project: Project) -> Report:
         plan = self.plan
         graph = self.graph if project is self.project else ImportGraph(project, self._cache)
-        report = sift(merge(plan.relevant(job, results[job]) for job in plan.jobs), plan.within_reach)
+        merged = merge(
+            (plan.relevant(job, results[job]) for job in plan.jobs),
+            lambda reader, read: str(plan.jobs[read].path) in results[plan.jobs[reader]].inputs.files,
+        )
+        report = sift(merged, plan.within_reach)
         return apply_policy(replace(report, files=len(plan.files)), plan.files, self.request, project.configs, graph)
 
 

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
+from pyroguard.api.merge import merge
 from pyroguard.findings import Finding, Inference, Report, Span
 from pyroguard.project.options import NamedPair, UsageError
 from pyroguard.project.project import Inputs, Project
@@ -62,22 +62,25 @@ def failure(job: Job, cause: str, *notes: str) -> Result:
 def _analyse(job: Job, project: Project) -> Report:
     from pyroguard.analysis import analyse_file, analyse_named
 
-    source = project.source(job.path)
-    report = analyse_named(project, job.pair) if job.pair else analyse_file(project, job.path, job.inference)
-    skipped = (
-        replace(fault.finding, severity="note", message=f"this cell can't run, so it was left out: {fault.cause}")
-        for fault in source.cell_faults.values()
-    )
-    return replace(report, findings=(*report.findings, *skipped))
+    if job.pair:
+        return analyse_named(project, job.pair)
+    project.source(job.path)  # which raises if the file can't be read
+    reports = [analyse_file(project, job.path, job.inference)]
+    for program in project.programs_in(job.path):
+        try:
+            reports.append(analyse_file(project, program, job.inference))
+        except Unreadable as fault:
+            reports.append(Report(findings=(fault.as_note("this code can't run"),)))
+    return merge(reports) if len(reports) > 1 else reports[0]
 
 
 def _parse(path: Path, project: Project) -> Report:
-    from pyroguard.project.syntax import refuse_excess, syntax_fault
+    from pyroguard.project.syntax import refuse_excess
 
     for cell in cells_of(path, project.read(path)):
         if cell.number is None:
             refuse_excess(display(path), cell)
-            if syntax_fault(display(path), cell):
+            if not project.index(path).parses:
                 project.source(path)  # which raises, unless the syntax is only newer than this interpreter
     return Report()
 

@@ -2,27 +2,45 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
+from typing import NamedTuple
 
 from pyroguard.findings import VERDICTS_BEST_FIRST, Finding, Origin, PairReport, Report, Side
 
 ORIGINS_BEST_FIRST: tuple[Origin, ...] = ("named", "engine", "uncalled", "annotation", "convention")
 
 
-def merge(reports: Iterable[Report]) -> Report:
+class _Sighting(NamedTuple):
+    pair: PairReport
+    report: int
+
+    @property
+    def rank(self) -> int:
+        return ORIGINS_BEST_FIRST.index(self.pair.origin)
+
+
+def merge(reports: Iterable[Report], has_read: Callable[[int, int], bool] = lambda reader, read: True) -> Report:
+    """`has_read` says whether the analysis behind one report read the file of another, by their positions."""
     reports = list(reports)
-    found = [pair for report in reports for pair in report.pairs]
-    claimed = {_identity(pair.guide) for pair in found if pair.origin != "convention"}
-    by_sides: dict[object, list[PairReport]] = {}
-    for pair in found:
+    found = [_Sighting(pair, at) for at, report in enumerate(reports) for pair in report.pairs]
+    claimed = {_identity(pair.guide) for pair, _ in found if pair.origin != "convention"}
+    by_sides: dict[object, list[_Sighting]] = {}
+    for pair, at in found:
         if pair.origin != "convention" or _identity(pair.guide) not in claimed:
-            by_sides.setdefault((_identity(pair.model), _identity(pair.guide)), []).append(pair)
-    pairs = [_combine(group) for sightings in by_sides.values() for group in _best_sightings(sightings)]
+            by_sides.setdefault((_identity(pair.model), _identity(pair.guide)), []).append(_Sighting(pair, at))
+    pairs = [_combine(group) for sightings in by_sides.values() for group in _best_sightings(sightings, has_read)]
     pairs.sort(key=lambda pair: (_identity(pair.model), _identity(pair.guide), pair.inference))
     # A model that its own file leaves without a guide may have one in another file.
     paired = {(finding.rule, finding.span) for pair in pairs for finding in pair.findings}
-    own = (finding for report in reports for finding in report.findings)
+    # A file that is checked itself has an error for what its importers only note.
+    unread = {finding.span for report in reports for finding in report.findings if finding.severity == "error"}
+    own = (
+        finding
+        for report in reports
+        for finding in report.findings
+        if (finding.rule, finding.severity) != ("unreadable-file", "note") or finding.span not in unread
+    )
     return Report(tuple(pairs), _distinct(finding for finding in own if (finding.rule, finding.span) not in paired))
 
 
@@ -30,14 +48,22 @@ def _identity(side: Side) -> tuple[tuple[str, int, int, int], str]:
     return side.span.order, side.name
 
 
-def _best_sightings(sightings: list[PairReport]) -> Iterable[list[PairReport]]:
-    """By inference, those of the best origin. An annotation that asks for another inference is a claim of its own."""
-    best = min((pair.origin for pair in sightings), key=ORIGINS_BEST_FIRST.index)
-    covered = {pair.inference for pair in sightings if pair.origin == best}
+def _best_sightings(sightings: list[_Sighting], has_read: Callable[[int, int], bool]) -> Iterable[list[PairReport]]:
+    """By inference, those that no sighting of a better origin replaces.
+
+    A call of an engine is replaced only from a file that reads its file, and so is checked whenever that one is.
+    Otherwise naming one more file could hide a fault. An annotation for another inference is a claim of its own.
+    """
+
+    def replaces(better: _Sighting, one: _Sighting) -> bool:
+        if one.pair.origin == "annotation":
+            return better.pair.inference == one.pair.inference
+        return one.pair.origin == "convention" or has_read(better.report, one.report)
+
     groups: dict[str, list[PairReport]] = {}
-    for pair in sightings:
-        if pair.origin == best or (pair.origin == "annotation" and pair.inference not in covered):
-            groups.setdefault(pair.inference, []).append(pair)
+    for one in sorted(sightings, key=lambda sighting: sighting.rank):
+        if not any(other.rank < one.rank and replaces(other, one) for other in sightings):
+            groups.setdefault(one.pair.inference, []).append(one.pair)
     return groups.values()
 
 

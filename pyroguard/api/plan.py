@@ -4,19 +4,17 @@ from __future__ import annotations
 
 import os
 from dataclasses import replace
-from itertools import islice
 from pathlib import Path
 
 from pyroguard.api.jobs import Job, Result
+from pyroguard.api.policy import GAP_RULES
 from pyroguard.api.request import Request
 from pyroguard.findings import Finding, PairReport, Report
-from pyroguard.project.discovery import is_excluded, is_python, walk
+from pyroguard.project.discovery import is_excluded, is_python, is_source, walk
 from pyroguard.project.graph import ImportGraph
 from pyroguard.project.options import NamedPair, UsageError, split_target
 from pyroguard.project.project import Project
 from pyroguard.project.text import absolute, display
-
-MAX_SEARCHED_FILES = 50_000  # for the importers of a named file
 
 
 def open_project(request: Request) -> tuple[Project, list[Path]]:
@@ -54,9 +52,8 @@ class Plan:
         # A changed model can break a guide in a file that didn't change.
         self._importers = self._find_importers() - checked
         entries = graph.using_pyro([*self.files, *self._importers])
-        self.jobs = [
-            Job(path, path in entries, request.inference) for path in (*self.files, *sorted(self._importers & entries))
-        ]
+        importers = sorted(path for path in self._importers if path in entries or graph.is_unreadable(path))
+        self.jobs = [Job(path, path in entries, request.inference) for path in (*self.files, *importers)]
         pairs = [*([request.pair] if request.pair else ()), *self._configured_pairs(paths)]
         for pair in dict.fromkeys(replace(pair, inference=request.inference or pair.inference) for pair in pairs):
             self.jobs.append(Job(_files_of(pair)[1], pair=pair))
@@ -66,11 +63,19 @@ class Plan:
         report = result.report
         if job.pair or job.path not in self._importers:
             return report
-        pairs = tuple(pair for pair in report.pairs if self._rests_on_named(pair))
-        if not pairs and any(str(path) in result.inputs.files for path in self._named):
-            # The named file defines no side, so it may supply what the engine passes to any of them.
-            pairs = tuple(pair for pair in report.pairs if pair.origin in ("engine", "uncalled"))
-        return Report(pairs, tuple(finding for finding in report.findings if finding.severity == "error"))
+        if not job.analyse:
+            message = "this file may import one that is being checked, but can't be read: {}"
+            unread = (replace(one, severity="note", message=message.format(_cause(one))) for one in report.findings)
+            return Report(findings=tuple(unread))
+        # Whatever the importer read may supply what an engine passes to any of its pairs.
+        is_read = any(str(path) in result.inputs.files for path in self._named)
+        pairs = tuple(
+            pair
+            for pair in report.pairs
+            if (is_read and pair.origin in ("engine", "uncalled")) or self._rests_on_named(pair)
+        )
+        findings = (one for one in report.findings if one.severity == "error" or (is_read and one.rule in GAP_RULES))
+        return Report(pairs, tuple(findings))
 
     def within_reach(self, pair: PairReport | None, finding: Finding) -> Finding:
         """The finding, without a repair that would edit a file that the user didn't ask to check."""
@@ -84,12 +89,12 @@ class Plan:
         return not self._named.isdisjoint(self._graph.closure({absolute(span.path) for span in spans}))
 
     def _find_importers(self) -> set[Path]:
-        modules = {path for path in self._named if path.suffix == ".py"}
+        modules = {path for path in self._named if is_source(path.name)}
         configs = self._project.configs
         candidates = {
             path
             for top in {self._project.modules.reach(folder) for folder in {path.parent for path in modules}}
-            for path in islice(walk(top, configs), MAX_SEARCHED_FILES)
+            for path in walk(top, configs)
         }
         return {path for path in self._graph.importers(modules, candidates) if not is_excluded(path, configs)}
 
@@ -106,6 +111,10 @@ class Plan:
             or any(config.folder and config.folder.is_relative_to(folder) for folder in self._folders)
             or not checked.isdisjoint(self._graph.closure(_files_of(pair)))
         ]
+
+
+def _cause(unreadable: Finding) -> str:
+    return unreadable.message.partition(": ")[2]
 
 
 def _files_of(pair: NamedPair) -> list[Path]:

@@ -16,6 +16,8 @@ from pyroguard.project.options import unknown_name
 from pyroguard.project.outline import Ignore
 from pyroguard.project.text import absolute
 
+GAP_RULES = ("unverified", "unreadable-file")  # as notes, they say that something went unchecked
+
 
 def apply_policy(report: Report, files: list[Path], request: Request, configs: Configs, graph: ImportGraph) -> Report:
     used: set[tuple[Ignore, str]] = set()
@@ -37,7 +39,7 @@ def apply_policy(report: Report, files: list[Path], request: Request, configs: C
         if not _is_selected(finding.rule, path, request, configs):
             return None
         strict = request.strict or configs.of_folder(path.parent).strict
-        if strict and (finding.severity == "warning" or finding.rule == "unverified"):
+        if strict and (finding.severity == "warning" or finding.rule in GAP_RULES):
             return replace(finding, severity="error")
         return finding
 

@@ -1,36 +1,12 @@
-"""Which code may lead to an engine, judged by the words in its text. It only steers the evaluator's effort."""
+"""Which functions may lead to an engine, by the names in them. It chooses the uncalled ones that are worth a run."""
 
 from __future__ import annotations
 
-import re
 from collections import defaultdict
-from dataclasses import dataclass
-from functools import lru_cache
 
 from pyroguard.frontend.machine import Machine
-from pyroguard.project.lexing import COMMENT, STRING
-from pyroguard.project.outline import imports_in
-
-MAX_UNLOADED_FILES = 50
-_ENGINE_WORDS = re.compile(
-    r"\b(SVI|Importance|CSIS|SMCFilter|MCMC|MetropolisHastings|WeighedPredictive|ReweightedWakeSleep|EnergyDistance"
-    r"|\w*ELBO|Trace_MMD|differentiable_loss|loss_and_grads|evaluate_loss|psis_diagnostic|vi_eig"
-    r"|vectorized_importance_weights|\w*svi\w*\.step)\b"
-)
-_ENGINE_HINT = re.compile(r"SVI|svi|[iI]mportance|CSIS|SMC|MCMC|Metropolis|Weigh|Wake|Energy|ELBO|MMD|loss|psis|_eig")
-_HEADER = re.compile(r"^([ \t]*)(?:async +)?(def|class) +(\w+)", re.MULTILINE)
-_INNER_IMPORT = re.compile(r"^[ \t]+(?:from|import) .*", re.MULTILINE)
-_WORD = re.compile(r"\w+")
-_PROSE = re.compile(f"{COMMENT}|{STRING}", re.DOTALL)
-
-
-@dataclass(frozen=True, slots=True)
-class _Text:
-    """A function's, under its qualified name. A class's is that of its bases and its constructor."""
-
-    name: str
-    words: frozenset[str]
-    names_an_engine: bool
+from pyroguard.project.index import Index
+from pyroguard.project.outline import is_engine_name
 
 
 class Leads(dict[str, frozenset[str]]):
@@ -44,73 +20,53 @@ class Leads(dict[str, frozenset[str]]):
 
 
 def leads(ev: Machine) -> Leads:
-    texts = [text for code in _codes(ev) for text in _texts(code)]
-    mentioning: dict[str, list[_Text]] = defaultdict(list)
-    pending = [text for text in texts if text.names_an_engine]
-    for text in texts if pending else ():
-        for word in text.words:
-            mentioning[word].append(text)
+    indexes = _indexes(ev)
+    functions = [function for index in indexes for function in index.derived(_functions).items()]
+    mentioning: dict[str, list[tuple[str, frozenset[str]]]] = defaultdict(list)
+    for function in functions:
+        for word in function[1]:
+            mentioning[word].append(function)
+    aliases: dict[str, set[str]] = defaultdict(set)
+    for index in indexes:
+        for alias, original in index.derived(_aliases):
+            aliases[original].add(alias)
     found = Leads()
+    pending = [word for word in (*mentioning, *aliases) if is_engine_name(word)]
     while pending:
-        text = pending.pop()
-        found[text.name] = text.words | found.get(text.name, frozenset())
-        called = text.name.rpartition(".")[2]
-        if called != "__init__":  # a constructor is called by its class's name
-            pending += mentioning.pop(called, ())
+        word = pending.pop()
+        pending += aliases.pop(word, ())
+        for name, words in mentioning.pop(word, ()):
+            found[name] = words | found.get(name, frozenset())
+            if (called := name.rpartition(".")[2]) != "__init__":  # a constructor is called by its class's name
+                pending.append(called)
     return found
 
 
-def _codes(ev: Machine) -> list[str]:
-    """That of the loaded modules, and of those that their functions would import."""
-    loaded = [(path, code) for path, scope in ev.modules.items() if scope.source for code in scope.source.codes]
-    codes, seen = [code for _, code in loaded], set(ev.modules)
-    pending = [(path, _inner_imports(code)) for path, code in loaded]
-    while pending and len(seen) < len(ev.modules) + MAX_UNLOADED_FILES:
-        importer, imports = pending.pop()
-        for name, level in imports:
-            path = ev.project.resolve(name, importer, level) if level or not ev.library.owns(name) else None
-            if path is not None and path not in seen and path.suffix == ".py":
-                seen.add(path)
-                codes.append(ev.project.code(path))
-                pending.append((path, tuple(imports_in(codes[-1]))))
-    return codes
+def _indexes(ev: Machine) -> list[Index]:
+    """Those of the code that has run, and of the modules that its functions would import."""
+    sources = [scope.source for scope in ev.modules.values() if scope.source]
+    imported = ev.project.indexes_from((source.path for source in sources), ev.library.owns)
+    return list(dict.fromkeys((*(source.index for source in sources), *imported.values())))
 
 
-@lru_cache(maxsize=1024)
-def _inner_imports(code: str) -> tuple[tuple[str, int], ...]:
-    return tuple(imports_in("\n".join(_INNER_IMPORT.findall(code))))
+def _functions(index: Index) -> dict[str, frozenset[str]]:
+    """The words in each function, with those inside it. A class's are those of its own body and its constructor."""
+    classes = {block.name for block in index.blocks() if block.is_class}
+    words: dict[str, set[str]] = defaultdict(set)
+    for block in index.blocks():
+        owner = block.name
+        while owner:
+            if owner == block.name or owner not in classes or block.name.endswith(".__init__"):
+                words[owner] |= block.words
+            owner = owner.rpartition(".")[0]
+    return {name: frozenset(found) for name, found in words.items()}
 
 
-def names_an_engine(code: str) -> bool:
-    return bool(_ENGINE_HINT.search(code) and _ENGINE_WORDS.search(code))
-
-
-@lru_cache(maxsize=2048)
-def without_prose(code: str) -> str:
-    return _PROSE.sub(_unless_code, code)
-
-
-def _unless_code(token: re.Match[str]) -> str:
-    """A string of one word may be for `getattr`, and one with braces may be an f-string."""
-    text = token[0]
-    return text if text[0] != "#" and "\n" not in text and (" " not in text or "{" in text) else " "
-
-
-@lru_cache(maxsize=1024)
-def _texts(code: str) -> list[_Text]:
-    """Each stretch of text counts for the function that it is in, and for the functions around that."""
-    code = without_prose(code)
-    stretches: dict[str, list[str]] = defaultdict(list)
-    enclosing: list[tuple[int, str, str]] = []
-    headers = list(_HEADER.finditer(code))
-    for header, following in zip(headers, [*headers[1:], None], strict=False):
-        indent, keyword, name = len(header[1]), header[2], header[3]
-        enclosing = [outer for outer in enclosing if outer[0] < indent]
-        enclosing.append((indent, keyword, f"{enclosing[-1][2]}.{name}" if enclosing else name))
-        text = code[header.end() : following.start() if following else None]
-        text = re.split(r"\n(?=[^\s#)\]\"'])", text, maxsplit=1)[0]  # the script's own statements may follow
-        for _, kind, owner in enclosing:
-            if kind == "def" or keyword == "class" or name == "__init__":
-                stretches[owner].append(text)
-    joined = {name: "\n".join(parts) for name, parts in stretches.items()}
-    return [_Text(name, frozenset(_WORD.findall(text)), names_an_engine(text)) for name, text in joined.items()]
+def _aliases(index: Index) -> list[tuple[str, str]]:
+    """Each global that is another name for something, or holds what it gives, with the words that it was made from."""
+    found = [(alias, dotted.rpartition(".")[2]) for alias, dotted in index.aliases]
+    for statement in index.statements:
+        top = statement.blocks[0]
+        if statement.is_variable and len(statement.blocks) == 1 and not top.is_deferred:
+            found += ((name, chain[-1]) for name in top.binds for chain in top.chains)
+    return found

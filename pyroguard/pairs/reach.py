@@ -1,4 +1,4 @@
-"""Which of a project's top-level names can lead to an engine, judged by text alone.
+"""Which of a project's top-level names can lead to an engine, by the index of each file. It errs towards "can".
 
 In a large package every module imports Pyro through the package's `__init__`. Few of them have to do with it, and
 evaluating one means running the whole package.
@@ -6,116 +6,183 @@ evaluating one means running the whole package.
 
 from __future__ import annotations
 
-import re
 from collections import defaultdict
-from collections.abc import Iterator
-from functools import lru_cache
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import NamedTuple
 
-from pyroguard.pairs.mentions import names_an_engine, without_prose
-from pyroguard.project.outline import imports_in
+from pyroguard.project.index import IMPORTERS, Block, Index, Statement
+from pyroguard.project.lexing import MARKER, word_set
+from pyroguard.project.outline import is_engine_name, uses_pyro
 from pyroguard.project.project import Project
 
-_OF_PYRO = re.compile(r"""pyro|[gG]uide|GUIDE|import_module|\bimport\s*\*|\bsample\(\s*f?["']""")
-_STATEMENT_START = re.compile(r"\n(?=[^\s)\]}\"'])")
-_DEFINITION = re.compile(r"(?:async +)?(?:def|class) +(\w+)")
-_IMPORT = re.compile(r"^[ \t]*(?:from\b[^\n]*?)?\bimport\b[ \t]*(\([^)]*\)|[^\n;]*)", re.MULTILINE)
-_ALIAS = re.compile(r"(\w+)\s+as\s+(\w+)")
-_TARGETS = re.compile(r"^[ \t]*(?:for +|with .* as +)?([\w, ]+?)(?:[.\[:]| *\+?=(?!=)| in )", re.MULTILINE)
-_EMPTY = re.compile(r"(\w+)[^=\n]*=\s*(?:\{\}|\[\]|\w*[dD]ict\(\w*\)|\w*Registry\()")
-_DOTTED = re.compile(r"(?<![\w.\"'])\w+(?:\.\w+)*")
-_TYPE_TEST = re.compile(r"\bisinstance\([^()]*\)")
-_WORD = re.compile(r"\w+")
+# Code that uses one of these can get at any name.
+_REFLECTIVE = IMPORTERS | {"globals", "eval", "exec", "__subclasses__", "get_ipython"}
+_ENGINE_PACKAGES = ("pyro.infer.", "pyro.contrib.", "pyroapi.infer.", "pyroguard.runtime.")
+_NOT_ENGINES = ("autoguide", "autoname", "easyguide", "examples", "reparam", "config_enumerate", "Predictive")
+# A method of one of these names stores nothing in its receiver.
+_READERS = word_set("""
+    copy count critical debug error exception format get index info items join keys values warn warning
+""")
 
 
-class _Statement(NamedTuple):
-    names: frozenset[str]  # that it binds or changes
-    words: frozenset[str]  # the globals that it may read, here or in another module
+class _Node(NamedTuple):
+    """A top-level statement or an imported name. Equal names in two modules count as one."""
+
+    binds: frozenset[str]
+    reads: frozenset[str]  # globals, here or in another module
     leads: bool  # by itself
+    calls: frozenset[str] = frozenset()  # those that it calls as its module is imported
+    uses: frozenset[str] = frozenset()  # those that it may call or change, then or later
+    state: frozenset[str] = frozenset()  # the variables that it defines or assigns into
+
+
+class Reach:
+    """Kept with a file's index, so that the files of a package share the work."""
+
+    def __init__(self, index: Index) -> None:
+        self._index = index
+        self.imported = {alias for alias, _ in index.aliases}
+        self._own = {name for statement in index.statements for name in statement.blocks[0].binds}
+        self._own.update(name for block in index.blocks() for name in block.declared_global)
+        self.statements = [self._node(statement) for statement in index.statements]
+        self.aliases = [
+            node for alias, dotted in index.aliases for node in self._aliases(alias, dotted.rpartition(".")[2])
+        ]
+
+    def _aliases(self, alias: str, name: str) -> Iterator[_Node]:
+        yield _Node(frozenset([alias]), frozenset([name]), is_engine_name(name), uses=frozenset([name]))
+        yield _Node(frozenset([_as_object(alias)]), frozenset([_as_object(name)]), False)
+
+    def _globals(self, chains: Iterable[tuple[str, ...]]) -> frozenset[str]:
+        found: set[str] = set()
+        for chain in filter(None, chains):
+            if chain[0] in self.imported or self._index.has_star:
+                found.update(chain)
+                found.add(_as_object(chain[-2] if chain[-1] == "__dict__" and chain[1:] else chain[-1]))
+            elif chain[0] in self._own:
+                found.add(chain[0])
+        return frozenset(found)
+
+    def _node(self, statement: Statement) -> _Node:
+        blocks, top = statement.blocks, statement.blocks[0]
+        chains = {chain for block in blocks for chain in block.chains}
+        eager = [block for block in blocks if not block.is_deferred]
+        leads = (
+            any(is_engine_name(word) or word in _REFLECTIVE for block in blocks for word in block.words)
+            or any(map(_may_be_an_engine, self._index.qualified(chains)))
+            or any(chain[:2] == ("sys", "modules") for chain in chains)
+        )
+        changed = self._globals(chain for block in blocks for chain in block.changes)
+        return _Node(
+            self._globals(chain for block in eager for chain in block.changes) | top.binds - {"__all__"},
+            self._globals(chains),
+            leads and top.binds != {"__all__"},
+            self._globals(chain for block in eager for chain in block.calls)
+            | {_as_base(chain[-1]) for block in eager for chain in block.bases if chain},
+            self._globals(chain for chain in chains if chain[-1] not in _READERS),
+            frozenset(top.binds if statement.is_variable else ()) | changed,
+        )
+
+
+def _as_object(module: str) -> str:
+    """A module that is passed around whole offers all its names."""
+    return f"<module {module}>"
+
+
+def _as_base(cls: str) -> str:
+    """Deriving from a class calls it, if it has a metaclass or `__init_subclass__`."""
+    return f"<base {cls}>"
+
+
+def _may_be_an_engine(dotted: str) -> bool:
+    return f"{dotted}.".startswith(_ENGINE_PACKAGES) and not any(part in _NOT_ENGINES for part in dotted.split("."))
 
 
 def may_hold_pairs(project: Project, path: Path) -> bool:
-    code = project.code(path)
-    if "import pyro" in code or "pyroguard" in code or _OF_PYRO.search(without_prose(code)):
+    index = project.index(path)
+    if uses_pyro(index) or index.has_star or index.runs_unread_code or index.changes_path:
         return True
-    leading = leading_names(project, path)
-    return any(statement.leads or not leading.isdisjoint(statement.words) for statement in _statements(code))
+    if any(map(_is_about_pairs, index.words)) or any(MARKER in code for code in project.source(path).codes):
+        return True
+    own, indexes = index.derived(Reach), project.indexes_from([path])
+    if any(other.changes_path for other in indexes.values()):
+        return True
+    leading, runs_on_import = _leading(indexes)
+    if any(node.leads or not leading.isdisjoint(node.reads) for node in own.statements):
+        return True
+    # The file may set up a module that then runs an engine as it is imported.
+    if runs_on_import and any(not own.imported.isdisjoint(node.calls | node.binds) for node in own.statements):
+        return True
+    with_guides = _classes_with(indexes.values(), lambda block: any(map(_is_about_pairs, block.words)))
+    return any(chain[-1] in with_guides for block in index.blocks() for chain in block.bases if chain)
+
+
+def _is_about_pairs(word: str) -> bool:
+    return word == "<site>" or "pyro" in word or "guide" in word.lower()
 
 
 def leading_names(project: Project, path: Path) -> set[str]:
-    """In the file and all that it imports. Equal names in two modules count as one."""
-    mentioning: dict[str, list[frozenset[str]]] = defaultdict(list)
+    """In the file and all that it imports."""
+    return _leading(project.indexes_from([path]))[0]
+
+
+def _leading(indexes: dict[Path, Index]) -> tuple[set[str], bool]:
+    """The leading names, and whether a module calls one of them as it is imported."""
+    readers: dict[str, list[tuple[_Node, Path]]] = defaultdict(list)
+    definitions: dict[str, list[_Node]] = defaultdict(list)
+    pending: list[tuple[_Node, Path]] = []
+    for path, index in indexes.items():
+        reach = index.derived(Reach)
+        for node in (*reach.statements, *reach.aliases):
+            pending += [(node, path)] if node.leads else ()
+            for name in node.reads:
+                readers[name].append((node, path))
+            for name in node.binds:
+                definitions[name].append(node)
+    hooks = _classes_with(
+        indexes.values(), lambda block: not block.words.isdisjoint(("__init_subclass__", "metaclass"))
+    )
+    for name in hooks:
+        definitions[_as_base(name)] = definitions[name]
+    found: set[str] = set()
+    called: set[str] = set()
+    on_import: list[_Node] = []
+    while pending:
+        node, path = pending.pop()
+        on_import.append(node)
+        # What it calls may keep it, as a registry does, in any variable that the callee uses.
+        names = [*node.binds, *_state_behind(node.calls, definitions, called)]
+        for name in (*names, _as_object(path.stem), _as_object(path.parent.name)):
+            if name not in found:
+                found.add(name)
+                pending += readers.pop(name, ())
+    return found, any(node.calls and (node.leads or not found.isdisjoint(node.calls)) for node in on_import)
+
+
+def _state_behind(names: Iterable[str], definitions: dict[str, list[_Node]], seen: set[str]) -> Iterator[str]:
+    pending = list(names)
+    while pending:
+        if (name := pending.pop()) not in seen:
+            seen.add(name)
+            for node in definitions.get(name, ()):
+                yield from node.state
+                pending += node.uses
+
+
+def _classes_with(indexes: Iterable[Index], test: Callable[[Block], bool]) -> set[str]:
+    """The names of the classes whose own body passes the test, or an ancestor's."""
+    heirs: dict[str, list[str]] = defaultdict(list)
     pending: list[str] = []
-    for code in _codes(project, path):
-        for statement in _statements(code):
-            pending += statement.names if statement.leads else ()
-            for word in statement.words:
-                mentioning[word].append(statement.names)
+    for index in indexes:
+        for alias, dotted in index.aliases:
+            heirs[dotted.rpartition(".")[2]].append(alias)
+        for block in (block for block in index.blocks() if block.is_class):
+            pending += [block.name] if test(block) else ()
+            for base in filter(None, block.bases):
+                heirs[base[-1]].append(block.name)
     found: set[str] = set()
     while pending:
         found.add(name := pending.pop())
-        pending += (user for names in mentioning.pop(name, ()) for user in names)
+        pending += heirs.pop(name, ())
     return found
-
-
-def _codes(project: Project, path: Path) -> list[str]:
-    codes, pending = {path: project.code(path)}, [path]
-    while pending:
-        importer = pending.pop()
-        for name, level in _imports(codes[importer]):
-            found = project.resolve(name, importer, level)
-            if found is not None and found not in codes and found.suffix == ".py":
-                codes[found] = project.code(found)
-                pending.append(found)
-    return list(codes.values())
-
-
-@lru_cache(maxsize=2048)
-def _imports(code: str) -> tuple[tuple[str, int], ...]:
-    return tuple(dict.fromkeys(imports_in(code)))
-
-
-@lru_cache(maxsize=2048)
-def _statements(code: str) -> list[_Statement]:
-    code = without_prose(code)
-    listed = " , ".join(_IMPORT.findall(code))
-    imported = set(_WORD.findall(listed))
-    pieces = [(_bound_by(text), text) for text in _top_level(_IMPORT.sub("", code)) if not text.startswith("__all__")]
-    own = {name for names, _ in pieces for name in names}
-    found = [
-        _Statement(frozenset([alias]), frozenset([name]), names_an_engine(name))
-        for name, alias in _ALIAS.findall(listed)
-    ]
-    for names, text in pieces:
-        chains = [chain.split(".") for chain in set(_DOTTED.findall(_TYPE_TEST.sub("", text)))]
-        words = {chain[0] for chain in chains if chain[0] in own}
-        words.update(word for chain in chains if chain[0] in imported or "*" in listed for word in chain)
-        is_reflective = "globals()" in text or not imported.isdisjoint(re.findall(r"getattr\(\s*(\w+)", text))
-        leads = names_an_engine(text) or is_reflective or _is_a_registry(text, code)
-        found.append(_Statement(names, frozenset(words), leads))
-    return found
-
-
-def _top_level(code: str) -> Iterator[str]:
-    decorators = ""
-    for text in _STATEMENT_START.split(code):
-        if text.startswith("@"):
-            decorators += f"\n{text}"
-        else:
-            yield text + decorators
-            decorators = ""
-
-
-def _bound_by(text: str) -> frozenset[str]:
-    if defined := _DEFINITION.match(text):
-        return frozenset([defined[1]])
-    inner = _DEFINITION.findall(text)
-    return frozenset([*inner, *_WORD.findall(" ".join(_TARGETS.findall(_DEFINITION.split(text)[0])))])
-
-
-def _is_a_registry(text: str, code: str) -> bool:
-    """An empty container that a function fills, as a decorator may with anything at all."""
-    if not (empty := _EMPTY.match(text)) or _DEFINITION.match(text):
-        return False
-    return "Registry" in text or bool(re.search(rf"\b{empty[1]}(\[.*\] *=[^=]|\.(append|update|setdefault)\()", code))

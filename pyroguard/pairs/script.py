@@ -109,7 +109,8 @@ class Script:
 
     def own_definitions(self) -> list[Defined]:
         """Those at the top level of the file itself."""
-        return [one for one in self.definitions if one.frame.kind == "module" and one.frame.scope is self.scope]
+        module = self.scope.module
+        return [one for one in self.definitions if one.frame.kind == "module" and one.frame.scope.module is module]
 
     def idle_engines(self) -> list[Occasion]:
         """An occasion for each engine that is built but never visibly run."""

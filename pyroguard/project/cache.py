@@ -43,8 +43,8 @@ class Cache:
         entry = self._data["outlines"].get(str(path))
         if entry is None or entry[0] != digest:
             return None
-        uses_pyro, imports, ignores = _decode(entry[1])
-        return Outline(uses_pyro, imports, tuple(Ignore(*ignore) for ignore in ignores))
+        uses_pyro, imports, runs, changes_path, ignores = _decode(entry[1])
+        return Outline(uses_pyro, imports, runs, changes_path, tuple(Ignore(*ignore) for ignore in ignores))
 
     def keep_outline(self, path: Path, digest: str, outline: Outline) -> None:
         self._keep("outlines", str(path), [digest, _encode(outline)])
@@ -53,13 +53,15 @@ class Cache:
         """What `job` gave last time, and what that rested on. The caller checks that the inputs still hold."""
         if job not in self._data["results"]:
             return None
-        report, files, imports, names, configs = self._data["results"][job]
+        report, files, imports, names, configs, searches = self._data["results"][job]
         resolved = {(name, importer, level): found for name, importer, level, found in imports}
-        return _decode(report), Inputs(files, resolved, names, configs)
+        asked = {(kind, name, folder): found for kind, name, folder, found in searches}
+        return _decode(report), Inputs(files, resolved, names, configs, asked)
 
     def keep_result(self, job: str, report: Report, inputs: Inputs) -> None:
         imports = [[*question, found] for question, found in inputs.imports.items()]
-        self._keep("results", job, [_encode(report), inputs.files, imports, inputs.names, inputs.configs])
+        searches = [[*question, found] for question, found in inputs.searches.items()]
+        self._keep("results", job, [_encode(report), inputs.files, imports, inputs.names, inputs.configs, searches])
 
     def save(self) -> None:
         """A cache that can't be written is no fault. Of two runs at once, the later one's file stays."""

@@ -1,16 +1,17 @@
-"""Which files import which, by their outlines. Plain sets serve: importing networkx costs more than a cached run."""
+"""Which files may read which, by their outlines. Plain sets serve: importing networkx costs more than a cached run."""
 
 from __future__ import annotations
 
 import os
-import re
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from pathlib import Path
 
 from pyroguard.project.cache import Cache
+from pyroguard.project.limits import MAX_NOTEBOOK_BYTES
+from pyroguard.project.modules import INSTALLED, MODELLED
 from pyroguard.project.outline import Outline, outline
 from pyroguard.project.project import Project
-from pyroguard.project.text import Unreadable, cells_of, display, read_bytes
+from pyroguard.project.text import Unreadable, absolute, cells_of, display
 
 
 class ImportGraph:
@@ -18,7 +19,8 @@ class ImportGraph:
         self._project = project
         self._cache = cache
         self._outlines: dict[Path, Outline] = {}
-        self._imported: dict[Path, set[Path]] = {}
+        self._imported: dict[tuple[Path, bool], set[Path]] = {}
+        self._closures: dict[Path, set[Path]] = {}
 
     def outline(self, path: Path) -> Outline:
         if path not in self._outlines:
@@ -26,89 +28,146 @@ class ImportGraph:
             found = self._cache.outline(path, digest)
             if found is None:
                 try:
-                    found = outline(display(path), cells_of(path, self._project.read(path)))
+                    cells = cells_of(path, self._project.read(path))
+                    found = outline(display(path), cells, self._project.index(path))
                 except Unreadable:  # reported when the file is checked
                     found = Outline()
                 self._cache.keep_outline(path, digest, found)
             self._outlines[path] = found
         return self._outlines[path]
 
-    def imported_by(self, path: Path) -> set[Path]:
-        if path not in self._imported:
-            found = (self._project.resolve(name, path, level) for name, level in self.outline(path).imports)
-            self._imported[path] = {module for module in found if module is not None and module.suffix == ".py"}
-        return self._imported[path]
-
     def closure(self, paths: Iterable[Path]) -> set[Path]:
-        """`paths` and every file that they import, directly or not."""
-        seen = set(paths)
-        pending = list(seen)
-        while pending:
-            fresh = self.imported_by(pending.pop()) - seen
-            seen |= fresh
-            pending += fresh
-        return seen
+        """`paths`, and every file that running one of them may import or run."""
+        return {file for path in paths for file in self._closure_of(path)}
 
     def using_pyro(self, paths: Collection[Path]) -> set[Path]:
         """Those of `paths` that import Pyro, directly or through other files of the project."""
+        users = self._reaching(paths, lambda found: found.uses_pyro, anywhere=False)
+        movers = self._reaching(set(paths) - users, lambda found: found.changes_path, anywhere=False)
+        return users | self._reaching(movers, lambda found: found.uses_pyro, anywhere=True)
+
+    def _reaching(self, paths: Collection[Path], test: Callable[[Outline], bool], *, anywhere: bool) -> set[Path]:
+        """Those of `paths` that pass the test or may read a file that does, in one pass over the graph."""
         importers: dict[Path, list[Path]] = {}
         seen, pending, reached = set(paths), list(paths), []
         while pending:
             path = pending.pop()
-            if self.outline(path).uses_pyro:
+            if test(self.outline(path)):
                 reached.append(path)
                 continue
-            for module in self.imported_by(path):
+            for module in self._read_by(path, anywhere):
                 importers.setdefault(module, []).append(path)
                 if module not in seen:
                     seen.add(module)
                     pending.append(module)
-        users = set(reached)
+        found = set(reached)
         while reached:
-            fresh = set(importers.get(reached.pop(), ())) - users
-            users |= fresh
+            fresh = set(importers.get(reached.pop(), ())) - found
+            found |= fresh
             reached += fresh
-        return users.intersection(paths)
+        return found.intersection(paths)
 
     def importers(self, targets: Collection[Path], candidates: Iterable[Path]) -> set[Path]:
-        """The candidates that import one of `targets`, directly or through each other.
+        """The candidates that may read one of `targets`, directly or through each other.
 
-        Only a file that seems to import a target's name is outlined, so that checking one file of many stays quick.
+        Only a file whose bytes spell a target's name is outlined, so that checking one file of many stays quick.
+        One that spells it and can't be read counts, since it may well be an importer.
         """
         unlinked = set(candidates).difference(targets)
-        linked, frontier = set(), set(targets)
-        while frontier := {path for path in frontier if path.suffix == ".py"}:
-            frontier = set(self._direct_importers(frontier, unlinked))
-            linked |= frontier
+        suspects, frontier = set(), set(targets)
+        while frontier:
+            frontier = set(self._naming(frontier, unlinked))
+            suspects |= frontier
             unlinked -= frontier
-        return linked
+        return {
+            path
+            for path in suspects
+            if self.is_unreadable(path) or any(file in targets for file in self._reached_from(path))
+        }
 
-    def _direct_importers(self, targets: set[Path], candidates: set[Path]) -> Iterator[Path]:
+    def _closure_of(self, path: Path) -> set[Path]:
+        if path not in self._closures:
+            self._closures[path] = set(self._reached_from(path))
+        return self._closures[path]
+
+    def _reached_from(self, script: Path) -> Iterator[Path]:
+        """Once any of these files changes `sys.path`, an import may mean any module of its name in the project."""
+        beside = {path.stem: path for path in self._project.modules.files_in(script.parent)}
+        if "__init__" in beside and script.suffix == ".py":
+            beside = {}
+        for anywhere in (False, True):
+            seen, pending = {script}, [script]
+            while pending:
+                path = pending.pop()
+                yield path
+                # The script's folder is on `sys.path` for the imports of every module.
+                near = {beside[name] for name, level in self.outline(path).imports if not level and name in beside}
+                fresh = (self._read_by(path, anywhere) | near) - seen
+                seen |= fresh
+                pending += fresh
+            if not any(self.outline(path).changes_path for path in seen):
+                return
+
+    def _read_by(self, path: Path, anywhere: bool) -> set[Path]:
+        if (path, anywhere) not in self._imported:
+            found = {file for name, level in self.outline(path).imports for file in self._meant(name, level, path)}
+            for name, level in self.outline(path).imports if anywhere else ():
+                if not level and name.partition(".")[0] not in INSTALLED | MODELLED:
+                    homes = self._project.modules.homes(name, path.parent)
+                    found.update(filter(None, (self._project.modules.find_in(name, home) for home in homes)))
+            found = {file for file in found if file.suffix == ".py"}
+            self._imported[path, anywhere] = found.union(*(self._run(name, path) for name in self.outline(path).runs))
+        return self._imported[path, anywhere]
+
+    def _meant(self, name: str, level: int, importer: Path) -> list[Path]:
+        """A name that ends in `*` stands for any module of its package."""
+        found = self._project.resolve(name.removesuffix("*").rstrip("."), importer, level)
+        if found is not None and name.endswith("*"):
+            return self._project.modules.files_in(found.parent if found.suffix == ".py" else found)
+        return [] if found is None else [found]
+
+    def _run(self, spelt: str, runner: Path) -> Iterator[Path]:
+        """The working directory may have changed, so the file is looked for from each folder above, and by name."""
+        root = self._project.modules.reach(runner.parent)
+        folders = [folder for folder in runner.parents if folder == runner.parent or folder.is_relative_to(root)]
+        if self.outline(runner).changes_path:
+            folders += self._project.modules.homes(spelt.split("/")[0].removesuffix(".py"), runner.parent)
+        paths = (absolute(folder / f"{spelt}{suffix}") for folder in folders for suffix in ("", ".py"))
+        return (path for path in paths if os.path.isfile(path))
+
+    def _naming(self, targets: set[Path], candidates: set[Path]) -> Iterator[Path]:
+        """The candidates with an import or a `%run` that one of the targets could answer."""
         names = {path.parent.name if path.stem == "__init__" else path.stem for path in targets}
+        folders = {path.parent.name for path in targets}
         packages = {path.parent for path in targets if path.stem == "__init__"}  # `from . import x` names none
-        spelt = re.compile(rb"(?:%s)(?!\w)" % b"|".join(re.escape(os.fsencode(name)) for name in names))
+        spellings = [os.fsencode(name) for name in names] + [b"import_module", b"__import__"]
         searchable = all(name.isascii() for name in names)  # other names are spelt differently in other encodings
         for path in candidates:
-            in_package = packages and not packages.isdisjoint(path.parents)
-            if searchable and not in_package and not any(map(_may_be_in_import, spelt.finditer(_raw(path)))):
+            in_package = bool(packages) and not packages.isdisjoint(path.parents)
+            raw = _raw(path)
+            if searchable and not in_package and not any(spelling in raw for spelling in spellings):
                 continue
-            imports = (found for found in self.outline(path).imports if found[0].rpartition(".")[2] in (*names, ""))
-            if any(self._project.resolve(module, path, level) in targets for module, level in imports):
+            found = self.outline(path)
+            parts = [module.split(".") for module, _ in found.imports]
+            if (
+                any(one[-1] in names or (one[-1] == "*" and folders & {*one[-2:], path.parent.name}) for one in parts)
+                or (in_package and any(level for _, level in found.imports))
+                or any(Path(spelt).stem in names for spelt in found.runs)
+                or (b"import" in raw and self.is_unreadable(path))
+            ):
                 yield path
 
-
-def _may_be_in_import(name: re.Match[bytes]) -> bool:
-    """Whether the name follows an import's keyword, or is on a line of bare names that may continue an import."""
-    data, start, end = name.string, name.start(), name.end()
-    before = re.split(rb"[\r\n]|\\n", data[max(start - 200, 0) : start])[-1]  # a notebook escapes its newlines
-    if b"import" in before or b"from" in before or b"%run" in before:
-        return True
-    listed = re.match(rb"""[\w.]*[ \t]*(?:[,)#;\\"\r\n]|as\b|import\b|$)""", data[end : end + 200])
-    return bool(listed and re.fullmatch(rb"""[\w\s.,"\\\x80-\xff]*""", before))
+    def is_unreadable(self, path: Path) -> bool:
+        try:
+            if not self.outline(path).imports:
+                cells_of(path, self._project.read(path))
+        except Unreadable:
+            return True
+        return False
 
 
 def _raw(path: Path) -> bytes:
     try:
-        return read_bytes(path)
-    except Unreadable:
+        return path.read_bytes() if path.is_file() and path.stat().st_size <= MAX_NOTEBOOK_BYTES else b""
+    except OSError:
         return b""

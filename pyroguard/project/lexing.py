@@ -27,6 +27,10 @@ class Directive:
     column: int = 1
 
 
+def word_set(listing: str) -> frozenset[str]:
+    return frozenset(listing.split())
+
+
 def directives_in(code: str) -> Iterator[Directive]:
     if MARKER not in code:
         return

@@ -1,4 +1,4 @@
-"""Which file an import means. Only running the code would show `sys.path`, so the usual set-ups are tried."""
+"""Which file an import means. Where the code doesn't show `sys.path`, the usual set-ups are tried."""
 
 from __future__ import annotations
 
@@ -53,6 +53,19 @@ class Modules:
         if found and self._holds_code(found[0]):
             return found[0]
         return self._elsewhere(parts, folder)
+
+    def find_in(self, name: str, folder: Path) -> Path | None:
+        """The module, if `folder` is on `sys.path`."""
+        found = self._find(folder, name.split("."))
+        return found if found is None or found.suffix == ".py" or self._holds_code(found) else None
+
+    def homes(self, name: str, folder: Path) -> list[Path]:
+        """Every folder of `folder`'s project that would offer the module, if it were on `sys.path`."""
+        places = self._index(self.reach(folder)).get(name.partition(".")[0], ())
+        return sorted(place for place in places if self.find_in(name, place))
+
+    def files_in(self, folder: Path) -> list[Path]:
+        return [folder / name for name in sorted(self._listing(folder)) if name.endswith(".py")]
 
     def module_name(self, path: Path) -> str:
         base = self._above_packages(path.parent)

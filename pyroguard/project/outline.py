@@ -1,17 +1,24 @@
-"""What a search of a file's text shows without parsing it: its imports and its ignore comments."""
+"""What is kept of each file between runs, to plan a check without parsing: its imports and its ignore comments."""
 
 from __future__ import annotations
 
 import re
-from collections.abc import Iterator
-from typing import NamedTuple
+from collections.abc import Iterator, Sequence
+from typing import TYPE_CHECKING, NamedTuple
 
 from pyroguard.findings import Span
-from pyroguard.project.lexing import directives_in, logical_line_end
+from pyroguard.project.lexing import directives_in, logical_line_end, word_set
 from pyroguard.project.text import Cell
 
+if TYPE_CHECKING:
+    from pyroguard.project.index import Index
+
 PYRO_PACKAGES = ("pyro", "pyroapi", "pyroguard")
-_IMPORT = r"(?:^|[;:])[ \t]*(?:from\b[ \t]*(\.*)[ \t]*([\w.]*)[ \t]*\b)?import\b[ \t]*(\([^)]*|[^\n#;]*)"
+_ENGINE_NAMES = word_set("""
+    CSIS EnergyDistance Importance MCMC MetropolisHastings ReweightedWakeSleep SMCFilter SVGD SVI Trace_MMD
+    WeighedPredictive differentiable_loss evaluate_loss loss_and_grads psis_diagnostic vectorized_importance_weights
+    vi_eig
+""")
 
 
 class Ignore(NamedTuple):
@@ -26,29 +33,26 @@ class Ignore(NamedTuple):
 class Outline(NamedTuple):
     uses_pyro: bool = False
     imports: tuple[tuple[str, int], ...] = ()  # every module that an import may mean, with its count of dots
+    runs: tuple[str, ...] = ()  # files that it runs, as it spells them
+    changes_path: bool = False
     ignores: tuple[Ignore, ...] = ()
 
 
-def outline(name: str, cells: tuple[Cell, ...]) -> Outline:
-    """Imports in strings count too: taking too many files for Pyro programs costs only time."""
-    code = "".join(cell.code for cell in cells).replace("\\\n", " ").replace("\f", " ")
-    imports = dict.fromkeys(imports_in(code))
-    uses_pyro = any(module.partition(".")[0] in PYRO_PACKAGES and not level for module, level in imports)
-    uses_pyro = uses_pyro or bool(re.search(r"""\(\s*["']pyro["'.]""", code))  # as in `import_module("pyro")`
-    return Outline(uses_pyro, tuple(imports), tuple(ignore for cell in cells for ignore in _ignores(name, cell)))
+def is_engine_name(word: str) -> bool:
+    return word in _ENGINE_NAMES or word.endswith("ELBO")
 
 
-def imports_in(code: str) -> Iterator[tuple[str, int]]:
-    for match in re.finditer(_IMPORT, code, re.MULTILINE):
-        dots, module, names = match.groups()
-        members = re.findall(r"(?:^|[,(])\s*([\w.]+)", re.sub("#.*", "", names))
-        if dots is None:
-            for member in members:  # `import a.b` binds `a`, and so offers what `a` holds
-                parts = member.split(".")
-                yield from ((".".join(parts[:end]), 0) for end in range(1, len(parts) + 1))
-        else:
-            yield module, len(dots)
-            yield from ((f"{module}.{member}".lstrip("."), len(dots)) for member in members)
+def uses_pyro(index: Index) -> bool:
+    """Whether the file imports Pyro itself, or uses it beside code that isn't read and may import it."""
+    if any(module in PYRO_PACKAGES and not level for module, level in index.imports):
+        return True
+    return index.runs_unread_code and any(word in PYRO_PACKAGES or is_engine_name(word) for word in index.words)
+
+
+def outline(name: str, cells: Sequence[Cell], index: Index) -> Outline:
+    everywhere = (*cells, *(program.cell for program in index.programs if program.cell.anchor is None))
+    ignores = tuple(ignore for cell in everywhere for ignore in _ignores(name, cell))
+    return Outline(uses_pyro(index), tuple(index.imports), tuple(index.runs), index.changes_path, ignores)
 
 
 def _ignores(name: str, cell: Cell) -> Iterator[Ignore]:

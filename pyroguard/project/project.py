@@ -6,19 +6,23 @@ So the analyser must ask again for each file that it analyses, and keep nothing 
 
 from __future__ import annotations
 
+import os
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from hashlib import blake2b
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Literal, cast
 
 from pyroguard.project.config import Config, Configs
 from pyroguard.project.modules import Modules
-from pyroguard.project.text import Unreadable, absolute, cells_of, display, is_notebook, read_bytes
+from pyroguard.project.text import Cell, Unreadable, absolute, cells_of, display, is_notebook, read_bytes
 
 if TYPE_CHECKING:
+    from pyroguard.project.index import Index
     from pyroguard.project.source import Source
 
 MAX_PARSED_BYTES = 1_000_000
+Search = Literal["module", "homes", "root", "exists"]
 
 
 @dataclass(slots=True)
@@ -29,6 +33,7 @@ class Inputs:
     imports: dict[tuple[str, str, int], str | None] = field(default_factory=dict)
     names: dict[str, str] = field(default_factory=dict)
     configs: dict[str, str] = field(default_factory=dict)
+    searches: dict[tuple[str, str, str], list[str]] = field(default_factory=dict)
 
 
 class Project:
@@ -39,7 +44,8 @@ class Project:
         self.configs = Configs()
         self.modules = Modules(self.root, self.configs, self._is_script)
         self._data: dict[Path, bytes] = {}
-        self._codes: dict[Path, str] = {}
+        self._indexes: dict[Path, Index] = {}
+        self._programs: dict[Path, tuple[Path, Sequence[Cell]]] = {}
         self._digests: dict[Path, str] = {}
         self._sources: dict[Path, Source | Unreadable] = {}
         self._resolved: dict[tuple[str, Path, int], Path | None] = {}
@@ -49,10 +55,12 @@ class Project:
         from pyroguard.project.source import Source
 
         path = absolute(path)
-        self.inputs.files[str(path)] = self.digest(path)
+        file, cells = self._programs.get(path, (path, None))
+        self.inputs.files[str(file)] = self.digest(file)
         if path not in self._sources:
             try:
-                self._sources[path] = Source(path, self.read(path))
+                source = self._sources[path] = Source(file, self.read(path) if cells is None else cells)
+                source.index = self.index(path)
             except Unreadable as error:
                 self._sources[path] = error
         found = self._sources[path] = self._sources.pop(path)  # the most recently used come last
@@ -60,15 +68,68 @@ class Project:
             raise found
         return found
 
-    def code(self, path: Path) -> str:
-        """The file's text, without parsing it; empty if it can't be read."""
-        self.inputs.files[str(path)] = self.digest(path)
-        if path not in self._codes:
+    def index(self, path: Path) -> Index:
+        """The file's imports, names and calls; none if it can't be read."""
+        from pyroguard.project.index import Index
+
+        file, cells = self._programs.get(path, (path, None))
+        self.inputs.files[str(file)] = self.digest(file)
+        if path not in self._indexes:
             try:
-                self._codes[path] = "".join(cell.code for cell in cells_of(path, self.read(path)))
+                self._indexes[path] = Index(cells_of(path, self.read(path)) if cells is None else cells)
             except Unreadable:
-                self._codes[path] = ""
-        return self._codes[path]
+                self._indexes[path] = Index(())
+        return self._indexes[path]
+
+    def indexes_from(
+        self, paths: Iterable[Path], is_modelled: Callable[[str], bool] = lambda name: False
+    ) -> dict[Path, Index]:
+        """Those of the files, and of all that they import in the usual set-ups."""
+        indexes = {path: self.index(path) for path in paths}
+        pending = list(indexes)
+        while pending:
+            importer = pending.pop()
+            for name, level in indexes[importer].imports:
+                found = None if not level and is_modelled(name) else self.resolve(name, importer, level)
+                if found is not None and found not in indexes and found.suffix == ".py":
+                    indexes[found] = self.index(found)
+                    pending.append(found)
+        return indexes
+
+    def programs_in(self, notebook: Path) -> list[Path]:
+        """A path for each script that the notebook writes or hands to another interpreter, to check it by."""
+        paths: list[Path] = []
+        latest: dict[str | None, Path] = {}
+        for number, (target, cell, appends) in enumerate(self.index(notebook).programs):
+            earlier: Sequence[Cell] = ()
+            if appends and target in latest:
+                paths.remove(latest[target])
+                earlier = self._programs[latest[target]][1]
+            folder = absolute(notebook.parent / (target or notebook.name)).parent
+            path = latest[target] = folder / f"{notebook.name}#{number}"
+            self._programs[path] = notebook, (*earlier, cell)
+            paths.append(path)
+        return paths
+
+    def host(self, path: Path) -> Path:
+        """The notebook that holds one of those programs; for any other path, the file itself."""
+        return self._programs[path][0] if path in self._programs else path
+
+    def search(self, kind: Search, name: str, folder: Path) -> list[Path]:
+        """What a changed `sys.path` makes the analyser ask about `folder`."""
+        found: Sequence[Path | None]
+        match kind:
+            case "module":
+                found = [self.modules.find_in(name, folder)]
+            case "homes":
+                found = self.modules.homes(name, folder)
+            case "root":
+                found = [self.modules.reach(folder)]
+            case "exists":
+                found = [folder / name] if os.path.exists(folder / name) else []
+        paths = [path for path in found if path is not None]
+        self.inputs.searches[kind, name, str(folder)] = list(map(str, paths))
+        return paths
 
     def resolve(self, name: str, importer: Path, level: int = 0) -> Path | None:
         """A module of the project: its file, its `__init__.py`, or the folder of a namespace package.
@@ -88,7 +149,7 @@ class Project:
 
     def config_for(self, path: Path) -> Config:
         config = self.configs.of_folder(absolute(path).parent)
-        self.inputs.configs[str(path)] = repr((config.no_sites, config.pairs))
+        self.inputs.configs[str(path)] = repr((config.no_sites, config.pairs, config.src))
         return config
 
     def read(self, path: Path) -> bytes:
@@ -117,6 +178,8 @@ class Project:
             self.module_name(Path(path))
         for path in inputs.configs:
             self.config_for(Path(path))
+        for kind, name, folder in inputs.searches:
+            self.search(cast(Search, kind), name, Path(folder))
         return self.inputs == inputs
 
     def forget_trees(self) -> None:

@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import re
 import unicodedata
+from collections.abc import Sequence
 from functools import cached_property
 from pathlib import Path
 
 import libcst as cst
 
 from pyroguard.findings import Span
+from pyroguard.project.index import Index
 from pyroguard.project.lexing import Directive, directives_in
 from pyroguard.project.limits import MAX_MARKS, is_too_dense
 from pyroguard.project.notebook import stand_in
@@ -26,24 +28,39 @@ class Source:
     A cell that doesn't parse would fail if it were run, so only the names that it binds are kept, as unknowns.
     """
 
-    def __init__(self, path: Path, data: bytes) -> None:
+    def __init__(self, path: Path, data: bytes | Sequence[Cell]) -> None:
+        """`data` is the file's content, or some code that is embedded in it."""
         self.path = path
         self.display = display(path)
         self._parts: list[_Part] = []
         self.cell_faults: dict[int, Unreadable] = {}
-        for cell in cells_of(path, data):
+        self._all_cells = cells_of(path, data) if isinstance(data, bytes) else data
+        for cell in self._all_cells:
             refuse_excess(self.display, cell)
             try:
                 self._parts.append(_Part(cell, _parse(self.display, cell)))
             except Unreadable as fault:
-                if cell.number is None:
+                if cell.number is None or not isinstance(data, bytes):
                     raise
                 self.cell_faults[cell.number] = fault
                 if (bindings := stand_in(cell)) and not syntax_fault(self.display, bindings):
                     self._parts.append(_Part(bindings, _parse(self.display, bindings)))
         self.modules: tuple[cst.Module, ...] = tuple(part.module for part in self._parts)
-        self.codes = tuple(part.cell.code for part in self._parts)
+        self.cells = tuple(part.cell for part in self._parts)
+        self.codes = tuple(cell.code for cell in self.cells)
         self._has_directives = any(part.directives for part in self._parts)
+
+    @cached_property
+    def index(self) -> Index:
+        return Index(self._all_cells)
+
+    def is_valid_python(self, number: int) -> bool:
+        return all(syntax_fault(self.display, cell) is None for cell in self._all_cells if cell.number == number)
+
+    def line_of(self, node: object) -> tuple[Cell, int]:
+        assert isinstance(node, cst.CSTNode)
+        part = self._part_of(node)
+        return part.cell, part.layout.extent(node)[0][0]
 
     def span(self, node: object) -> Span:
         """Where `node` is; for a `def` or a `class`, where its name is."""
@@ -93,7 +110,12 @@ class Source:
 
     def _span(self, part: _Part, start: Position, end: Position) -> Span:
         shifts = part.cell.shifts
+        if (anchor := part.cell.anchor) is not None:
+            return Span(self.display, anchor, 1, anchor, len(part.written[anchor - 1]) + 1, part.cell.number)
         column, end_column = (column + shifts.get(line, 0) for line, column in (start, end))
+        if part.cell.code is not part.cell.text and end[0] <= len(part.written):  # a magic is shorter than its call
+            end_column = min(end_column, len(part.written[end[0] - 1]) + 1)
+            column = min(column, end_column) if start[0] == end[0] else column
         return Span(self.display, start[0], column, end[0], end_column, part.cell.number)
 
 
@@ -103,7 +125,7 @@ class _Part:
         self.module = module
         self.layout = Layout(module)
         self.directives = tuple(directives_in(cell.code))
-        if not unicodedata.is_normalized("NFKC", cell.code):
+        if cell.private or not unicodedata.is_normalized("NFKC", cell.code):
             self._normalise_names()
 
     @cached_property
@@ -114,12 +136,20 @@ class _Part:
     def lines(self) -> list[str]:
         return self.cell.code.split("\n")
 
+    @cached_property
+    def written(self) -> list[str]:
+        return self.cell.text.split("\n")
+
     def _normalise_names(self) -> None:
         """To Python, the micro sign and the Greek mu are one name. Positions are taken first, from what is written."""
         self.layout.reach(None)
+        attributes = {node.attr for node in self.layout.outer if isinstance(node, cst.Attribute)}
+        suffix = f"_{len(self.lines) - 1}"  # the cell's last line tells its private names from other cells'
         for node in self.layout.outer:
             if isinstance(node, cst.Name):
-                object.__setattr__(node, "value", unicodedata.normalize("NFKC", node.value))
+                name = unicodedata.normalize("NFKC", node.value)
+                is_private = name in self.cell.private and node not in attributes
+                object.__setattr__(node, "value", name + suffix if is_private else name)
 
 
 def _parse(name: str, cell: Cell) -> cst.Module:

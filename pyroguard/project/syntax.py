@@ -3,9 +3,13 @@
 from __future__ import annotations
 
 import re
+from typing import TYPE_CHECKING
 
 from pyroguard.project.limits import excess
 from pyroguard.project.text import Cell, Unreadable, conflict_marker, position
+
+if TYPE_CHECKING:
+    import ast
 
 
 def refuse_excess(name: str, cell: Cell) -> None:
@@ -14,15 +18,27 @@ def refuse_excess(name: str, cell: Cell) -> None:
         raise Unreadable(name, found[1], *position(cell.code, found[0]), cell=cell.number, help=advice)
 
 
-def syntax_fault(name: str, cell: Cell) -> Unreadable | None:
-    """What this interpreter has against the text. It may only be too old for the syntax: libcst has the last word."""
+def _parsed(code: str) -> ast.Module:
     import ast
     import warnings
 
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        return ast.parse(code)
+
+
+def tree_of(code: str) -> ast.Module | None:
+    """None if this interpreter can't parse the code."""
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            ast.parse(cell.code)
+        return _parsed(code)
+    except (SyntaxError, RecursionError, MemoryError, ValueError):
+        return None
+
+
+def syntax_fault(name: str, cell: Cell) -> Unreadable | None:
+    """What this interpreter has against the text. It may only be too old for the syntax: libcst has the last word."""
+    try:
+        _parsed(cell.code)
     except SyntaxError as error:
         if line := conflict_marker(cell.code):
             return Unreadable(name, "it has merge-conflict markers", line, cell=cell.number, help="finish the merge")

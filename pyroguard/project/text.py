@@ -6,13 +6,13 @@ import codecs
 import os
 import re
 import stat
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from pyroguard.findings import Finding, Span
 from pyroguard.project.limits import MAX_CODE_BYTES, MAX_NOTEBOOK_BYTES, excess
 
-_MAGIC_LINE = re.compile(r"^[ \t]*(?:%%?|![ \t]*)[a-z]", re.MULTILINE)
+_MAGIC_LINE = re.compile(r"^[ \t]*(?:\w+ *= *)?(?:%%?|![ \t]*)[a-z]", re.MULTILINE)
 
 
 class Unreadable(Exception):
@@ -26,6 +26,10 @@ class Unreadable(Exception):
         span = Span(path, line, column, line, column + 1, cell)
         self.finding = Finding("unreadable-file", "error", f"this file was not checked: {cause}", span, help=help)
 
+    def as_note(self, what: str) -> Finding:
+        """For code that is only a part of what is being checked."""
+        return replace(self.finding, severity="note", message=f"{what}, so it was left out: {self.cause}")
+
 
 @dataclass(frozen=True, slots=True)
 class Cell:
@@ -35,6 +39,8 @@ class Cell:
     text: str  # as the user sees it
     code: str  # as Python: line for line the same, with magics masked
     shifts: dict[int, int] = field(default_factory=dict)  # by line: characters of `text` that `code` drops on the left
+    anchor: int | None = None  # for code in a string, which isn't line for line: the line that all its spans point to
+    private: frozenset[str] = frozenset()  # names that mean something else in other cells, as in marimo
 
 
 def absolute(path: str | os.PathLike[str]) -> Path:
@@ -81,13 +87,22 @@ def cells_of(path: Path, data: bytes) -> tuple[Cell, ...]:
 
         return code_cells(display(path), data)
     text = with_lf(_decode(display(path), data))
+    if path.suffix == ".ipy":
+        from pyroguard.project.masking import as_python
+
+        return (as_python(Cell(None, text, text)),)
     script = Cell(None, text, text)
+    if "marimo" in text and not excess(text):
+        from pyroguard.project.marimo import cells_in
+
+        if len(cells := cells_in(script)) > 1:
+            return cells
     return (_as_run_by_ipython(script) if _MAGIC_LINE.search(text) else script,)
 
 
 def _as_run_by_ipython(script: Cell) -> Cell:
     """Spyder and VS Code run scripts that have magics. One that is Python as it stands, or broken anyway, is kept."""
-    from pyroguard.project.notebook import without_magics
+    from pyroguard.project.masking import without_magics
     from pyroguard.project.syntax import syntax_fault
 
     if excess(script.code) or not syntax_fault("", script):

@@ -13,6 +13,15 @@ def register(cls):
     TRAINERS[cls.__name__] = cls
     return cls
 
+def make(name):
+    return TRAINERS[name]
+
+Engine = pyro.infer.SVI
+
+class Base:
+    def guide(self): pass
+
+@register
 class Trainer:
     def fit(self, model, proposal):
         pyro.infer.SVI(model, proposal, None, None).step()
@@ -35,6 +44,12 @@ def load(path):
         ("import lib\ngetattr(lib, input())().fit(f, g)", True),
         ("from lib import *\nload(1)", True),
         ("from lib import load\ndef guide(): pass", True),
+        ("from lib import make\nmake('Trainer')().fit(f, g)", True),
+        ("import lib\ndef use(module):\n    module.default.fit(f, g)\nuse(lib)", True),
+        ("from lib import (load,  # (not this)\n    Trainer)\nx = f'{Trainer()} # y'", True),
+        ("from lib import Base\nclass Mine(Base):\n    def model(self): pass", True),
+        ("from lib import Engine\nEngine(f, g, None, None).step()", True),
+        ("from lib import load\n# A Trainer runs SVI on a guide.\ndef f(): load('no Trainer here')", False),
         ("from lib import load\ndef fit(net):\n    net.fit(load('x'))", False),
         ("from lib import Trainer\n__all__ = ['Trainer']", False),
     ],

@@ -1,5 +1,6 @@
 import pytest
 
+from pyroguard.project.index import Index
 from pyroguard.project.outline import outline
 from pyroguard.project.project import Project
 from pyroguard.project.text import Cell
@@ -68,8 +69,11 @@ def test_inputs_hold_until_an_answer_changes(project):
         ("import numpyro  # not pyro", [("numpyro", 0)], False),
         ("from . import (a,  # first\n b as c)", [("", 1), ("a", 1), ("b", 1)], False),
         ("x = 1; from ..pyro import *", [("pyro", 2)], False),
-        ("p = importlib.import_module('pyro')", [], True),
+        ("p = importlib.import_module('pyro')", [("pyro", 0)], True),
+        ("s = '''\nimport pyro'''", [], False),
+        ("import pyro\nx = (", [("pyro", 0)], True),
     ],
 )
 def test_outline(code, imports, uses_pyro):
-    assert outline("m.py", (Cell(None, code, code),))[:2] == (uses_pyro, tuple(imports))
+    cells = (Cell(None, code, code),)
+    assert outline("m.py", cells, Index(cells))[:2] == (uses_pyro, tuple(imports))

@@ -66,21 +66,20 @@ def test_names_are_normalised_as_python_does():
 @pytest.mark.parametrize(
     ("cell", "code"),
     [
-        ("%matplotlib inline\n!ls \\\n  -l\nx = 1", "pass\npass\n\nx = 1"),
-        ("if a:\n    !pip install it's\nx = 1", "if a:\n    pass\nx = 1"),
-        ("pip install pyro-ppl\ncd ..\npyro.sample?\n??x", "pass\npass\npass\npass"),
-        ("files = !ls\nwhere = %pwd", "files = get_ipython()\nwhere = get_ipython()"),
+        ("%matplotlib inline\n!ls \\\n  -l\nx = 1", "@line('matplotlib', 'inline')\n@getoutput('ls    -l')\n\nx = 1"),
+        ("if a:\n    !pip install it's\nx = 1", 'if a:\n    @getoutput("pip install it\'s")\nx = 1'),
+        ("pip install pyro-ppl\npyro.sample?\n??x", "@line('pip', 'install pyro-ppl')\npass\npass"),
+        ("files = !ls\nwhere = %pwd", "files = @getoutput('ls')\nwhere = @line('pwd', '')"),
         ("%time svi.step(x,\n  y)", "svi.step(x,\n  y)"),
-        ("loss = %time f()\n%timeit -n 1 -r3 g()", "loss = f()\ng()"),
-        ("%%time\nf()", "pass\nf()"),
-        ("%%bash\nimport x", "\n"),
-        ("%run models.py\n%run -i ../lib/a.py 1", "from models import *\nfrom ..lib.a import *"),
-        ("%run 01-setup.ipynb", "from __script_run_by_the_notebook__ import *"),
+        ("loss = %time f()\n%timeit -n 1 g()", "loss = f()\n@line('timeit', '-n 1 g()')"),
+        ("%%time\nf()", "\nf()"),
+        ("%%bash\nimport x", "@run_cell_magic('bash', '', 'import x\\n')\n"),
         ("  x = 1\n  y = 2", "x = 1\ny = 2"),
         *((same, same) for same in ["x = (a\n  % b\n  != c)", "s = '''\n%d\n!'''", "env /= 1\nls in x\nx  # why?"]),
     ],
 )
 def test_magics_are_masked_line_for_line(cell, code):
+    code = code.replace("@line", "@run_line_magic").replace("@", "get_ipython().")
     assert parsed(notebook(cell), "n.ipynb").modules[0].code == code + "\n"
 
 
