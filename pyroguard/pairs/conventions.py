@@ -27,13 +27,14 @@ from pyroguard.library.pyro.stack import Wrapped
 from pyroguard.pairs import inputs, instances, titles
 from pyroguard.pairs.candidates import GUIDE, by_shared_names, is_named_as_a_model, model_name
 from pyroguard.pairs.script import Defined, Script
+from pyroguard.project.source import Source
 from pyroguard.values.arguments import Arguments
 from pyroguard.values.merging import alternatives
 from pyroguard.values.model import MISSING, Bound, Class, Closure, Instance, Module, Value
 from pyroguard.values.protocol import Drawn
 
 MAX_GUESSES = 3  # for one guide
-_KEEPS_A_GUIDE = re.compile(r"\bself\.\w+ *= *[\w.]*(\bAuto[A-Z]\w+|Guide\w*)\(|\bself\._?guide *= *[\w.]+\(")
+_GUIDE_CLASS = re.compile(r"^Auto[A-Z]|Guide")
 Find = Callable[[], object]
 
 
@@ -221,11 +222,16 @@ def _defines_a_guide(function: Closure) -> bool:
 
 
 def _keeps_a_guide(ev: Machine, cls: Class) -> bool:
+    """Whether code in the constructor's file assigns an attribute that is named as a guide, or builds one as it does."""
     init = ev.member(cls, "__init__")
-    sources = (
-        scope.source for scope in ev.modules.values() if isinstance(init, Closure) and scope.source is init.place.source
-    )
-    return any(_KEEPS_A_GUIDE.search(code) for source in sources if source for code in source.codes)
+    if not isinstance(init, Closure) or not isinstance(init.place.source, Source):
+        return False
+    for block in init.place.source.index.blocks():
+        attributes = [chain[1] for chain in block.changes if len(chain) == 2]
+        builds = any(_GUIDE_CLASS.search(chain[-1]) for chain in block.calls if chain)
+        if attributes and (builds or any(name.lstrip("_") == "guide" for name in attributes)):
+            return True
+    return False
 
 
 def _call_on_leaves(script: Script, callee: Value) -> Value:

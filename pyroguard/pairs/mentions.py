@@ -12,12 +12,6 @@ from pyroguard.project.outline import is_engine_name
 class Leads(dict[str, frozenset[str]]):
     """The functions that mention an engine or, by name, one another; each with the words in it."""
 
-    def within(self, name: str) -> bool:
-        """Whether the function leads, or a function or a class around it does."""
-        while name and name not in self:
-            name = name.rpartition(".")[0]
-        return bool(name)
-
 
 def leads(ev: Machine) -> Leads:
     indexes = _indexes(ev)
