@@ -15,6 +15,7 @@ from pyroguard.frontend.context import Context
 from pyroguard.frontend.effects import skipping
 from pyroguard.frontend.facts import Facts
 from pyroguard.frontend.scopes import Frame, ModuleScope, dotted
+from pyroguard.project.index import notebook_of
 from pyroguard.project.search_path import PathChanges
 from pyroguard.project.source import Source, Unreadable
 from pyroguard.values import data, sequences
@@ -138,6 +139,10 @@ def import_module(ev: Machine, name: str, level: int = 0) -> Value:
             if not level and "." in name:
                 import_module(ev, name.rpartition(".")[0])
             return _load_relative(ev, path) if level else load(ev, path)
+        source = ev.frame.scope.source
+        is_hooked = source is not None and not level and source.index.imports_notebooks
+        if is_hooked and (notebook := search_path.file_named(ev, notebook_of(name))):
+            return load(ev, notebook)
     return External("." * level + name) if level else ev.external(name)
 
 

@@ -17,6 +17,7 @@ from pyroguard.frontend import control, gaps, imports, search_path, variables
 from pyroguard.frontend.scopes import Frame, names_in
 from pyroguard.frontend.search_path import SearchPath
 from pyroguard.project import magics
+from pyroguard.project.lexing import word_set
 from pyroguard.project.masking import SHELL, as_python, embedded
 from pyroguard.project.source import Source
 from pyroguard.project.syntax import syntax_fault, tree_of
@@ -46,7 +47,10 @@ if TYPE_CHECKING:
 
 MAX_NESTED_RUNS = 8
 _ADVICE = "write it as plain Python"
-_PASSIVE_MEMBERS = frozenset({"__class__", "__module__", "config", "execution_count", "kernel", "parent_header"})
+_PASSIVE_MEMBERS = word_set("""
+    __class__ __module__ config display_formatter enable_matplotlib execution_count has_trait history_manager kernel
+    parent_header profile_dir showtraceback
+""")
 _FIELD = re.compile(r"(?<!\{)\{([^{}]+)\}|(?<!\$)\$(\w+)")
 
 
@@ -256,6 +260,8 @@ def _run_file(ev: Machine, magic: magics.RunFile) -> None:
         gaps.note(ev, f"`{target}` {cause}", "give its path from the notebook's folder" if path is None else None)
         return
     running.append(path)
+    own_folder = search_path.Entry(() if magic.is_module else (path.parent,))
+    ev.state(SearchPath).entries.insert(0, own_folder)
     try:
         source = search_path.source_of(ev, path)
         if source is None:
@@ -268,6 +274,7 @@ def _run_file(ev: Machine, magic: magics.RunFile) -> None:
         gaps.note(ev, f"`{target}` can't be read: {fault.cause}")
     finally:
         running.pop()
+        ev.state(SearchPath).entries = [entry for entry in ev.state(SearchPath).entries if entry is not own_folder]
 
 
 def _write_file(ev: Machine, magic: magics.WriteFile) -> None:

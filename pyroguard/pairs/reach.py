@@ -103,6 +103,8 @@ def may_hold_pairs(project: Project, path: Path) -> bool:
     index = project.index(path)
     if uses_pyro(index) or index.has_star or index.runs_unread_code or index.changes_path:
         return True
+    if project.host(path) != path:  # a notebook writes it, and may write the modules that it imports
+        return True
     if any(map(_is_about_pairs, index.words)) or any(MARKER in code for code in project.source(path).codes):
         return True
     own, indexes = index.derived(Reach), project.indexes_from([path])

@@ -21,6 +21,7 @@ T = TypeVar("T")
 Chain = tuple[str, ...]  # `a.b.c`
 IMPORTERS = frozenset({"import_module", "__import__", "importorskip", "run_module"})
 _FILE_RUNNERS = frozenset({"exec", "run_path", "spec_from_file_location", "SourceFileLoader"})
+_NOTEBOOK_IMPORTERS = ("import_ipynb", "importnb", "ipynb.fs.full")
 _PATH_CHANGERS = (".sys.path.", ".site.addsitedir.", ".os.chdir.")
 _SHELL_METHODS = magics.SHELL_METHODS - magics.SYSTEM_METHODS
 _PLAIN_NAME = re.compile(r"[\w./-]{1,200}")
@@ -78,6 +79,9 @@ class Index:
         if self._computes_a_target or not self.words.isdisjoint(_FILE_RUNNERS):
             self._add_possible_targets()
         del self._strings
+        self.imports_notebooks = any(name in _NOTEBOOK_IMPORTERS for name, _ in self.imports)
+        if self.imports_notebooks:
+            self.runs.update({notebook_of(name): None for name, _ in self.imports})
 
     def blocks(self) -> Iterator[Block]:
         return (block for statement in self.statements for block in statement.blocks)
@@ -256,6 +260,11 @@ class Index:
     def _add_program(self, program: Program) -> None:
         self.programs.append(program)
         self._add_cell(program.cell)
+
+
+def notebook_of(module: str) -> str:
+    """The file that an import means, once a hook lets notebooks be imported."""
+    return module.removeprefix("ipynb.fs.full.").replace(".", "/") + ".ipynb"
 
 
 def _meanings(index: Index) -> dict[str, list[str]]:

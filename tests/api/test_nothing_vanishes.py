@@ -125,8 +125,11 @@ def test_a_named_file_rechecks_those_that_use_it(check, how):
         assert verdicts(check({**files, "v2/guides.py": IMPORTS + guide}, "v2/guides.py")) == [verdict]
 
 
-def test_a_named_notebook_rechecks_those_that_run_it(check):
-    files = {"a.ipynb": notebook(IMPORTS + MODEL), "b.ipynb": notebook("%run a.ipynb", WRONG_GUIDE + ENGINE)}
+@pytest.mark.parametrize(
+    "use", ["%run a.ipynb", "import import_ipynb\nfrom a import *", "from ipynb.fs.full.a import *"]
+)
+def test_a_named_notebook_rechecks_those_that_run_it(check, use):
+    files = {"a.ipynb": notebook(IMPORTS + MODEL), "b.ipynb": notebook(use, WRONG_GUIDE + ENGINE)}
     assert verdicts(check(files, "a.ipynb")) == ["mismatch"]
 
 
