@@ -222,7 +222,7 @@ def _defines_a_guide(function: Closure) -> bool:
 
 
 def _keeps_a_guide(ev: Machine, cls: Class) -> bool:
-    """Whether code in the constructor's file assigns an attribute that is named as a guide, or builds one as it does."""
+    """Whether the constructor's file assigns an attribute that is named as a guide, or builds one beside that."""
     init = ev.member(cls, "__init__")
     if not isinstance(init, Closure) or not isinstance(init.place.source, Source):
         return False
