@@ -115,6 +115,8 @@ def call_back(ev: Machine, callee: Value, args: Arguments | None, reason: str) -
     calling = ev.state(_Calling)
     if callee in calling or any(callee is function for function, _ in ev.context.activations):
         return
+    if args and ev.in_pair() and ev.may_sample(callee):
+        ev.opaque(f"`{ev.callee}` is handed something that may draw sites")
     effects = summary.of_call(ev, callee, *(args.values() if args else ()))
     runs_engine = effects.may_run_engine and not ev.in_pair() and not ev.context.probes
     if not (runs_engine or effects.may_write):
@@ -123,7 +125,7 @@ def call_back(ev: Machine, callee: Value, args: Arguments | None, reason: str) -
     try:
         written: set[Location] = set()
         for _ in range(MAX_ROUNDS):
-            done = _run(ev, callee, args) if runs_engine else probes.probe(ev, callee)
+            done = _run(ev, callee, args) if runs_engine else probes.probe(ev, callee, args)
             if done is None:
                 break
             if runs_engine:

@@ -108,8 +108,8 @@ def may_draw(ev: Machine, callee: Value) -> bool:
     return drawn or any(control.effects(done.command))
 
 
-def probe(ev: Machine, callee: Value) -> control.Trial | None:
-    """Call it on unknown data, and take that back. Returns None if the call can't be followed."""
+def probe(ev: Machine, callee: Value, given: Arguments | None = None) -> control.Trial | None:
+    """Call it, on unknown data by default, and take that back. Returns None if the call can't be followed."""
     function = callee.function if isinstance(callee, Bound) else callee
     code = function.place.node if isinstance(function, Closure) else getattr(function, "cls", function)
     allowed = ev.limits.probe_steps if ev.in_pair() else ev.limits.script_probe_steps
@@ -122,7 +122,7 @@ def probe(ev: Machine, callee: Value) -> control.Trial | None:
     outer, ev.heap.reads = ev.heap.reads, None
     try:
         with ev.within(activations={}, entered=set(), probes=ev.context.probes + 1):
-            done = ev.budget.run(Fuel(allowed), lambda: control.trial(ev, lambda: ev.call(callee, args)))
+            done = ev.budget.run(Fuel(allowed), lambda: control.trial(ev, lambda: ev.call(callee, given or args)))
     finally:
         ev.heap.reads = outer
     if isinstance(done, OutOfFuel):

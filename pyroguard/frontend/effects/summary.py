@@ -290,6 +290,7 @@ class _Search:
                 self.pending += self.ev.patches_along(name)
             elif getattr(one, "name", "") in ("builtins.globals", "builtins.eval", "builtins.exec"):
                 self.pending += (one, frame.scope.module)
+                self.found.effect |= _ANYTHING  # it may rebind the names by which the script builds its engines
             else:
                 self.pending.append(one)
 

@@ -3,6 +3,7 @@
 from pyroguard.library.python import (  # noqa: F401
     arithmetic,
     combinators,
+    concurrency,
     contexts,
     copying,
     declarations,

@@ -24,7 +24,7 @@ def _show(ev: Evaluator, args: Arguments) -> Value:
     return data.NONE
 
 
-_OUTPUT = Builtin("print", _show, keeps_choices=True)
+_OUTPUT = Builtin("builtins.print", _show, keeps_choices=True)
 _LOGGING = ("critical", "debug", "error", "exception", "info", "log", "warn", "warning")
 
 define(

@@ -1,0 +1,207 @@
+"""Code that isn't followed may write all that it can reach, and no engine call in it is lost in silence."""
+
+from functools import partial
+
+import pytest
+
+from pyroguard.frontend.budget import Limits
+from pyroguard.pairs import script
+from tests.support import check, verdict
+
+STATE = """
+import types, numpy as np
+def tick(): return [n + 1 for n in range(20)]
+NAMES, TABLE, ON, ARRAY = [], {"on": False, "inner": {"on": False}}, False, torch.zeros(())
+class Settings:
+    shared = False
+    def __init__(self): self.on, self.names, self._hidden, self.__private = False, [], [], False
+    def enable(self, *ignored): self.on = True
+    def hide(self): self.__private = True
+    def is_private(self): return self.__private
+    @property
+    def switch(self): return self.on
+    @switch.setter
+    def switch(self, value): self.on = value
+S, NET, SPACE = Settings(), torch.nn.Linear(1, 1), types.SimpleNamespace(on=False)
+def turn_on(*ignored):
+    global ON
+    ON = True
+def fill(items): items.append(1)
+def table(): return TABLE
+def switching():
+    turn_on()
+    yield 1
+def make():
+    on = False
+    def read(): return on
+    def write():
+        nonlocal on
+        on = True
+    return read, write
+read, write = make()
+LAZY, ACTIONS = switching(), {"go": turn_on}
+"""
+PAIR = """
+def model(extra=False):
+    pyro.sample("z", dist.Normal(0.0, 1.0))
+    if extra or {}:
+        pyro.sample("e", dist.Normal(0.0, 1.0))
+def guide(extra=False):
+    pyro.sample("z", dist.Normal(0.0, 1.0))
+trainer = SVI(model, guide, Adam({{}}), Trace_ELBO())
+trainer.step()
+"""
+WRITES = [
+    ("NAMES.append(1)", "NAMES"),
+    ("alias = TABLE; alias['on'] = True", "TABLE['on']"),
+    ("for part in [TABLE['inner']]: part['on'] = True", "TABLE['inner']['on']"),
+    ("table().update(on=True)", "TABLE['on']"),
+    ("add = NAMES.append; add(1)", "NAMES"),
+    ("fill(S.names)", "S.names"),
+    ("fill(S._hidden)", "S._hidden"),
+    ("names = NAMES; names += [1]", "NAMES"),
+    ("S.enable()", "S.on"),
+    ("S.hide()", "S.is_private()"),
+    ("S.switch = True", "S.on"),
+    ("Settings.shared = True", "S.shared"),
+    ("type(S).shared = True", "S.shared"),
+    ("setattr(S, 'o' + 'n', True)", "S.on"),
+    ("getattr(S, 'en' + 'able')()", "S.on"),
+    ("S.__dict__['on'] = True", "S.on"),
+    ("SPACE.on = True", "SPACE.on"),
+    ("ACTIONS['go']()", "ON"),
+    ("(lambda: turn_on())()", "ON"),
+    ("list(LAZY)", "ON"),
+    ("write()", "read()"),
+    ("NET.eval()", "not NET.training"),
+    ("ARRAY.add_(1)", "ARRAY > 0"),
+    ("torch.add(ARRAY, 1, out=ARRAY)", "ARRAY > 0"),
+]
+
+
+def costly(statement, read):
+    return f"{STATE}def setup():\n    {'tick(); ' * 8}\n    {statement}\nsetup()\n{PAIR.format(read)}"
+
+
+def with_limits(monkeypatch, **limits):
+    monkeypatch.setattr(script, "Limits", partial(Limits, call_steps=300, **limits))
+
+
+@pytest.mark.parametrize(("write", "read"), WRITES)
+def test_a_skipped_call_may_write_all_that_it_reaches(monkeypatch, write, read):
+    with_limits(monkeypatch, needed_steps=1, refuellings=0)
+    assert (verdict(costly("pass", read)), verdict(costly(write, read))) == ("verified", "unknown")
+
+
+@pytest.mark.parametrize(("write", "read"), WRITES)
+def test_it_is_followed_where_a_pair_needs_it(monkeypatch, write, read):
+    with_limits(monkeypatch)
+    assert verdict(costly(write, read)) == "mismatch"
+
+
+def test_a_helper_that_writes_only_to_its_own_objects_changes_nothing(monkeypatch):
+    with_limits(monkeypatch, refuellings=0)
+    assert verdict(costly("own = []; own.append(TABLE['on']); print(S.on, own)", "TABLE['on'] or S.on")) == "verified"
+
+
+def test_the_result_of_a_skipped_call_may_be_any_object_that_it_reaches(monkeypatch):
+    with_limits(monkeypatch, refuellings=0)
+    for use in ("setup().on = True", "setup().enable()"):
+        assert verdict(costly("return S", "S.on").replace("\nsetup()\n", f"\n{use}\n")) == "unknown"
+
+
+def test_a_size_from_a_skipped_call_is_not_assumed_to_fit(monkeypatch):
+    source = f"""{STATE}def size():\n    {"tick(); " * 8}\n    return 2
+n = size()
+def model(): pyro.sample("z", dist.Normal(torch.zeros(n), 1.0).to_event(1))
+def guide(): pyro.sample("z", dist.Normal(torch.zeros(3), 1.0).to_event(1))
+"""
+    with_limits(monkeypatch)
+    assert verdict(source) == "mismatch"
+    with_limits(monkeypatch, refuellings=0)
+    assert verdict(source) == "unknown"
+
+
+FINETUNE = f"{STATE}{PAIR.format(False)}def finetune():\n    {'tick(); ' * 8}\n    trainer.step(True)\nfinetune()\n"
+
+
+def test_a_costly_call_that_reaches_an_engine_is_followed(monkeypatch):
+    with_limits(monkeypatch)
+    assert verdict(FINETUNE) == "mismatch"
+
+
+def test_where_it_is_given_up_a_note_says_so_and_the_pair_is_not_proved(monkeypatch):
+    with_limits(monkeypatch, needed_steps=1)
+    report = check(FINETUNE)
+    assert [pair.verdict for pair in report.pairs] == ["unknown"]
+    assert "`finetune` takes too many steps" in report.findings[0].message
+
+
+def test_a_costly_call_that_may_rebind_any_global_is_followed_or_reported(monkeypatch):
+    source = costly("globals()['ON'] = True", "ON")
+    with_limits(monkeypatch)
+    assert verdict(source) == "mismatch"
+    with_limits(monkeypatch, needed_steps=1)
+    assert "`setup` takes too many steps" in check(source).findings[0].message
+
+
+def test_two_hundred_helpers_before_a_pair_change_nothing(monkeypatch):
+    with_limits(monkeypatch, needed_steps=3_000, statement_steps=3_000)
+    helpers = "".join(f"def plot{n}(): tick()\n" for n in range(200))
+    main = "def main():\n" + "".join(f"    plot{n}()\n" for n in range(200)) + "    trainer.step(True)\nmain()\n"
+    assert verdict(STATE + PAIR.format(False) + helpers + main) == "mismatch"
+
+
+@pytest.mark.parametrize(
+    ("use", "read"),
+    [
+        ("np.apply_along_axis(S.enable, 0, np.ones(2))", "S.on"),
+        ("import functools; np.vectorize(functools.partial(turn_on, 1))(np.ones(2))", "ON"),
+        ("np.fromiter(switching(), float)", "ON"),
+        ("import unseen; unseen.run(hooks={'end': [turn_on]})", "ON"),
+        ("class Hook:\n    def fire(self): turn_on()\nimport unseen; unseen.run(Hook())", "ON"),
+        ("import unseen; unseen.fill(S)", "S._hidden"),
+        ("import unseen; keeper = unseen.Keeper(TABLE); TABLE['on'] = False; keeper.flip()", "TABLE['on']"),
+        ("import unseen; unseen.keep(S); S.on = False; unseen.flip()", "S.on"),
+        ("import threading; t = threading.Thread(target=turn_on); ON = False; t.start()", "ON"),
+        ("import threading\nclass T(threading.Thread):\n    def run(self): turn_on()\nT().start()", "ON"),
+        ("read.__closure__[0].cell_contents = True", "read()"),
+        ("read.__globals__['ON'] = True", "ON"),
+    ],
+)
+def test_a_library_may_call_and_change_what_it_is_handed(use, read):
+    assert verdict(f"{STATE}{use}\n{PAIR.format(read)}") != "verified"
+    assert verdict(f"{STATE}{use}\n{PAIR.format('NAMES')}") == "verified"
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        "import multiprocessing as mp\nwith mp.Pool(2) as pool: pool.map(fit, [False, {}])",
+        "import multiprocessing as mp\nmp.get_context('fork').Pool().starmap(fit, [(False,), ({},)])",
+        "from concurrent.futures import ThreadPoolExecutor\nThreadPoolExecutor().submit(fit, extra={})",
+        "from joblib import Parallel, delayed\nParallel(2)(delayed(fit)(one) for one in (False, {}))",
+        "import threading\nthreading.Thread(target=fit, args=({},)).start()",
+        "import timeit\ntimeit.timeit(lambda: fit({}), number=2)",
+    ],
+)
+def test_an_engine_call_that_a_library_makes_is_checked(call):
+    source = f"{PAIR.format(False)}def fit(extra): trainer.step(extra)\n"
+    assert [verdict(source + call.format(extra)) for extra in (False, True)] == ["verified", "mismatch"]
+
+
+@pytest.mark.parametrize(
+    "call", ["unseen.run(trainer.step)", "unseen.run(trainer)", "unseen.run([lambda x: trainer.step(x)])"]
+)
+def test_an_engine_that_unseen_code_is_handed_may_get_any_arguments(call):
+    assert verdict(f"{PAIR.format(False)}import unseen; {call}") == "unknown"
+
+
+@pytest.mark.parametrize(
+    ("rows", "expected"),
+    [("csv.reader(open('f'))", "unknown"), ("open('f')", "unknown"), ("list(csv.reader(open('f')))", "verified")],
+)
+def test_the_guide_may_use_up_an_iterator(rows, expected):
+    side = "def {}(rows):\n    for i, _ in enumerate(rows): pyro.sample(f'z_{{i}}', dist.Normal(0.0, 1.0))\n"
+    source = f"import csv\n{side.format('model')}{side.format('guide')}Importance(model, guide).run({rows})"
+    assert verdict(source) == expected
