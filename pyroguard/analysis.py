@@ -23,7 +23,7 @@ from pyroguard.guidetypes.infer import infer
 from pyroguard.guidetypes.syntax import Typing
 from pyroguard.guidetypes.wellformed import defects
 from pyroguard.library.pyro import breaches
-from pyroguard.pairs import blame, conventions, declared, fuel, proposals, reach, uncalled
+from pyroguard.pairs import blame, conventions, declared, fuel, proposals, reach, uncalled, unfollowed
 from pyroguard.pairs.occasions import Occasion, Step, Title
 from pyroguard.pairs.script import Script, Watcher
 from pyroguard.pairs.stepping import Exhausted, misfits, translate
@@ -108,7 +108,7 @@ def _refuelled(
 def _find_named(project: Project, pair: NamedPair, watch: Watcher | None, needed: frozenset[object]) -> Found:
     """Where the guide's file hands this pair to an engine, those calls say what its inputs are."""
     script = Script(project, absolute(split_target(pair.guide)[0]), pair.inference, watch, needed)
-    script.doubt_unfollowed()
+    unfollowed.account_for(script)
     visible = list(script.occasions)
     declared.by_name(script, pair)
     named = script.occasions[len(visible) :]
@@ -130,7 +130,7 @@ def _find(
         if guide.plain.place is not None
     ]
     conventions.explore(script)
-    script.doubt_unfollowed()
+    unfollowed.account_for(script)
     given_up = ((code.reason, code.place) for code in script.ev.skipping.unfollowed if code.is_out_of_fuel)
     findings += dict.fromkeys(_search_stopped(reason, place) for reason, place in given_up if place)
     findings += script.ev.state(Gaps).findings

@@ -21,7 +21,7 @@ WORK_PER_STEP = 8
 class Limits:
     statement_steps: int = 100_000  # for a top-level statement, beside the calls that it makes
     call_steps: int = 3_000  # for one call in the script, with its callees
-    function_steps: int = 6_000  # for all such calls of one function
+    function_steps: int = 12_000  # for all such calls of one function
     needed_steps: int = 60_000  # for the functions that pairs need, beside their other callees, in one statement
     refuellings: int = 3  # how often a file is run again, to follow the skipped calls that a pair needs
     probe_steps: int = 20_000  # for finding out whether a callback draws sites

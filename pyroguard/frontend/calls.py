@@ -87,6 +87,7 @@ def call_method(ev: Machine, receiver: Value, name: str, args: Arguments) -> Val
         method = ev.library.method(receiver, name)
         receiver = containers.with_new_keys(ev, receiver) if name in ("keys", "values", "items") else receiver
         if method is not None:
+            unseen.use_holder(ev, receiver, name)
             return call(ev, method, args.after(receiver))
     callee = ev.attribute(receiver, name)
     if isinstance(callee, Data) and isinstance(receiver, (Container, Data)) and callee.quiet:

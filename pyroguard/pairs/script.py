@@ -10,7 +10,7 @@ from pathlib import Path
 import libcst as cst
 
 from pyroguard.calculus import algebra
-from pyroguard.calculus.commands import Command, Mark, Opaque, sequence
+from pyroguard.calculus.commands import Command, Mark, sequence
 from pyroguard.calculus.terms import forget_results
 from pyroguard.findings import Inference, Origin, Place
 from pyroguard.frontend import control, imports
@@ -66,7 +66,7 @@ class Script:
         self.decorated: dict[Value, Value] = {}
         self.declared: list[GuideFor] = []
         self._idle: dict[tuple[Place | None, Title, Title | None], Occasion] = {}  # engines that were built
-        self._met: list[Occasion] = []  # with those whose commands were taken back
+        self.met: list[Occasion] = []  # with those whose commands were taken back
         self._run: set[Place | None] = set()
         self.timelines: list[Command] = []  # what the script did, and then what each exploration did
         self.run_by_pairs: set[object] = set()  # the functions' nodes
@@ -96,16 +96,6 @@ class Script:
             return data.NONE
 
         control.trial(ev, run)
-
-    def doubt_unfollowed(self) -> None:
-        """Keep the occasions of the code that was given up, and doubt each one that such code may repeat."""
-        for code in self.ev.skipping.unfollowed:
-            lost = [one for one in self._met if one.born in code.period and one not in self.occasions]
-            self.occasions += lost
-            for occasion in self.occasions:
-                is_reached = occasion.has_engine and occasion.model.place.node in code.functions
-                if occasion in lost or (is_reached and occasion.origin == "engine"):
-                    occasion.doubts.append(Opaque(code.reason, code.place))
 
     def own_definitions(self) -> list[Defined]:
         """Those at the top level of the file itself."""
@@ -174,7 +164,7 @@ class Script:
         ev = self.ev
         occasion = Occasion.here(ev, call, model, guide, self.origin)
         self._note(occasion)
-        self._met.append(occasion)
+        self.met.append(occasion)
         sides = (call.engine.model, call.engine.guide or data.NONE)
         key = (call.place, *(held for side in sides for held in values_in(side) if hasattr(held, "address")))
         spent = fuel.of(ev, occasion)

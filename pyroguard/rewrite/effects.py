@@ -13,7 +13,7 @@ from pyroguard.values.model import Bound, Builtin, Class, Closure, Data, Externa
 
 # By the start of a dotted name; the first row that fits counts. None: repeating it does no harm.
 _REPEATED: tuple[tuple[tuple[str, ...], str | None], ...] = (
-    (("print", "pprint.", "logging.", "warnings.", "tqdm."), "prints"),
+    (("builtins.print", "pprint.", "logging.", "warnings.", "tqdm."), "prints"),
     (
         ("random.", "numpy.random.", "secrets.", "uuid.", "scipy.stats."),
         "draws from a random stream that isn't torch's",

@@ -27,6 +27,7 @@ from pyroguard.values.model import (
     Run,
     Seq,
     Value,
+    new_address,
 )
 from pyroguard.values.protocol import Effect
 
@@ -70,7 +71,7 @@ def _assume(ev: Machine, effects: summary.Summary, reason: str) -> None:
     # By a standing assumption, unseen code leaves the parameter store alone, unless it is handed a callable.
     effects.effect &= ~Effect.WRITES_STORE
     if effects.may_run_engine and not ev.in_pair():
-        skipping.note_unfollowed(ev, effects, f"`{ev.callee}` isn't visible, and may run it on any arguments")
+        skipping.note_unseen(ev, effects)
     havoc.apply(ev, effects, reason)
 
 
@@ -123,7 +124,7 @@ def call_back(ev: Machine, callee: Value, args: Arguments | None, reason: str) -
         return
     calling.add(callee)
     try:
-        written: set[Location] = set()
+        written, born = set[Location](), new_address()
         for _ in range(MAX_ROUNDS):
             done = _run(ev, callee, args) if runs_engine else probes.probe(ev, callee, args)
             if done is None:
@@ -140,7 +141,7 @@ def call_back(ev: Machine, callee: Value, args: Arguments | None, reason: str) -
             written |= changed.keys()
             blurring.blur(ev, changed, reason)
         if runs_engine and done is None:
-            skipping.note_unfollowed(ev, effects, f"what `{ev.callee}` calls takes too many steps to follow")
+            skipping.note_out_of_fuel(ev, effects, f"what `{ev.callee}` calls takes too many steps to follow", born)
         havoc.apply(ev, effects, reason)
     finally:
         calling.remove(callee)

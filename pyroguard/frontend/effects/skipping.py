@@ -19,7 +19,7 @@ from pyroguard.frontend.budget import Fuel, OutOfFuel
 from pyroguard.frontend.effects import havoc, summary
 from pyroguard.frontend.signals import PathEnds
 from pyroguard.values.arguments import Arguments
-from pyroguard.values.heap import Location
+from pyroguard.values.heap import Heap, Location
 from pyroguard.values.model import Closure, Seq, Value, new_address
 
 if TYPE_CHECKING:
@@ -33,8 +33,12 @@ class Unfollowed:
     reason: str
     place: Place | None
     functions: frozenset[object]  # the nodes of those that it may call
-    is_out_of_fuel: bool = False
-    period: range = range(0)  # the addresses given out while it ran
+    period: range  # the addresses given out while it ran
+    heap: Heap | None = None  # as unseen code found it
+
+    @property
+    def is_out_of_fuel(self) -> bool:
+        return self.heap is None
 
 
 @dataclass(slots=True)
@@ -48,9 +52,16 @@ class Skipping:
     spent_when_needed: int = 0  # by all the calls that got more fuel, in the running statement
 
 
-def note_unfollowed(ev: Machine, effects: summary.Summary, reason: str) -> None:
+def note_unseen(ev: Machine, effects: summary.Summary) -> None:
+    """Unseen code is handed something that may run an engine."""
     if not ev.context.probes:
-        ev.skipping.unfollowed.append(Unfollowed(reason, ev.place, frozenset(effects.functions)))
+        code = Unfollowed("", ev.place, frozenset(effects.functions), range(new_address()), ev.heap.snapshot())
+        ev.skipping.unfollowed.append(code)
+
+
+def note_out_of_fuel(ev: Machine, effects: summary.Summary, reason: str, since: int) -> None:
+    functions = frozenset(effects.functions if effects.may_run_engine else ())
+    ev.skipping.unfollowed.append(Unfollowed(reason, ev.place, functions, range(since, new_address())))
 
 
 def call(ev: Machine, function: Closure, args: Arguments, action: Callable[[], Value]) -> Value:
@@ -89,8 +100,7 @@ def call(ev: Machine, function: Closure, args: Arguments, action: Callable[[], V
     del ev.commands[emitted:]
     effects, reason = summary.of_call(ev, *handed), f"`{function.name}` takes too many steps to follow"
     if effects.may_run_engine or state.last_engine > born:
-        period = range(born, new_address())
-        state.unfollowed.append(Unfollowed(reason, ev.place, frozenset(effects.functions), True, period))
+        note_out_of_fuel(ev, effects, reason, born)
     mark = ev.heap.mark()
     with ev.within(skipped=function.place):
         unknown = _apply(ev, effects, reason)
@@ -124,9 +134,8 @@ def _run_top_level(ev: Machine, action: Callable[[], object], effects: Callable[
     finally:
         state.spent_when_needed = outer
     if isinstance(limit, OutOfFuel):
-        found = effects()
-        functions = frozenset(found.functions if found.may_run_engine else ())
-        state.unfollowed.append(Unfollowed(limit.reason, limit.place, functions, True, range(born, new_address())))
+        found, ev.place = effects(), limit.place or ev.place
+        note_out_of_fuel(ev, found, limit.reason, born)
         _apply(ev, found, limit.reason)
 
 
@@ -135,12 +144,5 @@ def execute_top_level(ev: Machine, statement: cst.CSTNode) -> None:
 
 
 def run_search(ev: Machine, action: Callable[[], object], *roots: Value) -> None:
-    """Look for pairs from the `roots`. Earlier searches leave it only the knowledge of which calls to skip."""
-    state, limit = ev.skipping, ev.limits.function_steps
-    outer = state.spent
-    state.spent = Counter({node: steps for node, steps in outer.items() if steps >= limit})
-    try:
-        _run_top_level(ev, action, lambda: summary.of_call(ev, *roots))
-    finally:
-        outer.update({node: limit for node, steps in state.spent.items() if steps >= limit > outer[node]})
-        state.spent = outer
+    """Look for pairs from the `roots`."""
+    _run_top_level(ev, action, lambda: summary.of_call(ev, *roots))

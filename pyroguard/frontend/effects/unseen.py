@@ -58,6 +58,12 @@ def call_unseen(ev: Machine, callee: Value, args: Arguments) -> Data:
     return _call(ev, ev.callee, callee, args, quiet=False, mutates=True)
 
 
+def use_holder(ev: Machine, receiver: Data, method: str) -> None:
+    """An object's own method may bear the name of a tensor's, and use what the object holds."""
+    if not receiver.quiet and not ev.in_pair() and not ev.skipped_behind(receiver) and ev.holders.held_by(receiver):
+        _hand_over(ev, f".{method}", receiver, (), receiver, quiet=False, mutates=True)
+
+
 def call_inherited(ev: Machine, instance: Instance, method: Data, args: Arguments) -> Value:
     """A method of a base that isn't visible may call any method that the subclass defines."""
     if classes.calling_bases(ev, instance.cls):
