@@ -33,6 +33,17 @@ def fit(model=model, guide=guide, optimiser=Adam({})):
 def switch(*args):
     state["extra"] = True
     return {}
+def by_hand(model, guide, then=empty, turns=1):
+    for _ in range(turns):
+        drawn = poutine.trace(guide).get_trace()
+        poutine.trace(poutine.replay(model, drawn)).get_trace()
+    then()
+def train(loss):
+    svi = SVI(model, guide, Adam({}), loss)
+    for _ in range(100):
+        svi.step()
+class Fixing(poutine.condition_messenger.ConditionMessenger):
+    pass
 class Observing(Messenger):
     def _pyro_sample(self, msg):
         if msg["name"] == "y":
@@ -78,6 +89,14 @@ SCRIPTS = {
     BUILT + "svi._traces = empty\nsvi.run()": "unknown",
     "SVI(model, guide, Adam({}), Trace_ELBO(), loss_and_grads=empty).step()": "verified",
     "SVI(model, guide, Adam({}), Trace_ELBO(), novelty=1).step()": "unknown",
+    "train(by_hand)": "verified",
+    "train(lambda m, g: by_hand(m, g, turns=2))": "verified",
+    "train(lambda m, g: by_hand(m, empty))": "unknown",
+    "train(lambda m, g: by_hand(m, g, switch))": "unknown",
+    "train(lambda m, g: (Trace_ELBO().differentiable_loss(m, g), switch()))": "mismatch",
+    "with Fixing({'z': one}): fit()": "unknown",
+    "pyro.infer.importance.psis_diagnostic(model, guide, num_particles=50)": "verified",
+    "pyro.infer.importance.vectorized_importance_weights(model, empty, max_plate_nesting=0)": "mismatch",
     "fit(optimiser=Adam(lambda name: {'lr': 0.1}))": "verified",
     "fit(optimiser=Adam(switch))": "unknown",
     "fit(optimiser=Adam(functools.partial(switch, 1)))": "unknown",

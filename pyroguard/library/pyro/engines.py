@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, replace
 from functools import partial
 
-from pyroguard.calculus.algebra import FALSE, TRUE
+from pyroguard.calculus import algebra
+from pyroguard.calculus.algebra import FALSE, ONE, TRUE
 from pyroguard.findings import Inference
-from pyroguard.library.pyro.calls import Engine, EngineCall, EngineHook
+from pyroguard.library.pyro.calls import Axes, Engine, EngineCall, EngineHook
 from pyroguard.library.pyro.enclosing import blocked, enclosing_handlers
 from pyroguard.library.pyro.handlers import Condition, Replay
 from pyroguard.library.pyro.losses import build, engine_for, is_known_loss, result, run, with_engine
@@ -19,7 +21,7 @@ from pyroguard.library.pyro.traces import TracedCall, TracedCalls
 from pyroguard.library.python.common import new_dict
 from pyroguard.library.registry import STRICT, VALUES, Model, assigning, ignores, library_class, models
 from pyroguard.library.torch.modules import on_instance
-from pyroguard.values import data, sequences, taint
+from pyroguard.values import blurring, data, sequences, taint
 from pyroguard.values.arguments import Arguments, arguments
 from pyroguard.values.heap import age
 from pyroguard.values.merging import alternatives, same
@@ -103,8 +105,8 @@ def _init_svi(ev: Evaluator, svi: Instance, args: Arguments) -> Value:
     return keep(ev, svi, engine_for(ev, "SVI", required(ev, args, 0, "model"), required(ev, args, 1, "guide"), loss))
 
 
-def _run_own_loss(ev: Evaluator, engine: Engine, loss: Value, args: Arguments) -> bool:
-    """Evaluate a user's loss function, and say whether it showed how the pair is run."""
+def _run_own_loss(ev: Evaluator, engine: Engine, loss: Value, given: Arguments, as_usual: Callable[[], object]) -> None:
+    """Evaluate a user's loss function. If it doesn't show how the pair is run, that is taken to be as usual."""
     hook, calls = ev.state(EngineHook), []
     outer = hook.run
 
@@ -117,17 +119,33 @@ def _run_own_loss(ev: Evaluator, engine: Engine, loss: Value, args: Arguments) -
     others, listener.listening = listener.listening, traced
     start, born = ev.heap.mark(), new_address()
     try:
-        _, command = ev.capture(lambda: ev.call(loss, args.after(engine.model, engine.guide or data.NONE)))
+        _, command = ev.capture(lambda: ev.call(loss, given.after(engine.model, engine.guide or data.NONE)))
     finally:
         hook.run, listener.listening = outer, others
     if calls:
         ev.emit(command)
-        return True
+        return
     # The loss has run the sides as plain functions. They run again as a pair, from the state that they first met.
-    for location, (old, _) in ev.heap.changes(start).items():
+    changes = ev.heap.changes(start)
+    for location, (old, _) in changes.items():
         if age(location) < born:
             ev.heap.set(*location, old)
-    return _run_as_traced(ev, engine, traced)
+    if not _run_as_traced(ev, engine, traced):
+        is_usual = all(_is_usual(ev, engine, call) for call in traced)
+        with nullcontext() if is_usual else active(ev, Unreadable("the loss runs the pair in a way of its own")):
+            as_usual()
+    unrepeated = ((at, pair) for at, pair in changes.items() if ev.heap.peek(at) is pair[0])
+    blurring.blur(ev, blurring.histories(unrepeated, born), "the loss changes it")
+
+
+def _is_usual(ev: Evaluator, engine: Engine, call: TracedCall) -> bool:
+    """Whether it is one of the engine's sides that is traced, under nothing that changes its sites."""
+    sides, function = (engine.model, engine.guide or data.NONE), call.function
+    while not any(same(function, side) for side in sides):
+        if not isinstance(function, Wrapped) or not (function.handler.only_watches or type(function.handler) is Replay):
+            return False
+        function = function.function
+    return call.handlers == enclosing_handlers(ev)
 
 
 def _run_as_traced(ev: Evaluator, engine: Engine, traced: list[TracedCall]) -> bool:
@@ -160,14 +178,15 @@ def _step(trains: bool, ev: Evaluator, svi: Instance, args: Arguments) -> Value:
     def with_loss(built: Engine, loss: Value) -> Value:
         model, guide = (ev.attribute(svi, side) for side in ("model", "guide"))
         engine = replace(engine_for(ev, built.name, model, guide, loss), place=built.place)
-        own = _users_code(ev, loss)
+        own, given, as_usual = _users_code(ev, loss), args, partial(run, ev, engine, args, trains=trains)
         if own is None and isinstance(loss, Bound) and is_known_loss(loss) and not args.is_open:
-            tracer = _users_code(ev, ev.find_attribute(loss.receiver, "_get_trace"))
-            packed = tracer and arguments(sequences.tuple_of(*args.positional), new_dict(ev, args.keywords.items()))
-            if tracer and packed and _run_own_loss(ev, engine, tracer, packed):
-                return data.NONE
-        if own is None or not _run_own_loss(ev, engine, own, args):
-            run(ev, engine, args, trains=trains)
+            own = _users_code(ev, ev.find_attribute(loss.receiver, "_get_trace"))
+            if own is not None:
+                given = arguments(sequences.tuple_of(*args.positional), new_dict(ev, args.keywords.items()))
+        if own is None:
+            as_usual()
+        else:
+            _run_own_loss(ev, engine, own, given, as_usual)
         return data.NONE
 
     def step(built: Engine) -> Value:
@@ -272,17 +291,25 @@ engine_class(
 )
 
 
-def _weights(name: str, *options: str) -> None:
+def _particles(ev: Evaluator, count: Value, nesting: Value) -> Axes:
+    """One axis of particles, to the left of `nesting` axes for the user's plates."""
+    size, depth = (data.number(one) if isinstance(one, Data) else ev.describe(one) for one in (count, nesting))
+    return Axes(TRUE, size, algebra.add(depth, ONE))
+
+
+def _weights(name: str, counts: tuple[str, ...], default: int, *options: str) -> None:
     def weigh(ev: Evaluator, args: Arguments) -> Value:
         model, guide = required(ev, args, 0, "model"), required(ev, args, 1, "guide")
-        engine = Engine(name, model, guide, "importance", FALSE, place=ev.place)
-        return run(ev, engine, args.without(2, "model", "guide", "max_plate_nesting", *options))
+        count = args.get(None, *counts) or data.literal(default)
+        axes = _particles(ev, count, args.get(None, "max_plate_nesting") or data.literal(7))
+        engine = Engine(name, model, guide, "importance", FALSE, place=ev.place, axes=axes)
+        return run(ev, engine, args.without(2, "model", "guide", "max_plate_nesting", *counts, *options))
 
     models(f"pyro.infer.{name}", keeps_choices=True)(weigh)
 
 
-_weights("vectorized_importance_weights", "num_samples", "normalized")
-_weights("psis_diagnostic", "num_particles", "max_simultaneous_particles")
+_weights("vectorized_importance_weights", ("num_samples",), 1, "normalized")
+_weights("psis_diagnostic", ("max_simultaneous_particles", "num_particles"), 1000)
 
 
 def _init_filter(ev: Evaluator, smc: Instance, args: Arguments) -> Value:
