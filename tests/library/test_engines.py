@@ -38,6 +38,7 @@ def by_hand(model, guide, then=empty, turns=1):
         drawn = poutine.trace(guide).get_trace()
         poutine.trace(poutine.replay(model, drawn)).get_trace()
     then()
+    return one
 def train(loss):
     svi = SVI(model, guide, Adam({}), loss)
     for _ in range(100):
@@ -72,12 +73,13 @@ SCRIPTS = {
     f"with {DECENTRED}: fit()": "mismatch",
     f"with {DECENTRED}: fit(guide=lambda: normal('z_decentered'))": "verified",
     "with poutine.lift(prior={'loc': dist.Normal(0.0, 1.0)}): Trace_ELBO().loss(model, guide)": "mismatch",
-    "with poutine.do(data={'z': one}): fit()": "verified",
+    "with poutine.do(data={'z': one}): fit()": "unknown",
     "with scope(prefix='a'): fit()": "unknown",
     "with Observing(): fit(open_model)": "verified",
     "with Stopping(): fit()": "verified",
     "with Stopping(): fit(open_model)": "mismatch",
-    "with pyro.plate('copies', 3): fit()": "verified",
+    "with pyro.plate('copies', 3): fit()": "unknown",
+    "for _ in pyro.plate('batches', 3): fit()": "verified",
     "with poutine.substitute(data={'p': -one}): fit(lambda: pyro.sample('z', dist.Exponential(1.0)), "
     "lambda: pyro.sample('z', dist.Delta(pyro.param('p', one, constraints.positive))))": "mismatch",
     BUILT + "svi.guide = empty\nsvi.step()": "mismatch",

@@ -129,7 +129,9 @@ class _Recording(Handler):
             # The replay still takes it for a latent, and raises if the guide's trace has it as observed.
             latent = replace(final, role="latent", value=data.NONE)
             return ev.branch(self._in_guide(ev, final.name), lambda: trace(latent), trace)
-        if (keeps_name and final.role == first.role) or (final.is_observed and not was_latent):
+        # A plate outside the replay doesn't expand a site that has been replayed.
+        keeps_shape = not was_latent or final.law.batch == first.law.batch
+        if (keeps_name and keeps_shape and final.role == first.role) or (final.is_observed and not was_latent):
             return trace()
         reason = f"a handler around the engine changes `{label(first.name)}` after the model is replayed"
         is_shared = algebra.or_(self._in_guide(ev, first.name), self._in_guide(ev, final.name))

@@ -160,8 +160,10 @@ class _Do(Keyed):
         def intervene(value: Value) -> Value:
             if site.role == "plate":
                 return lost(ev, f"`do` sets the indices of the plate `{label(site.name)}`")
+            if site.recorder is not None:
+                return lost(ev, f"`do` around an engine adds `{label(site.name)}__CF` to its traces")
             # Pyro offers the copy to the inner handlers again.
-            send(ev, replace(site, plates=(), intervened=True, recorder=None))
+            send(ev, replace(site, plates=(), intervened=True))
             return as_tensor(ev, value)
 
         def unchanged() -> Value:
