@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import builtins
 from collections.abc import Callable
+from contextlib import nullcontext
 from typing import TYPE_CHECKING
 
 import libcst as cst
@@ -315,7 +316,8 @@ def enter(ev: Machine, manager: Value, body: Callable[[Value], None]) -> None:
             ev.context.no_sites,
         )
         entered, start = ev.opaque(reason, unseen.ADVICE), len(ev.commands)
-        body(entered)
+        with nullcontext() if is_trusted or ev.in_pair() else ev.library.nesting(ev).unseen(reason):
+            body(entered)
         if not is_trusted and any(control.effects(inside := sequence(ev.commands[start:]))):
             # It may rename, hide or expand the sites inside, so they show no fault.
             changed = ev.leaf("a handler", "bool", reason=reason)

@@ -12,6 +12,7 @@ from pyroguard.calculus.binders import map_terms, substitution
 from pyroguard.calculus.terms import Term
 from pyroguard.logic import shapes
 from pyroguard.values import data
+from pyroguard.values.arguments import Arguments
 from pyroguard.values.model import (
     MISSING,
     Bound,
@@ -265,7 +266,7 @@ def _transform_fields(record: Any, on_term: Callable[[Term], Term], on_object: C
             values = visit(old := tuple(held.values()))
             return held if values is old else dict(zip(held, values, strict=True))
         if dataclasses.is_dataclass(held) and not isinstance(held, type):
-            return _transform_fields(held, on_term, on_object)
+            return _transform_fields(held.kept() if isinstance(held, Arguments) else held, on_term, on_object)
         return on_term(held) if isinstance(held, Term) else held
 
     names = [name for name in record.__dataclass_fields__ if not name.endswith(("place", "places"))]
@@ -353,9 +354,7 @@ def values_in(value: Value) -> Iterator[Value]:
             pending += held
         elif type(held) is dict:
             pending += held.values()
-        elif isinstance(held, (Seq, Choice, Bound, Slice, Native, Item, Run, Rest)) or _is_arguments(held):
+        elif isinstance(held, Arguments):
+            pending += (*held.values(), *held.more_positional, *held.more_keywords)
+        elif isinstance(held, (Seq, Choice, Bound, Slice, Native, Item, Run, Rest)):
             pending += (getattr(held, name) for name in getattr(held, "__dataclass_fields__", ()))
-
-
-def _is_arguments(held: object) -> bool:
-    return hasattr(held, "more_positional")

@@ -14,5 +14,8 @@ class Nesting(Protocol):
     def added_prefix(self) -> Term | None:
         """What those entered since then put before each name; None if they may do anything else to a site."""
 
+    def unseen(self, reason: str) -> AbstractContextManager[None]:
+        """A handler that may do anything to a site."""
+
     def prefixed(self, prefix: Term) -> AbstractContextManager[None]:
         """A handler that does just that."""

@@ -93,13 +93,14 @@ class _NameCount(Handler):
         if is_renamed or not site.name.is_const or "__" in site.name.data.rpartition("/")[2]:
             return lost(ev, f"how often `name_count` has seen `{label(site.name)}` isn't known")
         count = counter(ev, self.counts, (site.type, site.name), data.literal(0))
-        ev.heap.set(self.counts, (site.type, site.name), ev.binary("add", count, data.literal(1)))
         number = data.number(count) if isinstance(count, Data) else ev.describe(count)
         suffix = algebra.text(algebra.const("__"), algebra.spell(number, "int"))
         repeat = replace(site, name=algebra.text(site.name, suffix))
         if site.role == "scope":
             repeat = replace(repeat, value=data.string(algebra.text(name_of(ev, site.value), suffix)))
-        return ev.branch(algebra.eq(number, algebra.ZERO), lambda: forward(site), lambda: forward(repeat))
+        value = ev.branch(algebra.eq(number, algebra.ZERO), lambda: forward(site), lambda: forward(repeat))
+        ev.heap.set(self.counts, (site.type, site.name), ev.binary("add", count, data.literal(1)))
+        return value
 
 
 models(f"{_PACKAGE}.scope")(as_function(_scope))
