@@ -10,6 +10,7 @@ from pyroguard.calculus.domains import REAL, SCALAR, SIMPLEX, Domain, within
 from pyroguard.calculus.terms import Function, Term
 from pyroguard.library.registry import METHODS, method
 from pyroguard.library.torch.casts import dtype_named
+from pyroguard.library.torch.literals import literal_of
 from pyroguard.library.torch.operations import Call, Declined, needed, operation
 from pyroguard.library.torch.parameters import is_free
 from pyroguard.logic import shapes
@@ -90,6 +91,11 @@ def _reduces_last_axis(ev: Evaluator, total: Data, name: str, part: Data) -> boo
     return any(isinstance(candidate, Data) and candidate.term is total.term for candidate in (kept, restored))
 
 
+def _is_positive(tensor: Data) -> bool:
+    literal = literal_of(tensor.term, data.shape_of(tensor))
+    return bounds(tensor.term).is_positive if literal is None else min(literal.elements) > 0
+
+
 def _reduction_in(total: Data) -> str:
     return function_name(bare(total.term.args[0] if total.term.op == "select" else total.term))
 
@@ -104,7 +110,7 @@ def _share_of_total(ev: Evaluator, args: Arguments) -> Value:
         return data.tensor(within(quotient.term, SPHERE), quotient.shape, "float", quotient.kind)
     is_spelt = total.term.op == "vector" or (total.term.op == "sum" and len(data.shape_of(part).dims) == 1)
     summed = name == "sum" or is_spelt
-    if summed and bounds(part.term).is_positive and _reduces_last_axis(ev, total, "sum", part):
+    if summed and _is_positive(part) and _reduces_last_axis(ev, total, "sum", part):
         return data.tensor(within(quotient.term, SIMPLEX), quotient.shape, "float", quotient.kind)
     return quotient
 
