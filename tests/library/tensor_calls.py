@@ -14,7 +14,16 @@ import pyroguard.library.knowledge  # noqa: F401 (it fills the tables)
 from pyroguard.library.registry import METHODS, VALUES
 from pyroguard.values.model import Builtin
 
-IMPORTS = "import numpy, torch, scipy.special\n"
+IMPORTS = "import numpy, torch, scipy.special\ns = torch.randn(())\n"
+S = torch.tensor(0.75)  # the real value of `s`, which keeps a tensor from being literal data
+# Ways to come by a tensor. Most keep the term of `x` or wrap it, and so test how terms line up with axes.
+DERIVATIONS = """
+x * s; x + s; (x + s).exp(); x[None].expand(2, *x.shape).sum(0); x[None][0]; x[..., None][..., 0]
+x.flip(-1); x + torch.arange(x.shape[-1]); x + x[0]; x * x[..., :1]; x.transpose(0, -1).reshape(x.shape); x.cumsum(0)
+torch.stack(list(x)); torch.stack(x.unbind(-1), -1); torch.cat([x[1:], x[:1]]); torch.where(x > 0, x, s)
+x[-1].expand(x.shape); x.flatten().view(x.shape)
+torch.stack([row * s for row in x]); (x * s).softmax(-1); x - x.mean(-1, keepdim=True); x + torch.eye(x.shape[-1])[0]
+"""
 SHAPES = [
     (),
     (1,),
@@ -110,7 +119,7 @@ def _compiled(source, mode):
 
 
 def _built(operand):
-    return eval(_compiled(operand, "eval"), {"numpy": np, "torch": torch})
+    return eval(_compiled(operand, "eval"), {"numpy": np, "torch": torch, "s": S})
 
 
 def run(call):
@@ -148,6 +157,10 @@ def _operand(chance, library, shape, dtype):
             source = f"({source} {chance.choice(['* 2', '> 0', '+ 1'])})"
         elif style > 0.72 and dtype == "bool":
             source += ".byte()"
+    if dtype == "float" and shape and 0 not in shape and "rand" not in source and ">" not in source:
+        for _ in range(chance.choice([0, 0, 1, 2])):
+            derivation = chance.choice(DERIVATIONS.strip().replace("\n", ";").split(";")).strip()
+            source = f"(lambda x: {derivation})({source}).contiguous().clone()"
     if library == "numpy":
         return f"{source}.numpy()" + "[()]" * (not shape and chance.random() < 0.5)
     return source

@@ -2,6 +2,7 @@
 
 import os
 import random
+import re
 
 import numpy as np
 import pytest
@@ -41,7 +42,7 @@ isinstance(counts.argmax(), np.integer); f"{counts.shape}" == "(3,)"; f"{np.sum(
 (groups.expand(4, 4) * 2)[1].sum() == 10; torch.div(groups, 2, rounding_mode="floor").sum() == 2
 """
 DTYPES = ("float32", "float64", "int64", "bool")
-NOT_LITERAL = "rand empty normal uniform bernoulli poisson dropout gumbel multinomial cauchy_ exponential_ new(".split()  # noqa: SIM905
+NOT_LITERAL = re.compile(r"lambda|rand|empty|normal|uniform|bernoulli|poisson|dropout|gumbel|nomial|cauchy|ial_|new\(")
 OPEN = """
 2 in groups; labels.norm() > 1; (labels > 0).float().quantile(0.5) > 0; F.one_hot(groups, 3).sum(0).max() == 2
 torch.tensor(counts).std() > counts.std(); labels.softmax(0).max() > 0.25; (labels.roll(1) > 0).sum() == 3
@@ -124,7 +125,7 @@ def test_generated_calls():
         for call, names in tensor_calls.calls_of(chance, *chance.choice(forms), wanted=1, tries=20).items():
             result = names["result"]
             is_plain = isinstance(result, torch.Tensor | np.ndarray) and str(result.dtype).endswith(DTYPES)
-            if not is_plain or 0 in result.shape or any(word in str(call) for word in NOT_LITERAL):
+            if not is_plain or 0 in result.shape or NOT_LITERAL.search(str(call)):
                 continue
             summary = chance.choice(["result.sum()", "(result > 0).sum()", "result.max()", "result.flatten()[-1]"])
             value = float(eval(summary, {"result": np.asarray(result.tolist(), float)}))

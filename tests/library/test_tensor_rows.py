@@ -51,14 +51,18 @@ class Comparison:
     def __init__(self, evaluated):
         self.evaluated, self.ev = evaluated, evaluated.ev
         self.values = {}  # the real value of each term that reads no operand's leaf
+        self.s = evaluated.value("s").term
+
+    def reads_an_operand(self, term):
+        return any(part.op == "leaf" and part is not self.s for part in subterms(term))
 
     def call(self, tag, names):
         operands = [self.evaluated.value(f"t{at}{tag}") for at in range(len(names["before"]))]
         self.pairs = [(value, names[f"t{at}"]) for at, value in enumerate(operands)]
-        self.leaves = {}
+        self.leaves = {self.s: as_real(tensor_calls.S)}
         for value, before in zip(operands, names["before"], strict=True):
             term = value.cells[0].original if value.cells else value.term
-            if any(part.op == "leaf" for part in subterms(term)):
+            if self.reads_an_operand(term):
                 real = as_real(np.array(as_array(before)))
                 self.leaves[term] = (
                     real.reshape(()) if real.numel() == 1 and data.shape_of(value).rest is None else real
@@ -118,7 +122,7 @@ class Comparison:
             return
         with Labelled(f"{name}: elements"):
             check_elements(Data(as_read(value.term), value.kind), real, self.leaves)
-        if not any(part.op == "leaf" for part in subterms(value.term)):
+        if not self.reads_an_operand(value.term):
             earlier = self.values.setdefault((value.term, array.shape), real)
             assert torch.allclose(earlier, real, atol=1e-3, rtol=1e-3), f"{name}: one term for two values"
 

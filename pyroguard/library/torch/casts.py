@@ -185,7 +185,7 @@ def _same_storage(call: Call) -> Value:
     tend(call.ev, call.x)
     cut_gradient(call.ev, call.x.term)
     unknown = isinstance(call.first, Data) and call.first.kind == "unknown"
-    return call.first if unknown else call.x
+    return call.first if unknown else replace(call.x)  # another object, and never an `nn.Parameter`
 
 
 @operation(method="requires_grad_")
@@ -332,6 +332,7 @@ def _set_data(ev: Evaluator, args: Arguments) -> Value:
 def _data(ev: Evaluator, value: Value) -> Value:
     if isinstance(value, Data):
         cut_gradient(ev, value.term)
+        return replace(value)
     return value
 
 
