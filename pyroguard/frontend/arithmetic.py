@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 
 from pyroguard.calculus import algebra
 from pyroguard.calculus.domains import SCALAR
-from pyroguard.calculus.terms import Function, Term
+from pyroguard.calculus.terms import Function, Term, subterms
 from pyroguard.logic import shapes
 from pyroguard.logic.ranges import bounds
 from pyroguard.values import data
@@ -14,6 +15,7 @@ from pyroguard.values.model import Data, Dtype, Kind
 
 Operation = Callable[[Term, Term], Term]
 
+_NAN = algebra.const(math.nan)
 _NUMERIC: dict[str, Operation] = {
     "add": algebra.add,
     "sub": algebra.sub,
@@ -50,6 +52,9 @@ def binary(operator: str, left: Data, right: Data) -> Data | None:
     kinds = {left.kind, right.kind}
     if kinds & {"str", "none"}:
         return _on_text(operator, left, right)
+    if operator in ("eq", "ne") and left.term is right.term and any(part is _NAN for part in subterms(left.term)):
+        is_nan = algebra.apply(Function("isnan", "bool"), left.term)
+        return _result(is_nan if operator == "ne" else algebra.not_(is_nan), "bool", left, right)
     if operator in COMPARISONS:
         return _result(COMPARISONS[operator](left.term, right.term), "bool", left, right)
     if operator == "add" and kinds == {"unknown"}:

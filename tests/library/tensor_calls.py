@@ -79,7 +79,7 @@ OPERATORS = "+ - * / // % ** @ & | ^ < <= == != >".split()  # noqa: SIM905
 _OTHERS = re.compile(
     r"torch\.(nn\.[A-Zu]|nn\.init\.(?!normal|uniform|zeros|ones|const)|[a-z]+\.(?<!nn\.)(?<!linalg\.)(?<!special\.))"
     r"|seed|grad|inference|compile|save|load|default|device|cuda|resize|set_$|backward|hook|^__|^<|lstsq|pin_|share_"
-    r"|\._|sparse|half|float16|finfo|autocast|rng|deterministic|\.set_|\.is_.*(enabled|mode)|strided|conj"
+    r"|\._|sparse|half|float16|finfo|autocast|rng|deterministic|\.set_|\.is_.*(enabled|mode)|strided|conj|nn\.parameter"
 )
 
 

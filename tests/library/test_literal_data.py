@@ -44,6 +44,7 @@ isinstance(counts.argmax(), np.integer); f"{counts.shape}" == "(3,)"; f"{np.sum(
 DTYPES = ("float32", "float64", "int64", "bool")
 NOT_LITERAL = re.compile(r"lambda|rand|empty|normal|uniform|bernoulli|poisson|dropout|gumbel|nomial|cauchy|ial_|new\(")
 OPEN = """
+(gaps != gaps).any()
 2 in groups; labels.norm() > 1; (labels > 0).float().quantile(0.5) > 0; F.one_hot(groups, 3).sum(0).max() == 2
 torch.tensor(counts).std() > counts.std(); labels.softmax(0).max() > 0.25; (labels.roll(1) > 0).sum() == 3
 len(labels[(labels > 0).byte()]) == 3; gaps.nan_to_num().sum() == 3; (groups.repeat(200) > 0).sum() == 600

@@ -139,12 +139,13 @@ class Labelled:
             raise AssertionError(self.label) from error
 
 
-def compare(calls, chance):
+def compare(calls):
     """The differences, and the share of the calls on tensors of known shapes whose results have known shapes."""
     failures, exact, listed = [], [], list(calls.items())
     for start in range(0, len(listed), BATCH):
         batch = [
-            (call, names, chance.random() < 0.2 and call.may_hide) for call, names in listed[start : start + BATCH]
+            (call, names, call.may_hide and random.Random(str(call)).random() < 0.2)
+            for call, names in listed[start : start + BATCH]
         ]
         sources = (call.source(f"_{at}", hide) for at, (call, _, hide) in enumerate(batch))
         comparison = Comparison(evaluate(tensor_calls.IMPORTS + "".join(sources)))
@@ -156,27 +157,28 @@ def compare(calls, chance):
     return failures, sum(exact) / len(exact)
 
 
-@pytest.fixture
-def chance():
-    torch.manual_seed(SEED)
+def seeded(name):
+    """Each spelling has its own stream, so that a new row doesn't change the calls of the others."""
+    torch.default_generator.manual_seed(SEED)
     np.random.seed(SEED)
-    return random.Random(SEED)
+    return random.Random(f"{SEED} {name}")
 
 
 @pytest.mark.filterwarnings("ignore")
-def test_functions_and_methods(chance):
+def test_functions_and_methods():
     calls = {}
     for form, library, keywords in tensor_calls.forms():
-        calls |= tensor_calls.calls_of(chance, form, library, keywords, wanted=CALLS, tries=15 * CALLS)
-    failures, exact = compare(calls, chance)
+        calls |= tensor_calls.calls_of(seeded(form), form, library, keywords, wanted=CALLS, tries=15 * CALLS)
+    failures, exact = compare(calls)
     assert not failures, "\n".join(failures)
     assert len(calls) > 500 * CALLS and exact > 0.6
 
 
 @pytest.mark.filterwarnings("ignore")
-def test_operators_and_subscripts(chance):
+def test_operators_and_subscripts():
+    chance = seeded("operators")
     generated = (tensor_calls.operator_call(chance) for _ in range(400 * CALLS))
     calls = {call: names for call in generated if (names := tensor_calls.run(call)) is not None}
-    failures, exact = compare(calls, chance)
+    failures, exact = compare(calls)
     assert not failures, "\n".join(failures)
     assert len(calls) > 150 * CALLS and exact > 0.7

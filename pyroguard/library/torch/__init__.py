@@ -23,6 +23,7 @@ from pyroguard.library.torch import (  # noqa: F401
     reductions,
     reshaping,
     sizes,
+    sorting,
     tracing,
     training,
 )

@@ -6,11 +6,11 @@ from pyroguard.calculus import algebra
 from pyroguard.calculus.binders import rebuild
 from pyroguard.calculus.domains import SCALAR, Shape
 from pyroguard.calculus.terms import Term
+from pyroguard.library.torch.literals import ELEMENTWISE
 from pyroguard.values.protocol import Evaluator
 
 MAX_ELEMENTS = 8
 MAX_DEPTH = 6
-_ELEMENTWISE = ("sum", "mul", "div", "pow", "min", "max", "unary", "lt", "eq", "not", "and", "or", "ite")
 
 
 class AtomShapes(dict[Term, Shape | None]):
@@ -31,7 +31,7 @@ def latent_elements(ev: Evaluator, term: Term, shape: Shape) -> tuple[Term, ...]
             return part
         if known.get(part) == shape:
             return algebra.select(part, algebra.const(index))
-        if part.op not in _ELEMENTWISE or not depth:
+        if part.op not in ELEMENTWISE or not depth:
             return None
         args = [found for arg in part.args if (found := at(arg, index, depth - 1)) is not None]
         return rebuild(part, tuple(args)) if len(args) == len(part.args) else None

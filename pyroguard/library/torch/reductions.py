@@ -1,4 +1,4 @@
-"""Operations along axes: sums, extremes, running totals and sorting."""
+"""Operations along axes: sums, extremes and running totals."""
 
 from __future__ import annotations
 
@@ -14,22 +14,18 @@ from pyroguard.calculus import algebra
 from pyroguard.calculus.algebra import ONE, ZERO, Number, mul
 from pyroguard.calculus.domains import NATURAL, NONNEGATIVE, POSITIVE, REAL, SCALAR, Domain, DomainKind, Shape, within
 from pyroguard.calculus.terms import Function, Sort, Term, once_per_term
-from pyroguard.library.registry import method
 from pyroguard.library.torch.casts import dtype_named
 from pyroguard.library.torch.elements import MAX_ELEMENTS, latent_elements
 from pyroguard.library.torch.elementwise import extremum
 from pyroguard.library.torch.literals import Literal, literal_of, sizes_of
-from pyroguard.library.torch.operations import Call, Declined, define, manifold, operation, spoil
-from pyroguard.library.torch.reshaping import reshaped
+from pyroguard.library.torch.operations import Call, Declined, define, manifold, operation
 from pyroguard.library.torch.sizes import spelt_out
 from pyroguard.logic import shapes
 from pyroguard.logic.entries import depth, spacing
 from pyroguard.logic.ranges import bounds
 from pyroguard.logic.selections import by_rank, rises_with_operand
 from pyroguard.values import data, sequences
-from pyroguard.values.arguments import Arguments
 from pyroguard.values.model import Data, Dtype, Seq, Value
-from pyroguard.values.protocol import Evaluator
 
 _KEYWORDS = {"dim", "axis", "keepdim", "keepdims", "dtype", "unbiased", "correction", "ddof", "p", "ord"}
 
@@ -312,10 +308,10 @@ def _extreme(name: str, with_indices: bool, call: Call) -> Value:
         return values
     if call.kind == "numeric" and "dim" not in call.args.keywords:
         raise Declined  # an array gives the values alone
-    return _with_indices(values, call.fresh(_position(reduced, f"arg{name}"), reduced.shape, "long"))
+    return values_and_indices(values, call.fresh(_position(reduced, f"arg{name}"), reduced.shape, "long"))
 
 
-def _with_indices(values: Value, indices: Value) -> Value:
+def values_and_indices(values: Value, indices: Value) -> Value:
     return Seq(sequences.items((values, indices)), fields=("values", "indices"))
 
 
@@ -381,66 +377,6 @@ def _cumprod(call: Call) -> Value:
     return call.fresh(call.applied(axis, domain=domain), call.shape, dtype)
 
 
-def _is_descending(call: Call) -> bool | None:
-    """None where the arguments don't show it, or the call keeps only some of the elements."""
-    if call.name == "topk" or call.kind == "numeric":
-        return None
-    given = None if call.is_numpy else call.given(1, "descending")
-    test = algebra.FALSE if given is None else call.ev.truth(given)
-    return bool(test.data) if test.is_const else None
-
-
-def _order(call: Call, axis: int) -> Term:
-    call.ignore("stable", "kind")  # they matter only to ties
-    literal, descending = call.literal(), _is_descending(call)
-    if literal and descending is not None and all(len(set(lane)) == len(lane) for lane in literal.lanes([axis])):
-        return literal.along(axis, lambda lane: sorted(range(len(lane)), key=lane.__getitem__, reverse=descending)).term
-    last = algebra.sub(shapes.dim(call.shape, axis), ONE)
-    return call.applied(call.flavour(), *call.described(), domain=Domain("integer", ZERO, last), sort="int")
-
-
-def _flattened_if_asked(call: Call) -> Call:
-    """numpy sorts all the elements as one vector where `axis` is None."""
-    if not call.is_none(0, "axis"):
-        return call
-    return replace(call, x=reshaped(call, Shape((shapes.element_count(call.shape),))))
-
-
-@operation(torch="argsort", numpy="argsort")
-def _argsort(call: Call) -> Value:
-    call = _flattened_if_asked(call)
-    return call.fresh(_order(call, call.axis(0, default=-1)), call.shape, "long")
-
-
-def _sorted(call: Call, axis: int, shape: Shape) -> Value:
-    term = by_rank(call.name, call.x.term, call.label(*call.described()))
-    if (literal := call.literal()) and (descending := _is_descending(call)) is not None:
-        term = literal.along(axis, partial(sorted, reverse=descending)).term
-    values = call.fresh(term, shape, call.x.dtype)
-    return values if call.kind != "tensor" else _with_indices(values, call.fresh(_order(call, axis), shape, "long"))
-
-
-@operation(torch="sort", numpy="sort")
-def _sort(call: Call) -> Value:
-    call = _flattened_if_asked(call)
-    return _sorted(call, call.axis(0, default=-1), call.shape)
-
-
-def _sort_array(ev: Evaluator, args: Arguments) -> Value:
-    """numpy's method sorts in place."""
-    spoil(ev, args.get(0) or data.NONE, "sort")
-    return ev.unknown("`sort` gives nothing for an array, and two tensors for a tensor")
-
-
-method("array numeric", "sort")(_sort_array)
-
-
-@operation(torch="topk")
-def _topk(call: Call) -> Value:
-    axis = call.axis(1, default=-1)
-    return _sorted(call, axis, shapes.replaced(call.shape, axis, call.size(0, "k")))
-
-
 @operation(torch="equal", numpy="array_equal")
 def _equal(call: Call) -> Value:
     other = call.tensor(0, "other", "a2")
@@ -454,49 +390,3 @@ def _equal(call: Call) -> Value:
 @operation(torch="allclose", numpy="allclose")
 def _allclose(call: Call) -> Value:
     return data.boolean(call.applied(*call.described(), sort="bool"))
-
-
-def _vector(call: Call, numbers: Sequence[Number], dtype: Dtype | None) -> Data:
-    literal = Literal((len(numbers),), tuple(numbers))
-    return call.fresh(literal.term, literal.shape, dtype)
-
-
-@operation(torch="unique", numpy="unique")
-def _unique(call: Call) -> Value:
-    if call.args.values():
-        raise Declined
-    term = call.x.term
-    if (literal := call.literal()) is not None:
-        return _vector(call, sorted(set(literal.elements)), call.x.dtype)
-    count = algebra.apply(Function("count_distinct", "int"), data.identity(call.x))
-    return call.fresh(by_rank("unique", term), Shape((within(count, NATURAL),)), call.x.dtype)
-
-
-@operation(torch="bincount", numpy="bincount")
-def _bincount(call: Call) -> Value:
-    if call.given(0, "weights") is not None:
-        raise Declined
-    term = call.applied(*call.described(), domain=NATURAL, sort="int")
-    literal = call.literal()
-    least, size = call.size(1, "minlength", default=0), shapes.dim(shapes.unknown_shape(term), 0)
-    if literal is not None:
-        size = algebra.maximum(least, algebra.const(max(literal.elements) + 1))
-        if (sizes := sizes_of(Shape((size,)))) is not None:
-            return _vector(call, list(map(literal.elements.count, range(sizes[0]))), "long")
-    elif least.is_const and bounds(call.x.term).high < least.data:
-        size = least
-    return call.fresh(term, Shape((size,)), "long")
-
-
-@operation(torch="nonzero argwhere", numpy="argwhere")
-def _argwhere(call: Call) -> Value:
-    is_tuple = call.spelling == "nonzero" and call.kind != "tensor"  # numpy gives a vector for each axis
-    if is_tuple or call.args.values() or call.shape.rest is not None:
-        raise Declined
-    rank = len(call.shape.dims)
-    if (literal := call.literal()) is not None:
-        found = literal.nonzero()
-        places = Literal((len(found), rank), tuple(itertools.chain(*found)))
-        return call.fresh(places.term, places.shape, "long")
-    count = within(algebra.apply(Function("count_nonzero", "int"), data.identity(call.x)), NATURAL)
-    return call.fresh(call.applied(domain=NATURAL, sort="int"), Shape((count, algebra.const(rank))), "long")
