@@ -40,6 +40,7 @@ table[[[0, 1], [1, 2]]].shape == (2,); table.numpy()[[[0, 1], [1, 1]]].ndim == 3
 (counts.sum() > 0) is not True; ~(counts.sum() > 0) == False; not isinstance(np.prod([2, 3]), int)
 isinstance(counts.argmax(), np.integer); f"{counts.shape}" == "(3,)"; f"{np.sum([1, 2])}" == "3"
 (groups.expand(4, 4) * 2)[1].sum() == 10; torch.div(groups, 2, rounding_mode="floor").sum() == 2
+len(np.where(counts > 0)[0]) == 2; torch.where(table < 0)[1].sum() == 3; torch.stack([labels, -labels]).sum() == 0
 """
 DTYPES = ("float32", "float64", "int64", "bool")
 NOT_LITERAL = re.compile(r"lambda|rand|empty|normal|uniform|bernoulli|poisson|dropout|gumbel|nomial|cauchy|ial_|new\(")

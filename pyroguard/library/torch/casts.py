@@ -143,6 +143,8 @@ def _is_device(term: Term) -> bool:
 @operation(method="to type_as", aliases=True)
 def _to(call: Call) -> Value:
     call.ignore("copy")  # the result is only taken to be a possible view
+    if isinstance(first := call.given(0), Data) and first.kind in ("bool", "float"):  # it stands for its type
+        raise Declined
     targets = [value for value in call.args.positional if not _names_device(value)]
     target = call.given(None, "dtype", "other") or (targets[-1] if targets else None)
     if isinstance(target, Data) and target.kind in data.TENSOR_KINDS:

@@ -12,7 +12,7 @@ from pyroguard.calculus import algebra
 from pyroguard.calculus.algebra import ONE, ZERO, add, const, div, ite, lt, maximum, minimum, mul, neg, sub, unary
 from pyroguard.calculus.domains import NONNEGATIVE, OPEN_UNIT, POSITIVE, REAL, SCALAR, Domain, within
 from pyroguard.calculus.terms import Function, Sort, Term
-from pyroguard.library.registry import METHODS
+from pyroguard.library.registry import METHODS, VALUES
 from pyroguard.library.torch.literals import rows
 from pyroguard.library.torch.operations import (
     OUT_POSITIONS,
@@ -307,6 +307,10 @@ def _where(call: Call, test: Value | None, then: Value | None) -> Value:
 
 @operation(function="where", numpy="where")
 def _where_function(call: Call) -> Value:
+    if not call.args.positional and not call.args.keywords:
+        if call.is_numpy:
+            return call.ev.call(VALUES["numpy.nonzero"], arguments(call.first))
+        return call.ev.call(VALUES["torch.nonzero"], arguments(call.first, as_tuple=data.TRUE))
     if len(call.args.positional) != 2:
         raise Declined
     return _where(call, call.x, call.given(0))

@@ -152,7 +152,9 @@ def _dropout(call: Call) -> Value:
 
 @operation(functional="gumbel_softmax")
 def _gumbel_softmax(call: Call) -> Value:
-    call.ignore(tau=0, eps=2)
+    call.ignore(eps=2)
+    if (tau := call.given(0, "tau")) is not None and data.shape_of(call.operand(tau)).dims not in ((), (ONE,)):
+        raise Declined  # it may add axes
     hard = call.given(1, "hard")
     if hard is not None and call.ev.truth(hard) is not algebra.FALSE:
         call.ignore(dim=3)

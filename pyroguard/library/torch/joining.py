@@ -258,7 +258,8 @@ def _broadcast_tensors(call: Call) -> Value:
 def _one_hot(call: Call) -> Value:
     count = call.size(0, "num_classes", default=-1)
     if count is const(-1):
-        count = add(by_rank("max", call.x.term), ONE)
+        literal = call.literal()
+        count = add(by_rank("max", call.x.term) if literal is None else const(max(literal.elements)), ONE)
     term = call.applied(count, domain=Domain("one_hot", ZERO, ONE), sort="int")
     return call.fresh(term, shapes.extended(call.shape, count), "long")
 

@@ -150,6 +150,8 @@ class Call:
 
     def flag(self, position: int | None, *names: str, default: bool = False) -> bool:
         value = self.given(position, *names)
+        if value is None and default and self.is_none(position, *names):  # it may stand for False, or for the default
+            raise Declined
         test = algebra.const(default) if value is None else self.ev.truth(value)
         return bool(needed(test.data if test.is_const else None))
 
@@ -311,7 +313,8 @@ def _builtin(operation: Operation, name: str, spelling: str, *, in_place: bool, 
             out = out or rest.get(position)
             if position == len(rest.positional) - 1:
                 rest = replace(rest, positional=rest.positional[:position])
-            if rest.get(None, "overwrite_input") is not None:
+            takes_scratch = name in ("median", "quantile", "percentile") and position is not None
+            if takes_scratch and rest.get((position or 0) + 1, "overwrite_input") is not None:
                 spoil(ev, first or data.NONE, spelling)
         try:
             if first is None or not is_numeric(first) or (args.is_open and name not in _TAKE_OPEN_ARGUMENTS):

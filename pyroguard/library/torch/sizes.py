@@ -168,7 +168,7 @@ def stacked(tensors: Sequence[Data]) -> Data:
     terms = [row.term if dtype == "bool" else data.number(row) for row in tensors]
     if all(term is terms[0] for term in terms) and (terms[0].is_const or inner != SCALAR):
         term = terms[0]
-    elif inner.rest is None and None not in (nested := [_nested(term, inner.dims) for term in terms]):
+    elif inner.rest is None and None not in (nested := [_nested(tabulated(term, inner), inner.dims) for term in terms]):
         term = rows([row for row in nested if row is not None])
     else:
         term = one_of(terms, algebra.apply(Function("stack"), *map(data.identity, tensors)))

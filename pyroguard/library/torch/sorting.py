@@ -13,13 +13,13 @@ from pyroguard.calculus.domains import NATURAL, Domain, Shape, within
 from pyroguard.calculus.terms import Function, Term
 from pyroguard.library.registry import method
 from pyroguard.library.torch.literals import Literal, sizes_of
-from pyroguard.library.torch.operations import Call, Declined, operation, spoil
+from pyroguard.library.torch.operations import Call, Declined, needed, operation, spoil
 from pyroguard.library.torch.reductions import values_and_indices
 from pyroguard.library.torch.reshaping import reshaped
 from pyroguard.logic import shapes
 from pyroguard.logic.ranges import bounds
 from pyroguard.logic.selections import by_rank
-from pyroguard.values import data
+from pyroguard.values import data, sequences
 from pyroguard.values.arguments import Arguments
 from pyroguard.values.model import Data, Dtype, Value
 from pyroguard.values.protocol import Evaluator
@@ -121,8 +121,9 @@ def _bincount(call: Call) -> Value:
 
 @operation(torch="nonzero argwhere", numpy="argwhere")
 def _argwhere(call: Call) -> Value:
-    is_tuple = call.spelling == "nonzero" and call.kind != "tensor"  # numpy gives a vector for each axis
-    if is_tuple or call.args.values() or call.shape.rest is not None:
+    if call.flag(None, "as_tuple") or (call.spelling == "nonzero" and call.kind == "array"):
+        return _nonzero_by_axis(call)
+    if (call.kind == "numeric" and not call.is_numpy) or call.shape.rest is not None:
         raise Declined
     rank = len(call.shape.dims)
     if (literal := call.literal()) is not None:
@@ -131,3 +132,11 @@ def _argwhere(call: Call) -> Value:
         return call.fresh(places.term, places.shape, "long")
     count = within(algebra.apply(Function("count_nonzero", "int"), data.identity(call.x)), NATURAL)
     return call.fresh(call.applied(domain=NATURAL, sort="int"), Shape((count, algebra.const(rank))), "long")
+
+
+@operation(numpy="nonzero")
+def _nonzero_by_axis(call: Call) -> Value:
+    """A vector of positions for each axis."""
+    found = needed(call.literal() if call.shape.dims else None).nonzero()
+    axes = range(len(call.shape.dims))
+    return sequences.tuple_of(*(_vector(call, [position[axis] for position in found], "long") for axis in axes))
