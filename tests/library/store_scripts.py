@@ -80,6 +80,17 @@ net = Net()
 {}
 fit(net.model, signed)
 """
+PER_ROW = """
+def guide(n):
+    loc = pyro.param("loc", torch.zeros(n))
+    with pyro.plate("data", n):
+        pyro.sample("z", dist.Normal(loc, 1.0))
+"""
+MASKED = """
+def model():
+    pyro.sample("t", dist.MaskedMixture(torch.tensor([True, False]), dist.Normal(0.0, 1.0), {}).to_event(1))
+fit(model, AutoNormal(model))
+"""
 COSTLY = """
 def helper():
     total, digits = 0, (0, 1, 2, 3, 4, 5, 6, 7, 8, 9)
@@ -151,6 +162,8 @@ VERIFIED = [
     "fit(model, AutoNormal(model, init_loc_fn=start), 3)",
     "import random\nguide = AutoDelta(shares)\nif random.random() < 0.5:\n    guide(3)\nfit(shares, guide, 3)",
     STARTS.format("1.0"),
+    MASKED.format("dist.Cauchy(0.0, 1.0)"),
+    PER_ROW + "for start in range(0, 12, 4):\n    fit(rows, guide, len(torch.zeros(12)[start : start + 4]))",
     "fit(wide, wide_guide, 2)" + COSTLY.format("clear()") + "fit(wide, wide_guide, 3)",
     IMPROPER.format(", init_loc_fn=init_to_value(values={'s': torch.tensor(1.0)})"),
     SWITCHED.format(0, "Predictive(net.model, num_samples=2)(False)"),
@@ -207,6 +220,9 @@ MISMATCHED = [
     ),
     STARTS.format("0.0"),
     IMPROPER.format(""),
+    MASKED.format("dist.Gamma(1.0, 1.0)"),
+    PER_ROW + "fit(rows, guide, 4)\nfit(rows, guide, 3)",
+    PER_ROW + "for start in range(0, 10, 4):\n    fit(rows, guide, len(torch.zeros(10)[start : start + 4]))",
     "start = init_to_generated(generate=lambda: init_to_value(values={'w': torch.zeros(1)}))\n"
     "fit(wide, AutoNormal(wide, init_loc_fn=start), 3)",
     COSTLY.format("pyro.param('loc', torch.zeros(2))") + "fit(wide, wide_guide, 3)",
