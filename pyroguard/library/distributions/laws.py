@@ -65,7 +65,7 @@ class Distribution(Described):
         return (*(self.classes or (OTHER_TYPES,)), TORCH_BASE, *(() if self.law.plain_torch else PYRO_BASES))
 
     def attribute(self, ev: Evaluator, name: str) -> Value | None:
-        if name in METHODS and not (self.law.plain_torch and name in _PYROS_OWN):
+        if name in METHODS and not self.lacks(name):
             return Bound(METHODS[name], self)
         return next((found for read in READERS if (found := read(ev, self, name)) is not None), None)
 
@@ -73,6 +73,7 @@ class Distribution(Described):
         if self.law.plain_torch and name in _PYROS_OWN:
             return True
         cls = self.classes[0].rpartition(".")[2] if self.classes else ""
+        name = "transforms" if name == "clear_cache" else name  # only what has transforms has that method
         return name in TELLING_ATTRIBUTES and cls in ATTRIBUTES and name not in ATTRIBUTES[cls].split()
 
     def set_attribute(self, ev: Evaluator, name: str, value: Value) -> bool:

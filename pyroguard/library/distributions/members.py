@@ -286,6 +286,12 @@ def _parameter(ev: Evaluator, distribution: Distribution, name: str) -> Value | 
             VALUES["pyro.distributions.Normal"],
             arguments(*(_parameter(ev, distribution, key) or data.NONE for key in ("loc", "scale"))),
         )
+    if name == "base_dist" and "transforms" in parameters and isinstance(given, Distribution):
+        return wrappers.transformed_base(distribution, given) or ev.unknown("the base may have been reshaped")
+    if name in ("total_count", "dim") and isinstance(given, Data) and name not in distribution.ranks:
+        return data.integer(given.term)
+    if isinstance(given, Data) and given.kind in data.SCALAR_KINDS and name in distribution.ranks:
+        given = as_tensor(ev, given)
     if name == "transforms" and given is not None:
         return taint.mirror(
             ev, ev.heap.allocate("list", ev.parts(given)), distribution, "the `transforms` of a distribution"

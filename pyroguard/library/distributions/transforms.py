@@ -108,7 +108,9 @@ class Transform(Native):
                 return Builtin(name, lambda ev, args: self if name in _RETURNS_ITSELF else data.NONE)
             case _ if name in _LISTINGS:
                 return Builtin(name, lambda ev, args: ev.unknown("a flow's parameters aren't followed"))
-        return self.operands.get(name)
+        found = self.operands.get(name)
+        is_number = isinstance(found, Data) and found.kind == "tensor" and found.shape == SCALAR
+        return replace(found, kind="numeric") if isinstance(found, Data) and is_number else found  # it isn't converted
 
     def _jacobian(self, ev: Evaluator, args: Arguments) -> Value:
         x = as_tensor(ev, args.get(0, "x") or data.NONE)

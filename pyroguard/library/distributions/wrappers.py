@@ -203,10 +203,26 @@ def conditional(ev: Evaluator, args: Arguments) -> Value:
     return Conditional(required(ev, args, 0, "base_dist"), Seq(ev.parts(required(ev, args, 1, "transforms"))))
 
 
+def _independent(ev: Evaluator, base: Distribution, args: Arguments) -> Value:
+    """Unlike `to_event`, the constructor always wraps its base as it is."""
+    count = required(ev, args, 1, "reinterpreted_batch_ndims")
+    return _wrapping(base, independent(base, count).law, "Independent", reinterpreted_batch_ndims=count)
+
+
+def transformed_base(distribution: Distribution, base: Distribution) -> Distribution | None:
+    """The base as `TransformedDistribution` keeps it: expanded, and with the event that its transforms need."""
+    law, event = distribution.law, base.law.support.event
+    if law.batch == base.law.batch:
+        return base
+    if law.support.event == event:
+        return expanded(base, law.batch)
+    if supports.full_shape(law) == supports.full_shape(base.law) and law.support.event.rest is None:
+        return independent(base, data.literal(len(law.support.event.dims) - len(event.dims)))
+    return None
+
+
 WRAPPERS: dict[str, Builder] = {
-    "Independent": over_base(
-        lambda ev, base, args: independent(base, required(ev, args, 1, "reinterpreted_batch_ndims"))
-    ),
+    "Independent": over_base(_independent),
     "MaskedDistribution": over_base(lambda ev, base, args: masked(ev, base, required(ev, args, 1, "mask"))),
     "ExpandedDistribution": over_base(
         lambda ev, base, args: expanded(

@@ -224,6 +224,11 @@ def _get_attribute(ev: Evaluator, module: Instance, args: Arguments) -> Value:
     name = data.text_of(args.get(0)) or ""
     if name == "_pyro_name":
         return data.string(_own_name(ev, module))
+    if (stem := name.removesuffix(_PyroParam.suffix)) != name:
+        if isinstance(ev.heap.get(module.address, stem), _PyroParam):
+            return ev.unknown(f"`{name}` isn't followed", kind="tensor")
+        if isinstance(ev.member(module.cls, stem), _PyroParam):
+            return ev.unknown(f"`{name}` exists only once `{stem}` has been read")
 
     def read(found: Value) -> Value:
         if isinstance(found, PyroSample):

@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 from pyroguard.library.python.common import Unmodelled, function, latest, new_dict
 from pyroguard.library.python.unknowns import copied
-from pyroguard.library.torch.parameters import is_trained, new_parameter
+from pyroguard.library.torch.parameters import is_parameter, is_trained, mark_parameter, new_parameter
 from pyroguard.values import sequences
 from pyroguard.values.arguments import Arguments, arguments
 from pyroguard.values.merging import merge
@@ -74,6 +74,8 @@ def deep_copy(ev: Evaluator, root: Value, special: Callable[[Value], Value | Non
                 if value.cells not in copies:  # it is trained apart from the original
                     copies[value.cells] = new_parameter(ev, "nn.Parameter(...)", value.shape)
                 return copies[value.cells]
+            case Data() if len(value.cells) == 1 and not value.view and is_parameter(ev, value):
+                return copies.setdefault(value.cells, mark_parameter(ev, copied(ev, value), trained=False))
             case Data() if value.cells:
                 return copies.setdefault((value.cells, value.term, value.shape), copied(ev, value))
             case Seq(parts, kind, fields):

@@ -42,6 +42,7 @@ _PLAIN_TYPES: dict[str, type] = {
 _OF_ALL_ARRAYS = frozenset({"__getitem__", "__iter__", "__len__", "dtype", "ndim", "shape"})
 Owner = Instance | Class | Module
 UNLISTED = "<unlisted parameters>"  # set on a layer whose parameters aren't modelled
+UNREGISTER = "<unregister>"  # a module's hook for an attribute that was set behind its back
 UNMODELLED = "<unmodelled attributes>"  # a library class with this member has no attribute that isn't accounted for
 
 
@@ -255,6 +256,8 @@ def _setter(hooks: bool) -> Model:
             if text is None:
                 return ev.split(owner, lambda each: _set_symbolic(ev, each, name, new, hooks))
             ev.set_attribute(owner, text, new, hooks=hooks)
+            if not hooks and isinstance(owner, Instance) and ev.member(owner.cls, UNREGISTER) is not MISSING:
+                ev.call_method(owner, UNREGISTER, Arguments((name,)))
             return data.NONE
 
         return ev.split(args.positional[1], lambda name: on_name(ev, name, write))

@@ -14,7 +14,7 @@ from pyroguard.library.python.common import Unmodelled, function, pure
 from pyroguard.library.python.dicts import is_ordered
 from pyroguard.library.python.reflection import UNMODELLED
 from pyroguard.library.registry import VALUES, canonical
-from pyroguard.library.torch.parameters import is_parameter, is_parameter_object
+from pyroguard.library.torch.parameters import is_parameter, is_parameter_object, is_plain_tensor
 from pyroguard.values import data, sequences
 from pyroguard.values.arguments import Arguments
 from pyroguard.values.merging import alternatives
@@ -203,6 +203,8 @@ def _decide(ev: Evaluator, value: Value, cls: Value) -> bool | None:
         return None if ev.member(cls, "_fields") is not MISSING else "builtins.object" in _names(cls)
     if isinstance(value, Data) and is_parameter_object(ev, value):
         return _of_kind("parameter", cls)
+    if isinstance(value, Data) and "torch.nn.Parameter" in _names(cls) and is_plain_tensor(ev, value):
+        return False
     if isinstance(value, Data) and kind == "array" and value.shape == SCALAR:
         # A NumPy scalar has no storage. What has some may be an array of no axes.
         possible = [f"numpy {dtype}" for dtype in ([value.dtype] if value.dtype else ("long", "float", "bool"))]
@@ -286,7 +288,7 @@ def _exact_type(ev: Evaluator, value: Value) -> str | None:
     if isinstance(value, Data) and kind == "tensor":
         if is_parameter_object(ev, value):
             return _TYPES["parameter"][0]
-        return None if is_parameter(ev, value) else _TYPES[kind][0]
+        return None if is_parameter(ev, value) and not is_plain_tensor(ev, value) else _TYPES[kind][0]
     if isinstance(value, Container) and kind == "dict":
         if value.factory is not None:
             return "collections.defaultdict"

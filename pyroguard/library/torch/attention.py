@@ -9,7 +9,8 @@ from pyroguard.calculus.domains import Shape
 from pyroguard.library.python.reflection import unmodelled_attributes
 from pyroguard.library.registry import VALUES, library_class
 from pyroguard.library.torch.blocks import Use, shaped
-from pyroguard.library.torch.layers import LINEAR, PLACEMENT, Settings, add_parameter, layer, size_of
+from pyroguard.library.torch.layer_table import LINEAR
+from pyroguard.library.torch.layers import PLACEMENT, Settings, add_parameter, layer, size_of
 from pyroguard.logic import shapes
 from pyroguard.values import data, sequences
 from pyroguard.values.arguments import Arguments, arguments

@@ -12,15 +12,13 @@ from pyroguard.calculus.domains import Shape
 from pyroguard.calculus.terms import Function, Term
 from pyroguard.library.python.reflection import UNLISTED
 from pyroguard.library.registry import ALIASES, VALUES
+from pyroguard.library.torch.layer_table import DROPOUT, LINEAR, build_embedding
 from pyroguard.library.torch.layers import (
-    DROPOUT,
-    LINEAR,
     PLACEMENT,
     RESETS,
     Forward,
     Settings,
     add_parameter,
-    build_embedding,
     forward_other,
     init_other,
     layer,
@@ -91,7 +89,7 @@ def _bag(use: Use) -> Value:
     shape = use.shape(0, "input")
     if shape.rest is not None or len(shape.dims) != 2:
         raise Declined
-    return use.result(use.with_width(use.size("embedding_dim")))
+    return use.result(use.with_width(shapes.dim(data.shape_of(as_tensor(use.ev, use.weights[0])), -1)))
 
 
 def _widths(use: Use) -> list[Term]:
@@ -151,8 +149,9 @@ def _build_bilinear(ev: Evaluator, module: Instance, settings: Settings) -> None
 
 
 def _bilinear(use: Use) -> Value:
-    bias = use.weights[-1]
-    return use.result(use.with_width(use.size("out_features")), free=isinstance(bias, Data) and is_free(bias.term))
+    weight, bias = use.weights
+    width = shapes.dim(data.shape_of(as_tensor(use.ev, weight)), -3)
+    return use.result(use.with_width(width), free=isinstance(bias, Data) and is_free(bias.term))
 
 
 def _build_rms(ev: Evaluator, module: Instance, settings: Settings) -> None:

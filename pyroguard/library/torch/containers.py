@@ -8,7 +8,7 @@ from pyroguard.calculus import algebra
 from pyroguard.library.python.dicts import is_ordered
 from pyroguard.library.python.reflection import unmodelled_attributes
 from pyroguard.library.registry import VALUES, Model, library_class
-from pyroguard.library.torch import modules
+from pyroguard.library.torch import module_methods, modules
 from pyroguard.library.torch.modules import ADOPT, MODULE, UNNAMED, add_to_list, held_list, on_instance
 from pyroguard.library.torch.parameters import is_parameter, new_parameter
 from pyroguard.library.torch.sizes import as_tensor
@@ -92,7 +92,7 @@ def _set_member(ev: Evaluator, container: Instance, name: str, value: Value, *, 
         add_to_list(ev, container, _NAMES, (Item(data.literal(name)),))
     if is_added and modules.is_module(value) and (adopt := ev.member(container.cls, ADOPT)) is not MISSING:
         ev.call(adopt, arguments(container, data.literal(name), value))
-        ev.call(MODULE.members["__setattr__"], arguments(container, data.literal(name), value))
+        ev.call(module_methods.SET_ATTRIBUTE, arguments(container, data.literal(name), value))
     else:
         ev.set_attribute(container, name, value)
 

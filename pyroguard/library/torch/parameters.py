@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 from pyroguard.calculus.algebra import INFINITY, MINUS_INFINITY
 from pyroguard.calculus.domains import Shape, declared_domain
 from pyroguard.calculus.terms import Term, subterms
@@ -21,6 +23,29 @@ class _ParameterObjects(dict[Cell, Data]):
 def is_parameter_object(ev: Evaluator, value: Data) -> bool:
     """Whether it is certainly an instance of `nn.Parameter`."""
     return len(value.cells) == 1 and ev.state(_ParameterObjects).get(value.cells[0]) is value
+
+
+class _Detached(set[Data]):
+    """Evaluator state."""
+
+
+def detached(ev: Evaluator, tensor: Data) -> Data:
+    """Another object with the same storage, as `.data` gives. It is never an `nn.Parameter`."""
+    if not is_parameter(ev, tensor):
+        return tensor
+    ev.state(_Detached).add(plain := replace(tensor))
+    return plain
+
+
+def is_plain_tensor(ev: Evaluator, value: Data) -> bool:
+    """Whether it is certainly a tensor and no `nn.Parameter`."""
+    if value.kind != "tensor" or len(value.cells) != 1:
+        return False
+    if is_parameter(ev, value):
+        # A view of all of it may be the parameter itself, as `to` gives.
+        is_part = value.term.op == "select" or value.shape != ev.state(_ParameterObjects)[value.cells[0]].shape
+        return value in ev.state(_Detached) or (value.view and is_part)
+    return value.cells[0].original.op in ("const", "vector", "sum", "mul", "unary", "latent")
 
 
 def trained_cells(ev: Evaluator) -> dict[Cell, bool]:

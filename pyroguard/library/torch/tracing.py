@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 from pyroguard.calculus import algebra
 from pyroguard.calculus.domains import Shape
+from pyroguard.library.python.typetests import OTHER_TYPES
 from pyroguard.library.registry import models
 from pyroguard.library.torch.modules import is_module
 from pyroguard.library.torch.upkeep import tend
@@ -25,6 +26,10 @@ class Traced(Native):
 
     inputs: Outline
     result: Outline
+    is_module: bool
+
+    def type_names(self) -> tuple[str, ...]:
+        return (OTHER_TYPES, "torch.nn.Module") if self.is_module else ()
 
     def call(self, ev: Evaluator, args: Arguments) -> Value:
         given = None if args.is_open or args.keywords else _outline(sequences.tuple_of(*args.positional))
@@ -74,4 +79,4 @@ def _trace(ev: Evaluator, args: Arguments) -> Value:
     again = ev.truth(args.get(3, "check_trace") or data.TRUE)
     if again is not algebra.FALSE:
         ev.branch(again, lambda: ev.call(function, given), lambda: result)
-    return Traced(_outline(Seq(inputs)), _outline(result))
+    return Traced(_outline(Seq(inputs)), _outline(result), is_module(function))
