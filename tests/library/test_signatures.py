@@ -15,8 +15,8 @@ from tests.support import evaluate
 
 pyro = pytest.importorskip("pyro")
 
-# What the models know only from older releases, or take from `**kwargs`.
-ELSEWHERE = {"pyro.infer.SVI.__init__": {"num_chains", "num_particles", "trace_graph", "enum_discrete"}}
+# What only older releases took.
+OLD = {"pyro.infer.SVI.__init__": {"num_particles", "trace_graph", "enum_discrete"}}
 # Parameters that no model reads: giving one makes the result opaque.
 UNMODELLED = {"pyro.infer.reparam.SplitReparam": {"support_fn"}}
 HOMES = ("pyro.infer.reparam.strategies", "pyro.infer.reparam.unit_jacobian", "pyro.contrib.autoname.scoping")
@@ -35,11 +35,32 @@ def real(name):
     return None
 
 
+def constructors(cls):
+    """One model of `__init__` may serve the subclasses too."""
+    yield cls.__init__
+    for subclass in cls.__subclasses__():
+        yield from constructors(subclass)
+
+
+def has_parameter(function, keyword, position):
+    declared = inspect.signature(function).parameters
+    if position is None:
+        return keyword in declared or any(one.kind is one.VAR_KEYWORD for one in declared.values())
+    return list(declared)[position : position + 1] == [keyword]
+
+
+def is_comparable(function):
+    return function not in (None, object.__init__) and list(inspect.signature(function).parameters) != [
+        "args",
+        "kwargs",
+    ]
+
+
 def strict_models():
     for name, value in registry.VALUES.items():
         owner, model = (value, value.members.get("__init__")) if isinstance(value, Class) else (None, value)
         is_strict = isinstance(model, Builtin) and not registry.STRICT.isdisjoint(prefixes(model.name))
-        if is_strict and name.startswith("pyro.") and real(model.name) not in (None, object.__init__):
+        if is_strict and name.startswith("pyro.") and is_comparable(real(model.name)):
             yield model.name, (owner, model)
 
 
@@ -56,11 +77,9 @@ def test_parameters_are_pyros(name, monkeypatch):
     declared = inspect.signature(real(name)).parameters.values()
     by_position = [one.name for one in declared if one.kind is one.POSITIONAL_OR_KEYWORD]
     names = [one.name for one in declared if one.kind in (one.POSITIONAL_OR_KEYWORD, one.KEYWORD_ONLY)]
-    rows = registry.IGNORED.get(name, {})
-    assert rows.keys() <= {*names, *ELSEWHERE.get(name, ())}
-    assert [by_position[at] for at in rows.values() if at is not None] == [
-        k for k, at in rows.items() if at is not None
-    ]
+    functions = list(constructors(real(owner.name))) if owner else [real(name)]
+    for row in registry.IGNORED.get(name, {}).items():
+        assert row[0] in OLD.get(name, ()) or any(has_parameter(function, *row) for function in functions), row
 
     ev, get = evaluate("").ev, Arguments.get
     given = {key: Instance(owner) if key == "self" else ev.unknown(key) for key in names}
