@@ -131,7 +131,7 @@ def _find(
     ]
     conventions.explore(script)
     unfollowed.account_for(script)
-    given_up = ((code.reason, code.place) for code in script.ev.skipping.unfollowed if code.is_out_of_fuel)
+    given_up = ((code.reason, code.place) for code in script.ev.skipping.unfollowed if code.is_given_up)
     findings += dict.fromkeys(_search_stopped(reason, place) for reason, place in given_up if place)
     findings += script.ev.state(Gaps).findings
     return script, _best_witnessed([*script.occasions, *script.idle_engines()]), findings

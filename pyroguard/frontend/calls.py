@@ -138,7 +138,7 @@ def _call_closure(ev: Machine, function: Closure, args: Arguments) -> Value:
         return ev.opaque(f"`{function.name}` is a coroutine, which runs only when it is awaited")
     if names.is_generator:
         made = ev.iterator(lambda: _yielded(ev, function, values))
-        ev.holders.keep(made, function, *values.values())
+        ev.heap.holders.keep(made, function, *values.values())
         return made
 
     def invoke() -> Value:

@@ -16,6 +16,7 @@ from pyroguard.calculus.algebra import TRUE
 from pyroguard.calculus.terms import Function, Term
 from pyroguard.findings import Place
 from pyroguard.frontend import calls, classes, comprehensions, control, hints, operators, variables
+from pyroguard.frontend.effects import skipping
 from pyroguard.frontend.scopes import sketch
 from pyroguard.values import data, sequences
 from pyroguard.values.arguments import Arguments
@@ -60,7 +61,7 @@ def evaluate(ev: Machine, node: cst.BaseExpression) -> Value:
 
 def _unsupported(ev: Machine, node: cst.BaseExpression) -> Value:
     ev.place = ev.place_of(node)
-    return ev.opaque(f"pyroguard doesn't model this kind of expression ({type(node).__name__})")
+    return skipping.pass_over(ev, node, f"pyroguard doesn't model this kind of expression ({type(node).__name__})")
 
 
 def test(ev: Machine, node: cst.BaseExpression) -> Term:
@@ -348,6 +349,7 @@ HANDLERS: dict[type, Callable[[Machine, Any], Value]] = {
     cst.Lambda: calls.define,
     cst.NamedExpr: _named,
     cst.Yield: _yield,
+    cst.Await: lambda ev, node: _unsupported(ev, node) if ev.in_pair() else evaluate(ev, node.expression),
     cst.ListComp: comprehensions.of_list,
     cst.SetComp: comprehensions.of_set,
     cst.DictComp: comprehensions.of_dict,

@@ -36,7 +36,6 @@ from pyroguard.frontend import (
 from pyroguard.frontend.budget import Budget, Limits
 from pyroguard.frontend.context import Context
 from pyroguard.frontend.effects import callbacks, havoc, probes, unseen
-from pyroguard.frontend.effects.holders import Holders
 from pyroguard.frontend.effects.skipping import Skipping
 from pyroguard.frontend.facts import Facts
 from pyroguard.frontend.scopes import Frame, ModuleScope, Names, sketch
@@ -115,7 +114,6 @@ class Machine:
         self.left_by_engines: dict[Location, Value] = {}
         self.searches: dict[int, tuple[Parts, Callable[[Callable[[Value], Term]], Value]]] = {}  # by generator
         self.identities: dict[int, Term] = {}
-        self.holders = Holders()
         self.iterators: set[object] = set()  # the leaves of unknown objects that a loop may use up
 
         # The user's word that something draws no sites, each with the text that a verdict cites it by.
@@ -251,7 +249,12 @@ class Machine:
         """The value as it is here and now: narrowed by the path, with the writes to its storage."""
         if isinstance(value, Data):
             value = self.heap.current(value) if value.cells else value
-            if self.holders.may_draw and value.kind == "unknown" and value.quiet and unseen.holds_sites(self, value):
+            if (
+                self.heap.holders.may_draw
+                and value.kind == "unknown"
+                and value.quiet
+                and unseen.holds_sites(self, value)
+            ):
                 value = dataclasses.replace(value, quiet=False)
             if value.term.op == "ite" and (term := self.facts.narrow(value.term)) is not value.term:
                 return dataclasses.replace(value, term=term)

@@ -19,7 +19,8 @@ from pyroguard.calculus.terms import Function, Sort, Term, once_per_term
 from pyroguard.logic import shapes
 from pyroguard.logic.tableau import contradictory
 from pyroguard.values import data, sequences
-from pyroguard.values.merging import common_kind, merge, same, same_parts
+from pyroguard.values.holders import is_object
+from pyroguard.values.merging import common_kind, merge, same, same_parts, values_in
 from pyroguard.values.model import (
     MISSING,
     Bound,
@@ -299,6 +300,7 @@ class Widener:
         """The slot that gives up."""
         quiet = not any(map(self.ev.may_sample, values))
         held = data.unknown(self._variable("any"), quiet=quiet)
+        self.ev.heap.holders.keep(held, *(one for value in values for one in values_in(value) if is_object(one)))
         kinds = {value.kind if isinstance(value, Seq) else "" for value in values}
         slot = Anything(held, kinds.pop() if len(kinds) == 1 and kinds <= {"list", "dict", "set", "iterator"} else None)
         if all(sequences.presence(value) is TRUE for value in values):

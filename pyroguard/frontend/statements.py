@@ -25,6 +25,7 @@ from pyroguard.frontend import (
 )
 from pyroguard.frontend.assignment import assign
 from pyroguard.frontend.control import BROKE, LEFT, RESULT
+from pyroguard.frontend.effects import skipping
 from pyroguard.frontend.expressions import OPERATORS, evaluate
 from pyroguard.frontend.scopes import sketch, statements_in
 from pyroguard.values import data
@@ -48,7 +49,7 @@ def run(ev: Machine, node: cst.CSTNode | None) -> Value:
 
 def _unsupported(ev: Machine, node: cst.CSTNode) -> None:
     ev.place = ev.place_of(node)
-    ev.opaque(f"pyroguard doesn't model this kind of statement ({type(node).__name__})")
+    skipping.pass_over(ev, node, f"pyroguard doesn't model this kind of statement ({type(node).__name__})")
 
 
 def _block(ev: Machine, statements: Sequence[cst.CSTNode], start: int = 0) -> None:

@@ -18,7 +18,7 @@ def account_for(script: Script) -> None:
     unseen: dict[object, tuple[Occasion, Unfollowed]] = {}
     for code in script.ev.skipping.unfollowed:
         reached = [occasion for occasion in visible if occasion.model.place.node in code.functions]
-        if code.is_out_of_fuel:
+        if code.is_given_up:
             lost = [one for one in script.met if one.born in code.period and one not in script.occasions]
             script.occasions += lost
             for occasion in (*reached, *lost):

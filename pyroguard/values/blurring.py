@@ -7,7 +7,8 @@ from collections.abc import Iterable, Sequence
 
 from pyroguard.values import data
 from pyroguard.values.heap import CONTENT, Location, age, stored
-from pyroguard.values.merging import bound, merge, presence, same, terms_in, tuple_of
+from pyroguard.values.holders import is_object
+from pyroguard.values.merging import bound, merge, presence, same, terms_in, tuple_of, values_in
 from pyroguard.values.model import MISSING, Cell, Data, Rest, Seq, Value
 from pyroguard.values.protocol import Evaluator
 
@@ -70,7 +71,8 @@ def _anything(ev: Evaluator, location: Location, held: Sequence[Value], reason: 
 
 
 def stands_for(ev: Evaluator, unknown: Data, originals: Value) -> Data:
-    """The unknown object may be one of those in `originals`, so a write to it may change any of them."""
+    """The unknown object may be one of those in `originals`, so using it may change any of them."""
     key = unknown.term.data if unknown.term.op == "leaf" else unknown.term  # a leaf is one object in every turn
     ev.heap.stand_ins[key] = lambda: ev.havoc(originals, "it may be changed under another name")
+    ev.heap.holders.keep(unknown, *(held for held in values_in(originals) if is_object(held)))
     return unknown

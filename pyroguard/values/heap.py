@@ -14,6 +14,7 @@ from contextlib import contextmanager
 from pyroguard.calculus import algebra
 from pyroguard.calculus.terms import Function, Leaf, Term
 from pyroguard.values.data import literal, text_of, unknown
+from pyroguard.values.holders import Holders
 from pyroguard.values.merging import bound, entry, merge, presence, same, tuple_of
 from pyroguard.values.model import (
     MISSING,
@@ -55,6 +56,7 @@ class Heap:
         self.reads: list[tuple[Location, Value]] | None = None  # logged while a loop looks for carried state
         # Each old and new value, undone ones too, logged inside a `try`.
         self.writes: list[tuple[Location, tuple[Value, Value]]] | None = None
+        self.holders = Holders()
         self.stand_ins: dict[Leaf | Term, Callable[[], None]] = {}  # what a write to each unknown object entails
 
     def get(self, owner: Owner, name: Hashable) -> Value:

@@ -166,6 +166,9 @@ def test_two_hundred_helpers_before_a_pair_change_nothing(monkeypatch):
         ("import threading; t = threading.Thread(target=turn_on); ON = False; t.start()", "ON"),
         ("import threading\nclass T(threading.Thread):\n    def run(self): turn_on()\nT().start()", "ON"),
         ("read.__closure__[0].cell_contents = True", "read()"),
+        ("for one in sorted([S, Settings()], key=id): one.enable()", "S.on"),
+        ("import random; random.choice([turn_on, tick])()", "ON"),
+        ("import asyncio\nasync def a(): turn_on()\nasync def b(): await a()\nasyncio.run(b())", "ON"),
         ("read.__globals__['ON'] = True", "ON"),
     ],
 )

@@ -12,17 +12,16 @@ from pyroguard.frontend.effects import havoc, probes, skipping, summary
 from pyroguard.values import blurring
 from pyroguard.values.arguments import Arguments
 from pyroguard.values.heap import Location
+from pyroguard.values.holders import is_object
 from pyroguard.values.merging import alternatives
 from pyroguard.values.model import (
     MISSING,
     Bound,
     Builtin,
-    Class,
     Closure,
     Container,
     Instance,
     Item,
-    Native,
     Parts,
     Run,
     Seq,
@@ -35,13 +34,6 @@ if TYPE_CHECKING:
     from pyroguard.frontend.machine import Machine
 
 MAX_ROUNDS = 3  # of calls, each on what the earlier ones may have left
-
-
-def is_object(value: Value) -> bool:
-    """Whether a library that keeps the value could later call it or change it."""
-    if isinstance(value, Native):
-        return value.wrapped() is not None
-    return isinstance(value, (Closure, Bound, Container, Instance)) or (isinstance(value, Class) and bool(value.place))
 
 
 def hand_over(ev: Machine, handed: Sequence[Value], reason: str, *, any_method: bool) -> None:
@@ -141,7 +133,7 @@ def call_back(ev: Machine, callee: Value, args: Arguments | None, reason: str) -
             written |= changed.keys()
             blurring.blur(ev, changed, reason)
         if runs_engine and done is None:
-            skipping.note_out_of_fuel(ev, effects, f"what `{ev.callee}` calls takes too many steps to follow", born)
+            skipping.note_given_up(ev, effects, f"what `{ev.callee}` calls takes too many steps to follow", born)
         havoc.apply(ev, effects, reason)
     finally:
         calling.remove(callee)

@@ -62,7 +62,6 @@ def havoc_content(ev: Machine, container: Container, reason: str) -> None:
     unknown = ev.unknown(reason, quiet=not ((objects and ev.context.skipped) or ev.may_sample(content)))
     if objects:
         blurring.stands_for(ev, unknown, content)
-        ev.holders.keep(unknown, content)
     ev.heap.fill(container, (Rest(unknown),))
 
 
@@ -90,7 +89,7 @@ def apply(ev: Machine, summary: Summary, reason: str) -> Data:
         """It may be any of the objects that the code can reach."""
         made = ev.unknown(reason, quiet=False, name=name)
         if objects.parts:
-            ev.holders.keep(made, objects)
+            ev.heap.holders.keep(made, objects)
             ev.heap.stand_ins[made.term.data] = havoc_objects
         return made
 
@@ -160,5 +159,4 @@ def detach(ev: Machine, value: Value, born: int, index: Term) -> Value:
         return value
     term = ev.leaf_in((*ev.indices, index), "element", "any", "it was made in a loop of unknown length")
     unknown = data.unknown(term, quiet=not ev.may_sample(value))
-    ev.holders.keep(unknown, value)
     return blurring.stands_for(ev, unknown, value)

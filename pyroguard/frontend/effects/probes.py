@@ -9,9 +9,9 @@ from pyroguard.calculus.commands import Mark, walk
 from pyroguard.calculus.terms import Term
 from pyroguard.frontend import bases, classes, control
 from pyroguard.frontend.budget import Fuel, OutOfFuel
-from pyroguard.frontend.effects.holders import lineage
 from pyroguard.frontend.scopes import Definition, parameters
 from pyroguard.values.arguments import Arguments
+from pyroguard.values.holders import lineage
 from pyroguard.values.merging import Work, values_in
 from pyroguard.values.model import (
     MISSING,

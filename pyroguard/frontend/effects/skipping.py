@@ -37,7 +37,7 @@ class Unfollowed:
     heap: Heap | None = None  # as unseen code found it
 
     @property
-    def is_out_of_fuel(self) -> bool:
+    def is_given_up(self) -> bool:
         return self.heap is None
 
 
@@ -59,7 +59,7 @@ def note_unseen(ev: Machine, effects: summary.Summary) -> None:
         ev.skipping.unfollowed.append(code)
 
 
-def note_out_of_fuel(ev: Machine, effects: summary.Summary, reason: str, since: int) -> None:
+def note_given_up(ev: Machine, effects: summary.Summary, reason: str, since: int) -> None:
     functions = frozenset(effects.functions if effects.may_run_engine else ())
     ev.skipping.unfollowed.append(Unfollowed(reason, ev.place, functions, range(since, new_address())))
 
@@ -100,7 +100,7 @@ def call(ev: Machine, function: Closure, args: Arguments, action: Callable[[], V
     del ev.commands[emitted:]
     effects, reason = summary.of_call(ev, *handed), f"`{function.name}` takes too many steps to follow"
     if effects.may_run_engine or state.last_engine > born:
-        note_out_of_fuel(ev, effects, reason, born)
+        note_given_up(ev, effects, reason, born)
     mark = ev.heap.mark()
     with ev.within(skipped=function.place):
         unknown = _apply(ev, effects, reason)
@@ -122,6 +122,15 @@ def assume_run(ev: Machine, reason: str, *values: Value) -> None:
     _apply(ev, summary.of_call(ev, *values), reason)
 
 
+def pass_over(ev: Machine, code: cst.CSTNode, reason: str) -> Value:
+    """Syntax with no model may draw any site, and do all that its summary says."""
+    effects = summary.of_statement(ev, code)
+    if effects.may_run_engine and not ev.in_pair() and not ev.context.probes:
+        note_given_up(ev, effects, reason, new_address())
+    _apply(ev, effects, reason)
+    return ev.opaque(reason)
+
+
 def _run_top_level(ev: Machine, action: Callable[[], object], effects: Callable[[], summary.Summary]) -> None:
     state, born = ev.skipping, new_address()
     outer, state.spent_when_needed = state.spent_when_needed, 0
@@ -135,7 +144,7 @@ def _run_top_level(ev: Machine, action: Callable[[], object], effects: Callable[
         state.spent_when_needed = outer
     if isinstance(limit, OutOfFuel):
         found, ev.place = effects(), limit.place or ev.place
-        note_out_of_fuel(ev, found, limit.reason, born)
+        note_given_up(ev, found, limit.reason, born)
         _apply(ev, found, limit.reason)
 
 

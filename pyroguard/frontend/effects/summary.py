@@ -135,10 +135,12 @@ class _Search:
             case Bound(Closure() as method, Instance() as receiver):
                 self._bound.add(method)
                 self._take(method, receiver)
+            case Bound(Builtin(name), Instance()):
+                self.mention({name.rpartition(".")[2]})
             case Descriptor():
                 self.pending += filter(None, (held.function, held.setter))
             case Container():
-                self.pending += filter(None, (Seq(ev.heap.content(held)), held.factory, *ev.holders.held_by(held)))
+                self.pending += filter(None, (Seq(ev.heap.content(held)), held.factory, *ev.heap.holders.held_by(held)))
             case Instance():
                 self._instance(held)
             case Class():
@@ -148,7 +150,7 @@ class _Search:
             case External(name) | Builtin(name):
                 self._use(name)
             case Data(kind="unknown"):
-                self.pending += ev.holders.held_by(held)
+                self.pending += ev.heap.holders.held_by(held)
                 self.pending += (ev.heap.peek((held.term, key)) for key in ev.heap.keys(held.term))
                 if not held.quiet:
                     self.found.effect |= _ANYTHING if held.term in ev.producers else Effect.MUTATES
@@ -158,7 +160,7 @@ class _Search:
     def _use(self, name: str) -> None:
         effect = self.ev.library.effect(name)
         self.found.effect |= effect
-        self.pending += self.ev.holders.held_by(External(name))
+        self.pending += self.ev.heap.holders.held_by(External(name))
         if Effect.READS_ANY_ATTRIBUTE in effect:
             self._reflect(effect)
 

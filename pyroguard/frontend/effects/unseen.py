@@ -8,11 +8,11 @@ from typing import TYPE_CHECKING
 from pyroguard.calculus.commands import Mark, Opaque
 from pyroguard.frontend import bases, classes
 from pyroguard.frontend.effects import callbacks, havoc, probes
-from pyroguard.frontend.effects.holders import lineage
 from pyroguard.values import blurring
 from pyroguard.values.arguments import Arguments
+from pyroguard.values.holders import is_object, lineage
 from pyroguard.values.merging import tuple_of, values_in
-from pyroguard.values.model import Bound, Closure, Container, Data, External, Instance, Item, Seq, Value
+from pyroguard.values.model import MISSING, Bound, Closure, Container, Data, External, Instance, Item, Seq, Value
 from pyroguard.values.protocol import Assumed, Effect
 
 if TYPE_CHECKING:
@@ -37,7 +37,7 @@ def vouch_for_name(ev: Machine, name: str) -> bool:
 
 
 def holds_sites(ev: Machine, value: Data) -> bool:
-    return not ev.holders.may_draw.isdisjoint(lineage(value.term))
+    return not ev.heap.holders.may_draw.isdisjoint(lineage(value.term))
 
 
 def call_quiet(ev: Machine, name: str, holder: Value, args: Arguments) -> Data:
@@ -45,7 +45,9 @@ def call_quiet(ev: Machine, name: str, holder: Value, args: Arguments) -> Data:
     start = len(ev.commands)
     result = _call(ev, name, holder, args, quiet=True, mutates=True)
     if isinstance(holder, Data) and any(isinstance(command, Opaque) for command in ev.commands[start:]):
-        ev.holders.may_draw.update(term for term in lineage(holder.term) if term is holder.term or term.op == "leaf")
+        ev.heap.holders.may_draw.update(
+            term for term in lineage(holder.term) if term is holder.term or term.op == "leaf"
+        )
     return result
 
 
@@ -60,7 +62,12 @@ def call_unseen(ev: Machine, callee: Value, args: Arguments) -> Data:
 
 def use_holder(ev: Machine, receiver: Data, method: str) -> None:
     """An object's own method may bear the name of a tensor's, and use what the object holds."""
-    if not receiver.quiet and not ev.in_pair() and not ev.skipped_behind(receiver) and ev.holders.held_by(receiver):
+    if (
+        not receiver.quiet
+        and not ev.in_pair()
+        and not ev.skipped_behind(receiver)
+        and ev.heap.holders.held_by(receiver)
+    ):
         _hand_over(ev, f".{method}", receiver, (), receiver, quiet=False, mutates=True)
 
 
@@ -121,19 +128,23 @@ def _hand_over(
     callbacks.hand_over(ev, (*handed, *(earlier if quiet else ())), reason, any_method=not quiet)
     if earlier and not quiet:
         callbacks.assume_used(ev, earlier, reason)
+    elif holder is not None:  # it may be one of the objects that it holds
+        own = (one for one in ev.heap.holders.held_by(holder) if isinstance(one, Instance))
+        named = ((classes.unwrapped(ev.member(one.cls, name.rpartition(".")[2])), one) for one in own)
+        callbacks.assume_called(ev, [Bound(method, one) for method, one in named if method is not MISSING], reason)
     changed = [value for value in handed if not quiet or isinstance(value, Container)] if mutates else []
     for value in (*changed, *(held for held in earlier if mutates and (not quiet or isinstance(held, Container)))):
         havoc.havoc(ev, value, f"`{name}` may change it")
-    kept = [held for value in handed for held in values_in(value) if callbacks.is_object(held)]
+    kept = [held for value in handed for held in values_in(value) if is_object(held)]
     if kept := [held for held in dict.fromkeys((*kept, *earlier)) if mutates or not isinstance(held, Container)]:
         for one in filter(None, (result, holder)):
-            ev.holders.keep(one, *kept)
+            ev.heap.holders.keep(one, *kept)
 
 
 def _held_by(ev: Machine, value: Value) -> list[Value]:
     if isinstance(value, Seq):
         return [held for part in value.parts if isinstance(part, Item) for held in _held_by(ev, part.value)]
-    return ev.holders.held_by(value)
+    return ev.heap.holders.held_by(value)
 
 
 def _is_pending(ev: Machine, value: Value) -> bool:

@@ -6,7 +6,7 @@ from collections import defaultdict
 from collections.abc import Hashable, Iterator
 
 from pyroguard.calculus.terms import Term
-from pyroguard.values.model import Container, Data, External, Value
+from pyroguard.values.model import Bound, Class, Closure, Container, Data, External, Instance, Native, Value
 
 
 def lineage(term: Term) -> Iterator[Term]:
@@ -15,6 +15,13 @@ def lineage(term: Term) -> Iterator[Term]:
     while term.op in ("apply", "select") and term.args:
         term = term.args[0]
         yield term
+
+
+def is_object(value: Value) -> bool:
+    """Whether code that keeps the value could later call it or change it."""
+    if isinstance(value, Native):
+        return value.wrapped() is not None
+    return isinstance(value, (Closure, Bound, Container, Instance)) or (isinstance(value, Class) and bool(value.place))
 
 
 def _key(holder: Value) -> Hashable:
@@ -35,7 +42,7 @@ class Holders:
         self.may_draw: set[Term] = set()  # the unknown objects that hold something that may draw sites
 
     def keep(self, holder: Value, *values: Value) -> None:
-        if (key := _key(holder)) is not None:
+        if values and (key := _key(holder)) is not None:
             self._held[key].update(dict.fromkeys(values))
 
     def held_by(self, holder: Value) -> list[Value]:
