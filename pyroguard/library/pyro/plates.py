@@ -41,9 +41,8 @@ from pyroguard.values.merging import guarded, merge
 from pyroguard.values.model import Data, Item, Native, Parts, Run, Seq, Value, new_address
 from pyroguard.values.protocol import Evaluator
 
-_PLATES = ("pyro.plate", "pyro.iarange", "pyro.irange")
-STRICT.update((*_PLATES, "pyro.plate_stack"))
-ignores(" ".join(_PLATES), use_cuda=5, device=6)
+STRICT.update(("pyro.plate", "pyro.plate_stack"))
+ignores("pyro.plate", use_cuda=5, device=6)
 
 _ARANGE = Function("arange", "int")
 _EXPANDED = Function("expanded_by_plate")
@@ -256,7 +255,7 @@ def make_plate(
     return plate(send(ev, site))
 
 
-@models(*_PLATES, "pyro.poutine.plate_messenger.PlateMessenger")
+@models("pyro.plate", "pyro.iarange", "pyro.irange", "pyro.poutine.plate_messenger.PlateMessenger")
 def plate(ev: Evaluator, args: Arguments) -> Value:
     return _plate(ev, args, ev.state(_Backend).may_be_funsor)
 
