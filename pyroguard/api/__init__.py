@@ -43,6 +43,8 @@ class Run:
         self.plan = Plan(request, paths, self.project, self.graph)
         try:
             self.results = _results(self.plan.jobs, self.project, self._cache, request.workers, progress)
+            callers = self.plan.add_callers(self.results)
+            self.results |= _results(callers, self.project, self._cache, request.workers, None)
             self.report = self.report_of(self.results, self.project)
         finally:
             self._cache.save()

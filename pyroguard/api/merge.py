@@ -44,6 +44,11 @@ def merge(reports: Iterable[Report], has_read: Callable[[int, int], bool] = lamb
     return Report(tuple(pairs), _distinct(finding for finding in own if (finding.rule, finding.span) not in paired))
 
 
+def awaits_a_call(pair: PairReport) -> bool:
+    """Whether the pair is undecided in a function that nothing calls, so that a real call's inputs may settle it."""
+    return pair.origin == "uncalled" and pair.verdict == "unknown"
+
+
 def _identity(side: Side) -> tuple[tuple[str, int, int, int], str]:
     return side.span.order, side.name
 
@@ -51,14 +56,15 @@ def _identity(side: Side) -> tuple[tuple[str, int, int, int], str]:
 def _best_sightings(sightings: list[_Sighting], has_read: Callable[[int, int], bool]) -> Iterable[list[PairReport]]:
     """By inference, those that no sighting of a better origin replaces.
 
-    A call of an engine is replaced only from a file that reads its file, and so is checked whenever that one is.
-    Otherwise naming one more file could hide a fault. An annotation for another inference is a claim of its own.
+    Naming one more file must change nothing. So a call is replaced only from a file that is checked whenever its own
+    is: one that reads it, or one that `Plan.add_callers` brings in. An annotation for another inference is a claim
+    of its own.
     """
 
     def replaces(better: _Sighting, one: _Sighting) -> bool:
         if one.pair.origin == "annotation":
             return better.pair.inference == one.pair.inference
-        return one.pair.origin == "convention" or has_read(better.report, one.report)
+        return one.pair.origin == "convention" or awaits_a_call(one.pair) or has_read(better.report, one.report)
 
     groups: dict[str, list[PairReport]] = {}
     for one in sorted(sightings, key=lambda sighting: sighting.rank):

@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
 
 from pyroguard.api.jobs import Job, Result
+from pyroguard.api.merge import awaits_a_call
 from pyroguard.api.policy import GAP_RULES
 from pyroguard.api.request import Request
-from pyroguard.findings import Finding, PairReport, Report
+from pyroguard.findings import Finding, PairReport, Report, Side
 from pyroguard.project.discovery import is_excluded, is_python, is_source, walk
 from pyroguard.project.graph import ImportGraph
 from pyroguard.project.options import NamedPair, UsageError, split_target
@@ -50,7 +52,10 @@ class Plan:
         self.editable = {*self.files, *(_files_of(request.pair) if request.pair else ())}
 
         # A changed model can break a guide in a file that didn't change.
-        self._importers = self._find_importers() - checked
+        self._importers = self._find_importers(self._named) - checked
+        self._inference = request.inference
+        self._callers: set[Job] = set()
+        self._awaiting: set[tuple[Side, Side]] = set()
         entries = graph.using_pyro([*self.files, *self._importers])
         importers = sorted(path for path in self._importers if path in entries or graph.is_unreadable(path))
         self.jobs = [Job(path, path in entries, request.inference) for path in (*self.files, *importers)]
@@ -58,9 +63,23 @@ class Plan:
         for pair in dict.fromkeys(replace(pair, inference=request.inference or pair.inference) for pair in pairs):
             self.jobs.append(Job(_files_of(pair)[1], pair=pair))
 
+    def add_callers(self, results: Mapping[Job, Result]) -> list[Job]:
+        """More jobs, for the files that may call a pair that is undecided for want of a call."""
+        pairs = (pair for job in self.jobs for pair in self.relevant(job, results[job]).pairs)
+        self._awaiting = {(pair.model, pair.guide) for pair in pairs if awaits_a_call(pair)}
+        homes = {absolute(guide.span.path) for _, guide in self._awaiting}
+        callers = {*homes, *self._find_importers(homes)}.difference(job.path for job in self.jobs)
+        jobs = [Job(path, True, self._inference) for path in sorted(self._graph.using_pyro(callers))]
+        self._callers.update(jobs)
+        self.jobs += jobs
+        return jobs
+
     def relevant(self, job: Job, result: Result) -> Report:
         """Of a file that was analysed only because it imports a named one, what depends on the named one."""
         report = result.report
+        if job in self._callers:
+            called = (pair for pair in report.pairs if pair.origin == "engine")
+            return Report(tuple(pair for pair in called if (pair.model, pair.guide) in self._awaiting))
         if job.pair or job.path not in self._importers:
             return report
         if not job.analyse:
@@ -88,8 +107,8 @@ class Plan:
         spans = (pair.model.span, pair.guide.span, *(finding.span for finding in pair.findings))
         return not self._named.isdisjoint(self._graph.closure({absolute(span.path) for span in spans}))
 
-    def _find_importers(self) -> set[Path]:
-        modules = {path for path in self._named if is_source(path.name)}
+    def _find_importers(self, paths: set[Path]) -> set[Path]:
+        modules = {path for path in paths if is_source(path.name)}
         configs = self._project.configs
         candidates = {
             path

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from fnmatch import fnmatchcase
 from pathlib import Path
@@ -161,7 +161,8 @@ def _candidates(ev: Machine, entry: Entry, name: str) -> list[Path]:
     state = ev.state(SearchPath)
     homes = [*ev.project.search("homes", name, state.script.parent), *(file.parent for file in state.written)]
     named = [home for home in homes if home.name == entry.name]
-    return named or [home for home in homes if not ev.project.search("exists", "__init__.py", home)]
+    outside_packages = [home for home in homes if not ev.project.search("exists", "__init__.py", home)]
+    return named or outside_packages or homes
 
 
 def _module_in(ev: Machine, name: str, folder: Path) -> Path | None:
@@ -180,16 +181,21 @@ def _written_module(ev: Machine, name: str, folder: Path) -> Path | None:
 
 
 def file_named(ev: Machine, spelt: str) -> Path | None:
-    """The one file that a path from the working directory can mean."""
+    """The one file that a path from the working directory can mean.
+
+    Where it isn't there, the notebook must have been started elsewhere in the project.
+    """
     state = ev.state(SearchPath)
-    folders = state.cwd.folders
-    if folders is None:
-        folders = (*_candidates(ev, state.cwd, spelt.split("/")[0].removesuffix(".py")), state.script.parent)
-    for text in (spelt, f"{spelt}.py"):
-        paths = {absolute(folder / text) for folder in folders}
-        if found := [path for path in paths if path.suffix and _exists(ev, path)]:
-            return found[0] if len(found) == 1 else None
-    return None
+
+    def files_in(folders: Iterable[Path]) -> set[Path]:
+        paths = (absolute(folder / text) for folder in folders for text in (spelt, f"{spelt}.py"))
+        return {path for path in paths if path.suffix and _exists(ev, path)}
+
+    found = files_in(state.cwd.folders or ())
+    if not found:
+        homes = _candidates(ev, Entry(None, name=state.cwd.name), spelt.split("/")[0].removesuffix(".py"))
+        found = files_in(homes) or files_in((state.script.parent, *ev.project.search("root", "", state.script.parent)))
+    return found.pop() if len(found) == 1 else None
 
 
 def write(ev: Machine, spelt: str, notebook: Path, cell: Cell, *, appends: bool) -> list[Path]:

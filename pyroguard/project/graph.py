@@ -130,7 +130,7 @@ class ImportGraph:
         """The working directory may have changed, so the file is looked for from each folder above, and by name."""
         root = self._project.modules.reach(runner.parent)
         folders = [folder for folder in runner.parents if folder == runner.parent or folder.is_relative_to(root)]
-        if self.outline(runner).changes_path:
+        if self.outline(runner).changes_path or not os.path.exists(runner.parent / spelt):
             folders += self._project.modules.homes(spelt.split("/")[0].removesuffix(".py"), runner.parent)
         paths = (absolute(folder / f"{spelt}{suffix}") for folder in folders for suffix in ("", ".py"))
         return (path for path in paths if os.path.isfile(path))

@@ -105,6 +105,7 @@ USERS = {
     "an import": {"t.py": "from v2.guides import *"},
     "%run": {"t.ipynb": "%run v2/guides.py"},
     "%run of a notebook": {"t.ipynb": "%run setup.ipynb", "setup.ipynb": notebook("from v2.guides import *")},
+    "%run from another folder": {"nb/t.ipynb": "%run v2/guides.py"},
     "%cd": {"t.ipynb": "%cd v2\n%run guides.py"},
     "sys.path": {"t.py": "import sys, os\nsys.path.insert(0, os.path.dirname(__file__) + '/v2')\nfrom guides import *"},
     "sys.path in a helper": {
@@ -152,6 +153,16 @@ def test_naming_another_file_hides_no_fault(check):
     uncalled = (step % True).replace("\npyro.infer", "\ndef fit(): pyro.infer")
     files = {"m.py": sides, "a.py": uncalled, "b.py": step % False}
     assert [verdicts(check(files, *named)) for named in (["a.py"], ["a.py", "b.py"])] == [["mismatch"]] * 2
+
+
+def test_a_call_elsewhere_settles_a_pair_whether_or_not_its_file_is_named(check):
+    sides = IMPORTS + MODEL.replace("()", "(f)", 1) + "    f()\n" + RIGHT_GUIDE.replace("()", "(f)", 1)
+    step = ENGINE.strip().replace("step()", "step(f)")
+    start = "import pyro\nfrom m import *\n"
+    files = {"m.py": sides, "a.py": f"{start}def fit(f): {step}"}
+    assert verdicts(check(files, "a.py")) == ["unknown"]
+    files["b.py"] = f"{start}f = list\n{step}"
+    assert [verdicts(check(files, *named)) for named in (["a.py"], ["a.py", "b.py"], ["."])] == [["verified"]] * 3
 
 
 def test_the_cache_notices_a_file_that_appears(check):

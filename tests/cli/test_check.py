@@ -99,13 +99,13 @@ def test_an_importer_is_found_however_it_spells_the_import(folder, statement, na
     assert verdicts(folder.check("lib/models.py")) == ["mismatch"]
 
 
-def test_an_importers_other_pairs_are_not_reported(folder):
+def test_each_pair_that_an_importer_fits_is_reported(folder):
     files = {
         "good.py": VERIFIED.replace(ENGINE, ""),
         "bad.py": MISMATCH.replace(ENGINE, ""),
         "train.py": f"import pyro\nfrom bad import model, guide\n{ENGINE}from good import model, guide\n{ENGINE}",
     }
-    assert verdicts(folder.save(files).check("good.py")) == ["verified"]
+    assert verdicts(folder.save(files).check("good.py")) == ["mismatch", "verified"]
 
 
 def test_a_named_pair_alone_is_checked(folder):
