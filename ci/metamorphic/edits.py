@@ -8,6 +8,7 @@ import libcst as cst
 
 # A checker that goes by names would take a variable with one of these for something that it isn't.
 MISLEADING_NAMES = ("svi", "trainer", "fig", "ax", "logger", "optimizer", "args", "config", "data", "step", "elbo", "_")
+PASSED_BY_PYRO = ("observations",)  # Pyro gives a model or a guide these arguments by keyword.
 REFLECTIVE_NAMES = {"globals", "locals", "vars", "eval", "exec", "__import__", "modules", "__dict__", "import_module"}
 MISLEADING_COMMENTS = (
     "# maybe call self.{}()",
@@ -45,7 +46,7 @@ PADDING_CALLS = (1, 4, 12, 40)  # Each call takes about a thousand steps.
 
 def _variables(source):
     """The names that only ever stand for variables, so that spelling one differently everywhere changes nothing."""
-    bound, parameters, strings, fixed = set(), set(), set(), set(dir(builtins))
+    bound, parameters, strings, fixed = set(), set(), set(), {*dir(builtins), *PASSED_BY_PYRO}
     nodes = list(ast.walk(ast.parse(source)))
     for node in nodes:
         match node:

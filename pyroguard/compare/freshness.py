@@ -18,6 +18,7 @@ from pyroguard.calculus.commands import Call
 from pyroguard.calculus.terms import Term
 from pyroguard.compare.duplicates import both_run, separate_draws
 from pyroguard.compare.flat import Entry, Flat, Side, Site
+from pyroguard.compare.merging import merged
 from pyroguard.compare.names import WORK_PER_NAME, apart, overlap_if_distinct
 from pyroguard.compare.paths import Paths
 from pyroguard.compare.scope import Comparison, Scope
@@ -25,6 +26,7 @@ from pyroguard.compare.wording.doubts import stale_names
 from pyroguard.compare.wording.phrases import distinct_names
 from pyroguard.guidetypes.syntax import Party
 from pyroguard.logic.atoms import variables_of
+from pyroguard.logic.tableau import contradictory
 from pyroguard.logic.templates import copy_of, is_numeral, unify
 
 
@@ -37,6 +39,8 @@ def check_freshness(comparison: Comparison, party: Party) -> None:
     bodies = [replace(body, latents=tuple(site for site in body.latents if site.memo is None)) for body in side.bodies]
     side = side.with_bodies(bodies)
     paths = Paths(side, comparison)
+    if len(side.procedures) > 1 and not paths.parameters and _call_each_other(side):
+        side = merged(side, scope.work)
     for name, body in side.procedures.items():
         if name in paths.parameters:
             fresh = paths.are_fresh(name)
@@ -47,6 +51,10 @@ def check_freshness(comparison: Comparison, party: Party) -> None:
             fresh = recursion.is_alone() and any(proof() for proof in proofs)
         if clashes or not fresh:
             comparison.ledger.add(body.place, stale_names(comparison.voice, party, body.place))
+
+
+def _call_each_other(side: Side) -> bool:
+    return any(call.node.procedure != name for name, body in side.procedures.items() for call in body.calls)
 
 
 def _memo_clashes(scope: Scope, side: Side) -> bool:
@@ -200,7 +208,7 @@ class _Recursion:
         for site, (own, number), (guard, low, high) in itertools.product(self.side.main.sites, numbers.items(), outer):
             number = self._elsewhere(number, own.indices)
             faults.append(A.and_(site.guard, guard, self._overlap(site, own), A.le(low, number), A.lt(number, high)))
-        return all(self._never(rises, fault) for fault in faults)
+        return all(contradictory(fault) or self._never(rises, fault) for fault in faults)
 
     def spans_nest(self) -> bool:
         """Any two calls have disjoint spans, or one lies within a span that the other passes on."""

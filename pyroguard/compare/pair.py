@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
 
 from pyroguard.calculus import algebra as A
@@ -31,8 +32,14 @@ MAX_DRAWN_NAMES = 16
 COMPARISON_STEPS = 3_000_000
 
 
-def compare(model: Typing, guide: Typing, setting: Setting) -> Outcome:
-    voice, work = Voice(setting, model.place, guide.place), WorkLimit(COMPARISON_STEPS)
+def pair_limit() -> WorkLimit:
+    return WorkLimit(COMPARISON_STEPS)
+
+
+def compare(model: Typing, guide: Typing, setting: Setting, limit: WorkLimit | None = None) -> Outcome:
+    """The work is charged to `limit`, which all the comparisons of one pair may share."""
+    limit = limit or pair_limit()
+    voice, work = Voice(setting, model.place, guide.place), replace(limit)
     engine, outcomes = Engine(work), []
     try:
         for sides in _forms(flatten(model), flatten(guide), procedures.Fresh(work)):
@@ -40,10 +47,11 @@ def compare(model: Typing, guide: Typing, setting: Setting) -> Outcome:
             engine.refresh()
             if outcomes[-1].verdict != "unknown":
                 return outcomes[-1]
-    except LimitReached:
-        outcomes.append(Outcome("unknown", (doubts.too_costly(voice, COMPARISON_STEPS),)))
+    except LimitReached as reached:
+        outcomes.append(Outcome("unknown", (doubts.too_costly(voice, reached.allowed),)))
     finally:
-        work.allowed = None  # An outcome's `branches` asks its few questions later, and they decide no verdict.
+        # An outcome's `branches` asks its few questions later, and they decide no verdict.
+        limit.steps, work.allowed = work.steps, None
     return outcomes[0]
 
 
@@ -51,7 +59,9 @@ def _forms(model: Side, guide: Side, fresh: procedures.Fresh) -> Iterator[tuple[
     """The pair with its recursion cut in each way that may make the two sides line up."""
     model, guide = (procedures.normalise(side, fresh) for side in (model, guide))
     if procedures.helpers_of(model) or procedures.helpers_of(guide):
-        ours, theirs = (procedures.without_trivial_helpers(side, fresh) for side in (model, guide))
+        ours, theirs = (procedures.without_silent_helpers(side, fresh) for side in (model, guide))
+        if len(ours.procedures) != len(theirs.procedures):
+            ours, theirs = (procedures.without_lone_helpers(side, fresh) for side in (ours, theirs))
         yield with_measures(ours, fresh), with_measures(theirs, fresh)
     if (flat_model := procedures.inlined(model, fresh)) and (flat_guide := procedures.inlined(guide, fresh)):
         yield from _inlined_forms(with_measures(flat_model, fresh), with_measures(flat_guide, fresh), fresh)

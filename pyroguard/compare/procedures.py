@@ -23,7 +23,7 @@ from pyroguard.logic.atoms import conjuncts, variables_of
 from pyroguard.logic.tableau import contradictory
 from pyroguard.logic.work import WorkLimit
 
-MAX_COPIED_ENTRIES = 200  # the sites and calls that inlining may add to a side
+MAX_COPIED_ENTRIES = 80  # the sites and calls that inlining may add to a side
 WORK_PER_COPIED_TERM = 3
 MAX_EXCLUSIVE_CALLS = 6
 _FIRST_FRESH = 5 * 10**8
@@ -85,7 +85,7 @@ def normalise(side: Side, fresh: Fresh) -> Side:
     side = _called(
         _each_body(side, lambda body: replace(body, calls=tuple(c for c in body.calls if c.node.procedure in speaking)))
     )
-    side = _with_captured_parameters(side, fresh.work)
+    side = _without_unread_parameters(_with_captured_parameters(side, fresh.work), fresh.work)
     return Side(side.main, {name: _renamed(body, fresh) for name, body in side.procedures.items()})
 
 
@@ -112,10 +112,17 @@ def inlined(side: Side, fresh: Fresh) -> Side | None:
     return side
 
 
-def without_trivial_helpers(side: Side, fresh: Fresh) -> Side:
-    """Inline each helper that has one caller, or has no latent by whose name its calls could be paired."""
-    while trivial := [h for h in helpers_of(side) if _callers(side, h) == 1 or not side.procedures[h].latents]:
-        side = _replace_calls(side, trivial[0], fresh, _inlined)
+def without_silent_helpers(side: Side, fresh: Fresh) -> Side:
+    """Inline each helper that has no latent by whose name its calls could be paired."""
+    while silent := [name for name in helpers_of(side) if not side.procedures[name].latents]:
+        side = _replace_calls(side, silent[0], fresh, _inlined)
+    return side
+
+
+def without_lone_helpers(side: Side, fresh: Fresh) -> Side:
+    """Inline each helper that is called from one place, which copies nothing."""
+    while lone := [name for name in helpers_of(side) if _callers(side, name) == 1]:
+        side = _replace_calls(side, lone[0], fresh, _inlined)
     return side
 
 
@@ -133,6 +140,45 @@ def _with_captured_parameters(side: Side, work: WorkLimit) -> Side:
         if side is before:
             break
     return side
+
+
+def _without_unread_parameters(side: Side, work: WorkLimit) -> Side:
+    """Drop what is only handed from call to call. Every two parameters that stay are tested for a relation.
+
+    A result that nothing reads keeps its position, but not its value. Counters stay, since they show names fresh.
+    """
+    needs: dict[object, list[Term]] = {}  # from a parameter to its arguments, and from a call's result to its value
+    pending: list[Term] = []
+    for body in side.bodies:
+        pending += terms_in((replace(body, calls=(), parameters=(), results=()), *(c.context for c in body.calls)))
+        pending += (term for term in (*body.parameters, *body.results) if term.sort == "int")
+        for call in body.calls:
+            callee = side.procedures[call.node.procedure]
+            flows = zip((*callee.parameters, *call.node.results), (*call.node.arguments, *callee.results), strict=False)
+            for target, source in flows:
+                needs.setdefault(_source_key(target), []).append(source)
+    read: set[Term] = set()
+    while pending:
+        if (term := pending.pop()) not in read:
+            read.add(term)
+            work.charge(1)
+            pending += (*term.args, *needs.pop(_source_key(term), ()))
+
+    def trimmed_call(call: Entry[Call]) -> Entry[Call]:
+        passed = zip(side.procedures[call.node.procedure].parameters, call.node.arguments, strict=True)
+        return replace(call, node=replace(call.node, arguments=tuple(value for p, value in passed if p in read)))
+
+    def trimmed(body: Flat) -> Flat:
+        parameters = tuple(parameter for parameter in body.parameters if parameter in read)
+        results = tuple(result if result in read else A.NONE for result in body.results)
+        return replace(body, calls=tuple(map(trimmed_call, body.calls)), parameters=parameters, results=results)
+
+    return _each_body(side, trimmed)
+
+
+def _source_key(term: Term) -> object:
+    """A call's result is a leaf, and is the same result at whichever turn of a loop it is read."""
+    return term.data if term.op == "leaf" else term
 
 
 def _passing(side: Side, name: str, extra: tuple[Term, ...]) -> Side:

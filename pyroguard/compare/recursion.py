@@ -96,10 +96,11 @@ class Pairing:
         while pending := [names for names in (None, *self.relations) if names not in settled]:
             names = pending[0]
             scope = self._scope(names)
-            if self._weaken_results(names, scope):
-                settled.clear()  # Any caller may have read the result.
-            elif weakened := self._weaken_arguments(scope):
+            # A body's result may be a callee's, so the callees are paired first.
+            if weakened := self._weaken_arguments(scope):
                 settled.pop(weakened, None)
+            elif self._weaken_results(names, scope):
+                settled.clear()  # Any caller may have read the result.
             else:
                 settled[names] = scope
         return [settled[names] for names in (None, *self.relations)]
@@ -185,6 +186,7 @@ class Pairing:
             for site in body.latents:
                 read += site.guard, site.address, site.node.law.support.domain.low, site.node.law.support.domain.high
             read += (term for call in body.calls for term in (call.guard, *call.node.arguments))
+            read += () if body is guide else body.results  # Its own callers may read what it hands on.
         parts, found = set(subterms(*read)), {}
         self.work.charge(len(parts))
         for own, result in enumerate(guide.results):

@@ -32,6 +32,7 @@ class Activation:
     run: Run
     forks: list[int]  # how many branches were open at each of its running calls
     nesting: Nesting
+    callbacks: set[tuple[Closure, ...]] = field(default_factory=set)  # the functions that each of its calls was given
     born: int = field(default_factory=new_address)
     calls: int = 0
     made: list[Instance] = field(default_factory=list)  # the objects that it made, and then ran on as a method

@@ -46,6 +46,7 @@ def invoke(ev: Machine, function: Closure, values: dict[str, Value], run: Run) -
     if len(ev.context.activations) > ev.limits.call_depth:
         raise OutOfFuel(f"calls are nested more than {ev.limits.call_depth} deep", ev.place)
     activation = ev.context.activations[callee] = Activation(callee, run, [ev.context.forks], ev.library.nesting(ev))
+    activation.callbacks.add(_callbacks(activation, values))
     mark, emitted, facts = ev.heap.mark(), len(ev.commands), len(ev.facts.assumed)
     try:
         try:
@@ -59,6 +60,11 @@ def invoke(ev: Machine, function: Closure, values: dict[str, Value], run: Run) -
         return _as_procedure(ev, activation, values)
     finally:
         del ev.context.activations[callee]
+
+
+def _callbacks(activation: Activation, values: dict[str, Value]) -> tuple[Closure, ...]:
+    """The arguments that are functions from before the outermost call, of which there are only so many."""
+    return tuple(value for value in values.values() if isinstance(value, Closure) and value.address < activation.born)
 
 
 def _maker(ev: Machine, function: Closure, receiver: Instance) -> Activation | None:
@@ -115,6 +121,9 @@ def _reenter(ev: Machine, activation: Activation, values: dict[str, Value], run:
         if guesses > ev.limits.depth or len(activation.forks) > MAX_INLINED_CALLS:
             raise PathEnds(None, ev.place, cutoff=True)
         return _inline(ev, activation.forks, values, partial(_unrolled, ev, activation.callee, run=run))
+    if activation.procedure is None and (callbacks := _callbacks(activation, values)) not in activation.callbacks:
+        activation.callbacks.add(callbacks)
+        return run(values)  # With other functions to call, it hasn't met itself yet.
     recurs = activation.procedure is not None or guesses > 1 or activation.calls > MAX_INLINED_CALLS
     if component.is_wide:
         _restart_with_members(ev, component, recurs)

@@ -97,7 +97,7 @@ class Solver:
     def _theory(self, fault: Term) -> Theory | None:
         """The facts that bear on the fault; None if intervals already refute it."""
         fault = self.world.read(fault)
-        self.engine.work.charge(WORK_PER_TERM * (1 + len(fault.args)))
+        self.engine.work.charge(WORK_PER_TERM * sum(1 for _ in subterms(fault)))
         if fault is FALSE or contradictory(fault):
             return None
         turns = [variable for variable in variables_of(fault) if variable.sort == "int"] or [ZERO]

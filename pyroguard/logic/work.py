@@ -11,6 +11,9 @@ from dataclasses import dataclass
 class LimitReached(Exception):
     """The comparison must stop, and its verdict is `unknown`."""
 
+    def __init__(self, allowed: int) -> None:
+        self.allowed = allowed
+
 
 @dataclass(slots=True)
 class WorkLimit:
@@ -20,4 +23,4 @@ class WorkLimit:
     def charge(self, steps: int) -> None:
         self.steps += steps
         if self.allowed is not None and self.steps > self.allowed:
-            raise LimitReached
+            raise LimitReached(self.allowed)

@@ -1,11 +1,12 @@
 """Many functions that call each other, which inlining would copy exponentially often."""
 
+import re
 import textwrap
 
 import pytest
 
 from pyroguard import analysis
-from pyroguard.compare import pair
+from pyroguard.compare import pair, procedures
 from tests.compare.pairs import outcome, result
 
 GRAMMAR = """
@@ -56,6 +57,16 @@ def noun(p):
         preposition(p + "/0")
 sentence("s")
 """
+
+
+# The same grammar, with sites that a counter numbers.
+COUNTED_GRAMMAR = """
+n = 0
+def fresh(kind):
+    nonlocal n
+    n += 1
+    return f"{kind}_{n}"
+""" + re.sub(r'\((p|p \+ "/\d"|"s")\)', "()", re.sub(r'p \+ "/([a-z]+)"', r'fresh("\1")', GRAMMAR))
 
 
 def ring(size):
@@ -118,9 +129,10 @@ def in_scopes(size):
 
 
 @pytest.fixture
-def shallow_search(monkeypatch):
-    """The deeper searches for a fault take seconds, and can't prove an endless recursion."""
+def few_attempts(monkeypatch):
+    """The deeper searches for a fault, and the inlined forms, take seconds."""
     monkeypatch.setattr(analysis, "SEARCH_DEPTHS", (1,))
+    monkeypatch.setattr(procedures, "MAX_COPIED_ENTRIES", 0)
 
 
 def with_nodes(size):
@@ -146,6 +158,26 @@ def with_combinator(size):
     return f"def both(p, left, right):\n    left(p + 'L')\n    right(p + 'R')\n{functions}f0('r')"
 
 
+def counted(size):
+    """A counter that all the functions share numbers the sites."""
+    functions = "".join(
+        f"def f{i}():\n    nonlocal n\n    n += 1  # in f{i}\n    if B(f's_{{n}}'):\n"
+        f"        f{(i + 1) % size}()\n        f{(i + 2) % size}()\n"
+        for i in range(size)
+    )
+    return f"n = 0\n{functions}f0()"
+
+
+def numbered(size):
+    """Each call has its number in a binary heap."""
+    functions = "".join(
+        f"def f{i}(at):\n    if B(f's_{{at}}'):\n"
+        f"        f{(i + 1) % size}(2 * at)\n        f{(i + 2) % size}(2 * at + 1)\n"
+        for i in range(size)
+    )
+    return f"{functions}f0(1)"
+
+
 def changed(source, old, new):
     assert old in source
     return source.replace(old, new, 1)
@@ -156,8 +188,13 @@ PROGRAMS = {
     "ring of 7": ring(7),
     "ring of 20": ring(20),
     "grammar": GRAMMAR,
+    "counted grammar": COUNTED_GRAMMAR,
     "precedence": precedence(8),
     "methods": as_methods(6),
+    "nodes": with_nodes(4),
+    "combinator": with_combinator(8),
+    "counter": counted(5),
+    "numbers": numbered(5),
     "scopes": in_scopes(5),
 }
 
@@ -200,7 +237,7 @@ def test_a_planted_fault_is_found(model, old, new, rule):
     ],
     ids=["callee", "call", "argument"],
 )
-def test_another_call_is_never_verified(shallow_search, model, old, new):
+def test_another_call_is_never_verified(few_attempts, model, old, new):
     assert result(model, changed(model, old, new)) != "verified"
 
 
@@ -213,15 +250,26 @@ def test_another_call_is_never_verified(shallow_search, model, old, new):
         changed(precedence(5), "level3(p + 'R'", "level3(p"),
         changed(as_methods(6), "{p}.{j}", "{p}.{j // 2}"),
         changed(as_methods(6), "{p}.{j}", "{p}{j}"),
+        changed(counted(5), "n += 1  # in f3", "pass"),
+        changed(numbered(5), "f4(2 * at + 1)", "f4(2 * at + 2)"),
     ],
-    ids=["one suffix", "a suffix that two calls spell", "no suffix", "no suffix beside a call", "two turns", "digits"],
+    ids=[
+        "one suffix",
+        "a suffix that two calls spell",
+        "no suffix",
+        "no suffix beside a call",
+        "two turns",
+        "digits",
+        "counter",
+        "numbers",
+    ],
 )
-def test_paths_that_collide_are_never_verified(shallow_search, program):
+def test_names_that_collide_are_never_verified(few_attempts, program):
     assert result(program, program) != "verified"
 
 
 @pytest.mark.parametrize("steps", [0, 300, 3_000])
-def test_a_comparison_that_runs_out_of_steps_is_unknown(shallow_search, monkeypatch, steps):
+def test_a_comparison_that_runs_out_of_steps_is_unknown(few_attempts, monkeypatch, steps):
     monkeypatch.setattr(pair, "COMPARISON_STEPS", steps)
     found = outcome(ring(5), ring(5))
     assert found.verdict == "unknown"
