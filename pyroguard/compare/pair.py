@@ -26,14 +26,9 @@ from pyroguard.findings import Verdict
 from pyroguard.guidetypes.syntax import Typing
 from pyroguard.logic.atoms import latents_of
 from pyroguard.logic.smt import Engine
-from pyroguard.logic.work import LimitReached, WorkLimit
+from pyroguard.logic.work import LimitReached, WorkLimit, pair_limit
 
 MAX_DRAWN_NAMES = 16
-COMPARISON_STEPS = 3_000_000
-
-
-def pair_limit() -> WorkLimit:
-    return WorkLimit(COMPARISON_STEPS)
 
 
 def compare(model: Typing, guide: Typing, setting: Setting, limit: WorkLimit | None = None) -> Outcome:

@@ -7,6 +7,8 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
+COMPARISON_STEPS = 3_000_000  # for all the comparisons of one pair
+
 
 class LimitReached(Exception):
     """The comparison must stop, and its verdict is `unknown`."""
@@ -24,3 +26,7 @@ class WorkLimit:
         self.steps += steps
         if self.allowed is not None and self.steps > self.allowed:
             raise LimitReached(self.allowed)
+
+
+def pair_limit() -> WorkLimit:
+    return WorkLimit(COMPARISON_STEPS)

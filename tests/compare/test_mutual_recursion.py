@@ -6,7 +6,8 @@ import textwrap
 import pytest
 
 from pyroguard import analysis
-from pyroguard.compare import pair, procedures
+from pyroguard.compare import procedures
+from pyroguard.logic import work
 from tests.compare.pairs import outcome, result
 
 GRAMMAR = """
@@ -270,7 +271,7 @@ def test_names_that_collide_are_never_verified(few_attempts, program):
 
 @pytest.mark.parametrize("steps", [0, 300, 3_000])
 def test_a_comparison_that_runs_out_of_steps_is_unknown(few_attempts, monkeypatch, steps):
-    monkeypatch.setattr(pair, "COMPARISON_STEPS", steps)
+    monkeypatch.setattr(work, "COMPARISON_STEPS", steps)
     found = outcome(ring(5), ring(5))
     assert found.verdict == "unknown"
     assert [f.message for f in found.findings] == [
