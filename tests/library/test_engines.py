@@ -75,6 +75,9 @@ SCRIPTS = {
     "with poutine.lift(prior={'loc': dist.Normal(0.0, 1.0)}): Trace_ELBO().loss(model, guide)": "mismatch",
     "with poutine.do(data={'z': one}): fit()": "unknown",
     "with scope(prefix='a'): fit()": "unknown",
+    "with poutine.infer_config(config_fn=lambda site: {'enumerate': 'parallel'}): "
+    "TraceEnum_ELBO().loss(lambda: pyro.sample('k', dist.Bernoulli(0.5)), empty)": "unknown",
+    f"with {Y}: fit(open_model, pyro.infer.autoguide.AutoNormal(open_model))": "mismatch",
     "with Observing(): fit(open_model)": "verified",
     "with Stopping(): fit()": "verified",
     "with Stopping(): fit(open_model)": "mismatch",

@@ -14,6 +14,7 @@ from pyroguard.calculus import algebra
 from pyroguard.calculus.terms import Term
 from pyroguard.library.pyro.calls import Engine
 from pyroguard.library.pyro.handlers import Block
+from pyroguard.library.pyro.messages import setting
 from pyroguard.library.pyro.stack import (
     Forward,
     Handler,
@@ -29,8 +30,11 @@ from pyroguard.library.pyro.stack import (
 )
 from pyroguard.values import data, sequences
 from pyroguard.values.arguments import Arguments
+from pyroguard.values.merging import same
 from pyroguard.values.model import Choice, Native, Value, new_address
 from pyroguard.values.protocol import Evaluator
+
+_ADVICE = "put the handler around the model or the guide instead"
 
 
 def blocked(ev: Evaluator) -> AbstractContextManager[None]:
@@ -121,6 +125,8 @@ class _Recording(Handler):
 
         if final.type != "sample":
             return trace()
+        if not same(setting(ev, first.infer, "enumerate"), setting(ev, final.infer, "enumerate")):
+            return lost(ev, f"`{label(first.name)}` is marked for enumeration after the engine has seen it", _ADVICE)
         if self.party == "guide":
             ev.heap.set(self.names, final.name, data.TRUE)
             return trace()
@@ -135,13 +141,13 @@ class _Recording(Handler):
             return trace()
         reason = f"a handler around the engine changes `{label(first.name)}` after the model is replayed"
         is_shared = algebra.or_(self._in_guide(ev, first.name), self._in_guide(ev, final.name))
-        return ev.branch(is_shared, lambda: lost(ev, reason, "wrap the model and the guide instead"), trace)
+        return ev.branch(is_shared, lambda: lost(ev, reason, _ADVICE), trace)
 
     def _in_guide(self, ev: Evaluator, name: Term) -> Term:
         found = []
         for own in ev.heap.keys(self.names):
-            if isinstance(own, Term) and (same := algebra.eq(own, name)) is not algebra.FALSE:
-                if own.variables or name.variables or not same.is_const:
+            if isinstance(own, Term) and (equal := algebra.eq(own, name)) is not algebra.FALSE:
+                if own.variables or name.variables or not equal.is_const:
                     found.append(ev.leaf("in the guide", "bool", reason="the site's name is computed"))
                 else:
                     found.append(sequences.presence(ev.heap.get(self.names, own)))
