@@ -84,6 +84,7 @@ OBSERVATIONS = [
     "d = dist.Independent(dist.Normal(x, 1.0).to_event(1), 1)\n[d.reinterpreted_batch_ndims, *d.base_dist.batch_shape]",
     "list(dist.TransformedDistribution(dist.Normal(0.0, 1.0), T.AffineTransform(x, 1.0)).base_dist.batch_shape)",
     "[dist.Multinomial(3, x[0]).total_count, isinstance(dist.StudentT(2.0).loc, float)]",
+    "net[1].a = net[0].weight.detach()\n[type(net[0].weight.data) is nn.Parameter, *names(net[1].named_parameters())]",
     "C.greater_than(0.0) != C.positive",
     "[isinstance(d.support, C.interval) for d in (dist.Uniform(0.0, 2.0), dist.Beta(1.0, 1.0), dist.Normal(0.0, 1.0))]",
     "[isinstance(d, torch.distributions.ExponentialFamily) for d in (dist.Normal(0.0, 1.0), dist.Cauchy(0.0, 1.0))]",
@@ -171,6 +172,7 @@ MODELS = {
     "transformer": "whole = bayesian(nn.Transformer(2, 1, 2, 1, 4))\ndef model(): whole(x, x)",
     "attention": "layer = bayesian(nn.MultiheadAttention(2, 1, add_bias_kv=True))\ndef model(): layer(x, x, x)",
     "bilinear": "layer = bayesian(nn.Bilinear(2, 2, 3))\ndef model(): layer(x, x)",
+    "statistic": "layer = PyroModule[nn.BatchNorm1d](2)\nlayer.running_mean = prior(x[0])\ndef model(): layer(x)",
     "recurrent": "layer = bayesian(nn.GRU(2, 2, bias=False))\ndef model(): layer(x)",
     "slice": "whole = PyroModule[nn.Sequential](nn.Tanh(), linear(), linear())\ndef model(): whole[1:](x)",
     "list slice": """

@@ -20,7 +20,7 @@ from pyroguard.library.torch.operations import (
     write,
     write_reshaped,
 )
-from pyroguard.library.torch.parameters import is_trained
+from pyroguard.library.torch.parameters import detached, is_trained
 from pyroguard.library.torch.sizes import (
     as_tensor,
     dtype_of,
@@ -187,7 +187,7 @@ def _same_storage(call: Call) -> Value:
     tend(call.ev, call.x)
     cut_gradient(call.ev, call.x.term)
     unknown = isinstance(call.first, Data) and call.first.kind == "unknown"
-    return call.first if unknown else replace(call.x)  # another object, and never an `nn.Parameter`
+    return call.first if unknown else detached(call.ev, call.x)  # another object, and never an `nn.Parameter`
 
 
 @operation(method="requires_grad_")
@@ -334,7 +334,7 @@ def _set_data(ev: Evaluator, args: Arguments) -> Value:
 def _data(ev: Evaluator, value: Value) -> Value:
     if isinstance(value, Data):
         cut_gradient(ev, value.term)
-        return replace(value)
+        return detached(ev, value)
     return value
 
 

@@ -153,6 +153,8 @@ def _build_norm(size: str, flag: str, ev: Evaluator, module: Instance, settings:
 def _norm(ev: Evaluator, module: Instance, args: Arguments) -> Value:
     call = input_call(ev, "norm", args)
     state = ev.describe(ev.heap.get(module.address, _RUNNING_STATISTICS)), ev.describe(ev.attribute(module, "training"))
+    for name in ("eps", "momentum", "running_mean", "running_var"):
+        ev.find_attribute(module, name)  # it may have been given a prior
     weight, bias = (ev.attribute(module, name) for name in ("weight", "bias"))
     if isinstance(weight, Data) and isinstance(bias, Data) and not (data.is_none(weight) or data.is_none(bias)):
         return call.fresh(affine(call, weight, bias, *state), call.shape, "float")

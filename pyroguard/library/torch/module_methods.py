@@ -371,5 +371,5 @@ library_class("torch.nn.Parameter", None, {"__new__": Builtin("torch.nn.Paramete
 
 @models("torch.nn.Buffer", "torch.nn.parameter.Buffer")
 def _new_buffer(ev: Evaluator, args: Arguments) -> Value:
-    shape = as_tensor(ev, args.get(0, "data") or ev.unknown("it isn't given")).shape
-    return data.tensor(ev.leaf("nn.Buffer(...)", reason="a state dict may replace its values"), shape)
+    source = as_tensor(ev, args.get(0, "data") or ev.unknown("it isn't given"))
+    return data.view(source, ev.leaf("nn.Buffer(...)", reason="a state dict may replace its values"), source.shape)
