@@ -11,6 +11,7 @@ FORMS = read_forms(Path(__file__).with_name("forms"))
 # What a script needs at its top, by a word that shows the need.
 PREAMBLE = {
     **{name: f"import {name}" for name in ("contextlib", "copy", "functools", "operator", "timeit")},
+    "ThreadPoolExecutor": "from concurrent.futures import ThreadPoolExecutor",
     "nn": "from torch import nn",
     **{name: f"from pyro import {name}" for name in ("infer", "poutine")},
     "scope": "from pyro.contrib.autoname import scope",
