@@ -54,6 +54,11 @@ def _bare(law):
     return law
 
 
+def _rows(plate):
+    """How many rows a side asks of a plate in one step. The model's own draw is replaced by the guide's."""
+    return min(plate["fn"].subsample_size or plate["fn"].size, plate["fn"].size)
+
+
 def _reach(site, enumerates):
     """The values that a guide's site can take."""
     law = _bare(site["fn"])
@@ -119,25 +124,27 @@ class Step:
     def _drawn(self, site):
         name, notes = site["name"], site["infer"]
         if "prior" in notes:  # a messenger is both sides at once, and maps its noise onto the prior's support
+            if site["is_observed"]:  # Pyro would score the observation under the guide's distribution
+                raise Disagreement(f"{name}: the guide observes it")
             if notes["prior"].event_shape != site["fn"].event_shape:
                 raise Disagreement(f"{name}: the event shapes differ")
         elif is_latent(site) and not notes.get("is_auxiliary"):
             return SimpleNamespace(law=site["fn"], reach=_reach(site, self.enumerates))
         elif site_is_subsample(site):
-            return site["fn"].size
+            return _rows(site)
         elif site["is_observed"] and not (notes.get("_deterministic") or notes.get("is_auxiliary") or self.is_whole):
             raise Disagreement(f"{name}: the guide observes it")
         return None
 
     def _replayed(self, site):
         if not is_latent(site):
-            return site["fn"].size if site_is_subsample(site) else None
+            return _rows(site) if site_is_subsample(site) else None
         name, drawn = site["name"], self.guide.sites.get(site["name"])
         if drawn is not None:
             for plate in site["cond_indep_stack"]:
                 sizes = {side.sites.get(plate.name) for side in (self.guide, self.model)} - {None}
                 if len(sizes) > 1:
-                    raise Disagreement(f"{name}: its plate has the sizes {sorted(sizes)}")
+                    raise Disagreement(f"{name}: its plate's rows number {sorted(sizes)}")
             self._compare_shapes(name, site["fn"], drawn.law)
             self._compare_supports(site, drawn.reach)
         elif not self.is_rehearsal and (name in self.guide.sites or "_enumerate_dim" not in site["infer"]):
