@@ -23,6 +23,7 @@ from pyroguard.guidetypes.infer import infer
 from pyroguard.guidetypes.syntax import Typing
 from pyroguard.guidetypes.wellformed import defects
 from pyroguard.library.pyro import breaches
+from pyroguard.logic.work import WorkLimit
 from pyroguard.pairs import blame, conventions, declared, fuel, proposals, reach, uncalled, unfollowed
 from pyroguard.pairs.occasions import Occasion, Step, Title
 from pyroguard.pairs.script import Script, Watcher
@@ -218,7 +219,7 @@ def _check_occasion(script: Script, occasion: Occasion) -> list[CheckedPair]:
     if occasion.origin not in ("named", "engine") and not (is_cut_short or _is_a_pair(steps[0], occasion)):
         return []
     occasion.translated = steps
-    checked = [_compare(occasion, step) for step in steps]
+    checked = [_compare(occasion, step, spent.comparisons) for step in steps]
     if checked[0].outcome.verdict == "unknown" and _is_open_ended(steps[0]):
         checked[0] = _search(script, occasion) or checked[0]
     if checked[0].outcome.verdict == "unknown" and not occasion.guess:
@@ -232,7 +233,7 @@ def _search(script: Script, occasion: Occasion) -> CheckedPair | None:
         if fuel.of(ev, occasion).search_steps > ev.limits.search_steps:
             break
         steps = translate(ev, occasion, ev.limits.for_search(depth))
-        bounded = _compare(occasion, steps[0])
+        bounded = _compare(occasion, steps[0], fuel.of(ev, occasion).comparisons)
         if bounded.outcome.verdict != "unknown":
             return bounded
         if not any(isinstance(command, Abort) and command.cutoff for command in _commands(steps[0])):
@@ -257,7 +258,7 @@ def _is_a_pair(step: Step, occasion: Occasion) -> bool:
     return occasion.origin != "convention" or any(isinstance(command, Sample) for command in _commands(step))
 
 
-def _compare(occasion: Occasion, step: Step) -> CheckedPair:
+def _compare(occasion: Occasion, step: Step, limit: WorkLimit) -> CheckedPair:
     assert step.guide is not None and occasion.guide is not None
     engine = occasion.call.engine
     model_type, guide_type = infer(step.model, "model"), infer(step.guide, "guide")
@@ -269,7 +270,7 @@ def _compare(occasion: Occasion, step: Step) -> CheckedPair:
     setting = Setting(
         engine.inference, enumerates, engine.prior_fills_gaps, path, engine.loss or engine.name, engine.place
     )
-    outcome = _in_users_terms(compare(model_type, guide_type, setting), step.guide, engine.passes_old_state)
+    outcome = _in_users_terms(compare(model_type, guide_type, setting, limit), step.guide, engine.passes_old_state)
     marks = (command.event for command in _commands(step) if isinstance(command, Mark))
     assumes = dict.fromkeys((*(event.text for event in marks if isinstance(event, Assumed)), *outcome.assumes))
     model, guide = (Side(title.name, title.place.span()) for title in (occasion.model, occasion.guide))

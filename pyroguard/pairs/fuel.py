@@ -8,6 +8,7 @@ from pyroguard.calculus.commands import Command, Opaque, walk
 from pyroguard.findings import Inference
 from pyroguard.frontend.budget import Limits
 from pyroguard.frontend.machine import Machine
+from pyroguard.logic.work import WorkLimit, pair_limit
 from pyroguard.pairs.occasions import Occasion, Title
 
 FOLDED_EFFORT = 300  # for unrolling a loop of a costly pair
@@ -18,6 +19,7 @@ class PairFuel:
     limits: Limits
     steps: int = 0
     search_steps: int = 0
+    comparisons: WorkLimit = field(default_factory=pair_limit)
     meets_unseen_code: bool = False
     undecided: set[Inference] = field(default_factory=set)  # those under which some engine call has been unknown
 

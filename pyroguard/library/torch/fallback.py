@@ -24,7 +24,7 @@ _WRITE_ALL = ("torch._foreach_", "torch.distributed.")
 _VIEWS = re.compile("as_|split|view|real|imag|conj|unfold|atleast|rollaxis|rot90|adjoint|positive|meshgrid|require")
 
 # Methods with no model of their own, which change nothing.
-_PURE_METHODS = """nonzero argwhere kthvalue mode nanquantile cummax cummin histc cross triangular_solve slogdet svd qr
+_PURE_METHODS = """kthvalue mode nanquantile cummax cummin histc cross triangular_solve slogdet svd qr
     dist as_strided conj angle unique_consecutive is_contiguous stride element_size bitwise_and
     bitwise_or bitwise_not bitwise_xor mvlgamma polygamma to_sparse baddbmm"""
 _IN_PLACE_METHODS = "fill_diagonal_ index_put_ put_ addmm_ addmv_ baddbmm_ mvlgamma_ bitwise_not_"
