@@ -73,17 +73,18 @@ class ImportGraph:
         Only a file whose bytes spell a target's name is outlined, so that checking one file of many stays quick.
         One that spells it and can't be read counts, since it may well be an importer.
         """
+        packages = {path.parent for path in targets if path.stem == "__init__"}
+
+        def is_target(file: Path) -> bool:  # importing a module runs the packages around it
+            return file in targets or (bool(packages) and not packages.isdisjoint(file.parents))
+
         unlinked = set(candidates).difference(targets)
         suspects, frontier = set(), set(targets)
         while frontier:
             frontier = set(self._naming(frontier, unlinked))
             suspects |= frontier
             unlinked -= frontier
-        return {
-            path
-            for path in suspects
-            if self.is_unreadable(path) or any(file in targets for file in self._reached_from(path))
-        }
+        return {path for path in suspects if self.is_unreadable(path) or any(map(is_target, self._reached_from(path)))}
 
     def _closure_of(self, path: Path) -> set[Path]:
         if path not in self._closures:
@@ -150,7 +151,10 @@ class ImportGraph:
             found = self.outline(path)
             parts = [module.split(".") for module, _ in found.imports]
             if (
-                any(one[-1] in names or (one[-1] == "*" and folders & {*one[-2:], path.parent.name}) for one in parts)
+                any(
+                    not names.isdisjoint(one) or (one[-1] == "*" and folders & {*one[-2:], path.parent.name})
+                    for one in parts
+                )
                 or (in_package and any(level for _, level in found.imports))
                 or any(Path(spelt).stem in names for spelt in found.runs)
                 or (b"import" in raw and self.is_unreadable(path))

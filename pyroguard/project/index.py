@@ -79,7 +79,7 @@ class Index:
         if self._computes_a_target or not self.words.isdisjoint(_FILE_RUNNERS):
             self._add_possible_targets()
         del self._strings
-        self.imports_notebooks = any(name in _NOTEBOOK_IMPORTERS for name, _ in self.imports)
+        self.imports_notebooks = any(name.startswith(_NOTEBOOK_IMPORTERS) for name, _ in self.imports)
         if self.imports_notebooks:
             self.runs.update({notebook_of(name): None for name, _ in self.imports})
 
@@ -210,7 +210,7 @@ class Index:
                 bound, dotted = alias.asname or alias.name, f"{node.module or ''}.{alias.name}".lstrip(".")
                 self.has_star |= alias.name == "*"
                 self.imports[node.module or "", node.level] = None
-                self._add_module("." * node.level + dotted.removesuffix("*").rstrip("."))
+                self.imports[dotted.removesuffix("*").rstrip("."), node.level] = None
             self.aliases.add((bound, dotted))
             block.words.update(dotted.split(".")[:1])
 

@@ -12,6 +12,7 @@ from pyroguard.project.text import Cell
 
 SHELL = "get_ipython"
 
+_AUTOCALLS = ("/", ",", ";")  # `/f a b` calls `f(a, b)`
 _PROMPT = re.compile(r"[ \t]*(?:>>>|(?:\[(?:nav|ins)\] )?In \[\d+\]:)[ \t]?")
 _ANY_PROMPT = re.compile(rf"{_PROMPT.pattern}|[ \t]*\.{{3,}}:?(?:[ \t]|$)")
 _CELL_MAGIC = re.compile(r"\s*%%(?![\w.]*\?)(\S*)[ \t]*(.*)\n")
@@ -120,7 +121,7 @@ def _statement(code: str, start: int) -> tuple[str, int, int]:
         end = logical_line_end(code, body)
         return indent + target + code[body:end], end, len(timer[0])
     is_bare = bool(_BARE_COMMAND.match(line)) and _is_automagic(line.split()[0], line, lambda name: True)
-    if not (assignment or is_bare or line.startswith(("%", "!")) or _HELP.match(line)):
+    if not (assignment or is_bare or line.startswith(("%", "!", *_AUTOCALLS)) or _HELP.match(line)):
         end = logical_line_end(code, start)
         return code[start:end], end, 0
     end = code.index("\n", start) + 1
@@ -134,6 +135,8 @@ def _statement(code: str, start: int) -> tuple[str, int, int]:
 def _call(command: str) -> str:
     if command.startswith("!"):
         return f"{SHELL}().getoutput({command.lstrip('!')!r})"
+    if command.startswith(_AUTOCALLS):
+        return f"{SHELL}().run_line_magic('autocall', {command!r})"
     name, line = (*command.removeprefix("%").split(None, 1), "", "")[:2]
     # In a script, `%%time` opens what an editor runs as a cell.
     return "pass" if name in ("%time", "%capture") else f"{SHELL}().run_line_magic({name!r}, {line!r})"

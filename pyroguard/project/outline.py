@@ -44,7 +44,7 @@ def is_engine_name(word: str) -> bool:
 
 def uses_pyro(index: Index) -> bool:
     """Whether the file imports Pyro itself, or uses it beside code that isn't read and may import it."""
-    if any(module in PYRO_PACKAGES and not level for module, level in index.imports):
+    if any(module.partition(".")[0] in PYRO_PACKAGES and not level for module, level in index.imports):
         return True
     return index.runs_unread_code and any(word in PYRO_PACKAGES or is_engine_name(word) for word in index.words)
 

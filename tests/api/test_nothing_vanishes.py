@@ -134,6 +134,16 @@ def test_a_named_notebook_rechecks_those_that_run_it(check, use):
     assert verdicts(check(files, "a.ipynb")) == ["mismatch"]
 
 
+def test_a_named_package_rechecks_the_users_of_its_modules(check):
+    patch = IMPORTS + WRONG_GUIDE + "from . import m\nm.guide = guide\n"
+    files = {
+        "pkg/__init__.py": patch,
+        "pkg/m.py": IMPORTS + MODEL + RIGHT_GUIDE,
+        "t.py": "from pkg.m import *" + ENGINE,
+    }
+    assert verdicts(check(files, "pkg/__init__.py")) == ["mismatch"]
+
+
 def test_an_importer_that_cannot_be_read_is_reported(check):
     files = {"m.py": IMPORTS + MODEL, "t.ipynb": '{\n<<<<<<< HEAD\n"from m import model"'}
     assert places(check(files, "m.py")) == [("unreadable-file", "t.ipynb", None, 2)]

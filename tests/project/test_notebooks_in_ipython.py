@@ -113,6 +113,7 @@ UNDECIDED = [
     ["%run missing.py"],
     ["%run n.ipynb"],
     ["%rerun 1"],
+    ["sizes = [1, 1]", "/sizes.append 1", "K = len(sizes)"],
     ["K = 2 if 'google.colab' in str(get_ipython()) else 3"],
     ["exec(open('three.py').read())"],
     ["%%cython\nK = 3"],
