@@ -4,7 +4,7 @@ import argparse
 import sys
 from pathlib import Path
 
-from ci.metamorphic.relations import RELATIONS, find_programs, violation
+from ci.metamorphic.relations import RELATIONS, applies, find_programs, violation
 
 
 def main():
@@ -15,6 +15,7 @@ def main():
     options = parser.parse_args()
     programs = [program for folder in options.folders for program in find_programs(folder)]
     trials = [(name, program, seed) for program in programs for name in options.relations for seed in options.seeds]
+    trials = [trial for trial in trials if applies(*trial[:2])]
     failures = 0
     for relation, program, seed in trials:
         if fault := violation(relation, program, seed):

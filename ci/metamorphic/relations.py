@@ -1,6 +1,8 @@
 """Check a program before and after a change, and say whether the verdicts moved in a way that they must not."""
 
+import os
 import random
+import shlex
 import shutil
 import tempfile
 from collections import Counter
@@ -10,6 +12,7 @@ from pathlib import Path
 
 import pyroguard
 from ci.metamorphic import edits, limits
+from pyroguard.api import Request, run
 
 # It uses the commonest names of sites and parameters, and replaces a distribution, all in a process of its own.
 OTHER_SCRIPT = """\
@@ -28,12 +31,50 @@ pyro.infer.SVI(model, guide, pyro.optim.Adam({}), pyro.infer.Trace_ELBO()).step(
 
 
 def find_programs(folder):
-    """Each script below the folder. A folder with a `main.py` is one script, with the modules that it imports."""
+    """Each script below the folder. A folder with a `main.py` is one script, with the modules that it imports.
+
+    A folder with a `case.txt` is a faulty project.
+    """
+    if (folder / "case.txt").exists():
+        return [FaultyProject(folder)]
     if folder.suffix == ".py" or (folder / "main.py").exists():
         return [Program(folder)]
     return (
         [program for child in sorted(folder.iterdir()) for program in find_programs(child)] if folder.is_dir() else []
     )
+
+
+@contextmanager
+def _copy_of(root):
+    """A new folder, which holds the root's files if that is a folder."""
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name).resolve()
+        if root.is_dir():
+            shutil.copytree(root, folder, dirs_exist_ok=True, copy_function=shutil.copyfile)
+            for path in (folder, *folder.rglob("*")):
+                path.chmod(0o755)
+        yield folder
+
+
+class FaultyProject:
+    """`pyroguard check --strict`, with the `args` in its `case.txt`, must fail however low the limits are."""
+
+    def __init__(self, root):
+        self.root, self.name = root, f"{root.parent.name}/{root.name}"
+        case = dict(line.split(": ", 1) for line in (root / "case.txt").read_text(encoding="utf-8").splitlines())
+        self.arguments = shlex.split(case["args"])
+
+    def is_stopped(self):
+        paths = tuple(Path(argument) for argument in self.arguments if not argument.startswith("--"))
+        outer = Path.cwd()
+        with _copy_of(self.root) as folder:
+            (folder / ".git").mkdir()
+            os.chdir(folder)
+            try:
+                report = run(Request(paths, strict=True, force_exclude="--force-exclude" in self.arguments))
+            finally:
+                os.chdir(outer)
+        return bool(report.errors) and not _crashed(report)
 
 
 class Program:
@@ -43,12 +84,7 @@ class Program:
 
     @contextmanager
     def _copied(self, source):
-        with tempfile.TemporaryDirectory() as name:
-            folder = Path(name).resolve()
-            if self.root.is_dir():
-                shutil.copytree(self.root, folder, dirs_exist_ok=True, copy_function=shutil.copyfile)
-                for path in (folder, *folder.rglob("*")):
-                    path.chmod(0o755)
+        with _copy_of(self.root) as folder:
             (folder / "main.py").write_text(source, encoding="utf-8")
             yield folder
 
@@ -109,6 +145,9 @@ def _with_another_file(program, rng):
 
 
 def _lowered(lower, program, rng):
+    if isinstance(program, FaultyProject):
+        with lower(rng) as lowered:
+            return None if program.is_stopped() else f"the project passes, or the check crashes, with {lowered}"
     before = program.report
     with lower(rng) as lowered:
         fault = moved_but_to_unknown(before, program.check())
@@ -125,6 +164,10 @@ RELATIONS = {
     "budget": partial(_lowered, limits.lower_budget),
     "constants": partial(_lowered, limits.lower_constants),
 }
+
+
+def applies(relation, program):
+    return isinstance(program, Program) or relation in ("budget", "constants")
 
 
 def violation(relation, program, seed=0):

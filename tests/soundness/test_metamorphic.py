@@ -10,7 +10,9 @@ import tests.support  # noqa: F401  (its settings)
 from ci.metamorphic import edits
 from ci.metamorphic.relations import RELATIONS, find_programs, moved, moved_but_to_unknown, violation
 
-PROGRAMS = find_programs(Path(__file__).parents[2] / "fixtures" / "metamorphic")
+FOLDER = Path(__file__).parents[2] / "fixtures" / "metamorphic"
+(PROJECT,) = find_programs(FOLDER / "engine_in_costly_helper")
+PROGRAMS = [program for program in find_programs(FOLDER) if program.root != PROJECT.root]
 SCRIPTS_FOR_SLOW_RELATIONS = {"prepend": 2, "append": 1, "pad": 4}
 TRIALS = [
     pytest.param(relation, program, id=f"{relation}-{program.root.stem}")
@@ -31,6 +33,11 @@ def test_each_script_gets_the_verdict_in_its_first_line(program):
 @pytest.mark.parametrize(("relation", "program"), TRIALS)
 def test_the_verdicts_move_only_as_they_may(relation, program):
     assert violation(relation, program) is None
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_faulty_project_fails_however_low_the_limits(seed):
+    assert violation("budget", PROJECT, seed) is None
 
 
 def test_a_verdict_that_flips_or_vanishes_is_a_violation():
