@@ -15,8 +15,8 @@ from pyroguard.pairs import stepping
 from pyroguard.pairs.occasions import Occasion
 from pyroguard.values import data
 from pyroguard.values.heap import Location, age, stored
-from pyroguard.values.merging import alternatives, transform, values_in
-from pyroguard.values.model import MISSING, Container, Data, Seq, Value
+from pyroguard.values.merging import alternatives, merge, transform, values_in
+from pyroguard.values.model import MISSING, Choice, Container, Data, Seq, Value
 
 
 @dataclass(frozen=True, slots=True)
@@ -43,7 +43,7 @@ class Effects:
             first_uses, changed = {}, {}
             for location, (old, new) in done.changes().items():
                 if completes(location, old, new):
-                    first_uses[location] = new
+                    first_uses[location] = _added(old, new) if location[0] == STORE else new
                 elif stepping.overwrites(location, old, new):
                     widener = slots.Widener(ev, "state", done.born, frozenset())
                     changed[location] = widener.widen(slots.Fixed(stored(location, old)), stored(location, new))
@@ -76,6 +76,17 @@ class Effects:
             leaves = {v: ev.leaf(str(location[1]), v.sort, reason=reason) for v in slots.variables(slot)}
             value = ev.left_by_engines[location] = transform(slots.placeholder(slot), substitution(leaves))
             ev.heap.set(*location, value)
+
+
+def _added(old: Value, new: Value) -> Value:
+    """What a run has put on the paths that had no record. The earlier records would be copied at each replay."""
+    if not isinstance(old, Choice) or not isinstance(new, Choice) or old.test is not new.test:
+        return new
+    if not _is_incomplete(old.then):
+        return _added(old.otherwise, new.otherwise)
+    if not _is_incomplete(old.otherwise):
+        return _added(old.then, new.then)
+    return merge(old.test, _added(old.then, new.then), _added(old.otherwise, new.otherwise))
 
 
 def _is_incomplete(held: Value) -> bool:

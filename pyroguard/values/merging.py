@@ -101,6 +101,11 @@ def merge(test: Term, then: Value, otherwise: Value) -> Value:
 def _merge_choices(test: Term, then: Value, otherwise: Value) -> Value:
     """Fold like alternatives together, so that a chain of joins doesn't double the value each time."""
     Work.done += 1
+    if isinstance(then, Choice) and isinstance(otherwise, Choice) and then.test is otherwise.test:
+        if then.then is otherwise.then:
+            return merge(then.test, then.then, merge(test, then.otherwise, otherwise.otherwise))
+        if then.otherwise is otherwise.otherwise:
+            return merge(then.test, merge(test, then.then, otherwise.then), then.otherwise)
     for condition, choice, other in ((test, then, otherwise), (algebra.not_(test), otherwise, then)):
         if not isinstance(choice, Choice):
             continue

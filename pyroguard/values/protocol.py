@@ -114,6 +114,9 @@ class Evaluator(Protocol):
 
     # Control
 
+    def refresh(self, value: Value) -> Value:
+        """The value as it is here and now, less the arms that the path rules out."""
+
     def path(self) -> tuple[Term, ...]:
         """What is known to hold here."""
 

@@ -137,11 +137,11 @@ def declared(ev: Evaluator, name: Term, declare: Callable[[], Declaration] | Non
     if is_havocked(ev):
         return _unknown(ev, name, history.havoc_reason)
     held = ev.heap.get(STORE, name)
-    found = [one for _, one in alternatives(held)]
+    found = [one for _, one in alternatives(ev.refresh(held))]
     last = history.last.get(name)
     if declare is None:
         if any(one is not MISSING for one in found):
-            return _declared_as(held, last or MISSING)
+            return ev.refresh(_declared_as(held, last or MISSING))
         similar = _similar(ev, name)
         return similar[0] if similar and all(one.domain == similar[0].domain for one in similar) else MISSING
     new = declare()
@@ -154,6 +154,7 @@ def declared(ev: Evaluator, name: Term, declare: Callable[[], Declaration] | Non
     first = next((one for one in found if isinstance(one, Declaration)), new)
     if kept is not held:
         ev.heap.set(STORE, name, kept)
+    kept = ev.refresh(kept)
     if ev.state(Stack).party is not None or first is new:
         mark(ev, ParamDeclared(name, new.domain, new.shape, first.place, first.initial))
     if first is not new:
@@ -226,16 +227,20 @@ def _unknown(ev: Evaluator, name: Term, why: str) -> Declaration:
 
 def completed(held: Value, record: Value) -> Value:
     """What is held, with the record on the paths that have none."""
-    if isinstance(held, Choice):
-        return merge(held.test, completed(held.then, record), completed(held.otherwise, record))
-    return record if held is MISSING else held
+    return _with_arms(held, lambda one: record if one is MISSING else one)
 
 
 def _declared_as(held: Value, record: Value) -> Value:
     """As `completed`, and the record also stands for a loop's placeholder."""
-    if isinstance(held, Choice):
-        return merge(held.test, _declared_as(held.then, record), _declared_as(held.otherwise, record))
-    return held if isinstance(held, Declaration) else record
+    return _with_arms(held, lambda one: one if isinstance(one, Declaration) else record)
+
+
+def _with_arms(held: Value, change: Callable[[Value], Value]) -> Value:
+    """The arms that don't change stay the same objects, so that a later join keeps one copy of them."""
+    if not isinstance(held, Choice):
+        return change(held)
+    then, otherwise = _with_arms(held.then, change), _with_arms(held.otherwise, change)
+    return held if then is held.then and otherwise is held.otherwise else merge(held.test, then, otherwise)
 
 
 def _similar(ev: Evaluator, name: Term) -> list[Declaration]:
