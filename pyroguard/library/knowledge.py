@@ -7,11 +7,9 @@ from functools import cache
 
 from pyroguard.library import effects, registry
 from pyroguard.library.pyro.nesting import Handlers
-from pyroguard.library.pyro.params import STORE
-from pyroguard.library.pyro.store import havoc_store
+from pyroguard.library.pyro.store import havoc_store, havoc_store_writes
 from pyroguard.library.python.quiet import QUIET_PACKAGES, QUIET_PARTS
 from pyroguard.values.arguments import Arguments
-from pyroguard.values.heap import Location
 from pyroguard.values.model import Container, Data, Seq, Value
 from pyroguard.values.nesting import Nesting
 from pyroguard.values.protocol import Effect, Evaluator
@@ -56,9 +54,7 @@ class Knowledge:
     keeps_receiver = staticmethod(effects.keeps_receiver)
     calls_hooks = staticmethod(effects.calls_hooks)
     havoc_store = staticmethod(havoc_store)
-
-    def is_in_store(self, location: Location) -> bool:
-        return location[0] == STORE
+    havoc_store_writes = staticmethod(havoc_store_writes)
 
     def exports(self, module: str, name: str) -> bool:
         full = self.canonical(f"{module}.{name}")

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from enum import Flag, auto
 from typing import NoReturn, Protocol, TypeVar
@@ -205,6 +205,10 @@ class Evaluator(Protocol):
     def skipped(self) -> Place | None:
         """The function whose effect summary is being applied."""
 
+    @property
+    def inputs_for(self) -> Callable[[Value], Arguments]:
+        """Any arguments that a callable may get from code that isn't visible."""
+
     def call_back(self, callee: Value, args: Arguments | None, reason: str) -> None:
         """A library may call this any number of times, or never. None stands for any arguments."""
 
@@ -249,7 +253,8 @@ class Library(Protocol):
     def calls_hooks(self, base: str) -> bool:
         """Whether the methods of this base class may call those that a subclass adds."""
 
-    def is_in_store(self, location: Location) -> bool: ...
+    def havoc_store_writes(self, ev: Evaluator, changes: Mapping[Location, tuple[Value, Value]], reason: str) -> None:
+        """Code that made these changes when it was tried may run any number of times, on other arguments."""
 
     def havoc_store(self, ev: Evaluator, reason: str) -> None: ...
 

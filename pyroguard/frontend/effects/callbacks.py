@@ -126,8 +126,8 @@ def call_back(ev: Machine, callee: Value, args: Arguments | None, reason: str) -
                 for mark in (command for command in control.reached(ev, done.command) if isinstance(command, Mark)):
                     ev.emit(mark)
             changed = blurring.histories(done.writes.items(), done.born)
-            if not ev.in_pair() and any(map(ev.library.is_in_store, done.changes())):
-                ev.library.havoc_store(ev, reason)
+            if not ev.in_pair():
+                ev.library.havoc_store_writes(ev, done.changes(), reason)
             if changed.keys() <= written:
                 return
             written |= changed.keys()

@@ -45,7 +45,9 @@ class Unfollowed:
 class Skipping:
     needed: frozenset[object] = frozenset()  # the nodes of the functions that get more fuel
     unfollowed: list[Unfollowed] = field(default_factory=list)
-    written: dict[Location, Place] = field(default_factory=dict)  # with the function whose summary wrote there
+    # For each location, the nodes of the functions whose summaries wrote there, and the address when each first did.
+    written: dict[Location, dict[object, int]] = field(default_factory=dict)
+    exhausted: set[object] = field(default_factory=set)  # the nodes of those that spent their further fuel too
     has_skipped: bool = False
     last_engine: int = 0  # the address at which an engine last ran
     spent: Counter[object] = field(default_factory=Counter)  # by function; a skipped one has spent it all
@@ -104,7 +106,10 @@ def call(ev: Machine, function: Closure, args: Arguments, action: Callable[[], V
     mark = ev.heap.mark()
     with ev.within(skipped=function.place):
         unknown = _apply(ev, effects, reason)
-    state.written.update(dict.fromkeys(ev.heap.changes(mark), function.place))
+    for location in ev.heap.changes(mark):
+        state.written.setdefault(location, {}).setdefault(node, born)
+    if is_extended:
+        state.exhausted.add(node)
     return unknown
 
 

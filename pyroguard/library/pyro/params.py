@@ -26,6 +26,7 @@ from pyroguard.logic import shapes
 from pyroguard.logic.shown import is_shown, shown_parts
 from pyroguard.values import data
 from pyroguard.values.arguments import Arguments
+from pyroguard.values.heap import Location
 from pyroguard.values.merging import alternatives, merge, terms_in
 from pyroguard.values.model import MISSING, Cell, Choice, Data, Native, Value, new_address
 from pyroguard.values.protocol import Evaluator
@@ -69,6 +70,10 @@ def set_havocked(ev: Evaluator, reason: str | None) -> None:
     with ev.heap.permanently():  # a loop takes no read for this
         counter(ev, _FLAGS, _HAVOCKED, data.FALSE)
     ev.heap.set(_FLAGS, _HAVOCKED, data.literal(reason is not None))
+
+
+def is_store_flag(location: Location) -> bool:
+    return location == (_FLAGS, _HAVOCKED)
 
 
 def is_havocked(ev: Evaluator) -> bool:

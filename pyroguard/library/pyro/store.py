@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, replace
 
 from pyroguard.calculus.terms import Term
@@ -16,6 +16,7 @@ from pyroguard.library.pyro.params import (
     declaration,
     declared,
     is_havocked,
+    is_store_flag,
     set_havocked,
     value_of,
 )
@@ -24,6 +25,7 @@ from pyroguard.library.registry import Model, define, method, models
 from pyroguard.library.torch.upkeep import Upkeep
 from pyroguard.values import data
 from pyroguard.values.arguments import Arguments
+from pyroguard.values.heap import Location
 from pyroguard.values.merging import merge
 from pyroguard.values.model import MISSING, Builtin, Choice, Data, Kind, Native, Value
 from pyroguard.values.protocol import Evaluator
@@ -39,6 +41,23 @@ def havoc_store(ev: Evaluator, reason: str) -> None:
     """Any parameter may have been removed, declared or replaced. That holds until the store is next cleared."""
     set_havocked(ev, reason)
     _note(ev, ParamStoreEdited())
+
+
+def havoc_store_writes(ev: Evaluator, changes: Mapping[Location, tuple[Value, Value]], reason: str) -> None:
+    """Code that only declares parameters under constant names leaves the other names as they are."""
+    written = {name: change for (owner, name), change in changes.items() if owner == STORE}
+    added = [name for name, change in written.items() if isinstance(name, Term) and name.is_const and _adds(*change)]
+    if any(map(is_store_flag, changes)) or len(added) < len(written):
+        havoc_store(ev, reason)
+        return
+    for name in added:
+        unknown = ev.state(History).last[name] = Declaration(None, None, ev.place, may_be_gone=True)
+        ev.heap.set(STORE, name, completed(ev.heap.get(STORE, name), unknown))
+        _note(ev, ParamStoreEdited())
+
+
+def _adds(old: Value, new: Value) -> bool:
+    return old is MISSING and new is not MISSING
 
 
 def _note(ev: Evaluator, edit: ParamStoreCleared | ParamStoreEdited) -> None:
