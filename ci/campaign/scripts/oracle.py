@@ -27,9 +27,10 @@ from ci.campaign.oracle import is_latent, support_of
 
 SCRIPT = "<script>"
 PUSH = 4.0  # how far a pushed run moves each unconstrained parameter
-DUPLICATE = re.compile("Multiple sample sites|is already in the trace|duplicate plate")
+# What Pyro raises for a name that is used twice, and for a discrete latent under an AutoGuide.
+REFUSED = re.compile("Multiple sample sites|is already in the trace|duplicate plate|cannot handle discrete")
 # What an AutoGuide raises for a model that it can't serve: a support with no bijection, or other sites or shapes.
-UNSERVED = re.compile("^KeyError|Cannot transform|discrete|shape|size|dim", re.IGNORECASE)
+UNSERVED = re.compile("^KeyError|Cannot transform|shape|size|dim", re.IGNORECASE)
 BAD_NUMBER = re.compile("Expected (parameter|value)")
 ELBOS = (infer.Trace_ELBO, infer.TraceGraph_ELBO, infer.TraceEnum_ELBO, infer.RenyiELBO)  # the others inherit
 
@@ -70,9 +71,9 @@ def _reach(site, enumerates):
         if (is_joint or isinstance(owner, autoguide.AutoNormal)) and not isinstance(
             owner, autoguide.AutoLaplaceApproximation
         ):
-            # It maps noise onto the support that the site had in the model's first run.
+            # It maps noise onto the support that the site declared in the model's first run.
             first = dict(getattr(owner, "_sorted_sites", owner.prototype_trace.nodes))
-            return support_of(_bare(first[site["name"]]["fn"]))
+            return support_of(SimpleNamespace(support=first[site["name"]]["fn"].support))
     support = support_of(law)
     if isinstance(law, dist.Categorical) and not (enumerates and site["infer"].get("enumerate")):
         # Only enumeration visits a category of probability zero.
@@ -105,7 +106,7 @@ class Side(Messenger):
             if any(frame.f_code.co_filename == __file__ for frame in frames[-2:]):
                 return  # the oracle's own failure is no disagreement
             owner = _innermost_autoguide(reversed(frames))
-            if DUPLICATE.search(said):
+            if REFUSED.search(said):
                 raise Disagreement(said)
             if owner is not None and UNSERVED.search(said) and not BAD_NUMBER.search(said):
                 raise Disagreement(f"{type(owner).__name__} can't serve the model: {said}")
@@ -161,7 +162,7 @@ class Step:
 
     def _compare_supports(self, site, guide):
         model = support_of(_bare(site["fn"]))
-        if guide.measure == "point":
+        if guide.measure == "point" and model.measure != "point":
             self.run.has_bounded_point |= model.low > -float("inf")
             fits = not self.is_importance and site["fn"].support.check(site["value"]).all()
         else:

@@ -10,7 +10,7 @@ from pyroguard.calculus import algebra
 from pyroguard.calculus.terms import Term
 from pyroguard.values import data, sequences
 from pyroguard.values.arguments import Arguments
-from pyroguard.values.heap import CONTENT, Location, age
+from pyroguard.values.heap import CONTENT, Location, age, stored
 from pyroguard.values.merging import same, substitute, substitute_parts, terms_in
 from pyroguard.values.model import MISSING, Container, Instance, Run, Seq, Value, new_address
 from pyroguard.values.protocol import Evaluator
@@ -86,7 +86,9 @@ def _recording(ev: Evaluator, first: _FirstCall, birth: int) -> Iterator[None]:
     with ev.heap.reading() as reads:
         yield
     written = ev.heap.changes(mark)
-    own = {at: value for at, value in reads if age(at) < born and at not in written and _is_users(at, value)}
+    # A tensor that nothing has written to yet may still be changed in place before a later step.
+    held = ((at, stored(at, value)) for at, value in reads if age(at) < born and at not in written)
+    own = {at: value for at, value in held if _is_users(at, value)}
     first.reads = {
         at: _in_first_turn(ev, value, birth) if ev.scope() and not isinstance(value, Container) else value
         for at, value in own.items()
@@ -95,7 +97,7 @@ def _recording(ev: Evaluator, first: _FirstCall, birth: int) -> Iterator[None]:
 
 def _changes(ev: Evaluator, first: _FirstCall) -> dict[Location, Value]:
     """What each location that has changed since the first run holds now."""
-    now = ((at, then, ev.heap.get(*at)) for at, then in (first.reads or {}).items())
+    now = ((at, then, stored(at, ev.heap.get(*at))) for at, then in (first.reads or {}).items())
     return {at: held for at, then, held in now if not same(then, held)}
 
 

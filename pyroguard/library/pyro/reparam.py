@@ -18,6 +18,7 @@ from pyroguard.library.distributions.transforms import Transform
 from pyroguard.library.pyro.handlers import Keyed, handler
 from pyroguard.library.pyro.messages import message
 from pyroguard.library.pyro.plates import plates_blocked
+from pyroguard.library.pyro.sites import point_law
 from pyroguard.library.pyro.stack import Forward, Site, Wrapped, label, lost, optional, send
 from pyroguard.library.registry import STRICT, models
 from pyroguard.logic import shapes
@@ -210,10 +211,16 @@ def _noise(site: Site, family: str, domain: Domain, event: Shape | None = None) 
 def _computed(ev: Evaluator, site: Site, *parts: Term, exactly: Term | None = None) -> Site:
     """The old site, now a function of the new ones."""
     if site.is_observed:
-        return replace(site, role="deterministic")
+        return _as_point(site, site.value)
     leaf = ev.leaf(label(site.name), reason="a reparameteriser computes it")
     term = within(algebra.apply(_RESTORED, leaf, *parts), supports.draws_in(site.law.support))
-    return replace(site, role="deterministic", value=draw(site.law, term if exactly is None else exactly))
+    return _as_point(site, draw(site.law, term if exactly is None else exactly))
+
+
+def _as_point(site: Site, value: Value) -> Site:
+    """Pyro gives the site a `Delta`, which shows if a handler further out makes it latent again."""
+    law = point_law(value, len(site.law.support.event.dims))
+    return replace(site, role="deterministic", law=law, distribution=distribution_of(law), value=value)
 
 
 def _loc_scale(ev: Evaluator, site: Site, args: Arguments) -> Site | None:

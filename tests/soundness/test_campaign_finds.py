@@ -1,0 +1,55 @@
+"""Kinds of script on which the campaign found a wrong verdict. Each is also run in real Pyro."""
+
+import pytest
+
+from ci.campaign.scripts.judge import Answers, judge
+from tests.support import PRELUDE
+
+IMPORTS = f"""{PRELUDE}
+import numpy as np
+from pyro.infer import autoguide, reparam
+def fit(model, guide):
+    return SVI(model, guide, Adam({{}}), Trace_ELBO())
+"""
+
+
+def kind(source):
+    return judge(IMPORTS + source, Answers()).kind
+
+
+@pytest.mark.parametrize("switches", ["np.zeros(2)", "torch.zeros(2)", "[0, 0]"])
+@pytest.mark.parametrize("argument", ["", "switches"])
+@pytest.mark.parametrize(("before", "between", "expected"), [(0, 1, "mismatch"), (1, 1, "verified")])
+def test_an_autoguide_is_frozen_on_what_a_tensor_first_held(switches, argument, before, between, expected):
+    source = f"""
+switches = {switches}
+def model({argument}):
+    pyro.sample("a", dist.Normal(0.0, 1.0))
+    if switches[0]:
+        pyro.sample("b", dist.Normal(0.0, 1.0))
+svi = fit(model, autoguide.AutoNormal(model))
+{"switches[0] = 1" * before}
+svi.step({argument})
+switches[0] = {between}
+svi.step({argument})
+"""
+    assert kind(source) == expected
+
+
+@pytest.mark.parametrize(
+    ("model", "expected"),
+    [
+        ("decentred", "verified"),
+        ("poutine.uncondition(decentred)", "mismatch"),
+        ("poutine.condition(decentred, data={'a': None})", "mismatch"),
+    ],
+)
+def test_a_reparameterised_site_that_is_made_latent_again_is_a_point(model, expected):
+    source = f"""
+@poutine.reparam(config={{"a": reparam.LocScaleReparam(0.0)}})
+def decentred():
+    pyro.sample("a", dist.Normal(1.0, 2.0))
+model = {model}
+fit(model, autoguide.AutoNormal(model)).step()
+"""
+    assert kind(source) == expected
