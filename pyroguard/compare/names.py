@@ -125,7 +125,22 @@ def _is_read_from_data(hole: Term) -> bool:
     value = hole.args[0] if hole.op == "spell" else hole
     while value.op == "within" or (value.op == "unary" and value.data == "trunc"):
         value = value.args[0]
+    if value.op == "select" and _repeats(value.args[0]):
+        return False
     return value.op in ("select", "apply", "leaf") and (bool(value.variables) or not is_numeral(hole))
+
+
+def _repeats(collection: Term) -> bool:
+    """Whether it may be a list that the code has joined to itself, as in `names + names` or `names * 2`."""
+    pending, parts = [collection], []
+    while pending:
+        part = pending.pop()
+        if part.op == "plus":
+            pending += part.args
+        else:
+            parts.append(part)
+    is_multiple = (part.op in ("sum", "mul") and not A.sub(part, part.args[0]).is_const for part in parts)
+    return len(set(parts)) < len(parts) or any(is_multiple)
 
 
 def masked(template: Term, numbers: frozenset[Term] = frozenset()) -> tuple[Term, tuple[Term, ...]]:

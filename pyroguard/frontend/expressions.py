@@ -21,7 +21,7 @@ from pyroguard.frontend.scopes import sketch
 from pyroguard.values import data, sequences
 from pyroguard.values.arguments import Arguments
 from pyroguard.values.merging import entry, values_in
-from pyroguard.values.model import Data, External, Item, Part, Parts, Seq, Slice, Value
+from pyroguard.values.model import Class, Data, External, Instance, Item, Module, Part, Parts, Seq, Slice, Value
 
 if TYPE_CHECKING:
     from pyroguard.frontend.machine import Machine
@@ -210,11 +210,20 @@ def _arguments(ev: Machine, nodes: Sequence[cst.Arg]) -> Arguments:
 def _call(ev: Machine, node: cst.Call) -> Value:
     function = node.func
     holder = evaluate(ev, function.value if type(function) is cst.Attribute else function)
+    name = ev.frame.mangle(function.attr.value) if type(function) is cst.Attribute else None
+    field = (holder.address, name) if name and isinstance(holder, (Instance, Class, Module)) else None
+    before = field and ev.heap.peek(field)
     args = _arguments(ev, node.args)
     with ev.within(callee_node=function, no_sites=ev.context.no_sites or hints.no_sites(ev, node)):
         ev.place = ev.place_of(node)
-        if type(function) is cst.Attribute:
-            return ev.call_method(holder, ev.frame.mangle(function.attr.value), args)
+        if name and field and before and (after := ev.heap.peek(field)) is not before:
+            # Python has looked the method up before an argument rebound it.
+            ev.heap.set(*field, before)
+            method = ev.attribute(holder, name)
+            ev.heap.set(*field, after)
+            return ev.call(method, args)
+        if name:
+            return ev.call_method(holder, name, args)
         if getattr(holder, "name", "") == "builtins.super":
             return classes.make_super(ev, args)
         return ev.call(holder, args)

@@ -125,7 +125,7 @@ def _run_steps(ev: Machine, occasion: Occasion, reads: list[tuple[Location, Valu
         first = _step(ev, occasion)
     steps, seen = [first], _programs(ev, occasion, first)
     is_last = ev.limits.depth is not None or _is_beyond_proof(first)
-    for engine in () if is_last else further_runs(occasion.call.engine, seen.model, seen.guide):
+    for engine in () if is_last else further_runs(ev, occasion.call.engine, seen.model, seen.guide):
         occasion = dataclasses.replace(occasion, call=dataclasses.replace(occasion.call, engine=engine))
         steps.append(_step(ev, occasion))
     goes_on = occasion.call.engine.repeats and not is_last

@@ -33,9 +33,9 @@ class Taints:
 
 
 def _key(value: Value) -> Hashable:
-    """Substitution copies an object, and keeps its address."""
+    """Substitution copies an object, and keeps its address, or the origin of one that has nothing in the heap."""
     address = getattr(value, "address", None)
-    return address if isinstance(address, int) else value
+    return address if isinstance(address, int) else getattr(value, "origin", value)
 
 
 def _taint(ev: Evaluator, reason: str, advice: str | None) -> Taint:

@@ -119,6 +119,14 @@ def _completed(ev: Evaluator, family: Family, found: Mapping[str, Value], args: 
     return given
 
 
+def _is_degenerate(value: Data, parameter: Parameter) -> bool:
+    """Whether it must be positive and is spelt out as zero, as a stored parameter that is stuck there is."""
+    domain, term = parameter.domain, value.term
+    if not isinstance(domain, Domain) or not (domain.low is algebra.ZERO and domain.low_open):
+        return False
+    return algebra.ZERO in (term.args if term.op == "vector" else (term,))
+
+
 def _distribution(family: Family, given: Given, validated: bool) -> Distribution:
     parameters = family.parameters
     batch = SCALAR
@@ -134,6 +142,8 @@ def _distribution(family: Family, given: Given, validated: bool) -> Distribution
                 needed = _OF_ONE_ELEMENT[needed.kind]
             arguments.append(Argument(name, term, needed))
     support = family.support if isinstance(family.support, Support) else family.support(given)
+    if empty := next((name for name, value in given.items() if _is_degenerate(value, parameters[name])), None):
+        support = Support("unknown", event=support.event, reason=f"its `{empty}` is zero")
     law = Law(family.name, support, batch, tuple(arguments), family.enumerable, validated)
     law = replace(law, has_rsample=family.has_rsample, draws_indices=family.draws_indices, declared=family.declared)
     ranks = {name: each.rank for name, each in parameters.items() if each.rank is not None}

@@ -60,6 +60,7 @@ class Distribution(Described):
     inner: Distribution | None = None  # what it regroups or masks, and shares its moments with
     ranks: dict[str, int] = field(default_factory=dict)  # of the parameters that are broadcast to the batch
     bounds: tuple[str, ...] = ()  # the parameters that the support may depend on
+    origin: object = field(default_factory=object)  # its copies share this, and so its taints
 
     def type_names(self) -> tuple[str, ...]:
         return (*(self.classes or (OTHER_TYPES,)), TORCH_BASE, *(() if self.law.plain_torch else PYRO_BASES))

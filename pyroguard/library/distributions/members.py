@@ -94,7 +94,7 @@ def _mask(ev: Evaluator, distribution: Distribution, args: Arguments) -> Value:
 def _set_has_rsample(ev: Evaluator, distribution: Distribution, args: Arguments) -> Value:
     def with_flag(flag: bool) -> Value:
         law = replace(distribution.law, has_rsample=flag)
-        return replace(distribution, law=law if flag else unrounded(law))
+        return replace(distribution, law=law if flag else unrounded(law), origin=object())
 
     wanted = ev.truth(required(ev, args, 0, "value"))
     if not is_straight_through(distribution.law):

@@ -16,6 +16,7 @@ from pyroguard.library.pyro import guide_params
 from pyroguard.library.pyro.freezing import has_run, thaw
 from pyroguard.library.pyro.guide_params import AMORTIZED_PLATES, OWNS_PARAMS, send_with_parameter
 from pyroguard.library.pyro.guide_plates import CREATE_PLATES, GuidePlates, size_at
+from pyroguard.library.pyro.guide_setup import SET_UP, SetUps, keeps_first_run
 from pyroguard.library.pyro.initialization import INIT_LOC_FN, cannot_start
 from pyroguard.library.pyro.modules import NAME, PYRO_MODULE, set_attribute
 from pyroguard.library.pyro.params import surely_differ
@@ -69,6 +70,17 @@ def _option(ev: Evaluator, args: Arguments, position: int | None, name: str) -> 
     return None if given is MISSING else given
 
 
+def _hidden_plates(ev: Evaluator, args: Arguments) -> Value:
+    """The `create_plates` that `**kwargs` may hold."""
+
+    def function(one: Value) -> Value:
+        if one is MISSING or data.is_none(one):
+            return data.NONE
+        return ev.unknown("`**kwargs` may hold `create_plates`") if isinstance(one, Data) else one
+
+    return ev.split(sequences.lookup(ev, args.more_keywords, data.literal(CREATE_PLATES)), function)
+
+
 def keep_model(ev: Evaluator, guide: Instance, args: Arguments) -> Value:
     initialise(ev, guide)
     thaw(ev, guide)
@@ -77,7 +89,7 @@ def keep_model(ev: Evaluator, guide: Instance, args: Arguments) -> Value:
     fields = {
         MODEL: model,
         NAME: data.literal(guide.cls.name.rpartition(".")[2] if is_named else ""),
-        CREATE_PLATES: args.get(None, CREATE_PLATES) or data.NONE,
+        CREATE_PLATES: args.get(None, CREATE_PLATES) or _hidden_plates(ev, args),
     }
     for name, value in fields.items():
         ev.heap.set(guide.address, name, value)
@@ -114,6 +126,8 @@ def other_attribute(ev: Evaluator, guide: Instance, args: Arguments) -> Value:
     name = data.text_of(args.get(0))
     if name == "model":
         return ev.heap.get(guide.address, MODEL)
+    if name == "prototype_trace" and guide.address in ev.state(SetUps):
+        ev.state(SetUps)[guide.address].edits = True
     if name == "plates" and ev.state(Stack).party is not None:
         plates = ev.state(LatestPlates).get(guide.address)
         return lost(ev, "the guide's plates aren't known here") if plates is None else plates.by_name(ev)
@@ -138,7 +152,9 @@ def _set_attribute(ev: Evaluator, guide: Instance, args: Arguments) -> Value:
 
 def _set_up(ev: Evaluator, guide: Instance, args: Arguments) -> Value:
     """It fixes the sites, and leaves the store alone."""
-    if not has_run(ev, guide) and not args.is_open:
+    if (own := ev.state(SetUps).get(guide.address)) is not None:
+        own.base_calls.append((args, len(ev.path()) == own.path_length))
+    elif not has_run(ev, guide) and not args.is_open:
         ev.capture(partial(_first_run, ev, guide, args))
     return learnt(ev, args)
 
@@ -223,8 +239,10 @@ def _frozen_forward(family: Family, ev: Evaluator, guide: Instance, args: Argume
         return outside_a_pair(ev)
     if own := next((name for name in _UNFOLLOWED_METHODS if overrides(ev, guide, name)), None):
         return lost(ev, f"`{guide.cls.name}` has its own `{own}`")
+    if overrides(ev, guide, SET_UP) and not keeps_first_run(ev, guide, args):
+        return lost(ev, f"the `{SET_UP}` of `{guide.cls.name}` may change the guide's first run")
     shared = ev.state(SharedPlates).get(guide.address)
-    if shared is not None and not data.is_none(sequences.bound(ev.heap.get(guide.address, CREATE_PLATES))):
+    if shared is not None and not isinstance(sequences.bound(ev.heap.get(guide.address, CREATE_PLATES)), Data):
         lost(ev, "Pyro refuses `create_plates` on a part of an `AutoGuideList`", "give it to the list instead")
     plates = ev.state(LatestPlates)[guide.address] = shared or GuidePlates.of_call(ev, guide, args)
     drawn = _draw_sites(ev, guide, family, args, plates)
@@ -245,7 +263,7 @@ AUTO_GUIDE = library_class(
         "__init__": on_instance(keep_model),
         "__getattr__": on_instance(other_attribute),
         "__setattr__": on_instance(_set_attribute),
-        "_setup_prototype": on_instance(_set_up),
+        SET_UP: on_instance(_set_up),
         "_create_plates": lambda ev, args: lost(ev, "the plates that a guide makes for its own code aren't followed"),
         "call": on_instance(_call_guide),
         **dict.fromkeys(_QUERIES.split(), learnt),

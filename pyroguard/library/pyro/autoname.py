@@ -63,7 +63,7 @@ class Scope(Handler):
             return Wrapped(self, function)
         # Pyro takes the name of the code object, which `functools.wraps` doesn't copy.
         code = function.function if isinstance(function, Bound) else function
-        if not isinstance(code, Closure) or ev.state(Upkeep).has_ungraded_function:
+        if not isinstance(code, Closure) or code in ev.state(Upkeep).ungraded:
             return Wrapped(Unreadable("the prefix of this scope comes from a wrapper's code"), function)
         return Wrapped(replace(self, prefix=algebra.const(code.name.rpartition(".")[2])), function)
 

@@ -19,7 +19,8 @@ from pyroguard.library.pyro.calls import Axes, Engine
 from pyroguard.library.pyro.events import PlateUnplaced
 from pyroguard.library.pyro.stack import Site
 from pyroguard.logic import engine_axes
-from pyroguard.values.model import Value
+from pyroguard.values.merging import values_in
+from pyroguard.values.model import Instance, Value
 from pyroguard.values.protocol import Evaluator
 
 MAX_NESTING = 32
@@ -49,7 +50,24 @@ def with_settled_axes(ev: Evaluator, engine: Engine, action: Callable[[Engine], 
     return ev.branch(engine.axes.vectorises, lambda: nested(replace(engine.axes, vectorises=TRUE)), unvectorised)
 
 
-def further_runs(engine: Engine, model: Program, guide: Program | None) -> Iterator[Engine]:
+class _Guesses(dict[int, int]):
+    """Evaluator state: the fewest plates that each loss may have counted, by its address."""
+
+
+def _outgrows_guess(ev: Evaluator, engine: Engine, depth: int) -> bool:
+    """A loss counts the plates of the first pair that it runs, and keeps that number for every other."""
+    if engine.objective is None or engine.axes.nesting is not INFINITY:
+        return False
+    if engine.axes.vectorises is FALSE and engine.enumerates is not TRUE:
+        return False
+    guesses, outgrows = ev.state(_Guesses), False
+    for loss in (one for one in values_in(engine.objective) if isinstance(one, Instance)):
+        guesses[loss.address] = min(depth, guesses.get(loss.address, depth))
+        outgrows |= guesses[loss.address] < depth
+    return outgrows
+
+
+def further_runs(ev: Evaluator, engine: Engine, model: Program, guide: Program | None) -> Iterator[Engine]:
     """The engine as it must be run again, after a first run that gave these programs."""
     if guide is None:
         return
@@ -60,8 +78,11 @@ def further_runs(engine: Engine, model: Program, guide: Program | None) -> Itera
     enumerates = engine.enumerates is TRUE and any(site.enumerate for site in sites)
     # If the guide draws nothing, there are no shapes to compare.
     draws = any(isinstance(command, Sample) and command.role == "latent" for command in commands_of(guide))
+    depth = -min((frame.dim or 0 for site in sites for frame in site.plates), default=0)
+    if _outgrows_guess(ev, engine, depth):
+        yield replace(engine, doubt="the loss keeps the `max_plate_nesting` that it guessed from fewer plates")
     if draws and (has_particles or enumerates) and _nesting(axes) is None:
-        guess = has_particles - min((frame.dim or 0 for site in sites for frame in site.plates), default=0)
+        guess = has_particles + depth
         is_exact = axes.nesting is INFINITY and PlateUnplaced not in events
         # Code that works with an axis to spare, and without, takes no account of how many there are.
         for nesting in (guess,) if is_exact else (guess, guess + 1):

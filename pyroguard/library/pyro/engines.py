@@ -13,7 +13,7 @@ from pyroguard.findings import Inference
 from pyroguard.library.pyro.calls import Axes, Engine, EngineCall, EngineHook
 from pyroguard.library.pyro.enclosing import blocked, enclosing_handlers
 from pyroguard.library.pyro.handlers import Condition, Replay
-from pyroguard.library.pyro.losses import build, engine_for, is_known_loss, result, run, with_engine
+from pyroguard.library.pyro.losses import build, doubt_of_loss, engine_for, is_known_loss, result, run, with_engine
 from pyroguard.library.pyro.optimisers import run_callbacks
 from pyroguard.library.pyro.sides import identify
 from pyroguard.library.pyro.stack import Forward, Handler, Site, Unreadable, Wrapped, active, label, random_draw
@@ -54,12 +54,12 @@ def engine_class(name: str, **members: Model) -> Class:
     return library_class(name, members={"__getattr__": result, **members})
 
 
-def _strict_class(name: str, assignable: str, **members: Model) -> Class:
+def strict_class(name: str, assignable: str, **members: Model) -> Class:
     STRICT.add(f"{name}.__init__")
     return engine_class(name, __setattr__=assigning(assignable), **members)
 
 
-def _doubts(ev: Evaluator, owner: Instance) -> AbstractContextManager[None]:
+def doubts(ev: Evaluator, owner: Instance) -> AbstractContextManager[None]:
     """An engine that has been changed in a way that isn't followed may do anything to its pair."""
     found = taint.find(ev, (owner,))
     return nullcontext() if found is None else active(ev, Unreadable(found.doubt.reason))
@@ -82,7 +82,7 @@ def _run_pair(ev: Evaluator, owner: Instance, args: Arguments) -> Value:
         reason = f"`{owner.cls.name}` makes its traces in its own way"
         with active(ev, Unreadable(reason)):
             return with_engine(ev, owner, lambda engine: run(ev, engine, args))
-    with _doubts(ev, owner):
+    with doubts(ev, owner):
         return with_engine(ev, owner, lambda engine: run(ev, engine, args))
 
 
@@ -177,7 +177,8 @@ def _step(trains: bool, ev: Evaluator, svi: Instance, args: Arguments) -> Value:
 
     def with_loss(built: Engine, loss: Value) -> Value:
         model, guide = (ev.attribute(svi, side) for side in ("model", "guide"))
-        engine = replace(engine_for(ev, built.name, model, guide, loss), place=built.place)
+        doubt = "" if is_known_loss(loss) else doubt_of_loss(ev, built.objective)
+        engine = replace(engine_for(ev, built.name, model, guide, loss), place=built.place, doubt=doubt)
         own, given, as_usual = _users_code(ev, loss), args, partial(run, ev, engine, args, trains=trains)
         if own is None and isinstance(loss, Bound) and is_known_loss(loss) and not args.is_open:
             own = _users_code(ev, ev.find_attribute(loss.receiver, "_get_trace"))
@@ -194,7 +195,7 @@ def _step(trains: bool, ev: Evaluator, svi: Instance, args: Arguments) -> Value:
             return ev.split(held, partial(with_loss, built))
         return with_loss(built, held)
 
-    with _doubts(ev, svi):
+    with doubts(ev, svi):
         with_engine(ev, svi, step)
     if trains:
         run_callbacks(ev, ev.heap.get(svi.address, _OPTIMISER))
@@ -202,7 +203,7 @@ def _step(trains: bool, ev: Evaluator, svi: Instance, args: Arguments) -> Value:
 
 
 _RESULTS = "num_samples num_chains exec_traces log_weights chain_ids"
-_strict_class(
+strict_class(
     "pyro.infer.SVI",
     f"model guide optim loss loss_and_grads num_steps step evaluate_loss run {_RESULTS}",
     __init__=on_instance(_init_svi),
@@ -230,7 +231,7 @@ def _proposal_init(
 
 _RUN = _blocking(on_instance(_run_pair))
 ignores("pyro.infer.Importance.__init__", num_samples=3)
-_strict_class("pyro.infer.Importance", f"model guide {_RESULTS}", __init__=_proposal_init("Importance"), run=_RUN)
+strict_class("pyro.infer.Importance", f"model guide {_RESULTS}", __init__=_proposal_init("Importance"), run=_RUN)
 engine_class("pyroguard.runtime.Importance", __init__=_proposal_init("Importance", answers=True), run=_RUN)
 
 
@@ -262,13 +263,13 @@ def _train_csis(ev: Evaluator, csis: Instance, args: Arguments) -> Value:
         )
 
     reason = "CSIS runs the model first, inside a handler"
-    with active(ev, Unreadable(reason)) if enclosing_handlers(ev) else _doubts(ev, csis):
+    with active(ev, Unreadable(reason)) if enclosing_handlers(ev) else doubts(ev, csis):
         loss = with_engine(ev, csis, train)
     run_callbacks(ev, ev.heap.get(csis.address, _OPTIMISER))
     return loss
 
 
-_strict_class(
+strict_class(
     "pyro.infer.CSIS",
     f"model guide optim training_batch_size validation_batch_size validation_batch {_RESULTS}",
     __init__=on_instance(_init_csis),
@@ -317,25 +318,26 @@ def _init_filter(ev: Evaluator, smc: Instance, args: Arguments) -> Value:
     for name, side in zip(("model", "guide"), sides, strict=True):
         ev.heap.set(smc.address, name, side)
     ev.heap.set(smc.address, _STATE, ev.unknown("it is the filter's state"))
+    axes = _particles(ev, required(ev, args, 2, "num_particles"), required(ev, args, 3, "max_plate_nesting"))
     for phase in ("init", "step"):
         model, guide = (ev.attribute(side, phase) for side in sides)
         engine = Engine(
             "SMCFilter", model, guide, "importance", FALSE, prior_fills_gaps=True, repeats=False, place=ev.place
         )
-        build(ev, smc, engine, f"<{phase}>")
+        build(ev, smc, replace(engine, axes=axes), f"<{phase}>")
     return data.NONE
 
 
 def _filter_phase(phase: str, ev: Evaluator, smc: Instance, args: Arguments) -> Value:
     with_state = args.after(ev.heap.get(smc.address, _STATE))
     model, guide = (ev.attribute(ev.heap.get(smc.address, side), phase) for side in ("model", "guide"))
-    with blocked(ev), _doubts(ev, smc):
+    with blocked(ev), doubts(ev, smc):
         with_engine(ev, smc, lambda one: run(ev, replace(one, model=model, guide=guide), with_state), f"<{phase}>")
     return data.NONE
 
 
-ignores("pyro.infer.SMCFilter.__init__", "ess_threshold", num_particles=3, max_plate_nesting=4)
-_strict_class(
+ignores("pyro.infer.SMCFilter.__init__", "ess_threshold")
+strict_class(
     "pyro.infer.SMCFilter",
     "model guide ess_threshold",
     __init__=on_instance(_init_filter),
@@ -349,7 +351,9 @@ _strict_class(
 
 def _init_kernel(ev: Evaluator, kernel: Instance, args: Arguments) -> Value:
     ev.heap.set(kernel.address, "model", args.get(0, "model") or data.NONE)
-    ev.heap.set(kernel.address, "max_plate_nesting", args.get(None, "max_plate_nesting") or data.NONE)
+    ev.heap.set(
+        kernel.address, "max_plate_nesting", args.get(None, "max_plate_nesting", "max_iarange_nesting") or data.NONE
+    )
     return data.NONE
 
 
@@ -359,7 +363,9 @@ def _init_mcmc(ev: Evaluator, mcmc: Instance, args: Arguments) -> Value:
             model, nesting = (ev.heap.get(kernel.address, name) for name in ("model", "max_plate_nesting"))
             if model is not MISSING and not data.is_none(model):
                 name = kernel.cls.name.rpartition(".")[2]
-                build(ev, mcmc, Engine(name, model, None, "svi", TRUE, "", data.integer_of(nesting), place=ev.place))
+                engine = Engine(name, model, None, "svi", TRUE, "", data.integer_of(nesting), place=ev.place)
+                found = taint.find(ev, (kernel,))
+                build(ev, mcmc, engine if found is None else replace(engine, doubt=found.doubt.reason))
         return data.NONE
 
     # `MCMC` and `StreamingMCMC` take the hook at different positions.
@@ -374,6 +380,19 @@ def _run_mcmc(ev: Evaluator, mcmc: Instance, args: Arguments) -> Value:
 
 
 _KERNEL = engine_class("pyro.infer.MCMCKernel", __init__=on_instance(_init_kernel))
+STRICT.add("pyro.infer.MCMCKernel.__init__")
+# These tune the chain. The kernels order them differently, but none has anything else before the eighth position.
+ignores(
+    "pyro.infer.MCMCKernel.__init__",
+    *("transforms", "use_multinomial_sampling", "full_mass", "target_accept_prob", "max_tree_depth", "init_strategy"),
+    *("jit_compile", "jit_options", "ignore_jit_warnings", "min_stepsize", "max_stepsize", "init_step_size"),
+    potential_fn=2,
+    step_size=3,
+    trajectory_length=4,
+    num_steps=5,
+    adapt_step_size=6,
+    adapt_mass_matrix=7,
+)
 for _name in ("HMC", "NUTS", "RandomWalkKernel"):
     library_class(f"pyro.infer.{_name}", _KERNEL)
 for _name in ("MCMC", "StreamingMCMC"):

@@ -18,7 +18,7 @@ from pyroguard.library.pyro.unseen_runs import hidden
 from pyroguard.logic import shapes
 from pyroguard.values import data, sequences
 from pyroguard.values.arguments import Arguments
-from pyroguard.values.merging import alternatives
+from pyroguard.values.merging import alternatives, values_in
 from pyroguard.values.model import Container, Data, Instance, Seq, Value
 from pyroguard.values.protocol import Evaluator
 
@@ -47,6 +47,7 @@ class GuidePlates:
     listed: set[Term] | None = None  # under an AutoGuideList, the latents of its own model
     dims: dict[Term, int] = field(default_factory=dict)  # a created plate keeps the one that it first gets
     failure: str | None = None  # why the list can't run, as a clause
+    possible: tuple[Plate, ...] = ()  # where `created` is None, those that it gives on some path
 
     @classmethod
     def of_call(cls, ev: Evaluator, guide: Instance, args: Arguments) -> GuidePlates:
@@ -56,7 +57,11 @@ class GuidePlates:
             return cls(ev.path(), {})
         found = sequences.concrete(ev.parts(made)) if isinstance(made, (Seq, Container)) else [made]
         plates = {one.name: one for one in found or () if isinstance(one, Plate)}
-        return cls(ev.path(), plates if found is not None and len(plates) == len(found) else None)
+        if found is not None and len(plates) == len(found):
+            return cls(ev.path(), plates)
+        held = (Seq(ev.heap.content(one)) if isinstance(one, Container) else one for _, one in alternatives(made))
+        possible = (part for one in held for part in values_in(one) if isinstance(part, Plate))
+        return cls(ev.path(), None, possible=tuple(possible))
 
     def refusal(self, site: Site) -> str | None:
         if self.failure is not None:
@@ -110,6 +115,8 @@ class GuidePlates:
         batch, frames = site.law.batch, []
         for frame in site.plates:
             own = None if self.created is None else self.created.get(frame.name)
+            if any(one.name is frame.name and one.dim not in (None, frame.dim) for one in self.possible):
+                lost(ev, f"`create_plates` may put `{label(frame.name)}` at another dim than the model does")
             if frame.dim is not None and self.created is None and frame.subsampled:
                 batch = with_size(batch, frame.dim, _any_length(ev, frame.name))
             elif frame.dim is not None and own is not None and own.length is not None and own.size is not None:

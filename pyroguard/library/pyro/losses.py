@@ -17,9 +17,9 @@ from pyroguard.library.pyro.enclosing import blocked, enclosed
 from pyroguard.library.pyro.sides import MODEL, Steps, new_step
 from pyroguard.library.pyro.stack import mark
 from pyroguard.library.python.common import elements, named_entries
-from pyroguard.library.registry import Model, library_class
+from pyroguard.library.registry import STRICT, Model, library_class
 from pyroguard.library.torch.modules import MODULE, initialise, on_instance
-from pyroguard.values import data, sequences
+from pyroguard.values import data, sequences, taint
 from pyroguard.values.arguments import Arguments
 from pyroguard.values.merging import alternatives
 from pyroguard.values.model import MISSING, Bound, Builtin, Class, Data, Instance, Missing, Native, Value
@@ -129,7 +129,7 @@ def run(
 
     def with_flag(enumerates: Term) -> Value:
         axes = engine.axes if engine.objective is None else _axes(ev, engine.objective)
-        doubt = engine.doubt or _replaced_method(ev, engine.objective)
+        doubt = engine.doubt or doubt_of_loss(ev, engine.objective)
         return with_settled_axes(ev, replace(engine, enumerates=enumerates, axes=axes, doubt=doubt), phases)
 
     if any(term.op == "leaf" and term.data.reason == _UNKNOWN_LOSS for term in subterms(engine.enumerates)):
@@ -185,13 +185,15 @@ def _axes(ev: Evaluator, loss: Value) -> Axes:
     return Axes(vectorises, particles, _one_of([(guard, nesting) for guard, _, _, nesting in known]))
 
 
-def _replaced_method(ev: Evaluator, loss: Value | None) -> str:
+def doubt_of_loss(ev: Evaluator, loss: Value | None) -> str:
     """Why the loss may run the pair in a way of its own; empty if it doesn't."""
     for _, one, _ in _known_losses(loss):
         assigned = (name for name in _ELBO.members if ev.heap.get(one.address, name) is not MISSING)
         overridden = (name for name in _TRACING if not isinstance(ev.member(one.cls, name), (Builtin, Missing)))
         if name := next(chain(assigned, overridden), None):
             return f"the `{name}` of the loss is replaced"
+        if (found := taint.find(ev, (one,))) is not None:
+            return found.doubt.reason
     return ""
 
 
@@ -358,5 +360,6 @@ _ELBO = library_class(
         "sample_posterior": _sample_posterior,
     },
 )
+STRICT.add("pyro.infer.ELBO.__init__")
 for _name in LOSSES:
     library_class(f"pyro.infer.{_name}", _ELBO)

@@ -18,7 +18,7 @@ from pyroguard.library.pyro.events import Initial, ParamDeclared, ParamRead, Par
 from pyroguard.library.pyro.initial_values import stuck_part, stuck_value
 from pyroguard.library.pyro.stack import Site, Stack, in_prototype, label, lost, mark, name_of, send
 from pyroguard.library.pyro.templates import unify
-from pyroguard.library.registry import models
+from pyroguard.library.registry import STRICT, ignores, models
 from pyroguard.library.torch.parameters import is_parameter, reads_weights, trained_cells
 from pyroguard.library.torch.sizes import as_tensor
 from pyroguard.library.torch.upkeep import Upkeep, tend
@@ -59,6 +59,7 @@ class History:
     handed_out: dict[Term, Term] = field(default_factory=dict)  # the name of each stored tensor that the script got
     cleared: int = 0  # the loops that began after the store was last cleared have variables with higher numbers
     stale_sizes: set[Term] = field(default_factory=set)  # kept by the store where a later declaration gave another
+    outgrown: set[Term] = field(default_factory=set)  # the parameters whose latest declaration asks for more rows
     havoc_reason: str = ""
     is_steered: bool = False  # a loop of the script's changes parameters in place, and it isn't known which
 
@@ -162,6 +163,7 @@ def declared(ev: Evaluator, name: Term, declare: Callable[[], Declaration] | Non
     kept = ev.refresh(kept)
     if ev.state(Stack).party is not None or first is new:
         mark(ev, ParamDeclared(name, new.domain, new.shape, first.place, first.initial))
+    history.outgrown.discard(name)
     if first is not new:
         if isinstance(kept, Declaration) and kept.is_loaded and kept.shape != new.shape:
             return replace(kept, shape=None)
@@ -169,6 +171,8 @@ def declared(ev: Evaluator, name: Term, declare: Callable[[], Declaration] | Non
             if isinstance(one, Declaration) and one.shape is not None and new.shape is not None:
                 sizes = zip_longest(one.shape.dims[::-1], new.shape.dims[::-1])
                 history.stale_sizes.update(old for old, wanted in sizes if old is not None and old is not wanted)
+                if any(algebra.lt(*both) is algebra.TRUE for both in zip(one.shape.dims, new.shape.dims, strict=False)):
+                    history.outgrown.add(name)
         return kept
     history.last[name] = new
     similar = _similar(ev, name)
@@ -209,6 +213,17 @@ def _is_drawn(ev: Evaluator, size: Term) -> bool:
 def is_stale_size(ev: Evaluator, size: Term) -> bool:
     """Whether the store has kept this size for a parameter that was declared again with another."""
     return size in ev.state(History).stale_sizes
+
+
+def doubt_missing_rows(ev: Evaluator, site: Site) -> None:
+    """An index into a parameter that the store has kept too small may be out of range, though no shape shows it."""
+    outgrown = ev.state(History).outgrown
+    for part in subterms(*terms_in(site.distribution)) if outgrown else ():
+        if part.op == "select" and not part.args[1].is_const:
+            indexed = set(subterms(part.args[0]))
+            for name in sorted((name for name in outgrown if algebra.param(name) in indexed), key=label):
+                lost(ev, f"the store keeps fewer rows of `{label(name)}` than this fit declares", CLEAR_THE_STORE)
+                return
 
 
 def _is_forgotten(held: Value) -> bool:
@@ -323,12 +338,16 @@ def _keep_tensor(ev: Evaluator, name: Term, initial: Value) -> None:
         ev.heap.overwrite(initial, ev.leaf(label(name), reason=reason))
 
 
+STRICT.add("pyro.param")
+ignores("pyro.param", "tags")  # of Pyro 0.1
+
+
 @models("pyro.param")
 def param(ev: Evaluator, args: Arguments) -> Value:
     name, initial, constraint = args.get(0, "name"), args.get(1, "init_tensor"), args.get(2, "constraint")
+    place, event_dim = ev.place, data.integer_of(args.get(3, "event_dim"))
     if name is None or (args.is_open and constraint is None):
         return ev.unknown("the arguments of this `pyro.param` aren't visible", kind="tensor")
-    place, event_dim = ev.place, data.integer_of(args.get(3, "event_dim"))
     if initial is None or data.is_none(initial):
         return read_param(ev, name_of(ev, name), None, event_dim)
     address = name_of(ev, name)

@@ -7,7 +7,7 @@ from dataclasses import replace
 from pyroguard.calculus.algebra import FALSE
 from pyroguard.findings import Inference
 from pyroguard.library.pyro.calls import Engine
-from pyroguard.library.pyro.engines import engine_class, keep, optional, required
+from pyroguard.library.pyro.engines import doubts, keep, optional, required, strict_class
 from pyroguard.library.pyro.losses import run, with_engine
 from pyroguard.library.pyro.stack import Stack, lost
 from pyroguard.library.pyro.unseen_runs import run_unseen
@@ -40,10 +40,12 @@ def _predictive(name: str, *, scores: bool) -> None:
                 if side is not None:
                     ev.split(side, lambda one: _run_given(ev, one, rest, repeats=True))
 
-        return with_engine(ev, owner, predict)
+        with doubts(ev, owner):
+            return with_engine(ev, owner, predict)
 
     calls = dict.fromkeys(("__call__", "forward", "call", "get_samples", "get_vectorized_trace"), on_instance(call))
-    engine_class(f"pyro.infer.{name}", __init__=on_instance(init), **calls)
+    assignable = "model guide posterior_samples num_samples return_sites parallel training"
+    strict_class(f"pyro.infer.{name}", assignable, __init__=on_instance(init), **calls)
 
 
 def _run_given(ev: Evaluator, side: Value, args: Arguments, *, repeats: bool = False) -> Value:

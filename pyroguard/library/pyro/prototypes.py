@@ -16,7 +16,7 @@ from pyroguard.calculus.commands import Command, Cond, Law, Loop, Sample, walk
 from pyroguard.calculus.domains import within
 from pyroguard.calculus.terms import Term
 from pyroguard.library.distributions import supports
-from pyroguard.library.distributions.laws import declared_domain, distribution_of
+from pyroguard.library.distributions.laws import Distribution, declared_domain, distribution_of
 from pyroguard.library.pyro.freezing import as_at_first
 from pyroguard.library.pyro.guide_plates import Subsamples
 from pyroguard.library.pyro.sides import MODEL
@@ -24,6 +24,7 @@ from pyroguard.library.pyro.stack import Forward, Handler, Site, active, entries
 from pyroguard.library.torch.parameters import reads_weights, trained_cells
 from pyroguard.values import data
 from pyroguard.values.arguments import Arguments
+from pyroguard.values.merging import values_in
 from pyroguard.values.model import Instance, Value
 from pyroguard.values.protocol import Evaluator
 
@@ -57,12 +58,21 @@ def refusal(family: Family, site: Site) -> str | None:
         return "it is discrete; hide it from the guide with `poutine.block`, and enumerate it"
     if family.keeps == "sites" and site.name.is_const and site.name.data in _MODULE_METHODS.split():
         return "it keeps the site's parameters in an attribute of that name, which is a method of `nn.Module`"
-    ends = (law.support.domain.low, law.support.domain.high)
-    if law.family == "MixtureSameFamily" or (law.family == "MaskedMixture" and any(end.op == "ite" for end in ends)):
+    if law.family == "MixtureSameFamily" or (law.family == "MaskedMixture" and _masks_its_support(site)):
         return f"torch has no transform onto the support of a {law.family}"
     if family.bijects and law.support.domain.kind not in _BIJECTIVE:
         return f"Pyro has no bijection onto the support of a {law.family}"
     return None
+
+
+def _masks_its_support(site: Site) -> bool:
+    """Whether the components declare different supports. Pyro then masks them, even with a constant mask."""
+    mixtures = (one.parameters for one in values_in(site.distribution) if isinstance(one, Distribution))
+    for parameters in mixtures:
+        components = (parameters.get("component0"), parameters.get("component1"))
+        if len({declared_domain(one.law) for one in components if isinstance(one, Distribution)}) > 1:
+            return True
+    return any(end.op == "ite" for end in (site.law.support.domain.low, site.law.support.domain.high))
 
 
 def guide_law(family: Family, site: Site) -> Law:

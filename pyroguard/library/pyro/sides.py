@@ -19,6 +19,7 @@ from pyroguard.library.pyro.calls import Engine
 from pyroguard.library.pyro.enumeration import Marks, emit_marked, enumerated_batch
 from pyroguard.library.pyro.events import ObservedMarked, ParamTraced, SiteFed
 from pyroguard.library.pyro.messages import holds, setting
+from pyroguard.library.pyro.params import doubt_missing_rows
 from pyroguard.library.pyro.replaying import Latents
 from pyroguard.library.pyro.stack import NO_LAW, Forward, Handler, Party, Site, Stack, label, mark
 from pyroguard.library.pyro.templates import unify
@@ -136,6 +137,8 @@ class _Tracer(Handler):
             if not site.may_repeat:
                 ev.emit(sample)
             return self._plate(ev, site)
+        if site.auto is None:
+            doubt_missing_rows(ev, site)
         if site.role in ("latent", "observed") and site.auto is None and trained_cells(ev):
             mark(ev, SiteFed(site.name, site.distribution), site.place)
         if site.is_observed:
@@ -168,7 +171,11 @@ class _Tracer(Handler):
         auxiliary = holds(setting(ev, site.infer, "is_auxiliary"), ev.truth)
         if auxiliary is algebra.TRUE and site.role == "latent":
             note_auxiliary(ev, algebra.latent(site.name), site.law)
-        ev.branch(auxiliary, lambda: emit(replace(sample, auxiliary=True)), lambda: emit(sample))
+        ev.branch(
+            holds(setting(ev, site.infer, "_do_not_trace"), ev.truth),
+            lambda: ev.opaque(f"`{label(site.name)}` is marked `_do_not_trace`, which is not modelled"),
+            lambda: ev.branch(auxiliary, lambda: emit(replace(sample, auxiliary=True)), lambda: emit(sample)),
+        )
 
     def _batch_of_value(self, ev: Evaluator, site: Site, marks: Marks | None, layout: Layout) -> Shape:
         batch = own = engine_axes.with_particles(site.law.batch, layout.added)

@@ -3,6 +3,7 @@
 from pyroguard.library.python import (  # noqa: F401
     arithmetic,
     combinators,
+    command_lines,
     concurrency,
     contexts,
     copying,

@@ -117,4 +117,10 @@ class Delayed(Native):
         return _call_elsewhere(ev, self.task, args)
 
 
+@function("atexit.register", arity=None)
+def _at_exit(ev: Evaluator, args: Arguments) -> Value:
+    ev.call_back(required(args, 0), args.without(1), "a function that runs at exit may change it")
+    return required(args, 0)
+
+
 function("joblib.delayed", arity=1)(lambda ev, args: Delayed(args.positional[0]))

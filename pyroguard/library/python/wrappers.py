@@ -1,4 +1,4 @@
-"""`functools`, the decorators that leave a function as it is, and those of command-line frameworks."""
+"""`functools`, and the decorators that leave a function as it is."""
 
 from __future__ import annotations
 
@@ -170,13 +170,13 @@ def _wraps(ev: Evaluator, args: Arguments) -> Value:
     )
 
 
-def _is_decorated(value: Value | None) -> bool:
+def is_decorated(value: Value | None) -> bool:
     return isinstance(value, (Closure, Class, Descriptor, Wrapper, Bound))
 
 
 def transparent(ev: Evaluator, args: Arguments) -> Value:
     """A decorator that is written with or without arguments, and changes nothing that matters here."""
-    return args.positional[0] if _is_decorated(args.get(0)) else TRANSPARENT
+    return args.positional[0] if is_decorated(args.get(0)) else TRANSPARENT
 
 
 TRANSPARENT = Builtin("decorator", transparent)
@@ -209,24 +209,3 @@ define(
     "typing.dataclass_transform",
     "warnings.deprecated",
 )
-
-
-@dataclass(frozen=True, slots=True, eq=False)
-class CommandLine(Native):
-    """A function, or a group of them, that a framework calls with arguments from the command line."""
-
-    def call(self, ev: Evaluator, args: Arguments) -> Value:
-        return data.NONE
-
-    def attribute(self, ev: Evaluator, name: str) -> Value | None:
-        if name in ("command", "group", "callback"):
-            return COMMAND
-        return returning(data.NONE) if name in ("add_command", "add_typer", "main") else None
-
-
-COMMAND: Builtin = Builtin("command", lambda ev, args: CommandLine() if _is_decorated(args.get(0)) else COMMAND)
-define(COMMAND, "click.command", "click.group", "hydra.main")
-define(returning(CommandLine()), "typer.Typer")
-define(returning(data.NONE), "typer.run", "fire.Fire", "absl.app.run", "atexit.register")
-define(returning(IDENTITY), "click.option", "click.argument", "click.version_option", "click.help_option")
-define(IDENTITY, "click.pass_context", "click.pass_obj")

@@ -323,6 +323,8 @@ def _set_data(ev: Evaluator, args: Arguments) -> Value:
         new = as_tensor(ev, source)
         if is_trained(ev, target):
             write(ev, target, new.term, replaces=True)
+        elif new.cells == target.cells and len(new.cells) == 1 and not (new.view or target.view):
+            pass  # `t.data += 1` gives it the storage that it has
         elif new.shape == target.shape:  # it leaves its old storage to its views, and shares that of the source
             spoil(ev, target, "an assignment to `data`")
         else:
@@ -330,7 +332,16 @@ def _set_data(ev: Evaluator, args: Arguments) -> Value:
     return data.NONE
 
 
-@attribute("tensor", "data", "real")
+@attribute("tensor", "real")
+def _real(ev: Evaluator, value: Value) -> Value:
+    """Code asks for this of complex tensors, of which nothing that arithmetic has shown of reals need hold."""
+    tensor = as_tensor(ev, value)
+    if tensor.term.is_const or (tensor.term.op == "vector" and all(part.is_const for part in tensor.term.args)):
+        return value
+    return replace(tensor, term=algebra.apply(Function("real_part", "real"), tensor.term), view=True)
+
+
+@attribute("tensor", "data")
 def _data(ev: Evaluator, value: Value) -> Value:
     if isinstance(value, Data):
         cut_gradient(ev, value.term)

@@ -362,6 +362,8 @@ def _new_parameter(ev: Evaluator, args: Arguments) -> Value:
             ev.heap.overwrite(start, ev.leaf("nn.Parameter(...)", reason=reason))
         return new_parameter(ev, "nn.Parameter(...)", tensor.shape)
     fixed = ev.truth(trained) is algebra.FALSE
+    if fixed and tensor.kind == "tensor" and len(tensor.cells) == 1 and not (tensor.view or is_parameter(ev, tensor)):
+        return mark_parameter(ev, replace(tensor), trained=False)  # another object, with the same storage
     term = tensor.term if fixed else ev.leaf("nn.Parameter(...)", reason="it may or may not be trained")
     return mark_parameter(ev, data.tensor(term, tensor.shape, tensor.dtype), trained=not fixed)
 

@@ -16,7 +16,8 @@ from pyroguard.library.torch.parameters import is_parameter, trained_cells
 from pyroguard.library.torch.upkeep import Upkeep, cut_gradient, tend
 from pyroguard.values import data
 from pyroguard.values.arguments import Arguments
-from pyroguard.values.model import Container, Data, Item, Native, Seq, Value
+from pyroguard.values.merging import alternatives
+from pyroguard.values.model import Bound, Container, Data, Item, Native, Seq, Value
 from pyroguard.values.protocol import Evaluator
 
 
@@ -33,8 +34,15 @@ class Mode(Native):
         return True
 
     def call(self, ev: Evaluator, args: Arguments) -> Value | None:
-        ev.state(Upkeep).has_ungraded_function = True
-        return args.get(0)
+        function = args.get(0)
+        return function and _ungraded(ev, function)
+
+
+def _ungraded(ev: Evaluator, function: Value) -> Value:
+    ev.state(Upkeep).ungraded.update(
+        one.function if isinstance(one, Bound) else one for _, one in alternatives(function)
+    )
+    return function
 
 
 def _in_torch(names: str) -> list[str]:
@@ -44,8 +52,9 @@ def _in_torch(names: str) -> list[str]:
 @models(*_in_torch("no_grad enable_grad inference_mode autograd.no_grad autograd.enable_grad"))
 def _mode_or_decorator(ev: Evaluator, args: Arguments) -> Value:
     function = args.get(0)
-    ev.state(Upkeep).has_ungraded_function |= not isinstance(function, Data | None)
-    return Mode() if function is None or (isinstance(function, Data) and function.kind != "unknown") else function
+    if function is None or isinstance(function, Data):
+        return function if function is not None and function.kind == "unknown" else Mode()
+    return _ungraded(ev, function)
 
 
 @models(

@@ -23,7 +23,7 @@ class Upkeep:
 
     tended: set[Term] = field(default_factory=set)
     steered: set[Term] = field(default_factory=set)  # what a loop of the script's changes in place, as by clamping
-    has_ungraded_function: bool = False  # one is decorated with `no_grad`, and its calls aren't told apart
+    ungraded: set[Value] = field(default_factory=set)  # functions under `no_grad`, whose calls aren't told apart
 
 
 @dataclass(frozen=True, slots=True)
@@ -79,7 +79,7 @@ def renew(ev: Evaluator, owner: Value) -> None:
 def untended_weights(ev: Evaluator) -> frozenset[Term]:
     """Those that nothing in the code that has run would change or hold still on purpose."""
     upkeep = ev.state(Upkeep)
-    if upkeep.has_ungraded_function:
+    if upkeep.ungraded:
         return frozenset()
     return frozenset(trained_weights(ev) - upkeep.tended)
 
