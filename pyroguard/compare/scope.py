@@ -157,7 +157,9 @@ class Scope:
             for member in conjuncts(context.tests)
             if _positive(member) in shared or _positive(member) in self._tested[other(party)]
         ]
-        return (*(A.lt(A.ZERO, count) for count in context.counts), *tests)
+        wanted = (*(A.lt(A.ZERO, count) for count in context.counts), *tests)
+        # What a skipped call left has one real value, which more fuel may show.
+        return tuple(t for t in wanted if not any(part.op == "leaf" and part.data.skipped for part in subterms(t)))
 
     def ask(
         self, question: Question, site: Entry[Any], doubt: Callable[[], str], drawer: Party = "guide"

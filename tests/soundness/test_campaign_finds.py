@@ -53,3 +53,42 @@ model = {model}
 fit(model, autoguide.AutoNormal(model)).step()
 """
     assert kind(source) == expected
+
+
+SKIPPED_WRITE = """
+switches = np.zeros(2)
+def clean(value):
+    return value * 2 + 1
+def prepare():
+    for _ in range(3):
+        [[clean(value) for value in range(20)] for _ in range(5)]
+    switches[0] = {on}
+prepare()
+def model():
+    pyro.sample("a", dist.Normal(0.0, 1.0))
+    if switches[0]:
+        pyro.sample("b", dist.{family}(1.0, 1.0))
+"""
+
+
+@pytest.mark.parametrize(("on", "expected"), [(0, "verified"), (1, "mismatch")])
+def test_a_test_that_a_skipped_call_decides_is_not_taken_to_pass(on, expected):
+    guide = """
+def guide():
+    pyro.sample("a", dist.Normal(0.0, 1.0))
+    if switches[0]:
+        pyro.sample("b", dist.Normal(0.0, 1.0))
+fit(model, guide).step()
+"""
+    assert kind(SKIPPED_WRITE.format(on=on, family="Gamma") + guide) == expected
+
+
+def test_a_strategy_that_repeats_its_choice_adds_no_branch():
+    fits = """
+model = reparam.AutoReparam()(model)
+svi = fit(model, autoguide.AutoNormal(model))
+svi.step()
+switches[0] = 1
+svi.step()
+"""
+    assert kind(SKIPPED_WRITE.format(on=1, family="Normal") + fits) == "verified"

@@ -24,6 +24,7 @@ from pyroguard.library.registry import STRICT, models
 from pyroguard.logic import shapes
 from pyroguard.values import data, sequences, taint
 from pyroguard.values.arguments import Arguments, arguments
+from pyroguard.values.merging import alternatives, same
 from pyroguard.values.model import MISSING, Data, Native, Value, new_address
 from pyroguard.values.protocol import Evaluator
 
@@ -97,7 +98,11 @@ class _Strategy(Native):
                 return self
             return _Reparameteriser(name, self.args) if name else data.NONE
 
-        return ev.split(ev.heap.get(self.address, key), kept)
+        held = ev.heap.get(self.address, key)
+        if all(one is MISSING or same(one, fresh) for _, one in alternatives(held)):
+            # Whether the site was reached before changes nothing, and must not become a branch of the model.
+            return kept(fresh if same(held, fresh) else MISSING)
+        return ev.split(held, kept)
 
     def _first_choice(self, site: Site) -> str:
         """The name of a reparameteriser's class; empty for none, and "?" where that isn't known."""
