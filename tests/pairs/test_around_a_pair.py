@@ -78,6 +78,25 @@ def test_an_engine_that_is_used_in_an_unknown_way(run, right, wrong):
             "t.add(1.0)",
             "t.add_(1.0)",
         ),
+        ("a = torch.ones(2)\nsample(dist.Uniform(0.0, 1.0 if a.dtype == HOLE.dtype else 2.0))", "a", "a.double()"),
+        (
+            "net = torch.compile(torch.nn.Linear(1, 1))\nnames = [name for name, _ in net.named_parameters()]\n"
+            "sample(dist.Uniform(0.0, net.in_features if 'HOLE' in names else 2.0))",
+            "_orig_mod.bias",
+            "bias",
+        ),
+        (
+            "net = torch.nn.Identity()\nfast = torch.compile(net)\nfast.top = HOLE\n"
+            "sample(dist.Uniform(0.0, fast(net.top)))",
+            "1.0",
+            "2.0",
+        ),
+        (
+            "net = torch.nn.Identity()\nnet.top = HOLE\nfast = torch.jit.script(net)\nnet.top = 1.0\n"
+            "sample(dist.Uniform(0.0, fast.top))",
+            "1.0",
+            "2.0",
+        ),
         (
             "z = torch.tensor(HOLE)\nsample(dist.Uniform(0.0, 1 - (z * z).real.clamp(max=0)))",
             "1.0",

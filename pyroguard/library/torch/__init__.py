@@ -4,6 +4,7 @@ from pyroguard.library.torch import (  # noqa: F401
     attention,
     blocks,
     casts,
+    compilers,
     constructors,
     containers,
     elementwise,

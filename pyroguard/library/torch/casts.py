@@ -35,7 +35,7 @@ from pyroguard.library.torch.upkeep import cut_gradient, set_training, tend
 from pyroguard.logic import shapes
 from pyroguard.values import data, sequences
 from pyroguard.values.arguments import Arguments, arguments
-from pyroguard.values.model import Builtin, Class, Data, Dtype, External, Kind, Rest, Value
+from pyroguard.values.model import Builtin, Cell, Class, Data, Dtype, External, Kind, Rest, Value
 from pyroguard.values.protocol import Evaluator
 
 _DTYPE_WORDS: dict[str, Dtype] = {
@@ -349,10 +349,21 @@ def _data(ev: Evaluator, value: Value) -> Value:
     return value
 
 
+class _FirstAsked(dict[Term, tuple[Cell, ...]]):
+    """Evaluator state: for some elements, the storage of the first tensor with them whose dtype was read."""
+
+
+def is_dtype_of_a_copy(term: Term) -> bool:
+    return term.op == "apply" and term.data in _DTYPE_OF.values() and len(term.args) > 1
+
+
 @attribute("tensor unknown", "dtype")
 def _dtype(ev: Evaluator, value: Value) -> Value:
     tensor = as_tensor(ev, value)
-    return data.unknown(algebra.apply(_DTYPE_OF[tensor.dtype], tensor.term), quiet=True)
+    # Widths aren't followed, so another tensor with the same elements, such as a cast, may have another dtype.
+    is_first = not tensor.view and ev.state(_FirstAsked).setdefault(tensor.term, tensor.cells) == tensor.cells
+    width = () if is_first else (ev.leaf("dtype", "any", reason="the width of a dtype isn't followed"),)
+    return data.unknown(algebra.apply(_DTYPE_OF[tensor.dtype], tensor.term, *width), quiet=True)
 
 
 @attribute("tensor unknown", "device")

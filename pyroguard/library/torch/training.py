@@ -11,6 +11,7 @@ from pyroguard.calculus.domains import Domain, within
 from pyroguard.calculus.terms import Function, Term
 from pyroguard.library.python.draws import set_seed
 from pyroguard.library.registry import method, models
+from pyroguard.library.torch.casts import is_dtype_of_a_copy
 from pyroguard.library.torch.operations import spoil
 from pyroguard.library.torch.parameters import is_parameter, trained_cells
 from pyroguard.library.torch.upkeep import Upkeep, cut_gradient, tend
@@ -66,7 +67,7 @@ def _mode(ev: Evaluator, args: Arguments) -> Value:
 
 
 @models(
-    *_in_torch("jit.script jit.script_if_tracing jit.export jit.ignore jit.unused compile"),
+    *_in_torch("jit.script_if_tracing jit.export jit.ignore jit.unused"),
     keeps_choices=True,
 )
 def _unchanged(ev: Evaluator, args: Arguments) -> Value:
@@ -138,7 +139,11 @@ class FloatLimits(Native):
         return Data(within(algebra.apply(Function(f"finfo.{name}", "real"), self.dtype), _LIMITS[name]), "float")
 
 
-models("torch.finfo", "numpy.finfo")(lambda ev, args: FloatLimits(ev.describe(args.get(0) or data.NONE)))
+@models("torch.finfo", "numpy.finfo")
+def _finfo(ev: Evaluator, args: Arguments) -> Value:
+    dtype = ev.describe(args.get(0) or data.NONE)
+    # Both sides often take a limit from their own copy of one tensor, to stay clear of a bound.
+    return FloatLimits(algebra.apply(dtype.data, *dtype.args[:1]) if is_dtype_of_a_copy(dtype) else dtype)
 
 
 def optimiser(ev: Evaluator, name: str, args: Arguments) -> Value:
