@@ -28,6 +28,7 @@ class Limits:
     script_probe_steps: int = 1_000  # the same outside a pair, where the answer seldom matters
     side_steps: int = 40_000  # for one run of a model or a guide
     pair_steps: int = 300_000  # for all the runs of one pair
+    effects_steps: int = 60_000  # for those of them that show the script what the pair does to it
     search_steps: int = 40_000  # for all the bounded searches for a fault in one pair
     folding_steps: int = 12_000  # a pair that has cost more has its loops folded sooner
     call_depth: int = 400

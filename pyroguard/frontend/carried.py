@@ -100,7 +100,8 @@ class SymbolicLoop:
         if command is not RET:
             ev.emit(recurrences.rotated(Loop(self.index, command, self.count, test, stop, self.place)))
         if not turn.done.ended:
-            self._leave(turn, replace, grown, self._turns(test, stop))
+            with ev.heap.one_write():
+                self._leave(turn, replace, grown, self._turns(test, stop))
 
     def _turn(self, values: dict[Location, Value], variables: list[Term]) -> Turn:
         ev, conditions = self.ev, [TRUE, FALSE]
@@ -110,8 +111,9 @@ class SymbolicLoop:
             ev.heap.set(*location, MISSING)
 
         def action() -> Value:
-            for location, value in values.items():
-                ev.heap.set(*location, value)
+            with ev.heap.one_write():
+                for location, value in values.items():
+                    ev.heap.set(*location, value)
             if self.test:
                 mark = ev.heap.mark()
                 conditions[0] = ev.facts.decide(self.test())

@@ -75,7 +75,7 @@ def trial(ev: Machine, action: Callable[[], Value], assuming: Term = TRUE) -> Tr
 def commit(ev: Machine, done: Trial) -> Value:
     """Make it as if the trial had really run."""
     for location, (_, new) in done.writes.items():
-        ev.heap.set(*location, new)
+        ev.heap.put(location, new)
     ev.emit(done.command)
     if done.ended:
         raise done.ended
@@ -136,7 +136,7 @@ def fork(ev: Machine, test: Term, then: Callable[[], Value], otherwise: Callable
         if ended:
             keep_new_objects(ev, first if alive is second else second)
             for location, (_, new) in alive.writes.items():
-                ev.heap.set(*location, new)
+                ev.heap.put(location, new)
             if not ev.may_catch(ended):
                 for fact in (holds, *alive.learnt):
                     ev.facts.assume(fact)
@@ -151,10 +151,10 @@ def _join(ev: Machine, test: Term, first: Trial, second: Trial) -> None:
     for location in first.writes | second.writes:
         ours, theirs = first.writes.get(location), second.writes.get(location)
         if age(location) > first.born and (written := ours if theirs is None else theirs if ours is None else None):
-            heap.set(*location, written[1])
+            heap.put(location, written[1])
             continue
         then, otherwise = (stored(location, pair[1] if pair else heap.get(*location)) for pair in (ours, theirs))
-        heap.set(*location, merge(test, then, otherwise))
+        heap.put(location, merge(test, then, otherwise))
 
 
 def split(ev: Machine, value: Value, action: Callable[[Value], Value]) -> Value:

@@ -28,6 +28,11 @@ class PairFuel:
         return self.steps > self.limits.folding_steps
 
     @property
+    def can_wait(self) -> bool:
+        """Whether to run the pair only when it is checked, and give the script its effect summary."""
+        return self.steps > self.limits.effects_steps or (self.is_costly and self.meets_unseen_code)
+
+    @property
     def is_spent(self) -> bool:
         return self.steps > self.limits.pair_steps
 

@@ -171,7 +171,7 @@ class Script:
         with ev.within(entered=(entered := set[tuple[cst.CSTNode, Class | None]]())):
             if key in self._effects and not self._effects[key].is_outdated(ev, call):
                 self._effects[key].replay(ev)
-            elif spent.is_costly and spent.meets_unseen_code:
+            elif spent.can_wait:
                 stepping.assume_run(ev, occasion, "inference may change it")
             elif call.engine.repeats:
                 self._effects[key] = Effects.of(ev, occasion)

@@ -39,21 +39,23 @@ def histories(writes: Iterable[tuple[Location, Sequence[Value]]], born: int) -> 
 def one_of(ev: Evaluator, changed: Histories, reason: str) -> None:
     """Give each location one of the values that it has held."""
     scope = frozenset(ev.scope())
-    for location, (value, *others) in changed.items():
-        known = scope.union(*(term.variables for term in terms_in(value)))
-        # A value from the middle of a loop speaks of a turn, which means nothing here.
-        if len(others) >= MAX_CANDIDATES or any(not t.variables <= known for t in terms_in(tuple_of(*others))):
-            value = _anything(ev, location, (value, *others), reason)
-        else:
-            for other in others:
-                value = merge(ev.leaf("an exception", "bool", reason=reason), other, value)
-        ev.heap.set(*location, value)
+    with ev.heap.one_write():
+        for location, (value, *others) in changed.items():
+            known = scope.union(*(term.variables for term in terms_in(value)))
+            # A value from the middle of a loop speaks of a turn, which means nothing here.
+            if len(others) >= MAX_CANDIDATES or any(not t.variables <= known for t in terms_in(tuple_of(*others))):
+                value = _anything(ev, location, (value, *others), reason)
+            else:
+                for other in others:
+                    value = merge(ev.leaf("an exception", "bool", reason=reason), other, value)
+            ev.heap.set(*location, value)
 
 
 def blur(ev: Evaluator, changed: Histories, reason: str) -> None:
     """Give each location an unknown value."""
-    for location, held in changed.items():
-        ev.heap.set(*location, _anything(ev, location, held, reason))
+    with ev.heap.one_write():
+        for location, held in changed.items():
+            ev.heap.set(*location, _anything(ev, location, held, reason))
 
 
 def _anything(ev: Evaluator, location: Location, held: Sequence[Value], reason: str) -> Value:

@@ -14,7 +14,7 @@ from contextlib import contextmanager
 from pyroguard.calculus import algebra
 from pyroguard.calculus.terms import Function, Leaf, Term
 from pyroguard.values.data import literal, text_of, unknown
-from pyroguard.values.holders import Holders
+from pyroguard.values.holders import Holders, lineage
 from pyroguard.values.merging import bound, entry, merge, presence, same, tuple_of
 from pyroguard.values.model import (
     MISSING,
@@ -51,7 +51,8 @@ class Heap:
         self._fields: dict[Owner, dict[Hashable, None]] = {}
         self._mirrored: dict[int, int] = {}
         self._has_written_cells = False
-        self._told: set[Callable[[], None]] = set()
+        # Inside `one_write`: each consequence that has been drawn, with the journal's length at that time.
+        self._drawn: dict[Hashable, int] | None = None
         self.fills: Counter[int] = Counter()  # how often each container was filled, on any path
         self.reads: list[tuple[Location, Value]] | None = None  # logged while a loop looks for carried state
         # Each old and new value, undone ones too, logged inside a `try`.
@@ -72,7 +73,13 @@ class Heap:
         return self._values.get(location, MISSING)
 
     def set(self, owner: Owner, name: Hashable, value: Value) -> None:
-        location = owner, name
+        self.put((owner, name), value)
+        if self.stand_ins and not isinstance(owner, int):
+            self._tell_originals(owner.original if isinstance(owner, Cell) else owner)
+
+    def put(self, location: Location, value: Value) -> None:
+        """Like `set`, for a write that is made again together with all that it entailed."""
+        owner, name = location
         old = self._values.get(location, MISSING)
         if old is MISSING:
             self._fields.setdefault(owner, {})[name] = None
@@ -80,24 +87,30 @@ class Heap:
         self._values[location] = value
         if self.writes is not None:
             self.writes.append((location, (old, value)))
-        if self.stand_ins and not isinstance(owner, int):
-            self._tell_originals(owner.original if isinstance(owner, Cell) else owner)
 
     def _tell_originals(self, term: Term) -> None:
-        """What a write entails may write to more unknown objects, so each consequence is drawn only once."""
-        is_outermost = not self._told
+        for one in lineage(term):
+            if (entailed := self.stand_ins.get(one.data if one.op == "leaf" else one)) is not None:
+                with self.one_write():
+                    if self.is_new_consequence(entailed):
+                        entailed()
+
+    @contextmanager
+    def one_write(self) -> Iterator[None]:
+        """What a write entails may write to more unknown objects. Inside this, each consequence is drawn only once."""
+        outer = self._drawn
+        self._drawn = {} if outer is None else outer
         try:
-            while True:
-                key = term.data if term.op == "leaf" else term
-                if (entailed := self.stand_ins.get(key)) is not None and entailed not in self._told:
-                    self._told.add(entailed)
-                    entailed()
-                if term.op not in ("select", "apply") or not term.args:
-                    return
-                term = term.args[0]
+            yield
         finally:
-            if is_outermost:
-                self._told.clear()
+            self._drawn = outer
+
+    def is_new_consequence(self, consequence: Hashable) -> bool:
+        if self._drawn is None:
+            return True
+        is_new = consequence not in self._drawn
+        self._drawn.setdefault(consequence, len(self._journal))
+        return is_new
 
     def fields(self, owner: Owner) -> dict[str, Value]:
         """The owner's named fields, oldest first."""
@@ -235,6 +248,8 @@ class Heap:
         for location, old in reversed(self._journal[mark:]):
             self._values[location] = old
         del self._journal[mark:]
+        while self._drawn and next(reversed(self._drawn.values())) > mark:
+            self._drawn.popitem()
 
     @contextmanager
     def permanently(self) -> Iterator[None]:

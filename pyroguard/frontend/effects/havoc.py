@@ -39,6 +39,9 @@ def havoc(ev: Machine, value: Value, reason: str, seen: set[Value] | None = None
             continue
         seen.add(held)
         Work.done += 1
+        if not ev.heap.is_new_consequence(held):
+            continue
+        ev.budget.steps += isinstance(held, (Container, Instance)) or (isinstance(held, Data) and bool(held.cells))
         if isinstance(held, Data) and held.cells:
             _havoc_tensor(ev, held, reason)
         elif isinstance(held, Container):
@@ -93,12 +96,15 @@ def apply(ev: Machine, summary: Summary, reason: str) -> Data:
             ev.heap.stand_ins[made.term.data] = havoc_objects
         return made
 
-    for location in summary.rebound:
-        _rebind(ev, location, reason, unknown)
-    for name in sorted(summary.patched):
-        ev.patch(name, unknown(name))
-    for held in summary.reached:
-        _havoc_reached(ev, held, summary, reason, unknown)
+    before = ev.heap.mark()
+    with ev.heap.one_write():
+        for location in summary.rebound:
+            _rebind(ev, location, reason, unknown)
+        for name in sorted(summary.patched):
+            ev.patch(name, unknown(name))
+        for held in summary.reached:
+            _havoc_reached(ev, held, summary, reason, unknown)
+    ev.budget.steps += ev.heap.mark() - before
     if Effect.WRITES_STORE in summary.effect:
         ev.library.havoc_store(ev, reason)
     return unknown(f"{ev.callee}(...)")

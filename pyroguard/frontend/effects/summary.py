@@ -15,6 +15,7 @@ import libcst as cst
 from pyroguard.frontend import bases, classes, variables
 from pyroguard.frontend.effects.accesses import Accesses, Path, accesses_of
 from pyroguard.frontend.scopes import Definition, Frame
+from pyroguard.frontend.search_path import SearchPath
 from pyroguard.values.heap import Location, Owner
 from pyroguard.values.merging import alternatives, values_in
 from pyroguard.values.model import (
@@ -300,7 +301,8 @@ class _Search:
         ev = self.ev
         importer, path, module = ev.paths[frame.scope.module], None, name
         while path is None and (level or not ev.library.owns(name)):
-            path = ev.project.resolve(module, importer, level) if module or level else None
+            path = None if level else ev.state(SearchPath).imported.get(module)
+            path = path or (ev.project.resolve(module, importer, level) if module or level else None)
             if not module:
                 break
             module = module.rpartition(".")[0]
