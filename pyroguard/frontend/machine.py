@@ -35,7 +35,7 @@ from pyroguard.frontend import (
 )
 from pyroguard.frontend.budget import Budget, Limits
 from pyroguard.frontend.context import Context
-from pyroguard.frontend.effects import callbacks, havoc, probes, unseen
+from pyroguard.frontend.effects import callbacks, havoc, lookups, probes, unseen
 from pyroguard.frontend.effects.skipping import Skipping
 from pyroguard.frontend.facts import Facts
 from pyroguard.frontend.scopes import Frame, ModuleScope, Names, sketch
@@ -167,7 +167,7 @@ class Machine:
     format, describe = formatting.format_value, naming.describe
     import_module, namespace = imports.import_module, variables.namespace
     opaque, unmodelled, may_sample = unseen.opaque, unseen.unmodelled, probes.may_sample
-    detach, call_back = havoc.detach, callbacks.call_back
+    detach, call_back, may_run = havoc.detach, callbacks.call_back, lookups.may_run
     havoc = havoc.havoc
 
     def test(self, node: cst.BaseExpression) -> Term:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from enum import Flag, auto
 from typing import NoReturn, Protocol, TypeVar
@@ -211,6 +211,9 @@ class Evaluator(Protocol):
 
     def call_back(self, callee: Value, args: Arguments | None, reason: str) -> None:
         """A library may call this any number of times, or never. None stands for any arguments."""
+
+    def may_run(self, values: Sequence[Value]) -> None:
+        """Unseen code may make the engine calls of these values and their methods, on any arguments."""
 
     def may_sample(self, value: Value) -> bool:
         """Whether calling the value, or something that it holds, may draw a site."""

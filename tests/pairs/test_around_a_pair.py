@@ -48,6 +48,25 @@ def test_a_step_that_a_framework_calls(entry):
 
 
 @pytest.mark.parametrize(
+    "entry",
+    [
+        "import fire\nclass Tasks:\n    def train(self): HOLE\nfire.Fire(Tasks)",
+        "import fire\nclass Tasks:\n    def train(self): HOLE\nfire.Fire(Tasks())",
+        "import fire\ndef main(): HOLE\nfire.Fire()",
+        "import unittest\nclass Test(unittest.TestCase):\n    def test(self): HOLE\nunittest.main()",
+        "import cProfile\ndef main(): HOLE\ncProfile.run('main()')",
+        "import timeit\ndef main(): HOLE\ntimeit.timeit('main()', globals={})",
+        "def main(): HOLE\neval('main()')",
+        "class Stream:\n    def write(self, text): HOLE\nprint('done', file=Stream())",
+        "import json, sys\ndef encode(value): HOLE\njson.dump(object(), sys.stdout, default=encode)",
+    ],
+)
+def test_a_step_that_a_library_may_reach(entry):
+    program = FLAGGED + "fit = SVI(model, guide, Adam({}), Trace_ELBO())\nfit.step()\n"
+    assert_twins(program + entry, "pass", "fit.step(True)")
+
+
+@pytest.mark.parametrize(
     ("run", "right", "wrong"),
     [
         ("SVI(model, guide, Adam({}), Trace_ELBO(HOLE=True)).step()", "retain_graph", "novel"),

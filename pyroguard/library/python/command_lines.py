@@ -7,20 +7,22 @@ from dataclasses import dataclass, field
 from functools import partial
 
 from pyroguard.library.python.common import returning
+from pyroguard.library.python.runners import definitions
 from pyroguard.library.python.wrappers import IDENTITY, is_decorated
 from pyroguard.library.registry import define, models
 from pyroguard.values import data, sequences
 from pyroguard.values.arguments import Arguments
 from pyroguard.values.merging import entry
-from pyroguard.values.model import Builtin, Class, Container, Data, Native, Value, new_address
+from pyroguard.values.model import Builtin, Class, Container, Data, Instance, Native, Value, new_address
 from pyroguard.values.protocol import Evaluator
 
 _CALLBACK = "<callback>"
 
 
 def _run(ev: Evaluator, command: Value) -> Value:
-    # A class's methods are explored as those of any class that the script never uses.
-    if not isinstance(command, (Class, Data)):
+    if isinstance(command, (Class, Instance)):  # the command line names a method
+        ev.may_run([command])
+    elif not isinstance(command, Data):
         ev.call(command, ev.inputs_for(command))
     return data.NONE
 
@@ -68,10 +70,13 @@ def _command(ev: Evaluator, args: Arguments) -> Value:
 
 @models("fire.Fire", "typer.run", "absl.app.run")
 def _run_program(ev: Evaluator, args: Arguments) -> Value:
-    given = args.get(0, "component", "function", "main") or data.NONE
+    given = args.get(0, "component", "function", "main")
+    if given is None:
+        ev.may_run(definitions(ev))
+        return data.NONE
     if isinstance(given, Container) and given.kind == "dict":
         return _run_one_of(ev, [entry(one)[1] for one in sequences.concrete(ev.entries(given)) or ()])
-    return _run(ev, given) if is_decorated(given) else data.NONE
+    return _run(ev, given)
 
 
 models("typer.Typer")(lambda ev, args: CommandLine(is_typer=True))

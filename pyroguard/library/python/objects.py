@@ -12,6 +12,7 @@ from pyroguard.library.python.common import (
     required,
 )
 from pyroguard.library.python.reflection import COMPUTED, on_name
+from pyroguard.library.python.runners import note_source
 from pyroguard.library.registry import Model, library_class
 from pyroguard.values import data
 from pyroguard.values.arguments import Arguments
@@ -68,6 +69,7 @@ function("builtins.hash", arity=1)(lambda ev, args: pure(ev, "hash", args.positi
 
 def _running_text(name: str) -> Model:
     def model(ev: Evaluator, args: Arguments) -> Value:
+        note_source(ev, args.get(0))
         for value in (ev.namespace(local=True), *args.values()):
             ev.havoc(value, f"`{name}` may change it")
         return ev.opaque(f"`{name}` runs code that is not read")

@@ -17,10 +17,14 @@ from pyroguard.values.protocol import Evaluator
 
 
 def _show(ev: Evaluator, args: Arguments) -> Value:
-    """Output has no effect, except that a user's own `__str__` runs."""
+    """Output has no effect, except that a user's own `__str__`, stream or encoder runs."""
     for value in args.positional:
         if isinstance(value, Instance) and value.cls.place is not None:
             ev.format(value, conversion="s")
+    if isinstance(stream := args.get(None, "file"), Instance):
+        ev.call_back(ev.attribute(stream, "write"), None, "writing to a stream may change it")
+    if (encoder := args.get(None, "default")) is not None:
+        ev.call_back(encoder, None, "an encoder may change it")
     return data.NONE
 
 
