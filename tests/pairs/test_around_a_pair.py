@@ -171,6 +171,10 @@ fit(model, guide, 40)
     [
         "super()._setup_prototype(False)",
         "super()._setup_prototype(flag); self.prototype_trace.remove_node('b')",
+        "super()._setup_prototype(flag); del self.prototype_trace.nodes['b']",
+        "super()._setup_prototype(flag); self.prototype_trace.nodes.pop('b')",
+        "super()._setup_prototype(flag); self.prototype_trace.nodes['b']['is_observed'] = True",
+        "super()._setup_prototype(flag); [s.update({'type': 'x'}) for _, s in self.prototype_trace.nodes.items()]",
         "self._model = (poutine.block(self.model, hide=['b']),); super()._setup_prototype(flag)",
     ],
 )
@@ -183,7 +187,8 @@ class Guide(AutoNormal):
     def _setup_prototype(self, flag): HOLE
 fit(model, Guide(model), True)
 """
-    assert_twins(AUTO + program, "super()._setup_prototype(flag); self.w = torch.nn.Parameter(torch.ones(2))", wrong)
+    right = "super()._setup_prototype(flag); self.names = [n for n, _ in self.prototype_trace.iter_stochastic_nodes()]"
+    assert_twins(AUTO + program, right, wrong)
 
 
 def test_plates_that_are_hidden_among_keywords():

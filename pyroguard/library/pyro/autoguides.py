@@ -16,7 +16,7 @@ from pyroguard.library.pyro import guide_params
 from pyroguard.library.pyro.freezing import has_run, thaw
 from pyroguard.library.pyro.guide_params import AMORTIZED_PLATES, OWNS_PARAMS, send_with_parameter
 from pyroguard.library.pyro.guide_plates import CREATE_PLATES, GuidePlates, size_at
-from pyroguard.library.pyro.guide_setup import SET_UP, SetUps, keeps_first_run
+from pyroguard.library.pyro.guide_setup import SET_UP, FirstRun, SetUps, keeps_first_run
 from pyroguard.library.pyro.initialization import INIT_LOC_FN, cannot_start
 from pyroguard.library.pyro.modules import NAME, PYRO_MODULE, set_attribute
 from pyroguard.library.pyro.params import surely_differ
@@ -127,7 +127,7 @@ def other_attribute(ev: Evaluator, guide: Instance, args: Arguments) -> Value:
     if name == "model":
         return ev.heap.get(guide.address, MODEL)
     if name == "prototype_trace" and guide.address in ev.state(SetUps):
-        ev.state(SetUps)[guide.address].edits = True
+        return FirstRun(guide.address)
     if name == "plates" and ev.state(Stack).party is not None:
         plates = ev.state(LatestPlates).get(guide.address)
         return lost(ev, "the guide's plates aren't known here") if plates is None else plates.by_name(ev)

@@ -11,10 +11,11 @@ from pyroguard.values import data
 from pyroguard.values.arguments import Arguments
 from pyroguard.values.heap import age
 from pyroguard.values.merging import same
-from pyroguard.values.model import Instance, Value, new_address
+from pyroguard.values.model import Instance, Native, Value, new_address
 from pyroguard.values.protocol import Evaluator
 
 SET_UP = "_setup_prototype"
+_READERS = ("iter_stochastic_nodes", "nodes", "observation_nodes", "param_nodes", "stochastic_nodes")
 
 
 @dataclass(slots=True)
@@ -23,11 +24,23 @@ class SetUp:
 
     base_calls: list[tuple[Arguments, bool]] = field(default_factory=list)  # each with whether it is certain
     path_length: int = 0
-    edits: bool = False  # it gets hold of the first run, or changes what that run reads
+    edits: bool = False  # it may change the first run, or what that run reads
 
 
 class SetUps(dict[int, SetUp]):
     """Evaluator state: the calls that are running, by the guide's address."""
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class FirstRun(Native):
+    """The guide's `prototype_trace`, as the subclass's method sees it."""
+
+    guide: int
+
+    def attribute(self, ev: Evaluator, name: str) -> Value | None:
+        if name not in _READERS and self.guide in ev.state(SetUps):
+            ev.state(SetUps)[self.guide].edits = True
+        return ev.unknown("it belongs to the guide's first run")
 
 
 def keeps_first_run(ev: Evaluator, guide: Instance, args: Arguments) -> bool:
@@ -41,6 +54,8 @@ def keeps_first_run(ev: Evaluator, guide: Instance, args: Arguments) -> bool:
         for owner, name in ev.heap.changes(start):
             if owner == guide.address:
                 done.edits |= name in (MODEL, CREATE_PLATES, "prototype_trace")
+            elif not isinstance(owner, int):  # an unknown object, as the sites of the first run are
+                done.edits = True
             elif age((owner, name)) < born:
                 done.edits |= isinstance(name, str) and not name.startswith("<")
         return data.NONE
