@@ -250,10 +250,10 @@ class _Search:
             self.found.functions.add(definition.node)
             self.pending += definition.defaults.values()
             self._fields(function.address)
-            self.read(found, definition.frame)
+            self.read(found, definition.frame, in_function=True)
         return found
 
-    def read(self, code: Accesses, frame: Frame) -> None:
+    def read(self, code: Accesses, frame: Frame, *, in_function: bool = False) -> None:
         found = self.found
         found.assigned |= code.assigned
         if code.mutates:
@@ -261,7 +261,10 @@ class _Search:
         for name in sorted(code.rebound):
             found.rebound[self._owner(frame, name), name] = None
         for path in sorted(code.paths):
-            self._follow(self._lookup(frame, path[0]), path[1:], frame)
+            root = self._lookup(frame, path[0])
+            # A function's `locals()` is a copy, of values that the function reaches in any case.
+            if not (in_function and getattr(root, "name", "") == "builtins.locals"):
+                self._follow(root, path[1:], frame)
         for path in code.assigned_paths:
             if isinstance(root := self._lookup(frame, path[0]), External):
                 found.patched.add(".".join((root.name, *path[1:])))
