@@ -58,12 +58,15 @@ class Heap:
         # Each old and new value, undone ones too, logged inside a `try`.
         self.writes: list[tuple[Location, tuple[Value, Value]]] | None = None
         self.holders = Holders()
+        self.asked: set[Location] = set()  # the attributes of unknown objects that were read while unset, on any path
         self.stand_ins: dict[Leaf | Term, Callable[[], None]] = {}  # what a write to each unknown object entails
 
     def get(self, owner: Owner, name: Hashable) -> Value:
         """What the location holds, or MISSING."""
         location = owner, name
         value = self._values.get(location, MISSING)
+        if value is MISSING and isinstance(owner, Term):
+            self.asked.add(location)
         if self.reads is not None:
             self.reads.append((location, value))
         return value

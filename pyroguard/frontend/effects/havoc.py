@@ -132,8 +132,17 @@ def _havoc_reached(ev: Machine, held: Value, summary: Summary, reason: str, unkn
         known = [name for name in ev.heap.fields(owner) if is_open or as_written(name) in summary.assigned]
         # A module's or a function's new attribute reads as unknown in any case.
         new = sorted(summary.assigned) if isinstance(held, (Instance, Data)) and owner == _namespaces(held)[0] else ()
+        if _is_made_by_havoc(ev, held):
+            new = [name for name in new if (owner, name) in ev.heap.asked]
         for name in dict.fromkeys((*known, *new)):
             _rebind(ev, (owner, name), reason, unknown)
+
+
+def _is_made_by_havoc(ev: Machine, held: Value) -> bool:
+    """Whether an earlier havoc made it, in this turn of each loop. Its unread attributes are then unknown already."""
+    if not isinstance(held, Data) or held.quiet or held.term.op != "leaf" or ev.in_pair():
+        return False
+    return held.term.data in ev.heap.stand_ins and held.term.variables.issuperset(ev.indices)
 
 
 def _namespaces(held: Value) -> list[int | Term]:
