@@ -127,6 +127,8 @@ class Step:
         if "prior" in notes:  # a messenger is both sides at once, and maps its noise onto the prior's support
             if site["is_observed"]:  # Pyro would score the observation under the guide's distribution
                 raise Disagreement(f"{name}: the guide observes it")
+            if isinstance(_bare(notes["prior"]), dist.Delta):
+                raise Disagreement(f"{name}: a point in the model, and spread in the guide")
             if notes["prior"].event_shape != site["fn"].event_shape:
                 raise Disagreement(f"{name}: the event shapes differ")
         elif is_latent(site) and not notes.get("is_auxiliary"):
