@@ -92,3 +92,30 @@ switches[0] = 1
 svi.step()
 """
     assert kind(SKIPPED_WRITE.format(on=1, family="Normal") + fits) == "verified"
+
+
+@pytest.mark.parametrize(("scale", "expected"), [("s", "mismatch"), ("s.unsqueeze(-1)", "verified")])
+def test_a_reparameterised_value_has_the_axes_of_its_noise(scale, expected):
+    source = f"""
+@reparam.AutoReparam()
+def model():
+    s = pyro.sample("s", dist.LogNormal(0.0, 0.5))
+    pyro.sample("w", dist.Normal(torch.zeros(2), {scale}).to_event(1))
+    with pyro.plate("rows", 4):
+        pyro.sample("y", dist.Normal(0.0, 1.0), obs=torch.zeros(4))
+SVI(model, autoguide.AutoNormal(model), Adam({{}}), Trace_ELBO(num_particles=2, vectorize_particles=True)).step()
+"""
+    assert kind(source) == expected
+
+
+@pytest.mark.parametrize(("on", "expected"), [(False, "verified"), (True, "mismatch")])
+def test_operator_setitem_is_a_write(on, expected):
+    source = f"""
+import operator
+options = {{"extra": {not on}}}
+operator.setitem(options, "extra", {on})
+def side(name):
+    return lambda: options["extra"] and pyro.sample(name, dist.Normal(0.0, 1.0))
+fit(side("a"), side("b")).step()
+"""
+    assert kind(source) == expected

@@ -10,7 +10,7 @@ from typing import ClassVar
 
 from pyroguard.calculus import algebra
 from pyroguard.calculus.commands import Law
-from pyroguard.calculus.domains import OPEN_UNIT, POSITIVE, REAL, Domain, Shape, Support, within
+from pyroguard.calculus.domains import OPEN_UNIT, POSITIVE, REAL, SCALAR, Domain, Shape, Support, within
 from pyroguard.calculus.terms import Function, Term
 from pyroguard.library.distributions import supports
 from pyroguard.library.distributions.laws import Distribution, declared_domain, distribution_of, draw
@@ -195,9 +195,15 @@ def _fits(name: str, site: Site) -> bool:
 handler("reparam")(lambda ev, args: _Reparam(args.get(0, "config") or ev.heap.allocate("dict"), ev.place))
 
 
+@dataclass(frozen=True, slots=True)
+class _Part:
+    term: Term
+    batch: Shape = SCALAR  # its batch shape, if plates or particles further out have expanded it
+
+
 def _part(
     ev: Evaluator, site: Site, suffix: str, law: Law, *, follows: bool = True, distribution: Value | None = None
-) -> Term:
+) -> _Part:
     """Draw one of the new sites. One that `follows` the old site is observed where that is."""
     name = algebra.text(site.name, algebra.const(f"_{suffix}"))
     part = Site(name, "latent", law, distribution or distribution_of(law), place=site.place, law_place=site.law_place)
@@ -205,7 +211,11 @@ def _part(
     if follows and site.is_observed:
         part = replace(part, role="observed", value=draw(law, ev.leaf(label(name), reason="it is computed from data")))
     value = send(ev, part)
-    return value.term if isinstance(value, Data) else ev.describe(value)
+    if not isinstance(value, Data):
+        return _Part(ev.describe(value))
+    if (shape := data.shape_of(value)) == supports.full_shape(law):
+        return _Part(value.term)
+    return _Part(value.term, shapes.split(shape, len(law.support.event.dims))[0])
 
 
 def _noise(site: Site, family: str, domain: Domain, event: Shape | None = None) -> Law:
@@ -213,13 +223,14 @@ def _noise(site: Site, family: str, domain: Domain, event: Shape | None = None) 
     return Law(family, support, site.law.batch, has_rsample=True)
 
 
-def _computed(ev: Evaluator, site: Site, *parts: Term, exactly: Term | None = None) -> Site:
+def _computed(ev: Evaluator, site: Site, *parts: _Part, exactly: Term | None = None) -> Site:
     """The old site, now a function of the new ones."""
     if site.is_observed:
         return _as_point(site, site.value)
     leaf = ev.leaf(label(site.name), reason="a reparameteriser computes it")
-    term = within(algebra.apply(_RESTORED, leaf, *parts), supports.draws_in(site.law.support))
-    return _as_point(site, draw(site.law, term if exactly is None else exactly))
+    term = within(algebra.apply(_RESTORED, leaf, *(part.term for part in parts)), supports.draws_in(site.law.support))
+    law = replace(site.law, batch=shapes.broadcast(site.law.batch, *(part.batch for part in parts)))
+    return _as_point(site, draw(law, term if exactly is None else exactly))
 
 
 def _as_point(site: Site, value: Value) -> Site:
@@ -243,7 +254,7 @@ def _loc_scale(ev: Evaluator, site: Site, args: Arguments) -> Site | None:
         law = replace(site.law, arguments=())
         noise = _part(ev, site, "decentered", law)
         plain = centred.term is algebra.ZERO and {"loc", "scale"} <= given.keys()
-        exactly = algebra.add(given["loc"], algebra.mul(given["scale"], noise)) if plain else None
+        exactly = algebra.add(given["loc"], algebra.mul(given["scale"], noise.term)) if plain else None
         if exactly is None and site.law.support.domain != REAL:  # `loc + scale * noise` may have any sign
             exactly = ev.leaf(label(site.name), reason="a reparameteriser computes it")
         return _computed(ev, site, noise, exactly=exactly)
@@ -310,7 +321,7 @@ def _split(ev: Evaluator, site: Site, args: Arguments) -> Site | None:
 def _from_noise(noises: tuple[tuple[str, str, Domain], ...], ev: Evaluator, site: Site, args: Arguments) -> Site | None:
     parts = [_part(ev, site, suffix, _noise(site, family, domain)) for suffix, family, domain in noises]
     if site.law.family.endswith("StraightThrough"):  # the new value isn't rounded
-        return _computed(ev, site, exactly=ev.leaf(label(site.name), reason="a reparameteriser computes it"))
+        return _computed(ev, site, *parts, exactly=ev.leaf(label(site.name), reason="a reparameteriser computes it"))
     return _computed(ev, site, *parts)
 
 

@@ -240,6 +240,12 @@ function("operator.not_", arity=1)(lambda ev, args: data.boolean(algebra.not_(ev
 function("operator.index", arity=1)(lambda ev, args: data.integer(number_term(args.positional[0])))
 
 
+@function("operator.setitem", arity=3)
+def _set_item(ev: Evaluator, args: Arguments) -> Value:
+    ev.store_subscript(*args.positional[:3])
+    return data.NONE
+
+
 def _getter(name: str, get: Callable[[Evaluator, Value, Value], Value], keys: tuple[Value, ...]) -> Value:
     def model(ev: Evaluator, args: Arguments) -> Value:
         if len(args.positional) != 1:
