@@ -49,6 +49,7 @@ class Skipping:
     written: dict[Location, dict[object, int]] = field(default_factory=dict)
     exhausted: set[object] = field(default_factory=set)  # the nodes of those that spent their further fuel too
     has_skipped: bool = False
+    is_searching: bool = False  # whether the running code is a function that the script never calls
     last_engine: int = 0  # the address at which an engine last ran
     spent: Counter[object] = field(default_factory=Counter)  # by function; a skipped one has spent it all
     spent_when_needed: int = 0  # by all the calls that got more fuel, in the running statement
@@ -78,8 +79,16 @@ def call(ev: Machine, function: Closure, args: Arguments, action: Callable[[], V
         nonlocal is_extended
         # A constructor gives its object all its attributes, so a pair nearly always needs it.
         is_extended = node in state.needed or function.name.endswith(".__init__") or state.last_engine > born
-        is_extended = is_extended or summary.of_call(ev, *handed).may_run_engine
+        if is_extended:
+            return limits.needed_steps - state.spent_when_needed
+        is_extended = summary.of_call(ev, *handed).may_run_engine
+        if is_extended and state.is_searching:
+            fuel.extension = once_an_engine_has_run
+            return min(limits.exploring_steps, limits.needed_steps - state.spent_when_needed)
         return limits.needed_steps - state.spent_when_needed if is_extended else None
+
+    def once_an_engine_has_run() -> int | None:
+        return limits.needed_steps - state.spent_when_needed if state.last_engine > born else None
 
     fuel = Fuel(min(limits.call_steps, limits.function_steps - state.spent[node]), is_call=True, extension=extension)
     if node in state.needed:
@@ -108,7 +117,7 @@ def call(ev: Machine, function: Closure, args: Arguments, action: Callable[[], V
         unknown = _apply(ev, effects, reason)
     for location in ev.heap.changes(mark):
         state.written.setdefault(location, {}).setdefault(node, born)
-    if is_extended:
+    if is_extended and not state.is_searching:
         state.exhausted.add(node)
     return unknown
 
@@ -159,4 +168,8 @@ def execute_top_level(ev: Machine, statement: cst.CSTNode) -> None:
 
 def run_search(ev: Machine, action: Callable[[], object], *roots: Value) -> None:
     """Look for pairs from the `roots`."""
-    _run_top_level(ev, action, lambda: summary.of_call(ev, *roots))
+    outer, ev.skipping.is_searching = ev.skipping.is_searching, True
+    try:
+        _run_top_level(ev, action, lambda: summary.of_call(ev, *roots))
+    finally:
+        ev.skipping.is_searching = outer
