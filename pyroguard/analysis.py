@@ -14,6 +14,7 @@ from pathlib import Path
 from pyroguard.calculus import algebra
 from pyroguard.calculus.binders import substitution
 from pyroguard.calculus.commands import Abort, Bnd, Call, Command, Loop, Mark, Program, Sample, commands_of
+from pyroguard.calculus.terms import Const
 from pyroguard.checks.gather import with_warnings
 from pyroguard.compare.outcome import Outcome, Setting
 from pyroguard.compare.pair import compare
@@ -266,7 +267,7 @@ def _compare(occasion: Occasion, step: Step, limit: WorkLimit) -> CheckedPair:
     assert not broken, broken
     solved = substitution(occasion.solutions)
     path = (*map(solved, occasion.path), *(algebra.le(algebra.ZERO, index) for index in occasion.indices))
-    enumerates = bool(engine.enumerates.data) if engine.enumerates.is_const and occasion.has_engine else None
+    enumerates = bool(engine.enumerates.value) if isinstance(engine.enumerates, Const) and occasion.has_engine else None
     setting = Setting(
         engine.inference, enumerates, engine.prior_fills_gaps, path, engine.loss or engine.name, engine.place
     )

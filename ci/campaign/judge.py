@@ -11,6 +11,7 @@ import z3  # noqa: F401
 
 from ci.campaign.oracle import disagreement
 from pyroguard.analysis import check_file
+from pyroguard.calculus.terms import Const, Latent, Param, Select
 from pyroguard.project.project import Project
 
 # How many sites to run. A proof of a pair with a planted fault is the likeliest to be false.
@@ -61,10 +62,10 @@ def _forced(witness):
     forced = {}
     for atom, value in witness.values.items():
         at = ()
-        while atom.op == "select" and atom.args[1].is_const:
-            atom, at = atom.args[0], (atom.args[1].data, *at)
-        if atom.op in ("latent", "param") and atom.args[0].is_const and isinstance(value, (int, float)):
-            forced[atom.args[0].data, at] = value
+        while isinstance(atom, Select) and isinstance(atom.args[1], Const):
+            atom, at = atom.args[0], (atom.args[1].value, *at)
+        if isinstance(atom, (Latent, Param)) and isinstance(atom.args[0], Const) and isinstance(value, (int, float)):
+            forced[atom.args[0].value, at] = value
     return forced
 
 

@@ -6,9 +6,50 @@ import math
 import operator
 from collections.abc import Callable, Iterable
 
-from pyroguard.calculus.terms import Constant, Function, Leaf, Op, Sort, Term, Unary, Variable, make, once_per_term
+from pyroguard.calculus.terms import (
+    And,
+    Application,
+    Concat,
+    Const,
+    Constant,
+    Div,
+    Eq,
+    First,
+    FloorDiv,
+    Formatted,
+    Function,
+    IsNone,
+    Ite,
+    Latent,
+    Leaf,
+    LeafRef,
+    Lt,
+    Max,
+    Min,
+    Mod,
+    Mul,
+    Not,
+    Number,
+    Or,
+    Param,
+    Plus,
+    Pow,
+    Received,
+    Select,
+    SizeOf,
+    Sort,
+    Sum,
+    Term,
+    Truth,
+    Unary,
+    UnaryCall,
+    Var,
+    Variable,
+    Vector,
+    Within,
+    once_per_term,
+)
 
-Number = int | float
 MAX_INTEGER_BITS = 4096
 MAX_TEXT_LENGTH = 100_000
 MAX_TEXT_PIECES = 256
@@ -19,14 +60,14 @@ _ORDER = operator.attrgetter("order")
 @once_per_term
 def const(value: Constant) -> Term:
     if isinstance(value, bool):
-        return make("const", (), value, "bool")
+        return Const(value, "bool")
     if isinstance(value, float):
         if math.isnan(value):
-            return make("apply", (), Function("nan", "real"), "real")
+            return Application(Function("nan", "real"), ())
         if not value.is_integer():
-            return make("const", (), value, "real")
+            return Const(value, "real")
         value = int(value)
-    return make("const", (), value, "any" if value is None else "int" if isinstance(value, int) else "str")
+    return Const(value, "any" if value is None else "int" if isinstance(value, int) else "str")
 
 
 TRUE, FALSE, NONE = const(True), const(False), const(None)
@@ -34,50 +75,50 @@ ZERO, ONE, EMPTY = const(0), const(1), const("")
 INFINITY, MINUS_INFINITY = const(math.inf), const(-math.inf)
 
 
-def var(variable: Variable) -> Term:
-    return make("var", (), variable, variable.sort)
+def var(variable: Variable) -> Var:
+    return Var(variable)
 
 
-def leaf(info: Leaf, scope: tuple[Term, ...] = ()) -> Term:
-    return make("leaf", scope, info, info.sort)
+def leaf(info: Leaf, scope: tuple[Term, ...] = ()) -> LeafRef:
+    return LeafRef(info, scope)
 
 
 def latent(address: Term) -> Term:
-    return _over_choice(latent, address) if _has_const_arms(address) else make("latent", (address,), None, "real")
+    return _over_choice(latent, address) if _has_const_arms(address) else Latent((address,), "real")
 
 
 def param(name: Term) -> Term:
-    return make("param", (name,), None, "real")
+    return Param((name,), "real")
 
 
 def received(address: Term) -> Term:
-    return make("received", (address,), None, "bool")
+    return Received((address,), "bool")
 
 
 def apply(function: Function, *args: Term) -> Term:
-    return make("apply", args, function, function.sort)
+    return Application(function, args)
 
 
 def number_of(term: Term) -> Number | None:
     """The value of a numeric constant."""
-    return term.data if term.op == "const" and term.sort in ("int", "real") else None
+    return term.number if isinstance(term, Const) and term.sort in ("int", "real") else None
 
 
 def integer_of(term: Term) -> int | None:
-    return term.data if term.op == "const" and term.sort == "int" else None
+    return term.integer if isinstance(term, Const) and term.sort == "int" else None
 
 
 def _has_const_arms(term: Term) -> bool:
     """Whether this is a choice among constants, into which an operation folds at no cost in size."""
     for _ in range(16):
-        if term.op != "ite":
+        if not isinstance(term, Ite):
             return False
         _, then, otherwise = term.args
-        if then.is_const and otherwise.is_const:
+        if isinstance(then, Const) and isinstance(otherwise, Const):
             return True
-        if not (then.is_const or otherwise.is_const):
+        if not (isinstance(then, Const) or isinstance(otherwise, Const)):
             return False
-        term = otherwise if then.is_const else then
+        term = otherwise if isinstance(then, Const) else then
     return False
 
 
@@ -96,14 +137,14 @@ def _sorted(terms: Iterable[Term]) -> tuple[Term, ...]:
 def as_number(term: Term) -> Term:
     if term.sort == "bool":
         return ite(term, ONE, ZERO)
-    return add(*term.args) if term.op == "plus" else term
+    return add(*term.args) if isinstance(term, Plus) else term
 
 
 def linear_form(term: Term) -> tuple[Number, dict[Term, Number]]:
     """The constant and the coefficient of each atom."""
     term = as_number(term)
-    if term.op == "sum":
-        return term.data[0], dict(zip(term.args, term.data[1], strict=True))
+    if isinstance(term, Sum):
+        return term.constant, dict(zip(term.args, term.weights, strict=True))
     value = number_of(term)
     return (0, {term: 1}) if value is None else (value, {})
 
@@ -126,7 +167,7 @@ def linear(constant: Number, weighted: Iterable[tuple[Term, Number]]) -> Term:
     if total == 0 and weights == (1,):
         return atoms[0]
     whole = float not in map(type, (total, *weights)) and all(atom.sort == "int" for atom in atoms)
-    return make("sum", atoms, (total, weights), "int" if whole else "real")
+    return Sum(total, weights, atoms, "int" if whole else "real")
 
 
 def _collect(total: Number, weighted: Iterable[tuple[Term, Number]]) -> tuple[Number, dict[Term, Number]]:
@@ -168,17 +209,17 @@ def mul(*terms: Term) -> Term:
     for term in map(as_number, terms):
         value = number_of(term)
         if value is not None and (not factors or value not in (math.inf, -math.inf)):
-            scale = linear(0, ((scale, value),)) if scale.is_const else make("mul", (scale, term), None, "real")
+            scale = linear(0, ((scale, value),)) if isinstance(scale, Const) else Mul((scale, term), "real")
             continue
-        if term.op == "sum" and len(term.args) == 1 and term.data[0] == 0:
-            scale, term = linear(0, ((scale, term.data[1][0]),)), term.args[0]
-        factors += term.args if term.op == "mul" and len(term.args) < 8 else (term,)
+        if isinstance(term, Sum) and len(term.args) == 1 and term.constant == 0:
+            scale, term = linear(0, ((scale, term.weights[0]),)), term.args[0]
+        factors += term.args if isinstance(term, Mul) and len(term.args) < 8 else (term,)
     if not factors:
         return scale
     weight = number_of(scale)
     if weight is None or weight in (math.inf, -math.inf):
         factors, weight = [*factors, scale], 1
-    product = factors[0] if len(factors) == 1 else make("mul", _sorted(factors), None, _numeric_sort(factors))
+    product = factors[0] if len(factors) == 1 else Mul(_sorted(factors), _numeric_sort(factors))
     return linear(0, ((product, weight),))
 
 
@@ -193,17 +234,23 @@ def _folded(function: Callable[..., Number], *args: Term) -> Term | None:
     return None if isinstance(result, complex) else const(result)
 
 
-def _binary(op: Op, function: Callable[..., Number], left: Term, right: Term, sort: Sort | None = None) -> Term:
+def _binary(
+    kind: type[Div | FloorDiv | Mod | Pow],
+    function: Callable[..., Number],
+    left: Term,
+    right: Term,
+    sort: Sort | None = None,
+) -> Term:
     args = as_number(left), as_number(right)
     folded = _folded(function, *args)
-    return make(op, args, None, sort or _numeric_sort(args)) if folded is None else folded
+    return kind(args, sort or _numeric_sort(args)) if folded is None else folded
 
 
 def div(left: Term, right: Term) -> Term:
     divisor = number_of(right)
-    if divisor and not left.is_const and abs(divisor) < 1e300:
+    if divisor and not isinstance(left, Const) and abs(divisor) < 1e300:
         return linear(0, ((left, 1 / divisor),))
-    return _binary("div", operator.truediv, left, right, "real")
+    return _binary(Div, operator.truediv, left, right, "real")
 
 
 def floordiv(left: Term, right: Term) -> Term:
@@ -212,11 +259,11 @@ def floordiv(left: Term, right: Term) -> Term:
         offset, atoms = linear_form(left)
         if atoms and all(atom.sort == "int" for atom in atoms) and not any(w % divisor for w in atoms.values()):
             return linear(offset // divisor, [(atom, weight // divisor) for atom, weight in atoms.items()])
-    return _binary("floordiv", operator.floordiv, left, right, "int")
+    return _binary(FloorDiv, operator.floordiv, left, right, "int")
 
 
 def mod(left: Term, right: Term) -> Term:
-    return _binary("mod", operator.mod, left, right)
+    return _binary(Mod, operator.mod, left, right)
 
 
 def _bounded_power(base: Number, exponent: Number) -> Number:
@@ -232,7 +279,7 @@ def _bounded_power(base: Number, exponent: Number) -> Number:
 
 def power(base: Term, exponent: Term) -> Term:
     value = number_of(exponent)
-    if not base.is_const:
+    if not isinstance(base, Const):
         if value == 1:
             return as_number(base)
         if value == 2:
@@ -240,19 +287,19 @@ def power(base: Term, exponent: Term) -> Term:
         if value == 0.5:
             return unary("sqrt", base)
     whole = base.sort == "int" and isinstance(value, int) and value >= 0
-    return _binary("pow", _bounded_power, base, exponent, "int" if whole else "real")
+    return _binary(Pow, _bounded_power, base, exponent, "int" if whole else "real")
 
 
-def _extremum(op: Op, left: Term, right: Term) -> Term:
+def _extremum(kind: type[Min | Max], left: Term, right: Term) -> Term:
     left, right = as_number(left), as_number(right)
     order = lt(left, right)
-    if order.is_const:
-        return left if order.data == (op == "min") else right
-    return make(op, _sorted((left, right)), None, _numeric_sort((left, right)))
+    if isinstance(order, Const):
+        return left if order.value == (kind is Min) else right
+    return kind(_sorted((left, right)), _numeric_sort((left, right)))
 
 
 def minimum(left: Term, right: Term) -> Term:
-    return _extremum("min", left, right)
+    return _extremum(Min, left, right)
 
 
 def maximum(left: Term, right: Term) -> Term:
@@ -260,7 +307,7 @@ def maximum(left: Term, right: Term) -> Term:
         return right
     if right is ZERO and is_natural(left):
         return left
-    return _extremum("max", left, right)
+    return _extremum(Max, left, right)
 
 
 UNARY: dict[Unary, Callable[[Number], Number]] = {
@@ -286,25 +333,25 @@ def unary(name: Unary, term: Term) -> Term:
     rounds = name in ROUNDINGS
     if rounds and term.sort == "int":
         return term
-    if term.op == "unary" and (name, term.data) in _INVERSES:
+    if isinstance(term, UnaryCall) and (name, term.name) in _INVERSES:
         return term.args[0]
     folded = _folded(UNARY[name], term)
     if folded is not None:
         return folded
-    return make("unary", (term,), name, "int" if rounds or (name == "abs" and term.sort == "int") else "real")
+    return UnaryCall(name, term, "int" if rounds or (name == "abs" and term.sort == "int") else "real")
 
 
 @once_per_term
 def is_natural(term: Term) -> bool:
     """Whether the term's form alone shows it to be at least zero."""
-    if term.op == "sum":
-        return term.data[0] >= 0 and min(term.data[1]) > 0 and all(map(is_natural, term.args))
-    if term.op == "max":
-        return any(arg.is_const and is_natural(arg) for arg in term.args)
-    if term.op == "within":
+    if isinstance(term, Sum):
+        return term.constant >= 0 and min(term.weights) > 0 and all(map(is_natural, term.args))
+    if isinstance(term, Max):
+        return any(isinstance(arg, Const) and is_natural(arg) for arg in term.args)
+    if isinstance(term, Within):
         term = term.args[1]
     value = number_of(term)
-    return term.op in ("size", "first") or (value is not None and value >= 0)
+    return isinstance(term, (SizeOf, First)) or (value is not None and value >= 0)
 
 
 # Truth values
@@ -313,11 +360,16 @@ def is_natural(term: Term) -> bool:
 @once_per_term
 def lt(left: Term, right: Term) -> Term:
     left, right = as_number(left), as_number(right)
-    if left.is_const and right.is_const and (left.sort == "str") == (right.sort == "str") and NONE not in (left, right):
-        return const(left.data < right.data)
-    if right.is_const and _has_const_arms(left):
+    if (
+        isinstance(left, Const)
+        and isinstance(right, Const)
+        and (left.sort == "str") == (right.sort == "str")
+        and NONE not in (left, right)
+    ):
+        return const(left.text < right.text if left.sort == "str" else left.number < right.number)
+    if isinstance(right, Const) and _has_const_arms(left):
         return _over_choice(lambda arm: lt(arm, right), left)
-    if left.is_const and _has_const_arms(right):
+    if isinstance(left, Const) and _has_const_arms(right):
         return _over_choice(lambda arm: lt(left, arm), right)
     gap = sub(left, right)
     value = number_of(gap)
@@ -325,9 +377,9 @@ def lt(left: Term, right: Term) -> Term:
         return const(value < 0)
     if is_natural(gap):
         return FALSE
-    if gap.op == "sum" and gap.data[0] < 0 and is_natural(neg(gap)):
+    if isinstance(gap, Sum) and gap.constant < 0 and is_natural(neg(gap)):
         return TRUE
-    return make("lt", (left, right), None, "bool")
+    return Lt((left, right), "bool")
 
 
 def le(left: Term, right: Term) -> Term:
@@ -338,15 +390,15 @@ def le(left: Term, right: Term) -> Term:
 def eq(left: Term, right: Term) -> Term:
     if left is right:
         return TRUE
-    if left.is_const:
+    if isinstance(left, Const):
         left, right = right, left
-    if left.is_const:
-        return const(bool(left.data == right.data))
+    if isinstance(left, Const) and isinstance(right, Const):
+        return const(left.value == right.value)
     if right is NONE:
         return is_none(left)
-    if right.is_const and left.sort == "bool":
-        return left if right.data == 1 else not_(left) if right.data == 0 else FALSE
-    if right.is_const and _has_const_arms(left):
+    if isinstance(right, Const) and left.sort == "bool":
+        return left if right.value == 1 else not_(left) if right.value == 0 else FALSE
+    if isinstance(right, Const) and _has_const_arms(left):
         return _over_choice(lambda arm: eq(arm, right), left)
     sorts = {left.sort, right.sort}
     if "str" in sorts:
@@ -357,60 +409,66 @@ def eq(left: Term, right: Term) -> Term:
         gap = number_of(sub(left, right))
         if gap is not None:
             return const(gap == 0)
-    return make("eq", (left, right) if right.is_const else _sorted((left, right)), None, "bool")
+    return Eq((left, right) if isinstance(right, Const) else _sorted((left, right)), "bool")
 
 
 def _spelt_apart(left: Term, right: Term) -> bool:
     """Whether two strings differ already in their literal beginnings or ends, or one is the other and more."""
     shorter, longer = sorted((pieces(left), pieces(right)), key=len)
-    if longer[: len(shorter)] == shorter and any(piece.is_const and piece.data for piece in longer[len(shorter) :]):
+    if longer[: len(shorter)] == shorter and any(
+        isinstance(piece, Const) and piece.value for piece in longer[len(shorter) :]
+    ):
         return True
     for end, fits in ((0, str.startswith), (-1, str.endswith)):
         a, b = pieces(left)[end], pieces(right)[end]
-        if a.is_const and b.is_const and not (fits(b.data, a.data) or (fits(a.data, b.data) and not right.is_const)):
+        if (
+            isinstance(a, Const)
+            and isinstance(b, Const)
+            and not (fits(b.text, a.text) or (fits(a.text, b.text) and not isinstance(right, Const)))
+        ):
             return True
     return False
 
 
 @once_per_term
 def not_(term: Term) -> Term:
-    if term.is_const:
-        return const(not term.data)
-    return term.args[0] if term.op == "not" else make("not", (term,), None, "bool")
+    if isinstance(term, Const):
+        return const(not term.value)
+    return term.args[0] if isinstance(term, Not) else Not((term,), "bool")
 
 
-def _junction(op: Op, unit: Term, terms: Iterable[Term]) -> Term:
+def _junction(kind: type[And | Or], unit: Term, terms: Iterable[Term]) -> Term:
     members: dict[Term, None] = {}
     for term in terms:
-        for member in term.args if term.op == op else (term,):
+        for member in term.args if type(term) is kind else (term,):
             if member is not unit:
                 members[member] = None
     absorbing = not_(unit)
-    if absorbing in members or any(member.op == "not" and member.args[0] in members for member in members):
+    if absorbing in members or any(isinstance(member, Not) and member.args[0] in members for member in members):
         return absorbing
     if len(members) < 2:
         return next(iter(members), unit)
-    return make(op, _sorted(members), None, "bool")
+    return kind(_sorted(members), "bool")
 
 
 @once_per_term
 def and_(*terms: Term) -> Term:
-    return _junction("and", TRUE, terms)
+    return _junction(And, TRUE, terms)
 
 
 @once_per_term
 def or_(*terms: Term) -> Term:
-    return _junction("or", FALSE, terms)
+    return _junction(Or, FALSE, terms)
 
 
 def ite(test: Term, then: Term, otherwise: Term) -> Term:
-    if test.is_const:
-        return then if test.data else otherwise
-    if test.op == "not":
+    if isinstance(test, Const):
+        return then if test.value else otherwise
+    if isinstance(test, Not):
         test, then, otherwise = test.args[0], otherwise, then
-    if then.op == "ite" and then.args[0] is test:
+    if isinstance(then, Ite) and then.args[0] is test:
         then = then.args[1]
-    if otherwise.op == "ite" and otherwise.args[0] is test:
+    if isinstance(otherwise, Ite) and otherwise.args[0] is test:
         otherwise = otherwise.args[2]
     if then is otherwise:
         return then
@@ -425,24 +483,24 @@ def ite(test: Term, then: Term, otherwise: Term) -> Term:
         if otherwise is TRUE:
             return or_(not_(test), then)
     sort: Sort = then.sort if len(sorts) == 1 else "real" if sorts == {"int", "real"} else "any"
-    return make("ite", (test, then, otherwise), None, sort)
+    return Ite((test, then, otherwise), sort)
 
 
 def truth(term: Term) -> Term:
     """Python's `bool(term)`."""
     if term.sort == "bool":
         return term
-    if term.is_const:
-        return const(bool(term.data))
+    if isinstance(term, Const):
+        return const(bool(term.value))
     if term.sort != "any":
         return not_(eq(term, EMPTY if term.sort == "str" else ZERO))
-    return _over_choice(truth, term) if _has_const_arms(term) else make("truth", (term,), None, "bool")
+    return _over_choice(truth, term) if _has_const_arms(term) else Truth((term,), "bool")
 
 
 def is_none(term: Term) -> Term:
-    if term.is_const or term.sort != "any":
+    if isinstance(term, Const) or term.sort != "any":
         return const(term is NONE)
-    return _over_choice(is_none, term) if _has_const_arms(term) else make("is_none", (term,), None, "bool")
+    return _over_choice(is_none, term) if _has_const_arms(term) else IsNone((term,), "bool")
 
 
 # Names
@@ -450,7 +508,12 @@ def is_none(term: Term) -> Term:
 
 def pieces(term: Term) -> tuple[Term, ...]:
     """The literal pieces and the holes of a name."""
-    return term.args if term.op == "text" else (term,)
+    return term.args if isinstance(term, Concat) else (term,)
+
+
+def is_integer_hole(piece: Term) -> bool:
+    """Whether a piece of a name is an integer, written plainly."""
+    return isinstance(piece, Formatted) and piece.spec == "int"
 
 
 @once_per_term
@@ -459,19 +522,19 @@ def text(*parts: Term) -> Term:
     joined: list[Term] = []
     for part in parts:
         if part.sort != "str":
-            part = text(*part.args) if part.op == "plus" else spell(part, "any")
+            part = text(*part.args) if isinstance(part, Plus) else spell(part, "any")
         for piece in pieces(part):
-            if piece.is_const and joined and joined[-1].is_const:
-                if len(joined[-1].data) + len(piece.data) > MAX_TEXT_LENGTH:
+            if isinstance(piece, Const) and joined and isinstance(last := joined[-1], Const):
+                if len(last.text) + len(piece.text) > MAX_TEXT_LENGTH:
                     return apply(_LONG_TEXT, *parts)
-                joined[-1] = const(joined[-1].data + piece.data)
+                joined[-1] = const(last.text + piece.text)
             elif piece is not EMPTY:
                 joined.append(piece)
     if len(joined) > MAX_TEXT_PIECES:
         return apply(_LONG_TEXT, *parts)
     if len(joined) < 2:
         return joined[0] if joined else EMPTY
-    return make("text", tuple(joined), None, "str")
+    return Concat(tuple(joined), "str")
 
 
 _SPELLINGS: dict[str, Callable[..., object]] = {"int": int, "float": float, "bool": bool}
@@ -481,36 +544,42 @@ def spell(term: Term, spelling: str) -> Term:
     """How a value of a known type is written: `1`, `1.0` and `True` are one number but three names."""
     if spelling == "any" and term.sort == "str":
         return term
-    if term.is_const and spelling in _SPELLINGS and term.sort != "str" and term is not NONE and abs(term.data) < 1e300:
-        return const(str(_SPELLINGS[spelling](term.data)))
-    return make("spell", (term,), spelling, "str")
+    if (
+        isinstance(term, Const)
+        and spelling in _SPELLINGS
+        and term.sort != "str"
+        and term is not NONE
+        and abs(term.number) < 1e300
+    ):
+        return const(str(_SPELLINGS[spelling](term.value)))
+    return Formatted(term, spelling)
 
 
 def plus(left: Term, right: Term) -> Term:
     """`left + right`, where the types may not be known."""
     if "str" in (left.sort, right.sort):
         return text(left, right)
-    return make("plus", (left, right)) if left.sort == right.sort == "any" else add(left, right)
+    return Plus((left, right), "any") if left.sort == right.sort == "any" else add(left, right)
 
 
 # Tensors
 
 
 def vector(*rows: Term) -> Term:
-    if rows and rows[0].is_const and all(row is rows[0] for row in rows):
+    if rows and isinstance(rows[0], Const) and all(row is rows[0] for row in rows):
         return rows[0]
     sorts = {row.sort for row in rows}
-    return make("vector", rows, None, sorts.pop() if sorts in ({"int"}, {"bool"}) else "real")
+    return Vector(rows, sorts.pop() if sorts in ({"int"}, {"bool"}) else "real")
 
 
 def select(tensor: Term, selector: Term) -> Term:
-    if tensor.is_const and tensor.sort != "str":
+    if isinstance(tensor, Const) and tensor.sort != "str":
         return tensor
     row = integer_of(selector)
-    if tensor.op == "vector" and row is not None and -len(tensor.args) <= row < len(tensor.args):
+    if isinstance(tensor, Vector) and row is not None and -len(tensor.args) <= row < len(tensor.args):
         return tensor.args[row]
-    return make("select", (tensor, selector), None, tensor.sort)
+    return Select((tensor, selector), tensor.sort)
 
 
 def size(shape: Term, axis: int) -> Term:
-    return make("size", (shape,), axis, "int")
+    return SizeOf(shape, axis)

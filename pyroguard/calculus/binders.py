@@ -6,65 +6,135 @@ import dataclasses
 import operator
 from collections.abc import Callable, Mapping
 from functools import cache
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
+
+from typing_extensions import assert_never
 
 from pyroguard.calculus import algebra
 from pyroguard.calculus.domains import Domain, within
-from pyroguard.calculus.terms import Op, Term, Variable, make, table_by_term
+from pyroguard.calculus.terms import (
+    And,
+    AnyTerm,
+    Application,
+    Concat,
+    Const,
+    Div,
+    Eq,
+    First,
+    FloorDiv,
+    FoldLeft,
+    Formatted,
+    IsNone,
+    Ite,
+    Latent,
+    LeafRef,
+    Lt,
+    Max,
+    Min,
+    Mod,
+    Mul,
+    Not,
+    Or,
+    Param,
+    Plus,
+    Pow,
+    Received,
+    Select,
+    SizeOf,
+    Sum,
+    Term,
+    Truth,
+    UnaryCall,
+    Var,
+    Variable,
+    Vector,
+    Within,
+    table_by_term,
+)
 
 T = TypeVar("T")
 MAX_UNFOLDING = 8
 _PLAIN = frozenset({type(None), bool, int, str})
-
-_CONSTRUCTORS: dict[Op, Callable[..., Term]] = {
-    "latent": algebra.latent,
-    "mul": algebra.mul,
-    "div": algebra.div,
-    "floordiv": algebra.floordiv,
-    "mod": algebra.mod,
-    "pow": algebra.power,
-    "min": algebra.minimum,
-    "max": algebra.maximum,
-    "lt": algebra.lt,
-    "eq": algebra.eq,
-    "not": algebra.not_,
-    "and": algebra.and_,
-    "or": algebra.or_,
-    "ite": algebra.ite,
-    "truth": algebra.truth,
-    "is_none": algebra.is_none,
-    "text": algebra.text,
-    "plus": algebra.plus,
-    "vector": algebra.vector,
-    "select": algebra.select,
-}
 
 
 def rebuild(term: Term, args: tuple[Term, ...]) -> Term:
     """`term` over other arguments, in normal form."""
     if args == term.args:
         return term
-    if term.op in _CONSTRUCTORS:
-        return _CONSTRUCTORS[term.op](*args)
-    match term.op:
-        case "sum":
-            return algebra.linear(term.data[0], zip(args, term.data[1], strict=True))
-        case "unary":
-            return algebra.unary(term.data, args[0])
-        case "spell":
-            return algebra.spell(args[0], term.data)
-        case "within":
-            return within(args[0], Domain(term.data[0], args[1], args[2], *term.data[1:]))
-        case "fold":
-            return _fold(args[0], args[1], args[2], *term.data)
+    term = cast(AnyTerm, term)
+    match term:
+        case Application():
+            return Application(term.function, args)
+        case LeafRef():
+            return LeafRef(term.leaf, args)
+        case Sum():
+            return algebra.linear(term.constant, zip(args, term.weights, strict=True))
+        case Within():
+            return within(args[0], Domain(term.kind, args[1], args[2], term.low_open, term.high_open))
+        case UnaryCall():
+            return algebra.unary(term.name, args[0])
+        case Formatted():
+            return algebra.spell(args[0], term.spec)
+        case SizeOf():
+            return algebra.size(args[0], term.axis)
+        case FoldLeft():
+            return _fold(args[0], args[1], args[2], term.accumulator, term.index)
+        case First():
+            return First(term.index, args[0])
+        case Select():
+            return algebra.select(*args)
+        case Ite():
+            return algebra.ite(*args)
+        case Mul():
+            return algebra.mul(*args)
+        case Lt():
+            return algebra.lt(*args)
+        case Eq():
+            return algebra.eq(*args)
+        case Not():
+            return algebra.not_(*args)
+        case And():
+            return algebra.and_(*args)
+        case Or():
+            return algebra.or_(*args)
+        case Latent():
+            return algebra.latent(*args)
+        case Concat():
+            return algebra.text(*args)
+        case Vector():
+            return algebra.vector(*args)
+        case Param():
+            return algebra.param(*args)
+        case Received():
+            return algebra.received(*args)
+        case Div():
+            return algebra.div(*args)
+        case FloorDiv():
+            return algebra.floordiv(*args)
+        case Mod():
+            return algebra.mod(*args)
+        case Pow():
+            return algebra.power(*args)
+        case Min():
+            return algebra.minimum(*args)
+        case Max():
+            return algebra.maximum(*args)
+        case Truth():
+            return algebra.truth(*args)
+        case IsNone():
+            return algebra.is_none(*args)
+        case Plus():
+            return algebra.plus(*args)
+        case Const() | Var():
+            return term
         case _:
-            return make(term.op, args, term.data, term.sort)
+            assert_never(term)
 
 
 def substitution(mapping: Mapping[Term, Term]) -> Callable[[Term], Term]:
     """A function that replaces each key, all at once. It remembers its work, so reuse it."""
     done = dict(mapping)
-    only_variables = all(key.op == "var" for key in mapping)
+    only_variables = all(isinstance(key, Var) for key in mapping)
 
     def replace(term: Term) -> Term:
         result = done.get(term)
@@ -72,9 +142,9 @@ def substitution(mapping: Mapping[Term, Term]) -> Callable[[Term], Term]:
             if not term.args or (only_variables and term.variables.isdisjoint(mapping)):
                 return term
             args = tuple(map(replace, term.args))
-            if term.op in ("fold", "first") and any(bound in mapping for bound in term.data):
-                inner = {key: value for key, value in mapping.items() if key not in term.data}
-                body = 1 if term.op == "fold" else 0
+            if isinstance(term, (FoldLeft, First)) and any(bound in mapping for bound in term.bound):
+                inner = {key: value for key, value in mapping.items() if key not in term.bound}
+                body = 1 if isinstance(term, FoldLeft) else 0
                 args = (*args[:body], substitute(term.args[body], inner), *args[body + 1 :])
             result = done[term] = rebuild(term, args)
         return result
@@ -125,7 +195,7 @@ def _fields_with_terms(record: type) -> tuple[str, ...]:
     return tuple(name for name in names if not name.endswith("place"))
 
 
-def _bound(name: str, like: Term, body: Term) -> Term:
+def _bound(name: str, like: Term, body: Term) -> Var:
     """A variable named after the depth of the binders in `body`, so that equal recurrences are one term."""
     return algebra.var(Variable(name, _deepest_binder(body) - 1, like.sort))
 
@@ -140,7 +210,7 @@ def _deepest_binder(body: Term) -> int:
         unmet = [] if term in _DEEPEST else [arg for arg in term.args if arg not in _DEEPEST]
         pending += unmet
         if not unmet and pending.pop() not in _DEEPEST:
-            own = term.data[0].data.number if term.op in ("fold", "first") else 0
+            own = term.bound[0].variable.number if isinstance(term, (FoldLeft, First)) else 0
             _DEEPEST[term] = min((own, *(_DEEPEST[arg] for arg in term.args)))
     return _DEEPEST[body]
 
@@ -151,10 +221,10 @@ def fold(start: Term, accumulator: Term, index: Term, step: Term, count: Term) -
     return _fold(start, substitute(step, {accumulator: names[0], index: names[1]}), count, *names)
 
 
-def _fold(start: Term, step: Term, count: Term, accumulator: Term, index: Term) -> Term:
+def _fold(start: Term, step: Term, count: Term, accumulator: Var, index: Var) -> Term:
     turns = algebra.integer_of(count)
     if turns is None or turns > MAX_UNFOLDING:
-        return make("fold", (start, step, count), (accumulator, index), accumulator.sort)
+        return FoldLeft(start, step, count, accumulator, index)
     for turn in range(turns):
         start = substitute(step, {accumulator: start, index: algebra.const(turn)})
     return start
@@ -165,4 +235,4 @@ def first(index: Term, test: Term) -> Term:
     if substitute(test, {index: algebra.ZERO}) is algebra.TRUE:
         return algebra.ZERO
     name = _bound("j", index, test)
-    return make("first", (substitute(test, {index: name}),), (name,), "int")
+    return First(name, substitute(test, {index: name}))

@@ -12,7 +12,7 @@ from typing import Literal
 from pyroguard.calculus.algebra import FALSE, TRUE
 from pyroguard.calculus.domains import SCALAR, Domain, Shape, Support
 from pyroguard.calculus.records import record
-from pyroguard.calculus.terms import Term
+from pyroguard.calculus.terms import Const, Not, Term
 from pyroguard.findings import Place
 
 Role = Literal[
@@ -219,11 +219,11 @@ def sequence(commands: Iterable[Command]) -> Command:
 
 def conditional(test: Term, then: Command, otherwise: Command, place: Place | None = None) -> Command:
     """A branch with a positive test, so that `if not c` and `if c` give the same type."""
-    if test.is_const:
-        return then if test.data else otherwise
+    if isinstance(test, Const):
+        return then if test.value else otherwise
     if isinstance(then, Ret) and isinstance(otherwise, Ret):
         return RET
-    return Cond(test.args[0], otherwise, then, place) if test.op == "not" else Cond(test, then, otherwise, place)
+    return Cond(test.args[0], otherwise, then, place) if isinstance(test, Not) else Cond(test, then, otherwise, place)
 
 
 def walk(command: Command) -> Iterator[Command]:

@@ -6,26 +6,8 @@ from typing import Literal
 
 from pyroguard.calculus.algebra import INFINITY, MINUS_INFINITY, ONE, ZERO
 from pyroguard.calculus.records import record
-from pyroguard.calculus.terms import Term, make
+from pyroguard.calculus.terms import Const, DomainKind, Term, Within
 
-# "real" and "integer" hold element by element. The others constrain the last axis, or the last two.
-DomainKind = Literal[
-    "real",
-    "integer",
-    "simplex",
-    "one_hot",
-    "counts",  # natural numbers that sum to `high`
-    "sphere",
-    "ordered",
-    "lower_triangular",
-    "lower_cholesky",
-    "unit_lower_cholesky",
-    "corr_cholesky",
-    "corr_matrix",
-    "symmetric",
-    "positive_semidefinite",
-    "positive_definite",
-]
 ELEMENTWISE_KINDS = ("real", "integer")
 WHOLE_KINDS = ("integer", "one_hot", "counts")  # each element is an integer
 Measure = Literal[
@@ -62,19 +44,18 @@ SIMPLEX = Domain("simplex", ZERO, ONE, low_open=True)
 
 def within(term: Term, domain: Domain) -> Term:
     """`term`, with the fact that it lies in `domain`. A free term stays free over the whole domain."""
-    if domain == REAL or term.is_const:
+    if domain == REAL or isinstance(term, Const):
         return term
     whole = domain.kind in WHOLE_KINDS
-    data = (domain.kind, domain.low_open, domain.high_open)
-    return make("within", (term, domain.low, domain.high), data, "int" if whole else "real")
+    args = term, domain.low, domain.high
+    return Within(args, domain.kind, domain.low_open, domain.high_open, "int" if whole else "real")
 
 
 def declared_domain(term: Term) -> Domain | None:
     """The domain that `within` gave the term."""
-    if term.op != "within":
+    if not isinstance(term, Within):
         return None
-    kind, low_open, high_open = term.data
-    return Domain(kind, term.args[1], term.args[2], low_open, high_open)
+    return Domain(term.kind, term.args[1], term.args[2], term.low_open, term.high_open)
 
 
 @record

@@ -9,33 +9,56 @@ from __future__ import annotations
 import math
 import operator
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, cast
+
+from typing_extensions import assert_never
 
 from pyroguard.calculus import algebra
-from pyroguard.calculus.terms import Term
+from pyroguard.calculus.terms import (
+    And,
+    AnyTerm,
+    Application,
+    Concat,
+    Const,
+    Div,
+    Eq,
+    First,
+    FloorDiv,
+    FoldLeft,
+    Formatted,
+    IsNone,
+    Ite,
+    Latent,
+    LeafRef,
+    Lt,
+    Max,
+    Min,
+    Mod,
+    Mul,
+    Not,
+    Or,
+    Param,
+    Plus,
+    Pow,
+    Received,
+    Select,
+    SizeOf,
+    Sum,
+    Term,
+    Truth,
+    UnaryCall,
+    Var,
+    Vector,
+    Within,
+)
 
-# A number, a truth value, a string or None; a `vector` is a tuple of these.
+# A number, a truth value, a string or None; a `Vector` is a tuple of these.
 Value = Any
 # Gives the value of a leaf, latent, param, received branch, application, size or selection from its term and the
 # values of its arguments, or raises Undetermined.
 Reader = Callable[[Term, tuple[Value, ...]], Value]
 
 MAX_TURNS = 10_000
-_READ = frozenset(("leaf", "latent", "param", "received", "apply", "size"))
-_STRICT: dict[str, Callable[..., Value]] = {
-    "mul": lambda *factors: math.prod(factors),
-    "div": operator.truediv,
-    "floordiv": operator.floordiv,
-    "mod": operator.mod,
-    "pow": math.pow,
-    "min": min,
-    "max": max,
-    "not": operator.not_,
-    "truth": bool,
-    "is_none": lambda value: value is None,
-    "text": lambda *parts: "".join(parts),
-    "plus": operator.add,
-}
 
 
 class Undetermined(Exception):
@@ -71,8 +94,8 @@ class _Evaluation:
         self.failed: set[Term] = set()
 
     def value(self, term: Term) -> Value:
-        if term.op == "const":
-            return term.data
+        if isinstance(term, Const):
+            return term.value
         if term not in self.done:
             if term in self.failed:
                 raise Undetermined(term)
@@ -84,46 +107,83 @@ class _Evaluation:
         return self.done[term]
 
     def _compute(self, term: Term) -> Value:
-        op, args = term.op, term.args
-        if op in ("and", "or"):
-            return self._junction(args, decisive=op == "or")
-        if op == "ite":
-            return self.value(args[1] if self.value(args[0]) else args[2])
-        if op == "within":
-            return self.value(args[0])
-        if op == "fold":
-            return self._fold(term)
-        if op == "first":
-            return self._first(term)
-        values = tuple(map(self.value, args))
-        if op in _READ or (op == "select" and not isinstance(values[0], tuple)):
-            return self.read(term, values)
-        if op == "vector":
-            return values
-        if op == "select":
-            return values[0][_index(values[1])]
+        term, args = cast(AnyTerm, term), term.args
+        match term:
+            case Const():
+                return term.value
+            case Within():
+                return self.value(args[0])
+            case Sum():
+                return term.constant + sum(map(operator.mul, term.weights, self._scalars(term)))
+            case Lt() | Eq():
+                return self._compare(term, *self._scalars(term))
+            case Not():
+                return not self._scalars(term)[0]
+            case And() | Or():
+                return self._junction(args, decisive=isinstance(term, Or))
+            case Ite():
+                return self.value(args[1] if self.value(args[0]) else args[2])
+            case LeafRef() | Latent() | Param() | Received() | Application() | SizeOf():
+                return self.read(term, self._values(term))
+            case Var():
+                raise Undetermined(term)
+            case Mul():
+                return math.prod(self._scalars(term))
+            case Div():
+                return operator.truediv(*self._scalars(term))
+            case FloorDiv():
+                return operator.floordiv(*self._scalars(term))
+            case Mod():
+                return operator.mod(*self._scalars(term))
+            case Pow():
+                return math.pow(*self._scalars(term))
+            case Min():
+                return min(self._scalars(term))
+            case Max():
+                return max(self._scalars(term))
+            case UnaryCall():
+                return algebra.UNARY[term.name](*self._scalars(term))
+            case Truth():
+                return bool(*self._scalars(term))
+            case IsNone():
+                return self._scalars(term)[0] is None
+            case Concat():
+                return "".join(self._scalars(term))
+            case Formatted():
+                values = self._scalars(term)
+                spelt = algebra.spell(algebra.const(values[0]), term.spec)
+                return spelt.value if isinstance(spelt, Const) else self.read(term, values)
+            case Plus():
+                return operator.add(*self._scalars(term))
+            case Vector():
+                return self._values(term)
+            case Select():
+                tensor, selector = values = self._values(term)
+                return tensor[_index(selector)] if isinstance(tensor, tuple) else self.read(term, values)
+            case FoldLeft():
+                return self._fold(term)
+            case First():
+                return self._first(term)
+            case _:
+                assert_never(term)
+
+    def _values(self, term: Term) -> tuple[Value, ...]:
+        return tuple(map(self.value, term.args))
+
+    def _scalars(self, term: Term) -> tuple[Value, ...]:
+        """The values of the arguments, for an operation that isn't carried out on vectors."""
+        values = tuple(map(self.value, term.args))
         if any(isinstance(value, tuple) for value in values):
             raise Undetermined(term)
-        if op == "sum":
-            return term.data[0] + sum(map(operator.mul, term.data[1], values))
-        if op == "unary":
-            return algebra.UNARY[term.data](values[0])
-        if op in ("lt", "eq"):
-            return self._compare(term, *values)
-        if op == "spell":
-            spelt = algebra.spell(algebra.const(values[0]), term.data)
-            return spelt.data if spelt.is_const else self.read(term, values)
-        if op in _STRICT:
-            return _STRICT[op](*values)
-        raise Undetermined(term)
+        return values
 
-    def _compare(self, term: Term, left: Value, right: Value) -> bool:
+    def _compare(self, term: Lt | Eq, left: Value, right: Value) -> bool:
         inexact = isinstance(left, float) or isinstance(right, float)
         if inexact and isinstance(left, (int, float)) and isinstance(right, (int, float)) and left != right:
             close = math.isclose(left, right, rel_tol=self.tolerance, abs_tol=self.tolerance * 1e-3)
             if close:
                 raise Undetermined(term)
-        return bool(left < right if term.op == "lt" else left == right)
+        return bool(left < right if isinstance(term, Lt) else left == right)
 
     def _junction(self, members: tuple[Term, ...], decisive: bool) -> bool:
         open_member = None
@@ -140,9 +200,9 @@ class _Evaluation:
     def _under(self, bindings: Mapping[Term, Value], body: Term) -> Value:
         return _Evaluation({**self.known, **bindings}, self.read, self.tolerance).value(body)
 
-    def _fold(self, term: Term) -> Value:
+    def _fold(self, term: FoldLeft) -> Value:
         start, step, count = term.args
-        accumulator, index = term.data
+        accumulator, index = term.bound
         turns, value = _index(self.value(count)), self.value(start)
         if turns > MAX_TURNS:
             raise Undetermined(term)
@@ -150,9 +210,9 @@ class _Evaluation:
             value = self._under({accumulator: value, index: turn}, step)
         return value
 
-    def _first(self, term: Term) -> int:
+    def _first(self, term: First) -> int:
         for turn in range(MAX_TURNS):
-            if self._under({term.data[0]: turn}, term.args[0]):
+            if self._under({term.index: turn}, term.args[0]):
                 return turn
         raise Undetermined(term)
 

@@ -27,7 +27,7 @@ from pyroguard.calculus.commands import (
 from pyroguard.calculus.domains import SCALAR
 from pyroguard.calculus.notation import printable, show_support
 from pyroguard.calculus.printer import show, show_address, show_shape
-from pyroguard.calculus.terms import Term
+from pyroguard.calculus.terms import Received, Term
 
 _CHANNELS = {"model": "consume latent provide obs", "guide": "provide latent"}
 _INDENT = "  "
@@ -67,7 +67,7 @@ class _Lister:
             case Sample():
                 yield margin + self._sample(command)
             case Cond(test, then, otherwise):
-                if test.op == "received":
+                if isinstance(test, Received):
                     yield f"{margin}if {show(test)} then"
                 elif self.is_model:
                     yield f"{margin}if_sd{{latent}} {show(test)} then"

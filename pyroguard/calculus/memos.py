@@ -13,7 +13,7 @@ from dataclasses import dataclass, field
 from pyroguard.calculus import algebra as A
 from pyroguard.calculus.binders import substitute, terms_in
 from pyroguard.calculus.commands import Bnd, Command, Cond, Event, Loop, Mark, Program, Ret, Sample, walk
-from pyroguard.calculus.terms import Term, Variable
+from pyroguard.calculus.terms import Const, Term, Variable
 
 
 @dataclass(slots=True, eq=False)
@@ -118,7 +118,7 @@ def _fills(body: Command, table: Table) -> Iterator[_Fill]:
 
 def _templates(fills: list[_Fill]) -> tuple[Term, ...]:
     """The names that every fill draws, as functions of its key alone; none if the fills differ."""
-    pattern = next((f for f in fills if f.test and not any(part.is_const for part in f.stored.key)), None)
+    pattern = next((f for f in fills if f.test and not any(isinstance(part, Const) for part in f.stored.key)), None)
     if pattern is None or not pattern.sites:
         return ()
     holes = tuple(A.var(Variable("key", at, part.sort)) for at, part in enumerate(pattern.stored.key))
@@ -129,7 +129,7 @@ def _templates(fills: list[_Fill]) -> tuple[Term, ...]:
         sites = fill.sites if fill.test else fill.sites[-len(templates) :]
         if len(sites) != len(templates) or [part.sort for part in fill.stored.key] != [hole.sort for hole in holes]:
             return ()
-        key = dict(zip(holes, fill.stored.key, strict=True))
+        key: dict[Term, Term] = dict(zip(holes, fill.stored.key, strict=True))
         for site, like, template in zip(sites, pattern.sites, templates, strict=True):
             if substitute(template, key) is not site.address or not _always_alike(site, like):
                 return ()

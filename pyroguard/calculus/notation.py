@@ -5,7 +5,7 @@ from __future__ import annotations
 from pyroguard.calculus.algebra import INFINITY, MINUS_INFINITY, ONE, ZERO, add, integer_of, le, sub
 from pyroguard.calculus.domains import Domain, Shape, Support
 from pyroguard.calculus.printer import show, show_shape
-from pyroguard.calculus.terms import Term
+from pyroguard.calculus.terms import And, Ite, Lt, Max, Or, Term
 
 MAX_BOUND = 24  # characters, so that one basic type always fits on a line
 
@@ -32,20 +32,22 @@ def printable(text: str) -> str:
 
 def show_count(count: Term) -> str:
     """The bound of an index that starts at 0, for which `max(n, 0)` is `n`."""
-    if count.op == "max" and ZERO in count.args:
+    if isinstance(count, Max) and ZERO in count.args:
         count = count.args[count.args[0] is ZERO]
     return show(count)
 
 
 def show_guard(guard: Term) -> str:
     """When a site is sampled: a loop's range reads `0 <= i < n`, and equal guards read alike on both sides."""
-    parts = set(guard.args if guard.op == "and" else (guard,))
+    parts = set(guard.args if isinstance(guard, And) else (guard,))
     words = []
-    for part in guard.args if guard.op == "and" else ():
-        if part.op == "lt" and (start := le(ZERO, part.args[0])) in parts:
+    for part in guard.args if isinstance(guard, And) else ():
+        if isinstance(part, Lt) and (start := le(ZERO, part.args[0])) in parts:
             parts -= {part, start}
             words.append(f"0 <= {show(part.args[0])} < {show_count(part.args[1])}")
-    rest = (f"({show(part)})" if part.op in ("or", "ite") and guard.op == "and" else show(part) for part in parts)
+    rest = (
+        f"({show(part)})" if isinstance(part, (Or, Ite)) and isinstance(guard, And) else show(part) for part in parts
+    )
     return " and ".join([*sorted(words), *sorted(rest)])
 
 

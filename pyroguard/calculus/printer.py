@@ -5,12 +5,51 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable, Mapping
 from enum import IntEnum
+from typing import cast
 
 from typing_extensions import assert_never
 
-from pyroguard.calculus.algebra import INFINITY, MINUS_INFINITY, ONE, ZERO, Number, number_of, pieces
-from pyroguard.calculus.domains import Domain, DomainKind, Shape
-from pyroguard.calculus.terms import Term
+from pyroguard.calculus.algebra import INFINITY, MINUS_INFINITY, ONE, ZERO, number_of, pieces
+from pyroguard.calculus.domains import Domain, Shape
+from pyroguard.calculus.terms import (
+    And,
+    AnyTerm,
+    Application,
+    Concat,
+    Const,
+    Div,
+    DomainKind,
+    Eq,
+    First,
+    FloorDiv,
+    FoldLeft,
+    Formatted,
+    IsNone,
+    Ite,
+    Latent,
+    LeafRef,
+    Lt,
+    Max,
+    Min,
+    Mod,
+    Mul,
+    Not,
+    Number,
+    Or,
+    Param,
+    Plus,
+    Pow,
+    Received,
+    Select,
+    SizeOf,
+    Sum,
+    Term,
+    Truth,
+    UnaryCall,
+    Var,
+    Vector,
+    Within,
+)
 
 MAX_NODES = 48  # a term is a graph, and may be exponentially large as a tree
 MAX_LENGTH = 240
@@ -33,7 +72,7 @@ class _Level(IntEnum):
 
 
 _Printed = tuple[str, _Level]
-_PRODUCTS = {"mul": " * ", "div": " / ", "floordiv": " // ", "mod": " % "}
+_PRODUCTS = {Mul: " * ", Div: " / ", FloorDiv: " // ", Mod: " % "}
 _MIRRORED = {"<": ">", "<=": ">=", "==": "==", "!=": "!="}
 
 
@@ -115,7 +154,7 @@ def _number(value: Number) -> str:
 
 
 def _is_shape(term: Term) -> bool:
-    return term.op == "apply" and term.data.name == "shape" and len(term.args) == 1
+    return isinstance(term, Application) and term.function.name == "shape" and len(term.args) == 1
 
 
 class _Printer:
@@ -136,11 +175,11 @@ class _Printer:
     def template(self, term: Term) -> str:
         parts = []
         for piece in pieces(term):
-            if piece.is_const and piece.sort == "str":
-                parts.append(piece.data)
-            elif piece.op == "spell":
-                plain = piece.data in ("int", "float", "bool", "any")
-                parts.append("{" + self.at(piece.args[0]) + ("" if plain else f":{piece.data.lstrip(':')}") + "}")
+            if isinstance(piece, Const) and piece.sort == "str":
+                parts.append(piece.text)
+            elif isinstance(piece, Formatted):
+                plain = piece.spec in ("int", "float", "bool", "any")
+                parts.append("{" + self.at(piece.args[0]) + ("" if plain else f":{piece.spec.lstrip(':')}") + "}")
             else:
                 parts.append("{" + self.at(piece) + "}")
         return "".join(parts)
@@ -157,80 +196,80 @@ class _Printer:
         return f"{name}({self._joined(', ', args)})", _Level.ATOM
 
     def _print(self, term: Term) -> _Printed:
-        while term.op == "within":
-            term = term.args[0]
-            if term in self._names:
-                return self._names[term], _Level.ATOM
-        args = term.args
-        match term.op:
-            case "const":
+        term, args = cast(AnyTerm, term), term.args
+        match term:
+            case Within():
+                return (self._names[args[0]], _Level.ATOM) if args[0] in self._names else self._print(args[0])
+            case Const():
                 value = number_of(term)
                 if value is None:
-                    return repr(term.data), _Level.ATOM
+                    return repr(term.value), _Level.ATOM
                 text = _number(value)
                 return text, _Level.SIGN if value < 0 else _Level.POWER if "**" in text else _Level.ATOM
-            case "var" | "leaf":
-                return term.data.name, _Level.ATOM
-            case "latent":
+            case Var():
+                return term.variable.name, _Level.ATOM
+            case LeafRef():
+                return term.leaf.name, _Level.ATOM
+            case Latent():
                 return self.template(args[0]), _Level.ATOM
-            case "param" | "received":
-                return self._call("param" if term.op == "param" else "receive", args)
-            case "apply":
-                return self._application(term.data.name, args)
-            case "sum":
+            case Param() | Received():
+                return self._call("param" if isinstance(term, Param) else "receive", args)
+            case Application():
+                return self._application(term.function.name, args)
+            case Sum():
                 return self._sum(term)
-            case "mul" | "div" | "floordiv" | "mod":
-                if term.op == "mul" and len(args) == 2 and args[0] is args[1]:
+            case Mul() | Div() | FloorDiv() | Mod():
+                if isinstance(term, Mul) and len(args) == 2 and args[0] is args[1]:
                     return f"{self.at(args[0], _Level.ATOM)} ** 2", _Level.POWER
                 left = self.at(args[0], _Level.PRODUCT)
-                sign = _PRODUCTS[term.op]
+                sign = _PRODUCTS[type(term)]
                 return left + sign + self._joined(sign, args[1:], _Level.SIGN), _Level.PRODUCT
-            case "pow":
+            case Pow():
                 return f"{self.at(args[0], _Level.ATOM)} ** {self.at(args[1], _Level.SIGN)}", _Level.POWER
-            case "min" | "max":
-                return self._call(term.op, sorted(args, key=lambda arg: arg.is_const))
-            case "unary":
-                return self._call(term.data, args)
-            case "lt" | "eq":
-                return self._comparison(args[0], "<" if term.op == "lt" else "==", args[1])
-            case "not":
+            case Min() | Max():
+                return self._call(
+                    "min" if isinstance(term, Min) else "max", sorted(args, key=lambda arg: isinstance(arg, Const))
+                )
+            case UnaryCall():
+                return self._call(term.name, args)
+            case Lt() | Eq():
+                return self._comparison(args[0], "<" if isinstance(term, Lt) else "==", args[1])
+            case Not():
                 return self._negation(args[0])
-            case "and":
+            case And():
                 return self._joined(" and ", args, _Level.NOT), _Level.AND
-            case "or":
+            case Or():
                 return self._joined(" or ", args, _Level.AND), _Level.OR
-            case "ite":
+            case Ite():
                 if args[1:] == (ONE, ZERO):
                     return self._call("int", args[:1])
                 then, test = self.at(args[1], _Level.OR), self.at(args[0], _Level.OR)
                 return f"{then} if {test} else {self.at(args[2])}", _Level.CHOICE
-            case "truth":
+            case Truth():
                 return self.at(args[0], _Level.NOT), _Level.NOT
-            case "is_none":
+            case IsNone():
                 return f"{self.at(args[0], _Level.SUM)} is None", _Level.COMPARISON
-            case "text" | "spell":
+            case Concat() | Formatted():
                 return "f" + repr(self.template(term)), _Level.ATOM
-            case "plus":
+            case Plus():
                 return self._joined(" + ", args, _Level.SUM), _Level.SUM
-            case "vector":
+            case Vector():
                 return f"[{self._joined(', ', args)}]", _Level.ATOM
-            case "select":
+            case Select():
                 return self._application("[]", args)
-            case "size":
-                if term.data == 0 and _is_shape(args[0]):
+            case SizeOf():
+                if term.axis == 0 and _is_shape(args[0]):
                     return self._call("len", args[0].args)
-                return f"{self.at(args[0], _Level.ATOM)}[{term.data}]", _Level.ATOM
-            case "fold":
-                bound = ", ".join(variable.data.name for variable in term.data)
+                return f"{self.at(args[0], _Level.ATOM)}[{term.axis}]", _Level.ATOM
+            case FoldLeft():
+                bound = ", ".join(one.variable.name for one in term.bound)
                 start, step, count = map(self.at, args)
                 return f"reduce(lambda {bound}: {step}, range({count}), {start})", _Level.ATOM
-            case "first":
-                index = term.data[0].data.name
+            case First():
+                index = term.index.variable.name
                 return f"next({index} for {index} in count() if {self.at(args[0], _Level.OR)})", _Level.ATOM
-            case "within":
-                raise AssertionError("unwrapped above")
             case _:
-                assert_never(term.op)
+                assert_never(term)
 
     def _application(self, name: str, args: tuple[Term, ...]) -> _Printed:
         if not args:
@@ -242,8 +281,8 @@ class _Printer:
             return self._call(member, args[1:]) if args[1:] else (member, _Level.ATOM)
         return self._call(name, args)
 
-    def _sum(self, term: Term) -> _Printed:
-        constant, weights = term.data
+    def _sum(self, term: Sum) -> _Printed:
+        constant, weights = term.constant, term.weights
         addends: list[tuple[Term | None, Number]] = list(zip(term.args, weights, strict=True))
         if constant:
             addends.append((None, constant))
@@ -256,22 +295,23 @@ class _Printer:
             elif abs(weight) == 1:
                 text += self.at(atom, _Level.SIGN if text == "-" else _Level.PRODUCT)
             else:
-                text += f"{_number(abs(weight))} * {self.at(atom, _Level.PRODUCT if atom.op == 'mul' else _Level.SIGN)}"
+                factor = self.at(atom, _Level.PRODUCT if isinstance(atom, Mul) else _Level.SIGN)
+                text += f"{_number(abs(weight))} * {factor}"
             if self._budget < 0:
                 break
         return text, _Level.SUM if len(addends) > 1 else _Level.PRODUCT
 
     def _comparison(self, left: Term, sign: str, right: Term) -> _Printed:
-        if left.is_const:
+        if isinstance(left, Const):
             left, sign, right = right, _MIRRORED[sign], left
         return f"{self.at(left, _Level.SUM)} {sign} {self.at(right, _Level.SUM)}", _Level.COMPARISON
 
     def _negation(self, term: Term) -> _Printed:
         if term not in self._names:
-            if term.op == "lt":
+            if isinstance(term, Lt):
                 return self._comparison(term.args[1], "<=", term.args[0])
-            if term.op == "eq":
+            if isinstance(term, Eq):
                 return self._comparison(term.args[0], "!=", term.args[1])
-            if term.op == "is_none":
+            if isinstance(term, IsNone):
                 return f"{self.at(term.args[0], _Level.SUM)} is not None", _Level.COMPARISON
         return f"not {self.at(term, _Level.NOT)}", _Level.NOT

@@ -33,7 +33,7 @@ from pyroguard.calculus.commands import (
     walk,
 )
 from pyroguard.calculus.evaluate import Undetermined, Value, evaluate
-from pyroguard.calculus.terms import Term
+from pyroguard.calculus.terms import Latent, Received, Term
 from pyroguard.calculus.traces import LOG_DENSITIES, Drawn, Fold, Message, Picked, Sender, Trace, holds
 
 MAX_STEPS = 100_000
@@ -153,9 +153,9 @@ class _Machine:
             raise Stuck(f"{term!r} has no value") from error
 
     def _read(self, term: Term, arguments: tuple[Value, ...]) -> Value:
-        if term.op == "latent" and arguments[0] in self.run.values:
+        if isinstance(term, Latent) and arguments[0] in self.run.values:
             return self.run.values[arguments[0]]
-        if term.op == "received" and arguments[0] in self.run.signals:
+        if isinstance(term, Received) and arguments[0] in self.run.signals:
             return self.run.signals[arguments[0]]
         raise Undetermined(term)
 

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 
 from pyroguard.calculus.algebra import FALSE
 from pyroguard.calculus.commands import Sample
-from pyroguard.calculus.terms import Term
+from pyroguard.calculus.terms import Const, Term
 from pyroguard.checks.runs import Fault, File, Run, quoted
 from pyroguard.library.pyro.events import HandlerKeys, KeyMatched, ParamDeclared, ParamRead
 from pyroguard.logic.templates import unify
@@ -35,7 +35,7 @@ def check(file: File) -> Iterator[Fault]:
     names = {*sites, *(event.name for event in file.everywhere(KeyMatched))}
     names.update(event.name for event in file.everywhere(ParamDeclared))
     names.update(event.name for event in file.everywhere(ParamRead))
-    templates = [name for name in names if not name.is_const]
+    templates = [name for name in names if not isinstance(name, Const)]
 
     def is_unknown(key: Term) -> bool:
         return key not in names and all(unify(template, key).possible is FALSE for template in templates)
@@ -45,13 +45,17 @@ def check(file: File) -> Iterator[Fault]:
         for met in (met for side in run.sides for met in side.of(HandlerKeys) if run.is_complete):
             handler = met.what.handler
             for key in met.what.keys if handler in _HANDLERS else ():
-                if not (key.is_const and key.sort == "str") or (handler == "block" and _MADE_BY_PYRO.search(key.data)):
+                if not (isinstance(key, Const) and key.sort == "str") or (
+                    handler == "block" and _MADE_BY_PYRO.search(key.text)
+                ):
                     continue
                 # One list often serves all the settings of a model, and only some of them draw the site.
-                is_optional = handler in ("block", "reparam") and not file.spelt_sites.isdisjoint(_stems(key.data))
+                is_optional = handler in ("block", "reparam") and not file.spelt_sites.isdisjoint(_stems(key.text))
                 if not is_optional and is_unknown(key) and run.reaches(met):
                     called, noun, effect = _HANDLERS[handler]
-                    close = difflib.get_close_matches(key.data, [name.data for name in sites if name.is_const], 1)
+                    close = difflib.get_close_matches(
+                        key.text, [name.text for name in sites if isinstance(name, Const)], 1
+                    )
                     cure = f"did you mean `{close[0]}`?" if close else f"use the name of a {noun}, or remove the key"
                     message = f"the {called} key {quoted(key)} names no {noun}; {effect}"
                     yield Fault(run, met.place, message, key, f"no {noun} is called {quoted(key)}", cure)

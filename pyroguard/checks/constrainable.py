@@ -8,7 +8,7 @@ from dataclasses import replace
 from pyroguard.calculus.commands import Sample
 from pyroguard.calculus.domains import REAL, Domain
 from pyroguard.calculus.printer import show_address
-from pyroguard.calculus.terms import Term, subterms
+from pyroguard.calculus.terms import Application, Const, Latent, LeafRef, Param, Term, subterms
 from pyroguard.checks.runs import File, Run
 from pyroguard.findings import Finding, Place
 from pyroguard.library.pyro.events import ParamDeclared
@@ -44,17 +44,17 @@ def _needs(file: File) -> dict[Term, set[Domain]]:
     needs: dict[Term, set[Domain]] = {}
     for met in (met for run in file.runs for side in run.sides for met in side.of(Sample)):
         for argument in met.what.law.arguments:
-            if argument.value.op == "param" and argument.domain != REAL:
+            if isinstance(argument.value, Param) and argument.domain != REAL:
                 needs.setdefault(argument.value.args[0], set()).add(argument.domain)
     return needs
 
 
 def _may_start_in(initial: Term, domain: Domain) -> bool:
     """Pyro maps the initial value to the real line, which gives NaN outside the domain and infinity on its edge."""
-    sources = [part for part in subterms(initial) if part.op in ("leaf", "param", "latent", "apply")]
-    drawn = any(part.op == "leaf" and part.data.random for part in sources)
+    sources = [part for part in subterms(initial) if isinstance(part, (LeafRef, Param, Latent, Application))]
+    drawn = any(isinstance(part, LeafRef) and part.leaf.random for part in sources)
     if domain.kind not in ("real", "simplex"):  # no matrix that is filled evenly or at random has a structure
-        return not initial.is_const and not drawn
+        return not isinstance(initial, Const) and not drawn
     interior = replace(domain, low_open=True, high_open=True)
     if drawn:  # it lands on the edge with probability zero
         return bounds(initial).inside(domain_bounds(replace(domain, low_open=False, high_open=False)))

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 from pyroguard.calculus.commands import Sample
+from pyroguard.calculus.terms import Const
 from pyroguard.checks.runs import Fault, File, quoted
 from pyroguard.library.pyro.events import PlateIndexed
 
@@ -40,4 +41,4 @@ def _is_stuck(site: Sample) -> bool:
 
 def _is_subsampled(plate: Sample) -> bool:
     frame = plate.plates[-1]
-    return frame.subsampled and frame.length is not None and frame.length.is_const
+    return frame.subsampled and frame.length is not None and isinstance(frame.length, Const)

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 from pyroguard.calculus.commands import Opaque, walk
-from pyroguard.calculus.terms import Term, subterms
+from pyroguard.calculus.terms import Leaf, LeafRef, SizeOf, Term, subterms
 from pyroguard.checks.runs import Fault, File, Run, quoted
 from pyroguard.library.pyro.events import ModuleRegistered, SiteFed
 from pyroguard.library.torch.upkeep import GradientCut
@@ -23,8 +23,8 @@ def check(file: File) -> Iterator[Fault]:
     registered = [met.what for run in file.runs for side in run.sides for met in side.of(ModuleRegistered)]
     if any(not event.weights for event in registered) or not all(run.is_complete for run in file.runs):
         return
-    kept = {weight.data for event in registered for weight, _ in event.weights}
-    loose = {weight.data for weight in file.untended_weights if weight.op == "leaf"} - kept
+    kept = {weight.leaf for event in registered for weight, _ in event.weights if isinstance(weight, LeafRef)}
+    loose = {weight.leaf for weight in file.untended_weights if isinstance(weight, LeafRef)} - kept
     for run in runs if loose else ():
         yield from _faults(run, loose)
 
@@ -33,7 +33,7 @@ def _trains(run: Run) -> bool:
     return run.engine.name == "SVI" and run.occasion.call.trains and run.engine.elbo is not None
 
 
-def _faults(run: Run, loose: set[object]) -> Iterator[Fault]:
+def _faults(run: Run, loose: set[Leaf]) -> Iterator[Fault]:
     cuts = [met.what.value for side in run.sides for met in side.of(GradientCut)]
     if None in cuts:
         return
@@ -42,7 +42,7 @@ def _faults(run: Run, loose: set[object]) -> Iterator[Fault]:
         for met in side.of(SiteFed):
             found = _new_weights(terms_in(met.what.distribution), loose, done) if run.reaches(met) else []
             if found:
-                places = list(dict.fromkeys(weight.data.place for weight in found))[:_MAX_LABELS]
+                places = list(dict.fromkeys(weight.leaf.place for weight in found))[:_MAX_LABELS]
                 yield Fault(
                     run,
                     met.place,
@@ -55,13 +55,13 @@ def _faults(run: Run, loose: set[object]) -> Iterator[Fault]:
                 )
 
 
-def _new_weights(terms: list[Term], loose: set[object], done: set[Term]) -> list[Term]:
+def _new_weights(terms: list[Term], loose: set[Leaf], done: set[Term]) -> list[LeafRef]:
     found = []
     while terms:
         term = terms.pop()
-        if term not in done and term.op != "size":
+        if term not in done and not isinstance(term, SizeOf):
             done.add(term)
             terms += term.args
-            if term.op == "leaf" and term.data in loose:
+            if isinstance(term, LeafRef) and term.leaf in loose:
                 found.append(term)
-    return sorted(found, key=lambda weight: weight.data.number)
+    return sorted(found, key=lambda weight: weight.leaf.number)

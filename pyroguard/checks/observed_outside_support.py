@@ -9,7 +9,7 @@ from pyroguard.calculus import algebra as A
 from pyroguard.calculus.commands import Law, Sample
 from pyroguard.calculus.domains import Domain, declared_domain
 from pyroguard.calculus.printer import describe_domain, show
-from pyroguard.calculus.terms import Term, once_per_term
+from pyroguard.calculus.terms import LeafRef, Select, Sum, Term, UnaryCall, Vector, once_per_term
 from pyroguard.checks.mcmc_unsupported_site import KERNELS
 from pyroguard.checks.runs import Fault, File, quoted
 from pyroguard.logic.ranges import bounds, domain_bounds
@@ -59,7 +59,7 @@ def _breach(site: Sample, domain: Domain) -> str | None:
 
 
 def _element_breach(value: Term, law: Law, domain: Domain) -> str | None:
-    if value.op == "vector":
+    if isinstance(value, Vector):
         return next(filter(None, (_element_breach(row, law, domain) for row in value.args)), None)
     allowed = domain_bounds(replace(domain, low_open=law.family in _REFUSES_ZERO, high_open=False))
     whole = domain.kind in ("integer", "one_hot")
@@ -73,13 +73,13 @@ def _element_breach(value: Term, law: Law, domain: Domain) -> str | None:
 
 @once_per_term
 def _is_continuous(value: Term) -> bool:
-    if value.op == "leaf":
-        return bool(value.data.free and value.data.random and value.sort == "real")
+    if isinstance(value, LeafRef):
+        return bool(value.leaf.free and value.leaf.random and value.sort == "real")
     if (domain := declared_domain(value)) is not None:
         return domain.kind == "real" and _is_continuous(value.args[0])
-    if value.op == "sum":
+    if isinstance(value, Sum):
         return any(map(_is_continuous, value.args))
-    keeps = value.op == "select" or (value.op == "unary" and value.data in _NOWHERE_CONSTANT)
+    keeps = isinstance(value, Select) or (isinstance(value, UnaryCall) and value.name in _NOWHERE_CONSTANT)
     return keeps and _is_continuous(value.args[0])
 
 
@@ -87,10 +87,10 @@ def _row_sums(value: Term, length: int, rank: int) -> Iterator[float]:
     """The sums along the last axis that the code spells out."""
     if (number := A.number_of(value)) is not None:
         yield number * length
-    elif value.op == "vector" and rank == 1 and len(value.args) == length:
+    elif isinstance(value, Vector) and rank == 1 and len(value.args) == length:
         numbers = [number for row in value.args if (number := A.number_of(row)) is not None]
         if len(numbers) == length:
             yield sum(numbers)
-    elif value.op == "vector" and rank > 1 and any(row.op == "vector" for row in value.args):
+    elif isinstance(value, Vector) and rank > 1 and any(isinstance(row, Vector) for row in value.args):
         for row in value.args:
             yield from _row_sums(row, length, rank - 1)

@@ -10,7 +10,7 @@ from pyroguard.calculus.binders import map_terms, substitution
 from pyroguard.calculus.commands import Bnd, Command, Cond, Loop, Mark, Opaque
 from pyroguard.calculus.domains import REAL, Domain, Shape
 from pyroguard.calculus.printer import describe_domain, show_shape
-from pyroguard.calculus.terms import Term
+from pyroguard.calculus.terms import Const, Term
 from pyroguard.checks.runs import Fault, File, Met, Run, differ, quoted
 from pyroguard.findings import Place
 from pyroguard.library.pyro.events import ModuleRegistered, ParamDeclared, ParamStoreCleared, ParamStoreEdited
@@ -92,7 +92,7 @@ class _Store:
         first, first_run, first_met = self.held.setdefault((use.name, use.path), (use, run, met))
         if use.domain == REAL and (first_run is None or first_run is run):
             use = replace(use, domain=None)  # it may well rely on the constraint that was declared for it
-        if not use.name.is_const or (clash := _clash(first, use)) is None:
+        if not isinstance(use.name, Const) or (clash := _clash(first, use)) is None:
             return
         if run is not None and not run.reaches(met, *([first_met] if first_run is run else [])):
             return
@@ -135,7 +135,7 @@ def _shapes_differ(left: Shape, right: Shape) -> bool:
 def _domains_differ(left: Domain, right: Domain) -> bool:
     left, right = (replace(domain, low_open=False, high_open=False) for domain in (left, right))
     ends = ((left.low, right.low), (left.high, right.high))
-    return left.kind != right.kind or any(a.is_const and b.is_const and a is not b for a, b in ends)
+    return left.kind != right.kind or any(isinstance(a, Const) and isinstance(b, Const) and a is not b for a, b in ends)
 
 
 def check(file: File) -> Iterator[Fault]:

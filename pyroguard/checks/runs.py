@@ -6,14 +6,14 @@ import re
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from functools import cached_property
 from typing import Generic, TypeVar
 
 from pyroguard.calculus import algebra as A
 from pyroguard.calculus.binders import substitution
 from pyroguard.calculus.commands import Abort, Bnd, Command, Cond, Loop, Mark, Opaque, Program, Sample, walk
 from pyroguard.calculus.printer import show_address
-from pyroguard.calculus.terms import Term, subterms
+from pyroguard.calculus.terms import LeafRef, Term, once_per_term, subterms
 from pyroguard.findings import Finding, Label, Place
 from pyroguard.library.pyro.calls import Engine
 from pyroguard.logic.tableau import contradictory
@@ -78,10 +78,10 @@ class Listing:
         return Opaque not in self._by_type and not self._ends_early
 
 
-@lru_cache(maxsize=4096)
+@once_per_term
 def is_shown(term: Term) -> bool:
     """Whether the term reads only inputs and free values, so that a test of it can really go either way."""
-    return all(part.data.free or part.data.data for part in subterms(term) if part.op == "leaf")
+    return all(part.leaf.free or part.leaf.data for part in subterms(term) if isinstance(part, LeafRef))
 
 
 class Run:

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 
 from pyroguard.calculus import algebra as A
 from pyroguard.calculus.commands import Sample
+from pyroguard.calculus.terms import Const
 from pyroguard.checks.batches import has_nesting, observed_batch, shaped_sites, size_at
 from pyroguard.checks.runs import Fault, File, Run, quoted
 from pyroguard.library.pyro.events import PlateExpanded
@@ -18,7 +19,9 @@ def check(file: File) -> Iterator[Fault]:
     for run in file.runs:
         if run.engine.elbo is not None and run.engine.elbo.names.isdisjoint(_EXEMPT_LOSSES):
             # A site that doesn't fit its plate fails on that first.
-            misfits = {met.place for side in run.sides for met in side.of(PlateExpanded) if met.what.size.is_const}
+            misfits = {
+                met.place for side in run.sides for met in side.of(PlateExpanded) if isinstance(met.what.size, Const)
+            }
             for met in (met for met in shaped_sites(run) if met.place not in misfits):
                 if (fault := _fault(run, met.what, file.validates)) and run.reaches(met):
                     yield fault

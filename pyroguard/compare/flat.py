@@ -17,7 +17,7 @@ from pyroguard.calculus.algebra import EMPTY, FALSE, TRUE, ZERO
 from pyroguard.calculus.binders import first, map_terms, substitute, substitution
 from pyroguard.calculus.commands import Abort, Call, Opaque, Sample, Signal
 from pyroguard.calculus.memos import Memo
-from pyroguard.calculus.terms import Term, subterms, table_by_term
+from pyroguard.calculus.terms import Const, Formatted, Ite, Latent, Or, Term, Within, subterms, table_by_term
 from pyroguard.findings import Place
 from pyroguard.guidetypes.syntax import Apply, Choice, Draw, End, GuideType, Message, Never, Repeat, Typing, Unknown
 from pyroguard.logic.atoms import conjuncts
@@ -155,7 +155,7 @@ def alive(index: Term, count: Term | None, test: Term = TRUE, stop: Term = FALSE
     if carried:
         parts.append(A.lt(index, first(index, A.not_(A.and_(*carried)))))
     stops = []
-    for going_on in conjuncts(A.not_(stop)) if stop.op != "or" else map(A.not_, stop.args):
+    for going_on in conjuncts(A.not_(stop)) if not isinstance(stop, Or) else map(A.not_, stop.args):
         if is_convex(going_on, index):
             so_far = (substitute(going_on, {index: turn}) for turn in (ZERO, A.sub(index, A.ONE)))
             parts.append(A.or_(A.eq(index, ZERO), A.and_(*so_far)))
@@ -174,7 +174,11 @@ def bare_latents(term: Term) -> Term:
     if not term.args:
         return term
     if term not in _BARE:
-        claims = {part: part.args[0] for part in subterms(term) if part.op == "within" and part.args[0].op == "latent"}
+        claims: dict[Term, Term] = {
+            part: part.args[0]
+            for part in subterms(term)
+            if isinstance(part, Within) and isinstance(part.args[0], Latent)
+        }
         _BARE[term] = bare_latents(substitute(term, claims)) if claims else term
     return _BARE[term]
 
@@ -185,8 +189,8 @@ def _named_choices(address: Term) -> list[tuple[Term, Term]]:
     pending = [(TRUE, address)]
     while pending:
         condition, name = pending.pop()
-        holes = [piece.args[0] if piece.op == "spell" else piece for piece in A.pieces(name)]
-        choice = next((hole for hole in holes if hole.op == "ite" and hole.sort in ("str", "any")), None)
+        holes = [piece.args[0] if isinstance(piece, Formatted) else piece for piece in A.pieces(name)]
+        choice = next((hole for hole in holes if isinstance(hole, Ite) and hole.sort in ("str", "any")), None)
         if choice is None or len(done) + len(pending) > MAX_NAME_CHOICES:
             done.append((condition, name))
             continue
@@ -246,7 +250,7 @@ class _Walk:
                 return []
             case Draw(site, _, memo):
                 site = _read_site(site, read)
-                if site.address.is_const or memo:
+                if isinstance(site.address, Const) or memo:
                     self._add("latents", site, context, site.address, map_terms(memo, read))
                 else:
                     for condition, name in _named_choices(site.address):

@@ -13,7 +13,18 @@ from typing import NamedTuple, TypeGuard
 from pyroguard.calculus import algebra as A
 from pyroguard.calculus.binders import map_terms, rebuild
 from pyroguard.calculus.commands import Call
-from pyroguard.calculus.terms import Function, Term, Variable
+from pyroguard.calculus.terms import (
+    Application,
+    Const,
+    FoldLeft,
+    Formatted,
+    Function,
+    SizeOf,
+    Term,
+    Var,
+    Variable,
+    expect,
+)
 from pyroguard.compare import procedures
 from pyroguard.compare.flat import Entry, Flat, Side
 from pyroguard.logic import shapes
@@ -83,7 +94,7 @@ def _measured(side: Side, name: str, position: int, fresh: procedures.Fresh) -> 
 
 
 def _is(term: Term, name: str) -> bool:
-    return term.op == "apply" and term.data.name == name
+    return isinstance(term, Application) and term.function.name == name
 
 
 def _kind(path: Term) -> str | None:
@@ -106,23 +117,23 @@ def _length(path: Term) -> Term:
 
 def _joined(term: Term) -> Term | None:
     """The path in `separator.join(path)` or `separator.join(map(str, path))`."""
-    if not (_is(term, "str.join") and term.args[0].is_const and _is(term.args[1], "tuple")):
+    if not (_is(term, "str.join") and isinstance(term.args[0], Const) and _is(term.args[1], "tuple")):
         return None
     part, *others = term.args[1].args or (term,)
-    if others or part.op != "fold":
+    if others or not isinstance(part, FoldLeft):
         return part.args[0] if _is(part, "*") and not others else None
     start, step, count = part.args
-    path = count.args[0].args[0] if count.op == "size" and count.args[0].args else count
-    spelt = A.apply(Function("append"), part.data[0], A.spell(A.select(path, part.data[1]), "any"))
+    path = count.args[0].args[0] if isinstance(count, SizeOf) and count.args[0].args else count
+    spelt = A.apply(Function("append"), part.accumulator, A.spell(A.select(path, part.index), "any"))
     return path if start is A.NONE and step is spelt and count is _length(path) else None
 
 
 def _spelt(element: Term, *, quoted: bool) -> Term:
     if element.sort == "int":
         return A.spell(element, "int")
-    if element.sort != "str" or (quoted and not element.is_const):
+    if element.sort != "str" or (quoted and not isinstance(element, Const)):
         raise _Unspelt
-    return A.const(repr(element.data)) if quoted else element
+    return A.const(repr(element.value)) if quoted and isinstance(element, Const) else element
 
 
 @dataclass(slots=True)
@@ -144,13 +155,17 @@ class _Reader:
         return term is not None and (term is self.parameter or _kind(term) == self.kind)
 
     def _reading(self, term: Term) -> Term | None:
-        if term.op == "size" and term.args[0].args and self._is_path(path := term.args[0].args[0]):
+        if isinstance(term, SizeOf) and term.args[0].args and self._is_path(path := term.args[0].args[0]):
             return self.measure(path, _LENGTH) if term is _length(path) else None
         if self.kind == "str":
             return None
         if self._is_path(joined := _joined(term)):
-            return self.measure(joined, _Measure(term.args[0].data))
-        if term.op == "spell" and term.data in ("any", "object:", "objects:") and self._is_path(path := term.args[0]):
+            return self.measure(joined, _Measure(expect(Const, term.args[0]).text))
+        if (
+            isinstance(term, Formatted)
+            and term.spec in ("any", "object:", "objects:")
+            and self._is_path(path := term.args[0])
+        ):
             opening, closing = _BRACKETS[self.kind]
             lone = self.kind == "tuple" and self.measure(path, _LENGTH) is A.ONE
             return A.text(A.const(opening), self.measure(path, _SHOWN), A.const("," * lone + closing))
@@ -159,7 +174,7 @@ class _Reader:
     def measure(self, path: Term, measure: _Measure) -> Term:
         if path is self.parameter:
             if measure not in self.measures:
-                name = path.data.name
+                name = expect(Var, path).variable.name
                 like = Variable(f"len({name})", 0, "int") if measure == _LENGTH else Variable(name, 0, "str")
                 self.measures[measure] = self.fresh.like(A.var(like))
             return self.measures[measure]
@@ -180,4 +195,4 @@ class _Reader:
     def _piece_length(self, piece: Term) -> Term:
         if piece is A.text(self.parameter):
             return self.measure(self.parameter, _LENGTH)
-        return A.const(len(piece.data)) if piece.is_const else _length(piece)
+        return A.const(len(piece.text)) if isinstance(piece, Const) else _length(piece)

@@ -8,7 +8,27 @@ from pyroguard.calculus import algebra as A
 from pyroguard.calculus.algebra import ONE, TRUE, ZERO
 from pyroguard.calculus.binders import rebuild
 from pyroguard.calculus.domains import WHOLE_KINDS, Domain, Measure, Support
-from pyroguard.calculus.terms import Function, Term, once_per_term, subterms
+from pyroguard.calculus.terms import (
+    Const,
+    Div,
+    Function,
+    Ite,
+    Latent,
+    LeafRef,
+    Max,
+    Min,
+    Mul,
+    Select,
+    SizeOf,
+    Sum,
+    Term,
+    Var,
+    Vector,
+    Within,
+    expect,
+    once_per_term,
+    subterms,
+)
 from pyroguard.logic.atoms import between, outer_atoms, root_of
 from pyroguard.logic.entries import bare, column, function_name
 from pyroguard.logic.levels import is_noise
@@ -16,7 +36,7 @@ from pyroguard.logic.ranges import bounds
 
 _HAS_WEIGHT = Function("has_weight", "bool")
 _SOME_CATEGORY = Function("category", "int")
-_CHOICES = ("ite", "min", "max", "vector")
+_CHOICES = (Ite, Min, Max, Vector)
 _TABLES = ("eye", "one_hot", "arange", "linspace")  # functions whose elements the code spells out
 _TAIL = A.const(3)  # standard deviations
 MAX_CATEGORIES = 64
@@ -41,19 +61,21 @@ def in_bounds(value: Term, domain: Domain, open_ends: bool | None = None) -> Ter
 
 def strays_with_room(value: Term, domain: Domain) -> Term:
     """When the value is out of bounds by more than a fluke: `abs(b)` is zero for one `b`, `relu(b)` for many."""
-    sticks = value.is_const or domain.kind != "real" or any(map(_has_plateau, subterms(value)))
+    sticks = isinstance(value, Const) or domain.kind != "real" or any(map(_has_plateau, subterms(value)))
     return A.not_(in_bounds(value, domain, None if sticks else False))
 
 
 def _has_plateau(term: Term) -> bool:
-    return term.op in _CHOICES or (term.sort == "int" and not term.is_const and term.op != "size")
+    return isinstance(term, _CHOICES) or (
+        term.sort == "int" and not isinstance(term, Const) and not isinstance(term, SizeOf)
+    )
 
 
 def typical(fault: Term) -> Term:
     """That no unbounded noise in the fault is far out: data made as `50 + 3 * randn(n)` is never negative."""
-    bounded = {part.args[0] for part in subterms(fault) if part.op == "within"}
+    bounded = {part.args[0] for part in subterms(fault) if isinstance(part, Within)}
     noise = (atom for atom in outer_atoms(fault) if is_noise(atom) and atom.sort == "real" and atom not in bounded)
-    free = (atom for atom in noise if root_of(atom)[0].data.free)
+    free = (atom for atom in noise if expect(LeafRef, root_of(atom)[0]).free)
     return A.and_(*(between(atom, A.neg(_TAIL), _TAIL, True, True) for atom in free))
 
 
@@ -91,25 +113,25 @@ def _nonzero(weight: Term) -> Term:
     """A probability is non-zero unless the code shows a zero: a constant, a clamp or a discrete factor."""
     if bounds(weight).is_positive:
         return TRUE
-    op, args = weight.op, weight.args
-    if op == "ite":
+    args = weight.args
+    if isinstance(weight, Ite):
         return A.ite(args[0], _nonzero(args[1]), _nonzero(args[2]))
-    if op == "mul":
+    if isinstance(weight, Mul):
         return A.and_(*map(_nonzero, args))
-    if op == "vector":
+    if isinstance(weight, Vector):
         return TRUE if all(_nonzero(row) is TRUE for row in args) else A.not_(A.eq(weight, ZERO))
-    if op == "sum" and len(args) == 1 and args[0].op in _CHOICES:
+    if isinstance(weight, Sum) and len(args) == 1 and isinstance(args[0], _CHOICES):
         return _through_choice(weight)
-    if op != "select" and _is_discrete(weight):
+    if not isinstance(weight, Select) and _is_discrete(weight):
         return A.not_(A.eq(weight, ZERO))
-    if op in ("min", "max"):
-        return A.ite(A.lt(*args), *map(_nonzero, args if op == "min" else args[::-1]))
-    if op == "within" and weight.data[0] == "simplex" and function_name(args[0]) == "softmax":
+    if isinstance(weight, (Min, Max)):
+        return A.ite(A.lt(*args), *map(_nonzero, args if isinstance(weight, Min) else args[::-1]))
+    if isinstance(weight, Within) and weight.kind == "simplex" and function_name(args[0]) == "softmax":
         return A.not_(A.eq(weight, ZERO))  # its range holds zero only if a logit is infinite
-    if op in ("div", "select") or (op == "within" and args[0].op not in ("latent", "select")):
+    if isinstance(weight, (Div, Select)) or (isinstance(weight, Within) and not isinstance(args[0], (Latent, Select))):
         inner = _nonzero(args[0])
-        return inner if op != "select" or inner is TRUE else A.not_(A.eq(weight, ZERO))
-    if op == "sum" and weight.data[0] == 0 and (len(args) == 1 or min(weight.data[1]) > 0):
+        return inner if not isinstance(weight, Select) or inner is TRUE else A.not_(A.eq(weight, ZERO))
+    if isinstance(weight, Sum) and weight.constant == 0 and (len(args) == 1 or min(weight.weights) > 0):
         return A.or_(*map(_nonzero, args))
     return TRUE
 
@@ -117,21 +139,21 @@ def _nonzero(weight: Term) -> Term:
 def _through_choice(shifted: Term) -> Term:
     """Of `a + b * x`, where `x` is one of several terms."""
     (choice,) = shifted.args
-    arms = choice.args[choice.op == "ite" :]
+    arms = choice.args[isinstance(choice, Ite) :]
     safe = all(_nonzero(rebuild(shifted, (arm,))) is TRUE for arm in arms)
     return TRUE if safe else A.not_(A.eq(shifted, ZERO))
 
 
 def _is_discrete(weight: Term) -> bool:
     """Whether the weight is a function of discrete draws, loop indices and tables alone, and may be zero."""
-    whole = {part.args[0] for part in subterms(weight) if part.op == "within" and part.sort == "int"}
-    drawn = {atom for atom in whole if any(part.op == "latent" for part in subterms(atom))}
+    whole = {part.args[0] for part in subterms(weight) if isinstance(part, Within) and part.sort == "int"}
+    drawn = {atom for atom in whole if any(isinstance(part, Latent) for part in subterms(atom))}
 
     def is_fixed(atom: Term) -> bool:
         root = root_of(atom)[0]
-        if root.op == "vector":
+        if isinstance(root, Vector):
             return all(map(is_fixed, outer_atoms(*root.args)))
-        return atom in drawn or (atom.op == "var" and atom.sort == "int") or function_name(bare(root)) in _TABLES
+        return atom in drawn or (isinstance(atom, Var) and atom.sort == "int") or function_name(bare(root)) in _TABLES
 
     return 0 in bounds(weight) and all(map(is_fixed, outer_atoms(weight)))
 
@@ -145,7 +167,11 @@ def _category_has_weight(value: Term, weights: Term, last: int | None) -> Term:
         if len(columns) > last and not any(map(_has_unplaced_zeros, columns)):
             return A.and_(*(A.or_(_nonzero(own), A.not_(A.eq(value, A.const(k)))) for k, own in enumerate(columns)))
     unplaced = A.apply(_HAS_WEIGHT, weights, value)
-    if weights.op == "select" and weights.args[0].op == "vector" and function_name(weights.args[1]) == "tensor":
+    if (
+        isinstance(weights, Select)
+        and isinstance(weights.args[0], Vector)
+        and function_name(weights.args[1]) == "tensor"
+    ):
         return A.or_(A.and_(*map(_nonzero, weights.args[0].args)), unplaced)  # of a list whose length varies
     return unplaced
 
@@ -153,9 +179,9 @@ def _category_has_weight(value: Term, weights: Term, last: int | None) -> Term:
 def _unscaled(weights: Term) -> Term:
     """Without the divisors and the constant factors, which move no zero."""
     while (
-        weights.op == "div"
-        or (weights.op == "within" and weights.args[0].op == "div")
-        or (weights.op == "sum" and len(weights.args) == 1 and not weights.data[0])
+        isinstance(weights, Div)
+        or (isinstance(weights, Within) and isinstance(weights.args[0], Div))
+        or (isinstance(weights, Sum) and len(weights.args) == 1 and not weights.constant)
     ):
         weights = weights.args[0]
     return weights
@@ -164,9 +190,9 @@ def _unscaled(weights: Term) -> Term:
 @once_per_term
 def _has_unplaced_zeros(weight: Term) -> bool:
     """Whether a factor that may be zero may also differ from one category to the next."""
-    op, args = weight.op, weight.args
-    if weight.is_const or _nonzero(weight) is TRUE:
+    args = weight.args
+    if isinstance(weight, Const) or _nonzero(weight) is TRUE:
         return False
-    if op == "ite":
+    if isinstance(weight, Ite):
         return any(map(_has_unplaced_zeros, args[1:]))
-    return op not in ("vector", "mul", "sum", "div") or any(map(_has_unplaced_zeros, args))
+    return not isinstance(weight, (Vector, Mul, Sum, Div)) or any(map(_has_unplaced_zeros, args))

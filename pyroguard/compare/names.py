@@ -13,7 +13,25 @@ from typing import Any, Generic
 from pyroguard.calculus import algebra as A
 from pyroguard.calculus.algebra import FALSE
 from pyroguard.calculus.binders import map_terms, substitute, substitution
-from pyroguard.calculus.terms import Term, once_per_term, subterms
+from pyroguard.calculus.terms import (
+    Application,
+    Const,
+    First,
+    FoldLeft,
+    Formatted,
+    Latent,
+    LeafRef,
+    Mul,
+    Param,
+    Plus,
+    Select,
+    Sum,
+    Term,
+    UnaryCall,
+    Within,
+    once_per_term,
+    subterms,
+)
 from pyroguard.compare.flat import Entry, Node
 from pyroguard.logic.atoms import outer_atoms, variables_of
 from pyroguard.logic.subsamples import same_if_distinct, spells_subsample_row
@@ -55,7 +73,7 @@ class Directory(Generic[Node]):
         self._templates: dict[str | None, list[Entry[Node]]] = {}
         self._literal_by_skeleton: dict[str | None, list[Entry[Node]]] | None = None
         for entry in self.entries:
-            if entry.address.is_const:
+            if isinstance(entry.address, Const):
                 self._literal.setdefault(entry.address, []).append(entry)
             else:
                 self._templates.setdefault(skeleton(entry.address), []).append(entry)
@@ -66,18 +84,18 @@ class Directory(Generic[Node]):
         return found
 
     def _candidates(self, name: Term) -> Sequence[Entry[Node]]:
-        if name.is_const and not self._templates:
+        if isinstance(name, Const) and not self._templates:
             return self._literal.get(name, ())
         key = skeleton(name)
         if key is None:
             return self.entries
-        if name.is_const:
+        if isinstance(name, Const):
             literal = self._literal.get(name, [])
         else:
             if self._literal_by_skeleton is None:
                 self._literal_by_skeleton = {}
                 for entry in self.entries:
-                    if entry.address.is_const:
+                    if isinstance(entry.address, Const):
                         self._literal_by_skeleton.setdefault(skeleton(entry.address), []).append(entry)
             literal = self._literal_by_skeleton.get(key, [])
         return literal + self._templates.get(key, []) + self._templates.get(None, [])
@@ -110,24 +128,24 @@ def apart(part: Any, variables: Iterable[Term] | None = None) -> Any:
 @once_per_term
 def data_holes(template: Term) -> tuple[Term, ...]:
     """The holes that spell a name read from data."""
-    return tuple(piece for piece in A.pieces(template) if not piece.is_const and _is_read_from_data(piece))
+    return tuple(piece for piece in A.pieces(template) if not isinstance(piece, Const) and _is_read_from_data(piece))
 
 
 def _is_read_from_data(hole: Term) -> bool:
     if spells_subsample_row(hole):
         return True
     parts = list(subterms(hole))
-    leaves = [part for part in parts if part.op == "leaf"]
-    if any(part.op in ("latent", "param", "fold", "first") for part in parts):
+    leaves = [part for part in parts if isinstance(part, LeafRef)]
+    if any(isinstance(part, (Latent, Param, FoldLeft, First)) for part in parts):
         return False
-    if not leaves or any(leaf.data.random or (leaf.args and not leaf.data.data) for leaf in leaves):
+    if not leaves or any(leaf.leaf.random or (leaf.args and not leaf.leaf.data) for leaf in leaves):
         return False
-    value = hole.args[0] if hole.op == "spell" else hole
-    while value.op == "within" or (value.op == "unary" and value.data == "trunc"):
+    value = hole.args[0] if isinstance(hole, Formatted) else hole
+    while isinstance(value, Within) or (isinstance(value, UnaryCall) and value.name == "trunc"):
         value = value.args[0]
-    if value.op == "select" and _repeats(value.args[0]):
+    if isinstance(value, Select) and _repeats(value.args[0]):
         return False
-    return value.op in ("select", "apply", "leaf") and (bool(value.variables) or not is_numeral(hole))
+    return isinstance(value, (Select, Application, LeafRef)) and (bool(value.variables) or not is_numeral(hole))
 
 
 def _repeats(collection: Term) -> bool:
@@ -135,11 +153,11 @@ def _repeats(collection: Term) -> bool:
     pending, parts = [collection], []
     while pending:
         part = pending.pop()
-        if part.op == "plus":
+        if isinstance(part, Plus):
             pending += part.args
         else:
             parts.append(part)
-    is_multiple = (part.op in ("sum", "mul") and not A.sub(part, part.args[0]).is_const for part in parts)
+    is_multiple = (isinstance(part, (Sum, Mul)) and not isinstance(A.sub(part, part.args[0]), Const) for part in parts)
     return len(set(parts)) < len(parts) or any(is_multiple)
 
 

@@ -10,7 +10,20 @@ from pyroguard.calculus.algebra import FALSE, TRUE, ZERO
 from pyroguard.calculus.binders import substitute
 from pyroguard.calculus.commands import Argument
 from pyroguard.calculus.domains import ELEMENTWISE_KINDS, REAL
-from pyroguard.calculus.terms import Term, subterms
+from pyroguard.calculus.terms import (
+    Application,
+    Const,
+    Latent,
+    LeafRef,
+    Param,
+    Sum,
+    Term,
+    UnaryCall,
+    Var,
+    Vector,
+    Within,
+    subterms,
+)
 from pyroguard.compare.flat import Site
 from pyroguard.compare.membership import in_bounds, strays_with_room, typical
 from pyroguard.compare.scope import Scope
@@ -44,7 +57,7 @@ def _plainly_valid(argument: Argument) -> bool:
     domain = argument.domain
     if domain == REAL:
         return True
-    fixed = domain.low.is_const and domain.high.is_const and domain.kind == "real"
+    fixed = isinstance(domain.low, Const) and isinstance(domain.high, Const) and domain.kind == "real"
     return fixed and bounds(argument.value).inside(domain_bounds(domain))
 
 
@@ -58,7 +71,7 @@ def _witness(scope: Scope, party: Party, site: Site, argument: Argument) -> Witn
         return None
     guard = site.guard if scope.is_main else A.and_(*(test for test in conjuncts(site.guard) if not test.variables))
     fault, granted = world.read(A.and_(fault, shown)), scope.granted(party, site.context) if scope.is_main else ()
-    flags = [atom for atom in outer_atoms(*terms) if atom.op == "leaf" and atom.data.flag]
+    flags = [atom for atom in outer_atoms(*terms) if isinstance(atom, LeafRef) and atom.leaf.flag]
     sensible = (A.lt(ZERO, flag) for flag in flags if flag.sort in ("int", "real"))
     question = Question(A.and_(guard, fault), A.and_(typical(fault), *sensible), granted)
     solver = Solver(world, scope.comparison.engine)
@@ -69,7 +82,7 @@ def _witness(scope: Scope, party: Party, site: Site, argument: Argument) -> Witn
         answer = solver.decide(scope.on_path(question))
         witness = answer if isinstance(answer, Witness) else None
     if witness is not None and flags:
-        chosen = {flag: A.const(witness.values[flag]) for flag in flags if flag in witness.values}
+        chosen: dict[Term, Term] = {flag: A.const(witness.values[flag]) for flag in flags if flag in witness.values}
         # Where the flags alone make it invalid, the fault is in the command line and not in the code.
         if chosen and solver.plainly_impossible(A.not_(substitute(fault, chosen))):
             return None
@@ -88,7 +101,7 @@ def _fault(argument: Argument, world: World) -> tuple[Term, Term]:
     terms = value, domain.low, domain.high
     atoms = list(outer_atoms(*terms))
     # Elements that the code bounds, such as those of a long `arange`, may stand beside the free ones.
-    bounded = {part.args[0] for part in subterms(*terms) if part.op == "within" and _is_finite(part)}
+    bounded = {part.args[0] for part in subterms(*terms) if isinstance(part, Within) and _is_finite(part)}
     others = [atom for atom in atoms if not _is_free(atom)]
     if others and (len(others) == len(atoms) or any(atom not in bounded or _is_input(atom) for atom in others)):
         return FALSE, FALSE
@@ -98,7 +111,7 @@ def _fault(argument: Argument, world: World) -> tuple[Term, Term]:
 def _at_first_element(value: Term) -> Term:
     """Where the one thing that varies along the tensor is a long `arange` or `linspace`, the element at its start."""
     spaced = [atom for atom in outer_atoms(value) if spacing(atom)]
-    if len(spaced) != 1 or any(atom.op == "vector" for atom in outer_atoms(value)):
+    if len(spaced) != 1 or any(isinstance(atom, Vector) for atom in outer_atoms(value)):
         return value
     return with_atoms(value, lambda atom: spaced[0].args[0] if bare(atom) is spaced[0] else atom)
 
@@ -108,16 +121,16 @@ def _undefined(value: Term) -> Iterator[Term]:
     pending, seen = [value], {value}
     while pending:
         term = pending.pop()
-        if term.op == "unary" and term.data in ("sqrt", "log") and bounds(term.args[0]).low < 0:
+        if isinstance(term, UnaryCall) and term.name in ("sqrt", "log") and bounds(term.args[0]).low < 0:
             yield A.lt(term.args[0], ZERO)
-        if term.op in SELECTION_ENTERS:
+        if isinstance(term, SELECTION_ENTERS):
             pending += (arg for arg in term.args if arg not in seen)
             seen.update(term.args)
 
 
 def _has_free_addend(value: Term) -> bool:
     """Then a fault that guessing missed is likely enough to be worth a call to z3."""
-    return value.op == "sum" and any(root_of(bare(arg))[0].op in ("latent", "param") for arg in value.args)
+    return isinstance(value, Sum) and any(isinstance(root_of(bare(arg))[0], (Latent, Param)) for arg in value.args)
 
 
 def _is_finite(term: Term) -> bool:
@@ -127,13 +140,13 @@ def _is_finite(term: Term) -> bool:
 
 def _is_input(atom: Term) -> bool:
     root = root_of(atom)[0]
-    return root.op == "leaf" and bool(root.data.data)
+    return isinstance(root, LeafRef) and bool(root.leaf.data)
 
 
 def _is_free(atom: Term) -> bool:
     root = root_of(atom)[0]
-    if root.op == "leaf":
-        return bool(root.data.free and not root.data.data)
-    if root.op == "apply":
-        return bool(root.data.free)
-    return root.op in ("param", "latent", "var", "vector")
+    if isinstance(root, LeafRef):
+        return bool(root.leaf.free and not root.leaf.data)
+    if isinstance(root, Application):
+        return bool(root.function.free)
+    return isinstance(root, (Param, Latent, Var, Vector))

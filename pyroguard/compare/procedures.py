@@ -16,7 +16,7 @@ from typing import Any
 from pyroguard.calculus import algebra as A
 from pyroguard.calculus.binders import first, map_terms, substitute, substitution, terms_in
 from pyroguard.calculus.commands import Call
-from pyroguard.calculus.terms import Function, Term, Variable, subterms
+from pyroguard.calculus.terms import Const, Function, LeafRef, Not, Term, Var, Variable, expect, subterms
 from pyroguard.compare.flat import ENTRY_FIELDS, Context, Entry, Flat, Side, Site, alive
 from pyroguard.logic import closed_forms
 from pyroguard.logic.atoms import conjuncts, variables_of
@@ -37,7 +37,7 @@ class Fresh:
         self._numbers = itertools.count(_FIRST_FRESH)
 
     def like(self, variable: Term) -> Term:
-        return A.var(replace(variable.data, number=next(self._numbers)))
+        return A.var(replace(expect(Var, variable).variable, number=next(self._numbers)))
 
     def index(self) -> Term:
         return A.var(Variable("depth", next(self._numbers)))
@@ -178,7 +178,7 @@ def _without_unread_parameters(side: Side, work: WorkLimit) -> Side:
 
 def _source_key(term: Term) -> object:
     """A call's result is a leaf, and is the same result at whichever turn of a loop it is read."""
-    return term.data if term.op == "leaf" else term
+    return term.leaf if isinstance(term, LeafRef) else term
 
 
 def _passing(side: Side, name: str, extra: tuple[Term, ...]) -> Side:
@@ -307,7 +307,7 @@ def hoisted(side: Side, other: Side, fresh: Fresh) -> Side:
 
 
 def _pattern(site: Site) -> tuple[Term | None, ...]:
-    return tuple(piece if piece.is_const else None for piece in A.pieces(site.address))
+    return tuple(piece if isinstance(piece, Const) else None for piece in A.pieces(site.address))
 
 
 def _in_callers(name: str, body: Flat, sites: tuple[Site, ...], fresh: Fresh, caller: Flat) -> tuple[Site, ...]:
@@ -380,7 +380,9 @@ def _where(term: Term, test: Term, holds: bool) -> Term:
     members = conjuncts(test)
     if not holds and len(members) > 1:
         return term
-    return substitute(term, {m.args[0] if m.op == "not" else m: A.const(holds != (m.op == "not")) for m in members})
+    return substitute(
+        term, {m.args[0] if isinstance(m, Not) else m: A.const(holds != isinstance(m, Not)) for m in members}
+    )
 
 
 def _at_depth(
@@ -389,9 +391,14 @@ def _at_depth(
     """Each parameter's value at a depth."""
     assert body.activation is not None
     in_call = substitution({body.activation: activation})
+
+    def unsolved(parameter: Term) -> Term:
+        variable = expect(Var, parameter).variable
+        return A.apply(Function(f"{variable.name} {variable.number}", variable.sort), activation)
+
     return closed_forms.solve(
         depth,
         dict(zip(body.parameters, starts, strict=True)),
         dict(zip(body.parameters, map(in_call, steps), strict=True)),
-        lambda unsolved: A.apply(Function(f"{unsolved.data.name} {unsolved.data.number}", unsolved.sort), activation),
+        unsolved,
     )

@@ -16,7 +16,7 @@ from pyroguard.calculus.algebra import EMPTY, FALSE
 from pyroguard.calculus.binders import map_terms, substitute, substitution
 from pyroguard.calculus.commands import Call
 from pyroguard.calculus.printer import show_address
-from pyroguard.calculus.terms import Term, subterms
+from pyroguard.calculus.terms import Const, Eq, LeafRef, Lt, Term, subterms
 from pyroguard.compare.flat import Entry, Flat, Side
 from pyroguard.compare.names import Directory, Match
 from pyroguard.compare.procedures import reaching, when_busy, work_of
@@ -64,7 +64,9 @@ def _anchor(body: Flat) -> Term:
         for site in body.latents
         if not site.node.auxiliary and site.memo is None
     ]
-    own = [name for name in names if all(part.op != "leaf" or not part.variables for part in subterms(name))]
+    own = [
+        name for name in names if all(not isinstance(part, LeafRef) or not part.variables for part in subterms(name))
+    ]
     ranked = sorted(
         own or names, key=lambda name: (not name.variables, skeleton(name) or "", show_address(name, blank))
     )
@@ -215,7 +217,7 @@ def _equations(model: Flat, guide: Flat, values: dict[Term, Term]) -> Iterator[t
         for a, b in itertools.permutations([p for p in model.parameters if p.sort in _NUMBERS][:MAX_ENDS], 2):
             spans = (A.sub(a, b), *((A.add(a, b),) if a.order < b.order else ())) if q.sort in _NUMBERS else ()
             for span in spans:
-                if (offset := A.sub(values[q], substitute(span, values))).is_const:
+                if isinstance(offset := A.sub(values[q], substitute(span, values)), Const):
                     yield q, A.add(span, offset)
 
 
@@ -234,7 +236,7 @@ def _tested_bounds(body: Flat) -> list[Term]:
         return bool(test.variables) and test.variables <= own and not latents_of(test)
 
     for test in subterms(*(branch.node.test for branch in body.branches)):
-        if test.op in ("lt", "eq") and is_plain(test):
+        if isinstance(test, (Lt, Eq)) and is_plain(test):
             a, b = test.args
             found += (A.le(a, b), A.le(b, a), A.lt(a, b), A.lt(b, a)) if {a.sort, b.sort} <= {*_NUMBERS} else ()
     tests = (branch.node.test for branch in body.branches)

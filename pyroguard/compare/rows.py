@@ -5,7 +5,7 @@ from __future__ import annotations
 from pyroguard.calculus import algebra as A
 from pyroguard.calculus.binders import rebuild
 from pyroguard.calculus.domains import Shape
-from pyroguard.calculus.terms import Term, subterms
+from pyroguard.calculus.terms import Param, Term, Vector, Within, subterms
 from pyroguard.logic.atoms import latents_of
 from pyroguard.logic.entries import bare, depth, with_atoms
 from pyroguard.logic.theory import World
@@ -29,7 +29,7 @@ def by_rows(fault: Term, shape: Shape, world: World) -> Term:
 
 
 def _has_vector(term: Term) -> bool:
-    return any(part.op == "vector" for part in subterms(term))
+    return any(isinstance(part, Vector) for part in subterms(term))
 
 
 def _vectors(term: Term) -> list[Term]:
@@ -37,7 +37,7 @@ def _vectors(term: Term) -> list[Term]:
     found: list[Term] = []
 
     def note(atom: Term) -> Term:
-        found.extend((bare(atom),) if bare(atom).op == "vector" else ())
+        found.extend((bare(atom),) if isinstance(bare(atom), Vector) else ())
         return atom
 
     with_atoms(term, note)
@@ -56,10 +56,10 @@ def _rows(term: Term, deepest: int, is_flat: bool) -> list[Term]:
     def at(part: Term, row: int) -> Term:
         def pick(atom: Term) -> Term:
             core = bare(atom)
-            if core.op == "vector" and depth(core) == deepest:
+            if isinstance(core, Vector) and depth(core) == deepest:
                 return core.args[row % len(core.args)]
-            bounded_by_rows = atom.op == "within" and any(map(_vectors, atom.args[1:]))
-            if is_flat and bounded_by_rows and atom.args[0].op == "param":
+            bounded_by_rows = isinstance(atom, Within) and any(map(_vectors, atom.args[1:]))
+            if is_flat and bounded_by_rows and isinstance(atom.args[0], Param):
                 return rebuild(atom, (A.select(core, A.const(row)), *(at(end, row) for end in atom.args[1:])))
             return atom
 

@@ -12,7 +12,21 @@ from pyroguard.calculus.algebra import FALSE, TRUE
 from pyroguard.calculus.binders import rebuild, substitute
 from pyroguard.calculus.commands import Abort, Sample
 from pyroguard.calculus.domains import REAL, WHOLE_KINDS, Domain, Support, within
-from pyroguard.calculus.terms import Term, once_per_term, subterms
+from pyroguard.calculus.terms import (
+    Application,
+    Const,
+    Eq,
+    Latent,
+    LeafRef,
+    Param,
+    Received,
+    Select,
+    Term,
+    Var,
+    Within,
+    once_per_term,
+    subterms,
+)
 from pyroguard.compare.flat import Entry, Site
 from pyroguard.compare.membership import has_weight, in_bounds, is_whole, measure_of
 from pyroguard.compare.names import Directory, Match
@@ -62,11 +76,11 @@ class Runs:
         if not term.args:
             return term
         if term not in self._read:
-            inner = term.args[0] if term.op == "within" and term.args[0].op == "latent" else term
+            inner = term.args[0] if isinstance(term, Within) and isinstance(term.args[0], Latent) else term
             args = tuple(map(self.read, inner.args))
-            result = selection(*args) if inner.op == "select" else rebuild(inner, args)
-            if inner.op == "latent":
-                result = self._value(result) if result.op == "latent" else self.read(result)
+            result = selection(*args) if isinstance(inner, Select) else rebuild(inner, args)
+            if isinstance(inner, Latent):
+                result = self._value(result) if isinstance(result, Latent) else self.read(result)
             self._read[term] = result
             self._read.setdefault(result, result)
         return self._read[term]
@@ -150,8 +164,8 @@ class Runs:
         domain, continuous = support.domain, measure_of(support) == "lebesgue"
         facts = [has_weight(value, support, self.read), is_whole(value) if domain.kind in WHOLE_KINDS else TRUE]
         known = ranges.bounds(value)
-        if not (domain.low.is_const and domain.high.is_const) or not (
-            domain.low.data <= known.low and known.high <= domain.high.data
+        if not (isinstance(domain.low, Const) and isinstance(domain.high, Const)) or not (
+            domain.low.number <= known.low and known.high <= domain.high.number
         ):
             filled = below(domain.low, domain.high) if continuous else A.not_(below(domain.high, domain.low))
             facts.append(implies(filled, in_bounds(value, domain, continuous or None)))
@@ -173,7 +187,7 @@ class Runs:
 
     def is_free(self, atom: Term) -> bool:
         root, selectors = root_of(atom)
-        if root.op != "latent":
+        if not isinstance(root, Latent):
             return root not in self._counting
         draws = self._draws_of(root)
         supports = [site.node.law.support for site in draws.possible]
@@ -220,7 +234,7 @@ def _is_mapped_noise(site: Site) -> bool:
 
 
 def _reads_text(condition: Term) -> bool:
-    return any(part.op == "eq" and part.args[0].sort == "str" for part in subterms(condition))
+    return any(isinstance(part, Eq) and part.args[0].sort == "str" for part in subterms(condition))
 
 
 def _bounding(domain: Domain) -> tuple[Term, ...]:
@@ -229,15 +243,15 @@ def _bounding(domain: Domain) -> tuple[Term, ...]:
 
 def _keys(atom: Term, stored: bool) -> Iterator[object]:
     """Keys that two atoms share if they may be one value. A literal name is not filed with its namesakes' turns."""
-    if atom.op in ("latent", "param", "received"):
+    if isinstance(atom, (Latent, Param, Received)):
         name = atom.args[0]
-        literal, template = (atom.op, "literal", skeleton(name)), (atom.op, "template", skeleton(name))
-        if name.is_const:
+        literal, template = (type(atom), "literal", skeleton(name)), (type(atom), "template", skeleton(name))
+        if isinstance(name, Const):
             yield from (atom, literal if stored else template)
         else:
             yield from (template,) if stored else (template, literal)
-    elif atom.op in ("leaf", "var") or (atom.op == "apply" and (atom.data.free or not atom.args)):
-        yield atom.data
+    elif isinstance(atom, (LeafRef, Var)) or (isinstance(atom, Application) and (atom.function.free or not atom.args)):
+        yield atom.head
 
 
 def _instances(formula: Term, indices: tuple[Term, ...], turns: Sequence[Term]) -> Iterator[Term]:

@@ -9,7 +9,7 @@ from typing import Any
 
 from pyroguard.calculus import algebra as A
 from pyroguard.calculus.commands import Abort, Sample
-from pyroguard.calculus.terms import Term, subterms
+from pyroguard.calculus.terms import Latent, Leaf, LeafRef, Not, Param, SizeOf, Term, Var, subterms
 from pyroguard.compare.flat import Context, Entry, Flat, Side
 from pyroguard.compare.names import Directory
 from pyroguard.compare.outcome import Agreement, Row, Setting
@@ -159,7 +159,9 @@ class Scope:
         ]
         wanted = (*(A.lt(A.ZERO, count) for count in context.counts), *tests)
         # What a skipped call left has one real value, which more fuel may show.
-        return tuple(t for t in wanted if not any(part.op == "leaf" and part.data.skipped for part in subterms(t)))
+        return tuple(
+            t for t in wanted if not any(isinstance(part, LeafRef) and part.leaf.skipped for part in subterms(t))
+        )
 
     def ask(
         self, question: Question, site: Entry[Any], doubt: Callable[[], str], drawer: Party = "guide"
@@ -183,13 +185,17 @@ class Scope:
 
     def _is_settled(self, test: Term) -> bool:
         """Whether no opaque leaf of it can depend on the latents, as one that a side makes for itself may."""
-        leaves = (part.data for part in subterms(test) if part.op == "leaf")
+        leaves = (part.leaf for part in subterms(test) if isinstance(part, LeafRef))
         return all(leaf.data or leaf.free or leaf in self._shared_leaves for leaf in leaves)
 
     @cached_property
-    def _shared_leaves(self) -> set[object]:
+    def _shared_leaves(self) -> set[Leaf]:
         ours, theirs = (
-            {part.data for part in subterms(*(site.guard for site in self.body(party).sites)) if part.op == "leaf"}
+            {
+                part.leaf
+                for part in subterms(*(site.guard for site in self.body(party).sites))
+                if isinstance(part, LeafRef)
+            }
             for party in PARTIES
         )
         return ours & theirs
@@ -227,9 +233,11 @@ class Scope:
 
 def _is_from_data(count: Term) -> bool:
     """A length, or an input that a `range` runs over."""
-    leaves = [part for part in subterms(count) if part.op in ("leaf", "latent", "param", "var")]
-    return count.op == "size" or (bool(leaves) and all(part.op == "leaf" and part.data.data for part in leaves))
+    leaves = [part for part in subterms(count) if isinstance(part, (LeafRef, Latent, Param, Var))]
+    return isinstance(count, SizeOf) or (
+        bool(leaves) and all(isinstance(part, LeafRef) and part.leaf.data for part in leaves)
+    )
 
 
 def _positive(test: Term) -> Term:
-    return test.args[0] if test.op == "not" else test
+    return test.args[0] if isinstance(test, Not) else test

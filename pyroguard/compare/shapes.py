@@ -6,7 +6,7 @@ from pyroguard.calculus import algebra as A
 from pyroguard.calculus.algebra import FALSE, ONE, TRUE, ZERO
 from pyroguard.calculus.commands import Sample
 from pyroguard.calculus.domains import Shape
-from pyroguard.calculus.terms import Term, subterms
+from pyroguard.calculus.terms import Application, Const, LeafRef, Select, SizeOf, Term, UnaryCall, subterms
 from pyroguard.compare.flat import Site
 from pyroguard.compare.names import Match
 from pyroguard.compare.scope import Scope
@@ -60,7 +60,9 @@ def _batch(site: Sample) -> Shape:
 
 def not_negative(*sizes: Term) -> Term:
     """torch raises at a negative size, so a flag that sets one has no such value in any run that counts."""
-    flagged = (size for size in sizes if all(atom.op == "leaf" and atom.data.free for atom in outer_atoms(size)))
+    flagged = (
+        size for size in sizes if all(isinstance(atom, LeafRef) and atom.leaf.free for atom in outer_atoms(size))
+    )
     return A.and_(*(A.le(ZERO, size) for size in flagged if size.sort == "int"))
 
 
@@ -89,11 +91,13 @@ def _difference(
 def _unequal(scope: Scope, site: Site, left: Term, right: Term, assumed: list[str]) -> Term:
     """When two sizes differ. Those that the code doesn't show are taken to be equal, unless they can't be."""
     equal = A.eq(left, right)
-    if equal.is_const:
+    if isinstance(equal, Const):
         return A.not_(equal)
     parts = list(subterms(equal))
     unseen = any(
-        part.op in ("size", "apply") or (part.op == "leaf" and (part.data.data or not part.data.free)) for part in parts
+        isinstance(part, (SizeOf, Application))
+        or (isinstance(part, LeafRef) and (part.leaf.data or not part.leaf.free))
+        for part in parts
     )
     solver = scope.solver()
     indices = set(site.indices).union(*(fact.variables for fact in scope.setting.path))  # the script's loops too
@@ -111,12 +115,12 @@ def _unequal(scope: Scope, site: Site, left: Term, right: Term, assumed: list[st
 
 def _is_from_skipped_call(*terms: Term) -> bool:
     """The code does show such a size, so nothing may be assumed of it."""
-    return any(part.op == "leaf" and part.data.skipped for part in subterms(*terms))
+    return any(isinstance(part, LeafRef) and part.leaf.skipped for part in subterms(*terms))
 
 
 def _setting_name(size: Term) -> str | None:
     """The attribute or the key under which a size is read from an object that the code doesn't show."""
-    size = bare(size.args[0] if size.op == "unary" and size.data == "trunc" else size)
-    if size.op == "select" and size.args[1].is_const and size.args[1].sort == "str":
-        return str(size.args[1].data)
+    size = bare(size.args[0] if isinstance(size, UnaryCall) and size.name == "trunc" else size)
+    if isinstance(size, Select) and isinstance(size.args[1], Const) and size.args[1].sort == "str":
+        return str(size.args[1].value)
     return function_name(size)[1:] if function_name(size).startswith(".") and len(size.args) == 1 else None

@@ -14,7 +14,7 @@ from pyroguard.calculus import algebra as A
 from pyroguard.calculus.algebra import FALSE, TRUE
 from pyroguard.calculus.binders import map_terms, rebuild
 from pyroguard.calculus.commands import Sample, Signal
-from pyroguard.calculus.terms import Term
+from pyroguard.calculus.terms import Received, Term
 from pyroguard.compare.flat import Context, Entry, Flat
 from pyroguard.compare.names import Directory, apart
 from pyroguard.compare.scope import Scope
@@ -37,7 +37,7 @@ def deliver(model: Flat, guide: Flat, work: WorkLimit) -> Flat:
     def read(term: Term) -> Term:
         if term.args and term not in done:
             result = rebuild(term, tuple(map(read, term.args)))
-            matches = sends.look_up(result.args[0]).matches if term.op == "received" else ()
+            matches = sends.look_up(result.args[0]).matches if isinstance(term, Received) else ()
             for match in matches:
                 test = A.truth(match.fixed(match.entry.node.test))
                 result = test if match is matches[0] else A.ite(match.when, test, result)

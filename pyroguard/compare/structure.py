@@ -8,8 +8,23 @@ from itertools import pairwise
 from pyroguard.calculus import algebra as A
 from pyroguard.calculus.algebra import FALSE, ONE, TRUE, ZERO
 from pyroguard.calculus.binders import substitute
-from pyroguard.calculus.domains import ELEMENTWISE_KINDS, Domain, DomainKind, declared_domain
-from pyroguard.calculus.terms import Term, subterms
+from pyroguard.calculus.domains import ELEMENTWISE_KINDS, Domain, declared_domain
+from pyroguard.calculus.terms import (
+    Application,
+    Const,
+    Div,
+    DomainKind,
+    Ite,
+    Latent,
+    LeafRef,
+    Param,
+    Select,
+    Sum,
+    Term,
+    Vector,
+    Within,
+    subterms,
+)
 from pyroguard.compare.membership import in_bounds, is_whole
 from pyroguard.logic import shapes
 from pyroguard.logic.atoms import between, latents_of, outer_atoms, root_of
@@ -56,10 +71,10 @@ class Structure:
         """
         if self.domain.kind in ELEMENTWISE_KINDS:
             return (A.not_(is_whole(self.world.read(value))) if self.domain.kind == "integer" else FALSE), TRUE
-        if value.op == "ite":
+        if isinstance(value, Ite):
             (a, a_sure), (b, b_sure) = map(self.breach, value.args[1:])
             # `torch.where` mixes the elements of its arms, and takes the structure off those that declare one.
-            whole = all(arm.op == "ite" or declared_domain(arm) is not None for arm in value.args[1:])
+            whole = all(isinstance(arm, Ite) or declared_domain(arm) is not None for arm in value.args[1:])
             sure = A.ite(value.args[0], A.and_(a, a_sure), A.and_(b, b_sure))
             return A.ite(value.args[0], a, b) if whole else TRUE, sure
         declared = self._declared(value)
@@ -81,29 +96,29 @@ class Structure:
         return possible, TRUE if possible is TRUE and self._is_loose(read) else sure
 
     def _declared(self, value: Term) -> Domain | None:
-        if bare(value).op != "latent":
+        if not isinstance(bare(value), Latent):
             return declared_domain(value)
         read = self.world.read(value)
-        return declared_domain(value if bare(read).op == "select" else read)
+        return declared_domain(value if isinstance(bare(read), Select) else read)
 
     def _total(self, value: Term) -> Term | None:
         """The sum along the last axis."""
         declared = self._declared(value)
         if declared is not None and declared.kind in ("simplex", "one_hot"):
             return ONE
-        if value.op == "vector" and not any(row.op == "vector" for row in value.args):
+        if isinstance(value, Vector) and not any(isinstance(row, Vector) for row in value.args):
             return A.add(*value.args) if self.width in (None, A.const(len(value.args))) else None
-        if value.op == "sum" and self.width is not None:
+        if isinstance(value, Sum) and self.width is not None:
             totals = [total for arg in value.args if (total := self._total(arg)) is not None]
             if len(totals) == len(value.args):
-                return A.linear(0, ((self.width, value.data[0]), *zip(totals, value.data[1], strict=True)))
-        return A.mul(self.width, value) if value.is_const and self.width is not None else None
+                return A.linear(0, ((self.width, value.constant), *zip(totals, value.weights, strict=True)))
+        return A.mul(self.width, value) if isinstance(value, Const) and self.width is not None else None
 
     def _falls(self, value: Term) -> Term | None:
         """When an element is no greater than the one before it."""
         if rises_with_operand(value):
             return self._falls(value.args[0])
-        if value.op == "vector" and not any(row.op == "vector" for row in value.args):
+        if isinstance(value, Vector) and not any(isinstance(row, Vector) for row in value.args):
             steps = [A.le(after, before) for before, after in pairwise(value.args)]
             return A.or_(*steps) if self.width in (None, A.const(len(value.args))) else None
         declared = self._declared(value)
@@ -128,7 +143,7 @@ class Structure:
         core = bare(value)
         if function_name(core) == "softmax" and core.sort == "real" and function_name(core.args[0]) == "shaped":
             return A.integer_of(core.args[1]) != -1 and self._is_loose(core.args[0].args[0])
-        if core.op != "div" or function_name(total := bare(core.args[1])) != "sum" or total.sort == "any":
+        if not isinstance(core, Div) or function_name(total := bare(core.args[1])) != "sum" or total.sort == "any":
             return False
         # Without `keepdim`, the sums of the rows line up with the columns.
         label = total.args[1].args
@@ -137,11 +152,11 @@ class Structure:
         return self._is_loose(core.args[0]) and (misaligned or self._is_free(core.args[0]))
 
     def _is_free(self, atom: Term) -> bool:
-        if atom.op == "latent":
+        if isinstance(atom, Latent):
             return moves_freely(atom, self.world)
-        if atom.op == "leaf":
-            return bool(atom.data.free and not atom.data.data)
-        return atom.op == "param" or (atom.op == "apply" and atom.data.free)
+        if isinstance(atom, LeafRef):
+            return bool(atom.leaf.free and not atom.leaf.data)
+        return isinstance(atom, Param) or (isinstance(atom, Application) and atom.function.free)
 
     def _with_ranges(self, value: Term) -> Term:
         return substitute(value, {latent: self.world.read(latent) for latent in latents_of(value)})
@@ -154,7 +169,9 @@ class Structure:
         flat = A.le(diagonal, ZERO) if kind in POSITIVE_DIAGONALS else FALSE
         if kind in _UNIT_DIAGONALS:
             is_identity = (below, diagonal, above) == (ZERO, ONE, ZERO)
-            uneven = _off(diagonal, ONE, _CLEAR_ERROR) if self._is_loose(diagonal) or diagonal.is_const else flat
+            uneven = (
+                _off(diagonal, ONE, _CLEAR_ERROR) if self._is_loose(diagonal) or isinstance(diagonal, Const) else flat
+            )
             return A.const(not is_identity), uneven
         if kind == "positive_semidefinite":
             flat = A.lt(diagonal, ZERO)
@@ -167,10 +184,10 @@ class Structure:
         if len(atoms) != 1:
             return False
         root, selectors = root_of(atoms[0])
-        tied = any(part.op == "within" and part.data[0] not in ELEMENTWISE_KINDS for part in _outside(value, root))
+        tied = any(isinstance(part, Within) and part.kind not in ELEMENTWISE_KINDS for part in _outside(value, root))
         # A selection may sort the elements, or copy them into a pattern.
-        patterned = self.domain.kind in ("ordered", "symmetric") and not all(s.is_const for s in selectors)
-        discrete = root.op == "latent" and self.world.continuous(root) is not TRUE
+        patterned = self.domain.kind in ("ordered", "symmetric") and not all(isinstance(s, Const) for s in selectors)
+        discrete = isinstance(root, Latent) and self.world.continuous(root) is not TRUE
         return self._is_free(root) and not (tied or patterned or discrete)
 
 

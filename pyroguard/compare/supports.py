@@ -17,12 +17,11 @@ from pyroguard.calculus.domains import (
     OPEN_UNIT,
     WHOLE_KINDS,
     Domain,
-    DomainKind,
     Support,
     declared_domain,
     within,
 )
-from pyroguard.calculus.terms import Term, subterms
+from pyroguard.calculus.terms import Application, Const, DomainKind, LeafRef, Sum, Term, Vector, subterms
 from pyroguard.compare.flat import Site
 from pyroguard.compare.membership import category_lost, has_weight, in_bounds, measure_of, strays_with_room, typical
 from pyroguard.compare.names import Match
@@ -78,7 +77,7 @@ class _Pair:
             return None
         granted = scope.granted("model", self.site.context, [self.match.fixed(self.partner.context)])
         # An input may choose the branch, but one that sets a bound is whatever suits the other bounds.
-        inputs_vary = not any(part.op == "leaf" and part.data.data for part in subterms(fault))
+        inputs_vary = not any(isinstance(part, LeafRef) and part.leaf.data for part in subterms(fault))
         sized = not_negative(*(each.domain.high for each in (self.model, self.guide) if each.weights_axis))
         read = scope.solver(drawer).world.read
         question = Question(
@@ -126,7 +125,7 @@ def check_supports(scope: Scope, site: Site, match: Match[Sample]) -> bool:
 def _level_escape(pair: _Pair) -> Term:
     """When an end of the guide's interval is beyond the model's, in the runs where a sum has a value."""
     ends = [end for support in (pair.guide, pair.model) for end in (support.domain.low, support.domain.high)]
-    if measure_of(pair.guide) != "lebesgue" or all(end.is_const for end in ends):
+    if measure_of(pair.guide) != "lebesgue" or all(isinstance(end, Const) for end in ends):
         return FALSE
     world = pair.scope.solver().world
     ends = list(map(world.read, ends))
@@ -191,7 +190,8 @@ def _sources(scope: Scope, *terms: Term) -> list[Site]:
 
 def _reads_old(scope: Scope, *terms: Term) -> bool:
     """Whether the terms read the previous trace, which a Metropolis-Hastings proposal is given as `old`."""
-    leaves = (part.data for part in subterms(*terms) if part.op in ("leaf", "apply"))
+    parts = (part for part in subterms(*terms) if isinstance(part, (LeafRef, Application)))
+    leaves = (part.leaf if isinstance(part, LeafRef) else part.function for part in parts)
     return scope.setting.inference == "mh" and any(leaf.name.startswith("old") for leaf in leaves)
 
 
@@ -215,7 +215,9 @@ def _check_reach(pair: _Pair) -> bool:
     terms = _terms(guide)
     own = set(outer_atoms(*terms, pair.guards[1])) - set(outer_atoms(pair.guards[0]))
     moves = any(site.node.auxiliary for site in _sources(scope, *own)) or _reads_old(scope, *own)
-    moves = moves or (pair.partner.node.auto is None and any(atom.op == "leaf" and atom.data.random for atom in own))
+    moves = moves or (
+        pair.partner.node.auto is None and any(isinstance(atom, LeafRef) and atom.leaf.random for atom in own)
+    )
     if witness := pair.ask(fault, A.and_(shown, A.const(not moves)), "guide-misses-support", "model"):
         scope.ledger.add(pair.key, words.misses(pair.view, witness))
     return False
@@ -273,7 +275,11 @@ def _leaves_bounds(pair: _Pair, inner: Support, outer: Support, guards: tuple[Te
 def _slack(*domains: Domain) -> float:
     """How far rounding may have moved bounds that the code computes from constants: 0.1 + 0.2 is meant to be 0.3."""
     parts = subterms(*(end for domain in domains for end in (domain.low, domain.high)))
-    numbers = (A.linear_form(part)[0] for part in parts if part.op == "sum" or (part.sort == "real" and part.is_const))
+    numbers = (
+        A.linear_form(part)[0]
+        for part in parts
+        if isinstance(part, Sum) or (part.sort == "real" and isinstance(part, Const))
+    )
     return _ROUNDING_ERROR * max((abs(n) for n in numbers if isinstance(n, float) and math.isfinite(n)), default=0)
 
 
@@ -282,7 +288,7 @@ def _clearly_below(left: Term, right: Term, slack: float) -> Term:
     if plain is FALSE or not slack or A.MINUS_INFINITY is left or A.INFINITY is right:
         return plain
     gap = A.sub(right, left)
-    return A.lt(A.const(slack), gap) if all(atom.op == "vector" for atom in outer_atoms(gap)) else plain
+    return A.lt(A.const(slack), gap) if all(isinstance(atom, Vector) for atom in outer_atoms(gap)) else plain
 
 
 def _closed(support: Support) -> Domain:

@@ -7,7 +7,7 @@ from collections.abc import Callable
 
 from pyroguard.calculus import algebra
 from pyroguard.calculus.domains import SCALAR
-from pyroguard.calculus.terms import Function, Term, subterms
+from pyroguard.calculus.terms import Const, Function, Term, subterms
 from pyroguard.logic import shapes
 from pyroguard.logic.ranges import bounds
 from pyroguard.values import data
@@ -91,7 +91,9 @@ def _on_text(operator: str, left: Data, right: Data) -> Data | None:
     kinds = {left.kind, right.kind}
     if operator == "add" and kinds <= {"str", "unknown"}:
         return data.string(algebra.text(left.term, right.term))
-    if operator in ("eq", "ne") or (operator in COMPARISONS and left.term.is_const and right.term.is_const):
+    if operator in ("eq", "ne") or (
+        operator in COMPARISONS and isinstance(left.term, Const) and isinstance(right.term, Const)
+    ):
         return data.boolean(COMPARISONS[operator](left.term, right.term))
     return None
 

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 from pyroguard.calculus import algebra
 from pyroguard.calculus.algebra import TRUE
-from pyroguard.calculus.terms import Function
+from pyroguard.calculus.terms import Function, LeafRef, expect
 from pyroguard.frontend import bases, classes, containers, exceptions, hints, imports
 from pyroguard.frontend.classes import Super, member
 from pyroguard.frontend.scopes import Definition, Frame
@@ -152,7 +152,7 @@ def _cells(ev: Machine, frame: Frame) -> Value:
                 ev.heap.set(scope.address, name, ev.unknown(reason, quiet=False, name=name))
             scope = scope.parent
 
-    ev.heap.stand_ins[cells.term.data] = havoc_variables
+    ev.heap.stand_ins[expect(LeafRef, cells.term).leaf] = havoc_variables
     return cells
 
 

@@ -15,7 +15,7 @@ from pyroguard.calculus import algebra
 from pyroguard.calculus.algebra import FALSE, ONE, TRUE, ZERO
 from pyroguard.calculus.binders import first, map_terms, substitute, substitution
 from pyroguard.calculus.commands import RET, Call, Command, Loop, Opaque, Sample, Signal, sequence, walk
-from pyroguard.calculus.terms import Term, subterms
+from pyroguard.calculus.terms import LeafRef, Term, Var, expect, subterms
 from pyroguard.findings import Place
 from pyroguard.frontend import control, memos, recurrences, slots
 from pyroguard.frontend.control import BROKE, EXITS, LEFT, RESULT, Trial
@@ -186,7 +186,7 @@ class SymbolicLoop:
     def _is_of_one_turn(self, location: Location) -> bool:
         """Whether its owner is an unknown object that the turn made. Such an object has no address to tell its age."""
         owner = location[0].original if isinstance(location[0], Cell) else location[0]
-        return isinstance(owner, Term) and any(t.op == "leaf" and self.index in t.args for t in subterms(owner))
+        return isinstance(owner, Term) and any(isinstance(t, LeafRef) and self.index in t.args for t in subterms(owner))
 
     def _is_initialised_once(self, location: Location, old: Value, turn: Turn) -> bool:
         """Whether this is the library's record of a first use, which changes nothing that later turns emit."""
@@ -221,7 +221,7 @@ class SymbolicLoop:
         going_on = recurrences.assuming_not(turn.stop)
 
         def give_up(variable: Term) -> Term:
-            name = variable.data.name
+            name = expect(Var, variable).variable.name
             return ev.leaf_in((*ev.indices, self.index), name, variable.sort, f"`{name}` changes as the loop runs")
 
         unsolved, placeholders = {}, frozenset(self._variables())
@@ -286,7 +286,9 @@ class SymbolicLoop:
         growing = [slot for slot in self.carried.values() if isinstance(slot, Growing)]
         if not growing:
             return False
-        sources = {t for slot in growing for t in subterms(self.ev.describe(Seq(slot.added.parts))) if t.op == "leaf"}
+        sources = {
+            t for slot in growing for t in subterms(self.ev.describe(Seq(slot.added.parts))) if isinstance(t, LeafRef)
+        }
         used = list(conditions)
 
         def note(term: Term) -> Term:

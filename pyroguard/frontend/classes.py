@@ -10,7 +10,7 @@ import libcst as cst
 
 from pyroguard.calculus import algebra
 from pyroguard.calculus.commands import Sample, walk
-from pyroguard.calculus.terms import Function
+from pyroguard.calculus.terms import Application, Function
 from pyroguard.findings import Place
 from pyroguard.frontend import bases, control, hints
 from pyroguard.frontend.scopes import Frame
@@ -147,7 +147,9 @@ def note_member(ev: Machine, name: str, held: Value) -> None:
 def is_metaclass(cls: Class) -> bool:
     return any(
         getattr(base, "name", "") in ("builtins.type", "abc.ABCMeta")
-        or (isinstance(base, Data) and base.term.op == "apply" and base.term.data.name == "type")  # as `type(Base)`
+        or (
+            isinstance(base, Data) and isinstance(base.term, Application) and base.term.function.name == "type"
+        )  # as `type(Base)`
         for base in cls.ancestors
     )
 

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 from pyroguard.calculus import algebra
 from pyroguard.calculus.algebra import FALSE, ZERO
 from pyroguard.calculus.commands import Opaque
-from pyroguard.calculus.terms import Function, Term, subterms
+from pyroguard.calculus.terms import Function, LeafRef, Term, subterms
 from pyroguard.frontend import classes, control, hints, memos, operators
 from pyroguard.frontend.effects import unseen
 from pyroguard.frontend.signals import PathEnds
@@ -158,7 +158,7 @@ def _parts_of_data(ev: Machine, value: Data) -> Parts:
         return sequences.indexed(ev, length(ev, value), lambda row: subscript(ev, value, data.integer(row)))
     if value.kind == "none" and ev.in_fork:
         ev.fail("TypeError")
-    if ev.iterators and value.term.op == "leaf" and value.term.data in ev.iterators:
+    if ev.iterators and isinstance(value.term, LeafRef) and value.term.leaf in ev.iterators:
         ev.heap.overwrite(value, ev.leaf("the rest", "any", reason="it may be an iterator, which a loop has used up"))
     return (Rest(with_new_keys(ev, value) if value.kind == "unknown" else data.unknown(value.term, quiet=True)),)
 

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 from pyroguard.calculus import algebra
 from pyroguard.calculus.algebra import FALSE, TRUE
 from pyroguard.calculus.commands import Abort, Call, Command, Cond, Opaque, Sample, conditional, sequence, walk
-from pyroguard.calculus.terms import Term
+from pyroguard.calculus.terms import Const, Term
 from pyroguard.findings import Place
 from pyroguard.frontend.signals import PathEnds
 from pyroguard.values import data, sequences
@@ -124,8 +124,8 @@ def branch(ev: Machine, test: Term, then: Callable[[], Value], otherwise: Callab
 
 def fork(ev: Machine, test: Term, then: Callable[[], Value], otherwise: Callable[[], Value], at: Place | None) -> Value:
     test = ev.facts.decide(test)
-    if test.is_const:
-        return then() if test.data else otherwise()
+    if isinstance(test, Const):
+        return then() if test.value else otherwise()
     with ev.within(forks=ev.context.forks + 1):
         first = trial(ev, then, test)
         second = trial(ev, otherwise, algebra.not_(test))

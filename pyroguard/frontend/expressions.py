@@ -13,7 +13,7 @@ import libcst as cst
 
 from pyroguard.calculus import algebra
 from pyroguard.calculus.algebra import TRUE
-from pyroguard.calculus.terms import Function, Term
+from pyroguard.calculus.terms import Const, Function, Term
 from pyroguard.findings import Place
 from pyroguard.frontend import calls, classes, comprehensions, control, hints, operators, variables
 from pyroguard.frontend.effects import skipping
@@ -139,8 +139,8 @@ def _pieces(ev: Machine, parts: Sequence[cst.BaseFormattedStringContent], whole:
             written = (part.whitespace_before_expression, part.expression, part.whitespace_after_expression, part.equal)
             pieces.append(algebra.const("".join(map(code, written))))
             conversion = conversion or ("" if part.format_spec else "r")
-        if spec.is_const:
-            pieces.append(ev.format(value, spec.data, conversion))
+        if isinstance(spec, Const):
+            pieces.append(ev.format(value, spec.text, conversion))
         else:
             pieces.append(algebra.apply(Function("format", "str"), ev.format(value, "", conversion or "r"), spec))
     return algebra.text(*pieces)

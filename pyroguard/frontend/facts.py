@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from pyroguard.calculus import algebra
 from pyroguard.calculus.algebra import FALSE, TRUE
-from pyroguard.calculus.terms import Term
+from pyroguard.calculus.terms import And, Const, Eq, Ite, Lt, Not, Or, Term
 
 
 class Facts:
@@ -24,15 +24,15 @@ class Facts:
         self._learn(fact, TRUE)
 
     def _learn(self, term: Term, value: Term) -> None:
-        if term.op == "not":
+        if isinstance(term, Not):
             self._learn(term.args[0], algebra.not_(value))
         elif term not in self._known:
             self._known[term] = value
             self._learnt[-1].append(term)
-            if (term.op, value) in (("and", TRUE), ("or", FALSE)):
+            if (type(term), value) in ((And, TRUE), (Or, FALSE)):
                 for member in term.args:
                     self._learn(member, value)
-            elif term.op == "eq" and value is TRUE and term.args[1].is_const:
+            elif isinstance(term, Eq) and value is TRUE and isinstance(term.args[1], Const):
                 self._learn(*term.args)
 
     def retract(self, count: int) -> None:
@@ -47,15 +47,15 @@ class Facts:
         known = self._known.get(test)
         if known is not None:
             return known
-        match test.op:
-            case "not":
+        match test:
+            case Not():
                 return algebra.not_(self.decide(test.args[0], depth))
-            case "and" | "or" if depth and self._known:
+            case And() | Or() if depth and self._known:
                 members = [self.decide(member, depth - 1) for member in test.args]
-                return algebra.and_(*members) if test.op == "and" else algebra.or_(*members)
-            case "eq" if test.args[0] in self._known:
+                return algebra.and_(*members) if isinstance(test, And) else algebra.or_(*members)
+            case Eq() if test.args[0] in self._known:
                 return algebra.eq(self._known[test.args[0]], test.args[1])
-            case "lt" if self.naturals and test.variables and self._is_natural(algebra.sub(*test.args)):
+            case Lt() if self.naturals and test.variables and self._is_natural(algebra.sub(*test.args)):
                 return FALSE
             case _:
                 return test
@@ -68,6 +68,6 @@ class Facts:
 
     def narrow(self, term: Term) -> Term:
         """The arm that a conditional term is known to take."""
-        while term.op == "ite" and (test := self.decide(term.args[0])).is_const:
-            term = term.args[1 if test.data else 2]
+        while isinstance(term, Ite) and isinstance(test := self.decide(term.args[0]), Const):
+            term = term.args[1 if test.value else 2]
         return term

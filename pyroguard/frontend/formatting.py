@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 from pyroguard.calculus import algebra
 from pyroguard.calculus.domains import SCALAR
-from pyroguard.calculus.terms import Term
+from pyroguard.calculus.terms import Const, Term
 from pyroguard.values import data, sequences
 from pyroguard.values.arguments import Arguments
 from pyroguard.values.model import MISSING, Choice, Closure, Container, Data, Instance, Native, Seq, Value
@@ -56,7 +56,7 @@ def _format_data(value: Data, spec: str, conversion: str) -> Term:
         return algebra.text(algebra.const("tensor("), inner, algebra.const(")"))
     if kind == "array" or (kind == "tensor" and not conversion):  # formatted, a lone element spells as a number
         kind = _SPELLING_OF_DTYPE.get(value.dtype or "", kind) if value.shape == SCALAR else kind
-    if value.term.is_const and kind in ("none", "str", *data.SCALAR_KINDS) and not _HUGE_WIDTH.search(spec):
+    if isinstance(value.term, Const) and kind in ("none", "str", *data.SCALAR_KINDS) and not _HUGE_WIDTH.search(spec):
         constant = data.python_value(Data(value.term, kind))  # type: ignore[arg-type]
         try:
             converted = {"r": repr, "s": str, "a": ascii}[conversion](constant) if conversion else constant

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 
 import libcst as cst
 
+from pyroguard.calculus.terms import Const, expect
 from pyroguard.frontend import variables
 from pyroguard.frontend.scopes import Frame, dotted, parameters
 from pyroguard.values import sequences
@@ -45,7 +46,7 @@ def on_attribute(ev: Machine, holder: Value, name: str, value: Value) -> Value:
         return value
     trust = ev.member(holder.cls, f"<no-sites>{name}")
     if isinstance(trust, Data):
-        vouch(ev, value, trust.term.data)
+        vouch(ev, value, expect(Const, trust.term).text)
     return with_metadata(ev, value, ev.member(holder.cls, f"<hint>{name}"))
 
 

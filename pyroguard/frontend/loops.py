@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 from pyroguard.calculus import algebra
 from pyroguard.calculus.algebra import FALSE, ONE, TRUE, ZERO
-from pyroguard.calculus.terms import Term, subterms
+from pyroguard.calculus.terms import Const, Latent, Term, subterms
 from pyroguard.findings import Place
 from pyroguard.frontend import control
 from pyroguard.frontend.carried import FirstTurnDiffers, SymbolicLoop, TestActs
@@ -88,7 +88,7 @@ def _counted(ev: Machine, count: Term, body: Callable[[Term], object], name: str
     turns = algebra.integer_of(count)
     if turns is not None and turns <= ev.limits.unrolled_turns and _unrolled(ev, turns, body, place):
         return
-    if turns is None and ev.limits.depth is not None and any(term.op == "latent" for term in subterms(count)):
+    if turns is None and ev.limits.depth is not None and any(isinstance(term, Latent) for term in subterms(count)):
         _bounded(ev, lambda k: algebra.lt(algebra.const(k), count), lambda k: body(algebra.const(k)), 0, 0, place)
         return
     try:
@@ -177,14 +177,14 @@ def _bounded(
 ) -> None:
     """Follow the loop through `limits.depth` undecided tests, and cut the runs that go further."""
     holds = ev.facts.decide(test(at))
-    guesses += not holds.is_const
+    guesses += not isinstance(holds, Const)
 
     def go_on() -> None:
         if guesses > (ev.limits.depth or 0) or at > ev.limits.unrolled_turns:
             raise PathEnds(None, place, cutoff=True)
         turn(at)
         gone = control.taken(ev, LEFT)
-        more = guesses + (holds.is_const and not gone.is_const)
+        more = guesses + (isinstance(holds, Const) and not isinstance(gone, Const))
         control.unless_left(ev, gone, lambda: _bounded(ev, test, turn, at + 1, more, place), place)
 
     control.fork(ev, holds, control.doing(go_on), control.nothing, place)

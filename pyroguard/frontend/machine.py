@@ -13,7 +13,7 @@ import libcst as cst
 
 from pyroguard.calculus import algebra
 from pyroguard.calculus.commands import Bnd, Command, Mark, Procedure, Ret
-from pyroguard.calculus.terms import Leaf, Sort, Term, Variable, subterms
+from pyroguard.calculus.terms import Const, IsNone, Ite, Leaf, LeafRef, Sort, Term, Var, Variable, subterms
 from pyroguard.findings import Place
 from pyroguard.frontend import (
     attributes,
@@ -202,7 +202,7 @@ class Machine:
     def spend(self, steps: int) -> None:
         self.budget.spend(steps, self.place)
 
-    def variable(self, name: str, sort: Sort = "int") -> Term:
+    def variable(self, name: str, sort: Sort = "int") -> Var:
         return algebra.var(Variable(name, next(self._numbers), sort))
 
     def scope(self) -> tuple[Term, ...]:
@@ -213,7 +213,7 @@ class Machine:
 
     def leaf(
         self, name: str, sort: Sort = "real", *, free: bool = False, random: bool = False, reason: str = ""
-    ) -> Term:
+    ) -> LeafRef:
         if free and random and self.is_seeded:
             free, reason = False, "it is drawn after a seed was set in the same step"
         number, skipped = next(self._numbers), self.context.skipped
@@ -229,7 +229,9 @@ class Machine:
         if not self.skipping.has_skipped:
             return None
         terms = (held.term for value in values for held in values_in(value) if isinstance(held, Data))
-        return next((one.data.skipped for one in subterms(*terms) if one.op == "leaf" and one.data.skipped), None)
+        return next(
+            (one.leaf.skipped for one in subterms(*terms) if isinstance(one, LeafRef) and one.leaf.skipped), None
+        )
 
     def note_seed(self) -> None:
         self.is_seeded = self.in_pair()
@@ -256,7 +258,7 @@ class Machine:
                 and unseen.holds_sites(self, value)
             ):
                 value = dataclasses.replace(value, quiet=False)
-            if value.term.op == "ite" and (term := self.facts.narrow(value.term)) is not value.term:
+            if isinstance(value.term, Ite) and (term := self.facts.narrow(value.term)) is not value.term:
                 return dataclasses.replace(value, term=term)
             return value
         if isinstance(value, Native) and (found := taint.find(self, (value,))) is not None:
@@ -264,13 +266,13 @@ class Machine:
                 return self.unknown(found.doubt.reason, quiet=False, name="the object")
         if not isinstance(value, Choice):
             return self.state(Views).current(self, value) if isinstance(value, Seq) and value.kind == "view" else value
-        if (test := self.facts.decide(value.test)).is_const:
-            return self.refresh(value.then if test.data else value.otherwise)
+        if isinstance(test := self.facts.decide(value.test), Const):
+            return self.refresh(value.then if test.value else value.otherwise)
         then, otherwise = self.refresh(value.then), self.refresh(value.otherwise)
         return value if then is value.then and otherwise is value.otherwise else Choice(value.test, then, otherwise)
 
     def path(self) -> tuple[Term, ...]:
-        return tuple(fact for fact in self.facts.assumed if not fact.is_const)
+        return tuple(fact for fact in self.facts.assumed if not isinstance(fact, Const))
 
     def emit(self, command: Command) -> None:
         if isinstance(command, Bnd):
@@ -279,7 +281,7 @@ class Machine:
             self.commands.append(command)
 
     def note_test(self, test: Term) -> None:
-        if test.op == "is_none":
+        if isinstance(test, IsNone):
             self.emit(Mark(NoneTested(test), self.place))
 
     def fail(self, exception: str) -> NoReturn:

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 from pyroguard.calculus.commands import Mark, Sample
 from pyroguard.calculus.memos import Stored, Table
-from pyroguard.calculus.terms import Term
+from pyroguard.calculus.terms import Const, Term
 from pyroguard.frontend.facts import Facts
 from pyroguard.values import sequences
 from pyroguard.values.model import Container, Data, Seq, Value
@@ -36,7 +36,7 @@ def store(ev: Machine, mapping: Container, key: Value, value: Value) -> None:
 
 def _as_tested(ev: Machine, present: Term) -> Term:
     """Less what was known before the innermost branch, as that branch's test is."""
-    if present.is_const:
+    if isinstance(present, Const):
         return present
     return Facts(tuple(ev.facts.assumed[:-1]), frozenset(ev.facts.naturals)).decide(present)
 

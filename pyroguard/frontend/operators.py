@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 from pyroguard.calculus import algebra
 from pyroguard.calculus.algebra import FALSE, TRUE, ZERO
 from pyroguard.calculus.domains import SCALAR
-from pyroguard.calculus.terms import Function, Term
+from pyroguard.calculus.terms import Const, Function, Term
 from pyroguard.frontend import arithmetic
 from pyroguard.values import data, sequences
 from pyroguard.values.arguments import Arguments, arguments
@@ -52,7 +52,7 @@ def binary(ev: Machine, operator: str, left: Value, right: Value) -> Value:
         result = arithmetic.binary(operator, left, right)
         if result is not None:
             # A library may know more of the result than its elements show.
-            refine = None if right.term.is_const else ev.library.method(result, f"<refine {operator}>")
+            refine = None if isinstance(right.term, Const) else ev.library.method(result, f"<refine {operator}>")
             return result if refine is None else ev.call(refine, arguments(result, left, right))
     if isinstance(left, Choice):
         return ev.split(left, lambda one: binary(ev, operator, one, right))

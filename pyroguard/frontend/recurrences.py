@@ -9,7 +9,7 @@ from pyroguard.calculus import algebra
 from pyroguard.calculus.algebra import FALSE, ONE, TRUE, ZERO
 from pyroguard.calculus.binders import substitute, substitution
 from pyroguard.calculus.commands import RET, Command, Loop, conditional
-from pyroguard.calculus.terms import Term, subterms
+from pyroguard.calculus.terms import Const, FoldLeft, Not, Or, Term, subterms
 from pyroguard.frontend.slots import Growing
 from pyroguard.logic import closed_forms
 from pyroguard.values import sequences
@@ -46,10 +46,12 @@ def chained(ev: Evaluator, slot: Growing, index: Term, added: Parts, solved: Cal
 def rotated(loop: Loop) -> Command:
     """A loop that tests a fold before each turn, as one that tests after it: the form that `break` gives."""
     index = loop.index
-    folds = [term for term in subterms(loop.test) if term.op == "fold" and term.args[2] is index]
+    folds = [term for term in subterms(loop.test) if isinstance(term, FoldLeft) and term.args[2] is index]
     if not folds or any(index in arg.variables for term in folds for arg in term.args[:2]):
         return loop
-    stepped = {term: substitute(term.args[1], dict(zip(term.data, (term, index), strict=True))) for term in folds}
+    stepped: dict[Term, Term] = {
+        term: substitute(term.args[1], dict(zip(term.bound, (term, index), strict=True))) for term in folds
+    }
     again = substitute(loop.test, {**stepped, index: algebra.add(index, ONE)})
     turns = dataclasses.replace(loop, test=TRUE, stop=algebra.or_(loop.stop, algebra.not_(again)))
     return conditional(substitute(loop.test, {index: ZERO}), turns, RET, loop.place)
@@ -58,7 +60,7 @@ def rotated(loop: Loop) -> Command:
 def assuming_not(stop: Term) -> Callable[[Term], Term]:
     """A simplifier for the terms of a turn that didn't stop the loop."""
     known: dict[Term, Term] = {}
-    for reason in stop.args if stop.op == "or" else (stop,):
-        if not reason.is_const:
-            known |= {reason.args[0]: TRUE} if reason.op == "not" else {reason: FALSE}
+    for reason in stop.args if isinstance(stop, Or) else (stop,):
+        if not isinstance(reason, Const):
+            known |= {reason.args[0]: TRUE} if isinstance(reason, Not) else {reason: FALSE}
     return substitution(known)

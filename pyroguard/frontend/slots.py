@@ -15,7 +15,7 @@ from typing_extensions import assert_never
 from pyroguard.calculus import algebra
 from pyroguard.calculus.algebra import FALSE, TRUE
 from pyroguard.calculus.domains import Shape
-from pyroguard.calculus.terms import Function, Sort, Term, once_per_term
+from pyroguard.calculus.terms import Function, Ite, LeafRef, Sort, Term, Var, once_per_term
 from pyroguard.logic import shapes
 from pyroguard.logic.tableau import contradictory
 from pyroguard.values import data, sequences
@@ -160,9 +160,9 @@ def _after_calls(parts: Parts, added: Run) -> Parts | None:
 
 @once_per_term
 def _when_counted(count: Term) -> Term:
-    if count.op == "ite":
+    if isinstance(count, Ite):
         return algebra.ite(count.args[0], *map(_when_counted, count.args[1:]))
-    return algebra.const(count.op in ("var", "leaf"))
+    return algebra.const(isinstance(count, (Var, LeafRef)))
 
 
 def bind(ev: Machine, slot: Slot, value: Value) -> Bindings | None:
@@ -386,7 +386,11 @@ class Widener:
         return Varying(dataclasses.replace(fresh, seen=self.ev.heap.current(fresh).seen), sizes)
 
     def _outlives_a_turn(self, cell: Cell) -> bool:
-        return cell.address < self.born and cell.original.op != "var" and self.local.isdisjoint(cell.original.variables)
+        return (
+            cell.address < self.born
+            and not isinstance(cell.original, Var)
+            and self.local.isdisjoint(cell.original.variables)
+        )
 
     def _shape(self, ours: Shape, theirs: Shape, sizes: frozenset[Term]) -> tuple[Shape, frozenset[Term]]:
         made: list[Term] = []

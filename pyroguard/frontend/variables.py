@@ -6,7 +6,7 @@ import builtins
 from typing import TYPE_CHECKING
 
 from pyroguard.calculus import algebra
-from pyroguard.calculus.terms import Function, Term, subterms
+from pyroguard.calculus.terms import And, Const, Eq, Function, Ite, Latent, Not, Or, Term, subterms
 from pyroguard.frontend.scopes import Frame, ModuleScope
 from pyroguard.values import data, sequences
 from pyroguard.values.merging import merge
@@ -35,11 +35,11 @@ def load(ev: Machine, name: str) -> Value:
 
 def _unless_unbound(ev: Machine, is_bound: Term) -> None:
     """After an `if` chain over the values of an option, with no `else`, any other value ends the run here."""
-    if is_bound.is_const or ev.context.catchers:
+    if isinstance(is_bound, Const) or ev.context.catchers:
         return
-    tests = [part for part in subterms(is_bound) if part.sort == "bool" and part.op not in ("and", "or", "not", "ite")]
-    is_option = all(test.op == "eq" and test.args[1].sort == "str" for test in tests)
-    if is_option and not any(part.op == "latent" for part in subterms(is_bound)):
+    tests = [part for part in subterms(is_bound) if part.sort == "bool" and not isinstance(part, (And, Or, Not, Ite))]
+    is_option = all(isinstance(test, Eq) and test.args[1].sort == "str" for test in tests)
+    if is_option and not any(isinstance(part, Latent) for part in subterms(is_bound)):
         ev.branch(is_bound, lambda: data.NONE, lambda: ev.fail("UnboundLocalError"))
 
 

@@ -15,7 +15,7 @@ from pyroguard.calculus.algebra import FALSE, TRUE, not_, received
 from pyroguard.calculus.commands import Sample
 from pyroguard.calculus.notation import printable, show_count, show_support
 from pyroguard.calculus.printer import show, show_address
-from pyroguard.calculus.terms import Term
+from pyroguard.calculus.terms import Received, Term
 from pyroguard.findings import Place
 from pyroguard.guidetypes.direction import Connective, choice_connective, signal_connective
 from pyroguard.guidetypes.syntax import (
@@ -175,7 +175,7 @@ class _Reader:
             return then
         if then == _RAISES:
             return otherwise
-        if choice.test.op == "received":  # the message went by earlier
+        if isinstance(choice.test, Received):  # the message went by earlier
             return (Branch("|", printable(f"if {show(choice.test)}"), then, otherwise, choice.place),)
         label = self._condition("if", choice.test)
         return (Branch(choice_connective(self.channel), label, then, otherwise, choice.place),)

@@ -105,7 +105,7 @@ def _captured(bodies: dict[str, _Scoped]) -> dict[str, _Scope]:
 def _free(nodes: _Scoped, captured: dict[str, _Scope]) -> _Scope:
     free: set[Term] = set()
     for node, scope in nodes:
-        used = {variable for term in _terms(node) if term is not None for variable in term.variables}
+        used: set[Term] = {variable for term in _terms(node) if term is not None for variable in term.variables}
         if isinstance(node, Repeat):
             used |= (node.test.variables | node.stop.variables) - {node.index}
         elif isinstance(node, Apply):

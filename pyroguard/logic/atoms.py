@@ -6,21 +6,37 @@ from collections.abc import Iterator
 
 from pyroguard.calculus import algebra as A
 from pyroguard.calculus.algebra import FALSE, TRUE
-from pyroguard.calculus.terms import Term, once_per_term, subterms
+from pyroguard.calculus.terms import (
+    And,
+    Application,
+    First,
+    FoldLeft,
+    Latent,
+    LeafRef,
+    Param,
+    Received,
+    Select,
+    SizeOf,
+    Term,
+    Var,
+    Vector,
+    once_per_term,
+    subterms,
+)
 from pyroguard.logic.templates import unify
 
-ATOMS = frozenset(("var", "leaf", "latent", "param", "received", "apply", "select", "size", "fold", "first", "vector"))
-NAMED = ("latent", "param", "received")
+ATOMS = frozenset((Var, LeafRef, Latent, Param, Received, Application, Select, SizeOf, FoldLeft, First, Vector))
+NAMED = (Latent, Param, Received)
 
 
 def is_closed(term: Term) -> bool:
     """Whether the term reads no variable of an enclosing binder."""
-    return all(variable.data.number >= 0 for variable in term.variables)
+    return all(var.variable.number >= 0 for var in term.variables)
 
 
 def variables_of(*terms: Term) -> list[Term]:
     found = {variable for term in terms for variable in term.variables}
-    return sorted(found, key=lambda variable: (variable.data.number, variable.data.name))
+    return [*sorted(found, key=lambda one: (one.variable.number, one.variable.name))]
 
 
 def outer_atoms(*roots: Term) -> Iterator[Term]:
@@ -28,9 +44,9 @@ def outer_atoms(*roots: Term) -> Iterator[Term]:
     seen, pending = set(roots), list(dict.fromkeys(reversed(roots)))
     while pending:
         term = pending.pop()
-        if term.op in ATOMS:
+        if type(term) in ATOMS:
             yield term
-        if term.op not in ATOMS or term.op in NAMED or term.op == "vector":
+        if type(term) not in ATOMS or isinstance(term, (*NAMED, Vector)):
             fresh = [arg for arg in dict.fromkeys(reversed(term.args)) if arg not in seen]
             seen.update(fresh)
             pending += fresh
@@ -38,21 +54,20 @@ def outer_atoms(*roots: Term) -> Iterator[Term]:
 
 @once_per_term
 def latents_of(term: Term) -> tuple[Term, ...]:
-    return tuple(part for part in subterms(term) if part.op == "latent")
+    return tuple(part for part in subterms(term) if isinstance(part, Latent))
 
 
 def root_of(atom: Term) -> tuple[Term, tuple[Term, ...]]:
     """The tensor that a selection is taken from, and the selectors in order."""
     selectors: tuple[Term, ...] = ()
-    while atom.op == "select":
+    while isinstance(atom, Select):
         atom, selectors = atom.args[0], (atom.args[1], *selectors)
     return atom, selectors
 
 
 def family(atom: Term) -> object:
     """Atoms of different families never share a value by construction."""
-    root = root_of(atom)[0]
-    return (root.op, root.data)
+    return root_of(atom)[0].head
 
 
 def same(left: Term, right: Term) -> Term:
@@ -66,7 +81,7 @@ def same(left: Term, right: Term) -> Term:
 
 @once_per_term
 def congruent(left: Term, right: Term) -> Term:
-    if (left.op, left.data, len(left.args)) != (right.op, right.data, len(right.args)) or not left.args:
+    if (left.head, len(left.args)) != (right.head, len(right.args)) or not left.args:
         return FALSE
     conditions = []
     for pair in zip(left.args, right.args, strict=True):
@@ -79,11 +94,11 @@ def congruent(left: Term, right: Term) -> Term:
 def may_coincide(left: Term, right: Term) -> Term:
     """A condition without which two atoms of one family have no element in common."""
     (a, a_selectors), (b, b_selectors) = root_of(left), root_of(right)
-    if a.op in NAMED:
+    if isinstance(a, NAMED):
         conditions = [unify(a.args[0], b.args[0]).possible]
     else:
         pairs = zip(a.args, b.args, strict=False)
-        conditions = [A.eq(x, y) for x, y in pairs if a.op == "leaf" and x.sort == y.sort == "int"]
+        conditions = [A.eq(x, y) for x, y in pairs if isinstance(a, LeafRef) and x.sort == y.sort == "int"]
     for x, y in zip(a_selectors, b_selectors, strict=False):
         if x.sort == y.sort == "int":  # a negative index counts from an end that isn't known
             conditions.append(A.or_(A.eq(x, y), A.not_(A.eq(A.lt(x, A.ZERO), A.lt(y, A.ZERO)))))
@@ -102,7 +117,7 @@ def differ(left: Term, right: Term) -> Term:
 
 
 def conjuncts(test: Term) -> tuple[Term, ...]:
-    return test.args if test.op == "and" else () if test is TRUE else (test,)
+    return test.args if isinstance(test, And) else () if test is TRUE else (test,)
 
 
 def below(left: Term, right: Term) -> Term:

@@ -10,7 +10,7 @@ from collections.abc import Callable
 from pyroguard.calculus import algebra as A
 from pyroguard.calculus.algebra import EMPTY, FALSE, ONE, TRUE, ZERO
 from pyroguard.calculus.binders import first, fold, substitute, substitution
-from pyroguard.calculus.terms import Term, Variable, once_per_term
+from pyroguard.calculus.terms import Concat, Const, Ite, Sum, Term, Variable, expect, once_per_term
 
 MAX_COUPLED = 6
 _NUMBERS = ("int", "real")
@@ -89,7 +89,12 @@ def _closed_form(index: Term, variable: Term, start: Term, step: Term) -> Term:
             turning = substitute(step, {variable: A.not_(settled)})
             has_turned = A.lt(first(index, turning if settled is TRUE else A.not_(turning)), index)
             return A.ite(has_turned, settled, start)
-    if step.op == "text" and len(step.args) == 2 and step.args[0] is variable and step.args[1].is_const:
+    if (
+        isinstance(step, Concat)
+        and len(step.args) == 2
+        and step.args[0] is variable
+        and isinstance(step.args[1], Const)
+    ):
         return A.text(start, repetition(step.args[1], index))
     if index not in step.variables and (cyclic := _cyclic(index, variable, start, step)) is not None:
         return cyclic
@@ -112,7 +117,7 @@ def _cyclic(index: Term, variable: Term, start: Term, step: Term) -> Term | None
             for at in reversed(range(period - 1)):
                 result = A.ite(A.eq(phase, A.const(at)), values[at], result)
             return result
-        if period > 1 and not following.is_const:
+        if period > 1 and not isinstance(following, Const):
             break
         values.append(following)
     return None
@@ -125,11 +130,11 @@ def increment(step: Term, variable: Term) -> Term | None:
         return None
     if step is variable:
         return ZERO
-    if step.op == "ite" and variable not in step.args[0].variables and step.sort in _NUMBERS:
+    if isinstance(step, Ite) and variable not in step.args[0].variables and step.sort in _NUMBERS:
         then = increment(step.args[1], variable)
         otherwise = None if then is None else increment(step.args[2], variable)
         return None if then is None or otherwise is None else A.ite(step.args[0], then, otherwise)
-    readers = [atom for atom in step.args if variable in atom.variables] if step.op == "sum" else []
+    readers = [atom for atom in step.args if variable in atom.variables] if isinstance(step, Sum) else []
     if len(readers) != 1 or A.linear_form(step)[1][readers[0]] != 1:
         return None
     inner = increment(readers[0], variable)
@@ -141,11 +146,12 @@ def _total(index: Term, gain: Term) -> Term:
     constant, atoms = A.linear_form(gain)
     sums = [(index, constant)]
     for atom, weight in atoms.items():
-        arms = [A.integer_of(arm) for arm in atom.args[1:]] if atom.op == "ite" else [None]
+        arms = [A.integer_of(arm) for arm in atom.args[1:]] if isinstance(atom, Ite) else [None]
         if None not in arms:  # count the turns that add something
             test, counted, other = (A.not_(atom.args[0]), *atom.args[:0:-1]) if arms[0] == 0 else atom.args
-            sums.append((index, weight * other.data))
-            atom, weight = A.as_number(test), weight * (counted.data - other.data)
+            always = expect(Const, other).integer
+            sums.append((index, weight * always))
+            atom, weight = A.as_number(test), weight * (expect(Const, counted).integer - always)
         total = A.var(Variable("total", 0, "int" if atom.sort == "int" else "real"))
         varies = index in atom.variables
         sums.append((fold(ZERO, total, index, A.add(total, atom), index) if varies else A.mul(atom, index), weight))

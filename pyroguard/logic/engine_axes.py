@@ -7,7 +7,7 @@ from dataclasses import replace
 from pyroguard.calculus.algebra import ONE
 from pyroguard.calculus.commands import EngineAxes
 from pyroguard.calculus.domains import Shape
-from pyroguard.calculus.terms import Term
+from pyroguard.calculus.terms import Const, Ite, Term, expect
 from pyroguard.logic import shapes
 from pyroguard.logic.entries import function_name
 
@@ -19,17 +19,17 @@ def padded(batch: Shape, rank: int) -> Shape:
 def of_one_rank(batch: Shape) -> Shape:
     """A batch shape whose rank depends on a test, as it may in a loop's first turn, with leading ones to fill it up."""
     rest, name = batch.rest, "" if batch.rest is None else function_name(batch.rest)
-    if rest is None or not (rest.op == "ite" or name in ("axes", "leading", "broadcast_shapes")):
+    if rest is None or not (isinstance(rest, Ite) or name in ("axes", "leading", "broadcast_shapes")):
         return batch
     if name == "axes":
         return shapes.extended(of_one_rank(shapes.from_term(rest)), *batch.dims)
-    operands = rest.args[1:] if rest.op == "ite" else rest.args[:1] if name == "leading" else rest.args
+    operands = rest.args[1:] if isinstance(rest, Ite) else rest.args[:1] if name == "leading" else rest.args
     parts = [of_one_rank(shapes.from_term(operand)) for operand in operands]
     if any(part.rest is not None for part in parts):
         return batch
     parts = [padded(part, max(len(one.dims) for one in parts)) for part in parts]
     if name == "leading":
-        return shapes.extended(shapes.split(parts[0], rest.args[1].data)[0], *batch.dims)
+        return shapes.extended(shapes.split(parts[0], expect(Const, rest.args[1]).integer)[0], *batch.dims)
     return shapes.extended(shapes.broadcast(*parts) if name else shapes.join(rest.args[0], *parts), *batch.dims)
 
 
@@ -62,6 +62,8 @@ def joined(enumerated: tuple[Term, ...], batch: Shape, axes: EngineAxes) -> Shap
 def _at_particles(batch: Shape, axes: EngineAxes, size: Term) -> Shape:
     """A size that is visibly not the particles' stays, as their plate can't expand it."""
     dims = list(batch.dims)
-    if len(dims) >= axes.nesting and ((held := dims[-axes.nesting]) in (ONE, axes.particles) or not held.is_const):
+    if len(dims) >= axes.nesting and (
+        (held := dims[-axes.nesting]) in (ONE, axes.particles) or not isinstance(held, Const)
+    ):
         dims[-axes.nesting] = size
     return replace(batch, dims=tuple(dims))

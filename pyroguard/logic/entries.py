@@ -12,7 +12,7 @@ from pyroguard.calculus import algebra as A
 from pyroguard.calculus.algebra import ZERO
 from pyroguard.calculus.binders import rebuild
 from pyroguard.calculus.domains import ELEMENTWISE_KINDS, POSITIVE, Shape, within
-from pyroguard.calculus.terms import Function, Term, make
+from pyroguard.calculus.terms import Application, Const, Function, Latent, Select, Term, Var, Vector, Within
 from pyroguard.logic import shapes
 from pyroguard.logic.atoms import ATOMS
 
@@ -29,11 +29,11 @@ def elementwise(term: Term, replace: Callable[[Term], Term | None]) -> Term | No
 
     def visit(part: Term) -> Term | None:
         if part not in done:
-            if part.is_const:
+            if isinstance(part, Const):
                 return part
-            if part.op == "within" and part.args[0].op not in ATOMS and part.data[0] in ELEMENTWISE_KINDS:
+            if isinstance(part, Within) and type(part.args[0]) not in ATOMS and part.kind in ELEMENTWISE_KINDS:
                 done[part] = visit(part.args[0])
-            elif part.op in ATOMS or part.op == "within":
+            elif type(part) in ATOMS or isinstance(part, Within):
                 done[part] = replace(part)
             else:
                 args = [found for arg in part.args if (found := visit(arg)) is not None]
@@ -51,18 +51,18 @@ def with_atoms(term: Term, replace: Callable[[Term], Term]) -> Term:
 
 def depth(term: Term) -> int:
     """How many of the last axes a `vector` spells out."""
-    return 1 + max(map(depth, term.args), default=0) if term.op == "vector" else 0
+    return 1 + max(map(depth, term.args), default=0) if isinstance(term, Vector) else 0
 
 
 def bare(atom: Term) -> Term:
-    while atom.op == "within":
+    while isinstance(atom, Within):
         atom = atom.args[0]
     return atom
 
 
 def function_name(term: Term) -> str:
     """The name of the function that the term applies, if it applies one."""
-    return str(term.data.name) if term.op == "apply" else ""
+    return str(term.function.name) if isinstance(term, Application) else ""
 
 
 def spacing(term: Term) -> tuple[Term, ...] | None:
@@ -76,14 +76,14 @@ def column(term: Term, index: int, width: int) -> Term | None:
 
     def replace(atom: Term) -> Term | None:
         core = bare(atom)
-        if core.op == "vector":
+        if isinstance(core, Vector):
             return _column_of_rows(core, index, width)
         if function_name(core) == "one_hot" and core.sort == "int":
             hot = core.args[0].args[0] if function_name(core.args[0]) == "shaped" else core.args[0]
             return A.as_number(A.eq(hot, A.const(index)))
-        if core.op == "select" and (placed := _column_of_selection(core, index, width)) is not None:
+        if isinstance(core, Select) and (placed := _column_of_selection(core, index, width)) is not None:
             return placed
-        return atom if core is atom or core.op in ATOMS else column(core, index, width)
+        return atom if core is atom or type(core) in ATOMS else column(core, index, width)
 
     return elementwise(term, replace)
 
@@ -97,18 +97,18 @@ def _column_of_selection(selected: Term, index: int, width: int) -> Term | None:
 
     if function_name(bare(source)) == "eye" and selector.sort == "int" and bare(source).args == (A.const(width),) * 2:
         return A.as_number(is_here(selector))
-    if function_name(selector) != "assigned" or source.op != "vector" or len(source.args) != 2:
+    if function_name(selector) != "assigned" or not isinstance(source, Vector) or len(source.args) != 2:
         return None
     (old, new), (axes, position, _) = source.args, selector.args
-    is_plain = position.sort == "int" and new.is_const and shapes.from_term(axes) == Shape((A.const(width),))
-    kept = column(old, index, width) if is_plain and bare(position).op in ("const", "var", "latent") else None
+    is_plain = position.sort == "int" and isinstance(new, Const) and shapes.from_term(axes) == Shape((A.const(width),))
+    kept = column(old, index, width) if is_plain and isinstance(bare(position), (Const, Var, Latent)) else None
     return None if kept is None else A.ite(is_here(position), new, kept)
 
 
 def _column_of_rows(vector: Term, index: int, width: int) -> Term | None:
-    if any(row.op == "vector" for row in vector.args):
+    if any(isinstance(row, Vector) for row in vector.args):
         rows = [found for row in vector.args if (found := column(row, index, width)) is not None]
-        return make("vector", tuple(rows), None, vector.sort) if len(rows) == len(vector.args) else None
+        return Vector(tuple(rows), vector.sort) if len(rows) == len(vector.args) else None
     return vector.args[index % len(vector.args)] if len(vector.args) in (1, width) else None
 
 
@@ -116,7 +116,7 @@ def matrix_part(term: Term, part: Part) -> Term | None:
     """The elements of a square matrix that are below, on or above its diagonal."""
 
     def replace(atom: Term) -> Term | None:
-        core, kind = bare(atom), atom.data[0] if atom.op == "within" else "real"
+        core, kind = bare(atom), atom.kind if isinstance(atom, Within) else "real"
         if part == "above" and kind in TRIANGULAR_KINDS:
             return ZERO
         if kind not in ELEMENTWISE_KINDS:
@@ -124,9 +124,9 @@ def matrix_part(term: Term, part: Part) -> Term | None:
             return within(A.apply(_DIAGONAL, core), POSITIVE) if is_positive else None
         if function_name(core) == "eye":
             return A.const(int(part == "diagonal"))
-        if core.op == "vector":
+        if isinstance(core, Vector):
             return _part_of_rows(core, part)
-        if core.op == "select" and core.args[0].op == "vector":
+        if isinstance(core, Select) and isinstance(core.args[0], Vector):
             return _part_with_zeros(core.args[0], core.args[1], part)
         return atom
 
@@ -135,11 +135,11 @@ def matrix_part(term: Term, part: Part) -> Term | None:
 
 def _part_of_rows(matrix: Term, part: Part) -> Term | None:
     size = len(matrix.args)
-    if size < 2 or any(row.op != "vector" or len(row.args) != size for row in matrix.args):
+    if size < 2 or any(not isinstance(row, Vector) or len(row.args) != size for row in matrix.args):
         return matrix
     cells = ((i, j, cell) for i, row in enumerate(matrix.args) for j, cell in enumerate(row.args))
     found = [cell for i, j, cell in cells if (j > i) - (j < i) == _OFFSETS[part]]
-    return None if any(cell.op == "vector" for cell in found) else A.vector(*found)
+    return None if any(isinstance(cell, Vector) for cell in found) else A.vector(*found)
 
 
 def _part_with_zeros(choices: Term, label: Term, part: Part) -> Term | None:

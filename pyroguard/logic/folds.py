@@ -14,7 +14,7 @@ from dataclasses import dataclass
 from pyroguard.calculus import algebra as A
 from pyroguard.calculus.algebra import ONE, ZERO
 from pyroguard.calculus.binders import rebuild, substitute
-from pyroguard.calculus.terms import Term, Variable, subterms
+from pyroguard.calculus.terms import First, FoldLeft, LeafRef, Term, Variable, expect, subterms
 from pyroguard.logic.atoms import implies, latents_of
 from pyroguard.logic.closed_forms import increment
 from pyroguard.logic.ranges import bounds
@@ -29,29 +29,29 @@ _FIRST_TURN_NUMBER = 4 * 10**8
 class Series:
     """A fold, at any count."""
 
-    like: Term
+    like: FoldLeft
 
     @staticmethod
     def of(fold: Term) -> Series:
-        return Series(rebuild(fold, (*fold.args[:2], A.INFINITY)))
+        return Series(expect(FoldLeft, rebuild(fold, (*fold.args[:2], A.INFINITY))))
 
     def at(self, count: Term) -> Term:
         return rebuild(self.like, (*self.like.args[:2], count))
 
     def step(self, value: Term, turn: Term) -> Term:
-        return substitute(self.like.args[1], dict(zip(self.like.data, (value, turn), strict=True)))
+        return substitute(self.like.args[1], dict(zip(self.like.bound, (value, turn), strict=True)))
 
     @property
     def gain(self) -> Term | None:
-        return increment(self.like.args[1], self.like.data[0])
+        return increment(self.like.args[1], self.like.accumulator)
 
     @property
     def is_plain(self) -> bool:
         """Whether a turn neither searches nor reads an opaque value of its own, so that a relation may be proved."""
         parts = [part for part in subterms(self.like.args[1]) if part.variables]
-        opaque = any(part.op == "leaf" and not (part.data.free or part.data.data) for part in parts)
+        opaque = any(isinstance(part, LeafRef) and not (part.leaf.free or part.leaf.data) for part in parts)
         return not opaque and not any(
-            part.op == "first" or (part.op == "fold" and part.sort == "bool") for part in parts
+            isinstance(part, First) or (isinstance(part, FoldLeft) and part.sort == "bool") for part in parts
         )
 
     @property
@@ -59,7 +59,7 @@ class Series:
         if self.like.sort not in ("int", "real"):
             return False
         gain = self.gain
-        return bounds(A.sub(self.like.args[1], self.like.data[0]) if gain is None else gain).low >= 0
+        return bounds(A.sub(self.like.args[1], self.like.accumulator) if gain is None else gain).low >= 0
 
 
 @dataclass(frozen=True, slots=True)
@@ -140,13 +140,13 @@ def _guesses(own: Series, base: Series) -> Iterator[Relation]:
 
 def _lead(own: Series, base: Series) -> int | None:
     """How many turns later `base` reads the latents that `own` does."""
-    ours, theirs = ([x for x in latents_of(one.like.args[1]) if one.like.data[1] in x.variables] for one in (own, base))
+    ours, theirs = ([x for x in latents_of(one.like.args[1]) if one.like.index in x.variables] for one in (own, base))
     if not ours and not theirs:
         return None if "bool" in (own.like.sort, base.like.sort) else 0
-    turn = base.like.data[1]
+    turn = base.like.index
     for one, other in itertools.product(ours[:4], theirs[:4]):
         for way in solve(other.args[0], one.args[0], [turn]).found:
-            lead = A.integer_of(A.sub(way.values[turn], own.like.data[1]))
+            lead = A.integer_of(A.sub(way.values[turn], own.like.index))
             if lead is not None and 0 <= lead <= 2:
                 return lead
     return None

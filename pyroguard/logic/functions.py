@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterator, Mapping
+from typing import TypeGuard
 
 from pyroguard.calculus import algebra as A
 from pyroguard.calculus.evaluate import Undetermined, Value, evaluate
-from pyroguard.calculus.terms import Term
+from pyroguard.calculus.terms import Term, UnaryCall
 from pyroguard.logic.atoms import between, differ, implies
 from pyroguard.logic.ranges import INCREASING
 from pyroguard.logic.tableau import comparison
@@ -31,12 +32,12 @@ _TANGENTS: dict[str, Callable[[Term, Term], Term]] = {
 _ROUNDING_ERROR = 1e-9
 
 
-def is_increasing(term: Term) -> bool:
-    return term.op == "unary" and term.data in INCREASING
+def is_increasing(term: Term) -> TypeGuard[UnaryCall]:
+    return isinstance(term, UnaryCall) and term.name in INCREASING
 
 
-def _defined(applied: Term) -> Term:
-    domain = INCREASING[applied.data][0].as_domain()
+def _defined(applied: UnaryCall) -> Term:
+    domain = INCREASING[applied.name][0].as_domain()
     return between(applied.args[0], domain.low, domain.high, domain.low_open, domain.high_open)
 
 
@@ -45,10 +46,10 @@ def _ordered_alike(a: Term, b: Term, x: Term, y: Term) -> Term:
     return A.not_(A.or_(differ(A.lt(a, b), A.lt(x, y)), differ(A.lt(b, a), A.lt(y, x))))
 
 
-def _passes_through(applied: Term, value: float) -> Term:
-    if value not in INCREASING[applied.data][1] or abs(value) > 700:
+def _passes_through(applied: UnaryCall, value: float) -> Term:
+    if value not in INCREASING[applied.name][1] or abs(value) > 700:
         return A.TRUE
-    at = A.const(_INVERSES[applied.data](value))
+    at = A.const(_INVERSES[applied.name](value))
     return implies(_defined(applied), _ordered_alike(applied, A.const(value), applied.args[0], at))
 
 
@@ -61,23 +62,23 @@ def threshold_fact(test: Term) -> Term:
     return _passes_through(compared.form, edge)
 
 
-def function_facts(applied: Term, earlier: list[Term]) -> Iterator[Term]:
+def function_facts(applied: UnaryCall, earlier: list[UnaryCall]) -> Iterator[Term]:
     argument = applied.args[0]
-    if applied.data == "sqrt":
+    if applied.name == "sqrt":
         yield implies(_defined(applied), A.eq(A.mul(applied, applied), argument))
-    if applied.data in _TANGENTS:
-        yield implies(_defined(applied), _TANGENTS[applied.data](argument, applied))
-    if applied.data in _ORIGINS:
-        yield _passes_through(applied, _ORIGINS[applied.data])
+    if applied.name in _TANGENTS:
+        yield implies(_defined(applied), _TANGENTS[applied.name](argument, applied))
+    if applied.name in _ORIGINS:
+        yield _passes_through(applied, _ORIGINS[applied.name])
     for other in earlier[-6:]:
         defined = A.and_(_defined(applied), _defined(other))
-        if other.data == applied.data:
+        if other.name == applied.name:
             yield implies(defined, _ordered_alike(applied, other, argument, other.args[0]))
-        elif {other.data, applied.data} == {"exp", "log"}:
+        elif {other.name, applied.name} == {"exp", "log"}:
             yield implies(defined, _ordered_alike(applied, other.args[0], argument, other))
 
 
-def anchors(applications: list[Term], model: Mapping[Term, Value]) -> Iterator[Term]:
+def anchors(applications: list[UnaryCall], model: Mapping[Term, Value]) -> Iterator[Term]:
     """Each function's true value at the point where a solver's candidate guessed it."""
     for applied in applications:
         try:
@@ -86,10 +87,10 @@ def anchors(applications: list[Term], model: Mapping[Term, Value]) -> Iterator[T
             continue
 
 
-def _anchor(applied: Term, at: float) -> Term:
-    if at not in INCREASING[applied.data][0] or abs(at) > 700:
+def _anchor(applied: UnaryCall, at: float) -> Term:
+    if at not in INCREASING[applied.name][0] or abs(at) > 700:
         return A.TRUE
-    value, argument, point = A.UNARY[applied.data](at), applied.args[0], A.const(at)
+    value, argument, point = A.UNARY[applied.name](at), applied.args[0], A.const(at)
     slack = abs(value) * _ROUNDING_ERROR
     under = implies(A.le(argument, point), A.le(applied, A.const(value + slack)))
     over = implies(A.le(point, argument), A.le(A.const(value - slack), applied))

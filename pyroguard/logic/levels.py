@@ -14,7 +14,25 @@ from pyroguard.calculus import algebra as A
 from pyroguard.calculus.algebra import ONE, ZERO
 from pyroguard.calculus.binders import rebuild
 from pyroguard.calculus.domains import ELEMENTWISE_KINDS
-from pyroguard.calculus.terms import Term
+from pyroguard.calculus.terms import (
+    Application,
+    Const,
+    Div,
+    Latent,
+    LeafRef,
+    Max,
+    Min,
+    Mul,
+    Param,
+    Pow,
+    Select,
+    SizeOf,
+    Sum,
+    Term,
+    UnaryCall,
+    Var,
+    Within,
+)
 from pyroguard.logic import shapes
 from pyroguard.logic.atoms import ATOMS, outer_atoms, root_of
 from pyroguard.logic.entries import bare, function_name
@@ -35,18 +53,22 @@ _REDUCTIONS: dict[str, Callable[[Term, Term], Term]] = {
 }
 _PRODUCTS = ("matmul", "einsum")  # all their other arguments that are numbers are factors
 _SHOW_SHAPES = ("index", "narrow", "permute", "reshape")
-_CONTINUOUS = ("sum", "mul", "div", "pow", "min", "max", "unary")
+_CONTINUOUS = (Sum, Mul, Div, Pow, Min, Max)
 
 
 def is_noise(atom: Term) -> bool:
     """Whether it comes from a random draw that is not a site."""
     root = root_of(atom)[0]
-    return root.op == "leaf" and bool(root.data.random)
+    return isinstance(root, LeafRef) and bool(root.leaf.random)
 
 
 def moves_freely(latent: Term, world: World) -> bool:
     """Whether each element can take any value in one range that they all share."""
     return world.is_free(latent) and world.range_of(latent) is A.TRUE
+
+
+def _is_continuous(term: Term) -> bool:
+    return term.name not in A.ROUNDINGS if isinstance(term, UnaryCall) else isinstance(term, _CONTINUOUS)
 
 
 def _width_before(selector: Term) -> Term | None:
@@ -64,12 +86,11 @@ class Levels:
     def everywhere(self, term: Term) -> Term:
         """The term, with a value for each function in it that has one in these runs."""
         if term not in self._rewritten:
-            core = term.args[0] if term.op == "within" else term
+            core = term.args[0] if isinstance(term, Within) else term
             root = bare(root_of(core)[0])
-            found = self.value(term) if root.op == "apply" and not root.data.free else None
+            found = self.value(term) if isinstance(root, Application) and not root.function.free else None
             if found is None:
-                is_plain = core.op in _CONTINUOUS and core.data not in A.ROUNDINGS
-                found = rebuild(core, tuple(map(self.everywhere, core.args))) if is_plain else core
+                found = rebuild(core, tuple(map(self.everywhere, core.args))) if _is_continuous(core) else core
                 found = term if found is core else found
             self._rewritten[term] = found
         return self._rewritten[term]
@@ -81,40 +102,40 @@ class Levels:
         return self._known[term, width]
 
     def _compute(self, term: Term, width: Term | None) -> Term | None:
-        op, args = term.op, term.args
-        if op in ("const", "size", "var", "param"):
+        args = term.args
+        if isinstance(term, (Const, SizeOf, Var, Param)):
             return term
-        if op == "latent":
+        if isinstance(term, Latent):
             return term if moves_freely(term, self.world) else None
-        if op == "leaf":
-            return term if term.data.free and not term.data.data else None
-        if op == "select":
+        if isinstance(term, LeafRef):
+            return term if term.leaf.free and not term.leaf.data else None
+        if isinstance(term, Select):
             return self.value(args[0], _width_before(args[1]))
-        if op == "within":
+        if isinstance(term, Within):
             return self._bounded(term, width)
-        if op == "apply":
+        if isinstance(term, Application):
             return self._applied(term)
-        if op not in _CONTINUOUS or term.data in A.ROUNDINGS:
+        if not _is_continuous(term):
             return None
         values = [found for arg in args if (found := self.value(arg, width)) is not None]
         return rebuild(term, tuple(values)) if len(values) == len(args) else None
 
-    def _bounded(self, term: Term, width: Term | None) -> Term | None:
+    def _bounded(self, term: Within, width: Term | None) -> Term | None:
         inner, low, high = term.args
         value = self.value(inner, width)
-        if value is None or value.op not in ATOMS or (inner.op == "apply" and not inner.data.free):
+        if value is None or type(value) not in ATOMS or (isinstance(inner, Application) and not inner.function.free):
             return value
-        if term.data[0] == "simplex":
-            return None if width is None or inner.op == "select" else A.div(ONE, width)
-        fixed = term.data[0] in ELEMENTWISE_KINDS and low.is_const and high.is_const
+        if term.kind == "simplex":
+            return None if width is None or isinstance(inner, Select) else A.div(ONE, width)
+        fixed = term.kind in ELEMENTWISE_KINDS and isinstance(low, Const) and isinstance(high, Const)
         return rebuild(term, (value, low, high)) if fixed else None
 
-    def _applied(self, term: Term) -> Term | None:
-        name, args = term.data.name, term.args
+    def _applied(self, term: Application) -> Term | None:
+        name, args = term.function.name, term.args
         if name == "shaped":
             shape = shapes.from_term(args[1])
             return self.value(args[0], shape.dims[-1] if shape.dims else None)
-        if term.data.free:
+        if term.free:
             return term
         if term.sort == "any":  # a form of the call that isn't modelled
             return None

@@ -11,7 +11,7 @@ from collections.abc import Iterator, Sequence
 from pyroguard.calculus import algebra as A
 from pyroguard.calculus.algebra import ONE, ZERO
 from pyroguard.calculus.binders import substitute
-from pyroguard.calculus.terms import Term
+from pyroguard.calculus.terms import Const, Lt, Pow, Term, UnaryCall
 from pyroguard.logic.atoms import differ, implies
 from pyroguard.logic.ranges import INCREASING, snapped
 from pyroguard.logic.tableau import comparison
@@ -22,7 +22,7 @@ MAX_THRESHOLD = 8
 
 
 def _is(term: Term, name: str) -> bool:
-    return term.op == "unary" and term.data == name
+    return isinstance(term, UnaryCall) and term.name == name
 
 
 def _same(test: Term, other: Term, *positive: Term) -> Term:
@@ -32,10 +32,14 @@ def _same(test: Term, other: Term, *positive: Term) -> Term:
 def restatements(test: Term) -> Iterator[Term]:
     if comparison(test) is None:
         return
-    relate = A.lt if test.op == "lt" else A.eq
+    relate = A.lt if isinstance(test, Lt) else A.eq
     constant, atoms = A.linear_form(A.sub(*test.args))
     for atom in atoms:
-        if atom.op == "pow" and A.integer_of(atom.args[1]) is None and any(arg.is_const for arg in atom.args):
+        if (
+            isinstance(atom, Pow)
+            and A.integer_of(atom.args[1]) is None
+            and any(isinstance(arg, Const) for arg in atom.args)
+        ):
             yield _without_power(test, atom, -constant / atoms[atom] if len(atoms) == 1 else None)
     logs = {atom.args[0]: weight for atom, weight in atoms.items() if _is(atom, "log")}
     if not logs or len(atoms) < 2:
@@ -53,18 +57,18 @@ def _without_power(test: Term, power: Term, edge: float | None) -> Term:
     base, exponent = power.args
     if edge is None or not 1e-30 < edge < 1e30:
         return _same(test, substitute(test, {power: A.unary("exp", A.mul(exponent, A.unary("log", base)))}), base)
-    fixed = A.number_of(base if base.is_const else exponent) or 0
-    if base.is_const and fixed > 0 and fixed != 1:
+    fixed = A.number_of(base if isinstance(base, Const) else exponent) or 0
+    if isinstance(base, Const) and fixed > 0 and fixed != 1:
         gap = A.mul(A.sub(exponent, A.const(math.log(edge, fixed))), A.const(1 if fixed > 1 else -1))
-    elif not base.is_const and abs(fixed) > 0.1:
+    elif not isinstance(base, Const) and abs(fixed) > 0.1:
         gap = A.mul(A.sub(base, A.const(edge ** (1 / fixed))), A.const(1 if fixed > 0 else -1))
     else:
         return A.TRUE
     rises = A.linear_form(A.sub(*test.args))[1][power] > 0
-    return _same(test, (A.lt if test.op == "lt" else A.eq)(gap if rises else A.neg(gap), ZERO), base)
+    return _same(test, (A.lt if isinstance(test, Lt) else A.eq)(gap if rises else A.neg(gap), ZERO), base)
 
 
-def identities(applied: Sequence[Term], tests: Sequence[Term]) -> Iterator[Term]:
+def identities(applied: Sequence[UnaryCall], tests: Sequence[Term]) -> Iterator[Term]:
     """How the applied functions bear on each other, and on the tests of their arguments."""
     for term in applied:
         grown = A.unary("exp", term.args[0])
@@ -79,17 +83,17 @@ def identities(applied: Sequence[Term], tests: Sequence[Term]) -> Iterator[Term]
             yield A.eq(A.mul(A.unary("exp", exponent), A.unary("exp", A.neg(exponent))), ONE)
 
 
-def _at_threshold(applied: Term, test: Term) -> Term:
+def _at_threshold(applied: UnaryCall, test: Term) -> Term:
     """`x < 2` is `exp(x) < exp(2)`."""
     if comparison(test) is None:
         return A.TRUE
     (constant, tested), (offset, atoms) = A.linear_form(A.sub(*test.args)), A.linear_form(applied.args[0])
     if len(atoms) != 1 or atoms.keys() != tested.keys() or (atom := next(iter(atoms))).sort == "int":
         return A.TRUE
-    at, domain = offset - atoms[atom] * constant / tested[atom], INCREASING[applied.data][0]
+    at, domain = offset - atoms[atom] * constant / tested[atom], INCREASING[applied.name][0]
     if at not in domain or abs(at) > MAX_THRESHOLD:  # further out, a rounded value is no longer distinct
         return A.TRUE
-    argument, value = applied.args[0], A.unary(applied.data, A.const(at))
+    argument, value = applied.args[0], A.unary(applied.name, A.const(at))
     defined = () if domain.low == -math.inf else (argument,)
     pairs = ((argument, A.const(at)), (applied, value)), ((A.const(at), argument), (value, applied))
     return A.and_(*(_same(A.lt(*inner), A.lt(*outer), *defined) for inner, outer in pairs))

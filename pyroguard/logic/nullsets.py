@@ -6,7 +6,21 @@ from collections.abc import Callable
 
 from pyroguard.calculus import algebra as A
 from pyroguard.calculus.binders import substitute
-from pyroguard.calculus.terms import Term, once_per_term, subterms
+from pyroguard.calculus.terms import (
+    Div,
+    FoldLeft,
+    Latent,
+    LeafRef,
+    Mul,
+    Pow,
+    Sum,
+    Term,
+    UnaryCall,
+    Within,
+    expect,
+    once_per_term,
+    subterms,
+)
 from pyroguard.logic.atoms import implies, is_closed, latents_of, may_coincide, outer_atoms, root_of
 from pyroguard.logic.ranges import bounds
 from pyroguard.logic.templates import solve, unify
@@ -21,12 +35,12 @@ def almost_never_equal(
     """A fact that holds with probability one. `continuous` says when a latent is drawn under Lebesgue measure."""
     gap = A.sub(left, right)
     atoms = _atoms_of(gap)
-    drawn = [atom for atom in atoms if root_of(atom)[0].op == "latent"] if len(atoms) <= MAX_ATOMS else []
+    drawn = [atom for atom in atoms if isinstance(root_of(atom)[0], Latent)] if len(atoms) <= MAX_ATOMS else []
     # An opaque leaf may be any function of the latent, so the two may cancel.
     if (
         not drawn
         or all(continuous(root_of(atom)[0]) is A.FALSE for atom in drawn)
-        or any(part.op == "leaf" and not (part.data.free or part.data.data) for part in subterms(gap))
+        or any(isinstance(part, LeafRef) and not (part.leaf.free or part.leaf.data) for part in subterms(gap))
     ):
         return A.TRUE
     if len(drawn) > 1 and not all(understood(root_of(atom)[0]) for atom in drawn):
@@ -45,14 +59,14 @@ def _may_read(other: Term, atom: Term) -> Term:
     """When another atom may move with this one. An integer can't move with it far enough to matter."""
     if other.sort in ("int", "bool"):
         return A.FALSE
-    if root_of(other)[0].op == "latent":
+    if isinstance(root_of(other)[0], Latent):
         return may_coincide(atom, other)
     name, ways = root_of(atom)[0].args[0], []
     for inner in latents_of(other):
         if is_closed(inner):
             ways.append(unify(inner.args[0], name).possible)
             continue
-        turn = other.data[1] if other.op == "fold" else None
+        turn = other.index if isinstance(other, FoldLeft) else None
         if turn is None or not is_closed(substitute(inner, {turn: A.ZERO})):
             return A.TRUE
         turns = solve(inner.args[0], name, [turn])
@@ -80,21 +94,22 @@ def _varies_if(term: Term, atom: Term) -> list[Term] | None:
 
 def _leading(term: Term, atom: Term, depth: int) -> tuple[int, Term] | None:
     """For a polynomial in `atom`, the highest power that is written, and its coefficient."""
-    if term is atom or (term.op == "within" and term.args[0] is atom):
+    if term is atom or (isinstance(term, Within) and term.args[0] is atom):
         return 1, A.ONE
     if atom not in _atoms_of(term):
         return 0, term
-    found = [_leading(arg, atom, depth - 1) for arg in term.args] if depth and term.op in ("sum", "mul", "pow") else []
+    found = [_leading(arg, atom, depth - 1) for arg in term.args] if depth and isinstance(term, (Sum, Mul, Pow)) else []
     parts = [part for part in found if part is not None]
     if len(parts) < len(term.args):
         return None
-    if term.op == "mul":
+    if isinstance(term, Mul):
         return sum(power for power, _ in parts), A.mul(*(factor for _, factor in parts))
-    if term.op == "pow":
+    if isinstance(term, Pow):
         exponent = A.integer_of(term.args[1]) or 0
         return (parts[0][0] * exponent, A.power(parts[0][1], term.args[1])) if exponent > 0 else None
     top = max(power for power, _ in parts)
-    return top, A.linear(0, [(part[1], w) for part, w in zip(parts, term.data[1], strict=True) if part[0] == top])
+    weighted = zip(parts, expect(Sum, term).weights, strict=True)
+    return top, A.linear(0, [(part[1], w) for part, w in weighted if part[0] == top])
 
 
 def _spreads(term: Term, atom: Term) -> bool:
@@ -103,13 +118,15 @@ def _spreads(term: Term, atom: Term) -> bool:
         readers = _reading(term, atom)
         if len(readers) != 1:
             return False
-        if term.op == "pow":
+        if isinstance(term, Pow):
             passes = bool(A.number_of(term.args[1])) or (A.number_of(term.args[0]) or 0) > 1
-        elif term.op == "div":
+        elif isinstance(term, Div):
             passes = term.args[0] is not term.args[1]
         else:
-            passes = term.op in ("sum", "mul", "within") or (term.op == "unary" and term.data not in A.ROUNDINGS)
-        if not passes or (term.op == "within" and readers[0] is not term.args[0]):
+            passes = isinstance(term, (Sum, Mul, Within)) or (
+                isinstance(term, UnaryCall) and term.name not in A.ROUNDINGS
+            )
+        if not passes or (isinstance(term, Within) and readers[0] is not term.args[0]):
             return False
         term = readers[0]
     return True
@@ -119,7 +136,7 @@ def _nonzero_factors(term: Term, atom: Term) -> list[Term]:
     conditions = []
     while term is not atom:
         inner = _reading(term, atom)[0]
-        if term.op in ("mul", "div"):
+        if isinstance(term, (Mul, Div)):
             conditions += [A.not_(A.eq(arg, A.ZERO)) for arg in term.args if arg is not inner and 0 in bounds(arg)]
         term = inner
     return conditions

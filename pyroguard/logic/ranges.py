@@ -6,10 +6,50 @@ import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import reduce
+from typing import cast
+
+from typing_extensions import assert_never
 
 from pyroguard.calculus.algebra import UNARY, const, number_of
 from pyroguard.calculus.domains import Domain
-from pyroguard.calculus.terms import Term, table_by_term
+from pyroguard.calculus.terms import (
+    And,
+    AnyTerm,
+    Application,
+    Concat,
+    Const,
+    Div,
+    Eq,
+    First,
+    FloorDiv,
+    FoldLeft,
+    Formatted,
+    IsNone,
+    Ite,
+    Latent,
+    LeafRef,
+    Lt,
+    Max,
+    Min,
+    Mod,
+    Mul,
+    Not,
+    Or,
+    Param,
+    Plus,
+    Pow,
+    Received,
+    Select,
+    SizeOf,
+    Sum,
+    Term,
+    Truth,
+    UnaryCall,
+    Var,
+    Vector,
+    Within,
+    table_by_term,
+)
 
 INF = math.inf
 WIDENING_ROUNDS = 6
@@ -146,58 +186,69 @@ def _bounds(term: Term, local: dict[Term, Interval]) -> Interval:
 
 
 def _compute(term: Term, local: dict[Term, Interval]) -> Interval:
-    op = term.op
-    if op == "const":
-        value = int(term.data) if term.sort == "bool" else number_of(term)
+    term = cast(AnyTerm, term)
+    if isinstance(term, Const):
+        value = int(term.integer) if term.sort == "bool" else number_of(term)
         return EVERYTHING if value is None else exactly(value)
     if term.sort == "bool":
         return UNIT
-    if op in ("size", "first"):
+    if isinstance(term, (SizeOf, First)):
         return NONNEGATIVE
-    if op == "fold":
+    if isinstance(term, FoldLeft):
         return _fold(term, local)
-    if op == "select":
+    if isinstance(term, Select):
         return _bounds(term.args[0], local)
-    if op in ("var", "leaf", "latent", "param", "apply") or term.sort == "str":
+    if isinstance(term, (Var, LeafRef, Latent, Param, Application)) or term.sort == "str":
         return EVERYTHING
     parts = [_bounds(arg, local) for arg in term.args]
-    match op:
-        case "within":
-            return parts[0].meet(_between(parts[1], parts[2], *term.data[1:]))
-        case "sum":
-            scaled = (exactly(weight) * part for weight, part in zip(term.data[1], parts, strict=True))
-            return sum(scaled, exactly(term.data[0]))
-        case "mul":
+    match term:
+        case Within():
+            inner, low, high = parts
+            return inner.meet(_between(low, high, term.low_open, term.high_open))
+        case Sum():
+            scaled = [exactly(weight) * part for weight, part in zip(term.weights, parts, strict=True)]
+            return sum(scaled, exactly(term.constant))
+        case Mul():
             factors = dict(zip(term.args, parts, strict=True))
             powers = (_power(part, exactly(term.args.count(factor))) for factor, part in factors.items())
             return reduce(Interval.__mul__, powers)
-        case "div":
-            return _share(term, local).meet(parts[0] * _reciprocal(parts[1]))
-        case "floordiv":
-            return _unary("floor", parts[0] * _reciprocal(parts[1]))
-        case "mod":
-            return Interval(0, parts[1].high, False, True) if parts[1].low >= 0 else EVERYTHING
-        case "pow":
+        case Div():
+            dividend, divisor = parts
+            return _share(term, local).meet(dividend * _reciprocal(divisor))
+        case FloorDiv():
+            dividend, divisor = parts
+            return _unary("floor", dividend * _reciprocal(divisor))
+        case Mod():
+            _, divisor = parts
+            return Interval(0, divisor.high, False, True) if divisor.low >= 0 else EVERYTHING
+        case Pow():
             return _power(*parts)
-        case "min":
-            return -_maximum(-parts[0], -parts[1])
-        case "max":
+        case Min():
+            left, right = parts
+            return -_maximum(-left, -right)
+        case Max():
             return _maximum(*parts)
-        case "unary":
-            return _unary(term.data, parts[0])
-        case "ite":
-            return parts[1].join(parts[2])
-        case "vector" if parts:
-            return hull(parts)
-    return EVERYTHING
+        case UnaryCall():
+            return _unary(term.name, parts[0])
+        case Ite():
+            _, then, otherwise = parts
+            return then.join(otherwise)
+        case Vector():
+            return hull(parts) if term.args else EVERYTHING
+        case Received() | Lt() | Eq() | Not() | And() | Or() | Truth() | IsNone():
+            return UNIT
+        case Concat() | Formatted() | Plus():
+            return EVERYTHING
+        case _:
+            assert_never(term)
 
 
 def _share(quotient: Term, local: dict[Term, Interval]) -> Interval:
     """`a / (a + b)` lies between 0 and 1 for positive `a` and `b`, which intervals alone don't show."""
     part, total = quotient.args
-    if total.op == "sum" and (part, 1) in zip(total.args, total.data[1], strict=True):
-        others = zip(total.args, total.data[1], strict=True)
-        rest = sum((exactly(w) * _bounds(arg, local) for arg, w in others if arg is not part), exactly(total.data[0]))
+    if isinstance(total, Sum) and (part, 1) in zip(total.args, total.weights, strict=True):
+        others = zip(total.args, total.weights, strict=True)
+        rest = sum((exactly(w) * _bounds(arg, local) for arg, w in others if arg is not part), exactly(total.constant))
         own = _bounds(part, local)
         if own.low >= 0 and rest.low >= 0:
             return Interval(0, 1, own.is_positive, rest.is_positive)
@@ -254,11 +305,11 @@ def _unary(name: str, a: Interval) -> Interval:
     return a if name == "trunc" else closed(-1, 1)
 
 
-def _fold(term: Term, local: dict[Term, Interval]) -> Interval:
+def _fold(term: FoldLeft, local: dict[Term, Interval]) -> Interval:
     """Widen the accumulator's range until a turn keeps it, trying 0 and 1 as ends before infinity."""
     start, step, _ = term.args
-    accumulator, index = term.data
-    outer = {name: interval for name, interval in local.items() if name.op == "var"}
+    accumulator, index = term.bound
+    outer: dict[Term, Interval] = {name: interval for name, interval in local.items() if isinstance(name, Var)}
     current = _bounds(start, local)
     for attempt in range(WIDENING_ROUNDS):
         wider = current.join(_bounds(step, {**outer, accumulator: current, index: NONNEGATIVE}))

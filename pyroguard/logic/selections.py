@@ -4,24 +4,49 @@ from __future__ import annotations
 
 from pyroguard.calculus import algebra as A
 from pyroguard.calculus.binders import rebuild
-from pyroguard.calculus.terms import Function, Term, once_per_term, subterms
+from pyroguard.calculus.terms import (
+    Application,
+    Const,
+    Div,
+    Eq,
+    Function,
+    Ite,
+    Max,
+    Min,
+    Mul,
+    Or,
+    Pow,
+    Select,
+    Sum,
+    Term,
+    UnaryCall,
+    Vector,
+    Within,
+    once_per_term,
+    subterms,
+)
 from pyroguard.logic.ranges import INCREASING
 
 MAX_TABLE_ROWS = 32
 _RANKINGS = frozenset({"min", "max", "median", "sort", "topk", "unique"})
-SELECTION_ENTERS = ("within", "unary", "sum", "mul", "pow", "div", "min", "max")
+SELECTION_ENTERS = (Within, UnaryCall, Sum, Mul, Pow, Div, Min, Max)
 
 
 @once_per_term
 def selection(tensor: Term, selector: Term) -> Term:
     """`select(tensor, selector)`. An operation on one tensor is elementwise, so it commutes with the selection."""
-    op, args = tensor.op, tensor.args
-    varying = {arg for arg in args if not arg.is_const}
-    if op in SELECTION_ENTERS and len(varying) == 1:
-        return rebuild(tensor, tuple(arg if arg.is_const else selection(arg, selector) for arg in args))
-    if op == "ite" and _is_table(tensor):
+    args = tensor.args
+    varying = {arg for arg in args if not isinstance(arg, Const)}
+    if isinstance(tensor, SELECTION_ENTERS) and len(varying) == 1:
+        return rebuild(tensor, tuple(arg if isinstance(arg, Const) else selection(arg, selector) for arg in args))
+    if isinstance(tensor, Ite) and _is_table(tensor):
         return A.ite(args[0], selection(args[1], selector), selection(args[2], selector))
-    if op == "vector" and selector.sort == "int" and not selector.is_const and len(args) <= MAX_TABLE_ROWS:
+    if (
+        isinstance(tensor, Vector)
+        and selector.sort == "int"
+        and not isinstance(selector, Const)
+        and len(args) <= MAX_TABLE_ROWS
+    ):
         picked = args[-1]
         for row in reversed(range(len(args) - 1)):
             here = A.or_(A.eq(selector, A.const(row)), A.eq(selector, A.const(row - len(args))))
@@ -36,16 +61,16 @@ def by_rank(which: str, tensor: Term, *details: Term) -> Term:
     A selection moves inwards, so the selector has to say whose order it is: `(-x).max()` is not `-(x.max())`.
     """
     ranked = tensor
-    while ranked.op == "within" or rises_with_operand(ranked):
+    while isinstance(ranked, Within) or rises_with_operand(ranked):
         ranked = ranked.args[0]
     return A.select(tensor, A.apply(Function(which), ranked, *details))
 
 
 def rises_with_operand(term: Term) -> bool:
     """Whether the term is an increasing function of its one argument."""
-    if term.op == "sum":
-        return len(term.args) == 1 and term.data[1][0] > 0
-    return term.op == "unary" and term.data in INCREASING
+    if isinstance(term, Sum):
+        return len(term.args) == 1 and term.weights[0] > 0
+    return isinstance(term, UnaryCall) and term.name in INCREASING
 
 
 def within_extremes(part: Term) -> Term:
@@ -54,7 +79,7 @@ def within_extremes(part: Term) -> Term:
     whole = part
     while True:
         facts += A.le(by_rank("min", whole), part), A.le(part, by_rank("max", whole))
-        if whole.op != "select":
+        if not isinstance(whole, Select):
             return A.and_(*facts)
         whole = whole.args[0]
 
@@ -62,13 +87,13 @@ def within_extremes(part: Term) -> Term:
 def extreme_facts(formula: Term) -> Term:
     """How the elements that a formula reads compare with the least and the greatest that it reads."""
     parts = list(subterms(formula))
-    ranked = {part.args[0] for part in parts if part.op == "select" and _is_whole_extreme(part.args[1])}
-    read = (part for part in parts if part in ranked or (part.op == "select" and part.args[0] in ranked))
+    ranked = {part.args[0] for part in parts if isinstance(part, Select) and _is_whole_extreme(part.args[1])}
+    read = (part for part in parts if part in ranked or (isinstance(part, Select) and part.args[0] in ranked))
     return A.and_(*map(within_extremes, read))
 
 
 def is_ranking(selector: Term) -> bool:
-    return selector.op == "apply" and selector.data.name in _RANKINGS
+    return isinstance(selector, Application) and selector.function.name in _RANKINGS
 
 
 def picks_by_rank(selector: Term) -> bool:
@@ -77,14 +102,14 @@ def picks_by_rank(selector: Term) -> bool:
 
 
 def _is_whole_extreme(selector: Term) -> bool:
-    return selector.op == "apply" and selector.data.name in ("min", "max") and len(selector.args) == 1
+    return isinstance(selector, Application) and selector.function.name in ("min", "max") and len(selector.args) == 1
 
 
 def _is_table(choice: Term) -> bool:
     """Whether this is a row picked from a table above: its test is one truth value, not one for each element."""
     test = choice.args[0]
     return (
-        test.op == "or"
-        and all(member.op == "eq" and member.args[1].sort == "int" for member in test.args)
-        and any(member.args[1].is_const and member.args[1].data < 0 for member in test.args)
+        isinstance(test, Or)
+        and all(isinstance(member, Eq) and member.args[1].sort == "int" for member in test.args)
+        and any(isinstance(member.args[1], Const) and member.args[1].number < 0 for member in test.args)
     )

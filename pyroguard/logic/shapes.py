@@ -5,7 +5,7 @@ from __future__ import annotations
 from pyroguard.calculus import algebra
 from pyroguard.calculus.algebra import ONE
 from pyroguard.calculus.domains import NATURAL, SCALAR, Shape, within
-from pyroguard.calculus.terms import Function, Term
+from pyroguard.calculus.terms import Application, Const, Function, Term, expect
 
 _SHAPE_OF = Function("shape")
 _AXES = Function("axes")
@@ -30,7 +30,12 @@ def as_term(shape: Shape) -> Term:
 
 
 def _is(term: Term | None, function: Function) -> bool:
-    return term is not None and term.op == "apply" and term.data == function
+    return term is not None and isinstance(term, Application) and term.function == function
+
+
+def _axes_dropped(axes: Term) -> int:
+    """How many axes a `_LEADING` or `_SUFFIX` term leaves out."""
+    return expect(Const, axes.args[1]).integer
 
 
 def from_term(axes: Term) -> Shape:
@@ -42,9 +47,9 @@ def from_term(axes: Term) -> Shape:
 
 def _size(axes: Term, axis: int) -> Term:
     if _is(axes, _LEADING):
-        return _size(axes.args[0], axis if axis >= 0 else axis - axes.args[1].data)
+        return _size(axes.args[0], axis if axis >= 0 else axis - _axes_dropped(axes))
     if _is(axes, _SUFFIX):
-        return dim(from_term(axes.args[0]), axis if axis < 0 else axis + axes.args[1].data)
+        return dim(from_term(axes.args[0]), axis if axis < 0 else axis + _axes_dropped(axes))
     return algebra.size(axes, axis)
 
 
@@ -73,7 +78,7 @@ def split(shape: Shape, count: int) -> tuple[Shape, tuple[Term, ...]]:
         return SCALAR, last
     rest = shape.rest
     if _is(rest, _LEADING):
-        rest, short = rest.args[0], short + rest.args[1].data
+        rest, short = rest.args[0], short + _axes_dropped(rest)
     return Shape((), algebra.apply(_LEADING, rest, algebra.const(short))), last
 
 
@@ -101,7 +106,7 @@ def without_first(shape: Shape, count: int) -> Shape:
         first, others = rest.args[1:], Shape(shape.dims, rest.args[0])
         return concatenated(Shape(first[count:]), without_first(others, max(0, count - len(first))))
     if _is(rest, _SUFFIX) and not shape.dims:
-        return without_first(from_term(rest.args[0]), count + rest.args[1].data)
+        return without_first(from_term(rest.args[0]), count + _axes_dropped(rest))
     return Shape((), algebra.apply(_SUFFIX, as_term(shape), algebra.const(count)))
 
 
@@ -141,9 +146,9 @@ def element_count(shape: Shape) -> Term:
 def broadcast_dim(left: Term, right: Term) -> Term:
     if left is right or right is ONE:
         return left
-    if left is ONE or right.is_const:
+    if left is ONE or isinstance(right, Const):
         return right
-    return left if left.is_const else algebra.maximum(left, right)
+    return left if isinstance(left, Const) else algebra.maximum(left, right)
 
 
 def broadcast(*shapes: Shape) -> Shape:
@@ -185,7 +190,7 @@ def _broadcast(left: Shape, right: Shape) -> Shape:
 
 def join(test: Term, then: Shape, otherwise: Shape) -> Shape:
     """`then` where `test` holds, else `otherwise`."""
-    if test.is_const or then == otherwise:
+    if isinstance(test, Const) or then == otherwise:
         return otherwise if test is algebra.FALSE else then
     count = min(len(then.dims), len(otherwise.dims))
     (then_lead, then_dims), (other_lead, other_dims) = split(then, count), split(otherwise, count)

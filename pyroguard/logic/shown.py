@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 
-from pyroguard.calculus.terms import Term
+from pyroguard.calculus.terms import Application, Latent, LeafRef, SizeOf, Term
 
 
 def shown_parts(term: Term) -> Iterator[Term]:
@@ -13,7 +13,7 @@ def shown_parts(term: Term) -> Iterator[Term]:
     while pending:
         part = pending.pop()
         yield part
-        fresh = () if part.op in ("leaf", "size", "latent") else [arg for arg in part.args if arg not in seen]
+        fresh = () if isinstance(part, (LeafRef, SizeOf, Latent)) else [arg for arg in part.args if arg not in seen]
         seen.update(fresh)
         pending += fresh
 
@@ -21,6 +21,7 @@ def shown_parts(term: Term) -> Iterator[Term]:
 def is_shown(term: Term) -> bool:
     """Whether the term is made of numbers, loop indices and settings alone."""
     return not any(
-        part.op in ("size", "apply") or (part.op == "leaf" and (part.data.data or not part.data.free))
+        isinstance(part, (SizeOf, Application))
+        or (isinstance(part, LeafRef) and (part.leaf.data or not part.leaf.free))
         for part in shown_parts(term)
     )

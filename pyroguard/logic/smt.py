@@ -9,11 +9,50 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from fractions import Fraction
-from typing import Any, Literal
+from typing import Any, Literal, cast
+
+from typing_extensions import assert_never
 
 from pyroguard.calculus import algebra as A
 from pyroguard.calculus.evaluate import Value
-from pyroguard.calculus.terms import Term, once_per_term
+from pyroguard.calculus.terms import (
+    And,
+    AnyTerm,
+    Application,
+    Concat,
+    Const,
+    Div,
+    Eq,
+    First,
+    FloorDiv,
+    FoldLeft,
+    Formatted,
+    IsNone,
+    Ite,
+    Latent,
+    LeafRef,
+    Lt,
+    Max,
+    Min,
+    Mod,
+    Mul,
+    Not,
+    Or,
+    Param,
+    Plus,
+    Pow,
+    Received,
+    Select,
+    SizeOf,
+    Sum,
+    Term,
+    Truth,
+    UnaryCall,
+    Var,
+    Vector,
+    Within,
+    once_per_term,
+)
 from pyroguard.logic.ranges import INF, bounds
 from pyroguard.logic.work import WorkLimit
 
@@ -31,6 +70,7 @@ WORK_PER_QUESTION, WORK_PER_LINE, Z3_STEPS_PER_WORK = 100, 4, 20
 # Strings are numbers too, far from any that a program compares with.
 _FIRST_CODE = -(10**18) - 7
 _EMPTY_CONTAINER = _FIRST_CODE + 1
+_CONNECTIVES = {Not: "not", And: "and", Or: "or", Ite: "ite"}
 
 Answer = dict[Term, Value] | Literal["unsatisfiable", "unknown"]
 
@@ -117,17 +157,26 @@ def _literal(value: float) -> str:
     return f"(- {written})" if exact < 0 else written
 
 
-def _whole(value: int) -> str:
+def _whole(value: float) -> str:
     return str(value) if value >= 0 else f"(- {-value})"
+
+
+def _extremum(relation: str, left: str, right: str) -> str:
+    return f"(ite ({relation} {left} {right}) {left} {right})"
+
+
+def _rounded(rounding: str, value: str) -> str:
+    down, up = f"(to_int {value})", f"(- (to_int (- {value})))"
+    return {"floor": down, "ceil": up}.get(rounding, f"(ite (< {value} 0.0) {up} {down})")
 
 
 @once_per_term
 def _degree(term: Term) -> int:
-    if term.op == "mul":
+    if isinstance(term, Mul):
         return sum(map(_degree, term.args))
-    if term.op in ("sum", "ite", "min", "max"):
-        return max(map(_degree, term.args[term.op == "ite" :]))
-    return 0 if term.is_const else 1
+    if isinstance(term, (Sum, Ite, Min, Max)):
+        return max(map(_degree, term.args[isinstance(term, Ite) :]))
+    return 0 if isinstance(term, Const) else 1
 
 
 class _Script:
@@ -154,7 +203,7 @@ class _Script:
                 value = int(value) if value.denominator == 1 else float(value) if abs(value) < 1e300 else 0
             values[term] = value
         for term in list(values):
-            if term.op == "is_none" and values[term]:
+            if isinstance(term, IsNone) and values[term]:
                 values[term.args[0]] = None
         return values
 
@@ -167,7 +216,8 @@ class _Script:
             self.lines.append(f"(declare-const {name} {sort})")
             self.constants[name] = term
         if sort != "Bool" and (
-            body is None or (term.op == "within" and term.args[1].is_const and term.args[2].is_const)
+            body is None
+            or (isinstance(term, Within) and isinstance(term.args[1], Const) and isinstance(term.args[2], Const))
         ):
             known, real = bounds(term), name if sort == "Real" else f"(to_real {name})"
             if known.low > -INF:
@@ -177,92 +227,108 @@ class _Script:
         return name
 
     def test(self, term: Term) -> str:
-        if term.is_const:
-            return "true" if term.data else "false"
+        if isinstance(term, Const):
+            return "true" if term.value else "false"
         if term.sort != "bool":
             return self.test(A.truth(term))
         return self.names.get((term, "Bool")) or self._named(term, "Bool", self._test_body(term))
 
     def _test_body(self, term: Term) -> str | None:
-        op, args = term.op, term.args
-        if op in ("not", "and", "or", "ite"):
-            return f"({op} {' '.join(map(self.test, args))})"
-        if op == "is_none" and args[0].op == "ite":
-            return self.test(A.ite(args[0].args[0], *map(A.is_none, args[0].args[1:])))
-        if op == "truth":
-            value = self.real(args[0])
-            falsy = " ".join(f"(= {value} {_literal(code)})" for code in (0, _FIRST_CODE, _EMPTY_CONTAINER))
-            return f"(not (or {self.test(A.is_none(args[0]))} {falsy}))"
-        if op not in ("lt", "eq") or (op == "lt" and "str" in (args[0].sort, args[1].sort)):
+        term, args = cast(AnyTerm, term), term.args
+        match term:
+            case Not() | And() | Or() | Ite():
+                return f"({_CONNECTIVES[type(term)]} {' '.join(map(self.test, args))})"
+            case Lt() | Eq():
+                return self._comparison(term)
+            case IsNone():
+                if not isinstance(args[0], Ite):
+                    return None
+                return self.test(A.ite(args[0].args[0], *map(A.is_none, args[0].args[1:])))
+            case Truth():
+                value = self.real(args[0])
+                falsy = " ".join(f"(= {value} {_literal(code)})" for code in (0, _FIRST_CODE, _EMPTY_CONTAINER))
+                return f"(not (or {self.test(A.is_none(args[0]))} {falsy}))"
+            case Var() | LeafRef() | Received() | Application() | Vector() | Select() | FoldLeft():
+                return None
+            case Sum() | Mul() | Div() | FloorDiv() | Mod() | Pow() | Min() | Max() | UnaryCall() | Within() | Const():
+                return None  # `test` sends no constant or number here
+            case Latent() | Param() | SizeOf() | First() | Concat() | Formatted() | Plus():
+                return None  # these are never truth values
+            case _:
+                assert_never(term)
+
+    def _comparison(self, test: Lt | Eq) -> str | None:
+        left, right = test.args
+        if isinstance(test, Lt) and "str" in (left.sort, right.sort):
             return None
-        encode = self.whole if args[0].sort == args[1].sort == "int" else self.real
-        relation = f"({'<' if op == 'lt' else '='} {encode(args[0])} {encode(args[1])})"
-        if op == "lt" or "any" not in (args[0].sort, args[1].sort):
+        encode = self.whole if left.sort == right.sort == "int" else self.real
+        relation = f"({'<' if isinstance(test, Lt) else '='} {encode(left)} {encode(right)})"
+        if isinstance(test, Lt) or "any" not in (left.sort, right.sort):
             return relation
-        left, right = (self.test(A.is_none(arg)) for arg in args)
-        return f"(and (= {left} {right}) (or {left} {relation}))"
+        left_none, right_none = self.test(A.is_none(left)), self.test(A.is_none(right))
+        return f"(and (= {left_none} {right_none}) (or {left_none} {relation}))"
 
     def whole(self, term: Term) -> str:
-        if term.is_const:
-            return _whole(term.data)
-        return self.names.get((term, "Int")) or self._named(term, "Int", self._whole_body(term))
-
-    def _whole_body(self, term: Term) -> str | None:
-        op, args = term.op, term.args
-        if op == "sum":
-            parts = (f"(* {_whole(w)} {self.whole(arg)})" for w, arg in zip(term.data[1], args, strict=True))
-            return f"(+ {_whole(term.data[0])} {' '.join(parts)})"
-        if op in ("floordiv", "mod") and args[0].sort == args[1].sort == "int" and bounds(args[1]).is_positive:
-            return f"({'div' if op == 'floordiv' else 'mod'} {self.whole(args[0])} {self.whole(args[1])})"
-        if op == "floordiv":
-            return f"(to_int (/ {self.real(args[0])} {self.real(args[1])}))"
-        if op == "unary" and term.data != "abs":
-            value = self.real(args[0])
-            down, up = f"(to_int {value})", f"(- (to_int (- {value})))"
-            return {"floor": down, "ceil": up}.get(term.data, f"(ite (< {value} 0.0) {up} {down})")
-        if op == "within":
-            if args[0].sort == "int":
-                return self.whole(args[0])
-            name = f"w{len(self.lines)}"
-            self.lines.append(f"(declare-const {name} Int)")
-            self.require(f"(= (to_real {name}) {self.real(args[0])})")
-            return name
-        return self._shared_body(term, "Int")
+        if isinstance(term, Const):
+            return _whole(term.number)
+        return self.names.get((term, "Int")) or self._named(term, "Int", self._number_body(term, "Int"))
 
     def real(self, term: Term) -> str:
         if term.sort == "bool":
             return f"(ite {self.test(term)} 1.0 0.0)"
-        if term.is_const:
+        if isinstance(term, Const):
             if term.sort == "str":
-                return _literal(self.codes.setdefault(term.data, _FIRST_CODE - len(self.codes)))
-            return _literal(term.data or 0)
+                return _literal(self.codes.setdefault(term.text, _FIRST_CODE - len(self.codes)))
+            return _literal(A.number_of(term) or 0)
         if term.sort == "int":
             return f"(to_real {self.whole(term)})"
-        return self.names.get((term, "Real")) or self._named(term, "Real", self._real_body(term))
+        return self.names.get((term, "Real")) or self._named(term, "Real", self._number_body(term, "Real"))
 
-    def _real_body(self, term: Term) -> str | None:
-        op, args = term.op, term.args
-        if op == "sum":
-            parts = (f"(* {_literal(w)} {self.real(arg)})" for w, arg in zip(term.data[1], args, strict=True))
-            return f"(+ {_literal(term.data[0])} {' '.join(parts)})"
-        if op == "div":
-            return f"(/ {self.real(args[0])} {self.real(args[1])})"
-        if op == "within":
-            return self.real(args[0])
-        return self._shared_body(term, "Real")
+    def _number_body(self, term: Term, sort: Literal["Int", "Real"]) -> str | None:
+        term, args, is_whole = cast(AnyTerm, term), term.args, sort == "Int"
+        number = self.whole if is_whole else self.real
+        match term:
+            case Var() | LeafRef() | Latent() | Param() | Application() | SizeOf() | Select() | Vector():
+                return None
+            case Sum():
+                literal = _whole if is_whole else _literal
+                parts = (f"(* {literal(w)} {number(arg)})" for w, arg in zip(term.weights, args, strict=True))
+                return f"(+ {literal(term.constant)} {' '.join(parts)})"
+            case Within():
+                return self._as_whole(args[0]) if is_whole else self.real(args[0])
+            case Ite():
+                return f"(ite {self.test(args[0])} {number(args[1])} {number(args[2])})"
+            case Mul():
+                return f"(* {' '.join(map(number, args))})" if _degree(term) <= self.degree else None
+            case Div():
+                return f"(/ {self.real(args[0])} {self.real(args[1])})"
+            case FloorDiv() | Mod() if args[0].sort == args[1].sort == "int" and bounds(args[1]).is_positive:
+                return f"({'div' if isinstance(term, FloorDiv) else 'mod'} {self.whole(args[0])} {self.whole(args[1])})"
+            case FloorDiv():
+                return f"(to_int (/ {self.real(args[0])} {self.real(args[1])}))"
+            case Mod():
+                return number(A.sub(args[0], A.mul(args[1], A.floordiv(*args))))
+            case Pow():
+                times = A.integer_of(args[1]) or 0
+                return f"(* {' '.join([number(args[0])] * times)})" if times in range(2, 7) else None
+            case Min() | Max():
+                return _extremum("<" if isinstance(term, Min) else ">", number(args[0]), number(args[1]))
+            case UnaryCall() if term.name == "abs":
+                return _extremum(">", number(args[0]), number(A.neg(args[0])))
+            case UnaryCall():
+                return _rounded(term.name, self.real(args[0])) if is_whole else None
+            case FoldLeft() | First() | Concat() | Formatted() | Plus():
+                return None
+            case Const() | Received() | Lt() | Eq() | Not() | And() | Or() | Truth() | IsNone():
+                return None  # `real` and `whole` send no constant or truth value here
+            case _:
+                assert_never(term)
 
-    def _shared_body(self, term: Term, sort: str) -> str | None:
-        op, args = term.op, term.args
-        number = self.whole if sort == "Int" else self.real
-        if op == "mul" and _degree(term) <= self.degree:
-            return f"(* {' '.join(map(number, args))})"
-        if op == "pow" and A.integer_of(args[1]) in range(2, 7):
-            return f"(* {' '.join([number(args[0])] * args[1].data)})"
-        if op == "mod":
-            return number(A.sub(args[0], A.mul(args[1], A.floordiv(*args))))
-        if op == "ite":
-            return f"(ite {self.test(args[0])} {number(args[1])} {number(args[2])})"
-        if op in ("min", "max") or (op == "unary" and term.data == "abs"):
-            left, right = number(args[0]), number(A.neg(args[0]) if op == "unary" else args[1])
-            return f"(ite ({'<' if op == 'min' else '>'} {left} {right}) {left} {right})"
-        return None
+    def _as_whole(self, term: Term) -> str:
+        """A term that is known to be an integer, whatever its sort."""
+        if term.sort == "int":
+            return self.whole(term)
+        name = f"w{len(self.lines)}"
+        self.lines.append(f"(declare-const {name} Int)")
+        self.require(f"(= (to_real {name}) {self.real(term)})")
+        return name

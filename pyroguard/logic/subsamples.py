@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from pyroguard.calculus import algebra
-from pyroguard.calculus.terms import Function, Term, once_per_term
+from pyroguard.calculus.terms import Application, Formatted, Function, LeafRef, Select, SizeOf, Term, Var, once_per_term
 from pyroguard.logic.atoms import congruent, outer_atoms
 from pyroguard.logic.entries import bare, function_name
 
@@ -17,7 +17,7 @@ def subsample_row(indices: Term, position: Term) -> Term:
 
 def spells_subsample_row(hole: Term) -> bool:
     """Whether a hole in a name holds such a row, and nothing else."""
-    return (value := _spelt(hole)).op == "apply" and value.data == _ROW
+    return isinstance(value := _spelt(hole), Application) and value.function == _ROW
 
 
 def same_if_distinct(left: Term, right: Term) -> Term:
@@ -28,7 +28,7 @@ def same_if_distinct(left: Term, right: Term) -> Term:
 
 
 def _spelt(hole: Term) -> Term:
-    return bare(hole.args[0] if hole.op == "spell" else hole)
+    return bare(hole.args[0] if isinstance(hole, Formatted) else hole)
 
 
 def uneven_batch(position: Term) -> Term:
@@ -43,9 +43,9 @@ def turns_that_decide(size: Term, outer: set[Term]) -> set[Term]:
     """
     turns = set[Term]()
     for atom in outer_atoms(size):
-        if atom.op == "var":
+        if isinstance(atom, Var):
             turns.add(atom)
-        elif (atom.op == "size" and atom.data == 0) or function_name(bare(atom)) == "numel":
+        elif (isinstance(atom, SizeOf) and atom.axis == 0) or function_name(bare(atom)) == "numel":
             turns |= _cutting_turns(atom) & outer
     return turns
 
@@ -53,12 +53,16 @@ def turns_that_decide(size: Term, outer: set[Term]) -> set[Term]:
 @once_per_term
 def _cutting_turns(term: Term) -> frozenset[Term]:
     """Its variables, less those that only pick an element of some data that the code doesn't show."""
-    if term.op == "var":
+    if isinstance(term, Var):
         return frozenset((term,))
-    if term.op == "leaf" or not term.variables:
+    if isinstance(term, LeafRef) or not term.variables:
         return frozenset()
     parts = term.args
-    if term.op == "select" and parts[1].sort == "int" and not (parts[1].op == "apply" and parts[1].data == _UNEVEN):
+    if (
+        isinstance(term, Select)
+        and parts[1].sort == "int"
+        and not (isinstance(parts[1], Application) and parts[1].function == _UNEVEN)
+    ):
         maker = function_name(bare(parts[0]))
         parts = parts if maker and not maker.startswith(".") else parts[:1]
     return frozenset[Term]().union(*map(_cutting_turns, parts))

@@ -11,7 +11,7 @@ from dataclasses import dataclass, field
 from functools import lru_cache
 
 from pyroguard.calculus import algebra as A
-from pyroguard.calculus.terms import Term, once_per_term
+from pyroguard.calculus.terms import And, Const, Eq, Ite, Lt, Max, Min, Not, Or, Sum, Term, UnaryCall, once_per_term
 from pyroguard.logic.ranges import INF, Interval, bounds, exactly, snapped
 
 Literal = tuple[Term, bool]
@@ -33,10 +33,10 @@ class Comparison:
 
 @once_per_term
 def comparison(test: Term) -> Comparison | None:
-    if test.op not in ("lt", "eq"):
+    if not isinstance(test, (Lt, Eq)):
         return None
     sorts = {arg.sort for arg in test.args}
-    if "str" in sorts or sorts == {"bool"} or (test.op == "eq" and sorts == {"any"}) or A.NONE in test.args:
+    if "str" in sorts or sorts == {"bool"} or (isinstance(test, Eq) and sorts == {"any"}) or A.NONE in test.args:
         return None
     offset, weights = A.linear_form(A.sub(*test.args))
     if not weights or not all(abs(number) < 1e300 for number in (offset, *weights.values())):
@@ -47,7 +47,7 @@ def comparison(test: Term) -> Comparison | None:
     edge = snapped(-offset / scale)
     if abs(edge) >= 2**53:
         return None
-    if test.op == "eq":
+    if isinstance(test, Eq):
         return Comparison(form, exactly(edge), None)
     if scale > 0:
         return Comparison(form, Interval(-INF, edge), Interval(edge, INF, low_open=False))
@@ -57,23 +57,23 @@ def comparison(test: Term) -> Comparison | None:
 @once_per_term
 def _unfolded(test: Term) -> Term:
     """The same test in simpler parts: a conditional value is lifted out, an infinite bound is folded."""
-    if test.op == "ite" or (test.op == "eq" and test.args[0].sort == test.args[1].sort == "bool"):
-        cond, then, otherwise = test.args if test.op == "ite" else (*test.args, A.not_(test.args[1]))
+    if isinstance(test, Ite) or (isinstance(test, Eq) and test.args[0].sort == test.args[1].sort == "bool"):
+        cond, then, otherwise = test.args if isinstance(test, Ite) else (*test.args, A.not_(test.args[1]))
         return A.or_(A.and_(cond, then), A.and_(A.not_(cond), otherwise))
     if comparison(test) is None:
         return test
     gap = A.sub(*test.args)
     for atom, weight in A.linear_form(gap)[1].items():
-        if atom.op == "ite" and {arm.sort for arm in atom.args[1:]} <= {"int", "real"}:
+        if isinstance(atom, Ite) and {arm.sort for arm in atom.args[1:]} <= {"int", "real"}:
             cond, then, otherwise = atom.args
-        elif atom.op in ("min", "max"):
+        elif isinstance(atom, (Min, Max)):
             then, otherwise = atom.args
-            cond = A.lt(then, otherwise) if atom.op == "min" else A.lt(otherwise, then)
-        elif atom.op == "unary" and atom.data == "abs":
+            cond = A.lt(then, otherwise) if isinstance(atom, Min) else A.lt(otherwise, then)
+        elif isinstance(atom, UnaryCall) and atom.name == "abs":
             cond, then, otherwise = A.lt(atom.args[0], A.ZERO), A.neg(atom.args[0]), atom.args[0]
         else:
             continue
-        relate = A.lt if test.op == "lt" else A.eq
+        relate = A.lt if isinstance(test, Lt) else A.eq
         arms = [relate(A.linear(0, ((gap, 1), (atom, -weight), (arm, weight))), A.ZERO) for arm in (then, otherwise)]
         return A.or_(A.and_(cond, arms[0]), A.and_(A.not_(cond), arms[1]))
     return test
@@ -102,14 +102,14 @@ class _Case:
 
     def range_of(self, form: Term) -> Interval:
         known = self.ranges.get(form) or _snapped(bounds(form))
-        if form.op == "sum" and not self.ranges.keys().isdisjoint(form.args):
-            known = known.meet(_weighted(form.data[1], tuple(map(self.range_of, form.args))))
+        if isinstance(form, Sum) and not self.ranges.keys().isdisjoint(form.args):
+            known = known.meet(_weighted(form.weights, tuple(map(self.range_of, form.args))))
         return known
 
     def value(self, test: Term) -> bool | None:
-        if test.op == "const":
-            return bool(test.data)
-        if test.op == "not":
+        if isinstance(test, Const):
+            return bool(test.value)
+        if isinstance(test, Not):
             inner = self.value(test.args[0])
             return None if inner is None else not inner
         if test in self.truths or test in self.undecided:
@@ -124,8 +124,8 @@ class _Case:
         return result
 
     def _compute(self, test: Term) -> bool | None:
-        if test.op in ("and", "or"):
-            decisive, is_open = test.op == "or", False
+        if isinstance(test, (And, Or)):
+            decisive, is_open = isinstance(test, Or), False
             for member in test.args:
                 value = self.value(member)
                 if value is decisive:
@@ -143,15 +143,15 @@ class _Case:
         """Add the literals, leaving disjunctions in `clauses`. False if that is a contradiction."""
         while literals:
             test, wanted = literals.pop()
-            if test.op == "not":
+            if isinstance(test, Not):
                 literals.append((test.args[0], not wanted))
                 continue
-            splits = test.op == ("and" if wanted else "or")
+            splits = type(test) is (And if wanted else Or)
             known = None if splits else self.value(test)
             if known is not None:
                 if known != wanted:
                     return False
-            elif test.op in ("and", "or"):
+            elif isinstance(test, (And, Or)):
                 members = [(member, wanted) for member in test.args]
                 if splits:
                     literals += members
@@ -164,7 +164,7 @@ class _Case:
                     literals.append((_unfolded(test), wanted))
                 if not self._narrow(test, wanted, clauses):
                     return False
-        return not any(self.range_of(form).is_empty for form in self.ranges if form.op == "sum")
+        return not any(self.range_of(form).is_empty for form in self.ranges if isinstance(form, Sum))
 
     def _narrow(self, test: Term, wanted: bool, clauses: list[Clause]) -> bool:
         compared = comparison(test)

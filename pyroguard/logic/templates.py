@@ -14,7 +14,26 @@ from dataclasses import dataclass, replace
 from pyroguard.calculus import algebra as A
 from pyroguard.calculus.algebra import FALSE, TRUE, ZERO
 from pyroguard.calculus.binders import first, rebuild, substitute, substitution
-from pyroguard.calculus.terms import Term, once_per_term, subterms
+from pyroguard.calculus.terms import (
+    Application,
+    Concat,
+    Const,
+    FloorDiv,
+    FoldLeft,
+    Formatted,
+    Latent,
+    LeafRef,
+    Mod,
+    Mul,
+    Select,
+    Term,
+    UnaryCall,
+    Var,
+    Within,
+    expect,
+    once_per_term,
+    subterms,
+)
 
 Token = str | Term  # one character, or a hole
 Equations = tuple[tuple[Term, Term], ...]
@@ -51,15 +70,16 @@ class Solutions:
 
 def copy_of(variable: Term, copy: int = 1) -> Term:
     """Another variable of the same name, to stand for another turn or another call."""
-    return A.var(replace(variable.data, number=variable.data.number + copy * _COPY))
+    original = expect(Var, variable).variable
+    return A.var(replace(original, number=original.number + copy * _COPY))
 
 
 def _format_of(hole: Term) -> str | None:
     """The format specification of a hole that spells an integer in digits."""
-    if hole.op != "spell":
+    if not isinstance(hole, Formatted):
         return None
-    padded = _PADDED.fullmatch(hole.data)
-    return "d" if hole.data == "int" else padded and f"{padded[1] or ''}d"
+    padded = _PADDED.fullmatch(hole.spec)
+    return "d" if hole.spec == "int" else padded and f"{padded[1] or ''}d"
 
 
 def is_numeral(token: Token) -> bool:
@@ -71,22 +91,31 @@ def tokens(template: Term) -> tuple[Token, ...]:
     result: list[Token] = []
     for piece in A.pieces(template):
         specification = _format_of(piece)
-        if piece.is_const:
-            result += str(piece.data)
+        if isinstance(piece, Const):
+            result += str(piece.value)
         elif specification and (value := A.integer_of(piece.args[0])) is not None:
             result += format(value, specification)
         else:
             result.append(piece)
-    return _with_whole_repetitions(result) if any(piece.op == "fold" for piece in A.pieces(template)) else tuple(result)
+    return (
+        _with_whole_repetitions(result)
+        if any(isinstance(piece, FoldLeft) for piece in A.pieces(template))
+        else tuple(result)
+    )
 
 
 def _unit(token: Token) -> str | None:
     """The constant of a hole that spells it some number of times."""
-    if isinstance(token, str) or token.op != "fold" or token.args[0] is not A.EMPTY:
+    if not isinstance(token, FoldLeft) or token.args[0] is not A.EMPTY:
         return None
     step = token.args[1]
-    repeats = step.op == "text" and len(step.args) == 2 and step.args[0] is token.data[0] and step.args[1].is_const
-    return step.args[1].data if repeats else None
+    repeats = (
+        isinstance(step, Concat)
+        and len(step.args) == 2
+        and step.args[0] is token.accumulator
+        and isinstance(step.args[1], Const)
+    )
+    return expect(Const, step.args[1]).text if repeats else None
 
 
 def _with_whole_repetitions(parts: list[Token]) -> tuple[Token, ...]:
@@ -118,7 +147,7 @@ def skeleton(template: Term) -> str | None:
 def unify(left: Term, right: Term) -> Overlap:
     if left is right:
         return Overlap(TRUE, TRUE)
-    if left.is_const and right.is_const:
+    if isinstance(left, Const) and isinstance(right, Const):
         return Overlap(FALSE, FALSE)
     ways, doubt = _align(tokens(left), tokens(right))
     sure = A.or_(*(A.and_(*(A.eq(*equation) for equation in way)) for way in ways))
@@ -229,15 +258,17 @@ def _anything(a: Sequence[Token], b: Sequence[Token]) -> tuple[list[Equations], 
             times = len(b) // len(unit)
             return [((x.args[2], A.const(times)),)] if list(unit * times) == list(b) else [], FALSE
     if isinstance(x, Term) and isinstance(y, Term) and (not alone or len(a) == len(b)):
-        if x.op == y.op == "spell" and x.data == y.data and x.args[0].sort == y.args[0].sort == "int":
+        if isinstance(x, Formatted) and x.head == y.head and x.args[0].sort == y.args[0].sort == "int":
             ways, doubt = _then((x.args[0], y.args[0]), _align(a[1:], b[1:]))
-            return ways, doubt if len(a) == len(b) == 1 and not _ROUNDS.search(str(x.data)) else TRUE
+            return ways, doubt if len(a) == len(b) == 1 and not _ROUNDS.search(x.spec) else TRUE
         return _then((x, y), _align(a[1:], b[1:]))[0], FALSE if alone else TRUE
     if alone:
         return [((_joined(a), _joined(b)),)], FALSE
     if all(isinstance(token, str) for token in b):
         pattern = "".join(re.escape(token) if isinstance(token, str) else ".*" for token in a[:40])
-        return [], A.const(sum(isinstance(t, Term) for t in a) > 4 or bool(re.match(pattern, _joined(b).data, re.S)))
+        return [], A.const(
+            sum(isinstance(t, Term) for t in a) > 4 or bool(re.match(pattern, "".join(map(str, b)), re.S))
+        )
     return [], TRUE
 
 
@@ -280,7 +311,7 @@ def _solve_equations(equations: Equations, unknowns: list[Term]) -> tuple[dict[T
     parts = [(part, part != equation) for equation in equations for part in _decomposed(*equation)]
     for (left, right), inner in sorted(parts, key=lambda part: len(part[0][0].variables)):
         left = substitute(left, values)
-        present = [unknown for unknown in unknowns if unknown in left.variables]
+        present: list[Term] = [unknown for unknown in unknowns if unknown in left.variables]
         if not present:
             continue
         if left in present:
@@ -300,20 +331,26 @@ def _without_quotients(equations: Equations, unknowns: list[Term]) -> tuple[Equa
     """`k // n` and `k % n` together give `k`. Of the many `k` with one quotient, the least is a guess."""
     known, found, exact = dict(equations), [], True
     for left, right in equations:
-        if left.op == "floordiv" and left.sort == right.sort == "int" and left.args[1].variables.isdisjoint(unknowns):
+        if (
+            isinstance(left, FloorDiv)
+            and left.sort == right.sort == "int"
+            and left.args[1].variables.isdisjoint(unknowns)
+        ):
             remainder = known.get(A.mod(*left.args))
             exact = exact and (remainder is not None or left.variables.isdisjoint(unknowns))
             found.append((left.args[0], A.add(A.mul(left.args[1], right), ZERO if remainder is None else remainder)))
-    if not found or any(right.op == "floordiv" for _, right in equations):
+    if not found or any(isinstance(right, FloorDiv) for _, right in equations):
         return equations, True
-    return (*found, *(pair for pair in equations if pair[0].op not in ("floordiv", "mod"))), exact
+    return (*found, *(pair for pair in equations if not isinstance(pair[0], (FloorDiv, Mod)))), exact
 
 
 @once_per_term
 def _decomposed(left: Term, right: Term) -> Equations:
     """Equations that together imply this one: `names[i] = names[j]` gives `i = j`."""
-    alike = (left.op, left.data, len(left.args)) == (right.op, right.data, len(right.args))
-    if alike and left.op in ("select", "apply", "leaf", "latent", "spell", "text", "within", "fold", "unary"):
+    alike = (left.head, len(left.args)) == (right.head, len(right.args))
+    if alike and isinstance(
+        left, (Select, Application, LeafRef, Latent, Formatted, Concat, Within, FoldLeft, UnaryCall)
+    ):
         pairs = (pair for pair in zip(left.args, right.args, strict=True) if pair[0] is not pair[1])
         return tuple(dict.fromkeys(equation for pair in pairs for equation in _decomposed(*pair)))
     return ((left, right),)
@@ -324,7 +361,7 @@ def slope(term: Term, variable: Term) -> Term | None:
     parts = []
     for atom, weight in A.linear_form(term)[1].items():
         if variable in atom.variables:
-            factors = list(atom.args) if atom.op == "mul" else [atom]
+            factors = list(atom.args) if isinstance(atom, Mul) else [atom]
             if variable not in factors:
                 return None
             factors.remove(variable)
@@ -335,11 +372,11 @@ def slope(term: Term, variable: Term) -> Term | None:
 
 def _solve_counter(left: Term, right: Term, unknowns: list[Term]) -> dict[Term, Term]:
     """A counter that a loop carries has a value in the turn that takes it past that value, if it never falls."""
-    counts = [part.args[2] for part in subterms(left) if part.op == "fold"]
+    counts = [part.args[2] for part in subterms(left) if isinstance(part, FoldLeft)]
     turn = next((unknown for unknown in unknowns if unknown in counts), None)
-    if turn is None or any(part.op == "fold" for part in subterms(right)) or len(unknowns) > 2:
+    if turn is None or any(isinstance(part, FoldLeft) for part in subterms(right)) or len(unknowns) > 2:
         return {}
-    if any(variable.data.number < 0 for variable in left.variables | right.variables):  # `first` could capture it
+    if any(var.variable.number < 0 for var in left.variables | right.variables):  # `first` could capture it
         return {}
     others = [unknown for unknown in unknowns if unknown is not turn]
     after = substitute(left, {**dict.fromkeys(others, ZERO), turn: A.add(turn, A.ONE)})
@@ -355,13 +392,13 @@ def _solve_linear(gap: Term, unknowns: list[Term]) -> dict[Term, Term]:
         step = slopes[unknowns[0]]
         if step is None or not A.number_of(step):
             return {}
-        if step.data in (1, -1):
+        if A.number_of(step) in (1, -1):
             return {unknowns[0]: A.mul(step, target)}
         return {unknowns[0]: A.floordiv(target, step)}
     for row, column in (unknowns, unknowns[::-1]) if len(unknowns) == 2 else ():
         width = slopes[row]
         if slopes[column] is A.ONE and width is not None and width is not A.ONE and column not in width.variables:
-            own = [atom for atom in subterms(target) if atom.op == "var" and slope(target, atom) is width]
+            own = [atom for atom in subterms(target) if isinstance(atom, Var) and slope(target, atom) is width]
             quotient = own[0] if own else A.floordiv(target, width)
             return {row: quotient, column: A.sub(target, A.mul(quotient, width))}
     return {}

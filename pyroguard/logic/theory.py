@@ -4,11 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Protocol, TypeVar
 
 from pyroguard.calculus import algebra as A
 from pyroguard.calculus.algebra import FALSE, TRUE
-from pyroguard.calculus.terms import Term, subterms
+from pyroguard.calculus.terms import Const, Eq, First, FoldLeft, Latent, Lt, Term, UnaryCall, Vector, Within, subterms
 from pyroguard.logic import folds, functions, logarithms, recurrences
 from pyroguard.logic.atoms import ATOMS, NAMED, below, between, congruent, implies, is_closed, root_of
 from pyroguard.logic.nullsets import almost_never_equal
@@ -24,6 +24,8 @@ PROOF_REACH = 5
 MAX_TURNS_TRIED = 40
 ORDINARY_TERMS = 80
 TERMS_PER_FACT = 6
+
+K = TypeVar("K", bound=Term)
 
 
 @dataclass(frozen=True, slots=True)
@@ -72,7 +74,7 @@ class Theory:
         self.world, self.turns, self.rewrite = world, turns, rewrite
         self.facts: list[Fact] = []
         self.complete = True
-        self.applied: list[Term] = []
+        self.applied: list[UnaryCall] = []
         self._seen: set[Term] = set()
         self._stated: set[Term] = {TRUE}
         self._tests: list[Term] = []
@@ -87,7 +89,7 @@ class Theory:
     @property
     def is_plain(self) -> bool:
         """Whether it is small enough for guessing to be quicker than z3."""
-        return self.complete and len(self.facts) <= PLAIN_FACTS and not self._of_kind("first")
+        return self.complete and len(self.facts) <= PLAIN_FACTS and not self._of_kind(First)
 
     @property
     def size(self) -> int:
@@ -102,7 +104,7 @@ class Theory:
     @property
     def is_bulky(self) -> bool:
         """Whether it has so many instances of its recurrences that z3 would choke on the products in them."""
-        return len(self.facts) > BULKY_FACTS and bool(self._of_kind("fold"))
+        return len(self.facts) > BULKY_FACTS and bool(self._of_kind(FoldLeft))
 
     @property
     def inducted(self) -> bool:
@@ -119,7 +121,7 @@ class Theory:
             pending, level = level, []
             while pending:
                 term = pending.pop()
-                if term not in self._seen and not term.is_const:
+                if term not in self._seen and not isinstance(term, Const):
                     self._seen.add(term)
                     pending += term.args
                     if len(self.facts) >= self.limit:
@@ -138,7 +140,9 @@ class Theory:
             self.complete = False
             return None
         formula = (
-            fact.formula if fact.subject is not None and fact.subject.op != "latent" else self.prepare(fact.formula)
+            fact.formula
+            if fact.subject is not None and not isinstance(fact.subject, Latent)
+            else self.prepare(fact.formula)
         )
         if formula in self._stated:
             return None
@@ -147,82 +151,82 @@ class Theory:
         return self.facts[-1]
 
     def _facts_of(self, term: Term) -> Iterator[Fact]:
-        if term.op == "within":
+        if isinstance(term, Within):
             inner, low, high = term.args
-            filled = below(low, high) if any(term.data[1:]) else A.not_(below(high, low))
-            if not (low.is_const and high.is_const and inner.op == "latent") or self.rewrite:
-                yield Fact(implies(filled, between(inner, low, high, *term.data[1:])), term)
-        elif term.op in ("lt", "eq"):
+            filled = below(low, high) if term.low_open or term.high_open else A.not_(below(high, low))
+            if not (isinstance(low, Const) and isinstance(high, Const) and isinstance(inner, Latent)) or self.rewrite:
+                yield Fact(implies(filled, between(inner, low, high, term.low_open, term.high_open)), term)
+        elif isinstance(term, (Lt, Eq)):
             yield from self._facts_of_test(term)
         elif functions.is_increasing(term):
             if not self.rewrite:
                 yield from (Fact(formula, term) for formula in functions.function_facts(term, self.applied))
             self.applied.append(term)
-        elif term.op == "vector" and len(term.args) <= 32:
+        elif isinstance(term, Vector) and len(term.args) <= 32:
             yield Fact(A.or_(*(A.eq(term, row) for row in term.args)), term)
-        if term.op in ATOMS and term.op != "vector":
+        if type(term) in ATOMS and not isinstance(term, Vector):
             yield from self._facts_of_atom(term)
 
     def _facts_of_test(self, test: Term) -> Iterator[Fact]:
         left, right = test.args
         if left.sort == right.sort == "str":
             overlap = unify(left, right)
-            if test.op == "eq" and overlap.sure is not test:
+            if isinstance(test, Eq) and overlap.sure is not test:
                 yield Fact(A.and_(implies(overlap.sure, test), implies(test, overlap.possible)), test)
         elif {left.sort, right.sort} == {"int"}:
             self._tests.append(test)
         elif "str" not in (left.sort, right.sort) and (left.sort, right.sort) != ("bool", "bool"):
             self._real_tests.append(test)
             yield Fact(functions.threshold_fact(test), test)
-            if not any(side.op == "vector" for side in test.args):
+            if not any(isinstance(side, Vector) for side in test.args):
                 yield Fact(almost_never_equal(left, right, self._continuous, self.world.is_free), test)
 
     def _continuous(self, latent: Term) -> Term:
         return self.prepare(self.world.continuous(latent))
 
     def _facts_of_atom(self, atom: Term) -> Iterator[Fact]:
-        if atom.op == "latent":
+        if isinstance(atom, Latent):
             yield Fact(self.world.range_of(atom), atom)
         yield from self.world.assumptions(atom, self.turns)
-        kin = self._kin.setdefault((atom.op, atom.data, root_of(atom)[0].op), [])
-        fixed = atom.op in NAMED and atom.args[0].is_const
+        kin = self._kin.setdefault((atom.head, type(root_of(atom)[0])), [])
+        fixed = isinstance(atom, NAMED) and isinstance(atom.args[0], Const)
         # A witness may not assume that two atoms are apart: it has to show it.
         for other in kin[-24:] if atom.args and not self.rewrite else ():
-            if not (fixed and other.args[0].is_const) and (condition := congruent(atom, other)) is not FALSE:
+            if not (fixed and isinstance(other.args[0], Const)) and (condition := congruent(atom, other)) is not FALSE:
                 yield Fact(implies(condition, A.eq(atom, other)), A.eq(atom, other))
         kin.append(atom)
 
-    def _of_kind(self, op: str) -> list[Term]:
-        return [atom for atoms in self._kin.values() for atom in atoms if atom.op == op]
+    def _of_kind(self, kind: type[K]) -> list[K]:
+        return [atom for atoms in self._kin.values() for atom in atoms if type(atom) is kind]
 
     def induct(self) -> bool:
         """Add facts about the binders that have none yet. False if there are no such binders."""
-        firsts, tests, tried = self._of_kind("first"), list(self._tests), len(self._tried)
+        firsts, tests, tried = self._of_kind(First), list(self._tests), len(self._tried)
         fresh = [first for first in firsts if (first, first) not in self._tried]
         for first in fresh:
             self._instantiate(first, first, recurrences.passes(first))
         # Only the turns that the question and the stopping turns speak of: each instance would suggest more.
-        latents = self._of_kind("latent")
+        latents = self._of_kind(Latent)
         for first in fresh:
             for turn in recurrences.turns_to_try(first, tests, latents, firsts):
                 self._instantiate(first, turn, recurrences.fails_before(first, turn))
-        carried = self._of_kind("fold")
+        carried = self._of_kind(FoldLeft)
         for fold in carried if len(carried) > 1 and not tried else ():
             self._instantiate(fold, fold, recurrences.last_turn(fold))
         return len(self._tried) > tried
 
     def deepen(self, relations: folds.Relations) -> bool:
         """Add what holds between the folds, which takes proofs of its own. False if there are none."""
-        if not self._of_kind("fold") or not self.complete or len(self._seen) > MAX_DEEP_TERMS:
+        if not self._of_kind(FoldLeft) or not self.complete or len(self._seen) > MAX_DEEP_TERMS:
             return False
         self.limit = max(self.limit, MAX_DEEP_FACTS)
-        counts = [fold.args[2] for fold in self._of_kind("fold")]
-        finite = [count for count in counts if not any(part.op == "first" for part in subterms(count))]
-        for first in self._of_kind("first"):
+        counts = [fold.args[2] for fold in self._of_kind(FoldLeft)]
+        finite = [count for count in counts if not any(isinstance(part, First) for part in subterms(count))]
+        for first in self._of_kind(First):
             for turn in dict.fromkeys(A.sub(end, A.ONE) for end in (first, *finite)):
                 self._instantiate(first, turn, recurrences.fails_before(first, turn))
         for gather in (relations.facts, folds.between_turns):
-            self._add(list(gather(self._of_kind("fold"))))
+            self._add(list(gather(self._of_kind(FoldLeft))))
         return True
 
     def change_scale(self) -> bool:

@@ -16,7 +16,27 @@ from pyroguard.calculus.algebra import FALSE, TRUE
 from pyroguard.calculus.binders import substitute, substitution
 from pyroguard.calculus.domains import ELEMENTWISE_KINDS
 from pyroguard.calculus.evaluate import Value, decide
-from pyroguard.calculus.terms import Term, once_per_term, subterms
+from pyroguard.calculus.terms import (
+    And,
+    Application,
+    Const,
+    Eq,
+    FoldLeft,
+    Latent,
+    LeafRef,
+    Lt,
+    Not,
+    Or,
+    Param,
+    Select,
+    SizeOf,
+    Term,
+    Var,
+    Vector,
+    Within,
+    once_per_term,
+    subterms,
+)
 from pyroguard.logic import functions
 from pyroguard.logic.atoms import NAMED, conjuncts, family, implies, latents_of, may_coincide, outer_atoms, root_of
 from pyroguard.logic.entries import function_name
@@ -66,7 +86,7 @@ class Search:
         self, question: Question, turns: Mapping[Term, Term], world: World, engine: Engine, limit: int
     ) -> None:
         self.question, self.turns, self.world, self.engine = question, turns, world, engine
-        reached = [turn.data for turn in turns.values() if turn.is_const and turn.data < 12]
+        reached = [int(turn.number) for turn in turns.values() if isinstance(turn, Const) and turn.number < 12]
         nearby = dict.fromkeys((*turns.values(), *map(A.const, range(3))))
         self.theory = theory = Theory(world, list(nearby), unroller(max(reached, default=1) + 3), limit)
         at_turns = substitution(turns)
@@ -86,17 +106,17 @@ class Search:
             self.hopeless = contradictory(*self.needed, *self.given, cases=1)
 
     def _sort_atoms(self, formulas: list[Term]) -> None:
-        self.wrappers: dict[Term, list[Term]] = {}
+        self.wrappers: dict[Term, list[Within]] = {}
         self.tests = []
         for term in subterms(*formulas):
-            if term.op == "within":
+            if isinstance(term, Within):
                 self.wrappers.setdefault(term.args[0], []).append(term)
-            elif term.op in ("lt", "eq"):
+            elif isinstance(term, (Lt, Eq)):
                 self.tests.append(term)
         self.atoms = list(outer_atoms(*formulas))
         # A witness gives all of a tensor's elements one value, which a list or a point of a simplex can't have.
         # That does no harm unless some of them are also picked from a function of the tensor, as `(x > 0).max()` is.
-        sources = {root_of(atom)[0] for atom in self.atoms if atom.op == "select"}
+        sources = {root_of(atom)[0] for atom in self.atoms if isinstance(atom, Select)}
         self.selected = {part for source in sources for part in subterms(*source.args)}
         families: dict[object, list[Term]] = {}
         for atom in self.atoms:
@@ -111,21 +131,21 @@ class Search:
         root, selectors = root_of(atom)
         if any(map(picks_by_rank, selectors)) and sum(root_of(other)[0] is root for other in kin) > 1:
             return False
-        if root.op == "vector":  # one element may be any row, but two vectors' rows may not line up
+        if isinstance(root, Vector):  # one element may be any row, but two vectors' rows may not line up
             return kin == [atom] == [root] and root not in self.selected
-        kinds = {wrapper.data[0] for wrapper in self.wrappers.get(atom, ())}.difference(ELEMENTWISE_KINDS)
+        kinds = {wrapper.kind for wrapper in self.wrappers.get(atom, ())}.difference(ELEMENTWISE_KINDS)
         if kinds and (kinds - {"simplex", "one_hot", "ordered"} or sum(root_of(a)[0] is root for a in kin) > 1):
             return False
         if kinds and (root in self.selected or any(map(is_ranking, selectors))):
             return False
-        if root.op == "size":
-            leaves = [part.data for part in subterms(root) if part.op == "leaf"]
+        if isinstance(root, SizeOf):
+            leaves = [part.leaf for part in subterms(root) if isinstance(part, LeafRef)]
             return self.question.sizes_vary and bool(leaves) and all(leaf.data for leaf in leaves)
-        if root.op == "leaf" and root.data.data and root.data.free:
+        if isinstance(root, LeafRef) and root.leaf.data and root.leaf.free:
             return self.question.sizes_vary or (self.question.inputs_vary and self.world.is_free(atom))
-        if root.op in ("leaf", "apply"):
-            return bool(root.data.free)
-        return root.op == "param" or (root.op == "latent" and self.world.is_free(atom))
+        if isinstance(root, (LeafRef, Application)):
+            return root.free
+        return isinstance(root, Param) or (isinstance(root, Latent) and self.world.is_free(atom))
 
     def _reads_opaque(self, term: Term) -> bool:
         return any(atom not in self.free for atom in outer_atoms(term))
@@ -133,8 +153,8 @@ class Search:
     def _may_take(self, fact: Term, subject: Term | None) -> bool:
         """Whether opaque leaves can be left to satisfy the fact. A long fold over the free ones can't."""
         if subject is None:
-            hidden = (part for atom in outer_atoms(fact) if atom.op == "fold" for part in latents_of(atom))
-            drawn = [root for atom in self.free if (root := root_of(atom)[0]).op == "latent"]
+            hidden = (part for atom in outer_atoms(fact) if isinstance(atom, FoldLeft) for part in latents_of(atom))
+            drawn = [root for atom in self.free if isinstance(root := root_of(atom)[0], Latent)]
             if any(may_coincide(part, atom) is not FALSE for part in hidden for atom in drawn):
                 return False
         return self._reads_opaque(fact)
@@ -142,8 +162,10 @@ class Search:
     def _sort_facts(self, granted: dict[Term, Term]) -> None:
         """Split what must be shown from what may be taken as given."""
         for fact in self.theory.facts:
-            subject = fact.subject.args[0] if fact.subject is not None and fact.subject.op == "within" else fact.subject
-            if subject is not None and subject.op in ("lt", "eq"):
+            subject = (
+                fact.subject.args[0] if fact.subject is not None and isinstance(fact.subject, Within) else fact.subject
+            )
+            if subject is not None and isinstance(subject, (Lt, Eq)):
                 self.given.append(fact.formula)
             elif fact.must_show or subject in self.free or not self._may_take(fact.formula, subject):
                 self.needed.append(fact.formula)
@@ -188,15 +210,15 @@ class Search:
     def _choices(self, atom: Term) -> list[Value]:
         if atom.sort == "bool":
             return [True, False]
-        if atom.op == "vector":
-            return [row.data for row in atom.args if row.is_const][:12]
+        if isinstance(atom, Vector):
+            return [row.value for row in atom.args if isinstance(row, Const)][:12]
         forms = (atom, *self.wrappers.get(atom, ()))
         named = [
-            side.data
+            side.value
             for test in self.tests
             if atom in test.args
             for side in test.args
-            if side.sort == "str" and side.is_const
+            if side.sort == "str" and isinstance(side, Const)
         ]
         if atom.sort == "str":
             return [*named, "other"]
@@ -263,9 +285,9 @@ class Search:
         root = root_of(atom)[0]
         if self._is_whole(atom) or atom.sort != "real":
             return False
-        if root.op == "latent":
+        if isinstance(root, Latent):
             return decide(self.theory.prepare(self.world.continuous(root)), values) is not False
-        return root.op == "leaf" and root.data.random
+        return isinstance(root, LeafRef) and root.leaf.random
 
     def _holds(self, values: dict[Term, Value], thorough: bool) -> bool:
         open_needs = []
@@ -307,8 +329,10 @@ class Search:
 def _is_of_literals(test: Term) -> bool:
     """Whether the code's own tensors settle the test, although its value wasn't computed."""
     parts = list(subterms(test))
-    is_open = any(part.op in (*NAMED, "leaf", "var") or (part.op == "apply" and not part.args) for part in parts)
-    return not is_open and any(part.op == "vector" or function_name(part) == "shaped" for part in parts)
+    is_open = any(
+        isinstance(part, (*NAMED, LeafRef, Var)) or (isinstance(part, Application) and not part.args) for part in parts
+    )
+    return not is_open and any(isinstance(part, Vector) or function_name(part) == "shaped" for part in parts)
 
 
 def _suspects(kin: list[Term]) -> Iterator[tuple[Term, Term]]:
@@ -316,7 +340,9 @@ def _suspects(kin: list[Term]) -> Iterator[tuple[Term, Term]]:
     literal: dict[Term | None, list[Term]] = {None: []}
     for atom in kin:
         root = root_of(atom)[0]
-        literal.setdefault(root if root.op in NAMED and root.args[0].is_const else None, []).append(atom)
+        literal.setdefault(root if isinstance(root, NAMED) and isinstance(root.args[0], Const) else None, []).append(
+            atom
+        )
     for name, group in literal.items():
         yield from itertools.combinations(group, 2)
         yield from itertools.product(group, literal[None]) if name is not None else ()
@@ -325,11 +351,11 @@ def _suspects(kin: list[Term]) -> Iterator[tuple[Term, Term]]:
 @once_per_term
 def _clearly(need: Term, rounded: frozenset[Term], holds: bool = True) -> Term:
     """The need, stated so that rounding alone can't meet it: `(x + 1) - 1` is often a little more than `x`."""
-    if need.op == "not":
+    if isinstance(need, Not):
         return A.not_(_clearly(need.args[0], rounded, not holds))
-    if need.op in ("and", "or"):
-        return (A.and_ if need.op == "and" else A.or_)(*(_clearly(part, rounded, holds) for part in need.args))
-    if need.op not in ("lt", "eq") or (need.op == "lt") != holds or rounded.isdisjoint(outer_atoms(need)):
+    if isinstance(need, (And, Or)):
+        return (A.and_ if isinstance(need, And) else A.or_)(*(_clearly(part, rounded, holds) for part in need.args))
+    if not isinstance(need, (Lt, Eq)) or isinstance(need, Lt) != holds or rounded.isdisjoint(outer_atoms(need)):
         return need
     if not all(side.sort in ("real", "int") for side in need.args):
         return need

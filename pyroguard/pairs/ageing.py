@@ -10,7 +10,7 @@ import dataclasses
 from collections.abc import Callable, Iterable, Iterator
 
 from pyroguard.calculus.binders import substitution
-from pyroguard.calculus.terms import Term, once_per_term, subterms
+from pyroguard.calculus.terms import Application, Latent, LeafRef, Param, Received, Term, once_per_term, subterms
 from pyroguard.frontend.machine import Machine
 from pyroguard.frontend.scopes import addresses_of
 from pyroguard.library.torch.parameters import is_parameter, trained_cells, trained_weights
@@ -46,18 +46,18 @@ def set_copies_apart(
     if not weights:
         return None
 
-    def copied_in(value: Value) -> set[Term]:
+    def copied_in(value: Value) -> set[LeafRef]:
         held = [one for one in values_in(value) if isinstance(one, Data)]
         if any(is_parameter(ev, one) for one in held):
             return set()
-        return weights.intersection(leaf for one in held for leaf in _free_leaves(one.term))
+        return {leaf for one in held for leaf in _free_leaves(one.term) if leaf in weights}
 
     old = {at for at, value in reads if isinstance(value, (Data, Seq, Choice)) and age(at) < born and is_users(at)}
     found = {at: copies for at in old if at[0] not in trained_cells(ev) and (copies := copied_in(ev.heap.peek(at)))}
-    stale = sorted(set().union(*found.values(), *map(copied_in, args.values())), key=lambda leaf: leaf.data.number)
+    stale = sorted(set().union(*found.values(), *map(copied_in, args.values())), key=lambda one: one.leaf.number)
 
     def renew() -> Arguments:
-        replace = substitution({leaf: ev.leaf(leaf.data.name, free=True) for leaf in stale})
+        replace = substitution({one: ev.leaf(one.leaf.name, free=True) for one in stale})
 
         def apart(value: Value) -> Value:
             return transform(value, replace) if copied_in(value) else value
@@ -71,18 +71,18 @@ def set_copies_apart(
 
 
 @once_per_term
-def _free_leaves(term: Term) -> tuple[Term, ...]:
-    return tuple(part for part in subterms(term) if part.op == "leaf" and part.data.free)
+def _free_leaves(term: Term) -> tuple[LeafRef, ...]:
+    return tuple(part for part in subterms(term) if isinstance(part, LeafRef) and part.leaf.free)
 
 
 def _is_of_this_step(term: Term) -> bool:
-    if term.op == "leaf":  # a trained weight
+    if isinstance(term, LeafRef):  # a trained weight
         return bool(
-            term.data.free and term.sort == "real" and not (term.data.random or term.data.data or term.data.flag)
+            term.leaf.free and term.sort == "real" and not (term.leaf.random or term.leaf.data or term.leaf.flag)
         )
-    if term.op == "apply":  # a layer's output
-        return bool(term.data.free and term.sort == "real")
-    return term.op in ("latent", "param", "received")
+    if isinstance(term, Application):  # a layer's output
+        return bool(term.function.free and term.sort == "real")
+    return isinstance(term, (Latent, Param, Received))
 
 
 def _older(ev: Machine, term: Term) -> Term:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from pyroguard.calculus.terms import subterms
+from pyroguard.calculus.terms import LeafRef, subterms
 from pyroguard.frontend.machine import Machine
 from pyroguard.pairs.occasions import Occasion
 from pyroguard.pairs.stepping import inputs_of
@@ -19,7 +19,7 @@ def skipped_calls(ev: Machine, occasion: Occasion) -> set[object]:
         return set()
     values = list(inputs_of(occasion))
     terms = (*occasion.path, *occasion.solutions.values(), *(term for value in values for term in terms_in(value)))
-    places = [term.data.skipped for term in subterms(*terms) if term.op == "leaf"]
+    places = [term.leaf.skipped for term in subterms(*terms) if isinstance(term, LeafRef)]
     writers = (ev.skipping.written.get(location, {}) for location, _ in occasion.reads)
     earlier = {node for nodes in writers for node, address in nodes.items() if address < occasion.born}
     tainted = taint.find(ev, values, occasion.born)

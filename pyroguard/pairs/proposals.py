@@ -15,7 +15,7 @@ from pyroguard.calculus.binders import first, map_terms, substitution
 from pyroguard.calculus.commands import Bnd, Command, Cond, Loop, Opaque, Program, Sample, commands_of, walk
 from pyroguard.calculus.domains import within
 from pyroguard.calculus.printer import show_address
-from pyroguard.calculus.terms import Function, Leaf, Term, subterms
+from pyroguard.calculus.terms import Application, Const, Function, Latent, Leaf, LeafRef, Term, subterms
 from pyroguard.findings import Finding, Span
 from pyroguard.frontend import control
 from pyroguard.frontend.machine import Machine
@@ -105,7 +105,7 @@ class OldState(Native):
 
     def _aged(self, term: Term, depth: int) -> Term:
         """The model's term, on the old values."""
-        latents = [inner for inner in subterms(term) if inner.op == "latent"]
+        latents = [inner for inner in subterms(term) if isinstance(inner, Latent)]
         return substitution({one: self._term(one.args[0], depth + 1) for one in latents})(term)
 
     def _term(self, name: Term, depth: int) -> Term:
@@ -127,7 +127,7 @@ class OldState(Native):
         if len(domains) != 1 or self.has_unseen or self._matches(name)[0]:
             return value
         (domain,) = domains
-        return within(value, domain) if domain.low.is_const and domain.high.is_const else value
+        return within(value, domain) if isinstance(domain.low, Const) and isinstance(domain.high, Const) else value
 
     def _value(self, ev: Evaluator, name: Term) -> Value:
         term, matches = self._term(name, 0), self._matches(name)[0]
@@ -203,7 +203,7 @@ def excused(findings: tuple[Finding, ...], proposal: Program) -> tuple[Finding, 
 
 def _reads_old(*terms: Term | None) -> bool:
     return any(
-        (term.op == "leaf" and term.data.name.startswith(_PREFIX))
-        or (term.op == "apply" and term.data in (_HOLDS, _VALUE))
+        (isinstance(term, LeafRef) and term.leaf.name.startswith(_PREFIX))
+        or (isinstance(term, Application) and term.function in (_HOLDS, _VALUE))
         for term in subterms(*(term for term in terms if term is not None))
     )

@@ -27,7 +27,7 @@ from pyroguard.calculus.commands import (
     walk,
 )
 from pyroguard.calculus.domains import NATURAL, within
-from pyroguard.calculus.terms import Term, subterms
+from pyroguard.calculus.terms import IsNone, Term, subterms
 from pyroguard.frontend import control, slots
 from pyroguard.frontend.budget import Fuel, Limits, OutOfFuel
 from pyroguard.frontend.carried import SymbolicLoop
@@ -245,7 +245,7 @@ def _settled(step: Step, solutions: dict[Term, Term]) -> Step:
     events = [c.event for program in programs for c in commands_of(program) if isinstance(c, Mark)]
     tested = {event.test for event in events if isinstance(event, NoneTested)}
     observed = (event.is_none for event in events if isinstance(event, ObservedInput))
-    present = {test: algebra.FALSE for term in observed for test in subterms(term) if test.op == "is_none"}
+    present = {test: algebra.FALSE for term in observed for test in subterms(term) if isinstance(test, IsNone)}
     mapping = solutions | {test: value for test, value in present.items() if test not in tested}
     if not mapping:
         return step

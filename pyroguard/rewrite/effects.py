@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import re
 
-from pyroguard.calculus.terms import subterms
+from pyroguard.calculus.terms import LeafRef, subterms
 from pyroguard.values.arguments import Arguments
 from pyroguard.values.model import Bound, Builtin, Class, Closure, Data, External, Instance, Value
 
@@ -76,7 +76,7 @@ def of_call(callee: Value, args: Arguments, spelling: str) -> str | None:
 
 def _is_random(value: Value | None) -> bool:
     if isinstance(value, Data):
-        return any(term.op == "leaf" and term.data.random for term in subterms(value.term))
+        return any(isinstance(term, LeafRef) and term.leaf.random for term in subterms(value.term))
     return isinstance(value, Closure | Bound)
 
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 
 import libcst as cst
 
-from pyroguard.calculus.terms import Term
+from pyroguard.calculus.terms import Const, Latent, Not, Term, Within
 from pyroguard.findings import Place
 from pyroguard.frontend.scopes import Definition
 from pyroguard.library.pyro.stack import Party, Stack
@@ -98,8 +98,8 @@ class Watch:
         party = ev.state(Stack).party
         if party is not None or not ev.context.probes:
             test.parties.add(party)
-        if not holds.is_const:
-            test.negated = holds.op == "not"
+        if not isinstance(holds, Const):
+            test.negated = isinstance(holds, Not)
         if party == "model" and run is not None:
             test.effect = test.effect or next(iter(run.effects), None) or self._write(run)
             if len(ev.indices) > run.depth and run not in test.repeats_in:
@@ -119,4 +119,4 @@ class Watch:
 
 def _is_latent(cell: Cell) -> bool:
     term = cell.original
-    return (term.args[0] if term.op == "within" else term).op == "latent"
+    return isinstance(term.args[0] if isinstance(term, Within) else term, Latent)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import dataclasses
 from collections.abc import Iterable, Sequence
 
+from pyroguard.calculus.terms import LeafRef
 from pyroguard.values import data
 from pyroguard.values.heap import CONTENT, Location, age, stored
 from pyroguard.values.holders import is_object
@@ -74,7 +75,7 @@ def _anything(ev: Evaluator, location: Location, held: Sequence[Value], reason: 
 
 def stands_for(ev: Evaluator, unknown: Data, originals: Value) -> Data:
     """The unknown object may be one of those in `originals`, so using it may change any of them."""
-    key = unknown.term.data if unknown.term.op == "leaf" else unknown.term  # a leaf is one object in every turn
+    key = unknown.term.leaf if isinstance(unknown.term, LeafRef) else unknown.term  # a leaf is one object in every turn
     ev.heap.stand_ins[key] = lambda: ev.havoc(originals, "it may be changed under another name")
     ev.heap.holders.keep(unknown, *(held for held in values_in(originals) if is_object(held)))
     return unknown

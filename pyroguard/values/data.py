@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from pyroguard.calculus import algebra
 from pyroguard.calculus.domains import SCALAR, Shape
-from pyroguard.calculus.terms import Constant, Function, Sort, Term
+from pyroguard.calculus.terms import Const, Constant, Function, Sort, Term, expect
 from pyroguard.logic import shapes
 from pyroguard.values.model import Cell, Data, Dtype, Kind, Value, new_address
 
@@ -85,25 +85,25 @@ def is_none(value: Value | None) -> bool:
 
 def text_of(value: Value | None) -> str | None:
     """The value, if it is a constant string."""
-    if isinstance(value, Data) and value.term.is_const and value.term.sort == "str":
-        return str(value.term.data)
+    if isinstance(value, Data) and isinstance(value.term, Const) and value.term.sort == "str":
+        return str(value.term.value)
     return None
 
 
 def integer_of(value: Value | None) -> int | None:
     """The value, if it is a constant whole number."""
-    if isinstance(value, Data) and value.term.is_const and (value.shape is None or value.shape == SCALAR):
+    if isinstance(value, Data) and isinstance(value.term, Const) and (value.shape is None or value.shape == SCALAR):
         return algebra.integer_of(algebra.as_number(value.term))
     return None
 
 
 def is_literal(value: Value) -> bool:
     """Whether it is a constant Python scalar or string, which `python_value` gives."""
-    return isinstance(value, Data) and value.term.is_const and value.kind in _KINDS.values()
+    return isinstance(value, Data) and isinstance(value.term, Const) and value.kind in _KINDS.values()
 
 
 def python_value(value: Data) -> Constant:
-    constant: Constant = value.term.data
+    constant = expect(Const, value.term)
     if value.kind == "float":
-        return float(value.term.data)
-    return int(value.term.data) if value.kind == "int" else constant
+        return float(constant.number)
+    return int(constant.number) if value.kind == "int" else constant.value

@@ -12,7 +12,7 @@ from collections.abc import Callable, Hashable, Iterator
 from contextlib import contextmanager
 
 from pyroguard.calculus import algebra
-from pyroguard.calculus.terms import Function, Leaf, Term
+from pyroguard.calculus.terms import Function, Leaf, LeafRef, Term
 from pyroguard.values.data import literal, text_of, unknown
 from pyroguard.values.holders import Holders, lineage
 from pyroguard.values.merging import bound, entry, merge, presence, same, tuple_of
@@ -93,7 +93,7 @@ class Heap:
 
     def _tell_originals(self, term: Term) -> None:
         for one in lineage(term):
-            if (entailed := self.stand_ins.get(one.data if one.op == "leaf" else one)) is not None:
+            if (entailed := self.stand_ins.get(one.leaf if isinstance(one, LeafRef) else one)) is not None:
                 with self.one_write():
                     if self.is_new_consequence(entailed):
                         entailed()

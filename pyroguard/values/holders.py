@@ -5,14 +5,14 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Hashable, Iterator
 
-from pyroguard.calculus.terms import Term
+from pyroguard.calculus.terms import Application, LeafRef, Select, Term
 from pyroguard.values.model import Bound, Class, Closure, Container, Data, External, Instance, Native, Value
 
 
 def lineage(term: Term) -> Iterator[Term]:
     """An unknown object, and those that it was read from."""
     yield term
-    while term.op in ("apply", "select") and term.args:
+    while isinstance(term, (Application, Select)) and term.args:
         term = term.args[0]
         yield term
 
@@ -28,7 +28,7 @@ def _key(holder: Value) -> Hashable:
     """What is put in a part of an object is held by the whole of it. A leaf is one object in every turn of a loop."""
     if isinstance(holder, Data) and holder.kind == "unknown":
         *_, whole = lineage(holder.cells[0].original if holder.cells else holder.term)
-        return whole.data if whole.op == "leaf" else whole
+        return whole.leaf if isinstance(whole, LeafRef) else whole
     if isinstance(holder, External):
         return holder.name.partition(".")[0]
     return holder if isinstance(holder, Container) and holder.kind == "iterator" else None

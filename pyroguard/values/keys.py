@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator
 
 from pyroguard.calculus import algebra
 from pyroguard.calculus.algebra import FALSE
-from pyroguard.calculus.terms import Term, subterms
+from pyroguard.calculus.terms import Formatted, Select, Term, subterms
 from pyroguard.values import sequences
 from pyroguard.values.merging import entry, substitute, terms_in
 from pyroguard.values.model import Container, Item, Parts, Run, Seq, Value
@@ -50,13 +50,13 @@ def _may_repeat(ev: Evaluator, entries: Parts) -> bool:
 
 def _is_from_data(key: Value) -> bool:
     """Names read from data are taken to be distinct."""
-    return any(term.op == "select" and term.variables for term in subterms(*terms_in(key)))
+    return any(isinstance(term, Select) and term.variables for term in subterms(*terms_in(key)))
 
 
 def _shows(key: Value, index: Term) -> bool:
     """Whether the key differs from turn to turn of this index."""
     pieces = (piece for term in terms_in(key) for piece in (algebra.pieces(term) if term.sort == "str" else (term,)))
-    holes = (piece.args[0] if piece.op == "spell" else piece for piece in pieces)
+    holes = (piece.args[0] if isinstance(piece, Formatted) else piece for piece in pieces)
     forms = (algebra.linear_form(hole)[1] for hole in holes if hole.sort == "int")
     return any([atom for atom in atoms if index in atom.variables] == [index] for atoms in forms)
 

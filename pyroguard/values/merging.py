@@ -9,7 +9,7 @@ from typing import Any
 from pyroguard.calculus import algebra
 from pyroguard.calculus.algebra import FALSE
 from pyroguard.calculus.binders import map_terms, substitution
-from pyroguard.calculus.terms import Term
+from pyroguard.calculus.terms import Const, Not, Term
 from pyroguard.logic import shapes
 from pyroguard.values import data
 from pyroguard.values.arguments import Arguments
@@ -81,9 +81,9 @@ def common_kind(left: Kind, right: Kind) -> Kind | None:
 
 def merge(test: Term, then: Value, otherwise: Value) -> Value:
     """`then` where `test` holds, else `otherwise`."""
-    if test.is_const:
-        return then if test.data else otherwise
-    if test.op == "not":
+    if isinstance(test, Const):
+        return then if test.value else otherwise
+    if isinstance(test, Not):
         test, then, otherwise = test.args[0], otherwise, then
     if isinstance(then, Choice) and then.test is test:
         then = then.then
@@ -155,8 +155,8 @@ def _merge_data(test: Term, then: Data, otherwise: Data, kind: Kind) -> Data:
 
 def guarded(parts: Parts, guard: Term) -> Parts:
     """The parts, present only where `guard` holds."""
-    if guard.is_const:
-        return parts if guard.data else ()
+    if isinstance(guard, Const):
+        return parts if guard.value else ()
     result: list[Part] = []
     for part in parts:
         if isinstance(part, Item):

@@ -8,7 +8,7 @@ from enum import Flag, auto
 from typing import NoReturn, Protocol, TypeVar
 
 from pyroguard.calculus.commands import Command, Event
-from pyroguard.calculus.terms import Sort, Term
+from pyroguard.calculus.terms import LeafRef, Sort, Term, Var
 from pyroguard.findings import Place
 from pyroguard.values.arguments import Arguments
 from pyroguard.values.heap import Heap, Location
@@ -73,14 +73,14 @@ class Evaluator(Protocol):
 
     # New terms and values
 
-    def variable(self, name: str, sort: Sort = "int") -> Term: ...
+    def variable(self, name: str, sort: Sort = "int") -> Var: ...
 
     def scope(self) -> tuple[Term, ...]:
         """The indices of the enclosing loops, and the activation of the enclosing procedure."""
 
     def leaf(
         self, name: str, sort: Sort = "real", *, free: bool = False, random: bool = False, reason: str = ""
-    ) -> Term:
+    ) -> LeafRef:
         """A new leaf, which differs in each turn of the enclosing loops."""
 
     def unknown(self, reason: str, *, quiet: bool = True, kind: Kind = "unknown") -> Data:

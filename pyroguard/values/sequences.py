@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable
 from pyroguard.calculus import algebra
 from pyroguard.calculus.algebra import FALSE, ONE, TRUE, ZERO
 from pyroguard.calculus.binders import fold
-from pyroguard.calculus.terms import Function, Term
+from pyroguard.calculus.terms import And, Const, Eq, Function, Term
 from pyroguard.logic import shapes
 from pyroguard.values import blurring, data
 from pyroguard.values.merging import bound as bound
@@ -132,8 +132,11 @@ def forget(ev: Evaluator, parts: Parts, reason: str) -> Parts:
 def sliced(ev: Evaluator, parts: Parts, start: Term | None, stop: Term | None, step: int) -> Parts:
     """`sequence[start:stop:step]`."""
     values = concrete(parts, 0)
-    if values is not None and all(bound is None or (bound.sort == "int" and bound.is_const) for bound in (start, stop)):
-        return items(values[(None if start is None else start.data) : (None if stop is None else stop.data) : step])
+    if values is not None and all(
+        bound is None or (bound.sort == "int" and isinstance(bound, Const)) for bound in (start, stop)
+    ):
+        begin, end = (None if bound is None else algebra.integer_of(bound) for bound in (start, stop))
+        return items(values[begin:end:step])
     if start is None and stop is None and step == 1:
         return parts
     first, count = slice_range(length(ev, parts), start, stop, step)
@@ -206,8 +209,8 @@ def _search(ev: Evaluator, run: Run, test: Callable[[Parts], Term]) -> tuple[Ter
 
 def _only_solution(condition: Term, index: Term) -> Term | None:
     """The one value of `index` that an equation in the condition leaves."""
-    for equation in condition.args if condition.op == "and" else (condition,):
-        if equation.op != "eq":
+    for equation in condition.args if isinstance(condition, And) else (condition,):
+        if not isinstance(equation, Eq):
             continue
         left, right = equation.args
         if left.sort == "str" or right.sort == "str":
@@ -224,14 +227,20 @@ def _differing_holes(left: Term, right: Term) -> tuple[Term, Term]:
     """The two integers that must be equal for two names to be, where the names differ in nothing else."""
     for template, name in ((left, right), (right, left)):
         ours, theirs = algebra.pieces(template), algebra.pieces(name)
-        holes = [at for at, piece in enumerate(ours) if not piece.is_const]
+        holes = [at for at, piece in enumerate(ours) if not isinstance(piece, Const)]
         if len(ours) == len(theirs):
             differing = [(a, b) for a, b in zip(ours, theirs, strict=True) if a is not b]
-            if len(differing) == 1 and all(hole.op == "spell" and hole.data == "int" for hole in differing[0]):
+            if len(differing) == 1 and all(map(algebra.is_integer_hole, differing[0])):
                 return differing[0][0].args[0], differing[0][1].args[0]
-        if name.is_const and name.sort == "str" and len(holes) == 1 and ours[holes[0]].data == "int":
-            prefix, suffix = ("".join(p.data for p in side) for side in (ours[: holes[0]], ours[holes[0] + 1 :]))
-            digits = name.data.removeprefix(prefix).removesuffix(suffix)
+        if (
+            isinstance(name, Const)
+            and name.sort == "str"
+            and len(holes) == 1
+            and algebra.is_integer_hole(ours[holes[0]])
+        ):
+            sides = ours[: holes[0]], ours[holes[0] + 1 :]
+            prefix, suffix = ("".join(piece.text for piece in side if isinstance(piece, Const)) for side in sides)
+            digits = name.text.removeprefix(prefix).removesuffix(suffix)
             if digits.isascii() and digits.isdigit() and len(digits) < 100:
                 return ours[holes[0]].args[0], algebra.const(int(digits))
     return left, right

@@ -8,6 +8,7 @@ from pyroguard.calculus import algebra as a
 from pyroguard.calculus import reference
 from pyroguard.calculus.commands import RET, Bnd, Call, Cond, Loop, Procedure, Program, Sample, conditional
 from pyroguard.calculus.domains import NATURAL, POSITIVE, REAL
+from pyroguard.calculus.terms import And, Not, Or
 from pyroguard.calculus.traces import Drawn, Fold, Picked
 from pyroguard.findings import Place, Span
 from tests.calculus import build
@@ -161,8 +162,8 @@ class GuideWriter:
         return others.get(law.support.domain, law)
 
     def test(self, test):
-        if test.op in ("and", "or", "not"):
-            return {"and": a.and_, "or": a.or_, "not": a.not_}[test.op](*map(self.test, test.args))
+        if isinstance(test, (And, Or, Not)):
+            return {And: a.and_, Or: a.or_, Not: a.not_}[type(test)](*map(self.test, test.args))
         left, right = test.args
         if self.spoils():
             return self.rng.choice((a.le(left, right), a.lt(left, a.add(right, term(-0.125)))))

@@ -205,7 +205,7 @@ def test_a_printed_term_is_python_with_the_same_value(kind):
         subject, meaning = expressions.make(kind, 2)
         for environment, expected in defined_values(expressions, meaning):
             checked += 1
-            names = {name.data.name: value for name, value in environment.items()}
+            names = {name.variable.name: value for name, value in environment.items()}
             assert eval(show(subject), functions | names) == expected, (seed, show(subject))
     assert checked > 1000
 

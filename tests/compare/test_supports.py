@@ -107,5 +107,5 @@ def test_repairs():
 
 def test_rows():
     found = outcome("N('a'); N('b'); N('c')", "N('a'); U('b'); N('other')", "svi")
-    rows = [(row.address.data, row.agreement) for row in found.rows]
+    rows = [(row.address.value, row.agreement) for row in found.rows]
     assert rows == [("a", "agree"), ("b", "narrower"), ("c", "differ"), ("other", "differ")]

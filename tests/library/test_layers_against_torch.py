@@ -108,7 +108,7 @@ def test_settings(layers):
 def test_parameters(layers):
     ev, built = layers
     for call, ours, real in built:
-        listed = [(name, tuple(n.data for n in value.shape.dims)) for name, value in named_parameters(ev, ours)]
+        listed = [(name, tuple(n.value for n in value.shape.dims)) for name, value in named_parameters(ev, ours)]
         assert listed == [(name, tuple(weight.shape)) for name, weight in real.named_parameters()], call
 
 

@@ -259,8 +259,8 @@ def pyros_view(site):
 
 def our_view(site):
     if site.role != "latent":
-        return site.address.data, "plate" if site.role == "plate" else "observed"
-    return site.address.data, sizes(site.law.batch), sizes(site.law.support.event), site.enumerate, site.auxiliary
+        return site.address.value, "plate" if site.role == "plate" else "observed"
+    return site.address.value, sizes(site.law.batch), sizes(site.law.support.event), site.enumerate, site.auxiliary
 
 
 @pytest.mark.parametrize("name", PROGRAMS)

@@ -4,7 +4,7 @@ import textwrap
 
 import pytest
 
-from pyroguard.calculus.terms import subterms
+from pyroguard.calculus.terms import Const, LeafRef, subterms
 from pyroguard.values import data, sequences
 from pyroguard.values.merging import alternatives
 from tests.support import evaluate, verdict
@@ -61,17 +61,17 @@ def test_decided_claims(claim):
     ],
 )
 def test_open_claims(claim):
-    assert not value_of(f"bool({claim})").term.is_const
+    assert not isinstance(value_of(f"bool({claim})").term, Const)
 
 
 def test_flags_are_free_leaves_named_as_the_user_reads_them():
-    leaves = [term.data for term in subterms(value_of("n").term) if term.op == "leaf"]
+    leaves = [term.leaf for term in subterms(value_of("n").term) if isinstance(term, LeafRef)]
     assert [(leaf.name, leaf.sort, leaf.free) for leaf in leaves] == [("args.n", "int", True)]
 
 
 def test_a_copy_of_an_unknown_dict_has_items_of_its_own():
     source = 'import copy, json; old = json.load(open("f")); new = copy.deepcopy(old); new["n"] = 5; n = old["n"]'
-    assert not evaluate(source).value("n").term.is_const
+    assert not isinstance(evaluate(source).value("n").term, Const)
 
 
 def test_attributes_under_computed_names_are_found_again():
@@ -84,7 +84,7 @@ def test_attributes_under_computed_names_are_found_again():
     """
     size, found, first, other = sequences.concrete(evaluate(PRELUDE + textwrap.dedent(source)).value("result").parts)
     assert (data.integer_of(size), data.integer_of(found), data.integer_of(other)) == (2, 1, 0)
-    assert not first.term.is_const
+    assert not isinstance(first.term, Const)
 
 
 def test_attrs_classes_bind_their_fields():
@@ -109,7 +109,7 @@ def test_choices_split_a_registry():
     "expression", ['"a" * 10**12', '"a".zfill(10**12)', '"%999999999999d" % 1', "math.factorial(10**9)"]
 )
 def test_huge_constants_are_not_built(expression):
-    assert not value_of(expression).term.is_const
+    assert not isinstance(value_of(expression).term, Const)
 
 
 PAIR = """

@@ -4,7 +4,7 @@ import random
 
 from pyroguard.calculus import algebra
 from pyroguard.calculus.binders import substitute
-from pyroguard.calculus.terms import Variable
+from pyroguard.calculus.terms import Const, Variable
 from pyroguard.library.python import templates
 
 INDEX, WORD = algebra.var(Variable("i", 1)), algebra.var(Variable("word", 2, "str"))
@@ -30,18 +30,18 @@ def test_a_decided_test_holds_for_every_filling():
         part = word(rng)
         for symbolic, real in {**tests, templates.contains: str.__contains__}.items():
             answer = symbolic(name, algebra.const(part))
-            assert not answer.is_const or answer.data == real(fill(name).data, part), (name, part)
+            assert not isinstance(answer, Const) or answer.value == real(fill(name).value, part), (name, part)
 
 
 def test_slices_and_fields_agree_with_python():
     for rng, name, fill in filled_templates():
-        text, (start, stop) = fill(name).data, rng.choices((None, *range(-4, 5)), k=2)
+        text, (start, stop) = fill(name).value, rng.choices((None, *range(-4, 5)), k=2)
         piece = fill(templates.sliced(name, start, stop))
-        assert not piece.is_const or piece.data == text[start:stop], (name, start, stop)
+        assert not isinstance(piece, Const) or piece.value == text[start:stop], (name, start, stop)
         separator, limit = word(rng, 2) or "_", rng.choice((-1, 1))
         fields, complete = templates.split(name, separator, limit)
         expected = text.split(separator, limit if complete else len(fields) - 1)
-        assert [fill(field).data for field in fields] == expected, (name, separator)
+        assert [fill(field).value for field in fields] == expected, (name, separator)
 
 
 def test_an_index_spells_no_letters():
@@ -50,4 +50,4 @@ def test_an_index_spells_no_letters():
     assert templates.ends_with(Z_I, algebra.const("_scale")) is algebra.FALSE
     assert templates.contains(Z_I, algebra.const("obs")) is algebra.FALSE
     assert algebra.eq(templates.sliced(Z_I, 0, 3), algebra.const("pro")) is algebra.FALSE
-    assert not templates.starts_with(Z_I, algebra.const("z_1")).is_const
+    assert not isinstance(templates.starts_with(Z_I, algebra.const("z_1")), Const)

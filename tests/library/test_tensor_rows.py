@@ -12,7 +12,7 @@ import pytest
 import torch
 
 from pyroguard.calculus.binders import rebuild
-from pyroguard.calculus.terms import subterms
+from pyroguard.calculus.terms import Application, Const, LeafRef, Select, Vector, subterms
 from pyroguard.logic.selections import selection
 from pyroguard.values import data, sequences
 from pyroguard.values.model import Container, Data, Seq
@@ -42,9 +42,13 @@ def is_ordinary(array):
 
 def as_read(term):
     """With selections moved inwards, as the solver has it."""
-    if term.op == "select" and term.args[1].is_const:
+    if isinstance(term, Select) and isinstance(term.args[1], Const):
         return selection(*map(as_read, term.args))
-    return term if term.op in ("apply", "leaf", "vector", "select") else rebuild(term, tuple(map(as_read, term.args)))
+    return (
+        term
+        if isinstance(term, (Application, LeafRef, Vector, Select))
+        else rebuild(term, tuple(map(as_read, term.args)))
+    )
 
 
 class Comparison:
@@ -54,7 +58,7 @@ class Comparison:
         self.s = evaluated.value("s").term
 
     def reads_an_operand(self, term):
-        return any(part.op == "leaf" and part is not self.s for part in subterms(term))
+        return any(isinstance(part, LeafRef) and part is not self.s for part in subterms(term))
 
     def call(self, tag, names):
         operands = [self.evaluated.value(f"t{at}{tag}") for at in range(len(names["before"]))]

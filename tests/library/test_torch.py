@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import torch
 
+from pyroguard.calculus.terms import UnaryCall
 from pyroguard.library.torch.elementwise import REQUIRED, ROWS
 from pyroguard.values.model import Data
 from tests.library.torch_checks import as_real, check, is_exact
@@ -233,7 +234,7 @@ def leaves_of(evaluated, namespace):
     for name in INPUTS:
         term = evaluated.value(name).term
         leaves[term] = as_real(namespace[name])
-        if term.op == "unary":
+        if isinstance(term, UnaryCall):
             leaves[term.args[0]] = leaves[term]
     return leaves
 

@@ -54,7 +54,7 @@ def test_parameters_have_the_names_that_torch_gives():
     evaluated = run(NET)
     listed = dict(named_parameters(evaluated.ev, evaluated.value("net")))
     real = {name: tuple(weight.shape) for name, weight in namespace["net"].named_parameters()}
-    assert {name: tuple(size.data for size in value.shape.dims) for name, value in listed.items()} == real
+    assert {name: tuple(size.value for size in value.shape.dims) for name, value in listed.items()} == real
 
 
 def test_children_and_modules():

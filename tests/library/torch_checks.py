@@ -8,6 +8,30 @@ import numpy as np
 import torch
 
 from pyroguard.calculus.domains import declared_domain
+from pyroguard.calculus.terms import (
+    And,
+    Application,
+    Const,
+    Div,
+    Eq,
+    FloorDiv,
+    Ite,
+    LeafRef,
+    Lt,
+    Max,
+    Min,
+    Mod,
+    Mul,
+    Not,
+    Or,
+    Pow,
+    Select,
+    SizeOf,
+    Sum,
+    UnaryCall,
+    Vector,
+    Within,
+)
 from pyroguard.logic import shapes
 from pyroguard.logic.ranges import bounds
 from pyroguard.values import data, sequences
@@ -16,17 +40,17 @@ from pyroguard.values.model import Data
 SLACK = 1e-5
 UNARY = {"softplus": torch.nn.functional.softplus}
 FOLDS = {
-    "mul": torch.mul,
-    "div": torch.div,
-    "floordiv": torch.floor_divide,
-    "mod": torch.remainder,
-    "pow": torch.pow,
-    "min": torch.minimum,
-    "max": torch.maximum,
-    "lt": torch.lt,
-    "eq": torch.eq,
-    "and": torch.logical_and,
-    "or": torch.logical_or,
+    Mul: torch.mul,
+    Div: torch.div,
+    FloorDiv: torch.floor_divide,
+    Mod: torch.remainder,
+    Pow: torch.pow,
+    Min: torch.minimum,
+    Max: torch.maximum,
+    Lt: torch.lt,
+    Eq: torch.eq,
+    And: torch.logical_and,
+    Or: torch.logical_or,
 }
 AXES = {
     "axes": lambda rest, *dims: (*(rest or ()), *map(int, dims)),
@@ -53,36 +77,40 @@ def as_real(value):
 def interpret(term, leaves):
     if term in leaves:
         return leaves[term]
-    if term.op == "const":
+    if isinstance(term, Const):
         if term.sort == "str":
             raise NoClaim
-        return None if term.data is None else as_real(term.data)
-    if term.op == "within":
+        return None if term.value is None else as_real(term.value)
+    if isinstance(term, Within):
         return interpret(term.args[0], leaves)
-    if term.op == "apply" and term.data.name == "shape" and term.args[0] not in leaves:
+    if isinstance(term, Application) and term.function.name == "shape" and term.args[0] not in leaves:
         raise NoClaim
-    if term.op == "select" or (term.op == "apply" and term.data.name not in AXES) or term.op == "leaf":
+    if (
+        isinstance(term, Select)
+        or (isinstance(term, Application) and term.function.name not in AXES)
+        or isinstance(term, LeafRef)
+    ):
         raise NoClaim
     args = [interpret(arg, leaves) for arg in term.args]
-    match term.op:
-        case "apply":
-            return AXES[term.data.name](*args)
-        case "size":
+    match term:
+        case Application():
+            return AXES[term.function.name](*args)
+        case SizeOf():
             # Under broadcasting, an axis that isn't there has size one.
-            return as_real(args[0][term.data] if -len(args[0]) <= term.data < len(args[0]) else 1)
-        case "vector":
+            return as_real(args[0][term.axis] if -len(args[0]) <= term.axis < len(args[0]) else 1)
+        case Vector():
             return torch.stack(torch.broadcast_tensors(*args))
-        case "sum":
-            return term.data[0] + sum(weight * arg for weight, arg in zip(term.data[1], args, strict=True))
-        case "unary":
-            return (UNARY.get(term.data) or getattr(torch, term.data))(args[0])
-        case "not":
+        case Sum():
+            return term.constant + sum(weight * arg for weight, arg in zip(term.weights, args, strict=True))
+        case UnaryCall():
+            return (UNARY.get(term.name) or getattr(torch, term.name))(args[0])
+        case Not():
             return 1 - args[0]
-        case "ite":
+        case Ite():
             return (
                 (args[1] if args[0] else args[2]) if isinstance(args[1], tuple) else torch.where(args[0] > 0, *args[1:])
             )
-    return reduce(FOLDS[term.op], args).double()
+    return reduce(FOLDS[type(term)], args).double()
 
 
 def claim(term, leaves):
@@ -152,4 +180,4 @@ def is_exact(ev, value):
         listed = sequences.concrete(ev.parts(value))
         return listed is not None and all(is_exact(ev, part) for part in listed)
     shape = data.shape_of(value)
-    return value.kind != "unknown" and shape.rest is None and all(size.is_const for size in shape.dims)
+    return value.kind != "unknown" and shape.rest is None and all(isinstance(size, Const) for size in shape.dims)

@@ -22,7 +22,7 @@ def test_a_literal_name_fixes_the_index():
 
 def test_glued_indices_have_several_solutions():
     solutions = solve(name("z", ROW, COLUMN), name("z112"), [ROW, COLUMN])
-    assert {(way.values[ROW].data, way.values[COLUMN].data) for way in solutions.found} == {(1, 12), (11, 2)}
+    assert {(way.values[ROW].value, way.values[COLUMN].value) for way in solutions.found} == {(1, 12), (11, 2)}
     assert solutions.complete
 
 

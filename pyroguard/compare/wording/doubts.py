@@ -8,7 +8,7 @@ from typing import Any
 
 from pyroguard.calculus.commands import Abort, Opaque, Sample
 from pyroguard.calculus.printer import ELIDED, show, show_address
-from pyroguard.calculus.terms import Term, subterms
+from pyroguard.calculus.terms import Leaf, LeafRef, Term, subterms
 from pyroguard.compare.flat import Entry
 from pyroguard.compare.wording.phrases import Voice, labels
 from pyroguard.findings import Finding, Place
@@ -48,12 +48,12 @@ def undecided(voice: Voice, entry: Entry[Any], doubt: str, fault: Term, reason: 
     place = entry.node.place
     site = show_address(entry.address) if isinstance(entry.node, Sample) else None
     headline = f"could not decide whether {doubt}"
-    unknown = [part for part in subterms(fault) if part.op == "leaf" and (not part.data.free or part.data.data)]
-    culprit = next((leaf for leaf in unknown if leaf.data.reason), None)
+    unknown = [part for part in subterms(fault) if isinstance(part, LeafRef) and (not part.leaf.free or part.leaf.data)]
+    culprit = next((part.leaf for part in unknown if part.leaf.reason), None)
     if culprit is not None:
-        stopped = culprit.data.place
+        stopped = culprit.place
         related = labels((place, "this site depends on it")) if stopped is not None and stopped != place else ()
-        message, span = f"{headline}: {culprit.data.reason}", voice.span(stopped, place)
+        message, span = f"{headline}: {culprit.reason}", voice.span(stopped, place)
         return Finding(
             "unverified", "note", message, span, site, "the proof stops here", related, help=_advice(culprit)
         )
@@ -61,7 +61,7 @@ def undecided(voice: Voice, entry: Entry[Any], doubt: str, fault: Term, reason: 
         return note(voice, f"{headline}: {reason}", place, "the proof stops here", None, site)
     if unknown:
         message = f"{headline}: that depends on `{show(unknown[0])}`, which the code doesn't determine"
-        return note(voice, message, place, "the proof stops here", _advice(unknown[0]), site)
+        return note(voice, message, place, "the proof stops here", _advice(unknown[0].leaf), site)
     advice = (
         "give the two recursive functions the same tests, and pass the same values to their recursive calls"
         if recursive
@@ -70,8 +70,8 @@ def undecided(voice: Voice, entry: Entry[Any], doubt: str, fault: Term, reason: 
     return note(voice, headline, place, "the proof stops here", advice, site)
 
 
-def _advice(leaf: Term) -> str:
-    name = leaf.data.name if leaf.data.name.isidentifier() else "value"
+def _advice(leaf: Leaf) -> str:
+    name = leaf.name if leaf.name.isidentifier() else "value"
     return (
         "compute it once and use that value on both sides; or, if its range settles the question, declare it, as in "
         f"`{name}: Annotated[Tensor, constraints.positive]`"

@@ -6,7 +6,7 @@ from pyroguard.calculus.algebra import INFINITY, MINUS_INFINITY, ONE, ZERO
 from pyroguard.calculus.commands import Law
 from pyroguard.calculus.domains import ELEMENTWISE_KINDS, Domain
 from pyroguard.calculus.printer import show
-from pyroguard.calculus.terms import Term
+from pyroguard.calculus.terms import Term, Vector
 
 _BY_KIND = {
     "simplex": "dist.Dirichlet(concentration)",
@@ -22,7 +22,7 @@ _SQUASHES = {"constraints.positive": "softplus", "constraints.unit_interval": "s
 
 
 def _code(bound: Term) -> str:
-    return f"torch.tensor({show(bound)})" if bound.op == "vector" else show(bound)
+    return f"torch.tensor({show(bound)})" if isinstance(bound, Vector) else show(bound)
 
 
 def suggestion(law: Law) -> str | None:

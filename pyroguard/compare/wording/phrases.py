@@ -8,7 +8,7 @@ from pyroguard.calculus.commands import Sample
 from pyroguard.calculus.domains import Shape
 from pyroguard.calculus.evaluate import Value
 from pyroguard.calculus.printer import show, show_address, show_shape
-from pyroguard.calculus.terms import Term, subterms
+from pyroguard.calculus.terms import Formatted, SizeOf, Term, Var, Vector, expect, subterms
 from pyroguard.compare.flat import Site
 from pyroguard.compare.outcome import Setting
 from pyroguard.findings import Label, Place, Span
@@ -68,8 +68,12 @@ def circumstances(witness: Witness | None, without: Term | None = None) -> str:
     """The witness as a phrase: "when `v` = 2.5"; empty if the fault needs nothing special."""
     if witness is None:
         return ""
-    turns = [f"`{show(index)}` = {show(turn)}" for index, turn in witness.turns.items() if index.data.number < 10**9]
-    atoms = [atom for atom in witness.decisive if atom is not without and atom.op != "vector"]
+    turns = [
+        f"`{show(index)}` = {show(turn)}"
+        for index, turn in witness.turns.items()
+        if expect(Var, index).variable.number < 10**9
+    ]
+    atoms = [atom for atom in witness.decisive if atom is not without and not isinstance(atom, Vector)]
     names = [show(atom) for atom in atoms]
     values = [f"`{name}` = {spoken(witness.values[atom])}" for name, atom in zip(names, atoms, strict=True)]
     parts = values[:MAX_VALUES_SHOWN] or turns
@@ -93,12 +97,12 @@ def also_note(names: list[str]) -> str:
 
 
 def not_empty(count: Term) -> str:
-    sizes = [part for part in subterms(count) if part.op == "size"]
+    sizes = [part for part in subterms(count) if isinstance(part, SizeOf)]
     return f"`{show(count)}` is at least 1" + (", as the data is not empty" if sizes else "")
 
 
 def distinct_names(hole: Term) -> str:
-    value = hole.args[0] if hole.op == "spell" else hole
+    value = hole.args[0] if isinstance(hole, Formatted) else hole
     return f"the names read from `{show(value)}` are distinct"
 
 

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from pyroguard.calculus import algebra as A
 from pyroguard.calculus.commands import AutoSite, Sample, Signal
 from pyroguard.calculus.printer import show, show_address
+from pyroguard.calculus.terms import Const, LeafRef
 from pyroguard.compare.flat import Context, Entry, Site
 from pyroguard.compare.names import Lookup
 from pyroguard.compare.wording.doubts import note
@@ -32,7 +33,7 @@ def _unlearned(voice: Voice) -> str:
 
 def missing_in_guide(voice: Voice, site: Site, witness: Witness, automatic: AutoSite | None) -> Finding:
     name, notes = name_of(site), [_unlearned(voice)]
-    quoted = f'{"" if site.address.is_const else "f"}"{name}"'
+    quoted = f'{"" if isinstance(site.address, Const) else "f"}"{name}"'
     family = suggestion(site.node.law)
     advice = f"add `pyro.sample({quoted}, {family or '...'})` to the guide"
     related = labels((voice.guide, f"this guide never samples `{name}`"))
@@ -54,7 +55,9 @@ def missing_in_guide(voice: Voice, site: Site, witness: Witness, automatic: Auto
 def misspelt(voice: Voice, site: Site, typo: Site, is_sure: bool) -> Finding:
     name, written = name_of(site), name_of(typo)
     span = voice.span(typo.node.place)
-    right, wrong = ("".join(p.data if p.is_const else HOLE for p in A.pieces(one.address)) for one in (site, typo))
+    right, wrong = (
+        "".join(p.text if isinstance(p, Const) else HOLE for p in A.pieces(one.address)) for one in (site, typo)
+    )
     return Finding(
         "missing-in-guide",
         "error",
@@ -100,13 +103,13 @@ def _condition(context: Context) -> str:
 
 def branch_mismatch(voice: Voice, party: Party, site: Site, partner: Site, witness: Witness) -> Finding:
     model, guide = (site, partner) if party == "model" else (partner, site)
-    name, auto = name_of(model if party == "model" or not site.address.is_const else site), guide.node.auto
+    name, auto = name_of(model if party == "model" or not isinstance(site.address, Const) else site), guide.node.auto
     loops = bool(model.indices or guide.indices) and model.context.tests is guide.context.tests
     message = f"the model and the guide sample `{name}` " + (
         "in different turns" if loops else "under different conditions"
     )
     advice = "make the two loops run over the same indices" if loops else "test the model's condition in the guide too"
-    if any(atom.op == "leaf" and atom.data.random for atom in witness.decisive):
+    if any(isinstance(atom, LeafRef) and atom.leaf.random for atom in witness.decisive):
         advice = "draw the random value with `pyro.sample` on both sides, so that the model is replayed on the guide's"
     if voice.samples:
         effect = f"on such runs the weights are wrong, and {voice.engine} says nothing"
@@ -169,7 +172,7 @@ def refused(voice: Voice, site: Site, lookup: Lookup[Sample], witness: Witness) 
 
 def duplicate(voice: Voice, party: Party, first: Site, second: Site, witness: Witness) -> Finding:
     name, spelt, when = name_of(second), name_in(witness, first), circumstances(witness)
-    holes = sum(not piece.is_const for piece in A.pieces(second.address))
+    holes = sum(not isinstance(piece, Const) for piece in A.pieces(second.address))
     if first is not second and first.node.place != second.node.place:
         advice = "give each site and each plate a name of its own"
     elif first is not second:

@@ -10,7 +10,7 @@ from pyroguard.calculus.binders import substitute
 from pyroguard.calculus.commands import Argument
 from pyroguard.calculus.domains import ELEMENTWISE_KINDS, Domain, Support
 from pyroguard.calculus.printer import describe_domain, show, show_address
-from pyroguard.calculus.terms import Term
+from pyroguard.calculus.terms import Const, Param, Term, Vector
 from pyroguard.compare.flat import Site
 from pyroguard.compare.membership import measure_of
 from pyroguard.compare.wording.doubts import note
@@ -96,7 +96,7 @@ def _is_drifting(domain: Domain) -> bool:
 
 
 def _shows_zero(support: Support) -> bool:
-    return support.weights is not None and support.weights.op == "vector" and A.ZERO in support.weights.args
+    return support.weights is not None and isinstance(support.weights, Vector) and A.ZERO in support.weights.args
 
 
 def _stray_value(inner: Support, outer: Support, latent: Term, witness: Witness) -> str | None:
@@ -133,7 +133,7 @@ def outside(view: View, witness: Witness) -> Finding:
     is_point = measure_of(view.guide) == "point"
     point, domain = view.guide.point, view.model.domain
     if point is not None and is_point and view.model.measure != "point":
-        if bare(point).op == "param" and (constraint := constraint_for(domain)):
+        if isinstance(bare(point), Param) and (constraint := constraint_for(domain)):
             advice = f"keep the point inside, by declaring its parameter with `constraint={constraint}`"
         elif last := map_into(domain):
             advice = f"keep the point inside, by making `{last}` the last step that computes it"
@@ -194,12 +194,12 @@ def observation_may_be_outside(voice: Voice, site: Site) -> Finding:
 def invalid_parameter(voice: Voice, party: Party, site: Site, argument: Argument, witness: Witness) -> Finding:
     name, family = name_of(site), site.node.law.family
     constraint = constraint_for(argument.domain)
-    params = [atom for atom in outer_atoms(argument.value) if atom.op == "param"]
+    params = [atom for atom in outer_atoms(argument.value) if isinstance(atom, Param)]
     span = voice.span(site.node.law_place, site.node.place, voice.model if party == "model" else None)
     repair = None
     if params and constraint and argument.value is params[0]:
         advice = f"declare `{show(params[0])}` with `constraint={constraint}`"
-        if argument.domain.low.is_const and argument.domain.high.is_const:
+        if isinstance(argument.domain.low, Const) and isinstance(argument.domain.high, Const):
             # The declaration is found later, among the file's events.
             repair = Repair("constrain", span, constraint.partition(".")[2], show_address(params[0].args[0]))
     elif argument.domain.kind in ELEMENTWISE_KINDS and (last := map_into(argument.domain)):
@@ -216,7 +216,7 @@ def invalid_parameter(voice: Voice, party: Party, site: Site, argument: Argument
         span,
         name,
         f"`{argument.name}` must be {describe_domain(argument.domain)}",
-        witness=f"`{argument.name}` = {show(value)} {when}" if when and value.is_const else None,
+        witness=f"`{argument.name}` = {show(value)} {when}" if when and isinstance(value, Const) else None,
         notes=("Pyro raises an error when it gets there, or gives NaN if validation is off",),
         help=advice,
         repair=repair,

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import TYPE_CHECKING
 
-from pyroguard.calculus.terms import Term
+from pyroguard.calculus.terms import LeafRef, Term, expect
 from pyroguard.frontend import bases, classes, control
 from pyroguard.frontend.effects.summary import Summary, as_written
 from pyroguard.values import blurring, data, taint
@@ -93,7 +93,7 @@ def apply(ev: Machine, summary: Summary, reason: str) -> Data:
         made = ev.unknown(reason, quiet=False, name=name)
         if objects.parts:
             ev.heap.holders.keep(made, objects)
-            ev.heap.stand_ins[made.term.data] = havoc_objects
+            ev.heap.stand_ins[expect(LeafRef, made.term).leaf] = havoc_objects
         return made
 
     before = ev.heap.mark()
@@ -140,9 +140,9 @@ def _havoc_reached(ev: Machine, held: Value, summary: Summary, reason: str, unkn
 
 def _is_made_by_havoc(ev: Machine, held: Value) -> bool:
     """Whether an earlier havoc made it, in this turn of each loop. Its unread attributes are then unknown already."""
-    if not isinstance(held, Data) or held.quiet or held.term.op != "leaf" or ev.in_pair():
+    if not isinstance(held, Data) or held.quiet or not isinstance(held.term, LeafRef) or ev.in_pair():
         return False
-    return held.term.data in ev.heap.stand_ins and held.term.variables.issuperset(ev.indices)
+    return held.term.leaf in ev.heap.stand_ins and held.term.variables.issuperset(ev.indices)
 
 
 def _namespaces(held: Value) -> list[int | Term]:

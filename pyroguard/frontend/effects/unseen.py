@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 from pyroguard.calculus.commands import Mark, Opaque
+from pyroguard.calculus.terms import LeafRef
 from pyroguard.frontend import bases, classes
 from pyroguard.frontend.effects import callbacks, havoc, probes
 from pyroguard.values import blurring
@@ -46,7 +47,7 @@ def call_quiet(ev: Machine, name: str, holder: Value, args: Arguments) -> Data:
     result = _call(ev, name, holder, args, quiet=True, mutates=True)
     if isinstance(holder, Data) and any(isinstance(command, Opaque) for command in ev.commands[start:]):
         ev.heap.holders.may_draw.update(
-            term for term in lineage(holder.term) if term is holder.term or term.op == "leaf"
+            term for term in lineage(holder.term) if term is holder.term or isinstance(term, LeafRef)
         )
     return result
 
@@ -92,8 +93,8 @@ def call_inherited(ev: Machine, instance: Instance, method: Data, args: Argument
 def unmodelled(ev: Machine, name: str, args: Arguments, *, quiet: bool, mutates: bool = True) -> Data:
     package = External(name) if not quiet and "." in name[1:] else None
     result = _call(ev, name, package, args, quiet=quiet, mutates=mutates)
-    if quiet and Effect.GIVES_ITERATOR in ev.library.effect(name):
-        ev.iterators.add(result.term.data)
+    if quiet and Effect.GIVES_ITERATOR in ev.library.effect(name) and isinstance(result.term, LeafRef):
+        ev.iterators.add(result.term.leaf)
     return result
 
 

@@ -9,7 +9,7 @@ from pyroguard.calculus import algebra, domains, printer
 from pyroguard.calculus.algebra import INFINITY, MINUS_INFINITY, ONE, ZERO
 from pyroguard.calculus.commands import Mark
 from pyroguard.calculus.domains import Domain, within
-from pyroguard.calculus.terms import Function, Term
+from pyroguard.calculus.terms import Const, Function, Term
 from pyroguard.library import registry
 from pyroguard.library.distributions import supports
 from pyroguard.library.python.typetests import OTHER_TYPES
@@ -57,7 +57,7 @@ class Constraint(Native):
             bound = domain.low if name == "lower_bound" else domain.high
             if bound in (INFINITY, MINUS_INFINITY) or self.cls in _UNBOUNDED:
                 return None
-            if not bound.is_const:
+            if not isinstance(bound, Const):
                 return data.tensor(bound, kind="numeric")
             return Data(bound, "int" if domain.kind == "integer" else "float")
         if name == "base_constraint" and self.rank != own_rank(domain):
@@ -244,7 +244,7 @@ def _annotate(ev: Evaluator, value: Value, annotation: Value) -> Value | None:
         return None
 
     def restrict(each: Value) -> Value:
-        if not isinstance(each, Data) or each.kind in ("none", "str", "bool") or each.term.is_const:
+        if not isinstance(each, Data) or each.kind in ("none", "str", "bool") or isinstance(each.term, Const):
             return each
         known = Domain("integer", domain.low, domain.high, domain.low_open, domain.high_open)
         term = within(data.number(each), known if each.kind == "int" and domain.kind == "real" else domain)

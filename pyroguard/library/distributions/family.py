@@ -9,7 +9,7 @@ from typing import NamedTuple
 from pyroguard.calculus import algebra
 from pyroguard.calculus.commands import Argument, Law
 from pyroguard.calculus.domains import POSITIVE, REAL, SCALAR, Domain, Support
-from pyroguard.calculus.terms import Constant, Term
+from pyroguard.calculus.terms import Constant, Term, Vector
 from pyroguard.library.distributions.laws import Distribution
 from pyroguard.library.torch.sizes import as_tensor
 from pyroguard.logic import shapes
@@ -124,7 +124,7 @@ def _is_degenerate(value: Data, parameter: Parameter) -> bool:
     domain, term = parameter.domain, value.term
     if not isinstance(domain, Domain) or not (domain.low is algebra.ZERO and domain.low_open):
         return False
-    return algebra.ZERO in (term.args if term.op == "vector" else (term,))
+    return algebra.ZERO in (term.args if isinstance(term, Vector) else (term,))
 
 
 def _distribution(family: Family, given: Given, validated: bool) -> Distribution:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 from pyroguard.calculus import algebra
 from pyroguard.calculus.algebra import FALSE, INFINITY, MINUS_INFINITY, ONE, TRUE, ZERO, add, div, mul, sub, unary
 from pyroguard.calculus.domains import NONNEGATIVE, POSITIVE, REAL, Domain
-from pyroguard.calculus.terms import Term
+from pyroguard.calculus.terms import Ite, Term
 from pyroguard.library.distributions.supports import interior
 from pyroguard.logic import ranges
 
@@ -60,7 +60,7 @@ def curve_onto(domain: Domain, softplus: bool = False) -> str:
 def _at(function: Callable[[Term], Term], bound: Term, limits: dict[Term, Term]) -> Term:
     if bound in limits:
         return limits[bound]
-    if bound.op == "ite":
+    if isinstance(bound, Ite):
         return algebra.ite(bound.args[0], *(_at(function, arm, limits) for arm in bound.args[1:]))
     return function(bound)
 

@@ -9,7 +9,7 @@ from pyroguard.calculus import algebra
 from pyroguard.calculus.algebra import INFINITY, MINUS_INFINITY
 from pyroguard.calculus.commands import Law
 from pyroguard.calculus.domains import SCALAR, Domain, Shape, within
-from pyroguard.calculus.terms import Function, Term
+from pyroguard.calculus.terms import Function, LeafRef, Term
 from pyroguard.library.distributions import supports
 from pyroguard.library.distributions.classes import UNDERLYING, library_bases, overrides
 from pyroguard.library.distributions.constraints import Constraint, assume, stated_domain
@@ -156,7 +156,7 @@ def with_law(ev: Evaluator, value: Value, action: Callable[[Law], Value]) -> Val
 
 def _unknown(ev: Evaluator, value: Value) -> Distribution:
     identity = value.term if isinstance(value, Data) else ev.describe(value)
-    reason = (identity.data.reason if identity.op == "leaf" else "") or "the distribution isn't visible here"
+    reason = (identity.leaf.reason if isinstance(identity, LeafRef) else "") or "the distribution isn't visible here"
     return Distribution(
         supports.unknown_law("Distribution", reason, identity), {"<identity>": Data(identity, "numeric")}
     )

@@ -8,7 +8,7 @@ from dataclasses import replace
 from pyroguard.calculus import algebra
 from pyroguard.calculus.algebra import ONE, TRUE
 from pyroguard.calculus.domains import NONNEGATIVE, REAL, SIMPLEX, UNIT, Domain, Shape, within
-from pyroguard.calculus.terms import Function
+from pyroguard.calculus.terms import Const, Function
 from pyroguard.library.distributions import supports, wrappers
 from pyroguard.library.distributions.constraints import own_rank
 from pyroguard.library.distributions.declared import support_value
@@ -141,7 +141,7 @@ def _draw(ev: Evaluator, distribution: Distribution, args: Arguments) -> Value:
     if supports.is_whole_line(law.support) and isinstance(loc, Data) and isinstance(scale, Data):
         # In standard units, so that a witness can tell which values are typical.
         terms = data.number(loc), data.number(scale)
-        if all(term.is_const for term in terms) and terms[1] is not algebra.ZERO:
+        if all(isinstance(term, Const) for term in terms) and terms[1] is not algebra.ZERO:
             return data.tensor(algebra.add(terms[0], algebra.mul(terms[1], drawn.term)), drawn.shape, "float")
     return drawn
 

@@ -10,7 +10,7 @@ from pyroguard.calculus import algebra
 from pyroguard.calculus.algebra import INFINITY, ONE, ZERO
 from pyroguard.calculus.commands import Argument, Law
 from pyroguard.calculus.domains import REAL, SCALAR, UNIT, Domain, Shape, Support
-from pyroguard.calculus.terms import Function, Term
+from pyroguard.calculus.terms import Const, Function, Term, Vector
 from pyroguard.library.distributions import images, supports
 from pyroguard.library.distributions.constraints import own_rank
 from pyroguard.library.distributions.family import is_validated
@@ -98,7 +98,7 @@ def _tile(components: Law) -> bool:
         return False
     ends = []
     for bound in (domain.low, domain.high):
-        rows = bound.args if bound.op == "vector" else (bound,) * min(count, MAX_COMPONENTS)
+        rows = bound.args if isinstance(bound, Vector) else (bound,) * min(count, MAX_COMPONENTS)
         ends.append([number for row in rows if (number := algebra.number_of(row)) is not None])
     if any(len(side) != count for side in ends):
         return False
@@ -136,8 +136,8 @@ def _masked_mixture(ev: Evaluator, args: Arguments) -> Value:
 
 def _chosen(ev: Evaluator, test: Term, then: Support, otherwise: Support) -> Support:
     """Element by element, one of two supports."""
-    if test.is_const:
-        return then if test.data else otherwise
+    if isinstance(test, Const):
+        return then if test.value else otherwise
 
     def essence(support: Support) -> Support:
         weights = support.weights if supports.has_gaps(support) else None

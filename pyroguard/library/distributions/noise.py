@@ -8,7 +8,7 @@ from pyroguard.calculus import algebra
 from pyroguard.calculus.algebra import ONE, ZERO
 from pyroguard.calculus.commands import Law
 from pyroguard.calculus.domains import OPEN_UNIT, POSITIVE, REAL, Domain, declared_domain
-from pyroguard.calculus.terms import Function, Term, subterms
+from pyroguard.calculus.terms import Application, Function, Latent, Mul, Select, Sum, Term, UnaryCall, Within, subterms
 from pyroguard.library.distributions import images, supports
 from pyroguard.values.protocol import Evaluator
 
@@ -53,26 +53,26 @@ class _Walk:
         return bool(self.noise) and any(each in self.noise for each in subterms(term))
 
     def image(self, term: Term) -> Domain | None:
-        match term.op:
-            case "latent":
+        match term:
+            case Latent():
                 return self.noise.get(term)
-            case "select":
+            case Select():
                 domain = self.image(term.args[0])
                 fits = domain and domain.kind == "real" and supports.is_uniform(domain)
                 return domain if fits and not self.is_noisy(term.args[1]) else None
-            case "within":
+            case Within():
                 return self._declared(term)
-            case "apply" if term.data.name == "shaped":
+            case Application() if term.function.name == "shaped":
                 return self.image(term.args[0])
-            case "apply" if term.data.name.startswith(ONTO):
+            case Application() if term.function.name.startswith(ONTO):
                 return REAL if self.image(term.args[-1]) == REAL else None
-            case "sum" | "mul":
+            case Sum() | Mul():
                 return self._affine(term)
-            case "unary" if (domain := self._interval(term.args[0])) is not None:
-                if term.data == "log":
+            case UnaryCall() if (domain := self._interval(term.args[0])) is not None:
+                if term.name == "log":
                     return images.through_curve(domain, "exp", POSITIVE, inverted=True)
-                target = _SQUASHES.get(term.data)
-                return target and images.through_curve(domain, term.data, target)
+                target = _SQUASHES.get(term.name)
+                return target and images.through_curve(domain, term.name, target)
         return None
 
     def _interval(self, term: Term) -> Domain | None:
@@ -82,10 +82,10 @@ class _Walk:
     def _declared(self, term: Term) -> Domain | None:
         inner, domain = term.args[0], declared_domain(term)
         assert domain is not None
-        if inner.op == "apply":
-            return domain if isinstance(inner.data, Function) and self.image(inner) == REAL else None
+        if isinstance(inner, Application):
+            return domain if isinstance(inner.function, Function) and self.image(inner) == REAL else None
         for each in subterms(inner):  # `biject_to` an interval whose symbolic ends hide the sign of its width
-            if each.op == "unary" and each.data == "sigmoid" and self.image(each.args[0]) == REAL:
+            if isinstance(each, UnaryCall) and each.name == "sigmoid" and self.image(each.args[0]) == REAL:
                 if images.CURVES["sigmoid"].forward(each.args[0], domain) is inner:
                     return domain
                 break
@@ -96,8 +96,8 @@ class _Walk:
         domain = self._interval(noisy[0]) if len(noisy) == 1 else None
         if domain is None:
             return None
-        if term.op == "sum":
-            weight = term.data[1][term.args.index(noisy[0])]
+        if isinstance(term, Sum):
+            weight = term.weights[term.args.index(noisy[0])]
             return images.affine(domain, algebra.linear(0, ((term, 1), (noisy[0], -weight))), algebra.const(weight))
         scale = algebra.mul(*(arg for arg in term.args if arg is not noisy[0]))
         return None if supports.shows(scale, ZERO) else images.affine(domain, ZERO, scale)

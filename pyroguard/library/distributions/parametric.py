@@ -9,7 +9,22 @@ from dataclasses import replace
 from pyroguard.calculus import algebra
 from pyroguard.calculus.algebra import INFINITY, MINUS_INFINITY, ONE, ZERO
 from pyroguard.calculus.domains import BINARY, NATURAL, OPEN_UNIT, REAL, SCALAR, SIMPLEX, Domain, Support, within
-from pyroguard.calculus.terms import Function, Term, Unary, make, once_per_term
+from pyroguard.calculus.terms import (
+    Function,
+    Ite,
+    Latent,
+    Max,
+    Mul,
+    Param,
+    Select,
+    Sum,
+    Term,
+    Unary,
+    UnaryCall,
+    Vector,
+    Within,
+    once_per_term,
+)
 from pyroguard.library.distributions.family import Given
 from pyroguard.library.distributions.supports import ONE_HOT, inexact, over, shows
 from pyroguard.logic.entries import bare, function_name
@@ -62,8 +77,12 @@ def generalized_pareto(given: Given) -> Support:
 def stable(given: Given) -> Support:
     """A half line if `stability < 1` and `skew` is 1 or -1."""
     stability, skew = given.term("stability"), given.term("skew")
-    drawn = skew.args[0] if skew.op == "within" else skew
-    if bounds(stability).low >= 1 or not (1 in bounds(skew) or -1 in bounds(skew)) or drawn.op in ("latent", "param"):
+    drawn = skew.args[0] if isinstance(skew, Within) else skew
+    if (
+        bounds(stability).low >= 1
+        or not (1 in bounds(skew) or -1 in bounds(skew))
+        or isinstance(drawn, (Latent, Param))
+    ):
         return over(REAL)
     alpha, beta, coords = algebra.number_of(stability), algebra.number_of(skew), data.text_of(given["coords"])
     if alpha is None or beta is None or coords is None or alpha <= 0:
@@ -76,9 +95,9 @@ def stable(given: Given) -> Support:
 @once_per_term
 def _may_be_infinite(logits: Term) -> bool:
     """Whether the code shows an infinite logit, or a logarithm that may give one."""
-    if logits.op in ("vector", "sum", "ite", "select"):
-        return any(map(_may_be_infinite, logits.args[:1] if logits.op == "select" else logits.args))
-    return logits in (INFINITY, MINUS_INFINITY) or (logits.op == "unary" and logits.data == "log")
+    if isinstance(logits, (Vector, Sum, Ite, Select)):
+        return any(map(_may_be_infinite, logits.args[:1] if isinstance(logits, Select) else logits.args))
+    return logits in (INFINITY, MINUS_INFINITY) or (isinstance(logits, UnaryCall) and logits.name == "log")
 
 
 @once_per_term
@@ -86,18 +105,18 @@ def _mapped(link: Unary, term: Term) -> Term:
     """`link(term)`, worked into the term far enough to show its zeros."""
     if not _may_be_infinite(term):
         return algebra.unary(link, term)
-    if term.op == "vector":
-        return make("vector", tuple(_mapped(link, row) for row in term.args), None, "real")
-    if term.op == "ite":
+    if isinstance(term, Vector):
+        return Vector(tuple(_mapped(link, row) for row in term.args), "real")
+    if isinstance(term, Ite):
         return algebra.ite(term.args[0], *(_mapped(link, arm) for arm in term.args[1:]))
-    if term.op == "select":
+    if isinstance(term, Select):
         return algebra.select(_mapped(link, term.args[0]), term.args[1])
-    if term.op == "sum" and link == "exp":
+    if isinstance(term, Sum) and link == "exp":
         # Only where the weights are zero matters, so what is finite and positive can go.
         return algebra.mul(
             *(
                 _mapped(link, arg)
-                for arg, weight in zip(term.args, term.data[1], strict=True)
+                for arg, weight in zip(term.args, term.weights, strict=True)
                 if weight > 0 and _may_be_infinite(arg)
             )
         )
@@ -114,8 +133,8 @@ def _weights(given: Given, link: Unary) -> Term | None:
 
 def _with_zeros_shown(probs: Term) -> Term:
     """For a softmax along the last axis, weights with the same zeros."""
-    shares = bare(probs)
-    if function_name(shares) != "softmax" or probs.data[0] != "simplex" or function_name(shares.args[0]) != "shaped":
+    shares, is_simplex = bare(probs), isinstance(probs, Within) and probs.kind == "simplex"
+    if function_name(shares) != "softmax" or not is_simplex or function_name(shares.args[0]) != "shaped":
         return probs
     logits = shares.args[0].args[0]
     return probs if bounds(probs).is_positive else _mapped("exp", logits)
@@ -161,23 +180,27 @@ def _unless_certain(given: Given, domain: Domain, *certain: tuple[str, Term, Ter
 
 def _chance_of_any(rate: Term) -> Term | None:
     """The probability of a count above zero, where an earlier draw that is multiplied in can make that zero."""
-    scaled = rate.args[0] if rate.op == "sum" and len(rate.args) == 1 and rate.data[0] == 0 else rate
-    factors = scaled.args if scaled.op == "mul" else (scaled,)
+    scaled = rate.args[0] if isinstance(rate, Sum) and len(rate.args) == 1 and rate.constant == 0 else rate
+    factors = scaled.args if isinstance(scaled, Mul) else (scaled,)
     drawn = [factor for factor in factors if _is_drawn(factor) or _is_rectified(factor)]
     share = within(algebra.apply(Function("chance_of_any", "real"), rate), OPEN_UNIT)
     return algebra.mul(*drawn, share) if drawn else None
 
 
 def _is_rectified(term: Term) -> bool:
-    return term.op == "max" and ZERO in term.args and any(arg is not ZERO and _is_drawn(bare(arg)) for arg in term.args)
+    return (
+        isinstance(term, Max)
+        and ZERO in term.args
+        and any(arg is not ZERO and _is_drawn(bare(arg)) for arg in term.args)
+    )
 
 
 @once_per_term
 def _is_drawn(term: Term) -> bool:
     """Whether it is a latent's value, or a linear function of such, as `1 - z` is."""
-    if term.op in ("select", "sum"):
-        return all(map(_is_drawn, term.args[:1] if term.op == "select" else term.args))
-    return term.op == "latent"
+    if isinstance(term, (Select, Sum)):
+        return all(map(_is_drawn, term.args[:1] if isinstance(term, Select) else term.args))
+    return isinstance(term, Latent)
 
 
 def successes(given: Given) -> Support:

@@ -9,7 +9,7 @@ from pyroguard.calculus import algebra
 from pyroguard.calculus.algebra import INFINITY, MINUS_INFINITY, ONE, ZERO
 from pyroguard.calculus.commands import Law
 from pyroguard.calculus.domains import REAL, SCALAR, Domain, Measure, Shape, Support
-from pyroguard.calculus.terms import Function, Term, once_per_term
+from pyroguard.calculus.terms import Const, Function, Ite, Mul, Select, SizeOf, Sum, Term, Vector, once_per_term
 from pyroguard.logic import ranges, shapes
 
 _MINUS_ONE = algebra.const(-1)
@@ -62,7 +62,11 @@ def is_uniform(domain: Domain, scalars: Container[Term] = ()) -> bool:
     """Whether each element certainly has the same bounds."""
 
     def is_scalar(term: Term) -> bool:
-        return term.op in ("const", "size") or term in scalars or (term.op == "sum" and all(map(is_scalar, term.args)))
+        return (
+            isinstance(term, (Const, SizeOf))
+            or term in scalars
+            or (isinstance(term, Sum) and all(map(is_scalar, term.args)))
+        )
 
     return is_scalar(domain.low) and is_scalar(domain.high)
 
@@ -116,11 +120,11 @@ def regrouped(law: Law, count: Term) -> Law:
 @once_per_term
 def shows(term: Term, constant: Term) -> bool:
     """Whether the code writes the constant as one of the term's elements."""
-    if term.op in ("vector", "ite"):
-        return any(shows(arg, constant) for arg in term.args[term.op == "ite" :])
-    if term.op == "mul" or (term.op == "sum" and len(term.args) == 1 and term.data[0] == 0):
+    if isinstance(term, (Vector, Ite)):
+        return any(shows(arg, constant) for arg in term.args[isinstance(term, Ite) :])
+    if isinstance(term, Mul) or (isinstance(term, Sum) and len(term.args) == 1 and term.constant == 0):
         return constant is ZERO and any(shows(arg, ZERO) for arg in term.args)
-    return shows(term.args[0], constant) if term.op == "select" else term is constant
+    return shows(term.args[0], constant) if isinstance(term, Select) else term is constant
 
 
 def is_whole_line(support: Support) -> bool:

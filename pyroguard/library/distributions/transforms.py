@@ -9,7 +9,7 @@ from pyroguard.calculus import algebra
 from pyroguard.calculus.algebra import ONE, ZERO
 from pyroguard.calculus.commands import Law
 from pyroguard.calculus.domains import POSITIVE, REAL, SCALAR, Domain, Shape, Support, within
-from pyroguard.calculus.terms import Function, Term
+from pyroguard.calculus.terms import Application, Function, LeafRef, Param, Select, Term
 from pyroguard.library.distributions import images, supports
 from pyroguard.library.distributions.classes import library_bases
 from pyroguard.library.distributions.constraints import Constraint, own_rank, perhaps_shared
@@ -312,9 +312,9 @@ def _evaluate_networks(ev: Evaluator, transform: Transform) -> None:
 
 def _is_free(term: Term) -> bool:
     """Whether the term can really be any real vector."""
-    if term.op == "select":
+    if isinstance(term, Select):
         return _is_free(term.args[0])
-    is_free = term.op == "param" or (term.op in ("leaf", "apply") and term.data.free)
+    is_free = isinstance(term, Param) or (isinstance(term, (LeafRef, Application)) and term.free)
     return is_free and ranges.bounds(term) == ranges.EVERYTHING
 
 

@@ -9,7 +9,7 @@ from pyroguard.calculus import algebra
 from pyroguard.calculus.algebra import FALSE
 from pyroguard.calculus.commands import Law
 from pyroguard.calculus.domains import POSITIVE, REAL, Shape, Support
-from pyroguard.calculus.terms import Term
+from pyroguard.calculus.terms import Const, Ite, Latent, Select, Term
 from pyroguard.library.distributions import noise, supports
 from pyroguard.library.distributions.classes import is_instance
 from pyroguard.library.distributions.composition import conditioned, steps_of, through
@@ -64,7 +64,7 @@ def _regrouped(law: Law, count: Term) -> Law:
         batch = Shape(tuple(shapes.dim(law.batch, axis) for axis in range(kept)))
         event = shapes.concatenated(shapes.without_first(law.batch, kept), law.support.event)
         return replace(supports.reshaped(law, batch, event), enumerable=False)
-    if count.op == "ite" and all(arm.is_const for arm in count.args[1:]):
+    if isinstance(count, Ite) and all(isinstance(arm, Const) for arm in count.args[1:]):
         then, otherwise = (supports.to_event(law, algebra.integer_of(arm)) for arm in count.args[1:])
         event = shapes.join(count.args[0], then.support.event, otherwise.support.event)
         return supports.reshaped(
@@ -146,7 +146,7 @@ def _delta(ev: Evaluator, args: Arguments) -> Value:
 
 def _is_noise_itself(term: Term) -> bool:
     """Whether the map from the noise is the identity, whose log-density is zero."""
-    return term.op == "latent" or (term.op == "select" and _is_noise_itself(term.args[0]))
+    return isinstance(term, Latent) or (isinstance(term, Select) and _is_noise_itself(term.args[0]))
 
 
 def lost_support(ev: Evaluator, reason: str, event: Shape | None) -> Support:

@@ -8,7 +8,7 @@ from functools import partial
 from pyroguard.calculus import algebra
 from pyroguard.calculus.commands import Law, Sample, walk
 from pyroguard.calculus.domains import REAL, SCALAR, Shape, Support, within
-from pyroguard.calculus.terms import Term
+from pyroguard.calculus.terms import Const, Term
 from pyroguard.library.distributions.classes import overrides
 from pyroguard.library.distributions.laws import distribution_of, is_distribution, with_law
 from pyroguard.library.distributions.supports import draws_in
@@ -173,7 +173,7 @@ def _noise(name: Term, batch: Shape, event: Shape, like: Site) -> Site:
 def _send_drawn(ev: Evaluator, family: Family, site: Site, forward: Forward, *, in_model: bool) -> Value:
     """A guide maps auxiliary noise to a `Delta`. Its density spreads that over the support only on the guide's side."""
     law, support = site.law, site.law.support
-    if family.noise == "sites" and site.name.is_const:
+    if family.noise == "sites" and isinstance(site.name, Const):
         name = algebra.text(site.name, algebra.const("_unconstrained"))
         forward(_noise(name, law.batch, guide_params.unconstrained(support.event, support.domain), site))
     if in_model and family.draws == "spread":

@@ -8,7 +8,7 @@ from itertools import takewhile
 from typing import ClassVar
 
 from pyroguard.calculus import algebra
-from pyroguard.calculus.terms import Term
+from pyroguard.calculus.terms import Const, Term
 from pyroguard.library.pyro.caches import counter
 from pyroguard.library.pyro.handlers import as_function
 from pyroguard.library.pyro.params import param
@@ -50,7 +50,7 @@ class Scope(Handler):
             return Unreadable("this scope has no prefix")
         if self.inner:
             return self
-        last = algebra.const(self.prefix.data.rpartition("/")[2]) if self.prefix.is_const else self.prefix
+        last = algebra.const(self.prefix.text.rpartition("/")[2]) if isinstance(self.prefix, Const) else self.prefix
         return replace(self, prefix=name_of(ev, send(ev, Site(self.prefix, "scope", value=data.string(last)))))
 
     def handle(self, ev: Evaluator, site: Site, forward: Forward) -> Value:
@@ -72,7 +72,11 @@ def _scope(ev: Evaluator, args: Arguments) -> Handler:
     prefix, inner = args.get(0, "prefix"), args.get(1, "inner")
     named = None if prefix is None or data.is_none(prefix) else name_of(ev, prefix)
     is_inner = ev.truth(inner or data.FALSE)
-    return Scope(named, is_inner is algebra.TRUE) if is_inner.is_const else Unreadable("this scope may be `inner`")
+    return (
+        Scope(named, is_inner is algebra.TRUE)
+        if isinstance(is_inner, Const)
+        else Unreadable("this scope may be `inner`")
+    )
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -90,7 +94,7 @@ class _NameCount(Handler):
             return forward(site)
         # Pyro notes a name as the outer handlers leave it, and looks it up as they get it.
         is_renamed = any(outer.renames for outer in takewhile(lambda one: one is not self, open_handlers(ev)))
-        if is_renamed or not site.name.is_const or "__" in site.name.data.rpartition("/")[2]:
+        if is_renamed or not isinstance(site.name, Const) or "__" in site.name.text.rpartition("/")[2]:
             return lost(ev, f"how often `name_count` has seen `{label(site.name)}` isn't known")
         count = counter(ev, self.counts, (site.type, site.name), data.literal(0))
         number = data.number(count) if isinstance(count, Data) else ev.describe(count)

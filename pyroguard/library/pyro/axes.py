@@ -13,7 +13,7 @@ from pyroguard.calculus import algebra
 from pyroguard.calculus.algebra import FALSE, INFINITY, ONE, TRUE
 from pyroguard.calculus.binders import substitute
 from pyroguard.calculus.commands import EngineAxes, Event, Mark, Program, Sample, commands_of
-from pyroguard.calculus.terms import Term, subterms
+from pyroguard.calculus.terms import Ite, Term, subterms
 from pyroguard.findings import Place
 from pyroguard.library.pyro.calls import Axes, Engine
 from pyroguard.library.pyro.events import PlateUnplaced
@@ -35,7 +35,7 @@ def with_settled_axes(ev: Evaluator, engine: Engine, action: Callable[[Engine], 
     """Run the action once for each way in which flags may lay out the engine's axes."""
 
     def nested(axes: Axes) -> Value:
-        choice = next((part for part in subterms(axes.nesting) if part.op == "ite"), None)
+        choice = next((part for part in subterms(axes.nesting) if isinstance(part, Ite)), None)
         if choice is None:
             return action(replace(engine, axes=axes))
         test, *arms = choice.args

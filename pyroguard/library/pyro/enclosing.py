@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 from typing import ClassVar
 
 from pyroguard.calculus import algebra
-from pyroguard.calculus.terms import Term
+from pyroguard.calculus.terms import Const, Term
 from pyroguard.library.pyro.calls import Engine
 from pyroguard.library.pyro.handlers import Block
 from pyroguard.library.pyro.messages import setting
@@ -144,10 +144,10 @@ class _Recording(Handler):
         return ev.branch(is_shared, lambda: lost(ev, reason, _ADVICE), trace)
 
     def _in_guide(self, ev: Evaluator, name: Term) -> Term:
-        found = []
+        found: list[Term] = []
         for own in ev.heap.keys(self.names):
             if isinstance(own, Term) and (equal := algebra.eq(own, name)) is not algebra.FALSE:
-                if own.variables or name.variables or not equal.is_const:
+                if own.variables or name.variables or not isinstance(equal, Const):
                     found.append(ev.leaf("in the guide", "bool", reason="the site's name is computed"))
                 else:
                     found.append(sequences.presence(ev.heap.get(self.names, own)))

@@ -9,7 +9,7 @@ from pyroguard.calculus import algebra
 from pyroguard.calculus.algebra import FALSE, ONE, TRUE
 from pyroguard.calculus.commands import Law, Sample
 from pyroguard.calculus.domains import SCALAR, Shape
-from pyroguard.calculus.terms import Term
+from pyroguard.calculus.terms import Const, Term, Vector
 from pyroguard.library.distributions.classes import overrides
 from pyroguard.library.pyro.axes import Layout
 from pyroguard.library.pyro.calls import Engine
@@ -84,7 +84,9 @@ def _obstacle(ev: Evaluator, site: Site) -> str:
         return ""
     high = law.support.domain.high
     if law.enumerable:
-        differ = high.op == "vector" and all(part.is_const for part in high.args) and len(set(high.args)) > 1
+        differ = (
+            isinstance(high, Vector) and all(isinstance(part, Const) for part in high.args) and len(set(high.args)) > 1
+        )
         return "its elements have different numbers of values" if differ else ""
     if law.support.measure == "counting" and law.support.event != SCALAR:
         return "Pyro can't list the values of a distribution with an event axis; use a plate instead of `.to_event`"

@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 
 from pyroguard.calculus import algebra
-from pyroguard.calculus.terms import Term
+from pyroguard.calculus.terms import Term, Var
 from pyroguard.values import data, sequences
 from pyroguard.values.arguments import Arguments
 from pyroguard.values.heap import CONTENT, Location, age, stored
@@ -33,7 +33,7 @@ class _FirstCalls(dict[int, _FirstCall]):
 
 def thaw(ev: Evaluator, guide: Instance) -> None:
     """The guide's next call is its first."""
-    ev.heap.set(guide.address, _BIRTH, data.literal(ev.variable("guide").data.number))
+    ev.heap.set(guide.address, _BIRTH, data.literal(ev.variable("guide").variable.number))
     ev.heap.set(guide.address, _IDENTITY, data.literal(new_address()))
 
 
@@ -115,15 +115,17 @@ def _in_first_turn(ev: Evaluator, value: Value, birth: int) -> Value:
     """The value in the first turn of each loop that began after the guide was built."""
     held = Seq(ev.heap.content(value)) if isinstance(value, Container) else value
     bound = {part.index for part in held.parts if isinstance(part, Run)} if isinstance(held, Seq) else set()
-    young = {v for term in terms_in(held) for v in term.variables if v.data.number > birth and v not in bound}
+    young = {v for term in terms_in(held) for v in term.variables if v.variable.number > birth and v not in bound}
     if not young:
         return value
 
-    def first_value(carried: Term) -> Term:
-        leaf = ev.leaf(carried.data.name, carried.sort, reason="an AutoGuide sees only the first value that it takes")
-        return algebra.leaf(leaf.data)
+    def first_value(carried: Var) -> Term:
+        made = ev.leaf(
+            carried.variable.name, carried.sort, reason="an AutoGuide sees only the first value that it takes"
+        )
+        return algebra.leaf(made.leaf)
 
-    start = {v: algebra.ZERO if v in ev.scope() else first_value(v) for v in young}
+    start: dict[Term, Term] = {v: algebra.ZERO if v in ev.scope() else first_value(v) for v in young}
     if isinstance(value, Container):
         return ev.heap.allocate(value.kind, substitute_parts(ev.heap.content(value), start), value.factory)
     return substitute(value, start)

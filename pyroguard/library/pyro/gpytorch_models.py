@@ -9,7 +9,7 @@ from typing import TypeGuard
 from pyroguard.calculus import algebra
 from pyroguard.calculus.commands import Law
 from pyroguard.calculus.domains import REAL, Shape
-from pyroguard.calculus.terms import Function, Term
+from pyroguard.calculus.terms import Application, Function, Term
 from pyroguard.library.distributions import supports
 from pyroguard.library.distributions.laws import distribution_of
 from pyroguard.library.pyro.sites import sample
@@ -31,7 +31,11 @@ _ONE_TASK, _MANY_TASKS = Function("variational"), Function("multitask_variationa
 
 
 def _is_gaussian(value: Value) -> bool:
-    return isinstance(value, Data) and value.term.op == "apply" and value.term.data in (_ONE_TASK, _MANY_TASKS)
+    return (
+        isinstance(value, Data)
+        and isinstance(value.term, Application)
+        and value.term.function in (_ONE_TASK, _MANY_TASKS)
+    )
 
 
 def _variational(function: Function, ev: Evaluator, args: Arguments) -> Value:
@@ -137,7 +141,8 @@ def _side(factors: tuple[str, ...], ev: Evaluator, gp: Instance, args: Arguments
     for suffix in factors:
         ev.call(VALUES["pyro.factor"], arguments(named(suffix), data.literal(0.0)))
     ev.call(gp, arguments(inputs, prior=data.literal(bool(factors))))
-    event = _shape("tasks", strategy.term) if strategy.term.data is _MANY_TASKS else Shape()
+    has_tasks = isinstance(strategy.term, Application) and strategy.term.function == _MANY_TASKS
+    event = _shape("tasks", strategy.term) if has_tasks else Shape()
     return _gaussian("Normal", event, _shape("marginals", strategy.term, ev.describe(inputs)))
 
 

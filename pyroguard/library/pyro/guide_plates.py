@@ -10,7 +10,7 @@ from pyroguard.calculus.algebra import FALSE, ONE, TRUE
 from pyroguard.calculus.binders import map_terms, substitution
 from pyroguard.calculus.commands import Command, PlateFrame
 from pyroguard.calculus.domains import Shape
-from pyroguard.calculus.terms import Term, subterms
+from pyroguard.calculus.terms import Const, Term, subterms
 from pyroguard.library.distributions.laws import Distribution
 from pyroguard.library.pyro.plates import Plate, make_plate
 from pyroguard.library.pyro.stack import Site, label, lost, optional, send
@@ -88,7 +88,7 @@ class GuidePlates:
         """The guide needs the plates of this latent."""
         here = algebra.and_(*(fact for fact in ev.path() if fact not in self.path and not fact.variables))
         for frame in site.plates if self.created is not None else ():
-            if frame.name.is_const and frame.size is not None and frame.name not in (self.created or ()):
+            if isinstance(frame.name, Const) and frame.size is not None and frame.name not in (self.created or ()):
                 plate = Site(frame.name, "plate", plates=(frame,), place=site.place, auto=(guide_name, None))
                 first, elsewhere = self.rebuilt.get(frame.name, (plate, FALSE))
                 self.rebuilt[frame.name] = first, algebra.or_(elsewhere, here)

@@ -8,7 +8,7 @@ from functools import partial
 from typing import ClassVar
 
 from pyroguard.calculus import algebra
-from pyroguard.calculus.terms import Term
+from pyroguard.calculus.terms import Const, Term
 from pyroguard.findings import Place
 from pyroguard.library.distributions.validation import set_validation
 from pyroguard.library.pyro.caches import once
@@ -191,8 +191,8 @@ def own_name(name: Term) -> Term:
     """A parameter's name without its module's, which is how `lift` and `substitute` look it up."""
     pieces = algebra.pieces(name)
     for at, piece in enumerate(pieces):
-        if piece.is_const and DIVIDER in piece.data:
-            own, divider, _ = piece.data.partition(DIVIDER)[2].partition(DIVIDER)
+        if isinstance(piece, Const) and DIVIDER in piece.text:
+            own, divider, _ = piece.text.partition(DIVIDER)[2].partition(DIVIDER)
             return algebra.text(algebra.const(own), *(() if divider else pieces[at + 1 :]))
     return name
 

@@ -11,7 +11,7 @@ from pyroguard.calculus import algebra
 from pyroguard.calculus.algebra import INFINITY, MINUS_INFINITY, TRUE, ZERO
 from pyroguard.calculus.binders import substitute
 from pyroguard.calculus.domains import Domain, within
-from pyroguard.calculus.terms import Term, subterms
+from pyroguard.calculus.terms import Application, LeafRef, Term, Vector, Within, subterms
 from pyroguard.library.pyro.stack import label
 from pyroguard.logic.ranges import bounds
 from pyroguard.values.protocol import Evaluator
@@ -30,7 +30,7 @@ def stuck_part(initial: Term, domain: Domain | None) -> Term | None:
     """The initial value, if the code shows an element of it that isn't inside the domain."""
     if domain is None:
         return None
-    if initial.op == "vector":
+    if isinstance(initial, Vector):
         return initial if any(stuck_part(row, domain) is not None for row in initial.args) else None
     room = _room(algebra.as_number(initial), domain)
     return initial if room is not None and (algebra.le(room, ZERO) is TRUE or _is_out_in_part(room)) else None
@@ -38,10 +38,10 @@ def stuck_part(initial: Term, domain: Domain | None) -> Term | None:
 
 def _is_out_in_part(room: Term) -> bool:
     """Whether the room is an identity matrix, or noise that is negative at least as often as not."""
-    inner = room.args[0] if room.op == "within" else room
-    if inner.op == "apply" and inner.data.name == "eye":
+    inner = room.args[0] if isinstance(room, Within) else room
+    if isinstance(inner, Application) and inner.function.name == "eye":
         return True
-    noise = [part for part in subterms(room) if part.op == "leaf" and part.data.random and part.data.free]
+    noise = [part for part in subterms(room) if isinstance(part, LeafRef) and part.leaf.random and part.leaf.free]
     if not noise or bounds(room).low >= 0:
         return False
     return algebra.le(substitute(room, dict.fromkeys(noise, ZERO)), ZERO) is TRUE
@@ -54,7 +54,7 @@ def stuck_value(ev: Evaluator, name: Term, initial: Term, domain: Domain) -> Ter
     def element(trained: Term, start: Term) -> Term:
         if stuck_part(start, domain) is None:
             return within(trained, free)
-        if start.op != "vector":
+        if not isinstance(start, Vector):
             is_on_bound = _room(algebra.as_number(start), domain) is ZERO
             reason = f"the parameter `{label(name)}` starts, at least in part, where no gradient moves it"
             return start if is_on_bound else ev.leaf(label(name), reason=reason)

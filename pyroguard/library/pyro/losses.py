@@ -8,7 +8,7 @@ from itertools import chain
 
 from pyroguard.calculus import algebra
 from pyroguard.calculus.algebra import FALSE, INFINITY, ONE, TRUE
-from pyroguard.calculus.terms import Term, subterms
+from pyroguard.calculus.terms import LeafRef, Term, subterms
 from pyroguard.findings import Inference
 from pyroguard.library.pyro.autoguides import GUIDE_MESSENGER
 from pyroguard.library.pyro.axes import with_settled_axes
@@ -132,7 +132,7 @@ def run(
         doubt = engine.doubt or doubt_of_loss(ev, engine.objective)
         return with_settled_axes(ev, replace(engine, enumerates=enumerates, axes=axes, doubt=doubt), phases)
 
-    if any(term.op == "leaf" and term.data.reason == _UNKNOWN_LOSS for term in subterms(engine.enumerates)):
+    if any(isinstance(term, LeafRef) and term.leaf.reason == _UNKNOWN_LOSS for term in subterms(engine.enumerates)):
         with_flag(engine.enumerates)
     else:  # a flag picks the loss, and the pair may read the same flag
         ev.branch(engine.enumerates, lambda: with_flag(TRUE), lambda: with_flag(FALSE))
@@ -242,7 +242,7 @@ def engine_for(ev: Evaluator, name: str, model: Value, guide: Value, loss: Value
         known = _loss_name(one)
         names.add(known or "")
         if known is None:
-            sums = ev.leaf("the loss enumerates", "bool", reason=_UNKNOWN_LOSS)
+            sums: Term = ev.leaf("the loss enumerates", "bool", reason=_UNKNOWN_LOSS)
         else:
             sums = TRUE if LOSSES[known].enumerates else FALSE
         enumerates.append(algebra.and_(guard, sums))

@@ -7,6 +7,7 @@ from typing import ClassVar
 
 from pyroguard.calculus import algebra
 from pyroguard.calculus.commands import Call, Mark, Opaque, Sample, walk
+from pyroguard.calculus.terms import Const
 from pyroguard.library.distributions.laws import with_law
 from pyroguard.library.pyro.messages import UNREAD, is_final, message
 from pyroguard.library.pyro.stack import (
@@ -189,11 +190,11 @@ def _register(ev: Evaluator, args: Arguments) -> Value:
         rest = {name: value for name, value in args.keywords.items() if name != "fn"}
         return Builtin("register", lambda ev, given: _register(ev, Arguments((cls, *given.values()), rest)))
     is_post = ev.truth(args.get(3, "post") or data.FALSE)
-    if kind is None or not is_post.is_const:
+    if kind is None or not isinstance(is_post, Const):
         hook: Value = ev.unknown("a hook is registered under a name that isn't known", quiet=False)
         ev.set_attribute(cls, _BEFORE[0], hook)
     else:
-        ev.set_attribute(cls, (_AFTER if is_post.data else _BEFORE)[1] + kind, Descriptor("staticmethod", function))
+        ev.set_attribute(cls, (_AFTER if is_post.value else _BEFORE)[1] + kind, Descriptor("staticmethod", function))
     return function
 
 

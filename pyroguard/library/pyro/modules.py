@@ -9,7 +9,7 @@ from functools import reduce
 
 from pyroguard.calculus import algebra
 from pyroguard.calculus.domains import REAL, within
-from pyroguard.calculus.terms import Term
+from pyroguard.calculus.terms import Const, Term
 from pyroguard.findings import Place
 from pyroguard.library.distributions.laws import is_distribution, with_law
 from pyroguard.library.distributions.validation import set_validation
@@ -193,7 +193,7 @@ def _read_param(ev: Evaluator, module: Instance, name: str, attribute: _PyroPara
 def _register_weight(ev: Evaluator, module: Instance, name: str, weight: Data) -> None:
     """An `nn.Parameter` that is read in a call takes up its name, in the trace and in the store."""
     stack, full = ev.state(Stack), full_name(ev, module, algebra.const(name))
-    if _root(ev, module).address not in ev.state(_Modules).caches or not full.is_const:
+    if _root(ev, module).address not in ev.state(_Modules).caches or not isinstance(full, Const):
         return
     if stack.party is not None and all(handler.traces_params for handler in stack.handlers):
         mark(ev, ParamTraced(full))
@@ -204,12 +204,12 @@ def _register_weight(ev: Evaluator, module: Instance, name: str, weight: Data) -
 def _unregister(ev: Evaluator, module: Instance, name: str) -> None:
     """Pyro deletes an attribute before it replaces it, and then takes its parameters out of the store."""
     held, full = ev.heap.peek((module.address, name)), full_name(ev, module, algebra.const(name))
-    if _root(ev, module).address not in ev.state(_Modules).used or not full.is_const:
+    if _root(ev, module).address not in ev.state(_Modules).used or not isinstance(full, Const):
         return
     if isinstance(held, _PyroParam) or is_parameter(ev, held):
         ev.heap.set(STORE, full, MISSING)
     for key in ev.heap.keys(STORE) if is_module(held) else ():
-        if isinstance(key, Term) and key.is_const and str(key.data).startswith(full.data):
+        if isinstance(key, Term) and isinstance(key, Const) and str(key.value).startswith(full.text):
             ev.heap.set(STORE, key, MISSING)
 
 

@@ -10,7 +10,7 @@ from itertools import zip_longest
 from pyroguard.calculus import algebra
 from pyroguard.calculus.binders import map_terms, substitution
 from pyroguard.calculus.domains import REAL, Domain, Shape, within
-from pyroguard.calculus.terms import Function, Term, once_per_term, subterms
+from pyroguard.calculus.terms import Const, Function, Latent, LeafRef, Param, Select, Term, Var, once_per_term, subterms
 from pyroguard.findings import Place
 from pyroguard.library.distributions.constraints import domain_of
 from pyroguard.library.pyro.caches import counter
@@ -88,7 +88,7 @@ def read_param(
     if declare is None and ev.state(Stack).party is not None:
         mark(ev, ParamRead(name))
     stack = ev.state(Stack)
-    if stack.party is not None and name.is_const and all(handler.traces_params for handler in stack.handlers):
+    if stack.party is not None and isinstance(name, Const) and all(handler.traces_params for handler in stack.handlers):
         mark(ev, ParamTraced(name))
     held = declared(ev, name, declare)
     value = ev.split(held, lambda one: value_of(ev, name, one))
@@ -98,7 +98,7 @@ def read_param(
 def value_of(ev: Evaluator, name: Term, declaration: Value) -> Data:
     if not isinstance(declaration, Declaration):
         reason = f"no declaration of the parameter `{label(name)}` is visible"
-        term = ev.leaf(label(name), reason=reason)
+        term: Term = ev.leaf(label(name), reason=reason)
         ev.state(History).handed_out[term] = name
         return data.tensor(term, dtype="float")
     shape, domain = declaration.shape, declaration.domain
@@ -131,7 +131,7 @@ def steered_atoms(ev: Evaluator) -> list[Term]:
     """The parameters and weights that the script keeps in bounds of its own between steps, so that they aren't free."""
     steered, history = ev.state(Upkeep).steered, ev.state(History)
     names = [name for term, name in history.handed_out.items() if term in steered]
-    if history.is_steered or not all(name.is_const for name in names):
+    if history.is_steered or not all(isinstance(name, Const) for name in names):
         names += history.last
     weights = (cell.original for cell in (trained_cells(ev) if steered else ()) if cell.original in steered)
     return [*map(algebra.param, names), *weights]
@@ -180,7 +180,7 @@ def declared(ev: Evaluator, name: Term, declare: Callable[[], Declaration] | Non
     refits = (one for one in similar if one.place == new.place or (one.guide and new.guide))
     if any(one.shape and new.shape and _conflict(ev, one.shape, new.shape) for one in refits):
         return _unknown(ev, name, "an earlier fit may have declared it with another shape")
-    if name.is_const and new.shape and any(_is_drawn(ev, size) for size in new.shape.dims):
+    if isinstance(name, Const) and new.shape and any(_is_drawn(ev, size) for size in new.shape.dims):
         return _unknown(ev, name, "its size is drawn anew at each step, and the store keeps the first")
     if ev.state(Stack).party is not None and any(_varies(ev, fact) for fact in ev.path()):
         earlier = history.by_chance.setdefault(name, new)
@@ -199,14 +199,14 @@ def _conflict(ev: Evaluator, stored: Shape, new: Shape) -> bool:
     """Whether the shapes differ, or would in some turn of a loop around the engine."""
     equalities = (algebra.eq(*sizes) for sizes in zip(stored.dims[::-1], new.dims[::-1], strict=False))
     began = ev.state(Stack).step_began
-    outer = (test for test in equalities if any(variable.data.number < began for variable in test.variables))
+    outer = (test for test in equalities if any(var.variable.number < began for var in test.variables))
     return surely_differ(stored, new) or any(map(is_shown, outer))
 
 
 def _is_drawn(ev: Evaluator, size: Term) -> bool:
-    atoms = (part for part in shown_parts(size) if part.op in ("latent", "leaf"))
+    atoms = (part for part in shown_parts(size) if isinstance(part, (Latent, LeafRef)))
     return ev.state(Stack).party is not None and any(
-        atom.op == "latent" or (atom.data.free and not atom.variables and _varies(ev, atom)) for atom in atoms
+        isinstance(atom, Latent) or (atom.leaf.free and not atom.variables and _varies(ev, atom)) for atom in atoms
     )
 
 
@@ -219,7 +219,7 @@ def doubt_missing_rows(ev: Evaluator, site: Site) -> None:
     """An index into a parameter that the store has kept too small may be out of range, though no shape shows it."""
     outgrown = ev.state(History).outgrown
     for part in subterms(*terms_in(site.distribution)) if outgrown else ():
-        if part.op == "select" and not part.args[1].is_const:
+        if isinstance(part, Select) and not isinstance(part.args[1], Const):
             indexed = set(subterms(part.args[0]))
             for name in sorted((name for name in outgrown if algebra.param(name) in indexed), key=label):
                 lost(ev, f"the store keeps fewer rows of `{label(name)}` than this fit declares", CLEAR_THE_STORE)
@@ -232,7 +232,7 @@ def _is_forgotten(held: Value) -> bool:
 
 
 def _shows_a_turn(declaration: Declaration) -> bool:
-    return any(part.op == "var" for term in terms_in(declaration) for part in shown_parts(term))
+    return any(isinstance(part, Var) for term in terms_in(declaration) for part in shown_parts(term))
 
 
 def _agree(left: Declaration, right: Declaration) -> bool:
@@ -267,9 +267,9 @@ def _similar(ev: Evaluator, name: Term) -> list[Declaration]:
     """The declarations under other spellings that may be this name, as `w_{i}` may be `w_0`."""
     found = []
     for key, declaration in ev.state(History).last.items():
-        if key is name or (key.is_const and name.is_const):
+        if key is name or (isinstance(key, Const) and isinstance(name, Const)):
             continue
-        mapping = unify(name, key) if key.is_const else unify(key, name)
+        mapping = unify(name, key) if isinstance(key, Const) else unify(key, name)
         if mapping is None or ev.heap.get(STORE, key) is MISSING:
             continue
         if key.variables:
@@ -289,16 +289,16 @@ def _varies(ev: Evaluator, term: Term) -> bool:
 def _latest_draw(term: Term) -> float:
     latest = -math.inf
     for inner in subterms(term):
-        is_random = inner.op == "leaf" and inner.data.random
-        if inner.op in ("latent", "param") or (is_random and inner.variables):
+        if isinstance(inner, (Latent, Param)):
             return math.inf
-        latest = max(latest, inner.data.number) if is_random else latest
+        if isinstance(inner, LeafRef) and inner.leaf.random:
+            latest = math.inf if inner.variables else max(latest, inner.leaf.number)
     return latest
 
 
 def _is_hidden_in_a_later_turn(ev: Evaluator, size: Term, name: Term) -> bool:
     """A loop follows a size that it visibly changes by running its first turn apart. This is for the other sizes."""
-    return _is_of_a_later_turn(ev, size, name) and not any(part.op == "var" for part in shown_parts(size))
+    return _is_of_a_later_turn(ev, size, name) and not any(isinstance(part, Var) for part in shown_parts(size))
 
 
 def _is_of_a_later_turn(ev: Evaluator, term: Term, name: Term) -> bool:
@@ -306,7 +306,7 @@ def _is_of_a_later_turn(ev: Evaluator, term: Term, name: Term) -> bool:
     if not term.variables or ev.state(Stack).party is None:
         return False
     since, until = ev.state(History).cleared, ev.state(Stack).step_began
-    return name.is_const and any(since < variable.data.number < until for variable in term.variables)
+    return isinstance(name, Const) and any(since < var.variable.number < until for var in term.variables)
 
 
 def declaration(ev: Evaluator, initial: Value, constraint: Value | None, place: Place | None) -> Declaration:

@@ -11,7 +11,7 @@ from pyroguard.calculus import algebra
 from pyroguard.calculus.algebra import FALSE, ONE, TRUE, ZERO
 from pyroguard.calculus.commands import PlateFrame
 from pyroguard.calculus.domains import Domain, Shape, within
-from pyroguard.calculus.terms import Function, Term
+from pyroguard.calculus.terms import Const, Function, Ite, Term, Var
 from pyroguard.library.pyro.axes import SubsampleIterated
 from pyroguard.library.pyro.events import PlateExpanded, PlateIndexed, PlateUnplaced
 from pyroguard.library.pyro.params import is_stale_size
@@ -170,7 +170,7 @@ def _padded(shape: Shape, count: int) -> tuple[Shape, tuple[Term, ...]]:
 
 def _is_shown(size: Term) -> bool:
     """Whether it is computed from constants and loop indices alone."""
-    return all(atom.op == "var" for atom in outer_atoms(size))
+    return all(isinstance(atom, Var) for atom in outer_atoms(size))
 
 
 def _expanded_somewhere(batch: Shape, dim: Term, length: Term) -> Shape:
@@ -222,7 +222,7 @@ class _Backend:
 @models("pyroapi.pyro_backend")
 def _backend(ev: Evaluator, args: Arguments) -> Value:
     chosen = args.get(0, "name") or data.NONE
-    if not (isinstance(chosen, Data) and chosen.term.is_const) or "funsor" in str(chosen.term.data):
+    if not (isinstance(chosen, Data) and isinstance(chosen.term, Const)) or "funsor" in str(chosen.term.value):
         ev.state(_Backend).may_be_funsor = True
     return Transparent()
 
@@ -280,7 +280,7 @@ def _plate(ev: Evaluator, args: Arguments, may_repeat: bool) -> Value:
         return merge(sequences.presence(found), sequences.bound(found), data.NONE)
 
     def at(size: Value, dim: Value) -> Value:
-        if isinstance(dim, Data) and dim.term.op == "ite":
+        if isinstance(dim, Data) and isinstance(dim.term, Ite):
             then, otherwise = (data.integer(arm) for arm in dim.term.args[1:])
             return ev.branch(dim.term.args[0], lambda: at(size, then), lambda: at(size, otherwise))
         axis = data.integer_of(dim)
@@ -319,7 +319,7 @@ class _PlateBlocker(Native):
             if not isinstance(one, Plate):
                 return one
             matches = algebra.const(one.dim == self.dim) if self.name is None else algebra.eq(one.name, self.name)
-            if not matches.is_const:
+            if not isinstance(matches, Const):
                 return Unreadable(f"`block_plate` may or may not match `{label(one.name)}`")
             return _BlockedPlate(one.name, dim=one.dim) if matches is TRUE else one
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import replace
 
 from pyroguard.calculus.algebra import FALSE
+from pyroguard.calculus.terms import Const
 from pyroguard.findings import Inference
 from pyroguard.library.pyro.calls import Engine
 from pyroguard.library.pyro.engines import doubts, keep, optional, required, strict_class
@@ -64,7 +65,7 @@ def _unpacked(ev: Evaluator, positional: Value | None, keywords: Value | None) -
     parts = () if positional is None or data.is_none(positional) else ev.parts(positional)
     entries = () if keywords is None or data.is_none(keywords) else ev.entries(keywords)
     listed = sequences.concrete(parts)
-    pairs = [entry(part.value) for part in entries if isinstance(part, Item) and part.guard.is_const]
+    pairs = [entry(part.value) for part in entries if isinstance(part, Item) and isinstance(part.guard, Const)]
     named = {name: value for key, value in pairs if (name := data.text_of(key)) is not None}
     is_whole = len(named) == len(entries)
     return Arguments(

@@ -14,7 +14,7 @@ from typing import ClassVar, Literal
 from pyroguard.calculus import algebra
 from pyroguard.calculus.commands import Command, Cond, Law, Loop, Sample, walk
 from pyroguard.calculus.domains import within
-from pyroguard.calculus.terms import Term
+from pyroguard.calculus.terms import Const, Ite, Term
 from pyroguard.library.distributions import supports
 from pyroguard.library.distributions.laws import Distribution, declared_domain, distribution_of
 from pyroguard.library.pyro.freezing import as_at_first
@@ -56,7 +56,7 @@ def refusal(family: Family, site: Site) -> str | None:
         return None if known else "it is not a Bernoulli, a Categorical or a OneHotCategorical"
     if discrete:
         return "it is discrete; hide it from the guide with `poutine.block`, and enumerate it"
-    if family.keeps == "sites" and site.name.is_const and site.name.data in _MODULE_METHODS.split():
+    if family.keeps == "sites" and isinstance(site.name, Const) and site.name.value in _MODULE_METHODS.split():
         return "it keeps the site's parameters in an attribute of that name, which is a method of `nn.Module`"
     if law.family == "MixtureSameFamily" or (law.family == "MaskedMixture" and _masks_its_support(site)):
         return f"torch has no transform onto the support of a {law.family}"
@@ -72,7 +72,7 @@ def _masks_its_support(site: Site) -> bool:
         components = (parameters.get("component0"), parameters.get("component1"))
         if len({declared_domain(one.law) for one in components if isinstance(one, Distribution)}) > 1:
             return True
-    return any(end.op == "ite" for end in (site.law.support.domain.low, site.law.support.domain.high))
+    return any(isinstance(end, Ite) for end in (site.law.support.domain.low, site.law.support.domain.high))
 
 
 def guide_law(family: Family, site: Site) -> Law:

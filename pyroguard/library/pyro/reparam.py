@@ -11,7 +11,7 @@ from typing import ClassVar
 from pyroguard.calculus import algebra
 from pyroguard.calculus.commands import Law
 from pyroguard.calculus.domains import OPEN_UNIT, POSITIVE, REAL, SCALAR, Domain, Shape, Support, within
-from pyroguard.calculus.terms import Function, Term
+from pyroguard.calculus.terms import Const, Function, Term
 from pyroguard.library.distributions import supports
 from pyroguard.library.distributions.laws import Distribution, declared_domain, distribution_of, draw
 from pyroguard.library.distributions.transforms import Transform
@@ -94,7 +94,7 @@ class _Strategy(Native):
             if first is MISSING:
                 ev.heap.set(self.address, key, first := fresh)
             name = data.text_of(first)
-            if name not in ("", *_RULES) or not (site.name.is_const or name == data.text_of(fresh)):
+            if name not in ("", *_RULES) or not (isinstance(site.name, Const) or name == data.text_of(fresh)):
                 return self
             return _Reparameteriser(name, self.args) if name else data.NONE
 
@@ -245,7 +245,7 @@ def _loc_scale(ev: Evaluator, site: Site, args: Arguments) -> Site | None:
         return None
     if centred.term is algebra.ONE and centred.kind != "tensor":  # a tensor of floats never counts as 1
         return site if centred.kind in data.SCALAR_KINDS else None
-    if centred.kind in ("float", "unknown", "numeric") and not centred.term.is_const:
+    if centred.kind in ("float", "unknown", "numeric") and not isinstance(centred.term, Const):
         return None  # it may be 1, which adds no site
     core = _core(site.distribution)
     given = {name: data.number(one) for name, one in (core.parameters if core else {}).items() if isinstance(one, Data)}

@@ -11,7 +11,7 @@ from dataclasses import dataclass, field, replace
 from pyroguard.calculus import algebra
 from pyroguard.calculus.commands import Bnd, Command, Cond, Opaque, Sample, sequence
 from pyroguard.calculus.domains import REAL, Shape
-from pyroguard.calculus.terms import Term
+from pyroguard.calculus.terms import Const, Term
 from pyroguard.library.distributions.laws import Distribution, draw, with_law
 from pyroguard.library.pyro.stack import Party, Site, label
 from pyroguard.library.pyro.templates import unify
@@ -64,7 +64,7 @@ class Latents:
     def note_bounds(self, site: Site) -> None:
         if isinstance(site.distribution, Distribution) and site.law.support.measure != "unknown":
             domain = site.law.support.domain
-            self.bounded += [site] * (not (domain.low.is_const and domain.high.is_const))
+            self.bounded += [site] * (not (isinstance(domain.low, Const) and isinstance(domain.high, Const)))
 
     def end_guide(self, ev: Evaluator) -> None:
         self.changed_by_guide = list(self._changed(ev))
@@ -97,7 +97,9 @@ class Latents:
 
 
 def _may_match(left: Term, right: Term) -> bool:
-    return left is right or any(not a.is_const and unify(a, b) is not None for a, b in ((left, right), (right, left)))
+    return left is right or any(
+        not isinstance(a, Const) and unify(a, b) is not None for a, b in ((left, right), (right, left))
+    )
 
 
 def _takes_any_value(site: Site) -> bool:

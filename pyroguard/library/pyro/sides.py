@@ -12,7 +12,7 @@ from typing import ClassVar
 from pyroguard.calculus import algebra
 from pyroguard.calculus.commands import AutoSite, Bnd, Command, Mark, Opaque, Sample, sequence
 from pyroguard.calculus.domains import Shape
-from pyroguard.calculus.terms import Term
+from pyroguard.calculus.terms import Const, Term
 from pyroguard.library.distributions.noise import note_auxiliary
 from pyroguard.library.pyro.axes import Layout
 from pyroguard.library.pyro.calls import Engine
@@ -57,7 +57,7 @@ def new_step(ev: Evaluator) -> None:
     """Forget the last guide, before running a model that has none."""
     ev.state(Steps).current = Step(latents=Latents(ev.scope()))
     if ev.state(Stack).party is None:
-        ev.state(Stack).step_began = ev.variable("step").data.number
+        ev.state(Stack).step_began = ev.variable("step").variable.number
         ev.state(Stack).storage = new_address()
 
 
@@ -184,7 +184,7 @@ class _Tracer(Handler):
         replayed = ev.state(Steps).current.latents.batch_in_guide(site.name) if self.party == "model" else None
         if replayed is None:
             return batch
-        if replayed.rest is None and all(size.is_const for size in replayed.dims):
+        if replayed.rest is None and all(isinstance(size, Const) for size in replayed.dims):
             return replayed
         # Where the guide's shape isn't known in full, the model's may say more of the same tensor.
         axes = layout.added

@@ -7,7 +7,7 @@ from dataclasses import replace
 from pyroguard.calculus import algebra
 from pyroguard.calculus.commands import Law
 from pyroguard.calculus.domains import Shape, Support
-from pyroguard.calculus.terms import Function, Term
+from pyroguard.calculus.terms import Const, Function, Term
 from pyroguard.library.distributions.laws import distribution_of, draw, with_law
 from pyroguard.library.pyro.events import NotADistribution, ObservedInput
 from pyroguard.library.pyro.messages import holds, setting
@@ -30,7 +30,7 @@ ignores("pyro.factor", "has_rsample")
 def is_absent(ev: Evaluator, observation: Value) -> Term:
     """Whether an observation is None, with a mark where that rests on an input."""
     absent = ev.is_none(observation)
-    if not absent.is_const and ev.state(Stack).party is not None:
+    if not isinstance(absent, Const) and ev.state(Stack).party is not None:
         mark(ev, ObservedInput(absent))
     return absent
 

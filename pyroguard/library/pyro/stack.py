@@ -15,7 +15,7 @@ from typing import ClassVar, Literal
 from pyroguard.calculus import algebra
 from pyroguard.calculus.commands import Event, Law, Mark, PlateFrame, Role
 from pyroguard.calculus.domains import Support, within
-from pyroguard.calculus.terms import Term
+from pyroguard.calculus.terms import Const, LeafRef, Term
 from pyroguard.findings import Place
 from pyroguard.library.distributions.laws import draw
 from pyroguard.library.distributions.supports import draws_in, shows
@@ -92,7 +92,7 @@ class Handler(Native):
 
     def only_where(self, test: Term) -> Handler:
         """What stands for it if it is open on some paths only."""
-        if self.acts_on or (test.op == "leaf" and not test.data.free):
+        if self.acts_on or (isinstance(test, LeafRef) and not test.leaf.free):
             return _Sometimes(test, Unreadable("a handler that is entered by hand may or may not be open"))
         return _Sometimes(test, self)
 
@@ -311,7 +311,7 @@ def random_draw(ev: Evaluator, law: Law, name: str) -> Data:
 
 def label(name: Term) -> str:
     """A name for a leaf that stands for a site's value."""
-    return "".join(piece.data if piece.is_const else "{...}" for piece in algebra.pieces(name))
+    return "".join(piece.text if isinstance(piece, Const) else "{...}" for piece in algebra.pieces(name))
 
 
 def lost(ev: Evaluator, reason: str, advice: str | None = None) -> Data:

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, replace
 
-from pyroguard.calculus.terms import Term
+from pyroguard.calculus.terms import Const, LeafRef, Term, expect
 from pyroguard.library.pyro.events import ParamStoreCleared, ParamStoreEdited
 from pyroguard.library.pyro.initial_values import stuck_part
 from pyroguard.library.pyro.params import (
@@ -46,7 +46,11 @@ def havoc_store(ev: Evaluator, reason: str) -> None:
 def havoc_store_writes(ev: Evaluator, changes: Mapping[Location, tuple[Value, Value]], reason: str) -> None:
     """Code that only declares parameters under constant names leaves the other names as they are."""
     written = {name: change for (owner, name), change in changes.items() if owner == STORE}
-    added = [name for name, change in written.items() if isinstance(name, Term) and name.is_const and _adds(*change)]
+    added = [
+        name
+        for name, change in written.items()
+        if isinstance(name, Term) and isinstance(name, Const) and _adds(*change)
+    ]
     if any(map(is_store_flag, changes)) or len(added) < len(written):
         havoc_store(ev, reason)
         return
@@ -83,7 +87,7 @@ def _revise(ev: Evaluator, names: list[Hashable], change: Callable[[Declaration]
 
 def _on_write(ev: Evaluator, value: Data, action: Callable[[], None]) -> Data:
     """Run the action whenever the code writes to the unknown value, or to a piece of it."""
-    ev.heap.stand_ins[value.term.data] = action
+    ev.heap.stand_ins[expect(LeafRef, value.term).leaf] = action
     return value
 
 
@@ -109,7 +113,7 @@ def _clear(ev: Evaluator, args: Arguments) -> Value:
         ev.heap.set(STORE, name, MISSING)
     set_havocked(ev, None)
     ev.state(History).by_chance.clear()
-    ev.state(History).cleared = ev.variable("cleared").data.number
+    ev.state(History).cleared = ev.variable("cleared").variable.number
     _note(ev, ParamStoreCleared())
     return data.NONE
 
@@ -122,7 +126,7 @@ def _get(ev: Evaluator, args: Arguments) -> Value:
     place, constraint = ev.place, args.get(2, "constraint")
     declare = None if initial is None or data.is_none(initial) else lambda: declaration(ev, initial, constraint, place)
     value = ev.split(declared(ev, address, declare), lambda one: value_of(ev, address, one))
-    return value if address.is_const or declare is not None else _tensors(ev, args)
+    return value if isinstance(address, Const) or declare is not None else _tensors(ev, args)
 
 
 def _set(ev: Evaluator, args: Arguments) -> Value:
@@ -134,7 +138,7 @@ def _set(ev: Evaluator, args: Arguments) -> Value:
     address, stored = name_of(ev, name), _get(ev, Arguments((name, value)))
     if ev.scope() and isinstance(stored, Data):
         ev.state(Upkeep).steered.add(stored.term)
-    if not address.is_const:
+    if not isinstance(address, Const):
         ev.state(History).is_steered |= bool(ev.scope())
         _revise(ev, [key for key in ev.heap.keys(STORE) if key is not address], _as_loaded)
     shape = data.shape_of(value) if isinstance(value, Data) else None
@@ -154,7 +158,7 @@ def _as_maybe_gone(held: Declaration) -> Declaration:
 
 def _delete(ev: Evaluator, args: Arguments) -> Value:
     name = name_of(ev, args.get(0) or data.NONE)
-    if not name.is_const:
+    if not isinstance(name, Const):
         _revise(ev, ev.heap.keys(STORE), _as_maybe_gone)
     ev.heap.set(STORE, name, MISSING)
     _note(ev, ParamStoreEdited())

@@ -10,7 +10,7 @@ from collections.abc import Callable
 from pyroguard.calculus import algebra
 from pyroguard.calculus.algebra import ONE, ZERO
 from pyroguard.calculus.domains import NONNEGATIVE, Domain, within
-from pyroguard.calculus.terms import Term, Unary
+from pyroguard.calculus.terms import Formatted, Term, Unary
 from pyroguard.library.python.common import (
     Unmodelled,
     by_cases,
@@ -43,7 +43,7 @@ def _conversion(convert: Callable[..., object], kind: Kind, on_number: Callable[
             return Data(data.number(value), kind)
         if value.kind != "str":
             return Data(on_number(data.number(value)), kind)
-        if value.term.op == "spell" and value.term.data in ("int", kind):
+        if isinstance(value.term, Formatted) and value.term.spec in ("int", kind):
             return Data(value.term.args[0], kind)
         return pure_call(ev, kind, args, kind)
 

@@ -7,7 +7,7 @@ from typing import Any
 
 from pyroguard.calculus import algebra
 from pyroguard.calculus.domains import NATURAL, within
-from pyroguard.calculus.terms import Function, Sort, Term
+from pyroguard.calculus.terms import Const, Function, Ite, Sort, Term
 from pyroguard.library.registry import METHODS, VALUES, Model
 from pyroguard.values import data, sequences
 from pyroguard.values.arguments import Arguments
@@ -142,9 +142,9 @@ def constant_flag(ev: Evaluator, value: Value | None, default: bool = False) -> 
     if value is None:
         return default
     test = ev.truth(value)
-    if not test.is_const:
+    if not isinstance(test, Const):
         raise Unmodelled
-    return bool(test.data)
+    return bool(test.value)
 
 
 def number_term(value: Value | None) -> Term:
@@ -259,8 +259,8 @@ def latest(ev: Evaluator, value: Value) -> Value:
 def or_else(ev: Evaluator, found: Value, otherwise: Callable[[], Value]) -> Value:
     """`found` where it isn't MISSING."""
     present = sequences.presence(found)
-    if present.is_const:
-        return latest(ev, found) if present.data else otherwise()
+    if isinstance(present, Const):
+        return latest(ev, found) if present.value else otherwise()
     return ev.branch(present, lambda: latest(ev, sequences.bound(found)), otherwise)
 
 
@@ -281,9 +281,9 @@ def reduced(ev: Evaluator, parts: Parts, start: Value, step: Callable[[Value, Va
 def by_cases(values: Sequence[Value], action: Callable[[Sequence[Value]], Value], budget: int = 32) -> Value:
     """Run a pure action on each alternative of the strings that are chosen by a condition."""
     for at, value in enumerate(values):
-        if budget and isinstance(value, Data) and value.kind == "str" and value.term.op == "ite":
+        if budget and isinstance(value, Data) and value.kind == "str" and isinstance(value.term, Ite):
             test, *arms = value.term.args
             cases = [(*values[:at], data.string(arm), *values[at + 1 :]) for arm in arms]
-            share = budget - 1 if any(arm.is_const for arm in arms) and len(values) == 1 else budget // 2
+            share = budget - 1 if any(isinstance(arm, Const) for arm in arms) and len(values) == 1 else budget // 2
             return merge(test, *(by_cases(case, action, share) for case in cases))
     return action(values)

@@ -6,6 +6,7 @@ from collections.abc import Callable
 
 from pyroguard.calculus import algebra
 from pyroguard.calculus.algebra import FALSE
+from pyroguard.calculus.terms import Const
 from pyroguard.library.python.common import (
     Unmodelled,
     container,
@@ -112,7 +113,7 @@ def is_distinct(parts: Parts) -> bool:
     match parts:
         case (Run(index, _, (Item(Data() as value),)),):
             holes = [piece for piece in algebra.pieces(value.term) if index in piece.variables]
-            if len(holes) != 1 or not (value.kind == "int" or (holes[0].op == "spell" and holes[0].data == "int")):
+            if len(holes) != 1 or not (value.kind == "int" or algebra.is_integer_hole(holes[0])):
                 return False
             _, atoms = algebra.linear_form(holes[0] if value.kind == "int" else holes[0].args[0])
             return [atom for atom in atoms if index in atom.variables] == [index]
@@ -237,8 +238,8 @@ def _pop_item(ev: Evaluator, args: Arguments) -> Value:
     receiver = container(args)
     pairs = sequences.concrete(ev.heap.content(receiver), 0)
     from_end = ev.truth(args.get(1, "last") or data.TRUE)
-    if not pairs or not from_end.is_const:
+    if not pairs or not isinstance(from_end, Const):
         raise Unmodelled
-    pair = pairs.pop(-1 if from_end.data else 0)
+    pair = pairs.pop(-1 if from_end.value else 0)
     ev.heap.fill(receiver, sequences.items(pairs))
     return pair

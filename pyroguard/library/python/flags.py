@@ -7,6 +7,7 @@ from dataclasses import dataclass, field, replace
 from functools import partial
 
 from pyroguard.calculus import algebra
+from pyroguard.calculus.terms import Ite, LeafRef
 from pyroguard.library.python.common import SORTS, Unmodelled, bound_method, elements, or_else, pure, required
 from pyroguard.library.python.objects import assign_all
 from pyroguard.library.registry import Model, library_class
@@ -54,7 +55,7 @@ class Option(Native):
 
 def _free(ev: Evaluator, name: str, kind: Kind) -> Data:
     made = ev.leaf(name, SORTS[kind], free=True)
-    return Data(algebra.leaf(replace(made.data, flag=True), made.args), kind)
+    return Data(algebra.leaf(replace(made.leaf, flag=True), made.args), kind)
 
 
 def _opaque(ev: Evaluator, name: str, quiet: bool = True) -> Data:
@@ -169,12 +170,12 @@ def _covers(ev: Evaluator, given: Value, default: Value) -> bool:
     if not isinstance(given, Data):
         return False
     if given.kind == "unknown":
-        return given.term.op == "leaf" and not ev.may_sample(default)
+        return isinstance(given.term, LeafRef) and not ev.may_sample(default)
     if not isinstance(default, Data):
         return False
-    if given.term.op == "leaf":
+    if isinstance(given.term, LeafRef):
         return default.kind == given.kind or (default.kind, given.kind) == ("int", "float")
-    return given.term.op == "ite" and default.kind == given.kind and ev.equal(given, default) is not algebra.FALSE
+    return isinstance(given.term, Ite) and default.kind == given.kind and ev.equal(given, default) is not algebra.FALSE
 
 
 def _from_words(ev: Evaluator, option: Option, words: list[str], otherwise: Value) -> Value:

@@ -11,7 +11,7 @@ from pyroguard.calculus import algebra
 from pyroguard.calculus.algebra import FALSE, ONE, TRUE, ZERO
 from pyroguard.calculus.binders import fold, substitute
 from pyroguard.calculus.domains import SCALAR
-from pyroguard.calculus.terms import Term
+from pyroguard.calculus.terms import Const, Term
 from pyroguard.library.python.common import (
     NUMBER_KINDS,
     Unmodelled,
@@ -369,7 +369,7 @@ def _extremum(name: str, of_terms: Callable[[Term, Term], Term], beats: str) -> 
     def better(ev: Evaluator, best: Value, other: Value) -> Value:
         if isinstance(best, Data) and isinstance(other, Data) and {best.kind, other.kind} <= NUMBER_KINDS:
             term = of_terms(best.term, other.term)
-            if best.term.is_const and other.term.is_const:
+            if isinstance(best.term, Const) and isinstance(other.term, Const):
                 return best if term is data.number(best) else other
             kind = common_kind(best.kind, other.kind)
             if kind in ("int", "float"):

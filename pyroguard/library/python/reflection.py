@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 from pyroguard.calculus import algebra
 from pyroguard.calculus.algebra import FALSE, TRUE
-from pyroguard.calculus.terms import Term
+from pyroguard.calculus.terms import Const, Ite, Term
 from pyroguard.library.python.common import Unmodelled, constant_text, function, or_else, pure
 from pyroguard.library.registry import Model
 from pyroguard.values import data, sequences
@@ -75,7 +75,7 @@ def unmodelled_names(cls: Value) -> frozenset[str]:
 def on_name(ev: Evaluator, name: Value, action: Callable[[Value], Value]) -> Value:
     """Run the action on each alternative of a string that conditions choose."""
     pieces = algebra.pieces(name.term) if isinstance(name, Data) and name.kind == "str" else ()
-    chosen = [at for at, piece in enumerate(pieces) if piece.op == "ite"]
+    chosen = [at for at, piece in enumerate(pieces) if isinstance(piece, Ite)]
     if not 0 < len(chosen) <= 2:
         return action(name)
     test, then, otherwise = pieces[at := chosen[0]].args
@@ -123,7 +123,9 @@ def _get_symbolic(ev: Evaluator, owner: Value, name: Value, default: Value | Non
             return pure(ev, "getattr", (owner, name, default or data.NONE))
         return ev.unknown(_UNKNOWN_NAME, quiet=False)
     candidates, computed = _spelt_by(name, _directory(ev, owner)), _computed(ev, owner)
-    is_listed = len(candidates) <= MAX_CANDIDATES and any(piece.is_const for piece in algebra.pieces(name.term))
+    is_listed = len(candidates) <= MAX_CANDIDATES and any(
+        isinstance(piece, Const) for piece in algebra.pieces(name.term)
+    )
 
     def unlisted() -> Value:
         lineage = _lineage(owner)

@@ -6,7 +6,7 @@ import string
 from collections.abc import Callable, Sequence
 
 from pyroguard.calculus import algebra
-from pyroguard.calculus.terms import Term
+from pyroguard.calculus.terms import Application, Const, Term
 from pyroguard.library.python import templates
 from pyroguard.library.python.common import (
     MAX_TEXT,
@@ -73,8 +73,8 @@ def _subscript(ev: Evaluator, name: Term, values: Sequence[Value]) -> Value:
     start, stop, step = (
         None if data.is_none(end) else constant_integer(end) for end in (key.start, key.stop, key.step)
     )
-    if name.is_const and step:
-        return data.literal(name.data[start:stop:step])
+    if isinstance(name, Const) and step:
+        return data.literal(name.text[start:stop:step])
     if step not in (None, 1):
         raise Unmodelled
     return data.string(templates.sliced(name, start, stop))
@@ -143,9 +143,11 @@ def _removal(test: Callable[[Term, Term], Term], from_start: bool) -> Rule:
 def _recased(change: Callable[[str], str]) -> Rule:
     def rule(ev: Evaluator, name: Term, values: Sequence[Value]) -> Value:
         pieces = algebra.pieces(name)
-        if not all(p.data.isascii() if p.is_const else p.op == "spell" and p.data == "int" for p in pieces):
+        if not all(p.text.isascii() if isinstance(p, Const) else algebra.is_integer_hole(p) for p in pieces):
             raise Unmodelled
-        return data.string(algebra.text(*(algebra.const(change(p.data)) if p.is_const else p for p in pieces)))
+        return data.string(
+            algebra.text(*(algebra.const(change(p.text)) if isinstance(p, Const) else p for p in pieces))
+        )
 
     return rule
 
@@ -189,7 +191,11 @@ def _string_method(name: str, kind: Kind) -> Model:
 
     def model(ev: Evaluator, args: Arguments) -> Value:
         receiver = args.positional[0]
-        if isinstance(receiver, Data) and receiver.term.op == "apply" and receiver.term.data.name == ".str":
+        if (
+            isinstance(receiver, Data)
+            and isinstance(receiver.term, Application)
+            and receiver.term.function.name == ".str"
+        ):
             return pure_call(ev, name, args)  # a column of pandas', with one result a row
         return by_cases(args.positional, lambda values: case(ev, Arguments(tuple(values), args.keywords)))
 

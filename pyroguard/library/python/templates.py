@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from pyroguard.calculus import algebra
 from pyroguard.calculus.algebra import FALSE, TRUE
-from pyroguard.calculus.terms import Function, Term
+from pyroguard.calculus.terms import Const, Formatted, Function, Term
 
 # The characters that a hole of each spelling can hold. Such a hole is never empty.
 _ALPHABETS = {"int": "-0123456789", "float": "+-.0123456789einfa", "bool": "TrueFals"}
@@ -12,26 +12,26 @@ _SLICE = Function("str.slice", "str")
 
 
 def _alphabet(hole: Term) -> str | None:
-    return _ALPHABETS.get(hole.data) if hole.op == "spell" else None
+    return _ALPHABETS.get(hole.spec) if isinstance(hole, Formatted) else None
 
 
 def head(name: Term) -> str:
     """The literal text before the first hole."""
     first = algebra.pieces(name)[0]
-    return str(first.data) if first.is_const else ""
+    return str(first.value) if isinstance(first, Const) else ""
 
 
 def tail(name: Term) -> str:
     last = algebra.pieces(name)[-1]
-    return str(last.data) if last.is_const else ""
+    return str(last.value) if isinstance(last, Const) else ""
 
 
 def _tokens(name: Term) -> list[tuple[str | None, bool]]:
     """The name as a pattern: each token has its possible characters (None for all), and may repeat or not."""
     tokens: list[tuple[str | None, bool]] = []
     for piece in algebra.pieces(name):
-        if piece.is_const:
-            tokens += [(character, False) for character in piece.data]
+        if isinstance(piece, Const):
+            tokens += [(character, False) for character in piece.text]
         elif (alphabet := _alphabet(piece)) is not None:
             tokens += [(alphabet, False), (alphabet, True)]
         else:
@@ -61,19 +61,21 @@ def _undecided(test: str, name: Term, part: Term) -> Term:
 
 def starts_with(name: Term, prefix: Term) -> Term:
     ours, theirs = algebra.pieces(name), algebra.pieces(prefix)
-    if prefix.is_const and head(name).startswith(prefix.data):
+    if isinstance(prefix, Const) and head(name).startswith(prefix.text):
         return TRUE
     *shared, last = theirs
     if len(ours) >= len(theirs) and list(ours[: len(shared)]) == shared:
         facing = ours[len(shared)]
-        if facing is last or (facing.is_const and last.is_const and facing.data.startswith(last.data)):
+        if facing is last or (
+            isinstance(facing, Const) and isinstance(last, Const) and facing.text.startswith(last.text)
+        ):
             return TRUE
     return _undecided("startswith", name, prefix) if _can_read(_tokens(name), head(prefix), {0}) else FALSE
 
 
 def ends_with(name: Term, suffix: Term) -> Term:
     ours, theirs = algebra.pieces(name), algebra.pieces(suffix)
-    if (suffix.is_const and tail(name).endswith(suffix.data)) or ours[-len(theirs) :] == theirs:
+    if (isinstance(suffix, Const) and tail(name).endswith(suffix.text)) or ours[-len(theirs) :] == theirs:
         return TRUE
     possible = _can_read(_tokens(name)[::-1], tail(suffix)[::-1], {0})
     return _undecided("endswith", name, suffix) if possible else FALSE
@@ -83,18 +85,18 @@ def contains(name: Term, part: Term) -> Term:
     pieces = algebra.pieces(name)
     if part is name or part in pieces or part is algebra.EMPTY:
         return TRUE
-    if part.is_const and any(piece.is_const and part.data in piece.data for piece in pieces):
+    if isinstance(part, Const) and any(isinstance(piece, Const) and part.text in piece.text for piece in pieces):
         return TRUE
     tokens = _tokens(name)
-    literals = [piece.data for piece in algebra.pieces(part) if piece.is_const]
+    literals = [piece.text for piece in algebra.pieces(part) if isinstance(piece, Const)]
     possible = all(_can_read(tokens, literal, set(range(len(tokens) + 1))) for literal in literals)
     return _undecided("contains", name, part) if possible else FALSE
 
 
 def sliced(name: Term, start: int | None, stop: int | None) -> Term:
     """`name[start:stop]`."""
-    if name.is_const:
-        return algebra.const(name.data[start:stop])
+    if isinstance(name, Const):
+        return algebra.const(name.text[start:stop])
     pieces, first, last = algebra.pieces(name), head(name), tail(name)
     start = start or 0
     if start == 0 and stop is None:
@@ -121,8 +123,8 @@ def split(name: Term, separator: str, limit: int = -1) -> tuple[list[Term], bool
     for at, piece in enumerate(pieces):
         if len(fields) == limit:
             current.append(piece)
-        elif piece.is_const:
-            *finished, begun = piece.data.split(separator, limit - len(fields) if limit >= 0 else -1)
+        elif isinstance(piece, Const):
+            *finished, begun = piece.text.split(separator, limit - len(fields) if limit >= 0 else -1)
             for text in finished:
                 fields.append(algebra.text(*current, algebra.const(text)))
                 current = []

@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass, field
 
 from pyroguard.calculus.commands import Call, Command, Opaque, Sample, walk
-from pyroguard.calculus.terms import subterms
+from pyroguard.calculus.terms import Latent, LeafRef, Param, subterms
 from pyroguard.library.python.common import function, new_dict, or_else, required, returning
 from pyroguard.library.registry import define
 from pyroguard.values import blurring, data, sequences, taint
@@ -121,7 +121,7 @@ class Cached(Wrapper):
         if _may_draw(command):
             return ev.opaque("a cached function draws its sites on the first call only", "remove the cache")
         ev.emit(command)
-        is_random = any(term.op == "leaf" and term.data.random for term in subterms(*terms_in(result)))
+        is_random = any(isinstance(term, LeafRef) and term.leaf.random for term in subterms(*terms_in(result)))
         if is_random or is_stale or changed or any(isinstance(held, Container) for held in objects_in(result)):
             # Another call may have made the result, and may have changed it since.
             return ev.unknown("it comes from a cache", quiet=not ev.may_sample(result))
@@ -133,7 +133,7 @@ class Cached(Wrapper):
         if any(not same(first.setdefault((self.function, at), held), held) for at, held in reads if is_users(at)):
             return True
         given = set(subterms(*(term for value in args.values() for term in terms_in(value))))
-        return any(term.op in ("latent", "param") and term not in given for term in subterms(*terms_in(result)))
+        return any(isinstance(term, (Latent, Param)) and term not in given for term in subterms(*terms_in(result)))
 
     def attribute(self, ev: Evaluator, name: str) -> Value | None:
         return returning(data.NONE) if name == "cache_clear" else Wrapper.attribute(self, ev, name)

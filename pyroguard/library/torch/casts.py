@@ -4,10 +4,11 @@ from __future__ import annotations
 
 from dataclasses import replace
 from functools import partial
+from typing import TypeGuard
 
 from pyroguard.calculus import algebra
 from pyroguard.calculus.domains import SCALAR
-from pyroguard.calculus.terms import Function, Term
+from pyroguard.calculus.terms import Application, Const, Function, Ite, Term, Vector
 from pyroguard.library.registry import VALUES, attribute, method, models
 from pyroguard.library.torch.indexing import row_of
 from pyroguard.library.torch.operations import (
@@ -61,8 +62,8 @@ def _word(value: Value | None) -> str:
 
 def dtype_named(value: Value | None) -> Dtype | None:
     """What `torch.long`, `torch.FloatTensor`, `float`, `"int64"` or `x.dtype` stands for."""
-    if isinstance(value, Data) and value.term.op == "apply":
-        return next((dtype for dtype, function in _DTYPE_OF.items() if function == value.term.data), None)
+    if isinstance(value, Data) and isinstance(value.term, Application):
+        return next((dtype for dtype, function in _DTYPE_OF.items() if function == value.term.function), None)
     return _DTYPE_WORDS.get(_word(value).rstrip("0123456789"))
 
 
@@ -135,9 +136,9 @@ def _names_device(value: Value) -> bool:
 
 
 def _is_device(term: Term) -> bool:
-    if term.op == "ite":
+    if isinstance(term, Ite):
         return _is_device(term.args[1]) and _is_device(term.args[2])
-    return term.op == "apply" and term.data.name == "device"
+    return isinstance(term, Application) and term.function.name == "device"
 
 
 @operation(method="to type_as", aliases=True)
@@ -336,7 +337,9 @@ def _set_data(ev: Evaluator, args: Arguments) -> Value:
 def _real(ev: Evaluator, value: Value) -> Value:
     """Code asks for this of complex tensors, of which nothing that arithmetic has shown of reals need hold."""
     tensor = as_tensor(ev, value)
-    if tensor.term.is_const or (tensor.term.op == "vector" and all(part.is_const for part in tensor.term.args)):
+    if isinstance(tensor.term, Const) or (
+        isinstance(tensor.term, Vector) and all(isinstance(part, Const) for part in tensor.term.args)
+    ):
         return value
     return replace(tensor, term=algebra.apply(Function("real_part", "real"), tensor.term), view=True)
 
@@ -353,8 +356,8 @@ class _FirstAsked(dict[Term, tuple[Cell, ...]]):
     """Evaluator state: for some elements, the storage of the first tensor with them whose dtype was read."""
 
 
-def is_dtype_of_a_copy(term: Term) -> bool:
-    return term.op == "apply" and term.data in _DTYPE_OF.values() and len(term.args) > 1
+def is_dtype_of_a_copy(term: Term) -> TypeGuard[Application]:
+    return isinstance(term, Application) and term.function in _DTYPE_OF.values() and len(term.args) > 1
 
 
 @attribute("tensor unknown", "dtype")

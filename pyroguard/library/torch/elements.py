@@ -5,7 +5,7 @@ from __future__ import annotations
 from pyroguard.calculus import algebra
 from pyroguard.calculus.binders import rebuild
 from pyroguard.calculus.domains import SCALAR, Shape
-from pyroguard.calculus.terms import Term
+from pyroguard.calculus.terms import Const, Term
 from pyroguard.library.torch.literals import ELEMENTWISE
 from pyroguard.values.protocol import Evaluator
 
@@ -27,11 +27,11 @@ def latent_elements(ev: Evaluator, term: Term, shape: Shape) -> tuple[Term, ...]
     known = ev.state(AtomShapes)
 
     def at(part: Term, index: int, depth: int) -> Term | None:
-        if part.is_const or known.get(part) == SCALAR:
+        if isinstance(part, Const) or known.get(part) == SCALAR:
             return part
         if known.get(part) == shape:
             return algebra.select(part, algebra.const(index))
-        if part.op not in ELEMENTWISE or not depth:
+        if not isinstance(part, ELEMENTWISE) or not depth:
             return None
         args = [found for arg in part.args if (found := at(arg, index, depth - 1)) is not None]
         return rebuild(part, tuple(args)) if len(args) == len(part.args) else None

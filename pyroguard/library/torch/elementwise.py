@@ -11,7 +11,7 @@ from typing import Literal
 from pyroguard.calculus import algebra
 from pyroguard.calculus.algebra import ONE, ZERO, add, const, div, ite, lt, maximum, minimum, mul, neg, sub, unary
 from pyroguard.calculus.domains import NONNEGATIVE, OPEN_UNIT, POSITIVE, REAL, SCALAR, Domain, within
-from pyroguard.calculus.terms import Function, Sort, Term
+from pyroguard.calculus.terms import Function, Ite, Sort, Term, UnaryCall, Vector
 from pyroguard.library.registry import METHODS, VALUES
 from pyroguard.library.torch.literals import rows
 from pyroguard.library.torch.operations import (
@@ -84,7 +84,7 @@ def _round(x: Term, decimals: Term) -> Term:
 
 
 def _logit(x: Term, eps: Term | None) -> Term:
-    if eps is None and x.op == "unary" and x.data == "sigmoid":
+    if eps is None and isinstance(x, UnaryCall) and x.name == "sigmoid":
         return x.args[0]
     x = x if eps is None else clamp(x, eps, sub(ONE, eps))
     return sub(log(x), log(sub(ONE, x)))
@@ -96,7 +96,7 @@ def _elu(x: Term, alpha: Term, inner: Term = ONE) -> Term:
 
 
 def _nonzero(x: Term) -> Term:
-    test = x.args[0] if x.op == "ite" and x.args[1:] == (ONE, ZERO) else None
+    test = x.args[0] if isinstance(x, Ite) and x.args[1:] == (ONE, ZERO) else None
     return algebra.not_(algebra.eq(x, ZERO)) if test is None else test
 
 
@@ -111,7 +111,7 @@ def _or_nan(x: Term, *replacements: Term | None) -> Term:
 
 def _classified(name: str, x: Term) -> Term:
     """`isnan`, `isinf` or `isfinite`."""
-    if x.op == "vector":
+    if isinstance(x, Vector):
         return rows([_classified(name, each) for each in x.args])
     value = math.nan if x is const(math.nan) else algebra.number_of(x)
     if value is None or (abs(value) > 1e38 and not math.isinf(value)):

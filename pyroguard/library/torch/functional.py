@@ -7,7 +7,7 @@ from functools import partial
 from pyroguard.calculus import algebra
 from pyroguard.calculus.algebra import ONE, ZERO, add, const, floordiv, mul, sub
 from pyroguard.calculus.domains import BINARY, NONNEGATIVE, REAL, SCALAR, Domain, Shape
-from pyroguard.calculus.terms import Term
+from pyroguard.calculus.terms import Const, Term
 from pyroguard.library.torch.constructors import draw
 from pyroguard.library.torch.normalising import softmax
 from pyroguard.library.torch.operations import Call, Declined, define, deliver_if_in_place, needed, operation
@@ -142,10 +142,10 @@ def _dropout(call: Call) -> Value:
     active = algebra.TRUE if training is None else ev.truth(training)
     if active is algebra.FALSE or rate is ZERO:
         return call.shared(call.x.term, call.shape)
-    kept = draw(call, BINARY, free=rate.is_const and rate is not ONE)
+    kept = draw(call, BINARY, free=isinstance(rate, Const) and rate is not ONE)
     dropped = ZERO if rate is ONE else algebra.div(mul(call.x.term, kept), sub(ONE, rate))
     term = algebra.ite(active, dropped, call.x.term)
-    is_copy = active is algebra.TRUE and rate.is_const
+    is_copy = active is algebra.TRUE and isinstance(rate, Const)
     result = call.fresh(term, call.shape, call.x.dtype) if is_copy else call.shared(term, call.shape)
     return deliver_if_in_place(call, in_place, result)
 

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 from pyroguard.calculus import algebra
 from pyroguard.calculus.algebra import ONE
 from pyroguard.calculus.domains import SCALAR, Shape
-from pyroguard.calculus.terms import Function, Term
+from pyroguard.calculus.terms import Const, Function, Select, Term, Var, Vector
 from pyroguard.library.registry import method, models
 from pyroguard.library.torch.index_keys import Key, indexed_shape, keys_of, picked_places, sides, slice_size, spelt_keys
 from pyroguard.library.torch.literals import Literal as LiteralTensor
@@ -31,9 +31,9 @@ from pyroguard.values.protocol import Evaluator
 
 def _was_assigned(term: Term, shape: Shape, index: Term) -> bool:
     """Whether the last write to the tensor was to this very row."""
-    if term.op != "select" or function_name(term.args[1]) != "assigned" or index.op not in ("const", "var"):
+    if not isinstance(term, Select) or function_name(term.args[1]) != "assigned" or not isinstance(index, (Const, Var)):
         return False
-    return term.args[0].op == "vector" and term.args[1].args[:2] == (shapes.as_term(shape), index)
+    return isinstance(term.args[0], Vector) and term.args[1].args[:2] == (shapes.as_term(shape), index)
 
 
 def _listed_axes(term: Term) -> int:
@@ -42,16 +42,19 @@ def _listed_axes(term: Term) -> int:
 
 
 def _core(term: Term) -> Term:
-    while term.op in SELECTION_ENTERS and len(varying := {arg for arg in term.args if not arg.is_const}) == 1:
+    while (
+        isinstance(term, SELECTION_ENTERS)
+        and len(varying := {arg for arg in term.args if not isinstance(arg, Const)}) == 1
+    ):
         (term,) = varying
     return term
 
 
 def _row_term(term: Term, shape: Shape, index: Term) -> Term:
     levels, rank = _listed_axes(term), len(shape.dims)
-    if (algebra.integer_of(index) or 0) < 0 and shape.rest is None and rank and shape.dims[0].is_const:
+    if (algebra.integer_of(index) or 0) < 0 and shape.rest is None and rank and isinstance(shape.dims[0], Const):
         index = algebra.add(index, shape.dims[0])
-    if (spaced := spacing(term)) and rank == 1 and index.is_const and index.data >= 0:
+    if (spaced := spacing(term)) and rank == 1 and isinstance(index, Const) and index.number >= 0:
         return algebra.add(spaced[0], algebra.mul(index, spaced[1]))
     if _was_assigned(term, shape, index):
         return term.args[0].args[1]
@@ -74,7 +77,7 @@ def _literal(term: Term, keys: Sequence[Key]) -> Term:
     key, others = keys[0], keys[1:]
     if key.kind == "new":
         return rows([_literal(term, others)])
-    if term.op != "vector":
+    if not isinstance(term, Vector):
         raise Declined
     if key.kind == "integer":
         position = needed(algebra.integer_of(key.term))
@@ -92,7 +95,7 @@ def _plain_keys(shape: Shape, keys: Sequence[Key]) -> list[Key]:
     spelt = spelt_keys(shape, keys)
     for key in spelt:
         size = shape.dims[axis] if key.consumes else ONE
-        if key.kind == "integer" and (algebra.integer_of(key.term) or 0) < 0 and size.is_const:
+        if key.kind == "integer" and (algebra.integer_of(key.term) or 0) < 0 and isinstance(size, Const):
             key = replace(key, term=algebra.add(key.term, size))
         elif key.is_everything or (_counts_up(key, size) and sum(each.is_advanced for each in spelt) == 1):
             key = Key("slice", algebra.NONE)
@@ -110,7 +113,7 @@ def _counts_up(key: Key, size: Term) -> bool:
 
 def indexed_term(term: Term, shape: Shape, keys: Sequence[Key]) -> Term:
     term, keys = tabulated(term, shape), _plain_keys(shape, keys)
-    if term.op == "vector" and (whole := spelt_out(term, shape)) is not None:
+    if isinstance(term, Vector) and (whole := spelt_out(term, shape)) is not None:
         try:
             return _literal(whole, spelt_keys(shape, keys))
         except Declined:
@@ -124,7 +127,12 @@ def indexed_term(term: Term, shape: Shape, keys: Sequence[Key]) -> Term:
         return term
     # Listed indices and listed rows would both be taken to lie along the last axis.
     is_crossed = len(shape.dims) > 1 and _listed_axes(term) and _listed_axes(keys[0].term)
-    if len(keys) == 1 and keys[0].kind in ("tensor", "either") and not keys[0].term.is_const and not is_crossed:
+    if (
+        len(keys) == 1
+        and keys[0].kind in ("tensor", "either")
+        and not isinstance(keys[0].term, Const)
+        and not is_crossed
+    ):
         return _row_term(term, shape, keys[0].term)
     left, middle, right = sides(shape, keys)
     intact = next((at for at, key in enumerate(reversed(right)) if not key.is_everything), None)
@@ -146,14 +154,18 @@ class _Ranks(dict[Term, int]):
 
     def marked(self, term: Term, shape: Shape) -> Term:
         core, rank = _core(term), len(shape.dims)
-        if shape.rest is not None or core.op == "vector" or self.setdefault(core, rank) == rank:
+        if shape.rest is not None or isinstance(core, Vector) or self.setdefault(core, rank) == rank:
             return term
         return picked(term, algebra.apply(Function("broadcast"), algebra.const(rank)), rank)
 
 
 def _of_literal(tensor: Data, keys: Sequence[Key], result: Shape) -> Term | None:
     shape, sizes = data.shape_of(tensor), sizes_of(result)
-    source = None if sizes is None or tensor.term.is_const or manifold(tensor.term) else literal_of(tensor.term, shape)
+    source = (
+        None
+        if sizes is None or isinstance(tensor.term, Const) or manifold(tensor.term)
+        else literal_of(tensor.term, shape)
+    )
     places = source and picked_places(shape, keys, numpy=tensor.kind == "array")
     if source is None or sizes is None or not places:
         return None
@@ -210,7 +222,7 @@ def _assigned(ev: Evaluator, tensor: Data, key: Value, value: Data) -> Term:
         new = algebra.truth(algebra.as_number(new)) if new.sort != "bool" else new
     else:
         new = algebra.as_number(new)
-    uniform = new.is_const or value.shape == SCALAR
+    uniform = isinstance(new, Const) or value.shape == SCALAR
     if uniform and isinstance(key, Data) and key.term.sort == "bool" and data.shape_of(key) == shape:
         return algebra.ite(key.term, new, tensor.term)
     place = ev.describe(key)
@@ -225,7 +237,7 @@ def _assigned(ev: Evaluator, tensor: Data, key: Value, value: Data) -> Term:
     except Declined:
         pass
     label = algebra.apply(Function("assigned"), shapes.as_term(shape), place, data.identity(value))
-    if new is tensor.term and new.op == "vector":
+    if new is tensor.term and isinstance(new, Vector):
         return algebra.select(rows([new, new]), label)
     return one_of([tensor.term, new], label)
 

@@ -10,7 +10,7 @@ from itertools import pairwise
 from pyroguard.calculus import algebra
 from pyroguard.calculus.algebra import ONE, ZERO, add, const, sub
 from pyroguard.calculus.domains import SCALAR, Domain, Shape, within
-from pyroguard.calculus.terms import Function, Term
+from pyroguard.calculus.terms import Const, Function, Term, Vector
 from pyroguard.library.torch.indexing import subscript
 from pyroguard.library.torch.literals import rows
 from pyroguard.library.torch.operations import Call, Declined, define, manifold, needed, operation, picked
@@ -76,7 +76,7 @@ def _concatenate(call: Call, members: Sequence[Data], axis: int) -> Value:
     if len(members) == 1:
         return call.fresh(members[0].term if dtype == "bool" else data.number(members[0]), shape, dtype)
     spelt = [spelt_out(data.number(member), own) for member, own in zip(members, known, strict=True)]
-    constant = all(member.term is members[0].term and member.term.is_const for member in members)
+    constant = all(member.term is members[0].term and isinstance(member.term, Const) for member in members)
     if axis == -len(call.shape.dims) and None not in spelt and dtype != "bool" and not constant:
         return call.fresh(rows([row for term in spelt for row in needed(term).args]), shape, dtype)
     if (listed := _short_vector(call, members)) is not None and not constant:
@@ -153,7 +153,7 @@ def _pieces(call: Call, count: Term, piece: Callable[[Term], Value]) -> Value:
 
 def _piece(call: Call, axis: int, start: Term, length: Term) -> Value:
     label = algebra.apply(Function("narrow"), shapes.as_term(call.shape), const(axis), start, length)
-    if call.x.term.op == "vector" and start.is_const and length.is_const:
+    if isinstance(call.x.term, Vector) and isinstance(start, Const) and isinstance(length, Const):
         return along(call, axis, Slice(data.integer(start), data.integer(add(start, length)), data.NONE))
     return call.shared(picked(call.x.term, label, -1 - axis), shapes.replaced(call.shape, axis, length))
 
@@ -238,7 +238,11 @@ def _pad(call: Call) -> Value:
         shape = shapes.replaced(shape, axis, add(shapes.dim(shape, axis), *widths.dims[2 * at : 2 * at + 2]))
     filled = mode is None or data.text_of(mode) in ("constant", None)
     fill = algebra.unary("trunc", fill) if call.x.dtype == "long" else fill
-    if mode is None and len(widths.dims) == 2 and all(width.is_const and width.data >= 0 for width in widths.dims):
+    if (
+        mode is None
+        and len(widths.dims) == 2
+        and all(isinstance(width, Const) and width.number >= 0 for width in widths.dims)
+    ):
         before, after = (data.tensor(fill, Shape((width,)), call.x.dtype) for width in widths.dims)
         pieces = [piece for piece in (before, call.x, after) if piece.shape != Shape((ZERO,))]
         if pieces and (listed := _short_vector(call, pieces)) is not None:

@@ -8,21 +8,44 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
 from pyroguard.calculus import algebra
-from pyroguard.calculus.algebra import Number
 from pyroguard.calculus.binders import rebuild
 from pyroguard.calculus.domains import Shape
-from pyroguard.calculus.terms import Term, make, once_per_term
+from pyroguard.calculus.terms import (
+    And,
+    Const,
+    Div,
+    Eq,
+    FloorDiv,
+    Ite,
+    Lt,
+    Max,
+    Min,
+    Mod,
+    Mul,
+    Not,
+    Number,
+    Or,
+    Pow,
+    Sum,
+    Term,
+    Truth,
+    UnaryCall,
+    Vector,
+    Within,
+    expect,
+    once_per_term,
+)
 from pyroguard.logic.entries import depth, function_name, spacing
 
 MAX_ELEMENTS = 512
-ELEMENTWISE = frozenset("sum mul div floordiv mod pow min max unary lt eq not and or ite truth".split())  # noqa: SIM905
+ELEMENTWISE = (Sum, Mul, Div, FloorDiv, Mod, Pow, Min, Max, UnaryCall, Lt, Eq, Not, And, Or, Ite, Truth)
 Position = tuple[int, ...]
 
 
 def rows(terms: Sequence[Term]) -> Term:
     """A `vector` whose nesting is that of the last axes: `[[1, 1], [2, 2]]` must not fold to `[1, 2]`."""
     sorts = {term.sort for term in terms}
-    return make("vector", tuple(terms), None, sorts.pop() if sorts in ({"int"}, {"bool"}) else "real")
+    return Vector(tuple(terms), sorts.pop() if sorts in ({"int"}, {"bool"}) else "real")
 
 
 def positions(sizes: Sequence[int]) -> Iterator[Position]:
@@ -91,42 +114,46 @@ def literal_of(term: Term, shape: Shape) -> Literal | None:
     """The tensor, if it has elements and each is a finite constant."""
     sizes = sizes_of(shape) if _is_spelt(term) else None
     found = None if sizes is None or 0 in sizes else _elements(term, sizes)
-    if sizes is None or found is None or not all(each.is_const and abs(each.data) < 1e150 for each in found):
+    if (
+        sizes is None
+        or found is None
+        or not all(isinstance(each, Const) and abs(each.number) < 1e150 for each in found)
+    ):
         return None
-    return Literal(sizes, tuple(each.data for each in found))
+    return Literal(sizes, tuple(expect(Const, each).number for each in found))
 
 
 @once_per_term
 def _is_spelt(term: Term) -> bool:
-    if term.is_const:
+    if isinstance(term, Const):
         return term.sort in ("bool", "int", "real")
-    if term.op == "within":
+    if isinstance(term, Within):
         return _is_spelt(term.args[0])
-    is_known = term.op in ELEMENTWISE or term.op == "vector" or spacing(term) or function_name(term) == "eye"
+    is_known = isinstance(term, (*ELEMENTWISE, Vector)) or spacing(term) or function_name(term) == "eye"
     return bool(is_known) and all(map(_is_spelt, term.args))
 
 
 @once_per_term
 def _elements(term: Term, sizes: tuple[int, ...]) -> tuple[Term, ...] | None:
     """A `vector`, a range and an identity matrix each lie along the last axes."""
-    if term.is_const:
+    if isinstance(term, Const):
         return (term,) * math.prod(sizes)
-    if term.op == "within":
+    if isinstance(term, Within):
         return _elements(term.args[0], sizes)
-    if term.op in ELEMENTWISE:
+    if isinstance(term, ELEMENTWISE):
         operands = [found for arg in term.args if (found := _elements(arg, sizes)) is not None]
         if len(operands) < len(term.args):
             return None
         return tuple(rebuild(term, args) for args in zip(*operands, strict=True))
-    levels = depth(term) if term.op == "vector" else 1 if spacing(term) else 2
+    levels = depth(term) if isinstance(term, Vector) else 1 if spacing(term) else 2
     if levels > len(sizes):
         return None
-    last = _listed(term, sizes[-levels:]) if term.op == "vector" else _generated(term, sizes[-levels:])
+    last = _listed(term, sizes[-levels:]) if isinstance(term, Vector) else _generated(term, sizes[-levels:])
     return last and last * math.prod(sizes[:-levels])
 
 
 def _listed(vector: Term, sizes: tuple[int, ...]) -> tuple[Term, ...] | None:
-    if len(vector.args) not in (1, sizes[0]) or not all(row.is_const or row.op == "vector" for row in vector.args):
+    if len(vector.args) not in (1, sizes[0]) or not all(isinstance(row, (Const, Vector)) for row in vector.args):
         return None
     inner = [found for row in vector.args if (found := _elements(row, sizes[1:])) is not None]
     return tuple(itertools.chain(*inner)) * (sizes[0] // len(inner)) if len(inner) == len(vector.args) else None

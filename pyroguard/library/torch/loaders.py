@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from pyroguard.calculus import algebra
 from pyroguard.calculus.algebra import ONE, TRUE, ZERO
 from pyroguard.calculus.domains import NATURAL, Shape, within
-from pyroguard.calculus.terms import Function, Term, subterms
+from pyroguard.calculus.terms import Const, Function, LeafRef, Term, expect, subterms
 from pyroguard.library.registry import library_class, models
 from pyroguard.library.torch.sizes import as_tensor
 from pyroguard.logic import shapes
@@ -95,10 +95,10 @@ def _split_lengths(ev: Evaluator, total: Term, given: list[Value]) -> list[Term]
     if len(numbers) == len(given) and all(one.kind == "int" for one in numbers):
         return [one.term for one in numbers]
     rows = algebra.integer_of(total)
-    if rows is None or sum(one.kind == "float" and one.term.is_const for one in numbers) < len(given):
+    if rows is None or sum(one.kind == "float" and isinstance(one.term, Const) for one in numbers) < len(given):
         return [_some_count(ev, "it is the length of a random split") for _ in given]
     # Fractions are rounded down, and the rows that are left over are dealt out from the first subset on.
-    floors = [math.floor(rows * one.term.data) for one in numbers]
+    floors = [math.floor(rows * expect(Const, one.term).number) for one in numbers]
     each, more = divmod(rows - sum(floors), len(floors))
     return [algebra.const(floor + each + (at < more)) for at, floor in enumerate(floors)]
 
@@ -162,7 +162,7 @@ class Loader(Native):
         return algebra.floordiv(algebra.ite(is_even, rows, algebra.add(rows, full, algebra.const(-1))), full), rows_at
 
     def parts(self, ev: Evaluator) -> Parts:
-        first_leaf = ev.variable("loader").data.number
+        first_leaf = ev.variable("loader").variable.number
         for used in (self.dataset, self.sampler, self.batch_sampler):
             _call_back(ev, used)
         if not data.is_none(self.collate_fn):
@@ -217,7 +217,7 @@ def _collated(item: Value, batch: Data, rows: Term, first_leaf: int) -> Value:
     if not isinstance(item, Data) or item.kind not in _NUMBERS:
         return batch
     shape = data.shape_of(item)
-    if any(part.op == "leaf" and part.data.number > first_leaf for part in subterms(shapes.as_term(shape))):
+    if any(isinstance(part, LeafRef) and part.leaf.number > first_leaf for part in subterms(shapes.as_term(shape))):
         shape = shapes.without_first(shapes.unknown_shape(batch.term), 1)
     return data.tensor(batch.term, shapes.concatenated(Shape((rows,)), shape), item.dtype)
 

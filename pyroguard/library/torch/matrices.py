@@ -17,12 +17,11 @@ from pyroguard.calculus.domains import (
     REAL,
     SCALAR,
     Domain,
-    DomainKind,
     Shape,
     declared_domain,
     within,
 )
-from pyroguard.calculus.terms import Function, Term
+from pyroguard.calculus.terms import DomainKind, Function, Term
 from pyroguard.library.registry import METHODS, models
 from pyroguard.library.torch.literals import MAX_ELEMENTS, Literal, literal_of
 from pyroguard.library.torch.operations import Call, Declined, define, deliver, manifold, needed, operation, pure_result

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 from pyroguard.calculus import algebra
-from pyroguard.calculus.terms import Term
+from pyroguard.calculus.terms import Const, Term
 from pyroguard.library.python.reflection import UNLISTED
 from pyroguard.library.registry import VALUES, Model
 from pyroguard.library.torch.parameters import (
@@ -188,7 +188,11 @@ def listing_options(ev: Evaluator, args: Arguments, signature: str) -> ListingOp
     given = {name: value for at, name in enumerate(signature.split()) if (value := args.get(at, name)) is not None}
     prefix = data.text_of(given.get("prefix", data.literal("")))
     recurse, once = (ev.truth(given.get(name, data.TRUE)) for name in ("recurse", "remove_duplicate"))
-    if args.is_open or prefix is None or not (recurse.is_const and once.is_const and data.is_none(given.get("memo"))):
+    if (
+        args.is_open
+        or prefix is None
+        or not (isinstance(recurse, Const) and isinstance(once, Const) and data.is_none(given.get("memo")))
+    ):
         return None
     return ListingOptions(prefix and f"{prefix}.", recurse is algebra.TRUE, once is algebra.FALSE)
 

@@ -7,7 +7,7 @@ from dataclasses import replace
 from pyroguard.calculus import algebra
 from pyroguard.calculus.algebra import ONE, ZERO
 from pyroguard.calculus.domains import REAL, SCALAR, SIMPLEX, Domain, within
-from pyroguard.calculus.terms import Function, Term
+from pyroguard.calculus.terms import Const, Function, Ite, Select, Sum, Term, Vector
 from pyroguard.library.registry import METHODS, method
 from pyroguard.library.torch.casts import dtype_named
 from pyroguard.library.torch.literals import literal_of
@@ -50,7 +50,7 @@ def softmax(call: Call, axis: int | None, term: Term) -> Term:
     shares = algebra.apply(Function("softmax", "real", free), argument, algebra.const(axis), count)
     if _shows_no_chance(term):
         return within(shares, Domain("simplex" if axis == -1 else "real", ZERO, ONE))
-    return within(shares, Domain("simplex" if axis == -1 else "real", ZERO, ONE, True, count.is_const))
+    return within(shares, Domain("simplex" if axis == -1 else "real", ZERO, ONE, True, isinstance(count, Const)))
 
 
 def _shows_no_chance(logits: Term) -> bool:
@@ -58,8 +58,8 @@ def _shows_no_chance(logits: Term) -> bool:
     pending, seen = [logits], {logits}
     while pending:
         term = pending.pop()
-        if term.op in ("vector", "ite", "sum", "select"):
-            inner = term.args[:1] if term.op == "select" else term.args[term.op == "ite" :]
+        if isinstance(term, (Vector, Ite, Sum, Select)):
+            inner = term.args[:1] if isinstance(term, Select) else term.args[isinstance(term, Ite) :]
             pending += (arg for arg in inner if arg not in seen)
             seen.update(inner)
     return algebra.MINUS_INFINITY in seen
@@ -97,7 +97,7 @@ def _is_positive(tensor: Data) -> bool:
 
 
 def _reduction_in(total: Data) -> str:
-    return function_name(bare(total.term.args[0] if total.term.op == "select" else total.term))
+    return function_name(bare(total.term.args[0] if isinstance(total.term, Select) else total.term))
 
 
 @method("tensor", "<refine truediv>")
@@ -108,7 +108,7 @@ def _share_of_total(ev: Evaluator, args: Arguments) -> Value:
     name = _reduction_in(total)
     if name == "length" and _reduces_last_axis(ev, total, "norm", part):
         return data.tensor(within(quotient.term, SPHERE), quotient.shape, "float", quotient.kind)
-    is_spelt = total.term.op == "vector" or (total.term.op == "sum" and len(data.shape_of(part).dims) == 1)
+    is_spelt = isinstance(total.term, Vector) or (isinstance(total.term, Sum) and len(data.shape_of(part).dims) == 1)
     summed = name == "sum" or is_spelt
     if summed and _is_positive(part) and _reduces_last_axis(ev, total, "sum", part):
         return data.tensor(within(quotient.term, SIMPLEX), quotient.shape, "float", quotient.kind)

@@ -7,8 +7,8 @@ from dataclasses import dataclass, replace
 from typing import TypeVar
 
 from pyroguard.calculus import algebra
-from pyroguard.calculus.domains import REAL, SCALAR, Domain, DomainKind, Shape, declared_domain, within
-from pyroguard.calculus.terms import Function, Sort, Term
+from pyroguard.calculus.domains import REAL, SCALAR, Domain, Shape, declared_domain, within
+from pyroguard.calculus.terms import Const, DomainKind, Function, Sort, Term
 from pyroguard.library.registry import METHODS, VALUES
 from pyroguard.library.torch.literals import Literal, literal_of
 from pyroguard.library.torch.parameters import is_trained
@@ -153,7 +153,7 @@ class Call:
         if value is None and default and self.is_none(position, *names):  # it may stand for False, or for the default
             raise Declined
         test = algebra.const(default) if value is None else self.ev.truth(value)
-        return bool(needed(test.data if test.is_const else None))
+        return bool(needed(test.value if isinstance(test, Const) else None))
 
     def normal_axis(self, axis: int, extra: int = 0) -> int:
         """An axis of the tensor, or of one with `extra` more, counted from the right wherever the rank is known."""
@@ -220,7 +220,7 @@ def describe_all(ev: Evaluator, args: Arguments) -> list[Term]:
 def pure_result(ev: Evaluator, name: str, args: Arguments, *, aliases: bool = False) -> Data:
     """The result of a pure function of which nothing more is known. It may be a tuple."""
     if args.is_open:
-        term = ev.leaf(f"{name}(...)", "any", reason=f"the arguments of `{name}` aren't known")
+        term: Term = ev.leaf(f"{name}(...)", "any", reason=f"the arguments of `{name}` aren't known")
     else:
         term = algebra.apply(Function(name), *describe_all(ev, args))
     source = args.get(0, *_FIRST_NAMES)

@@ -6,7 +6,21 @@ from dataclasses import replace
 
 from pyroguard.calculus.algebra import INFINITY, MINUS_INFINITY
 from pyroguard.calculus.domains import Shape, declared_domain
-from pyroguard.calculus.terms import Term, subterms
+from pyroguard.calculus.terms import (
+    Application,
+    Const,
+    Latent,
+    LeafRef,
+    Mul,
+    Param,
+    Select,
+    SizeOf,
+    Sum,
+    Term,
+    UnaryCall,
+    Vector,
+    subterms,
+)
 from pyroguard.values import data
 from pyroguard.values.model import Cell, Data, Value
 from pyroguard.values.protocol import Evaluator
@@ -43,9 +57,9 @@ def is_plain_tensor(ev: Evaluator, value: Data) -> bool:
         return False
     if is_parameter(ev, value):
         # A view of all of it may be the parameter itself, as `to` gives.
-        is_part = value.term.op == "select" or value.shape != ev.state(_ParameterObjects)[value.cells[0]].shape
+        is_part = isinstance(value.term, Select) or value.shape != ev.state(_ParameterObjects)[value.cells[0]].shape
         return value in ev.state(_Detached) or (value.view and is_part)
-    return value.cells[0].original.op in ("const", "vector", "sum", "mul", "unary", "latent")
+    return isinstance(value.cells[0].original, (Const, Vector, Sum, Mul, UnaryCall, Latent))
 
 
 def trained_cells(ev: Evaluator) -> dict[Cell, bool]:
@@ -80,13 +94,13 @@ def is_trained(ev: Evaluator, value: Data) -> bool:
 
 def reads_weights(ev: Evaluator, *terms: Term) -> bool:
     """Whether training moves the value of one of the terms. It leaves shapes alone."""
-    leaves = {part for part in subterms(*terms) if part.op == "leaf" and part.data.free}
+    leaves = {part for part in subterms(*terms) if isinstance(part, LeafRef) and part.leaf.free}
     weights = leaves and leaves & trained_weights(ev)
     pending, seen = list(terms) if weights else [], set(terms)
     while pending:
         if (term := pending.pop()) in weights:
             return True
-        fresh = set() if term.op == "size" else set(term.args) - seen
+        fresh = set() if isinstance(term, SizeOf) else set(term.args) - seen
         seen |= fresh
         pending += fresh
     return False
@@ -94,11 +108,11 @@ def reads_weights(ev: Evaluator, *terms: Term) -> bool:
 
 def is_free(term: Term, *, half_line: bool = False) -> bool:
     """Whether each element can be any real number or, with `half_line`, any on one side of a bound."""
-    if term.op in ("leaf", "apply"):
-        return bool(term.data.free) and term.sort in ("real", "any")
+    if isinstance(term, (LeafRef, Application)):
+        return term.free and term.sort in ("real", "any")
     if (domain := declared_domain(term)) is not None:
         unbounded = domain.low is MINUS_INFINITY or domain.high is INFINITY
         return half_line and unbounded and domain.kind == "real" and is_free(term.args[0])
-    if term.op == "sum":
+    if isinstance(term, Sum):
         return len(term.args) == 1 and is_free(term.args[0], half_line=half_line)
-    return term.op == "param" or (term.op == "select" and is_free(term.args[0], half_line=half_line))
+    return isinstance(term, Param) or (isinstance(term, Select) and is_free(term.args[0], half_line=half_line))

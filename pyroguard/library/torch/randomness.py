@@ -9,7 +9,7 @@ from functools import partial
 from pyroguard.calculus import algebra
 from pyroguard.calculus.algebra import ONE, ZERO, const, sub
 from pyroguard.calculus.domains import BINARY, NATURAL, NONNEGATIVE, POSITIVE, REAL, SCALAR, Domain, Shape
-from pyroguard.calculus.terms import Term
+from pyroguard.calculus.terms import Const, Term
 from pyroguard.library.python.draws import integers_below
 from pyroguard.library.registry import VALUES, models
 from pyroguard.library.torch.casts import converted
@@ -83,7 +83,7 @@ def _parameters(call: Call, *defaults: tuple[str, int]) -> tuple[list[Term], Sha
 def _normal_term(call: Call) -> tuple[Term, Shape | None]:
     (mean, scale), shape = _parameters(call, ("mean loc", 0), ("std scale", 1))
     noise = draw(call, REAL)
-    is_anything = bounds(scale).is_positive and not (mean.is_const and scale.is_const)
+    is_anything = bounds(scale).is_positive and not (isinstance(mean, Const) and isinstance(scale, Const))
     return (noise if is_anything else algebra.add(mean, algebra.mul(scale, noise))), shape
 
 

@@ -9,7 +9,7 @@ from functools import partial
 from pyroguard.calculus import algebra
 from pyroguard.calculus.algebra import ONE, ZERO, const, mul
 from pyroguard.calculus.domains import NONNEGATIVE, REAL, Domain, Shape
-from pyroguard.calculus.terms import Term
+from pyroguard.calculus.terms import Const, LeafRef, Term
 from pyroguard.library.python.reflection import UNLISTED
 from pyroguard.library.torch.layers import (
     PLACEMENT,
@@ -42,9 +42,14 @@ def _suffixes(ev: Evaluator, settings: Settings) -> list[str] | None:
     if "num_layers" not in settings:
         return [""]
     layers, both = data.integer_of(settings["num_layers"]), ev.truth(settings["bidirectional"])
-    if layers is None or layers > MAX_LAYERS or not both.is_const or data.integer_of(settings.get("proj_size")):
+    if (
+        layers is None
+        or layers > MAX_LAYERS
+        or not isinstance(both, Const)
+        or data.integer_of(settings.get("proj_size"))
+    ):
         return None
-    return [f"_l{at}{way}" for at in range(layers) for way in ("", "_reverse")[: 1 + both.data]]
+    return [f"_l{at}{way}" for at in range(layers) for way in ("", "_reverse")[: 1 + both.integer]]
 
 
 def _build(kind: str, ev: Evaluator, module: Instance, settings: Settings) -> None:
@@ -87,7 +92,9 @@ def _details(ev: Evaluator, module: Instance, call: Call) -> list[Term]:
 
 
 def _is_trained(described: Term) -> bool:
-    return function_name(described) == "shaped" and is_free(described.args[0]) and described.args[0].op == "leaf"
+    return (
+        function_name(described) == "shaped" and is_free(described.args[0]) and isinstance(described.args[0], LeafRef)
+    )
 
 
 def _result(call: Call, which: int, details: Sequence[Term], domain: Domain, shape: Shape) -> Data:

@@ -11,9 +11,21 @@ from dataclasses import dataclass, replace
 from functools import partial, reduce
 
 from pyroguard.calculus import algebra
-from pyroguard.calculus.algebra import ONE, ZERO, Number, mul
-from pyroguard.calculus.domains import NATURAL, NONNEGATIVE, POSITIVE, REAL, SCALAR, Domain, DomainKind, Shape, within
-from pyroguard.calculus.terms import Function, Sort, Term, once_per_term
+from pyroguard.calculus.algebra import ONE, ZERO, mul
+from pyroguard.calculus.domains import NATURAL, NONNEGATIVE, POSITIVE, REAL, SCALAR, Domain, Shape, within
+from pyroguard.calculus.terms import (
+    Const,
+    DomainKind,
+    Function,
+    LeafRef,
+    Number,
+    Sort,
+    Sum,
+    Term,
+    Vector,
+    Within,
+    once_per_term,
+)
 from pyroguard.library.torch.casts import dtype_named
 from pyroguard.library.torch.elements import MAX_ELEMENTS, latent_elements
 from pyroguard.library.torch.elementwise import extremum
@@ -73,7 +85,7 @@ class Reduced:
             return None
         lanes = [list(literal.elements)] if self.axes is None else literal.lanes(self.axes)
         result = Literal(sizes, tuple(map(function, lanes)))
-        return result.term if self.term.is_const else result.nested()
+        return result.term if isinstance(self.term, Const) else result.nested()
 
 
 def _reduced(call: Call, position: int = 0, *details: Term) -> Reduced:
@@ -105,7 +117,7 @@ def _sum(reduced: Reduced) -> Term:
     last_axis = reduced.axes == (-1,) or (reduced.axes is None and reduced.call.shape == Shape((reduced.count,)))
     if last_axis and known is not None and known[0].kind in ("simplex", "one_hot"):
         return ONE
-    if reduced.term.is_const or reduced.call.shape == SCALAR:
+    if isinstance(reduced.term, Const) or reduced.call.shape == SCALAR:
         return mul(reduced.count, reduced.term)
     if (listed := reduced.listed()) is not None:
         return algebra.add(*listed)
@@ -113,7 +125,7 @@ def _sum(reduced: Reduced) -> Term:
 
 
 def _mean(reduced: Reduced) -> Term:
-    if reduced.term.is_const or reduced.call.shape == SCALAR:
+    if isinstance(reduced.term, Const) or reduced.call.shape == SCALAR:
         return reduced.term
     if (listed := reduced.listed()) is not None:
         return algebra.div(algebra.add(*listed), reduced.count)
@@ -153,7 +165,7 @@ def _test(combine: Callable[..., Term], reduced: Reduced) -> Term:
     x = reduced.call.x.term
     if reduced.call.shape == SCALAR:
         return algebra.truth(x) if x.sort == "bool" else algebra.not_(algebra.eq(x, ZERO))
-    if x.is_const and reduced.count.is_const and reduced.count is not ZERO:
+    if isinstance(x, Const) and isinstance(reduced.count, Const) and reduced.count is not ZERO:
         return algebra.truth(x)
     listed = reduced.listed()
     if listed is None:
@@ -236,8 +248,10 @@ def _spread(call: Call) -> Value:
     reduced = _reduced(call, 0, call.flavour(), *call.described())
     if (term := _computed_spread(reduced)) is not None:
         return call.fresh(term, reduced.shape, "float")
-    listed = reduced.listed() if call.x.term.op == "vector" else None
-    differ = all(row.is_const for row in listed) and len(set(listed)) > 1 if listed else _is_noisy(call.x.term)
+    listed = reduced.listed() if isinstance(call.x.term, Vector) else None
+    differ = (
+        all(isinstance(row, Const) for row in listed) and len(set(listed)) > 1 if listed else _is_noisy(call.x.term)
+    )
     domain = POSITIVE if differ and bounds(reduced.count).low > 1 else NONNEGATIVE
     return call.fresh(reduced.inside(domain), reduced.shape, "float")
 
@@ -260,11 +274,11 @@ def _computed_spread(reduced: Reduced) -> Term | None:
 @once_per_term
 def _is_noisy(term: Term) -> bool:
     """Whether continuous noise is added in, so that no two elements are equal."""
-    while term.op == "within" or rises_with_operand(term):
+    while isinstance(term, Within) or rises_with_operand(term):
         term = term.args[0]
-    if term.op == "sum":
+    if isinstance(term, Sum):
         return any(map(_is_noisy, term.args))
-    return term.op == "leaf" and term.data.random and term.data.free and term.sort == "real"
+    return isinstance(term, LeafRef) and term.leaf.random and term.leaf.free and term.sort == "real"
 
 
 define(_spread, torch="std", numpy="std")
@@ -360,7 +374,9 @@ def _cumsum(call: Call) -> Value:
 
 
 def _rises_after_first(steps: Term, shape: Shape) -> bool:
-    is_listed = steps.op == "vector" and depth(steps) == 1 and algebra.const(len(steps.args)) is shapes.dim(shape, -1)
+    is_listed = (
+        isinstance(steps, Vector) and depth(steps) == 1 and algebra.const(len(steps.args)) is shapes.dim(shape, -1)
+    )
     return all(bounds(step).is_positive for step in (steps.args[1:] if is_listed else (steps,)))
 
 

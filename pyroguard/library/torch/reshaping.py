@@ -10,7 +10,7 @@ from functools import partial
 from pyroguard.calculus import algebra
 from pyroguard.calculus.algebra import ONE, mul
 from pyroguard.calculus.domains import NATURAL, SCALAR, Shape, within
-from pyroguard.calculus.terms import Function, Term
+from pyroguard.calculus.terms import Const, Function, Mul, Term, Vector
 from pyroguard.library.registry import METHODS, attribute, method
 from pyroguard.library.torch.casts import converted
 from pyroguard.library.torch.indexing import subscript
@@ -79,11 +79,11 @@ def _quotient(total: Term, known: Sequence[Term]) -> Term:
     scale, atoms = algebra.linear_form(total)
     if scale == 0 and len(atoms) == 1:
         ((product, scale),) = atoms.items()
-        factors = Counter(product.args if product.op == "mul" else (product,))
-        wanted = Counter(size for size in known if not size.is_const)
+        factors = Counter(product.args if isinstance(product, Mul) else (product,))
+        wanted: Counter[Term] = Counter(size for size in known if not isinstance(size, Const))
         if wanted <= factors:
             total = mul(algebra.const(scale), *(factors - wanted).elements())
-            known = [size for size in known if size.is_const]
+            known = [size for size in known if isinstance(size, Const)]
     divisor = mul(*known)
     return total if divisor is ONE else algebra.floordiv(total, divisor)
 
@@ -165,7 +165,7 @@ def _squeeze(call: Call) -> Value:
         return reshaped(call, shape if shape == SCALAR else _squeezed(shape, call.axis(0)))
     # Only the sizes after the last one that may be 1 keep their places.
     dims = [size for size in shape.dims if size is not ONE]
-    sure = next((at for at, size in enumerate(reversed(dims)) if not size.is_const), len(dims))
+    sure = next((at for at, size in enumerate(reversed(dims)) if not isinstance(size, Const)), len(dims))
     doubtful = Shape(tuple(dims[: len(dims) - sure]), shape.rest)
     rest = None if doubtful == SCALAR else algebra.apply(Function("squeezed"), shapes.as_term(doubtful))
     return reshaped(call, Shape(tuple(dims[len(dims) - sure :]), rest))
@@ -251,7 +251,7 @@ def _permuted(call: Call, order: Sequence[int], before: Shape = SCALAR) -> Value
     if not moved:
         return call.shared(call.x.term, shape)
     term = tabulated(call.x.term, call.shape)
-    table = spelt_out(term, call.shape) if len(shape.dims) == 2 and term.op == "vector" else None
+    table = spelt_out(term, call.shape) if len(shape.dims) == 2 and isinstance(term, Vector) else None
     if table is not None:
         columns = zip(*(row.args for row in table.args), strict=True)
         return call.shared(rows(list(map(rows, columns))), shape)
@@ -397,7 +397,7 @@ def _take_along(call: Call) -> Value:
 
 def _reordered(call: Call) -> Value:
     term, axes = tabulated(call.x.term, call.shape), call.given(0, "dims", "axis")
-    is_vector = term.op == "vector" and call.shape == Shape((algebra.const(len(term.args)),))
+    is_vector = isinstance(term, Vector) and call.shape == Shape((algebra.const(len(term.args)),))
     if call.name == "flip" and is_vector and (axes is None or call.axes(axes)):
         term = rows(term.args[::-1])
     else:

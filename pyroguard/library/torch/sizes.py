@@ -8,7 +8,7 @@ from functools import partial
 
 from pyroguard.calculus import algebra
 from pyroguard.calculus.domains import ELEMENTWISE_KINDS, NATURAL, SCALAR, Shape, declared_domain, within
-from pyroguard.calculus.terms import Function, Term
+from pyroguard.calculus.terms import Const, Function, Term, Vector, expect
 from pyroguard.library.registry import attribute, method, models
 from pyroguard.library.torch.literals import literal_of, rows
 from pyroguard.logic import shapes
@@ -95,7 +95,7 @@ def as_tensor(ev: Evaluator, value: Value, *, stacks: bool = False) -> Data:
 
 
 def only_element(term: Term) -> Term:
-    while term.op == "vector" and len(term.args) == 1:
+    while isinstance(term, Vector) and len(term.args) == 1:
         term = term.args[0]
     return term
 
@@ -118,7 +118,7 @@ def _from_parts(ev: Evaluator, whole: Value, parts: Parts, stacks: bool) -> Data
     indices = _indices(parts)
     inner = next((s.shape for s in samples if s.shape and not shapes.as_term(s.shape).variables & indices), None)
     shape = shapes.concatenated(length, inner or shapes.unknown_shape(algebra.select(term, algebra.ZERO)))
-    if samples and all(sample.term is samples[0].term and sample.term.is_const for sample in samples):
+    if samples and all(sample.term is samples[0].term and isinstance(sample.term, Const) for sample in samples):
         term = samples[0].term
     elif samples and not any(sample.term.variables & indices for sample in samples):
         term = one_of(_where_present(parts, samples), term)
@@ -158,7 +158,7 @@ def _indices(parts: Parts) -> set[Term]:
 
 def best_known(candidates: Sequence[Shape]) -> Shape:
     """The most telling of some shapes that must be equal."""
-    return max(candidates, key=lambda s: (s.rest is None, len(s.dims), sum(size.is_const for size in s.dims)))
+    return max(candidates, key=lambda s: (s.rest is None, len(s.dims), sum(isinstance(size, Const) for size in s.dims)))
 
 
 def stacked(tensors: Sequence[Data]) -> Data:
@@ -166,7 +166,7 @@ def stacked(tensors: Sequence[Data]) -> Data:
     inner = best_known([data.shape_of(row) for row in tensors])
     dtype = promoted(*tensors)
     terms = [row.term if dtype == "bool" else data.number(row) for row in tensors]
-    if all(term is terms[0] for term in terms) and (terms[0].is_const or inner != SCALAR):
+    if all(term is terms[0] for term in terms) and (isinstance(terms[0], Const) or inner != SCALAR):
         term = terms[0]
     elif inner.rest is None and None not in (nested := [_nested(tabulated(term, inner), inner.dims) for term in terms]):
         term = rows([row for row in nested if row is not None])
@@ -185,10 +185,10 @@ def tabulated(term: Term, shape: Shape) -> Term:
     """Arithmetic on listed elements, as a list of the results. Any other term stays as it is."""
     domain = declared_domain(term)
     is_plain = domain is None or domain.kind in ELEMENTWISE_KINDS
-    is_computed = is_plain and term.op != "vector" and not term.is_const
+    is_computed = is_plain and not isinstance(term, Vector) and not isinstance(term, Const)
     if is_computed and (literal := literal_of(term, shape)) is not None and len(literal.elements) <= MAX_SPELT:
         return literal.nested()
-    if term.op not in SELECTION_ENTERS or shape.rest is not None or len(shape.dims) != 1:
+    if not isinstance(term, SELECTION_ENTERS) or shape.rest is not None or len(shape.dims) != 1:
         return term
     count, atoms = algebra.integer_of(shape.dims[0]) or 0, list(outer_atoms(term))
     if not 0 < count <= MAX_SPELT or not atoms or not all(depth(atom) == 1 for atom in atoms):
@@ -200,7 +200,7 @@ def tabulated(term: Term, shape: Shape) -> Term:
 def refolded(term: Term, source: Shape, target: Shape) -> Term | None:
     """The listed elements in the same order, nested for another shape."""
     term = tabulated(term, source)
-    whole = spelt_out(term, source) if term.op == "vector" and source.rest is target.rest is None else None
+    whole = spelt_out(term, source) if isinstance(term, Vector) and source.rest is target.rest is None else None
     fits = shapes.element_count(source) is shapes.element_count(target)
     if whole is None or not fits or not all((algebra.integer_of(size) or 0) > 0 for size in target.dims):
         return None
@@ -208,21 +208,22 @@ def refolded(term: Term, source: Shape, target: Shape) -> Term | None:
     for _ in source.dims:
         level = [row for vector in level for row in vector.args]
     for size in reversed(target.dims):
-        level = [rows(level[at : at + size.data]) for at in range(0, len(level), size.data)]
+        width = expect(Const, size).integer
+        level = [rows(level[at : at + width]) for at in range(0, len(level), width)]
     return level[0]
 
 
 def _nested(term: Term, dims: tuple[Term, ...]) -> Term | None:
     """The term with a level of `vector` for each axis."""
     if not dims:
-        return term if term.op != "vector" else None
+        return term if not isinstance(term, Vector) else None
     if depth(term) == len(dims):
         # An axis of size one may have been broadcast since.
         args = term.args * (algebra.integer_of(dims[0]) or 0) if len(term.args) == 1 else term.args
         inner = [row for arg in args[:MAX_LITERAL] if (row := _nested(arg, dims[1:])) is not None]
         return rows(inner) if inner and algebra.const(len(inner)) is dims[0] else None
     count = algebra.integer_of(dims[0])
-    if count is None or not 0 < count <= MAX_LITERAL or not (term.is_const or term.op == "vector"):
+    if count is None or not 0 < count <= MAX_LITERAL or not isinstance(term, (Const, Vector)):
         return None
     row = _nested(term, dims[1:])
     return None if row is None else rows([row] * count)

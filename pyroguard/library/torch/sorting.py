@@ -8,9 +8,9 @@ from dataclasses import replace
 from functools import partial
 
 from pyroguard.calculus import algebra
-from pyroguard.calculus.algebra import ONE, ZERO, Number
+from pyroguard.calculus.algebra import ONE, ZERO
 from pyroguard.calculus.domains import NATURAL, Domain, Shape, within
-from pyroguard.calculus.terms import Function, Term
+from pyroguard.calculus.terms import Const, Function, Number, Term
 from pyroguard.library.registry import method
 from pyroguard.library.torch.literals import Literal, sizes_of
 from pyroguard.library.torch.operations import Call, Declined, needed, operation, spoil
@@ -31,7 +31,7 @@ def _is_descending(call: Call) -> bool | None:
         return None
     given = None if call.is_numpy else call.given(1, "descending")
     test = algebra.FALSE if given is None else call.ev.truth(given)
-    return bool(test.data) if test.is_const else None
+    return bool(test.value) if isinstance(test, Const) else None
 
 
 def _order(call: Call, axis: int) -> Term:
@@ -114,7 +114,7 @@ def _bincount(call: Call) -> Value:
         size = algebra.maximum(least, algebra.const(max(literal.elements) + 1))
         if (sizes := sizes_of(Shape((size,)))) is not None:
             return _vector(call, list(map(literal.elements.count, range(sizes[0]))), "long")
-    elif least.is_const and bounds(call.x.term).high < least.data:
+    elif isinstance(least, Const) and bounds(call.x.term).high < least.number:
         size = least
     return call.fresh(term, Shape((size,)), "long")
 

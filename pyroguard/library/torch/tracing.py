@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 from pyroguard.calculus import algebra
 from pyroguard.calculus.domains import Shape
+from pyroguard.calculus.terms import Const
 from pyroguard.library.python.typetests import OTHER_TYPES
 from pyroguard.library.registry import models
 from pyroguard.library.torch.modules import is_module
@@ -49,7 +50,7 @@ def _outline(value: Value) -> Outline:
 
 def _is_constant(outline: Outline) -> bool:
     if isinstance(outline, Shape):
-        return outline.rest is None and all(size.is_const for size in outline.dims)
+        return outline.rest is None and all(isinstance(size, Const) for size in outline.dims)
     return outline is not None and all(map(_is_constant, outline))
 
 

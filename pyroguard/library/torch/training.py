@@ -143,7 +143,7 @@ class FloatLimits(Native):
 def _finfo(ev: Evaluator, args: Arguments) -> Value:
     dtype = ev.describe(args.get(0) or data.NONE)
     # Both sides often take a limit from their own copy of one tensor, to stay clear of a bound.
-    return FloatLimits(algebra.apply(dtype.data, *dtype.args[:1]) if is_dtype_of_a_copy(dtype) else dtype)
+    return FloatLimits(algebra.apply(dtype.function, *dtype.args[:1]) if is_dtype_of_a_copy(dtype) else dtype)
 
 
 def optimiser(ev: Evaluator, name: str, args: Arguments) -> Value:

@@ -13,6 +13,7 @@ import libcst as cst
 from pyroguard.analysis import check_occasions
 from pyroguard.calculus.algebra import FALSE
 from pyroguard.calculus.commands import Opaque, commands_of
+from pyroguard.calculus.terms import LeafRef, Term
 from pyroguard.frontend.scopes import Definition, names_in, parameters
 from pyroguard.library.python.wrappers import Partial
 from pyroguard.pairs import inputs, titles, uncalled
@@ -152,7 +153,9 @@ def _survey(script: Script, occasions: list[Occasion], name: str | None) -> tupl
     name = name or unused("guide" if model in ("forward", "__call__") else usual, taken)
     modules, imports = _modules(script, watch, function, taken)
     is_top_level = isinstance(tree.parents[function], cst.Module)
-    named = {term: term.data.name for term in terms if term.data.name in own}
+    named: dict[Term, str] = {
+        term: term.leaf.name for term in terms if isinstance(term, LeafRef) and term.leaf.name in own
+    }
     survey = Survey(
         function=function,
         tree=tree,

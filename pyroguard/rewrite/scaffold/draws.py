@@ -12,7 +12,7 @@ import libcst as cst
 from pyroguard.calculus import algebra
 from pyroguard.calculus.algebra import ONE
 from pyroguard.calculus.commands import Law, PlateFrame, Sample
-from pyroguard.calculus.terms import Term, subterms
+from pyroguard.calculus.terms import Application, Const, Latent, LeafRef, SizeOf, Term, Vector, subterms
 from pyroguard.rewrite.scaffold import families
 from pyroguard.rewrite.scaffold.families import End, Unfit
 from pyroguard.rewrite.scaffold.spelling import identifier, spell
@@ -56,7 +56,7 @@ class Draw:
         if (
             self.call in sites.open_ended
             and weights is not None
-            and not all(term.op in ("const", "vector") for term in subterms(weights))
+            and not all(isinstance(term, (Const, Vector)) for term in subterms(weights))
         ):
             return None  # a run of the prior ends; one with a fixed chance of going on may not
         resized = self._is_resized()
@@ -153,7 +153,7 @@ class Draw:
         if (
             self.survey.is_minibatched
             and not frame.subsampled
-            and any(size is not None and not size.is_const for size in general)
+            and any(size is not None and not isinstance(size, Const) for size in general)
         ):
             self.survey.shares_rows = True
             return "1"
@@ -187,7 +187,7 @@ class Draw:
                 if member:
                     return self.prior() + member
         known = {of(sample.law) for sample in self.samples} if actual is None else actual
-        if len(known) == 1 and (term := next(iter(known))) is not None and term.is_const:
+        if len(known) == 1 and (term := next(iter(known))) is not None and isinstance(term, Const):
             return spell(term, {})
         return self.prior() + member if member else "1"
 
@@ -202,9 +202,11 @@ def _event_size(axis: int, law: Law) -> Term | None:
 
 def _is_random(size: Term) -> bool:
     """Whether it reads a drawn value. The shape of one doesn't count."""
-    if size.op == "size" or (size.op == "apply" and size.data.name == "shape"):
+    if isinstance(size, SizeOf) or (isinstance(size, Application) and size.function.name == "shape"):
         return False
-    return size.op == "latent" or (size.op == "leaf" and size.data.random) or any(map(_is_random, size.args))
+    return (
+        isinstance(size, Latent) or (isinstance(size, LeafRef) and size.leaf.random) or any(map(_is_random, size.args))
+    )
 
 
 def _varies(size: Term, samples: Sequence[Sample]) -> bool:

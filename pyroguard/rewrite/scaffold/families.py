@@ -11,6 +11,7 @@ from pyroguard.calculus import algebra
 from pyroguard.calculus.algebra import INFINITY, MINUS_INFINITY, ONE, ZERO
 from pyroguard.calculus.commands import Law
 from pyroguard.calculus.domains import BINARY
+from pyroguard.calculus.terms import Vector
 from pyroguard.library.distributions.supports import has_gaps
 
 End = Literal["low", "high"]
@@ -86,9 +87,9 @@ def start_of(laws: Sequence[Law], family: str, name: str) -> Start | None:
     terms = {one.value if law.family == family else None for law in laws for one in law.arguments if one.name == name}
     if len(terms) != 1 or (term := terms.pop()) is None:
         return None
-    numbers = [algebra.number_of(one) for one in (term.args if term.op == "vector" else (term,))]
+    numbers = [algebra.number_of(one) for one in (term.args if isinstance(term, Vector) else (term,))]
     known = tuple(float(number) for number in numbers if number is not None and 0 < number < math.inf)
-    return None if len(known) < len(numbers) else known if term.op == "vector" else known[0]
+    return None if len(known) < len(numbers) else known if isinstance(term, Vector) else known[0]
 
 
 def distribution(site: Site, modules: Modules, declare: Declare) -> str:

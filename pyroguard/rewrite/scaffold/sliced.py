@@ -13,6 +13,7 @@ from dataclasses import dataclass
 import libcst as cst
 
 from pyroguard.calculus.printer import show_address
+from pyroguard.calculus.terms import Const
 from pyroguard.findings import Place
 from pyroguard.frontend.scopes import Definition, dotted, names_in
 from pyroguard.project.source import Source
@@ -293,7 +294,9 @@ class _Copier(cst.CSTTransformer):
                 raise Unfit("a site's name is made by a call that can't be repeated")
             spelt = bind("name", spelt)
         domains = [one.law.support.domain for one in latents]
-        if slicer.manner.fixed_only and not all(one.low.is_const and one.high.is_const for one in domains):
+        if slicer.manner.fixed_only and not all(
+            isinstance(one.low, Const) and isinstance(one.high, Const) for one in domains
+        ):
             latents = []
         try:
             fitted = Draw(survey, self.tree, original, latents, bind).distribution(spelt) if latents else None

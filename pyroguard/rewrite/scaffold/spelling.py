@@ -10,11 +10,36 @@ from collections.abc import Mapping
 
 from pyroguard.calculus import algebra
 from pyroguard.calculus.printer import ELIDED, show
-from pyroguard.calculus.terms import Term
+from pyroguard.calculus.terms import (
+    And,
+    Application,
+    Const,
+    Div,
+    Eq,
+    FloorDiv,
+    Formatted,
+    IsNone,
+    Ite,
+    Lt,
+    Max,
+    Min,
+    Mod,
+    Mul,
+    Not,
+    Or,
+    Plus,
+    Pow,
+    SizeOf,
+    Sum,
+    Term,
+    Truth,
+    UnaryCall,
+    Within,
+)
 from pyroguard.rewrite.scaffold.families import Unfit
 
-_ARITHMETIC = ("sum", "plus", "mul", "div", "floordiv", "mod", "pow", "min", "max", "size", "within")
-_AS_PYTHON = frozenset((*_ARITHMETIC, "lt", "eq", "not", "and", "or", "ite", "truth", "is_none"))
+_ARITHMETIC = (Sum, Plus, Mul, Div, FloorDiv, Mod, Pow, Min, Max, SizeOf, Within)
+_AS_PYTHON = (*_ARITHMETIC, Lt, Eq, Not, And, Or, Ite, Truth, IsNone)
 
 
 def spell(term: Term, names: Mapping[Term, str]) -> str:
@@ -24,14 +49,14 @@ def spell(term: Term, names: Mapping[Term, str]) -> str:
         inner = pending.pop()
         if inner in exact:
             continue
-        if inner.is_const:
+        if isinstance(inner, Const):
             exact[inner] = _constant(inner)
         elif (
-            inner.op in _AS_PYTHON
-            or (inner.op == "unary" and inner.data == "abs")
-            or (inner.op == "apply" and inner.data.name == "shape")
+            isinstance(inner, _AS_PYTHON)
+            or (isinstance(inner, UnaryCall) and inner.name == "abs")
+            or (isinstance(inner, Application) and inner.function.name == "shape")
         ):
-            pending += inner.args[:1] if inner.op == "within" else inner.args
+            pending += inner.args[:1] if isinstance(inner, Within) else inner.args
         else:
             raise Unfit(f"`{show(inner)}` can't be written back as Python")
     code = show(term, exact)
@@ -40,29 +65,29 @@ def spell(term: Term, names: Mapping[Term, str]) -> str:
     return code
 
 
-def _constant(term: Term) -> str:
-    if isinstance(term.data, float) and not math.isfinite(term.data):
+def _constant(term: Const) -> str:
+    if isinstance(term.value, float) and not math.isfinite(term.value):
         raise Unfit("a bound is infinite on some runs only")
-    return json.dumps(term.data, ensure_ascii=False) if isinstance(term.data, str) else repr(term.data)
+    return json.dumps(term.value, ensure_ascii=False) if isinstance(term.value, str) else repr(term.value)
 
 
 def spell_name(address: Term, names: Mapping[Term, str], suffix: str = "") -> str:
     """A string literal, or an f-string."""
-    if address.is_const:
-        return json.dumps(address.data + suffix, ensure_ascii=False)
+    if isinstance(address, Const):
+        return json.dumps(address.text + suffix, ensure_ascii=False)
     parts = []
     for piece in algebra.pieces(address):
-        if piece.is_const:
-            parts.append(json.dumps(piece.data, ensure_ascii=False)[1:-1].replace("{", "{{").replace("}", "}}"))
-        elif piece.op == "spell" and piece.data not in ("int", "any"):
+        if isinstance(piece, Const):
+            parts.append(json.dumps(piece.value, ensure_ascii=False)[1:-1].replace("{", "{{").replace("}", "}}"))
+        elif isinstance(piece, Formatted) and piece.spec not in ("int", "any"):
             raise Unfit(f"the name `{show(address)}` can't be written back as Python")
         else:
-            parts.append("{" + spell(piece.args[0] if piece.op == "spell" else piece, names) + "}")
+            parts.append("{" + spell(piece.args[0] if isinstance(piece, Formatted) else piece, names) + "}")
     return f'f"{"".join(parts)}{suffix}"'
 
 
 def identifier(address: Term) -> str:
     """A variable's name for a site."""
-    literal = " ".join(piece.data for piece in algebra.pieces(address) if piece.is_const)
+    literal = " ".join(piece.text for piece in algebra.pieces(address) if isinstance(piece, Const))
     name = "_".join(re.findall(r"[^\W_]+", literal)).lstrip("0123456789_") or "site"
     return name if name.isidentifier() and not keyword.iskeyword(name) else "site"

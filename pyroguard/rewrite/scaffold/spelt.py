@@ -10,7 +10,7 @@ from pyroguard.calculus import algebra
 from pyroguard.calculus.algebra import FALSE, ONE, TRUE
 from pyroguard.calculus.commands import Bnd, Call, Command, Cond, Loop, Opaque, PlateFrame, Program, Sample, walk
 from pyroguard.calculus.printer import show_address
-from pyroguard.calculus.terms import Term, subterms
+from pyroguard.calculus.terms import Latent, Term, Var, expect, subterms
 from pyroguard.rewrite.scaffold import families
 from pyroguard.rewrite.scaffold.families import End, Unfit
 from pyroguard.rewrite.scaffold.layout import INDENT
@@ -38,7 +38,8 @@ class _Dimensions:
             raise Unfit(f"the shape of `{show_address(self.sample.address)}` isn't known")
         # A parameter keeps its first shape, so one of a size that varies from run to run is shared along that axis.
         return [
-            "1" if any(term.op == "latent" for term in subterms(size)) else spell(size, self.names) for size in sizes
+            "1" if any(isinstance(term, Latent) for term in subterms(size)) else spell(size, self.names)
+            for size in sizes
         ]
 
     def event(self) -> list[str]:
@@ -66,7 +67,7 @@ class _Writer:
         bounds = (end for one in latents for end in (one.law.support.domain.low, one.law.support.domain.high))
         sizes = (size for one in latents for size in (*one.law.batch.dims, *one.law.support.event.dims))
         terms = subterms(*bounds, *sizes, *(one.address for one in latents))
-        self.read = self.sites.deciding | {term.args[0] for term in terms if term.op == "latent"}
+        self.read = self.sites.deciding | {term.args[0] for term in terms if isinstance(term, Latent)}
         self.taken = {*survey.inputs.values(), *_reserved(survey)}
         self.declarations: list[str] = []
         self.plates: dict[PlateFrame, str] = {}
@@ -85,7 +86,7 @@ class _Writer:
         size = "" if frame.size is None else f", {spell(frame.size, names)}"
         code = f"{self.survey.modules.pyro}.plate({spell_name(frame.name, names)}{size}, dim={frame.dim})"
         terms = subterms(frame.name, *([] if frame.size is None else [frame.size]))
-        if any(term.op in ("var", "latent") for term in terms):
+        if any(isinstance(term, (Var, Latent)) for term in terms):
             return code
         if frame not in self.plates:  # a plate is made once, however often it is entered
             self.plates[frame] = unused(f"{identifier(frame.name)}_plate", self.taken)
@@ -105,7 +106,8 @@ class _Writer:
                     yield "else:"
                     yield from (INDENT + line for line in self.block(otherwise, names))
             case Loop(index, body, count, test, stop) if count is not None and test is TRUE and stop is FALSE:
-                name = unused(index.data.name if index.data.name.isidentifier() else "i", self.taken)
+                written = expect(Var, index).variable.name
+                name = unused(written if written.isidentifier() else "i", self.taken)
                 turns = spell(count, names)
                 yield f"for {name} in range({f'int({turns})' if count.sort != 'int' else turns}):"
                 yield from (INDENT + line for line in self.block(body, {**names, index: name}))

@@ -10,7 +10,7 @@ import libcst as cst
 
 from pyroguard.calculus import algebra
 from pyroguard.calculus.commands import Call, Cond, Loop, Program, Sample, commands_of, walk
-from pyroguard.calculus.terms import Term, subterms
+from pyroguard.calculus.terms import Latent, Term, subterms
 from pyroguard.findings import Place
 from pyroguard.rewrite.scaffold.families import Modules
 from pyroguard.rewrite.tree import Tree, last_name
@@ -31,7 +31,7 @@ class Sites:
             for command in commands_of(program):
                 if isinstance(command, Sample) and command.place is not None:
                     self.at[command.place.node].append(command)
-            self.deciding.update(term.args[0] for term in _deciding(program) if term.op == "latent")
+            self.deciding.update(term.args[0] for term in _deciding(program) if isinstance(term, Latent))
             unbounded = [procedure.body for procedure in program.procedures]
             unbounded += (one.body for one in commands_of(program) if isinstance(one, Loop) and one.count is None)
             inner = (one for body in unbounded for one in walk(body))
