@@ -23,7 +23,7 @@ import libcst
 
 import pyroguard
 from pyroguard.analysis import analyse_file
-from pyroguard.api.deep import deeply
+from pyroguard.api.large_stack import deeply
 from pyroguard.project.project import Project
 
 PAPER = Path(__file__).resolve().parent.parent / "fixtures/paper"

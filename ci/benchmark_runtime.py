@@ -22,7 +22,7 @@ import pyro
 import torch
 
 from pyroguard import runtime
-from pyroguard.api.deep import deeply
+from pyroguard.api.large_stack import deeply
 from pyroguard.project.project import Project
 from pyroguard.rewrite.coupled import rewrite
 

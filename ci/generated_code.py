@@ -35,7 +35,7 @@ from pyro.optim import PyroOptim
 from pyro.poutine.trace_messenger import TraceMessenger
 
 from pyroguard.analysis import check_file
-from pyroguard.api.deep import deeply
+from pyroguard.api.large_stack import deeply
 from pyroguard.project.project import Project
 from pyroguard.rewrite.coupled import rewrite
 from pyroguard.rewrite.draft import Refusal

@@ -19,16 +19,17 @@ from pyroguard.checks.gather import with_warnings
 from pyroguard.compare.outcome import Outcome, Setting
 from pyroguard.compare.pair import compare
 from pyroguard.findings import VERDICTS_BEST_FIRST, Finding, Inference, PairReport, Place, Report, Side
-from pyroguard.frontend.gaps import Gaps
+from pyroguard.frontend.syntax.unread_code import Gaps
 from pyroguard.guidetypes.infer import infer
 from pyroguard.guidetypes.syntax import Typing
 from pyroguard.guidetypes.wellformed import defects
-from pyroguard.library.pyro import breaches
+from pyroguard.library.pyro.infer import requirements
 from pyroguard.logic.work import WorkLimit
-from pyroguard.pairs import blame, conventions, declared, fuel, proposals, reach, uncalled, unfollowed
-from pyroguard.pairs.occasions import Occasion, Step, Title
-from pyroguard.pairs.script import Script, Watcher
-from pyroguard.pairs.stepping import Exhausted, misfits, translate
+from pyroguard.pairs.call_sites import Occasion, Step, Title
+from pyroguard.pairs.discover import conventions, declared, reachability, uncalled, unfollowed
+from pyroguard.pairs.discover.module_run import Script, Watcher
+from pyroguard.pairs.translate import blame, fuel, proposals
+from pyroguard.pairs.translate.stepping import Exhausted, misfits, translate
 from pyroguard.project.options import NamedPair, split_target
 from pyroguard.project.project import Project
 from pyroguard.project.text import absolute
@@ -58,7 +59,7 @@ class CheckedPair:
 
 
 def analyse_file(project: Project, path: Path, inference: Inference | None = None) -> Report:
-    if not reach.may_hold_pairs(project, path):
+    if not reachability.may_hold_pairs(project, path):
         return Report()
     script, occasions, checked, findings = _refuelled(partial(_find, project, path, inference, None))
     occasions += declared.lone_models(script)
@@ -284,7 +285,7 @@ def _compare(occasion: Occasion, step: Step, limit: WorkLimit) -> CheckedPair:
 def _in_users_terms(outcome: Outcome, guide: Program, is_proposal: bool) -> Outcome:
     if outcome.verdict == "verified":
         return outcome
-    findings = breaches.reworded(outcome.findings, guide)
+    findings = requirements.reworded(outcome.findings, guide)
     if is_proposal:
         findings = proposals.excused(findings, guide)
         if not any(finding.severity == "error" for finding in findings):

@@ -7,8 +7,8 @@ import textwrap
 from dataclasses import dataclass
 from pathlib import Path
 
-from pyroguard.frontend import variables
-from pyroguard.pairs.script import Script
+from pyroguard.frontend.syntax import variables
+from pyroguard.pairs.discover.module_run import Script
 from pyroguard.project.project import Project
 
 os.environ.setdefault("PYROGUARD_DEBUG", "1")

@@ -21,7 +21,7 @@ MAY_IMPORT = {  # besides itself and `findings`
     "frontend": {"project", *VALUES},
     "library": VALUES,
     "pairs": PAIRS,
-    "guidetypes": {"calculus"},
+    "guidetypes": {"logic", "calculus"},
     "compare": {"guidetypes", "logic", "calculus"},
     "checks": {"pairs", "library", *VALUES},
     "analysis": ANALYSIS,

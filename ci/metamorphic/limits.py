@@ -8,7 +8,10 @@ from unittest import mock
 import pyroguard.analysis  # noqa: F401  (It loads every module that has a limit.)
 from pyroguard.frontend.machine import Limits
 
-PACKAGES = tuple(f"pyroguard.{name}" for name in ("frontend", "values", "library", "pairs", "compare", "logic"))
+PACKAGES = tuple(
+    f"pyroguard.{name}"
+    for name in ("frontend", "values", "library", "pairs", "guidetypes.normal_form", "compare", "logic")
+)
 DIVISORS = (2, 5, 20, 100, 1000)
 
 

@@ -9,8 +9,8 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-from pyroguard.api.deep import deeply
 from pyroguard.api.jobs import Job, Result, failure, perform
+from pyroguard.api.large_stack import deeply
 from pyroguard.project.options import UsageError
 from pyroguard.project.project import Project
 from pyroguard.project.text import Unreadable

@@ -12,10 +12,10 @@ from pyroguard.checks.constrainable import with_declaration
 from pyroguard.checks.runs import File, Run
 from pyroguard.findings import Finding, Report
 from pyroguard.library.distributions.validation import Validation
-from pyroguard.library.torch.upkeep import untended_weights
-from pyroguard.pairs.occasions import Occasion
-from pyroguard.pairs.script import Script
-from pyroguard.pairs.stepping import translate
+from pyroguard.library.torch.nn.managed_weights import untended_weights
+from pyroguard.pairs.call_sites import Occasion
+from pyroguard.pairs.discover.module_run import Script
+from pyroguard.pairs.translate.stepping import translate
 
 
 def with_warnings(report: Report, script: Script, occasions: Sequence[Occasion]) -> Report:

@@ -8,7 +8,7 @@ from pyroguard.calculus.commands import Opaque, walk
 from pyroguard.calculus.terms import Leaf, LeafRef, SizeOf, Term, subterms
 from pyroguard.checks.runs import Fault, File, Run, quoted
 from pyroguard.library.pyro.events import ModuleRegistered, SiteFed
-from pyroguard.library.torch.upkeep import GradientCut
+from pyroguard.library.torch.nn.managed_weights import GradientCut
 from pyroguard.values.merging import terms_in
 
 _MAX_LABELS = 3

@@ -15,7 +15,7 @@ from pyroguard.checks.runs import Fault, File, Met, Run, differ, quoted
 from pyroguard.findings import Place
 from pyroguard.library.pyro.events import ModuleRegistered, ParamDeclared, ParamStoreCleared, ParamStoreEdited
 from pyroguard.logic.tableau import contradictory
-from pyroguard.pairs.occasions import PairRun
+from pyroguard.pairs.call_sites import PairRun
 
 _MAX_REPEATED_LOOPS = 3
 _NEW_STORE = "call `pyro.clear_param_store()` between the two, or give each its own name"

@@ -15,9 +15,9 @@ from pyroguard.calculus.commands import Abort, Bnd, Command, Cond, Loop, Mark, O
 from pyroguard.calculus.printer import show_address
 from pyroguard.calculus.terms import LeafRef, Term, once_per_term, subterms
 from pyroguard.findings import Finding, Label, Place
-from pyroguard.library.pyro.calls import Engine
+from pyroguard.library.pyro.infer.calls import Engine
 from pyroguard.logic.tableau import contradictory
-from pyroguard.pairs.occasions import Occasion, Step
+from pyroguard.pairs.call_sites import Occasion, Step
 
 _SPELT_SITE = re.compile(r"""#.*|sample\(\s*(?:name\s*=\s*)?["']([^"'\n]+)["']\s*,""")
 T = TypeVar("T")

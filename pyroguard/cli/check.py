@@ -88,7 +88,7 @@ def _fix(checked: api.Run, hide: Hide) -> Report:
     """Write the fixes, and report on the files as they then are."""
     report = checked.report
     if fixable(hide(report)):
-        from pyroguard.rewrite.mend import mend, write
+        from pyroguard.rewrite.fix import mend, write
 
         mended, fixed = mend(checked, hide)
         if mended:
@@ -98,7 +98,7 @@ def _fix(checked: api.Run, hide: Hide) -> Report:
 
 
 def _show_diff(checked: api.Run, hide: Hide) -> int:
-    from pyroguard.rewrite.mend import mend
+    from pyroguard.rewrite.fix import mend
 
     mended, fixed = mend(checked, hide)
     console.write("".join(file.diff() for file in mended))

@@ -6,7 +6,7 @@ import argparse
 import os
 from pathlib import Path
 
-from pyroguard.api.deep import deeply
+from pyroguard.api.large_stack import deeply
 from pyroguard.api.plan import open_project
 from pyroguard.api.request import Request
 from pyroguard.cli import console

@@ -11,7 +11,7 @@ from pathlib import Path
 
 from pyroguard import api
 from pyroguard.analysis import CheckedPair, check_file, check_named
-from pyroguard.api.deep import deeply
+from pyroguard.api.large_stack import deeply
 from pyroguard.api.plan import Plan, open_project
 from pyroguard.calculus.algebra import TRUE
 from pyroguard.calculus.domains import SCALAR

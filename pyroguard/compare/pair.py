@@ -8,21 +8,21 @@ from functools import partial
 
 from pyroguard.calculus import algebra as A
 from pyroguard.calculus.binders import substitute
-from pyroguard.compare import procedures, recursion
-from pyroguard.compare.branches import match_branches
-from pyroguard.compare.duplicates import check_duplicates
-from pyroguard.compare.flat import Flat, Side, flatten
-from pyroguard.compare.freshness import check_freshness
-from pyroguard.compare.measures import with_measures
+from pyroguard.compare.messages import doubts
+from pyroguard.compare.messages.phrases import Voice
 from pyroguard.compare.outcome import Outcome, Setting
-from pyroguard.compare.parameters import check_parameters
+from pyroguard.compare.recursion import induction, procedures
+from pyroguard.compare.recursion.freshness import check_freshness
+from pyroguard.compare.recursion.path_measures import with_measures
 from pyroguard.compare.scope import PARTIES, Comparison, Scope
-from pyroguard.compare.signals import check_signals
-from pyroguard.compare.sites import check_guide_observations, check_sites
-from pyroguard.compare.supports import check_observations
-from pyroguard.compare.wording import doubts
-from pyroguard.compare.wording.phrases import Voice
+from pyroguard.compare.sites.branches import match_branches
+from pyroguard.compare.sites.coverage import check_guide_observations, check_sites
+from pyroguard.compare.sites.duplicates import check_duplicates
+from pyroguard.compare.sites.signals import check_signals
+from pyroguard.compare.supports.inclusion import check_observations
+from pyroguard.compare.supports.parameters import check_parameters
 from pyroguard.findings import Verdict
+from pyroguard.guidetypes.normal_form import Flat, Side, flatten
 from pyroguard.guidetypes.syntax import Typing
 from pyroguard.logic.atoms import latents_of
 from pyroguard.logic.smt import Engine
@@ -84,14 +84,14 @@ def _judge(comparison: Comparison) -> Outcome:
     ledger = comparison.ledger
     if _is_too_tangled(comparison):
         return Outcome("unknown", ledger.findings())
-    recursion.prepare(comparison)
-    pairing = recursion.Pairing(comparison)
+    induction.prepare(comparison)
+    pairing = induction.Pairing(comparison)
     scopes = pairing.scopes()
     # A received branch reads as the model's test, which means nothing until the messages are known to pair.
     if _can_finish(scopes[0]) and all(map(check_signals, scopes)):
         for scope in scopes:
             check_sites(scope)
-            recursion.check_calls(scope)
+            induction.check_calls(scope)
             _check_each_side(scope)
         for position, party in enumerate(PARTIES):
             paired = {names[position] for names in pairing.relations}

@@ -27,9 +27,9 @@ from pyroguard.calculus.terms import (
     once_per_term,
     subterms,
 )
-from pyroguard.compare.flat import Entry, Site
-from pyroguard.compare.membership import has_weight, in_bounds, is_whole, measure_of
-from pyroguard.compare.names import Directory, Match
+from pyroguard.compare.sites.names import Directory, Match
+from pyroguard.compare.supports.membership import has_weight, in_bounds, is_whole, measure_of
+from pyroguard.guidetypes.normal_form import Entry, Site
 from pyroguard.logic import ranges
 from pyroguard.logic.atoms import below, implies, latents_of, root_of
 from pyroguard.logic.selections import selection

@@ -10,13 +10,13 @@ from typing import Any
 from pyroguard.calculus import algebra as A
 from pyroguard.calculus.commands import Abort, Sample
 from pyroguard.calculus.terms import Latent, Leaf, LeafRef, Not, Param, SizeOf, Term, Var, subterms
-from pyroguard.compare.flat import Context, Entry, Flat, Side
-from pyroguard.compare.names import Directory
+from pyroguard.compare.messages import doubts
+from pyroguard.compare.messages.phrases import Voice, also_note, not_empty
 from pyroguard.compare.outcome import Agreement, Row, Setting
 from pyroguard.compare.runs import Runs, Sources
-from pyroguard.compare.wording import doubts
-from pyroguard.compare.wording.phrases import Voice, also_note, not_empty
+from pyroguard.compare.sites.names import Directory
 from pyroguard.findings import Finding, Place
+from pyroguard.guidetypes.normal_form import Context, Entry, Flat, Side
 from pyroguard.guidetypes.syntax import Party
 from pyroguard.logic.atoms import conjuncts, latents_of, outer_atoms
 from pyroguard.logic.smt import Engine

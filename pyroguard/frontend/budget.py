@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 from typing import TypeVar
 
 from pyroguard.findings import Place
-from pyroguard.frontend.signals import Unwind
+from pyroguard.frontend.flow.unwinding import Unwind
 from pyroguard.values.merging import Work
 
 T = TypeVar("T")

@@ -11,9 +11,9 @@ if TYPE_CHECKING:
     from pyroguard.calculus.terms import Term
     from pyroguard.findings import Place
     from pyroguard.frontend.budget import Limits
-    from pyroguard.frontend.cycles import Activation
-    from pyroguard.frontend.facts import Facts
-    from pyroguard.frontend.scopes import Frame
+    from pyroguard.frontend.flow.cycles import Activation
+    from pyroguard.frontend.flow.path_condition import Facts
+    from pyroguard.frontend.syntax.scopes import Frame
     from pyroguard.values.model import Class, Closure, Instance, Value
 
 

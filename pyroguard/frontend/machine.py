@@ -15,31 +15,16 @@ from pyroguard.calculus import algebra
 from pyroguard.calculus.commands import Bnd, Command, Mark, Procedure, Ret
 from pyroguard.calculus.terms import Const, IsNone, Ite, Leaf, LeafRef, Sort, Term, Var, Variable, subterms
 from pyroguard.findings import Place
-from pyroguard.frontend import (
-    attributes,
-    calls,
-    classes,
-    comprehensions,
-    containers,
-    control,
-    exceptions,
-    expressions,
-    formatting,
-    imports,
-    interference,
-    loops,
-    naming,
-    operators,
-    statements,
-    variables,
-)
 from pyroguard.frontend.budget import Budget, Limits
 from pyroguard.frontend.context import Context
 from pyroguard.frontend.effects import callbacks, havoc, lookups, probes, unseen
 from pyroguard.frontend.effects.skipping import Skipping
-from pyroguard.frontend.facts import Facts
-from pyroguard.frontend.scopes import Frame, ModuleScope, Names, sketch
-from pyroguard.frontend.signals import PathEnds, Unwind
+from pyroguard.frontend.flow import control, exceptions, lazy_iteration, loops
+from pyroguard.frontend.flow.path_condition import Facts
+from pyroguard.frontend.flow.unwinding import PathEnds, Unwind
+from pyroguard.frontend.objects import attributes, calls, classes, containers, formatting, operators, value_terms
+from pyroguard.frontend.syntax import comprehensions, expressions, imports, statements, variables
+from pyroguard.frontend.syntax.scopes import Frame, ModuleScope, Names, sketch
 from pyroguard.project.project import Project
 from pyroguard.values import data, taint
 from pyroguard.values.arguments import Arguments
@@ -159,12 +144,12 @@ class Machine:
     attribute, find_attribute, special = attributes.attribute, attributes.find_attribute, attributes.special
     set_attribute, member = attributes.set_attribute, classes.member
     subscript, store_subscript = containers.subscript, containers.store_subscript
-    in_order, mapped = containers.in_order, interference.mapped
+    in_order, mapped = containers.in_order, lazy_iteration.mapped
     entries, iterator = containers.entries, containers.iterator
     contains, length, first_of = containers.contains, containers.length, comprehensions.first_of
     binary, unary, truth = operators.binary, operators.unary, operators.truth
     is_none, equal = operators.is_none, operators.equal
-    format, describe = formatting.format_value, naming.describe
+    format, describe = formatting.format_value, value_terms.describe
     import_module, namespace = imports.import_module, variables.namespace
     opaque, unmodelled, may_sample = unseen.opaque, unseen.unmodelled, probes.may_sample
     detach, call_back, may_run = havoc.detach, callbacks.call_back, lookups.may_run

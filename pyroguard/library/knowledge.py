@@ -6,15 +6,15 @@ import importlib
 from functools import cache
 
 from pyroguard.library import effects, registry
-from pyroguard.library.pyro.nesting import Handlers
-from pyroguard.library.pyro.store import havoc_store, havoc_store_writes
-from pyroguard.library.python.quiet import QUIET_PACKAGES, QUIET_PARTS
+from pyroguard.library.no_sites import QUIET_PACKAGES, QUIET_PARTS
+from pyroguard.library.pyro.handlers.nesting import Handlers
+from pyroguard.library.pyro.primitives.store import havoc_store, havoc_store_writes
 from pyroguard.values.arguments import Arguments
 from pyroguard.values.model import Container, Data, Seq, Value
 from pyroguard.values.nesting import Nesting
 from pyroguard.values.protocol import Effect, Evaluator
 
-for _package in ("python", "torch", "distributions", "pyro"):
+for _package in ("stdlib", "third_party", "torch", "distributions", "pyro"):
     importlib.import_module(f"pyroguard.library.{_package}")
 
 _OWNED = frozenset({"pyro", "pyroapi", "pyroguard", "torch", "numpy"})

@@ -22,7 +22,7 @@ from pyroguard.project.options import NamedPair
 from pyroguard.project.project import Project
 from pyroguard.project.text import Unreadable, display
 from pyroguard.report.common import NO_PAIR_ADVICE, location
-from pyroguard.rewrite import effects
+from pyroguard.rewrite import purity
 from pyroguard.rewrite.draft import Draft, Edit, Refusal, Text
 from pyroguard.rewrite.tree import Tree, argument, children, descendants, last_name, unused
 from pyroguard.rewrite.watch import Watch
@@ -175,7 +175,7 @@ class _Rewriter:
             if isinstance(node, cst.NamedExpr | cst.Await | cst.Yield):
                 return None
             callees = self.watch.callees.get(node, ())
-            if isinstance(node, cst.Call) and not all(map(effects.is_pure, callees)):
+            if isinstance(node, cst.Call) and not all(map(purity.is_pure, callees)):
                 kept.append(node)
             else:
                 pending += reversed(children(node))

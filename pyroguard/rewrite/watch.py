@@ -9,11 +9,11 @@ import libcst as cst
 
 from pyroguard.calculus.terms import Const, Latent, Not, Term, Within
 from pyroguard.findings import Place
-from pyroguard.frontend.scopes import Definition
-from pyroguard.library.pyro.stack import Party, Stack
-from pyroguard.pairs import stepping
-from pyroguard.pairs.script import Script
-from pyroguard.rewrite import effects
+from pyroguard.frontend.syntax.scopes import Definition
+from pyroguard.library.pyro.handlers.stack import Party, Stack
+from pyroguard.pairs.discover.module_run import Script
+from pyroguard.pairs.translate import stepping
+from pyroguard.rewrite import purity
 from pyroguard.values.arguments import Arguments
 from pyroguard.values.heap import age
 from pyroguard.values.model import Cell, Class, Closure, Data, Value, new_address
@@ -90,7 +90,7 @@ class Watch:
                 self.locs[ev.place.node].add(first.term)
         if party == "model" and self._run is not None:
             self._run.last = new_address() + 1_000  # the call may make a latent, and be the run's last
-            if what := effects.of_call(callee, args, ev.callee):
+            if what := purity.of_call(callee, args, ev.callee):
                 self._run.effects.append(Effect(what, ev.place))
 
     def _on_test(self, node: cst.BaseExpression, holds: Term) -> None:

@@ -7,10 +7,10 @@ from dataclasses import dataclass, field
 import libcst as cst
 
 from pyroguard.findings import Place
-from pyroguard.frontend.scopes import parameters
-from pyroguard.library.pyro.coupling import Coupled
-from pyroguard.library.pyro.sides import model_of
-from pyroguard.pairs.occasions import Occasion
+from pyroguard.frontend.syntax.scopes import parameters
+from pyroguard.library.pyro.infer.coupling import Coupled
+from pyroguard.library.pyro.infer.sides import model_of
+from pyroguard.pairs.call_sites import Occasion
 from pyroguard.report.common import location
 from pyroguard.rewrite.draft import Edit, Refusal, Text
 from pyroguard.rewrite.tree import Function, Tree, argument, descendants, last_name, unused

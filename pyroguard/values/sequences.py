@@ -9,7 +9,7 @@ from pyroguard.calculus.algebra import FALSE, ONE, TRUE, ZERO
 from pyroguard.calculus.binders import fold
 from pyroguard.calculus.terms import And, Const, Eq, Function, Term
 from pyroguard.logic import shapes
-from pyroguard.values import blurring, data
+from pyroguard.values import data, mod_sets
 from pyroguard.values.merging import bound as bound
 from pyroguard.values.merging import entry, merge, same, substitute_parts
 from pyroguard.values.merging import presence as presence
@@ -121,12 +121,12 @@ def _part_element(ev: Evaluator, part: Part, position: Term) -> Value:
 def some_element(ev: Evaluator, parts: Parts) -> Data:
     """An element, where there is no telling which."""
     unknown = ev.unknown("it is taken from a collection that isn't followed", quiet=not ev.may_sample(Seq(parts)))
-    return blurring.stands_for(ev, unknown, Seq(parts))
+    return mod_sets.stands_for(ev, unknown, Seq(parts))
 
 
 def forget(ev: Evaluator, parts: Parts, reason: str) -> Parts:
     """An unknown collection of some of these elements, in any order."""
-    return (Rest(blurring.stands_for(ev, ev.unknown(reason, quiet=not ev.may_sample(Seq(parts))), Seq(parts))),)
+    return (Rest(mod_sets.stands_for(ev, ev.unknown(reason, quiet=not ev.may_sample(Seq(parts))), Seq(parts))),)
 
 
 def sliced(ev: Evaluator, parts: Parts, start: Term | None, stop: Term | None, step: int) -> Parts:

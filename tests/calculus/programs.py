@@ -5,14 +5,13 @@ import math
 import random
 
 from pyroguard.calculus import algebra as a
-from pyroguard.calculus import reference
 from pyroguard.calculus.commands import RET, Bnd, Call, Cond, Loop, Procedure, Program, Sample, conditional
 from pyroguard.calculus.domains import NATURAL, POSITIVE, REAL
 from pyroguard.calculus.terms import And, Not, Or
-from pyroguard.calculus.traces import Drawn, Fold, Picked
 from pyroguard.findings import Place, Span
-from tests.calculus import build
+from tests.calculus import build, reference
 from tests.calculus.build import draw, seq, term, value, variable
+from tests.calculus.traces import Drawn, Fold, Picked
 
 FAMILIES = build.normal, build.gamma, build.beta, build.uniform, build.bernoulli, build.poisson
 BOUNDS = -1, 0, 0.25, 0.5, 1, 2, 3

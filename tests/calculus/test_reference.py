@@ -4,12 +4,12 @@ import pytest
 
 from pyroguard.calculus import algebra as a
 from pyroguard.calculus.commands import RET, Abort, Call, Cond, Loop, Opaque, Procedure, Program, Signal
-from pyroguard.calculus.reference import Run, Stuck, weigh, weigh_by_name
 from pyroguard.calculus.terms import Leaf
-from pyroguard.calculus.traces import LOG_DENSITIES, Drawn, Fold, Picked
 from pyroguard.guidetypes.infer import infer
-from pyroguard.guidetypes.membership import has_type
 from tests.calculus.build import draw, ex_1_guide, ex_1_model, normal, pcfg, seq, term, value, variable
+from tests.calculus.reference import Run, Stuck, weigh, weigh_by_name
+from tests.calculus.traces import LOG_DENSITIES, Drawn, Fold, Picked
+from tests.guidetypes.trace_typing import has_type
 
 
 def log_phi(x):

@@ -3,7 +3,7 @@ import re
 import pytest
 
 from pyroguard.analysis import check_file
-from pyroguard.api.deep import deeply
+from pyroguard.api.large_stack import deeply
 from pyroguard.guidetypes.wellformed import defects
 from pyroguard.project.project import Project
 from pyroguard.report.table import table

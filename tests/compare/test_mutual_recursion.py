@@ -6,7 +6,7 @@ import textwrap
 import pytest
 
 from pyroguard import analysis
-from pyroguard.compare import procedures
+from pyroguard.compare.recursion import procedures
 from pyroguard.logic import work
 from tests.compare.pairs import outcome, result
 

@@ -5,7 +5,7 @@ from functools import partial
 import pytest
 
 from pyroguard.frontend.budget import Limits
-from pyroguard.pairs import script
+from pyroguard.pairs.discover import module_run
 from tests.support import check, verdict
 
 STATE = """
@@ -84,7 +84,7 @@ def costly(statement, read):
 
 
 def with_limits(monkeypatch, **limits):
-    monkeypatch.setattr(script, "Limits", partial(Limits, call_steps=300, **limits))
+    monkeypatch.setattr(module_run, "Limits", partial(Limits, call_steps=300, **limits))
 
 
 @pytest.mark.parametrize(("write", "read"), WRITES)

@@ -5,7 +5,7 @@ import textwrap
 import libcst as cst
 import pytest
 
-from pyroguard.frontend import expressions, statements
+from pyroguard.frontend.syntax import expressions, statements
 from tests.support import verdict
 
 HELPERS = """

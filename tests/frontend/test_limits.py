@@ -5,7 +5,7 @@ from functools import partial
 import pytest
 
 from pyroguard.frontend.budget import Limits
-from pyroguard.pairs import script
+from pyroguard.pairs.discover import module_run
 from tests.support import check, evaluate, verdict
 
 PAIR = """
@@ -43,12 +43,12 @@ def test_values_that_double_in_straight_code(start):
 
 @pytest.mark.parametrize(("pair", "use"), [("(x, x)", "str(x); x == x"), ("[x, x]", "torch.tensor(x)")])
 def test_values_that_hold_themselves_twice(monkeypatch, pair, use):
-    monkeypatch.setattr(script, "Limits", partial(Limits, side_steps=3_000))
+    monkeypatch.setattr(module_run, "Limits", partial(Limits, side_steps=3_000))
     assert verdict(PAIR.format("x = 1" + f"; x = {pair}" * 60 + f"; {use}")) != "mismatch"
 
 
 def test_helpers_that_double_their_calls(monkeypatch):
-    monkeypatch.setattr(script, "Limits", partial(Limits, side_steps=10_000))
+    monkeypatch.setattr(module_run, "Limits", partial(Limits, side_steps=10_000))
     helpers = "def f0(): pass\n" + "".join(f"def f{n + 1}(): f{n}(); f{n}()\n" for n in range(40))
     (pair,) = check(helpers + PAIR.format("f40()")).pairs
     assert pair.verdict == "unknown"

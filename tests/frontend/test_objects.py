@@ -4,7 +4,7 @@ import textwrap
 
 import pytest
 
-from tests.library.test_python_values import PRELUDE, plain
+from tests.library.stdlib.test_values import PRELUDE, plain
 from tests.support import evaluate, verdict
 
 PROGRAMS = """

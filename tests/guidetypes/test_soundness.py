@@ -3,11 +3,11 @@
 import math
 import random
 
-from pyroguard.calculus.reference import weigh_by_name
 from pyroguard.compare.outcome import Setting
 from pyroguard.compare.pair import compare
 from pyroguard.guidetypes.infer import infer
 from tests.calculus.programs import Generator, GuideWriter, simulate
+from tests.calculus.reference import weigh_by_name
 
 SEEDS = (*range(60), 205, 378)  # the last two are spoilt inside a loop that a draw ends
 RUNS = 25

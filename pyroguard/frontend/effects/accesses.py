@@ -9,7 +9,7 @@ from functools import cache
 
 import libcst as cst
 
-from pyroguard.frontend.scopes import dotted, names_in, parameters
+from pyroguard.frontend.syntax.scopes import dotted, names_in, parameters
 
 Path = tuple[str, ...]  # a free name, and the attributes that are read from it in turn
 _FUNCTIONS = (cst.FunctionDef, cst.Lambda)

@@ -6,10 +6,11 @@ from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING
 
 from pyroguard.calculus.commands import Mark
-from pyroguard.frontend import classes, control
 from pyroguard.frontend.budget import Fuel, OutOfFuel
 from pyroguard.frontend.effects import havoc, probes, skipping, summary
-from pyroguard.values import blurring
+from pyroguard.frontend.flow import control
+from pyroguard.frontend.objects import classes
+from pyroguard.values import mod_sets
 from pyroguard.values.arguments import Arguments
 from pyroguard.values.heap import Location
 from pyroguard.values.holders import is_object
@@ -125,13 +126,13 @@ def call_back(ev: Machine, callee: Value, args: Arguments | None, reason: str) -
                 control.keep_new_objects(ev, done)
                 for mark in (command for command in control.reached(ev, done.command) if isinstance(command, Mark)):
                     ev.emit(mark)
-            changed = blurring.histories(done.writes.items(), done.born)
+            changed = mod_sets.histories(done.writes.items(), done.born)
             if not ev.in_pair():
                 ev.library.havoc_store_writes(ev, done.changes(), reason)
             if changed.keys() <= written:
                 return
             written |= changed.keys()
-            blurring.blur(ev, changed, reason)
+            mod_sets.blur(ev, changed, reason)
         if runs_engine and done is None:
             skipping.note_given_up(ev, effects, f"what `{ev.callee}` calls takes too many steps to follow", born)
         havoc.apply(ev, effects, reason)

@@ -6,9 +6,10 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 from pyroguard.calculus.terms import LeafRef, Term, expect
-from pyroguard.frontend import bases, classes, control
 from pyroguard.frontend.effects.summary import Summary, as_written
-from pyroguard.values import blurring, data, taint
+from pyroguard.frontend.flow import control
+from pyroguard.frontend.objects import builtin_bases, classes
+from pyroguard.values import data, mod_sets, taint
 from pyroguard.values.heap import Location
 from pyroguard.values.merging import Work, alternatives, merge, objects_in, presence, tuple_of, values_in
 from pyroguard.values.model import (
@@ -51,7 +52,7 @@ def havoc(ev: Machine, value: Value, reason: str, seen: set[Value] | None = None
                 havoc(ev, inner, reason, seen)
         elif isinstance(held, Instance):
             _havoc_data_fields(ev, held, reason, seen)
-            havoc(ev, bases.content_of(held), reason, seen)
+            havoc(ev, builtin_bases.content_of(held), reason, seen)
 
 
 def _havoc_tensor(ev: Machine, tensor: Data, reason: str) -> None:
@@ -64,7 +65,7 @@ def havoc_content(ev: Machine, container: Container, reason: str) -> None:
     # Probing the objects is costly, and a pair that needs them has the skipped call followed.
     unknown = ev.unknown(reason, quiet=not ((objects and ev.context.skipped) or ev.may_sample(content)))
     if objects:
-        blurring.stands_for(ev, unknown, content)
+        mod_sets.stands_for(ev, unknown, content)
     ev.heap.fill(container, (Rest(unknown),))
 
 
@@ -160,7 +161,7 @@ def _has_attribute(ev: Machine, native: Native, name: str) -> bool:
 
 
 def _calls_a_library_setter(ev: Machine, instance: Instance, summary: Summary) -> bool:
-    if bases.content_of(instance) is not instance:
+    if builtin_bases.content_of(instance) is not instance:
         return False
     libraries = [cls for cls in (instance.cls, *instance.cls.ancestors) if isinstance(cls, Class) and not cls.place]
     methods = (name for cls in libraries for name in cls.members if name in summary.attributes)
@@ -174,4 +175,4 @@ def detach(ev: Machine, value: Value, born: int, index: Term) -> Value:
         return value
     term = ev.leaf_in((*ev.indices, index), "element", "any", "it was made in a loop of unknown length")
     unknown = data.unknown(term, quiet=not ev.may_sample(value))
-    return blurring.stands_for(ev, unknown, value)
+    return mod_sets.stands_for(ev, unknown, value)

@@ -5,8 +5,8 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
-from pyroguard.frontend import classes
 from pyroguard.frontend.effects import skipping, summary
+from pyroguard.frontend.objects import classes
 from pyroguard.values.model import Class, Value
 
 if TYPE_CHECKING:

@@ -7,9 +7,10 @@ from typing import TYPE_CHECKING
 
 from pyroguard.calculus.commands import Mark, walk
 from pyroguard.calculus.terms import Term
-from pyroguard.frontend import bases, classes, control
 from pyroguard.frontend.budget import Fuel, OutOfFuel
-from pyroguard.frontend.scopes import Definition, parameters
+from pyroguard.frontend.flow import control
+from pyroguard.frontend.objects import builtin_bases, classes
+from pyroguard.frontend.syntax.scopes import Definition, parameters
 from pyroguard.values.arguments import Arguments
 from pyroguard.values.holders import lineage
 from pyroguard.values.merging import Work, values_in
@@ -69,7 +70,7 @@ def reaches_sites(ev: Machine, value: Value, seen: set[Value], *, unknowns: bool
                 seen.update((held.function, held.receiver))
             case Instance():
                 seen.add(held)
-                content = bases.content_of(held)
+                content = builtin_bases.content_of(held)
                 reaches = _instance_samples(ev, held, unknowns) or (
                     content is not held and reaches_sites(ev, content, seen, unknowns=unknowns)
                 )

@@ -17,7 +17,7 @@ import libcst as cst
 from pyroguard.findings import Place
 from pyroguard.frontend.budget import Fuel, OutOfFuel
 from pyroguard.frontend.effects import havoc, summary
-from pyroguard.frontend.signals import PathEnds
+from pyroguard.frontend.flow.unwinding import PathEnds
 from pyroguard.values.arguments import Arguments
 from pyroguard.values.heap import Heap, Location
 from pyroguard.values.model import Closure, Seq, Value, new_address

@@ -12,10 +12,11 @@ from typing import TYPE_CHECKING
 
 import libcst as cst
 
-from pyroguard.frontend import bases, classes, variables
 from pyroguard.frontend.effects.accesses import Accesses, Path, accesses_of
-from pyroguard.frontend.scopes import Definition, Frame
-from pyroguard.frontend.search_path import SearchPath
+from pyroguard.frontend.objects import builtin_bases, classes
+from pyroguard.frontend.syntax import variables
+from pyroguard.frontend.syntax.scopes import Definition, Frame
+from pyroguard.frontend.syntax.search_path import SearchPath
 from pyroguard.values.heap import Location, Owner
 from pyroguard.values.merging import alternatives, values_in
 from pyroguard.values.model import (
@@ -170,7 +171,7 @@ class _Search:
         self.mention(set(self._waiting))
 
     def _instance(self, instance: Instance) -> None:
-        self.pending += (bases.content_of(instance),)
+        self.pending += (builtin_bases.content_of(instance),)
         is_plain = len(classes.user_classes(instance.cls)) == len(instance.cls.ancestors) + 1
         # A library's methods may use any attribute, and call the hooks that a subclass fills in.
         for key in self.ev.heap.keys(instance.address):

@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING
 
 from pyroguard.calculus.commands import Mark, Opaque
 from pyroguard.calculus.terms import LeafRef
-from pyroguard.frontend import bases, classes
 from pyroguard.frontend.effects import callbacks, havoc, probes
-from pyroguard.values import blurring
+from pyroguard.frontend.objects import builtin_bases, classes
+from pyroguard.values import mod_sets
 from pyroguard.values.arguments import Arguments
 from pyroguard.values.holders import is_object, lineage
 from pyroguard.values.merging import tuple_of, values_in
@@ -103,7 +103,7 @@ def _call(ev: Machine, name: str, holder: Value | None, args: Arguments, *, quie
     calls_back = not quiet or Effect.CALLS_BACK in ev.library.effect(name)
     name = name.removeprefix("builtins.")
     handed = (*args.values(), Seq(args.more_positional + args.more_keywords))
-    handed += tuple(content for value in handed if (content := bases.content_of(value)) is not value)
+    handed += tuple(content for value in handed if (content := builtin_bases.content_of(value)) is not value)
     handed += tuple(Seq(ev.parts(value, whole=False)) for value in handed if _is_pending(ev, value))
     with ev.within(skipped=ev.context.skipped or ev.skipped_behind(*filter(None, (holder, *handed)))):
         if not quiet:
@@ -115,7 +115,7 @@ def _call(ev: Machine, name: str, holder: Value | None, args: Arguments, *, quie
             is_foreign = any(map(_is_foreign, handed))
             result = ev.unknown(f"`{name}` isn't modelled", quiet=not is_foreign, name=f"{name}(...)")
     if contents := [Seq(ev.heap.content(value)) for value in handed if isinstance(value, Container)]:
-        blurring.stands_for(ev, result, tuple_of(*contents))
+        mod_sets.stands_for(ev, result, tuple_of(*contents))
     if calls_back or mutates:
         _hand_over(ev, name, holder, handed, result, quiet=quiet, mutates=mutates)
     return result

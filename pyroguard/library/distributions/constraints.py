@@ -12,8 +12,8 @@ from pyroguard.calculus.domains import Domain, within
 from pyroguard.calculus.terms import Const, Function, Term
 from pyroguard.library import registry
 from pyroguard.library.distributions import supports
-from pyroguard.library.python.typetests import OTHER_TYPES
-from pyroguard.library.torch.sizes import as_tensor
+from pyroguard.library.stdlib.builtins.type_tests import OTHER_TYPES
+from pyroguard.library.torch.tensors.sizes import as_tensor
 from pyroguard.logic import shapes
 from pyroguard.values import data, sequences
 from pyroguard.values.arguments import Arguments

@@ -11,7 +11,7 @@ from pyroguard.calculus.commands import Argument, Law
 from pyroguard.calculus.domains import POSITIVE, REAL, SCALAR, Domain, Support
 from pyroguard.calculus.terms import Constant, Term, Vector
 from pyroguard.library.distributions.laws import Distribution
-from pyroguard.library.torch.sizes import as_tensor
+from pyroguard.library.torch.tensors.sizes import as_tensor
 from pyroguard.logic import shapes
 from pyroguard.values import data
 from pyroguard.values.arguments import Arguments

@@ -13,10 +13,10 @@ from pyroguard.calculus.terms import Function, LeafRef, Term
 from pyroguard.library.distributions import supports
 from pyroguard.library.distributions.classes import UNDERLYING, library_bases, overrides
 from pyroguard.library.distributions.constraints import Constraint, assume, stated_domain
-from pyroguard.library.python.reflection import Described
-from pyroguard.library.python.typetests import OTHER_TYPES
 from pyroguard.library.registry import VALUES
-from pyroguard.library.torch.sizes import shape_argument
+from pyroguard.library.stdlib.builtins.reflection import Described
+from pyroguard.library.stdlib.builtins.type_tests import OTHER_TYPES
+from pyroguard.library.torch.tensors.sizes import shape_argument
 from pyroguard.logic import shapes
 from pyroguard.values import data
 from pyroguard.values.arguments import Arguments

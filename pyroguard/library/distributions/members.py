@@ -11,7 +11,6 @@ from pyroguard.calculus.domains import NONNEGATIVE, REAL, SIMPLEX, UNIT, Domain,
 from pyroguard.calculus.terms import Const, Function
 from pyroguard.library.distributions import supports, wrappers
 from pyroguard.library.distributions.constraints import own_rank
-from pyroguard.library.distributions.declared import support_value
 from pyroguard.library.distributions.laws import (
     METHODS,
     READERS,
@@ -26,9 +25,10 @@ from pyroguard.library.distributions.laws import (
     with_distribution,
     with_underlying,
 )
+from pyroguard.library.distributions.support_objects import support_value
 from pyroguard.library.distributions.wrappers import required
 from pyroguard.library.registry import VALUES, method, models
-from pyroguard.library.torch.sizes import as_tensor, size_value
+from pyroguard.library.torch.tensors.sizes import as_tensor, size_value
 from pyroguard.logic import shapes
 from pyroguard.values import data, taint
 from pyroguard.values.arguments import Arguments, arguments

@@ -19,7 +19,7 @@ from pyroguard.library.distributions.supports import shows
 from pyroguard.library.distributions.transforms import Transform
 from pyroguard.library.distributions.validation import Validation
 from pyroguard.library.distributions.wrappers import Builder, lost_support, over_base, required
-from pyroguard.library.torch.sizes import as_tensor
+from pyroguard.library.torch.tensors.sizes import as_tensor
 from pyroguard.logic import shapes
 from pyroguard.values import data, sequences
 from pyroguard.values.arguments import Arguments

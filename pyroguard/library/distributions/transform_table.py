@@ -27,8 +27,8 @@ from pyroguard.library.distributions.transforms import (
     Transform,
 )
 from pyroguard.library.distributions.wrappers import Builder
-from pyroguard.library.torch.modules import MODULE
-from pyroguard.library.torch.sizes import as_tensor, shape_argument
+from pyroguard.library.torch.nn.modules import MODULE
+from pyroguard.library.torch.tensors.sizes import as_tensor, shape_argument
 from pyroguard.values import data, sequences
 from pyroguard.values.arguments import Arguments
 from pyroguard.values.model import Builtin, Class, Container, Data, Seq, Value

@@ -11,12 +11,12 @@ from pyroguard.calculus.commands import Law
 from pyroguard.calculus.domains import POSITIVE, REAL, SCALAR, Domain, Shape, Support, within
 from pyroguard.calculus.terms import Application, Function, LeafRef, Param, Select, Term
 from pyroguard.library.distributions import images, supports
+from pyroguard.library.distributions.auxiliary_noise import ONTO
 from pyroguard.library.distributions.classes import library_bases
 from pyroguard.library.distributions.constraints import Constraint, own_rank, perhaps_shared
-from pyroguard.library.distributions.noise import ONTO
-from pyroguard.library.python.typetests import OTHER_TYPES
 from pyroguard.library.registry import VALUES
-from pyroguard.library.torch.sizes import as_tensor
+from pyroguard.library.stdlib.builtins.type_tests import OTHER_TYPES
+from pyroguard.library.torch.tensors.sizes import as_tensor
 from pyroguard.logic import ranges, shapes
 from pyroguard.values import data
 from pyroguard.values.arguments import Arguments

@@ -7,7 +7,7 @@ from pyroguard.calculus.domains import BINARY, SCALAR, Shape, within
 from pyroguard.calculus.terms import Function
 from pyroguard.library.distributions.wrappers import required
 from pyroguard.library.registry import define, models
-from pyroguard.library.torch.sizes import as_tensor
+from pyroguard.library.torch.tensors.sizes import as_tensor
 from pyroguard.logic import shapes
 from pyroguard.values import data, sequences
 from pyroguard.values.arguments import Arguments

@@ -10,14 +10,14 @@ from pyroguard.calculus.algebra import FALSE
 from pyroguard.calculus.commands import Law
 from pyroguard.calculus.domains import POSITIVE, REAL, Shape, Support
 from pyroguard.calculus.terms import Const, Ite, Latent, Select, Term
-from pyroguard.library.distributions import noise, supports
+from pyroguard.library.distributions import auxiliary_noise, supports
 from pyroguard.library.distributions.classes import is_instance
 from pyroguard.library.distributions.composition import conditioned, steps_of, through
 from pyroguard.library.distributions.constraints import Constraint, stated_domain
 from pyroguard.library.distributions.families import ANGLES
 from pyroguard.library.distributions.laws import Distribution, shape_given, with_distribution, with_law
 from pyroguard.library.distributions.transforms import Absolute, pushed
-from pyroguard.library.torch.sizes import as_tensor
+from pyroguard.library.torch.tensors.sizes import as_tensor
 from pyroguard.logic import shapes
 from pyroguard.values import data
 from pyroguard.values.arguments import Arguments, arguments
@@ -129,13 +129,13 @@ def _delta(ev: Evaluator, args: Arguments) -> Value:
     )
     point = data.number(value)
     support = Support("point", point=point)
-    if isinstance(density, Data) and not data.is_literal(density) and noise.depends_on_noise(ev, point):
-        domain = noise.covered_domain(ev, point)
+    if isinstance(density, Data) and not data.is_literal(density) and auxiliary_noise.depends_on_noise(ev, point):
+        domain = auxiliary_noise.covered_domain(ev, point)
         reason = "it isn't known where the auxiliary noise takes this point"
         support = (
             supports.inexact(support, reason) if domain is None else replace(support, domain=domain, covers_domain=True)
         )
-    elif density is not None and noise.covered_domain(ev, point) == REAL and _is_noise_itself(point):
+    elif density is not None and auxiliary_noise.covered_domain(ev, point) == REAL and _is_noise_itself(point):
         support = replace(support, covers_domain=True)
     law = Law(
         "Delta", support, data.shape_of(value), has_rsample=True, draws_indices=value.dtype == "long", declared=REAL

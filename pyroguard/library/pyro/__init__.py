@@ -1,26 +1,8 @@
 """Pyro: primitives, handlers, modules, AutoGuides and engines. Importing the package registers them all."""
 
-from pyroguard.library.pyro import (  # noqa: F401
-    autoguides,
-    autoname,
-    coupling,
-    easyguide,
-    engines,
-    gpytorch_models,
-    guide_lists,
-    handlers,
-    kernels,
-    lifting,
-    markov,
-    messengers,
-    modules,
-    params,
-    plates,
-    predictive,
-    processes,
-    reparam,
-    sites,
-    spellings,
-    store,
-    traces,
-)
+from pyroguard.library.pyro import aliases  # noqa: F401
+from pyroguard.library.pyro.contrib import autoname, easyguide, gp, gp_kernels, gpytorch  # noqa: F401
+from pyroguard.library.pyro.guides import autoguides, guide_lists  # noqa: F401
+from pyroguard.library.pyro.handlers import lifting, markov, messengers, poutine, reparam, traces  # noqa: F401
+from pyroguard.library.pyro.infer import coupling, engines, predictive  # noqa: F401
+from pyroguard.library.pyro.primitives import modules, params, plates, sites, store  # noqa: F401

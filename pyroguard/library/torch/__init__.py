@@ -1,30 +1,29 @@
 """What torch, and the part of numpy that mirrors it, mean. Importing the package registers all of it."""
 
-from pyroguard.library.torch import (  # noqa: F401
+from pyroguard.library.torch import compilers, fallback, jit, training  # noqa: F401
+from pyroguard.library.torch.data import loaders  # noqa: F401
+from pyroguard.library.torch.nn import (  # noqa: F401
     attention,
-    blocks,
-    casts,
-    compilers,
-    constructors,
     containers,
-    elementwise,
-    fallback,
     functional,
+    layer_table,
+    module_methods,
+    parametrizations,
+    recurrent,
+    shape_only_layers,
+)
+from pyroguard.library.torch.tensors import (  # noqa: F401
+    casts,
+    constructors,
+    elementwise,
     indexing,
     joining,
-    layer_table,
-    loaders,
     matrices,
-    module_methods,
     normalising,
-    outlines,
-    parametrizations,
-    randomness,
-    recurrent,
+    random,
     reductions,
     reshaping,
+    shape_only,
     sizes,
     sorting,
-    tracing,
-    training,
 )

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from pyroguard.library.registry import builtin, library_class, models
-from pyroguard.library.torch.module_methods import SET_ATTRIBUTE
-from pyroguard.library.torch.modules import MODULE, initialise, is_module, is_pyro_class, on_instance
+from pyroguard.library.torch.nn.module_methods import SET_ATTRIBUTE
+from pyroguard.library.torch.nn.modules import MODULE, initialise, is_module, is_pyro_class, on_instance
 from pyroguard.values import data, sequences
 from pyroguard.values.arguments import Arguments
 from pyroguard.values.model import MISSING, Container, Instance, Rest, Value

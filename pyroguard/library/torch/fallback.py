@@ -8,8 +8,8 @@ from functools import partial
 
 from pyroguard.library.effects import WRITE_FIRST_ARGUMENT
 from pyroguard.library.registry import ALIASES, FALLBACKS, METHODS, define, method
-from pyroguard.library.torch.layers import other_layer
-from pyroguard.library.torch.operations import deliver, pure_result, spoil
+from pyroguard.library.torch.nn.layers import other_layer
+from pyroguard.library.torch.tensors.operations import deliver, pure_result, spoil
 from pyroguard.library.torch.training import optimiser
 from pyroguard.values import data
 from pyroguard.values.arguments import Arguments

@@ -9,12 +9,12 @@ from pyroguard.calculus import algebra
 from pyroguard.calculus.algebra import ZERO
 from pyroguard.calculus.domains import Domain, within
 from pyroguard.calculus.terms import Function, Term
-from pyroguard.library.python.draws import set_seed
 from pyroguard.library.registry import method, models
-from pyroguard.library.torch.casts import is_dtype_of_a_copy
-from pyroguard.library.torch.operations import spoil
-from pyroguard.library.torch.parameters import is_parameter, trained_cells
-from pyroguard.library.torch.upkeep import Upkeep, cut_gradient, tend
+from pyroguard.library.stdlib.random import set_seed
+from pyroguard.library.torch.nn.managed_weights import Upkeep, cut_gradient, tend
+from pyroguard.library.torch.nn.parameters import is_parameter, trained_cells
+from pyroguard.library.torch.tensors.casts import is_dtype_of_a_copy
+from pyroguard.library.torch.tensors.operations import spoil
 from pyroguard.values import data
 from pyroguard.values.arguments import Arguments
 from pyroguard.values.merging import alternatives

@@ -14,13 +14,13 @@ from pyroguard.analysis import check_occasions
 from pyroguard.calculus.algebra import FALSE
 from pyroguard.calculus.commands import Opaque, commands_of
 from pyroguard.calculus.terms import LeafRef, Term
-from pyroguard.frontend.scopes import Definition, names_in, parameters
-from pyroguard.library.python.wrappers import Partial
-from pyroguard.pairs import inputs, titles, uncalled
-from pyroguard.pairs.declared import Objects
-from pyroguard.pairs.occasions import Occasion, Title
-from pyroguard.pairs.script import Script
-from pyroguard.pairs.stepping import translate
+from pyroguard.frontend.syntax.scopes import Definition, names_in, parameters
+from pyroguard.library.stdlib.functools import Partial
+from pyroguard.pairs.call_sites import Occasion, Title
+from pyroguard.pairs.discover import display_names, inputs, uncalled
+from pyroguard.pairs.discover.declared import Objects
+from pyroguard.pairs.discover.module_run import Script
+from pyroguard.pairs.translate.stepping import translate
 from pyroguard.project.options import UsageError, unknown_name
 from pyroguard.project.project import Project
 from pyroguard.project.source import Source
@@ -30,8 +30,8 @@ from pyroguard.rewrite.draft import Draft, Refusal, Text
 from pyroguard.rewrite.scaffold.families import Modules, Unfit
 from pyroguard.rewrite.scaffold.layout import wrapped
 from pyroguard.rewrite.scaffold.sliced import Manner, sliced
-from pyroguard.rewrite.scaffold.spelt import spelt
 from pyroguard.rewrite.scaffold.survey import Sites, Survey
+from pyroguard.rewrite.scaffold.unrolled import spelt
 from pyroguard.rewrite.tree import Tree, unused
 from pyroguard.rewrite.watch import Watch
 from pyroguard.values import data
@@ -105,7 +105,7 @@ def _occasions(project: Project, path: Path, name: str) -> tuple[Script, list[Oc
 
     def on_any_inputs() -> None:
         found = Objects(script).follow(script.scope.module, name.split("."))
-        if titles.title(script.ev, found, script.decorated) is not None:
+        if display_names.title(script.ev, found, script.decorated) is not None:
             script.pair(found, data.NONE)
 
     chosen = [one for one in seen if one.call.engine.model is named] or [

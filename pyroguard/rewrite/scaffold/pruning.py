@@ -12,7 +12,7 @@ from collections.abc import Iterable, Iterator, Sequence
 
 import libcst as cst
 
-from pyroguard.frontend.scopes import dotted, targets_of
+from pyroguard.frontend.syntax.scopes import dotted, targets_of
 from pyroguard.rewrite.scaffold.layout import INDENT
 from pyroguard.rewrite.tree import children, descendants
 

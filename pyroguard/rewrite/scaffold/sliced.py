@@ -15,9 +15,9 @@ import libcst as cst
 from pyroguard.calculus.printer import show_address
 from pyroguard.calculus.terms import Const
 from pyroguard.findings import Place
-from pyroguard.frontend.scopes import Definition, dotted, names_in
+from pyroguard.frontend.syntax.scopes import Definition, dotted, names_in
 from pyroguard.project.source import Source
-from pyroguard.rewrite import effects
+from pyroguard.rewrite import purity
 from pyroguard.rewrite.scaffold.draws import Draw
 from pyroguard.rewrite.scaffold.families import Unfit
 from pyroguard.rewrite.scaffold.layout import INDENT
@@ -194,7 +194,7 @@ class _Copier(cst.CSTTransformer):
 
     def leave_Call(self, original_node: cst.Call, updated_node: cst.Call) -> cst.BaseExpression:
         slicer = self.slicer
-        names = {effects.name_of(callee) for callee in slicer.watch.callees.get(original_node, ())}
+        names = {purity.name_of(callee) for callee in slicer.watch.callees.get(original_node, ())}
         is_unreached = not names and (dotted(original_node.func) or "") in (
             "sample",
             f"{self.survey.modules.pyro}.sample",
@@ -289,7 +289,7 @@ class _Copier(cst.CSTTransformer):
 
         spelt = self.tree.source.text_of(name)
         calls = (callee for node in descendants(name) for callee in slicer.watch.callees.get(node, ()))
-        if not all(map(effects.is_pure, calls)):
+        if not all(map(purity.is_pure, calls)):
             if statement is None:
                 raise Unfit("a site's name is made by a call that can't be repeated")
             spelt = bind("name", spelt)

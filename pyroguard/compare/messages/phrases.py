@@ -1,0 +1,114 @@
+"""Phrases that several findings share."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from pyroguard.calculus.commands import Sample
+from pyroguard.calculus.domains import Shape
+from pyroguard.calculus.evaluate import Value
+from pyroguard.calculus.printer import show, show_address, show_shape
+from pyroguard.calculus.terms import Formatted, SizeOf, Term, Var, Vector, expect, subterms
+from pyroguard.compare.outcome import Setting
+from pyroguard.findings import Label, Place, Span
+from pyroguard.guidetypes.normal_form import Site
+from pyroguard.logic.solver import Witness
+
+_NOWHERE = Span("", 1, 1, 1, 1)
+MAX_VALUES_SHOWN = 6
+
+
+@dataclass(frozen=True, slots=True)
+class Voice:
+    """What the wording needs to know of the pair."""
+
+    setting: Setting
+    model: Place | None
+    guide: Place | None
+
+    @property
+    def samples(self) -> bool:
+        """Whether the engine weighs draws, as importance sampling and MH do, rather than training the guide."""
+        return self.setting.inference != "svi"
+
+    @property
+    def engine(self) -> str:
+        default = {"svi": "SVI", "importance": "importance sampling", "mh": "Metropolis-Hastings"}
+        return f"`{self.setting.engine}`" if self.setting.engine else default[self.setting.inference]
+
+    def span(self, *places: Place | None) -> Span:
+        """The first of the places that there is, or else the pair's own."""
+        place = next(filter(None, (*places, self.guide, self.model, self.setting.engine_place)), None)
+        return _NOWHERE if place is None else place.span()
+
+    def law_span(self, site: Sample) -> Span:
+        return self.span(site.law_place, site.place)
+
+
+def labels(*labelled: tuple[Place | None, str]) -> tuple[Label, ...]:
+    return tuple(Label(place.span(), text) for place, text in labelled if place is not None)
+
+
+def name_of(site: Site) -> str:
+    return show_address(site.address)
+
+
+def rule_at(rule: str, *sites: Site) -> str:
+    """A fault at a site that an AutoGuide made is the AutoGuide's."""
+    return "autoguide-mismatch" if any(site.node.auto for site in sites) else rule
+
+
+def spoken(value: Value) -> str:
+    if isinstance(value, float):
+        return f"{value:.6g}"
+    return repr(value)
+
+
+def circumstances(witness: Witness | None, without: Term | None = None) -> str:
+    """The witness as a phrase: "when `v` = 2.5"; empty if the fault needs nothing special."""
+    if witness is None:
+        return ""
+    turns = [
+        f"`{show(index)}` = {show(turn)}"
+        for index, turn in witness.turns.items()
+        if expect(Var, index).variable.number < 10**9
+    ]
+    atoms = [atom for atom in witness.decisive if atom is not without and not isinstance(atom, Vector)]
+    names = [show(atom) for atom in atoms]
+    values = [f"`{name}` = {spoken(witness.values[atom])}" for name, atom in zip(names, atoms, strict=True)]
+    parts = values[:MAX_VALUES_SHOWN] or turns
+    if not parts:
+        return ""
+    twice = " (each side draws its own)" if len(set(names)) < len(names) else ""
+    return f"when {listed(parts)}{twice}"
+
+
+def listed(items: list[str]) -> str:
+    return items[0] if len(items) == 1 else f"{', '.join(items[:-1])} and {items[-1]}"
+
+
+def name_in(witness: Witness, site: Site) -> str:
+    return show_address(witness.at(site.address))
+
+
+def also_note(names: list[str]) -> str:
+    shown = [f"`{name}`" for name in names[:3]] + ["others"] * (len(names) > 2)
+    return f"the same holds for {listed(shown)}"
+
+
+def not_empty(count: Term) -> str:
+    sizes = [part for part in subterms(count) if isinstance(part, SizeOf)]
+    return f"`{show(count)}` is at least 1" + (", as the data is not empty" if sizes else "")
+
+
+def distinct_names(hole: Term) -> str:
+    value = hole.args[0] if isinstance(hole, Formatted) else hole
+    return f"the names read from `{show(value)}` are distinct"
+
+
+def equal_sizes(left: Term, right: Term) -> str:
+    return f"the sizes `{show(left)}` and `{show(right)}` are equal"
+
+
+def equal_shapes(left: Shape, right: Shape) -> str:
+    return f"the batch shapes `{show_shape(left)}` and `{show_shape(right)}` are equal"

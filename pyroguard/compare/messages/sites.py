@@ -1,0 +1,270 @@
+"""Findings about which sites are sampled."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+from pyroguard.calculus import algebra as A
+from pyroguard.calculus.commands import AutoSite, Sample, Signal
+from pyroguard.calculus.printer import show, show_address
+from pyroguard.calculus.terms import Const, LeafRef
+from pyroguard.compare.messages.doubts import note
+from pyroguard.compare.messages.families import suggestion
+from pyroguard.compare.messages.phrases import Voice, circumstances, labels, name_in, name_of, rule_at
+from pyroguard.compare.sites.names import Lookup
+from pyroguard.findings import HOLE, Finding, Repair
+from pyroguard.guidetypes.normal_form import Context, Entry, Site
+from pyroguard.guidetypes.syntax import Party
+from pyroguard.logic.solver import Witness
+
+_OTHER = {"model": "guide", "guide": "model"}
+
+
+def _only(party: str, site: Site, witness: Witness) -> str | None:
+    when = circumstances(witness)
+    return f"{when} the {party} samples `{name_in(witness, site)}` and the {_OTHER[party]} doesn't" if when else None
+
+
+def _unlearned(voice: Voice) -> str:
+    if voice.samples:
+        return f"Pyro draws it from the prior without a word, and {voice.engine} gives biased weights"
+    return "Pyro draws it from the prior, so its posterior is never learned; most losses only warn"
+
+
+def missing_in_guide(voice: Voice, site: Site, witness: Witness, automatic: AutoSite | None) -> Finding:
+    name, notes = name_of(site), [_unlearned(voice)]
+    quoted = f'{"" if isinstance(site.address, Const) else "f"}"{name}"'
+    family = suggestion(site.node.law)
+    advice = f"add `pyro.sample({quoted}, {family or '...'})` to the guide"
+    related = labels((voice.guide, f"this guide never samples `{name}`"))
+    if site.node.enumerate == "parallel":
+        notes.append(f"it is marked for enumeration, but {voice.engine} doesn't enumerate with this loss")
+        related += labels((voice.setting.engine_place, "this engine doesn't sum it out"))
+        advice = "use `TraceEnum_ELBO`, or sample it in the guide"
+    elif site.node.enumerate == "sequential":
+        advice = (
+            'a model can only be enumerated in parallel: use `infer={"enumerate": "parallel"}` with `TraceEnum_ELBO`'
+        )
+    elif automatic is not None:
+        advice = f"build the `{automatic.guide}` from this model, and don't hide `{name}` from it"
+    message = f"the model samples `{name}` but the guide doesn't"
+    span, shown = voice.span(site.node.place, voice.model), _only("model", site, witness)
+    return Finding("missing-in-guide", "error", message, span, name, "sampled here", related, shown, (*notes,), advice)
+
+
+def misspelt(voice: Voice, site: Site, typo: Site, is_sure: bool) -> Finding:
+    name, written = name_of(site), name_of(typo)
+    span = voice.span(typo.node.place)
+    right, wrong = (
+        "".join(p.text if isinstance(p, Const) else HOLE for p in A.pieces(one.address)) for one in (site, typo)
+    )
+    return Finding(
+        "missing-in-guide",
+        "error",
+        f"the model samples `{name}` but the guide samples `{written}`",
+        span,
+        name,
+        f"the guide calls it `{written}`",
+        labels((site.node.place, f"but the model calls it `{name}`")),
+        notes=(f"sites pair by name, so `{name}` has no guide: {_unlearned(voice)}",),
+        help=f"did you mean `{name}`?",
+        repair=Repair("rename", span, right, wrong) if is_sure and right != wrong and typo.node.place else None,
+    )
+
+
+def missing_in_model(voice: Voice, site: Site, witness: Witness, namesake: Site | None) -> Finding:
+    name = name_of(site)
+    if namesake is None:
+        message = f"the guide samples `{name}` but the model doesn't"
+        related = labels((voice.model, f"this model never samples `{name}`"))
+        advice = 'remove it, or mark it with `infer={"is_auxiliary": True}` if it only helps to draw other sites'
+    else:
+        verb = "observes" if namesake.node.role == "observed" else "doesn't sample"
+        message = f"the guide samples `{name}` but the model {verb} it"
+        related = labels((namesake.node.place, "it is not a latent here"))
+        advice = "remove it from the guide, which samples only latents"
+    if site.node.auto is not None:
+        advice = f"build the `{site.node.auto.guide}` from the model that the engine is given"
+    effect = f"{voice.engine} says nothing, and its weights are biased" if voice.samples else "Pyro only warns"
+    notes = (f"the guide's density for it is counted with nothing to balance it: {effect}",)
+    span, shown = voice.span(site.node.place), _only("guide", site, witness)
+    return Finding(
+        rule_at("missing-in-model", site), "error", message, span, name, "sampled here", related, shown, notes, advice
+    )
+
+
+def _condition(context: Context) -> str:
+    parts = [f"if `{show(context.tests)}`"] if context.tests is not A.TRUE else []
+    if context.indices:
+        counts = " × ".join(f"`{show(count)}`" for count in context.counts)
+        parts.insert(0, f"in a loop of {counts} turns" if counts else "in a loop")
+    return ", ".join(parts) or "always"
+
+
+def branch_mismatch(voice: Voice, party: Party, site: Site, partner: Site, witness: Witness) -> Finding:
+    model, guide = (site, partner) if party == "model" else (partner, site)
+    name, auto = name_of(model if party == "model" or not isinstance(site.address, Const) else site), guide.node.auto
+    loops = bool(model.indices or guide.indices) and model.context.tests is guide.context.tests
+    message = f"the model and the guide sample `{name}` " + (
+        "in different turns" if loops else "under different conditions"
+    )
+    advice = "make the two loops run over the same indices" if loops else "test the model's condition in the guide too"
+    if any(isinstance(atom, LeafRef) and atom.leaf.random for atom in witness.decisive):
+        advice = "draw the random value with `pyro.sample` on both sides, so that the model is replayed on the guide's"
+    if voice.samples:
+        effect = f"on such runs the weights are wrong, and {voice.engine} says nothing"
+    else:
+        effect = "Pyro warns only at a step that happens to draw such a run, and the posterior is wrong there"
+    if auto is not None:
+        message = f"the model doesn't sample `{name}` on every run, but `{auto.guide}` keeps the sites of its first run"
+        advice = "use `AutoNormalMessenger`, which follows the model's branches, or write the guide by hand"
+    shown = (
+        _only(party, site, witness) or f"the {party} samples `{name_in(witness, site)}` and the {_OTHER[party]} doesn't"
+    )
+    return Finding(
+        rule_at("branch-mismatch", guide),
+        "error",
+        message,
+        voice.span(guide.node.place),
+        name,
+        "the guide is fixed by one run" if auto else f"the guide samples it {_condition(guide.context)}",
+        labels((model.node.place, f"but the model samples it {_condition(model.context)}")),
+        shown,
+        (effect,),
+        advice,
+    )
+
+
+def observed_in_guide(voice: Voice, site: Site, latent: Site | None, witness: Witness) -> Finding:
+    name = name_of(site)
+    if latent is None:
+        effect, advice = (
+            "its likelihood is counted against the model's, which cancels the data",
+            "remove it from the guide",
+        )
+    else:
+        effect, advice = "Pyro raises an error when it replays the model", "draw it with `pyro.sample` and no `obs=`"
+    verb = "observes" if site.node.role == "observed" else "records a deterministic value for the latent"
+    related = labels((latent.node.place, "the model needs a draw for it")) if latent else ()
+    message, span, shown = f"the guide {verb} `{name}`", voice.span(site.node.place), circumstances(witness) or None
+    return Finding("observed-in-guide", "error", message, span, name, "not a draw", related, shown, (effect,), advice)
+
+
+def refused(voice: Voice, site: Site, lookup: Lookup[Sample], witness: Witness) -> Finding:
+    auto, name = site.node.auto, name_of(site)
+    assert auto is not None
+    discrete = any(match.entry.node.law.support.measure == "counting" for match in lookup.matches)
+    advice = f"hide `{name}` from it with `poutine.block`, and " + (
+        "enumerate it with `TraceEnum_ELBO`" if discrete else "guide it by hand in an `AutoGuideList`"
+    )
+    return Finding(
+        "autoguide-mismatch",
+        "error",
+        f"`{auto.guide}` can't guide `{name}`: {auto.refusal}",
+        voice.span(site.node.place),
+        name,
+        f"`{auto.guide}` takes on `{name}`",
+        labels(*((match.entry.node.place, "the model samples it here") for match in lookup.matches[:1])),
+        circumstances(witness) or None,
+        help=auto.cure or advice,
+    )
+
+
+def duplicate(voice: Voice, party: Party, first: Site, second: Site, witness: Witness) -> Finding:
+    name, spelt, when = name_of(second), name_in(witness, first), circumstances(witness)
+    holes = sum(not isinstance(piece, Const) for piece in A.pieces(second.address))
+    if first is not second and first.node.place != second.node.place:
+        advice = "give each site and each plate a name of its own"
+    elif first is not second:
+        advice = "put what tells the runs of this line apart into the name, with separators, as in `{i}_{j}`"
+    elif holes >= len(second.indices) > 1:
+        advice = "put a separator between the indices, as in `{i}_{j}`"
+    else:
+        advice = "put the index of each enclosing loop into the name"
+    if first.node.role == second.node.role == "plate":
+        advice = "construct the plate once, and enter that one object wherever it is needed"
+    same_line = first.node.place == second.node.place
+    return Finding(
+        "duplicate-site",
+        "error",
+        f"the {party} uses the name `{name}` twice in one run",
+        voice.span(second.node.place, voice.model if party == "model" else None),
+        name,
+        "this runs twice under one name" if same_line else "used again here",
+        () if same_line else labels((first.node.place, "first used here")),
+        f"`{spelt}` comes up twice {when}".strip() if when or spelt != name else None,
+        ("Pyro raises an error at the second use",),
+        advice,
+    )
+
+
+def _signal_name(signal: Entry[Signal]) -> str:
+    return show_address(signal.node.address)
+
+
+def never_sent(voice: Voice, signal: Entry[Signal], witness: Witness) -> Finding:
+    name = _signal_name(signal)
+    return Finding(
+        "branch-mismatch",
+        "error",
+        f"the guide receives the branch `{name}` but the model doesn't send it",
+        voice.span(signal.node.place),
+        name,
+        "the guide waits here",
+        labels((voice.model, "this model ends without sending it")),
+        circumstances(witness) or None,
+        ("the coupled guide raises an error when the model ends",),
+        f'wrap the model\'s test in `pyroguard.send("{name}", ...)`',
+    )
+
+
+def received_early(voice: Voice, signal: Entry[Signal], site: Site, witness: Witness) -> Finding:
+    name, latent = _signal_name(signal), name_of(site)
+    return Finding(
+        "branch-mismatch",
+        "error",
+        f"the guide receives the branch `{name}` before it has sampled `{latent}`",
+        voice.span(signal.node.place),
+        latent,
+        "the guide asks here",
+        labels((site.node.place, "but the model needs this value before it sends")),
+        circumstances(witness) or None,
+        ("each side waits for the other, so the coupled guide raises an error",),
+        f"sample `{latent}` in the guide before this line",
+    )
+
+
+def may_be_enumerated(voice: Voice, site: Site) -> Finding:
+    name = name_of(site)
+    message = f"the guide omits `{name}`, which is right only if the loss enumerates, and the loss isn't known"
+    advice = "pass `TraceEnum_ELBO()` to the engine where it can be seen"
+    return note(voice, message, voice.setting.engine_place or site.node.place, "the proof stops here", advice, name)
+
+
+def doubt_of_cover(party: Party, site: Site, partners: Sequence[Context]) -> str:
+    claim = f"the {_OTHER[party]} samples `{name_of(site)}` whenever the {party} does"
+    counts = zip(site.context.counts, partners[0].counts, strict=False) if len(partners) == 1 else ()
+    unequal = [f"`{show(own)} == {show(theirs)}`" for own, theirs in counts if own is not theirs]
+    return f"{claim}, which needs {unequal[0]}" if unequal else claim
+
+
+def doubt_of_partner(site: Site) -> str:
+    return f"the guide samples `{name_of(site)}`"
+
+
+def doubt_of_reach(site: Site) -> str:
+    return f"the guide reaches the site `{name_of(site)}`, which it mustn't"
+
+
+def doubt_of_duplicate(party: Party, first: Site, second: Site) -> str:
+    if first is second:
+        return f"the {party} gives `{name_of(first)}` a new name in each turn"
+    return f"the {party}'s sites `{name_of(first)}` and `{name_of(second)}` can have one name in one run"
+
+
+def doubt_of_signal(signal: Entry[Signal]) -> str:
+    return f"the model sends the branch `{_signal_name(signal)}` just where the guide receives it"
+
+
+def doubt_of_call_order() -> str:
+    return "the guide has sampled all that the model needs before this call receives a branch"

@@ -1,0 +1,1 @@
+"""Comparing recursive procedures, by induction over their calls."""

@@ -1,0 +1,1 @@
+"""Whether both sides draw the same sites, each once."""

@@ -1,0 +1,1 @@
+"""Whether the supports and the shapes of matching sites agree."""

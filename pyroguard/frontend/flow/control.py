@@ -1,0 +1,231 @@
+"""Branches and joins. Both arms run, one after the other, and what they wrote is merged: paths are never listed."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+from pyroguard.calculus import algebra
+from pyroguard.calculus.algebra import FALSE, TRUE
+from pyroguard.calculus.commands import Abort, Call, Command, Cond, Opaque, Sample, conditional, sequence, walk
+from pyroguard.calculus.terms import Const, Term
+from pyroguard.findings import Place
+from pyroguard.frontend.flow.unwinding import PathEnds
+from pyroguard.values import data, sequences
+from pyroguard.values.heap import Location, age, stored
+from pyroguard.values.merging import merge
+from pyroguard.values.model import MISSING, Choice, Value, new_address
+
+if TYPE_CHECKING:
+    from pyroguard.frontend.machine import Machine
+
+# A frame's exits are locations that are MISSING until the exit is taken, so joins turn them into conditions.
+LEFT, RESULT, BROKE = "<left>", "<result>", "<broke>"
+EXITS = (LEFT, RESULT, BROKE)
+
+
+@dataclass(slots=True)
+class Trial:
+    """A stretch of evaluation whose writes have been taken back."""
+
+    value: Value
+    command: Command
+    writes: dict[Location, tuple[Value, Value]]  # old and new
+    born: int  # what it made has a higher address
+    ended: PathEnds | None
+    learnt: list[Term]  # from paths that ended inside it
+
+    def changes(self) -> dict[Location, tuple[Value, Value]]:
+        """Its writes to what existed before."""
+        return {location: pair for location, pair in self.writes.items() if age(location) < self.born}
+
+
+def nothing() -> Value:
+    return data.NONE
+
+
+def doing(action: Callable[[], object]) -> Callable[[], Value]:
+    def run() -> Value:
+        action()
+        return data.NONE
+
+    return run
+
+
+def trial(ev: Machine, action: Callable[[], Value], assuming: Term = TRUE) -> Trial:
+    mark, born, facts = ev.heap.mark(), new_address(), len(ev.facts.assumed)
+    commands: list[Command] = []
+    ev.facts.assume(assuming)
+    value: Value = data.NONE
+    ended = None
+    try:
+        try:
+            with ev.within(commands=commands):
+                value = action()
+        except PathEnds as end:
+            ended = end
+        learnt = ev.facts.assumed[facts + 1 :]
+        return Trial(value, sequence(commands), ev.heap.changes(mark), born, ended, learnt)
+    finally:
+        ev.facts.retract(facts)
+        ev.heap.undo(mark)
+
+
+def commit(ev: Machine, done: Trial) -> Value:
+    """Make it as if the trial had really run."""
+    for location, (_, new) in done.writes.items():
+        ev.heap.put(location, new)
+    ev.emit(done.command)
+    if done.ended:
+        raise done.ended
+    for fact in done.learnt:
+        ev.facts.assume(fact)
+    return done.value
+
+
+def keep_new_objects(ev: Machine, done: Trial) -> None:
+    for location, (_, new) in done.writes.items():
+        if age(location) > done.born:
+            ev.heap.set(*location, new)
+
+
+def closed(ev: Machine, done: Trial) -> Command:
+    """The trial's command, with its ending. A handler's run is the `try` statement's to describe."""
+    if done.ended is None or ev.may_catch(done.ended):
+        return done.command
+    return sequence((done.command, Abort(done.ended.place, done.ended.cutoff)))
+
+
+def capture(ev: Machine, action: Callable[[], Value]) -> tuple[Value, Command]:
+    outer, facts = ev.commands, len(ev.facts.assumed)
+    commands: list[Command] = []
+    try:
+        with ev.within(commands=commands):
+            return action(), sequence(commands)
+    except PathEnds:
+        outer += commands
+        raise
+    finally:
+        ev.facts.retract(facts)
+
+
+def attempt(ev: Machine, action: Callable[[], Value]) -> tuple[Value, Command]:
+    done = trial(ev, action)
+    if done.ended:
+        raise done.ended
+    keep_new_objects(ev, done)
+    return done.value, done.command
+
+
+def branch(ev: Machine, test: Term, then: Callable[[], Value], otherwise: Callable[[], Value]) -> Value:
+    return fork(ev, test, then, otherwise, ev.place)
+
+
+def fork(ev: Machine, test: Term, then: Callable[[], Value], otherwise: Callable[[], Value], at: Place | None) -> Value:
+    test = ev.facts.decide(test)
+    if isinstance(test, Const):
+        return then() if test.value else otherwise()
+    with ev.within(forks=ev.context.forks + 1):
+        first = trial(ev, then, test)
+        second = trial(ev, otherwise, algebra.not_(test))
+    ev.emit(conditional(test, closed(ev, first), closed(ev, second), at))
+    if first.ended and second.ended:
+        raise first.ended if ev.may_catch(first.ended) else second.ended
+    for ended, alive, holds in ((first.ended, second, algebra.not_(test)), (second.ended, first, test)):
+        if ended:
+            keep_new_objects(ev, first if alive is second else second)
+            for location, (_, new) in alive.writes.items():
+                ev.heap.put(location, new)
+            if not ev.may_catch(ended):
+                for fact in (holds, *alive.learnt):
+                    ev.facts.assume(fact)
+            return alive.value
+    _join(ev, test, first, second)
+    return merge(test, first.value, second.value)
+
+
+def _join(ev: Machine, test: Term, first: Trial, second: Trial) -> None:
+    heap = ev.heap
+    ev.spend((len(first.writes) + len(second.writes)) // 8)
+    for location in first.writes | second.writes:
+        ours, theirs = first.writes.get(location), second.writes.get(location)
+        if age(location) > first.born and (written := ours if theirs is None else theirs if ours is None else None):
+            heap.put(location, written[1])
+            continue
+        then, otherwise = (stored(location, pair[1] if pair else heap.get(*location)) for pair in (ours, theirs))
+        heap.put(location, merge(test, then, otherwise))
+
+
+def split(ev: Machine, value: Value, action: Callable[[Value], Value]) -> Value:
+    if not isinstance(value, Choice):
+        return action(value)
+    ev.spend(1)
+    return branch(ev, value.test, lambda: split(ev, value.then, action), lambda: split(ev, value.otherwise, action))
+
+
+def each(ev: Machine, value: Value, action: Callable[[Value], object]) -> None:
+    """`split`, for an action with no result."""
+    split(ev, value, lambda one: doing(lambda: action(one))())
+
+
+def leave(ev: Machine, exit_name: str, value: Value = data.TRUE) -> None:
+    ev.heap.set(ev.frame.address, exit_name, value)
+    ev.heap.set(ev.frame.address, LEFT, data.TRUE)
+
+
+def taken(ev: Machine, exit_name: str) -> Term:
+    """Where the running function has taken this exit."""
+    value = ev.heap.get(ev.frame.address, exit_name)
+    return FALSE if value is MISSING else ev.facts.decide(sequences.presence(value))
+
+
+def clear_exits(ev: Machine, *names: str) -> None:
+    for name in names or EXITS:
+        if ev.heap.get(ev.frame.address, name) is not MISSING:
+            ev.heap.set(ev.frame.address, name, MISSING)
+
+
+def unless_left(ev: Machine, gone: Term, rest: Callable[[], object], at: Place | None) -> None:
+    """Run `rest` on the paths that have taken no exit."""
+
+    def go_on() -> Value:
+        clear_exits(ev)
+        rest()
+        return data.NONE
+
+    before = len(ev.commands)
+    fork(ev, algebra.not_(gone), go_on, nothing, at)
+    if before and len(ev.commands) == before + 1:
+        _fuse_last_two(ev.commands)
+
+
+def _fuse_last_two(commands: list[Command]) -> None:
+    """`if c: return` and the code after it are the two arms of one branch."""
+    first, second = commands[-2:]
+    if isinstance(first, Cond) and isinstance(second, Cond) and first.test is second.test:
+        arms = sequence((first.then, second.then)), sequence((first.otherwise, second.otherwise))
+        commands[-2:] = [Cond(first.test, *arms, first.place)]
+
+
+def doubt(ev: Machine, start: int, reason: str, place: Place | None, *, always: bool = False) -> None:
+    """Take back the claim that the commands from `start` on are what runs; unless `always`, only if they draw."""
+    body = sequence(ev.commands[start:])
+    if always or any(effects(body)):
+        ev.commands[start:] = [conditional(ev.leaf("doubt", "bool", reason=reason), Opaque(reason, place), body, place)]
+
+
+def reached(ev: Machine, command: Command) -> Iterator[Command]:
+    """The commands inside, and those of the procedures that they call, each procedure once."""
+    pending, seen = [command], set()
+    while pending:
+        for inner in walk(pending.pop()):
+            yield inner
+            if isinstance(inner, Call) and inner.procedure not in seen:
+                seen.add(inner.procedure)
+                pending.append(ev.procedures[inner.procedure].body)
+
+
+def effects(command: Command) -> Iterator[Command]:
+    """The commands inside that may draw a site."""
+    return (inner for inner in walk(command) if isinstance(inner, (Sample, Opaque, Call)))

@@ -1,0 +1,78 @@
+"""The running calls, and the cycles of the call graph that they have gone round.
+
+Calls are only known as they run, so the strongly connected components grow as in Gabow's path-based algorithm:
+when a running function is called again, it and all that are above it on the stack belong to one component.
+"""
+
+from __future__ import annotations
+
+import itertools
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
+
+from pyroguard.frontend.flow.procedures import Builder, Run
+from pyroguard.frontend.flow.receivers import Receivers
+from pyroguard.frontend.syntax.scopes import Definition
+from pyroguard.values.model import Closure, Instance, new_address
+from pyroguard.values.nesting import Nesting
+
+if TYPE_CHECKING:
+    from pyroguard.frontend.machine import Machine
+
+Callee = tuple[Closure, Instance | None]  # a function, and the object that it runs on
+# Inlining a cycle of this many functions can take exponential time. In a shorter one it keeps more of what is known.
+WIDE_COMPONENT = 4
+
+
+@dataclass(slots=True, eq=False)
+class Activation:
+    """The outermost running call of a function."""
+
+    callee: Callee
+    run: Run
+    forks: list[int]  # how many branches were open at each of its running calls
+    nesting: Nesting
+    callbacks: set[tuple[Closure, ...]] = field(default_factory=set)  # the functions that each of its calls was given
+    born: int = field(default_factory=new_address)
+    calls: int = 0
+    made: list[Instance] = field(default_factory=list)  # the objects that it made, and then ran on as a method
+    receivers: Receivers | None = None
+    procedure: Builder | None = None
+    component: Component | None = None
+
+
+@dataclass(slots=True, eq=False)
+class Component:
+    """Functions that call each other."""
+
+    root: Activation  # the outermost
+    members: dict[Callee, Run] = field(default_factory=dict)  # those that could be procedures beside the root
+    inlined: list[int] = field(default_factory=list)  # how many branches were open at each repeated call that runs
+
+    @property
+    def is_wide(self) -> bool:
+        return len(self.members) >= WIDE_COMPONENT and self.root.callee in self.members and not self.root.made
+
+
+def close_cycle(ev: Machine, called: Activation) -> Component:
+    """Record that a running function is called again."""
+    component = called.component or Component(called)
+    for activation in itertools.dropwhile(lambda running: running is not called, ev.context.activations.values()):
+        if activation.component is not component:
+            found = activation.component.members if activation.component else {activation.callee: activation.run}
+            component.members |= {c: run for c, run in found.items() if _outlives(ev, c, component.root)}
+            activation.component = component
+    return component
+
+
+def _outlives(ev: Machine, callee: Callee, root: Activation) -> bool:
+    """Whether the callee is the same in all calls below the root. A generator has another consumer in each."""
+    function, receiver = callee
+    assert isinstance(function.definition, Definition)
+    is_older = function.address < root.born and (receiver is None or receiver.address < root.born)
+    return is_older and not ev.names[function.definition.node].is_generator
+
+
+def wide_component_of(ev: Machine, callee: Callee) -> Component | None:
+    components = (activation.component for activation in ev.context.activations.values())
+    return next((one for one in components if one and one.is_wide and callee in one.members), None)

@@ -1,0 +1,385 @@
+"""A loop of unknown length, as one symbolic turn.
+
+The turn runs once to show which locations it carries, and again with a placeholder in each of them. Solving the
+recurrences then gives each placeholder as a term in the index.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
+
+from pyroguard.calculus import algebra
+from pyroguard.calculus.algebra import FALSE, ONE, TRUE, ZERO
+from pyroguard.calculus.binders import first, map_terms, substitute, substitution
+from pyroguard.calculus.commands import RET, Call, Command, Loop, Opaque, Sample, Signal, sequence, walk
+from pyroguard.calculus.terms import LeafRef, Term, Var, expect, subterms
+from pyroguard.findings import Place
+from pyroguard.frontend.flow import control, memos, recurrences, widening
+from pyroguard.frontend.flow.control import BROKE, EXITS, LEFT, RESULT, Trial
+from pyroguard.frontend.flow.unwinding import Unwind
+from pyroguard.frontend.flow.widening import Fixed, Growing, Slot, Varying, Widener
+from pyroguard.frontend.syntax.scopes import addresses_of
+from pyroguard.logic import closed_forms
+from pyroguard.logic.shown import shown_parts
+from pyroguard.values import data, mod_sets, sequences
+from pyroguard.values.heap import CONTENT, Location, age, stored
+from pyroguard.values.merging import (
+    alternatives,
+    merge,
+    objects_in,
+    substitute_parts,
+    terms_in,
+    transform,
+    transform_parts,
+)
+from pyroguard.values.model import MISSING, Cell, Data, Native, Rest, Run, Seq, Value, new_address
+
+if TYPE_CHECKING:
+    from pyroguard.frontend.machine import Machine
+
+MAX_WIDENINGS = 4
+MAX_RECURRENCE = 400  # terms
+TERMS_PER_STEP = 8
+
+
+class FirstTurnDiffers(Unwind):
+    """The library does something in the first turn that it remembers in the others."""
+
+
+class TestActs(Unwind):
+    """The test of a `while` draws or writes, which it does once more than the body runs."""
+
+
+def completes(location: Location, old: Value, new: Value) -> bool:
+    """Whether a write under a site's or a parameter's name only adds the library's record on paths that had none."""
+    if not isinstance(location[1], Term) or sequences.presence(old) is TRUE:
+        return False
+    kept = [one for _, one in alternatives(new)]
+    return all(one is MISSING or any(one is other for other in kept) for _, one in alternatives(old))
+
+
+@dataclass(slots=True)
+class Turn:
+    done: Trial
+    test: Term
+    stop: Term
+    read: set[Location]  # read while they still held what they did before the turn
+
+
+@dataclass(slots=True)
+class SymbolicLoop:
+    ev: Machine
+    body: Callable[[Term], object]
+    count: Term | None
+    test: Callable[[], Term] | None
+    name: str
+    place: Place | None
+    may_peel: bool = False
+    born: int = field(default_factory=new_address)
+    carried: dict[Location, Slot] = field(default_factory=dict)
+    starts: dict[Location, Value] = field(default_factory=dict)
+    index: Term = ZERO
+    scratch: list[Location] = field(default_factory=list)  # the placeholders' storage, as the last turn left it
+
+    def run(self) -> None:
+        ev = self.ev
+        self.index = ev.variable(self.name)
+        ev.facts.naturals.add(self.index)
+        turn = self._stable_turn()
+        replace = substitution(self._solve(turn))
+        command = map_terms(control.closed(ev, turn.done), replace) if self.carried else control.closed(ev, turn.done)
+        test, stop = replace(turn.test), replace(turn.stop)
+        control.keep_new_objects(ev, turn.done)
+        grown = {location: self._added(location, turn, replace) for location in self.carried}
+        if self._reads_its_own_additions(command, test, stop):
+            command, test, stop = self._with_additions(grown, replace)
+        memos.rule_out_younger(ev, self.born)
+        if command is not RET:
+            ev.emit(recurrences.rotated(Loop(self.index, command, self.count, test, stop, self.place)))
+        if not turn.done.ended:
+            with ev.heap.one_write():
+                self._leave(turn, replace, grown, self._turns(test, stop))
+
+    def _turn(self, values: dict[Location, Value], variables: list[Term]) -> Turn:
+        ev, conditions = self.ev, [TRUE, FALSE]
+        reads: list[tuple[Location, Value]] = []
+
+        for location in self.scratch:
+            ev.heap.set(*location, MISSING)
+
+        def action() -> Value:
+            with ev.heap.one_write():
+                for location, value in values.items():
+                    ev.heap.set(*location, value)
+            if self.test:
+                mark = ev.heap.mark()
+                conditions[0] = ev.facts.decide(self.test())
+                acts = any(isinstance(c, (Sample, Opaque, Call, Signal)) for c in walk(sequence(ev.commands)))
+                if acts or mod_sets.histories(ev.heap.changes(mark).items(), self.born):
+                    raise TestActs
+                ev.facts.assume(conditions[0])
+            self.body(self.index)
+            conditions[1] = algebra.or_(control.taken(ev, BROKE), control.taken(ev, RESULT))
+            return data.NONE
+
+        outer, ev.heap.reads, context = ev.heap.reads, reads, ev.context
+        indices, placeholders = (*context.indices, self.index), (*context.placeholders, *variables)
+        try:
+            with ev.within(indices=indices, placeholders=placeholders, forks=context.forks + 1):
+                done = control.trial(ev, action, TRUE if self.count is None else algebra.lt(self.index, self.count))
+        finally:
+            ev.heap.reads = outer
+        if ev.heap.reads is not None:
+            ev.heap.reads += dict.fromkeys(read for read in reads if age(read[0]) < self.born)
+        writes = done.writes
+        self.scratch = [at for at in writes if isinstance(at[0], Cell) and self.born < age(at) < done.born]
+        for location in self.scratch:
+            ev.heap.set(*location, writes[location][1])
+        read = {location for location, value in reads if location in writes and value is writes[location][0]}
+        # A pair follows its own state from step to step, unless the loop around it has a hand in that state.
+        read |= {at for at, value in ev.left_by_engines.items() if at in writes and writes[at][1] is not value}
+        return Turn(done, conditions[0], conditions[1], read)
+
+    def _stable_turn(self) -> Turn:
+        """Widen the slots until a turn that starts in them ends in them."""
+        for attempt in range(2 * MAX_WIDENINGS):
+            variables = self._variables()
+            turn = self._turn(
+                {location: widening.placeholder(slot) for location, slot in self.carried.items()}, variables
+            )
+            control.keep_new_objects(self.ev, turn.done)
+            if turn.done.ended or not self._widen(turn, variables, give_up=attempt >= MAX_WIDENINGS):
+                return turn
+        self.ev.opaque("the state that this loop carries doesn't settle")
+        return turn
+
+    def _variables(self) -> list[Term]:
+        return [variable for slot in self.carried.values() for variable in widening.variables(slot)]
+
+    def _changes(self, turn: Turn) -> dict[Location, tuple[Value, Value]]:
+        exits = {(self.ev.frame.address, name) for name in EXITS}
+        return {
+            location: (stored(location, old), stored(location, new))
+            for location, (old, new) in turn.done.writes.items()
+            if age(location) < self.born and location not in exits
+        }
+
+    def _widen(self, turn: Turn, variables: list[Term], *, give_up: bool) -> bool:
+        widened = False
+        for location, (old, new) in self._changes(turn).items():
+            slot = self.carried.get(location)
+            if slot is None:
+                if location not in turn.read or self._is_of_one_turn(location):
+                    continue
+                if self._is_initialised_once(location, old, turn):
+                    continue
+                slot = Fixed(old)
+            if widening.bind(self.ev, slot, new) is None:
+                name = location[1] if isinstance(location[1], str) and location[1] != CONTENT else "state"
+                widener = Widener(self.ev, name, self.born, frozenset((self.index, *variables)), location[1] == CONTENT)
+                self.carried[location] = widener.anything(old, new) if give_up else widener.widen(slot, new)
+                self.starts[location] = old
+                widened = True
+        return widened
+
+    def _is_of_one_turn(self, location: Location) -> bool:
+        """Whether its owner is an unknown object that the turn made. Such an object has no address to tell its age."""
+        owner = location[0].original if isinstance(location[0], Cell) else location[0]
+        return isinstance(owner, Term) and any(isinstance(t, LeafRef) and self.index in t.args for t in subterms(owner))
+
+    def _is_initialised_once(self, location: Location, old: Value, turn: Turn) -> bool:
+        """Whether this is the library's record of a first use, which changes nothing that later turns emit."""
+        name = location[1]
+        if old is not MISSING and not completes(location, old, self._end(location, turn)):
+            return False
+        if isinstance(name, str) and not name.startswith("<"):
+            return False
+        is_shared = isinstance(name, Term) and self.index not in name.variables
+        if is_shared and self._visibly_varies(self._end(location, turn)):
+            if self.may_peel:
+                raise FirstTurnDiffers
+            return False
+        sites = (command for command in walk(turn.done.command) if isinstance(command, Sample))
+        if self.may_peel and any(self.index not in site.address.variables for site in sites):
+            raise FirstTurnDiffers
+        return True
+
+    def _visibly_varies(self, record: Value) -> bool:
+        """Whether the turn that comes first decides the record, as it does a parameter's size."""
+        own = {self.index, *self._variables()}
+        natives = (one for _, one in alternatives(record) if isinstance(one, Native))
+        return any(part in own for one in natives for term in terms_in(one) for part in shown_parts(term))
+
+    def _end(self, location: Location, turn: Turn) -> Value:
+        return stored(location, turn.done.writes[location][1])
+
+    def _solve(self, turn: Turn) -> dict[Term, Term]:
+        ev = self.ev
+        starts: dict[Term, Term] = {}
+        steps: dict[Term, Term] = {}
+        going_on = recurrences.assuming_not(turn.stop)
+
+        def give_up(variable: Term) -> Term:
+            name = expect(Var, variable).variable.name
+            return ev.leaf_in((*ev.indices, self.index), name, variable.sort, f"`{name}` changes as the loop runs")
+
+        unsolved, placeholders = {}, frozenset(self._variables())
+        for location, slot in self.carried.items():
+            start = widening.bind(ev, slot, self.starts[location])
+            with ev.inside(self.index):
+                step = widening.bind(ev, slot, self._end(location, turn))
+            for variable in widening.variables(slot):
+                if start is None or step is None or not self._can_afford(step.get(variable, variable)):
+                    unsolved[variable] = give_up(variable)
+                    continue
+                steps[variable] = going_on(step.get(variable, variable))
+                # A variable of an alternative that the first turn doesn't have may start as anything.
+                if variable in start:
+                    starts[variable] = start[variable]
+                elif steps[variable].variables.isdisjoint(placeholders):
+                    starts[variable] = substitute(steps[variable], {self.index: algebra.const(-1)})
+                else:
+                    starts[variable] = substitute(give_up(variable), {self.index: ZERO})
+        replace = substitution(unsolved)
+        steps = {variable: replace(step) for variable, step in steps.items()}
+        return unsolved | closed_forms.solve(self.index, starts, steps, give_up, self._can_afford)
+
+    def _can_afford(self, step: Term) -> bool:
+        """Each loop around a recurrence copies it several times, so a large one is better left unknown."""
+        size = recurrences.varying_size(step, MAX_RECURRENCE)
+        self.ev.spend(size // TERMS_PER_STEP)
+        return size < MAX_RECURRENCE
+
+    def _added(self, location: Location, turn: Turn, replace: Callable[[Term], Term]) -> Run | None:
+        """What one turn appends to a growing container, as a Run up to the index."""
+        slot = self.carried[location]
+        if not isinstance(slot, Growing) or (more := widening.appended(slot, self._end(location, turn))) is None:
+            return None
+        more = transform_parts(more, replace, lambda held: self.ev.detach(held, self.born, self.index))
+        more = sequences.project(more, lambda value: self._apart(value, turn), lambda source: (Rest(source),))
+        more = recurrences.chained(self.ev, slot, self.index, more, replace)
+        earlier = self.ev.variable(self.name)
+        return Run(earlier, self.index, substitute_parts(more, {self.index: earlier}))
+
+    def _apart(self, value: Value, turn: Turn) -> Value:
+        """One cell stands for the tensors of all turns, so each shows only a part of it."""
+        if isinstance(value, Seq) and value.kind == "tuple":
+            inner = sequences.project(value.parts, lambda held: self._apart(held, turn), lambda rest: (Rest(rest),))
+            return dataclasses.replace(value, parts=inner)
+        if not (isinstance(value, Data) and any(cell.address > self.born for cell in value.cells)):
+            return value
+        if value.kind == "tensor" and any(self._rewrites(location, value, turn) for location in self.carried):
+            term = self.ev.leaf_in((*self.ev.indices, self.index), "element", "real", "the next turn writes to it")
+            return dataclasses.replace(value, term=term, view=True)
+        return dataclasses.replace(value, view=True)
+
+    def _rewrites(self, location: Location, tensor: Data, turn: Turn) -> bool:
+        """Whether the location carries this new tensor into the next turn, which changes it in place."""
+        slot, end = self.carried[location], self._end(location, turn)
+        if not (isinstance(slot, Varying) and slot.value.cells and isinstance(end, Data)):
+            return False
+        own = slot.value.cells[0]
+        return own not in tensor.cells and (own, CONTENT) in turn.done.writes and bool({*end.cells} & {*tensor.cells})
+
+    def _reads_its_own_additions(self, command: Command, *conditions: Term) -> bool:
+        growing = [slot for slot in self.carried.values() if isinstance(slot, Growing)]
+        if not growing:
+            return False
+        sources = {
+            t for slot in growing for t in subterms(self.ev.describe(Seq(slot.added.parts))) if isinstance(t, LeafRef)
+        }
+        used = list(conditions)
+
+        def note(term: Term) -> Term:
+            used.append(term)
+            return term
+
+        map_terms(command, note)
+        return not sources.isdisjoint(subterms(*used))
+
+    def _at(self, location: Location, added: Run | None, replace: Callable[[Term], Term], turns: Term) -> Value:
+        """The location's value after so many whole turns."""
+        slot = self.carried[location]
+        if isinstance(slot, Growing) and added is not None:
+            runs = (Run(added.index, turns, added.parts),) if added.parts else ()
+            return Seq((*slot.start.parts, *runs), slot.start.kind)
+        move = substitution({self.index: turns})
+        return transform(widening.placeholder(slot), lambda term: move(replace(term)))
+
+    def _with_additions(
+        self, grown: dict[Location, Run | None], replace: Callable[[Term], Term]
+    ) -> tuple[Command, Term, Term]:
+        turn = self._turn({at: self._at(at, added, replace, self.index) for at, added in grown.items()}, [])
+        return control.closed(self.ev, turn.done), turn.test, turn.stop
+
+    def _turns(self, test: Term, stop: Term) -> Term:
+        """How many turns start."""
+        limits = [] if self.count is None else [self.count]
+        if test is not TRUE:
+            limits.append(first(self.index, algebra.not_(test)))
+        if stop is not FALSE or not limits:
+            limits.append(algebra.add(first(self.index, stop), ONE))
+        turns = limits.pop()
+        for limit in limits:
+            turns = algebra.minimum(turns, limit)
+        return turns
+
+    def _forget_objects_written_unawares(self, turn: Turn) -> None:
+        """A write to an unknown placeholder is, in the first turn, a write to what its location started with."""
+        owners = (owner.original if isinstance(owner, Cell) else owner for owner, _ in turn.done.writes)
+        written = {variable for owner in owners if isinstance(owner, Term) for variable in owner.variables}
+        for location, slot in self.carried.items():
+            if location[1] != CONTENT and not written.isdisjoint(widening.variables(slot)):
+                for held in objects_in(self.starts[location]):
+                    self.ev.havoc(held, "the loop may change it under another name")
+
+    def _keep_last_objects(self, turn: Turn, last: Callable[[Value], Value]) -> None:
+        """What the turn made and the code after the loop can reach is the last turn's."""
+        owned: dict[object, list[Location]] = {}
+        pending: list[Value] = []
+        for location, (_, new) in turn.done.writes.items():
+            if age(location) > self.born:
+                owned.setdefault(location[0], []).append(location)
+            else:
+                pending.append(new)
+        while pending and owned:
+            for held in objects_in(pending.pop()):
+                for location in (location for address in addresses_of(held) for location in owned.pop(address, ())):
+                    pending.append(self.ev.heap.peek(location))
+                    self.ev.heap.set(*location, last(pending[-1]))
+
+    def _leave(self, turn: Turn, replace: Callable[[Term], Term], grown: dict[Location, Run | None], n: Term) -> None:
+        ev = self.ev
+        move = substitution({self.index: algebra.sub(n, ONE)})
+        ran = ev.facts.decide(algebra.lt(ZERO, n))
+
+        stops = self.count is None and turn.test is TRUE  # since programs terminate
+        stopped = recurrences.assuming_not(algebra.not_(turn.stop) if stops else FALSE)
+
+        def last(value: Value) -> Value:
+            return transform(value, lambda term: move(replace(stopped(term))))
+
+        for location, (old, new) in self._changes(turn).items():
+            if location in grown and (grown[location] is not None or turn.stop is FALSE):
+                new = self._at(location, grown[location], replace, n)
+            elif old is MISSING:
+                new = merge(ran, last(new), MISSING) if mod_sets.is_users(location) else last(new)
+            elif widening.unchanged(old, new):
+                continue
+            else:
+                new = merge(ran, last(new), old)
+            ev.heap.set(*location, new)
+        self._keep_last_objects(turn, last)
+        self._forget_objects_written_unawares(turn)
+        exits = {name: turn.done.writes.get((ev.frame.address, name), (MISSING, MISSING))[1] for name in EXITS}
+        for name in (BROKE, RESULT):
+            if exits[name] is not MISSING:
+                certain = stops and sequences.presence(exits[name]) is turn.stop
+                value = last(sequences.bound(exits[name]) if certain else exits[name])
+                ev.heap.set(ev.frame.address, name, merge(ran, value, MISSING))
+        gone = algebra.or_(control.taken(ev, BROKE), control.taken(ev, RESULT))
+        if gone is not FALSE:
+            ev.heap.set(ev.frame.address, LEFT, merge(gone, data.TRUE, MISSING))

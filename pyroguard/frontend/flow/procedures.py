@@ -1,0 +1,231 @@
+"""Translate recursive functions into procedures.
+
+A procedure's parameters are the terms that change from call to call, in its arguments or on the heap. They are found
+by widening: each body is translated again until every call fits. Procedures that call each other share their state.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, TypeVar
+
+from pyroguard.calculus import algebra
+from pyroguard.calculus.binders import substitution
+from pyroguard.calculus.commands import Call, Procedure, Signal, walk
+from pyroguard.calculus.terms import Term
+from pyroguard.frontend.flow import control, memos, widening
+from pyroguard.frontend.flow.unwinding import PathEnds, Unwind
+from pyroguard.frontend.flow.widening import Fixed, Slot, Widener
+from pyroguard.values.heap import CONTENT, Location, age, stored
+from pyroguard.values.merging import objects_in, terms_in, transform, tuple_of
+from pyroguard.values.model import MISSING, Closure, Data, Value, new_address
+
+if TYPE_CHECKING:
+    from pyroguard.frontend.machine import Machine
+
+K = TypeVar("K", str, Location)
+Run = Callable[[dict[str, Value]], Value]
+MAX_WIDENINGS = 24  # for each procedure
+PREFIX = "<scope>"  # one more argument: what the handlers between the levels put before each name
+
+
+class Widened(Unwind):
+    """A slot of this builder has grown, or with no builder, one of the group's state."""
+
+    def __init__(self, group: Group, builder: Builder | None = None) -> None:
+        self.group, self.builder = group, builder
+
+
+class Group:
+    """The procedures of one recursion. Every body is translated at the place of the outermost call."""
+
+    def __init__(self, ev: Machine) -> None:
+        self.ev, self.born = ev, new_address()
+        self.outer = (*ev.indices, *ev.context.placeholders)  # the variables in scope, which every call passes on
+        self.scope = ev.indices  # those of them that are indices
+        self.state: dict[Location, Slot] = {}
+        self.builders: list[Builder] = []  # those that have been called
+        self.stale: dict[Builder, None] = {}  # those whose bodies have to be translated
+        self.translating: Builder | None = None
+        self.entry = 0  # the heap's mark at the start of that body
+        self.emits = True
+        self.hands_objects_down = False  # whether a procedure has been called with an object that a body made
+
+    def build(self, root: Builder, values: dict[str, Value], before_each_body: Callable[[], None]) -> Value:
+        """Translate the root and all that it calls, and then make the outermost call."""
+        root.start({name: Fixed(value) for name, value in values.items()})
+        widenings = 0
+        while widenings < MAX_WIDENINGS * len(self.builders):
+            try:
+                self.emits = True
+                while self.stale:
+                    before_each_body()
+                    self._translate(next(reversed(self.stale)))
+                if never := next((builder for builder in self.builders if builder.result is None), None):
+                    never.result = self.widener("result").anything()
+                    raise Widened(self, never)
+                self.emits = self._has_effects()
+                return root.call(values)
+            except Widened as widened:
+                if widened.group is not self:
+                    raise
+                widenings += 1
+                changed = widened.builder
+                self.stale |= dict.fromkeys(self.builders if changed is None else (*changed.callers, changed))
+        return self.ev.opaque(f"the arguments of the recursive function `{root.function.name}` don't settle")
+
+    def _translate(self, builder: Builder) -> None:
+        self.translating = builder
+        try:
+            self.ev.procedures[builder.name] = builder.translate()
+        finally:
+            self.translating = None
+        del self.stale[builder]
+
+    def _has_effects(self) -> bool:
+        bodies = {builder.name: self.ev.procedures[builder.name].body for builder in self.builders}
+        effects = (command for body in bodies.values() for command in control.effects(body))
+        return any(not isinstance(command, Call) or command.procedure not in bodies for command in effects) or any(
+            isinstance(command, Signal) for body in bodies.values() for command in walk(body)
+        )
+
+    def widener(self, name: object) -> Widener:
+        ev = self.ev
+        shown = name if isinstance(name, str) and name.isidentifier() else "scope" if name == PREFIX else "state"
+        local = frozenset((*ev.indices, *ev.context.placeholders)).difference(self.outer)
+        return Widener(ev, shown, self.born, local, name == CONTENT, self.scope)
+
+    def has_made(self, values: dict[str, Value]) -> bool:
+        """Whether any of the arguments holds an object that one of the bodies made."""
+        return any(getattr(held, "address", 0) > self.born for held in objects_in(tuple_of(*values.values())))
+
+    def first_slot(self, name: str, value: Value) -> Slot:
+        """The slot for an argument of a procedure's first call, which must hold nothing of the calling body's own."""
+        if isinstance(value, Data) and all(cell.address < self.born for cell in value.cells):
+            terms = (*terms_in(value), *(cell.original for cell in value.cells), *(value.seen or ()))
+            if all(term.variables.issubset(self.outer) for term in terms):
+                return Fixed(value)
+        given = self.builders[0].arguments.values()
+        if any(isinstance(slot, Fixed) and slot.value is value for slot in given):
+            return Fixed(value)
+        return self.widener(name).widen(None, value)
+
+    def track(self, mark: int) -> None:
+        """Make state of each older location that the body has changed."""
+        known = len(self.state)
+        for location, (old, new) in self.ev.heap.changes(mark).items():
+            if age(location) < self.born and location not in self.state and _is_state(location, old):
+                old, new = stored(location, old), stored(location, new)
+                if not widening.unchanged(old, new):
+                    self.state[location] = self.widener(location[1]).widen(Fixed(old), new)
+        if len(self.state) > known:
+            raise Widened(self)
+
+    def fit(self, table: dict[K, Slot], values: dict[K, Value], owner: Builder | None = None) -> widening.Bindings:
+        bindings: widening.Bindings = {}
+        fits = True
+        for key, slot in table.items():
+            found = widening.bind(self.ev, slot, values[key])
+            if found is None:
+                table[key] = self.widener(key[1] if isinstance(key, tuple) else key).widen(slot, values[key])
+                fits = False
+            bindings |= found or {}
+        if not fits:
+            raise Widened(self, owner)
+        return bindings
+
+    def fit_state(self) -> widening.Bindings:
+        return self.fit(self.state, {at: stored(at, self.ev.heap.get(*at)) for at in self.state})
+
+
+@dataclass(slots=True, eq=False)
+class Builder:
+    """One function's procedure."""
+
+    group: Group
+    function: Closure
+    run: Run
+    name: str = ""  # It is empty until the first call.
+    arguments: dict[str, Slot] = field(default_factory=dict)
+    result: Slot | None = None  # None until a call is seen to return
+    callers: dict[Builder, None] = field(default_factory=dict)
+
+    def start(self, arguments: dict[str, Slot]) -> None:
+        group, counts, name = self.group, self.group.ev.procedure_names, self.function.name
+        counts[name] = counts.get(name, 0) + 1
+        self.name, self.arguments = name + (f"#{counts[name]}" if counts[name] > 1 else ""), arguments
+        group.builders.append(self)
+        group.stale[self] = None
+
+    def _inputs(self) -> list[Term]:
+        return [v for slot in (*self.arguments.values(), *self.group.state.values()) for v in widening.variables(slot)]
+
+    def _outputs(self) -> list[Term]:
+        held = (*self.group.state.values(), *([self.result] if self.result else []))
+        return [variable for slot in held for variable in widening.variables(slot)]
+
+    def translate(self) -> Procedure:
+        group, ev = self.group, self.group.ev
+        activation, inputs = ev.variable("call"), self._inputs()
+        ends: list[Term] = []
+
+        def body() -> Value:
+            for location, slot in group.state.items():
+                ev.heap.set(*location, widening.placeholder(slot))
+            mark = ev.heap.mark()
+            result = self.run({name: widening.placeholder(slot) for name, slot in self.arguments.items()})
+            group.track(mark)
+            bindings = group.fit_state()
+            found = None if self.result is None else widening.bind(ev, self.result, result)
+            if found is None:
+                self.result = group.widener("result").widen(self.result, result)
+                raise Widened(group, self)
+            bindings |= found
+            ends.extend(bindings.get(variable, _unused(variable)) for variable in self._outputs())
+            return result
+
+        group.entry = ev.heap.mark()
+        with ev.within(indices=(*ev.indices, activation), placeholders=(*ev.context.placeholders, *inputs)):
+            done = control.trial(ev, body)
+        memos.rule_out_younger(ev, group.born)
+        parameters = (*inputs, *group.outer)
+        return Procedure(self.name, parameters, control.closed(ev, done), activation, tuple(ends), self.function.place)
+
+    def call(self, values: dict[str, Value]) -> Value:
+        group, ev = self.group, self.group.ev
+        if not self.name:
+            self.start({name: group.first_slot(name, value) for name, value in values.items()})
+        if group.translating is not None:
+            self.callers[group.translating] = None
+            group.track(group.entry)
+            if not group.hands_objects_down and group.has_made(values):
+                group.hands_objects_down = True
+                raise Widened(group)
+        bindings = group.fit(self.arguments, values, self) | group.fit_state()
+        if self.result is None:
+            raise PathEnds(None, ev.place)
+        reason = f"it comes from the recursive function `{self.function.name}`"
+        results = {v: ev.leaf(f"{self.function.name}(...)", v.sort, reason=reason) for v in self._outputs()}
+        if group.emits:
+            arguments = (*(bindings.get(v, _unused(v)) for v in self._inputs()), *group.outer)
+            ev.emit(Call(self.name, arguments, tuple(results.values()), ev.place))
+        for name, slot in self.arguments.items():
+            # The body sees such an object as an unknown one, so its writes to it don't show.
+            if isinstance(slot, widening.Anything):
+                ev.havoc(tuple_of(*objects_in(values[name])), f"`{self.function.name}` may change it")
+        replace = substitution(results)
+        for location, slot in group.state.items():
+            ev.heap.set(*location, transform(widening.placeholder(slot), replace))
+        return transform(widening.placeholder(self.result), replace)
+
+
+def _is_state(location: Location, old: Value) -> bool:
+    """The library's record of a first use is not."""
+    name = location[1]
+    return stored(location, old) is not MISSING or (isinstance(name, str) and not name.startswith("<"))
+
+
+def _unused(variable: Term) -> Term:
+    """An argument for a variable of an alternative that this call doesn't have."""
+    return {"bool": algebra.FALSE, "str": algebra.EMPTY}.get(variable.sort, algebra.ZERO)

@@ -1,0 +1,79 @@
+"""A method that calls itself on objects that it makes, as the node of a tree does for its children.
+
+The procedure takes the receiver's attributes in its place, works on a new object that has them, and hands them back.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+from pyroguard.frontend.flow.unwinding import Unwind
+from pyroguard.values import sequences
+from pyroguard.values.merging import tuple_of
+from pyroguard.values.model import MISSING, Instance, Seq, Value
+
+if TYPE_CHECKING:
+    from pyroguard.frontend.machine import Machine
+
+Run = Callable[[dict[str, Value]], Value]
+_HIDDEN = "a recursive method's object has attributes that aren't followed"
+
+
+class _MoreAttributes(Unwind):
+    def __init__(self, receivers: Receivers) -> None:
+        self.receivers = receivers
+
+
+@dataclass(slots=True)
+class Receivers:
+    ev: Machine
+    body: Run
+    like: Instance
+    names: tuple[str, ...]  # of every attribute that the receivers have been seen to get
+    is_running: bool = False
+
+    def run(self, values: dict[str, Value]) -> Value:
+        """The procedure's body: the method's result, then the attributes that it leaves."""
+        heap, parameter = self.ev.heap, next(iter(values))
+        receiver = Instance(self.like.cls, place=self.like.place)
+        for name in self.names:
+            heap.set(receiver.address, name, values[f"{parameter}.{name}"])
+        own = {name: value for name, value in values.items() if "." not in name}
+        result = self.body(own | {parameter: receiver})
+        self._check(receiver)
+        return tuple_of(result, *(heap.get(receiver.address, name) for name in self.names))
+
+    def call(self, values: dict[str, Value], procedure: Run) -> Value:
+        """The outermost call starts again whenever an object turns out to have a further attribute."""
+        if self.is_running:
+            return self._call(values, procedure)
+        self.is_running = True
+        while True:
+            try:
+                return self._call(values, procedure)
+            except _MoreAttributes as more:
+                if more.receivers is not self:
+                    raise
+
+    def _call(self, values: dict[str, Value], procedure: Run) -> Value:
+        heap, (parameter, receiver) = self.ev.heap, next(iter(values.items()))
+        assert isinstance(receiver, Instance)
+        self._check(receiver)
+        attributes = {f"{parameter}.{name}": heap.get(receiver.address, name) for name in self.names}
+        outcome = procedure(values | {parameter: MISSING} | attributes)
+        found = sequences.concrete(outcome.parts) if isinstance(outcome, Seq) else None
+        if found is None:
+            return self.ev.opaque(_HIDDEN)
+        for name, value in zip(self.names, found[1:], strict=True):
+            heap.set(receiver.address, name, value)
+        return found[0]
+
+    def _check(self, receiver: Instance) -> None:
+        further = [name for name in self.ev.heap.keys(receiver.address) if name not in self.names]
+        if named := tuple(name for name in further if isinstance(name, str)):
+            self.names += named
+            raise _MoreAttributes(self)
+        if further:
+            self.ev.opaque(_HIDDEN)

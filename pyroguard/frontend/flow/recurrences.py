@@ -1,0 +1,66 @@
+"""The tests and steps of a folded loop, put in the form that is solved and compared."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Callable
+
+from pyroguard.calculus import algebra
+from pyroguard.calculus.algebra import FALSE, ONE, TRUE, ZERO
+from pyroguard.calculus.binders import substitute, substitution
+from pyroguard.calculus.commands import RET, Command, Loop, conditional
+from pyroguard.calculus.terms import Const, FoldLeft, Not, Or, Term, subterms
+from pyroguard.frontend.flow.widening import Growing
+from pyroguard.logic import closed_forms
+from pyroguard.values import sequences
+from pyroguard.values.model import Data, Item, Parts
+from pyroguard.values.protocol import Evaluator
+
+
+def varying_size(term: Term, limit: int) -> int:
+    """How many of its parts a substitution may have to rebuild, counted up to `limit`."""
+    seen, pending = {term}, [term]
+    while pending and len(seen) < limit:
+        fresh = {arg for arg in pending.pop().args if arg.variables and arg not in seen}
+        seen |= fresh
+        pending += fresh
+    return min(len(seen), limit)
+
+
+def chained(ev: Evaluator, slot: Growing, index: Term, added: Parts, solved: Callable[[Term], Term]) -> Parts:
+    """What a turn appends, where that is one number computed from the list's last: `times[-1] + gap`."""
+    new = added[0].value if len(added) == 1 and isinstance(added[0], Item) and added[0].guard is TRUE else None
+    if not isinstance(new, Data) or new.term.sort not in ("int", "real") or slot.start.kind != "list":
+        return added
+    parts = (*slot.start.parts, slot.added)
+    last = sequences.element(ev, parts, algebra.sub(sequences.length(ev, parts), ONE))
+    if not isinstance(last, Data) or (held := solved(last.term)) not in subterms(new.term):
+        return added
+    previous = ev.variable("last", "real")
+    step = substitute(new.term, {held: previous})
+    start = substitute(held, {index: ZERO}) if slot.start.parts else ZERO
+    before = closed_forms.solve(index, {previous: start}, {previous: step}, lambda variable: held)[previous]
+    return (Item(dataclasses.replace(new, term=substitute(step, {previous: before}))),)
+
+
+def rotated(loop: Loop) -> Command:
+    """A loop that tests a fold before each turn, as one that tests after it: the form that `break` gives."""
+    index = loop.index
+    folds = [term for term in subterms(loop.test) if isinstance(term, FoldLeft) and term.args[2] is index]
+    if not folds or any(index in arg.variables for term in folds for arg in term.args[:2]):
+        return loop
+    stepped: dict[Term, Term] = {
+        term: substitute(term.args[1], dict(zip(term.bound, (term, index), strict=True))) for term in folds
+    }
+    again = substitute(loop.test, {**stepped, index: algebra.add(index, ONE)})
+    turns = dataclasses.replace(loop, test=TRUE, stop=algebra.or_(loop.stop, algebra.not_(again)))
+    return conditional(substitute(loop.test, {index: ZERO}), turns, RET, loop.place)
+
+
+def assuming_not(stop: Term) -> Callable[[Term], Term]:
+    """A simplifier for the terms of a turn that didn't stop the loop."""
+    known: dict[Term, Term] = {}
+    for reason in stop.args if isinstance(stop, Or) else (stop,):
+        if not isinstance(reason, Const):
+            known |= {reason.args[0]: TRUE} if isinstance(reason, Not) else {reason: FALSE}
+    return substitution(known)

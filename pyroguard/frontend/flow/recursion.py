@@ -1,0 +1,184 @@
+"""When a recursive call is inlined, and when it calls a procedure.
+
+A function is inlined until it meets itself across an undecided branch. Then its outermost call starts again, as a
+procedure. Where many functions call each other, the outermost of them starts again, and each becomes a procedure.
+"""
+
+from __future__ import annotations
+
+from contextlib import nullcontext
+from functools import partial
+from typing import TYPE_CHECKING
+
+from pyroguard.calculus import algebra
+from pyroguard.calculus.terms import Term
+from pyroguard.frontend.budget import OutOfFuel
+from pyroguard.frontend.flow import cycles
+from pyroguard.frontend.flow.cycles import Activation, Callee, Component
+from pyroguard.frontend.flow.procedures import PREFIX, Builder, Group, Run, Widened
+from pyroguard.frontend.flow.receivers import Receivers
+from pyroguard.frontend.flow.unwinding import PathEnds, Unwind
+from pyroguard.values import data
+from pyroguard.values.merging import objects_in, tuple_of
+from pyroguard.values.model import Bound, Closure, Data, Instance, Value
+from pyroguard.values.nesting import Nesting
+
+if TYPE_CHECKING:
+    from pyroguard.frontend.machine import Machine
+
+MAX_INLINED_CALLS = 300
+MAX_INLINED_MEMBERS = 3  # of a wide component, one inside another
+
+
+class Recurs(Unwind):
+    def __init__(self, activation: Activation) -> None:
+        self.activation = activation
+
+
+def invoke(ev: Machine, function: Closure, values: dict[str, Value], run: Run) -> Value:
+    receiver = next(iter(values.values()), None)
+    callee = function, receiver if isinstance(receiver, Instance) else None
+    activation = ev.context.activations.get(callee)
+    if activation is None and isinstance(receiver, Instance):
+        activation = _maker(ev, function, receiver)
+    if activation is not None:
+        return _reenter(ev, activation, values, run)
+    if len(ev.context.activations) > ev.limits.call_depth:
+        raise OutOfFuel(f"calls are nested more than {ev.limits.call_depth} deep", ev.place)
+    activation = ev.context.activations[callee] = Activation(callee, run, [ev.context.forks], ev.library.nesting(ev))
+    activation.callbacks.add(_callbacks(activation, values))
+    mark, emitted, facts = ev.heap.mark(), len(ev.commands), len(ev.facts.assumed)
+    try:
+        try:
+            return run(values) if ev.limits.depth is None else _unrolled(ev, callee, values, run)
+        except Recurs as recursion:
+            if recursion.activation is not activation:
+                raise
+        ev.heap.undo(mark)
+        ev.facts.retract(facts)
+        del ev.commands[emitted:]
+        return _as_procedure(ev, activation, values)
+    finally:
+        del ev.context.activations[callee]
+
+
+def _callbacks(activation: Activation, values: dict[str, Value]) -> tuple[Closure, ...]:
+    """The arguments that are functions from before the outermost call, of which there are only so many."""
+    return tuple(value for value in values.values() if isinstance(value, Closure) and value.address < activation.born)
+
+
+def _maker(ev: Machine, function: Closure, receiver: Instance) -> Activation | None:
+    """A running call of this method, on another object, that has made this one: the node of a tree, say."""
+    for (running, other), activation in ev.context.activations.items():
+        if running is function and other and other.cls is receiver.cls and activation.born < receiver.address:
+            activation.made.append(receiver)
+            return activation
+    return None
+
+
+def _as_procedure(ev: Machine, activation: Activation, values: dict[str, Value]) -> Value:
+    receiver, run = next(iter(values.values()), None), activation.run
+    if activation.made and isinstance(receiver, Instance):
+        names = dict.fromkeys(name for held in (receiver, *activation.made) for name in ev.heap.keys(held.address))
+        activation.receivers = Receivers(ev, run, receiver, tuple(name for name in names if isinstance(name, str)))
+        run = activation.receivers.run
+
+    def build(values: dict[str, Value]) -> Value:
+        group, running = Group(ev), dict(ev.context.activations)
+        activation.procedure = Builder(group, activation.callee[0], partial(_scoped, activation.nesting, run))
+        with ev.within(activations=running):
+            return group.build(activation.procedure, values, partial(_add_members, running, activation, group))
+
+    return _call(activation, values, algebra.EMPTY, build)
+
+
+def _add_members(running: dict[Callee, Activation], root: Activation, group: Group) -> None:
+    """Treat each member of the root's wide component as running, so that a call of it goes to its procedure."""
+    component = root.component
+    for callee, run in component.members.items() if component and component.root is root and component.is_wide else ():
+        if callee not in running:
+            builder = Builder(group, callee[0], partial(_scoped, root.nesting, run))
+            running[callee] = Activation(callee, run, [], root.nesting, procedure=builder, component=component)
+
+
+def _scoped(nesting: Nesting, run: Run, values: dict[str, Value]) -> Value:
+    prefix = values.pop(PREFIX)
+    assert isinstance(prefix, Data)
+    with nullcontext() if prefix.term is algebra.EMPTY else nesting.prefixed(prefix.term):
+        return run(values)
+
+
+def _call(activation: Activation, values: dict[str, Value], prefix: Term, call: Run) -> Value:
+    values = values | {PREFIX: data.string(prefix)}
+    return activation.receivers.call(values, call) if activation.receivers else call(values)
+
+
+def _reenter(ev: Machine, activation: Activation, values: dict[str, Value], run: Run) -> Value:
+    component = cycles.close_cycle(ev, activation)
+    guesses = len({*activation.forks, ev.context.forks}) - 1
+    activation.calls += 1
+    if ev.limits.depth is not None:
+        if guesses > ev.limits.depth or len(activation.forks) > MAX_INLINED_CALLS:
+            raise PathEnds(None, ev.place, cutoff=True)
+        return _inline(ev, activation.forks, values, partial(_unrolled, ev, activation.callee, run=run))
+    if activation.procedure is None and (callbacks := _callbacks(activation, values)) not in activation.callbacks:
+        activation.callbacks.add(callbacks)
+        return run(values)  # With other functions to call, it hasn't met itself yet.
+    recurs = activation.procedure is not None or guesses > 1 or activation.calls > MAX_INLINED_CALLS
+    if component.is_wide:
+        _restart_with_members(ev, component, recurs)
+    if activation.procedure is None:
+        if recurs:
+            raise Recurs(activation)
+        return _inline(ev, activation.forks, values, run)
+    if not activation.forks and _needs_inlining(component, activation.procedure, values):
+        return _inline(ev, activation.forks, values, lambda bound: _inline(ev, component.inlined, bound, run))
+    name = activation.procedure.function.name
+    if (prefix := activation.nesting.added_prefix()) is None:
+        return ev.opaque(f"`{name}` calls itself inside a handler, which then acts once for each level")
+    return _call(activation, values, prefix, activation.procedure.call)
+
+
+def _inline(ev: Machine, forks: list[int], values: dict[str, Value], run: Run) -> Value:
+    forks.append(ev.context.forks)
+    try:
+        return run(values)
+    finally:
+        forks.pop()
+
+
+def _restart_with_members(ev: Machine, component: Component, recurs: bool) -> None:
+    """Unwind to the root, if some member that should be a procedure is being inlined."""
+    procedure = component.root.procedure
+    if procedure is None:
+        if recurs:
+            raise Recurs(component.root)
+        return
+    for callee in component.members:
+        member = ev.context.activations.get(callee)
+        if member is None or member.procedure is None or member.procedure.group is not procedure.group:
+            raise Widened(procedure.group, procedure.group.translating)
+
+
+def _needs_inlining(component: Component, procedure: Builder, values: dict[str, Value]) -> bool:
+    """Whether a member is given what its procedure would not know: another member, or an object that a body made.
+
+    Once such an object has reached a procedure, the functions hand objects down as a rule, and inlining can't end that.
+    """
+    group = procedure.group
+    if procedure is group.translating or len(component.inlined) >= MAX_INLINED_MEMBERS:
+        return False
+    functions = {function for function, _ in component.members}
+    given = (held.function if isinstance(held, Bound) else held for held in objects_in(tuple_of(*values.values())))
+    is_given_a_member = any(isinstance(held, Closure) and held in functions for held in given)
+    return is_given_a_member or (not group.hands_objects_down and group.has_made(values))
+
+
+def _unrolled(ev: Machine, callee: Callee, values: dict[str, Value], run: Run) -> Value:
+    """A search follows each member of a wide component once in full, and after that only a few branches deep."""
+    component = cycles.wide_component_of(ev, callee)
+    if component is None:
+        return run(values)
+    if len({*component.inlined, ev.context.forks}) > (ev.limits.depth or 0):
+        raise PathEnds(None, ev.place, cutoff=True)
+    return _inline(ev, component.inlined, values, run)

@@ -1,0 +1,1 @@
+"""Python's object model: attributes, calls, classes, containers and operators."""

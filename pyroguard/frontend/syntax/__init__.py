@@ -1,0 +1,1 @@
+"""Statements, expressions and imports, and the scopes in which they bind names."""

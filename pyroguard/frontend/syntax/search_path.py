@@ -1,0 +1,234 @@
+"""Which file an import means while a script runs: `sys.path`, the working directory and the files that it writes."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field, replace
+from fnmatch import fnmatchcase
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from pyroguard.frontend.syntax import unread_code
+from pyroguard.project.modules import INSTALLED, MODELLED
+from pyroguard.project.search_path import Change, PathChanges
+from pyroguard.project.source import Source
+from pyroguard.project.text import Cell, absolute, display, is_notebook
+
+if TYPE_CHECKING:
+    from pyroguard.frontend.machine import Machine
+
+STANDARD_ENTRIES = 3  # the standard library's zip file, its folder and its extension modules
+
+
+@dataclass(frozen=True, slots=True)
+class Entry:
+    """An element of `sys.path`, which is one of `folders`. With None it may be any folder, most likely `name`."""
+
+    folders: tuple[Path, ...] | None
+    is_certain: bool = True
+    name: str = ""
+
+
+WORKING_DIRECTORY = Entry(())
+
+
+@dataclass(slots=True)
+class SearchPath:
+    """Evaluator state. A module is imported once for all paths, so branches don't undo it."""
+
+    script: Path = Path()
+    entries: list[Entry] = field(default_factory=list)
+    cwd: Entry = Entry(None)
+    earlier_cwds: list[Path] = field(default_factory=list)
+    is_changed: bool = False
+    imported: dict[str, Path] = field(default_factory=dict)  # as `sys.modules`
+    written: dict[Path, tuple[Path, tuple[Cell, ...]]] = field(default_factory=dict)  # with the notebook that did
+    at_risk: dict[str, str] = field(default_factory=dict)  # patterns for file names, with what may replace them
+
+
+def start(ev: Machine, script: Path) -> None:
+    state, folder = ev.state(SearchPath), script.parent
+    state.script, standard = script, [Entry(())] * STANDARD_ENTRIES
+    if is_notebook(script):
+        state.cwd, state.entries = Entry((folder,)), [*standard, WORKING_DIRECTORY]
+    else:  # a script is started from its own folder or from the project's root
+        state.cwd = Entry(tuple(dict.fromkeys((folder, *ev.project.search("root", "", folder)))))
+        is_in_package = bool(ev.project.search("exists", "__init__.py", folder))
+        state.entries = [Entry(() if is_in_package else (folder,)), *standard]
+    state.earlier_cwds += state.cwd.folders or ()
+
+
+def apply(ev: Machine, changes: PathChanges, cell: int, statement: int) -> None:
+    """Make the changes of a top-level statement, ahead of the imports in it. Those in its functions may happen."""
+    for change in changes.changes:
+        if (change.cell, change.statement) == (cell, statement):
+            _apply(ev, changes, change._replace(is_certain=change.is_certain and not ev.in_fork))
+
+
+def _apply(ev: Machine, changes: PathChanges, change: Change) -> None:
+    state = ev.state(SearchPath)
+    if not state.is_changed:
+        state.entries += (Entry((root,)) for root in ev.project.config_for(state.script).src)
+        state.is_changed = True
+    # A variable may have been computed in any directory that the script has been in.
+    spellings = [changes.folders(change.folder, cwd) for cwd in state.earlier_cwds]
+    spelt = None if None in spellings else sorted({text for texts in spellings for text in texts or ()})
+    if change.action == "chdir":
+        change_folder(ev, spelt, is_certain=change.is_certain)
+    elif change.action == "remove":
+        state.entries = [one if one is WORKING_DIRECTORY else replace(one, is_certain=False) for one in state.entries]
+    elif change.action == "append":
+        state.entries.append(_entry(ev, spelt, change.is_certain))
+    else:
+        is_placed = all(entry.is_certain for entry in state.entries[: change.position])
+        state.entries.insert(change.position * is_placed, _entry(ev, spelt, change.is_certain and is_placed))
+
+
+def change_folder(ev: Machine, spelt: list[str] | None, *, is_certain: bool) -> None:
+    state = ev.state(SearchPath)
+    new, old = _entry(ev, spelt, True), state.cwd.folders
+    if not is_certain and new.folders is not None:
+        new = Entry(None if old is None else tuple(dict.fromkeys((*old, *new.folders))))
+    state.cwd = new if is_certain else replace(new, name="")
+    state.earlier_cwds += (folder for folder in new.folders or () if folder not in state.earlier_cwds)
+
+
+def _entry(ev: Machine, spelt: list[str] | None, is_certain: bool) -> Entry:
+    state = ev.state(SearchPath)
+    name = Path(spelt[0]).name if spelt and len(spelt) == 1 else ""
+    if spelt is None or state.cwd.folders is None:
+        return Entry(None, False, name)
+    (root,) = ev.project.search("root", "", state.script.parent)
+    folders = dict.fromkeys(absolute(cwd / text) for text in spelt for cwd in state.cwd.folders)
+    # A path from another machine, such as Colab's, most likely names a folder of the project all the same.
+    if not all(folder.is_relative_to(root.parent.parent) and folder != folder.parent for folder in folders):
+        return Entry(None, False, name)
+    present = [folder for folder in folders if _exists(ev, folder)]
+    return Entry(tuple(present), is_certain) if present else Entry(None, False, name)
+
+
+def _exists(ev: Machine, path: Path) -> bool:
+    is_written = any(file.is_relative_to(path) for file in ev.state(SearchPath).written)
+    return is_written or bool(ev.project.search("exists", path.name, path.parent))
+
+
+def locate(ev: Machine, name: str, importer: Path, level: int) -> Path | None:
+    """A module's file, or a namespace package's folder; None for one that the project doesn't hold."""
+    state = ev.state(SearchPath)
+    if level:
+        written = level <= len(importer.parents) and _written_module(ev, name, importer.parents[level - 1])
+        return written or ev.project.resolve(name, importer, level)
+    if name in state.imported:
+        return state.imported[name]
+    package, _, last = name.rpartition(".")
+    if package and (above := locate(ev, package, importer, 0)) is not None and above.name == "__init__.py":
+        return locate(ev, last, above, 1)
+    usual = ev.project.resolve(name, importer)
+    if name.partition(".")[0] in INSTALLED | MODELLED:
+        return usual
+    offers = [(path, is_certain) for path, is_certain in _offers(ev, name) if path != state.script]
+    files = [offer for offer in offers if offer[0].suffix == ".py"]
+    if not files and usual is not None and (usual.suffix == ".py" or not state.is_changed):
+        files = [(usual, True)]
+    possible: dict[Path, None] = {}
+    for path, is_certain in files or offers:  # as in Python, a file anywhere on the path wins over a bare folder
+        possible[path] = None
+        if is_certain:
+            break
+    found = next(iter(possible), usual)
+    if len(possible) > 1 and files:
+        listed = " or ".join(f"`{display(path)}`" for path in list(possible)[:3])
+        unread_code.note(ev, f"`{name}` may be {listed}, depending on `sys.path`", "spell the folder as a constant")
+        return None
+    if found is not None and found.suffix == ".py" and found != importer:
+        state.imported[name] = found
+    return found
+
+
+def _offers(ev: Machine, name: str) -> Iterator[tuple[Path, bool]]:
+    """What each entry has under the name, and whether the search surely gets no further."""
+    state = ev.state(SearchPath)
+    for listed in state.entries:
+        entry = state.cwd if listed is WORKING_DIRECTORY else listed
+        folders = _candidates(ev, entry, name)
+        found = [path for folder in folders if (path := _module_in(ev, name, folder)) is not None]
+        yield from ((path, entry.is_certain and entry.folders is not None and len(folders) == 1) for path in found)
+
+
+def _candidates(ev: Machine, entry: Entry, name: str) -> list[Path]:
+    if entry.folders is not None:
+        return list(entry.folders)
+    state = ev.state(SearchPath)
+    homes = [*ev.project.search("homes", name, state.script.parent), *(file.parent for file in state.written)]
+    named = [home for home in homes if home.name == entry.name]
+    outside_packages = [home for home in homes if not ev.project.search("exists", "__init__.py", home)]
+    return named or outside_packages or homes
+
+
+def _module_in(ev: Machine, name: str, folder: Path) -> Path | None:
+    return _written_module(ev, name, folder) or next(iter(ev.project.search("module", name, folder)), None)
+
+
+def _written_module(ev: Machine, name: str, folder: Path) -> Path | None:
+    written, stem = ev.state(SearchPath).written, folder.joinpath(*name.split("."))
+    if not written:
+        return None
+    for path in (stem / "__init__.py", *([stem.with_name(f"{stem.name}.py")] if name else ())):
+        if path in written:
+            return path
+    is_new = any(stem in file.parents for file in written) and not ev.project.search("module", stem.name, stem.parent)
+    return stem if is_new else None
+
+
+def file_named(ev: Machine, spelt: str) -> Path | None:
+    """The one file that a path from the working directory can mean.
+
+    Where it isn't there, the notebook must have been started elsewhere in the project.
+    """
+    state = ev.state(SearchPath)
+
+    def files_in(folders: Iterable[Path]) -> set[Path]:
+        paths = (absolute(folder / text) for folder in folders for text in (spelt, f"{spelt}.py"))
+        return {path for path in paths if path.suffix and _exists(ev, path)}
+
+    found = files_in(state.cwd.folders or ())
+    if not found:
+        homes = _candidates(ev, Entry(None, name=state.cwd.name), spelt.split("/")[0].removesuffix(".py"))
+        found = files_in(homes) or files_in((state.script.parent, *ev.project.search("root", "", state.script.parent)))
+    return found.pop() if len(found) == 1 else None
+
+
+def write(ev: Machine, spelt: str, notebook: Path, cell: Cell, *, appends: bool) -> list[Path]:
+    """Put a file over the disk's, and give the paths that it may have."""
+    state = ev.state(SearchPath)
+    paths = [absolute(folder / spelt) for folder in state.cwd.folders or (state.script.parent,)]
+    earlier = state.written.get(paths[0], (notebook, ()))
+    extends_unread = appends and (earlier[0] != notebook or (not earlier[1] and _exists(ev, paths[0])))
+    if len(paths) > 1 or ev.in_fork or extends_unread:
+        state.at_risk[paths[0].name] = "`%%writefile` may have changed it"
+    else:
+        state.written[paths[0]] = notebook, (*(earlier[1] if appends else ()), cell)
+    return paths
+
+
+def write_all_of(ev: Machine, notebook: Path) -> None:
+    """For a script that the notebook writes, the modules that it writes too, as they end up."""
+    written = ev.state(SearchPath).written
+    for target, cell, appends in ev.project.index(notebook).programs:
+        if target is not None:
+            path = absolute(notebook.parent / target)
+            written[path] = notebook, (*(written[path][1] if appends and path in written else ()), cell)
+
+
+def source_of(ev: Machine, path: Path) -> Source | None:
+    """The file as it is by now; None for a namespace package. Raises `Unreadable`."""
+    state = ev.state(SearchPath)
+    if path in state.written:
+        source = Source(*state.written[path])
+    elif path.is_dir() or any(path in file.parents for file in state.written):
+        return None
+    else:
+        source = ev.project.source(path)
+    if cause := next((why for pattern, why in state.at_risk.items() if fnmatchcase(path.name, pattern)), None):
+        unread_code.note(ev, f"what `{display(path)}` holds by now is not known, since {cause}")
+    return source

@@ -1,0 +1,85 @@
+"""Reading and binding names."""
+
+from __future__ import annotations
+
+import builtins
+from typing import TYPE_CHECKING
+
+from pyroguard.calculus import algebra
+from pyroguard.calculus.terms import And, Const, Eq, Function, Ite, Latent, Not, Or, Term, subterms
+from pyroguard.frontend.syntax.scopes import Frame, ModuleScope
+from pyroguard.values import data, sequences
+from pyroguard.values.merging import merge
+from pyroguard.values.model import MISSING, Choice, External, Value
+
+if TYPE_CHECKING:
+    from pyroguard.frontend.machine import Machine
+
+_BUILTINS = frozenset(dir(builtins))
+
+
+def load(ev: Machine, name: str) -> Value:
+    frame: Frame | None = ev.frame
+    while frame is not None and frame.kind != "module" and name not in frame.names.declared_global:
+        if frame.kind != "class" or frame is ev.frame:
+            value = ev.heap.get(frame.address, frame.mangle(name) if frame.kind == "class" else name)
+            if isinstance(value, Choice) and frame is ev.frame and ev.in_pair():
+                _unless_unbound(ev, sequences.presence(value))
+            if value is not MISSING:
+                return ev.refresh(sequences.bound(value))
+            if name in frame.names.local:
+                return ev.unknown(f"`{name}` has no value here", quiet=False)
+        frame = frame.parent
+    return load_global(ev, ev.frame.scope, name)
+
+
+def _unless_unbound(ev: Machine, is_bound: Term) -> None:
+    """After an `if` chain over the values of an option, with no `else`, any other value ends the run here."""
+    if isinstance(is_bound, Const) or ev.context.catchers:
+        return
+    tests = [part for part in subterms(is_bound) if part.sort == "bool" and not isinstance(part, (And, Or, Not, Ite))]
+    is_option = all(isinstance(test, Eq) and test.args[1].sort == "str" for test in tests)
+    if is_option and not any(isinstance(part, Latent) for part in subterms(is_bound)):
+        ev.branch(is_bound, lambda: data.NONE, lambda: ev.fail("UnboundLocalError"))
+
+
+def load_global(ev: Machine, scope: ModuleScope, name: str) -> Value:
+    value = ev.heap.get(scope.module.address, name)
+    if value is MISSING:
+        return unbound_global(ev, scope, name)
+    if isinstance(value, Choice) and name in _BUILTINS:
+        value = merge(sequences.presence(value), sequences.bound(value), unbound_global(ev, scope, name))
+    return ev.refresh(sequences.bound(value))
+
+
+def starred(ev: Machine, scope: ModuleScope, name: str) -> Value:
+    """What a library's `import *` is known to give the name, or MISSING."""
+    module = next((module for module in reversed(scope.stars) if ev.library.exports(module, name)), None)
+    return MISSING if module is None else ev.external(f"{module}.{name}")
+
+
+def unbound_global(ev: Machine, scope: ModuleScope, name: str) -> Value:
+    value = starred(ev, scope, name)
+    if value is not MISSING:
+        return value
+    if name in _BUILTINS:
+        return ev.external(f"builtins.{name}")
+    if scope.stars:
+        loud = [module for module in scope.stars if not ev.library.is_quiet(module)]
+        return External(f"{(loud or scope.stars)[-1]}.{name}")
+    return data.unknown(algebra.apply(Function(f".{name}"), ev.describe(scope.module)), quiet=False)
+
+
+def store(ev: Machine, name: str, value: Value, frame: Frame | None = None) -> None:
+    frame = frame or ev.frame
+    if name in frame.names.declared_global:
+        ev.heap.set(frame.scope.module.address, name, value)
+        return
+    if name in frame.names.declared_nonlocal:
+        while frame.parent is not None and name not in frame.names.local:
+            frame = frame.parent
+    ev.heap.set(frame.address, frame.mangle(name) if frame.kind == "class" else name, value)
+
+
+def namespace(ev: Machine, *, local: bool) -> Value:
+    return ev.heap.fields_as_dict(ev.frame.address if local else ev.frame.scope.module.address)

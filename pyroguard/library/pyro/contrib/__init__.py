@@ -1,0 +1,1 @@
+"""The modelled parts of `pyro.contrib`, and GPyTorch's Pyro models."""

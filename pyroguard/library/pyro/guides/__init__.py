@@ -1,0 +1,1 @@
+"""The guides that Pyro builds from a model."""

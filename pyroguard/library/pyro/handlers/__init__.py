@@ -1,0 +1,1 @@
+"""The stack of effect handlers, and the handlers of `pyro.poutine`."""

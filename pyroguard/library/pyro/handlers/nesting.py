@@ -1,0 +1,54 @@
+"""The handlers that a function may call itself inside: those that leave sites alone, and scopes."""
+
+from __future__ import annotations
+
+from contextlib import AbstractContextManager
+from dataclasses import dataclass, replace
+from typing import ClassVar
+
+from pyroguard.calculus import algebra
+from pyroguard.calculus.terms import Term
+from pyroguard.library.pyro.contrib.autoname import Scope
+from pyroguard.library.pyro.handlers.stack import Forward, Handler, Site, Stack, Transparent, Unreadable, active
+from pyroguard.library.pyro.primitives.plates import Plate
+from pyroguard.values.model import Value
+from pyroguard.values.protocol import Evaluator
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class _Scopes(Handler):
+    """All the scopes that the levels above have entered."""
+
+    renames: ClassVar[bool] = True
+
+    prefix: Term
+
+    def handle(self, ev: Evaluator, site: Site, forward: Forward) -> Value:
+        unscoped = site.role in ("param", "subsample")
+        return forward(site if unscoped else replace(site, name=algebra.text(self.prefix, site.name)))
+
+
+class Handlers:
+    """It implements `values.nesting.Nesting`."""
+
+    def __init__(self, ev: Evaluator) -> None:
+        self._ev, self._outer = ev, ev.state(Stack).handlers
+
+    def added_prefix(self) -> Term | None:
+        handlers, pieces = self._ev.state(Stack).handlers, list[Term]()
+        if handlers[: len(self._outer)] != self._outer:
+            return None
+        for handler in handlers[len(self._outer) :]:
+            if isinstance(handler, _Scopes):
+                pieces.append(handler.prefix)
+            elif isinstance(handler, Scope) and handler.prefix is not None:
+                pieces += handler.prefix, algebra.const("/")
+            elif not (isinstance(handler, Transparent) or (isinstance(handler, Plate) and handler.sequential)):
+                return None
+        return algebra.text(*pieces)
+
+    def unseen(self, reason: str) -> AbstractContextManager[None]:
+        return active(self._ev, Unreadable(reason))
+
+    def prefixed(self, prefix: Term) -> AbstractContextManager[None]:
+        return active(self._ev, _Scopes(prefix))

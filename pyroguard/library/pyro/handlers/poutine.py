@@ -1,0 +1,454 @@
+"""The handlers of `pyro.poutine`. Each is a wrapper, a decorator, a context manager and a Messenger class."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import ClassVar
+
+from pyroguard.calculus import algebra
+from pyroguard.calculus.terms import Const, Term
+from pyroguard.findings import Place
+from pyroguard.library.distributions.validation import set_validation
+from pyroguard.library.pyro.events import HandlerKeys, KeyMatched
+from pyroguard.library.pyro.handlers.messages import message, setting
+from pyroguard.library.pyro.handlers.stack import (
+    Forward,
+    Handler,
+    Site,
+    Stack,
+    Transparent,
+    Unreadable,
+    Wrapped,
+    entries,
+    label,
+    lost,
+    mark,
+    optional,
+    send,
+    untraced,
+)
+from pyroguard.library.pyro.primitives.name_matching import matches
+from pyroguard.library.pyro.primitives.plates import conditioned
+from pyroguard.library.pyro.primitives.run_once import once
+from pyroguard.library.pyro.primitives.sites import is_absent
+from pyroguard.library.registry import STRICT, Model, ignores, models
+from pyroguard.library.stdlib.random import set_seed
+from pyroguard.library.torch.tensors.sizes import as_tensor
+from pyroguard.values import data, sequences
+from pyroguard.values.arguments import Arguments, arguments
+from pyroguard.values.merging import guarded, merge
+from pyroguard.values.model import MISSING, Data, Native, Parts, Value, new_address
+from pyroguard.values.protocol import Evaluator
+
+STRICT.update(("pyro.poutine", "pyro.condition", "pyro.do", "pyro.infer.config_enumerate"))
+ignores("pyro.poutine.plate_messenger.PlateMessenger", use_cuda=5, device=6)
+ignores("pyro.poutine.plate_messenger.block_plate", "strict")
+ignores("pyro.poutine.markov", history=1, keep=2, dim=3, name=4)
+_TABLE, _TABLE_NAMES = "table", ("data", "prior", "config")
+_OPEN = "the arguments of this handler aren't visible"
+DIVIDER = "$$$"
+Maker = Callable[[Evaluator, Arguments], Handler]
+
+
+def as_function(make: Maker, first: str = "fn") -> Model:
+    """`handler(fn, ...)` wraps, and `handler(...)` is the Messenger."""
+
+    def model(ev: Evaluator, args: Arguments) -> Value:
+        made, function = make(ev, args.without(1, first)), args.get(0, first)
+        if args.is_open:
+            made = Unreadable(_OPEN)
+        return made if function is None or data.is_none(function) else made.around(ev, function)
+
+    return model
+
+
+def handler(name: str, *others: str, **harmless: int) -> Callable[[Maker], Maker]:
+    """Register a function of `pyro.poutine`, its Messenger class, and other dotted names of the function.
+
+    `harmless` gives the position, in the class, of each parameter that the maker needn't read.
+    """
+    function = f"pyro.poutine.{name}"
+    cls = f"{function}_messenger.{name.title().replace('_', '')}Messenger"
+
+    def register(make: Maker) -> Maker:
+        models(function, *others)(as_function(make))
+        models(cls)(lambda ev, args: Unreadable(_OPEN) if args.is_open else make(ev, args))
+        ignores(function, **{keyword: position + 1 for keyword, position in harmless.items()})
+        ignores(cls, **harmless)
+        return make
+
+    return register
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Keyed(Handler):
+    """A handler with a dict by site name."""
+
+    kind: ClassVar[str]
+
+    table: Value
+    place: Place | None
+    address: int = field(default_factory=new_address, kw_only=True)  # holds a table that is assigned later
+
+    def started(self, ev: Evaluator) -> Keyed:
+        assigned = ev.heap.get(self.address, _TABLE)
+        table = merge(sequences.presence(assigned), sequences.bound(assigned), self.table)
+        if getattr(table, "kind", None) == "dict":
+            mark_keys(ev, self.kind, sequences.keys(ev.entries(table)), self.place)
+        return self if table is self.table else replace(self, table=table)
+
+    def attribute(self, ev: Evaluator, name: str) -> Value | None:
+        return self.started(ev).table if name in _TABLE_NAMES else Handler.attribute(self, ev, name)
+
+    def set_attribute(self, ev: Evaluator, name: str, value: Value) -> bool:
+        if name in _TABLE_NAMES:
+            ev.heap.set(self.address, _TABLE, value)
+        return name in _TABLE_NAMES
+
+    def with_entry(
+        self,
+        ev: Evaluator,
+        site: Site,
+        found: Callable[[Value], Value],
+        absent: Callable[[], Value],
+        key: Term | None = None,
+    ) -> Value:
+        key = site.name if key is None else key
+
+        def one(entry: Value) -> Value:
+            if entry is MISSING:
+                return absent()
+            if ev.state(Stack).party is not None:
+                mark(ev, KeyMatched(self.kind, key, site.role, self.place), site.place)
+            return found(entry)
+
+        return ev.split(sequences.lookup(ev, ev.entries(self.table), data.string(key)), one)
+
+
+def mark_keys(ev: Evaluator, kind: str, keys: Parts, place: Place | None) -> None:
+    if ev.state(Stack).party is not None and (listed := sequences.concrete(keys)):
+        mark(ev, HandlerKeys(kind, tuple(key.term for key in listed if isinstance(key, Data)), place), place)
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Condition(Keyed):
+    kind: ClassVar[str] = "condition"
+
+    def handle(self, ev: Evaluator, site: Site, forward: Forward) -> Value:
+        def observe(value: Value) -> Value:
+            observed = replace(site, role="observed" if site.role == "latent" else site.role, value=value)
+            latent = replace(site, role="latent", value=data.NONE)
+            return ev.branch(is_absent(ev, value), lambda: forward(latent), lambda: forward(observed))
+
+        if site.role == "plate":
+            return self.with_entry(ev, site, lambda rows: forward(conditioned(ev, site, rows)), lambda: forward(site))
+        return self.with_entry(ev, site, observe, lambda: forward(site)) if site.is_draw else forward(site)
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class _Do(Keyed):
+    """The site goes on as it was, and the program gets another value."""
+
+    kind: ClassVar[str] = "do"
+
+    def handle(self, ev: Evaluator, site: Site, forward: Forward) -> Value:
+        if site.type != "sample" or site.intervened:
+            return forward(site)
+
+        def intervene(value: Value) -> Value:
+            if site.role == "plate":
+                return lost(ev, f"`do` sets the indices of the plate `{label(site.name)}`")
+            if site.recorder is not None:
+                return lost(ev, f"`do` around an engine adds `{label(site.name)}__CF` to its traces")
+            # Pyro offers the copy to the inner handlers again.
+            send(ev, replace(site, plates=(), intervened=True))
+            return as_tensor(ev, value)
+
+        def unchanged() -> Value:
+            return forward(site)
+
+        return self.with_entry(ev, site, lambda value: optional(ev, value, intervene, unchanged), unchanged)
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class _Substitute(Keyed):
+    kind: ClassVar[str] = "substitute"
+    acts_on: ClassVar[tuple[str, ...]] = ("param",)
+
+    def handle(self, ev: Evaluator, site: Site, forward: Forward) -> Value:
+        if site.role != "param":
+            return forward(site)
+
+        def substituted(value: Value) -> Value:
+            return optional(ev, value, lambda given: forward(replace(site, value=given)), lambda: forward(site))
+
+        return self.with_entry(ev, site, substituted, lambda: forward(site), own_name(site.name))
+
+
+def own_name(name: Term) -> Term:
+    """A parameter's name without its module's, which is how `lift` and `substitute` look it up."""
+    pieces = algebra.pieces(name)
+    for at, piece in enumerate(pieces):
+        if isinstance(piece, Const) and DIVIDER in piece.text:
+            own, divider, _ = piece.text.partition(DIVIDER)[2].partition(DIVIDER)
+            return algebra.text(algebra.const(own), *(() if divider else pieces[at + 1 :]))
+    return name
+
+
+def _keyed(cls: type[Keyed]) -> Maker:
+    return lambda ev, args: cls(args.get(0, "data") or ev.heap.allocate("dict"), ev.place)
+
+
+handler("condition", "pyro.condition")(_keyed(Condition))
+handler("do", "pyro.do")(_keyed(_Do))
+handler("substitute")(_keyed(_Substitute))
+
+_BLOCK_OPTIONS = ("hide_fn", "expose_fn", "hide_all", "expose_all", "hide", "expose", "hide_types", "expose_types")
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Block(Handler):
+    keeps_sites: ClassVar[bool] = True
+
+    options: dict[str, Value]
+    place: Place | None
+
+    def started(self, ev: Evaluator) -> Handler:
+        for names in (self.options.get("hide"), self.options.get("expose")):
+            if names is not None and getattr(names, "kind", None) in ("list", "tuple", "set"):
+                mark_keys(ev, "block", ev.parts(names), self.place)
+        return self
+
+    def handle(self, ev: Evaluator, site: Site, forward: Forward) -> Value:
+        return ev.branch(self._hides(ev, site), lambda: untraced(ev, site), lambda: forward(site))
+
+    def _hides(self, ev: Evaluator, site: Site) -> Term:
+        def ask(option: str, wanted: bool, otherwise: Callable[[], Value]) -> Value:
+            def answer(function: Value) -> Value:
+                said = ev.truth(ev.call(function, arguments(message(ev, site))))
+                return data.boolean(said if wanted else algebra.not_(said))
+
+            return optional(ev, self.options.get(option), answer, otherwise)
+
+        return ev.truth(ask("hide_fn", True, lambda: ask("expose_fn", False, lambda: self._by_lists(ev, site))))
+
+    def _by_lists(self, ev: Evaluator, site: Site) -> Value:
+        name, kind = data.string(site.name), data.literal("observe" if site.is_observed else site.type)
+        others = ev.truth(self.options.get("hide_all", data.TRUE))
+        listed = {}
+        for option, wanted in (("hide", name), ("expose", name), ("hide_types", kind), ("expose_types", kind)):
+            given = self.options.get(option, data.NONE)
+            others = algebra.ite(ev.is_none(given), others, algebra.const(option.startswith("expose")))
+            found = optional(ev, given, partial(_is_listed, ev, wanted), lambda: data.FALSE)
+            listed[option] = ev.truth(found)
+        if algebra.or_(listed["hide"], listed["expose"]) is not algebra.FALSE and ev.state(Stack).party is not None:
+            mark(ev, KeyMatched("block", site.name, site.role, self.place), site.place)
+        exposed = algebra.or_(listed["expose"], listed["expose_types"])
+        return data.boolean(
+            algebra.or_(listed["hide"], listed["hide_types"], algebra.and_(others, algebra.not_(exposed)))
+        )
+
+
+def _is_listed(ev: Evaluator, wanted: Value, collection: Value) -> Value:
+    return data.boolean(ev.contains(collection, wanted))
+
+
+@handler("block")
+def _block(ev: Evaluator, args: Arguments) -> Handler:
+    given = {name: args.get(position, name) for position, name in enumerate(_BLOCK_OPTIONS)}
+    return Block({name: value for name, value in given.items() if value is not None}, ev.place)
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class _Uncondition(Handler):
+    def handle(self, ev: Evaluator, site: Site, forward: Forward) -> Value:
+        return forward(replace(site, role="latent", value=data.NONE) if site.is_observed else site)
+
+
+handler("uncondition")(lambda ev, args: _Uncondition())
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class _Equalize(Handler):
+    patterns: tuple[str, ...]
+    keeps_law: bool
+    run: int = 0
+
+    def started(self, ev: Evaluator) -> Handler:
+        return replace(self, run=new_address())
+
+    def handle(self, ev: Evaluator, site: Site, forward: Forward) -> Value:
+        answers = {matches(pattern, site.name, whole=True) for pattern in self.patterns if site.type == "sample"}
+        if True in answers and site.is_draw:
+            copy = replace(site, role="observed" if self.keeps_law else "deterministic")
+            return once(ev, self.run, "first", lambda: forward(site), lambda one: forward(replace(copy, value=one)))
+        return lost(ev, f"`equalize` may or may not match `{label(site.name)}`") if answers - {False} else forward(site)
+
+
+@handler("equalize")
+def _equalize(ev: Evaluator, args: Arguments) -> Handler:
+    sites, kind = args.get(0, "sites") or data.NONE, args.get(1, "type")
+    listed = [sites] if isinstance(sites, Data) else sequences.concrete(ev.parts(sites))
+    patterns = [data.text_of(pattern) for pattern in listed or ()]
+    keeps_law = ev.truth(args.get(2, "keep_dist") or data.FALSE) is not algebra.FALSE
+    if listed is None or None in patterns or (kind is not None and data.text_of(kind) != "sample"):
+        return Unreadable("what `equalize` applies to isn't known")
+    return _Equalize(tuple(pattern or "" for pattern in patterns), keeps_law)
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class _InferConfig(Handler):
+    configure: Value
+
+    def handle(self, ev: Evaluator, site: Site, forward: Forward) -> Value:
+        if not site.is_draw:
+            return forward(site)
+        sent = message(ev, site)
+        settings = ev.entries(ev.call(self.configure, arguments(sent)))
+        return forward(replace(site, infer=ev.entries(ev.subscript(sent, data.literal("infer"))) + settings))
+
+
+handler("infer_config")(lambda ev, args: _InferConfig(args.get(0, "config_fn") or data.NONE))
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class _ConfigEnumerate(Handler):
+    default: Value
+    expand: Value
+    count: Value  # `num_samples`, which lets any latent be enumerated
+
+    def handle(self, ev: Evaluator, site: Site, forward: Forward) -> Value:
+        if site.role != "latent":
+            return forward(site)
+        samples = algebra.not_(ev.is_none(self.count))
+        applies = algebra.TRUE if site.law.enumerable else samples
+        if site.law.support.measure == "unknown":
+            applies = ev.leaf("has_enumerate_support", "bool", reason=site.law.support.reason)
+        infer = site.infer
+        for key, value, where in (
+            ("enumerate", self.default, applies),
+            ("expand", self.expand, applies),
+            ("num_samples", self.count, samples),
+        ):
+            is_unset = algebra.not_(sequences.presence(setting(ev, site.infer, key)))
+            infer += guarded(entries(**{key: value}), algebra.and_(where, is_unset))
+        return forward(replace(site, infer=infer))
+
+
+def _config_enumerate(ev: Evaluator, args: Arguments) -> Handler:
+    expand, count = args.get(1, "expand") or data.FALSE, args.get(2, "num_samples") or data.NONE
+    is_full = ev.equal(args.get(3, "tmc") or data.NONE, data.literal("full"))
+    expands = algebra.and_(is_full, algebra.not_(ev.is_none(count)), algebra.not_(ev.equal(count, data.literal(1))))
+    return _ConfigEnumerate(
+        args.get(0, "default") or data.literal("parallel"), merge(expands, data.TRUE, expand), count
+    )
+
+
+models("pyro.infer.config_enumerate")(as_function(_config_enumerate, "guide"))
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Replay(Handler):
+    """In a model the engine's own replay comes after it, and wins."""
+
+    def handle(self, ev: Evaluator, site: Site, forward: Forward) -> Value:
+        if site.role == "plate" and ev.state(Stack).party == "guide":
+            return lost(ev, f"the plate `{label(site.name)}` may be replayed from a trace")
+        if site.role != "latent":
+            return forward(site)
+        reason = "its value may be replayed from a trace"
+        if ev.state(Stack).party == "guide":
+            return lost(ev, f"`{label(site.name)}` may be replayed from a trace")
+        return forward(replace(site, fixed=reason))
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class _ReplayParams(Keyed):
+    kind: ClassVar[str] = "substitute"
+    acts_on: ClassVar[tuple[str, ...]] = ("param",)
+
+    def handle(self, ev: Evaluator, site: Site, forward: Forward) -> Value:
+        if site.role != "param":
+            return forward(site)
+        return self.with_entry(ev, site, lambda value: forward(replace(site, value=value)), lambda: forward(site))
+
+
+@handler("replay")
+def _replay(ev: Evaluator, args: Arguments) -> Handler:
+    trace, params = args.get(0, "trace"), args.get(1, "params")
+    if params is None or data.is_none(params):
+        return Replay()
+    return _ReplayParams(params, ev.place) if data.is_none(trace) else Unreadable("it replays sites and parameters")
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class _Enum(Handler):
+    keeps_sites: ClassVar[bool] = True
+
+    def handle(self, ev: Evaluator, site: Site, forward: Forward) -> Value:
+        def enumerated() -> Value:
+            return lost(ev, f"`poutine.enum` gives `{label(site.name)}` all its values at once")
+
+        marked = setting(ev, site.infer, "enumerate") if site.role == "latent" else MISSING
+        return ev.branch(sequences.presence(marked), enumerated, lambda: forward(site))
+
+
+handler("enum", first_available_dim=0)(lambda ev, args: _Enum())
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class _Seed(Transparent):
+    def started(self, ev: Evaluator) -> Handler:
+        ev.note_seed()
+        return self
+
+
+handler("seed", rng_seed=0)(lambda ev, args: _Seed())
+models("pyro.set_rng_seed", "pyro.util.set_rng_seed", "pyro.util.set_rng_state")(set_seed)
+# These change weights or dimensions, and leave the sites as they are.
+for _name, _harmless in {"mask": {"mask": 0}, "scale": {"scale": 0}, "broadcast": {}}.items():
+    handler(_name, **_harmless)(lambda ev, args: Transparent())
+
+
+def _unreadable(name: str, ev: Evaluator, args: Arguments) -> Handler:
+    args.kept()  # no argument can make it any less known
+    return Unreadable(f"`poutine.{name}` is not modelled")
+
+
+for _name in ("collapse", "escape", "queue"):
+    handler(_name)(partial(_unreadable, _name))
+models("pyro.infer.infer_discrete")(as_function(lambda ev, args: Unreadable("`infer_discrete` redraws its sites")))
+models("pyro.infer.autoguide.InitMessenger")(lambda ev, args: Replay())
+
+
+@models("pyro.poutine.unwrap")
+def _unwrap(ev: Evaluator, args: Arguments) -> Value:
+    value = args.get(0, "fn") or data.NONE
+    while isinstance(value, Wrapped) and value.handler.is_unwrapped:
+        value = value.function
+    if isinstance(value, Native) and not isinstance(value, Wrapped) and value.wrapped() is not None:
+        return ev.unknown("what `unwrap` makes of this wrapper is not modelled", quiet=False)
+    return value
+
+
+@models("pyro.validation_enabled", "pyro.settings.context")
+def _validation_context(ev: Evaluator, args: Arguments) -> Value:
+    set_validation(ev, args)
+    return Transparent()
+
+
+@models("pyro.util.ignore_jit_warnings")
+def _inert_context(ev: Evaluator, args: Arguments) -> Value:
+    return Transparent()
+
+
+@models("pyro.util.optional")
+def _optional_context(ev: Evaluator, args: Arguments) -> Value:
+    manager, condition = args.get(0, "context_manager"), args.get(1, "condition")
+    return (
+        Unreadable(_OPEN)
+        if manager is None or condition is None
+        else merge(ev.truth(condition), manager, Transparent())
+    )

@@ -1,0 +1,1 @@
+"""Inference engines and their losses, and how they run a model and a guide."""

@@ -1,0 +1,106 @@
+"""pyroguard's own API, as users' programs call it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from pyroguard.calculus import algebra
+from pyroguard.calculus.commands import Signal
+from pyroguard.findings import Inference
+from pyroguard.library.pyro.events import GuideFor
+from pyroguard.library.pyro.handlers.stack import Stack, in_prototype, lost, mark, name_of
+from pyroguard.library.pyro.infer.requirements import breach
+from pyroguard.library.registry import models
+from pyroguard.values import data
+from pyroguard.values.arguments import Arguments
+from pyroguard.values.model import Bound, Builtin, Native, Value
+from pyroguard.values.protocol import Evaluator
+
+_INFERENCES: dict[str | None, Inference] = {"importance": "importance", "mh": "mh"}
+
+
+@dataclass(slots=True)
+class Line:
+    """Evaluator state: who answers the running guide."""
+
+    engine_model: Value | None = None
+    answering: Value | None = None
+    engine_answers: bool = True
+
+
+@models("pyroguard.send", "pyroguard.runtime.send", keeps_choices=True)
+def _send(ev: Evaluator, args: Arguments) -> Value:
+    name, test = args.get(0, "name"), args.get(1, "condition")
+    if name is None or test is None:
+        return lost(ev, "the arguments of this `send` aren't visible")
+    taken = ev.truth(test)
+    if ev.state(Stack).party is not None and not in_prototype(ev):
+        ev.emit(Signal(name_of(ev, name), taken, ev.place))
+    return data.boolean(taken)
+
+
+@models("pyroguard.receive", "pyroguard.runtime.receive")
+def _receive(ev: Evaluator, args: Arguments) -> Value:
+    name = args.get(0, "name")
+    if name is None or ev.state(Stack).party is None:
+        return data.boolean(ev.truth(lost(ev, "the branch that this `receive` asks for isn't known")))
+    line = ev.state(Line)
+    if ev.state(Stack).party == "model":
+        lost(ev, "only a guide can `receive`, and here the model does")
+    elif line.answering is None and not line.engine_answers:
+        breach(ev, "receive", name_of(ev, name))
+    elif line.answering is not None and not _is_same(line.answering, line.engine_model):
+        lost(
+            ev, "the model given to `couple` isn't visibly the engine's", "give `couple` and the engine the same model"
+        )
+    ev.emit(Signal(name_of(ev, name), None, ev.place))
+    return data.boolean(algebra.received(name_of(ev, name)))
+
+
+def _is_same(left: Value, right: Value | None) -> bool:
+    if isinstance(left, Bound) and isinstance(right, Bound):
+        return _is_same(left.function, right.function) and left.receiver is right.receiver
+    return left is right
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Coupled(Native):
+    """A guide that may receive the branches of `model`."""
+
+    model: Value
+    guide: Value
+
+    def call(self, ev: Evaluator, args: Arguments) -> Value | None:
+        line = ev.state(Line)
+        outer, line.answering = line.answering, self.model
+        try:
+            return ev.call(self.guide, args)
+        finally:
+            line.answering = outer
+
+    def attribute(self, ev: Evaluator, name: str) -> Value | None:
+        return None if name.startswith("__") else ev.attribute(self.guide, name)
+
+    def wrapped(self) -> Value | None:
+        return self.guide
+
+
+@models("pyroguard.couple", "pyroguard.runtime.couple")
+def _couple(ev: Evaluator, args: Arguments) -> Value:
+    model, guide = args.get(0, "model"), args.get(1, "guide")
+    if model is None or guide is None:
+        return ev.unknown("the arguments of `couple` aren't visible", quiet=False)
+    return Coupled(model, guide)
+
+
+@models("pyroguard.guide_for", keeps_choices=True)
+def _guide_for(ev: Evaluator, args: Arguments) -> Value:
+    model, place = args.get(0, "model") or data.NONE, ev.place
+    inference = _INFERENCES.get(data.text_of(args.get(None, "inference")), "svi")
+
+    def decorate(ev: Evaluator, decorated: Arguments) -> Value:
+        guide = decorated.get(0) or data.NONE
+        mark(ev, GuideFor(model, guide, inference), place)
+        return guide
+
+    return Builtin("pyroguard.guide_for(...)", decorate, keeps_choices=True)

@@ -1,0 +1,109 @@
+"""`Predictive` and its relatives, which run a model on the draws of a guide; and the tools that inspect a model."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+from pyroguard.calculus.algebra import FALSE
+from pyroguard.calculus.terms import Const
+from pyroguard.findings import Inference
+from pyroguard.library.pyro.handlers.stack import Stack, lost
+from pyroguard.library.pyro.infer.calls import Engine
+from pyroguard.library.pyro.infer.engines import doubts, keep, optional, required, strict_class
+from pyroguard.library.pyro.infer.losses import run, with_engine
+from pyroguard.library.pyro.infer.unscored_runs import run_unseen
+from pyroguard.library.registry import ignores, models
+from pyroguard.library.torch.nn.modules import on_instance
+from pyroguard.values import data, sequences
+from pyroguard.values.arguments import Arguments
+from pyroguard.values.merging import entry
+from pyroguard.values.model import Container, Instance, Item, Value
+from pyroguard.values.protocol import Evaluator
+
+
+def _predictive(name: str, *, scores: bool) -> None:
+    def init(ev: Evaluator, owner: Instance, args: Arguments) -> Value:
+        model, guide = required(ev, args, 0, "model"), optional(ev, args, 2, "guide")
+        inference: Inference = "importance" if scores else "svi"
+        return keep(
+            ev,
+            owner,
+            Engine(name, model, guide, inference, FALSE, prior_fills_gaps=not scores, scores=scores, place=ev.place),
+        )
+
+    def call(ev: Evaluator, owner: Instance, args: Arguments) -> Value:
+        scored, rest = args.get(None, "model_guide"), args.without(0, "model_guide")
+
+        def predict(engine: Engine) -> None:
+            run(ev, replace(engine, model=scored or engine.model), rest)
+            sides = (engine.model if scored else None,) if scores else (engine.guide, engine.model)
+            for side in sides if ev.state(Stack).party is None else ():
+                if side is not None:
+                    ev.split(side, lambda one: _run_given(ev, one, rest, repeats=True))
+
+        with doubts(ev, owner):
+            return with_engine(ev, owner, predict)
+
+    calls = dict.fromkeys(("__call__", "forward", "call", "get_samples", "get_vectorized_trace"), on_instance(call))
+    assignable = "model guide posterior_samples num_samples return_sites parallel training"
+    strict_class(f"pyro.infer.{name}", assignable, __init__=on_instance(init), **calls)
+
+
+def _run_given(ev: Evaluator, side: Value, args: Arguments, *, repeats: bool = False) -> Value:
+    if not data.is_none(side):
+        run_unseen(ev, side, args, repeats=repeats)
+    return data.NONE
+
+
+_predictive("Predictive", scores=False)
+_predictive("WeighedPredictive", scores=True)
+models("pyro.infer.MHResampler")(lambda ev, args: required(ev, args, 0, "sampler"))
+
+
+def _unpacked(ev: Evaluator, positional: Value | None, keywords: Value | None) -> Arguments:
+    """The arguments of `model(*positional, **keywords)`, where either may be None."""
+    parts = () if positional is None or data.is_none(positional) else ev.parts(positional)
+    entries = () if keywords is None or data.is_none(keywords) else ev.entries(keywords)
+    listed = sequences.concrete(parts)
+    pairs = [entry(part.value) for part in entries if isinstance(part, Item) and isinstance(part.guard, Const)]
+    named = {name: value for key, value in pairs if (name := data.text_of(key)) is not None}
+    is_whole = len(named) == len(entries)
+    return Arguments(
+        tuple(listed or ()), named if is_whole else {}, parts if listed is None else (), () if is_whole else entries
+    )
+
+
+def _inspect(ev: Evaluator, args: Arguments, *, takes_lists: bool = False) -> Value:
+    """The model runs once, or once for each set of arguments in a list."""
+    if ev.state(Stack).party is not None:
+        return lost(ev, "a model is inspected inside this model or guide")
+    model, given = required(ev, args, 0, "model"), (args.get(1, "model_args"), args.get(2, "model_kwargs"))
+    lists = [
+        ev.parts(one) if takes_lists and isinstance(one, Container) and one.kind == "list" else None for one in given
+    ]
+    if lists[0] is not None and lists[1] is not None:
+        both = ev.call(ev.attribute(ev.import_module("builtins"), "zip"), Arguments(tuple(filter(None, given))))
+        ev.for_each(ev.parts(both), lambda pair: _run_given(ev, model, _unpacked(ev, *entry(pair))))
+    elif lists[0] is not None:
+        ev.for_each(lists[0], lambda one: _run_given(ev, model, _unpacked(ev, one, given[1])))
+    elif lists[1] is not None:
+        ev.for_each(lists[1], lambda one: _run_given(ev, model, _unpacked(ev, given[0], one)))
+    else:
+        _run_given(ev, model, _unpacked(ev, *given))
+    return ev.unknown("it describes a model")
+
+
+models("pyro.infer.inspect.get_dependencies", "pyro.infer.inspect.get_model_relations")(_inspect)
+models("pyro.render_model", "pyro.infer.inspect.render_model")(lambda ev, args: _inspect(ev, args, takes_lists=True))
+ignores(
+    "pyro.infer.Predictive pyro.infer.WeighedPredictive", posterior_samples=2, num_samples=4, return_sites=5, parallel=6
+)
+ignores("pyro.infer.MHResampler", source_samples_slice=1, stored_samples_slice=2)
+ignores("pyro.infer.inspect.get_dependencies pyro.infer.inspect.get_model_relations", include_deterministic=3)
+ignores(
+    "pyro.render_model pyro.infer.inspect.render_model",
+    filename=3,
+    render_distributions=4,
+    render_params=5,
+    render_deterministic=6,
+)

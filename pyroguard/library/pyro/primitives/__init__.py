@@ -1,0 +1,1 @@
+"""Pyro's `sample`, `param`, `plate` and `PyroModule`, and the parameter store."""

@@ -1,0 +1,66 @@
+"""Initial values that stick.
+
+The store keeps the logarithm of a parameter that has one bound, or lies in a simplex. An element that starts on the
+bound is stored as -inf and stays there, and one that starts beyond it is stored as NaN. Between two bounds torch
+clamps the value first, so nothing sticks.
+"""
+
+from __future__ import annotations
+
+from pyroguard.calculus import algebra
+from pyroguard.calculus.algebra import INFINITY, MINUS_INFINITY, TRUE, ZERO
+from pyroguard.calculus.binders import substitute
+from pyroguard.calculus.domains import Domain, within
+from pyroguard.calculus.terms import Application, LeafRef, Term, Vector, Within, subterms
+from pyroguard.library.pyro.handlers.stack import label
+from pyroguard.logic.ranges import bounds
+from pyroguard.values.protocol import Evaluator
+
+
+def _room(value: Term, domain: Domain) -> Term | None:
+    """How far the value is inside the one bound that a logarithm guards."""
+    if domain.kind == "simplex":
+        return value
+    if domain.kind != "real" or (domain.low is MINUS_INFINITY) == (domain.high is INFINITY):
+        return None
+    return algebra.sub(value, domain.low) if domain.high is INFINITY else algebra.sub(domain.high, value)
+
+
+def stuck_part(initial: Term, domain: Domain | None) -> Term | None:
+    """The initial value, if the code shows an element of it that isn't inside the domain."""
+    if domain is None:
+        return None
+    if isinstance(initial, Vector):
+        return initial if any(stuck_part(row, domain) is not None for row in initial.args) else None
+    room = _room(algebra.as_number(initial), domain)
+    return initial if room is not None and (algebra.le(room, ZERO) is TRUE or _is_out_in_part(room)) else None
+
+
+def _is_out_in_part(room: Term) -> bool:
+    """Whether the room is an identity matrix, or noise that is negative at least as often as not."""
+    inner = room.args[0] if isinstance(room, Within) else room
+    if isinstance(inner, Application) and inner.function.name == "eye":
+        return True
+    noise = [part for part in subterms(room) if isinstance(part, LeafRef) and part.leaf.random and part.leaf.free]
+    if not noise or bounds(room).low >= 0:
+        return False
+    return algebra.le(substitute(room, dict.fromkeys(noise, ZERO)), ZERO) is TRUE
+
+
+def stuck_value(ev: Evaluator, name: Term, initial: Term, domain: Domain) -> Term:
+    """The parameter's value at any step."""
+    free = Domain("real", ZERO, algebra.ONE, True, True) if domain.kind == "simplex" else domain
+
+    def element(trained: Term, start: Term) -> Term:
+        if stuck_part(start, domain) is None:
+            return within(trained, free)
+        if not isinstance(start, Vector):
+            is_on_bound = _room(algebra.as_number(start), domain) is ZERO
+            reason = f"the parameter `{label(name)}` starts, at least in part, where no gradient moves it"
+            return start if is_on_bound else ev.leaf(label(name), reason=reason)
+        if domain.kind == "simplex" and sum(row is not ZERO for row in start.args) == 1 and ZERO in start.args:
+            return algebra.vector(*(row if row is ZERO else algebra.ONE for row in start.args))
+        rows = enumerate(start.args)
+        return algebra.vector(*(element(algebra.select(trained, algebra.const(at)), row) for at, row in rows))
+
+    return element(algebra.param(name), initial)

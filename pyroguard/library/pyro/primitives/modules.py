@@ -1,0 +1,460 @@
+"""`PyroModule`. A `PyroSample` attribute becomes a site when it is first read in a call of the module."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
+from functools import reduce
+
+from pyroguard.calculus import algebra
+from pyroguard.calculus.domains import REAL, within
+from pyroguard.calculus.terms import Const, Term
+from pyroguard.findings import Place
+from pyroguard.library.distributions.laws import is_distribution, with_law
+from pyroguard.library.distributions.validation import set_validation
+from pyroguard.library.pyro.events import ParamRead, ParamTraced
+from pyroguard.library.pyro.handlers.lifting import is_lifting, register_module
+from pyroguard.library.pyro.handlers.stack import Site, Stack, label, mark, name_of, random_draw, send
+from pyroguard.library.pyro.primitives.params import STORE, Declaration, declaration, declared, is_havocked, read_param
+from pyroguard.library.pyro.primitives.run_once import once, once_by_name
+from pyroguard.library.pyro.primitives.sites import send_deterministic
+from pyroguard.library.registry import VALUES, library_class, models
+from pyroguard.library.stdlib.builtins.reflection import COMPUTED, unmodelled_attributes
+from pyroguard.library.torch.nn.containers import MODULE_LIST, PYRO_LIST
+from pyroguard.library.torch.nn.managed_weights import tend
+from pyroguard.library.torch.nn.modules import (
+    ADOPT,
+    MODULE,
+    UNNAMED,
+    Computed,
+    add_module,
+    held_list,
+    initialise,
+    is_module,
+    move_to_end,
+    named_children,
+    on_instance,
+)
+from pyroguard.library.torch.nn.parameters import is_parameter
+from pyroguard.values import data, sequences
+from pyroguard.values.arguments import Arguments, arguments
+from pyroguard.values.merging import alternatives, objects_in
+from pyroguard.values.model import (
+    MISSING,
+    Bound,
+    Builtin,
+    Choice,
+    Class,
+    Closure,
+    Data,
+    Instance,
+    Native,
+    Seq,
+    Value,
+    new_address,
+)
+from pyroguard.values.protocol import Evaluator
+
+NAME = "<pyro name>"
+_UNPLACED = "its place in the module that holds it isn't known"
+_ROOT = "<pyro root>"  # the module whose calls this one's samples are cached for
+
+
+@dataclass(slots=True)
+class _Modules:
+    """Evaluator state."""
+
+    caches: dict[int, int] = field(default_factory=dict)  # for each root that is being called
+    mixed: dict[Class, Class] = field(default_factory=dict)
+    used: set[int] = field(default_factory=set)  # the roots that have been called
+    local_params: bool = False
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class PyroSample(Native):
+    prior: Value
+    place: Place | None
+    law_place: Place | None
+
+    def is_quiet(self) -> bool:
+        return False
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class _PyroParam(Computed):
+    suffix = "_unconstrained"
+
+    initial: Value
+    constraint: Value | None
+    event_dim: int | None
+    place: Place | None
+    own: Term  # its value where the store has no part in it
+    declared: Declaration | None = None  # once it is set on an instance
+
+    def call(self, ev: Evaluator, args: Arguments) -> Value | None:
+        return replace(self, initial=args.get(0) or data.NONE)
+
+
+@models("pyro.nn.PyroSample")
+def _pyro_sample(ev: Evaluator, args: Arguments) -> Value:
+    return PyroSample(args.get(0, "prior") or data.NONE, ev.place, args.place_of(0, "prior"))
+
+
+@models("pyro.nn.PyroParam")
+def _pyro_param(ev: Evaluator, args: Arguments) -> Value:
+    initial, event_dim = args.get(0, "init_value") or data.NONE, data.integer_of(args.get(2, "event_dim"))
+    return _PyroParam(initial, args.get(1, "constraint"), event_dim, ev.place, ev.leaf("PyroParam(...)", free=True))
+
+
+def is_pyro_module(value: Value) -> bool:
+    return isinstance(value, Instance) and (value.cls is PYRO_MODULE or PYRO_MODULE in value.cls.ancestors)
+
+
+def has_local_params(ev: Evaluator) -> bool:
+    return ev.state(_Modules).local_params
+
+
+def _root(ev: Evaluator, module: Instance) -> Instance:
+    root = ev.heap.get(module.address, _ROOT)
+    roots = [one for _, one in alternatives(root) if isinstance(one, Instance)]
+    return roots[0] if roots else module
+
+
+def _own_name(ev: Evaluator, module: Instance) -> Term:
+    held = ev.heap.get(module.address, NAME)
+    return algebra.EMPTY if held is MISSING else name_of(ev, sequences.bound(held))
+
+
+def full_name(ev: Evaluator, module: Instance, name: Term) -> Term:
+    prefix = _own_name(ev, module)
+    return name if prefix is algebra.EMPTY else algebra.text(prefix, algebra.const("."), name)
+
+
+def adopt(ev: Evaluator, parent: Instance, name: Term, child: Value, depth: int = 0) -> None:
+    """Name a PyroModule, and those in it, after the path to it. A plain module cuts the path."""
+    if isinstance(child, Instance) and is_pyro_module(child) and depth < 32:
+        ev.heap.set(child.address, NAME, data.string(full_name(ev, parent, name)))
+        ev.heap.set(child.address, _ROOT, _root(ev, parent))
+        for key, grandchild in named_children(ev, child):
+            adopt(ev, child, algebra.const(key), grandchild, depth + 1)
+        for grandchild in objects_in(Seq(held_list(ev, child, UNNAMED))):
+            unknown = ev.leaf("child", "str", reason=_UNPLACED)
+            adopt(ev, child, unknown, grandchild, depth + 1)
+
+
+@contextmanager
+def calling(ev: Evaluator, module: Instance) -> Iterator[None]:
+    caches, root = ev.state(_Modules).caches, _root(ev, module).address
+    ev.state(_Modules).used.add(root)
+    outermost = root not in caches
+    caches.setdefault(root, new_address())
+    try:
+        yield
+    finally:
+        if outermost:
+            del caches[root]
+
+
+def _read_sample(ev: Evaluator, module: Instance, name: Term, attribute: PyroSample) -> Value:
+    cache = ev.state(_Modules).caches.get(_root(ev, module).address)
+    address = full_name(ev, module, name)
+
+    def from_prior(prior: Value) -> Value:
+        if isinstance(prior, Data) and prior.kind in data.TENSOR_KINDS:
+            return prior if cache is None else send_deterministic(ev, address, prior)
+        if cache is None:
+            return with_law(ev, prior, lambda law: random_draw(ev, law, label(name)))
+        site = Site(address, "latent", distribution=prior, place=attribute.place, law_place=attribute.law_place)
+        return with_law(ev, prior, lambda law: send(ev, replace(site, law=law)))
+
+    def produce() -> Value:
+        prior = attribute.prior
+        given = is_distribution(prior) or isinstance(prior, Data)
+        return ev.split(prior if given else ev.call(prior, arguments(module)), from_prior)
+
+    if cache is None:
+        return produce()
+    has_holes = address.variables or ev.heap.peek((module.address, COMPUTED)) is not MISSING
+    return (once_by_name if has_holes else once)(ev, cache, address, produce)
+
+
+def _read_param(ev: Evaluator, module: Instance, name: str, attribute: _PyroParam) -> Value:
+    state = ev.state(_Modules)
+    # One that isn't declared yet decorates a method.
+    own = attribute.declared or declaration(ev, Bound(attribute.initial, module), attribute.constraint, attribute.place)
+    if _root(ev, module).address in state.caches and not state.local_params:
+        return read_param(ev, full_name(ev, module, algebra.const(name)), lambda: own, attribute.event_dim)
+    if own.domain is None:
+        return data.tensor(ev.leaf(name, reason="its constraint isn't known"), own.shape, "float")
+    return data.tensor(within(attribute.own, own.domain), own.shape, "float")
+
+
+def _register_weight(ev: Evaluator, module: Instance, name: str, weight: Data) -> None:
+    """An `nn.Parameter` that is read in a call takes up its name, in the trace and in the store."""
+    stack, full = ev.state(Stack), full_name(ev, module, algebra.const(name))
+    if _root(ev, module).address not in ev.state(_Modules).caches or not isinstance(full, Const):
+        return
+    if stack.party is not None and all(handler.traces_params for handler in stack.handlers):
+        mark(ev, ParamTraced(full))
+    if ev.heap.peek((STORE, full)) is MISSING and not (has_local_params(ev) or is_havocked(ev)):
+        declared(ev, full, lambda: Declaration(REAL, weight.shape, ev.place))
+
+
+def _unregister(ev: Evaluator, module: Instance, name: str) -> None:
+    """Pyro deletes an attribute before it replaces it, and then takes its parameters out of the store."""
+    held, full = ev.heap.peek((module.address, name)), full_name(ev, module, algebra.const(name))
+    if _root(ev, module).address not in ev.state(_Modules).used or not isinstance(full, Const):
+        return
+    if isinstance(held, _PyroParam) or is_parameter(ev, held):
+        ev.heap.set(STORE, full, MISSING)
+    for key in ev.heap.keys(STORE) if is_module(held) else ():
+        if isinstance(key, Term) and isinstance(key, Const) and str(key.value).startswith(full.text):
+            ev.heap.set(STORE, key, MISSING)
+
+
+def _site_name(ev: Evaluator, module: Instance, name: str, attribute: PyroSample) -> str:
+    """A `PyroSample` in the body of a class is named after its function, whatever it is assigned to."""
+    if isinstance(attribute.prior, Closure) and ev.heap.peek((module.address, name)) is MISSING:
+        return attribute.prior.name.rpartition(".")[2]
+    return name
+
+
+def _get_attribute(ev: Evaluator, module: Instance, args: Arguments) -> Value:
+    name = data.text_of(args.get(0)) or ""
+    if name == "_pyro_name":
+        return data.string(_own_name(ev, module))
+    if (stem := name.removesuffix(_PyroParam.suffix)) != name:
+        if isinstance(ev.heap.get(module.address, stem), _PyroParam):
+            return ev.unknown(f"`{name}` isn't followed", kind="tensor")
+        if isinstance(ev.member(module.cls, stem), _PyroParam):
+            return ev.unknown(f"`{name}` exists only once `{stem}` has been read")
+
+    def read(found: Value) -> Value:
+        if isinstance(found, PyroSample):
+            return _read_sample(ev, module, algebra.const(_site_name(ev, module, name, found)), found)
+        if isinstance(found, _PyroParam):
+            return _read_param(ev, module, name, found)
+        if isinstance(found, Instance) and is_pyro_module(found):
+            if _own_name(ev, found) is algebra.EMPTY and ev.heap.get(module.address, name) is found:
+                adopt(ev, module, algebra.const(name), found)
+        elif is_lifting(ev) and _root(ev, module).address in ev.state(_Modules).caches:
+            # Pyro registers it as it is read, and goes on with the attribute's own value.
+            full = full_name(ev, module, algebra.const(name))
+            if is_module(found):
+                register_module(ev, full, found)
+            elif is_parameter(ev, found):
+                send(ev, Site(full, "param", value=found, place=ev.place))
+        elif ev.state(Stack).handlers and (is_module(found) or is_parameter(ev, found)):
+            ev.state(Stack).losses += 1  # a trace would list the parameters
+        if isinstance(found, Data) and is_parameter(ev, found) and not found.view and not is_lifting(ev):
+            _register_weight(ev, module, name, found)
+        return found
+
+    found = ev.find_attribute(module, name, hooks=False)
+    if ev.state(Stack).party is not None and not (isinstance(found, Bound) or is_pyro_module(found)):
+        tend(ev, found)  # Pyro registers what is read
+        if is_parameter(ev, found):
+            mark(ev, ParamRead(full_name(ev, module, algebra.const(name))))
+    special = any(isinstance(one, (PyroSample, _PyroParam)) for _, one in alternatives(found))
+    return found if isinstance(found, Choice) and not special else ev.split(found, read)
+
+
+def _read_computed(ev: Evaluator, module: Instance, args: Arguments) -> Value:
+    """An attribute that was set, and is now read, under a name with holes."""
+    name, held = name_of(ev, args.positional[0]), args.positional[1]
+
+    def read(found: Value) -> Value:
+        if isinstance(found, PyroSample):
+            return _read_sample(ev, module, name, found)
+        return ev.unknown("its name isn't constant", kind="tensor") if isinstance(found, _PyroParam) else found
+
+    return ev.split(held, read)
+
+
+def set_attribute(ev: Evaluator, module: Instance, args: Arguments) -> Value:
+    name = data.text_of(args.get(0)) or ""
+    if name == "_pyro_name":
+        ev.heap.set(module.address, NAME, args.get(1) or data.NONE)
+        return data.NONE
+
+    def prepared(value: Value) -> Value:
+        is_member = isinstance(value, _PyroParam) or is_pyro_module(value) or is_parameter(ev, value)
+        if is_member or isinstance(value, PyroSample):
+            _unregister(ev, module, name)
+        if is_member and not ev.scope():
+            move_to_end(ev, module, name)
+        if isinstance(value, (_PyroParam, PyroSample)) and _is_shadowed(ev, module, name):
+            return MISSING
+        if isinstance(value, _PyroParam):
+            return replace(value, declared=declaration(ev, value.initial, value.constraint, value.place))
+        held = ev.heap.get(module.address, name)
+        if isinstance(held, _PyroParam) and getattr(value, "kind", "") == "tensor" and not is_parameter(ev, value):
+            return held  # the tensor only gives it a new starting value
+        adopt(ev, module, algebra.const(name), value)
+        return value
+
+    value = args.get(1) or data.NONE
+    special = any(isinstance(one, _PyroParam) or is_pyro_module(one) for _, one in alternatives(value))
+    value = ev.split(value, prepared) if special else prepared(value)
+    if value is not MISSING:
+        ev.call(MODULE.members["__setattr__"], arguments(module, args.positional[0], value))
+    return data.NONE
+
+
+def _delete_attribute(ev: Evaluator, module: Instance, args: Arguments) -> Value:
+    name = data.text_of(args.get(0))
+    if name is None:
+        return ev.unmodelled("__delattr__", args.after(module), quiet=False)
+    _unregister(ev, module, name)
+    ev.heap.set(module.address, name, MISSING)
+    return data.NONE
+
+
+def _is_shadowed(ev: Evaluator, module: Instance, name: str) -> bool:
+    """Pyro's attributes come from `__getattr__`, which Python tries only if the class has nothing of that name."""
+    return isinstance(ev.member(module.cls, name), (Data, Closure))
+
+
+def init_module(ev: Evaluator, module: Instance, args: Arguments) -> Value:
+    initialise(ev, module)
+    ev.heap.set(module.address, NAME, args.get(0, "name") or data.literal(""))
+    return data.NONE
+
+
+def _call(ev: Evaluator, module: Instance, args: Arguments) -> Value:
+    with calling(ev, module):
+        return ev.call(MODULE.members["__call__"], args.after(module))
+
+
+def _add_module(ev: Evaluator, module: Instance, args: Arguments) -> Value | None:
+    adopt(ev, module, name_of(ev, args.get(0, "name") or data.NONE), args.get(1, "module") or data.NONE)
+    return add_module(ev, module, args)
+
+
+def mixed_with(ev: Evaluator, cls: Value) -> Value:
+    """`PyroModule[cls]`."""
+    if not isinstance(cls, Class):
+        return ev.unknown("`PyroModule[...]` of a class that isn't modelled", quiet=False)
+    if cls is MODULE or cls is PYRO_MODULE or PYRO_MODULE in cls.ancestors:
+        return PYRO_MODULE if cls is MODULE else cls
+    if cls is MODULE_LIST:
+        return VALUES[PYRO_LIST]
+    mixed = ev.state(_Modules).mixed
+    if cls not in mixed:
+        modules = (base for base in cls.ancestors if isinstance(base, Class) and MODULE in base.ancestors)
+        twins: dict[Value, Value] = {base: mixed_with(ev, base) for base in modules}
+        between = (one for base in cls.ancestors if base is not MODULE for one in (twins.get(base), base) if one)
+        name = f"pyro.nn.module.Pyro{cls.name.rpartition('.')[2]}"
+        mixed[cls] = Class(name, (cls, *between, PYRO_MODULE, MODULE), unmodelled_attributes())
+    return mixed[cls]
+
+
+def _adopt_child(ev: Evaluator, module: Instance, args: Arguments) -> Value:
+    adopt(ev, module, name_of(ev, args.positional[0]), args.positional[1])
+    return data.NONE
+
+
+_UNMODELLED = """_check_module_local_param_usage _pyro_context _pyro_name _pyro_params _pyro_samples
+    _pyro_set_supermodule"""
+PYRO_MODULE = library_class(
+    "pyro.nn.PyroModule",
+    MODULE,
+    {
+        "__init__": on_instance(init_module),
+        "__call__": on_instance(_call),
+        "__getattribute__": on_instance(_get_attribute),
+        "__setattr__": on_instance(set_attribute),
+        "__delattr__": on_instance(_delete_attribute),
+        "__class_getitem__": Builtin("PyroModule[...]", lambda ev, args: mixed_with(ev, args.positional[-1])),
+        "<read computed>": on_instance(_read_computed),
+        "_pyro_get_fullname": on_instance(
+            lambda ev, module, args: data.string(full_name(ev, module, name_of(ev, args.get(0, "name") or data.NONE)))
+        ),
+        ADOPT: on_instance(_adopt_child),
+        "add_module": on_instance(_add_module),
+        "named_pyro_params": lambda ev, args: ev.unknown("a module's parameters aren't followed"),
+        **unmodelled_attributes(_UNMODELLED),
+    },
+)
+VALUES[PYRO_LIST] = Class(PYRO_LIST, (MODULE_LIST, PYRO_MODULE, MODULE), unmodelled_attributes())
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class _PyroMethod(Native):
+    function: Value
+
+    def call(self, ev: Evaluator, args: Arguments) -> Value | None:
+        def run(module: Value) -> Value:
+            if not isinstance(module, Instance):
+                return ev.call(self.function, args)
+            with calling(ev, module):
+                return ev.call(self.function, args)
+
+        return ev.split(args.get(0, "self") or data.NONE, run)
+
+    def bind(self, ev: Evaluator, instance: Value, name: str) -> Value:
+        return Bound(self, instance)
+
+    def wrapped(self) -> Value | None:
+        return self.function
+
+
+models("pyro.nn.pyro_method")(lambda ev, args: _PyroMethod(args.get(0, "fn") or data.NONE))
+
+
+@models("pyro.nn.to_pyro_module_")
+def _to_pyro_module(ev: Evaluator, args: Arguments) -> Value:
+    module, recurse = args.get(0, "m"), ev.truth(args.get(1, "recurse") or data.TRUE) is not algebra.FALSE
+    if not isinstance(module, Instance) or not is_module(module):
+        return ev.unmodelled("to_pyro_module_", args, quiet=False)
+    # The class changes on every path. That is harmless, as it acts only on attributes that are set later.
+    object.__setattr__(module, "cls", mixed_with(ev, module.cls))
+    for child in objects_in(Seq(held_list(ev, module, UNNAMED))) if recurse else ():
+        if is_module(child):
+            _to_pyro_module(ev, arguments(child))
+            adopt(ev, module, ev.leaf("child", "str", reason=_UNPLACED), child)
+    for name, child in named_children(ev, module):
+        if recurse:
+            _to_pyro_module(ev, arguments(child))
+        adopt(ev, module, algebra.const(name), child)
+    return data.NONE
+
+
+@models("pyro.infer.autoguide.utils.deep_getattr", "pyro.infer.autoguide.deep_getattr", "pyro.util.deep_getattr")
+def _deep_getattr(ev: Evaluator, args: Arguments) -> Value:
+    owner, path = args.get(0, "obj"), data.text_of(args.get(1, "key", "name"))
+    if owner is None or path is None:
+        return ev.unmodelled("deep_getattr", args, quiet=True, mutates=False)
+    return reduce(ev.attribute, path.split("."), owner)
+
+
+@models("pyro.infer.autoguide.utils.deep_setattr", "pyro.infer.autoguide.deep_setattr")
+def _deep_setattr(ev: Evaluator, args: Arguments) -> Value:
+    def child(parent: Value, name: str) -> Value:
+        def made() -> Value:
+            ev.set_attribute(parent, name, module := ev.call(PYRO_MODULE, arguments()))
+            return module
+
+        found = ev.find_attribute(parent, name)
+        return ev.branch(sequences.presence(found), lambda: sequences.bound(found), made)
+
+    owner, path = args.get(0, "obj"), data.text_of(args.get(1, "key"))
+    if owner is None or path is None:
+        return ev.call(VALUES["builtins.setattr"], arguments(*args.values()))
+    *parents, last = path.split(".")
+    ev.set_attribute(reduce(child, parents, owner), last, args.get(2, "val") or data.NONE)
+    return data.NONE
+
+
+@models("pyro.settings.set")
+def _set_settings(ev: Evaluator, args: Arguments) -> Value:
+    set_validation(ev, args)
+    if (local := args.get(None, "module_local_params")) is not None:
+        ev.state(_Modules).local_params = ev.truth(local) is not algebra.FALSE
+    return data.NONE
+
+
+@models("pyro.enable_module_local_param")
+def _enable_local_params(ev: Evaluator, args: Arguments) -> Value:
+    return _set_settings(ev, arguments(module_local_params=args.get(0, "is_enabled") or data.FALSE))

@@ -1,0 +1,388 @@
+"""Plates: as context managers, as decorators and in `for` loops."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, field, replace
+from typing import ClassVar
+
+from pyroguard.calculus import algebra
+from pyroguard.calculus.algebra import FALSE, ONE, TRUE, ZERO
+from pyroguard.calculus.commands import PlateFrame
+from pyroguard.calculus.domains import Domain, Shape, within
+from pyroguard.calculus.terms import Const, Function, Ite, Term, Var
+from pyroguard.library.pyro.events import PlateExpanded, PlateIndexed, PlateUnplaced
+from pyroguard.library.pyro.handlers.stack import (
+    Forward,
+    Handler,
+    Site,
+    Stack,
+    Transparent,
+    Unreadable,
+    label,
+    lost,
+    mark,
+    name_of,
+    open_handlers,
+    send,
+)
+from pyroguard.library.pyro.infer.axes import SubsampleIterated
+from pyroguard.library.pyro.infer.sides import Steps
+from pyroguard.library.pyro.primitives.params import is_stale_size
+from pyroguard.library.registry import STRICT, ignores, models
+from pyroguard.library.torch.tensors.sizes import as_tensor
+from pyroguard.logic import shapes
+from pyroguard.logic.atoms import outer_atoms
+from pyroguard.logic.subsamples import subsample_row
+from pyroguard.values import data, sequences
+from pyroguard.values.arguments import Arguments
+from pyroguard.values.merging import guarded, merge
+from pyroguard.values.model import Data, Item, Native, Parts, Run, Seq, Value, new_address
+from pyroguard.values.protocol import Evaluator
+
+STRICT.update(("pyro.plate", "pyro.plate_stack"))
+ignores("pyro.plate", use_cuda=5, device=6)
+
+_ARANGE = Function("arange", "int")
+_EXPANDED = Function("expanded_by_plate")
+_ROWS = Function("subsampled_rows")
+_IS_AMONG = {free: Function("in_subsample", "bool", free) for free in (False, True)}
+
+
+@dataclass(slots=True)
+class _Dims:
+    """Evaluator state: a plate keeps the dimension that it got when it was first entered."""
+
+    by_plate: dict[int, int] = field(default_factory=dict)
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Plate(Handler):
+    acts_on: ClassVar[tuple[str, ...]] = ("param", "subsample")
+    traces_params: ClassVar[bool] = True
+
+    name: Term
+    size: Term | None = None
+    length: Term | None = None
+    indices: Value = data.NONE
+    whole: Term = TRUE  # the indices are 0, 1, ... up to `length`
+    drawn: Term = FALSE  # they are a random subset of those below `population`
+    population: Term = ZERO
+    dim: int | None = None
+    sequential: bool = False
+    unplaced: Term | None = None  # its `dim`, where that is no known number and the field above is a guess
+    address: int = field(default_factory=new_address)
+
+    @property
+    def frame(self) -> PlateFrame:
+        return PlateFrame(self.name, self.size, self.length, self.dim, self.whole is not TRUE)
+
+    def started(self, ev: Evaluator) -> Handler:
+        if self.sequential or self.dim is not None:
+            return self
+        taken = {handler.dim for handler in open_handlers(ev) if isinstance(handler, Plate)}
+        free = next(dim for dim in range(-1, -len(taken) - 2, -1) if dim not in taken)
+        return replace(self, dim=ev.state(_Dims).by_plate.setdefault(self.address, free))
+
+    def entered(self, ev: Evaluator) -> Value:
+        return self.indices
+
+    def only_where(self, test: Term) -> Handler:
+        return _UnknownPlates()
+
+    def handle(self, ev: Evaluator, site: Site, forward: Forward) -> Value:
+        if site.role in self.acts_on:
+            return ev.split(forward(site), lambda value: self._rows_of(value, site.event_dim))
+        if not site.is_draw:
+            return forward(site)
+        batch = site.law.batch
+        if self.dim is not None and self.length is not None and self.unplaced is not None:
+            batch = _expanded_somewhere(batch, self.unplaced, self.length)
+        elif self.dim is not None and self.length is not None:
+            leading, dims = _padded(batch, -self.dim)
+            if dims[0] not in (ONE, self.length) and ev.state(Stack).party is not None:
+                mark(ev, PlateExpanded(site.name, self.frame, dims[0]), site.place)
+            # A plate expands only a size of one. A latent keeps any other that the code shows, for the comparison.
+            is_shown = _is_shown(dims[0]) and _is_shown(self.length)
+            keeps = site.role == "latent" and (is_shown or is_stale_size(ev, dims[0]))
+            size = algebra.ite(algebra.eq(dims[0], ONE), self.length, dims[0]) if keeps else self.length
+            batch = shapes.extended(leading, self.length if dims[0] is self.length else size, *dims[1:])
+        return forward(replace(site, law=replace(site.law, batch=batch), plates=(self.frame, *site.plates)))
+
+    def _rows_of(self, value: Value, event_dim: int | None) -> Value:
+        if self.whole is TRUE or self.dim is None or self.length is None or event_dim is None:
+            return value
+        if not isinstance(value, Data) or not isinstance(self.indices, Data):
+            return value
+        shape, count = data.shape_of(value), event_dim - self.dim
+        leading, dims = _padded(shape, count)
+        if dims[0] is ONE:
+            return value
+        term = algebra.select(value.term, algebra.apply(_ROWS, self.indices.term, algebra.const(count)))
+        return data.tensor(term, shapes.extended(leading, self.length, *dims[1:]), value.dtype)
+
+    def parts(self, ev: Evaluator) -> Parts | None:
+        if self.length is None or not isinstance(self.indices, Data):
+            return None
+        indices, count = self.indices.term, algebra.maximum(ZERO, self.length)
+        given = algebra.not_(algebra.or_(self.whole, self.drawn))
+        listed = sequences.indexed(ev, count, lambda k: data.integer(algebra.select(indices, k)))
+        return (
+            *guarded(sequences.indexed(ev, count, data.integer), self.whole),
+            *guarded(() if self.drawn is FALSE else self._random_rows(ev, indices, self.length), self.drawn),
+            *guarded(listed, given),
+        )
+
+    def _random_rows(self, ev: Evaluator, indices: Term, length: Term) -> Parts:
+        """Rising order is one that can occur, and shows faults best. A proof must then hold in any order too."""
+        if ev.state(Stack).party is None or ev.state(Steps).current.shuffles:
+            rows = Domain("integer", ZERO, algebra.sub(self.population, ONE))
+            count = algebra.maximum(ZERO, length)
+            return sequences.indexed(ev, count, lambda k: data.integer(within(subsample_row(indices, k), rows)))
+        mark(ev, SubsampleIterated())
+        among, index = _IS_AMONG[algebra.lt(length, self.population) is TRUE], ev.variable("i")
+        return (Run(index, self.population, (Item(data.integer(index), algebra.apply(among, indices, index)),)),)
+
+    def loop_context(self) -> Value | None:
+        return replace(self, sequential=True, dim=None)
+
+    def attribute(self, ev: Evaluator, name: str) -> Value | None:
+        if name in ("size", "subsample_size"):
+            size = self.size if name == "size" else self.length
+            return data.literal(-1) if size is None else data.integer(size)
+        if name == "dim":
+            if self.unplaced is not None:
+                return ev.unknown("the plate's `dim` isn't known")
+            return data.literal(ev.state(_Dims).by_plate.get(self.address, self.dim))
+        own = {"name": data.string(self.name), "indices": self.indices, "_indices": self.indices}
+        return own.get(name) or Handler.attribute(self, ev, name)
+
+    def type_names(self) -> tuple[str, ...]:
+        return ("pyro.plate", "pyro.poutine.messenger.Messenger")
+
+
+def _padded(shape: Shape, count: int) -> tuple[Shape, tuple[Term, ...]]:
+    if shape.rest is None:
+        shape = Shape((ONE,) * (count - len(shape.dims)) + shape.dims)
+    return shapes.split(shape, count)
+
+
+def _is_shown(size: Term) -> bool:
+    """Whether it is computed from constants and loop indices alone."""
+    return all(isinstance(atom, Var) for atom in outer_atoms(size))
+
+
+def _expanded_somewhere(batch: Shape, dim: Term, length: Term) -> Shape:
+    return Shape((), algebra.apply(_EXPANDED, shapes.as_term(batch), dim, length))
+
+
+def _size_of(ev: Evaluator, value: Value) -> Term:
+    return data.number(value) if isinstance(value, Data) else ev.leaf("size", "int", reason="it isn't a number")
+
+
+def _absent(ev: Evaluator, value: Value | None) -> Term:
+    return TRUE if value is None else ev.is_none(value)
+
+
+def _rows(ev: Evaluator, name: Term, size: Term, count: Value | None, subsample: Value | None) -> Value:
+    """A plate's length, its indices, and the fields of `Plate` that say how they came about."""
+
+    def rows(length: Term, term: Term, whole: Term, drawn: Term) -> Value:
+        indices = data.tensor(term, Shape((length,)), "long")
+        return sequences.tuple_of(data.integer(length), indices, *map(data.boolean, (whole, drawn)), data.integer(size))
+
+    in_range = Domain("integer", ZERO, algebra.sub(size, ONE))
+    result = rows(size, within(algebra.apply(_ARANGE, size), in_range), TRUE, FALSE)
+    if count is not None and (absent := _absent(ev, count)) is not TRUE:
+        length = _size_of(ev, count)
+        leaf = ev.leaf(f"subsample({label(name)})", "int", random=True, reason="the subsample is random")
+        # Pyro takes every row where the subsample would be no smaller than the plate.
+        if algebra.le(size, length) is not TRUE:
+            result = merge(absent, result, rows(length, within(leaf, in_range), FALSE, TRUE))
+    if subsample is not None and (absent := _absent(ev, subsample)) is not TRUE:
+        result = merge(absent, result, rows(ev.length(subsample), as_tensor(ev, subsample).term, FALSE, FALSE))
+    return result
+
+
+def conditioned(ev: Evaluator, site: Site, indices: Value) -> Site:
+    """A plate's site with these indices, which the guide's don't replace."""
+    size = site.plates[-1].size
+    assert size is not None, "a plate without a size sends no site"
+    return replace(site, value=_rows(ev, site.name, size, None, indices), fixed="a handler gives the plate its indices")
+
+
+@dataclass(slots=True)
+class _Backend:
+    """Evaluator state."""
+
+    may_be_funsor: bool = False
+
+
+@models("pyroapi.pyro_backend")
+def _backend(ev: Evaluator, args: Arguments) -> Value:
+    chosen = args.get(0, "name") or data.NONE
+    if not (isinstance(chosen, Data) and isinstance(chosen.term, Const)) or "funsor" in str(chosen.term.value):
+        ev.state(_Backend).may_be_funsor = True
+    return Transparent()
+
+
+def make_plate(
+    ev: Evaluator,
+    name: Term,
+    size: Value | None,
+    count: Value | None = None,
+    subsample: Value | None = None,
+    dim: int | None = None,
+    may_repeat: bool = False,
+) -> Plate:
+    if size is None or data.is_none(size):
+        return Plate(name, dim=dim, indices=ev.unknown("a plate without a size has no indices"))
+    full = _size_of(ev, size)
+
+    def plate(rows: Value) -> Plate:
+        fields = sequences.concrete(rows.parts) if isinstance(rows, Seq) else None
+        if fields is None or not all(isinstance(one, Data) for one in fields):
+            unknown = ev.unknown("the plate's indices aren't known", kind="tensor")
+            return Plate(name, full, sequences.unknown_length(unknown), unknown, FALSE, dim=dim)
+        length, _, whole, drawn, population = (one.term for one in fields if isinstance(one, Data))
+        return Plate(name, full, length, fields[1], whole, drawn, population, dim)
+
+    own = _rows(ev, name, full, count, subsample)
+    if (absent := _absent(ev, subsample)) is not TRUE and ev.state(Stack).party is not None:
+        mark(ev, PlateIndexed(name, algebra.not_(absent)))
+    site = Site(name, "plate", value=own, plates=(plate(own).frame,), place=ev.place, may_repeat=may_repeat)
+    return plate(send(ev, site))
+
+
+@models("pyro.plate", "pyro.iarange", "pyro.irange", "pyro.poutine.plate_messenger.PlateMessenger")
+def plate(ev: Evaluator, args: Arguments) -> Value:
+    return _plate(ev, args, ev.state(_Backend).may_be_funsor)
+
+
+@models("pyro.contrib.funsor.plate")
+def _funsor_plate(ev: Evaluator, args: Arguments) -> Value:
+    return _plate(ev, args, may_repeat=True)
+
+
+def _plate(ev: Evaluator, args: Arguments, may_repeat: bool) -> Value:
+    """Funsor's traces keep the first site of a name and raise nothing, so its plates may be made in a loop."""
+    name = args.get(0, "name")
+    if name is None or args.more_positional:
+        reason = "the arguments of this plate aren't visible"
+        lost(ev, reason)
+        return Unreadable(reason)
+
+    def option(position: int, key: str) -> Value:
+        if (given := args.get(position, key)) is not None:
+            return given
+        found = sequences.lookup(ev, args.more_keywords, data.literal(key))
+        return merge(sequences.presence(found), sequences.bound(found), data.NONE)
+
+    def at(size: Value, dim: Value) -> Value:
+        if isinstance(dim, Data) and isinstance(dim.term, Ite):
+            then, otherwise = (data.integer(arm) for arm in dim.term.args[1:])
+            return ev.branch(dim.term.args[0], lambda: at(size, then), lambda: at(size, otherwise))
+        axis = data.integer_of(dim)
+        axis = axis if axis is not None and -64 < axis < 0 else None
+        made = make_plate(ev, name_of(ev, name), size, count, subsample, axis, may_repeat)
+        if axis is not None or data.is_none(dim):
+            return made
+        mark(ev, PlateUnplaced())
+        return replace(made, unplaced=ev.describe(dim))
+
+    count, subsample, dims = option(2, "subsample_size"), option(3, "subsample"), option(4, "dim")
+    return ev.split(option(1, "size"), lambda size: ev.split(dims, lambda dim: at(size, dim)))
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class _BlockedPlate(Plate):
+    """It still takes up its dimension."""
+
+    def handle(self, ev: Evaluator, site: Site, forward: Forward) -> Value:
+        return forward(site)
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class _PlateBlocker(Native):
+    name: Term | None
+    dim: int | None
+
+    def enter(self, ev: Evaluator, body: Callable[[Value], None]) -> bool:
+        with self.opened(ev) as value:
+            body(value)
+        return True
+
+    @contextmanager
+    def opened(self, ev: Evaluator) -> Iterator[Value]:
+        def blocked(one: Handler) -> Handler:
+            if not isinstance(one, Plate):
+                return one
+            matches = algebra.const(one.dim == self.dim) if self.name is None else algebra.eq(one.name, self.name)
+            if not isinstance(matches, Const):
+                return Unreadable(f"`block_plate` may or may not match `{label(one.name)}`")
+            return _BlockedPlate(one.name, dim=one.dim) if matches is TRUE else one
+
+        stack = ev.state(Stack)
+        outer, stack.handlers = stack.handlers, tuple(map(blocked, open_handlers(ev)))
+        try:
+            yield data.NONE
+        finally:
+            stack.handlers = outer
+
+
+@contextmanager
+def plates_blocked(ev: Evaluator, dims: Iterable[int]) -> Iterator[None]:
+    with ExitStack() as blockers:
+        for dim in dims:
+            blockers.enter_context(_PlateBlocker(None, dim).opened(ev))
+        yield
+
+
+@models("pyro.poutine.plate_messenger.block_plate")
+def _block_plate(ev: Evaluator, args: Arguments) -> Value:
+    name, dim = args.get(0, "name"), data.integer_of(args.get(1, "dim"))
+    if isinstance(name, Data) and name.kind == "str":
+        return _PlateBlocker(name.term, None)
+    return Unreadable("which plate is blocked isn't known") if dim is None else _PlateBlocker(None, dim)
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class _PlateStack(Native):
+    prefix: Term
+    sizes: Value
+    rightmost: int
+
+    def enter(self, ev: Evaluator, body: Callable[[Value], None]) -> bool:
+        sizes = sequences.concrete(ev.parts(self.sizes))
+        if sizes is None:
+            return _UnknownPlates().enter(ev, lambda _: body(data.NONE))
+
+        def nest(depth: int) -> None:
+            if depth == len(sizes):
+                body(data.NONE)
+                return
+            name = algebra.text(self.prefix, algebra.const(f"_{depth}"))
+            make_plate(ev, name, sizes[-1 - depth], dim=self.rightmost - depth).enter(ev, lambda _: nest(depth + 1))
+
+        nest(0)
+        return True
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class _UnknownPlates(Handler):
+    """Any number of plates, which leave the batch shape unknown."""
+
+    def handle(self, ev: Evaluator, site: Site, forward: Forward) -> Value:
+        batch = Shape((), ev.leaf("batch_shape", "any", reason="the number of plates isn't known"))
+        return forward(replace(site, law=replace(site.law, batch=batch)) if site.is_draw else site)
+
+
+@models("pyro.plate_stack")
+def _plate_stack(ev: Evaluator, args: Arguments) -> Value:
+    prefix, sizes = args.get(0, "prefix"), args.get(1, "sizes")
+    if prefix is None or sizes is None:
+        return _UnknownPlates()
+    if (rightmost := args.get(2, "rightmost_dim")) is not None and data.integer_of(rightmost) is None:
+        mark(ev, PlateUnplaced())
+    return _PlateStack(name_of(ev, prefix), sizes, data.integer_of(args.get(2, "rightmost_dim")) or -1)

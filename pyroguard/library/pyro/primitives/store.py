@@ -1,0 +1,290 @@
+"""The parameter store as an object: clearing it, saving and loading it, and assigning to it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable, Mapping
+from dataclasses import dataclass, replace
+
+from pyroguard.calculus.terms import Const, LeafRef, Term, expect
+from pyroguard.library.pyro.events import ParamStoreCleared, ParamStoreEdited
+from pyroguard.library.pyro.handlers.stack import Stack, mark, name_of
+from pyroguard.library.pyro.primitives.initial_values import stuck_part
+from pyroguard.library.pyro.primitives.params import (
+    STORE,
+    Declaration,
+    History,
+    completed,
+    declaration,
+    declared,
+    is_havocked,
+    is_store_flag,
+    set_havocked,
+    value_of,
+)
+from pyroguard.library.registry import Model, define, method, models
+from pyroguard.library.torch.nn.managed_weights import Upkeep
+from pyroguard.values import data
+from pyroguard.values.arguments import Arguments
+from pyroguard.values.heap import Location
+from pyroguard.values.merging import merge
+from pyroguard.values.model import MISSING, Builtin, Choice, Data, Kind, Native, Value
+from pyroguard.values.protocol import Evaluator
+
+_Content = dict[Hashable, Value]
+
+
+class _Saved(dict[Term, tuple[tuple[Term, ...], _Content]]):
+    """Evaluator state: what the store held when it was saved, and on which path, by the state or the file's name."""
+
+
+def havoc_store(ev: Evaluator, reason: str) -> None:
+    """Any parameter may have been removed, declared or replaced. That holds until the store is next cleared."""
+    set_havocked(ev, reason)
+    _note(ev, ParamStoreEdited())
+
+
+def havoc_store_writes(ev: Evaluator, changes: Mapping[Location, tuple[Value, Value]], reason: str) -> None:
+    """Code that only declares parameters under constant names leaves the other names as they are."""
+    written = {name: change for (owner, name), change in changes.items() if owner == STORE}
+    added = [
+        name
+        for name, change in written.items()
+        if isinstance(name, Term) and isinstance(name, Const) and _adds(*change)
+    ]
+    if any(map(is_store_flag, changes)) or len(added) < len(written):
+        havoc_store(ev, reason)
+        return
+    for name in added:
+        unknown = ev.state(History).last[name] = Declaration(None, None, ev.place, may_be_gone=True)
+        ev.heap.set(STORE, name, completed(ev.heap.get(STORE, name), unknown))
+        _note(ev, ParamStoreEdited())
+
+
+def _adds(old: Value, new: Value) -> bool:
+    return old is MISSING and new is not MISSING
+
+
+def _note(ev: Evaluator, edit: ParamStoreCleared | ParamStoreEdited) -> None:
+    ev.state(Stack).storage = 0
+    mark(ev, edit)
+
+
+def _content(ev: Evaluator) -> _Content:
+    return {name: held for name in ev.heap.keys(STORE) if (held := ev.heap.peek((STORE, name))) is not MISSING}
+
+
+def _revise(ev: Evaluator, names: list[Hashable], change: Callable[[Declaration], Declaration]) -> None:
+    def revised(held: Value) -> Value:
+        if isinstance(held, Choice):
+            return merge(held.test, revised(held.then), revised(held.otherwise))
+        return new if isinstance(held, Declaration) and (new := change(held)) != held else held
+
+    for name in names:
+        held = ev.heap.peek((STORE, name))
+        if (new := revised(held)) is not held:
+            ev.heap.set(STORE, name, new)
+
+
+def _on_write(ev: Evaluator, value: Data, action: Callable[[], None]) -> Data:
+    """Run the action whenever the code writes to the unknown value, or to a piece of it."""
+    ev.heap.stand_ins[expect(LeafRef, value.term).leaf] = action
+    return value
+
+
+def _tensors(ev: Evaluator, args: Arguments, kind: Kind = "unknown") -> Value:
+    """Some of the stored tensors. A loop that changes them in place keeps them in bounds of its own."""
+
+    def steer() -> None:
+        ev.state(History).is_steered |= bool(ev.scope()) or ev.in_pair()
+
+    return _on_write(ev, ev.unknown("it is read from the parameter store", kind=kind), steer)
+
+
+@method("tensor", "unconstrained")
+def _unconstrained(ev: Evaluator, args: Arguments) -> Value:
+    ev.state(Stack).storage = 0  # whoever has it can move the parameter
+    _revise(ev, ev.heap.keys(STORE), lambda held: replace(held, is_loaded=True) if held.stuck else held)
+    return _tensors(ev, args, "tensor")
+
+
+@models("pyro.clear_param_store")
+def _clear(ev: Evaluator, args: Arguments) -> Value:
+    for name in _content(ev):
+        ev.heap.set(STORE, name, MISSING)
+    set_havocked(ev, None)
+    ev.state(History).by_chance.clear()
+    ev.state(History).cleared = ev.variable("cleared").variable.number
+    _note(ev, ParamStoreCleared())
+    return data.NONE
+
+
+def _get(ev: Evaluator, args: Arguments) -> Value:
+    name = args.get(0, "name", "param_name")
+    if name is None:
+        return ev.unknown("the parameter's name isn't visible")
+    address, initial = name_of(ev, name), args.get(1, "init_tensor", "init_constrained_value", "new_param")
+    place, constraint = ev.place, args.get(2, "constraint")
+    declare = None if initial is None or data.is_none(initial) else lambda: declaration(ev, initial, constraint, place)
+    value = ev.split(declared(ev, address, declare), lambda one: value_of(ev, address, one))
+    return value if isinstance(address, Const) or declare is not None else _tensors(ev, args)
+
+
+def _set(ev: Evaluator, args: Arguments) -> Value:
+    """Assigning keeps the constraint that the name has, and declares none for a new name."""
+    name, value = args.get(0, "param_name"), args.get(1, "new_param")
+    if name is None or value is None:
+        havoc_store(ev, "a parameter is replaced by arguments that aren't visible")
+        return data.NONE
+    address, stored = name_of(ev, name), _get(ev, Arguments((name, value)))
+    if ev.scope() and isinstance(stored, Data):
+        ev.state(Upkeep).steered.add(stored.term)
+    if not isinstance(address, Const):
+        ev.state(History).is_steered |= bool(ev.scope())
+        _revise(ev, [key for key in ev.heap.keys(STORE) if key is not address], _as_loaded)
+    shape = data.shape_of(value) if isinstance(value, Data) else None
+    start = ev.heap.current(value).term if isinstance(value, Data) else ev.describe(value)
+    _revise(ev, [address], lambda held: replace(held, shape=shape, stuck=stuck_part(start, held.domain), guide=0))
+    _note(ev, ParamStoreEdited())
+    return data.NONE
+
+
+def _as_loaded(held: Declaration) -> Declaration:
+    return replace(held, is_loaded=True)
+
+
+def _as_maybe_gone(held: Declaration) -> Declaration:
+    return replace(held, may_be_gone=True)
+
+
+def _delete(ev: Evaluator, args: Arguments) -> Value:
+    name = name_of(ev, args.get(0) or data.NONE)
+    if not isinstance(name, Const):
+        _revise(ev, ev.heap.keys(STORE), _as_maybe_gone)
+    ev.heap.set(STORE, name, MISSING)
+    _note(ev, ParamStoreEdited())
+    return data.NONE
+
+
+def _remember(ev: Evaluator, key: Value | None) -> None:
+    if isinstance(key, Data):
+        saved = ev.state(_Saved)
+        saved.pop(key.term, None)
+        if not is_havocked(ev):
+            saved[key.term] = ev.path(), _content(ev)
+
+
+def _get_state(ev: Evaluator, args: Arguments) -> Value:
+    state = ev.unknown("it is read from the parameter store")
+    _remember(ev, state)
+
+    def forget() -> None:
+        ev.state(_Saved).pop(state.term, None)
+
+    return _on_write(ev, state, forget)
+
+
+def _save(ev: Evaluator, args: Arguments) -> Value:
+    _remember(ev, args.get(0, "filename"))
+    return data.NONE
+
+
+def _load(ev: Evaluator, args: Arguments) -> Value:
+    """What the script itself saved comes back as it was. From elsewhere, any parameter may come in another shape."""
+    source = args.get(0, "filename", "state")
+    path, content = ev.state(_Saved).get(source.term, ((), None)) if isinstance(source, Data) else ((), None)
+    if content is None or not set(path) <= set(ev.path()):
+        _revise(ev, ev.heap.keys(STORE), _as_loaded)
+        for _, earlier in ev.state(_Saved).values():  # it may be a copy of any state that was saved
+            gone = [name for name in earlier if ev.heap.peek((STORE, name)) is MISSING]
+            for name in gone:
+                ev.heap.set(STORE, name, earlier[name])
+            _revise(ev, gone, _as_maybe_gone)
+    else:
+        for name, held in content.items():
+            ev.heap.set(STORE, name, completed(held, ev.heap.peek((STORE, name))))
+    _note(ev, ParamStoreEdited())
+    return data.NONE
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class _Scope(Native):
+    """`with store.scope(state)`, which starts from the state, or empty, and gives the outer store back."""
+
+    state: Value | None
+
+    def enter(self, ev: Evaluator, body: Callable[[Value], None]) -> bool:
+        outer, was_havocked = _content(ev), is_havocked(ev)
+        _clear(ev, Arguments())
+        if self.state is not None:
+            _load(ev, Arguments((self.state,)))
+        state = self.state or _get_state(ev, Arguments())
+        body(state)
+        _remember(ev, state)
+        _clear(ev, Arguments())
+        for name, held in outer.items():
+            ev.heap.set(STORE, name, held)
+        if was_havocked:
+            set_havocked(ev, ev.state(History).havoc_reason)
+        return True
+
+
+def _scope(ev: Evaluator, args: Arguments) -> Value:
+    _note(ev, ParamStoreEdited(lasting=True))
+    state = args.get(0, "state")
+    return _Scope(None if data.is_none(state) else state)
+
+
+def _names(ev: Evaluator, args: Arguments) -> Value:
+    return ev.unknown("it is read from the parameter store")
+
+
+def _contains(ev: Evaluator, args: Arguments) -> Value:
+    return ev.unknown("the content of the parameter store changes from step to step", kind="bool")
+
+
+def _internals(ev: Evaluator, name: str) -> Value:
+    """One of the store's own dicts. Reading it is harmless."""
+    _note(ev, ParamStoreEdited())
+    _revise(ev, ev.heap.keys(STORE), _as_maybe_gone)
+    held = ev.unknown("it is read from the parameter store")
+    return _on_write(ev, held, lambda: havoc_store(ev, f"the script changes the store's `{name}`"))
+
+
+def _unknown_method(ev: Evaluator, args: Arguments) -> Value:
+    havoc_store(ev, "the script calls a method of the store that isn't modelled")
+    return _names(ev, args)
+
+
+_STORE_METHODS: dict[str, Model] = {
+    "clear": _clear,
+    **dict.fromkeys(("get_param", "setdefault", "__getitem__"), _get),
+    **dict.fromkeys(("__setitem__", "replace_param"), _set),
+    **dict.fromkeys(("load", "set_state"), _load),
+    **dict.fromkeys(("items", "values", "named_parameters", "match"), _tensors),
+    **dict.fromkeys(("keys", "get_all_param_names", "param_name"), _names),
+    "__delitem__": _delete,
+    "__contains__": _contains,
+    "get_state": _get_state,
+    "save": _save,
+    "scope": _scope,
+}
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class _Store(Native):
+    def type_names(self) -> tuple[str, ...]:
+        return ("pyro.params.param_store.ParamStoreDict",)
+
+    def attribute(self, ev: Evaluator, name: str) -> Value | None:
+        if name.startswith("_") and name not in _STORE_METHODS:
+            return None if name.startswith("__") else _internals(ev, name)
+        return Builtin(f"pyro.get_param_store().{name}", _STORE_METHODS.get(name, _unknown_method))
+
+
+_THE_STORE = _Store()
+define(_THE_STORE, "pyro.poutine.runtime._PYRO_PARAM_STORE")
+
+
+@models("pyro.get_param_store")
+def _get_param_store(ev: Evaluator, args: Arguments) -> Value:
+    return _THE_STORE

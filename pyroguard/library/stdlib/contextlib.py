@@ -1,0 +1,162 @@
+"""`contextlib`."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import partial
+
+from pyroguard.library.registry import library_class
+from pyroguard.library.stdlib.common import function, returning
+from pyroguard.library.stdlib.functools import Wrapper
+from pyroguard.values import data
+from pyroguard.values.arguments import Arguments
+from pyroguard.values.model import Builtin, Data, Instance, Native, Value, new_address
+from pyroguard.values.protocol import Evaluator
+
+Body = Callable[[Value], None]
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Plain(Native):
+    """A context manager that does nothing but give a value."""
+
+    result: Value
+
+    def enter(self, ev: Evaluator, body: Body) -> bool:
+        body(self.result)
+        return True
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Closing(Native):
+    thing: Value
+
+    def enter(self, ev: Evaluator, body: Body) -> bool:
+        body(self.thing)
+        ev.call_method(self.thing, "close", Arguments())
+        return True
+
+
+@function("contextlib.closing")
+def _closing(ev: Evaluator, args: Arguments) -> Value:
+    thing = args.get(0, "thing") or data.NONE
+    return Closing(thing) if isinstance(thing, Instance) else Plain(thing)
+
+
+@function("contextlib.nullcontext", "contextlib.redirect_stdout", "contextlib.redirect_stderr")
+def _plain(ev: Evaluator, args: Arguments) -> Value:
+    return Plain(args.get(0, "enter_result", "new_target") or data.NONE)
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Inside(Wrapper):
+    """A function that a context manager decorates."""
+
+    manager: Value
+
+    def call(self, ev: Evaluator, args: Arguments) -> Value:
+        results: list[Value] = []
+        ev.enter(self.manager, lambda _: results.append(ev.call(self.function, args)))
+        return results[0] if len(results) == 1 else ev.unknown("it is returned through a context manager", quiet=False)
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Generated(Native):
+    function: Value
+    args: Arguments
+
+    def enter(self, ev: Evaluator, body: Body) -> bool:
+        ev.enter_generator(self.function, self.args, body)
+        return True
+
+    def call(self, ev: Evaluator, args: Arguments) -> Value | None:
+        return Inside(args.positional[0], self) if args.positional else None
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class ManagerFactory(Wrapper):
+    def call(self, ev: Evaluator, args: Arguments) -> Value:
+        return Generated(self.function, args)
+
+
+function("contextlib.contextmanager", arity=1)(lambda ev, args: ManagerFactory(args.positional[0]))
+library_class(
+    "contextlib.ContextDecorator",
+    members={"__call__": lambda ev, args: Inside(args.positional[-1], args.positional[0])},
+)
+library_class("contextlib.AbstractContextManager", members={"__enter__": lambda ev, args: args.positional[0]})
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Suppress(Native):
+    """The front end reads `with suppress(...):` as a `try`. This is for its other uses."""
+
+    def type_names(self) -> tuple[str, ...]:
+        return ("contextlib.suppress",)
+
+    def enter(self, ev: Evaluator, body: Body) -> bool:
+        ev.opaque("an exception may be suppressed here", "use `try` and `except`")
+        body(data.NONE)
+        return True
+
+
+function("contextlib.suppress", arity=None)(lambda ev, args: Suppress())
+
+
+def _is_harmless(ev: Evaluator, manager: Value) -> bool:
+    """Whether the sites drawn inside the manager are the same as outside."""
+    if isinstance(manager, Data):
+        return manager.quiet
+    if not isinstance(manager, Native):
+        return False
+    return isinstance(manager, Plain) or any(name.startswith("torch.") for name in manager.type_names())
+
+
+class _OpenStacks(dict[int, tuple[contextlib.ExitStack, object]]):
+    """Evaluator state: for each ExitStack in a `with`, what it holds open and where in the program that began."""
+
+
+def _enter_context(address: int, ev: Evaluator, args: Arguments) -> Value:
+    manager = args.get(0, "cm")
+    held, start = ev.state(_OpenStacks).get(address, (None, None))
+    # What is entered in a branch, or in a loop of unknown length, would be open on some paths only.
+    if held is not None and start == (ev.path(), ev.scope()) and isinstance(manager, Native):
+        opened = manager.opened(ev)
+        if opened is not None:
+            return held.enter_context(opened)
+    if held is not None and isinstance(manager, Native) and (leave := manager.attribute(ev, "__exit__")) is not None:
+        held.callback(ev.call, leave, Arguments())  # such a manager knows on which paths it is open
+        return ev.call_method(manager, "__enter__", Arguments())
+    if manager is None or not _is_harmless(ev, manager):
+        return ev.opaque("a handler that is entered through an `ExitStack` is not followed", "use a `with` statement")
+    results: list[Value] = []
+    ev.enter(manager, results.append)
+    return results[0] if len(results) == 1 else ev.unknown("it comes from an `ExitStack`")
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class ExitStack(Native):
+    address: int = field(default_factory=new_address)
+
+    def type_names(self) -> tuple[str, ...]:
+        return ("contextlib.ExitStack",)
+
+    def enter(self, ev: Evaluator, body: Body) -> bool:
+        stacks = ev.state(_OpenStacks)
+        with contextlib.ExitStack() as held:
+            stacks[self.address] = held, (ev.path(), ev.scope())
+            held.callback(stacks.pop, self.address, None)
+            body(self)
+        return True
+
+    def attribute(self, ev: Evaluator, name: str) -> Value | None:
+        if name == "enter_context":
+            return Builtin("ExitStack.enter_context", partial(_enter_context, self.address))
+        if name in ("close", "pop_all") and self.address in ev.state(_OpenStacks):
+            return Builtin(name, lambda ev, args: ev.opaque("an `ExitStack` that is closed early is not followed"))
+        return returning(data.NONE) if name == "close" else None
+
+
+function("contextlib.ExitStack")(lambda ev, args: ExitStack())

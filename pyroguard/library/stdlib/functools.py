@@ -1,0 +1,211 @@
+"""`functools`, and the decorators that leave a function as it is."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+
+from pyroguard.calculus.commands import Call, Command, Opaque, Sample, walk
+from pyroguard.calculus.terms import Latent, LeafRef, Param, subterms
+from pyroguard.library.registry import define
+from pyroguard.library.stdlib.common import function, new_dict, or_else, required, returning
+from pyroguard.values import data, mod_sets, sequences, taint
+from pyroguard.values.arguments import Arguments
+from pyroguard.values.heap import Location, age
+from pyroguard.values.merging import objects_in, same, terms_in
+from pyroguard.values.mod_sets import is_users
+from pyroguard.values.model import (
+    MISSING,
+    Bound,
+    Builtin,
+    Class,
+    Closure,
+    Container,
+    Descriptor,
+    Instance,
+    Native,
+    Value,
+    new_address,
+)
+from pyroguard.values.protocol import Evaluator
+
+
+def _may_draw(command: Command) -> bool:
+    return any(isinstance(each, (Sample, Opaque, Call)) for each in walk(command))
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Wrapper(Native):
+    """A callable around another, which takes attributes as a function does."""
+
+    function: Value
+    address: int = field(default_factory=new_address, kw_only=True)
+
+    def wrapped(self) -> Value:
+        return self.function
+
+    def attribute(self, ev: Evaluator, name: str) -> Value | None:
+        held = ev.heap.get(self.address, name)
+        if held is not MISSING:
+            return held
+        if name in ("__wrapped__", "__call__"):
+            return self if name == "__call__" else self.function
+        return ev.attribute(self.function, name) if name in ("__name__", "__qualname__") else None
+
+    def set_attribute(self, ev: Evaluator, name: str, value: Value) -> bool:
+        ev.heap.set(self.address, name, value)
+        return True
+
+    def bind(self, ev: Evaluator, instance: Value, name: str) -> Value:
+        return Bound(self, instance)
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Partial(Wrapper):
+    given: Arguments
+    is_method: bool = False
+
+    def type_names(self) -> tuple[str, ...]:
+        return ("functools.partial", "collections.abc.Callable")
+
+    def attribute(self, ev: Evaluator, name: str) -> Value | None:
+        if name == "func":
+            return self.function
+        if name == "args" and not self.given.is_open:
+            return sequences.tuple_of(*self.given.positional)
+        if name == "keywords" and not self.given.is_open:
+            return taint.mirror(ev, new_dict(ev, self.given.keywords.items()), self, "the `keywords` of a `partial`")
+        return Wrapper.attribute(self, ev, name)
+
+    def call(self, ev: Evaluator, args: Arguments) -> Value:
+        given = self.given
+        if given.more_positional:
+            positional = given.positional
+            more = (*given.more_positional, *sequences.items(args.positional), *args.more_positional)
+        else:
+            positional, more = (*given.positional, *args.positional), args.more_positional
+        keywords = {**given.keywords, **args.keywords}
+        for name in given.keywords.keys() - args.keywords.keys():
+            override = sequences.lookup(ev, args.more_keywords, data.literal(name))
+            keywords[name] = or_else(ev, override, lambda name=name: given.keywords[name])  # type: ignore[misc]
+        places = {**given.places, **args.after(*given.positional).places}
+        more_keywords = (*given.more_keywords, *args.more_keywords)
+        return ev.call(self.function, Arguments(positional, keywords, more, more_keywords, places))
+
+    def bind(self, ev: Evaluator, instance: Value, name: str) -> Value:
+        return Partial(self.function, self.given.after(instance)) if self.is_method else self
+
+
+@function("functools.partial", arity=None, keeps_choices=True)
+def _partial(ev: Evaluator, args: Arguments) -> Value:
+    return ev.split(required(args, 0), lambda one: Partial(one, args.without(1)))
+
+
+@function("functools.partialmethod", arity=None, keeps_choices=True)
+def _partial_method(ev: Evaluator, args: Arguments) -> Value:
+    return Partial(required(args, 0), args.without(1), is_method=True)
+
+
+class _FirstReads(dict[tuple[Value, Location], Value]):
+    """Evaluator state: what each cached function found where."""
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Cached(Wrapper):
+    def call(self, ev: Evaluator, args: Arguments) -> Value:
+        mark, born = ev.heap.mark(), new_address()
+        with ev.heap.reading() as reads:
+            result, command = ev.capture(lambda: ev.call(self.function, args))
+        is_stale = self._may_be_stale(ev, [read for read in reads if age(read[0]) < born], args, result)
+        changed = mod_sets.histories(ev.heap.changes(mark).items(), born)
+        mod_sets.blur(ev, changed, "a cached function writes it on the first call only")
+        if _may_draw(command):
+            return ev.opaque("a cached function draws its sites on the first call only", "remove the cache")
+        ev.emit(command)
+        is_random = any(isinstance(term, LeafRef) and term.leaf.random for term in subterms(*terms_in(result)))
+        if is_random or is_stale or changed or any(isinstance(held, Container) for held in objects_in(result)):
+            # Another call may have made the result, and may have changed it since.
+            return ev.unknown("it comes from a cache", quiet=not ev.may_sample(result))
+        return result
+
+    def _may_be_stale(self, ev: Evaluator, reads: list[tuple[Location, Value]], args: Arguments, result: Value) -> bool:
+        """Whether an earlier call, in this step or another, may have read other values."""
+        first = ev.state(_FirstReads)
+        if any(not same(first.setdefault((self.function, at), held), held) for at, held in reads if is_users(at)):
+            return True
+        given = set(subterms(*(term for value in args.values() for term in terms_in(value))))
+        return any(isinstance(term, (Latent, Param)) and term not in given for term in subterms(*terms_in(result)))
+
+    def attribute(self, ev: Evaluator, name: str) -> Value | None:
+        return returning(data.NONE) if name == "cache_clear" else Wrapper.attribute(self, ev, name)
+
+
+@function("functools.lru_cache", "functools.cache")
+def _cache(ev: Evaluator, args: Arguments) -> Value:
+    target = args.get(0)
+    if target is None or data.is_none(target) or data.integer_of(target) is not None:
+        return Builtin("functools.lru_cache", _cache)
+    return Cached(target)
+
+
+def _update_wrapper(ev: Evaluator, wrapper: Value, wrapped: Value) -> Value:
+    if isinstance(wrapper, (Closure, Wrapper, Instance)):
+        ev.set_attribute(wrapper, "__wrapped__", wrapped, hooks=False)
+        if isinstance(wrapped, Closure):
+            ev.set_attribute(wrapper, "__name__", ev.attribute(wrapped, "__name__"), hooks=False)
+            for name, value in ev.heap.fields(wrapped.address).items():
+                if name != "__wrapped__":
+                    ev.set_attribute(wrapper, name, value, hooks=False)
+    return wrapper
+
+
+@function("functools.update_wrapper")
+def _update(ev: Evaluator, args: Arguments) -> Value:
+    return _update_wrapper(ev, required(args, 0, "wrapper"), required(args, 1, "wrapped"))
+
+
+@function("functools.wraps")
+def _wraps(ev: Evaluator, args: Arguments) -> Value:
+    return Partial(
+        Builtin("functools.update_wrapper", _update), Arguments((), {"wrapped": required(args, 0, "wrapped")})
+    )
+
+
+def is_decorated(value: Value | None) -> bool:
+    return isinstance(value, (Closure, Class, Descriptor, Wrapper, Bound))
+
+
+def transparent(ev: Evaluator, args: Arguments) -> Value:
+    """A decorator that is written with or without arguments, and changes nothing that matters here."""
+    return args.positional[0] if is_decorated(args.get(0)) else TRANSPARENT
+
+
+TRANSPARENT = Builtin("decorator", transparent)
+IDENTITY = Builtin("decorator", lambda ev, args: args.get(0) or data.NONE, keeps_choices=True)
+
+define(
+    IDENTITY,
+    "abc.abstractmethod",
+    "enum.unique",
+    "functools.total_ordering",
+    "typing.final",
+    "typing.no_type_check",
+    "typing.overload",
+    "typing.override",
+    "typing.runtime_checkable",
+    "overrides.overrides",
+    "overrides.override",
+    "scvi.module.base.auto_move_data",
+    "scvi.module.base._decorators.auto_move_data",
+)
+define(
+    TRANSPARENT,
+    "beartype.beartype",
+    "deprecated.deprecated",
+    "jaxtyping.jaxtyped",
+    "numba.jit",
+    "numba.njit",
+    "typeguard.typechecked",
+    "typing.deprecated",
+    "typing.dataclass_transform",
+    "warnings.deprecated",
+)

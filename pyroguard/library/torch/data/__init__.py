@@ -1,0 +1,1 @@
+"""Data sets and loaders of `torch.utils.data`."""

@@ -1,0 +1,111 @@
+"""Which weights the code looks after itself: it loads them, freezes them, or hands them to an optimiser."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import ClassVar
+
+from pyroguard.calculus.algebra import FALSE
+from pyroguard.calculus.commands import Event, Mark
+from pyroguard.calculus.terms import Term
+from pyroguard.library.registry import method
+from pyroguard.library.torch.nn.parameters import (
+    is_parameter,
+    is_trained,
+    mark_parameter,
+    trained_cells,
+    trained_weights,
+)
+from pyroguard.values import data
+from pyroguard.values.arguments import Arguments
+from pyroguard.values.merging import values_in
+from pyroguard.values.model import Container, Data, Instance, Seq, Value
+from pyroguard.values.protocol import Evaluator
+
+
+@dataclass(slots=True)
+class Upkeep:
+    """Evaluator state. A weight is known by the leaf that it started as."""
+
+    tended: set[Term] = field(default_factory=set)
+    steered: set[Term] = field(default_factory=set)  # what a loop of the script's changes in place, as by clamping
+    ungraded: set[Value] = field(default_factory=set)  # functions under `no_grad`, whose calls aren't told apart
+
+
+@dataclass(frozen=True, slots=True)
+class GradientCut(Event):
+    """No gradient flows back from the value; without one, from anything that a `with` block computes."""
+
+    keeps_terms: ClassVar[bool] = True
+
+    value: Term | None = None
+
+
+def cut_gradient(ev: Evaluator, value: Term | None = None) -> None:
+    if trained_cells(ev):
+        ev.emit(Mark(GradientCut(value), ev.place))
+
+
+def weights_of(ev: Evaluator, owner: Value) -> dict[Term, str | None]:
+    """The weights that torch may find in the value, each with its dotted name where that is certain."""
+    found: dict[Term, str | None] = {}
+    seen: set[int] = set()
+
+    def visit(value: Value, path: str | None, *, into_lists: bool) -> None:
+        for held in values_in(value):
+            own = path if held is value else None
+            if isinstance(held, Data) and is_trained(ev, held):
+                found.setdefault(held.cells[0].original, own)
+            elif isinstance(held, Container) and into_lists and held.kind != "iterator" and held.address not in seen:
+                seen.add(held.address)
+                visit(Seq(ev.heap.content(held)), None, into_lists=True)
+            elif isinstance(held, Instance) and held.address not in seen:
+                seen.add(held.address)
+                for key in ev.heap.keys(held.address):
+                    internal = str(key).startswith("<")  # torch doesn't look into a user's plain list
+                    name = None if own is None or internal else f"{own}.{key}".lstrip(".")
+                    visit(ev.heap.peek((held.address, key)), name, into_lists=internal)
+
+    if trained_cells(ev):
+        visit(owner, "", into_lists=True)
+    return found
+
+
+def tend(ev: Evaluator, value: Value) -> None:
+    ev.state(Upkeep).tended.update(weights_of(ev, value))
+
+
+def renew(ev: Evaluator, owner: Value) -> None:
+    """The weights get other values. Between steps that is no news, since training does the same."""
+    renewed = weights_of(ev, owner) if ev.in_pair() else {}
+    for cell in [cell for cell in trained_cells(ev) if cell.original in renewed] if renewed else ():
+        ev.heap.overwrite(Data(cell.original, "tensor", cells=(cell,)), ev.leaf("nn.Parameter(...)", free=True))
+
+
+def untended_weights(ev: Evaluator) -> frozenset[Term]:
+    """Those that nothing in the code that has run would change or hold still on purpose."""
+    upkeep = ev.state(Upkeep)
+    if upkeep.ungraded:
+        return frozenset()
+    return frozenset(trained_weights(ev) - upkeep.tended)
+
+
+def set_training(ev: Evaluator, weight: Value, flag: Value | None) -> None:
+    """`requires_grad_`. A weight counts as frozen only where it certainly is."""
+    tend(ev, weight)
+    if not isinstance(weight, Data) or len(weight.cells) != 1 or weight.view or not is_parameter(ev, weight):
+        return
+    frozen = flag is not None and ev.truth(flag) is FALSE
+    if frozen and not ev.path():
+        if is_trained(ev, weight):
+            ev.heap.overwrite(weight, ev.leaf("nn.Parameter(...)", reason="it is frozen at a value that isn't known"))
+        mark_parameter(ev, weight, trained=False)
+    elif not frozen and not is_trained(ev, weight):
+        ev.heap.overwrite(weight, ev.leaf("nn.Parameter(...)", free=True))
+        mark_parameter(ev, weight, trained=True)
+
+
+@method("tensor", "<set requires_grad>")
+def _set_requires_grad(ev: Evaluator, args: Arguments) -> Value:
+    set_training(ev, args.positional[0], args.get(1))
+    return data.NONE

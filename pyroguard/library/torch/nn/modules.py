@@ -1,0 +1,284 @@
+"""What a `torch.nn.Module` holds. Children, parameters and buffers are ordinary attributes of the instance."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+from pyroguard.calculus import algebra
+from pyroguard.calculus.terms import Const, Term
+from pyroguard.library.registry import VALUES, Model
+from pyroguard.library.stdlib.builtins.reflection import UNLISTED
+from pyroguard.library.torch.nn.parameters import is_parameter
+from pyroguard.values import data, sequences
+from pyroguard.values.arguments import Arguments
+from pyroguard.values.merging import alternatives, entry
+from pyroguard.values.model import (
+    Choice,
+    Class,
+    Container,
+    Data,
+    Instance,
+    Item,
+    Native,
+    Parts,
+    Rest,
+    Value,
+)
+from pyroguard.values.protocol import Evaluator
+
+UNNAMED = "<unnamed children>"  # a list of the children whose number or names aren't constant
+NESTED = "<unlisted children>"  # set on a layer whose children aren't modelled
+EXPOSED = "<exposed>"  # set on such a layer once the code has had its hands on what isn't modelled
+ADOPT = "<adopt>"  # the method by which a PyroModule names a new child
+PRE_HOOKS, HOOKS, BUFFERS = "<forward pre-hooks>", "<forward hooks>", "<buffers>"
+_PLACE = "<place of>"
+
+
+class Computed(Native):
+    """An attribute that is computed on each read, from a parameter that the module keeps under another name."""
+
+    __slots__ = ()
+    suffix = ""
+
+
+def is_module(value: Value) -> bool:
+    return isinstance(value, Instance) and (value.cls is MODULE or MODULE in value.cls.ancestors)
+
+
+def held_list(ev: Evaluator, module: Instance, name: str) -> Parts:
+    held = ev.heap.get(module.address, name)
+    if isinstance(held, Container):
+        return ev.heap.content(held)
+    if isinstance(held, Data | Choice):
+        return ev.parts(held)
+    return ()
+
+
+def add_to_list(ev: Evaluator, module: Instance, name: str, parts: Parts) -> None:
+    held = ev.heap.get(module.address, name)
+    if isinstance(held, Container):
+        ev.heap.fill(held, (*ev.heap.content(held), *parts))
+    else:
+        ev.heap.set(module.address, name, ev.heap.allocate("list", (*held_list(ev, module, name), *parts)))
+
+
+def may_be_module(value: Value) -> bool:
+    if isinstance(value, Native):  # as a flow is
+        return "torch.nn.Module" in value.type_names()
+    return isinstance(value, Data) and value.kind == "unknown" and value.term.sort == "any" and value.dtype is None
+
+
+def ordered_fields(ev: Evaluator, module: Instance) -> list[tuple[str, Value]]:
+    """The attributes, in the order in which torch lists them, less those that are known to be no members."""
+    keys = ev.heap.keys(module.address)
+    places = {key: 2 * at + 1 for at, key in enumerate(keys)}
+    for key in keys:
+        if isinstance(key, tuple) and (later := data.integer_of(ev.heap.get(module.address, key))) is not None:
+            places[key[1]] = later
+    fields = ev.heap.fields(module.address).items()
+    listed = (field for field in fields if plain_mark(field[0]) not in places or not is_plain(ev, module, field[0]))
+    return sorted(listed, key=lambda field: places[field[0]])
+
+
+def plain_mark(name: str) -> str:
+    return f"<plain {name}>"
+
+
+def is_plain(ev: Evaluator, module: Instance, name: str) -> bool:
+    """Whether the attribute is no member, although it holds a module or the storage of a parameter."""
+    return isinstance(ev.heap.get(module.address, plain_mark(name)), Data)
+
+
+def unregister(ev: Evaluator, module: Instance, args: Arguments) -> Value:
+    name = data.text_of(args.get(0, "name"))
+    if name is not None and is_member(ev, ev.heap.peek((module.address, name))):
+        ev.heap.set(module.address, plain_mark(name), data.TRUE)
+    return data.NONE
+
+
+def move_to_end(ev: Evaluator, module: Instance, name: str) -> None:
+    """Call this before an attribute is registered anew. The heap keeps a name where it was first set."""
+    keys = ev.heap.keys(module.address)
+    if name in keys and any(is_member(ev, held) for _, held in _after(ordered_fields(ev, module), name)):
+        ev.heap.set(module.address, (_PLACE, name), data.literal(2 * len(keys)))
+        ev.heap.set(module.address, f"<move {len(keys)}>", data.NONE)  # so that the next move comes later still
+
+
+def _after(fields: list[tuple[str, Value]], name: str) -> list[tuple[str, Value]]:
+    return fields[next((at + 1 for at, (key, _) in enumerate(fields) if key == name), 0) :]
+
+
+def is_member(ev: Evaluator, held: Value) -> bool:
+    return any(is_module(one) or is_parameter(ev, one) or isinstance(one, Computed) for _, one in alternatives(held))
+
+
+def attributes(ev: Evaluator, module: Instance) -> Iterator[tuple[Term, str, Value]]:
+    """Each attribute, with the condition under which it has that value."""
+    for name, held in ordered_fields(ev, module):
+        for guard, value in alternatives(held):
+            yield guard, name, value
+
+
+def named_children(ev: Evaluator, module: Value) -> list[tuple[str, Value]]:
+    """The attributes that are known to be modules, on some path at least."""
+    if not isinstance(module, Instance):
+        return []
+    return [(name, value) for _, name, value in attributes(ev, module) if is_module(value)]
+
+
+def named_item(name: str, value: Value, guard: Term) -> Item:
+    return Item(sequences.tuple_of(data.literal(name), value), guard)
+
+
+def unknown_rest(ev: Evaluator, module: Instance, *, quiet: bool) -> Parts:
+    return (Rest(ev.unknown(f"not all members of `{module.cls.name}` are known", quiet=quiet)),)
+
+
+def hides_children(ev: Evaluator, module: Instance) -> bool:
+    if held_list(ev, module, UNNAMED) or isinstance(ev.heap.get(module.address, NESTED), Data):
+        return True
+    return any(may_be_module(value) for *_, value in attributes(ev, module))
+
+
+def _hides_parameters(ev: Evaluator, module: Instance) -> bool:
+    """One that is declared in the body of a class exists only once it has been read."""
+    classes = (cls for cls in (module.cls, *module.cls.ancestors) if isinstance(cls, Class) and cls.place)
+    is_lazy = any(isinstance(held, Computed) for cls in classes for held in ev.heap.fields(cls.address).values())
+    return is_lazy or isinstance(ev.heap.get(module.address, UNLISTED), Data)
+
+
+def is_pyro_class(cls: Class) -> bool:
+    return any(getattr(base, "name", "") == "pyro.nn.PyroModule" for base in (cls, *cls.ancestors))
+
+
+def expose(ev: Evaluator, module: Instance) -> None:
+    """What is listed can be given a prior, and that isn't followed where the listing isn't known."""
+    if isinstance(ev.heap.get(module.address, UNLISTED), Data) and is_pyro_class(module.cls):
+        ev.heap.set(module.address, EXPOSED, data.TRUE)
+
+
+def walk_modules(
+    ev: Evaluator, module: Instance, prefix: str, guard: Term, seen: set[int], *, repeats: bool = False
+) -> Iterator[tuple[str, Instance, Term]]:
+    if module.address not in seen:
+        seen = seen.copy() if repeats else seen
+        seen.add(module.address)
+        yield prefix, module, guard
+        for present, name, child in attributes(ev, module):
+            if isinstance(child, Instance) and is_module(child):
+                yield from walk_modules(
+                    ev, child, f"{prefix}{name}.", algebra.and_(guard, present), seen, repeats=repeats
+                )
+
+
+@dataclass(frozen=True, slots=True)
+class ListingOptions:
+    """Of a listing."""
+
+    prefix: str = ""  # with its dot
+    recurse: bool = True
+    repeats: bool = False
+
+
+def listing_options(ev: Evaluator, args: Arguments, signature: str) -> ListingOptions | None:
+    """None unless all are constants."""
+    given = {name: value for at, name in enumerate(signature.split()) if (value := args.get(at, name)) is not None}
+    prefix = data.text_of(given.get("prefix", data.literal("")))
+    recurse, once = (ev.truth(given.get(name, data.TRUE)) for name in ("recurse", "remove_duplicate"))
+    if (
+        args.is_open
+        or prefix is None
+        or not (isinstance(recurse, Const) and isinstance(once, Const) and data.is_none(given.get("memo")))
+    ):
+        return None
+    return ListingOptions(prefix and f"{prefix}.", recurse is algebra.TRUE, once is algebra.FALSE)
+
+
+def child_entries(ev: Evaluator, module: Instance, options: ListingOptions) -> Parts:
+    found: dict[tuple[Value, Term], Item] = {}
+    for guard, name, value in attributes(ev, module):
+        if is_module(value):
+            found.setdefault((value, guard), named_item(name, value, guard))
+    expose(ev, module)
+    rest = unknown_rest(ev, module, quiet=not ev.may_sample(module)) if hides_children(ev, module) else ()
+    return (*found.values(), *rest)
+
+
+def module_entries(ev: Evaluator, module: Instance, options: ListingOptions) -> Parts:
+    walked = list(walk_modules(ev, module, options.prefix, algebra.TRUE, set(), repeats=options.repeats))
+    hiding = [inner for _, inner, _ in walked if hides_children(ev, inner)]
+    for inner in hiding:
+        expose(ev, inner)
+    rest = unknown_rest(ev, module, quiet=not ev.may_sample(module)) if hiding else ()
+    return (*(named_item(prefix[:-1], inner, guard) for prefix, inner, guard in walked), *rest)
+
+
+def parameter_entries(ev: Evaluator, module: Instance, options: ListingOptions) -> Parts:
+    found: dict[object, Item] = {}
+    hidden = False
+    for prefix, inner, guard in walk_modules(ev, module, options.prefix, algebra.TRUE, set(), repeats=options.repeats):
+        for present, name, value in attributes(ev, inner):
+            if isinstance(value, Data) and is_parameter(ev, value):
+                item = named_item(prefix + name, ev.heap.current(value), algebra.and_(guard, present))
+                found.setdefault(item if options.repeats else value.cells, item)
+            elif isinstance(value, Computed):
+                stored = ev.unknown(f"`{name}{value.suffix}` isn't followed", kind="tensor")
+                found[stored] = named_item(prefix + name + value.suffix, stored, algebra.and_(guard, present))
+        hidden = hidden or hides_children(ev, inner) or _hides_parameters(ev, inner)
+        if not options.recurse:
+            break
+    return (*found.values(), *(unknown_rest(ev, module, quiet=True) if hidden else ()))
+
+
+def named_parameters(ev: Evaluator, module: Value) -> list[tuple[str, Value]] | None:
+    """Each parameter under its dotted name; None unless all are known."""
+    listed = (
+        sequences.concrete(parameter_entries(ev, module, ListingOptions())) if isinstance(module, Instance) else None
+    )
+    if listed is None:
+        return None
+    return [(data.text_of(name) or "", value) for name, value in map(entry, listed)]
+
+
+def on_instance(function: Callable[[Evaluator, Instance, Arguments], Value | None]) -> Model:
+    """A method that takes its receiver apart from the other arguments, and may decline."""
+
+    def call(ev: Evaluator, args: Arguments) -> Value:
+        def run(receiver: Value) -> Value:
+            result = function(ev, receiver, args.without(1)) if isinstance(receiver, Instance) else None
+            return result or ev.unmodelled("a method of `nn.Module`", args, quiet=True)
+
+        return ev.split(args.get(0) or data.NONE, run)
+
+    return call
+
+
+def initialise(ev: Evaluator, module: Instance) -> None:
+    ev.heap.set(module.address, "training", data.TRUE)
+    ev.heap.set(module.address, UNNAMED, ev.heap.allocate("list"))
+
+
+def add_module(ev: Evaluator, module: Instance, args: Arguments) -> Value | None:
+    name, value = args.get(0, "name"), args.get(1, "module", "param", "tensor")
+    if name is None or value is None:
+        return None
+    text = data.text_of(name)
+    if text is not None:
+        ev.set_attribute(module, text, value)
+    else:
+        add_to_list(ev, module, UNNAMED, (Item(value),))
+    return data.NONE
+
+
+def registered(name: str) -> str:
+    return f"<registered {name}>"
+
+
+def declare_parameter(ev: Evaluator, module: Instance, name: str) -> None:
+    """The name keeps its place among the parameters, even while it holds None."""
+    ev.heap.set(module.address, registered(name), data.TRUE)
+
+
+METHODS: dict[str, Value] = {}  # `module_methods` fills it
+MODULE = VALUES["torch.nn.Module"] = Class("torch.nn.Module", (), METHODS)

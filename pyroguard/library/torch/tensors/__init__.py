@@ -1,0 +1,1 @@
+"""Operations on tensors, and on the numpy arrays that mirror them."""

@@ -1,0 +1,62 @@
+"""One way in which a pair is run: its two values, their arguments, and the world at that moment."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import ClassVar
+
+from pyroguard.calculus.commands import Event, Opaque, Program
+from pyroguard.calculus.terms import Term
+from pyroguard.findings import Origin, Place
+from pyroguard.frontend.machine import Machine
+from pyroguard.library.pyro.infer.calls import EngineCall
+from pyroguard.values.heap import Heap, Location
+from pyroguard.values.model import Value, new_address
+
+
+@dataclass(frozen=True, slots=True)
+class Title:
+    name: str
+    place: Place
+
+
+@dataclass(frozen=True, slots=True)
+class Step:
+    """Both sides of one step of inference."""
+
+    model: Program
+    guide: Program | None
+
+
+@dataclass(slots=True, eq=False)
+class Occasion:
+    keeps_terms: ClassVar[bool] = True
+
+    call: EngineCall  # its model and guide are no Choices
+    model: Title
+    guide: Title | None
+    origin: Origin
+    heap: Heap
+    path: tuple[Term, ...]
+    indices: tuple[Term, ...]
+    solutions: dict[Term, Term] = field(default_factory=dict)  # for what the enclosing loops carry
+    has_engine: bool = True
+    guess: int = 0  # shared by the occasions of one guess by `conventions`; 0 if it is no guess
+    steps: list[Step] | None = None  # its translation, if that was made on the spot
+    born: int = field(default_factory=new_address)
+    reads: list[tuple[Location, Value]] = field(default_factory=list)  # those of the heap, by its steps
+    doubts: list[Opaque] = field(default_factory=list)  # code that isn't followed, and may run the pair too
+    translated: list[Step] | None = None  # the finished steps, once it is known to be worth checking
+
+    @classmethod
+    def here(cls, ev: Machine, call: EngineCall, model: Title, guide: Title | None, origin: Origin) -> Occasion:
+        return cls(call, model, guide, origin, ev.heap.snapshot(), ev.path(), ev.indices)
+
+
+@dataclass(frozen=True, slots=True)
+class PairRun(Event):
+    """Marks an occasion in the script's own commands, so that it is dropped with any trial that is taken back."""
+
+    occasion: Occasion
+    placeholders: list[Term]  # a list, which substitution leaves alone
+    solutions: tuple[Term, ...]  # the same terms, which it replaces as the loops are solved

@@ -1,0 +1,1 @@
+"""Finding pairs, from engine calls, annotations and naming conventions."""

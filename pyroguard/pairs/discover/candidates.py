@@ -1,0 +1,69 @@
+"""Which functions may be a guide's model, judged by their names and their calls."""
+
+from __future__ import annotations
+
+import ast
+import re
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import libcst as cst
+
+from pyroguard.frontend.syntax.scopes import Definition
+from pyroguard.project.syntax import tree_of
+from pyroguard.values.model import Closure
+
+GUIDE = re.compile(r"guide(?![a-z])|Guide(?![a-z])|GUIDE(?![A-Z])")
+MODEL = re.compile(r"model(?![a-z])|Model(?![a-z])|MODEL(?![A-Z])|^forward$|^__call__$")
+_SPELLINGS = {"guide": "model", "Guide": "Model", "GUIDE": "MODEL"}
+_GENERATES = re.compile(r"prior|generat|joint", re.IGNORECASE)
+
+
+def model_name(guide: str) -> str:
+    return GUIDE.sub(lambda word: _SPELLINGS[word[0]], guide)
+
+
+def is_named_as_a_model(name: str) -> bool:
+    return bool(MODEL.search(name)) and not GUIDE.search(name)
+
+
+def by_shared_names(guide: Closure, functions: Mapping[str, Closure]) -> list[str]:
+    """Those that look like models and spell some of the guide's site names, the likeliest first."""
+    stem = GUIDE.sub("", guide.name.rpartition(".")[2]).strip("_")
+    wanted = _calls(guide).names
+    shared: dict[str, int] = {}
+    for name, function in functions.items():
+        if name == stem:
+            shared[name] = len(wanted) + 1
+        elif wanted and not GUIDE.search(name):
+            calls = _calls(function)
+            if MODEL.search(name) or _GENERATES.search(name) or calls.scores:
+                shared[name] = len(wanted & calls.names)
+    return sorted((name for name in shared if shared[name]), key=lambda name: -shared[name])
+
+
+class _Calls(NamedTuple):
+    names: set[str]  # the strings that calls are given first, as a site's name is; `{}` stands for a field
+    scores: bool
+
+
+def _calls(function: Closure) -> _Calls:
+    assert isinstance(function.definition, Definition)
+    tree = tree_of(cst.Module([]).code_for_node(function.definition.node).strip())
+    names, scores = set(), False
+    for call in (node for node in (ast.walk(tree) if tree else ()) if isinstance(node, ast.Call)):
+        keywords = {keyword.arg: keyword.value for keyword in call.keywords}
+        scores |= "obs" in keywords or getattr(call.func, "attr", getattr(call.func, "id", "")) in ("factor", "observe")
+        names.add(_spelling(call.args[0] if call.args else keywords.get("name")))
+    return _Calls(names - {""}, scores)
+
+
+def _spelling(node: ast.expr | None) -> str:
+    match node:
+        case ast.Constant(str(text)):
+            return text
+        case ast.JoinedStr(parts):
+            return "".join(_spelling(part) or "{}" for part in parts)
+        case ast.BinOp(left=start) | ast.Call(ast.Attribute(start, "format")):
+            return _spelling(start)
+    return ""

@@ -1,0 +1,46 @@
+"""What a report calls a model or a guide."""
+
+from __future__ import annotations
+
+from pyroguard.calculus.printer import show
+from pyroguard.findings import Place
+from pyroguard.frontend.machine import Machine
+from pyroguard.library.pyro.infer.sides import identify
+from pyroguard.pairs.call_sites import Title
+from pyroguard.values.model import MISSING, Bound, Closure, Data, External, Instance, Value
+
+MAX_WRAPPERS = 32
+
+
+def title(ev: Machine, value: Value, decorated: dict[Value, Value]) -> Title | None:
+    """The function under any wrappers, or the class of a library's guide. `decorated` undoes decorators."""
+    for _ in range(MAX_WRAPPERS):
+        inner = decorated.get(value) or _inside(ev, value)
+        if inner is value:
+            break
+        value = inner
+    if isinstance(value, Closure):
+        return Title(value.name, value.place)
+    if isinstance(value, Instance) and (place := value.cls.place or value.place) is not None:
+        return Title(value.cls.name if value.cls.place else value.cls.name.rpartition(".")[2], place)
+    return None
+
+
+def _inside(ev: Machine, value: Value) -> Value:
+    if isinstance(value, Bound):
+        return value.function
+    if isinstance(value, Closure):
+        wrapped = ev.heap.get(value.address, "__wrapped__")
+        return value if wrapped is MISSING else wrapped
+    inner = identify(ev, value)
+    if inner is value and isinstance(value, Instance):
+        methods = (ev.member(value.cls, name) for name in ("__call__", "forward"))
+        users = (one for one in methods if isinstance(one, Closure) or isinstance(identify(ev, one), Closure))
+        return next(users, value)
+    return inner
+
+
+def unseen_title(value: Value, place: Place) -> Title:
+    """For a side whose code isn't visible, by the engine that is handed it."""
+    name = value.name if isinstance(value, External) else show(value.term) if isinstance(value, Data) else "<unknown>"
+    return Title(name, place)

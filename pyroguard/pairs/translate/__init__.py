@@ -1,0 +1,1 @@
+"""Translating a pair's model and guide into programs of the calculus."""

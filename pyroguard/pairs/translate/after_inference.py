@@ -1,0 +1,101 @@
+"""What a run of inference does to the script around it."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+from pyroguard.calculus.binders import substitution
+from pyroguard.frontend.flow import control, widening
+from pyroguard.frontend.flow.loop_summary import completes
+from pyroguard.frontend.machine import Machine
+from pyroguard.library.pyro.infer.calls import EngineCall
+from pyroguard.library.pyro.primitives.params import STORE, completed
+from pyroguard.pairs.call_sites import Occasion
+from pyroguard.pairs.translate import stepping
+from pyroguard.values import data
+from pyroguard.values.heap import Location, age, stored
+from pyroguard.values.merging import alternatives, merge, transform, values_in
+from pyroguard.values.model import MISSING, Choice, Container, Data, Seq, Value
+
+
+@dataclass(frozen=True, slots=True)
+class Effects:
+    read: tuple[Location, ...]  # and left as it was, so that a loop around the engine may carry it
+    first_uses: dict[Location, Value]  # the library's records, such as a parameter's declaration
+    changed: dict[Location, widening.Slot]
+    inputs: tuple[object, ...]  # what decided the declarations, as `_inputs` gives it
+    stored: tuple[Location, ...]  # the parameters that it found in the store
+
+    @classmethod
+    def of(cls, ev: Machine, occasion: Occasion) -> Effects:
+        """This also translates the occasion."""
+
+        def run() -> Value:
+            occasion.steps = stepping.run_steps(ev, occasion)
+            return data.NONE
+
+        outer = ev.heap.reads
+        reads = ev.heap.reads = []
+        try:
+            done = control.trial(ev, run)
+            control.keep_new_objects(ev, done)
+            first_uses, changed = {}, {}
+            for location, (old, new) in done.changes().items():
+                if completes(location, old, new):
+                    first_uses[location] = _added(old, new) if location[0] == STORE else new
+                elif stepping.overwrites(location, old, new):
+                    widener = widening.Widener(ev, "state", done.born, frozenset())
+                    changed[location] = widener.widen(widening.Fixed(stored(location, old)), stored(location, new))
+                elif old is MISSING:
+                    first_uses[location] = new
+        finally:
+            ev.heap.reads = outer
+        kept = dict.fromkeys(
+            at for at, _ in reads if age(at) < done.born and at not in changed and at not in first_uses
+        )
+        found = tuple(at for at in kept if at[0] == STORE and ev.heap.peek(at) is not MISSING)
+        return cls(tuple(kept), first_uses, changed, _inputs(ev, occasion.call, kept), found)
+
+    def is_outdated(self, ev: Machine, call: EngineCall) -> bool:
+        """Whether this call would put other declarations in the parameter store than the recorded run did."""
+        if any(ev.heap.peek(at) is MISSING for at in self.stored):
+            return True
+        declares = any(at[0] == STORE and _is_incomplete(ev.heap.peek(at)) for at in self.first_uses)
+        return declares and _inputs(ev, call, self.read) != self.inputs
+
+    def replay(self, ev: Machine) -> None:
+        for location in self.read if ev.heap.reads is not None else ():
+            ev.heap.get(*location)
+        for location, value in self.first_uses.items():
+            held = ev.heap.get(*location)
+            if held is MISSING or (location[0] == STORE and _is_incomplete(held)):
+                ev.heap.set(*location, completed(held, value))
+        reason = "inference changes it"
+        for location, slot in self.changed.items():
+            leaves = {v: ev.leaf(str(location[1]), v.sort, reason=reason) for v in widening.variables(slot)}
+            value = ev.left_by_engines[location] = transform(widening.placeholder(slot), substitution(leaves))
+            ev.heap.set(*location, value)
+
+
+def _added(old: Value, new: Value) -> Value:
+    """What a run has put on the paths that had no record. The earlier records would be copied at each replay."""
+    if not isinstance(old, Choice) or not isinstance(new, Choice) or old.test is not new.test:
+        return new
+    if not _is_incomplete(old.then):
+        return _added(old.otherwise, new.otherwise)
+    if not _is_incomplete(old.otherwise):
+        return _added(old.then, new.then)
+    return merge(old.test, _added(old.then, new.then), _added(old.otherwise, new.otherwise))
+
+
+def _is_incomplete(held: Value) -> bool:
+    return any(one is MISSING for _, one in alternatives(held))
+
+
+def _inputs(ev: Machine, call: EngineCall, read: Iterable[Location]) -> tuple[object, ...]:
+    """The numbers, the strings and the tensors' shapes that a call is given or reads."""
+    given = (Seq(ev.heap.content(one)) if isinstance(one, Container) else one for one in call.args.values())
+    values = (*given, *(ev.heap.peek(at) for at in read if at[0] != STORE))
+    held = (one for value in values for one in values_in(value) if isinstance(one, Data))
+    return tuple(one.shape if one.kind in data.TENSOR_KINDS and one.shape else one.term for one in held)

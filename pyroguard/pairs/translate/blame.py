@@ -1,0 +1,27 @@
+"""Which skipped calls a pair depends on."""
+
+from __future__ import annotations
+
+from pyroguard.calculus.terms import LeafRef, subterms
+from pyroguard.frontend.machine import Machine
+from pyroguard.pairs.call_sites import Occasion
+from pyroguard.pairs.translate.stepping import inputs_of
+from pyroguard.values import taint
+from pyroguard.values.merging import terms_in
+
+
+def skipped_calls(ev: Machine, occasion: Occasion) -> set[object]:
+    """The nodes of the functions whose effect summaries gave or changed something that the pair reads.
+
+    Those that have already had all the fuel that they can get are left out.
+    """
+    if not ev.skipping.has_skipped:
+        return set()
+    values = list(inputs_of(occasion))
+    terms = (*occasion.path, *occasion.solutions.values(), *(term for value in values for term in terms_in(value)))
+    places = [term.leaf.skipped for term in subterms(*terms) if isinstance(term, LeafRef)]
+    writers = (ev.skipping.written.get(location, {}) for location, _ in occasion.reads)
+    earlier = {node for nodes in writers for node, address in nodes.items() if address < occasion.born}
+    tainted = taint.find(ev, values, occasion.born)
+    blamed = earlier | {place.node for place in (*places, tainted and tainted.skipped) if place}
+    return blamed - ev.skipping.exhausted

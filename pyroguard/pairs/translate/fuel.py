@@ -1,0 +1,54 @@
+"""What each pair has cost so far. A pair draws on its own fuel alone."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+
+from pyroguard.calculus.commands import Command, Opaque, walk
+from pyroguard.findings import Inference
+from pyroguard.frontend.budget import Limits
+from pyroguard.frontend.machine import Machine
+from pyroguard.logic.work import WorkLimit, pair_limit
+from pyroguard.pairs.call_sites import Occasion, Title
+
+FOLDED_EFFORT = 300  # for unrolling a loop of a costly pair
+
+
+@dataclass(slots=True)
+class PairFuel:
+    limits: Limits
+    steps: int = 0
+    search_steps: int = 0
+    comparisons: WorkLimit = field(default_factory=pair_limit)
+    meets_unseen_code: bool = False
+    undecided: set[Inference] = field(default_factory=set)  # those under which some engine call has been unknown
+
+    @property
+    def is_costly(self) -> bool:
+        return self.steps > self.limits.folding_steps
+
+    @property
+    def can_wait(self) -> bool:
+        """Whether to run the pair only when it is checked, and give the script its effect summary."""
+        return self.steps > self.limits.effects_steps or (self.is_costly and self.meets_unseen_code)
+
+    @property
+    def is_spent(self) -> bool:
+        return self.steps > self.limits.pair_steps
+
+    def limits_now(self) -> Limits:
+        """Folded loops cost less than unrolled ones, and prove nearly as much."""
+        effort = min(FOLDED_EFFORT, self.limits.unrolled_effort)
+        return replace(self.limits, unrolled_effort=effort) if self.is_costly else self.limits
+
+    def charge(self, steps: int, *sides: Command) -> None:
+        self.steps += steps
+        self.meets_unseen_code |= any(isinstance(command, Opaque) for side in sides for command in walk(side))
+
+
+class _ByPair(dict[tuple[Title, Title | None], PairFuel]):
+    """Evaluator state."""
+
+
+def of(ev: Machine, occasion: Occasion) -> PairFuel:
+    return ev.state(_ByPair).setdefault((occasion.model, occasion.guide), PairFuel(ev.limits))

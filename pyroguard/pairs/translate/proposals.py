@@ -1,0 +1,209 @@
+"""The first argument of a Metropolis-Hastings proposal: the latents of the chain's current state.
+
+That state is an earlier run of the model. So it holds a name where the model's guard for it held on the old values,
+and each value is a free leaf in the support that the model gave it.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+from pyroguard.calculus import algebra
+from pyroguard.calculus.algebra import FALSE, TRUE, ZERO
+from pyroguard.calculus.binders import first, map_terms, substitution
+from pyroguard.calculus.commands import Bnd, Command, Cond, Loop, Opaque, Program, Sample, commands_of, walk
+from pyroguard.calculus.domains import within
+from pyroguard.calculus.printer import show_address
+from pyroguard.calculus.terms import Application, Const, Function, Latent, Leaf, LeafRef, Term, subterms
+from pyroguard.findings import Finding, Span
+from pyroguard.frontend.flow import control
+from pyroguard.frontend.flow.unwinding import PathEnds
+from pyroguard.frontend.machine import Machine
+from pyroguard.library.distributions.laws import draw
+from pyroguard.library.distributions.supports import draws_in, has_gaps
+from pyroguard.library.pyro.handlers.stack import name_of
+from pyroguard.library.pyro.infer.calls import EngineCall
+from pyroguard.library.pyro.infer.requirements import breach
+from pyroguard.library.pyro.infer.sides import new_step, run_side
+from pyroguard.logic import templates
+from pyroguard.values import data
+from pyroguard.values.arguments import Arguments
+from pyroguard.values.model import Builtin, External, Native, Value, new_address
+from pyroguard.values.protocol import Evaluator
+
+MAX_DEPTH = 6  # of old values whose guards or bounds read other old values
+_PREFIX = "old["
+_HOLDS = Function("in_old", "bool")
+_VALUE = Function("old", "real")
+_NARROWER = ("guide-misses-support", "measure-mismatch")
+
+
+@dataclass(frozen=True, slots=True)
+class _Site:
+    sample: Sample
+    guard: Term
+    indices: tuple[Term, ...]
+    leaf: Leaf
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class OldState(Native):
+    sites: tuple[_Site, ...]
+    recursive: tuple[Sample, ...]  # drawn in procedures, under guards that aren't followed
+    has_unseen: bool
+
+    def type_names(self) -> tuple[str, ...]:
+        return ("builtins.dict", "collections.abc.Mapping")
+
+    def attribute(self, ev: Evaluator, name: str) -> Value | None:
+        method = {"__getitem__": self._read, "__contains__": self._contains, "get": self._get}.get(name)
+        return None if method is None else Builtin(f"old.{name}", method)
+
+    def _contains(self, ev: Evaluator, args: Arguments) -> Value:
+        return data.boolean(self._holds(name_of(ev, args.get(0) or data.NONE), 0))
+
+    def _get(self, ev: Evaluator, args: Arguments) -> Value:
+        name = name_of(ev, args.get(0) or data.NONE)
+        return ev.branch(self._holds(name, 0), lambda: self._value(ev, name), lambda: args.get(1) or data.NONE)
+
+    def _read(self, ev: Evaluator, args: Arguments) -> Value:
+        name = name_of(ev, args.get(0) or data.NONE)
+
+        def absent() -> Value:
+            assert isinstance(ev, Machine)
+            if ev.may_catch(PathEnds(External("builtins.KeyError"), ev.place)):
+                ev.fail("KeyError")
+            breach(ev, "old", name)
+            return data.NONE
+
+        ev.branch(self._holds(name, 0), control.nothing, absent)
+        return self._value(ev, name)
+
+    def _matches(self, name: Term) -> tuple[list[tuple[_Site, Term, dict[Term, Term]]], bool]:
+        """Each site that may have the name, when it does, and in which turn; and whether there is no other."""
+        found, complete = [], not self.has_unseen and not self._in_procedures(name)
+        for site in self.sites:
+            solutions = templates.solve(site.sample.address, name, site.indices)
+            complete = complete and solutions.complete
+            for one in solutions.found:
+                turn = dict(one.values)
+                found.append((site, algebra.and_(one.condition, substitution(turn)(site.guard)), turn))
+        return [match for match in found if match[1] is not FALSE], complete
+
+    def _in_procedures(self, name: Term) -> list[Sample]:
+        def may_spell(template: Term) -> bool:
+            solutions = templates.solve(template, name, tuple(template.variables))
+            return bool(solutions.found) or not solutions.complete
+
+        return [sample for sample in self.recursive if may_spell(sample.address)]
+
+    def _holds(self, name: Term, depth: int) -> Term:
+        matches, complete = self._matches(name)
+        guards = [self._aged(when, depth) for _, when, _ in matches]
+        return algebra.or_(*guards, FALSE if complete else algebra.apply(_HOLDS, name))
+
+    def _aged(self, term: Term, depth: int) -> Term:
+        """The model's term, on the old values."""
+        latents = [inner for inner in subterms(term) if isinstance(inner, Latent)]
+        return substitution({one: self._term(one.args[0], depth + 1) for one in latents})(term)
+
+    def _term(self, name: Term, depth: int) -> Term:
+        if depth > MAX_DEPTH:
+            return algebra.apply(_VALUE, name)
+        matches, complete = self._matches(name)
+        result = None if complete and matches else self._vague(name)
+        for site, when, turn in matches:
+            domain = map_terms(draws_in(site.sample.law.support), substitution(turn))
+            leaf = algebra.leaf(site.leaf, tuple(turn[index] for index in site.indices))
+            value = within(leaf, map_terms(domain, lambda bound: self._aged(bound, depth)))
+            result = value if result is None else algebra.ite(self._aged(when, depth), value, result)
+        assert result is not None
+        return result
+
+    def _vague(self, name: Term) -> Term:
+        value = algebra.apply(_VALUE, name)
+        domains = {draws_in(sample.law.support) for sample in self._in_procedures(name)}
+        if len(domains) != 1 or self.has_unseen or self._matches(name)[0]:
+            return value
+        (domain,) = domains
+        return within(value, domain) if isinstance(domain.low, Const) and isinstance(domain.high, Const) else value
+
+    def _value(self, ev: Evaluator, name: Term) -> Value:
+        term, matches = self._term(name, 0), self._matches(name)[0]
+        laws = [map_terms(site.sample.law, substitution(turn)) for site, _, turn in matches]
+        values = [draw(law, term) for law in (*laws, *(sample.law for sample in self._in_procedures(name)))]
+        if self.has_unseen or len({(value.shape, value.dtype) for value in values}) != 1:
+            return data.tensor(term)
+        shape = map_terms(values[0].shape, lambda size: self._aged(size, 0))
+        is_closed = shape is not None and all(size.variables <= name.variables for size in shape.dims)
+        return replace(values[0], shape=shape if is_closed else None)
+
+
+def with_old_state(ev: Machine, call: EngineCall) -> Arguments:
+    """The arguments of the engine's proposal."""
+    new_step(ev)
+    command = ev.attempt(control.doing(lambda: ev.emit(run_side(ev, "model", call.engine.model, call.args))))[1]
+    reached = list(control.reached(ev, command))
+    inner = {id(one) for one in walk(command)}
+    recursive = (one for one in reached if isinstance(one, Sample) and one.role == "latent" and id(one) not in inner)
+    has_unseen = any(isinstance(one, Opaque) for one in reached)
+    return call.args.after(OldState(tuple(_sites(command, TRUE, ())), tuple(recursive), has_unseen))
+
+
+def _sites(command: Command, guard: Term, indices: tuple[Term, ...]) -> Iterator[_Site]:
+    match command:
+        case Bnd(steps):
+            for step in steps:
+                yield from _sites(step, guard, indices)
+        case Cond(test, then, otherwise):
+            yield from _sites(then, algebra.and_(guard, test), indices)
+            yield from _sites(otherwise, algebra.and_(guard, algebra.not_(test)), indices)
+        case Loop(index, body, count, test, stop):
+            ends = algebra.or_(algebra.not_(test), stop)
+            counted = TRUE if count is None else algebra.lt(index, count)
+            reached = TRUE if ends is FALSE else algebra.le(index, first(index, ends))
+            yield from _sites(
+                body, algebra.and_(guard, algebra.le(ZERO, index), counted, test, reached), (*indices, index)
+            )
+        case Sample(address, law, "latent"):
+            support = law.support
+            free = support.exact and support.measure not in ("unknown", "point") and not has_gaps(support)
+            name, reason = f'{_PREFIX}"{show_address(address)}"]', "" if free else "its range is known only in part"
+            yield _Site(
+                command, guard, indices, Leaf(name, new_address(), "real", free, reason=reason, place=command.place)
+            )
+
+
+def excused(findings: tuple[Finding, ...], proposal: Program) -> tuple[Finding, ...]:
+    """A proposal that reaches only part of the support from each state may still reach all of it in several steps."""
+    local: set[Span] = set()
+    for command in commands_of(proposal):
+        if isinstance(command, Cond) and _reads_old(command.test):
+            sites = [inner for inner in walk(command) if isinstance(inner, Sample)]
+        elif isinstance(command, Sample):
+            support = command.law.support
+            sites = (
+                [command] if _reads_old(support.domain.low, support.domain.high, support.point, support.weights) else []
+            )
+        else:
+            continue
+        local.update(place.span() for site in sites for place in (site.place, site.law_place) if place)
+
+    def judged(finding: Finding) -> Finding:
+        if finding.rule not in _NARROWER or finding.span not in local:
+            return finding
+        message = f"the values that the proposal can give `{finding.site}` depend on the old state"
+        why = "such a chain is valid if it can reach every state in several steps, which pyroguard can't tell"
+        advice = "propose from the model's whole support, as a `Normal` around the old value does for a real latent"
+        return Finding("unverified", "note", message, finding.span, finding.site, notes=(why,), help=advice)
+
+    return tuple(map(judged, findings))
+
+
+def _reads_old(*terms: Term | None) -> bool:
+    return any(
+        (isinstance(term, LeafRef) and term.leaf.name.startswith(_PREFIX))
+        or (isinstance(term, Application) and term.function in (_HOLDS, _VALUE))
+        for term in subterms(*(term for term in terms if term is not None))
+    )

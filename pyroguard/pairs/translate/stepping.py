@@ -1,0 +1,272 @@
+"""Translating an occasion: its first step, and one that stands for all the later ones."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+from pyroguard.calculus import algebra
+from pyroguard.calculus.binders import map_terms, substitution
+from pyroguard.calculus.commands import (
+    RET,
+    Abort,
+    Bnd,
+    Call,
+    Command,
+    Cond,
+    Event,
+    Loop,
+    Mark,
+    Opaque,
+    Procedure,
+    Program,
+    commands_of,
+    conditional,
+    sequence,
+    walk,
+)
+from pyroguard.calculus.domains import NATURAL, within
+from pyroguard.calculus.terms import IsNone, Term, subterms
+from pyroguard.frontend.budget import Fuel, Limits, OutOfFuel
+from pyroguard.frontend.effects import skipping
+from pyroguard.frontend.flow import control, widening
+from pyroguard.frontend.flow.loop_summary import SymbolicLoop
+from pyroguard.frontend.flow.path_condition import Facts
+from pyroguard.frontend.flow.unwinding import PathEnds
+from pyroguard.frontend.machine import Machine
+from pyroguard.library.pyro.events import ObservedInput
+from pyroguard.library.pyro.handlers.stack import Party
+from pyroguard.library.pyro.infer.axes import further_runs
+from pyroguard.library.pyro.infer.calls import EngineCall
+from pyroguard.library.pyro.infer.coupling import Line
+from pyroguard.library.pyro.infer.sides import new_step, run_side
+from pyroguard.library.pyro.primitives.params import steered_atoms
+from pyroguard.pairs.call_sites import Occasion, Step, Title
+from pyroguard.pairs.discover import inputs
+from pyroguard.pairs.translate import fuel, proposals, stale_values
+from pyroguard.values import taint
+from pyroguard.values.heap import Location, age, stored
+from pyroguard.values.model import MISSING, Seq, Value, new_address
+from pyroguard.values.protocol import Misfit, NoneTested
+
+
+@dataclass(frozen=True, slots=True)
+class _Stepped(Event):
+    model: Command
+    guide: Command
+
+
+class Exhausted(dict[Title, OutOfFuel]):
+    """Evaluator state: the sides that have run out of fuel."""
+
+
+def translate(ev: Machine, occasion: Occasion, limits: Limits | None = None) -> list[Step]:
+    """The occasion's steps, in the world that it was met in."""
+    steps = occasion.steps if limits is None else None
+    if steps is None:
+        ev.heap.become(occasion.heap)
+        with ev.within(facts=Facts(occasion.path, frozenset(occasion.indices)), indices=occasion.indices):
+            steps = run_steps(ev, occasion, limits)
+    reason = "the script changes it between steps"
+    steered = {atom: ev.leaf("the parameter", reason=reason) for atom in steered_atoms(ev)}
+    solutions = dict(zip(occasion.solutions, map(substitution(steered), occasion.solutions.values()), strict=True))
+    tainted = taint.find(ev, inputs_of(occasion), occasion.born)
+    doubts = [*occasion.doubts, *([tainted.doubt] if tainted else ())]
+    return [_settled(_with_doubts(step, doubts), solutions | steered) for step in steps]
+
+
+def inputs_of(occasion: Occasion) -> Iterator[Value]:
+    """The sides, their arguments, and all that they read."""
+    call = occasion.call
+    yield from filter(None, (call.engine.model, call.engine.guide))
+    for args in filter(None, (call.args, call.guide_args)):
+        yield from (*args.values(), Seq(args.more_positional + args.more_keywords))
+    yield from dict.fromkeys(value for _, value in occasion.reads)
+
+
+def _with_doubts(step: Step, doubts: list[Opaque]) -> Step:
+    if not doubts:
+        return step
+    return Step(dataclasses.replace(step.model, body=sequence((*doubts, step.model.body))), step.guide)
+
+
+def run_steps(ev: Machine, occasion: Occasion, search: Limits | None = None) -> list[Step]:
+    """Run the pair here, and leave the heap as many steps would. A bounded search has limits of its own."""
+    spent = fuel.of(ev, occasion)
+    if spent.is_spent:
+        reason = f"all its engine calls together take more than {ev.limits.pair_steps:,} steps"
+        assume_run(ev, occasion, reason)
+        return [_programs(ev, occasion, _Stepped(Opaque(reason, occasion.call.place), Opaque(reason)))]
+    outer, effort, before, born = ev.heap.reads, ev.budget.effort, ev.budget.steps, new_address()
+    reads = ev.heap.reads = []
+    limits = search or spent.limits_now()
+    try:
+        with ev.within(catchers=(), activations={}, no_sites=None, forks=len(ev.indices), limits=limits):
+            stepped = _run_steps(ev, occasion, reads, born)
+    finally:
+        ev.is_seeded, ev.heap.reads, ev.budget.effort = False, outer, effort
+        occasion.reads = list(dict.fromkeys(reads))
+        if outer is not None:
+            outer += (read for read in occasion.reads if age(read[0]) < born)
+    if search is None:
+        spent.charge(ev.budget.steps - before, stepped[0].model, stepped[0].guide)
+    else:
+        spent.search_steps += ev.budget.steps - before
+    return [_programs(ev, occasion, one) for one in stepped]
+
+
+def _run_steps(ev: Machine, occasion: Occasion, reads: list[tuple[Location, Value]], born: int) -> list[_Stepped]:
+    mark = ev.heap.mark()
+    first = _step(ev, occasion)
+    if renew := stale_values.set_copies_apart(ev, reads, born, occasion.call.args):
+        ev.heap.undo(mark)
+        occasion = dataclasses.replace(occasion, call=dataclasses.replace(occasion.call, args=renew()))
+        mark, reads[:] = ev.heap.mark(), []
+        first = _step(ev, occasion)
+    steps, seen = [first], _programs(ev, occasion, first)
+    is_last = ev.limits.depth is not None or _is_beyond_proof(first)
+    for engine in () if is_last else further_runs(ev, occasion.call.engine, seen.model, seen.guide):
+        occasion = dataclasses.replace(occasion, call=dataclasses.replace(occasion.call, engine=engine))
+        steps.append(_step(ev, occasion))
+    goes_on = occasion.call.engine.repeats and not is_last
+    return [*steps, _later_step(ev, occasion)] if goes_on and _carries_state(ev, reads, mark, born) else steps
+
+
+def assume_run(ev: Machine, occasion: Occasion, reason: str) -> None:
+    """Havoc all that the pair may write, in place of running it."""
+    call = occasion.call
+    skipping.assume_run(ev, reason, *filter(None, (call.engine.model, call.engine.guide)), *call.args.values())
+
+
+def _is_beyond_proof(stepped: _Stepped) -> bool:
+    """Whether a side runs unknown code on every path."""
+    sides = (side.steps if isinstance(side, Bnd) else (side,) for side in (stepped.model, stepped.guide))
+    return any(isinstance(step, Opaque) for steps in sides for step in steps)
+
+
+def overwrites(location: Location, old: Value, new: Value) -> bool:
+    """Whether a write changes the user's state, rather than noting a first use in the library's."""
+    name, old = location[1], stored(location, old)
+    if old is MISSING:
+        return new is not MISSING and isinstance(name, str) and not name.startswith("<")
+    return not widening.unchanged(old, stored(location, new))
+
+
+def _carries_state(ev: Machine, reads: list[tuple[Location, Value]], mark: int, born: int) -> bool:
+    changed = {at: pair[0] for at, pair in ev.heap.changes(mark).items() if age(at) < born and overwrites(at, *pair)}
+    return bool(changed) and any(changed.get(location) is value for location, value in reads)
+
+
+def _step(ev: Machine, occasion: Occasion) -> _Stepped:
+    """A call that fits neither side is a fault of its own, and says nothing of their inputs, so those become leaves."""
+    call = occasion.call
+    stepped = _step_on(ev, occasion, call)
+    unfit = misfits(stepped.model, occasion.model), misfits(stepped.guide, occasion.guide)
+    if not all(unfit) or call.engine.guide is None or call.guide_args or call.engine.passes_old_state:
+        return stepped
+    args = inputs.leaves(ev, *(inputs.signature(ev, side, {}) for side in (call.engine.model, call.engine.guide)))
+    stepped = _step_on(ev, occasion, dataclasses.replace(call, args=args))
+    if misfits(stepped.model, occasion.model) or misfits(stepped.guide, occasion.guide):
+        return stepped
+    return _Stepped(sequence((*unfit[0], stepped.model)), sequence((*unfit[1], stepped.guide)))
+
+
+def misfits(side: Command, title: Title | None) -> list[Command]:
+    marks = (step for step in (side.steps if isinstance(side, Bnd) else ()) if isinstance(step, Mark))
+    return [m for m in marks if title and isinstance(m.event, Misfit) and m.event.function_place == title.place]
+
+
+def _step_on(ev: Machine, occasion: Occasion, call: EngineCall) -> _Stepped:
+    guide: Command = RET
+    mark, born = ev.heap.mark(), new_address()
+    if call.engine.guide is None or occasion.guide is None:
+        new_step(ev)
+    else:
+        line = ev.state(Line)
+        line.engine_model, line.engine_answers = call.engine.model, call.engine.answers or not occasion.has_engine
+        guide = _side(ev, "guide", call.engine.guide, call, occasion.guide)
+    model = _side(ev, "model", call.engine.model, call, occasion.model)
+    stale_values.age_what_is_kept(ev, mark, born)
+    return _Stepped(model, guide)
+
+
+def _side(ev: Machine, party: Party, callee: Value, call: EngineCall, title: Title) -> Command:
+    def run() -> Command:
+        args = call.args
+        if party == "guide":
+            args = proposals.with_old_state(ev, call) if call.engine.passes_old_state else call.guide_args or args
+        try:
+            return run_side(ev, party, callee, args, call.engine)
+        except PathEnds as end:
+            return sequence((*ev.commands, Abort(end.place, end.cutoff)))
+        except RecursionError:
+            raise OutOfFuel("its code is nested too deeply to follow", title.place) from None
+
+    with ev.within(commands=[], callee_node=None):
+        ev.place = title.place
+        done = ev.budget.run(Fuel(ev.limits.side_steps, is_free=True), run)
+        if not isinstance(done, OutOfFuel):
+            return done
+        skipping.assume_run(ev, f"`{title.name}` takes too many steps to follow", callee, *call.args.values())
+        ev.state(Exhausted).setdefault(title, done)
+        return Opaque(done.reason, done.place or title.place)
+
+
+def _later_step(ev: Machine, occasion: Occasion) -> _Stepped:
+    reason = "the pair changes this from one step to the next"
+    ev.place = occasion.model.place
+    count, number = (within(ev.leaf("step", "int", reason=reason), NATURAL) for _ in range(2))
+    loop = SymbolicLoop(ev, lambda _: ev.emit(Mark(_step(ev, occasion))), count, None, "step", ev.place)
+    allowed = Fuel(ev.limits.side_steps, is_free=True)
+    command = ev.budget.run(allowed, lambda: control.capture(ev, control.doing(loop.run))[1])
+    if isinstance(command, OutOfFuel):
+        assume_run(ev, occasion, reason)
+        return _Stepped(Opaque(command.reason, command.place), RET)
+    for inner in walk(command):
+        if isinstance(inner, Mark) and isinstance(inner.event, _Stepped):
+            return map_terms(inner.event, substitution({loop.index: number}))
+    return _Stepped(Opaque(reason, ev.place), RET)
+
+
+def _programs(ev: Machine, occasion: Occasion, stepped: _Stepped) -> Step:
+    guide = None if occasion.guide is None else Program(stepped.guide, _called(ev, stepped.guide), occasion.guide.place)
+    return Step(Program(stepped.model, _called(ev, stepped.model), occasion.model.place), guide)
+
+
+def _called(ev: Machine, body: Command) -> tuple[Procedure, ...]:
+    commands = control.reached(ev, body) if ev.procedures else ()
+    names = dict.fromkeys(command.procedure for command in commands if isinstance(command, Call))
+    return tuple(ev.procedures[name] for name in names)
+
+
+def _settled(step: Step, solutions: dict[Term, Term]) -> Step:
+    """With the enclosing loops solved, and each input under `obs=` present unless a side asks whether it is."""
+    programs = [program for program in (step.model, step.guide) if program is not None]
+    events = [c.event for program in programs for c in commands_of(program) if isinstance(c, Mark)]
+    tested = {event.test for event in events if isinstance(event, NoneTested)}
+    observed = (event.is_none for event in events if isinstance(event, ObservedInput))
+    present = {test: algebra.FALSE for term in observed for test in subterms(term) if isinstance(test, IsNone)}
+    mapping = solutions | {test: value for test, value in present.items() if test not in tested}
+    if not mapping:
+        return step
+    replace = substitution(mapping)
+
+    def settle(program: Program) -> Program:
+        procedures = (dataclasses.replace(p, body=_specialised(p.body, replace)) for p in program.procedures)
+        return Program(_specialised(program.body, replace), tuple(procedures), program.place)
+
+    return Step(settle(step.model), step.guide and settle(step.guide))
+
+
+def _specialised(command: Command, replace: Callable[[Term], Term]) -> Command:
+    match command:
+        case Bnd(steps):
+            return sequence(_specialised(step, replace) for step in steps)
+        case Cond(test, then, otherwise, place):
+            return conditional(replace(test), _specialised(then, replace), _specialised(otherwise, replace), place)
+        case Loop():
+            header = map_terms(dataclasses.replace(command, body=RET), replace)
+            return dataclasses.replace(header, body=_specialised(command.body, replace))
+        case _:
+            return map_terms(command, replace)
