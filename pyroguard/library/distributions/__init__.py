@@ -1,5 +1,5 @@
 """Distributions, constraints and transforms. Importing the package registers them all."""
 
-from pyroguard.library.distributions import aliases, catalogue, constraints, transform_table, utilities, zuko
+from pyroguard.library.distributions import aliases, catalogue, constraints, gpytorch, transform_table, utilities, zuko
 
-__all__ = ["aliases", "catalogue", "constraints", "transform_table", "utilities", "zuko"]
+__all__ = ["aliases", "catalogue", "constraints", "gpytorch", "transform_table", "utilities", "zuko"]

@@ -1,4 +1,4 @@
-"""Distributions from other packages that Pyro programs use: zuko's flows and gpytorch's Gaussians."""
+"""The normalising flows of zuko."""
 
 from __future__ import annotations
 
@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 from pyroguard.calculus.commands import Law
-from pyroguard.calculus.domains import REAL, SCALAR, Shape
+from pyroguard.calculus.domains import REAL, SCALAR
 from pyroguard.calculus.terms import Term
 from pyroguard.library.distributions import supports
 from pyroguard.library.distributions.catalogue import TORCH_DISTRIBUTION
@@ -72,21 +72,9 @@ def _zuko_to_pyro(ev: Evaluator, args: Arguments) -> Value:
     return with_distribution(ev, required(ev, args, 0, "dist"), callable_by_pyro)
 
 
-def _gaussian(rank: int, ev: Evaluator, args: Arguments) -> Value:
-    mean = as_tensor(ev, required(ev, args, 0, "mean"))
-    covariance = required(ev, args, 1, "covariance_matrix")
-    batch, event = shapes.split(data.shape_of(mean), rank)
-    batch = shapes.broadcast(batch, shapes.split(data.shape_of(as_tensor(ev, covariance)), 2)[0])
-    law = Law("MultivariateNormal", replace(supports.over(REAL), event=Shape(event)), batch, has_rsample=True)
-    return Distribution(law, {"loc": mean, "lazy_covariance_matrix": covariance})
-
-
 subclassable("pyro.contrib.zuko.ZukoToPyro", (TORCH_DISTRIBUTION,), _zuko_to_pyro)
-subclassable("gpytorch.distributions.MultivariateNormal", (TORCH_DISTRIBUTION,), partial(_gaussian, 1))
-subclassable("gpytorch.distributions.MultitaskMultivariateNormal", (TORCH_DISTRIBUTION,), partial(_gaussian, 2))
 for _name in ZUKO_FLOWS:
     models(f"zuko.flows.{_name}")(partial(_flow, _name))
 ALIASES.update(
     {f"zuko.flows.{module}": "zuko.flows" for module in ("autoregressive", "spline", "coupling", "continuous")}
 )
-ALIASES["gpytorch.distributions.multivariate_normal"] = "gpytorch.distributions"

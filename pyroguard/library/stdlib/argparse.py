@@ -9,8 +9,8 @@ from functools import partial
 from pyroguard.calculus import algebra
 from pyroguard.calculus.terms import Ite, LeafRef
 from pyroguard.library.registry import Model, library_class
-from pyroguard.library.stdlib.builtins.objects import assign_all
 from pyroguard.library.stdlib.common import SORTS, Unmodelled, bound_method, elements, or_else, pure, required
+from pyroguard.library.stdlib.types import assign_all
 from pyroguard.values import data, sequences
 from pyroguard.values.arguments import Arguments, arguments
 from pyroguard.values.merging import merge

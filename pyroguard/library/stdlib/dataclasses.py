@@ -1,4 +1,4 @@
-"""Classes that are made from a list of fields: dataclasses, attrs classes and named tuples."""
+"""Classes that are made from a list of fields: dataclasses and attrs classes."""
 
 from __future__ import annotations
 
@@ -7,13 +7,11 @@ import functools
 from collections.abc import Mapping
 from dataclasses import dataclass
 
-from pyroguard.library.registry import Model, library_class
-from pyroguard.library.stdlib.builtins.iteration import call_with
+from pyroguard.library.registry import Model
 from pyroguard.library.stdlib.common import (
     Unmodelled,
     bound_method,
     constant_flag,
-    constant_text,
     declining,
     elements,
     function,
@@ -26,21 +24,10 @@ from pyroguard.library.stdlib.common import (
 from pyroguard.library.stdlib.copy import deep_copy
 from pyroguard.values import data, sequences
 from pyroguard.values.arguments import Arguments, arguments
-from pyroguard.values.model import (
-    MISSING,
-    Builtin,
-    Class,
-    Closure,
-    Container,
-    Descriptor,
-    Instance,
-    Native,
-    Seq,
-    Value,
-)
+from pyroguard.values.model import MISSING, Builtin, Class, Container, Instance, Native, Seq, Value
 from pyroguard.values.protocol import Evaluator
 
-_FIELDS = "<fields>"
+FIELDS_KEY = "<fields>"
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -82,7 +69,7 @@ def _annotations(ev: Evaluator, cls: Class) -> dict[str, Value]:
     return named_entries(ev.heap.content(held)) if isinstance(held, Container) else {}
 
 
-def _own_fields(ev: Evaluator, cls: Class, keyword_only: bool, annotated: bool) -> list[Field]:
+def own_fields(ev: Evaluator, cls: Class, keyword_only: bool, annotated: bool) -> list[Field]:
     members, annotations, fields = ev.heap.fields(cls.address), _annotations(ev, cls), []
     unannotated = [name for name, value in members.items() if isinstance(value, Field) and name not in annotations]
     names = annotations if annotated and not unannotated else [n for n, v in members.items() if isinstance(v, Field)]
@@ -103,14 +90,14 @@ def fields_of(ev: Evaluator, value: Value) -> list[Field]:
     cls = value.cls if isinstance(value, Instance) else value
     if not isinstance(cls, Class):
         raise Unmodelled
-    held = [ev.heap.get(each.address, _FIELDS) for each in (cls, *cls.ancestors) if isinstance(each, Class)]
+    held = [ev.heap.get(each.address, FIELDS_KEY) for each in (cls, *cls.ancestors) if isinstance(each, Class)]
     lists = [elements(each.parts) for each in reversed(held) if isinstance(each, Seq)]
     if not lists:
         raise Unmodelled
     return list({field.name: field for fields in lists for field in fields if isinstance(field, Field)}.values())
 
 
-def _bind(ev: Evaluator, fields: list[Field], args: Arguments, strips: bool = False) -> dict[str, Value]:
+def bind_fields(ev: Evaluator, fields: list[Field], args: Arguments, strips: bool = False) -> dict[str, Value]:
     """The value of each field, for a call of the class."""
     names = {field.name: field.name.lstrip("_") if strips else field.name for field in fields if field.init}
     ordered = [field.name for field in fields if field.init and not field.keyword_only]
@@ -141,7 +128,7 @@ def _bind(ev: Evaluator, fields: list[Field], args: Arguments, strips: bool = Fa
 def _initializer(fields: list[Field], post_init: str) -> Model:
     def model(ev: Evaluator, args: Arguments) -> Value:
         instance = required(args, 0)
-        values = _bind(ev, fields, args.without(1), strips=post_init != "__post_init__")
+        values = bind_fields(ev, fields, args.without(1), strips=post_init != "__post_init__")
         passed_on = [values.pop(field.name) for field in fields if field.init_only and field.name in values]
         for name, value in values.items():
             ev.set_attribute(instance, name, value)
@@ -152,17 +139,17 @@ def _initializer(fields: list[Field], post_init: str) -> Model:
     return model
 
 
-def _values(ev: Evaluator, record: Value) -> dict[str, Value]:
+def field_values(ev: Evaluator, record: Value) -> dict[str, Value]:
     if isinstance(record, Seq) and record.fields:
         return dict(zip(record.fields, elements(record.parts), strict=True))
     return {field.name: ev.attribute(record, field.name) for field in fields_of(ev, record) if not field.init_only}
 
 
-def _as_tuple(ev: Evaluator, args: Arguments) -> Value:
-    return sequences.tuple_of(*_values(ev, args.positional[0]).values())
+def fields_as_tuple(ev: Evaluator, args: Arguments) -> Value:
+    return sequences.tuple_of(*field_values(ev, args.positional[0]).values())
 
 
-def _equal(ev: Evaluator, args: Arguments) -> Value:
+def equal_records(ev: Evaluator, args: Arguments) -> Value:
     left, right = args.positional[:2]
     if not (isinstance(left, Instance) and isinstance(right, Instance)):
         raise Unmodelled
@@ -178,16 +165,16 @@ def _record_decorator(post_init: str, annotated: bool) -> Model:
         if not isinstance(cls, Class):
             return cls
         reads_annotations = constant_flag(ev, options.get("auto_attribs"), annotated)
-        own = _own_fields(ev, cls, constant_flag(ev, options.get("kw_only")), reads_annotations)
+        own = own_fields(ev, cls, constant_flag(ev, options.get("kw_only")), reads_annotations)
         wanted = {name: constant_flag(ev, options.get(name), default=True) for name in ("init", "eq")}
-        ev.heap.set(cls.address, _FIELDS, sequences.tuple_of(*own))
+        ev.heap.set(cls.address, FIELDS_KEY, sequences.tuple_of(*own))
         if missing := [field.name for field in own if field.name not in _annotations(ev, cls)]:
             # Where no constructor call is in sight, the annotations say which arguments one could give.
             declared = {**_annotations(ev, cls), **dict.fromkeys(missing, data.NONE)}
             ev.heap.set(cls.address, "__annotations__", new_dict(ev, declared.items()))
         for field in own:
             ev.heap.set(cls.address, field.name, field.default or MISSING)
-        methods = {"init": _initializer(fields_of(ev, cls), post_init), "eq": _equal}
+        methods = {"init": _initializer(fields_of(ev, cls), post_init), "eq": equal_records}
         for name, model in methods.items():
             if wanted[name] and ev.heap.get(cls.address, f"__{name}__") is MISSING:
                 made = bound_method(f"{cls.name}.__{name}__", model, None if name == "init" else 2, name == "init")
@@ -216,10 +203,12 @@ def _fields(ev: Evaluator, args: Arguments) -> Value:
 
 @function("dataclasses.replace", "attr.evolve", "attrs.evolve", arity=1)
 @member("tuple", "_replace")
-def _replace(ev: Evaluator, args: Arguments) -> Value:
+def replace_fields(ev: Evaluator, args: Arguments) -> Value:
     record = args.positional[0]
     if isinstance(record, Seq) and record.fields and args.keywords.keys() <= set(record.fields):
-        return dataclasses.replace(record, parts=sequences.items({**_values(ev, record), **args.keywords}.values()))
+        return dataclasses.replace(
+            record, parts=sequences.items({**field_values(ev, record), **args.keywords}.values())
+        )
     if not isinstance(record, Instance):
         raise Unmodelled
     kept = {field.name: ev.attribute(record, field.name) for field in fields_of(ev, record) if field.init}
@@ -229,12 +218,14 @@ def _replace(ev: Evaluator, args: Arguments) -> Value:
 def _plain_data(ev: Evaluator, value: Value, depth: int = 8) -> Value:
     if not depth:
         raise Unmodelled
-    if isinstance(value, Instance) and _is_record(ev, value):
-        return new_dict(ev, [(name, _plain_data(ev, held, depth - 1)) for name, held in _values(ev, value).items()])
-    return deep_copy(ev, value, lambda held: _plain_data(ev, held, depth - 1) if _is_record(ev, held) else None)
+    if isinstance(value, Instance) and is_record(ev, value):
+        return new_dict(
+            ev, [(name, _plain_data(ev, held, depth - 1)) for name, held in field_values(ev, value).items()]
+        )
+    return deep_copy(ev, value, lambda held: _plain_data(ev, held, depth - 1) if is_record(ev, held) else None)
 
 
-def _is_record(ev: Evaluator, value: Value) -> bool:
+def is_record(ev: Evaluator, value: Value) -> bool:
     try:
         fields_of(ev, value)
     except Unmodelled:
@@ -244,7 +235,7 @@ def _is_record(ev: Evaluator, value: Value) -> bool:
 
 @function("dataclasses.asdict", "attr.asdict", "attrs.asdict", arity=1)
 def _as_dict(ev: Evaluator, args: Arguments) -> Value:
-    if len(args.values()) > 1 or not _is_record(ev, args.positional[0]):
+    if len(args.values()) > 1 or not is_record(ev, args.positional[0]):
         raise Unmodelled
     return _plain_data(ev, args.positional[0])
 
@@ -253,87 +244,7 @@ def _as_dict(ev: Evaluator, args: Arguments) -> Value:
 def _is_dataclass(ev: Evaluator, args: Arguments) -> Value:
     if not isinstance(args.positional[0], (Instance, Class, Container, Seq)):
         raise Unmodelled
-    return data.literal(_is_record(ev, args.positional[0]))
+    return data.literal(is_record(ev, args.positional[0]))
 
 
-function("dataclasses.astuple", arity=1)(_as_tuple)
-
-# Named tuples
-
-
-@member("tuple", "_asdict")
-def _tuple_as_dict(ev: Evaluator, args: Arguments) -> Value:
-    return new_dict(ev, _values(ev, args.positional[0]).items())
-
-
-def _has_methods(ev: Evaluator, cls: Class) -> bool:
-    members = [ev.heap.fields(each.address) for each in (cls, *cls.ancestors) if isinstance(each, Class)]
-    return any(isinstance(value, (Closure, Descriptor)) for each in members for value in each.values())
-
-
-def _new_tuple(ev: Evaluator, args: Arguments) -> Value:
-    """A tuple with fields or, where the class adds methods, an instance that acts as one."""
-    cls = required(args, 0)
-    values = _bind(ev, fields_of(ev, cls), args.without(1))
-    assert isinstance(cls, Class)
-    if not _has_methods(ev, cls):
-        return Seq(sequences.items(values.values()), "tuple", tuple(values))
-    instance = Instance(cls, place=ev.place)
-    for name, value in values.items():
-        ev.heap.set(instance.address, name, value)
-    return instance
-
-
-def _declare(ev: Evaluator, cls: Class, fields: list[Field]) -> Class:
-    ev.heap.set(cls.address, _FIELDS, sequences.tuple_of(*fields))
-    ev.heap.set(cls.address, "_fields", sequences.tuple_of(*(data.literal(field.name) for field in fields)))
-    return cls
-
-
-def _subclassed(ev: Evaluator, args: Arguments) -> Value:
-    cls = args.positional[0]
-    if isinstance(cls, Class) and not _is_record(ev, cls):
-        _declare(ev, cls, _own_fields(ev, cls, keyword_only=False, annotated=True))
-    return data.NONE
-
-
-def _new_named(ev: Evaluator, args: Arguments) -> Value:
-    if args.get(0) is not NAMED_TUPLE:
-        return _new_tuple(ev, args)
-    names = [ev.subscript(pair, data.literal(0)) for pair in elements(ev.parts(required(args, 2)))]
-    return _named_tuple(ev, arguments(args.positional[1], sequences.tuple_of(*names)))
-
-
-def _tuple_method(name: str, model: Model, arity: int | None = 1) -> tuple[str, Value]:
-    return name, bound_method(name, model, arity)
-
-
-NAMED_TUPLE = library_class(
-    "typing.NamedTuple",
-    members=dict(
-        (
-            _tuple_method("__init_subclass__", _subclassed),
-            _tuple_method("__new__", _new_named, None),
-            _tuple_method("__init__", lambda ev, args: data.NONE, None),
-            _tuple_method("__iter__", _as_tuple),
-            _tuple_method("__len__", lambda ev, args: data.integer(ev.length(_as_tuple(ev, args)))),
-            _tuple_method("__getitem__", lambda ev, args: ev.subscript(_as_tuple(ev, args), args.positional[1]), 2),
-            _tuple_method("__eq__", _equal, 2),
-            _tuple_method("_asdict", _tuple_as_dict),
-            _tuple_method("_replace", _replace),
-            ("_make", Descriptor("classmethod", declining("_make", lambda ev, a: call_with(ev, *a.positional[:2]), 2))),
-        )
-    ),
-)
-
-
-@function("collections.namedtuple")
-def _named_tuple(ev: Evaluator, args: Arguments) -> Value:
-    given, defaults = required(args, 1, "field_names"), args.get(None, "defaults")
-    text = data.text_of(given)
-    names = list(map(constant_text, elements(ev.parts(given)))) if text is None else text.replace(",", " ").split()
-    values = [] if defaults is None or data.is_none(defaults) else elements(ev.parts(defaults))
-    if len(values) > len(names) or len(set(names)) < len(names):
-        raise Unmodelled
-    fields = list(map(Field, names, [*[None] * (len(names) - len(values)), *values]))
-    return _declare(ev, Class(constant_text(args.get(0, "typename")), (NAMED_TUPLE,), place=ev.place), fields)
+function("dataclasses.astuple", arity=1)(fields_as_tuple)

@@ -1,28 +1,29 @@
-"""`functools`, and the decorators that leave a function as it is."""
+"""`functools`."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass, field
 
+from pyroguard.calculus.algebra import FALSE, TRUE
 from pyroguard.calculus.commands import Call, Command, Opaque, Sample, walk
 from pyroguard.calculus.terms import Latent, LeafRef, Param, subterms
-from pyroguard.library.registry import define
-from pyroguard.library.stdlib.common import function, new_dict, or_else, required, returning
+from pyroguard.library.stdlib.builtins.type_tests import is_instance, is_subclass
+from pyroguard.library.stdlib.common import function, in_order, new_dict, or_else, reduced, required, returning
 from pyroguard.values import data, mod_sets, sequences, taint
-from pyroguard.values.arguments import Arguments
+from pyroguard.values.arguments import Arguments, arguments
 from pyroguard.values.heap import Location, age
-from pyroguard.values.merging import objects_in, same, terms_in
+from pyroguard.values.merging import entry, objects_in, same, terms_in
 from pyroguard.values.mod_sets import is_users
 from pyroguard.values.model import (
     MISSING,
     Bound,
     Builtin,
-    Class,
     Closure,
     Container,
     Descriptor,
     Instance,
     Native,
+    Seq,
     Value,
     new_address,
 )
@@ -170,42 +171,65 @@ def _wraps(ev: Evaluator, args: Arguments) -> Value:
     )
 
 
-def is_decorated(value: Value | None) -> bool:
-    return isinstance(value, (Closure, Class, Descriptor, Wrapper, Bound))
+@dataclass(frozen=True, slots=True, eq=False)
+class Dispatcher(Wrapper):
+    overloads: Container  # a list of (class, function)
+    position: int  # of the argument that decides
+
+    def attribute(self, ev: Evaluator, name: str) -> Value | None:
+        if name == "register":
+            return Builtin("functools.singledispatch.register", self._register)
+        return Wrapper.attribute(self, ev, name)
+
+    def _register(self, ev: Evaluator, args: Arguments) -> Value:
+        cls, overload = args.get(0, "cls") or data.NONE, args.get(1, "func")
+        if overload is None and not isinstance(cls, (Closure, Wrapper, Descriptor)):
+            return Builtin("decorator", lambda ev, rest: self._register(ev, rest.after(cls)))
+        if overload is None:
+            cls, overload = ev.unknown("the class is given by an annotation"), cls
+        ev.call_method(self.overloads, "append", arguments(sequences.tuple_of(cls, overload)))
+        return overload
+
+    def call(self, ev: Evaluator, args: Arguments) -> Value:
+        def on(subject: Value) -> Value:
+            chosen = self._chosen(ev, subject)
+            if chosen is not None:
+                return ev.call(chosen, args)
+            everything = Seq(sequences.items((self.function,)) + ev.heap.content(self.overloads))
+            return ev.unmodelled("singledispatch", args, quiet=not ev.may_sample(everything))
+
+        return ev.split(args.get(self.position) or ev.unknown("the argument isn't visible"), on)
+
+    def _chosen(self, ev: Evaluator, subject: Value) -> Value | None:
+        overloads = sequences.concrete(ev.heap.content(self.overloads))
+        if overloads is None:
+            return None
+        tests = [(is_instance(ev, subject, cls), cls, overload) for cls, overload in map(entry, overloads)]
+        fitting = [(cls, overload) for test, cls, overload in tests if test is not FALSE]
+        if not all(test in (TRUE, FALSE) for test, _, _ in tests):
+            return None
+        narrowest = (one for cls, one in fitting[::-1] if all(is_subclass(ev, cls, other) for other, _ in fitting))
+        return next(narrowest, None) if fitting else self.function
 
 
-def transparent(ev: Evaluator, args: Arguments) -> Value:
-    """A decorator that is written with or without arguments, and changes nothing that matters here."""
-    return args.positional[0] if is_decorated(args.get(0)) else TRANSPARENT
+@function("functools.singledispatch", arity=1)
+def _dispatch(ev: Evaluator, args: Arguments) -> Value:
+    return Dispatcher(args.positional[0], ev.heap.allocate("list"), 0)
 
 
-TRANSPARENT = Builtin("decorator", transparent)
-IDENTITY = Builtin("decorator", lambda ev, args: args.get(0) or data.NONE, keeps_choices=True)
+@function("functools.singledispatchmethod", arity=1)
+def _dispatch_method(ev: Evaluator, args: Arguments) -> Value:
+    if isinstance(args.positional[0], Descriptor):
+        return ev.unknown("a static or class method is dispatched on a type", quiet=False)
+    return Dispatcher(args.positional[0], ev.heap.allocate("list"), 1)
 
-define(
-    IDENTITY,
-    "abc.abstractmethod",
-    "enum.unique",
-    "functools.total_ordering",
-    "typing.final",
-    "typing.no_type_check",
-    "typing.overload",
-    "typing.override",
-    "typing.runtime_checkable",
-    "overrides.overrides",
-    "overrides.override",
-    "scvi.module.base.auto_move_data",
-    "scvi.module.base._decorators.auto_move_data",
-)
-define(
-    TRANSPARENT,
-    "beartype.beartype",
-    "deprecated.deprecated",
-    "jaxtyping.jaxtyped",
-    "numba.jit",
-    "numba.njit",
-    "typeguard.typechecked",
-    "typing.deprecated",
-    "typing.dataclass_transform",
-    "warnings.deprecated",
-)
+
+@function("functools.reduce", arity=2)
+def _reduce(ev: Evaluator, args: Arguments) -> Value:
+    step, source = args.positional[:2]
+    return reduced(
+        ev, in_order(ev, source), args.get(2, "initial") or MISSING, lambda *two: ev.call(step, arguments(*two))
+    )
+
+
+function("functools.cached_property", arity=1)(lambda ev, args: Descriptor("cached_property", args.positional[0]))

@@ -1,4 +1,4 @@
-"""Pools, threads and timers. They call a function on known arguments, but elsewhere or at another time."""
+"""Pools. They call a function on known arguments, but elsewhere or at another time."""
 
 from __future__ import annotations
 
@@ -14,12 +14,12 @@ from pyroguard.values.protocol import Evaluator
 _REASON = "a pool or a thread may call what changes it"
 
 
-def _call_elsewhere(ev: Evaluator, callee: Value, args: Arguments) -> Value:
+def call_elsewhere(ev: Evaluator, callee: Value, args: Arguments) -> Value:
     ev.call_back(callee, args, _REASON)
     return ev.unknown("it is computed elsewhere", quiet=False)
 
 
-def _spread(ev: Evaluator, positional: Value | None, keywords: Value | None = None) -> Arguments:
+def spread_arguments(ev: Evaluator, positional: Value | None, keywords: Value | None = None) -> Arguments:
     parts = () if positional is None else ev.parts(positional)
     listed = sequences.concrete(parts)
     named = {} if keywords is None or data.is_none(keywords) else named_entries(ev.entries(keywords))
@@ -30,7 +30,7 @@ def _map(ev: Evaluator, args: Arguments, *, spreads: bool = False) -> Value:
     callee = required(args, 0, "func", "fn")
 
     def call(item: Value) -> Value:
-        return _call_elsewhere(ev, callee, _spread(ev, item) if spreads else arguments(item))
+        return call_elsewhere(ev, callee, spread_arguments(ev, item) if spreads else arguments(item))
 
     ev.for_each(ev.parts(required(args, 1, "iterable")), call)
     return ev.unknown("it is computed elsewhere", quiet=False)
@@ -46,11 +46,11 @@ def _map_together(ev: Evaluator, args: Arguments) -> Value:
 
 
 def _apply(ev: Evaluator, args: Arguments) -> Value:
-    return _call_elsewhere(ev, required(args, 0, "func"), _spread(ev, args.get(1, "args"), args.get(2, "kwds")))
+    return call_elsewhere(ev, required(args, 0, "func"), spread_arguments(ev, args.get(1, "args"), args.get(2, "kwds")))
 
 
 def _submit(ev: Evaluator, args: Arguments) -> Value:
-    return _call_elsewhere(ev, required(args, 0), args.without(1))
+    return call_elsewhere(ev, required(args, 0), args.without(1))
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -70,7 +70,7 @@ _EXECUTOR_METHODS = {"map": _map_together, "submit": _submit}
 _POOL_METHODS = {"map": _map, "imap": _map, "imap_unordered": _map, "starmap": _starmap, "apply": _apply}
 
 
-def _pool(name: str, *, is_executor: bool) -> None:
+def define_pool(name: str, *, is_executor: bool) -> None:
     @function(name, arity=None)
     def make(ev: Evaluator, args: Arguments) -> Value:
         ev.unmodelled(name, args, quiet=True)  # it calls its `initializer`
@@ -78,49 +78,13 @@ def _pool(name: str, *, is_executor: bool) -> None:
 
 
 for _package in ("multiprocessing", "multiprocessing.dummy", "multiprocessing.pool", "torch.multiprocessing"):
-    _pool(f"{_package}.Pool", is_executor=False)
-_pool("multiprocessing.pool.ThreadPool", is_executor=False)
-for _kind in ("Process", "Thread"):
-    _pool(f"concurrent.futures.{_kind}PoolExecutor", is_executor=True)
+    define_pool(f"{_package}.Pool", is_executor=False)
+define_pool("multiprocessing.pool.ThreadPool", is_executor=False)
 for _package in ("multiprocessing", "torch.multiprocessing"):
     function(f"{_package}.get_context")(lambda ev, args: External("multiprocessing"))
-
-
-@dataclass(frozen=True, slots=True, eq=False)
-class Worker(Native):
-    """A thread or a process. Its target may run at any time from `start` to `join`."""
-
-    target: Value
-    given: Arguments
-
-    def attribute(self, ev: Evaluator, name: str) -> Value | None:
-        if name in ("start", "run", "join"):
-            return declining(name, lambda ev, args: _call_elsewhere(ev, self.target, self.given))
-        return ev.unknown("it belongs to a thread")
-
-    def set_attribute(self, ev: Evaluator, name: str, value: Value) -> bool:
-        return name in ("daemon", "name")
-
-
-@function("threading.Thread", "multiprocessing.Process", "torch.multiprocessing.Process")
-def _worker(ev: Evaluator, args: Arguments) -> Value:
-    return Worker(required(args, 1, "target"), _spread(ev, args.get(3, "args"), args.get(4, "kwargs")))
-
-
-@dataclass(frozen=True, slots=True, eq=False)
-class Delayed(Native):
-    """What joblib's `delayed` gives. The task counts as run where it is made."""
-
-    task: Value
-
-    def call(self, ev: Evaluator, args: Arguments) -> Value | None:
-        return _call_elsewhere(ev, self.task, args)
 
 
 @function("atexit.register", arity=None)
 def _at_exit(ev: Evaluator, args: Arguments) -> Value:
     ev.call_back(required(args, 0), args.without(1), "a function that runs at exit may change it")
     return required(args, 0)
-
-
-function("joblib.delayed", arity=1)(lambda ev, args: Delayed(args.positional[0]))

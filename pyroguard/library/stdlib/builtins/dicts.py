@@ -1,4 +1,4 @@
-"""Dicts, and the kinds of dict in `collections`."""
+"""`dict` and its methods."""
 
 from __future__ import annotations
 
@@ -42,7 +42,7 @@ def updated(ev: Evaluator, entries: Parts, more: Parts) -> Parts:
     return entries
 
 
-def _given(ev: Evaluator, args: Arguments) -> Parts:
+def given_entries(ev: Evaluator, args: Arguments) -> Parts:
     """The entries that the arguments of `dict` or `update` stand for."""
     if args.more_positional or len(args.positional) > 1:
         raise Unmodelled
@@ -55,8 +55,8 @@ def _given(ev: Evaluator, args: Arguments) -> Parts:
 
 
 @function("builtins.dict", arity=None, keeps_choices=True)
-def _dict(ev: Evaluator, args: Arguments) -> Value:
-    return ev.heap.allocate("dict", updated(ev, (), _given(ev, args)))
+def make_dict(ev: Evaluator, args: Arguments) -> Value:
+    return ev.heap.allocate("dict", updated(ev, (), given_entries(ev, args)))
 
 
 class _OrderedDicts(set[Value]):
@@ -74,19 +74,8 @@ def is_ordered(ev: Evaluator, mapping: Value) -> bool | None:
     return mapping in made or (None if made else False)
 
 
-@function("collections.OrderedDict", "typing.OrderedDict", arity=None, keeps_choices=True)
-def _ordered_dict(ev: Evaluator, args: Arguments) -> Value:
-    return as_ordered(ev, _dict(ev, args))
-
-
-@function("collections.defaultdict", arity=None)
-def _defaultdict(ev: Evaluator, args: Arguments) -> Value:
-    factory = None if data.is_none(args.get(0)) else args.get(0)
-    return ev.heap.allocate("dict", updated(ev, (), _given(ev, args.without(1))), factory)
-
-
 @function("builtins.dict.fromkeys", arity=1)
-def _from_keys(ev: Evaluator, args: Arguments) -> Value:
+def from_keys(ev: Evaluator, args: Arguments) -> Value:
     value = args.get(1) or data.NONE
     given = spelt_out(ev, in_order(ev, args.positional[0]))
     if sequences.unrolled(given) is None and not is_distinct(given):
@@ -94,9 +83,6 @@ def _from_keys(ev: Evaluator, args: Arguments) -> Value:
         given = spelt_out(ev, (Rest(pure(ev, "distinct", (Seq(given),))),))
     pairs = sequences.project(given, lambda key: sequences.tuple_of(key, value), lambda source: ())
     return ev.heap.allocate("dict", updated(ev, (), pairs))
-
-
-function("collections.OrderedDict.fromkeys", arity=1)(lambda ev, args: as_ordered(ev, _from_keys(ev, args)))
 
 
 def is_distinct(parts: Parts) -> bool:
@@ -109,15 +95,6 @@ def is_distinct(parts: Parts) -> bool:
             _, atoms = algebra.linear_form(holes[0] if value.kind == "int" else holes[0].args[0])
             return [atom for atom in atoms if index in atom.variables] == [index]
     return False
-
-
-@function("collections.Counter")
-def _counter(ev: Evaluator, args: Arguments) -> Value:
-    # Its `update`, its operators and its reads of absent keys differ from a dict's, so it stays an unknown object.
-    counted = [Seq(ev.parts(v)) if isinstance(v, Container) and v.kind == "iterator" else v for v in args.values()]
-    if not counted:
-        return ev.unknown("it is a `Counter`")
-    return pure(ev, " ".join(("Counter", *args.keywords)), counted)
 
 
 def _current(ev: Evaluator, receiver: Value) -> Parts:
@@ -184,7 +161,7 @@ def _contains(ev: Evaluator, args: Arguments) -> Value:
 
 @member("dict", "update", arity=None, mutates=True, keeps_choices=True)
 def _update(ev: Evaluator, args: Arguments) -> Value:
-    receiver, more = container(args), _given(ev, args.without(1))
+    receiver, more = container(args), given_entries(ev, args.without(1))
     ev.heap.fill(receiver, updated(ev, ev.heap.content(receiver), more))
     return data.NONE
 

@@ -24,7 +24,6 @@ from pyroguard.library.stdlib.common import (
     number_term,
     pure,
     rearranged,
-    reduced,
     required,
     to_python,
 )
@@ -413,11 +412,3 @@ def _shared_kind(parts: Parts) -> Kind:
 
 function("builtins.min", arity=1)(_extremum("min", algebra.minimum, "lt"))
 function("builtins.max", arity=1)(_extremum("max", algebra.maximum, "gt"))
-
-
-@function("functools.reduce", arity=2)
-def _reduce(ev: Evaluator, args: Arguments) -> Value:
-    step, source = args.positional[:2]
-    return reduced(
-        ev, in_order(ev, source), args.get(2, "initial") or MISSING, lambda *two: ev.call(step, arguments(*two))
-    )

@@ -1,4 +1,4 @@
-"""Lists and tuples, and `deque` as a list with two ends."""
+"""Lists and tuples. A `deque` is a list with two ends, so its methods are here too."""
 
 from __future__ import annotations
 
@@ -30,14 +30,6 @@ def _list(ev: Evaluator, args: Arguments) -> Value:
 @function("builtins.tuple")
 def _tuple(ev: Evaluator, args: Arguments) -> Value:
     return Seq(in_order(ev, args.positional[0]) if args.positional else ())
-
-
-@function("collections.deque")
-def _deque(ev: Evaluator, args: Arguments) -> Value:
-    if not data.is_none(args.get(1, "maxlen")):
-        raise Unmodelled
-    source = args.get(0, "iterable")
-    return ev.heap.allocate("list", () if source is None else in_order(ev, source))
 
 
 def _held(ev: Evaluator, args: Arguments) -> tuple[Container, Parts]:

@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-import string
 from collections.abc import Callable, Sequence
 
 from pyroguard.calculus import algebra
 from pyroguard.calculus.terms import Application, Const, Term
-from pyroguard.library.registry import METHODS, Model, define
+from pyroguard.library.registry import METHODS, Model
 from pyroguard.library.stdlib.builtins import templates
 from pyroguard.library.stdlib.common import (
     MAX_TEXT,
@@ -236,7 +235,3 @@ def _join(ev: Evaluator, args: Arguments) -> Value:
     if sum(len(data.text_of(value) or "") + len(data.text_of(separator) or "") for value in values) > 10 * MAX_TEXT:
         raise Unmodelled
     return data.string(templates.joined(_text(separator), list(map(_text, values))))
-
-
-for _name in ("ascii_letters", "ascii_lowercase", "ascii_uppercase", "digits", "punctuation"):
-    define(data.literal(getattr(string, _name)), f"string.{_name}")

@@ -302,17 +302,3 @@ def _callable(ev: Evaluator, args: Arguments) -> Value:
     if isinstance(value, Builtin) or (isinstance(value, Native) and value.wrapped() is not None):
         return data.boolean(TRUE)
     return data.boolean(is_instance(ev, value, External("collections.abc.Callable")))
-
-
-@function("types.NoneType")
-def _none_type(ev: Evaluator, args: Arguments) -> Value:
-    return data.NONE
-
-
-def _predicate(name: str, cls: str) -> None:
-    function(name, arity=1)(lambda ev, args: data.boolean(is_instance(ev, args.positional[0], External(cls))))
-
-
-_predicate("inspect.isclass", "builtins.type")
-_predicate("inspect.isfunction", "types.FunctionType")
-_predicate("inspect.ismethod", "types.MethodType")
