@@ -23,7 +23,7 @@ import libcst
 
 import pyroguard
 from pyroguard.analysis import analyse_file
-from pyroguard.api.large_stack import deeply
+from pyroguard.api.large_stack import with_large_stack
 from pyroguard.project.project import Project
 
 PAPER = Path(__file__).resolve().parent.parent / "fixtures/paper"
@@ -102,7 +102,7 @@ def rows(checkout, scratch):
         parsing = process_time(examples, sys.executable, "-c", PARSE_ONLY)
         yield "Pyro's examples, no cache / parsing them", process_time(examples, *CHECK, "--no-cache") / parsing, 2
         yield "Pyro's examples, cached / import pyro", process_time(examples, *CHECK) / import_pyro, 0.06
-    ratios = [deeply(partial(analysis_ratio, path)) for path in sorted(PAPER.glob("*.py"))]
+    ratios = [with_large_stack(partial(analysis_ratio, path)) for path in sorted(PAPER.glob("*.py"))]
     yield "median pair of the paper / parsing its file", statistics.median(ratios), 5
     growing = {
         "sites": lambda count: [program(SITE, count)],

@@ -22,7 +22,7 @@ import pyro
 import torch
 
 from pyroguard import runtime
-from pyroguard.api.large_stack import deeply
+from pyroguard.api.large_stack import with_large_stack
 from pyroguard.project.project import Project
 from pyroguard.rewrite.coupled import rewrite
 
@@ -55,7 +55,7 @@ def handwritten_source(name: str) -> str:
 
 def coupled_source(name: str) -> str:
     path = FIXTURES / "paper" / f"{name}.py"
-    return deeply(lambda: rewrite(Project(path.parent), path)).data.decode()
+    return with_large_stack(lambda: rewrite(Project(path.parent), path)).data.decode()
 
 
 def load(name: str, source: str) -> Namespace:

@@ -35,7 +35,7 @@ from pyro.optim import PyroOptim
 from pyro.poutine.trace_messenger import TraceMessenger
 
 from pyroguard.analysis import check_file
-from pyroguard.api.large_stack import deeply
+from pyroguard.api.large_stack import with_large_stack
 from pyroguard.project.project import Project
 from pyroguard.rewrite.coupled import rewrite
 from pyroguard.rewrite.draft import Refusal
@@ -141,19 +141,21 @@ def record(script: Path, steps: int = STEPS, samples: int = SAMPLES) -> list[Any
 
 
 def try_rewrite(script: Path, steps: int = STEPS, samples: int = SAMPLES) -> str:
-    done = deeply(lambda: rewrite(Project(script.parent), script))
+    done = with_large_stack(lambda: rewrite(Project(script.parent), script))
     if done.data == done.original.data:
         return "unchanged"
     expected = record(script, steps, samples)
     assert len(expected) > 1, "the program ran no engine"
     script.write_bytes(done.data)
     torch.testing.assert_close(record(script, steps, samples), expected, rtol=0, atol=0, equal_nan=True)
-    assert deeply(lambda: rewrite(Project(script.parent), script)).data == done.data, "a second rewrite changes it"
+    assert with_large_stack(lambda: rewrite(Project(script.parent), script)).data == done.data, (
+        "a second rewrite changes it"
+    )
     return "equivalent, and receives" if done.branches else "equivalent"
 
 
 def try_scaffold(script: Path, model_name: str, steps: int = STEPS) -> str:
-    done = deeply(lambda: scaffold(Project(script.parent), script, model_name))
+    done = with_large_stack(lambda: scaffold(Project(script.parent), script, model_name))
     indent = done.code[: len(done.code) - len(done.code.lstrip(" "))]
     lines = ["", *done.code.splitlines(), f"{indent}__import__('builtins').scaffolded = {done.name}"]
     done.original.path.write_bytes(done.original.edited([done.original.above(done.line, lines)]))
@@ -215,7 +217,7 @@ def train(model: Any, guide: Any, args: Any, kwargs: Any, steps: int) -> str:
 
 def outcome(command: str, program: Path) -> tuple[str, str]:
     with copied(program) as script:
-        pairs = deeply(lambda: check_file(Project(script.parent), script))
+        pairs = with_large_stack(lambda: check_file(Project(script.parent), script))
         if [pair.report.verdict for pair in pairs] != ["verified"]:
             return "", ""
         try:

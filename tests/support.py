@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from pyroguard.frontend.syntax import variables
-from pyroguard.pairs.discover.module_run import Script
+from pyroguard.pairs.discover.module_run import ModuleRun
 from pyroguard.project.project import Project
 
 os.environ.setdefault("PYROGUARD_DEBUG", "1")
@@ -25,14 +25,14 @@ from pyro.optim import Adam
 
 @dataclass
 class Evaluated:
-    script: Script
+    module_run: ModuleRun
 
     @property
     def ev(self):
-        return self.script.ev
+        return self.module_run.ev
 
     def value(self, name):
-        return variables.load_global(self.ev, self.script.scope, name)
+        return variables.load_global(self.ev, self.module_run.scope, name)
 
 
 def _on_file(source, action, files=None):
@@ -46,7 +46,7 @@ def _on_file(source, action, files=None):
 
 def evaluate(source, files=None):
     """The usual imports are put in front of the source."""
-    return _on_file(source, lambda project, path: Evaluated(Script(project, path)), files)
+    return _on_file(source, lambda project, path: Evaluated(ModuleRun(project, path)), files)
 
 
 def check(source, files=None):

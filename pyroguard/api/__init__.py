@@ -9,14 +9,14 @@ from pathlib import Path
 from pyroguard.api.jobs import Job, Result
 from pyroguard.api.merge import merge
 from pyroguard.api.plan import Plan, open_project
-from pyroguard.api.policy import apply_policy, sift
+from pyroguard.api.policy import apply_policy, filter_findings
 from pyroguard.api.request import Progress, Request
 from pyroguard.findings import Report
 from pyroguard.project.cache import Cache
 from pyroguard.project.graph import ImportGraph
 from pyroguard.project.project import Project
 
-__all__ = ["Request", "Run", "check", "run"]
+__all__ = ["CompletedCheck", "Request", "check", "run"]
 
 
 def check(*paths: str | os.PathLike[str], strict: bool = False) -> Report:
@@ -28,10 +28,10 @@ def check(*paths: str | os.PathLike[str], strict: bool = False) -> Report:
 
 
 def run(request: Request, progress: Progress | None = None) -> Report:
-    return Run(request, progress).report
+    return CompletedCheck(request, progress).report
 
 
-class Run:
+class CompletedCheck:
     """A finished check, with what `--fix` needs to repeat it on edited files."""
 
     def __init__(self, request: Request, progress: Progress | None = None) -> None:
@@ -56,7 +56,7 @@ class Run:
             (plan.relevant(job, results[job]) for job in plan.jobs),
             lambda reader, read: str(plan.jobs[read].path) in results[plan.jobs[reader]].inputs.files,
         )
-        report = sift(merged, plan.within_reach)
+        report = filter_findings(merged, plan.within_reach)
         return apply_policy(replace(report, files=len(plan.files)), plan.files, self.request, project.configs, graph)
 
 

@@ -11,7 +11,7 @@ import re
 from collections import Counter
 from pathlib import Path
 
-from pyroguard.api.policy import sift
+from pyroguard.api.policy import filter_findings
 from pyroguard.findings import Finding, PairReport, Report
 from pyroguard.project.cache import replace_file
 from pyroguard.project.options import UsageError
@@ -24,11 +24,11 @@ _CONFLICT = re.compile(
     rb"^<{7} [^\n]*\n(?P<ours>.*?)(?:^\|{7} .*?)?^={7}\r?\n(?P<theirs>.*?)^>{7} [^\n]*\n?", re.MULTILINE | re.DOTALL
 )
 
-Entry = tuple[str | None, ...]
+BaselineEntry = tuple[str | None, ...]
 
 
 class Baseline:
-    def __init__(self, file: Path, entries: Counter[Entry]) -> None:
+    def __init__(self, file: Path, entries: Counter[BaselineEntry]) -> None:
         self.file = file
         self.entries = entries
 
@@ -63,15 +63,15 @@ class Baseline:
             left[entry] -= 1
             return finding if left[entry] < 0 else None
 
-        return sift(report, unless_listed)
+        return filter_findings(report, unless_listed)
 
 
-def _parse(file: Path, content: bytes) -> Counter[Entry]:
+def _parse(file: Path, content: bytes) -> Counter[BaselineEntry]:
     try:
         data = json.loads(content)
         if data["version"] != VERSION:
             raise UsageError(f"{file}: this pyroguard reads baselines of version {VERSION}, not {data['version']!r}")
-        entries: Counter[Entry] = Counter()
+        entries: Counter[BaselineEntry] = Counter()
         for item in data["baseline"]:
             entries[tuple(item[name] for name in FIELDS)] += item["count"]
     except (ValueError, RecursionError) as error:
@@ -107,7 +107,7 @@ def _is_only_a_baseline(file: Path, content: bytes) -> bool:
     return is_list and all(item.keys() == {*FIELDS, "count"} for item in data["baseline"])
 
 
-def _entry(file: Path, pair: PairReport | None, finding: Finding) -> Entry:
+def _entry(file: Path, pair: PairReport | None, finding: Finding) -> BaselineEntry:
     # Relative to the baseline, so that it serves from any working directory.
     path = os.path.relpath(absolute(finding.span.path), absolute(file).parent).replace(os.sep, "/")
     sides = (pair.model.name, pair.guide.name, pair.inference) if pair else (None, None, None)

@@ -43,7 +43,7 @@ def perform(job: Job, project: Project) -> Result:
         return failure(job, f"{type(error).__name__}: {error}", _raised_at(error))
     finally:
         if job.analyse:
-            project.forget_trees()
+            project.clear_trees()
     return Result(report, project.inputs)
 
 

@@ -16,7 +16,7 @@ RECURSION_LIMIT = 40_000
 YOUNG_OBJECTS = 500_000
 
 
-def deeply(work: Callable[[], T]) -> T:
+def with_large_stack(work: Callable[[], T]) -> T:
     """Call `work` on a thread with a large stack, with a raised recursion limit and the garbage collector paused."""
     results: list[T] = []
     errors: list[BaseException] = []

@@ -43,23 +43,23 @@ def apply_policy(report: Report, files: list[Path], request: Request, configs: C
             return replace(finding, severity="error")
         return finding
 
-    report = sift(replace(report, pairs=tuple(map(_with_reason, report.pairs))), not_commented_out)
+    report = filter_findings(replace(report, pairs=tuple(map(_with_reason, report.pairs))), not_commented_out)
     # Where a file went unchecked, what its comments would have hidden isn't known.
     failed = report.unchecked_files
     comments = (ignore for path in files for ignore in graph.outline(path).ignores if ignore.span.path not in failed)
-    return sift(replace(report, findings=(*report.findings, *_unused(comments, used))), as_configured)
+    return filter_findings(replace(report, findings=(*report.findings, *_unused(comments, used))), as_configured)
 
 
-def sift(report: Report, judge: Callable[[PairReport | None, Finding], Finding | None]) -> Report:
+def filter_findings(report: Report, judge: Callable[[PairReport | None, Finding], Finding | None]) -> Report:
     """The report with each finding replaced by `judge`'s answer, and counted as hidden where that is None."""
 
     def kept(pair: PairReport | None, findings: tuple[Finding, ...]) -> tuple[Finding, ...]:
         return tuple(judged for finding in findings if (judged := judge(pair, finding)) is not None)
 
     pairs = tuple(replace(pair, findings=kept(pair, pair.findings)) for pair in report.pairs)
-    sifted = replace(report, pairs=pairs, findings=kept(None, report.findings))
-    lost = len(list(report.each_finding())) - len(list(sifted.each_finding()))
-    return replace(sifted, hidden=report.hidden + lost)
+    filtered = replace(report, pairs=pairs, findings=kept(None, report.findings))
+    lost = len(list(report.each_finding())) - len(list(filtered.each_finding()))
+    return replace(filtered, hidden=report.hidden + lost)
 
 
 def _with_reason(pair: PairReport) -> PairReport:

@@ -10,7 +10,7 @@ from functools import partial
 from typing import Any
 
 from pyroguard.api.jobs import Job, Result, failure, perform
-from pyroguard.api.large_stack import deeply
+from pyroguard.api.large_stack import with_large_stack
 from pyroguard.project.options import UsageError
 from pyroguard.project.project import Project
 from pyroguard.project.text import Unreadable
@@ -33,7 +33,7 @@ def perform_all(jobs: list[Job], project: Project, workers: int | None, finished
         _in_workers(jobs, project, workers, finished)
         return
     for job in jobs:
-        finished(job, deeply(partial(perform, job, project)))
+        finished(job, with_large_stack(partial(perform, job, project)))
 
 
 def _cores() -> int:
@@ -114,7 +114,7 @@ def _serve(pipe: Any, inherited: list[Any], project: Project) -> None:
     with contextlib.suppress(EOFError, OSError):
         while True:
             try:
-                result: Result | UsageError = deeply(partial(perform, pipe.recv(), project))
+                result: Result | UsageError = with_large_stack(partial(perform, pipe.recv(), project))
             except UsageError as error:
                 result = error
             pipe.send((result, sys.getallocatedblocks() > RETIRING_BLOCKS))

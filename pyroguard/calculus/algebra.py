@@ -402,7 +402,7 @@ def eq(left: Term, right: Term) -> Term:
         return _over_choice(lambda arm: eq(arm, right), left)
     sorts = {left.sort, right.sort}
     if "str" in sorts:
-        if not sorts <= {"str", "any"} or _spelt_apart(left, right):
+        if not sorts <= {"str", "any"} or _spellings_differ(left, right):
             return FALSE
     elif sorts != {"bool"} and sorts != {"any"}:
         left, right = as_number(left), as_number(right)
@@ -412,7 +412,7 @@ def eq(left: Term, right: Term) -> Term:
     return Eq((left, right) if isinstance(right, Const) else _sorted((left, right)), "bool")
 
 
-def _spelt_apart(left: Term, right: Term) -> bool:
+def _spellings_differ(left: Term, right: Term) -> bool:
     """Whether two strings differ already in their literal beginnings or ends, or one is the other and more."""
     shorter, longer = sorted((pieces(left), pieces(right)), key=len)
     if longer[: len(shorter)] == shorter and any(

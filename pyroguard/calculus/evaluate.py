@@ -53,10 +53,10 @@ from pyroguard.calculus.terms import (
 )
 
 # A number, a truth value, a string or None; a `Vector` is a tuple of these.
-Value = Any
+Concrete = Any
 # Gives the value of a leaf, latent, param, received branch, application, size or selection from its term and the
 # values of its arguments, or raises Undetermined.
-Reader = Callable[[Term, tuple[Value, ...]], Value]
+Reader = Callable[[Term, tuple[Concrete, ...]], Concrete]
 
 MAX_TURNS = 10_000
 
@@ -65,13 +65,13 @@ class Undetermined(Exception):
     """The term has no value here: a leaf is unknown, or an operation is undefined."""
 
 
-def _no_reader(term: Term, arguments: tuple[Value, ...]) -> Value:
+def _no_reader(term: Term, arguments: tuple[Concrete, ...]) -> Concrete:
     raise Undetermined(term)
 
 
 def evaluate(
-    term: Term, known: Mapping[Term, Value] | None = None, read: Reader = _no_reader, tolerance: float = 0.0
-) -> Value:
+    term: Term, known: Mapping[Term, Concrete] | None = None, read: Reader = _no_reader, tolerance: float = 0.0
+) -> Concrete:
     """The value of `term`, where each term in `known` has the value given there and `read` gives the other leaves.
 
     Comparing two unequal numbers within the relative `tolerance` of each other is undetermined.
@@ -79,7 +79,7 @@ def evaluate(
     return _Evaluation(known or {}, read, tolerance).value(term)
 
 
-def decide(term: Term, known: Mapping[Term, Value], tolerance: float = 0.0) -> bool | None:
+def decide(term: Term, known: Mapping[Term, Concrete], tolerance: float = 0.0) -> bool | None:
     """Whether a test holds; None if `known` doesn't settle it."""
     try:
         return bool(evaluate(term, known, tolerance=tolerance))
@@ -88,12 +88,12 @@ def decide(term: Term, known: Mapping[Term, Value], tolerance: float = 0.0) -> b
 
 
 class _Evaluation:
-    def __init__(self, known: Mapping[Term, Value], read: Reader, tolerance: float) -> None:
+    def __init__(self, known: Mapping[Term, Concrete], read: Reader, tolerance: float) -> None:
         self.known, self.read, self.tolerance = known, read, tolerance
-        self.done: dict[Term, Value] = dict(known)
+        self.done: dict[Term, Concrete] = dict(known)
         self.failed: set[Term] = set()
 
-    def value(self, term: Term) -> Value:
+    def value(self, term: Term) -> Concrete:
         if isinstance(term, Const):
             return term.value
         if term not in self.done:
@@ -106,7 +106,7 @@ class _Evaluation:
                 raise Undetermined(term) from error
         return self.done[term]
 
-    def _compute(self, term: Term) -> Value:
+    def _compute(self, term: Term) -> Concrete:
         term, args = cast(AnyTerm, term), term.args
         match term:
             case Const():
@@ -151,8 +151,8 @@ class _Evaluation:
                 return "".join(self._scalars(term))
             case Formatted():
                 values = self._scalars(term)
-                spelt = algebra.spell(algebra.const(values[0]), term.spec)
-                return spelt.value if isinstance(spelt, Const) else self.read(term, values)
+                spelling = algebra.spell(algebra.const(values[0]), term.spec)
+                return spelling.value if isinstance(spelling, Const) else self.read(term, values)
             case Plus():
                 return operator.add(*self._scalars(term))
             case Vector():
@@ -167,17 +167,17 @@ class _Evaluation:
             case _:
                 assert_never(term)
 
-    def _values(self, term: Term) -> tuple[Value, ...]:
+    def _values(self, term: Term) -> tuple[Concrete, ...]:
         return tuple(map(self.value, term.args))
 
-    def _scalars(self, term: Term) -> tuple[Value, ...]:
+    def _scalars(self, term: Term) -> tuple[Concrete, ...]:
         """The values of the arguments, for an operation that isn't carried out on vectors."""
         values = tuple(map(self.value, term.args))
         if any(isinstance(value, tuple) for value in values):
             raise Undetermined(term)
         return values
 
-    def _compare(self, term: Lt | Eq, left: Value, right: Value) -> bool:
+    def _compare(self, term: Lt | Eq, left: Concrete, right: Concrete) -> bool:
         inexact = isinstance(left, float) or isinstance(right, float)
         if inexact and isinstance(left, (int, float)) and isinstance(right, (int, float)) and left != right:
             close = math.isclose(left, right, rel_tol=self.tolerance, abs_tol=self.tolerance * 1e-3)
@@ -197,10 +197,10 @@ class _Evaluation:
             raise Undetermined(open_member)
         return not decisive
 
-    def _under(self, bindings: Mapping[Term, Value], body: Term) -> Value:
+    def _under(self, bindings: Mapping[Term, Concrete], body: Term) -> Concrete:
         return _Evaluation({**self.known, **bindings}, self.read, self.tolerance).value(body)
 
-    def _fold(self, term: FoldLeft) -> Value:
+    def _fold(self, term: FoldLeft) -> Concrete:
         start, step, count = term.args
         accumulator, index = term.bound
         turns, value = _index(self.value(count)), self.value(start)
@@ -217,7 +217,7 @@ class _Evaluation:
         raise Undetermined(term)
 
 
-def _index(value: Value) -> int:
+def _index(value: Concrete) -> int:
     if value != int(value):
         raise ValueError(value)
     return int(value)

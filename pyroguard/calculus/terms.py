@@ -502,7 +502,7 @@ def expect(kind: type[K], term: Term) -> K:
 _TERMS: dict[tuple[object, ...], weakref.ref[Any]] = {}
 _remove_entry = _TERMS.pop
 _NO_VARIABLES: frozenset[Var] = frozenset()
-_FORGETTERS: list[Callable[[], None]] = []
+_CLEARERS: list[Callable[[], None]] = []
 
 
 def _intern(kind: type[K], payload: object, args: tuple[Term, ...], sort: Sort) -> K:
@@ -551,23 +551,23 @@ def _payload_hash(payload: object) -> int:
 def once_per_term(function: F) -> F:
     """Remember a pure function's results. Terms share their parts, so a plain recursion can take exponential time."""
     remembering = lru_cache(maxsize=1 << 14, typed=True)(function)
-    _FORGETTERS.append(remembering.cache_clear)
+    _CLEARERS.append(remembering.cache_clear)
     return cast(F, remembering)
 
 
 def table_by_term() -> dict[Term, Any]:
     table: dict[Term, Any] = {}
-    _FORGETTERS.append(table.clear)
+    _CLEARERS.append(table.clear)
     return table
 
 
-def forget_results() -> None:
+def clear_results() -> None:
     """Empty every cache of terms, and so free the terms that only the caches hold.
 
     Each file numbers its leaves afresh, so its terms hash like the last file's and would collide with them.
     """
-    for forget in _FORGETTERS:
-        forget()
+    for clear in _CLEARERS:
+        clear()
 
 
 def subterms(*roots: Term) -> Iterator[Term]:

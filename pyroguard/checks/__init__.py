@@ -48,7 +48,7 @@ def warnings(file: File) -> Iterator[tuple[Run | None, Finding]]:
             if os.environ.get("PYROGUARD_DEBUG"):
                 raise
             message = f"pyroguard failed while looking for `{rule}` in this file: {type(error).__name__}: {error}"
-            span = file.runs[0].occasion.model.place.span()
+            span = file.runs[0].call_site.model.place.span()
             yield None, Finding(rule, "note", message, span, help="this is a bug in pyroguard; please report it")
 
 

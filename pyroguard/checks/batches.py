@@ -9,18 +9,22 @@ from pyroguard.calculus.commands import Sample
 from pyroguard.calculus.domains import Shape
 from pyroguard.calculus.printer import show_address
 from pyroguard.calculus.terms import Term
-from pyroguard.checks.runs import Met, Run
+from pyroguard.checks.runs import Reached, Run
 from pyroguard.library.pyro.events import PlateUnplaced
 from pyroguard.logic import shapes
 
 
-def shaped_sites(run: Run) -> Iterator[Met[Sample]]:
+def shaped_sites(run: Run) -> Iterator[Reached[Sample]]:
     """The sites whose shapes and plates are those that Pyro sees."""
     if any(side.of(PlateUnplaced) for side in run.sides) or _starts_with_extra_dims(run):
         return
-    for _, met in run.sites("latent", "observed", "factor"):
-        if not met.after_opaque and not met.what.law.plain_torch and show_address(met.what.address) not in run.faulty:
-            yield met
+    for _, reached in run.sites("latent", "observed", "factor"):
+        if (
+            not reached.after_opaque
+            and not reached.what.law.plain_torch
+            and show_address(reached.what.address) not in run.faulty
+        ):
+            yield reached
 
 
 def has_nesting(run: Run) -> bool:
@@ -35,8 +39,8 @@ def _starts_with_extra_dims(run: Run) -> bool:
     """Enumeration and vectorised particles add dimensions on the left, which the code may count on."""
     elbo = run.engine.elbo
     vectorises = elbo is not None and "vectorize_particles" in elbo.options
-    enumerates = any(met.what.enumerate == "parallel" for side in run.sides for met in side.of(Sample))
-    return has_nesting(run) and (vectorises or enumerates or run.occasion.guide is None)
+    enumerates = any(reached.what.enumerate == "parallel" for side in run.sides for reached in side.of(Sample))
+    return has_nesting(run) and (vectorises or enumerates or run.call_site.guide is None)
 
 
 def observed_batch(site: Sample) -> Shape:

@@ -42,23 +42,23 @@ def check(file: File) -> Iterator[Fault]:
 
     for run in runs:
         yield from _deterministic(run)
-        for met in (met for side in run.sides for met in side.of(HandlerKeys) if run.is_complete):
-            handler = met.what.handler
-            for key in met.what.keys if handler in _HANDLERS else ():
+        for reached in (reached for side in run.sides for reached in side.of(HandlerKeys) if run.is_complete):
+            handler = reached.what.handler
+            for key in reached.what.keys if handler in _HANDLERS else ():
                 if not (isinstance(key, Const) and key.sort == "str") or (
                     handler == "block" and _MADE_BY_PYRO.search(key.text)
                 ):
                     continue
                 # One list often serves all the settings of a model, and only some of them draw the site.
-                is_optional = handler in ("block", "reparam") and not file.spelt_sites.isdisjoint(_stems(key.text))
-                if not is_optional and is_unknown(key) and run.reaches(met):
-                    called, noun, effect = _HANDLERS[handler]
+                is_optional = handler in ("block", "reparam") and not file.literal_sites.isdisjoint(_stems(key.text))
+                if not is_optional and is_unknown(key) and run.reaches(reached):
+                    called, noun, consequence = _HANDLERS[handler]
                     close = difflib.get_close_matches(
                         key.text, [name.text for name in sites if isinstance(name, Const)], 1
                     )
                     cure = f"did you mean `{close[0]}`?" if close else f"use the name of a {noun}, or remove the key"
-                    message = f"the {called} key {quoted(key)} names no {noun}; {effect}"
-                    yield Fault(run, met.place, message, key, f"no {noun} is called {quoted(key)}", cure)
+                    message = f"the {called} key {quoted(key)} names no {noun}; {consequence}"
+                    yield Fault(run, reached.place, message, key, f"no {noun} is called {quoted(key)}", cure)
 
 
 def _stems(name: str) -> Iterator[str]:
@@ -69,12 +69,12 @@ def _stems(name: str) -> Iterator[str]:
 
 
 def _deterministic(run: Run) -> Iterator[Fault]:
-    listed = {(key, met.what.handler_place) for met in run.model.of(HandlerKeys) for key in met.what.keys}
-    fixed = {met.what.address for met in run.model.of(Sample) if met.what.role == "deterministic"}
-    for met in run.model.of(KeyMatched):
-        name, place = met.what.name, met.what.handler_place
-        is_one = (met.what.handler, met.what.role) == ("condition", "deterministic") and name in fixed
-        if is_one and (name, place) in listed and run.reaches(met):
+    listed = {(key, reached.what.handler_place) for reached in run.model.of(HandlerKeys) for key in reached.what.keys}
+    fixed = {reached.what.address for reached in run.model.of(Sample) if reached.what.role == "deterministic"}
+    for reached in run.model.of(KeyMatched):
+        name, place = reached.what.name, reached.what.handler_place
+        is_one = (reached.what.handler, reached.what.role) == ("condition", "deterministic") and name in fixed
+        if is_one and (name, place) in listed and run.reaches(reached):
             yield Fault(
                 run,
                 place,
@@ -82,5 +82,5 @@ def _deterministic(run: Run) -> Iterator[Fault]:
                 name,
                 "this adds no evidence",
                 f"observe a noisy copy: give {quoted(name)} a distribution around its value with `pyro.sample`",
-                ((met.place, "a deterministic site has no density"),),
+                ((reached.place, "a deterministic site has no density"),),
             )

@@ -21,7 +21,7 @@ def with_declaration(finding: Finding, runs: Sequence[Run], file: File) -> Findi
     if repair is None or repair.kind != "constrain":
         return finding
     everywhere = list(file.everywhere(ParamDeclared))
-    own = [met.what for run in runs for side in run.sides for met in side.of(ParamDeclared)]
+    own = [reached.what for run in runs for side in run.sides for reached in side.of(ParamDeclared)]
     place = _only_place(own, repair.subject) or _only_place(everywhere, repair.subject)
     if place is None:
         return replace(finding, repair=None)
@@ -42,8 +42,8 @@ def _only_place(events: Sequence[ParamDeclared], name: str) -> Place | None:
 def _needs(file: File) -> dict[Term, set[Domain]]:
     """By a parameter's name, the domains of the arguments that it is passed as."""
     needs: dict[Term, set[Domain]] = {}
-    for met in (met for run in file.runs for side in run.sides for met in side.of(Sample)):
-        for argument in met.what.law.arguments:
+    for reached in (reached for run in file.runs for side in run.sides for reached in side.of(Sample)):
+        for argument in reached.what.law.arguments:
             if isinstance(argument.value, Param) and argument.domain != REAL:
                 needs.setdefault(argument.value.args[0], set()).add(argument.domain)
     return needs

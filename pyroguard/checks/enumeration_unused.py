@@ -16,31 +16,32 @@ _IGNORES_MARKS = frozenset(
 
 
 def check(file: File) -> Iterator[Fault]:
-    effect = "Pyro warns" if file.validates else "Pyro warns unless validation is off"
+    consequence = "Pyro warns" if file.validates else "Pyro warns unless validation is off"
     for run in file.runs:
         if (elbo := run.engine.elbo) is None:
             continue
         loss = f"`{max(elbo.names)}`"
         if elbo.names <= _IGNORES_MARKS:
-            for met in run.guide.of(Sample):
-                if met.what.enumerate and run.reaches(met):
+            for reached in run.guide.of(Sample):
+                if reached.what.enumerate and run.reaches(reached):
                     yield Fault(
                         run,
-                        met.place,
-                        f"{quoted(met.what.address)} is marked for enumeration, which {loss} doesn't do; {effect}",
-                        met.what.address,
+                        reached.place,
+                        f"{quoted(reached.what.address)} is marked for enumeration, "
+                        f"which {loss} doesn't do; {consequence}",
+                        reached.what.address,
                         "this is sampled all the same",
                         "use `TraceEnum_ELBO`, or remove the mark",
                         ((run.engine.place, f"this engine uses {loss}"),),
                     )
         elif elbo.names <= _EXPECTS_MARKS and "strict_enumeration_warning" not in elbo.options and run.is_complete:
-            sites = [met.what for side in run.sides for met in side.of(Sample)]
+            sites = [reached.what for side in run.sides for reached in side.of(Sample)]
             if not any(site.enumerate for site in sites) and not any(side.of(ObservedMarked) for side in run.sides):
                 enumerable = any(site.law.enumerable and site.role == "latent" for site in sites)
                 yield Fault(
                     run,
                     run.engine.place,
-                    f"{loss} finds no site that is marked for enumeration; {effect}",
+                    f"{loss} finds no site that is marked for enumeration; {consequence}",
                     None,
                     "this enumerates nothing",
                     "mark the discrete sites with `@config_enumerate`" if enumerable else "use `Trace_ELBO`",

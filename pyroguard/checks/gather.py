@@ -12,32 +12,32 @@ from pyroguard.checks.constrainable import with_declaration
 from pyroguard.checks.runs import File, Run
 from pyroguard.findings import Finding, Report
 from pyroguard.library.distributions.validation import Validation
-from pyroguard.library.torch.nn.managed_weights import untended_weights
-from pyroguard.pairs.call_sites import Occasion
-from pyroguard.pairs.discover.module_run import Script
+from pyroguard.library.torch.nn.managed_weights import unmanaged_weights
+from pyroguard.pairs.call_sites import CallSite
+from pyroguard.pairs.discover.module_run import ModuleRun
 from pyroguard.pairs.translate.stepping import translate
 
 
-def with_warnings(report: Report, script: Script, occasions: Sequence[Occasion]) -> Report:
+def with_warnings(report: Report, module_run: ModuleRun, call_sites: Sequence[CallSite]) -> Report:
     """Call this once the pairs have been compared. It changes no verdict."""
     numbers = {(pair.model.span, pair.guide.span, pair.inference): at for at, pair in enumerate(report.pairs)}
     owners: dict[Run | None, int | None] = {}
     own: list[Finding] = []
-    for occasion in occasions:
-        if occasion.guide is None:
-            own += _translate(script, occasion)
-        if occasion.translated is not None:
-            sides = occasion.guide and (occasion.model.place.span(), occasion.guide.place.span())
-            at = numbers.get((*sides, occasion.call.engine.inference)) if sides else None
+    for call_site in call_sites:
+        if call_site.guide is None:
+            own += _translate(module_run, call_site)
+        if call_site.translated is not None:
+            sides = call_site.guide and (call_site.model.place.span(), call_site.guide.place.span())
+            at = numbers.get((*sides, call_site.call.engine.inference)) if sides else None
             errors = () if at is None else report.pairs[at].findings
             faulty = frozenset(error.site or "" for error in errors if error.rule == "shape-mismatch")
-            owners[Run(occasion, occasion.translated, faulty)] = at
+            owners[Run(call_site, call_site.translated, faulty)] = at
     runs = [run for run in owners if run is not None]
-    defined = Counter(one.plain.name for one in script.definitions if one.frame.kind == "module")
+    defined = Counter(one.plain.name for one in module_run.definitions if one.frame.kind == "module")
     redefined = frozenset(name for name, count in defined.items() if count > 1)
-    validates = not script.ev.state(Validation).may_be_off
-    codes = [code for scope in script.ev.modules.values() if scope.source for code in scope.source.codes]
-    file = File(runs, script.timelines, validates, untended_weights(script.ev), redefined, codes)
+    validates = not module_run.ev.state(Validation).may_be_off
+    codes = [code for scope in module_run.ev.modules.values() if scope.source for code in scope.source.codes]
+    file = File(runs, module_run.timelines, validates, unmanaged_weights(module_run.ev), redefined, codes)
     pairs = list(report.pairs)
     for number, pair in enumerate(pairs):
         its_runs = [run for run in runs if owners[run] == number]
@@ -50,12 +50,12 @@ def with_warnings(report: Report, script: Script, occasions: Sequence[Occasion])
     return replace(report, pairs=tuple(pairs), findings=(*report.findings, *own))
 
 
-def _translate(script: Script, occasion: Occasion) -> list[Finding]:
+def _translate(module_run: ModuleRun, call_site: CallSite) -> list[Finding]:
     try:
-        occasion.translated = translate(script.ev, occasion)
+        call_site.translated = translate(module_run.ev, call_site)
     except Exception as error:
         if os.environ.get("PYROGUARD_DEBUG"):
             raise
-        message = f"pyroguard failed on `{occasion.model.name}`: {type(error).__name__}: {error}"
-        return [Finding("internal-error", "note", message, occasion.model.place.span())]
+        message = f"pyroguard failed on `{call_site.model.name}`: {type(error).__name__}: {error}"
+        return [Finding("internal-error", "note", message, call_site.model.place.span())]
     return []

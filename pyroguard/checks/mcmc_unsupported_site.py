@@ -15,9 +15,9 @@ KERNELS = ("HMC", "NUTS", "RandomWalkKernel")
 def check(file: File) -> Iterator[Fault]:
     for run in file.runs:
         kernel = run.engine.name
-        indexed = {met.what.name for met in run.model.of(PlateIndexed)}
-        for met in run.model.of(Sample) if kernel in KERNELS else ():
-            site, name = met.what, quoted(met.what.address)
+        indexed = {reached.what.name for reached in run.model.of(PlateIndexed)}
+        for reached in run.model.of(Sample) if kernel in KERNELS else ():
+            site, name = reached.what, quoted(reached.what.address)
             if site.role == "latent" and _is_stuck(site):
                 message = f"{kernel} can't sample the discrete latent {name}, or sum it out; Pyro raises `ValueError`"
                 label = f"this {site.law.family} can't be enumerated"
@@ -28,9 +28,9 @@ def check(file: File) -> Iterator[Fault]:
                 cure = "leave `subsample_size` out when the model goes to MCMC"
             else:
                 continue
-            if run.reaches(met):
+            if run.reaches(reached):
                 related = ((run.engine.place, f"the model goes to {kernel} here"),)
-                yield Fault(run, met.place, message, site.address, label, cure, related)
+                yield Fault(run, reached.place, message, site.address, label, cure, related)
 
 
 def _is_stuck(site: Sample) -> bool:

@@ -16,11 +16,11 @@ _MAX_LABELS = 3
 
 def check(file: File) -> Iterator[Fault]:
     # Code that isn't seen, and the caller of a function that nothing calls, may have trained or loaded the weights.
-    runs = [run for run in file.runs if _trains(run) and run.occasion.origin in ("engine", "named")]
+    runs = [run for run in file.runs if _trains(run) and run.call_site.origin in ("engine", "named")]
     if not (runs and file.untended_weights) or any(isinstance(one, Opaque) for one in walk(file.timelines[0])):
         return
     # Weights that one fit trains and the next leaves alone are held still on purpose.
-    registered = [met.what for run in file.runs for side in run.sides for met in side.of(ModuleRegistered)]
+    registered = [reached.what for run in file.runs for side in run.sides for reached in side.of(ModuleRegistered)]
     if any(not event.weights for event in registered) or not all(run.is_complete for run in file.runs):
         return
     kept = {weight.leaf for event in registered for weight, _ in event.weights if isinstance(weight, LeafRef)}
@@ -30,25 +30,25 @@ def check(file: File) -> Iterator[Fault]:
 
 
 def _trains(run: Run) -> bool:
-    return run.engine.name == "SVI" and run.occasion.call.trains and run.engine.elbo is not None
+    return run.engine.name == "SVI" and run.call_site.call.trains and run.engine.elbo is not None
 
 
 def _faults(run: Run, loose: set[Leaf]) -> Iterator[Fault]:
-    cuts = [met.what.value for side in run.sides for met in side.of(GradientCut)]
+    cuts = [reached.what.value for side in run.sides for reached in side.of(GradientCut)]
     if None in cuts:
         return
     done = set(subterms(*(cut for cut in cuts if cut is not None)))
     for side in run.sides:
-        for met in side.of(SiteFed):
-            found = _new_weights(terms_in(met.what.distribution), loose, done) if run.reaches(met) else []
+        for reached in side.of(SiteFed):
+            found = _new_weights(terms_in(reached.what.distribution), loose, done) if run.reaches(reached) else []
             if found:
                 places = list(dict.fromkeys(weight.leaf.place for weight in found))[:_MAX_LABELS]
                 yield Fault(
                     run,
-                    met.place,
-                    f"{quoted(met.what.name)} is computed from weights that neither side registers; "
+                    reached.place,
+                    f"{quoted(reached.what.name)} is computed from weights that neither side registers; "
                     "SVI silently never trains them",
-                    met.what.name,
+                    reached.what.name,
                     "this depends on weights that keep their initial values",
                     f'call `pyro.module("name", module)` in the {side.party}, or freeze it: `.requires_grad_(False)`',
                     tuple((place, "these weights aren't registered") for place in places),

@@ -13,12 +13,12 @@ _NOUNS = {"tensor": "a tensor", "array": "an array"}
 
 def check(file: File) -> Iterator[Fault]:
     for run in file.runs:
-        for met in (met for side in run.sides for met in side.of(NotADistribution)):
-            if run.reaches(met):
-                name, noun = met.what.name, _NOUNS.get(met.what.kind, "a number")
+        for reached in (reached for side in run.sides for reached in side.of(NotADistribution)):
+            if run.reaches(reached):
+                name, noun = reached.what.name, _NOUNS.get(reached.what.kind, "a number")
                 yield Fault(
                     run,
-                    met.place,
+                    reached.place,
                     f"{quoted(name)} is given {noun} in place of a distribution; Pyro raises an error",
                     name,
                     f"this is {noun}",
@@ -41,7 +41,7 @@ def check(file: File) -> Iterator[Fault]:
 
 def _is_drawn(run: Run, side: Listing, site: Sample) -> bool:
     """A model that is replayed on its guide's value only scores it, and torch's distributions can do that."""
-    if side is run.guide or run.occasion.guide is None:
-        return side is run.guide or run.occasion.has_engine
-    made = (met.what for met in run.guide.of(Sample) if met.what.address is site.address)
+    if side is run.guide or run.call_site.guide is None:
+        return side is run.guide or run.call_site.has_engine
+    made = (reached.what for reached in run.guide.of(Sample) if reached.what.address is site.address)
     return any(one.auto is not None and one.auto.guide in ("AutoNormal", "AutoDelta") for one in made)

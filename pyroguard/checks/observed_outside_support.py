@@ -26,14 +26,14 @@ _UNDER_MCMC = "`MCMC` turns validation off by default, so Pyro may score it in s
 
 def check(file: File) -> Iterator[Fault]:
     for run in file.runs if file.validates else ():
-        for _, met in run.sites("observed"):
-            site = met.what
+        for _, reached in run.sites("observed"):
+            site = reached.what
             if site.law.validated and site.law.family in VALIDATING and site.law.support.measure != "unknown":
                 domain = site.law.declared or site.law.support.domain
-                if (why := _breach(site, domain)) and run.reaches(met):
+                if (why := _violation(site, domain)) and run.reaches(reached):
                     yield Fault(
                         run,
-                        met.place,
+                        reached.place,
                         f"the observation of {quoted(site.address)} {why}, which a {site.law.family} can't give; "
                         + (_UNDER_MCMC if run.engine.name in KERNELS else "Pyro raises `ValueError`"),
                         site.address,
@@ -42,12 +42,12 @@ def check(file: File) -> Iterator[Fault]:
                     )
 
 
-def _breach(site: Sample, domain: Domain) -> str | None:
+def _violation(site: Sample, domain: Domain) -> str | None:
     """What is wrong with the observation, as a clause."""
     value, shape = site.observation, site.observation_shape
     if value is None or shape is None or A.ZERO in shape.dims:
         return None
-    if why := _element_breach(value, site.law, domain):
+    if why := _element_violation(value, site.law, domain):
         return why
     length = A.integer_of(shape.dims[-1]) if shape.dims else None
     for total in _row_sums(value, length, len(shape.dims)) if length and shape.rest is None else ():
@@ -58,9 +58,9 @@ def _breach(site: Sample, domain: Domain) -> str | None:
     return None
 
 
-def _element_breach(value: Term, law: Law, domain: Domain) -> str | None:
+def _element_violation(value: Term, law: Law, domain: Domain) -> str | None:
     if isinstance(value, Vector):
-        return next(filter(None, (_element_breach(row, law, domain) for row in value.args)), None)
+        return next(filter(None, (_element_violation(row, law, domain) for row in value.args)), None)
     allowed = domain_bounds(replace(domain, low_open=law.family in _REFUSES_ZERO, high_open=False))
     whole = domain.kind in ("integer", "one_hot")
     number = A.number_of(value)

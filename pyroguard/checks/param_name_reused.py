@@ -11,11 +11,11 @@ from pyroguard.calculus.commands import Bnd, Command, Cond, Loop, Mark, Opaque
 from pyroguard.calculus.domains import REAL, Domain, Shape
 from pyroguard.calculus.printer import describe_domain, show_shape
 from pyroguard.calculus.terms import Const, Term
-from pyroguard.checks.runs import Fault, File, Met, Run, differ, quoted
+from pyroguard.checks.runs import Fault, File, Reached, Run, differ, quoted
 from pyroguard.findings import Place
 from pyroguard.library.pyro.events import ModuleRegistered, ParamDeclared, ParamStoreCleared, ParamStoreEdited
 from pyroguard.logic.tableau import contradictory
-from pyroguard.pairs.call_sites import PairRun
+from pyroguard.pairs.call_sites import CallSiteReached
 
 _MAX_REPEATED_LOOPS = 3
 _NEW_STORE = "call `pyro.clear_param_store()` between the two, or give each its own name"
@@ -35,8 +35,8 @@ class _Store:
     """Replays a script. It holds only what is certainly there, with the run and the command that put it there."""
 
     def __init__(self, file: File) -> None:
-        self.runs = {run.occasion: run for run in file.runs}
-        self.held: dict[tuple[Term, str], tuple[_Use, Run | None, Met[object]]] = {}
+        self.runs = {run.call_site: run for run in file.runs}
+        self.held: dict[tuple[Term, str], tuple[_Use, Run | None, Reached[object]]] = {}
         self.is_followed = True
         self.faults: list[Fault] = []
 
@@ -57,46 +57,46 @@ class _Store:
             again = command.count is not None and (A.integer_of(command.count) or 0) > 1 and command.stop is A.FALSE
             for turn in (A.ZERO, A.ONE) if again and len(turns) < _MAX_REPEATED_LOOPS else (None,):
                 self.play(command.body, turns if turn is None else {**turns, command.index: turn})
-        elif isinstance(command, Mark) and isinstance(command.event, PairRun):
-            self.play_run(self.runs.get(command.event.occasion), turns)
+        elif isinstance(command, Mark) and isinstance(command.event, CallSiteReached):
+            self.play_run(self.runs.get(command.event.call_site), turns)
         elif isinstance(command, (Mark, Opaque)):
             what = command.event if isinstance(command, Mark) else command
-            self.meet(None, Met(what, command.place, (), False), turns)
+            self.meet(None, Reached(what, command.place, (), False), turns)
 
     def play_run(self, run: Run | None, turns: dict[Term, Term]) -> None:
         if run is not None:
             if not self.is_followed:
                 self.held = {}
-            for met in (*run.guide.all, *run.model.all):
-                self.meet(run, met, turns)
+            for reached in (*run.guide.all, *run.model.all):
+                self.meet(run, reached, turns)
             self.held = {key: first for key, first in self.held.items() if first[2].guard == ()}
 
-    def meet(self, run: Run | None, met: Met[object], turns: dict[Term, Term]) -> None:
-        event = met.what
+    def meet(self, run: Run | None, reached: Reached[object], turns: dict[Term, Term]) -> None:
+        event = reached.what
         if isinstance(event, (ParamStoreCleared, ParamStoreEdited, Opaque)):
             self.held = {}
             self.is_followed &= not getattr(event, "lasting", False)
-        elif met.guard is None or (run is None and not self.is_followed):
+        elif reached.guard is None or (run is None and not self.is_followed):
             return
         elif isinstance(event, ParamDeclared):
-            self.use(_Use(event.name, "", event.shape, event.domain, None, met.place), run, met, turns)
+            self.use(_Use(event.name, "", event.shape, event.domain, None, reached.place), run, reached, turns)
         elif isinstance(event, ModuleRegistered) and not event.lifted:
             # Only a module that is meant to be trained loses by it.
-            counts = run is not None and run.occasion.call.trains and not event.updates
+            counts = run is not None and run.call_site.call.trains and not event.updates
             for weight, path in event.weights:
                 if path and (counts or (event.name, path) not in self.held):
-                    self.use(_Use(event.name, path, weight=weight, place=met.place), run, met, turns)
+                    self.use(_Use(event.name, path, weight=weight, place=reached.place), run, reached, turns)
 
-    def use(self, use: _Use, run: Run | None, met: Met[object], turns: dict[Term, Term]) -> None:
+    def use(self, use: _Use, run: Run | None, reached: Reached[object], turns: dict[Term, Term]) -> None:
         use = map_terms(use, substitution(turns)) if turns else use
-        first, first_run, first_met = self.held.setdefault((use.name, use.path), (use, run, met))
+        first, first_run, first_met = self.held.setdefault((use.name, use.path), (use, run, reached))
         if use.domain == REAL and (first_run is None or first_run is run):
             use = replace(use, domain=None)  # it may well rely on the constraint that was declared for it
         if not isinstance(use.name, Const) or (clash := _clash(first, use)) is None:
             return
-        if run is not None and not run.reaches(met, *([first_met] if first_run is run else [])):
+        if run is not None and not run.reaches(reached, *([first_met] if first_run is run else [])):
             return
-        if run is not None and first_run is not None and contradictory(*run.occasion.path, *first_run.occasion.path):
+        if run is not None and first_run is not None and contradictory(*run.call_site.path, *first_run.call_site.path):
             return
         within = run is not None and first_run is run and first.place != use.place
         message, old, new = clash

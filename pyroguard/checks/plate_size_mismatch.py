@@ -9,17 +9,17 @@ from pyroguard.calculus.commands import PlateFrame, Sample
 from pyroguard.calculus.printer import show
 from pyroguard.calculus.terms import Term
 from pyroguard.checks.batches import observed_batch, shaped_sites, size_at
-from pyroguard.checks.runs import Fault, File, Met, Run, differ, quoted
+from pyroguard.checks.runs import Fault, File, Reached, Run, differ, quoted
 from pyroguard.library.pyro.events import PlateExpanded
 
 
 def check(file: File) -> Iterator[Fault]:
     for run in file.runs:
         sites = list(shaped_sites(run))
-        places = {met.place for met in sites}
-        for met in (met for side in run.sides for met in side.of(PlateExpanded) if met.place in places):
-            if differ(met.what.size, met.what.frame.length) and run.reaches(met):
-                yield _fault(run, met, "distribution", met.what.name, met.what.size, met.what.frame)
+        places = {reached.place for reached in sites}
+        for reached in (reached for side in run.sides for reached in side.of(PlateExpanded) if reached.place in places):
+            if differ(reached.what.size, reached.what.frame.length) and run.reaches(reached):
+                yield _fault(run, reached, "distribution", reached.what.name, reached.what.size, reached.what.frame)
         for site in sites:
             for frame in site.what.plates:
                 size = None if frame.dim is None else size_at(observed_batch(site.what), frame.dim)
@@ -29,7 +29,7 @@ def check(file: File) -> Iterator[Fault]:
 
 
 def _fault(
-    run: Run, met: Met[PlateExpanded] | Met[Sample], whose: str, name: Term, size: Term, frame: PlateFrame
+    run: Run, reached: Reached[PlateExpanded] | Reached[Sample], whose: str, name: Term, size: Term, frame: PlateFrame
 ) -> Fault:
     assert frame.length is not None
     plates = (one.place for _, one in run.sites("plate") if one.what.address is frame.name)
@@ -38,7 +38,7 @@ def _fault(
         cure = "the plate is subsampled: index the tensor with the indices that it yields"
     return Fault(
         run,
-        met.place,
+        reached.place,
         f"the {whose} of {quoted(name)} has size {show(size)} along the plate {quoted(frame.name)}, "
         f"whose size is {show(frame.length)}; Pyro raises an error",
         name,

@@ -17,15 +17,15 @@ from pyroguard.calculus.terms import LeafRef, Term, once_per_term, subterms
 from pyroguard.findings import Finding, Label, Place
 from pyroguard.library.pyro.infer.calls import Engine
 from pyroguard.logic.tableau import contradictory
-from pyroguard.pairs.call_sites import Occasion, Step
+from pyroguard.pairs.call_sites import CallSite, Step
 
-_SPELT_SITE = re.compile(r"""#.*|sample\(\s*(?:name\s*=\s*)?["']([^"'\n]+)["']\s*,""")
+_LITERAL_SITE = re.compile(r"""#.*|sample\(\s*(?:name\s*=\s*)?["']([^"'\n]+)["']\s*,""")
 T = TypeVar("T")
 T_co = TypeVar("T_co", covariant=True)
 
 
 @dataclass(frozen=True, slots=True)
-class Met(Generic[T_co]):
+class Reached(Generic[T_co]):
     """A command or an event, and what holds where it is reached."""
 
     what: T_co
@@ -39,8 +39,8 @@ class Listing:
 
     def __init__(self, party: str, programs: Sequence[Program]) -> None:
         self.party = party
-        self._by_type: dict[type, list[Met[object]]] = defaultdict(list)
-        self.all: list[Met[object]] = []
+        self._by_type: dict[type, list[Reached[object]]] = defaultdict(list)
+        self.all: list[Reached[object]] = []
         self._ends_early = False
         for number, program in enumerate(programs):
             self._add(program.body, () if number == 0 else None)
@@ -64,12 +64,14 @@ class Listing:
                 pending.append((command.body, None if guard is None else (*guard, *turn)))
             else:
                 what = command.event if isinstance(command, Mark) else command
-                met: Met[object] = Met(what, getattr(command, "place", None), guard, Opaque in self._by_type)
-                self._by_type[type(what)].append(met)
-                self.all.append(met)
+                reached: Reached[object] = Reached(
+                    what, getattr(command, "place", None), guard, Opaque in self._by_type
+                )
+                self._by_type[type(what)].append(reached)
+                self.all.append(reached)
                 self._ends_early |= isinstance(what, Abort) and (what.cutoff or guard == ())
 
-    def of(self, kind: type[T]) -> list[Met[T]]:
+    def of(self, kind: type[T]) -> list[Reached[T]]:
         return self._by_type.get(kind, [])  # type: ignore[return-value]
 
     @property
@@ -87,9 +89,9 @@ def is_shown(term: Term) -> bool:
 class Run:
     """One occasion's model and guide. A model that has no guide gets an empty one."""
 
-    def __init__(self, occasion: Occasion, steps: Sequence[Step], faulty: frozenset[str] = frozenset()) -> None:
-        self.occasion = occasion
-        self.engine: Engine = occasion.call.engine
+    def __init__(self, call_site: CallSite, steps: Sequence[Step], faulty: frozenset[str] = frozenset()) -> None:
+        self.call_site = call_site
+        self.engine: Engine = call_site.call.engine
         self.model = Listing("model", [step.model for step in steps])
         self.guide = Listing("guide", [step.guide for step in steps if step.guide is not None])
         self.sides = self.model, self.guide
@@ -97,19 +99,23 @@ class Run:
 
     @cached_property
     def _path(self) -> tuple[Term, ...]:
-        return tuple(map(substitution(self.occasion.solutions), self.occasion.path))
+        return tuple(map(substitution(self.call_site.solutions), self.call_site.path))
 
-    def reaches(self, *mets: Met[object]) -> bool:
+    def reaches(self, *mets: Reached[object]) -> bool:
         """Whether the code shows that one step can get to all of these."""
-        if any(met.guard is None for met in mets):
+        if any(reached.guard is None for reached in mets):
             return False
-        tests = [test for met in mets for test in met.guard or () if test is not A.TRUE]
+        tests = [test for reached in mets for test in reached.guard or () if test is not A.TRUE]
         return all(map(is_shown, tests)) and not ((tests or self._path) and contradictory(*self._path, *tests))
 
-    def sites(self, *roles: str) -> Iterator[tuple[Listing, Met[Sample]]]:
+    def sites(self, *roles: str) -> Iterator[tuple[Listing, Reached[Sample]]]:
         """The sites with these roles that the user wrote, the model's first."""
         for side in self.sides:
-            yield from ((side, met) for met in side.of(Sample) if met.what.role in roles and met.what.auto is None)
+            yield from (
+                (side, reached)
+                for reached in side.of(Sample)
+                if reached.what.role in roles and reached.what.auto is None
+            )
 
     @property
     def is_complete(self) -> bool:
@@ -128,13 +134,13 @@ class File:
     codes: Sequence[str]  # the text of every module that ran
 
     @cached_property
-    def spelt_sites(self) -> frozenset[str]:
+    def literal_sites(self) -> frozenset[str]:
         """The names that a `sample` call spells out, even one that no visible call reaches."""
-        return frozenset(name for code in self.codes for name in _SPELT_SITE.findall(code) if name)
+        return frozenset(name for code in self.codes for name in _LITERAL_SITE.findall(code) if name)
 
     def everywhere(self, kind: type[T]) -> Iterator[T]:
         """Each command or event of this class, in any run or in the script."""
-        yield from (met.what for run in self.runs for side in run.sides for met in side.of(kind))
+        yield from (reached.what for run in self.runs for side in run.sides for reached in side.of(kind))
         yield from (what for what in self._script if isinstance(what, kind))
 
     @cached_property

@@ -12,10 +12,10 @@ from pyroguard.library.pyro.events import PlateIndexed
 
 def check(file: File) -> Iterator[Fault]:
     for run in file.runs:
-        indexed = [met for met in run.model.of(PlateIndexed) if met.what.given is TRUE]
+        indexed = [reached for reached in run.model.of(PlateIndexed) if reached.what.given is TRUE]
         if not indexed or not run.guide.is_complete:
             continue
-        sites = [met.what for met in run.guide.of(Sample)]
+        sites = [reached.what for reached in run.guide.of(Sample)]
         created = {site.address for site in sites if site.role == "plate" and site.auto is None}
         # The Messengers run the model's own plates, and so have them among `created`.
         guessed = {
@@ -25,16 +25,16 @@ def check(file: File) -> Iterator[Fault]:
             for frame in site.plates
             if frame.name not in created and frame.length is not frame.size
         }
-        for met in indexed:
-            name = met.what.name
-            if name in guessed and run.reaches(met):
+        for reached in indexed:
+            name = reached.what.name
+            if name in guessed and run.reaches(reached):
                 yield Fault(
                     run,
-                    met.place,
+                    reached.place,
                     f"`{guessed[name]}` draws its own indices for the plate {quoted(name)}, "
                     "and Pyro silently uses them in place of the model's `subsample`",
                     name,
                     "these indices are ignored",
                     "pass the guide `create_plates=`, a function of the model's arguments that returns this plate",
-                    ((run.occasion.guide.place if run.occasion.guide else None, "this guide has no such plate"),),
+                    ((run.call_site.guide.place if run.call_site.guide else None, "this guide has no such plate"),),
                 )

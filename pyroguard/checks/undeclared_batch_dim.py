@@ -19,11 +19,14 @@ def check(file: File) -> Iterator[Fault]:
     for run in file.runs:
         if run.engine.elbo is not None and run.engine.elbo.names.isdisjoint(_EXEMPT_LOSSES):
             # A site that doesn't fit its plate fails on that first.
-            misfits = {
-                met.place for side in run.sides for met in side.of(PlateExpanded) if isinstance(met.what.size, Const)
+            mismatched = {
+                reached.place
+                for side in run.sides
+                for reached in side.of(PlateExpanded)
+                if isinstance(reached.what.size, Const)
             }
-            for met in (met for met in shaped_sites(run) if met.place not in misfits):
-                if (fault := _fault(run, met.what, file.validates)) and run.reaches(met):
+            for reached in (reached for reached in shaped_sites(run) if reached.place not in mismatched):
+                if (fault := _fault(run, reached.what, file.validates)) and run.reaches(reached):
                     yield fault
 
 
@@ -40,15 +43,15 @@ def _fault(run: Run, site: Sample, validates: bool) -> Fault | None:
             is_checked = validates and (not has_nesting(run) or (nesting is not None and -dim <= nesting))
             crosses = whose == "observation" and _crosses(site, dim)
             if is_checked:
-                effect = "Pyro raises `ValueError`"
+                consequence = "Pyro raises `ValueError`"
             elif crosses:
-                effect = "Pyro doesn't check it, and silently scores every row against every other"
+                consequence = "Pyro doesn't check it, and silently scores every row against every other"
             else:
                 return None  # an unchecked dimension is summed over, which is what a plate would do
             cure = f"put the site in a `pyro.plate` with `dim={dim}`, or move the dimension into `.to_event(...)`"
             if crosses:
                 cure = "drop the observation's dimension of size 1, as with `.squeeze(-1)`"
-            message = f"the {whose} of {name} has a batch dimension of size {size} that no plate owns; {effect}"
+            message = f"the {whose} of {name} has a batch dimension of size {size} that no plate owns; {consequence}"
             return Fault(run, site.place, message, site.address, f"no plate is at dimension {dim}", cure)
     return None
 

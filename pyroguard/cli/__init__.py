@@ -28,7 +28,7 @@ INTERRUPTED_STATUS = 130
 
 def main(argv: Sequence[str] | None = None) -> int:
     if argv is None:  # the process is ours
-        startup.hasten()
+        startup.fast_startup()
         argv = sys.argv[1:]
     from pyroguard.project.options import UsageError  # after `hasten`, since it brings dataclasses
 

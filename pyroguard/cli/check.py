@@ -11,7 +11,7 @@ from functools import cache
 from pathlib import Path
 
 from pyroguard import api
-from pyroguard.api.policy import sift
+from pyroguard.api.policy import filter_findings
 from pyroguard.cli import console
 from pyroguard.cli.options import add_pair_options, named_pair
 from pyroguard.findings import Report
@@ -20,7 +20,7 @@ from pyroguard.project.discovery import repository_of, within
 from pyroguard.project.options import UsageError
 from pyroguard.project.text import Unreadable, absolute, cells_of, read_bytes
 from pyroguard.report import FORMATS, render
-from pyroguard.report.common import Setting, counted, fixable
+from pyroguard.report.common import OutputSetting, counted, fixable
 
 Hide = Callable[[Report], Report]
 
@@ -79,34 +79,36 @@ def run(arguments: argparse.Namespace) -> int:
     return 1 if report.errors else 0
 
 
-def _check(request: api.Request) -> api.Run:
+def _check(request: api.Request) -> api.CompletedCheck:
     with console.progress_bar() as progress:
-        return api.Run(request, progress)
+        return api.CompletedCheck(request, progress)
 
 
-def _fix(checked: api.Run, hide: Hide) -> Report:
+def _fix(checked: api.CompletedCheck, hide: Hide) -> Report:
     """Write the fixes, and report on the files as they then are."""
     report = checked.report
     if fixable(hide(report)):
-        from pyroguard.rewrite.fix import mend, write
+        from pyroguard.rewrite.fix import fix, write
 
-        mended, fixed = mend(checked, hide)
-        if mended:
-            write(mended)
+        fix_result, fixed = fix(checked, hide)
+        if fix_result:
+            write(fix_result)
             report = replace(_check(checked.request).report, fixed=tuple(fixed))
-    return sift(report, lambda _, finding: replace(finding, repair=None))  # those that are left have been tried
+    return filter_findings(
+        report, lambda _, finding: replace(finding, repair=None)
+    )  # those that are left have been tried
 
 
-def _show_diff(checked: api.Run, hide: Hide) -> int:
-    from pyroguard.rewrite.fix import mend
+def _show_diff(checked: api.CompletedCheck, hide: Hide) -> int:
+    from pyroguard.rewrite.fix import fix
 
-    mended, fixed = mend(checked, hide)
-    console.write("".join(file.diff() for file in mended))
-    outcome = f"Would fix {counted(len(fixed), 'finding')} in {counted(len(mended), 'file')}."
+    fix_result, fixed = fix(checked, hide)
+    console.write("".join(file.diff() for file in fix_result))
+    outcome = f"Would fix {counted(len(fixed), 'finding')} in {counted(len(fix_result), 'file')}."
     failed = checked.report.unchecked_files
     unchecked = f" {counted(len(failed), 'file')} could not be checked." if failed else ""
-    console.warn((outcome if mended else "Nothing to fix.") + unchecked)
-    return 1 if mended else 0
+    console.warn((outcome if fix_result else "Nothing to fix.") + unchecked)
+    return 1 if fix_result else 0
 
 
 def _baseline(old: Path | None, new: Path | None) -> Hide:
@@ -130,10 +132,10 @@ def _write_baseline(report: Report, file: Path) -> Report:
     return baseline.hide(report)
 
 
-def _setting(verbose: bool) -> Setting:
+def _setting(verbose: bool) -> OutputSetting:
     lines = cache(_lines)
     here = Path.cwd()
-    return Setting(
+    return OutputSetting(
         lines=lambda span: lines(span.path).get(span.cell, []),
         colour=console.use_colour(),
         width=console.width(),

@@ -6,7 +6,7 @@ import argparse
 import os
 from pathlib import Path
 
-from pyroguard.api.large_stack import deeply
+from pyroguard.api.large_stack import with_large_stack
 from pyroguard.api.plan import open_project
 from pyroguard.api.request import Request
 from pyroguard.cli import console
@@ -44,7 +44,7 @@ def run(arguments: argparse.Namespace) -> int:
     if arguments.output is not None:
         refuse_to_overwrite(arguments.output, arguments.force)
     try:
-        done = deeply(lambda: rewrite(project, absolute(path), pair, arguments.inference))
+        done = with_large_stack(lambda: rewrite(project, absolute(path), pair, arguments.inference))
     except (Refusal, Unreadable) as error:
         console.warn(f"pyroguard: can't rewrite {path}: {error.cause if isinstance(error, Unreadable) else error}")
         return 1

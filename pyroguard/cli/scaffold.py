@@ -7,7 +7,7 @@ import keyword
 import os
 from pathlib import Path
 
-from pyroguard.api.large_stack import deeply
+from pyroguard.api.large_stack import with_large_stack
 from pyroguard.api.plan import open_project
 from pyroguard.api.request import Request
 from pyroguard.cli import console
@@ -37,7 +37,7 @@ def run(arguments: argparse.Namespace) -> int:
     if arguments.output is not None:
         refuse_to_overwrite(arguments.output, arguments.force)
     try:
-        done = deeply(lambda: scaffold(project, path, model, arguments.name))
+        done = with_large_stack(lambda: scaffold(project, path, model, arguments.name))
     except (Refusal, Unreadable) as error:
         why = error.cause if isinstance(error, Unreadable) else error
         console.warn(f"pyroguard: can't write a guide for {arguments.target}: {why}")

@@ -15,7 +15,7 @@ from functools import cached_property, partial
 from typing import Any
 
 
-def hasten() -> None:
+def fast_startup() -> None:
     gc.disable()  # `deeply` collects between jobs
     create = getattr(dataclasses, "_create_fn", None)
     if create is not None and sys.version_info < (3, 13):

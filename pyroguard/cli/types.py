@@ -11,7 +11,7 @@ from pathlib import Path
 
 from pyroguard import api
 from pyroguard.analysis import CheckedPair, check_file, check_named
-from pyroguard.api.large_stack import deeply
+from pyroguard.api.large_stack import with_large_stack
 from pyroguard.api.plan import Plan, open_project
 from pyroguard.calculus.algebra import TRUE
 from pyroguard.calculus.domains import SCALAR
@@ -20,14 +20,14 @@ from pyroguard.calculus.notation import show_guard, show_support, to_ascii
 from pyroguard.calculus.printer import show_address, show_shape
 from pyroguard.cli import console
 from pyroguard.cli.options import add_pair_options, named_pair
-from pyroguard.compare.outcome import Agreement, Cell, Row
+from pyroguard.compare.outcome import Agreement, SiteCell, SiteRow
 from pyroguard.findings import VERDICTS_BEST_FIRST, Finding, PairReport, Report
 from pyroguard.guidetypes import diagram
 from pyroguard.guidetypes.printer import show_typing
 from pyroguard.project.cache import Cache
 from pyroguard.project.graph import ImportGraph
 from pyroguard.project.options import UsageError
-from pyroguard.report.common import NO_PAIR_ADVICE, Setting, location, printable
+from pyroguard.report.common import NO_PAIR_ADVICE, OutputSetting, location, printable
 from pyroguard.report.table import table
 
 DEFAULT_WIDTH = 80
@@ -59,8 +59,8 @@ def run(arguments: argparse.Namespace) -> int:
     for finding in report.findings:
         console.warn(_headline(finding))
     if report.pairs:
-        pairs = deeply(lambda: _typed(request, report))
-        console.write(deeply(lambda: _render(pairs, arguments.output_format, arguments.calculus)) + "\n")
+        pairs = with_large_stack(lambda: _typed(request, report))
+        console.write(with_large_stack(lambda: _render(pairs, arguments.output_format, arguments.calculus)) + "\n")
     elif not report.errors:
         console.warn(f"No model/guide pair found. {NO_PAIR_ADVICE}")
     return 1 if report.errors else 0
@@ -93,7 +93,7 @@ def _render(pairs: list[CheckedPair], output_format: str, calculus: bool) -> str
     if output_format == "mermaid":
         chart = diagram.draw(map(_panel, pairs))
         return chart if unicode else "".join(char if char.isascii() else f"#{ord(char)};" for char in chart)
-    setting = Setting(colour=console.use_colour())
+    setting = OutputSetting(colour=console.use_colour())
     width = console.width() or DEFAULT_WIDTH
     return "\n\n".join("\n".join(_page(pair, calculus, width, not unicode, setting)) for pair in pairs)
 
@@ -104,7 +104,7 @@ def _panel(pair: CheckedPair) -> diagram.Panel:
     return diagram.Panel(f"{report.verdict} for {report.inference}", sides, report.findings)
 
 
-def _page(pair: CheckedPair, calculus: bool, width: int, ascii_only: bool, setting: Setting) -> Iterator[str]:
+def _page(pair: CheckedPair, calculus: bool, width: int, ascii_only: bool, setting: OutputSetting) -> Iterator[str]:
     report = pair.report
     for side, program, typing in (
         (report.model, pair.model, pair.model_type),
@@ -129,14 +129,14 @@ def _page(pair: CheckedPair, calculus: bool, width: int, ascii_only: bool, setti
         )
 
 
-def _lines_of(row: Row, spell: Callable[[str], str]) -> Iterator[tuple[str, ...]]:
+def _lines_of(row: SiteRow, spell: Callable[[str], str]) -> Iterator[tuple[str, ...]]:
     yield show_address(row.address), "model", *_columns(row.model, spell), AGREEMENTS[row.agreement]
     own = row.address if row.guide is None else row.guide.site.address
     name = "" if show_address(own) == show_address(row.address) else show_address(own)
     yield name, "guide", *_columns(row.guide, spell), ""
 
 
-def _columns(cell: Cell | None, spell: Callable[[str], str]) -> tuple[str, str, str]:
+def _columns(cell: SiteCell | None, spell: Callable[[str], str]) -> tuple[str, str, str]:
     if cell is None:
         return "never", "", ""
     law = cell.site.law

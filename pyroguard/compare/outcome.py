@@ -16,7 +16,7 @@ Agreement = Literal["agree", "narrower", "excused", "unknown", "differ"]
 
 
 @dataclass(frozen=True, slots=True)
-class Setting:
+class EngineSetting:
     inference: Inference = "svi"
     # Whether the engine sums out model sites marked for parallel enumeration. None: there is no telling.
     enumerates: bool | None = False
@@ -27,7 +27,7 @@ class Setting:
 
 
 @dataclass(frozen=True, slots=True)
-class Cell:
+class SiteCell:
     """One side's site. Its support and shape are in `site.law`."""
 
     site: Sample
@@ -36,12 +36,12 @@ class Cell:
 
 
 @dataclass(frozen=True, slots=True)
-class Row:
+class SiteRow:
     """A latent site and its partner. A site with several partners has a row for each."""
 
     address: Term
-    model: Cell | None
-    guide: Cell | None
+    model: SiteCell | None
+    guide: SiteCell | None
     agreement: Agreement
 
 
@@ -73,6 +73,6 @@ class Outcome:
     verdict: Verdict
     findings: tuple[Finding, ...] = ()
     assumes: tuple[str, ...] = ()
-    rows: tuple[Row, ...] = field(default=(), compare=False)
+    rows: tuple[SiteRow, ...] = field(default=(), compare=False)
     branches: Callable[[], Branches] = field(default=Branches, compare=False)  # worked out when called
     witnesses: tuple[Witness, ...] = field(default=(), compare=False)  # of its findings, for replay in Pyro

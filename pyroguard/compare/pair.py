@@ -9,12 +9,12 @@ from functools import partial
 from pyroguard.calculus import algebra as A
 from pyroguard.calculus.binders import substitute
 from pyroguard.compare.messages import doubts
-from pyroguard.compare.messages.phrases import Voice
-from pyroguard.compare.outcome import Outcome, Setting
+from pyroguard.compare.messages.phrases import MessageContext
+from pyroguard.compare.outcome import EngineSetting, Outcome
 from pyroguard.compare.recursion import induction, procedures
 from pyroguard.compare.recursion.freshness import check_freshness
 from pyroguard.compare.recursion.path_measures import with_measures
-from pyroguard.compare.scope import PARTIES, Comparison, Scope
+from pyroguard.compare.scope import PARTIES, Comparison, PairScope
 from pyroguard.compare.sites.branches import match_branches
 from pyroguard.compare.sites.coverage import check_guide_observations, check_sites
 from pyroguard.compare.sites.duplicates import check_duplicates
@@ -22,35 +22,35 @@ from pyroguard.compare.sites.signals import check_signals
 from pyroguard.compare.supports.inclusion import check_observations
 from pyroguard.compare.supports.parameters import check_parameters
 from pyroguard.findings import Verdict
-from pyroguard.guidetypes.normal_form import Flat, Side, flatten
+from pyroguard.guidetypes.normal_form import Flat, FlatSide, flatten
 from pyroguard.guidetypes.syntax import Typing
 from pyroguard.logic.atoms import latents_of
-from pyroguard.logic.smt import Engine
+from pyroguard.logic.smt import SmtSolver
 from pyroguard.logic.work import LimitReached, WorkLimit, pair_limit
 
 MAX_DRAWN_NAMES = 16
 
 
-def compare(model: Typing, guide: Typing, setting: Setting, limit: WorkLimit | None = None) -> Outcome:
+def compare(model: Typing, guide: Typing, setting: EngineSetting, limit: WorkLimit | None = None) -> Outcome:
     """The work is charged to `limit`, which all the comparisons of one pair may share."""
     limit = limit or pair_limit()
-    voice, work = Voice(setting, model.place, guide.place), replace(limit)
-    engine, outcomes = Engine(work), []
+    message_context, work = MessageContext(setting, model.place, guide.place), replace(limit)
+    engine, outcomes = SmtSolver(work), []
     try:
         for sides in _forms(flatten(model), flatten(guide), procedures.Fresh(work)):
-            outcomes.append(_judge(Comparison(*sides, setting, voice, engine)))
+            outcomes.append(_judge(Comparison(*sides, setting, message_context, engine)))
             engine.refresh()
             if outcomes[-1].verdict != "unknown":
                 return outcomes[-1]
     except LimitReached as reached:
-        outcomes.append(Outcome("unknown", (doubts.too_costly(voice, reached.allowed),)))
+        outcomes.append(Outcome("unknown", (doubts.too_costly(message_context, reached.allowed),)))
     finally:
         # An outcome's `branches` asks its few questions later, and they decide no verdict.
         limit.steps, work.allowed = work.steps, None
     return outcomes[0]
 
 
-def _forms(model: Side, guide: Side, fresh: procedures.Fresh) -> Iterator[tuple[Side, Side]]:
+def _forms(model: FlatSide, guide: FlatSide, fresh: procedures.Fresh) -> Iterator[tuple[FlatSide, FlatSide]]:
     """The pair with its recursion cut in each way that may make the two sides line up."""
     model, guide = (procedures.normalise(side, fresh) for side in (model, guide))
     if procedures.helpers_of(model) or procedures.helpers_of(guide):
@@ -62,7 +62,7 @@ def _forms(model: Side, guide: Side, fresh: procedures.Fresh) -> Iterator[tuple[
         yield from _inlined_forms(with_measures(flat_model, fresh), with_measures(flat_guide, fresh), fresh)
 
 
-def _inlined_forms(model: Side, guide: Side, fresh: procedures.Fresh) -> Iterator[tuple[Side, Side]]:
+def _inlined_forms(model: FlatSide, guide: FlatSide, fresh: procedures.Fresh) -> Iterator[tuple[FlatSide, FlatSide]]:
     looped = procedures.with_loops(model, fresh), procedures.with_loops(guide, fresh)
     if bool(looped[0].procedures) != bool(looped[1].procedures):
         looped = procedures.with_loops(model, fresh, on_paths=True), procedures.with_loops(guide, fresh, on_paths=True)
@@ -81,9 +81,9 @@ def _inlined_forms(model: Side, guide: Side, fresh: procedures.Fresh) -> Iterato
 
 
 def _judge(comparison: Comparison) -> Outcome:
-    ledger = comparison.ledger
+    diagnostics = comparison.diagnostics
     if _is_too_tangled(comparison):
-        return Outcome("unknown", ledger.findings())
+        return Outcome("unknown", diagnostics.findings())
     induction.prepare(comparison)
     pairing = induction.Pairing(comparison)
     scopes = pairing.scopes()
@@ -97,13 +97,17 @@ def _judge(comparison: Comparison) -> Outcome:
             paired = {names[position] for names in pairing.relations}
             for name, body in comparison.side(party).procedures.items():
                 if name not in paired:
-                    alone = Scope(comparison, *((body, Flat()) if party == "model" else (Flat(), body)), is_main=False)
+                    alone = PairScope(
+                        comparison, *((body, Flat()) if party == "model" else (Flat(), body)), is_main=False
+                    )
                     check_guide_observations(alone)
                     _check_each_side(alone)
             check_freshness(comparison, party)
-    verdict: Verdict = "mismatch" if ledger.errors else "unknown" if ledger.doubts else "verified"
-    rows, branches = tuple(ledger.rows), partial(match_branches, scopes)
-    return Outcome(verdict, ledger.findings(), tuple(ledger.assumes), rows, branches, tuple(ledger.witnesses))
+    verdict: Verdict = "mismatch" if diagnostics.errors else "unknown" if diagnostics.doubts else "verified"
+    rows, branches = tuple(diagnostics.rows), partial(match_branches, scopes)
+    return Outcome(
+        verdict, diagnostics.findings(), tuple(diagnostics.assumes), rows, branches, tuple(diagnostics.witnesses)
+    )
 
 
 def _is_too_tangled(comparison: Comparison) -> bool:
@@ -112,12 +116,12 @@ def _is_too_tangled(comparison: Comparison) -> bool:
         body = comparison.side(party).main
         cutoff = next((abort for abort in body.aborts if abort.node.cutoff), None)
         if cutoff and sum(bool(latents_of(site.address)) for site in body.latents) > MAX_DRAWN_NAMES:
-            comparison.ledger.add(party, doubts.cut_off(comparison.voice, party, cutoff.node))
+            comparison.diagnostics.add(party, doubts.cut_off(comparison.message_context, party, cutoff.node))
             return True
     return False
 
 
-def _can_finish(scope: Scope) -> bool:
+def _can_finish(scope: PairScope) -> bool:
     for party in PARTIES:
         aborts = scope.body(party).aborts
         passes = (A.not_(substitute(abort.guard, dict.fromkeys(abort.indices, A.ZERO))) for abort in aborts)
@@ -127,29 +131,29 @@ def _can_finish(scope: Scope) -> bool:
                 if any(a.node.cutoff for a in scope.model.aborts + scope.guide.aborts)
                 else doubts.always_aborts
             )
-            scope.ledger.add(party, explain(scope.voice, party, aborts[-1].node))
+            scope.diagnostics.add(party, explain(scope.message_context, party, aborts[-1].node))
             return False
     return True
 
 
-def _check_each_side(scope: Scope) -> None:
-    ledger, voice = scope.ledger, scope.voice
+def _check_each_side(scope: PairScope) -> None:
+    diagnostics, message_context = scope.diagnostics, scope.message_context
     for party in PARTIES:
         check_duplicates(scope, party)
         check_parameters(scope, party)
         for cause in scope.body(party).opaques:
             key = cause.node.place or cause.node.reason
-            if ("unverified", key) not in ledger.groups and not scope.solver().plainly_impossible(cause.guard):
-                ledger.add(key, doubts.opaque(voice, party, cause.node))
+            if ("unverified", key) not in diagnostics.groups and not scope.solver().plainly_impossible(cause.guard):
+                diagnostics.add(key, doubts.opaque(message_context, party, cause.node))
     check_observations(scope)
     _check_cutoffs(scope)
 
 
-def _check_cutoffs(scope: Scope) -> None:
+def _check_cutoffs(scope: PairScope) -> None:
     cutoffs = [(party, abort) for party in PARTIES for abort in scope.body(party).aborts if abort.node.cutoff]
-    if cutoffs and not scope.ledger.errors:
+    if cutoffs and not scope.diagnostics.errors:
         solver = scope.solver_avoiding([a for a in scope.model.aborts + scope.guide.aborts if not a.node.cutoff])
         for party, abort in cutoffs:
             if not solver.impossible(abort.guard):
-                scope.ledger.add(party, doubts.cut_off(scope.voice, party, abort.node))
+                scope.diagnostics.add(party, doubts.cut_off(scope.message_context, party, abort.node))
                 return

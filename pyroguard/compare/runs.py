@@ -27,9 +27,9 @@ from pyroguard.calculus.terms import (
     once_per_term,
     subterms,
 )
-from pyroguard.compare.sites.names import Directory, Match
+from pyroguard.compare.sites.names import Directory, NameMatch
 from pyroguard.compare.supports.membership import has_weight, in_bounds, is_whole, measure_of
-from pyroguard.guidetypes.normal_form import Entry, Site
+from pyroguard.guidetypes.normal_form import Entry, SiteEntry
 from pyroguard.logic import ranges
 from pyroguard.logic.atoms import below, implies, latents_of, root_of
 from pyroguard.logic.selections import selection
@@ -54,8 +54,8 @@ class Sources:
 
 @dataclass(frozen=True, slots=True)
 class _Draws:
-    matches: tuple[Match[Sample], ...]  # in order of precedence
-    possible: tuple[Site, ...]
+    matches: tuple[NameMatch[Sample], ...]  # in order of precedence
+    possible: tuple[SiteEntry, ...]
     certain: bool  # the matches are all the ways in which it is drawn
 
 
@@ -66,10 +66,10 @@ class Runs:
         self._sources, self._assumed, self._aborts, self._counting = sources, assumed, aborts, counting
         self._read: dict[Term, Term] = {}
         self._draws: dict[Term, _Draws] = {}
-        self._hulls: dict[Site, Domain] = {}
+        self._hulls: dict[SiteEntry, Domain] = {}
         self._ranges: dict[Term, Term] = {}
         self._continuous: dict[Term, Term] = {}
-        self._following: list[Site] = []
+        self._following: list[SiteEntry] = []
         self._unresolved: set[Term] = set()
 
     def read(self, term: Term) -> Term:
@@ -92,7 +92,7 @@ class Runs:
             drawn = own.matches or own.doubtful or distant
             other = (sources.excused if drawn else sources.fallback).look_up(name)
             matches = own.matches + other.matches
-            unsure: tuple[Site, ...]
+            unsure: tuple[SiteEntry, ...]
             if any(match.when is TRUE for match in own.matches):
                 matches, unsure = tuple(match for match in own.matches if match.when is TRUE)[:1], ()
             elif sources.hidden and not own.matches:
@@ -125,7 +125,7 @@ class Runs:
     def _resolves(self, draws: _Draws) -> bool:
         return len(self._following) < MAX_CHAIN and not any(site in self._following for site in draws.possible)
 
-    def _hull(self, sites: Sequence[Site], depth: int = 0) -> Domain:
+    def _hull(self, sites: Sequence[SiteEntry], depth: int = 0) -> Domain:
         """A domain with constant bounds that holds what any of the sites draws."""
         domains = [self._site_hull(site, depth) for site in sites]
         if len(domains) < 2:
@@ -134,7 +134,7 @@ class Runs:
         joined = ranges.hull(map(ranges.domain_bounds, domains)).as_domain(kinds.issubset(WHOLE_KINDS))
         return replace(joined, kind=kinds.pop()) if len(kinds) == 1 else joined
 
-    def _site_hull(self, site: Site, depth: int) -> Domain:
+    def _site_hull(self, site: SiteEntry, depth: int) -> Domain:
         support = site.node.law.support
         if site not in self._hulls and depth < MAX_CHAIN:
             self._hulls[site] = REAL  # for a bound that reads the site's own earlier turn
@@ -223,12 +223,12 @@ class Runs:
         return A.and_(*(test for abort in cutoffs for test in _instances(A.not_(abort.guard), abort.indices, turns)))
 
 
-def _leads(match: Match[Sample], draws: _Draws) -> bool:
+def _leads(match: NameMatch[Sample], draws: _Draws) -> bool:
     """Whether the match gives the value wherever it holds: an excused site draws only when the other side doesn't."""
     return match.entry.node.enumerate != "parallel" or match is draws.matches[0]
 
 
-def _is_mapped_noise(site: Site) -> bool:
+def _is_mapped_noise(site: SiteEntry) -> bool:
     support = site.node.law.support
     return support.point is None and measure_of(support) == "lebesgue"
 

@@ -11,15 +11,15 @@ from pyroguard.calculus import algebra as A
 from pyroguard.calculus.commands import Abort, Sample
 from pyroguard.calculus.terms import Latent, Leaf, LeafRef, Not, Param, SizeOf, Term, Var, subterms
 from pyroguard.compare.messages import doubts
-from pyroguard.compare.messages.phrases import Voice, also_note, not_empty
-from pyroguard.compare.outcome import Agreement, Row, Setting
+from pyroguard.compare.messages.phrases import MessageContext, also_note, not_empty
+from pyroguard.compare.outcome import Agreement, EngineSetting, SiteRow
 from pyroguard.compare.runs import Runs, Sources
 from pyroguard.compare.sites.names import Directory
 from pyroguard.findings import Finding, Place
-from pyroguard.guidetypes.normal_form import Context, Entry, Flat, Side
+from pyroguard.guidetypes.normal_form import Entry, EntryContext, Flat, FlatSide
 from pyroguard.guidetypes.syntax import Party
 from pyroguard.logic.atoms import conjuncts, latents_of, outer_atoms
-from pyroguard.logic.smt import Engine
+from pyroguard.logic.smt import SmtSolver
 from pyroguard.logic.solver import Question, Solver, Undecided, Witness
 
 PARTIES: tuple[Party, Party] = ("model", "guide")
@@ -28,12 +28,12 @@ MAX_COPIES = 4  # of one fault, before its further copies go unexamined
 
 
 @dataclass(slots=True)
-class Ledger:
+class Diagnostics:
     """What a comparison has found. Findings under one key are copies of one fault, as an unrolled loop makes."""
 
     groups: dict[object, list[Finding]] = field(default_factory=dict)
     assumes: dict[str, None] = field(default_factory=dict)
-    rows: list[Row] = field(default_factory=list)
+    rows: list[SiteRow] = field(default_factory=list)
     witnesses: list[Witness] = field(default_factory=list)
     errors: int = 0
     doubts: int = 0
@@ -65,19 +65,19 @@ class Ledger:
 class Comparison:
     """What all the scopes of a pair share."""
 
-    model: Side
-    guide: Side
-    setting: Setting
-    voice: Voice
-    engine: Engine
-    ledger: Ledger = field(default_factory=Ledger)
+    model: FlatSide
+    guide: FlatSide
+    setting: EngineSetting
+    message_context: MessageContext
+    smt: SmtSolver
+    diagnostics: Diagnostics = field(default_factory=Diagnostics)
     counting: frozenset[Term] = frozenset()  # the atoms that loop counts read
 
     def __post_init__(self) -> None:
         sites = (site for side in (self.model, self.guide) for body in side.bodies for site in body.sites)
         self.counting = frozenset(outer_atoms(*(count for site in sites for count in site.context.counts)))
 
-    def side(self, party: Party) -> Side:
+    def side(self, party: Party) -> FlatSide:
         return self.model if party == "model" else self.guide
 
     def is_excused(self, site: Sample) -> bool:
@@ -93,7 +93,7 @@ def other(party: Party) -> Party:
     return "guide" if party == "model" else "model"
 
 
-class Scope:
+class PairScope:
     """Outside the main bodies the variables are parameters, whose values needn't be reachable: no witness counts."""
 
     def __init__(
@@ -101,8 +101,12 @@ class Scope:
     ) -> None:
         self.comparison, self.model, self.guide = comparison, model, guide
         self.invariants, self.is_main = tuple(invariants), is_main
-        self.setting, self.ledger, self.voice = comparison.setting, comparison.ledger, comparison.voice
-        self.work = comparison.engine.work
+        self.setting, self.diagnostics, self.message_context = (
+            comparison.setting,
+            comparison.diagnostics,
+            comparison.message_context,
+        )
+        self.work = comparison.smt.work
         self.latents = {"model": Directory(model.latents, self.work), "guide": Directory(guide.latents, self.work)}
         self.faulty: set[Term] = set()  # the names of sites whose supports disagree
         self._distant: dict[Party, Directory[Sample]] = {}
@@ -135,7 +139,7 @@ class Scope:
         sources = Sources(own, fallback, *elsewhere, comparison.is_hidden(drawer))
         assumed = [member for test in (*self.setting.path, *self.invariants) for member in conjuncts(test)]
         runs = Runs(sources, assumed, aborts, comparison.counting)
-        return Solver(runs, comparison.engine, witnesses=self.is_main)
+        return Solver(runs, comparison.smt, witnesses=self.is_main)
 
     def _visible(self, party: Party) -> Directory[Sample]:
         if self.is_main:
@@ -149,7 +153,7 @@ class Scope:
             for party in PARTIES
         }
 
-    def granted(self, party: Party, context: Context, partners: Iterable[Context] = ()) -> tuple[Term, ...]:
+    def granted(self, party: Party, context: EntryContext, partners: Iterable[EntryContext] = ()) -> tuple[Term, ...]:
         """What a witness at a site may take to hold: its loops run, and tests that both sides make can pass."""
         shared = {_positive(member) for partner in partners for member in conjuncts(partner.tests)}
         tests = [
@@ -171,16 +175,16 @@ class Scope:
             question = replace(question, granted=tuple(test for test in question.granted if self._is_settled(test)))
         answer = self.solver(drawer).decide(self.on_path(question))
         if isinstance(answer, Undecided) and not self._only_if_empty(question.fault, drawer):
-            if ("unverified", site.node.place) in self.ledger.groups:
-                self.ledger.doubts += 1
+            if ("unverified", site.node.place) in self.diagnostics.groups:
+                self.diagnostics.doubts += 1
             else:
                 self.undecided(site, doubt(), answer.fault)
         if not isinstance(answer, Witness):
             return None
-        self.comparison.engine.spend(EFFORT_PER_FAULT)
+        self.comparison.smt.spend(EFFORT_PER_FAULT)
         counts = [count for count in site.context.counts if A.lt(A.ZERO, count) in answer.granted]
-        self.ledger.assume(map(not_empty, counts))
-        self.ledger.witnesses.append(answer)
+        self.diagnostics.assume(map(not_empty, counts))
+        self.diagnostics.witnesses.append(answer)
         return answer
 
     def _is_settled(self, test: Term) -> bool:
@@ -203,7 +207,7 @@ class Scope:
     @property
     def is_given_up(self) -> bool:
         """Whether a proof is already lost and the effort for finding faults is used up."""
-        return self.comparison.engine.is_spent and bool(self.ledger.errors or self.ledger.doubts)
+        return self.comparison.smt.is_spent and bool(self.diagnostics.errors or self.diagnostics.doubts)
 
     def _only_if_empty(self, fault: Term, drawer: Party) -> bool:
         """Whether the fault needs an empty sequence, in which case the pair lists that it isn't."""
@@ -211,7 +215,7 @@ class Scope:
         filled = A.and_(*(A.lt(A.ZERO, size) for size in sizes))
         if not sizes or self.is_given_up or not self.solver(drawer).impossible(A.and_(fault, filled)):
             return False
-        self.ledger.assume(map(not_empty, sizes))
+        self.diagnostics.assume(map(not_empty, sizes))
         return True
 
     def on_path(self, question: Question) -> Question:
@@ -223,8 +227,8 @@ class Scope:
         return replace(question, fault=A.and_(question.fault, *tests), granted=(*question.granted, *tests))
 
     def undecided(self, entry: Entry[Any], doubt: str, fault: Term = A.TRUE, reason: str = "") -> None:
-        finding = doubts.undecided(self.voice, entry, doubt, fault, reason, recursive=not self.is_main)
-        self.ledger.add(entry.node.place, finding)
+        finding = doubts.undecided(self.message_context, entry, doubt, fault, reason, recursive=not self.is_main)
+        self.diagnostics.add(entry.node.place, finding)
 
     def key(self, *places: Place | None, name: Term) -> object:
         """Sites without a place, as an AutoGuide's can be, are told apart by name."""

@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from pyroguard.findings import Place
     from pyroguard.frontend.budget import Limits
     from pyroguard.frontend.flow.cycles import Activation
-    from pyroguard.frontend.flow.path_condition import Facts
+    from pyroguard.frontend.flow.path_condition import PathCondition
     from pyroguard.frontend.syntax.scopes import Frame
     from pyroguard.values.model import Class, Closure, Instance, Value
 
@@ -21,7 +21,7 @@ class Context(NamedTuple):
     frame: Frame
     limits: Limits
     commands: list[Command]  # where emitted commands go
-    facts: Facts
+    path_condition: PathCondition
     activations: dict[tuple[Closure, Instance | None], Activation]
     entered: set[tuple[cst.CSTNode, Class | None]]  # the functions that have run, with their receivers' classes
     indices: tuple[Term, ...] = ()
@@ -34,5 +34,5 @@ class Context(NamedTuple):
     decorated: Value | None = None  # the definition whose decorators are being applied
     skipped: Place | None = None  # the function whose effect summary is being applied
     # The `no-sites` annotations that are in force, as a verdict cites them.
-    no_sites: str | None = None
+    no_sites_annotation: str | None = None
     statement_no_sites: str | None = None

@@ -20,7 +20,7 @@ from pyroguard.frontend.context import Context
 from pyroguard.frontend.effects import callbacks, havoc, lookups, probes, unseen
 from pyroguard.frontend.effects.skipping import Skipping
 from pyroguard.frontend.flow import control, exceptions, lazy_iteration, loops
-from pyroguard.frontend.flow.path_condition import Facts
+from pyroguard.frontend.flow.path_condition import PathCondition
 from pyroguard.frontend.flow.unwinding import PathEnds, Unwind
 from pyroguard.frontend.objects import attributes, calls, classes, containers, formatting, operators, value_terms
 from pyroguard.frontend.syntax import comprehensions, expressions, imports, statements, variables
@@ -46,7 +46,7 @@ from pyroguard.values.model import (
     Seq,
     Value,
 )
-from pyroguard.values.protocol import Library, Misfit, NoneTested
+from pyroguard.values.protocol import BindError, Library, NoneTested
 
 T = TypeVar("T")
 PATCHES = -1  # the owner of what the code assigns to members of libraries
@@ -75,7 +75,9 @@ class Machine:
         self.project, self.library = project, library
         self.heap: Heap = Heap()
         self.budget = Budget()
-        self.context = Context(Frame("module", ModuleScope(Module("", 0), None)), limits, [], Facts(), {}, set())
+        self.context = Context(
+            Frame("module", ModuleScope(Module("", 0), None)), limits, [], PathCondition(), {}, set()
+        )
         self.place: Place | None = None
         self.on_definition: Callable[[Value, Value], None] = lambda defined, decorated: None
 
@@ -102,9 +104,9 @@ class Machine:
         self.iterators: set[object] = set()  # the leaves of unknown objects that a loop may use up
 
         # The user's word that something draws no sites, each with the text that a verdict cites it by.
-        self.vouched: dict[Term, str] = {}
-        self.vouched_names: dict[str, str] = {}
-        self.trusted_classes: dict[int, str] = {}
+        self.no_sites_terms: dict[Term, str] = {}
+        self.no_sites_names: dict[str, str] = {}
+        self.no_sites_classes: dict[int, str] = {}
         self.has_hints = False
 
         self._numbers = itertools.count(1)
@@ -128,8 +130,8 @@ class Machine:
         return self.context.commands
 
     @property
-    def facts(self) -> Facts:
-        return self.context.facts
+    def path_condition(self) -> PathCondition:
+        return self.context.path_condition
 
     @property
     def indices(self) -> tuple[Term, ...]:
@@ -190,7 +192,7 @@ class Machine:
     def variable(self, name: str, sort: Sort = "int") -> Var:
         return algebra.var(Variable(name, next(self._numbers), sort))
 
-    def scope(self) -> tuple[Term, ...]:
+    def loop_indices(self) -> tuple[Term, ...]:
         return self.indices
 
     def inside(self, index: Term) -> _Within:
@@ -226,11 +228,11 @@ class Machine:
             Leaf(name, next(self._numbers), sort, data=is_input, reason=reason, place=self.place), scope
         )
 
-    def unknown(self, reason: str, *, quiet: bool = True, kind: Kind = "unknown", name: str = "") -> Data:
+    def unknown(self, reason: str, *, no_sites: bool = True, kind: Kind = "unknown", name: str = "") -> Data:
         term = self.leaf(name or f"{self.callee}(...)", data.SORTS.get(kind, "real"), reason=reason)
         if kind in data.TENSOR_KINDS:
             return data.tensor(term, kind=kind)
-        return data.unknown(term, quiet=quiet) if kind == "unknown" else Data(term, kind)
+        return data.unknown(term, no_sites=no_sites) if kind == "unknown" else Data(term, kind)
 
     def refresh(self, value: Value) -> Value:
         """The value as it is here and now: narrowed by the path, with the writes to its storage."""
@@ -239,25 +241,25 @@ class Machine:
             if (
                 self.heap.holders.may_draw
                 and value.kind == "unknown"
-                and value.quiet
+                and value.no_sites
                 and unseen.holds_sites(self, value)
             ):
-                value = dataclasses.replace(value, quiet=False)
-            if isinstance(value.term, Ite) and (term := self.facts.narrow(value.term)) is not value.term:
+                value = dataclasses.replace(value, no_sites=False)
+            if isinstance(value.term, Ite) and (term := self.path_condition.narrow(value.term)) is not value.term:
                 return dataclasses.replace(value, term=term)
             return value
         if isinstance(value, Native) and (found := taint.find(self, (value,))) is not None:
             with self.within(skipped=found.skipped):
-                return self.unknown(found.doubt.reason, quiet=False, name="the object")
+                return self.unknown(found.doubt.reason, no_sites=False, name="the object")
         if not isinstance(value, Choice):
             return self.state(Views).current(self, value) if isinstance(value, Seq) and value.kind == "view" else value
-        if isinstance(test := self.facts.decide(value.test), Const):
+        if isinstance(test := self.path_condition.decide(value.test), Const):
             return self.refresh(value.then if test.value else value.otherwise)
         then, otherwise = self.refresh(value.then), self.refresh(value.otherwise)
         return value if then is value.then and otherwise is value.otherwise else Choice(value.test, then, otherwise)
 
     def path(self) -> tuple[Term, ...]:
-        return tuple(fact for fact in self.facts.assumed if not isinstance(fact, Const))
+        return tuple(fact for fact in self.path_condition.assumed if not isinstance(fact, Const))
 
     def emit(self, command: Command) -> None:
         if isinstance(command, Bnd):
@@ -272,8 +274,8 @@ class Machine:
     def fail(self, exception: str) -> NoReturn:
         raise PathEnds(External(f"builtins.{exception}"), self.place)
 
-    def misfit(self, function: Closure, why: str, args: Arguments) -> Value:
-        self.emit(Mark(Misfit(function.name, function.place, why), self.place))
+    def bind_error(self, function: Closure, why: str, args: Arguments) -> Value:
+        self.emit(Mark(BindError(function.name, function.place, why), self.place))
         return self.opaque(f"the arguments don't fit `{function.name}`: {why}")
 
     def has_unseen_base(self, value: Value) -> bool:
@@ -294,13 +296,13 @@ class Machine:
         patches = self.heap.fields(PATCHES).items() if self._has_patches else ()
         return [value for patched, value in patches if name.startswith(patched) or patched.startswith(name)]
 
-    def trust_in(self, name: str) -> str | None:
-        while name and self.vouched_names and name not in self.vouched_names:
+    def annotation_on(self, name: str) -> str | None:
+        while name and self.no_sites_names and name not in self.no_sites_names:
             name = name.rpartition(".")[0]
-        return self.vouched_names.get(name)
+        return self.no_sites_names.get(name)
 
-    def is_vouched(self, name: str) -> bool:
-        return self.trust_in(name) is not None
+    def is_declared_no_sites(self, name: str) -> bool:
+        return self.annotation_on(name) is not None
 
     def guarded(self, name: str, action: Callable[[], Value]) -> Value:
         """Run a library model. One that fails on odd arguments leaves the call unknown, not the file unchecked."""

@@ -11,7 +11,7 @@ from typing_extensions import assert_never
 from pyroguard.calculus.notation import printable
 from pyroguard.calculus.printer import show_address
 from pyroguard.findings import Finding, Span
-from pyroguard.guidetypes.outline import Block, Branch, Gap, Halt, Invoke, Site, Turns, outline
+from pyroguard.guidetypes.outline import Gap, Halt, Invoke, OutlineBlock, OutlineBranch, OutlineSite, Turns, outline
 from pyroguard.guidetypes.syntax import Typing
 
 _PLAIN = frozenset(" _.,()[]{}+-*/=!?'")
@@ -65,7 +65,7 @@ class _Chart:
         self._errors = errors
         self._numbers = numbers
 
-    def flow(self, first: str, block: Block, last: str) -> None:
+    def flow(self, first: str, block: OutlineBlock, last: str) -> None:
         exits = self._block(block, [(self._node("([])", first, []), "")])
         if exits:
             self._node("([])", last, exits)
@@ -80,12 +80,12 @@ class _Chart:
     def _link(self, entries: list[_Exit], target: str) -> None:
         self.lines += [f"{source} -->{f'|{label}|' if label else ''} {target}" for source, label in entries]
 
-    def _block(self, block: Block, exits: list[_Exit]) -> list[_Exit]:
+    def _block(self, block: OutlineBlock, exits: list[_Exit]) -> list[_Exit]:
         for step in block:
             match step:
-                case Site():
+                case OutlineSite():
                     exits = [(self._node("[]", f"{step.label} ∈ {step.type}", exits, self._faults(step)), "")]
-                case Branch():
+                case OutlineBranch():
                     fork = self._node("{{}}", step.label, exits, self._faults(step))
                     exits = self._block(step.then, [(fork, "yes")]) + self._block(step.otherwise, [(fork, "no")])
                 case Turns():
@@ -112,12 +112,12 @@ class _Chart:
         self._link(again, head)
         return exits
 
-    def _faults(self, step: Site | Branch | Turns) -> list[str]:
+    def _faults(self, step: OutlineSite | OutlineBranch | Turns) -> list[str]:
         """The rules of the errors that name this site or point at this step."""
         if not self._errors:
             return []
-        place = step.sample.place if isinstance(step, Site) else step.place
-        name = show_address(step.sample.address) if isinstance(step, Site) else None
+        place = step.sample.place if isinstance(step, OutlineSite) else step.place
+        name = show_address(step.sample.address) if isinstance(step, OutlineSite) else None
         span = None if place is None else place.span()
         rules = []
         for error in self._errors:

@@ -13,7 +13,7 @@ from typing_extensions import assert_never
 
 from pyroguard.calculus.notation import subscript
 from pyroguard.guidetypes.direction import Connective
-from pyroguard.guidetypes.outline import Block, Branch, Gap, Halt, Invoke, Outline, Site, Turns
+from pyroguard.guidetypes.outline import Gap, Halt, Invoke, Outline, OutlineBlock, OutlineBranch, OutlineSite, Turns
 
 
 @dataclass(frozen=True, slots=True)
@@ -66,7 +66,7 @@ def equations(outline: Outline) -> list[Equation]:
 @dataclass(frozen=True, slots=True)
 class _Goal:
     name: Name | None
-    block: Block
+    block: OutlineBlock
     after: Expression
     open: bool  # it lies in an operator, so it mentions X
 
@@ -94,11 +94,11 @@ class _Writer:
         self._used[letter] += 1
         return letter + subscript(self._used[letter])
 
-    def _expression(self, block: Block, after: Expression, open: bool) -> Expression:
+    def _expression(self, block: OutlineBlock, after: Expression, open: bool) -> Expression:
         prefixes = []
         for position, step in enumerate(block):
             match step:
-                case Site():
+                case OutlineSite():
                     prefixes.append(Prefix(step.type, step.label))
                 case Invoke():
                     prefixes.append(Prefix(self._operator(step.procedure), step.label, operator=True))
@@ -108,7 +108,7 @@ class _Writer:
                     prefixes.append(Prefix("?", step.label, operator=True))
                 case Halt():
                     return Expression(tuple(prefixes), Name("…" if step.cutoff else "⊥", step.label))
-                case Branch():
+                case OutlineBranch():
                     join = self._join(block[position + 1 :], after, open)
                     arms = self._expression(step.then, join, open), self._expression(step.otherwise, join, open)
                     return Expression(tuple(prefixes), Fork(step.connective, step.label, *arms))
@@ -116,7 +116,7 @@ class _Writer:
                     assert_never(step)
         return Expression((*prefixes, *after.prefixes), after.last)
 
-    def _join(self, rest: Block, after: Expression, open: bool) -> Expression:
+    def _join(self, rest: OutlineBlock, after: Expression, open: bool) -> Expression:
         if not rest and not after.prefixes and isinstance(after.last, Name):
             return after
         name = Name(self._fresh("J") + "[X]" * open)

@@ -23,7 +23,7 @@ from pyroguard.guidetypes.syntax import (
     END,
     Apply,
     Channel,
-    Choice,
+    ChoiceType,
     Draw,
     GuideType,
     Message,
@@ -64,7 +64,7 @@ def before(command: Command, after: GuideType, channel: Channel, memos: Memos) -
             return Draw(command, after, memos.sites.get(id(command))) if on_channel else after
         case Cond(test, then, otherwise, place):  # TM:Cond:Send:L in the model, TM:Cond:Recv:R in the guide
             arms = before(then, END, channel, memos), before(otherwise, END, channel, memos)
-            return after if arms == (END, END) else Choice(test, *arms, after, place, id(command) in memos.tests)
+            return after if arms == (END, END) else ChoiceType(test, *arms, after, place, id(command) in memos.tests)
         case Signal():  # the message of those two rules, spelt out
             return Message(command, after) if channel == "latent" else after
         case Loop(index, body, count, test, stop, place):  # TM:Call, of a procedure that calls itself last

@@ -19,7 +19,7 @@ from pyroguard.calculus.commands import Abort, Call, Opaque, Sample, Signal
 from pyroguard.calculus.memos import Memo
 from pyroguard.calculus.terms import Const, Formatted, Ite, Latent, Or, Term, Within, subterms, table_by_term
 from pyroguard.findings import Place
-from pyroguard.guidetypes.syntax import Apply, Choice, Draw, End, GuideType, Message, Never, Repeat, Typing, Unknown
+from pyroguard.guidetypes.syntax import Apply, ChoiceType, Draw, End, GuideType, Message, Never, Repeat, Typing, Unknown
 from pyroguard.logic.atoms import conjuncts
 from pyroguard.logic.recurrences import is_convex
 
@@ -28,7 +28,7 @@ MAX_NAME_CHOICES = 16
 
 
 @dataclass(frozen=True, slots=True)
-class Context:
+class EntryContext:
     """Where a command stands."""
 
     guard: Term = TRUE
@@ -38,12 +38,12 @@ class Context:
     position: tuple[Term, ...] = ()  # in lexicographic order, as the commands run
     branch_place: Place | None = None  # the innermost branch or loop
 
-    def under(self, test: Term, place: Place | None = None) -> Context:
+    def under(self, test: Term, place: Place | None = None) -> EntryContext:
         guard, tests = A.and_(self.guard, test), A.and_(self.tests, test)
-        return Context(guard, tests, self.indices, self.counts, self.position, place or self.branch_place)
+        return EntryContext(guard, tests, self.indices, self.counts, self.position, place or self.branch_place)
 
-    def within(self, outer: Context) -> Context:
-        return Context(
+    def within(self, outer: EntryContext) -> EntryContext:
+        return EntryContext(
             A.and_(outer.guard, self.guard),
             A.and_(outer.tests, self.tests),
             outer.indices + self.indices,
@@ -56,7 +56,7 @@ class Context:
 @dataclass(frozen=True, slots=True, eq=False)
 class Entry(Generic[Node]):
     node: Node
-    context: Context
+    context: EntryContext
     address: Term = EMPTY
     memo: Memo | None = None  # if set, the guard says when the site is asked for, and only the first request draws
 
@@ -75,15 +75,15 @@ class Branch:
     place: Place | None
 
 
-Site = Entry[Sample]
+SiteEntry = Entry[Sample]
 
 
 @dataclass(frozen=True, slots=True, eq=False)
 class Flat:
     """The body of one side, or of one of its procedures."""
 
-    latents: tuple[Site, ...] = ()
-    others: tuple[Site, ...] = ()  # the sites on `obs`
+    latents: tuple[SiteEntry, ...] = ()
+    others: tuple[SiteEntry, ...] = ()  # the sites on `obs`
     calls: tuple[Entry[Call], ...] = ()
     signals: tuple[Entry[Signal], ...] = ()
     aborts: tuple[Entry[Abort], ...] = ()
@@ -95,7 +95,7 @@ class Flat:
     place: Place | None = None
 
     @property
-    def sites(self) -> tuple[Site, ...]:
+    def sites(self) -> tuple[SiteEntry, ...]:
         return self.latents + self.others
 
     @property
@@ -111,7 +111,7 @@ ENTRY_FIELDS = ("latents", "others", "calls", "signals", "aborts", "opaques", "b
 
 
 @dataclass(frozen=True, slots=True, eq=False)
-class Side:
+class FlatSide:
     main: Flat
     procedures: dict[str, Flat]
 
@@ -119,12 +119,12 @@ class Side:
     def bodies(self) -> tuple[Flat, ...]:
         return (self.main, *self.procedures.values())
 
-    def with_bodies(self, bodies: Sequence[Flat]) -> Side:
+    def with_bodies(self, bodies: Sequence[Flat]) -> FlatSide:
         """The side with these in place of its `bodies`, in the same order."""
-        return Side(bodies[0], dict(zip(self.procedures, bodies[1:], strict=True)))
+        return FlatSide(bodies[0], dict(zip(self.procedures, bodies[1:], strict=True)))
 
 
-def flatten(typing: Typing) -> Side:
+def flatten(typing: Typing) -> FlatSide:
     procedures = {
         name: replace(
             _both_channels(operator.body, typing.obs.operators[name].body, operator.place),
@@ -134,7 +134,7 @@ def flatten(typing: Typing) -> Side:
         )
         for name, operator in typing.latent.operators.items()
     }
-    return Side(_both_channels(typing.latent.type, typing.obs.type, typing.place), procedures)
+    return FlatSide(_both_channels(typing.latent.type, typing.obs.type, typing.place), procedures)
 
 
 def _both_channels(latent: GuideType, obs: GuideType, place: Place | None) -> Flat:
@@ -221,17 +221,21 @@ class _Walk:
         self._clock = 0
         self._uses = Counter(signal.address for signal in _messages(type_))
         self._seen: Counter[Term] = Counter()
-        pending: list[tuple[GuideType, Context, dict[Term, Term]]] = [(type_, Context(), {})]
+        pending: list[tuple[GuideType, EntryContext, dict[Term, Term]]] = [(type_, EntryContext(), {})]
         while pending:
             pending += reversed(self._step(*pending.pop()))
 
-    def _add(self, kind: str, node: object, context: Context, address: Term = EMPTY, memo: Memo | None = None) -> None:
+    def _add(
+        self, kind: str, node: object, context: EntryContext, address: Term = EMPTY, memo: Memo | None = None
+    ) -> None:
         if context.guard is not FALSE:
             self.found[kind].append(Entry(node, self._timed(context), address, memo))
 
-    def _timed(self, at: Context) -> Context:
+    def _timed(self, at: EntryContext) -> EntryContext:
         self._clock += 1
-        return Context(at.guard, at.tests, at.indices, at.counts, (*at.position, A.const(self._clock)), at.branch_place)
+        return EntryContext(
+            at.guard, at.tests, at.indices, at.counts, (*at.position, A.const(self._clock)), at.branch_place
+        )
 
     def _renamed(self, address: Term, indices: tuple[Term, ...], occurrence: int) -> Term:
         marks = [A.const(f"#{occurrence}")] if self._uses[address] > 1 else []
@@ -239,8 +243,8 @@ class _Walk:
         return A.text(address, *marks)
 
     def _step(
-        self, type_: GuideType, context: Context, names: dict[Term, Term]
-    ) -> list[tuple[GuideType, Context, dict[Term, Term]]]:
+        self, type_: GuideType, context: EntryContext, names: dict[Term, Term]
+    ) -> list[tuple[GuideType, EntryContext, dict[Term, Term]]]:
         read = _reader(names)
         match type_:
             case End():
@@ -255,9 +259,9 @@ class _Walk:
                 else:
                     for condition, name in _named_choices(site.address):
                         self._add("latents", replace(site, address=name), context.under(condition), name)
-            case Choice(is_memo=True):
+            case ChoiceType(is_memo=True):
                 return [(part, context, names) for part in (type_.then, type_.otherwise, type_.after)]
-            case Choice(test, then, otherwise, after, place):
+            case ChoiceType(test, then, otherwise, after, place):
                 test = read(test)
                 self._add("branches", Branch(test, place), context)
                 arms = (then, context.under(test, place), names), (otherwise, context.under(A.not_(test), place), names)
@@ -275,7 +279,7 @@ class _Walk:
                     inner.setdefault(A.received(signal.address), A.received(name))
                 counts = () if count is None else (read(count),)
                 runs = alive(index, counts[0] if counts else None, *map(_reader(inner), (test, stop)))
-                turn = Context(runs, TRUE, (index,), counts, (index,), place).within(self._timed(context))
+                turn = EntryContext(runs, TRUE, (index,), counts, (index,), place).within(self._timed(context))
                 return [(body, turn, inner), (after, context, names)]
             case Apply(call):
                 self._add("calls", map_terms(call, read), context)

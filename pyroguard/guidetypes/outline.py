@@ -21,7 +21,7 @@ from pyroguard.guidetypes.direction import Connective, choice_connective, signal
 from pyroguard.guidetypes.syntax import (
     Apply,
     Channel,
-    Choice,
+    ChoiceType,
     Draw,
     End,
     GuideType,
@@ -35,18 +35,18 @@ from pyroguard.guidetypes.syntax import (
 
 
 @dataclass(frozen=True, slots=True)
-class Site:
+class OutlineSite:
     type: str
     label: str
     sample: Sample = field(compare=False)
 
 
 @dataclass(frozen=True, slots=True)
-class Branch:
+class OutlineBranch:
     connective: Connective
     label: str
-    then: Block
-    otherwise: Block
+    then: OutlineBlock
+    otherwise: OutlineBlock
     place: Place | None = field(compare=False)
 
 
@@ -55,7 +55,7 @@ class Turns:
     connective: Connective
     label: str  # when a turn begins; empty if one always does
     stop: str  # when the loop is left after a turn; empty if it never is
-    body: Block
+    body: OutlineBlock
     place: Place | None = field(compare=False)
 
 
@@ -80,20 +80,20 @@ class Halt:
         return "not followed further" if self.cutoff else "raises"
 
 
-Step = Site | Branch | Turns | Invoke | Gap | Halt
-Block = tuple[Step, ...]
-_RAISES: Block = (Halt(cutoff=False),)
+OutlineNode = OutlineSite | OutlineBranch | Turns | Invoke | Gap | Halt
+OutlineBlock = tuple[OutlineNode, ...]
+_RAISES: OutlineBlock = (Halt(cutoff=False),)
 
 
 @dataclass(frozen=True, slots=True)
 class Routine:
     signature: str
-    body: Block
+    body: OutlineBlock
 
 
 @dataclass(frozen=True, slots=True)
 class Outline:
-    body: Block
+    body: OutlineBlock
     routines: dict[str, Routine]
 
 
@@ -114,7 +114,7 @@ def outline(typing: Typing, channel: Channel) -> Outline:
     return Outline(reader.block(protocol.type), routines)
 
 
-def _speaks(block: Block) -> bool:
+def _speaks(block: OutlineBlock) -> bool:
     return any(not isinstance(step, Halt) or step.cutoff for step in block)
 
 
@@ -128,13 +128,13 @@ class _Reader:
     channel: Channel
     silent: set[str]
 
-    def block(self, node: GuideType) -> Block:
-        steps: list[Step] = []
+    def block(self, node: GuideType) -> OutlineBlock:
+        steps: list[OutlineNode] = []
         while not isinstance(node, End) and not (steps and isinstance(steps[-1], Halt)):
             match node:
                 case Draw(site):
                     steps += self._site(site)
-                case Choice():
+                case ChoiceType():
                     steps += self._choice(node)
                 case Message():
                     branch, node = self._message(node)
@@ -153,7 +153,7 @@ class _Reader:
             node = node.after
         return tuple(steps)
 
-    def _site(self, site: Sample) -> Iterator[Site]:
+    def _site(self, site: Sample) -> Iterator[OutlineSite]:
         if site.role == "plate":
             return
         label = printable(show_address(site.address))
@@ -163,36 +163,36 @@ class _Reader:
             label += " (auxiliary)"
         elif site.enumerate:
             label += " (enumerated)"
-        yield Site("𝟙" if site.role == "factor" else show_support(site.law.support), label, site)
+        yield OutlineSite("𝟙" if site.role == "factor" else show_support(site.law.support), label, site)
 
     def _condition(self, keyword: str, test: Term) -> str:
         claims = self.party == "guide" and self.channel == "latent"
         return printable(f"{'claims' if claims else keyword} {show(test)}")
 
-    def _choice(self, choice: Choice) -> Block:
+    def _choice(self, choice: ChoiceType) -> OutlineBlock:
         then, otherwise = self.block(choice.then), self.block(choice.otherwise)
         if otherwise == _RAISES or (then == otherwise and (self.channel == "obs" or not then)):
             return then
         if then == _RAISES:
             return otherwise
         if isinstance(choice.test, Received):  # the message went by earlier
-            return (Branch("|", printable(f"if {show(choice.test)}"), then, otherwise, choice.place),)
+            return (OutlineBranch("|", printable(f"if {show(choice.test)}"), then, otherwise, choice.place),)
         label = self._condition("if", choice.test)
-        return (Branch(choice_connective(self.channel), label, then, otherwise, choice.place),)
+        return (OutlineBranch(choice_connective(self.channel), label, then, otherwise, choice.place),)
 
-    def _message(self, message: Message) -> tuple[Branch, Message | Choice]:
+    def _message(self, message: Message) -> tuple[OutlineBranch, Message | ChoiceType]:
         """The message and the `if` that it belongs to as one branch, and the last node that this used."""
         signal, following = message.signal, message.after
         name = show_address(signal.address)
         test = received(signal.address) if signal.test is None else signal.test
         label = printable(f"receives {name}" if signal.test is None else f"sends {name}: {show(test)}")
         connective = signal_connective(signal, self.party, self.channel)
-        if not (isinstance(following, Choice) and following.test in (test, not_(test))):
-            return Branch(connective, label, (), (), signal.place), message
+        if not (isinstance(following, ChoiceType) and following.test in (test, not_(test))):
+            return OutlineBranch(connective, label, (), (), signal.place), message
         then, otherwise = self.block(following.then), self.block(following.otherwise)
         if following.test is not test:
             then, otherwise = otherwise, then
-        return Branch(connective, label, then, otherwise, signal.place), following
+        return OutlineBranch(connective, label, then, otherwise, signal.place), following
 
     def _turns(self, loop: Repeat) -> Iterator[Turns]:
         body = self.block(loop.body)

@@ -34,7 +34,7 @@ class Draw:
 
 
 @dataclass(frozen=True, slots=True, eq=False)
-class Choice:
+class ChoiceType:
     """`A & B`: the model picks an arm. On the guide's side, `test` is a claim that has yet to be proved."""
 
     test: Term
@@ -89,7 +89,7 @@ class Never:
     abort: Abort
 
 
-GuideType = End | Draw | Choice | Message | Repeat | Apply | Unknown | Never
+GuideType = End | Draw | ChoiceType | Message | Repeat | Apply | Unknown | Never
 END = End()
 
 

@@ -12,7 +12,7 @@ from pyroguard.guidetypes.direction import signal_connective
 from pyroguard.guidetypes.syntax import (
     Apply,
     Channel,
-    Choice,
+    ChoiceType,
     Draw,
     End,
     GuideType,
@@ -67,7 +67,7 @@ def _nodes(root: GuideType, scope: _Scope) -> Iterator[tuple[GuideType, _Scope]]
         yield node, scope
         if not isinstance(node, (End, Never)):
             pending.append((node.after, scope))
-        if isinstance(node, Choice):
+        if isinstance(node, ChoiceType):
             pending += (node.otherwise, scope), (node.then, scope)
         elif isinstance(node, Repeat):
             pending.append((node.body, scope | {node.index}))
@@ -121,7 +121,7 @@ def _terms(node: GuideType) -> tuple[Term | None, ...]:
             support = site.law.support
             event = support.event
             return site.address, support.domain.low, support.domain.high, support.point, *event.dims, event.rest
-        case Choice(test):
+        case ChoiceType(test):
             return (test,)
         case Message(signal):
             return signal.address, signal.test

@@ -6,7 +6,7 @@ import importlib
 from functools import cache
 
 from pyroguard.library import effects, registry
-from pyroguard.library.no_sites import QUIET_PACKAGES, QUIET_PARTS
+from pyroguard.library.no_sites import NO_SITES_PACKAGES, NO_SITES_PARTS
 from pyroguard.library.pyro.handlers.nesting import Handlers
 from pyroguard.library.pyro.primitives.store import havoc_store, havoc_store_writes
 from pyroguard.values.arguments import Arguments
@@ -22,7 +22,7 @@ _MODELLED_IN_CONTRIB = "autoguide autoname easyguide funsor gp minipyro oed.eig 
 # These rewrite their models by reflection, so following their source takes long and proves nothing.
 _OPAQUE_IN_CONTRIB = "epidemiology forecast"
 _OWNED_IN_CONTRIB = tuple(f"pyro.contrib.{name}." for name in f"{_MODELLED_IN_CONTRIB} {_OPAQUE_IN_CONTRIB}".split())
-_QUIET_IN_PYRO = ("pyro.distributions", "pyro.optim", "pyro.ops", "pyro.util", "pyro.param", "pyro.get_param_store")
+_NO_SITES_IN_PYRO = ("pyro.distributions", "pyro.optim", "pyro.ops", "pyro.util", "pyro.param", "pyro.get_param_store")
 # Where a type has no method of a name, the next one's is used.
 _FALLBACKS = {"array": "tensor", "numeric": "tensor", "unknown": "tensor", "bool": "int"}
 
@@ -43,12 +43,12 @@ class Knowledge:
             return f"{module}.".startswith(_OWNED_IN_CONTRIB)
         return module.partition(".")[0] in _OWNED
 
-    def is_quiet(self, name: str) -> bool:
+    def has_no_sites(self, name: str) -> bool:
         name = self.canonical(name)
-        return name.partition(".")[0] in QUIET_PACKAGES or name.startswith(_QUIET_IN_PYRO + QUIET_PARTS)
+        return name.partition(".")[0] in NO_SITES_PACKAGES or name.startswith(_NO_SITES_IN_PYRO + NO_SITES_PARTS)
 
     def draws_sites(self, builtin: str) -> bool:
-        return builtin.startswith("pyro") and not self.is_quiet(builtin)
+        return builtin.startswith("pyro") and not self.has_no_sites(builtin)
 
     is_mutator = staticmethod(effects.is_mutator)
     keeps_receiver = staticmethod(effects.keeps_receiver)
@@ -66,7 +66,7 @@ class Knowledge:
         fallback = registry.FALLBACKS.get(name.partition(".")[0])
         result = None if fallback is None else fallback(ev, name, args)
         return result or ev.unmodelled(
-            name, args, quiet=self.is_quiet(name), mutates=Effect.MUTATES in self.effect(name)
+            name, args, no_sites=self.has_no_sites(name), mutates=Effect.MUTATES in self.effect(name)
         )
 
     def method(self, receiver: Value, name: str) -> Value | None:

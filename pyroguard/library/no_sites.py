@@ -24,10 +24,10 @@ _THIRD_PARTY = """
     tensorflow torch_cluster torch_optimizer tslearn ujson xlrd yacs yfinance
 """
 
-QUIET_PACKAGES = (frozenset(sys.stdlib_module_names) - _RUN_OTHER_CODE) | frozenset(_THIRD_PARTY.split())
+NO_SITES_PACKAGES = (frozenset(sys.stdlib_module_names) - _RUN_OTHER_CODE) | frozenset(_THIRD_PARTY.split())
 
 # The parts of libraries that elsewhere do use Pyro.
-QUIET_PARTS = (
+NO_SITES_PARTS = (
     *(f"scvi.{part}" for part in ("REGISTRY_KEYS", "data", "distributions", "nn", "settings", "utils")),
     *(f"gpytorch.{part}" for part in ("constraints", "priors", "settings")),
     *(f"pyro.contrib.{part}" for part in ("gp.util", "tracking")),

@@ -73,7 +73,7 @@ def _overlooked(ev: Evaluator, name: str, args: Arguments, key: int | str) -> Va
         return ev.opaque(reason)
     for value in args.values():  # the argument may say where to write, as `out` and `inplace` do
         ev.havoc(value, reason)
-    return ev.unknown(reason, quiet=ev.unmodelled(name, args, quiet=True, mutates=False).quiet)
+    return ev.unknown(reason, no_sites=ev.unmodelled(name, args, no_sites=True, mutates=False).no_sites)
 
 
 def define(value: Value, *names: str) -> None:

@@ -16,8 +16,8 @@ from pyroguard.calculus.terms import Application, Const, Function, Latent, Selec
 from pyroguard.logic import shapes
 from pyroguard.logic.atoms import ATOMS
 
-Part = Literal["below", "diagonal", "above"]
-_OFFSETS: dict[Part, int] = {"below": -1, "diagonal": 0, "above": 1}
+MatrixPart = Literal["below", "diagonal", "above"]
+_OFFSETS: dict[MatrixPart, int] = {"below": -1, "diagonal": 0, "above": 1}
 TRIANGULAR_KINDS = ("lower_triangular", "lower_cholesky", "unit_lower_cholesky", "corr_cholesky")
 POSITIVE_DIAGONALS = (*TRIANGULAR_KINDS[1:], "positive_definite", "corr_matrix")
 _DIAGONAL = Function("diagonal", "real")
@@ -112,7 +112,7 @@ def _column_of_rows(vector: Term, index: int, width: int) -> Term | None:
     return vector.args[index % len(vector.args)] if len(vector.args) in (1, width) else None
 
 
-def matrix_part(term: Term, part: Part) -> Term | None:
+def matrix_part(term: Term, part: MatrixPart) -> Term | None:
     """The elements of a square matrix that are below, on or above its diagonal."""
 
     def replace(atom: Term) -> Term | None:
@@ -133,7 +133,7 @@ def matrix_part(term: Term, part: Part) -> Term | None:
     return elementwise(term, replace)
 
 
-def _part_of_rows(matrix: Term, part: Part) -> Term | None:
+def _part_of_rows(matrix: Term, part: MatrixPart) -> Term | None:
     size = len(matrix.args)
     if size < 2 or any(not isinstance(row, Vector) or len(row.args) != size for row in matrix.args):
         return matrix
@@ -142,7 +142,7 @@ def _part_of_rows(matrix: Term, part: Part) -> Term | None:
     return None if any(isinstance(cell, Vector) for cell in found) else A.vector(*found)
 
 
-def _part_with_zeros(choices: Term, label: Term, part: Part) -> Term | None:
+def _part_with_zeros(choices: Term, label: Term, part: MatrixPart) -> Term | None:
     """Of `tril`, `triu` and `diag_embed`, each of whose elements is one of the operand's or zero."""
     name = function_name(label)
     if name not in ("tril", "triu", "diag_embed") or len(choices.args) != 2:

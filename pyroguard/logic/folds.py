@@ -63,7 +63,7 @@ class Series:
 
 
 @dataclass(frozen=True, slots=True)
-class Relation:
+class FoldRelation:
     """After `n` turns the value is `scale * base(n + lead) + offset + drift * n`."""
 
     base: Series
@@ -90,10 +90,10 @@ class Relation:
         return implies(A.le(ZERO, count), A.and_(now, A.eq(own.step(own.at(count), count), self.after(count))))
 
 
-class Relations:
+class FoldRelations:
     def __init__(self, impossible: Callable[[Term], bool]) -> None:
         self._impossible = impossible
-        self._known: dict[tuple[Series, Series], Relation | None] = {}
+        self._known: dict[tuple[Series, Series], FoldRelation | None] = {}
         self._guesses = 0
 
     def facts(self, folds: Sequence[Term]) -> Iterator[Term]:
@@ -106,13 +106,13 @@ class Relations:
                         yield relation.at(own, fold.args[2])
                     break
 
-    def _between(self, own: Series, base: Series) -> Relation | None:
+    def _between(self, own: Series, base: Series) -> FoldRelation | None:
         if (own, base) not in self._known:
             self._known[own, base] = None  # so that its own proof doesn't rest on it
             self._known[own, base] = next((r for r in _guesses(own, base) if self._is_kept(own, r)), None)
         return self._known[own, base]
 
-    def _is_kept(self, own: Series, relation: Relation) -> bool:
+    def _is_kept(self, own: Series, relation: FoldRelation) -> bool:
         self._guesses += 1
         if self._guesses > MAX_GUESSES:
             return False
@@ -121,21 +121,21 @@ class Relations:
         return self._impossible(A.and_(A.le(ZERO, turn), A.not_(kept)))
 
 
-def _guesses(own: Series, base: Series) -> Iterator[Relation]:
+def _guesses(own: Series, base: Series) -> Iterator[FoldRelation]:
     """Each holds at the start."""
     lead = _lead(own, base)
     if lead is None or not (own.is_plain and base.is_plain):
         return
     ours, theirs = own.at(ZERO), base.at(A.const(lead))
     if ours is theirs:
-        yield Relation(base, lead)
+        yield FoldRelation(base, lead)
     numbers = [A.number_of(start) for start in (ours, theirs)]
     if {own.like.sort, base.like.sort} <= {"int", "real"} and all(n is None or math.isfinite(n) for n in numbers):
         counts = own.gain is not None and base.gain is not None
         scaled = numbers[0] / numbers[1] if numbers[0] and numbers[1] else 1
         ratios = [] if abs(scaled) == 1 else [(scaled, 0)]
         for scale, drift in ((1, 0),) * (ours is not theirs) + ((-1, 1),) * counts + ((-1, 0), *ratios):
-            yield Relation(base, lead, scale, A.linear(0, ((ours, 1), (theirs, -scale))), drift)
+            yield FoldRelation(base, lead, scale, A.linear(0, ((ours, 1), (theirs, -scale))), drift)
 
 
 def _lead(own: Series, base: Series) -> int | None:

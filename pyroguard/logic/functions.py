@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator, Mapping
 from typing import TypeGuard
 
 from pyroguard.calculus import algebra as A
-from pyroguard.calculus.evaluate import Undetermined, Value, evaluate
+from pyroguard.calculus.evaluate import Concrete, Undetermined, evaluate
 from pyroguard.calculus.terms import Term, UnaryCall
 from pyroguard.logic.atoms import between, differ, implies
 from pyroguard.logic.ranges import INCREASING
@@ -78,7 +78,7 @@ def function_facts(applied: UnaryCall, earlier: list[UnaryCall]) -> Iterator[Ter
             yield implies(defined, _ordered_alike(applied, other.args[0], argument, other))
 
 
-def anchors(applications: list[UnaryCall], model: Mapping[Term, Value]) -> Iterator[Term]:
+def anchors(applications: list[UnaryCall], model: Mapping[Term, Concrete]) -> Iterator[Term]:
     """Each function's true value at the point where a solver's candidate guessed it."""
     for applied in applications:
         try:

@@ -14,7 +14,7 @@ from typing import Any, Literal, cast
 from typing_extensions import assert_never
 
 from pyroguard.calculus import algebra as A
-from pyroguard.calculus.evaluate import Value
+from pyroguard.calculus.evaluate import Concrete
 from pyroguard.calculus.terms import (
     And,
     AnyTerm,
@@ -72,10 +72,10 @@ _FIRST_CODE = -(10**18) - 7
 _EMPTY_CONTAINER = _FIRST_CODE + 1
 _CONNECTIVES = {Not: "not", And: "and", Or: "or", Ite: "ite"}
 
-Answer = dict[Term, Value] | Literal["unsatisfiable", "unknown"]
+SmtAnswer = dict[Term, Concrete] | Literal["unsatisfiable", "unknown"]
 
 
-class Engine:
+class SmtSolver:
     """Effort is spent on questions that fail, and makes later ones cheaper. Work is charged for every question."""
 
     def __init__(self, work: WorkLimit | None = None) -> None:
@@ -100,7 +100,7 @@ class Engine:
     def spend(self, effort: int) -> None:
         self._spent += effort
 
-    def solve(self, formulas: Sequence[Term], wants_values: bool = True, *, linear: bool = False) -> Answer:
+    def solve(self, formulas: Sequence[Term], wants_values: bool = True, *, linear: bool = False) -> SmtAnswer:
         """Values for the uninterpreted terms under which the formulas seem to hold.
 
         If `linear`, products are left uninterpreted too.
@@ -131,7 +131,7 @@ class Engine:
         if not wants_values:
             return {}
         model = solver.model()
-        found: dict[str, Value] = {}
+        found: dict[str, Concrete] = {}
         for name, term in script.constants.items():
             declare = z3.Bool if term.sort == "bool" else z3.Int if term.sort == "int" else z3.Real
             value = model.eval(declare(name, self._context), model_completion=True)
@@ -190,9 +190,9 @@ class _Script:
     def require(self, text: str) -> None:
         self.lines.append(f"(assert {text})")
 
-    def decode(self, found: dict[str, Value]) -> dict[Term, Value]:
+    def decode(self, found: dict[str, Concrete]) -> dict[Term, Concrete]:
         strings = {code: text for text, code in self.codes.items()}
-        values: dict[Term, Value] = {}
+        values: dict[Term, Concrete] = {}
         for name, term in self.constants.items():
             value = found.get(name, False if term.sort == "bool" else 0)
             if term.sort in ("str", "any") and value in strings:

@@ -12,12 +12,12 @@ from pyroguard.calculus.binders import substitute
 from pyroguard.calculus.terms import Term, subterms
 from pyroguard.logic import functions, smt
 from pyroguard.logic.atoms import variables_of
-from pyroguard.logic.folds import Relations
+from pyroguard.logic.folds import FoldRelations
 from pyroguard.logic.recurrences import boundaries
-from pyroguard.logic.smt import Engine
+from pyroguard.logic.smt import SmtSolver
 from pyroguard.logic.tableau import contradictory
 from pyroguard.logic.theory import MAX_FACTS, PLAIN_FACTS, Theory, World
-from pyroguard.logic.witness import Question, Search, Witness
+from pyroguard.logic.witness import Question, Witness, WitnessSearch
 
 __all__ = ["Answer", "Impossible", "Question", "Solver", "Undecided", "Witness"]
 
@@ -44,10 +44,10 @@ Answer = Impossible | Witness | Undecided
 class Solver:
     """Questions about the runs of one world. Where `witnesses` is false its variables aren't known to be reachable."""
 
-    def __init__(self, world: World, engine: Engine, witnesses: bool = True) -> None:
-        self.world, self.engine, self.witnesses = world, engine, witnesses
+    def __init__(self, world: World, smt: SmtSolver, witnesses: bool = True) -> None:
+        self.world, self.smt, self.witnesses = world, smt, witnesses
         self._proved: dict[Term, bool] = {FALSE: True}
-        self._relations = Relations(self.impossible)
+        self._relations = FoldRelations(self.impossible)
 
     def plainly_impossible(self, fault: Term) -> bool:
         """As `impossible`, without z3."""
@@ -64,16 +64,16 @@ class Solver:
         """A witness in the first turn of each loop that a short search finds without z3."""
         if not self.witnesses:
             return None
-        limit = MAX_FACTS if self.engine.has_effort_left else PLAIN_FACTS
-        search = Search(question, dict.fromkeys(self._indices(question), ZERO), self.world, self.engine, limit)
-        self.engine.spend(search.theory.excess)
-        self.engine.work.charge(WORK_PER_SEARCHED_TERM * search.theory.size)
+        limit = MAX_FACTS if self.smt.has_effort_left else PLAIN_FACTS
+        search = WitnessSearch(question, dict.fromkeys(self._indices(question), ZERO), self.world, self.smt, limit)
+        self.smt.spend(search.theory.excess)
+        self.smt.work.charge(WORK_PER_SEARCHED_TERM * search.theory.size)
         return search.guess()
 
     def decide(self, question: Question) -> Answer:
         fault = question.fault
-        self.engine.work.charge(1)
-        if self.engine.is_spent and any(True for _ in itertools.islice(subterms(fault), PLAIN_FACTS, None)):
+        self.smt.work.charge(1)
+        if self.smt.is_spent and any(True for _ in itertools.islice(subterms(fault), PLAIN_FACTS, None)):
             return Undecided(fault)
         if self._proved.get(fault) or (theory := self._theory(fault)) is None:
             return Impossible()
@@ -83,32 +83,32 @@ class Solver:
         if self._prove(fault, theory):
             self._proved[fault] = True
             return Impossible()
-        if searches and self.engine.has_effort_left:
+        if searches and self.smt.has_effort_left:
             for turns in itertools.islice(self._turn_choices(question, theory), MAX_TURN_CHOICES):
-                search = Search(question, turns, self.world, self.engine, MAX_FACTS)
-                self.engine.spend(SEARCH_EFFORT + len(search.theory.facts) + search.theory.excess)
-                self.engine.work.charge(WORK_PER_SEARCHED_TERM * search.theory.size)
+                search = WitnessSearch(question, turns, self.world, self.smt, MAX_FACTS)
+                self.smt.spend(SEARCH_EFFORT + len(search.theory.facts) + search.theory.excess)
+                self.smt.work.charge(WORK_PER_SEARCHED_TERM * search.theory.size)
                 if witness := search.guess() or search.solve():
                     return witness
-                if not self.engine.has_effort_left:
+                if not self.smt.has_effort_left:
                     break
         return Undecided(self.world.read(fault))
 
     def _theory(self, fault: Term) -> Theory | None:
         """The facts that bear on the fault; None if intervals already refute it."""
         fault = self.world.read(fault)
-        self.engine.work.charge(WORK_PER_TERM * sum(1 for _ in subterms(fault)))
+        self.smt.work.charge(WORK_PER_TERM * sum(1 for _ in subterms(fault)))
         if fault is FALSE or contradictory(fault):
             return None
         turns = [variable for variable in variables_of(fault) if variable.sort == "int"] or [ZERO]
-        theory = Theory(self.world, turns, limit=PLAIN_FACTS if self.engine.is_spent else MAX_FACTS)
+        theory = Theory(self.world, turns, limit=PLAIN_FACTS if self.smt.is_spent else MAX_FACTS)
         theory.cover(fault)
-        self.engine.spend(theory.excess)
-        self.engine.work.charge(WORK_PER_TERM * theory.size)
+        self.smt.spend(theory.excess)
+        self.smt.work.charge(WORK_PER_TERM * theory.size)
         return None if theory.facts and contradictory(fault, *theory.formulas) else theory
 
     def _prove(self, fault: Term, theory: Theory) -> bool:
-        if self.engine.is_spent:
+        if self.smt.is_spent:
             return False
         fault = self.world.read(fault)
         theory.induct()
@@ -126,13 +126,13 @@ class Solver:
                 refinements -= 1
                 anchors += functions.anchors(theory.applied, model)
             else:
-                self.engine.spend(2 * len(theory.facts) * theory.inducted)
+                self.smt.spend(2 * len(theory.facts) * theory.inducted)
                 return False
         # Facts that contradict each other would prove anything.
         return model == "unsatisfiable" and not (theory.inducted and self._solve(theory) == model)
 
-    def _solve(self, theory: Theory, *formulas: Term) -> smt.Answer:
-        return self.engine.solve([*formulas, *theory.formulas], bool(theory.applied), linear=theory.is_bulky)
+    def _solve(self, theory: Theory, *formulas: Term) -> smt.SmtAnswer:
+        return self.smt.solve([*formulas, *theory.formulas], bool(theory.applied), linear=theory.is_bulky)
 
     @staticmethod
     def _indices(question: Question) -> list[Term]:
@@ -145,7 +145,7 @@ class Solver:
         yield tried[0]
         for limit in (1, 3, 12, 10**9) if indices else ():
             small = [A.le(index, A.const(limit)) for index in indices]
-            model = self.engine.solve([fault, self.world.read(question.shown), *small, *theory.formulas])
+            model = self.smt.solve([fault, self.world.read(question.shown), *small, *theory.formulas])
             if not isinstance(model, str) and (turns := {i: A.const(model.get(i, 0)) for i in indices}) not in tried:
                 tried.append(turns)
                 yield turns

@@ -17,17 +17,17 @@ def subsample_row(indices: Term, position: Term) -> Term:
 
 def spells_subsample_row(hole: Term) -> bool:
     """Whether a hole in a name holds such a row, and nothing else."""
-    return isinstance(value := _spelt(hole), Application) and value.function == _ROW
+    return isinstance(value := _spelling(hole), Application) and value.function == _ROW
 
 
 def same_if_distinct(left: Term, right: Term) -> Term:
     """When two holes spell the same, given that different positions hold different values."""
     if spells_subsample_row(left) and spells_subsample_row(right):
-        left, right = _spelt(left), _spelt(right)
+        left, right = _spelling(left), _spelling(right)
     return algebra.TRUE if left is right else congruent(left, right)
 
 
-def _spelt(hole: Term) -> Term:
+def _spelling(hole: Term) -> Term:
     return bare(hole.args[0] if isinstance(hole, Formatted) else hole)
 
 

@@ -14,8 +14,8 @@ from pyroguard.calculus import algebra as A
 from pyroguard.calculus.terms import And, Const, Eq, Ite, Lt, Max, Min, Not, Or, Sum, Term, UnaryCall, once_per_term
 from pyroguard.logic.ranges import INF, Interval, bounds, exactly, snapped
 
-Literal = tuple[Term, bool]
-Clause = list[Literal]
+SignedAtom = tuple[Term, bool]
+Clause = list[SignedAtom]
 MAX_CASES = 24
 MAX_STEPS = 600
 STEPS_PER_MEMBER = 4
@@ -23,7 +23,7 @@ MAX_CLAUSES = 12  # with more that are open, z3 is faster
 
 
 @dataclass(frozen=True, slots=True)
-class Comparison:
+class LinearTest:
     """A comparison that holds exactly when `form` lies in `true`. Only for `<` is its failure an interval too."""
 
     form: Term
@@ -32,7 +32,7 @@ class Comparison:
 
 
 @once_per_term
-def comparison(test: Term) -> Comparison | None:
+def comparison(test: Term) -> LinearTest | None:
     if not isinstance(test, (Lt, Eq)):
         return None
     sorts = {arg.sort for arg in test.args}
@@ -48,10 +48,10 @@ def comparison(test: Term) -> Comparison | None:
     if abs(edge) >= 2**53:
         return None
     if isinstance(test, Eq):
-        return Comparison(form, exactly(edge), None)
+        return LinearTest(form, exactly(edge), None)
     if scale > 0:
-        return Comparison(form, Interval(-INF, edge), Interval(edge, INF, low_open=False))
-    return Comparison(form, Interval(edge, INF), Interval(-INF, edge, high_open=False))
+        return LinearTest(form, Interval(-INF, edge), Interval(edge, INF, low_open=False))
+    return LinearTest(form, Interval(edge, INF), Interval(-INF, edge, high_open=False))
 
 
 @once_per_term
@@ -139,7 +139,7 @@ class _Case:
         common = known.meet(compared.true)
         return False if common.is_empty else True if common == known else None
 
-    def assume(self, literals: list[Literal], clauses: list[Clause]) -> bool:
+    def assume(self, literals: list[SignedAtom], clauses: list[Clause]) -> bool:
         """Add the literals, leaving disjunctions in `clauses`. False if that is a contradiction."""
         while literals:
             test, wanted = literals.pop()
@@ -189,7 +189,7 @@ def contradictory(*formulas: Term, cases: int = MAX_CASES) -> bool:
 
 def _refute(formulas: tuple[Term, ...], cases: int) -> bool:
     start = _Case(iter(range(MAX_STEPS + STEPS_PER_MEMBER * sum(len(formula.args) for formula in formulas))))
-    pending: list[tuple[_Case, list[Literal], list[Clause]]] = [(start, [(f, True) for f in formulas[::-1]], [])]
+    pending: list[tuple[_Case, list[SignedAtom], list[Clause]]] = [(start, [(f, True) for f in formulas[::-1]], [])]
     for _ in range(cases):
         if not pending:
             return True
@@ -207,7 +207,7 @@ def _refute(formulas: tuple[Term, ...], cases: int) -> bool:
     return not pending
 
 
-def _propagate(case: _Case, literals: list[Literal], clauses: list[Clause]) -> list[Clause] | None:
+def _propagate(case: _Case, literals: list[SignedAtom], clauses: list[Clause]) -> list[Clause] | None:
     """The clauses that are still open once each forced literal is assumed; None on a contradiction."""
     while True:
         if not case.assume(literals, clauses):

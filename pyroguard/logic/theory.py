@@ -215,7 +215,7 @@ class Theory:
             self._instantiate(fold, fold, recurrences.last_turn(fold))
         return len(self._tried) > tried
 
-    def deepen(self, relations: folds.Relations) -> bool:
+    def deepen(self, relations: folds.FoldRelations) -> bool:
         """Add what holds between the folds, which takes proofs of its own. False if there are none."""
         if not self._of_kind(FoldLeft) or not self.complete or len(self._seen) > MAX_DEEP_TERMS:
             return False

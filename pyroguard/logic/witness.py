@@ -15,7 +15,7 @@ from pyroguard.calculus import algebra as A
 from pyroguard.calculus.algebra import FALSE, TRUE
 from pyroguard.calculus.binders import substitute, substitution
 from pyroguard.calculus.domains import ELEMENTWISE_KINDS
-from pyroguard.calculus.evaluate import Value, decide
+from pyroguard.calculus.evaluate import Concrete, decide
 from pyroguard.calculus.terms import (
     And,
     Application,
@@ -43,7 +43,7 @@ from pyroguard.logic.entries import function_name
 from pyroguard.logic.ranges import EVERYTHING, Interval, bounds
 from pyroguard.logic.recurrences import unroller
 from pyroguard.logic.selections import is_ranking, picks_by_rank
-from pyroguard.logic.smt import Engine
+from pyroguard.logic.smt import SmtSolver
 from pyroguard.logic.tableau import comparison, contradictory
 from pyroguard.logic.theory import Theory, World
 
@@ -68,7 +68,7 @@ class Question:
 @dataclass(frozen=True, slots=True)
 class Witness:
     turns: Mapping[Term, Term]  # each loop index
-    values: Mapping[Term, Value]  # the free atoms
+    values: Mapping[Term, Concrete]  # the free atoms
     decisive: tuple[Term, ...]  # those of them that the fault reads
     granted: tuple[Term, ...]  # those of the question's that it may rest on
     world: World
@@ -79,13 +79,13 @@ class Witness:
         return substitute(self.world.read(substitute(term, self.turns)), fixed)
 
 
-class Search:
+class WitnessSearch:
     """The search for a witness at given turns of the loops."""
 
     def __init__(
-        self, question: Question, turns: Mapping[Term, Term], world: World, engine: Engine, limit: int
+        self, question: Question, turns: Mapping[Term, Term], world: World, smt: SmtSolver, limit: int
     ) -> None:
-        self.question, self.turns, self.world, self.engine = question, turns, world, engine
+        self.question, self.turns, self.world, self.smt = question, turns, world, smt
         reached = [int(turn.number) for turn in turns.values() if isinstance(turn, Const) and turn.number < 12]
         nearby = dict.fromkeys((*turns.values(), *map(A.const, range(3))))
         self.theory = theory = Theory(world, list(nearby), unroller(max(reached, default=1) + 3), limit)
@@ -189,7 +189,7 @@ class Search:
             return None
         goal, budget = A.and_(*self.needed), MAX_GUESSES
         choices = [self._choices(atom) for atom in self.free]
-        pending: list[dict[Term, Value]] = [{}]
+        pending: list[dict[Term, Concrete]] = [{}]
         while pending and budget > 0:
             values = pending.pop()
             budget -= 1
@@ -207,7 +207,7 @@ class Search:
     def _is_whole(self, atom: Term) -> bool:
         return any(term.sort == "int" for term in (atom, *self.wrappers.get(atom, ())))
 
-    def _choices(self, atom: Term) -> list[Value]:
+    def _choices(self, atom: Term) -> list[Concrete]:
         if atom.sort == "bool":
             return [True, False]
         if isinstance(atom, Vector):
@@ -238,7 +238,7 @@ class Search:
         for position, applied in enumerate(self.theory.applied):
             formulas += functions.function_facts(applied, self.theory.applied[:position])
         for attempt in range(MAX_CANDIDATES):
-            model = self.engine.solve(formulas)
+            model = self.smt.solve(formulas)
             if isinstance(model, str):
                 return None
             values = {atom: model.get(atom, self._default(atom)) for atom in self.free}
@@ -252,10 +252,10 @@ class Search:
             formulas += anchors or [A.not_(A.eq(atom, A.const(values[atom])))]
         return None
 
-    def _default(self, atom: Term) -> Value:
+    def _default(self, atom: Term) -> Concrete:
         return next(iter(self._choices(atom)), 0)
 
-    def _tidied(self, values: dict[Term, Value]) -> dict[Term, Value]:
+    def _tidied(self, values: dict[Term, Concrete]) -> dict[Term, Concrete]:
         for atom in itertools.islice(self.free, 8):
             value = values[atom]
             if isinstance(value, float):
@@ -267,7 +267,7 @@ class Search:
 
     # Confirmation
 
-    def _confirms(self, values: dict[Term, Value], thorough: bool) -> bool:
+    def _confirms(self, values: dict[Term, Concrete], thorough: bool) -> bool:
         if any(
             self._is_whole(atom) and values[atom] not in (None, "") and _is_fraction(values[atom]) for atom in values
         ):
@@ -281,7 +281,7 @@ class Search:
                     return False
         return True
 
-    def _is_continuous(self, atom: Term, values: dict[Term, Value]) -> bool:
+    def _is_continuous(self, atom: Term, values: dict[Term, Concrete]) -> bool:
         root = root_of(atom)[0]
         if self._is_whole(atom) or atom.sort != "real":
             return False
@@ -289,7 +289,7 @@ class Search:
             return decide(self.theory.prepare(self.world.continuous(root)), values) is not False
         return isinstance(root, LeafRef) and root.leaf.random
 
-    def _holds(self, values: dict[Term, Value], thorough: bool) -> bool:
+    def _holds(self, values: dict[Term, Concrete], thorough: bool) -> bool:
         open_needs = []
         for formula in self.needed:
             verdict = decide(formula, values, TOLERANCE)
@@ -312,11 +312,11 @@ class Search:
             return True
         return (
             thorough
-            and self.engine.solve([failure, *given], False) == "unsatisfiable"
-            and not isinstance(self.engine.solve(given, False), str)
+            and self.smt.solve([failure, *given], False) == "unsatisfiable"
+            and not isinstance(self.smt.solve(given, False), str)
         )
 
-    def _witness(self, values: dict[Term, Value]) -> Witness:
+    def _witness(self, values: dict[Term, Concrete]) -> Witness:
         decisive = {atom: values[atom] for atom in outer_atoms(self.fault) if atom in values}
         if decide(self.fault, decisive):
             for atom in list(decisive):
@@ -364,7 +364,7 @@ def _clearly(need: Term, rounded: frozenset[Term], holds: bool = True) -> Term:
     return below if holds else A.not_(A.or_(below, A.lt(A.add(right, margin), left)))
 
 
-def _is_fraction(value: Value) -> bool:
+def _is_fraction(value: Concrete) -> bool:
     return isinstance(value, float) and not value.is_integer()
 
 

@@ -15,7 +15,7 @@ from pyroguard.values.model import Value, new_address
 
 
 @dataclass(frozen=True, slots=True)
-class Title:
+class DisplayName:
     name: str
     place: Place
 
@@ -29,12 +29,12 @@ class Step:
 
 
 @dataclass(slots=True, eq=False)
-class Occasion:
+class CallSite:
     keeps_terms: ClassVar[bool] = True
 
     call: EngineCall  # its model and guide are no Choices
-    model: Title
-    guide: Title | None
+    model: DisplayName
+    guide: DisplayName | None
     origin: Origin
     heap: Heap
     path: tuple[Term, ...]
@@ -49,14 +49,16 @@ class Occasion:
     translated: list[Step] | None = None  # the finished steps, once it is known to be worth checking
 
     @classmethod
-    def here(cls, ev: Machine, call: EngineCall, model: Title, guide: Title | None, origin: Origin) -> Occasion:
+    def here(
+        cls, ev: Machine, call: EngineCall, model: DisplayName, guide: DisplayName | None, origin: Origin
+    ) -> CallSite:
         return cls(call, model, guide, origin, ev.heap.snapshot(), ev.path(), ev.indices)
 
 
 @dataclass(frozen=True, slots=True)
-class PairRun(Event):
+class CallSiteReached(Event):
     """Marks an occasion in the script's own commands, so that it is dropped with any trial that is taken back."""
 
-    occasion: Occasion
+    call_site: CallSite
     placeholders: list[Term]  # a list, which substitution leaves alone
     solutions: tuple[Term, ...]  # the same terms, which it replaces as the loops are solved

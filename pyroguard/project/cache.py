@@ -19,7 +19,7 @@ from typing import Any
 
 from pyroguard import findings
 from pyroguard.findings import Report
-from pyroguard.project.outline import Ignore, Outline
+from pyroguard.project.outline import FileOutline, Ignore
 from pyroguard.project.project import Inputs
 
 FOLDER = ".pyroguard_cache"
@@ -39,14 +39,14 @@ class Cache:
             self._installation = repr([sys.version, os.getcwd(), *_installed_files()]).encode()
             self._load(self._file)
 
-    def outline(self, path: Path, digest: str) -> Outline | None:
+    def outline(self, path: Path, digest: str) -> FileOutline | None:
         entry = self._data["outlines"].get(str(path))
         if entry is None or entry[0] != digest:
             return None
         uses_pyro, imports, runs, changes_path, ignores = _decode(entry[1])
-        return Outline(uses_pyro, imports, runs, changes_path, tuple(Ignore(*ignore) for ignore in ignores))
+        return FileOutline(uses_pyro, imports, runs, changes_path, tuple(Ignore(*ignore) for ignore in ignores))
 
-    def keep_outline(self, path: Path, digest: str, outline: Outline) -> None:
+    def keep_outline(self, path: Path, digest: str, outline: FileOutline) -> None:
         self._keep("outlines", str(path), [digest, _encode(outline)])
 
     def result(self, job: str) -> tuple[Report, Inputs] | None:

@@ -9,7 +9,7 @@ from pathlib import Path
 from pyroguard.project.cache import Cache
 from pyroguard.project.limits import MAX_NOTEBOOK_BYTES
 from pyroguard.project.modules import INSTALLED, MODELLED
-from pyroguard.project.outline import Outline, outline
+from pyroguard.project.outline import FileOutline, outline
 from pyroguard.project.project import Project
 from pyroguard.project.text import Unreadable, absolute, cells_of, display
 
@@ -18,11 +18,11 @@ class ImportGraph:
     def __init__(self, project: Project, cache: Cache) -> None:
         self._project = project
         self._cache = cache
-        self._outlines: dict[Path, Outline] = {}
+        self._outlines: dict[Path, FileOutline] = {}
         self._imported: dict[tuple[Path, bool], set[Path]] = {}
         self._closures: dict[Path, set[Path]] = {}
 
-    def outline(self, path: Path) -> Outline:
+    def outline(self, path: Path) -> FileOutline:
         if path not in self._outlines:
             digest = self._project.digest(path)
             found = self._cache.outline(path, digest)
@@ -31,7 +31,7 @@ class ImportGraph:
                     cells = cells_of(path, self._project.read(path))
                     found = outline(display(path), cells, self._project.index(path))
                 except Unreadable:  # reported when the file is checked
-                    found = Outline()
+                    found = FileOutline()
                 self._cache.keep_outline(path, digest, found)
             self._outlines[path] = found
         return self._outlines[path]
@@ -46,7 +46,7 @@ class ImportGraph:
         movers = self._reaching(set(paths) - users, lambda found: found.changes_path, anywhere=False)
         return users | self._reaching(movers, lambda found: found.uses_pyro, anywhere=True)
 
-    def _reaching(self, paths: Collection[Path], test: Callable[[Outline], bool], *, anywhere: bool) -> set[Path]:
+    def _reaching(self, paths: Collection[Path], test: Callable[[FileOutline], bool], *, anywhere: bool) -> set[Path]:
         """Those of `paths` that pass the test or may read a file that does, in one pass over the graph."""
         importers: dict[Path, list[Path]] = {}
         seen, pending, reached = set(paths), list(paths), []
@@ -127,13 +127,13 @@ class ImportGraph:
             return self._project.modules.files_in(found.parent if found.suffix == ".py" else found)
         return [] if found is None else [found]
 
-    def _run(self, spelt: str, runner: Path) -> Iterator[Path]:
+    def _run(self, spelling: str, runner: Path) -> Iterator[Path]:
         """The working directory may have changed, so the file is looked for from each folder above, and by name."""
         root = self._project.modules.reach(runner.parent)
         folders = [folder for folder in runner.parents if folder == runner.parent or folder.is_relative_to(root)]
-        if self.outline(runner).changes_path or not os.path.exists(runner.parent / spelt):
-            folders += self._project.modules.homes(spelt.split("/")[0].removesuffix(".py"), runner.parent)
-        paths = (absolute(folder / f"{spelt}{suffix}") for folder in folders for suffix in ("", ".py"))
+        if self.outline(runner).changes_path or not os.path.exists(runner.parent / spelling):
+            folders += self._project.modules.homes(spelling.split("/")[0].removesuffix(".py"), runner.parent)
+        paths = (absolute(folder / f"{spelling}{suffix}") for folder in folders for suffix in ("", ".py"))
         return (path for path in paths if os.path.isfile(path))
 
     def _naming(self, targets: set[Path], candidates: set[Path]) -> Iterator[Path]:
@@ -156,7 +156,7 @@ class ImportGraph:
                     for one in parts
                 )
                 or (in_package and any(level for _, level in found.imports))
-                or any(Path(spelt).stem in names for spelt in found.runs)
+                or any(Path(spelling).stem in names for spelling in found.runs)
                 or (b"import" in raw and self.is_unreadable(path))
             ):
                 yield path

@@ -15,7 +15,7 @@ from typing import Any, NamedTuple, TypeVar
 from pyroguard.project import magics
 from pyroguard.project.masking import as_python, embedded
 from pyroguard.project.syntax import tree_of
-from pyroguard.project.text import Cell
+from pyroguard.project.text import CodeCell
 
 T = TypeVar("T")
 Chain = tuple[str, ...]  # `a.b.c`
@@ -51,21 +51,21 @@ class Statement(NamedTuple):
     is_variable: bool  # what it binds may be changed later, unlike a function or a constant
 
 
-class Program(NamedTuple):
+class EmbeddedProgram(NamedTuple):
     """Python code that a notebook writes to a file, or hands to another interpreter."""
 
     target: str | None
-    cell: Cell
+    cell: CodeCell
     appends: bool
 
 
 class Index:
-    def __init__(self, cells: Sequence[Cell]) -> None:
+    def __init__(self, cells: Sequence[CodeCell]) -> None:
         self.statements: list[Statement] = []
         self.imports: dict[tuple[str, int], None] = {}  # every module that an import may mean, with its count of dots
         self.aliases: set[tuple[str, str]] = set()  # a name that an import binds, and the dotted name that it means
         self.runs: dict[str, None] = {}  # files that it runs, as it spells them
-        self.programs: list[Program] = []
+        self.programs: list[EmbeddedProgram] = []
         self.has_star = False
         self.parses = True
         self.runs_unread_code = False
@@ -117,7 +117,7 @@ class Index:
         level = len(name) - len(name.lstrip("."))
         self.imports.update({(".".join(parts[:end]), level): None for end in range(1, len(parts) + 1)})
 
-    def _add_cell(self, cell: Cell) -> None:
+    def _add_cell(self, cell: CodeCell) -> None:
         tree = tree_of(cell.code)
         if tree is None:
             self._add_unparsed(cell.code)
@@ -143,7 +143,7 @@ class Index:
             for name in re.findall(r"[\w.]+", names) or [""]:
                 self._add_module(f"{source}{'.' * (source[-1:] not in '.')}{name}")
 
-    def _walk(self, cell: Cell, block: Block, pending: list[Any]) -> list[tuple[Block, list[Any]]]:
+    def _walk(self, cell: CodeCell, block: Block, pending: list[Any]) -> list[tuple[Block, list[Any]]]:
         """Fill the block from the nodes, and give the blocks inside it. This loop sees every node of a project."""
         inner: list[tuple[Block, list[Any]]] = []
         words = block.words
@@ -214,7 +214,7 @@ class Index:
             self.aliases.add((bound, dotted))
             block.words.update(dotted.split(".")[:1])
 
-    def _call(self, cell: Cell, block: Block, node: ast.Call) -> list[Any]:
+    def _call(self, cell: CodeCell, block: Block, node: ast.Call) -> list[Any]:
         """Note the call, and give its parts that may lead somewhere."""
         chain, _ = _chain(node.func)
         block.calls.add(chain)
@@ -234,7 +234,7 @@ class Index:
                 self._magic(cell, node.lineno, magics.of_method(called, texts))
         return [node.func, node.args, node.keywords]
 
-    def _magic(self, cell: Cell, line: int, magic: magics.Magic) -> None:
+    def _magic(self, cell: CodeCell, line: int, magic: magics.Magic) -> None:
         match magic:
             case magics.Statements(code):
                 self._add_cell(as_python(embedded(cell, line, code)))
@@ -249,15 +249,15 @@ class Index:
                 self._computes_a_target |= "$" in target or "{" in target
                 self.runs_unread_code = True
             case magics.WriteFile(target, text, appends) if target.endswith(".py"):
-                self._add_program(Program(target, embedded(cell, line, text), appends))
+                self._add_program(EmbeddedProgram(target, embedded(cell, line, text), appends))
             case magics.Subprocess(text):
-                self._add_program(Program(None, embedded(cell, line, text), False))
+                self._add_program(EmbeddedProgram(None, embedded(cell, line, text), False))
             case magics.ChangeFolder():
                 self._strings.add("%cd")
-            case magics.Unmodelled():
+            case magics.UnmodelledMagic():
                 self.runs_unread_code = True
 
-    def _add_program(self, program: Program) -> None:
+    def _add_program(self, program: EmbeddedProgram) -> None:
         self.programs.append(program)
         self._add_cell(program.cell)
 

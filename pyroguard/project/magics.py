@@ -79,7 +79,7 @@ class Extension(NamedTuple):
     module: str
 
 
-class Unmodelled(NamedTuple):
+class UnmodelledMagic(NamedTuple):
     pass
 
 
@@ -96,7 +96,7 @@ Magic = (
     | Reset
     | ChangeFolder
     | Extension
-    | Unmodelled
+    | UnmodelledMagic
 )
 
 HARMLESS = word_set("""
@@ -130,13 +130,13 @@ def parse(name: str, line: str, body: str | None = None) -> Magic:
         return ShellCommand(f"{name} {line}")
     if body is not None and name in _SHELL_CELLS | _PYTHON_CELLS:
         if name in _PYTHON_CELLS or (name == "script" and "python" in line):
-            return Subprocess(body) if "--" not in line else Unmodelled()
+            return Subprocess(body) if "--" not in line else UnmodelledMagic()
         return ShellCommand(body, tuple(re.findall(r"--(?:out|err|proc)[ =]+(\w+)", line)))
     reader = (_LINE_READERS if body is None else _CELL_READERS).get(name)
     try:
-        return Unmodelled() if reader is None else reader(line, body or "")
+        return UnmodelledMagic() if reader is None else reader(line, body or "")
     except ValueError:  # options or quotes that IPython may read otherwise
-        return Unmodelled()
+        return UnmodelledMagic()
 
 
 def _options(line: str, flags: str, valued: str = "") -> tuple[dict[str, str], str]:
@@ -199,7 +199,7 @@ def _store(line: str, _: str) -> Magic:
 def _reset(line: str, _: str) -> Magic:
     options, rest = _options(line, "sf")
     if rest:
-        return Harmless() if set(rest.split()) <= {"in", "out", "dhist"} else Unmodelled()
+        return Harmless() if set(rest.split()) <= {"in", "out", "dhist"} else UnmodelledMagic()
     return Reset((), "f" not in options)
 
 
@@ -241,7 +241,7 @@ _LINE_READERS: dict[str, Callable[[str, str], Magic]] = {
     "store": _store,
     "reset": _reset,
     "xdel": lambda line, _: Reset((_one_word(_options(line, "n")[1]),), False),
-    "config": lambda line, _: Harmless() if _HARMLESS_SETTINGS.match(line) else Unmodelled(),
+    "config": lambda line, _: Harmless() if _HARMLESS_SETTINGS.match(line) else UnmodelledMagic(),
     "pylab": lambda line, _: Statements(
         _PYLAB if "--no-import-all" in line else f"{_PYLAB}; from pylab import *; from numpy import *"
     ),
@@ -289,4 +289,4 @@ def of_method(method: str, texts: list[str]) -> Magic:
             return Statements(code)
         case _, [command] if method in SYSTEM_METHODS:
             return ShellCommand(command)
-    return Unmodelled()
+    return UnmodelledMagic()

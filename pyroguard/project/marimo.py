@@ -8,12 +8,12 @@ from dataclasses import replace
 
 from pyroguard.project.masking import SHELL, without_margin
 from pyroguard.project.syntax import tree_of
-from pyroguard.project.text import Cell
+from pyroguard.project.text import CodeCell
 
 _Function = ast.FunctionDef | ast.AsyncFunctionDef
 
 
-def cells_in(script: Cell) -> tuple[Cell, ...]:
+def cells_in(script: CodeCell) -> tuple[CodeCell, ...]:
     """The script itself, if it isn't such a notebook."""
     tree = tree_of(script.code)
     apps = {
@@ -69,7 +69,7 @@ def _blank(lines: list[str], first: int, node: ast.stmt) -> None:
     lines[first - 1 : last] = [""] * (last - first + 1)
 
 
-def _cell(script: Cell, lines: list[str], body: list[ast.stmt]) -> Cell:
+def _cell(script: CodeCell, lines: list[str], body: list[ast.stmt]) -> CodeCell:
     start = body[0]
     first = min(node.lineno for node in (start, *getattr(start, "decorator_list", ())))
     head = lines[first - 1]

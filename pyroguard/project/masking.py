@@ -8,7 +8,7 @@ from dataclasses import replace
 
 from pyroguard.project.lexing import logical_line_end
 from pyroguard.project.magics import HARMLESS, LINE_MAGICS, SHELL_ALIASES
-from pyroguard.project.text import Cell
+from pyroguard.project.text import CodeCell
 
 SHELL = "get_ipython"
 
@@ -29,7 +29,7 @@ _BARE_COMMAND = re.compile(rf"(?:pip|conda|mamba|uv|cd|ls|cat|cp|mv|rm|mkdir|mat
 _AUTOMAGIC = re.compile(r"\s*(\w+)(?:[ \t]+(?![ \t=,]).*|[ \t]*)\n")
 
 
-def as_python(cell: Cell, is_bound: Callable[[str], bool] = lambda name: True) -> Cell:
+def as_python(cell: CodeCell, is_bound: Callable[[str], bool] = lambda name: True) -> CodeCell:
     """A notebook's cell. A variable hides an automagic, and `is_bound` says whether one of a name may exist."""
     cell = _without_prompts(cell)
     while True:
@@ -60,12 +60,12 @@ def _is_automagic(name: str, code: str, is_bound: Callable[[str], bool]) -> bool
     return tree_of(code) is None or (name not in HARMLESS and name not in SHELL_ALIASES and not is_bound(name))
 
 
-def _shifted(cell: Cell, line: int) -> Cell:
+def _shifted(cell: CodeCell, line: int) -> CodeCell:
     """The `%` that an automagic was given is not in the user's text."""
     return replace(cell, shifts={**cell.shifts, line: max(cell.shifts.get(line, 0) - 1, 0)})
 
 
-def _without_prompts(cell: Cell) -> Cell:
+def _without_prompts(cell: CodeCell) -> CodeCell:
     code, start = cell.code, 0
     if ">>>" not in code and "In [" not in code:
         return cell
@@ -76,18 +76,18 @@ def _without_prompts(cell: Cell) -> Cell:
     return _cut(cell, {number: prompt.end() for number, prompt in enumerate(prompts, first + 1) if prompt})
 
 
-def _dedented(cell: Cell) -> Cell:
+def _dedented(cell: CodeCell) -> CodeCell:
     lines = cell.code.split("\n")
     first = next((line for line in lines if line.strip()), "")
     return without_margin(cell, first[: len(first) - len(first.lstrip(" \t"))])
 
 
-def without_margin(cell: Cell, margin: str) -> Cell:
+def without_margin(cell: CodeCell, margin: str) -> CodeCell:
     lines = cell.code.split("\n") if margin else ()
     return _cut(cell, {number: len(margin) for number, line in enumerate(lines, 1) if line.startswith(margin)})
 
 
-def _cut(cell: Cell, widths: dict[int, int]) -> Cell:
+def _cut(cell: CodeCell, widths: dict[int, int]) -> CodeCell:
     """Drop so many characters from the left of each line."""
     if not widths:
         return cell
@@ -96,7 +96,7 @@ def _cut(cell: Cell, widths: dict[int, int]) -> Cell:
     return replace(cell, code=code, shifts=shifts)
 
 
-def without_magics(cell: Cell) -> Cell:
+def without_magics(cell: CodeCell) -> CodeCell:
     code, shifts = cell.code, dict(cell.shifts)
     pieces, start, line = [], 0, 1
     while start < len(code):
@@ -142,7 +142,7 @@ def _call(command: str) -> str:
     return "pass" if name in ("%time", "%capture") else f"{SHELL}().run_line_magic({name!r}, {line!r})"
 
 
-def embedded(host: Cell, line: int, text: str) -> Cell:
+def embedded(host: CodeCell, line: int, text: str) -> CodeCell:
     """Code that a magic on a line of `host` was given as text. It has its own positions, if it is spelt out there."""
     text = text.encode("utf-8", "replace").decode()
     text += "" if text.endswith("\n") else "\n"
@@ -150,6 +150,6 @@ def embedded(host: Cell, line: int, text: str) -> Cell:
     at = rest.find(text.rstrip("\n"))
     below = rest.count("\n", 0, max(at, 0))
     if host.anchor is not None or at < 0 or below > 1:
-        return Cell(host.number, host.text, text, anchor=host.anchor or line)
+        return CodeCell(host.number, host.text, text, anchor=host.anchor or line)
     first = line + below
-    return Cell(host.number, host.text, "\n" * (first - 1) + text, {first: at - rest.rfind("\n", 0, at) - 1})
+    return CodeCell(host.number, host.text, "\n" * (first - 1) + text, {first: at - rest.rfind("\n", 0, at) - 1})

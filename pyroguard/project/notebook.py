@@ -10,12 +10,12 @@ from typing import Any
 
 from pyroguard.project.limits import MAX_CODE_BYTES
 from pyroguard.project.syntax import tree_of
-from pyroguard.project.text import Cell, Unreadable, conflict_marker, too_large, with_lf
+from pyroguard.project.text import CodeCell, Unreadable, conflict_marker, too_large, with_lf
 
 _BINDING = re.compile(r"(?:def|class)[ \t]+(\w+)|(\w+)[ \t]*=(?!=)")
 
 
-def code_cells(name: str, data: bytes) -> tuple[Cell, ...]:
+def code_cells(name: str, data: bytes) -> tuple[CodeCell, ...]:
     from pyroguard.project.index import Index
     from pyroguard.project.masking import as_python
 
@@ -24,10 +24,10 @@ def code_cells(name: str, data: bytes) -> tuple[Cell, ...]:
         imported = (alias for alias, _ in earlier.aliases)
         return variable in imported or any(variable in one.blocks[0].binds for one in earlier.statements)
 
-    cells: list[Cell] = []
+    cells: list[CodeCell] = []
     for number, saved in python_cells(name, data).items():
         text = saved.encode("utf-8", "replace").decode()  # JSON can spell half a surrogate pair, which no parser takes
-        cells.append(as_python(Cell(number, text, text), is_bound))
+        cells.append(as_python(CodeCell(number, text, text), is_bound))
     return tuple(cells)
 
 
@@ -87,7 +87,7 @@ def _load(name: str, data: bytes) -> Any:
         raise Unreadable(name, "the notebook's JSON is nested too deeply, or holds too long a number") from None
 
 
-def stand_in(cell: Cell) -> Cell | None:
+def stand_in(cell: CodeCell) -> CodeCell | None:
     """For a cell that doesn't parse: what it was meant to define is unknown, lest an older definition be checked."""
     names = [match and (match[1] or match[2]) for match in map(_BINDING.match, cell.code.split("\n"))]
     lines = [f"{name} = get_ipython().left_out" if name and _is_name(name) else "" for name in names]

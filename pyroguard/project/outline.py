@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 from pyroguard.findings import Span
 from pyroguard.project.lexing import directives_in, logical_line_end, word_set
-from pyroguard.project.text import Cell
+from pyroguard.project.text import CodeCell
 
 if TYPE_CHECKING:
     from pyroguard.project.index import Index
@@ -30,7 +30,7 @@ class Ignore(NamedTuple):
     last_line: int
 
 
-class Outline(NamedTuple):
+class FileOutline(NamedTuple):
     uses_pyro: bool = False
     imports: tuple[tuple[str, int], ...] = ()  # every module that an import may mean, with its count of dots
     runs: tuple[str, ...] = ()  # files that it runs, as it spells them
@@ -49,13 +49,13 @@ def uses_pyro(index: Index) -> bool:
     return index.runs_unread_code and any(word in PYRO_PACKAGES or is_engine_name(word) for word in index.words)
 
 
-def outline(name: str, cells: Sequence[Cell], index: Index) -> Outline:
+def outline(name: str, cells: Sequence[CodeCell], index: Index) -> FileOutline:
     everywhere = (*cells, *(program.cell for program in index.programs if program.cell.anchor is None))
     ignores = tuple(ignore for cell in everywhere for ignore in _ignores(name, cell))
-    return Outline(uses_pyro(index), tuple(index.imports), tuple(index.runs), index.changes_path, ignores)
+    return FileOutline(uses_pyro(index), tuple(index.imports), tuple(index.runs), index.changes_path, ignores)
 
 
-def _ignores(name: str, cell: Cell) -> Iterator[Ignore]:
+def _ignores(name: str, cell: CodeCell) -> Iterator[Ignore]:
     statements = _statements(cell.code)
     first = last = 0
     for directive in directives_in(cell.code):

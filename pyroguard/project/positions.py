@@ -11,11 +11,11 @@ from typing import Any
 import libcst as cst
 from libcst._nodes.internal import CodegenState
 
-Definition = cst.FunctionDef | cst.ClassDef
+DefinitionNode = cst.FunctionDef | cst.ClassDef
 Position = tuple[int, int]  # line and column, from 1
 
 
-class Layout(CodegenState):
+class TokenLayout(CodegenState):
     """Prints a module one top-level statement at a time, only as far as is asked, noting each node's tokens."""
 
     def __init__(self, module: cst.Module) -> None:
@@ -90,7 +90,7 @@ def definition_names(module: cst.Module, code: str) -> dict[cst.CSTNode, Positio
         line += code.count("\n", counted, match.start())
         counted = match.start()
         written.setdefault(match[1], []).append((line, match.start(1) - match.start() + 1))
-    defined: dict[str, list[Definition]] = {}
+    defined: dict[str, list[DefinitionNode]] = {}
     for node in _definitions(module):
         defined.setdefault(node.name.value, []).append(node)
     return {
@@ -101,13 +101,13 @@ def definition_names(module: cst.Module, code: str) -> dict[cst.CSTNode, Positio
     }
 
 
-def _definitions(module: cst.Module) -> Iterator[Definition]:
+def _definitions(module: cst.Module) -> Iterator[DefinitionNode]:
     pending: list[object] = [module]
     while pending:
         node = pending.pop()
         if isinstance(node, list | tuple):
             pending += reversed(node)
         elif node is not None and type(node) not in (cst.SimpleStatementLine, cst.SimpleStatementSuite):
-            if isinstance(node, Definition):
+            if isinstance(node, DefinitionNode):
                 yield node
             pending += (getattr(node, part, None) for part in ("finalbody", "orelse", "handlers", "cases", "body"))

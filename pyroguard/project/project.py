@@ -15,14 +15,14 @@ from typing import TYPE_CHECKING, Literal, cast
 
 from pyroguard.project.config import Config, Configs
 from pyroguard.project.modules import Modules
-from pyroguard.project.text import Cell, Unreadable, absolute, cells_of, display, is_notebook, read_bytes
+from pyroguard.project.text import CodeCell, Unreadable, absolute, cells_of, display, is_notebook, read_bytes
 
 if TYPE_CHECKING:
     from pyroguard.project.index import Index
     from pyroguard.project.source import Source
 
 MAX_PARSED_BYTES = 1_000_000
-Search = Literal["module", "homes", "root", "exists"]
+SearchKind = Literal["module", "homes", "root", "exists"]
 
 
 @dataclass(slots=True)
@@ -45,7 +45,7 @@ class Project:
         self.modules = Modules(self.root, self.configs, self._is_script)
         self._data: dict[Path, bytes] = {}
         self._indexes: dict[Path, Index] = {}
-        self._programs: dict[Path, tuple[Path, Sequence[Cell]]] = {}
+        self._programs: dict[Path, tuple[Path, Sequence[CodeCell]]] = {}
         self._digests: dict[Path, str] = {}
         self._sources: dict[Path, Source | Unreadable] = {}
         self._resolved: dict[tuple[str, Path, int], Path | None] = {}
@@ -101,7 +101,7 @@ class Project:
         paths: list[Path] = []
         latest: dict[str | None, Path] = {}
         for number, (target, cell, appends) in enumerate(self.index(notebook).programs):
-            earlier: Sequence[Cell] = ()
+            earlier: Sequence[CodeCell] = ()
             if appends and target in latest:
                 paths.remove(latest[target])
                 earlier = self._programs[latest[target]][1]
@@ -115,7 +115,7 @@ class Project:
         """The notebook that holds one of those programs; for any other path, the file itself."""
         return self._programs[path][0] if path in self._programs else path
 
-    def search(self, kind: Search, name: str, folder: Path) -> list[Path]:
+    def search(self, kind: SearchKind, name: str, folder: Path) -> list[Path]:
         """What a changed `sys.path` makes the analyser ask about `folder`."""
         found: Sequence[Path | None]
         match kind:
@@ -179,10 +179,10 @@ class Project:
         for path in inputs.configs:
             self.config_for(Path(path))
         for kind, name, folder in inputs.searches:
-            self.search(cast(Search, kind), name, Path(folder))
+            self.search(cast(SearchKind, kind), name, Path(folder))
         return self.inputs == inputs
 
-    def forget_trees(self) -> None:
+    def clear_trees(self) -> None:
         """Bound memory on a large project: a tree takes about a hundred times the room of its text.
 
         Those of the last analysis stay, since the next file of a package mostly imports the same.

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Literal, NamedTuple
 
 from pyroguard.project.syntax import tree_of
-from pyroguard.project.text import Cell
+from pyroguard.project.text import CodeCell
 
 MAX_ALTERNATIVES = 16
 _SAME = ("str", "os.fspath", "os.path.normpath", "os.path.expanduser", ".as_posix", ".expanduser", ".__str__")
@@ -21,7 +21,7 @@ _CONSTANTS = {"os.pardir": "..", "os.path.pardir": "..", "os.curdir": ".", "os.s
 _READERS = ("print", "len", "list", "str", "repr", "tuple", "sorted", "pprint", "display")
 
 
-class Change(NamedTuple):
+class PathChange(NamedTuple):
     cell: int  # an index into the file's cells
     statement: int  # and one into that cell's top-level statements
     action: Literal["insert", "append", "remove", "chdir"]
@@ -31,7 +31,7 @@ class Change(NamedTuple):
 
 
 class PathChanges:
-    def __init__(self, file: Path, cells: Sequence[Cell]) -> None:
+    def __init__(self, file: Path, cells: Sequence[CodeCell]) -> None:
         self._file = file
         trees = [tree_of(cell.code) or ast.Module([], []) for cell in cells]
         self._imports: dict[str, str] = {}
@@ -42,7 +42,7 @@ class PathChanges:
         for node in self._parents:
             self._note_binding(node)
         self.changes = [
-            Change(cell, at, action, folder, position, is_sure and self._always_runs(node, statement))
+            PathChange(cell, at, action, folder, position, is_sure and self._always_runs(node, statement))
             for cell, tree in enumerate(trees)
             for at, statement in enumerate(tree.body)
             for node in sorted((one for one in ast.walk(statement) if isinstance(one, ast.expr)), key=_position)
@@ -55,8 +55,8 @@ class PathChanges:
         def of(function: Callable[..., str], *parts: ast.expr | None) -> set[str] | None:
             values = [self.folders(part, cwd, depth + 1) for part in parts]
             known = [value for value in values if value is not None]
-            spelt = {function(*one) for one in itertools.islice(itertools.product(*known), MAX_ALTERNATIVES + 1)}
-            return spelt if len(known) == len(values) and len(spelt) <= MAX_ALTERNATIVES else None
+            spelling = {function(*one) for one in itertools.islice(itertools.product(*known), MAX_ALTERNATIVES + 1)}
+            return spelling if len(known) == len(values) and len(spelling) <= MAX_ALTERNATIVES else None
 
         if node is None or depth > MAX_ALTERNATIVES:
             return None

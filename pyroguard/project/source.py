@@ -15,9 +15,9 @@ from pyroguard.project.index import Index
 from pyroguard.project.lexing import Directive, directives_in
 from pyroguard.project.limits import MAX_MARKS, is_too_dense
 from pyroguard.project.notebook import stand_in
-from pyroguard.project.positions import Definition, Layout, Position, definition_names
+from pyroguard.project.positions import DefinitionNode, Position, TokenLayout, definition_names
 from pyroguard.project.syntax import refuse_excess, syntax_fault
-from pyroguard.project.text import Cell, Unreadable, cells_of, display
+from pyroguard.project.text import CodeCell, Unreadable, cells_of, display
 
 __all__ = ["Source", "Unreadable"]
 
@@ -28,7 +28,7 @@ class Source:
     A cell that doesn't parse would fail if it were run, so only the names that it binds are kept, as unknowns.
     """
 
-    def __init__(self, path: Path, data: bytes | Sequence[Cell]) -> None:
+    def __init__(self, path: Path, data: bytes | Sequence[CodeCell]) -> None:
         """`data` is the file's content, or some code that is embedded in it."""
         self.path = path
         self.display = display(path)
@@ -57,14 +57,14 @@ class Source:
     def is_valid_python(self, number: int) -> bool:
         return all(syntax_fault(self.display, cell) is None for cell in self._all_cells if cell.number == number)
 
-    def line_of(self, node: object) -> tuple[Cell, int]:
+    def line_of(self, node: object) -> tuple[CodeCell, int]:
         assert isinstance(node, cst.CSTNode)
         part = self._part_of(node)
         return part.cell, part.layout.extent(node)[0][0]
 
     def span(self, node: object) -> Span:
         """Where `node` is; for a `def` or a `class`, where its name is."""
-        if isinstance(node, Definition):
+        if isinstance(node, DefinitionNode):
             for part in self._parts:
                 if start := part.names.get(node):
                     return self._span(part, start, (start[0], start[1] + len(node.name.value)))
@@ -78,7 +78,7 @@ class Source:
     def text_of(self, node: object) -> str:
         """The node's code, without the brackets and whitespace around it."""
         assert isinstance(node, cst.CSTNode)
-        layout = Layout(cst.Module(body=[node]))  # type: ignore[list-item]  # printing takes any node
+        layout = TokenLayout(cst.Module(body=[node]))  # type: ignore[list-item]  # printing takes any node
         try:
             layout.reach(node)
         except TypeError:  # a few kinds print only with their parent's help
@@ -94,7 +94,7 @@ class Source:
         if not part.directives:
             return ()
         (first, _), (last, _) = part.layout.extent(node)
-        if isinstance(node, Definition):
+        if isinstance(node, DefinitionNode):
             last = part.layout.position(part.layout.outer[node.body][0])[0]
             if node.decorators:
                 first = part.layout.extent(node.decorators[0])[0][0]
@@ -120,10 +120,10 @@ class Source:
 
 
 class _Part:
-    def __init__(self, cell: Cell, module: cst.Module) -> None:
+    def __init__(self, cell: CodeCell, module: cst.Module) -> None:
         self.cell = cell
         self.module = module
-        self.layout = Layout(module)
+        self.layout = TokenLayout(module)
         self.directives = tuple(directives_in(cell.code))
         if cell.private or not unicodedata.is_normalized("NFKC", cell.code):
             self._normalise_names()
@@ -152,7 +152,7 @@ class _Part:
                 object.__setattr__(node, "value", name + suffix if is_private else name)
 
 
-def _parse(name: str, cell: Cell) -> cst.Module:
+def _parse(name: str, cell: CodeCell) -> cst.Module:
     code = cell.code
     if is_too_dense(code):
         cause = f"it has more than {MAX_MARKS:,} lines, commas, brackets and operators"

@@ -6,13 +6,13 @@ import re
 from typing import TYPE_CHECKING
 
 from pyroguard.project.limits import excess
-from pyroguard.project.text import Cell, Unreadable, conflict_marker, position
+from pyroguard.project.text import CodeCell, Unreadable, conflict_marker, position
 
 if TYPE_CHECKING:
     import ast
 
 
-def refuse_excess(name: str, cell: Cell) -> None:
+def refuse_excess(name: str, cell: CodeCell) -> None:
     if found := excess(cell.code):
         advice = "split the statement, or list the file under `extend-exclude` in [tool.pyroguard]"
         raise Unreadable(name, found[1], *position(cell.code, found[0]), cell=cell.number, help=advice)
@@ -35,7 +35,7 @@ def tree_of(code: str) -> ast.Module | None:
         return None
 
 
-def syntax_fault(name: str, cell: Cell) -> Unreadable | None:
+def syntax_fault(name: str, cell: CodeCell) -> Unreadable | None:
     """What this interpreter has against the text. It may only be too old for the syntax: libcst has the last word."""
     try:
         _parsed(cell.code)

@@ -32,7 +32,7 @@ class Unreadable(Exception):
 
 
 @dataclass(frozen=True, slots=True)
-class Cell:
+class CodeCell:
     """A notebook's code cell, or the whole of a Python file. Every line ends in LF."""
 
     number: int | None
@@ -81,7 +81,7 @@ def too_large(name: str, limit: int) -> Unreadable:
     return Unreadable(name, f"it is larger than the limit of {limit // 1_000_000} MB", help=advice)
 
 
-def cells_of(path: Path, data: bytes) -> tuple[Cell, ...]:
+def cells_of(path: Path, data: bytes) -> tuple[CodeCell, ...]:
     if is_notebook(path):
         from pyroguard.project.notebook import code_cells
 
@@ -90,8 +90,8 @@ def cells_of(path: Path, data: bytes) -> tuple[Cell, ...]:
     if path.suffix == ".ipy":
         from pyroguard.project.masking import as_python
 
-        return (as_python(Cell(None, text, text)),)
-    script = Cell(None, text, text)
+        return (as_python(CodeCell(None, text, text)),)
+    script = CodeCell(None, text, text)
     if "marimo" in text and not excess(text):
         from pyroguard.project.marimo import cells_in
 
@@ -100,7 +100,7 @@ def cells_of(path: Path, data: bytes) -> tuple[Cell, ...]:
     return (_as_run_by_ipython(script) if _MAGIC_LINE.search(text) else script,)
 
 
-def _as_run_by_ipython(script: Cell) -> Cell:
+def _as_run_by_ipython(script: CodeCell) -> CodeCell:
     """Spyder and VS Code run scripts that have magics. One that is Python as it stands, or broken anyway, is kept."""
     from pyroguard.project.masking import without_magics
     from pyroguard.project.syntax import syntax_fault

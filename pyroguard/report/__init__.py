@@ -5,11 +5,11 @@ from __future__ import annotations
 from importlib import import_module
 
 from pyroguard.findings import Report
-from pyroguard.report.common import Setting
+from pyroguard.report.common import OutputSetting
 
 FORMATS = ("full", "concise", "json", "sarif", "github")
 
 
-def render(report: Report, output_format: str, setting: Setting) -> str:
+def render(report: Report, output_format: str, setting: OutputSetting) -> str:
     text: str = import_module(f"pyroguard.report.{output_format}").render(report, setting)
     return text

@@ -21,7 +21,7 @@ _STYLES = {
 }
 
 
-class Setting(NamedTuple):
+class OutputSetting(NamedTuple):
     """Where the output goes, and where its source lines come from."""
 
     lines: Callable[[Span], Sequence[str]] = lambda span: ()  # of the span's file, or of its cell
@@ -62,7 +62,7 @@ def counted(count: int, noun: str) -> str:
     return f"{count} {noun}{'' if count == 1 else 's'}"
 
 
-def summary(report: Report, setting: Setting) -> str:
+def summary(report: Report, setting: OutputSetting) -> str:
     if report.pairs:
         verdicts = Counter(pair.verdict for pair in report.pairs)
         parts = (
@@ -103,7 +103,7 @@ def pair_title(pair: PairReport) -> str:
     return f"{model} with {guide}, {pair.inference}"
 
 
-def pair_lines(report: Report, setting: Setting) -> list[str]:
+def pair_lines(report: Report, setting: OutputSetting) -> list[str]:
     """Each pair with its verdict and what that assumes."""
     lines = []
     for pair in report.pairs:

@@ -5,7 +5,7 @@ from __future__ import annotations
 from pyroguard.findings import Report
 from pyroguard.report.common import (
     NO_PAIR_ADVICE,
-    Setting,
+    OutputSetting,
     fix_advice,
     headline,
     in_order,
@@ -16,7 +16,7 @@ from pyroguard.report.common import (
 )
 
 
-def render(report: Report, setting: Setting) -> str:
+def render(report: Report, setting: OutputSetting) -> str:
     lines = [
         f"{setting.paint('bold', location(finding.span))}: "
         f"{setting.paint(finding.severity, f'{finding.severity}[{finding.rule}]')}: {printable(headline(finding))}"

@@ -8,7 +8,7 @@ import unicodedata
 from pyroguard.findings import Finding, Label, PairReport, Report, Span
 from pyroguard.report.common import (
     NO_PAIR_ADVICE,
-    Setting,
+    OutputSetting,
     counted,
     fix_advice,
     headline,
@@ -24,7 +24,7 @@ MAX_LINE_WIDTH = 160  # where there is no terminal to say
 MAX_NAMED_PAIRS = 3
 
 
-def render(report: Report, setting: Setting) -> str:
+def render(report: Report, setting: OutputSetting) -> str:
     findings = in_order(report)
     # With one pair there is no need to say whose a finding is.
     blocks = [_diagnostic(finding, pairs if len(report.pairs) > 1 else [], setting) for finding, pairs in findings]
@@ -33,12 +33,12 @@ def render(report: Report, setting: Setting) -> str:
     if setting.verbose and report.pairs:
         blocks.append([line for pair in report.pairs for line in _pair(pair, setting)])
     closing = [summary(report, setting)]
-    if setting.width is not None and len(summary(report, Setting())) > setting.width:
+    if setting.width is not None and len(summary(report, OutputSetting())) > setting.width:
         closing = re.split(r"(?<=\.) ", closing[0])
     if findings:
         worst = min(findings, key=lambda item: ("error", "warning", "note").index(item[0].severity))[0]
         more = f"For more: pyroguard explain {worst.rule}"
-        fits = setting.width is None or len(summary(report, Setting())) + len(more) < setting.width
+        fits = setting.width is None or len(summary(report, OutputSetting())) + len(more) < setting.width
         closing = [f"{closing[0]} {more}"] if fits else [*closing, more]
     closing += fix_advice(report)
     resting = sum(1 for pair in report.pairs if pair.assumes and pair.verdict == "verified")
@@ -49,19 +49,19 @@ def render(report: Report, setting: Setting) -> str:
     return "\n\n".join("\n".join(block) for block in (*blocks, closing)) + "\n"
 
 
-def _pair(pair: PairReport, setting: Setting) -> list[str]:
+def _pair(pair: PairReport, setting: OutputSetting) -> list[str]:
     verdict = f"{setting.paint(pair.verdict, pair.verdict.ljust(8))}  "
     first, *rest = _wrap(pair_title(pair), 10, setting)
     rest += (line for text in pair.assumes for line in _wrap(f"assumes {text}", 10, setting))
     return [verdict + first, *(" " * 10 + line for line in rest)]
 
 
-def _fixed(fix: Label, setting: Setting) -> list[str]:
+def _fixed(fix: Label, setting: OutputSetting) -> list[str]:
     first, *rest = _wrap(f"{location(fix.span, column=False)}: {fix.text}", len("fixed "), setting)
     return [f"{setting.paint('verified', 'fixed')} {first}", *(" " * len("fixed ") + line for line in rest)]
 
 
-def _diagnostic(finding: Finding, pairs: list[PairReport], setting: Setting) -> list[str]:
+def _diagnostic(finding: Finding, pairs: list[PairReport], setting: OutputSetting) -> list[str]:
     title = f"{finding.severity}[{finding.rule}]"
     first, *rest = _wrap(headline(finding), 2, setting, first=len(title) + 2)
     lines = [f"{setting.paint(finding.severity, title)}: {setting.paint('bold', first)}"]
@@ -94,7 +94,7 @@ def _diagnostic(finding: Finding, pairs: list[PairReport], setting: Setting) -> 
     return lines
 
 
-def _quote(span: Span, label: str, mark: str, style: str, margin: int, setting: Setting) -> list[str]:
+def _quote(span: Span, label: str, mark: str, style: str, margin: int, setting: OutputSetting) -> list[str]:
     """The span's lines, underlined, with the label after the last."""
     source = setting.lines(span)
     room = max((setting.width or MAX_LINE_WIDTH) - margin - 3, 20)
@@ -123,7 +123,7 @@ def _quote(span: Span, label: str, mark: str, style: str, margin: int, setting: 
     return lines + [f"{bar} {' ' * start}{setting.paint(style, line)}" for line in wrapped]
 
 
-def _window(text: str, left: int, right: int, room: int, setting: Setting) -> tuple[str, int, int]:
+def _window(text: str, left: int, right: int, room: int, setting: OutputSetting) -> tuple[str, int, int]:
     """As much of a line as fits around `text[left:right]`, with the start and the length of its underline."""
     before, inside, after = (_shown(part, setting) for part in (text[:left], text[left:right], text[right:]))
     if _width(before + inside) > room - (3 if after else 0) and _width(before + inside + after) > room:
@@ -137,17 +137,17 @@ def _window(text: str, left: int, right: int, room: int, setting: Setting) -> tu
     return line, start, max(min(_width(inside), room - start), 1)
 
 
-def _shown(text: str, setting: Setting) -> str:
+def _shown(text: str, setting: OutputSetting) -> str:
     """Escaped here, and not on the way out, so that underlines allow for it."""
     text = printable(text.replace("\t", "    ").replace("\f", " "))
     return text.encode(setting.encoding, "backslashreplace").decode(setting.encoding)
 
 
-def _gutter(number: str, margin: int, setting: Setting) -> str:
+def _gutter(number: str, margin: int, setting: OutputSetting) -> str:
     return setting.paint("frame", f"{number:>{margin}} |")
 
 
-def _wrap(text: str, indent: int, setting: Setting, first: int | None = None) -> list[str]:
+def _wrap(text: str, indent: int, setting: OutputSetting, first: int | None = None) -> list[str]:
     """Break prose for a terminal, keeping `code` in one piece where it fits, so that it can be copied."""
     text = printable(text)
     if setting.width is None:

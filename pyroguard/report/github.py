@@ -5,14 +5,14 @@ from __future__ import annotations
 import re
 
 from pyroguard.findings import Report, Side, Span
-from pyroguard.report.common import Setting, in_order, location, printable, summary
+from pyroguard.report.common import OutputSetting, in_order, location, printable, summary
 
 LEVELS = {"error": "error", "warning": "warning", "note": "notice"}
 MAX_MESSAGE = 4_000
 MAX_TABLE_ROWS = 1_000  # a job summary may hold a megabyte
 
 
-def render(report: Report, setting: Setting) -> str:
+def render(report: Report, setting: OutputSetting) -> str:
     # GitHub shows ten annotations of each level, so every fault's own line comes before any other side.
     own, other = [], []
     for finding, _ in in_order(report):
@@ -28,12 +28,12 @@ def render(report: Report, setting: Setting) -> str:
         for label in finding.related[:1]:
             lines = [finding.message, label.text, f"{location(finding.span)}: {finding.label or 'the other side'}"]
             other.append(_command(level, finding.rule, label.span, lines, setting))
-    return "".join(f"{line}\n" for line in (*own, *other, summary(report, Setting())))
+    return "".join(f"{line}\n" for line in (*own, *other, summary(report, OutputSetting())))
 
 
 def job_summary(report: Report) -> str:
     """Markdown for the file that `GITHUB_STEP_SUMMARY` names, worst verdicts first."""
-    lines = ["### pyroguard", "", summary(report, Setting()), ""]
+    lines = ["### pyroguard", "", summary(report, OutputSetting()), ""]
     pairs = sorted(report.pairs, key=lambda pair: ("mismatch", "unknown", "verified").index(pair.verdict))
     if pairs:
         lines += ["| Verdict | Model | Guide | Inference | Findings | Assumes |", "|---|---|---|---|---|---|"]
@@ -51,7 +51,7 @@ def job_summary(report: Report) -> str:
     return "\n".join(lines) + "\n"
 
 
-def _command(level: str, rule: str, span: Span, lines: list[str], setting: Setting) -> str:
+def _command(level: str, rule: str, span: Span, lines: list[str], setting: OutputSetting) -> str:
     properties: dict[str, object] = {"file": setting.repository_path(span)}
     if span.cell is not None:  # a cell's lines aren't the file's
         properties["line"] = 1

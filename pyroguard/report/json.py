@@ -5,12 +5,12 @@ from __future__ import annotations
 import json
 
 from pyroguard.findings import Finding, Report, Side, Span
-from pyroguard.report.common import Setting
+from pyroguard.report.common import OutputSetting
 
 VERSION = 1
 
 
-def render(report: Report, setting: Setting) -> str:
+def render(report: Report, setting: OutputSetting) -> str:
     pairs = [
         {
             "model": _side(pair.model),

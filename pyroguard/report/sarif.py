@@ -10,13 +10,13 @@ from urllib.parse import quote
 
 from pyroguard import __version__
 from pyroguard.findings import RULES, Finding, PairReport, Report, Rule, Span
-from pyroguard.report.common import Setting, in_order, printable
+from pyroguard.report.common import OutputSetting, in_order, printable
 
 SCHEMA = "https://json.schemastore.org/sarif-2.1.0.json"
 MAX_RESULTS = 25_000  # code scanning refuses a run with more
 
 
-def render(report: Report, setting: Setting) -> str:
+def render(report: Report, setting: OutputSetting) -> str:
     seen: Counter[str] = Counter()
     results = []
     for finding, pairs in in_order(report):
@@ -39,7 +39,7 @@ def _rule(rule: Rule) -> dict[str, object]:
     }
 
 
-def _result(finding: Finding, fingerprint: str, setting: Setting) -> dict[str, object]:
+def _result(finding: Finding, fingerprint: str, setting: OutputSetting) -> dict[str, object]:
     lines = [_escape(_in_cell(finding.span, finding.message))]
     related = []
     for number, label in enumerate(finding.related, 1):
@@ -59,7 +59,7 @@ def _result(finding: Finding, fingerprint: str, setting: Setting) -> dict[str, o
     }
 
 
-def _location(span: Span, setting: Setting) -> dict[str, object]:
+def _location(span: Span, setting: OutputSetting) -> dict[str, object]:
     region = {"startLine": 1}  # a cell's lines aren't the file's
     if span.cell is None:
         region = {
@@ -72,7 +72,7 @@ def _location(span: Span, setting: Setting) -> dict[str, object]:
     return {"physicalLocation": {"artifactLocation": {"uri": uri}, "region": region}}
 
 
-def _identity(finding: Finding, pairs: list[PairReport], setting: Setting) -> str:
+def _identity(finding: Finding, pairs: list[PairReport], setting: OutputSetting) -> str:
     """No line number and no wording, so that an alert stays the same alert as the file is edited."""
     sides = [(pair.model.name, pair.guide.name) for pair in pairs[:1]]
     parts = [setting.repository_path(finding.span), finding.rule, finding.site, sides]

@@ -79,13 +79,13 @@ class _Rewriter:
             raise Refusal(why + ("; name a verified pair with --model and --guide" if several else ""))
         if not self.pairs:
             raise Refusal(f"it has no model/guide pair. {NO_PAIR_ADVICE}")
-        wanted = {(one.occasion.model, one.occasion.guide) for one in self.pairs}
-        script = self.watch.script
-        seen = [*script.occasions, *script.idle_engines()]
+        wanted = {(one.call_site.model, one.call_site.guide) for one in self.pairs}
+        script = self.watch.module_run
+        seen = [*script.call_sites, *script.idle_engines()]
         engines = {one.call.engine.place for one in seen if (one.model, one.guide) in wanted} - {None}
-        self.occasions = [one for one in seen if one.call.engine.place in engines]
-        self.occasions += (one.occasion for one in self.pairs if one.occasion.call.engine.place is None)
-        self.wiring = wire(self.text, self.tree, self.watch, self.occasions)
+        self.call_sites = [one for one in seen if one.call.engine.place in engines]
+        self.call_sites += (one.call_site for one in self.pairs if one.call_site.call.engine.place is None)
+        self.wiring = wire(self.text, self.tree, self.watch, self.call_sites)
         self.uses = Uses(self.tree, self.watch, self.wiring)
         self.left: dict[Place, str] = {}
         self._check = cache(self._fault_in)
@@ -153,7 +153,7 @@ class _Rewriter:
             return "it is inside an f-string, or the model's test is"
         if _calls(model.node, "send") and _sent_name(model.node) is None:
             return f"the model's test at {there} already sends under a name that can't be copied"
-        engine = pair.occasion.call.engine
+        engine = pair.call_site.call.engine
         if engine.loss.startswith("Jit"):
             return f"{engine.loss} compiles the pair, and would freeze the branch"
         if not engine.answers and not engine.passes_old_state and (effect := self.watch.effect_before(model.node)):

@@ -10,7 +10,7 @@ import libcst as cst
 from pyroguard.project.source import Source
 
 N = TypeVar("N")
-Function = cst.FunctionDef | cst.Lambda
+FunctionNode = cst.FunctionDef | cst.Lambda
 
 
 class Tree:
@@ -34,12 +34,12 @@ class Tree:
     def enclosing(self, node: object, kind: type[N]) -> N | None:
         return next((outer for outer in self.ancestors(node) if isinstance(outer, kind)), None)
 
-    def function_of(self, node: object) -> Function | None:
-        return next((outer for outer in self.ancestors(node) if isinstance(outer, Function)), None)
+    def function_of(self, node: object) -> FunctionNode | None:
+        return next((outer for outer in self.ancestors(node) if isinstance(outer, FunctionNode)), None)
 
-    def class_of(self, function: Function) -> cst.ClassDef | None:
+    def class_of(self, function: FunctionNode) -> cst.ClassDef | None:
         """The class that it is a method of."""
-        outer = next((one for one in self.ancestors(function) if isinstance(one, Function | cst.ClassDef)), None)
+        outer = next((one for one in self.ancestors(function) if isinstance(one, FunctionNode | cst.ClassDef)), None)
         return outer if isinstance(outer, cst.ClassDef) else None
 
     def always_runs(self, node: cst.CSTNode, outer: cst.CSTNode) -> bool:

@@ -11,16 +11,16 @@ from pyroguard.calculus.terms import Const, Latent, Not, Term, Within
 from pyroguard.findings import Place
 from pyroguard.frontend.syntax.scopes import Definition
 from pyroguard.library.pyro.handlers.stack import Party, Stack
-from pyroguard.pairs.discover.module_run import Script
+from pyroguard.pairs.discover.module_run import ModuleRun
 from pyroguard.pairs.translate import stepping
 from pyroguard.rewrite import purity
 from pyroguard.values.arguments import Arguments
-from pyroguard.values.heap import age
+from pyroguard.values.heap import owner_address
 from pyroguard.values.model import Cell, Class, Closure, Data, Value, new_address
 
 
 @dataclass(frozen=True, slots=True)
-class Effect:
+class SideEffect:
     """Something that must not happen twice."""
 
     what: str  # a clause, whose subject is the model
@@ -33,23 +33,23 @@ class _ModelRun:
     born: int
     depth: int
     last: int = 0  # the highest address seen
-    effects: list[Effect] = field(default_factory=list)
+    effects: list[SideEffect] = field(default_factory=list)
 
 
 @dataclass(slots=True)
 class Test:
     parties: set[Party | None] = field(default_factory=set)
     negated: bool = False  # the calculus has it without its outer `not`
-    effect: Effect | None = None  # the first that the model may have had by then
+    effect: SideEffect | None = None  # the first that the model may have had by then
     repeats_in: list[_ModelRun] = field(default_factory=list)
 
 
 class Watch:
     """Give it to a script as its watcher."""
 
-    script: Script
+    module_run: ModuleRun
 
-    def __call__(self, script: Script) -> None:
+    def __call__(self, module_run: ModuleRun) -> None:
         """Start afresh, since a file may be run again with more fuel."""
         self.tests: dict[object, Test] = defaultdict(Test)
         self.callees: dict[object, dict[Value, None]] = defaultdict(dict)  # by call, within a pair
@@ -57,10 +57,10 @@ class Watch:
         self.first_calls: dict[object, tuple[Closure, Arguments]] = {}  # by function
         self.locs: dict[object, set[Term]] = defaultdict(set)  # by call of a class: its first argument, or `loc`
         self._run: _ModelRun | None = None
-        self.script = script
-        script.ev.on_call, script.ev.on_test = self._on_call, self._on_test
+        self.module_run = module_run
+        module_run.ev.on_call, module_run.ev.on_test = self._on_call, self._on_test
 
-    def effect_before(self, node: object) -> Effect | None:
+    def effect_before(self, node: object) -> SideEffect | None:
         """In a loop or a recursion, all that the model does may come before the test."""
         test = self.tests[node]
         if test.effect is not None:
@@ -70,13 +70,13 @@ class Watch:
                 return run.effects[0]
             if any(
                 run.born < cell.address and cell.address < run.last and _is_latent(cell)
-                for cell in self.script.ev.heap.written_cells()
+                for cell in self.module_run.ev.heap.written_cells()
             ):
-                return Effect("changes a latent in place", None)
+                return SideEffect("changes a latent in place", None)
         return None
 
     def _on_call(self, callee: Value, args: Arguments) -> None:
-        ev = self.script.ev
+        ev = self.module_run.ev
         party = ev.state(Stack).party
         if isinstance(callee, Closure) and isinstance(callee.definition, Definition):
             if not ev.context.probes:
@@ -91,10 +91,10 @@ class Watch:
         if party == "model" and self._run is not None:
             self._run.last = new_address() + 1_000  # the call may make a latent, and be the run's last
             if what := purity.of_call(callee, args, ev.callee):
-                self._run.effects.append(Effect(what, ev.place))
+                self._run.effects.append(SideEffect(what, ev.place))
 
     def _on_test(self, node: cst.BaseExpression, holds: Term) -> None:
-        ev, test, run = self.script.ev, self.tests[node], self._run
+        ev, test, run = self.module_run.ev, self.tests[node], self._run
         party = ev.state(Stack).party
         if party is not None or not ev.context.probes:
             test.parties.add(party)
@@ -105,15 +105,15 @@ class Watch:
             if len(ev.indices) > run.depth and run not in test.repeats_in:
                 test.repeats_in.append(run)
 
-    def _write(self, run: _ModelRun) -> Effect | None:
-        for location, (old, new) in self.script.ev.heap.changes(run.mark).items():
+    def _write(self, run: _ModelRun) -> SideEffect | None:
+        for location, (old, new) in self.module_run.ev.heap.changes(run.mark).items():
             owner, name = location
             if isinstance(owner, Cell) and _is_latent(owner):
-                return Effect("changes a latent in place", None)
-            if age(location) < run.born and stepping.overwrites(location, old, new):
+                return SideEffect("changes a latent in place", None)
+            if owner_address(location) < run.born and stepping.overwrites(location, old, new):
                 named = isinstance(name, str) and name.isidentifier()
                 kind = "a tensor" if isinstance(new, Data) else "a collection"
-                return Effect(f"assigns `{name}`" if named else f"changes {kind} that outlives the call", None)
+                return SideEffect(f"assigns `{name}`" if named else f"changes {kind} that outlives the call", None)
         return None
 
 

@@ -8,12 +8,12 @@ import libcst as cst
 
 from pyroguard.findings import Place
 from pyroguard.frontend.syntax.scopes import parameters
-from pyroguard.library.pyro.infer.coupling import Coupled
+from pyroguard.library.pyro.infer.coupling import CoupledGuide
 from pyroguard.library.pyro.infer.sides import model_of
-from pyroguard.pairs.call_sites import Occasion
+from pyroguard.pairs.call_sites import CallSite
 from pyroguard.report.common import location
 from pyroguard.rewrite.draft import Edit, Refusal, Text
-from pyroguard.rewrite.tree import Function, Tree, argument, descendants, last_name, unused
+from pyroguard.rewrite.tree import FunctionNode, Tree, argument, descendants, last_name, unused
 from pyroguard.rewrite.watch import Watch
 from pyroguard.values.model import Native, Value
 
@@ -34,12 +34,12 @@ class Wiring:
     rebound: set[cst.CSTNode] = field(default_factory=set)  # the functions whose names now mean the coupled guide
 
 
-def wire(text: Text, tree: Tree, watch: Watch, occasions: list[Occasion]) -> Wiring:
-    wiring, spelt = Wiring(), set()
+def wire(text: Text, tree: Tree, watch: Watch, call_sites: list[CallSite]) -> Wiring:
+    wiring, spelling = Wiring(), set()
     taken = {node.value for node in tree.nodes if isinstance(node, cst.Name)}
-    by_engine: dict[object, list[Occasion]] = {}
-    for occasion in occasions:
-        by_engine.setdefault(occasion.call.engine.place or occasion.guide, []).append(occasion)
+    by_engine: dict[object, list[CallSite]] = {}
+    for call_site in call_sites:
+        by_engine.setdefault(call_site.call.engine.place or call_site.guide, []).append(call_site)
     for group in by_engine.values():
         engine = group[0].call.engine
         if all(one.guide is None or _writes_itself(watch, one) for one in group):
@@ -53,7 +53,7 @@ def wire(text: Text, tree: Tree, watch: Watch, occasions: list[Occasion]) -> Wir
             raise Refusal(f"the engine at {_where(engine.place)} doesn't always have a guide")
         if not engine.answers and not all(_is_coupled(one.call.engine.guide) for one in group):
             wiring.edits += _couple(text, tree, model, guide, taken)
-            spelt.add((tree.source.text_of(model), tree.source.text_of(guide)))
+            spelling.add((tree.source.text_of(model), tree.source.text_of(guide)))
     for call in tree.nodes:
         if isinstance(call, cst.Call) and last_name(call.func) in (*_PREDICTORS, "couple"):
             model_at, guide_at = (
@@ -64,7 +64,7 @@ def wire(text: Text, tree: Tree, watch: Watch, occasions: list[Occasion]) -> Wir
                 continue
             if last_name(call.func) == "couple":
                 wiring.guides.add(guide_at)
-            elif (tree.source.text_of(model_at), tree.source.text_of(guide_at)) in spelt:
+            elif (tree.source.text_of(model_at), tree.source.text_of(guide_at)) in spelling:
                 wiring.guides.add(guide_at)
                 wiring.edits += _couple(text, tree, model_at, guide_at, taken)
     return wiring
@@ -74,18 +74,18 @@ def _where(place: Place) -> str:
     return location(place.span(), column=False)
 
 
-def _writes_itself(watch: Watch, occasion: Occasion) -> bool:
+def _writes_itself(watch: Watch, call_site: CallSite) -> bool:
     """An AutoGuide has no tests of the user's."""
-    guide, ev = occasion.call.engine.guide, watch.script.ev
-    ev.heap.become(occasion.heap)
-    is_users = occasion.guide is not None and isinstance(occasion.guide.place.node, Function)
+    guide, ev = call_site.call.engine.guide, watch.module_run.ev
+    ev.heap.become(call_site.heap)
+    is_users = call_site.guide is not None and isinstance(call_site.guide.place.node, FunctionNode)
     return guide is not None and not is_users and model_of(ev, guide) is not None
 
 
 def _is_coupled(guide: Value | None) -> bool:
-    while isinstance(guide, Native) and not isinstance(guide, Coupled):
+    while isinstance(guide, Native) and not isinstance(guide, CoupledGuide):
         guide = guide.wrapped()
-    return isinstance(guide, Coupled)
+    return isinstance(guide, CoupledGuide)
 
 
 def _arguments(tree: Tree, place: Place, engine: str) -> tuple[cst.BaseExpression, cst.BaseExpression]:
@@ -125,7 +125,7 @@ def _couple(
     return [*edits, *text.around(tree.source.span(guide), f"pyroguard.couple({name}, ", ")")]
 
 
-def _rebind(text: Text, tree: Tree, group: list[Occasion], wiring: Wiring) -> None:
+def _rebind(text: Text, tree: Tree, group: list[CallSite], wiring: Wiring) -> None:
     """With no engine in sight, the guide's own name comes to mean the coupled guide."""
     model, guide, engine = group[0].model, group[0].guide, group[0].call.engine
     assert guide is not None
@@ -143,7 +143,7 @@ def _rebind(text: Text, tree: Tree, group: list[Occasion], wiring: Wiring) -> No
         raise Refusal(
             f"no engine call shows where to couple `{guide.name}`, and the pair is not two of this file's own functions"
         )
-    if len({occasion.model for occasion in group}) > 1:
+    if len({call_site.model for call_site in group}) > 1:
         raise Refusal(f"`{guide.name}` serves several models, and no engine call shows which to couple it to")
     if any(isinstance(node, cst.Name) and node.value == guide.name for node in descendants(nodes[1].body)):
         raise Refusal(f"`{guide.name}` refers to itself, and no engine call shows where to couple it")
@@ -181,7 +181,7 @@ class Uses:
         function = self._tree.function_of(node)
         return node if function is None else self._function(function)
 
-    def _function(self, function: Function, makes: bool = False) -> cst.CSTNode | None:
+    def _function(self, function: FunctionNode, makes: bool = False) -> cst.CSTNode | None:
         if function in self._wiring.rebound:
             return None
         if isinstance(function, cst.Lambda):

@@ -7,7 +7,7 @@ so the listeners live in one global too.
 from collections import deque
 from collections.abc import Callable, Iterable
 
-Branch = tuple[str, bool]
+SentBranch = tuple[str, bool]
 
 
 class ProtocolError(Exception):
@@ -50,8 +50,8 @@ def receive(name: str) -> bool:
 class Mailbox:
     """The branches that one run of a model has sent, and which of them the guide has yet to receive."""
 
-    def __init__(self, sent: Iterable[Branch] = ()) -> None:
-        self.sent: list[Branch] = []
+    def __init__(self, sent: Iterable[SentBranch] = ()) -> None:
+        self.sent: list[SentBranch] = []
         self.unread: dict[str, deque[bool]] = {}
         for name, taken in sent:
             self.put(name, taken)

@@ -13,7 +13,7 @@ from pyro.poutine.runtime import _PYRO_STACK
 from pyro.poutine.trace_struct import Trace
 from pyro.poutine.util import site_is_subsample
 
-from pyroguard.runtime.channel import Branch, Mailbox, ProtocolError, listeners, not_yet_drawn
+from pyroguard.runtime.channel import Mailbox, ProtocolError, SentBranch, listeners, not_yet_drawn
 from pyroguard.runtime.coroutine import ModelCoroutine
 
 
@@ -61,7 +61,7 @@ class Follower(Recorder):
 class Execution:
     model: Trace
     guide: Trace
-    branches: list[Branch]
+    branches: list[SentBranch]
 
 
 def execute(

@@ -22,7 +22,7 @@ from pyro.poutine.util import site_is_subsample
 from torch.distributions import constraints
 from tqdm.auto import tqdm  # type: ignore[import-untyped, unused-ignore]
 
-from pyroguard.runtime.channel import Branch, Mailbox, ProtocolError, listeners
+from pyroguard.runtime.channel import Mailbox, ProtocolError, SentBranch, listeners
 from pyroguard.runtime.coupling import require_callable, uncoupled
 from pyroguard.runtime.joint import Follower, execute, is_latent, log_density, site_log_density
 
@@ -39,7 +39,7 @@ class _Impossible(BaseException):
 class _State:
     trace: Trace
     latents: Values
-    branches: list[Branch]
+    branches: list[SentBranch]
     log_density: float
 
 
@@ -156,7 +156,7 @@ def _latents(trace: Trace) -> Values:
     return {name: site["value"].detach() for name, site in nodes.items() if is_latent(site)}
 
 
-def _state(trace: Trace, branches: list[Branch]) -> _State:
+def _state(trace: Trace, branches: list[SentBranch]) -> _State:
     return _State(trace, _latents(trace), branches, log_density(trace).item())
 
 

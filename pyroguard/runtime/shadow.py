@@ -21,7 +21,7 @@ from pyro.poutine.substitute_messenger import SubstituteMessenger
 from pyro.poutine.trace_messenger import TraceMessenger
 from pyro.poutine.util import site_is_subsample
 
-from pyroguard.runtime.channel import Branch, ProtocolError, listeners, not_yet_drawn
+from pyroguard.runtime.channel import ProtocolError, SentBranch, listeners, not_yet_drawn
 from pyroguard.runtime.coroutine import ModelCoroutine
 from pyroguard.runtime.deferred import defer
 
@@ -143,7 +143,7 @@ class Shadow(ModelCoroutine, Messenger):
 class ReplayCheck:
     """Warns when the engine's run of the model does not repeat the branches that the guide was given."""
 
-    def __init__(self, branches: list[Branch], outer: list[Messenger]):
+    def __init__(self, branches: list[SentBranch], outer: list[Messenger]):
         self._pending = branches[::-1]
         self._outer = outer
 

@@ -51,12 +51,12 @@ def is_numpy_scalar(value: Value | None) -> bool:
 def view(base: Data, term: Term, shape: Shape | None = None) -> Data:
     """A tensor, or a piece of an unknown object, that shares the storage of `base`."""
     whole = term is base.term and shape == base.shape and not base.view
-    return Data(term, base.kind, shape, base.dtype, base.quiet, base.cells, not whole, base.seen)
+    return Data(term, base.kind, shape, base.dtype, base.no_sites, base.cells, not whole, base.seen)
 
 
-def unknown(term: Term, *, quiet: bool) -> Data:
+def unknown(term: Term, *, no_sites: bool) -> Data:
     """An object of unknown type. Two with one term are the same object."""
-    return Data(term, "unknown", quiet=quiet, cells=(Cell(0, term),))
+    return Data(term, "unknown", no_sites=no_sites, cells=(Cell(0, term),))
 
 
 def shape_of(value: Data) -> Shape:

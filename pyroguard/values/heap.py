@@ -19,8 +19,8 @@ from pyroguard.values.merging import bound, entry, merge, presence, same, tuple_
 from pyroguard.values.model import (
     MISSING,
     Cell,
+    CellGroup,
     Container,
-    Crowd,
     Data,
     Item,
     Missing,
@@ -38,7 +38,7 @@ RESHAPED = "<reshaped>"  # set, with a write to the storage, once a tensor's sha
 _CHANGED = Function("changed_in_place")
 
 
-def age(location: Location) -> int:
+def owner_address(location: Location) -> int:
     """The address of the location's owner; 0 for one that was always there."""
     owner = location[0]
     return owner if isinstance(owner, int) else owner.address if isinstance(owner, Cell) else 0
@@ -173,7 +173,7 @@ class Heap:
             for field, old in self.fields(owner).items():
                 if isinstance(old, Data):  # keys that aren't known may replace any of the data
                     term = algebra.apply(_CHANGED, old.term, source)
-                    self.set(owner, field, unknown(term, quiet=old.quiet))
+                    self.set(owner, field, unknown(term, no_sites=old.no_sites))
 
     def snapshot(self) -> Heap:
         copy = Heap()
@@ -188,7 +188,7 @@ class Heap:
     # Tensors
 
     def _held(self, cell: Cell) -> Term:
-        if isinstance(cell, Crowd):
+        if isinstance(cell, CellGroup):
             members = cell.everyone() if self._has_written_cells or self.reads is not None else ()
             changed = [now for member, seen in members if (now := self._held(member)) is not seen]
             return algebra.apply(_CHANGED, *changed) if changed else cell.original
@@ -215,8 +215,8 @@ class Heap:
         """Change `value` in place so that it is `term`, and return it as it now is."""
         exact = len(value.cells) == 1 and not value.view
         self._has_written_cells = True
-        crowds = [member for cell in value.cells if isinstance(cell, Crowd) for member, _ in cell.everyone()]
-        for cell in (*value.cells, *crowds):
+        groups = [member for cell in value.cells if isinstance(cell, CellGroup) for member, _ in cell.everyone()]
+        for cell in (*value.cells, *groups):
             stored = term if exact else algebra.apply(_CHANGED, self._held(cell), value.term, term)
             self.set(cell, CONTENT, Data(stored, "numeric"))
         return dataclasses.replace(value, term=term, seen=tuple(map(self._held, value.cells)))

@@ -10,7 +10,7 @@ from pyroguard.calculus.algebra import FALSE
 from pyroguard.calculus.terms import Formatted, Select, Term, subterms
 from pyroguard.values import sequences
 from pyroguard.values.merging import entry, substitute, terms_in
-from pyroguard.values.model import Container, Item, Parts, Run, Seq, Value
+from pyroguard.values.model import Container, Item, Parts, Repeated, Seq, Value
 from pyroguard.values.protocol import Evaluator
 
 _Key = tuple[Value, tuple[Term, ...]]  # with the indices of the runs around it
@@ -28,16 +28,16 @@ class Views(dict[Seq, tuple[Container, Parts, Callable[[], Parts]]]):
 
 def listed(ev: Evaluator, entries: Parts) -> Parts:
     """The entries, for a use that counts them or walks them."""
-    if not any(isinstance(part, Run) for part in entries) or not _may_repeat(ev, entries):
+    if not any(isinstance(part, Repeated) for part in entries) or not _may_repeat(ev, entries):
         return entries
-    return sequences.forget(ev, entries, "a loop may have stored one key of this dict more than once")
+    return sequences.havoc(ev, entries, "a loop may have stored one key of this dict more than once")
 
 
 def _keys(entries: Parts, indices: tuple[Term, ...] = ()) -> Iterator[_Key]:
     for part in entries:
         if isinstance(part, Item):
             yield entry(part.value)[0], indices
-        elif isinstance(part, Run):
+        elif isinstance(part, Repeated):
             yield from _keys(part.parts, (*indices, part.index))
 
 
@@ -66,5 +66,5 @@ def _may_meet(ev: Evaluator, one: _Key, other: _Key) -> bool:
         return terms_in(substitute(one[0], dict(zip(one[1], other[1], strict=False)))) == terms_in(other[0])
     (key, indices), rival = (one, other[0]) if one[1] else (other, one[0])
     turn = ev.variable("i")
-    run = Run(turn, ev.variable("n"), (Item(substitute(key, {indices[-1]: turn})),))
+    run = Repeated(turn, ev.variable("n"), (Item(substitute(key, {indices[-1]: turn})),))
     return sequences.contains(ev, (run,), rival) is not FALSE

@@ -17,8 +17,8 @@ from pyroguard.values.model import (
     MISSING,
     Bound,
     Cell,
+    CellGroup,
     Choice,
-    Crowd,
     Data,
     External,
     Item,
@@ -26,8 +26,8 @@ from pyroguard.values.model import (
     Native,
     Part,
     Parts,
+    Repeated,
     Rest,
-    Run,
     Seq,
     Slice,
     Value,
@@ -142,15 +142,17 @@ def _merge_data(test: Term, then: Data, otherwise: Data, kind: Kind) -> Data:
         # The old cells are the ones that others may hold: inputs, latents, attributes.
         cells = sorted(seen, key=lambda cell: cell.address)
         between = cells[MAX_ALIASES // 2 : 1 - MAX_ALIASES // 2]
-        crowd = Crowd(between[0].address or 1, term)
-        crowd.members = {cell: seen.pop(cell) for cell in between}
-        seen[crowd] = term
+        group = CellGroup(between[0].address or 1, term)
+        group.members = {cell: seen.pop(cell) for cell in between}
+        seen[group] = term
     shape = None
     if kind != "unknown" or (then.shape or otherwise.shape) is not None:
         shape = shapes.join(test, data.shape_of(then), data.shape_of(otherwise))
     whole = then.cells == otherwise.cells and not (then.view or otherwise.view)
     dtype = then.dtype if then.dtype == otherwise.dtype else None
-    return Data(term, kind, shape, dtype, then.quiet and otherwise.quiet, tuple(seen), not whole, tuple(seen.values()))
+    return Data(
+        term, kind, shape, dtype, then.no_sites and otherwise.no_sites, tuple(seen), not whole, tuple(seen.values())
+    )
 
 
 def guarded(parts: Parts, guard: Term) -> Parts:
@@ -162,11 +164,11 @@ def guarded(parts: Parts, guard: Term) -> Parts:
         if isinstance(part, Item):
             if (both := algebra.and_(guard, part.guard)) is not FALSE:
                 result.append(Item(part.value, both))
-        elif isinstance(part, Run):
-            result.append(Run(part.index, algebra.ite(guard, part.count, algebra.ZERO), part.parts))
+        elif isinstance(part, Repeated):
+            result.append(Repeated(part.index, algebra.ite(guard, part.count, algebra.ZERO), part.parts))
         else:
             term = algebra.ite(guard, part.source.term, algebra.NONE)
-            result.append(Rest(data.unknown(term, quiet=part.source.quiet)))
+            result.append(Rest(data.unknown(term, no_sites=part.source.no_sites)))
     return tuple(result)
 
 
@@ -235,7 +237,7 @@ def transform(
                 held if cell.address else on_term(held) for cell, held in zip(cells, value.seen, strict=True)
             )
             shared = value.view or any(cell.address for cell in cells)
-            return Data(term, value.kind, shape, value.dtype, value.quiet, cells, shared, seen)
+            return Data(term, value.kind, shape, value.dtype, value.no_sites, cells, shared, seen)
         case Choice():
             return _transform_choice(value, on_term, on_object, {})
         case Seq(parts, kind, fields):
@@ -288,11 +290,11 @@ def transform_parts(
         if isinstance(part, Item):
             if (guard := on_term(part.guard)) is not FALSE:
                 result.append(Item(transform(part.value, on_term, on_object), guard))
-        elif isinstance(part, Run):
+        elif isinstance(part, Repeated):
             if (count := on_term(part.count)) is not algebra.ZERO:
-                result.append(Run(part.index, count, transform_parts(part.parts, on_term, on_object)))
+                result.append(Repeated(part.index, count, transform_parts(part.parts, on_term, on_object)))
         else:
-            result.append(Rest(data.unknown(on_term(part.source.term), quiet=part.source.quiet)))
+            result.append(Rest(data.unknown(on_term(part.source.term), no_sites=part.source.no_sites)))
     return tuple(result)
 
 
@@ -361,5 +363,5 @@ def values_in(value: Value) -> Iterator[Value]:
             pending += held.values()
         elif isinstance(held, Arguments):
             pending += (*held.values(), *held.more_positional, *held.more_keywords)
-        elif isinstance(held, (Seq, Choice, Bound, Slice, Native, Item, Run, Rest)):
+        elif isinstance(held, (Seq, Choice, Bound, Slice, Native, Item, Repeated, Rest)):
             pending += (getattr(held, name) for name in getattr(held, "__dataclass_fields__", ()))

@@ -7,14 +7,14 @@ from collections.abc import Iterable, Sequence
 
 from pyroguard.calculus.terms import LeafRef
 from pyroguard.values import data
-from pyroguard.values.heap import CONTENT, Location, age, stored
+from pyroguard.values.heap import CONTENT, Location, owner_address, stored
 from pyroguard.values.holders import is_object
 from pyroguard.values.merging import bound, merge, presence, same, terms_in, tuple_of, values_in
 from pyroguard.values.model import MISSING, Cell, Data, Rest, Seq, Value
 from pyroguard.values.protocol import Evaluator
 
 MAX_CANDIDATES = 4
-Histories = dict[Location, list[Value]]  # what each location has held
+ModSet = dict[Location, list[Value]]  # what each location has held
 
 
 def is_users(location: Location) -> bool:
@@ -25,11 +25,11 @@ def is_users(location: Location) -> bool:
     return isinstance(name, tuple) and name[:1] == ("item",)
 
 
-def histories(writes: Iterable[tuple[Location, Sequence[Value]]], born: int) -> Histories:
+def from_writes(writes: Iterable[tuple[Location, Sequence[Value]]], born: int) -> ModSet:
     """Those of the program's locations that are older than `born` and have changed."""
-    found: Histories = {}
+    found: ModSet = {}
     for location, values in writes:
-        if age(location) < born and is_users(location):
+        if owner_address(location) < born and is_users(location):
             held = found.setdefault(location, [])
             for value in (stored(location, value) for value in values):
                 if not any(same(value, other) for other in held[-MAX_CANDIDATES:]):
@@ -37,9 +37,9 @@ def histories(writes: Iterable[tuple[Location, Sequence[Value]]], born: int) -> 
     return {location: held for location, held in found.items() if len(held) > 1}
 
 
-def one_of(ev: Evaluator, changed: Histories, reason: str) -> None:
+def one_of(ev: Evaluator, changed: ModSet, reason: str) -> None:
     """Give each location one of the values that it has held."""
-    scope = frozenset(ev.scope())
+    scope = frozenset(ev.loop_indices())
     with ev.heap.one_write():
         for location, (value, *others) in changed.items():
             known = scope.union(*(term.variables for term in terms_in(value)))
@@ -52,7 +52,7 @@ def one_of(ev: Evaluator, changed: Histories, reason: str) -> None:
             ev.heap.set(*location, value)
 
 
-def blur(ev: Evaluator, changed: Histories, reason: str) -> None:
+def havoc(ev: Evaluator, changed: ModSet, reason: str) -> None:
     """Give each location an unknown value."""
     with ev.heap.one_write():
         for location, held in changed.items():
@@ -64,7 +64,7 @@ def _anything(ev: Evaluator, location: Location, held: Sequence[Value], reason: 
         return Data(ev.leaf("changed", reason=reason), "numeric")
     present = [bound(value) for value in held if value is not MISSING]
     everything = tuple_of(*present)
-    unknown = ev.unknown(reason, quiet=not ev.may_sample(everything))
+    unknown = ev.unknown(reason, no_sites=not ev.may_sample(everything))
     stands_for(ev, unknown, everything)
     if location[1] == CONTENT and isinstance(present[0], Seq):
         return dataclasses.replace(present[0], parts=(Rest(unknown),))

@@ -47,7 +47,7 @@ class Cell(NamedTuple):
     original: Term
 
 
-class Crowd(Cell):
+class CellGroup(Cell):
     """Stands for several cells, so that a chain of joins doesn't list them again and again."""
 
     members: dict[Cell, Term]  # with what each held
@@ -60,11 +60,11 @@ class Crowd(Cell):
         return self is not other
 
     def everyone(self) -> Iterator[tuple[Cell, Term]]:
-        pending: list[Crowd] = [self]
+        pending: list[CellGroup] = [self]
         seen: set[Cell] = set()
         while pending:
             for cell, held in pending.pop().members.items():
-                if not isinstance(cell, Crowd):
+                if not isinstance(cell, CellGroup):
                     yield cell, held
                 elif cell not in seen:
                     seen.add(cell)
@@ -79,7 +79,7 @@ class Data(Value):
     kind: Kind
     shape: Shape | None = None  # None: that of a scalar or, for the other kinds, unknown
     dtype: Dtype | None = None
-    quiet: bool = True  # calling it, or anything reached from it, draws no sites
+    no_sites: bool = True  # calling it, or anything reached from it, draws no sites
     cells: tuple[Cell, ...] = ()  # the storage that it may share
     view: bool = False  # it shows its storage in part, or rearranged
     seen: tuple[Term, ...] = ()  # what the cells held when `term` was right; empty for their originals
@@ -111,7 +111,7 @@ class Item:
 
 
 @entity
-class Run:
+class Repeated:
     """`parts` once for each `index` below `count`."""
 
     index: Term
@@ -126,7 +126,7 @@ class Rest:
     source: Data
 
 
-Part = Item | Run | Rest
+Part = Item | Repeated | Rest
 Parts = tuple[Part, ...]
 
 
@@ -277,6 +277,6 @@ class Native(Value):
         """A term that determines it."""
         return None
 
-    def is_quiet(self) -> bool:
+    def has_no_sites(self) -> bool:
         """Whether using it draws no sites, beyond what the values in its fields may draw."""
         return True

@@ -51,7 +51,7 @@ class NoneTested(Event):
 
 
 @dataclass(frozen=True, slots=True)
-class Misfit(Event):
+class BindError(Event):
     """A call's arguments don't bind."""
 
     function: str
@@ -75,7 +75,7 @@ class Evaluator(Protocol):
 
     def variable(self, name: str, sort: Sort = "int") -> Var: ...
 
-    def scope(self) -> tuple[Term, ...]:
+    def loop_indices(self) -> tuple[Term, ...]:
         """The indices of the enclosing loops, and the activation of the enclosing procedure."""
 
     def leaf(
@@ -83,7 +83,7 @@ class Evaluator(Protocol):
     ) -> LeafRef:
         """A new leaf, which differs in each turn of the enclosing loops."""
 
-    def unknown(self, reason: str, *, quiet: bool = True, kind: Kind = "unknown") -> Data:
+    def unknown(self, reason: str, *, no_sites: bool = True, kind: Kind = "unknown") -> Data:
         """A new opaque value."""
 
     @property
@@ -221,7 +221,7 @@ class Evaluator(Protocol):
     def havoc(self, value: Value, reason: str) -> None:
         """Forget the content of the mutable objects that the value reaches."""
 
-    def unmodelled(self, name: str, args: Arguments, *, quiet: bool, mutates: bool = True) -> Data:
+    def unmodelled(self, name: str, args: Arguments, *, no_sites: bool, mutates: bool = True) -> Data:
         """Call something of which nothing is known, except that a `quiet` one draws no sites of its own."""
 
 
@@ -241,7 +241,7 @@ class Library(Protocol):
     def owns(self, module: str) -> bool:
         """Whether the module is modelled, so that its source isn't read even where the project holds it."""
 
-    def is_quiet(self, name: str) -> bool:
+    def has_no_sites(self, name: str) -> bool:
         """Whether the dotted name is in a library that draws no sites."""
 
     def effect(self, name: str) -> Effect:

@@ -14,7 +14,7 @@ from pyroguard.values.merging import bound as bound
 from pyroguard.values.merging import entry, merge, same, substitute_parts
 from pyroguard.values.merging import presence as presence
 from pyroguard.values.merging import tuple_of as tuple_of
-from pyroguard.values.model import MISSING, Data, Item, Part, Parts, Rest, Run, Seq, Value
+from pyroguard.values.model import MISSING, Data, Item, Part, Parts, Repeated, Rest, Seq, Value
 from pyroguard.values.protocol import Evaluator
 
 MAX_EXPANSION = 1024
@@ -28,7 +28,7 @@ def items(values: Iterable[Value]) -> Parts:
 def indexed(ev: Evaluator, count: Term, element: Callable[[Term], Value]) -> Parts:
     """`[element(k) for k in range(count)]`, for a pure `element`. The count must not be negative."""
     index = ev.variable("i")
-    return () if count is ZERO else (Run(index, count, (Item(element(index)),)),)
+    return () if count is ZERO else (Repeated(index, count, (Item(element(index)),)),)
 
 
 def unrolled(parts: Parts, limit: int = MAX_EXPANSION) -> list[Item] | None:
@@ -38,10 +38,10 @@ def unrolled(parts: Parts, limit: int = MAX_EXPANSION) -> list[Item] | None:
         if isinstance(part, Item):
             result.append(part)
             continue
-        count = algebra.integer_of(part.count) if isinstance(part, Run) else None
+        count = algebra.integer_of(part.count) if isinstance(part, Repeated) else None
         if count is None or count > limit - len(result):
             return None
-        assert isinstance(part, Run)
+        assert isinstance(part, Repeated)
         for turn in range(count):
             inner = unrolled(substitute_parts(part.parts, {part.index: algebra.const(turn)}), limit - len(result))
             if inner is None:
@@ -120,13 +120,13 @@ def _part_element(ev: Evaluator, part: Part, position: Term) -> Value:
 
 def some_element(ev: Evaluator, parts: Parts) -> Data:
     """An element, where there is no telling which."""
-    unknown = ev.unknown("it is taken from a collection that isn't followed", quiet=not ev.may_sample(Seq(parts)))
+    unknown = ev.unknown("it is taken from a collection that isn't followed", no_sites=not ev.may_sample(Seq(parts)))
     return mod_sets.stands_for(ev, unknown, Seq(parts))
 
 
-def forget(ev: Evaluator, parts: Parts, reason: str) -> Parts:
+def havoc(ev: Evaluator, parts: Parts, reason: str) -> Parts:
     """An unknown collection of some of these elements, in any order."""
-    return (Rest(mod_sets.stands_for(ev, ev.unknown(reason, quiet=not ev.may_sample(Seq(parts))), Seq(parts))),)
+    return (Rest(mod_sets.stands_for(ev, ev.unknown(reason, no_sites=not ev.may_sample(Seq(parts))), Seq(parts))),)
 
 
 def sliced(ev: Evaluator, parts: Parts, start: Term | None, stop: Term | None, step: int) -> Parts:
@@ -194,7 +194,7 @@ def contains(ev: Evaluator, parts: Parts, wanted: Value, *, hashed: bool = False
     return algebra.or_(*found)
 
 
-def _search(ev: Evaluator, run: Run, test: Callable[[Parts], Term]) -> tuple[Term, Term | None]:
+def _search(ev: Evaluator, run: Repeated, test: Callable[[Parts], Term]) -> tuple[Term, Term | None]:
     """Whether some turn of the run passes the test and, if only one can, which."""
     passes = test(run.parts)
     if run.index not in passes.variables:
@@ -252,8 +252,8 @@ def project(parts: Parts, function: Callable[[Value], Value], on_rest: Callable[
     for part in parts:
         if isinstance(part, Item):
             result.append(Item(function(part.value), part.guard))
-        elif isinstance(part, Run):
-            result.append(Run(part.index, part.count, project(part.parts, function, on_rest)))
+        elif isinstance(part, Repeated):
+            result.append(Repeated(part.index, part.count, project(part.parts, function, on_rest)))
         else:
             result += on_rest(part.source)
     return tuple(result)

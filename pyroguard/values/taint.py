@@ -39,7 +39,7 @@ def _key(value: Value) -> Hashable:
 
 
 def _taint(ev: Evaluator, reason: str, advice: str | None) -> Taint:
-    since = 0 if ev.scope() or ev.in_pair() else new_address()
+    since = 0 if ev.loop_indices() or ev.in_pair() else new_address()
     return Taint(Opaque(reason, ev.place, advice), since, ev.skipped)
 
 

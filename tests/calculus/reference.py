@@ -32,14 +32,14 @@ from pyroguard.calculus.commands import (
     Signal,
     walk,
 )
-from pyroguard.calculus.evaluate import Undetermined, Value, evaluate
+from pyroguard.calculus.evaluate import Concrete, Undetermined, evaluate
 from pyroguard.calculus.terms import Latent, Received, Term
 from tests.calculus.traces import LOG_DENSITIES, Drawn, Fold, Message, Picked, Sender, Trace, holds
 
 MAX_STEPS = 100_000
 
 Party = Literal["model", "guide"]
-Environment = dict[Term, Value]
+Environment = dict[Term, Concrete]
 M = TypeVar("M", Drawn, Picked, Fold)
 
 
@@ -54,7 +54,7 @@ class Request:
     address: str
     observed: bool
     family: str
-    arguments: dict[str, Value]
+    arguments: dict[str, Concrete]
 
 
 class Partner(Protocol):
@@ -69,13 +69,13 @@ class Partner(Protocol):
 
 
 @dataclass(slots=True)
-class Run:
+class Evaluation:
     log_weight: float = 0.0
     values: dict[str, float] = field(default_factory=dict)  # the latents
     signals: dict[str, bool] = field(default_factory=dict)
 
 
-def run(program: Program, party: Party, partner: Partner, inputs: Mapping[Term, Value] | None = None) -> Run:
+def run(program: Program, party: Party, partner: Partner, inputs: Mapping[Term, Concrete] | None = None) -> Evaluation:
     """Evaluate the program against a partner. `inputs` gives the values of its leaves and parameters."""
     machine = _Machine(program, party, partner)
     machine.command(program.body, dict(inputs or {}))
@@ -83,7 +83,7 @@ def run(program: Program, party: Party, partner: Partner, inputs: Mapping[Term, 
 
 
 def weigh(
-    program: Program, party: Party, latent: Trace, obs: Trace = (), inputs: Mapping[Term, Value] | None = None
+    program: Program, party: Party, latent: Trace, obs: Trace = (), inputs: Mapping[Term, Concrete] | None = None
 ) -> float:
     """The log weight of the two traces. Raises `Stuck` if the judgment has no derivation."""
     partner = _Traces(deque(latent), deque(obs))
@@ -93,7 +93,9 @@ def weigh(
     return result.log_weight
 
 
-def weigh_by_name(program: Program, party: Party, other: Run, inputs: Mapping[Term, Value] | None = None) -> float:
+def weigh_by_name(
+    program: Program, party: Party, other: Evaluation, inputs: Mapping[Term, Concrete] | None = None
+) -> float:
     """The log weight that the program's latent sites give the values of another run, as Pyro would replay them."""
     try:
         machine = _Machine(program, party, _Replay(other), observes=False)
@@ -113,7 +115,7 @@ def _speaks(command: Command) -> bool:
 
 class _Machine:
     def __init__(self, program: Program, party: Party, partner: Partner, observes: bool = True) -> None:
-        self.run = Run()
+        self.run = Evaluation()
         self._procedures = {procedure.name: procedure for procedure in program.procedures}
         self._party, self._partner, self._observes = party, partner, observes
         self._steps = 0
@@ -146,13 +148,13 @@ class _Machine:
             case _:
                 assert_never(command)
 
-    def _value(self, term: Term, environment: Environment) -> Value:
+    def _value(self, term: Term, environment: Environment) -> Concrete:
         try:
             return evaluate(term, environment, self._read)
         except Undetermined as error:
             raise Stuck(f"{term!r} has no value") from error
 
-    def _read(self, term: Term, arguments: tuple[Value, ...]) -> Value:
+    def _read(self, term: Term, arguments: tuple[Concrete, ...]) -> Concrete:
         if isinstance(term, Latent) and arguments[0] in self.run.values:
             return self.run.values[arguments[0]]
         if isinstance(term, Received) and arguments[0] in self.run.signals:
@@ -242,7 +244,7 @@ def _next(trace: deque[Message], kind: type[M]) -> M:
 
 @dataclass(slots=True)
 class _Replay:
-    other: Run
+    other: Evaluation
 
     def sample(self, request: Request) -> float:
         if request.address not in self.other.values:

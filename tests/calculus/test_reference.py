@@ -7,7 +7,7 @@ from pyroguard.calculus.commands import RET, Abort, Call, Cond, Loop, Opaque, Pr
 from pyroguard.calculus.terms import Leaf
 from pyroguard.guidetypes.infer import infer
 from tests.calculus.build import draw, ex_1_guide, ex_1_model, normal, pcfg, seq, term, value, variable
-from tests.calculus.reference import Run, Stuck, weigh, weigh_by_name
+from tests.calculus.reference import Evaluation, Stuck, weigh, weigh_by_name
 from tests.calculus.traces import LOG_DENSITIES, Drawn, Fold, Picked
 from tests.guidetypes.trace_typing import has_type
 
@@ -69,10 +69,10 @@ def test_a_signal_comes_from_the_side_that_sends_it(party, sender):
 
 def test_replay_goes_by_name_in_any_order_and_takes_the_models_signals():
     guide = Program(seq(Signal(term("s"), None), Cond(a.received(term("s")), draw("y", normal()), RET)))
-    assert weigh_by_name(guide, "guide", Run(values={"y": 0}, signals={"s": True})) == pytest.approx(log_phi(0))
-    assert weigh_by_name(guide, "guide", Run(values={"y": 0}, signals={"s": False})) == -math.inf
+    assert weigh_by_name(guide, "guide", Evaluation(values={"y": 0}, signals={"s": True})) == pytest.approx(log_phi(0))
+    assert weigh_by_name(guide, "guide", Evaluation(values={"y": 0}, signals={"s": False})) == -math.inf
     swapped = Program(seq(draw("y", normal()), draw("x", normal(1))))
-    assert weigh_by_name(swapped, "guide", Run(values={"x": 1, "y": 0})) == pytest.approx(2 * log_phi(0))
+    assert weigh_by_name(swapped, "guide", Evaluation(values={"x": 1, "y": 0})) == pytest.approx(2 * log_phi(0))
 
 
 @pytest.mark.parametrize("body", [Abort(), Opaque("unseen"), Loop(variable("i"), RET)])

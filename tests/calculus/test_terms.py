@@ -8,7 +8,7 @@ from pyroguard.calculus import algebra as a
 from pyroguard.calculus import terms
 from pyroguard.calculus.binders import first, fold, rebuild
 from pyroguard.calculus.domains import POSITIVE, within
-from pyroguard.calculus.terms import Const, Function, Leaf, Sum, Variable, expect, forget_results, subterms
+from pyroguard.calculus.terms import Const, Function, Leaf, Sum, Variable, clear_results, expect, subterms
 from pyroguard.logic.ranges import bounds
 
 
@@ -41,7 +41,7 @@ def test_terms_are_freed_once_the_caches_are_emptied():
     bounds(term.args[0])
     own = [weakref.ref(part) for part in subterms(term) if part.args and part.sort != "str"]  # those over the leaf
     del term
-    forget_results()
+    clear_results()
     gc.collect()  # a substitution is a recursive closure
     assert len(own) >= 10 and [alive() for alive in own] == [None] * len(own)
 
@@ -49,7 +49,7 @@ def test_terms_are_freed_once_the_caches_are_emptied():
 def test_a_term_that_is_held_stays_the_only_one_of_its_form():
     x = a.leaf(Leaf("x", 1, "real"))
     held = a.add(a.unary("exp", x), a.ONE)
-    forget_results()
+    clear_results()
     assert a.add(a.ONE, a.unary("exp", x)) is held
 
 

@@ -27,6 +27,6 @@ for fault in ("Point()", "Point(1).x = 2", "del Point(1).x"):
 
 def test_dataclasses_behave_the_same_when_compiled_late():
     usual = run(sys.executable, "-c", PROGRAM)
-    hastened = run(sys.executable, "-c", f"from pyroguard.cli import startup; startup.hasten()\n{PROGRAM}")
+    fast = run(sys.executable, "-c", f"from pyroguard.cli import startup; startup.fast_startup()\n{PROGRAM}")
     assert usual.stdout.startswith("True Point(x=1, y=()) True 1\n")
-    assert (hastened.stdout, hastened.stderr) == (usual.stdout, "")
+    assert (fast.stdout, fast.stderr) == (usual.stdout, "")

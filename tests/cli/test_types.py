@@ -3,7 +3,7 @@ import re
 import pytest
 
 from pyroguard.analysis import check_file
-from pyroguard.api.large_stack import deeply
+from pyroguard.api.large_stack import with_large_stack
 from pyroguard.guidetypes.wellformed import defects
 from pyroguard.project.project import Project
 from pyroguard.report.table import table
@@ -30,7 +30,7 @@ def test_the_grammar_is_a_recursive_operator_on_both_sides(folder):
 
 @pytest.mark.parametrize("path", sorted(PAPER.glob("*.py")), ids=lambda path: path.stem)
 def test_the_papers_programs_have_well_formed_types(path):
-    pairs = deeply(lambda: check_file(Project(PAPER), path))
+    pairs = with_large_stack(lambda: check_file(Project(PAPER), path))
     assert pairs
     assert [defect for pair in pairs for side in (pair.model_type, pair.guide_type) for defect in defects(side)] == []
 

@@ -3,7 +3,7 @@
 import math
 import random
 
-from pyroguard.compare.outcome import Setting
+from pyroguard.compare.outcome import EngineSetting
 from pyroguard.compare.pair import compare
 from pyroguard.guidetypes.infer import infer
 from tests.calculus.programs import Generator, GuideWriter, simulate
@@ -14,7 +14,7 @@ RUNS = 25
 
 
 def verdict(model, guide, inference="importance"):
-    return compare(infer(model, "model"), infer(guide, "guide"), Setting(inference)).verdict
+    return compare(infer(model, "model"), infer(guide, "guide"), EngineSetting(inference)).verdict
 
 
 def covers(judge, party, source, rng):

@@ -10,7 +10,7 @@ from pyroguard.calculus import algebra as a
 from pyroguard.calculus.commands import RET, Call, Cond, Loop, Program, commands_of
 from pyroguard.guidetypes.infer import infer
 from pyroguard.guidetypes.printer import show_type, show_typing
-from pyroguard.guidetypes.syntax import Apply, Choice, Draw, End, Repeat
+from pyroguard.guidetypes.syntax import Apply, ChoiceType, Draw, End, Repeat
 from pyroguard.guidetypes.wellformed import defects
 from tests.calculus.build import draw, ex_1_guide, ex_1_model, normal, seq, term, value
 from tests.calculus.programs import SAMPLERS, Generator, GuideWriter, simulate
@@ -42,7 +42,7 @@ def inhabitant(protocol, rng, channel):
                 law = node.site.law
                 arguments = {given.name: a.number_of(given.value) or 0 for given in law.arguments}
                 trace.append(Drawn(SAMPLERS[law.family](rng, **arguments)))
-            elif isinstance(node, Choice):
+            elif isinstance(node, ChoiceType):
                 follow(node.then if pick(0.5, depth) else node.otherwise, depth)
             elif isinstance(node, Repeat):
                 while node.count is None or pick(0.5, depth):

@@ -14,7 +14,7 @@ from pyroguard.calculus.algebra import FALSE, TRUE, number_of
 from pyroguard.calculus.commands import Sample
 from pyroguard.guidetypes import syntax
 from pyroguard.guidetypes.direction import signal_connective
-from pyroguard.guidetypes.syntax import Apply, Channel, Choice, Draw, End, GuideType, Never, Repeat, Typing, Unknown
+from pyroguard.guidetypes.syntax import Apply, Channel, ChoiceType, Draw, End, GuideType, Never, Repeat, Typing, Unknown
 from tests.calculus.traces import Drawn, Fold, Message, Picked, Sender, Trace, holds
 
 _Positions = frozenset[int]
@@ -54,7 +54,7 @@ class _Recogniser:
                 case Draw(site):  # TT:∧
                     if site.role in ("latent", "observed"):
                         at = frozenset(i + 1 for i in at if i < len(self._trace) and _inhabits(self._trace[i], site))
-                case Choice(_, then, otherwise):  # TT:&
+                case ChoiceType(_, then, otherwise):  # TT:&
                     at = self._ends(then, self._picked(at, True)) | self._ends(otherwise, self._picked(at, False))
                 case syntax.Message(signal):  # TT:& or TT:⊕, with equal arms
                     connective = signal_connective(signal, self._party, self._channel)

@@ -10,7 +10,7 @@ from pyroguard.calculus.domains import Domain, within
 from pyroguard.calculus.evaluate import decide
 from pyroguard.calculus.terms import Function, Leaf
 from pyroguard.logic.atoms import congruent
-from pyroguard.logic.smt import Engine
+from pyroguard.logic.smt import SmtSolver
 from pyroguard.logic.solver import Impossible, Question, Solver, Undecided, Witness
 from pyroguard.logic.tableau import contradictory
 from tests.programs import ROOT
@@ -68,19 +68,19 @@ def test_intervals_refute_only_what_is_false():
 
 
 def test_free_leaves_are_always_decided_and_rightly():
-    rng, solver = random.Random(1), Solver(NoLatents(), Engine())
+    rng, solver = random.Random(1), Solver(NoLatents(), SmtSolver())
     for _ in range(80):
         test = formula(rng, FREE)
-        solver.engine.refresh()
+        solver.smt.refresh()
         answer = solver.decide(Question(test))
         assert isinstance(answer, Witness if holds_somewhere(test, FREE) else Impossible), test
 
 
 def test_a_witness_holds_whatever_the_opaque_leaves_are():
-    rng, solver, kinds = random.Random(2), Solver(NoLatents(), Engine()), set()
+    rng, solver, kinds = random.Random(2), Solver(NoLatents(), SmtSolver()), set()
     for _ in range(40):
         test = formula(rng, [FREE[0], OPAQUE])
-        solver.engine.refresh()
+        solver.smt.refresh()
         answer = solver.decide(Question(test))
         kinds.add(type(answer))
         if isinstance(answer, Witness):
@@ -105,7 +105,7 @@ def test_rounding_is_no_witness():
         moved = A.or_(A.lt(either, x), A.lt(A.add(x, shift), A.add(either, shift)))
         for low in (-0.09, 0.01, 0.3):
             inside = A.and_(A.lt(A.const(low), x), A.lt(x, A.const(low + 0.013)))
-            assert isinstance(Solver(NoLatents(), Engine()).decide(Question(A.and_(moved, inside))), Undecided)
+            assert isinstance(Solver(NoLatents(), SmtSolver()).decide(Question(A.and_(moved, inside))), Undecided)
 
 
 def test_terms_that_share_their_parts_are_compared_once():

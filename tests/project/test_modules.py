@@ -3,7 +3,7 @@ import pytest
 from pyroguard.project.index import Index
 from pyroguard.project.outline import outline
 from pyroguard.project.project import Project
-from pyroguard.project.text import Cell
+from pyroguard.project.text import CodeCell
 from tests.programs import save
 
 FILES = """
@@ -75,5 +75,5 @@ def test_inputs_hold_until_an_answer_changes(project):
     ],
 )
 def test_outline(code, imports, uses_pyro):
-    cells = (Cell(None, code, code),)
+    cells = (CodeCell(None, code, code),)
     assert outline("m.py", cells, Index(cells))[:2] == (uses_pyro, tuple(imports))

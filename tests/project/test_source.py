@@ -19,7 +19,7 @@ def test_spans_agree_with_libcst(module):
     expected = MetadataWrapper(file.modules[0], unsafe_skip_copy=True).resolve(PositionProvider)
     for node in expected:
         if isinstance(node, cst.BaseExpression | cst.BaseSmallStatement | cst.BaseStatement | cst.Param):
-            span, wanted = file.span(node), expected[node.name if isinstance(node, positions.Definition) else node]
+            span, wanted = file.span(node), expected[node.name if isinstance(node, positions.DefinitionNode) else node]
             assert (span.line, span.column - 1) == (wanted.start.line, wanted.start.column)
             assert (span.end_line, span.end_column - 1) == (wanted.end.line, wanted.end.column)
 

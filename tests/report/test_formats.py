@@ -8,7 +8,7 @@ import pytest
 
 from pyroguard.findings import Finding, Label, PairReport, Report, Side, Span
 from pyroguard.report import render
-from pyroguard.report.common import Setting
+from pyroguard.report.common import OutputSetting
 from pyroguard.report.github import job_summary
 
 LINES = {
@@ -30,7 +30,7 @@ FAULT = Finding(
 MODEL, GUIDE = Side("model", Span("my models.ipynb", 1, 5, 1, 10, 3)), Side("guide", Span("guides.py", 1, 5, 1, 10))
 PAIR = PairReport(MODEL, GUIDE, "svi", "mismatch", (FAULT,))
 REPORT = Report((PAIR,))
-SETTING = Setting(lines=lambda span: LINES[span.path])
+SETTING = OutputSetting(lines=lambda span: LINES[span.path])
 
 
 def test_full_at_80_columns():
@@ -63,14 +63,14 @@ error[guide-outside-support]: the guide can draw `z_{i}` where the model has no
 def test_a_long_line_is_cut_around_its_span():
     line = "x = " + "a" * 500 + "(HERE)" + "b" * 500
     report = Report(findings=(replace(FAULT, span=Span("m.py", 1, 506, 1, 510), related=()),))
-    code, underline = render(report, "full", Setting(lambda span: [line], width=80)).splitlines()[4:6]
+    code, underline = render(report, "full", OutputSetting(lambda span: [line], width=80)).splitlines()[4:6]
     assert len(code) <= 80
     assert code[underline.index("^") : underline.rindex("^") + 1] == "HERE"
 
 
 def test_a_long_span_shows_its_ends():
     report = Report(findings=(replace(FAULT, span=Span("m.py", 1, 1, 9, 3), related=()),))
-    output = render(report, "full", Setting(lambda span: [f"L{n}" for n in range(1, 10)]))
+    output = render(report, "full", OutputSetting(lambda span: [f"L{n}" for n in range(1, 10)]))
     assert [word for word in output.split() if word.startswith(("L", "..."))] == ["L1", "L2", "...", "L9"]
 
 

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from dataclasses import replace
 
-from pyroguard.compare.messages.phrases import Voice, labels, name_of
+from pyroguard.compare.messages.phrases import MessageContext, labels, name_of
 from pyroguard.findings import Finding
-from pyroguard.guidetypes.normal_form import Site
+from pyroguard.guidetypes.normal_form import SiteEntry
 
 _AXES = {
     "particles": "with `vectorize_particles`, each latent has an axis of particles to the left of the plates",
@@ -14,7 +14,7 @@ _AXES = {
 }
 
 
-def with_extra_axis(mismatch: Finding, site: Site, partner: Site) -> Finding:
+def with_extra_axis(mismatch: Finding, site: SiteEntry, partner: SiteEntry) -> Finding:
     """A finding about shapes, with its cause where that is one of the engine's axes."""
     cause = _AXES.get(site.node.extra_axis or partner.node.extra_axis or "")
     if cause is None:
@@ -26,20 +26,20 @@ def with_extra_axis(mismatch: Finding, site: Site, partner: Site) -> Finding:
     return replace(mismatch, notes=(f"{cause}, and here that axis is out of place",), help=advice, repair=None)
 
 
-def doubt_of_axes(site: Site) -> str:
+def doubt_of_axes(site: SiteEntry) -> str:
     return f"the shapes of `{name_of(site)}` are equal for any `max_plate_nesting`, which the code doesn't show"
 
 
-def not_summed_out(missing: Finding, voice: Voice, site: Site) -> Finding:
+def not_summed_out(missing: Finding, context: MessageContext, site: SiteEntry) -> Finding:
     """A finding that the guide lacks a site, which the model has marked for enumeration in vain."""
     name = name_of(site)
     return replace(
         missing,
-        related=labels((voice.guide, f"this guide never samples `{name}`")),
+        related=labels((context.guide, f"this guide never samples `{name}`")),
         notes=(f"it is marked for enumeration, but {site.node.not_enumerable}",),
         help="remove the mark, and sample it in the guide",
     )
 
 
-def doubt_of_enumeration(site: Site) -> str:
+def doubt_of_enumeration(site: SiteEntry) -> str:
     return f"`{name_of(site)}` can be enumerated as it is marked"

@@ -2,20 +2,20 @@
 
 from __future__ import annotations
 
-from pyroguard.compare.messages.phrases import Voice, circumstances, name_of
+from pyroguard.compare.messages.phrases import MessageContext, circumstances, name_of
 from pyroguard.findings import Finding
-from pyroguard.guidetypes.normal_form import Site
+from pyroguard.guidetypes.normal_form import SiteEntry
 from pyroguard.guidetypes.syntax import Party
 from pyroguard.logic.solver import Witness
 
 
-def outside(voice: Voice, site: Site, party: Party, witness: Witness) -> Finding:
+def outside(context: MessageContext, site: SiteEntry, party: Party, witness: Witness) -> Finding:
     name = name_of(site)
     return Finding(
         "guide-outside-support",
         "error",
         f"`{name}` is changed in place, and is then scored where the {party} has no density",
-        voice.span(site.node.place),
+        context.span(site.node.place),
         name,
         "this is the very tensor that the guide drew",
         witness=circumstances(witness) or None,
@@ -24,5 +24,5 @@ def outside(voice: Voice, site: Site, party: Party, witness: Witness) -> Finding
     )
 
 
-def doubt(site: Site) -> str:
+def doubt(site: SiteEntry) -> str:
     return f"`{name_of(site)}`, which is changed in place, is still in its support when it is scored"

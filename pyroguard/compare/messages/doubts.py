@@ -9,7 +9,7 @@ from typing import Any
 from pyroguard.calculus.commands import Abort, Opaque, Sample
 from pyroguard.calculus.printer import ELIDED, show, show_address
 from pyroguard.calculus.terms import Leaf, LeafRef, Term, subterms
-from pyroguard.compare.messages.phrases import Voice, labels
+from pyroguard.compare.messages.phrases import MessageContext, labels
 from pyroguard.findings import Finding, Place
 from pyroguard.guidetypes.normal_form import Entry
 from pyroguard.guidetypes.syntax import Party
@@ -38,12 +38,14 @@ def _outline(code: str) -> str:
 
 
 def note(
-    voice: Voice, message: str, place: Place | None, label: str, help: str | None, site: str | None = None
+    context: MessageContext, message: str, place: Place | None, label: str, help: str | None, site: str | None = None
 ) -> Finding:
-    return Finding("unverified", "note", message, voice.span(place), site, label, help=help)
+    return Finding("unverified", "note", message, context.span(place), site, label, help=help)
 
 
-def undecided(voice: Voice, entry: Entry[Any], doubt: str, fault: Term, reason: str, recursive: bool) -> Finding:
+def undecided(
+    context: MessageContext, entry: Entry[Any], doubt: str, fault: Term, reason: str, recursive: bool
+) -> Finding:
     """`doubt` completes "could not decide whether"."""
     place = entry.node.place
     site = show_address(entry.address) if isinstance(entry.node, Sample) else None
@@ -53,21 +55,21 @@ def undecided(voice: Voice, entry: Entry[Any], doubt: str, fault: Term, reason: 
     if culprit is not None:
         stopped = culprit.place
         related = labels((place, "this site depends on it")) if stopped is not None and stopped != place else ()
-        message, span = f"{headline}: {culprit.reason}", voice.span(stopped, place)
+        message, span = f"{headline}: {culprit.reason}", context.span(stopped, place)
         return Finding(
             "unverified", "note", message, span, site, "the proof stops here", related, help=_advice(culprit)
         )
     if reason:
-        return note(voice, f"{headline}: {reason}", place, "the proof stops here", None, site)
+        return note(context, f"{headline}: {reason}", place, "the proof stops here", None, site)
     if unknown:
         message = f"{headline}: that depends on `{show(unknown[0])}`, which the code doesn't determine"
-        return note(voice, message, place, "the proof stops here", _advice(unknown[0].leaf), site)
+        return note(context, message, place, "the proof stops here", _advice(unknown[0].leaf), site)
     advice = (
         "give the two recursive functions the same tests, and pass the same values to their recursive calls"
         if recursive
         else "write the condition or the bound in the same way on both sides, best in one shared function"
     )
-    return note(voice, headline, place, "the proof stops here", advice, site)
+    return note(context, headline, place, "the proof stops here", advice, site)
 
 
 def _advice(leaf: Leaf) -> str:
@@ -78,32 +80,32 @@ def _advice(leaf: Leaf) -> str:
     )
 
 
-def opaque(voice: Voice, party: Party, cause: Opaque) -> Finding:
+def opaque(context: MessageContext, party: Party, cause: Opaque) -> Finding:
     advice = cause.advice or "if it draws no sites, add `# pyroguard: no-sites` to this line"
     message = f"the {party} may draw sites that can't be seen: {cause.reason}"
-    return note(voice, message, cause.place, "the proof stops here", advice)
+    return note(context, message, cause.place, "the proof stops here", advice)
 
 
-def always_aborts(voice: Voice, party: Party, abort: Abort) -> Finding:
+def always_aborts(context: MessageContext, party: Party, abort: Abort) -> Finding:
     message = f"the {party} raises an exception on every run, so there is nothing to compare"
     return note(
-        voice, message, abort.place, "every run ends at a line like this", "check the arguments of the engine call"
+        context, message, abort.place, "every run ends at a line like this", "check the arguments of the engine call"
     )
 
 
-def cut_off(voice: Voice, party: Party, abort: Abort) -> Finding:
-    return note(voice, f"the {party} was followed only a few levels deep", abort.place, "the search stops here", None)
+def cut_off(context: MessageContext, party: Party, abort: Abort) -> Finding:
+    return note(context, f"the {party} was followed only a few levels deep", abort.place, "the search stops here", None)
 
 
-def too_costly(voice: Voice, steps: int) -> Finding:
+def too_costly(context: MessageContext, steps: int) -> Finding:
     message = f"comparing the model with the guide takes more than {steps:,} steps"
-    return note(voice, message, None, "the proof stops here", None)
+    return note(context, message, None, "the proof stops here", None)
 
 
-def stale_names(voice: Voice, party: Party, place: Place | None) -> Finding:
+def stale_names(context: MessageContext, party: Party, place: Place | None) -> Finding:
     message = f"could not prove that each recursive call of the {party} uses new site names"
     advice = 'give each call a path with a suffix of its own, as in `f"{path}/left"`, and put the path in each name'
-    return note(voice, message, place, "the proof stops here", advice)
+    return note(context, message, place, "the proof stops here", advice)
 
 
 def unmatched_call(party: Party) -> str:

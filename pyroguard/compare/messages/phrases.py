@@ -6,12 +6,12 @@ from dataclasses import dataclass
 
 from pyroguard.calculus.commands import Sample
 from pyroguard.calculus.domains import Shape
-from pyroguard.calculus.evaluate import Value
+from pyroguard.calculus.evaluate import Concrete
 from pyroguard.calculus.printer import show, show_address, show_shape
 from pyroguard.calculus.terms import Formatted, SizeOf, Term, Var, Vector, expect, subterms
-from pyroguard.compare.outcome import Setting
+from pyroguard.compare.outcome import EngineSetting
 from pyroguard.findings import Label, Place, Span
-from pyroguard.guidetypes.normal_form import Site
+from pyroguard.guidetypes.normal_form import SiteEntry
 from pyroguard.logic.solver import Witness
 
 _NOWHERE = Span("", 1, 1, 1, 1)
@@ -19,10 +19,10 @@ MAX_VALUES_SHOWN = 6
 
 
 @dataclass(frozen=True, slots=True)
-class Voice:
+class MessageContext:
     """What the wording needs to know of the pair."""
 
-    setting: Setting
+    setting: EngineSetting
     model: Place | None
     guide: Place | None
 
@@ -49,16 +49,16 @@ def labels(*labelled: tuple[Place | None, str]) -> tuple[Label, ...]:
     return tuple(Label(place.span(), text) for place, text in labelled if place is not None)
 
 
-def name_of(site: Site) -> str:
+def name_of(site: SiteEntry) -> str:
     return show_address(site.address)
 
 
-def rule_at(rule: str, *sites: Site) -> str:
+def rule_at(rule: str, *sites: SiteEntry) -> str:
     """A fault at a site that an AutoGuide made is the AutoGuide's."""
     return "autoguide-mismatch" if any(site.node.auto for site in sites) else rule
 
 
-def spoken(value: Value) -> str:
+def show_value(value: Concrete) -> str:
     if isinstance(value, float):
         return f"{value:.6g}"
     return repr(value)
@@ -75,7 +75,7 @@ def circumstances(witness: Witness | None, without: Term | None = None) -> str:
     ]
     atoms = [atom for atom in witness.decisive if atom is not without and not isinstance(atom, Vector)]
     names = [show(atom) for atom in atoms]
-    values = [f"`{name}` = {spoken(witness.values[atom])}" for name, atom in zip(names, atoms, strict=True)]
+    values = [f"`{name}` = {show_value(witness.values[atom])}" for name, atom in zip(names, atoms, strict=True)]
     parts = values[:MAX_VALUES_SHOWN] or turns
     if not parts:
         return ""
@@ -87,7 +87,7 @@ def listed(items: list[str]) -> str:
     return items[0] if len(items) == 1 else f"{', '.join(items[:-1])} and {items[-1]}"
 
 
-def name_in(witness: Witness, site: Site) -> str:
+def name_in(witness: Witness, site: SiteEntry) -> str:
     return show_address(witness.at(site.address))
 
 

@@ -5,9 +5,9 @@ from __future__ import annotations
 from pyroguard.calculus.binders import map_terms
 from pyroguard.calculus.domains import Shape
 from pyroguard.calculus.printer import show_shape
-from pyroguard.compare.messages.phrases import Voice, circumstances, labels, name_of, rule_at
+from pyroguard.compare.messages.phrases import MessageContext, circumstances, labels, name_of, rule_at
 from pyroguard.findings import Finding, Repair
-from pyroguard.guidetypes.normal_form import Site
+from pyroguard.guidetypes.normal_form import SiteEntry
 from pyroguard.logic.solver import Witness
 
 Shapes = tuple[Shape, Shape]  # the model's, then the guide's
@@ -21,14 +21,16 @@ def _described(batch: Shape, event: Shape) -> str:
     return f"batch shape {show_shape(batch)} and event shape {show_shape(event)}"
 
 
-def _spreads_over_plate(batches: Shapes, partner: Site) -> bool:
+def _spreads_over_plate(batches: Shapes, partner: SiteEntry) -> bool:
     """Whether the guide has its one plate's size twice, as a column of parameters inside that plate gives."""
     model, guide = batches
     return len(partner.node.plates) == len(model.dims) == 1 and guide.dims == model.dims * 2
 
 
-def mismatch(voice: Voice, site: Site, partner: Site, events: Shapes, batches: Shapes, witness: Witness) -> Finding:
-    name, span, repair = name_of(site), voice.law_span(partner.node), None
+def mismatch(
+    context: MessageContext, site: SiteEntry, partner: SiteEntry, events: Shapes, batches: Shapes, witness: Witness
+) -> Finding:
+    name, span, repair = name_of(site), context.law_span(partner.node), None
     ranks = len(events[0].dims), len(events[1].dims)
     lacking = ranks[0] - ranks[1]
     if lacking:
@@ -54,9 +56,9 @@ def mismatch(voice: Voice, site: Site, partner: Site, events: Shapes, batches: S
         )
         if not in_event and _spreads_over_plate(batches, partner):
             advice = "the guide's parameters end in an axis of size 1, which the plate expands: add `.squeeze(-1)`"
-    effect = (
-        f"{voice.engine} says nothing, and the densities are summed wrongly"
-        if voice.samples
+    consequence = (
+        f"{context.engine} says nothing, and the densities are summed wrongly"
+        if context.samples
         else "Pyro raises an error at the first such step, unless validation is off"
     )
     return Finding(
@@ -68,12 +70,12 @@ def mismatch(voice: Voice, site: Site, partner: Site, events: Shapes, batches: S
         f"the guide has {_described(batches[1], events[1])}",
         labels((site.node.law_place or site.node.place, f"but the model has {_described(batches[0], events[0])}")),
         circumstances(witness) or None,
-        (effect,),
+        (consequence,),
         (partner.node.auto and partner.node.auto.cure) or advice,
         repair if partner.node.auto is None else None,
     )
 
 
-def doubt(site: Site, events: Shapes, batches: Shapes) -> str:
+def doubt(site: SiteEntry, events: Shapes, batches: Shapes) -> str:
     kind, shapes = ("batch", batches) if events[0] == events[1] else ("event", events)
     return f"the {kind} shapes of `{name_of(site)}`, `{show_shape(shapes[0])}` and `{show_shape(shapes[1])}`, are equal"

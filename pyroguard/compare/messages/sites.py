@@ -10,36 +10,36 @@ from pyroguard.calculus.printer import show, show_address
 from pyroguard.calculus.terms import Const, LeafRef
 from pyroguard.compare.messages.doubts import note
 from pyroguard.compare.messages.families import suggestion
-from pyroguard.compare.messages.phrases import Voice, circumstances, labels, name_in, name_of, rule_at
+from pyroguard.compare.messages.phrases import MessageContext, circumstances, labels, name_in, name_of, rule_at
 from pyroguard.compare.sites.names import Lookup
 from pyroguard.findings import HOLE, Finding, Repair
-from pyroguard.guidetypes.normal_form import Context, Entry, Site
+from pyroguard.guidetypes.normal_form import Entry, EntryContext, SiteEntry
 from pyroguard.guidetypes.syntax import Party
 from pyroguard.logic.solver import Witness
 
 _OTHER = {"model": "guide", "guide": "model"}
 
 
-def _only(party: str, site: Site, witness: Witness) -> str | None:
+def _only(party: str, site: SiteEntry, witness: Witness) -> str | None:
     when = circumstances(witness)
     return f"{when} the {party} samples `{name_in(witness, site)}` and the {_OTHER[party]} doesn't" if when else None
 
 
-def _unlearned(voice: Voice) -> str:
-    if voice.samples:
-        return f"Pyro draws it from the prior without a word, and {voice.engine} gives biased weights"
+def _unlearned(context: MessageContext) -> str:
+    if context.samples:
+        return f"Pyro draws it from the prior without a word, and {context.engine} gives biased weights"
     return "Pyro draws it from the prior, so its posterior is never learned; most losses only warn"
 
 
-def missing_in_guide(voice: Voice, site: Site, witness: Witness, automatic: AutoSite | None) -> Finding:
-    name, notes = name_of(site), [_unlearned(voice)]
+def missing_in_guide(context: MessageContext, site: SiteEntry, witness: Witness, automatic: AutoSite | None) -> Finding:
+    name, notes = name_of(site), [_unlearned(context)]
     quoted = f'{"" if isinstance(site.address, Const) else "f"}"{name}"'
     family = suggestion(site.node.law)
     advice = f"add `pyro.sample({quoted}, {family or '...'})` to the guide"
-    related = labels((voice.guide, f"this guide never samples `{name}`"))
+    related = labels((context.guide, f"this guide never samples `{name}`"))
     if site.node.enumerate == "parallel":
-        notes.append(f"it is marked for enumeration, but {voice.engine} doesn't enumerate with this loss")
-        related += labels((voice.setting.engine_place, "this engine doesn't sum it out"))
+        notes.append(f"it is marked for enumeration, but {context.engine} doesn't enumerate with this loss")
+        related += labels((context.setting.engine_place, "this engine doesn't sum it out"))
         advice = "use `TraceEnum_ELBO`, or sample it in the guide"
     elif site.node.enumerate == "sequential":
         advice = (
@@ -48,13 +48,13 @@ def missing_in_guide(voice: Voice, site: Site, witness: Witness, automatic: Auto
     elif automatic is not None:
         advice = f"build the `{automatic.guide}` from this model, and don't hide `{name}` from it"
     message = f"the model samples `{name}` but the guide doesn't"
-    span, shown = voice.span(site.node.place, voice.model), _only("model", site, witness)
+    span, shown = context.span(site.node.place, context.model), _only("model", site, witness)
     return Finding("missing-in-guide", "error", message, span, name, "sampled here", related, shown, (*notes,), advice)
 
 
-def misspelt(voice: Voice, site: Site, typo: Site, is_sure: bool) -> Finding:
+def misspelt(context: MessageContext, site: SiteEntry, typo: SiteEntry, is_sure: bool) -> Finding:
     name, written = name_of(site), name_of(typo)
-    span = voice.span(typo.node.place)
+    span = context.span(typo.node.place)
     right, wrong = (
         "".join(p.text if isinstance(p, Const) else HOLE for p in A.pieces(one.address)) for one in (site, typo)
     )
@@ -66,17 +66,17 @@ def misspelt(voice: Voice, site: Site, typo: Site, is_sure: bool) -> Finding:
         name,
         f"the guide calls it `{written}`",
         labels((site.node.place, f"but the model calls it `{name}`")),
-        notes=(f"sites pair by name, so `{name}` has no guide: {_unlearned(voice)}",),
+        notes=(f"sites pair by name, so `{name}` has no guide: {_unlearned(context)}",),
         help=f"did you mean `{name}`?",
         repair=Repair("rename", span, right, wrong) if is_sure and right != wrong and typo.node.place else None,
     )
 
 
-def missing_in_model(voice: Voice, site: Site, witness: Witness, namesake: Site | None) -> Finding:
+def missing_in_model(context: MessageContext, site: SiteEntry, witness: Witness, namesake: SiteEntry | None) -> Finding:
     name = name_of(site)
     if namesake is None:
         message = f"the guide samples `{name}` but the model doesn't"
-        related = labels((voice.model, f"this model never samples `{name}`"))
+        related = labels((context.model, f"this model never samples `{name}`"))
         advice = 'remove it, or mark it with `infer={"is_auxiliary": True}` if it only helps to draw other sites'
     else:
         verb = "observes" if namesake.node.role == "observed" else "doesn't sample"
@@ -85,15 +85,15 @@ def missing_in_model(voice: Voice, site: Site, witness: Witness, namesake: Site 
         advice = "remove it from the guide, which samples only latents"
     if site.node.auto is not None:
         advice = f"build the `{site.node.auto.guide}` from the model that the engine is given"
-    effect = f"{voice.engine} says nothing, and its weights are biased" if voice.samples else "Pyro only warns"
-    notes = (f"the guide's density for it is counted with nothing to balance it: {effect}",)
-    span, shown = voice.span(site.node.place), _only("guide", site, witness)
+    consequence = f"{context.engine} says nothing, and its weights are biased" if context.samples else "Pyro only warns"
+    notes = (f"the guide's density for it is counted with nothing to balance it: {consequence}",)
+    span, shown = context.span(site.node.place), _only("guide", site, witness)
     return Finding(
         rule_at("missing-in-model", site), "error", message, span, name, "sampled here", related, shown, notes, advice
     )
 
 
-def _condition(context: Context) -> str:
+def _condition(context: EntryContext) -> str:
     parts = [f"if `{show(context.tests)}`"] if context.tests is not A.TRUE else []
     if context.indices:
         counts = " × ".join(f"`{show(count)}`" for count in context.counts)
@@ -101,7 +101,9 @@ def _condition(context: Context) -> str:
     return ", ".join(parts) or "always"
 
 
-def branch_mismatch(voice: Voice, party: Party, site: Site, partner: Site, witness: Witness) -> Finding:
+def branch_mismatch(
+    context: MessageContext, party: Party, site: SiteEntry, partner: SiteEntry, witness: Witness
+) -> Finding:
     model, guide = (site, partner) if party == "model" else (partner, site)
     name, auto = name_of(model if party == "model" or not isinstance(site.address, Const) else site), guide.node.auto
     loops = bool(model.indices or guide.indices) and model.context.tests is guide.context.tests
@@ -111,10 +113,10 @@ def branch_mismatch(voice: Voice, party: Party, site: Site, partner: Site, witne
     advice = "make the two loops run over the same indices" if loops else "test the model's condition in the guide too"
     if any(isinstance(atom, LeafRef) and atom.leaf.random for atom in witness.decisive):
         advice = "draw the random value with `pyro.sample` on both sides, so that the model is replayed on the guide's"
-    if voice.samples:
-        effect = f"on such runs the weights are wrong, and {voice.engine} says nothing"
+    if context.samples:
+        consequence = f"on such runs the weights are wrong, and {context.engine} says nothing"
     else:
-        effect = "Pyro warns only at a step that happens to draw such a run, and the posterior is wrong there"
+        consequence = "Pyro warns only at a step that happens to draw such a run, and the posterior is wrong there"
     if auto is not None:
         message = f"the model doesn't sample `{name}` on every run, but `{auto.guide}` keeps the sites of its first run"
         advice = "use `AutoNormalMessenger`, which follows the model's branches, or write the guide by hand"
@@ -125,32 +127,37 @@ def branch_mismatch(voice: Voice, party: Party, site: Site, partner: Site, witne
         rule_at("branch-mismatch", guide),
         "error",
         message,
-        voice.span(guide.node.place),
+        context.span(guide.node.place),
         name,
         "the guide is fixed by one run" if auto else f"the guide samples it {_condition(guide.context)}",
         labels((model.node.place, f"but the model samples it {_condition(model.context)}")),
         shown,
-        (effect,),
+        (consequence,),
         advice,
     )
 
 
-def observed_in_guide(voice: Voice, site: Site, latent: Site | None, witness: Witness) -> Finding:
+def observed_in_guide(context: MessageContext, site: SiteEntry, latent: SiteEntry | None, witness: Witness) -> Finding:
     name = name_of(site)
     if latent is None:
-        effect, advice = (
+        consequence, advice = (
             "its likelihood is counted against the model's, which cancels the data",
             "remove it from the guide",
         )
     else:
-        effect, advice = "Pyro raises an error when it replays the model", "draw it with `pyro.sample` and no `obs=`"
+        consequence, advice = (
+            "Pyro raises an error when it replays the model",
+            "draw it with `pyro.sample` and no `obs=`",
+        )
     verb = "observes" if site.node.role == "observed" else "records a deterministic value for the latent"
     related = labels((latent.node.place, "the model needs a draw for it")) if latent else ()
-    message, span, shown = f"the guide {verb} `{name}`", voice.span(site.node.place), circumstances(witness) or None
-    return Finding("observed-in-guide", "error", message, span, name, "not a draw", related, shown, (effect,), advice)
+    message, span, shown = f"the guide {verb} `{name}`", context.span(site.node.place), circumstances(witness) or None
+    return Finding(
+        "observed-in-guide", "error", message, span, name, "not a draw", related, shown, (consequence,), advice
+    )
 
 
-def refused(voice: Voice, site: Site, lookup: Lookup[Sample], witness: Witness) -> Finding:
+def refused(context: MessageContext, site: SiteEntry, lookup: Lookup[Sample], witness: Witness) -> Finding:
     auto, name = site.node.auto, name_of(site)
     assert auto is not None
     discrete = any(match.entry.node.law.support.measure == "counting" for match in lookup.matches)
@@ -161,7 +168,7 @@ def refused(voice: Voice, site: Site, lookup: Lookup[Sample], witness: Witness) 
         "autoguide-mismatch",
         "error",
         f"`{auto.guide}` can't guide `{name}`: {auto.refusal}",
-        voice.span(site.node.place),
+        context.span(site.node.place),
         name,
         f"`{auto.guide}` takes on `{name}`",
         labels(*((match.entry.node.place, "the model samples it here") for match in lookup.matches[:1])),
@@ -170,8 +177,8 @@ def refused(voice: Voice, site: Site, lookup: Lookup[Sample], witness: Witness) 
     )
 
 
-def duplicate(voice: Voice, party: Party, first: Site, second: Site, witness: Witness) -> Finding:
-    name, spelt, when = name_of(second), name_in(witness, first), circumstances(witness)
+def duplicate(context: MessageContext, party: Party, first: SiteEntry, second: SiteEntry, witness: Witness) -> Finding:
+    name, spelling, when = name_of(second), name_in(witness, first), circumstances(witness)
     holes = sum(not isinstance(piece, Const) for piece in A.pieces(second.address))
     if first is not second and first.node.place != second.node.place:
         advice = "give each site and each plate a name of its own"
@@ -188,11 +195,11 @@ def duplicate(voice: Voice, party: Party, first: Site, second: Site, witness: Wi
         "duplicate-site",
         "error",
         f"the {party} uses the name `{name}` twice in one run",
-        voice.span(second.node.place, voice.model if party == "model" else None),
+        context.span(second.node.place, context.model if party == "model" else None),
         name,
         "this runs twice under one name" if same_line else "used again here",
         () if same_line else labels((first.node.place, "first used here")),
-        f"`{spelt}` comes up twice {when}".strip() if when or spelt != name else None,
+        f"`{spelling}` comes up twice {when}".strip() if when or spelling != name else None,
         ("Pyro raises an error at the second use",),
         advice,
     )
@@ -202,29 +209,29 @@ def _signal_name(signal: Entry[Signal]) -> str:
     return show_address(signal.node.address)
 
 
-def never_sent(voice: Voice, signal: Entry[Signal], witness: Witness) -> Finding:
+def never_sent(context: MessageContext, signal: Entry[Signal], witness: Witness) -> Finding:
     name = _signal_name(signal)
     return Finding(
         "branch-mismatch",
         "error",
         f"the guide receives the branch `{name}` but the model doesn't send it",
-        voice.span(signal.node.place),
+        context.span(signal.node.place),
         name,
         "the guide waits here",
-        labels((voice.model, "this model ends without sending it")),
+        labels((context.model, "this model ends without sending it")),
         circumstances(witness) or None,
         ("the coupled guide raises an error when the model ends",),
         f'wrap the model\'s test in `pyroguard.send("{name}", ...)`',
     )
 
 
-def received_early(voice: Voice, signal: Entry[Signal], site: Site, witness: Witness) -> Finding:
+def received_early(context: MessageContext, signal: Entry[Signal], site: SiteEntry, witness: Witness) -> Finding:
     name, latent = _signal_name(signal), name_of(site)
     return Finding(
         "branch-mismatch",
         "error",
         f"the guide receives the branch `{name}` before it has sampled `{latent}`",
-        voice.span(signal.node.place),
+        context.span(signal.node.place),
         latent,
         "the guide asks here",
         labels((site.node.place, "but the model needs this value before it sends")),
@@ -234,29 +241,29 @@ def received_early(voice: Voice, signal: Entry[Signal], site: Site, witness: Wit
     )
 
 
-def may_be_enumerated(voice: Voice, site: Site) -> Finding:
+def may_be_enumerated(context: MessageContext, site: SiteEntry) -> Finding:
     name = name_of(site)
     message = f"the guide omits `{name}`, which is right only if the loss enumerates, and the loss isn't known"
     advice = "pass `TraceEnum_ELBO()` to the engine where it can be seen"
-    return note(voice, message, voice.setting.engine_place or site.node.place, "the proof stops here", advice, name)
+    return note(context, message, context.setting.engine_place or site.node.place, "the proof stops here", advice, name)
 
 
-def doubt_of_cover(party: Party, site: Site, partners: Sequence[Context]) -> str:
+def doubt_of_cover(party: Party, site: SiteEntry, partners: Sequence[EntryContext]) -> str:
     claim = f"the {_OTHER[party]} samples `{name_of(site)}` whenever the {party} does"
     counts = zip(site.context.counts, partners[0].counts, strict=False) if len(partners) == 1 else ()
     unequal = [f"`{show(own)} == {show(theirs)}`" for own, theirs in counts if own is not theirs]
     return f"{claim}, which needs {unequal[0]}" if unequal else claim
 
 
-def doubt_of_partner(site: Site) -> str:
+def doubt_of_partner(site: SiteEntry) -> str:
     return f"the guide samples `{name_of(site)}`"
 
 
-def doubt_of_reach(site: Site) -> str:
+def doubt_of_reach(site: SiteEntry) -> str:
     return f"the guide reaches the site `{name_of(site)}`, which it mustn't"
 
 
-def doubt_of_duplicate(party: Party, first: Site, second: Site) -> str:
+def doubt_of_duplicate(party: Party, first: SiteEntry, second: SiteEntry) -> str:
     if first is second:
         return f"the {party} gives `{name_of(first)}` a new name in each turn"
     return f"the {party}'s sites `{name_of(first)}` and `{name_of(second)}` can have one name in one run"

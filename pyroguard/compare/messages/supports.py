@@ -13,10 +13,18 @@ from pyroguard.calculus.printer import describe_domain, show, show_address
 from pyroguard.calculus.terms import Const, Param, Term, Vector
 from pyroguard.compare.messages.doubts import note
 from pyroguard.compare.messages.families import constraint_for, map_into, suggestion
-from pyroguard.compare.messages.phrases import Voice, circumstances, labels, name_in, name_of, rule_at, spoken
+from pyroguard.compare.messages.phrases import (
+    MessageContext,
+    circumstances,
+    labels,
+    name_in,
+    name_of,
+    rule_at,
+    show_value,
+)
 from pyroguard.compare.supports.membership import measure_of
 from pyroguard.findings import Finding, Repair, Severity
-from pyroguard.guidetypes.normal_form import Site
+from pyroguard.guidetypes.normal_form import SiteEntry
 from pyroguard.guidetypes.syntax import Party
 from pyroguard.logic.atoms import outer_atoms
 from pyroguard.logic.entries import bare, function_name
@@ -34,9 +42,9 @@ _MEASURES = {
 class View:
     """A site, its partner, and their supports at matching turns."""
 
-    voice: Voice
-    site: Site
-    partner: Site
+    context: MessageContext
+    site: SiteEntry
+    partner: SiteEntry
     model: Support
     guide: Support
 
@@ -46,7 +54,7 @@ class View:
         message: str,
         joint: str,
         witness: str | None,
-        effect: str,
+        consequence: str,
         advice: str,
         severity: Severity = "error",
     ) -> Finding:
@@ -59,12 +67,12 @@ class View:
             rule_at(rule, self.partner) if severity == "error" else rule,
             severity,
             message,
-            self.voice.law_span(self.partner.node),
+            self.context.law_span(self.partner.node),
             name_of(self.site),
             f"the guide draws {_described(self.guide)}",
             labels((model.law_place or model.place, f"but the model {joint} {_described(self.model)}")),
             witness,
-            (effect,),
+            (consequence,),
             advice,
         )
 
@@ -102,10 +110,10 @@ def _shows_zero(support: Support) -> bool:
 def _stray_value(inner: Support, outer: Support, latent: Term, witness: Witness) -> str | None:
     """A value that `inner` draws and `outer` doesn't."""
     if latent in witness.decisive:
-        return spoken(witness.values[latent])
+        return show_value(witness.values[latent])
     if inner.point is not None and not inner.covers_domain:
         point = A.number_of(witness.at(inner.point))
-        return None if point is None else spoken(point)
+        return None if point is None else show_value(point)
     ends = [A.number_of(witness.at(end)) for s in (inner, outer) for end in (s.domain.low, s.domain.high)]
     low, high, outer_low, outer_high = ends
     if low is None or high is None or inner.domain.kind not in ELEMENTWISE_KINDS:
@@ -113,10 +121,10 @@ def _stray_value(inner: Support, outer: Support, latent: Term, witness: Witness)
     whole = inner.domain.kind == "integer"
     if outer_low is not None and low < outer_low:
         edge = min(high, outer_low)
-        return spoken(math.ceil(edge) - 1 if whole or math.ceil(edge) - 1 > low else (low + edge) / 2)
+        return show_value(math.ceil(edge) - 1 if whole or math.ceil(edge) - 1 > low else (low + edge) / 2)
     if outer_high is not None and outer_high < high:
         edge = max(low, outer_high)
-        return spoken(math.floor(edge) + 1 if whole or math.floor(edge) + 1 < high else (edge + high) / 2)
+        return show_value(math.floor(edge) + 1 if whole or math.floor(edge) + 1 < high else (edge + high) / 2)
     return None
 
 
@@ -129,7 +137,7 @@ def _example(view: View, inner: Support, outer: Support, witness: Witness) -> st
 
 
 def outside(view: View, witness: Witness) -> Finding:
-    voice, advice = view.voice, view.cure
+    context, advice = view.context, view.cure
     is_point = measure_of(view.guide) == "point"
     point, domain = view.guide.point, view.model.domain
     if point is not None and is_point and view.model.measure != "point":
@@ -139,37 +147,39 @@ def outside(view: View, witness: Witness) -> Finding:
             advice = f"keep the point inside, by making `{last}` the last step that computes it"
     elif _is_drifting(view.guide.domain):
         advice = "apply the flow to an unbounded base, and end with the transform that bounds the draws"
-    if voice.samples:
-        effect = f"{voice.engine} raises an error at the first such draw, or gives it no weight if validation is off"
+    if context.samples:
+        consequence = (
+            f"{context.engine} raises an error at the first such draw, or gives it no weight if validation is off"
+        )
     elif is_point:
-        effect = "nothing stops the optimiser from moving it there, and then the loss is undefined"
+        consequence = "nothing stops the optimiser from moving it there, and then the loss is undefined"
     else:
-        effect = "such a draw may be rare, so SVI can run for hours before it fails"
+        consequence = "such a draw may be rare, so SVI can run for hours before it fails"
     message = f"the guide can {'put' if is_point else 'draw'} `{name_of(view.site)}` where the model has no density"
     example = None if _is_drifting(view.guide.domain) else _example(view, view.guide, view.model, witness)
-    return view.finding("guide-outside-support", message, "allows only", example, effect, advice)
+    return view.finding("guide-outside-support", message, "allows only", example, consequence, advice)
 
 
 def misses(view: View, witness: Witness | None) -> Finding:
     """Without a witness this is the note for SVI, where a narrower guide is legal."""
     message = f"the guide never draws some values of `{name_of(view.site)}` that the model allows"
     if witness is None:
-        effect = "SVI stays valid, but the fitted posterior can put no mass there"
+        consequence = "SVI stays valid, but the fitted posterior can put no mass there"
         advice = f"if that isn't meant, {view.cure}"
-        return view.finding("guide-misses-support", message, "allows", None, effect, advice, "note")
-    effect = f"{view.voice.engine} says nothing, and stays biased however many samples it takes"
+        return view.finding("guide-misses-support", message, "allows", None, consequence, advice, "note")
+    consequence = f"{view.context.engine} says nothing, and stays biased however many samples it takes"
     example = _example(view, view.model, view.guide, witness) if measure_of(view.guide) != "point" else None
-    return view.finding("guide-misses-support", message, "allows", example, effect, view.cure)
+    return view.finding("guide-misses-support", message, "allows", example, consequence, view.cure)
 
 
 def measure_mismatch(view: View, witness: Witness) -> Finding:
     model, guide = (_MEASURES.get(measure_of(s)) or describe_domain(s.domain) for s in (view.model, view.guide))
     message = f"`{name_of(view.site)}` is {model} in the model but {guide} in the guide"
     if measure_of(view.guide) == "counting":
-        effect = "a probability is weighed against a density, so the result is wrong, and Pyro says nothing"
+        consequence = "a probability is weighed against a density, so the result is wrong, and Pyro says nothing"
     else:
-        effect = "almost no draw is possible in the model: Pyro raises an error, unless validation is off"
-    return view.finding("measure-mismatch", message, "needs", circumstances(witness) or None, effect, view.cure)
+        consequence = "almost no draw is possible in the model: Pyro raises an error, unless validation is off"
+    return view.finding("measure-mismatch", message, "needs", circumstances(witness) or None, consequence, view.cure)
 
 
 def doubt(view: View, rule: str) -> str:
@@ -183,19 +193,21 @@ def doubt(view: View, rule: str) -> str:
     return f"{claim} ({reason})" if reason else f"{claim} ({_described(view.guide)}, against {_described(view.model)})"
 
 
-def observation_may_be_outside(voice: Voice, site: Site) -> Finding:
+def observation_may_be_outside(context: MessageContext, site: SiteEntry) -> Finding:
     name = name_of(site)
     message = f"a latent bounds the support of the observed site `{name}`, and the data isn't proved to lie inside it"
     advice = "bound the latent by the data in the guide, so that each draw leaves the observation possible"
     place = site.node.law_place or site.node.place
-    return note(voice, message, place, f"allows only {_described(site.node.law.support)}", advice, name)
+    return note(context, message, place, f"allows only {_described(site.node.law.support)}", advice, name)
 
 
-def invalid_parameter(voice: Voice, party: Party, site: Site, argument: Argument, witness: Witness) -> Finding:
+def invalid_parameter(
+    context: MessageContext, party: Party, site: SiteEntry, argument: Argument, witness: Witness
+) -> Finding:
     name, family = name_of(site), site.node.law.family
     constraint = constraint_for(argument.domain)
     params = [atom for atom in outer_atoms(argument.value) if isinstance(atom, Param)]
-    span = voice.span(site.node.law_place, site.node.place, voice.model if party == "model" else None)
+    span = context.span(site.node.law_place, site.node.place, context.model if party == "model" else None)
     repair = None
     if params and constraint and argument.value is params[0]:
         advice = f"declare `{show(params[0])}` with `constraint={constraint}`"

@@ -20,10 +20,10 @@ from pyroguard.compare.messages.doubts import stale_names
 from pyroguard.compare.messages.phrases import distinct_names
 from pyroguard.compare.recursion.merging import merged
 from pyroguard.compare.recursion.paths import Paths
-from pyroguard.compare.scope import Comparison, Scope
+from pyroguard.compare.scope import Comparison, PairScope
 from pyroguard.compare.sites.duplicates import both_run, separate_draws
 from pyroguard.compare.sites.names import WORK_PER_NAME, apart, overlap_if_distinct
-from pyroguard.guidetypes.normal_form import Entry, Flat, Side, Site
+from pyroguard.guidetypes.normal_form import Entry, Flat, FlatSide, SiteEntry
 from pyroguard.guidetypes.syntax import Party
 from pyroguard.logic.atoms import variables_of
 from pyroguard.logic.tableau import contradictory
@@ -34,7 +34,7 @@ def check_freshness(comparison: Comparison, party: Party) -> None:
     side = comparison.side(party)
     if not side.procedures:
         return
-    scope = Scope(comparison, Flat(), Flat(), is_main=False)
+    scope = PairScope(comparison, Flat(), Flat(), is_main=False)
     clashes = _memo_clashes(scope, side)
     bodies = [replace(body, latents=tuple(site for site in body.latents if site.memo is None)) for body in side.bodies]
     side = side.with_bodies(bodies)
@@ -44,20 +44,20 @@ def check_freshness(comparison: Comparison, party: Party) -> None:
     for name, body in side.procedures.items():
         if name in paths.parameters:
             fresh = paths.are_fresh(name)
-            comparison.ledger.assume(map(distinct_names, paths.assumed))
+            comparison.diagnostics.assume(map(distinct_names, paths.assumed))
         else:
             recursion = _Recursion(scope, side, name, body)
             proofs = recursion.numbers_differ, recursion.counter_rises, recursion.spans_nest
             fresh = recursion.is_alone() and any(proof() for proof in proofs)
         if clashes or not fresh:
-            comparison.ledger.add(body.place, stale_names(comparison.voice, party, body.place))
+            comparison.diagnostics.add(body.place, stale_names(comparison.message_context, party, body.place))
 
 
-def _call_each_other(side: Side) -> bool:
+def _call_each_other(side: FlatSide) -> bool:
     return any(call.node.procedure != name for name, body in side.procedures.items() for call in body.calls)
 
 
-def _memo_clashes(scope: Scope, side: Side) -> bool:
+def _memo_clashes(scope: PairScope, side: FlatSide) -> bool:
     """Whether a memo table's site may share a name with anything in another call but a request for the same key."""
     for body, other in itertools.product(side.bodies, repeat=2):
         memos = (site for site in body.latents if site.memo and not (body is other is side.main))
@@ -73,8 +73,8 @@ def _memo_clashes(scope: Scope, side: Side) -> bool:
 
 @dataclass(frozen=True, slots=True)
 class _Recursion:
-    scope: Scope
-    side: Side
+    scope: PairScope
+    side: FlatSide
     name: str
     body: Flat
 
@@ -89,12 +89,12 @@ class _Recursion:
         assert self.body.activation is not None
         return apart(part, (*self.body.parameters, self.body.activation, *indices))
 
-    def _overlap(self, first: Site, second: Site) -> Term:
+    def _overlap(self, first: SiteEntry, second: SiteEntry) -> Term:
         """When `first` may bear the name that `second` has in another call."""
         self.scope.work.charge(WORK_PER_NAME)
         name = self._elsewhere(second.address, second.indices)
         overlap, assumed = overlap_if_distinct(first.address, name, self.scope.comparison.counting)
-        self.scope.ledger.assume(map(distinct_names, assumed))
+        self.scope.diagnostics.assume(map(distinct_names, assumed))
         return overlap.possible
 
     def is_alone(self) -> bool:
@@ -188,7 +188,7 @@ class _Recursion:
             for counter, result, lead in choices
         )
 
-    def _stays_in_range(self, counter: int, result: int, numbers: dict[Site, Term]) -> bool:
+    def _stays_in_range(self, counter: int, result: int, numbers: dict[SiteEntry, Term]) -> bool:
         start, end = self.body.parameters[counter], self.body.results[result]
 
         def ranges(caller: Flat) -> list[tuple[Term, Term, Term]]:
@@ -223,7 +223,7 @@ class _Recursion:
         body, steps, entries = self.body, self._calls(self.body), self._calls(self.side.main)
         indices = [index for site in body.sites for index in site.indices]
         drawn = Flat((*body.latents, *self._elsewhere(body.latents, indices), *self.side.main.latents))
-        solver = Scope(self.scope.comparison, drawn, Flat(), is_main=False).solver("model")
+        solver = PairScope(self.scope.comparison, drawn, Flat(), is_main=False).solver("model")
 
         def never(*tests: Term) -> bool:
             return solver.impossible(A.and_(*tests))

@@ -19,16 +19,16 @@ from pyroguard.calculus.printer import show_address
 from pyroguard.calculus.terms import Const, Eq, LeafRef, Lt, Term, subterms
 from pyroguard.compare.messages.doubts import unmatched_call
 from pyroguard.compare.recursion.procedures import reaching, when_busy, work_of
-from pyroguard.compare.scope import PARTIES, Comparison, Scope, other
+from pyroguard.compare.scope import PARTIES, Comparison, PairScope, other
 from pyroguard.compare.sites.coverage import partners, uncovered
-from pyroguard.compare.sites.names import Directory, Match
+from pyroguard.compare.sites.names import Directory, NameMatch
 from pyroguard.compare.sites.signals import deliver
-from pyroguard.guidetypes.normal_form import Entry, Flat, Side
+from pyroguard.guidetypes.normal_form import Entry, Flat, FlatSide
 from pyroguard.logic.atoms import conjuncts, latents_of
 from pyroguard.logic.solver import Question
 from pyroguard.logic.templates import skeleton
 
-Names = tuple[str, str]  # a procedure of the model, and one of the guide
+NamePair = tuple[str, str]  # a procedure of the model, and one of the guide
 MAX_ENDS = 4
 MAX_TESTED_BOUNDS = 16
 _NUMBERS = ("int", "real")
@@ -41,7 +41,7 @@ class Relation:
     results: dict[int, list[int]]  # for a result of the guide's, those of the model's that it may equal
 
 
-def with_call_addresses(side: Side, needing_partner: set[str]) -> Side:
+def with_call_addresses(side: FlatSide, needing_partner: set[str]) -> FlatSide:
     """Give each call that needs a partner the name of one site that it makes, by which the two sides' calls pair."""
     anchors = {name: _anchor(side.procedures[name]) for name in needing_partner}
 
@@ -88,12 +88,12 @@ def prepare(comparison: Comparison) -> None:
 
 class Pairing:
     def __init__(self, comparison: Comparison) -> None:
-        self.comparison, self.work = comparison, comparison.engine.work
-        self.relations: dict[Names, Relation] = {}
+        self.comparison, self.work = comparison, comparison.smt.work
+        self.relations: dict[NamePair, Relation] = {}
 
-    def scopes(self) -> list[Scope]:
+    def scopes(self) -> list[PairScope]:
         """The main bodies, and each pair of procedures under what holds of its arguments."""
-        settled: dict[Names | None, Scope] = {}
+        settled: dict[NamePair | None, PairScope] = {}
         # Each turn settles a scope, adds a pair of procedures or drops a relation.
         while pending := [names for names in (None, *self.relations) if names not in settled]:
             names = pending[0]
@@ -107,7 +107,7 @@ class Pairing:
                 settled[names] = scope
         return [settled[names] for names in (None, *self.relations)]
 
-    def _scope(self, names: Names | None) -> Scope:
+    def _scope(self, names: NamePair | None) -> PairScope:
         model, guide, invariants = self.comparison.model.main, self.comparison.guide.main, []
         if names is not None:
             relation, values = self.relations[names], dict[Term, Term]()
@@ -121,7 +121,9 @@ class Pairing:
             ]
             self.work.charge(work_of(model) + work_of(guide))
         guide = deliver(model, guide, self.work)
-        return Scope(self.comparison, model, self._with_shared_results(model, guide), invariants, is_main=names is None)
+        return PairScope(
+            self.comparison, model, self._with_shared_results(model, guide), invariants, is_main=names is None
+        )
 
     def _with_shared_results(self, model: Flat, guide: Flat) -> Flat:
         """The guide, reading the model's result wherever its own is the same."""
@@ -139,7 +141,7 @@ class Pairing:
                 guide = map_terms(guide, substitution(values))
         return guide
 
-    def _weaken_results(self, names: Names | None, scope: Scope) -> bool:
+    def _weaken_results(self, names: NamePair | None, scope: PairScope) -> bool:
         results = self.relations[names].results if names else {}
         for own, theirs in results.items():
             if not scope.solver().impossible(A.not_(A.eq(scope.guide.results[own], scope.model.results[theirs[0]]))):
@@ -149,7 +151,7 @@ class Pairing:
                 return True
         return False
 
-    def _weaken_arguments(self, scope: Scope) -> Names | None:
+    def _weaken_arguments(self, scope: PairScope) -> NamePair | None:
         """Find a pair of procedures that is new, or whose relation a call here doesn't keep, and record that."""
         calls, solver = Directory(scope.guide.addressed_calls, self.work), scope.solver()
         for call in scope.model.addressed_calls:
@@ -181,7 +183,7 @@ class Pairing:
                     return names
         return None
 
-    def _results(self, model: Flat, guide: Flat, match: Match[Call]) -> dict[int, list[int]]:
+    def _results(self, model: Flat, guide: Flat, match: NameMatch[Call]) -> dict[int, list[int]]:
         """Candidates for the results that the guide reads. State on the heap comes last, so pair from the end."""
         side, name, read = self.comparison.guide, match.entry.node.procedure, list[Term]()
         for body in side.bodies:
@@ -244,7 +246,7 @@ def _tested_bounds(body: Flat) -> list[Term]:
     return list(dict.fromkeys((*conjuncts(when_busy(body)), *found)))[:MAX_TESTED_BOUNDS]
 
 
-def check_calls(scope: Scope) -> None:
+def check_calls(scope: PairScope) -> None:
     """Each call that draws latents must have a partner, as a site must."""
     for party in PARTIES:
         directory = Directory(scope.body(other(party)).addressed_calls, scope.work)

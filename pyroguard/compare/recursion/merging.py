@@ -14,11 +14,11 @@ from pyroguard.calculus.binders import map_terms, substitution
 from pyroguard.calculus.commands import Call
 from pyroguard.calculus.terms import Term, Variable
 from pyroguard.compare.recursion.procedures import work_of
-from pyroguard.guidetypes.normal_form import ENTRY_FIELDS, Entry, Flat, Side
+from pyroguard.guidetypes.normal_form import ENTRY_FIELDS, Entry, Flat, FlatSide
 from pyroguard.logic.work import WorkLimit
 
 
-def merged(side: Side, work: WorkLimit) -> Side:
+def merged(side: FlatSide, work: WorkLimit) -> FlatSide:
     """The procedures share their last parameters and their first results, which is where their state is."""
     name, first = next(iter(side.procedures.items()))
     shared = _agreeing(body.parameters[::-1] for body in side.procedures.values())
@@ -55,7 +55,7 @@ def merged(side: Side, work: WorkLimit) -> Side:
     whole = Flat(
         **entries, parameters=(tag, *unshared, *common), results=results, activation=first.activation, place=first.place
     )
-    return Side(replace(side.main, calls=tuple(map(tagged, side.main.calls))), {name: whole})
+    return FlatSide(replace(side.main, calls=tuple(map(tagged, side.main.calls))), {name: whole})
 
 
 def _agreeing(rows: Iterable[Sequence[Term]]) -> int:

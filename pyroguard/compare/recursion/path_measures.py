@@ -26,7 +26,7 @@ from pyroguard.calculus.terms import (
     expect,
 )
 from pyroguard.compare.recursion import procedures
-from pyroguard.guidetypes.normal_form import Entry, Flat, Side
+from pyroguard.guidetypes.normal_form import Entry, Flat, FlatSide
 from pyroguard.logic import shapes
 
 _BRACKETS = {"tuple": ("(", ")"), "list": ("[", "]")}
@@ -40,16 +40,16 @@ class _Measure(NamedTuple):
 _LENGTH, _SHOWN = _Measure(), _Measure(", ", quoted=True)
 
 
-def with_measures(side: Side, fresh: procedures.Fresh) -> Side:
+def with_measures(side: FlatSide, fresh: procedures.Fresh) -> FlatSide:
     for name in side.procedures:
         for position, parameter in enumerate(side.procedures[name].parameters):
             if parameter.sort in ("str", "any"):
-                with suppress(_Unspelt):
+                with suppress(_NoSpelling):
                     side = _measured(side, name, position, fresh) or side
     return side
 
 
-def _measured(side: Side, name: str, position: int, fresh: procedures.Fresh) -> Side | None:
+def _measured(side: FlatSide, name: str, position: int, fresh: procedures.Fresh) -> FlatSide | None:
     body = side.procedures[name]
     parameter = body.parameters[position]
 
@@ -90,7 +90,7 @@ def _measured(side: Side, name: str, position: int, fresh: procedures.Fresh) -> 
         return None
     changed = dict(zip(side.procedures, bodies[1:], strict=True))
     changed[name] = replace(changed[name], parameters=(*body.parameters, *measures.values()))
-    return Side(bodies[0], changed)
+    return FlatSide(bodies[0], changed)
 
 
 def _is(term: Term, name: str) -> bool:
@@ -107,7 +107,7 @@ def _root(path: Term) -> Term:
     return path
 
 
-class _Unspelt(Exception):
+class _NoSpelling(Exception):
     """A path has an element whose spelling isn't known."""
 
 
@@ -124,15 +124,15 @@ def _joined(term: Term) -> Term | None:
         return part.args[0] if _is(part, "*") and not others else None
     start, step, count = part.args
     path = count.args[0].args[0] if isinstance(count, SizeOf) and count.args[0].args else count
-    spelt = A.apply(Function("append"), part.accumulator, A.spell(A.select(path, part.index), "any"))
-    return path if start is A.NONE and step is spelt and count is _length(path) else None
+    spelling = A.apply(Function("append"), part.accumulator, A.spell(A.select(path, part.index), "any"))
+    return path if start is A.NONE and step is spelling and count is _length(path) else None
 
 
-def _spelt(element: Term, *, quoted: bool) -> Term:
+def _spelling(element: Term, *, quoted: bool) -> Term:
     if element.sort == "int":
         return A.spell(element, "int")
     if element.sort != "str" or (quoted and not isinstance(element, Const)):
-        raise _Unspelt
+        raise _NoSpelling
     return A.const(repr(element.value)) if quoted and isinstance(element, Const) else element
 
 
@@ -181,13 +181,13 @@ class _Reader:
         if self.kind == "str":
             return A.add(*map(self._piece_length, A.pieces(path)))
         if not self._is_path(path) or not all(part.sort in ("int", "str") or _is(part, "*") for part in path.args):
-            raise _Unspelt
+            raise _NoSpelling
         if measure.separator is None:
             return A.add(*(self.measure(part.args[0], measure) if _is(part, "*") else A.ONE for part in path.args))
         pieces: list[Term] = []
         for part in path.args:
             if not _is(part, "*"):
-                pieces += A.const(measure.separator), _spelt(part, quoted=measure.quoted)
+                pieces += A.const(measure.separator), _spelling(part, quoted=measure.quoted)
             elif self.measure(part.args[0], _LENGTH) is not A.ZERO:
                 pieces += A.const(measure.separator), self.measure(part.args[0], measure)
         return A.text(*pieces[1:])

@@ -16,15 +16,17 @@ from pyroguard.calculus import algebra as A
 from pyroguard.calculus.algebra import FALSE
 from pyroguard.calculus.commands import Call
 from pyroguard.calculus.terms import Term
-from pyroguard.compare.scope import Comparison, Scope
+from pyroguard.compare.scope import Comparison, PairScope
 from pyroguard.compare.sites.duplicates import both_run, collision, meetings
 from pyroguard.compare.sites.names import WORK_PER_NAME, apart, masked
-from pyroguard.guidetypes.normal_form import Entry, Flat, Side, Site
+from pyroguard.guidetypes.normal_form import Entry, Flat, FlatSide, SiteEntry
 from pyroguard.logic.tableau import contradictory
 from pyroguard.logic.templates import is_numeral, tokens, unify
 
 Word = tuple[str, ...]  # characters, and the two symbols below
-Reading = tuple[Word, str | Site]  # what is left of a word, and the procedure whose path or the site whose name it ends
+Reading = tuple[
+    Word, str | SiteEntry
+]  # what is left of a word, and the procedure whose path or the site whose name it ends
 _NUMBER, _DIGITS = "<number>", "<digits>"
 
 
@@ -47,8 +49,8 @@ class _Unreadable(Exception):
 
 
 class Paths:
-    def __init__(self, side: Side, comparison: Comparison) -> None:
-        self.side, self.comparison, self.work = side, comparison, comparison.engine.work
+    def __init__(self, side: FlatSide, comparison: Comparison) -> None:
+        self.side, self.comparison, self.work = side, comparison, comparison.smt.work
         self.parameters = {name: path for name in side.procedures if (path := _path_of(side, name)) is not None}
         self.assumed: list[Term] = []
 
@@ -65,7 +67,7 @@ class Paths:
         """Each two procedures that one run of some body may call with the same path."""
         found: set[tuple[object, object]] = set()
         for caller in self.side.bodies:
-            scope = Scope(self.comparison, caller, Flat(), is_main=False)
+            scope = PairScope(self.comparison, caller, Flat(), is_main=False)
             on_paths = (call for call in caller.calls if call.node.procedure in self.parameters)
             for a, b in meetings([replace(call, address=A.text(self._path_in(call))) for call in on_paths], self.work):
                 if not scope.solver("model").impossible(collision(scope, a, b)[0]):
@@ -73,7 +75,7 @@ class Paths:
         return found
 
     @cached_property
-    def _clashing(self) -> set[Site]:
+    def _clashing(self) -> set[SiteEntry]:
         """The sites on paths that may share a name with a site of another call."""
         bodies = [(None, self.side.main), *self.side.procedures.items()]
         owners = {site: owner for owner, body in bodies for site in body.sites}
@@ -121,7 +123,7 @@ class Paths:
                     raise _Unreadable
                 yield _Step(call, (after, callee))
 
-    def _grammars(self, owners: dict[Site, str | None]) -> tuple[dict[Word | None, _Grammar], set[Site]]:
+    def _grammars(self, owners: dict[SiteEntry, str | None]) -> tuple[dict[Word | None, _Grammar], set[SiteEntry]]:
         """The names of these sites by their prefix, which is None off the paths; and the sites that can't be read."""
         roots, calls = list(self._calls(None)), {name: list(self._calls(name)) for name in self.side.procedures}
         plain = _Grammar([], {})
@@ -142,7 +144,9 @@ class Paths:
             grammars[prefix].steps[owner].append(_Step(site, (ending, site)))
         return grammars, unreadable
 
-    def _ambiguous(self, ours: _Grammar, theirs: _Grammar, parted: bool) -> Iterator[tuple[str | Site, str | Site]]:
+    def _ambiguous(
+        self, ours: _Grammar, theirs: _Grammar, parted: bool
+    ) -> Iterator[tuple[str | SiteEntry, str | SiteEntry]]:
         """Each two sites that can spell one name in different calls.
 
         The two readings have parted once one of them completes a path where the other doesn't. Until then they are
@@ -191,7 +195,7 @@ def _moves(word: Word) -> Iterator[tuple[str, Word]]:
             yield from ((digit, word[1:]), (digit, (_DIGITS, *word[1:])))
 
 
-def _path_of(side: Side, name: str) -> Term | None:
+def _path_of(side: FlatSide, name: str) -> Term | None:
     """The string parameter that the procedure's names hold, and that its own calls or else those of others extend."""
     body = side.procedures[name]
     for callers in ((body,), side.bodies[1:]):

@@ -17,7 +17,7 @@ from pyroguard.calculus import algebra as A
 from pyroguard.calculus.binders import first, map_terms, substitute, substitution, terms_in
 from pyroguard.calculus.commands import Call
 from pyroguard.calculus.terms import Const, Function, LeafRef, Not, Term, Var, Variable, expect, subterms
-from pyroguard.guidetypes.normal_form import ENTRY_FIELDS, Context, Entry, Flat, Side, Site, alive
+from pyroguard.guidetypes.normal_form import ENTRY_FIELDS, Entry, EntryContext, Flat, FlatSide, SiteEntry, alive
 from pyroguard.logic import closed_forms
 from pyroguard.logic.atoms import conjuncts, variables_of
 from pyroguard.logic.tableau import contradictory
@@ -56,7 +56,7 @@ def work_of(body: Flat) -> int:
     return WORK_PER_COPIED_TERM * sum(1 for _ in subterms(*terms_in(body)))
 
 
-def reaching(side: Side, has: Callable[[Flat], bool]) -> set[str]:
+def reaching(side: FlatSide, has: Callable[[Flat], bool]) -> set[str]:
     """The procedures that have something, or call one that does."""
     names = {name for name, body in side.procedures.items() if has(body)}
     while True:
@@ -66,18 +66,20 @@ def reaching(side: Side, has: Callable[[Flat], bool]) -> set[str]:
         names |= callers
 
 
-def _each_body(side: Side, change: Callable[[Flat], Flat], without: str | None = None) -> Side:
-    return Side(change(side.main), {name: change(body) for name, body in side.procedures.items() if name != without})
+def _each_body(side: FlatSide, change: Callable[[Flat], Flat], without: str | None = None) -> FlatSide:
+    return FlatSide(
+        change(side.main), {name: change(body) for name, body in side.procedures.items() if name != without}
+    )
 
 
-def _called(side: Side) -> Side:
+def _called(side: FlatSide) -> FlatSide:
     names = {call.node.procedure for call in side.main.calls}
     for _ in side.procedures:
         names |= {call.node.procedure for name in names for call in side.procedures[name].calls}
-    return Side(side.main, {name: body for name, body in side.procedures.items() if name in names})
+    return FlatSide(side.main, {name: body for name, body in side.procedures.items() if name in names})
 
 
-def normalise(side: Side, fresh: Fresh) -> Side:
+def normalise(side: FlatSide, fresh: Fresh) -> FlatSide:
     """The procedures that draw something, each with variables of its own."""
     if not side.procedures:
         return side
@@ -86,21 +88,21 @@ def normalise(side: Side, fresh: Fresh) -> Side:
         _each_body(side, lambda body: replace(body, calls=tuple(c for c in body.calls if c.node.procedure in speaking)))
     )
     side = _without_unread_parameters(_with_captured_parameters(side, fresh.work), fresh.work)
-    return Side(side.main, {name: _renamed(body, fresh) for name, body in side.procedures.items()})
+    return FlatSide(side.main, {name: _renamed(body, fresh) for name, body in side.procedures.items()})
 
 
-def helpers_of(side: Side) -> list[str]:
+def helpers_of(side: FlatSide) -> list[str]:
     """The procedures that don't call themselves. Those that the main body calls come last."""
     entered = {call.node.procedure for call in side.main.calls}
     helpers = (name for name, body in side.procedures.items() if not body.calls_to(name))
     return sorted(helpers, key=lambda helper: helper in entered)
 
 
-def _callers(side: Side, name: str) -> int:
+def _callers(side: FlatSide, name: str) -> int:
     return sum(len(body.calls_to(name)) for body in side.bodies)
 
 
-def inlined(side: Side, fresh: Fresh) -> Side | None:
+def inlined(side: FlatSide, fresh: Fresh) -> FlatSide | None:
     """The side with only procedures that call themselves; None if that takes too many copies."""
     copied = 0
     while helpers := helpers_of(side):
@@ -112,21 +114,21 @@ def inlined(side: Side, fresh: Fresh) -> Side | None:
     return side
 
 
-def without_silent_helpers(side: Side, fresh: Fresh) -> Side:
+def without_silent_helpers(side: FlatSide, fresh: Fresh) -> FlatSide:
     """Inline each helper that has no latent by whose name its calls could be paired."""
     while silent := [name for name in helpers_of(side) if not side.procedures[name].latents]:
         side = _replace_calls(side, silent[0], fresh, _inlined)
     return side
 
 
-def without_lone_helpers(side: Side, fresh: Fresh) -> Side:
+def without_lone_helpers(side: FlatSide, fresh: Fresh) -> FlatSide:
     """Inline each helper that is called from one place, which copies nothing."""
     while lone := [name for name in helpers_of(side) if _callers(side, name) == 1]:
         side = _replace_calls(side, lone[0], fresh, _inlined)
     return side
 
 
-def _with_captured_parameters(side: Side, work: WorkLimit) -> Side:
+def _with_captured_parameters(side: FlatSide, work: WorkLimit) -> FlatSide:
     """A variable that a procedure reads from the code around its first call is one more parameter."""
     for _ in range(len(side.procedures)):
         before = side
@@ -142,7 +144,7 @@ def _with_captured_parameters(side: Side, work: WorkLimit) -> Side:
     return side
 
 
-def _without_unread_parameters(side: Side, work: WorkLimit) -> Side:
+def _without_unread_parameters(side: FlatSide, work: WorkLimit) -> FlatSide:
     """Drop what is only handed from call to call. Every two parameters that stay are tested for a relation.
 
     A result that nothing reads keeps its position, but not its value. Counters stay, since they show names fresh.
@@ -181,7 +183,7 @@ def _source_key(term: Term) -> object:
     return term.leaf if isinstance(term, LeafRef) else term
 
 
-def _passing(side: Side, name: str, extra: tuple[Term, ...]) -> Side:
+def _passing(side: FlatSide, name: str, extra: tuple[Term, ...]) -> FlatSide:
     def extended(call: Entry[Call]) -> Entry[Call]:
         node = replace(call.node, arguments=call.node.arguments + extra)
         return replace(call, node=node) if call.node.procedure == name else call
@@ -197,10 +199,10 @@ def _renamed(body: Flat, fresh: Fresh) -> Flat:
     )
 
 
-Expansion = Callable[[Flat, Entry[Call], Flat, Fresh], tuple[Flat, Context]]
+Expansion = Callable[[Flat, Entry[Call], Flat, Fresh], tuple[Flat, EntryContext]]
 
 
-def _inlined(caller: Flat, call: Entry[Call], body: Flat, fresh: Fresh) -> tuple[Flat, Context]:
+def _inlined(caller: Flat, call: Entry[Call], body: Flat, fresh: Fresh) -> tuple[Flat, EntryContext]:
     values = dict(zip(body.parameters, call.node.arguments, strict=True))
     return _instance(body, values, fresh.activation(caller, call.indices), fresh), call.context
 
@@ -232,32 +234,32 @@ def _expanded(caller: Flat, name: str, body: Flat, fresh: Fresh, expand: Expansi
     return caller
 
 
-def _replace_calls(side: Side, name: str, fresh: Fresh, expand: Expansion) -> Side:
+def _replace_calls(side: FlatSide, name: str, fresh: Fresh, expand: Expansion) -> FlatSide:
     body = side.procedures[name]
     return _each_body(side, lambda caller: _expanded(caller, name, body, fresh, expand), without=name)
 
 
-def unfolded(side: Side, fresh: Fresh) -> Side:
+def unfolded(side: FlatSide, fresh: Fresh) -> FlatSide:
     """Each procedure takes two levels of its recursion at a time."""
-    return Side(
+    return FlatSide(
         side.main, {name: _expanded(body, name, body, fresh, _inlined) for name, body in side.procedures.items()}
     )
 
 
-def peeled(side: Side, fresh: Fresh) -> Side:
+def peeled(side: FlatSide, fresh: Fresh) -> FlatSide:
     """The main body takes the first level of each recursion itself."""
     main = side.main
     for name in dict.fromkeys(call.node.procedure for call in side.main.calls):
         main = _expanded(main, name, side.procedures[name], fresh, _inlined)
-    return Side(main, side.procedures)
+    return FlatSide(main, side.procedures)
 
 
-def with_loops(side: Side, fresh: Fresh, *, on_paths: bool = False) -> Side:
+def with_loops(side: FlatSide, fresh: Fresh, *, on_paths: bool = False) -> FlatSide:
     """A recursion that builds a name is kept as it is, unless `on_paths`."""
     for name in list(side.procedures):
         body = _with_one_call(name, side.procedures[name])
         if body is not None and (on_paths or not _builds_a_name(name, body)):
-            side = _replace_calls(Side(side.main, {**side.procedures, name: body}), name, fresh, _as_loop)
+            side = _replace_calls(FlatSide(side.main, {**side.procedures, name: body}), name, fresh, _as_loop)
     return side
 
 
@@ -285,7 +287,7 @@ def _builds_a_name(name: str, body: Flat) -> bool:
     return any(step is not parameter and step.sort == "str" for parameter, step in steps)
 
 
-def hoisted(side: Side, other: Side, fresh: Fresh) -> Side:
+def hoisted(side: FlatSide, other: FlatSide, fresh: Fresh) -> FlatSide:
     """The callers draw those sites of a procedure that the other side draws one level up."""
     theirs = {_pattern(site) for body in other.bodies[1:] for site in body.latents}
     for name in list(side.procedures):
@@ -300,22 +302,24 @@ def hoisted(side: Side, other: Side, fresh: Fresh) -> Side:
             rest = replace(body, latents=tuple(site for site in body.latents if site not in moved))
             bodies = [
                 replace(caller, latents=caller.latents + _in_callers(name, body, moved, fresh, caller))
-                for caller in Side(side.main, {**side.procedures, name: rest}).bodies
+                for caller in FlatSide(side.main, {**side.procedures, name: rest}).bodies
             ]
             side = side.with_bodies(bodies)
     return side
 
 
-def _pattern(site: Site) -> tuple[Term | None, ...]:
+def _pattern(site: SiteEntry) -> tuple[Term | None, ...]:
     return tuple(piece if isinstance(piece, Const) else None for piece in A.pieces(site.address))
 
 
-def _in_callers(name: str, body: Flat, sites: tuple[Site, ...], fresh: Fresh, caller: Flat) -> tuple[Site, ...]:
+def _in_callers(
+    name: str, body: Flat, sites: tuple[SiteEntry, ...], fresh: Fresh, caller: Flat
+) -> tuple[SiteEntry, ...]:
     part = Flat(sites, parameters=body.parameters, activation=body.activation)
     return _expanded(replace(caller, latents=()), name, part, fresh, _inlined).latents
 
 
-def without_idle_calls(side: Side, fresh: Fresh) -> Side:
+def without_idle_calls(side: FlatSide, fresh: Fresh) -> FlatSide:
     """A call that would return at once isn't made, so it doesn't matter whether the caller or the callee tests."""
     for name in list(side.procedures):
         if when_busy(side.procedures[name]) is not A.TRUE:
@@ -351,7 +355,7 @@ def when_busy(body: Flat) -> Term:
     return A.and_(*shared) if shared or not tests else A.or_(*(A.and_(*one) for one in tests))
 
 
-def _as_loop(caller: Flat, call: Entry[Call], body: Flat, fresh: Fresh) -> tuple[Flat, Context]:
+def _as_loop(caller: Flat, call: Entry[Call], body: Flat, fresh: Fresh) -> tuple[Flat, EntryContext]:
     (again,) = body.calls_to(call.node.procedure)
     depth = fresh.index()
     activation = fresh.activation(caller, (*call.indices, depth))
@@ -371,7 +375,7 @@ def _as_loop(caller: Flat, call: Entry[Call], body: Flat, fresh: Fresh) -> tuple
             made = substitute(at_depth(_where(result, again.guard, False)), {depth: last})
             leaf = A.add(made, A.mul(A.const(passed_up), last))
         results.append(leaf)
-    turn = Context(alive(depth, None, stop=stop), A.TRUE, (depth,), (), (depth,), body.place)
+    turn = EntryContext(alive(depth, None, stop=stop), A.TRUE, (depth,), (), (depth,), body.place)
     return replace(inner, results=tuple(results)), turn.within(call.context)
 
 

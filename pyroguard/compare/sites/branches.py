@@ -7,12 +7,12 @@ from collections.abc import Sequence
 from pyroguard.calculus import algebra as A
 from pyroguard.calculus.binders import map_terms, substitution
 from pyroguard.compare.outcome import Branches, BranchPair, LoneBranch
-from pyroguard.compare.scope import Scope
+from pyroguard.compare.scope import PairScope
 from pyroguard.compare.sites.coverage import partners
 from pyroguard.compare.sites.names import Directory
 from pyroguard.compare.sites.signals import late_draws
 from pyroguard.findings import Place
-from pyroguard.guidetypes.normal_form import Branch, Context, Entry
+from pyroguard.guidetypes.normal_form import Branch, Entry, EntryContext
 from pyroguard.logic.atoms import differ, outer_atoms
 
 NO_PARTNER = "no test of the model was proved to run with it and to decide alike"
@@ -21,7 +21,7 @@ MEMOISED = "a memo table decides when some latents are drawn, so their order isn
 UNEVEN = "it pairs with the model's test in some of the places where it runs, but not in all"
 
 
-def match_branches(scopes: Sequence[Scope]) -> Branches:
+def match_branches(scopes: Sequence[PairScope]) -> Branches:
     """A place in the source stands for every entry made from it, so all of them must pair alike."""
     answers: dict[Place, set[tuple[Place, bool] | str]] = {}
     uses: dict[Place | None, int] = {}
@@ -51,12 +51,12 @@ def match_branches(scopes: Sequence[Scope]) -> Branches:
     return Branches(tuple(pairs), tuple(lone))
 
 
-def _keeps_order(scope: Scope, sent: Context, received: Context) -> bool:
+def _keeps_order(scope: PairScope, sent: EntryContext, received: EntryContext) -> bool:
     together = A.and_(sent.guard, received.guard)
     return all(scope.solver().impossible(fault) for _, fault in late_draws(scope, sent, received, together))
 
 
-def _calls_keep_order(scope: Scope) -> bool:
+def _calls_keep_order(scope: PairScope) -> bool:
     calls = Directory(scope.model.calls, scope.work)
     return all(
         _keeps_order(scope, match.fixed(match.entry.context).under(match.condition), call.context)
@@ -65,7 +65,7 @@ def _calls_keep_order(scope: Scope) -> bool:
     )
 
 
-def _partner(scope: Scope, branch: Entry[Branch], free: list[Entry[Branch]]) -> tuple[Place, bool] | str:
+def _partner(scope: PairScope, branch: Entry[Branch], free: list[Entry[Branch]]) -> tuple[Place, bool] | str:
     """Take the model's test for this one out of `free`; or say why there is none."""
     solver, test, reason = scope.solver(), branch.node.test, NO_PARTNER
     atoms = set(outer_atoms(test))

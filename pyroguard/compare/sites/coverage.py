@@ -13,14 +13,14 @@ from pyroguard.calculus.terms import Term
 from pyroguard.compare.messages import axes as axes_words
 from pyroguard.compare.messages import sites as words
 from pyroguard.compare.messages.phrases import distinct_names
-from pyroguard.compare.outcome import Agreement, Cell, Row
-from pyroguard.compare.scope import Scope, other
+from pyroguard.compare.outcome import Agreement, SiteCell, SiteRow
+from pyroguard.compare.scope import PairScope, other
 from pyroguard.compare.sites.misspellings import is_beyond_doubt, misspellings
-from pyroguard.compare.sites.names import Directory, Lookup, Match, data_holes
+from pyroguard.compare.sites.names import Directory, Lookup, NameMatch, data_holes
 from pyroguard.compare.supports.changed_in_place import check_changed_value
 from pyroguard.compare.supports.inclusion import check_supports
 from pyroguard.compare.supports.shapes import check_shapes
-from pyroguard.guidetypes.normal_form import Entry, Node, Site
+from pyroguard.guidetypes.normal_form import Entry, Node, SiteEntry
 from pyroguard.guidetypes.syntax import Party
 from pyroguard.logic.atoms import conjuncts
 from pyroguard.logic.solver import Question, Witness
@@ -30,7 +30,7 @@ from pyroguard.logic.solver import Question, Witness
 class Absence:
     """A site that the other side never names."""
 
-    site: Site
+    site: SiteEntry
     witness: Witness
 
 
@@ -53,80 +53,84 @@ def plainly_implies(premise: Term, conclusion: Term) -> bool:
     return premise is conclusion or set(conjuncts(conclusion)) <= set(conjuncts(premise))
 
 
-def uncovered(entry: Entry[Node], matches: Sequence[Match[Node]]) -> Term:
+def uncovered(entry: Entry[Node], matches: Sequence[NameMatch[Node]]) -> Term:
     """When the entry runs and none of its partners does."""
     cover = A.or_(*(match.when for match in matches))
     return FALSE if plainly_implies(entry.guard, cover) else A.and_(entry.guard, A.not_(cover))
 
 
-def check_sites(scope: Scope) -> None:
-    ledger = scope.ledger
+def check_sites(scope: PairScope) -> None:
+    diagnostics = scope.diagnostics
     absent: dict[Party, list[Absence]] = {"model": [], "guide": []}
     spoken_for = check_guide_observations(scope)
-    paired: set[Site] = set()
+    paired: set[SiteEntry] = set()
     for site in scope.model.latents:
         lookup = partners(site, scope.latents["guide"])
-        errors, doubts = ledger.errors, ledger.doubts
+        errors, doubts = diagnostics.errors, diagnostics.doubts
         excused = scope.comparison.is_excused(site.node)
         if excused:
             _check_excuse(scope, site, lookup)
         lacking = site in spoken_for or (not excused and _check_cover(scope, "model", site, lookup, absent["model"]))
-        covered = "differ" if lacking else ledger.agreement_since(errors, doubts, "agree")
+        covered = "differ" if lacking else diagnostics.agreement_since(errors, doubts, "agree")
         if not lacking:
             _check_enumerable(scope, site)
         for match in lookup.matches:
-            errors, doubts = ledger.errors, ledger.doubts
+            errors, doubts = diagnostics.errors, diagnostics.doubts
             narrower = check_shapes(scope, site, match) and check_supports(scope, site, match)
-            agreement = ledger.agreement_since(
+            agreement = diagnostics.agreement_since(
                 errors, doubts, "narrower" if narrower and covered == "agree" else covered
             )
-            ledger.rows.append(Row(site.address, _cell(site), _cell(match.entry), agreement))
+            diagnostics.rows.append(SiteRow(site.address, _cell(site), _cell(match.entry), agreement))
             paired.add(match.entry)
         check_changed_value(scope, site, lookup)
         if not lookup.matches:
-            ledger.rows.append(Row(site.address, _cell(site), None, "excused" if covered == "agree" else covered))
+            diagnostics.rows.append(
+                SiteRow(site.address, _cell(site), None, "excused" if covered == "agree" else covered)
+            )
     for site in scope.guide.latents:
-        errors, doubts = ledger.errors, ledger.doubts
+        errors, doubts = diagnostics.errors, diagnostics.doubts
         _check_refusal(scope, site)
         _check_enumerable(scope, site)
         lacking = not site.node.auxiliary and _check_cover(
             scope, "guide", site, partners(site, scope.latents["model"]), absent["guide"]
         )
-        agreement = "differ" if lacking else ledger.agreement_since(errors, doubts, "excused")
+        agreement = "differ" if lacking else diagnostics.agreement_since(errors, doubts, "excused")
         if site not in paired:
-            ledger.rows.append(Row(site.address, None, _cell(site), agreement))
+            diagnostics.rows.append(SiteRow(site.address, None, _cell(site), agreement))
         elif agreement != "excused":
             _demote_rows(scope, site, agreement)
     _report_absences(scope, absent["model"], absent["guide"])
 
 
-def _cell(site: Site) -> Cell:
-    return Cell(site.node, site.context.tests, site.guard)
+def _cell(site: SiteEntry) -> SiteCell:
+    return SiteCell(site.node, site.context.tests, site.guard)
 
 
-def _demote_rows(scope: Scope, site: Site, agreement: Agreement) -> None:
-    rows = scope.ledger.rows
+def _demote_rows(scope: PairScope, site: SiteEntry, agreement: Agreement) -> None:
+    rows = scope.diagnostics.rows
     for position, row in enumerate(rows):
         if row.guide is not None and row.guide.site is site.node and row.agreement != "differ":
-            rows[position] = Row(row.address, row.model, row.guide, agreement)
+            rows[position] = SiteRow(row.address, row.model, row.guide, agreement)
 
 
-def _check_cover(scope: Scope, party: Party, site: Site, lookup: Lookup[Sample], absent: list[Absence]) -> bool:
+def _check_cover(
+    scope: PairScope, party: Party, site: SiteEntry, lookup: Lookup[Sample], absent: list[Absence]
+) -> bool:
     """Whether there is a run in which `party` samples the site and the other side doesn't."""
     fault = uncovered(site, lookup.matches)
     if fault is FALSE:
         return False
     if scope.is_given_up and len(conjuncts(site.guard)) > 2:
-        scope.ledger.doubts += 1
+        scope.diagnostics.doubts += 1
         return False
     partner = lookup.matches[0].entry if lookup.matches else None
     ordered = (site, partner) if party == "model" else (partner, site)
     key = scope.key(*(entry.node.place if entry else None for entry in ordered), name=site.address)
-    if any(scope.ledger.is_full(rule, key) for rule in ("branch-mismatch", "autoguide-mismatch")):
+    if any(scope.diagnostics.is_full(rule, key) for rule in ("branch-mismatch", "autoguide-mismatch")):
         return not scope.solver().plainly_impossible(fault)
     shown = _surely_not_elsewhere(scope, other(party), site, lookup)
     if shown is FALSE and scope.comparison.is_hidden(other(party)):
-        scope.ledger.doubts += not scope.solver().plainly_impossible(fault)  # the opaque command has its own note
+        scope.diagnostics.doubts += not scope.solver().plainly_impossible(fault)  # the opaque command has its own note
         return False
     contexts = [match.fixed(match.entry.context) for match in lookup.matches[:8]]
     question = Question(fault, shown, scope.granted(party, site.context, contexts))
@@ -134,15 +138,15 @@ def _check_cover(scope: Scope, party: Party, site: Site, lookup: Lookup[Sample],
     if witness is None:
         return False
     if lookup.from_data:
-        scope.ledger.assume(map(distinct_names, data_holes(site.address)))
+        scope.diagnostics.assume(map(distinct_names, data_holes(site.address)))
     if partner is None:
         absent.append(Absence(site, witness))
     else:
-        scope.ledger.add(key, words.branch_mismatch(scope.voice, party, site, partner, witness))
+        scope.diagnostics.add(key, words.branch_mismatch(scope.message_context, party, site, partner, witness))
     return True
 
 
-def _surely_not_elsewhere(scope: Scope, party: Party, site: Site, lookup: Lookup[Sample]) -> Term:
+def _surely_not_elsewhere(scope: PairScope, party: Party, site: SiteEntry, lookup: Lookup[Sample]) -> Term:
     """When nothing but the matches can make `party` sample the site."""
     side = scope.comparison.side(party)
     if scope.distant(party).may_bear(site.address) or any(body.opaques for body in side.bodies[1:]):
@@ -155,40 +159,42 @@ def _at_any_turn(guard: Term, indices: Sequence[Term]) -> Term:
     return A.and_(*(member for member in conjuncts(guard) if member.variables.isdisjoint(indices)))
 
 
-def _check_excuse(scope: Scope, site: Site, lookup: Lookup[Sample]) -> None:
+def _check_excuse(scope: PairScope, site: SiteEntry, lookup: Lookup[Sample]) -> None:
     setting = scope.setting
     unsure = setting.enumerates is None and not setting.prior_fills_gaps
     # A partner that can't be told from the name would go without a check of its support.
     hidden = lookup.doubtful or scope.distant("guide").may_bear(site.address)
     if (unsure or hidden) and not scope.solver().impossible(uncovered(site, lookup.matches)):
         if unsure:
-            scope.ledger.add(site.node.place, words.may_be_enumerated(scope.voice, site))
+            scope.diagnostics.add(site.node.place, words.may_be_enumerated(scope.message_context, site))
         else:
             scope.undecided(site, words.doubt_of_partner(site))
 
 
-def _check_enumerable(scope: Scope, site: Site) -> None:
+def _check_enumerable(scope: PairScope, site: SiteEntry) -> None:
     """Pyro raises where it tries to enumerate a site and can't, even if the other side has that site too."""
     is_tried = site.node.visits_all and scope.setting.enumerates is not False
     if is_tried and site.node.not_enumerable and not scope.solver().impossible(site.guard):
         scope.undecided(site, axes_words.doubt_of_enumeration(site), reason=site.node.not_enumerable)
 
 
-def _reached(scope: Scope, site: Site, doubt: str, condition: Term = TRUE) -> Witness | None:
+def _reached(scope: PairScope, site: SiteEntry, doubt: str, condition: Term = TRUE) -> Witness | None:
     question = Question(A.and_(site.guard, condition), granted=scope.granted("guide", site.context))
     return scope.ask(question, site, lambda: doubt)
 
 
-def _check_refusal(scope: Scope, site: Site) -> None:
+def _check_refusal(scope: PairScope, site: SiteEntry) -> None:
     auto = site.node.auto
     if auto is not None and auto.refusal is not None and (witness := _reached(scope, site, words.doubt_of_reach(site))):
         key = scope.key(site.node.place, name=site.address), auto.refusal
-        scope.ledger.add(key, words.refused(scope.voice, site, partners(site, scope.latents["model"]), witness))
+        scope.diagnostics.add(
+            key, words.refused(scope.message_context, site, partners(site, scope.latents["model"]), witness)
+        )
 
 
-def check_guide_observations(scope: Scope) -> set[Site]:
+def check_guide_observations(scope: PairScope) -> set[SiteEntry]:
     """Report what the guide observes. The model's latents of those names need no second finding."""
-    spoken_for: set[Site] = set()
+    spoken_for: set[SiteEntry] = set()
     for site in scope.guide.others:
         role = site.node.role
         namesakes = [m for m in partners(site, scope.latents["model"]).matches if m.condition is TRUE or m.at]
@@ -199,17 +205,17 @@ def check_guide_observations(scope: Scope) -> set[Site]:
         else:
             continue
         key = scope.key(site.node.place, name=site.address)
-        if scope.ledger.is_full("observed-in-guide", key):
+        if scope.diagnostics.is_full("observed-in-guide", key):
             continue
         if witness := _reached(scope, site, words.doubt_of_reach(site), condition):
             latent = namesakes[0].entry if namesakes else None
-            scope.ledger.add(key, words.observed_in_guide(scope.voice, site, latent, witness))
+            scope.diagnostics.add(key, words.observed_in_guide(scope.message_context, site, latent, witness))
             spoken_for.update(match.entry for match in namesakes)
     return spoken_for
 
 
-def _report_absences(scope: Scope, in_model: list[Absence], in_guide: list[Absence]) -> None:
-    voice, ledger = scope.voice, scope.ledger
+def _report_absences(scope: PairScope, in_model: list[Absence], in_guide: list[Absence]) -> None:
+    message_context, diagnostics = scope.message_context, scope.diagnostics
     observed = Directory(scope.model.others, scope.work)
     seen = {absence.site: partners(absence.site, observed).matches for absence in in_guide}
     unpaired = [a.site for a in in_model], [a.site for a in in_guide if not seen[a.site]]
@@ -219,14 +225,16 @@ def _report_absences(scope: Scope, in_model: list[Absence], in_guide: list[Absen
         site, typo = absence.site, meant.get(absence.site)
         key = scope.key(site.node.place, typo.node.place if typo else None, name=site.address)
         if typo is not None:
-            ledger.add(key, words.misspelt(voice, site, typo, is_beyond_doubt(site, typo, *unpaired)))
+            diagnostics.add(key, words.misspelt(message_context, site, typo, is_beyond_doubt(site, typo, *unpaired)))
         else:
-            missing = words.missing_in_guide(voice, site, absence.witness, automatic)
-            ledger.add(key, axes_words.not_summed_out(missing, voice, site) if site.node.not_enumerable else missing)
+            missing = words.missing_in_guide(message_context, site, absence.witness, automatic)
+            diagnostics.add(
+                key, axes_words.not_summed_out(missing, message_context, site) if site.node.not_enumerable else missing
+            )
     typos = set(meant.values())
     for absence in in_guide:
         site = absence.site
         if site not in typos:
             namesake = seen[site][0].entry if seen[site] else None
-            finding = words.missing_in_model(voice, site, absence.witness, namesake)
-            ledger.add(scope.key(site.node.place, name=site.address), finding)
+            finding = words.missing_in_model(message_context, site, absence.witness, namesake)
+            diagnostics.add(scope.key(site.node.place, name=site.address), finding)

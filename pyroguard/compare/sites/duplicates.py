@@ -11,9 +11,9 @@ from pyroguard.calculus.memos import Memo
 from pyroguard.calculus.terms import Term
 from pyroguard.compare.messages import sites as words
 from pyroguard.compare.messages.phrases import distinct_names
-from pyroguard.compare.scope import Scope
+from pyroguard.compare.scope import PairScope
 from pyroguard.compare.sites.names import Directory, apart, overlap_if_distinct
-from pyroguard.guidetypes.normal_form import Context, Entry, Node
+from pyroguard.guidetypes.normal_form import Entry, EntryContext, Node
 from pyroguard.guidetypes.syntax import Party
 from pyroguard.logic.atoms import same
 from pyroguard.logic.solver import Question
@@ -36,9 +36,9 @@ def _names_its_turn(entry: Entry[Node]) -> bool:
     return solutions.complete and all(way.values[i] is i for way in solutions.found for i in entry.indices)
 
 
-def both_run(first: Entry[Node], second: Entry[Node]) -> tuple[Term, Context]:
+def both_run(first: Entry[Node], second: Entry[Node]) -> tuple[Term, EntryContext]:
     """That both entries run, at different turns if they are one entry; and the second's context at its own turn."""
-    context: Context = apart(second.context, second.indices)
+    context: EntryContext = apart(second.context, second.indices)
     turns = zip(first.indices, context.indices, strict=False)
     different = A.or_(*(A.not_(A.eq(*pair)) for pair in turns)) if first is second else A.TRUE
     return A.and_(first.guard, context.guard, different), context
@@ -51,7 +51,7 @@ def separate_draws(first: Memo | None, second: Memo | None) -> Term:
     return A.not_(A.and_(*map(same, first.key, second.key)))
 
 
-def collision(scope: Scope, first: Entry[Node], second: Entry[Node]) -> tuple[Term, Term, Context]:
+def collision(scope: PairScope, first: Entry[Node], second: Entry[Node]) -> tuple[Term, Term, EntryContext]:
     """When the two may bear one name in one run, when they surely do, and the second's context."""
     name = apart(second.address, second.indices)
     overlap, assumed = overlap_if_distinct(first.address, name, scope.comparison.counting)
@@ -60,14 +60,14 @@ def collision(scope: Scope, first: Entry[Node], second: Entry[Node]) -> tuple[Te
     together, context = both_run(first, second)
     together = A.and_(together, separate_draws(first.memo, apart(second.memo, second.indices)))
     if together is not FALSE:
-        scope.ledger.assume(map(distinct_names, assumed))
+        scope.diagnostics.assume(map(distinct_names, assumed))
     return A.and_(together, overlap.possible), overlap.sure, context
 
 
-def check_duplicates(scope: Scope, party: Party) -> None:
+def check_duplicates(scope: PairScope, party: Party) -> None:
     for first, second in meetings(scope.body(party).sites, scope.work):
         key = party, scope.key(first.node.place, second.node.place, name=second.address)
-        if scope.ledger.is_full("duplicate-site", key):
+        if scope.diagnostics.is_full("duplicate-site", key):
             continue
         if scope.is_given_up and (first.address is not second.address or first.guard is not second.guard):
             continue
@@ -77,4 +77,4 @@ def check_duplicates(scope: Scope, party: Party) -> None:
         granted = scope.granted(party, first.context) + scope.granted(party, context)
         question = Question(fault, sure, granted, sizes_vary=True)
         if witness := scope.ask(question, second, partial(words.doubt_of_duplicate, party, first, second)):
-            scope.ledger.add(key, words.duplicate(scope.voice, party, first, second, witness))
+            scope.diagnostics.add(key, words.duplicate(scope.message_context, party, first, second, witness))

@@ -43,7 +43,7 @@ _MASK = A.const("\0")
 
 
 @dataclass(frozen=True, slots=True)
-class Match(Generic[Node]):
+class NameMatch(Generic[Node]):
     """`entry`, at the turn where it bears the name that was looked up, which it does under `condition`."""
 
     entry: Entry[Node]
@@ -60,7 +60,7 @@ class Match(Generic[Node]):
 
 @dataclass(frozen=True, slots=True)
 class Lookup(Generic[Node]):
-    matches: tuple[Match[Node], ...]
+    matches: tuple[NameMatch[Node], ...]
     doubtful: tuple[Entry[Node], ...]  # these may bear the name at other turns than the matches say
     from_data: bool = False  # `doubtful` leaves out some entries only because names from data are taken as distinct
 
@@ -106,7 +106,7 @@ class Directory(Generic[Node]):
             solutions = solve(entry.address, name, entry.indices, guesses)
             for way in solutions.found:
                 moved = {index: value for index, value in way.values.items() if index is not value}
-                matches.append(Match(entry, way.condition, substitution(moved) if moved else None))
+                matches.append(NameMatch(entry, way.condition, substitution(moved) if moved else None))
             if not solutions.complete:
                 if data_holes(name) and data_holes(entry.address) and not solutions.guessed:
                     from_data = True

@@ -16,10 +16,10 @@ from pyroguard.calculus.binders import map_terms, rebuild
 from pyroguard.calculus.commands import Sample, Signal
 from pyroguard.calculus.terms import Received, Term
 from pyroguard.compare.messages import sites as words
-from pyroguard.compare.scope import Scope
+from pyroguard.compare.scope import PairScope
 from pyroguard.compare.sites.coverage import partners, uncovered
 from pyroguard.compare.sites.names import Directory, apart
-from pyroguard.guidetypes.normal_form import Context, Entry, Flat
+from pyroguard.guidetypes.normal_form import Entry, EntryContext, Flat
 from pyroguard.logic.solver import Question
 from pyroguard.logic.work import WorkLimit
 
@@ -58,7 +58,9 @@ def precedes(left: Sequence[Term], right: Sequence[Term]) -> Term:
     return A.or_(*ways)
 
 
-def late_draws(scope: Scope, sent: Context, received: Context, together: Term) -> Iterator[tuple[Entry[Any], Term]]:
+def late_draws(
+    scope: PairScope, sent: EntryContext, received: EntryContext, together: Term
+) -> Iterator[tuple[Entry[Any], Term]]:
     """Each latent or call that may come before `sent` in the model and after `received` in the guide, and when."""
     kinds: tuple[tuple[Sequence[Entry[Any]], Directory[Any]], ...] = (
         (scope.model.latents, scope.latents["guide"]),
@@ -76,11 +78,11 @@ def late_draws(scope: Scope, sent: Context, received: Context, together: Term) -
                 yield original, A.and_(together, entry.guard, earlier, A.not_(A.or_(*drawn)))
 
 
-def check_signals(scope: Scope) -> bool:
+def check_signals(scope: PairScope) -> bool:
     """False if it stays open which message answers which."""
     if not scope.guide.signals and not scope.guide.calls:
         return True
-    doubts = scope.ledger.doubts
+    doubts = scope.diagnostics.doubts
     sends = _sends(scope.model, scope.work)
     unseen = any(
         body.opaques or (body.signals and body is not scope.comparison.model.main)
@@ -96,32 +98,36 @@ def check_signals(scope: Scope) -> bool:
         shown = A.const(not (unseen or lookup.doubtful or in_order))
         question = Question(uncovered(signal, lookup.matches), shown, scope.granted("guide", signal.context))
         if witness := scope.ask(question, signal, doubt):
-            scope.ledger.add(signal.node.place, words.never_sent(scope.voice, signal, witness))
+            scope.diagnostics.add(signal.node.place, words.never_sent(scope.message_context, signal, witness))
             continue
         for send in namesakes if in_order or not scope.is_main else ():
             answers = partners(send, Directory(receives, scope.work)).matches
             scope.ask(Question(uncovered(send, answers), FALSE), signal, doubt)
-        if scope.ledger.doubts > doubts:
+        if scope.diagnostics.doubts > doubts:
             return False
         for match in lookup.matches:
             _check_order(scope, signal, match.fixed(match.entry.context), A.and_(signal.guard, match.when), doubt)
-        doubts = scope.ledger.doubts  # one about order leaves the pairing as it is
+        doubts = scope.diagnostics.doubts  # one about order leaves the pairing as it is
     _check_calls(scope)
-    return scope.ledger.doubts == doubts
+    return scope.diagnostics.doubts == doubts
 
 
-def _check_order(scope: Scope, signal: Entry[Any], sent: Context, together: Term, doubt: Callable[[], str]) -> None:
+def _check_order(
+    scope: PairScope, signal: Entry[Any], sent: EntryContext, together: Term, doubt: Callable[[], str]
+) -> None:
     for entry, fault in late_draws(scope, sent, signal.context, together):
         if scope.is_given_up:
             return
         shows = isinstance(entry.node, Sample) and isinstance(signal.node, Signal) and entry.memo is None
         question = Question(fault, A.const(shows), scope.granted("guide", signal.context))
         if witness := scope.ask(question, signal, doubt):
-            scope.ledger.add(signal.node.place, words.received_early(scope.voice, signal, entry, witness))
+            scope.diagnostics.add(
+                signal.node.place, words.received_early(scope.message_context, signal, entry, witness)
+            )
             return
 
 
-def _check_calls(scope: Scope) -> None:
+def _check_calls(scope: PairScope) -> None:
     """A call that receives a branch waits, as a receive does, for all that the model draws before its own call."""
     if any(body.signals for body in scope.comparison.guide.procedures.values()):
         calls = Directory(scope.model.calls, scope.work)

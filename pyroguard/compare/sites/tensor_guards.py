@@ -20,7 +20,7 @@ def by_rows(fault: Term, shape: Shape, world: World) -> Term:
     if not _has_vector(read) or any(_has_vector(world.range_of(latent)) for latent in latents_of(read)):
         return fault
     places = [read]
-    while (deepest := max(map(_spelt_axes, places))) > 0:
+    while (deepest := max(map(_unrolled_axes, places))) > 0:
         split = [_rows(place, deepest, is_flat=shape.rest is None and len(shape.dims) == 1) for place in places]
         places = list(dict.fromkeys(row for rows in split for row in rows))
         if not all(split) or len(places) > MAX_PLACES:
@@ -44,7 +44,7 @@ def _vectors(term: Term) -> list[Term]:
     return found
 
 
-def _spelt_axes(term: Term) -> int:
+def _unrolled_axes(term: Term) -> int:
     return max(map(depth, _vectors(term)), default=0)
 
 

@@ -10,15 +10,15 @@ from pyroguard.calculus.commands import Sample
 from pyroguard.calculus.domains import ELEMENTWISE_KINDS, Support
 from pyroguard.calculus.terms import Term
 from pyroguard.compare.messages import changed_in_place as words
-from pyroguard.compare.scope import Scope
+from pyroguard.compare.scope import PairScope
 from pyroguard.compare.sites.names import Lookup
 from pyroguard.compare.supports.membership import has_weight, in_bounds, is_whole, measure_of
-from pyroguard.guidetypes.normal_form import Site
+from pyroguard.guidetypes.normal_form import SiteEntry
 from pyroguard.guidetypes.syntax import Party
 from pyroguard.logic.solver import Question
 
 
-def check_changed_value(scope: Scope, site: Site, lookup: Lookup[Sample]) -> None:
+def check_changed_value(scope: PairScope, site: SiteEntry, lookup: Lookup[Sample]) -> None:
     value = site.node.scored_at
     if value is None or value is A.latent(site.address) or site.address in scope.faulty:
         return
@@ -31,11 +31,11 @@ def check_changed_value(scope: Scope, site: Site, lookup: Lookup[Sample]) -> Non
         question = Question(A.and_(site.guard, when, outside), shown, scope.granted("model", site.context))
         if question.fault is not FALSE and (witness := scope.ask(question, site, partial(words.doubt, site))):
             key = scope.key(site.node.place, name=site.address), "changed"
-            scope.ledger.add(key, words.outside(scope.voice, site, party, witness))
+            scope.diagnostics.add(key, words.outside(scope.message_context, site, party, witness))
             return
 
 
-def _outside(scope: Scope, value: Term, support: Support) -> tuple[Term, Term]:
+def _outside(scope: PairScope, value: Term, support: Support) -> tuple[Term, Term]:
     """When the value may be outside the support, and what a witness must show besides."""
     if measure_of(support) not in ("lebesgue", "counting") or support.domain.kind not in ELEMENTWISE_KINDS:
         return TRUE, FALSE

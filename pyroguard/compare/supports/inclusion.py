@@ -23,8 +23,8 @@ from pyroguard.calculus.domains import (
 )
 from pyroguard.calculus.terms import Application, Const, DomainKind, LeafRef, Sum, Term, Vector, subterms
 from pyroguard.compare.messages import supports as words
-from pyroguard.compare.scope import Scope
-from pyroguard.compare.sites.names import Match
+from pyroguard.compare.scope import PairScope
+from pyroguard.compare.sites.names import NameMatch
 from pyroguard.compare.sites.tensor_guards import by_rows
 from pyroguard.compare.supports.membership import (
     category_lost,
@@ -36,7 +36,7 @@ from pyroguard.compare.supports.membership import (
 )
 from pyroguard.compare.supports.shapes import not_negative
 from pyroguard.compare.supports.structure import Structure, kind_within
-from pyroguard.guidetypes.normal_form import Site
+from pyroguard.guidetypes.normal_form import SiteEntry
 from pyroguard.guidetypes.syntax import Party
 from pyroguard.logic import shapes
 from pyroguard.logic.atoms import below, latents_of, outer_atoms
@@ -55,13 +55,13 @@ _ROUNDING_ERROR = 1e-12
 
 @dataclass(frozen=True, slots=True)
 class _Pair:
-    scope: Scope
-    site: Site
-    partner: Site
+    scope: PairScope
+    site: SiteEntry
+    partner: SiteEntry
     model: Support
     guide: Support
     guards: tuple[Term, Term]  # the model's and the guide's
-    match: Match[Sample]
+    match: NameMatch[Sample]
 
     @property
     def key(self) -> object:
@@ -69,7 +69,7 @@ class _Pair:
 
     @property
     def view(self) -> words.View:
-        return words.View(self.scope.voice, self.site, self.partner, self.model, self.guide)
+        return words.View(self.scope.message_context, self.site, self.partner, self.model, self.guide)
 
     def by_rows(self, fault: Term, drawer: Party = "guide") -> Term:
         shape = shapes.concatenated(self.site.node.law.batch, self.model.event)
@@ -80,7 +80,7 @@ class _Pair:
     ) -> Witness | None:
         """`special` is the fault in some of the runs, where a witness is easier to find."""
         scope = self.scope
-        if fault is FALSE or scope.ledger.is_full(rule, self.key):
+        if fault is FALSE or scope.diagnostics.is_full(rule, self.key):
             return None
         granted = scope.granted("model", self.site.context, [self.match.fixed(self.partner.context)])
         # An input may choose the branch, but one that sets a bound is whatever suits the other bounds.
@@ -102,7 +102,7 @@ class _Pair:
         return witness
 
 
-def check_supports(scope: Scope, site: Site, match: Match[Sample]) -> bool:
+def check_supports(scope: PairScope, site: SiteEntry, match: NameMatch[Sample]) -> bool:
     """Report where the supports don't relate as the engine needs. True if the guide's is merely narrower."""
     model, guide = site.node.law.support, match.fixed(match.entry.node.law.support)
     if model == guide and (model.exact or model.measure == "unknown") and model.measure != "point":
@@ -118,13 +118,13 @@ def check_supports(scope: Scope, site: Site, match: Match[Sample]) -> bool:
         return False
     if _carrier(model) != _carrier(guide) and measures != ("atom_at_zero", "lebesgue"):
         if witness := pair.ask(TRUE, TRUE, "measure-mismatch"):
-            scope.ledger.add(pair.key, words.measure_mismatch(pair.view, witness))
+            scope.diagnostics.add(pair.key, words.measure_mismatch(pair.view, witness))
         return False
     fault, shown = _escape(pair, "guide")
     shown = FALSE if model.periodic else shown
     special = _level_escape(pair) if fault is not FALSE and shown is TRUE else FALSE
     if witness := pair.ask(fault, shown, "guide-outside-support", special=special):
-        scope.ledger.add(pair.key, words.outside(pair.view, witness))
+        scope.diagnostics.add(pair.key, words.outside(pair.view, witness))
         return False
     return _check_reach(pair)
 
@@ -155,7 +155,7 @@ def _check_point(pair: _Pair) -> None:
         fault, shown = A.not_(A.eq(point, model.point)), TRUE
     else:
         value, dims = world.read(point), model.event.dims
-        fault, shown = Structure(model.domain, dims[-1] if dims else None, world).breach(point)
+        fault, shown = Structure(model.domain, dims[-1] if dims else None, world).violation(point)
         if model.domain.kind in ELEMENTWISE_KINDS or model.domain.kind == "ordered":
             value = _short_of_one(value, point, pair.site.node.law)
             inside = TRUE if _is_declared_in(point, model.domain) else in_bounds(value, model.domain)
@@ -168,12 +168,12 @@ def _check_point(pair: _Pair) -> None:
         if not model.exact:
             fault, shown = TRUE, A.and_(fault, shown)
     if witness := pair.ask(fault, shown, "guide-outside-support", special=special):
-        scope.ledger.add(pair.key, words.outside(pair.view, witness))
+        scope.diagnostics.add(pair.key, words.outside(pair.view, witness))
     elif scope.setting.inference != "svi" and measure_of(model) != "point":
         single = A.eq(model.domain.low, model.domain.high) if measure_of(model) == "counting" else FALSE
         spread = any(site.node.auxiliary for site in _sources(scope, point)) or _reads_old(scope, point)
         if witness := pair.ask(A.not_(single), A.const(not spread), "guide-misses-support"):
-            scope.ledger.add(pair.key, words.misses(pair.view, witness))
+            scope.diagnostics.add(pair.key, words.misses(pair.view, witness))
 
 
 def _short_of_one(value: Term, point: Term, law: Law) -> Term:
@@ -189,13 +189,13 @@ def _is_declared_in(point: Term, domain: Domain) -> bool:
     return own is not None and (own.low, own.high, own.low_open, own.high_open) == (domain.low, domain.high, True, True)
 
 
-def _sources(scope: Scope, *terms: Term) -> list[Site]:
+def _sources(scope: PairScope, *terms: Term) -> list[SiteEntry]:
     """The guide's sites whose values the terms read."""
     directory = scope.latents["guide"]
     return [site for term in terms for latent in latents_of(term) for site in directory.may_bear(latent.args[0])]
 
 
-def _reads_old(scope: Scope, *terms: Term) -> bool:
+def _reads_old(scope: PairScope, *terms: Term) -> bool:
     """Whether the terms read the previous trace, which a Metropolis-Hastings proposal is given as `old`."""
     parts = (part for part in subterms(*terms) if isinstance(part, (LeafRef, Application)))
     leaves = (part.leaf if isinstance(part, LeafRef) else part.function for part in parts)
@@ -208,7 +208,7 @@ def _check_reach(pair: _Pair) -> bool:
     if fault is FALSE:
         return False
     if scope.setting.inference == "svi":  # only a note is at stake, so it is not worth a call to z3
-        if scope.ledger.is_full("guide-misses-support", pair.key):
+        if scope.diagnostics.is_full("guide-misses-support", pair.key):
             return fault is TRUE
         solver = scope.solver("model")
         if fault is TRUE and shown is TRUE:
@@ -216,7 +216,7 @@ def _check_reach(pair: _Pair) -> bool:
         else:
             narrower = solver.plain_witness(Question(A.and_(*pair.guards, fault), shown, inputs_vary=False)) is not None
         if narrower:
-            scope.ledger.add(pair.key, words.misses(pair.view, None))
+            scope.diagnostics.add(pair.key, words.misses(pair.view, None))
         return narrower
     # Supports that move with auxiliary noise, the guide's own coin or the previous trace may cover it together.
     terms = _terms(guide)
@@ -226,7 +226,7 @@ def _check_reach(pair: _Pair) -> bool:
         pair.partner.node.auto is None and any(isinstance(atom, LeafRef) and atom.leaf.random for atom in own)
     )
     if witness := pair.ask(fault, A.and_(shown, A.const(not moves)), "guide-misses-support", "model"):
-        scope.ledger.add(pair.key, words.misses(pair.view, witness))
+        scope.diagnostics.add(pair.key, words.misses(pair.view, witness))
     return False
 
 
@@ -307,7 +307,7 @@ def _closed(support: Support) -> Domain:
     return replace(domain, low=low, high=A.sub(domain.high, A.ONE) if domain.high_open else domain.high)
 
 
-def check_observations(scope: Scope) -> None:
+def check_observations(scope: PairScope) -> None:
     """Where a latent bounds an observed site's support, the guide can draw a value that the data rules out."""
     for site in scope.model.others:
         support, observation = site.node.law.support, site.node.observation
@@ -326,4 +326,4 @@ def check_observations(scope: Scope) -> None:
             fault = A.or_(*(beyond for beyond, limit in zip(ends, limits, strict=True) if latents_of(limit)))
             fault = A.and_(fault, within_extremes(observation))
         if not scope.solver().impossible(A.and_(site.guard, fault)):
-            scope.ledger.add(site.node.place, words.observation_may_be_outside(scope.voice, site))
+            scope.diagnostics.add(site.node.place, words.observation_may_be_outside(scope.message_context, site))

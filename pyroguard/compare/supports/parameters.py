@@ -25,10 +25,10 @@ from pyroguard.calculus.terms import (
     subterms,
 )
 from pyroguard.compare.messages import supports as words
-from pyroguard.compare.scope import Scope
+from pyroguard.compare.scope import PairScope
 from pyroguard.compare.supports.membership import in_bounds, strays_with_room, typical
 from pyroguard.compare.supports.structure import Structure
-from pyroguard.guidetypes.normal_form import Site
+from pyroguard.guidetypes.normal_form import SiteEntry
 from pyroguard.guidetypes.syntax import Party
 from pyroguard.logic.atoms import conjuncts, latents_of, outer_atoms, root_of
 from pyroguard.logic.entries import bare, spacing, with_atoms
@@ -41,16 +41,18 @@ from pyroguard.logic.theory import World
 MAX_ATTEMPTS = 3  # at one place, which an unrolled loop visits many times
 
 
-def check_parameters(scope: Scope, party: Party) -> None:
+def check_parameters(scope: PairScope, party: Party) -> None:
     attempts: dict[object, int] = {}
     for site in scope.body(party).sites:
         for argument in site.node.law.arguments if site.node.auto is None else ():
             key = scope.key(site.node.law_place, site.node.place, name=site.address)
-            if _plainly_valid(argument) or ("invalid-parameter", key) in scope.ledger.groups:
+            if _plainly_valid(argument) or ("invalid-parameter", key) in scope.diagnostics.groups:
                 continue
             attempt = attempts[key, argument.name] = attempts.get((key, argument.name), 0) + 1
             if attempt <= MAX_ATTEMPTS and (witness := _witness(scope, party, site, argument)):
-                scope.ledger.add(key, words.invalid_parameter(scope.voice, party, site, argument, witness))
+                scope.diagnostics.add(
+                    key, words.invalid_parameter(scope.message_context, party, site, argument, witness)
+                )
 
 
 def _plainly_valid(argument: Argument) -> bool:
@@ -61,7 +63,7 @@ def _plainly_valid(argument: Argument) -> bool:
     return fixed and bounds(argument.value).inside(domain_bounds(domain))
 
 
-def _witness(scope: Scope, party: Party, site: Site, argument: Argument) -> Witness | None:
+def _witness(scope: PairScope, party: Party, site: SiteEntry, argument: Argument) -> Witness | None:
     terms = (argument.value, argument.domain.low, argument.domain.high)
     if any(latent.args[0] in scope.faulty for term in terms for latent in latents_of(term)):
         return None
@@ -74,7 +76,7 @@ def _witness(scope: Scope, party: Party, site: Site, argument: Argument) -> Witn
     flags = [atom for atom in outer_atoms(*terms) if isinstance(atom, LeafRef) and atom.leaf.flag]
     sensible = (A.lt(ZERO, flag) for flag in flags if flag.sort in ("int", "real"))
     question = Question(A.and_(guard, fault), A.and_(typical(fault), *sensible), granted)
-    solver = Solver(world, scope.comparison.engine)
+    solver = Solver(world, scope.comparison.smt)
     if solver.plainly_impossible(question.fault):
         return None
     witness = solver.plain_witness(scope.on_path(question))
@@ -91,7 +93,7 @@ def _witness(scope: Scope, party: Party, site: Site, argument: Argument) -> Witn
 
 def _fault(argument: Argument, world: World) -> tuple[Term, Term]:
     domain, value = argument.domain, _at_first_element(world.read(argument.value))
-    fault, shown = Structure(domain, None, world).breach(argument.value)
+    fault, shown = Structure(domain, None, world).violation(argument.value)
     if domain.kind in ELEMENTWISE_KINDS:
         level = Levels(world).everywhere(value)
         strays = strays_with_room(value, domain) if level is value else A.not_(in_bounds(level, domain, False))

@@ -10,9 +10,9 @@ from pyroguard.calculus.terms import Application, Const, LeafRef, Select, SizeOf
 from pyroguard.compare.messages import axes as axes_words
 from pyroguard.compare.messages import shapes as words
 from pyroguard.compare.messages.phrases import equal_shapes, equal_sizes
-from pyroguard.compare.scope import Scope
-from pyroguard.compare.sites.names import Match
-from pyroguard.guidetypes.normal_form import Site
+from pyroguard.compare.scope import PairScope
+from pyroguard.compare.sites.names import NameMatch
+from pyroguard.guidetypes.normal_form import SiteEntry
 from pyroguard.logic import engine_axes
 from pyroguard.logic.atoms import outer_atoms
 from pyroguard.logic.entries import bare, function_name
@@ -21,7 +21,7 @@ from pyroguard.logic.solver import Question
 from pyroguard.logic.subsamples import turns_that_decide
 
 
-def check_shapes(scope: Scope, site: Site, match: Match[Sample]) -> bool:
+def check_shapes(scope: PairScope, site: SiteEntry, match: NameMatch[Sample]) -> bool:
     """Whether the supports are still worth comparing."""
     model, guide = site.node.law, match.entry.node.law
     events = model.support.event, match.fixed(guide.support.event)
@@ -38,7 +38,7 @@ def check_shapes(scope: Scope, site: Site, match: Match[Sample]) -> bool:
     sizes = (size for shape in (*events, *batches) for size in shape.dims if differs is not FALSE)
     fault = A.and_(both, differs, not_negative(*sizes))
     if fault is not FALSE:
-        if scope.ledger.is_full("shape-mismatch", key):
+        if scope.diagnostics.is_full("shape-mismatch", key):
             return False
         granted = scope.granted("model", site.context, [match.fixed(match.entry.context)])
         if "unplaced" in (site.node.extra_axis, match.entry.node.extra_axis):
@@ -46,11 +46,11 @@ def check_shapes(scope: Scope, site: Site, match: Match[Sample]) -> bool:
             return True
         question = Question(fault, shown, granted, inputs_vary=True)
         if witness := scope.ask(question, site, lambda: words.doubt(site, events, batches)):
-            finding = words.mismatch(scope.voice, site, match.entry, events, batches, witness)
-            scope.ledger.add(key, axes_words.with_extra_axis(finding, site, match.entry))
+            finding = words.mismatch(scope.message_context, site, match.entry, events, batches, witness)
+            scope.diagnostics.add(key, axes_words.with_extra_axis(finding, site, match.entry))
             return False
     if assumed and not scope.solver().plainly_impossible(both):
-        scope.ledger.assume(assumed)
+        scope.diagnostics.assume(assumed)
     return True
 
 
@@ -67,7 +67,7 @@ def not_negative(*sizes: Term) -> Term:
 
 
 def _difference(
-    scope: Scope, site: Site, events: tuple[Shape, Shape], batches: tuple[Shape, Shape], assumed: list[str]
+    scope: PairScope, site: SiteEntry, events: tuple[Shape, Shape], batches: tuple[Shape, Shape], assumed: list[str]
 ) -> tuple[Term, Term]:
     """When the shapes may differ, and what a witness must show besides."""
     if events[0].rest is not events[1].rest:
@@ -88,7 +88,7 @@ def _difference(
     return A.or_(*differences), TRUE
 
 
-def _unequal(scope: Scope, site: Site, left: Term, right: Term, assumed: list[str]) -> Term:
+def _unequal(scope: PairScope, site: SiteEntry, left: Term, right: Term, assumed: list[str]) -> Term:
     """When two sizes differ. Those that the code doesn't show are taken to be equal, unless they can't be."""
     equal = A.eq(left, right)
     if isinstance(equal, Const):

@@ -64,7 +64,7 @@ class Structure:
     width: Term | None
     world: World
 
-    def breach(self, value: Term) -> tuple[Term, Term]:
+    def violation(self, value: Term) -> tuple[Term, Term]:
         """When the value may lack the structure, and when it surely does.
 
         The value must be as the code gave it: reading it moves a selection inside the structure that it picks from.
@@ -72,7 +72,7 @@ class Structure:
         if self.domain.kind in ELEMENTWISE_KINDS:
             return (A.not_(is_whole(self.world.read(value))) if self.domain.kind == "integer" else FALSE), TRUE
         if isinstance(value, Ite):
-            (a, a_sure), (b, b_sure) = map(self.breach, value.args[1:])
+            (a, a_sure), (b, b_sure) = map(self.violation, value.args[1:])
             # `torch.where` mixes the elements of its arms, and takes the structure off those that declare one.
             whole = all(isinstance(arm, Ite) or declared_domain(arm) is not None for arm in value.args[1:])
             sure = A.ite(value.args[0], A.and_(a, a_sure), A.and_(b, b_sure))
@@ -85,14 +85,14 @@ class Structure:
         if declared is not None and declared.kind not in ELEMENTWISE_KINDS and self._is_free(bare(read)):
             return TRUE, TRUE  # it ranges over all of another structure
         if self.domain.kind not in _VECTOR_KINDS:
-            possible, sure = self._matrix_breach(value)
+            possible, sure = self._matrix_violation(value)
         elif self.domain.kind == "simplex" and (total := self._total(value)) is not None:
             possible = A.or_(_off(total, ONE, _ROUNDING_ERROR), A.not_(in_bounds(read, self.domain)))
             sure = A.or_(_off(total, ONE, _CLEAR_ERROR), A.lt(read, ZERO))
         elif self.domain.kind == "ordered" and (falls := self._falls(value)) is not None:
             possible, sure = falls, TRUE
         else:
-            possible, sure = TRUE, self._vector_breach(value, read)
+            possible, sure = TRUE, self._vector_violation(value, read)
         return possible, TRUE if possible is TRUE and self._is_loose(read) else sure
 
     def _declared(self, value: Term) -> Domain | None:
@@ -124,7 +124,7 @@ class Structure:
         declared = self._declared(value)
         return FALSE if declared is not None and declared.kind == "ordered" else None
 
-    def _vector_breach(self, value: Term, read: Term) -> Term:
+    def _vector_violation(self, value: Term, read: Term) -> Term:
         kind, width = self.domain.kind, self.width
         if kind == "ordered":
             return FALSE
@@ -161,7 +161,7 @@ class Structure:
     def _with_ranges(self, value: Term) -> Term:
         return substitute(value, {latent: self.world.read(latent) for latent in latents_of(value)})
 
-    def _matrix_breach(self, value: Term) -> tuple[Term, Term]:
+    def _matrix_violation(self, value: Term) -> tuple[Term, Term]:
         kind, value = self.domain.kind, self._with_ranges(value)
         below, diagonal, above = (matrix_part(value, part) for part in ("below", "diagonal", "above"))
         if diagonal is None:

@@ -24,7 +24,7 @@ from pyroguard.values.model import (
     Instance,
     Item,
     Parts,
-    Run,
+    Repeated,
     Seq,
     Value,
     new_address,
@@ -84,7 +84,7 @@ def _items(parts: Parts) -> Iterator[Value]:
     for part in parts:
         if isinstance(part, Item):
             yield part.value
-        elif isinstance(part, Run):
+        elif isinstance(part, Repeated):
             yield from _items(part.parts)
 
 
@@ -126,13 +126,13 @@ def call_back(ev: Machine, callee: Value, args: Arguments | None, reason: str) -
                 control.keep_new_objects(ev, done)
                 for mark in (command for command in control.reached(ev, done.command) if isinstance(command, Mark)):
                     ev.emit(mark)
-            changed = mod_sets.histories(done.writes.items(), done.born)
+            changed = mod_sets.from_writes(done.writes.items(), done.born)
             if not ev.in_pair():
                 ev.library.havoc_store_writes(ev, done.changes(), reason)
             if changed.keys() <= written:
                 return
             written |= changed.keys()
-            mod_sets.blur(ev, changed, reason)
+            mod_sets.havoc(ev, changed, reason)
         if runs_engine and done is None:
             skipping.note_given_up(ev, effects, f"what `{ev.callee}` calls takes too many steps to follow", born)
         havoc.apply(ev, effects, reason)
@@ -144,8 +144,10 @@ class _Calling(set[Value]):
     """Evaluator state: the callbacks that are running, since one may hand itself over again."""
 
 
-def _run(ev: Machine, callee: Value, args: Arguments | None) -> control.Trial | None:
+def _run(ev: Machine, callee: Value, args: Arguments | None) -> control.Speculation | None:
     fuel = Fuel(ev.limits.needed_steps, pays_for_calls=False)
     with ev.within(forks=ev.context.forks + 1):
-        done = ev.budget.run(fuel, lambda: control.trial(ev, lambda: ev.call(callee, args or ev.inputs_for(callee))))
+        done = ev.budget.run(
+            fuel, lambda: control.speculate(ev, lambda: ev.call(callee, args or ev.inputs_for(callee)))
+        )
     return None if isinstance(done, OutOfFuel) else done

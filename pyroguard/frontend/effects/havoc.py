@@ -30,7 +30,7 @@ from pyroguard.values.protocol import Effect
 if TYPE_CHECKING:
     from pyroguard.frontend.machine import Machine
 
-Unknown = Callable[[str], Data]
+MakeUnknown = Callable[[str], Data]
 
 
 def havoc(ev: Machine, value: Value, reason: str, seen: set[Value] | None = None) -> None:
@@ -63,7 +63,7 @@ def havoc_content(ev: Machine, container: Container, reason: str) -> None:
     content = Seq(ev.heap.content(container))
     objects = objects_in(content)
     # Probing the objects is costly, and a pair that needs them has the skipped call followed.
-    unknown = ev.unknown(reason, quiet=not ((objects and ev.context.skipped) or ev.may_sample(content)))
+    unknown = ev.unknown(reason, no_sites=not ((objects and ev.context.skipped) or ev.may_sample(content)))
     if objects:
         mod_sets.stands_for(ev, unknown, content)
     ev.heap.fill(container, (Rest(unknown),))
@@ -76,7 +76,7 @@ def _havoc_data_fields(ev: Machine, instance: Instance, reason: str, seen: set[V
     for name, field in ev.heap.fields(instance.address).items():
         if all(isinstance(one, Data) and not one.cells for _, one in alternatives(field)):
             kind = field.kind if isinstance(field, Data) and field.kind != "none" else "unknown"
-            ev.heap.set(instance.address, name, ev.unknown(reason, quiet=kind != "unknown", kind=kind, name=name))
+            ev.heap.set(instance.address, name, ev.unknown(reason, no_sites=kind != "unknown", kind=kind, name=name))
         elif isinstance(field, (Container, Instance, Data)):
             havoc(ev, field, reason, seen)
 
@@ -91,7 +91,7 @@ def apply(ev: Machine, summary: Summary, reason: str) -> Data:
 
     def unknown(name: str) -> Data:
         """It may be any of the objects that the code can reach."""
-        made = ev.unknown(reason, quiet=False, name=name)
+        made = ev.unknown(reason, no_sites=False, name=name)
         if objects.parts:
             ev.heap.holders.keep(made, objects)
             ev.heap.stand_ins[expect(LeafRef, made.term).leaf] = havoc_objects
@@ -111,13 +111,13 @@ def apply(ev: Machine, summary: Summary, reason: str) -> Data:
     return unknown(f"{ev.callee}(...)")
 
 
-def _rebind(ev: Machine, location: Location, reason: str, unknown: Unknown) -> None:
+def _rebind(ev: Machine, location: Location, reason: str, unknown: MakeUnknown) -> None:
     new = unknown(str(location[1]))
     is_bound = presence(ev.heap.peek(location)) is data.TRUE.term
     ev.heap.set(*location, new if is_bound else merge(ev.leaf("is bound", "bool", reason=reason), new, MISSING))
 
 
-def _havoc_reached(ev: Machine, held: Value, summary: Summary, reason: str, unknown: Unknown) -> None:
+def _havoc_reached(ev: Machine, held: Value, summary: Summary, reason: str, unknown: MakeUnknown) -> None:
     mutates = Effect.MUTATES in summary.effect
     if isinstance(held, Container) and (mutates or held.kind == "iterator"):
         havoc_content(ev, held, reason)
@@ -141,7 +141,7 @@ def _havoc_reached(ev: Machine, held: Value, summary: Summary, reason: str, unkn
 
 def _is_made_by_havoc(ev: Machine, held: Value) -> bool:
     """Whether an earlier havoc made it, in this turn of each loop. Its unread attributes are then unknown already."""
-    if not isinstance(held, Data) or held.quiet or not isinstance(held.term, LeafRef) or ev.in_pair():
+    if not isinstance(held, Data) or held.no_sites or not isinstance(held.term, LeafRef) or ev.in_pair():
         return False
     return held.term.leaf in ev.heap.stand_ins and held.term.variables.issuperset(ev.indices)
 
@@ -157,7 +157,7 @@ def _namespaces(held: Value) -> list[int | Term]:
 
 
 def _has_attribute(ev: Machine, native: Native, name: str) -> bool:
-    return control.trial(ev, lambda: ev.find_attribute(native, name)).value is not MISSING
+    return control.speculate(ev, lambda: ev.find_attribute(native, name)).value is not MISSING
 
 
 def _calls_a_library_setter(ev: Machine, instance: Instance, summary: Summary) -> bool:
@@ -174,5 +174,5 @@ def detach(ev: Machine, value: Value, born: int, index: Term) -> Value:
     if not isinstance(address, int) or address < born:
         return value
     term = ev.leaf_in((*ev.indices, index), "element", "any", "it was made in a loop of unknown length")
-    unknown = data.unknown(term, quiet=not ev.may_sample(value))
+    unknown = data.unknown(term, no_sites=not ev.may_sample(value))
     return mod_sets.stands_for(ev, unknown, value)

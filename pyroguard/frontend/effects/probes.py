@@ -40,7 +40,11 @@ MAX_PROBE_DEPTH = 2
 
 def no_sites_of(ev: Machine, term: Term) -> str | None:
     """The user's word on this unknown object, or on one that it was read from."""
-    return next((ev.vouched[one] for one in lineage(term) if one in ev.vouched), None) if ev.vouched else None
+    return (
+        next((ev.no_sites_terms[one] for one in lineage(term) if one in ev.no_sites_terms), None)
+        if ev.no_sites_terms
+        else None
+    )
 
 
 def may_sample(ev: Machine, value: Value) -> bool:
@@ -55,12 +59,12 @@ def reaches_sites(ev: Machine, value: Value, seen: set[Value], *, unknowns: bool
             continue
         match held:
             case Data():
-                reaches = unknowns and not held.quiet and no_sites_of(ev, held.term) is None
+                reaches = unknowns and not held.no_sites and no_sites_of(ev, held.term) is None
             case Container():
                 seen.add(held)
                 reaches = reaches_sites(ev, Seq(ev.heap.content(held)), seen, unknowns=unknowns)
             case External(name):
-                reaches = not (ev.library.is_quiet(name) or ev.is_vouched(name))
+                reaches = not (ev.library.has_no_sites(name) or ev.is_declared_no_sites(name))
             case Builtin(name):
                 reaches = ev.library.draws_sites(name)
             case Closure():
@@ -75,7 +79,7 @@ def reaches_sites(ev: Machine, value: Value, seen: set[Value], *, unknowns: bool
                     content is not held and reaches_sites(ev, content, seen, unknowns=unknowns)
                 )
             case Native():
-                reaches = not held.is_quiet()
+                reaches = not held.has_no_sites()
             case Class() | Module():
                 reaches = unknowns and (isinstance(held, Module) or held.place is not None)
             case _:
@@ -87,7 +91,7 @@ def reaches_sites(ev: Machine, value: Value, seen: set[Value], *, unknowns: bool
 
 def _instance_samples(ev: Machine, instance: Instance, any_method: bool) -> bool:
     """Whether calling it may sample; with `any_method`, whether any use of it may."""
-    if not all(classes.is_quiet_base(ev, base) for base in classes.unseen_bases(instance.cls)):
+    if not all(classes.is_no_sites_base(ev, base) for base in classes.unseen_bases(instance.cls)):
         return True
     if ev.member(instance.cls, "__call__") is not MISSING and may_draw(ev, instance):
         return True
@@ -106,10 +110,10 @@ def may_draw(ev: Machine, callee: Value) -> bool:
     if done is None:
         return True
     drawn = any(isinstance(inner, Mark) and isinstance(inner.event, Drawn) for inner in walk(done.command))
-    return drawn or any(control.effects(done.command))
+    return drawn or any(control.drawing_commands(done.command))
 
 
-def probe(ev: Machine, callee: Value, given: Arguments | None = None) -> control.Trial | None:
+def probe(ev: Machine, callee: Value, given: Arguments | None = None) -> control.Speculation | None:
     """Call it, on unknown data by default, and take that back. Returns None if the call can't be followed."""
     function = callee.function if isinstance(callee, Bound) else callee
     code = function.place.node if isinstance(function, Closure) else getattr(function, "cls", function)
@@ -123,7 +127,7 @@ def probe(ev: Machine, callee: Value, given: Arguments | None = None) -> control
     outer, ev.heap.reads = ev.heap.reads, None
     try:
         with ev.within(activations={}, entered=set(), probes=ev.context.probes + 1):
-            done = ev.budget.run(Fuel(allowed), lambda: control.trial(ev, lambda: ev.call(callee, given or args)))
+            done = ev.budget.run(Fuel(allowed), lambda: control.speculate(ev, lambda: ev.call(callee, given or args)))
     finally:
         ev.heap.reads = outer
     if isinstance(done, OutOfFuel):

@@ -72,7 +72,7 @@ def call(ev: Machine, function: Closure, args: Arguments, action: Callable[[], V
         return action()
     state, limits, node = ev.skipping, ev.limits, function.place.node
     handed = (function, *args.values(), Seq(args.more_positional + args.more_keywords))
-    mark, born, emitted, facts = ev.heap.mark(), new_address(), len(ev.commands), len(ev.facts.assumed)
+    mark, born, emitted, known = ev.heap.mark(), new_address(), len(ev.commands), len(ev.path_condition.assumed)
     is_extended = False
 
     def extension() -> int | None:
@@ -107,7 +107,7 @@ def call(ev: Machine, function: Closure, args: Arguments, action: Callable[[], V
         return result
     state.spent[node], state.has_skipped = limits.function_steps, True
     ev.heap.undo(mark)
-    ev.facts.retract(facts)
+    ev.path_condition.retract(known)
     del ev.commands[emitted:]
     effects, reason = summary.of_call(ev, *handed), f"`{function.name}` takes too many steps to follow"
     if effects.may_run_engine or state.last_engine > born:
@@ -136,7 +136,7 @@ def assume_run(ev: Machine, reason: str, *values: Value) -> None:
     _apply(ev, summary.of_call(ev, *values), reason)
 
 
-def pass_over(ev: Machine, code: cst.CSTNode, reason: str) -> Value:
+def skip_unmodelled(ev: Machine, code: cst.CSTNode, reason: str) -> Value:
     """Syntax with no model may draw any site, and do all that its summary says."""
     effects = summary.of_statement(ev, code)
     if effects.may_run_engine and not ev.in_pair() and not ev.context.probes:

@@ -154,7 +154,7 @@ class _Search:
             case Data(kind="unknown"):
                 self.pending += ev.heap.holders.held_by(held)
                 self.pending += (ev.heap.peek((held.term, key)) for key in ev.heap.keys(held.term))
-                if not held.quiet:
+                if not held.no_sites:
                     self.found.effect |= _ANYTHING if held.term in ev.producers else Effect.MUTATES
             case Native() if isinstance(address := getattr(held, "address", None), int):
                 self.pending += (ev.heap.peek((address, key)) for key in ev.heap.keys(address))

@@ -23,15 +23,15 @@ ADVICE = "if it draws no sites, say so at the end of this line: `# pyroguard: no
 
 
 def opaque(ev: Machine, reason: str, advice: str | None = None) -> Data:
-    if ev.context.no_sites is not None and advice is not None:
-        ev.emit(Mark(Assumed(ev.context.no_sites), ev.place))
+    if ev.context.no_sites_annotation is not None and advice is not None:
+        ev.emit(Mark(Assumed(ev.context.no_sites_annotation), ev.place))
         return ev.unknown(reason)
     ev.emit(Opaque(reason, ev.place, advice))
-    return ev.unknown(reason, quiet=False)
+    return ev.unknown(reason, no_sites=False)
 
 
-def vouch_for_name(ev: Machine, name: str) -> bool:
-    annotation = ev.trust_in(name)
+def assume_no_sites(ev: Machine, name: str) -> bool:
+    annotation = ev.annotation_on(name)
     if annotation is not None:
         ev.emit(Mark(Assumed(annotation), ev.place))
     return annotation is not None
@@ -41,10 +41,10 @@ def holds_sites(ev: Machine, value: Data) -> bool:
     return not ev.heap.holders.may_draw.isdisjoint(lineage(value.term))
 
 
-def call_quiet(ev: Machine, name: str, holder: Value, args: Arguments) -> Data:
+def call_no_sites(ev: Machine, name: str, holder: Value, args: Arguments) -> Data:
     """Call a listed library's object, or a method of one. It may keep what it is handed, as a queue does."""
     start = len(ev.commands)
-    result = _call(ev, name, holder, args, quiet=True, mutates=True)
+    result = _call(ev, name, holder, args, no_sites=True, mutates=True)
     if isinstance(holder, Data) and any(isinstance(command, Opaque) for command in ev.commands[start:]):
         ev.heap.holders.may_draw.update(
             term for term in lineage(holder.term) if term is holder.term or isinstance(term, LeafRef)
@@ -56,20 +56,20 @@ def call_unseen(ev: Machine, callee: Value, args: Arguments) -> Data:
     annotation = probes.no_sites_of(ev, callee.term) if isinstance(callee, Data) else None
     if annotation is not None:
         ev.emit(Mark(Assumed(annotation), ev.place))
-    if annotation is not None or (isinstance(callee, Data) and callee.quiet):
-        return call_quiet(ev, ev.callee, callee, args)
-    return _call(ev, ev.callee, callee, args, quiet=False, mutates=True)
+    if annotation is not None or (isinstance(callee, Data) and callee.no_sites):
+        return call_no_sites(ev, ev.callee, callee, args)
+    return _call(ev, ev.callee, callee, args, no_sites=False, mutates=True)
 
 
 def use_holder(ev: Machine, receiver: Data, method: str) -> None:
     """An object's own method may bear the name of a tensor's, and use what the object holds."""
     if (
-        not receiver.quiet
+        not receiver.no_sites
         and not ev.in_pair()
         and not ev.skipped_behind(receiver)
         and ev.heap.holders.held_by(receiver)
     ):
-        _hand_over(ev, f".{method}", receiver, (), receiver, quiet=False, mutates=True)
+        _hand_over(ev, f".{method}", receiver, (), receiver, no_sites=False, mutates=True)
 
 
 def call_inherited(ev: Machine, instance: Instance, method: Data, args: Arguments) -> Value:
@@ -83,58 +83,65 @@ def call_inherited(ev: Machine, instance: Instance, method: Data, args: Argument
             if name != "__init__"
         )
         hooks = [Bound(member, instance) for member in members if isinstance(member, Closure) and member not in running]
-        draws = method.quiet and ev.in_pair() and any(probes.may_draw(ev, hook) for hook in hooks)
+        draws = method.no_sites and ev.in_pair() and any(probes.may_draw(ev, hook) for hook in hooks)
         callbacks.assume_called(ev, hooks, f"`{ev.callee}` may call a method that changes it")
         if draws:
             return opaque(ev, f"`{ev.callee}` may call a method of `{instance.cls.name}` that draws sites", ADVICE)
     return ev.call(method, args)
 
 
-def unmodelled(ev: Machine, name: str, args: Arguments, *, quiet: bool, mutates: bool = True) -> Data:
-    package = External(name) if not quiet and "." in name[1:] else None
-    result = _call(ev, name, package, args, quiet=quiet, mutates=mutates)
-    if quiet and Effect.GIVES_ITERATOR in ev.library.effect(name) and isinstance(result.term, LeafRef):
+def unmodelled(ev: Machine, name: str, args: Arguments, *, no_sites: bool, mutates: bool = True) -> Data:
+    package = External(name) if not no_sites and "." in name[1:] else None
+    result = _call(ev, name, package, args, no_sites=no_sites, mutates=mutates)
+    if no_sites and Effect.GIVES_ITERATOR in ev.library.effect(name) and isinstance(result.term, LeafRef):
         ev.iterators.add(result.term.leaf)
     return result
 
 
-def _call(ev: Machine, name: str, holder: Value | None, args: Arguments, *, quiet: bool, mutates: bool) -> Data:
+def _call(ev: Machine, name: str, holder: Value | None, args: Arguments, *, no_sites: bool, mutates: bool) -> Data:
     """`holder` is the object or the package that is called. It may use what earlier calls have handed it."""
-    calls_back = not quiet or Effect.CALLS_BACK in ev.library.effect(name)
+    calls_back = not no_sites or Effect.CALLS_BACK in ev.library.effect(name)
     name = name.removeprefix("builtins.")
     handed = (*args.values(), Seq(args.more_positional + args.more_keywords))
     handed += tuple(content for value in handed if (content := builtin_bases.content_of(value)) is not value)
     handed += tuple(Seq(ev.parts(value, whole=False)) for value in handed if _is_pending(ev, value))
     with ev.within(skipped=ev.context.skipped or ev.skipped_behind(*filter(None, (holder, *handed)))):
-        if not quiet:
+        if not no_sites:
             called = "it" if name == "this call" else f"`{name}`"
             result = opaque(ev, f"{called} is code that pyroguard can't see", ADVICE)
         elif calls_back and any(probes.reaches_sites(ev, value, set(), unknowns=False) for value in handed):
             result = opaque(ev, f"`{name}` is handed something that may draw sites", ADVICE)
         else:
             is_foreign = any(map(_is_foreign, handed))
-            result = ev.unknown(f"`{name}` isn't modelled", quiet=not is_foreign, name=f"{name}(...)")
+            result = ev.unknown(f"`{name}` isn't modelled", no_sites=not is_foreign, name=f"{name}(...)")
     if contents := [Seq(ev.heap.content(value)) for value in handed if isinstance(value, Container)]:
         mod_sets.stands_for(ev, result, tuple_of(*contents))
     if calls_back or mutates:
-        _hand_over(ev, name, holder, handed, result, quiet=quiet, mutates=mutates)
+        _hand_over(ev, name, holder, handed, result, no_sites=no_sites, mutates=mutates)
     return result
 
 
 def _hand_over(
-    ev: Machine, name: str, holder: Value | None, handed: Sequence[Value], result: Data, *, quiet: bool, mutates: bool
+    ev: Machine,
+    name: str,
+    holder: Value | None,
+    handed: Sequence[Value],
+    result: Data,
+    *,
+    no_sites: bool,
+    mutates: bool,
 ) -> None:
     earlier = [held for value in filter(None, (holder, *handed)) for held in _held_by(ev, value)]
     reason = f"`{name}` may call what changes it"
-    callbacks.hand_over(ev, (*handed, *(earlier if quiet else ())), reason, any_method=not quiet)
-    if earlier and not quiet:
+    callbacks.hand_over(ev, (*handed, *(earlier if no_sites else ())), reason, any_method=not no_sites)
+    if earlier and not no_sites:
         callbacks.assume_used(ev, earlier, reason)
     elif holder is not None:  # it may be one of the objects that it holds
         own = (one for one in ev.heap.holders.held_by(holder) if isinstance(one, Instance))
         named = ((classes.unwrapped(ev.member(one.cls, name.rpartition(".")[2])), one) for one in own)
         callbacks.assume_called(ev, [Bound(method, one) for method, one in named if method is not MISSING], reason)
-    changed = [value for value in handed if not quiet or isinstance(value, Container)] if mutates else []
-    for value in (*changed, *(held for held in earlier if mutates and (not quiet or isinstance(held, Container)))):
+    changed = [value for value in handed if not no_sites or isinstance(value, Container)] if mutates else []
+    for value in (*changed, *(held for held in earlier if mutates and (not no_sites or isinstance(held, Container)))):
         havoc.havoc(ev, value, f"`{name}` may change it")
     kept = [held for value in handed for held in values_in(value) if is_object(held)]
     if kept := [held for held in dict.fromkeys((*kept, *earlier)) if mutates or not isinstance(held, Container)]:
@@ -156,4 +163,4 @@ def _is_pending(ev: Machine, value: Value) -> bool:
 
 
 def _is_foreign(value: Value) -> bool:
-    return any(isinstance(held, Data) and not held.quiet for held in values_in(value))
+    return any(isinstance(held, Data) and not held.no_sites for held in values_in(value))

@@ -13,7 +13,7 @@ from pyroguard.calculus.terms import Const, Term
 from pyroguard.findings import Place
 from pyroguard.frontend.flow.unwinding import PathEnds
 from pyroguard.values import data, sequences
-from pyroguard.values.heap import Location, age, stored
+from pyroguard.values.heap import Location, owner_address, stored
 from pyroguard.values.merging import merge
 from pyroguard.values.model import MISSING, Choice, Value, new_address
 
@@ -26,7 +26,7 @@ EXITS = (LEFT, RESULT, BROKE)
 
 
 @dataclass(slots=True)
-class Trial:
+class Speculation:
     """A stretch of evaluation whose writes have been taken back."""
 
     value: Value
@@ -38,7 +38,7 @@ class Trial:
 
     def changes(self) -> dict[Location, tuple[Value, Value]]:
         """Its writes to what existed before."""
-        return {location: pair for location, pair in self.writes.items() if age(location) < self.born}
+        return {location: pair for location, pair in self.writes.items() if owner_address(location) < self.born}
 
 
 def nothing() -> Value:
@@ -53,10 +53,10 @@ def doing(action: Callable[[], object]) -> Callable[[], Value]:
     return run
 
 
-def trial(ev: Machine, action: Callable[[], Value], assuming: Term = TRUE) -> Trial:
-    mark, born, facts = ev.heap.mark(), new_address(), len(ev.facts.assumed)
+def speculate(ev: Machine, action: Callable[[], Value], assuming: Term = TRUE) -> Speculation:
+    mark, born, known = ev.heap.mark(), new_address(), len(ev.path_condition.assumed)
     commands: list[Command] = []
-    ev.facts.assume(assuming)
+    ev.path_condition.assume(assuming)
     value: Value = data.NONE
     ended = None
     try:
@@ -65,14 +65,14 @@ def trial(ev: Machine, action: Callable[[], Value], assuming: Term = TRUE) -> Tr
                 value = action()
         except PathEnds as end:
             ended = end
-        learnt = ev.facts.assumed[facts + 1 :]
-        return Trial(value, sequence(commands), ev.heap.changes(mark), born, ended, learnt)
+        learnt = ev.path_condition.assumed[known + 1 :]
+        return Speculation(value, sequence(commands), ev.heap.changes(mark), born, ended, learnt)
     finally:
-        ev.facts.retract(facts)
+        ev.path_condition.retract(known)
         ev.heap.undo(mark)
 
 
-def commit(ev: Machine, done: Trial) -> Value:
+def commit(ev: Machine, done: Speculation) -> Value:
     """Make it as if the trial had really run."""
     for location, (_, new) in done.writes.items():
         ev.heap.put(location, new)
@@ -80,17 +80,17 @@ def commit(ev: Machine, done: Trial) -> Value:
     if done.ended:
         raise done.ended
     for fact in done.learnt:
-        ev.facts.assume(fact)
+        ev.path_condition.assume(fact)
     return done.value
 
 
-def keep_new_objects(ev: Machine, done: Trial) -> None:
+def keep_new_objects(ev: Machine, done: Speculation) -> None:
     for location, (_, new) in done.writes.items():
-        if age(location) > done.born:
+        if owner_address(location) > done.born:
             ev.heap.set(*location, new)
 
 
-def closed(ev: Machine, done: Trial) -> Command:
+def closed(ev: Machine, done: Speculation) -> Command:
     """The trial's command, with its ending. A handler's run is the `try` statement's to describe."""
     if done.ended is None or ev.may_catch(done.ended):
         return done.command
@@ -98,7 +98,7 @@ def closed(ev: Machine, done: Trial) -> Command:
 
 
 def capture(ev: Machine, action: Callable[[], Value]) -> tuple[Value, Command]:
-    outer, facts = ev.commands, len(ev.facts.assumed)
+    outer, known = ev.commands, len(ev.path_condition.assumed)
     commands: list[Command] = []
     try:
         with ev.within(commands=commands):
@@ -107,11 +107,11 @@ def capture(ev: Machine, action: Callable[[], Value]) -> tuple[Value, Command]:
         outer += commands
         raise
     finally:
-        ev.facts.retract(facts)
+        ev.path_condition.retract(known)
 
 
 def attempt(ev: Machine, action: Callable[[], Value]) -> tuple[Value, Command]:
-    done = trial(ev, action)
+    done = speculate(ev, action)
     if done.ended:
         raise done.ended
     keep_new_objects(ev, done)
@@ -123,12 +123,12 @@ def branch(ev: Machine, test: Term, then: Callable[[], Value], otherwise: Callab
 
 
 def fork(ev: Machine, test: Term, then: Callable[[], Value], otherwise: Callable[[], Value], at: Place | None) -> Value:
-    test = ev.facts.decide(test)
+    test = ev.path_condition.decide(test)
     if isinstance(test, Const):
         return then() if test.value else otherwise()
     with ev.within(forks=ev.context.forks + 1):
-        first = trial(ev, then, test)
-        second = trial(ev, otherwise, algebra.not_(test))
+        first = speculate(ev, then, test)
+        second = speculate(ev, otherwise, algebra.not_(test))
     ev.emit(conditional(test, closed(ev, first), closed(ev, second), at))
     if first.ended and second.ended:
         raise first.ended if ev.may_catch(first.ended) else second.ended
@@ -139,18 +139,20 @@ def fork(ev: Machine, test: Term, then: Callable[[], Value], otherwise: Callable
                 ev.heap.put(location, new)
             if not ev.may_catch(ended):
                 for fact in (holds, *alive.learnt):
-                    ev.facts.assume(fact)
+                    ev.path_condition.assume(fact)
             return alive.value
     _join(ev, test, first, second)
     return merge(test, first.value, second.value)
 
 
-def _join(ev: Machine, test: Term, first: Trial, second: Trial) -> None:
+def _join(ev: Machine, test: Term, first: Speculation, second: Speculation) -> None:
     heap = ev.heap
     ev.spend((len(first.writes) + len(second.writes)) // 8)
     for location in first.writes | second.writes:
         ours, theirs = first.writes.get(location), second.writes.get(location)
-        if age(location) > first.born and (written := ours if theirs is None else theirs if ours is None else None):
+        if owner_address(location) > first.born and (
+            written := ours if theirs is None else theirs if ours is None else None
+        ):
             heap.put(location, written[1])
             continue
         then, otherwise = (stored(location, pair[1] if pair else heap.get(*location)) for pair in (ours, theirs))
@@ -177,7 +179,7 @@ def leave(ev: Machine, exit_name: str, value: Value = data.TRUE) -> None:
 def taken(ev: Machine, exit_name: str) -> Term:
     """Where the running function has taken this exit."""
     value = ev.heap.get(ev.frame.address, exit_name)
-    return FALSE if value is MISSING else ev.facts.decide(sequences.presence(value))
+    return FALSE if value is MISSING else ev.path_condition.decide(sequences.presence(value))
 
 
 def clear_exits(ev: Machine, *names: str) -> None:
@@ -211,7 +213,7 @@ def _fuse_last_two(commands: list[Command]) -> None:
 def doubt(ev: Machine, start: int, reason: str, place: Place | None, *, always: bool = False) -> None:
     """Take back the claim that the commands from `start` on are what runs; unless `always`, only if they draw."""
     body = sequence(ev.commands[start:])
-    if always or any(effects(body)):
+    if always or any(drawing_commands(body)):
         ev.commands[start:] = [conditional(ev.leaf("doubt", "bool", reason=reason), Opaque(reason, place), body, place)]
 
 
@@ -226,6 +228,6 @@ def reached(ev: Machine, command: Command) -> Iterator[Command]:
                 pending.append(ev.procedures[inner.procedure].body)
 
 
-def effects(command: Command) -> Iterator[Command]:
+def drawing_commands(command: Command) -> Iterator[Command]:
     """The commands inside that may draw a site."""
     return (inner for inner in walk(command) if isinstance(inner, (Sample, Opaque, Call)))

@@ -10,7 +10,7 @@ import itertools
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
-from pyroguard.frontend.flow.procedures import Builder, Run
+from pyroguard.frontend.flow.procedures import ProcedureBuilder, RunBody
 from pyroguard.frontend.flow.receivers import Receivers
 from pyroguard.frontend.syntax.scopes import Definition
 from pyroguard.values.model import Closure, Instance, new_address
@@ -29,7 +29,7 @@ class Activation:
     """The outermost running call of a function."""
 
     callee: Callee
-    run: Run
+    run: RunBody
     forks: list[int]  # how many branches were open at each of its running calls
     nesting: Nesting
     callbacks: set[tuple[Closure, ...]] = field(default_factory=set)  # the functions that each of its calls was given
@@ -37,7 +37,7 @@ class Activation:
     calls: int = 0
     made: list[Instance] = field(default_factory=list)  # the objects that it made, and then ran on as a method
     receivers: Receivers | None = None
-    procedure: Builder | None = None
+    procedure: ProcedureBuilder | None = None
     component: Component | None = None
 
 
@@ -46,7 +46,7 @@ class Component:
     """Functions that call each other."""
 
     root: Activation  # the outermost
-    members: dict[Callee, Run] = field(default_factory=dict)  # those that could be procedures beside the root
+    members: dict[Callee, RunBody] = field(default_factory=dict)  # those that could be procedures beside the root
     inlined: list[int] = field(default_factory=list)  # how many branches were open at each repeated call that runs
 
     @property

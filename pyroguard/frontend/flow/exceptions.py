@@ -169,7 +169,7 @@ def _handled(ev: Machine, node: cst.Try) -> None:
         return data.NONE
 
     body = sequence(ev.commands[start:])
-    draws = any(control.effects(body))
+    draws = any(control.drawing_commands(body))
     # An earlier exception would reach the same handler, in the same state.
     is_certain = (
         end is not None and len(handlers) == 1 and not changed and not draws and _is_caught(handlers[0][1], end)
@@ -181,7 +181,7 @@ def _handled(ev: Machine, node: cst.Try) -> None:
     reason = "an exception may be caught here"
     failed = ev.leaf("an exception", "bool", reason=reason)
     # A site that needs no partner may be skipped without harm.
-    if any(not isinstance(one, Sample) or one.role in ("latent", "plate") for one in control.effects(body)):
+    if any(not isinstance(one, Sample) or one.role in ("latent", "plate") for one in control.drawing_commands(body)):
         cut_short = Opaque("an exception may be caught here, which skips some of the sites in the `try`", ev.place)
         ev.commands[start:] = [conditional(failed, cut_short, body, ev.place)]
 
@@ -224,7 +224,7 @@ def _is_caught(handler: Value | None, end: PathEnds) -> bool:
     return end.exception is not None and catches(handler, end.exception) is True
 
 
-def _attempt(ev: Machine, body: cst.CSTNode, caught: list[Value | None]) -> tuple[PathEnds | None, mod_sets.Histories]:
+def _attempt(ev: Machine, body: cst.CSTNode, caught: list[Value | None]) -> tuple[PathEnds | None, mod_sets.ModSet]:
     """How the body ends, and all that it writes, on the paths that raise too."""
     born, outer = new_address(), ev.heap.writes
     log = ev.heap.writes = [] if outer is None and caught else outer
@@ -236,7 +236,7 @@ def _attempt(ev: Machine, body: cst.CSTNode, caught: list[Value | None]) -> tupl
         end = ending
     finally:
         ev.heap.writes = outer
-    return end, mod_sets.histories(log[logged:], born) if log and caught else {}
+    return end, mod_sets.from_writes(log[logged:], born) if log and caught else {}
 
 
 def _run_handler(ev: Machine, handler: cst.ExceptHandler, raised: Value | None = None) -> Value:
@@ -258,13 +258,13 @@ def execute_with(ev: Machine, node: cst.With, at: int = 0) -> None:
         return
 
     def body(value: Value) -> None:
-        with ev.within(frame=frame, no_sites=annotation):
+        with ev.within(frame=frame, no_sites_annotation=annotation):
             if item.asname is not None:
                 assignment.assign(ev, item.asname.name, value)
             execute_with(ev, node, at + 1)
 
-    annotation, ev.place = ev.context.no_sites, ev.place_of(item.item)
-    with ev.within(no_sites=annotation or hints.no_sites(ev, item.item)):
+    annotation, ev.place = ev.context.no_sites_annotation, ev.place_of(item.item)
+    with ev.within(no_sites_annotation=annotation or hints.no_sites_comment(ev, item.item)):
         enter(ev, manager, body)
 
 
@@ -283,7 +283,7 @@ def _enter_object(ev: Machine, on_entry: Value, on_exit: Value, body: Callable[[
     if swallows:
         reason = "this context manager may swallow an exception"
         control.doubt(ev, start, reason, place, always=True)
-        mod_sets.blur(ev, mod_sets.histories(ev.heap.changes(mark).items(), born), reason)
+        mod_sets.havoc(ev, mod_sets.from_writes(ev.heap.changes(mark).items(), born), reason)
     _in_any_case(ev, lambda: ev.call(on_exit, arguments(data.NONE, data.NONE, data.NONE)))
 
 
@@ -312,15 +312,15 @@ def enter(ev: Machine, manager: Value, body: Callable[[Value], None]) -> None:
     if MISSING not in (on_entry, on_exit):
         _enter_object(ev, on_entry, on_exit, body)
     elif ev.may_sample(manager):
-        reason, place, is_trusted = (
+        reason, place, is_annotated = (
             "this context manager isn't visible, so it may be a handler",
             ev.place,
-            ev.context.no_sites,
+            ev.context.no_sites_annotation,
         )
         entered, start = ev.opaque(reason, unseen.ADVICE), len(ev.commands)
-        with nullcontext() if is_trusted or ev.in_pair() else ev.library.nesting(ev).unseen(reason):
+        with nullcontext() if is_annotated or ev.in_pair() else ev.library.nesting(ev).unseen(reason):
             body(entered)
-        if not is_trusted and any(control.effects(inside := sequence(ev.commands[start:]))):
+        if not is_annotated and any(control.drawing_commands(inside := sequence(ev.commands[start:]))):
             # It may rename, hide or expand the sites inside, so they show no fault.
             changed = ev.leaf("a handler", "bool", reason=reason)
             ev.commands[start:] = [conditional(changed, Opaque(reason, place, unseen.ADVICE), inside, place)]

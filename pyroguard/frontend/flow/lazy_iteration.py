@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 from pyroguard.frontend.flow import control, loops
 from pyroguard.frontend.objects import containers
 from pyroguard.values import mod_sets
-from pyroguard.values.heap import CONTENT, Location, age
+from pyroguard.values.heap import CONTENT, Location, owner_address
 from pyroguard.values.keys import Views
 from pyroguard.values.merging import same_parts
 from pyroguard.values.model import Container, Item, Parts, Seq, Value, new_address
@@ -46,12 +46,12 @@ def _over_set(ev: Machine, iterable: Seq | Container, turn: Callable[[Value], ob
         loops.for_each(ev, parts, turn, name)
     if not containers.may_be_several(parts):
         return
-    changed = mod_sets.histories(ev.heap.changes(mark).items(), born)
+    changed = mod_sets.from_writes(ev.heap.changes(mark).items(), born)
     ordered = {at: held for at, held in changed.items() if not _holds(at, held[0], "dict", "set")}
     carried = (at for at, value in reads if at in ordered and value is ordered[at][0] and not _holds(at, value, "list"))
     if any(carried):
         control.doubt(ev, start, _UNORDERED, place)
-    mod_sets.blur(ev, ordered, _UNORDERED)
+    mod_sets.havoc(ev, ordered, _UNORDERED)
 
 
 def _over_live(ev: Machine, iterable: Value, turn: Callable[[Value], object], name: str, whole: bool) -> None:
@@ -60,9 +60,9 @@ def _over_live(ev: Machine, iterable: Value, turn: Callable[[Value], object], na
     with ev.heap.reading() as reads:
         parts = ev.parts(iterable, whole=whole)
     is_lazy, pauses_in_context = ev.entries_made > entries, ev.pauses > pauses
-    sources = {at: value for at, value in reads if age(at) < born and mod_sets.is_users(at)}
+    sources = {at: value for at, value in reads if owner_address(at) < born and mod_sets.is_users(at)}
     sources = {at: value for at, value in sources.items() if is_lazy or _holds(at, value, "list", "iterator")}
-    written = mod_sets.histories(heap.changes(outset).items(), born) if is_lazy else {}
+    written = mod_sets.from_writes(heap.changes(outset).items(), born) if is_lazy else {}
     lists = {} if is_lazy else {at: value for at, value in sources.items() if _holds(at, value, "list")}
     views = [iterable] if isinstance(iterable, Seq) and all(isinstance(part, Item) for part in parts) else []
     turns, outrun = 0, False
@@ -88,7 +88,7 @@ def _over_live(ev: Machine, iterable: Value, turn: Callable[[Value], object], na
         or any(at in written for at, _ in seen)
     ):
         control.doubt(ev, start, _ENTANGLED, place, always=True)
-        mod_sets.blur(ev, mod_sets.histories(heap.changes(outset).items(), born), _ENTANGLED)
+        mod_sets.havoc(ev, mod_sets.from_writes(heap.changes(outset).items(), born), _ENTANGLED)
     elif pauses_in_context:
         control.doubt(ev, start, "this generator yields inside a `with`, which may be a handler", place)
 

@@ -18,14 +18,14 @@ from pyroguard.calculus.commands import RET, Call, Command, Loop, Opaque, Sample
 from pyroguard.calculus.terms import LeafRef, Term, Var, expect, subterms
 from pyroguard.findings import Place
 from pyroguard.frontend.flow import control, memos, recurrences, widening
-from pyroguard.frontend.flow.control import BROKE, EXITS, LEFT, RESULT, Trial
+from pyroguard.frontend.flow.control import BROKE, EXITS, LEFT, RESULT, Speculation
 from pyroguard.frontend.flow.unwinding import Unwind
-from pyroguard.frontend.flow.widening import Fixed, Growing, Slot, Varying, Widener
+from pyroguard.frontend.flow.widening import Fixed, Growing, Varying, WidenedValue, Widener
 from pyroguard.frontend.syntax.scopes import addresses_of
 from pyroguard.logic import closed_forms
 from pyroguard.logic.shown import shown_parts
 from pyroguard.values import data, mod_sets, sequences
-from pyroguard.values.heap import CONTENT, Location, age, stored
+from pyroguard.values.heap import CONTENT, Location, owner_address, stored
 from pyroguard.values.merging import (
     alternatives,
     merge,
@@ -35,7 +35,7 @@ from pyroguard.values.merging import (
     transform,
     transform_parts,
 )
-from pyroguard.values.model import MISSING, Cell, Data, Native, Rest, Run, Seq, Value, new_address
+from pyroguard.values.model import MISSING, Cell, Data, Native, Repeated, Rest, Seq, Value, new_address
 
 if TYPE_CHECKING:
     from pyroguard.frontend.machine import Machine
@@ -49,7 +49,7 @@ class FirstTurnDiffers(Unwind):
     """The library does something in the first turn that it remembers in the others."""
 
 
-class TestActs(Unwind):
+class TestHasEffects(Unwind):
     """The test of a `while` draws or writes, which it does once more than the body runs."""
 
 
@@ -63,14 +63,14 @@ def completes(location: Location, old: Value, new: Value) -> bool:
 
 @dataclass(slots=True)
 class Turn:
-    done: Trial
+    done: Speculation
     test: Term
     stop: Term
     read: set[Location]  # read while they still held what they did before the turn
 
 
 @dataclass(slots=True)
-class SymbolicLoop:
+class LoopSummary:
     ev: Machine
     body: Callable[[Term], object]
     count: Term | None
@@ -79,7 +79,7 @@ class SymbolicLoop:
     place: Place | None
     may_peel: bool = False
     born: int = field(default_factory=new_address)
-    carried: dict[Location, Slot] = field(default_factory=dict)
+    carried: dict[Location, WidenedValue] = field(default_factory=dict)
     starts: dict[Location, Value] = field(default_factory=dict)
     index: Term = ZERO
     scratch: list[Location] = field(default_factory=list)  # the placeholders' storage, as the last turn left it
@@ -87,7 +87,7 @@ class SymbolicLoop:
     def run(self) -> None:
         ev = self.ev
         self.index = ev.variable(self.name)
-        ev.facts.naturals.add(self.index)
+        ev.path_condition.naturals.add(self.index)
         turn = self._stable_turn()
         replace = substitution(self._solve(turn))
         command = map_terms(control.closed(ev, turn.done), replace) if self.carried else control.closed(ev, turn.done)
@@ -116,11 +116,11 @@ class SymbolicLoop:
                     ev.heap.set(*location, value)
             if self.test:
                 mark = ev.heap.mark()
-                conditions[0] = ev.facts.decide(self.test())
+                conditions[0] = ev.path_condition.decide(self.test())
                 acts = any(isinstance(c, (Sample, Opaque, Call, Signal)) for c in walk(sequence(ev.commands)))
-                if acts or mod_sets.histories(ev.heap.changes(mark).items(), self.born):
-                    raise TestActs
-                ev.facts.assume(conditions[0])
+                if acts or mod_sets.from_writes(ev.heap.changes(mark).items(), self.born):
+                    raise TestHasEffects
+                ev.path_condition.assume(conditions[0])
             self.body(self.index)
             conditions[1] = algebra.or_(control.taken(ev, BROKE), control.taken(ev, RESULT))
             return data.NONE
@@ -129,13 +129,13 @@ class SymbolicLoop:
         indices, placeholders = (*context.indices, self.index), (*context.placeholders, *variables)
         try:
             with ev.within(indices=indices, placeholders=placeholders, forks=context.forks + 1):
-                done = control.trial(ev, action, TRUE if self.count is None else algebra.lt(self.index, self.count))
+                done = control.speculate(ev, action, TRUE if self.count is None else algebra.lt(self.index, self.count))
         finally:
             ev.heap.reads = outer
         if ev.heap.reads is not None:
-            ev.heap.reads += dict.fromkeys(read for read in reads if age(read[0]) < self.born)
+            ev.heap.reads += dict.fromkeys(read for read in reads if owner_address(read[0]) < self.born)
         writes = done.writes
-        self.scratch = [at for at in writes if isinstance(at[0], Cell) and self.born < age(at) < done.born]
+        self.scratch = [at for at in writes if isinstance(at[0], Cell) and self.born < owner_address(at) < done.born]
         for location in self.scratch:
             ev.heap.set(*location, writes[location][1])
         read = {location for location, value in reads if location in writes and value is writes[location][0]}
@@ -148,7 +148,7 @@ class SymbolicLoop:
         for attempt in range(2 * MAX_WIDENINGS):
             variables = self._variables()
             turn = self._turn(
-                {location: widening.placeholder(slot) for location, slot in self.carried.items()}, variables
+                {location: widening.placeholder(widened) for location, widened in self.carried.items()}, variables
             )
             control.keep_new_objects(self.ev, turn.done)
             if turn.done.ended or not self._widen(turn, variables, give_up=attempt >= MAX_WIDENINGS):
@@ -157,33 +157,33 @@ class SymbolicLoop:
         return turn
 
     def _variables(self) -> list[Term]:
-        return [variable for slot in self.carried.values() for variable in widening.variables(slot)]
+        return [variable for widened in self.carried.values() for variable in widening.variables(widened)]
 
     def _changes(self, turn: Turn) -> dict[Location, tuple[Value, Value]]:
         exits = {(self.ev.frame.address, name) for name in EXITS}
         return {
             location: (stored(location, old), stored(location, new))
             for location, (old, new) in turn.done.writes.items()
-            if age(location) < self.born and location not in exits
+            if owner_address(location) < self.born and location not in exits
         }
 
     def _widen(self, turn: Turn, variables: list[Term], *, give_up: bool) -> bool:
-        widened = False
+        has_grown = False
         for location, (old, new) in self._changes(turn).items():
-            slot = self.carried.get(location)
-            if slot is None:
+            widened = self.carried.get(location)
+            if widened is None:
                 if location not in turn.read or self._is_of_one_turn(location):
                     continue
                 if self._is_initialised_once(location, old, turn):
                     continue
-                slot = Fixed(old)
-            if widening.bind(self.ev, slot, new) is None:
+                widened = Fixed(old)
+            if widening.bind(self.ev, widened, new) is None:
                 name = location[1] if isinstance(location[1], str) and location[1] != CONTENT else "state"
                 widener = Widener(self.ev, name, self.born, frozenset((self.index, *variables)), location[1] == CONTENT)
-                self.carried[location] = widener.anything(old, new) if give_up else widener.widen(slot, new)
+                self.carried[location] = widener.anything(old, new) if give_up else widener.widen(widened, new)
                 self.starts[location] = old
-                widened = True
-        return widened
+                has_grown = True
+        return has_grown
 
     def _is_of_one_turn(self, location: Location) -> bool:
         """Whether its owner is an unknown object that the turn made. Such an object has no address to tell its age."""
@@ -227,11 +227,11 @@ class SymbolicLoop:
             return ev.leaf_in((*ev.indices, self.index), name, variable.sort, f"`{name}` changes as the loop runs")
 
         unsolved, placeholders = {}, frozenset(self._variables())
-        for location, slot in self.carried.items():
-            start = widening.bind(ev, slot, self.starts[location])
+        for location, widened in self.carried.items():
+            start = widening.bind(ev, widened, self.starts[location])
             with ev.inside(self.index):
-                step = widening.bind(ev, slot, self._end(location, turn))
-            for variable in widening.variables(slot):
+                step = widening.bind(ev, widened, self._end(location, turn))
+            for variable in widening.variables(widened):
                 if start is None or step is None or not self._can_afford(step.get(variable, variable)):
                     unsolved[variable] = give_up(variable)
                     continue
@@ -253,16 +253,16 @@ class SymbolicLoop:
         self.ev.spend(size // TERMS_PER_STEP)
         return size < MAX_RECURRENCE
 
-    def _added(self, location: Location, turn: Turn, replace: Callable[[Term], Term]) -> Run | None:
+    def _added(self, location: Location, turn: Turn, replace: Callable[[Term], Term]) -> Repeated | None:
         """What one turn appends to a growing container, as a Run up to the index."""
-        slot = self.carried[location]
-        if not isinstance(slot, Growing) or (more := widening.appended(slot, self._end(location, turn))) is None:
+        widened = self.carried[location]
+        if not isinstance(widened, Growing) or (more := widening.appended(widened, self._end(location, turn))) is None:
             return None
         more = transform_parts(more, replace, lambda held: self.ev.detach(held, self.born, self.index))
         more = sequences.project(more, lambda value: self._apart(value, turn), lambda source: (Rest(source),))
-        more = recurrences.chained(self.ev, slot, self.index, more, replace)
+        more = recurrences.chained(self.ev, widened, self.index, more, replace)
         earlier = self.ev.variable(self.name)
-        return Run(earlier, self.index, substitute_parts(more, {self.index: earlier}))
+        return Repeated(earlier, self.index, substitute_parts(more, {self.index: earlier}))
 
     def _apart(self, value: Value, turn: Turn) -> Value:
         """One cell stands for the tensors of all turns, so each shows only a part of it."""
@@ -278,18 +278,21 @@ class SymbolicLoop:
 
     def _rewrites(self, location: Location, tensor: Data, turn: Turn) -> bool:
         """Whether the location carries this new tensor into the next turn, which changes it in place."""
-        slot, end = self.carried[location], self._end(location, turn)
-        if not (isinstance(slot, Varying) and slot.value.cells and isinstance(end, Data)):
+        widened, end = self.carried[location], self._end(location, turn)
+        if not (isinstance(widened, Varying) and widened.value.cells and isinstance(end, Data)):
             return False
-        own = slot.value.cells[0]
+        own = widened.value.cells[0]
         return own not in tensor.cells and (own, CONTENT) in turn.done.writes and bool({*end.cells} & {*tensor.cells})
 
     def _reads_its_own_additions(self, command: Command, *conditions: Term) -> bool:
-        growing = [slot for slot in self.carried.values() if isinstance(slot, Growing)]
+        growing = [widened for widened in self.carried.values() if isinstance(widened, Growing)]
         if not growing:
             return False
         sources = {
-            t for slot in growing for t in subterms(self.ev.describe(Seq(slot.added.parts))) if isinstance(t, LeafRef)
+            t
+            for widened in growing
+            for t in subterms(self.ev.describe(Seq(widened.added.parts)))
+            if isinstance(t, LeafRef)
         }
         used = list(conditions)
 
@@ -300,17 +303,17 @@ class SymbolicLoop:
         map_terms(command, note)
         return not sources.isdisjoint(subterms(*used))
 
-    def _at(self, location: Location, added: Run | None, replace: Callable[[Term], Term], turns: Term) -> Value:
+    def _at(self, location: Location, added: Repeated | None, replace: Callable[[Term], Term], turns: Term) -> Value:
         """The location's value after so many whole turns."""
-        slot = self.carried[location]
-        if isinstance(slot, Growing) and added is not None:
-            runs = (Run(added.index, turns, added.parts),) if added.parts else ()
-            return Seq((*slot.start.parts, *runs), slot.start.kind)
+        widened = self.carried[location]
+        if isinstance(widened, Growing) and added is not None:
+            runs = (Repeated(added.index, turns, added.parts),) if added.parts else ()
+            return Seq((*widened.start.parts, *runs), widened.start.kind)
         move = substitution({self.index: turns})
-        return transform(widening.placeholder(slot), lambda term: move(replace(term)))
+        return transform(widening.placeholder(widened), lambda term: move(replace(term)))
 
     def _with_additions(
-        self, grown: dict[Location, Run | None], replace: Callable[[Term], Term]
+        self, grown: dict[Location, Repeated | None], replace: Callable[[Term], Term]
     ) -> tuple[Command, Term, Term]:
         turn = self._turn({at: self._at(at, added, replace, self.index) for at, added in grown.items()}, [])
         return control.closed(self.ev, turn.done), turn.test, turn.stop
@@ -327,12 +330,12 @@ class SymbolicLoop:
             turns = algebra.minimum(turns, limit)
         return turns
 
-    def _forget_objects_written_unawares(self, turn: Turn) -> None:
+    def _havoc_untracked_objects(self, turn: Turn) -> None:
         """A write to an unknown placeholder is, in the first turn, a write to what its location started with."""
         owners = (owner.original if isinstance(owner, Cell) else owner for owner, _ in turn.done.writes)
         written = {variable for owner in owners if isinstance(owner, Term) for variable in owner.variables}
-        for location, slot in self.carried.items():
-            if location[1] != CONTENT and not written.isdisjoint(widening.variables(slot)):
+        for location, widened in self.carried.items():
+            if location[1] != CONTENT and not written.isdisjoint(widening.variables(widened)):
                 for held in objects_in(self.starts[location]):
                     self.ev.havoc(held, "the loop may change it under another name")
 
@@ -341,7 +344,7 @@ class SymbolicLoop:
         owned: dict[object, list[Location]] = {}
         pending: list[Value] = []
         for location, (_, new) in turn.done.writes.items():
-            if age(location) > self.born:
+            if owner_address(location) > self.born:
                 owned.setdefault(location[0], []).append(location)
             else:
                 pending.append(new)
@@ -351,10 +354,12 @@ class SymbolicLoop:
                     pending.append(self.ev.heap.peek(location))
                     self.ev.heap.set(*location, last(pending[-1]))
 
-    def _leave(self, turn: Turn, replace: Callable[[Term], Term], grown: dict[Location, Run | None], n: Term) -> None:
+    def _leave(
+        self, turn: Turn, replace: Callable[[Term], Term], grown: dict[Location, Repeated | None], n: Term
+    ) -> None:
         ev = self.ev
         move = substitution({self.index: algebra.sub(n, ONE)})
-        ran = ev.facts.decide(algebra.lt(ZERO, n))
+        ran = ev.path_condition.decide(algebra.lt(ZERO, n))
 
         stops = self.count is None and turn.test is TRUE  # since programs terminate
         stopped = recurrences.assuming_not(algebra.not_(turn.stop) if stops else FALSE)
@@ -373,7 +378,7 @@ class SymbolicLoop:
                 new = merge(ran, last(new), old)
             ev.heap.set(*location, new)
         self._keep_last_objects(turn, last)
-        self._forget_objects_written_unawares(turn)
+        self._havoc_untracked_objects(turn)
         exits = {name: turn.done.writes.get((ev.frame.address, name), (MISSING, MISSING))[1] for name in EXITS}
         for name in (BROKE, RESULT):
             if exits[name] is not MISSING:

@@ -11,7 +11,7 @@ from pyroguard.calculus.terms import Const, Latent, Term, subterms
 from pyroguard.findings import Place
 from pyroguard.frontend.flow import control
 from pyroguard.frontend.flow.control import BROKE, LEFT, RESULT
-from pyroguard.frontend.flow.loop_summary import FirstTurnDiffers, SymbolicLoop, TestActs
+from pyroguard.frontend.flow.loop_summary import FirstTurnDiffers, LoopSummary, TestHasEffects
 from pyroguard.frontend.flow.unwinding import PathEnds
 from pyroguard.values import data, sequences
 from pyroguard.values.merging import merge, substitute_parts
@@ -20,15 +20,15 @@ from pyroguard.values.model import MISSING, Container, Item, Part, Parts, Rest, 
 if TYPE_CHECKING:
     from pyroguard.frontend.machine import Machine
 
-Body = Callable[[Value], object]
+LoopBody = Callable[[Value], object]
 
 
-def for_each(ev: Machine, parts: Parts, body: Body, name: str = "i") -> None:
+def for_each(ev: Machine, parts: Parts, body: LoopBody, name: str = "i") -> None:
     place = ev.place
 
     def turn(value: Value) -> None:
         body(ev.refresh(value))
-        _forget_continue(ev)
+        _clear_continue(ev)
 
     _over(ev, parts, turn, name, place)
 
@@ -45,7 +45,7 @@ def append(ev: Machine, container: Container, value: Value) -> None:
         ev.heap.fill(container, (*ev.heap.content(container), item))
 
 
-def _forget_continue(ev: Machine) -> None:
+def _clear_continue(ev: Machine) -> None:
     if ev.heap.get(ev.frame.address, LEFT) is not MISSING:
         gone = algebra.or_(control.taken(ev, BROKE), control.taken(ev, RESULT))
         ev.heap.set(ev.frame.address, LEFT, merge(gone, data.TRUE, MISSING))
@@ -62,11 +62,11 @@ def _in_turn(ev: Machine, step: Callable[[int], object], start: int, count: int,
         step(at)
 
 
-def _over(ev: Machine, parts: Parts, turn: Body, name: str, place: Place | None) -> None:
+def _over(ev: Machine, parts: Parts, turn: LoopBody, name: str, place: Place | None) -> None:
     _in_turn(ev, lambda at: _over_part(ev, parts[at], turn, name, place), 0, len(parts), place)
 
 
-def _over_part(ev: Machine, part: Part, turn: Body, name: str, place: Place | None) -> None:
+def _over_part(ev: Machine, part: Part, turn: LoopBody, name: str, place: Place | None) -> None:
     if isinstance(part, Item):
         control.fork(ev, part.guard, control.doing(lambda: turn(part.value)), control.nothing, place)
     elif isinstance(part, Rest):
@@ -78,7 +78,7 @@ def _over_part(ev: Machine, part: Part, turn: Body, name: str, place: Place | No
         def body(index: Term) -> None:
             _over(ev, substitute_parts(part.parts, {part.index: index}), turn, name, place)
 
-        _counted(ev, ev.facts.narrow(part.count), body, name, place)
+        _counted(ev, ev.path_condition.narrow(part.count), body, name, place)
 
 
 def _counted(ev: Machine, count: Term, body: Callable[[Term], object], name: str, place: Place | None) -> None:
@@ -92,16 +92,16 @@ def _counted(ev: Machine, count: Term, body: Callable[[Term], object], name: str
         _bounded(ev, lambda k: algebra.lt(algebra.const(k), count), lambda k: body(algebra.const(k)), 0, 0, place)
         return
     try:
-        SymbolicLoop(ev, body, count, None, name, place, may_peel=True).run()
+        LoopSummary(ev, body, count, None, name, place, may_peel=True).run()
     except FirstTurnDiffers:
-        rest = SymbolicLoop(ev, lambda k: body(algebra.add(k, ONE)), algebra.sub(count, ONE), None, name, place)
+        rest = LoopSummary(ev, lambda k: body(algebra.add(k, ONE)), algebra.sub(count, ONE), None, name, place)
         peeled = control.doing(lambda: _in_turn(ev, lambda at: rest.run() if at else body(ZERO), 0, 2, place))
         control.fork(ev, algebra.lt(ZERO, count), peeled, control.nothing, place)
 
 
 def _endless(ev: Machine, body: Callable[[Term], object], name: str, place: Place | None) -> None:
     if ev.limits.depth is None:
-        SymbolicLoop(ev, body, None, None, name, place).run()
+        LoopSummary(ev, body, None, None, name, place).run()
     else:
         _bounded(ev, lambda _: TRUE, lambda k: body(algebra.const(k)), 0, 0, place)
 
@@ -110,7 +110,7 @@ def _unrolled(ev: Machine, turns: int, body: Callable[[Term], object], place: Pl
     """Unroll, unless the first turn shows that to be too costly."""
     if turns > 2:
         before = ev.budget.effort
-        done = control.trial(ev, control.doing(lambda: body(ZERO)))
+        done = control.speculate(ev, control.doing(lambda: body(ZERO)))
         if (ev.budget.effort - before) * turns > ev.limits.unrolled_effort:
             return False
         control.commit(ev, done)
@@ -123,17 +123,17 @@ def repeat(ev: Machine, test: Callable[[], Term], body: Callable[[], object], pl
 
     def turn(_: object) -> None:
         body()
-        _forget_continue(ev)
+        _clear_continue(ev)
 
-    done = control.trial(ev, lambda: data.literal(_decided_turns(ev, test, turn)))
+    done = control.speculate(ev, lambda: data.literal(_decided_turns(ev, test, turn)))
     if done.ended or data.integer_of(done.value):
         control.commit(ev, done)
     elif ev.limits.depth is not None:
         _bounded(ev, lambda _: test(), turn, 0, 0, place)
     else:
         try:
-            SymbolicLoop(ev, turn, None, test, "turn", place).run()
-        except TestActs:
+            LoopSummary(ev, turn, None, test, "turn", place).run()
+        except TestHasEffects:
             _with_test_inside(ev, test, turn, place)
 
 
@@ -150,7 +150,7 @@ def _with_test_inside(
     def tested(_: Term) -> None:
         control.fork(ev, test(), control.doing(lambda: turn(0)), control.doing(stop), place)
 
-    SymbolicLoop(ev, tested, None, None, "turn", place).run()
+    LoopSummary(ev, tested, None, None, "turn", place).run()
     left = ev.heap.get(address, BROKE)
     if left is not MISSING:
         broke = algebra.and_(sequences.presence(left), ev.truth(sequences.bound(left)))
@@ -162,7 +162,7 @@ def _decided_turns(ev: Machine, test: Callable[[], Term], turn: Callable[[int], 
     """Run the loop as Python would, and say whether that got to its end."""
     before = ev.budget.effort
     for at in range(ev.limits.unrolled_turns + 1):
-        holds = ev.facts.decide(test())
+        holds = ev.path_condition.decide(test())
         if holds is not TRUE or ev.budget.effort - before > ev.limits.unrolled_effort:
             return holds is FALSE
         turn(at)
@@ -176,7 +176,7 @@ def _bounded(
     ev: Machine, test: Callable[[int], Term], turn: Callable[[int], object], at: int, guesses: int, place: Place | None
 ) -> None:
     """Follow the loop through `limits.depth` undecided tests, and cut the runs that go further."""
-    holds = ev.facts.decide(test(at))
+    holds = ev.path_condition.decide(test(at))
     guesses += not isinstance(holds, Const)
 
     def go_on() -> None:

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 from pyroguard.calculus.commands import Mark, Sample
 from pyroguard.calculus.memos import Stored, Table
 from pyroguard.calculus.terms import Const, Term
-from pyroguard.frontend.flow.path_condition import Facts
+from pyroguard.frontend.flow.path_condition import PathCondition
 from pyroguard.values import sequences
 from pyroguard.values.model import Container, Data, Seq, Value
 
@@ -38,7 +38,7 @@ def _as_tested(ev: Machine, present: Term) -> Term:
     """Less what was known before the innermost branch, as that branch's test is."""
     if isinstance(present, Const):
         return present
-    return Facts(tuple(ev.facts.assumed[:-1]), frozenset(ev.facts.naturals)).decide(present)
+    return PathCondition(tuple(ev.path_condition.assumed[:-1]), frozenset(ev.path_condition.naturals)).decide(present)
 
 
 def _plain_key(key: Value) -> tuple[Term, ...]:

@@ -7,7 +7,7 @@ from pyroguard.calculus.algebra import FALSE, TRUE
 from pyroguard.calculus.terms import And, Const, Eq, Ite, Lt, Not, Or, Term
 
 
-class Facts:
+class PathCondition:
     """Decides by look-up only. It spares the evaluator dead arms; the real reasoning is the comparison's."""
 
     def __init__(self, assumed: tuple[Term, ...] = (), naturals: frozenset[Term] = frozenset()) -> None:

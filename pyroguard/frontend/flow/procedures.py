@@ -16,8 +16,8 @@ from pyroguard.calculus.commands import Call, Procedure, Signal, walk
 from pyroguard.calculus.terms import Term
 from pyroguard.frontend.flow import control, memos, widening
 from pyroguard.frontend.flow.unwinding import PathEnds, Unwind
-from pyroguard.frontend.flow.widening import Fixed, Slot, Widener
-from pyroguard.values.heap import CONTENT, Location, age, stored
+from pyroguard.frontend.flow.widening import Fixed, WidenedValue, Widener
+from pyroguard.values.heap import CONTENT, Location, owner_address, stored
 from pyroguard.values.merging import objects_in, terms_in, transform, tuple_of
 from pyroguard.values.model import MISSING, Closure, Data, Value, new_address
 
@@ -25,7 +25,7 @@ if TYPE_CHECKING:
     from pyroguard.frontend.machine import Machine
 
 K = TypeVar("K", str, Location)
-Run = Callable[[dict[str, Value]], Value]
+RunBody = Callable[[dict[str, Value]], Value]
 MAX_WIDENINGS = 24  # for each procedure
 PREFIX = "<scope>"  # one more argument: what the handlers between the levels put before each name
 
@@ -33,7 +33,7 @@ PREFIX = "<scope>"  # one more argument: what the handlers between the levels pu
 class Widened(Unwind):
     """A slot of this builder has grown, or with no builder, one of the group's state."""
 
-    def __init__(self, group: Group, builder: Builder | None = None) -> None:
+    def __init__(self, group: Group, builder: ProcedureBuilder | None = None) -> None:
         self.group, self.builder = group, builder
 
 
@@ -44,15 +44,15 @@ class Group:
         self.ev, self.born = ev, new_address()
         self.outer = (*ev.indices, *ev.context.placeholders)  # the variables in scope, which every call passes on
         self.scope = ev.indices  # those of them that are indices
-        self.state: dict[Location, Slot] = {}
-        self.builders: list[Builder] = []  # those that have been called
-        self.stale: dict[Builder, None] = {}  # those whose bodies have to be translated
-        self.translating: Builder | None = None
+        self.state: dict[Location, WidenedValue] = {}
+        self.builders: list[ProcedureBuilder] = []  # those that have been called
+        self.stale: dict[ProcedureBuilder, None] = {}  # those whose bodies have to be translated
+        self.translating: ProcedureBuilder | None = None
         self.entry = 0  # the heap's mark at the start of that body
         self.emits = True
         self.hands_objects_down = False  # whether a procedure has been called with an object that a body made
 
-    def build(self, root: Builder, values: dict[str, Value], before_each_body: Callable[[], None]) -> Value:
+    def build(self, root: ProcedureBuilder, values: dict[str, Value], before_each_body: Callable[[], None]) -> Value:
         """Translate the root and all that it calls, and then make the outermost call."""
         root.start({name: Fixed(value) for name, value in values.items()})
         widenings = 0
@@ -75,7 +75,7 @@ class Group:
                 self.stale |= dict.fromkeys(self.builders if changed is None else (*changed.callers, changed))
         return self.ev.opaque(f"the arguments of the recursive function `{root.function.name}` don't settle")
 
-    def _translate(self, builder: Builder) -> None:
+    def _translate(self, builder: ProcedureBuilder) -> None:
         self.translating = builder
         try:
             self.ev.procedures[builder.name] = builder.translate()
@@ -85,7 +85,7 @@ class Group:
 
     def _has_effects(self) -> bool:
         bodies = {builder.name: self.ev.procedures[builder.name].body for builder in self.builders}
-        effects = (command for body in bodies.values() for command in control.effects(body))
+        effects = (command for body in bodies.values() for command in control.drawing_commands(body))
         return any(not isinstance(command, Call) or command.procedure not in bodies for command in effects) or any(
             isinstance(command, Signal) for body in bodies.values() for command in walk(body)
         )
@@ -100,14 +100,14 @@ class Group:
         """Whether any of the arguments holds an object that one of the bodies made."""
         return any(getattr(held, "address", 0) > self.born for held in objects_in(tuple_of(*values.values())))
 
-    def first_slot(self, name: str, value: Value) -> Slot:
+    def first_widened(self, name: str, value: Value) -> WidenedValue:
         """The slot for an argument of a procedure's first call, which must hold nothing of the calling body's own."""
         if isinstance(value, Data) and all(cell.address < self.born for cell in value.cells):
             terms = (*terms_in(value), *(cell.original for cell in value.cells), *(value.seen or ()))
             if all(term.variables.issubset(self.outer) for term in terms):
                 return Fixed(value)
         given = self.builders[0].arguments.values()
-        if any(isinstance(slot, Fixed) and slot.value is value for slot in given):
+        if any(isinstance(widened, Fixed) and widened.value is value for widened in given):
             return Fixed(value)
         return self.widener(name).widen(None, value)
 
@@ -115,20 +115,22 @@ class Group:
         """Make state of each older location that the body has changed."""
         known = len(self.state)
         for location, (old, new) in self.ev.heap.changes(mark).items():
-            if age(location) < self.born and location not in self.state and _is_state(location, old):
+            if owner_address(location) < self.born and location not in self.state and _is_state(location, old):
                 old, new = stored(location, old), stored(location, new)
                 if not widening.unchanged(old, new):
                     self.state[location] = self.widener(location[1]).widen(Fixed(old), new)
         if len(self.state) > known:
             raise Widened(self)
 
-    def fit(self, table: dict[K, Slot], values: dict[K, Value], owner: Builder | None = None) -> widening.Bindings:
+    def fit(
+        self, table: dict[K, WidenedValue], values: dict[K, Value], owner: ProcedureBuilder | None = None
+    ) -> widening.Bindings:
         bindings: widening.Bindings = {}
         fits = True
-        for key, slot in table.items():
-            found = widening.bind(self.ev, slot, values[key])
+        for key, widened in table.items():
+            found = widening.bind(self.ev, widened, values[key])
             if found is None:
-                table[key] = self.widener(key[1] if isinstance(key, tuple) else key).widen(slot, values[key])
+                table[key] = self.widener(key[1] if isinstance(key, tuple) else key).widen(widened, values[key])
                 fits = False
             bindings |= found or {}
         if not fits:
@@ -140,18 +142,18 @@ class Group:
 
 
 @dataclass(slots=True, eq=False)
-class Builder:
+class ProcedureBuilder:
     """One function's procedure."""
 
     group: Group
     function: Closure
-    run: Run
+    run: RunBody
     name: str = ""  # It is empty until the first call.
-    arguments: dict[str, Slot] = field(default_factory=dict)
-    result: Slot | None = None  # None until a call is seen to return
-    callers: dict[Builder, None] = field(default_factory=dict)
+    arguments: dict[str, WidenedValue] = field(default_factory=dict)
+    result: WidenedValue | None = None  # None until a call is seen to return
+    callers: dict[ProcedureBuilder, None] = field(default_factory=dict)
 
-    def start(self, arguments: dict[str, Slot]) -> None:
+    def start(self, arguments: dict[str, WidenedValue]) -> None:
         group, counts, name = self.group, self.group.ev.procedure_names, self.function.name
         counts[name] = counts.get(name, 0) + 1
         self.name, self.arguments = name + (f"#{counts[name]}" if counts[name] > 1 else ""), arguments
@@ -159,11 +161,13 @@ class Builder:
         group.stale[self] = None
 
     def _inputs(self) -> list[Term]:
-        return [v for slot in (*self.arguments.values(), *self.group.state.values()) for v in widening.variables(slot)]
+        return [
+            v for widened in (*self.arguments.values(), *self.group.state.values()) for v in widening.variables(widened)
+        ]
 
     def _outputs(self) -> list[Term]:
         held = (*self.group.state.values(), *([self.result] if self.result else []))
-        return [variable for slot in held for variable in widening.variables(slot)]
+        return [variable for widened in held for variable in widening.variables(widened)]
 
     def translate(self) -> Procedure:
         group, ev = self.group, self.group.ev
@@ -171,10 +175,10 @@ class Builder:
         ends: list[Term] = []
 
         def body() -> Value:
-            for location, slot in group.state.items():
-                ev.heap.set(*location, widening.placeholder(slot))
+            for location, widened in group.state.items():
+                ev.heap.set(*location, widening.placeholder(widened))
             mark = ev.heap.mark()
-            result = self.run({name: widening.placeholder(slot) for name, slot in self.arguments.items()})
+            result = self.run({name: widening.placeholder(widened) for name, widened in self.arguments.items()})
             group.track(mark)
             bindings = group.fit_state()
             found = None if self.result is None else widening.bind(ev, self.result, result)
@@ -187,7 +191,7 @@ class Builder:
 
         group.entry = ev.heap.mark()
         with ev.within(indices=(*ev.indices, activation), placeholders=(*ev.context.placeholders, *inputs)):
-            done = control.trial(ev, body)
+            done = control.speculate(ev, body)
         memos.rule_out_younger(ev, group.born)
         parameters = (*inputs, *group.outer)
         return Procedure(self.name, parameters, control.closed(ev, done), activation, tuple(ends), self.function.place)
@@ -195,7 +199,7 @@ class Builder:
     def call(self, values: dict[str, Value]) -> Value:
         group, ev = self.group, self.group.ev
         if not self.name:
-            self.start({name: group.first_slot(name, value) for name, value in values.items()})
+            self.start({name: group.first_widened(name, value) for name, value in values.items()})
         if group.translating is not None:
             self.callers[group.translating] = None
             group.track(group.entry)
@@ -210,13 +214,13 @@ class Builder:
         if group.emits:
             arguments = (*(bindings.get(v, _unused(v)) for v in self._inputs()), *group.outer)
             ev.emit(Call(self.name, arguments, tuple(results.values()), ev.place))
-        for name, slot in self.arguments.items():
+        for name, widened in self.arguments.items():
             # The body sees such an object as an unknown one, so its writes to it don't show.
-            if isinstance(slot, widening.Anything):
+            if isinstance(widened, widening.Anything):
                 ev.havoc(tuple_of(*objects_in(values[name])), f"`{self.function.name}` may change it")
         replace = substitution(results)
-        for location, slot in group.state.items():
-            ev.heap.set(*location, transform(widening.placeholder(slot), replace))
+        for location, widened in group.state.items():
+            ev.heap.set(*location, transform(widening.placeholder(widened), replace))
         return transform(widening.placeholder(self.result), replace)
 
 

@@ -17,7 +17,7 @@ from pyroguard.values.model import MISSING, Instance, Seq, Value
 if TYPE_CHECKING:
     from pyroguard.frontend.machine import Machine
 
-Run = Callable[[dict[str, Value]], Value]
+RunBody = Callable[[dict[str, Value]], Value]
 _HIDDEN = "a recursive method's object has attributes that aren't followed"
 
 
@@ -29,7 +29,7 @@ class _MoreAttributes(Unwind):
 @dataclass(slots=True)
 class Receivers:
     ev: Machine
-    body: Run
+    body: RunBody
     like: Instance
     names: tuple[str, ...]  # of every attribute that the receivers have been seen to get
     is_running: bool = False
@@ -45,7 +45,7 @@ class Receivers:
         self._check(receiver)
         return tuple_of(result, *(heap.get(receiver.address, name) for name in self.names))
 
-    def call(self, values: dict[str, Value], procedure: Run) -> Value:
+    def call(self, values: dict[str, Value], procedure: RunBody) -> Value:
         """The outermost call starts again whenever an object turns out to have a further attribute."""
         if self.is_running:
             return self._call(values, procedure)
@@ -57,7 +57,7 @@ class Receivers:
                 if more.receivers is not self:
                     raise
 
-    def _call(self, values: dict[str, Value], procedure: Run) -> Value:
+    def _call(self, values: dict[str, Value], procedure: RunBody) -> Value:
         heap, (parameter, receiver) = self.ev.heap, next(iter(values.items()))
         assert isinstance(receiver, Instance)
         self._check(receiver)

@@ -27,18 +27,18 @@ def varying_size(term: Term, limit: int) -> int:
     return min(len(seen), limit)
 
 
-def chained(ev: Evaluator, slot: Growing, index: Term, added: Parts, solved: Callable[[Term], Term]) -> Parts:
+def chained(ev: Evaluator, widened: Growing, index: Term, added: Parts, solved: Callable[[Term], Term]) -> Parts:
     """What a turn appends, where that is one number computed from the list's last: `times[-1] + gap`."""
     new = added[0].value if len(added) == 1 and isinstance(added[0], Item) and added[0].guard is TRUE else None
-    if not isinstance(new, Data) or new.term.sort not in ("int", "real") or slot.start.kind != "list":
+    if not isinstance(new, Data) or new.term.sort not in ("int", "real") or widened.start.kind != "list":
         return added
-    parts = (*slot.start.parts, slot.added)
+    parts = (*widened.start.parts, widened.added)
     last = sequences.element(ev, parts, algebra.sub(sequences.length(ev, parts), ONE))
     if not isinstance(last, Data) or (held := solved(last.term)) not in subterms(new.term):
         return added
     previous = ev.variable("last", "real")
     step = substitute(new.term, {held: previous})
-    start = substitute(held, {index: ZERO}) if slot.start.parts else ZERO
+    start = substitute(held, {index: ZERO}) if widened.start.parts else ZERO
     before = closed_forms.solve(index, {previous: start}, {previous: step}, lambda variable: held)[previous]
     return (Item(dataclasses.replace(new, term=substitute(step, {previous: before}))),)
 

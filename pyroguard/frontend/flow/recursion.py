@@ -15,7 +15,7 @@ from pyroguard.calculus.terms import Term
 from pyroguard.frontend.budget import OutOfFuel
 from pyroguard.frontend.flow import cycles
 from pyroguard.frontend.flow.cycles import Activation, Callee, Component
-from pyroguard.frontend.flow.procedures import PREFIX, Builder, Group, Run, Widened
+from pyroguard.frontend.flow.procedures import PREFIX, Group, ProcedureBuilder, RunBody, Widened
 from pyroguard.frontend.flow.receivers import Receivers
 from pyroguard.frontend.flow.unwinding import PathEnds, Unwind
 from pyroguard.values import data
@@ -30,12 +30,12 @@ MAX_INLINED_CALLS = 300
 MAX_INLINED_MEMBERS = 3  # of a wide component, one inside another
 
 
-class Recurs(Unwind):
+class RecursionFound(Unwind):
     def __init__(self, activation: Activation) -> None:
         self.activation = activation
 
 
-def invoke(ev: Machine, function: Closure, values: dict[str, Value], run: Run) -> Value:
+def invoke(ev: Machine, function: Closure, values: dict[str, Value], run: RunBody) -> Value:
     receiver = next(iter(values.values()), None)
     callee = function, receiver if isinstance(receiver, Instance) else None
     activation = ev.context.activations.get(callee)
@@ -47,15 +47,15 @@ def invoke(ev: Machine, function: Closure, values: dict[str, Value], run: Run) -
         raise OutOfFuel(f"calls are nested more than {ev.limits.call_depth} deep", ev.place)
     activation = ev.context.activations[callee] = Activation(callee, run, [ev.context.forks], ev.library.nesting(ev))
     activation.callbacks.add(_callbacks(activation, values))
-    mark, emitted, facts = ev.heap.mark(), len(ev.commands), len(ev.facts.assumed)
+    mark, emitted, known = ev.heap.mark(), len(ev.commands), len(ev.path_condition.assumed)
     try:
         try:
             return run(values) if ev.limits.depth is None else _unrolled(ev, callee, values, run)
-        except Recurs as recursion:
+        except RecursionFound as recursion:
             if recursion.activation is not activation:
                 raise
         ev.heap.undo(mark)
-        ev.facts.retract(facts)
+        ev.path_condition.retract(known)
         del ev.commands[emitted:]
         return _as_procedure(ev, activation, values)
     finally:
@@ -85,7 +85,7 @@ def _as_procedure(ev: Machine, activation: Activation, values: dict[str, Value])
 
     def build(values: dict[str, Value]) -> Value:
         group, running = Group(ev), dict(ev.context.activations)
-        activation.procedure = Builder(group, activation.callee[0], partial(_scoped, activation.nesting, run))
+        activation.procedure = ProcedureBuilder(group, activation.callee[0], partial(_scoped, activation.nesting, run))
         with ev.within(activations=running):
             return group.build(activation.procedure, values, partial(_add_members, running, activation, group))
 
@@ -97,23 +97,23 @@ def _add_members(running: dict[Callee, Activation], root: Activation, group: Gro
     component = root.component
     for callee, run in component.members.items() if component and component.root is root and component.is_wide else ():
         if callee not in running:
-            builder = Builder(group, callee[0], partial(_scoped, root.nesting, run))
+            builder = ProcedureBuilder(group, callee[0], partial(_scoped, root.nesting, run))
             running[callee] = Activation(callee, run, [], root.nesting, procedure=builder, component=component)
 
 
-def _scoped(nesting: Nesting, run: Run, values: dict[str, Value]) -> Value:
+def _scoped(nesting: Nesting, run: RunBody, values: dict[str, Value]) -> Value:
     prefix = values.pop(PREFIX)
     assert isinstance(prefix, Data)
     with nullcontext() if prefix.term is algebra.EMPTY else nesting.prefixed(prefix.term):
         return run(values)
 
 
-def _call(activation: Activation, values: dict[str, Value], prefix: Term, call: Run) -> Value:
+def _call(activation: Activation, values: dict[str, Value], prefix: Term, call: RunBody) -> Value:
     values = values | {PREFIX: data.string(prefix)}
     return activation.receivers.call(values, call) if activation.receivers else call(values)
 
 
-def _reenter(ev: Machine, activation: Activation, values: dict[str, Value], run: Run) -> Value:
+def _reenter(ev: Machine, activation: Activation, values: dict[str, Value], run: RunBody) -> Value:
     component = cycles.close_cycle(ev, activation)
     guesses = len({*activation.forks, ev.context.forks}) - 1
     activation.calls += 1
@@ -129,7 +129,7 @@ def _reenter(ev: Machine, activation: Activation, values: dict[str, Value], run:
         _restart_with_members(ev, component, recurs)
     if activation.procedure is None:
         if recurs:
-            raise Recurs(activation)
+            raise RecursionFound(activation)
         return _inline(ev, activation.forks, values, run)
     if not activation.forks and _needs_inlining(component, activation.procedure, values):
         return _inline(ev, activation.forks, values, lambda bound: _inline(ev, component.inlined, bound, run))
@@ -139,7 +139,7 @@ def _reenter(ev: Machine, activation: Activation, values: dict[str, Value], run:
     return _call(activation, values, prefix, activation.procedure.call)
 
 
-def _inline(ev: Machine, forks: list[int], values: dict[str, Value], run: Run) -> Value:
+def _inline(ev: Machine, forks: list[int], values: dict[str, Value], run: RunBody) -> Value:
     forks.append(ev.context.forks)
     try:
         return run(values)
@@ -152,7 +152,7 @@ def _restart_with_members(ev: Machine, component: Component, recurs: bool) -> No
     procedure = component.root.procedure
     if procedure is None:
         if recurs:
-            raise Recurs(component.root)
+            raise RecursionFound(component.root)
         return
     for callee in component.members:
         member = ev.context.activations.get(callee)
@@ -160,7 +160,7 @@ def _restart_with_members(ev: Machine, component: Component, recurs: bool) -> No
             raise Widened(procedure.group, procedure.group.translating)
 
 
-def _needs_inlining(component: Component, procedure: Builder, values: dict[str, Value]) -> bool:
+def _needs_inlining(component: Component, procedure: ProcedureBuilder, values: dict[str, Value]) -> bool:
     """Whether a member is given what its procedure would not know: another member, or an object that a body made.
 
     Once such an object has reached a procedure, the functions hand objects down as a rule, and inlining can't end that.
@@ -174,7 +174,7 @@ def _needs_inlining(component: Component, procedure: Builder, values: dict[str, 
     return is_given_a_member or (not group.hands_objects_down and group.has_made(values))
 
 
-def _unrolled(ev: Machine, callee: Callee, values: dict[str, Value], run: Run) -> Value:
+def _unrolled(ev: Machine, callee: Callee, values: dict[str, Value], run: RunBody) -> Value:
     """A search follows each member of a wide component once in full, and after that only a few branches deep."""
     component = cycles.wide_component_of(ev, callee)
     if component is None:

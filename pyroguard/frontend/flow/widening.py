@@ -33,8 +33,8 @@ from pyroguard.values.model import (
     Item,
     Part,
     Parts,
+    Repeated,
     Rest,
-    Run,
     Seq,
     Value,
     new_address,
@@ -63,14 +63,14 @@ class Varying:
 @dataclass(frozen=True, slots=True)
 class Elements:
     like: Seq
-    slots: tuple[Slot, ...]
+    slots: tuple[WidenedValue, ...]
 
 
 @dataclass(frozen=True, slots=True)
 class Either:
     flag: Term
-    first: Slot
-    second: Slot
+    first: WidenedValue
+    second: WidenedValue
 
 
 @dataclass(frozen=True, slots=True)
@@ -78,7 +78,7 @@ class Growing:
     """A container that only gains elements: `start`, then `added`, whose count is a variable."""
 
     start: Seq
-    added: Run
+    added: Repeated
     is_of_calls: bool = False  # a procedure adds them, and not a loop
 
 
@@ -88,11 +88,11 @@ class Anything:
     content_kind: str | None = None  # set where the location is a container's content
 
 
-Slot = Fixed | Varying | Elements | Either | Growing | Anything
+WidenedValue = Fixed | Varying | Elements | Either | Growing | Anything
 
 
-def placeholder(slot: Slot) -> Value:
-    match slot:
+def placeholder(widened: WidenedValue) -> Value:
+    match widened:
         case Fixed(value) | Varying(value):
             return value
         case Elements(like, slots):
@@ -104,11 +104,11 @@ def placeholder(slot: Slot) -> Value:
         case Anything(value, kind):
             return value if kind is None else Seq((Rest(value),), kind)
         case _:
-            assert_never(slot)
+            assert_never(widened)
 
 
-def variables(slot: Slot) -> list[Term]:
-    match slot:
+def variables(widened: WidenedValue) -> list[Term]:
+    match widened:
         case Fixed():
             return []
         case Varying(value, sizes):
@@ -122,7 +122,7 @@ def variables(slot: Slot) -> list[Term]:
         case Anything(value):
             return [value.term]
         case _:
-            assert_never(slot)
+            assert_never(widened)
 
 
 def unchanged(old: Value, new: Value) -> bool:
@@ -132,24 +132,28 @@ def unchanged(old: Value, new: Value) -> bool:
     return same(old, new)
 
 
-def appended(slot: Growing, value: Value) -> Parts | None:
+def appended(widened: Growing, value: Value) -> Parts | None:
     """What `value` holds beyond the slot's own elements; None if it has lost any of them."""
-    known = len(slot.start.parts)
-    if not isinstance(value, Seq) or not same_parts(value.parts[:known], slot.start.parts):
+    known = len(widened.start.parts)
+    if not isinstance(value, Seq) or not same_parts(value.parts[:known], widened.start.parts):
         return None
     rest = value.parts[known:]
-    if value is slot.start:
+    if value is widened.start:
         return rest
-    if rest and isinstance(rest[0], Run) and (rest[0].index, rest[0].count) == (slot.added.index, slot.added.count):
+    if (
+        rest
+        and isinstance(rest[0], Repeated)
+        and (rest[0].index, rest[0].count) == (widened.added.index, widened.added.count)
+    ):
         return rest[1:]
-    return _after_calls(rest, slot.added) if slot.is_of_calls else None
+    return _after_calls(rest, widened.added) if widened.is_of_calls else None
 
 
-def _after_calls(parts: Parts, added: Run) -> Parts | None:
+def _after_calls(parts: Parts, added: Repeated) -> Parts | None:
     """Each call gives the elements a new count, and a join keeps those of both arms. On each path they come first."""
     held, more = FALSE, list[Part]()
     for part in parts:
-        if isinstance(part, Run) and part.index is added.index:
+        if isinstance(part, Repeated) and part.index is added.index:
             held = algebra.or_(held, _when_counted(part.count))
         elif isinstance(part, Item) and contradictory(part.guard, algebra.not_(held)):
             more.append(part)
@@ -165,15 +169,15 @@ def _when_counted(count: Term) -> Term:
     return algebra.const(isinstance(count, (Var, LeafRef)))
 
 
-def bind(ev: Machine, slot: Slot, value: Value) -> Bindings | None:
+def bind(ev: Machine, widened: WidenedValue, value: Value) -> Bindings | None:
     """A term for each variable that matters to `value`; None if the value doesn't fit."""
-    if isinstance(slot, Fixed):
-        return {} if unchanged(slot.value, value) else None
+    if isinstance(widened, Fixed):
+        return {} if unchanged(widened.value, value) else None
     if isinstance(value, Choice):
-        return _bind_choice(ev, slot, value, {})
-    match slot:
+        return _bind_choice(ev, widened, value, {})
+    match widened:
         case Varying():
-            return _bind_data(ev, slot, value) if isinstance(value, Data) else None
+            return _bind_data(ev, widened, value) if isinstance(value, Data) else None
         case Elements(like, slots):
             elements = _plain_elements(value, like.kind)
             if elements is None or len(elements) != len(slots):
@@ -186,20 +190,20 @@ def bind(ev: Machine, slot: Slot, value: Value) -> Bindings | None:
                     return {flag: choice, **bindings}
             return None
         case Growing(_, added):
-            more = appended(slot, value)
+            more = appended(widened, value)
             if more is None or not isinstance(value, Seq):
                 return None
             if not ev.may_sample(Seq(added.parts)) and ev.may_sample(Seq(more)):
                 return None
-            return {added.count: sequences.length(ev, value.parts[len(slot.start.parts) :])}
+            return {added.count: sequences.length(ev, value.parts[len(widened.start.parts) :])}
         case Anything(held):
-            if value is MISSING or (held.quiet and ev.may_sample(value)):
+            if value is MISSING or (held.no_sites and ev.may_sample(value)):
                 return None
             if isinstance(value, Seq) and len(value.parts) == 1 and isinstance(value.parts[0], Rest):
                 value = value.parts[0].source
             return {held.term: _describe(ev, value)}
         case _:
-            assert_never(slot)
+            assert_never(widened)
 
 
 def _describe(ev: Machine, value: Value) -> Term:
@@ -211,18 +215,18 @@ def _describe(ev: Machine, value: Value) -> Term:
     return term if {*kinds} <= {"int", "str"} else algebra.apply(Function(" ".join(kinds)), term)
 
 
-def _bind_choice(ev: Machine, slot: Slot, value: Value, done: dict[int, Bindings]) -> Bindings | None:
+def _bind_choice(ev: Machine, widened: WidenedValue, value: Value, done: dict[int, Bindings]) -> Bindings | None:
     """Joins share their arms, so each is bound once."""
     if id(value) in done:
         return done[id(value)]
     if isinstance(value, Choice):
         ev.spend(1)
-        then = _bind_choice(ev, slot, value.then, done)
-        otherwise = None if then is None else _bind_choice(ev, slot, value.otherwise, done)
+        then = _bind_choice(ev, widened, value.then, done)
+        otherwise = None if then is None else _bind_choice(ev, widened, value.otherwise, done)
         if then is None or otherwise is None:
             return None
         found = {v: algebra.ite(value.test, then.get(v, t), otherwise.get(v, t)) for v, t in (then | otherwise).items()}
-    elif (bindings := bind(ev, slot, value)) is None:
+    elif (bindings := bind(ev, widened, value)) is None:
         return None
     else:
         found = bindings
@@ -242,9 +246,9 @@ def _outcomes(value: Value) -> list[Value]:
     return [held for held in seen.values() if not isinstance(held, Choice)]
 
 
-def _bind_data(ev: Machine, slot: Varying, value: Data) -> Bindings | None:
-    held, value = slot.value, ev.heap.current(value)
-    if common_kind(held.kind, value.kind) != held.kind or held.quiet > value.quiet:
+def _bind_data(ev: Machine, widened: Varying, value: Data) -> Bindings | None:
+    held, value = widened.value, ev.heap.current(value)
+    if common_kind(held.kind, value.kind) != held.kind or held.no_sites > value.no_sites:
         return None
     if held.dtype not in (None, value.dtype) or held.term.sort not in _sorts_covering(value):
         return None
@@ -252,7 +256,7 @@ def _bind_data(ev: Machine, slot: Varying, value: Data) -> Bindings | None:
     if held.shape is None:
         return bindings
     shape = data.shape_of(value)
-    if held.shape.rest in slot.sizes:
+    if held.shape.rest in widened.sizes:
         if shape.rest is None and len(shape.dims) < len(held.shape.dims):
             return None
         leading, dims = shapes.split(shape, len(held.shape.dims))
@@ -262,7 +266,7 @@ def _bind_data(ev: Machine, slot: Varying, value: Data) -> Bindings | None:
     else:
         return None
     for ours, theirs in zip(held.shape.dims, dims, strict=True):
-        if ours in slot.sizes:
+        if ours in widened.sizes:
             bindings[ours] = theirs
         elif ours is not theirs:
             return None
@@ -287,25 +291,27 @@ class Widener:
     grows: bool = False  # whether Growing may be used
     scope: tuple[Term, ...] | None = None  # for a procedure, the indices around its first call
 
-    def widen(self, slot: Slot | None, value: Value) -> Slot:
+    def widen(self, widened: WidenedValue | None, value: Value) -> WidenedValue:
         for alternative in _outcomes(value):
-            if slot is None:
-                slot = self._slot_for(alternative)
-            elif bind(self.ev, slot, alternative) is None:
-                slot = self._extend(slot, alternative) or self._beside(slot, alternative)
-        assert slot is not None
-        return slot
+            if widened is None:
+                widened = self._widened_for(alternative)
+            elif bind(self.ev, widened, alternative) is None:
+                widened = self._extend(widened, alternative) or self._beside(widened, alternative)
+        assert widened is not None
+        return widened
 
-    def anything(self, *values: Value) -> Slot:
+    def anything(self, *values: Value) -> WidenedValue:
         """The slot that gives up."""
-        quiet = not any(map(self.ev.may_sample, values))
-        held = data.unknown(self._variable("any"), quiet=quiet)
+        no_sites = not any(map(self.ev.may_sample, values))
+        held = data.unknown(self._variable("any"), no_sites=no_sites)
         self.ev.heap.holders.keep(held, *(one for value in values for one in values_in(value) if is_object(one)))
         kinds = {value.kind if isinstance(value, Seq) else "" for value in values}
-        slot = Anything(held, kinds.pop() if len(kinds) == 1 and kinds <= {"list", "dict", "set", "iterator"} else None)
+        widened = Anything(
+            held, kinds.pop() if len(kinds) == 1 and kinds <= {"list", "dict", "set", "iterator"} else None
+        )
         if all(sequences.presence(value) is TRUE for value in values):
-            return slot
-        return Either(self._variable("bool"), Fixed(MISSING), slot)
+            return widened
+        return Either(self._variable("bool"), Fixed(MISSING), widened)
 
     def _variable(self, sort: Sort) -> Term:
         return self.ev.variable(self.name, sort)
@@ -321,7 +327,7 @@ class Widener:
             return address < self.born
         return value is MISSING or isinstance(value, (External, Builtin))
 
-    def _slot_for(self, value: Value) -> Slot:
+    def _widened_for(self, value: Value) -> WidenedValue:
         if self._is_stable(value):
             return Fixed(value)
         if isinstance(value, Data):
@@ -330,10 +336,10 @@ class Widener:
             return Elements(value, tuple(self.widen(None, element) for element in elements))
         return self.anything(value)
 
-    def _extend(self, slot: Slot, value: Value) -> Slot | None:
+    def _extend(self, widened: WidenedValue, value: Value) -> WidenedValue | None:
         """A slot of the same form that also fits the value."""
-        held = placeholder(slot)
-        match slot:
+        held = placeholder(widened)
+        match widened:
             case Either(flag, first, second):
                 if (wider := self._extend(first, value)) is not None:
                     return Either(flag, wider, second)
@@ -342,22 +348,22 @@ class Widener:
             case Anything() | Growing():
                 return None if value is MISSING else self.anything(held, value)
         if isinstance(held, Data) and isinstance(value, Data) and common_kind(held.kind, value.kind):
-            return self._varying(held, value, slot.sizes if isinstance(slot, Varying) else frozenset())
+            return self._varying(held, value, widened.sizes if isinstance(widened, Varying) else frozenset())
         if not (isinstance(held, Seq) and isinstance(value, Seq) and held.kind == value.kind):
             return None
         ours, theirs = _plain_elements(held, held.kind), _plain_elements(value, held.kind)
         if ours is not None and theirs is not None and len(ours) == len(theirs):
-            slots = slot.slots if isinstance(slot, Elements) else map(Fixed, ours)
+            slots = widened.slots if isinstance(widened, Elements) else map(Fixed, ours)
             return Elements(held, tuple(map(self.widen, slots, theirs)))
-        if self.grows and isinstance(slot, Fixed) and same_parts(value.parts[: len(held.parts)], held.parts):
+        if self.grows and isinstance(widened, Fixed) and same_parts(value.parts[: len(held.parts)], held.parts):
             return self._growing(held, value)
         return self.anything(held, value)
 
-    def _beside(self, slot: Slot, value: Value) -> Slot:
-        held = placeholder(slot)
-        other = self._slot_for(value)
+    def _beside(self, widened: WidenedValue, value: Value) -> WidenedValue:
+        held = placeholder(widened)
+        other = self._widened_for(value)
         if not isinstance(other, Anything) and len(_outcomes(held)) < MAX_ALTERNATIVES:
-            return Either(self._variable("bool"), slot, other)
+            return Either(self._variable("bool"), widened, other)
         for alternative in _outcomes(held):
             if isinstance(alternative, Container):
                 self.ev.havoc(alternative, f"`{self.name}` may be another name for it")
@@ -365,12 +371,12 @@ class Widener:
 
     def _growing(self, start: Seq, grown: Seq) -> Growing:
         index = self.ev.variable("j")
-        quiet = not self.ev.may_sample(Seq(grown.parts[len(start.parts) :]))
+        no_sites = not self.ev.may_sample(Seq(grown.parts[len(start.parts) :]))
         scope = self.ev.indices if self.scope is None else self.scope
         earlier = self.ev.leaf_in(scope, self.name, "any", f"`{self.name}` is filled step by step")
-        key = data.unknown(algebra.select(earlier, index), quiet=quiet)
+        key = data.unknown(algebra.select(earlier, index), no_sites=no_sites)
         element = sequences.tuple_of(key, sequences.unknown_element(key, index)) if start.kind == "dict" else key
-        return Growing(start, Run(index, self._variable("int"), (Item(element),)), self.scope is not None)
+        return Growing(start, Repeated(index, self._variable("int"), (Item(element),)), self.scope is not None)
 
     def _varying(self, held: Data, value: Data, sizes: frozenset[Term]) -> Varying:
         kind = common_kind(held.kind, value.kind) or "unknown"
@@ -382,7 +388,7 @@ class Widener:
         older = [cell for cell in dict.fromkeys(held.cells + value.cells) if self._outlives_a_turn(cell)]
         cells = (Cell(new_address(), term), *older)
         dtype = held.dtype if held.dtype == value.dtype else None
-        fresh = Data(term, kind, shape, dtype, held.quiet and value.quiet, cells, bool(older))
+        fresh = Data(term, kind, shape, dtype, held.no_sites and value.no_sites, cells, bool(older))
         return Varying(dataclasses.replace(fresh, seen=self.ev.heap.current(fresh).seen), sizes)
 
     def _outlives_a_turn(self, cell: Cell) -> bool:

@@ -13,10 +13,10 @@ from pyroguard.logic.ranges import bounds
 from pyroguard.values import data
 from pyroguard.values.model import Data, Dtype, Kind
 
-Operation = Callable[[Term, Term], Term]
+TermOperator = Callable[[Term, Term], Term]
 
 _NAN = algebra.const(math.nan)
-_NUMERIC: dict[str, Operation] = {
+_NUMERIC: dict[str, TermOperator] = {
     "add": algebra.add,
     "sub": algebra.sub,
     "mul": algebra.mul,
@@ -25,7 +25,7 @@ _NUMERIC: dict[str, Operation] = {
     "mod": algebra.mod,
     "pow": algebra.power,
 }
-COMPARISONS: dict[str, Operation] = {
+COMPARISONS: dict[str, TermOperator] = {
     "lt": algebra.lt,
     "le": algebra.le,
     "gt": lambda left, right: algebra.lt(right, left),
@@ -33,12 +33,12 @@ COMPARISONS: dict[str, Operation] = {
     "eq": algebra.eq,
     "ne": lambda left, right: algebra.not_(algebra.eq(left, right)),
 }
-_LOGICAL: dict[str, Operation] = {
+_LOGICAL: dict[str, TermOperator] = {
     "and": algebra.and_,
     "or": algebra.or_,
     "xor": lambda left, right: algebra.ite(left, algebra.not_(right), right),
 }
-_ON_MASKS: dict[str, Operation] = {**_LOGICAL, "add": algebra.or_, "mul": algebra.and_}
+_ON_MASKS: dict[str, TermOperator] = {**_LOGICAL, "add": algebra.or_, "mul": algebra.and_}
 _BITWISE: dict[str, Callable[[int, int], int]] = {
     "and": int.__and__,
     "or": int.__or__,
@@ -59,7 +59,7 @@ def binary(operator: str, left: Data, right: Data) -> Data | None:
         return _result(COMPARISONS[operator](left.term, right.term), "bool", left, right)
     if operator == "add" and kinds == {"unknown"}:
         shape = shapes.broadcast(data.shape_of(left), data.shape_of(right))
-        return Data(algebra.plus(left.term, right.term), "unknown", shape, quiet=left.quiet and right.quiet)
+        return Data(algebra.plus(left.term, right.term), "unknown", shape, no_sites=left.no_sites and right.no_sites)
     if operator in _ON_MASKS and kinds & {"tensor", "array"} and _dtype(left) == _dtype(right) == "bool":
         return _result(_ON_MASKS[operator](algebra.truth(left.term), algebra.truth(right.term)), "bool", left, right)
     if operator in _NUMERIC:

@@ -71,8 +71,8 @@ def _unseen(ev: Machine, holder: Value, name: str) -> Value:
         holder = holder.receiver
     if isinstance(holder, (Instance, Class)):
         return classes.inherited(ev, holder, name)
-    quiet = not isinstance(holder, (Module, Closure)) and not ev.may_sample(holder)
-    return data.unknown(algebra.apply(Function(f".{name}"), ev.describe(holder)), quiet=quiet)
+    no_sites = not isinstance(holder, (Module, Closure)) and not ev.may_sample(holder)
+    return data.unknown(algebra.apply(Function(f".{name}"), ev.describe(holder)), no_sites=no_sites)
 
 
 def _or_else(ev: Machine, value: Value, default: Callable[[], Value]) -> Value:
@@ -144,14 +144,14 @@ def find_attribute(ev: Machine, value: Value, name: str, *, hooks: bool = True) 
 def _cells(ev: Machine, frame: Frame) -> Value:
     """A write through a function's `__closure__` may change or rebind any variable of the enclosing functions."""
     reason = "it may be changed through `__closure__`"
-    cells = ev.unknown(reason, quiet=False, name="__closure__")
+    cells = ev.unknown(reason, no_sites=False, name="__closure__")
 
     def havoc_variables() -> None:
         scope: Frame | None = frame
         while scope is not None and scope.kind != "module":
             for name, held in ev.heap.fields(scope.address).items():
                 ev.havoc(held, reason)
-                ev.heap.set(scope.address, name, ev.unknown(reason, quiet=False, name=name))
+                ev.heap.set(scope.address, name, ev.unknown(reason, no_sites=False, name=name))
             scope = scope.parent
 
     ev.heap.stand_ins[expect(LeafRef, cells.term).leaf] = havoc_variables
@@ -194,7 +194,7 @@ def _of_data(ev: Machine, value: Data, name: str) -> Value:
             return found
         if value.kind == "unknown":
             owner = containers.with_new_keys(ev, value) if name == "columns" else value
-            return data.unknown(algebra.apply(Function(f".{name}"), owner.term), quiet=value.quiet)
+            return data.unknown(algebra.apply(Function(f".{name}"), owner.term), no_sites=value.no_sites)
         method = ev.library.method(value, name)
         return MISSING if method is None else Bound(method, value)
 
@@ -351,10 +351,10 @@ def _of_object(ev: Machine, cls: Class, name: str) -> Value:
         elif name == "__getattr__":
             return MISSING
         elif name in ("__init__", "__init_subclass__"):
-            if not all(classes.is_quiet_base(ev, base) for base in classes.unseen_bases(cls)):
-                ev.unmodelled(f"{cls.name}.{name}", args.without(1), quiet=False, mutates=False)
+            if not all(classes.is_no_sites_base(ev, base) for base in classes.unseen_bases(cls)):
+                ev.unmodelled(f"{cls.name}.{name}", args.without(1), no_sites=False, mutates=False)
         else:
-            return ev.unmodelled(name, args, quiet=False)
+            return ev.unmodelled(name, args, no_sites=False)
         return data.NONE
 
     return Builtin(f"object.{name}", run, keeps_choices=True) if name in _INHERITED else MISSING
@@ -365,7 +365,7 @@ def _reclass(ev: Machine, instance: Instance, new: Value) -> None:
     reason = "the class of this object is replaced"
     if ev.context.probes == 0:
         is_certain = isinstance(new, Class) and ev.context.forks == 0
-        unseen = Class(instance.cls.name, (ev.unknown(reason, quiet=False),), place=ev.place)
+        unseen = Class(instance.cls.name, (ev.unknown(reason, no_sites=False),), place=ev.place)
         object.__setattr__(instance, "cls", new if is_certain else unseen)
     ev.opaque(reason)
 

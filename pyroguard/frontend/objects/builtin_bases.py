@@ -13,7 +13,7 @@ from pyroguard.values.arguments import Arguments
 from pyroguard.values.model import MISSING, Builtin, Class, Container, Instance, Seq, Value
 from pyroguard.values.protocol import Evaluator
 
-Method = Callable[[Evaluator, Value, Arguments], Value]
+ContainerMethod = Callable[[Evaluator, Value, Arguments], Value]
 _ABC = "collections.abc"
 
 
@@ -26,8 +26,8 @@ def content_of(value: Value) -> Value:
     return value
 
 
-def _class(name: str, methods: dict[str, Method], *ancestors: Value) -> Class:
-    def run(method: Method, ev: Evaluator, args: Arguments) -> Value:
+def _class(name: str, methods: dict[str, ContainerMethod], *ancestors: Value) -> Class:
+    def run(method: ContainerMethod, ev: Evaluator, args: Arguments) -> Value:
         return ev.split(args.get(0) or data.NONE, lambda receiver: method(ev, receiver, args.without(1)))
 
     members = {key: Builtin(f"{name}.{key}", partial(run, one), True, True) for key, one in methods.items()}
@@ -72,7 +72,7 @@ def _container(real: type, fill: str, operators: str, in_place: str, *protocols:
     def initialise(ev: Evaluator, receiver: Value, args: Arguments) -> Value:
         return _passed_on(fill, ev, receiver, args) if args.values() or args.is_open else data.NONE
 
-    methods: dict[str, Method] = {
+    methods: dict[str, ContainerMethod] = {
         **{name: partial(_passed_on, name) for name in vars(real) if not name.startswith("_")},
         **{f"__{name}__": partial(_operate, name) for name in operators.split()},
         in_place: partial(_grow, fill),
@@ -96,7 +96,7 @@ _ORDERED = _class(
 )
 
 
-def _view(show: Callable[[Value, Value], Value]) -> Method:
+def _view(show: Callable[[Value, Value], Value]) -> ContainerMethod:
     def view(ev: Evaluator, mapping: Value, args: Arguments) -> Value:
         return Seq(ev.collect(ev.parts(mapping), lambda key: show(key, ev.subscript(mapping, key))), "view")
 

@@ -68,8 +68,8 @@ def call(ev: Machine, callee: Value, args: Arguments) -> Value:
                 return unseen.call_inherited(ev, callee, classes.inherited(ev, callee, "__call__"), args.after(callee))
             return call(ev, method, args)
         case External(name):
-            if unseen.vouch_for_name(ev, name):
-                return ev.unmodelled(name, args, quiet=True)
+            if unseen.assume_no_sites(ev, name):
+                return ev.unmodelled(name, args, no_sites=True)
             return ev.guarded(name, lambda: ev.library.call_external(ev, name, args))
         case Choice():
             return ev.split(callee, lambda alternative: call(ev, alternative, args))
@@ -92,14 +92,14 @@ def call_method(ev: Machine, receiver: Value, name: str, args: Arguments) -> Val
             unseen.use_holder(ev, receiver, name)
             return call(ev, method, args.after(receiver))
     callee = ev.attribute(receiver, name)
-    if isinstance(callee, Data) and isinstance(receiver, (Container, Data)) and callee.quiet:
+    if isinstance(callee, Data) and isinstance(receiver, (Container, Data)) and callee.no_sites:
         if ev.on_call is not None and receiver.kind == "unknown":
             ev.on_call(callee, args)
         # A method with no model. Only its name says whether it writes to a tensor.
         is_mutator = ev.library.is_mutator(name)
         if isinstance(receiver, Container) or (name.endswith("_") if receiver.kind == "unknown" else is_mutator):
             ev.havoc(receiver, f"`.{name}()` may change it")
-        return unseen.call_quiet(ev, f".{name}", receiver, args)
+        return unseen.call_no_sites(ev, f".{name}", receiver, args)
     if isinstance(callee, Data) and ev.has_unseen_base(receiver) and isinstance(receiver, Instance):
         return unseen.call_inherited(ev, receiver, callee, args)
     return call(ev, callee, args)
@@ -123,7 +123,7 @@ def _with(args: Arguments, key: int | str, value: Value) -> Arguments:
 def _call_native(ev: Machine, callee: Native, args: Arguments) -> Value:
     def run() -> Value:
         result = callee.call(ev, args)
-        return ev.unmodelled(ev.callee, args, quiet=not ev.may_sample(callee)) if result is None else result
+        return ev.unmodelled(ev.callee, args, no_sites=not ev.may_sample(callee)) if result is None else result
 
     with ev.within(handlers=ev.context.handlers + (callee.wrapped() is not None)):
         return ev.guarded(type(callee).__name__, run)
@@ -134,7 +134,7 @@ def _call_closure(ev: Machine, function: Closure, args: Arguments) -> Value:
     assert isinstance(definition, Definition)
     values = bind(ev, definition, args)
     if isinstance(values, str):
-        return ev.misfit(function, values, args)
+        return ev.bind_error(function, values, args)
     names = _names(ev, definition)
     if getattr(definition.node, "asynchronous", None) and ev.in_pair():
         return ev.opaque(f"`{function.name}` is a coroutine, which runs only when it is awaited")
@@ -166,7 +166,9 @@ def run(
     frame.receiver = next(iter(values.values()), None)
     ev.entries_made += 1
     ev.context.entered.add((node, frame.receiver.cls if isinstance(frame.receiver, Instance) else None))
-    with ev.within(frame=frame, no_sites=ev.context.no_sites or hints.no_sites_of(ev, function, node, frame)):
+    with ev.within(
+        frame=frame, no_sites_annotation=ev.context.no_sites_annotation or hints.no_sites_of(ev, function, node, frame)
+    ):
         for name, value in hints.on_entry(ev, node, values).items():
             ev.heap.set(frame.address, name, value)
         if isinstance(node, cst.Lambda):
@@ -189,7 +191,7 @@ def _yielded(ev: Machine, function: Closure, values: dict[str, Value]) -> Parts:
 
     recursion.invoke(ev, function, values, lambda bound: run(ev, function, bound, on_yield))
     if any(_state_of(ev, value) is not state for value, state in handed_out):
-        return sequences.forget(ev, ev.heap.content(gathered), "a generator changes what it has yielded")
+        return sequences.havoc(ev, ev.heap.content(gathered), "a generator changes what it has yielded")
     return ev.heap.content(gathered)
 
 

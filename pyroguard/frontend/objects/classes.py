@@ -61,7 +61,7 @@ def define(ev: Machine, node: cst.ClassDef) -> Class:
     for base in node.bases:
         value = ev.evaluate(base.value)
         listed = sequences.concrete(ev.parts(value)) if base.star else [value]
-        given += [ev.unknown("the bases aren't known", quiet=False)] if listed is None else listed
+        given += [ev.unknown("the bases aren't known", no_sites=False)] if listed is None else listed
     keywords = {arg.keyword.value: ev.evaluate(arg.value) for arg in node.keywords if arg.keyword}
     outer = ev.frame
     frame = Frame("class", outer.scope, outer, outer.qualify(node.name.value))
@@ -84,7 +84,7 @@ def define(ev: Machine, node: cst.ClassDef) -> Class:
         pending.pop()
     if isinstance(made, Class):
         return made
-    return Class(cls.name, (ev.unknown("its metaclass makes something else of it", quiet=False),), place=cls.place)
+    return Class(cls.name, (ev.unknown("its metaclass makes something else of it", no_sites=False),), place=cls.place)
 
 
 class _Pending(list[Class]):
@@ -119,12 +119,12 @@ def build(ev: Machine, args: Arguments) -> Value:
     """`type.__new__(metaclass, name, bases, namespace)`."""
     unknown = "the class is built from parts that aren't known"
     if len(args.positional) != 4:
-        return ev.unknown(unknown, quiet=False)
+        return ev.unknown(unknown, no_sites=False)
     metaclass, name, parents, namespace = args.positional
     given, held = sequences.concrete(ev.parts(parents)), sequences.concrete(ev.entries(namespace))
     members = {data.text_of(key): value for key, value in map(entry, held or ())}
     if given is None or held is None or None in members or (text := data.text_of(name)) is None:
-        return ev.unknown(unknown, quiet=False)
+        return ev.unknown(unknown, no_sites=False)
     cls = _new_class(ev, text, given, ev.place, new_address())
     pending = ev.state(_Pending)
     # The methods of a class statement already refer to its class, through `super()`.
@@ -213,24 +213,24 @@ def calling_bases(ev: Machine, cls: Class) -> list[Value]:
     return [base for base in unseen_bases(cls) if ev.library.calls_hooks(getattr(base, "name", ""))]
 
 
-def is_quiet_base(ev: Machine, base: Value) -> bool:
+def is_no_sites_base(ev: Machine, base: Value) -> bool:
     if isinstance(base, (External, Builtin)):
-        return ev.library.is_quiet(base.name) or ev.is_vouched(base.name)
-    return isinstance(base, Data) and base.quiet
+        return ev.library.has_no_sites(base.name) or ev.is_declared_no_sites(base.name)
+    return isinstance(base, Data) and base.no_sites
 
 
 def inherited(ev: Machine, holder: Instance | Class, name: str) -> Data:
     """An attribute that no visible code defines: an unseen base has it, or unseen code set it."""
     cls = holder.cls if isinstance(holder, Instance) else holder
     unseen = unseen_bases(cls)
-    quiet = all(is_quiet_base(ev, base) for base in unseen) and (bool(unseen) or cls.place is None)
-    if quiet and name == "apply" and holder is cls:  # of an autograd function
-        quiet = not ev.may_sample(unwrapped(member(ev, cls, "forward")))
+    no_sites = all(is_no_sites_base(ev, base) for base in unseen) and (bool(unseen) or cls.place is None)
+    if no_sites and name == "apply" and holder is cls:  # of an autograd function
+        no_sites = not ev.may_sample(unwrapped(member(ev, cls, "forward")))
     term = algebra.apply(Function(f".{name}"), ev.describe(holder))
     for ancestor in (cls, *cls.ancestors):
-        if isinstance(ancestor, Class) and ancestor.address in ev.trusted_classes:
-            ev.vouched[term] = ev.trusted_classes[ancestor.address]
-    return data.unknown(term, quiet=quiet)
+        if isinstance(ancestor, Class) and ancestor.address in ev.no_sites_classes:
+            ev.no_sites_terms[term] = ev.no_sites_classes[ancestor.address]
+    return data.unknown(term, no_sites=no_sites)
 
 
 def instantiate(ev: Machine, cls: Class, args: Arguments) -> Value:
@@ -251,8 +251,8 @@ def instantiate(ev: Machine, cls: Class, args: Arguments) -> Value:
             init = ev.special(instance, "__init__")
             if init is not MISSING:
                 ev.call(init, args)
-            elif not all(is_quiet_base(ev, base) for base in unseen_bases(cls)):
-                ev.unmodelled(cls.name, args, quiet=False, mutates=False)
+            elif not all(is_no_sites_base(ev, base) for base in unseen_bases(cls)):
+                ev.unmodelled(cls.name, args, no_sites=False, mutates=False)
             if cls.place is not None:
                 doubt_hooks(ev, instance, _SELDOM_RUN)
         return instance
@@ -279,7 +279,7 @@ def doubt_hooks(ev: Machine, instance: Instance, names: tuple[str, ...]) -> None
 def _draws(ev: Machine, method: Value) -> bool:
     """Whether it visibly does. Unseen code doesn't count, or most `__repr__`s would."""
     anything = Rest(ev.unknown("it is an argument that isn't known"))
-    done = control.trial(ev, lambda: ev.call(method, Arguments(more_positional=(anything,))))
+    done = control.speculate(ev, lambda: ev.call(method, Arguments(more_positional=(anything,))))
     return any(isinstance(one, Sample) or isinstance(getattr(one, "event", None), Drawn) for one in walk(done.command))
 
 
@@ -291,10 +291,10 @@ def allocate(ev: Machine, cls: Class, args: Arguments) -> Value:
 def make_super(ev: Machine, args: Arguments) -> Value:
     if len(args.positional) == 2:
         cls, receiver = args.positional
-        return Super(cls, receiver) if isinstance(cls, Class) else ev.unknown("its class isn't known", quiet=False)
+        return Super(cls, receiver) if isinstance(cls, Class) else ev.unknown("its class isn't known", no_sites=False)
     frame: Frame | None = ev.frame
     while frame is not None:
         if frame.parent is not None and frame.parent.cls is not None and frame.receiver is not None:
             return Super(frame.parent.cls, frame.receiver)
         frame = frame.parent
-    return ev.unknown("`super()` is outside a method", quiet=False)
+    return ev.unknown("`super()` is outside a method", no_sites=False)

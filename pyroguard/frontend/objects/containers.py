@@ -17,7 +17,7 @@ from pyroguard.frontend.objects import classes, operators
 from pyroguard.frontend.syntax import hints
 from pyroguard.values import data, keys, mod_sets, sequences
 from pyroguard.values.arguments import Arguments, arguments
-from pyroguard.values.heap import Location, age
+from pyroguard.values.heap import Location, owner_address
 from pyroguard.values.merging import merge, values_in
 from pyroguard.values.model import (
     MISSING,
@@ -32,8 +32,8 @@ from pyroguard.values.model import (
     Item,
     Native,
     Parts,
+    Repeated,
     Rest,
-    Run,
     Seq,
     Slice,
     Value,
@@ -55,7 +55,7 @@ class _Premises(Value):
 
 
 def iterator(ev: Machine, produce: Callable[[], Parts]) -> Container:
-    pending = ev.unknown("it comes from an iterator that is partly used", quiet=False)
+    pending = ev.unknown("it comes from an iterator that is partly used", no_sites=False)
     ev.producers[pending.term] = produce
     return ev.heap.allocate("iterator", (Rest(pending),))
 
@@ -65,7 +65,7 @@ def _use_up(ev: Machine, source: Container, whole: bool) -> Parts:
     premises = ev.heap.get(source.address, _PREMISES)
     if isinstance(premises, _Premises) and any(ev.heap.get(*at) is not value for at, value in premises.read.items()):
         reason = "a lazy iterator goes on after what it reads has changed"
-        ev.heap.fill(source, sequences.forget(ev, ev.heap.content(source), reason))
+        ev.heap.fill(source, sequences.havoc(ev, ev.heap.content(source), reason))
     born, entries = new_address(), ev.entries_made
     with ev.heap.reading(not whole) as reads:
         for part in ev.heap.content(source):
@@ -74,10 +74,10 @@ def _use_up(ev: Machine, source: Container, whole: bool) -> Parts:
         read = {
             at: ev.heap.peek(at)
             for at, _ in reads
-            if age(at) < born and at[0] != source.address and mod_sets.is_users(at)
+            if owner_address(at) < born and at[0] != source.address and mod_sets.is_users(at)
         }
         ev.heap.set(source.address, _PREMISES, _Premises(read))
-    unread = () if whole or not found else sequences.forget(ev, found, "it comes from an iterator that is partly used")
+    unread = () if whole or not found else sequences.havoc(ev, found, "it comes from an iterator that is partly used")
     ev.heap.fill(source, unread)
     return found
 
@@ -92,13 +92,13 @@ def _produced(ev: Machine, term: Term, part: Rest, whole: bool) -> Parts:
         return produce()
     mark, born = ev.heap.mark(), new_address()
     made, command = ev.capture(lambda: Seq(produce()))
-    changed = mod_sets.histories(ev.heap.changes(mark).items(), born)
+    changed = mod_sets.from_writes(ev.heap.changes(mark).items(), born)
     changed = {at: held for at, held in changed.items() if getattr(held[0], "kind", "") != "iterator"}
     if changed:
         reason = "a lazy iterator changes state, and may not be run to its end"
-        mod_sets.blur(ev, changed, reason)
+        mod_sets.havoc(ev, changed, reason)
         ev.opaque(reason)
-    if any(control.effects(command)):
+    if any(control.drawing_commands(command)):
         command = Opaque("a lazy iterator draws sites, and may not be run to its end", ev.place)
     ev.emit(command)
     assert isinstance(made, Seq)
@@ -145,11 +145,11 @@ def in_order(ev: Machine, iterable: Value) -> Parts:
     """The elements, for a use that depends on their positions."""
     found = parts(ev, iterable)
     is_set = isinstance(iterable, (Seq, Container)) and iterable.kind in ("set", "frozenset")
-    return sequences.forget(ev, found, "a set's order isn't known") if is_set and may_be_several(found) else found
+    return sequences.havoc(ev, found, "a set's order isn't known") if is_set and may_be_several(found) else found
 
 
 def may_be_several(held: Parts) -> bool:
-    return len(held) > 1 or any(isinstance(part, Run) for part in held)
+    return len(held) > 1 or any(isinstance(part, Repeated) for part in held)
 
 
 def _parts_of_data(ev: Machine, value: Data) -> Parts:
@@ -162,13 +162,13 @@ def _parts_of_data(ev: Machine, value: Data) -> Parts:
         ev.fail("TypeError")
     if ev.iterators and isinstance(value.term, LeafRef) and value.term.leaf in ev.iterators:
         ev.heap.overwrite(value, ev.leaf("the rest", "any", reason="it may be an iterator, which a loop has used up"))
-    return (Rest(with_new_keys(ev, value) if value.kind == "unknown" else data.unknown(value.term, quiet=True)),)
+    return (Rest(with_new_keys(ev, value) if value.kind == "unknown" else data.unknown(value.term, no_sites=True)),)
 
 
 def with_new_keys(ev: Machine, table: Data) -> Data:
     """An unknown dict or table, for listing its keys: an assignment may have added one."""
     grown = ev.heap.get(table.term, _GROWN)
-    return table if grown is MISSING else data.unknown(ev.describe(grown), quiet=table.quiet)
+    return table if grown is MISSING else data.unknown(ev.describe(grown), no_sites=table.no_sites)
 
 
 def entries(ev: Machine, mapping: Value) -> Parts:
@@ -187,7 +187,9 @@ def entries(ev: Machine, mapping: Value) -> Parts:
             listed = parts(ev, ev.call(keys, Arguments()))
             return ev.collect(listed, lambda key: sequences.tuple_of(key, subscript(ev, mapping, key)))
         case _:
-            return (Rest(ev.unknown("it comes from a mapping that isn't modelled", quiet=not ev.may_sample(mapping))),)
+            return (
+                Rest(ev.unknown("it comes from a mapping that isn't modelled", no_sites=not ev.may_sample(mapping))),
+            )
 
 
 def _stored_items(ev: Machine, mapping: Data) -> Parts:
@@ -212,7 +214,7 @@ def length(ev: Machine, value: Value) -> Term:
         case Data() if (text := data.text_of(value)) is not None:
             return algebra.const(len(text))
         case Data():
-            return sequences.unknown_length(value if value.kind != "str" else data.unknown(value.term, quiet=True))
+            return sequences.unknown_length(value if value.kind != "str" else data.unknown(value.term, no_sites=True))
         case Choice():
             found = ev.split(value, lambda one: data.integer(length(ev, one)))
         case _ if (method := ev.special(value, "__len__")) is not MISSING:
@@ -265,13 +267,13 @@ def subscript(ev: Machine, value: Value, key: Value) -> Value:
         case External(name) | Builtin(name):
             if name in hints.ANNOTATED and isinstance(key, Seq):
                 return Seq(key.parts[1:], "annotated")
-            return data.unknown(algebra.select(ev.describe(value), ev.describe(key)), quiet=not ev.may_sample(value))
+            return data.unknown(algebra.select(ev.describe(value), ev.describe(key)), no_sites=not ev.may_sample(value))
     method = ev.special(value, "__getitem__")
     if method is not MISSING:
         return ev.call(method, arguments(key))
     if isinstance(value, Instance) and ev.member(value.cls, "__missing__") is not MISSING and ev.may_sample(value):
         return ev.opaque(f"this may call `{value.cls.name}.__missing__`, which may draw sites", unseen.ADVICE)
-    return ev.unknown("it is an item of something that isn't modelled", quiet=not ev.may_sample(value))
+    return ev.unknown("it is an item of something that isn't modelled", no_sites=not ev.may_sample(value))
 
 
 def _is_tensor_key(key: Value) -> bool:
@@ -302,7 +304,7 @@ def _absent(ev: Machine, exception: str, reason: str) -> Value:
     """With no handler, an error is more likely a gap in what we know than the end of the path."""
     if ev.may_catch(PathEnds(External(f"builtins.{exception}"), None)):
         ev.fail(exception)
-    return ev.unknown(reason, quiet=False)
+    return ev.unknown(reason, no_sites=False)
 
 
 def _bound_of(value: Value) -> Term | None:
@@ -316,7 +318,7 @@ def _index(ev: Machine, value: Seq | Container, key: Value) -> Value:
         if step and isinstance(key.start, Data) and isinstance(key.stop, Data):
             held = sequences.sliced(ev, held, _bound_of(key.start), _bound_of(key.stop), step)
         else:
-            held = sequences.forget(ev, held, "the slice isn't known")
+            held = sequences.havoc(ev, held, "the slice isn't known")
         return Seq(held, value.kind) if isinstance(value, Seq) else ev.heap.allocate("list", held)
     if isinstance(key, Instance) and (as_index := ev.special(key, "__index__")) is not MISSING:
         key = ev.call(as_index, Arguments())
@@ -328,7 +330,7 @@ def _index(ev: Machine, value: Seq | Container, key: Value) -> Value:
 
 def _position(ev: Machine, held: Parts, key: Data) -> Term:
     index = data.number(key)
-    from_end = ev.facts.decide(algebra.lt(index, ZERO))
+    from_end = ev.path_condition.decide(algebra.lt(index, ZERO))
     return index if from_end is FALSE else algebra.ite(from_end, algebra.add(index, sequences.length(ev, held)), index)
 
 
@@ -361,11 +363,11 @@ def _replaced(ev: Machine, held: Parts, key: Value, new: Value) -> Parts:
     if isinstance(key, Slice):
         more, where = ev.parts(new), _plain_slice(key)
         if elements is None or where is None or where.step is not None:
-            return sequences.forget(ev, (*held, *more), "a slice of the list is replaced")
+            return sequences.havoc(ev, (*held, *more), "a slice of the list is replaced")
         start, stop, _ = where.indices(len(elements))
         return (*sequences.items(elements[:start]), *more, *sequences.items(elements[max(start, stop) :]))
     if not isinstance(key, Data) or any(isinstance(part, Rest) for part in held):
-        return sequences.forget(ev, (*held, Item(new)), "an element of the list is replaced")
+        return sequences.havoc(ev, (*held, Item(new)), "an element of the list is replaced")
     position, items = _position(ev, held, key), sequences.unrolled(held)
     if items is None:
         return sequences.indexed(

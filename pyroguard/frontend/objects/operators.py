@@ -23,7 +23,7 @@ from pyroguard.values.model import (
     Item,
     Native,
     Parts,
-    Run,
+    Repeated,
     Seq,
     Value,
 )
@@ -67,7 +67,7 @@ def binary(ev: Machine, operator: str, left: Value, right: Value) -> Value:
     if any(data.is_none(value) for value in (left, right)) and ev.in_fork:
         ev.fail("TypeError")
     term = algebra.apply(Function(operator), ev.describe(left), ev.describe(right))
-    return data.unknown(term, quiet=not (ev.may_sample(left) or ev.may_sample(right)))
+    return data.unknown(term, no_sites=not (ev.may_sample(left) or ev.may_sample(right)))
 
 
 def _by_method(ev: Machine, operator: str, left: Value, right: Value) -> Value | None:
@@ -99,7 +99,7 @@ def _kinds(*values: Value) -> set[str | None]:
 
 def _bounded(ev: Machine, parts: Parts) -> Parts:
     ev.spend(len(parts) // 64)
-    return parts if len(parts) <= MAX_ITEMS else sequences.forget(ev, parts, "the sequence is too long to follow")
+    return parts if len(parts) <= MAX_ITEMS else sequences.havoc(ev, parts, "the sequence is too long to follow")
 
 
 def _like(ev: Machine, model: Value, parts: Parts) -> Value:
@@ -141,7 +141,7 @@ def _repeated(ev: Machine, parts: Parts, count: Data) -> Parts:
     times = data.integer_of(count)
     if times is not None and times * len(parts) <= MAX_REPEATED_ITEMS:
         return parts * times
-    return (Run(ev.variable("i"), algebra.maximum(ZERO, data.number(count)), parts),)
+    return (Repeated(ev.variable("i"), algebra.maximum(ZERO, data.number(count)), parts),)
 
 
 def updated(ev: Machine, entries: Parts, more: Parts) -> Parts:
@@ -239,7 +239,7 @@ def identical(ev: Machine, left: Value, right: Value) -> Term:
 
 def equal(ev: Machine, left: Value, right: Value) -> Term:
     if isinstance(left, Data) and isinstance(right, Data):
-        return ev.facts.decide(algebra.eq(left.term, right.term))
+        return ev.path_condition.decide(algebra.eq(left.term, right.term))
     return truth(ev, binary(ev, "eq", left, right))
 
 

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 
 def assign(ev: Machine, target: cst.BaseExpression, value: Value) -> None:
     if ev.context.statement_no_sites is not None:
-        hints.vouch(ev, value, ev.context.statement_no_sites)
+        hints.declare_no_sites(ev, value, ev.context.statement_no_sites)
     match target:
         case cst.Name():
             variables.store(ev, target.value, value)
@@ -55,4 +55,6 @@ def _unpack(ev: Machine, target: cst.Tuple | cst.List, value: Value) -> None:
                 position = algebra.const(at) if at < star else algebra.add(size, algebra.const(at - count))
                 values.append(sequences.bound(sequences.element(ev, parts, position)))
     for element, found in zip(target.elements, values, strict=True):
-        assign(ev, element.value, ev.unknown("too few values", quiet=False) if found is MISSING else ev.refresh(found))
+        assign(
+            ev, element.value, ev.unknown("too few values", no_sites=False) if found is MISSING else ev.refresh(found)
+        )

@@ -114,10 +114,10 @@ def first_of(ev: Machine, iterable: Value, test: Callable[[Value], Term]) -> Val
     unused, search = ev.searches[iterable.address]
     if ev.heap.content(iterable) is not unused:
         return None
-    done = control.trial(ev, lambda: search(test))
-    if not any(control.effects(done.command)):
+    done = control.speculate(ev, lambda: search(test))
+    if not any(control.drawing_commands(done.command)):
         return None
     found = control.commit(ev, done)
     rest = algebra.apply(Function("rest"), ev.describe(Seq(unused)))
-    ev.heap.fill(iterable, (Rest(data.unknown(rest, quiet=False)),))
+    ev.heap.fill(iterable, (Rest(data.unknown(rest, no_sites=False)),))
     return found

@@ -63,7 +63,9 @@ def evaluate(ev: Machine, node: cst.BaseExpression) -> Value:
 
 def _unsupported(ev: Machine, node: cst.BaseExpression) -> Value:
     ev.place = ev.place_of(node)
-    return skipping.pass_over(ev, node, f"pyroguard doesn't model this kind of expression ({type(node).__name__})")
+    return skipping.skip_unmodelled(
+        ev, node, f"pyroguard doesn't model this kind of expression ({type(node).__name__})"
+    )
 
 
 def test(ev: Machine, node: cst.BaseExpression) -> Term:
@@ -108,7 +110,7 @@ def _unescaped(text: str, prefix: str, quote: str) -> str:
 
 def _string(ev: Machine, node: cst.SimpleString) -> Value:
     text = _text_of(node.value)
-    return data.unknown(algebra.apply(Function(node.value)), quiet=True) if text is None else data.literal(text)
+    return data.unknown(algebra.apply(Function(node.value)), no_sites=True) if text is None else data.literal(text)
 
 
 @lru_cache(maxsize=4096)
@@ -216,7 +218,9 @@ def _call(ev: Machine, node: cst.Call) -> Value:
     field = (holder.address, name) if name and isinstance(holder, (Instance, Class, Module)) else None
     before = field and ev.heap.peek(field)
     args = _arguments(ev, node.args)
-    with ev.within(callee_node=function, no_sites=ev.context.no_sites or hints.no_sites(ev, node)):
+    with ev.within(
+        callee_node=function, no_sites_annotation=ev.context.no_sites_annotation or hints.no_sites_comment(ev, node)
+    ):
         ev.place = ev.place_of(node)
         if name and field and before and (after := ev.heap.peek(field)) is not before:
             # Python has looked the method up before an argument rebound it.
@@ -297,7 +301,7 @@ def _tuple(ev: Machine, node: cst.Tuple) -> Value:
         held = sum(1 for _ in itertools.islice(values_in(made), MAX_NESTED_VALUES))
         ev.spend(held // 50)
         if held == MAX_NESTED_VALUES:  # as when `x = (x, x)` is repeated
-            return Seq(sequences.forget(ev, made.parts, "the tuple is too large to follow"))
+            return Seq(sequences.havoc(ev, made.parts, "the tuple is too large to follow"))
     return made
 
 
@@ -333,7 +337,7 @@ def _yield(ev: Machine, node: cst.Yield) -> Value:
         ev.for_each(ev.parts(evaluate(ev, node.value.item)), on_yield)
     else:
         on_yield(data.NONE if node.value is None else evaluate(ev, node.value))
-    return ev.unknown("it is sent to a generator", quiet=False)
+    return ev.unknown("it is sent to a generator", no_sites=False)
 
 
 HANDLERS: dict[type, Callable[[Machine, Any], Value]] = {

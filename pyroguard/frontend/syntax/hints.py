@@ -44,13 +44,13 @@ def apply(ev: Machine, value: Value, annotation: cst.Annotation | None) -> Value
 def on_attribute(ev: Machine, holder: Value, name: str, value: Value) -> Value:
     if not (ev.has_hints and isinstance(holder, Instance)):
         return value
-    trust = ev.member(holder.cls, f"<no-sites>{name}")
-    if isinstance(trust, Data):
-        vouch(ev, value, expect(Const, trust.term).text)
+    annotation_text = ev.member(holder.cls, f"<no-sites>{name}")
+    if isinstance(annotation_text, Data):
+        declare_no_sites(ev, value, expect(Const, annotation_text.term).text)
     return with_metadata(ev, value, ev.member(holder.cls, f"<hint>{name}"))
 
 
-def no_sites(ev: Machine, node: cst.CSTNode, frame: Frame | None = None) -> str | None:
+def no_sites_comment(ev: Machine, node: cst.CSTNode, frame: Frame | None = None) -> str | None:
     """How a verdict names the `no-sites` comment on this node, if there is one."""
     source = (frame or ev.frame).scope.source
     for directive in source.directives(node) if source else ():
@@ -59,46 +59,46 @@ def no_sites(ev: Machine, node: cst.CSTNode, frame: Frame | None = None) -> str 
     return None
 
 
-def vouch(ev: Machine, value: Value, trust: str) -> None:
+def declare_no_sites(ev: Machine, value: Value, annotation_text: str) -> None:
     """Take the user's word that the value draws no sites, wherever it goes."""
     for _, alternative in alternatives(value):
         if isinstance(alternative, Data):
-            ev.vouched[alternative.term] = trust
+            ev.no_sites_terms[alternative.term] = annotation_text
         elif isinstance(alternative, External):
-            ev.vouched_names[alternative.name] = trust
+            ev.no_sites_names[alternative.name] = annotation_text
         elif isinstance(alternative, Instance):
-            ev.trusted_classes[alternative.cls.address] = trust
+            ev.no_sites_classes[alternative.cls.address] = annotation_text
 
 
 def on_class(ev: Machine, cls: Class, node: cst.ClassDef) -> None:
-    trust = no_sites(ev, node) or ev.vouched_names.get(f"{ev.frame.scope.module.name}.{cls.name}")
-    if trust is not None:
-        ev.trusted_classes[cls.address] = trust
+    annotation_text = no_sites_comment(ev, node) or ev.no_sites_names.get(f"{ev.frame.scope.module.name}.{cls.name}")
+    if annotation_text is not None:
+        ev.no_sites_classes[cls.address] = annotation_text
 
 
 def no_sites_of(ev: Machine, function: Closure, node: cst.FunctionDef | cst.Lambda, frame: Frame) -> str | None:
     """The annotation that covers the whole run of a function."""
     if isinstance(node, cst.Lambda):
         return None
-    if ev.trusted_classes and isinstance(frame.receiver, Instance):
+    if ev.no_sites_classes and isinstance(frame.receiver, Instance):
         for cls in (frame.receiver.cls, *frame.receiver.cls.ancestors):
-            if isinstance(cls, Class) and cls.address in ev.trusted_classes:
-                return ev.trusted_classes[cls.address]
-    if ev.vouched_names and (configured := ev.trust_in(f"{frame.scope.module.name}.{function.name}")):
+            if isinstance(cls, Class) and cls.address in ev.no_sites_classes:
+                return ev.no_sites_classes[cls.address]
+    if ev.no_sites_names and (configured := ev.annotation_on(f"{frame.scope.module.name}.{function.name}")):
         return configured
-    comment = no_sites(ev, node, frame)
-    return None if comment and any(no_sites(ev, p.name, frame) for p in parameters(node)) else comment
+    comment = no_sites_comment(ev, node, frame)
+    return None if comment and any(no_sites_comment(ev, p.name, frame) for p in parameters(node)) else comment
 
 
 def on_entry(ev: Machine, node: cst.FunctionDef | cst.Lambda, values: dict[str, Value]) -> dict[str, Value]:
     """The arguments under their parameters' annotations."""
     if isinstance(node, cst.Lambda):
         return values
-    is_commented, values = no_sites(ev, node) is not None, dict(values)
+    is_commented, values = no_sites_comment(ev, node) is not None, dict(values)
     for parameter in parameters(node):
         name = parameter.name.value
-        if is_commented and (comment := no_sites(ev, parameter.name)):
-            vouch(ev, values[name], comment)
+        if is_commented and (comment := no_sites_comment(ev, parameter.name)):
+            declare_no_sites(ev, values[name], comment)
         if parameter.annotation is not None and isinstance(values[name], Data):
             values[name] = apply(ev, values[name], parameter.annotation)
     return values

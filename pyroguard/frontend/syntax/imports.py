@@ -12,7 +12,7 @@ from pyroguard.calculus import algebra
 from pyroguard.calculus.terms import Function
 from pyroguard.frontend.context import Context
 from pyroguard.frontend.effects import skipping
-from pyroguard.frontend.flow.path_condition import Facts
+from pyroguard.frontend.flow.path_condition import PathCondition
 from pyroguard.frontend.syntax import hints, ipython, search_path, unread_code, variables
 from pyroguard.frontend.syntax.scopes import Frame, ModuleScope, dotted
 from pyroguard.project.index import notebook_of
@@ -115,7 +115,7 @@ def load(ev: Machine, path: Path) -> Value:
         unread_code.note_left_out(ev, fault.as_note("this module can't be read"))
         return External(ev.project.module_name(path))
     # A module runs once for all paths, so nothing of the importer's context applies to it.
-    fresh = Context(ev.frame, ev.limits, [], Facts(), {}, ev.context.entered, probes=ev.context.probes)
+    fresh = Context(ev.frame, ev.limits, [], PathCondition(), {}, ev.context.entered, probes=ev.context.probes)
     effort = ev.budget.effort
     try:
         with ev.within(**fresh._asdict()), ev.heap.permanently():
@@ -188,13 +188,13 @@ def execute_import_from(ev: Machine, node: cst.ImportFrom) -> None:
         if value is MISSING and isinstance(module, Module):
             value = variables.load_global(ev, ev.scopes[module], name)
         elif value is MISSING:
-            value = data.unknown(algebra.apply(Function(f".{name}"), ev.describe(module)), quiet=False)
+            value = data.unknown(algebra.apply(Function(f".{name}"), ev.describe(module)), no_sites=False)
         _bind(ev, (alias.asname and dotted(alias.asname.name)) or name, value)
 
 
 def _bind(ev: Machine, name: str, value: Value) -> None:
-    if ev.context.no_sites is not None:
-        hints.vouch(ev, value, ev.context.no_sites)
+    if ev.context.no_sites_annotation is not None:
+        hints.declare_no_sites(ev, value, ev.context.no_sites_annotation)
     variables.store(ev, name, value)
 
 

@@ -22,7 +22,7 @@ from pyroguard.project.lexing import word_set
 from pyroguard.project.masking import SHELL, as_python, embedded
 from pyroguard.project.source import Source
 from pyroguard.project.syntax import syntax_fault, tree_of
-from pyroguard.project.text import Cell, Unreadable, is_notebook
+from pyroguard.project.text import CodeCell, Unreadable, is_notebook
 from pyroguard.values import data
 from pyroguard.values.arguments import Arguments, arguments
 from pyroguard.values.model import (
@@ -36,7 +36,7 @@ from pyroguard.values.model import (
     Item,
     Module,
     Native,
-    Run,
+    Repeated,
     Seq,
     Value,
     new_address,
@@ -71,15 +71,15 @@ class Shell(Native):
         if name in _PASSIVE_MEMBERS:
             return ev.unknown("it belongs to IPython")
         if name == "left_out":  # how `notebook.stand_in` spells a value
-            return ev.unknown("the cell that defines it can't run", quiet=False)
+            return ev.unknown("the cell that defines it can't run", no_sites=False)
         if name in ("user_ns", "user_global_ns"):
             return ev.heap.fields_as_dict(_main(machine).address)
         if name not in magics.SHELL_METHODS:
             unread_code.note(machine, f"IPython's `{name}` isn't modelled", _ADVICE)
-            return ev.unknown(f"IPython's `{name}` isn't modelled", quiet=False)
+            return ev.unknown(f"IPython's `{name}` isn't modelled", no_sites=False)
         return Builtin(f"IPython.{name}", lambda _, args: _call(machine, name, args))
 
-    def is_quiet(self) -> bool:
+    def has_no_sites(self) -> bool:
         return False
 
 
@@ -94,7 +94,7 @@ class GetShell(Native):
     def call(self, ev: Evaluator, args: Arguments) -> Value:
         return self.shell
 
-    def is_quiet(self) -> bool:
+    def has_no_sites(self) -> bool:
         return False
 
 
@@ -126,8 +126,8 @@ def _call(ev: Machine, method: str, args: Arguments) -> Value:
     is_computed = len(texts) < len(list(args.values())) or args.is_open
     if is_computed and method in magics.SYSTEM_METHODS:
         return ev.unknown("it is a command's output")
-    magic = magics.Unmodelled() if is_computed else magics.of_method(method, texts)
-    if not isinstance(magic, magics.Statements | magics.Timeit | magics.Unmodelled):
+    magic = magics.UnmodelledMagic() if is_computed else magics.of_method(method, texts)
+    if not isinstance(magic, magics.Statements | magics.Timeit | magics.UnmodelledMagic):
         at = 1 if method.endswith("_magic") else 0
         texts[at] = _FIELD.sub(partial(_expanded, ev), texts[at])
         magic = magics.of_method(method, texts)
@@ -140,18 +140,18 @@ def _call(ev: Machine, method: str, args: Arguments) -> Value:
     ev.place = place
     for variable in getattr(magic, "binds", ()):
         ev.heap.set(_main(ev).address, variable, ev.unknown(f"`{name}` sets it"))
-    return ev.unknown(f"it is the result of `{name}`", quiet=not isinstance(magic, magics.Statements))
+    return ev.unknown(f"it is the result of `{name}`", no_sites=not isinstance(magic, magics.Statements))
 
 
-def _expanded(ev: Machine, spelt: re.Match[str]) -> str:
+def _expanded(ev: Machine, spelling: re.Match[str]) -> str:
     """IPython fills `$name` and `{expression}` in a magic's line. What isn't a constant stays as it is."""
-    expression = (spelt[1] or spelt[2]).strip()
+    expression = (spelling[1] or spelling[2]).strip()
     if expression.isidentifier():
         value = variables.load(ev, expression)
-        return str(data.python_value(value)) if isinstance(value, Data) and data.is_literal(value) else spelt[0]
+        return str(data.python_value(value)) if isinstance(value, Data) and data.is_literal(value) else spelling[0]
     if "(" in expression and tree_of(expression) is not None:
         _run_text(ev, expression)
-    return spelt[0]
+    return spelling[0]
 
 
 def _perform(ev: Machine, name: str, magic: magics.Magic) -> None:
@@ -183,8 +183,8 @@ def _perform(ev: Machine, name: str, magic: magics.Magic) -> None:
             agreed = ev.leaf("the answer is yes", "bool", reason="`%reset` asks first") if asks else algebra.TRUE
             ev.branch(agreed, control.doing(lambda: _reset(ev, names)), control.nothing)
         case magics.ChangeFolder(target):
-            is_spelt = target is not None and not _FIELD.search(target)
-            search_path.change_folder(ev, [target] if target and is_spelt else None, is_certain=not ev.in_fork)
+            is_literal = target is not None and not _FIELD.search(target)
+            search_path.change_folder(ev, [target] if target and is_literal else None, is_certain=not ev.in_fork)
         case magics.Extension(module):
             # An installed extension is like any installed package. Its magics are still unknown.
             loaded = imports.import_module(ev, module)
@@ -193,13 +193,13 @@ def _perform(ev: Machine, name: str, magic: magics.Magic) -> None:
                 and (hook := imports.attribute(ev, loaded, "load_ipython_extension")) is not MISSING
             ):
                 ev.call(hook, arguments(Shell()))
-        case magics.Unmodelled():
+        case magics.UnmodelledMagic():
             unread_code.note(ev, f"`{name}` isn't modelled, and may run or change anything", _ADVICE)
         case _:
             assert_never(magic)
 
 
-def _embedded(ev: Machine, text: str) -> tuple[Path, Cell]:
+def _embedded(ev: Machine, text: str) -> tuple[Path, CodeCell]:
     assert ev.place is not None and isinstance(ev.place.source, Source)
     return ev.place.source.path, embedded(*ev.place.source.line_of(ev.place.node), text)
 
@@ -242,7 +242,7 @@ def _timeit(ev: Machine, magic: magics.Timeit) -> None:
             ev.execute(statement)
         run(data.NONE)
         if magic.repeats:
-            ev.for_each((Run(ev.variable("run"), algebra.maximum(count, algebra.ZERO), (Item(data.NONE),)),), run)
+            ev.for_each((Repeated(ev.variable("run"), algebra.maximum(count, algebra.ZERO), (Item(data.NONE),)),), run)
 
 
 def _run_file(ev: Machine, magic: magics.RunFile) -> None:
@@ -263,7 +263,7 @@ def _run_file(ev: Machine, magic: magics.RunFile) -> None:
         )
         return
     running.append(path)
-    own_folder = search_path.Entry(() if magic.is_module else (path.parent,))
+    own_folder = search_path.PathEntry(() if magic.is_module else (path.parent,))
     ev.state(SearchPath).entries.insert(0, own_folder)
     try:
         source = search_path.source_of(ev, path)

@@ -126,6 +126,6 @@ def _matches_class(ev: Machine, pattern: cst.MatchClass, subject: Value) -> Term
     names = [] if order is MISSING else [data.text_of(name) for name in sequences.concrete(ev.parts(order)) or ()]
     for at, element in enumerate(pattern.patterns):
         name = names[at] if at < len(names) else None
-        value = ev.attribute(subject, name) if name else ev.unknown("it is matched by position", quiet=False)
+        value = ev.attribute(subject, name) if name else ev.unknown("it is matched by position", no_sites=False)
         pairs.append((element.value, value))
     return _all(ev, holds, pairs)

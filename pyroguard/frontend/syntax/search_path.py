@@ -10,9 +10,9 @@ from typing import TYPE_CHECKING
 
 from pyroguard.frontend.syntax import unread_code
 from pyroguard.project.modules import INSTALLED, MODELLED
-from pyroguard.project.search_path import Change, PathChanges
+from pyroguard.project.search_path import PathChange, PathChanges
 from pyroguard.project.source import Source
-from pyroguard.project.text import Cell, absolute, display, is_notebook
+from pyroguard.project.text import CodeCell, absolute, display, is_notebook
 
 if TYPE_CHECKING:
     from pyroguard.frontend.machine import Machine
@@ -21,7 +21,7 @@ STANDARD_ENTRIES = 3  # the standard library's zip file, its folder and its exte
 
 
 @dataclass(frozen=True, slots=True)
-class Entry:
+class PathEntry:
     """An element of `sys.path`, which is one of `folders`. With None it may be any folder, most likely `name`."""
 
     folders: tuple[Path, ...] | None
@@ -29,7 +29,7 @@ class Entry:
     name: str = ""
 
 
-WORKING_DIRECTORY = Entry(())
+WORKING_DIRECTORY = PathEntry(())
 
 
 @dataclass(slots=True)
@@ -37,24 +37,24 @@ class SearchPath:
     """Evaluator state. A module is imported once for all paths, so branches don't undo it."""
 
     script: Path = Path()
-    entries: list[Entry] = field(default_factory=list)
-    cwd: Entry = Entry(None)
+    entries: list[PathEntry] = field(default_factory=list)
+    cwd: PathEntry = PathEntry(None)
     earlier_cwds: list[Path] = field(default_factory=list)
     is_changed: bool = False
     imported: dict[str, Path] = field(default_factory=dict)  # as `sys.modules`
-    written: dict[Path, tuple[Path, tuple[Cell, ...]]] = field(default_factory=dict)  # with the notebook that did
+    written: dict[Path, tuple[Path, tuple[CodeCell, ...]]] = field(default_factory=dict)  # with the notebook that did
     at_risk: dict[str, str] = field(default_factory=dict)  # patterns for file names, with what may replace them
 
 
 def start(ev: Machine, script: Path) -> None:
     state, folder = ev.state(SearchPath), script.parent
-    state.script, standard = script, [Entry(())] * STANDARD_ENTRIES
+    state.script, standard = script, [PathEntry(())] * STANDARD_ENTRIES
     if is_notebook(script):
-        state.cwd, state.entries = Entry((folder,)), [*standard, WORKING_DIRECTORY]
+        state.cwd, state.entries = PathEntry((folder,)), [*standard, WORKING_DIRECTORY]
     else:  # a script is started from its own folder or from the project's root
-        state.cwd = Entry(tuple(dict.fromkeys((folder, *ev.project.search("root", "", folder)))))
+        state.cwd = PathEntry(tuple(dict.fromkeys((folder, *ev.project.search("root", "", folder)))))
         is_in_package = bool(ev.project.search("exists", "__init__.py", folder))
-        state.entries = [Entry(() if is_in_package else (folder,)), *standard]
+        state.entries = [PathEntry(() if is_in_package else (folder,)), *standard]
     state.earlier_cwds += state.cwd.folders or ()
 
 
@@ -65,46 +65,46 @@ def apply(ev: Machine, changes: PathChanges, cell: int, statement: int) -> None:
             _apply(ev, changes, change._replace(is_certain=change.is_certain and not ev.in_fork))
 
 
-def _apply(ev: Machine, changes: PathChanges, change: Change) -> None:
+def _apply(ev: Machine, changes: PathChanges, change: PathChange) -> None:
     state = ev.state(SearchPath)
     if not state.is_changed:
-        state.entries += (Entry((root,)) for root in ev.project.config_for(state.script).src)
+        state.entries += (PathEntry((root,)) for root in ev.project.config_for(state.script).src)
         state.is_changed = True
     # A variable may have been computed in any directory that the script has been in.
     spellings = [changes.folders(change.folder, cwd) for cwd in state.earlier_cwds]
-    spelt = None if None in spellings else sorted({text for texts in spellings for text in texts or ()})
+    spelling = None if None in spellings else sorted({text for texts in spellings for text in texts or ()})
     if change.action == "chdir":
-        change_folder(ev, spelt, is_certain=change.is_certain)
+        change_folder(ev, spelling, is_certain=change.is_certain)
     elif change.action == "remove":
         state.entries = [one if one is WORKING_DIRECTORY else replace(one, is_certain=False) for one in state.entries]
     elif change.action == "append":
-        state.entries.append(_entry(ev, spelt, change.is_certain))
+        state.entries.append(_entry(ev, spelling, change.is_certain))
     else:
         is_placed = all(entry.is_certain for entry in state.entries[: change.position])
-        state.entries.insert(change.position * is_placed, _entry(ev, spelt, change.is_certain and is_placed))
+        state.entries.insert(change.position * is_placed, _entry(ev, spelling, change.is_certain and is_placed))
 
 
-def change_folder(ev: Machine, spelt: list[str] | None, *, is_certain: bool) -> None:
+def change_folder(ev: Machine, spelling: list[str] | None, *, is_certain: bool) -> None:
     state = ev.state(SearchPath)
-    new, old = _entry(ev, spelt, True), state.cwd.folders
+    new, old = _entry(ev, spelling, True), state.cwd.folders
     if not is_certain and new.folders is not None:
-        new = Entry(None if old is None else tuple(dict.fromkeys((*old, *new.folders))))
+        new = PathEntry(None if old is None else tuple(dict.fromkeys((*old, *new.folders))))
     state.cwd = new if is_certain else replace(new, name="")
     state.earlier_cwds += (folder for folder in new.folders or () if folder not in state.earlier_cwds)
 
 
-def _entry(ev: Machine, spelt: list[str] | None, is_certain: bool) -> Entry:
+def _entry(ev: Machine, spelling: list[str] | None, is_certain: bool) -> PathEntry:
     state = ev.state(SearchPath)
-    name = Path(spelt[0]).name if spelt and len(spelt) == 1 else ""
-    if spelt is None or state.cwd.folders is None:
-        return Entry(None, False, name)
+    name = Path(spelling[0]).name if spelling and len(spelling) == 1 else ""
+    if spelling is None or state.cwd.folders is None:
+        return PathEntry(None, False, name)
     (root,) = ev.project.search("root", "", state.script.parent)
-    folders = dict.fromkeys(absolute(cwd / text) for text in spelt for cwd in state.cwd.folders)
+    folders = dict.fromkeys(absolute(cwd / text) for text in spelling for cwd in state.cwd.folders)
     # A path from another machine, such as Colab's, most likely names a folder of the project all the same.
     if not all(folder.is_relative_to(root.parent.parent) and folder != folder.parent for folder in folders):
-        return Entry(None, False, name)
+        return PathEntry(None, False, name)
     present = [folder for folder in folders if _exists(ev, folder)]
-    return Entry(tuple(present), is_certain) if present else Entry(None, False, name)
+    return PathEntry(tuple(present), is_certain) if present else PathEntry(None, False, name)
 
 
 def _exists(ev: Machine, path: Path) -> bool:
@@ -155,7 +155,7 @@ def _offers(ev: Machine, name: str) -> Iterator[tuple[Path, bool]]:
         yield from ((path, entry.is_certain and entry.folders is not None and len(folders) == 1) for path in found)
 
 
-def _candidates(ev: Machine, entry: Entry, name: str) -> list[Path]:
+def _candidates(ev: Machine, entry: PathEntry, name: str) -> list[Path]:
     if entry.folders is not None:
         return list(entry.folders)
     state = ev.state(SearchPath)
@@ -180,7 +180,7 @@ def _written_module(ev: Machine, name: str, folder: Path) -> Path | None:
     return stem if is_new else None
 
 
-def file_named(ev: Machine, spelt: str) -> Path | None:
+def file_named(ev: Machine, spelling: str) -> Path | None:
     """The one file that a path from the working directory can mean.
 
     Where it isn't there, the notebook must have been started elsewhere in the project.
@@ -188,20 +188,20 @@ def file_named(ev: Machine, spelt: str) -> Path | None:
     state = ev.state(SearchPath)
 
     def files_in(folders: Iterable[Path]) -> set[Path]:
-        paths = (absolute(folder / text) for folder in folders for text in (spelt, f"{spelt}.py"))
+        paths = (absolute(folder / text) for folder in folders for text in (spelling, f"{spelling}.py"))
         return {path for path in paths if path.suffix and _exists(ev, path)}
 
     found = files_in(state.cwd.folders or ())
     if not found:
-        homes = _candidates(ev, Entry(None, name=state.cwd.name), spelt.split("/")[0].removesuffix(".py"))
+        homes = _candidates(ev, PathEntry(None, name=state.cwd.name), spelling.split("/")[0].removesuffix(".py"))
         found = files_in(homes) or files_in((state.script.parent, *ev.project.search("root", "", state.script.parent)))
     return found.pop() if len(found) == 1 else None
 
 
-def write(ev: Machine, spelt: str, notebook: Path, cell: Cell, *, appends: bool) -> list[Path]:
+def write(ev: Machine, spelling: str, notebook: Path, cell: CodeCell, *, appends: bool) -> list[Path]:
     """Put a file over the disk's, and give the paths that it may have."""
     state = ev.state(SearchPath)
-    paths = [absolute(folder / spelt) for folder in state.cwd.folders or (state.script.parent,)]
+    paths = [absolute(folder / spelling) for folder in state.cwd.folders or (state.script.parent,)]
     earlier = state.written.get(paths[0], (notebook, ()))
     extends_unread = appends and (earlier[0] != notebook or (not earlier[1] and _exists(ev, paths[0])))
     if len(paths) > 1 or ev.in_fork or extends_unread:

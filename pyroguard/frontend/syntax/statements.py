@@ -38,7 +38,7 @@ def run(ev: Machine, node: cst.CSTNode | None) -> Value:
 
 def _unsupported(ev: Machine, node: cst.CSTNode) -> None:
     ev.place = ev.place_of(node)
-    skipping.pass_over(ev, node, f"pyroguard doesn't model this kind of statement ({type(node).__name__})")
+    skipping.skip_unmodelled(ev, node, f"pyroguard doesn't model this kind of statement ({type(node).__name__})")
 
 
 def _block(ev: Machine, statements: Sequence[cst.CSTNode], start: int = 0) -> None:
@@ -61,11 +61,11 @@ def _is_small(kind: type) -> bool:
 
 def _small(ev: Machine, node: cst.CSTNode) -> None:
     ev.place = ev.place_of(node)
-    annotation = hints.no_sites(ev, node)
+    annotation = hints.no_sites_comment(ev, node)
     if annotation is None and ev.context.statement_no_sites is None:
         execute(ev, node)
         return
-    with ev.within(statement_no_sites=annotation, no_sites=ev.context.no_sites or annotation):
+    with ev.within(statement_no_sites=annotation, no_sites_annotation=ev.context.no_sites_annotation or annotation):
         execute(ev, node)
 
 
@@ -89,8 +89,8 @@ def _declare_field(ev: Machine, name: str, annotation: cst.Annotation) -> None:
         ev.heap.set(address, "__annotations__", declared := ev.heap.allocate("dict"))
     head = sketch(annotation.annotation).removesuffix("[...]").rpartition(".")[2]  # dataclasses look for `ClassVar`
     ev.store_subscript(declared, data.literal(name), data.literal(head))
-    trust = MISSING if ev.context.statement_no_sites is None else data.literal(ev.context.statement_no_sites)
-    for prefix, hint in (("<hint>", hints.metadata(ev, annotation)), ("<no-sites>", trust)):
+    annotation_text = MISSING if ev.context.statement_no_sites is None else data.literal(ev.context.statement_no_sites)
+    for prefix, hint in (("<hint>", hints.metadata(ev, annotation)), ("<no-sites>", annotation_text)):
         if hint is not MISSING:
             ev.heap.set(address, prefix + name, hint)
             ev.has_hints = True
@@ -125,7 +125,7 @@ def _delete(ev: Machine, target: cst.BaseExpression) -> None:
             containers.delete_subscript(ev, ev.evaluate(target.value), ev.key_of(target))
         case cst.Attribute():
             holder = ev.evaluate(target.value)
-            gone = MISSING if isinstance(holder, Instance) else ev.unknown("it is deleted", quiet=False)
+            gone = MISSING if isinstance(holder, Instance) else ev.unknown("it is deleted", no_sites=False)
             ev.set_attribute(holder, ev.frame.mangle(target.attr.value), gone, hooks=False)
 
 

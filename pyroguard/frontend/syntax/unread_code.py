@@ -14,7 +14,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(slots=True)
-class Gaps:
+class UnreadCode:
     """Evaluator state."""
 
     findings: dict[Finding, None] = field(default_factory=dict)
@@ -23,7 +23,7 @@ class Gaps:
 
 
 def note(ev: Machine, reason: str, advice: str | None = None) -> None:
-    gaps = ev.state(Gaps)
+    gaps = ev.state(UnreadCode)
     gaps.doubts = gaps.doubts or [Opaque(reason, ev.place, advice)]
     if ev.place is not None:
         message = f"pairs may be missing, and none in this file can be proved: {reason}"
@@ -33,7 +33,7 @@ def note(ev: Machine, reason: str, advice: str | None = None) -> None:
 def note_cell(ev: Machine, source: Source, number: int, fault: Unreadable) -> None:
     """A cell that wasn't parsed. IPython would refuse it too, unless the fault is only the parser's."""
     if source.is_valid_python(number):
-        ev.state(Gaps).doubts.append(Opaque(f"cell {number} was not read: {fault.cause}"))
+        ev.state(UnreadCode).doubts.append(Opaque(f"cell {number} was not read: {fault.cause}"))
         note_left_out(ev, fault.as_note("this cell can't be read"))
     else:
         note_left_out(ev, fault.as_note("this cell can't run"))
@@ -41,4 +41,4 @@ def note_cell(ev: Machine, source: Source, number: int, fault: Unreadable) -> No
 
 def note_left_out(ev: Machine, finding: Finding) -> None:
     """Code that can't run reaches no pair, but may have been meant to hold one."""
-    ev.state(Gaps).findings[finding] = None
+    ev.state(UnreadCode).findings[finding] = None

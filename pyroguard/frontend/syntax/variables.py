@@ -28,7 +28,7 @@ def load(ev: Machine, name: str) -> Value:
             if value is not MISSING:
                 return ev.refresh(sequences.bound(value))
             if name in frame.names.local:
-                return ev.unknown(f"`{name}` has no value here", quiet=False)
+                return ev.unknown(f"`{name}` has no value here", no_sites=False)
         frame = frame.parent
     return load_global(ev, ev.frame.scope, name)
 
@@ -65,9 +65,9 @@ def unbound_global(ev: Machine, scope: ModuleScope, name: str) -> Value:
     if name in _BUILTINS:
         return ev.external(f"builtins.{name}")
     if scope.stars:
-        loud = [module for module in scope.stars if not ev.library.is_quiet(module)]
+        loud = [module for module in scope.stars if not ev.library.has_no_sites(module)]
         return External(f"{(loud or scope.stars)[-1]}.{name}")
-    return data.unknown(algebra.apply(Function(f".{name}"), ev.describe(scope.module)), quiet=False)
+    return data.unknown(algebra.apply(Function(f".{name}"), ev.describe(scope.module)), no_sites=False)
 
 
 def store(ev: Machine, name: str, value: Value, frame: Frame | None = None) -> None:

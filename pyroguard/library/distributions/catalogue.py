@@ -12,7 +12,7 @@ from pyroguard.library.distributions.classes import UNDERLYING, library_bases, s
 from pyroguard.library.distributions.laws import METHODS, PYRO_BASE, TORCH_BASE, Distribution, shape_given
 from pyroguard.library.distributions.mixtures import MIXTURES
 from pyroguard.library.distributions.validation import set_validation
-from pyroguard.library.distributions.wrappers import Builder
+from pyroguard.library.distributions.wrappers import BuildDistribution
 from pyroguard.library.registry import ignores
 from pyroguard.values import data
 from pyroguard.values.arguments import Arguments
@@ -71,14 +71,14 @@ def _from_row(row: family.Family, ev: Evaluator, args: Arguments) -> Value:
     return family.build(ev, row, args)
 
 
-def _gate_first(build: Builder, ev: Evaluator, args: Arguments) -> Value:
+def _gate_first(build: BuildDistribution, ev: Evaluator, args: Arguments) -> Value:
     """The gate is now given by name, so a second positional argument shows the old order, where it came first."""
     if len(args.positional) > 1 and args.get(None, "gate", "gate_logits") is None:
         args = replace(args.without(1), keywords={**args.keywords, "gate": args.positional[0]})
     return build(ev, args)
 
 
-def _define(package: str, name: str, build: Builder, *bases: Class) -> Class:
+def _define(package: str, name: str, build: BuildDistribution, *bases: Class) -> Class:
     def stamped(each: Value) -> Value:
         if not isinstance(each, Distribution):
             return each
@@ -110,7 +110,7 @@ def _register() -> Class:
     subclassable(f"{PYRO}.ExponentialFamily", (exponential, mixin))
 
     rows = (*families.SHARED, *families.TORCH_ONLY, *families.PYRO_ONLY)
-    builders: dict[str, Builder] = {row.name: partial(_from_row, row) for row in rows}
+    builders: dict[str, BuildDistribution] = {row.name: partial(_from_row, row) for row in rows}
     builders |= wrappers.WRAPPERS | MIXTURES | {name: partial(_opaque, name) for name in families.OPAQUE}
     builders |= {name: partial(_gate_first, build) for name, build in builders.items() if "ZeroInflated" in name}
     parents = {row.name: row.base for row in rows} | _PARENTS

@@ -18,7 +18,7 @@ from pyroguard.logic.ranges import bounds
 from pyroguard.values import data, sequences
 from pyroguard.values.arguments import Arguments, arguments
 from pyroguard.values.merging import alternatives, merge, terms_in
-from pyroguard.values.model import MISSING, Builtin, Data, Instance, Item, Parts, Rest, Run, Seq, Value
+from pyroguard.values.model import MISSING, Builtin, Data, Instance, Item, Parts, Repeated, Rest, Seq, Value
 from pyroguard.values.protocol import Evaluator
 
 TRANSFORM, CONDITIONAL_TRANSFORM = f"{PREFIX}.Transform", f"{PREFIX}.ConditionalTransform"
@@ -167,7 +167,7 @@ def _folded(value: Value) -> Value:
     return found[0] if len({each.law if isinstance(each, Distribution) else id(each) for each in found}) == 1 else value
 
 
-def _through_run(ev: Evaluator, base: Value, run: Run) -> Value:
+def _through_run(ev: Evaluator, base: Value, run: Repeated) -> Value:
     if (listed := sequences.unrolled((run,), 32)) is not None:
         return through(ev, base, tuple(listed))
 

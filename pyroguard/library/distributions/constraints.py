@@ -118,7 +118,7 @@ def domain_of(ev: Evaluator, value: Value) -> Domain | None:
 def _check(ev: Evaluator, domain: Domain, rank: int | None, args: Arguments) -> Value:
     given = args.get(0, "value")
     if given is None or rank is None:
-        return ev.unmodelled("Constraint.check", args, quiet=True, mutates=False)
+        return ev.unmodelled("Constraint.check", args, no_sites=True, mutates=False)
     value = as_tensor(ev, given)
     if rank == 0 and domain.kind == "real":
         x = data.number(value)

@@ -20,32 +20,35 @@ from pyroguard.library.distributions.supports import (
     over,
 )
 
-Signature = dict[str, Domain | Parameter]
+ParameterDomains = dict[str, Domain | Parameter]
 
 ANGLES = Domain("real", const(-math.pi), const(math.pi))
 _CIRCLE = replace(over(ANGLES), periodic=True)
 VECTOR = Parameter(REAL, 1)
 POSITIVE_VECTOR = Parameter(POSITIVE, 1)
 SETTING = Parameter(rank=None, default=0)  # has no bearing on the support
-LOCATED: Signature = {"loc": REAL, "scale": POSITIVE}
-SHAPE_AND_RATE: Signature = {"concentration": POSITIVE, "rate": POSITIVE}
-TWO_SHAPES: Signature = {"concentration1": POSITIVE, "concentration0": POSITIVE}
-CHANCE: Signature = {"probs": Parameter(UNIT, alternative="p"), "logits": Parameter(alternative="p")}
-CHANCE_BELOW_ONE: Signature = {**CHANCE, "probs": Parameter(Domain("real", ZERO, ONE, high_open=True), alternative="p")}
+LOCATED: ParameterDomains = {"loc": REAL, "scale": POSITIVE}
+SHAPE_AND_RATE: ParameterDomains = {"concentration": POSITIVE, "rate": POSITIVE}
+TWO_SHAPES: ParameterDomains = {"concentration1": POSITIVE, "concentration0": POSITIVE}
+CHANCE: ParameterDomains = {"probs": Parameter(UNIT, alternative="p"), "logits": Parameter(alternative="p")}
+CHANCE_BELOW_ONE: ParameterDomains = {
+    **CHANCE,
+    "probs": Parameter(Domain("real", ZERO, ONE, high_open=True), alternative="p"),
+}
 # torch divides these `probs` by their sum.
-CHANCES: Signature = {
+CHANCES: ParameterDomains = {
     "probs": Parameter(NONNEGATIVE, 1, alternative="p"),
     "logits": Parameter(REAL, 1, alternative="p"),
 }
-GATE: Signature = {"gate": Parameter(UNIT, alternative="gate"), "gate_logits": Parameter(alternative="gate")}
+GATE: ParameterDomains = {"gate": Parameter(UNIT, alternative="gate"), "gate_logits": Parameter(alternative="gate")}
 TRIALS = Parameter(NATURAL, default=1)
-COVARIANCE: Signature = {
+COVARIANCE: ParameterDomains = {
     "covariance_matrix": Parameter(POSITIVE_DEFINITE, 2, alternative="matrix"),
     "precision_matrix": Parameter(POSITIVE_DEFINITE, 2, alternative="matrix"),
     "scale_tril": Parameter(LOWER_CHOLESKY, 2, alternative="matrix"),
 }
-LKJ: Signature = {"dim": Parameter(rank=None), "concentration": Parameter(POSITIVE, default=1.0)}
-STABLE: Signature = {
+LKJ: ParameterDomains = {"dim": Parameter(rank=None), "concentration": Parameter(POSITIVE, default=1.0)}
+STABLE: ParameterDomains = {
     "stability": Domain("real", ZERO, const(2)),
     "skew": Domain("real", const(-1), ONE),
     "scale": Parameter(POSITIVE, default=1.0),
@@ -54,12 +57,12 @@ STABLE: Signature = {
 }
 TEMPERATURE = Parameter(rank=None)
 POSITIVE_OR_ONE = Parameter(POSITIVE, default=1.0)
-FIXED_TRIL: Signature = {"loc": VECTOR, "scale_tril": Parameter(LOWER_TRIANGULAR, 2)}
+FIXED_TRIL: ParameterDomains = {"loc": VECTOR, "scale_tril": Parameter(LOWER_TRIANGULAR, 2)}
 GAUSSIAN = rule.vectors(REAL, "loc", *COVARIANCE)
 PROPORTIONS = rule.vectors(SIMPLEX, "probs", "logits", "concentration")
 
 
-def discrete(name: str, signature: Signature, support: rule.Rule, *, enumerable: bool = False) -> Family:
+def discrete(name: str, signature: ParameterDomains, support: rule.SupportRule, *, enumerable: bool = False) -> Family:
     return Family(name, signature, support, has_rsample=False, enumerable=enumerable)
 
 

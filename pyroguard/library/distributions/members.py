@@ -35,7 +35,7 @@ from pyroguard.values.arguments import Arguments, arguments
 from pyroguard.values.model import MISSING, Builtin, Data, Instance, Value
 from pyroguard.values.protocol import Evaluator
 
-Method = Callable[[Evaluator, Distribution, Arguments], Value]
+DistributionMethod = Callable[[Evaluator, Distribution, Arguments], Value]
 # The families whose mean is their `loc`.
 _CENTRED = frozenset(
     {"Normal", "Laplace", "Logistic", "SoftLaplace", "MultivariateNormal", "LowRankMultivariateNormal"}
@@ -43,11 +43,11 @@ _CENTRED = frozenset(
 _MATRICES = ("covariance_matrix", "precision_matrix", "scale_tril")
 
 
-def _method(*names: str, inherited: bool = False) -> Callable[[Method], Method]:
+def _method(*names: str, inherited: bool = False) -> Callable[[DistributionMethod], DistributionMethod]:
     """An `inherited` method is what a user's subclass reaches by `super()`, so it ignores their overrides."""
     resolve = with_underlying if inherited else with_distribution
 
-    def register(function: Method) -> Method:
+    def register(function: DistributionMethod) -> DistributionMethod:
         def model(ev: Evaluator, args: Arguments) -> Value:
             return resolve(ev, required(ev, args, 0, "self"), lambda each: function(ev, each, args.without(1)))
 
@@ -151,7 +151,7 @@ def _derived(ev: Evaluator, distribution: Distribution, name: str, shape: Shape,
     return data.tensor(within(term, domain), shape, "float")
 
 
-def _scorer(name: str, domain: Domain) -> Method:
+def _scorer(name: str, domain: Domain) -> DistributionMethod:
     def score(ev: Evaluator, distribution: Distribution, args: Arguments) -> Value:
         value, law = as_tensor(ev, required(ev, args, 0, "value", "x")), distribution.law
         event = law.support.event
@@ -346,4 +346,4 @@ def _mask_of_unknown(ev: Evaluator, args: Arguments) -> Value:
     receiver, mask = args.get(0), args.get(1, "mask")
     if isinstance(mask, Data) and mask.kind in ("bool", "tensor"):
         return METHODS["mask"].function(ev, args)
-    return ev.unmodelled("mask", args, quiet=isinstance(receiver, Data) and receiver.quiet, mutates=False)
+    return ev.unmodelled("mask", args, no_sites=isinstance(receiver, Data) and receiver.no_sites, mutates=False)

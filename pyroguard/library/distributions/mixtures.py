@@ -18,7 +18,7 @@ from pyroguard.library.distributions.laws import Distribution, unrounded, with_d
 from pyroguard.library.distributions.supports import shows
 from pyroguard.library.distributions.transforms import Transform
 from pyroguard.library.distributions.validation import Validation
-from pyroguard.library.distributions.wrappers import Builder, lost_support, over_base, required
+from pyroguard.library.distributions.wrappers import BuildDistribution, lost_support, over_base, required
 from pyroguard.library.torch.tensors.sizes import as_tensor
 from pyroguard.logic import shapes
 from pyroguard.values import data, sequences
@@ -216,7 +216,7 @@ def _independent_series(ev: Evaluator, base: Distribution, args: Arguments) -> V
     )
 
 
-MIXTURES: dict[str, Builder] = {
+MIXTURES: dict[str, BuildDistribution] = {
     "ZeroInflatedDistribution": over_base(_zero_inflated),
     "MixtureSameFamily": _same_family_mixture,
     "MaskedMixture": _masked_mixture,

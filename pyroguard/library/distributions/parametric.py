@@ -31,16 +31,16 @@ from pyroguard.logic.entries import bare, function_name
 from pyroguard.logic.ranges import bounds
 from pyroguard.values import data
 
-Rule = Callable[[Given], Support]
+SupportRule = Callable[[Given], Support]
 _CERTAIN = "a parameter at the end of its range leaves only one value"
 
 
-def vectors(domain: Domain, *names: str) -> Rule:
+def vectors(domain: Domain, *names: str) -> SupportRule:
     """Vectors as long as the last axis of these arguments."""
     return lambda given: over(domain, given.size(*names))
 
 
-def matrices(domain: Domain, size: Callable[[Given], Term]) -> Rule:
+def matrices(domain: Domain, size: Callable[[Given], Term]) -> SupportRule:
     return lambda given: over(domain, size(given), size(given))
 
 

@@ -26,7 +26,7 @@ from pyroguard.library.distributions.transforms import (
     Resize,
     Transform,
 )
-from pyroguard.library.distributions.wrappers import Builder
+from pyroguard.library.distributions.wrappers import BuildDistribution
 from pyroguard.library.torch.nn.modules import MODULE
 from pyroguard.library.torch.tensors.sizes import as_tensor, shape_argument
 from pyroguard.values import data, sequences
@@ -306,7 +306,7 @@ def _registry_lookup(bijective: bool, ev: Evaluator, args: Arguments) -> Value:
     return transform_onto(ev, args.get(0, "constraint") or data.NONE, bijective=bijective)
 
 
-BUILDERS: dict[str, Builder] = {
+BUILDERS: dict[str, BuildDistribution] = {
     **{name: partial(_curved, name) for name in CURVED},
     **{name: partial(_mapped, name) for name in MAPS},
     **{name: partial(_flow, name) for name in FLOWS},

@@ -53,7 +53,7 @@ class Transform(Native):
         old = self.operands.get(name)
         is_moved = isinstance(old, Data) and isinstance(value, Data) and old.term is value.term  # to another device
         # A flow is onto whatever its weights are.
-        return is_moved or name == "_cache_size" or (self.is_module and isinstance(value, Data) and value.quiet)
+        return is_moved or name == "_cache_size" or (self.is_module and isinstance(value, Data) and value.no_sites)
 
     def forward(self, ev: Evaluator, x: Data) -> Value:
         return ev.unknown(f"what `{self.name}` gives isn't known", kind="tensor")

@@ -25,7 +25,7 @@ from pyroguard.values.model import Builtin, Data, Native, Seq, Value
 from pyroguard.values.protocol import Evaluator
 
 CONDITIONAL = "pyro.distributions.ConditionalDistribution"
-Builder = Callable[[Evaluator, Arguments], Value]
+BuildDistribution = Callable[[Evaluator, Arguments], Value]
 
 
 def required(ev: Evaluator, args: Arguments, position: int, *names: str) -> Value:
@@ -96,7 +96,7 @@ def masked(ev: Evaluator, base: Distribution, mask: Value) -> Distribution:
     return _wrapping(base, law, "MaskedDistribution", _mask=mask)
 
 
-def over_base(build: Callable[[Evaluator, Distribution, Arguments], Value], *names: str) -> Builder:
+def over_base(build: Callable[[Evaluator, Distribution, Arguments], Value], *names: str) -> BuildDistribution:
     def builder(ev: Evaluator, args: Arguments) -> Value:
         base = required(ev, args, 0, *names, "base_dist", "base_distribution")
         return with_distribution(ev, base, lambda each: build(ev, each, args))
@@ -221,7 +221,7 @@ def transformed_base(distribution: Distribution, base: Distribution) -> Distribu
     return None
 
 
-WRAPPERS: dict[str, Builder] = {
+WRAPPERS: dict[str, BuildDistribution] = {
     "Independent": over_base(_independent),
     "MaskedDistribution": over_base(lambda ev, base, args: masked(ev, base, required(ev, args, 1, "mask"))),
     "ExpandedDistribution": over_base(

@@ -61,7 +61,7 @@ class Flow(Native):
 
 def _flow(name: str, ev: Evaluator, args: Arguments) -> Value:
     if args.get(None, "univariate") is not None:
-        return ev.unmodelled(f"zuko.flows.{name}", args, quiet=True)
+        return ev.unmodelled(f"zuko.flows.{name}", args, no_sites=True)
     return Flow(name, data.number(as_tensor(ev, required(ev, args, 0, "features"))), ev.leaf(name, "any"))
 
 

@@ -44,7 +44,7 @@ _INERT_PREFIXES = """enable_validation render_model settings log params
     poutine.is_validation_enabled poutine.Trace poutine.runtime.am_i_wrapped contrib.examples contrib.util"""
 _INERT = tuple(f"pyro.{prefix}" for prefix in _INERT_PREFIXES.split())
 # These draw none of their own.
-_QUIET = ("pyro.ops", "pyro.util", "pyro.distributions", "pyro.nn", "pyro.contrib.tracking", "pyro.contrib.gp.util")
+_NO_SITES = ("pyro.ops", "pyro.util", "pyro.distributions", "pyro.nn", "pyro.contrib.tracking", "pyro.contrib.gp.util")
 
 
 def _unmodelled(ev: Evaluator, name: str, args: Arguments) -> Value:
@@ -55,7 +55,7 @@ def _unmodelled(ev: Evaluator, name: str, args: Arguments) -> Value:
         return optimiser(ev, name, args)
     if name.startswith(_INERT):
         return ev.unknown(f"`{name}` is not modelled")
-    return ev.unmodelled(name, args, quiet=name.startswith(_QUIET), mutates=not name.startswith(_QUIET))
+    return ev.unmodelled(name, args, no_sites=name.startswith(_NO_SITES), mutates=not name.startswith(_NO_SITES))
 
 
 FALLBACKS["pyro"] = _unmodelled

@@ -58,8 +58,8 @@ def _free(ev: Evaluator, name: str, kind: Kind) -> Data:
     return Data(algebra.leaf(replace(made.leaf, flag=True), made.args), kind)
 
 
-def _opaque(ev: Evaluator, name: str, quiet: bool = True) -> Data:
-    return data.unknown(ev.leaf(name, "any", reason="it comes from the command line"), quiet=quiet)
+def _opaque(ev: Evaluator, name: str, no_sites: bool = True) -> Data:
+    return data.unknown(ev.leaf(name, "any", reason="it comes from the command line"), no_sites=no_sites)
 
 
 def _one_of(ev: Evaluator, name: str, choices: list[Value]) -> Value | None:
@@ -83,7 +83,7 @@ def _given(ev: Evaluator, name: str, settings: Mapping[str, Value]) -> Value:
     if action == External("argparse.BooleanOptionalAction"):
         return _free(ev, name, "bool")
     if action is not None and switch != "store":
-        return _opaque(ev, name, quiet=switch is not None)
+        return _opaque(ev, name, no_sites=switch is not None)
     count = settings.get("nargs")
     if not data.is_none(count) and (data.text_of(count) != "?" or "const" in settings):
         return _opaque(ev, name)
@@ -96,7 +96,9 @@ def _given(ev: Evaluator, name: str, settings: Mapping[str, Value]) -> Value:
         return _free(ev, name, "str") if is_text else _opaque(ev, name)
     if isinstance(converter, Builtin) and converter.name in _KINDS:
         return _free(ev, name, _KINDS[converter.name])
-    return _opaque(ev, name, quiet=not ev.may_sample(converter) or (default is not None and data.is_literal(default)))
+    return _opaque(
+        ev, name, no_sites=not ev.may_sample(converter) or (default is not None and data.is_literal(default))
+    )
 
 
 def _options(ev: Evaluator, parser: Value) -> Container:
@@ -137,8 +139,8 @@ def _add_argument(ev: Evaluator, args: Arguments, group: _ExclusiveGroup | None 
         raise Unmodelled
     is_optional = spellings[0].startswith("-")
     longest = next((spelling for spelling in spellings if spelling.startswith("--")), spellings[0])
-    spelt = longest.lstrip("-").replace("-", "_") if is_optional else longest
-    destination = data.text_of(settings["dest"]) if "dest" in settings else spelt
+    spelling = longest.lstrip("-").replace("-", "_") if is_optional else longest
+    destination = data.text_of(settings["dest"]) if "dest" in settings else spelling
     if destination is None:
         raise Unmodelled
     name, switch = f"args.{destination}", _SWITCHES.get(data.text_of(settings.get("action")) or "")
@@ -207,10 +209,12 @@ def _parse(ev: Evaluator, args: Arguments) -> Value:
         raise Unmodelled
     options = [(item.value, item.guard) for item in listed if isinstance(item.value, Option)]
     line = args.get(1, "args")
-    spelt = (
+    spelling = (
         None if line is None or (isinstance(line, Data) and line.kind != "str") else sequences.concrete(ev.parts(line))
     )
-    words = None if spelt is None or None in map(data.text_of, spelt) else [data.text_of(w) or "" for w in spelt]
+    words = (
+        None if spelling is None or None in map(data.text_of, spelling) else [data.text_of(w) or "" for w in spelling]
+    )
     namespace = Instance(NAMESPACE if len(options) == len(listed) else _OPEN_NAMESPACE, place=ev.place)
     values: dict[str, Value] = {}
     for option, guard in options:
@@ -227,7 +231,7 @@ def _parse(ev: Evaluator, args: Arguments) -> Value:
             default = MISSING
         if words is not None:
             value = _from_words(ev, option, words, default)
-        elif spelt is not None:
+        elif spelling is not None:
             value = _opaque(ev, f"args.{option.destination}")
         else:
             value = (

@@ -43,7 +43,7 @@ def _declining(name: str, model: Model, mutates: bool) -> Model:
         try:
             return model(ev, args)
         except Unmodelled:
-            result = ev.unmodelled(name, args, quiet=True, mutates=False)
+            result = ev.unmodelled(name, args, no_sites=True, mutates=False)
             if mutates and args.positional:
                 ev.havoc(args.positional[0], f"`{name.removeprefix('builtins.')}` may change it")
             return result
@@ -191,15 +191,15 @@ def folded(ev: Evaluator, operation: Callable[..., object], args: Arguments) -> 
         return None
 
 
-def typed(term: Term, kind: Kind, *, quiet: bool = True) -> Data:
-    return data.unknown(term, quiet=quiet) if kind == "unknown" else Data(term, kind)
+def typed(term: Term, kind: Kind, *, no_sites: bool = True) -> Data:
+    return data.unknown(term, no_sites=no_sites) if kind == "unknown" else Data(term, kind)
 
 
 def pure(ev: Evaluator, name: str, values: Iterable[Value], kind: Kind = "unknown") -> Data:
     """The result of a function that isn't interpreted, but gives equal results for equal arguments."""
     values = tuple(values)
     term = algebra.apply(Function(name, SORTS.get(kind, "any")), *map(ev.describe, values))
-    return typed(term, kind, quiet=kind != "unknown" or not any(map(ev.may_sample, values)))
+    return typed(term, kind, no_sites=kind != "unknown" or not any(map(ev.may_sample, values)))
 
 
 def pure_call(ev: Evaluator, name: str, args: Arguments, kind: Kind = "unknown") -> Data:

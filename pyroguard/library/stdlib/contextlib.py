@@ -15,7 +15,7 @@ from pyroguard.values.arguments import Arguments
 from pyroguard.values.model import Builtin, Data, Instance, Native, Value, new_address
 from pyroguard.values.protocol import Evaluator
 
-Body = Callable[[Value], None]
+WithBody = Callable[[Value], None]
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -24,7 +24,7 @@ class Plain(Native):
 
     result: Value
 
-    def enter(self, ev: Evaluator, body: Body) -> bool:
+    def enter(self, ev: Evaluator, body: WithBody) -> bool:
         body(self.result)
         return True
 
@@ -33,7 +33,7 @@ class Plain(Native):
 class Closing(Native):
     thing: Value
 
-    def enter(self, ev: Evaluator, body: Body) -> bool:
+    def enter(self, ev: Evaluator, body: WithBody) -> bool:
         body(self.thing)
         ev.call_method(self.thing, "close", Arguments())
         return True
@@ -59,7 +59,9 @@ class Inside(Wrapper):
     def call(self, ev: Evaluator, args: Arguments) -> Value:
         results: list[Value] = []
         ev.enter(self.manager, lambda _: results.append(ev.call(self.function, args)))
-        return results[0] if len(results) == 1 else ev.unknown("it is returned through a context manager", quiet=False)
+        return (
+            results[0] if len(results) == 1 else ev.unknown("it is returned through a context manager", no_sites=False)
+        )
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -67,7 +69,7 @@ class Generated(Native):
     function: Value
     args: Arguments
 
-    def enter(self, ev: Evaluator, body: Body) -> bool:
+    def enter(self, ev: Evaluator, body: WithBody) -> bool:
         ev.enter_generator(self.function, self.args, body)
         return True
 
@@ -96,7 +98,7 @@ class Suppress(Native):
     def type_names(self) -> tuple[str, ...]:
         return ("contextlib.suppress",)
 
-    def enter(self, ev: Evaluator, body: Body) -> bool:
+    def enter(self, ev: Evaluator, body: WithBody) -> bool:
         ev.opaque("an exception may be suppressed here", "use `try` and `except`")
         body(data.NONE)
         return True
@@ -108,7 +110,7 @@ function("contextlib.suppress", arity=None)(lambda ev, args: Suppress())
 def _is_harmless(ev: Evaluator, manager: Value) -> bool:
     """Whether the sites drawn inside the manager are the same as outside."""
     if isinstance(manager, Data):
-        return manager.quiet
+        return manager.no_sites
     if not isinstance(manager, Native):
         return False
     return isinstance(manager, Plain) or any(name.startswith("torch.") for name in manager.type_names())
@@ -122,7 +124,7 @@ def _enter_context(address: int, ev: Evaluator, args: Arguments) -> Value:
     manager = args.get(0, "cm")
     held, start = ev.state(_OpenStacks).get(address, (None, None))
     # What is entered in a branch, or in a loop of unknown length, would be open on some paths only.
-    if held is not None and start == (ev.path(), ev.scope()) and isinstance(manager, Native):
+    if held is not None and start == (ev.path(), ev.loop_indices()) and isinstance(manager, Native):
         opened = manager.opened(ev)
         if opened is not None:
             return held.enter_context(opened)
@@ -143,10 +145,10 @@ class ExitStack(Native):
     def type_names(self) -> tuple[str, ...]:
         return ("contextlib.ExitStack",)
 
-    def enter(self, ev: Evaluator, body: Body) -> bool:
+    def enter(self, ev: Evaluator, body: WithBody) -> bool:
         stacks = ev.state(_OpenStacks)
         with contextlib.ExitStack() as held:
-            stacks[self.address] = held, (ev.path(), ev.scope())
+            stacks[self.address] = held, (ev.path(), ev.loop_indices())
             held.callback(stacks.pop, self.address, None)
             body(self)
         return True

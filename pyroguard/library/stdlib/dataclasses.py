@@ -114,7 +114,7 @@ def bind_fields(ev: Evaluator, fields: list[Field], args: Arguments, strips: boo
         position = ordered.index(field.name) if field.name in ordered else None
         value = args.get(position, names[field.name], field.name) if field.init else default(field)
         if value is None and args.more_positional and position is not None:
-            value = ev.unknown(f"`{field.name}` comes from arguments that are not listed", quiet=False)
+            value = ev.unknown(f"`{field.name}` comes from arguments that are not listed", no_sites=False)
         elif value is None:
             found = sequences.lookup(ev, args.more_keywords, data.literal(names[field.name]))
             value = sequences.bound(or_else(ev, found, functools.partial(default, field)))

@@ -11,7 +11,7 @@ from pyroguard.library.stdlib.builtins.type_tests import is_instance, is_subclas
 from pyroguard.library.stdlib.common import function, in_order, new_dict, or_else, reduced, required, returning
 from pyroguard.values import data, mod_sets, sequences, taint
 from pyroguard.values.arguments import Arguments, arguments
-from pyroguard.values.heap import Location, age
+from pyroguard.values.heap import Location, owner_address
 from pyroguard.values.merging import entry, objects_in, same, terms_in
 from pyroguard.values.mod_sets import is_users
 from pyroguard.values.model import (
@@ -116,16 +116,16 @@ class Cached(Wrapper):
         mark, born = ev.heap.mark(), new_address()
         with ev.heap.reading() as reads:
             result, command = ev.capture(lambda: ev.call(self.function, args))
-        is_stale = self._may_be_stale(ev, [read for read in reads if age(read[0]) < born], args, result)
-        changed = mod_sets.histories(ev.heap.changes(mark).items(), born)
-        mod_sets.blur(ev, changed, "a cached function writes it on the first call only")
+        is_stale = self._may_be_stale(ev, [read for read in reads if owner_address(read[0]) < born], args, result)
+        changed = mod_sets.from_writes(ev.heap.changes(mark).items(), born)
+        mod_sets.havoc(ev, changed, "a cached function writes it on the first call only")
         if _may_draw(command):
             return ev.opaque("a cached function draws its sites on the first call only", "remove the cache")
         ev.emit(command)
         is_random = any(isinstance(term, LeafRef) and term.leaf.random for term in subterms(*terms_in(result)))
         if is_random or is_stale or changed or any(isinstance(held, Container) for held in objects_in(result)):
             # Another call may have made the result, and may have changed it since.
-            return ev.unknown("it comes from a cache", quiet=not ev.may_sample(result))
+            return ev.unknown("it comes from a cache", no_sites=not ev.may_sample(result))
         return result
 
     def _may_be_stale(self, ev: Evaluator, reads: list[tuple[Location, Value]], args: Arguments, result: Value) -> bool:
@@ -196,7 +196,7 @@ class Dispatcher(Wrapper):
             if chosen is not None:
                 return ev.call(chosen, args)
             everything = Seq(sequences.items((self.function,)) + ev.heap.content(self.overloads))
-            return ev.unmodelled("singledispatch", args, quiet=not ev.may_sample(everything))
+            return ev.unmodelled("singledispatch", args, no_sites=not ev.may_sample(everything))
 
         return ev.split(args.get(self.position) or ev.unknown("the argument isn't visible"), on)
 
@@ -220,7 +220,7 @@ def _dispatch(ev: Evaluator, args: Arguments) -> Value:
 @function("functools.singledispatchmethod", arity=1)
 def _dispatch_method(ev: Evaluator, args: Arguments) -> Value:
     if isinstance(args.positional[0], Descriptor):
-        return ev.unknown("a static or class method is dispatched on a type", quiet=False)
+        return ev.unknown("a static or class method is dispatched on a type", no_sites=False)
     return Dispatcher(args.positional[0], ev.heap.allocate("list"), 1)
 
 

@@ -23,7 +23,7 @@ def _import_module(ev: Evaluator, args: Arguments) -> Value:
             except ImportError:
                 text = None
         if not text or text.startswith("."):
-            return ev.unknown("the name of the module is not known", quiet=False)
+            return ev.unknown("the name of the module is not known", no_sites=False)
         return ev.import_module(text)
 
     return on_name(ev, args.positional[0], load)
@@ -36,4 +36,4 @@ function(
     "hydra.utils.call",
     "pydoc.locate",
     arity=None,
-)(unknown_result("it is looked up when the program runs", quiet=False))
+)(unknown_result("it is looked up when the program runs", no_sites=False))

@@ -53,9 +53,11 @@ define(
 )
 
 
-def unknown_result(reason: str, kind: Kind = "unknown", quiet: bool = True) -> Model:
-    return lambda ev, args: ev.unknown(reason, quiet=quiet, kind=kind)
+def unknown_result(reason: str, kind: Kind = "unknown", no_sites: bool = True) -> Model:
+    return lambda ev, args: ev.unknown(reason, no_sites=no_sites, kind=kind)
 
 
 function("builtins.input", arity=None)(unknown_result("it is typed by the user", "str"))
-function("builtins.open", arity=None)(lambda ev, args: ev.unmodelled("builtins.open", args, quiet=True, mutates=False))
+function("builtins.open", arity=None)(
+    lambda ev, args: ev.unmodelled("builtins.open", args, no_sites=True, mutates=False)
+)

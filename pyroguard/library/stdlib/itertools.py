@@ -11,7 +11,7 @@ from pyroguard.calculus import algebra
 from pyroguard.calculus.algebra import INFINITY, ONE, ZERO
 from pyroguard.calculus.terms import Term
 from pyroguard.library.registry import Model
-from pyroguard.library.stdlib.builtins.iteration import call_with, endless, spelt_out
+from pyroguard.library.stdlib.builtins.iteration import by_position, call_with, endless
 from pyroguard.library.stdlib.common import (
     Unmodelled,
     constant_integer,
@@ -24,17 +24,17 @@ from pyroguard.library.stdlib.common import (
 from pyroguard.values import data, sequences
 from pyroguard.values.arguments import Arguments, arguments
 from pyroguard.values.merging import guarded, merge, substitute_parts
-from pyroguard.values.model import Item, Part, Parts, Run, Seq, Value
+from pyroguard.values.model import Item, Part, Parts, Repeated, Seq, Value
 from pyroguard.values.protocol import Evaluator
 
 
 def _flat_map(ev: Evaluator, parts: Parts, inner: Callable[[Value], Parts]) -> Parts:
     result: list[Part] = []
-    for part in spelt_out(ev, parts):
+    for part in by_position(ev, parts):
         if isinstance(part, Item):
             result += guarded(inner(part.value), part.guard)
-        elif isinstance(part, Run):
-            result.append(Run(part.index, part.count, _flat_map(ev, part.parts, inner)))
+        elif isinstance(part, Repeated):
+            result.append(Repeated(part.index, part.count, _flat_map(ev, part.parts, inner)))
     return tuple(result)
 
 
@@ -60,9 +60,9 @@ def _with_new_indices(ev: Evaluator, parts: Parts) -> Parts:
     """The same elements, for use inside a run of their own."""
     result: list[Part] = []
     for part in parts:
-        if isinstance(part, Run):
+        if isinstance(part, Repeated):
             index = ev.variable("i")
-            part = Run(index, part.count, _with_new_indices(ev, substitute_parts(part.parts, {part.index: index})))
+            part = Repeated(index, part.count, _with_new_indices(ev, substitute_parts(part.parts, {part.index: index})))
         result.append(part)
     return tuple(result)
 
@@ -126,7 +126,7 @@ def _islice(ev: Evaluator, args: Arguments) -> Value:
 def _pairs(ev: Evaluator, parts: Parts, admits: Callable[[Term, Term], Term]) -> Parts:
     count, first, second = sequences.length(ev, parts), ev.variable("i"), ev.variable("j")
     pair = sequences.tuple_of(*(sequences.element(ev, parts, at) for at in (first, second)))
-    return (Run(first, count, (Run(second, count, (Item(pair, admits(first, second)),)),)),)
+    return (Repeated(first, count, (Repeated(second, count, (Item(pair, admits(first, second)),)),)),)
 
 
 def _selections(
@@ -169,7 +169,7 @@ def _accumulate(ev: Evaluator, args: Arguments) -> Value:
         values = sequences.concrete(parts)
         if values is not None:
             return sequences.items(itertools.accumulate(values, combine))
-        totals = ev.unmodelled("itertools.accumulate", arguments(Seq(parts), step), quiet=True)
+        totals = ev.unmodelled("itertools.accumulate", arguments(Seq(parts), step), no_sites=True)
         return sequences.indexed(ev, sequences.length(ev, parts), lambda k: sequences.unknown_element(totals, k))
 
     return ev.iterator(produce)

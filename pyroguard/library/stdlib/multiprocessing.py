@@ -16,7 +16,7 @@ _REASON = "a pool or a thread may call what changes it"
 
 def call_elsewhere(ev: Evaluator, callee: Value, args: Arguments) -> Value:
     ev.call_back(callee, args, _REASON)
-    return ev.unknown("it is computed elsewhere", quiet=False)
+    return ev.unknown("it is computed elsewhere", no_sites=False)
 
 
 def spread_arguments(ev: Evaluator, positional: Value | None, keywords: Value | None = None) -> Arguments:
@@ -33,7 +33,7 @@ def _map(ev: Evaluator, args: Arguments, *, spreads: bool = False) -> Value:
         return call_elsewhere(ev, callee, spread_arguments(ev, item) if spreads else arguments(item))
 
     ev.for_each(ev.parts(required(args, 1, "iterable")), call)
-    return ev.unknown("it is computed elsewhere", quiet=False)
+    return ev.unknown("it is computed elsewhere", no_sites=False)
 
 
 def _starmap(ev: Evaluator, args: Arguments) -> Value:
@@ -73,7 +73,7 @@ _POOL_METHODS = {"map": _map, "imap": _map, "imap_unordered": _map, "starmap": _
 def define_pool(name: str, *, is_executor: bool) -> None:
     @function(name, arity=None)
     def make(ev: Evaluator, args: Arguments) -> Value:
-        ev.unmodelled(name, args, quiet=True)  # it calls its `initializer`
+        ev.unmodelled(name, args, no_sites=True)  # it calls its `initializer`
         return Pool(is_executor)
 
 

@@ -60,7 +60,7 @@ def _set_item(ev: Evaluator, args: Arguments) -> Value:
 def _getter(name: str, get: Callable[[Evaluator, Value, Value], Value], keys: tuple[Value, ...]) -> Value:
     def model(ev: Evaluator, args: Arguments) -> Value:
         if len(args.positional) != 1:
-            return ev.unmodelled(name, args, quiet=True)
+            return ev.unmodelled(name, args, no_sites=True)
         found = [get(ev, args.positional[0], key) for key in keys]
         return found[0] if len(found) == 1 else sequences.tuple_of(*found)
 

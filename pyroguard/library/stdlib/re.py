@@ -27,7 +27,7 @@ def _is_cheap(pattern: object, texts: list[object]) -> bool:
 
 
 @dataclass(frozen=True, slots=True, eq=False)
-class Match(Native):
+class RegexMatch(Native):
     match: re.Match[str]
 
     def attribute(self, ev: Evaluator, name: str) -> Value | None:
@@ -51,7 +51,7 @@ def _matcher(name: str) -> Model:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")
                 result = getattr(re, name)(pattern, *rest)
-            return Match(result) if isinstance(result, re.Match) else from_python(ev, result)
+            return RegexMatch(result) if isinstance(result, re.Match) else from_python(ev, result)
         except (Unmodelled, re.error, TypeError, ValueError, LookupError, OverflowError):
             return pure_call(ev, f"re.{name}", args, "str" if name == "sub" else "unknown")
 

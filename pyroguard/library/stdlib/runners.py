@@ -29,17 +29,17 @@ def note_source(ev: Evaluator, source: Value | None) -> None:
             ev.may_run([sequences.lookup(ev, ev.entries(ev.namespace(local=local)), data.literal(name))])
 
 
-def _source_runner(name: str, *, quiet: bool) -> None:
+def _source_runner(name: str, *, no_sites: bool) -> None:
     @models(name)
     def run(ev: Evaluator, args: Arguments) -> Value:
         note_source(ev, args.get(0, "statement", "stmt"))
-        return ev.unmodelled(name, args, quiet=quiet)
+        return ev.unmodelled(name, args, no_sites=no_sites)
 
 
 for _name in ("cProfile.run", "cProfile.runctx", "profile.run", "profile.runctx"):
-    _source_runner(_name, quiet=False)
+    _source_runner(_name, no_sites=False)
 for _name in ("timeit.timeit", "timeit.repeat", "timeit.Timer"):
-    _source_runner(_name, quiet=True)
+    _source_runner(_name, no_sites=True)
 
 
 @models("unittest.main")

@@ -15,5 +15,5 @@ def _patch(ev: Evaluator, args: Arguments) -> Value:
     target, name = args.get(0, "target"), data.text_of(args.get(1, "attribute"))
     if target is None or name is None:
         raise Unmodelled
-    ev.set_attribute(target, name, ev.unknown("it may be patched", quiet=False))
-    return Plain(ev.unknown("it is a mock", quiet=False))
+    ev.set_attribute(target, name, ev.unknown("it may be patched", no_sites=False))
+    return Plain(ev.unknown("it is a mock", no_sites=False))

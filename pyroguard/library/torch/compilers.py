@@ -73,4 +73,4 @@ def _script(ev: Evaluator, args: Arguments) -> Value:
             ev.heap.set(module.address, name, copied(ev.heap.get(value.address, name)))
         return module
 
-    return copied(args.get(0, "obj") or ev.unknown("what is compiled isn't visible", quiet=False))
+    return copied(args.get(0, "obj") or ev.unknown("what is compiled isn't visible", no_sites=False))

@@ -9,7 +9,7 @@ from functools import partial
 from pyroguard.library.effects import WRITE_FIRST_ARGUMENT
 from pyroguard.library.registry import ALIASES, FALLBACKS, METHODS, define, method
 from pyroguard.library.torch.nn.layers import other_layer
-from pyroguard.library.torch.tensors.operations import deliver, pure_result, spoil
+from pyroguard.library.torch.tensors.operations import deliver, havoc_tensor, pure_result
 from pyroguard.library.torch.training import optimiser
 from pyroguard.values import data
 from pyroguard.values.arguments import Arguments
@@ -46,9 +46,9 @@ def call_other(ev: Evaluator, name: str, args: Arguments) -> Value | None:
     if package == "torch.optim":
         return optimiser(ev, name, args)
     if package == "torch.nn.init" and short.endswith("_"):
-        return spoil(ev, args.get(0, "tensor") or data.NONE, name)
+        return havoc_tensor(ev, args.get(0, "tensor") or data.NONE, name)
     if name in WRITE_FIRST_ARGUMENT and isinstance(args.get(0), Data):
-        spoil(ev, args.positional[0], name)
+        havoc_tensor(ev, args.positional[0], name)
         return data.NONE
     if name in WRITE_FIRST_ARGUMENT:
         return None
@@ -61,7 +61,7 @@ def call_other(ev: Evaluator, name: str, args: Arguments) -> Value | None:
     if not _PURE_PACKAGES.fullmatch(name) or takes_function or not all(_is_plain(ev, v) for v in args.values()):
         return None
     if short.endswith("_") and package != "numpy":
-        return spoil(ev, args.get(0) or data.NONE, name)
+        return havoc_tensor(ev, args.get(0) or data.NONE, name)
     if _IMPURE.search(short):
         result = ev.unknown(f"`{name}` is not modelled")
     else:
@@ -74,7 +74,7 @@ def _pure_method(name: str, ev: Evaluator, args: Arguments) -> Value:
 
 
 def _in_place_method(name: str, ev: Evaluator, args: Arguments) -> Value:
-    return spoil(ev, args.get(0) or data.NONE, name)
+    return havoc_tensor(ev, args.get(0) or data.NONE, name)
 
 
 for _name in _PURE_METHODS.split():

@@ -9,7 +9,7 @@ from pyroguard.calculus.domains import Shape
 from pyroguard.calculus.terms import Const
 from pyroguard.library.registry import models
 from pyroguard.library.stdlib.builtins.type_tests import OTHER_TYPES
-from pyroguard.library.torch.nn.managed_weights import tend
+from pyroguard.library.torch.nn.managed_weights import mark_managed
 from pyroguard.library.torch.nn.modules import is_module
 from pyroguard.values import data, sequences
 from pyroguard.values.arguments import Arguments, arguments
@@ -18,22 +18,22 @@ from pyroguard.values.protocol import Evaluator
 
 _REASON = "it is computed by a traced function"
 _RETURNS_ITSELF = ("to", "cpu", "cuda", "double", "float", "train", "eval")
-Outline = Shape | tuple["Outline", ...] | None
+ShapeTree = Shape | tuple["ShapeTree", ...] | None
 
 
 @dataclass(frozen=True, slots=True, eq=False)
 class Traced(Native):
     """It holds nothing of the code, as it never runs that again."""
 
-    inputs: Outline
-    result: Outline
+    inputs: ShapeTree
+    result: ShapeTree
     is_module: bool
 
     def type_names(self) -> tuple[str, ...]:
         return (OTHER_TYPES, "torch.nn.Module") if self.is_module else ()
 
     def call(self, ev: Evaluator, args: Arguments) -> Value:
-        given = None if args.is_open or args.keywords else _outline(sequences.tuple_of(*args.positional))
+        given = None if args.is_open or args.keywords else _shape_tree(sequences.tuple_of(*args.positional))
         return _filled(ev, self.result, is_alike=given == self.inputs and _is_constant(given))
 
     def attribute(self, ev: Evaluator, name: str) -> Value | None:
@@ -42,19 +42,19 @@ class Traced(Native):
         return Builtin(name, lambda ev, args: self) if name in _RETURNS_ITSELF else None
 
 
-def _outline(value: Value) -> Outline:
+def _shape_tree(value: Value) -> ShapeTree:
     if isinstance(value, Seq) and (listed := sequences.concrete(value.parts)) is not None and not value.fields:
-        return tuple(map(_outline, listed))
+        return tuple(map(_shape_tree, listed))
     return data.shape_of(value) if isinstance(value, Data) and value.kind == "tensor" else None
 
 
-def _is_constant(outline: Outline) -> bool:
+def _is_constant(outline: ShapeTree) -> bool:
     if isinstance(outline, Shape):
         return outline.rest is None and all(isinstance(size, Const) for size in outline.dims)
     return outline is not None and all(map(_is_constant, outline))
 
 
-def _filled(ev: Evaluator, outline: Outline, *, is_alike: bool) -> Value:
+def _filled(ev: Evaluator, outline: ShapeTree, *, is_alike: bool) -> Value:
     """A result like the example's. Only inputs of the example's shapes are known to give its shapes."""
     if outline is None:
         return ev.unknown(_REASON)
@@ -68,16 +68,16 @@ def _filled(ev: Evaluator, outline: Outline, *, is_alike: bool) -> Value:
 def _trace(ev: Evaluator, args: Arguments) -> Value:
     function, example = args.get(0, "func"), args.get(1, "example_inputs")
     if function is None or example is None or args.is_open:
-        return ev.unmodelled("torch.jit.trace", args, quiet=True)
+        return ev.unmodelled("torch.jit.trace", args, no_sites=True)
     is_single = isinstance(example, Data) and example.kind == "tensor"
     inputs = sequences.items([example]) if is_single else ev.parts(example)
     listed = sequences.concrete(inputs)
     given = Arguments(more_positional=inputs) if listed is None else arguments(*listed)
     if is_module(function):
-        tend(ev, function)
+        mark_managed(ev, function)
     result = ev.call(function, given)
     # The check runs it again.
     again = ev.truth(args.get(3, "check_trace") or data.TRUE)
     if again is not algebra.FALSE:
         ev.branch(again, lambda: ev.call(function, given), lambda: result)
-    return Traced(_outline(Seq(inputs)), _outline(result), is_module(function))
+    return Traced(_shape_tree(Seq(inputs)), _shape_tree(result), is_module(function))

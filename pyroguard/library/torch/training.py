@@ -11,10 +11,10 @@ from pyroguard.calculus.domains import Domain, within
 from pyroguard.calculus.terms import Function, Term
 from pyroguard.library.registry import method, models
 from pyroguard.library.stdlib.random import set_seed
-from pyroguard.library.torch.nn.managed_weights import Upkeep, cut_gradient, tend
+from pyroguard.library.torch.nn.managed_weights import ManagedWeights, cut_gradient, mark_managed
 from pyroguard.library.torch.nn.parameters import is_parameter, trained_cells
 from pyroguard.library.torch.tensors.casts import is_dtype_of_a_copy
-from pyroguard.library.torch.tensors.operations import spoil
+from pyroguard.library.torch.tensors.operations import havoc_tensor
 from pyroguard.values import data
 from pyroguard.values.arguments import Arguments
 from pyroguard.values.merging import alternatives
@@ -40,7 +40,7 @@ class Mode(Native):
 
 
 def _ungraded(ev: Evaluator, function: Value) -> Value:
-    ev.state(Upkeep).ungraded.update(
+    ev.state(ManagedWeights).ungraded.update(
         one.function if isinstance(one, Bound) else one for _, one in alternatives(function)
     )
     return function
@@ -118,7 +118,7 @@ def _is_tracing(ev: Evaluator, args: Arguments) -> Value:
 
 @models("torch.get_default_dtype")
 def _default_dtype(ev: Evaluator, args: Arguments) -> Value:
-    return data.unknown(algebra.apply(Function("float_dtype")), quiet=True)
+    return data.unknown(algebra.apply(Function("float_dtype")), no_sites=True)
 
 
 # What holds for each of float16, float32 and float64.
@@ -151,12 +151,12 @@ def optimiser(ev: Evaluator, name: str, args: Arguments) -> Value:
 
     def release(value: Value, depth: int) -> None:
         if isinstance(value, Data) and value.kind == "tensor" and not is_parameter(ev, value):
-            spoil(ev, value, name)
+            havoc_tensor(ev, value, name)
         elif depth and (isinstance(value, Seq) or (isinstance(value, Container) and value.kind != "iterator")):
             for part in value.parts if isinstance(value, Seq) else ev.heap.content(value):
                 if isinstance(part, Item):
                     release(part.value, depth - 1)
 
     release(args.get(0, "params") or data.NONE, 4)
-    tend(ev, args.get(0, "params") or data.NONE)
+    mark_managed(ev, args.get(0, "params") or data.NONE)
     return ev.unknown(f"`{name}` is not modelled")

@@ -9,27 +9,27 @@ from pyroguard.project.index import Index
 from pyroguard.project.outline import is_engine_name
 
 
-class Leads(dict[str, frozenset[str]]):
+class EngineCallers(dict[str, frozenset[str]]):
     """The functions that mention an engine or, by name, one another; each with the words in it."""
 
 
-def leads(ev: Machine) -> Leads:
+def engine_callers(ev: Machine) -> EngineCallers:
     indexes = _indexes(ev)
     functions = [function for index in indexes for function in index.derived(_functions).items()]
-    mentioning: dict[str, list[tuple[str, frozenset[str]]]] = defaultdict(list)
+    callers: dict[str, list[tuple[str, frozenset[str]]]] = defaultdict(list)
     for function in functions:
         for word in function[1]:
-            mentioning[word].append(function)
+            callers[word].append(function)
     aliases: dict[str, set[str]] = defaultdict(set)
     for index in indexes:
         for alias, original in index.derived(_aliases):
             aliases[original].add(alias)
-    found = Leads()
-    pending = [word for word in (*mentioning, *aliases) if is_engine_name(word)]
+    found = EngineCallers()
+    pending = [word for word in (*callers, *aliases) if is_engine_name(word)]
     while pending:
         word = pending.pop()
         pending += aliases.pop(word, ())
-        for name, words in mentioning.pop(word, ()):
+        for name, words in callers.pop(word, ()):
             found[name] = words | found.get(name, frozenset())
             if (called := name.rpartition(".")[2]) != "__init__":  # a constructor is called by its class's name
                 pending.append(called)

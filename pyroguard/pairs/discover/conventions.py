@@ -22,13 +22,13 @@ from pyroguard.frontend.objects import classes
 from pyroguard.frontend.syntax import imports
 from pyroguard.frontend.syntax.scopes import Definition, statements_in
 from pyroguard.library.pyro.events import ParamDeclared
-from pyroguard.library.pyro.handlers.poutine import Block, Condition
+from pyroguard.library.pyro.handlers.poutine import BlockHandler, Condition
 from pyroguard.library.pyro.handlers.stack import Wrapped
 from pyroguard.library.pyro.infer.sides import model_of
 from pyroguard.library.pyro.primitives.params import STORE
 from pyroguard.pairs.discover import display_names, inputs, instances
 from pyroguard.pairs.discover.candidates import GUIDE, by_shared_names, is_named_as_a_model, model_name
-from pyroguard.pairs.discover.module_run import Defined, Script
+from pyroguard.pairs.discover.module_run import Defined, ModuleRun
 from pyroguard.project.source import Source
 from pyroguard.values.arguments import Arguments
 from pyroguard.values.merging import alternatives
@@ -40,16 +40,16 @@ _GUIDE_CLASS = re.compile(r"^Auto[A-Z]|Guide")
 Find = Callable[[], object]
 
 
-def explore(script: Script) -> None:
-    _Search(script).run()
+def explore(module_run: ModuleRun) -> None:
+    _Search(module_run).run()
 
 
 class _Search:
-    def __init__(self, script: Script) -> None:
-        self.script, self.ev = script, script.ev
-        self.paired = {occasion.guide for occasion in (*script.occasions, *script.idle_engines())}
-        self.own = script.own_definitions()
-        self.globals = list(self.ev.heap.fields(script.scope.module.address).values())
+    def __init__(self, module_run: ModuleRun) -> None:
+        self.module_run, self.ev = module_run, module_run.ev
+        self.paired = {call_site.guide for call_site in (*module_run.call_sites, *module_run.idle_engines())}
+        self.own = module_run.own_definitions()
+        self.globals = list(self.ev.heap.fields(module_run.scope.module.address).values())
         self.guesses = itertools.count(1)
 
     def run(self) -> None:
@@ -70,11 +70,11 @@ class _Search:
 
     def _is_free(self, guide: Value) -> bool:
         """Neither paired, nor a helper of a guide that is."""
-        found = display_names.title(self.ev, classes.unwrapped(guide), self.script.decorated)
-        return found not in self.paired and not (found and found.place.node in self.script.run_by_pairs)
+        found = display_names.of(self.ev, classes.unwrapped(guide), self.module_run.decorated)
+        return found not in self.paired and not (found and found.place.node in self.module_run.run_by_pairs)
 
     def _has_run(self, function: Closure) -> bool:
-        return any(title and title.name.startswith(f"{function.name}.") for title in self.paired)
+        return any(display_name and display_name.name.startswith(f"{function.name}.") for display_name in self.paired)
 
     def _find(self, action: Find) -> None:
         def afresh() -> None:
@@ -83,26 +83,26 @@ class _Search:
                 self.ev.heap.set(STORE, name, MISSING)
             action()
 
-        self.script.explore("convention", afresh)
+        self.module_run.explore("convention", afresh)
 
     @cached_property
     def left_by_fits(self) -> list[Hashable]:
         """The stored parameters that the script itself didn't declare."""
         stored = list(self.ev.heap.keys(STORE))
-        events = (one.event for one in walk(self.script.timelines[0]) if isinstance(one, Mark)) if stored else ()
+        events = (one.event for one in walk(self.module_run.timelines[0]) if isinstance(one, Mark)) if stored else ()
         own = {event.name for event in events if isinstance(event, ParamDeclared)}
         return [name for name in stored if name not in own]
 
     def _guess(self, action: Find) -> None:
-        count, number = len(self.script.occasions), next(self.guesses)
+        count, number = len(self.module_run.call_sites), next(self.guesses)
         self._find(action)
-        for occasion in self.script.occasions[count:]:
-            occasion.guess = number
+        for call_site in self.module_run.call_sites[count:]:
+            call_site.guess = number
 
     def _pair(self, model: Value, guide: Value) -> None:
-        guide = _product(self.script, guide)
+        guide = _product(self.module_run, guide)
         if any(self._is_free(one) for _, one in alternatives(guide)):
-            self.script.pair(_product(self.script, model), guide)
+            self.module_run.pair(_product(self.module_run, model), guide)
 
     def _models_near(self, guide: Defined) -> list[Defined]:
         """Those before it come first, and then the nearest."""
@@ -126,12 +126,12 @@ class _Search:
                     self._guess(partial(self._pair, visible[name], guide.value))
 
     def _undecorated(self, value: Value) -> Closure | None:
-        plain = self.script.decorated.get(value, classes.unwrapped(value))
+        plain = self.module_run.decorated.get(value, classes.unwrapped(value))
         return plain if isinstance(plain, Closure) else None
 
     def _visible_functions(self) -> dict[str, Value]:
         """The module's names, imported ones too; for `guide.py`, also those of the `model.py` beside it."""
-        ev, module = self.ev, self.script.scope.module
+        ev, module = self.ev, self.module_run.scope.module
         own = ev.paths[module]
         beside = ev.project.resolve(model_name(own.stem), own, 1) if GUIDE.search(own.stem) else None
         other = imports.load(ev, beside) if beside is not None else None
@@ -168,15 +168,15 @@ class _Search:
                 action(instance)
             return instance
 
-        self.ev.split(instances.construct(self.ev, cls, self.script.decorated), run)
+        self.ev.split(instances.construct(self.ev, cls, self.module_run.decorated), run)
 
     def _pair_methods(self, model: str, guide: str, instance: Instance) -> None:
         called = instance if model in ("forward", "__call__") else self.ev.attribute(instance, model)
         self._pair(called, self.ev.attribute(instance, guide))
 
     def _pair_objects(self, model: Value, guide: Class) -> None:
-        made = instances.construct(self.ev, model, self.script.decorated) if isinstance(model, Class) else model
-        self._on_instance(guide, partial(self.script.pair, made))
+        made = instances.construct(self.ev, model, self.module_run.decorated) if isinstance(model, Class) else model
+        self._on_instance(guide, partial(self.module_run.pair, made))
 
     def _pair_kept_guides(self, instance: Instance) -> None:
         fields = self.ev.heap.fields(instance.address)
@@ -188,19 +188,19 @@ class _Search:
 
     def _pair_autoguide(self, guide: Value) -> Value:
         model = model_of(self.ev, guide) if isinstance(guide, Instance) else None
-        while isinstance(model, Wrapped) and isinstance(model.handler, Block):
+        while isinstance(model, Wrapped) and isinstance(model.handler, BlockHandler):
             model = model.function
         if model is not None and self._is_free(guide):
-            self.script.pair(model, guide)
+            self.module_run.pair(model, guide)
         return guide
 
     def _pair_nested_in(self, method: Closure, instance: Instance) -> None:
         self._pair_nested(method, Bound(method, instance))
 
     def _pair_nested(self, function: Closure, callee: Value) -> None:
-        count = len(self.script.definitions)
-        _call_on_leaves(self.script, callee)
-        inner = {d.plain.name: d.value for d in self.script.definitions[count:] if isinstance(d.plain, Closure)}
+        count = len(self.module_run.definitions)
+        _call_on_leaves(self.module_run, callee)
+        inner = {d.plain.name: d.value for d in self.module_run.definitions[count:] if isinstance(d.plain, Closure)}
         for name, guide in inner.items():
             outer, _, last = name.rpartition(".")
             model = inner.get(f"{outer}.{model_name(last)}")
@@ -236,23 +236,25 @@ def _keeps_a_guide(ev: Machine, cls: Class) -> bool:
     return False
 
 
-def _call_on_leaves(script: Script, callee: Value) -> Value:
-    found = inputs.signature(script.ev, callee, script.decorated)
-    return script.ev.call(callee, inputs.leaves(script.ev, found) if found else Arguments())
+def _call_on_leaves(module_run: ModuleRun, callee: Value) -> Value:
+    found = inputs.signature(module_run.ev, callee, module_run.decorated)
+    return module_run.ev.call(callee, inputs.leaves(module_run.ev, found) if found else Arguments())
 
 
-def _product(script: Script, side: Value) -> Value:
+def _product(module_run: ModuleRun, side: Value) -> Value:
     """What a side returns, if it draws nothing and only builds the real model or guide."""
-    ev = script.ev
-    found = inputs.signature(ev, side, script.decorated)
+    ev = module_run.ev
+    found = inputs.signature(ev, side, module_run.decorated)
     if found is None or not any(isinstance(node, cst.Return) and node.value for node in statements_in(found.node.body)):
         return side
-    done = ev.budget.run(Fuel(ev.limits.call_steps), lambda: control.trial(ev, lambda: _call_on_leaves(script, side)))
+    done = ev.budget.run(
+        Fuel(ev.limits.call_steps), lambda: control.speculate(ev, lambda: _call_on_leaves(module_run, side))
+    )
     if isinstance(done, OutOfFuel):
         return side
     draws = any(isinstance(command, Mark) and isinstance(command.event, Drawn) for command in walk(done.command))
     if done.ended or draws or done.value is MISSING:
         return side
     control.keep_new_objects(ev, done)
-    is_factory = any(display_names.title(ev, one, script.decorated) for _, one in alternatives(done.value))
+    is_factory = any(display_names.of(ev, one, module_run.decorated) for _, one in alternatives(done.value))
     return control.commit(ev, done) if is_factory else side

@@ -9,9 +9,9 @@ import libcst as cst
 from pyroguard.findings import Inference
 from pyroguard.frontend.syntax import imports, variables
 from pyroguard.frontend.syntax.scopes import Frame
-from pyroguard.pairs.call_sites import Occasion
+from pyroguard.pairs.call_sites import CallSite
 from pyroguard.pairs.discover import display_names, instances
-from pyroguard.pairs.discover.module_run import Defined, Script
+from pyroguard.pairs.discover.module_run import Defined, ModuleRun
 from pyroguard.project.options import INFERENCES, NamedPair, UsageError, split_target, unknown_name
 from pyroguard.project.text import absolute
 from pyroguard.values import data, sequences
@@ -25,19 +25,19 @@ _DIRECTIVE = re.compile(r"(?P<model>[\w.]+)(?:\s+inference\s*=\s*(?P<inference>\
 class Objects:
     """Gives both sides one instance of each class that they are methods of."""
 
-    def __init__(self, script: Script) -> None:
-        self.script = script
+    def __init__(self, module_run: ModuleRun) -> None:
+        self.module_run = module_run
         self.instances: dict[Class, Value] = {}
 
     def instance(self, cls: Class) -> Value:
         made = next((made for own, made in self.instances.items() if cls in (own, *own.ancestors)), None)
         if made is None:
-            made = self.instances[cls] = instances.construct(self.script.ev, cls, self.script.decorated)
+            made = self.instances[cls] = instances.construct(self.module_run.ev, cls, self.module_run.decorated)
         return made
 
     def follow(self, value: Value, names: list[str]) -> Value:
         """The callable at a dotted path from `value`, or MISSING."""
-        ev = self.script.ev
+        ev = self.module_run.ev
         for name in names:
             if isinstance(value, Class) and not isinstance(ev.member(value, name), Class):
                 value = self.instance(value)
@@ -46,8 +46,8 @@ class Objects:
 
     def of(self, value: Value) -> Value:
         """A function as it is called from outside: a method, on an instance."""
-        plain = self.script.decorated.get(value, value)
-        defined = next((d for d in reversed(self.script.definitions) if d.plain is plain), None)
+        plain = self.module_run.decorated.get(value, value)
+        defined = next((d for d in reversed(self.module_run.definitions) if d.plain is plain), None)
         if defined is None:
             return self.follow(value, [])
         if defined.frame.cls is None:
@@ -55,29 +55,32 @@ class Objects:
         return self.follow(defined.frame.cls, [defined.plain.name.rpartition(".")[2]])
 
 
-def by_annotation(script: Script) -> list[tuple[Defined, str]]:
+def by_annotation(module_run: ModuleRun) -> list[tuple[Defined, str]]:
     """Returns each `guide-for` comment that can't be followed, with the reason."""
-    for event in list(script.declared):
+    for event in list(module_run.declared):
 
         def run(model: Value = event.model, guide: Value = event.guide, kind: Inference = event.inference) -> None:
-            objects = Objects(script)
+            objects = Objects(module_run)
             guide = objects.of(guide)
-            script.pair(objects.of(model), guide, kind)
+            module_run.pair(objects.of(model), guide, kind)
 
-        script.explore("annotation", run)
+        module_run.explore("annotation", run)
     faults: list[tuple[Defined, str]] = []
-    source = script.scope.source
-    for defined in list(script.definitions):
-        if source is not None and defined.frame.scope is script.scope and defined.plain.place is not None:
+    source = module_run.scope.source
+    for defined in list(module_run.definitions):
+        if source is not None and defined.frame.scope is module_run.scope and defined.plain.place is not None:
             node = defined.plain.place.node
             assert isinstance(node, cst.CSTNode)
             for directive in source.directives(node):
                 if directive.word == "guide-for":
-                    script.explore("annotation", lambda: _follow_comment(script, defined, directive.rest, faults))  # noqa: B023
+                    module_run.explore(
+                        "annotation",
+                        lambda: _follow_comment(module_run, defined, directive.rest, faults),  # noqa: B023
+                    )
     return faults
 
 
-def _follow_comment(script: Script, guide: Defined, text: str, faults: list[tuple[Defined, str]]) -> None:
+def _follow_comment(module_run: ModuleRun, guide: Defined, text: str, faults: list[tuple[Defined, str]]) -> None:
     match = _DIRECTIVE.fullmatch(text.strip())
     if match is None:
         faults.append((guide, "write it as `# pyroguard: guide-for MODEL`, with `inference=KIND` after it if you like"))
@@ -86,57 +89,59 @@ def _follow_comment(script: Script, guide: Defined, text: str, faults: list[tupl
     if inference is None:
         faults.append((guide, unknown_name("inference", match["inference"], INFERENCES)))
         return
-    objects = Objects(script)
+    objects = Objects(module_run)
     callee = objects.of(guide.plain)
     model = _resolve(objects, guide.frame, match["model"].removeprefix("self.").split("."))
-    if not _is_callable(script, model):
+    if not _is_callable(module_run, model):
         faults.append((guide, f"`{match['model']}` names no function, method or callable object"))
         return
-    script.pair(model, callee, inference)
+    module_run.pair(model, callee, inference)
 
 
 def _resolve(objects: Objects, frame: Frame, names: list[str]) -> Value:
-    ev = objects.script.ev
+    ev = objects.module_run.ev
     if frame.cls is not None and ev.member(frame.cls, names[0]) is not MISSING:
         return objects.follow(frame.cls, names)
     local = sequences.bound(ev.heap.get(frame.address, names[0]))
     return objects.follow(variables.load_global(ev, frame.scope, names[0]) if local is MISSING else local, names[1:])
 
 
-def _is_callable(script: Script, value: Value) -> bool:
-    return any(display_names.title(script.ev, one, script.decorated) for _, one in alternatives(value))
+def _is_callable(module_run: ModuleRun, value: Value) -> bool:
+    return any(display_names.of(module_run.ev, one, module_run.decorated) for _, one in alternatives(value))
 
 
-def by_name(script: Script, pair: NamedPair) -> None:
+def by_name(module_run: ModuleRun, pair: NamedPair) -> None:
     """Raises `UsageError` for a name that isn't there."""
-    ev = script.ev
+    ev = module_run.ev
 
     def find(objects: Objects, target: str) -> Value:
         path, name = split_target(target)
         ev.project.source(absolute(path))
         module = imports.load(ev, absolute(path))
         found = objects.follow(module, name.split("."))
-        if not _is_callable(script, found):
+        if not _is_callable(module_run, found):
             assert isinstance(module, Module)
-            known = [d.plain.name for d in script.definitions if d.frame.scope.module is module]
+            known = [d.plain.name for d in module_run.definitions if d.frame.scope.module is module]
             raise UsageError(f"in {path}: {unknown_name('function', name, known)}")
         return found
 
     def run() -> None:
-        objects = Objects(script)
+        objects = Objects(module_run)
         guide = find(objects, pair.guide)
-        script.pair(find(objects, pair.model), guide, pair.inference)
+        module_run.pair(find(objects, pair.model), guide, pair.inference)
 
-    script.explore("named", run)
+    module_run.explore("named", run)
 
 
-def lone_models(script: Script) -> list[Occasion]:
+def lone_models(module_run: ModuleRun) -> list[CallSite]:
     """An occasion for each top-level function named `model` or `model_x` that has neither a guide nor an engine."""
-    count = len(script.occasions)
-    used = {occasion.model for occasion in (*script.occasions, *script.idle_engines()) if not occasion.guess}
-    for defined in script.own_definitions():
+    count = len(module_run.call_sites)
+    used = {
+        call_site.model for call_site in (*module_run.call_sites, *module_run.idle_engines()) if not call_site.guess
+    }
+    for defined in module_run.own_definitions():
         plain = defined.plain
         is_model = isinstance(plain, Closure) and _MODEL.fullmatch(plain.name)
-        if is_model and display_names.title(script.ev, plain, {}) not in used:
-            script.explore("convention", lambda: script.pair(defined.value, data.NONE))  # noqa: B023
-    return script.occasions[count:]
+        if is_model and display_names.of(module_run.ev, plain, {}) not in used:
+            module_run.explore("convention", lambda: module_run.pair(defined.value, data.NONE))  # noqa: B023
+    return module_run.call_sites[count:]

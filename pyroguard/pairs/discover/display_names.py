@@ -6,13 +6,13 @@ from pyroguard.calculus.printer import show
 from pyroguard.findings import Place
 from pyroguard.frontend.machine import Machine
 from pyroguard.library.pyro.infer.sides import identify
-from pyroguard.pairs.call_sites import Title
+from pyroguard.pairs.call_sites import DisplayName
 from pyroguard.values.model import MISSING, Bound, Closure, Data, External, Instance, Value
 
 MAX_WRAPPERS = 32
 
 
-def title(ev: Machine, value: Value, decorated: dict[Value, Value]) -> Title | None:
+def of(ev: Machine, value: Value, decorated: dict[Value, Value]) -> DisplayName | None:
     """The function under any wrappers, or the class of a library's guide. `decorated` undoes decorators."""
     for _ in range(MAX_WRAPPERS):
         inner = decorated.get(value) or _inside(ev, value)
@@ -20,9 +20,9 @@ def title(ev: Machine, value: Value, decorated: dict[Value, Value]) -> Title | N
             break
         value = inner
     if isinstance(value, Closure):
-        return Title(value.name, value.place)
+        return DisplayName(value.name, value.place)
     if isinstance(value, Instance) and (place := value.cls.place or value.place) is not None:
-        return Title(value.cls.name if value.cls.place else value.cls.name.rpartition(".")[2], place)
+        return DisplayName(value.cls.name if value.cls.place else value.cls.name.rpartition(".")[2], place)
     return None
 
 
@@ -40,7 +40,7 @@ def _inside(ev: Machine, value: Value) -> Value:
     return inner
 
 
-def unseen_title(value: Value, place: Place) -> Title:
+def of_unseen(value: Value, place: Place) -> DisplayName:
     """For a side whose code isn't visible, by the engine that is handed it."""
     name = value.name if isinstance(value, External) else show(value.term) if isinstance(value, Data) else "<unknown>"
-    return Title(name, place)
+    return DisplayName(name, place)

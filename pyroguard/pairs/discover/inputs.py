@@ -21,7 +21,7 @@ _NO_CALL = "no visible call gives `{}` a value"
 
 def leaf(ev: Machine, name: str, place: Place | None) -> Data:
     ev.place = place
-    return data.unknown(ev.leaf_in((), name, "any", _NO_CALL.format(name), is_input=True), quiet=False)
+    return data.unknown(ev.leaf_in((), name, "any", _NO_CALL.format(name), is_input=True), no_sites=False)
 
 
 @dataclasses.dataclass(frozen=True, slots=True)

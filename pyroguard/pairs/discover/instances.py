@@ -63,12 +63,12 @@ def _assigning_methods(ev: Machine, instance: Instance) -> dict[Closure, dict[st
     return found
 
 
-def _forget_reassigned(ev: Machine, instance: Instance, methods: dict[Closure, dict[str, Place]]) -> None:
+def _havoc_reassigned(ev: Machine, instance: Instance, methods: dict[Closure, dict[str, Place]]) -> None:
     """A plain attribute that one of the methods assigns may hold anything."""
     for name, place in (item for assigned in methods.values() for item in assigned.items()):
         old = ev.heap.get(instance.address, name)
         if isinstance(old := ev.member(instance.cls, name) if old is MISSING else old, Data):
-            new = dataclasses.replace(leaf(ev, f"self.{name}", place), quiet=old.quiet and old.kind != "none")
+            new = dataclasses.replace(leaf(ev, f"self.{name}", place), no_sites=old.no_sites and old.kind != "none")
             ev.heap.set(instance.address, name, new)
 
 
@@ -84,7 +84,7 @@ def _after_any_use(ev: Machine, instance: Instance) -> None:
             if not (built := _built_by(ev, instance, method, names, methods)):
                 ev.state(_Fruitless).add((instance.cls, method))
             late |= built
-    _forget_reassigned(ev, instance, methods)
+    _havoc_reassigned(ev, instance, methods)
     _havoc_what_setters_change(ev, instance)
     for name, value in late.items():
         ev.heap.set(instance.address, name, value)
@@ -168,7 +168,7 @@ def _built_by(
     before = {name: ev.heap.get(instance.address, name) for name in names}
 
     def run() -> Value:
-        _forget_reassigned(ev, instance, methods)
+        _havoc_reassigned(ev, instance, methods)
         for name, value in before.items():
             ev.heap.set(instance.address, name, value)
         bound = Bound(method, instance)
@@ -176,7 +176,7 @@ def _built_by(
         return sequences.tuple_of(*(ev.heap.get(instance.address, name) for name in names))
 
     with ev.within(entered=set(), probes=ev.context.probes + 1):
-        done = ev.budget.run(Fuel(ev.limits.call_steps), lambda: control.trial(ev, run))
+        done = ev.budget.run(Fuel(ev.limits.call_steps), lambda: control.speculate(ev, run))
     if isinstance(done, OutOfFuel) or done.ended or not isinstance(done.value, Seq):
         return {}
     control.keep_new_objects(ev, done)

@@ -11,7 +11,7 @@ import libcst as cst
 
 from pyroguard.calculus import algebra
 from pyroguard.calculus.commands import Command, Mark, sequence
-from pyroguard.calculus.terms import forget_results
+from pyroguard.calculus.terms import clear_results
 from pyroguard.findings import Inference, Origin, Place
 from pyroguard.frontend.budget import Limits
 from pyroguard.frontend.effects import skipping
@@ -23,11 +23,11 @@ from pyroguard.library.knowledge import Knowledge
 from pyroguard.library.pyro.events import GuideFor
 from pyroguard.library.pyro.handlers.stack import Stack
 from pyroguard.library.pyro.infer.calls import Engine, EngineBuilt, EngineCall, EngineHook
-from pyroguard.pairs.call_sites import Occasion, PairRun, Title
+from pyroguard.pairs.call_sites import CallSite, CallSiteReached, DisplayName
 from pyroguard.pairs.discover import display_names, inputs
-from pyroguard.pairs.discover.call_graph import Leads, leads
+from pyroguard.pairs.discover.call_graph import EngineCallers, engine_callers
 from pyroguard.pairs.translate import fuel, stepping
-from pyroguard.pairs.translate.after_inference import Effects
+from pyroguard.pairs.translate.after_inference import InferenceWrites
 from pyroguard.project.project import Project
 from pyroguard.values import data
 from pyroguard.values.merging import values_in
@@ -36,7 +36,7 @@ from pyroguard.values.protocol import Evaluator
 
 ENGINE_CALL_EFFORT = 3_000  # keeps a training loop from being unrolled
 _KNOWLEDGE = Knowledge()
-Watcher = Callable[["Script"], None]
+Watcher = Callable[["ModuleRun"], None]
 
 
 @dataclass(frozen=True, slots=True)
@@ -48,7 +48,7 @@ class Defined:
     frame: Frame
 
 
-class Script:
+class ModuleRun:
     def __init__(
         self,
         project: Project,
@@ -58,29 +58,29 @@ class Script:
         needed: frozenset[object] = frozenset(),
     ) -> None:
         """`watch` is called before any code runs. The functions with the `needed` nodes get more fuel."""
-        forget_results()
+        clear_results()
         self.ev = ev = Machine(project, _KNOWLEDGE, Limits())
         ev.skipping.needed = needed
         self.inference = inference
         self.origin: Origin = "engine"
-        self.occasions: list[Occasion] = []
+        self.call_sites: list[CallSite] = []
         self.definitions: list[Defined] = []
         self.decorated: dict[Value, Value] = {}
         self.declared: list[GuideFor] = []
-        self._idle: dict[tuple[Place | None, Title, Title | None], Occasion] = {}  # engines that were built
-        self.met: list[Occasion] = []  # with those whose commands were taken back
+        self._idle: dict[tuple[Place | None, DisplayName, DisplayName | None], CallSite] = {}  # engines that were built
+        self.met: list[CallSite] = []  # with those whose commands were taken back
         self._run: set[Place | None] = set()
         self.timelines: list[Command] = []  # what the script did, and then what each exploration did
         self.run_by_pairs: set[object] = set()  # the functions' nodes
-        self._effects: dict[object, Effects] = {}
+        self._inference_writes: dict[object, InferenceWrites] = {}
         ev.state(EngineHook).run = self._on_engine
         ev.on_definition = self._on_definition
         stack = ev.state(Stack)
         ev.in_pair = lambda: stack.party is not None
         ev.inputs_for = lambda callee: inputs.leaves(ev, inputs.signature(ev, callee, self.decorated))
-        self._leads = 0, Leads()  # with how many modules had been loaded
+        self._engine_callers = 0, EngineCallers()  # with how many modules had been loaded
         for name in project.config_for(path).no_sites:
-            ev.vouched_names[name] = f"`{name}` in the `no-sites` setting"
+            ev.no_sites_names[name] = f"`{name}` in the `no-sites` setting"
         if watch is not None:
             watch(self)
         self.scope = imports.run_script(ev, path)
@@ -97,16 +97,16 @@ class Script:
             self._collect(sequence(ev.commands))
             return data.NONE
 
-        control.trial(ev, run)
+        control.speculate(ev, run)
 
     def own_definitions(self) -> list[Defined]:
         """Those at the top level of the file itself."""
         module = self.scope.module
         return [one for one in self.definitions if one.frame.kind == "module" and one.frame.scope.module is module]
 
-    def idle_engines(self) -> list[Occasion]:
+    def idle_engines(self) -> list[CallSite]:
         """An occasion for each engine that is built but never visibly run."""
-        return [occasion for key, occasion in self._idle.items() if key[0] not in self._run]
+        return [call_site for key, call_site in self._idle.items() if key[0] not in self._run]
 
     def pair(self, model: Value, guide: Value, inference: Inference | None = None) -> None:
         """Run a pair that has no engine."""
@@ -114,10 +114,10 @@ class Script:
         self._each(engine, lambda one, *names: self._note(self._on_leaves(one, *names)))
 
     @property
-    def leads(self) -> Leads:
-        if self._leads[0] != len(self.ev.modules):
-            self._leads = len(self.ev.modules), leads(self.ev)
-        return self._leads[1]
+    def engine_callers(self) -> EngineCallers:
+        if self._engine_callers[0] != len(self.ev.modules):
+            self._engine_callers = len(self.ev.modules), engine_callers(self.ev)
+        return self._engine_callers[1]
 
     def _on_definition(self, plain: Value, value: Value) -> None:
         assert isinstance(plain, (Closure, Class))
@@ -126,25 +126,23 @@ class Script:
         if not self.ev.context.probes and self.ev.state(Stack).party is None:
             self.definitions.append(Defined(plain, value, self.ev.frame))
 
-    def _each(self, engine: Engine, action: Callable[[Engine, Title, Title | None], object]) -> None:
+    def _each(self, engine: Engine, action: Callable[[Engine, DisplayName, DisplayName | None], object]) -> None:
         """Run the action on each model and guide that the engine may hold together."""
         ev = self.ev
 
         def on_both(model: Value, guide: Value) -> Value:
             sides = [side for side in (model, guide) if not data.is_none(side)]
-            names = [display_names.title(ev, side, self.decorated) for side in sides]
+            names = [display_names.of(ev, side, self.decorated) for side in sides]
             is_seen = (self.origin == "engine" and any(names)) or ev.skipped_behind(*sides)
             if is_seen and (place := engine.place or ev.place) is not None:
-                names = [
-                    name or display_names.unseen_title(side, place) for name, side in zip(names, sides, strict=True)
-                ]
+                names = [name or display_names.of_unseen(side, place) for name, side in zip(names, sides, strict=True)]
             if names and names[0] is not None and all(names) and not data.is_none(model):
                 one = dataclasses.replace(
                     engine,
                     model=model,
                     guide=guide if len(sides) == 2 else None,
                     inference=self.inference or engine.inference,
-                    enumerates=ev.facts.decide(engine.enumerates),
+                    enumerates=ev.path_condition.decide(engine.enumerates),
                 )
                 action(one, names[0], names[1] if len(sides) == 2 else None)
             return data.NONE
@@ -163,41 +161,41 @@ class Script:
             ev.skipping.last_engine = new_address()
             self._each(call.engine, lambda one, *names: self._meet(dataclasses.replace(call, engine=one), *names))
 
-    def _meet(self, call: EngineCall, model: Title, guide: Title | None) -> None:
+    def _meet(self, call: EngineCall, model: DisplayName, guide: DisplayName | None) -> None:
         """Note the occasion, and give the script the pair's effects, which the pair runs only once to show."""
         ev = self.ev
-        occasion = Occasion.here(ev, call, model, guide, self.origin)
-        self._note(occasion)
-        self.met.append(occasion)
+        call_site = CallSite.here(ev, call, model, guide, self.origin)
+        self._note(call_site)
+        self.met.append(call_site)
         sides = (call.engine.model, call.engine.guide or data.NONE)
         key = (call.place, *(held for side in sides for held in values_in(side) if hasattr(held, "address")))
-        spent = fuel.of(ev, occasion)
+        spent = fuel.of(ev, call_site)
         with ev.within(entered=(entered := set[tuple[cst.CSTNode, Class | None]]())):
-            if key in self._effects and not self._effects[key].is_outdated(ev, call):
-                self._effects[key].replay(ev)
+            if key in self._inference_writes and not self._inference_writes[key].is_outdated(ev, call):
+                self._inference_writes[key].replay(ev)
             elif spent.can_wait:
-                stepping.assume_run(ev, occasion, "inference may change it")
+                stepping.assume_run(ev, call_site, "inference may change it")
             elif call.engine.repeats:
-                self._effects[key] = Effects.of(ev, occasion)
-                self._effects[key].replay(ev)
+                self._inference_writes[key] = InferenceWrites.of(ev, call_site)
+                self._inference_writes[key].replay(ev)
             else:
-                occasion.steps = stepping.run_steps(ev, occasion)
+                call_site.steps = stepping.run_steps(ev, call_site)
         self.run_by_pairs.update(node for node, _ in entered)
         ev.context.entered.update(entered)
 
-    def _note(self, occasion: Occasion) -> None:
+    def _note(self, call_site: CallSite) -> None:
         placeholders = self.ev.context.placeholders
-        self.ev.emit(Mark(PairRun(occasion, list(placeholders), placeholders)))
+        self.ev.emit(Mark(CallSiteReached(call_site, list(placeholders), placeholders)))
 
-    def _on_leaves(self, engine: Engine, model: Title, guide: Title | None) -> Occasion:
+    def _on_leaves(self, engine: Engine, model: DisplayName, guide: DisplayName | None) -> CallSite:
         ev = self.ev
         signatures = [inputs.signature(ev, side, self.decorated) for side in (engine.model, engine.guide) if side]
         if engine.passes_old_state and len(signatures) == 2 and signatures[1] is not None:
             signatures[1] = dataclasses.replace(signatures[1], given=signatures[1].given + 1)
         args = inputs.leaves(ev, *signatures)
-        occasion = Occasion.here(ev, EngineCall(engine, args), model, guide, self.origin)
-        occasion.has_engine = bool(engine.name)
-        return occasion
+        call_site = CallSite.here(ev, EngineCall(engine, args), model, guide, self.origin)
+        call_site.has_engine = bool(engine.name)
+        return call_site
 
     def _collect(self, command: Command) -> None:
         self.timelines.append(command)
@@ -206,17 +204,17 @@ class Script:
                 self._on_event(inner.event)
 
     def _on_event(self, event: object) -> None:
-        if isinstance(event, PairRun):
-            occasion = event.occasion
-            occasion.solutions = {v: t for v, t in zip(event.placeholders, event.solutions, strict=True) if v is not t}
-            self.occasions.append(occasion)
-            self._run.add(occasion.call.engine.place)
+        if isinstance(event, CallSiteReached):
+            call_site = event.call_site
+            call_site.solutions = {v: t for v, t in zip(event.placeholders, event.solutions, strict=True) if v is not t}
+            self.call_sites.append(call_site)
+            self._run.add(call_site.call.engine.place)
         elif isinstance(event, EngineBuilt) and event.engine.place not in self._run:
-            control.trial(self.ev, control.doing(lambda: self._each(event.engine, self._keep_idle)))
+            control.speculate(self.ev, control.doing(lambda: self._each(event.engine, self._keep_idle)))
         elif isinstance(event, GuideFor):
             self.declared.append(event)
 
-    def _keep_idle(self, engine: Engine, model: Title, guide: Title | None) -> None:
-        occasion = self._on_leaves(engine, model, guide)
-        occasion.origin = "uncalled"
-        self._idle.setdefault((engine.place, model, guide), occasion)
+    def _keep_idle(self, engine: Engine, model: DisplayName, guide: DisplayName | None) -> None:
+        call_site = self._on_leaves(engine, model, guide)
+        call_site.origin = "uncalled"
+        self._idle.setdefault((engine.place, model, guide), call_site)

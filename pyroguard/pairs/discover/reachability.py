@@ -31,13 +31,13 @@ class _Node(NamedTuple):
 
     binds: frozenset[str]
     reads: frozenset[str]  # globals, here or in another module
-    leads: bool  # by itself
+    reaches_engine: bool  # by itself
     calls: frozenset[str] = frozenset()  # those that it calls as its module is imported
     uses: frozenset[str] = frozenset()  # those that it may call or change, then or later
     state: frozenset[str] = frozenset()  # the variables that it defines or assigns into
 
 
-class Reach:
+class Reachability:
     """Kept with a file's index, so that the files of a package share the work."""
 
     def __init__(self, index: Index) -> None:
@@ -68,7 +68,7 @@ class Reach:
         blocks, top = statement.blocks, statement.blocks[0]
         chains = {chain for block in blocks for chain in block.chains}
         eager = [block for block in blocks if not block.is_deferred]
-        leads = (
+        reaches_engine = (
             any(is_engine_name(word) or word in _REFLECTIVE for block in blocks for word in block.words)
             or any(map(_may_be_an_engine, self._index.qualified(chains)))
             or any(chain[:2] == ("sys", "modules") for chain in chains)
@@ -77,7 +77,7 @@ class Reach:
         return _Node(
             self._globals(chain for block in eager for chain in block.changes) | top.binds - {"__all__"},
             self._globals(chains),
-            leads and top.binds != {"__all__"},
+            reaches_engine and top.binds != {"__all__"},
             self._globals(chain for block in eager for chain in block.calls)
             | {_as_base(chain[-1]) for block in eager for chain in block.bases if chain},
             self._globals(chain for chain in chains if chain[-1] not in _READERS),
@@ -107,11 +107,11 @@ def may_hold_pairs(project: Project, path: Path) -> bool:
         return True
     if any(map(_is_about_pairs, index.words)) or any(MARKER in code for code in project.source(path).codes):
         return True
-    own, indexes = index.derived(Reach), project.indexes_from([path])
+    own, indexes = index.derived(Reachability), project.indexes_from([path])
     if any(other.changes_path for other in indexes.values()):
         return True
-    leading, runs_on_import = _leading(indexes)
-    if any(node.leads or not leading.isdisjoint(node.reads) for node in own.statements):
+    reaching, runs_on_import = _reaching_engines(indexes)
+    if any(node.reaches_engine or not reaching.isdisjoint(node.reads) for node in own.statements):
         return True
     # The file may set up a module that then runs an engine as it is imported.
     if runs_on_import and any(not own.imported.isdisjoint(node.calls | node.binds) for node in own.statements):
@@ -124,20 +124,20 @@ def _is_about_pairs(word: str) -> bool:
     return word == "<site>" or "pyro" in word or "guide" in word.lower()
 
 
-def leading_names(project: Project, path: Path) -> set[str]:
+def names_reaching_engines(project: Project, path: Path) -> set[str]:
     """In the file and all that it imports."""
-    return _leading(project.indexes_from([path]))[0]
+    return _reaching_engines(project.indexes_from([path]))[0]
 
 
-def _leading(indexes: dict[Path, Index]) -> tuple[set[str], bool]:
+def _reaching_engines(indexes: dict[Path, Index]) -> tuple[set[str], bool]:
     """The leading names, and whether a module calls one of them as it is imported."""
     readers: dict[str, list[tuple[_Node, Path]]] = defaultdict(list)
     definitions: dict[str, list[_Node]] = defaultdict(list)
     pending: list[tuple[_Node, Path]] = []
     for path, index in indexes.items():
-        reach = index.derived(Reach)
-        for node in (*reach.statements, *reach.aliases):
-            pending += [(node, path)] if node.leads else ()
+        reachability = index.derived(Reachability)
+        for node in (*reachability.statements, *reachability.aliases):
+            pending += [(node, path)] if node.reaches_engine else ()
             for name in node.reads:
                 readers[name].append((node, path))
             for name in node.binds:
@@ -159,7 +159,7 @@ def _leading(indexes: dict[Path, Index]) -> tuple[set[str], bool]:
             if name not in found:
                 found.add(name)
                 pending += readers.pop(name, ())
-    return found, any(node.calls and (node.leads or not found.isdisjoint(node.calls)) for node in on_import)
+    return found, any(node.calls and (node.reaches_engine or not found.isdisjoint(node.calls)) for node in on_import)
 
 
 def _state_behind(names: Iterable[str], definitions: dict[str, list[_Node]], seen: set[str]) -> Iterator[str]:

@@ -7,32 +7,32 @@ from dataclasses import replace
 from pyroguard.calculus.commands import Opaque
 from pyroguard.frontend.effects.skipping import Unfollowed
 from pyroguard.library.pyro.infer.calls import EngineCall
-from pyroguard.pairs.call_sites import Occasion
+from pyroguard.pairs.call_sites import CallSite
 from pyroguard.pairs.discover import inputs
-from pyroguard.pairs.discover.module_run import Script
+from pyroguard.pairs.discover.module_run import ModuleRun
 
 
-def account_for(script: Script) -> None:
+def add_doubts(module_run: ModuleRun) -> None:
     """Add to the script's occasions what its unfollowed code may do with their pairs."""
-    visible = [occasion for occasion in script.occasions if occasion.origin == "engine"]
-    unseen: dict[object, tuple[Occasion, Unfollowed]] = {}
-    for code in script.ev.skipping.unfollowed:
-        reached = [occasion for occasion in visible if occasion.model.place.node in code.functions]
+    visible = [call_site for call_site in module_run.call_sites if call_site.origin == "engine"]
+    unseen: dict[object, tuple[CallSite, Unfollowed]] = {}
+    for code in module_run.ev.skipping.unfollowed:
+        reached = [call_site for call_site in visible if call_site.model.place.node in code.functions]
         if code.is_given_up:
-            lost = [one for one in script.met if one.born in code.period and one not in script.occasions]
-            script.occasions += lost
-            for occasion in (*reached, *lost):
-                occasion.doubts.append(Opaque(code.reason, code.place))
+            lost = [one for one in module_run.met if one.born in code.period and one not in module_run.call_sites]
+            module_run.call_sites += lost
+            for call_site in (*reached, *lost):
+                call_site.doubts.append(Opaque(code.reason, code.place))
         else:
             unseen |= {(one.call.engine.place, one.model, one.guide): (one, code) for one in reached}
-    script.occasions += (_on_any_arguments(script, occasion, code) for occasion, code in unseen.values())
+    module_run.call_sites += (_on_any_arguments(module_run, call_site, code) for call_site, code in unseen.values())
 
 
-def _on_any_arguments(script: Script, occasion: Occasion, code: Unfollowed) -> Occasion:
-    ev, engine = script.ev, occasion.call.engine
+def _on_any_arguments(module_run: ModuleRun, call_site: CallSite, code: Unfollowed) -> CallSite:
+    ev, engine = module_run.ev, call_site.call.engine
     sides = (side for side in (engine.model, engine.guide) if side is not None)
-    args = inputs.leaves(ev, *(inputs.signature(ev, side, script.decorated) for side in sides))
-    call = EngineCall(engine, args, trains=occasion.call.trains, place=code.place)
+    args = inputs.leaves(ev, *(inputs.signature(ev, side, module_run.decorated) for side in sides))
+    call = EngineCall(engine, args, trains=call_site.call.trains, place=code.place)
     # The pair's objects may not have existed yet when the unseen code was handed what leads to them.
-    heap = code.heap if code.heap is not None and occasion.born < code.period.stop else occasion.heap
-    return replace(occasion, call=call, heap=heap, steps=None, reads=[], doubts=[])
+    heap = code.heap if code.heap is not None and call_site.born < code.period.stop else call_site.heap
+    return replace(call_site, call=call, heap=heap, steps=None, reads=[], doubts=[])

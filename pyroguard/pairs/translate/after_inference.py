@@ -11,34 +11,34 @@ from pyroguard.frontend.flow.loop_summary import completes
 from pyroguard.frontend.machine import Machine
 from pyroguard.library.pyro.infer.calls import EngineCall
 from pyroguard.library.pyro.primitives.params import STORE, completed
-from pyroguard.pairs.call_sites import Occasion
+from pyroguard.pairs.call_sites import CallSite
 from pyroguard.pairs.translate import stepping
 from pyroguard.values import data
-from pyroguard.values.heap import Location, age, stored
+from pyroguard.values.heap import Location, owner_address, stored
 from pyroguard.values.merging import alternatives, merge, transform, values_in
 from pyroguard.values.model import MISSING, Choice, Container, Data, Seq, Value
 
 
 @dataclass(frozen=True, slots=True)
-class Effects:
+class InferenceWrites:
     read: tuple[Location, ...]  # and left as it was, so that a loop around the engine may carry it
     first_uses: dict[Location, Value]  # the library's records, such as a parameter's declaration
-    changed: dict[Location, widening.Slot]
+    changed: dict[Location, widening.WidenedValue]
     inputs: tuple[object, ...]  # what decided the declarations, as `_inputs` gives it
     stored: tuple[Location, ...]  # the parameters that it found in the store
 
     @classmethod
-    def of(cls, ev: Machine, occasion: Occasion) -> Effects:
+    def of(cls, ev: Machine, call_site: CallSite) -> InferenceWrites:
         """This also translates the occasion."""
 
         def run() -> Value:
-            occasion.steps = stepping.run_steps(ev, occasion)
+            call_site.steps = stepping.run_steps(ev, call_site)
             return data.NONE
 
         outer = ev.heap.reads
         reads = ev.heap.reads = []
         try:
-            done = control.trial(ev, run)
+            done = control.speculate(ev, run)
             control.keep_new_objects(ev, done)
             first_uses, changed = {}, {}
             for location, (old, new) in done.changes().items():
@@ -52,10 +52,10 @@ class Effects:
         finally:
             ev.heap.reads = outer
         kept = dict.fromkeys(
-            at for at, _ in reads if age(at) < done.born and at not in changed and at not in first_uses
+            at for at, _ in reads if owner_address(at) < done.born and at not in changed and at not in first_uses
         )
         found = tuple(at for at in kept if at[0] == STORE and ev.heap.peek(at) is not MISSING)
-        return cls(tuple(kept), first_uses, changed, _inputs(ev, occasion.call, kept), found)
+        return cls(tuple(kept), first_uses, changed, _inputs(ev, call_site.call, kept), found)
 
     def is_outdated(self, ev: Machine, call: EngineCall) -> bool:
         """Whether this call would put other declarations in the parameter store than the recorded run did."""
@@ -72,9 +72,9 @@ class Effects:
             if held is MISSING or (location[0] == STORE and _is_incomplete(held)):
                 ev.heap.set(*location, completed(held, value))
         reason = "inference changes it"
-        for location, slot in self.changed.items():
-            leaves = {v: ev.leaf(str(location[1]), v.sort, reason=reason) for v in widening.variables(slot)}
-            value = ev.left_by_engines[location] = transform(widening.placeholder(slot), substitution(leaves))
+        for location, widened in self.changed.items():
+            leaves = {v: ev.leaf(str(location[1]), v.sort, reason=reason) for v in widening.variables(widened)}
+            value = ev.left_by_engines[location] = transform(widening.placeholder(widened), substitution(leaves))
             ev.heap.set(*location, value)
 
 

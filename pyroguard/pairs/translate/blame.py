@@ -4,24 +4,24 @@ from __future__ import annotations
 
 from pyroguard.calculus.terms import LeafRef, subterms
 from pyroguard.frontend.machine import Machine
-from pyroguard.pairs.call_sites import Occasion
+from pyroguard.pairs.call_sites import CallSite
 from pyroguard.pairs.translate.stepping import inputs_of
 from pyroguard.values import taint
 from pyroguard.values.merging import terms_in
 
 
-def skipped_calls(ev: Machine, occasion: Occasion) -> set[object]:
+def skipped_calls(ev: Machine, call_site: CallSite) -> set[object]:
     """The nodes of the functions whose effect summaries gave or changed something that the pair reads.
 
     Those that have already had all the fuel that they can get are left out.
     """
     if not ev.skipping.has_skipped:
         return set()
-    values = list(inputs_of(occasion))
-    terms = (*occasion.path, *occasion.solutions.values(), *(term for value in values for term in terms_in(value)))
+    values = list(inputs_of(call_site))
+    terms = (*call_site.path, *call_site.solutions.values(), *(term for value in values for term in terms_in(value)))
     places = [term.leaf.skipped for term in subterms(*terms) if isinstance(term, LeafRef)]
-    writers = (ev.skipping.written.get(location, {}) for location, _ in occasion.reads)
-    earlier = {node for nodes in writers for node, address in nodes.items() if address < occasion.born}
-    tainted = taint.find(ev, values, occasion.born)
+    writers = (ev.skipping.written.get(location, {}) for location, _ in call_site.reads)
+    earlier = {node for nodes in writers for node, address in nodes.items() if address < call_site.born}
+    tainted = taint.find(ev, values, call_site.born)
     blamed = earlier | {place.node for place in (*places, tainted and tainted.skipped) if place}
     return blamed - ev.skipping.exhausted

@@ -9,7 +9,7 @@ from pyroguard.findings import Inference
 from pyroguard.frontend.budget import Limits
 from pyroguard.frontend.machine import Machine
 from pyroguard.logic.work import WorkLimit, pair_limit
-from pyroguard.pairs.call_sites import Occasion, Title
+from pyroguard.pairs.call_sites import CallSite, DisplayName
 
 FOLDED_EFFORT = 300  # for unrolling a loop of a costly pair
 
@@ -46,9 +46,9 @@ class PairFuel:
         self.meets_unseen_code |= any(isinstance(command, Opaque) for side in sides for command in walk(side))
 
 
-class _ByPair(dict[tuple[Title, Title | None], PairFuel]):
+class _ByPair(dict[tuple[DisplayName, DisplayName | None], PairFuel]):
     """Evaluator state."""
 
 
-def of(ev: Machine, occasion: Occasion) -> PairFuel:
-    return ev.state(_ByPair).setdefault((occasion.model, occasion.guide), PairFuel(ev.limits))
+def of(ev: Machine, call_site: CallSite) -> PairFuel:
+    return ev.state(_ByPair).setdefault((call_site.model, call_site.guide), PairFuel(ev.limits))

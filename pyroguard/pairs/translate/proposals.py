@@ -24,7 +24,7 @@ from pyroguard.library.distributions.laws import draw
 from pyroguard.library.distributions.supports import draws_in, has_gaps
 from pyroguard.library.pyro.handlers.stack import name_of
 from pyroguard.library.pyro.infer.calls import EngineCall
-from pyroguard.library.pyro.infer.requirements import breach
+from pyroguard.library.pyro.infer.requirements import unmet_requirement
 from pyroguard.library.pyro.infer.sides import new_step, run_side
 from pyroguard.logic import templates
 from pyroguard.values import data
@@ -74,7 +74,7 @@ class OldState(Native):
             assert isinstance(ev, Machine)
             if ev.may_catch(PathEnds(External("builtins.KeyError"), ev.place)):
                 ev.fail("KeyError")
-            breach(ev, "old", name)
+            unmet_requirement(ev, "old", name)
             return data.NONE
 
         ev.branch(self._holds(name, 0), control.nothing, absent)
@@ -100,10 +100,10 @@ class OldState(Native):
 
     def _holds(self, name: Term, depth: int) -> Term:
         matches, complete = self._matches(name)
-        guards = [self._aged(when, depth) for _, when, _ in matches]
+        guards = [self._as_old(when, depth) for _, when, _ in matches]
         return algebra.or_(*guards, FALSE if complete else algebra.apply(_HOLDS, name))
 
-    def _aged(self, term: Term, depth: int) -> Term:
+    def _as_old(self, term: Term, depth: int) -> Term:
         """The model's term, on the old values."""
         latents = [inner for inner in subterms(term) if isinstance(inner, Latent)]
         return substitution({one: self._term(one.args[0], depth + 1) for one in latents})(term)
@@ -116,8 +116,8 @@ class OldState(Native):
         for site, when, turn in matches:
             domain = map_terms(draws_in(site.sample.law.support), substitution(turn))
             leaf = algebra.leaf(site.leaf, tuple(turn[index] for index in site.indices))
-            value = within(leaf, map_terms(domain, lambda bound: self._aged(bound, depth)))
-            result = value if result is None else algebra.ite(self._aged(when, depth), value, result)
+            value = within(leaf, map_terms(domain, lambda bound: self._as_old(bound, depth)))
+            result = value if result is None else algebra.ite(self._as_old(when, depth), value, result)
         assert result is not None
         return result
 
@@ -135,7 +135,7 @@ class OldState(Native):
         values = [draw(law, term) for law in (*laws, *(sample.law for sample in self._in_procedures(name)))]
         if self.has_unseen or len({(value.shape, value.dtype) for value in values}) != 1:
             return data.tensor(term)
-        shape = map_terms(values[0].shape, lambda size: self._aged(size, 0))
+        shape = map_terms(values[0].shape, lambda size: self._as_old(size, 0))
         is_closed = shape is not None and all(size.variables <= name.variables for size in shape.dims)
         return replace(values[0], shape=shape if is_closed else None)
 

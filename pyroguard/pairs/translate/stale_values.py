@@ -15,7 +15,7 @@ from pyroguard.frontend.machine import Machine
 from pyroguard.frontend.syntax.scopes import addresses_of
 from pyroguard.library.torch.nn.parameters import is_parameter, trained_cells, trained_weights
 from pyroguard.values.arguments import Arguments
-from pyroguard.values.heap import Location, age
+from pyroguard.values.heap import Location, owner_address
 from pyroguard.values.merging import objects_in, terms_in, transform, values_in
 from pyroguard.values.mod_sets import is_users
 from pyroguard.values.model import Choice, Data, Seq, Value
@@ -23,7 +23,7 @@ from pyroguard.values.model import Choice, Data, Seq, Value
 _REASON = "it is kept from an earlier step"
 
 
-def age_what_is_kept(ev: Machine, mark: int, born: int) -> None:
+def mark_kept_values_stale(ev: Machine, mark: int, born: int) -> None:
     """In all that was written since `mark` and outlives the step."""
     older: dict[Term, Term] = {}
     for location, value in list(_kept(ev, mark, born)):
@@ -52,7 +52,11 @@ def set_copies_apart(
             return set()
         return {leaf for one in held for leaf in _free_leaves(one.term) if leaf in weights}
 
-    old = {at for at, value in reads if isinstance(value, (Data, Seq, Choice)) and age(at) < born and is_users(at)}
+    old = {
+        at
+        for at, value in reads
+        if isinstance(value, (Data, Seq, Choice)) and owner_address(at) < born and is_users(at)
+    }
     found = {at: copies for at in old if at[0] not in trained_cells(ev) and (copies := copied_in(ev.heap.peek(at)))}
     stale = sorted(set().union(*found.values(), *map(copied_in, args.values())), key=lambda one: one.leaf.number)
 
@@ -96,7 +100,9 @@ def _kept(ev: Machine, mark: int, born: int) -> Iterator[tuple[Location, Value]]
     by_new_owner: dict[int, list[tuple[Location, Value]]] = {}
     for location, (old, new) in ev.heap.changes(mark).items():
         if new is not old and is_users(location):
-            (pending if age(location) < born else by_new_owner.setdefault(age(location), [])).append((location, new))
+            (
+                pending if owner_address(location) < born else by_new_owner.setdefault(owner_address(location), [])
+            ).append((location, new))
     while pending:
         location, value = pending.pop()
         yield location, value

@@ -31,24 +31,24 @@ from pyroguard.calculus.terms import IsNone, Term, subterms
 from pyroguard.frontend.budget import Fuel, Limits, OutOfFuel
 from pyroguard.frontend.effects import skipping
 from pyroguard.frontend.flow import control, widening
-from pyroguard.frontend.flow.loop_summary import SymbolicLoop
-from pyroguard.frontend.flow.path_condition import Facts
+from pyroguard.frontend.flow.loop_summary import LoopSummary
+from pyroguard.frontend.flow.path_condition import PathCondition
 from pyroguard.frontend.flow.unwinding import PathEnds
 from pyroguard.frontend.machine import Machine
 from pyroguard.library.pyro.events import ObservedInput
 from pyroguard.library.pyro.handlers.stack import Party
 from pyroguard.library.pyro.infer.axes import further_runs
 from pyroguard.library.pyro.infer.calls import EngineCall
-from pyroguard.library.pyro.infer.coupling import Line
+from pyroguard.library.pyro.infer.coupling import BranchSource
 from pyroguard.library.pyro.infer.sides import new_step, run_side
-from pyroguard.library.pyro.primitives.params import steered_atoms
-from pyroguard.pairs.call_sites import Occasion, Step, Title
+from pyroguard.library.pyro.primitives.params import clamped_atoms
+from pyroguard.pairs.call_sites import CallSite, DisplayName, Step
 from pyroguard.pairs.discover import inputs
 from pyroguard.pairs.translate import fuel, proposals, stale_values
 from pyroguard.values import taint
-from pyroguard.values.heap import Location, age, stored
+from pyroguard.values.heap import Location, owner_address, stored
 from pyroguard.values.model import MISSING, Seq, Value, new_address
-from pyroguard.values.protocol import Misfit, NoneTested
+from pyroguard.values.protocol import BindError, NoneTested
 
 
 @dataclass(frozen=True, slots=True)
@@ -57,32 +57,34 @@ class _Stepped(Event):
     guide: Command
 
 
-class Exhausted(dict[Title, OutOfFuel]):
+class Exhausted(dict[DisplayName, OutOfFuel]):
     """Evaluator state: the sides that have run out of fuel."""
 
 
-def translate(ev: Machine, occasion: Occasion, limits: Limits | None = None) -> list[Step]:
+def translate(ev: Machine, call_site: CallSite, limits: Limits | None = None) -> list[Step]:
     """The occasion's steps, in the world that it was met in."""
-    steps = occasion.steps if limits is None else None
+    steps = call_site.steps if limits is None else None
     if steps is None:
-        ev.heap.become(occasion.heap)
-        with ev.within(facts=Facts(occasion.path, frozenset(occasion.indices)), indices=occasion.indices):
-            steps = run_steps(ev, occasion, limits)
+        ev.heap.become(call_site.heap)
+        with ev.within(
+            path_condition=PathCondition(call_site.path, frozenset(call_site.indices)), indices=call_site.indices
+        ):
+            steps = run_steps(ev, call_site, limits)
     reason = "the script changes it between steps"
-    steered = {atom: ev.leaf("the parameter", reason=reason) for atom in steered_atoms(ev)}
-    solutions = dict(zip(occasion.solutions, map(substitution(steered), occasion.solutions.values()), strict=True))
-    tainted = taint.find(ev, inputs_of(occasion), occasion.born)
-    doubts = [*occasion.doubts, *([tainted.doubt] if tainted else ())]
-    return [_settled(_with_doubts(step, doubts), solutions | steered) for step in steps]
+    clamped = {atom: ev.leaf("the parameter", reason=reason) for atom in clamped_atoms(ev)}
+    solutions = dict(zip(call_site.solutions, map(substitution(clamped), call_site.solutions.values()), strict=True))
+    tainted = taint.find(ev, inputs_of(call_site), call_site.born)
+    doubts = [*call_site.doubts, *([tainted.doubt] if tainted else ())]
+    return [_settled(_with_doubts(step, doubts), solutions | clamped) for step in steps]
 
 
-def inputs_of(occasion: Occasion) -> Iterator[Value]:
+def inputs_of(call_site: CallSite) -> Iterator[Value]:
     """The sides, their arguments, and all that they read."""
-    call = occasion.call
+    call = call_site.call
     yield from filter(None, (call.engine.model, call.engine.guide))
     for args in filter(None, (call.args, call.guide_args)):
         yield from (*args.values(), Seq(args.more_positional + args.more_keywords))
-    yield from dict.fromkeys(value for _, value in occasion.reads)
+    yield from dict.fromkeys(value for _, value in call_site.reads)
 
 
 def _with_doubts(step: Step, doubts: list[Opaque]) -> Step:
@@ -91,51 +93,51 @@ def _with_doubts(step: Step, doubts: list[Opaque]) -> Step:
     return Step(dataclasses.replace(step.model, body=sequence((*doubts, step.model.body))), step.guide)
 
 
-def run_steps(ev: Machine, occasion: Occasion, search: Limits | None = None) -> list[Step]:
+def run_steps(ev: Machine, call_site: CallSite, search: Limits | None = None) -> list[Step]:
     """Run the pair here, and leave the heap as many steps would. A bounded search has limits of its own."""
-    spent = fuel.of(ev, occasion)
+    spent = fuel.of(ev, call_site)
     if spent.is_spent:
         reason = f"all its engine calls together take more than {ev.limits.pair_steps:,} steps"
-        assume_run(ev, occasion, reason)
-        return [_programs(ev, occasion, _Stepped(Opaque(reason, occasion.call.place), Opaque(reason)))]
+        assume_run(ev, call_site, reason)
+        return [_programs(ev, call_site, _Stepped(Opaque(reason, call_site.call.place), Opaque(reason)))]
     outer, effort, before, born = ev.heap.reads, ev.budget.effort, ev.budget.steps, new_address()
     reads = ev.heap.reads = []
     limits = search or spent.limits_now()
     try:
-        with ev.within(catchers=(), activations={}, no_sites=None, forks=len(ev.indices), limits=limits):
-            stepped = _run_steps(ev, occasion, reads, born)
+        with ev.within(catchers=(), activations={}, no_sites_annotation=None, forks=len(ev.indices), limits=limits):
+            stepped = _run_steps(ev, call_site, reads, born)
     finally:
         ev.is_seeded, ev.heap.reads, ev.budget.effort = False, outer, effort
-        occasion.reads = list(dict.fromkeys(reads))
+        call_site.reads = list(dict.fromkeys(reads))
         if outer is not None:
-            outer += (read for read in occasion.reads if age(read[0]) < born)
+            outer += (read for read in call_site.reads if owner_address(read[0]) < born)
     if search is None:
         spent.charge(ev.budget.steps - before, stepped[0].model, stepped[0].guide)
     else:
         spent.search_steps += ev.budget.steps - before
-    return [_programs(ev, occasion, one) for one in stepped]
+    return [_programs(ev, call_site, one) for one in stepped]
 
 
-def _run_steps(ev: Machine, occasion: Occasion, reads: list[tuple[Location, Value]], born: int) -> list[_Stepped]:
+def _run_steps(ev: Machine, call_site: CallSite, reads: list[tuple[Location, Value]], born: int) -> list[_Stepped]:
     mark = ev.heap.mark()
-    first = _step(ev, occasion)
-    if renew := stale_values.set_copies_apart(ev, reads, born, occasion.call.args):
+    first = _step(ev, call_site)
+    if renew := stale_values.set_copies_apart(ev, reads, born, call_site.call.args):
         ev.heap.undo(mark)
-        occasion = dataclasses.replace(occasion, call=dataclasses.replace(occasion.call, args=renew()))
+        call_site = dataclasses.replace(call_site, call=dataclasses.replace(call_site.call, args=renew()))
         mark, reads[:] = ev.heap.mark(), []
-        first = _step(ev, occasion)
-    steps, seen = [first], _programs(ev, occasion, first)
+        first = _step(ev, call_site)
+    steps, seen = [first], _programs(ev, call_site, first)
     is_last = ev.limits.depth is not None or _is_beyond_proof(first)
-    for engine in () if is_last else further_runs(ev, occasion.call.engine, seen.model, seen.guide):
-        occasion = dataclasses.replace(occasion, call=dataclasses.replace(occasion.call, engine=engine))
-        steps.append(_step(ev, occasion))
-    goes_on = occasion.call.engine.repeats and not is_last
-    return [*steps, _later_step(ev, occasion)] if goes_on and _carries_state(ev, reads, mark, born) else steps
+    for engine in () if is_last else further_runs(ev, call_site.call.engine, seen.model, seen.guide):
+        call_site = dataclasses.replace(call_site, call=dataclasses.replace(call_site.call, engine=engine))
+        steps.append(_step(ev, call_site))
+    goes_on = call_site.call.engine.repeats and not is_last
+    return [*steps, _later_step(ev, call_site)] if goes_on and _carries_state(ev, reads, mark, born) else steps
 
 
-def assume_run(ev: Machine, occasion: Occasion, reason: str) -> None:
+def assume_run(ev: Machine, call_site: CallSite, reason: str) -> None:
     """Havoc all that the pair may write, in place of running it."""
-    call = occasion.call
+    call = call_site.call
     skipping.assume_run(ev, reason, *filter(None, (call.engine.model, call.engine.guide)), *call.args.values())
 
 
@@ -154,44 +156,50 @@ def overwrites(location: Location, old: Value, new: Value) -> bool:
 
 
 def _carries_state(ev: Machine, reads: list[tuple[Location, Value]], mark: int, born: int) -> bool:
-    changed = {at: pair[0] for at, pair in ev.heap.changes(mark).items() if age(at) < born and overwrites(at, *pair)}
+    changed = {
+        at: pair[0] for at, pair in ev.heap.changes(mark).items() if owner_address(at) < born and overwrites(at, *pair)
+    }
     return bool(changed) and any(changed.get(location) is value for location, value in reads)
 
 
-def _step(ev: Machine, occasion: Occasion) -> _Stepped:
+def _step(ev: Machine, call_site: CallSite) -> _Stepped:
     """A call that fits neither side is a fault of its own, and says nothing of their inputs, so those become leaves."""
-    call = occasion.call
-    stepped = _step_on(ev, occasion, call)
-    unfit = misfits(stepped.model, occasion.model), misfits(stepped.guide, occasion.guide)
+    call = call_site.call
+    stepped = _step_on(ev, call_site, call)
+    unfit = bind_errors(stepped.model, call_site.model), bind_errors(stepped.guide, call_site.guide)
     if not all(unfit) or call.engine.guide is None or call.guide_args or call.engine.passes_old_state:
         return stepped
     args = inputs.leaves(ev, *(inputs.signature(ev, side, {}) for side in (call.engine.model, call.engine.guide)))
-    stepped = _step_on(ev, occasion, dataclasses.replace(call, args=args))
-    if misfits(stepped.model, occasion.model) or misfits(stepped.guide, occasion.guide):
+    stepped = _step_on(ev, call_site, dataclasses.replace(call, args=args))
+    if bind_errors(stepped.model, call_site.model) or bind_errors(stepped.guide, call_site.guide):
         return stepped
     return _Stepped(sequence((*unfit[0], stepped.model)), sequence((*unfit[1], stepped.guide)))
 
 
-def misfits(side: Command, title: Title | None) -> list[Command]:
+def bind_errors(side: Command, display_name: DisplayName | None) -> list[Command]:
     marks = (step for step in (side.steps if isinstance(side, Bnd) else ()) if isinstance(step, Mark))
-    return [m for m in marks if title and isinstance(m.event, Misfit) and m.event.function_place == title.place]
+    return [
+        m
+        for m in marks
+        if display_name and isinstance(m.event, BindError) and m.event.function_place == display_name.place
+    ]
 
 
-def _step_on(ev: Machine, occasion: Occasion, call: EngineCall) -> _Stepped:
+def _step_on(ev: Machine, call_site: CallSite, call: EngineCall) -> _Stepped:
     guide: Command = RET
     mark, born = ev.heap.mark(), new_address()
-    if call.engine.guide is None or occasion.guide is None:
+    if call.engine.guide is None or call_site.guide is None:
         new_step(ev)
     else:
-        line = ev.state(Line)
-        line.engine_model, line.engine_answers = call.engine.model, call.engine.answers or not occasion.has_engine
-        guide = _side(ev, "guide", call.engine.guide, call, occasion.guide)
-    model = _side(ev, "model", call.engine.model, call, occasion.model)
-    stale_values.age_what_is_kept(ev, mark, born)
+        line = ev.state(BranchSource)
+        line.engine_model, line.engine_answers = call.engine.model, call.engine.answers or not call_site.has_engine
+        guide = _side(ev, "guide", call.engine.guide, call, call_site.guide)
+    model = _side(ev, "model", call.engine.model, call, call_site.model)
+    stale_values.mark_kept_values_stale(ev, mark, born)
     return _Stepped(model, guide)
 
 
-def _side(ev: Machine, party: Party, callee: Value, call: EngineCall, title: Title) -> Command:
+def _side(ev: Machine, party: Party, callee: Value, call: EngineCall, display_name: DisplayName) -> Command:
     def run() -> Command:
         args = call.args
         if party == "guide":
@@ -201,27 +209,27 @@ def _side(ev: Machine, party: Party, callee: Value, call: EngineCall, title: Tit
         except PathEnds as end:
             return sequence((*ev.commands, Abort(end.place, end.cutoff)))
         except RecursionError:
-            raise OutOfFuel("its code is nested too deeply to follow", title.place) from None
+            raise OutOfFuel("its code is nested too deeply to follow", display_name.place) from None
 
     with ev.within(commands=[], callee_node=None):
-        ev.place = title.place
+        ev.place = display_name.place
         done = ev.budget.run(Fuel(ev.limits.side_steps, is_free=True), run)
         if not isinstance(done, OutOfFuel):
             return done
-        skipping.assume_run(ev, f"`{title.name}` takes too many steps to follow", callee, *call.args.values())
-        ev.state(Exhausted).setdefault(title, done)
-        return Opaque(done.reason, done.place or title.place)
+        skipping.assume_run(ev, f"`{display_name.name}` takes too many steps to follow", callee, *call.args.values())
+        ev.state(Exhausted).setdefault(display_name, done)
+        return Opaque(done.reason, done.place or display_name.place)
 
 
-def _later_step(ev: Machine, occasion: Occasion) -> _Stepped:
+def _later_step(ev: Machine, call_site: CallSite) -> _Stepped:
     reason = "the pair changes this from one step to the next"
-    ev.place = occasion.model.place
+    ev.place = call_site.model.place
     count, number = (within(ev.leaf("step", "int", reason=reason), NATURAL) for _ in range(2))
-    loop = SymbolicLoop(ev, lambda _: ev.emit(Mark(_step(ev, occasion))), count, None, "step", ev.place)
+    loop = LoopSummary(ev, lambda _: ev.emit(Mark(_step(ev, call_site))), count, None, "step", ev.place)
     allowed = Fuel(ev.limits.side_steps, is_free=True)
     command = ev.budget.run(allowed, lambda: control.capture(ev, control.doing(loop.run))[1])
     if isinstance(command, OutOfFuel):
-        assume_run(ev, occasion, reason)
+        assume_run(ev, call_site, reason)
         return _Stepped(Opaque(command.reason, command.place), RET)
     for inner in walk(command):
         if isinstance(inner, Mark) and isinstance(inner.event, _Stepped):
@@ -229,9 +237,11 @@ def _later_step(ev: Machine, occasion: Occasion) -> _Stepped:
     return _Stepped(Opaque(reason, ev.place), RET)
 
 
-def _programs(ev: Machine, occasion: Occasion, stepped: _Stepped) -> Step:
-    guide = None if occasion.guide is None else Program(stepped.guide, _called(ev, stepped.guide), occasion.guide.place)
-    return Step(Program(stepped.model, _called(ev, stepped.model), occasion.model.place), guide)
+def _programs(ev: Machine, call_site: CallSite, stepped: _Stepped) -> Step:
+    guide = (
+        None if call_site.guide is None else Program(stepped.guide, _called(ev, stepped.guide), call_site.guide.place)
+    )
+    return Step(Program(stepped.model, _called(ev, stepped.model), call_site.model.place), guide)
 
 
 def _called(ev: Machine, body: Command) -> tuple[Procedure, ...]:

@@ -8,9 +8,9 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from pyroguard.api import Run
+from pyroguard.api import CompletedCheck
 from pyroguard.api.jobs import Job, Result, perform
-from pyroguard.api.large_stack import deeply
+from pyroguard.api.large_stack import with_large_stack
 from pyroguard.api.plan import Plan
 from pyroguard.api.request import Request
 from pyroguard.findings import Label, Repair, Report
@@ -20,14 +20,14 @@ from pyroguard.project.text import Unreadable, absolute, cells_of, display, read
 from pyroguard.rewrite.draft import Refusal
 from pyroguard.rewrite.fix.changes import Change, change_for
 from pyroguard.rewrite.fix.document import Document
-from pyroguard.rewrite.fix.judge import Fault, fault_of, faults, is_no_worse
+from pyroguard.rewrite.fix.judge import FaultKey, fault_of, faults, is_no_worse
 from pyroguard.rewrite.saving import save
 
 Files = dict[Path, bytes]
 
 
 @dataclass(frozen=True, slots=True)
-class Mended:
+class FixResult:
     original: Document
     data: bytes
 
@@ -35,24 +35,24 @@ class Mended:
         return self.original.text.diff(self.data)
 
 
-def mend(run: Run, hide: Callable[[Report], Report]) -> tuple[list[Mended], list[Label]]:
+def fix(run: CompletedCheck, hide: Callable[[Report], Report]) -> tuple[list[FixResult], list[Label]]:
     """The files as they would be, and what is fixed in them. Nothing is written, and what `hide` hides is left."""
-    mender = _Mender(run, hide)
-    deeply(mender.mend)
-    mended = [Mended(mender.originals[path], data) for path, data in sorted(mender.files.items())]
-    return mended, sorted(mender.fixed, key=lambda label: label.span.order)
+    fixer = _Fixer(run, hide)
+    with_large_stack(fixer.fix)
+    fix_result = [FixResult(fixer.originals[path], data) for path, data in sorted(fixer.files.items())]
+    return fix_result, sorted(fixer.fixed, key=lambda label: label.span.order)
 
 
-def write(mended: Sequence[Mended]) -> None:
-    paths = [file.original.path for file in mended]
-    for path, file in zip(paths, mended, strict=True):
+def write(fix_result: Sequence[FixResult]) -> None:
+    paths = [file.original.path for file in fix_result]
+    for path, file in zip(paths, fix_result, strict=True):
         if os.path.exists(path) and not (os.access(path, os.W_OK) and path.stat().st_mode & 0o222):
             raise UsageError(f"`{display(path)}` is read-only, so nothing was fixed")
         with contextlib.suppress(Unreadable):
             if read_bytes(path) == file.original.data:
                 continue
         raise UsageError(f"`{display(path)}` changed while it was being checked, so nothing was fixed")
-    for path, file in zip(paths, mended, strict=True):
+    for path, file in zip(paths, fix_result, strict=True):
         save(path, file.data, like=path, force=True)
 
 
@@ -65,8 +65,8 @@ class _Edited(Project):
             self._data[path] = self._data[Path(os.path.realpath(path))] = data
 
 
-class _Mender:
-    def __init__(self, run: Run, hide: Callable[[Report], Report]) -> None:
+class _Fixer:
+    def __init__(self, run: CompletedCheck, hide: Callable[[Report], Report]) -> None:
         self._run, self._hide = run, hide
         self._known = {job: [result] for job, result in run.results.items()}
         self._dependents: dict[Path, list[Job]] = {}
@@ -75,11 +75,11 @@ class _Mender:
         self.files: Files = {}
         self.fixed: list[Label] = []
 
-    def mend(self) -> None:
+    def fix(self) -> None:
         """Each kept change removes a fault and adds no error, so the rounds end."""
-        refused: set[frozenset[Fault]] = set()
+        refused: set[frozenset[FaultKey]] = set()
         while wanted := {c: aim for c, aim in self._proposals(self.files).items() if aim not in refused}:
-            by_file: dict[Path, dict[Change, frozenset[Fault]]] = {}
+            by_file: dict[Path, dict[Change, frozenset[FaultKey]]] = {}
             for change, aim in wanted.items():
                 by_file.setdefault(change.document.path, {})[change] = aim
             for changes in by_file.values():
@@ -90,7 +90,7 @@ class _Mender:
                         break  # the others' positions are stale until the next round
                     refused.add(aim)
 
-    def _keep_if_better(self, changes: dict[Change, frozenset[Fault]]) -> bool:
+    def _keep_if_better(self, changes: dict[Change, frozenset[FaultKey]]) -> bool:
         try:
             files = _applied(self.files, list(changes))
             if not self._is_better(files, changes):
@@ -107,7 +107,7 @@ class _Mender:
         self.fixed += (change.summary for change in changes)
         return True
 
-    def _is_better(self, files: Files, changes: dict[Change, frozenset[Fault]]) -> bool:
+    def _is_better(self, files: Files, changes: dict[Change, frozenset[FaultKey]]) -> bool:
         changed = [path for path in files if files[path] != self.files.get(path)]
         jobs = list(dict.fromkeys(job for path in changed for job in self._jobs_reading(path)))
         before, after = ([one.report for one in self._results(jobs, state).values()] for state in (self.files, files))
@@ -133,15 +133,15 @@ class _Mender:
             results[job] = kept
         return results
 
-    def _proposals(self, files: Files) -> dict[Change, frozenset[Fault]]:
+    def _proposals(self, files: Files) -> dict[Change, frozenset[FaultKey]]:
         """The changes that the visible findings ask for, each with the faults that it is meant to end."""
         run = self._run
         report = self._hide(run.report_of(self._results(run.plan.jobs, files), _Edited(run.project, files)))
-        asked: dict[tuple[Repair, str], set[Fault]] = {}
+        asked: dict[tuple[Repair, str], set[FaultKey]] = {}
         for pair, finding in report.each_finding():
             if pair is not None and finding.repair is not None:
                 asked.setdefault((finding.repair, pair.guide.span.path), set()).add(fault_of(pair, finding))
-        aims: dict[Change, frozenset[Fault]] = {}
+        aims: dict[Change, frozenset[FaultKey]] = {}
         for (repair, guide), aim in asked.items():
             with contextlib.suppress(Refusal, Unreadable):
                 document, *others = self._opened(files, *dict.fromkeys((repair.span.path, guide)))
@@ -172,5 +172,5 @@ def _applied(files: Files, changes: Sequence[Change]) -> Files:
     }
 
 
-def _is_at(aim: frozenset[Fault], sites: set[str | None]) -> bool:
+def _is_at(aim: frozenset[FaultKey], sites: set[str | None]) -> bool:
     return any(site in sites for _, _, site in aim)

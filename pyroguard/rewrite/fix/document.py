@@ -37,11 +37,11 @@ class Document:
             return Edit(*self.text.extent(span), code)
         cell = _SavedCell(self.text.text, span.cell)
         first, last = cell.index(span.line, span.column), cell.index(span.end_line, span.end_column)
-        spelt = json.dumps(code, ensure_ascii=self.data.isascii())[1:-1]
+        spelling = json.dumps(code, ensure_ascii=self.data.isascii())[1:-1]
         if first == last:
             at = cell.extents[first - 1][1] if span.column > 1 else cell.extents[first][0]
-            return Edit(at, at, spelt.replace("\\n", "\\n" + cell.line_break) if code.endswith("\n") else spelt)
-        return Edit(cell.extents[first][0], cell.extents[last - 1][1], spelt)
+            return Edit(at, at, spelling.replace("\\n", "\\n" + cell.line_break) if code.endswith("\n") else spelling)
+        return Edit(cell.extents[first][0], cell.extents[last - 1][1], spelling)
 
     def before(self, span: Span, code: str) -> Edit:
         return self.replacing(replace(span, end_line=span.line, end_column=span.column), code)

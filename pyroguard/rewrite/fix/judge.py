@@ -7,15 +7,15 @@ from collections.abc import Iterable
 
 from pyroguard.findings import VERDICTS_BEST_FIRST, Finding, PairReport, Report
 
-Fault = tuple[object, str, str | None]  # a pair, what is wrong, and a site
+FaultKey = tuple[object, str, str | None]  # a pair, what is wrong, and a site
 
 
-def fault_of(pair: PairReport | None, finding: Finding) -> Fault:
+def fault_of(pair: PairReport | None, finding: Finding) -> FaultKey:
     # A site's invalid parameters are reported one at a time, and only the message tells them apart.
     return _name(pair), finding.message if finding.rule == "invalid-parameter" else finding.rule, finding.site
 
 
-def faults(reports: Iterable[Report]) -> Counter[Fault]:
+def faults(reports: Iterable[Report]) -> Counter[FaultKey]:
     return Counter(fault_of(*found) for report in reports for found in report.each_finding())
 
 

@@ -10,16 +10,16 @@ from pathlib import Path
 
 import libcst as cst
 
-from pyroguard.analysis import check_occasions
+from pyroguard.analysis import check_call_sites
 from pyroguard.calculus.algebra import FALSE
 from pyroguard.calculus.commands import Opaque, commands_of
 from pyroguard.calculus.terms import LeafRef, Term
 from pyroguard.frontend.syntax.scopes import Definition, names_in, parameters
 from pyroguard.library.stdlib.functools import Partial
-from pyroguard.pairs.call_sites import Occasion, Title
+from pyroguard.pairs.call_sites import CallSite, DisplayName
 from pyroguard.pairs.discover import display_names, inputs, uncalled
 from pyroguard.pairs.discover.declared import Objects
-from pyroguard.pairs.discover.module_run import Script
+from pyroguard.pairs.discover.module_run import ModuleRun
 from pyroguard.pairs.translate.stepping import translate
 from pyroguard.project.options import UsageError, unknown_name
 from pyroguard.project.project import Project
@@ -27,17 +27,17 @@ from pyroguard.project.source import Source
 from pyroguard.project.text import Unreadable, display
 from pyroguard.report.common import location
 from pyroguard.rewrite.draft import Draft, Refusal, Text
-from pyroguard.rewrite.scaffold.families import Modules, Unfit
+from pyroguard.rewrite.scaffold.families import ModuleNames, Unfit
 from pyroguard.rewrite.scaffold.layout import wrapped
-from pyroguard.rewrite.scaffold.sliced import Manner, sliced
-from pyroguard.rewrite.scaffold.survey import Sites, Survey
-from pyroguard.rewrite.scaffold.unrolled import spelt
+from pyroguard.rewrite.scaffold.sliced import SliceOptions, sliced
+from pyroguard.rewrite.scaffold.survey import SitesByCall, Survey
+from pyroguard.rewrite.scaffold.unrolled import unrolled
 from pyroguard.rewrite.tree import Tree, unused
 from pyroguard.rewrite.watch import Watch
 from pyroguard.values import data
 from pyroguard.values.model import Bound, Data, Descriptor, External, Native, Value
 
-MAX_OCCASIONS = 8
+MAX_CALL_SITES = 8
 _IMPORTS = (("pyro", "pyro"), ("pyro.distributions", "dist"), ("torch", "torch"))
 
 
@@ -55,8 +55,8 @@ class Scaffolded:
 def scaffold(project: Project, path: Path, model: str, name: str | None = None) -> Scaffolded:
     """Raises `Refusal`, `Unreadable` or `UsageError`."""
     project.source(path)
-    script, occasions = _occasions(project, path, model)
-    survey, imports = _survey(script, occasions, name)
+    module_run, call_sites = _call_sites(project, path, model)
+    survey, imports = _survey(module_run, call_sites, name)
     text = Text(survey.tree.source.path, project.read(survey.tree.source.path))
     if not survey.actual.latents() and not any(
         isinstance(c, Opaque) for p in survey.actual.programs for c in commands_of(p)
@@ -79,7 +79,7 @@ def scaffold(project: Project, path: Path, model: str, name: str | None = None) 
         if fault is None:
             code = "".join(line + "\n" for line in lines)
             return Scaffolded(
-                survey.name, occasions[0].model.name, code, text, line, content, tuple(_notes(survey, occasions[0]))
+                survey.name, call_sites[0].model.name, code, text, line, content, tuple(_notes(survey, call_sites[0]))
             )
         reasons.append((True, fault))
     raise Refusal("no guide that was tried verifies: " + max(reasons, key=lambda reason: reason[0])[1])
@@ -87,58 +87,60 @@ def scaffold(project: Project, path: Path, model: str, name: str | None = None) 
 
 def _writers(survey: Survey) -> list[Callable[[], list[str]]]:
     return [
-        partial(sliced, survey, Manner()),
-        partial(spelt, survey, survey.general.programs[0]),
-        partial(spelt, survey, survey.actual.programs[0]),
-        partial(sliced, survey, Manner(lenient=True)),
-        partial(sliced, survey, Manner(lenient=True, fixed_only=True)),
-        partial(sliced, survey, Manner(lenient=True, fixed_only=True, keeps_all=True)),
+        partial(sliced, survey, SliceOptions()),
+        partial(unrolled, survey, survey.general.programs[0]),
+        partial(unrolled, survey, survey.actual.programs[0]),
+        partial(sliced, survey, SliceOptions(lenient=True)),
+        partial(sliced, survey, SliceOptions(lenient=True, fixed_only=True)),
+        partial(sliced, survey, SliceOptions(lenient=True, fixed_only=True, keeps_all=True)),
     ]
 
 
-def _occasions(project: Project, path: Path, name: str) -> tuple[Script, list[Occasion]]:
+def _call_sites(project: Project, path: Path, name: str) -> tuple[ModuleRun, list[CallSite]]:
     """The calls of the first engine that runs the model, or else a run of it on any inputs."""
-    script = Script(project, path)
-    uncalled.explore(script)
-    seen = [*script.occasions, *script.idle_engines()]
-    count, named = len(script.occasions), script.ev.heap.get(script.scope.module.address, name)
+    module_run = ModuleRun(project, path)
+    uncalled.explore(module_run)
+    seen = [*module_run.call_sites, *module_run.idle_engines()]
+    count, named = len(module_run.call_sites), module_run.ev.heap.get(module_run.scope.module.address, name)
 
     def on_any_inputs() -> None:
-        found = Objects(script).follow(script.scope.module, name.split("."))
-        if display_names.title(script.ev, found, script.decorated) is not None:
-            script.pair(found, data.NONE)
+        found = Objects(module_run).follow(module_run.scope.module, name.split("."))
+        if display_names.of(module_run.ev, found, module_run.decorated) is not None:
+            module_run.pair(found, data.NONE)
 
     chosen = [one for one in seen if one.call.engine.model is named] or [
         one for one in seen if one.model.name in (name, f"{name}.forward", f"{name}.__call__")
     ]
     if not chosen:
-        script.explore("named", on_any_inputs)
-        chosen = script.occasions[count:]
+        module_run.explore("named", on_any_inputs)
+        chosen = module_run.call_sites[count:]
     if not chosen:
-        known = [one.plain.name for one in script.definitions if one.frame.scope is script.scope]
+        known = [one.plain.name for one in module_run.definitions if one.frame.scope is module_run.scope]
         raise UsageError(f"in {display(path)}: {unknown_name('function', name, known)}")
     first = chosen[0]
     chosen = [one for one in chosen if (one.call.engine.place, one.model) == (first.call.engine.place, first.model)]
-    return script, chosen[:MAX_OCCASIONS]
+    return module_run, chosen[:MAX_CALL_SITES]
 
 
-def _alone(occasion: Occasion) -> Occasion:
-    engine = dataclasses.replace(occasion.call.engine, guide=None)
-    return dataclasses.replace(occasion, call=dataclasses.replace(occasion.call, engine=engine), guide=None, steps=None)
+def _alone(call_site: CallSite) -> CallSite:
+    engine = dataclasses.replace(call_site.call.engine, guide=None)
+    return dataclasses.replace(
+        call_site, call=dataclasses.replace(call_site.call, engine=engine), guide=None, steps=None
+    )
 
 
-def _survey(script: Script, occasions: list[Occasion], name: str | None) -> tuple[Survey, list[str]]:
-    ev, first, watch = script.ev, _alone(occasions[0]), Watch()
+def _survey(module_run: ModuleRun, call_sites: list[CallSite], name: str | None) -> tuple[Survey, list[str]]:
+    ev, first, watch = module_run.ev, _alone(call_sites[0]), Watch()
     function, source = first.model.place.node, first.model.place.source
     if not isinstance(function, cst.FunctionDef) or not isinstance(source, Source):
         raise Refusal(f"`{first.model.name}` is not written with `def`, so there is no place to put its guide")
-    watch(script)
-    actual = Sites(step.model for one in occasions for step in translate(ev, _alone(one)))
+    watch(module_run)
+    actual = SitesByCall(step.model for one in call_sites for step in translate(ev, _alone(one)))
     if function not in watch.first_calls:
         raise Refusal(f"the arguments that its engine gives `{first.model.name}` don't fit it")
     ev.heap.become(first.heap)
-    leaves = inputs.leaves(ev, inputs.signature(ev, first.call.engine.model, script.decorated))
-    general = Sites(
+    leaves = inputs.leaves(ev, inputs.signature(ev, first.call.engine.model, module_run.decorated))
+    general = SitesByCall(
         [translate(ev, dataclasses.replace(first, call=dataclasses.replace(first.call, args=leaves)))[0].model]
     )
     own = {one.name.value for one in parameters(function)}
@@ -151,7 +153,7 @@ def _survey(script: Script, occasions: list[Occasion], name: str | None) -> tupl
     model = function.name.value
     usual = model.replace("model", "guide") if "model" in model else f"{model.strip('_')}_guide"
     name = name or unused("guide" if model in ("forward", "__call__") else usual, taken)
-    modules, imports = _modules(script, watch, function, taken)
+    modules, imports = _modules(module_run, watch, function, taken)
     is_top_level = isinstance(tree.parents[function], cst.Module)
     named: dict[Term, str] = {
         term: term.leaf.name for term in terms if isinstance(term, LeafRef) and term.leaf.name in own
@@ -168,12 +170,12 @@ def _survey(script: Script, occasions: list[Occasion], name: str | None) -> tupl
         is_top_level=is_top_level,
         taken=taken,
         title=first.model.name,
-        is_minibatched=_is_minibatched(occasions),
+        is_minibatched=_is_minibatched(call_sites),
     )
     return survey, imports
 
 
-def _is_minibatched(occasions: list[Occasion]) -> bool:
+def _is_minibatched(call_sites: list[CallSite]) -> bool:
     """Whether the data is chosen anew for each call, as against a fixed data set beside a changing number."""
     tensors = [
         [
@@ -181,16 +183,18 @@ def _is_minibatched(occasions: list[Occasion]) -> bool:
             for value in one.call.args.values()
             if isinstance(value, Data) and value.kind not in data.SCALAR_KINDS
         ]
-        for one in occasions
+        for one in call_sites
     ]
     return any(term.variables for terms in tensors for term in terms) or len({tuple(terms) for terms in tensors}) > 1
 
 
-def _modules(script: Script, watch: Watch, function: cst.FunctionDef, taken: set[str]) -> tuple[Modules, list[str]]:
+def _modules(
+    module_run: ModuleRun, watch: Watch, function: cst.FunctionDef, taken: set[str]
+) -> tuple[ModuleNames, list[str]]:
     """The file's own names for Pyro and torch, and an import for each that it lacks."""
     definition = watch.first_calls[function][0].definition
     assert isinstance(definition, Definition)
-    fields = script.ev.heap.fields(definition.frame.scope.module.address)
+    fields = module_run.ev.heap.fields(definition.frame.scope.module.address)
     functions = (node for node in watch.first_calls if isinstance(node, cst.FunctionDef))
     shadowed = {name for node in functions for name in names_in(node).local}
     names, imports = [], []
@@ -203,7 +207,7 @@ def _modules(script: Script, watch: Watch, function: cst.FunctionDef, taken: set
             taken.add(name)
             imports.append(f"import {module}" + f" as {name}" * (name != module))
         names.append(name)
-    return Modules(*names), imports
+    return ModuleNames(*names), imports
 
 
 def _placed(survey: Survey, text: Text, imports: list[str], lines: list[str]) -> list[str]:
@@ -225,8 +229,8 @@ def _fault(draft: Draft, path: Path, model: str, name: str) -> str | None:
         draft.source(draft.path)
     except Unreadable as error:
         return error.cause
-    script, occasions = _occasions(draft, path, model)
-    pairs, findings = check_occasions(script, [_with_guide(script, one, name) for one in occasions])
+    module_run, call_sites = _call_sites(draft, path, model)
+    pairs, findings = check_call_sites(module_run, [_with_guide(module_run, one, name) for one in call_sites])
     for finding in (
         *findings,
         *(one for pair in pairs if pair.report.verdict != "verified" for one in pair.report.findings),
@@ -238,14 +242,14 @@ def _fault(draft: Draft, path: Path, model: str, name: str) -> str | None:
     return "the model never finishes a run"
 
 
-def _with_guide(script: Script, occasion: Occasion, name: str) -> Occasion:
-    ev, watch = script.ev, Watch()
-    watch(script)
-    translate(ev, _alone(occasion))
-    closure, args = watch.first_calls[occasion.model.place.node]
+def _with_guide(module_run: ModuleRun, call_site: CallSite, name: str) -> CallSite:
+    ev, watch = module_run.ev, Watch()
+    watch(module_run)
+    translate(ev, _alone(call_site))
+    closure, args = watch.first_calls[call_site.model.place.node]
     assert isinstance(closure.definition, Definition)
     frame = closure.definition.frame
-    ev.heap.become(occasion.heap)
+    ev.heap.become(call_site.heap)
     if frame.cls is None:
         guide = ev.heap.get(frame.address, name)
     else:
@@ -254,10 +258,10 @@ def _with_guide(script: Script, occasion: Occasion, name: str) -> Occasion:
             guide = member
         else:
             guide = Bound(member.function if isinstance(member, Descriptor) else member, args.positional[0])
-    for wrapper in reversed(list(_partials(occasion))):
+    for wrapper in reversed(list(_partials(call_site))):
         guide = dataclasses.replace(wrapper, function=guide)
     engine = dataclasses.replace(
-        occasion.call.engine,
+        call_site.call.engine,
         guide=guide,
         inference="importance",
         enumerates=FALSE,
@@ -265,25 +269,27 @@ def _with_guide(script: Script, occasion: Occasion, name: str) -> Occasion:
         name="Importance",
         loss="",
     )
-    call = dataclasses.replace(occasion.call, engine=engine, guide_args=None)
-    return dataclasses.replace(occasion, call=call, guide=Title(name, occasion.model.place), origin="named", steps=None)
+    call = dataclasses.replace(call_site.call, engine=engine, guide_args=None)
+    return dataclasses.replace(
+        call_site, call=call, guide=DisplayName(name, call_site.model.place), origin="named", steps=None
+    )
 
 
-def _partials(occasion: Occasion) -> Iterator[Partial]:
-    model: Value | None = occasion.call.engine.model
+def _partials(call_site: CallSite) -> Iterator[Partial]:
+    model: Value | None = call_site.call.engine.model
     while isinstance(model, Native):
         if isinstance(model, Partial):
             yield model
         model = model.wrapped()
 
 
-def _notes(survey: Survey, occasion: Occasion) -> Iterator[str]:
+def _notes(survey: Survey, call_site: CallSite) -> Iterator[str]:
     for site in dict.fromkeys(survey.from_prior):
         yield f"the site at {location(site.span(), column=False)} is drawn from its prior, so it has nothing to train"
     if survey.shares_rows:
         yield "the rows of a minibatch share their parameters; to tell them apart, compute those from the data"
-    place = occasion.call.engine.place
+    place = call_site.call.engine.place
     if place is not None:
         yield f"it is verified for the inputs that the engine at {location(place.span(), column=False)} gives the model"
-    if any(_partials(occasion)):
+    if any(_partials(call_site)):
         yield "wrap it in the same `partial` as the model"

@@ -14,13 +14,13 @@ from pyroguard.calculus.algebra import ONE
 from pyroguard.calculus.commands import Law, PlateFrame, Sample
 from pyroguard.calculus.terms import Application, Const, Latent, LeafRef, SizeOf, Term, Vector, subterms
 from pyroguard.rewrite.scaffold import families
-from pyroguard.rewrite.scaffold.families import End, Unfit
+from pyroguard.rewrite.scaffold.families import Endpoint, Unfit
 from pyroguard.rewrite.scaffold.spelling import identifier, spell
 from pyroguard.rewrite.scaffold.survey import Survey, family_call
 from pyroguard.rewrite.tree import Tree, argument, last_name
 
 # Where a family's call shows the ends of its support.
-_BOUNDS: dict[tuple[str | None, End], tuple[int, str]] = {
+_BOUNDS: dict[tuple[str | None, Endpoint], tuple[int, str]] = {
     ("Uniform", "low"): (0, "low"),
     ("Uniform", "high"): (1, "high"),
     ("Pareto", "low"): (0, "scale"),
@@ -33,7 +33,7 @@ Bind = Callable[[str, str], str]  # gives some code a name if it can, and return
 
 
 @dataclass(slots=True)
-class Draw:
+class GuideDraw:
     """It has the dimensions of the site: from the plates, the type or the prior, whichever holds for most inputs."""
 
     survey: Survey
@@ -76,7 +76,7 @@ class Draw:
         frames = (frame for one in (*self.samples, *survey.general.at.get(self.call, ())) for frame in one.plates)
         subsampled = any(frame.subsampled and frame.dim is not None for frame in frames)
         shape = f"{self.prior()}.batch_shape + {self.prior()}.event_shape" if resized else None
-        site = families.Site(laws, self, decides, subsampled, survey.loc_of(first), shape)
+        site = families.SiteSpec(laws, self, decides, subsampled, survey.loc_of(first), shape)
         return families.distribution(site, survey.modules, declare)
 
     def _is_resized(self) -> bool:
@@ -131,7 +131,7 @@ class Draw:
         inner = ".base_dist" * bool(self.samples[0].law.support.event.dims)
         return self._size(lambda law: algebra.add(law.support.domain.high, ONE), f"{inner}.probs.shape[-1]")
 
-    def bound(self, end: End) -> str:
+    def bound(self, end: Endpoint) -> str:
         call = family_call(argument(self.call, 1, "fn"))
         if (
             call is not None

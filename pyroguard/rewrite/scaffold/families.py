@@ -14,7 +14,7 @@ from pyroguard.calculus.domains import BINARY
 from pyroguard.calculus.terms import Vector
 from pyroguard.library.distributions.supports import has_gaps
 
-End = Literal["low", "high"]
+Endpoint = Literal["low", "high"]
 Start = float | tuple[float, ...]
 
 
@@ -23,7 +23,7 @@ class Unfit(Exception):
 
 
 @dataclass(frozen=True, slots=True)
-class Modules:
+class ModuleNames:
     """What the file calls them."""
 
     pyro: str
@@ -40,7 +40,7 @@ class Dimensions(Protocol):
 
     def categories(self) -> str: ...
 
-    def bound(self, end: End) -> str: ...
+    def bound(self, end: Endpoint) -> str: ...
 
 
 # Given a parameter's name and the rest of its `pyro.param` call, the code that reads it.
@@ -48,7 +48,7 @@ Declare = Callable[[str, str], str]
 
 
 @dataclass(frozen=True, slots=True)
-class Site:
+class SiteSpec:
     laws: Sequence[Law]  # at each time that its line runs
     dimensions: Dimensions
     decides: bool  # a branch reads it
@@ -92,12 +92,12 @@ def start_of(laws: Sequence[Law], family: str, name: str) -> Start | None:
     return None if len(known) < len(numbers) else known if isinstance(term, Vector) else known[0]
 
 
-def distribution(site: Site, modules: Modules, declare: Declare) -> str:
+def distribution(site: SiteSpec, modules: ModuleNames, declare: Declare) -> str:
     return _Writer(site, modules, declare).distribution()
 
 
 class _Writer:
-    def __init__(self, site: Site, modules: Modules, declare: Declare) -> None:
+    def __init__(self, site: SiteSpec, modules: ModuleNames, declare: Declare) -> None:
         self.site, self.declare, self.dist, self.torch = site, declare, modules.dist, modules.torch
         self.law = site.laws[0]
         self.event = [] if site.shape else site.dimensions.event()

@@ -18,7 +18,7 @@ from pyroguard.findings import Place
 from pyroguard.frontend.syntax.scopes import Definition, dotted, names_in
 from pyroguard.project.source import Source
 from pyroguard.rewrite import purity
-from pyroguard.rewrite.scaffold.draws import Draw
+from pyroguard.rewrite.scaffold.draws import GuideDraw
 from pyroguard.rewrite.scaffold.families import Unfit
 from pyroguard.rewrite.scaffold.layout import INDENT
 from pyroguard.rewrite.scaffold.pruning import Pruner, code
@@ -34,19 +34,19 @@ _MODEL_DECORATORS = frozenset(
 
 
 @dataclass(frozen=True, slots=True)
-class Manner:
+class SliceOptions:
     lenient: bool = False  # a site that no one family fits is drawn from its prior
     fixed_only: bool = False  # so is a site whose bounds are computed
     keeps_all: bool = False  # nothing is dropped but the observations
 
 
-def sliced(survey: Survey, manner: Manner) -> list[str]:
-    return _Slicer(survey, manner).lines()
+def sliced(survey: Survey, options: SliceOptions) -> list[str]:
+    return _Slicer(survey, options).lines()
 
 
 class _Slicer:
-    def __init__(self, survey: Survey, manner: Manner) -> None:
-        self.survey, self.manner, self.watch = survey, manner, survey.watch
+    def __init__(self, survey: Survey, options: SliceOptions) -> None:
+        self.survey, self.options, self.watch = survey, options, survey.watch
         self.trees: dict[Source, Tree] = {survey.tree.source: survey.tree}
         self.closures: dict[cst.CSTNode, Closure] = {}
         for node, (closure, _) in self.watch.first_calls.items():
@@ -103,7 +103,7 @@ class _Slicer:
         for sample in survey.actual.latents():
             if sample.place is None or sample.place.node not in self.copied:
                 raise Unfit(f"`{show_address(sample.address)}` has no `sample` call of its own to copy")
-        pruner = Pruner(self.draws, self.helpers, self.user_calls, self.manner.keeps_all)
+        pruner = Pruner(self.draws, self.helpers, self.user_calls, self.options.keeps_all)
         bodies = pruner.bodies(copies)
         if any(_LOST in line for body in bodies.values() for line in body):
             raise Unfit("its structure depends on a site that a handler fixes or hides")
@@ -135,7 +135,7 @@ class _Slicer:
 
     def _imports(self, needed: dict[str, set[str]]) -> list[str]:
         """For the globals of helpers that were copied from other files."""
-        ev, lines = self.watch.script.ev, []
+        ev, lines = self.watch.module_run.ev, []
         home = self.closures[self.survey.function].definition
         assert isinstance(home, Definition)
         for function, name in self.names.items():
@@ -269,7 +269,7 @@ class _Copier(cst.CSTTransformer):
         if (
             isinstance(name, cst.SimpleString)
             and len({one.address for one in latents}) > 1
-            and not slicer.manner.lenient
+            and not slicer.options.lenient
         ):
             raise Unfit("a handler gives one `sample` call several names")
         statement = self._statement_of(original)
@@ -287,28 +287,28 @@ class _Copier(cst.CSTTransformer):
             self.above.setdefault(statement, []).append(cst.parse_statement(f"{variable} = {value}"))
             return variable
 
-        spelt = self.tree.source.text_of(name)
+        spelling = self.tree.source.text_of(name)
         calls = (callee for node in descendants(name) for callee in slicer.watch.callees.get(node, ()))
         if not all(map(purity.is_pure, calls)):
             if statement is None:
                 raise Unfit("a site's name is made by a call that can't be repeated")
-            spelt = bind("name", spelt)
+            spelling = bind("name", spelling)
         domains = [one.law.support.domain for one in latents]
-        if slicer.manner.fixed_only and not all(
+        if slicer.options.fixed_only and not all(
             isinstance(one.low, Const) and isinstance(one.high, Const) for one in domains
         ):
             latents = []
         try:
-            fitted = Draw(survey, self.tree, original, latents, bind).distribution(spelt) if latents else None
+            fitted = GuideDraw(survey, self.tree, original, latents, bind).distribution(spelling) if latents else None
         except Unfit:
-            if not slicer.manner.lenient:
+            if not slicer.options.lenient:
                 raise
             fitted = None
         prior = argument(call, 1, "fn")
         assert prior is not None
         law = prior if fitted is None else cst.parse_expression(fitted)
         draw = cst.Call(
-            call.func, [cst.Arg(cst.parse_expression(f"({spelt})" if "\n" in spelt else spelt)), cst.Arg(law)]
+            call.func, [cst.Arg(cst.parse_expression(f"({spelling})" if "\n" in spelling else spelling)), cst.Arg(law)]
         )
         slicer.draws.add(draw)
         slicer.copied.add(original)

@@ -12,14 +12,14 @@ from pyroguard.calculus import algebra
 from pyroguard.calculus.commands import Call, Cond, Loop, Program, Sample, commands_of, walk
 from pyroguard.calculus.terms import Latent, Term, subterms
 from pyroguard.findings import Place
-from pyroguard.rewrite.scaffold.families import Modules
+from pyroguard.rewrite.scaffold.families import ModuleNames
 from pyroguard.rewrite.tree import Tree, last_name
 from pyroguard.rewrite.watch import Watch
 
 _ADAPTERS = ("to_event", "expand", "expand_by", "independent", "mask", "has_rsample_")
 
 
-class Sites:
+class SitesByCall:
     """The samples of some translations of a model, by the call that made them."""
 
     def __init__(self, programs: Iterable[Program]) -> None:
@@ -63,11 +63,11 @@ class Survey:
     function: cst.FunctionDef
     tree: Tree  # of its file
     watch: Watch
-    actual: Sites  # on the inputs of the engine's calls
-    general: Sites  # on any inputs
+    actual: SitesByCall  # on the inputs of the engine's calls
+    general: SitesByCall  # on any inputs
     inputs: dict[Term, str]  # the leaves of `general` that are the function's parameters
     name: str  # the guide's
-    modules: Modules
+    modules: ModuleNames
     is_top_level: bool
     taken: set[str]  # every name in the file
     title: str  # the model's qualified name

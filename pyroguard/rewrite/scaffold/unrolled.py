@@ -12,16 +12,16 @@ from pyroguard.calculus.commands import Bnd, Call, Command, Cond, Loop, Opaque, 
 from pyroguard.calculus.printer import show_address
 from pyroguard.calculus.terms import Latent, Term, Var, expect, subterms
 from pyroguard.rewrite.scaffold import families
-from pyroguard.rewrite.scaffold.families import End, Unfit
+from pyroguard.rewrite.scaffold.families import Endpoint, Unfit
 from pyroguard.rewrite.scaffold.layout import INDENT
 from pyroguard.rewrite.scaffold.spelling import identifier, spell, spell_name
-from pyroguard.rewrite.scaffold.survey import Sites, Survey
+from pyroguard.rewrite.scaffold.survey import SitesByCall, Survey
 from pyroguard.rewrite.tree import unused
 
 MAX_SITES = 200
 
 
-def spelt(survey: Survey, program: Program) -> list[str]:
+def unrolled(survey: Survey, program: Program) -> list[str]:
     writer = _Writer(survey, program)
     body = list(writer.block(program.body, dict(survey.inputs)))
     return [*survey.header(), *(INDENT + line for line in (*writer.declarations, *body))]
@@ -48,7 +48,7 @@ class _Dimensions:
     def categories(self) -> str:
         return spell(algebra.add(self.sample.law.support.domain.high, ONE), self.names)
 
-    def bound(self, end: End) -> str:
+    def bound(self, end: Endpoint) -> str:
         return spell(getattr(self.sample.law.support.domain, end), self.names)
 
 
@@ -60,7 +60,7 @@ def _matters(command: Command) -> bool:
 
 class _Writer:
     def __init__(self, survey: Survey, program: Program) -> None:
-        self.survey, self.sites = survey, Sites([program])
+        self.survey, self.sites = survey, SitesByCall([program])
         latents = self.sites.latents()
         if len(latents) > MAX_SITES:
             raise Unfit(f"it has more than {MAX_SITES} sites to write out")
@@ -133,7 +133,7 @@ class _Writer:
         namesakes = [one for one in self.sites.latents() if one.address is sample.address]
         suffix = f".{next(at for at, one in enumerate(namesakes, 1) if one is sample)}." if len(namesakes) > 1 else "."
         decides = sample.address in self.sites.deciding
-        site = families.Site([sample.law], _Dimensions(sample, names), decides, False, self.survey.loc_of(sample))
+        site = families.SiteSpec([sample.law], _Dimensions(sample, names), decides, False, self.survey.loc_of(sample))
         law = families.distribution(site, modules, declare)
         code = f"{modules.pyro}.sample({spell_name(sample.address, names)}, {law})"
         if sample.address in self.read:

@@ -14,7 +14,7 @@ from pyroguard.library.pyro.handlers.stack import (
     Forward,
     Handler,
     Site,
-    Unreadable,
+    UnknownHandler,
     Wrapped,
     label,
     lost,
@@ -26,7 +26,7 @@ from pyroguard.library.pyro.primitives.params import param
 from pyroguard.library.pyro.primitives.run_once import counter
 from pyroguard.library.pyro.primitives.sites import sample
 from pyroguard.library.registry import STRICT, Model, library_class, models
-from pyroguard.library.torch.nn.managed_weights import Upkeep
+from pyroguard.library.torch.nn.managed_weights import ManagedWeights
 from pyroguard.library.torch.nn.modules import on_instance
 from pyroguard.values import data
 from pyroguard.values.arguments import Arguments, arguments
@@ -38,7 +38,7 @@ STRICT.update((f"{_PACKAGE}.scope", f"{_PACKAGE}.ScopeMessenger", f"{_PACKAGE}.n
 
 
 @dataclass(frozen=True, slots=True, eq=False)
-class Scope(Handler):
+class NameScope(Handler):
     renames: ClassVar[bool] = True
     is_unwrapped: ClassVar[bool] = False
 
@@ -47,7 +47,7 @@ class Scope(Handler):
 
     def started(self, ev: Evaluator) -> Handler:
         if self.prefix is None:
-            return Unreadable("this scope has no prefix")
+            return UnknownHandler("this scope has no prefix")
         if self.inner:
             return self
         last = algebra.const(self.prefix.text.rpartition("/")[2]) if isinstance(self.prefix, Const) else self.prefix
@@ -63,8 +63,8 @@ class Scope(Handler):
             return Wrapped(self, function)
         # Pyro takes the name of the code object, which `functools.wraps` doesn't copy.
         code = function.function if isinstance(function, Bound) else function
-        if not isinstance(code, Closure) or code in ev.state(Upkeep).ungraded:
-            return Wrapped(Unreadable("the prefix of this scope comes from a wrapper's code"), function)
+        if not isinstance(code, Closure) or code in ev.state(ManagedWeights).ungraded:
+            return Wrapped(UnknownHandler("the prefix of this scope comes from a wrapper's code"), function)
         return Wrapped(replace(self, prefix=algebra.const(code.name.rpartition(".")[2])), function)
 
 
@@ -73,9 +73,9 @@ def _scope(ev: Evaluator, args: Arguments) -> Handler:
     named = None if prefix is None or data.is_none(prefix) else name_of(ev, prefix)
     is_inner = ev.truth(inner or data.FALSE)
     return (
-        Scope(named, is_inner is algebra.TRUE)
+        NameScope(named, is_inner is algebra.TRUE)
         if isinstance(is_inner, Const)
-        else Unreadable("this scope may be `inner`")
+        else UnknownHandler("this scope may be `inner`")
     )
 
 

@@ -13,7 +13,7 @@ from pyroguard.library.distributions import supports
 from pyroguard.library.distributions.laws import with_law
 from pyroguard.library.pyro.guides.autoguides import keep_model, other_attribute, outside_a_pair
 from pyroguard.library.pyro.guides.guide_params import send_with_parameter
-from pyroguard.library.pyro.guides.prototypes import Family, refusal, run_prototype, send_guide_site
+from pyroguard.library.pyro.guides.prototypes import GuideFamily, refusal, run_prototype, send_guide_site
 from pyroguard.library.pyro.handlers.stack import Forward, Site, Stack, entries, label, lost, name_of, send
 from pyroguard.library.pyro.infer.sides import EASY_GUIDE
 from pyroguard.library.pyro.primitives.modules import PYRO_MODULE
@@ -28,7 +28,7 @@ from pyroguard.values.arguments import Arguments, arguments
 from pyroguard.values.model import MISSING, Builtin, Class, Instance, Native, Value, new_address
 from pyroguard.values.protocol import Evaluator
 
-_POINT = Family("EasyGuide", "point", bijects=False, keeps="sites")
+_POINT = GuideFamily("EasyGuide", "point", bijects=False, keeps="sites")
 _GROUP_SIZE = Function("group_size")
 
 
@@ -53,7 +53,7 @@ def _plate(ev: Evaluator, guide: Instance, args: Arguments) -> Value:
     return plate(ev, args) if call is None or name.variables else once(ev, call[1], name, lambda: plate(ev, args))
 
 
-def _draw_matching(ev: Evaluator, guide: Instance, family: Family, wanted: Callable[[Term], Term | None]) -> Value:
+def _draw_matching(ev: Evaluator, guide: Instance, family: GuideFamily, wanted: Callable[[Term], Term | None]) -> Value:
     """Draw the model's latents with the wanted names, and give them as a dict."""
     call, drawn = ev.state(_Calls).get(guide.address), ev.heap.allocate("dict")
     if call is None:
@@ -127,12 +127,12 @@ class _Group(Native):
             noise = send(
                 ev, replace(site, law=law, infer=entries(is_auxiliary=data.TRUE), law_place=args.place_of(1, "fn"))
             )
-            family = Family("EasyGuide", exact=supports.is_whole_line(law.support))
+            family = GuideFamily("EasyGuide", exact=supports.is_whole_line(law.support))
             return sequences.tuple_of(noise, _draw_matching(ev, self.guide, family, self._holds))
 
         return with_law(ev, distribution, draw)
 
-    def is_quiet(self) -> bool:
+    def has_no_sites(self) -> bool:
         return False
 
 

@@ -67,7 +67,7 @@ def _observe(ev: Evaluator, module: Instance, observation: Value) -> Value:
 def _init(process: _Process, ev: Evaluator, module: Instance, args: Arguments) -> Value:
     init_parameterized(ev, module, args)
     given = {name: args.get(at, name) for at, name in enumerate(process.arguments.split())}
-    unseen = ev.unknown("the arguments of this process aren't visible", quiet=False) if args.is_open else data.NONE
+    unseen = ev.unknown("the arguments of this process aren't visible", no_sites=False) if args.is_open else data.NONE
     fields = {name: value or unseen for name, value in given.items()}
     for name, value in fields.items():
         ev.set_attribute(module, name, value)

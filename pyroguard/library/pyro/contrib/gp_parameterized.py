@@ -11,7 +11,7 @@ from pyroguard.calculus.commands import Law
 from pyroguard.calculus.domains import SCALAR, Shape
 from pyroguard.library.distributions import supports
 from pyroguard.library.distributions.laws import distribution_of, is_distribution, with_law
-from pyroguard.library.pyro.guides.prototypes import Family, guide_law
+from pyroguard.library.pyro.guides.prototypes import GuideFamily, guide_law
 from pyroguard.library.pyro.handlers.stack import Site, lost
 from pyroguard.library.pyro.primitives.modules import (
     PYRO_MODULE,
@@ -51,7 +51,9 @@ def _by_mode(name: str, prior: Value, ev: Evaluator, args: Arguments) -> Value:
             return ev.unknown(f"the shape of the prior on `{name}` isn't known")
         site = Site(full_name(ev, module, algebra.const(name)), "latent", law)
         site = replace(site, law=supports.reshaped(law, SCALAR, Shape(batch.dims + event.dims)))
-        point, spread = (distribution_of(guide_law(Family("autoguide", draws), site)) for draws in ("point", "spread"))
+        point, spread = (
+            distribution_of(guide_law(GuideFamily("autoguide", draws), site)) for draws in ("point", "spread")
+        )
         return ev.branch(ev.truth(ev.heap.get(module.address, f"<spreads>{name}")), lambda: spread, lambda: point)
 
     is_model = ev.equal(ev.heap.get(module.address, _MODE), data.literal("model"))

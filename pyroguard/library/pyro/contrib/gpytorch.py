@@ -40,13 +40,13 @@ def _is_gaussian(value: Value) -> bool:
 
 def _variational(function: Function, ev: Evaluator, args: Arguments) -> Value:
     made = ev.leaf("strategy", "any", reason="it is a variational strategy")
-    return data.unknown(algebra.apply(function, made), quiet=False)  # a call of a strategy runs the user's `forward`
+    return data.unknown(algebra.apply(function, made), no_sites=False)  # a call of a strategy runs the user's `forward`
 
 
 def _strategy(function: Function, ev: Evaluator, args: Arguments) -> Value:
     if any(map(_is_gaussian, args.values())):
         return _variational(function, ev, args)
-    return ev.unknown("the strategy's variational distribution isn't known to be Gaussian", quiet=False)
+    return ev.unknown("the strategy's variational distribution isn't known to be Gaussian", no_sites=False)
 
 
 for _name in _GAUSSIANS.split():
@@ -66,7 +66,7 @@ _MODULE = library_class("gpytorch.Module", MODULE, {"pyro_sample_from_prior": _s
 def _init_part(ev: Evaluator, part: Instance, args: Arguments) -> Value:
     initialise(ev, part)
     # Of a kernel's arguments, only other kernels are ever called.
-    given = (value for value in args.positional if not isinstance(value, Data) or not value.quiet)
+    given = (value for value in args.positional if not isinstance(value, Data) or not value.no_sites)
     inner = args.get(None, "base_kernel") or data.NONE
     ev.heap.set(part.address, _GIVEN, Seq(sequences.items((*given, inner)) + args.more_positional))
     return data.NONE

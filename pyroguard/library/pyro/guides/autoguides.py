@@ -13,12 +13,12 @@ from pyroguard.library.distributions.classes import overrides
 from pyroguard.library.distributions.laws import distribution_of, is_distribution, with_law
 from pyroguard.library.distributions.supports import draws_in
 from pyroguard.library.pyro.guides import guide_params
-from pyroguard.library.pyro.guides.freezing import has_run, thaw
+from pyroguard.library.pyro.guides.freezing import has_run, unfreeze
 from pyroguard.library.pyro.guides.guide_params import AMORTIZED_PLATES, OWNS_PARAMS, send_with_parameter
 from pyroguard.library.pyro.guides.guide_plates import CREATE_PLATES, GuidePlates, size_at
 from pyroguard.library.pyro.guides.guide_setup import SET_UP, FirstRun, SetUps, keeps_first_run
 from pyroguard.library.pyro.guides.initialization import INIT_LOC_FN, cannot_start
-from pyroguard.library.pyro.guides.prototypes import Family, guide_law, run_prototype, send_guide_site
+from pyroguard.library.pyro.guides.prototypes import GuideFamily, guide_law, run_prototype, send_guide_site
 from pyroguard.library.pyro.handlers.stack import (
     Forward,
     Handler,
@@ -83,8 +83,8 @@ def _hidden_plates(ev: Evaluator, args: Arguments) -> Value:
 
 def keep_model(ev: Evaluator, guide: Instance, args: Arguments) -> Value:
     initialise(ev, guide)
-    thaw(ev, guide)
-    model = args.get(0, "model") or ev.unknown("the guide's model isn't visible", quiet=False)
+    unfreeze(ev, guide)
+    model = args.get(0, "model") or ev.unknown("the guide's model isn't visible", no_sites=False)
     is_named = is_autoguide(guide) and GUIDE_MESSENGER not in guide.cls.ancestors
     fields = {
         MODEL: model,
@@ -139,12 +139,12 @@ def other_attribute(ev: Evaluator, guide: Instance, args: Arguments) -> Value:
 def _set_attribute(ev: Evaluator, guide: Instance, args: Arguments) -> Value:
     name, value = data.text_of(args.get(0)), args.get(1) or data.NONE
     if name == "prototype_trace" and data.is_none(value):
-        thaw(ev, guide)
+        unfreeze(ev, guide)
     elif name == "_model":
         ev.heap.set(guide.address, MODEL, ev.subscript(value, data.literal(0)))
     elif name == "prototype_trace" and guide.cls.place is None:
         reason = "the guide is given a first run that isn't its own"
-        ev.heap.set(guide.address, MODEL, ev.unknown(reason, quiet=False))
+        ev.heap.set(guide.address, MODEL, ev.unknown(reason, no_sites=False))
     else:
         set_attribute(ev, guide, args)
     return data.NONE
@@ -170,7 +170,7 @@ def _noise(name: Term, batch: Shape, event: Shape, like: Site) -> Site:
     return replace(like, name=name, law=law, distribution=distribution_of(law), infer=infer, law_place=None)
 
 
-def _send_drawn(ev: Evaluator, family: Family, site: Site, forward: Forward, *, in_model: bool) -> Value:
+def _send_drawn(ev: Evaluator, family: GuideFamily, site: Site, forward: Forward, *, in_model: bool) -> Value:
     """A guide maps auxiliary noise to a `Delta`. Its density spreads that over the support only on the guide's side."""
     law, support = site.law, site.law.support
     if family.noise == "sites" and isinstance(site.name, Const):
@@ -183,7 +183,9 @@ def _send_drawn(ev: Evaluator, family: Family, site: Site, forward: Forward, *, 
     return forward(site)
 
 
-def _draw_sites(ev: Evaluator, guide: Instance, family: Family, args: Arguments, plates: GuidePlates | None) -> Value:
+def _draw_sites(
+    ev: Evaluator, guide: Instance, family: GuideFamily, args: Arguments, plates: GuidePlates | None
+) -> Value:
     """The guide's sites and parameters. Without `plates` no engine sees it, and only the parameters matter."""
     drawn, in_model = ev.heap.allocate("dict"), ev.state(Stack).party == "model" or in_prototype(ev)
     keeps = family.keeps
@@ -229,7 +231,7 @@ def _draw_sites(ev: Evaluator, guide: Instance, family: Family, args: Arguments,
     return drawn
 
 
-def _frozen_forward(family: Family, ev: Evaluator, guide: Instance, args: Arguments) -> Value:
+def _frozen_forward(family: GuideFamily, ev: Evaluator, guide: Instance, args: Arguments) -> Value:
     if any(overrides(ev, guide, name) for name in _NOISE_METHODS):
         family = replace(family, exact=False, noise="none" if overrides(ev, guide, "sample_latent") else family.noise)
     if ev.state(Stack).party is None:
@@ -271,13 +273,13 @@ AUTO_GUIDE = library_class(
 )
 
 
-def _frozen(family: Family, base: Class = AUTO_GUIDE, **members: Model) -> Class:
+def _frozen(family: GuideFamily, base: Class = AUTO_GUIDE, **members: Model) -> Class:
     forward = on_instance(partial(_frozen_forward, family))
     return library_class(f"{PACKAGE}.{family.name}", base, {"forward": forward, **members})
 
 
-def _packing(name: str) -> Family:
-    return Family(name, subsamples=False, keeps="vector", noise="vector")
+def _packing(name: str) -> GuideFamily:
+    return GuideFamily(name, subsamples=False, keeps="vector", noise="vector")
 
 
 def _laplace_approximation(ev: Evaluator, guide: Instance, args: Arguments) -> Value:
@@ -304,13 +306,15 @@ _frozen(
     _CONTINUOUS,
     laplace_approximation=on_instance(_laplace_approximation),
 )
-_frozen(Family("AutoNormal", keeps="sites", noise="sites"), __init__=_INIT_BY_NAME)
+_frozen(GuideFamily("AutoNormal", keeps="sites", noise="sites"), __init__=_INIT_BY_NAME)
 _frozen(
-    Family("AutoDelta", "point", bijects=False, keeps="sites"), __init__=_INIT_SECOND, median=on_instance(_call_guide)
+    GuideFamily("AutoDelta", "point", bijects=False, keeps="sites"),
+    __init__=_INIT_SECOND,
+    median=on_instance(_call_guide),
 )
-_frozen(Family("AutoDiscreteParallel", "discrete", keeps="other"))
-_frozen(Family("AutoGaussian", subsamples=False, keeps="other", noise="vector"), __init__=_INIT_BY_NAME)
-_frozen(Family("AutoStructured", subsamples=False, exact=False, keeps="other"), __init__=_INIT_BY_NAME)
+_frozen(GuideFamily("AutoDiscreteParallel", "discrete", keeps="other"))
+_frozen(GuideFamily("AutoGaussian", subsamples=False, keeps="other", noise="vector"), __init__=_INIT_BY_NAME)
+_frozen(GuideFamily("AutoStructured", subsamples=False, exact=False, keeps="other"), __init__=_INIT_BY_NAME)
 
 
 # Guides that run their model at every step
@@ -323,7 +327,7 @@ class _Asked(dict[int, Site]):
 @dataclass(frozen=True, slots=True, eq=False)
 class _Interleaved(Handler):
     guide: Instance
-    family: Family
+    family: GuideFamily
     drawn: Value
 
     def handle(self, ev: Evaluator, site: Site, forward: Forward) -> Value:
@@ -343,7 +347,7 @@ class _Interleaved(Handler):
         return value
 
 
-def _send_located(ev: Evaluator, guide: Instance, family: Family, forward: Forward, site: Site) -> Value:
+def _send_located(ev: Evaluator, guide: Instance, family: GuideFamily, forward: Forward, site: Site) -> Value:
     if (site.auto is not None and site.auto[1] is not None) or family.keeps == "nothing":
         return forward(site)
     if own := next((name for name in ("_get_params", *_UNFOLLOWED_METHODS) if overrides(ev, guide, name)), None):
@@ -367,7 +371,7 @@ def _send_posterior(ev: Evaluator, site: Site, posterior: Value, forward: Forwar
     return with_law(ev, posterior, send_expanded)
 
 
-def _messenger(family: Family, base: Class, package: str = PACKAGE, **members: Model) -> Class:
+def _messenger(family: GuideFamily, base: Class, package: str = PACKAGE, **members: Model) -> Class:
     def call(ev: Evaluator, guide: Instance, args: Arguments) -> Value:
         drawn = ev.heap.allocate("dict")
         with active(ev, _Interleaved(guide, family, drawn)):
@@ -395,15 +399,15 @@ def _messenger(family: Family, base: Class, package: str = PACKAGE, **members: M
     return library_class(f"{package}.{family.name}", base, methods)
 
 
-GUIDE_MESSENGER = _messenger(Family("GuideMessenger"), AUTO_GUIDE, "pyro.poutine.guide")
+GUIDE_MESSENGER = _messenger(GuideFamily("GuideMessenger"), AUTO_GUIDE, "pyro.poutine.guide")
 _AUTO_MESSENGER = _messenger(
-    Family("AutoMessenger"), GUIDE_MESSENGER, __init__=_init_with(**{INIT_LOC_FN: None, AMORTIZED_PLATES: None})
+    GuideFamily("AutoMessenger"), GUIDE_MESSENGER, __init__=_init_with(**{INIT_LOC_FN: None, AMORTIZED_PLATES: None})
 )
 _NORMAL_MESSENGER = _messenger(
-    Family("AutoNormalMessenger", keeps="sites"), _AUTO_MESSENGER, median=on_instance(_call_guide)
+    GuideFamily("AutoNormalMessenger", keeps="sites"), _AUTO_MESSENGER, median=on_instance(_call_guide)
 )
-_messenger(Family("AutoHierarchicalNormalMessenger", keeps="sites"), _NORMAL_MESSENGER)
-_messenger(Family("AutoRegressiveMessenger", keeps="sites"), _AUTO_MESSENGER)
+_messenger(GuideFamily("AutoHierarchicalNormalMessenger", keeps="sites"), _NORMAL_MESSENGER)
+_messenger(GuideFamily("AutoRegressiveMessenger", keeps="sites"), _AUTO_MESSENGER)
 
 
 def _harmless(classes: str, *keywords: str, **positions: int) -> None:

@@ -10,9 +10,9 @@ from pyroguard.calculus import algebra
 from pyroguard.calculus.terms import Term, Var
 from pyroguard.values import data, sequences
 from pyroguard.values.arguments import Arguments
-from pyroguard.values.heap import CONTENT, Location, age, stored
+from pyroguard.values.heap import CONTENT, Location, owner_address, stored
 from pyroguard.values.merging import same, substitute, substitute_parts, terms_in
-from pyroguard.values.model import MISSING, Container, Instance, Run, Seq, Value, new_address
+from pyroguard.values.model import MISSING, Container, Instance, Repeated, Seq, Value, new_address
 from pyroguard.values.protocol import Evaluator
 
 _BIRTH = "<birth>"  # variables made after the guide have higher numbers
@@ -31,7 +31,7 @@ class _FirstCalls(dict[int, _FirstCall]):
     """Evaluator state, by the guide's identity."""
 
 
-def thaw(ev: Evaluator, guide: Instance) -> None:
+def unfreeze(ev: Evaluator, guide: Instance) -> None:
     """The guide's next call is its first."""
     ev.heap.set(guide.address, _BIRTH, data.literal(ev.variable("guide").variable.number))
     ev.heap.set(guide.address, _IDENTITY, data.literal(new_address()))
@@ -87,10 +87,10 @@ def _recording(ev: Evaluator, first: _FirstCall, birth: int) -> Iterator[None]:
         yield
     written = ev.heap.changes(mark)
     # A tensor that nothing has written to yet may still be changed in place before a later step.
-    held = ((at, stored(at, value)) for at, value in reads if age(at) < born and at not in written)
+    held = ((at, stored(at, value)) for at, value in reads if owner_address(at) < born and at not in written)
     own = {at: value for at, value in held if _is_users(at, value)}
     first.reads = {
-        at: _in_first_turn(ev, value, birth) if ev.scope() and not isinstance(value, Container) else value
+        at: _in_first_turn(ev, value, birth) if ev.loop_indices() and not isinstance(value, Container) else value
         for at, value in own.items()
     }
 
@@ -114,7 +114,7 @@ def _map_values(args: Arguments, function: Callable[[Value], Value]) -> Argument
 def _in_first_turn(ev: Evaluator, value: Value, birth: int) -> Value:
     """The value in the first turn of each loop that began after the guide was built."""
     held = Seq(ev.heap.content(value)) if isinstance(value, Container) else value
-    bound = {part.index for part in held.parts if isinstance(part, Run)} if isinstance(held, Seq) else set()
+    bound = {part.index for part in held.parts if isinstance(part, Repeated)} if isinstance(held, Seq) else set()
     young = {v for term in terms_in(held) for v in term.variables if v.variable.number > birth and v not in bound}
     if not young:
         return value
@@ -125,7 +125,7 @@ def _in_first_turn(ev: Evaluator, value: Value, birth: int) -> Value:
         )
         return algebra.leaf(made.leaf)
 
-    start: dict[Term, Term] = {v: algebra.ZERO if v in ev.scope() else first_value(v) for v in young}
+    start: dict[Term, Term] = {v: algebra.ZERO if v in ev.loop_indices() else first_value(v) for v in young}
     if isinstance(value, Container):
         return ev.heap.allocate(value.kind, substitute_parts(ev.heap.content(value), start), value.factory)
     return substitute(value, start)

@@ -84,13 +84,13 @@ def _name_part(ev: Evaluator, guide: Instance, position: Value, part: Value) -> 
 
 
 def _append(ev: Evaluator, guide: Instance, args: Arguments) -> Value:
-    part = args.get(0, "part") or ev.unknown("the part isn't visible", quiet=False)
+    part = args.get(0, "part") or ev.unknown("the part isn't visible", no_sites=False)
     _name_part(ev, guide, data.integer(ev.length(_listed(ev, guide))), part)
     return ev.call_method(_listed(ev, guide), "append", arguments(part))
 
 
 def _extend(ev: Evaluator, guide: Instance, args: Arguments) -> Value:
-    parts = args.get(0, "modules") or ev.unknown("the parts aren't visible", quiet=False)
+    parts = args.get(0, "modules") or ev.unknown("the parts aren't visible", no_sites=False)
     ev.for_each(ev.parts(parts), lambda part: _append(ev, guide, arguments(part)))
     return guide
 

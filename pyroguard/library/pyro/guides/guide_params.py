@@ -20,7 +20,7 @@ from pyroguard.library.distributions import supports
 from pyroguard.library.distributions.laws import distribution_of
 from pyroguard.library.pyro.guides.guide_plates import size_at, with_size
 from pyroguard.library.pyro.guides.initialization import initial_value
-from pyroguard.library.pyro.guides.prototypes import Family
+from pyroguard.library.pyro.guides.prototypes import GuideFamily
 from pyroguard.library.pyro.handlers.stack import Forward, Site, label, lost, mark
 from pyroguard.library.pyro.primitives.initial_values import stuck_part, stuck_value
 from pyroguard.library.pyro.primitives.modules import full_name, has_local_params
@@ -149,7 +149,7 @@ def _left_by_another(name: Term) -> str:
 
 
 def send_with_parameter(
-    ev: Evaluator, guide: Instance, family: Family, site: Site, forward: Forward, *, interleaved: bool = False
+    ev: Evaluator, guide: Instance, family: GuideFamily, site: Site, forward: Forward, *, interleaved: bool = False
 ) -> Value:
     """Pass on a guide's site as its own parameter makes it. An `interleaved` guide follows each run of the model."""
     law, is_point = site.law, family.draws == "point"

@@ -9,7 +9,7 @@ from pyroguard.library.pyro.guides.guide_plates import CREATE_PLATES
 from pyroguard.library.pyro.infer.sides import MODEL
 from pyroguard.values import data
 from pyroguard.values.arguments import Arguments
-from pyroguard.values.heap import age
+from pyroguard.values.heap import owner_address
 from pyroguard.values.merging import same
 from pyroguard.values.model import Instance, Native, Value, new_address
 from pyroguard.values.protocol import Evaluator
@@ -56,7 +56,7 @@ def keeps_first_run(ev: Evaluator, guide: Instance, args: Arguments) -> bool:
                 done.edits |= name in (MODEL, CREATE_PLATES, "prototype_trace")
             elif not isinstance(owner, int):  # an unknown object, as the sites of the first run are
                 done.edits = True
-            elif age((owner, name)) < born:
+            elif owner_address((owner, name)) < born:
                 done.edits |= isinstance(name, str) and not name.startswith("<")
         return data.NONE
 

@@ -34,7 +34,7 @@ _ENUMERATED_FAMILIES = ("Bernoulli", "Categorical", "OneHotCategorical")
 
 
 @dataclass(frozen=True, slots=True)
-class Family:
+class GuideFamily:
     """What a guide makes of a latent."""
 
     name: str
@@ -47,7 +47,7 @@ class Family:
     noise: Literal["sites", "vector", "none"] = "none"  # its auxiliary sites: one for each latent, or one in all
 
 
-def refusal(family: Family, site: Site) -> str | None:
+def refusal(family: GuideFamily, site: Site) -> str | None:
     law, discrete = site.law, site.law.support.measure == "counting"
     if any(frame.dim is None for frame in site.plates):
         return "it is inside a `for` loop over a plate; use `range`, or the plate as a context manager"
@@ -75,7 +75,7 @@ def _masks_its_support(site: Site) -> bool:
     return any(isinstance(end, Ite) for end in (site.law.support.domain.low, site.law.support.domain.high))
 
 
-def guide_law(family: Family, site: Site) -> Law:
+def guide_law(family: GuideFamily, site: Site) -> Law:
     """The guide's distribution: over the support that the model's declares."""
     law = site.law
     domain = declared_domain(law)
@@ -91,7 +91,9 @@ def guide_law(family: Family, site: Site) -> Law:
     return Law(family.name, support, law.batch, has_rsample=True)
 
 
-def send_guide_site(ev: Evaluator, family: Family, site: Site, forward: Forward, refused: str | None = None) -> Value:
+def send_guide_site(
+    ev: Evaluator, family: GuideFamily, site: Site, forward: Forward, refused: str | None = None
+) -> Value:
     """Send the guide's counterpart of a latent."""
 
     def send(refused: str | None) -> Value:

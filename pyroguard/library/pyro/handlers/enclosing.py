@@ -13,7 +13,7 @@ from typing import ClassVar
 from pyroguard.calculus import algebra
 from pyroguard.calculus.terms import Const, Term
 from pyroguard.library.pyro.handlers.messages import setting
-from pyroguard.library.pyro.handlers.poutine import Block
+from pyroguard.library.pyro.handlers.poutine import BlockHandler
 from pyroguard.library.pyro.handlers.stack import (
     Forward,
     Handler,
@@ -39,14 +39,14 @@ _ADVICE = "put the handler around the model or the guide instead"
 
 def blocked(ev: Evaluator) -> AbstractContextManager[None]:
     """For an engine that hides its run from the handlers around it."""
-    return active(ev, Block({}, ev.place))
+    return active(ev, BlockHandler({}, ev.place))
 
 
 def enclosing_handlers(ev: Evaluator) -> tuple[Handler, ...]:
     """Those that may change a site of a pair that runs here, outermost first."""
     found: list[Handler] = []
     for handler in open_handlers(ev):
-        if isinstance(handler, Block) and (not found or not handler.options):
+        if isinstance(handler, BlockHandler) and (not found or not handler.options):
             found.clear()
         elif not handler.only_watches:
             found.append(handler)

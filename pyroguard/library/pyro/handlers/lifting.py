@@ -111,7 +111,7 @@ def register_module(ev: Evaluator, name: Term, module: Value, *, update: bool = 
 def _module(ev: Evaluator, args: Arguments) -> Value:
     name, module, update = args.get(0, "name"), args.get(1, "nn_module"), args.get(2, "update_module_params")
     if name is None or module is None:
-        return ev.unknown("the arguments of `pyro.module` aren't visible", quiet=False)
+        return ev.unknown("the arguments of `pyro.module` aren't visible", no_sites=False)
     address = name_of(ev, name)
     return ev.branch(
         ev.truth(update or data.FALSE),
@@ -147,7 +147,7 @@ class _RandomModule(Native):
         with active(ev, self.lift.started(ev)):
             return register_module(ev, self.name, _copy_of(ev, self.module, {}), update=True, is_copy=True)
 
-    def is_quiet(self) -> bool:
+    def has_no_sites(self) -> bool:
         return False
 
 
@@ -155,5 +155,5 @@ class _RandomModule(Native):
 def _random_module(ev: Evaluator, args: Arguments) -> Value:
     name, module, prior = args.get(0, "name"), args.get(1, "nn_module"), args.get(2, "prior")
     if name is None or module is None or prior is None:
-        return ev.unknown("the arguments of `random_module` aren't visible", quiet=False)
+        return ev.unknown("the arguments of `random_module` aren't visible", no_sites=False)
     return _RandomModule(name_of(ev, name), module, Lift(prior, ev.place))

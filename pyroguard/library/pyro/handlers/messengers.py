@@ -15,7 +15,7 @@ from pyroguard.library.pyro.handlers.stack import (
     Handler,
     Site,
     Transparent,
-    Unreadable,
+    UnknownHandler,
     Wrapped,
     active,
     enter_by_hand,
@@ -162,7 +162,7 @@ def _enter(ev: Evaluator, messenger: Instance, args: Arguments) -> Value:
     if is_seen and _leaves_parameters(ev, _Users(messenger)):
         enter_by_hand(ev, messenger, _Users(messenger))
     else:
-        enter_by_hand(ev, messenger, Unreadable(f"the handler `{messenger.cls.name}` may change any site under it"))
+        enter_by_hand(ev, messenger, UnknownHandler(f"the handler `{messenger.cls.name}` may change any site under it"))
     return messenger
 
 
@@ -191,7 +191,7 @@ def _register(ev: Evaluator, args: Arguments) -> Value:
         return Builtin("register", lambda ev, given: _register(ev, Arguments((cls, *given.values()), rest)))
     is_post = ev.truth(args.get(3, "post") or data.FALSE)
     if kind is None or not isinstance(is_post, Const):
-        hook: Value = ev.unknown("a hook is registered under a name that isn't known", quiet=False)
+        hook: Value = ev.unknown("a hook is registered under a name that isn't known", no_sites=False)
         ev.set_attribute(cls, _BEFORE[0], hook)
     else:
         ev.set_attribute(cls, (_AFTER if is_post.value else _BEFORE)[1] + kind, Descriptor("staticmethod", function))
@@ -199,7 +199,7 @@ def _register(ev: Evaluator, args: Arguments) -> Value:
 
 
 def _unregister(ev: Evaluator, args: Arguments) -> Value:
-    hook = ev.unknown("a hook is unregistered", quiet=False)
+    hook = ev.unknown("a hook is unregistered", no_sites=False)
     ev.set_attribute(args.positional[0], _BEFORE[0], hook)
     return args.get(1, "fn") or data.NONE
 

@@ -8,8 +8,8 @@ from typing import ClassVar
 
 from pyroguard.calculus import algebra
 from pyroguard.calculus.terms import Term
-from pyroguard.library.pyro.contrib.autoname import Scope
-from pyroguard.library.pyro.handlers.stack import Forward, Handler, Site, Stack, Transparent, Unreadable, active
+from pyroguard.library.pyro.contrib.autoname import NameScope
+from pyroguard.library.pyro.handlers.stack import Forward, Handler, Site, Stack, Transparent, UnknownHandler, active
 from pyroguard.library.pyro.primitives.plates import Plate
 from pyroguard.values.model import Value
 from pyroguard.values.protocol import Evaluator
@@ -41,14 +41,14 @@ class Handlers:
         for handler in handlers[len(self._outer) :]:
             if isinstance(handler, _Scopes):
                 pieces.append(handler.prefix)
-            elif isinstance(handler, Scope) and handler.prefix is not None:
+            elif isinstance(handler, NameScope) and handler.prefix is not None:
                 pieces += handler.prefix, algebra.const("/")
             elif not (isinstance(handler, Transparent) or (isinstance(handler, Plate) and handler.sequential)):
                 return None
         return algebra.text(*pieces)
 
     def unseen(self, reason: str) -> AbstractContextManager[None]:
-        return active(self._ev, Unreadable(reason))
+        return active(self._ev, UnknownHandler(reason))
 
     def prefixed(self, prefix: Term) -> AbstractContextManager[None]:
         return active(self._ev, _Scopes(prefix))

@@ -19,7 +19,7 @@ from pyroguard.library.pyro.handlers.stack import (
     Site,
     Stack,
     Transparent,
-    Unreadable,
+    UnknownHandler,
     Wrapped,
     entries,
     label,
@@ -49,22 +49,22 @@ ignores("pyro.poutine.markov", history=1, keep=2, dim=3, name=4)
 _TABLE, _TABLE_NAMES = "table", ("data", "prior", "config")
 _OPEN = "the arguments of this handler aren't visible"
 DIVIDER = "$$$"
-Maker = Callable[[Evaluator, Arguments], Handler]
+MakeHandler = Callable[[Evaluator, Arguments], Handler]
 
 
-def as_function(make: Maker, first: str = "fn") -> Model:
+def as_function(make: MakeHandler, first: str = "fn") -> Model:
     """`handler(fn, ...)` wraps, and `handler(...)` is the Messenger."""
 
     def model(ev: Evaluator, args: Arguments) -> Value:
         made, function = make(ev, args.without(1, first)), args.get(0, first)
         if args.is_open:
-            made = Unreadable(_OPEN)
+            made = UnknownHandler(_OPEN)
         return made if function is None or data.is_none(function) else made.around(ev, function)
 
     return model
 
 
-def handler(name: str, *others: str, **harmless: int) -> Callable[[Maker], Maker]:
+def handler(name: str, *others: str, **harmless: int) -> Callable[[MakeHandler], MakeHandler]:
     """Register a function of `pyro.poutine`, its Messenger class, and other dotted names of the function.
 
     `harmless` gives the position, in the class, of each parameter that the maker needn't read.
@@ -72,9 +72,9 @@ def handler(name: str, *others: str, **harmless: int) -> Callable[[Maker], Maker
     function = f"pyro.poutine.{name}"
     cls = f"{function}_messenger.{name.title().replace('_', '')}Messenger"
 
-    def register(make: Maker) -> Maker:
+    def register(make: MakeHandler) -> MakeHandler:
         models(function, *others)(as_function(make))
-        models(cls)(lambda ev, args: Unreadable(_OPEN) if args.is_open else make(ev, args))
+        models(cls)(lambda ev, args: UnknownHandler(_OPEN) if args.is_open else make(ev, args))
         ignores(function, **{keyword: position + 1 for keyword, position in harmless.items()})
         ignores(cls, **harmless)
         return make
@@ -197,7 +197,7 @@ def own_name(name: Term) -> Term:
     return name
 
 
-def _keyed(cls: type[Keyed]) -> Maker:
+def _keyed(cls: type[Keyed]) -> MakeHandler:
     return lambda ev, args: cls(args.get(0, "data") or ev.heap.allocate("dict"), ev.place)
 
 
@@ -209,7 +209,7 @@ _BLOCK_OPTIONS = ("hide_fn", "expose_fn", "hide_all", "expose_all", "hide", "exp
 
 
 @dataclass(frozen=True, slots=True, eq=False)
-class Block(Handler):
+class BlockHandler(Handler):
     keeps_sites: ClassVar[bool] = True
 
     options: dict[str, Value]
@@ -258,7 +258,7 @@ def _is_listed(ev: Evaluator, wanted: Value, collection: Value) -> Value:
 @handler("block")
 def _block(ev: Evaluator, args: Arguments) -> Handler:
     given = {name: args.get(position, name) for position, name in enumerate(_BLOCK_OPTIONS)}
-    return Block({name: value for name, value in given.items() if value is not None}, ev.place)
+    return BlockHandler({name: value for name, value in given.items() if value is not None}, ev.place)
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -294,7 +294,7 @@ def _equalize(ev: Evaluator, args: Arguments) -> Handler:
     patterns = [data.text_of(pattern) for pattern in listed or ()]
     keeps_law = ev.truth(args.get(2, "keep_dist") or data.FALSE) is not algebra.FALSE
     if listed is None or None in patterns or (kind is not None and data.text_of(kind) != "sample"):
-        return Unreadable("what `equalize` applies to isn't known")
+        return UnknownHandler("what `equalize` applies to isn't known")
     return _Equalize(tuple(pattern or "" for pattern in patterns), keeps_law)
 
 
@@ -380,7 +380,7 @@ def _replay(ev: Evaluator, args: Arguments) -> Handler:
     trace, params = args.get(0, "trace"), args.get(1, "params")
     if params is None or data.is_none(params):
         return Replay()
-    return _ReplayParams(params, ev.place) if data.is_none(trace) else Unreadable("it replays sites and parameters")
+    return _ReplayParams(params, ev.place) if data.is_none(trace) else UnknownHandler("it replays sites and parameters")
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -414,12 +414,12 @@ for _name, _harmless in {"mask": {"mask": 0}, "scale": {"scale": 0}, "broadcast"
 
 def _unreadable(name: str, ev: Evaluator, args: Arguments) -> Handler:
     args.kept()  # no argument can make it any less known
-    return Unreadable(f"`poutine.{name}` is not modelled")
+    return UnknownHandler(f"`poutine.{name}` is not modelled")
 
 
 for _name in ("collapse", "escape", "queue"):
     handler(_name)(partial(_unreadable, _name))
-models("pyro.infer.infer_discrete")(as_function(lambda ev, args: Unreadable("`infer_discrete` redraws its sites")))
+models("pyro.infer.infer_discrete")(as_function(lambda ev, args: UnknownHandler("`infer_discrete` redraws its sites")))
 models("pyro.infer.autoguide.InitMessenger")(lambda ev, args: Replay())
 
 
@@ -429,7 +429,7 @@ def _unwrap(ev: Evaluator, args: Arguments) -> Value:
     while isinstance(value, Wrapped) and value.handler.is_unwrapped:
         value = value.function
     if isinstance(value, Native) and not isinstance(value, Wrapped) and value.wrapped() is not None:
-        return ev.unknown("what `unwrap` makes of this wrapper is not modelled", quiet=False)
+        return ev.unknown("what `unwrap` makes of this wrapper is not modelled", no_sites=False)
     return value
 
 
@@ -448,7 +448,7 @@ def _inert_context(ev: Evaluator, args: Arguments) -> Value:
 def _optional_context(ev: Evaluator, args: Arguments) -> Value:
     manager, condition = args.get(0, "context_manager"), args.get(1, "condition")
     return (
-        Unreadable(_OPEN)
+        UnknownHandler(_OPEN)
         if manager is None or condition is None
         else merge(ev.truth(condition), manager, Transparent())
     )

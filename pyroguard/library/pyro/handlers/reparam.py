@@ -388,7 +388,7 @@ def _construct(name: str, ev: Evaluator, args: Arguments) -> Value:
         key: args.get(None, key) for key in keywords
     }
     if args.is_open:
-        return ev.unknown(f"the arguments of `{name}` aren't visible", quiet=False)
+        return ev.unknown(f"the arguments of `{name}` aren't visible", no_sites=False)
     bound = Arguments((), {key: value for key, value in given.items() if value is not None})
     return _Reparameteriser(name, bound) if name in _RULES else _Strategy(name == "AutoReparam", bound)
 

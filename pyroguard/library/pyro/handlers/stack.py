@@ -93,7 +93,7 @@ class Handler(Native):
     def only_where(self, test: Term) -> Handler:
         """What stands for it if it is open on some paths only."""
         if self.acts_on or (isinstance(test, LeafRef) and not test.leaf.free):
-            return _Sometimes(test, Unreadable("a handler that is entered by hand may or may not be open"))
+            return _Sometimes(test, UnknownHandler("a handler that is entered by hand may or may not be open"))
         return _Sometimes(test, self)
 
     def type_names(self) -> tuple[str, ...]:
@@ -181,7 +181,7 @@ class Wrapped(Native):
 
 
 @dataclass(frozen=True, slots=True, eq=False)
-class Unreadable(Handler):
+class UnknownHandler(Handler):
     """A handler that may do anything to the sites under it."""
 
     reason: str
@@ -213,7 +213,7 @@ class _Entry:
 
     def is_open(self, ev: Evaluator) -> Term:
         left = sequences.presence(ev.heap.get(self.address, _LEFT))
-        if ev.scope()[: len(self.scope)] != self.scope and left is not algebra.TRUE:
+        if ev.loop_indices()[: len(self.scope)] != self.scope and left is not algebra.TRUE:
             return ev.leaf("is open", "bool", reason="the handler is entered in a loop of unknown length")
         here = ev.path()
         return algebra.and_(*(fact for fact in self.path if fact not in here), algebra.not_(left))
@@ -221,7 +221,7 @@ class _Entry:
 
 def enter_by_hand(ev: Evaluator, owner: Value, handler: Handler) -> None:
     stack = ev.state(Stack)
-    stack.by_hand[handler] = _Entry(owner, ev.path(), ev.scope())
+    stack.by_hand[handler] = _Entry(owner, ev.path(), ev.loop_indices())
     stack.handlers += (handler,)
 
 
@@ -231,7 +231,7 @@ def exit_by_hand(ev: Evaluator, owner: Value) -> Value:
         entry = stack.by_hand.get(handler)
         if entry is None or entry.owner is not owner or ev.heap.get(entry.address, _LEFT) is data.TRUE:
             continue
-        if (entry.path, entry.scope) == (ev.path(), ev.scope()):
+        if (entry.path, entry.scope) == (ev.path(), ev.loop_indices()):
             stack.handlers = tuple(other for other in stack.handlers if other is not handler)
         else:
             ev.heap.set(entry.address, _LEFT, data.TRUE)

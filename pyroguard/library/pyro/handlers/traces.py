@@ -70,7 +70,7 @@ class _Trace(Native):
         return self.nodes if name == "nodes" else None if name.startswith("__") else _unknown(ev)
 
     def _compute(self, ev: Evaluator, args: Arguments) -> Value:
-        return ev.unmodelled("Trace", args, quiet=True, mutates=False)
+        return ev.unmodelled("Trace", args, no_sites=True, mutates=False)
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -88,7 +88,7 @@ class _Recorder(Handler):
         value = forward(site)
         if site.role in ("subsample", "scope"):
             return value
-        if ev.scope() != self.scope or not is_final(ev, self):
+        if ev.loop_indices() != self.scope or not is_final(ev, self):
             ev.state(Stack).losses += 1
         else:
             computed = dict.fromkeys(("log_prob", "log_prob_sum", "scale", "mask"), _unknown(ev))
@@ -147,11 +147,13 @@ class TracedCalls:
 
 
 def _get_trace(ev: Evaluator, args: Arguments) -> Value:
-    stack, recorder = ev.state(Stack), _Recorder(ev.heap.allocate("dict"), ev.scope())
+    stack, recorder = ev.state(Stack), _Recorder(ev.heap.allocate("dict"), ev.loop_indices())
     losses = stack.losses
     if (calls := ev.state(TracedCalls).listening) is not None:
         calls.append(
-            TracedCall(args.positional[0], args.without(1).kept(), (*ev.scope(), *ev.path()), enclosing_handlers(ev))
+            TracedCall(
+                args.positional[0], args.without(1).kept(), (*ev.loop_indices(), *ev.path()), enclosing_handlers(ev)
+            )
         )
     with active(ev, recorder):
         result, command = ev.capture(lambda: ev.call(args.positional[0], args.without(1)))

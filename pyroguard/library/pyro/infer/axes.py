@@ -104,7 +104,7 @@ class _EnumerationAxis:
 
 
 @dataclass(slots=True)
-class Layout:
+class AxisLayout:
     """The engine's axes in one step."""
 
     axes: Axes
@@ -114,7 +114,7 @@ class Layout:
     enumerated: dict[tuple[Place | None, Term], _EnumerationAxis] = field(default_factory=dict)
 
     @classmethod
-    def of(cls, engine: Engine) -> Layout | None:
+    def of(cls, engine: Engine) -> AxisLayout | None:
         """None where the engine adds no axes, or has yet to guess where they go."""
         adds_axes = engine.axes.vectorises is not FALSE or engine.enumerates is TRUE
         nesting = _nesting(engine.axes) if adds_axes and engine.guide is not None else None

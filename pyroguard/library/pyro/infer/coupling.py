@@ -9,7 +9,7 @@ from pyroguard.calculus.commands import Signal
 from pyroguard.findings import Inference
 from pyroguard.library.pyro.events import GuideFor
 from pyroguard.library.pyro.handlers.stack import Stack, in_prototype, lost, mark, name_of
-from pyroguard.library.pyro.infer.requirements import breach
+from pyroguard.library.pyro.infer.requirements import unmet_requirement
 from pyroguard.library.registry import models
 from pyroguard.values import data
 from pyroguard.values.arguments import Arguments
@@ -20,7 +20,7 @@ _INFERENCES: dict[str | None, Inference] = {"importance": "importance", "mh": "m
 
 
 @dataclass(slots=True)
-class Line:
+class BranchSource:
     """Evaluator state: who answers the running guide."""
 
     engine_model: Value | None = None
@@ -44,11 +44,11 @@ def _receive(ev: Evaluator, args: Arguments) -> Value:
     name = args.get(0, "name")
     if name is None or ev.state(Stack).party is None:
         return data.boolean(ev.truth(lost(ev, "the branch that this `receive` asks for isn't known")))
-    line = ev.state(Line)
+    line = ev.state(BranchSource)
     if ev.state(Stack).party == "model":
         lost(ev, "only a guide can `receive`, and here the model does")
     elif line.answering is None and not line.engine_answers:
-        breach(ev, "receive", name_of(ev, name))
+        unmet_requirement(ev, "receive", name_of(ev, name))
     elif line.answering is not None and not _is_same(line.answering, line.engine_model):
         lost(
             ev, "the model given to `couple` isn't visibly the engine's", "give `couple` and the engine the same model"
@@ -64,14 +64,14 @@ def _is_same(left: Value, right: Value | None) -> bool:
 
 
 @dataclass(frozen=True, slots=True, eq=False)
-class Coupled(Native):
+class CoupledGuide(Native):
     """A guide that may receive the branches of `model`."""
 
     model: Value
     guide: Value
 
     def call(self, ev: Evaluator, args: Arguments) -> Value | None:
-        line = ev.state(Line)
+        line = ev.state(BranchSource)
         outer, line.answering = line.answering, self.model
         try:
             return ev.call(self.guide, args)
@@ -89,8 +89,8 @@ class Coupled(Native):
 def _couple(ev: Evaluator, args: Arguments) -> Value:
     model, guide = args.get(0, "model"), args.get(1, "guide")
     if model is None or guide is None:
-        return ev.unknown("the arguments of `couple` aren't visible", quiet=False)
-    return Coupled(model, guide)
+        return ev.unknown("the arguments of `couple` aren't visible", no_sites=False)
+    return CoupledGuide(model, guide)
 
 
 @models("pyroguard.guide_for", keeps_choices=True)

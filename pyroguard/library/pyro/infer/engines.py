@@ -16,7 +16,7 @@ from pyroguard.library.pyro.handlers.stack import (
     Forward,
     Handler,
     Site,
-    Unreadable,
+    UnknownHandler,
     Wrapped,
     active,
     label,
@@ -40,7 +40,7 @@ from pyroguard.library.stdlib.common import new_dict
 from pyroguard.library.torch.nn.modules import on_instance
 from pyroguard.values import data, mod_sets, sequences, taint
 from pyroguard.values.arguments import Arguments, arguments
-from pyroguard.values.heap import age
+from pyroguard.values.heap import owner_address
 from pyroguard.values.merging import alternatives, same
 from pyroguard.values.model import MISSING, Bound, Class, Closure, Data, Instance, Native, Value, new_address
 from pyroguard.values.protocol import Evaluator
@@ -50,7 +50,7 @@ _LOSS, _TRAINING_LOSS, _OPTIMISER = "loss", "loss_and_grads", "optim"
 
 
 def required(ev: Evaluator, args: Arguments, position: int, name: str) -> Value:
-    return optional(ev, args, position, name) or ev.unknown(f"the {name} isn't visible", quiet=False)
+    return optional(ev, args, position, name) or ev.unknown(f"the {name} isn't visible", no_sites=False)
 
 
 def optional(ev: Evaluator, args: Arguments, position: int, name: str) -> Value | None:
@@ -79,7 +79,7 @@ def strict_class(name: str, assignable: str, **members: Model) -> Class:
 def doubts(ev: Evaluator, owner: Instance) -> AbstractContextManager[None]:
     """An engine that has been changed in a way that isn't followed may do anything to its pair."""
     found = taint.find(ev, (owner,))
-    return nullcontext() if found is None else active(ev, Unreadable(found.doubt.reason))
+    return nullcontext() if found is None else active(ev, UnknownHandler(found.doubt.reason))
 
 
 def _blocking(method: Model) -> Model:
@@ -97,7 +97,7 @@ def _run_pair(ev: Evaluator, owner: Instance, args: Arguments) -> Value:
     if isinstance(ev.member(owner.cls, "_traces"), Closure):
         ev.for_each(ev.parts(ev.call_method(owner, "_traces", args)), lambda _: None)
         reason = f"`{owner.cls.name}` makes its traces in its own way"
-        with active(ev, Unreadable(reason)):
+        with active(ev, UnknownHandler(reason)):
             return with_engine(ev, owner, lambda engine: run(ev, engine, args))
     with doubts(ev, owner):
         return with_engine(ev, owner, lambda engine: run(ev, engine, args))
@@ -145,14 +145,14 @@ def _run_own_loss(ev: Evaluator, engine: Engine, loss: Value, given: Arguments, 
     # The loss has run the sides as plain functions. They run again as a pair, from the state that they first met.
     changes = ev.heap.changes(start)
     for location, (old, _) in changes.items():
-        if age(location) < born:
+        if owner_address(location) < born:
             ev.heap.set(*location, old)
     if not _run_as_traced(ev, engine, traced):
         is_usual = all(_is_usual(ev, engine, call) for call in traced)
-        with nullcontext() if is_usual else active(ev, Unreadable("the loss runs the pair in a way of its own")):
+        with nullcontext() if is_usual else active(ev, UnknownHandler("the loss runs the pair in a way of its own")):
             as_usual()
     unrepeated = ((at, pair) for at, pair in changes.items() if ev.heap.peek(at) is pair[0])
-    mod_sets.blur(ev, mod_sets.histories(unrepeated, born), "the loss changes it")
+    mod_sets.havoc(ev, mod_sets.from_writes(unrepeated, born), "the loss changes it")
 
 
 def _is_usual(ev: Evaluator, engine: Engine, call: TracedCall) -> bool:
@@ -167,7 +167,11 @@ def _is_usual(ev: Evaluator, engine: Engine, call: TracedCall) -> bool:
 
 def _run_as_traced(ev: Evaluator, engine: Engine, traced: list[TracedCall]) -> bool:
     """A loss that traces the guide and replays the model may give them other handlers and arguments than SVI's."""
-    if len(traced) != 2 or any(call.context != (*ev.scope(), *ev.path()) for call in traced) or engine.guide is None:
+    if (
+        len(traced) != 2
+        or any(call.context != (*ev.loop_indices(), *ev.path()) for call in traced)
+        or engine.guide is None
+    ):
         return False
     (guide, guide_args, *_), (replayed, args, *_) = traced
     if not (isinstance(replayed, Wrapped) and isinstance(replayed.handler, Replay)):
@@ -176,7 +180,7 @@ def _run_as_traced(ev: Evaluator, engine: Engine, traced: list[TracedCall]) -> b
     if not all(same(identify(ev, used), identify(ev, given)) for used, given in sides):
         return False
     is_plain = all(call.handlers == enclosing_handlers(ev) for call in traced)
-    with nullcontext() if is_plain else active(ev, Unreadable("the loss traces a side inside a handler")):
+    with nullcontext() if is_plain else active(ev, UnknownHandler("the loss traces a side inside a handler")):
         run(ev, replace(engine, model=replayed.function, guide=guide), args, guide_args, trains=True)
     return True
 
@@ -280,7 +284,7 @@ def _train_csis(ev: Evaluator, csis: Instance, args: Arguments) -> Value:
         )
 
     reason = "CSIS runs the model first, inside a handler"
-    with active(ev, Unreadable(reason)) if enclosing_handlers(ev) else doubts(ev, csis):
+    with active(ev, UnknownHandler(reason)) if enclosing_handlers(ev) else doubts(ev, csis):
         loss = with_engine(ev, csis, train)
     run_callbacks(ev, ev.heap.get(csis.address, _OPTIMISER))
     return loss

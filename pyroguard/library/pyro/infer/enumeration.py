@@ -13,7 +13,7 @@ from pyroguard.calculus.terms import Const, Term, Vector
 from pyroguard.library.distributions.classes import overrides
 from pyroguard.library.pyro.handlers.messages import holds, setting
 from pyroguard.library.pyro.handlers.stack import Party, Site
-from pyroguard.library.pyro.infer.axes import Layout
+from pyroguard.library.pyro.infer.axes import AxisLayout
 from pyroguard.library.pyro.infer.calls import Engine
 from pyroguard.logic import engine_axes, shapes
 from pyroguard.values import data
@@ -100,7 +100,7 @@ def _value_count(law: Law) -> Term:
     return algebra.add(algebra.sub(domain.high, domain.low), ONE)
 
 
-def enumerated_batch(ev: Evaluator, site: Site, marks: Marks, layout: Layout, party: Party, plain: Shape) -> Shape:
+def enumerated_batch(ev: Evaluator, site: Site, marks: Marks, layout: AxisLayout, party: Party, plain: Shape) -> Shape:
     """The batch shape of a marked site's value; `plain` where the marks don't hold."""
     batch = engine_axes.split(plain, layout.added)[1]
     if batch.rest is not None and marks.expands is marks.draws_many is FALSE:

@@ -15,7 +15,7 @@ from pyroguard.library.pyro.handlers.enclosing import blocked, enclosed
 from pyroguard.library.pyro.handlers.stack import mark
 from pyroguard.library.pyro.infer.axes import with_settled_axes
 from pyroguard.library.pyro.infer.calls import Axes, Elbo, Engine, EngineBuilt, EngineCall, EngineHook
-from pyroguard.library.pyro.infer.sides import MODEL, Steps, new_step
+from pyroguard.library.pyro.infer.sides import MODEL, StepStates, new_step
 from pyroguard.library.registry import STRICT, Model, library_class
 from pyroguard.library.stdlib.common import elements, named_entries
 from pyroguard.library.torch.nn.modules import MODULE, initialise, on_instance
@@ -110,7 +110,7 @@ def run(
     args, guide_args = args.kept(), guide_args and guide_args.kept()
 
     def hand_over(engine: Engine, guide_args: Arguments | None) -> Value:
-        steps = ev.state(Steps)
+        steps = ev.state(StepStates)
         outer = steps.current
         new_step(ev)
         try:
@@ -296,7 +296,7 @@ def _init(ev: Evaluator, loss: Instance, args: Arguments) -> Value:
 
 def _pair_of(ev: Evaluator, loss: Instance, args: Arguments) -> Engine:
     model, guide = (
-        args.get(position, name) or ev.unknown(f"the {name} isn't visible", quiet=False)
+        args.get(position, name) or ev.unknown(f"the {name} isn't visible", no_sites=False)
         for position, name in enumerate(("model", "guide"))
     )
     return engine_for(ev, loss.cls.name.rpartition(".")[2], model, guide, loss)

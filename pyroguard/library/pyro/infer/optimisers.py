@@ -8,7 +8,19 @@ from dataclasses import dataclass
 from pyroguard.library.registry import builtin
 from pyroguard.values.arguments import Arguments
 from pyroguard.values.merging import alternatives
-from pyroguard.values.model import MISSING, Bound, Class, Closure, Container, Instance, Item, Native, Run, Seq, Value
+from pyroguard.values.model import (
+    MISSING,
+    Bound,
+    Class,
+    Closure,
+    Container,
+    Instance,
+    Item,
+    Native,
+    Repeated,
+    Seq,
+    Value,
+)
 from pyroguard.values.protocol import Evaluator
 
 _REASON = "an optimiser's callback may change it"
@@ -54,7 +66,7 @@ def _callbacks(ev: Evaluator, value: Value, depth: int = 0) -> Iterator[Value]:
     for _, one in alternatives(value) if depth < _MAX_DEPTH else ():
         if isinstance(one, (Seq, Container)) and one.kind != "iterator":
             for part in one.parts if isinstance(one, Seq) else ev.heap.content(one):
-                if isinstance(part, (Item, Run)):
+                if isinstance(part, (Item, Repeated)):
                     yield from _callbacks(ev, part.value if isinstance(part, Item) else Seq(part.parts), depth + 1)
         elif isinstance(one, _Optimiser):
             for setting in one.settings:

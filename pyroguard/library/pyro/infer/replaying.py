@@ -52,7 +52,7 @@ class Latents:
         earlier = self.by_name.setdefault(site.name, [])
         if earlier and not site.name.variables:
             value = replace(value, cells=earlier[0].value.cells)
-        earlier.append(_Draw(party, site, batch, value, not site.name.variables and ev.scope() == self.scope))
+        earlier.append(_Draw(party, site, batch, value, not site.name.variables and ev.loop_indices() == self.scope))
         changed = [name for name in self.changed_by_guide if algebra.eq(name, site.name) is not algebra.FALSE]
         if not changed or (changed == [site.name] and not site.name.variables):
             return ev.heap.current(value)

@@ -18,7 +18,7 @@ from pyroguard.findings import Finding
 from pyroguard.values.model import new_address
 from pyroguard.values.protocol import Evaluator
 
-Kind = Literal["old", "receive"]
+RequirementKind = Literal["old", "receive"]
 
 # The headline, the label and the cure.
 _WORDS: dict[str, tuple[str, str, str]] = {
@@ -36,22 +36,22 @@ _WORDS: dict[str, tuple[str, str, str]] = {
 _MARK = "<unanswered>"
 
 
-def breach(ev: Evaluator, kind: Kind, name: Term) -> None:
+def unmet_requirement(ev: Evaluator, kind: RequirementKind, name: Term) -> None:
     """The guide asks for `name` here in vain."""
-    turns = (algebra.text(algebra.const(" "), algebra.spell(index, "int")) for index in ev.scope())
+    turns = (algebra.text(algebra.const(" "), algebra.spell(index, "int")) for index in ev.loop_indices())
     address = algebra.text(algebra.const(f"{_MARK} {new_address()}"), *turns)
     ev.emit(Sample(address, Law(_MARK + kind, Support("lebesgue")), place=ev.place, observation=name))
 
 
 def reworded(findings: tuple[Finding, ...], guide: Program) -> tuple[Finding, ...]:
-    breaches = {
+    requirements = {
         command.place.span(): command
         for command in commands_of(guide)
         if isinstance(command, Sample) and command.law.family.startswith(_MARK) and command.place
     }
 
     def word(finding: Finding) -> Finding:
-        found = breaches.get(finding.span)
+        found = requirements.get(finding.span)
         if found is None or found.observation is None or _MARK not in finding.message + (finding.site or ""):
             return finding
         name = show_address(found.observation)
@@ -63,4 +63,4 @@ def reworded(findings: tuple[Finding, ...], guide: Program) -> tuple[Finding, ..
         worded = Finding("branch-mismatch", "error", headline.format(name), finding.span, name, label, help=cure)
         return replace(worded, witness=when or None)
 
-    return tuple(dict.fromkeys(map(word, findings))) if breaches else findings
+    return tuple(dict.fromkeys(map(word, findings))) if requirements else findings

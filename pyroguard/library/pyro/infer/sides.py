@@ -17,7 +17,7 @@ from pyroguard.library.distributions.auxiliary_noise import note_auxiliary
 from pyroguard.library.pyro.events import ObservedMarked, ParamTraced, SiteFed
 from pyroguard.library.pyro.handlers.messages import holds, setting
 from pyroguard.library.pyro.handlers.stack import NO_LAW, Forward, Handler, Party, Site, Stack, label, mark
-from pyroguard.library.pyro.infer.axes import Layout
+from pyroguard.library.pyro.infer.axes import AxisLayout
 from pyroguard.library.pyro.infer.calls import Engine
 from pyroguard.library.pyro.infer.enumeration import Marks, emit_marked, enumerated_batch
 from pyroguard.library.pyro.infer.replaying import Latents
@@ -36,26 +36,26 @@ EASY_GUIDE = "pyro.contrib.easyguide.EasyGuide"
 
 
 @dataclass(slots=True)
-class Step:
+class StepState:
     """What the guide leaves for the model."""
 
     address: int = field(default_factory=new_address)  # owns the plates, by name
     latents: Latents = field(default_factory=Latents)
     plates_in_loops: dict[Term, Value] = field(default_factory=dict)
-    layout: Layout | None = None
+    layout: AxisLayout | None = None
     shuffles: bool = False
 
 
 @dataclass(slots=True)
-class Steps:
+class StepStates:
     """Evaluator state."""
 
-    current: Step = field(default_factory=Step)
+    current: StepState = field(default_factory=StepState)
 
 
 def new_step(ev: Evaluator) -> None:
     """Forget the last guide, before running a model that has none."""
-    ev.state(Steps).current = Step(latents=Latents(ev.scope()))
+    ev.state(StepStates).current = StepState(latents=Latents(ev.loop_indices()))
     if ev.state(Stack).party is None:
         ev.state(Stack).step_began = ev.variable("step").variable.number
         ev.state(Stack).storage = new_address()
@@ -65,10 +65,10 @@ def run_side(ev: Evaluator, party: Party, callee: Value, args: Arguments, engine
     """The commands of `callee(*args)` as an engine traces it. Running a guide starts a new step."""
     if party == "guide":
         new_step(ev)
-    stack, step = ev.state(Stack), ev.state(Steps).current
+    stack, step = ev.state(Stack), ev.state(StepStates).current
     engine = engine or Engine("", callee, None, "svi", algebra.FALSE)
     if party == "guide":
-        step.layout, step.shuffles = Layout.of(engine), engine.shuffles
+        step.layout, step.shuffles = AxisLayout.of(engine), engine.shuffles
     outer = stack.handlers, stack.party
     stack.handlers, stack.party = (_Tracer(party, engine),), party
     try:
@@ -145,7 +145,7 @@ class _Tracer(Handler):
             sample = _with_observation(ev, sample, site.value)
             if setting(ev, site.infer, "enumerate") is not MISSING:
                 mark(ev, ObservedMarked())
-        step = ev.state(Steps).current
+        step = ev.state(StepStates).current
         layout = step.layout if step.layout is not None and step.layout.fits(site) else None
         sample = sample if layout is None else layout.compared(sample)
         marks = Marks.of(ev, site) if site.infer else None
@@ -177,11 +177,11 @@ class _Tracer(Handler):
             lambda: ev.branch(auxiliary, lambda: emit(replace(sample, auxiliary=True)), lambda: emit(sample)),
         )
 
-    def _batch_of_value(self, ev: Evaluator, site: Site, marks: Marks | None, layout: Layout) -> Shape:
+    def _batch_of_value(self, ev: Evaluator, site: Site, marks: Marks | None, layout: AxisLayout) -> Shape:
         batch = own = engine_axes.with_particles(site.law.batch, layout.added)
         if marks is not None and self.engine.enumerates is algebra.TRUE:
             batch = enumerated_batch(ev, site, marks, layout, self.party, own)
-        replayed = ev.state(Steps).current.latents.batch_in_guide(site.name) if self.party == "model" else None
+        replayed = ev.state(StepStates).current.latents.batch_in_guide(site.name) if self.party == "model" else None
         if replayed is None:
             return batch
         if replayed.rest is None and all(isinstance(size, Const) for size in replayed.dims):
@@ -191,7 +191,7 @@ class _Tracer(Handler):
         return engine_axes.joined(engine_axes.split(replayed, axes)[0], engine_axes.split(own, axes)[1], axes)
 
     def _plate(self, ev: Evaluator, site: Site) -> Value:
-        step = ev.state(Steps).current
+        step = ev.state(StepStates).current
         if site.fixed:
             if self.party == "guide":
                 ev.opaque(f"the guide's plate `{label(site.name)}` is conditioned, so the model can't replay it")
@@ -209,7 +209,7 @@ class _Tracer(Handler):
         for name, rows in reversed(step.plates_in_loops.items()):
             if (mapping := unify(name, site.name)) is not None:
                 rows = substitute(rows, mapping)
-                if all(term.variables <= {*ev.scope(), *site.name.variables} for term in terms_in(rows)):
+                if all(term.variables <= {*ev.loop_indices(), *site.name.variables} for term in terms_in(rows)):
                     return rows
         return site.value
 

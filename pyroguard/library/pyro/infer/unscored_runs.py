@@ -34,6 +34,6 @@ def run_unseen(ev: Evaluator, callee: Value, args: Arguments, *, repeats: bool =
 
     mark, born = ev.heap.mark(), new_address()
     run()
-    if repeats and mod_sets.histories(ev.heap.changes(mark).items(), born):
+    if repeats and mod_sets.from_writes(ev.heap.changes(mark).items(), born):
         count = within(ev.leaf("runs", "int", reason="it depends on how often the model runs"), NATURAL)
         ev.for_each(sequences.indexed(ev, count, data.integer), lambda _: run())

@@ -22,7 +22,7 @@ from pyroguard.library.pyro.primitives.sites import send_deterministic
 from pyroguard.library.registry import VALUES, library_class, models
 from pyroguard.library.stdlib.builtins.reflection import COMPUTED, unmodelled_attributes
 from pyroguard.library.torch.nn.containers import MODULE_LIST, PYRO_LIST
-from pyroguard.library.torch.nn.managed_weights import tend
+from pyroguard.library.torch.nn.managed_weights import mark_managed
 from pyroguard.library.torch.nn.modules import (
     ADOPT,
     MODULE,
@@ -77,7 +77,7 @@ class PyroSample(Native):
     place: Place | None
     law_place: Place | None
 
-    def is_quiet(self) -> bool:
+    def has_no_sites(self) -> bool:
         return False
 
 
@@ -253,7 +253,7 @@ def _get_attribute(ev: Evaluator, module: Instance, args: Arguments) -> Value:
 
     found = ev.find_attribute(module, name, hooks=False)
     if ev.state(Stack).party is not None and not (isinstance(found, Bound) or is_pyro_module(found)):
-        tend(ev, found)  # Pyro registers what is read
+        mark_managed(ev, found)  # Pyro registers what is read
         if is_parameter(ev, found):
             mark(ev, ParamRead(full_name(ev, module, algebra.const(name))))
     special = any(isinstance(one, (PyroSample, _PyroParam)) for _, one in alternatives(found))
@@ -282,7 +282,7 @@ def set_attribute(ev: Evaluator, module: Instance, args: Arguments) -> Value:
         is_member = isinstance(value, _PyroParam) or is_pyro_module(value) or is_parameter(ev, value)
         if is_member or isinstance(value, PyroSample):
             _unregister(ev, module, name)
-        if is_member and not ev.scope():
+        if is_member and not ev.loop_indices():
             move_to_end(ev, module, name)
         if isinstance(value, (_PyroParam, PyroSample)) and _is_shadowed(ev, module, name):
             return MISSING
@@ -305,7 +305,7 @@ def set_attribute(ev: Evaluator, module: Instance, args: Arguments) -> Value:
 def _delete_attribute(ev: Evaluator, module: Instance, args: Arguments) -> Value:
     name = data.text_of(args.get(0))
     if name is None:
-        return ev.unmodelled("__delattr__", args.after(module), quiet=False)
+        return ev.unmodelled("__delattr__", args.after(module), no_sites=False)
     _unregister(ev, module, name)
     ev.heap.set(module.address, name, MISSING)
     return data.NONE
@@ -335,7 +335,7 @@ def _add_module(ev: Evaluator, module: Instance, args: Arguments) -> Value | Non
 def mixed_with(ev: Evaluator, cls: Value) -> Value:
     """`PyroModule[cls]`."""
     if not isinstance(cls, Class):
-        return ev.unknown("`PyroModule[...]` of a class that isn't modelled", quiet=False)
+        return ev.unknown("`PyroModule[...]` of a class that isn't modelled", no_sites=False)
     if cls is MODULE or cls is PYRO_MODULE or PYRO_MODULE in cls.ancestors:
         return PYRO_MODULE if cls is MODULE else cls
     if cls is MODULE_LIST:
@@ -407,7 +407,7 @@ models("pyro.nn.pyro_method")(lambda ev, args: _PyroMethod(args.get(0, "fn") or 
 def _to_pyro_module(ev: Evaluator, args: Arguments) -> Value:
     module, recurse = args.get(0, "m"), ev.truth(args.get(1, "recurse") or data.TRUE) is not algebra.FALSE
     if not isinstance(module, Instance) or not is_module(module):
-        return ev.unmodelled("to_pyro_module_", args, quiet=False)
+        return ev.unmodelled("to_pyro_module_", args, no_sites=False)
     # The class changes on every path. That is harmless, as it acts only on attributes that are set later.
     object.__setattr__(module, "cls", mixed_with(ev, module.cls))
     for child in objects_in(Seq(held_list(ev, module, UNNAMED))) if recurse else ():
@@ -425,7 +425,7 @@ def _to_pyro_module(ev: Evaluator, args: Arguments) -> Value:
 def _deep_getattr(ev: Evaluator, args: Arguments) -> Value:
     owner, path = args.get(0, "obj"), data.text_of(args.get(1, "key", "name"))
     if owner is None or path is None:
-        return ev.unmodelled("deep_getattr", args, quiet=True, mutates=False)
+        return ev.unmodelled("deep_getattr", args, no_sites=True, mutates=False)
     return reduce(ev.attribute, path.split("."), owner)
 
 

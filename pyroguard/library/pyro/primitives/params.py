@@ -19,7 +19,7 @@ from pyroguard.library.pyro.primitives.initial_values import stuck_part, stuck_v
 from pyroguard.library.pyro.primitives.name_matching import unify
 from pyroguard.library.pyro.primitives.run_once import counter
 from pyroguard.library.registry import STRICT, ignores, models
-from pyroguard.library.torch.nn.managed_weights import Upkeep, tend
+from pyroguard.library.torch.nn.managed_weights import ManagedWeights, mark_managed
 from pyroguard.library.torch.nn.parameters import is_parameter, reads_weights, trained_cells
 from pyroguard.library.torch.tensors.sizes import as_tensor
 from pyroguard.logic import shapes
@@ -61,7 +61,7 @@ class History:
     stale_sizes: set[Term] = field(default_factory=set)  # kept by the store where a later declaration gave another
     outgrown: set[Term] = field(default_factory=set)  # the parameters whose latest declaration asks for more rows
     havoc_reason: str = ""
-    is_steered: bool = False  # a loop of the script's changes parameters in place, and it isn't known which
+    is_clamped: bool = False  # a loop of the script's changes parameters in place, and it isn't known which
 
 
 def set_havocked(ev: Evaluator, reason: str | None) -> None:
@@ -127,13 +127,13 @@ def value_of(ev: Evaluator, name: Term, declaration: Value) -> Data:
     return data.tensor(term, shape, "float")
 
 
-def steered_atoms(ev: Evaluator) -> list[Term]:
+def clamped_atoms(ev: Evaluator) -> list[Term]:
     """The parameters and weights that the script keeps in bounds of its own between steps, so that they aren't free."""
-    steered, history = ev.state(Upkeep).steered, ev.state(History)
-    names = [name for term, name in history.handed_out.items() if term in steered]
-    if history.is_steered or not all(isinstance(name, Const) for name in names):
+    clamped, history = ev.state(ManagedWeights).clamped, ev.state(History)
+    names = [name for term, name in history.handed_out.items() if term in clamped]
+    if history.is_clamped or not all(isinstance(name, Const) for name in names):
         names += history.last
-    weights = (cell.original for cell in (trained_cells(ev) if steered else ()) if cell.original in steered)
+    weights = (cell.original for cell in (trained_cells(ev) if clamped else ()) if cell.original in clamped)
     return [*map(algebra.param, names), *weights]
 
 
@@ -151,7 +151,7 @@ def declared(ev: Evaluator, name: Term, declare: Callable[[], Declaration] | Non
         similar = _similar(ev, name)
         return similar[0] if similar and all(one.domain == similar[0].domain for one in similar) else MISSING
     new = declare()
-    if any(_is_forgotten(one) for one in found) and (last not in (None, new) or _shows_a_turn(new)):
+    if any(_is_placeholder(one) for one in found) and (last not in (None, new) or _shows_a_turn(new)):
         return _unknown(ev, name, "a loop declares it in several ways")
     if any(isinstance(one, Declaration) and one.may_be_gone and not _agree(one, new) for one in found):
         return _unknown(ev, name, "the script may have removed an earlier one, or loaded it back")
@@ -226,7 +226,7 @@ def doubt_missing_rows(ev: Evaluator, site: Site) -> None:
                 return
 
 
-def _is_forgotten(held: Value) -> bool:
+def _is_placeholder(held: Value) -> bool:
     """Whether a loop has put a placeholder in the store."""
     return held is not MISSING and not isinstance(held, Declaration)
 
@@ -312,7 +312,7 @@ def _is_of_a_later_turn(ev: Evaluator, term: Term, name: Term) -> bool:
 def declaration(ev: Evaluator, initial: Value, constraint: Value | None, place: Place | None) -> Declaration:
     if not isinstance(initial, (Data, Choice)):
         initial = ev.call(initial, Arguments())
-    tend(ev, initial)
+    mark_managed(ev, initial)
     domain = REAL if constraint is None else domain_of(ev, constraint)
 
     def moves(end: Term) -> bool:

@@ -19,7 +19,7 @@ from pyroguard.library.pyro.handlers.stack import (
     Site,
     Stack,
     Transparent,
-    Unreadable,
+    UnknownHandler,
     label,
     lost,
     mark,
@@ -28,7 +28,7 @@ from pyroguard.library.pyro.handlers.stack import (
     send,
 )
 from pyroguard.library.pyro.infer.axes import SubsampleIterated
-from pyroguard.library.pyro.infer.sides import Steps
+from pyroguard.library.pyro.infer.sides import StepStates
 from pyroguard.library.pyro.primitives.params import is_stale_size
 from pyroguard.library.registry import STRICT, ignores, models
 from pyroguard.library.torch.tensors.sizes import as_tensor
@@ -38,7 +38,7 @@ from pyroguard.logic.subsamples import subsample_row
 from pyroguard.values import data, sequences
 from pyroguard.values.arguments import Arguments
 from pyroguard.values.merging import guarded, merge
-from pyroguard.values.model import Data, Item, Native, Parts, Run, Seq, Value, new_address
+from pyroguard.values.model import Data, Item, Native, Parts, Repeated, Seq, Value, new_address
 from pyroguard.values.protocol import Evaluator
 
 STRICT.update(("pyro.plate", "pyro.plate_stack"))
@@ -136,13 +136,13 @@ class Plate(Handler):
 
     def _random_rows(self, ev: Evaluator, indices: Term, length: Term) -> Parts:
         """Rising order is one that can occur, and shows faults best. A proof must then hold in any order too."""
-        if ev.state(Stack).party is None or ev.state(Steps).current.shuffles:
+        if ev.state(Stack).party is None or ev.state(StepStates).current.shuffles:
             rows = Domain("integer", ZERO, algebra.sub(self.population, ONE))
             count = algebra.maximum(ZERO, length)
             return sequences.indexed(ev, count, lambda k: data.integer(within(subsample_row(indices, k), rows)))
         mark(ev, SubsampleIterated())
         among, index = _IS_AMONG[algebra.lt(length, self.population) is TRUE], ev.variable("i")
-        return (Run(index, self.population, (Item(data.integer(index), algebra.apply(among, indices, index)),)),)
+        return (Repeated(index, self.population, (Item(data.integer(index), algebra.apply(among, indices, index)),)),)
 
     def loop_context(self) -> Value | None:
         return replace(self, sequential=True, dim=None)
@@ -271,7 +271,7 @@ def _plate(ev: Evaluator, args: Arguments, may_repeat: bool) -> Value:
     if name is None or args.more_positional:
         reason = "the arguments of this plate aren't visible"
         lost(ev, reason)
-        return Unreadable(reason)
+        return UnknownHandler(reason)
 
     def option(position: int, key: str) -> Value:
         if (given := args.get(position, key)) is not None:
@@ -320,7 +320,7 @@ class _PlateBlocker(Native):
                 return one
             matches = algebra.const(one.dim == self.dim) if self.name is None else algebra.eq(one.name, self.name)
             if not isinstance(matches, Const):
-                return Unreadable(f"`block_plate` may or may not match `{label(one.name)}`")
+                return UnknownHandler(f"`block_plate` may or may not match `{label(one.name)}`")
             return _BlockedPlate(one.name, dim=one.dim) if matches is TRUE else one
 
         stack = ev.state(Stack)
@@ -344,7 +344,7 @@ def _block_plate(ev: Evaluator, args: Arguments) -> Value:
     name, dim = args.get(0, "name"), data.integer_of(args.get(1, "dim"))
     if isinstance(name, Data) and name.kind == "str":
         return _PlateBlocker(name.term, None)
-    return Unreadable("which plate is blocked isn't known") if dim is None else _PlateBlocker(None, dim)
+    return UnknownHandler("which plate is blocked isn't known") if dim is None else _PlateBlocker(None, dim)
 
 
 @dataclass(frozen=True, slots=True, eq=False)

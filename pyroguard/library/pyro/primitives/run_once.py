@@ -49,7 +49,7 @@ def once(
 
     def first() -> Value:
         value = latest[owner, key] = produce()
-        if not ev.scope():
+        if not ev.loop_indices():
             ev.heap.set(owner, ("value", key), value)
         return value
 

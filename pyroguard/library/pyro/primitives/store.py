@@ -22,7 +22,7 @@ from pyroguard.library.pyro.primitives.params import (
     value_of,
 )
 from pyroguard.library.registry import Model, define, method, models
-from pyroguard.library.torch.nn.managed_weights import Upkeep
+from pyroguard.library.torch.nn.managed_weights import ManagedWeights
 from pyroguard.values import data
 from pyroguard.values.arguments import Arguments
 from pyroguard.values.heap import Location
@@ -95,7 +95,7 @@ def _tensors(ev: Evaluator, args: Arguments, kind: Kind = "unknown") -> Value:
     """Some of the stored tensors. A loop that changes them in place keeps them in bounds of its own."""
 
     def steer() -> None:
-        ev.state(History).is_steered |= bool(ev.scope()) or ev.in_pair()
+        ev.state(History).is_clamped |= bool(ev.loop_indices()) or ev.in_pair()
 
     return _on_write(ev, ev.unknown("it is read from the parameter store", kind=kind), steer)
 
@@ -136,10 +136,10 @@ def _set(ev: Evaluator, args: Arguments) -> Value:
         havoc_store(ev, "a parameter is replaced by arguments that aren't visible")
         return data.NONE
     address, stored = name_of(ev, name), _get(ev, Arguments((name, value)))
-    if ev.scope() and isinstance(stored, Data):
-        ev.state(Upkeep).steered.add(stored.term)
+    if ev.loop_indices() and isinstance(stored, Data):
+        ev.state(ManagedWeights).clamped.add(stored.term)
     if not isinstance(address, Const):
-        ev.state(History).is_steered |= bool(ev.scope())
+        ev.state(History).is_clamped |= bool(ev.loop_indices())
         _revise(ev, [key for key in ev.heap.keys(STORE) if key is not address], _as_loaded)
     shape = data.shape_of(value) if isinstance(value, Data) else None
     start = ev.heap.current(value).term if isinstance(value, Data) else ev.describe(value)
@@ -177,10 +177,10 @@ def _get_state(ev: Evaluator, args: Arguments) -> Value:
     state = ev.unknown("it is read from the parameter store")
     _remember(ev, state)
 
-    def forget() -> None:
+    def havoc() -> None:
         ev.state(_Saved).pop(state.term, None)
 
-    return _on_write(ev, state, forget)
+    return _on_write(ev, state, havoc)
 
 
 def _save(ev: Evaluator, args: Arguments) -> Value:

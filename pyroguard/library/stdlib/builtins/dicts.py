@@ -7,12 +7,25 @@ from collections.abc import Callable
 from pyroguard.calculus import algebra
 from pyroguard.calculus.algebra import FALSE
 from pyroguard.calculus.terms import Const
-from pyroguard.library.stdlib.builtins.iteration import spelt_out
+from pyroguard.library.stdlib.builtins.iteration import by_position
 from pyroguard.library.stdlib.common import Unmodelled, container, function, in_order, latest, member, or_else, pure
 from pyroguard.values import data, keys, sequences
 from pyroguard.values.arguments import Arguments
 from pyroguard.values.merging import entry, merge
-from pyroguard.values.model import MISSING, Container, Data, Instance, Item, Native, Part, Parts, Rest, Run, Seq, Value
+from pyroguard.values.model import (
+    MISSING,
+    Container,
+    Data,
+    Instance,
+    Item,
+    Native,
+    Part,
+    Parts,
+    Repeated,
+    Rest,
+    Seq,
+    Value,
+)
 from pyroguard.values.protocol import Evaluator
 
 
@@ -26,7 +39,7 @@ def entries_of(ev: Evaluator, source: Value) -> Parts:
     def pair(element: Value) -> Value:
         return sequences.tuple_of(*(ev.subscript(element, data.literal(at)) for at in (0, 1)))
 
-    return ev.collect(spelt_out(ev, in_order(ev, source)), pair)
+    return ev.collect(by_position(ev, in_order(ev, source)), pair)
 
 
 def updated(ev: Evaluator, entries: Parts, more: Parts) -> Parts:
@@ -77,10 +90,10 @@ def is_ordered(ev: Evaluator, mapping: Value) -> bool | None:
 @function("builtins.dict.fromkeys", arity=1)
 def from_keys(ev: Evaluator, args: Arguments) -> Value:
     value = args.get(1) or data.NONE
-    given = spelt_out(ev, in_order(ev, args.positional[0]))
+    given = by_position(ev, in_order(ev, args.positional[0]))
     if sequences.unrolled(given) is None and not is_distinct(given):
         # This is the usual way to drop repeats, so the length isn't that of the argument.
-        given = spelt_out(ev, (Rest(pure(ev, "distinct", (Seq(given),))),))
+        given = by_position(ev, (Rest(pure(ev, "distinct", (Seq(given),))),))
     pairs = sequences.project(given, lambda key: sequences.tuple_of(key, value), lambda source: ())
     return ev.heap.allocate("dict", updated(ev, (), pairs))
 
@@ -88,7 +101,7 @@ def from_keys(ev: Evaluator, args: Arguments) -> Value:
 def is_distinct(parts: Parts) -> bool:
     """Whether the parts are one run whose elements all differ, as those of a `range` and its `f"z_{i}"` do."""
     match parts:
-        case (Run(index, _, (Item(Data() as value),)),):
+        case (Repeated(index, _, (Item(Data() as value),)),):
             holes = [piece for piece in algebra.pieces(value.term) if index in piece.variables]
             if len(holes) != 1 or not (value.kind == "int" or algebra.is_integer_hole(holes[0])):
                 return False
@@ -183,8 +196,8 @@ def without_key(ev: Evaluator, entries: Parts, key: Value) -> Parts:
         if isinstance(part, Item):
             guard = algebra.and_(part.guard, algebra.not_(ev.equal(entry(part.value)[0], key)))
             result += () if guard is FALSE else (Item(part.value, guard),)
-        elif isinstance(part, Run):
-            result.append(Run(part.index, part.count, without_key(ev, part.parts, key)))
+        elif isinstance(part, Repeated):
+            result.append(Repeated(part.index, part.count, without_key(ev, part.parts, key)))
         else:
             result.append(Rest(pure(ev, "without key", (part.source, key))))
     return tuple(result)

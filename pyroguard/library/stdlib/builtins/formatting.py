@@ -104,9 +104,9 @@ def _str_format(ev: Evaluator, args: Arguments) -> Value:
         if rest.is_open:
             raise Unmodelled
         # The term of a number doesn't tell how it is written.
-        spelt = [data.string(ev.format(value)) for value in rest.values()]
+        spelling = [data.string(ev.format(value)) for value in rest.values()]
         is_text = isinstance(template, Data) and template.kind == "str"
-        return pure_call(ev, "str.format", rest.after(template, *spelt), "str" if is_text else "unknown")
+        return pure_call(ev, "str.format", rest.after(template, *spelling), "str" if is_text else "unknown")
 
     if not args.positional:
         raise Unmodelled

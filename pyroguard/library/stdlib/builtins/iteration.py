@@ -39,8 +39,8 @@ from pyroguard.values.model import (
     Kind,
     Native,
     Parts,
+    Repeated,
     Rest,
-    Run,
     Seq,
     Slice,
     Value,
@@ -76,7 +76,7 @@ def _slice(ev: Evaluator, args: Arguments) -> Value:
     return Slice(data.NONE, bounds[0], data.NONE) if len(bounds) == 1 else Slice(*(*bounds, data.NONE)[:3])
 
 
-def spelt_out(ev: Evaluator, parts: Parts) -> Parts:
+def by_position(ev: Evaluator, parts: Parts) -> Parts:
     """The parts, with each unknown collection as a run over its positions."""
 
     def run(source: Data) -> Parts:
@@ -86,14 +86,14 @@ def spelt_out(ev: Evaluator, parts: Parts) -> Parts:
 
 
 def _numbered(ev: Evaluator, parts: Parts, start: Term) -> Parts:
-    result: list[Item | Run] = []
+    result: list[Item | Repeated] = []
     for part in parts:
         if isinstance(part, Item):
             result.append(Item(sequences.tuple_of(data.integer(start), part.value), part.guard))
-        elif isinstance(part, Run):
-            before = sequences.length(ev, (Run(part.index, turn := ev.variable("i"), part.parts),))
+        elif isinstance(part, Repeated):
+            before = sequences.length(ev, (Repeated(part.index, turn := ev.variable("i"), part.parts),))
             offset = algebra.add(start, substitute(before, {turn: part.index}))
-            result.append(Run(part.index, part.count, _numbered(ev, part.parts, offset)))
+            result.append(Repeated(part.index, part.count, _numbered(ev, part.parts, offset)))
         start = algebra.add(start, sequences.length(ev, (part,)))
     return tuple(result)
 
@@ -101,14 +101,14 @@ def _numbered(ev: Evaluator, parts: Parts, start: Term) -> Parts:
 @function("builtins.enumerate")
 def _enumerate(ev: Evaluator, args: Arguments) -> Value:
     source, start = required(args, 0, "iterable"), number_term(args.get(1, "start") or data.literal(0))
-    return ev.iterator(lambda: _numbered(ev, spelt_out(ev, in_order(ev, source)), start))
+    return ev.iterator(lambda: _numbered(ev, by_position(ev, in_order(ev, source)), start))
 
 
 def zipped(ev: Evaluator, sources: Sequence[Value]) -> Parts:
     columns = [in_order(ev, source, whole=len(sources) == 1) for source in sources]
     iterators = [source.address for source in sources if isinstance(source, Container) and source.kind == "iterator"]
     if len(set(iterators)) < len(iterators):
-        return sequences.forget(ev, sum(columns, ()), "one iterator is zipped with itself")
+        return sequences.havoc(ev, sum(columns, ()), "one iterator is zipped with itself")
     if not columns:
         return ()
     lengths = [sequences.length(ev, column) for column in columns]
@@ -215,7 +215,7 @@ def _iter(ev: Evaluator, args: Arguments) -> Value:
         return ev.call_method(source, "__iter__", arguments())
     if isinstance(source, Data) and source.kind == "unknown":
         # Each pass over a data loader may give other elements.
-        return ev.unknown("it comes from an iterator that isn't followed", quiet=source.quiet)
+        return ev.unknown("it comes from an iterator that isn't followed", no_sites=source.no_sites)
     return ev.iterator(lambda: in_order(ev, source))
 
 
@@ -281,10 +281,10 @@ def _next(ev: Evaluator, args: Arguments) -> Value:
 
 def exists(ev: Evaluator, parts: Parts, test: Callable[[Value], Term]) -> Term:
     found = []
-    for part in spelt_out(ev, parts):
+    for part in by_position(ev, parts):
         if isinstance(part, Item):
             found.append(algebra.and_(part.guard, test(part.value)))
-        elif isinstance(part, Run):
+        elif isinstance(part, Repeated):
             passes, seen = exists(ev, part.parts, test), ev.variable("seen", "bool")
             if part.index in passes.variables:
                 found.append(fold(FALSE, seen, part.index, algebra.or_(seen, passes), part.count))
@@ -403,7 +403,7 @@ def _extremum(name: str, of_terms: Callable[[Term, Term], Term], beats: str) -> 
 def _shared_kind(parts: Parts) -> Kind:
     kinds: set[Kind] = set()
     for part in parts:
-        if isinstance(part, Run):
+        if isinstance(part, Repeated):
             kinds.add(_shared_kind(part.parts))
         else:
             kinds.add(part.value.kind if isinstance(part, Item) and isinstance(part.value, Data) else "unknown")

@@ -40,7 +40,7 @@ _PLAIN_TYPES: dict[str, type] = {
     **{real.__name__: real for real in (bool, int, float, str, tuple, range, list, dict, set, frozenset)},
 }
 _OF_ALL_ARRAYS = frozenset({"__getitem__", "__iter__", "__len__", "dtype", "ndim", "shape"})
-Owner = Instance | Class | Module
+AttributeOwner = Instance | Class | Module
 UNLISTED = "<unlisted parameters>"  # set on a layer whose parameters aren't modelled
 UNREGISTER = "<unregister>"  # a module's hook for an attribute that was set behind its back
 UNMODELLED = "<unmodelled attributes>"  # a library class with this member has no attribute that isn't accounted for
@@ -86,43 +86,43 @@ def on_name(ev: Evaluator, name: Value, action: Callable[[Value], Value]) -> Val
     return ev.branch(test, lambda: arm(then), lambda: arm(otherwise))
 
 
-def _lineage(owner: Owner) -> tuple[Value, ...]:
+def _lineage(owner: AttributeOwner) -> tuple[Value, ...]:
     cls = owner.cls if isinstance(owner, Instance) else owner
     return (cls, *cls.ancestors) if isinstance(cls, Class) else ()
 
 
-def _directory(ev: Evaluator, owner: Owner) -> list[str]:
+def _directory(ev: Evaluator, owner: AttributeOwner) -> list[str]:
     classes = [cls for cls in _lineage(owner) if isinstance(cls, Class)]
     names = {name for each in (owner, *classes) for name in ev.heap.fields(each.address)}
     return sorted(names.union(*(cls.members for cls in classes)))
 
 
-def _spelt_by(name: Data, names: list[str]) -> list[tuple[Term, str]]:
+def _matching_names(name: Data, names: list[str]) -> list[tuple[Term, str]]:
     tests = ((algebra.eq(name.term, algebra.const(each)), each) for each in names)
     return [(test, each) for test, each in tests if test is not FALSE]
 
 
 def _computed(ev: Evaluator, owner: Value) -> Container | None:
-    held = sequences.bound(ev.heap.get(owner.address, COMPUTED)) if isinstance(owner, Owner) else MISSING
+    held = sequences.bound(ev.heap.get(owner.address, COMPUTED)) if isinstance(owner, AttributeOwner) else MISSING
     return held if isinstance(held, Container) else None
 
 
-def _reads_may_draw(ev: Evaluator, owner: Owner) -> bool:
+def _reads_may_draw(ev: Evaluator, owner: AttributeOwner) -> bool:
     """Whether reading an attribute may itself draw a site, as that of a PyroSample does."""
     hooks = (ev.member(owner.cls, hook) for hook in ("__getattr__", "__getattribute__") if isinstance(owner, Instance))
     return any(hook is not MISSING for hook in hooks)
 
 
 def _get_symbolic(ev: Evaluator, owner: Value, name: Value, default: Value | None) -> Value:
-    if not isinstance(owner, Owner) or not isinstance(name, Data):
+    if not isinstance(owner, AttributeOwner) or not isinstance(name, Data):
         if isinstance(owner, Data) and owner.kind == "unknown" and default is None:
             return data.view(owner, pure(ev, "getattr", (owner, name)).term)
         if isinstance(owner, External) and default is None:
-            return data.unknown(pure(ev, "getattr", (owner, name, data.NONE)).term, quiet=not ev.may_sample(owner))
+            return data.unknown(pure(ev, "getattr", (owner, name, data.NONE)).term, no_sites=not ev.may_sample(owner))
         if isinstance(owner, (Data, External)):
             return pure(ev, "getattr", (owner, name, default or data.NONE))
-        return ev.unknown(_UNKNOWN_NAME, quiet=False)
-    candidates, computed = _spelt_by(name, _directory(ev, owner)), _computed(ev, owner)
+        return ev.unknown(_UNKNOWN_NAME, no_sites=False)
+    candidates, computed = _matching_names(name, _directory(ev, owner)), _computed(ev, owner)
     is_listed = len(candidates) <= MAX_CANDIDATES and any(
         isinstance(piece, Const) for piece in algebra.pieces(name.term)
     )
@@ -133,12 +133,12 @@ def _get_symbolic(ev: Evaluator, owner: Value, name: Value, default: Value | Non
         if (_reads_may_draw(ev, owner) or (computes and not is_listed)) and ev.may_sample(owner):
             return ev.opaque(_UNKNOWN_NAME, "read the attribute by a constant name")
         holders = (computed, default) if is_listed and (computed or candidates) else (owner, default)
-        return ev.unknown(_UNKNOWN_NAME, quiet=not any(ev.may_sample(each) for each in holders if each))
+        return ev.unknown(_UNKNOWN_NAME, no_sites=not any(ev.may_sample(each) for each in holders if each))
 
     def listed(at: int) -> Value:
         if at < len(candidates):
-            test, spelt = candidates[at]
-            return ev.branch(test, lambda: ev.attribute(owner, spelt), lambda: listed(at + 1))
+            test, spelling = candidates[at]
+            return ev.branch(test, lambda: ev.attribute(owner, spelling), lambda: listed(at + 1))
         found = MISSING if computed is None else sequences.lookup(ev, ev.heap.content(computed), name)
         if isinstance(owner, Instance) and found is not MISSING and ev.member(owner.cls, _READ) is not MISSING:
             return ev.call_method(owner, _READ, Arguments((name, or_else(ev, found, unlisted))))
@@ -155,7 +155,7 @@ def _is_complete(ev: Evaluator, owner: Value, name: str) -> bool:
         return name != "__call__"
     if isinstance(owner, Described):
         return owner.lacks(name)
-    if not isinstance(owner, Owner) or not all(isinstance(cls, Class) for cls in _lineage(owner)):
+    if not isinstance(owner, AttributeOwner) or not all(isinstance(cls, Class) for cls in _lineage(owner)):
         return False
     computed = ev.heap.get(owner.address, COMPUTED)
     if computed is not MISSING and ev.contains(sequences.bound(computed), data.literal(name)) is not FALSE:
@@ -192,7 +192,7 @@ def _find(ev: Evaluator, owner: Value, name: str) -> tuple[Term, Callable[[], Va
         return TRUE, read
     found = ev.find_attribute(owner, name)
     present, value = sequences.presence(found), sequences.bound(found)
-    is_recorded = isinstance(owner, Closure) or (isinstance(owner, Owner) and name in _directory(ev, owner))
+    is_recorded = isinstance(owner, Closure) or (isinstance(owner, AttributeOwner) and name in _directory(ev, owner))
     is_guess = isinstance(value, External) or (isinstance(value, Data) and value.kind == "unknown")
     if is_guess and not is_recorded:
         return perhaps, lambda: value
@@ -227,7 +227,7 @@ def _hasattr(ev: Evaluator, args: Arguments) -> Value:
 
 
 def _set_symbolic(ev: Evaluator, owner: Value, name: Value, new: Value, hooks: bool) -> Value:
-    if not isinstance(owner, Owner) or not isinstance(name, Data):
+    if not isinstance(owner, AttributeOwner) or not isinstance(name, Data):
         ev.havoc(owner, "`setattr` may change it")
         return data.NONE
     hook = ev.member(owner.cls, "__setattr__") if hooks and isinstance(owner, Instance) else MISSING
@@ -236,8 +236,8 @@ def _set_symbolic(ev: Evaluator, owner: Value, name: Value, new: Value, hooks: b
     if isinstance(owner, Instance) and isinstance(ev.member(owner.cls, "add_module"), Builtin):
         ev.call_method(owner, "add_module", Arguments((name, new)))  # a network lists what is set on it
     fields = ev.heap.fields(owner.address)
-    for test, spelt in _spelt_by(name, list(fields)):
-        ev.heap.set(owner.address, spelt, merge(test, new, fields[spelt]))
+    for test, spelling in _matching_names(name, list(fields)):
+        ev.heap.set(owner.address, spelling, merge(test, new, fields[spelling]))
     computed = _computed(ev, owner)
     if computed is None:
         # It has been there, empty, from the start; or each turn of a loop would begin a dict of its own.
@@ -274,7 +274,7 @@ function("builtins.object.__setattr__", arity=3, mutates=True, keeps_choices=Tru
 @function("builtins.delattr", arity=2, mutates=True)
 def _delattr(ev: Evaluator, args: Arguments) -> Value:
     owner = args.positional[0]
-    if not isinstance(owner, Owner):
+    if not isinstance(owner, AttributeOwner):
         raise Unmodelled
     ev.set_attribute(owner, constant_text(args.positional[1]), MISSING)
     return data.NONE

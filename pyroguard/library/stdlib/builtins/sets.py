@@ -10,22 +10,22 @@ from pyroguard.calculus.algebra import FALSE
 from pyroguard.calculus.terms import Term
 from pyroguard.library.registry import Model
 from pyroguard.library.stdlib.builtins.dicts import is_distinct
-from pyroguard.library.stdlib.builtins.iteration import exists, spelt_out
+from pyroguard.library.stdlib.builtins.iteration import by_position, exists
 from pyroguard.library.stdlib.common import container, function, member, pure
 from pyroguard.values import data, sequences
 from pyroguard.values.arguments import Arguments
-from pyroguard.values.model import Container, Item, Part, Parts, Rest, Run, Seq, Value
+from pyroguard.values.model import Container, Item, Part, Parts, Repeated, Rest, Seq, Value
 from pyroguard.values.protocol import Evaluator
 
-Operation = Callable[[Evaluator, Parts, Parts], Parts]
+SetOperation = Callable[[Evaluator, Parts, Parts], Parts]
 _SETS = "set frozenset view"
 
 
 def _where(ev: Evaluator, parts: Parts, test: Callable[[Value], Term]) -> Parts:
     result: list[Part] = []
-    for part in spelt_out(ev, parts):
-        if isinstance(part, Run):
-            result.append(Run(part.index, part.count, _where(ev, part.parts, test)))
+    for part in by_position(ev, parts):
+        if isinstance(part, Repeated):
+            result.append(Repeated(part.index, part.count, _where(ev, part.parts, test)))
         elif isinstance(part, Item) and (guard := algebra.and_(part.guard, test(part.value))) is not FALSE:
             result.append(Item(part.value, guard))
     return tuple(result)
@@ -71,11 +71,11 @@ def _frozenset(ev: Evaluator, args: Arguments) -> Value:
     return Seq(distinct(ev, args.positional[0]) if args.positional else (), "frozenset")
 
 
-def _combined(ev: Evaluator, operation: Operation, args: Arguments) -> Parts:
+def _combined(ev: Evaluator, operation: SetOperation, args: Arguments) -> Parts:
     return functools.reduce(functools.partial(operation, ev), [distinct(ev, value) for value in args.positional])
 
 
-def _new(operation: Operation) -> Model:
+def _new(operation: SetOperation) -> Model:
     def model(ev: Evaluator, args: Arguments) -> Value:
         receiver, parts = args.positional[0], _combined(ev, operation, args)
         is_frozen = isinstance(receiver, Seq) and receiver.kind == "frozenset"
@@ -84,7 +84,7 @@ def _new(operation: Operation) -> Model:
     return model
 
 
-def _in_place(operation: Operation, is_operator: bool) -> Model:
+def _in_place(operation: SetOperation, is_operator: bool) -> Model:
     def model(ev: Evaluator, args: Arguments) -> Value:
         ev.heap.fill(container(args), _combined(ev, operation, args))
         return args.positional[0] if is_operator else data.NONE
@@ -104,7 +104,7 @@ for _operation, _name, _stem in (
     member("set", f"__i{_stem}__", mutates=True)(_in_place(_operation, is_operator=True))
 
 
-def _with_element(operation: Operation) -> Model:
+def _with_element(operation: SetOperation) -> Model:
     def model(ev: Evaluator, args: Arguments) -> Value:
         receiver = container(args)
         ev.heap.fill(receiver, operation(ev, ev.heap.content(receiver), (Item(args.positional[1]),)))

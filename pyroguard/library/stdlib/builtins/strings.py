@@ -28,7 +28,7 @@ from pyroguard.values.arguments import Arguments
 from pyroguard.values.model import Data, Kind, Rest, Seq, Slice, Value
 from pyroguard.values.protocol import Evaluator
 
-Rule = Callable[[Evaluator, Term, Sequence[Value]], Value]
+StringRule = Callable[[Evaluator, Term, Sequence[Value]], Value]
 
 _RESULTS: dict[Kind, str] = {
     "str": "capitalize casefold center ljust lower lstrip removeprefix removesuffix replace rjust rstrip strip"
@@ -55,7 +55,7 @@ def _only(values: Sequence[Value]) -> Value:
     return values[0]
 
 
-def _affix_test(test: Callable[[Term, Term], Term]) -> Rule:
+def _affix_test(test: Callable[[Term, Term], Term]) -> StringRule:
     def rule(ev: Evaluator, name: Term, values: Sequence[Value]) -> Value:
         affix = _only(values)
         affixes = elements(affix.parts) if isinstance(affix, Seq) else [affix]
@@ -130,7 +130,7 @@ def _replace(ev: Evaluator, name: Term, values: Sequence[Value]) -> Value:
     return data.string(templates.joined(_text(values[1]), fields))
 
 
-def _removal(test: Callable[[Term, Term], Term], from_start: bool) -> Rule:
+def _removal(test: Callable[[Term, Term], Term], from_start: bool) -> StringRule:
     def rule(ev: Evaluator, name: Term, values: Sequence[Value]) -> Value:
         size = len(constant_text(_only(values)))
         cut = templates.sliced(name, size, None) if from_start else templates.sliced(name, 0, -size or None)
@@ -139,7 +139,7 @@ def _removal(test: Callable[[Term, Term], Term], from_start: bool) -> Rule:
     return rule
 
 
-def _recased(change: Callable[[str], str]) -> Rule:
+def _recased(change: Callable[[str], str]) -> StringRule:
     def rule(ev: Evaluator, name: Term, values: Sequence[Value]) -> Value:
         pieces = algebra.pieces(name)
         if not all(p.text.isascii() if isinstance(p, Const) else algebra.is_integer_hole(p) for p in pieces):
@@ -151,7 +151,7 @@ def _recased(change: Callable[[str], str]) -> Rule:
     return rule
 
 
-_RULES: dict[str, Rule] = {
+_RULES: dict[str, StringRule] = {
     "startswith": _affix_test(templates.starts_with),
     "endswith": _affix_test(templates.ends_with),
     "__contains__": lambda ev, name, values: data.boolean(templates.contains(name, _text(_only(values)))),

@@ -28,7 +28,7 @@ def _receiver(ev: Evaluator, args: Arguments) -> Data:
     # Data is stored, never called; a function or a generator among the arguments may run, now or later.
     if not isinstance(receiver, Data) or any(not isinstance(v, Data) and ev.may_sample(v) for v in args.values()):
         raise Unmodelled
-    if receiver.quiet and any(isinstance(value, Data) and not value.quiet for value in args.values()):
+    if receiver.no_sites and any(isinstance(value, Data) and not value.no_sites for value in args.values()):
         raise Unmodelled
     return receiver
 
@@ -41,8 +41,8 @@ def _updates_a_dict(args: Arguments) -> bool:
 def _mutator(name: str) -> Model:
     def model(ev: Evaluator, args: Arguments) -> Value:
         receiver, key = _receiver(ev, args), args.get(1)
-        if name == "update" and not receiver.quiet and not _updates_a_dict(args):
-            return ev.unmodelled(".update", args, quiet=False)
+        if name == "update" and not receiver.no_sites and not _updates_a_dict(args):
+            return ev.unmodelled(".update", args, no_sites=False)
         result: Value
         if name in ("pop", "setdefault") and isinstance(key, Data) and key.kind == "str":
             found = look_up(ev, receiver, key)
@@ -50,7 +50,7 @@ def _mutator(name: str) -> Model:
             result = sequences.bound(found) if default is None else or_else(ev, found, lambda: default)
         else:
             given = pure_call(ev, f"result of {name}", args).term
-            result = data.view(receiver, given) if name in _GIVE_AN_ELEMENT else data.unknown(given, quiet=True)
+            result = data.view(receiver, given) if name in _GIVE_AN_ELEMENT else data.unknown(given, no_sites=True)
         changed = ev.heap.overwrite(receiver, pure_call(ev, f"after {name}", args).term)
         if objects := [value for value in args.values() if isinstance(value, Instance)]:
             stands_for(ev, changed, sequences.tuple_of(*objects))
@@ -98,7 +98,7 @@ def copied(ev: Evaluator, value: Data) -> Data:
     """The same content in storage of its own."""
     if value.kind == "unknown":
         # Its term is its identity, so a copy with the same term would share the items and attributes set on it.
-        copy = ev.unknown("it is a copy of an object that isn't followed", quiet=value.quiet)
+        copy = ev.unknown("it is a copy of an object that isn't followed", no_sites=value.no_sites)
         return dataclasses.replace(copy, shape=data.shape_of(value))
     return dataclasses.replace(value, cells=(Cell(new_address(), value.term),), view=False, seen=())
 

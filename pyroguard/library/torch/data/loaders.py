@@ -80,7 +80,7 @@ def _random_split(ev: Evaluator, args: Arguments) -> Value:
     dataset, lengths = args.get(0, "dataset"), args.get(1, "lengths")
     given = None if lengths is None else sequences.concrete(ev.parts(lengths))
     if dataset is None or given is None:
-        return ev.unmodelled("torch.utils.data.random_split", args, quiet=True, mutates=False)
+        return ev.unmodelled("torch.utils.data.random_split", args, no_sites=True, mutates=False)
 
     def subset(length: Term) -> Value:
         order = within(ev.leaf("random_split(...)", "int", random=True, reason="the split is random"), NATURAL)

@@ -39,7 +39,7 @@ _UNORDERED = "<unordered>"  # set on a `ParameterDict` that may have sorted its 
 
 def _start(ev: Evaluator, container: Instance) -> None:
     modules.initialise(ev, container)
-    ev.heap.set(container.address, _DEPTH, data.literal(len(ev.scope())))
+    ev.heap.set(container.address, _DEPTH, data.literal(len(ev.loop_indices())))
     for name in (_NAMES, _UNNAMED_ENTRIES):
         ev.heap.set(container.address, name, ev.heap.allocate("list"))
 
@@ -81,7 +81,7 @@ def _fixed(ev: Evaluator, container: Instance) -> list[tuple[str, Item]] | None:
 def _can_name(ev: Evaluator, container: Instance) -> bool:
     """Whether the next member has a constant place: it isn't added by a loop of unknown length, or after one."""
     depth = data.integer_of(ev.heap.get(container.address, _DEPTH))
-    return depth == len(ev.scope()) and not held_list(ev, container, UNNAMED)
+    return depth == len(ev.loop_indices()) and not held_list(ev, container, UNNAMED)
 
 
 def _set_member(ev: Evaluator, container: Instance, name: str, value: Value, *, is_added: bool = True) -> None:
@@ -275,7 +275,7 @@ def _joined(cls: str, ev: Evaluator, container: Instance, args: Arguments) -> Va
 
 def _rearrange(ev: Evaluator, container: Instance, args: Arguments) -> Value:
     """Any change that isn't followed: afterwards the members are unknown."""
-    parts = sequences.forget(ev, (*members(ev, container), *sequences.items(args.values())), "its members were changed")
+    parts = sequences.havoc(ev, (*members(ev, container), *sequences.items(args.values())), "its members were changed")
     for name, _ in _named(ev, container):
         ev.heap.set(container.address, name, MISSING)
     for name in (UNNAMED, _UNNAMED_ENTRIES):
@@ -295,7 +295,7 @@ def _listed(view: str) -> Model:
         shown = ev.call_method(ev.heap.allocate("dict", entries), view, args)
         if ev.heap.get(container.address, _UNORDERED) is MISSING:
             return shown
-        return Seq(sequences.forget(ev, ev.parts(shown), "a `ParameterDict` may sort its keys"), "view")
+        return Seq(sequences.havoc(ev, ev.parts(shown), "a `ParameterDict` may sort its keys"), "view")
 
     return on_instance(listing)
 

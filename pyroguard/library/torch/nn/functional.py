@@ -11,7 +11,14 @@ from pyroguard.calculus.terms import Const, Term
 from pyroguard.library.torch.nn.parameters import is_free
 from pyroguard.library.torch.tensors.constructors import draw
 from pyroguard.library.torch.tensors.normalising import softmax
-from pyroguard.library.torch.tensors.operations import Call, Declined, define, deliver_if_in_place, needed, operation
+from pyroguard.library.torch.tensors.operations import (
+    Declined,
+    TensorCall,
+    define,
+    deliver_if_in_place,
+    needed,
+    operation,
+)
 from pyroguard.library.torch.tensors.sizes import elements, is_sequence
 from pyroguard.logic import shapes
 from pyroguard.logic.ranges import bounds
@@ -20,7 +27,7 @@ from pyroguard.values import data
 from pyroguard.values.model import Value
 
 
-def affine(call: Call, weight: Value | None, bias: Value | None, *details: Term) -> Term:
+def affine(call: TensorCall, weight: Value | None, bias: Value | None, *details: Term) -> Term:
     """A weighted sum of the input, plus a bias. It is free if training can move it anywhere."""
     weights = call.operand(weight)
     offset = ZERO if bias is None else call.operand(bias).term
@@ -34,7 +41,7 @@ def affine(call: Call, weight: Value | None, bias: Value | None, *details: Term)
 
 
 @operation(functional="linear")
-def _linear(call: Call) -> Value:
+def _linear(call: TensorCall) -> Value:
     weight = call.tensor(0, "weight")
     shape = data.shape_of(weight)
     if shape.rest is None and len(shape.dims) != 2:
@@ -44,14 +51,14 @@ def _linear(call: Call) -> Value:
 
 
 @operation(functional="embedding")
-def _embedding(call: Call) -> Value:
+def _embedding(call: TensorCall) -> Value:
     weight = call.tensor(0, "weight")
     plain = call.given(1, "padding_idx") is None and call.given(2, "max_norm") is None
     term = call.applied(*call.described(), free=plain and is_free(weight.term))
     return call.fresh(term, shapes.extended(call.shape, shapes.dim(data.shape_of(weight), -1)), weight.dtype)
 
 
-def per_axis(call: Call, value: Value | None, count: int, default: int | None = None) -> list[Term]:
+def per_axis(call: TensorCall, value: Value | None, count: int, default: int | None = None) -> list[Term]:
     """A setting that is one size for all the axes, or one for each."""
     if value is None:
         return [const(needed(default))] * count
@@ -74,7 +81,7 @@ def _overhanging_window(size: Term, kernel: Term, stride: Term, padding: Term, d
     return algebra.minimum(starts, _window(add(size, stride, const(-1)), kernel, stride, padding, dilation))
 
 
-def _convolve(count: int, call: Call) -> Value:
+def _convolve(count: int, call: TensorCall) -> Value:
     weight, padding = call.tensor(0, "weight"), call.given(3, "padding")
     channels, _, *kernel = shapes.split(data.shape_of(weight), count + 2)[1]
     before, (_, *sizes) = shapes.split(call.shape, count + 1)
@@ -88,7 +95,7 @@ def _convolve(count: int, call: Call) -> Value:
     return call.fresh(term, shapes.extended(before, channels, *sizes), "float")
 
 
-def _convolve_transposed(count: int, call: Call) -> Value:
+def _convolve_transposed(count: int, call: TensorCall) -> Value:
     weight = call.tensor(0, "weight")
     _, channels, *kernel = shapes.split(data.shape_of(weight), count + 2)[1]
     before, (_, *sizes) = shapes.split(call.shape, count + 1)
@@ -102,13 +109,13 @@ def _convolve_transposed(count: int, call: Call) -> Value:
     return call.fresh(term, shapes.extended(before, mul(channels, call.size(5, "groups", default=1)), *sizes), "float")
 
 
-def _pooled(call: Call, largest: bool, before: Shape, sizes: list[Term]) -> Value:
+def _pooled(call: TensorCall, largest: bool, before: Shape, sizes: list[Term]) -> Value:
     label = call.label(*call.described())
     term = by_rank("max", call.x.term, label) if largest else call.applied(label)
     return call.fresh(term, shapes.extended(before, *sizes), call.x.dtype)
 
 
-def _pool(count: int, largest: bool, call: Call) -> Value:
+def _pool(count: int, largest: bool, call: TensorCall) -> Value:
     if largest and call.flag(5, "return_indices"):
         raise Declined
     kernel = per_axis(call, call.given(0, "kernel_size"), count)
@@ -120,7 +127,7 @@ def _pool(count: int, largest: bool, call: Call) -> Value:
     return _pooled(call, largest, before, list(map(window, sizes, kernel, stride, padding, dilation)))
 
 
-def _adaptive_pool(count: int, largest: bool, call: Call) -> Value:
+def _adaptive_pool(count: int, largest: bool, call: TensorCall) -> Value:
     if call.flag(1, "return_indices"):
         raise Declined
     sizes = per_axis(call, call.given(0, "output_size"), count)
@@ -136,7 +143,7 @@ for _count in (1, 2, 3):
 
 
 @operation(functional="dropout dropout1d dropout2d dropout3d")
-def _dropout(call: Call) -> Value:
+def _dropout(call: TensorCall) -> Value:
     ev, training, in_place = call.ev, call.given(1, "training"), call.given(2, "inplace")
     rate = const(0.5) if call.given(0, "p") is None else call.size(0, "p")
     active = algebra.TRUE if training is None else ev.truth(training)
@@ -151,7 +158,7 @@ def _dropout(call: Call) -> Value:
 
 
 @operation(functional="gumbel_softmax")
-def _gumbel_softmax(call: Call) -> Value:
+def _gumbel_softmax(call: TensorCall) -> Value:
     call.ignore(eps=2)
     if (tau := call.given(0, "tau")) is not None and data.shape_of(call.operand(tau)).dims not in ((), (ONE,)):
         raise Declined  # it may add axes
@@ -162,7 +169,7 @@ def _gumbel_softmax(call: Call) -> Value:
     return call.fresh(softmax(call, call.axis(3, default=-1), draw(call, REAL)), call.shape, "float")
 
 
-def _normalise(call: Call) -> Value:
+def _normalise(call: TensorCall) -> Value:
     return call.fresh(call.applied(*call.described()), call.shape, "float")
 
 
@@ -170,7 +177,7 @@ for _name in ("layer_norm", "group_norm", "rms_norm", "prelu"):
     define(_normalise, functional=_name)
 
 
-def _loss(call: Call) -> Value:
+def _loss(call: TensorCall) -> Value:
     reduction = call.given(None, "reduction")
     is_reduced = reduction is None or data.text_of(reduction) in ("mean", "sum")
     if not is_reduced or len(call.args.positional) > 1 or call.given(None, "reduce", "weight") is not None:

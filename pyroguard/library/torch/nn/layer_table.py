@@ -16,7 +16,7 @@ from pyroguard.library.torch.nn.layers import (
     PLACEMENT,
     RESETS,
     Build,
-    Forward,
+    ForwardMethod,
     Settings,
     abstract,
     add_parameter,
@@ -51,7 +51,7 @@ def _running_statistic(ev: Evaluator, args: Arguments) -> Value:
     return ev.branch(is_tracked, changing, lambda: data.NONE)
 
 
-def _unless_default(name: str, default: Value, forward: Forward) -> Forward:
+def _unless_default(name: str, default: Value, forward: ForwardMethod) -> ForwardMethod:
     """The setting changes the values of the result in a way that isn't modelled, and leaves its shape alone."""
 
     def checked(ev: Evaluator, module: Instance, args: Arguments) -> Value | None:
@@ -65,7 +65,7 @@ def _unless_default(name: str, default: Value, forward: Forward) -> Forward:
     return checked
 
 
-def _calls(function: str, *names: str, **renamed: str) -> Forward:
+def _calls(function: str, *names: str, **renamed: str) -> ForwardMethod:
     """A layer that hands its input and some of its attributes to a function."""
 
     def forward(ev: Evaluator, module: Instance, args: Arguments) -> Value:
@@ -147,7 +147,7 @@ def _build_norm(size: str, flag: str, ev: Evaluator, module: Instance, settings:
     add_parameter(ev, module, "weight", shape, settings[flag])
     has_bias = algebra.and_(ev.truth(settings[flag]), ev.truth(settings.get("bias", data.TRUE)))
     add_parameter(ev, module, "bias", shape, data.boolean(has_bias))
-    ev.heap.set(module.address, _RUNNING_STATISTICS, data.unknown(ev.leaf("running statistics"), quiet=True))
+    ev.heap.set(module.address, _RUNNING_STATISTICS, data.unknown(ev.leaf("running statistics"), no_sites=True))
 
 
 def _norm(ev: Evaluator, module: Instance, args: Arguments) -> Value:
@@ -345,7 +345,7 @@ layer(
 
 def _init_parallel(ev: Evaluator, module: Instance, args: Arguments) -> Value:
     modules.initialise(ev, module)
-    ev.set_attribute(module, "module", args.get(0, "module") or ev.unknown("the module isn't visible", quiet=False))
+    ev.set_attribute(module, "module", args.get(0, "module") or ev.unknown("the module isn't visible", no_sites=False))
     return data.NONE
 
 

@@ -12,7 +12,7 @@ from pyroguard.library.torch.nn import modules
 from pyroguard.library.torch.nn.managed_weights import renew
 from pyroguard.library.torch.nn.modules import EXPOSED, MODULE, NESTED, on_instance
 from pyroguard.library.torch.nn.parameters import new_parameter
-from pyroguard.library.torch.tensors.operations import Call
+from pyroguard.library.torch.tensors.operations import TensorCall
 from pyroguard.library.torch.tensors.sizes import as_tensor, size_term
 from pyroguard.values import data, sequences
 from pyroguard.values.arguments import Arguments, arguments
@@ -21,7 +21,7 @@ from pyroguard.values.protocol import Evaluator
 
 Settings = Mapping[str, Value]
 Build = Callable[[Evaluator, Instance, Settings], None]
-Forward = Callable[[Evaluator, Instance, Arguments], Value | None]
+ForwardMethod = Callable[[Evaluator, Instance, Arguments], Value | None]
 _WORDS: dict[str, Value] = {"True": data.TRUE, "False": data.FALSE, "None": data.NONE}
 
 
@@ -51,7 +51,7 @@ def default_of(text: str) -> Value:
 def layer(
     name: str,
     signature: str,
-    forward: Forward,
+    forward: ForwardMethod,
     build: Build | None = None,
     *,
     base: Class = MODULE,
@@ -126,9 +126,9 @@ def per_axis_settings(count: int, names: str, ev: Evaluator, module: Instance, s
         ev.set_attribute(module, name, ev.split(settings.get(name, data.literal(0)), repeated))
 
 
-def input_call(ev: Evaluator, name: str, args: Arguments) -> Call:
+def input_call(ev: Evaluator, name: str, args: Arguments) -> TensorCall:
     first = args.get(0, "input") or ev.unknown("the input isn't known")
-    return Call(ev, name, first, as_tensor(ev, first), args.without(1, "input"), "tensor")
+    return TensorCall(ev, name, first, as_tensor(ev, first), args.without(1, "input"), "tensor")
 
 
 # Any other layer is a module whose result is unknown, as are its parameters and its children if it may have any.
@@ -151,7 +151,7 @@ def forward_other(ev: Evaluator, module: Instance, args: Arguments) -> Value:
     # Methods that a subclass adds aren't called from here, but what the attributes hold may be.
     held = [value for value in ev.heap.fields(module.address).values() if not isinstance(value, Data)]
     inputs = [value for value in args.values() if not isinstance(value, Data)]
-    return ev.unmodelled(module.cls.name, arguments(*held, *inputs), quiet=True, mutates=False)
+    return ev.unmodelled(module.cls.name, arguments(*held, *inputs), no_sites=True, mutates=False)
 
 
 _NOT_CHILDREN = ("weight", "bias", "reset_parameters", "permutation", "get_permutation", "masks", "mask_skip")

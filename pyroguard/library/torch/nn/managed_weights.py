@@ -24,11 +24,11 @@ from pyroguard.values.protocol import Evaluator
 
 
 @dataclass(slots=True)
-class Upkeep:
+class ManagedWeights:
     """Evaluator state. A weight is known by the leaf that it started as."""
 
-    tended: set[Term] = field(default_factory=set)
-    steered: set[Term] = field(default_factory=set)  # what a loop of the script's changes in place, as by clamping
+    managed: set[Term] = field(default_factory=set)
+    clamped: set[Term] = field(default_factory=set)  # what a loop of the script's changes in place, as by clamping
     ungraded: set[Value] = field(default_factory=set)  # functions under `no_grad`, whose calls aren't told apart
 
 
@@ -71,8 +71,8 @@ def weights_of(ev: Evaluator, owner: Value) -> dict[Term, str | None]:
     return found
 
 
-def tend(ev: Evaluator, value: Value) -> None:
-    ev.state(Upkeep).tended.update(weights_of(ev, value))
+def mark_managed(ev: Evaluator, value: Value) -> None:
+    ev.state(ManagedWeights).managed.update(weights_of(ev, value))
 
 
 def renew(ev: Evaluator, owner: Value) -> None:
@@ -82,17 +82,17 @@ def renew(ev: Evaluator, owner: Value) -> None:
         ev.heap.overwrite(Data(cell.original, "tensor", cells=(cell,)), ev.leaf("nn.Parameter(...)", free=True))
 
 
-def untended_weights(ev: Evaluator) -> frozenset[Term]:
+def unmanaged_weights(ev: Evaluator) -> frozenset[Term]:
     """Those that nothing in the code that has run would change or hold still on purpose."""
-    upkeep = ev.state(Upkeep)
-    if upkeep.ungraded:
+    weights = ev.state(ManagedWeights)
+    if weights.ungraded:
         return frozenset()
-    return frozenset(trained_weights(ev) - upkeep.tended)
+    return frozenset(trained_weights(ev) - weights.managed)
 
 
 def set_training(ev: Evaluator, weight: Value, flag: Value | None) -> None:
     """`requires_grad_`. A weight counts as frozen only where it certainly is."""
-    tend(ev, weight)
+    mark_managed(ev, weight)
     if not isinstance(weight, Data) or len(weight.cells) != 1 or weight.view or not is_parameter(ev, weight):
         return
     frozen = flag is not None and ev.truth(flag) is FALSE

@@ -62,14 +62,14 @@ class MemberDict(Native):
             isinstance(value, Computed) for *_, value in attributes(ev, module)
         )
         hidden = hides_children(ev, module) or (has_others and not self.of_modules)
-        rest = unknown_rest(ev, module, quiet=not (self.of_modules and ev.may_sample(module))) if hidden else ()
+        rest = unknown_rest(ev, module, no_sites=not (self.of_modules and ev.may_sample(module))) if hidden else ()
         return ev.heap.allocate("dict", (*found, *rest))
 
     def _write(self, ev: Evaluator, args: Arguments) -> Value:
         key = args.get(0) or data.NONE
         name, is_removal = data.text_of(key), len(args.positional) < 2
         if name is None:
-            add_to_list(ev, self.module, UNNAMED, sequences.forget(ev, sequences.items(args.values()), _BY_NAME))
+            add_to_list(ev, self.module, UNNAMED, sequences.havoc(ev, sequences.items(args.values()), _BY_NAME))
         else:
             ev.heap.set(self.module.address, name, MISSING if is_removal else args.positional[1])
         return data.NONE
@@ -97,7 +97,7 @@ class MemberDict(Native):
             case "keys" | "values" | "items" | "get" | "copy":
                 return ev.attribute(self._dict(ev), name)
             case "update" | "clear" | "popitem" | "setdefault":
-                return Builtin(name, lambda ev, args: ev.unmodelled(name, args.after(self.module), quiet=False))
+                return Builtin(name, lambda ev, args: ev.unmodelled(name, args.after(self.module), no_sites=False))
         return None
 
 
@@ -118,7 +118,7 @@ class InstanceDict(Native):
         found = tuple(named_item(name, sequences.bound(held), sequences.presence(held)) for name, held in kept)
         is_public = key is not None and not key.startswith("_") and not ev.may_sample(module)
         is_public = is_public and not held_list(ev, module, BUFFERS)
-        rest = () if is_public else unknown_rest(ev, module, quiet=not ev.may_sample(module))
+        rest = () if is_public else unknown_rest(ev, module, no_sites=not ev.may_sample(module))
         return ev.heap.allocate("dict", (*rest, *found))
 
     def _set(self, ev: Evaluator, args: Arguments) -> Value:

@@ -11,7 +11,7 @@ from pyroguard.calculus.terms import Term
 from pyroguard.library.registry import Model, builtin, library_class, models
 from pyroguard.library.stdlib.builtins.dicts import as_ordered
 from pyroguard.library.stdlib.builtins.reflection import UNREGISTER, unmodelled_attributes
-from pyroguard.library.torch.nn.managed_weights import renew, set_training, tend
+from pyroguard.library.torch.nn.managed_weights import mark_managed, renew, set_training
 from pyroguard.library.torch.nn.module_dicts import InstanceDict, MemberDict
 from pyroguard.library.torch.nn.modules import (
     BUFFERS,
@@ -75,13 +75,13 @@ def _listing(entries: Callable[[Evaluator, Instance, ListingOptions], Parts], si
     def listing(ev: Evaluator, module: Instance, args: Arguments) -> Value:
         options = listing_options(ev, args, signature)
         if entries is parameter_entries:
-            tend(ev, module)
+            mark_managed(ev, module)
             if named and not (options and options.recurse):
                 expose(ev, module)
 
         def produce() -> Parts:
             found = entries(ev, module, options or ListingOptions())
-            found = found if options else sequences.forget(ev, found, "the options of the listing aren't constant")
+            found = found if options else sequences.havoc(ev, found, "the options of the listing aren't constant")
             return found if named else sequences.project(found, lambda pair: entry(pair)[1], lambda r: (Rest(r),))
 
         return ev.iterator(produce)
@@ -102,13 +102,13 @@ def _call(ev: Evaluator, module: Instance, args: Arguments) -> Value:
     before, after = map(sequences.concrete, listed := [_hooks(ev, module, name) for name in (PRE_HOOKS, HOOKS)])
     if before is None or after is None:
         hooks = Seq((*listed[0], *listed[1]))
-        return ev.unmodelled("a module with hooks", args.after(module, hooks), quiet=True)
+        return ev.unmodelled("a module with hooks", args.after(module, hooks), no_sites=True)
     for hook in before:
         changed = ev.call(hook, arguments(module, sequences.tuple_of(*args.positional)))
         if not data.is_none(changed):
             given = sequences.concrete(changed.parts) if isinstance(changed, Seq) else [changed]
             if given is None or ev.is_none(changed) is not algebra.FALSE:
-                given = [ev.unknown("a forward pre-hook may replace it", quiet=False) for _ in args.positional]
+                given = [ev.unknown("a forward pre-hook may replace it", no_sites=False) for _ in args.positional]
             args = replace(args, positional=tuple(given))
     result = ev.call_method(module, "forward", args)
     for hook in after:
@@ -126,7 +126,7 @@ def _hook_registrar(name: str) -> Model:
         flags = [value for key, value in args.keywords.items() if key != "hook"]
         is_simple = not args.is_open and all(ev.truth(flag) is algebra.FALSE for flag in flags)
         # With options, the order of the hooks and their arguments aren't followed.
-        parts = (Item(hook),) if is_simple else sequences.forget(ev, (Item(hook),), "it has options")
+        parts = (Item(hook),) if is_simple else sequences.havoc(ev, (Item(hook),), "it has options")
         add_to_list(ev, module, name, parts)
 
         def remove(ev: Evaluator, args: Arguments) -> Value:
@@ -166,7 +166,7 @@ def _detached(ev: Evaluator, pair: Value) -> Value:
 
 
 def _load_state_dict(ev: Evaluator, module: Instance, args: Arguments) -> Value:
-    tend(ev, module)
+    mark_managed(ev, module)
     renew(ev, module)
     for _, inner, _ in walk_modules(ev, module, "", algebra.TRUE, set()):
         buffers = (part.value for part in held_list(ev, inner, BUFFERS) if isinstance(part, Item))
@@ -179,7 +179,7 @@ def _load_state_dict(ev: Evaluator, module: Instance, args: Arguments) -> Value:
 
 
 def _freeze(ev: Evaluator, module: Instance, args: Arguments) -> Value:
-    tend(ev, module)
+    mark_managed(ev, module)
     for part in parameter_entries(ev, module, ListingOptions()):
         if isinstance(part, Item) and part.guard is algebra.TRUE:
             set_training(ev, entry(part.value)[1], args.get(0, "requires_grad"))
@@ -188,7 +188,7 @@ def _freeze(ev: Evaluator, module: Instance, args: Arguments) -> Value:
 
 def _set_mode(ev: Evaluator, module: Instance, mode: Value) -> Value:
     if ev.truth(mode) is not algebra.TRUE:
-        tend(ev, module)
+        mark_managed(ev, module)
     seen: set[Instance] = set()
 
     def visit(inner: Instance) -> Value:
@@ -225,9 +225,11 @@ def _apply(ev: Evaluator, module: Instance, args: Arguments) -> Value | None:
 def _set_attribute(ev: Evaluator, module: Instance, args: Arguments) -> Value:
     name, value = data.text_of(args.get(0)), args.get(1) or data.NONE
     if name is None:
-        return ev.unmodelled("__setattr__", args.after(module), quiet=False)
+        return ev.unmodelled("__setattr__", args.after(module), no_sites=False)
     has_place = ev.heap.peek((module.address, registered(name))) is not MISSING
-    if is_member(ev, value) and not (has_place or ev.scope() or is_member(ev, ev.heap.peek((module.address, name)))):
+    if is_member(ev, value) and not (
+        has_place or ev.loop_indices() or is_member(ev, ev.heap.peek((module.address, name)))
+    ):
         move_to_end(ev, module, name)
     ev.set_attribute(module, name, value, hooks=False)
     if isinstance(value, Data) and is_plain_tensor(ev, value):
@@ -246,7 +248,7 @@ def _register(ev: Evaluator, module: Instance, args: Arguments) -> Value | None:
 def _by_path(ev: Evaluator, module: Instance, args: Arguments) -> Value:
     path = data.text_of(args.get(0, "target"))
     if path is None:
-        return ev.unknown("the path to it isn't constant", quiet=not ev.may_sample(module))
+        return ev.unknown("the path to it isn't constant", no_sites=not ev.may_sample(module))
     start: Value = module
     return reduce(ev.attribute, path.split("."), start) if path else module
 
@@ -254,7 +256,7 @@ def _by_path(ev: Evaluator, module: Instance, args: Arguments) -> Value:
 def _set_submodule(ev: Evaluator, module: Instance, args: Arguments) -> Value:
     path, child = data.text_of(args.get(0, "target")), args.get(1, "module")
     if path is None or child is None:
-        return ev.unmodelled("set_submodule", args.after(module), quiet=False)
+        return ev.unmodelled("set_submodule", args.after(module), no_sites=False)
     parent, _, name = path.rpartition(".")
     ev.set_attribute(_by_path(ev, module, arguments(data.literal(parent))), name, child)
     return data.NONE
@@ -267,7 +269,7 @@ def _property(name: str, getter: Callable[[Evaluator, Instance], Value]) -> Desc
 def _hook_table(name: str, ev: Evaluator, module: Instance) -> Value:
     """Whoever holds the table can remove the hooks."""
     if hooks := held_list(ev, module, name):
-        ev.heap.set(module.address, name, ev.heap.allocate("list", sequences.forget(ev, hooks, "it may be removed")))
+        ev.heap.set(module.address, name, ev.heap.allocate("list", sequences.havoc(ev, hooks, "it may be removed")))
     return ev.unknown("the table of a module's hooks isn't followed")
 
 
@@ -278,8 +280,8 @@ def _not_followed(ev: Evaluator, args: Arguments) -> Value:
 def _shallow_copy(ev: Evaluator, module: Instance, args: Arguments) -> Value:
     reason = "a shallow copy of a module shares its tables of members, which is not followed"
     taint.add(ev, module, reason, "use `copy.deepcopy`")
-    add_to_list(ev, module, UNNAMED, unknown_rest(ev, module, quiet=False))
-    return ev.unknown(reason, quiet=not ev.may_sample(module))
+    add_to_list(ev, module, UNNAMED, unknown_rest(ev, module, no_sites=False))
+    return ev.unknown(reason, no_sites=not ev.may_sample(module))
 
 
 def _itself(ev: Evaluator, args: Arguments) -> Value:

@@ -131,8 +131,8 @@ def named_item(name: str, value: Value, guard: Term) -> Item:
     return Item(sequences.tuple_of(data.literal(name), value), guard)
 
 
-def unknown_rest(ev: Evaluator, module: Instance, *, quiet: bool) -> Parts:
-    return (Rest(ev.unknown(f"not all members of `{module.cls.name}` are known", quiet=quiet)),)
+def unknown_rest(ev: Evaluator, module: Instance, *, no_sites: bool) -> Parts:
+    return (Rest(ev.unknown(f"not all members of `{module.cls.name}` are known", no_sites=no_sites)),)
 
 
 def hides_children(ev: Evaluator, module: Instance) -> bool:
@@ -201,7 +201,7 @@ def child_entries(ev: Evaluator, module: Instance, options: ListingOptions) -> P
         if is_module(value):
             found.setdefault((value, guard), named_item(name, value, guard))
     expose(ev, module)
-    rest = unknown_rest(ev, module, quiet=not ev.may_sample(module)) if hides_children(ev, module) else ()
+    rest = unknown_rest(ev, module, no_sites=not ev.may_sample(module)) if hides_children(ev, module) else ()
     return (*found.values(), *rest)
 
 
@@ -210,7 +210,7 @@ def module_entries(ev: Evaluator, module: Instance, options: ListingOptions) -> 
     hiding = [inner for _, inner, _ in walked if hides_children(ev, inner)]
     for inner in hiding:
         expose(ev, inner)
-    rest = unknown_rest(ev, module, quiet=not ev.may_sample(module)) if hiding else ()
+    rest = unknown_rest(ev, module, no_sites=not ev.may_sample(module)) if hiding else ()
     return (*(named_item(prefix[:-1], inner, guard) for prefix, inner, guard in walked), *rest)
 
 
@@ -228,7 +228,7 @@ def parameter_entries(ev: Evaluator, module: Instance, options: ListingOptions) 
         hidden = hidden or hides_children(ev, inner) or _hides_parameters(ev, inner)
         if not options.recurse:
             break
-    return (*found.values(), *(unknown_rest(ev, module, quiet=True) if hidden else ()))
+    return (*found.values(), *(unknown_rest(ev, module, no_sites=True) if hidden else ()))
 
 
 def named_parameters(ev: Evaluator, module: Value) -> list[tuple[str, Value]] | None:
@@ -247,7 +247,7 @@ def on_instance(function: Callable[[Evaluator, Instance, Arguments], Value | Non
     def call(ev: Evaluator, args: Arguments) -> Value:
         def run(receiver: Value) -> Value:
             result = function(ev, receiver, args.without(1)) if isinstance(receiver, Instance) else None
-            return result or ev.unmodelled("a method of `nn.Module`", args, quiet=True)
+            return result or ev.unmodelled("a method of `nn.Module`", args, no_sites=True)
 
         return ev.split(args.get(0) or data.NONE, run)
 

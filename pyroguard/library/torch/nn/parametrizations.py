@@ -21,7 +21,7 @@ from pyroguard.values.protocol import Evaluator
 _UTILS = "torch.nn.utils"
 _TABLE = "parametrizations"
 _ADDED = "<parametrized>"  # marks the class that holds a parametrized weight's property
-Change = Callable[[Evaluator, Instance, str, Arguments], None]
+Reparametrize = Callable[[Evaluator, Instance, str, Arguments], None]
 
 
 def _compute(ev: Evaluator, steps: Instance, args: Arguments) -> Value:
@@ -79,7 +79,7 @@ def _parametrize(ev: Evaluator, module: Instance, name: str, step: Value, origin
 
 def _register(ev: Evaluator, module: Instance, name: str, args: Arguments) -> None:
     step, original = (
-        args.get(2, "parametrization") or ev.unknown("it isn't visible", quiet=False),
+        args.get(2, "parametrization") or ev.unknown("it isn't visible", no_sites=False),
         ev.attribute(module, name),
     )
     has_inverse = not isinstance(step, Instance) or ev.member(step.cls, "right_inverse") is not MISSING
@@ -127,7 +127,7 @@ def _restore(ev: Evaluator, module: Instance, name: str, args: Arguments) -> Non
     ev.heap.set(module.address, name, new_parameter(ev, "nn.Parameter(...)", shape))
 
 
-def _changes(function: str, change: Change, keyword: str = "name") -> None:
+def _changes(function: str, change: Reparametrize, keyword: str = "name") -> None:
     def model(ev: Evaluator, args: Arguments) -> Value:
         module = args.get(0, "module") or data.NONE
         name = data.text_of(args.get(1, keyword) or (None if args.is_open else data.literal("weight")))

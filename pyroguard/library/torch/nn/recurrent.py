@@ -23,7 +23,7 @@ from pyroguard.library.torch.nn.layers import (
     size_of,
 )
 from pyroguard.library.torch.nn.parameters import is_free
-from pyroguard.library.torch.tensors.operations import Call
+from pyroguard.library.torch.tensors.operations import TensorCall
 from pyroguard.logic import shapes
 from pyroguard.logic.entries import function_name
 from pyroguard.values import data, sequences
@@ -55,7 +55,7 @@ def _suffixes(ev: Evaluator, settings: Settings) -> list[str] | None:
 def _build(kind: str, ev: Evaluator, module: Instance, settings: Settings) -> None:
     hidden, suffixes = size_of(ev, settings["hidden_size"]), _suffixes(ev, settings)
     height, names = mul(const(_GATES[kind]), hidden), []
-    ev.heap.set(module.address, _IDENTITY, data.unknown(ev.leaf(f"nn.{kind}(...)"), quiet=True))
+    ev.heap.set(module.address, _IDENTITY, data.unknown(ev.leaf(f"nn.{kind}(...)"), no_sites=True))
     if kind != "LSTM" and "num_layers" in settings:
         ev.set_attribute(module, "proj_size", data.literal(0))
     if suffixes is None:
@@ -73,7 +73,7 @@ def _build(kind: str, ev: Evaluator, module: Instance, settings: Settings) -> No
     ev.heap.set(module.address, _WEIGHTS, sequences.tuple_of(*map(data.literal, names)))
 
 
-def _hidden_domain(kind: str, module: Instance, call: Call) -> Domain:
+def _hidden_domain(kind: str, module: Instance, call: TensorCall) -> Domain:
     if kind == "RNN":
         name = data.text_of(call.ev.attribute(module, "nonlinearity"))
         return {"tanh": _SIGNED_UNIT, "relu": NONNEGATIVE}.get(name or "", REAL)
@@ -81,7 +81,7 @@ def _hidden_domain(kind: str, module: Instance, call: Call) -> Domain:
     return _SIGNED_UNIT if kind == "LSTM" or call.given(0, "hx") is None else REAL
 
 
-def _details(ev: Evaluator, module: Instance, call: Call) -> list[Term]:
+def _details(ev: Evaluator, module: Instance, call: TensorCall) -> list[Term]:
     """What determines the result. The last bias comes last: if that is trained, the result can be anything in range."""
     names = sequences.concrete(ev.parts(ev.heap.get(module.address, _WEIGHTS))) or []
     if not names:
@@ -97,7 +97,7 @@ def _is_trained(described: Term) -> bool:
     )
 
 
-def _result(call: Call, which: int, details: Sequence[Term], domain: Domain, shape: Shape) -> Data:
+def _result(call: TensorCall, which: int, details: Sequence[Term], domain: Domain, shape: Shape) -> Data:
     return call.fresh(call.applied(which, *details, domain=domain, free=_is_trained(details[-1])), shape, "float")
 
 

@@ -16,7 +16,7 @@ from pyroguard.library.torch.nn.layer_table import DROPOUT, LINEAR, build_embedd
 from pyroguard.library.torch.nn.layers import (
     PLACEMENT,
     RESETS,
-    Forward,
+    ForwardMethod,
     Settings,
     add_parameter,
     forward_other,
@@ -72,7 +72,7 @@ class Use:
         return data.tensor(term, shape, "float")
 
 
-def shaped(rule: Callable[[Use], Value], weights: str = "") -> Forward:
+def shaped(rule: Callable[[Use], Value], weights: str = "") -> ForwardMethod:
     """A layer that reads these weights, and so draws those that have priors."""
 
     def forward(ev: Evaluator, module: Instance, args: Arguments) -> Value:

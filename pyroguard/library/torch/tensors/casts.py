@@ -10,16 +10,16 @@ from pyroguard.calculus import algebra
 from pyroguard.calculus.domains import SCALAR
 from pyroguard.calculus.terms import Application, Const, Function, Ite, Term, Vector
 from pyroguard.library.registry import VALUES, attribute, method, models
-from pyroguard.library.torch.nn.managed_weights import cut_gradient, set_training, tend
+from pyroguard.library.torch.nn.managed_weights import cut_gradient, mark_managed, set_training
 from pyroguard.library.torch.nn.parameters import detached, is_trained
 from pyroguard.library.torch.tensors.indexing import row_of
 from pyroguard.library.torch.tensors.operations import (
-    Call,
     Declined,
+    TensorCall,
     define,
+    havoc_tensor,
     is_numeric,
     operation,
-    spoil,
     write,
     write_reshaped,
 )
@@ -103,7 +103,7 @@ def with_dtype(tensor: Data, named: Value | None) -> tuple[Term, Dtype | None]:
     return converted(tensor, dtype), dtype
 
 
-def _cast(call: Call, term: Term, dtype: Dtype | None) -> Value:
+def _cast(call: TensorCall, term: Term, dtype: Dtype | None) -> Value:
     first = call.first
     if isinstance(first, Data) and first.kind == "unknown" and dtype in (None, "float") and term is first.term:
         return replace(first, view=True)  # it may be a module
@@ -112,7 +112,7 @@ def _cast(call: Call, term: Term, dtype: Dtype | None) -> Value:
     return replace(call.shared(term, call.shape), dtype=dtype)
 
 
-def _cast_to(dtype: Dtype, call: Call) -> Value:
+def _cast_to(dtype: Dtype, call: TensorCall) -> Value:
     return _cast(call, converted(call.x, dtype), dtype)
 
 
@@ -123,7 +123,7 @@ define(lambda call: _cast(call, _narrowed(call.x), None), method="byte char")
 
 
 @operation(method="cuda cpu contiguous pin_memory to_dense", aliases=True)
-def _moved(call: Call) -> Value:
+def _moved(call: TensorCall) -> Value:
     if call.spelling == "cuda":
         call.ignore(device=0, non_blocking=1)
     return _cast(call, call.x.term, call.x.dtype)
@@ -142,7 +142,7 @@ def _is_device(term: Term) -> bool:
 
 
 @operation(method="to type_as", aliases=True)
-def _to(call: Call) -> Value:
+def _to(call: TensorCall) -> Value:
     call.ignore("copy")  # the result is only taken to be a possible view
     if isinstance(first := call.given(0), Data) and first.kind in ("bool", "float"):  # it stands for its type
         raise Declined
@@ -155,7 +155,7 @@ def _to(call: Call) -> Value:
 
 
 @operation(method="type", aliases=True)
-def _type(call: Call) -> Value:
+def _type(call: TensorCall) -> Value:
     target = call.given(0, "dtype")
     if target is None:
         return _dtype(call.ev, call.x)
@@ -163,7 +163,7 @@ def _type(call: Call) -> Value:
 
 
 @operation(method="astype", aliases=True)
-def _astype(call: Call) -> Value:
+def _astype(call: TensorCall) -> Value:
     target = call.given(0, "dtype")
     if dtype_named(target) is None:
         raise Declined
@@ -176,33 +176,33 @@ def _astype(call: Call) -> Value:
 
 
 @operation(torch="clone", numpy="copy", array="copy")
-def _clone(call: Call) -> Value:
+def _clone(call: TensorCall) -> Value:
     if call.spelling == "copy" and data.is_numpy_scalar(call.first):
         return call.first
     return data.tensor(call.x.term, call.shape, call.x.dtype, call.kind)
 
 
 @operation(torch="detach", method="detach_ share_memory_", full="torch.autograd.Variable")
-def _same_storage(call: Call) -> Value:
+def _same_storage(call: TensorCall) -> Value:
     call.ignore("volatile", requires_grad=0)
-    tend(call.ev, call.x)
+    mark_managed(call.ev, call.x)
     cut_gradient(call.ev, call.x.term)
     unknown = isinstance(call.first, Data) and call.first.kind == "unknown"
     return call.first if unknown else detached(call.ev, call.x)  # another object, and never an `nn.Parameter`
 
 
 @operation(method="requires_grad_")
-def _requires_grad(call: Call) -> Value:
+def _requires_grad(call: TensorCall) -> Value:
     set_training(call.ev, call.first, call.given(0, "requires_grad"))
     return _same_storage(call)
 
 
 @operation(method="numpy")
-def _numpy(call: Call) -> Value:
+def _numpy(call: TensorCall) -> Value:
     return replace(call.x, kind="array")
 
 
-def _from_data(kind: Kind, copies: bool, call: Call) -> Value:
+def _from_data(kind: Kind, copies: bool, call: TensorCall) -> Value:
     call.ignore("order")
     named, may_share = call.given(0, "dtype"), call.args.get(None, "copy") is not None
     term, dtype = with_dtype(call.x, named)
@@ -221,23 +221,23 @@ define(partial(_from_data, "array", False), numpy="asarray asanyarray", aliases=
 
 
 @operation(numpy="ascontiguousarray", aliases=True)
-def _contiguous_array(call: Call) -> Value:
+def _contiguous_array(call: TensorCall) -> Value:
     if call.shape == SCALAR:  # it gains an axis
         raise Declined
     return _from_data("array", False, call)
 
 
 @operation(numpy="array", aliases=True)
-def _array(call: Call) -> Value:
+def _array(call: TensorCall) -> Value:
     listed = representatives(call.ev.parts(call.first)) if is_sequence(call.first) else []
     if not all(isinstance(value, Data) or is_numeric(value) for value in listed):
-        return call.ev.unmodelled("numpy.array", call.args.after(call.first), quiet=True, mutates=False)
+        return call.ev.unmodelled("numpy.array", call.args.after(call.first), no_sites=True, mutates=False)
     if call.given(None, "ndmin") or not all(map(is_numeric, listed)):
         raise Declined
     return _from_data("array", True, call)
 
 
-def _scalar_type(dtype: Dtype, call: Call) -> Value:
+def _scalar_type(dtype: Dtype, call: TensorCall) -> Value:
     term = converted(call.x, dtype)
     if call.shape == SCALAR:
         return data.numpy_scalar(term, dtype)
@@ -256,7 +256,7 @@ def as_item(tensor: Data) -> Data:
 
 
 @operation(method="item")
-def _item(call: Call) -> Value:
+def _item(call: TensorCall) -> Value:
     if call.args.positional:
         raise Declined
     item = as_item(replace(call.x, term=only_element(tabulated(call.x.term, call.shape))))
@@ -264,7 +264,7 @@ def _item(call: Call) -> Value:
 
 
 @operation(method="tolist")
-def _tolist(call: Call) -> Value:
+def _tolist(call: TensorCall) -> Value:
     ev, shape = call.ev, call.shape
     if shape == SCALAR:
         return _item(call)
@@ -278,7 +278,7 @@ def _tolist(call: Call) -> Value:
 
 
 @operation(method="size")
-def _size(call: Call) -> Value:
+def _size(call: TensorCall) -> Value:
     axis = call.given(0, "dim")
     size = size_value(call.shape) if axis is None else size_at(call.shape, axis)
     if size is None:
@@ -297,7 +297,7 @@ def _is_tensor(ev: Evaluator, args: Arguments) -> Value:
 
 
 @operation(torch="is_floating_point")
-def _is_floating_point(call: Call) -> Value:
+def _is_floating_point(call: TensorCall) -> Value:
     if call.x.dtype is None:
         raise Declined
     return data.literal(call.x.dtype == "float")
@@ -327,7 +327,7 @@ def _set_data(ev: Evaluator, args: Arguments) -> Value:
         elif new.cells == target.cells and len(new.cells) == 1 and not (new.view or target.view):
             pass  # `t.data += 1` gives it the storage that it has
         elif new.shape == target.shape:  # it leaves its old storage to its views, and shares that of the source
-            spoil(ev, target, "an assignment to `data`")
+            havoc_tensor(ev, target, "an assignment to `data`")
         else:
             write_reshaped(ev, target, ev.describe(new), new)
     return data.NONE
@@ -366,17 +366,17 @@ def _dtype(ev: Evaluator, value: Value) -> Value:
     # Widths aren't followed, so another tensor with the same elements, such as a cast, may have another dtype.
     is_first = not tensor.view and ev.state(_FirstAsked).setdefault(tensor.term, tensor.cells) == tensor.cells
     width = () if is_first else (ev.leaf("dtype", "any", reason="the width of a dtype isn't followed"),)
-    return data.unknown(algebra.apply(_DTYPE_OF[tensor.dtype], tensor.term, *width), quiet=True)
+    return data.unknown(algebra.apply(_DTYPE_OF[tensor.dtype], tensor.term, *width), no_sites=True)
 
 
 @attribute("tensor unknown", "device")
 def _device(ev: Evaluator, value: Value) -> Value:
-    return data.unknown(algebra.apply(Function("device"), ev.describe(value)), quiet=True)
+    return data.unknown(algebra.apply(Function("device"), ev.describe(value)), no_sites=True)
 
 
 @models("torch.device")
 def _make_device(ev: Evaluator, args: Arguments) -> Value:
-    return data.unknown(algebra.apply(Function("device"), *map(ev.describe, args.values())), quiet=True)
+    return data.unknown(algebra.apply(Function("device"), *map(ev.describe, args.values())), no_sites=True)
 
 
 @attribute("tensor", "grad", "grad_fn", "requires_grad", "is_leaf")

@@ -13,7 +13,7 @@ from pyroguard.calculus.terms import Function, Term
 from pyroguard.library.registry import METHODS, VALUES, Model, library_class
 from pyroguard.library.torch.tensors.casts import as_item, converted, dtype_named, with_dtype
 from pyroguard.library.torch.tensors.literals import rows
-from pyroguard.library.torch.tensors.operations import Call, Declined, deliver, needed, strictly
+from pyroguard.library.torch.tensors.operations import Declined, TensorCall, deliver, needed, strictly
 from pyroguard.library.torch.tensors.sizes import (
     Size,
     as_tensor,
@@ -29,14 +29,14 @@ from pyroguard.values.arguments import Arguments
 from pyroguard.values.model import Builtin, Data, Dtype, Kind, Seq, Value
 from pyroguard.values.protocol import Evaluator
 
-Maker = Callable[[Call], Data]  # a call with no tensor ahead of its arguments
-Filling = Callable[[Call], Term]
+MakeTensor = Callable[[TensorCall], Data]  # a call with no tensor ahead of its arguments
+Filling = Callable[[TensorCall], Term]
 HALF_OPEN_UNIT = Domain("real", ZERO, ONE, high_open=True)
 MAX_LISTED = 16
 NOTHING = Data(ZERO, "tensor", SCALAR)
 
 
-def _model(name: str, maker: Maker, *, receives: bool = False) -> Model:
+def _model(name: str, maker: MakeTensor, *, receives: bool = False) -> Model:
     """`receives`: the first argument is a tensor, which the call gets as `x`."""
     kind: Kind = "array" if name.startswith("numpy.") else "tensor"
 
@@ -44,7 +44,7 @@ def _model(name: str, maker: Maker, *, receives: bool = False) -> Model:
         first = args.get(0, "input", "a") if receives else NOTHING
         try:
             rest = args.without(1, "input", "a") if receives else args
-            result = strictly(maker, Call(ev, name, needed(first), as_tensor(ev, needed(first)), rest, kind))
+            result = strictly(maker, TensorCall(ev, name, needed(first), as_tensor(ev, needed(first)), rest, kind))
         except Declined:
             result = data.tensor(ev.leaf(f"{name}(...)", reason=f"this form of `{name}` is not modelled"), kind=kind)
         return deliver(ev, args.get(None, "out"), result, name)
@@ -52,7 +52,7 @@ def _model(name: str, maker: Maker, *, receives: bool = False) -> Model:
     return model
 
 
-def constructor(names: str, maker: Maker, *, receives: bool = False) -> None:
+def constructor(names: str, maker: MakeTensor, *, receives: bool = False) -> None:
     for name in names.split():
         if "." in name:
             VALUES[name] = Builtin(name, _model(name, maker, receives=receives))
@@ -60,7 +60,7 @@ def constructor(names: str, maker: Maker, *, receives: bool = False) -> None:
             METHODS["tensor", name] = Builtin(name, _model(name, maker, receives=True), binds=True)
 
 
-def made(call: Call, term: Term, shape: Shape | None, dtype: Dtype | None, position: int | None = None) -> Data:
+def made(call: TensorCall, term: Term, shape: Shape | None, dtype: Dtype | None, position: int | None = None) -> Data:
     named = call.given(position if call.kind == "array" else None, "dtype")
     if named is None:
         term = converted(Data(term, "tensor"), dtype)
@@ -71,24 +71,24 @@ def made(call: Call, term: Term, shape: Shape | None, dtype: Dtype | None, posit
     return data.tensor(term, shape, None if call.args.more_keywords and named is None else dtype, call.kind)
 
 
-def draw(call: Call, domain: Domain, *, free: bool = True) -> Term:
+def draw(call: TensorCall, domain: Domain, *, free: bool = True) -> Term:
     sort = "int" if domain.kind == "integer" else "real"
     reason = "" if free else "it is a random draw whose range isn't known exactly"
     return within(call.ev.leaf(f"{call.name}(...)", sort, free=free, random=True, reason=reason), domain)  # type: ignore[arg-type]
 
 
-def uninitialised(call: Call) -> Term:
+def uninitialised(call: TensorCall) -> Term:
     return call.ev.leaf(f"{call.name}(...)", reason="its elements are not initialised")
 
 
-def shape_at(call: Call, position: int, default: Shape | None = None) -> Shape | None:
+def shape_at(call: TensorCall, position: int, default: Shape | None = None) -> Shape | None:
     given = call.given(position, "size", "shape")
     if given is None:
         return None if call.args.is_open else default
     return shape_argument(call.ev, [given])
 
 
-def _sized(filling: Filling, call: Call) -> Data:
+def _sized(filling: Filling, call: TensorCall) -> Data:
     if call.kind == "array" and not call.name.startswith("numpy.random.ran"):
         call.ignore(order=2)
         return made(call, filling(call), shape_at(call, 0), "float", 1)
@@ -96,14 +96,14 @@ def _sized(filling: Filling, call: Call) -> Data:
     return as_numpy(call, made(call, filling(call), sizes_in(call.ev, call.args), dtype))
 
 
-def as_numpy(call: Call, result: Data) -> Data:
+def as_numpy(call: TensorCall, result: Data) -> Data:
     """numpy's random functions give a plain number when no size is asked for."""
     if call.kind != "array" or result.shape != SCALAR or any(map(is_sequence, call.args.values())):
         return result
     return as_item(result) if result.dtype is None else replace(as_item(result), shape=None)
 
 
-def like(filling: Filling, call: Call, dtype_position: int = 0) -> Data:
+def like(filling: Filling, call: TensorCall, dtype_position: int = 0) -> Data:
     if call.given(dtype_position + 3, "shape") is not None:
         raise Declined
     return made(call, filling(call), call.shape, call.x.dtype, dtype_position)
@@ -123,7 +123,7 @@ for _name, _filling in _FILLINGS.items():
     constructor(f"torch.{_name}_like" + f" numpy.{_name}_like" * (not _random), partial(like, _filling), receives=True)
 
 
-def _full(call: Call) -> Data:
+def _full(call: TensorCall) -> Data:
     value = call.tensor(1, "fill_value")
     dtype = dtype_of(value) if call.first is NOTHING else call.x.dtype
     return made(call, value.term, shape_at(call, 0), dtype, 2)
@@ -137,7 +137,7 @@ constructor(
 )
 
 
-def _new_tensor(call: Call) -> Data:
+def _new_tensor(call: TensorCall) -> Data:
     source = call.tensor(0, "data")
     return made(call, source.term, source.shape, call.x.dtype)
 
@@ -145,7 +145,7 @@ def _new_tensor(call: Call) -> Data:
 constructor("new_tensor", _new_tensor)
 
 
-def _typed(dtype: Dtype | None, call: Call) -> Data:
+def _typed(dtype: Dtype | None, call: TensorCall) -> Data:
     """`torch.Tensor(...)` and its kin read integers as sizes, and anything else as the elements."""
     dtype = dtype if call.first is NOTHING else call.x.dtype
     given = call.args.positional
@@ -188,7 +188,7 @@ def _identity(size: Term, other: Term) -> Term:
     return ONE if size is other is ONE else within(term, BINARY)
 
 
-def _eye(call: Call) -> Data:
+def _eye(call: TensorCall) -> Data:
     size = call.size(0, "n", "N")
     if call.name == "numpy.identity":
         return made(call, _identity(size, size), Shape((size, size)), "float", 1)
@@ -198,7 +198,7 @@ def _eye(call: Call) -> Data:
     return made(call, _identity(size, other), Shape((size, other)), "float", 3)
 
 
-def _eye_like(call: Call) -> Data:
+def _eye_like(call: TensorCall) -> Data:
     size = call.size(0, "m")
     other = size if call.given(1, "n") is None else call.size(1, "n")
     return made(call, _identity(size, other), Shape((size, other)), call.x.dtype)
@@ -216,7 +216,7 @@ def _spaced(name: str, start: Term, step: Term, count: Term, domain: Domain) -> 
     return within(algebra.apply(Function(name, "real"), start, step, count), domain)
 
 
-def _arange(call: Call) -> Data:
+def _arange(call: TensorCall) -> Data:
     if call.args.is_open:
         raise Declined
     given = [call.given(0, "start"), call.given(1, "end", "stop"), call.given(2, "step") or data.literal(1)]
@@ -239,7 +239,7 @@ def _arange(call: Call) -> Data:
     return made(call, _spaced("arange", start, step, count, domain), Shape((count,)), dtype, 3)
 
 
-def _linspace(call: Call) -> Data:
+def _linspace(call: TensorCall) -> Data:
     ends = call.tensor(0, "start"), call.tensor(1, "end", "stop")
     count = call.size(2, "steps", "num", default=50 if call.kind == "array" else 100)
     if call.args.is_open or call.given(4, "retstep") is not None:
@@ -254,7 +254,7 @@ def _linspace(call: Call) -> Data:
     return made(call, _spaced("linspace", start, step, count, domain), Shape((count,)), "float")
 
 
-def _logspace(call: Call) -> Data:
+def _logspace(call: TensorCall) -> Data:
     if len(call.args.positional) > 3 or call.given(None, "base") is not None:
         raise Declined
     exponents = _linspace(call)

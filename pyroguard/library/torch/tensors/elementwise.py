@@ -16,8 +16,8 @@ from pyroguard.library.registry import METHODS, VALUES
 from pyroguard.library.torch.tensors.literals import rows
 from pyroguard.library.torch.tensors.operations import (
     OUT_POSITIONS,
-    Call,
     Declined,
+    TensorCall,
     define,
     deliver_if_in_place,
     manifold,
@@ -38,7 +38,7 @@ sigmoid, softplus, tanh = (partial(unary, name) for name in ("sigmoid", "softplu
 
 
 @dataclass(frozen=True, slots=True)
-class Row:
+class ElementwiseRow:
     formula: Formula  # of the tensor, then the parameters
     spaces: Mapping[str, str]
     parameters: Mapping[str, float | str | None] = field(default_factory=dict)  # spellings, and the default
@@ -50,8 +50,8 @@ def row(
     parameters: Mapping[str, float | str | None] | None = None,
     dtype: Literal["float", "bool", "same"] = "float",
     **spaces: str,
-) -> Row:
-    return Row(formula, spaces, parameters or {}, dtype)
+) -> ElementwiseRow:
+    return ElementwiseRow(formula, spaces, parameters or {}, dtype)
 
 
 def uninterpreted(name: str, domain: Domain = REAL, sort: Sort = "real") -> Formula:
@@ -247,7 +247,7 @@ ROWS = (
 )
 
 
-def _evaluate(entry: Row, call: Call) -> Value:
+def _evaluate(entry: ElementwiseRow, call: TensorCall) -> Value:
     operands = [call.x]
     terms: list[Term | None] = []
     if call.name == "gelu" and data.text_of(call.given(None, "approximate") or data.literal("none")) != "none":
@@ -291,11 +291,11 @@ for _row in ROWS:
             OUT_POSITIONS[_name] = sum(not key.startswith("=") and key != "eps" for key in _row.parameters)
 
 
-def extremum(call: Call, formula: Formula) -> Value:
+def extremum(call: TensorCall, formula: Formula) -> Value:
     return _evaluate(row(formula, OTHER, "same"), call)
 
 
-def _where(call: Call, test: Value | None, then: Value | None) -> Value:
+def _where(call: TensorCall, test: Value | None, then: Value | None) -> Value:
     operands = [call.operand(value) for value in (test, then, call.given(len(call.args.positional) - 1, "other", "y"))]
     dtype = promoted(*operands[1:])
     mixes = data.shape_of(operands[0]).dims[-1:] != (ONE,) and operands[0].shape != SCALAR
@@ -306,7 +306,7 @@ def _where(call: Call, test: Value | None, then: Value | None) -> Value:
 
 
 @operation(function="where", numpy="where")
-def _where_function(call: Call) -> Value:
+def _where_function(call: TensorCall) -> Value:
     if not call.args.positional and not call.args.keywords:
         if call.is_numpy:
             return call.ev.call(VALUES["numpy.nonzero"], arguments(call.first))
@@ -317,7 +317,7 @@ def _where_function(call: Call) -> Value:
 
 
 @operation(method="where")
-def _where_method(call: Call) -> Value:
+def _where_method(call: TensorCall) -> Value:
     if len(call.args.positional) != 2 or call.args.keywords:
         raise Declined
     return _where(call, call.given(0), call.x)

@@ -11,8 +11,7 @@ from pyroguard.calculus import algebra
 from pyroguard.calculus.algebra import ONE
 from pyroguard.calculus.domains import NATURAL, SCALAR, Shape, within
 from pyroguard.calculus.terms import Function, Term
-from pyroguard.library.torch.tensors.literals import Literal as LiteralTensor
-from pyroguard.library.torch.tensors.literals import literal_of, sizes_of
+from pyroguard.library.torch.tensors.literals import LiteralTensor, literal_of, sizes_of
 from pyroguard.library.torch.tensors.operations import MAX_RANK, Declined, is_numeric, needed
 from pyroguard.library.torch.tensors.sizes import as_tensor, dtype_of, elements, is_sequence, representatives, size_term
 from pyroguard.logic import shapes
@@ -148,7 +147,7 @@ def indexed_shape(shape: Shape, keys: Sequence[Key], *, numpy: bool = False) -> 
     return result
 
 
-def spelt_keys(shape: Shape, keys: Sequence[Key]) -> list[Key]:
+def keys_per_axis(shape: Shape, keys: Sequence[Key]) -> list[Key]:
     left, middle, right = sides(shape, keys)
     return [*left, *[Key("slice", algebra.NONE)] * len(middle.dims), *right]
 
@@ -178,7 +177,7 @@ def picked_places(shape: Shape, keys: Sequence[Key], *, numpy: bool) -> list[tup
     axis, follows_indices = 0, False
     picks: list[list[tuple[int, ...]]] = []
     try:
-        for key in spelt_keys(shape, keys):
+        for key in keys_per_axis(shape, keys):
             own = _places(key, sizes[axis : axis + key.consumes])
             if follows_indices and key.is_advanced:  # index tensors are read in step
                 picks[-1] = [first + second for first, second in zip(picks[-1], own, strict=True)]

@@ -14,15 +14,22 @@ from pyroguard.library.torch.tensors.index_keys import (
     Key,
     indexed_shape,
     keys_of,
+    keys_per_axis,
     picked_places,
     sides,
     slice_size,
-    spelt_keys,
 )
-from pyroguard.library.torch.tensors.literals import Literal as LiteralTensor
-from pyroguard.library.torch.tensors.literals import literal_of, rows, sizes_of
-from pyroguard.library.torch.tensors.operations import Declined, is_numeric, manifold, needed, picked, spoil, write
-from pyroguard.library.torch.tensors.sizes import as_tensor, one_of, spelt_out, tabulated
+from pyroguard.library.torch.tensors.literals import LiteralTensor, literal_of, rows, sizes_of
+from pyroguard.library.torch.tensors.operations import (
+    Declined,
+    havoc_tensor,
+    is_numeric,
+    manifold,
+    needed,
+    picked,
+    write,
+)
+from pyroguard.library.torch.tensors.sizes import as_tensor, one_of, tabulated, unrolled_tensor
 from pyroguard.logic import shapes
 from pyroguard.logic.entries import bare, depth, function_name, spacing
 from pyroguard.logic.selections import SELECTION_ENTERS
@@ -95,12 +102,12 @@ def _plain_keys(shape: Shape, keys: Sequence[Key]) -> list[Key]:
     if shape.rest is not None:
         return list(keys)
     plain, axis = [], 0
-    spelt = spelt_keys(shape, keys)
-    for key in spelt:
+    unrolled = keys_per_axis(shape, keys)
+    for key in unrolled:
         size = shape.dims[axis] if key.consumes else ONE
         if key.kind == "integer" and (algebra.integer_of(key.term) or 0) < 0 and isinstance(size, Const):
             key = replace(key, term=algebra.add(key.term, size))
-        elif key.is_everything or (_counts_up(key, size) and sum(each.is_advanced for each in spelt) == 1):
+        elif key.is_everything or (_counts_up(key, size) and sum(each.is_advanced for each in unrolled) == 1):
             key = Key("slice", algebra.NONE)
         plain.append(key)
         axis += key.consumes
@@ -116,9 +123,9 @@ def _counts_up(key: Key, size: Term) -> bool:
 
 def indexed_term(term: Term, shape: Shape, keys: Sequence[Key]) -> Term:
     term, keys = tabulated(term, shape), _plain_keys(shape, keys)
-    if isinstance(term, Vector) and (whole := spelt_out(term, shape)) is not None:
+    if isinstance(term, Vector) and (whole := unrolled_tensor(term, shape)) is not None:
         try:
-            return _literal(whole, spelt_keys(shape, keys))
+            return _literal(whole, keys_per_axis(shape, keys))
         except Declined:
             pass
     while keys and keys[-1].is_everything and not any(key.kind == "ellipsis" for key in keys[:-1]):
@@ -200,7 +207,7 @@ def subscript(ev: Evaluator, tensor: Data, key: Value) -> Data:
 def _get_item(ev: Evaluator, args: Arguments) -> Value:
     tensor, key = args.get(0), args.get(1)
     if not isinstance(tensor, Data) or key is None:
-        return ev.unmodelled("a subscript", args, quiet=True)
+        return ev.unmodelled("a subscript", args, no_sites=True)
     return subscript(ev, tensor, key)
 
 
@@ -235,8 +242,8 @@ def _assigned(ev: Evaluator, tensor: Data, key: Value, value: Data) -> Term:
             return new
         if keys[0].kind == "integer" and all(key.is_everything for key in keys[1:]):
             place = keys[0].term
-        if uniform and (whole := spelt_out(tabulated(tensor.term, shape), shape)) is not None:
-            return _assigned_literal(whole, spelt_keys(shape, keys), new)
+        if uniform and (whole := unrolled_tensor(tabulated(tensor.term, shape), shape)) is not None:
+            return _assigned_literal(whole, keys_per_axis(shape, keys), new)
     except Declined:
         pass
     label = algebra.apply(Function("assigned"), shapes.as_term(shape), place, data.identity(value))
@@ -249,11 +256,11 @@ def _assigned(ev: Evaluator, tensor: Data, key: Value, value: Data) -> Term:
 def _set_item(ev: Evaluator, args: Arguments) -> Value:
     tensor, key, value = args.get(0), args.get(1), args.get(2)
     if not isinstance(tensor, Data) or key is None or value is None:
-        return ev.unmodelled("an assignment to a subscript", args, quiet=True)
+        return ev.unmodelled("an assignment to a subscript", args, no_sites=True)
     if is_numeric(value):
         write(ev, tensor, _assigned(ev, tensor, key, as_tensor(ev, value)))
     else:
-        spoil(ev, tensor, "an assignment")
+        havoc_tensor(ev, tensor, "an assignment")
     return data.NONE
 
 

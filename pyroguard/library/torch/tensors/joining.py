@@ -13,7 +13,7 @@ from pyroguard.calculus.domains import SCALAR, Domain, Shape, within
 from pyroguard.calculus.terms import Const, Function, Term, Vector
 from pyroguard.library.torch.tensors.indexing import subscript
 from pyroguard.library.torch.tensors.literals import rows
-from pyroguard.library.torch.tensors.operations import Call, Declined, define, manifold, needed, operation, picked
+from pyroguard.library.torch.tensors.operations import Declined, TensorCall, define, manifold, needed, operation, picked
 from pyroguard.library.torch.tensors.reshaping import along, inserted, reshaped
 from pyroguard.library.torch.tensors.sizes import (
     as_tensor,
@@ -25,7 +25,7 @@ from pyroguard.library.torch.tensors.sizes import (
     promoted,
     representatives,
     shape_argument,
-    spelt_out,
+    unrolled_tensor,
 )
 from pyroguard.logic import shapes
 from pyroguard.logic.selections import by_rank
@@ -36,7 +36,7 @@ MAX_PIECES = 64
 MAX_LISTED = 16
 
 
-def _members(call: Call) -> list[Data] | None:
+def _members(call: TensorCall) -> list[Data] | None:
     listed = elements(call.ev, call.first)
     return [call.operand(value) for value in listed] if listed else None
 
@@ -49,7 +49,7 @@ def _mixed(members: Sequence[Data], label: Term, intact: int) -> Term:
     return within(term, common[0]) if common is not None and common[1] <= intact else term
 
 
-def _short_vector(call: Call, members: Sequence[Data]) -> list[Term] | None:
+def _short_vector(call: TensorCall, members: Sequence[Data]) -> list[Term] | None:
     """The elements of a few short vectors, one by one."""
     own = [data.shape_of(member) for member in members]
     counts = [algebra.integer_of(shape.dims[0]) or 0 for shape in own if shape.rest is None and len(shape.dims) == 1]
@@ -64,7 +64,7 @@ def _short_vector(call: Call, members: Sequence[Data]) -> list[Term] | None:
     ]
 
 
-def _concatenate(call: Call, members: Sequence[Data], axis: int) -> Value:
+def _concatenate(call: TensorCall, members: Sequence[Data], axis: int) -> Value:
     # An empty list of numbers is skipped, whatever its rank.
     dtype = promoted(*members)
     members = [member for member in members if member.shape != Shape((ZERO,))] or members
@@ -75,10 +75,10 @@ def _concatenate(call: Call, members: Sequence[Data], axis: int) -> Value:
     shape = shapes.replaced(call.shape, axis, add(*sizes))
     if len(members) == 1:
         return call.fresh(members[0].term if dtype == "bool" else data.number(members[0]), shape, dtype)
-    spelt = [spelt_out(data.number(member), own) for member, own in zip(members, known, strict=True)]
+    unrolled = [unrolled_tensor(data.number(member), own) for member, own in zip(members, known, strict=True)]
     constant = all(member.term is members[0].term and isinstance(member.term, Const) for member in members)
-    if axis == -len(call.shape.dims) and None not in spelt and dtype != "bool" and not constant:
-        return call.fresh(rows([row for term in spelt for row in needed(term).args]), shape, dtype)
+    if axis == -len(call.shape.dims) and None not in unrolled and dtype != "bool" and not constant:
+        return call.fresh(rows([row for term in unrolled for row in needed(term).args]), shape, dtype)
     if (listed := _short_vector(call, members)) is not None and not constant:
         return call.fresh(rows(listed), shape, dtype)
     label = algebra.apply(Function("cat"), const(axis), *map(data.identity, members))
@@ -86,7 +86,7 @@ def _concatenate(call: Call, members: Sequence[Data], axis: int) -> Value:
 
 
 @operation(function="cat concat concatenate", numpy="concatenate")
-def _cat(call: Call) -> Value:
+def _cat(call: TensorCall) -> Value:
     if call.is_none(0, "axis") or call.given(None, "dtype") is not None:
         raise Declined
     axis, members = call.integer(0, "dim", "axis", default=0), _members(call)
@@ -105,7 +105,7 @@ def _cat(call: Call) -> Value:
     return call.fresh(term, shapes.replaced(inner, axis, size), call.x.dtype)
 
 
-def _cat_by_rank(horizontal: bool, call: Call) -> Value:
+def _cat_by_rank(horizontal: bool, call: TensorCall) -> Value:
     members = needed(_members(call))
     least = 1 if horizontal else 2
     if call.args.values() or any(data.shape_of(member).rest is not None for member in members):
@@ -119,7 +119,7 @@ define(partial(_cat_by_rank, False), function="vstack", numpy="vstack")
 
 
 @operation(function="column_stack", numpy="column_stack")
-def _column_stack(call: Call) -> Value:
+def _column_stack(call: TensorCall) -> Value:
     def as_columns(member: Data) -> Data:
         shape = data.shape_of(member)
         if shape.rest is not None:
@@ -131,7 +131,7 @@ def _column_stack(call: Call) -> Value:
 
 
 @operation(function="stack", numpy="stack")
-def _stack(call: Call) -> Value:
+def _stack(call: TensorCall) -> Value:
     if call.given(None, "dtype") is not None:
         raise Declined
     axis, members = call.axis(0, default=0), _members(call)
@@ -144,14 +144,14 @@ def _stack(call: Call) -> Value:
     return call.fresh(term, inserted(inner, axis, count), call.x.dtype)
 
 
-def _pieces(call: Call, count: Term, piece: Callable[[Term], Value]) -> Value:
+def _pieces(call: TensorCall, count: Term, piece: Callable[[Term], Value]) -> Value:
     number = algebra.integer_of(count)
     if number is None or number > MAX_PIECES:
         return Seq(sequences.indexed(call.ev, count, piece))
     return sequences.tuple_of(*(piece(const(at)) for at in range(number)))
 
 
-def _piece(call: Call, axis: int, start: Term, length: Term) -> Value:
+def _piece(call: TensorCall, axis: int, start: Term, length: Term) -> Value:
     label = algebra.apply(Function("narrow"), shapes.as_term(call.shape), const(axis), start, length)
     if isinstance(call.x.term, Vector) and isinstance(start, Const) and isinstance(length, Const):
         return along(call, axis, Slice(data.integer(start), data.integer(add(start, length)), data.NONE))
@@ -162,7 +162,7 @@ def _ceiling(total: Term, each: Term) -> Term:
     return algebra.floordiv(add(total, each, const(-1)), each)
 
 
-def _even_pieces(call: Call, axis: int, each: Term, count: Term) -> Value:
+def _even_pieces(call: TensorCall, axis: int, each: Term, count: Term) -> Value:
     total = shapes.dim(call.shape, axis)
 
     def piece(at: Term) -> Value:
@@ -173,7 +173,7 @@ def _even_pieces(call: Call, axis: int, each: Term, count: Term) -> Value:
 
 
 @operation(torch="split", aliases=True)
-def _split(call: Call) -> Value:
+def _split(call: TensorCall) -> Value:
     given = needed(call.given(0, "split_size_or_sections", "split_size"))
     axis = call.axis(1, default=0)
     if is_sequence(given):
@@ -188,7 +188,7 @@ def _split(call: Call) -> Value:
 
 
 @operation(torch="chunk", aliases=True)
-def _chunk(call: Call) -> Value:
+def _chunk(call: TensorCall) -> Value:
     chunks, axis = call.size(0, "chunks"), call.axis(1, default=0)
     total = shapes.dim(call.shape, axis)
     if ZERO in (chunks, total):
@@ -200,7 +200,7 @@ def _chunk(call: Call) -> Value:
 
 
 @operation(torch="tensor_split", numpy="array_split", aliases=True)
-def _tensor_split(call: Call) -> Value:
+def _tensor_split(call: TensorCall) -> Value:
     given, axis = needed(call.given(0, "indices_or_sections", "sections", "indices")), call.axis(1, default=0)
     total = shapes.dim(call.shape, axis)
     if is_sequence(given):
@@ -221,13 +221,13 @@ def _tensor_split(call: Call) -> Value:
 
 
 @operation(torch="unbind", aliases=True)
-def _unbind(call: Call) -> Value:
+def _unbind(call: TensorCall) -> Value:
     axis = call.axis(0, default=0)
     return _pieces(call, shapes.dim(call.shape, axis), lambda at: along(call, axis, data.integer(at)))
 
 
 @operation(functional="pad")
-def _pad(call: Call) -> Value:
+def _pad(call: TensorCall) -> Value:
     widths = needed(shape_argument(call.ev, [needed(call.given(0, "pad"))]))
     mode, fill = call.given(1, "mode"), call.size(2, "value", default=0)
     if widths.rest is not None or len(widths.dims) % 2:
@@ -252,14 +252,14 @@ def _pad(call: Call) -> Value:
 
 
 @operation(function="broadcast_tensors", numpy="broadcast_arrays", full="torch.distributions.utils.broadcast_all")
-def _broadcast_tensors(call: Call) -> Value:
+def _broadcast_tensors(call: TensorCall) -> Value:
     members = [call.x, *map(call.operand, call.args.positional)]
     shape = shapes.broadcast(*map(data.shape_of, members))
     return sequences.tuple_of(*(replace(member, shape=shape, kind=call.kind, view=True) for member in members))
 
 
 @operation(functional="one_hot")
-def _one_hot(call: Call) -> Value:
+def _one_hot(call: TensorCall) -> Value:
     count = call.size(0, "num_classes", default=-1)
     if count is const(-1):
         literal = call.literal()
@@ -268,7 +268,7 @@ def _one_hot(call: Call) -> Value:
     return call.fresh(term, shapes.extended(call.shape, count), "long")
 
 
-def _scattered(position: int, call: Call) -> Value:
+def _scattered(position: int, call: TensorCall) -> Value:
     source = call.tensor(position, "src", "value", "source", "values")
     if call.given(None, "reduce", "accumulate") is not None or len(call.args.positional) > position + 1:
         raise Declined
@@ -280,7 +280,7 @@ for _name, _position in {"scatter": 2, "index_fill": 2, "index_copy": 2, "masked
     define(partial(_scattered, _position), torch=_name, in_place=True)
 
 
-def _same_shape(call: Call) -> Value:
+def _same_shape(call: TensorCall) -> Value:
     return call.fresh(call.applied(*call.described()), call.shape, call.x.dtype)
 
 
@@ -291,14 +291,14 @@ for _name in ("dct", "idct", "haar_transform", "inverse_haar_transform", "period
 
 
 @operation(full="pyro.ops.tensor_utils.periodic_repeat")
-def _periodic_repeat(call: Call) -> Value:
+def _periodic_repeat(call: TensorCall) -> Value:
     size, axis = call.size(0, "size"), call.axis(1)
     term = picked(call.x.term, call.label(size, axis), -1 - axis)
     return call.fresh(term, shapes.replaced(call.shape, axis, size), call.x.dtype)
 
 
 @operation(torch="diff", numpy="diff", aliases=True)
-def _diff(call: Call) -> Value:
+def _diff(call: TensorCall) -> Value:
     if len(call.args.positional) > 2 or call.given(None, "prepend", "append") is not None or call.shape == SCALAR:
         raise Declined
     times, axis = call.size(0, "n", default=1), call.axis(1, default=-1)

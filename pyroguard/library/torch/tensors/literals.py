@@ -39,7 +39,7 @@ from pyroguard.logic.entries import depth, function_name, spacing
 
 MAX_ELEMENTS = 512
 ELEMENTWISE = (Sum, Mul, Div, FloorDiv, Mod, Pow, Min, Max, UnaryCall, Lt, Eq, Not, And, Or, Ite, Truth)
-Position = tuple[int, ...]
+ElementIndex = tuple[int, ...]
 
 
 def rows(terms: Sequence[Term]) -> Term:
@@ -48,12 +48,12 @@ def rows(terms: Sequence[Term]) -> Term:
     return Vector(tuple(terms), sorts.pop() if sorts in ({"int"}, {"bool"}) else "real")
 
 
-def positions(sizes: Sequence[int]) -> Iterator[Position]:
+def positions(sizes: Sequence[int]) -> Iterator[ElementIndex]:
     return itertools.product(*map(range, sizes))
 
 
 @dataclass(frozen=True, slots=True)
-class Literal:
+class LiteralTensor:
     sizes: tuple[int, ...]
     elements: tuple[Number, ...]  # in row-major order; those of a mask are bools
 
@@ -74,32 +74,32 @@ class Literal:
             level = [rows(level[at : at + size]) for at in range(0, len(level), size)]
         return level[0]
 
-    def at(self, position: Position) -> Number:
+    def at(self, position: ElementIndex) -> Number:
         offset = 0
         for size, index in zip(self.sizes, position, strict=True):
             offset = offset * size + index
         return self.elements[offset]
 
-    def rearranged(self, sizes: Sequence[int], source: Callable[[Position], Position]) -> Literal:
+    def rearranged(self, sizes: Sequence[int], source: Callable[[ElementIndex], ElementIndex]) -> LiteralTensor:
         """`source` leads from a position in the result to one in this tensor."""
-        return Literal(tuple(sizes), tuple(self.at(source(position)) for position in positions(sizes)))
+        return LiteralTensor(tuple(sizes), tuple(self.at(source(position)) for position in positions(sizes)))
 
     def lanes(self, axes: Sequence[int]) -> list[list[Number]]:
         """The elements along some axes, for each position on the others."""
         others = [axis for axis in range(-len(self.sizes), 0) if axis not in axes]
-        found: dict[Position, list[Number]] = {}
+        found: dict[ElementIndex, list[Number]] = {}
         for position, element in zip(positions(self.sizes), self.elements, strict=True):
             found.setdefault(tuple(position[axis] for axis in others), []).append(element)
         return list(found.values())
 
-    def along(self, axis: int, change: Callable[[list[Number]], Sequence[Number]]) -> Literal:
+    def along(self, axis: int, change: Callable[[list[Number]], Sequence[Number]]) -> LiteralTensor:
         """With each lane along a negative axis changed, as `cumsum` and `sort` do."""
         others = [size for at, size in enumerate(self.sizes) if at != axis % len(self.sizes)]
         lanes = dict(zip(positions(others), map(change, self.lanes([axis])), strict=True))
         at = axis % len(self.sizes)
-        return Literal(self.sizes, tuple(lanes[p[:at] + p[at + 1 :]][p[at]] for p in positions(self.sizes)))
+        return LiteralTensor(self.sizes, tuple(lanes[p[:at] + p[at + 1 :]][p[at]] for p in positions(self.sizes)))
 
-    def nonzero(self) -> list[Position]:
+    def nonzero(self) -> list[ElementIndex]:
         return [position for position, element in zip(positions(self.sizes), self.elements, strict=True) if element]
 
 
@@ -110,9 +110,9 @@ def sizes_of(shape: Shape) -> tuple[int, ...] | None:
     return sizes if fits else None
 
 
-def literal_of(term: Term, shape: Shape) -> Literal | None:
+def literal_of(term: Term, shape: Shape) -> LiteralTensor | None:
     """The tensor, if it has elements and each is a finite constant."""
-    sizes = sizes_of(shape) if _is_spelt(term) else None
+    sizes = sizes_of(shape) if _is_unrolled(term) else None
     found = None if sizes is None or 0 in sizes else _elements(term, sizes)
     if (
         sizes is None
@@ -120,17 +120,17 @@ def literal_of(term: Term, shape: Shape) -> Literal | None:
         or not all(isinstance(each, Const) and abs(each.number) < 1e150 for each in found)
     ):
         return None
-    return Literal(sizes, tuple(expect(Const, each).number for each in found))
+    return LiteralTensor(sizes, tuple(expect(Const, each).number for each in found))
 
 
 @once_per_term
-def _is_spelt(term: Term) -> bool:
+def _is_unrolled(term: Term) -> bool:
     if isinstance(term, Const):
         return term.sort in ("bool", "int", "real")
     if isinstance(term, Within):
-        return _is_spelt(term.args[0])
+        return _is_unrolled(term.args[0])
     is_known = isinstance(term, (*ELEMENTWISE, Vector)) or spacing(term) or function_name(term) == "eye"
-    return bool(is_known) and all(map(_is_spelt, term.args))
+    return bool(is_known) and all(map(_is_unrolled, term.args))
 
 
 @once_per_term

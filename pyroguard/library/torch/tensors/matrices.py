@@ -23,10 +23,10 @@ from pyroguard.calculus.domains import (
 )
 from pyroguard.calculus.terms import DomainKind, Function, Term
 from pyroguard.library.registry import METHODS, models
-from pyroguard.library.torch.tensors.literals import MAX_ELEMENTS, Literal, literal_of
+from pyroguard.library.torch.tensors.literals import MAX_ELEMENTS, LiteralTensor, literal_of
 from pyroguard.library.torch.tensors.operations import (
-    Call,
     Declined,
+    TensorCall,
     define,
     deliver,
     manifold,
@@ -100,10 +100,10 @@ def _literal_product(left: Data, right: Data) -> Term | None:
     if a.sizes[-1] != b.sizes[0] or math.prod(sizes) > MAX_ELEMENTS:
         return None
     pairs = itertools.product(a.lanes([-1]), b.lanes([-len(b.sizes)]))
-    return Literal(sizes, tuple(sum(map(operator.mul, *pair)) for pair in pairs)).term
+    return LiteralTensor(sizes, tuple(sum(map(operator.mul, *pair)) for pair in pairs)).term
 
 
-def _product(call: Call, left: Data, right: Data, ranks: tuple[int | None, int | None] = (None, None)) -> Value:
+def _product(call: TensorCall, left: Data, right: Data, ranks: tuple[int | None, int | None] = (None, None)) -> Value:
     first, second = _as_rank(data.shape_of(left), ranks[0]), _as_rank(data.shape_of(right), ranks[1])
     if SCALAR in (first, second):
         raise Declined
@@ -118,7 +118,7 @@ def _product(call: Call, left: Data, right: Data, ranks: tuple[int | None, int |
     return call.fresh(term, _product_shape(first, second), promoted(left, right))
 
 
-def _multiply(ranks: tuple[int | None, int | None], call: Call) -> Value:
+def _multiply(ranks: tuple[int | None, int | None], call: TensorCall) -> Value:
     return _product(call, call.x, call.tensor(0, "other", "mat2", "vec", "b"), ranks)
 
 
@@ -130,7 +130,7 @@ define(lambda call: _product(call, call.tensor(0), call.x), method="__rmatmul__"
 
 
 @operation(torch="dot", numpy="dot")
-def _dot(call: Call) -> Value:
+def _dot(call: TensorCall) -> Value:
     if call.kind == "tensor":
         return _multiply((1, 1), call)
     if any(shape.rest is not None or len(shape.dims) > 2 for shape in (call.shape, data.shape_of(call.tensor(0, "b")))):
@@ -139,7 +139,7 @@ def _dot(call: Call) -> Value:
 
 
 @operation(torch="outer ger", numpy="outer")
-def _outer(call: Call) -> Value:
+def _outer(call: TensorCall) -> Value:
     other = call.tensor(0, "vec2", "b")
     sizes = [shapes.element_count(shape) for shape in (call.shape, data.shape_of(other))]
     column = algebra.select(data.number(call.x), call.label())
@@ -180,7 +180,7 @@ def _einsum(name: str, ev: Evaluator, args: Arguments) -> Value:
     except Declined:
         return deliver(ev, args.get(None, "out"), pure_result(ev, name, args, aliases=True), name)
     term = _sum_of_products("einsum", operands, count, algebra.const(equation))
-    call = Call(ev, "einsum", operands[0], operands[0], args, "tensor" if name == "torch.einsum" else "array")
+    call = TensorCall(ev, "einsum", operands[0], operands[0], args, "tensor" if name == "torch.einsum" else "array")
     is_view = len(operands) == 1 and (shape != SCALAR or call.kind == "tensor")
     return call.shared(term, shape) if is_view else call.fresh(term, shape, promoted(*operands))
 
@@ -189,11 +189,11 @@ for _name in ("torch.einsum", "numpy.einsum"):
     models(_name)(partial(_einsum, _name))
 
 
-def _with_zeros(call: Call, *details: Term | int) -> Term:
+def _with_zeros(call: TensorCall, *details: Term | int) -> Term:
     return one_of([data.number(call.x), ZERO], call.label(*details))
 
 
-def _embedded(call: Call, offset: int) -> Value:
+def _embedded(call: TensorCall, offset: int) -> Value:
     before, (size,) = shapes.split(call.shape, 1)
     size = algebra.add(size, algebra.const(abs(offset)))
     term = one_of([data.number(call.x), ZERO], algebra.apply(Function("diag_embed"), size, algebra.const(offset)))
@@ -201,13 +201,13 @@ def _embedded(call: Call, offset: int) -> Value:
 
 
 @operation(torch="diag_embed")
-def _diag_embed(call: Call) -> Value:
+def _diag_embed(call: TensorCall) -> Value:
     if call.axis(1, "dim1", default=-2, extra=1) != -2 or call.axis(2, "dim2", default=-1, extra=1) != -1:
         raise Declined
     return _embedded(call, call.integer(0, "offset", default=0))
 
 
-def _main_diagonal(call: Call) -> Data:
+def _main_diagonal(call: TensorCall) -> Data:
     before, last = shapes.split(call.shape, 2)
     term, known = algebra.select(call.x.term, algebra.const("diagonal")), manifold(call.x.term)
     if known is not None and known[0].kind in POSITIVE_DIAGONALS:
@@ -216,7 +216,7 @@ def _main_diagonal(call: Call) -> Data:
 
 
 @operation(torch="diagonal", numpy="diagonal", aliases=True)
-def _diagonal(call: Call) -> Value:
+def _diagonal(call: TensorCall) -> Value:
     axes = {call.axis(1, "dim1", "axis1", default=0), call.axis(2, "dim2", "axis2", default=1)}
     if call.integer(0, "offset", default=0) or axes != {-1, -2}:
         raise Declined
@@ -224,7 +224,7 @@ def _diagonal(call: Call) -> Value:
 
 
 @operation(torch="diag", numpy="diag", aliases=True)
-def _diag(call: Call) -> Value:
+def _diag(call: TensorCall) -> Value:
     offset, rank = call.integer(0, "diagonal", "k", default=0), len(call.shape.dims)
     if call.shape.rest is None and rank == 1:
         return _embedded(call, offset)
@@ -235,7 +235,7 @@ def _diag(call: Call) -> Value:
     return call.shared(term, shape) if call.is_numpy else call.fresh(term, shape, call.x.dtype)
 
 
-def _triangle(call: Call) -> Value:
+def _triangle(call: TensorCall) -> Value:
     if call.is_numpy and len(call.shape.dims) < 2:  # numpy makes a square matrix of a vector
         raise Declined
     return call.fresh(_with_zeros(call, call.size(0, "diagonal", "k", default=0)), call.shape, call.x.dtype)
@@ -246,19 +246,19 @@ for _name in ("tril", "triu"):
 
 
 @operation(torch="cholesky", linalg="cholesky", full="pyro.ops.tensor_utils.cholesky")
-def _cholesky(call: Call) -> Value:
+def _cholesky(call: TensorCall) -> Value:
     upper = call.flag(0, "upper")
     return call.fresh(call.applied(upper, domain=REAL if upper else Domain("lower_cholesky")), call.shape, "float")
 
 
 @operation(torch="inverse", linalg="inv")
-def _inverse(call: Call) -> Value:
+def _inverse(call: TensorCall) -> Value:
     known = manifold(call.x.term)
     kept: dict[DomainKind, Domain] = {kind: Domain(kind) for kind in ("positive_definite", "lower_cholesky")}
     return call.fresh(call.applied(domain=kept.get(known[0].kind, REAL) if known else REAL), call.shape, "float")
 
 
-def _per_matrix(call: Call) -> Value:
+def _per_matrix(call: TensorCall) -> Value:
     return call.fresh(call.applied(), shapes.split(call.shape, 2)[0], "float")
 
 
@@ -268,7 +268,7 @@ define(lambda call: call.fresh(call.applied(), SCALAR, call.x.dtype), function="
 
 
 @operation(function="cdist")
-def _cdist(call: Call) -> Value:
+def _cdist(call: TensorCall) -> Value:
     (batch, (count, _)), (other_batch, (other_count, _)) = (
         shapes.split(shape, 2) for shape in (call.shape, data.shape_of(call.tensor(0, "x2")))
     )

@@ -12,7 +12,7 @@ from pyroguard.library.registry import METHODS, method
 from pyroguard.library.torch.nn.parameters import is_free
 from pyroguard.library.torch.tensors.casts import dtype_named
 from pyroguard.library.torch.tensors.literals import literal_of
-from pyroguard.library.torch.tensors.operations import Call, Declined, needed, operation
+from pyroguard.library.torch.tensors.operations import Declined, TensorCall, needed, operation
 from pyroguard.logic import shapes
 from pyroguard.logic.entries import bare, function_name
 from pyroguard.logic.ranges import bounds
@@ -25,7 +25,7 @@ SPHERE = Domain("sphere", algebra.const(-1), ONE)
 _LAST = data.literal(-1)
 
 
-def _softmax_axis(call: Call) -> int | None:
+def _softmax_axis(call: TensorCall) -> int | None:
     """None where there is no telling which axis it is."""
     if (named := call.given(None, "dtype")) is not None and dtype_named(named) in ("long", "bool"):
         raise Declined
@@ -38,7 +38,7 @@ def _softmax_axis(call: Call) -> int | None:
         return None
 
 
-def softmax(call: Call, axis: int | None, term: Term) -> Term:
+def softmax(call: TensorCall, axis: int | None, term: Term) -> Term:
     argument = data.identity(Data(term, "tensor", call.shape))
     if axis is None:
         unknown = algebra.apply(Function("softmax_along", "real"), argument, *call.described())
@@ -66,17 +66,17 @@ def _shows_no_chance(logits: Term) -> bool:
 
 
 @operation(torch="softmax", functional="softmax", special="softmax")
-def _softmax(call: Call) -> Value:
+def _softmax(call: TensorCall) -> Value:
     return call.fresh(softmax(call, _softmax_axis(call), data.number(call.x)), call.shape, "float")
 
 
 @operation(functional="softmin")
-def _softmin(call: Call) -> Value:
+def _softmin(call: TensorCall) -> Value:
     return call.fresh(softmax(call, _softmax_axis(call), algebra.neg(call.x.term)), call.shape, "float")
 
 
 @operation(torch="log_softmax", functional="log_softmax", special="log_softmax")
-def _log_softmax(call: Call) -> Value:
+def _log_softmax(call: TensorCall) -> Value:
     term = algebra.unary("log", softmax(call, _softmax_axis(call), data.number(call.x)))
     return call.fresh(term, call.shape, "float")
 
@@ -108,8 +108,8 @@ def _share_of_total(ev: Evaluator, args: Arguments) -> Value:
     name = _reduction_in(total)
     if name == "length" and _reduces_last_axis(ev, total, "norm", part):
         return data.tensor(within(quotient.term, SPHERE), quotient.shape, "float", quotient.kind)
-    is_spelt = isinstance(total.term, Vector) or (isinstance(total.term, Sum) and len(data.shape_of(part).dims) == 1)
-    summed = name == "sum" or is_spelt
+    is_unrolled = isinstance(total.term, Vector) or (isinstance(total.term, Sum) and len(data.shape_of(part).dims) == 1)
+    summed = name == "sum" or is_unrolled
     if summed and _is_positive(part) and _reduces_last_axis(ev, total, "sum", part):
         return data.tensor(within(quotient.term, SIMPLEX), quotient.shape, "float", quotient.kind)
     return quotient
@@ -126,7 +126,7 @@ def _less_log_total(ev: Evaluator, args: Arguments) -> Value:
 
 
 @operation(functional="normalize")
-def _normalize(call: Call) -> Value:
+def _normalize(call: TensorCall) -> Value:
     if (eps := call.given(2, "eps")) is not None and bounds(call.operand(eps).term).high > 1e-3:
         raise Declined  # a short vector stays short
     power, axis, known = call.integer(0, "p", default=2), call.axis(1, default=1), bounds(call.x.term)
@@ -146,6 +146,6 @@ def _is_almost_never_zero(term: Term) -> bool:
 
 
 @operation(full="pyro.ops.tensor_utils.safe_normalize")
-def _safe_normalize(call: Call) -> Value:
+def _safe_normalize(call: TensorCall) -> Value:
     on_sphere = call.integer(None, "p", default=2) == 2
     return call.fresh(call.applied(*call.described(), domain=SPHERE if on_sphere else REAL), call.shape, "float")

@@ -10,9 +10,9 @@ from pyroguard.calculus import algebra
 from pyroguard.calculus.domains import REAL, SCALAR, Domain, Shape, declared_domain, within
 from pyroguard.calculus.terms import Const, DomainKind, Function, Sort, Term
 from pyroguard.library.registry import METHODS, VALUES
-from pyroguard.library.torch.nn.managed_weights import Upkeep, tend
+from pyroguard.library.torch.nn.managed_weights import ManagedWeights, mark_managed
 from pyroguard.library.torch.nn.parameters import is_trained
-from pyroguard.library.torch.tensors.literals import Literal, literal_of
+from pyroguard.library.torch.tensors.literals import LiteralTensor, literal_of
 from pyroguard.library.torch.tensors.sizes import Size, as_tensor, elements, is_sequence
 from pyroguard.logic import shapes
 from pyroguard.values import data
@@ -85,7 +85,7 @@ def picked(term: Term, selector: Term, intact: int = 0) -> Term:
 
 
 @dataclass(slots=True)
-class Call:
+class TensorCall:
     """A call of an operation. Positions count from the argument after the tensor."""
 
     ev: Evaluator
@@ -120,7 +120,7 @@ class Call:
     def ignore_all(self) -> None:
         self.args.values()
 
-    def literal(self) -> Literal | None:
+    def literal(self) -> LiteralTensor | None:
         return literal_of(self.x.term, self.shape)
 
     @property
@@ -192,7 +192,7 @@ class Call:
         return replace(self.x, term=term, shape=shape, kind=self.kind, view=True)
 
 
-def strictly(model: Callable[[Call], T], call: Call) -> T:
+def strictly(model: Callable[[TensorCall], T], call: TensorCall) -> T:
     """Run a model, which must read each argument that isn't None or harmless."""
     args = call.args
     if not args.positional and not args.keywords:
@@ -231,10 +231,10 @@ def pure_result(ev: Evaluator, name: str, args: Arguments, *, aliases: bool = Fa
 
 def write(ev: Evaluator, target: Data, term: Term, *, replaces: bool = False) -> Data:
     """Change a tensor in place. Training moves a parameter on from whatever is written to it."""
-    if ev.scope() and not ev.in_pair():
-        ev.state(Upkeep).steered.update(cell.original for cell in target.cells)
+    if ev.loop_indices() and not ev.in_pair():
+        ev.state(ManagedWeights).clamped.update(cell.original for cell in target.cells)
     if is_trained(ev, target):
-        tend(ev, target)
+        mark_managed(ev, target)
         if replaces:  # within a step, what was read before is no longer the weight
             return ev.heap.overwrite(target, ev.leaf("nn.Parameter(...)", free=True)) if ev.in_pair() else target
         term = ev.leaf("nn.Parameter(...)", reason="it is both trained and changed in place")
@@ -251,7 +251,7 @@ def write_reshaped(ev: Evaluator, target: Data, label: Term, source: Data | None
     return ev.heap.overwrite(target, term if element is None else within(term, Domain("real", element, element)))
 
 
-def spoil(ev: Evaluator, target: Value, name: str) -> Value:
+def havoc_tensor(ev: Evaluator, target: Value, name: str) -> Value:
     """Change a tensor in place, in a way that isn't followed."""
     if not isinstance(target, Data) or not target.cells:
         return target
@@ -276,11 +276,11 @@ def deliver(ev: Evaluator, target: Value | None, result: Value, name: str) -> Va
         resized = write_reshaped(ev, target, algebra.apply(Function(name), data.identity(result)), result)
         return replace(resized, shape=result.shape)
     for tensor in elements(ev, target) or [target]:
-        spoil(ev, tensor, name)
+        havoc_tensor(ev, tensor, name)
     return result
 
 
-def deliver_if_in_place(call: Call, flag: Value | None, result: Value) -> Value:
+def deliver_if_in_place(call: TensorCall, flag: Value | None, result: Value) -> Value:
     """Hand over a result, by way of the input where the `inplace` argument asks for that."""
     if flag is None:
         return result
@@ -288,7 +288,7 @@ def deliver_if_in_place(call: Call, flag: Value | None, result: Value) -> Value:
     return ev.branch(ev.truth(flag), lambda: deliver(ev, call.first, result, call.name), lambda: result)
 
 
-Operation = Callable[[Call], Value]
+Operation = Callable[[TensorCall], Value]
 F = TypeVar("F", bound=Operation)
 
 
@@ -315,16 +315,16 @@ def _builtin(operation: Operation, name: str, spelling: str, *, in_place: bool, 
                 rest = replace(rest, positional=rest.positional[:position])
             takes_scratch = name in ("median", "quantile", "percentile") and position is not None
             if takes_scratch and rest.get((position or 0) + 1, "overwrite_input") is not None:
-                spoil(ev, first or data.NONE, spelling)
+                havoc_tensor(ev, first or data.NONE, spelling)
         try:
             if first is None or not is_numeric(first) or (args.is_open and name not in _TAKE_OPEN_ARGUMENTS):
                 raise Declined
             tensor = as_tensor(ev, first, stacks=name not in _READ_LISTS_OF_NUMBERS)
-            result = strictly(operation, Call(ev, name, first, tensor, rest, kind, spelling))
+            result = strictly(operation, TensorCall(ev, name, first, tensor, rest, kind, spelling))
         except Declined:
             foreign = is_method and isinstance(first, Data) and first.kind == "unknown"
             if foreign and not all(is_numeric(value) or data.is_none(value) for value in rest.values()):
-                return ev.unmodelled(spelling, args, quiet=True)
+                return ev.unmodelled(spelling, args, no_sites=True)
             result = pure_result(ev, spelling, args, aliases=aliases)
         return deliver(ev, first if in_place else out, result, spelling)
 

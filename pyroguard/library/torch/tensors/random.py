@@ -25,7 +25,7 @@ from pyroguard.library.torch.tensors.constructors import (
     shape_at,
     uninitialised,
 )
-from pyroguard.library.torch.tensors.operations import Call, Declined, is_numeric, needed, write
+from pyroguard.library.torch.tensors.operations import Declined, TensorCall, is_numeric, needed, write
 from pyroguard.library.torch.tensors.sizes import elements, shape_argument
 from pyroguard.logic import shapes
 from pyroguard.logic.ranges import bounds
@@ -35,7 +35,7 @@ from pyroguard.values.model import Builtin, Data, Dtype, External, Native, Value
 from pyroguard.values.protocol import Evaluator
 
 
-def _randint(call: Call) -> Data:
+def _randint(call: TensorCall) -> Data:
     given = list(call.args.positional)
     if len(given) > 3 or call.args.is_open:
         raise Declined
@@ -51,19 +51,19 @@ def _randint(call: Call) -> Data:
     return as_numpy(call, made(call, draw(call, integers_below(*terms[-2:])), shape, dtype))
 
 
-def _randperm(call: Call) -> Data:
+def _randperm(call: TensorCall) -> Data:
     count = call.size(0, "n")
     return made(call, draw(call, integers_below(ZERO, count), free=False), Shape((count,)), "long")
 
 
-def _bernoulli(call: Call, probability: Term) -> Term:
+def _bernoulli(call: TensorCall, probability: Term) -> Term:
     if probability in (ZERO, ONE):
         return probability
     known = bounds(probability)
     return draw(call, BINARY, free=known.is_positive and 1 not in known)
 
 
-def _multinomial(call: Call) -> Data:
+def _multinomial(call: TensorCall) -> Data:
     before, (count,) = shapes.split(call.shape, 1)
     call.ignore("replacement")
     draws, replacement = call.size(0, "num_samples"), call.given(1)
@@ -73,21 +73,21 @@ def _multinomial(call: Call) -> Data:
     return made(call, term, shapes.extended(before, draws), "long")
 
 
-def _parameters(call: Call, *defaults: tuple[str, int]) -> tuple[list[Term], Shape | None]:
+def _parameters(call: TensorCall, *defaults: tuple[str, int]) -> tuple[list[Term], Shape | None]:
     given = [call.given(at, *names.split()) or data.literal(default) for at, (names, default) in enumerate(defaults)]
     operands = list(map(call.operand, given))
     shape = shape_at(call, len(defaults), shapes.broadcast(*map(data.shape_of, operands)))
     return list(map(data.number, operands)), shape
 
 
-def _normal_term(call: Call) -> tuple[Term, Shape | None]:
+def _normal_term(call: TensorCall) -> tuple[Term, Shape | None]:
     (mean, scale), shape = _parameters(call, ("mean loc", 0), ("std scale", 1))
     noise = draw(call, REAL)
     is_anything = bounds(scale).is_positive and not (isinstance(mean, Const) and isinstance(scale, Const))
     return (noise if is_anything else algebra.add(mean, algebra.mul(scale, noise))), shape
 
 
-def _uniform_term(call: Call) -> tuple[Term, Shape | None]:
+def _uniform_term(call: TensorCall) -> tuple[Term, Shape | None]:
     (low, high), shape = _parameters(call, ("low from a", 0), ("high to b", 1))
     if algebra.lt(low, high) is algebra.TRUE:
         return draw(call, Domain("real", low, high, high_open=True)), shape
@@ -112,7 +112,7 @@ constructor(
 )
 
 
-def _numpy_draw(domain: Domain, parameters: Sequence[str], call: Call) -> Data:
+def _numpy_draw(domain: Domain, parameters: Sequence[str], call: TensorCall) -> Data:
     given = [call.given(at, name) for at, name in enumerate(parameters)]
     operands = [call.operand(value) for value in given if value is not None]
     call = replace(call, args=call.args.without(0, "shape"))  # that of a gamma distribution is no size
@@ -135,7 +135,7 @@ for _names, _domain, _takes in (
     constructor(" ".join(f"numpy.random.{name}" for name in _names.split()), partial(_numpy_draw, _domain, _takes))
 
 
-def _choice(call: Call) -> Data:
+def _choice(call: TensorCall) -> Data:
     call.ignore(replace=2, p=3)
     source, listed = call.tensor(0, "a"), elements(call.ev, call.given(0, "a")) or ()
     if not all(map(is_numeric, listed)):
@@ -150,7 +150,7 @@ def _choice(call: Call) -> Data:
     return data.numpy_scalar(result.term, result.dtype) if is_element else as_numpy(call, result)
 
 
-def _numpy_vectors(domain: Domain, name: str, size_position: int, call: Call) -> Data:
+def _numpy_vectors(domain: Domain, name: str, size_position: int, call: TensorCall) -> Data:
     call.ignore(cov=size_position - 1)
     width = shapes.dim(data.shape_of(call.tensor(0, name)), -1)
     leading = needed(shape_at(call, size_position, SCALAR))
@@ -189,7 +189,7 @@ def _generator(ev: Evaluator, args: Arguments) -> Value:
     return Generator()
 
 
-def _refill(filling: Filling, call: Call) -> Data:
+def _refill(filling: Filling, call: TensorCall) -> Data:
     if not isinstance(call.first, Data):
         raise Declined
     try:

@@ -29,9 +29,9 @@ from pyroguard.calculus.terms import (
 from pyroguard.library.torch.tensors.casts import dtype_named
 from pyroguard.library.torch.tensors.elements import MAX_ELEMENTS, latent_elements
 from pyroguard.library.torch.tensors.elementwise import extremum
-from pyroguard.library.torch.tensors.literals import Literal, literal_of, sizes_of
-from pyroguard.library.torch.tensors.operations import Call, Declined, define, manifold, operation
-from pyroguard.library.torch.tensors.sizes import spelt_out
+from pyroguard.library.torch.tensors.literals import LiteralTensor, literal_of, sizes_of
+from pyroguard.library.torch.tensors.operations import Declined, TensorCall, define, manifold, operation
+from pyroguard.library.torch.tensors.sizes import unrolled_tensor
 from pyroguard.logic import shapes
 from pyroguard.logic.entries import depth, spacing
 from pyroguard.logic.ranges import bounds
@@ -46,7 +46,7 @@ _KEYWORDS = {"dim", "axis", "keepdim", "keepdims", "dtype", "unbiased", "correct
 class Reduced:
     """The axes that a call reduces."""
 
-    call: Call
+    call: TensorCall
     axes: tuple[int, ...] | None  # None: all
     count: Term  # how many elements make one result
     shape: Shape
@@ -74,7 +74,7 @@ class Reduced:
 
     def listed(self) -> tuple[Term, ...] | None:
         """The elements, where one short `vector` is reduced whole."""
-        whole = spelt_out(self.term, self.call.shape) if len(self.call.shape.dims) == 1 else None
+        whole = unrolled_tensor(self.term, self.call.shape) if len(self.call.shape.dims) == 1 else None
         return latent_elements(self.call.ev, self.term, self.call.shape) if whole is None else whole.args
 
     def computed(self, function: Callable[[list[Number]], Number] | None) -> Term | None:
@@ -84,11 +84,11 @@ class Reduced:
         if function is None or literal is None or sizes is None:
             return None
         lanes = [list(literal.elements)] if self.axes is None else literal.lanes(self.axes)
-        result = Literal(sizes, tuple(map(function, lanes)))
+        result = LiteralTensor(sizes, tuple(map(function, lanes)))
         return result.term if isinstance(self.term, Const) else result.nested()
 
 
-def _reduced(call: Call, position: int = 0, *details: Term) -> Reduced:
+def _reduced(call: TensorCall, position: int = 0, *details: Term) -> Reduced:
     given, shape = call.given(position, "dim", "axis"), call.shape
     if not set(call.args.keywords) <= _KEYWORDS or (isinstance(given, Data) and given.kind == "bool"):
         raise Declined
@@ -217,7 +217,7 @@ _ON_NUMBERS: dict[str, Callable[[list[Number]], Number]] = {
 }
 
 
-def _reduction(formula: Callable[[Reduced], Term], dtype: Dtype | None, call: Call) -> Value:
+def _reduction(formula: Callable[[Reduced], Term], dtype: Dtype | None, call: TensorCall) -> Value:
     reduced = _reduced(call)
     dtype = dtype or ("long" if call.x.dtype == "bool" else call.x.dtype)
     if (named := call.given(None, "dtype")) is not None:
@@ -242,7 +242,7 @@ for _name in ("argmax", "argmin"):
     define(partial(_reduction, partial(_position, name=_name), "long"), torch=_name, numpy=_name)
 
 
-def _spread(call: Call) -> Value:
+def _spread(call: TensorCall) -> Value:
     if len(call.args.positional) > 1 or call.given(None, "dtype") is not None:
         raise Declined
     reduced = _reduced(call, 0, call.flavour(), *call.described())
@@ -286,7 +286,7 @@ define(_spread, torch="var", numpy="var")
 
 
 @operation(torch="norm", linalg="norm vector_norm")
-def _norm(call: Call) -> Value:
+def _norm(call: TensorCall) -> Value:
     order = call.given(0, "p", "ord")
     # Over several axes, these functions disagree on whether the order 2 asks for a norm of matrices.
     if order is None or (data.integer_of(order) == 2 and _reduced(call, 1).count is shapes.dim(call.shape, -1)):
@@ -296,7 +296,7 @@ def _norm(call: Call) -> Value:
     return call.fresh(reduced.inside(NONNEGATIVE), reduced.shape, "float")
 
 
-def _extreme(name: str, with_indices: bool, call: Call) -> Value:
+def _extreme(name: str, with_indices: bool, call: TensorCall) -> Value:
     formula = {"max": algebra.maximum, "min": algebra.minimum}.get(name)
     given = call.given(0, "dim", "axis", "other")
     if with_indices and formula and isinstance(given, Data) and given.kind == "tensor" and call.kind != "array":
@@ -337,26 +337,26 @@ define(partial(_extreme, "median", False), numpy="median")
 
 
 @operation(torch="aminmax")
-def _both_extremes(call: Call) -> Value:
+def _both_extremes(call: TensorCall) -> Value:
     ends = (_extreme(name, False, call) for name in ("min", "max"))
     return Seq(sequences.items(ends), fields=("min", "max"))
 
 
-def _running(call: Call) -> tuple[int, Term]:
+def _running(call: TensorCall) -> tuple[int, Term]:
     axis = call.axis(0, default=0 if call.shape.rest is None and len(call.shape.dims) == 1 else None)
     if call.given(1, "dtype") is not None:
         raise Declined
     return axis, data.number(call.x)
 
 
-def _accumulated(call: Call, axis: int, combine: Callable[[Number, Number], Number]) -> Term | None:
+def _accumulated(call: TensorCall, axis: int, combine: Callable[[Number, Number], Number]) -> Term | None:
     """The running totals of literal data."""
     literal = literal_of(data.number(call.x), call.shape)
     return None if literal is None else literal.along(axis, lambda lane: [*itertools.accumulate(lane, combine)]).term
 
 
 @operation(torch="cumsum", numpy="cumsum", in_place=True)
-def _cumsum(call: Call) -> Value:
+def _cumsum(call: TensorCall) -> Value:
     axis, term = _running(call)
     count, known = shapes.dim(call.shape, axis), bounds(term)
     low, high = (by_rank(end, term) for end in ("min", "max"))
@@ -381,7 +381,7 @@ def _rises_after_first(steps: Term, shape: Shape) -> bool:
 
 
 @operation(torch="cumprod", numpy="cumprod", in_place=True)
-def _cumprod(call: Call) -> Value:
+def _cumprod(call: TensorCall) -> Value:
     axis, term = _running(call)
     domain = _product_domain(term)
     if 0 <= bounds(term).low <= bounds(term).high <= 1:
@@ -394,7 +394,7 @@ def _cumprod(call: Call) -> Value:
 
 
 @operation(torch="equal", numpy="array_equal")
-def _equal(call: Call) -> Value:
+def _equal(call: TensorCall) -> Value:
     other = call.tensor(0, "other", "a2")
     if (ours := call.literal()) and (theirs := literal_of(other.term, data.shape_of(other))):
         return data.literal(ours == theirs)
@@ -404,5 +404,5 @@ def _equal(call: Call) -> Value:
 
 
 @operation(torch="allclose", numpy="allclose")
-def _allclose(call: Call) -> Value:
+def _allclose(call: TensorCall) -> Value:
     return data.boolean(call.applied(*call.described(), sort="bool"))

@@ -16,8 +16,8 @@ from pyroguard.library.torch.tensors.casts import converted
 from pyroguard.library.torch.tensors.indexing import subscript
 from pyroguard.library.torch.tensors.literals import rows
 from pyroguard.library.torch.tensors.operations import (
-    Call,
     Declined,
+    TensorCall,
     define,
     needed,
     operation,
@@ -33,8 +33,8 @@ from pyroguard.library.torch.tensors.sizes import (
     refolded,
     shape_argument,
     sizes_in,
-    spelt_out,
     tabulated,
+    unrolled_tensor,
 )
 from pyroguard.logic import shapes
 from pyroguard.logic.entries import depth, function_name
@@ -60,7 +60,7 @@ def _significant(shape: Shape) -> Shape:
     return Shape(dims, shape.rest)
 
 
-def reshaped(call: Call, shape: Shape) -> Data:
+def reshaped(call: TensorCall, shape: Shape) -> Data:
     """The same elements in the same order."""
     term, old, new = call.x.term, _significant(call.shape), _significant(shape)
     if SCALAR in (old, new):
@@ -98,7 +98,7 @@ def _resolved(source: Shape, target: Shape) -> Shape:
 
 
 @operation(torch="reshape", method="view", numpy="reshape", aliases=True)
-def _reshape(call: Call) -> Value:
+def _reshape(call: TensorCall) -> Value:
     names_dtype = call.spelling == "view" and (call.kind == "array" or _names_dtype(call.given(0, "dtype")))
     if call.given(None, "order") is not None or names_dtype:
         raise Declined
@@ -116,7 +116,7 @@ define(lambda call: reshaped(call, data.shape_of(call.tensor(0, "other"))), meth
 
 
 @operation(torch="flatten ravel", numpy="ravel", aliases=True)
-def _flatten(call: Call) -> Value:
+def _flatten(call: TensorCall) -> Value:
     if call.given(None, "order") is not None:
         raise Declined
     if call.integer(0, "start_dim", default=0) == 0 and call.integer(1, "end_dim", default=-1) == -1:
@@ -132,7 +132,7 @@ def _flatten(call: Call) -> Value:
 
 
 @operation(torch="unflatten", aliases=True)
-def _unflatten(call: Call) -> Value:
+def _unflatten(call: TensorCall) -> Value:
     axis, sizes = call.axis(0), needed(shape_argument(call.ev, [needed(call.given(1, "sizes"))]))
     before, size, after = shapes.around(call.shape, axis)
     return reshaped(call, shapes.concatenated(shapes.concatenated(before, _resolved(Shape((size,)), sizes)), after))
@@ -148,7 +148,7 @@ def inserted(shape: Shape, axis: int, size: Term) -> Shape:
 
 
 @operation(torch="unsqueeze", numpy="expand_dims", aliases=True)
-def _unsqueeze(call: Call) -> Value:
+def _unsqueeze(call: TensorCall) -> Value:
     axis = call.axis(0, extra=1)
     shape = inserted(call.shape, axis, ONE)
     return call.shared(call.x.term, shape) if axis == 0 else reshaped(call, shape)
@@ -159,7 +159,7 @@ def _squeezed(shape: Shape, axis: int) -> Shape:
 
 
 @operation(torch="squeeze", numpy="squeeze", aliases=True)
-def _squeeze(call: Call) -> Value:
+def _squeeze(call: TensorCall) -> Value:
     shape = call.shape
     if call.given(0, "dim", "axis") is not None:
         return reshaped(call, shape if shape == SCALAR else _squeezed(shape, call.axis(0)))
@@ -171,18 +171,18 @@ def _squeeze(call: Call) -> Value:
     return reshaped(call, Shape(tuple(dims[len(dims) - sure :]), rest))
 
 
-def expanded(call: Call, target: Shape) -> Data:
+def expanded(call: TensorCall, target: Shape) -> Data:
     count = len(target.dims)
     dims = [shapes.dim(call.shape, at - count) if size is MINUS_ONE else size for at, size in enumerate(target.dims)]
     result = call.shared(call.x.term, Shape(tuple(dims), target.rest))
     first = call.first
     if isinstance(first, Data) and first.kind == "unknown":  # it may be a distribution
-        return replace(result, kind="unknown", quiet=first.quiet)
+        return replace(result, kind="unknown", no_sites=first.no_sites)
     return result
 
 
 @operation(method="expand", torch="broadcast_to", numpy="broadcast_to", aliases=True)
-def _expand(call: Call) -> Value:
+def _expand(call: TensorCall) -> Value:
     if call.is_numpy and len(call.args.positional) > 1:
         raise Declined
     return expanded(call, needed(sizes_in(call.ev, call.args)))
@@ -192,14 +192,14 @@ define(lambda call: expanded(call, data.shape_of(call.tensor(0, "other"))), meth
 
 
 @operation(torch="tile", numpy="tile")
-def _tile(call: Call) -> Value:
+def _tile(call: TensorCall) -> Value:
     counts = needed(sizes_in(call.ev, call.args, "dims", "reps", "repeats"))
     if counts.rest is not None:
         raise Declined
     return _repeated(call, counts.dims, call.shape)
 
 
-def _repeated(call: Call, counts: tuple[Term, ...], shape: Shape) -> Value:
+def _repeated(call: TensorCall, counts: tuple[Term, ...], shape: Shape) -> Value:
     if shape.rest is not None and len(shape.dims) < len(counts):
         label = call.label(*counts)
         return call.fresh(algebra.select(call.x.term, label), Shape((), label), call.x.dtype)
@@ -213,7 +213,7 @@ def _repeated(call: Call, counts: tuple[Term, ...], shape: Shape) -> Value:
 
 
 @operation(method="repeat")
-def _repeat(call: Call) -> Value:
+def _repeat(call: TensorCall) -> Value:
     counts = sizes_in(call.ev, call.args, "repeats") or Shape((), call.label(*call.described()))
     several = len(call.args.positional) > 2 or (len(call.args.positional) == 1 and len(counts.dims) > 1)
     if counts.rest is not None or (call.kind != "tensor" and not several):
@@ -227,7 +227,7 @@ def _repeat(call: Call) -> Value:
 
 
 @operation(torch="repeat_interleave", numpy="repeat", array="repeat")
-def _repeat_interleave(call: Call) -> Value:
+def _repeat_interleave(call: TensorCall) -> Value:
     counts, label = call.tensor(0, "repeats"), call.label(*call.described())
     axis = None if call.given(1, "dim", "axis") is None else call.axis(1)
     size = shapes.element_count(call.shape) if axis is None else shapes.dim(call.shape, axis)
@@ -241,7 +241,7 @@ def _repeat_interleave(call: Call) -> Value:
     return call.fresh(picked(call.x.term, label, -1 - (axis or 0)), shape, call.x.dtype)
 
 
-def _permuted(call: Call, order: Sequence[int], before: Shape = SCALAR) -> Value:
+def _permuted(call: TensorCall, order: Sequence[int], before: Shape = SCALAR) -> Value:
     """The last axes in a new order, which counts from the right."""
     natural = list(range(-len(order), 0))
     if sorted(order) != natural:
@@ -251,7 +251,7 @@ def _permuted(call: Call, order: Sequence[int], before: Shape = SCALAR) -> Value
     if not moved:
         return call.shared(call.x.term, shape)
     term = tabulated(call.x.term, call.shape)
-    table = spelt_out(term, call.shape) if len(shape.dims) == 2 and isinstance(term, Vector) else None
+    table = unrolled_tensor(term, call.shape) if len(shape.dims) == 2 and isinstance(term, Vector) else None
     if table is not None:
         columns = zip(*(row.args for row in table.args), strict=True)
         return call.shared(rows(list(map(rows, columns))), shape)
@@ -260,7 +260,7 @@ def _permuted(call: Call, order: Sequence[int], before: Shape = SCALAR) -> Value
     return call.shared(picked(call.x.term, label, -1 - moved[-1][1]), shape)
 
 
-def _with_rank(call: Call, rank: int) -> Call:
+def _with_rank(call: TensorCall, rank: int) -> TensorCall:
     """The call, given that it fails for a tensor of any other rank."""
     if call.shape.rest is None:
         return call
@@ -268,7 +268,7 @@ def _with_rank(call: Call, rank: int) -> Call:
 
 
 @operation(torch="permute", aliases=True)
-def _permute(call: Call) -> Value:
+def _permute(call: TensorCall) -> Value:
     given = call.args.values()
     listed = needed(elements(call.ev, given[0])) if len(given) == 1 and is_sequence(given[0]) else given
     call = _with_rank(call, len(listed))
@@ -277,7 +277,7 @@ def _permute(call: Call) -> Value:
     return _permuted(call, call.axes(sequences.tuple_of(*listed)))
 
 
-def _swapped(call: Call, one: int, other: int) -> Value:
+def _swapped(call: TensorCall, one: int, other: int) -> Value:
     if one < 0 and other < 0:
         order = list(range(min(one, other), 0))
         order[one], order[other] = order[other], order[one]
@@ -296,12 +296,12 @@ def _with_first(first: Sequence[Term], shape: Shape) -> Shape:
 
 
 @operation(torch="swapaxes swapdims", function="transpose", numpy="swapaxes", aliases=True)
-def _swap(call: Call) -> Value:
+def _swap(call: TensorCall) -> Value:
     return _swapped(call, call.axis(0, "dim0", "axis0", "axis1"), call.axis(1, "dim1", "axis2"))
 
 
 @operation(torch="t", aliases=True)
-def _reverse(call: Call) -> Value:
+def _reverse(call: TensorCall) -> Value:
     if call.shape.rest is None:
         return _permuted(call, range(-1, -len(call.shape.dims) - 1, -1))
     label = algebra.apply(Function("reversed"), shapes.as_term(call.shape))
@@ -310,12 +310,12 @@ def _reverse(call: Call) -> Value:
 
 
 @operation(numpy="transpose", array="transpose", aliases=True)
-def _numpy_transpose(call: Call) -> Value:
+def _numpy_transpose(call: TensorCall) -> Value:
     return _permute(call) if call.args.values() else _reverse(call)
 
 
 @operation(method="transpose", aliases=True)
-def _transpose(call: Call) -> Value:
+def _transpose(call: TensorCall) -> Value:
     axes = [data.integer_of(value) for value in call.args.values()]
     if call.kind != "tensor" and axes in ([0, 1], [-2, -1]) and call.shape.rest is None and len(call.shape.dims) == 2:
         raise Declined  # numpy would leave it as it is
@@ -323,7 +323,7 @@ def _transpose(call: Call) -> Value:
 
 
 @operation(torch="movedim moveaxis", numpy="moveaxis", aliases=True)
-def _movedim(call: Call) -> Value:
+def _movedim(call: TensorCall) -> Value:
     source, target = call.axis(0, "source"), call.axis(1, "destination")
     if source >= 0 or target >= 0:
         raise Declined
@@ -340,7 +340,7 @@ def _flat(ev: Evaluator, value: Value) -> Value:
 @attribute("tensor", "T")
 def _reversed_axes(ev: Evaluator, value: Value) -> Value:
     assert isinstance(value, Data)
-    return _reverse(Call(ev, "t", value, as_tensor(ev, value), Arguments(), value.kind))
+    return _reverse(TensorCall(ev, "t", value, as_tensor(ev, value), Arguments(), value.kind))
 
 
 @attribute("tensor", "mT")
@@ -348,7 +348,7 @@ def _matrix_transpose(ev: Evaluator, value: Value) -> Value:
     return ev.call(METHODS["tensor", "swapaxes"], arguments(value, data.literal(-2), data.literal(-1)))
 
 
-def along(call: Call, axis: int, key: Value) -> Data:
+def along(call: TensorCall, axis: int, key: Value) -> Data:
     """`x[..., key, :, :]`."""
     keys = (
         (External("builtins.Ellipsis"), key, *[EVERYTHING] * (-axis - 1)) if axis < 0 else (*[EVERYTHING] * axis, key)
@@ -359,19 +359,19 @@ def along(call: Call, axis: int, key: Value) -> Data:
 
 
 @operation(torch="select", aliases=True)
-def _select(call: Call) -> Value:
+def _select(call: TensorCall) -> Value:
     return along(call, call.axis(0), data.integer(call.size(1, "index")))
 
 
 @operation(torch="narrow", aliases=True)
-def _narrow(call: Call) -> Value:
+def _narrow(call: TensorCall) -> Value:
     axis, start, length = call.axis(0), call.size(1, "start"), call.size(2, "length")
     term = picked(call.x.term, call.label(axis, start, length), -1 - axis)
     return call.shared(term, shapes.replaced(call.shape, axis, length))
 
 
 @operation(torch="index_select")
-def _index_select(call: Call) -> Value:
+def _index_select(call: TensorCall) -> Value:
     axis, index = call.axis(0), call.tensor(1, "index")
     shape = data.shape_of(index)
     count = shapes.dim(shape, -1) if shape.dims else shapes.element_count(shape)
@@ -379,7 +379,7 @@ def _index_select(call: Call) -> Value:
     return call.fresh(along(call, axis, index).term, shapes.replaced(call.shape, axis, count), call.x.dtype)
 
 
-def _gathered(position: int, call: Call) -> Value:
+def _gathered(position: int, call: TensorCall) -> Value:
     term = algebra.select(call.x.term, call.label(*call.described()))
     return call.fresh(term, data.shape_of(call.tensor(position, "index")), call.x.dtype)
 
@@ -389,13 +389,13 @@ define(partial(_gathered, 0), function="take")
 
 
 @operation(torch="take_along_dim", numpy="take_along_axis")
-def _take_along(call: Call) -> Value:
+def _take_along(call: TensorCall) -> Value:
     axis, index = call.axis(1), data.shape_of(call.tensor(0, "indices"))
     shape = shapes.broadcast(shapes.replaced(call.shape, axis, ONE), index)
     return call.fresh(algebra.select(call.x.term, call.label(*call.described())), shape, call.x.dtype)
 
 
-def _reordered(call: Call) -> Value:
+def _reordered(call: TensorCall) -> Value:
     term, axes = tabulated(call.x.term, call.shape), call.given(0, "dims", "axis")
     is_vector = isinstance(term, Vector) and call.shape == Shape((algebra.const(len(term.args)),))
     if call.name == "flip" and is_vector and (axes is None or call.axes(axes)):
@@ -411,7 +411,7 @@ for _name in ("flip", "roll", "fliplr", "flipud"):
 
 
 @operation(torch="masked_select")
-def _masked_select(call: Call) -> Value:
+def _masked_select(call: TensorCall) -> Value:
     mask = call.tensor(0, "mask")
     if mask.shape == call.shape and mask.dtype == "bool" and call.shape.dims and call.shape.rest is None:
         return subscript(call.ev, call.x, mask)
@@ -421,14 +421,14 @@ def _masked_select(call: Call) -> Value:
 
 
 @operation(method="unfold", aliases=True)
-def _unfold(call: Call) -> Value:
+def _unfold(call: TensorCall) -> Value:
     axis, size, step = call.axis(0, "dimension"), call.size(1, "size"), call.size(2, "step")
     count = algebra.add(algebra.floordiv(algebra.sub(shapes.dim(call.shape, axis), size), step), ONE)
     shape = shapes.extended(shapes.replaced(call.shape, axis, count), size)
     return call.shared(algebra.select(call.x.term, call.label(axis, size, step)), shape)
 
 
-def _at_least(rank: int, call: Call) -> Value:
+def _at_least(rank: int, call: TensorCall) -> Value:
     is_several = call.args.values() or (is_sequence(call.first) and not call.is_numpy)
     if is_several or (call.shape.rest is not None and len(call.shape.dims) < rank):
         raise Declined

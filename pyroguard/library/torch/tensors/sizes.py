@@ -28,8 +28,8 @@ from pyroguard.values.model import (
     Item,
     Native,
     Parts,
+    Repeated,
     Rest,
-    Run,
     Seq,
     Slice,
     Value,
@@ -37,7 +37,7 @@ from pyroguard.values.model import (
 from pyroguard.values.protocol import Evaluator
 
 MAX_LITERAL = 256
-MAX_SPELT = 64
+MAX_UNROLLED = 64
 _DTYPES: dict[str, Dtype] = {"bool": "bool", "int": "long", "float": "float"}
 _LEADING_SIZES = Function("leading_sizes")
 
@@ -85,7 +85,7 @@ def as_tensor(ev: Evaluator, value: Value, *, stacks: bool = False) -> Data:
         if data.is_numpy_scalar(value):
             return data.tensor(value.term, SCALAR, value.dtype)
         value = ev.heap.current(value)
-        return replace(value, kind="tensor", shape=data.shape_of(value), quiet=True)
+        return replace(value, kind="tensor", shape=data.shape_of(value), no_sites=True)
     if isinstance(value, Size):
         sizes = within(algebra.apply(Function("sizes", "int"), shapes.as_term(value.shape)), NATURAL)
         return data.tensor(sizes, Shape((shapes.rank(value.shape),)), "long")
@@ -145,7 +145,13 @@ def representatives(parts: Parts) -> list[Value]:
     """One value for each part, which may mention the index of its run; none at all if some are unknown."""
     found: list[Value] = []
     for part in parts:
-        inner = [part.value] if isinstance(part, Item) else representatives(part.parts) if isinstance(part, Run) else []
+        inner = (
+            [part.value]
+            if isinstance(part, Item)
+            else representatives(part.parts)
+            if isinstance(part, Repeated)
+            else []
+        )
         if not inner:
             return []
         found += inner
@@ -153,7 +159,7 @@ def representatives(parts: Parts) -> list[Value]:
 
 
 def _indices(parts: Parts) -> set[Term]:
-    return {index for part in parts if isinstance(part, Run) for index in (part.index, *_indices(part.parts))}
+    return {index for part in parts if isinstance(part, Repeated) for index in (part.index, *_indices(part.parts))}
 
 
 def best_known(candidates: Sequence[Shape]) -> Shape:
@@ -175,10 +181,10 @@ def stacked(tensors: Sequence[Data]) -> Data:
     return data.tensor(term, shapes.concatenated(Shape((algebra.const(len(tensors)),)), inner), dtype)
 
 
-def spelt_out(term: Term, shape: Shape) -> Term | None:
+def unrolled_tensor(term: Term, shape: Shape) -> Term | None:
     """A constant or a `vector` of a small, known shape, with each element in its place."""
     count = algebra.integer_of(shapes.element_count(shape))
-    return _nested(term, shape.dims) if count is not None and 0 < count <= MAX_SPELT else None
+    return _nested(term, shape.dims) if count is not None and 0 < count <= MAX_UNROLLED else None
 
 
 def tabulated(term: Term, shape: Shape) -> Term:
@@ -186,12 +192,12 @@ def tabulated(term: Term, shape: Shape) -> Term:
     domain = declared_domain(term)
     is_plain = domain is None or domain.kind in ELEMENTWISE_KINDS
     is_computed = is_plain and not isinstance(term, Vector) and not isinstance(term, Const)
-    if is_computed and (literal := literal_of(term, shape)) is not None and len(literal.elements) <= MAX_SPELT:
+    if is_computed and (literal := literal_of(term, shape)) is not None and len(literal.elements) <= MAX_UNROLLED:
         return literal.nested()
     if not isinstance(term, SELECTION_ENTERS) or shape.rest is not None or len(shape.dims) != 1:
         return term
     count, atoms = algebra.integer_of(shape.dims[0]) or 0, list(outer_atoms(term))
-    if not 0 < count <= MAX_SPELT or not atoms or not all(depth(atom) == 1 for atom in atoms):
+    if not 0 < count <= MAX_UNROLLED or not atoms or not all(depth(atom) == 1 for atom in atoms):
         return term
     found = [element for at in range(count) if (element := column(term, at, count)) is not None]
     return rows(found) if len(found) == count else term
@@ -200,7 +206,7 @@ def tabulated(term: Term, shape: Shape) -> Term:
 def refolded(term: Term, source: Shape, target: Shape) -> Term | None:
     """The listed elements in the same order, nested for another shape."""
     term = tabulated(term, source)
-    whole = spelt_out(term, source) if isinstance(term, Vector) and source.rest is target.rest is None else None
+    whole = unrolled_tensor(term, source) if isinstance(term, Vector) and source.rest is target.rest is None else None
     fits = shapes.element_count(source) is shapes.element_count(target)
     if whole is None or not fits or not all((algebra.integer_of(size) or 0) > 0 for size in target.dims):
         return None
@@ -250,7 +256,7 @@ def shape_argument(ev: Evaluator, values: Sequence[Value]) -> Shape | None:
     if is_sequence(value):
         return shape_of_parts(ev.parts(value))
     if isinstance(value, Data) and value.kind in data.TENSOR_KINDS and data.shape_of(value).dims:  # a vector of sizes
-        listed = spelt_out(tabulated(value.term, data.shape_of(value)), data.shape_of(value))
+        listed = unrolled_tensor(tabulated(value.term, data.shape_of(value)), data.shape_of(value))
         return Shape(listed.args) if listed is not None and depth(listed) == 1 else None
     size = size_term(value)
     if size is None:
@@ -317,7 +323,7 @@ class Size(Native):
         return shapes.as_term(self.shape)
 
     def parts(self, ev: Evaluator) -> Parts:
-        leading = data.unknown(shapes.as_term(Shape((), self.shape.rest)), quiet=True)
+        leading = data.unknown(shapes.as_term(Shape((), self.shape.rest)), no_sites=True)
         return Rest(leading), *sequences.items(map(data.integer, self.shape.dims))
 
     def attribute(self, ev: Evaluator, name: str) -> Value | None:

@@ -12,8 +12,8 @@ from pyroguard.calculus.algebra import ONE, ZERO
 from pyroguard.calculus.domains import NATURAL, Domain, Shape, within
 from pyroguard.calculus.terms import Const, Function, Number, Term
 from pyroguard.library.registry import method
-from pyroguard.library.torch.tensors.literals import Literal, sizes_of
-from pyroguard.library.torch.tensors.operations import Call, Declined, needed, operation, spoil
+from pyroguard.library.torch.tensors.literals import LiteralTensor, sizes_of
+from pyroguard.library.torch.tensors.operations import Declined, TensorCall, havoc_tensor, needed, operation
 from pyroguard.library.torch.tensors.reductions import values_and_indices
 from pyroguard.library.torch.tensors.reshaping import reshaped
 from pyroguard.logic import shapes
@@ -25,7 +25,7 @@ from pyroguard.values.model import Data, Dtype, Value
 from pyroguard.values.protocol import Evaluator
 
 
-def _is_descending(call: Call) -> bool | None:
+def _is_descending(call: TensorCall) -> bool | None:
     """None where the arguments don't show it, or the call keeps only some of the elements."""
     if call.name == "topk" or call.kind == "numeric":
         return None
@@ -34,7 +34,7 @@ def _is_descending(call: Call) -> bool | None:
     return bool(test.value) if isinstance(test, Const) else None
 
 
-def _order(call: Call, axis: int) -> Term:
+def _order(call: TensorCall, axis: int) -> Term:
     call.ignore("stable", "kind")  # they matter only to ties
     literal, descending = call.literal(), _is_descending(call)
     if literal and descending is not None and all(len(set(lane)) == len(lane) for lane in literal.lanes([axis])):
@@ -43,7 +43,7 @@ def _order(call: Call, axis: int) -> Term:
     return call.applied(call.flavour(), *call.described(), domain=Domain("integer", ZERO, last), sort="int")
 
 
-def _flattened_if_asked(call: Call) -> Call:
+def _flattened_if_asked(call: TensorCall) -> TensorCall:
     """numpy sorts all the elements as one vector where `axis` is None."""
     if not call.is_none(0, "axis"):
         return call
@@ -51,12 +51,12 @@ def _flattened_if_asked(call: Call) -> Call:
 
 
 @operation(torch="argsort", numpy="argsort")
-def _argsort(call: Call) -> Value:
+def _argsort(call: TensorCall) -> Value:
     call = _flattened_if_asked(call)
     return call.fresh(_order(call, call.axis(0, default=-1)), call.shape, "long")
 
 
-def _sorted(call: Call, axis: int, shape: Shape) -> Value:
+def _sorted(call: TensorCall, axis: int, shape: Shape) -> Value:
     term = by_rank(call.name, call.x.term, call.label(*call.described()))
     if (literal := call.literal()) and (descending := _is_descending(call)) is not None:
         term = literal.along(axis, partial(sorted, reverse=descending)).term
@@ -67,14 +67,14 @@ def _sorted(call: Call, axis: int, shape: Shape) -> Value:
 
 
 @operation(torch="sort", numpy="sort")
-def _sort(call: Call) -> Value:
+def _sort(call: TensorCall) -> Value:
     call = _flattened_if_asked(call)
     return _sorted(call, call.axis(0, default=-1), call.shape)
 
 
 def _sort_array(ev: Evaluator, args: Arguments) -> Value:
     """numpy's method sorts in place."""
-    spoil(ev, args.get(0) or data.NONE, "sort")
+    havoc_tensor(ev, args.get(0) or data.NONE, "sort")
     return ev.unknown("`sort` gives nothing for an array, and two tensors for a tensor")
 
 
@@ -82,18 +82,18 @@ method("array numeric", "sort")(_sort_array)
 
 
 @operation(torch="topk")
-def _topk(call: Call) -> Value:
+def _topk(call: TensorCall) -> Value:
     axis = call.axis(1, default=-1)
     return _sorted(call, axis, shapes.replaced(call.shape, axis, call.size(0, "k")))
 
 
-def _vector(call: Call, numbers: Sequence[Number], dtype: Dtype | None) -> Data:
-    literal = Literal((len(numbers),), tuple(numbers))
+def _vector(call: TensorCall, numbers: Sequence[Number], dtype: Dtype | None) -> Data:
+    literal = LiteralTensor((len(numbers),), tuple(numbers))
     return call.fresh(literal.term, literal.shape, dtype)
 
 
 @operation(torch="unique", numpy="unique")
-def _unique(call: Call) -> Value:
+def _unique(call: TensorCall) -> Value:
     if call.args.values():
         raise Declined
     term = call.x.term
@@ -104,7 +104,7 @@ def _unique(call: Call) -> Value:
 
 
 @operation(torch="bincount", numpy="bincount")
-def _bincount(call: Call) -> Value:
+def _bincount(call: TensorCall) -> Value:
     if call.given(0, "weights") is not None:
         raise Declined
     term = call.applied(*call.described(), domain=NATURAL, sort="int")
@@ -120,7 +120,7 @@ def _bincount(call: Call) -> Value:
 
 
 @operation(torch="nonzero argwhere", numpy="argwhere")
-def _argwhere(call: Call) -> Value:
+def _argwhere(call: TensorCall) -> Value:
     if call.flag(None, "as_tuple") or (call.spelling == "nonzero" and call.kind == "array"):
         return _nonzero_by_axis(call)
     if (call.kind == "numeric" and not call.is_numpy) or call.shape.rest is not None:
@@ -128,14 +128,14 @@ def _argwhere(call: Call) -> Value:
     rank = len(call.shape.dims)
     if (literal := call.literal()) is not None:
         found = literal.nonzero()
-        places = Literal((len(found), rank), tuple(itertools.chain(*found)))
+        places = LiteralTensor((len(found), rank), tuple(itertools.chain(*found)))
         return call.fresh(places.term, places.shape, "long")
     count = within(algebra.apply(Function("count_nonzero", "int"), data.identity(call.x)), NATURAL)
     return call.fresh(call.applied(domain=NATURAL, sort="int"), Shape((count, algebra.const(rank))), "long")
 
 
 @operation(numpy="nonzero")
-def _nonzero_by_axis(call: Call) -> Value:
+def _nonzero_by_axis(call: TensorCall) -> Value:
     """A vector of positions for each axis."""
     found = needed(call.literal() if call.shape.dims else None).nonzero()
     axes = range(len(call.shape.dims))
