@@ -1,4 +1,4 @@
-"""Pyro: primitives, handlers, modules, AutoGuides and engines. Importing the package registers them all."""
+"""Models of Pyro's primitives, handlers, modules, AutoGuides and engines. Importing the package registers them all."""
 
 from pyroguard.library.pyro import aliases  # noqa: F401
 from pyroguard.library.pyro.contrib import autoname, easyguide, gp, gp_kernels, gpytorch  # noqa: F401

@@ -1,4 +1,4 @@
-"""Other names for Pyro's members, and what becomes of a call that has no model."""
+"""Aliases of Pyro's members, and the fallback for a call into Pyro that has no model."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ from pyroguard.values.arguments import Arguments
 from pyroguard.values.model import External, Value
 from pyroguard.values.protocol import Evaluator
 
-# A package, and the modules whose members the tables know under the package's own name.
+# Each package maps to the modules whose members are registered under the package's own name.
 _SUBMODULES = {
     "pyro": "primitives",
     "pyro.poutine": "handlers",
@@ -30,12 +30,12 @@ ALIASES["pyroapi.ops"] = "torch"
 ALIASES.update(dict.fromkeys(("pyroapi.pyro", "pyro.contrib.funsor", "pyro.contrib.minipyro"), "pyro"))
 ALIASES.update({f"pyroapi.{name}": f"pyro.{name}" for name in ("infer", "optim", "distributions", "handlers")})
 define(External("pyro.contrib.funsor"), "pyro.contrib.funsor")  # it keeps its name, since its `plate` differs
-# What the other backends keep beside their primitives.
+# The other backends export these beside their primitives.
 ALIASES.update({"pyro.handlers": "pyro.poutine", "pyro.Adam": "pyro.optim.Adam"})
 ALIASES.update({f"pyro.{name}": f"pyro.infer.{name}" for name in ("SVI", "Trace_ELBO", "JitTrace_ELBO")})
 ALIASES.update({f"pyro.{name}": f"pyro.poutine.{name}" for name in ("block", "replay", "seed", "trace")})
 
-# These draw no site for an engine to see, and change nothing that they are handed, whatever that is.
+# These draw no site that an engine sees, and mutate none of their arguments.
 _INERT_PREFIXES = """enable_validation render_model settings log params
     util.warn_if util.torch_is util.get_rng_state util.timed infer.enable_validation
     infer.is_validation_enabled infer.EmpiricalMarginal infer.TracePredictive infer.SVGD infer.RBFSteinKernel
@@ -43,7 +43,7 @@ _INERT_PREFIXES = """enable_validation render_model settings log params
     infer.autoguide.utils infer.reparam poutine.util poutine.get_mask poutine.enable_validation
     poutine.is_validation_enabled poutine.Trace poutine.runtime.am_i_wrapped contrib.examples contrib.util"""
 _INERT = tuple(f"pyro.{prefix}" for prefix in _INERT_PREFIXES.split())
-# These draw none of their own.
+# These draw no sites of their own.
 _NO_SITES = ("pyro.ops", "pyro.util", "pyro.distributions", "pyro.nn", "pyro.contrib.tracking", "pyro.contrib.gp.util")
 
 

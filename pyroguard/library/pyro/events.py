@@ -1,4 +1,4 @@
-"""What Pyro does beside drawing sites, recorded for `pairs` and for the warnings."""
+"""Events record what Pyro does besides drawing sites. `pairs` and the warnings read them."""
 
 from __future__ import annotations
 
@@ -57,7 +57,7 @@ class ModuleRegistered(Event):
     module: Value
     lifted: bool = False
     updates: bool = False  # it may take the values that the store already holds
-    weights: tuple[tuple[Term, str | None], ...] = ()  # as `upkeep.weights_of` gives them
+    weights: tuple[tuple[Term, str | None], ...] = ()  # as `managed_weights.weights_of` gives them
 
 
 @dataclass(frozen=True, slots=True)
@@ -119,13 +119,13 @@ class PlateIndexed(Event):
 
 @dataclass(frozen=True, slots=True)
 class PlateUnplaced(Event):
-    """A plate's `dim` isn't known, so the frames that follow hold a guess."""
+    """A plate's `dim` isn't known, so the dimensions in the following plate frames are guesses."""
 
 
 @dataclass(frozen=True, slots=True)
 class NotADistribution(Event):
     name: Term
-    kind: str  # of the data that `sample` is given in place of one
+    kind: str  # the kind of the data that `sample` is given in place of a distribution
 
 
 @dataclass(frozen=True, slots=True)
@@ -135,7 +135,7 @@ class ObservedMarked(Event):
 
 @dataclass(frozen=True, slots=True)
 class SiteFed(Event):
-    """What a site is computed from. Emitted only once the code has made a trainable weight."""
+    """A site is drawn from this distribution. The event is emitted only once the code has made a trainable weight."""
 
     name: Term
     distribution: Value

@@ -71,7 +71,7 @@ def _option(ev: Evaluator, args: Arguments, position: int | None, name: str) -> 
 
 
 def _hidden_plates(ev: Evaluator, args: Arguments) -> Value:
-    """The `create_plates` that `**kwargs` may hold."""
+    """Return the `create_plates` function that `**kwargs` may hold."""
 
     def function(one: Value) -> Value:
         if one is MISSING or data.is_none(one):
@@ -97,7 +97,7 @@ def keep_model(ev: Evaluator, guide: Instance, args: Arguments) -> Value:
 
 
 def _init_with(**positions: int | None) -> Model:
-    """A constructor that also keeps these arguments."""
+    """Build an `__init__` that also stores these arguments on the guide."""
 
     def init(ev: Evaluator, guide: Instance, args: Arguments) -> Value:
         keep_model(ev, guide, args)
@@ -118,7 +118,7 @@ def learnt(ev: Evaluator, args: Arguments) -> Value:
 
 
 def outside_a_pair(ev: Evaluator) -> Value:
-    """What a guide gives where no engine sees it."""
+    """Return the result of a guide that is called where no engine traces it."""
     return lost(ev, "it is drawn from the guide")
 
 
@@ -151,7 +151,7 @@ def _set_attribute(ev: Evaluator, guide: Instance, args: Arguments) -> Value:
 
 
 def _set_up(ev: Evaluator, guide: Instance, args: Arguments) -> Value:
-    """It fixes the sites, and leaves the store alone."""
+    """Model `_setup_prototype`, which fixes the guide's sites and leaves the store alone."""
     if (own := ev.state(SetUps).get(guide.address)) is not None:
         own.base_calls.append((args, len(ev.path()) == own.path_length))
     elif not has_run(ev, guide) and not args.is_open:
@@ -171,7 +171,10 @@ def _noise(name: Term, batch: Shape, event: Shape, like: Site) -> Site:
 
 
 def _send_drawn(ev: Evaluator, family: GuideFamily, site: Site, forward: Forward, *, in_model: bool) -> Value:
-    """A guide maps auxiliary noise to a `Delta`. Its density spreads that over the support only on the guide's side."""
+    """Send a latent that the guide computes from auxiliary noise, as a `Delta`.
+
+    Its density spreads that over the support only on the guide's side.
+    """
     law, support = site.law, site.law.support
     if family.noise == "sites" and isinstance(site.name, Const):
         name = algebra.text(site.name, algebra.const("_unconstrained"))
@@ -186,7 +189,10 @@ def _send_drawn(ev: Evaluator, family: GuideFamily, site: Site, forward: Forward
 def _draw_sites(
     ev: Evaluator, guide: Instance, family: GuideFamily, args: Arguments, plates: GuidePlates | None
 ) -> Value:
-    """The guide's sites and parameters. Without `plates` no engine sees it, and only the parameters matter."""
+    """Send the guide's sites and declare its parameters.
+
+    Without `plates`, no engine traces the guide, so only the parameters matter.
+    """
     drawn, in_model = ev.heap.allocate("dict"), ev.state(Stack).party == "model" or in_prototype(ev)
     keeps = family.keeps
 
@@ -296,7 +302,7 @@ _CONTINUOUS = _frozen(replace(_packing("AutoContinuous"), keeps="nothing"), __in
 _MULTIVARIATE = _frozen(_packing("AutoMultivariateNormal"), _CONTINUOUS)
 _frozen(_packing("AutoDiagonalNormal"), _CONTINUOUS)
 _frozen(_packing("AutoLowRankMultivariateNormal"), _CONTINUOUS)
-# A flow's weights are a module's, which keeps its own. Only a flow of Pyro's own choosing is known to be onto.
+# A flow's weights live in a module, so the guide keeps none. Only a flow that Pyro picks is known to be surjective.
 _FLOW = _frozen(
     replace(_packing("AutoNormalizingFlow"), keeps="nothing", exact=False), _CONTINUOUS, __init__=_init_with()
 )
@@ -411,7 +417,7 @@ _messenger(GuideFamily("AutoRegressiveMessenger", keeps="sites"), _AUTO_MESSENGE
 
 
 def _harmless(classes: str, *keywords: str, **positions: int) -> None:
-    """Any other argument that a constructor doesn't read makes the guide opaque."""
+    """Declare the constructor arguments that are safe to ignore. Any other unread argument makes the guide opaque."""
     names = [f"{PACKAGE}.{name}.__init__" for name in classes.split()]
     STRICT.update(names)
     ignores(" ".join(names), *keywords, **positions)

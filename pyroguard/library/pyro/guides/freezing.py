@@ -1,4 +1,4 @@
-"""What a guide is frozen on: the arguments of its first call, and the user's state as the model then read it."""
+"""An AutoGuide is frozen on the arguments of its first call, and on the user's state as the model then read it."""
 
 from __future__ import annotations
 
@@ -28,11 +28,11 @@ class _FirstCall:
 
 
 class _FirstCalls(dict[int, _FirstCall]):
-    """Evaluator state, by the guide's identity."""
+    """Evaluator state: the first call of each guide, by the guide's identity."""
 
 
 def unfreeze(ev: Evaluator, guide: Instance) -> None:
-    """The guide's next call is its first."""
+    """Reset the guide, so that its next call counts as its first."""
     ev.heap.set(guide.address, _BIRTH, data.literal(ev.variable("guide").variable.number))
     ev.heap.set(guide.address, _IDENTITY, data.literal(new_address()))
 
@@ -42,7 +42,7 @@ def _number(ev: Evaluator, guide: Instance, name: str) -> int:
 
 
 def _identity(ev: Evaluator, guide: Instance) -> int:
-    """A copy shares the first call of its original, if that came before it."""
+    """Return the key of the guide's first call. A copy shares that call with its original if it was made afterwards."""
     identity = _number(ev, guide, _IDENTITY)
     first = ev.state(_FirstCalls).get(identity)
     return identity if guide.address < identity or (first and first.time < guide.address) else guide.address
@@ -53,7 +53,10 @@ def has_run(ev: Evaluator, guide: Instance) -> bool:
 
 
 def as_at_first(ev: Evaluator, guide: Instance, args: Arguments, run: Callable[[Arguments, bool], Value]) -> None:
-    """Run the guide's model as it ran first. `run` is told whether that differs from this call."""
+    """Run the guide's model with the arguments and state of its first call.
+
+    `run` is told whether those differ from the present ones.
+    """
     birth = _number(ev, guide, _BIRTH)
     own = args if args.is_open else _map_values(args, lambda value: _in_first_turn(ev, value, birth))
     first = ev.state(_FirstCalls).setdefault(_identity(ev, guide), _FirstCall(ev.path(), own))
@@ -96,7 +99,7 @@ def _recording(ev: Evaluator, first: _FirstCall, birth: int) -> Iterator[None]:
 
 
 def _changes(ev: Evaluator, first: _FirstCall) -> dict[Location, Value]:
-    """What each location that has changed since the first run holds now."""
+    """Return the present value of each location that has changed since the first run read it."""
     now = ((at, then, stored(at, ev.heap.get(*at))) for at, then in (first.reads or {}).items())
     return {at: held for at, then, held in now if not same(then, held)}
 
@@ -112,7 +115,7 @@ def _map_values(args: Arguments, function: Callable[[Value], Value]) -> Argument
 
 
 def _in_first_turn(ev: Evaluator, value: Value, birth: int) -> Value:
-    """The value in the first turn of each loop that began after the guide was built."""
+    """Return the value as it was in the first iteration of each loop that began after the guide was built."""
     held = Seq(ev.heap.content(value)) if isinstance(value, Container) else value
     bound = {part.index for part in held.parts if isinstance(part, Repeated)} if isinstance(held, Seq) else set()
     young = {v for term in terms_in(held) for v in term.variables if v.variable.number > birth and v not in bound}

@@ -122,7 +122,7 @@ def _forward(ev: Evaluator, guide: Instance, args: Arguments) -> Value:
     plates = ev.state(LatestPlates)[guide.address] = shared.get(guide.address) or GuidePlates.of_call(ev, guide, args)
 
     def on_latent(site: Site, forward: Forward) -> None:
-        """The list makes the plates of all its model's latents, whichever part draws them."""
+        """Note a latent's plates. The list makes the plates of all its model's latents, whichever part draws them."""
         plates.note(ev, "AutoGuideList", site)
         latents.add(site.name)
         if plates.lacks_a_size(site) is not None or any(frame.dim is None for frame in site.plates):

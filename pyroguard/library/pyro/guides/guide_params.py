@@ -51,7 +51,7 @@ def unconstrained(shape: Shape, domain: Domain) -> Shape:
 
 
 def holds_params(ev: Evaluator, guide: Instance) -> bool:
-    """Whether the store holds a parameter that this guide put there."""
+    """Return whether the store holds a parameter that this guide put there."""
     held = (ev.heap.peek((STORE, name)) for name in ev.heap.keys(STORE))
     return any(isinstance(one, Declaration) and one.guide == guide.address for one in held)
 
@@ -67,7 +67,7 @@ def _stored(ev: Evaluator, guide: Instance, name: Term, own: Declaration) -> Val
 
 
 def _start(ev: Evaluator, guide: Instance, site: Site) -> tuple[Shape, Term | None]:
-    """The shape of the site's initial value; and that value, if it isn't inside the support."""
+    """Return the shape of the site's initial value, and the value itself if it isn't inside the support."""
     shape, value = supports.full_shape(site.law), initial_value(ev, guide, site)
     if value is None:
         return shape, None
@@ -76,7 +76,7 @@ def _start(ev: Evaluator, guide: Instance, site: Site) -> tuple[Shape, Term | No
 
 
 def _for_all_rows(ev: Evaluator, guide: Instance, site: Site, shape: Shape) -> Shape:
-    """A parameter has every row of a subsampled plate, and one row for an amortised plate."""
+    """Return the parameter's shape, which has every row of a subsampled plate and one row for an amortised plate."""
     amortized = sequences.bound(ev.heap.get(guide.address, AMORTIZED_PLATES))
     for frame in site.plates:
         if frame.dim is None or frame.size is None:
@@ -90,7 +90,7 @@ def _for_all_rows(ev: Evaluator, guide: Instance, site: Site, shape: Shape) -> S
 
 
 def expanded(own: Shape, prior: Shape) -> Shape:
-    """What `expand` makes of a shape. A size that it can't expand stays, for the comparison to find."""
+    """Return the shape that `expand` gives. A size that can't be expanded stays, for the comparison to find."""
     if own.rest is not None:
         return own
     for axis in range(-len(own.dims), 0):
@@ -230,7 +230,7 @@ def send_packed(ev: Evaluator, guide: Instance, site: Site, forward: Forward) ->
 
 
 def latent_dim(ev: Evaluator, command: Command) -> Term:
-    """How many numbers the guide packs in this run of its model."""
+    """Return the number of scalars that the guide packs into its vector in this run of its model."""
     match command:
         case Mark(_Packed(_, size)):
             return size

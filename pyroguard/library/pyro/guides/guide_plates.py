@@ -26,14 +26,14 @@ CREATE_PLATES = "create_plates"
 
 
 def with_size(shape: Shape, dim: int, size: Term) -> Shape:
-    """The shape with this size on an axis that is counted from the right."""
+    """Return the shape with `size` on the axis `dim`, which counts from the right."""
     if shape.rest is None:
         shape = Shape((ONE,) * (-dim - len(shape.dims)) + shape.dims)
     return shapes.replaced(shape, dim, size)
 
 
 def size_at(shape: Shape, dim: int) -> Term:
-    """As broadcasting reads it."""
+    """Return the size of an axis as broadcasting reads it: a missing leading axis has size 1."""
     return ONE if shape.rest is None and -dim > len(shape.dims) else shapes.dim(shape, dim)
 
 
@@ -43,11 +43,12 @@ class GuidePlates:
 
     path: tuple[Term, ...]
     created: dict[Term, Plate] | None  # None where it isn't known what `create_plates` gave
-    rebuilt: dict[Term, tuple[Site, Term]] = field(default_factory=dict)  # each with the condition for it
+    # Each with the condition under which it is needed.
+    rebuilt: dict[Term, tuple[Site, Term]] = field(default_factory=dict)
     listed: set[Term] | None = None  # under an AutoGuideList, the latents of its own model
-    dims: dict[Term, int] = field(default_factory=dict)  # a created plate keeps the one that it first gets
+    dims: dict[Term, int] = field(default_factory=dict)  # a created plate keeps its first dimension
     failure: str | None = None  # why the list can't run, as a clause
-    possible: tuple[Plate, ...] = ()  # where `created` is None, those that it gives on some path
+    possible: tuple[Plate, ...] = ()  # where `created` is None, the plates that `create_plates` gives on some path
 
     @classmethod
     def of_call(cls, ev: Evaluator, guide: Instance, args: Arguments) -> GuidePlates:
@@ -80,12 +81,12 @@ class GuidePlates:
         return None
 
     def lacks_a_size(self, site: Site) -> Term | None:
-        """The name of such a plate around the site, unless `create_plates` may give it."""
+        """Return the name of a plate around the site that has no size, unless `create_plates` may give that plate."""
         sizeless = (frame.name for frame in site.plates if frame.size is None and frame.dim is not None)
         return next((name for name in sizeless if self.created is not None and name not in self.created), None)
 
     def note(self, ev: Evaluator, guide_name: str, site: Site) -> None:
-        """The guide needs the plates of this latent."""
+        """Record the plates around this latent that the guide has to rebuild."""
         here = algebra.and_(*(fact for fact in ev.path() if fact not in self.path and not fact.variables))
         for frame in site.plates if self.created is not None else ():
             if isinstance(frame.name, Const) and frame.size is not None and frame.name not in (self.created or ()):
@@ -94,7 +95,10 @@ class GuidePlates:
                 self.rebuilt[frame.name] = first, algebra.or_(elsewhere, here)
 
     def send_rebuilt(self, ev: Evaluator) -> None:
-        """They carry no indices for the model to replay: where the sizes differ, its latents' shapes should show it."""
+        """Send a site for each rebuilt plate.
+
+        The sites carry no indices for the model to replay, so a difference in size shows in the shapes of the latents.
+        """
         for site, needed in self.rebuilt.values():
             ev.branch(needed, lambda site=site: send(ev, site), lambda: data.NONE)  # type: ignore[misc]
 
@@ -111,7 +115,7 @@ class GuidePlates:
         return ev.heap.allocate("dict", sequences.items(entries))
 
     def applied(self, ev: Evaluator, site: Site) -> Site:
-        """A site of the first run, in the plates of this call."""
+        """Move a site of the first run into the plates of this call."""
         batch, frames = site.law.batch, []
         for frame in site.plates:
             own = None if self.created is None else self.created.get(frame.name)
@@ -135,14 +139,14 @@ def _any_length(ev: Evaluator, plate: Term) -> Term:
 
 @dataclass(slots=True)
 class Subsamples:
-    """The plates that a model hands its own indices to, in a first run on other arguments than this step's.
+    """The plates that a model subsamples with its own indices, when its first run had other arguments than this step.
 
     The guide draws as many rows as that run had, and the model replays them. That is harmless if all that the model has
     in the plate is computed from the indices that the plate gives. So the first run gets a length of its own for each
     such plate, which gives way to the real one where something else has that axis.
     """
 
-    lengths: dict[Term, Term] = field(default_factory=dict)  # the real one, for each that stands in for it
+    lengths: dict[Term, Term] = field(default_factory=dict)  # each placeholder length, and the real one
     pinned: set[Term] = field(default_factory=set)
 
     def rows(self, ev: Evaluator, site: Site) -> Value:
@@ -168,7 +172,7 @@ class Subsamples:
 
 
 def _has_own_rows(shape: Shape, frame: PlateFrame) -> bool:
-    """Whether the shape has the plate's axis, with a size that visibly doesn't come from the plate."""
+    """Return whether the shape has the plate's axis, with a size that visibly doesn't come from the plate."""
     if frame.dim is None or -frame.dim > len(shape.dims):
         return False
     rows = shape.dims[frame.dim]

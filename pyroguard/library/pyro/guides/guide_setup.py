@@ -1,4 +1,4 @@
-"""A subclass's own `_setup_prototype`. Most only add weights to what the base class has set up."""
+"""Checks of a subclass's own `_setup_prototype`. Most such methods only add weights after calling the base class."""
 
 from __future__ import annotations
 
@@ -20,9 +20,9 @@ _READERS = ("iter_stochastic_nodes", "nodes", "observation_nodes", "param_nodes"
 
 @dataclass(slots=True)
 class SetUp:
-    """What one call of the subclass's method does."""
+    """The effects of one call of the subclass's `_setup_prototype`."""
 
-    base_calls: list[tuple[Arguments, bool]] = field(default_factory=list)  # each with whether it is certain
+    base_calls: list[tuple[Arguments, bool]] = field(default_factory=list)  # each with whether it is unconditional
     path_length: int = 0
     edits: bool = False  # it may change the first run, or what that run reads
 
@@ -44,7 +44,7 @@ class FirstRun(Native):
 
 
 def keeps_first_run(ev: Evaluator, guide: Instance, args: Arguments) -> bool:
-    """Whether the method has the base class run the model on these very arguments, and leaves that run alone."""
+    """Return whether `_setup_prototype` calls the base class with these arguments, and leaves its trace alone."""
     done = ev.state(SetUps)[guide.address] = SetUp(path_length=len(ev.path()))
     born = new_address()
 

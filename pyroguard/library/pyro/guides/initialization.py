@@ -23,7 +23,10 @@ _OTHER_KEYS = ("args", "kwargs", "scale", "mask", "cond_indep_stack", "done", "s
 
 @dataclass(frozen=True, slots=True, eq=False)
 class _Strategy(Native):
-    """One of Pyro's. It gives the values that it was handed, and otherwise something of the prior's shape."""
+    """One of Pyro's `init_to_*` functions.
+
+    It returns the values that it was given, and otherwise a value of the prior's shape.
+    """
 
     takes_values: bool = False
     values: Value | None = None
@@ -65,7 +68,7 @@ def _init_to_generated(ev: Evaluator, args: Arguments) -> Value:
 
 
 def _own_function(ev: Evaluator, guide: Instance) -> Value | None:
-    """The guide's `init_loc_fn`, unless that draws from the prior."""
+    """Return the guide's `init_loc_fn`, or None if that only draws from the prior."""
     function = sequences.bound(ev.heap.get(guide.address, INIT_LOC_FN))
     draws = function is MISSING or (isinstance(function, _Strategy) and function.values is None)
     return None if draws or data.is_none(function) else function
@@ -78,7 +81,7 @@ def cannot_start(ev: Evaluator, guide: Instance, site: Site) -> str | None:
 
 
 def initial_value(ev: Evaluator, guide: Instance, site: Site) -> Data | None:
-    """What the guide's `init_loc_fn` gives for the site; None where that is known only to be like the prior's draws."""
+    """Return the site's value from `init_loc_fn`, or None if it is only known to look like a draw from the prior."""
     function = _own_function(ev, guide)
     if function is None:
         return None
@@ -93,7 +96,7 @@ def initial_value(ev: Evaluator, guide: Instance, site: Site) -> Data | None:
         given.append(ev.call(function, arguments(message)))
         return data.NONE
 
-    # In a branch, so that a function that seems to raise doesn't end the script.
+    # The call is made in a branch, so that a function that seems to raise doesn't end the script.
     with hidden(ev):
         ev.attempt(lambda: ev.branch(ev.leaf("is called", "bool"), call, lambda: data.NONE))
     value = given[0] if given else None

@@ -35,7 +35,7 @@ _ENUMERATED_FAMILIES = ("Bernoulli", "Categorical", "OneHotCategorical")
 
 @dataclass(frozen=True, slots=True)
 class GuideFamily:
-    """What a guide makes of a latent."""
+    """A kind of AutoGuide, described by how it treats each latent."""
 
     name: str
     draws: Literal["spread", "point", "discrete"] = "spread"
@@ -66,7 +66,10 @@ def refusal(family: GuideFamily, site: Site) -> str | None:
 
 
 def _masks_its_support(site: Site) -> bool:
-    """Whether the components declare different supports. Pyro then masks them, even with a constant mask."""
+    """Return whether the mixture's components declare different supports.
+
+    Pyro then masks them, even with a constant mask.
+    """
     mixtures = (one.parameters for one in values_in(site.distribution) if isinstance(one, Distribution))
     for parameters in mixtures:
         components = (parameters.get("component0"), parameters.get("component1"))
@@ -76,7 +79,7 @@ def _masks_its_support(site: Site) -> bool:
 
 
 def guide_law(family: GuideFamily, site: Site) -> Law:
-    """The guide's distribution: over the support that the model's declares."""
+    """Return the guide's law for a site. It ranges over the support that the model's distribution declares."""
     law = site.law
     domain = declared_domain(law)
     if domain is None or law.support.measure == "counting":
@@ -120,7 +123,7 @@ class _Prototype(Handler):
     is_prototype: ClassVar[bool] = True
 
     on_latent: Callable[[Site, Forward], object]
-    subsamples: Subsamples | None  # where it runs on the arguments of an earlier call
+    subsamples: Subsamples | None  # set when the model runs on the arguments of an earlier call
 
     def handle(self, ev: Evaluator, site: Site, forward: Forward) -> Value:
         if self.subsamples is not None and site.role == "plate":
@@ -149,7 +152,7 @@ def run_prototype(
 
 
 def _frozen_terms(command: Command) -> Iterator[Term]:
-    """What decides which sites the guide has, and their bounds."""
+    """Yield the terms that decide which sites the guide has, and the bounds of their supports."""
     for step in walk(command):
         if isinstance(step, Sample):
             yield from (step.law.support.domain.low, step.law.support.domain.high)

@@ -38,12 +38,12 @@ _ADVICE = "put the handler around the model or the guide instead"
 
 
 def blocked(ev: Evaluator) -> AbstractContextManager[None]:
-    """For an engine that hides its run from the handlers around it."""
+    """Hide an engine's run from the handlers around it, as `poutine.block` does."""
     return active(ev, BlockHandler({}, ev.place))
 
 
 def enclosing_handlers(ev: Evaluator) -> tuple[Handler, ...]:
-    """Those that may change a site of a pair that runs here, outermost first."""
+    """Return the open handlers that may change a site of a pair that runs here, outermost first."""
     found: list[Handler] = []
     for handler in open_handlers(ev):
         if isinstance(handler, BlockHandler) and (not found or not handler.options):
@@ -54,7 +54,7 @@ def enclosing_handlers(ev: Evaluator) -> tuple[Handler, ...]:
 
 
 def enclosed(ev: Evaluator, engine: Engine) -> Engine:
-    """The engine, with sides that carry the handlers along, since a pair may be translated again later."""
+    """Wrap the engine's model and guide in the enclosing handlers, since a pair may be translated again later."""
     handlers = enclosing_handlers(ev) if ev.state(Stack).party is None else ()
     if not handlers:
         return engine
@@ -90,7 +90,7 @@ class _Enclosed(Native):
 
 @dataclass(frozen=True, slots=True, eq=False)
 class _Replaying(Handler):
-    """Notes how a site stands when it passes the engine's replay."""
+    """This handler records the state of a site as it passes the engine's replay."""
 
     keeps_sites: ClassVar[bool] = True
     traces_params: ClassVar[bool] = True
@@ -105,7 +105,7 @@ class _Replaying(Handler):
 
 @dataclass(frozen=True, slots=True, eq=False)
 class _Recording(Handler):
-    """Hands a site that the enclosing handlers have finished with to the engine's trace."""
+    """This handler passes a site to the engine's trace once the enclosing handlers have finished with it."""
 
     keeps_sites: ClassVar[bool] = True
     traces_params: ClassVar[bool] = True

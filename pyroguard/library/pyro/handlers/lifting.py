@@ -62,7 +62,7 @@ def is_lifting(ev: Evaluator) -> bool:
 
 
 def _liftable(ev: Evaluator, module: Value) -> Parts | None:
-    """The module's named parameters, unless one that isn't known may have a prior."""
+    """Return the module's named parameters, or None if an unknown parameter may have a prior."""
     if not is_module(module):
         return None
     parts = ev.parts(ev.call(MODULE.members["named_parameters"], arguments(module)))
@@ -121,7 +121,7 @@ def _module(ev: Evaluator, args: Arguments) -> Value:
 
 
 def _copy_of(ev: Evaluator, value: Value, copies: dict[int, Value]) -> Value:
-    """A module whose attributes, and its children's, can be set without changing the original."""
+    """Copy a module and its children, so that their attributes can be set without changing the original."""
     if isinstance(value, Choice):
         return Choice(value.test, _copy_of(ev, value.then, copies), _copy_of(ev, value.otherwise, copies))
     if isinstance(value, Container):

@@ -19,7 +19,7 @@ ignores("pyro.markov", history=1, keep=2, dim=3, name=4)
 
 @dataclass(frozen=True, slots=True, eq=False)
 class _Markov(Transparent):
-    """It changes how sites are enumerated, and nothing else."""
+    """`markov` changes how sites are enumerated, and nothing else."""
 
     iterable: Value = data.NONE
 
@@ -45,7 +45,7 @@ def _markov(ev: Evaluator, args: Arguments) -> Value:
 
 @dataclass(frozen=True, slots=True, eq=False)
 class _Steps(Native):
-    """The tensor of all time steps from `start` on, which spells unlike any other of its loop."""
+    """The tensor of all time steps from `start` on. Its text differs from that of every other index of its loop."""
 
     start: int
 

@@ -30,7 +30,7 @@ def _frame(frame: PlateFrame) -> Value:
 
 
 def _distribution(ev: Evaluator, site: Site, unread: Value) -> Value:
-    """With the batch shape that the site's plates have given it."""
+    """Return the site's distribution, expanded to the batch shape that its plates have given it."""
     if not site.is_draw:
         return Instance(_SUBSAMPLE) if site.role == "plate" else unread
     if isinstance(site.distribution, Distribution) and site.distribution.law.batch != site.law.batch:
@@ -39,7 +39,7 @@ def _distribution(ev: Evaluator, site: Site, unread: Value) -> Value:
 
 
 def message(ev: Evaluator, site: Site, **others: Value) -> Value:
-    """The dict that a `hide_fn`, a `config_fn` or a handler's hook is given."""
+    """Build the message dict that a `hide_fn`, a `config_fn` or a handler's hook is given."""
     unread = ev.unknown(UNREAD)
     fields = {
         "type": data.literal(site.type),
@@ -57,12 +57,12 @@ def message(ev: Evaluator, site: Site, **others: Value) -> Value:
 
 
 def is_final(ev: Evaluator, handler: Handler) -> bool:
-    """Whether a site stays as it is once this handler has passed it on."""
+    """Return whether a site stays unchanged once this handler has passed it on."""
     return all(outer.keeps_sites for outer in takewhile(lambda other: other is not handler, open_handlers(ev)))
 
 
 def holds(value: Value, test: Callable[[Value], Term]) -> Term:
-    """Where a value that may be MISSING is there and passes the test."""
+    """Return the condition under which a value that may be MISSING is present and passes the test."""
     return algebra.or_(*(algebra.and_(guard, test(one)) for guard, one in alternatives(value) if one is not MISSING))
 
 

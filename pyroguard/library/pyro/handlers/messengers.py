@@ -51,7 +51,7 @@ class _Users(Handler):
         return own or ev.find_attribute(self.messenger, prefix + site.type) is not MISSING
 
     def _run(self, ev: Evaluator, hooks: tuple[str, str], sent: Value) -> dict[str, Value] | None:
-        """The entries that the hook changes; None if there is no telling."""
+        """Run a hook on the message. Returns the entries that it changes, or None if they aren't known."""
 
         def fields() -> dict[str | None, Value]:
             listed = ev.entries(sent)
@@ -109,7 +109,10 @@ class _Users(Handler):
         return ev.split(changes["fn"], with_distribution) if "fn" in changes else with_value(site)
 
     def _finish(self, ev: Evaluator, site: Site, value: Value, fields: dict[str, Value]) -> Value:
-        """The engine has recorded the site by now, so a hook changes only what the program gets."""
+        """Run the hook that follows a site.
+
+        The engine has recorded the site by now, so the hook changes only the value that the program gets.
+        """
         if not self.has(ev, _AFTER, site):
             return value
         unread = ev.unknown(UNREAD)
@@ -140,7 +143,10 @@ def _dispatching(prefix: str) -> Value:
 
 
 def _leaves_parameters(ev: Evaluator, handler: _Users) -> bool:
-    """Whether its hooks draw nothing at a parameter. A network's parameters send no messages here."""
+    """Return whether the handler's hooks draw no site at a parameter.
+
+    This is checked once, because a network's parameters send no messages in this model of Pyro.
+    """
     site = Site(ev.leaf("parameter", "str", reason=UNREAD), "param", value=ev.unknown(UNREAD, kind="tensor"))
     if not any(handler.has(ev, hooks, site) for hooks in (_BEFORE, _AFTER)):
         return True
@@ -175,7 +181,7 @@ class _WithMessenger(Wrapped):
             ev.heap.set(result, "value", ev.call(self.function, args))
 
         result = new_address()
-        with active(ev, self.handler):  # which restores the stack, however the call ends
+        with active(ev, self.handler):  # this restores the stack, however the call ends
             ev.enter(self.messenger, body)
         return sequences.bound(ev.heap.get(result, "value"))
 

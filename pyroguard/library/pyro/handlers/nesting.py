@@ -1,4 +1,4 @@
-"""The handlers that a function may call itself inside: those that leave sites alone, and scopes."""
+"""The handlers that may enclose a recursive call: scopes, and handlers that leave sites alone."""
 
 from __future__ import annotations
 
@@ -17,7 +17,7 @@ from pyroguard.values.protocol import Evaluator
 
 @dataclass(frozen=True, slots=True, eq=False)
 class _Scopes(Handler):
-    """All the scopes that the levels above have entered."""
+    """This handler stands for all the scopes that the outer levels of a recursion have entered."""
 
     renames: ClassVar[bool] = True
 
@@ -29,7 +29,7 @@ class _Scopes(Handler):
 
 
 class Handlers:
-    """It implements `values.nesting.Nesting`."""
+    """The handler stack at the entry of a recursive function. It implements `values.nesting.Nesting`."""
 
     def __init__(self, ev: Evaluator) -> None:
         self._ev, self._outer = ev, ev.state(Stack).handlers

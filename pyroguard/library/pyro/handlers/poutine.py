@@ -53,7 +53,7 @@ MakeHandler = Callable[[Evaluator, Arguments], Handler]
 
 
 def as_function(make: MakeHandler, first: str = "fn") -> Model:
-    """`handler(fn, ...)` wraps, and `handler(...)` is the Messenger."""
+    """Model a `poutine` function: `handler(fn, ...)` wraps `fn`, and `handler(...)` returns the Messenger."""
 
     def model(ev: Evaluator, args: Arguments) -> Value:
         made, function = make(ev, args.without(1, first)), args.get(0, first)
@@ -67,7 +67,7 @@ def as_function(make: MakeHandler, first: str = "fn") -> Model:
 def handler(name: str, *others: str, **harmless: int) -> Callable[[MakeHandler], MakeHandler]:
     """Register a function of `pyro.poutine`, its Messenger class, and other dotted names of the function.
 
-    `harmless` gives the position, in the class, of each parameter that the maker needn't read.
+    `harmless` gives the position, in the class, of each parameter that the decorated function needn't read.
     """
     function = f"pyro.poutine.{name}"
     cls = f"{function}_messenger.{name.title().replace('_', '')}Messenger"
@@ -84,7 +84,7 @@ def handler(name: str, *others: str, **harmless: int) -> Callable[[MakeHandler],
 
 @dataclass(frozen=True, slots=True, eq=False)
 class Keyed(Handler):
-    """A handler with a dict by site name."""
+    """A handler that looks sites up by name in a dict."""
 
     kind: ClassVar[str]
 
@@ -149,7 +149,7 @@ class Condition(Keyed):
 
 @dataclass(frozen=True, slots=True, eq=False)
 class _Do(Keyed):
-    """The site goes on as it was, and the program gets another value."""
+    """`do` leaves the site in the trace as it was, and gives the program another value."""
 
     kind: ClassVar[str] = "do"
 
@@ -188,7 +188,7 @@ class _Substitute(Keyed):
 
 
 def own_name(name: Term) -> Term:
-    """A parameter's name without its module's, which is how `lift` and `substitute` look it up."""
+    """Strip the module's prefix from a parameter's name, as `lift` and `substitute` do to look it up."""
     pieces = algebra.pieces(name)
     for at, piece in enumerate(pieces):
         if isinstance(piece, Const) and DIVIDER in piece.text:
@@ -351,7 +351,7 @@ models("pyro.infer.config_enumerate")(as_function(_config_enumerate, "guide"))
 
 @dataclass(frozen=True, slots=True, eq=False)
 class Replay(Handler):
-    """In a model the engine's own replay comes after it, and wins."""
+    """`replay` takes a latent's value from a trace. In a model, the engine's own replay overrides it."""
 
     def handle(self, ev: Evaluator, site: Site, forward: Forward) -> Value:
         if site.role == "plate" and ev.state(Stack).party == "guide":
@@ -413,7 +413,7 @@ for _name, _harmless in {"mask": {"mask": 0}, "scale": {"scale": 0}, "broadcast"
 
 
 def _unreadable(name: str, ev: Evaluator, args: Arguments) -> Handler:
-    args.kept()  # no argument can make it any less known
+    args.kept()  # the handler is opaque whatever its arguments are
     return UnknownHandler(f"`poutine.{name}` is not modelled")
 
 

@@ -31,7 +31,7 @@ from pyroguard.values.protocol import Evaluator
 MAX_DERIVATIONS = 4  # a `config` that may match its own new sites would go on for ever
 _PACKAGE = "pyro.infer.reparam"
 _HALF_TURN = Domain("real", algebra.const(-math.pi / 2), algebra.const(math.pi / 2))
-# The families that torch builds by transforming another.
+# Torch builds each of these families by transforming a base distribution.
 _HIDDEN_BASES = {
     "LogNormal": ("Normal", REAL),
     "HalfNormal": ("Normal", REAL),
@@ -43,7 +43,7 @@ _HIDDEN_BASES = {
     "Kumaraswamy": ("Uniform", OPEN_UNIT),
     "AffineBeta": ("Beta", OPEN_UNIT),
 }
-# Those whose base is one of Pyro's classes, which is what AutoReparam looks for.
+# The base of these families is one of Pyro's classes, which is what AutoReparam looks for.
 _OVER_A_PYRO_BASE = ("TransformedDistribution", "FoldedDistribution", "LogNormal", "AffineBeta")
 _GUMBEL_SOFTMAX = ("RelaxedOneHotCategorical", "RelaxedOneHotCategoricalStraightThrough")
 _ONTO_THE_REALS = ("HaarTransform", "DiscreteCosineTransform", "Permute")
@@ -69,7 +69,7 @@ class _Reparameteriser(Native):
 
 @dataclass(frozen=True, slots=True, eq=False)
 class _Strategy(Native):
-    """It picks a reparameteriser for each site. It is a `config`, and a decorator."""
+    """A strategy picks a reparameteriser for each site. It serves both as a `config` and as a decorator."""
 
     decentres: bool
     args: Arguments
@@ -84,7 +84,7 @@ class _Strategy(Native):
         return None
 
     def choose(self, ev: Evaluator, site: Site) -> Value:
-        """A reparameteriser, None, or the strategy itself where its choice isn't known.
+        """Return the site's reparameteriser, None if it has none, or the strategy itself if the choice isn't known.
 
         A strategy keeps its first choice for each name, whichever function it then serves.
         """
@@ -105,7 +105,7 @@ class _Strategy(Native):
         return ev.split(held, kept)
 
     def _first_choice(self, site: Site) -> str:
-        """The name of a reparameteriser's class; empty for none, and "?" where that isn't known."""
+        """Return the class name of the site's reparameteriser: "" for none, and "?" if it isn't known."""
         if site.role in ("deterministic", "factor"):
             return ""
         core = _core(site.distribution)
@@ -139,14 +139,14 @@ class _Strategy(Native):
 
 
 def _core(distribution: Value) -> Distribution | None:
-    """The distribution under any `to_event` and `mask`."""
+    """Return the distribution under any `to_event` and `mask`."""
     while isinstance(distribution, Distribution) and distribution.inner is not None:
         distribution = distribution.inner
     return distribution if isinstance(distribution, Distribution) else None
 
 
 def _base_of(core: Distribution) -> Distribution | None:
-    """What a transformed distribution transforms."""
+    """Return the base distribution of a transformed distribution."""
     if core.law.family in _HIDDEN_BASES:
         family, domain = _HIDDEN_BASES[core.law.family]
         return Distribution(Law(family, supports.over(domain), core.law.batch, has_rsample=True), core.parameters)
@@ -185,7 +185,10 @@ class _Reparam(Keyed):
 
 
 def _fits(name: str, site: Site) -> bool:
-    """Pyro raises where a reparameteriser is given another family, or an observed site that it can't invert."""
+    """Return whether the reparameteriser accepts the site.
+
+    Pyro raises for another family, and for an observed site that it can't invert.
+    """
     core = _core(site.distribution)
     if name in _FAMILIES and core is not None and core.law.support.measure != "unknown":
         return core.law.family in _FAMILIES[name] and not (site.is_observed and name in _LATENT_ONLY)
@@ -204,7 +207,7 @@ class _Part:
 def _part(
     ev: Evaluator, site: Site, suffix: str, law: Law, *, follows: bool = True, distribution: Value | None = None
 ) -> _Part:
-    """Draw one of the new sites. One that `follows` the old site is observed where that is."""
+    """Draw one of the new sites. With `follows`, the new site is observed if the old one is."""
     name = algebra.text(site.name, algebra.const(f"_{suffix}"))
     part = Site(name, "latent", law, distribution or distribution_of(law), place=site.place, law_place=site.law_place)
     part = replace(part, derivations=site.derivations + 1)
@@ -224,7 +227,7 @@ def _noise(site: Site, family: str, domain: Domain, event: Shape | None = None) 
 
 
 def _computed(ev: Evaluator, site: Site, *parts: _Part, exactly: Term | None = None) -> Site:
-    """The old site, now a function of the new ones."""
+    """Return the old site as a deterministic function of the new ones."""
     if site.is_observed:
         return _as_point(site, site.value)
     leaf = ev.leaf(label(site.name), reason="a reparameteriser computes it")
@@ -234,7 +237,7 @@ def _computed(ev: Evaluator, site: Site, *parts: _Part, exactly: Term | None = N
 
 
 def _as_point(site: Site, value: Value) -> Site:
-    """Pyro gives the site a `Delta`, which shows if a handler further out makes it latent again."""
+    """Turn the site into a `Delta`, as Pyro does. That matters if an outer handler makes it latent again."""
     law = point_law(value, len(site.law.support.event.dims))
     return replace(site, role="deterministic", law=law, distribution=distribution_of(law), value=value)
 
@@ -286,7 +289,7 @@ def _unit_jacobian(suffix: str | None, ev: Evaluator, site: Site, args: Argument
     support = site.law.support
     if suffix is None or support.measure != "lebesgue" or support.domain.kind != "real":
         return None
-    declared = declared_domain(site.law)  # Pyro unconstrains by this
+    declared = declared_domain(site.law)  # Pyro picks its bijection by the declared support
     if declared is None or (declared.low, declared.high) != (support.domain.low, support.domain.high):
         return None
     law = _noise(site, "TransformedDistribution", REAL)
@@ -326,7 +329,7 @@ def _from_noise(noises: tuple[tuple[str, str, Domain], ...], ev: Evaluator, site
 
 
 def _to_normal(noises: tuple[tuple[str, str, Domain], ...], ev: Evaluator, site: Site, args: Arguments) -> Site | None:
-    """The old site stays, as a Normal whose scale is drawn first."""
+    """Draw the auxiliary noise, and keep the old site as a Normal whose scale depends on that noise."""
     for suffix, family, domain in noises:
         _part(ev, site, suffix, _noise(site, family, domain), follows=False)
     law = _noise(site, "Normal", REAL)
@@ -334,7 +337,7 @@ def _to_normal(noises: tuple[tuple[str, str, Domain], ...], ev: Evaluator, site:
 
 
 def _linear_hmm(ev: Evaluator, site: Site, args: Arguments) -> Site | None:
-    """Each part is reparameterised as a site of its own, and must stay Gaussian."""
+    """Reparameterise each part of a LinearHMM as a site of its own. Each part must stay Gaussian."""
     for position, suffix in enumerate(("init", "trans", "obs")):
         chosen = args.get(position, suffix)
         if data.is_none(chosen):

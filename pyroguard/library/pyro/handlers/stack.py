@@ -32,7 +32,10 @@ NO_LAW = Law("Unit", Support("point", point=algebra.ZERO))
 
 @dataclass(frozen=True, slots=True)
 class Site:
-    """A message. `role` says which primitive sent it, and whether a sample is observed by now."""
+    """A message on its way down the handler stack.
+
+    `role` says which primitive sent it, and whether a sample is observed by now.
+    """
 
     name: Term
     role: Role | Literal["param", "subsample", "scope"]
@@ -45,11 +48,12 @@ class Site:
     place: Place | None = None
     law_place: Place | None = None
     auto: tuple[str, str | None] | None = None  # the AutoGuide that made it, and its refusal
-    derivations: int = 0  # how many reparameterisers it has come out of
+    derivations: int = 0  # how many reparameterisers have produced it
     intervened: bool = False  # it is the copy that `do` sends
     fixed: str = ""  # why a latent that no engine sees may not be a fresh draw
     may_repeat: bool = False  # a plate of a backend that lets its name come twice
-    recorder: Forward | None = None  # once it has passed an engine's trace, which records it whoever stops it
+    # Set once it has passed an engine's trace, which records it even if an outer handler stops it.
+    recorder: Forward | None = None
 
     @property
     def is_draw(self) -> bool:
@@ -61,7 +65,7 @@ class Site:
 
     @property
     def type(self) -> str:
-        """Pyro's own word for it."""
+        """The message's `type`, as Pyro names it."""
         return "sample" if self.is_draw or self.role == "plate" else self.role
 
 
@@ -70,9 +74,9 @@ Forward = Callable[[Site], Value]
 
 @dataclass(frozen=True, slots=True, eq=False)
 class Handler(Native):
-    """A messenger: a context manager, and a decorator."""
+    """An effect handler, which Pyro calls a messenger. It works as a context manager and as a decorator."""
 
-    acts_on: ClassVar[tuple[str, ...]] = ()  # beside samples: "param", "subsample", "scope"
+    acts_on: ClassVar[tuple[str, ...]] = ()  # its roles besides samples: "param", "subsample", "scope"
     is_prototype: ClassVar[bool] = False  # the code under it runs only once, to shape a guide
     keeps_sites: ClassVar[bool] = False  # a site that it passes on has the same name, role and distribution
     traces_params: ClassVar[bool] = False  # it is known to pass on each parameter
@@ -84,14 +88,14 @@ class Handler(Native):
         return forward(site)
 
     def started(self, ev: Evaluator) -> Handler:
-        """What goes on the stack for one `with`."""
+        """Return the handler that goes on the stack for one `with` block."""
         return self
 
     def entered(self, ev: Evaluator) -> Value:
         return self
 
     def only_where(self, test: Term) -> Handler:
-        """What stands for it if it is open on some paths only."""
+        """Return a stand-in for this handler that is open only on the paths where `test` holds."""
         if self.acts_on or (isinstance(test, LeafRef) and not test.leaf.free):
             return _Sometimes(test, UnknownHandler("a handler that is entered by hand may or may not be open"))
         return _Sometimes(test, self)
@@ -134,7 +138,7 @@ class Handler(Native):
 
 @dataclass(frozen=True, slots=True, eq=False)
 class Transparent(Handler):
-    """A handler of weights, seeds or settings."""
+    """A handler that changes only weights, seeds or settings, and leaves sites as they are."""
 
     only_watches: ClassVar[bool] = True
     traces_params: ClassVar[bool] = True
@@ -166,7 +170,7 @@ class Wrapped(Native):
     def attribute(self, ev: Evaluator, name: str) -> Value | None:
         if name in ("__name__", "__qualname__", "__doc__"):
             return ev.attribute(self.function, name)
-        if name in ("func", "args", "keywords"):  # of the `partial` that Pyro makes, which lead to the handler
+        if name in ("func", "args", "keywords"):  # these belong to Pyro's `partial`, and expose the handler
             taint.add(ev, self, f"what is done with `{name}` of a handled function is not followed")
         return {"__call__": self, "fn": self.function, "__wrapped__": self.function, "msngr": self.handler}.get(name)
 
@@ -192,7 +196,7 @@ class UnknownHandler(Handler):
 
 @dataclass(slots=True)
 class Stack:
-    """Evaluator state."""
+    """Evaluator state: the open handlers, and the side of the pair that is running."""
 
     handlers: tuple[Handler, ...] = field(default=())  # outermost first
     party: Party | None = None  # None outside a pair
@@ -204,12 +208,12 @@ class Stack:
 
 @dataclass(frozen=True, slots=True)
 class _Entry:
-    """A call of a handler's `__enter__`. The stack isn't in the heap, so no branch takes that back."""
+    """An explicit call of a handler's `__enter__`. The stack isn't in the heap, so leaving a branch doesn't undo it."""
 
     owner: Value
     path: tuple[Term, ...]
     scope: tuple[Term, ...]
-    address: int = field(default_factory=new_address)  # notes where it has been left
+    address: int = field(default_factory=new_address)  # records the paths on which it has been exited
 
     def is_open(self, ev: Evaluator) -> Term:
         left = sequences.presence(ev.heap.get(self.address, _LEFT))
@@ -240,7 +244,7 @@ def exit_by_hand(ev: Evaluator, owner: Value) -> Value:
 
 
 def open_handlers(ev: Evaluator) -> tuple[Handler, ...]:
-    """The stack, less what has been left by hand."""
+    """Return the handlers on the stack, without those that an explicit `__exit__` has closed."""
     stack = ev.state(Stack)
     if not stack.by_hand:
         return stack.handlers
@@ -254,7 +258,7 @@ def open_handlers(ev: Evaluator) -> tuple[Handler, ...]:
 
 
 def plain_handlers(handlers: tuple[Handler, ...]) -> tuple[Handler, ...]:
-    """Copies that stay open, whatever becomes of those that were entered by hand."""
+    """Return copies of the handlers that stay open, even after an explicit `__exit__` of the originals."""
     return tuple(replace(handler) for handler in handlers)
 
 
@@ -310,12 +314,15 @@ def random_draw(ev: Evaluator, law: Law, name: str) -> Data:
 
 
 def label(name: Term) -> str:
-    """A name for a leaf that stands for a site's value."""
+    """Return a readable form of a site's name, for messages and for the leaf that stands for its value."""
     return "".join(piece.text if isinstance(piece, Const) else "{...}" for piece in algebra.pieces(name))
 
 
 def lost(ev: Evaluator, reason: str, advice: str | None = None) -> Data:
-    """Give up on what happens here, which matters only in a pair."""
+    """Record that the sites here aren't known, and return an unknown value.
+
+    Inside a pair, this emits an opaque command.
+    """
     ev.state(Stack).losses += 1
     if ev.state(Stack).party is None:
         mark(ev, Drawn())

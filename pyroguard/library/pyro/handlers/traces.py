@@ -1,4 +1,4 @@
-"""`poutine.trace`. A trace lists its sites where each of them was seen, one by one; otherwise it is unknown."""
+"""A model of `poutine.trace`. A trace lists its sites if each was seen individually; otherwise it is unknown."""
 
 from __future__ import annotations
 
@@ -21,7 +21,7 @@ from pyroguard.values.model import MISSING, Bound, Builtin, Container, Data, Nat
 from pyroguard.values.protocol import Evaluator
 
 _AT_RUN_TIME = "it is read from a trace, which exists only when the program runs"
-# These change nothing that is followed.
+# These methods change nothing that is tracked.
 _QUERIES = ("compute_log_prob", "compute_score_parts", "detach_", "format_shapes", "log_prob_sum")
 
 
@@ -75,7 +75,7 @@ class _Trace(Native):
 
 @dataclass(frozen=True, slots=True, eq=False)
 class _Recorder(Handler):
-    """One run under `trace`."""
+    """This handler records the sites of one run under `trace`."""
 
     acts_on: ClassVar[tuple[str, ...]] = ("param",)
     keeps_sites: ClassVar[bool] = True
@@ -99,7 +99,7 @@ class _Recorder(Handler):
 
 @dataclass(frozen=True, slots=True, eq=False)
 class _Tracing(Handler):
-    """`with poutine.trace() as traced`, whose trace isn't followed, and the maker of traced functions."""
+    """The messenger of `poutine.trace`. It wraps functions; as a context manager, its trace is unknown."""
 
     keeps_sites: ClassVar[bool] = True
     only_watches: ClassVar[bool] = True
@@ -141,7 +141,7 @@ class TracedCall(NamedTuple):
 
 @dataclass(slots=True)
 class TracedCalls:
-    """Evaluator state: a list while someone wants to know what `get_trace` is called on."""
+    """Evaluator state: the calls of `get_trace`, collected while a user's loss function runs."""
 
     listening: list[TracedCall] | None = None
 

@@ -28,7 +28,7 @@ MAX_NESTING = 32
 
 @dataclass(frozen=True, slots=True)
 class SubsampleIterated(Event):
-    """A loop takes the rows of a random subsample in rising order, which is only one of those that Pyro may give."""
+    """A loop takes the rows of a random subsample in rising order, which is only one of the orders that may occur."""
 
 
 def with_settled_axes(ev: Evaluator, engine: Engine, action: Callable[[Engine], Value]) -> Value:
@@ -55,7 +55,10 @@ class _Guesses(dict[int, int]):
 
 
 def _outgrows_guess(ev: Evaluator, engine: Engine, depth: int) -> bool:
-    """A loss counts the plates of the first pair that it runs, and keeps that number for every other."""
+    """Return whether the pair has more plates than the loss guessed.
+
+    A loss counts the plates of the first pair that it runs, and keeps that number for every other.
+    """
     if engine.objective is None or engine.axes.nesting is not INFINITY:
         return False
     if engine.axes.vectorises is FALSE and engine.enumerates is not TRUE:
@@ -68,7 +71,7 @@ def _outgrows_guess(ev: Evaluator, engine: Engine, depth: int) -> bool:
 
 
 def further_runs(ev: Evaluator, engine: Engine, model: Program, guide: Program | None) -> Iterator[Engine]:
-    """The engine as it must be run again, after a first run that gave these programs."""
+    """Yield the settings under which the engine must run again, after a first run that gave these programs."""
     if guide is None:
         return
     commands = [*commands_of(model), *commands_of(guide)]
@@ -84,7 +87,7 @@ def further_runs(ev: Evaluator, engine: Engine, model: Program, guide: Program |
     if draws and (has_particles or enumerates) and _nesting(axes) is None:
         guess = has_particles + depth
         is_exact = axes.nesting is INFINITY and PlateUnplaced not in events
-        # Code that works with an axis to spare, and without, takes no account of how many there are.
+        # Code that works both with and without a spare axis doesn't depend on the number of axes.
         for nesting in (guess,) if is_exact else (guess, guess + 1):
             engine = replace(engine, axes=replace(axes, nesting=algebra.const(nesting), is_exact=is_exact))
             yield engine
@@ -99,7 +102,7 @@ def _nesting(axes: Axes) -> int | None:
 
 @dataclass(frozen=True, slots=True)
 class _EnumerationAxis:
-    offset: int  # how many others lie between it and the plates
+    offset: int  # how many other enumeration axes lie between it and the plates
     path: tuple[Term, ...]
 
 
@@ -109,13 +112,13 @@ class AxisLayout:
 
     axes: Axes
     nesting: int
-    # A statement in a loop keeps the axis of its first turn. Pyro gives the later ones axes further left, where they
-    # can do less harm.
+    # A statement in a loop keeps the axis of its first iteration. Pyro gives the later ones axes further left, where
+    # they can do less harm.
     enumerated: dict[tuple[Place | None, Term], _EnumerationAxis] = field(default_factory=dict)
 
     @classmethod
     def of(cls, engine: Engine) -> AxisLayout | None:
-        """None where the engine adds no axes, or has yet to guess where they go."""
+        """Return the engine's layout, or None if it adds no axes or has yet to guess where they go."""
         adds_axes = engine.axes.vectorises is not FALSE or engine.enumerates is TRUE
         nesting = _nesting(engine.axes) if adds_axes and engine.guide is not None else None
         return None if nesting is None else cls(engine.axes, nesting)
@@ -125,16 +128,16 @@ class AxisLayout:
         return self.axes.vectorises is not FALSE and self.nesting > 0
 
     def fits(self, site: Site) -> bool:
-        """Whether the site's plates keep clear of the engine's axes. Pyro raises if they don't."""
+        """Return whether the site's plates keep clear of the engine's axes. Pyro raises if they don't."""
         return all(self.has_particles - (frame.dim or 0) <= self.nesting for frame in site.plates)
 
     @property
     def added(self) -> EngineAxes:
-        """The axes so far."""
+        """The axes that the engine has added so far."""
         return EngineAxes(self.nesting, self.axes.particles if self.has_particles else None, bool(self.enumerated))
 
     def allocate(self, ev: Evaluator, place: Place | None, size: Term) -> tuple[Term, ...]:
-        """The axes of a value that is enumerated in parallel, as far as the plates."""
+        """Give a site an enumeration axis, and return the sizes of its value's axes to the left of the plates."""
         if (place, size) not in self.enumerated:
             path = ev.path()
             ruled_out = set(map(algebra.not_, path))
@@ -143,7 +146,7 @@ class AxisLayout:
         return (size, *(ONE,) * self.enumerated[place, size].offset)
 
     def compared(self, sample: Sample) -> Sample:
-        """The site without the engine's axes."""
+        """Return the site as it is compared, without the engine's axes."""
         if not (self.has_particles or self.enumerated):
             return sample
         rank = -min((frame.dim or 0 for frame in sample.plates), default=0)

@@ -1,4 +1,4 @@
-"""What the library tells `pairs` about the engines that the code builds and runs."""
+"""The records through which the library tells `pairs` about the engines that the code builds and runs."""
 
 from __future__ import annotations
 
@@ -26,7 +26,7 @@ class Elbo:
 class Axes:
     """The batch axes that an engine claims to the left of the user's plates."""
 
-    vectorises: Term = FALSE  # where it runs its particles along one axis
+    vectorises: Term = FALSE  # the condition under which it runs its particles along one axis
     particles: Term = ONE
     # How many axes belong to plates, that of the particles included. Infinite if Pyro guesses it from a first run.
     nesting: Term = INFINITY
@@ -35,13 +35,13 @@ class Axes:
 
 @dataclass(frozen=True, slots=True)
 class Engine:
-    """A model and a guide in the hands of an engine. Either may be a Choice."""
+    """An inference engine with its model and guide. Either may be a Choice."""
 
     name: str  # "SVI", "Importance", "NUTS"...
     model: Value
     guide: Value | None  # None under MCMC, or where the prior is the proposal
     inference: Inference
-    enumerates: Term  # where it sums out the model's sites that are marked for parallel enumeration
+    enumerates: Term  # the condition under which it sums out the model's sites that are marked for parallel enumeration
     loss: str = ""  # the ELBO's class, where there is no doubt about it
     max_plate_nesting: int | None = None
     prior_fills_gaps: bool = False
@@ -52,7 +52,8 @@ class Engine:
     elbo: Elbo | None = None
     objective: Value | None = None  # the loss itself, whose attributes may change after the engine is built
     axes: Axes = Axes()
-    sums_draws: Term = TRUE  # where, if it enumerates, it also sums out the sites that `num_samples` draws many times
+    # The condition under which enumeration also sums out the sites that `num_samples` draws many times.
+    sums_draws: Term = TRUE
     doubt: str = ""  # why it may not run the pair as Pyro's own code does, as a clause
     shuffles: bool = False  # in this run a loop over a random subsample takes its rows in no known order
 
@@ -63,7 +64,7 @@ class Engine:
 
 @dataclass(frozen=True, slots=True)
 class EngineBuilt(Event):
-    """Emitted where an engine is made, so that one that is never visibly run still gives a pair."""
+    """An engine is constructed. This lets an engine that is never visibly run still give a pair."""
 
     engine: Engine
 
@@ -79,6 +80,6 @@ class EngineCall:
 
 @dataclass(slots=True)
 class EngineHook:
-    """Evaluator state. `pairs` sets `run`, and an engine calls it."""
+    """Evaluator state: the callback that `pairs` sets, and that an engine calls to run its pair."""
 
     run: Callable[[Evaluator, EngineCall], None] = field(default=lambda ev, call: None)

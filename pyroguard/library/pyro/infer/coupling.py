@@ -1,4 +1,4 @@
-"""pyroguard's own API, as users' programs call it."""
+"""Models of pyroguard's own API, as users' programs call it."""
 
 from __future__ import annotations
 
@@ -21,7 +21,7 @@ _INFERENCES: dict[str | None, Inference] = {"importance": "importance", "mh": "m
 
 @dataclass(slots=True)
 class BranchSource:
-    """Evaluator state: who answers the running guide."""
+    """Evaluator state: the source of the branches that the running guide receives."""
 
     engine_model: Value | None = None
     answering: Value | None = None

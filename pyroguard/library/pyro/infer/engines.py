@@ -77,13 +77,13 @@ def strict_class(name: str, assignable: str, **members: Model) -> Class:
 
 
 def doubts(ev: Evaluator, owner: Instance) -> AbstractContextManager[None]:
-    """An engine that has been changed in a way that isn't followed may do anything to its pair."""
+    """Run the pair under an unknown handler if the engine is tainted, since it may then do anything to the pair."""
     found = taint.find(ev, (owner,))
     return nullcontext() if found is None else active(ev, UnknownHandler(found.doubt.reason))
 
 
 def _blocking(method: Model) -> Model:
-    """`run`, which hides the pair from the handlers around it, and returns the engine."""
+    """Wrap an engine's `run` method, so that it hides the pair from the enclosing handlers and returns the engine."""
 
     def call(ev: Evaluator, args: Arguments) -> Value:
         with blocked(ev):
@@ -123,7 +123,7 @@ def _init_svi(ev: Evaluator, svi: Instance, args: Arguments) -> Value:
 
 
 def _run_own_loss(ev: Evaluator, engine: Engine, loss: Value, given: Arguments, as_usual: Callable[[], object]) -> None:
-    """Evaluate a user's loss function. If it doesn't show how the pair is run, that is taken to be as usual."""
+    """Evaluate a user's loss function. If its code doesn't show how the pair is run, the usual way is assumed."""
     hook, calls = ev.state(EngineHook), []
     outer = hook.run
 
@@ -156,7 +156,7 @@ def _run_own_loss(ev: Evaluator, engine: Engine, loss: Value, given: Arguments, 
 
 
 def _is_usual(ev: Evaluator, engine: Engine, call: TracedCall) -> bool:
-    """Whether it is one of the engine's sides that is traced, under nothing that changes its sites."""
+    """Return whether the call traces the engine's model or guide, under no handler that changes its sites."""
     sides, function = (engine.model, engine.guide or data.NONE), call.function
     while not any(same(function, side) for side in sides):
         if not isinstance(function, Wrapped) or not (function.handler.only_watches or type(function.handler) is Replay):
@@ -166,7 +166,10 @@ def _is_usual(ev: Evaluator, engine: Engine, call: TracedCall) -> bool:
 
 
 def _run_as_traced(ev: Evaluator, engine: Engine, traced: list[TracedCall]) -> bool:
-    """A loss that traces the guide and replays the model may give them other handlers and arguments than SVI's."""
+    """Run the pair as a user's loss traced it, and return whether that was possible.
+
+    A loss that traces the guide and replays the model may give them other handlers and arguments than SVI's.
+    """
     if (
         len(traced) != 2
         or any(call.context != (*ev.loop_indices(), *ev.path()) for call in traced)
@@ -186,7 +189,7 @@ def _run_as_traced(ev: Evaluator, engine: Engine, traced: list[TracedCall]) -> b
 
 
 def _users_code(ev: Evaluator, loss: Value) -> Value | None:
-    """What SVI calls, if the user wrote it, or wrapped one of Pyro's losses in it."""
+    """Return the loss if the user wrote it, or wrapped one of Pyro's losses in it; otherwise return None."""
     if isinstance(loss, Instance):
         return loss if isinstance(ev.member(loss.cls, "__call__"), Closure) else None
     function = loss.function if isinstance(loss, Bound) else loss
@@ -258,7 +261,7 @@ engine_class("pyroguard.runtime.Importance", __init__=_proposal_init("Importance
 
 @dataclass(frozen=True, slots=True, eq=False)
 class _Simulating(Handler):
-    """The program gets a fresh draw at each observed site."""
+    """This handler gives the program a fresh draw at each observed site."""
 
     def handle(self, ev: Evaluator, site: Site, forward: Forward) -> Value:
         value = forward(site)
@@ -302,7 +305,7 @@ ignores("pyro.infer.CSIS.__init__", num_inference_samples=4, training_batch_size
 
 
 def _run_chain(ev: Evaluator, chain: Instance, args: Arguments) -> Value:
-    """The guide's arguments are the model's here; `pairs` puts the previous trace before them."""
+    """Run the chain's pair. The guide gets the model's arguments here; `pairs` puts the previous trace before them."""
     return with_engine(ev, chain, lambda engine: run(ev, engine, args))
 
 
@@ -314,7 +317,7 @@ engine_class(
 
 
 def _particles(ev: Evaluator, count: Value, nesting: Value) -> Axes:
-    """One axis of particles, to the left of `nesting` axes for the user's plates."""
+    """Return a layout with one axis of particles, to the left of `nesting` axes for the user's plates."""
     size, depth = (data.number(one) if isinstance(one, Data) else ev.describe(one) for one in (count, nesting))
     return Axes(TRUE, size, algebra.add(depth, ONE))
 
@@ -422,7 +425,7 @@ for _name in ("MCMC", "StreamingMCMC"):
 
 @models("pyro.contrib.oed.eig.vi_eig")
 def _vi_eig(ev: Evaluator, args: Arguments) -> Value:
-    """It runs SVI on the model, conditioned on simulated observations."""
+    """Model `vi_eig`, which runs SVI on the model, conditioned on simulated observations."""
     labels, settings = required(ev, args, 2, "observation_labels"), required(ev, args, 4, "vi_parameters")
     names = sequences.items([labels]) if isinstance(labels, Data) and labels.kind == "str" else ev.parts(labels)
     observed = ev.collect(names, lambda name: sequences.tuple_of(name, ev.unknown("it is simulated", kind="tensor")))

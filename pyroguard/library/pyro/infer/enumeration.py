@@ -1,4 +1,4 @@
-"""What a site's marks for enumeration come to under an engine."""
+"""The effect of a site's enumeration settings under an engine."""
 
 from __future__ import annotations
 
@@ -26,13 +26,13 @@ MANY_DRAWS = "`num_samples` draws it many times, and only `TraceTMC_ELBO` sums s
 
 @dataclass(frozen=True, slots=True)
 class Marks:
-    """Where each setting of a latent's `infer` dict holds."""
+    """The condition under which each enumeration setting of a latent's `infer` dict holds."""
 
     parallel: Term
     sequential: Term
     expands: Term
     draws_many: Term  # `num_samples` is given
-    count: Term  # its value
+    count: Term  # the value of `num_samples`
 
     @classmethod
     def of(cls, ev: Evaluator, site: Site) -> Marks | None:
@@ -52,14 +52,14 @@ class Marks:
 
 
 def emit_marked(ev: Evaluator, sample: Sample, site: Site, marks: Marks, engine: Engine, party: Party) -> Value:
-    """Emit the sample, in a branch where its marks rest on a flag."""
+    """Emit the sample with its enumeration settings, and branch where they depend on a flag."""
 
     def emit(sample: Sample) -> Value:
         ev.emit(sample)
         return data.NONE
 
     def marked(kind: Literal["parallel", "sequential"]) -> Value:
-        # With no engine in sight, a mark is taken at its word.
+        # If the engine isn't known, the setting is assumed to be honoured.
         is_honoured = (engine.enumerates is not FALSE or not engine.name) and (kind == "parallel" or party == "guide")
         drawn = replace(sample, enumerate=kind)
         listed = replace(drawn, visits_all=is_honoured, not_enumerable=_obstacle(ev, site))
@@ -78,7 +78,7 @@ def emit_marked(ev: Evaluator, sample: Sample, site: Site, marks: Marks, engine:
 
 
 def _obstacle(ev: Evaluator, site: Site) -> str:
-    """Why the distribution has no `enumerate_support`; empty if it may have one."""
+    """Return why the distribution has no `enumerate_support`, or "" if it may have one."""
     law, own = site.law, site.distribution
     if law.support.measure == "unknown" or (isinstance(own, Instance) and overrides(ev, own, "enumerate_support")):
         return ""

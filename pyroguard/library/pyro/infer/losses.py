@@ -91,7 +91,7 @@ def with_engine(ev: Evaluator, owner: Instance, action: Callable[[Engine], objec
 
     def one(kept: Value) -> Value:
         if isinstance(kept, _Kept):
-            sides = [ev.heap.get(owner.address, side) for side in ("model", "guide")]  # as they are by now
+            sides = [ev.heap.get(owner.address, side) for side in ("model", "guide")]  # their present values
             model, guide = (None if held is MISSING or data.is_none(held) else held for held in sides)
             action(replace(kept.engine, model=model or kept.engine.model, guide=guide or kept.engine.guide))
         return data.NONE
@@ -147,7 +147,7 @@ def _known_losses(loss: Value | None) -> Iterator[tuple[Term, Instance, _Loss]]:
 
 
 def _setting(ev: Evaluator, loss: Instance, name: str, default: Term) -> Term:
-    """The number in one of the loss's attributes, as it is now."""
+    """Return the present number in one of the loss's attributes."""
 
     def number(value: Value) -> Term:
         if value is MISSING or data.is_none(value):
@@ -167,7 +167,7 @@ def _one_of(cases: list[tuple[Term, Term]]) -> Term:
 
 
 def _particles(ev: Evaluator, loss: Instance, kind: _Loss) -> tuple[Term, Term]:
-    """Where the loss has an axis of particles, and how many there are."""
+    """Return the condition under which the loss has an axis of particles, and the number of particles."""
     count = _setting(ev, loss, _PARTICLES, algebra.const(kind.particles))
     vectorises = _setting(ev, loss, _VECTORISES, algebra.const(kind.vectorises))
     return algebra.and_(vectorises, algebra.lt(ONE, count)), count
@@ -186,7 +186,7 @@ def _axes(ev: Evaluator, loss: Value) -> Axes:
 
 
 def doubt_of_loss(ev: Evaluator, loss: Value | None) -> str:
-    """Why the loss may run the pair in a way of its own; empty if it doesn't."""
+    """Return why the loss may run the pair differently from Pyro's own code, or "" if it doesn't."""
     for _, one, _ in _known_losses(loss):
         assigned = (name for name in _ELBO.members if ev.heap.get(one.address, name) is not MISSING)
         overridden = (name for name in _TRACING if not isinstance(ev.member(one.cls, name), (Builtin, Missing)))
@@ -198,7 +198,7 @@ def doubt_of_loss(ev: Evaluator, loss: Value | None) -> str:
 
 
 def _sleeps(ev: Evaluator, loss: Value | None) -> Term:
-    """Where wake-sleep also hands the guide the observations that the model simulates."""
+    """Return the condition under which wake-sleep also gives the guide the observations that the model simulates."""
     sleepers = ((guard, one) for guard, one, kind in _known_losses(loss) if _INSOMNIA in kind.parameters)
     return algebra.or_(
         *(algebra.and_(guard, algebra.lt(_setting(ev, one, _INSOMNIA, ONE), ONE)) for guard, one in sleepers)
@@ -206,7 +206,7 @@ def _sleeps(ev: Evaluator, loss: Value | None) -> Term:
 
 
 def _loss_name(loss: Value) -> str | None:
-    """The ELBO of Pyro's that a loss is, inherits from, or is a method of."""
+    """Return the name of the Pyro ELBO that a loss is, inherits from, or is a method of."""
     if data.text_of(loss) == "ELBO":
         return "Trace_ELBO"
     loss = loss.receiver if isinstance(loss, Bound) else loss
@@ -235,7 +235,7 @@ def _elbo(ev: Evaluator, loss: Value) -> Elbo | None:
 
 
 def engine_for(ev: Evaluator, name: str, model: Value, guide: Value, loss: Value) -> Engine:
-    """The engine that a loss makes of a pair."""
+    """Describe the engine that runs this model and guide under this loss."""
     enumerates: list[Term] = []
     names, nestings = set(), set()
     for guard, one in alternatives(loss):
@@ -270,7 +270,7 @@ def engine_for(ev: Evaluator, name: str, model: Value, guide: Value, loss: Value
 
 
 def _argument(ev: Evaluator, args: Arguments, position: int, name: str) -> Value:
-    """MISSING where it isn't given."""
+    """Return an argument of the loss's constructor, or MISSING if it isn't given."""
     if (given := args.get(position, name)) is not None:
         return given
     if args.more_positional:
@@ -314,7 +314,7 @@ def _sample_posterior(ev: Evaluator, args: Arguments) -> Value:
 
 
 def _get_trace(ev: Evaluator, loss: Instance, args: Arguments) -> Value:
-    """Where each of Pyro's losses runs the pair, and so what a subclass overrides to change how."""
+    """Model `_get_trace`, in which each of Pyro's losses runs the pair. A subclass overrides it to change that run."""
     positional, keywords = args.get(2, "args"), args.get(3, "kwargs")
     if positional is None or keywords is None:
         return result(ev)
@@ -323,7 +323,7 @@ def _get_trace(ev: Evaluator, loss: Instance, args: Arguments) -> Value:
 
 
 def _get_traces(ev: Evaluator, loss: Instance, args: Arguments) -> Value:
-    """What a subclass with a loss of its own iterates over."""
+    """Model `_get_traces`, which a subclass with a loss of its own iterates over."""
     ev.call_method(loss, "_get_trace", args)
     return result(ev)
 
@@ -342,7 +342,7 @@ def _call(ev: Evaluator, loss: Instance, args: Arguments) -> Value:
 
 
 def stepping(*, trains: bool) -> Model:
-    """A method that runs the object's engine on its arguments."""
+    """Build a method that runs the object's engine on the method's arguments."""
     return on_instance(lambda ev, owner, args: with_engine(ev, owner, lambda one: run(ev, one, args, trains=trains)))
 
 

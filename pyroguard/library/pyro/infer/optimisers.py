@@ -1,4 +1,4 @@
-"""Pyro's optimisers and schedulers. All that matters of them is the user's code that they call."""
+"""Pyro's optimisers and schedulers. They matter only for the user's code that they call."""
 
 from __future__ import annotations
 
@@ -51,7 +51,7 @@ def optimiser(ev: Evaluator, name: str, args: Arguments) -> Value:
 
 
 def run_callbacks(ev: Evaluator, holder: Value) -> None:
-    """Let a library call, as often as it likes, the user's callables in an optimiser or among its own settings."""
+    """Apply the effects of any number of calls to the user's callables in an optimiser or in an engine's settings."""
     for callback in _callbacks(ev, holder):
         ev.call_back(callback, None, _REASON)
 

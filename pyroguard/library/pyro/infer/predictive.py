@@ -74,7 +74,7 @@ def _unpacked(ev: Evaluator, positional: Value | None, keywords: Value | None) -
 
 
 def _inspect(ev: Evaluator, args: Arguments, *, takes_lists: bool = False) -> Value:
-    """The model runs once, or once for each set of arguments in a list."""
+    """Run the model under inspection once, or once for each set of arguments in a list."""
     if ev.state(Stack).party is not None:
         return lost(ev, "a model is inspected inside this model or guide")
     model, given = required(ev, args, 0, "model"), (args.get(1, "model_args"), args.get(2, "model_kwargs"))

@@ -40,7 +40,7 @@ class Latents:
     bounded: list[Site] = field(default_factory=list)  # the sites whose supports are given by tensors
 
     def batch_in_guide(self, name: Term) -> Shape | None:
-        """The batch shape of the value that the guide has drawn under this name, if there is no doubt about it."""
+        """Return the batch shape of the guide's value for this name, or None if it isn't certain."""
         alike = (draws for own, draws in self.by_name.items() if _may_match(own, name))
         batches = {one.batch for draws in alike for one in draws if one.party == "guide"}
         return batches.pop() if len(batches) == 1 else None
@@ -70,7 +70,7 @@ class Latents:
         self.changed_by_guide = list(self._changed(ev))
 
     def end_model(self, ev: Evaluator, model: Command) -> Command:
-        """The model's commands, with what the changes in place have done to its sites."""
+        """Return the model's commands, updated for the in-place changes to its latents and their bounds."""
         scored, doubts = dict[Term, Term](), list[Command]()
         for name in self._changed(ev):
             draws = self.by_name[name]

@@ -1,4 +1,4 @@
-"""Running one side of a pair, and telling what it is called.
+"""Runs of one side of a pair, and the value that names that side.
 
 The guide runs first. The model then gets the guide's tensors at its latent sites, and the guide's indices at its
 plates, as under Pyro's `replay`.
@@ -37,7 +37,7 @@ EASY_GUIDE = "pyro.contrib.easyguide.EasyGuide"
 
 @dataclass(slots=True)
 class StepState:
-    """What the guide leaves for the model."""
+    """The latents, plates and axes that the guide leaves for the model in one step."""
 
     address: int = field(default_factory=new_address)  # owns the plates, by name
     latents: Latents = field(default_factory=Latents)
@@ -48,13 +48,13 @@ class StepState:
 
 @dataclass(slots=True)
 class StepStates:
-    """Evaluator state."""
+    """Evaluator state: the state of the step that is running."""
 
     current: StepState = field(default_factory=StepState)
 
 
 def new_step(ev: Evaluator) -> None:
-    """Forget the last guide, before running a model that has none."""
+    """Start a new step, and drop the state that the last guide left."""
     ev.state(StepStates).current = StepState(latents=Latents(ev.loop_indices()))
     if ev.state(Stack).party is None:
         ev.state(Stack).step_began = ev.variable("step").variable.number
@@ -62,7 +62,7 @@ def new_step(ev: Evaluator) -> None:
 
 
 def run_side(ev: Evaluator, party: Party, callee: Value, args: Arguments, engine: Engine | None = None) -> Command:
-    """The commands of `callee(*args)` as an engine traces it. Running a guide starts a new step."""
+    """Return the commands of `callee(*args)` as an engine traces it. Running a guide starts a new step."""
     if party == "guide":
         new_step(ev)
     stack, step = ev.state(Stack), ev.state(StepStates).current
@@ -84,7 +84,10 @@ def run_side(ev: Evaluator, party: Party, callee: Value, args: Arguments, engine
 
 
 def _with_namesakes(command: Command) -> Command:
-    """A parameter takes up its name in a trace. Show it as a site where, on every run, a site has that name too."""
+    """Turn a parameter into a site if, on every run, a site has the same name.
+
+    A parameter takes up its name in a trace, so the two collide.
+    """
     if not isinstance(command, Bnd):
         return command
     names = {step.address for step in command.steps if isinstance(step, Sample)}
@@ -99,7 +102,7 @@ def _with_namesakes(command: Command) -> Command:
 
 
 def identify(ev: Evaluator, value: Value) -> Value:
-    """What names a side: the value under its handlers, or the `guide` function of an EasyGuide.
+    """Return the value that names a side: the callable under its handlers, or the `guide` function of an EasyGuide.
 
     An AutoGuide stays as it is: an Instance whose class's dotted name ends in the name that Pyro gives it.
     """

@@ -15,7 +15,10 @@ from pyroguard.values.protocol import Evaluator
 
 @dataclass(frozen=True, slots=True, eq=False)
 class _Unseen(Handler):
-    """Hides the sites from the handlers outside. A latent's value may be given, so no witness rests on it."""
+    """This handler hides the sites from the handlers outside it.
+
+    A latent's value may be given, so no witness rests on it.
+    """
 
     def handle(self, ev: Evaluator, site: Site, forward: Forward) -> Value:
         return untraced(ev, replace(site, fixed="it is drawn in a run that no engine scores"))
@@ -26,7 +29,7 @@ def hidden(ev: Evaluator) -> AbstractContextManager[None]:
 
 
 def run_unseen(ev: Evaluator, callee: Value, args: Arguments, *, repeats: bool = False) -> None:
-    """Run it for its effects: once, or any number of times from one up."""
+    """Run the callable for its side effects: once, or with `repeats` any positive number of times."""
 
     def run() -> None:
         with hidden(ev):

@@ -1,4 +1,4 @@
-"""Initial values that stick.
+"""Initial values of parameters that no gradient can move.
 
 The store keeps the logarithm of a parameter that has one bound, or lies in a simplex. An element that starts on the
 bound is stored as -inf and stays there, and one that starts beyond it is stored as NaN. Between two bounds torch
@@ -18,7 +18,7 @@ from pyroguard.values.protocol import Evaluator
 
 
 def _room(value: Term, domain: Domain) -> Term | None:
-    """How far the value is inside the one bound that a logarithm guards."""
+    """Return the distance of the value from the domain's single bound, or None if the store takes no logarithm."""
     if domain.kind == "simplex":
         return value
     if domain.kind != "real" or (domain.low is MINUS_INFINITY) == (domain.high is INFINITY):
@@ -27,7 +27,7 @@ def _room(value: Term, domain: Domain) -> Term | None:
 
 
 def stuck_part(initial: Term, domain: Domain | None) -> Term | None:
-    """The initial value, if the code shows an element of it that isn't inside the domain."""
+    """Return the initial value if some element of it is visibly on or beyond the domain's bound, and otherwise None."""
     if domain is None:
         return None
     if isinstance(initial, Vector):
@@ -37,7 +37,7 @@ def stuck_part(initial: Term, domain: Domain | None) -> Term | None:
 
 
 def _is_out_in_part(room: Term) -> bool:
-    """Whether the room is an identity matrix, or noise that is negative at least as often as not."""
+    """Return whether the distance from the bound is an identity matrix, or noise that is often negative."""
     inner = room.args[0] if isinstance(room, Within) else room
     if isinstance(inner, Application) and inner.function.name == "eye":
         return True
@@ -48,7 +48,7 @@ def _is_out_in_part(room: Term) -> bool:
 
 
 def stuck_value(ev: Evaluator, name: Term, initial: Term, domain: Domain) -> Term:
-    """The parameter's value at any step."""
+    """Return the parameter's value at any step, given that its stuck elements never move."""
     free = Domain("real", ZERO, algebra.ONE, True, True) if domain.kind == "simplex" else domain
 
     def element(trained: Term, start: Term) -> Term:

@@ -63,9 +63,9 @@ _ROOT = "<pyro root>"  # the module whose calls this one's samples are cached fo
 
 @dataclass(slots=True)
 class _Modules:
-    """Evaluator state."""
+    """Evaluator state: the sample caches and settings of the PyroModules."""
 
-    caches: dict[int, int] = field(default_factory=dict)  # for each root that is being called
+    caches: dict[int, int] = field(default_factory=dict)  # the cache's address for each root being called
     mixed: dict[Class, Class] = field(default_factory=dict)
     used: set[int] = field(default_factory=set)  # the roots that have been called
     local_params: bool = False
@@ -89,8 +89,8 @@ class _PyroParam(Computed):
     constraint: Value | None
     event_dim: int | None
     place: Place | None
-    own: Term  # its value where the store has no part in it
-    declared: Declaration | None = None  # once it is set on an instance
+    own: Term  # its value when the store isn't used
+    declared: Declaration | None = None  # set once it is assigned to an instance
 
     def call(self, ev: Evaluator, args: Arguments) -> Value | None:
         return replace(self, initial=args.get(0) or data.NONE)
@@ -181,7 +181,7 @@ def _read_sample(ev: Evaluator, module: Instance, name: Term, attribute: PyroSam
 
 def _read_param(ev: Evaluator, module: Instance, name: str, attribute: _PyroParam) -> Value:
     state = ev.state(_Modules)
-    # One that isn't declared yet decorates a method.
+    # A PyroParam that isn't declared yet is the decorator of a method.
     own = attribute.declared or declaration(ev, Bound(attribute.initial, module), attribute.constraint, attribute.place)
     if _root(ev, module).address in state.caches and not state.local_params:
         return read_param(ev, full_name(ev, module, algebra.const(name)), lambda: own, attribute.event_dim)
@@ -191,7 +191,7 @@ def _read_param(ev: Evaluator, module: Instance, name: str, attribute: _PyroPara
 
 
 def _register_weight(ev: Evaluator, module: Instance, name: str, weight: Data) -> None:
-    """An `nn.Parameter` that is read in a call takes up its name, in the trace and in the store."""
+    """Register an `nn.Parameter` that is read in a call, so that it takes up its name in the trace and the store."""
     stack, full = ev.state(Stack), full_name(ev, module, algebra.const(name))
     if _root(ev, module).address not in ev.state(_Modules).caches or not isinstance(full, Const):
         return
@@ -202,7 +202,7 @@ def _register_weight(ev: Evaluator, module: Instance, name: str, weight: Data) -
 
 
 def _unregister(ev: Evaluator, module: Instance, name: str) -> None:
-    """Pyro deletes an attribute before it replaces it, and then takes its parameters out of the store."""
+    """Remove an attribute's parameters from the store, as Pyro does when the attribute is deleted or replaced."""
     held, full = ev.heap.peek((module.address, name)), full_name(ev, module, algebra.const(name))
     if _root(ev, module).address not in ev.state(_Modules).used or not isinstance(full, Const):
         return
@@ -214,7 +214,10 @@ def _unregister(ev: Evaluator, module: Instance, name: str) -> None:
 
 
 def _site_name(ev: Evaluator, module: Instance, name: str, attribute: PyroSample) -> str:
-    """A `PyroSample` in the body of a class is named after its function, whatever it is assigned to."""
+    """Return the name of a `PyroSample`.
+
+    One in a class body is named after its function, whatever it is assigned to.
+    """
     if isinstance(attribute.prior, Closure) and ev.heap.peek((module.address, name)) is MISSING:
         return attribute.prior.name.rpartition(".")[2]
     return name
@@ -261,7 +264,7 @@ def _get_attribute(ev: Evaluator, module: Instance, args: Arguments) -> Value:
 
 
 def _read_computed(ev: Evaluator, module: Instance, args: Arguments) -> Value:
-    """An attribute that was set, and is now read, under a name with holes."""
+    """Read an attribute that was set under a name with holes."""
     name, held = name_of(ev, args.positional[0]), args.positional[1]
 
     def read(found: Value) -> Value:
@@ -312,7 +315,10 @@ def _delete_attribute(ev: Evaluator, module: Instance, args: Arguments) -> Value
 
 
 def _is_shadowed(ev: Evaluator, module: Instance, name: str) -> bool:
-    """Pyro's attributes come from `__getattr__`, which Python tries only if the class has nothing of that name."""
+    """Return whether a class member hides the attribute.
+
+    Pyro's attributes come from `__getattr__`, which Python tries only if the class has nothing of that name.
+    """
     return isinstance(ev.member(module.cls, name), (Data, Closure))
 
 
@@ -333,7 +339,7 @@ def _add_module(ev: Evaluator, module: Instance, args: Arguments) -> Value | Non
 
 
 def mixed_with(ev: Evaluator, cls: Value) -> Value:
-    """`PyroModule[cls]`."""
+    """Return the class `PyroModule[cls]`."""
     if not isinstance(cls, Class):
         return ev.unknown("`PyroModule[...]` of a class that isn't modelled", no_sites=False)
     if cls is MODULE or cls is PYRO_MODULE or PYRO_MODULE in cls.ancestors:

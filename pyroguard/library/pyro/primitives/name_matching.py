@@ -1,4 +1,4 @@
-"""Matching a name against one that was made in a loop."""
+"""Matching of site and parameter names against name templates that were made in a loop."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ MAX_MATCHED_HOLES = 4  # each is tried with every count of digits
 
 
 def unify(template: Term, name: Term) -> dict[Term, Term] | None:
-    """Values for the template's variables, as far as the name shows them; None if the two are spelt differently."""
+    """Return the values that the name gives the template's variables, or None if their literal parts differ."""
     ours, theirs = algebra.pieces(template), algebra.pieces(name)
     if isinstance(name, Const):
         return _match_text(ours, str(name.value))
@@ -49,7 +49,7 @@ def _match_text(pieces: tuple[Term, ...], text: str) -> dict[Term, Term] | None:
 
 
 def matches(pattern: str, name: Term, *, whole: bool) -> bool | None:
-    """Whether a regular expression matches the name, or its start; None where that depends on the holes."""
+    """Return whether a regular expression matches the name, or its start; None if that depends on the holes."""
     pieces = algebra.pieces(name)
     holes = [piece for piece in pieces if not isinstance(piece, Const)]
     # A pattern with no digit of its own, and no count, treats all natural numbers of one length alike.

@@ -1,4 +1,4 @@
-"""Parameters. The first declaration of a name fixes its constraint and its shape."""
+"""Models of `pyro.param`. The first declaration of a name fixes its constraint and its shape."""
 
 from __future__ import annotations
 
@@ -55,20 +55,20 @@ class History:
     """Evaluator state: the last declaration of each name, for when a loop has put a placeholder in the store."""
 
     last: dict[Term, Declaration] = field(default_factory=dict)
-    by_chance: dict[Term, Declaration] = field(default_factory=dict)  # made in a branch on something random
+    by_chance: dict[Term, Declaration] = field(default_factory=dict)  # declared in a branch on a random value
     handed_out: dict[Term, Term] = field(default_factory=dict)  # the name of each stored tensor that the script got
     cleared: int = 0  # the loops that began after the store was last cleared have variables with higher numbers
     stale_sizes: set[Term] = field(default_factory=set)  # kept by the store where a later declaration gave another
     outgrown: set[Term] = field(default_factory=set)  # the parameters whose latest declaration asks for more rows
     havoc_reason: str = ""
-    is_clamped: bool = False  # a loop of the script's changes parameters in place, and it isn't known which
+    is_clamped: bool = False  # a loop in the script changes some unknown parameters in place
 
 
 def set_havocked(ev: Evaluator, reason: str | None) -> None:
-    """Say why the store may now hold anything, or with None that it holds only what is declared from here on."""
+    """Record why the store may now hold anything. None means that it holds only what is declared from here on."""
     if reason is not None:
         ev.state(History).havoc_reason = reason
-    with ev.heap.permanently():  # a loop takes no read for this
+    with ev.heap.permanently():  # so that no loop counts this as a read
         counter(ev, _FLAGS, _HAVOCKED, data.FALSE)
     ev.heap.set(_FLAGS, _HAVOCKED, data.literal(reason is not None))
 
@@ -84,7 +84,7 @@ def is_havocked(ev: Evaluator) -> bool:
 def read_param(
     ev: Evaluator, name: Term, declare: Callable[[], Declaration] | None, event_dim: int | None = None
 ) -> Value:
-    """`pyro.param`: the value, as the handlers leave it. Without `declare`, a bare read."""
+    """Return a parameter's value after the handlers have seen it. Without `declare`, the parameter is only read."""
     if declare is None and ev.state(Stack).party is not None:
         mark(ev, ParamRead(name))
     stack = ev.state(Stack)
@@ -128,7 +128,7 @@ def value_of(ev: Evaluator, name: Term, declaration: Value) -> Data:
 
 
 def clamped_atoms(ev: Evaluator) -> list[Term]:
-    """The parameters and weights that the script keeps in bounds of its own between steps, so that they aren't free."""
+    """Return the parameters and weights that the script clamps between steps, and that are therefore not free."""
     clamped, history = ev.state(ManagedWeights).clamped, ev.state(History)
     names = [name for term, name in history.handed_out.items() if term in clamped]
     if history.is_clamped or not all(isinstance(name, Const) for name in names):
@@ -138,7 +138,7 @@ def clamped_atoms(ev: Evaluator) -> list[Term]:
 
 
 def declared(ev: Evaluator, name: Term, declare: Callable[[], Declaration] | None) -> Value:
-    """What the store holds for the name once it has been declared here; MISSING if that isn't known."""
+    """Declare the name if `declare` is given, and return what the store then holds; MISSING if that isn't known."""
     history = ev.state(History)
     if is_havocked(ev):
         return _unknown(ev, name, history.havoc_reason)
@@ -196,7 +196,7 @@ def surely_differ(left: Shape, right: Shape) -> bool:
 
 
 def _conflict(ev: Evaluator, stored: Shape, new: Shape) -> bool:
-    """Whether the shapes differ, or would in some turn of a loop around the engine."""
+    """Return whether the shapes differ, or would differ in some iteration of a loop around the engine."""
     equalities = (algebra.eq(*sizes) for sizes in zip(stored.dims[::-1], new.dims[::-1], strict=False))
     began = ev.state(Stack).step_began
     outer = (test for test in equalities if any(var.variable.number < began for var in test.variables))
@@ -211,12 +211,15 @@ def _is_drawn(ev: Evaluator, size: Term) -> bool:
 
 
 def is_stale_size(ev: Evaluator, size: Term) -> bool:
-    """Whether the store has kept this size for a parameter that was declared again with another."""
+    """Return whether the store has kept this size for a parameter that was declared again with another."""
     return size in ev.state(History).stale_sizes
 
 
 def doubt_missing_rows(ev: Evaluator, site: Site) -> None:
-    """An index into a parameter that the store has kept too small may be out of range, though no shape shows it."""
+    """Make the pair opaque if the site indexes a parameter that the store has kept too small.
+
+    The index may then be out of range, though no shape shows it.
+    """
     outgrown = ev.state(History).outgrown
     for part in subterms(*terms_in(site.distribution)) if outgrown else ():
         if isinstance(part, Select) and not isinstance(part.args[1], Const):
@@ -227,7 +230,7 @@ def doubt_missing_rows(ev: Evaluator, site: Site) -> None:
 
 
 def _is_placeholder(held: Value) -> bool:
-    """Whether a loop has put a placeholder in the store."""
+    """Return whether the stored value is a placeholder that a loop has put there."""
     return held is not MISSING and not isinstance(held, Declaration)
 
 
@@ -246,17 +249,20 @@ def _unknown(ev: Evaluator, name: Term, why: str) -> Declaration:
 
 
 def completed(held: Value, record: Value) -> Value:
-    """What is held, with the record on the paths that have none."""
+    """Return the held value, with `record` filled in on the paths where it is MISSING."""
     return _with_arms(held, lambda one: record if one is MISSING else one)
 
 
 def _declared_as(held: Value, record: Value) -> Value:
-    """As `completed`, and the record also stands for a loop's placeholder."""
+    """Return the held value, with `record` filled in where it is MISSING or a loop's placeholder."""
     return _with_arms(held, lambda one: one if isinstance(one, Declaration) else record)
 
 
 def _with_arms(held: Value, change: Callable[[Value], Value]) -> Value:
-    """The arms that don't change stay the same objects, so that a later join keeps one copy of them."""
+    """Apply `change` to each arm of a Choice.
+
+    Unchanged arms stay the same objects, so that a later join keeps one copy of them.
+    """
     if not isinstance(held, Choice):
         return change(held)
     then, otherwise = _with_arms(held.then, change), _with_arms(held.otherwise, change)
@@ -264,7 +270,7 @@ def _with_arms(held: Value, change: Callable[[Value], Value]) -> Value:
 
 
 def _similar(ev: Evaluator, name: Term) -> list[Declaration]:
-    """The declarations under other spellings that may be this name, as `w_{i}` may be `w_0`."""
+    """Return the declarations under other templates that may match this name, as `w_{i}` may match `w_0`."""
     found = []
     for key, declaration in ev.state(History).last.items():
         if key is name or (isinstance(key, Const) and isinstance(name, Const)):
@@ -281,7 +287,7 @@ def _similar(ev: Evaluator, name: Term) -> list[Declaration]:
 
 
 def _varies(ev: Evaluator, term: Term) -> bool:
-    """Whether the term can differ from one step to the next, as the script's own draws outside a loop can't."""
+    """Return whether the term can differ between steps. A draw that the script makes outside a loop can't."""
     return _latest_draw(term) > ev.state(Stack).step_began
 
 
@@ -297,12 +303,15 @@ def _latest_draw(term: Term) -> float:
 
 
 def _is_hidden_in_a_later_turn(ev: Evaluator, size: Term, name: Term) -> bool:
-    """A loop follows a size that it visibly changes by running its first turn apart. This is for the other sizes."""
+    """Return whether a loop around the engine changes the size in a way that its term doesn't show.
+
+    A visible change needs no such test, because the loop then runs its first iteration separately.
+    """
     return _is_of_a_later_turn(ev, size, name) and not any(isinstance(part, Var) for part in shown_parts(size))
 
 
 def _is_of_a_later_turn(ev: Evaluator, term: Term, name: Term) -> bool:
-    """Whether a loop around the engine changes the term, and neither the parameter's name nor clears the store."""
+    """Return whether a loop around the engine changes the term, but keeps the parameter's name and the store."""
     if not term.variables or ev.state(Stack).party is None:
         return False
     since, until = ev.state(History).cleared, ev.state(Stack).step_began
@@ -329,7 +338,10 @@ def declaration(ev: Evaluator, initial: Value, constraint: Value | None, place: 
 
 
 def _keep_tensor(ev: Evaluator, name: Term, initial: Value) -> None:
-    """Without a constraint the store keeps the very tensor that it is given, so training changes that tensor."""
+    """Havoc the initial tensor of an unconstrained parameter.
+
+    The store keeps that very tensor, so training changes it.
+    """
     if not isinstance(initial, Data) or initial.kind != "tensor" or is_parameter(ev, initial):
         return
     stack = ev.state(Stack)
@@ -339,7 +351,7 @@ def _keep_tensor(ev: Evaluator, name: Term, initial: Value) -> None:
 
 
 STRICT.add("pyro.param")
-ignores("pyro.param", "tags")  # of Pyro 0.1
+ignores("pyro.param", "tags")  # an argument of Pyro 0.1
 
 
 @models("pyro.param")

@@ -135,7 +135,10 @@ class Plate(Handler):
         )
 
     def _random_rows(self, ev: Evaluator, indices: Term, length: Term) -> Parts:
-        """Rising order is one that can occur, and shows faults best. A proof must then hold in any order too."""
+        """Return the rows of a random subsample, in rising order on a pair's first run.
+
+        That order can occur, and shows faults best. A proof needs a second run, with the rows in any order.
+        """
         if ev.state(Stack).party is None or ev.state(StepStates).current.shuffles:
             rows = Domain("integer", ZERO, algebra.sub(self.population, ONE))
             count = algebra.maximum(ZERO, length)
@@ -169,7 +172,7 @@ def _padded(shape: Shape, count: int) -> tuple[Shape, tuple[Term, ...]]:
 
 
 def _is_shown(size: Term) -> bool:
-    """Whether it is computed from constants and loop indices alone."""
+    """Return whether the size is computed from constants and loop indices alone."""
     return all(isinstance(atom, Var) for atom in outer_atoms(size))
 
 
@@ -206,7 +209,7 @@ def _rows(ev: Evaluator, name: Term, size: Term, count: Value | None, subsample:
 
 
 def conditioned(ev: Evaluator, site: Site, indices: Value) -> Site:
-    """A plate's site with these indices, which the guide's don't replace."""
+    """Return a plate's site with fixed indices, which replay doesn't replace with the guide's."""
     size = site.plates[-1].size
     assert size is not None, "a plate without a size sends no site"
     return replace(site, value=_rows(ev, site.name, size, None, indices), fixed="a handler gives the plate its indices")
@@ -214,7 +217,7 @@ def conditioned(ev: Evaluator, site: Site, indices: Value) -> Site:
 
 @dataclass(slots=True)
 class _Backend:
-    """Evaluator state."""
+    """Evaluator state: the backend that `pyroapi` may have selected."""
 
     may_be_funsor: bool = False
 
@@ -266,7 +269,10 @@ def _funsor_plate(ev: Evaluator, args: Arguments) -> Value:
 
 
 def _plate(ev: Evaluator, args: Arguments, may_repeat: bool) -> Value:
-    """Funsor's traces keep the first site of a name and raise nothing, so its plates may be made in a loop."""
+    """Build a plate from the arguments of `pyro.plate`.
+
+    Funsor's traces keep the first site of a name and raise nothing, so its plates may repeat in a loop.
+    """
     name = args.get(0, "name")
     if name is None or args.more_positional:
         reason = "the arguments of this plate aren't visible"
@@ -297,7 +303,7 @@ def _plate(ev: Evaluator, args: Arguments, may_repeat: bool) -> Value:
 
 @dataclass(frozen=True, slots=True, eq=False)
 class _BlockedPlate(Plate):
-    """It still takes up its dimension."""
+    """A plate that `block_plate` hides. It leaves sites alone, but still takes up its dimension."""
 
     def handle(self, ev: Evaluator, site: Site, forward: Forward) -> Value:
         return forward(site)
@@ -371,7 +377,7 @@ class _PlateStack(Native):
 
 @dataclass(frozen=True, slots=True, eq=False)
 class _UnknownPlates(Handler):
-    """Any number of plates, which leave the batch shape unknown."""
+    """This handler stands for any number of plates, and makes the batch shape unknown."""
 
     def handle(self, ev: Evaluator, site: Site, forward: Forward) -> Value:
         batch = Shape((), ev.leaf("batch_shape", "any", reason="the number of plates isn't known"))

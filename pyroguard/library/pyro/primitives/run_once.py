@@ -1,4 +1,4 @@
-"""Doing something once, although the branches and loops around it are symbolic."""
+"""Helpers that run an action only once, although the branches and loops around it are symbolic."""
 
 from __future__ import annotations
 
@@ -13,11 +13,11 @@ from pyroguard.values.protocol import Evaluator
 
 
 class _Latest(dict[tuple[int, Hashable], Value]):
-    """Evaluator state. In a loop the heap holds a placeholder, where this still has the value."""
+    """Evaluator state: the latest value of each action, since inside a loop the heap holds only a placeholder."""
 
 
 def counter(ev: Evaluator, owner: int, key: Hashable, start: Value) -> Value:
-    """The content of a location that has held `start` from the beginning, so that a loop can solve for it."""
+    """Read a location that counts as having held `start` from the beginning, so that a loop can solve for it."""
     if ev.heap.get(owner, key) is MISSING:
         with ev.heap.permanently():
             ev.heap.set(owner, key, start)
@@ -25,7 +25,10 @@ def counter(ev: Evaluator, owner: int, key: Hashable, start: Value) -> Value:
 
 
 def once_by_name(ev: Evaluator, owner: int, name: Term, produce: Callable[[], Value]) -> Value:
-    """`once`, for names with holes, which may spell the same in two ways and differ from turn to turn."""
+    """Run `produce` once for each name with holes.
+
+    Two such templates may give the same name, and one template may give another name in each iteration.
+    """
     counter(ev, owner, CONTENT, Seq((), "dict"))
     table, key = Container(owner, "dict"), data.string(name)
 
@@ -43,7 +46,7 @@ def once(
     produce: Callable[[], Value],
     again: Callable[[Value], Value] | None = None,
 ) -> Value:
-    """`produce()` the first time on each path. From then on the same value, or `again` of it."""
+    """Call `produce` the first time on each path. Later calls return the same value, or `again` applied to it."""
     latest = ev.state(_Latest)
     done = ev.truth(counter(ev, owner, ("done", key), data.FALSE))
 

@@ -1,4 +1,4 @@
-"""`sample`, and the primitives that are samples in disguise."""
+"""Models of `pyro.sample` and of the primitives that are built on it."""
 
 from __future__ import annotations
 
@@ -28,7 +28,7 @@ ignores("pyro.factor", "has_rsample")
 
 
 def is_absent(ev: Evaluator, observation: Value) -> Term:
-    """Whether an observation is None, with a mark where that rests on an input."""
+    """Return the condition under which an observation is None, and emit an event if that depends on an input."""
     absent = ev.is_none(observation)
     if not isinstance(absent, Const) and ev.state(Stack).party is not None:
         mark(ev, ObservedInput(absent))
@@ -89,7 +89,7 @@ def sample(ev: Evaluator, args: Arguments) -> Value:
 
 
 def _old_family(distribution: Value) -> Value | None:
-    """The class that Pyro 0.1 spelt in lower case, as in `sample("z", dist.normal, loc, scale)`."""
+    """Return the class that Pyro 0.1 wrote in lower case, as in `sample("z", dist.normal, loc, scale)`."""
     if not isinstance(distribution, External):
         return None
     package, _, family = distribution.name.rpartition(".")
@@ -139,7 +139,7 @@ def suffixed(site: Site, suffix: str) -> Site:
 
 
 def point_law(value: Value, event_dim: int | None = None) -> Law:
-    """A Delta. Without an event dimension, the whole value is the event."""
+    """Return the law of a Delta at this value. Without an event dimension, the whole value is the event."""
     if not isinstance(value, Data):
         return replace(NO_LAW, family="Delta")
     shape = data.shape_of(value)
@@ -176,7 +176,7 @@ def _factor(ev: Evaluator, args: Arguments) -> Value:
 
 @models("pyro.observe", keeps_choices=True)
 def _observe(ev: Evaluator, args: Arguments) -> Value:
-    """Pyro 0.1's `observe(name, fn, value, *parameters)`."""
+    """Model Pyro 0.1's `observe(name, fn, value, *parameters)`."""
     if len(args.positional) < 3:
         return sample(ev, args)
     name, distribution, observation, *rest = args.positional

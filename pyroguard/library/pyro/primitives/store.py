@@ -38,13 +38,16 @@ class _Saved(dict[Term, tuple[tuple[Term, ...], _Content]]):
 
 
 def havoc_store(ev: Evaluator, reason: str) -> None:
-    """Any parameter may have been removed, declared or replaced. That holds until the store is next cleared."""
+    """Record that any parameter may have been removed, declared or replaced, until the store is next cleared."""
     set_havocked(ev, reason)
     _note(ev, ParamStoreEdited())
 
 
 def havoc_store_writes(ev: Evaluator, changes: Mapping[Location, tuple[Value, Value]], reason: str) -> None:
-    """Code that only declares parameters under constant names leaves the other names as they are."""
+    """Havoc the store after these writes.
+
+    If they only declare parameters under constant names, the other names are left alone.
+    """
     written = {name: change for (owner, name), change in changes.items() if owner == STORE}
     added = [
         name
@@ -92,7 +95,7 @@ def _on_write(ev: Evaluator, value: Data, action: Callable[[], None]) -> Data:
 
 
 def _tensors(ev: Evaluator, args: Arguments, kind: Kind = "unknown") -> Value:
-    """Some of the stored tensors. A loop that changes them in place keeps them in bounds of its own."""
+    """Return an unknown value for some stored tensors. A loop that changes them in place counts as clamping them."""
 
     def steer() -> None:
         ev.state(History).is_clamped |= bool(ev.loop_indices()) or ev.in_pair()
@@ -130,7 +133,7 @@ def _get(ev: Evaluator, args: Arguments) -> Value:
 
 
 def _set(ev: Evaluator, args: Arguments) -> Value:
-    """Assigning keeps the constraint that the name has, and declares none for a new name."""
+    """Model assignment to the store. An existing name keeps its constraint, and a new name gets none."""
     name, value = args.get(0, "param_name"), args.get(1, "new_param")
     if name is None or value is None:
         havoc_store(ev, "a parameter is replaced by arguments that aren't visible")
@@ -189,7 +192,10 @@ def _save(ev: Evaluator, args: Arguments) -> Value:
 
 
 def _load(ev: Evaluator, args: Arguments) -> Value:
-    """What the script itself saved comes back as it was. From elsewhere, any parameter may come in another shape."""
+    """Model loading the store.
+
+    A state that the script itself saved comes back as it was. Any other state may give any parameter another shape.
+    """
     source = args.get(0, "filename", "state")
     path, content = ev.state(_Saved).get(source.term, ((), None)) if isinstance(source, Data) else ((), None)
     if content is None or not set(path) <= set(ev.path()):
@@ -208,7 +214,10 @@ def _load(ev: Evaluator, args: Arguments) -> Value:
 
 @dataclass(frozen=True, slots=True, eq=False)
 class _Scope(Native):
-    """`with store.scope(state)`, which starts from the state, or empty, and gives the outer store back."""
+    """The context manager `store.scope(state)`.
+
+    It starts from the state, or empty, and restores the outer store at its end.
+    """
 
     state: Value | None
 
@@ -243,7 +252,7 @@ def _contains(ev: Evaluator, args: Arguments) -> Value:
 
 
 def _internals(ev: Evaluator, name: str) -> Value:
-    """One of the store's own dicts. Reading it is harmless."""
+    """Return an unknown value for one of the store's private dicts. Writing to it havocs the store."""
     _note(ev, ParamStoreEdited())
     _revise(ev, ev.heap.keys(STORE), _as_maybe_gone)
     held = ev.unknown("it is read from the parameter store")
