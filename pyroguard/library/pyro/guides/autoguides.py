@@ -70,7 +70,7 @@ def _option(ev: Evaluator, args: Arguments, position: int | None, name: str) -> 
     return None if given is MISSING else given
 
 
-def _hidden_plates(ev: Evaluator, args: Arguments) -> Value:
+def _create_plates_in_kwargs(ev: Evaluator, args: Arguments) -> Value:
     """Return the `create_plates` function that `**kwargs` may hold."""
 
     def function(one: Value) -> Value:
@@ -89,7 +89,7 @@ def keep_model(ev: Evaluator, guide: Instance, args: Arguments) -> Value:
     fields = {
         MODEL: model,
         NAME: data.literal(guide.cls.name.rpartition(".")[2] if is_named else ""),
-        CREATE_PLATES: args.get(None, CREATE_PLATES) or _hidden_plates(ev, args),
+        CREATE_PLATES: args.get(None, CREATE_PLATES) or _create_plates_in_kwargs(ev, args),
     }
     for name, value in fields.items():
         ev.heap.set(guide.address, name, value)
@@ -326,7 +326,7 @@ _frozen(GuideFamily("AutoStructured", subsamples=False, exact=False, keeps="othe
 # Guides that run their model at every step
 
 
-class _Asked(dict[int, Site]):
+class _LastRequestedSites(dict[int, Site]):
     """Evaluator state: the site that each Messenger guide was last asked for."""
 
 
@@ -342,7 +342,7 @@ class _Interleaved(Handler):
         if site.role != "latent":
             return forward(site)
         if overrides(ev, self.guide, "get_posterior"):
-            ev.state(_Asked)[self.guide.address] = site
+            ev.state(_LastRequestedSites)[self.guide.address] = site
             posterior = ev.call_method(
                 self.guide, "get_posterior", arguments(data.string(site.name), site.distribution)
             )
@@ -390,7 +390,7 @@ def _messenger(family: GuideFamily, base: Class, package: str = PACKAGE, **membe
             return None
 
         def posterior(law: Law) -> Value:
-            asked = ev.state(_Asked).get(guide.address)
+            asked = ev.state(_LastRequestedSites).get(guide.address)
             is_asked = asked is not None and asked.name is name.term and asked.distribution is prior
             site = asked if asked is not None and is_asked else Site(name.term, "latent", law)
             made = guide_law(family, site)

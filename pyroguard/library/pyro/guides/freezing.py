@@ -58,7 +58,7 @@ def as_at_first(ev: Evaluator, guide: Instance, args: Arguments, run: Callable[[
     `run` is told whether those differ from the present ones.
     """
     birth = _number(ev, guide, _BIRTH)
-    own = args if args.is_open else _map_values(args, lambda value: _in_first_turn(ev, value, birth))
+    own = args if args.is_open else _map_values(args, lambda value: _in_first_iteration(ev, value, birth))
     first = ev.state(_FirstCalls).setdefault(_identity(ev, guide), _FirstCall(ev.path(), own))
     if not set(first.path) <= set(ev.path()) or (first.args is not own and first.reads is None):
         first = _FirstCall(ev.path(), own)
@@ -93,7 +93,7 @@ def _recording(ev: Evaluator, first: _FirstCall, birth: int) -> Iterator[None]:
     held = ((at, stored(at, value)) for at, value in reads if owner_address(at) < born and at not in written)
     own = {at: value for at, value in held if _is_users(at, value)}
     first.reads = {
-        at: _in_first_turn(ev, value, birth) if ev.loop_indices() and not isinstance(value, Container) else value
+        at: _in_first_iteration(ev, value, birth) if ev.loop_indices() and not isinstance(value, Container) else value
         for at, value in own.items()
     }
 
@@ -114,12 +114,14 @@ def _map_values(args: Arguments, function: Callable[[Value], Value]) -> Argument
     return replace(args, positional=tuple(map(function, args.positional)), keywords=keywords)
 
 
-def _in_first_turn(ev: Evaluator, value: Value, birth: int) -> Value:
+def _in_first_iteration(ev: Evaluator, value: Value, birth: int) -> Value:
     """Return the value as it was in the first iteration of each loop that began after the guide was built."""
     held = Seq(ev.heap.content(value)) if isinstance(value, Container) else value
     bound = {part.index for part in held.parts if isinstance(part, Repeated)} if isinstance(held, Seq) else set()
-    young = {v for term in terms_in(held) for v in term.variables if v.variable.number > birth and v not in bound}
-    if not young:
+    later_variables = {
+        v for term in terms_in(held) for v in term.variables if v.variable.number > birth and v not in bound
+    }
+    if not later_variables:
         return value
 
     def first_value(carried: Var) -> Term:
@@ -128,7 +130,7 @@ def _in_first_turn(ev: Evaluator, value: Value, birth: int) -> Value:
         )
         return algebra.leaf(made.leaf)
 
-    start: dict[Term, Term] = {v: algebra.ZERO if v in ev.loop_indices() else first_value(v) for v in young}
+    start: dict[Term, Term] = {v: algebra.ZERO if v in ev.loop_indices() else first_value(v) for v in later_variables}
     if isinstance(value, Container):
         return ev.heap.allocate(value.kind, substitute_parts(ev.heap.content(value), start), value.factory)
     return substitute(value, start)

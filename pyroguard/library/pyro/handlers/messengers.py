@@ -39,7 +39,7 @@ _WEIGHTS = ("scale", "mask")  # no verdict depends on them
 
 
 @dataclass(frozen=True, slots=True, eq=False)
-class _Users(Handler):
+class _UserHandler(Handler):
     acts_on: ClassVar[tuple[str, ...]] = ("param",)
     renames: ClassVar[bool] = True
 
@@ -142,7 +142,7 @@ def _dispatching(prefix: str) -> Value:
     return Builtin(f"Messenger.{prefix}", on_instance(dispatch), True)
 
 
-def _leaves_parameters(ev: Evaluator, handler: _Users) -> bool:
+def _leaves_parameters(ev: Evaluator, handler: _UserHandler) -> bool:
     """Return whether the handler's hooks draw no site at a parameter.
 
     This is checked once, because a network's parameters send no messages in this model of Pyro.
@@ -165,8 +165,8 @@ def _leaves_parameters(ev: Evaluator, handler: _Users) -> bool:
 def _enter(ev: Evaluator, messenger: Instance, args: Arguments) -> Value:
     lineage = (messenger.cls, *messenger.cls.ancestors)
     is_seen = all(isinstance(cls, Class) for cls in lineage) and _REENTRANT not in lineage
-    if is_seen and _leaves_parameters(ev, _Users(messenger)):
-        enter_by_hand(ev, messenger, _Users(messenger))
+    if is_seen and _leaves_parameters(ev, _UserHandler(messenger)):
+        enter_by_hand(ev, messenger, _UserHandler(messenger))
     else:
         enter_by_hand(ev, messenger, UnknownHandler(f"the handler `{messenger.cls.name}` may change any site under it"))
     return messenger

@@ -412,13 +412,13 @@ for _name, _harmless in {"mask": {"mask": 0}, "scale": {"scale": 0}, "broadcast"
     handler(_name, **_harmless)(lambda ev, args: Transparent())
 
 
-def _unreadable(name: str, ev: Evaluator, args: Arguments) -> Handler:
+def _unknown_handler(name: str, ev: Evaluator, args: Arguments) -> Handler:
     args.kept()  # the handler is opaque whatever its arguments are
     return UnknownHandler(f"`poutine.{name}` is not modelled")
 
 
 for _name in ("collapse", "escape", "queue"):
-    handler(_name)(partial(_unreadable, _name))
+    handler(_name)(partial(_unknown_handler, _name))
 models("pyro.infer.infer_discrete")(as_function(lambda ev, args: UnknownHandler("`infer_discrete` redraws its sites")))
 models("pyro.infer.autoguide.InitMessenger")(lambda ev, args: Replay())
 

@@ -97,8 +97,8 @@ class Handler(Native):
     def only_where(self, test: Term) -> Handler:
         """Return a stand-in for this handler that is open only on the paths where `test` holds."""
         if self.acts_on or (isinstance(test, LeafRef) and not test.leaf.free):
-            return _Sometimes(test, UnknownHandler("a handler that is entered by hand may or may not be open"))
-        return _Sometimes(test, self)
+            return _ConditionalHandler(test, UnknownHandler("a handler that is entered by hand may or may not be open"))
+        return _ConditionalHandler(test, self)
 
     def type_names(self) -> tuple[str, ...]:
         return ("pyro.poutine.messenger.Messenger",)
@@ -146,7 +146,7 @@ class Transparent(Handler):
 
 
 @dataclass(frozen=True, slots=True, eq=False)
-class _Sometimes(Handler):
+class _ConditionalHandler(Handler):
     renames: ClassVar[bool] = True
 
     test: Term

@@ -44,12 +44,12 @@ def _receive(ev: Evaluator, args: Arguments) -> Value:
     name = args.get(0, "name")
     if name is None or ev.state(Stack).party is None:
         return data.boolean(ev.truth(lost(ev, "the branch that this `receive` asks for isn't known")))
-    line = ev.state(BranchSource)
+    source = ev.state(BranchSource)
     if ev.state(Stack).party == "model":
         lost(ev, "only a guide can `receive`, and here the model does")
-    elif line.answering is None and not line.engine_answers:
+    elif source.answering is None and not source.engine_answers:
         unmet_requirement(ev, "receive", name_of(ev, name))
-    elif line.answering is not None and not _is_same(line.answering, line.engine_model):
+    elif source.answering is not None and not _is_same(source.answering, source.engine_model):
         lost(
             ev, "the model given to `couple` isn't visibly the engine's", "give `couple` and the engine the same model"
         )
@@ -71,12 +71,12 @@ class CoupledGuide(Native):
     guide: Value
 
     def call(self, ev: Evaluator, args: Arguments) -> Value | None:
-        line = ev.state(BranchSource)
-        outer, line.answering = line.answering, self.model
+        source = ev.state(BranchSource)
+        outer, source.answering = source.answering, self.model
         try:
             return ev.call(self.guide, args)
         finally:
-            line.answering = outer
+            source.answering = outer
 
     def attribute(self, ev: Evaluator, name: str) -> Value | None:
         return None if name.startswith("__") else ev.attribute(self.guide, name)

@@ -77,26 +77,26 @@ LOSSES = {
 
 
 @dataclass(frozen=True, slots=True, eq=False)
-class _Kept(Native):
+class _StoredEngine(Native):
     engine: Engine
 
 
-def build(ev: Evaluator, owner: Instance, engine: Engine, slot: str = _ENGINE) -> None:
-    ev.heap.set(owner.address, slot, _Kept(engine))
+def build(ev: Evaluator, owner: Instance, engine: Engine, key: str = _ENGINE) -> None:
+    ev.heap.set(owner.address, key, _StoredEngine(engine))
     mark(ev, EngineBuilt(engine))
 
 
-def with_engine(ev: Evaluator, owner: Instance, action: Callable[[Engine], object], slot: str = _ENGINE) -> Value:
+def with_engine(ev: Evaluator, owner: Instance, action: Callable[[Engine], object], key: str = _ENGINE) -> Value:
     """Run the action on the engine that an object was built with, and give what the engine's methods give."""
 
     def one(kept: Value) -> Value:
-        if isinstance(kept, _Kept):
+        if isinstance(kept, _StoredEngine):
             sides = [ev.heap.get(owner.address, side) for side in ("model", "guide")]  # their present values
             model, guide = (None if held is MISSING or data.is_none(held) else held for held in sides)
             action(replace(kept.engine, model=model or kept.engine.model, guide=guide or kept.engine.guide))
         return data.NONE
 
-    ev.split(ev.heap.get(owner.address, slot), one)
+    ev.split(ev.heap.get(owner.address, key), one)
     return result(ev)
 
 
@@ -124,8 +124,8 @@ def run(
         if (sleeps := _sleeps(ev, engine.objective)) is FALSE:
             return data.NONE
         observations = ev.unknown("the sleep phase simulates the observations from the model")
-        dreamt = replace(args, keywords={**args.keywords, "observations": observations})
-        return ev.branch(sleeps, lambda: hand_over(engine, dreamt), lambda: data.NONE)
+        sleep_args = replace(args, keywords={**args.keywords, "observations": observations})
+        return ev.branch(sleeps, lambda: hand_over(engine, sleep_args), lambda: data.NONE)
 
     def with_flag(enumerates: Term) -> Value:
         axes = engine.axes if engine.objective is None else _axes(ev, engine.objective)

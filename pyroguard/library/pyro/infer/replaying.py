@@ -76,7 +76,7 @@ class Latents:
             draws = self.by_name[name]
             if all(one.is_single for one in draws) and draws[-1].party == "model":
                 scored[name] = data.number(ev.heap.current(draws[0].value))
-            elif not all(_takes_any_value(one.site) for one in self._namesakes(name)):
+            elif not all(_takes_any_value(one.site) for one in self._draws_matching(name)):
                 reason = f"the value of `{label(name)}` is changed in place, and both sides are scored on that"
                 doubts.append(Opaque(reason, draws[-1].site.place, _ADVICE))
         for site in self.bounded:
@@ -90,7 +90,7 @@ class Latents:
             if any(ev.heap.keys(cell) for one in draws for cell in one.value.cells):
                 yield name
 
-    def _namesakes(self, name: Term) -> Iterator[_Draw]:
+    def _draws_matching(self, name: Term) -> Iterator[_Draw]:
         for own, draws in self.by_name.items():
             if _may_match(own, name):
                 yield from draws

@@ -72,7 +72,7 @@ def run_side(ev: Evaluator, party: Party, callee: Value, args: Arguments, engine
     outer = stack.handlers, stack.party
     stack.handlers, stack.party = (_Tracer(party, engine),), party
     try:
-        command = _with_namesakes(ev.capture(lambda: ev.call(callee, args))[1])
+        command = _with_name_collisions(ev.capture(lambda: ev.call(callee, args))[1])
         if party == "guide":
             return command
         doubts = [Opaque(engine.doubt, engine.place)] if engine.doubt else []
@@ -83,7 +83,7 @@ def run_side(ev: Evaluator, party: Party, callee: Value, args: Arguments, engine
             step.latents.end_guide(ev)
 
 
-def _with_namesakes(command: Command) -> Command:
+def _with_name_collisions(command: Command) -> Command:
     """Turn a parameter into a site if, on every run, a site has the same name.
 
     A parameter takes up its name in a trace, so the two collide.

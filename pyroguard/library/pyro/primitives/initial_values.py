@@ -17,7 +17,7 @@ from pyroguard.logic.ranges import bounds
 from pyroguard.values.protocol import Evaluator
 
 
-def _room(value: Term, domain: Domain) -> Term | None:
+def _distance_from_bound(value: Term, domain: Domain) -> Term | None:
     """Return the distance of the value from the domain's single bound, or None if the store takes no logarithm."""
     if domain.kind == "simplex":
         return value
@@ -32,19 +32,21 @@ def stuck_part(initial: Term, domain: Domain | None) -> Term | None:
         return None
     if isinstance(initial, Vector):
         return initial if any(stuck_part(row, domain) is not None for row in initial.args) else None
-    room = _room(algebra.as_number(initial), domain)
-    return initial if room is not None and (algebra.le(room, ZERO) is TRUE or _is_out_in_part(room)) else None
+    distance = _distance_from_bound(algebra.as_number(initial), domain)
+    return (
+        initial if distance is not None and (algebra.le(distance, ZERO) is TRUE or _is_out_in_part(distance)) else None
+    )
 
 
-def _is_out_in_part(room: Term) -> bool:
+def _is_out_in_part(distance: Term) -> bool:
     """Return whether the distance from the bound is an identity matrix, or noise that is often negative."""
-    inner = room.args[0] if isinstance(room, Within) else room
+    inner = distance.args[0] if isinstance(distance, Within) else distance
     if isinstance(inner, Application) and inner.function.name == "eye":
         return True
-    noise = [part for part in subterms(room) if isinstance(part, LeafRef) and part.leaf.random and part.leaf.free]
-    if not noise or bounds(room).low >= 0:
+    noise = [part for part in subterms(distance) if isinstance(part, LeafRef) and part.leaf.random and part.leaf.free]
+    if not noise or bounds(distance).low >= 0:
         return False
-    return algebra.le(substitute(room, dict.fromkeys(noise, ZERO)), ZERO) is TRUE
+    return algebra.le(substitute(distance, dict.fromkeys(noise, ZERO)), ZERO) is TRUE
 
 
 def stuck_value(ev: Evaluator, name: Term, initial: Term, domain: Domain) -> Term:
@@ -55,7 +57,7 @@ def stuck_value(ev: Evaluator, name: Term, initial: Term, domain: Domain) -> Ter
         if stuck_part(start, domain) is None:
             return within(trained, free)
         if not isinstance(start, Vector):
-            is_on_bound = _room(algebra.as_number(start), domain) is ZERO
+            is_on_bound = _distance_from_bound(algebra.as_number(start), domain) is ZERO
             reason = f"the parameter `{label(name)}` starts, at least in part, where no gradient moves it"
             return start if is_on_bound else ev.leaf(label(name), reason=reason)
         if domain.kind == "simplex" and sum(row is not ZERO for row in start.args) == 1 and ZERO in start.args:

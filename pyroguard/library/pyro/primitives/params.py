@@ -102,10 +102,10 @@ def value_of(ev: Evaluator, name: Term, declaration: Value) -> Data:
         ev.state(History).handed_out[term] = name
         return data.tensor(term, dtype="float")
     shape, domain = declaration.shape, declaration.domain
-    if shape is not None and any(_is_hidden_in_a_later_turn(ev, size, name) for size in shape.dims):
+    if shape is not None and any(_varies_invisibly_in_loop(ev, size, name) for size in shape.dims):
         first = shapes.unknown_shape(algebra.apply(_FIRST_VALUE, name, shapes.as_term(shape)))
         axes = enumerate(shape.dims, -len(shape.dims))
-        dims = (shapes.dim(first, axis) if _is_hidden_in_a_later_turn(ev, size, name) else size for axis, size in axes)
+        dims = (shapes.dim(first, axis) if _varies_invisibly_in_loop(ev, size, name) else size for axis, size in axes)
         shape = replace(shape, dims=tuple(dims))
     if domain is None:
         term = ev.leaf(label(name), reason=f"the constraint of the parameter `{label(name)}` isn't known")
@@ -151,7 +151,7 @@ def declared(ev: Evaluator, name: Term, declare: Callable[[], Declaration] | Non
         similar = _similar(ev, name)
         return similar[0] if similar and all(one.domain == similar[0].domain for one in similar) else MISSING
     new = declare()
-    if any(_is_placeholder(one) for one in found) and (last not in (None, new) or _shows_a_turn(new)):
+    if any(_is_placeholder(one) for one in found) and (last not in (None, new) or _shows_a_loop_variable(new)):
         return _unknown(ev, name, "a loop declares it in several ways")
     if any(isinstance(one, Declaration) and one.may_be_gone and not _agree(one, new) for one in found):
         return _unknown(ev, name, "the script may have removed an earlier one, or loaded it back")
@@ -234,7 +234,7 @@ def _is_placeholder(held: Value) -> bool:
     return held is not MISSING and not isinstance(held, Declaration)
 
 
-def _shows_a_turn(declaration: Declaration) -> bool:
+def _shows_a_loop_variable(declaration: Declaration) -> bool:
     return any(isinstance(part, Var) for term in terms_in(declaration) for part in shown_parts(term))
 
 
@@ -302,15 +302,15 @@ def _latest_draw(term: Term) -> float:
     return latest
 
 
-def _is_hidden_in_a_later_turn(ev: Evaluator, size: Term, name: Term) -> bool:
+def _varies_invisibly_in_loop(ev: Evaluator, size: Term, name: Term) -> bool:
     """Return whether a loop around the engine changes the size in a way that its term doesn't show.
 
     A visible change needs no such test, because the loop then runs its first iteration separately.
     """
-    return _is_of_a_later_turn(ev, size, name) and not any(isinstance(part, Var) for part in shown_parts(size))
+    return _varies_in_outer_loop(ev, size, name) and not any(isinstance(part, Var) for part in shown_parts(size))
 
 
-def _is_of_a_later_turn(ev: Evaluator, term: Term, name: Term) -> bool:
+def _varies_in_outer_loop(ev: Evaluator, term: Term, name: Term) -> bool:
     """Return whether a loop around the engine changes the term, but keeps the parameter's name and the store."""
     if not term.variables or ev.state(Stack).party is None:
         return False
@@ -325,7 +325,7 @@ def declaration(ev: Evaluator, initial: Value, constraint: Value | None, place: 
     domain = REAL if constraint is None else domain_of(ev, constraint)
 
     def moves(end: Term) -> bool:
-        return _varies(ev, end) or reads_weights(ev, end) or _is_of_a_later_turn(ev, end, algebra.EMPTY)
+        return _varies(ev, end) or reads_weights(ev, end) or _varies_in_outer_loop(ev, end, algebra.EMPTY)
 
     if domain is not None and (moves(domain.low) or moves(domain.high)):
         # The store keeps the bounds of the first step.

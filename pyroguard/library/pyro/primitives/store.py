@@ -97,10 +97,10 @@ def _on_write(ev: Evaluator, value: Data, action: Callable[[], None]) -> Data:
 def _tensors(ev: Evaluator, args: Arguments, kind: Kind = "unknown") -> Value:
     """Return an unknown value for some stored tensors. A loop that changes them in place counts as clamping them."""
 
-    def steer() -> None:
+    def mark_clamped() -> None:
         ev.state(History).is_clamped |= bool(ev.loop_indices()) or ev.in_pair()
 
-    return _on_write(ev, ev.unknown("it is read from the parameter store", kind=kind), steer)
+    return _on_write(ev, ev.unknown("it is read from the parameter store", kind=kind), mark_clamped)
 
 
 @method("tensor", "unconstrained")
