@@ -1,6 +1,7 @@
 """Each package imports only what lies below it."""
 
 import ast
+import graphlib
 import sys
 
 import pytest
@@ -42,8 +43,15 @@ ONLY_IN = {
 }
 
 
-def imported(path):
-    for node in ast.walk(ast.parse(path.read_bytes())):
+def run_time_nodes(node):
+    yield node
+    is_for_types = isinstance(node, ast.If) and ast.unparse(node.test) == "TYPE_CHECKING"
+    for child in node.orelse if is_for_types else ast.iter_child_nodes(node):
+        yield from run_time_nodes(child)
+
+
+def imported(path, nodes_of=ast.walk):
+    for node in nodes_of(ast.parse(path.read_bytes())):
         if isinstance(node, ast.Import):
             yield from (alias.name.split(".") for alias in node.names)
         elif isinstance(node, ast.ImportFrom):
@@ -52,14 +60,26 @@ def imported(path):
 
 
 def test_packages_obey_the_table():
-    breaches = set()
+    violations = set()
     for path in PACKAGE.rglob("*.py"):
         owner = path.relative_to(PACKAGE).parts[0].removesuffix(".py")
         allowed = {owner, "findings", "__version__", *MAY_IMPORT[owner]}
         for top, *rest in imported(path):
             if (top == "pyroguard" and rest and rest[0] not in allowed) or owner not in ONLY_IN.get(top, {owner}):
-                breaches.add(f"{path.relative_to(PACKAGE)} imports {'.'.join([top, *rest[:1]])}")
-    assert breaches == set()
+                violations.add(f"{path.relative_to(PACKAGE)} imports {'.'.join([top, *rest[:1]])}")
+    assert violations == set()
+
+
+def test_the_front_end_has_no_import_cycle():
+    """A call that would close a cycle goes through the `Machine`, which the other modules import only for types."""
+    paths = {path.relative_to(ROOT).with_suffix("").parts: path for path in (PACKAGE / "frontend").rglob("*.py")}
+    graph = {
+        module: {tuple(name[:end]) for name in imported(path, run_time_nodes) for end in (None, -1)} & paths.keys()
+        for module, path in paths.items()
+    }
+    order = list(graphlib.TopologicalSorter(graph).static_order())  # This raises `CycleError`, with the cycle.
+    assert len(order) == len(paths)
+    assert len(graph["pyroguard", "frontend", "machine"]) > 10
 
 
 def test_importing_the_package_loads_nothing_else():

@@ -152,7 +152,9 @@ class Machine:
     binary, unary, truth = operators.binary, operators.unary, operators.truth
     is_none, equal = operators.is_none, operators.equal
     format, describe = formatting.format_value, value_terms.describe
-    import_module, namespace = imports.import_module, variables.namespace
+    import_module, import_everything = imports.import_module, imports.import_everything
+    run_within, run_apart, scope_within = imports.run_within, imports.run_apart, imports.scope_within
+    namespace = variables.namespace
     opaque, unmodelled, may_sample = unseen.opaque, unseen.unmodelled, probes.may_sample
     detach, call_back, may_run = havoc.detach, callbacks.call_back, lookups.may_run
     havoc = havoc.havoc

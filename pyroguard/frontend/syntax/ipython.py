@@ -14,7 +14,7 @@ from typing_extensions import assert_never
 
 from pyroguard.calculus import algebra
 from pyroguard.frontend.flow import control
-from pyroguard.frontend.syntax import imports, search_path, unread_code, variables
+from pyroguard.frontend.syntax import search_path, unread_code, variables
 from pyroguard.frontend.syntax.scopes import Frame, names_in
 from pyroguard.frontend.syntax.search_path import SearchPath
 from pyroguard.project import magics
@@ -187,10 +187,10 @@ def _perform(ev: Machine, name: str, magic: magics.Magic) -> None:
             search_path.change_folder(ev, [target] if target and is_literal else None, is_certain=not ev.in_fork)
         case magics.Extension(module):
             # An installed extension is like any installed package. Its magics are still unknown.
-            loaded = imports.import_module(ev, module)
+            loaded = ev.import_module(module)
             if (
                 isinstance(loaded, Module)
-                and (hook := imports.attribute(ev, loaded, "load_ipython_extension")) is not MISSING
+                and (hook := ev.find_attribute(loaded, "load_ipython_extension")) is not MISSING
             ):
                 ev.call(hook, arguments(Shell()))
         case magics.UnmodelledMagic():
@@ -220,7 +220,7 @@ def _source(ev: Machine, *texts: str) -> Source | None:
 
 def _run_text(ev: Machine, code: str) -> None:
     if (source := _source(ev, code)) is not None:
-        imports.run_within(ev, source)
+        ev.run_within(source)
 
 
 def _timeit(ev: Machine, magic: magics.Timeit) -> None:
@@ -230,7 +230,7 @@ def _timeit(ev: Machine, magic: magics.Timeit) -> None:
         return
     setup, timed = (module.body for module in source.modules)
     names = names_in(cst.FunctionDef(cst.Name("inner"), cst.Parameters(), cst.IndentedBlock([*setup, *timed])))
-    frame = Frame("function", imports.scope_within(ev, source), ev.frame, ev.frame.name, names)
+    frame = Frame("function", ev.scope_within(source), ev.frame, ev.frame.name, names)
 
     def run(_: Value) -> None:
         for statement in timed:
@@ -250,7 +250,7 @@ def _run_file(ev: Machine, magic: magics.RunFile) -> None:
     if magic.is_module:
         path = search_path.locate(ev, target, ev.state(SearchPath).script, 0)
         if path is None:
-            imports.import_everything(ev, ev.external(target))
+            ev.import_everything(ev.external(target))
             return
         if path.name == "__init__.py" or path.suffix != ".py":
             path = search_path.locate(ev, f"{target}.__main__", ev.state(SearchPath).script, 0)
@@ -270,9 +270,9 @@ def _run_file(ev: Machine, magic: magics.RunFile) -> None:
         if source is None:
             unread_code.note(ev, f"`{target}` is a folder")
         elif magic.shares_namespace or is_notebook(path) or path.suffix == ".ipy":
-            imports.run_within(ev, source)
+            ev.run_within(source)
         else:
-            imports.run_apart(ev, path, source, "__main__" if magic.is_main else path.stem, _main(ev))
+            ev.run_apart(path, source, "__main__" if magic.is_main else path.stem, _main(ev))
     except Unreadable as fault:
         unread_code.note(ev, f"`{target}` can't be read: {fault.cause}")
     finally:
