@@ -1,1 +1,1 @@
-"""What Python means: a partial evaluator over libcst that leaves a calculus program behind."""
+"""The front end partially evaluates Python syntax trees, and emits a program in the core calculus."""

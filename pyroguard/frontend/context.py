@@ -1,4 +1,4 @@
-"""Where the evaluator is. A context is immutable, and `Machine.within` swaps it for the length of a `with`."""
+"""A context records where the evaluator is. It is immutable, and `Machine.within` swaps it during a `with`."""
 
 from __future__ import annotations
 
@@ -26,7 +26,7 @@ class Context(NamedTuple):
     entered: set[tuple[cst.CSTNode, Class | None]]  # the functions that have run, with their receivers' classes
     indices: tuple[Term, ...] = ()
     placeholders: tuple[Term, ...] = ()  # variables that the enclosing loops have yet to solve
-    catchers: tuple[Value | None, ...] = ()  # the exception types of the enclosing `except` clauses
+    catchers: tuple[Value | None, ...] = ()  # the `except` types of the enclosing `try` statements
     forks: int = 0  # how many branches are open
     handlers: int = 0  # how many of the library's wrappers and context managers are open
     probes: int = 0  # how many speculative calls are open

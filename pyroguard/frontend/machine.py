@@ -1,4 +1,7 @@
-"""The evaluator's state. Each operation lives in the module for its part of Python, and is bound here."""
+"""The `Machine` holds the evaluator's state, and binds each operation from the module that implements it.
+
+The other modules import this one only for types. A call that would close an import cycle goes through the machine.
+"""
 
 from __future__ import annotations
 
@@ -53,7 +56,7 @@ PATCHES = -1  # the owner of what the code assigns to members of libraries
 
 
 class _Within:
-    """A class, since a generator would make every call and statement slower."""
+    """This context manager swaps the context. A generator would make every call and statement slower."""
 
     __slots__ = ("context", "ev", "place")
 
@@ -69,7 +72,7 @@ class _Within:
 
 
 class Machine:
-    """One run of one script. It implements `values.protocol.Evaluator`."""
+    """A machine evaluates one run of one script. It implements `values.protocol.Evaluator`."""
 
     def __init__(self, project: Project, library: Library, limits: Limits) -> None:
         self.project, self.library = project, library
@@ -81,14 +84,15 @@ class Machine:
         self.place: Place | None = None
         self.on_definition: Callable[[Value, Value], None] = lambda defined, decorated: None
 
-        self.is_seeded = False  # the pair has set a seed, so its draws may repeat each other
+        self.is_seeded = False  # The pair has set a seed, so its draws may repeat each other.
         self.in_pair: Callable[[], bool] = lambda: False
-        self.inputs_for: Callable[[Value], Arguments] = lambda callee: Arguments()  # where unseen code calls it
+        self.inputs_for: Callable[[Value], Arguments] = lambda callee: Arguments()  # for a call by unseen code
         self.on_call: Callable[[Value, Arguments], None] | None = None
-        self.on_test: Callable[[cst.BaseExpression, Term], None] | None = None  # of an `if`, a `while` or an `assert`
+        self.on_test: Callable[[cst.BaseExpression, Term], None] | None = None  # for `if`, `while` and `assert`
 
         self.skipping = Skipping()
-        self.entries_made = self.pauses = 0  # how often the user's code was entered, and has yielded inside a `with`
+        # These count the entries into the user's code, and its yields inside a `with`.
+        self.entries_made = self.pauses = 0
         self.constructing: set[Class] = set()
 
         self.modules: dict[Path, ModuleScope] = {}
@@ -103,7 +107,7 @@ class Machine:
         self.identities: dict[int, Term] = {}
         self.iterators: set[object] = set()  # the leaves of unknown objects that a loop may use up
 
-        # The user's word that something draws no sites, each with the text that a verdict cites it by.
+        # These hold what the user has declared `no-sites`, each with the text by which a verdict cites the annotation.
         self.no_sites_terms: dict[Term, str] = {}
         self.no_sites_names: dict[str, str] = {}
         self.no_sites_classes: dict[int, str] = {}
@@ -166,7 +170,7 @@ class Machine:
         return holds
 
     def parts(self, iterable: Value, *, whole: bool = True) -> Parts:
-        self.spend(1)  # a list that holds another twice, which holds a third twice, takes for ever to walk
+        self.spend(1)  # Walking nested lists that share their elements can take exponential time.
         return containers.parts(self, iterable, whole=whole)
 
     def state(self, kind: Callable[[], T]) -> T:
@@ -185,7 +189,7 @@ class Machine:
 
     @property
     def in_fork(self) -> bool:
-        """Whether this is one of several paths. An error on the only path is more likely ours than the user's."""
+        """Tell whether this is one of several paths. An error on the only path is more likely the evaluator's."""
         return self.context.forks > len(self.indices)
 
     def spend(self, steps: int) -> None:
@@ -214,7 +218,7 @@ class Machine:
         return self.context.skipped
 
     def skipped_behind(self, *values: Value) -> Place | None:
-        """A skipped function that one of the values comes from."""
+        """Return the place of a skipped function that one of the values comes from, if there is one."""
         if not self.skipping.has_skipped:
             return None
         terms = (held.term for value in values for held in values_in(value) if isinstance(held, Data))
@@ -237,7 +241,7 @@ class Machine:
         return data.unknown(term, no_sites=no_sites) if kind == "unknown" else Data(term, kind)
 
     def refresh(self, value: Value) -> Value:
-        """The value as it is here and now: narrowed by the path, with the writes to its storage."""
+        """Bring a value up to date: narrow it by the path condition, and apply the writes to its storage."""
         if isinstance(value, Data):
             value = self.heap.current(value) if value.cells else value
             if (
@@ -288,12 +292,12 @@ class Machine:
         return classes.or_else(patched, self.library.lookup(name) or External(self.library.canonical(name)))
 
     def patch(self, name: str, value: Value) -> None:
-        """The user's code assigns to a member of a library."""
+        """Record that the user's code assigns to a member of a library."""
         self._has_patches = True
         self.heap.set(PATCHES, self.library.canonical(name), value)
 
     def patches_along(self, name: str) -> list[Value]:
-        """What the user's code has assigned to this member of a library, or to a part of it."""
+        """Return the values that the user's code has assigned to this library member, its parts or its owners."""
         name = self.library.canonical(name)
         patches = self.heap.fields(PATCHES).items() if self._has_patches else ()
         return [value for patched, value in patches if name.startswith(patched) or patched.startswith(name)]
@@ -307,7 +311,7 @@ class Machine:
         return self.annotation_on(name) is not None
 
     def guarded(self, name: str, action: Callable[[], Value]) -> Value:
-        """Run a library model. One that fails on odd arguments leaves the call unknown, not the file unchecked."""
+        """Run a library model. If the model fails on odd arguments, only this call becomes unknown."""
         try:
             return action()
         except (Unwind, RecursionError, MemoryError):

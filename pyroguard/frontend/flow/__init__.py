@@ -1,1 +1,1 @@
-"""Control flow: branches, loops, recursion and exceptions."""
+"""This package evaluates control flow: branches, loops, recursion and exceptions."""

@@ -1,4 +1,4 @@
-"""Branches and joins. Both arms run, one after the other, and what they wrote is merged: paths are never listed."""
+"""A branch runs both arms in turn and merges their writes at the join, so paths are never enumerated."""
 
 from __future__ import annotations
 
@@ -27,17 +27,17 @@ EXITS = (LEFT, RESULT, BROKE)
 
 @dataclass(slots=True)
 class Speculation:
-    """A stretch of evaluation whose writes have been taken back."""
+    """A speculation holds the outcome of some evaluation whose writes have been undone."""
 
     value: Value
     command: Command
-    writes: dict[Location, tuple[Value, Value]]  # old and new
-    born: int  # what it made has a higher address
+    writes: dict[Location, tuple[Value, Value]]  # the old and the new value
+    born: int  # Objects that it allocated have higher addresses.
     ended: PathEnds | None
-    learnt: list[Term]  # from paths that ended inside it
+    learnt: list[Term]  # conditions that hold because other paths ended inside it
 
     def changes(self) -> dict[Location, tuple[Value, Value]]:
-        """Its writes to what existed before."""
+        """Return the writes to objects that existed before the speculation."""
         return {location: pair for location, pair in self.writes.items() if owner_address(location) < self.born}
 
 
@@ -73,7 +73,7 @@ def speculate(ev: Machine, action: Callable[[], Value], assuming: Term = TRUE) -
 
 
 def commit(ev: Machine, done: Speculation) -> Value:
-    """Make it as if the trial had really run."""
+    """Apply a speculation's writes, command and ending, as if it had really run."""
     for location, (_, new) in done.writes.items():
         ev.heap.put(location, new)
     ev.emit(done.command)
@@ -91,7 +91,7 @@ def keep_new_objects(ev: Machine, done: Speculation) -> None:
 
 
 def closed(ev: Machine, done: Speculation) -> Command:
-    """The trial's command, with its ending. A handler's run is the `try` statement's to describe."""
+    """Return the speculation's command, followed by an `Abort` if its path ends and no handler may catch that."""
     if done.ended is None or ev.may_catch(done.ended):
         return done.command
     return sequence((done.command, Abort(done.ended.place, done.ended.cutoff)))
@@ -167,7 +167,7 @@ def split(ev: Machine, value: Value, action: Callable[[Value], Value]) -> Value:
 
 
 def each(ev: Machine, value: Value, action: Callable[[Value], object]) -> None:
-    """`split`, for an action with no result."""
+    """Run `action` on each alternative of the value, as `split` does, and discard the results."""
     split(ev, value, lambda one: doing(lambda: action(one))())
 
 
@@ -177,7 +177,7 @@ def leave(ev: Machine, exit_name: str, value: Value = data.TRUE) -> None:
 
 
 def taken(ev: Machine, exit_name: str) -> Term:
-    """Where the running function has taken this exit."""
+    """Return the condition under which the running function has taken this exit."""
     value = ev.heap.get(ev.frame.address, exit_name)
     return FALSE if value is MISSING else ev.path_condition.decide(sequences.presence(value))
 
@@ -203,7 +203,7 @@ def unless_left(ev: Machine, gone: Term, rest: Callable[[], object], at: Place |
 
 
 def _fuse_last_two(commands: list[Command]) -> None:
-    """`if c: return` and the code after it are the two arms of one branch."""
+    """Merge the last two commands if they branch on one test, as `if c: return` and the code after it do."""
     first, second = commands[-2:]
     if isinstance(first, Cond) and isinstance(second, Cond) and first.test is second.test:
         arms = sequence((first.then, second.then)), sequence((first.otherwise, second.otherwise))
@@ -211,14 +211,14 @@ def _fuse_last_two(commands: list[Command]) -> None:
 
 
 def doubt(ev: Machine, start: int, reason: str, place: Place | None, *, always: bool = False) -> None:
-    """Take back the claim that the commands from `start` on are what runs; unless `always`, only if they draw."""
+    """Mark the commands from `start` on as possibly wrong, if they may draw sites or `always` is set."""
     body = sequence(ev.commands[start:])
     if always or any(drawing_commands(body)):
         ev.commands[start:] = [conditional(ev.leaf("doubt", "bool", reason=reason), Opaque(reason, place), body, place)]
 
 
 def reached(ev: Machine, command: Command) -> Iterator[Command]:
-    """The commands inside, and those of the procedures that they call, each procedure once."""
+    """Yield the nested commands, and those of the procedures that they call, visiting each procedure once."""
     pending, seen = [command], set()
     while pending:
         for inner in walk(pending.pop()):
@@ -229,5 +229,5 @@ def reached(ev: Machine, command: Command) -> Iterator[Command]:
 
 
 def drawing_commands(command: Command) -> Iterator[Command]:
-    """The commands inside that may draw a site."""
+    """Yield the nested commands that may draw a site."""
     return (inner for inner in walk(command) if isinstance(inner, (Sample, Opaque, Call)))

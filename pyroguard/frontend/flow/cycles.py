@@ -1,4 +1,4 @@
-"""The running calls, and the cycles of the call graph that they have gone round.
+"""This module tracks the running calls, and the cycles of the call graph that they form.
 
 Calls are only known as they run, so the strongly connected components grow as in Gabow's path-based algorithm:
 when a running function is called again, it and all that are above it on the stack belong to one component.
@@ -20,13 +20,13 @@ if TYPE_CHECKING:
     from pyroguard.frontend.machine import Machine
 
 Callee = tuple[Closure, Instance | None]  # a function, and the object that it runs on
-# Inlining a cycle of this many functions can take exponential time. In a shorter one it keeps more of what is known.
+# Inlining a cycle of this many functions can take exponential time. Shorter cycles are inlined, for precision.
 WIDE_COMPONENT = 4
 
 
 @dataclass(slots=True, eq=False)
 class Activation:
-    """The outermost running call of a function."""
+    """An activation describes the outermost running call of a function."""
 
     callee: Callee
     run: RunBody
@@ -43,11 +43,11 @@ class Activation:
 
 @dataclass(slots=True, eq=False)
 class Component:
-    """Functions that call each other."""
+    """A component is a set of functions that call each other."""
 
-    root: Activation  # the outermost
-    members: dict[Callee, RunBody] = field(default_factory=dict)  # those that could be procedures beside the root
-    inlined: list[int] = field(default_factory=list)  # how many branches were open at each repeated call that runs
+    root: Activation  # the outermost member
+    members: dict[Callee, RunBody] = field(default_factory=dict)  # the functions that could become procedures
+    inlined: list[int] = field(default_factory=list)  # how many branches were open at each inlined recursive call
 
     @property
     def is_wide(self) -> bool:
@@ -66,7 +66,7 @@ def close_cycle(ev: Machine, called: Activation) -> Component:
 
 
 def _outlives(ev: Machine, callee: Callee, root: Activation) -> bool:
-    """Whether the callee is the same in all calls below the root. A generator has another consumer in each."""
+    """Tell whether the callee is the same in all calls below the root. A generator isn't: its consumer varies."""
     function, receiver = callee
     assert isinstance(function.definition, Definition)
     is_older = function.address < root.born and (receiver is None or receiver.address < root.born)

@@ -1,7 +1,7 @@
-"""`raise`, `try` and `with`.
+"""This module evaluates `raise`, `try` and `with`.
 
-A certain exception goes to its handler. Any other may happen or not: the handler runs under an opaque flag, on
-state that the `try` block may have written only in part.
+An exception that is certainly raised goes to its handler. Any other may happen or not, so the handler runs under an
+opaque flag, on state that the `try` block may have written only in part.
 """
 
 from __future__ import annotations
@@ -68,7 +68,7 @@ def execute_raise(ev: Machine, node: cst.Raise) -> None:
 
 
 class _Raised(dict[PathEnds, Instance | None]):
-    """Evaluator state: each `raise` inside a `try`, with its object if that is of one of the user's classes."""
+    """This state maps each `raise` inside a `try` to its exception object, if that is of a user's class."""
 
 
 def _builtin(value: Value) -> type | None:
@@ -77,7 +77,7 @@ def _builtin(value: Value) -> type | None:
 
 
 def catches(handler: Value | None, exception: Value) -> bool | None:
-    """None where there is no telling."""
+    """Tell whether the handler's type catches the exception. Returns None if that can't be decided."""
     if handler is None or _builtin(handler) in (Exception, BaseException):
         return True
     if isinstance(handler, Seq):
@@ -97,13 +97,13 @@ def may_catch(ev: Machine, end: PathEnds) -> bool:
 
 
 def expects_absence(ev: Machine) -> bool:
-    """Whether some handler names `AttributeError`."""
+    """Tell whether an enclosing handler names `AttributeError`."""
     listed = (one for handler in ev.context.catchers if handler is not None for one in values_in(handler))
     return any(_builtin(one) is AttributeError for one in listed)
 
 
 def unless_absent(ev: Machine, read: Callable[[], Value]) -> Value:
-    """What an attribute hook gives, or MISSING where it raises `AttributeError`."""
+    """Return the result of an attribute hook, or MISSING on the paths where it raises `AttributeError`."""
     raises = len(ev.state(_Raised))
     try:
         with ev.within(catchers=(*ev.context.catchers, _ATTRIBUTE_ERROR)):
@@ -137,7 +137,7 @@ def execute_try(ev: Machine, node: cst.Try) -> None:
 
 
 def _in_any_case(ev: Machine, action: Callable[[], object]) -> None:
-    """Run the action also on the paths that have taken an exit, which then stands."""
+    """Run `action` even on paths that have taken an exit, as `finally` does, and then restore those exits."""
     address = ev.frame.address
     exits = {name: ev.heap.get(address, name) for name in EXITS}
     control.clear_exits(ev)
@@ -156,7 +156,7 @@ def _handled(ev: Machine, node: cst.Try) -> None:
     start, is_safe = len(ev.commands), bool(handlers) and _cannot_fail(ev, node.body)
     raises = len(ev.state(_Raised))
     end, changed = _attempt(ev, node.body, [caught for _, caught in handlers])
-    is_sole = len(ev.state(_Raised)) == raises + 1  # or else other paths bring other objects to the handler
+    is_sole = len(ev.state(_Raised)) == raises + 1  # Otherwise several exception objects may reach the handler.
 
     def as_evaluated() -> Value:
         if end is not None:
@@ -198,7 +198,7 @@ def _handled(ev: Machine, node: cst.Try) -> None:
 
 
 def _cannot_fail(ev: Machine, body: cst.BaseSuite) -> bool:
-    """Whether the block is one read of a key or an attribute that is certainly there."""
+    """Tell whether the block is a single read of a key or an attribute that is certainly present."""
 
     def held(node: cst.BaseExpression | None) -> Value:
         found: Value = MISSING
@@ -225,7 +225,7 @@ def _is_caught(handler: Value | None, end: PathEnds) -> bool:
 
 
 def _attempt(ev: Machine, body: cst.CSTNode, caught: list[Value | None]) -> tuple[PathEnds | None, mod_sets.ModSet]:
-    """How the body ends, and all that it writes, on the paths that raise too."""
+    """Run a `try` body. Returns how it ends, and its mod set, which includes the paths that raise."""
     born, outer = new_address(), ev.heap.writes
     log = ev.heap.writes = [] if outer is None and caught else outer
     logged, end = len(log or ()), None
@@ -296,7 +296,7 @@ def _may_swallow(on_exit: Value) -> bool:
 
 
 def _is_passed_on(result: cst.BaseExpression) -> bool:
-    """Whether it is the answer of the manager that this one wraps or extends."""
+    """Tell whether the result is that of another `__exit__`, which this manager wraps or extends."""
     return isinstance(result, cst.Call) and sketch(result.func).endswith("__exit__")
 
 
@@ -321,7 +321,7 @@ def enter(ev: Machine, manager: Value, body: Callable[[Value], None]) -> None:
         with nullcontext() if is_annotated or ev.in_pair() else ev.library.nesting(ev).unseen(reason):
             body(entered)
         if not is_annotated and any(control.drawing_commands(inside := sequence(ev.commands[start:]))):
-            # It may rename, hide or expand the sites inside, so they show no fault.
+            # It may rename, hide or expand the sites inside, so they can't witness a mismatch.
             changed = ev.leaf("a handler", "bool", reason=reason)
             ev.commands[start:] = [conditional(changed, Opaque(reason, place, unseen.ADVICE), inside, place)]
     else:

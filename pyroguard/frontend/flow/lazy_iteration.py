@@ -1,4 +1,7 @@
-"""A loop's elements are listed before its first turn, where Python takes them one by one. That can matter."""
+"""Python takes a loop's elements one by one, but the evaluator lists them first.
+
+This module detects the loops where that matters: the body changes the iterable, or depends on a set's order.
+"""
 
 from __future__ import annotations
 
@@ -94,7 +97,7 @@ def _over_live(ev: Machine, iterable: Value, turn: Callable[[Value], object], na
 
 
 def _same_from(position: int, old: Value, new: Value) -> bool:
-    """Whether two states of a list differ only in the elements that the loop has passed."""
+    """Tell whether two states of a list differ only in the elements that the loop has already passed."""
     if old is new:
         return True
     if not (isinstance(old, Seq) and isinstance(new, Seq)):

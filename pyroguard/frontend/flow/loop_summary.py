@@ -1,4 +1,4 @@
-"""A loop of unknown length, as one symbolic turn.
+"""A loop summary describes a loop of unknown length by one symbolic turn.
 
 The turn runs once to show which locations it carries, and again with a placeholder in each of them. Solving the
 recurrences then gives each placeholder as a term in the index.
@@ -46,15 +46,15 @@ TERMS_PER_STEP = 8
 
 
 class FirstTurnDiffers(Unwind):
-    """The library does something in the first turn that it remembers in the others."""
+    """The loop's first turn must be peeled, because the library records something there that later turns reuse."""
 
 
 class TestHasEffects(Unwind):
-    """The test of a `while` draws or writes, which it does once more than the body runs."""
+    """The test of a `while` draws or writes. That matters because the test runs once more than the body."""
 
 
 def completes(location: Location, old: Value, new: Value) -> bool:
-    """Whether a write under a site's or a parameter's name only adds the library's record on paths that had none."""
+    """Tell whether a write under a site's or a parameter's name only adds a record on paths that had none."""
     if not isinstance(location[1], Term) or sequences.presence(old) is TRUE:
         return False
     kept = [one for _, one in alternatives(new)]
@@ -66,7 +66,7 @@ class Turn:
     done: Speculation
     test: Term
     stop: Term
-    read: set[Location]  # read while they still held what they did before the turn
+    read: set[Location]  # the locations that the turn read before it wrote them
 
 
 @dataclass(slots=True)
@@ -139,12 +139,12 @@ class LoopSummary:
         for location in self.scratch:
             ev.heap.set(*location, writes[location][1])
         read = {location for location, value in reads if location in writes and value is writes[location][0]}
-        # A pair follows its own state from step to step, unless the loop around it has a hand in that state.
+        # A pair tracks its own state from step to step, unless the enclosing loop also writes that state.
         read |= {at for at, value in ev.left_by_engines.items() if at in writes and writes[at][1] is not value}
         return Turn(done, conditions[0], conditions[1], read)
 
     def _stable_turn(self) -> Turn:
-        """Widen the slots until a turn that starts in them ends in them."""
+        """Widen the loop-carried values until they cover both the start and the end of a turn."""
         for attempt in range(2 * MAX_WIDENINGS):
             variables = self._variables()
             turn = self._turn(
@@ -186,12 +186,12 @@ class LoopSummary:
         return has_grown
 
     def _is_of_one_turn(self, location: Location) -> bool:
-        """Whether its owner is an unknown object that the turn made. Such an object has no address to tell its age."""
+        """Tell whether the location belongs to an unknown object that this turn made, which has no address."""
         owner = location[0].original if isinstance(location[0], Cell) else location[0]
         return isinstance(owner, Term) and any(isinstance(t, LeafRef) and self.index in t.args for t in subterms(owner))
 
     def _is_initialised_once(self, location: Location, old: Value, turn: Turn) -> bool:
-        """Whether this is the library's record of a first use, which changes nothing that later turns emit."""
+        """Tell whether the location is the library's record of a first use, which later turns don't depend on."""
         name = location[1]
         if old is not MISSING and not completes(location, old, self._end(location, turn)):
             return False
@@ -208,7 +208,7 @@ class LoopSummary:
         return True
 
     def _visibly_varies(self, record: Value) -> bool:
-        """Whether the turn that comes first decides the record, as it does a parameter's size."""
+        """Tell whether the record depends on which turn makes it, as a parameter's size may."""
         own = {self.index, *self._variables()}
         natives = (one for _, one in alternatives(record) if isinstance(one, Native))
         return any(part in own for one in natives for term in terms_in(one) for part in shown_parts(term))
@@ -248,13 +248,13 @@ class LoopSummary:
         return unsolved | closed_forms.solve(self.index, starts, steps, give_up, self._can_afford)
 
     def _can_afford(self, step: Term) -> bool:
-        """Each loop around a recurrence copies it several times, so a large one is better left unknown."""
+        """Charge for solving a recurrence, and refuse a large one: each enclosing loop copies it several times."""
         size = recurrences.varying_size(step, MAX_RECURRENCE)
         self.ev.spend(size // TERMS_PER_STEP)
         return size < MAX_RECURRENCE
 
     def _added(self, location: Location, turn: Turn, replace: Callable[[Term], Term]) -> Repeated | None:
-        """What one turn appends to a growing container, as a Run up to the index."""
+        """Return what the turns before the current one append to a growing container, as a `Repeated` part."""
         widened = self.carried[location]
         if not isinstance(widened, Growing) or (more := widening.appended(widened, self._end(location, turn))) is None:
             return None
@@ -265,7 +265,7 @@ class LoopSummary:
         return Repeated(earlier, self.index, substitute_parts(more, {self.index: earlier}))
 
     def _apart(self, value: Value, turn: Turn) -> Value:
-        """One cell stands for the tensors of all turns, so each shows only a part of it."""
+        """Mark the turn's new tensors as views, because one cell stands for the tensors of all turns."""
         if isinstance(value, Seq) and value.kind == "tuple":
             inner = sequences.project(value.parts, lambda held: self._apart(held, turn), lambda rest: (Rest(rest),))
             return dataclasses.replace(value, parts=inner)
@@ -277,7 +277,7 @@ class LoopSummary:
         return dataclasses.replace(value, view=True)
 
     def _rewrites(self, location: Location, tensor: Data, turn: Turn) -> bool:
-        """Whether the location carries this new tensor into the next turn, which changes it in place."""
+        """Tell whether the location carries this new tensor into the next turn, which changes it in place."""
         widened, end = self.carried[location], self._end(location, turn)
         if not (isinstance(widened, Varying) and widened.value.cells and isinstance(end, Data)):
             return False
@@ -304,7 +304,7 @@ class LoopSummary:
         return not sources.isdisjoint(subterms(*used))
 
     def _at(self, location: Location, added: Repeated | None, replace: Callable[[Term], Term], turns: Term) -> Value:
-        """The location's value after so many whole turns."""
+        """Return the location's value after `turns` whole turns."""
         widened = self.carried[location]
         if isinstance(widened, Growing) and added is not None:
             runs = (Repeated(added.index, turns, added.parts),) if added.parts else ()
@@ -319,7 +319,7 @@ class LoopSummary:
         return control.closed(self.ev, turn.done), turn.test, turn.stop
 
     def _turns(self, test: Term, stop: Term) -> Term:
-        """How many turns start."""
+        """Return the number of turns that start."""
         limits = [] if self.count is None else [self.count]
         if test is not TRUE:
             limits.append(first(self.index, algebra.not_(test)))
@@ -331,7 +331,7 @@ class LoopSummary:
         return turns
 
     def _havoc_untracked_objects(self, turn: Turn) -> None:
-        """A write to an unknown placeholder is, in the first turn, a write to what its location started with."""
+        """Havoc the initial value of each placeholder that the turn writes to, since the first turn aliases it."""
         owners = (owner.original if isinstance(owner, Cell) else owner for owner, _ in turn.done.writes)
         written = {variable for owner in owners if isinstance(owner, Term) for variable in owner.variables}
         for location, widened in self.carried.items():
@@ -340,7 +340,7 @@ class LoopSummary:
                     self.ev.havoc(held, "the loop may change it under another name")
 
     def _keep_last_objects(self, turn: Turn, last: Callable[[Value], Value]) -> None:
-        """What the turn made and the code after the loop can reach is the last turn's."""
+        """Give each object that the turn made, and that outlives the loop, the state that the last turn leaves."""
         owned: dict[object, list[Location]] = {}
         pending: list[Value] = []
         for location, (_, new) in turn.done.writes.items():
@@ -361,7 +361,7 @@ class LoopSummary:
         move = substitution({self.index: algebra.sub(n, ONE)})
         ran = ev.path_condition.decide(algebra.lt(ZERO, n))
 
-        stops = self.count is None and turn.test is TRUE  # since programs terminate
+        stops = self.count is None and turn.test is TRUE  # Programs are assumed to terminate.
         stopped = recurrences.assuming_not(algebra.not_(turn.stop) if stops else FALSE)
 
         def last(value: Value) -> Value:

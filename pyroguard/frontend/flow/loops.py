@@ -1,4 +1,4 @@
-"""`for` and `while`. Short, cheap loops are unrolled, which is exact; the others stay folded."""
+"""This module evaluates `for` and `while`. It unrolls short, cheap loops exactly, and summarises the others."""
 
 from __future__ import annotations
 
@@ -107,7 +107,7 @@ def _endless(ev: Machine, body: Callable[[Term], object], name: str, place: Plac
 
 
 def _unrolled(ev: Machine, turns: int, body: Callable[[Term], object], place: Place | None) -> bool:
-    """Unroll, unless the first turn shows that to be too costly."""
+    """Unroll the loop, unless its first turn shows that to be too costly. Returns whether it was unrolled."""
     if turns > 2:
         before = ev.budget.effort
         done = control.speculate(ev, control.doing(lambda: body(ZERO)))
@@ -119,7 +119,7 @@ def _unrolled(ev: Machine, turns: int, body: Callable[[Term], object], place: Pl
 
 
 def repeat(ev: Machine, test: Callable[[], Term], body: Callable[[], object], place: Place | None) -> None:
-    """A `while` loop."""
+    """Evaluate a `while` loop."""
 
     def turn(_: object) -> None:
         body()
@@ -140,7 +140,10 @@ def repeat(ev: Machine, test: Callable[[], Term], body: Callable[[], object], pl
 def _with_test_inside(
     ev: Machine, test: Callable[[], Term], turn: Callable[[int], object], place: Place | None
 ) -> None:
-    """As `while True: if not test: break`, so that the last test's effects count. That `break` spares the `else`."""
+    """Evaluate a `while` as `while True: if not test: break`, so that the last test's effects count.
+
+    Unlike the user's own `break`, this one doesn't skip the loop's `else`.
+    """
     address = ev.frame.address
 
     def stop() -> None:
@@ -159,7 +162,7 @@ def _with_test_inside(
 
 
 def _decided_turns(ev: Machine, test: Callable[[], Term], turn: Callable[[int], object]) -> bool:
-    """Run the loop as Python would, and say whether that got to its end."""
+    """Run the loop while its test is decided and the limits allow. Returns whether it reached its end."""
     before = ev.budget.effort
     for at in range(ev.limits.unrolled_turns + 1):
         holds = ev.path_condition.decide(test())
@@ -191,7 +194,7 @@ def _bounded(
 
 
 def finish(ev: Machine, otherwise: Callable[[], object] | None) -> None:
-    """End a loop statement: run its `else`, and use up its `break`."""
+    """End a loop statement: clear its `break`, and run its `else` on the paths that took no exit."""
     gone = control.taken(ev, LEFT)
     if gone is not FALSE:
         control.clear_exits(ev, BROKE)

@@ -16,11 +16,11 @@ if TYPE_CHECKING:
 
 
 class Tables(dict[int, Table]):
-    """Evaluator state."""
+    """This state maps a dict's address to the record of the stores that may make it a memo table."""
 
 
 def store(ev: Machine, mapping: Container, key: Value, value: Value) -> None:
-    """`mapping[key] = value`. A store that isn't recorded shows in the heap's count, and rules the dict out."""
+    """Evaluate `mapping[key] = value`. The heap counts all stores, so an unrecorded one rules the dict out."""
     entries = ev.heap.content(mapping)
     latest = next((command for command in reversed(ev.commands) if not isinstance(command, Mark)), None)
     if isinstance(latest, Sample) and (terms := _plain_key(key)) and _is_of_this_run(ev, mapping):
@@ -35,14 +35,14 @@ def store(ev: Machine, mapping: Container, key: Value, value: Value) -> None:
 
 
 def _as_tested(ev: Machine, present: Term) -> Term:
-    """Less what was known before the innermost branch, as that branch's test is."""
+    """Simplify a membership test by what was known before the innermost branch, as that branch's test was."""
     if isinstance(present, Const):
         return present
     return PathCondition(tuple(ev.path_condition.assumed[:-1]), frozenset(ev.path_condition.naturals)).decide(present)
 
 
 def _plain_key(key: Value) -> tuple[Term, ...]:
-    """Integers and strings, which are one key exactly when their terms are equal."""
+    """Return the terms of a key made of integers and strings, whose equality is that of the terms, or else ()."""
     parts = sequences.concrete(key.parts, 0) if isinstance(key, Seq) and key.kind == "tuple" else [key]
     terms = tuple(part.term for part in parts or () if isinstance(part, Data) and part.kind in ("int", "str"))
     return terms if len(terms) == len(parts or ()) else ()
@@ -54,6 +54,6 @@ def _is_of_this_run(ev: Machine, mapping: Container) -> bool:
 
 
 def rule_out_younger(ev: Machine, born: int) -> None:
-    """A dict that a loop's turn or a procedure's call makes is many dicts."""
+    """Rule out the dicts made inside a loop or a procedure, since each of those stands for many dicts."""
     for address, table in ev.state(Tables).items():
         table.is_spoilt |= address > born

@@ -1,4 +1,4 @@
-"""What is known to hold on the current path."""
+"""The path condition holds what is known to be true on the current path."""
 
 from __future__ import annotations
 
@@ -8,7 +8,7 @@ from pyroguard.calculus.terms import And, Const, Eq, Ite, Lt, Not, Or, Term
 
 
 class PathCondition:
-    """Decides by look-up only. It spares the evaluator dead arms; the real reasoning is the comparison's."""
+    """A path condition decides tests by lookup alone, to prune dead arms. The solver does the real reasoning."""
 
     def __init__(self, assumed: tuple[Term, ...] = (), naturals: frozenset[Term] = frozenset()) -> None:
         self.assumed: list[Term] = []
@@ -43,7 +43,7 @@ class PathCondition:
                 del self._known[term]
 
     def decide(self, test: Term, depth: int = 3) -> Term:
-        """The test, less what is known."""
+        """Simplify the test by what is known on this path."""
         known = self._known.get(test)
         if known is not None:
             return known
@@ -67,7 +67,7 @@ class PathCondition:
         )
 
     def narrow(self, term: Term) -> Term:
-        """The arm that a conditional term is known to take."""
+        """Replace a conditional term by the arm that it is known to take, if any."""
         while isinstance(term, Ite) and isinstance(test := self.decide(term.args[0]), Const):
             term = term.args[1 if test.value else 2]
         return term

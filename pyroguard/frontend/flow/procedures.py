@@ -31,22 +31,22 @@ PREFIX = "<scope>"  # one more argument: what the handlers between the levels pu
 
 
 class Widened(Unwind):
-    """A slot of this builder has grown, or with no builder, one of the group's state."""
+    """An argument or the result of `builder` was widened. With no builder, the group's shared state was."""
 
     def __init__(self, group: Group, builder: ProcedureBuilder | None = None) -> None:
         self.group, self.builder = group, builder
 
 
 class Group:
-    """The procedures of one recursion. Every body is translated at the place of the outermost call."""
+    """A group holds the procedures of one recursion. Each body is translated at the place of the outermost call."""
 
     def __init__(self, ev: Machine) -> None:
         self.ev, self.born = ev, new_address()
         self.outer = (*ev.indices, *ev.context.placeholders)  # the variables in scope, which every call passes on
-        self.scope = ev.indices  # those of them that are indices
+        self.scope = ev.indices  # the loop indices among those variables
         self.state: dict[Location, WidenedValue] = {}
-        self.builders: list[ProcedureBuilder] = []  # those that have been called
-        self.stale: dict[ProcedureBuilder, None] = {}  # those whose bodies have to be translated
+        self.builders: list[ProcedureBuilder] = []  # the procedures that have been called
+        self.stale: dict[ProcedureBuilder, None] = {}  # the procedures whose bodies must be translated
         self.translating: ProcedureBuilder | None = None
         self.entry = 0  # the heap's mark at the start of that body
         self.emits = True
@@ -97,11 +97,11 @@ class Group:
         return Widener(ev, shown, self.born, local, name == CONTENT, self.scope)
 
     def has_made(self, values: dict[str, Value]) -> bool:
-        """Whether any of the arguments holds an object that one of the bodies made."""
+        """Tell whether any argument holds an object that one of the bodies made."""
         return any(getattr(held, "address", 0) > self.born for held in objects_in(tuple_of(*values.values())))
 
     def first_widened(self, name: str, value: Value) -> WidenedValue:
-        """The slot for an argument of a procedure's first call, which must hold nothing of the calling body's own."""
+        """Widen an argument of a procedure's first call, so that it mentions nothing local to the calling body."""
         if isinstance(value, Data) and all(cell.address < self.born for cell in value.cells):
             terms = (*terms_in(value), *(cell.original for cell in value.cells), *(value.seen or ()))
             if all(term.variables.issubset(self.outer) for term in terms):
@@ -112,7 +112,7 @@ class Group:
         return self.widener(name).widen(None, value)
 
     def track(self, mark: int) -> None:
-        """Make state of each older location that the body has changed."""
+        """Add to the shared state each location from before the recursion that the body has changed."""
         known = len(self.state)
         for location, (old, new) in self.ev.heap.changes(mark).items():
             if owner_address(location) < self.born and location not in self.state and _is_state(location, old):
@@ -143,7 +143,7 @@ class Group:
 
 @dataclass(slots=True, eq=False)
 class ProcedureBuilder:
-    """One function's procedure."""
+    """A builder translates one function into a procedure, and emits the calls to it."""
 
     group: Group
     function: Closure
@@ -225,11 +225,11 @@ class ProcedureBuilder:
 
 
 def _is_state(location: Location, old: Value) -> bool:
-    """The library's record of a first use is not."""
+    """Tell whether a changed location counts as state. The library's record of a first use doesn't."""
     name = location[1]
     return stored(location, old) is not MISSING or (isinstance(name, str) and not name.startswith("<"))
 
 
 def _unused(variable: Term) -> Term:
-    """An argument for a variable of an alternative that this call doesn't have."""
+    """Return a dummy argument for a variable that belongs to an alternative which this call doesn't have."""
     return {"bool": algebra.FALSE, "str": algebra.EMPTY}.get(variable.sort, algebra.ZERO)

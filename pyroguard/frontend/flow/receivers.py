@@ -1,4 +1,4 @@
-"""A method that calls itself on objects that it makes, as the node of a tree does for its children.
+"""This module handles a method that recurses on objects that it makes, as a tree's node does on its children.
 
 The procedure takes the receiver's attributes in its place, works on a new object that has them, and hands them back.
 """
@@ -31,11 +31,11 @@ class Receivers:
     ev: Machine
     body: RunBody
     like: Instance
-    names: tuple[str, ...]  # of every attribute that the receivers have been seen to get
+    names: tuple[str, ...]  # every attribute that a receiver has been seen to get
     is_running: bool = False
 
     def run(self, values: dict[str, Value]) -> Value:
-        """The procedure's body: the method's result, then the attributes that it leaves."""
+        """Run the procedure's body. Returns a tuple of the method's result and the receiver's final attributes."""
         heap, parameter = self.ev.heap, next(iter(values))
         receiver = Instance(self.like.cls, place=self.like.place)
         for name in self.names:
@@ -46,7 +46,7 @@ class Receivers:
         return tuple_of(result, *(heap.get(receiver.address, name) for name in self.names))
 
     def call(self, values: dict[str, Value], procedure: RunBody) -> Value:
-        """The outermost call starts again whenever an object turns out to have a further attribute."""
+        """Call the procedure. The outermost call restarts whenever a receiver turns out to have another attribute."""
         if self.is_running:
             return self._call(values, procedure)
         self.is_running = True

@@ -1,4 +1,4 @@
-"""The tests and steps of a folded loop, put in the form that is solved and compared."""
+"""This module puts the tests and steps of a summarised loop into the form that is solved and compared."""
 
 from __future__ import annotations
 
@@ -18,7 +18,7 @@ from pyroguard.values.protocol import Evaluator
 
 
 def varying_size(term: Term, limit: int) -> int:
-    """How many of its parts a substitution may have to rebuild, counted up to `limit`."""
+    """Count the subterms that a substitution may have to rebuild, up to `limit`."""
     seen, pending = {term}, [term]
     while pending and len(seen) < limit:
         fresh = {arg for arg in pending.pop().args if arg.variables and arg not in seen}
@@ -28,7 +28,7 @@ def varying_size(term: Term, limit: int) -> int:
 
 
 def chained(ev: Evaluator, widened: Growing, index: Term, added: Parts, solved: Callable[[Term], Term]) -> Parts:
-    """What a turn appends, where that is one number computed from the list's last: `times[-1] + gap`."""
+    """Solve for the appended element where it is a number computed from the last, as in `times[-1] + gap`."""
     new = added[0].value if len(added) == 1 and isinstance(added[0], Item) and added[0].guard is TRUE else None
     if not isinstance(new, Data) or new.term.sort not in ("int", "real") or widened.start.kind != "list":
         return added
@@ -44,7 +44,7 @@ def chained(ev: Evaluator, widened: Growing, index: Term, added: Parts, solved: 
 
 
 def rotated(loop: Loop) -> Command:
-    """A loop that tests a fold before each turn, as one that tests after it: the form that `break` gives."""
+    """Rotate a loop that tests a fold before each turn, so that it tests after each turn, as `break` does."""
     index = loop.index
     folds = [term for term in subterms(loop.test) if isinstance(term, FoldLeft) and term.args[2] is index]
     if not folds or any(index in arg.variables for term in folds for arg in term.args[:2]):
@@ -58,7 +58,7 @@ def rotated(loop: Loop) -> Command:
 
 
 def assuming_not(stop: Term) -> Callable[[Term], Term]:
-    """A simplifier for the terms of a turn that didn't stop the loop."""
+    """Return a simplifier for the terms of a turn that didn't stop the loop."""
     known: dict[Term, Term] = {}
     for reason in stop.args if isinstance(stop, Or) else (stop,):
         if not isinstance(reason, Const):

@@ -1,7 +1,7 @@
-"""When a recursive call is inlined, and when it calls a procedure.
+"""This module decides whether a recursive call is inlined or calls a procedure.
 
-A function is inlined until it meets itself across an undecided branch. Then its outermost call starts again, as a
-procedure. Where many functions call each other, the outermost of them starts again, and each becomes a procedure.
+A function is inlined until it calls itself across an undecided branch. Then its outermost call restarts as a procedure.
+Where many functions call each other, the outermost of them restarts, and each becomes a procedure.
 """
 
 from __future__ import annotations
@@ -27,7 +27,7 @@ if TYPE_CHECKING:
     from pyroguard.frontend.machine import Machine
 
 MAX_INLINED_CALLS = 300
-MAX_INLINED_MEMBERS = 3  # of a wide component, one inside another
+MAX_INLINED_MEMBERS = 3  # how deeply the members of a wide component may be inlined
 
 
 class RecursionFound(Unwind):
@@ -63,12 +63,12 @@ def invoke(ev: Machine, function: Closure, values: dict[str, Value], run: RunBod
 
 
 def _callbacks(activation: Activation, values: dict[str, Value]) -> tuple[Closure, ...]:
-    """The arguments that are functions from before the outermost call, of which there are only so many."""
+    """Return the arguments that are functions older than the outermost call. There are finitely many of those."""
     return tuple(value for value in values.values() if isinstance(value, Closure) and value.address < activation.born)
 
 
 def _maker(ev: Machine, function: Closure, receiver: Instance) -> Activation | None:
-    """A running call of this method, on another object, that has made this one: the node of a tree, say."""
+    """Find a running call of this method, on another object, that made the receiver, as a node makes its child."""
     for (running, other), activation in ev.context.activations.items():
         if running is function and other and other.cls is receiver.cls and activation.born < receiver.address:
             activation.made.append(receiver)
@@ -123,7 +123,7 @@ def _reenter(ev: Machine, activation: Activation, values: dict[str, Value], run:
         return _inline(ev, activation.forks, values, partial(_unrolled, ev, activation.callee, run=run))
     if activation.procedure is None and (callbacks := _callbacks(activation, values)) not in activation.callbacks:
         activation.callbacks.add(callbacks)
-        return run(values)  # With other functions to call, it hasn't met itself yet.
+        return run(values)  # With different callbacks, the call isn't recursion yet.
     recurs = activation.procedure is not None or guesses > 1 or activation.calls > MAX_INLINED_CALLS
     if component.is_wide:
         _restart_with_members(ev, component, recurs)
@@ -161,9 +161,10 @@ def _restart_with_members(ev: Machine, component: Component, recurs: bool) -> No
 
 
 def _needs_inlining(component: Component, procedure: ProcedureBuilder, values: dict[str, Value]) -> bool:
-    """Whether a member is given what its procedure would not know: another member, or an object that a body made.
+    """Tell whether a member gets an argument that a procedure would lose: another member, or an object a body made.
 
-    Once such an object has reached a procedure, the functions hand objects down as a rule, and inlining can't end that.
+    Once such an object has reached a procedure, the functions evidently pass objects down at every level, and inlining
+    no longer helps.
     """
     group = procedure.group
     if procedure is group.translating or len(component.inlined) >= MAX_INLINED_MEMBERS:
@@ -175,7 +176,7 @@ def _needs_inlining(component: Component, procedure: ProcedureBuilder, values: d
 
 
 def _unrolled(ev: Machine, callee: Callee, values: dict[str, Value], run: RunBody) -> Value:
-    """A search follows each member of a wide component once in full, and after that only a few branches deep."""
+    """Inline a call in a bounded search. A wide component's members run once in full, then a few branches deep."""
     component = cycles.wide_component_of(ev, callee)
     if component is None:
         return run(values)

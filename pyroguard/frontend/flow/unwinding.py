@@ -1,4 +1,4 @@
-"""The Python exceptions by which evaluation leaves a path."""
+"""The evaluator raises these Python exceptions to leave a path."""
 
 from __future__ import annotations
 
@@ -7,11 +7,11 @@ from pyroguard.values.model import Value
 
 
 class Unwind(Exception):
-    """Base of those that are control flow, not failures of the evaluator."""
+    """An `Unwind` is control flow inside the evaluator, and never a failure of it."""
 
 
 class PathEnds(Unwind):
-    """The user's code raises `exception` here; with none, the path is just followed no further."""
+    """The user's code raises `exception` here. With no exception, the path is simply not followed further."""
 
     def __init__(self, exception: Value | None, place: Place | None, *, cutoff: bool = False) -> None:
         self.exception, self.place, self.cutoff = exception, place, cutoff

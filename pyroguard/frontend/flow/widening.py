@@ -1,7 +1,7 @@
-"""Slots: the form that a location keeps from turn to turn of a loop, or from call to call of a procedure.
+"""Widening finds one form for a location in all turns of a loop, or in all calls of a procedure.
 
-A slot is a value with variables where it changes. `widen` grows it until it fits every value seen, `placeholder`
-is the value itself, and `bind` reads off the variables' terms from a value that fits.
+A widened value has variables where it changes. `widen` generalises it until it covers every value seen, `placeholder`
+turns it back into a value, and `bind` reads the variables' terms off a value that it covers.
 """
 
 from __future__ import annotations
@@ -54,7 +54,7 @@ class Fixed:
 
 @dataclass(frozen=True, slots=True)
 class Varying:
-    """A Data whose term is a variable, as are the sizes in `sizes`."""
+    """The value is a `Data` whose term is a variable, as are the sizes in `sizes`."""
 
     value: Data
     sizes: frozenset[Term]
@@ -75,11 +75,11 @@ class Either:
 
 @dataclass(frozen=True, slots=True)
 class Growing:
-    """A container that only gains elements: `start`, then `added`, whose count is a variable."""
+    """The container only gains elements. It holds `start`, and then `added`, whose count is a variable."""
 
     start: Seq
     added: Repeated
-    is_of_calls: bool = False  # a procedure adds them, and not a loop
+    is_of_calls: bool = False  # A procedure adds the elements, and not a loop.
 
 
 @dataclass(frozen=True, slots=True)
@@ -126,14 +126,14 @@ def variables(widened: WidenedValue) -> list[Term]:
 
 
 def unchanged(old: Value, new: Value) -> bool:
-    """Whether they are one value, or one tensor whose storage was written."""
+    """Tell whether the two are the same value, or the same tensor before and after a write to its storage."""
     if isinstance(old, Data) and isinstance(new, Data) and len(old.cells) == 1 and old.cells == new.cells:
         return same(old, new) or not (old.view or new.view)
     return same(old, new)
 
 
 def appended(widened: Growing, value: Value) -> Parts | None:
-    """What `value` holds beyond the slot's own elements; None if it has lost any of them."""
+    """Return the parts that `value` has beyond those of `widened`, or None if it has lost any of those."""
     known = len(widened.start.parts)
     if not isinstance(value, Seq) or not same_parts(value.parts[:known], widened.start.parts):
         return None
@@ -150,7 +150,10 @@ def appended(widened: Growing, value: Value) -> Parts | None:
 
 
 def _after_calls(parts: Parts, added: Repeated) -> Parts | None:
-    """Each call gives the elements a new count, and a join keeps those of both arms. On each path they come first."""
+    """Return the parts that follow `added` on every path, or None if some path doesn't start with `added`.
+
+    Each call gives `added` a new count, and a join keeps the copies from both arms.
+    """
     held, more = FALSE, list[Part]()
     for part in parts:
         if isinstance(part, Repeated) and part.index is added.index:
@@ -170,7 +173,7 @@ def _when_counted(count: Term) -> Term:
 
 
 def bind(ev: Machine, widened: WidenedValue, value: Value) -> Bindings | None:
-    """A term for each variable that matters to `value`; None if the value doesn't fit."""
+    """Return the terms that the variables take in `value`, or None if `widened` doesn't cover the value."""
     if isinstance(widened, Fixed):
         return {} if unchanged(widened.value, value) else None
     if isinstance(value, Choice):
@@ -207,7 +210,7 @@ def bind(ev: Machine, widened: WidenedValue, value: Value) -> Bindings | None:
 
 
 def _describe(ev: Machine, value: Value) -> Term:
-    """Terms don't tell `1` from `1.0`, but a name that is spelt from a collection's elements does."""
+    """Describe a value with its elements' kinds. Terms don't tell `1` from `1.0`, but a formatted name does."""
     term = ev.describe(value)
     parts = value.parts if isinstance(value, Seq) else ev.heap.content(value) if isinstance(value, Container) else ()
     held = (part.value for part in parts if isinstance(part, Item))
@@ -216,7 +219,7 @@ def _describe(ev: Machine, value: Value) -> Term:
 
 
 def _bind_choice(ev: Machine, widened: WidenedValue, value: Value, done: dict[int, Bindings]) -> Bindings | None:
-    """Joins share their arms, so each is bound once."""
+    """Bind the arms of a `Choice`. Joins share their arms, so `done` keeps each from being bound twice."""
     if id(value) in done:
         return done[id(value)]
     if isinstance(value, Choice):
@@ -235,7 +238,7 @@ def _bind_choice(ev: Machine, widened: WidenedValue, value: Value, done: dict[in
 
 
 def _outcomes(value: Value) -> list[Value]:
-    """Each value that a Choice can be, once."""
+    """List each value that a `Choice` can take, once."""
     seen: dict[int, Value] = {}
     pending = [value]
     while pending:
@@ -285,9 +288,9 @@ def _plain_elements(value: Value, kind: str) -> list[Value] | None:
 @dataclass(frozen=True, slots=True)
 class Widener:
     ev: Machine
-    name: str  # for the variables
-    born: int  # objects with a higher address belong to one turn or call
-    local: frozenset[Term]  # variables that do, too
+    name: str  # the name that new variables get
+    born: int  # Objects with a higher address belong to one turn or call.
+    local: frozenset[Term]  # the variables that belong to one turn or call
     grows: bool = False  # whether Growing may be used
     scope: tuple[Term, ...] | None = None  # for a procedure, the indices around its first call
 
@@ -301,7 +304,7 @@ class Widener:
         return widened
 
     def anything(self, *values: Value) -> WidenedValue:
-        """The slot that gives up."""
+        """Widen the values all the way, to an unknown."""
         no_sites = not any(map(self.ev.may_sample, values))
         held = data.unknown(self._variable("any"), no_sites=no_sites)
         self.ev.heap.holders.keep(held, *(one for value in values for one in values_in(value) if is_object(one)))
@@ -317,7 +320,7 @@ class Widener:
         return self.ev.variable(self.name, sort)
 
     def _is_stable(self, value: Value) -> bool:
-        """Whether the value is the same object in every turn."""
+        """Tell whether the value is the same object in every turn."""
         if isinstance(value, Bound):
             return self._is_stable(value.function) and self._is_stable(value.receiver)
         if isinstance(value, Data):
@@ -337,7 +340,7 @@ class Widener:
         return self.anything(value)
 
     def _extend(self, widened: WidenedValue, value: Value) -> WidenedValue | None:
-        """A slot of the same form that also fits the value."""
+        """Generalise `widened` within its own form to cover the value. Returns None if that form can't."""
         held = placeholder(widened)
         match widened:
             case Either(flag, first, second):

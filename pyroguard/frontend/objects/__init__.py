@@ -1,1 +1,1 @@
-"""Python's object model: attributes, calls, classes, containers and operators."""
+"""This package implements Python's object model: attributes, calls, classes, containers and operators."""

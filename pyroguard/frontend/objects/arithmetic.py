@@ -1,4 +1,4 @@
-"""Operators on numbers, tensors and unknown data, element by element."""
+"""This module applies operators elementwise to numbers, tensors and unknown data."""
 
 from __future__ import annotations
 
@@ -48,7 +48,7 @@ _BITWISE: dict[str, Callable[[int, int], int]] = {
 
 
 def binary(operator: str, left: Data, right: Data) -> Data | None:
-    """None where the operator isn't elementwise on these."""
+    """Apply a binary operator. Returns None if it isn't elementwise on these operands."""
     kinds = {left.kind, right.kind}
     if kinds & {"str", "none"}:
         return _on_text(operator, left, right)
@@ -129,6 +129,6 @@ def unary(operator: str, value: Data) -> Data | None:
         return _result(algebra.linear(-1, ((value.term, -1),)), "long", value)
     if value.kind in ("tensor", "array") and (value.term.sort == "bool" or value.dtype == "bool"):
         return _result(algebra.not_(algebra.truth(value.term)), "bool", value)
-    if value.term.sort == "bool":  # it is taken for a mask, since `~` is of no use on Python's own bools
+    if value.term.sort == "bool":  # It is taken for a mask, since `~` is of no use on Python's own bools.
         return _result(algebra.not_(value.term), "bool", value)
     return _result(algebra.apply(Function("invert"), value.term), value.dtype, value)

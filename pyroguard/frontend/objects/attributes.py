@@ -1,4 +1,4 @@
-"""Reading and writing attributes, by Python's protocol."""
+"""This module reads and writes attributes, following Python's lookup protocol."""
 
 from __future__ import annotations
 
@@ -38,7 +38,7 @@ from pyroguard.values.model import (
 if TYPE_CHECKING:
     from pyroguard.frontend.machine import Machine
 
-_COMPUTED = "<computed attributes>"  # the dict of what `setattr` has set under names with holes
+_COMPUTED = "<computed attributes>"  # the dict of attributes that `setattr` has set under computed names
 _NAMESPACE = "<namespace>"  # the dict that has been assigned to an instance's `__dict__`
 _INHERITED = frozenset(
     f"__{name}__" for name in ("init", "new", "setattr", "delattr", "getattribute", "getattr", "init_subclass", "call")
@@ -59,7 +59,7 @@ def attribute(ev: Machine, value: Value, name: str) -> Value:
 
 
 def _lacks(ev: Machine, holder: Value, name: str) -> bool:
-    """Whether an attribute that wasn't found is certainly absent."""
+    """Tell whether an attribute that wasn't found is certainly absent."""
     if not isinstance(holder, Instance) or name.startswith("__"):
         return False
     is_users = all(isinstance(cls, Class) and cls.place for cls in (holder.cls, *holder.cls.ancestors))
@@ -142,7 +142,7 @@ def find_attribute(ev: Machine, value: Value, name: str, *, hooks: bool = True) 
 
 
 def _cells(ev: Machine, frame: Frame) -> Value:
-    """A write through a function's `__closure__` may change or rebind any variable of the enclosing functions."""
+    """Model `__closure__`, through which a write may change or rebind any variable of the enclosing functions."""
     reason = "it may be changed through `__closure__`"
     cells = ev.unknown(reason, no_sites=False, name="__closure__")
 
@@ -159,7 +159,7 @@ def _cells(ev: Machine, frame: Frame) -> Value:
 
 
 class _Deleters(dict[Value, Value]):
-    """Evaluator state: by its getter, what deletes a property."""
+    """This state maps a property's getter to its deleter."""
 
 
 def _with_deleter(ev: Machine, held: Descriptor, deleter: Value) -> Value:
@@ -226,7 +226,7 @@ def _of_class(ev: Machine, cls: Class, name: str) -> Value:
 
 
 def _of_metaclass(ev: Machine, cls: Class, name: str) -> Value:
-    """What one of the user's classes has as an object."""
+    """Look up an attribute that a user's class gets from `type` or from its metaclass."""
     if name == "__dict__":
         return ev.heap.fields_as_dict(cls.address)
     if name == "__bases__" and isinstance(given := ev.heap.get(cls.address, classes.BASES), Seq) and given.parts:
@@ -245,7 +245,7 @@ def _of_metaclass(ev: Machine, cls: Class, name: str) -> Value:
 
 
 def special(ev: Machine, instance: Value, name: str) -> Value:
-    """A special method, which Python looks for on the class alone; or MISSING."""
+    """Look up a special method on the class alone, as Python does. Returns MISSING if there is none."""
     if isinstance(instance, Class):
         found = member(ev, member(ev, instance, classes.METACLASS), name)
         return Bound(found, instance) if isinstance(found, Closure) else MISSING
@@ -319,7 +319,7 @@ def _of_super(ev: Machine, proxy: Super, name: str) -> Value:
     cls = receiver.cls if isinstance(receiver, Instance) else receiver
     if not isinstance(cls, Class):
         return MISSING
-    if cls is receiver and proxy.after not in (cls, *cls.ancestors):  # the method is its metaclass's
+    if cls is receiver and proxy.after not in (cls, *cls.ancestors):  # The method belongs to the metaclass.
         cls = metaclass if isinstance(metaclass := member(ev, cls, classes.METACLASS), Class) else proxy.after
     found = member(ev, cls, name, proxy.after)
     if found is not MISSING:
@@ -332,7 +332,7 @@ def _of_super(ev: Machine, proxy: Super, name: str) -> Value:
 
 
 def _of_object(ev: Machine, cls: Class, name: str) -> Value:
-    """The methods that `object` and `type` give every class."""
+    """Return a method that every class gets from `object` or `type`, or MISSING."""
 
     def run(_: object, args: Arguments) -> Value:
         receiver, key = args.get(0) or data.NONE, data.text_of(args.get(1))
@@ -361,7 +361,7 @@ def _of_object(ev: Machine, cls: Class, name: str) -> Value:
 
 
 def _reclass(ev: Machine, instance: Instance, new: Value) -> None:
-    """`instance.__class__ = new`. No branch can take it back, so inside one the class becomes unknown."""
+    """Evaluate `instance.__class__ = new`. A branch can't undo that, so inside one the class becomes unknown."""
     reason = "the class of this object is replaced"
     if ev.context.probes == 0:
         is_certain = isinstance(new, Class) and ev.context.forks == 0

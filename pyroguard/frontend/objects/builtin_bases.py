@@ -1,4 +1,4 @@
-"""`dict`, `list` and their relatives as the bases of the user's classes.
+"""This module models `dict`, `list` and their relatives as bases of the user's classes.
 
 Such an instance is also a container: the heap keeps its content at its own address, beside its attributes.
 """
@@ -18,7 +18,7 @@ _ABC = "collections.abc"
 
 
 def content_of(value: Value) -> Value:
-    """The plain container that an instance of a subclass of one is. Any other value is its own."""
+    """Return the plain container behind an instance of a `dict` or `list` subclass, and any other value as it is."""
     if isinstance(value, Instance):
         for base in value.cls.ancestors:
             if base is _DICT or base is _LIST:
@@ -84,7 +84,7 @@ def _container(real: type, fill: str, operators: str, in_place: str, *protocols:
         "__iter__": lambda ev, one, args: ev.iterator(lambda: ev.parts(content_of(one))),
         "__contains__": lambda ev, one, args: data.boolean(ev.contains(content_of(one), args.positional[0])),
     }
-    methods.pop("fromkeys", None)  # it belongs to the class
+    methods.pop("fromkeys", None)  # It is a class method.
     names = (*protocols, "Collection", "Reversible")
     return _class(f"builtins.{real.__name__}", methods, *(Class(f"{_ABC}.{name}") for name in names))
 
@@ -120,13 +120,13 @@ _MAPPINGS = {f"{module}.{name}" for module in (_ABC, "typing") for name in ("Map
 
 
 def modelled(base: Value) -> tuple[Value, ...]:
-    """What stands for a base. One that is modelled only in part stays as well, as a base that isn't seen."""
+    """Return the classes that stand for a base. A partly modelled base also stays, as an unseen one."""
     name = "" if isinstance(base, Class) else getattr(base, "name", "")
     return (_COMPLETE[name],) if name in _COMPLETE else (_MAPPING, base) if name in _MAPPINGS else (base,)
 
 
 def unbound(owner: str, name: str) -> Value:
-    """A method as `dict.__getitem__` gives it, or MISSING."""
+    """Return an unbound method, such as `dict.__getitem__`, or MISSING."""
     cls = _COMPLETE.get(owner)
     lineage = (one for one in (cls, *cls.ancestors) if isinstance(one, Class)) if cls else ()
     return next((one.members[name] for one in lineage if name in one.members), MISSING)

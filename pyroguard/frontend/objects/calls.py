@@ -1,4 +1,4 @@
-"""Calls: dispatch on the callee, binding of arguments, and the running of the user's functions."""
+"""This module evaluates calls: it dispatches on the callee, binds arguments and runs the user's functions."""
 
 from __future__ import annotations
 
@@ -95,7 +95,7 @@ def call_method(ev: Machine, receiver: Value, name: str, args: Arguments) -> Val
     if isinstance(callee, Data) and isinstance(receiver, (Container, Data)) and callee.no_sites:
         if ev.on_call is not None and receiver.kind == "unknown":
             ev.on_call(callee, args)
-        # A method with no model. Only its name says whether it writes to a tensor.
+        # The method has no model, so only its name says whether it writes to a tensor.
         is_mutator = ev.library.is_mutator(name)
         if isinstance(receiver, Container) or (name.endswith("_") if receiver.kind == "unknown" else is_mutator):
             ev.havoc(receiver, f"`.{name}()` may change it")
@@ -212,7 +212,7 @@ def enter_generator(ev: Machine, function: Value, args: Arguments, body: Callabl
 
 
 def bind(ev: Machine, definition: Definition, args: Arguments) -> dict[str, Value] | str:
-    """The value of each parameter, or why the arguments don't fit."""
+    """Return the value of each parameter, or a message that says why the arguments can't be bound."""
     signature = definition.node.params
     positional = [p.name.value for p in (*signature.posonly_params, *signature.params)]
     values = dict(zip(positional, args.positional, strict=False))

@@ -1,4 +1,4 @@
-"""Class statements, method resolution, and the making of instances."""
+"""This module evaluates class statements, resolves methods and creates instances."""
 
 from __future__ import annotations
 
@@ -47,7 +47,7 @@ _SELDOM_RUN = ("__array__", "__del__", "__float__", "__hash__", "__index__", "__
 
 
 class DataDescriptors(set[str]):
-    """Evaluator state: the names under which some class has a member that goes before an instance's own attribute."""
+    """This state holds the names under which some class has a data descriptor, which hides an instance's attribute."""
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -88,7 +88,7 @@ def define(ev: Machine, node: cst.ClassDef) -> Class:
 
 
 class _Pending(list[Class]):
-    """Evaluator state: the classes whose statements have run, and whose metaclasses are at work."""
+    """This state lists the classes whose bodies have run and whose metaclasses are still running."""
 
 
 def _new_class(ev: Machine, name: str, given: list[Value], place: Place | None, address: int) -> Class:
@@ -100,7 +100,7 @@ def _new_class(ev: Machine, name: str, given: list[Value], place: Place | None, 
 
 
 def _announced(ev: Machine, cls: Class, keywords: Mapping[str, Value]) -> Class:
-    """Tell a new class's members and bases of it, as `type.__new__` does."""
+    """Register a new class with its bases, and call `__set_name__` and `__init_subclass__` as Python does."""
     for name, held in ev.heap.fields(cls.address).items():
         note_member(ev, name, held)
         if isinstance(held, Instance) and (hook := ev.special(held, "__set_name__")) is not MISSING:
@@ -116,7 +116,7 @@ def _announced(ev: Machine, cls: Class, keywords: Mapping[str, Value]) -> Class:
 
 
 def build(ev: Machine, args: Arguments) -> Value:
-    """`type.__new__(metaclass, name, bases, namespace)`."""
+    """Evaluate `type.__new__(metaclass, name, bases, namespace)`."""
     unknown = "the class is built from parts that aren't known"
     if len(args.positional) != 4:
         return ev.unknown(unknown, no_sites=False)
@@ -163,7 +163,7 @@ def unwrapped(function: Value) -> Value:
 
 
 def _linearise(parents: list[Value]) -> tuple[Value, ...]:
-    """Python's C3 order; where there is none, the bases' own orders one after another."""
+    """Return the C3 linearisation of the bases. Where their orders conflict, the earliest base goes first."""
     orders = [[base, *base.ancestors] if isinstance(base, Class) else [base] for base in parents] + [list(parents)]
     result: list[Value] = []
     while orders := [order for order in orders if order]:
@@ -191,7 +191,7 @@ def member(ev: Machine, cls: Value, name: str, after: Class | None = None) -> Va
 
 
 def or_else(value: Value, default: Value) -> Value:
-    """`value`, and `default` where that is MISSING."""
+    """Return `value`, with `default` on the paths where it is MISSING."""
     if value is MISSING:
         return default
     if not isinstance(value, Choice) or default is MISSING:
@@ -200,7 +200,7 @@ def or_else(value: Value, default: Value) -> Value:
 
 
 def user_classes(cls: Class) -> list[Class]:
-    """The class and its ancestors, less those of libraries."""
+    """List the class and its ancestors, leaving out those from libraries."""
     return [owner for owner in (cls, *cls.ancestors) if isinstance(owner, Class) and owner.place is not None]
 
 
@@ -209,7 +209,7 @@ def unseen_bases(cls: Class) -> list[Value]:
 
 
 def calling_bases(ev: Machine, cls: Class) -> list[Value]:
-    """The unseen bases whose methods may call those that the user's class adds."""
+    """List the unseen bases whose methods may call the methods that the user's class adds."""
     return [base for base in unseen_bases(cls) if ev.library.calls_hooks(getattr(base, "name", ""))]
 
 
@@ -220,11 +220,11 @@ def is_no_sites_base(ev: Machine, base: Value) -> bool:
 
 
 def inherited(ev: Machine, holder: Instance | Class, name: str) -> Data:
-    """An attribute that no visible code defines: an unseen base has it, or unseen code set it."""
+    """Return an unknown for an attribute that no visible code defines: an unseen base or unseen code supplies it."""
     cls = holder.cls if isinstance(holder, Instance) else holder
     unseen = unseen_bases(cls)
     no_sites = all(is_no_sites_base(ev, base) for base in unseen) and (bool(unseen) or cls.place is None)
-    if no_sites and name == "apply" and holder is cls:  # of an autograd function
+    if no_sites and name == "apply" and holder is cls:  # An autograd function's `apply` calls `forward`.
         no_sites = not ev.may_sample(unwrapped(member(ev, cls, "forward")))
     term = algebra.apply(Function(f".{name}"), ev.describe(holder))
     for ancestor in (cls, *cls.ancestors):
@@ -261,14 +261,14 @@ def instantiate(ev: Machine, cls: Class, args: Arguments) -> Value:
 
 
 class _Drawing(dict[tuple[Class, tuple[str, ...]], str]):
-    """Evaluator state: for a class and some special methods, the first of them that may draw a site."""
+    """This state caches, for a class and some special methods, the first of those methods that may draw a site."""
 
 
 def doubt_hooks(ev: Machine, instance: Instance, names: tuple[str, ...]) -> None:
-    """Python, or a library, may call these special methods here without the evaluator's knowing."""
+    """Emit an opaque command if one of these special methods draws, since unseen code may call it implicitly."""
     known, key = ev.state(_Drawing), (instance.cls, names)
     if key not in known:
-        known[key] = ""  # trying a method may lead back here
+        known[key] = ""  # Running a method may lead back here.
         hooks = ((name, unwrapped(member(ev, instance.cls, name))) for name in names)
         drawing = (name for name, hook in hooks if isinstance(hook, Closure) and _draws(ev, Bound(hook, instance)))
         known[key] = next(drawing, "")
@@ -277,14 +277,14 @@ def doubt_hooks(ev: Machine, instance: Instance, names: tuple[str, ...]) -> None
 
 
 def _draws(ev: Machine, method: Value) -> bool:
-    """Whether it visibly does. Unseen code doesn't count, or most `__repr__`s would."""
+    """Tell whether the method visibly draws. Unseen code doesn't count, or else most `__repr__` methods would."""
     anything = Rest(ev.unknown("it is an argument that isn't known"))
     done = control.speculate(ev, lambda: ev.call(method, Arguments(more_positional=(anything,))))
     return any(isinstance(one, Sample) or isinstance(getattr(one, "event", None), Drawn) for one in walk(done.command))
 
 
 def allocate(ev: Machine, cls: Class, args: Arguments) -> Value:
-    """What the `__new__` that a class inherits from Python makes."""
+    """Create an object as the `__new__` that a class inherits from `object` or `type` does."""
     return build(ev, args.after(cls)) if is_metaclass(cls) else Instance(cls, place=ev.place)
 
 

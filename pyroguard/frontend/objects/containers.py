@@ -1,4 +1,4 @@
-"""Iteration, length, membership and subscripts, on any values."""
+"""This module evaluates iteration, length, membership and subscripts on any value."""
 
 from __future__ import annotations
 
@@ -43,12 +43,12 @@ from pyroguard.values.model import (
 if TYPE_CHECKING:
     from pyroguard.frontend.machine import Machine
 
-_GROWN = "__keys__"  # a field of an unknown object
+_GROWN = "__keys__"  # the field of an unknown object that records its added keys
 _PREMISES = "<premises>"
 
 
 class _Premises(Value):
-    """What a lazy iterator has read to give the elements that are still to come."""
+    """The premises are the values that a lazy iterator has read to compute its remaining elements."""
 
     def __init__(self, read: dict[Location, Value]) -> None:
         self.read = read
@@ -142,7 +142,7 @@ def parts(ev: Machine, iterable: Value, *, whole: bool = True) -> Parts:
 
 
 def in_order(ev: Machine, iterable: Value) -> Parts:
-    """The elements, for a use that depends on their positions."""
+    """List the elements for a use that depends on their positions. A set's elements are havocked."""
     found = parts(ev, iterable)
     is_set = isinstance(iterable, (Seq, Container)) and iterable.kind in ("set", "frozenset")
     return sequences.havoc(ev, found, "a set's order isn't known") if is_set and may_be_several(found) else found
@@ -166,7 +166,7 @@ def _parts_of_data(ev: Machine, value: Data) -> Parts:
 
 
 def with_new_keys(ev: Machine, table: Data) -> Data:
-    """An unknown dict or table, for listing its keys: an assignment may have added one."""
+    """Return an unknown dict or table with the keys that assignments may have added to it."""
     grown = ev.heap.get(table.term, _GROWN)
     return table if grown is MISSING else data.unknown(ev.describe(grown), no_sites=table.no_sites)
 
@@ -193,7 +193,7 @@ def entries(ev: Machine, mapping: Value) -> Parts:
 
 
 def _stored_items(ev: Machine, mapping: Data) -> Parts:
-    """What the code has stored in an unknown dict under constant keys."""
+    """List the items that the code has stored in an unknown dict under constant keys."""
     names = (name for name in ev.heap.keys(mapping.term) if isinstance(name, tuple) and name[0] == "item")
     held = ((name[1], ev.heap.get(mapping.term, name)) for name in names)
     return tuple(
@@ -301,7 +301,7 @@ def _look_up(ev: Machine, dictionary: Container, key: Value) -> Value:
 
 
 def _absent(ev: Machine, exception: str, reason: str) -> Value:
-    """With no handler, an error is more likely a gap in what we know than the end of the path."""
+    """Raise the exception if a handler may catch it. Otherwise return an unknown, as the evaluator may be wrong."""
     if ev.may_catch(PathEnds(External(f"builtins.{exception}"), None)):
         ev.fail(exception)
     return ev.unknown(reason, no_sites=False)

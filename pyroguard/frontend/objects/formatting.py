@@ -1,4 +1,4 @@
-"""How a value is spelt in a string. Site names depend on it: `1`, `1.0` and `tensor(1)` are three names."""
+"""This module formats values as strings. Site names depend on it: `1`, `1.0` and `tensor(1)` are three names."""
 
 from __future__ import annotations
 
@@ -54,7 +54,7 @@ def _format_data(value: Data, spec: str, conversion: str) -> Term:
     if kind == "tensor" and conversion and not spec and value.dtype == "long" and value.shape == SCALAR:
         inner = _format_data(Data(value.term, "int"), "", "")
         return algebra.text(algebra.const("tensor("), inner, algebra.const(")"))
-    if kind == "array" or (kind == "tensor" and not conversion):  # formatted, a lone element spells as a number
+    if kind == "array" or (kind == "tensor" and not conversion):  # A scalar tensor is formatted as a number.
         kind = _SPELLING_OF_DTYPE.get(value.dtype or "", kind) if value.shape == SCALAR else kind
     if isinstance(value.term, Const) and kind in ("none", "str", *data.SCALAR_KINDS) and not _HUGE_WIDTH.search(spec):
         constant = data.python_value(Data(value.term, kind))  # type: ignore[arg-type]
@@ -68,6 +68,6 @@ def _format_data(value: Data, spec: str, conversion: str) -> Term:
         return algebra.spell(value.term, kind)
     if plain and kind in ("str", "unknown", "numeric") and conversion in ("", "s"):
         return algebra.spell(value.term, "any")
-    if spec == "d" and not conversion:  # only an integer allows it
+    if spec == "d" and not conversion:  # Only an integer allows this format.
         return algebra.spell(data.number(value), "int")
     return algebra.spell(data.identity(value), f"{kind}{value.dtype or ''}!{conversion}:{spec}")

@@ -1,4 +1,4 @@
-"""Python's operators, truth and equality, on any values."""
+"""This module evaluates Python's operators, truth and equality on any value."""
 
 from __future__ import annotations
 
@@ -77,7 +77,7 @@ def _by_method(ev: Machine, operator: str, left: Value, right: Value) -> Value |
         attempts.reverse()
     elif isinstance(left, Instance) and isinstance(right, Instance) and left.cls in right.cls.ancestors:
         inherited, own = (ev.member(side.cls, f"__{reflected}__") for side in (left, right))
-        if operator in _MIRRORED or own is not inherited:  # a subclass goes first
+        if operator in _MIRRORED or own is not inherited:  # A subclass's method goes first.
             attempts.reverse()
     for receiver, name, other in attempts:
         method = ev.special(receiver, f"__{name}__")
@@ -157,7 +157,7 @@ def updated(ev: Machine, entries: Parts, more: Parts) -> Parts:
 
 
 def augmented(ev: Machine, operator: str, left: Value, right: Value) -> Value:
-    """`left op= right`, which changes a list or a tensor in place."""
+    """Evaluate `left op= right`, which changes a list or a tensor in place."""
     if isinstance(left, Choice):
         return ev.split(left, lambda one: augmented(ev, operator, one, right))
     if isinstance(left, Instance) and (method := ev.special(left, f"__i{operator}__")) is not MISSING:
@@ -172,9 +172,9 @@ def augmented(ev: Machine, operator: str, left: Value, right: Value) -> Value:
         return left
     if not (isinstance(left, Data) and left.cells and isinstance(result, Data)) or result.kind == "str":
         return result
-    if left.kind == "tensor" and operator == "matmul":  # torch has no `__imatmul__`
+    if left.kind == "tensor" and operator == "matmul":  # Torch has no `__imatmul__`.
         return result
-    if left.kind == "tensor" or (left.kind == "array" and data.shape_of(left).dims):  # a NumPy scalar is immutable
+    if left.kind == "tensor" or (left.kind == "array" and data.shape_of(left).dims):  # A NumPy scalar is immutable.
         return ev.heap.overwrite(left, result.term)
     in_place = algebra.apply(Function("is_mutable", "bool"), left.term)
     written = ev.heap.overwrite(left, algebra.ite(in_place, result.term, left.term))
@@ -217,7 +217,7 @@ def is_none(ev: Machine, value: Value) -> Term:
 
 
 def identical(ev: Machine, left: Value, right: Value) -> Term:
-    """`left is right`."""
+    """Evaluate `left is right`."""
     for one, other in ((left, right), (right, left)):
         if data.is_none(other):
             return is_none(ev, one)
@@ -248,7 +248,7 @@ def _structurally_equal(ev: Machine, left: Value, right: Value) -> Term:
         return TRUE
     collections = [value for value in (left, right) if isinstance(value, (Seq, Container))]
     if not _kinds(left, right).isdisjoint(("view", "frozenset")) and len(collections) == 2:
-        pass  # their order doesn't count
+        pass  # Their order doesn't count.
     elif len(collections) == 2 and _is_sequence(left) and _is_sequence(right):
         if isinstance(left, Seq) != isinstance(right, Seq) or _kinds(left, right) == {"range", "tuple"}:
             return FALSE
@@ -268,7 +268,7 @@ def _structurally_equal(ev: Machine, left: Value, right: Value) -> Term:
 
 
 def _same_entries(ev: Machine, left: Value, right: Value) -> Term | None:
-    """None where the keys aren't plain, or only their order differs, which counts between two `OrderedDict`s."""
+    """Compare two dicts. Returns None if the keys aren't constant, or differ only in order, as `OrderedDict`s may."""
     listed = [sequences.concrete(ev.entries(side), 0) for side in (left, right)]
     if listed[0] is None or listed[1] is None:
         return None
@@ -281,7 +281,7 @@ def _same_entries(ev: Machine, left: Value, right: Value) -> Term | None:
 
 
 def _is_text_against_other(value: Value, other: Value) -> bool:
-    """Whether a string or None is compared with something that is neither."""
+    """Tell whether a string or None is compared with an object that can't equal it."""
     return isinstance(value, Data) and value.kind in ("str", "none") and not isinstance(other, External)
 
 

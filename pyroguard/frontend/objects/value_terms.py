@@ -1,4 +1,4 @@
-"""Terms that stand for whole values, as the arguments of pure functions."""
+"""This module builds terms that stand for whole values, for use as the arguments of pure functions."""
 
 from __future__ import annotations
 

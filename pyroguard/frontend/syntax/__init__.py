@@ -1,1 +1,1 @@
-"""Statements, expressions and imports, and the scopes in which they bind names."""
+"""This package evaluates statements, expressions and imports, and keeps the scopes in which they bind names."""

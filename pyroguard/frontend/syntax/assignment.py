@@ -1,4 +1,4 @@
-"""Binding values to targets."""
+"""This module binds values to assignment targets."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""Comprehensions and generator expressions, as loops that fill a container."""
+"""This module evaluates comprehensions and generator expressions as loops that fill a container."""
 
 from __future__ import annotations
 

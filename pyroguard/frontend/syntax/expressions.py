@@ -1,4 +1,4 @@
-"""Expressions: one function for each kind of node."""
+"""This module evaluates expressions, with one function for each kind of node."""
 
 from __future__ import annotations
 
@@ -69,7 +69,7 @@ def _unsupported(ev: Machine, node: cst.BaseExpression) -> Value:
 
 
 def test(ev: Machine, node: cst.BaseExpression) -> Term:
-    """The expression's truth. Unlike its value, that stays one term through `and` and `or`."""
+    """Evaluate an expression for its truth, which stays a single term through `and` and `or`, unlike its value."""
     if type(node) is cst.UnaryOperation and type(node.operator) is cst.Not:
         return algebra.not_(test(ev, node.expression))
     if type(node) is not cst.BooleanOperation:
@@ -101,7 +101,7 @@ def _unescaped(text: str, prefix: str, quote: str) -> str:
     if "\\" not in text or "r" in prefix:
         return text
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # an unknown escape is the user's to hear about from Python
+        warnings.simplefilter("ignore")  # Python itself warns the user of an unknown escape.
         try:
             return str(ast.literal_eval(f"{quote}{text} {quote}")[:-1])
         except (SyntaxError, ValueError):
@@ -115,7 +115,7 @@ def _string(ev: Machine, node: cst.SimpleString) -> Value:
 
 @lru_cache(maxsize=4096)
 def _text_of(written: str) -> str | None:
-    """None for bytes."""
+    """Return the text of a string literal, or None for a bytes literal."""
     node = cst.SimpleString(written)
     return None if "b" in node.prefix else _unescaped(node.raw_value, node.prefix, node.quote)
 

@@ -1,4 +1,4 @@
-"""What the user states for the checker: `Annotated[...]` ranges and `# pyroguard: no-sites`."""
+"""This module applies the user's annotations: `Annotated[...]` ranges and `# pyroguard: no-sites`."""
 
 from __future__ import annotations
 
@@ -20,7 +20,7 @@ ANNOTATED = ("typing.Annotated", "typing_extensions.Annotated")
 
 
 def metadata(ev: Machine, annotation: cst.Annotation | None) -> Value:
-    """The metadata of an `Annotated` type, or MISSING. No other annotation is evaluated."""
+    """Return the metadata of an `Annotated` type, or MISSING. No other annotation is evaluated."""
     node = annotation and annotation.annotation
     if isinstance(node, cst.Subscript):
         wanted = (dotted(node.value) or "").endswith("Annotated")
@@ -51,7 +51,7 @@ def on_attribute(ev: Machine, holder: Value, name: str, value: Value) -> Value:
 
 
 def no_sites_comment(ev: Machine, node: cst.CSTNode, frame: Frame | None = None) -> str | None:
-    """How a verdict names the `no-sites` comment on this node, if there is one."""
+    """Return the text by which a verdict cites the `no-sites` comment on this node, if there is one."""
     source = (frame or ev.frame).scope.source
     for directive in source.directives(node) if source else ():
         if directive.word == "no-sites":
@@ -60,7 +60,7 @@ def no_sites_comment(ev: Machine, node: cst.CSTNode, frame: Frame | None = None)
 
 
 def declare_no_sites(ev: Machine, value: Value, annotation_text: str) -> None:
-    """Take the user's word that the value draws no sites, wherever it goes."""
+    """Record the user's declaration that the value draws no sites, wherever it flows."""
     for _, alternative in alternatives(value):
         if isinstance(alternative, Data):
             ev.no_sites_terms[alternative.term] = annotation_text
@@ -77,7 +77,7 @@ def on_class(ev: Machine, cls: Class, node: cst.ClassDef) -> None:
 
 
 def no_sites_of(ev: Machine, function: Closure, node: cst.FunctionDef | cst.Lambda, frame: Frame) -> str | None:
-    """The annotation that covers the whole run of a function."""
+    """Return the `no-sites` annotation that covers the whole run of a function, if there is one."""
     if isinstance(node, cst.Lambda):
         return None
     if ev.no_sites_classes and isinstance(frame.receiver, Instance):
@@ -91,7 +91,7 @@ def no_sites_of(ev: Machine, function: Closure, node: cst.FunctionDef | cst.Lamb
 
 
 def on_entry(ev: Machine, node: cst.FunctionDef | cst.Lambda, values: dict[str, Value]) -> dict[str, Value]:
-    """The arguments under their parameters' annotations."""
+    """Apply the parameters' annotations to the arguments."""
     if isinstance(node, cst.Lambda):
         return values
     is_commented, values = no_sites_comment(ev, node) is not None, dict(values)

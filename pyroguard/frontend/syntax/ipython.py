@@ -1,4 +1,4 @@
-"""IPython's shell, which runs the magics. Cells spell them as calls of `get_ipython()`, as exported notebooks do."""
+"""This module models IPython's shell. Cells hold magics as calls of `get_ipython()`, as exported notebooks do."""
 
 from __future__ import annotations
 
@@ -57,7 +57,7 @@ _FIELD = re.compile(r"(?<!\{)\{([^{}]+)\}|(?<!\$)\$(\w+)")
 
 @dataclass(slots=True)
 class _Session:
-    """Evaluator state."""
+    """This state holds what the shell remembers between magics."""
 
     stored: int = field(default_factory=new_address)  # where the heap keeps what `%store` saved
     running: list[Path] = field(default_factory=list)
@@ -70,7 +70,7 @@ class Shell(Native):
         machine = cast("Machine", ev)
         if name in _PASSIVE_MEMBERS:
             return ev.unknown("it belongs to IPython")
-        if name == "left_out":  # how `notebook.stand_in` spells a value
+        if name == "left_out":  # `notebook.stand_in` writes this name for a value from a broken cell.
             return ev.unknown("the cell that defines it can't run", no_sites=False)
         if name in ("user_ns", "user_global_ns"):
             return ev.heap.fields_as_dict(_main(machine).address)
@@ -85,7 +85,7 @@ class Shell(Native):
 
 @dataclass(frozen=True, slots=True, eq=False)
 class GetShell(Native):
-    """`get_ipython`. Outside IPython, the one that can be imported gives None."""
+    """This value models `get_ipython`. Outside IPython, the importable function returns None."""
 
     shell: Value
     # To an effect summary, code that may use the shell may do what `exec` does in the notebook's namespace.
@@ -99,7 +99,7 @@ class GetShell(Native):
 
 
 def offer(ev: Machine, module: Module, source: Source) -> None:
-    """Give the name `get_ipython` to a module that may use it."""
+    """Bind the name `get_ipython` in a module that may use it."""
     if not any(SHELL in code for code in source.codes):
         return
     shell = Shell()
@@ -144,7 +144,7 @@ def _call(ev: Machine, method: str, args: Arguments) -> Value:
 
 
 def _expanded(ev: Machine, spelling: re.Match[str]) -> str:
-    """IPython fills `$name` and `{expression}` in a magic's line. What isn't a constant stays as it is."""
+    """Expand `$name` or `{expression}` in a magic's line, as IPython does. Anything but a constant stays as it is."""
     expression = (spelling[1] or spelling[2]).strip()
     if expression.isidentifier():
         value = variables.load(ev, expression)
@@ -159,7 +159,7 @@ def _perform(ev: Machine, name: str, magic: magics.Magic) -> None:
         case magics.Harmless():
             pass
         case magics.Subprocess():
-            pass  # it shares nothing with the notebook, and is checked as a script of its own
+            pass  # It shares nothing with the notebook, and is checked as a script of its own.
         case magics.ShellCommand(command):
             for pattern in magics.files_at_risk(command):
                 ev.state(SearchPath).at_risk[pattern] = "a shell command may have replaced it"
@@ -224,7 +224,7 @@ def _run_text(ev: Machine, code: str) -> None:
 
 
 def _timeit(ev: Machine, magic: magics.Timeit) -> None:
-    """What the statements assign is local to a function, but what they change stays changed, many times over."""
+    """Run `%timeit` code in a function of its own: its assignments are local, but its mutations last and repeat."""
     source = _source(ev, magic.setup, magic.code)
     if source is None:
         return
@@ -289,7 +289,7 @@ def _write_file(ev: Machine, magic: magics.WriteFile) -> None:
 
 
 def _note_stale(ev: Machine, is_replaced: Callable[[Path], bool], cause: str) -> None:
-    """A module that was imported stays as it is, unless `%autoreload` patches the new code into it."""
+    """Report an imported module whose file is replaced, if `%autoreload` would patch the new code into it."""
     stale = [path for path in ev.state(SearchPath).imported.values() if is_replaced(path)]
     if stale and ev.state(_Session).reloads:
         unread_code.note(ev, f"{cause} changes `{stale[0].name}`, which `%autoreload` then loads again")

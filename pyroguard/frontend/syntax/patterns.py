@@ -1,4 +1,4 @@
-"""The `match` statement."""
+"""This module evaluates the `match` statement."""
 
 from __future__ import annotations
 
@@ -32,7 +32,7 @@ def execute_match(ev: Machine, node: cst.Match) -> None:
         mark = ev.heap.mark()
         holds = _matches(ev, case.pattern, subject)
         for (owner, name), (old, new) in ev.heap.changes(mark).items():
-            if owner == ev.frame.address:  # a pattern that fails binds nothing
+            if owner == ev.frame.address:  # A pattern that fails binds nothing.
                 ev.heap.set(owner, name, merge(holds, new, old))
         if (guard := case.guard) is not None:
             holds = ev.truth(ev.branch(holds, lambda: data.boolean(ev.test(guard)), lambda: data.FALSE))

@@ -1,4 +1,4 @@
-"""Frames, and which names a function binds."""
+"""This module defines frames, and finds the names that a function binds."""
 
 from __future__ import annotations
 
@@ -21,7 +21,7 @@ class ModuleScope:
 
 @dataclass(slots=True, eq=False)
 class Names:
-    """What a function's own statements show, without running them."""
+    """This record holds what a function's own statements show about its names, without running them."""
 
     local: set[str] = field(default_factory=set)
     declared_global: set[str] = field(default_factory=set)
@@ -36,11 +36,11 @@ NO_NAMES = Names()
 class Frame:
     kind: Literal["module", "function", "class", "comprehension"]
     scope: ModuleScope
-    parent: Frame | None = None  # the enclosing text, not the caller
-    name: str = ""  # qualifies what is defined here
+    parent: Frame | None = None  # the lexically enclosing frame, not the caller's
+    name: str = ""  # the prefix of the qualified names defined here
     names: Names = field(default_factory=lambda: NO_NAMES)
     address: int = field(default_factory=new_address)
-    cls: Class | None = None  # of a class frame, once the class exists
+    cls: Class | None = None  # for a class frame, the class once it exists
     receiver: Value | None = None  # the first argument, for `super()`
     on_yield: Callable[[Value], None] | None = None
 
@@ -48,7 +48,7 @@ class Frame:
         return f"{self.name}.{name}" if self.name else name
 
     def mangle(self, name: str) -> str:
-        """A private name belongs to the class whose text it is in."""
+        """Mangle a private name with the name of the lexically enclosing class."""
         if not name.startswith("__") or name.endswith("__"):
             return name
         frame: Frame | None = self
@@ -59,7 +59,7 @@ class Frame:
 
 @dataclass(frozen=True, slots=True, eq=False)
 class Definition:
-    """The inside of a Closure."""
+    """A definition holds the syntax, the enclosing frame and the default arguments of a `Closure`."""
 
     node: cst.FunctionDef | cst.Lambda
     frame: Frame
@@ -67,7 +67,7 @@ class Definition:
 
 
 def addresses_of(held: Value) -> Iterator[int]:
-    """Where the heap keeps an object's fields and, for a function, the variables that it closes over."""
+    """Yield the addresses of an object's fields and, for a function, of the frames that it closes over."""
     if isinstance(address := getattr(held, "address", None), int):
         yield address
     definition = held.definition if isinstance(held, Closure) else None
@@ -78,7 +78,7 @@ def addresses_of(held: Value) -> Iterator[int]:
 
 
 def parameters(node: cst.FunctionDef | cst.Lambda) -> list[cst.Param]:
-    """All but the starred ones, the positional first."""
+    """List the parameters without the starred ones, with the positional ones first."""
     return [*node.params.posonly_params, *node.params.params, *node.params.kwonly_params]
 
 
@@ -101,7 +101,7 @@ def names_in(node: cst.FunctionDef | cst.Lambda) -> Names:
 
 
 def statements_in(block: cst.CSTNode) -> Iterator[cst.CSTNode]:
-    """Each statement of a block and of the blocks inside it, but not of the functions and classes that it defines."""
+    """Yield each statement of a block and its nested blocks, without entering functions and classes."""
     pending = [block]
     while pending:
         node = pending.pop()
@@ -115,7 +115,7 @@ def statements_in(block: cst.CSTNode) -> Iterator[cst.CSTNode]:
 
 
 def targets_of(statement: cst.CSTNode) -> Iterator[cst.CSTNode]:
-    """The names, attributes and subscripts that a statement assigns."""
+    """Yield the names, attributes and subscripts that a statement assigns."""
     match statement:
         case cst.Assign():
             for target in statement.targets:
@@ -145,7 +145,7 @@ def _unpacked(target: cst.CSTNode) -> Iterator[cst.CSTNode]:
 
 
 def dotted(node: cst.CSTNode | None) -> str | None:
-    """`a.b.c`, if the node is just that."""
+    """Return the text of a dotted name such as `a.b.c`, or None for any other node."""
     if isinstance(node, cst.Name):
         return node.value
     if isinstance(node, cst.Attribute) and (base := dotted(node.value)):
@@ -154,7 +154,7 @@ def dotted(node: cst.CSTNode | None) -> str | None:
 
 
 def sketch(node: cst.CSTNode) -> str:
-    """A short rendering of an expression, for messages."""
+    """Abbreviate an expression for a message."""
     match node:
         case cst.Name():
             return node.value

@@ -1,4 +1,4 @@
-"""Which file an import means while a script runs: `sys.path`, the working directory and the files that it writes."""
+"""This module resolves imports as a script runs, from `sys.path`, the working directory and the files written."""
 
 from __future__ import annotations
 
@@ -22,7 +22,7 @@ STANDARD_ENTRIES = 3  # the standard library's zip file, its folder and its exte
 
 @dataclass(frozen=True, slots=True)
 class PathEntry:
-    """An element of `sys.path`, which is one of `folders`. With None it may be any folder, most likely `name`."""
+    """An entry of `sys.path` is one of `folders`. If that is None it may be any folder, most likely one called `name`."""
 
     folders: tuple[Path, ...] | None
     is_certain: bool = True
@@ -34,7 +34,7 @@ WORKING_DIRECTORY = PathEntry(())
 
 @dataclass(slots=True)
 class SearchPath:
-    """Evaluator state. A module is imported once for all paths, so branches don't undo it."""
+    """This state tracks the import path. A module is imported once for all paths, so branches don't undo it."""
 
     script: Path = Path()
     entries: list[PathEntry] = field(default_factory=list)
@@ -42,7 +42,8 @@ class SearchPath:
     earlier_cwds: list[Path] = field(default_factory=list)
     is_changed: bool = False
     imported: dict[str, Path] = field(default_factory=dict)  # as `sys.modules`
-    written: dict[Path, tuple[Path, tuple[CodeCell, ...]]] = field(default_factory=dict)  # with the notebook that did
+    # Each written file comes with the notebook and the cells that wrote it.
+    written: dict[Path, tuple[Path, tuple[CodeCell, ...]]] = field(default_factory=dict)
     at_risk: dict[str, str] = field(default_factory=dict)  # patterns for file names, with what may replace them
 
 
@@ -51,7 +52,7 @@ def start(ev: Machine, script: Path) -> None:
     state.script, standard = script, [PathEntry(())] * STANDARD_ENTRIES
     if is_notebook(script):
         state.cwd, state.entries = PathEntry((folder,)), [*standard, WORKING_DIRECTORY]
-    else:  # a script is started from its own folder or from the project's root
+    else:  # A script is started from its own folder or from the project's root.
         state.cwd = PathEntry(tuple(dict.fromkeys((folder, *ev.project.search("root", "", folder)))))
         is_in_package = bool(ev.project.search("exists", "__init__.py", folder))
         state.entries = [PathEntry(() if is_in_package else (folder,)), *standard]
@@ -59,7 +60,7 @@ def start(ev: Machine, script: Path) -> None:
 
 
 def apply(ev: Machine, changes: PathChanges, cell: int, statement: int) -> None:
-    """Make the changes of a top-level statement, ahead of the imports in it. Those in its functions may happen."""
+    """Apply a top-level statement's path changes before its imports. A change inside a function is uncertain."""
     for change in changes.changes:
         if (change.cell, change.statement) == (cell, statement):
             _apply(ev, changes, change._replace(is_certain=change.is_certain and not ev.in_fork))
@@ -113,7 +114,7 @@ def _exists(ev: Machine, path: Path) -> bool:
 
 
 def locate(ev: Machine, name: str, importer: Path, level: int) -> Path | None:
-    """A module's file, or a namespace package's folder; None for one that the project doesn't hold."""
+    """Return a module's file or a namespace package's folder, or None if the project doesn't hold the module."""
     state = ev.state(SearchPath)
     if level:
         written = level <= len(importer.parents) and _written_module(ev, name, importer.parents[level - 1])
@@ -131,7 +132,7 @@ def locate(ev: Machine, name: str, importer: Path, level: int) -> Path | None:
     if not files and usual is not None and (usual.suffix == ".py" or not state.is_changed):
         files = [(usual, True)]
     possible: dict[Path, None] = {}
-    for path, is_certain in files or offers:  # as in Python, a file anywhere on the path wins over a bare folder
+    for path, is_certain in files or offers:  # As in Python, a file anywhere on the path wins over a bare folder.
         possible[path] = None
         if is_certain:
             break
@@ -146,7 +147,7 @@ def locate(ev: Machine, name: str, importer: Path, level: int) -> Path | None:
 
 
 def _offers(ev: Machine, name: str) -> Iterator[tuple[Path, bool]]:
-    """What each entry has under the name, and whether the search surely gets no further."""
+    """Yield each path that an entry offers for the name, and whether the search certainly stops there."""
     state = ev.state(SearchPath)
     for listed in state.entries:
         entry = state.cwd if listed is WORKING_DIRECTORY else listed
@@ -181,7 +182,7 @@ def _written_module(ev: Machine, name: str, folder: Path) -> Path | None:
 
 
 def file_named(ev: Machine, spelling: str) -> Path | None:
-    """The one file that a path from the working directory can mean.
+    """Return the one file that a path relative to the working directory can mean, or None.
 
     Where it isn't there, the notebook must have been started elsewhere in the project.
     """
@@ -199,7 +200,7 @@ def file_named(ev: Machine, spelling: str) -> Path | None:
 
 
 def write(ev: Machine, spelling: str, notebook: Path, cell: CodeCell, *, appends: bool) -> list[Path]:
-    """Put a file over the disk's, and give the paths that it may have."""
+    """Record a file that the notebook writes, which hides the one on disk. Returns the paths that it may have."""
     state = ev.state(SearchPath)
     paths = [absolute(folder / spelling) for folder in state.cwd.folders or (state.script.parent,)]
     earlier = state.written.get(paths[0], (notebook, ()))
@@ -212,7 +213,7 @@ def write(ev: Machine, spelling: str, notebook: Path, cell: CodeCell, *, appends
 
 
 def write_all_of(ev: Machine, notebook: Path) -> None:
-    """For a script that the notebook writes, the modules that it writes too, as they end up."""
+    """Record the final text of every file that the notebook writes, for checking a script that it writes."""
     written = ev.state(SearchPath).written
     for target, cell, appends in ev.project.index(notebook).programs:
         if target is not None:
@@ -221,7 +222,7 @@ def write_all_of(ev: Machine, notebook: Path) -> None:
 
 
 def source_of(ev: Machine, path: Path) -> Source | None:
-    """The file as it is by now; None for a namespace package. Raises `Unreadable`."""
+    """Return the file's current source, or None for a namespace package. Raises `Unreadable`."""
     state = ev.state(SearchPath)
     if path in state.written:
         source = Source(*state.written[path])

@@ -1,4 +1,4 @@
-"""Statements: one function for each kind of node."""
+"""This module evaluates statements, with one function for each kind of node."""
 
 from __future__ import annotations
 
@@ -30,7 +30,7 @@ def execute(ev: Machine, node: cst.CSTNode) -> None:
 
 
 def run(ev: Machine, node: cst.CSTNode | None) -> Value:
-    """`execute`, as an arm of a branch."""
+    """Execute the node, if there is one, and return the value None, as an arm of a branch must return a value."""
     if node is not None:
         execute(ev, node)
     return data.NONE
@@ -54,7 +54,7 @@ def _block(ev: Machine, statements: Sequence[cst.CSTNode], start: int = 0) -> No
             return
 
 
-@cache  # libcst's classes are abstract, which makes a failing `isinstance` slow
+@cache  # libcst's classes are abstract, which makes a failing `isinstance` slow.
 def _is_small(kind: type) -> bool:
     return issubclass(kind, cst.BaseSmallStatement)
 
@@ -87,7 +87,7 @@ def _declare_field(ev: Machine, name: str, annotation: cst.Annotation) -> None:
     declared = ev.heap.get(address, "__annotations__")
     if not isinstance(declared, Container):
         ev.heap.set(address, "__annotations__", declared := ev.heap.allocate("dict"))
-    head = sketch(annotation.annotation).removesuffix("[...]").rpartition(".")[2]  # dataclasses look for `ClassVar`
+    head = sketch(annotation.annotation).removesuffix("[...]").rpartition(".")[2]  # Dataclasses look for `ClassVar`.
     ev.store_subscript(declared, data.literal(name), data.literal(head))
     annotation_text = MISSING if ev.context.statement_no_sites is None else data.literal(ev.context.statement_no_sites)
     for prefix, hint in (("<hint>", hints.metadata(ev, annotation)), ("<no-sites>", annotation_text)):
@@ -172,7 +172,7 @@ def _definition(ev: Machine, node: cst.FunctionDef | cst.ClassDef) -> None:
 
 
 def _nothing(ev: Machine, node: cst.CSTNode) -> None:
-    """Declarations take effect through `scopes.names_in`."""
+    """Do nothing. `global` and `nonlocal` take effect through `scopes.names_in`."""
 
 
 HANDLERS: dict[type, Callable[[Machine, Any], object]] = {

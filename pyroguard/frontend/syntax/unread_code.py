@@ -1,4 +1,4 @@
-"""Code that a script runs and pyroguard couldn't read: a magic with no model, or a file that it can't pin down."""
+"""This module records code that a script runs but pyroguard can't read, such as a magic with no model."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 
 @dataclass(slots=True)
 class UnreadCode:
-    """Evaluator state."""
+    """This state collects the findings and doubts that unread code causes."""
 
     findings: dict[Finding, None] = field(default_factory=dict)
     # Such code shares the script's namespace, so it may have changed or run any pair, even an earlier one.
@@ -31,7 +31,7 @@ def note(ev: Machine, reason: str, advice: str | None = None) -> None:
 
 
 def note_cell(ev: Machine, source: Source, number: int, fault: Unreadable) -> None:
-    """A cell that wasn't parsed. IPython would refuse it too, unless the fault is only the parser's."""
+    """Record a cell that wasn't parsed. If it is valid Python, IPython would run it, so it puts the pairs in doubt."""
     if source.is_valid_python(number):
         ev.state(UnreadCode).doubts.append(Opaque(f"cell {number} was not read: {fault.cause}"))
         note_left_out(ev, fault.as_note("this cell can't be read"))
@@ -40,5 +40,5 @@ def note_cell(ev: Machine, source: Source, number: int, fault: Unreadable) -> No
 
 
 def note_left_out(ev: Machine, finding: Finding) -> None:
-    """Code that can't run reaches no pair, but may have been meant to hold one."""
+    """Record code that can't run. It reaches no pair, but may have been meant to hold one."""
     ev.state(UnreadCode).findings[finding] = None

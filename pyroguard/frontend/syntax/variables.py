@@ -1,4 +1,4 @@
-"""Reading and binding names."""
+"""This module reads and binds variables."""
 
 from __future__ import annotations
 
@@ -34,7 +34,7 @@ def load(ev: Machine, name: str) -> Value:
 
 
 def _unless_unbound(ev: Machine, is_bound: Term) -> None:
-    """After an `if` chain over the values of an option, with no `else`, any other value ends the run here."""
+    """End the paths on which a variable is unbound because an `if` chain over an option's values has no `else`."""
     if isinstance(is_bound, Const) or ev.context.catchers:
         return
     tests = [part for part in subterms(is_bound) if part.sort == "bool" and not isinstance(part, (And, Or, Not, Ite))]
@@ -53,7 +53,7 @@ def load_global(ev: Machine, scope: ModuleScope, name: str) -> Value:
 
 
 def starred(ev: Machine, scope: ModuleScope, name: str) -> Value:
-    """What a library's `import *` is known to give the name, or MISSING."""
+    """Return the value that a library's `import *` is known to give the name, or MISSING."""
     module = next((module for module in reversed(scope.stars) if ev.library.exports(module, name)), None)
     return MISSING if module is None else ev.external(f"{module}.{name}")
 
