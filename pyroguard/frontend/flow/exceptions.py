@@ -133,10 +133,10 @@ def execute_try(ev: Machine, node: cst.Try) -> None:
             ev.execute(final.body)
         raise
     if final is not None:
-        _in_any_case(ev, lambda: ev.execute(final.body))
+        _run_finally(ev, lambda: ev.execute(final.body))
 
 
-def _in_any_case(ev: Machine, action: Callable[[], object]) -> None:
+def _run_finally(ev: Machine, action: Callable[[], object]) -> None:
     """Run `action` even on paths that have taken an exit, as `finally` does, and then restore those exits."""
     address = ev.frame.address
     exits = {name: ev.heap.get(address, name) for name in EXITS}
@@ -284,7 +284,7 @@ def _enter_object(ev: Machine, on_entry: Value, on_exit: Value, body: Callable[[
         reason = "this context manager may swallow an exception"
         control.doubt(ev, start, reason, place, always=True)
         mod_sets.havoc(ev, mod_sets.from_writes(ev.heap.changes(mark).items(), born), reason)
-    _in_any_case(ev, lambda: ev.call(on_exit, arguments(data.NONE, data.NONE, data.NONE)))
+    _run_finally(ev, lambda: ev.call(on_exit, arguments(data.NONE, data.NONE, data.NONE)))
 
 
 def _may_swallow(on_exit: Value) -> bool:

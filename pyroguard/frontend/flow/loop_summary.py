@@ -259,15 +259,15 @@ class LoopSummary:
         if not isinstance(widened, Growing) or (more := widening.appended(widened, self._end(location, turn))) is None:
             return None
         more = transform_parts(more, replace, lambda held: self.ev.detach(held, self.born, self.index))
-        more = sequences.project(more, lambda value: self._apart(value, turn), lambda source: (Rest(source),))
+        more = sequences.project(more, lambda value: self._as_view(value, turn), lambda source: (Rest(source),))
         more = recurrences.chained(self.ev, widened, self.index, more, replace)
         earlier = self.ev.variable(self.name)
         return Repeated(earlier, self.index, substitute_parts(more, {self.index: earlier}))
 
-    def _apart(self, value: Value, turn: Turn) -> Value:
+    def _as_view(self, value: Value, turn: Turn) -> Value:
         """Mark the turn's new tensors as views, because one cell stands for the tensors of all turns."""
         if isinstance(value, Seq) and value.kind == "tuple":
-            inner = sequences.project(value.parts, lambda held: self._apart(held, turn), lambda rest: (Rest(rest),))
+            inner = sequences.project(value.parts, lambda held: self._as_view(held, turn), lambda rest: (Rest(rest),))
             return dataclasses.replace(value, parts=inner)
         if not (isinstance(value, Data) and any(cell.address > self.born for cell in value.cells)):
             return value
@@ -307,8 +307,8 @@ class LoopSummary:
         """Return the location's value after `turns` whole turns."""
         widened = self.carried[location]
         if isinstance(widened, Growing) and added is not None:
-            runs = (Repeated(added.index, turns, added.parts),) if added.parts else ()
-            return Seq((*widened.start.parts, *runs), widened.start.kind)
+            repeated = (Repeated(added.index, turns, added.parts),) if added.parts else ()
+            return Seq((*widened.start.parts, *repeated), widened.start.kind)
         move = substitution({self.index: turns})
         return transform(widening.placeholder(widened), lambda term: move(replace(term)))
 

@@ -40,7 +40,7 @@ def invoke(ev: Machine, function: Closure, values: dict[str, Value], run: RunBod
     callee = function, receiver if isinstance(receiver, Instance) else None
     activation = ev.context.activations.get(callee)
     if activation is None and isinstance(receiver, Instance):
-        activation = _maker(ev, function, receiver)
+        activation = _creating_activation(ev, function, receiver)
     if activation is not None:
         return _reenter(ev, activation, values, run)
     if len(ev.context.activations) > ev.limits.call_depth:
@@ -67,7 +67,7 @@ def _callbacks(activation: Activation, values: dict[str, Value]) -> tuple[Closur
     return tuple(value for value in values.values() if isinstance(value, Closure) and value.address < activation.born)
 
 
-def _maker(ev: Machine, function: Closure, receiver: Instance) -> Activation | None:
+def _creating_activation(ev: Machine, function: Closure, receiver: Instance) -> Activation | None:
     """Find a running call of this method, on another object, that made the receiver, as a node makes its child."""
     for (running, other), activation in ev.context.activations.items():
         if running is function and other and other.cls is receiver.cls and activation.born < receiver.address:

@@ -63,7 +63,7 @@ class Varying:
 @dataclass(frozen=True, slots=True)
 class Elements:
     like: Seq
-    slots: tuple[WidenedValue, ...]
+    members: tuple[WidenedValue, ...]
 
 
 @dataclass(frozen=True, slots=True)
@@ -95,8 +95,8 @@ def placeholder(widened: WidenedValue) -> Value:
     match widened:
         case Fixed(value) | Varying(value):
             return value
-        case Elements(like, slots):
-            return Seq(sequences.items(map(placeholder, slots)), like.kind, like.fields)
+        case Elements(like, members):
+            return Seq(sequences.items(map(placeholder, members)), like.kind, like.fields)
         case Either(flag, first, second):
             return merge(flag, placeholder(first), placeholder(second))
         case Growing(start, added):
@@ -113,8 +113,8 @@ def variables(widened: WidenedValue) -> list[Term]:
             return []
         case Varying(value, sizes):
             return [value.term, *sorted(sizes, key=lambda size: size.order)]
-        case Elements(_, slots):
-            return [variable for inner in slots for variable in variables(inner)]
+        case Elements(_, members):
+            return [variable for inner in members for variable in variables(inner)]
         case Either(flag, first, second):
             return [flag, *variables(first), *variables(second)]
         case Growing(_, added):
@@ -181,11 +181,11 @@ def bind(ev: Machine, widened: WidenedValue, value: Value) -> Bindings | None:
     match widened:
         case Varying():
             return _bind_data(ev, widened, value) if isinstance(value, Data) else None
-        case Elements(like, slots):
+        case Elements(like, members):
             elements = _plain_elements(value, like.kind)
-            if elements is None or len(elements) != len(slots):
+            if elements is None or len(elements) != len(members):
                 return None
-            found = [bind(ev, inner, element) for inner, element in zip(slots, elements, strict=True)]
+            found = [bind(ev, inner, element) for inner, element in zip(members, elements, strict=True)]
             return None if None in found else {v: t for each in found if each for v, t in each.items()}
         case Either(flag, first, second):
             for inner, choice in ((first, TRUE), (second, FALSE)):
@@ -356,8 +356,8 @@ class Widener:
             return None
         ours, theirs = _plain_elements(held, held.kind), _plain_elements(value, held.kind)
         if ours is not None and theirs is not None and len(ours) == len(theirs):
-            slots = widened.slots if isinstance(widened, Elements) else map(Fixed, ours)
-            return Elements(held, tuple(map(self.widen, slots, theirs)))
+            members = widened.members if isinstance(widened, Elements) else map(Fixed, ours)
+            return Elements(held, tuple(map(self.widen, members, theirs)))
         if self.grows and isinstance(widened, Fixed) and same_parts(value.parts[: len(held.parts)], held.parts):
             return self._growing(held, value)
         return self.anything(held, value)

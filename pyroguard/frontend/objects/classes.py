@@ -73,7 +73,7 @@ def define(ev: Machine, node: cst.ClassDef) -> Class:
     if isinstance(metaclass, Class) and metaclass.place is not None:
         ev.heap.set(cls.address, METACLASS, metaclass)
     if not any(member(ev, metaclass, hook) is not MISSING for hook in ("__new__", "__init__")):
-        return _announced(ev, cls, keywords)
+        return _register(ev, cls, keywords)
     namespace = ev.heap.allocate("dict", ev.heap.content(ev.heap.fields_as_dict(cls.address)))
     args = Arguments((data.literal(node.name.value), sequences.tuple_of(*given), namespace), keywords)
     pending = ev.state(_Pending)
@@ -99,7 +99,7 @@ def _new_class(ev: Machine, name: str, given: list[Value], place: Place | None, 
     return Class(name, _linearise(own), place=place, address=address)
 
 
-def _announced(ev: Machine, cls: Class, keywords: Mapping[str, Value]) -> Class:
+def _register(ev: Machine, cls: Class, keywords: Mapping[str, Value]) -> Class:
     """Register a new class with its bases, and call `__set_name__` and `__init_subclass__` as Python does."""
     for name, held in ev.heap.fields(cls.address).items():
         note_member(ev, name, held)
@@ -134,7 +134,7 @@ def build(ev: Machine, args: Arguments) -> Value:
         ev.heap.set(cls.address, key, members.get(key, MISSING))
     if isinstance(metaclass, Class) and metaclass.place is not None:
         ev.heap.set(cls.address, METACLASS, metaclass)
-    return _announced(ev, cls, args.keywords)
+    return _register(ev, cls, args.keywords)
 
 
 def is_data_descriptor(ev: Machine, held: Value) -> bool:

@@ -56,7 +56,7 @@ _FIELD = re.compile(r"(?<!\{)\{([^{}]+)\}|(?<!\$)\$(\w+)")
 
 
 @dataclass(slots=True)
-class _Session:
+class _ShellState:
     """This state holds what the shell remembers between magics."""
 
     stored: int = field(default_factory=new_address)  # where the heap keeps what `%store` saved
@@ -134,7 +134,7 @@ def _call(ev: Machine, method: str, args: Arguments) -> Value:
     prefix = {"run_line_magic": "%", "run_cell_magic": "%%"}.get(method)
     name = prefix + texts[0] if prefix and texts and not is_computed else method
     if prefix == "%" and texts[:1] == ["autoreload"]:
-        ev.state(_Session).reloads = True
+        ev.state(_ShellState).reloads = True
     place = ev.place
     _perform(ev, name, magic)
     ev.place = place
@@ -246,7 +246,7 @@ def _timeit(ev: Machine, magic: magics.Timeit) -> None:
 
 
 def _run_file(ev: Machine, magic: magics.RunFile) -> None:
-    running, target = ev.state(_Session).running, magic.target
+    running, target = ev.state(_ShellState).running, magic.target
     if magic.is_module:
         path = search_path.locate(ev, target, ev.state(SearchPath).script, 0)
         if path is None:
@@ -291,12 +291,12 @@ def _write_file(ev: Machine, magic: magics.WriteFile) -> None:
 def _note_stale(ev: Machine, is_replaced: Callable[[Path], bool], cause: str) -> None:
     """Report an imported module whose file is replaced, if `%autoreload` would patch the new code into it."""
     stale = [path for path in ev.state(SearchPath).imported.values() if is_replaced(path)]
-    if stale and ev.state(_Session).reloads:
+    if stale and ev.state(_ShellState).reloads:
         unread_code.note(ev, f"{cause} changes `{stale[0].name}`, which `%autoreload` then loads again")
 
 
 def _store(ev: Machine, magic: magics.Store) -> None:
-    stored, main = ev.state(_Session).stored, _main(ev).address
+    stored, main = ev.state(_ShellState).stored, _main(ev).address
     if magic.action == "forget":
         for name in magic.names or ev.heap.fields(stored):
             ev.heap.set(stored, name, MISSING)

@@ -23,11 +23,11 @@ class UnreadCode:
 
 
 def note(ev: Machine, reason: str, advice: str | None = None) -> None:
-    gaps = ev.state(UnreadCode)
-    gaps.doubts = gaps.doubts or [Opaque(reason, ev.place, advice)]
+    unread = ev.state(UnreadCode)
+    unread.doubts = unread.doubts or [Opaque(reason, ev.place, advice)]
     if ev.place is not None:
         message = f"pairs may be missing, and none in this file can be proved: {reason}"
-        gaps.findings[Finding("unverified", "note", message, ev.place.span(), help=advice)] = None
+        unread.findings[Finding("unverified", "note", message, ev.place.span(), help=advice)] = None
 
 
 def note_cell(ev: Machine, source: Source, number: int, fault: Unreadable) -> None:

@@ -65,8 +65,8 @@ def unbound_global(ev: Machine, scope: ModuleScope, name: str) -> Value:
     if name in _BUILTINS:
         return ev.external(f"builtins.{name}")
     if scope.stars:
-        loud = [module for module in scope.stars if not ev.library.has_no_sites(module)]
-        return External(f"{(loud or scope.stars)[-1]}.{name}")
+        may_draw = [module for module in scope.stars if not ev.library.has_no_sites(module)]
+        return External(f"{(may_draw or scope.stars)[-1]}.{name}")
     return data.unknown(algebra.apply(Function(f".{name}"), ev.describe(scope.module)), no_sites=False)
 
 
