@@ -22,7 +22,7 @@ STANDARD_ENTRIES = 3  # the standard library's zip file, its folder and its exte
 
 @dataclass(frozen=True, slots=True)
 class PathEntry:
-    """An entry of `sys.path` is one of `folders`. If that is None it may be any folder, most likely one called `name`."""
+    """An entry of `sys.path` is one of `folders`. With None it may be any folder, most likely one called `name`."""
 
     folders: tuple[Path, ...] | None
     is_certain: bool = True
