@@ -1,4 +1,4 @@
-"""The GitHub action's last step: run the pyroguard installed in the environment that the first argument names."""
+"""Run the pyroguard in the environment that the first argument names. This is the GitHub action's last step."""
 
 import glob
 import os
@@ -28,7 +28,7 @@ def main():
     if (name := os.environ.get("PYROGUARD_SARIF_FILE")) and status in (0, 1):
         Path(name).parent.mkdir(parents=True, exist_ok=True)
         with open(name, "wb") as file:
-            check("sarif", stdout=file)  # from the cache that the first run filled
+            check("sarif", stdout=file)  # This reads the cache that the first run filled.
     sys.exit(status)
 
 

@@ -86,7 +86,7 @@ def workload(program: Program, source: str, one_pass: bool = False) -> Callable[
 
 
 def measure(program: Program, rounds: int) -> dict[str, float]:
-    """Each variant's time over the handwritten program's. `control` is that program again, so it shows the noise."""
+    """Return each variant's time over the handwritten program's. `control` is that program again, to show the noise."""
     handwritten, coupled = handwritten_source(program.name), coupled_source(program.name)
     variants = {
         "handwritten": workload(program, handwritten),
@@ -98,7 +98,7 @@ def measure(program: Program, rounds: int) -> dict[str, float]:
     times: dict[str, list[float]] = {variant: [] for variant in variants}
     shuffler = random.Random(0)
     gc.collect()
-    gc.freeze()  # collections stay in the timings, but need not walk all of torch
+    gc.freeze()  # Collections stay in the timings, but need not walk all of torch.
     for seed in range(rounds):
         for variant in shuffler.sample(list(variants), len(variants)):
             torch.default_generator.manual_seed(seed)
@@ -120,7 +120,7 @@ def main() -> int:
     options = parser.parse_args()
     if options.rounds < 1:
         parser.error("--rounds must be at least 1")
-    warnings.filterwarnings("ignore", "Singular sample")  # torch redraws such a Wishart sample
+    warnings.filterwarnings("ignore", "Singular sample")  # Torch redraws such a Wishart sample.
     torch.set_num_threads(1)
     pyro.enable_validation(not options.no_validation)
 

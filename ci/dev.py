@@ -39,7 +39,7 @@ def install(target):
 def tour(options):
     install(".")
     status = call("pyroguard", "check", "fixtures/tour", *options)
-    return 0 if status == 1 else status  # the tour has faults on purpose
+    return 0 if status == 1 else status  # The tour has faults on purpose.
 
 
 def test(options):

@@ -46,7 +46,7 @@ SAMPLES = 30
 
 
 class Stop(BaseException):
-    """Leaves a program early, past its own handlers."""
+    """This exception ends a program early, past the program's own handlers."""
 
 
 def programs(path: Path) -> Iterator[Path]:
@@ -71,7 +71,7 @@ def copied(program: Path) -> Iterator[Path]:
 
 @contextlib.contextmanager
 def isolated(script: Path) -> Iterator[None]:
-    """Seeded and silent, with the program's own modules forgotten afterwards."""
+    """Run a program seeded and silent, and unload its own modules afterwards."""
     pyro.clear_param_store()
     pyro.set_rng_seed(0)
     random.seed(0)
@@ -99,7 +99,7 @@ def isolated(script: Path) -> Iterator[None]:
 
 
 def record(script: Path, steps: int = STEPS, samples: int = SAMPLES) -> list[Any]:
-    """Every trace, weight, loss and gradient of the program's first steps."""
+    """Return every trace, weight, loss and gradient of the program's first steps."""
     log: list[Any] = []
     taken: list[float] = []
     originals: Any = TraceMessenger.__exit__, SVI.step, Importance.run, PyroOptim.__call__
@@ -183,7 +183,7 @@ def try_scaffold(script: Path, model_name: str, steps: int = STEPS) -> str:
 
 
 def receiver_of(run: Callable[[], object], method: str) -> object:
-    """The `self` of a model that may be under handlers."""
+    """Return the `self` of a model that may be under handlers."""
     found = []
 
     def on_call(frame: FrameType, event: str, _: object) -> None:

@@ -1,1 +1,1 @@
-"""Random pairs, checked by pyroguard and run in real Pyro. docs/soundness.md has the method."""
+"""This campaign checks random pairs with pyroguard and runs them in real Pyro. docs/soundness.md has the method."""

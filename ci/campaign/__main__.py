@@ -42,9 +42,9 @@ def main():
     parser.add_argument("--log", type=Path, help="save each result here, and resume from it")
     parser.add_argument("--shrink", type=int, nargs="+", metavar="SEED", help="print these pairs, made small")
     options = parser.parse_args()
-    os.environ.setdefault("PYROGUARD_DEBUG", "1")  # an internal error is raised
+    os.environ.setdefault("PYROGUARD_DEBUG", "1")  # This makes an internal error raise.
     sys.setrecursionlimit(10_000)
-    gc.freeze()  # or each collection walks all of torch
+    gc.freeze()  # Otherwise each collection walks all of torch.
     gc.set_threshold(100_000)
     if options.shrink:
         for seed in options.shrink:

@@ -1,4 +1,4 @@
-"""A seed to a pair: draw a program, respell one side, and plant a fault if the seed is odd."""
+"""Generate a pair from a seed: draw a program, respell one side, and plant a fault if the seed is odd."""
 
 import itertools
 import random
@@ -8,7 +8,7 @@ from ci.campaign.tables import FORMS
 from ci.campaign.tree import Node, Pair, nodes, replaced
 
 LONG = 50  # more turns than the checker unrolls
-DISGUISED = 0.4  # the share of nodes that are respelt
+DISGUISED = 0.4  # the share of nodes that get another spelling
 THRESHOLDS = (0.25, 0.5, 0.75, 1, 0, -0.5, 2)
 DRAWS = ("real", "real", "positive", "unit", "bounded", "coin", "category", "vector", "handled")
 EXITS = ("break", "continue", "return")
@@ -21,7 +21,7 @@ class Scope:
     indices: tuple = ()  # what a site's name must hold to be unique
     depth: int = 0
     exits: tuple = ("return",)
-    is_pure: bool = False  # `a` and `n` are out of reach
+    is_pure: bool = False  # `a` and `n` are out of scope.
 
     def knowing(self, name, whole=False):
         return replace(self, numbers=(*self.numbers, name), wholes=self.wholes + (name,) * whole)
@@ -56,7 +56,7 @@ class Generator:
         return Pair(body, self.inference, planted)
 
     def spellings(self, form, fields, marks):
-        """A body that leaves its loop or its function can't move into another."""
+        """List the form's spellings. A body that leaves its loop or its function can't move into another one."""
         found = [spelling for mark in marks for spelling in FORMS[form][mark]]
         exits = {node.form for node in nodes(tuple(fields.values()))}.intersection(EXITS)
         barred = ("def ", "for _ in") if exits else ()
@@ -141,7 +141,7 @@ class Generator:
         return (node,), scope
 
     def use(self, scope):
-        """A site whose presence or support depends on the newest variable."""
+        """Return a site whose presence or support depends on the newest variable."""
         if self.chance(0.4):
             return self.draw(scope, "bounded")[0]
         return self.node("branch", test=self.test(scope), then=(self.draw(scope)[0],), otherwise=())
@@ -171,7 +171,7 @@ class Generator:
         return (node, self.draw(scope)[0]), scope
 
     def turns(self, scope, exits=()):
-        """The nodes before a loop, its count, its index, and the scope of its body."""
+        """Return the nodes before a loop, its count, its index, and the scope of its body."""
         before, count = (), self.choice((2, 3, "len(data)", LONG, LONG, None, None)[: 2 if scope.indices else None])
         if count is None:
             node, counted = self.draw(scope, "count")

@@ -1,4 +1,4 @@
-"""Hold pyroguard's verdict on one program against what Pyro does with it."""
+"""Compare pyroguard's verdict on one program with what Pyro does with it."""
 
 import signal
 import tempfile
@@ -14,7 +14,7 @@ from pyroguard.analysis import check_file
 from pyroguard.calculus.terms import Const, Latent, Param, Select
 from pyroguard.project.project import Project
 
-# How many sites to run. A proof of a pair with a planted fault is the likeliest to be false.
+# These say how many sites to run. A proof of a pair with a planted fault is the likeliest to be false.
 GLANCE, SCRUTINY, SEARCH = 30, 400, 20_000
 CPU_SECONDS = 2.0  # for one check; a slower one counts as undecided
 DECIDED = ("verified", "mismatch, replayed", "mismatch, found by search")
@@ -33,14 +33,14 @@ class OutOfTime(BaseException):
 @contextmanager
 def _cpu_limit(seconds):
     def stop(_, frame):
-        if not frame.f_globals.get("__name__", "").startswith("z3"):  # it would leak what it has half made
+        if not frame.f_globals.get("__name__", "").startswith("z3"):  # Interrupting z3 would leak half-made objects.
             raise OutOfTime
 
     previous = signal.signal(signal.SIGPROF, stop)
     signal.setitimer(signal.ITIMER_PROF, seconds, 0.01)
     try:
         yield
-    except Exception as error:  # cleaning up after the interruption may fail in turn
+    except Exception as error:  # Cleaning up after the interruption may fail in turn.
         if isinstance(error.__context__, OutOfTime):
             raise OutOfTime from None
         raise
@@ -58,7 +58,7 @@ def check(source):
 
 
 def _forced(witness):
-    """The witness's values of latents and parameters, as the oracle takes them."""
+    """Return the witness's values of latents and parameters, in the form that the oracle takes."""
     forced = {}
     for atom, value in witness.values.items():
         at = ()

@@ -1,4 +1,4 @@
-"""Files of JSON lines that let a campaign resume."""
+"""A campaign logs its results as JSON lines, so that it can resume."""
 
 import json
 import time
@@ -15,7 +15,7 @@ def append(path, record):
 
 
 def run(seeds, attempt, log, failures):
-    """One record a seed. Those that the log has already aren't run again."""
+    """Yield one record for each seed, without rerunning those that the log already has."""
     done = {record["seed"]: record for record in read(log)}
     for seed in seeds:
         if seed not in done:

@@ -63,15 +63,16 @@ def is_latent(site):
 
 
 class Steering(Messenger):
-    """Gives latents and parameters any values that they can have: those of `forced`, or else widely spread ones."""
+    """This handler gives latents and parameters the values in `forced`, or else widely spread valid ones."""
 
     def __init__(self, rng, forced, is_extreme):
         super().__init__()
         self.rng, self.forced, self.params, self.sites = rng, forced, {}, 0
         self.spread = rng.choice((0.5, 1, 1, 3))
         self.lean = rng.choice((0, 0, -1, 1))
-        self.streak = STREAK * is_extreme  # a long run of like values is otherwise never seen
-        self.spares_counts = is_extreme and rng.random() < 0.5  # or an earlier loop on a coin would use the run up
+        self.streak = STREAK * is_extreme  # A long streak of like values would otherwise never occur.
+        # Otherwise an earlier loop on a coin would use up the streak.
+        self.spares_counts = is_extreme and rng.random() < 0.5
 
     def _pyro_param(self, site):
         name = site["name"]
@@ -90,7 +91,7 @@ class Steering(Messenger):
         if not is_latent(site):
             return
         law = site["fn"]
-        site["support"] = support = support_of(law)  # read now, since the program may write to the bounds later
+        site["support"] = support = support_of(law)  # The program may write to the bounds later.
         if site["value"] is None and support.measure != "point":
             shape = law.batch_shape + law.event_shape
             places = [(at,) for at in range(shape.numel())] if shape else [()]
@@ -107,7 +108,7 @@ class Steering(Messenger):
                 return wanted
             if push and not self.spares_counts:
                 return low if push < 0 else min(high, 6)
-            if isinstance(law, dist.Bernoulli):  # recursion ends only at the program's own odds
+            if isinstance(law, dist.Bernoulli):  # Recursion ends only at the program's own odds.
                 return rng.random() < law.probs.mean().item() + 0.1 * self.lean
             return rng.randint(low, int(min(high, 1 + 2 * self.spread)))
         if wanted is not None and low < wanted < high:
@@ -119,7 +120,7 @@ class Steering(Messenger):
 
 
 def _compare(name, ours, theirs, inference):
-    """The model's site against the guide's."""
+    """Raise `Disagreement` if the model's site doesn't agree with the guide's."""
     model, guide = ours["support"], theirs["support"]
     if (ours["fn"].batch_shape, ours["fn"].event_shape) != (theirs["fn"].batch_shape, theirs["fn"].event_shape):
         raise Disagreement(f"{name}: the shapes differ")
@@ -129,7 +130,7 @@ def _compare(name, ours, theirs, inference):
 
 
 class Judge(Messenger):
-    """Stops the model at the first latent that differs, before a wrong value can crash it."""
+    """This handler stops the model at the first latent that differs, before a wrong value can crash it."""
 
     def __init__(self, drawn, inference):
         super().__init__()
@@ -169,7 +170,7 @@ def _isolated():
 
 
 def disagreement(source, inference, sites, forced=None):
-    """The first disagreement in three steps or more, which go on until about so many sites have run; else None.
+    """Return the first disagreement, or None. The pair runs for at least three steps, and for about `sites` sites.
 
     `forced` maps a name and an index, which is () for the whole tensor, to a value.
     """

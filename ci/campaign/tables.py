@@ -1,4 +1,4 @@
-"""The forms that programs are made of, read from the `*.txt` files of a folder.
+"""This module reads the forms that programs are made of from the `*.txt` files of a folder.
 
 `[name]` opens a form. Each spelling starts with a mark, and its further lines are indented by two spaces:
 
@@ -30,7 +30,7 @@ def read_forms(folder):
 
 
 def plain_spellings(form):
-    """The model's and the guide's."""
+    """Return the model's and the guide's plain spellings of a form."""
     return form["="][0], (form[">"] or form["="])[0]
 
 

@@ -58,7 +58,7 @@ def nodes(part):
 
 
 def replaced(part, old, new):
-    """The part with `new` for the node `old`. A block takes the place of a statement."""
+    """Return the part with `new` in place of the node `old`. A block may replace a statement."""
     if part is old:
         return new
     if isinstance(part, tuple):
@@ -78,7 +78,7 @@ def _function(side, body, top):
 
 
 def spell(part, side, top):
-    """One side's text. What belongs at the module's top becomes a key of `top`."""
+    """Return one side's text. Code that belongs at the top of the module becomes a key of `top`."""
     if isinstance(part, tuple):
         return "\n".join(spell(node, side, top) for node in part) or "pass"
     if not isinstance(part, Node):

@@ -1,1 +1,1 @@
-"""Changes to a program, or to pyroguard's limits, that must not move a verdict. docs/soundness.md has the method."""
+"""Metamorphic tests change a program, or the limits, in ways that must not move a verdict. See docs/soundness.md."""

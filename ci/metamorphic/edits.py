@@ -1,4 +1,4 @@
-"""Edits of a script that leave what it does in Pyro as it was. Each takes the source and a random generator."""
+"""These edits leave what a script does in Pyro unchanged. Each takes the source and a random generator."""
 
 import ast
 import builtins
@@ -45,7 +45,7 @@ PADDING_CALLS = (1, 4, 12, 40)  # Each call takes about a thousand steps.
 
 
 def _variables(source):
-    """The names that only ever stand for variables, so that spelling one differently everywhere changes nothing."""
+    """Return the names that only ever stand for variables, so that renaming one everywhere changes nothing."""
     bound, parameters, strings, fixed = set(), set(), set(), {*dir(builtins), *PASSED_BY_PYRO}
     nodes = list(ast.walk(ast.parse(source)))
     for node in nodes:
@@ -103,7 +103,7 @@ def add_comments(source, rng):
 
 
 def _plotting(rng):
-    """Helpers that have nothing to do with the script, and calls of half of them."""
+    """Return helpers that have nothing to do with the script, and calls to half of them."""
     helpers = (PLOTTING_HELPER.format(number=number) for number in range(PLOTTING_HELPERS))
     called = rng.sample(range(PLOTTING_HELPERS), PLOTTING_HELPERS // 2)
     return "".join((*helpers, *(f"plot_panel_{number}([0.5] * 12)\n" for number in called)))

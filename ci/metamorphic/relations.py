@@ -14,7 +14,7 @@ import pyroguard
 from ci.metamorphic import edits, limits
 from pyroguard.api import Request, run
 
-# It uses the commonest names of sites and parameters, and replaces a distribution, all in a process of its own.
+# This script reuses common site and parameter names, and replaces a distribution, but would run in its own process.
 OTHER_SCRIPT = """\
 import pyro, pyro.distributions as dist, torch
 
@@ -31,7 +31,7 @@ pyro.infer.SVI(model, guide, pyro.optim.Adam({}), pyro.infer.Trace_ELBO()).step(
 
 
 def find_programs(folder):
-    """Each script below the folder. A folder with a `main.py` is one script, with the modules that it imports.
+    """List the scripts below the folder. A folder with a `main.py` is one script, with the modules that it imports.
 
     A folder with a `case.txt` is a faulty project.
     """
@@ -46,7 +46,7 @@ def find_programs(folder):
 
 @contextmanager
 def _copy_of(root):
-    """A new folder, which holds the root's files if that is a folder."""
+    """Yield a temporary folder, with a copy of the root's files if the root is a folder."""
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name).resolve()
         if root.is_dir():
@@ -103,7 +103,7 @@ class Program:
 
 
 def _verdicts(pairs):
-    """Each pair's verdict and errors, in the order of the source. Edits move lines and rename variables."""
+    """List each pair's verdict and error rules in source order, since edits move lines and rename variables."""
     ordered = sorted(pairs, key=lambda pair: (pair.model.span.order, pair.guide.span.order, pair.inference))
     return [(pair.verdict, *sorted({f.rule for f in pair.findings if f.severity == "error"})) for pair in ordered]
 
@@ -113,7 +113,7 @@ def _said(report):
 
 
 def moved(before, after):
-    """How the verdicts differ, or None."""
+    """Describe how the verdicts differ, or return None."""
     old, new = (
         _verdicts(before.pairs),
         _verdicts(pair for pair in after.pairs if not pair.model.span.path.endswith("_other.py")),
@@ -122,7 +122,7 @@ def moved(before, after):
 
 
 def moved_but_to_unknown(before, after):
-    """How the verdicts differ other than by becoming `unknown`, or None. A pair may go only if a finding says so."""
+    """Describe any change of verdict but to `unknown`, or return None. A pair may vanish only if a finding says so."""
     old, new = (Counter((p.model.name, p.guide.name, p.inference, p.verdict) for p in r.pairs) for r in (before, after))
     gained = [pair for pair in new - old if pair[-1] != "unknown"]
     if gained or _crashed(after):
@@ -171,5 +171,5 @@ def applies(relation, program):
 
 
 def violation(relation, program, seed=0):
-    """How the program breaks the relation, or None."""
+    """Describe how the program breaks the relation, or return None."""
     return RELATIONS[relation](program, random.Random(f"{relation} {program.name} {seed}"))

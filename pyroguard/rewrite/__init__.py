@@ -1,1 +1,1 @@
-"""Code that pyroguard writes: coupled programs, guides and fixes."""
+"""This package writes code: coupled programs, scaffolded guides and fixes."""

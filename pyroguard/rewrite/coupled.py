@@ -1,4 +1,4 @@
-"""A verified pair to its coupled form: the model sends its branches, and the guide receives them.
+"""This module rewrites a verified pair so that the model sends its branches and the guide receives them.
 
 The comparison proposes pairs of tests. Each set of them is then proved in a draft of its own, in which the guide both
 receives and computes every branch, and asks for one that the model never sends if the two ever differ.
@@ -64,7 +64,7 @@ class _Link:
 def rewrite(
     project: Project, path: Path, pair: NamedPair | None = None, inference: Inference | None = None
 ) -> Rewritten:
-    """Raises `Refusal` or `Unreadable`."""
+    """Rewrite the file's pairs in coupled form. Raises `Refusal` or `Unreadable`."""
     return _Rewriter(project, path, pair or path, inference).run()
 
 
@@ -134,7 +134,7 @@ class _Rewriter:
                     self.left.setdefault(place, "the model has no test that it pairs with")
 
     def _is_computed(self, place: Place) -> bool:
-        """Whether it is a test that the user wrote, and that receives nothing."""
+        """Tell whether the place is a test that the user wrote and that receives nothing."""
         node = place.node
         return node in self.watch.tests and isinstance(node, cst.CSTNode) and not _calls(node, "receive")
 
@@ -168,7 +168,7 @@ class _Rewriter:
         return None
 
     def _kept_calls(self, test: cst.CSTNode) -> list[cst.CSTNode] | None:
-        """The calls in a guide's test that must still be made, on lines above it. None if they can't go there."""
+        """Return the calls in a guide's test that must move to lines above it, or None if they can't be moved."""
         tree, kept, pending = self.tree, list[cst.CSTNode](), [test]
         while pending:
             node = pending.pop()
@@ -201,7 +201,7 @@ class _Rewriter:
             return str(refusal)
 
     def _fault_in(self, data: bytes) -> str | None:
-        """Why the file would not verify if it held this."""
+        """Return why the file would not verify with this content, or None."""
         try:
             pairs, findings = check_watched(
                 Draft(self.root, self.text.path, data), self.target, self.inference, Watch()
@@ -229,7 +229,7 @@ class _Rewriter:
         return text.edited([*self._preamble(edits, probing), *edits])
 
     def _name(self, test: cst.CSTNode) -> str:
-        """A branch is named by its test, so the guide still reads as it did."""
+        """Name a branch after its test, so that the guide still reads as it did."""
         if test not in self._names:
             code = " ".join(self.tree.source.text_of(test).split()).replace('"', "'")
             if len(code) > MAX_NAME or "\\" in code or "#" in code or "{" in code:
@@ -241,7 +241,7 @@ class _Rewriter:
         return self._names[test]
 
     def _preamble(self, edits: list[Edit], probing: bool) -> list[Edit]:
-        """The import, below the file's first imports."""
+        """Return the edit that imports pyroguard below the file's first imports."""
         if not edits:
             return []
         span, first_edit = self.tree.source.span, min(edit.start for edit in edits)

@@ -1,4 +1,4 @@
-"""A file's text under edit, and a project that shows it to the analyser before anything is written."""
+"""This module edits a file's text, and lets the analyser check the result before anything is written."""
 
 from __future__ import annotations
 
@@ -22,7 +22,7 @@ class Refusal(Exception):
 
 @dataclass(frozen=True, slots=True)
 class Edit:
-    """Replace the characters from `start` up to `end`. Insertions at one offset keep the order they are given in."""
+    """An edit replaces the characters from `start` up to `end`. Insertions at one offset keep their given order."""
 
     start: int
     end: int
@@ -30,7 +30,7 @@ class Edit:
 
 
 class Text:
-    """A Python file as it is saved. What no edit touches is written back byte for byte."""
+    """This class holds a Python file as it is saved. Whatever no edit touches is written back byte for byte."""
 
     def __init__(self, path: Path, data: bytes) -> None:
         if is_notebook(path):
@@ -91,12 +91,12 @@ class Text:
         return "".join(line if line[-1] in "\r\n" else f"{line}\n\\ No newline at end of file\n" for line in lines)
 
     def _gap(self, offset: int) -> str:
-        """`if-x > 0` needs a space once a name follows the keyword."""
+        """Return a space if inserted text would run into a keyword, as it would in `if-x > 0`."""
         return " " if offset and self.text[offset - 1].isalnum() else ""
 
 
 class Draft(Project):
-    """The project, as it would be if one file held `data`."""
+    """A draft is the project as it would be if one file held `data`."""
 
     def __init__(self, root: Path, path: Path, data: bytes) -> None:
         super().__init__(root)

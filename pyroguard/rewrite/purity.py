@@ -1,4 +1,4 @@
-"""Which calls can be repeated, and which can be left out.
+"""This module decides which calls can be repeated, and which can be left out.
 
 Under `couple` a model runs twice up to its last received `send`, and only torch's random stream is rewound.
 """
@@ -11,7 +11,7 @@ from pyroguard.calculus.terms import LeafRef, subterms
 from pyroguard.values.arguments import Arguments
 from pyroguard.values.model import Bound, Builtin, Class, Closure, Data, External, Instance, Value
 
-# By the start of a dotted name; the first row that fits counts. None: repeating it does no harm.
+# Rows match the start of a dotted name, and the first match counts. None means that repeating is harmless.
 _REPEATED: tuple[tuple[tuple[str, ...], str | None], ...] = (
     (("builtins.print", "pprint.", "logging.", "warnings.", "tqdm."), "prints"),
     (
@@ -44,14 +44,14 @@ _RANDOM = re.compile(r"rand|sample|bernoulli|normal|multinomial|poisson|dropout|
 
 
 def name_of(callee: Value) -> str | None:
-    """The dotted name of something from a library."""
+    """Return the dotted name of a library's function or class, or None for any other callee."""
     if isinstance(callee, Builtin | External) or (isinstance(callee, Class) and callee.place is None):
         return callee.name
     return None
 
 
 def of_call(callee: Value, args: Arguments, spelling: str) -> str | None:
-    """What the call does that must not happen twice, as a clause."""
+    """Describe, as a clause, what the call does that must not happen twice. Returns None if it can be repeated."""
     name = name_of(callee)
     if isinstance(callee, Instance):
         names = (getattr(cls, "name", "") for cls in (callee.cls, *callee.cls.ancestors))
@@ -81,6 +81,6 @@ def _is_random(value: Value | None) -> bool:
 
 
 def is_pure(callee: Value) -> bool:
-    """Whether a call whose result is unused can be left out."""
+    """Tell whether the call can be left out if its result is unused."""
     name = name_of(callee.function if isinstance(callee, Bound) else callee)
     return name is not None and bool(_PURE.match(name)) and not _RANDOM.search(name)

@@ -1,4 +1,4 @@
-"""Putting finished code on disk."""
+"""This module writes finished code to disk."""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ def refuse_to_overwrite(path: Path, force: bool) -> None:
 
 
 def save(path: Path, data: bytes, *, like: Path, force: bool) -> None:
-    """Write whole or not at all, with the permissions of the file that is replaced, or else those of `like`."""
+    """Write the file atomically, with the permissions of the file that it replaces, or else those of `like`."""
     refuse_to_overwrite(path, force)
     target = Path(os.path.realpath(path))
     if target.exists() and not target.is_file():

@@ -1,4 +1,4 @@
-"""Looking around in a file's syntax tree."""
+"""This module navigates a file's syntax tree."""
 
 from __future__ import annotations
 
@@ -38,12 +38,12 @@ class Tree:
         return next((outer for outer in self.ancestors(node) if isinstance(outer, FunctionNode)), None)
 
     def class_of(self, function: FunctionNode) -> cst.ClassDef | None:
-        """The class that it is a method of."""
+        """Return the class that the function is a method of, or None."""
         outer = next((one for one in self.ancestors(function) if isinstance(one, FunctionNode | cst.ClassDef)), None)
         return outer if isinstance(outer, cst.ClassDef) else None
 
     def always_runs(self, node: cst.CSTNode, outer: cst.CSTNode) -> bool:
-        """Whether evaluating `outer` evaluates the node exactly once."""
+        """Tell whether evaluating `outer` evaluates the node exactly once."""
         while node is not outer:
             inner, node = node, self.parents[node]
             match node:
@@ -56,14 +56,14 @@ class Tree:
         return True
 
     def last_line(self, statement: cst.CSTNode) -> int:
-        """For a `def`, unlike its span, that of its body's end."""
+        """Return the statement's last line. For a `def`, that is the end of the body, which its span leaves out."""
         while isinstance(statement, cst.FunctionDef | cst.ClassDef | cst.IndentedBlock):
             statement = statement.body[-1] if isinstance(statement, cst.IndentedBlock) else statement.body
         return self.source.span(statement).end_line
 
 
 def children(node: cst.CSTNode) -> list[cst.CSTNode]:
-    """Without whitespace. `node.children` would copy the node to find them."""
+    """List the node's children, without whitespace. `node.children` would copy the node to find them."""
     found: list[cst.CSTNode] = []
     for name in _ORDER.get(type(node)) or node.__dataclass_fields__:
         if not name.startswith(("whitespace", "leading_", "trailing_", "lines_", "lpar", "rpar", "comma")):
@@ -78,7 +78,7 @@ _ORDER: dict[type, tuple[str, ...]] = {cst.Dict: ("elements",), cst.Assign: ("va
 
 
 def descendants(node: cst.CSTNode) -> Iterator[cst.CSTNode]:
-    """The node and all below it."""
+    """Yield the node and all its descendants."""
     pending = [node]
     while pending:
         node = pending.pop()
@@ -87,7 +87,7 @@ def descendants(node: cst.CSTNode) -> Iterator[cst.CSTNode]:
 
 
 def last_name(node: object) -> str | None:
-    """`c`, of `c` or `a.b.c`."""
+    """Return the last part of a name: `c` for both `c` and `a.b.c`."""
     return node.value if isinstance(node, cst.Name) else node.attr.value if isinstance(node, cst.Attribute) else None
 
 
@@ -99,7 +99,7 @@ def argument(call: cst.Call, position: int | None, *keywords: str) -> cst.BaseEx
 
 
 def unused(name: str, taken: set[str]) -> str:
-    """`name`, or `name_2` and so on. It is taken from then on."""
+    """Return the first of `name`, `name_2` and so on that is free, and add it to `taken`."""
     choice = next(one for n in range(1, len(taken) + 2) if (one := f"{name}_{n}" if n > 1 else name) not in taken)
     taken.add(choice)
     return choice

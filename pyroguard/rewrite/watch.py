@@ -1,4 +1,4 @@
-"""What the evaluator does at each test and call of the source, which the calculus doesn't keep."""
+"""This module records what the evaluator does at each test and call, since the calculus doesn't keep that."""
 
 from __future__ import annotations
 
@@ -21,7 +21,7 @@ from pyroguard.values.model import Cell, Class, Closure, Data, Value, new_addres
 
 @dataclass(frozen=True, slots=True)
 class SideEffect:
-    """Something that must not happen twice."""
+    """A side effect is something that the model does which must not happen twice."""
 
     what: str  # a clause, whose subject is the model
     place: Place | None
@@ -39,13 +39,13 @@ class _ModelRun:
 @dataclass(slots=True)
 class Test:
     parties: set[Party | None] = field(default_factory=set)
-    negated: bool = False  # the calculus has it without its outer `not`
-    effect: SideEffect | None = None  # the first that the model may have had by then
+    negated: bool = False  # The calculus has the test without its outer `not`.
+    effect: SideEffect | None = None  # the model's first possible side effect before the test
     repeats_in: list[_ModelRun] = field(default_factory=list)
 
 
 class Watch:
-    """Give it to a script as its watcher."""
+    """A watch observes the calls and tests of a module run. Pass it to the run as its watcher."""
 
     module_run: ModuleRun
 
@@ -53,7 +53,7 @@ class Watch:
         """Start afresh, since a file may be run again with more fuel."""
         self.tests: dict[object, Test] = defaultdict(Test)
         self.callees: dict[object, dict[Value, None]] = defaultdict(dict)  # by call, within a pair
-        self.functions: dict[object, set[Party | None]] = defaultdict(set)  # who enters each
+        self.functions: dict[object, set[Party | None]] = defaultdict(set)  # the sides that enter each function
         self.first_calls: dict[object, tuple[Closure, Arguments]] = {}  # by function
         self.locs: dict[object, set[Term]] = defaultdict(set)  # by call of a class: its first argument, or `loc`
         self._run: _ModelRun | None = None
@@ -61,7 +61,7 @@ class Watch:
         module_run.ev.on_call, module_run.ev.on_test = self._on_call, self._on_test
 
     def effect_before(self, node: object) -> SideEffect | None:
-        """In a loop or a recursion, all that the model does may come before the test."""
+        """Return a side effect that may precede the test. In a loop or a recursion, any of the model's may."""
         test = self.tests[node]
         if test.effect is not None:
             return test.effect
@@ -89,7 +89,7 @@ class Watch:
             if isinstance(callee, Class) and isinstance(first := args.get(0, "loc"), Data):
                 self.locs[ev.place.node].add(first.term)
         if party == "model" and self._run is not None:
-            self._run.last = new_address() + 1_000  # the call may make a latent, and be the run's last
+            self._run.last = new_address() + 1_000  # The call may draw a latent, and be the run's last.
             if what := purity.of_call(callee, args, ev.callee):
                 self._run.effects.append(SideEffect(what, ev.place))
 

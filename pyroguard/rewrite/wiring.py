@@ -1,4 +1,4 @@
-"""Where `couple` goes, and whether that reaches every use of a guide that receives."""
+"""This module decides where `couple` goes, and checks that it covers every use of a guide that receives."""
 
 from __future__ import annotations
 
@@ -75,7 +75,7 @@ def _where(place: Place) -> str:
 
 
 def _writes_itself(watch: Watch, call_site: CallSite) -> bool:
-    """An AutoGuide has no tests of the user's."""
+    """Tell whether the guide is an AutoGuide, which has no tests that the user wrote."""
     guide, ev = call_site.call.engine.guide, watch.module_run.ev
     ev.heap.become(call_site.heap)
     is_users = call_site.guide is not None and isinstance(call_site.guide.place.node, FunctionNode)
@@ -106,7 +106,7 @@ def _arguments(tree: Tree, place: Place, engine: str) -> tuple[cst.BaseExpressio
 def _couple(
     text: Text, tree: Tree, model: cst.BaseExpression, guide: cst.BaseExpression, taken: set[str]
 ) -> list[Edit]:
-    """The engine and `couple` need one and the same model, so one that is built in the call is given a name."""
+    """Wrap the guide in `couple`. A model built inside the call gets a name, since both must share one model."""
     span, edits = tree.source.span(model), []
     name = text.at(span)
     if (
@@ -126,7 +126,7 @@ def _couple(
 
 
 def _rebind(text: Text, tree: Tree, group: list[CallSite], wiring: Wiring) -> None:
-    """With no engine in sight, the guide's own name comes to mean the coupled guide."""
+    """Rebind the guide's name to the coupled guide, for a pair that has no visible engine call."""
     model, guide, engine = group[0].model, group[0].guide, group[0].call.engine
     assert guide is not None
     nodes = [node for node in (model.place.node, guide.place.node) if isinstance(node, cst.FunctionDef)]
@@ -153,7 +153,7 @@ def _rebind(text: Text, tree: Tree, group: list[CallSite], wiring: Wiring) -> No
 
 
 class Uses:
-    """Follows, by name, all that can run a piece of a guide."""
+    """This analysis follows names to find every place that can run a piece of a guide."""
 
     def __init__(self, tree: Tree, watch: Watch, wiring: Wiring) -> None:
         self._tree, self._watch, self._wiring = tree, watch, wiring
@@ -176,7 +176,7 @@ class Uses:
         return True
 
     def uncoupled(self, node: cst.CSTNode) -> cst.CSTNode | None:
-        """A use through which the node may run with no model to ask."""
+        """Return a use through which the node may run uncoupled, with no model to ask, or None."""
         self._seen = set()
         function = self._tree.function_of(node)
         return node if function is None else self._function(function)
@@ -192,7 +192,7 @@ class Uses:
         return self._name(function.name.value, makes)
 
     def _name(self, name: str | None, makes: bool = False) -> cst.CSTNode | None:
-        """With `makes`, calling what has the name gives the guide."""
+        """Find an uncoupled use of the name. With `makes`, the name is a factory that returns the guide."""
         if (name, makes) in self._seen:
             return None
         self._seen.add((name, makes))

@@ -1,4 +1,4 @@
-"""What coupled code needs when it runs: the branch channel, and inference over it.
+"""This package holds what coupled code needs when it runs: the branch channel, and inference over it.
 
 This is the only package that imports torch, Pyro and greenlet; they come with the `run` extra.
 """

@@ -1,4 +1,4 @@
-"""The channel on which a model tells its guide which way it branched.
+"""A model tells its guide which way it branched on this channel.
 
 `send` and `receive` only forward to whoever runs the current side. Pyro keeps its handler stack in one global,
 so the listeners live in one global too.
@@ -13,7 +13,7 @@ SentBranch = tuple[str, bool]
 class ProtocolError(Exception):
     """A model and its guide did not exchange latents and branches in step."""
 
-    # Not a RuntimeError: Pyro would bury the message under a table of shapes.
+    # This is not a RuntimeError, since Pyro would bury its message under a table of shapes.
 
 
 class _Listeners:
@@ -28,7 +28,7 @@ listeners = _Listeners()
 
 
 def send(name: str, condition: object) -> bool:
-    """In a model: offer the truth of `condition` to the guide under `name`, and return it."""
+    """Offer the truth of `condition` to the guide under `name`, and return it. Call this in a model."""
     taken = bool(condition)
     on_send = listeners.on_send
     if on_send is not None:
@@ -37,7 +37,7 @@ def send(name: str, condition: object) -> bool:
 
 
 def receive(name: str) -> bool:
-    """In a guide: return what the model sends under `name`. A repeated name pairs first in, first out."""
+    """Return what the model sends under `name`. Call this in a guide. A repeated name pairs first in, first out."""
     on_receive = listeners.on_receive
     if on_receive is None:
         raise ProtocolError(
@@ -48,7 +48,7 @@ def receive(name: str) -> bool:
 
 
 class Mailbox:
-    """The branches that one run of a model has sent, and which of them the guide has yet to receive."""
+    """A mailbox holds the branches that one run of a model has sent, and those that the guide has yet to receive."""
 
     def __init__(self, sent: Iterable[SentBranch] = ()) -> None:
         self.sent: list[SentBranch] = []
@@ -61,7 +61,7 @@ class Mailbox:
         self.unread.setdefault(name, deque()).append(taken)
 
     def take(self, name: str) -> bool:
-        """The oldest unread branch called `name`, from a model that can send nothing more."""
+        """Return the oldest unread branch called `name`, from a model that can send nothing more."""
         if unread := self.unread.get(name):
             return unread.popleft()
         if times := sum(sent == name for sent, _ in self.sent):

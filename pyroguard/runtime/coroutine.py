@@ -1,4 +1,4 @@
-"""A model that runs in a greenlet, only as far as its guide's questions require.
+"""This module runs a model in a greenlet, only as far as the guide's `receive` calls require.
 
 Pyro and torch keep their state in globals that assume one call stack. Each side gets its own copy of that state,
 and `_switch` is the one place that exchanges them.
@@ -21,7 +21,7 @@ from pyroguard.runtime.modules import Paused, pause_modules, resume_modules
 
 
 class _Workers(threading.local):
-    """Idle greenlets. Starting one costs as much as the rest of a coupled run, and none may change threads."""
+    """Each thread pools its idle greenlets, since starting one costs as much as the rest of a coupled run."""
 
     def __init__(self) -> None:
         self.idle: list[greenlet] = []
@@ -40,20 +40,20 @@ def _work(model: "ModelCoroutine") -> None:
         finally:
             model.finished = True
         guide = model.guide
-        del model  # an idle worker must not keep a finished run's tensors alive
+        del model  # An idle worker must not keep a finished run's tensors alive.
         model = guide.switch()
 
 
 class ModelCoroutine(Mailbox):
-    """One run of `call` under `handlers` alone, and the branches that it has sent."""
+    """A coroutine is one run of `call` under `handlers` alone, with the branches that it has sent."""
 
-    # Class-level defaults: a coupled run is short enough for each assignment to show in the benchmark.
+    # These are class-level defaults, since a coupled run is short enough for each assignment to show in the benchmark.
     wanted: str | None = None
     result: object = None
     finished = False
     cancelled = False
     vets_branches = False
-    answers_once = False  # it will not be resumed, so it runs on the guide's own stack and ends at its answer
+    answers_once = False  # The model won't be resumed, so it runs on the guide's stack and ends at its answer.
     guide: greenlet
     _worker: greenlet | None = None
     _answer: bool | None = None
@@ -69,7 +69,7 @@ class ModelCoroutine(Mailbox):
         self._grad = grad
 
     def receive(self, name: str, guide_entry: CodeType) -> bool:
-        """For the listener of `channel.receive` to call. `guide_entry` is the code that called the guide."""
+        """Run the model until it sends `name`, and return that branch. `guide_entry` is the guide's caller."""
         if not self.finished and not self.unread.get(name):
             self.wanted, self._answer = name, None
             modules = pause_modules(sys._getframe(3), guide_entry)
@@ -95,13 +95,13 @@ class ModelCoroutine(Mailbox):
             self.cancelled = True
             if self._needs_unwinding:
                 self._switch()
-            else:  # no code of the model's will run, so it needs none of its state
+            else:  # None of the model's code will run, so it needs none of its state.
                 self._worker.switch()
                 _workers.idle.append(self._worker)
-        self._handlers = []  # a handler may refer back to this run
+        self._handlers = []  # A handler may refer back to this run.
 
     def _on_send(self, name: str, taken: bool, condition: object) -> None:
-        if self.cancelled:  # the model swallowed its cancellation
+        if self.cancelled:  # The model swallowed its cancellation.
             raise GreenletExit
         if self.vets_branches:
             self._vet(name, condition)
@@ -124,10 +124,10 @@ class ModelCoroutine(Mailbox):
             raise GreenletExit
 
     def _vet(self, branch: str, condition: object) -> None:
-        """A subclass that sets `vets_branches` sees each condition here before the guide does."""
+        """Inspect a condition before the guide receives it. This is called if a subclass sets `vets_branches`."""
 
     def _switch(self) -> None:
-        """Run the model until it pauses or ends. What it raises kills the worker and surfaces here."""
+        """Run the model until it pauses or ends. An exception kills the worker and is raised here."""
         worker = self._worker
         if not self.answers_once:
             if worker is None:
@@ -167,7 +167,7 @@ _WORK = _work.__code__
 
 
 def _inside_block(frame: FrameType | None, until: CodeType) -> bool:
-    """Whether a function on the stack has a `with` or a `try`. Python 3.10 does not say, so there it may."""
+    """Tell whether a function on the stack has a `with` or a `try`. Python 3.10 can't tell, so there any may."""
     while frame is not None and (code := frame.f_code) is not until:
         if getattr(code, "co_exceptiontable", True):
             return True

@@ -1,4 +1,4 @@
-"""`couple`: a guide that can `receive`, in the form that Pyro's engines expect."""
+"""`couple` turns a guide that can `receive` into the form that Pyro's engines expect."""
 
 from collections.abc import Callable
 from functools import partial
@@ -22,7 +22,7 @@ def couple(model: Callable[..., object], guide: Callable[Arguments, Result]) -> 
     """
     require_callable(model=model, guide=guide)
     if isinstance(unwrap(guide), Messenger):
-        return guide  # it runs the model itself, and engines know it by its type
+        return guide  # It runs the model itself, and engines know it by its type.
     return CoupledModule(model, guide) if isinstance(guide, torch.nn.Module) else Coupled(model, guide)
 
 
@@ -33,18 +33,18 @@ def require_callable(**programs: object) -> None:
 
 
 def uncoupled(guide: Callable[..., object]) -> Callable[..., object]:
-    """The guide inside `couple`, for an engine that answers `receive` itself."""
+    """Return the guide inside `couple`, for an engine that answers `receive` itself."""
     return guide.__wrapped__ if isinstance(guide, Coupled | CoupledModule) else guide
 
 
 class _Habit:
-    """The most branches that one run of a guide has received. If that is one, its model needs no greenlet."""
+    """This counts the most branches that one run of a guide has received. With one, its model needs no greenlet."""
 
     most = 0
 
 
 class Coupled:
-    """A class, not a closure, so that it pickles and lends the guide's attributes."""
+    """A coupled guide is a class and not a closure, so that it pickles and forwards the guide's attributes."""
 
     def __init__(self, model: Callable[..., object], guide: Callable[..., Any]):
         self._coupled_model = model
@@ -61,12 +61,12 @@ class Coupled:
 
 
 class CoupledModule(torch.nn.Module):
-    """Keeps a module's parameters visible to `elbo(model, guide)` and to optimisers."""
+    """A coupled module keeps the guide's parameters visible to `elbo(model, guide)` and to optimisers."""
 
     def __init__(self, model: Callable[..., object], guide: torch.nn.Module):
         super().__init__()
         self._coupled_guide = guide
-        self._coupled_model = (model,)  # in a tuple, or its parameters would count as the guide's
+        self._coupled_model = (model,)  # The tuple keeps the model's parameters from counting as the guide's.
         self._coupled_habit = _Habit()
 
     @property
@@ -83,7 +83,7 @@ class CoupledModule(torch.nn.Module):
 
 
 class _GuideRun(Messenger):
-    """Notes what the guide draws. The model is not touched until the first `receive`."""
+    """This handler records the guide's draws. The model is not touched until the first `receive`."""
 
     shadow: Shadow | None = None
     received = 0
@@ -100,7 +100,7 @@ class _GuideRun(Messenger):
         if shadow is None:
             shadow = self.shadow = Shadow(self._call, self._drawn, self.outer, self._grad)
             shadow.answers_once = habit.most == 1
-        elif shadow.answers_once:  # the guide breaks its habit, which it can do only once
+        elif shadow.answers_once:  # The guide receives a second branch for the first time, so the model restarts.
             ended, shadow = shadow, Shadow(self._call, self._drawn, self.outer, self._grad)
             self.shadow = shadow
             ended.close()
@@ -112,7 +112,7 @@ class _GuideRun(Messenger):
         return shadow.receive(name, _RUN_GUIDE)
 
     def _process_message(self, msg: Any) -> None:
-        # On the way out, before an outer `scope` renames the site. The value is in the message by the time it is read.
+        # This runs before an outer `scope` renames the site. The message has its value by the time that it is read.
         if msg["type"] == "sample":
             self._drawn[msg["name"]] = msg
 
@@ -130,7 +130,7 @@ def _run_guide(
     run = _GuideRun(model, habit, args, kwargs)
     on_send, on_receive = listeners.on_send, listeners.on_receive
     if type(on_send) is ReplayCheck:
-        on_send = None  # left by an earlier guide, whose model never ran
+        on_send = None  # An earlier guide left it, and its model never ran.
     listeners.on_send, listeners.on_receive = None, run.receive
     _PYRO_STACK.append(run)
     try:

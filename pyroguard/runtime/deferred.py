@@ -1,4 +1,4 @@
-"""Distributions that are built only if something looks at them.
+"""This module defers building a distribution until something reads it.
 
 A rehearsed `pyro.sample` takes its value from the guide and never reads its distribution, yet building and
 validating that distribution is most of what the site costs. Pyro's `COERCIONS` hook lets the shadow put it off.
@@ -11,7 +11,7 @@ _real_classes: dict[type, type] = {}
 
 
 def defer(cls: type, args: tuple[Any, ...], kwargs: dict[str, Any]) -> object | None:
-    """An unbuilt `cls(*args, **kwargs)`, or None to have Pyro build it now."""
+    """Return an unbuilt `cls(*args, **kwargs)`, or None to have Pyro build it now."""
     try:
         stand_in = _stand_in_classes[cls]
     except KeyError:
@@ -24,7 +24,7 @@ def defer(cls: type, args: tuple[Any, ...], kwargs: dict[str, Any]) -> object | 
 
 
 def _stand_in_class(cls: type) -> type | None:
-    # Only the plain wrappers of torch's families: another constructor may have effects.
+    # Only the plain wrappers of torch's families are deferred, since another constructor may have effects.
     if cls.__module__ != "pyro.distributions.torch":
         return None
 
@@ -38,7 +38,7 @@ def _stand_in_class(cls: type) -> type | None:
 
 
 def _build(unbuilt: Any) -> Any:
-    """Turn the stand-in into the real thing, in place."""
+    """Turn the stand-in into the real distribution, in place."""
     args, kwargs = object.__getattribute__(unbuilt, "__dict__").pop("_arguments")
     cls: Any = _real_classes[type(unbuilt)]
     object.__setattr__(unbuilt, "__class__", cls)

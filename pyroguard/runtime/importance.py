@@ -1,4 +1,4 @@
-"""Importance sampling in one pass: the run of the model that answers the guide is the run that is scored."""
+"""This importance sampler takes one pass: the run of the model that answers the guide is the one that is scored."""
 
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -12,7 +12,7 @@ from pyroguard.runtime.joint import Follower, execute, log_density
 
 
 class Importance(pyro.infer.Importance):
-    """`pyro.infer.Importance` for a guide that may `receive`. It needs no `couple`.
+    """This is `pyro.infer.Importance` for a guide that may `receive`. It needs no `couple`.
 
     Where Pyro would return biased weights for a latent that only one side draws, this raises `ProtocolError`.
     """

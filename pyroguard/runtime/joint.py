@@ -1,4 +1,4 @@
-"""The paper's joint execution: guide and model each run once, taking turns, and both are traced."""
+"""In the paper's joint execution, the guide and the model each run once, taking turns, and both are traced."""
 
 import math
 from collections.abc import Callable
@@ -18,7 +18,7 @@ from pyroguard.runtime.coroutine import ModelCoroutine
 
 
 class Recorder(Messenger):
-    """`poutine.trace`, without its copies and dispatch."""
+    """A recorder traces as `poutine.trace` does, without its copies and dispatch."""
 
     def __init__(self) -> None:
         self.trace = Trace()
@@ -32,7 +32,7 @@ class Recorder(Messenger):
 
 
 class Follower(Recorder):
-    """Records the model while it takes its latents from the guide."""
+    """A follower records the model, and gives it the guide's values for its latents."""
 
     def __init__(self) -> None:
         super().__init__()
@@ -124,7 +124,7 @@ def _reject_extra_latents(model: Trace, guide: Trace) -> None:
 
 
 def log_density(trace: Trace) -> torch.Tensor:
-    """`trace.log_prob_sum()` to the last bit, looking for NaN once in the total instead of at each site."""
+    """Compute `trace.log_prob_sum()` to the last bit, checking for NaN once in the total and not at each site."""
     total: Any = 0.0
     sites: list[Any] = [site for site in trace.nodes.values() if site["type"] == "sample"]
     try:

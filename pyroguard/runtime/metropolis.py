@@ -1,4 +1,4 @@
-"""Metropolis-Hastings with a proposal that reads the previous trace.
+"""This module runs Metropolis-Hastings with a proposal that reads the previous trace.
 
 A step is the paper's rule: run `propose(old)` jointly with the model to get `new`, score `propose(new)` on `old`,
 and accept with probability min(1, p(new) q(old | new) / (p(old) q(new | old))). Every latent is proposed afresh,
@@ -32,7 +32,7 @@ _STARTING_ATTEMPTS = 1000
 
 
 class _Impossible(BaseException):
-    """The move has density zero. Not an `Exception`, so that it passes through the user's handlers."""
+    """The move has density zero. This is not an `Exception`, so that the user's `except` clauses let it through."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -44,7 +44,7 @@ class _State:
 
 
 class _Old(dict[str, torch.Tensor]):
-    """What a proposal reads: copies, so that it cannot alter the chain."""
+    """A proposal reads the previous latents from this dict of copies, so that it cannot alter the chain."""
 
     def __init__(self, latents: Values):
         super().__init__((name, value.clone()) for name, value in latents.items())
@@ -54,7 +54,7 @@ class _Old(dict[str, torch.Tensor]):
 
 
 class MetropolisHastings(TracePosterior):
-    """A Markov chain over the latents of `model`, moved by `propose(old, *args, **kwargs)`.
+    """This sampler runs a Markov chain over the latents of `model`, moved by `propose(old, *args, **kwargs)`.
 
     `old` maps each latent of the current state to its value. The proposal draws every latent that the model needs
     next, and may `receive` the model's branches. The chain starts from `initial_values`, filled in from the prior.
@@ -85,7 +85,7 @@ class MetropolisHastings(TracePosterior):
         self.acceptance_rate = math.nan
 
     def get_samples(self) -> dict[str, torch.Tensor]:
-        """The latents that have one shape in every state, stacked by step. `exec_traces` has the others too."""
+        """Return the latents that have one shape in every state, stacked by step. `exec_traces` has the others too."""
         if not self.exec_traces:
             raise RuntimeError("there are no samples yet: call run() first")
         samples = {}
@@ -171,7 +171,7 @@ def _require_support(site: Any) -> None:
 
 
 class _Target(Follower):
-    """The model, as the density that the chain must keep."""
+    """This handler runs the model as the chain's target density."""
 
     def _postprocess_message(self, msg: Any) -> None:
         if msg["type"] == "sample":
@@ -184,7 +184,7 @@ class _Target(Follower):
 
 
 class _Starter(_Target):
-    """The model on the given values, and on its prior for the rest."""
+    """This handler runs the model on the given values, and on its prior for the rest."""
 
     def __init__(self, values: Values):
         super().__init__()
@@ -196,7 +196,7 @@ class _Starter(_Target):
 
 
 class _Reversal(Messenger):
-    """Scores the move back to `old`. Auxiliary draws keep the values that they had on the way out."""
+    """This handler scores the move back to `old`. Auxiliary draws keep their values from the forward move."""
 
     def __init__(self, old: _State, auxiliary: Values):
         self._old = old
@@ -232,5 +232,5 @@ class _Reversal(Messenger):
             if not msg["is_observed"]:
                 _require_support(msg)
             self._total += site_log_density(msg).item()
-            if self._total == -math.inf:  # what the proposal would do next is meaningless
+            if self._total == -math.inf:  # Whatever the proposal would do next is meaningless.
                 raise _Impossible(msg["name"])

@@ -1,4 +1,4 @@
-"""Pausing the PyroModule calls that one side has open while the other side runs.
+"""This module pauses the PyroModule calls that one side has open while the other side runs.
 
 A PyroModule caches its samples, and may swap the param store, until its outermost call ends. Left open across a
 switch, that state would hide or rename the other side's sites. Pyro keeps no list of open calls, so the frames tell.

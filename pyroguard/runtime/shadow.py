@@ -1,4 +1,4 @@
-"""The rehearsal of a model that answers a coupled guide's questions.
+"""A shadow is a rehearsal of the model, which answers a coupled guide's `receive` calls.
 
 Pyro's engines call the guide and then the model, so the branches must be known before the model's real run. The
 shadow runs the model's prefix on the guide's values, and leaves no mark: nothing is traced, the random stream is
@@ -32,7 +32,7 @@ _SHARED_HANDLERS = {ConditionMessenger, SubstituteMessenger}
 
 
 class Shadow(ModelCoroutine, Messenger):
-    """The rehearsal, and the outermost handler of its sites. `drawn` is the guide's, and grows as that runs."""
+    """A shadow runs the rehearsal, and is the outermost handler of its sites. `drawn` grows as the guide runs."""
 
     def __init__(self, call: Callable[[], object], drawn: Sites, outer: list[Messenger], grad: bool):
         handlers: list[Messenger] = [self]
@@ -42,12 +42,12 @@ class Shadow(ModelCoroutine, Messenger):
         ModelCoroutine.__init__(self, call, handlers, grad)
         self._drawn = drawn
         self._outer = outer
-        # Values that the real run will choose afresh. They are tainted, to see whether a branch depends on them.
+        # The real run will choose these values afresh. They are tainted, to see whether a branch depends on them.
         self._stand_ins: dict[str, Any] = {}
         self._new_params: dict[str, tuple[torch.Tensor, Any] | None] = {}
 
     def check_order(self) -> None:
-        """Once the guide has returned: it must not have drawn late what the rehearsal had to make up."""
+        """Raise if the guide, having returned, drew a site after the rehearsal had to make up its value."""
         for name, (site, branch) in self._stand_ins.items():
             if name in self._drawn and not site_is_subsample(site):
                 raise not_yet_drawn(name, branch)
@@ -70,7 +70,7 @@ class Shadow(ModelCoroutine, Messenger):
 
     def _process_message(self, msg: Any) -> None:
         if msg["type"] == "sample":
-            if self.cancelled:  # the model swallowed its cancellation
+            if self.cancelled:  # The model swallowed its cancellation.
                 raise GreenletExit
             if not msg["is_observed"]:
                 site = self._drawn.get(msg["name"])
@@ -80,7 +80,7 @@ class Shadow(ModelCoroutine, Messenger):
                     self._improvise(msg)
         elif msg["type"] == "param" and msg["value"] is None and msg["name"] not in _PYRO_PARAM_STORE:
             is_weight = any(isinstance(argument, torch.nn.Parameter) for argument in msg["args"])
-            if not is_weight:  # a module's weight exists already, whoever registers it
+            if not is_weight:  # A module's weight exists already, whoever registers it.
                 self._new_params[msg["name"]] = None
                 self.vets_branches = True
 
@@ -104,23 +104,23 @@ class Shadow(ModelCoroutine, Messenger):
         msg["value"] = track_provenance(fn(*msg["args"], **msg["kwargs"]), frozenset([name]))
 
     def _predicting(self) -> bool:
-        """`Predictive` masks the whole guide, and leaves the model's data to be drawn."""
+        """Tell whether `Predictive` is running, which masks the whole guide and leaves the model's data to be drawn."""
         return any(getattr(handler, "mask", None) is False for handler in self._outer)
 
     def _withdraw_params(self) -> None:
-        """Take back what the rehearsal registered, or it would beat the initial value that really comes first."""
+        """Unregister the rehearsal's new parameters, or their initial values would override those of the real run."""
         store = _PYRO_PARAM_STORE
         for name in list(self._new_params):
             if name in store and not isinstance(store._params[name], torch.nn.Parameter):
                 self._new_params[name] = store._params[name], store._constraints[name]
                 del store[name]
-            else:  # a module has adopted it
+            else:  # A module has adopted it.
                 del self._new_params[name]
 
     def _lend_params(self) -> None:
         store = _PYRO_PARAM_STORE
         for name, withdrawn in list(self._new_params.items()):
-            if withdrawn is None or name in store:  # the guide has registered its own since
+            if withdrawn is None or name in store:  # The guide has since registered its own.
                 del self._new_params[name]
             else:
                 store._params[name], store._constraints[name] = withdrawn
@@ -132,7 +132,7 @@ class Shadow(ModelCoroutine, Messenger):
         sources = get_provenance(condition) if isinstance(condition, torch.Tensor) else list(self._new_params)
         for name in sources:
             if name in self._new_params:
-                del self._new_params[name]  # so it stays in the store
+                del self._new_params[name]  # It now stays in the store.
             elif name in self._stand_ins and branch == self.wanted:
                 raise ProtocolError(
                     f"branch {branch!r} depends on {name!r}, which the guide has not drawn: "
@@ -141,7 +141,7 @@ class Shadow(ModelCoroutine, Messenger):
 
 
 class ReplayCheck:
-    """Warns when the engine's run of the model does not repeat the branches that the guide was given."""
+    """This listener warns when the engine's run of the model does not repeat the branches that the guide received."""
 
     def __init__(self, branches: list[SentBranch], outer: list[Messenger]):
         self._pending = branches[::-1]
@@ -160,7 +160,7 @@ class ReplayCheck:
             )
 
     def _replaying(self) -> bool:
-        """Whether the model now runs on that guide's trace. Engines copy a trace, but share its nodes."""
+        """Tell whether the model is being replayed on that guide's trace. Engines copy a trace, but share its nodes."""
         for replay in _PYRO_STACK:
             if type(replay) is ReplayMessenger and replay.trace is not None:
                 start = replay.trace.nodes.get("_INPUT")

@@ -18,7 +18,7 @@ TRUTHS = ("agrees", "disagrees", "raises")
 
 
 def gist(detail):
-    """A message without its names and numbers, so that like causes can be counted."""
+    """Strip the names and numbers from a message, so that like causes can be counted."""
     return re.sub(r"`[^`]*`|^\S+(?=: (only|the|its|Support))|-?\d[\d.e-]*", "_", detail)[:100]
 
 
@@ -64,8 +64,8 @@ def main():
     options = parser.parse_args()
     if options.scripts < 1:
         parser.error("--scripts must be at least 1")
-    os.environ.setdefault("PYROGUARD_DEBUG", "1")  # an internal error is raised
-    gc.set_threshold(100_000)  # each full collection walks all of torch
+    os.environ.setdefault("PYROGUARD_DEBUG", "1")  # This makes an internal error raise.
+    gc.set_threshold(100_000)  # Each full collection walks all of torch.
     answers = Answers(options.answers)
     for seed in (*options.show, *options.shrink):
         show(seed, answers, shrinks=seed in options.shrink)

@@ -1,4 +1,4 @@
-"""A seed to a script: one or two models, and a few fits of them over one param store.
+"""Generate a script from a seed: one or two models, and a few fits of them over one param store.
 
 Some guides get a planted fault. Most faults arise by themselves, from a stale parameter, a short batch, a handler or a
 switch, so only the oracle knows whether a script is right. The generator avoids what would merely raise.
@@ -24,12 +24,12 @@ SCALARS = {"real": 3, "positive": 4, "unit": 2, "bounded": 1, "decentred": 1, "t
 VECTORS = {"slopes": 4, "vector": 2, "simplex": 1, "groups": 1.5, "series": 1}
 OTHERS = {"layer": 1, "bayesian layer": 1, "category": 1, "enumerated": 1.5, "branch": 0.7}
 NO_MEDIAN = ("lambda *", "Laplace")  # in an AutoGuide's spelling
-SEQUENTIAL = {"bayesian layer", "branch"}  # these raise under vectorised particles
+SEQUENTIAL = {"bayesian layer", "branch"}  # These raise under vectorised particles.
 
 
 @dataclass
 class Problem:
-    """What the fits need to know of a model."""
+    """A problem holds what the fits need to know about a model."""
 
     number: int
     site: str  # its first latent, which is a real or a positive scalar
@@ -117,7 +117,7 @@ class Generator:
     # Fits
 
     def fit(self, problem):
-        """The statements of one fit, and of what follows it."""
+        """Return the statements of one fit, and of the code that follows it."""
         site, enumerated = problem.site, problem.sites("enumerated", "mixture")
         sampled = problem.sites("category", "branch")
         guide = "own guide" if self.chance(0.85 if sampled else 0.4) else "autoguide"
@@ -194,13 +194,13 @@ class Generator:
     # Effects
 
     def aside(self):
-        """Perhaps a write, which may or may not bear on the model."""
+        """Return a random write, which may or may not affect the model, or nothing."""
         if self.chance(0.4 if self.flag == FLAGS[self.write] else 0.05):
             return self.reached(self.node(self.write, on=self.chance(0.8)), 0.7)
         return self.reached(self.node("bookkeeping"), 0.7) if self.chance(0.12) else []
 
     def reached(self, node, indirectly):
-        """The statement, perhaps inside callbacks and costly helpers."""
+        """Return the statement, wrapped at random in callbacks and costly helpers."""
         for probability in (indirectly, indirectly / 3):
             if not self.chance(probability):
                 break

@@ -1,4 +1,4 @@
-"""Hold pyroguard's verdict on one script against what Pyro does with it."""
+"""Compare pyroguard's verdict on one script with what Pyro does with it."""
 
 import hashlib
 import tempfile
@@ -22,7 +22,7 @@ class Result(NamedTuple):
 
 
 class Answers:
-    """The oracle's answers, kept by the script's text, so that a second campaign costs only its checks."""
+    """This cache keeps the oracle's answers by the script's text, so that a second campaign costs only its checks."""
 
     def __init__(self, path=None):
         self.path, self.known = path, {record["key"]: record["answer"] for record in log.read(path)}
@@ -40,7 +40,7 @@ class Answers:
 
 
 def check(source):
-    """The worst verdict of the script's pairs, and the finding behind it."""
+    """Return the worst verdict among the script's pairs, and the finding behind it."""
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder).resolve() / "script.py"
         path.write_text(source, encoding="utf-8")
@@ -65,7 +65,7 @@ def judge(source, answers):
         verdict, said = "crash", repr(error)
     if verdict == "mismatch" and truth != "disagrees":
         truth, seen = answers.outcome(source, SEARCH)
-    if verdict != "crash" and truth == "raises":  # the run ended early, and bears out no verdict
+    if verdict != "crash" and truth == "raises":  # The run ended early, and confirms no verdict.
         return Result("raised", truth, seen)
     if (verdict, truth) == ("verified", "disagrees"):
         return Result("false proof", truth, seen)

@@ -27,20 +27,20 @@ from ci.campaign.oracle import is_latent, support_of
 
 SCRIPT = "<script>"
 PUSH = 4.0  # how far a pushed run moves each unconstrained parameter
-# What Pyro raises for a name that is used twice, and for a discrete latent under an AutoGuide.
+# Pyro raises these for a name that is used twice, and for a discrete latent under an AutoGuide.
 REFUSED = re.compile("Multiple sample sites|is already in the trace|duplicate plate|cannot handle discrete")
-# What an AutoGuide raises for a model that it can't serve: a support with no bijection, or other sites or shapes.
+# An AutoGuide raises these for a model that it can't serve: a support with no bijection, or other sites or shapes.
 UNSERVED = re.compile("^KeyError|Cannot transform|shape|size|dim", re.IGNORECASE)
 BAD_NUMBER = re.compile("Expected (parameter|value)")
 ELBOS = (infer.Trace_ELBO, infer.TraceGraph_ELBO, infer.TraceEnum_ELBO, infer.RenyiELBO)  # the others inherit
 
 
 class Disagreement(BaseException):
-    """Not an `Exception`, so that no code between a site and the oracle handles it."""
+    """The sides disagree. This is not an `Exception`, so that no code between a site and the oracle handles it."""
 
 
 def _innermost_autoguide(frames):
-    """The AutoGuide whose own code is running, unless it has called back into the script."""
+    """Return the AutoGuide whose own code is running, unless it has called back into the script."""
     for frame in frames:
         if frame.f_code.co_filename == SCRIPT:
             break
@@ -56,12 +56,12 @@ def _bare(law):
 
 
 def _rows(plate):
-    """How many rows a side asks of a plate in one step. The model's own draw is replaced by the guide's."""
+    """Return how many rows a side asks of a plate in one step. The guide's draw replaces the model's own."""
     return min(plate["fn"].subsample_size or plate["fn"].size, plate["fn"].size)
 
 
 def _reach(site, enumerates):
-    """The values that a guide's site can take."""
+    """Return the set of values that a guide's site can take."""
     law = _bare(site["fn"])
     if isinstance(law, dist.Delta):
         owner = _innermost_autoguide(frame for frame, _ in traceback.walk_stack(sys._getframe()))
@@ -90,7 +90,7 @@ class Side(Messenger):
         self._reset()
         return super().__enter__()
 
-    def _reset(self):  # sequential enumeration calls this too, as it starts the guide again
+    def _reset(self):  # Sequential enumeration calls this too, when it restarts the guide.
         self.sites = {}
 
     def _pyro_post_sample(self, site):
@@ -104,7 +104,7 @@ class Side(Messenger):
             said = f"{kind.__name__}: {error}".splitlines()[0]
             frames = [frame for frame, _ in traceback.walk_tb(trace)]
             if any(frame.f_code.co_filename == __file__ for frame in frames[-2:]):
-                return  # the oracle's own failure is no disagreement
+                return  # The oracle's own failure is no disagreement.
             owner = _innermost_autoguide(reversed(frames))
             if REFUSED.search(said):
                 raise Disagreement(said)
@@ -113,19 +113,19 @@ class Side(Messenger):
 
 
 class Step:
-    """Watches an engine run a guide and then a model. A rehearsal is the run by which an ELBO counts plates."""
+    """A step watches an engine run a guide and then a model. In a rehearsal, an ELBO is only counting plates."""
 
     def __init__(self, run, engine, guide, is_rehearsal=False):
         self.run, self.engine, self.is_rehearsal = run, engine, is_rehearsal
         self.is_importance = isinstance(engine, infer.Importance)
         self.enumerates = isinstance(engine, infer.TraceEnum_ELBO) and not is_rehearsal
-        self.is_whole = isinstance(poutine.unwrap(guide), GuideMessenger)  # it runs the model's observations too
+        self.is_whole = isinstance(poutine.unwrap(guide), GuideMessenger)  # It runs the model's observations too.
         self.guide, self.model = Side(self._drawn), Side(self._replayed, self._ended)
 
     def _drawn(self, site):
         name, notes = site["name"], site["infer"]
-        if "prior" in notes:  # a messenger is both sides at once, and maps its noise onto the prior's support
-            if site["is_observed"]:  # Pyro would score the observation under the guide's distribution
+        if "prior" in notes:  # A messenger is both sides at once, and maps its noise onto the prior's support.
+            if site["is_observed"]:  # Pyro would score the observation under the guide's distribution.
                 raise Disagreement(f"{name}: the guide observes it")
             if isinstance(_bare(notes["prior"]), dist.Delta):
                 raise Disagreement(f"{name}: a point in the model, and spread in the guide")
@@ -155,7 +155,7 @@ class Step:
         return site
 
     def _compare_shapes(self, name, *laws):
-        """As Pyro does, but for the axes that enumeration adds on the left."""
+        """Compare shapes as Pyro does, ignoring the axes that enumeration adds on the left."""
         depth = self.engine.max_plate_nesting if self.enumerates else max(len(law.batch_shape) for law in laws)
         shapes = [((*reversed(law.batch_shape), *[1] * depth)[:depth], law.event_shape) for law in laws]
         if shapes[0] != shapes[1]:
@@ -181,7 +181,7 @@ class Step:
 
 
 class Run:
-    """One run of a script. Seed 0 is the plain run, and the others also push the parameters, as long training may."""
+    """A run executes a script once. Seed 0 is the plain run; other seeds push the parameters, as long training may."""
 
     def __init__(self, seed):
         self.seed, self.random, self.pushed = seed, random.Random(seed), set()
@@ -189,7 +189,7 @@ class Run:
 
     def _push(self):
         for name, parameter in pyro.get_param_store().named_parameters():
-            if parameter not in self.pushed and "$$$" not in name:  # a network's weights would only overflow
+            if parameter not in self.pushed and "$$$" not in name:  # A network's weights would only overflow.
                 self.pushed.add(parameter)
                 parameter.data += PUSH * {1: -1, 2: 1}.get(self.seed, self.random.uniform(-1, 1))
 
@@ -215,7 +215,7 @@ class Run:
         return mock.patch.object(infer.Importance, "_traces", watched)
 
     def _pushing(self):
-        """Pushes each parameter as a step first reads it."""
+        """Return a patch that pushes each parameter when a step first reads it."""
         real = type(pyro.get_param_store()).__getitem__
 
         def read(store, name):
@@ -256,7 +256,7 @@ class Run:
 
 
 def outcome(source, runs=0):
-    """`agrees`, `disagrees` or `raises`, with a detail. `runs` asks for so many pushed runs after the plain one.
+    """Return `agrees`, `disagrees` or `raises`, with a detail. `runs` pushed runs follow the plain one.
 
     A point that must stay within bounds always gets two, since a few steps don't move it far.
     """

@@ -1,4 +1,4 @@
-"""A script's tree and its text."""
+"""This module holds a script's tree and prints its text."""
 
 import re
 from dataclasses import dataclass
@@ -8,7 +8,7 @@ from ci.campaign.tables import read_forms
 from ci.campaign.tree import spell
 
 FORMS = read_forms(Path(__file__).with_name("forms"))
-# What a script needs at its top, by a word that shows the need.
+# This table maps a word to the code that a script which uses it needs at its top.
 PREAMBLE = {
     **{name: f"import {name}" for name in ("contextlib", "copy", "functools", "operator", "timeit")},
     "ThreadPoolExecutor": "from concurrent.futures import ThreadPoolExecutor",

@@ -1,4 +1,4 @@
-"""`check --fix`: try each finding's repair in memory, and keep those after which the project checks better."""
+"""`check --fix` tries each finding's repair in memory, and keeps those after which the project checks better."""
 
 from __future__ import annotations
 
@@ -36,7 +36,7 @@ class FixResult:
 
 
 def fix(run: CompletedCheck, hide: Callable[[Report], Report]) -> tuple[list[FixResult], list[Label]]:
-    """The files as they would be, and what is fixed in them. Nothing is written, and what `hide` hides is left."""
+    """Return the fixed files and a label for each fix. Nothing is written, and findings that `hide` drops stay."""
     fixer = _Fixer(run, hide)
     with_large_stack(fixer.fix)
     fix_result = [FixResult(fixer.originals[path], data) for path, data in sorted(fixer.files.items())]
@@ -76,7 +76,7 @@ class _Fixer:
         self.fixed: list[Label] = []
 
     def fix(self) -> None:
-        """Each kept change removes a fault and adds no error, so the rounds end."""
+        """Apply fixes in rounds. Each kept change removes a fault and adds no error, so the rounds end."""
         refused: set[frozenset[FaultKey]] = set()
         while wanted := {c: aim for c, aim in self._proposals(self.files).items() if aim not in refused}:
             by_file: dict[Path, dict[Change, frozenset[FaultKey]]] = {}
@@ -87,7 +87,7 @@ class _Fixer:
                     continue
                 for change, aim in changes.items():
                     if self._keep_if_better({change: aim}):
-                        break  # the others' positions are stale until the next round
+                        break  # The other changes' positions are stale until the next round.
                     refused.add(aim)
 
     def _keep_if_better(self, changes: dict[Change, frozenset[FaultKey]]) -> bool:
@@ -115,7 +115,7 @@ class _Fixer:
         return all(map(is_no_worse, before, after)) and not any(aim.isdisjoint(gone) for aim in changes.values())
 
     def _jobs_reading(self, path: Path) -> list[Job]:
-        """With the file's importers that the user didn't ask about, whose pairs mustn't get worse either."""
+        """List the jobs that read the file, with importers that the user didn't name: their pairs mustn't get worse."""
         if path not in self._dependents:
             run = self._run
             wider = Plan(Request((path,), inference=run.request.inference), [path], run.project, run.graph).jobs
@@ -134,7 +134,7 @@ class _Fixer:
         return results
 
     def _proposals(self, files: Files) -> dict[Change, frozenset[FaultKey]]:
-        """The changes that the visible findings ask for, each with the faults that it is meant to end."""
+        """Return the changes that the visible findings ask for, each with the faults that it should remove."""
         run = self._run
         report = self._hide(run.report_of(self._results(run.plan.jobs, files), _Edited(run.project, files)))
         asked: dict[tuple[Repair, str], set[FaultKey]] = {}

@@ -1,4 +1,4 @@
-"""A repair as edits of the user's text. Whether they help is for a new check to say."""
+"""This module turns a repair into edits of the user's text. A new check then decides whether they help."""
 
 from __future__ import annotations
 
@@ -27,7 +27,7 @@ class Change:
 
 
 def change_for(repair: Repair, document: Document, others: Sequence[Document]) -> Change:
-    """`document` holds the repair's span, and `others` may hold a helper's argument. Raises `Refusal`."""
+    """Turn a repair in `document` into a change. `others` may hold a helper's argument. Raises `Refusal`."""
     node = _expression_at(document.tree, repair.span)
     match repair.kind:
         case "rename":
@@ -92,7 +92,7 @@ def _constrain(repair: Repair, call: cst.Call, document: Document) -> Change:
 
 
 def _ends_on_own_line(call: cst.Call) -> bool:
-    """Whether the last argument opens a line, as formatters leave a long call."""
+    """Tell whether the last argument starts a line, as it does when a formatter has wrapped the call."""
     comma = call.args[-2].comma if len(call.args) > 1 else None
     gap = comma.whitespace_after if isinstance(comma, cst.Comma) else call.whitespace_before_args
     return isinstance(gap, cst.ParenthesizedWhitespace)
@@ -102,7 +102,7 @@ def _rename(repair: Repair, call: cst.Call, document: Document, others: Sequence
     name = argument(call, 0, "name")
     found = [(document, *fit) for node in (descendants(name) if name else ()) for fit in _fits(node, repair)]
     if not found:
-        # The name comes from a variable or an argument. What else is spelt with it would have to change as well.
+        # The name comes from a variable or an argument. Any other string that contains it would have to change too.
         strings = [(one, node) for one in (document, *others) for node in one.tree.nodes if isinstance(node, _STRINGS)]
         found = [(one, *fit) for one, node in strings for fit in _fits(node, repair)]
         if found and sum(found[0][2] in node.value for one, node in strings if not _is_prose(one.tree, node)) > 1:
@@ -119,7 +119,7 @@ def _is_prose(tree: Tree, node: cst.CSTNode) -> bool:
 
 
 def _fits(node: cst.CSTNode, repair: Repair) -> Iterator[tuple[cst.CSTNode, str, str, str]]:
-    """Each stretch of a string that holds all that is wrong: the node, the stretch, its cure, the new code."""
+    """Yield each stretch of a string that can fix the name, as the node, the old text, the new text and the code."""
     if not isinstance(node, _STRINGS) or "\n" in node.value:
         return
     inside = node.raw_value if isinstance(node, cst.SimpleString) else node.value

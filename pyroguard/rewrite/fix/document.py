@@ -1,4 +1,4 @@
-"""A Python file or a notebook, edited by the positions that findings use."""
+"""This module edits a Python file or a notebook by the positions that findings use."""
 
 from __future__ import annotations
 
@@ -17,7 +17,7 @@ from pyroguard.rewrite.tree import Tree
 
 _DECODER = json.JSONDecoder()
 _BETWEEN = re.compile(r"[ \t\r\n,:]*")
-# One character of a JSON string, of which a surrogate pair is one.
+# This matches one character of a JSON string, and counts a surrogate pair as one.
 _CHARACTER = re.compile(r"\\u[dD][89abAB]..\\u[dD][c-fC-F]..|\\u....|\\.|.", re.DOTALL)
 
 
@@ -50,17 +50,17 @@ class Document:
         return self.replacing(replace(span, line=span.end_line, column=span.end_column), code)
 
     def line_above(self, line: int, code: str, like: Span) -> Edit:
-        """A new line in the cell of `like`, which opens a line and is indented as the new one should be."""
+        """Insert a line above `line`, with the cell and the indentation of `like`, which must start a line."""
         if like.cell is None:
             return self.text.above(line, [self.text.indent(like.line) + code])
         return self.before(replace(like, line=line, column=1), " " * (like.column - 1) + code + "\n")
 
     def edited(self, edits: Iterable[Edit]) -> bytes:
-        return self.text.edited(dict.fromkeys(edits))  # two fixes may need the same import
+        return self.text.edited(dict.fromkeys(edits))  # Two fixes may need the same import.
 
 
 class _SavedCell:
-    """Where each character of a cell's source is in the notebook's JSON."""
+    """A saved cell maps each character of a cell's source to its position in the notebook's JSON."""
 
     def __init__(self, saved: str, number: int) -> None:
         cells = dict(_members(saved, saved.index("{"))).get("cells")
@@ -83,7 +83,7 @@ class _SavedCell:
 
 
 def _items(saved: str, opening: int) -> Iterator[int]:
-    """Where each item of a JSON list starts; of an object, each key and each value."""
+    """Yield the offset of each item of a JSON list, or of each key and each value of an object."""
     end = opening + 1
     while (gap := _BETWEEN.match(saved, end)) and saved[gap.end()] not in "]}":
         yield gap.end()

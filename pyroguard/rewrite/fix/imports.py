@@ -1,4 +1,4 @@
-"""How a file can spell the module of constraints."""
+"""This module finds or adds an import of the `constraints` module."""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ _Import = cst.Import | cst.ImportFrom
 
 
 def constraints_at(call: cst.Call, document: Document) -> tuple[str, list[Edit]]:
-    """The shortest spelling that is in scope at the call, or else a new import."""
+    """Return the shortest name for the module that is in scope at the call, or else a new import of it."""
     tree = document.tree
     bindings = [(node, *bound) for node in tree.nodes if isinstance(node, _Import) for bound in _bound(node)]
     visible = [(node, name, target) for node, name, target in bindings if _is_visible(tree, node, call)]
@@ -39,7 +39,7 @@ def constraints_at(call: cst.Call, document: Document) -> tuple[str, list[Edit]]
 
 
 def _bound(statement: _Import) -> Iterator[tuple[str, str]]:
-    """Each name that the statement binds, and to what."""
+    """Yield each name that the import binds, with the dotted name that it stands for."""
     package = ""
     if isinstance(statement, cst.ImportFrom):
         module = get_full_name_for_node(statement.module) if statement.module else ""
@@ -53,7 +53,7 @@ def _bound(statement: _Import) -> Iterator[tuple[str, str]]:
 
 
 def _is_visible(tree: Tree, statement: _Import, call: cst.Call) -> bool:
-    """Whether the import always runs ahead of the call, in a scope that the call sees."""
+    """Tell whether the import always runs before the call, in a scope that the call sees."""
     block = tree.parents[tree.parents[statement]]
     encloses = block in tree.ancestors(call) and not isinstance(tree.parents.get(block), cst.ClassDef)
     span = tree.source.span
@@ -61,7 +61,7 @@ def _is_visible(tree: Tree, statement: _Import, call: cst.Call) -> bool:
 
 
 def _is_rebound(tree: Tree, name: str) -> bool:
-    """Whether the name appears anywhere but in an import, beside a dot or as an argument."""
+    """Tell whether the name appears anywhere but in an import, beside a dot or as an argument."""
     return any(
         not isinstance(tree.parents[node], cst.Attribute | cst.Arg) and not any(map(_is_import, tree.ancestors(node)))
         for node in tree.nodes

@@ -1,4 +1,4 @@
-"""Whether a change helped, by the reports before and after it. Lines move, so nothing here reads a position."""
+"""This module judges a change by the reports before and after it. Lines move, so it reads no positions."""
 
 from __future__ import annotations
 
@@ -30,7 +30,7 @@ def is_no_worse(before: Report, after: Report) -> bool:
 
 
 def _has_nothing_new(before: tuple[Finding, ...], after: tuple[Finding, ...]) -> bool:
-    """An error hides some warnings and every doubt, so those may appear when one goes."""
+    """Tell whether no finding is new. An error hides some warnings and all doubts, which may show once it goes."""
     old, new = (Counter((one.rule, one.site) for one in side if one.severity == "error") for side in (before, after))
     if old != new:
         return new < old

@@ -1,4 +1,4 @@
-"""A guide for a model. Each way of writing one is tried in turn, and the first that verifies is the result."""
+"""This package writes a guide for a model. It tries each strategy in turn, and returns the first that verifies."""
 
 from __future__ import annotations
 
@@ -53,7 +53,7 @@ class Scaffolded:
 
 
 def scaffold(project: Project, path: Path, model: str, name: str | None = None) -> Scaffolded:
-    """Raises `Refusal`, `Unreadable` or `UsageError`."""
+    """Write a verified guide for the model. Raises `Refusal`, `Unreadable` or `UsageError`."""
     project.source(path)
     module_run, call_sites = _call_sites(project, path, model)
     survey, imports = _survey(module_run, call_sites, name)
@@ -62,7 +62,7 @@ def scaffold(project: Project, path: Path, model: str, name: str | None = None) 
         isinstance(c, Opaque) for p in survey.actual.programs for c in commands_of(p)
     ):
         raise Refusal(f"`{model}` draws no latents, so it needs no guide")
-    reasons, tried = [], set()  # a reason is marked True if it comes from checking a guide, which tells more
+    reasons, tried = [], set()  # A reason is marked True if it comes from checking a guide, since that tells more.
     for write in _writers(survey):
         survey.from_prior, survey.shares_rows = [], False
         try:
@@ -97,7 +97,7 @@ def _writers(survey: Survey) -> list[Callable[[], list[str]]]:
 
 
 def _call_sites(project: Project, path: Path, name: str) -> tuple[ModuleRun, list[CallSite]]:
-    """The calls of the first engine that runs the model, or else a run of it on any inputs."""
+    """Return the call sites of the first engine that runs the model, or else one that runs it on any inputs."""
     module_run = ModuleRun(project, path)
     uncalled.explore(module_run)
     seen = [*module_run.call_sites, *module_run.idle_engines()]
@@ -176,7 +176,7 @@ def _survey(module_run: ModuleRun, call_sites: list[CallSite], name: str | None)
 
 
 def _is_minibatched(call_sites: list[CallSite]) -> bool:
-    """Whether the data is chosen anew for each call, as against a fixed data set beside a changing number."""
+    """Tell whether the tensor arguments change from call to call. A changing number alone doesn't count."""
     tensors = [
         [
             value.term
@@ -191,7 +191,7 @@ def _is_minibatched(call_sites: list[CallSite]) -> bool:
 def _modules(
     module_run: ModuleRun, watch: Watch, function: cst.FunctionDef, taken: set[str]
 ) -> tuple[ModuleNames, list[str]]:
-    """The file's own names for Pyro and torch, and an import for each that it lacks."""
+    """Return the file's own names for Pyro and torch, and an import for each that it lacks."""
     definition = watch.first_calls[function][0].definition
     assert isinstance(definition, Definition)
     fields = module_run.ev.heap.fields(definition.frame.scope.module.address)
@@ -211,7 +211,7 @@ def _modules(
 
 
 def _placed(survey: Survey, text: Text, imports: list[str], lines: list[str]) -> list[str]:
-    """With the imports that it uses, at the model's indentation."""
+    """Add the imports that the guide uses, and indent it as the model is."""
     lines = "\n".join(lines).split("\n")
     imports = [one for one in imports if any(f"{one.split()[-1]}." in line for line in lines)]
     if survey.is_top_level:
@@ -224,7 +224,7 @@ def _placed(survey: Survey, text: Text, imports: list[str], lines: list[str]) ->
 
 
 def _fault(draft: Draft, path: Path, model: str, name: str) -> str | None:
-    """Why the guide doesn't verify. Equal supports are asked for, so that it suits every kind of inference."""
+    """Return why the guide doesn't verify, or None. Supports must be equal, so that it suits any inference."""
     try:
         draft.source(draft.path)
     except Unreadable as error:

@@ -1,4 +1,4 @@
-"""One of the model's `sample` calls, as the guide makes it."""
+"""This module turns one of the model's `sample` calls into the guide's."""
 
 from __future__ import annotations
 
@@ -19,7 +19,7 @@ from pyroguard.rewrite.scaffold.spelling import identifier, spell
 from pyroguard.rewrite.scaffold.survey import Survey, family_call
 from pyroguard.rewrite.tree import Tree, argument, last_name
 
-# Where a family's call shows the ends of its support.
+# This table says which argument of a family's call gives each end of its support.
 _BOUNDS: dict[tuple[str | None, Endpoint], tuple[int, str]] = {
     ("Uniform", "low"): (0, "low"),
     ("Uniform", "high"): (1, "high"),
@@ -29,12 +29,12 @@ _BOUNDS: dict[tuple[str | None, Endpoint], tuple[int, str]] = {
     ("BetaBinomial", "high"): (2, "total_count"),
     ("DirichletMultinomial", "high"): (1, "total_count"),
 }
-Bind = Callable[[str, str], str]  # gives some code a name if it can, and returns the name or the code
+Bind = Callable[[str, str], str]  # binds code to a variable if it can, and returns the variable or the code
 
 
 @dataclass(slots=True)
 class GuideDraw:
-    """It has the dimensions of the site: from the plates, the type or the prior, whichever holds for most inputs."""
+    """A draw takes the site's dimensions from the plates, the type or the prior, whichever holds for most inputs."""
 
     survey: Survey
     tree: Tree
@@ -44,7 +44,7 @@ class GuideDraw:
     _prior: str = ""
 
     def distribution(self, name: str) -> str | None:
-        """None where the guide does best to draw from the prior. Raises `Unfit` if the site's kind varies."""
+        """Return code for the distribution, or None to use the prior. Raises `Unfit` if its kind varies."""
         survey, laws, first = self.survey, [sample.law for sample in self.samples], self.samples[0]
         kinds = set(map(families.kind_of, laws))
         if None in kinds:
@@ -58,7 +58,7 @@ class GuideDraw:
             and weights is not None
             and not all(isinstance(term, (Const, Vector)) for term in subterms(weights))
         ):
-            return None  # a run of the prior ends; one with a fixed chance of going on may not
+            return None  # The prior's runs end, but a run with a fixed chance of going on may not.
         resized = self._is_resized()
         if resized and (laws[0].draws_indices or laws[0].support.domain.kind not in ("real", "integer")):
             return None
@@ -80,7 +80,7 @@ class GuideDraw:
         return families.distribution(site, survey.modules, declare)
 
     def _is_resized(self) -> bool:
-        """Whether an axis that is no plate's can have another size in the next run."""
+        """Tell whether an axis outside the plates can have another size in the next run."""
         for sample in self.samples:
             plated = {frame.dim for frame in sample.plates}
             batch = sample.law.batch.dims
@@ -143,7 +143,7 @@ class GuideDraw:
         return self._size(lambda law: getattr(law.support.domain, end), f".support.{member}")
 
     def _plate_size(self, axis: int, frame: PlateFrame) -> str:
-        """A parameter keeps its first shape, so it is shared along a plate whose size varies, as a minibatch's may."""
+        """Return the code for a plate's size, or "1" if the size varies, since a parameter keeps its first shape."""
         frames = [one for sample in self.samples for one in sample.plates if one.dim == axis]
         sizes = {one.size for one in frames if one.size is not None}
         by_name = {one.name: one.size for one in frames}
@@ -173,7 +173,7 @@ class GuideDraw:
         return self._size(lambda law: None if frame.subsampled else _batch_size(axis, law), "", sizes)
 
     def _size(self, of: Callable[[Law], Term | None], member: str, actual: set[Term] | None = None) -> str:
-        """With no `member`, the prior can't tell."""
+        """Return the code for a size, or read it from the prior's `member`, if one is given and the type can't tell."""
         general = [one.law for one in self.survey.general.at.get(self.call, ()) if one.role == "latent"]
         ranks_known = bool(general) and all(
             law.batch.rest is None and law.support.event.rest is None for law in general
@@ -201,7 +201,7 @@ def _event_size(axis: int, law: Law) -> Term | None:
 
 
 def _is_random(size: Term) -> bool:
-    """Whether it reads a drawn value. The shape of one doesn't count."""
+    """Tell whether a size depends on a drawn value. Depending on that value's shape doesn't count."""
     if isinstance(size, SizeOf) or (isinstance(size, Application) and size.function.name == "shape"):
         return False
     return (
@@ -215,7 +215,7 @@ def _varies(size: Term, samples: Sequence[Sample]) -> bool:
 
 
 def _suffixed(name: str, suffix: str) -> str:
-    """The code for a site's name with a suffix."""
+    """Return the code for a site's name with a suffix."""
     node = cst.parse_expression(f"({name})")
     if isinstance(node, cst.SimpleString | cst.FormattedString):
         return f"{name[: -len(node.quote)]}{suffix}{node.quote}"

@@ -1,4 +1,4 @@
-"""For each support, a family that fills it, with parameters that stay valid however they are trained."""
+"""This module picks a family for each support, with parameters that stay valid however they are trained."""
 
 from __future__ import annotations
 
@@ -24,7 +24,7 @@ class Unfit(Exception):
 
 @dataclass(frozen=True, slots=True)
 class ModuleNames:
-    """What the file calls them."""
+    """These are the names under which the model's file imports the three modules."""
 
     pyro: str
     dist: str
@@ -32,7 +32,7 @@ class ModuleNames:
 
 
 class Dimensions(Protocol):
-    """The code for what a site's type leaves symbolic. Each method may raise `Unfit`."""
+    """This protocol gives the code for what a site's type leaves symbolic. Each method may raise `Unfit`."""
 
     def batch(self) -> list[str]: ...
 
@@ -43,22 +43,22 @@ class Dimensions(Protocol):
     def bound(self, end: Endpoint) -> str: ...
 
 
-# Given a parameter's name and the rest of its `pyro.param` call, the code that reads it.
+# This takes a parameter's name and the rest of its `pyro.param` call, and returns the code that reads it.
 Declare = Callable[[str, str], str]
 
 
 @dataclass(frozen=True, slots=True)
 class SiteSpec:
-    laws: Sequence[Law]  # at each time that its line runs
+    laws: Sequence[Law]  # one for each time that the site's line runs
     dimensions: Dimensions
-    decides: bool  # a branch reads it
+    decides: bool  # A branch reads the site.
     subsampled: bool
-    loc: float | None = None  # the prior's, if that is a constant
-    shape: str | None = None  # where that changes from run to run, so that scalar parameters are expanded to it
+    loc: float | None = None  # the prior's location, if that is a constant
+    shape: str | None = None  # the code for a shape that varies between runs, to which scalar parameters are expanded
 
 
 def kind_of(law: Law) -> tuple[object, ...] | None:
-    """Laws of one kind take one family. None: only the prior itself is sure to fit."""
+    """Return a key shared by the laws that take one family, or None if only the prior is sure to fit."""
     support, domain = law.support, law.support.domain
     if support.measure not in ("lebesgue", "counting", "manifold") or not support.exact or has_gaps(support):
         return None
@@ -70,7 +70,7 @@ def kind_of(law: Law) -> tuple[object, ...] | None:
     return domain.kind, ends, domain == BINARY and not law.draws_indices, law.draws_indices, len(support.event.dims)
 
 
-# The axes that each constrains.
+# This table gives the number of axes that each structured support constrains.
 _STRUCTURED = {
     "simplex": 1,
     "one_hot": 1,
@@ -83,7 +83,7 @@ _STRUCTURED = {
 
 
 def start_of(laws: Sequence[Law], family: str, name: str) -> Start | None:
-    """The prior's own argument, where that is of the family and a constant."""
+    """Return the prior's own argument as an initial value, if the prior is of this family and it is a constant."""
     terms = {one.value if law.family == family else None for law in laws for one in law.arguments if one.name == name}
     if len(terms) != 1 or (term := terms.pop()) is None:
         return None
@@ -134,7 +134,7 @@ class _Writer:
         return start if isinstance(start, float) else default
 
     def _family(self, name: str, *arguments: str, has_rsample: bool = True) -> str:
-        """A reparameterised gradient can't see the jump at a branch, so a site that decides one goes without."""
+        """Return the code for a distribution, without `rsample` if a branch reads it: that gradient misses the jump."""
         return f"{self.dist}.{name}({', '.join(arguments)})" + ".has_rsample_(False)" * (
             has_rsample and self.site.decides
         )
@@ -167,7 +167,7 @@ class _Writer:
             return self._family("Beta", *shapes)
         low, high = bound("low"), bound("high")
         width = high if from_zero else f"{_operand(high)} - {_operand(low)}"
-        if self.site.decides:  # an `AffineBeta` is always reparameterised
+        if self.site.decides:  # An `AffineBeta` is always reparameterised.
             return self._moved(self._family("Beta", *shapes), low, width)
         return self._family("AffineBeta", *shapes, low, width)
 

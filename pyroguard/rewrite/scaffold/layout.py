@@ -1,4 +1,4 @@
-"""The indentation and the width of generated code."""
+"""This module indents generated code and wraps its long lines."""
 
 from __future__ import annotations
 
@@ -21,7 +21,7 @@ def wrapped(line: str, margin: int = 0) -> list[str]:
             for token in tokenize.generate_tokens(io.StringIO(line.lstrip()).readline)
             if token.type == tokenize.OP
         ]
-    except (tokenize.TokenError, SyntaxError):  # part of a statement that is already broken
+    except (tokenize.TokenError, SyntaxError):  # The line is part of a statement that is already wrapped.
         return [line]
     indent, text = line[: len(line) - len(line.lstrip())], line.lstrip()
     depth, cuts, groups = 0, list[int](), list[list[int]]()

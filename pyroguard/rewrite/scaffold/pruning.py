@@ -1,4 +1,4 @@
-"""Keep of a function only what its draws depend on, and print it.
+"""This module prints a function with only the statements that its draws depend on.
 
 Dependence goes by name, whatever the order of the statements. That keeps a little too much, and where it misses an
 alias, the check of the finished guide fails.
@@ -29,7 +29,7 @@ def code(node: cst.CSTNode) -> str:
 
 
 def reads(node: cst.CSTNode) -> Iterator[str]:
-    """Variables, and the fields of `self` one by one."""
+    """Yield the names that the node reads. Each field of `self` counts as a name of its own."""
     if isinstance(node, cst.Name):
         yield node.value
     elif isinstance(node, cst.Attribute):
@@ -48,8 +48,9 @@ def _root(node: cst.CSTNode) -> str | None:
 
 
 class Pruner:
-    """`draws` has the calls that must be made, and `helpers` those among them that go to other copied functions.
+    """A pruner drops the statements that no draw depends on.
 
+    `draws` has the calls that must be made, and `helpers` those among them that go to other copied functions.
     `user_calls` go to the user's functions that draw nothing, but may change an argument that is needed.
     """
 
@@ -59,7 +60,8 @@ class Pruner:
         self.draws, self.helpers, self.user_calls, self.keeps_all = draws, helpers, user_calls, keeps_all
         self.valued: set[str] = set()  # the functions whose result is read
         self.needed: dict[str, set[str]] = {}
-        self._shared: set[str] = set()  # what any function needs: a helper may change it for its caller
+        # the names that any function needs, since a helper may change them for its caller
+        self._shared: set[str] = set()
         self._function, self._names = "", set[str]()
 
     def bodies(self, functions: dict[str, cst.FunctionDef]) -> dict[str, list[str]]:
@@ -78,7 +80,7 @@ class Pruner:
             self._function, self._names = outer
 
     def _use(self, node: cst.CSTNode) -> str:
-        """The code of something whose value is needed."""
+        """Mark the node's value as needed, and return its code."""
         self._names.update(reads(node))
         self._shared.update(self._names)
         self.valued.update(self.helpers[inner] for inner in descendants(node) if inner in self.helpers)
@@ -88,7 +90,7 @@ class Pruner:
         return any(inner in self.draws for inner in descendants(node))
 
     def _for_effect(self, node: cst.CSTNode) -> list[str]:
-        """Statements that make the node's draws and drop its value."""
+        """Return statements that make the node's draws and discard its value."""
         if not self._draws(node):
             return []
         if node in self.draws and isinstance(node, cst.Call):
@@ -134,7 +136,7 @@ class Pruner:
         return _root(target) in (self._names if isinstance(target, cst.Name) else self._shared)
 
     def _block(self, block: cst.CSTNode | None, followed: bool) -> list[str]:
-        """`followed` says whether anything that is kept can run after the block, so that leaving it early matters."""
+        """Prune a block. `followed` says whether kept code can run after it, so that an early exit matters."""
         statements: list[cst.CSTNode] = []
         while isinstance(block, cst.Else | cst.Finally):
             block = block.body

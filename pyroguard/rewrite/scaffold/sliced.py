@@ -1,4 +1,4 @@
-"""A guide cut from the model's own source, so that it keeps the model's branches, loops, plates and recursion.
+"""This module slices a guide out of the model's source, keeping its branches, loops, plates and recursion.
 
 The type says which `sample` calls draw latents, and from what support. Those get a family with parameters; the
 functions that lead to them are copied; and all that no draw depends on is dropped.
@@ -27,7 +27,7 @@ from pyroguard.rewrite.tree import Tree, argument, descendants, last_name, unuse
 from pyroguard.values.model import MISSING, Closure, Native
 
 _LOST = "__value_that_only_the_model_has__"
-# Decorators that mean something to a model only.
+# These decorators mean something only on a model.
 _MODEL_DECORATORS = frozenset(
     {"config_enumerate", "infer_config", "condition", "do", "reparam", "infer_discrete", "pyro_method", "override"}
 )
@@ -35,9 +35,9 @@ _MODEL_DECORATORS = frozenset(
 
 @dataclass(frozen=True, slots=True)
 class SliceOptions:
-    lenient: bool = False  # a site that no one family fits is drawn from its prior
-    fixed_only: bool = False  # so is a site whose bounds are computed
-    keeps_all: bool = False  # nothing is dropped but the observations
+    lenient: bool = False  # A site that no single family fits is drawn from its prior.
+    fixed_only: bool = False  # So is a site whose bounds are computed.
+    keeps_all: bool = False  # Only the observations are dropped.
 
 
 def sliced(survey: Survey, options: SliceOptions) -> list[str]:
@@ -77,7 +77,7 @@ class _Slicer:
         return list(dict.fromkeys(found))
 
     def _drawing(self) -> set[cst.CSTNode]:
-        """The functions that may draw a latent."""
+        """Return the functions that may draw a latent."""
         latent = {one.place.node for one in self.survey.actual.latents() if one.place}
         latent |= {
             one.place.node
@@ -134,7 +134,7 @@ class _Slicer:
         return kept
 
     def _imports(self, needed: dict[str, set[str]]) -> list[str]:
-        """For the globals of helpers that were copied from other files."""
+        """Return imports for the globals of the helpers that were copied from other files."""
         ev, lines = self.watch.module_run.ev, []
         home = self.closures[self.survey.function].definition
         assert isinstance(home, Definition)
@@ -162,7 +162,7 @@ def _operand(value: cst.BaseExpression) -> cst.BaseExpression:
 
 
 class _Copier(cst.CSTTransformer):
-    """One function, with the guide's draws in place of the model's."""
+    """This transformer copies one function, with the guide's draws in place of the model's."""
 
     def __init__(self, slicer: _Slicer, function: cst.FunctionDef) -> None:
         self.slicer, self.survey, self.function, self.tree = slicer, slicer.survey, function, slicer.tree_of(function)
@@ -212,7 +212,7 @@ class _Copier(cst.CSTTransformer):
         return self._helper(original_node, updated_node, targets)
 
     def _after_draws(self, call: cst.Call, value: cst.BaseExpression | None) -> cst.BaseExpression:
-        """`value`, with the draws that the call's other arguments make."""
+        """Return an expression that makes the draws in the call's other arguments, and then gives `value`."""
         value = cst.Name(_LOST) if value is None else _operand(value)
         inside = set(descendants(value))
         others = [
@@ -228,7 +228,7 @@ class _Copier(cst.CSTTransformer):
     def _helper(self, original: cst.Call, call: cst.Call, targets: list[cst.CSTNode]) -> cst.Call:
         slicer, target, line = self.slicer, targets[0], self.tree.source.span(original).line
         if any(self.function in slicer.tree_of(one).ancestors(one) for one in targets):
-            slicer.draws.add(call)  # it is copied with the function that defines it
+            slicer.draws.add(call)  # It is copied with the function that defines it.
             return call
         if len(targets) > 1 or not isinstance(target, cst.FunctionDef):
             raise Unfit(f"line {line} calls a lambda that samples, or one of several functions")
@@ -324,7 +324,7 @@ class _Copier(cst.CSTTransformer):
         return self._after_draws(call.with_changes(args=[] if fitted is None else [cst.Arg(prior)]), value)
 
     def _statement_of(self, call: cst.Call) -> cst.CSTNode | None:
-        """The statement above which the call's parameters can be declared."""
+        """Return the statement above which the call's parameters can be declared, or None."""
         tree = self.tree
         holder = next(one for one in tree.ancestors(call) if isinstance(one, cst.BaseStatement | cst.BaseSuite))
         if isinstance(holder, cst.If):

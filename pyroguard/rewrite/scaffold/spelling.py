@@ -1,4 +1,4 @@
-"""Terms and names as Python."""
+"""This module prints terms and site names as Python code."""
 
 from __future__ import annotations
 
@@ -43,7 +43,7 @@ _AS_PYTHON = (*_ARITHMETIC, Lt, Eq, Not, And, Or, Ite, Truth, IsNone)
 
 
 def spell(term: Term, names: Mapping[Term, str]) -> str:
-    """`names` has the code for the latents, inputs and indices that are in scope."""
+    """Return the code for a term. `names` has the code for the latents, inputs and indices in scope."""
     exact, pending = dict(names), [term]
     while pending:
         inner = pending.pop()
@@ -72,7 +72,7 @@ def _constant(term: Const) -> str:
 
 
 def spell_name(address: Term, names: Mapping[Term, str], suffix: str = "") -> str:
-    """A string literal, or an f-string."""
+    """Return the code for a site's name, as a string literal or an f-string."""
     if isinstance(address, Const):
         return json.dumps(address.text + suffix, ensure_ascii=False)
     parts = []
@@ -87,7 +87,7 @@ def spell_name(address: Term, names: Mapping[Term, str], suffix: str = "") -> st
 
 
 def identifier(address: Term) -> str:
-    """A variable's name for a site."""
+    """Derive a variable name from a site's name."""
     literal = " ".join(piece.text for piece in algebra.pieces(address) if isinstance(piece, Const))
     name = "_".join(re.findall(r"[^\W_]+", literal)).lstrip("0123456789_") or "site"
     return name if name.isidentifier() and not keyword.iskeyword(name) else "site"

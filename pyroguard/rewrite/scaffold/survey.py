@@ -1,4 +1,4 @@
-"""What a model's type says of each line that samples."""
+"""This module collects what a model's type says about each line that samples."""
 
 from __future__ import annotations
 
@@ -20,7 +20,7 @@ _ADAPTERS = ("to_event", "expand", "expand_by", "independent", "mask", "has_rsam
 
 
 class SitesByCall:
-    """The samples of some translations of a model, by the call that made them."""
+    """This index groups the samples in some translations of a model by the call that made them."""
 
     def __init__(self, programs: Iterable[Program]) -> None:
         self.programs = list(programs)
@@ -42,7 +42,7 @@ class SitesByCall:
 
 
 def _deciding(program: Program) -> set[Term]:
-    """The terms that a branch or a loop reads, also through the arguments of procedures."""
+    """Return the terms that a branch or a loop reads, directly or through the arguments of procedures."""
     parameters = {procedure.name: procedure.parameters for procedure in program.procedures}
     found: set[Term] = set()
     passed: list[tuple[Term, Term]] = []
@@ -61,22 +61,22 @@ def _deciding(program: Program) -> set[Term]:
 @dataclass(slots=True)
 class Survey:
     function: cst.FunctionDef
-    tree: Tree  # of its file
+    tree: Tree  # the model's file
     watch: Watch
     actual: SitesByCall  # on the inputs of the engine's calls
     general: SitesByCall  # on any inputs
     inputs: dict[Term, str]  # the leaves of `general` that are the function's parameters
-    name: str  # the guide's
+    name: str  # the guide's name
     modules: ModuleNames
     is_top_level: bool
     taken: set[str]  # every name in the file
     title: str  # the model's qualified name
-    is_minibatched: bool  # the engine's inputs change from call to call
+    is_minibatched: bool  # The engine's inputs change from call to call.
     from_prior: list[Place] = field(default_factory=list)  # the sites that the last guide written has no family for
-    shares_rows: bool = False  # whether it has a site whose parameters serve every row of a minibatch
+    shares_rows: bool = False  # The last guide written shares a site's parameters among the rows of a minibatch.
 
     def loc_of(self, sample: Sample) -> float | None:
-        """The first argument of the site's distribution, if that is a constant."""
+        """Return the first argument of the site's distribution, if that is a constant."""
         call = family_call(sample.law_place and sample.law_place.node)
         numbers = {algebra.number_of(term) for term in self.watch.locs.get(call, ())}
         number = numbers.pop() if len(numbers) == 1 else None
@@ -89,7 +89,7 @@ class Survey:
 
 
 def family_call(node: object) -> cst.Call | None:
-    """`Normal(0, 1)`, of `Normal(0, 1).expand([3]).to_event(1)`."""
+    """Strip the adapters from a distribution: `Normal(0, 1).expand([3]).to_event(1)` gives `Normal(0, 1)`."""
     while isinstance(node, cst.Call) and isinstance(node.func, cst.Attribute) and last_name(node.func) in _ADAPTERS:
         node = node.func.value
     return node if isinstance(node, cst.Call) else None

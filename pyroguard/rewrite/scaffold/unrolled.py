@@ -1,4 +1,4 @@
-"""A guide spelt out from the model's type alone. It suits sites that have no `sample` call of their own to copy."""
+"""This module writes a guide from the model's type alone, for sites that have no `sample` call to copy."""
 
 from __future__ import annotations
 
@@ -88,7 +88,7 @@ class _Writer:
         terms = subterms(frame.name, *([] if frame.size is None else [frame.size]))
         if any(isinstance(term, (Var, Latent)) for term in terms):
             return code
-        if frame not in self.plates:  # a plate is made once, however often it is entered
+        if frame not in self.plates:  # A plate is created once, however often it is entered.
             self.plates[frame] = unused(f"{identifier(frame.name)}_plate", self.taken)
             self.declarations.append(f"{self.plates[frame]} = {code}")
         return self.plates[frame]
