@@ -62,7 +62,7 @@ def is_latent(site):
     return site["type"] == "sample" and not site["is_observed"] and not site_is_subsample(site)
 
 
-class Steering(Messenger):
+class ValueChooser(Messenger):
     """This handler gives latents and parameters the values in `forced`, or else widely spread valid ones."""
 
     def __init__(self, rng, forced, is_extreme):
@@ -143,13 +143,13 @@ class Judge(Messenger):
             _compare(site["name"], site, self.drawn[site["name"]], self.inference)
 
 
-def _step(program, inference, steering):
-    with steering:
+def _step(program, inference, chooser):
+    with chooser:
         guide = poutine.trace(program["guide"]).get_trace(program["data"])
     drawn = {name: site for name, site in guide.nodes.items() if is_latent(site)}
     for name in guide.observation_nodes:
         raise Disagreement(f"{name}: the guide observes it")
-    with Judge(drawn, inference), steering:
+    with Judge(drawn, inference), chooser:
         model = poutine.trace(poutine.replay(program["model"], trace=guide)).get_trace(program["data"])
     for name in drawn:
         if name not in model or not is_latent(model.nodes[name]):
@@ -178,9 +178,9 @@ def disagreement(source, inference, sites, forced=None):
     with _isolated():
         exec(source, program)
         while sites > 0 or steps < 3:
-            steering = Steering(rng, forced or {}, is_extreme=steps % 8 == 7)
+            chooser = ValueChooser(rng, forced or {}, is_extreme=steps % 8 == 7)
             try:
-                _step(program, inference, steering)
+                _step(program, inference, chooser)
             except Disagreement as found:
                 return str(found)
             except Endless:
@@ -189,5 +189,5 @@ def disagreement(source, inference, sites, forced=None):
                 if not str(error).startswith("Multiple sample sites"):
                     raise
                 return str(error).splitlines()[0]
-            sites, steps = sites - steering.sites - 1, steps + 1
+            sites, steps = sites - chooser.sites - 1, steps + 1
     return None

@@ -80,8 +80,8 @@ class _Rewriter:
         if not self.pairs:
             raise Refusal(f"it has no model/guide pair. {NO_PAIR_ADVICE}")
         wanted = {(one.call_site.model, one.call_site.guide) for one in self.pairs}
-        script = self.watch.module_run
-        seen = [*script.call_sites, *script.idle_engines()]
+        module_run = self.watch.module_run
+        seen = [*module_run.call_sites, *module_run.idle_engines()]
         engines = {one.call.engine.place for one in seen if (one.model, one.guide) in wanted} - {None}
         self.call_sites = [one for one in seen if one.call.engine.place in engines]
         self.call_sites += (one.call_site for one in self.pairs if one.call_site.call.engine.place is None)

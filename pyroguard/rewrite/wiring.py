@@ -42,7 +42,7 @@ def wire(text: Text, tree: Tree, watch: Watch, call_sites: list[CallSite]) -> Wi
         by_engine.setdefault(call_site.call.engine.place or call_site.guide, []).append(call_site)
     for group in by_engine.values():
         engine = group[0].call.engine
-        if all(one.guide is None or _writes_itself(watch, one) for one in group):
+        if all(one.guide is None or _is_autoguide(watch, one) for one in group):
             continue
         if engine.place is None:
             _rebind(text, tree, group, wiring)
@@ -74,7 +74,7 @@ def _where(place: Place) -> str:
     return location(place.span(), column=False)
 
 
-def _writes_itself(watch: Watch, call_site: CallSite) -> bool:
+def _is_autoguide(watch: Watch, call_site: CallSite) -> bool:
     """Tell whether the guide is an AutoGuide, which has no tests that the user wrote."""
     guide, ev = call_site.call.engine.guide, watch.module_run.ev
     ev.heap.become(call_site.heap)

@@ -60,7 +60,7 @@ def _rows(plate):
     return min(plate["fn"].subsample_size or plate["fn"].size, plate["fn"].size)
 
 
-def _reach(site, enumerates):
+def _value_range(site, enumerates):
     """Return the set of values that a guide's site can take."""
     law = _bare(site["fn"])
     if isinstance(law, dist.Delta):
@@ -132,7 +132,7 @@ class Step:
             if notes["prior"].event_shape != site["fn"].event_shape:
                 raise Disagreement(f"{name}: the event shapes differ")
         elif is_latent(site) and not notes.get("is_auxiliary"):
-            return SimpleNamespace(law=site["fn"], reach=_reach(site, self.enumerates))
+            return SimpleNamespace(law=site["fn"], reach=_value_range(site, self.enumerates))
         elif site_is_subsample(site):
             return _rows(site)
         elif site["is_observed"] and not (notes.get("_deterministic") or notes.get("is_auxiliary") or self.is_whole):

@@ -169,7 +169,7 @@ def _survey(module_run: ModuleRun, call_sites: list[CallSite], name: str | None)
         modules=modules,
         is_top_level=is_top_level,
         taken=taken,
-        title=first.model.name,
+        model_name=first.model.name,
         is_minibatched=_is_minibatched(call_sites),
     )
     return survey, imports

@@ -218,8 +218,8 @@ class Pruner:
     def _loop(self, node: cst.For | cst.While, followed: bool) -> list[str]:
         head = node.iter if isinstance(node, cst.For) else node.test
         after = self._block(node.orelse, followed)
-        trial = self._block(node.body, followed)
-        works = any(not line.lstrip().startswith(("if ", "elif ", "else:", "break", "continue")) for line in trial)
+        kept = self._block(node.body, followed)
+        works = any(not line.lstrip().startswith(("if ", "elif ", "else:", "break", "continue")) for line in kept)
         if (
             not works
             and not after

@@ -70,7 +70,7 @@ class Survey:
     modules: ModuleNames
     is_top_level: bool
     taken: set[str]  # every name in the file
-    title: str  # the model's qualified name
+    model_name: str  # the model's qualified name
     is_minibatched: bool  # The engine's inputs change from call to call.
     from_prior: list[Place] = field(default_factory=list)  # the sites that the last guide written has no family for
     shares_rows: bool = False  # The last guide written shares a site's parameters among the rows of a minibatch.
@@ -85,7 +85,7 @@ class Survey:
     def header(self) -> list[str]:
         module = self.tree.source.modules[0]
         parameters = module.code_for_node(self.function.params).strip()
-        return [f"def {self.name}({parameters}):", f'    """A guide of the same type as `{self.title}`."""']
+        return [f"def {self.name}({parameters}):", f'    """A guide of the same type as `{self.model_name}`."""']
 
 
 def family_call(node: object) -> cst.Call | None:
