@@ -11,7 +11,7 @@ from pyroguard import cli
 from pyroguard.findings import RULES
 
 PAGES = Path(__file__).parent.parent / "rules"
-HEADINGS = ["What it finds", "Why it matters", "Faulty", "Mended"]
+HEADINGS = ["What it finds", "Why it matters", "Faulty", "Fixed"]
 WITH_EXAMPLES = sorted(RULES.keys() - {"internal-error"})
 
 
@@ -58,16 +58,16 @@ def test_the_faulty_example_breaks_this_rule_alone(rule, check):
 
 
 @pytest.mark.parametrize("rule", WITH_EXAMPLES)
-def test_the_mended_example_is_verified_and_quiet(rule, check):
+def test_the_fixed_example_is_verified_with_no_findings(rule, check):
     verdicts = [] if rule == "mcmc-unsupported-site" else ["verified"]  # MCMC has no guide
-    assert check(example(rule, "Mended")) == (verdicts, set())
+    assert check(example(rule, "Fixed")) == (verdicts, set())
 
 
 @pytest.mark.parametrize("rule", [rule for rule in WITH_EXAMPLES if rule != "unverified"])  # its import is made up
-def test_the_mended_example_runs_under_pyro_without_a_warning(rule):
+def test_the_fixed_example_runs_under_pyro_without_a_warning(rule):
     pyro = pytest.importorskip("pyro")
     pyro.set_rng_seed(0)
     with pyro.get_param_store().scope(), warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", UserWarning)
-        exec(example(rule, "Mended"), {"__name__": "example"})
+        exec(example(rule, "Fixed"), {"__name__": "example"})
     assert [str(warning.message) for warning in caught if warning.category is UserWarning] == []

@@ -119,18 +119,18 @@ class Generator:
 
 
 class GuideWriter:
-    """A guide for a model, with other distributions. Each part is spoilt with probability `faults`."""
+    """A guide for a model, with other distributions. Each part gets a fault with probability `faults`."""
 
     def __init__(self, seed, faults=0.0):
-        self.rng, self.faults, self.spoilt = random.Random(seed), faults, False
+        self.rng, self.faults, self.has_fault = random.Random(seed), faults, False
 
     def program(self, model):
         procedures = tuple(dataclasses.replace(p, body=self.command(p.body)) for p in model.procedures)
         return Program(self.command(model.body), procedures, model.place)
 
-    def spoils(self):
+    def plants_fault(self):
         fault = self.rng.random() < self.faults
-        self.spoilt |= fault
+        self.has_fault |= fault
         return fault
 
     def command(self, command):
@@ -142,11 +142,11 @@ class GuideWriter:
             case Cond(test, then, otherwise, place):
                 return conditional(self.test(test), self.command(then), self.command(otherwise), place)
             case Loop(count=count):
-                if count is not None and self.spoils():
+                if count is not None and self.plants_fault():
                     count = a.add(count, term(self.rng.choice((-1, 1))))
                 return dataclasses.replace(command, body=self.command(command.body), count=count)
             case Call(_, (path, k)):
-                if self.spoils():
+                if self.plants_fault():
                     path, k = self.rng.choice(((a.text(path, term("x")), k), (path, a.add(k, a.ONE))))
                 return dataclasses.replace(command, arguments=(path, k))
             case _:
@@ -155,7 +155,7 @@ class GuideWriter:
     def law(self, law):
         if law.family == "Uniform":  # recursion and loops end by these draws
             return build.beta(1, 1)
-        if self.spoils():
+        if self.plants_fault():
             return self.rng.choice(FAMILIES)()
         others = {REAL: build.normal(0.5, 2), POSITIVE: build.gamma(1, 2), NATURAL: build.poisson(1.5)}
         return others.get(law.support.domain, law)
@@ -164,7 +164,7 @@ class GuideWriter:
         if isinstance(test, (And, Or, Not)):
             return {And: a.and_, Or: a.or_, Not: a.not_}[type(test)](*map(self.test, test.args))
         left, right = test.args
-        if self.spoils():
+        if self.plants_fault():
             return self.rng.choice((a.le(left, right), a.lt(left, a.add(right, term(-0.125)))))
         return self.rng.choice(
             (test, a.lt(a.mul(left, term(2)), a.mul(right, term(2))), a.lt(a.neg(right), a.neg(left)))

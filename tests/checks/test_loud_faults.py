@@ -101,7 +101,7 @@ def in_plate(sizes, loc="0.", obs="None", **others):
     )
 
 
-test_misfit, test_fit = table(
+test_bind_error, test_no_bind_error = table(
     "plate-size-mismatch",
     {
         "a distribution": (in_plate("4", "torch.zeros(3)"), "size 3 along the plate `p`, whose size is 4"),

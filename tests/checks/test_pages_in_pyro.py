@@ -48,7 +48,7 @@ def decoder_has_moved(names):
     return not torch.equal(names["decoder"].weight, torch.nn.Linear(2, 3).weight)
 
 
-# For each silent fault: what to measure after the example, its faulty value, and its mended one.
+# For each silent fault: what to measure after the example, its faulty value, and its fixed one.
 SILENT = {
     "param-name-reused": (lambda names: pyro.param("loc").numel(), 1, 3),
     "condition-without-effect": (lambda names: replayed(names)["measurement"]["is_observed"], False, True),
@@ -82,7 +82,7 @@ def test_pyro_raises(rule):
 @pytest.mark.parametrize("rule", SILENT)
 def test_pyro_is_silently_wrong(rule):
     measure, *expected = SILENT[rule]
-    for heading, value in zip(("Faulty", "Mended"), expected, strict=True):
+    for heading, value in zip(("Faulty", "Fixed"), expected, strict=True):
         pyro.set_rng_seed(0)
         assert measure(run_silently(example(rule, heading))) == value
 

@@ -37,7 +37,7 @@ def versions(program):
     return [re.sub(r"«(.*?)\|(.*?)»", rf"\{side}", program, flags=re.DOTALL) for side in (1, 2)]
 
 
-MENDED = {
+FIXABLE = {
     "name": pair(WEIGHT, TYPO),
     "keyword": pair(WEIGHT, "pyro.sample(fn=dist.Normal(0.0, 1.0), name='«wieght|weight»')  # wieght"),
     "unrolled": pair(LOOP.format(3), LOOP.format(3).replace("weight", "«wieght|weight»")),
@@ -118,17 +118,17 @@ def saved(folder, name):
     return (folder.path / name).read_bytes()
 
 
-def test_what_has_one_right_answer_is_mended(folder):
-    folder.save({f"{name}.py": versions(program)[0] for name, program in MENDED.items()})
+def test_what_has_one_right_answer_is_fixed(folder):
+    folder.save({f"{name}.py": versions(program)[0] for name, program in FIXABLE.items()})
     before = json.loads(folder.installed("check", "--output-format", "json").stdout)
-    assert {f["path"] for f in programs.findings(before) if f["fixable"]} == {f"{name}.py" for name in MENDED}
+    assert {f["path"] for f in programs.findings(before) if f["fixable"]} == {f"{name}.py" for name in FIXABLE}
     done = folder.installed("check", "--fix", "--output-format", "json")
-    assert {name: saved(folder, f"{name}.py").decode() for name in MENDED} == {
-        name: versions(program)[1] for name, program in MENDED.items()
+    assert {name: saved(folder, f"{name}.py").decode() for name in FIXABLE} == {
+        name: versions(program)[1] for name, program in FIXABLE.items()
     }
     report = json.loads(done.stdout)
     assert (done.returncode, programs.findings(report), set(programs.verdicts(report))) == (0, [], {"verified"})
-    assert len(report.pop("fixed")) == len(MENDED) + 3
+    assert len(report.pop("fixed")) == len(FIXABLE) + 3
     assert json.loads(folder.installed("check", "--output-format", "json").stdout) == report  # from the cache
 
 
@@ -158,7 +158,7 @@ def test_every_other_byte_stays(folder):
             "joined.ipynb": json.dumps(joined, separators=(",", ":")).encode(),
         }
 
-    program = MENDED["new_import"].replace('"a"', '"alpha"', 1).replace('"a"', '"«alhpa|alpha»"')
+    program = FIXABLE["new_import"].replace('"a"', '"alpha"', 1).replace('"a"', '"«alhpa|alpha»"')
     before, after = map(forms, versions(program))
     folder.save(before)
     os.chmod("crlf.py", 0o750)
@@ -168,7 +168,7 @@ def test_every_other_byte_stays(folder):
 
 
 def test_diff_writes_nothing_and_fix_says_what_it_did(folder):
-    before, after = versions(MENDED["name"])
+    before, after = versions(FIXABLE["name"])
     folder.save({"a.py": before})
     done = folder.installed("check", "--diff", "--fix")
     assert (done.returncode, done.stderr) == (1, "Would fix 1 finding in 1 file.\n")

@@ -9,7 +9,7 @@ from pyroguard.guidetypes.infer import infer
 from tests.calculus.programs import Generator, GuideWriter, simulate
 from tests.calculus.reference import weigh_by_name
 
-SEEDS = (*range(60), 205, 378)  # the last two are spoilt inside a loop that a draw ends
+SEEDS = (*range(60), 205, 378)  # the last two get a fault inside a loop that a draw ends
 RUNS = 25
 
 
