@@ -25,12 +25,14 @@ P = TypeVar("P", bound=Property)
 
 VALUES: dict[str, Value] = {}  # by dotted name
 ALIASES: dict[str, str] = {}  # a dotted prefix, and the prefix that it is another spelling of
-# By the receiver's type: a Data kind, a Container kind or a Seq kind. The receiver is the first argument.
+# The keys are the receiver's type (a Data, Container or Seq kind) and the member's name. The receiver is the first
+# argument.
 METHODS: dict[tuple[str, str], Builtin] = {}
 PROPERTIES: dict[tuple[str, str], Property] = {}
 FALLBACKS: dict[str, Fallback] = {}  # by top-level package, for calls of members with no model
 ANNOTATORS: list[Annotator] = []  # each applies the `Annotated` metadata that it knows
-# Both go by a model's name, or by any dotted prefix of it. A method's name is "tensor.sum" or "pyro.infer.SVI.step".
+# Both tables are keyed by a model's name, or by any dotted prefix of it. A method's name is "tensor.sum" or
+# "pyro.infer.SVI.step".
 STRICT: set[str] = set()
 IGNORED: dict[str, dict[str, int | None]] = {}  # each parameter, with its position if it has one
 
@@ -45,7 +47,7 @@ def ignores(names: str, *keywords: str, **positions: int) -> None:
 
 
 def builtin(name: str, model: Model, *, binds: bool = False, keeps_choices: bool = False) -> Builtin:
-    """A library function that is held to reading its arguments, if its name is strict."""
+    """Wrap a model as a library function. If its name is strict, an unread argument makes the result opaque."""
     prefixes = tuple(accumulate(name.split("."), "{}.{}".format))
 
     def call(ev: Evaluator, args: Arguments) -> Value:
@@ -127,7 +129,7 @@ def library_class(name: str, base: Class | None = None, members: Mapping[str, Mo
 
 
 def assigning(attributes: str) -> Model:
-    """A library class's `__setattr__`. The models follow these attributes, or no verdict depends on them.
+    """Build a library class's `__setattr__`, given the attributes that the models track or that no verdict reads.
 
     Assigning any other is a change that isn't followed, unless it is a new attribute of the user's own subclass.
     """
@@ -148,7 +150,7 @@ def assigning(attributes: str) -> Model:
 
 
 def canonical(name: str) -> str:
-    """The name under which the tables know a dotted name."""
+    """Return the name under which the tables know a dotted name."""
     for _ in range(len(ALIASES) + 1):
         prefix = name
         while prefix and prefix not in ALIASES:

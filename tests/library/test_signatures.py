@@ -15,7 +15,7 @@ from tests.support import evaluate
 
 pyro = pytest.importorskip("pyro")
 
-# What only older releases took.
+# Only older releases took these.
 OLD = {"pyro.infer.SVI.__init__": {"num_particles", "trace_graph", "enum_discrete"}, "pyro.param": {"tags"}}
 # Parameters that no model reads: giving one makes the result opaque.
 UNMODELLED = {"pyro.infer.reparam.SplitReparam": {"support_fn"}}

@@ -1,4 +1,4 @@
-"""Distributions, constraints and transforms. Importing the package registers them all."""
+"""Models of distributions, constraints and transforms. Importing the package registers them all."""
 
 from pyroguard.library.distributions import aliases, catalogue, constraints, gpytorch, transform_table, utilities, zuko
 

@@ -1,4 +1,4 @@
-"""Whether a `Delta`'s value is auxiliary noise mapped onto a whole domain, as in a hand-written AutoGuide."""
+"""Detection of a `Delta` whose value is auxiliary noise mapped onto a whole domain, as in a hand-written AutoGuide."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ from pyroguard.calculus.terms import Application, Function, Latent, Mul, Select,
 from pyroguard.library.distributions import images, supports
 from pyroguard.values.protocol import Evaluator
 
-ONTO = "onto "  # starts the name of a function that maps its last argument, over all real vectors, onto its domain
+ONTO = "onto "  # prefixes the name of a function that maps its last argument, over all real vectors, onto its domain
 _SQUASHES = {
     "exp": POSITIVE,
     "softplus": POSITIVE,
@@ -37,7 +37,7 @@ def note_auxiliary(ev: Evaluator, latent: Term, law: Law) -> None:
 
 
 def covered_domain(ev: Evaluator, value: Term) -> Domain | None:
-    """The domain that the value fills as the noise in it varies, if it is a bijection of that noise."""
+    """Return the domain that the value fills as its noise varies, or None unless it is a bijection of that noise."""
     return _Walk(ev.state(_Noise).intervals).image(value)
 
 

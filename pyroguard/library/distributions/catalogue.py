@@ -1,4 +1,4 @@
-"""Makes a class of each distribution, under torch's name and under Pyro's."""
+"""This module registers a class for each distribution, under torch's name and under Pyro's."""
 
 from __future__ import annotations
 
@@ -23,7 +23,7 @@ TORCH, PYRO = "torch.distributions", "pyro.distributions"
 _TRANSFORMED = """AffineBeta FoldedDistribution Gumbel HalfCauchy HalfNormal InverseGamma Kumaraswamy LKJ LogNormal
     LogisticNormal Pareto RelaxedBernoulli RelaxedOneHotCategorical Weibull"""
 _EXPONENTIAL = "Bernoulli Beta ContinuousBernoulli Dirichlet Exponential Gamma Normal Poisson Wishart"
-# What `isinstance` needs beyond the rows' own `base`.
+# `isinstance` needs these base classes in addition to each row's own `base`.
 _PARENTS = {
     **dict.fromkeys(_TRANSFORMED.split(), "TransformedDistribution"),
     **dict.fromkeys(("ZeroInflatedPoisson", "ZeroInflatedNegativeBinomial"), "ZeroInflatedDistribution"),
@@ -42,7 +42,7 @@ _ONE_HOT = next(row for row in families.SHARED if row.name == "OneHotCategorical
 
 
 def _initialise(ev: Evaluator, args: Arguments) -> Value:
-    """`Distribution.__init__`, which a user's subclass tells its shapes."""
+    """Model `Distribution.__init__`, through which a user's subclass declares its shapes."""
     instance = args.get(0)
     if isinstance(instance, Instance):
         batch, event = shape_given(ev, args.get(1, "batch_shape")), shape_given(ev, args.get(2, "event_shape"))
@@ -66,13 +66,16 @@ def _opaque(name: str, ev: Evaluator, args: Arguments) -> Value:
 
 
 def _from_row(row: family.Family, ev: Evaluator, args: Arguments) -> Value:
-    if row.name == "Categorical" and data.integer_of(args.get(None, "one_hot")) == 1:  # Pyro 0.1
+    if row.name == "Categorical" and data.integer_of(args.get(None, "one_hot")) == 1:  # an argument of Pyro 0.1
         row = _ONE_HOT
     return family.build(ev, row, args)
 
 
 def _gate_first(build: BuildDistribution, ev: Evaluator, args: Arguments) -> Value:
-    """The gate is now given by name, so a second positional argument shows the old order, where it came first."""
+    """Accept the old argument order, in which the gate came first.
+
+    The gate is now given by name, so a second positional argument shows that order.
+    """
     if len(args.positional) > 1 and args.get(None, "gate", "gate_logits") is None:
         args = replace(args.without(1), keywords={**args.keywords, "gate": args.positional[0]})
     return build(ev, args)

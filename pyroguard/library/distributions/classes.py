@@ -22,7 +22,7 @@ def is_instance(value: Value, *names: str) -> bool:
 
 
 def overrides(ev: Evaluator, instance: Instance, name: str) -> bool:
-    """Whether the user's code defines the member, or a base that isn't visible may."""
+    """Return whether the user's code defines the member, or a base class that isn't visible may define it."""
     if ev.heap.get(instance.address, name) is not MISSING:
         return True
     lineage = (instance.cls, *instance.cls.ancestors)

@@ -88,7 +88,7 @@ def is_transform(value: Value) -> bool:
 
 
 def steps_of(ev: Evaluator, value: Value) -> Parts:
-    """One transform, or a list of them."""
+    """Return the steps of a value that is one transform or a list of transforms."""
     if all(is_transform(each) for _, each in alternatives(value)):
         return (Item(value),)
     return ev.parts(value)
@@ -120,7 +120,7 @@ def with_transform(ev: Evaluator, value: Value, action: Callable[[Transform], Va
 
 
 def _declared(ev: Evaluator, instance: Instance) -> Transform:
-    """A user's transform, by what it says of itself."""
+    """Describe a user's transform by the `domain`, `codomain` and `bijective` that it declares."""
     name = instance.cls.name.rpartition(".")[2]
     source, target, bijective = (ev.find_attribute(instance, key) for key in ("domain", "codomain", "bijective"))
     source, target = (each if isinstance(each, Constraint) else _UNREAD for each in (source, target))
@@ -141,7 +141,7 @@ def _joined(test: Term, then: Value, otherwise: Value) -> Value:
 
 
 def through(ev: Evaluator, base: Value, steps: Parts) -> Value:
-    """The distributions, known by their laws alone, of a draw from `base` after the steps."""
+    """Return the distribution of a draw from `base` after these transforms. Only its law is kept."""
     for part in steps:
         if isinstance(part, Item):
             base = _joined(part.guard, _through_one(ev, base, part.value), base)
@@ -162,7 +162,7 @@ def _through_one(ev: Evaluator, base: Value, step: Value) -> Value:
 
 
 def _folded(value: Value) -> Value:
-    """One distribution, where all the alternatives have one law."""
+    """Collapse a Choice of distributions to one of them, if all have the same law."""
     found = [each for _, each in alternatives(value)]
     return found[0] if len({each.law if isinstance(each, Distribution) else id(each) for each in found}) == 1 else value
 
@@ -185,7 +185,7 @@ def _through_run(ev: Evaluator, base: Value, run: Repeated) -> Value:
 
 
 def call_instance(ev: Evaluator, args: Arguments) -> Value:
-    """`transform(x)`, for a user's subclass."""
+    """Model `transform(x)` for a user's subclass."""
     instance = args.positional[0]
     if isinstance(instance, Instance) and overrides(ev, instance, "_call"):
         return ev.call_method(instance, "_call", args.without(1))
@@ -196,7 +196,7 @@ def call_instance(ev: Evaluator, args: Arguments) -> Value:
 
 
 def instance_attribute(ev: Evaluator, args: Arguments) -> Value:
-    """What a user's subclass inherits."""
+    """Return an attribute that a user's subclass of `Transform` inherits."""
     instance, name = args.positional[0], data.text_of(args.get(1))
     built = ev.heap.get(instance.address, UNDERLYING) if isinstance(instance, Instance) else instance
     if name == "inv":

@@ -22,7 +22,7 @@ from pyroguard.values.protocol import Assumed, Evaluator
 
 PREFIX = "torch.distributions.constraints"
 _CHECK = Function("satisfies", "bool")
-_UNBOUNDED = ("_Boolean", "_Simplex", "_OneHot", "_IndependentConstraint")  # these have no such attributes
+_UNBOUNDED = ("_Boolean", "_Simplex", "_OneHot", "_IndependentConstraint")  # these classes have no bound attributes
 _VECTOR_KINDS = ("simplex", "one_hot", "counts", "sphere", "ordered")
 
 
@@ -33,7 +33,8 @@ class Constraint(Native):
     softplus: bool = False  # `biject_to` reaches it by softplus, not exp
     # The name of its class, where that is known. A copy that `replace` makes is another object, of no known class.
     cls: str = field(default="", compare=False, init=False)
-    base: Constraint | None = field(default=None, compare=False, init=False)  # of an `independent` one
+    # The constraint that an `independent` one wraps.
+    base: Constraint | None = field(default=None, compare=False, init=False)
 
     def type_names(self) -> tuple[str, ...]:
         return (f"{PREFIX}.{self.cls}" if self.cls else OTHER_TYPES, f"{PREFIX}.Constraint")
@@ -70,14 +71,14 @@ class Constraint(Native):
 
 
 def _compare(ev: Evaluator, constraint: Constraint, other: Value, *, equal: bool) -> Value:
-    """Constraints compare by identity."""
+    """Compare two constraints by identity, as torch does."""
     if isinstance(other, Constraint):
         return data.literal((constraint is other) == equal)
     return ev.unknown("the other constraint isn't known", kind="bool")
 
 
 def of_class(constraint: Constraint, cls: str, base: Constraint | None = None) -> Constraint:
-    """A new object."""
+    """Return a new constraint object of the class `cls`."""
     made = replace(constraint)
     object.__setattr__(made, "cls", cls)
     object.__setattr__(made, "base", base)
@@ -90,7 +91,7 @@ def independent(base: Constraint, count: int | None) -> Constraint:
 
 
 def own_rank(domain: Domain) -> int:
-    """How many axes the domain's kind constrains together."""
+    """Return the number of axes that the domain's kind constrains together."""
     return 0 if domain.kind in ("real", "integer") else 1 if domain.kind in _VECTOR_KINDS else 2
 
 
@@ -99,7 +100,7 @@ def constraint_of(domain: Domain) -> Constraint:
 
 
 def stated_domain(ev: Evaluator, value: Value) -> Domain | None:
-    """The set that a constraint stands for, if it is known."""
+    """Return the set that a constraint stands for, or None if it isn't known."""
     if isinstance(value, Choice):
         then, otherwise = stated_domain(ev, value.then), stated_domain(ev, value.otherwise)
         if then is None or otherwise is None or replace(then, low=otherwise.low, high=otherwise.high) != otherwise:
@@ -110,7 +111,10 @@ def stated_domain(ev: Evaluator, value: Value) -> Domain | None:
 
 
 def domain_of(ev: Evaluator, value: Value) -> Domain | None:
-    """Where a parameter under the constraint ranges. It is mapped from a real number, so it never reaches an end."""
+    """Return the range of a parameter under the constraint.
+
+    The parameter is mapped from a real number, so it never reaches a bound.
+    """
     domain = stated_domain(ev, value)
     return domain and supports.interior(domain)
 
@@ -159,7 +163,7 @@ CONSTANTS = {
     "positive_definite": constraint_of(supports.POSITIVE_DEFINITE),
     "dependent": Constraint(None, None),
 }
-# Those whose class has no subclass among the others, or is one that code can name.
+# A class is listed only if it has no subclass among the other constants, or if code can name it.
 _CLASSES = {
     "real": "_Real",
     "positive": "_GreaterThan",
@@ -191,7 +195,10 @@ _SHARED = {constraint: constraint for constraint in reversed(CONSTANTS.values())
 
 
 def perhaps_shared(ev: Evaluator, constraint: Constraint) -> Value:
-    """A constraint that may be the library's own object, or a new one like it. Code tests `is constraints.real`."""
+    """Return a Choice between the library's own constraint object and a new, equal one.
+
+    The difference matters because code tests `is constraints.real`.
+    """
     if constraint not in _SHARED:
         return constraint
     test = ev.leaf("is shared", "bool", reason="it isn't known whether the constraint is the library's own object")

@@ -1,4 +1,4 @@
-"""Each distribution that is built from tensors, with the support that it really draws from."""
+"""The table of distributions that are built from tensors, each with the support that it really draws from."""
 
 from __future__ import annotations
 
@@ -66,7 +66,7 @@ def discrete(name: str, signature: ParameterDomains, support: rule.SupportRule, 
     return Family(name, signature, support, has_rsample=False, enumerable=enumerable)
 
 
-# In both torch.distributions and pyro.distributions.
+# These are in both torch.distributions and pyro.distributions.
 SHARED = (
     Family("Normal", LOCATED, over(REAL)),  # TE:Normal
     Family("Cauchy", LOCATED, over(REAL)),
@@ -215,7 +215,7 @@ _BY_NAME = {family.name: family for family in (*SHARED, *_PYROS_OWN)}
 
 
 def _like(base: str, name: str, **more: Domain | Parameter) -> Family:
-    """A subclass that draws what its base does."""
+    """Return the row of a subclass that has the same support as its base."""
     return _BY_NAME[base]._replace(name=name, signature={**_BY_NAME[base].signature, **more}, base=base)
 
 
@@ -227,7 +227,7 @@ PYRO_ONLY = (
     _like("Stable", "StableWithLogProb"),
     _like("Binomial", "ExtendedBinomial", total_count=_ANY_TRIALS)._replace(declared=INTEGER),
     _like("BetaBinomial", "ExtendedBetaBinomial", total_count=_ANY_TRIALS)._replace(declared=INTEGER),
-    # From pyro.distributions.testing.
+    # These come from pyro.distributions.testing.
     *(
         _like(base, f"Nonreparameterized{base}")._replace(has_rsample=False)
         for base in ("Beta", "Dirichlet", "Gamma", "Normal")
@@ -239,10 +239,10 @@ PYRO_ONLY = (
     Family("RejectionExponential", {"rate": POSITIVE, "factor": POSITIVE}, over(POSITIVE)),
 )
 
-# Public only in their own modules of torch.distributions.
+# These are public only in their own modules of torch.distributions.
 TORCH_ONLY = (Family("LogitRelaxedBernoulli", {"temperature": TEMPERATURE, **CHANCE}, over(REAL), has_rsample=False),)
 
-# Classes whose support no domain describes, and why.
+# No domain describes the support of these classes, for the reason given.
 OPAQUE = {
     "CoalescentTimes": "its draws are event times that must interleave with the leaves' times",
     "CoalescentTimesWithRate": "its draws are event times that must interleave with the leaves' times",

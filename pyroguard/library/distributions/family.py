@@ -18,7 +18,7 @@ from pyroguard.values.arguments import Arguments
 from pyroguard.values.model import Data, Value
 from pyroguard.values.protocol import Evaluator
 
-# Keywords of Pyro 0.1 and 0.2, by today's name.
+# Each keyword maps to its older names in Pyro 0.1 and 0.2.
 OLD_KEYWORDS = {
     "loc": ("mu",),
     "scale": ("sigma", "gamma"),
@@ -42,7 +42,7 @@ class Given(dict[str, Data]):
         return data.number(self[name])
 
     def size(self, *names: str) -> Term:
-        """The size of the last axis of those that are given, broadcast."""
+        """Return the size of the last axis after broadcasting those of the named arguments that are given."""
         return shapes.dim(shapes.broadcast(*(data.shape_of(self[name]) for name in names if name in self)), -1)
 
 
@@ -60,7 +60,7 @@ class Family(NamedTuple):
     has_rsample: bool = True
     enumerable: bool = False
     draws_indices: bool = False
-    declared: Domain | None = None  # what `.support` says, where that isn't the truth
+    declared: Domain | None = None  # what `.support` declares, if it differs from the true support
     base: str | None = None  # the family that it subclasses
 
     @property
@@ -74,7 +74,7 @@ def is_validated(args: Arguments, position: int | None = None) -> bool:
 
 
 def build(ev: Evaluator, family: Family, args: Arguments) -> Value:
-    """The distribution that calling the family gives."""
+    """Build the distribution that a call of the family's constructor gives."""
     parameters = family.parameters
     found: dict[str, Value] = {}
     for position, name in enumerate(parameters):
@@ -85,7 +85,7 @@ def build(ev: Evaluator, family: Family, args: Arguments) -> Value:
 
 
 def _with_alternatives(ev: Evaluator, family: Family, found: dict[str, Value], args: Arguments) -> Value:
-    """Where `probs` and `logits` are both passed on, one of them is None."""
+    """Build the distribution, and branch on which of two alternatives, such as `probs` and `logits`, is None."""
     labels = {name: label for name, each in family.parameters.items() if name in found and (label := each.alternative)}
     for name, label in labels.items():
         rivals = {other for other in labels if other != name and labels[other] == label}
@@ -120,7 +120,7 @@ def _completed(ev: Evaluator, family: Family, found: Mapping[str, Value], args: 
 
 
 def _is_degenerate(value: Data, parameter: Parameter) -> bool:
-    """Whether it must be positive and is spelt out as zero, as a stored parameter that is stuck there is."""
+    """Return whether an argument that must be positive holds a literal zero, as a stuck parameter may."""
     domain, term = parameter.domain, value.term
     if not isinstance(domain, Domain) or not (domain.low is algebra.ZERO and domain.low_open):
         return False
@@ -147,6 +147,6 @@ def _distribution(family: Family, given: Given, validated: bool) -> Distribution
     law = Law(family.name, support, batch, tuple(arguments), family.enumerable, validated)
     law = replace(law, has_rsample=family.has_rsample, draws_indices=family.draws_indices, declared=family.declared)
     ranks = {name: each.rank for name, each in parameters.items() if each.rank is not None}
-    # The others give a support only its shape, or are normalised into a copy.
+    # Other families' arguments give the support only its shape, or are normalised into a copy.
     has_bounds = not (support is family.support or support.weights is not None or support.domain == REAL)
     return Distribution(law, dict(given), ranks=ranks, bounds=tuple(given) if has_bounds else ())

@@ -14,7 +14,7 @@ from pyroguard.logic import ranges
 
 
 class Curve(NamedTuple):
-    """A strictly monotone map of the real line onto an interval, which both functions are given."""
+    """A strictly monotone map of the real line onto an interval. Both directions take the interval as an argument."""
 
     forward: Callable[[Term, Domain], Term]
     backward: Callable[[Term, Domain], Term]
@@ -51,7 +51,7 @@ CURVES = {
 
 
 def curve_onto(domain: Domain, softplus: bool = False) -> str:
-    """The curve that `biject_to` takes for an interval."""
+    """Return the name of the curve that `biject_to` uses for an interval."""
     if domain.low is MINUS_INFINITY:
         return "identity" if domain.high is INFINITY else "minus_exp"
     return "sigmoid" if domain.high is not INFINITY else "softplus" if softplus else "exp"
@@ -66,7 +66,7 @@ def _at(function: Callable[[Term], Term], bound: Term, limits: dict[Term, Term])
 
 
 def monotone(domain: Domain, function: Callable[[Term], Term], source: Domain, target: Domain, rises: Term) -> Domain:
-    """The image of a part of `source`, under a function that maps `source` onto `target`."""
+    """Return the image of `domain`, a part of `source`, under a monotone function from `source` onto `target`."""
 
     def ends(first: Term, last: Term) -> tuple[Term, Term]:
         limits = {source.low: first, source.high: last}
@@ -77,7 +77,7 @@ def monotone(domain: Domain, function: Callable[[Term], Term], source: Domain, t
 
 
 def lies_in(domain: Domain, source: Domain) -> bool:
-    """Whether the interval certainly lies in `source`, apart from its ends."""
+    """Return whether the interval certainly lies in `source`, apart from its ends."""
 
     def at_most(smaller: Term, larger: Term) -> bool:
         return (
@@ -91,7 +91,7 @@ def lies_in(domain: Domain, source: Domain) -> bool:
 
 
 def is_positive(term: Term) -> Term:
-    """The sign of a factor that isn't zero."""
+    """Return the condition under which a nonzero factor is positive."""
     interval = ranges.bounds(term)
     return TRUE if interval.low >= 0 else FALSE if interval.high <= 0 else algebra.lt(ZERO, term)
 

@@ -30,7 +30,7 @@ PYRO_BASES = ("pyro.distributions.TorchDistribution", "pyro.distributions.TorchD
 _PYROS_OWN = ("to_event", "independent", "expand_by", "reshape", "mask", "has_rsample_", "shape")
 _SAMPLERS = ("sample", "rsample", "__call__")
 
-# The attributes by which code tells distributions apart, and which of them the common classes have.
+# Code tells distributions apart by these attributes. `ATTRIBUTES` lists those that each common class has.
 TELLING_ATTRIBUTES = ("base_dist", "transforms", "loc", "scale", "probs", "logits", "rate", "concentration", "low")
 ATTRIBUTES = {
     **dict.fromkeys(("Normal", "Cauchy", "Laplace", "StudentT"), "loc scale"),
@@ -47,7 +47,7 @@ ATTRIBUTES = {
     "Uniform": "low",
 }
 
-# `members` fills these.
+# The module `members` fills these tables.
 METHODS: dict[str, Builtin] = {}
 READERS: list[Callable[[Evaluator, Distribution, str], Value | None]] = []
 
@@ -57,8 +57,9 @@ class Distribution(Described):
     law: Law
     parameters: dict[str, Value] = field(default_factory=dict)
     classes: tuple[str, ...] = ()  # the dotted names of its class and its bases
-    inner: Distribution | None = None  # what it regroups or masks, and shares its moments with
-    ranks: dict[str, int] = field(default_factory=dict)  # of the parameters that are broadcast to the batch
+    inner: Distribution | None = None  # the distribution that it regroups or masks, and whose moments it shares
+    # The event rank of each parameter that is broadcast to the batch.
+    ranks: dict[str, int] = field(default_factory=dict)
     bounds: tuple[str, ...] = ()  # the parameters that the support may depend on
     origin: object = field(default_factory=object)  # its copies share this, and so its taints
 
@@ -74,7 +75,7 @@ class Distribution(Described):
         if self.law.plain_torch and name in _PYROS_OWN:
             return True
         cls = self.classes[0].rpartition(".")[2] if self.classes else ""
-        name = "transforms" if name == "clear_cache" else name  # only what has transforms has that method
+        name = "transforms" if name == "clear_cache" else name  # only a distribution with transforms has this method
         return name in TELLING_ATTRIBUTES and cls in ATTRIBUTES and name not in ATTRIBUTES[cls].split()
 
     def set_attribute(self, ev: Evaluator, name: str, value: Value) -> bool:
@@ -95,7 +96,7 @@ class Distribution(Described):
 
 
 class Switched(set[Distribution]):
-    """Evaluator state: those whose `has_rsample` the code has set."""
+    """Evaluator state: the distributions whose `has_rsample` the code has set."""
 
 
 def is_distribution(value: Value) -> bool:
@@ -118,7 +119,10 @@ def with_distribution(ev: Evaluator, value: Value, action: Callable[[Distributio
 
 
 def _as_it_is_now(ev: Evaluator, distribution: Distribution) -> Distribution:
-    """A distribution shares the storage of the tensors that it was built from, so a write to one moves its bounds."""
+    """Make the support unknown if a tensor that bounds it has changed in place.
+
+    A distribution shares the storage of the tensors that it was built from, so a write to one moves its bounds.
+    """
     held = _bounds_of(distribution)
     if all(ev.heap.current(one).term is one.term for one in held if isinstance(one, Data) and one.cells):
         return distribution
@@ -132,12 +136,12 @@ def _bounds_of(distribution: Distribution) -> Iterator[Value]:
     for part in (distribution.inner, *distribution.parameters.values()):
         if isinstance(part, Distribution):
             yield from _bounds_of(part)
-        elif isinstance(part, Seq):  # of transforms
+        elif isinstance(part, Seq):  # a list of transforms
             yield from values_in(part)
 
 
 def with_underlying(ev: Evaluator, value: Value, action: Callable[[Distribution], Value]) -> Value:
-    """Like `with_distribution`, but blind to what a user's subclass overrides, as `super()` is."""
+    """Run the action as `with_distribution` does, but ignore what a user's subclass overrides, as `super()` does."""
     if not isinstance(value, Instance):
         return with_distribution(ev, value, action)
 
@@ -195,7 +199,7 @@ def _with_subclass(
 
 
 def _as_overridden(ev: Evaluator, instance: Instance, law: Law) -> Law:
-    """The law, with the shapes and the flags that the subclass states for itself."""
+    """Return the law with the shapes and flags that the subclass overrides."""
 
     def stated(name: str, default: Shape) -> Shape:
         own = [each for each in (name, f"_{name}") if overrides(ev, instance, each)]
@@ -211,7 +215,7 @@ def _as_overridden(ev: Evaluator, instance: Instance, law: Law) -> Law:
 
 
 class _Probed(set[int]):
-    """Evaluator state: the addresses of the classes whose samplers are being tried."""
+    """Evaluator state: the addresses of the classes whose samplers are being checked for sites."""
 
 
 def _sampler_may_draw_sites(ev: Evaluator, instance: Instance) -> bool:
@@ -240,7 +244,7 @@ def shape_given(ev: Evaluator, value: Value | None) -> Shape:
 
 
 def fingerprint(ev: Evaluator, distribution: Distribution) -> Term:
-    """A term that determines the distribution."""
+    """Return a term that determines the distribution."""
     law = distribution.law
     held = [distribution.inner] if distribution.inner else []
     parts = [*map(ev.describe, (*held, *distribution.parameters.values()))] or [ev.leaf(law.family, "any")]
@@ -249,13 +253,13 @@ def fingerprint(ev: Evaluator, distribution: Distribution) -> Term:
 
 
 def draw(law: Law, term: Term) -> Data:
-    """A tensor of the law's shape and type that holds `term`."""
+    """Return a tensor that holds `term`, with the law's shape and dtype."""
     known = law.support.measure not in ("unknown", "point")
     return data.tensor(term, supports.full_shape(law), "long" if law.draws_indices else "float" if known else None)
 
 
 def random_draw(ev: Evaluator, law: Law, name: str) -> Data:
-    """A draw that no site records."""
+    """Return a random draw from the law that no site records."""
     support = law.support
     if support.point is not None:
         return draw(law, support.point)
@@ -267,19 +271,22 @@ def random_draw(ev: Evaluator, law: Law, name: str) -> Data:
 
 
 def distribution_of(law: Law) -> Value:
-    """One that Pyro makes. With an event, it may be of the family or an `Independent` around one."""
+    """Return a distribution that Pyro itself builds for this law.
+
+    If the law has event axes, the class is unknown, since an `Independent` may wrap the family.
+    """
     cls = VALUES.get(f"pyro.distributions.{law.family}")
     is_known = isinstance(cls, Class) and law.support.event == SCALAR
     return Distribution(law, classes=tuple(library_bases(cls)) if isinstance(cls, Class) and is_known else ())
 
 
 def is_straight_through(law: Law) -> bool:
-    """Whether its `rsample` rounds a relaxed draw, and its `sample` doesn't."""
+    """Return whether the family's `rsample` rounds a relaxed draw, while its `sample` doesn't."""
     return law.family.startswith("Relaxed") and law.family.endswith("StraightThrough")
 
 
 def unrounded(law: Law) -> Law:
-    """The law of `sample()`."""
+    """Return the law of `sample()`, which a straight-through family doesn't round."""
     if not is_straight_through(law) or law.declared is None:
         return law
     return replace(law, support=replace(supports.over(law.declared), event=law.support.event))

@@ -44,7 +44,10 @@ _MATRICES = ("covariance_matrix", "precision_matrix", "scale_tril")
 
 
 def _method(*names: str, inherited: bool = False) -> Callable[[DistributionMethod], DistributionMethod]:
-    """An `inherited` method is what a user's subclass reaches by `super()`, so it ignores their overrides."""
+    """Register a method of distributions.
+
+    A user's subclass reaches an `inherited` method by `super()`, so that method ignores the subclass's overrides.
+    """
     resolve = with_underlying if inherited else with_distribution
 
     def register(function: DistributionMethod) -> DistributionMethod:
@@ -79,7 +82,7 @@ def _expand_by(ev: Evaluator, distribution: Distribution, args: Arguments) -> Di
 
 @_method("reshape")
 def _reshape(ev: Evaluator, distribution: Distribution, args: Arguments) -> Value:
-    """Pyro 0.2's `expand_by` and `to_event` in one."""
+    """Model Pyro 0.2's `reshape`, which combines `expand_by` and `to_event`."""
     wider = _expand_by(ev, distribution, args)
     assert isinstance(wider, Distribution)
     return wrappers.independent(wider, args.get(1, "extra_event_dims") or data.literal(0))
@@ -102,7 +105,7 @@ def _set_has_rsample(ev: Evaluator, distribution: Distribution, args: Arguments)
         return with_flag(wanted is TRUE)
     if wanted is TRUE and distribution.law.has_rsample:
         return distribution
-    # It changes the object itself, and `pyro.sample` then calls the other sampler.
+    # The method changes the object itself, and `pyro.sample` then calls the other sampler.
     taint.add(
         ev, distribution, "`has_rsample_` changes whether its draws are rounded", "use the distribution that it returns"
     )
@@ -128,7 +131,7 @@ def _rsample(ev: Evaluator, distribution: Distribution, args: Arguments) -> Valu
 
 
 def _with_default_sampler(ev: Evaluator, distribution: Distribution) -> Distribution:
-    """What `has_rsample_` set is ignored by `rsample`, and lost by `expand`."""
+    """Make the rounding unknown if `has_rsample_` has turned it off, since `rsample` and `expand` ignore that flag."""
     is_switched = is_straight_through(distribution.law) and not distribution.law.has_rsample
     return _rounding_unknown(ev, distribution) if is_switched else distribution
 
@@ -139,7 +142,7 @@ def _draw(ev: Evaluator, distribution: Distribution, args: Arguments) -> Value:
     drawn = random_draw(ev, replace(law, batch=batch), f"{law.family}(...).sample()")
     loc, scale = ((distribution.inner or distribution).parameters.get(name) for name in ("loc", "scale"))
     if supports.is_whole_line(law.support) and isinstance(loc, Data) and isinstance(scale, Data):
-        # In standard units, so that a witness can tell which values are typical.
+        # The leaf is in standard units, so that a witness can tell which values are typical.
         terms = data.number(loc), data.number(scale)
         if all(isinstance(term, Const) for term in terms) and terms[1] is not algebra.ZERO:
             return data.tensor(algebra.add(terms[0], algebra.mul(terms[1], drawn.term)), drawn.shape, "float")
@@ -269,7 +272,7 @@ def _parameter(ev: Evaluator, distribution: Distribution, name: str) -> Value | 
     given = parameters.get(name)
     if name in ("probs", "logits") and (source := parameters.get("probs") or parameters.get("logits")):
         assert isinstance(source, Data)
-        if law.support.weights_axis or own_rank(law.support.domain):  # normalised, so not what was given
+        if law.support.weights_axis or own_rank(law.support.domain):  # torch normalises the given values
             shape = shapes.extended(law.batch, shapes.dim(data.shape_of(source), -1))
             return _derived(
                 ev, distribution, name, shape, replace(SIMPLEX, low_open=False) if name == "probs" else REAL
@@ -307,7 +310,7 @@ READERS.extend((_description, _moment, _parameter))
 
 
 def inherited_attribute(ev: Evaluator, args: Arguments) -> Value:
-    """`__getattr__` of a user's subclass: what the library's `__init__` would have set."""
+    """Model `__getattr__` of a user's subclass, for the attributes that the library's `__init__` would have set."""
     instance, name = args.positional[0], data.text_of(args.get(1))
 
     def read(underlying: Distribution) -> Value:
@@ -318,7 +321,7 @@ def inherited_attribute(ev: Evaluator, args: Arguments) -> Value:
 
 
 def call_instance(ev: Evaluator, args: Arguments) -> Value:
-    """Pyro's `__call__`, which runs a subclass's own sampler."""
+    """Model Pyro's `__call__`, which runs a subclass's own sampler."""
     instance, rest = args.positional[0], args.without(1)
     return ev.branch(
         ev.truth(ev.attribute(instance, "has_rsample")),
@@ -328,21 +331,21 @@ def call_instance(ev: Evaluator, args: Arguments) -> Value:
 
 
 def checked_instance(ev: Evaluator, args: Arguments) -> Value:
-    """The blank object that a subclass's `expand` fills."""
+    """Model `_get_checked_instance`, which returns the blank object that a subclass's `expand` fills."""
     instance, given = args.positional[0], args.get(2, "_instance")
     if given is not None and not data.is_none(given):
         return given
     return Instance(instance.cls, place=ev.place) if isinstance(instance, Instance) else instance
 
 
-# Only a distribution has these, so an unknown object that is asked for one is a distribution.
+# Only a distribution has these methods, so an unknown receiver of one is a distribution.
 for _name in ("to_event", "expand_by", "independent"):
     method("unknown tensor", _name)(METHODS[_name].function)
 
 
 @method("unknown", "mask")
 def _mask_of_unknown(ev: Evaluator, args: Arguments) -> Value:
-    """A data frame has this method too, but isn't masked by a tensor or by a flag."""
+    """Model `mask` on an unknown object. A data frame has this method too, but isn't masked by a tensor or a flag."""
     receiver, mask = args.get(0), args.get(1, "mask")
     if isinstance(mask, Data) and mask.kind in ("bool", "tensor"):
         return METHODS["mask"].function(ev, args)

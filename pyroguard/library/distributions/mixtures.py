@@ -1,4 +1,4 @@
-"""Mixtures: of components, of a base and zero, and over hidden states."""
+"""Mixture distributions: finite mixtures, zero-inflated distributions and hidden Markov models."""
 
 from __future__ import annotations
 
@@ -49,7 +49,7 @@ def _zero_inflated(ev: Evaluator, base: Distribution, args: Arguments) -> Value:
 
 
 def _union(ev: Evaluator, reason: str, *members: Support) -> Support:
-    """A support that holds these, which differ, and may be more than their union."""
+    """Return a support that contains all of these differing supports. It may be larger than their union."""
     measures = {member.measure for member in members}
     if measures in ({"lebesgue"}, {"counting"}) and not any(own_rank(member.domain) for member in members):
         whole = supports.over(supports.hull(*(member.domain for member in members)))
@@ -58,7 +58,7 @@ def _union(ev: Evaluator, reason: str, *members: Support) -> Support:
 
 
 def _tensors_in(value: Value) -> Iterator[Data]:
-    """Those that a distribution is built from, through its base and its transforms."""
+    """Yield the tensors that a distribution is built from, including those of its base and its transforms."""
     if isinstance(value, Data):
         yield value
     elif isinstance(value, Distribution | Transform | Seq):
@@ -71,7 +71,7 @@ def _tensors_in(value: Value) -> Iterator[Data]:
 
 
 def _mixed(ev: Evaluator, components: Distribution, *, validated: bool, uses_all: bool) -> Support:
-    """The union of the supports along the last batch axis. `uses_all` says that no weight is zero."""
+    """Return the union of the supports along the last batch axis. `uses_all` says that no weight is zero."""
     support = unrounded(components.law).support
     given = list(_tensors_in(components))
     shared = {each.term for each in given if each.shape == SCALAR} - {
@@ -91,7 +91,7 @@ def _mixed(ev: Evaluator, components: Distribution, *, validated: bool, uses_all
 
 
 def _tile(components: Law) -> bool:
-    """Whether the components are intervals that the code spells out, with no gap between them."""
+    """Return whether the components are intervals with literal bounds and no gap between them."""
     domain, batch = components.support.domain, components.batch
     count = algebra.integer_of(batch.dims[0]) if batch.rest is None and len(batch.dims) == 1 else None
     if not count or components.support.measure != "lebesgue" or components.support.event != SCALAR:
@@ -135,7 +135,7 @@ def _masked_mixture(ev: Evaluator, args: Arguments) -> Value:
 
 
 def _chosen(ev: Evaluator, test: Term, then: Support, otherwise: Support) -> Support:
-    """Element by element, one of two supports."""
+    """Return the support that is `then` for the elements where `test` holds, and `otherwise` for the rest."""
     if isinstance(test, Const):
         return then if test.value else otherwise
 
@@ -157,7 +157,7 @@ def _chosen(ev: Evaluator, test: Term, then: Support, otherwise: Support) -> Sup
 def _hidden_markov(
     name: str, emission: Distribution, support: Support, steps: Shape, args: Arguments, at: int
 ) -> Value:
-    """The event is a time axis, which is the last of `steps`, and then one observation."""
+    """Build a hidden Markov model. Its event is the last axis of `steps`, for time, followed by one observation."""
     batch, (length,) = shapes.split(shapes.broadcast(Shape((ONE,)), steps), 1)
     duration = args.get(at, "duration")
     if isinstance(duration, Data) and not data.is_none(duration):

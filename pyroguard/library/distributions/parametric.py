@@ -36,7 +36,7 @@ _CERTAIN = "a parameter at the end of its range leaves only one value"
 
 
 def vectors(domain: Domain, *names: str) -> SupportRule:
-    """Vectors as long as the last axis of these arguments."""
+    """Return a rule for vectors that are as long as the last axis of these arguments."""
     return lambda given: over(domain, given.size(*names))
 
 
@@ -49,7 +49,7 @@ def between(given: Given) -> Support:
 
 
 def share(given: Given) -> Support:
-    """An end has a finite density above zero only where its concentration is 1."""
+    """Return the support of a Beta. An end has a finite, positive density only if its concentration is 1."""
     return over(Domain("real", ZERO, ONE, *(given.term(f"concentration{end}") is not ONE for end in (1, 0))))
 
 
@@ -75,7 +75,7 @@ def generalized_pareto(given: Given) -> Support:
 
 
 def stable(given: Given) -> Support:
-    """A half line if `stability < 1` and `skew` is 1 or -1."""
+    """Return the support of a Stable, which is a half line if `stability < 1` and `skew` is 1 or -1."""
     stability, skew = given.term("stability"), given.term("skew")
     drawn = skew.args[0] if isinstance(skew, Within) else skew
     if (
@@ -94,7 +94,7 @@ def stable(given: Given) -> Support:
 
 @once_per_term
 def _may_be_infinite(logits: Term) -> bool:
-    """Whether the code shows an infinite logit, or a logarithm that may give one."""
+    """Return whether the code shows an infinite logit, or a logarithm that may give one."""
     if isinstance(logits, (Vector, Sum, Ite, Select)):
         return any(map(_may_be_infinite, logits.args[:1] if isinstance(logits, Select) else logits.args))
     return logits in (INFINITY, MINUS_INFINITY) or (isinstance(logits, UnaryCall) and logits.name == "log")
@@ -102,7 +102,7 @@ def _may_be_infinite(logits: Term) -> bool:
 
 @once_per_term
 def _mapped(link: Unary, term: Term) -> Term:
-    """`link(term)`, worked into the term far enough to show its zeros."""
+    """Return `link(term)`, pushed far enough into the term to show its zeros."""
     if not _may_be_infinite(term):
         return algebra.unary(link, term)
     if isinstance(term, Vector):
@@ -112,7 +112,7 @@ def _mapped(link: Unary, term: Term) -> Term:
     if isinstance(term, Select):
         return algebra.select(_mapped(link, term.args[0]), term.args[1])
     if isinstance(term, Sum) and link == "exp":
-        # Only where the weights are zero matters, so what is finite and positive can go.
+        # Only the zeros of the weights matter, so finite, positive factors are dropped.
         return algebra.mul(
             *(
                 _mapped(link, arg)
@@ -124,7 +124,7 @@ def _mapped(link: Unary, term: Term) -> Term:
 
 
 def _weights(given: Given, link: Unary) -> Term | None:
-    """The probabilities, unless they come from logits that show no way to be zero."""
+    """Return the probabilities, or None if they come from logits that are not visibly infinite."""
     if "probs" in given:
         return _with_zeros_shown(given.term("probs")) if link == "exp" else given.term("probs")
     logits = given.term("logits")
@@ -132,7 +132,7 @@ def _weights(given: Given, link: Unary) -> Term | None:
 
 
 def _with_zeros_shown(probs: Term) -> Term:
-    """For a softmax along the last axis, weights with the same zeros."""
+    """Replace a softmax along the last axis with weights that show the same zeros."""
     shares, is_simplex = bare(probs), isinstance(probs, Within) and probs.kind == "simplex"
     if function_name(shares) != "softmax" or not is_simplex or function_name(shares.args[0]) != "shaped":
         return probs
@@ -165,7 +165,10 @@ def counts(given: Given) -> Support:
 
 
 def _unless_certain(given: Given, domain: Domain, *certain: tuple[str, Term, Term]) -> Support:
-    """All of the domain, unless an argument has a value (the first term) that leaves one draw (the second)."""
+    """Return the support over the domain, narrowed if an argument leaves only one possible draw.
+
+    Each entry of `certain` gives an argument's name, such a value of it, and that draw.
+    """
     logits = given.term("logits") if "logits" in given else ZERO
     if any(shows(logits, end) for end in (MINUS_INFINITY, INFINITY)) or shows(_mapped("exp", logits), ZERO):
         return inexact(over(domain), _CERTAIN)
@@ -179,7 +182,7 @@ def _unless_certain(given: Given, domain: Domain, *certain: tuple[str, Term, Ter
 
 
 def _chance_of_any(rate: Term) -> Term | None:
-    """The probability of a count above zero, where an earlier draw that is multiplied in can make that zero."""
+    """Return the probability of a positive count if an earlier draw can make the rate zero, and otherwise None."""
     scaled = rate.args[0] if isinstance(rate, Sum) and len(rate.args) == 1 and rate.constant == 0 else rate
     factors = scaled.args if isinstance(scaled, Mul) else (scaled,)
     drawn = [factor for factor in factors if _is_drawn(factor) or _is_rectified(factor)]
@@ -197,7 +200,7 @@ def _is_rectified(term: Term) -> bool:
 
 @once_per_term
 def _is_drawn(term: Term) -> bool:
-    """Whether it is a latent's value, or a linear function of such, as `1 - z` is."""
+    """Return whether the term is a latent's value, or a linear function of latents, as `1 - z` is."""
     if isinstance(term, (Select, Sum)):
         return all(map(_is_drawn, term.args[:1] if isinstance(term, Select) else term.args))
     return isinstance(term, Latent)
@@ -218,6 +221,6 @@ def failures(given: Given) -> Support:
 
 
 def logistic_normal(given: Given) -> Support:
-    """One longer than its arguments, of which a scalar counts as a vector of one."""
+    """Return a simplex that is one longer than the arguments. A scalar argument counts as a vector of length one."""
     is_scalar = all(data.shape_of(value) == SCALAR for value in given.values())
     return over(SIMPLEX, algebra.add(ONE if is_scalar else given.size("loc", "scale"), ONE))

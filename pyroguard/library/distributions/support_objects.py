@@ -1,4 +1,4 @@
-"""Which object a distribution's `.support` is. Constraints compare by identity, so code can tell equal ones apart."""
+"""The constraint object behind each `.support`. Constraints compare by identity, so code can tell equal ones apart."""
 
 from __future__ import annotations
 
@@ -38,7 +38,7 @@ _CONSTANT = {
     "positive_definite": "Wishart",
 }
 CONSTANT_SUPPORTS = {family: CONSTANTS[name] for name, listed in _CONSTANT.items() for family in listed.split()}
-# Those that build a new constraint each time, by its class.
+# These families build a new constraint each time. They are listed by its class.
 _BUILT = {
     "_Interval": "Uniform AffineBeta GeneralizedPareto",
     "_IntegerInterval": "Categorical OrderedLogistic Binomial BetaBinomial",
@@ -49,7 +49,7 @@ _BUILT_SUPPORTS = {family: cls for cls, listed in _BUILT.items() for family in l
 
 
 def support_value(ev: Evaluator, law: Law) -> Value:
-    """The `.support` of a library's distribution."""
+    """Return the `.support` of a library distribution."""
     domain, event = declared_domain(law), law.support.event
     rank = None if event.rest is not None else max(len(event.dims), own_rank(domain) if domain else 0)
     if law.family in CONSTANT_SUPPORTS:

@@ -32,12 +32,12 @@ _MEASURES: dict[str, Measure] = {
 
 
 def over(domain: Domain, *event: Term) -> Support:
-    """All of the domain, under its natural measure."""
+    """Return the support that covers the whole domain, under its natural measure."""
     return Support(_MEASURES.get(domain.kind, "manifold"), domain, Shape(event))
 
 
 def unknown_support(reason: str, identity: Term, event: Shape | None = None) -> Support:
-    """A support that isn't known. Two with one `identity` are the same."""
+    """Return an unknown support. Two unknown supports with the same `identity` are equal."""
     low, high = (algebra.apply(Function(name, "real"), identity) for name in ("support_low", "support_high"))
     event = event or Shape((), algebra.apply(Function("event_shape"), identity))
     return Support("unknown", Domain("real", low, high), event, reason=reason)
@@ -52,14 +52,14 @@ def inexact(support: Support, reason: str) -> Support:
 
 
 def interior(domain: Domain) -> Domain:
-    """The domain without the ends that no continuous draw, and no constrained parameter, ever reaches."""
+    """Return the domain without its ends, which no continuous draw and no constrained parameter reaches."""
     if domain.kind != "real":
         return domain
     return replace(domain, low_open=domain.low is not MINUS_INFINITY, high_open=domain.high is not INFINITY)
 
 
 def is_uniform(domain: Domain, scalars: Container[Term] = ()) -> bool:
-    """Whether each element certainly has the same bounds."""
+    """Return whether every element certainly has the same bounds."""
 
     def is_scalar(term: Term) -> bool:
         return (
@@ -72,13 +72,13 @@ def is_uniform(domain: Domain, scalars: Container[Term] = ()) -> bool:
 
 
 def hull(*domains: Domain) -> Domain:
-    """A domain with constant bounds that holds each element of each of these."""
+    """Return a domain with constant bounds that contains every element of these domains."""
     interval = ranges.hull(map(ranges.domain_bounds, domains))
     return interval.as_domain(all(_MEASURES.get(domain.kind) == "counting" for domain in domains))
 
 
 def draws_in(support: Support) -> Domain:
-    """A domain that holds each draw."""
+    """Return a domain that contains every draw from the support."""
     if support.measure == "lebesgue":
         return interior(support.domain)
     return REAL if support.measure == "unknown" else support.domain
@@ -110,7 +110,7 @@ def to_event(law: Law, count: int | None) -> Law:
 
 
 def regrouped(law: Law, count: Term) -> Law:
-    """`to_event` of a count that isn't a constant."""
+    """Model `to_event` with a count that isn't a constant."""
     batch, event = shapes.as_term(law.batch), shapes.as_term(law.support.event)
     kept = algebra.apply(Function("leading_axes"), batch, count)
     moved = algebra.apply(Function("event_axes"), batch, event, count)
@@ -119,7 +119,7 @@ def regrouped(law: Law, count: Term) -> Law:
 
 @once_per_term
 def shows(term: Term, constant: Term) -> bool:
-    """Whether the code writes the constant as one of the term's elements."""
+    """Return whether the constant visibly occurs among the term's elements."""
     if isinstance(term, (Vector, Ite)):
         return any(shows(arg, constant) for arg in term.args[isinstance(term, Ite) :])
     if isinstance(term, Mul) or (isinstance(term, Sum) and len(term.args) == 1 and term.constant == 0):
@@ -132,6 +132,6 @@ def is_whole_line(support: Support) -> bool:
 
 
 def has_gaps(support: Support) -> bool:
-    """Whether a weight that the code shows removes a value from the domain."""
+    """Return whether a literal weight removes a value from the domain."""
     certain = (ZERO,) if support.weights_axis else (ZERO, ONE)
     return support.weights is not None and any(shows(support.weights, weight) for weight in certain)

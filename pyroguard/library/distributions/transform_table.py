@@ -1,4 +1,4 @@
-"""Each transform of torch and Pyro, and `biject_to`."""
+"""The table of torch's and Pyro's transforms, and the model of `biject_to`."""
 
 from __future__ import annotations
 
@@ -38,7 +38,7 @@ _MINUS_ONE = algebra.const(-1)
 _IDENTITY = Elementwise(name="ComposeTransform", curve="identity", interval=REAL)
 _POSITIVE, _UNREAD = Constraint(POSITIVE), Constraint(None, None)
 
-# The curve, its true image, and what `.codomain` says where that differs.
+# Each row gives the curve, its true image, and the declared `.codomain` if that differs.
 CURVED: dict[str, tuple[str, Domain, Domain | None]] = {
     "ExpTransform": ("exp", POSITIVE, None),
     "SoftplusTransform": ("softplus", POSITIVE, None),
@@ -50,7 +50,7 @@ CURVED: dict[str, tuple[str, Domain, Domain | None]] = {
 
 
 class Map(NamedTuple):
-    """A map of one constraint onto another, both by name."""
+    """A map of one constraint onto another. `source` and `target` are names in `CONSTANTS`."""
 
     source: str
     target: str
@@ -75,7 +75,7 @@ MAPS = {
     "LowerCholeskyAffine": Map("real_vector", "real_vector"),
     "PositivePowerTransform": Map("real", "real"),
 }
-# Bijections of real tensors with weights of their own: the helper function, and the event rank.
+# Flows are bijections of real tensors with weights of their own. Each row gives the helper function and the event rank.
 FLOWS = {
     "AffineAutoregressive": ("affine_autoregressive", 1),
     "AffineCoupling": ("affine_coupling", 1),
@@ -126,7 +126,7 @@ OLD_FLOWS = {
     "BatchNormTransform": "BatchNorm",
     "PermuteTransform": "Permute",
 }
-# What `biject_to` and `transform_to` give for a kind of domain, where it isn't a map of the same shape.
+# `biject_to` and `transform_to` use these maps for the kinds of domain that need more than a map of the same shape.
 _BIJECTIONS = {
     "simplex": MAPS["StickBreakingTransform"],
     "corr_cholesky": MAPS["CorrCholeskyTransform"],
@@ -150,7 +150,7 @@ def _mapped(name: str, ev: Evaluator, args: Arguments) -> Value:
 
 
 def _reals_up_to(axis: Value | None, default: int, args: Arguments) -> Constraint:
-    """Real tensors, with the event reaching back to a negative axis."""
+    """Return the constraint of real tensors whose event reaches back to a negative axis."""
     if axis is None:
         return Constraint(REAL, None if args.more_keywords and default == 0 else default)
     position = data.integer_of(axis)
@@ -160,7 +160,8 @@ def _reals_up_to(axis: Value | None, default: int, args: Arguments) -> Constrain
 def _flow(name: str, ev: Evaluator, args: Arguments) -> Value:
     reals = _reals_up_to(args.get(None, "dim") if "Coupling" in name else None, FLOWS[name][1], Arguments())
     networks = {f"<{key}>": each for key, each in (*enumerate(args.positional), *args.keywords.items())}
-    networks = {key: each for key, each in networks.items() if not isinstance(each, (Data, Seq, Container))}  # sizes
+    # The others are sizes.
+    networks = {key: each for key, each in networks.items() if not isinstance(each, (Data, Seq, Container))}
     fills = name != "BlockAutoregressive"  # its default activation is bounded
     flow = Onto(name=name, source=reals, target=reals, tag=ev.leaf(name, "any"), operands=networks, is_module=True)
     return replace(flow, fills=fills, drifts=name.removeprefix("Conditional") in _DRIFTING)
@@ -203,7 +204,7 @@ def _reshape(ev: Evaluator, args: Arguments) -> Value:
 
 
 def _regrouped(ev: Evaluator, transform: Transform, count: int | None) -> Transform:
-    """The transform over `count` more event axes."""
+    """Return the transform with `count` more event axes."""
     source, target = (
         replace(each, rank=None if count is None or each.rank is None else each.rank + count)
         for each in (transform.source, transform.target)
@@ -239,7 +240,7 @@ def _composed(name: str, ev: Evaluator, args: Arguments) -> Value:
 
 
 def _side_by_side(name: str, ev: Evaluator, args: Arguments) -> Value:
-    """Different transforms for different slices, whose image is known exactly only if they all have the same."""
+    """Model `CatTransform` and `StackTransform`. The image is exact only if all slices have the same one."""
     steps = sequences.concrete(ev.parts(args.get(0, "tseq") or data.NONE)) or []
     line = supports.over(REAL)
     found = {
@@ -271,7 +272,7 @@ def _iterated(ev: Evaluator, args: Arguments) -> Value:
 
 
 def transform_onto(ev: Evaluator, constraint: Value, *, bijective: bool = True) -> Transform:
-    """`biject_to(constraint)`, or `transform_to(constraint)`."""
+    """Return the transform that `biject_to` gives for the constraint or, without `bijective`, `transform_to`."""
     name = "biject_to" if bijective else "transform_to"
     domain = constraint.domain if isinstance(constraint, Constraint) else None
     if not isinstance(constraint, Constraint) or domain is None or supports.over(domain).measure == "counting":

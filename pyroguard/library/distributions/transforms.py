@@ -39,7 +39,7 @@ LINE = Constraint(REAL)
 
 @dataclass(frozen=True, slots=True, eq=False, kw_only=True)
 class Transform(Native):
-    """The base of all. By itself, a transform of which nothing is known."""
+    """The base class of all transforms. A direct instance is a transform of which nothing is known."""
 
     name: str
     source: Constraint = LINE  # `.domain`
@@ -52,14 +52,14 @@ class Transform(Native):
     def set_attribute(self, ev: Evaluator, name: str, value: Value) -> bool:
         old = self.operands.get(name)
         is_moved = isinstance(old, Data) and isinstance(value, Data) and old.term is value.term  # to another device
-        # A flow is onto whatever its weights are.
+        # A flow is surjective whatever its weights are.
         return is_moved or name == "_cache_size" or (self.is_module and isinstance(value, Data) and value.no_sites)
 
     def forward(self, ev: Evaluator, x: Data) -> Value:
         return ev.unknown(f"what `{self.name}` gives isn't known", kind="tensor")
 
     def image(self, support: Support) -> Support | None:
-        """Where draws from a support go, apart from their shape; None if that isn't known."""
+        """Return the image of a support, ignoring its shape, or None if that isn't known."""
         return None
 
     def output_shape(self, ev: Evaluator, shape: Shape) -> Shape:
@@ -81,7 +81,7 @@ class Transform(Native):
         return OTHER_TYPES, f"{PREFIX}.Transform"
 
     def is_of_its_class(self) -> bool:
-        """Whether it is certainly what the class of its name built, and no inverse or wrapper of that."""
+        """Return whether the transform is certainly of the class that it names, and no inverse or wrapper."""
         return not (getattr(self, "inverted", False) or self.is_wrapped)
 
     def call(self, ev: Evaluator, args: Arguments) -> Value | None:
@@ -110,7 +110,8 @@ class Transform(Native):
                 return Builtin(name, lambda ev, args: ev.unknown("a flow's parameters aren't followed"))
         found = self.operands.get(name)
         is_number = isinstance(found, Data) and found.kind == "tensor" and found.shape == SCALAR
-        return replace(found, kind="numeric") if isinstance(found, Data) and is_number else found  # it isn't converted
+        # Torch doesn't convert a number to a tensor.
+        return replace(found, kind="numeric") if isinstance(found, Data) and is_number else found
 
     def _jacobian(self, ev: Evaluator, args: Arguments) -> Value:
         x = as_tensor(ev, args.get(0, "x") or data.NONE)
@@ -121,7 +122,7 @@ class Transform(Native):
 
 @dataclass(frozen=True, slots=True, eq=False, kw_only=True)
 class Elementwise(Transform):
-    """One of `images.CURVES`, from the real line onto `interval`, or back."""
+    """A transform that applies one of `images.CURVES`, from the real line onto `interval` or back."""
 
     curve: str
     interval: Domain
@@ -285,7 +286,10 @@ class Onto(Transform):
         return None
 
     def _edge(self, base: Domain) -> Term:
-        """Stands for the edge of a bounded base's image. That image may be anywhere, and is never everywhere."""
+        """Return a term for the edge of a bounded base's image.
+
+        That image may lie anywhere, but never covers the line.
+        """
         return algebra.apply(Function(f"edge_under_{self.name}", "real", free=True), self.tag, base.low, base.high)
 
     def inverse(self) -> Transform:
@@ -305,13 +309,13 @@ class Onto(Transform):
 
 
 def _evaluate_networks(ev: Evaluator, transform: Transform) -> None:
-    """A flow calls its networks, whose arguments aren't modelled."""
+    """Emit an opaque command if a flow's networks may draw sites, since the arguments they get aren't modelled."""
     if any(ev.may_sample(operand) for operand in transform.operands.values()):
         ev.opaque(f"the network of `{transform.name}` may draw sites", "mark it with `# pyroguard: no-sites`")
 
 
 def _is_free(term: Term) -> bool:
-    """Whether the term can really be any real vector."""
+    """Return whether the term can really be any real vector."""
     if isinstance(term, Select):
         return _is_free(term.args[0])
     is_free = isinstance(term, Param) or (isinstance(term, (LeafRef, Application)) and term.free)
@@ -323,7 +327,7 @@ def _is_interval(support: Support) -> bool:
 
 
 def _kept_in_order(transform: Transform, support: Support) -> Support | None:
-    """The image of increasing vectors, under one increasing function of each element."""
+    """Return the image of increasing vectors under one increasing function of each element."""
     image = transform.image(replace(support, domain=replace(support.domain, kind="real")))
     return image and replace(image, domain=replace(image.domain, kind="ordered"))
 
@@ -333,7 +337,7 @@ def _moved(support: Support, domain: Domain | None) -> Support | None:
 
 
 def _identity(ev: Evaluator, support: Support) -> Term:
-    """A term that two supports share only if they are the same."""
+    """Return a term that two supports share only if they are equal."""
     if not support.exact or support.point is not None or supports.has_gaps(support):
         return ev.leaf("support", "any")
     domain = support.domain
@@ -342,7 +346,7 @@ def _identity(ev: Evaluator, support: Support) -> Term:
 
 
 def pushed(ev: Evaluator, law: Law, transform: Transform) -> Law:
-    """The law of `transform(x)`."""
+    """Return the law of `transform(x)`, where `x` has this law."""
     _evaluate_networks(ev, transform)
     before, after = transform.source.rank, transform.target.rank
     support = law.support

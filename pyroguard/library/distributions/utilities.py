@@ -18,7 +18,7 @@ _PYRO, _TORCH = "pyro.distributions.util", "torch.distributions.utils"
 
 
 def _summed(name: str, from_right: bool) -> Builtin:
-    """A count that isn't negative says how many axes go; a negative one, how many stay."""
+    """Model `sum_rightmost` or `sum_leftmost`. A positive count says how many axes go, a negative one how many stay."""
 
     def total(ev: Evaluator, args: Arguments) -> Value:
         value, given = as_tensor(ev, required(ev, args, 0, "value")), required(ev, args, 1, "dim")

@@ -1,4 +1,4 @@
-"""Whether the code may turn Pyro's validation off."""
+"""This module tracks whether the code may turn Pyro's validation off."""
 
 from __future__ import annotations
 
@@ -13,13 +13,13 @@ from pyroguard.values.protocol import Evaluator
 
 @dataclass(slots=True)
 class Validation:
-    """Evaluator state."""
+    """Evaluator state: the validation setting, as far as the code shows it."""
 
     may_be_off: bool = False
 
 
 def set_validation(ev: Evaluator, args: Arguments) -> Value:
-    """Any of the switches, whose flag is given by position or under a name that has `validate` or `value` in it."""
+    """Model any validation switch. Its flag is the last positional argument, `value`, or a `*validate*` keyword."""
     named = (value for name, value in args.keywords.items() if "validate" in name or name == "value")
     if args.is_open or any(ev.truth(flag) is not TRUE for flag in (*args.positional[-1:], *named)):
         ev.state(Validation).may_be_off = True

@@ -56,7 +56,7 @@ def independent(base: Distribution, count: Value | None) -> Distribution:
 
 
 def _regrouped(law: Law, count: Term) -> Law:
-    """`to_event` of a symbolic count, which is often the batch's rank less a constant."""
+    """Model `to_event` with a symbolic count, which is often the batch's rank less a constant."""
     kept = algebra.integer_of(algebra.sub(shapes.rank(law.batch), count))
     if kept == 0:
         return supports.to_event(law, None)
@@ -74,7 +74,7 @@ def _regrouped(law: Law, count: Term) -> Law:
 
 
 def expanded(base: Distribution, batch: Shape) -> Distribution:
-    """A size of -1 keeps the axis as it is."""
+    """Return the distribution expanded to this batch shape. A size of -1 keeps the axis as it is."""
     dims = tuple(
         shapes.dim(base.law.batch, axis - len(batch.dims)) if algebra.integer_of(size) == -1 else size
         for axis, size in enumerate(batch.dims)
@@ -145,7 +145,7 @@ def _delta(ev: Evaluator, args: Arguments) -> Value:
 
 
 def _is_noise_itself(term: Term) -> bool:
-    """Whether the map from the noise is the identity, whose log-density is zero."""
+    """Return whether the term is the noise itself, so that the map from the noise has a log-density of zero."""
     return isinstance(term, Latent) or (isinstance(term, Select) and _is_noise_itself(term.args[0]))
 
 
@@ -173,7 +173,7 @@ def _sine_skewed(ev: Evaluator, base: Distribution, args: Arguments) -> Value:
 
 @dataclass(frozen=True, slots=True, eq=False)
 class Conditional(Native):
-    """`ConditionalTransformedDistribution`."""
+    """An instance of `ConditionalTransformedDistribution`."""
 
     base: Value
     steps: Seq
@@ -204,13 +204,13 @@ def conditional(ev: Evaluator, args: Arguments) -> Value:
 
 
 def _independent(ev: Evaluator, base: Distribution, args: Arguments) -> Value:
-    """Unlike `to_event`, the constructor always wraps its base as it is."""
+    """Model the constructor of `Independent`. Unlike `to_event`, it always wraps its base as it is."""
     count = required(ev, args, 1, "reinterpreted_batch_ndims")
     return _wrapping(base, independent(base, count).law, "Independent", reinterpreted_batch_ndims=count)
 
 
 def transformed_base(distribution: Distribution, base: Distribution) -> Distribution | None:
-    """The base as `TransformedDistribution` keeps it: expanded, and with the event that its transforms need."""
+    """Return the base as `TransformedDistribution` keeps it: expanded, and with the event that its transforms need."""
     law, event = distribution.law, base.law.support.event
     if law.batch == base.law.batch:
         return base

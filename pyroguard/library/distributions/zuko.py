@@ -23,7 +23,8 @@ from pyroguard.values.arguments import Arguments
 from pyroguard.values.model import Builtin, Data, Native, Value
 from pyroguard.values.protocol import Evaluator
 
-# A standard normal base under bijections of real vectors. The others have a bounded base or a bounded image.
+# These flows apply bijections of real vectors to a standard normal base. The others have a bounded base or a bounded
+# image.
 ZUKO_FLOWS = ("MAF", "NSF", "NICE", "RealNVP", "CNF")
 _MOVES = ("to", "cuda", "cpu", "double", "float", "train", "eval")
 
@@ -53,7 +54,7 @@ class Flow(Native):
         return Builtin(name, lambda ev, args: self) if name in _MOVES else None
 
     def set_attribute(self, ev: Evaluator, name: str, value: Value) -> bool:
-        """Inverting the transform keeps the support; any other change may not."""
+        """Accept the flow's own transform or its inverse, which keep the support. Any other assignment is opaque."""
         if not (name == "transform" and isinstance(value, Onto) and value.tag is self.tag):
             ev.opaque(f"the flow's `{name}` is replaced")
         return True

@@ -1,4 +1,4 @@
-"""What torch, and the part of numpy that mirrors it, mean. Importing the package registers all of it."""
+"""Models of torch, and of the part of numpy that mirrors it. Importing the package registers all of it."""
 
 from pyroguard.library.torch import compilers, fallback, jit, training  # noqa: F401
 from pyroguard.library.torch.data import loaders  # noqa: F401

@@ -45,7 +45,7 @@ def _compile(ev: Evaluator, args: Arguments) -> Value:
     given = args.get(0, "model")
     if given is None or data.is_none(given):
         return builtin("torch.compile", _compile)
-    # A PyroModule keeps the names that it has, and stays what an engine knows it by.
+    # A PyroModule isn't wrapped, so that it keeps its names and an engine still recognises it.
     if not (isinstance(given, Instance) and is_module(given)) or is_pyro_class(given.cls):
         return given
     wrapper = Instance(_OPTIMIZED, place=ev.place)
@@ -56,7 +56,7 @@ def _compile(ev: Evaluator, args: Arguments) -> Value:
 
 @models("torch.jit.script")
 def _script(ev: Evaluator, args: Arguments) -> Value:
-    """The copy shares the tensors, and nothing else."""
+    """Model `torch.jit.script`, which copies a module. The copy shares only the tensors with the original."""
     copies: dict[int, Value] = {}
 
     def copied(value: Value) -> Value:

@@ -1,4 +1,4 @@
-"""Other spellings of torch's names, its constants, and calls that have no model of their own."""
+"""Aliases of torch's names, its constants, and the fallback for calls that have no model of their own."""
 
 from __future__ import annotations
 
@@ -23,7 +23,7 @@ _IMPURE = re.compile(f"{_RANDOM}|{_STATEFUL}|lobpcg")
 _WRITE_ALL = ("torch._foreach_", "torch.distributed.")
 _VIEWS = re.compile("as_|split|view|real|imag|conj|unfold|atleast|rollaxis|rot90|adjoint|positive|meshgrid|require")
 
-# Methods with no model of their own, which change nothing.
+# These methods have no model of their own, and change nothing.
 _PURE_METHODS = """kthvalue mode nanquantile cummax cummin histc cross triangular_solve slogdet svd qr
     dist as_strided conj angle unique_consecutive is_contiguous stride element_size bitwise_and
     bitwise_or bitwise_not bitwise_xor mvlgamma polygamma to_sparse baddbmm"""
@@ -31,7 +31,7 @@ _IN_PLACE_METHODS = "fill_diagonal_ index_put_ put_ addmm_ addmv_ baddbmm_ mvlga
 
 
 def _is_plain(ev: Evaluator, value: Value) -> bool:
-    """Whether the value is data, through which no function could be handed over."""
+    """Return whether the value is plain data, which can't carry a function."""
     if isinstance(value, Seq | Container) and value.kind != "iterator":
         return not ev.may_sample(value)
     return isinstance(value, Data | External | Builtin) or (isinstance(value, Class) and value.place is None)

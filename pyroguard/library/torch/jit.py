@@ -23,7 +23,7 @@ ShapeTree = Shape | tuple["ShapeTree", ...] | None
 
 @dataclass(frozen=True, slots=True, eq=False)
 class Traced(Native):
-    """It holds nothing of the code, as it never runs that again."""
+    """A traced function or module. It keeps only shapes, since the Python code never runs again."""
 
     inputs: ShapeTree
     result: ShapeTree
@@ -55,7 +55,10 @@ def _is_constant(outline: ShapeTree) -> bool:
 
 
 def _filled(ev: Evaluator, outline: ShapeTree, *, is_alike: bool) -> Value:
-    """A result like the example's. Only inputs of the example's shapes are known to give its shapes."""
+    """Return a result with the structure of the example's.
+
+    Only inputs of the example's shapes are known to give its shapes.
+    """
     if outline is None:
         return ev.unknown(_REASON)
     if isinstance(outline, Shape):
@@ -76,7 +79,7 @@ def _trace(ev: Evaluator, args: Arguments) -> Value:
     if is_module(function):
         mark_managed(ev, function)
     result = ev.call(function, given)
-    # The check runs it again.
+    # `check_trace` runs the function a second time.
     again = ev.truth(args.get(3, "check_trace") or data.TRUE)
     if again is not algebra.FALSE:
         ev.branch(again, lambda: ev.call(function, given), lambda: result)

@@ -1,4 +1,4 @@
-"""What surrounds a model: autograd's modes, compilers, seeds and optimisers."""
+"""Models of the parts of torch around a training loop: autograd's modes, JIT decorators, seeds and optimisers."""
 
 from __future__ import annotations
 
@@ -121,7 +121,7 @@ def _default_dtype(ev: Evaluator, args: Arguments) -> Value:
     return data.unknown(algebra.apply(Function("float_dtype")), no_sites=True)
 
 
-# What holds for each of float16, float32 and float64.
+# These bounds hold for each of float16, float32 and float64.
 _LIMITS = {
     **dict.fromkeys(("eps", "tiny", "smallest_normal", "resolution"), Domain("real", ZERO, algebra.const(0.01), True)),
     "max": Domain("real", algebra.const(65504)),
@@ -147,7 +147,7 @@ def _finfo(ev: Evaluator, args: Arguments) -> Value:
 
 
 def optimiser(ev: Evaluator, name: str, args: Arguments) -> Value:
-    """The tensors that it is handed change from now on, as parameters already do."""
+    """Model an optimiser's constructor. The plain tensors that it is given are havocked, since it will change them."""
 
     def release(value: Value, depth: int) -> None:
         if isinstance(value, Data) and value.kind == "tensor" and not is_parameter(ev, value):

@@ -56,7 +56,7 @@ def real_domain(constraint):
 
 
 def contains(domain, draws):
-    """Whether the draws lie in the domain, up to rounding."""
+    """Return whether the draws lie in the domain, up to rounding."""
     interval = domain_bounds(domain)
     inside = ((draws >= interval.low - 1e-4) & (draws <= interval.high + 1e-4)).all()
     if domain.kind == "counts":

@@ -1,4 +1,4 @@
-"""What lies around an engine's call: handlers, replaced attributes and callbacks."""
+"""These tests cover the code around an engine's call: handlers, replaced attributes and callbacks."""
 
 import textwrap
 

@@ -1,4 +1,4 @@
-"""What code can observe of modules and distributions, and the sites that modules draw, against the real ones."""
+"""These tests compare the attributes of modules and distributions, and the sites of modules, with real Pyro's."""
 
 import textwrap
 import warnings

@@ -1,4 +1,4 @@
-"""What Pyro's engines, guides and parameter store mean for a verdict."""
+"""These tests cover the effect of Pyro's engines, guides and parameter store on a verdict."""
 
 import textwrap
 

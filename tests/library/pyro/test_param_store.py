@@ -19,7 +19,7 @@ def worst(script):
 
 
 def runs(script):
-    """Whether Pyro gets through the script without an error, or a warning about the sites."""
+    """Return whether Pyro gets through the script without an error, or a warning about the sites."""
     pyro.clear_param_store()
     pyro.set_rng_seed(0)
     try:

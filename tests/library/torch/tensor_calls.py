@@ -75,7 +75,7 @@ f233 f232; f1233 f2222; f12333 f22222; f1233 2; f12333 2; f233 2; f1433 2; f233 
 'ij,jk->ik' f23 f33; 'ii' f33; 'ij->ji' f23; '...j,j' f233 f3; f3 f33 2
 """
 OPERATORS = "+ - * / // % ** @ & | ^ < <= == != >".split()  # noqa: SIM905
-# What isn't a function of tensors, and what torch is known to crash on or to fill with garbage given odd arguments.
+# These aren't functions of tensors, or torch is known to crash or to return garbage when their arguments are odd.
 _OTHERS = re.compile(
     r"torch\.(nn\.[A-Zu]|nn\.init\.(?!normal|uniform|zeros|ones|const)|[a-z]+\.(?<!nn\.)(?<!linalg\.)(?<!special\.))"
     r"|seed|grad|inference|compile|save|load|default|device|cuda|resize|set_$|backward|hook|^__|^<|lstsq|pin_|share_"
@@ -192,7 +192,7 @@ def forms():
 
 
 def _argument(chance, call, library, keyword=None):
-    """One more argument, and the operands that the call then has."""
+    """Return one more argument, and the operands that the call then has."""
     if keyword in WORDS or keyword == "dtype":
         return chance.choice(WORDS.get(keyword) or DTYPES[library]), call.operands
     is_first = not call.operands and not call.arguments

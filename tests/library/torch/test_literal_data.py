@@ -1,4 +1,4 @@
-"""A test on data that the script spells out goes one way. No verdict may rest on its going the other way."""
+"""A test on literal data goes one way. No verdict may rest on its going the other way."""
 
 import os
 import random

@@ -36,7 +36,7 @@ def as_array(real):
 
 
 def is_ordinary(array):
-    """Whether real arithmetic describes it: no NaN, overflow, wrapping or complex number."""
+    """Return whether real arithmetic describes the value: no NaN, overflow, wrapping or complex number."""
     return array.dtype.name in ("bool", "int32", "int64", "float32", "float64") and (abs(array * 1) < 1e4).all()
 
 

@@ -175,7 +175,7 @@ def check(ev, value, real, leaves):
 
 
 def is_exact(ev, value):
-    """Whether the whole shape is known, which shows that no model declined."""
+    """Return whether the whole shape is known, which shows that no model declined."""
     if not isinstance(value, Data):
         listed = sequences.concrete(ev.parts(value))
         return listed is not None and all(is_exact(ev, part) for part in listed)

@@ -112,7 +112,7 @@ def _source(dataset: Value) -> Value:
 
 
 def _call_back(ev: Evaluator, used: Value) -> None:
-    """The user's code may run in another process, or ahead of the loop, so all that it writes becomes unknown."""
+    """Havoc whatever a data set or a sampler writes, since it may run in another process or ahead of the loop."""
 
     def call(one: Value) -> Value:
         one = _source(one)
@@ -126,7 +126,7 @@ def _call_back(ev: Evaluator, used: Value) -> None:
 
 @dataclass(frozen=True, slots=True, eq=False)
 class Loader(Native):
-    """Each pass gives as many batches as the last, but new ones."""
+    """A `DataLoader`. Each pass over it gives the same number of batches, but with new contents."""
 
     dataset: Value
     batch_size: Value
@@ -145,7 +145,7 @@ class Loader(Native):
         return {"dataset": self.dataset, "batch_size": self.batch_size, "drop_last": self.drop_last}.get(name)
 
     def _batches(self, ev: Evaluator) -> tuple[Term, Callable[[Term], Term] | None]:
-        """How many there are and, if it is known, how many rows the batch at each position has."""
+        """Return the number of batches and, if it is known, a function from a batch's position to its size."""
         size = self.batch_size
         if not data.is_none(self.batch_sampler) or not isinstance(size, Data) or data.is_none(size):
             return self.unseen_rows, None
@@ -197,7 +197,7 @@ def _has_length(ev: Evaluator, dataset: Value) -> bool:
 
 
 def _some_item(ev: Evaluator, dataset: Value) -> Value:
-    """What the data set gives at an index that isn't known; MISSING where that can't be seen."""
+    """Return the data set's item at an unknown index, or MISSING if that isn't visible."""
     if isinstance(dataset, Data) or not _has_length(ev, dataset):
         return MISSING
     index = data.integer(within(ev.leaf("index", "int", reason="a data loader picks it"), NATURAL))
@@ -210,7 +210,10 @@ def _rows(column: Data, batch: Term, count: Term) -> Data:
 
 
 def _collated(item: Value, batch: Data, rows: Term, first_leaf: int) -> Value:
-    """Items like this one, stacked. A size that rests on a leaf from `first_leaf` on may differ from batch to batch."""
+    """Stack items like this one into a batch.
+
+    A size that depends on a leaf newer than `first_leaf` may differ from batch to batch.
+    """
     if isinstance(item, Seq) and not item.fields and (members := sequences.concrete(item.parts, 0)) is not None:
         parts = (sequences.unknown_element(batch, algebra.const(at)) for at in range(len(members)))
         return sequences.tuple_of(*(_collated(*pair, rows, first_leaf) for pair in zip(members, parts, strict=True)))

@@ -90,7 +90,10 @@ def _build_layer(attentions: tuple[str, ...], ev: Evaluator, module: Instance, s
 
 
 def _through_layer(attentions: tuple[str, ...], use: Use) -> Value:
-    """Each child is called for the sites that it may draw. The residual connections keep the input's shape."""
+    """Call each child of a transformer layer, for the sites that it may draw.
+
+    The residual connections keep the input's shape.
+    """
     ev, shape = use.ev, use.shape(0, "src", "tgt")
 
     def call(name: str, *inputs: Value, **keywords: Value) -> Value:

@@ -31,7 +31,7 @@ from pyroguard.values.model import (
 from pyroguard.values.protocol import Evaluator
 
 PYRO_LIST = "pyro.nn.PyroModuleList"
-_DEPTH = "<loop depth>"  # of the place where the container was made
+_DEPTH = "<loop depth>"  # the loop depth at which the container was made
 _NAMES = "<names>"  # a list of the members that are attributes, whatever their values are
 _UNNAMED_ENTRIES = "<unnamed entries>"
 _UNORDERED = "<unordered>"  # set on a `ParameterDict` that may have sorted its keys in a way that isn't known
@@ -49,7 +49,7 @@ def _is_a(container: Instance, *classes: Class) -> bool:
 
 
 def _named(ev: Evaluator, container: Instance) -> list[tuple[str, Item]]:
-    """The members that are attributes, in order."""
+    """Return the members that are attributes, in order."""
     listed = [data.text_of(part.value) for part in held_list(ev, container, _NAMES) if isinstance(part, Item)]
     fields = modules.ordered_fields(ev, container)
     if _is_a(container, _PARAMETER_LIST, _PARAMETER_DICT):  # they keep a list of their keys
@@ -62,7 +62,7 @@ def _named(ev: Evaluator, container: Instance) -> list[tuple[str, Item]]:
 
 
 def _read(ev: Evaluator, container: Instance, name: str, item: Item) -> Item:
-    """Reading a parameter may draw it, where the container is a PyroModule."""
+    """Read a member through attribute access, since a PyroModule may draw a parameter when it is read."""
     is_plain = modules.is_module(item.value) or item.guard is not algebra.TRUE
     return item if is_plain else Item(ev.attribute(container, name))
 
@@ -73,19 +73,22 @@ def members(ev: Evaluator, container: Instance) -> Parts:
 
 
 def _fixed(ev: Evaluator, container: Instance) -> list[tuple[str, Item]] | None:
-    """The members, if each has a constant name and is there on every path."""
+    """Return the members, or None unless each has a constant name and is present on every path."""
     named = _named(ev, container)
     return named if _can_name(ev, container) and all(item.guard is algebra.TRUE for _, item in named) else None
 
 
 def _can_name(ev: Evaluator, container: Instance) -> bool:
-    """Whether the next member has a constant place: it isn't added by a loop of unknown length, or after one."""
+    """Return whether the next member has a constant position, which it lacks in or after a loop of unknown length."""
     depth = data.integer_of(ev.heap.get(container.address, _DEPTH))
     return depth == len(ev.loop_indices()) and not held_list(ev, container, UNNAMED)
 
 
 def _set_member(ev: Evaluator, container: Instance, name: str, value: Value, *, is_added: bool = True) -> None:
-    """A PyroModule moves a child that is assigned to the end, but not one that `add_module` replaces."""
+    """Store a member under its name.
+
+    A PyroModule moves an assigned child to the end, but not one that `add_module` replaces.
+    """
     if isinstance(value, Data) and value.kind == "tensor" and not is_parameter(ev, value):
         value = new_parameter(ev, "nn.Parameter(...)", as_tensor(ev, value).shape)
     if not isinstance(value, Instance) or _is_a(container, _PARAMETER_LIST, _PARAMETER_DICT):
@@ -201,7 +204,7 @@ def _get_item(ev: Evaluator, container: Instance, args: Arguments) -> Value:
 
 
 def _slice(ev: Evaluator, container: Instance, key: Slice) -> Value:
-    """A new container of the same class. If that is a PyroModule, it renames the children that it is given."""
+    """Return a slice as a new container of the same class. A PyroModule renames the children that it is given."""
     if _is_a(container, SEQUENTIAL) and not held_list(ev, container, UNNAMED):
         chosen = ev.parts(ev.subscript(Seq(_entries(ev, container)), key))
         return ev.call(container.cls, arguments(ev.heap.allocate("dict", chosen)))
@@ -222,7 +225,7 @@ def _set_item(ev: Evaluator, container: Instance, args: Arguments) -> Value | No
 
 
 def _numbered(ev: Evaluator, container: Instance) -> list[Value] | None:
-    """The children, if they are all known and are named after their places."""
+    """Return the children, or None unless all are known and are named after their positions."""
     named = _fixed(ev, container)
     if named is None or not all(
         name == str(at) and modules.is_module(one.value) for at, (name, one) in enumerate(named)
@@ -232,7 +235,10 @@ def _numbered(ev: Evaluator, container: Instance) -> list[Value] | None:
 
 
 def _renumber(ev: Evaluator, container: Instance, children: list[Value]) -> None:
-    """torch writes to its table of children directly, so a PyroModule among them keeps its name."""
+    """Store the children under their new positions.
+
+    Torch writes to its table of children directly, so a PyroModule among them keeps its name.
+    """
     for at, child in enumerate((*children, MISSING)):
         ev.heap.set(container.address, str(at), child)
 
@@ -274,7 +280,7 @@ def _joined(cls: str, ev: Evaluator, container: Instance, args: Arguments) -> Va
 
 
 def _rearrange(ev: Evaluator, container: Instance, args: Arguments) -> Value:
-    """Any change that isn't followed: afterwards the members are unknown."""
+    """Havoc the container's members, after a change that isn't followed."""
     parts = sequences.havoc(ev, (*members(ev, container), *sequences.items(args.values())), "its members were changed")
     for name, _ in _named(ev, container):
         ev.heap.set(container.address, name, MISSING)

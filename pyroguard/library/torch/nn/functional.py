@@ -28,7 +28,7 @@ from pyroguard.values.model import Value
 
 
 def affine(call: TensorCall, weight: Value | None, bias: Value | None, *details: Term) -> Term:
-    """A weighted sum of the input, plus a bias. It is free if training can move it anywhere."""
+    """Return the term for a weighted sum of the input, plus a bias. It is free if training can move it anywhere."""
     weights = call.operand(weight)
     offset = ZERO if bias is None else call.operand(bias).term
     x = call.x.term
@@ -59,7 +59,7 @@ def _embedding(call: TensorCall) -> Value:
 
 
 def per_axis(call: TensorCall, value: Value | None, count: int, default: int | None = None) -> list[Term]:
-    """A setting that is one size for all the axes, or one for each."""
+    """Read a setting that gives either one size for all the axes or one for each, as a list of sizes."""
     if value is None:
         return [const(needed(default))] * count
     listed = needed(elements(call.ev, value)) if is_sequence(value) else [value]
@@ -76,7 +76,7 @@ def _window(size: Term, kernel: Term, stride: Term, padding: Term, dilation: Ter
 
 
 def _overhanging_window(size: Term, kernel: Term, stride: Term, padding: Term, dilation: Term) -> Term:
-    """With `ceil_mode`, the last window may pass the end, but may not start in the padding."""
+    """Return the output size under `ceil_mode`. The last window may pass the end, but may not start in the padding."""
     starts = floordiv(add(size, padding, stride, const(-1)), stride)
     return algebra.minimum(starts, _window(add(size, stride, const(-1)), kernel, stride, padding, dilation))
 

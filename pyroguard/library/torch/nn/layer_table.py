@@ -1,4 +1,4 @@
-"""The layers of `torch.nn`, a row each."""
+"""The table of the layers of `torch.nn`."""
 
 from __future__ import annotations
 
@@ -52,7 +52,7 @@ def _running_statistic(ev: Evaluator, args: Arguments) -> Value:
 
 
 def _unless_default(name: str, default: Value, forward: ForwardMethod) -> ForwardMethod:
-    """The setting changes the values of the result in a way that isn't modelled, and leaves its shape alone."""
+    """Wrap `forward`, so that a non-default setting makes the result's elements unknown but keeps its shape."""
 
     def checked(ev: Evaluator, module: Instance, args: Arguments) -> Value | None:
         result = forward(ev, module, args)
@@ -66,7 +66,7 @@ def _unless_default(name: str, default: Value, forward: ForwardMethod) -> Forwar
 
 
 def _calls(function: str, *names: str, **renamed: str) -> ForwardMethod:
-    """A layer that hands its input and some of its attributes to a function."""
+    """Build a `forward` that passes its input and some of the layer's attributes to a function."""
 
     def forward(ev: Evaluator, module: Instance, args: Arguments) -> Value:
         keywords = {key: ev.attribute(module, name) for key, name in {**{n: n for n in names}, **renamed}.items()}
@@ -275,7 +275,8 @@ for _n in (1, 2, 3):
         _forward = _calls(f"adaptive_{_name.lower()}_pool{_n}d", *_names_in(_signature))
         layer(f"Adaptive{_name}Pool{_n}d", _signature, _forward, base=_POOLS[f"Adaptive{_name}"])
 
-# Layers without weights: the function that each calls, and the settings that it passes on under their own names.
+# These layers have no weights. Each row gives the function that the layer calls, and the settings that it passes on
+# under their own names.
 _PLAIN = {
     "ReLU": "relu inplace=False",
     "LeakyReLU": "leaky_relu negative_slope=0.01 inplace=False",
@@ -377,7 +378,7 @@ for _n in (1, 2, 3):
         _register_other(f"{_name}{_n}d", MODULE)
 _SUBMODULES = """module linear conv activation container batchnorm normalization dropout pooling rnn sparse flatten loss
     padding instancenorm transformer upsampling distance pixelshuffle fold"""
-# Read one attribute at a time, `torch.nn.modules` is already `torch.nn` when its submodule is reached.
+# When a path is read one attribute at a time, `torch.nn.modules` has become `torch.nn` before its submodule is reached.
 ALIASES.update({f"torch.nn.{step}{name}": "torch.nn" for name in _SUBMODULES.split() for step in ("", "modules.")})
 
 

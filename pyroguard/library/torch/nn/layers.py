@@ -1,4 +1,4 @@
-"""How a layer of `torch.nn` is modelled: its settings and weights are attributes, read again on each call."""
+"""Helpers for modelling a layer of `torch.nn`. Its settings and weights are attributes, read again on each call."""
 
 from __future__ import annotations
 
@@ -33,7 +33,10 @@ def _reset(ev: Evaluator, module: Instance, args: Arguments) -> Value:
 def abstract(
     name: str, unmodelled: str = "", base: Class = MODULE, members: Mapping[str, Value] | None = None
 ) -> Class:
-    """A base that layers share. It isn't registered, as the constructor that a user's subclass needs has no model."""
+    """Build a base class that layers share.
+
+    It isn't registered, because a user's subclass would need its constructor, which has no model.
+    """
     return Class(f"torch.nn.{name}", (base, *base.ancestors), {**(members or {}), **unmodelled_attributes(unmodelled)})
 
 
@@ -109,7 +112,7 @@ def add_parameter(ev: Evaluator, module: Instance, name: str, shape: Shape | Non
 
 
 def per_axis_settings(count: int, names: str, ev: Evaluator, module: Instance, settings: Settings) -> None:
-    """torch turns a number into a tuple with one entry for each axis."""
+    """Store each of these settings as a tuple with one entry for each axis, as torch does."""
 
     def repeated(value: Value) -> Value:
         if isinstance(value, Data) and value.kind in (

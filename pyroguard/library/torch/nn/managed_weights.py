@@ -1,4 +1,4 @@
-"""Which weights the code looks after itself: it loads them, freezes them, or hands them to an optimiser."""
+"""This module tracks the weights that the code manages itself, by loading, freezing or optimising them."""
 
 from __future__ import annotations
 
@@ -25,16 +25,16 @@ from pyroguard.values.protocol import Evaluator
 
 @dataclass(slots=True)
 class ManagedWeights:
-    """Evaluator state. A weight is known by the leaf that it started as."""
+    """Evaluator state: the managed weights, each identified by the leaf that it started as."""
 
     managed: set[Term] = field(default_factory=set)
-    clamped: set[Term] = field(default_factory=set)  # what a loop of the script's changes in place, as by clamping
+    clamped: set[Term] = field(default_factory=set)  # changed in place by a loop in the script, as by clamping
     ungraded: set[Value] = field(default_factory=set)  # functions under `no_grad`, whose calls aren't told apart
 
 
 @dataclass(frozen=True, slots=True)
 class GradientCut(Event):
-    """No gradient flows back from the value; without one, from anything that a `with` block computes."""
+    """No gradient flows back from `value` or, if that is None, from anything that a `with` block computes."""
 
     keeps_terms: ClassVar[bool] = True
 
@@ -47,7 +47,7 @@ def cut_gradient(ev: Evaluator, value: Term | None = None) -> None:
 
 
 def weights_of(ev: Evaluator, owner: Value) -> dict[Term, str | None]:
-    """The weights that torch may find in the value, each with its dotted name where that is certain."""
+    """Return the weights that torch may find in the value, each with its dotted name if that is certain."""
     found: dict[Term, str | None] = {}
     seen: set[int] = set()
 
@@ -76,14 +76,17 @@ def mark_managed(ev: Evaluator, value: Value) -> None:
 
 
 def renew(ev: Evaluator, owner: Value) -> None:
-    """The weights get other values. Between steps that is no news, since training does the same."""
+    """Give the owner's weights new values inside a pair.
+
+    Between steps this changes nothing, since training does the same.
+    """
     renewed = weights_of(ev, owner) if ev.in_pair() else {}
     for cell in [cell for cell in trained_cells(ev) if cell.original in renewed] if renewed else ():
         ev.heap.overwrite(Data(cell.original, "tensor", cells=(cell,)), ev.leaf("nn.Parameter(...)", free=True))
 
 
 def unmanaged_weights(ev: Evaluator) -> frozenset[Term]:
-    """Those that nothing in the code that has run would change or hold still on purpose."""
+    """Return the trained weights that the code so far has neither changed nor frozen on purpose."""
     weights = ev.state(ManagedWeights)
     if weights.ungraded:
         return frozenset()
@@ -91,7 +94,7 @@ def unmanaged_weights(ev: Evaluator) -> frozenset[Term]:
 
 
 def set_training(ev: Evaluator, weight: Value, flag: Value | None) -> None:
-    """`requires_grad_`. A weight counts as frozen only where it certainly is."""
+    """Model `requires_grad_`. A weight counts as frozen only where it certainly is."""
     mark_managed(ev, weight)
     if not isinstance(weight, Data) or len(weight.cells) != 1 or weight.view or not is_parameter(ev, weight):
         return

@@ -103,7 +103,7 @@ class MemberDict(Native):
 
 @dataclass(frozen=True, slots=True, eq=False)
 class InstanceDict(Native):
-    """`__dict__`. It holds torch's own tables, and none of the members that are in them."""
+    """A module's `__dict__`. It holds torch's own tables, but none of the members that are in them."""
 
     module: Instance
 
@@ -111,7 +111,10 @@ class InstanceDict(Native):
         return ("builtins.dict",)
 
     def _dict(self, ev: Evaluator, args: Arguments) -> Container:
-        """What a lookup of a public name needs, or else all of it."""
+        """Return the dict's content.
+
+        It has an unknown rest, unless the lookup is of a public name that can't be there.
+        """
         module, key = self.module, data.text_of(args.get(0))
         fields = ev.heap.fields(module.address).items()
         kept = ((name, held) for name, held in fields if not is_member(ev, held) or is_plain(ev, module, name))

@@ -148,7 +148,7 @@ def _register_buffer(ev: Evaluator, module: Instance, args: Arguments) -> Value 
 
 
 def _state_dict(ev: Evaluator, module: Instance, args: Arguments) -> Value:
-    """Followed where it is just the parameters: with no buffers, and none that Pyro keeps under another name."""
+    """Model `state_dict`. It is known only if it holds just the parameters: no buffers, and none that Pyro renames."""
     for _, inner, _ in walk_modules(ev, module, "", algebra.TRUE, set()):
         bases = [base.name for base in (inner.cls, *inner.cls.ancestors) if isinstance(base, Class) and not base.place]
         if held_list(ev, inner, BUFFERS) or any("Norm" in name or name.startswith("pyro") for name in bases):
@@ -267,7 +267,7 @@ def _property(name: str, getter: Callable[[Evaluator, Instance], Value]) -> Desc
 
 
 def _hook_table(name: str, ev: Evaluator, module: Instance) -> Value:
-    """Whoever holds the table can remove the hooks."""
+    """Return a hook table as an unknown value, and havoc the hooks, since the code may now remove them."""
     if hooks := held_list(ev, module, name):
         ev.heap.set(module.address, name, ev.heap.allocate("list", sequences.havoc(ev, hooks, "it may be removed")))
     return ev.unknown("the table of a module's hooks isn't followed")

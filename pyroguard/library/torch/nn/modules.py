@@ -1,4 +1,4 @@
-"""What a `torch.nn.Module` holds. Children, parameters and buffers are ordinary attributes of the instance."""
+"""The members of a `torch.nn.Module`. Children, parameters and buffers are ordinary attributes of the instance."""
 
 from __future__ import annotations
 
@@ -29,7 +29,7 @@ from pyroguard.values.protocol import Evaluator
 
 UNNAMED = "<unnamed children>"  # a list of the children whose number or names aren't constant
 NESTED = "<unlisted children>"  # set on a layer whose children aren't modelled
-EXPOSED = "<exposed>"  # set on such a layer once the code has had its hands on what isn't modelled
+EXPOSED = "<exposed>"  # set on such a layer once the code has read a member that isn't modelled
 ADOPT = "<adopt>"  # the method by which a PyroModule names a new child
 PRE_HOOKS, HOOKS, BUFFERS = "<forward pre-hooks>", "<forward hooks>", "<buffers>"
 _PLACE = "<place of>"
@@ -64,13 +64,13 @@ def add_to_list(ev: Evaluator, module: Instance, name: str, parts: Parts) -> Non
 
 
 def may_be_module(value: Value) -> bool:
-    if isinstance(value, Native):  # as a flow is
+    if isinstance(value, Native):  # a flow is such a module
         return "torch.nn.Module" in value.type_names()
     return isinstance(value, Data) and value.kind == "unknown" and value.term.sort == "any" and value.dtype is None
 
 
 def ordered_fields(ev: Evaluator, module: Instance) -> list[tuple[str, Value]]:
-    """The attributes, in the order in which torch lists them, less those that are known to be no members."""
+    """Return the attributes in the order in which torch lists them, without those known not to be members."""
     keys = ev.heap.keys(module.address)
     places = {key: 2 * at + 1 for at, key in enumerate(keys)}
     for key in keys:
@@ -86,7 +86,7 @@ def plain_mark(name: str) -> str:
 
 
 def is_plain(ev: Evaluator, module: Instance, name: str) -> bool:
-    """Whether the attribute is no member, although it holds a module or the storage of a parameter."""
+    """Return whether the attribute is unregistered, although it holds a module or the storage of a parameter."""
     return isinstance(ev.heap.get(module.address, plain_mark(name)), Data)
 
 
@@ -98,7 +98,10 @@ def unregister(ev: Evaluator, module: Instance, args: Arguments) -> Value:
 
 
 def move_to_end(ev: Evaluator, module: Instance, name: str) -> None:
-    """Call this before an attribute is registered anew. The heap keeps a name where it was first set."""
+    """Move an attribute to the end of the order, before it is registered again.
+
+    The heap keeps a name where it was first set.
+    """
     keys = ev.heap.keys(module.address)
     if name in keys and any(is_member(ev, held) for _, held in _after(ordered_fields(ev, module), name)):
         ev.heap.set(module.address, (_PLACE, name), data.literal(2 * len(keys)))
@@ -114,14 +117,14 @@ def is_member(ev: Evaluator, held: Value) -> bool:
 
 
 def attributes(ev: Evaluator, module: Instance) -> Iterator[tuple[Term, str, Value]]:
-    """Each attribute, with the condition under which it has that value."""
+    """Yield each attribute's name and value, with the condition under which it has that value."""
     for name, held in ordered_fields(ev, module):
         for guard, value in alternatives(held):
             yield guard, name, value
 
 
 def named_children(ev: Evaluator, module: Value) -> list[tuple[str, Value]]:
-    """The attributes that are known to be modules, on some path at least."""
+    """Return the attributes that are modules on at least one path."""
     if not isinstance(module, Instance):
         return []
     return [(name, value) for _, name, value in attributes(ev, module) if is_module(value)]
@@ -142,7 +145,10 @@ def hides_children(ev: Evaluator, module: Instance) -> bool:
 
 
 def _hides_parameters(ev: Evaluator, module: Instance) -> bool:
-    """One that is declared in the body of a class exists only once it has been read."""
+    """Return whether the module may have unlisted parameters.
+
+    One that is declared in the body of a class exists only once it has been read.
+    """
     classes = (cls for cls in (module.cls, *module.cls.ancestors) if isinstance(cls, Class) and cls.place)
     is_lazy = any(isinstance(held, Computed) for cls in classes for held in ev.heap.fields(cls.address).values())
     return is_lazy or isinstance(ev.heap.get(module.address, UNLISTED), Data)
@@ -153,7 +159,7 @@ def is_pyro_class(cls: Class) -> bool:
 
 
 def expose(ev: Evaluator, module: Instance) -> None:
-    """What is listed can be given a prior, and that isn't followed where the listing isn't known."""
+    """Mark a PyroModule with unlisted members as exposed, since the code may give a prior to any that it lists."""
     if isinstance(ev.heap.get(module.address, UNLISTED), Data) and is_pyro_class(module.cls):
         ev.heap.set(module.address, EXPOSED, data.TRUE)
 
@@ -174,15 +180,15 @@ def walk_modules(
 
 @dataclass(frozen=True, slots=True)
 class ListingOptions:
-    """Of a listing."""
+    """The options of a listing such as `named_parameters`."""
 
-    prefix: str = ""  # with its dot
+    prefix: str = ""  # including its dot
     recurse: bool = True
     repeats: bool = False
 
 
 def listing_options(ev: Evaluator, args: Arguments, signature: str) -> ListingOptions | None:
-    """None unless all are constants."""
+    """Read the options of a listing. Returns None unless all are constants."""
     given = {name: value for at, name in enumerate(signature.split()) if (value := args.get(at, name)) is not None}
     prefix = data.text_of(given.get("prefix", data.literal("")))
     recurse, once = (ev.truth(given.get(name, data.TRUE)) for name in ("recurse", "remove_duplicate"))
@@ -232,7 +238,7 @@ def parameter_entries(ev: Evaluator, module: Instance, options: ListingOptions) 
 
 
 def named_parameters(ev: Evaluator, module: Value) -> list[tuple[str, Value]] | None:
-    """Each parameter under its dotted name; None unless all are known."""
+    """Return each parameter under its dotted name, or None unless all are known."""
     listed = (
         sequences.concrete(parameter_entries(ev, module, ListingOptions())) if isinstance(module, Instance) else None
     )
@@ -242,7 +248,7 @@ def named_parameters(ev: Evaluator, module: Value) -> list[tuple[str, Value]] | 
 
 
 def on_instance(function: Callable[[Evaluator, Instance, Arguments], Value | None]) -> Model:
-    """A method that takes its receiver apart from the other arguments, and may decline."""
+    """Turn a function of a receiver and its arguments into a method's model. A result of None means unmodelled."""
 
     def call(ev: Evaluator, args: Arguments) -> Value:
         def run(receiver: Value) -> Value:
@@ -276,7 +282,7 @@ def registered(name: str) -> str:
 
 
 def declare_parameter(ev: Evaluator, module: Instance, name: str) -> None:
-    """The name keeps its place among the parameters, even while it holds None."""
+    """Register a parameter's name, which keeps its place among the parameters even while it holds None."""
     ev.heap.set(module.address, registered(name), data.TRUE)
 
 

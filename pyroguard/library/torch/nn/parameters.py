@@ -1,4 +1,4 @@
-"""Tensors that training changes, and which terms can take any value."""
+"""This module tracks the tensors that training changes, and decides which terms can take any value."""
 
 from __future__ import annotations
 
@@ -27,7 +27,7 @@ from pyroguard.values.protocol import Evaluator
 
 
 class _Parameters(dict[Cell, bool]):
-    """The storage of each `nn.Parameter`, and whether it is trained."""
+    """Evaluator state: the storage of each `nn.Parameter`, and whether it is trained."""
 
 
 class _ParameterObjects(dict[Cell, Data]):
@@ -35,16 +35,16 @@ class _ParameterObjects(dict[Cell, Data]):
 
 
 def is_parameter_object(ev: Evaluator, value: Data) -> bool:
-    """Whether it is certainly an instance of `nn.Parameter`."""
+    """Return whether the value is certainly an instance of `nn.Parameter`."""
     return len(value.cells) == 1 and ev.state(_ParameterObjects).get(value.cells[0]) is value
 
 
 class _Detached(set[Data]):
-    """Evaluator state."""
+    """Evaluator state: the plain tensors that `detached` has made from parameters."""
 
 
 def detached(ev: Evaluator, tensor: Data) -> Data:
-    """Another object with the same storage, as `.data` gives. It is never an `nn.Parameter`."""
+    """Return another object with the same storage, as `.data` does. It is never an `nn.Parameter`."""
     if not is_parameter(ev, tensor):
         return tensor
     ev.state(_Detached).add(plain := replace(tensor))
@@ -52,7 +52,7 @@ def detached(ev: Evaluator, tensor: Data) -> Data:
 
 
 def is_plain_tensor(ev: Evaluator, value: Data) -> bool:
-    """Whether it is certainly a tensor and no `nn.Parameter`."""
+    """Return whether the value is certainly a tensor and not an `nn.Parameter`."""
     if value.kind != "tensor" or len(value.cells) != 1:
         return False
     if is_parameter(ev, value):
@@ -67,7 +67,7 @@ def trained_cells(ev: Evaluator) -> dict[Cell, bool]:
 
 
 def trained_weights(ev: Evaluator, born: int | None = None) -> set[Term]:
-    """Their first values. With `born`, only those made before that address."""
+    """Return the initial terms of the trained weights. With `born`, only weights made before that address count."""
     cells = (cell for cell, is_on in trained_cells(ev).items() if is_on)
     return {cell.original for cell in cells if born is None or cell.address < born}
 
@@ -93,7 +93,7 @@ def is_trained(ev: Evaluator, value: Data) -> bool:
 
 
 def reads_weights(ev: Evaluator, *terms: Term) -> bool:
-    """Whether training moves the value of one of the terms. It leaves shapes alone."""
+    """Return whether training changes the value of one of the terms. Sizes don't count, since training keeps them."""
     leaves = {part for part in subterms(*terms) if isinstance(part, LeafRef) and part.leaf.free}
     weights = leaves and leaves & trained_weights(ev)
     pending, seen = list(terms) if weights else [], set(terms)
@@ -107,7 +107,7 @@ def reads_weights(ev: Evaluator, *terms: Term) -> bool:
 
 
 def is_free(term: Term, *, half_line: bool = False) -> bool:
-    """Whether each element can be any real number or, with `half_line`, any on one side of a bound."""
+    """Return whether each element can be any real number or, with `half_line`, any number on one side of a bound."""
     if isinstance(term, (LeafRef, Application)):
         return term.free and term.sort in ("real", "any")
     if (domain := declared_domain(term)) is not None:

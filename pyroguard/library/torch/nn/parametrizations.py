@@ -56,7 +56,10 @@ def _write(name: str, ev: Evaluator, args: Arguments) -> Value:
 
 
 def _add_property(module: Instance, name: str) -> None:
-    """The class changes on every path. Where the weight is still an attribute, that comes before the property."""
+    """Give the module a subclass with a property for the weight.
+
+    The class changes on every path, but on a path where the weight is still an attribute, the attribute wins.
+    """
     cls = module.cls
     held = Descriptor("property", Builtin(name, partial(_read, name)), Builtin(name, partial(_write, name)))
     title = cls.name if _ADDED in cls.members else f"{_UTILS}.parametrize.Parametrized{cls.name.rpartition('.')[2]}"
@@ -113,7 +116,7 @@ def _opaque(ev: Evaluator, name: str, weight: Value) -> Data:
 
 
 def _derive(function: str, ev: Evaluator, module: Instance, name: str, args: Arguments) -> None:
-    """The weight is computed from parameters that aren't listed. Only under `weight_norm` can it be anything."""
+    """Replace a weight with a function of unlisted parameters. Only under `weight_norm` can it still take any value."""
     weight = as_tensor(ev, ev.attribute(module, name))
     free = function.endswith("weight_norm") and is_free(weight.term)
     term = algebra.apply(Function(function, "real", free), data.identity(weight), *map(ev.describe, args.values()))

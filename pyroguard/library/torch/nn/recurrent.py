@@ -38,7 +38,7 @@ MAX_LAYERS = 8
 
 
 def _suffixes(ev: Evaluator, settings: Settings) -> list[str] | None:
-    """The ends of the parameters' names, if they are known."""
+    """Return the suffixes of the parameters' names, or None if they aren't known."""
     if "num_layers" not in settings:
         return [""]
     layers, both = data.integer_of(settings["num_layers"]), ev.truth(settings["bidirectional"])
@@ -82,7 +82,10 @@ def _hidden_domain(kind: str, module: Instance, call: TensorCall) -> Domain:
 
 
 def _details(ev: Evaluator, module: Instance, call: TensorCall) -> list[Term]:
-    """What determines the result. The last bias comes last: if that is trained, the result can be anything in range."""
+    """Return the terms that determine the result.
+
+    The final bias comes last: if it is trained, the result can be anything in range.
+    """
     names = sequences.concrete(ev.parts(ev.heap.get(module.address, _WEIGHTS))) or []
     if not names:
         forward_other(ev, module, Arguments())  # any of its attributes may be a weight with a prior
@@ -126,7 +129,7 @@ def _sequence(kind: str, ev: Evaluator, module: Instance, args: Arguments) -> Va
     batch = shapes.join(batch_first, shapes.split(leading, 1)[0], shapes.without_first(leading, 1))
     states = shapes.concatenated(Shape((mul(layers, ways),)), batch)
     output = _result(call, 0, details, domain, shapes.extended(leading, mul(width, ways)))
-    if isinstance(call.first, Data) and call.first.kind == "unknown":  # a packed sequence gives another
+    if isinstance(call.first, Data) and call.first.kind == "unknown":  # a packed input gives a packed output
         output = replace(output, kind="unknown")
     state: Value = _result(call, 1, details, domain, shapes.extended(states, width))
     if kind == "LSTM":

@@ -1,4 +1,4 @@
-"""Layers of whose result little more than the shape is known."""
+"""Layers for which little more than the result's shape is modelled."""
 
 from __future__ import annotations
 
@@ -73,7 +73,7 @@ class Use:
 
 
 def shaped(rule: Callable[[Use], Value], weights: str = "") -> ForwardMethod:
-    """A layer that reads these weights, and so draws those that have priors."""
+    """Build a `forward` that first reads these weights, and so draws those that have priors."""
 
     def forward(ev: Evaluator, module: Instance, args: Arguments) -> Value:
         read = tuple(reduce(ev.attribute, path.split("."), cast(Value, module)) for path in weights.split())
@@ -99,7 +99,7 @@ def _widths(use: Use) -> list[Term]:
 
 
 def _dense(use: Use) -> Value:
-    """The output of a linear layer, cut into pieces."""
+    """Model `DenseNN`, whose result is the output of a linear layer, split into pieces."""
     leading, widths = shapes.split(use.shape(0, "x"), 1)[0], _widths(use)
     whole = use.result(shapes.extended(leading, algebra.add(*widths)), free=True)
     if len(widths) == 1:
@@ -122,7 +122,7 @@ def _autoregressive(use: Use) -> Value:
 
 
 def _block(name: str, signature: str, forward: Callable[[Use], Value], base: Class = MODULE) -> None:
-    """A layer whose weights aren't listed. `signature` lists the first of the constructor's parameters."""
+    """Register a layer whose weights aren't listed. `signature` lists the first of the constructor's parameters."""
 
     def init(ev: Evaluator, module: Instance, args: Arguments) -> Value:
         init_other(ev, module, args, (UNLISTED, NESTED) if base is MODULE else (UNLISTED,))

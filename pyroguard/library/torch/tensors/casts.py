@@ -61,14 +61,14 @@ def _word(value: Value | None) -> str:
 
 
 def dtype_named(value: Value | None) -> Dtype | None:
-    """What `torch.long`, `torch.FloatTensor`, `float`, `"int64"` or `x.dtype` stands for."""
+    """Return the dtype that `torch.long`, `torch.FloatTensor`, `float`, `"int64"` or `x.dtype` stands for."""
     if isinstance(value, Data) and isinstance(value.term, Application):
         return next((dtype for dtype, function in _DTYPE_OF.items() if function == value.term.function), None)
     return _DTYPE_WORDS.get(_word(value).rstrip("0123456789"))
 
 
 def converted(tensor: Data, dtype: Dtype | None) -> Term:
-    """The elements under another dtype. One that the code doesn't show is taken to hold them."""
+    """Return the elements cast to a dtype. An unknown dtype is assumed to hold them unchanged."""
     if dtype is None or (dtype == dtype_of(tensor) and tensor.term.sort != "any"):
         return tensor.term
     if dtype == "bool":
@@ -85,14 +85,14 @@ def _truncated(term: Term) -> Term:
 
 
 def _narrowed(tensor: Data) -> Term:
-    """The elements in eight bits, which wrap around."""
+    """Return the elements cast to eight bits, which wrap around."""
     if tensor.term.sort == "bool" or tensor.term in (algebra.ZERO, algebra.ONE):
         return data.number(tensor)
     return algebra.apply(Function("eight_bits", "int"), tensor.term)
 
 
 def with_dtype(tensor: Data, named: Value | None) -> tuple[Term, Dtype | None]:
-    """The elements and the dtype, given a `dtype=` argument."""
+    """Return the tensor's elements and dtype after applying a `dtype=` argument."""
     if data.is_none(named):
         return tensor.term, dtype_of(tensor)
     if _word(named) in _NARROW:
@@ -143,7 +143,7 @@ def _is_device(term: Term) -> bool:
 
 @operation(method="to type_as", aliases=True)
 def _to(call: TensorCall) -> Value:
-    call.ignore("copy")  # the result is only taken to be a possible view
+    call.ignore("copy")  # the result already counts as a possible view
     if isinstance(first := call.given(0), Data) and first.kind in ("bool", "float"):  # it stands for its type
         raise Declined
     targets = [value for value in call.args.positional if not _names_device(value)]
@@ -325,8 +325,8 @@ def _set_data(ev: Evaluator, args: Arguments) -> Value:
         if is_trained(ev, target):
             write(ev, target, new.term, replaces=True)
         elif new.cells == target.cells and len(new.cells) == 1 and not (new.view or target.view):
-            pass  # `t.data += 1` gives it the storage that it has
-        elif new.shape == target.shape:  # it leaves its old storage to its views, and shares that of the source
+            pass  # `t.data += 1` keeps the same storage
+        elif new.shape == target.shape:  # its views keep the old storage, and it shares the source's
             havoc_tensor(ev, target, "an assignment to `data`")
         else:
             write_reshaped(ev, target, ev.describe(new), new)
@@ -335,7 +335,10 @@ def _set_data(ev: Evaluator, args: Arguments) -> Value:
 
 @attribute("tensor", "real")
 def _real(ev: Evaluator, value: Value) -> Value:
-    """Code asks for this of complex tensors, of which nothing that arithmetic has shown of reals need hold."""
+    """Model `.real` as an uninterpreted function.
+
+    Code reads it from complex tensors, for which facts about real arithmetic need not hold.
+    """
     tensor = as_tensor(ev, value)
     if isinstance(tensor.term, Const) or (
         isinstance(tensor.term, Vector) and all(isinstance(part, Const) for part in tensor.term.args)
@@ -353,7 +356,7 @@ def _data(ev: Evaluator, value: Value) -> Value:
 
 
 class _FirstAsked(dict[Term, tuple[Cell, ...]]):
-    """Evaluator state: for some elements, the storage of the first tensor with them whose dtype was read."""
+    """Evaluator state: for each term, the storage of the first tensor with that term whose dtype was read."""
 
 
 def is_dtype_of_a_copy(term: Term) -> TypeGuard[Application]:

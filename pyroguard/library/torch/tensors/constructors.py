@@ -37,7 +37,7 @@ NOTHING = Data(ZERO, "tensor", SCALAR)
 
 
 def _model(name: str, maker: MakeTensor, *, receives: bool = False) -> Model:
-    """`receives`: the first argument is a tensor, which the call gets as `x`."""
+    """Build the model of a constructor. With `receives`, the first argument is a tensor, which the call gets as `x`."""
     kind: Kind = "array" if name.startswith("numpy.") else "tensor"
 
     def model(ev: Evaluator, args: Arguments) -> Value:
@@ -97,7 +97,7 @@ def _sized(filling: Filling, call: TensorCall) -> Data:
 
 
 def as_numpy(call: TensorCall, result: Data) -> Data:
-    """numpy's random functions give a plain number when no size is asked for."""
+    """Return a plain number in place of the result if numpy's random function was given no size."""
     if call.kind != "array" or result.shape != SCALAR or any(map(is_sequence, call.args.values())):
         return result
     return as_item(result) if result.dtype is None else replace(as_item(result), shape=None)
@@ -146,7 +146,7 @@ constructor("new_tensor", _new_tensor)
 
 
 def _typed(dtype: Dtype | None, call: TensorCall) -> Data:
-    """`torch.Tensor(...)` and its kin read integers as sizes, and anything else as the elements."""
+    """Model `torch.Tensor(...)` and the typed classes, which read integers as sizes and anything else as elements."""
     dtype = dtype if call.first is NOTHING else call.x.dtype
     given = call.args.positional
     if not given and not call.args.is_open:
@@ -157,7 +157,7 @@ def _typed(dtype: Dtype | None, call: TensorCall) -> Data:
         return made(call, uninitialised(call), sizes_in(call.ev, call.args), dtype)
     source = call.tensor(0)
     if isinstance(first, Data) and first.kind in ("unknown", "numeric") and not source.shape.dims:  # type: ignore[union-attr]
-        # It may be a size, but equal arguments give equal results where it isn't, and those are the ones that are read.
+        # The argument may be a size. If it isn't, equal arguments give equal results, and only such results are read.
         return made(call, algebra.apply(Function("torch.Tensor", "real"), source.term), _either(source), dtype)
     return replace(source, term=converted(source, dtype), dtype=dtype, view=isinstance(first, Data) or source.view)
 
@@ -225,7 +225,7 @@ def _arange(call: TensorCall) -> Data:
     operands = [call.operand(value) for value in given]
     start, stop, step = map(data.number, operands)
     stride, dtype = algebra.integer_of(step), promoted(*operands)
-    # A bound of unknown type is read as a number, and the count is right for any.
+    # A bound of unknown type is read as a number, and the count is right for any number.
     if stride and start.sort == "int" and (stop.sort == "int" or stride == 1):
         count = sequences.range_length(start, stop if stop.sort == "any" else algebra.unary("ceil", stop), stride)
     else:

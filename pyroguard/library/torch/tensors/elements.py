@@ -1,4 +1,4 @@
-"""The elements of a short vector of latents, one by one, so that a test on their sum or on all of them is decided."""
+"""This module unrolls a short vector of latents, so that a test on their sum or on all of them is decided."""
 
 from __future__ import annotations
 

@@ -39,9 +39,9 @@ sigmoid, softplus, tanh = (partial(unary, name) for name in ("sigmoid", "softplu
 
 @dataclass(frozen=True, slots=True)
 class ElementwiseRow:
-    formula: Formula  # of the tensor, then the parameters
+    formula: Formula  # takes the tensor, then the parameters
     spaces: Mapping[str, str]
-    parameters: Mapping[str, float | str | None] = field(default_factory=dict)  # spellings, and the default
+    parameters: Mapping[str, float | str | None] = field(default_factory=dict)  # each one's keywords, and its default
     dtype: Literal["float", "bool", "same"] = "float"
 
 
@@ -110,7 +110,7 @@ def _or_nan(x: Term, *replacements: Term | None) -> Term:
 
 
 def _classified(name: str, x: Term) -> Term:
-    """`isnan`, `isinf` or `isfinite`."""
+    """Model `isnan`, `isinf` or `isfinite`."""
     if isinstance(x, Vector):
         return rows([_classified(name, each) for each in x.args])
     value = math.nan if x is const(math.nan) else algebra.number_of(x)
@@ -120,7 +120,7 @@ def _classified(name: str, x: Term) -> Term:
 
 
 def _softplus(x: Term, beta: Term, threshold: Term) -> Term:
-    if (algebra.number_of(threshold) or 0) >= 10:  # beyond it, the straight line differs only by rounding
+    if (algebra.number_of(threshold) or 0) >= 10:  # beyond the threshold, the straight line differs only by rounding
         return div(softplus(mul(beta, x)), beta)
     return ite(lt(threshold, mul(beta, x)), x, div(softplus(mul(beta, x)), beta))
 
@@ -224,7 +224,7 @@ ROWS = (
     row(lambda x: mul(x, tanh(softplus(x))), functional="mish"),
     row(lambda x: sub(x, tanh(x)), functional="tanhshrink"),
     row(lambda x: within(div(x, add(ONE, absolute(x))), _between(-1, 1, is_open=True)), functional="softsign"),
-    # Known by their range alone.
+    # Only the range of these is modelled.
     row(uninterpreted("gelu", _between(-0.171, math.inf)), functional="gelu"),
     row(uninterpreted("hardswish", _between(-0.375, math.inf)), functional="hardswish"),
     row(uninterpreted("erf", _between(-1, 1, is_open=True)), torch="erf", special="erf"),

@@ -26,14 +26,14 @@ _NUMBERS = ("bool", "int", "float", "numeric", "unknown")
 
 @dataclass(frozen=True, slots=True)
 class Key:
-    """What a subscript asks of one axis, or of several if it is a mask."""
+    """One key of a subscript. It applies to one axis, or to several if it is a mask."""
 
     kind: Literal["new", "ellipsis", "slice", "integer", "tensor", "mask", "either"]
-    term: Term  # determines it
+    term: Term  # determines the key
     shape: Shape = SCALAR  # of the axes that a tensor or a mask gives
     consumes: int = 1
     bounds: tuple[Term | None, Term | None, int | None] = (None, None, 1)
-    literal: LiteralTensor | None = None  # of a tensor or a mask
+    literal: LiteralTensor | None = None  # the elements of a literal tensor or mask
 
     @property
     def is_advanced(self) -> bool:
@@ -45,7 +45,7 @@ class Key:
 
 
 def _may_be_bytes(index: Data) -> bool:
-    """torch reads a tensor of bytes as a mask, and numpy as positions."""
+    """Return whether the index may be a tensor of bytes, which torch reads as a mask and numpy as positions."""
     known = bounds(index.term)
     return function_name(bare(index.term)) == "eight_bits" or (known.low >= 0 and known.high <= 1)
 
@@ -83,7 +83,10 @@ def _key(ev: Evaluator, value: Value) -> Key:
 
 
 def _is_list_of_keys(ev: Evaluator, value: Value, kind: Kind) -> bool:
-    """torch reads a short list as a tuple of keys if it holds anything but numbers. numpy never does."""
+    """Return whether a list is read as a tuple of keys.
+
+    Torch does that for a short list that holds anything but numbers. Numpy never does.
+    """
     if kind == "array" or not is_sequence(value):
         return False
     held = representatives(ev.parts(value))
@@ -107,7 +110,7 @@ def slice_size(size: Term, key: Key) -> Term:
 
 
 def sides(shape: Shape, keys: Sequence[Key]) -> tuple[Sequence[Key], Shape, Sequence[Key]]:
-    """The keys that count axes from the left, the axes that no key touches, and the keys that count from the right."""
+    """Return the keys that count from the left, the axes that no key touches, and the keys from the right."""
     gaps = [at for at, key in enumerate(keys) if key.kind == "ellipsis"]
     left, right = (keys[: gaps[0]], keys[gaps[0] + 1 :]) if gaps else (keys, ())
     first, last = sum(key.consumes for key in left), sum(key.consumes for key in right)
@@ -132,7 +135,7 @@ def indexed_shape(shape: Shape, keys: Sequence[Key], *, numpy: bool = False) -> 
             axis += key.consumes
 
     walk(left, 0)
-    pieces += [middle] if middle != SCALAR or (numpy and right) else []  # in numpy, any ellipsis parts the indices
+    pieces += [middle] if middle != SCALAR or (numpy and right) else []  # in numpy, any ellipsis separates the indices
     walk(right, -sum(key.consumes for key in right))
     places = [at for at, piece in enumerate(pieces) if piece is None]
     if places:
@@ -153,7 +156,7 @@ def keys_per_axis(shape: Shape, keys: Sequence[Key]) -> list[Key]:
 
 
 def _places(key: Key, sizes: Sequence[int]) -> list[tuple[int, ...]]:
-    """The positions that a constant key picks on its axes, in order."""
+    """Return the positions that a constant key picks on its axes, in order."""
     if key.kind == "new":
         return [()]
     if key.kind == "mask":
@@ -168,7 +171,7 @@ def _places(key: Key, sizes: Sequence[int]) -> list[tuple[int, ...]]:
 
 
 def picked_places(shape: Shape, keys: Sequence[Key], *, numpy: bool) -> list[tuple[int, ...]] | None:
-    """The position of each element of the result, where the keys are constant and the axes keep their order."""
+    """Return the source position of each element of the result, if the keys are constant and the axes stay in order."""
     sizes, advanced = sizes_of(shape), [key for key in keys if key.is_advanced]
     places = [at for at, key in enumerate(keys) if key.is_advanced or (numpy and advanced and key.kind == "integer")]
     is_together = not places or places[-1] - places[0] == len(places) - 1

@@ -40,14 +40,14 @@ from pyroguard.values.protocol import Evaluator
 
 
 def _was_assigned(term: Term, shape: Shape, index: Term) -> bool:
-    """Whether the last write to the tensor was to this very row."""
+    """Return whether the last write to the tensor was to this very row."""
     if not isinstance(term, Select) or function_name(term.args[1]) != "assigned" or not isinstance(index, (Const, Var)):
         return False
     return isinstance(term.args[0], Vector) and term.args[1].args[:2] == (shapes.as_term(shape), index)
 
 
 def _listed_axes(term: Term) -> int:
-    """Along how many of the last axes the term varies, if it is a `vector` or a function of one."""
+    """Return the number of trailing axes along which the term varies, if it is a `vector` or a function of one."""
     return depth(_core(term))
 
 
@@ -81,7 +81,7 @@ def row_of(tensor: Data, index: Term) -> Data:
 
 
 def _literal(term: Term, keys: Sequence[Key]) -> Term:
-    """Constant keys applied to a `vector` that has a level for each of them."""
+    """Apply constant keys to a `vector` that has a level for each of them."""
     if not keys:
         return term
     key, others = keys[0], keys[1:]
@@ -98,7 +98,7 @@ def _literal(term: Term, keys: Sequence[Key]) -> Term:
 
 
 def _plain_keys(shape: Shape, keys: Sequence[Key]) -> list[Key]:
-    """One spelling, where the rank is known: no ellipsis, no negative position, and `:` for all rows in order."""
+    """Normalise the keys if the rank is known: no ellipsis, no negative position, and `:` for all rows in order."""
     if shape.rest is not None:
         return list(keys)
     plain, axis = [], 0
@@ -115,7 +115,7 @@ def _plain_keys(shape: Shape, keys: Sequence[Key]) -> list[Key]:
 
 
 def _counts_up(key: Key, size: Term) -> bool:
-    """Whether it is `arange(size)`, as the indices of a plate that doesn't subsample are."""
+    """Return whether the key is `arange(size)`, as the indices of a plate that doesn't subsample are."""
     core = bare(key.term)
     is_range = function_name(core) == "arange" and core.args in ((size,), (algebra.ZERO, ONE, size))
     return key.kind == "tensor" and key.shape == Shape((size,)) and is_range
@@ -147,7 +147,8 @@ def indexed_term(term: Term, shape: Shape, keys: Sequence[Key]) -> Term:
     left, middle, right = sides(shape, keys)
     intact = next((at for at, key in enumerate(reversed(right)) if not key.is_everything), None)
     label = algebra.apply(Function("index"), shapes.as_term(shape), *(_described(key) for key in keys))
-    if keys[0].kind != "new" and all(key.kind == "new" or key.is_everything for key in keys):  # as `unsqueeze` has it
+    # The same term as for `unsqueeze`.
+    if keys[0].kind != "new" and all(key.kind == "new" or key.is_everything for key in keys):
         label = algebra.apply(Function("reshape"), shapes.as_term(shape), shapes.as_term(indexed_shape(shape, keys)))
     if intact is None:
         untouched = len(shape.dims) - sum(key.consumes for key in left) if middle.rest is not None else len(middle.dims)
@@ -160,7 +161,10 @@ def _described(key: Key) -> Term:
 
 
 class _Ranks(dict[Term, int]):
-    """The rank at which each term was first subscripted. Broadcasting keeps a tensor's term, and changes its rows."""
+    """Evaluator state: the rank at which each term was first subscripted.
+
+    Broadcasting keeps a tensor's term, but changes its rows.
+    """
 
     def marked(self, term: Term, shape: Shape) -> Term:
         core, rank = _core(term), len(shape.dims)

@@ -42,7 +42,10 @@ def _members(call: TensorCall) -> list[Data] | None:
 
 
 def _mixed(members: Sequence[Data], label: Term, intact: int) -> Term:
-    """The elements of all these. A manifold that they share lasts if its axes are left alone."""
+    """Return a term for the elements of all these tensors.
+
+    A manifold that they share is kept if its axes are intact.
+    """
     term = one_of([member.term for member in members], label)
     known = {manifold(member.term) for member in members}
     common = known.pop() if len(known) == 1 else None
@@ -50,7 +53,7 @@ def _mixed(members: Sequence[Data], label: Term, intact: int) -> Term:
 
 
 def _short_vector(call: TensorCall, members: Sequence[Data]) -> list[Term] | None:
-    """The elements of a few short vectors, one by one."""
+    """Return the elements of a few short vectors as one list, or None if they are too many or unknown."""
     own = [data.shape_of(member) for member in members]
     counts = [algebra.integer_of(shape.dims[0]) or 0 for shape in own if shape.rest is None and len(shape.dims) == 1]
     if len(counts) < len(members) or not all(counts) or sum(counts) > MAX_LISTED or promoted(*members) == "bool":

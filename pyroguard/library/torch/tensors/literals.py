@@ -1,4 +1,4 @@
-"""Tensors whose elements the code spells out, such as `torch.tensor([1, 0, 1]) > 0`, element by element."""
+"""Tensors whose elements are all constants, such as `torch.tensor([1, 0, 1]) > 0`, computed element by element."""
 
 from __future__ import annotations
 
@@ -43,7 +43,7 @@ ElementIndex = tuple[int, ...]
 
 
 def rows(terms: Sequence[Term]) -> Term:
-    """A `vector` whose nesting is that of the last axes: `[[1, 1], [2, 2]]` must not fold to `[1, 2]`."""
+    """Build a `vector` whose nesting matches the last axes: `[[1, 1], [2, 2]]` must not fold to `[1, 2]`."""
     sorts = {term.sort for term in terms}
     return Vector(tuple(terms), sorts.pop() if sorts in ({"int"}, {"bool"}) else "real")
 
@@ -68,7 +68,7 @@ class LiteralTensor:
         return self.nested()
 
     def nested(self) -> Term:
-        """With a level of `vector` for each axis. It must have elements."""
+        """Return the term with a level of `vector` for each axis. The tensor must not be empty."""
         level = list(map(algebra.const, self.elements))
         for size in reversed(self.sizes):
             level = [rows(level[at : at + size]) for at in range(0, len(level), size)]
@@ -81,11 +81,11 @@ class LiteralTensor:
         return self.elements[offset]
 
     def rearranged(self, sizes: Sequence[int], source: Callable[[ElementIndex], ElementIndex]) -> LiteralTensor:
-        """`source` leads from a position in the result to one in this tensor."""
+        """Return a tensor of these sizes. `source` maps each of its positions to one in this tensor."""
         return LiteralTensor(tuple(sizes), tuple(self.at(source(position)) for position in positions(sizes)))
 
     def lanes(self, axes: Sequence[int]) -> list[list[Number]]:
-        """The elements along some axes, for each position on the others."""
+        """Return the elements along some axes, as one list for each position on the other axes."""
         others = [axis for axis in range(-len(self.sizes), 0) if axis not in axes]
         found: dict[ElementIndex, list[Number]] = {}
         for position, element in zip(positions(self.sizes), self.elements, strict=True):
@@ -93,7 +93,7 @@ class LiteralTensor:
         return list(found.values())
 
     def along(self, axis: int, change: Callable[[list[Number]], Sequence[Number]]) -> LiteralTensor:
-        """With each lane along a negative axis changed, as `cumsum` and `sort` do."""
+        """Apply `change` to each lane along a negative axis, as `cumsum` and `sort` do."""
         others = [size for at, size in enumerate(self.sizes) if at != axis % len(self.sizes)]
         lanes = dict(zip(positions(others), map(change, self.lanes([axis])), strict=True))
         at = axis % len(self.sizes)
@@ -104,14 +104,14 @@ class LiteralTensor:
 
 
 def sizes_of(shape: Shape) -> tuple[int, ...] | None:
-    """The sizes, if they are known and a `Literal` of them would be small enough."""
+    """Return the sizes, or None unless they are constant and a `LiteralTensor` of them would be small enough."""
     sizes = tuple(size for dim in shape.dims if (size := algebra.integer_of(dim)) is not None and size >= 0)
     fits = shape.rest is None and len(sizes) == len(shape.dims) and math.prod(sizes) <= MAX_ELEMENTS
     return sizes if fits else None
 
 
 def literal_of(term: Term, shape: Shape) -> LiteralTensor | None:
-    """The tensor, if it has elements and each is a finite constant."""
+    """Return the term as a literal tensor, or None unless it has elements and each is a finite constant."""
     sizes = sizes_of(shape) if _is_unrolled(term) else None
     found = None if sizes is None or 0 in sizes else _elements(term, sizes)
     if (
@@ -135,7 +135,7 @@ def _is_unrolled(term: Term) -> bool:
 
 @once_per_term
 def _elements(term: Term, sizes: tuple[int, ...]) -> tuple[Term, ...] | None:
-    """A `vector`, a range and an identity matrix each lie along the last axes."""
+    """Return the elements in row-major order. A `vector`, a range and an identity matrix lie along the last axes."""
     if isinstance(term, Const):
         return (term,) * math.prod(sizes)
     if isinstance(term, Within):

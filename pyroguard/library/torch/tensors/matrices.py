@@ -48,7 +48,7 @@ _CORRELATIONS = Domain("corr_matrix", algebra.const(-1), ONE)
 
 
 def _sum_of_products(name: str, factors: Sequence[Data], count: Term, *details: Term) -> Term:
-    """`count` is how many products make one result."""
+    """Return a term whose elements each sum `count` products of the factors, with the sign that those imply."""
     ranges = [bounds(factor.term) for factor in factors]
     positive = all(known.is_positive for known in ranges) and bounds(count).is_positive
     domain = POSITIVE if positive else NONNEGATIVE if all(known.low >= 0 for known in ranges) else REAL
@@ -61,7 +61,7 @@ def _kind(tensor: Data) -> str:
 
 
 def _structure_of_product(ev: Evaluator, left: Data, right: Data) -> Domain | None:
-    """Where the product lies, if one of its factors has a structure that shows it."""
+    """Return the domain of a matrix product, if the structure of a factor determines it."""
     kinds, has_rows = (_kind(left), _kind(right)), len(data.shape_of(right).dims) > 1
     if kinds[0] in ("simplex", "one_hot"):  # it averages the rows of the other
         if kinds[1] == "simplex" and has_rows:
@@ -92,7 +92,7 @@ def _as_rank(shape: Shape, rank: int | None) -> Shape:
 
 
 def _literal_product(left: Data, right: Data) -> Term | None:
-    """Of two vectors or matrices of literal numbers."""
+    """Return the product of two literal vectors or matrices, or None for any other factors."""
     a, b = (literal_of(factor.term, data.shape_of(factor)) for factor in (left, right))
     if a is None or b is None or max(len(a.sizes), len(b.sizes)) > 2 or promoted(left, right) == "bool":
         return None
@@ -148,7 +148,7 @@ def _outer(call: TensorCall) -> Value:
 
 
 def _einsum_shape(equation: str, operands: Sequence[Data]) -> tuple[Shape, Term]:
-    """The result's shape, and how many products make one of its elements."""
+    """Return the shape of an einsum, and the number of products that make one of its elements."""
     inputs, arrow, output = equation.replace(" ", "").partition("->")
     specs = inputs.split(",")
     if len(specs) != len(operands):
@@ -230,7 +230,7 @@ def _diag(call: TensorCall) -> Value:
         return _embedded(call, offset)
     if rank == 2 and not offset:
         return _main_diagonal(replace(call, x=replace(call.x, shape=Shape(call.shape.dims))))
-    # Of a vector or of a square matrix, the last size stays; a matrix that isn't square leaves it unknown.
+    # The last size is unknown, since the input may be a matrix that isn't square.
     term, shape = _with_zeros(call, offset), Shape((), call.label(offset))
     return call.shared(term, shape) if call.is_numpy else call.fresh(term, shape, call.x.dtype)
 

@@ -26,7 +26,7 @@ _LAST = data.literal(-1)
 
 
 def _softmax_axis(call: TensorCall) -> int | None:
-    """None where there is no telling which axis it is."""
+    """Return the axis that a softmax normalises, or None if it isn't known."""
     if (named := call.given(None, "dtype")) is not None and dtype_named(named) in ("long", "bool"):
         raise Declined
     try:
@@ -54,7 +54,7 @@ def softmax(call: TensorCall, axis: int | None, term: Term) -> Term:
 
 
 def _shows_no_chance(logits: Term) -> bool:
-    """Whether the code shows a logit of minus infinity."""
+    """Return whether the code shows a logit of minus infinity."""
     pending, seen = [logits], {logits}
     while pending:
         term = pending.pop()
@@ -82,7 +82,7 @@ def _log_softmax(call: TensorCall) -> Value:
 
 
 def _reduces_last_axis(ev: Evaluator, total: Data, name: str, part: Data) -> bool:
-    """Whether `total` is this reduction of `part` along its last axis, and lines up with it."""
+    """Return whether `total` is this reduction of `part` along its last axis, and broadcasts against it."""
     if data.shape_of(part) == SCALAR:
         return False
     reduce = METHODS["tensor", name]
@@ -102,7 +102,7 @@ def _reduction_in(total: Data) -> str:
 
 @method("tensor", "<refine truediv>")
 def _share_of_total(ev: Evaluator, args: Arguments) -> Value:
-    """Positive numbers over their sum lie on the simplex, and any numbers over their length on the sphere."""
+    """Refine a quotient: positive numbers over their sum lie on the simplex, and any over their norm on the sphere."""
     quotient, part, total = args.positional
     assert isinstance(quotient, Data) and isinstance(part, Data) and isinstance(total, Data)
     name = _reduction_in(total)
@@ -117,7 +117,7 @@ def _share_of_total(ev: Evaluator, args: Arguments) -> Value:
 
 @method("tensor", "<refine sub>")
 def _less_log_total(ev: Evaluator, args: Arguments) -> Value:
-    """`x - x.logsumexp(-1, True)` is `x.log_softmax(-1)`."""
+    """Recognise `x - x.logsumexp(-1, True)` as `x.log_softmax(-1)`."""
     difference, part, total = args.positional
     assert isinstance(part, Data) and isinstance(total, Data)
     if _reduction_in(total) == "logsumexp" and _reduces_last_axis(ev, total, "logsumexp", part):

@@ -72,14 +72,14 @@ def needed(value: T | None) -> T:
 
 
 def manifold(term: Term) -> tuple[Domain, int] | None:
-    """The manifold that the term lies on, and how many of the last axes that concerns."""
+    """Return the manifold that the term lies on and the number of trailing axes that it spans, or None."""
     domain = declared_domain(term)
     axes = 0 if domain is None else _EVENT_RANKS.get(domain.kind, 2)
     return (domain, axes) if domain is not None and axes else None
 
 
 def picked(term: Term, selector: Term, intact: int = 0) -> Term:
-    """Some of the elements, in an arrangement that leaves the last `intact` axes alone."""
+    """Select some of the term's elements, in an arrangement that leaves the last `intact` axes alone."""
     result, known = algebra.select(term, selector), manifold(term)
     return within(result, known[0]) if known is not None and known[1] <= intact else result
 
@@ -93,7 +93,7 @@ class TensorCall:
     first: Value
     x: Data  # `first` as a tensor
     args: Arguments
-    kind: Kind  # of the result: "tensor", "array", or "numeric" where the receiver could be either
+    kind: Kind  # the result's kind: "tensor", "array", or "numeric" if the receiver could be either
     spelling: str = ""  # "torch.std", "numpy.std", or "std" for a method
 
     @property
@@ -108,7 +108,7 @@ class TensorCall:
         return values[0] if values else None
 
     def is_none(self, position: int | None, *names: str) -> bool:
-        """Whether the argument is given as None, which for numpy's `axis` asks to flatten the array first."""
+        """Return whether the argument is given as None, which for numpy's `axis` asks to flatten the array first."""
         value = self.args.get(position, *names)
         return value is not None and data.is_none(value)
 
@@ -128,7 +128,7 @@ class TensorCall:
         return self.kind == "array" or self.spelling.startswith(("numpy.", "scipy."))
 
     def flavour(self) -> Term:
-        """Tells apart the functions of one name whose defaults differ, as `torch.std` and `numpy.std` do."""
+        """Return a term that tells apart namesakes with different defaults, such as `torch.std` and `numpy.std`."""
         method = {"tensor": "torch", "array": "numpy"}.get(self.kind, "either")
         return algebra.const(self.spelling if "." in self.spelling else f"{method}.{self.spelling}")
 
@@ -156,7 +156,7 @@ class TensorCall:
         return bool(needed(test.value if isinstance(test, Const) else None))
 
     def normal_axis(self, axis: int, extra: int = 0) -> int:
-        """An axis of the tensor, or of one with `extra` more, counted from the right wherever the rank is known."""
+        """Normalise an axis to count from the right, if the rank is known. `extra` is added to the tensor's rank."""
         rank = len(self.shape.dims) + extra
         if abs(axis) > MAX_RANK or (self.shape.rest is None and not -rank <= axis < rank):
             raise Declined
@@ -173,12 +173,12 @@ class TensorCall:
         return describe_all(self.ev, self.args)
 
     def label(self, *details: Term | int) -> Term:
-        """A term that stands for this operation on a tensor of this shape."""
+        """Return a term that stands for this operation on a tensor of this shape."""
         terms = (detail if isinstance(detail, Term) else algebra.const(detail) for detail in details)
         return algebra.apply(Function(self.name), shapes.as_term(self.shape), *terms)
 
     def applied(self, *details: Term | int, domain: Domain = REAL, sort: Sort = "real", free: bool = False) -> Term:
-        """The result, as an uninterpreted function of the tensor."""
+        """Return the result as an uninterpreted function of the tensor."""
         terms = (detail if isinstance(detail, Term) else algebra.const(detail) for detail in details)
         return within(algebra.apply(Function(self.name, sort, free), data.identity(self.x), *terms), domain)
 
@@ -188,7 +188,7 @@ class TensorCall:
         return data.tensor(term, shape, dtype, self.kind)
 
     def shared(self, term: Term, shape: Shape | None) -> Data:
-        """A result that is, or may be, a view of the tensor."""
+        """Return a result that is, or may be, a view of the tensor."""
         return replace(self.x, term=term, shape=shape, kind=self.kind, view=True)
 
 
@@ -218,7 +218,7 @@ def describe_all(ev: Evaluator, args: Arguments) -> list[Term]:
 
 
 def pure_result(ev: Evaluator, name: str, args: Arguments, *, aliases: bool = False) -> Data:
-    """The result of a pure function of which nothing more is known. It may be a tuple."""
+    """Return the result of a pure function of which nothing more is known. The result may be a tuple."""
     if args.is_open:
         term: Term = ev.leaf(f"{name}(...)", "any", reason=f"the arguments of `{name}` aren't known")
     else:
@@ -230,7 +230,7 @@ def pure_result(ev: Evaluator, name: str, args: Arguments, *, aliases: bool = Fa
 
 
 def write(ev: Evaluator, target: Data, term: Term, *, replaces: bool = False) -> Data:
-    """Change a tensor in place. Training moves a parameter on from whatever is written to it."""
+    """Change a tensor in place. A trained parameter doesn't keep the written value, since training moves it on."""
     if ev.loop_indices() and not ev.in_pair():
         ev.state(ManagedWeights).clamped.update(cell.original for cell in target.cells)
     if is_trained(ev, target):
@@ -259,7 +259,7 @@ def havoc_tensor(ev: Evaluator, target: Value, name: str) -> Value:
 
 
 def deliver(ev: Evaluator, target: Value | None, result: Value, name: str) -> Value:
-    """Hand over a result, by way of the tensor that is to receive it, if there is one."""
+    """Return the result, after writing it to `target` if the call names a tensor to receive it."""
     if target is None or data.is_none(target):
         return result
     if isinstance(target, Data) and isinstance(result, Data):
@@ -281,7 +281,7 @@ def deliver(ev: Evaluator, target: Value | None, result: Value, name: str) -> Va
 
 
 def deliver_if_in_place(call: TensorCall, flag: Value | None, result: Value) -> Value:
-    """Hand over a result, by way of the input where the `inplace` argument asks for that."""
+    """Return the result, after writing it to the input if the `inplace` argument asks for that."""
     if flag is None:
         return result
     ev = call.ev

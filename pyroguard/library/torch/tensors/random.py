@@ -115,7 +115,7 @@ constructor(
 def _numpy_draw(domain: Domain, parameters: Sequence[str], call: TensorCall) -> Data:
     given = [call.given(at, name) for at, name in enumerate(parameters)]
     operands = [call.operand(value) for value in given if value is not None]
-    call = replace(call, args=call.args.without(0, "shape"))  # that of a gamma distribution is no size
+    call = replace(call, args=call.args.without(0, "shape"))  # a gamma distribution's `shape` is not a size
     shape = shape_at(call, len(parameters), shapes.broadcast(*map(data.shape_of, operands)))
     dtype: Dtype = "long" if domain.kind == "integer" else "float"
     return as_numpy(call, made(call, draw(call, domain, free=not parameters), shape, dtype))

@@ -48,7 +48,7 @@ class Reduced:
 
     call: TensorCall
     axes: tuple[int, ...] | None  # None: all
-    count: Term  # how many elements make one result
+    count: Term  # the number of elements reduced into each result
     shape: Shape
     label: Term
 
@@ -73,12 +73,12 @@ class Reduced:
         return self.call.applied(self.label, self.count, domain=domain, sort=sort)
 
     def listed(self) -> tuple[Term, ...] | None:
-        """The elements, where one short `vector` is reduced whole."""
+        """Return the elements if one short vector is reduced whole, and otherwise None."""
         whole = unrolled_tensor(self.term, self.call.shape) if len(self.call.shape.dims) == 1 else None
         return latent_elements(self.call.ev, self.term, self.call.shape) if whole is None else whole.args
 
     def computed(self, function: Callable[[list[Number]], Number] | None) -> Term | None:
-        """The result, where the tensor is literal data."""
+        """Compute the result if the tensor is a literal, and otherwise return None."""
         literal = None if function is None else self.call.literal()
         sizes = None if literal is None else sizes_of(self.shape)
         if function is None or literal is None or sizes is None:
@@ -193,7 +193,7 @@ def _position(reduced: Reduced, name: str) -> Term:
 
 
 def _axes_label(reduced: Reduced) -> Term:
-    """The axes alone, so that `x.max(0)[1]` is `x.argmax(0)`."""
+    """Return a label for the axes alone, so that `x.max(0)[1]` and `x.argmax(0)` get the same term."""
     return algebra.apply(Function("axes"), *reduced.label.args)
 
 
@@ -273,7 +273,7 @@ def _computed_spread(reduced: Reduced) -> Term | None:
 
 @once_per_term
 def _is_noisy(term: Term) -> bool:
-    """Whether continuous noise is added in, so that no two elements are equal."""
+    """Return whether continuous noise is added to the term, so that no two elements are equal."""
     while isinstance(term, Within) or rises_with_operand(term):
         term = term.args[0]
     if isinstance(term, Sum):
@@ -350,7 +350,7 @@ def _running(call: TensorCall) -> tuple[int, Term]:
 
 
 def _accumulated(call: TensorCall, axis: int, combine: Callable[[Number, Number], Number]) -> Term | None:
-    """The running totals of literal data."""
+    """Return the running totals of a literal tensor, or None for any other."""
     literal = literal_of(data.number(call.x), call.shape)
     return None if literal is None else literal.along(axis, lambda lane: [*itertools.accumulate(lane, combine)]).term
 

@@ -53,7 +53,7 @@ def _common_suffix(left: Shape, right: Shape) -> int:
 
 
 def _significant(shape: Shape) -> Shape:
-    """Without the leading axes of size one, which change nothing under broadcasting."""
+    """Return the shape without its leading axes of size one, which change nothing under broadcasting."""
     dims = shape.dims
     while shape.rest is None and dims and dims[0] is ONE:
         dims = dims[1:]
@@ -61,7 +61,7 @@ def _significant(shape: Shape) -> Shape:
 
 
 def reshaped(call: TensorCall, shape: Shape) -> Data:
-    """The same elements in the same order."""
+    """Return a view with another shape, and the same elements in the same order."""
     term, old, new = call.x.term, _significant(call.shape), _significant(shape)
     if SCALAR in (old, new):
         return call.shared(only_element(term), shape)
@@ -75,7 +75,7 @@ def reshaped(call: TensorCall, shape: Shape) -> Data:
 
 
 def _quotient(total: Term, known: Sequence[Term]) -> Term:
-    """The size that `-1` stands for."""
+    """Return the size that `-1` stands for in a reshape."""
     scale, atoms = algebra.linear_form(total)
     if scale == 0 and len(atoms) == 1:
         ((product, scale),) = atoms.items()
@@ -139,7 +139,7 @@ def _unflatten(call: TensorCall) -> Value:
 
 
 def inserted(shape: Shape, axis: int, size: Term) -> Shape:
-    """With one more axis, which has this number in the result."""
+    """Return the shape with a new axis of this size. `axis` is its position in the result."""
     if axis < 0:
         before, last = shapes.split(shape, -axis - 1)
         return shapes.extended(before, size, *last)
@@ -242,7 +242,7 @@ def _repeat_interleave(call: TensorCall) -> Value:
 
 
 def _permuted(call: TensorCall, order: Sequence[int], before: Shape = SCALAR) -> Value:
-    """The last axes in a new order, which counts from the right."""
+    """Put the last axes in a new order, which counts from the right."""
     natural = list(range(-len(order), 0))
     if sorted(order) != natural:
         raise Declined
@@ -261,7 +261,7 @@ def _permuted(call: TensorCall, order: Sequence[int], before: Shape = SCALAR) ->
 
 
 def _with_rank(call: TensorCall, rank: int) -> TensorCall:
-    """The call, given that it fails for a tensor of any other rank."""
+    """Return the call with the tensor's rank fixed, for an operation that fails on any other rank."""
     if call.shape.rest is None:
         return call
     return replace(call, x=replace(call.x, shape=Shape(shapes.split(call.shape, rank)[1])))
@@ -349,7 +349,7 @@ def _matrix_transpose(ev: Evaluator, value: Value) -> Value:
 
 
 def along(call: TensorCall, axis: int, key: Value) -> Data:
-    """`x[..., key, :, :]`."""
+    """Index one axis of the tensor, as `x[..., key, :, :]` does."""
     keys = (
         (External("builtins.Ellipsis"), key, *[EVERYTHING] * (-axis - 1)) if axis < 0 else (*[EVERYTHING] * axis, key)
     )

@@ -42,7 +42,7 @@ def _result(call: TensorCall, shape: Shape, *details: Term | int, domain: Domain
 
 
 def _solution(call: TensorCall) -> Shape:
-    """Of `A @ X = B`, where `B` is a vector or a matrix."""
+    """Return the shape of `X` in `A @ X = B`, where `B` is a vector or a matrix."""
     if not call.flag(None, "left", default=True):
         raise Declined
     left, right = _known(call.shape), _known(_other(call, 0, "B", "b"))

@@ -47,7 +47,7 @@ def dtype_of(value: Data) -> Dtype | None:
 
 
 def promoted(*values: Data) -> Dtype | None:
-    """The dtype of arithmetic on these."""
+    """Return the dtype of arithmetic on these values."""
     dtypes = set(map(dtype_of, values))
     return "float" if "float" in dtypes else None if None in dtypes else "long" if "long" in dtypes else "bool"
 
@@ -57,12 +57,12 @@ def is_sequence(value: Value | None) -> bool:
 
 
 def elements(ev: Evaluator, value: Value | None, limit: int = MAX_LITERAL) -> list[Value] | None:
-    """The elements of a tuple or a list of known length."""
+    """Return the elements of a tuple or a list of known length, or None for any other value."""
     return sequences.concrete(ev.parts(value), limit) if value is not None and is_sequence(value) else None
 
 
 def one_of(terms: Sequence[Term], selector: Term) -> Term:
-    """A tensor each of whose elements is an element of one of the terms."""
+    """Return a term each of whose elements is an element of one of these terms."""
     distinct = list(dict.fromkeys(terms))
     if len({term.sort == "bool" for term in distinct}) > 1:
         distinct = [algebra.as_number(term) for term in distinct]
@@ -70,9 +70,9 @@ def one_of(terms: Sequence[Term], selector: Term) -> Term:
 
 
 def as_tensor(ev: Evaluator, value: Value, *, stacks: bool = False) -> Data:
-    """A number, a nested list, a tensor or an unknown object, as a tensor. It shares any storage that there is.
+    """Convert a number, a nested list, a tensor or an unknown object to a tensor that shares any storage it has.
 
-    As for `torch.tensor`, a tensor in a list is one number, unless it `stacks`.
+    A tensor inside a list counts as one number, as in `torch.tensor`, unless `stacks` is set.
     """
     if isinstance(value, Choice):
         arms = (as_tensor(ev, arm, stacks=stacks) for arm in (value.then, value.otherwise))
@@ -132,7 +132,10 @@ def _from_parts(ev: Evaluator, whole: Value, parts: Parts, stacks: bool) -> Data
 
 
 def _where_present(parts: Parts, samples: Sequence[Data]) -> list[Term]:
-    """The elements, with one that is always there standing in for each where that is absent."""
+    """Return the elements' terms.
+
+    Where a conditional element is absent, one that is always present stands in for it.
+    """
     guards = [part.guard for part in parts if isinstance(part, Item)]
     terms = [sample.term for sample in samples]
     if len(guards) != len(terms) or algebra.TRUE not in guards:
@@ -142,7 +145,10 @@ def _where_present(parts: Parts, samples: Sequence[Data]) -> list[Term]:
 
 
 def representatives(parts: Parts) -> list[Value]:
-    """One value for each part, which may mention the index of its run; none at all if some are unknown."""
+    """Return one value for each part, or none at all if some are unknown.
+
+    The value of a `Repeated` part may mention that part's index.
+    """
     found: list[Value] = []
     for part in parts:
         inner = (
@@ -163,12 +169,12 @@ def _indices(parts: Parts) -> set[Term]:
 
 
 def best_known(candidates: Sequence[Shape]) -> Shape:
-    """The most telling of some shapes that must be equal."""
+    """Return the most informative of some shapes that must be equal."""
     return max(candidates, key=lambda s: (s.rest is None, len(s.dims), sum(isinstance(size, Const) for size in s.dims)))
 
 
 def stacked(tensors: Sequence[Data]) -> Data:
-    """The tensors as the rows of a new one."""
+    """Stack the tensors as the rows of a new one."""
     inner = best_known([data.shape_of(row) for row in tensors])
     dtype = promoted(*tensors)
     terms = [row.term if dtype == "bool" else data.number(row) for row in tensors]
@@ -182,13 +188,13 @@ def stacked(tensors: Sequence[Data]) -> Data:
 
 
 def unrolled_tensor(term: Term, shape: Shape) -> Term | None:
-    """A constant or a `vector` of a small, known shape, with each element in its place."""
+    """Unroll a constant or a `vector` of a small, known shape, so that each element is in its place."""
     count = algebra.integer_of(shapes.element_count(shape))
     return _nested(term, shape.dims) if count is not None and 0 < count <= MAX_UNROLLED else None
 
 
 def tabulated(term: Term, shape: Shape) -> Term:
-    """Arithmetic on listed elements, as a list of the results. Any other term stays as it is."""
+    """Evaluate arithmetic on listed elements to a `vector` of the results. Any other term stays as it is."""
     domain = declared_domain(term)
     is_plain = domain is None or domain.kind in ELEMENTWISE_KINDS
     is_computed = is_plain and not isinstance(term, Vector) and not isinstance(term, Const)
@@ -204,7 +210,7 @@ def tabulated(term: Term, shape: Shape) -> Term:
 
 
 def refolded(term: Term, source: Shape, target: Shape) -> Term | None:
-    """The listed elements in the same order, nested for another shape."""
+    """Return the listed elements in the same order, nested for another shape, or None if they aren't listed."""
     term = tabulated(term, source)
     whole = unrolled_tensor(term, source) if isinstance(term, Vector) and source.rest is target.rest is None else None
     fits = shapes.element_count(source) is shapes.element_count(target)
@@ -220,7 +226,7 @@ def refolded(term: Term, source: Shape, target: Shape) -> Term | None:
 
 
 def _nested(term: Term, dims: tuple[Term, ...]) -> Term | None:
-    """The term with a level of `vector` for each axis."""
+    """Return the term with a level of `vector` for each axis, or None if that isn't possible."""
     if not dims:
         return term if not isinstance(term, Vector) else None
     if depth(term) == len(dims):
@@ -239,12 +245,12 @@ def _nested(term: Term, dims: tuple[Term, ...]) -> Term | None:
 
 
 def size_term(value: Value | None) -> Term | None:
-    """One size."""
+    """Return the term of a value that is used as one size, or None if it isn't a number."""
     return only_element(data.number(value)) if isinstance(value, Data) and value.kind not in ("none", "str") else None
 
 
 def shape_argument(ev: Evaluator, values: Sequence[Value]) -> Shape | None:
-    """The shape that sizes give: as separate arguments, or as one tuple, list or `torch.Size`."""
+    """Return the shape that these sizes give, as separate arguments or as one tuple, list or `torch.Size`."""
     if len(values) != 1:
         return shape_of_parts(sequences.items(values))
     value = values[0]
@@ -285,7 +291,7 @@ def shape_of_parts(parts: Parts) -> Shape | None:
 
 
 def sizes_in(ev: Evaluator, args: Arguments, *names: str) -> Shape | None:
-    """The shape that all the positional arguments give, or else the keyword `size`, `shape` or one of `names`."""
+    """Return the shape that the keyword `size`, `shape` or one of `names` gives, or else the positional arguments."""
     if args.more_positional:
         return shape_of_parts((*sequences.items(args.positional), *args.more_positional))
     named = args.get(None, "size", "shape", *names)

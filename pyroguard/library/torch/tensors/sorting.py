@@ -26,7 +26,7 @@ from pyroguard.values.protocol import Evaluator
 
 
 def _is_descending(call: TensorCall) -> bool | None:
-    """None where the arguments don't show it, or the call keeps only some of the elements."""
+    """Return whether the sort is descending; None if that isn't known, or the call keeps only some elements."""
     if call.name == "topk" or call.kind == "numeric":
         return None
     given = None if call.is_numpy else call.given(1, "descending")
@@ -44,7 +44,7 @@ def _order(call: TensorCall, axis: int) -> Term:
 
 
 def _flattened_if_asked(call: TensorCall) -> TensorCall:
-    """numpy sorts all the elements as one vector where `axis` is None."""
+    """Flatten the input if `axis` is None, since numpy then sorts all the elements as one vector."""
     if not call.is_none(0, "axis"):
         return call
     return replace(call, x=reshaped(call, Shape((shapes.element_count(call.shape),))))
@@ -73,7 +73,7 @@ def _sort(call: TensorCall) -> Value:
 
 
 def _sort_array(ev: Evaluator, args: Arguments) -> Value:
-    """numpy's method sorts in place."""
+    """Model numpy's `sort` method, which sorts in place."""
     havoc_tensor(ev, args.get(0) or data.NONE, "sort")
     return ev.unknown("`sort` gives nothing for an array, and two tensors for a tensor")
 
@@ -136,7 +136,7 @@ def _argwhere(call: TensorCall) -> Value:
 
 @operation(numpy="nonzero")
 def _nonzero_by_axis(call: TensorCall) -> Value:
-    """A vector of positions for each axis."""
+    """Return the positions of the nonzero elements, as one vector for each axis."""
     found = needed(call.literal() if call.shape.dims else None).nonzero()
     axes = range(len(call.shape.dims))
     return sequences.tuple_of(*(_vector(call, [position[axis] for position in found], "long") for axis in axes))
