@@ -82,7 +82,7 @@ def _gate_first(build: BuildDistribution, ev: Evaluator, args: Arguments) -> Val
 
 
 def _define(package: str, name: str, build: BuildDistribution, *bases: Class) -> Class:
-    def stamped(each: Value) -> Value:
+    def with_class(each: Value) -> Value:
         if not isinstance(each, Distribution):
             return each
         law = replace(each.law, plain_torch=package == TORCH)
@@ -91,7 +91,7 @@ def _define(package: str, name: str, build: BuildDistribution, *bases: Class) ->
     ignores(f"{package}.{name}", *_HARMLESS)
     if name in _VALIDATION_AT:
         ignores(f"{package}.{name}", validate_args=_VALIDATION_AT[name])
-    cls = subclassable(f"{package}.{name}", bases, lambda ev, args: ev.split(build(ev, args), stamped))
+    cls = subclassable(f"{package}.{name}", bases, lambda ev, args: ev.split(build(ev, args), with_class))
     return cls
 
 

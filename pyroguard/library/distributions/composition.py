@@ -22,7 +22,7 @@ from pyroguard.values.model import MISSING, Builtin, Data, Instance, Item, Parts
 from pyroguard.values.protocol import Evaluator
 
 TRANSFORM, CONDITIONAL_TRANSFORM = f"{PREFIX}.Transform", f"{PREFIX}.ConditionalTransform"
-_UNREAD = Constraint(None, None)
+_UNKNOWN_CONSTRAINT = Constraint(None, None)
 
 
 @dataclass(frozen=True, slots=True, eq=False, kw_only=True)
@@ -68,7 +68,7 @@ class Composed(Transform):
 
 def compose(ev: Evaluator, name: str, steps: Parts, *, is_module: bool = False) -> Composed:
     listed = sequences.concrete(steps)
-    source = target = LINE if listed == [] else _UNREAD
+    source = target = LINE if listed == [] else _UNKNOWN_CONSTRAINT
     known = [step for step in listed or () if isinstance(step, Transform)]
     if listed and len(known) == len(listed):
         ranks = [(step.source.rank, step.target.rank) for step in known]
@@ -110,7 +110,14 @@ def with_transform(ev: Evaluator, value: Value, action: Callable[[Transform], Va
         if isinstance(each, Transform):
             return action(each)
         if not isinstance(each, Instance) or not is_transform(each):
-            return action(Transform(name="the transform", source=_UNREAD, target=_UNREAD, operands={"<value>": each}))
+            return action(
+                Transform(
+                    name="the transform",
+                    source=_UNKNOWN_CONSTRAINT,
+                    target=_UNKNOWN_CONSTRAINT,
+                    operands={"<value>": each},
+                )
+            )
         built = ev.heap.get(each.address, UNDERLYING)
         if isinstance(built, Transform) and not any(overrides(ev, each, name) for name in ("_call", "__call__")):
             return action(built)
@@ -123,7 +130,7 @@ def _declared(ev: Evaluator, instance: Instance) -> Transform:
     """Describe a user's transform by the `domain`, `codomain` and `bijective` that it declares."""
     name = instance.cls.name.rpartition(".")[2]
     source, target, bijective = (ev.find_attribute(instance, key) for key in ("domain", "codomain", "bijective"))
-    source, target = (each if isinstance(each, Constraint) else _UNREAD for each in (source, target))
+    source, target = (each if isinstance(each, Constraint) else _UNKNOWN_CONSTRAINT for each in (source, target))
     if not isinstance(bijective, Data) or bijective.term is not TRUE or None in (source.domain, target.domain):
         return Transform(name=name, source=source, target=target, operands={"<value>": instance}, bijective=False)
     assume(ev, f"`{name}` maps its `domain` onto its `codomain`, as it declares")
@@ -148,7 +155,7 @@ def through(ev: Evaluator, base: Value, steps: Parts) -> Value:
         elif isinstance(part, Rest):
             base = _through_one(ev, base, part.source)
         else:
-            base = _through_run(ev, base, part)
+            base = _through_repeated(ev, base, part)
     return base
 
 
@@ -167,7 +174,7 @@ def _folded(value: Value) -> Value:
     return found[0] if len({each.law if isinstance(each, Distribution) else id(each) for each in found}) == 1 else value
 
 
-def _through_run(ev: Evaluator, base: Value, run: Repeated) -> Value:
+def _through_repeated(ev: Evaluator, base: Value, run: Repeated) -> Value:
     if (listed := sequences.unrolled((run,), 32)) is not None:
         return through(ev, base, tuple(listed))
 

@@ -84,13 +84,13 @@ def _mixed(ev: Evaluator, components: Distribution, *, validated: bool, uses_all
         validated = validated or components.law.validated
         if validated and not ev.state(Validation).may_be_off:
             return lost_support(ev, f"{reason}, and validation demands that a value lies in every one", support.event)
-        union, is_whole = _union(ev, reason, support), uses_all and not validated and _tile(components.law)
+        union, is_whole = _union(ev, reason, support), uses_all and not validated and _are_contiguous(components.law)
         return replace(union, exact=support.exact, reason=support.reason) if is_whole else union
     plain = replace(support, weights=None, weights_axis=False)
     return supports.inexact(plain, reason) if supports.has_gaps(support) else plain
 
 
-def _tile(components: Law) -> bool:
+def _are_contiguous(components: Law) -> bool:
     """Return whether the components are intervals with literal bounds and no gap between them."""
     domain, batch = components.support.domain, components.batch
     count = algebra.integer_of(batch.dims[0]) if batch.rest is None and len(batch.dims) == 1 else None
@@ -139,17 +139,17 @@ def _chosen(ev: Evaluator, test: Term, then: Support, otherwise: Support) -> Sup
     if isinstance(test, Const):
         return then if test.value else otherwise
 
-    def essence(support: Support) -> Support:
+    def normalised(support: Support) -> Support:
         weights = support.weights if supports.has_gaps(support) else None
         domain = supports.draws_in(support) if support.measure == "lebesgue" else support.domain
         return replace(
             support, domain=domain, weights=weights, weights_axis=support.weights_axis and weights is not None
         )
 
-    if essence(then) == replace(essence(otherwise), event=then.event):
-        return essence(then)
-    a, b = essence(then).domain, essence(otherwise).domain
-    if a.kind == b.kind and (essence(then), essence(otherwise)) == (supports.over(a), supports.over(b)):
+    if normalised(then) == replace(normalised(otherwise), event=then.event):
+        return normalised(then)
+    a, b = normalised(then).domain, normalised(otherwise).domain
+    if a.kind == b.kind and (normalised(then), normalised(otherwise)) == (supports.over(a), supports.over(b)):
         return supports.over(Domain(a.kind, algebra.ite(test, a.low, b.low), algebra.ite(test, a.high, b.high)))
     return _union(ev, "the support of each element depends on the mask", then, otherwise)
 

@@ -36,7 +36,7 @@ from pyroguard.values.protocol import Evaluator
 
 _MINUS_ONE = algebra.const(-1)
 _IDENTITY = Elementwise(name="ComposeTransform", curve="identity", interval=REAL)
-_POSITIVE, _UNREAD = Constraint(POSITIVE), Constraint(None, None)
+_POSITIVE, _UNKNOWN_CONSTRAINT = Constraint(POSITIVE), Constraint(None, None)
 
 # Each row gives the curve, its true image, and the declared `.codomain` if that differs.
 CURVED: dict[str, tuple[str, Domain, Domain | None]] = {
@@ -257,7 +257,10 @@ def _side_by_side(name: str, ev: Evaluator, args: Arguments) -> Value:
 
 def _unknown(name: str, ev: Evaluator, args: Arguments) -> Transform:
     return Transform(
-        name=name, source=_UNREAD, target=_UNREAD, operands={"<tag>": Data(ev.leaf(name, "any"), "numeric")}
+        name=name,
+        source=_UNKNOWN_CONSTRAINT,
+        target=_UNKNOWN_CONSTRAINT,
+        operands={"<tag>": Data(ev.leaf(name, "any"), "numeric")},
     )
 
 
@@ -266,8 +269,8 @@ def _iterated(ev: Evaluator, args: Arguments) -> Value:
     repeats, make = args.get(0, "repeats"), args.get(1, "base_fn")
     if not isinstance(repeats, Data) or make is None:
         return _unknown("iterated", ev, args)
-    turns = sequences.indexed(ev, algebra.maximum(algebra.ONE, data.number(repeats)), data.integer)
-    steps = ev.collect(turns, lambda _: ev.call(make, args.without(2, "repeats", "base_fn")))
+    iterations = sequences.indexed(ev, algebra.maximum(algebra.ONE, data.number(repeats)), data.integer)
+    steps = ev.collect(iterations, lambda _: ev.call(make, args.without(2, "repeats", "base_fn")))
     return compose(ev, "ComposeTransformModule", steps, is_module=True)
 
 
@@ -276,7 +279,9 @@ def transform_onto(ev: Evaluator, constraint: Value, *, bijective: bool = True) 
     name = "biject_to" if bijective else "transform_to"
     domain = constraint.domain if isinstance(constraint, Constraint) else None
     if not isinstance(constraint, Constraint) or domain is None or supports.over(domain).measure == "counting":
-        return Transform(name=name, source=_UNREAD, target=_UNREAD, operands={"<constraint>": constraint})
+        return Transform(
+            name=name, source=_UNKNOWN_CONSTRAINT, target=_UNKNOWN_CONSTRAINT, operands={"<constraint>": constraint}
+        )
     if constraint is CONSTANTS["real"]:
         return _IDENTITY
     rank = constraint.rank

@@ -32,7 +32,7 @@ _UNDONE: dict[Resize, Resize] = {
     "from_triangle": "to_triangle",
 }
 _RETURNS_ITSELF = frozenset({"with_cache", "to", "cuda", "cpu", "double", "float", "train", "eval", "requires_grad_"})
-_HOUSEKEEPING = frozenset({"clear_cache", "zero_grad", "reset_parameters", "load_state_dict"})
+_RETURNS_NONE = frozenset({"clear_cache", "zero_grad", "reset_parameters", "load_state_dict"})
 _LISTINGS = frozenset({"parameters", "named_parameters", "state_dict", "buffers"})
 LINE = Constraint(REAL)
 
@@ -104,7 +104,7 @@ class Transform(Native):
                 return Builtin(name, self._jacobian)
             case "condition":
                 return Builtin(name, lambda ev, args: self.condition(ev, args.get(0, "context") or data.NONE))
-            case _ if name in _RETURNS_ITSELF or name in _HOUSEKEEPING:
+            case _ if name in _RETURNS_ITSELF or name in _RETURNS_NONE:
                 return Builtin(name, lambda ev, args: self if name in _RETURNS_ITSELF else data.NONE)
             case _ if name in _LISTINGS:
                 return Builtin(name, lambda ev, args: ev.unknown("a flow's parameters aren't followed"))

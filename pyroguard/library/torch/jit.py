@@ -48,23 +48,23 @@ def _shape_tree(value: Value) -> ShapeTree:
     return data.shape_of(value) if isinstance(value, Data) and value.kind == "tensor" else None
 
 
-def _is_constant(outline: ShapeTree) -> bool:
-    if isinstance(outline, Shape):
-        return outline.rest is None and all(isinstance(size, Const) for size in outline.dims)
-    return outline is not None and all(map(_is_constant, outline))
+def _is_constant(tree: ShapeTree) -> bool:
+    if isinstance(tree, Shape):
+        return tree.rest is None and all(isinstance(size, Const) for size in tree.dims)
+    return tree is not None and all(map(_is_constant, tree))
 
 
-def _filled(ev: Evaluator, outline: ShapeTree, *, is_alike: bool) -> Value:
+def _filled(ev: Evaluator, tree: ShapeTree, *, is_alike: bool) -> Value:
     """Return a result with the structure of the example's.
 
     Only inputs of the example's shapes are known to give its shapes.
     """
-    if outline is None:
+    if tree is None:
         return ev.unknown(_REASON)
-    if isinstance(outline, Shape):
-        shape = outline if is_alike and _is_constant(outline) else None
+    if isinstance(tree, Shape):
+        shape = tree if is_alike and _is_constant(tree) else None
         return data.tensor(ev.leaf("traced(...)", reason=_REASON), shape)
-    return sequences.tuple_of(*(_filled(ev, part, is_alike=is_alike) for part in outline))
+    return sequences.tuple_of(*(_filled(ev, part, is_alike=is_alike) for part in tree))
 
 
 @models("torch.jit.trace")

@@ -149,14 +149,14 @@ def _finfo(ev: Evaluator, args: Arguments) -> Value:
 def optimiser(ev: Evaluator, name: str, args: Arguments) -> Value:
     """Model an optimiser's constructor. The plain tensors that it is given are havocked, since it will change them."""
 
-    def release(value: Value, depth: int) -> None:
+    def havoc_tensors(value: Value, depth: int) -> None:
         if isinstance(value, Data) and value.kind == "tensor" and not is_parameter(ev, value):
             havoc_tensor(ev, value, name)
         elif depth and (isinstance(value, Seq) or (isinstance(value, Container) and value.kind != "iterator")):
             for part in value.parts if isinstance(value, Seq) else ev.heap.content(value):
                 if isinstance(part, Item):
-                    release(part.value, depth - 1)
+                    havoc_tensors(part.value, depth - 1)
 
-    release(args.get(0, "params") or data.NONE, 4)
+    havoc_tensors(args.get(0, "params") or data.NONE, 4)
     mark_managed(ev, args.get(0, "params") or data.NONE)
     return ev.unknown(f"`{name}` is not modelled")

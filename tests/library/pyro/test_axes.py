@@ -111,7 +111,7 @@ def test_a_chain_under_particles_needs_no_assumption():
     assert not holds(source, "verified").assumes
 
 
-def test_a_loss_with_a_replaced_method_is_not_trusted():
+def test_a_loss_with_a_replaced_method_is_unknown():
     run = "elbo = Trace_ELBO(); elbo._get_trace = torch.load('loss'); fit(elbo)"
     (pair,) = check(IMPORTS + textwrap.dedent(regression(CAREFUL, run))).pairs
     assert pair.verdict == "unknown"

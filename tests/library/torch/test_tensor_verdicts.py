@@ -260,7 +260,7 @@ def test_a_frozen_weight_keeps_what_is_written_to_it(setup, expected):
 
 
 @pytest.mark.parametrize(
-    ("model", "point", "advice", "mended"),
+    ("model", "point", "advice", "fixed"),
     [
         (SIMPLICES, "linear(x).sigmoid()", "softmax(..., dim=-1)", "F.softmax(linear(x), dim=-1)"),
         (SPHERE, "2 * free(3)", "transform_to(constraints.sphere)", "transform_to(constraints.sphere)(2 * free(3))"),
@@ -268,7 +268,7 @@ def test_a_frozen_weight_keeps_what_is_written_to_it(setup, expected):
         (f"{GAMMAS}.to_event(1)", "x @ free(6)", "softplus", "F.softplus(x @ free(6))"),
     ],
 )
-def test_the_advice_for_a_point_mends_it(model, point, advice, mended):
+def test_the_advice_for_a_point_fixes_it(model, point, advice, fixed):
     (finding,) = (f for f in pair(model, f"Delta({point}, event_dim=1)").findings if f.severity == "error")
     assert advice in finding.help
-    assert pair(model, f"Delta({mended}, event_dim=1)").verdict == YES
+    assert pair(model, f"Delta({fixed}, event_dim=1)").verdict == YES

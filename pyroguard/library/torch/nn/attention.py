@@ -126,8 +126,8 @@ for _name, _attentions, _own in (
 
 
 def _build_stack(first: str, ev: Evaluator, module: Instance, settings: Settings) -> None:
-    turns = ev.parts(ev.call(VALUES["builtins.range"], arguments(settings["num_layers"])))
-    copies = ev.collect(turns, lambda _: ev.call(VALUES["copy.deepcopy"], arguments(settings[first])))
+    iterations = ev.parts(ev.call(VALUES["builtins.range"], arguments(settings["num_layers"])))
+    copies = ev.collect(iterations, lambda _: ev.call(VALUES["copy.deepcopy"], arguments(settings[first])))
     ev.set_attribute(module, "layers", _new(ev, "ModuleList", ev.heap.allocate("list", copies)))
     ev.set_attribute(module, "norm", settings["norm"])
 

@@ -62,9 +62,11 @@ def _add_property(module: Instance, name: str) -> None:
     """
     cls = module.cls
     held = Descriptor("property", Builtin(name, partial(_read, name)), Builtin(name, partial(_write, name)))
-    title = cls.name if _ADDED in cls.members else f"{_UTILS}.parametrize.Parametrized{cls.name.rpartition('.')[2]}"
+    class_name = (
+        cls.name if _ADDED in cls.members else f"{_UTILS}.parametrize.Parametrized{cls.name.rpartition('.')[2]}"
+    )
     members = {name: held, _ADDED: data.TRUE, **unmodelled_attributes()}
-    object.__setattr__(module, "cls", Class(title, (cls, *cls.ancestors), members))
+    object.__setattr__(module, "cls", Class(class_name, (cls, *cls.ancestors), members))
 
 
 def _parametrize(ev: Evaluator, module: Instance, name: str, step: Value, original: Value) -> None:

@@ -355,7 +355,7 @@ def _data(ev: Evaluator, value: Value) -> Value:
     return value
 
 
-class _FirstAsked(dict[Term, tuple[Cell, ...]]):
+class _FirstDtypeReads(dict[Term, tuple[Cell, ...]]):
     """Evaluator state: for each term, the storage of the first tensor with that term whose dtype was read."""
 
 
@@ -367,7 +367,7 @@ def is_dtype_of_a_copy(term: Term) -> TypeGuard[Application]:
 def _dtype(ev: Evaluator, value: Value) -> Value:
     tensor = as_tensor(ev, value)
     # Widths aren't followed, so another tensor with the same elements, such as a cast, may have another dtype.
-    is_first = not tensor.view and ev.state(_FirstAsked).setdefault(tensor.term, tensor.cells) == tensor.cells
+    is_first = not tensor.view and ev.state(_FirstDtypeReads).setdefault(tensor.term, tensor.cells) == tensor.cells
     width = () if is_first else (ev.leaf("dtype", "any", reason="the width of a dtype isn't followed"),)
     return data.unknown(algebra.apply(_DTYPE_OF[tensor.dtype], tensor.term, *width), no_sites=True)
 

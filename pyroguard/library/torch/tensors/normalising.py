@@ -42,18 +42,18 @@ def softmax(call: TensorCall, axis: int | None, term: Term) -> Term:
     argument = data.identity(Data(term, "tensor", call.shape))
     if axis is None:
         unknown = algebra.apply(Function("softmax_along", "real"), argument, *call.described())
-        return within(unknown, Domain("real", ZERO, ONE, low_open=not _shows_no_chance(term)))
+        return within(unknown, Domain("real", ZERO, ONE, low_open=not _shows_minus_infinity(term)))
     count = shapes.dim(call.shape, axis)
     if count is ONE:
         return ONE
     free = axis == -1 and is_free(term, half_line=True)
     shares = algebra.apply(Function("softmax", "real", free), argument, algebra.const(axis), count)
-    if _shows_no_chance(term):
+    if _shows_minus_infinity(term):
         return within(shares, Domain("simplex" if axis == -1 else "real", ZERO, ONE))
     return within(shares, Domain("simplex" if axis == -1 else "real", ZERO, ONE, True, isinstance(count, Const)))
 
 
-def _shows_no_chance(logits: Term) -> bool:
+def _shows_minus_infinity(logits: Term) -> bool:
     """Return whether the code shows a logit of minus infinity."""
     pending, seen = [logits], {logits}
     while pending:
