@@ -88,11 +88,9 @@ for _name, _value in {"pi": math.pi, "e": math.e, "inf": math.inf, "nan": math.n
     define(data.literal(_value), f"torch.{_name}", f"numpy.{_name}")
 define(data.NONE, "numpy.newaxis", "torch.newaxis")
 
-_SUBMODULES = "module linear conv activation container batchnorm normalization dropout pooling rnn sparse flatten loss"
 ALIASES.update(
     {
         "torch.nn.modules": "torch.nn",
-        **{f"torch.nn.modules.{name}": "torch.nn" for name in _SUBMODULES.split()},
         "torch.nn.parameter.Parameter": "torch.nn.Parameter",
         "torch.functional.F": "torch.nn.functional",
         "torch.jit.ScriptModule": "torch.nn.Module",

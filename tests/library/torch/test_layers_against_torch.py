@@ -10,9 +10,9 @@ from torch import nn
 from pyroguard.library.registry import VALUES
 from pyroguard.library.stdlib.builtins.reflection import unmodelled_names
 from pyroguard.library.torch.nn.layers import SIGNATURES, default_of
-from pyroguard.library.torch.nn.modules import named_parameters
 from pyroguard.values import data, sequences
 from pyroguard.values.model import Seq
+from tests.library.torch.module_parameters import named_parameters
 from tests.support import evaluate
 
 ARGUMENTS = {

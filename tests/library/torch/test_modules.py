@@ -6,11 +6,11 @@ import pytest
 
 from pyroguard.calculus.algebra import ONE, const
 from pyroguard.calculus.domains import SIMPLEX, declared_domain
-from pyroguard.library.torch.nn.modules import named_parameters
 from pyroguard.library.torch.nn.parameters import is_free
 from pyroguard.logic import shapes
 from pyroguard.logic.ranges import bounds
 from pyroguard.values import data, sequences
+from tests.library.torch.module_parameters import named_parameters
 from tests.support import evaluate, verdict
 
 IMPORTS = """

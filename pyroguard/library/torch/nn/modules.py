@@ -12,7 +12,7 @@ from pyroguard.library.stdlib.builtins.reflection import UNLISTED
 from pyroguard.library.torch.nn.parameters import is_parameter
 from pyroguard.values import data, sequences
 from pyroguard.values.arguments import Arguments
-from pyroguard.values.merging import alternatives, entry
+from pyroguard.values.merging import alternatives
 from pyroguard.values.model import (
     Choice,
     Class,
@@ -235,16 +235,6 @@ def parameter_entries(ev: Evaluator, module: Instance, options: ListingOptions) 
         if not options.recurse:
             break
     return (*found.values(), *(unknown_rest(ev, module, no_sites=True) if hidden else ()))
-
-
-def named_parameters(ev: Evaluator, module: Value) -> list[tuple[str, Value]] | None:
-    """Return each parameter under its dotted name, or None unless all are known."""
-    listed = (
-        sequences.concrete(parameter_entries(ev, module, ListingOptions())) if isinstance(module, Instance) else None
-    )
-    if listed is None:
-        return None
-    return [(data.text_of(name) or "", value) for name, value in map(entry, listed)]
 
 
 def on_instance(function: Callable[[Evaluator, Instance, Arguments], Value | None]) -> Model:
