@@ -1,12 +1,16 @@
-"""Immutable records that are quick to build.
+"""Immutable records that are quick to define and to build.
 
 A frozen dataclass takes three times as long to build as a plain one, so these are frozen only to the type checker.
+A dataclass also compiles each of its methods, which for hundreds of classes takes longer than checking a small file.
+Here only `__init__` is compiled.
 """
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
-from typing import TypeVar
+from collections.abc import Callable
+from dataclasses import dataclass, field, fields
+from operator import attrgetter
+from typing import Any, TypeVar
 
 from typing_extensions import dataclass_transform
 
@@ -15,11 +19,43 @@ T = TypeVar("T")
 
 @dataclass_transform(frozen_default=True, field_specifiers=(field,))
 def record(cls: type[T]) -> type[T]:
-    """Equal to any other with the same fields."""
-    return dataclass(slots=True, unsafe_hash=True)(cls)
+    """Make a dataclass whose instances are equal when their fields are."""
+    made: Any = _slotted(cls)
+    compared = _tuple_getter([one.name for one in fields(made) if one.compare])
+    hashed = _tuple_getter([one.name for one in fields(made) if (one.compare if one.hash is None else one.hash)])
+
+    def equal(self: object, other: object) -> Any:
+        return compared(self) == compared(other) if type(other) is type(self) else NotImplemented
+
+    if "__eq__" not in vars(made):
+        made.__eq__ = equal
+    if vars(made).get("__hash__") is None:
+        made.__hash__ = lambda self: hash(hashed(self))
+    return made  # type: ignore[no-any-return]
 
 
 @dataclass_transform(eq_default=False, frozen_default=True, field_specifiers=(field,))
 def entity(cls: type[T]) -> type[T]:
-    """Equal only to itself."""
-    return dataclass(slots=True, eq=False)(cls)
+    """Make a dataclass whose instances are equal only to themselves."""
+    return _slotted(cls)
+
+
+def _slotted(cls: type[T]) -> type[T]:
+    cls.__doc__ = cls.__doc__ or cls.__name__  # Otherwise `dataclass` writes one from the signature, which is slow.
+    if "__repr__" not in vars(cls):
+        cls.__repr__ = _show  # type: ignore[method-assign,assignment]
+    return dataclass(slots=True, eq=False, repr=False)(cls)
+
+
+def _tuple_getter(names: list[str]) -> Callable[[object], tuple[object, ...]]:
+    if len(names) > 1:
+        return attrgetter(*names)
+    if not names:
+        return lambda _: ()
+    only = attrgetter(*names)
+    return lambda instance: (only(instance),)
+
+
+def _show(self: Any) -> str:
+    shown = ", ".join(f"{one.name}={getattr(self, one.name)!r}" for one in fields(self) if one.repr)
+    return f"{type(self).__qualname__}({shown})"
