@@ -15,6 +15,7 @@ from pyroguard.findings import Report
 from pyroguard.project.cache import Cache
 from pyroguard.project.graph import ImportGraph
 from pyroguard.project.project import Project
+from pyroguard.session import Session
 
 __all__ = ["CompletedCheck", "Request", "check", "run"]
 
@@ -27,24 +28,27 @@ def check(*paths: str | os.PathLike[str], strict: bool = False) -> Report:
     return run(Request(paths=tuple(map(Path, paths)), strict=strict))
 
 
-def run(request: Request, progress: Progress | None = None) -> Report:
-    return CompletedCheck(request, progress).report
+def run(request: Request, progress: Progress | None = None, session: Session | None = None) -> Report:
+    """Run one check and free its state. Pass a session to check unsaved text, or to be able to cancel."""
+    with session or Session() as opened:
+        return CompletedCheck(request, opened, progress).report
 
 
 class CompletedCheck:
     """A finished check, with what `--fix` needs to repeat it on edited files."""
 
-    def __init__(self, request: Request, progress: Progress | None = None) -> None:
+    def __init__(self, request: Request, session: Session, progress: Progress | None = None) -> None:
+        self.session = session
         self.request = request
-        self.project, paths = open_project(request)
+        self.project, paths = open_project(request, session)
         here = Path.cwd()
         self._cache = Cache((self.project.configs.of_folder(here).folder or here) if request.cache else None)
         self.graph = ImportGraph(self.project, self._cache)
         self.plan = Plan(request, paths, self.project, self.graph)
         try:
-            self.results = _results(self.plan.jobs, self.project, self._cache, request.workers, progress)
+            self.results = self._results(self.plan.jobs, progress)
             callers = self.plan.add_callers(self.results)
-            self.results |= _results(callers, self.project, self._cache, request.workers, None)
+            self.results |= self._results(callers, None)
             self.report = self.report_of(self.results, self.project)
         finally:
             self._cache.save()
@@ -59,24 +63,23 @@ class CompletedCheck:
         report = filter_findings(merged, plan.within_reach)
         return apply_policy(replace(report, files=len(plan.files)), plan.files, self.request, project.configs, graph)
 
+    def _results(self, jobs: list[Job], progress: Progress | None) -> dict[Job, Result]:
+        results = {}
+        for job in jobs:
+            kept = self._cache.result(job.key)
+            if kept is not None and self.project.still_gives(kept[1]):
+                results[job] = Result(*kept)
+        if missing := [job for job in jobs if job not in results]:
+            from pyroguard.api.workers import perform_all
 
-def _results(
-    jobs: list[Job], project: Project, cache: Cache, workers: int | None, progress: Progress | None
-) -> dict[Job, Result]:
-    results = {}
-    for job in jobs:
-        kept = cache.result(job.key)
-        if kept is not None and project.still_gives(kept[1]):
-            results[job] = Result(*kept)
-    if missing := [job for job in jobs if job not in results]:
-        from pyroguard.api.workers import perform_all
+            def finished(job: Job, result: Result) -> None:
+                results[job] = result
+                if all(finding.rule != "internal-error" for _, finding in result.report.each_finding()):
+                    self._cache.keep_result(job.key, *result)
+                if progress is not None:
+                    progress(len(results), len(jobs))
+                self.session.raise_if_cancelled()
 
-        def finished(job: Job, result: Result) -> None:
-            results[job] = result
-            if all(finding.rule != "internal-error" for _, finding in result.report.each_finding()):
-                cache.keep_result(job.key, *result)
-            if progress is not None:
-                progress(len(results), len(jobs))
-
-        perform_all(missing, project, workers, finished)
-    return results
+            self.session.raise_if_cancelled()
+            perform_all(missing, self.project, self.request.workers, finished)
+        return results

@@ -17,34 +17,35 @@ from pyroguard.project.graph import ImportGraph
 from pyroguard.project.options import NamedPair, UsageError, split_target
 from pyroguard.project.project import Project
 from pyroguard.project.text import absolute, display
+from pyroguard.session import Session
 
 
-def open_project(request: Request) -> tuple[Project, list[Path]]:
+def open_project(request: Request, session: Session) -> tuple[Project, list[Path]]:
     """The project that holds what the user named, and the absolute paths to check."""
     paths = [absolute(path) for path in request.paths]
     if not paths and request.pair is None:
         here = Path.cwd()
-        config = Project().configs.of_folder(here)
+        config = session.project().configs.of_folder(here)
         # From a subfolder, only that subfolder is meant.
         paths = list(config.paths) if config.paths and config.folder == here else [here]
     named = [*paths, *(_files_of(request.pair) if request.pair else ())]
     for path in named:
-        if not os.path.lexists(path):
+        if not session.files.exists(path) and not os.path.islink(path):
             raise UsageError(f"`{display(path)}` doesn't exist")
-        if not os.path.isdir(path) and not is_python(path) and not request.force_exclude:
+        if not session.files.is_folder(path) and not is_python(path) and not request.force_exclude:
             raise UsageError(f"`{display(path)}` is neither a Python file nor a notebook")
     try:
-        root = Path(os.path.commonpath([path if os.path.isdir(path) else path.parent for path in named]))
+        root = Path(os.path.commonpath([path if session.files.is_folder(path) else path.parent for path in named]))
     except ValueError:  # on two Windows drives
         root = Path.cwd()
-    return Project(root), paths
+    return session.project(root), paths
 
 
 class Plan:
     def __init__(self, request: Request, paths: list[Path], project: Project, graph: ImportGraph) -> None:
         self._project = project
         self._graph = graph
-        self._folders = [path for path in paths if os.path.isdir(path)]
+        self._folders = [path for path in paths if project.files.is_folder(path)]
         self._named = {path for path in paths if path not in self._folders}
         checked = {path for path in self._named if not request.force_exclude or not is_excluded(path, project.configs)}
         checked.update(path for folder in self._folders for path in walk(folder, project.configs))

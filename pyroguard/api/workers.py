@@ -20,7 +20,7 @@ Finished = Callable[[Job, Result], None]
 START_METHOD = "fork" if hasattr(os, "fork") else "spawn"
 BYTES_PER_WORKER = 15_000  # less code than this is analysed sooner than a worker starts
 MAX_WORKERS = 16
-# Terms live as long as their process, so a worker that holds this many objects, some 350 MB, makes way for a new one.
+# A worker keeps the texts and indexes that it reads. At this many objects, some 350 MB, a new one replaces it.
 RETIRING_BLOCKS = 4_000_000
 LARGE_PROJECT_BYTES = 300_000  # this much goes to a worker even on one core, for that reason
 

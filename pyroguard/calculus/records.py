@@ -43,7 +43,7 @@ def entity(cls: type[T]) -> type[T]:
 def _slotted(cls: type[T]) -> type[T]:
     cls.__doc__ = cls.__doc__ or cls.__name__  # Otherwise `dataclass` writes one from the signature, which is slow.
     if "__repr__" not in vars(cls):
-        cls.__repr__ = _show  # type: ignore[method-assign,assignment]
+        cls.__repr__ = _show  # type: ignore[method-assign]
     return dataclass(slots=True, eq=False, repr=False)(cls)
 
 

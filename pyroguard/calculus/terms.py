@@ -502,7 +502,7 @@ def expect(kind: type[K], term: Term) -> K:
 _TERMS: dict[tuple[object, ...], weakref.ref[Any]] = {}
 _remove_entry = _TERMS.pop
 _NO_VARIABLES: frozenset[Var] = frozenset()
-_CLEARERS: list[Callable[[], None]] = []
+_CLEARERS: list[Callable[[], None]] = [_text_hash.cache_clear]
 
 
 def _intern(kind: type[K], payload: object, args: tuple[Term, ...], sort: Sort) -> K:
@@ -511,7 +511,7 @@ def _intern(kind: type[K], payload: object, args: tuple[Term, ...], sort: Sort) 
     An entry leaves the table when its term is freed. The term keeps its arguments alive until then, so the ids in the
     key are never stale. A `WeakValueDictionary` would do the same, at the cost of several Python calls for each term.
     """
-    key = (kind, payload, sort, *map(id, args))  # see `forget_results` on why their hashes won't do
+    key = (kind, payload, sort, *map(id, args))  # see `clear_results` on why their hashes won't do
     known = _TERMS.get(key)
     term: K | None = None if known is None else known()
     if term is not None:

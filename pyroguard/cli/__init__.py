@@ -13,14 +13,14 @@ from collections.abc import Sequence
 from importlib import import_module
 
 from pyroguard import __version__
-from pyroguard.cli import console, startup
+from pyroguard.cli import console
 
 COMMANDS = {
     "check": "prove that each guide agrees with its model, or show the fault",
     "types": "show the guide types of both sides, and compare them site by site",
     "rewrite": "make a verified guide receive its model's branches",
     "scaffold": "write a guide of a model's type",
-    "explain": "describe a rule, with a faulty and a mended example",
+    "explain": "describe a rule, with a faulty and a fixed example",
 }
 USAGE_STATUS = 2
 INTERRUPTED_STATUS = 130
@@ -28,9 +28,9 @@ INTERRUPTED_STATUS = 130
 
 def main(argv: Sequence[str] | None = None) -> int:
     if argv is None:  # the process is ours
-        startup.fast_startup()
+        gc.disable()  # `with_large_stack` collects between jobs.
         argv = sys.argv[1:]
-    from pyroguard.project.options import UsageError  # after `hasten`, since it brings dataclasses
+    from pyroguard.project.options import UsageError
 
     console.prepare()
     try:

@@ -17,10 +17,12 @@ from pyroguard.cli.options import add_pair_options, named_pair
 from pyroguard.findings import Report
 from pyroguard.project.config import rule_names
 from pyroguard.project.discovery import repository_of, within
+from pyroguard.project.filesystem import FileSystem
 from pyroguard.project.options import UsageError
-from pyroguard.project.text import Unreadable, absolute, cells_of, read_bytes
+from pyroguard.project.text import Unreadable, absolute, cells_of
 from pyroguard.report import FORMATS, render
 from pyroguard.report.common import OutputSetting, counted, fixable
+from pyroguard.session import Session
 
 Hide = Callable[[Report], Report]
 
@@ -34,7 +36,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_pair_options(parser)
 
     add = parser.add_argument_group("fixing").add_argument
-    add("--fix", action="store_true", help="mend what has one right answer, if the pair then checks better")
+    add("--fix", action="store_true", help="fix what has one right answer, if the pair then checks better")
     add("--diff", action="store_true", help="print what --fix would change, and write nothing")
 
     add = parser.add_argument_group("choosing what fails").add_argument
@@ -81,7 +83,7 @@ def run(arguments: argparse.Namespace) -> int:
 
 def _check(request: api.Request) -> api.CompletedCheck:
     with console.progress_bar() as progress:
-        return api.CompletedCheck(request, progress)
+        return api.CompletedCheck(request, Session(), progress)
 
 
 def _fix(checked: api.CompletedCheck, hide: Hide) -> Report:
@@ -148,7 +150,7 @@ def _setting(verbose: bool) -> OutputSetting:
 def _lines(name: str) -> dict[int | None, list[str]]:
     path = absolute(name)
     try:
-        return {cell.number: cell.text.split("\n")[:-1] for cell in cells_of(path, read_bytes(path))}
+        return {cell.number: cell.text.split("\n")[:-1] for cell in cells_of(path, FileSystem().read_source(path))}
     except Unreadable:
         return {}
 

@@ -17,6 +17,7 @@ from pyroguard.report.common import counted, location
 from pyroguard.rewrite.coupled import rewrite
 from pyroguard.rewrite.draft import Refusal
 from pyroguard.rewrite.saving import refuse_to_overwrite, save
+from pyroguard.session import Session
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -40,7 +41,7 @@ def run(arguments: argparse.Namespace) -> int:
         raise UsageError(f"the guide must be named in the file that is rewritten, as in `--guide {path}:NAME`")
     if arguments.output is None and not arguments.diff:
         raise UsageError("say where the result goes, with `-o OUT`, or ask for `--diff`")
-    project, _ = open_project(Request((path,), pair, arguments.inference))
+    project, _ = open_project(Request((path,), pair, arguments.inference), Session())
     if arguments.output is not None:
         refuse_to_overwrite(arguments.output, arguments.force)
     try:

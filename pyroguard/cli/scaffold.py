@@ -16,6 +16,7 @@ from pyroguard.project.text import Unreadable, display
 from pyroguard.rewrite.draft import Refusal
 from pyroguard.rewrite.saving import refuse_to_overwrite, save
 from pyroguard.rewrite.scaffold import scaffold
+from pyroguard.session import Session
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -33,7 +34,7 @@ def run(arguments: argparse.Namespace) -> int:
         raise UsageError(f"`{file}` is a folder; name one Python file")
     if arguments.name is not None and (not arguments.name.isidentifier() or keyword.iskeyword(arguments.name)):
         raise UsageError(f"`{arguments.name}` can't be the name of a function")
-    project, (path,) = open_project(Request((Path(file),)))
+    project, (path,) = open_project(Request((Path(file),)), Session())
     if arguments.output is not None:
         refuse_to_overwrite(arguments.output, arguments.force)
     try:

@@ -29,6 +29,7 @@ from pyroguard.project.graph import ImportGraph
 from pyroguard.project.options import UsageError
 from pyroguard.report.common import NO_PAIR_ADVICE, OutputSetting, location, printable
 from pyroguard.report.table import table
+from pyroguard.session import Session
 
 DEFAULT_WIDTH = 80
 INDENT = "  "
@@ -68,7 +69,7 @@ def run(arguments: argparse.Namespace) -> int:
 
 def _typed(request: api.Request, report: Report) -> list[CheckedPair]:
     """The report's pairs with their types, which a report doesn't keep. Of several engine calls, the worst is shown."""
-    project, paths = open_project(request)
+    project, paths = open_project(request, Session())
     seen: list[CheckedPair] = []
     for job in Plan(request, paths, project, ImportGraph(project, Cache(None))).jobs:
         try:

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from pyroguard.findings import RULES
+from pyroguard.project.filesystem import FileSystem
 from pyroguard.project.options import INFERENCES, NamedPair, UsageError, split_target, unknown_name
 from pyroguard.project.text import absolute, display
 
@@ -41,12 +42,13 @@ class Config:
 class Configs:
     """Finds the configuration of each folder, reading each pyproject.toml once."""
 
-    def __init__(self) -> None:
+    def __init__(self, files: FileSystem | None = None) -> None:
+        self.files = files or FileSystem()
         self._by_folder: dict[Path, Config] = {}
 
     def of_folder(self, folder: Path) -> Config:
         if folder not in self._by_folder:
-            found = _read(folder / "pyproject.toml")
+            found = _read(self.files, folder / "pyproject.toml")
             self._by_folder[folder] = found or (Config() if folder.parent == folder else self.of_folder(folder.parent))
         return self._by_folder[folder]
 
@@ -59,11 +61,11 @@ def rule_names(names: Iterable[str]) -> tuple[str, ...]:
     return names
 
 
-def _read(path: Path) -> Config | None:
-    if not os.path.isfile(path):
+def _read(files: FileSystem, path: Path) -> Config | None:
+    if not files.is_file(path):
         return None
     try:
-        data = path.read_bytes()
+        data = files.read(path)
         # Another tool's file, valid or not, is none of our business. Dropping nulls sees through UTF-16.
         if b"pyroguard" not in data.replace(b"\0", b""):
             return None

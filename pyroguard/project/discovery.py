@@ -9,7 +9,7 @@ from pathlib import Path
 
 from pyroguard.project.config import Configs
 from pyroguard.project.globs import Globs, configured
-from pyroguard.project.modules import is_environment, list_folder
+from pyroguard.project.modules import is_environment
 from pyroguard.project.text import is_notebook
 
 IgnoreFiles = tuple[tuple[Path, Globs], ...]  # each with the folder it is relative to; the strongest first
@@ -42,7 +42,7 @@ def walk(root: Path, configs: Configs) -> Iterator[Path]:
     pending = [(root, inherited)]
     while pending:
         folder, ignores = pending.pop()
-        listing = list_folder(folder)
+        listing = configs.files.listing(folder)
         if not listing and not os.access(folder, os.R_OK | os.X_OK):
             yield folder
         if folder != root and is_environment(listing):

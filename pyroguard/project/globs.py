@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterable
-from functools import cache
+from functools import lru_cache
 
 _PIECE = r"(?:^|(?<=/))\*\*+(?:/|$)|\*|\?|\[[!^]?\]?[^]]*\]|\\.|."
 
@@ -54,13 +54,13 @@ class _Pattern:
         self.literal = len(pieces) == 1
 
 
-@cache
+@lru_cache(maxsize=64)
 def configured(patterns: tuple[str, ...]) -> Globs:
     """Patterns from pyproject.toml, where people also write `./build` and `old\\models`."""
     return Globs(re.sub(r"^\./", "/", pattern.replace("\\", "/")) for pattern in patterns)
 
 
-@cache
+@lru_cache(maxsize=1024)
 def _regex(glob: str) -> re.Pattern[str]:
     try:
         return re.compile("".join(map(_translate, re.findall(_PIECE, glob))), re.DOTALL)

@@ -7,7 +7,6 @@ from collections.abc import Callable, Collection, Iterable, Iterator
 from pathlib import Path
 
 from pyroguard.project.cache import Cache
-from pyroguard.project.limits import MAX_NOTEBOOK_BYTES
 from pyroguard.project.modules import INSTALLED, MODELLED
 from pyroguard.project.outline import FileOutline, outline
 from pyroguard.project.project import Project
@@ -131,10 +130,10 @@ class ImportGraph:
         """The working directory may have changed, so the file is looked for from each folder above, and by name."""
         root = self._project.modules.reach(runner.parent)
         folders = [folder for folder in runner.parents if folder == runner.parent or folder.is_relative_to(root)]
-        if self.outline(runner).changes_path or not os.path.exists(runner.parent / spelling):
+        if self.outline(runner).changes_path or not self._project.files.exists(runner.parent / spelling):
             folders += self._project.modules.homes(spelling.split("/")[0].removesuffix(".py"), runner.parent)
         paths = (absolute(folder / f"{spelling}{suffix}") for folder in folders for suffix in ("", ".py"))
-        return (path for path in paths if os.path.isfile(path))
+        return (path for path in paths if self._project.files.is_file(path))
 
     def _naming(self, targets: set[Path], candidates: set[Path]) -> Iterator[Path]:
         """The candidates with an import or a `%run` that one of the targets could answer."""
@@ -145,7 +144,7 @@ class ImportGraph:
         searchable = all(name.isascii() for name in names)  # other names are spelt differently in other encodings
         for path in candidates:
             in_package = bool(packages) and not packages.isdisjoint(path.parents)
-            raw = _raw(path)
+            raw = self._project.files.peek(path)
             if searchable and not in_package and not any(spelling in raw for spelling in spellings):
                 continue
             found = self.outline(path)
@@ -168,10 +167,3 @@ class ImportGraph:
         except Unreadable:
             return True
         return False
-
-
-def _raw(path: Path) -> bytes:
-    try:
-        return path.read_bytes() if path.is_file() and path.stat().st_size <= MAX_NOTEBOOK_BYTES else b""
-    except OSError:
-        return b""

@@ -170,20 +170,9 @@ class Modules:
     def _listing(self, folder: Path) -> dict[str, bool]:
         """Each name in `folder`, and whether it is a folder. Unlike `stat`, this minds case on every file system."""
         if folder not in self._listings:
-            self._listings[folder] = list_folder(folder)
+            self._listings[folder] = self._configs.files.listing(folder)
         return self._listings[folder]
 
 
 def is_environment(listing: Container[str]) -> bool:
     return "pyvenv.cfg" in listing or "conda-meta" in listing
-
-
-def list_folder(folder: Path) -> dict[str, bool]:
-    listing = {}
-    try:
-        with os.scandir(folder) as entries:
-            for entry in entries:
-                listing[entry.name] = os.path.isdir(entry) if entry.is_symlink() else entry.is_dir()
-    except OSError:
-        pass
-    return listing

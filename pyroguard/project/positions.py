@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import ast
 import re
 from bisect import bisect_right
 from collections.abc import Iterator
@@ -11,8 +12,11 @@ from typing import Any
 import libcst as cst
 from libcst._nodes.internal import CodegenState
 
+from pyroguard.project.syntax import tree_of
+
 DefinitionNode = cst.FunctionDef | cst.ClassDef
 Position = tuple[int, int]  # line and column, from 1
+_BLOCKS = ("finalbody", "orelse", "handlers", "cases", "body")  # the fields that hold statements, last first
 
 
 class TokenLayout(CodegenState):
@@ -80,16 +84,21 @@ class TokenLayout(CodegenState):
 
 
 def definition_names(module: cst.Module, code: str) -> dict[cst.CSTNode, Position]:
-    """Where each `def` and `class` has its name, found by text: most files need no other position.
+    """Locate the name of each `def` and `class` with the interpreter's parser: most files need no other position.
 
-    A name is left out where the text and the tree disagree on how often it is defined, as a docstring can cause.
+    A name is left out where the two trees disagree on it, or where it isn't on the line of its keyword.
     """
     written: dict[str, list[Position]] = {}
-    line, counted = 1, 0
-    for match in re.finditer(r"^[ \t]*(?:async[ \t]+)?(?:def|class)[ \t]+(\w+)", code, re.MULTILINE):
-        line += code.count("\n", counted, match.start())
-        counted = match.start()
-        written.setdefault(match[1], []).append((line, match.start(1) - match.start() + 1))
+    lines = code.split("\n")
+    pending: list[ast.AST] = list(filter(None, [tree_of(code)]))
+    while pending:
+        found = pending.pop()
+        if isinstance(found, ast.FunctionDef | ast.AsyncFunctionDef | ast.ClassDef):
+            line = lines[found.lineno - 1]
+            rest = line.split(None, 2 if isinstance(found, ast.AsyncFunctionDef) else 1)[-1]
+            if rest.startswith(found.name):
+                written.setdefault(found.name, []).append((found.lineno, len(line) - len(rest) + 1))
+        pending += (child for part in _BLOCKS for child in getattr(found, part, ()))
     defined: dict[str, list[DefinitionNode]] = {}
     for node in _definitions(module):
         defined.setdefault(node.name.value, []).append(node)
@@ -97,7 +106,7 @@ def definition_names(module: cst.Module, code: str) -> dict[cst.CSTNode, Positio
         node: place
         for name, nodes in defined.items()
         if len(nodes) == len(written.get(name, ()))
-        for node, place in zip(nodes, written[name], strict=True)
+        for node, place in zip(nodes, sorted(written[name]), strict=True)
     }
 
 
@@ -110,4 +119,4 @@ def _definitions(module: cst.Module) -> Iterator[DefinitionNode]:
         elif node is not None and type(node) not in (cst.SimpleStatementLine, cst.SimpleStatementSuite):
             if isinstance(node, DefinitionNode):
                 yield node
-            pending += (getattr(node, part, None) for part in ("finalbody", "orelse", "handlers", "cases", "body"))
+            pending += (getattr(node, part, None) for part in _BLOCKS)

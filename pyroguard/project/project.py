@@ -7,15 +7,16 @@ So the analyser must ask again for each file that it analyses, and keep nothing 
 from __future__ import annotations
 
 import os
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from hashlib import blake2b
 from pathlib import Path
 from typing import TYPE_CHECKING, Literal, cast
 
 from pyroguard.project.config import Config, Configs
+from pyroguard.project.filesystem import FileSystem
 from pyroguard.project.modules import Modules
-from pyroguard.project.text import CodeCell, Unreadable, absolute, cells_of, display, is_notebook, read_bytes
+from pyroguard.project.text import CodeCell, Unreadable, absolute, cells_of, display, is_notebook
 
 if TYPE_CHECKING:
     from pyroguard.project.index import Index
@@ -37,11 +38,12 @@ class Inputs:
 
 
 class Project:
-    def __init__(self, root: Path | None = None) -> None:
+    def __init__(self, root: Path | None = None, files: FileSystem | None = None) -> None:
         """`root` is the folder being checked, by default the working directory."""
         self.root = absolute(root or ".")
         self.inputs = Inputs()
-        self.configs = Configs()
+        self.files = files or FileSystem()
+        self.configs = Configs(self.files)
         self.modules = Modules(self.root, self.configs, self._is_script)
         self._data: dict[Path, bytes] = {}
         self._indexes: dict[Path, Index] = {}
@@ -49,6 +51,14 @@ class Project:
         self._digests: dict[Path, str] = {}
         self._sources: dict[Path, Source | Unreadable] = {}
         self._resolved: dict[tuple[str, Path, int], Path | None] = {}
+
+    def edited(self, overlays: Mapping[Path, bytes]) -> Project:
+        """Return the project as it would be with new content in some of its existing source files."""
+        edited = Project(self.root, self.files.overlaid(overlays))
+        edited.configs, edited.modules = self.configs, self.modules
+        replaced = {*overlays, *(Path(os.path.realpath(path)) for path in overlays)}
+        edited._data = {path: data for path, data in self._data.items() if path not in replaced}
+        return edited
 
     def source(self, path: Path) -> Source:
         """The parsed file. Raises `Unreadable`."""
@@ -126,7 +136,7 @@ class Project:
             case "root":
                 found = [self.modules.reach(folder)]
             case "exists":
-                found = [folder / name] if os.path.exists(folder / name) else []
+                found = [folder / name] if self.files.exists(folder / name) else []
         paths = [path for path in found if path is not None]
         self.inputs.searches[kind, name, str(folder)] = list(map(str, paths))
         return paths
@@ -155,7 +165,7 @@ class Project:
     def read(self, path: Path) -> bytes:
         """The file's bytes, read once, so that its digest and its tree can't disagree. Raises `Unreadable`."""
         if path not in self._data:
-            data = read_bytes(path)
+            data = self.files.read_source(path)
             self._data[path] = _without_outputs(path, data) if is_notebook(path) else data
         return self._data[path]
 

@@ -5,12 +5,11 @@ from __future__ import annotations
 import codecs
 import os
 import re
-import stat
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from pyroguard.findings import Finding, Span
-from pyroguard.project.limits import MAX_CODE_BYTES, MAX_NOTEBOOK_BYTES, excess
+from pyroguard.project.limits import excess
 
 _MAGIC_LINE = re.compile(r"^[ \t]*(?:\w+ *= *)?(?:%%?|![ \t]*)[a-z]", re.MULTILINE)
 
@@ -58,22 +57,6 @@ def display(path: Path) -> str:
 
 def is_notebook(path: Path) -> bool:
     return path.suffix.lower() == ".ipynb"
-
-
-def read_bytes(path: Path) -> bytes:
-    limit = MAX_NOTEBOOK_BYTES if is_notebook(path) else MAX_CODE_BYTES
-    try:
-        status = path.stat()
-        if not stat.S_ISREG(status.st_mode):  # reading a pipe would hang
-            raise Unreadable(display(path), "it is not a regular file")
-        if status.st_size > limit:
-            raise too_large(display(path), limit)
-        return path.read_bytes()
-    except OSError as error:
-        cause = (error.strerror or str(error)).lower()
-        if isinstance(error, FileNotFoundError) and path.is_symlink():
-            cause = "it is a symbolic link to a file that doesn't exist"
-        raise Unreadable(display(path), cause) from None
 
 
 def too_large(name: str, limit: int) -> Unreadable:

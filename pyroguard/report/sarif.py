@@ -34,7 +34,7 @@ def _rule(rule: Rule) -> dict[str, object]:
         "id": rule.name,
         "shortDescription": {"text": rule.summary},
         "fullDescription": {"text": rule.summary},
-        "help": {"text": f"{rule.summary} For a faulty and a mended example, run `pyroguard explain {rule.name}`."},
+        "help": {"text": f"{rule.summary} For a faulty and a fixed example, run `pyroguard explain {rule.name}`."},
         "defaultConfiguration": {"level": rule.severity},
     }
 

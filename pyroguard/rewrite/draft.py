@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from pyroguard.findings import Span
+from pyroguard.project.filesystem import FileSystem
 from pyroguard.project.project import Project
 from pyroguard.project.text import display, encoding_of, is_notebook
 
@@ -99,6 +100,5 @@ class Draft(Project):
     """A draft is the project as it would be if one file held `data`."""
 
     def __init__(self, root: Path, path: Path, data: bytes) -> None:
-        super().__init__(root)
+        super().__init__(root, FileSystem({path: data}))
         self.path = path
-        self._data[path] = data

@@ -76,7 +76,8 @@ def test_a_closed_pipe_is_quiet_and_keeps_the_status(folder):
 def test_ctrl_c_is_quiet_and_leaves_no_worker(folder, jobs):
     folder.save({"a.py": VERIFIED, "b.py": VERIFIED})
     patch = (
-        "import os, time; from pyroguard.api import workers\n"
+        "import os, signal, time; from pyroguard.api import workers\n"
+        "signal.signal(signal.SIGINT, signal.default_int_handler)\n"  # A shell's background job starts with it ignored.
         "workers.perform = lambda *_: (os.write(1, b'.'), time.sleep(60))"
     )
     streams = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}

@@ -226,7 +226,7 @@ def source_of(ev: Machine, path: Path) -> Source | None:
     state = ev.state(SearchPath)
     if path in state.written:
         source = Source(*state.written[path])
-    elif path.is_dir() or any(path in file.parents for file in state.written):
+    elif ev.project.files.is_folder(path) or any(path in file.parents for file in state.written):
         return None
     else:
         source = ev.project.source(path)

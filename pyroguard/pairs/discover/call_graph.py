@@ -16,24 +16,28 @@ class EngineCallers(dict[str, frozenset[str]]):
 def engine_callers(ev: Machine) -> EngineCallers:
     indexes = _indexes(ev)
     functions = [function for index in indexes for function in index.derived(_functions).items()]
-    callers: dict[str, list[tuple[str, frozenset[str]]]] = defaultdict(list)
-    for function in functions:
-        for word in function[1]:
-            callers[word].append(function)
-    aliases: dict[str, set[str]] = defaultdict(set)
-    for index in indexes:
-        for alias, original in index.derived(_aliases):
-            aliases[original].add(alias)
+    # An edge leads from a word to a function that mentions it, or to an alias of it.
+    edges = [(original, alias) for index in indexes for alias, original in index.derived(_aliases)]
+    for name, words in functions:
+        if (called := name.rpartition(".")[2]) != "__init__":  # A constructor is called by its class's name.
+            edges += ((word, called) for word in words)
+    mentioned = {word for _, words in functions for word in words}
+    leading = _reachable({word for word in mentioned.union(start for start, _ in edges) if is_engine_name(word)}, edges)
     found = EngineCallers()
-    pending = [word for word in (*callers, *aliases) if is_engine_name(word)]
-    while pending:
-        word = pending.pop()
-        pending += aliases.pop(word, ())
-        for name, words in callers.pop(word, ()):
+    for name, words in functions:
+        if not leading.isdisjoint(words):
             found[name] = words | found.get(name, frozenset())
-            if (called := name.rpartition(".")[2]) != "__init__":  # a constructor is called by its class's name
-                pending.append(called)
     return found
+
+
+def _reachable(starts: set[str], edges: list[tuple[str, str]]) -> set[str]:
+    if all(end in starts for start, end in edges if start in starts):
+        return starts  # Importing networkx takes longer than checking a small file.
+    import networkx
+
+    graph = networkx.DiGraph(edges)
+    graph.add_nodes_from(starts)
+    return {word for layer in networkx.bfs_layers(graph, list(starts)) for word in layer}
 
 
 def _indexes(ev: Machine) -> list[Index]:

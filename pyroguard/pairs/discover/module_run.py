@@ -35,7 +35,6 @@ from pyroguard.values.model import Class, Closure, Value, new_address
 from pyroguard.values.protocol import Evaluator
 
 ENGINE_CALL_EFFORT = 3_000  # keeps a training loop from being unrolled
-_KNOWLEDGE = Knowledge()
 Watcher = Callable[["ModuleRun"], None]
 
 
@@ -59,7 +58,7 @@ class ModuleRun:
     ) -> None:
         """`watch` is called before any code runs. The functions with the `needed` nodes get more fuel."""
         clear_results()
-        self.ev = ev = Machine(project, _KNOWLEDGE, Limits())
+        self.ev = ev = Machine(project, Knowledge(), Limits())
         ev.skipping.needed = needed
         self.inference = inference
         self.origin: Origin = "engine"

@@ -14,9 +14,9 @@ from pyroguard.api.large_stack import with_large_stack
 from pyroguard.api.plan import Plan
 from pyroguard.api.request import Request
 from pyroguard.findings import Label, Repair, Report
+from pyroguard.project.filesystem import FileSystem
 from pyroguard.project.options import UsageError
-from pyroguard.project.project import Project
-from pyroguard.project.text import Unreadable, absolute, cells_of, display, read_bytes
+from pyroguard.project.text import Unreadable, absolute, cells_of, display
 from pyroguard.rewrite.draft import Refusal
 from pyroguard.rewrite.fix.changes import Change, change_for
 from pyroguard.rewrite.fix.document import Document
@@ -49,20 +49,11 @@ def write(fix_result: Sequence[FixResult]) -> None:
         if os.path.exists(path) and not (os.access(path, os.W_OK) and path.stat().st_mode & 0o222):
             raise UsageError(f"`{display(path)}` is read-only, so nothing was fixed")
         with contextlib.suppress(Unreadable):
-            if read_bytes(path) == file.original.data:
+            if FileSystem().read_source(path) == file.original.data:
                 continue
         raise UsageError(f"`{display(path)}` changed while it was being checked, so nothing was fixed")
     for path, file in zip(paths, fix_result, strict=True):
         save(path, file.data, like=path, force=True)
-
-
-class _Edited(Project):
-    def __init__(self, project: Project, files: Files) -> None:
-        super().__init__(project.root)
-        self.configs, self.modules = project.configs, project.modules
-        self._data.update(project._data)
-        for path, data in files.items():
-            self._data[path] = self._data[Path(os.path.realpath(path))] = data
 
 
 class _Fixer:
@@ -124,7 +115,7 @@ class _Fixer:
         return self._dependents[path]
 
     def _results(self, jobs: Sequence[Job], files: Files) -> dict[Job, Result]:
-        project, results = _Edited(self._run.project, files), {}
+        project, results = self._run.project.edited(files), {}
         for job in jobs:
             known = self._known.setdefault(job, [])
             kept = next((one for one in known if one.inputs.files and project.still_gives(one.inputs)), None)
@@ -136,7 +127,7 @@ class _Fixer:
     def _proposals(self, files: Files) -> dict[Change, frozenset[FaultKey]]:
         """Return the changes that the visible findings ask for, each with the faults that it should remove."""
         run = self._run
-        report = self._hide(run.report_of(self._results(run.plan.jobs, files), _Edited(run.project, files)))
+        report = self._hide(run.report_of(self._results(run.plan.jobs, files), run.project.edited(files)))
         asked: dict[tuple[Repair, str], set[FaultKey]] = {}
         for pair, finding in report.each_finding():
             if pair is not None and finding.repair is not None:
@@ -153,7 +144,7 @@ class _Fixer:
     def _opened(self, files: Files, *names: str) -> Iterator[Document]:
         for path in map(absolute, names):
             if path not in self.originals:
-                data = read_bytes(path)
+                data = self._run.project.files.read_source(path)
                 if cells_of(path, data) != cells_of(path, self._run.project.read(path)):
                     raise Refusal("it has changed since it was checked")
                 self.originals[path] = self._documents[path, data] = Document(path, data)

@@ -1,0 +1,80 @@
+"""The one way to the user's files: the disk, under overlays that hold text which isn't saved."""
+
+from __future__ import annotations
+
+import os
+import stat
+from collections.abc import Mapping
+from pathlib import Path
+
+from pyroguard.project.limits import MAX_CODE_BYTES, MAX_NOTEBOOK_BYTES
+from pyroguard.project.text import Unreadable, absolute, display, is_notebook, too_large
+
+
+class FileSystem:
+    """A read-only view of the files. An overlay replaces a file, or adds one with the folders above it."""
+
+    def __init__(self, overlays: Mapping[Path, bytes] | None = None) -> None:
+        self._overlays: dict[Path, bytes] = {}
+        self._entries: dict[Path, dict[str, bool]] = {}  # what the overlays add to each folder's listing
+        for given, data in (overlays or {}).items():
+            for path in (absolute(given), Path(os.path.realpath(given))):  # Saving to a link changes its target.
+                self._overlays[path] = data
+                for entry in (path, *path.parents)[:-1]:
+                    self._entries.setdefault(entry.parent, {})[entry.name] = entry != path
+
+    def overlaid(self, overlays: Mapping[Path, bytes]) -> FileSystem:
+        """Return this view with more overlays on top."""
+        return FileSystem({**self._overlays, **overlays})
+
+    def exists(self, path: Path) -> bool:
+        return path in self._overlays or path in self._entries or os.path.exists(path)
+
+    def is_file(self, path: Path) -> bool:
+        return path in self._overlays or os.path.isfile(path)
+
+    def is_folder(self, path: Path) -> bool:
+        return path in self._entries or os.path.isdir(path)
+
+    def listing(self, folder: Path) -> dict[str, bool]:
+        """Map each name in `folder` to whether it is a folder. A folder that can't be listed is empty."""
+        listing = {}
+        try:
+            with os.scandir(folder) as entries:
+                for entry in entries:
+                    listing[entry.name] = os.path.isdir(entry) if entry.is_symlink() else entry.is_dir()
+        except OSError:
+            pass
+        return listing | self._entries.get(folder, {})
+
+    def read(self, path: Path) -> bytes:
+        """Return the content of a file of settings. Raises `OSError`."""
+        return self._overlays[path] if path in self._overlays else path.read_bytes()
+
+    def read_source(self, path: Path) -> bytes:
+        """Return the content of a Python file or a notebook that is within the size limit. Raises `Unreadable`."""
+        limit = MAX_NOTEBOOK_BYTES if is_notebook(path) else MAX_CODE_BYTES
+        try:
+            if self._size(path) > limit:
+                raise too_large(display(path), limit)
+            return self.read(path)
+        except OSError as error:
+            cause = (error.strerror or str(error)).lower()
+            if isinstance(error, FileNotFoundError) and path.is_symlink():
+                cause = "it is a symbolic link to a file that doesn't exist"
+            raise Unreadable(display(path), cause) from None
+
+    def peek(self, path: Path) -> bytes:
+        """Return a file's content for a quick search, even past the limit on code. An unreadable file is empty."""
+        try:
+            return self.read(path) if self._size(path) <= MAX_NOTEBOOK_BYTES else b""
+        except (OSError, Unreadable):
+            return b""
+
+    def _size(self, path: Path) -> int:
+        if path in self._overlays:
+            return len(self._overlays[path])
+        status = path.stat()
+        if not stat.S_ISREG(status.st_mode):  # Reading a pipe would hang.
+            raise Unreadable(display(path), "it is not a regular file")
+        return status.st_size
