@@ -82,7 +82,7 @@ def _parse(file: Path, content: bytes) -> Counter[BaselineEntry]:
 
 
 def refuse_to_overwrite(file: Path) -> None:
-    """Only a baseline may be replaced, so that `--write-baseline results.json` destroys nothing."""
+    """Refuse to replace anything but a baseline, so that `--write-baseline results.json` destroys nothing."""
     if os.path.isdir(file):
         raise UsageError(f"{file} is a folder; name a file for the baseline")
     try:

@@ -13,7 +13,7 @@ from pyroguard.project.text import Unreadable, cells_of, display
 
 
 class Job(NamedTuple):
-    """Analyse a named pair, or a file as a script; a file that never reaches Pyro only has to parse."""
+    """A named pair or a script to analyse. A file that never reaches Pyro only has to parse."""
 
     path: Path
     analyse: bool = True
@@ -31,7 +31,7 @@ class Result(NamedTuple):
 
 
 def perform(job: Job, project: Project) -> Result:
-    """Run this under `deeply`. Only a `UsageError` escapes."""
+    """Run one job. Call this under `with_large_stack`. Only a `UsageError` escapes."""
     project.inputs = Inputs(files={str(job.path): project.digest(job.path)})
     try:
         report = _analyse(job, project) if job.analyse else _parse(job.path, project)

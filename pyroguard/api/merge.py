@@ -21,7 +21,10 @@ class _Sighting(NamedTuple):
 
 
 def merge(reports: Iterable[Report], has_read: Callable[[int, int], bool] = lambda reader, read: True) -> Report:
-    """`has_read` says whether the analysis behind one report read the file of another, by their positions."""
+    """Merge reports.
+
+    `has_read` says whether the analysis behind one report read the file of another, by their positions.
+    """
     reports = list(reports)
     found = [_Sighting(pair, at) for at, report in enumerate(reports) for pair in report.pairs]
     claimed = {_identity(pair.guide) for pair, _ in found if pair.origin != "convention"}
@@ -45,7 +48,7 @@ def merge(reports: Iterable[Report], has_read: Callable[[int, int], bool] = lamb
 
 
 def awaits_a_call(pair: PairReport) -> bool:
-    """Whether the pair is undecided in a function that nothing calls, so that a real call's inputs may settle it."""
+    """Tell whether the pair is undecided in a function that nothing calls, so that a real call may settle it."""
     return pair.origin == "uncalled" and pair.verdict == "unknown"
 
 
@@ -54,7 +57,7 @@ def _identity(side: Side) -> tuple[tuple[str, int, int, int], str]:
 
 
 def _best_sightings(sightings: list[_Sighting], has_read: Callable[[int, int], bool]) -> Iterable[list[PairReport]]:
-    """By inference, those that no sighting of a better origin replaces.
+    """Return, for each inference, the sightings that none of a better origin replaces.
 
     Naming one more file must change nothing. So a call is replaced only from a file that is checked whenever its own
     is: one that reads it, or one that `Plan.add_callers` brings in. An annotation for another inference is a claim

@@ -1,4 +1,4 @@
-"""Which files and named pairs a run analyses, and which of their pairs it reports."""
+"""The plan of a run: the files and named pairs that it analyses, and the pairs that it reports."""
 
 from __future__ import annotations
 
@@ -21,7 +21,7 @@ from pyroguard.session import Session
 
 
 def open_project(request: Request, session: Session) -> tuple[Project, list[Path]]:
-    """The project that holds what the user named, and the absolute paths to check."""
+    """Return the project that holds what the user named, and the absolute paths to check."""
     paths = [absolute(path) for path in request.paths]
     if not paths and request.pair is None:
         here = Path.cwd()
@@ -65,7 +65,7 @@ class Plan:
             self.jobs.append(Job(_files_of(pair)[1], pair=pair))
 
     def add_callers(self, results: Mapping[Job, Result]) -> list[Job]:
-        """More jobs, for the files that may call a pair that is undecided for want of a call."""
+        """Return more jobs, for the files that may call a pair that is undecided for want of a call."""
         pairs = (pair for job in self.jobs for pair in self.relevant(job, results[job]).pairs)
         self._awaiting = {(pair.model, pair.guide) for pair in pairs if awaits_a_call(pair)}
         homes = {absolute(guide.span.path) for _, guide in self._awaiting}
@@ -76,7 +76,7 @@ class Plan:
         return jobs
 
     def relevant(self, job: Job, result: Result) -> Report:
-        """Of a file that was analysed only because it imports a named one, what depends on the named one."""
+        """Return the job's report. For a mere importer of a named file, keep only what depends on the named file."""
         report = result.report
         if job in self._callers:
             called = (pair for pair in report.pairs if pair.origin == "engine")
@@ -98,7 +98,7 @@ class Plan:
         return Report(pairs, tuple(findings))
 
     def within_reach(self, pair: PairReport | None, finding: Finding) -> Finding:
-        """The finding, without a repair that would edit a file that the user didn't ask to check."""
+        """Return the finding, without a repair that would edit a file that the user didn't ask to check."""
         if pair is None or (repair := finding.repair) is None:
             return finding
         spans = (repair.span, pair.guide.span) if repair.kind == "rename" else (repair.span,)
@@ -119,7 +119,7 @@ class Plan:
         return {path for path in self._graph.importers(modules, candidates) if not is_excluded(path, configs)}
 
     def _configured_pairs(self, paths: list[Path]) -> list[NamedPair]:
-        """Those declared in a project that is checked whole, or that rest on a file that is checked."""
+        """Return the configured pairs of a project that is checked whole, and those that rest on a checked file."""
         folders = {*self._folders, *(path.parent for path in (*paths, *self.files))}
         configs = {config.folder: config for config in map(self._project.configs.of_folder, sorted(folders))}
         checked = {*self.files, *self._named}
@@ -142,7 +142,7 @@ def _files_of(pair: NamedPair) -> list[Path]:
 
 
 def _without_aliases(paths: set[Path]) -> list[Path]:
-    """A link to a file that is checked anyway would report its pairs twice."""
+    """Drop each link to a file that is checked anyway, since it would report its pairs twice."""
     return sorted(
         (path for path in paths if not os.path.islink(path) or Path(os.path.realpath(path)) not in paths - {path}),
         key=str,

@@ -1,4 +1,4 @@
-"""Which findings the user wants to see, and how severe they are. Nothing here changes a verdict."""
+"""The user's choice of findings and of their severities. Nothing here changes a verdict."""
 
 from __future__ import annotations
 
@@ -51,7 +51,7 @@ def apply_policy(report: Report, files: list[Path], request: Request, configs: C
 
 
 def filter_findings(report: Report, judge: Callable[[PairReport | None, Finding], Finding | None]) -> Report:
-    """The report with each finding replaced by `judge`'s answer, and counted as hidden where that is None."""
+    """Return the report with each finding replaced by `judge`'s answer, and counted as hidden where that is None."""
 
     def kept(pair: PairReport | None, findings: tuple[Finding, ...]) -> tuple[Finding, ...]:
         return tuple(judged for finding in findings if (judged := judge(pair, finding)) is not None)
@@ -63,7 +63,7 @@ def filter_findings(report: Report, judge: Callable[[PairReport | None, Finding]
 
 
 def _with_reason(pair: PairReport) -> PairReport:
-    """`--strict` fails an unknown pair through its `unverified` finding, so it must have one."""
+    """Give an unknown pair an `unverified` finding if it has none, since `--strict` fails it through that finding."""
     if pair.verdict != "unknown" or any(finding.rule == "unverified" for finding in pair.findings):
         return pair
     message = f"`{pair.guide.name}` could not be proved to agree with `{pair.model.name}`"

@@ -1,4 +1,4 @@
-"""What one run is asked to do."""
+"""The request that one run answers."""
 
 from __future__ import annotations
 

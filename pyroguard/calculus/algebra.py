@@ -100,7 +100,7 @@ def apply(function: Function, *args: Term) -> Term:
 
 
 def number_of(term: Term) -> Number | None:
-    """The value of a numeric constant."""
+    """Return the value of a numeric constant."""
     return term.number if isinstance(term, Const) and term.sort in ("int", "real") else None
 
 
@@ -109,7 +109,7 @@ def integer_of(term: Term) -> int | None:
 
 
 def _has_const_arms(term: Term) -> bool:
-    """Whether this is a choice among constants, into which an operation folds at no cost in size."""
+    """Tell whether this is a choice among constants, into which an operation folds at no cost in size."""
     for _ in range(16):
         if not isinstance(term, Ite):
             return False
@@ -141,7 +141,7 @@ def as_number(term: Term) -> Term:
 
 
 def linear_form(term: Term) -> tuple[Number, dict[Term, Number]]:
-    """The constant and the coefficient of each atom."""
+    """Return the constant and the coefficient of each atom."""
     term = as_number(term)
     if isinstance(term, Sum):
         return term.constant, dict(zip(term.args, term.weights, strict=True))
@@ -154,7 +154,7 @@ def _tidy(value: Number) -> Number:
 
 
 def linear(constant: Number, weighted: Iterable[tuple[Term, Number]]) -> Term:
-    """`constant + sum(weight * term)`."""
+    """Build `constant + sum(weight * term)`."""
     weighted = tuple(weighted)
     try:
         total, coefficients = _collect(constant, weighted)
@@ -343,7 +343,7 @@ def unary(name: Unary, term: Term) -> Term:
 
 @once_per_term
 def is_natural(term: Term) -> bool:
-    """Whether the term's form alone shows it to be at least zero."""
+    """Tell whether the term's form alone shows it to be at least zero."""
     if isinstance(term, Sum):
         return term.constant >= 0 and min(term.weights) > 0 and all(map(is_natural, term.args))
     if isinstance(term, Max):
@@ -413,7 +413,7 @@ def eq(left: Term, right: Term) -> Term:
 
 
 def _spellings_differ(left: Term, right: Term) -> bool:
-    """Whether two strings differ already in their literal beginnings or ends, or one is the other and more."""
+    """Tell whether two strings differ already in their literal beginnings or ends, or one is the other and more."""
     shorter, longer = sorted((pieces(left), pieces(right)), key=len)
     if longer[: len(shorter)] == shorter and any(
         isinstance(piece, Const) and piece.value for piece in longer[len(shorter) :]
@@ -487,7 +487,7 @@ def ite(test: Term, then: Term, otherwise: Term) -> Term:
 
 
 def truth(term: Term) -> Term:
-    """Python's `bool(term)`."""
+    """Build Python's `bool(term)`."""
     if term.sort == "bool":
         return term
     if isinstance(term, Const):
@@ -507,18 +507,18 @@ def is_none(term: Term) -> Term:
 
 
 def pieces(term: Term) -> tuple[Term, ...]:
-    """The literal pieces and the holes of a name."""
+    """Return the literal pieces and the holes of a name."""
     return term.args if isinstance(term, Concat) else (term,)
 
 
 def is_integer_hole(piece: Term) -> bool:
-    """Whether a piece of a name is an integer, written plainly."""
+    """Tell whether a piece of a name is an integer, written plainly."""
     return isinstance(piece, Formatted) and piece.spec == "int"
 
 
 @once_per_term
 def text(*parts: Term) -> Term:
-    """The strings joined. A part of unknown type is taken to be a string."""
+    """Join the strings. A part of unknown type is taken to be a string."""
     joined: list[Term] = []
     for part in parts:
         if part.sort != "str":
@@ -541,7 +541,7 @@ _SPELLINGS: dict[str, Callable[..., object]] = {"int": int, "float": float, "boo
 
 
 def spell(term: Term, spelling: str) -> Term:
-    """How a value of a known type is written: `1`, `1.0` and `True` are one number but three names."""
+    """Write a value of a known type as a string: `1`, `1.0` and `True` are one number but three names."""
     if spelling == "any" and term.sort == "str":
         return term
     if (
@@ -556,7 +556,7 @@ def spell(term: Term, spelling: str) -> Term:
 
 
 def plus(left: Term, right: Term) -> Term:
-    """`left + right`, where the types may not be known."""
+    """Build `left + right`, where the types may not be known."""
     if "str" in (left.sort, right.sort):
         return text(left, right)
     return Plus((left, right), "any") if left.sort == right.sort == "any" else add(left, right)

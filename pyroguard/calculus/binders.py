@@ -58,7 +58,7 @@ _PLAIN = frozenset({type(None), bool, int, str})
 
 
 def rebuild(term: Term, args: tuple[Term, ...]) -> Term:
-    """`term` over other arguments, in normal form."""
+    """Rebuild `term` over other arguments, in normal form."""
     if args == term.args:
         return term
     term = cast(AnyTerm, term)
@@ -132,7 +132,7 @@ def rebuild(term: Term, args: tuple[Term, ...]) -> Term:
 
 
 def substitution(mapping: Mapping[Term, Term]) -> Callable[[Term], Term]:
-    """A function that replaces each key, all at once. It remembers its work, so reuse it."""
+    """Return a function that replaces each key, all at once. It remembers its work, so reuse it."""
     done = dict(mapping)
     only_variables = all(isinstance(key, Var) for key in mapping)
 
@@ -157,7 +157,7 @@ def substitute(term: Term, mapping: Mapping[Term, Term]) -> Term:
 
 
 def map_terms(node: T, function: Callable[[Term], Term]) -> T:
-    """A copy of a command, support or other immutable record with `function` applied to each term in it."""
+    """Return a copy of a command, support or other immutable record with `function` applied to each term in it."""
     result: Any = node
     if isinstance(node, Term):
         result = function(node)
@@ -177,7 +177,7 @@ def map_terms(node: T, function: Callable[[Term], Term]) -> T:
 
 
 def terms_in(node: object) -> list[Term]:
-    """The terms that `map_terms` meets in a record, without their subterms."""
+    """Return the terms that `map_terms` meets in a record, without their subterms."""
     found: list[Term] = []
 
     def note(term: Term) -> Term:
@@ -190,13 +190,13 @@ def terms_in(node: object) -> list[Term]:
 
 @cache
 def _fields_with_terms(record: type) -> tuple[str, ...]:
-    """A class that sets `keeps_terms` is neither entered nor copied."""
+    """Name the fields that may hold terms. A class that sets `keeps_terms` is neither entered nor copied."""
     names = () if getattr(record, "keeps_terms", False) else getattr(record, "__dataclass_fields__", ())
     return tuple(name for name in names if not name.endswith("place"))
 
 
 def _bound(name: str, like: Term, body: Term) -> Var:
-    """A variable named after the depth of the binders in `body`, so that equal recurrences are one term."""
+    """Return a variable named after the depth of the binders in `body`, so that equal recurrences are one term."""
     return algebra.var(Variable(name, _deepest_binder(body) - 1, like.sort))
 
 
@@ -216,7 +216,7 @@ def _deepest_binder(body: Term) -> int:
 
 
 def fold(start: Term, accumulator: Term, index: Term, step: Term, count: Term) -> Term:
-    """The accumulator after `count` turns, each of which replaces it by `step`."""
+    """Return the accumulator after `count` turns, each of which replaces it by `step`."""
     names = _bound("acc", accumulator, step), _bound("j", index, step)
     return _fold(start, substitute(step, {accumulator: names[0], index: names[1]}), count, *names)
 
@@ -231,7 +231,7 @@ def _fold(start: Term, step: Term, count: Term, accumulator: Var, index: Var) ->
 
 
 def first(index: Term, test: Term) -> Term:
-    """The least natural number that passes `test`."""
+    """Return the least natural number that passes `test`."""
     if substitute(test, {index: algebra.ZERO}) is algebra.TRUE:
         return algebra.ZERO
     name = _bound("j", index, test)

@@ -43,7 +43,7 @@ SIMPLEX = Domain("simplex", ZERO, ONE, low_open=True)
 
 
 def within(term: Term, domain: Domain) -> Term:
-    """`term`, with the fact that it lies in `domain`. A free term stays free over the whole domain."""
+    """Return `term` with the fact that it lies in `domain`. A free term stays free over the whole domain."""
     if domain == REAL or isinstance(term, Const):
         return term
     whole = domain.kind in WHOLE_KINDS
@@ -52,7 +52,7 @@ def within(term: Term, domain: Domain) -> Term:
 
 
 def declared_domain(term: Term) -> Domain | None:
-    """The domain that `within` gave the term."""
+    """Return the domain that `within` gave the term."""
     if not isinstance(term, Within):
         return None
     return Domain(term.kind, term.args[1], term.args[2], term.low_open, term.high_open)
@@ -71,7 +71,7 @@ SCALAR = Shape()
 
 @record
 class Support:
-    """Where a distribution really draws, whatever it declares."""
+    """The values that a distribution really draws, whatever it declares."""
 
     measure: Measure
     domain: Domain = REAL

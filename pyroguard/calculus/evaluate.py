@@ -72,7 +72,8 @@ def _no_reader(term: Term, arguments: tuple[Concrete, ...]) -> Concrete:
 def evaluate(
     term: Term, known: Mapping[Term, Concrete] | None = None, read: Reader = _no_reader, tolerance: float = 0.0
 ) -> Concrete:
-    """The value of `term`, where each term in `known` has the value given there and `read` gives the other leaves.
+    """Return the value of `term`, where each term in `known` has the value given there and `read` gives the other
+    leaves.
 
     Comparing two unequal numbers within the relative `tolerance` of each other is undetermined.
     """
@@ -80,7 +81,7 @@ def evaluate(
 
 
 def decide(term: Term, known: Mapping[Term, Concrete], tolerance: float = 0.0) -> bool | None:
-    """Whether a test holds; None if `known` doesn't settle it."""
+    """Tell whether a test holds; None if `known` doesn't settle it."""
     try:
         return bool(evaluate(term, known, tolerance=tolerance))
     except Undetermined:
@@ -171,7 +172,7 @@ class _Evaluation:
         return tuple(map(self.value, term.args))
 
     def _scalars(self, term: Term) -> tuple[Concrete, ...]:
-        """The values of the arguments, for an operation that isn't carried out on vectors."""
+        """Return the values of the arguments, for an operation that isn't carried out on vectors."""
         values = tuple(map(self.value, term.args))
         if any(isinstance(value, tuple) for value in values):
             raise Undetermined(term)

@@ -66,7 +66,7 @@ class _Fill:
 
 
 def find_memos(program: Program) -> Memos:
-    """Only a table that a loop or a procedure fills is worth it: the others are followed exactly."""
+    """Find the memo tables that a loop or a procedure fills. The others are followed exactly."""
     found = Memos()
     repeated = [procedure.body for procedure in program.procedures]
     repeated += (command.body for command in walk(program.body) if isinstance(command, Loop))
@@ -117,7 +117,7 @@ def _fills(body: Command, table: Table) -> Iterator[_Fill]:
 
 
 def _templates(fills: list[_Fill]) -> tuple[Term, ...]:
-    """The names that every fill draws, as functions of its key alone; none if the fills differ."""
+    """Return the names that every fill draws, as functions of its key alone; none if the fills differ."""
     pattern = next((f for f in fills if f.test and not any(isinstance(part, Const) for part in f.stored.key)), None)
     if pattern is None or not pattern.sites:
         return ()
@@ -137,7 +137,9 @@ def _templates(fills: list[_Fill]) -> tuple[Term, ...]:
 
 
 def _always_alike(site: Sample, like: Sample) -> bool:
-    """Any request may be the one that draws, so what is compared of a site must be the same at all of them."""
+    """Tell whether the compared parts of a site are the same at every request, since any request may be the one that
+    draws.
+    """
 
     def compared(one: Sample) -> tuple[object, ...]:
         return one.law.support, one.law.batch, one.role, one.auxiliary, one.enumerate, one.auto

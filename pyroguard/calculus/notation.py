@@ -21,24 +21,24 @@ def subscript(number: int) -> str:
 
 
 def to_ascii(text: str) -> str:
-    """The notation for a console that lacks its symbols."""
+    """Return the notation for a console that lacks its symbols."""
     return text.translate(_TO_ASCII)
 
 
 def printable(text: str) -> str:
-    """The text on one line, with control characters written as escapes: names come from the user's code."""
+    """Return the text on one line, with control characters written as escapes: names come from the user's code."""
     return text if text.isprintable() else "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
 
 
 def show_count(count: Term) -> str:
-    """The bound of an index that starts at 0, for which `max(n, 0)` is `n`."""
+    """Return the bound of an index that starts at 0, for which `max(n, 0)` is `n`."""
     if isinstance(count, Max) and ZERO in count.args:
         count = count.args[count.args[0] is ZERO]
     return show(count)
 
 
 def show_guard(guard: Term) -> str:
-    """When a site is sampled: a loop's range reads `0 <= i < n`, and equal guards read alike on both sides."""
+    """Print a site's guard. A loop's range reads `0 <= i < n`, and equal guards read alike on both sides."""
     parts = set(guard.args if isinstance(guard, And) else (guard,))
     words = []
     for part in guard.args if isinstance(guard, And) else ():
@@ -52,7 +52,7 @@ def show_guard(guard: Term) -> str:
 
 
 def show_support(support: Support) -> str:
-    """The set of values, raised to the event shape. Whether a bound is attained isn't shown."""
+    """Return the set of values, raised to the event shape. Whether a bound is attained isn't shown."""
     if support.measure == "point":
         name = _domain(support.domain) if support.covers_domain else "δ"
     elif support.measure == "unknown":

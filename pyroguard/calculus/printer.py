@@ -77,17 +77,17 @@ _MIRRORED = {"<": ">", "<=": ">=", "==": "==", "!=": "!="}
 
 
 def show(term: Term, names: Mapping[Term, str] | None = None) -> str:
-    """The term as Python, cut short if it is long. `names` overrides how some subterms are written."""
+    """Return the term as Python, cut short if it is long. `names` overrides how some subterms are written."""
     return _clip(_Printer(names).at(term))
 
 
 def show_address(term: Term, names: Mapping[Term, str] | None = None) -> str:
-    """A site's name as the inside of an f-string: `z_{i}`."""
+    """Return a site's name as the inside of an f-string: `z_{i}`."""
     return _clip(_Printer(names).template(term))
 
 
 def show_shape(shape: Shape, names: Mapping[Term, str] | None = None) -> str:
-    """A shape as a tuple: `()`, `(3,)`, `(*x.shape, 3)`."""
+    """Return a shape as a tuple: `()`, `(3,)`, `(*x.shape, 3)`."""
     dims = [show(dim, names) for dim in shape.dims]
     if shape.rest is not None:
         if not dims:
@@ -113,7 +113,7 @@ _STRUCTURED: dict[DomainKind, str] = {
 
 
 def describe_domain(domain: Domain) -> str:
-    """A noun phrase for one member of the domain."""
+    """Return a noun phrase for one member of the domain."""
     low, high = show(domain.low), show(domain.high)
     if domain.kind == "counts":
         return "a vector of counts" + ("" if domain.high is INFINITY else f" that sum to {high}")
@@ -163,7 +163,7 @@ class _Printer:
         self._budget = MAX_NODES
 
     def at(self, term: Term, needed: int = _Level.CHOICE) -> str:
-        """The term, in parentheses if it binds more loosely than `needed`."""
+        """Return the term, in parentheses if it binds more loosely than `needed`."""
         if term in self._names:
             return self._names[term]
         self._budget -= 1

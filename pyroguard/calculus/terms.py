@@ -82,7 +82,7 @@ def _text_hash(text: str) -> int:
 
 
 class Term:
-    """What all terms have. A subclass adds a slot for each part of its payload."""
+    """The base class of terms. A subclass adds a slot for each part of its payload."""
 
     # `__hash__` is a slot that holds a builtin which returns `order`: a method would cost a Python call each time.
     __slots__ = ("__hash__", "__weakref__", "_payload", "args", "order", "sort", "variables")
@@ -100,7 +100,7 @@ class Term:
 
     @property
     def head(self) -> tuple[object, ...]:
-        """The kind and the payload: two terms with equal heads apply one operation to their arguments."""
+        """Return the kind and the payload: two terms with equal heads apply one operation to their arguments."""
         return type(self), self._payload
 
     def __bool__(self) -> bool:
@@ -493,7 +493,7 @@ F = TypeVar("F", bound=Callable[..., Any])
 
 
 def expect(kind: type[K], term: Term) -> K:
-    """The term, where the way it was built shows its kind and its type doesn't."""
+    """Return the term, where the way it was built shows its kind and its type doesn't."""
     if not isinstance(term, kind):
         raise TypeError(f"expected {kind.__name__}, not {type(term).__name__}")
     return term
@@ -506,7 +506,7 @@ _CLEARERS: list[Callable[[], None]] = [_text_hash.cache_clear]
 
 
 def _intern(kind: type[K], payload: object, args: tuple[Term, ...], sort: Sort) -> K:
-    """The one term with these parts.
+    """Return the one term with these parts.
 
     An entry leaves the table when its term is freed. The term keeps its arguments alive until then, so the ids in the
     key are never stale. A `WeakValueDictionary` would do the same, at the cost of several Python calls for each term.
@@ -571,7 +571,7 @@ def clear_results() -> None:
 
 
 def subterms(*roots: Term) -> Iterator[Term]:
-    """Each term at or below the roots, once."""
+    """Yield each term at or below the roots, once."""
     seen = set(roots)
     pending = list(dict.fromkeys(reversed(roots)))
     while pending:

@@ -114,7 +114,10 @@ def _show_diff(checked: api.CompletedCheck, hide: Hide) -> int:
 
 
 def _baseline(old: Path | None, new: Path | None) -> Hide:
-    """With both, the new one wins, so that `--write-baseline` can be added to a project's usual command."""
+    """Return the baseline to apply.
+
+    A new one wins, so that `--write-baseline` can be added to a project's usual command.
+    """
     if old or new:
         from pyroguard.api.baseline import Baseline, refuse_to_overwrite
 

@@ -49,7 +49,7 @@ def write(text: str) -> None:
 
 
 def warn(message: str) -> None:
-    """One line on standard error."""
+    """Write one line to standard error."""
     from pyroguard.report.common import printable
 
     _write(sys.stderr, printable(message) + "\n")
@@ -68,7 +68,7 @@ def use_colour() -> bool:
 
 
 def width() -> int | None:
-    """The terminal's width, or None where output goes to a file or a pipe."""
+    """Return the terminal's width, or None where output goes to a file or a pipe."""
     import shutil
 
     return shutil.get_terminal_size().columns if is_terminal(sys.stdout) else None
@@ -76,7 +76,7 @@ def width() -> int | None:
 
 @contextlib.contextmanager
 def progress_bar() -> Iterator[Callable[[int, int], None]]:
-    """A function to call with the work done and its total. Once a run is long, a terminal shows a bar."""
+    """Yield a function to call with the work done and its total. Once a run is long, a terminal shows a bar."""
     due = time.monotonic() + PROGRESS_DELAY
     show: Callable[[int, int], None] | None = None
 

@@ -1,4 +1,4 @@
-"""Options that several commands share."""
+"""The options that the user can give, on the command line or in configuration."""
 
 from __future__ import annotations
 

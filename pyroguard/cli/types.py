@@ -68,7 +68,10 @@ def run(arguments: argparse.Namespace) -> int:
 
 
 def _typed(request: api.Request, report: Report) -> list[CheckedPair]:
-    """The report's pairs with their types, which a report doesn't keep. Of several engine calls, the worst is shown."""
+    """Return the report's pairs with their types, which a report doesn't keep.
+
+    Of several engine calls, the worst is shown.
+    """
     project, paths = open_project(request, Session())
     seen: list[CheckedPair] = []
     for job in Plan(request, paths, project, ImportGraph(project, Cache(None))).jobs:

@@ -41,7 +41,7 @@ class CallSite:
     indices: tuple[Term, ...]
     solutions: dict[Term, Term] = field(default_factory=dict)  # for what the enclosing loops carry
     has_engine: bool = True
-    guess: int = 0  # shared by the occasions of one guess by `conventions`; 0 if it is no guess
+    guess: int = 0  # shared by the call sites of one guess by `conventions`; 0 if it is no guess
     steps: list[Step] | None = None  # its translation, if that was made on the spot
     born: int = field(default_factory=new_address)
     reads: list[tuple[Location, Value]] = field(default_factory=list)  # those of the heap, by its steps
@@ -57,7 +57,7 @@ class CallSite:
 
 @dataclass(frozen=True, slots=True)
 class CallSiteReached(Event):
-    """Marks an occasion in the script's own commands, so that it is dropped with any trial that is taken back."""
+    """The mark of a call site in the script's own commands, so that it is dropped with any trial that is taken back."""
 
     call_site: CallSite
     placeholders: list[Term]  # a list, which substitution leaves alone

@@ -29,7 +29,7 @@ _MARKERS = {".gitignore": "*\n", "CACHEDIR.TAG": "Signature: 8a477f597d28d172789
 
 class Cache:
     def __init__(self, home: Path | None) -> None:
-        """A cache in the folder `home`; with None, one that holds nothing."""
+        """Open the cache in the folder `home`. With None, the cache holds nothing."""
         self._file: Path | None = None
         self._data: dict[str, dict[str, Any]] = {"outlines": {}, "results": {}}
         self._changed = False
@@ -50,7 +50,7 @@ class Cache:
         self._keep("outlines", str(path), [digest, _encode(outline)])
 
     def result(self, job: str) -> tuple[Report, Inputs] | None:
-        """What `job` gave last time, and what that rested on. The caller checks that the inputs still hold."""
+        """Return the last result of `job` and its inputs. The caller checks that the inputs still hold."""
         if job not in self._data["results"]:
             return None
         report, files, imports, names, configs, searches = self._data["results"][job]
@@ -64,7 +64,7 @@ class Cache:
         self._keep("results", job, [_encode(report), inputs.files, imports, inputs.names, inputs.configs, searches])
 
     def save(self) -> None:
-        """A cache that can't be written is no fault. Of two runs at once, the later one's file stays."""
+        """Write the cache if it can be written. Of two runs at once, the later one's file stays."""
         if self._file is None or not self._changed:
             return
         outlines = {path: entry for path, entry in self._data["outlines"].items() if os.path.exists(path)}
@@ -109,7 +109,10 @@ def _digest(data: bytes) -> str:
 
 
 def _installed_files() -> Iterator[tuple[str, int, int]]:
-    """pyroguard's own code, and a file of each library that a verdict rests on. A version misses edits in a clone."""
+    """List pyroguard's own code, and a file of each library that a verdict rests on.
+
+    A version misses edits in a clone.
+    """
     paths = [spec.origin for name in ("libcst", "z3") if (spec := PathFinder.find_spec(name)) and spec.origin]
     for folder, subfolders, names in os.walk(os.path.dirname(findings.__file__)):
         subfolders[:] = (name for name in subfolders if name != "__pycache__")

@@ -40,7 +40,7 @@ class Config:
 
 
 class Configs:
-    """Finds the configuration of each folder, reading each pyproject.toml once."""
+    """A lookup of each folder's configuration, which reads each pyproject.toml once."""
 
     def __init__(self, files: FileSystem | None = None) -> None:
         self.files = files or FileSystem()

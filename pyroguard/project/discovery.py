@@ -1,4 +1,4 @@
-"""Which files lie under a folder, less those that configuration and git's ignore files leave out."""
+"""The search for source files under a folder, less those that configuration and git's ignore files leave out."""
 
 from __future__ import annotations
 
@@ -25,13 +25,13 @@ def repository_of(folder: Path) -> Path | None:
 
 
 def within(path: Path, folder: Path) -> str | None:
-    """`path` relative to `folder`, with `/`, if it lies below it."""
+    """Return `path` relative to `folder`, with `/`, if it lies below it."""
     whole, prefix = str(path), os.path.join(folder, "")
     return whole[len(prefix) :].replace(os.sep, "/") if whole.startswith(prefix) else None
 
 
 def walk(root: Path, configs: Configs) -> Iterator[Path]:
-    """Source files in a fixed order, and any folder that can't be listed. Links to folders aren't followed."""
+    """Yield source files in a fixed order, and any folder that can't be listed. Links to folders aren't followed."""
     repository = repository_of(root)
     inherited: IgnoreFiles = ()
     if repository is not None:
@@ -65,7 +65,7 @@ def walk(root: Path, configs: Configs) -> Iterator[Path]:
 
 
 def is_excluded(path: Path, configs: Configs) -> bool:
-    """Whether configuration leaves out a file: by `exclude`, or by `paths` that don't include it."""
+    """Tell whether configuration leaves out a file: by `exclude`, or by `paths` that don't include it."""
     config = configs.of_folder(path.parent)
     if config.paths and not any(place == path or place in path.parents for place in config.paths):
         return True
@@ -73,12 +73,12 @@ def is_excluded(path: Path, configs: Configs) -> bool:
 
 
 def is_python(path: Path) -> bool:
-    """Whether a file that the user names can be checked. A script may have any name but a known other one."""
+    """Tell whether a file that the user names can be checked. A script may have any name but a known other one."""
     return is_notebook(path) or path.suffix.lower() in ("", ".py", ".pyw", ".pyi")
 
 
 def _relative_to(folder: Path, ignores: IgnoreFiles) -> list[tuple[str, Globs]]:
-    """Each list of patterns, with what it sees ahead of a name in `folder`."""
+    """Pair each list of patterns with the prefix that it sees ahead of a name in `folder`."""
     return [("" if base == folder else f"{within(folder, base)}/", globs) for base, globs in ignores]
 
 

@@ -19,7 +19,7 @@ class Globs:
         self._open_ended = [pattern for pattern in self._patterns if not pattern.tail]
 
     def decide(self, relative: str, is_folder: bool) -> bool | None:
-        """Whether the path itself is matched (True), let back in by a `!` pattern (False), or not mentioned."""
+        """Tell whether the path itself is matched (True), let back in by a `!` pattern (False), or not mentioned."""
         name = relative.rpartition("/")[2]
         for pattern in self._patterns if relative.endswith(self._tails) else self._open_ended:
             subject = relative if pattern.anchored else name
@@ -33,7 +33,7 @@ class Globs:
         return None
 
     def covers(self, relative: str) -> bool:
-        """Whether the file, or a folder above it, is matched."""
+        """Tell whether the file, or a folder above it, is matched."""
         parts = relative.split("/")
         return any(self.decide("/".join(parts[:end]), end < len(parts)) for end in range(1, len(parts) + 1))
 
@@ -56,7 +56,7 @@ class _Pattern:
 
 @lru_cache(maxsize=64)
 def configured(patterns: tuple[str, ...]) -> Globs:
-    """Patterns from pyproject.toml, where people also write `./build` and `old\\models`."""
+    """Read patterns from pyproject.toml, where people also write `./build` and `old\\models`."""
     return Globs(re.sub(r"^\./", "/", pattern.replace("\\", "/")) for pattern in patterns)
 
 

@@ -1,4 +1,4 @@
-"""Which files may read which, by their outlines. Plain sets serve: importing networkx costs more than a cached run."""
+"""The import graph, built from outlines. It uses plain sets, since importing networkx costs more than a cached run."""
 
 from __future__ import annotations
 
@@ -36,17 +36,17 @@ class ImportGraph:
         return self._outlines[path]
 
     def closure(self, paths: Iterable[Path]) -> set[Path]:
-        """`paths`, and every file that running one of them may import or run."""
+        """Return `paths`, and every file that running one of them may import or run."""
         return {file for path in paths for file in self._closure_of(path)}
 
     def using_pyro(self, paths: Collection[Path]) -> set[Path]:
-        """Those of `paths` that import Pyro, directly or through other files of the project."""
+        """Return those of `paths` that import Pyro, directly or through other files of the project."""
         users = self._reaching(paths, lambda found: found.uses_pyro, anywhere=False)
         movers = self._reaching(set(paths) - users, lambda found: found.changes_path, anywhere=False)
         return users | self._reaching(movers, lambda found: found.uses_pyro, anywhere=True)
 
     def _reaching(self, paths: Collection[Path], test: Callable[[FileOutline], bool], *, anywhere: bool) -> set[Path]:
-        """Those of `paths` that pass the test or may read a file that does, in one pass over the graph."""
+        """Return those of `paths` that pass the test or may read a file that does, in one pass over the graph."""
         importers: dict[Path, list[Path]] = {}
         seen, pending, reached = set(paths), list(paths), []
         while pending:
@@ -67,7 +67,7 @@ class ImportGraph:
         return found.intersection(paths)
 
     def importers(self, targets: Collection[Path], candidates: Iterable[Path]) -> set[Path]:
-        """The candidates that may read one of `targets`, directly or through each other.
+        """Return the candidates that may read one of `targets`, directly or through each other.
 
         Only a file whose bytes spell a target's name is outlined, so that checking one file of many stays quick.
         One that spells it and can't be read counts, since it may well be an importer.
@@ -91,7 +91,10 @@ class ImportGraph:
         return self._closures[path]
 
     def _reached_from(self, script: Path) -> Iterator[Path]:
-        """Once any of these files changes `sys.path`, an import may mean any module of its name in the project."""
+        """Yield the files that a script may read.
+
+        Once one changes `sys.path`, an import may mean any module of its name.
+        """
         beside = {path.stem: path for path in self._project.modules.files_in(script.parent)}
         if "__init__" in beside and script.suffix == ".py":
             beside = {}
@@ -120,14 +123,14 @@ class ImportGraph:
         return self._imported[path, anywhere]
 
     def _meant(self, name: str, level: int, importer: Path) -> list[Path]:
-        """A name that ends in `*` stands for any module of its package."""
+        """Return the files that an import may mean. A name that ends in `*` stands for any module of its package."""
         found = self._project.resolve(name.removesuffix("*").rstrip("."), importer, level)
         if found is not None and name.endswith("*"):
             return self._project.modules.files_in(found.parent if found.suffix == ".py" else found)
         return [] if found is None else [found]
 
     def _run(self, spelling: str, runner: Path) -> Iterator[Path]:
-        """The working directory may have changed, so the file is looked for from each folder above, and by name."""
+        """Find a file that is run, from each folder above and by name, since the working directory may have changed."""
         root = self._project.modules.reach(runner.parent)
         folders = [folder for folder in runner.parents if folder == runner.parent or folder.is_relative_to(root)]
         if self.outline(runner).changes_path or not self._project.files.exists(runner.parent / spelling):
@@ -136,12 +139,12 @@ class ImportGraph:
         return (path for path in paths if self._project.files.is_file(path))
 
     def _naming(self, targets: set[Path], candidates: set[Path]) -> Iterator[Path]:
-        """The candidates with an import or a `%run` that one of the targets could answer."""
+        """Yield the candidates with an import or a `%run` that one of the targets could answer."""
         names = {path.parent.name if path.stem == "__init__" else path.stem for path in targets}
         folders = {path.parent.name for path in targets}
         packages = {path.parent for path in targets if path.stem == "__init__"}  # `from . import x` names none
         spellings = [os.fsencode(name) for name in names] + [b"import_module", b"__import__"]
-        searchable = all(name.isascii() for name in names)  # other names are spelt differently in other encodings
+        searchable = all(name.isascii() for name in names)  # other names are written differently in other encodings
         for path in candidates:
             in_package = bool(packages) and not packages.isdisjoint(path.parents)
             raw = self._project.files.peek(path)

@@ -46,7 +46,7 @@ def directives_in(code: str) -> Iterator[Directive]:
 
 
 def logical_line_end(code: str, start: int) -> int:
-    """Where the statement that begins at `start` ends: just past the first newline outside brackets and strings."""
+    """Find the end of the statement at `start`: just past the first newline outside brackets and strings."""
     depth = 0
     for token in re.compile(rf"{COMMENT}|{STRING}|\\\n|[][(){{}}\n]", re.DOTALL).finditer(code, start):
         text = token[0]

@@ -18,12 +18,15 @@ _TOKEN = rf"{COMMENT}|{STRING}|\\\n|[][(){{}}\n,;]|{_OPERATOR}"
 
 
 def is_too_dense(code: str) -> bool:
-    """A tree takes some kilobytes for each piece of an expression, so a table of numbers is too much before 1 MB."""
+    """Tell whether the code has too many pieces.
+
+    Each takes kilobytes in a tree, so a table of numbers can be too much.
+    """
     return sum(map(code.count, ",;([{+-*/=\n")) > MAX_MARKS
 
 
 def excess(code: str) -> tuple[int, str] | None:
-    """The offset at which `code` first passes a limit on nesting, and which limit that is."""
+    """Return the offset at which `code` first passes a limit on nesting, and which limit that is."""
     outer: list[int] = []  # the length of the chain at each open bracket
     chain = 0
     elifs: dict[int, int] = {}  # by column

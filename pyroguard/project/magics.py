@@ -1,4 +1,4 @@
-"""What each of IPython's magics asks for. One that is not listed here may do anything."""
+"""The meaning of each of IPython's magics. A magic that is not listed here may do anything."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ from pyroguard.project.lexing import word_set
 
 
 class Harmless(NamedTuple):
-    """It runs none of the user's code, and changes no variable but those in `binds`."""
+    """A magic that runs none of the user's code, and changes no variable but those in `binds`."""
 
     binds: tuple[str, ...] = ()
 
@@ -44,7 +44,7 @@ class RunFile(NamedTuple):
 
 
 class LoadFile(NamedTuple):
-    """It replaces the cell's text with the file's, which runs only if the cell is run again."""
+    """A magic that replaces the cell's text with the file's, which runs only if the cell is run again."""
 
     target: str
 
@@ -123,7 +123,7 @@ _WORD = re.compile(r"""\s*("[^"]*"|'[^']*'|\S+)""")
 
 
 def parse(name: str, line: str, body: str | None = None) -> Magic:
-    """`body` is None for a line magic."""
+    """Return the meaning of a magic. `body` is None for a line magic."""
     if name in (HARMLESS if body is None else _HARMLESS_CELLS):
         return Harmless()
     if body is None and name in SHELL_ALIASES:
@@ -140,7 +140,7 @@ def parse(name: str, line: str, body: str | None = None) -> Magic:
 
 
 def _options(line: str, flags: str, valued: str = "") -> tuple[dict[str, str], str]:
-    """The one-letter options at the start of the line, and the rest of it as it is written."""
+    """Return the one-letter options at the start of the line, and the rest of it as it is written."""
     options: dict[str, str] = {}
     while (word := _WORD.match(line)) and re.match(r"-[a-zA-Z]", word[1]):
         letters, line = word[1][1:], line[word.end() :]
@@ -209,7 +209,7 @@ def _change_folder(line: str, _: str) -> Magic:
 
 
 def _r(line: str, _: str) -> Magic:
-    """rpy2 copies the variables that `-o` names back to Python."""
+    """Read an `%R` magic. rpy2 copies the variables that `-o` names back to Python."""
     lists = re.findall(r"(?:^|\s)(?:-o|--output)[ =]*([\w.,]+)", line)
     return Harmless(tuple(name for names in lists for name in names.split(",")))
 
@@ -264,7 +264,7 @@ _GIT_READERS = word_set("add branch clone commit config diff fetch init log push
 
 
 def files_at_risk(command: str) -> list[str]:
-    """Patterns for the names of the source files that a shell command may replace."""
+    """Return patterns for the names of the source files that a shell command may replace."""
     patterns = re.findall(r""">\s*["']?(?:\S*/)?([^\s/"']+\.(?:py|ipynb))\b""", command)
     for simple in re.split(r"[;&|\n]+", command):
         program, *words = simple.replace('"', "").replace("'", "").split() or [""]
@@ -276,7 +276,7 @@ def files_at_risk(command: str) -> list[str]:
 
 
 def of_method(method: str, texts: list[str]) -> Magic:
-    """What a call of one of the shell's methods asks for. Exported notebooks spell their magics so."""
+    """Return the meaning of a call of one of the shell's methods. Exported notebooks write their magics so."""
     match method, texts:
         case "run_line_magic", [name, line]:
             return parse(name, line)

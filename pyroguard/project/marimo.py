@@ -14,7 +14,7 @@ _Function = ast.FunctionDef | ast.AsyncFunctionDef
 
 
 def cells_in(script: CodeCell) -> tuple[CodeCell, ...]:
-    """The script itself, if it isn't such a notebook."""
+    """Return the cells of a marimo notebook, or the script itself if it isn't one."""
     tree = tree_of(script.code)
     apps = {
         ast.unparse(node.targets[0])
@@ -82,7 +82,7 @@ def _cell(script: CodeCell, lines: list[str], body: list[ast.stmt]) -> CodeCell:
 
 
 def _bound(body: list[ast.stmt]) -> set[str]:
-    """The globals that a cell defines."""
+    """Return the globals that a cell defines."""
     names: set[str] = set()
     pending: list[ast.AST] = list(body)
     while pending:
@@ -99,7 +99,7 @@ def _bound(body: list[ast.stmt]) -> set[str]:
 
 
 def _read(node: ast.AST) -> set[str]:
-    """The names that the code reads from outside its functions."""
+    """Return the names that the code reads from outside its functions."""
     if isinstance(node, ast.Name):
         return {node.id}
     names = {name for child in ast.iter_child_nodes(node) for name in _read(child)}
@@ -111,7 +111,7 @@ def _read(node: ast.AST) -> set[str]:
 
 
 def _in_order(bodies: list[list[ast.stmt]]) -> list[list[ast.stmt]]:
-    """Of the cells whose inputs are ready, the first in the file runs next."""
+    """Order the cells as marimo runs them: of those whose inputs are ready, the first in the file is next."""
     owners = {name: at for at, body in enumerate(bodies) for name in _bound(body) if not name.startswith("_")}
     waiting = {
         at: {owners[name] for node in body for name in _read(node) if name in owners} - {at}

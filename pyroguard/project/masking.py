@@ -30,7 +30,10 @@ _AUTOMAGIC = re.compile(r"\s*(\w+)(?:[ \t]+(?![ \t=,]).*|[ \t]*)\n")
 
 
 def as_python(cell: CodeCell, is_bound: Callable[[str], bool] = lambda name: True) -> CodeCell:
-    """A notebook's cell. A variable hides an automagic, and `is_bound` says whether one of a name may exist."""
+    """Translate a notebook's cell.
+
+    A variable hides an automagic, and `is_bound` says whether one of a name may exist.
+    """
     cell = _without_prompts(cell)
     while True:
         cell = _dedented(cell)
@@ -61,7 +64,7 @@ def _is_automagic(name: str, code: str, is_bound: Callable[[str], bool]) -> bool
 
 
 def _shifted(cell: CodeCell, line: int) -> CodeCell:
-    """The `%` that an automagic was given is not in the user's text."""
+    """Correct the columns for the `%` that an automagic was given, which is not in the user's text."""
     return replace(cell, shifts={**cell.shifts, line: max(cell.shifts.get(line, 0) - 1, 0)})
 
 
@@ -110,7 +113,7 @@ def without_magics(cell: CodeCell) -> CodeCell:
 
 
 def _statement(code: str, start: int) -> tuple[str, int, int]:
-    """The statement at `start` as Python, where it ends, and how many characters its first line lost."""
+    """Return the statement at `start` as Python, where it ends, and how many characters its first line lost."""
     first_line = code[start : code.index("\n", start)]
     line = first_line.lstrip(" \t")
     indent = first_line[: len(first_line) - len(line)]
@@ -143,7 +146,10 @@ def _call(command: str) -> str:
 
 
 def embedded(host: CodeCell, line: int, text: str) -> CodeCell:
-    """Code that a magic on a line of `host` was given as text. It has its own positions, if it is spelt out there."""
+    """Make a cell of the code that a magic on a line of `host` was given.
+
+    Code written out there keeps its positions.
+    """
     text = text.encode("utf-8", "replace").decode()
     text += "" if text.endswith("\n") else "\n"
     rest = host.text.split("\n", line - 1)[-1]

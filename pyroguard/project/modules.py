@@ -1,4 +1,4 @@
-"""Which file an import means. Where the code doesn't show `sys.path`, the usual set-ups are tried."""
+"""The resolution of imports to files. Where the code doesn't show `sys.path`, the usual set-ups are tried."""
 
 from __future__ import annotations
 
@@ -55,12 +55,12 @@ class Modules:
         return self._elsewhere(parts, folder)
 
     def find_in(self, name: str, folder: Path) -> Path | None:
-        """The module, if `folder` is on `sys.path`."""
+        """Find the module as if `folder` were on `sys.path`."""
         found = self._find(folder, name.split("."))
         return found if found is None or found.suffix == ".py" or self._holds_code(found) else None
 
     def homes(self, name: str, folder: Path) -> list[Path]:
-        """Every folder of `folder`'s project that would offer the module, if it were on `sys.path`."""
+        """Return every folder of `folder`'s project that would offer the module, if it were on `sys.path`."""
         places = self._index(self.reach(folder)).get(name.partition(".")[0], ())
         return sorted(place for place in places if self.find_in(name, place))
 
@@ -76,7 +76,9 @@ class Modules:
         return ".".join(parts[:-1] if path.stem == "__init__" and len(parts) > 1 else parts)
 
     def top(self, folder: Path) -> Path:
-        """The root of `folder`'s project: its repository, else the nearest build file, else what is being checked."""
+        """Return the root of `folder`'s project: its repository, else the nearest build file, else what is being
+        checked.
+        """
         if folder not in self._tops:
             ancestors = (folder, *folder.parents)
             marked = [
@@ -89,7 +91,9 @@ class Modules:
         return self._tops[folder]
 
     def reach(self, folder: Path) -> Path:
-        """Like `top`, but a project with no marker extends to the working directory, unless that is everyone's."""
+        """Return `top`, but extend a project with no marker to the working directory, unless that is the home or the
+        root.
+        """
         top, here = self.top(self._above_packages(folder)), Path.cwd()
         if any(marker in self._listing(top) for marker in ROOT_MARKERS):
             return top
@@ -106,7 +110,7 @@ class Modules:
         return self._search_paths[folder]
 
     def _elsewhere(self, parts: list[str], folder: Path) -> Path | None:
-        """The one match in the project, as a changed `sys.path` would give."""
+        """Return the one match in the project, as a changed `sys.path` would give."""
         top = self.top(folder)
         found = [path for place in self._index(top).get(parts[0], ()) if (path := self._find(place, parts))]
         found = [path for path in found if path.suffix == ".py"]
@@ -115,7 +119,7 @@ class Modules:
         return found[0] if len(found) == 1 else None
 
     def _index(self, top: Path) -> dict[str, list[Path]]:
-        """For each top-level name, the folders under `top` that offer it."""
+        """Map each top-level name to the folders under `top` that offer it."""
         if top not in self._indexes:
             index: dict[str, list[Path]] = {}
             for count, folder in enumerate(self._folders(top)):
@@ -168,7 +172,7 @@ class Modules:
         return folder
 
     def _listing(self, folder: Path) -> dict[str, bool]:
-        """Each name in `folder`, and whether it is a folder. Unlike `stat`, this minds case on every file system."""
+        """Map each name in `folder` to whether it is a folder. Unlike `stat`, this minds case on every file system."""
         if folder not in self._listings:
             self._listings[folder] = self._configs.files.listing(folder)
         return self._listings[folder]

@@ -1,4 +1,4 @@
-"""A notebook's JSON to its code cells."""
+"""The reader of a notebook's JSON, which gives its code cells."""
 
 from __future__ import annotations
 
@@ -32,7 +32,7 @@ def code_cells(name: str, data: bytes) -> tuple[CodeCell, ...]:
 
 
 def python_cells(name: str, data: bytes) -> dict[int, str]:
-    """The text of each Python cell, by its number among all cells."""
+    """Return the text of each Python cell, by its number among all cells."""
     notebook = _load(name, data)
     try:
         metadata = notebook.get("metadata") or {}
@@ -59,7 +59,7 @@ def python_cells(name: str, data: bytes) -> dict[int, str]:
 
 
 def _is_for_the_kernel(cell: Any, text: str) -> bool:
-    """VS Code notes a cell's language, but Jupyter runs the cell whatever the note says."""
+    """Tell whether the kernel can run the cell. Jupyter runs it whatever language VS Code has noted."""
     language = ((cell.get("metadata") or {}).get("vscode") or {}).get("languageId", "python")
     return language == "python" or text.lstrip().startswith(("%", "!")) or tree_of(text) is not None
 
@@ -88,7 +88,7 @@ def _load(name: str, data: bytes) -> Any:
 
 
 def stand_in(cell: CodeCell) -> CodeCell | None:
-    """For a cell that doesn't parse: what it was meant to define is unknown, lest an older definition be checked."""
+    """Replace a cell that doesn't parse by one that makes its definitions unknown, so that no older one is checked."""
     names = [match and (match[1] or match[2]) for match in map(_BINDING.match, cell.code.split("\n"))]
     lines = [f"{name} = get_ipython().left_out" if name and _is_name(name) else "" for name in names]
     return replace(cell, code="\n".join(lines), shifts={}) if any(lines) else None

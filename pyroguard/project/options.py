@@ -1,4 +1,4 @@
-"""What the user can ask for, on the command line or in configuration."""
+"""The options that the user can give, on the command line or in configuration."""
 
 from __future__ import annotations
 
@@ -24,7 +24,7 @@ class NamedPair:
 
 
 def split_target(target: str) -> tuple[str, str]:
-    """The two halves of "PATH:NAME". The last colon divides them, since a Windows path has one too."""
+    """Return the two halves of "PATH:NAME". The last colon divides them, since a Windows path has one too."""
     path, _, name = target.rpartition(":")
     if not path or not all(part.isidentifier() for part in name.split(".")):
         raise UsageError(f"`{target}` is not PATH:NAME, such as `models.py:model` or `vae.py:VAE.guide`")
@@ -32,7 +32,7 @@ def split_target(target: str) -> tuple[str, str]:
 
 
 def unknown_name(kind: str, name: str, valid: Iterable[str]) -> str:
-    """The complaint about a name that isn't among `valid`, with the nearest one that is."""
+    """Return the complaint about a name that isn't among `valid`, with the nearest one that is."""
     import difflib
 
     choices = sorted(valid)

@@ -1,4 +1,4 @@
-"""What is kept of each file between runs, to plan a check without parsing: its imports and its ignore comments."""
+"""A file's imports and ignore comments, which are kept between runs to plan a check without parsing."""
 
 from __future__ import annotations
 
@@ -43,7 +43,7 @@ def is_engine_name(word: str) -> bool:
 
 
 def uses_pyro(index: Index) -> bool:
-    """Whether the file imports Pyro itself, or uses it beside code that isn't read and may import it."""
+    """Tell whether the file imports Pyro itself, or uses it beside code that isn't read and may import it."""
     if any(module.partition(".")[0] in PYRO_PACKAGES and not level for module, level in index.imports):
         return True
     return index.runs_unread_code and any(word in PYRO_PACKAGES or is_engine_name(word) for word in index.words)
@@ -71,7 +71,7 @@ def _ignores(name: str, cell: CodeCell) -> Iterator[Ignore]:
 
 
 def _statements(code: str) -> Iterator[tuple[int, int]]:
-    """The first and last line of each simple statement or header. Decorators go with what they decorate."""
+    """Yield the first and last line of each simple statement or header. Decorators go with what they decorate."""
     start, line, first = 0, 1, None
     while start < len(code):
         end = logical_line_end(code, start)

@@ -1,4 +1,7 @@
-"""Where nodes are. libcst's own provider copies the tree and costs several parses; this counts printed tokens."""
+"""The positions of nodes.
+
+libcst's own provider copies the tree and costs several parses; this counts printed tokens.
+"""
 
 from __future__ import annotations
 
@@ -20,7 +23,7 @@ _BLOCKS = ("finalbody", "orelse", "handlers", "cases", "body")  # the fields tha
 
 
 class TokenLayout(CodegenState):
-    """Prints a module one top-level statement at a time, only as far as is asked, noting each node's tokens."""
+    """A printer that notes each node's tokens. It prints one top-level statement at a time, only as far as is asked."""
 
     def __init__(self, module: cst.Module) -> None:
         super().__init__(module.default_indent, module.default_newline)

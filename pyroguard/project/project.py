@@ -39,7 +39,7 @@ class Inputs:
 
 class Project:
     def __init__(self, root: Path | None = None, files: FileSystem | None = None) -> None:
-        """`root` is the folder being checked, by default the working directory."""
+        """Open the folder `root`, which by default is the working directory."""
         self.root = absolute(root or ".")
         self.inputs = Inputs()
         self.files = files or FileSystem()
@@ -61,7 +61,7 @@ class Project:
         return edited
 
     def source(self, path: Path) -> Source:
-        """The parsed file. Raises `Unreadable`."""
+        """Return the parsed file. Raises `Unreadable`."""
         from pyroguard.project.source import Source
 
         path = absolute(path)
@@ -79,7 +79,7 @@ class Project:
         return found
 
     def index(self, path: Path) -> Index:
-        """The file's imports, names and calls; none if it can't be read."""
+        """Return the file's imports, names and calls; none if it can't be read."""
         from pyroguard.project.index import Index
 
         file, cells = self._programs.get(path, (path, None))
@@ -94,7 +94,7 @@ class Project:
     def indexes_from(
         self, paths: Iterable[Path], is_modelled: Callable[[str], bool] = lambda name: False
     ) -> dict[Path, Index]:
-        """Those of the files, and of all that they import in the usual set-ups."""
+        """Return the indexes of the files, and of all that they import in the usual set-ups."""
         indexes = {path: self.index(path) for path in paths}
         pending = list(indexes)
         while pending:
@@ -107,7 +107,7 @@ class Project:
         return indexes
 
     def programs_in(self, notebook: Path) -> list[Path]:
-        """A path for each script that the notebook writes or hands to another interpreter, to check it by."""
+        """Return a path for each script that the notebook writes or hands to another interpreter, to check it by."""
         paths: list[Path] = []
         latest: dict[str | None, Path] = {}
         for number, (target, cell, appends) in enumerate(self.index(notebook).programs):
@@ -122,11 +122,11 @@ class Project:
         return paths
 
     def host(self, path: Path) -> Path:
-        """The notebook that holds one of those programs; for any other path, the file itself."""
+        """Return the notebook that holds one of those programs; for any other path, the file itself."""
         return self._programs[path][0] if path in self._programs else path
 
     def search(self, kind: SearchKind, name: str, folder: Path) -> list[Path]:
-        """What a changed `sys.path` makes the analyser ask about `folder`."""
+        """Answer a question about `folder` that a changed `sys.path` raises, and record the answer."""
         found: Sequence[Path | None]
         match kind:
             case "module":
@@ -142,7 +142,7 @@ class Project:
         return paths
 
     def resolve(self, name: str, importer: Path, level: int = 0) -> Path | None:
-        """A module of the project: its file, its `__init__.py`, or the folder of a namespace package.
+        """Return a module of the project: its file, its `__init__.py`, or the folder of a namespace package.
 
         `level` counts the dots of a relative import, where `name` may be empty. Pyro and torch never resolve.
         """
@@ -163,7 +163,7 @@ class Project:
         return config
 
     def read(self, path: Path) -> bytes:
-        """The file's bytes, read once, so that its digest and its tree can't disagree. Raises `Unreadable`."""
+        """Return the file's bytes, read once, so that its digest and its tree can't disagree. Raises `Unreadable`."""
         if path not in self._data:
             data = self.files.read_source(path)
             self._data[path] = _without_outputs(path, data) if is_notebook(path) else data
@@ -178,7 +178,7 @@ class Project:
         return self._digests[path]
 
     def still_gives(self, inputs: Inputs) -> bool:
-        """Whether each question in `inputs` gets the same answer now."""
+        """Tell whether each question in `inputs` gets the same answer now."""
         self.inputs = Inputs()
         for path in inputs.files:
             self.inputs.files[path] = self.digest(Path(path))
@@ -211,7 +211,7 @@ class Project:
 
 
 def _without_outputs(path: Path, data: bytes) -> bytes:
-    """Outputs are most of a notebook's bytes, and running it again changes only them."""
+    """Strip a notebook's outputs, which are most of its bytes and change each time that it is run."""
     import json
 
     from pyroguard.project.notebook import python_cells

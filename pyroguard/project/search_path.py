@@ -1,4 +1,4 @@
-"""What a file does to `sys.path` and to the working directory, read from its syntax trees."""
+"""A file's changes to `sys.path` and to the working directory, read from its syntax trees."""
 
 from __future__ import annotations
 
@@ -50,7 +50,7 @@ class PathChanges:
         ]
 
     def folders(self, node: ast.expr | None, cwd: Path, depth: int = 0) -> set[str] | None:
-        """The paths that an expression may spell, or None if they can't be told."""
+        """Return the paths that an expression may spell, or None if they can't be told."""
 
         def of(function: Callable[..., str], *parts: ast.expr | None) -> set[str] | None:
             values = [self.folders(part, cwd, depth + 1) for part in parts]

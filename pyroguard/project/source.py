@@ -23,13 +23,13 @@ __all__ = ["Source", "Unreadable"]
 
 
 class Source:
-    """`modules` has one tree for a Python file, and one for each code cell of a notebook, in order.
+    """A parsed file. `modules` has one tree for a Python file, and one for each code cell of a notebook, in order.
 
     A cell that doesn't parse would fail if it were run, so only the names that it binds are kept, as unknowns.
     """
 
     def __init__(self, path: Path, data: bytes | Sequence[CodeCell]) -> None:
-        """`data` is the file's content, or some code that is embedded in it."""
+        """Parse `data`, which is the file's content or some code that is embedded in it."""
         self.path = path
         self.display = display(path)
         self._parts: list[_Part] = []
@@ -63,7 +63,7 @@ class Source:
         return part.cell, part.layout.extent(node)[0][0]
 
     def span(self, node: object) -> Span:
-        """Where `node` is; for a `def` or a `class`, where its name is."""
+        """Return the span of `node`. For a `def` or a `class`, that is the span of its name."""
         if isinstance(node, DefinitionNode):
             for part in self._parts:
                 if start := part.names.get(node):
@@ -76,7 +76,7 @@ class Source:
         return self._span(part, *part.layout.extent(node))
 
     def text_of(self, node: object) -> str:
-        """The node's code, without the brackets and whitespace around it."""
+        """Return the node's code, without the brackets and whitespace around it."""
         assert isinstance(node, cst.CSTNode)
         layout = TokenLayout(cst.Module(body=[node]))  # type: ignore[list-item]  # printing takes any node
         try:
@@ -86,7 +86,7 @@ class Source:
         return layout.text(node)
 
     def directives(self, node: object) -> tuple[Directive, ...]:
-        """The directives on the node's lines; for a `def` or `class`, on its header and the comments just above."""
+        """Return the directives on the node's lines; for a `def` or `class`, on its header and just above it."""
         if not self._has_directives:
             return ()
         assert isinstance(node, cst.CSTNode)

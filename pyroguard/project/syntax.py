@@ -1,4 +1,4 @@
-"""Whether a text is Python, and if not, why. The interpreter's parser is quick and words its complaints well."""
+"""Syntax errors, as the interpreter's own parser finds them. That parser is quick and words its errors well."""
 
 from __future__ import annotations
 
@@ -28,7 +28,7 @@ def _parsed(code: str) -> ast.Module:
 
 
 def tree_of(code: str) -> ast.Module | None:
-    """None if this interpreter can't parse the code."""
+    """Parse the code, or return None if this interpreter can't."""
     try:
         return _parsed(code)
     except (SyntaxError, RecursionError, MemoryError, ValueError):
@@ -36,7 +36,10 @@ def tree_of(code: str) -> ast.Module | None:
 
 
 def syntax_fault(name: str, cell: CodeCell) -> Unreadable | None:
-    """What this interpreter has against the text. It may only be too old for the syntax: libcst has the last word."""
+    """Return this interpreter's syntax error for the text.
+
+    The syntax may only be too new, so libcst has the last word.
+    """
     try:
         _parsed(cell.code)
     except SyntaxError as error:

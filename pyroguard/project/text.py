@@ -1,4 +1,4 @@
-"""A file's bytes to its Python text, as the interpreter or Jupyter would read them. Nothing here needs libcst."""
+"""The decoding of a file's bytes to Python text, as the interpreter or Jupyter does it. Nothing here needs libcst."""
 
 from __future__ import annotations
 
@@ -26,7 +26,7 @@ class Unreadable(Exception):
         self.finding = Finding("unreadable-file", "error", f"this file was not checked: {cause}", span, help=help)
 
     def as_note(self, what: str) -> Finding:
-        """For code that is only a part of what is being checked."""
+        """Return the finding as a note, for code that is only a part of what is being checked."""
         return replace(self.finding, severity="note", message=f"{what}, so it was left out: {self.cause}")
 
 
@@ -43,12 +43,15 @@ class CodeCell:
 
 
 def absolute(path: str | os.PathLike[str]) -> Path:
-    """Symbolic links are kept, so that files are reported under the names that the user knows."""
+    """Make the path absolute.
+
+    Symbolic links are kept, so that files are reported under the names that the user knows.
+    """
     return Path(os.path.abspath(path))
 
 
 def display(path: Path) -> str:
-    """The path as reports spell it."""
+    """Return the path as reports spell it."""
     try:
         return os.path.relpath(path).replace(os.sep, "/")
     except ValueError:  # on another Windows drive
@@ -84,7 +87,10 @@ def cells_of(path: Path, data: bytes) -> tuple[CodeCell, ...]:
 
 
 def _as_run_by_ipython(script: CodeCell) -> CodeCell:
-    """Spyder and VS Code run scripts that have magics. One that is Python as it stands, or broken anyway, is kept."""
+    """Translate a script's magics, which Spyder and VS Code run.
+
+    A script that is Python already, or broken anyway, is kept.
+    """
     from pyroguard.project.masking import without_magics
     from pyroguard.project.syntax import syntax_fault
 
@@ -104,7 +110,7 @@ def position(text: str, offset: int) -> tuple[int, int]:
 
 
 def conflict_marker(text: str) -> int | None:
-    """The line of the first marker that an unfinished merge left."""
+    """Return the line of the first marker that an unfinished merge left."""
     match = re.search(r"^<{7}(?: |$)", text, re.MULTILINE)
     return position(text, match.start())[0] if match else None
 

@@ -1,4 +1,4 @@
-"""What the formats share: the order of findings, safe text, colour and the summary."""
+"""The parts that the formats share: the order of findings, safe text, colour and the summary."""
 
 from __future__ import annotations
 
@@ -22,7 +22,7 @@ _STYLES = {
 
 
 class OutputSetting(NamedTuple):
-    """Where the output goes, and where its source lines come from."""
+    """The output's destination, and the source of its quoted lines."""
 
     lines: Callable[[Span], Sequence[str]] = lambda span: ()  # of the span's file, or of its cell
     colour: bool = False
@@ -39,7 +39,7 @@ class OutputSetting(NamedTuple):
 
 
 def in_order(report: Report) -> list[tuple[Finding, list[PairReport]]]:
-    """Each finding once, with the pairs that have it: a fault in a model is found with each of its guides."""
+    """List each finding once, with the pairs that have it: a fault in a model is found with each of its guides."""
     pairs: dict[Finding, list[PairReport]] = {}
     for pair, finding in report.each_finding():
         pairs.setdefault(finding, []).extend([pair] if pair else [])
@@ -47,7 +47,7 @@ def in_order(report: Report) -> list[tuple[Finding, list[PairReport]]]:
 
 
 def printable(text: str) -> str:
-    """Names come from the user's code. A newline or an escape code in one is shown, not obeyed."""
+    """Escape newlines and terminal codes, since names come from the user's code."""
     if text.isprintable():
         return text
     return "".join(char if char.isprintable() else char.encode("unicode_escape").decode() for char in text)
@@ -91,7 +91,7 @@ def fixable(report: Report) -> int:
 
 
 def fix_advice(report: Report) -> list[str]:
-    """Only a new check can tell whether a repair holds, so nothing is promised."""
+    """Word the advice to run `--fix`. It promises nothing, since only a new check can tell whether a repair holds."""
     count = fixable(report)
     return [f"[*] {counted(count, 'finding')} may be fixable: try --diff, then --fix."] if count else []
 
@@ -104,7 +104,7 @@ def pair_title(pair: PairReport) -> str:
 
 
 def pair_lines(report: Report, setting: OutputSetting) -> list[str]:
-    """Each pair with its verdict and what that assumes."""
+    """Return each pair with its verdict and what that assumes."""
     lines = []
     for pair in report.pairs:
         lines.append(f"{setting.paint(pair.verdict, pair.verdict.ljust(8))}  {pair_title(pair)}")

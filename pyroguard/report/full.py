@@ -95,7 +95,7 @@ def _diagnostic(finding: Finding, pairs: list[PairReport], setting: OutputSettin
 
 
 def _quote(span: Span, label: str, mark: str, style: str, margin: int, setting: OutputSetting) -> list[str]:
-    """The span's lines, underlined, with the label after the last."""
+    """Return the span's lines, underlined, with the label after the last."""
     source = setting.lines(span)
     room = max((setting.width or MAX_LINE_WIDTH) - margin - 3, 20)
     numbers = list(range(span.line, min(span.end_line, len(source)) + 1))
@@ -124,7 +124,7 @@ def _quote(span: Span, label: str, mark: str, style: str, margin: int, setting: 
 
 
 def _window(text: str, left: int, right: int, room: int, setting: OutputSetting) -> tuple[str, int, int]:
-    """As much of a line as fits around `text[left:right]`, with the start and the length of its underline."""
+    """Return as much of a line as fits around `text[left:right]`, with the start and the length of its underline."""
     before, inside, after = (_shown(part, setting) for part in (text[:left], text[left:right], text[right:]))
     if _width(before + inside) > room - (3 if after else 0) and _width(before + inside + after) > room:
         kept = max(room - _width(inside) - 6, room // 4)
@@ -138,7 +138,7 @@ def _window(text: str, left: int, right: int, room: int, setting: OutputSetting)
 
 
 def _shown(text: str, setting: OutputSetting) -> str:
-    """Escaped here, and not on the way out, so that underlines allow for it."""
+    """Escape the text here, and not on the way out, so that underlines allow for the escapes."""
     text = printable(text.replace("\t", "    ").replace("\f", " "))
     return text.encode(setting.encoding, "backslashreplace").decode(setting.encoding)
 

@@ -32,7 +32,7 @@ def render(report: Report, setting: OutputSetting) -> str:
 
 
 def job_summary(report: Report) -> str:
-    """Markdown for the file that `GITHUB_STEP_SUMMARY` names, worst verdicts first."""
+    """Return Markdown for the file that `GITHUB_STEP_SUMMARY` names, worst verdicts first."""
     lines = ["### pyroguard", "", summary(report, OutputSetting()), ""]
     pairs = sorted(report.pairs, key=lambda pair: ("mismatch", "unknown", "verified").index(pair.verdict))
     if pairs:

@@ -73,7 +73,7 @@ def _location(span: Span, setting: OutputSetting) -> dict[str, object]:
 
 
 def _identity(finding: Finding, pairs: list[PairReport], setting: OutputSetting) -> str:
-    """No line number and no wording, so that an alert stays the same alert as the file is edited."""
+    """Identify an alert without line numbers or wording, so that it stays the same alert as the file is edited."""
     sides = [(pair.model.name, pair.guide.name) for pair in pairs[:1]]
     parts = [setting.repository_path(finding.span), finding.rule, finding.site, sides]
     return sha256(json.dumps(parts).encode()).hexdigest()[:16]
@@ -84,5 +84,5 @@ def _in_cell(span: Span, text: str) -> str:
 
 
 def _escape(text: str) -> str:
-    """Braces would be placeholders, and brackets links."""
+    """Escape braces and brackets, which SARIF reads as placeholders and links."""
     return re.sub(r"[][\\]", r"\\\g<0>", printable(text)).replace("{", "{{").replace("}", "}}")

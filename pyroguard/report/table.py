@@ -13,7 +13,7 @@ MIN_COLUMN = 8
 
 
 def table(headings: Sequence[str], rows: Sequence[Sequence[str]], width: int) -> list[str]:
-    """The widest columns are narrowed and wrapped until the table fits; nothing is cut off."""
+    """Lay out a table. The widest columns are narrowed and wrapped until it fits, and nothing is cut off."""
     cells = [[printable(cell) for cell in row] for row in (headings, *rows)]
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
     while sum(widths) + len(GAP) * (len(widths) - 1) > width and max(widths) > MIN_COLUMN:

@@ -59,7 +59,7 @@ class Arguments:
     places: Mapping[int | str, Place] = field(default_factory=dict)  # of the expressions, by position or keyword
 
     def get(self, position: int | None, *names: str) -> Value | None:
-        """The argument at a position or under one of the names; None if it isn't visibly given."""
+        """Return the argument at a position or under one of the names; None if it isn't visibly given."""
         if position is not None and position < len(self.positional):
             return self.positional[position]
         for name in names:
@@ -72,19 +72,19 @@ class Arguments:
 
     @property
     def is_open(self) -> bool:
-        """Whether there may be arguments that aren't listed."""
+        """Tell whether there may be arguments that aren't listed."""
         return bool(self.more_positional or self.more_keywords)
 
     def values(self) -> tuple[Value, ...]:
         return (*self.positional, *self.keywords.values())
 
     def after(self, *first: Value) -> Arguments:
-        """These arguments, behind some others."""
+        """Return these arguments behind some others."""
         positional, places = self._like_positional(first + self.positional), self._moved(len(first))
         return Arguments(positional, self.keywords, self.more_positional, self.more_keywords, places)
 
     def without(self, count: int, *names: str) -> Arguments:
-        """What is left when the first `count` and the named ones are taken off. That doesn't count as reading them."""
+        """Drop the first `count` arguments and the named ones. That doesn't count as reading them."""
         positional = self._like_positional(tuple.__getitem__(self.positional, slice(count, None)))
         keywords = self.keywords
         if names and keywords:
@@ -94,14 +94,14 @@ class Arguments:
         return Arguments(positional, keywords, self.more_positional, self.more_keywords, self._moved(-count))
 
     def watched(self) -> tuple[Arguments, Unread]:
-        """The same arguments, and a set from which each is struck when it is read."""
+        """Return the same arguments, and a set from which each is struck when it is read."""
         unread: Unread = {*range(-len(self.positional), 0), *self.keywords}
         keywords = _WatchedMapping(dict(self.keywords), unread) if self.keywords else self.keywords
         positional = _watched(self.positional, unread)
         return Arguments(positional, keywords, self.more_positional, self.more_keywords, self.places), unread
 
     def kept(self) -> Arguments:
-        """The same arguments, for a model that stores them to use later. They all count as read."""
+        """Return the same arguments, for a model that stores them to use later. They all count as read."""
         if not isinstance(self.positional, _WatchedTuple) and not isinstance(self.keywords, _WatchedMapping):
             return self
         return Arguments(self.positional[:], dict(self.keywords), self.more_positional, self.more_keywords, self.places)

@@ -35,12 +35,12 @@ def string(term: Term) -> Data:
 
 
 def tensor(term: Term, shape: Shape | None = None, dtype: Dtype | None = None, kind: Kind = "tensor") -> Data:
-    """A tensor with storage of its own."""
+    """Return a tensor with storage of its own."""
     return Data(term, kind, shape or shapes.unknown_shape(term), dtype, cells=(Cell(new_address(), term),))
 
 
 def numpy_scalar(term: Term, dtype: Dtype | None) -> Data:
-    """`np.float64` and its kin, which act as arrays of no axes but have no storage."""
+    """Make an `np.float64` or one of its kin, which act as arrays of no axes but have no storage."""
     return Data(term, "array", SCALAR, dtype)
 
 
@@ -49,13 +49,13 @@ def is_numpy_scalar(value: Value | None) -> bool:
 
 
 def view(base: Data, term: Term, shape: Shape | None = None) -> Data:
-    """A tensor, or a piece of an unknown object, that shares the storage of `base`."""
+    """Return a tensor, or a piece of an unknown object, that shares the storage of `base`."""
     whole = term is base.term and shape == base.shape and not base.view
     return Data(term, base.kind, shape, base.dtype, base.no_sites, base.cells, not whole, base.seen)
 
 
 def unknown(term: Term, *, no_sites: bool) -> Data:
-    """An object of unknown type. Two with one term are the same object."""
+    """Return an object of unknown type. Two with one term are the same object."""
     return Data(term, "unknown", no_sites=no_sites, cells=(Cell(0, term),))
 
 
@@ -66,12 +66,14 @@ def shape_of(value: Data) -> Shape:
 
 
 def number(value: Data) -> Term:
-    """The term, read as a number."""
+    """Return the term, read as a number."""
     return algebra.as_number(value.term)
 
 
 def identity(value: Data) -> Term:
-    """A term that determines the shape too, for functions that aren't elementwise: `ones(3)` and `ones(4)` differ."""
+    """Return a term that determines the shape too, for functions that aren't elementwise: `ones(3)` and `ones(4)`
+    differ.
+    """
     shape = value.shape
     if shape is None or shape in (SCALAR, shapes.unknown_shape(value.term)):
         return value.term
@@ -79,26 +81,26 @@ def identity(value: Data) -> Term:
 
 
 def is_none(value: Value | None) -> bool:
-    """Whether an argument is left out or is certainly None."""
+    """Tell whether an argument is left out or is certainly None."""
     return value is None or (isinstance(value, Data) and value.kind == "none")
 
 
 def text_of(value: Value | None) -> str | None:
-    """The value, if it is a constant string."""
+    """Return the value, if it is a constant string."""
     if isinstance(value, Data) and isinstance(value.term, Const) and value.term.sort == "str":
         return str(value.term.value)
     return None
 
 
 def integer_of(value: Value | None) -> int | None:
-    """The value, if it is a constant whole number."""
+    """Return the value, if it is a constant whole number."""
     if isinstance(value, Data) and isinstance(value.term, Const) and (value.shape is None or value.shape == SCALAR):
         return algebra.integer_of(algebra.as_number(value.term))
     return None
 
 
 def is_literal(value: Value) -> bool:
-    """Whether it is a constant Python scalar or string, which `python_value` gives."""
+    """Tell whether the value is a constant Python scalar or string, which `python_value` gives."""
     return isinstance(value, Data) and isinstance(value.term, Const) and value.kind in _KINDS.values()
 
 

@@ -17,7 +17,7 @@ _Key = tuple[Value, tuple[Term, ...]]  # with the indices of the runs around it
 
 
 class Views(dict[Seq, tuple[Container, Parts, Callable[[], Parts]]]):
-    """For each view: its dict, what that held when the view was made, and how to list it anew."""
+    """The record of each view: its dict, what that held when the view was made, and how to list it anew."""
 
     def current(self, ev: Evaluator, view: Seq) -> Seq:
         if view not in self:
@@ -27,7 +27,7 @@ class Views(dict[Seq, tuple[Container, Parts, Callable[[], Parts]]]):
 
 
 def listed(ev: Evaluator, entries: Parts) -> Parts:
-    """The entries, for a use that counts them or walks them."""
+    """Return the entries, for a use that counts them or walks them."""
     if not any(isinstance(part, Repeated) for part in entries) or not _may_repeat(ev, entries):
         return entries
     return sequences.havoc(ev, entries, "a loop may have stored one key of this dict more than once")
@@ -49,12 +49,12 @@ def _may_repeat(ev: Evaluator, entries: Parts) -> bool:
 
 
 def _is_from_data(key: Value) -> bool:
-    """Names read from data are taken to be distinct."""
+    """Tell whether the key is read from data. Such names are taken to be distinct."""
     return any(isinstance(term, Select) and term.variables for term in subterms(*terms_in(key)))
 
 
 def _shows(key: Value, index: Term) -> bool:
-    """Whether the key differs from turn to turn of this index."""
+    """Tell whether the key differs from turn to turn of this index."""
     pieces = (piece for term in terms_in(key) for piece in (algebra.pieces(term) if term.sort == "str" else (term,)))
     holes = (piece.args[0] if isinstance(piece, Formatted) else piece for piece in pieces)
     forms = (algebra.linear_form(hole)[1] for hole in holes if hole.sort == "int")

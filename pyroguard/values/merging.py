@@ -38,13 +38,16 @@ MAX_ALIASES = 8
 
 
 class Work:
-    """How many pieces of values have been merged or copied. One step of the evaluator can take any number."""
+    """A count of the pieces of values that have been merged or copied.
+
+    One step of the evaluator can take any number.
+    """
 
     done = 0
 
 
 def same(left: Value, right: Value) -> bool:
-    """Whether two values are certainly interchangeable."""
+    """Tell whether two values are certainly interchangeable."""
     if left is right:
         return True
     match left, right:
@@ -71,7 +74,7 @@ def _same_part(left: Part, right: Part) -> bool:
 
 
 def common_kind(left: Kind, right: Kind) -> Kind | None:
-    """A kind that covers both, where one term can."""
+    """Return a kind that covers both, where one term can."""
     if left == right:
         return left
     if left in _NUMERIC and right in _NUMERIC:
@@ -80,7 +83,7 @@ def common_kind(left: Kind, right: Kind) -> Kind | None:
 
 
 def merge(test: Term, then: Value, otherwise: Value) -> Value:
-    """`then` where `test` holds, else `otherwise`."""
+    """Join two values into one that is `then` where `test` holds, and `otherwise` elsewhere."""
     if isinstance(test, Const):
         return then if test.value else otherwise
     if isinstance(test, Not):
@@ -156,7 +159,7 @@ def _merge_data(test: Term, then: Data, otherwise: Data, kind: Kind) -> Data:
 
 
 def guarded(parts: Parts, guard: Term) -> Parts:
-    """The parts, present only where `guard` holds."""
+    """Return the parts, present only where `guard` holds."""
     if isinstance(guard, Const):
         return parts if guard.value else ()
     result: list[Part] = []
@@ -198,7 +201,7 @@ def _same_key(left: Item, right: Item) -> bool:
 
 
 def entry(pair: Value) -> tuple[Value, Value]:
-    """The key and the value of one element of a dict."""
+    """Return the key and the value of one element of a dict."""
     assert isinstance(pair, Seq)
     key, value = pair.parts
     assert isinstance(key, Item) and isinstance(value, Item)
@@ -206,7 +209,7 @@ def entry(pair: Value) -> tuple[Value, Value]:
 
 
 def alternatives(value: Value, guard: Term = algebra.TRUE) -> Iterator[tuple[Term, Value]]:
-    """Each value that a Choice can be, with the condition for it."""
+    """Yield each value that a Choice can be, with the condition for it."""
     if isinstance(value, Choice):
         yield from alternatives(value.then, algebra.and_(guard, value.test))
         yield from alternatives(value.otherwise, algebra.and_(guard, algebra.not_(value.test)))
@@ -225,7 +228,7 @@ def substitute_parts(parts: Parts, mapping: Mapping[Term, Term]) -> Parts:
 def transform(
     value: Value, on_term: Callable[[Term], Term], on_object: Callable[[Value], Value] | None = None
 ) -> Value:
-    """A copy with `on_term` applied to its terms and `on_object` to what it refers to in the heap."""
+    """Return a copy with `on_term` applied to its terms and `on_object` to what it refers to in the heap."""
     match value:
         case Data():
             term = on_term(value.term)
@@ -252,7 +255,7 @@ def transform(
 def _transform_choice(
     value: Value, on_term: Callable[[Term], Term], on_object: Callable[[Value], Value] | None, done: dict[int, Value]
 ) -> Value:
-    """Joins share their arms, so each is visited once."""
+    """Transform a Choice. Joins share their arms, so each arm is visited once."""
     if id(value) not in done:
         if isinstance(value, Choice):
             arms = (_transform_choice(arm, on_term, on_object, done) for arm in (value.then, value.otherwise))
@@ -299,7 +302,7 @@ def transform_parts(
 
 
 def terms_in(value: Value) -> list[Term]:
-    """The terms that the value itself holds, without following the heap."""
+    """Return the terms that the value itself holds, without following the heap."""
     found: list[Term] = []
 
     def note(term: Term) -> Term:
@@ -311,7 +314,7 @@ def terms_in(value: Value) -> list[Term]:
 
 
 def objects_in(value: Value) -> list[Value]:
-    """What the value refers to in the heap, or by name."""
+    """Return the objects that the value refers to, in the heap or by name."""
     found: list[Value] = []
 
     def note(held: Value) -> Value:
@@ -323,7 +326,7 @@ def objects_in(value: Value) -> list[Value]:
 
 
 def bound(value: Value) -> Value:
-    """The value on the paths where it isn't MISSING. On the others, reading it raises."""
+    """Return the value on the paths where it isn't MISSING. On the others, reading it raises."""
     if not isinstance(value, Choice):
         return value
     then, otherwise = bound(value.then), bound(value.otherwise)
@@ -333,7 +336,7 @@ def bound(value: Value) -> Value:
 
 
 def presence(value: Value) -> Term:
-    """Where the value isn't MISSING."""
+    """Return the condition under which the value isn't MISSING."""
     if isinstance(value, Choice):
         return algebra.ite(value.test, presence(value.then), presence(value.otherwise))
     return algebra.const(value is not MISSING)
@@ -344,7 +347,7 @@ def tuple_of(*values: Value) -> Seq:
 
 
 def values_in(value: Value) -> Iterator[Value]:
-    """The value and each one inside it, outermost first, without following the heap."""
+    """Yield the value and each one inside it, outermost first, without following the heap."""
     pending: list[object] = [value]
     choices: set[Choice] = set()  # joins share their arms
     while pending:

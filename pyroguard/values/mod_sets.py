@@ -1,4 +1,4 @@
-"""Forgetting what locations hold, where there is no telling which of their writes have happened."""
+"""The havoc of locations, for when there is no telling which of their writes have happened."""
 
 from __future__ import annotations
 
@@ -18,7 +18,7 @@ ModSet = dict[Location, list[Value]]  # what each location has held
 
 
 def is_users(location: Location) -> bool:
-    """Whether the program can read it, as it can't the evaluator's and the library's records."""
+    """Tell whether the program can read the location. It can't read the evaluator's and the library's records."""
     name = location[1]
     if isinstance(name, str):
         return name == CONTENT or not name.startswith("<")
@@ -26,7 +26,7 @@ def is_users(location: Location) -> bool:
 
 
 def from_writes(writes: Iterable[tuple[Location, Sequence[Value]]], born: int) -> ModSet:
-    """Those of the program's locations that are older than `born` and have changed."""
+    """Return those of the program's locations that are older than `born` and have changed."""
     found: ModSet = {}
     for location, values in writes:
         if owner_address(location) < born and is_users(location):
@@ -74,7 +74,7 @@ def _anything(ev: Evaluator, location: Location, held: Sequence[Value], reason: 
 
 
 def stands_for(ev: Evaluator, unknown: Data, originals: Value) -> Data:
-    """The unknown object may be one of those in `originals`, so using it may change any of them."""
+    """Record that the unknown object may be one of those in `originals`, so using it may change any of them."""
     key = unknown.term.leaf if isinstance(unknown.term, LeafRef) else unknown.term  # a leaf is one object in every turn
     ev.heap.stand_ins[key] = lambda: ev.havoc(originals, "it may be changed under another name")
     ev.heap.holders.keep(unknown, *(held for held in values_in(originals) if is_object(held)))

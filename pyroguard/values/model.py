@@ -1,4 +1,4 @@
-"""What a Python expression evaluates to. Values are immutable; all that changes is in the heap."""
+"""The values of Python expressions. Values are immutable; all that changes is in the heap."""
 
 from __future__ import annotations
 
@@ -48,7 +48,7 @@ class Cell(NamedTuple):
 
 
 class CellGroup(Cell):
-    """Stands for several cells, so that a chain of joins doesn't list them again and again."""
+    """A stand-in for several cells, so that a chain of joins doesn't list them again and again."""
 
     members: dict[Cell, Term]  # with what each held
     __hash__ = object.__hash__
@@ -237,7 +237,7 @@ class Native(Value):
     __slots__ = ()
 
     def type_names(self) -> tuple[str, ...]:
-        """The dotted names of its class and its bases."""
+        """Return the dotted names of the object's class and its bases."""
         return ()
 
     def attribute(self, ev: Evaluator, name: str) -> Value | None:
@@ -250,11 +250,11 @@ class Native(Value):
         return None
 
     def parts(self, ev: Evaluator) -> Parts | None:
-        """Its elements, if it can be iterated."""
+        """Return the object's elements, if it can be iterated."""
         return None
 
     def loop_context(self) -> Value | None:
-        """A context manager that is active while a `for` statement iterates over it."""
+        """Return a context manager that is active while a `for` statement iterates over it."""
         return None
 
     def enter(self, ev: Evaluator, body: Callable[[Value], None]) -> bool:
@@ -262,21 +262,21 @@ class Native(Value):
         return False
 
     def opened(self, ev: Evaluator) -> AbstractContextManager[Value] | None:
-        """What `enter` does, for a caller that has no body to give, as `ExitStack.enter_context` has none."""
+        """Do what `enter` does, for a caller that has no body to give, such as `ExitStack.enter_context`."""
         return None
 
     def bind(self, ev: Evaluator, instance: Value, name: str) -> Value:
-        """What `instance.name` gives where this is a member of its class."""
+        """Return the value of `instance.name`, where this object is a member of the instance's class."""
         return self
 
     def wrapped(self) -> Value | None:
-        """The callable that it wraps, as a handler or a `partial` does."""
+        """Return the callable that the object wraps, as a handler or a `partial` does."""
         return None
 
     def describe(self, ev: Evaluator) -> Term | None:
-        """A term that determines it."""
+        """Return a term that determines the object."""
         return None
 
     def has_no_sites(self) -> bool:
-        """Whether using it draws no sites, beyond what the values in its fields may draw."""
+        """Tell whether using the object draws no sites, beyond what the values in its fields may draw."""
         return True

@@ -1,4 +1,4 @@
-"""What the front end must know of the library's handlers, to follow a function that calls itself inside one."""
+"""The front end's view of the library's handlers, for following a function that calls itself inside one."""
 
 from __future__ import annotations
 
@@ -12,10 +12,10 @@ class Nesting(Protocol):
     """The handlers that were active at some moment."""
 
     def added_prefix(self) -> Term | None:
-        """What those entered since then put before each name; None if they may do anything else to a site."""
+        """Return the prefix that handlers entered since then put on each name; None if they may do anything else."""
 
     def unseen(self, reason: str) -> AbstractContextManager[None]:
-        """A handler that may do anything to a site."""
+        """Return a handler that may do anything to a site."""
 
     def prefixed(self, prefix: Term) -> AbstractContextManager[None]:
-        """A handler that does just that."""
+        """Return a handler that only puts a prefix on each name."""

@@ -1,4 +1,4 @@
-"""How the evaluator, which knows Python, and the library, which knows torch and Pyro, call each other."""
+"""The interface between the evaluator, which knows Python, and the library, which knows torch and Pyro."""
 
 from __future__ import annotations
 
@@ -19,7 +19,7 @@ T = TypeVar("T")
 
 
 class Effect(Flag):
-    """What a call may do when it isn't followed."""
+    """The effects that a call may have when it isn't followed."""
 
     NONE = 0
     MUTATES = auto()  # the content of containers and tensors
@@ -69,32 +69,32 @@ class Evaluator(Protocol):
     place: Place | None  # of the call being evaluated
 
     def state(self, kind: Callable[[], T]) -> T:
-        """This evaluator's one instance of a class. Unlike the heap, branches and loops don't undo it."""
+        """Return this evaluator's one instance of a class. Unlike the heap, branches and loops don't undo it."""
 
     # New terms and values
 
     def variable(self, name: str, sort: Sort = "int") -> Var: ...
 
     def loop_indices(self) -> tuple[Term, ...]:
-        """The indices of the enclosing loops, and the activation of the enclosing procedure."""
+        """Return the indices of the enclosing loops, and the activation of the enclosing procedure."""
 
     def leaf(
         self, name: str, sort: Sort = "real", *, free: bool = False, random: bool = False, reason: str = ""
     ) -> LeafRef:
-        """A new leaf, which differs in each turn of the enclosing loops."""
+        """Return a new leaf, which differs in each turn of the enclosing loops."""
 
     def unknown(self, reason: str, *, no_sites: bool = True, kind: Kind = "unknown") -> Data:
-        """A new opaque value."""
+        """Return a new opaque value."""
 
     @property
     def in_pair(self) -> Callable[[], bool]:
-        """Whether a model or a guide is running under an engine."""
+        """Tell whether a model or a guide is running under an engine."""
 
     def note_seed(self) -> None:
-        """A random generator is seeded."""
+        """Record that a random generator is seeded."""
 
     def describe(self, value: Value) -> Term:
-        """A term that determines the value, as an argument of a pure function; a new leaf if none does."""
+        """Return a term that determines the value, as an argument of a pure function; a new leaf if none does."""
 
     # Commands
 
@@ -110,15 +110,15 @@ class Evaluator(Protocol):
         """Run the action, and hand over what it emits instead of emitting it. If it always raises, so does that."""
 
     def attempt(self, action: Callable[[], Value]) -> tuple[Value, Command]:
-        """Like `capture`, and take back its writes to all that existed before."""
+        """Run the action as `capture` does, and take back its writes to all that existed before."""
 
     # Control
 
     def refresh(self, value: Value) -> Value:
-        """The value as it is here and now, less the arms that the path rules out."""
+        """Return the value as it is here and now, less the arms that the path rules out."""
 
     def path(self) -> tuple[Term, ...]:
-        """What is known to hold here."""
+        """Return the path condition: the tests that are known to hold here."""
 
     def branch(self, test: Term, then: Callable[[], Value], otherwise: Callable[[], Value]) -> Value: ...
 
@@ -126,16 +126,19 @@ class Evaluator(Protocol):
         """Run the action on each alternative of a Choice."""
 
     def for_each(self, parts: Parts, body: Callable[[Value], object]) -> None:
-        """A loop. The body may run several times on one symbolic element, so all its state must be in the heap."""
+        """Run a loop. The body may run several times on one symbolic element, so all its state must be in the heap."""
 
     def collect(self, parts: Parts, function: Callable[[Value], Value]) -> Parts:
-        """`[function(x) for x in parts]`, with its effects. Where it gives MISSING, there is no element."""
+        """Evaluate `[function(x) for x in parts]`, with its effects.
+
+        Where the function gives MISSING, there is no element.
+        """
 
     def mapped(self, iterable: Value, function: Callable[[Value], Value]) -> Parts:
-        """`collect`, for a function that is called as each element is made, and may change what makes them."""
+        """Do as `collect` does, for a function that runs as each element is made, and may change what makes them."""
 
     def enter(self, manager: Value, body: Callable[[Value], None]) -> None:
-        """A `with` statement."""
+        """Run a `with` statement."""
 
     def enter_generator(self, function: Value, args: Arguments, body: Callable[[Value], None]) -> None:
         """Call a generator function, running `body` where it yields, as `contextmanager` does."""
@@ -149,22 +152,25 @@ class Evaluator(Protocol):
     def attribute(self, value: Value, name: str) -> Value: ...
 
     def find_attribute(self, value: Value, name: str, *, hooks: bool = True) -> Value:
-        """The attribute, or MISSING, or a Choice of them. Without `hooks`, as `object.__getattribute__` finds it."""
+        """Return the attribute, or MISSING, or a Choice of them.
+
+        Without `hooks`, as `object.__getattribute__` finds it.
+        """
 
     def set_attribute(self, value: Value, name: str, new: Value, *, hooks: bool = True) -> None: ...
 
     def member(self, cls: Value, name: str) -> Value:
-        """What a class or one of its ancestors defines under the name, unbound; or MISSING."""
+        """Return what a class or one of its ancestors defines under the name, unbound; or MISSING."""
 
     def subscript(self, value: Value, key: Value) -> Value: ...
 
     def store_subscript(self, value: Value, key: Value, new: Value) -> None: ...
 
     def binary(self, operator: str, left: Value, right: Value) -> Value:
-        """`operator` is the special method's stem: "add", "truediv", "lt", "eq"..."""
+        """Apply a binary operator, named by its special method's stem: "add", "truediv", "lt", "eq"..."""
 
     def unary(self, operator: str, value: Value) -> Value:
-        """One of "neg", "pos" and "invert"."""
+        """Apply "neg", "pos" or "invert"."""
 
     def truth(self, value: Value) -> Term: ...
 
@@ -177,10 +183,10 @@ class Evaluator(Protocol):
     def length(self, value: Value) -> Term: ...
 
     def format(self, value: Value, spec: str = "", conversion: str = "") -> Term:
-        """`f"{value!conversion:spec}"`. `str(value)` has the conversion "s"."""
+        """Evaluate `f"{value!conversion:spec}"`. `str(value)` has the conversion "s"."""
 
     def parts(self, iterable: Value, *, whole: bool = True) -> Parts:
-        """The elements. This uses an iterator up; `whole=False` says that the caller may stop before its end."""
+        """Return the elements. This uses an iterator up; `whole=False` says that the caller may stop before its end."""
 
     def first_of(self, iterable: Value, test: Callable[[Value], Term]) -> Value | None:
         """Run a generator expression that draws sites up to its first element that passes: that element, or MISSING.
@@ -189,88 +195,91 @@ class Evaluator(Protocol):
         """
 
     def entries(self, mapping: Value) -> Parts:
-        """The entries of a dict, or of anything that stands for one."""
+        """Return the entries of a dict, or of anything that stands for one."""
 
     def iterator(self, produce: Callable[[], Parts]) -> Container:
-        """An iterator that does nothing until it is iterated, and can be iterated once."""
+        """Return an iterator that does nothing until it is iterated, and can be iterated once."""
 
     def import_module(self, name: str) -> Value: ...
 
     def namespace(self, *, local: bool) -> Value:
-        """`locals()` or `globals()` of the code that is running."""
+        """Return `locals()` or `globals()` of the code that is running."""
 
     # Code that isn't modelled
 
     @property
     def skipped(self) -> Place | None:
-        """The function whose effect summary is being applied."""
+        """Return the function whose effect summary is being applied."""
 
     @property
     def inputs_for(self) -> Callable[[Value], Arguments]:
-        """Any arguments that a callable may get from code that isn't visible."""
+        """Return any arguments that a callable may get from code that isn't visible."""
 
     def call_back(self, callee: Value, args: Arguments | None, reason: str) -> None:
-        """A library may call this any number of times, or never. None stands for any arguments."""
+        """Account for a callback that a library may call any number of times, or never.
+
+        None stands for any arguments.
+        """
 
     def may_run(self, values: Sequence[Value]) -> None:
-        """Unseen code may make the engine calls of these values and their methods, on any arguments."""
+        """Record that unseen code may make the engine calls of these values and their methods, on any arguments."""
 
     def may_sample(self, value: Value) -> bool:
-        """Whether calling the value, or something that it holds, may draw a site."""
+        """Tell whether calling the value, or something that it holds, may draw a site."""
 
     def havoc(self, value: Value, reason: str) -> None:
-        """Forget the content of the mutable objects that the value reaches."""
+        """Make unknown the content of the mutable objects that the value reaches."""
 
     def unmodelled(self, name: str, args: Arguments, *, no_sites: bool, mutates: bool = True) -> Data:
-        """Call something of which nothing is known, except that a `quiet` one draws no sites of its own."""
+        """Call something of which nothing is known, except that with `no_sites` it draws no sites of its own."""
 
 
 class Library(Protocol):
     def lookup(self, name: str) -> Value | None:
-        """The model of a dotted name, such as "builtins.len" or "math.pi"."""
+        """Return the model of a dotted name, such as "builtins.len" or "math.pi"."""
 
     def canonical(self, name: str) -> str:
-        """One name for all the spellings of a dotted name."""
+        """Return one name for all the spellings of a dotted name."""
 
     def draws_sites(self, builtin: str) -> bool:
-        """Whether the modelled function of this name may draw a site."""
+        """Tell whether the modelled function of this name may draw a site."""
 
     def nesting(self, ev: Evaluator) -> Nesting:
-        """The handlers that are active now."""
+        """Return the handlers that are active now."""
 
     def owns(self, module: str) -> bool:
-        """Whether the module is modelled, so that its source isn't read even where the project holds it."""
+        """Tell whether the module is modelled, so that its source isn't read even where the project holds it."""
 
     def has_no_sites(self, name: str) -> bool:
-        """Whether the dotted name is in a library that draws no sites."""
+        """Tell whether the dotted name is in a library that draws no sites."""
 
     def effect(self, name: str) -> Effect:
-        """What a call of the dotted name may do."""
+        """Return the effects that a call of the dotted name may have."""
 
     def is_mutator(self, method: str) -> bool:
-        """Whether a method of this name may change a container or a tensor."""
+        """Tell whether a method of this name may change a container or a tensor."""
 
     def keeps_receiver(self, method: str) -> bool:
-        """Whether this method of a library's class is known to leave its object as it is."""
+        """Tell whether this method of a library's class is known to leave its object as it is."""
 
     def calls_hooks(self, base: str) -> bool:
-        """Whether the methods of this base class may call those that a subclass adds."""
+        """Tell whether the methods of this base class may call those that a subclass adds."""
 
     def havoc_store_writes(self, ev: Evaluator, changes: Mapping[Location, tuple[Value, Value]], reason: str) -> None:
-        """Code that made these changes when it was tried may run any number of times, on other arguments."""
+        """Havoc these writes to the parameter store, whose code may run any number of times, on other arguments."""
 
     def havoc_store(self, ev: Evaluator, reason: str) -> None: ...
 
     def exports(self, module: str, name: str) -> bool:
-        """Whether `from module import *` is known to bind the name."""
+        """Tell whether `from module import *` is known to bind the name."""
 
     def call_external(self, ev: Evaluator, name: str, args: Arguments) -> Value: ...
 
     def method(self, receiver: Value, name: str) -> Value | None:
-        """The unbound method of a Data, Seq or Container value."""
+        """Return the unbound method of a Data, Seq or Container value."""
 
     def property(self, ev: Evaluator, receiver: Value, name: str) -> Value | None:
-        """An attribute of a Data value that isn't a method."""
+        """Return an attribute of a Data value that isn't a method."""
 
     def annotated(self, ev: Evaluator, value: Value, annotation: Value) -> Value:
-        """`value`, given one piece of metadata from `Annotated[...]`."""
+        """Apply one piece of metadata from `Annotated[...]` to `value`."""

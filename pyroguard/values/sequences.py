@@ -26,13 +26,13 @@ def items(values: Iterable[Value]) -> Parts:
 
 
 def indexed(ev: Evaluator, count: Term, element: Callable[[Term], Value]) -> Parts:
-    """`[element(k) for k in range(count)]`, for a pure `element`. The count must not be negative."""
+    """Build `[element(k) for k in range(count)]`, for a pure `element`. The count must not be negative."""
     index = ev.variable("i")
     return () if count is ZERO else (Repeated(index, count, (Item(element(index)),)),)
 
 
 def unrolled(parts: Parts, limit: int = MAX_EXPANSION) -> list[Item] | None:
-    """The elements one by one, if there is a known number of at most `limit` places for them."""
+    """Return the elements one by one, if there is a known number of at most `limit` places for them."""
     result: list[Item] = []
     for part in parts:
         if isinstance(part, Item):
@@ -51,7 +51,7 @@ def unrolled(parts: Parts, limit: int = MAX_EXPANSION) -> list[Item] | None:
 
 
 def concrete(parts: Parts, limit: int = MAX_EXPANSION) -> list[Value] | None:
-    """The elements, if their number is known."""
+    """Return the elements, if their number is known."""
     found = unrolled(parts, limit)
     return None if found is None or any(item.guard is not TRUE for item in found) else [item.value for item in found]
 
@@ -61,7 +61,7 @@ def unknown_length(source: Data) -> Term:
 
 
 def unknown_element(source: Data, key: Term) -> Data:
-    """`source[key]` for an unknown collection; also its element at that position, which for a dict is a key."""
+    """Return `source[key]` for an unknown collection, or its element at that position, which for a dict is a key."""
     return data.view(source, algebra.select(source.term, key))
 
 
@@ -82,7 +82,7 @@ def _part_length(ev: Evaluator, part: Part) -> Term:
 
 
 def element(ev: Evaluator, parts: Parts, position: Term) -> Value:
-    """The element at a position from 0 that is taken to be in range; MISSING where it certainly isn't."""
+    """Return the element at a position from 0 that is taken to be in range; MISSING where it certainly isn't."""
     at = algebra.integer_of(position)
     if at is not None and 0 <= at < len(parts) and all(_is_plain(part) for part in parts[: at + 1]):
         return parts[at].value  # type: ignore[union-attr]
@@ -119,18 +119,18 @@ def _part_element(ev: Evaluator, part: Part, position: Term) -> Value:
 
 
 def some_element(ev: Evaluator, parts: Parts) -> Data:
-    """An element, where there is no telling which."""
+    """Return an element, where there is no telling which."""
     unknown = ev.unknown("it is taken from a collection that isn't followed", no_sites=not ev.may_sample(Seq(parts)))
     return mod_sets.stands_for(ev, unknown, Seq(parts))
 
 
 def havoc(ev: Evaluator, parts: Parts, reason: str) -> Parts:
-    """An unknown collection of some of these elements, in any order."""
+    """Return an unknown collection of some of these elements, in any order."""
     return (Rest(mod_sets.stands_for(ev, ev.unknown(reason, no_sites=not ev.may_sample(Seq(parts))), Seq(parts))),)
 
 
 def sliced(ev: Evaluator, parts: Parts, start: Term | None, stop: Term | None, step: int) -> Parts:
-    """`sequence[start:stop:step]`."""
+    """Return `sequence[start:stop:step]`."""
     values = concrete(parts, 0)
     if values is not None and all(
         bound is None or (bound.sort == "int" and isinstance(bound, Const)) for bound in (start, stop)
@@ -144,7 +144,7 @@ def sliced(ev: Evaluator, parts: Parts, start: Term | None, stop: Term | None, s
 
 
 def slice_range(size: Term, start: Term | None, stop: Term | None, step: int) -> tuple[Term, Term]:
-    """The first position of a slice, and how many it has."""
+    """Return the first position of a slice, and how many it has."""
     last = algebra.sub(size, ONE)
     low, high = (ZERO, size) if step > 0 else (algebra.const(-1), last)
 
@@ -166,7 +166,7 @@ def range_length(start: Term, stop: Term, step: int) -> Term:
 
 
 def same_key(ev: Evaluator, left: Value, right: Value) -> Term:
-    """Whether they are one key of a dict or a set. A tensor is hashed by its identity."""
+    """Tell whether two values are one key of a dict or a set. A tensor is hashed by its identity."""
     if not (isinstance(left, Data) and isinstance(right, Data) and "tensor" in (left.kind, right.kind)):
         return ev.equal(left, right)
     if not (left.cells and right.cells):
@@ -179,7 +179,7 @@ def same_key(ev: Evaluator, left: Value, right: Value) -> Term:
 
 
 def contains(ev: Evaluator, parts: Parts, wanted: Value, *, hashed: bool = False) -> Term:
-    """`wanted in sequence`."""
+    """Return the test `wanted in sequence`."""
     found = []
     for part in parts:
         if isinstance(part, Item):
@@ -195,7 +195,7 @@ def contains(ev: Evaluator, parts: Parts, wanted: Value, *, hashed: bool = False
 
 
 def _search(ev: Evaluator, run: Repeated, test: Callable[[Parts], Term]) -> tuple[Term, Term | None]:
-    """Whether some turn of the run passes the test and, if only one can, which."""
+    """Tell whether some turn of the run passes the test and, if only one can, which."""
     passes = test(run.parts)
     if run.index not in passes.variables:
         return algebra.and_(passes, algebra.lt(ZERO, run.count)), algebra.sub(run.count, ONE)
@@ -208,7 +208,7 @@ def _search(ev: Evaluator, run: Repeated, test: Callable[[Parts], Term]) -> tupl
 
 
 def _only_solution(condition: Term, index: Term) -> Term | None:
-    """The one value of `index` that an equation in the condition leaves."""
+    """Return the one value of `index` that an equation in the condition leaves."""
     for equation in condition.args if isinstance(condition, And) else (condition,):
         if not isinstance(equation, Eq):
             continue
@@ -224,7 +224,7 @@ def _only_solution(condition: Term, index: Term) -> Term | None:
 
 
 def _differing_holes(left: Term, right: Term) -> tuple[Term, Term]:
-    """The two integers that must be equal for two names to be, where the names differ in nothing else."""
+    """Return the two integers that must be equal for two names to be, where the names differ in nothing else."""
     for template, name in ((left, right), (right, left)):
         ours, theirs = algebra.pieces(template), algebra.pieces(name)
         holes = [at for at, piece in enumerate(ours) if not isinstance(piece, Const)]
@@ -247,7 +247,7 @@ def _differing_holes(left: Term, right: Term) -> tuple[Term, Term]:
 
 
 def project(parts: Parts, function: Callable[[Value], Value], on_rest: Callable[[Data], Parts]) -> Parts:
-    """The parts with a pure function applied to each element."""
+    """Return the parts with a pure function applied to each element."""
     result: list[Part] = []
     for part in parts:
         if isinstance(part, Item):
@@ -267,7 +267,7 @@ def keys(entries: Parts) -> Parts:
 
 
 def pairs(ev: Evaluator, entries: Parts) -> Parts:
-    """The (key, value) tuples, those of an unknown dict too."""
+    """Return the (key, value) tuples, those of an unknown dict too."""
 
     def of_unknown(source: Data) -> Parts:
         def pair(position: Term) -> Value:
@@ -284,7 +284,7 @@ def values(ev: Evaluator, entries: Parts) -> Parts:
 
 
 def lookup(ev: Evaluator, entries: Parts, key: Value) -> Value:
-    """The value under `key`, in a Choice with MISSING where it may be absent."""
+    """Return the value under `key`, in a Choice with MISSING where it may be absent."""
     cases: list[tuple[Term, Value]] = []
     for part in reversed(entries):
         if isinstance(part, Item):
@@ -310,7 +310,7 @@ def lookup(ev: Evaluator, entries: Parts, key: Value) -> Value:
 
 
 def store(ev: Evaluator, entries: Parts, key: Value, value: Value) -> Parts:
-    """The entries after `dictionary[key] = value`."""
+    """Return the entries after `dictionary[key] = value`."""
     updated: list[Part] = []
     present = []
     for part in entries:

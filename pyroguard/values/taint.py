@@ -26,14 +26,14 @@ class Taint:
 
 @dataclass(slots=True)
 class Taints:
-    """Evaluator state. Branches don't undo it."""
+    """The evaluator's record of taints. Branches don't undo it."""
 
     by_object: dict[Hashable, Taint] = field(default_factory=dict)
     mirrors: dict[int, tuple[Value, Taint]] = field(default_factory=dict)  # by the container's address
 
 
 def _key(value: Value) -> Hashable:
-    """Substitution copies an object, and keeps its address, or the origin of one that has nothing in the heap."""
+    """Identify an object across substitution's copies, by its address or, if it has nothing in the heap, its origin."""
     address = getattr(value, "address", None)
     return address if isinstance(address, int) else getattr(value, "origin", value)
 
@@ -48,13 +48,13 @@ def add(ev: Evaluator, value: Value, reason: str, advice: str | None = None) -> 
 
 
 def mirror(ev: Evaluator, container: Container, owner: Value, what: str) -> Container:
-    """A new container that stands for a part of `owner`, so that a write to it taints the owner."""
+    """Return a new container that stands for a part of `owner`, so that a write to it taints the owner."""
     ev.state(Taints).mirrors[container.address] = owner, _taint(ev, f"a change to {what} is not followed", ADVICE)
     return container
 
 
 def find(ev: Evaluator, values: Iterable[Value], until: int | None = None) -> Taint | None:
-    """A taint on one of the values, or on an object inside one, that arose before the address `until`."""
+    """Return a taint on one of the values, or on an object inside one, that arose before the address `until`."""
     state = ev.state(Taints)
     for address in [address for address in state.mirrors if ev.heap.fills[address] > 1]:
         owner, taint = state.mirrors.pop(address)

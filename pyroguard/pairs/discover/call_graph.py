@@ -1,4 +1,4 @@
-"""Which functions may lead to an engine, by the names in them. It chooses the uncalled ones that are worth a run."""
+"""The functions that may lead to an engine, by the names in them. Only such uncalled functions are worth a run."""
 
 from __future__ import annotations
 
@@ -41,14 +41,17 @@ def _reachable(starts: set[str], edges: list[tuple[str, str]]) -> set[str]:
 
 
 def _indexes(ev: Machine) -> list[Index]:
-    """Those of the code that has run, and of the modules that its functions would import."""
+    """Return the indexes of the code that has run, and of the modules that its functions would import."""
     sources = [scope.source for scope in ev.modules.values() if scope.source]
     imported = ev.project.indexes_from((source.path for source in sources), ev.library.owns)
     return list(dict.fromkeys((*(source.index for source in sources), *imported.values())))
 
 
 def _functions(index: Index) -> dict[str, frozenset[str]]:
-    """The words in each function, with those inside it. A class's are those of its own body and its constructor."""
+    """Return the words in each function, with those inside it.
+
+    A class's are those of its own body and its constructor.
+    """
     classes = {block.name for block in index.blocks() if block.is_class}
     words: dict[str, set[str]] = defaultdict(set)
     for block in index.blocks():
@@ -61,7 +64,9 @@ def _functions(index: Index) -> dict[str, frozenset[str]]:
 
 
 def _aliases(index: Index) -> list[tuple[str, str]]:
-    """Each global that is another name for something, or holds what it gives, with the words that it was made from."""
+    """Return each global that is another name for something, or holds what it gives, with the words that it was made
+    from.
+    """
     found = [(alias, dotted.rpartition(".")[2]) for alias, dotted in index.aliases]
     for statement in index.statements:
         top = statement.blocks[0]

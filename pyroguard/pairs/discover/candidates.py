@@ -1,4 +1,4 @@
-"""Which functions may be a guide's model, judged by their names and their calls."""
+"""The functions that may be a guide's model, judged by their names and their calls."""
 
 from __future__ import annotations
 
@@ -28,7 +28,7 @@ def is_named_as_a_model(name: str) -> bool:
 
 
 def by_shared_names(guide: Closure, functions: Mapping[str, Closure]) -> list[str]:
-    """Those that look like models and spell some of the guide's site names, the likeliest first."""
+    """Return the functions that look like models and use some of the guide's site names, the likeliest first."""
     stem = GUIDE.sub("", guide.name.rpartition(".")[2]).strip("_")
     wanted = _calls(guide).names
     shared: dict[str, int] = {}

@@ -69,7 +69,7 @@ class _Search:
                 self._guess(partial(self._pair_autoguide, value))
 
     def _is_free(self, guide: Value) -> bool:
-        """Neither paired, nor a helper of a guide that is."""
+        """Tell whether the function is neither paired, nor a helper of a guide that is."""
         found = display_names.of(self.ev, classes.unwrapped(guide), self.module_run.decorated)
         return found not in self.paired and not (found and found.place.node in self.module_run.run_by_pairs)
 
@@ -87,7 +87,7 @@ class _Search:
 
     @cached_property
     def left_by_fits(self) -> list[Hashable]:
-        """The stored parameters that the script itself didn't declare."""
+        """Return the stored parameters that the script itself didn't declare."""
         stored = list(self.ev.heap.keys(STORE))
         events = (one.event for one in walk(self.module_run.timelines[0]) if isinstance(one, Mark)) if stored else ()
         own = {event.name for event in events if isinstance(event, ParamDeclared)}
@@ -105,7 +105,7 @@ class _Search:
             self.module_run.pair(_product(self.module_run, model), guide)
 
     def _models_near(self, guide: Defined) -> list[Defined]:
-        """Those before it come first, and then the nearest."""
+        """List the possible models: those defined before the guide first, and then the nearest."""
         at = self.own.index(guide)
         near = (*self.own[:at][::-1], *self.own[at + 1 :])
         return [one for one in near if is_named_as_a_model(one.plain.name)]
@@ -130,7 +130,7 @@ class _Search:
         return plain if isinstance(plain, Closure) else None
 
     def _visible_functions(self) -> dict[str, Value]:
-        """The module's names, imported ones too; for `guide.py`, also those of the `model.py` beside it."""
+        """Return the module's names, imported ones too; for `guide.py`, also those of the `model.py` beside it."""
         ev, module = self.ev, self.module_run.scope.module
         own = ev.paths[module]
         beside = ev.project.resolve(model_name(own.stem), own, 1) if GUIDE.search(own.stem) else None
@@ -209,7 +209,7 @@ class _Search:
 
 
 def _partner(guide: Defined, guides: list[Defined], models: list[Defined], order: list[Defined]) -> Defined | None:
-    """A notebook may define both names many times."""
+    """Choose the definition that goes with this one, since a notebook may define both names many times."""
     models = [model for model in models if isinstance(model.plain, Closure)]
     if len(models) == len(guides):
         return models[guides.index(guide)]
@@ -224,7 +224,7 @@ def _defines_a_guide(function: Closure) -> bool:
 
 
 def _keeps_a_guide(ev: Machine, cls: Class) -> bool:
-    """Whether the constructor's file assigns an attribute that is named as a guide, or builds one beside that."""
+    """Tell whether the constructor's file assigns an attribute that is named as a guide, or builds one beside that."""
     init = ev.member(cls, "__init__")
     if not isinstance(init, Closure) or not isinstance(init.place.source, Source):
         return False
@@ -242,7 +242,7 @@ def _call_on_leaves(module_run: ModuleRun, callee: Value) -> Value:
 
 
 def _product(module_run: ModuleRun, side: Value) -> Value:
-    """What a side returns, if it draws nothing and only builds the real model or guide."""
+    """Return what a side returns, if it draws nothing and only builds the real model or guide."""
     ev = module_run.ev
     found = inputs.signature(ev, side, module_run.decorated)
     if found is None or not any(isinstance(node, cst.Return) and node.value for node in statements_in(found.node.body)):

@@ -23,7 +23,7 @@ _DIRECTIVE = re.compile(r"(?P<model>[\w.]+)(?:\s+inference\s*=\s*(?P<inference>\
 
 
 class Objects:
-    """Gives both sides one instance of each class that they are methods of."""
+    """The instances that the sides are methods of. Both sides get the same instance of a class."""
 
     def __init__(self, module_run: ModuleRun) -> None:
         self.module_run = module_run
@@ -36,7 +36,7 @@ class Objects:
         return made
 
     def follow(self, value: Value, names: list[str]) -> Value:
-        """The callable at a dotted path from `value`, or MISSING."""
+        """Return the callable at a dotted path from `value`, or MISSING."""
         ev = self.module_run.ev
         for name in names:
             if isinstance(value, Class) and not isinstance(ev.member(value, name), Class):
@@ -45,7 +45,7 @@ class Objects:
         return self.instance(value) if isinstance(value, Class) and value.place else value
 
     def of(self, value: Value) -> Value:
-        """A function as it is called from outside: a method, on an instance."""
+        """Return a function as it is called from outside: a method, on an instance."""
         plain = self.module_run.decorated.get(value, value)
         defined = next((d for d in reversed(self.module_run.definitions) if d.plain is plain), None)
         if defined is None:
@@ -56,7 +56,7 @@ class Objects:
 
 
 def by_annotation(module_run: ModuleRun) -> list[tuple[Defined, str]]:
-    """Returns each `guide-for` comment that can't be followed, with the reason."""
+    """Run the annotated pairs, and return each `guide-for` comment that can't be followed, with the reason."""
     for event in list(module_run.declared):
 
         def run(model: Value = event.model, guide: Value = event.guide, kind: Inference = event.inference) -> None:
@@ -111,7 +111,7 @@ def _is_callable(module_run: ModuleRun, value: Value) -> bool:
 
 
 def by_name(module_run: ModuleRun, pair: NamedPair) -> None:
-    """Raises `UsageError` for a name that isn't there."""
+    """Run a pair that the user names. Raises `UsageError` for a name that isn't there."""
     ev = module_run.ev
 
     def find(objects: Objects, target: str) -> Value:
@@ -134,7 +134,7 @@ def by_name(module_run: ModuleRun, pair: NamedPair) -> None:
 
 
 def lone_models(module_run: ModuleRun) -> list[CallSite]:
-    """An occasion for each top-level function named `model` or `model_x` that has neither a guide nor an engine."""
+    """Return a call site for each top-level function named `model` or `model_x` with no guide and no engine."""
     count = len(module_run.call_sites)
     used = {
         call_site.model for call_site in (*module_run.call_sites, *module_run.idle_engines()) if not call_site.guess

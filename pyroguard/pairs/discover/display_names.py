@@ -1,4 +1,4 @@
-"""What a report calls a model or a guide."""
+"""The names by which a report calls a model and a guide."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ MAX_WRAPPERS = 32
 
 
 def of(ev: Machine, value: Value, decorated: dict[Value, Value]) -> DisplayName | None:
-    """The function under any wrappers, or the class of a library's guide. `decorated` undoes decorators."""
+    """Return the function under any wrappers, or the class of a library's guide. `decorated` undoes decorators."""
     for _ in range(MAX_WRAPPERS):
         inner = decorated.get(value) or _inside(ev, value)
         if inner is value:
@@ -41,6 +41,6 @@ def _inside(ev: Machine, value: Value) -> Value:
 
 
 def of_unseen(value: Value, place: Place) -> DisplayName:
-    """For a side whose code isn't visible, by the engine that is handed it."""
+    """Name a side whose code isn't visible after the engine that is handed it."""
     name = value.name if isinstance(value, External) else show(value.term) if isinstance(value, Data) else "<unknown>"
     return DisplayName(name, place)

@@ -69,7 +69,7 @@ def signature(ev: Machine, callee: Value, decorated: dict[Value, Value]) -> Sign
 
 
 def leaves(ev: Machine, *signatures: Signature | None) -> Arguments:
-    """Arguments that fit all the signatures."""
+    """Return arguments that fit all the signatures."""
     known = [one for one in signatures if one is not None]
     if not known:
         return Arguments(more_positional=(Rest(leaf(ev, "args", ev.place)),))

@@ -56,7 +56,7 @@ class ModuleRun:
         watch: Watcher | None = None,
         needed: frozenset[object] = frozenset(),
     ) -> None:
-        """`watch` is called before any code runs. The functions with the `needed` nodes get more fuel."""
+        """Run the file. `watch` is called before any code runs. The functions with the `needed` nodes get more fuel."""
         clear_results()
         self.ev = ev = Machine(project, Knowledge(), Limits())
         ev.skipping.needed = needed
@@ -88,7 +88,7 @@ class ModuleRun:
         ev.context = ev.context._replace(frame=frame, commands=[])
 
     def explore(self, origin: Origin, action: Callable[[], object], *roots: Value) -> None:
-        """Run more code after the script, and take back all but the occasions. The code starts from the `roots`."""
+        """Run more code after the script, and take back all but the call sites. The code starts from the `roots`."""
         ev, self.origin = self.ev, origin
 
         def run() -> Value:
@@ -99,12 +99,12 @@ class ModuleRun:
         control.speculate(ev, run)
 
     def own_definitions(self) -> list[Defined]:
-        """Those at the top level of the file itself."""
+        """Return the definitions at the top level of the file itself."""
         module = self.scope.module
         return [one for one in self.definitions if one.frame.kind == "module" and one.frame.scope.module is module]
 
     def idle_engines(self) -> list[CallSite]:
-        """An occasion for each engine that is built but never visibly run."""
+        """Return a call site for each engine that is built but never visibly run."""
         return [call_site for key, call_site in self._idle.items() if key[0] not in self._run]
 
     def pair(self, model: Value, guide: Value, inference: Inference | None = None) -> None:
@@ -161,7 +161,7 @@ class ModuleRun:
             self._each(call.engine, lambda one, *names: self._meet(dataclasses.replace(call, engine=one), *names))
 
     def _meet(self, call: EngineCall, model: DisplayName, guide: DisplayName | None) -> None:
-        """Note the occasion, and give the script the pair's effects, which the pair runs only once to show."""
+        """Note the call site, and give the script the pair's effects, which the pair runs only once to show."""
         ev = self.ev
         call_site = CallSite.here(ev, call, model, guide, self.origin)
         self._note(call_site)

@@ -1,4 +1,4 @@
-"""Which of a project's top-level names can lead to an engine, by the index of each file. It errs towards "can".
+"""The top-level names that may lead to an engine, by the index of each file. Every doubt counts as "may".
 
 In a large package every module imports Pyro through the package's `__init__`. Few of them have to do with it, and
 evaluating one means running the whole package.
@@ -38,7 +38,7 @@ class _Node(NamedTuple):
 
 
 class Reachability:
-    """Kept with a file's index, so that the files of a package share the work."""
+    """A file's part of the call graph. It is kept with the index, so that the files of a package share the work."""
 
     def __init__(self, index: Index) -> None:
         self._index = index
@@ -125,12 +125,12 @@ def _is_about_pairs(word: str) -> bool:
 
 
 def names_reaching_engines(project: Project, path: Path) -> set[str]:
-    """In the file and all that it imports."""
+    """Return the names that may lead to an engine, in the file and all that it imports."""
     return _reaching_engines(project.indexes_from([path]))[0]
 
 
 def _reaching_engines(indexes: dict[Path, Index]) -> tuple[set[str], bool]:
-    """The leading names, and whether a module calls one of them as it is imported."""
+    """Return the leading names, and whether a module calls one of them as it is imported."""
     readers: dict[str, list[tuple[_Node, Path]]] = defaultdict(list)
     definitions: dict[str, list[_Node]] = defaultdict(list)
     pending: list[tuple[_Node, Path]] = []
@@ -173,7 +173,7 @@ def _state_behind(names: Iterable[str], definitions: dict[str, list[_Node]], see
 
 
 def _classes_with(indexes: Iterable[Index], test: Callable[[Block], bool]) -> set[str]:
-    """The names of the classes whose own body passes the test, or an ancestor's."""
+    """Return the names of the classes whose own body passes the test, or an ancestor's."""
     heirs: dict[str, list[str]] = defaultdict(list)
     pending: list[str] = []
     for index in indexes:

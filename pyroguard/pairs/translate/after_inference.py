@@ -1,4 +1,4 @@
-"""What a run of inference does to the script around it."""
+"""The effects of a run of inference on the script around it."""
 
 from __future__ import annotations
 
@@ -29,7 +29,7 @@ class InferenceWrites:
 
     @classmethod
     def of(cls, ev: Machine, call_site: CallSite) -> InferenceWrites:
-        """This also translates the occasion."""
+        """Record the writes of inference at a call site. This also translates the call site."""
 
         def run() -> Value:
             call_site.steps = stepping.run_steps(ev, call_site)
@@ -58,7 +58,7 @@ class InferenceWrites:
         return cls(tuple(kept), first_uses, changed, _inputs(ev, call_site.call, kept), found)
 
     def is_outdated(self, ev: Machine, call: EngineCall) -> bool:
-        """Whether this call would put other declarations in the parameter store than the recorded run did."""
+        """Tell whether this call would put other declarations in the parameter store than the recorded run did."""
         if any(ev.heap.peek(at) is MISSING for at in self.stored):
             return True
         declares = any(at[0] == STORE and _is_incomplete(ev.heap.peek(at)) for at in self.first_uses)
@@ -79,7 +79,7 @@ class InferenceWrites:
 
 
 def _added(old: Value, new: Value) -> Value:
-    """What a run has put on the paths that had no record. The earlier records would be copied at each replay."""
+    """Return what a run has put on the paths that had no record. The earlier records would be copied at each replay."""
     if not isinstance(old, Choice) or not isinstance(new, Choice) or old.test is not new.test:
         return new
     if not _is_incomplete(old.then):
@@ -94,7 +94,7 @@ def _is_incomplete(held: Value) -> bool:
 
 
 def _inputs(ev: Machine, call: EngineCall, read: Iterable[Location]) -> tuple[object, ...]:
-    """The numbers, the strings and the tensors' shapes that a call is given or reads."""
+    """Return the numbers, the strings and the tensors' shapes that a call is given or reads."""
     given = (Seq(ev.heap.content(one)) if isinstance(one, Container) else one for one in call.args.values())
     values = (*given, *(ev.heap.peek(at) for at in read if at[0] != STORE))
     held = (one for value in values for one in values_in(value) if isinstance(one, Data))

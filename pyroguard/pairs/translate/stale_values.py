@@ -1,4 +1,4 @@
-"""What a step leaves behind, and what it finds.
+"""The values that one step of inference leaves behind for the next.
 
 `latent("z")` and `param("p")` mean this step's values. One that the program keeps for a later step is another value,
 and so is a copy that the script made of a weight, which training has moved on since.
@@ -24,7 +24,7 @@ _REASON = "it is kept from an earlier step"
 
 
 def mark_kept_values_stale(ev: Machine, mark: int, born: int) -> None:
-    """In all that was written since `mark` and outlives the step."""
+    """Mark as stale the values that were written since `mark` and outlive the step."""
     older: dict[Term, Term] = {}
     for location, value in list(_kept(ev, mark, born)):
         if location[0] in trained_cells(ev):
@@ -41,7 +41,9 @@ def mark_kept_values_stale(ev: Machine, mark: int, born: int) -> None:
 def set_copies_apart(
     ev: Machine, reads: Iterable[tuple[Location, Value]], born: int, args: Arguments
 ) -> Callable[[], Arguments] | None:
-    """If a step has read copies of weights: a function that gives them leaves of their own, and the new arguments."""
+    """If a step has read copies of weights, return a function that gives them leaves of their own, and the new
+    arguments.
+    """
     weights = trained_weights(ev, born)
     if not weights:
         return None
@@ -95,7 +97,7 @@ def _older(ev: Machine, term: Term) -> Term:
 
 
 def _kept(ev: Machine, mark: int, born: int) -> Iterator[tuple[Location, Value]]:
-    """The program's old locations that changed, and the new ones that they lead to."""
+    """Yield the program's old locations that changed, and the new ones that they lead to."""
     pending: list[tuple[Location, Value]] = []
     by_new_owner: dict[int, list[tuple[Location, Value]]] = {}
     for location, (old, new) in ev.heap.changes(mark).items():

@@ -1,4 +1,4 @@
-"""Translating an occasion: its first step, and one that stands for all the later ones."""
+"""Translating a call site: its first step, and one that stands for all the later ones."""
 
 from __future__ import annotations
 
@@ -58,11 +58,11 @@ class _Stepped(Event):
 
 
 class Exhausted(dict[DisplayName, OutOfFuel]):
-    """Evaluator state: the sides that have run out of fuel."""
+    """The evaluator's record of the sides that have run out of fuel."""
 
 
 def translate(ev: Machine, call_site: CallSite, limits: Limits | None = None) -> list[Step]:
-    """The occasion's steps, in the world that it was met in."""
+    """Return the call site's steps, in the world that it was met in."""
     steps = call_site.steps if limits is None else None
     if steps is None:
         ev.heap.become(call_site.heap)
@@ -79,7 +79,7 @@ def translate(ev: Machine, call_site: CallSite, limits: Limits | None = None) ->
 
 
 def inputs_of(call_site: CallSite) -> Iterator[Value]:
-    """The sides, their arguments, and all that they read."""
+    """Yield the sides, their arguments, and all that they read."""
     call = call_site.call
     yield from filter(None, (call.engine.model, call.engine.guide))
     for args in filter(None, (call.args, call.guide_args)):
@@ -142,13 +142,13 @@ def assume_run(ev: Machine, call_site: CallSite, reason: str) -> None:
 
 
 def _is_beyond_proof(stepped: _Stepped) -> bool:
-    """Whether a side runs unknown code on every path."""
+    """Tell whether a side runs unknown code on every path."""
     sides = (side.steps if isinstance(side, Bnd) else (side,) for side in (stepped.model, stepped.guide))
     return any(isinstance(step, Opaque) for steps in sides for step in steps)
 
 
 def overwrites(location: Location, old: Value, new: Value) -> bool:
-    """Whether a write changes the user's state, rather than noting a first use in the library's."""
+    """Tell whether a write changes the user's state, rather than noting a first use in the library's."""
     name, old = location[1], stored(location, old)
     if old is MISSING:
         return new is not MISSING and isinstance(name, str) and not name.startswith("<")
@@ -163,7 +163,7 @@ def _carries_state(ev: Machine, reads: list[tuple[Location, Value]], mark: int, 
 
 
 def _step(ev: Machine, call_site: CallSite) -> _Stepped:
-    """A call that fits neither side is a fault of its own, and says nothing of their inputs, so those become leaves."""
+    """Run one step. A call that fits neither side is a fault of its own, so the sides' inputs then become leaves."""
     call = call_site.call
     stepped = _step_on(ev, call_site, call)
     unfit = bind_errors(stepped.model, call_site.model), bind_errors(stepped.guide, call_site.guide)
@@ -251,7 +251,7 @@ def _called(ev: Machine, body: Command) -> tuple[Procedure, ...]:
 
 
 def _settled(step: Step, solutions: dict[Term, Term]) -> Step:
-    """With the enclosing loops solved, and each input under `obs=` present unless a side asks whether it is."""
+    """Solve the enclosing loops, and take each input under `obs=` as present unless a side asks whether it is."""
     programs = [program for program in (step.model, step.guide) if program is not None]
     events = [c.event for program in programs for c in commands_of(program) if isinstance(c, Mark)]
     tested = {event.test for event in events if isinstance(event, NoneTested)}
