@@ -23,7 +23,7 @@ class Limits:
     call_steps: int = 3_000  # for one call in the script, with its callees
     function_steps: int = 12_000  # for all such calls of one function
     needed_steps: int = 60_000  # for the functions that pairs need, beside their other callees, in one statement
-    exploring_steps: int = 12_000  # for a call in a search for pairs, until it meets an engine
+    exploring_steps: int = 12_000  # for a guessed side, or a call in a search for pairs until it meets an engine
     refuellings: int = 3  # how often a file is run again, to follow the skipped calls that a pair needs
     probe_steps: int = 20_000  # for finding out whether a callback draws sites
     script_probe_steps: int = 1_000  # the same outside a pair, where the answer seldom matters

@@ -22,7 +22,7 @@ _KEEP_ARGUMENTS = _prefixes("""
     hashlib inspect json logging loguru math matplotlib mpl_toolkits natsort numpy opt_einsum os pandas pathlib patsy
     pickle platform plotly plotnine pprint pylab re rich scipy seaborn shutil sklearn statistics string tabulate
     tempfile termcolor textwrap time torchvision tqdm urllib uuid wandb warnings yaml
-    copy dill.dump joblib.dump itertools pyro torch typing
+    copy dill.dump joblib.dump itertools jax pyro torch typing
 """)
 # The members of those that write to their first argument.
 WRITE_FIRST_ARGUMENT = _prefixes(
@@ -44,7 +44,7 @@ _KEEP_FROM_CALLING = _prefixes("""
 
 # What these give can be iterated over again and again.
 _GIVE_COLLECTIONS = _prefixes("""
-    PIL anndata arviz astropy builtins collections configparser copy cv2 einops glob.glob h5py json matplotlib
+    PIL anndata arviz astropy builtins collections configparser copy cv2 einops glob.glob h5py jax json matplotlib
     networkx numpy omegaconf os.listdir os.path pandas patsy pickle polars pylab pyro random re.findall re.split
     scanpy scipy seaborn skimage sklearn statistics statsmodels string toml tomllib torch torch_geometric torchvision
     xarray yaml

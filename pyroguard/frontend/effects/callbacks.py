@@ -50,6 +50,14 @@ def hand_over(ev: Machine, handed: Sequence[Value], reason: str, *, any_method: 
         assume_called(ev, [method for instance in own for method in _special_methods(ev, instance)], reason)
 
 
+def is_worth_keeping(ev: Machine, value: Value) -> bool:
+    """Whether a later call of a library that keeps the value could matter, as that of a pure lambda can't."""
+    if not isinstance(value, Closure):
+        return is_object(value)
+    effects = summary.of_call(ev, value)
+    return effects.visibly_writes or effects.may_run_engine or any(isinstance(one, Instance) for one in effects.reached)
+
+
 def assume_called(ev: Machine, methods: Sequence[Value], reason: str) -> None:
     if methods:
         _assume(ev, summary.of_call(ev, *methods), reason)
@@ -61,7 +69,8 @@ def assume_used(ev: Machine, values: Sequence[Value], reason: str) -> None:
 
 
 def _assume(ev: Machine, effects: summary.Summary, reason: str) -> None:
-    # By a standing assumption, unseen code leaves the parameter store alone, unless it is handed a callable.
+    # By a standing assumption, unseen code patches no visible code, and uses the store only through a callable.
+    effects.is_for_unseen_code = True
     effects.effect &= ~Effect.WRITES_STORE
     if effects.may_run_engine and not ev.in_pair():
         skipping.note_unseen(ev, effects)

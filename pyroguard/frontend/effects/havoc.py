@@ -100,7 +100,7 @@ def apply(ev: Machine, summary: Summary, reason: str) -> Data:
     before = ev.heap.mark()
     with ev.heap.one_write():
         for location in summary.rebound:
-            _rebind(ev, location, reason, unknown)
+            _rebind(ev, location, summary, reason, unknown)
         for name in sorted(summary.patched):
             ev.patch(name, unknown(name))
         for held in summary.reached:
@@ -111,32 +111,62 @@ def apply(ev: Machine, summary: Summary, reason: str) -> Data:
     return unknown(f"{ev.callee}(...)")
 
 
-def _rebind(ev: Machine, location: Location, reason: str, unknown: MakeUnknown) -> None:
-    new = unknown(str(location[1]))
-    is_bound = presence(ev.heap.peek(location)) is data.TRUE.term
-    ev.heap.set(*location, new if is_bound else merge(ev.leaf("is bound", "bool", reason=reason), new, MISSING))
+def _rebind(ev: Machine, location: Location, summary: Summary, reason: str, unknown: MakeUnknown) -> None:
+    old, new = ev.heap.peek(location), unknown(str(location[1]))
+    # Unseen code seldom calls the method that would replace a function or an object, so the old one is still checked.
+    if summary.is_for_unseen_code and not _is_data(old):
+        ev.heap.set(*location, merge(ev.leaf("is replaced", "bool", reason=reason), new, old))
+    elif presence(old) is data.TRUE.term:
+        ev.heap.set(*location, new)
+    else:
+        ev.heap.set(*location, merge(ev.leaf("is bound", "bool", reason=reason), new, MISSING))
 
 
 def _havoc_reached(ev: Machine, held: Value, summary: Summary, reason: str, unknown: MakeUnknown) -> None:
-    mutates = Effect.MUTATES in summary.effect
+    mutates = Effect.MUTATES in summary.effect or summary.reaches_unknown_code
     if isinstance(held, Container) and (mutates or held.kind == "iterator"):
         havoc_content(ev, held, reason)
     elif isinstance(held, Data) and mutates:
         _havoc_tensor(ev, held, reason)
-    elif isinstance(held, Native) and any(_has_attribute(ev, held, name) for name in sorted(summary.assigned)):
+    elif (
+        isinstance(held, Native)
+        and not summary.is_for_unseen_code
+        and any(_has_attribute(ev, held, name) for name in sorted(summary.assigned))
+    ):
         taint.add(ev, held, reason)
     elif isinstance(held, Instance) and _calls_a_library_setter(ev, held, summary):
-        taint.add(ev, held, reason)
-        _havoc_data_fields(ev, held, reason, set(summary.reached))
+        if not summary.is_for_unseen_code:
+            taint.add(ev, held, reason)
+        _havoc_flags(ev, held, reason)
     for owner in _namespaces(held):
         is_open = Effect.WRITES_ANY_ATTRIBUTE in summary.effect
-        known = [name for name in ev.heap.fields(owner) if is_open or as_written(name) in summary.assigned]
+        known = [
+            name
+            for name, value in ev.heap.fields(owner).items()
+            if as_written(name) in summary.assigned or (is_open and (not summary.is_for_unseen_code or _is_data(value)))
+        ]
         # A module's or a function's new attribute reads as unknown in any case.
         new = sorted(summary.assigned) if isinstance(held, (Instance, Data)) and owner == _namespaces(held)[0] else ()
         if _is_made_by_havoc(ev, held):
             new = [name for name in new if (owner, name) in ev.heap.asked]
         for name in dict.fromkeys((*known, *new)):
-            _rebind(ev, (owner, name), reason, unknown)
+            _rebind(ev, (owner, name), summary, reason, unknown)
+
+
+def _havoc_flags(ev: Machine, instance: Instance, reason: str) -> None:
+    """The plain data that a library's class gives its objects, such as a module's `training`, may be switched."""
+    for cls in _library_classes(instance):
+        for name, default in cls.members.items():
+            if isinstance(default, Data) and default.kind != "none":
+                ev.heap.set(instance.address, name, ev.unknown(reason, kind=default.kind, name=name))
+
+
+def _library_classes(instance: Instance) -> list[Class]:
+    return [cls for cls in (instance.cls, *instance.cls.ancestors) if isinstance(cls, Class) and not cls.place]
+
+
+def _is_data(value: Value) -> bool:
+    return all(isinstance(one, (Data, Container, Seq)) or one is MISSING for _, one in alternatives(value))
 
 
 def _is_made_by_havoc(ev: Machine, held: Value) -> bool:
@@ -163,8 +193,7 @@ def _has_attribute(ev: Machine, native: Native, name: str) -> bool:
 def _calls_a_library_setter(ev: Machine, instance: Instance, summary: Summary) -> bool:
     if builtin_bases.content_of(instance) is not instance:
         return False
-    libraries = [cls for cls in (instance.cls, *instance.cls.ancestors) if isinstance(cls, Class) and not cls.place]
-    methods = (name for cls in libraries for name in cls.members if name in summary.attributes)
+    methods = (name for cls in _library_classes(instance) for name in cls.members if name in summary.attributes)
     return not all(map(ev.library.keeps_receiver, methods))
 
 

@@ -55,15 +55,28 @@ class Summary:
     assigned: set[str] = field(default_factory=set)  # attributes, of any object
     patched: set[str] = field(default_factory=set)  # members of libraries
     effect: Effect = Effect.NONE
+    is_for_unseen_code: bool = False  # then a write under a computed name replaces only data
+    reaches_unknown_code: bool = False  # an unknown object that it calls may mutate its arguments
 
     @property
     def may_run_engine(self) -> bool:
         return Effect.RUNS_ENGINE in self.effect
 
     @property
+    def visibly_writes(self) -> bool:
+        """Whether the code's own text writes, beside what the unknown objects that it reaches may do."""
+        return bool(self.effect & _WRITES or self.rebound or self.assigned or self.patched)
+
+    @property
     def may_write(self) -> bool:
-        has_objects = any(isinstance(held, (Instance, Container)) for held in self.reached)
-        return bool(self.effect & _WRITES or self.rebound or self.assigned or self.patched or has_objects)
+        objects = (held for held in self.reached if isinstance(held, (Instance, Container)))
+        return self.visibly_writes or self.reaches_unknown_code or any(_may_change_in_use(held) for held in objects)
+
+
+def _may_change_in_use(held: Instance | Container) -> bool:
+    if isinstance(held, Container):
+        return held.kind == "iterator" or held.factory is not None
+    return len(classes.user_classes(held.cls)) <= len(held.cls.ancestors)
 
 
 class _Accesses(dict[cst.CSTNode, Accesses]):
@@ -113,6 +126,8 @@ class _Search:
         # Attributes that no code has mentioned yet, with the instance that each is a method of, if any.
         self._waiting: dict[str, list[tuple[Value, Value | None]]] = defaultdict(list)
         self._functions: set[Closure] = set()
+        self._constructors: list[tuple[Value, Instance]] = []  # only code that names `__init__` runs one again
+        self._read_only: set[Container] = set()
         self._bound: set[Closure] = set()  # the methods that were met with their receivers
 
     def run(self) -> Summary:
@@ -120,14 +135,32 @@ class _Search:
         outer, ev.heap.reads = ev.heap.reads, None
         try:
             while self.pending:
-                for held in values_in(self.pending.pop()):
+                for held in self._writable_in(self.pending.pop()):
                     if held not in found.reached and not (isinstance(held, Data) and not held.cells):
                         found.reached[held] = None
                         self._visit(held)
+                while self._constructors and "__init__" in found.attributes:
+                    self._take(*self._constructors.pop())
         finally:
             ev.heap.reads = outer
         ev.budget.steps += len(found.reached) // VALUES_PER_STEP
         return found
+
+    def _writable_in(self, value: Value) -> list[Value]:
+        """The values inside, less the containers that only a library's object holds and never changes."""
+        inside = list(values_in(value))
+        for native in [held for held in inside if isinstance(held, Native) and self._keeps_containers(held)]:
+            for held in values_in(native):
+                if isinstance(held, Container) and held in inside:
+                    inside.remove(held)
+                    if held not in self._read_only:
+                        self._read_only.add(held)
+                        self.pending.append(Seq(self.ev.heap.content(held)))
+        return inside
+
+    def _keeps_containers(self, native: Native) -> bool:
+        names = native.type_names() if native.wrapped() is None else ()
+        return bool(names) and Effect.MUTATES not in self.ev.library.effect(names[0])
 
     def _visit(self, held: Value) -> None:
         ev = self.ev
@@ -155,7 +188,8 @@ class _Search:
                 self.pending += ev.heap.holders.held_by(held)
                 self.pending += (ev.heap.peek((held.term, key)) for key in ev.heap.keys(held.term))
                 if not held.no_sites:
-                    self.found.effect |= _ANYTHING if held.term in ev.producers else Effect.MUTATES
+                    self.found.reaches_unknown_code = True
+                    self.found.effect |= _ANYTHING if held.term in ev.producers else Effect.NONE
             case Native() if isinstance(address := getattr(held, "address", None), int):
                 self.pending += (ev.heap.peek((address, key)) for key in ev.heap.keys(address))
 
@@ -178,6 +212,8 @@ class _Search:
             value = self.ev.heap.peek((instance.address, key))
             if is_plain and isinstance(key, str) and not key.startswith("<"):
                 self._offer(key, value, None)
+            elif isinstance(value, Container) and isinstance(key, str) and key.startswith("<"):
+                self.pending.append(Seq(self.ev.heap.content(value)))  # the program can't write to a library's record
             else:
                 self.pending.append(value)
         self._members(instance.cls, instance)
@@ -195,7 +231,9 @@ class _Search:
         for owner in classes.user_classes(cls):
             for name, member in ev.heap.fields(owner.address).items():
                 if name == "__init__" and instance is not None:
-                    self._offer(name, member, instance)
+                    self._constructors.append((member, instance))
+                elif instance is not None and isinstance(member, Descriptor) and not member.kind.endswith("property"):
+                    self._offer(name, member, instance)  # a base that calls it gives it no access to the instance
                 elif calls_any or name in hooks or (name.startswith("__") and name.endswith("__")):
                     self._take(member, instance or cls)
                 else:

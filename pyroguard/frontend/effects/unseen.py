@@ -11,9 +11,21 @@ from pyroguard.frontend.effects import callbacks, havoc, probes
 from pyroguard.frontend.objects import builtin_bases, classes
 from pyroguard.values import mod_sets
 from pyroguard.values.arguments import Arguments
-from pyroguard.values.holders import is_object, lineage
+from pyroguard.values.holders import lineage
 from pyroguard.values.merging import tuple_of, values_in
-from pyroguard.values.model import MISSING, Bound, Closure, Container, Data, External, Instance, Item, Seq, Value
+from pyroguard.values.model import (
+    MISSING,
+    Bound,
+    Closure,
+    Container,
+    Data,
+    Descriptor,
+    External,
+    Instance,
+    Item,
+    Seq,
+    Value,
+)
 from pyroguard.values.protocol import Assumed, Effect
 
 if TYPE_CHECKING:
@@ -80,14 +92,21 @@ def call_inherited(ev: Machine, instance: Instance, method: Data, args: Argument
             classes.unwrapped(member)
             for cls in classes.user_classes(instance.cls)
             for name, member in ev.heap.fields(cls.address).items()
-            if name != "__init__"
+            if name != "__init__" and not _is_unbound(member)
         )
         hooks = [Bound(member, instance) for member in members if isinstance(member, Closure) and member not in running]
-        draws = method.no_sites and ev.in_pair() and any(probes.may_draw(ev, hook) for hook in hooks)
-        callbacks.assume_called(ev, hooks, f"`{ev.callee}` may call a method that changes it")
+        own = (member for cls in classes.user_classes(instance.cls) for member in ev.heap.fields(cls.address).values())
+        unbound = [function for member in own if _is_unbound(member) and (function := classes.unwrapped(member))]
+        draws = method.no_sites and ev.in_pair() and any(probes.may_draw(ev, hook) for hook in (*hooks, *unbound))
+        for called in (hooks, unbound):
+            callbacks.assume_called(ev, called, f"`{ev.callee}` may call a method that changes it")
         if draws:
             return opaque(ev, f"`{ev.callee}` may call a method of `{instance.cls.name}` that draws sites", ADVICE)
     return ev.call(method, args)
+
+
+def _is_unbound(member: Value) -> bool:
+    return isinstance(member, Descriptor) and member.kind in ("staticmethod", "classmethod")
 
 
 def unmodelled(ev: Machine, name: str, args: Arguments, *, no_sites: bool, mutates: bool = True) -> Data:
@@ -141,10 +160,12 @@ def _hand_over(
         named = ((classes.unwrapped(ev.member(one.cls, name.rpartition(".")[2])), one) for one in own)
         callbacks.assume_called(ev, [Bound(method, one) for method, one in named if method is not MISSING], reason)
     changed = [value for value in handed if not no_sites or isinstance(value, Container)] if mutates else []
-    for value in (*changed, *(held for held in earlier if mutates and (not no_sites or isinstance(held, Container)))):
-        havoc.havoc(ev, value, f"`{name}` may change it")
-    kept = [held for value in handed for held in values_in(value) if is_object(held)]
-    if kept := [held for held in dict.fromkeys((*kept, *earlier)) if mutates or not isinstance(held, Container)]:
+    changed += (held for held in earlier if mutates and (not no_sites or isinstance(held, Container)))
+    with ev.heap.one_write():
+        havoc.havoc(ev, tuple_of(*changed), f"`{name}` may change it")
+    kept = [held for value in handed for held in values_in(value) if callbacks.is_worth_keeping(ev, held)]
+    kept += ev.heap.holders.held_by(holder) if isinstance(holder, Data) else ()  # a method may give a part of it
+    if kept := [held for held in dict.fromkeys(kept) if mutates or not isinstance(held, Container)]:
         for one in filter(None, (result, holder)):
             ev.heap.holders.keep(one, *kept)
 

@@ -51,4 +51,7 @@ class _ByPair(dict[tuple[DisplayName, DisplayName | None], PairFuel]):
 
 
 def of(ev: Machine, call_site: CallSite) -> PairFuel:
-    return ev.state(_ByPair).setdefault((call_site.model, call_site.guide), PairFuel(ev.limits))
+    limits = ev.limits
+    if call_site.guess:  # most guesses come to nothing
+        limits = replace(limits, side_steps=min(limits.side_steps, limits.exploring_steps))
+    return ev.state(_ByPair).setdefault((call_site.model, call_site.guide), PairFuel(limits))
