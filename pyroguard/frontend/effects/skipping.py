@@ -48,6 +48,7 @@ class Skipping:
     # For each location, the nodes of the functions whose summaries wrote there, and the address when each first did.
     written: dict[Location, dict[object, int]] = field(default_factory=dict)
     exhausted: set[object] = field(default_factory=set)  # the nodes of those that spent their further fuel too
+    unseen_calls: set[Place] = field(default_factory=set)  # those of code that no skipped call would have shown
     has_skipped: bool = False
     is_searching: bool = False  # whether the running code is a function that the script never calls
     last_engine: int = 0  # the address at which an engine last ran
@@ -74,21 +75,22 @@ def call(ev: Machine, function: Closure, args: Arguments, action: Callable[[], V
     handed = (function, *args.values(), Seq(args.more_positional + args.more_keywords))
     mark, born, emitted, known = ev.heap.mark(), new_address(), len(ev.commands), len(ev.path_condition.assumed)
     is_extended = False
+    needed_steps = limits.needed_steps // 2 if state.is_searching else limits.needed_steps
 
     def extension() -> int | None:
         nonlocal is_extended
         # A constructor gives its object all its attributes, so a pair nearly always needs it.
         is_extended = node in state.needed or function.name.endswith(".__init__") or state.last_engine > born
         if is_extended:
-            return limits.needed_steps - state.spent_when_needed
+            return needed_steps - state.spent_when_needed
         is_extended = summary.of_call(ev, *handed).may_run_engine
         if is_extended and state.is_searching:
             fuel.extension = once_an_engine_has_run
-            return min(limits.exploring_steps, limits.needed_steps - state.spent_when_needed)
-        return limits.needed_steps - state.spent_when_needed if is_extended else None
+            return min(limits.exploring_steps, needed_steps - state.spent_when_needed)
+        return needed_steps - state.spent_when_needed if is_extended else None
 
     def once_an_engine_has_run() -> int | None:
-        return limits.needed_steps - state.spent_when_needed if state.last_engine > born else None
+        return needed_steps - state.spent_when_needed if state.last_engine > born else None
 
     fuel = Fuel(min(limits.call_steps, limits.function_steps - state.spent[node]), is_call=True, extension=extension)
     if node in state.needed:

@@ -126,6 +126,8 @@ def _call(ev: Machine, name: str, holder: Value | None, args: Arguments, *, no_s
     handed += tuple(Seq(ev.parts(value, whole=False)) for value in handed if _is_pending(ev, value))
     with ev.within(skipped=ev.context.skipped or ev.skipped_behind(*filter(None, (holder, *handed)))):
         if not no_sites:
+            if ev.context.skipped is None and ev.place is not None:
+                ev.skipping.unseen_calls.add(ev.place)
             called = "it" if name == "this call" else f"`{name}`"
             result = opaque(ev, f"{called} is code that pyroguard can't see", ADVICE)
         elif calls_back and any(probes.reaches_sites(ev, value, set(), unknowns=False) for value in handed):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from pyroguard.calculus.commands import Opaque, commands_of
 from pyroguard.calculus.terms import LeafRef, subterms
 from pyroguard.frontend.machine import Machine
 from pyroguard.pairs.call_sites import CallSite
@@ -15,7 +16,7 @@ def skipped_calls(ev: Machine, call_site: CallSite) -> set[object]:
 
     Those that have already had all the fuel that they can get are left out.
     """
-    if not ev.skipping.has_skipped:
+    if not ev.skipping.has_skipped or _is_beyond_proof(ev, call_site):
         return set()
     values = list(inputs_of(call_site))
     terms = (*call_site.path, *call_site.solutions.values(), *(term for value in values for term in terms_in(value)))
@@ -25,3 +26,12 @@ def skipped_calls(ev: Machine, call_site: CallSite) -> set[object]:
     tainted = taint.find(ev, values, call_site.born)
     blamed = earlier | {place.node for place in (*places, tainted and tainted.skipped) if place}
     return blamed - ev.skipping.exhausted
+
+
+def _is_beyond_proof(ev: Machine, call_site: CallSite) -> bool:
+    """Tell whether the pair stays unknown however many of the skipped calls are followed."""
+    if call_site.doubts:
+        return True
+    programs = (program for step in call_site.translated or () for program in (step.model, step.guide) if program)
+    commands = (command for program in programs for command in commands_of(program))
+    return any(isinstance(command, Opaque) and command.place in ev.skipping.unseen_calls for command in commands)

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, replace
 
-from pyroguard.calculus.terms import Const, LeafRef, Term, expect
+from pyroguard.calculus.terms import Const, LeafRef, Term, expect, subterms
 from pyroguard.library.pyro.events import ParamStoreCleared, ParamStoreEdited
 from pyroguard.library.pyro.handlers.stack import Stack, mark, name_of
 from pyroguard.library.pyro.primitives.initial_values import stuck_part
@@ -26,7 +26,7 @@ from pyroguard.library.torch.nn.managed_weights import ManagedWeights
 from pyroguard.values import data
 from pyroguard.values.arguments import Arguments
 from pyroguard.values.heap import Location
-from pyroguard.values.merging import merge
+from pyroguard.values.merging import alternatives, merge, terms_in
 from pyroguard.values.model import MISSING, Builtin, Choice, Data, Kind, Native, Value
 from pyroguard.values.protocol import Evaluator
 
@@ -44,27 +44,31 @@ def havoc_store(ev: Evaluator, reason: str) -> None:
 
 
 def havoc_store_writes(ev: Evaluator, changes: Mapping[Location, tuple[Value, Value]], reason: str) -> None:
-    """Havoc the store after these writes.
+    """Account for writes to the store that a callback may or may not have made.
 
     If they only declare parameters under constant names, the other names are left alone.
     """
     written = {name: change for (owner, name), change in changes.items() if owner == STORE}
-    added = [
-        name
-        for name, change in written.items()
-        if isinstance(name, Term) and isinstance(name, Const) and _adds(*change)
-    ]
+    added = [name for name, change in written.items() if isinstance(name, Const) and _only_adds(*change)]
     if any(map(is_store_flag, changes)) or len(added) < len(written):
         havoc_store(ev, reason)
         return
+    was_called = ev.leaf("was called", "bool", reason=reason)
     for name in added:
-        unknown = ev.state(History).last[name] = Declaration(None, None, ev.place, may_be_gone=True)
-        ev.heap.set(STORE, name, completed(ev.heap.get(STORE, name), unknown))
+        old, new = written[name]
+        if any(isinstance(part, LeafRef) and part.leaf.data for part in subterms(*terms_in(new))):
+            # Each call may have had other inputs.
+            new = ev.state(History).last[name] = Declaration(None, None, ev.place, may_be_gone=True)
+            ev.heap.set(STORE, name, completed(old, new))
+        else:
+            ev.heap.set(STORE, name, merge(was_called, new, old))
         _note(ev, ParamStoreEdited())
 
 
-def _adds(old: Value, new: Value) -> bool:
-    return old is MISSING and new is not MISSING
+def _only_adds(old: Value, new: Value) -> bool:
+    kept = [one for _, one in alternatives(new)]
+    is_kept = all(one is MISSING or any(one is other for other in kept) for _, one in alternatives(old))
+    return is_kept and (MISSING in (one for _, one in alternatives(old)) or MISSING not in kept)
 
 
 def _note(ev: Evaluator, edit: ParamStoreCleared | ParamStoreEdited) -> None:
