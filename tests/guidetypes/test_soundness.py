@@ -4,7 +4,7 @@ import math
 import random
 
 from pyroguard.compare.outcome import EngineSetting
-from pyroguard.compare.pair import compare
+from pyroguard.compare.refine import compare
 from pyroguard.guidetypes.infer import infer
 from tests.calculus.programs import Generator, GuideWriter, simulate
 from tests.calculus.reference import weigh_by_name

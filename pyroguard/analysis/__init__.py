@@ -17,7 +17,7 @@ from pyroguard.calculus.commands import Abort, Bnd, Call, Command, Loop, Mark, P
 from pyroguard.calculus.terms import Const
 from pyroguard.checks.gather import with_warnings
 from pyroguard.compare.outcome import EngineSetting, Outcome
-from pyroguard.compare.pair import compare
+from pyroguard.compare.refine import compare
 from pyroguard.findings import VERDICTS_BEST_FIRST, Finding, Inference, PairReport, Place, Report, Side
 from pyroguard.frontend.syntax.unread_code import UnreadCode
 from pyroguard.guidetypes.infer import infer
