@@ -24,7 +24,7 @@ MAY_IMPORT = {  # besides itself and `findings`
     "pairs": PAIRS,
     "guidetypes": {"logic", "calculus"},
     "compare": {"guidetypes", "logic", "calculus"},
-    "checks": {"pairs", "library", *VALUES},
+    "checks": {"guidetypes", "pairs", "library", *VALUES},
     "analysis": ANALYSIS,
     "api": ANALYSIS,
     "report": set(),

@@ -22,6 +22,10 @@ Role = Literal[
     "deterministic",
     "plate",  # a sized plate, whose name shares the namespace of sites
 ]
+RequirementKind = Literal[
+    "old",  # a proposal reads a name that the old state lacks
+    "receive",  # a guide receives a branch, and its engine runs no model beside it
+]
 
 
 @record
@@ -163,6 +167,15 @@ class Abort:
 
 
 @record
+class Require:
+    """The guide asks for `name`, which nothing can supply here. Unlike an `Abort`, this must be proved unreachable."""
+
+    kind: RequirementKind
+    name: Term
+    place: Place | None = None
+
+
+@record
 class Opaque:
     """Any sites may be drawn here."""
 
@@ -184,7 +197,7 @@ class Mark:
     place: Place | None = None
 
 
-Command = Ret | Bnd | Sample | Cond | Signal | Loop | Call | Abort | Opaque | Mark
+Command = Ret | Bnd | Sample | Cond | Signal | Loop | Call | Abort | Require | Opaque | Mark
 RET = Ret()
 
 

@@ -20,6 +20,7 @@ from pyroguard.calculus.commands import (
     Mark,
     Opaque,
     Program,
+    Require,
     Ret,
     Sample,
     Signal,
@@ -88,6 +89,8 @@ class _Lister:
                 yield f"{margin}{_terms(results) + ' <- ' if results else ''}call {procedure}({_terms(arguments)})"
             case Abort():
                 yield margin + ("cutoff" if command.cutoff else "abort")
+            case Require(kind, wanted):
+                yield f"{margin}require {kind} {show_address(wanted)}"
             case Opaque(reason):
                 yield f"{margin}opaque: {reason}"
             case Mark(event):

@@ -36,8 +36,9 @@ def with_warnings(report: Report, module_run: ModuleRun, call_sites: Sequence[Ca
     defined = Counter(one.plain.name for one in module_run.definitions if one.frame.kind == "module")
     redefined = frozenset(name for name, count in defined.items() if count > 1)
     validates = not module_run.ev.state(Validation).may_be_off
-    codes = [code for scope in module_run.ev.modules.values() if scope.source for code in scope.source.codes]
-    file = File(runs, module_run.timelines, validates, unmanaged_weights(module_run.ev), redefined, codes)
+    sources = (scope.source for scope in module_run.ev.modules.values() if scope.source)
+    literal_sites = frozenset(name for source in sources for name in source.index.site_names)
+    file = File(runs, module_run.timelines, validates, unmanaged_weights(module_run.ev), redefined, literal_sites)
     pairs = list(report.pairs)
     for number, pair in enumerate(pairs):
         its_runs = [run for run in runs if owners[run] == number]

@@ -17,14 +17,14 @@ _MAX_LABELS = 3
 def check(file: File) -> Iterator[Fault]:
     # Code that isn't seen, and the caller of a function that nothing calls, may have trained or loaded the weights.
     runs = [run for run in file.runs if _trains(run) and run.call_site.origin in ("engine", "named")]
-    if not (runs and file.untended_weights) or any(isinstance(one, Opaque) for one in walk(file.timelines[0])):
+    if not (runs and file.unmanaged_weights) or any(isinstance(one, Opaque) for one in walk(file.timelines[0])):
         return
     # Weights that one fit trains and the next leaves alone are held still on purpose.
     registered = [reached.what for run in file.runs for side in run.sides for reached in side.of(ModuleRegistered)]
     if any(not event.weights for event in registered) or not all(run.is_complete for run in file.runs):
         return
     kept = {weight.leaf for event in registered for weight, _ in event.weights if isinstance(weight, LeafRef)}
-    loose = {weight.leaf for weight in file.untended_weights if isinstance(weight, LeafRef)} - kept
+    loose = {weight.leaf for weight in file.unmanaged_weights if isinstance(weight, LeafRef)} - kept
     for run in runs if loose else ():
         yield from _faults(run, loose)
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -11,15 +10,16 @@ from typing import Generic, TypeVar
 
 from pyroguard.calculus import algebra as A
 from pyroguard.calculus.binders import substitution
-from pyroguard.calculus.commands import Abort, Bnd, Command, Cond, Loop, Mark, Opaque, Program, Sample, walk
+from pyroguard.calculus.commands import Abort, Command, Mark, Opaque, Program, Sample, walk
 from pyroguard.calculus.printer import show_address
 from pyroguard.calculus.terms import LeafRef, Term, once_per_term, subterms
 from pyroguard.findings import Finding, Label, Place
+from pyroguard.guidetypes.normal_form import Branch, in_order
+from pyroguard.guidetypes.syntax import Repeat
 from pyroguard.library.pyro.infer.calls import Engine
 from pyroguard.logic.tableau import contradictory
 from pyroguard.pairs.call_sites import CallSite, Step
 
-_LITERAL_SITE = re.compile(r"""#.*|sample\(\s*(?:name\s*=\s*)?["']([^"'\n]+)["']\s*,""")
 T = TypeVar("T")
 T_co = TypeVar("T_co", covariant=True)
 
@@ -43,33 +43,20 @@ class Listing:
         self.all: list[Reached[object]] = []
         self._ends_early = False
         for number, program in enumerate(programs):
-            self._add(program.body, () if number == 0 else None)
+            self._add(program.body, is_guarded=number == 0)
             for procedure in program.procedures:
-                self._add(procedure.body, None)
+                self._add(procedure.body, is_guarded=False)
 
-    def _add(self, body: Command, guard: tuple[Term, ...] | None) -> None:
-        pending = [(body, guard)]
-        while pending:
-            command, guard = pending.pop()
-            if isinstance(command, Bnd):
-                pending += ((step, guard) for step in reversed(command.steps))
-            elif isinstance(command, Cond):
-                for arm, test in ((command.otherwise, A.not_(command.test)), (command.then, command.test)):
-                    pending.append((arm, None if guard is None else (*guard, test)))
-            elif isinstance(command, Loop):
-                # A count that the code doesn't show is taken to be above zero.
-                known = command.count is not None and is_shown(command.count)
-                bound = A.lt(command.index, command.count) if known and command.count is not None else A.TRUE
-                turn = A.le(A.ZERO, command.index), bound, command.test
-                pending.append((command.body, None if guard is None else (*guard, *turn)))
-            else:
-                what = command.event if isinstance(command, Mark) else command
-                reached: Reached[object] = Reached(
-                    what, getattr(command, "place", None), guard, Opaque in self._by_type
-                )
-                self._by_type[type(what)].append(reached)
-                self.all.append(reached)
-                self._ends_early |= isinstance(what, Abort) and (what.cutoff or guard == ())
+    def _add(self, body: Command, is_guarded: bool) -> None:
+        for entry, loops in in_order(body):
+            guard = _guard(entry.context.tests, loops) if is_guarded else None
+            what = entry.node.event if isinstance(entry.node, Mark) else entry.node
+            if isinstance(what, Branch):
+                continue
+            reached: Reached[object] = Reached(what, entry.node.place, guard, Opaque in self._by_type)
+            self._by_type[type(what)].append(reached)
+            self.all.append(reached)
+            self._ends_early |= isinstance(what, Abort) and (what.cutoff or guard == ())
 
     def of(self, kind: type[T]) -> list[Reached[T]]:
         return self._by_type.get(kind, [])  # type: ignore[return-value]
@@ -78,6 +65,15 @@ class Listing:
     def is_complete(self) -> bool:
         """Whether what isn't listed really doesn't happen."""
         return Opaque not in self._by_type and not self._ends_early
+
+
+def _guard(tests: Term, loops: Sequence[Repeat]) -> tuple[Term, ...]:
+    """Return the tests that hold at an entry. A loop whose count the code doesn't show is taken to run."""
+    guard = [] if tests is A.TRUE else [tests]
+    for loop in loops:
+        bound = A.lt(loop.index, loop.count) if loop.count is not None and is_shown(loop.count) else A.TRUE
+        guard += A.le(A.ZERO, loop.index), bound, loop.test
+    return tuple(guard)
 
 
 @once_per_term
@@ -101,11 +97,11 @@ class Run:
     def _path(self) -> tuple[Term, ...]:
         return tuple(map(substitution(self.call_site.solutions), self.call_site.path))
 
-    def reaches(self, *mets: Reached[object]) -> bool:
+    def reaches(self, *commands: Reached[object]) -> bool:
         """Whether the code shows that one step can get to all of these."""
-        if any(reached.guard is None for reached in mets):
+        if any(reached.guard is None for reached in commands):
             return False
-        tests = [test for reached in mets for test in reached.guard or () if test is not A.TRUE]
+        tests = [test for reached in commands for test in reached.guard or () if test is not A.TRUE]
         return all(map(is_shown, tests)) and not ((tests or self._path) and contradictory(*self._path, *tests))
 
     def sites(self, *roles: str) -> Iterator[tuple[Listing, Reached[Sample]]]:
@@ -129,14 +125,9 @@ class File:
     runs: Sequence[Run]
     timelines: Sequence[Command]  # the script's own commands; then those of each function that nothing calls
     validates: bool  # nothing in sight turns Pyro's validation off
-    untended_weights: frozenset[Term]
+    unmanaged_weights: frozenset[Term]
     redefined: frozenset[str]  # the top-level functions that are defined more than once, as in a notebook
-    codes: Sequence[str]  # the text of every module that ran
-
-    @cached_property
-    def literal_sites(self) -> frozenset[str]:
-        """The names that a `sample` call spells out, even one that no visible call reaches."""
-        return frozenset(name for code in self.codes for name in _LITERAL_SITE.findall(code) if name)
+    literal_sites: frozenset[str]  # the literal names in `sample` calls, even in those that no run reaches
 
     def everywhere(self, kind: type[T]) -> Iterator[T]:
         """Each command or event of this class, in any run or in the script."""

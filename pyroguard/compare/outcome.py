@@ -24,6 +24,7 @@ class EngineSetting:
     path: tuple[Term, ...] = ()  # what holds whenever the engine is called
     engine: str = ""  # its name, for messages
     engine_place: Place | None = None
+    passes_old_state: bool = False  # the guide is a proposal, whose first argument is the chain's state
 
 
 @dataclass(frozen=True, slots=True)

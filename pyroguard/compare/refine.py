@@ -1,159 +1,205 @@
-"""Compare the guide types of a model and a guide."""
+"""Decide whether a guide's type refines its model's: `Γ ⊢ G ⊑ M` in docs/theory.md.
+
+Each rule there is one function here, under the rule's name, with a line for each premise. A premise that is false adds
+an error with its witness to the diagnostics, and one that stays open adds a note. The derivation goes on in both cases,
+so that one check reports every fault. The premises share the solver's effort, so the earlier ones get more of it.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 
-from pyroguard.calculus import algebra as A
-from pyroguard.calculus.binders import substitute
+from pyroguard.calculus.algebra import FALSE
+from pyroguard.calculus.commands import Sample
+from pyroguard.compare import cutoffs
 from pyroguard.compare.messages import doubts
 from pyroguard.compare.messages.phrases import MessageContext
-from pyroguard.compare.outcome import EngineSetting, Outcome
+from pyroguard.compare.outcome import EngineSetting, Outcome, SiteRow
 from pyroguard.compare.recursion import induction, procedures
+from pyroguard.compare.recursion.forms import forms
 from pyroguard.compare.recursion.freshness import check_freshness
-from pyroguard.compare.recursion.path_measures import with_measures
-from pyroguard.compare.scope import PARTIES, Comparison, PairScope
+from pyroguard.compare.scope import PARTIES, Comparison, PairScope, other
+from pyroguard.compare.sites import coverage
 from pyroguard.compare.sites.branches import match_branches
-from pyroguard.compare.sites.coverage import check_guide_observations, check_sites
+from pyroguard.compare.sites.coverage import Absence, cell_of, partners, uncovered
 from pyroguard.compare.sites.duplicates import check_duplicates
+from pyroguard.compare.sites.names import Directory, Lookup, NameMatch
 from pyroguard.compare.sites.signals import check_signals
-from pyroguard.compare.supports.inclusion import check_observations
+from pyroguard.compare.supports import inclusion
+from pyroguard.compare.supports.changed_in_place import check_changed_value
+from pyroguard.compare.supports.membership import measure_of
 from pyroguard.compare.supports.parameters import check_parameters
+from pyroguard.compare.supports.proposals import excuse_local_moves
+from pyroguard.compare.supports.shapes import check_shapes
 from pyroguard.findings import Verdict
-from pyroguard.guidetypes.normal_form import Flat, FlatSide, flatten
-from pyroguard.guidetypes.syntax import Typing
-from pyroguard.logic.atoms import latents_of
+from pyroguard.guidetypes.normal_form import Flat, FlatSide, SiteEntry, flatten
+from pyroguard.guidetypes.syntax import Party, Typing
 from pyroguard.logic.smt import SmtSolver
+from pyroguard.logic.solver import Question
 from pyroguard.logic.work import LimitReached, WorkLimit, pair_limit
-
-MAX_DRAWN_NAMES = 16
 
 
 def compare(model: Typing, guide: Typing, setting: EngineSetting, limit: WorkLimit | None = None) -> Outcome:
-    """The work is charged to `limit`, which all the comparisons of one pair may share."""
-    limit = limit or pair_limit()
-    message_context, work = MessageContext(setting, model.place, guide.place), replace(limit)
-    engine, outcomes = SmtSolver(work), []
+    """Give the pair its verdict. The work is charged to `limit`, which all the comparisons of one pair may share."""
+    sides = flatten(model), flatten(guide)
+    outcome = _first_decided(sides, MessageContext(setting, model.place, guide.place), limit or pair_limit())
+    return excuse_local_moves(outcome, sides[1]) if setting.passes_old_state else outcome
+
+
+def _first_decided(sides: tuple[FlatSide, FlatSide], context: MessageContext, limit: WorkLimit) -> Outcome:
+    """Try the rules on each form of the pair. If none is decided, the first form's notes say why."""
+    work = replace(limit)
+    smt, outcomes = SmtSolver(work), []
     try:
-        for sides in _forms(flatten(model), flatten(guide), procedures.Fresh(work)):
-            outcomes.append(_judge(Comparison(*sides, setting, message_context, engine)))
-            engine.refresh()
+        for form in forms(*sides, procedures.Fresh(work)):
+            outcomes.append(_derive(Comparison(*form, context.setting, context, smt)))
+            smt.refresh()
             if outcomes[-1].verdict != "unknown":
                 return outcomes[-1]
     except LimitReached as reached:
-        outcomes.append(Outcome("unknown", (doubts.too_costly(message_context, reached.allowed),)))
+        outcomes.append(Outcome("unknown", (doubts.too_costly(context, reached.allowed),)))
     finally:
         # An outcome's `branches` asks its few questions later, and they decide no verdict.
         limit.steps, work.allowed = work.steps, None
     return outcomes[0]
 
 
-def _forms(model: FlatSide, guide: FlatSide, fresh: procedures.Fresh) -> Iterator[tuple[FlatSide, FlatSide]]:
-    """The pair with its recursion cut in each way that may make the two sides line up."""
-    model, guide = (procedures.normalise(side, fresh) for side in (model, guide))
-    if procedures.helpers_of(model) or procedures.helpers_of(guide):
-        ours, theirs = (procedures.without_silent_helpers(side, fresh) for side in (model, guide))
-        if len(ours.procedures) != len(theirs.procedures):
-            ours, theirs = (procedures.without_lone_helpers(side, fresh) for side in (ours, theirs))
-        yield with_measures(ours, fresh), with_measures(theirs, fresh)
-    if (flat_model := procedures.inlined(model, fresh)) and (flat_guide := procedures.inlined(guide, fresh)):
-        yield from _inlined_forms(with_measures(flat_model, fresh), with_measures(flat_guide, fresh), fresh)
+def _derive(comparison: Comparison) -> Outcome:
+    found = comparison.diagnostics
+    if cutoffs.has_too_many_drawn_names(comparison):
+        return Outcome("unknown", found.findings())
+    branches = partial(match_branches, _program(comparison))
+    verdict: Verdict = "mismatch" if found.errors else "unknown" if found.doubts else "verified"
+    return Outcome(verdict, found.findings(), tuple(found.assumes), tuple(found.rows), branches, tuple(found.witnesses))
 
 
-def _inlined_forms(model: FlatSide, guide: FlatSide, fresh: procedures.Fresh) -> Iterator[tuple[FlatSide, FlatSide]]:
-    looped = procedures.with_loops(model, fresh), procedures.with_loops(guide, fresh)
-    if bool(looped[0].procedures) != bool(looped[1].procedures):
-        looped = procedures.with_loops(model, fresh, on_paths=True), procedures.with_loops(guide, fresh, on_paths=True)
-    yield looped
-    if model.procedures and guide.procedures and not any(body.opaques for body in (*model.bodies, *guide.bodies)):
-        if looped != (model, guide):
-            yield model, guide
-        aligned = procedures.hoisted(model, guide, fresh), procedures.hoisted(guide, model, fresh)
-        busy = procedures.without_idle_calls(aligned[0], fresh), procedures.without_idle_calls(aligned[1], fresh)
-        if busy != (model, guide):
-            yield busy
-        for part, grow in ((slice(1, None), procedures.unfolded), (slice(1), procedures.peeled)):
-            sizes = [sum(len(body.latents) for body in side.bodies[part]) for side in (model, guide)]
-            if sizes[0] != sizes[1]:
-                yield (grow(model, fresh), guide) if sizes[0] < sizes[1] else (model, grow(guide, fresh))
-
-
-def _judge(comparison: Comparison) -> Outcome:
-    diagnostics = comparison.diagnostics
-    if _is_too_tangled(comparison):
-        return Outcome("unknown", diagnostics.findings())
+def _program(comparison: Comparison) -> list[PairScope]:
+    """(Program): the main bodies refine, and so does each pair of procedures in Δ. Returns the scopes of all these."""
     induction.prepare(comparison)
     pairing = induction.Pairing(comparison)
-    scopes = pairing.scopes()
+    scopes = pairing.scopes()  # This finds Δ, and proves that each call keeps its invariants and its equal results.
     # A received branch reads as the model's test, which means nothing until the messages are known to pair.
-    if _can_finish(scopes[0]) and all(map(check_signals, scopes)):
-        for scope in scopes:
-            check_sites(scope)
-            induction.check_calls(scope)
-            _check_each_side(scope)
-        for position, party in enumerate(PARTIES):
-            paired = {names[position] for names in pairing.relations}
-            for name, body in comparison.side(party).procedures.items():
-                if name not in paired:
-                    alone = PairScope(
-                        comparison, *((body, Flat()) if party == "model" else (Flat(), body)), is_main=False
-                    )
-                    check_guide_observations(alone)
-                    _check_each_side(alone)
-            check_freshness(comparison, party)
-    verdict: Verdict = "mismatch" if diagnostics.errors else "unknown" if diagnostics.doubts else "verified"
-    rows, branches = tuple(diagnostics.rows), partial(match_branches, scopes)
-    return Outcome(
-        verdict, diagnostics.findings(), tuple(diagnostics.assumes), rows, branches, tuple(diagnostics.witnesses)
-    )
+    if not (cutoffs.can_finish(scopes[0]) and all(map(_receive, scopes))):
+        return scopes
+    for scope in scopes:
+        _body(scope)
+    for position, party in enumerate(PARTIES):
+        paired = {names[position] for names in pairing.relations}
+        for name, body in comparison.side(party).procedures.items():
+            if name not in paired:
+                model, guide = (body, Flat()) if party == "model" else (Flat(), body)
+                alone = PairScope(comparison, model, guide, is_main=False)
+                coverage.check_guide_observations(alone)
+                _formed(alone)
+        check_freshness(comparison, party)
+    return scopes
 
 
-def _is_too_tangled(comparison: Comparison) -> bool:
-    """Unrolled, a counter makes each name depend on all the branches before it, and any two names may be equal."""
-    for party in PARTIES:
-        body = comparison.side(party).main
-        cutoff = next((abort for abort in body.aborts if abort.node.cutoff), None)
-        if cutoff and sum(bool(latents_of(site.address)) for site in body.latents) > MAX_DRAWN_NAMES:
-            comparison.diagnostics.add(party, doubts.cut_off(comparison.message_context, party, cutoff.node))
-            return True
-    return False
+def _receive(scope: PairScope) -> bool:
+    """(Receive): the model can answer each branch that the guide receives. Returns whether the messages pair."""
+    return check_signals(scope)
 
 
-def _can_finish(scope: PairScope) -> bool:
-    for party in PARTIES:
-        aborts = scope.body(party).aborts
-        passes = (A.not_(substitute(abort.guard, dict.fromkeys(abort.indices, A.ZERO))) for abort in aborts)
-        if aborts and scope.solver().plainly_impossible(A.and_(*passes)):
-            explain = (
-                doubts.cut_off
-                if any(a.node.cutoff for a in scope.model.aborts + scope.guide.aborts)
-                else doubts.always_aborts
-            )
-            scope.diagnostics.add(party, explain(scope.message_context, party, aborts[-1].node))
-            return False
+def _body(scope: PairScope) -> None:
+    """(Body): each latent is covered, partners' supports relate, each call is matched, and both are well formed."""
+    observed_in_guide = coverage.check_guide_observations(scope)  # This premise of Formed explains a missing latent.
+    absent: dict[Party, list[Absence]] = {"model": [], "guide": []}
+    paired: set[SiteEntry] = set()
+    for site in scope.model.latents:
+        paired.update(_model_latent(scope, site, site in observed_in_guide, absent["model"]))
+    for site in scope.guide.latents:
+        _guide_latent(scope, site, site in paired, absent["guide"])
+    coverage.report_absences(scope, absent["model"], absent["guide"])
+    _call(scope)
+    _formed(scope)
+
+
+def _model_latent(scope: PairScope, site: SiteEntry, is_observed: bool, absent: list[Absence]) -> list[SiteEntry]:
+    """Apply Body's premises to one latent of the model, record its rows, and return its partners."""
+    found, lookup = scope.diagnostics, partners(site, scope.latents["guide"])
+    before = found.errors, found.doubts
+    is_excused = _excused(scope, site, lookup)
+    is_lacking = is_observed or not (is_excused or _cover(scope, "model", site, lookup, absent))
+    covered = "differ" if is_lacking else found.agreement_since(*before, "agree")
+    if not is_lacking:
+        coverage.check_enumerable(scope, site)
+    for match in lookup.matches:
+        before = found.errors, found.doubts
+        is_narrower = _support(scope, site, match)
+        agreement = found.agreement_since(*before, "narrower" if is_narrower and covered == "agree" else covered)
+        found.rows.append(SiteRow(site.address, cell_of(site), cell_of(match.entry), agreement))
+    check_changed_value(scope, site, lookup)
+    if not lookup.matches:
+        found.rows.append(SiteRow(site.address, cell_of(site), None, "excused" if covered == "agree" else covered))
+    return [match.entry for match in lookup.matches]
+
+
+def _guide_latent(scope: PairScope, site: SiteEntry, is_paired: bool, absent: list[Absence]) -> None:
+    """Apply Body's premises to one latent of the guide, and record or correct its rows."""
+    found = scope.diagnostics
+    before = found.errors, found.doubts
+    coverage.check_refusal(scope, site)
+    coverage.check_enumerable(scope, site)
+    is_excused = site.node.auxiliary  # (Excused), on the guide's side
+    is_covered = is_excused or _cover(scope, "guide", site, partners(site, scope.latents["model"]), absent)
+    agreement = found.agreement_since(*before, "excused") if is_covered else "differ"
+    if not is_paired:
+        found.rows.append(SiteRow(site.address, None, cell_of(site), agreement))
+    elif agreement != "excused":
+        coverage.demote_rows(scope, site, agreement)
+
+
+def _cover(scope: PairScope, party: Party, site: SiteEntry, lookup: Lookup[Sample], absent: list[Absence]) -> bool:
+    """(Cover): wherever the site runs, a partner does. Returns False if a witness refutes that."""
+    fault = uncovered(site, lookup.matches)
+    return fault is FALSE or not coverage.check_cover(scope, party, site, lookup, fault, absent)
+
+
+def _excused(scope: PairScope, site: SiteEntry, lookup: Lookup[Sample]) -> bool:
+    """(Excused): the engine sums the model's site out, or draws it from the prior."""
+    if not scope.comparison.is_excused(site.node):
+        return False
+    coverage.check_excuse(scope, site, lookup)
     return True
 
 
-def _check_each_side(scope: PairScope) -> None:
-    diagnostics, message_context = scope.diagnostics, scope.message_context
+def _support(scope: PairScope, site: SiteEntry, match: NameMatch[Sample]) -> bool:
+    """(Support): one shape, one base measure, and inclusion. Returns whether the guide's support is merely narrower."""
+    if not check_shapes(scope, site, match) or (pair := inclusion.supports_to_compare(scope, site, match)) is None:
+        return False
+    if measure_of(pair.guide) == "point":
+        _point(pair)
+        return False
+    return inclusion.check_measures(pair) and inclusion.check_inside(pair) and inclusion.check_reach(pair)
+
+
+def _point(pair: inclusion.SupportPair) -> None:
+    """(Point): a point mass lies in the model's support. Under SVI every point lies in a periodic one."""
+    if not (pair.model.periodic and pair.scope.setting.inference == "svi"):
+        inclusion.check_point(pair)
+
+
+def _call(scope: PairScope) -> None:
+    """(Call): each call that draws latents has a partner, as a site must. Δ's invariants are already proved."""
+    for party in PARTIES:
+        directory = Directory(scope.body(other(party)).addressed_calls, scope.work)
+        for call in scope.body(party).addressed_calls:
+            fault = uncovered(call, partners(call, directory).matches)
+            scope.ask(Question(fault, FALSE), call, partial(doubts.unmatched_call, party))
+
+
+def _formed(scope: PairScope) -> None:
+    """(Formed): names are distinct, no requirement, unknown code or cutoff is reached, and the data stay possible."""
+    found = scope.diagnostics
+    for requirement in scope.model.requirements + scope.guide.requirements:
+        coverage.check_unreached(scope, requirement)
     for party in PARTIES:
         check_duplicates(scope, party)
-        check_parameters(scope, party)
+        check_parameters(scope, party)  # This is no premise: it only warns.
         for cause in scope.body(party).opaques:
             key = cause.node.place or cause.node.reason
-            if ("unverified", key) not in diagnostics.groups and not scope.solver().plainly_impossible(cause.guard):
-                diagnostics.add(key, doubts.opaque(message_context, party, cause.node))
-    check_observations(scope)
-    _check_cutoffs(scope)
-
-
-def _check_cutoffs(scope: PairScope) -> None:
-    cutoffs = [(party, abort) for party in PARTIES for abort in scope.body(party).aborts if abort.node.cutoff]
-    if cutoffs and not scope.diagnostics.errors:
-        solver = scope.solver_avoiding([a for a in scope.model.aborts + scope.guide.aborts if not a.node.cutoff])
-        for party, abort in cutoffs:
-            if not solver.impossible(abort.guard):
-                scope.diagnostics.add(party, doubts.cut_off(scope.message_context, party, abort.node))
-                return
+            if ("unverified", key) not in found.groups and not scope.solver().plainly_impossible(cause.guard):
+                found.add(key, doubts.opaque(scope.message_context, party, cause.node))
+    inclusion.check_observations(scope)
+    cutoffs.check_cutoffs(scope)

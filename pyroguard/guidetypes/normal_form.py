@@ -15,11 +15,25 @@ from typing_extensions import assert_never
 from pyroguard.calculus import algebra as A
 from pyroguard.calculus.algebra import EMPTY, FALSE, TRUE, ZERO
 from pyroguard.calculus.binders import first, map_terms, substitute, substitution
-from pyroguard.calculus.commands import Abort, Call, Opaque, Sample, Signal
-from pyroguard.calculus.memos import Memo
+from pyroguard.calculus.commands import Abort, Call, Command, Mark, Opaque, Require, Sample, Signal
+from pyroguard.calculus.memos import Memo, Memos
 from pyroguard.calculus.terms import Const, Formatted, Ite, Latent, Or, Term, Within, subterms, table_by_term
 from pyroguard.findings import Place
-from pyroguard.guidetypes.syntax import Apply, ChoiceType, Draw, End, GuideType, Message, Never, Repeat, Typing, Unknown
+from pyroguard.guidetypes.infer import before
+from pyroguard.guidetypes.syntax import (
+    END,
+    Apply,
+    ChoiceType,
+    Draw,
+    End,
+    GuideType,
+    Message,
+    Never,
+    Repeat,
+    Silent,
+    Typing,
+    Unknown,
+)
 from pyroguard.logic.atoms import conjuncts
 from pyroguard.logic.recurrences import is_convex
 
@@ -87,6 +101,7 @@ class Flat:
     calls: tuple[Entry[Call], ...] = ()
     signals: tuple[Entry[Signal], ...] = ()
     aborts: tuple[Entry[Abort], ...] = ()
+    requirements: tuple[Entry[Require], ...] = ()
     opaques: tuple[Entry[Opaque], ...] = ()
     branches: tuple[Entry[Branch], ...] = ()
     parameters: tuple[Term, ...] = ()
@@ -100,14 +115,14 @@ class Flat:
 
     @property
     def addressed_calls(self) -> list[Entry[Call]]:
-        """The calls that need a partner on the other side. `recursion.prepare` gives each an address."""
+        """The calls that need a partner on the other side. `induction.prepare` gives each an address."""
         return [call for call in self.calls if call.address is not EMPTY]
 
     def calls_to(self, procedure: str) -> list[Entry[Call]]:
         return [call for call in self.calls if call.node.procedure == procedure]
 
 
-ENTRY_FIELDS = ("latents", "others", "calls", "signals", "aborts", "opaques", "branches")
+ENTRY_FIELDS = ("latents", "others", "calls", "signals", "aborts", "requirements", "opaques", "branches")
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -135,6 +150,14 @@ def flatten(typing: Typing) -> FlatSide:
         for name, operator in typing.latent.operators.items()
     }
     return FlatSide(_both_channels(typing.latent.type, typing.obs.type, typing.place), procedures)
+
+
+def in_order(body: Command) -> list[tuple[Entry[Any], tuple[Repeat, ...]]]:
+    """Return the entries of both channels and the marks in the order of the text, each with the loops around it.
+
+    The warnings read this form. They look at one side alone, so its terms stay as that side wrote them.
+    """
+    return _Walk(before(body, END, None, Memos()), is_verbatim=True).ordered
 
 
 def _both_channels(latent: GuideType, obs: GuideType, place: Place | None) -> Flat:
@@ -211,12 +234,15 @@ def _messages(type_: GuideType) -> Iterator[Signal]:
 
 
 class _Walk:
-    """Gathers the entries of one type into `found`.
+    """A walk that gathers the entries of one type into `found`, or into `ordered` if it is verbatim.
 
     Messages that share a name pair in order, so each is renamed after its occurrence and its turn.
     """
 
-    def __init__(self, type_: GuideType) -> None:
+    def __init__(self, type_: GuideType, is_verbatim: bool = False) -> None:
+        self.ordered: list[tuple[Entry[Any], tuple[Repeat, ...]]] = []
+        self._is_verbatim = is_verbatim
+        self._loops: dict[Term, Repeat] = {}  # by index
         self.found: dict[str, list[Entry[Any]]] = {name: [] for name in ENTRY_FIELDS}
         self._clock = 0
         self._uses = Counter(signal.address for signal in _messages(type_))
@@ -228,7 +254,10 @@ class _Walk:
     def _add(
         self, kind: str, node: object, context: EntryContext, address: Term = EMPTY, memo: Memo | None = None
     ) -> None:
-        if context.guard is not FALSE:
+        if self._is_verbatim:
+            loops = tuple(self._loops[index] for index in context.indices)
+            self.ordered.append((Entry(node, context, address), loops))
+        elif context.guard is not FALSE:
             self.found[kind].append(Entry(node, self._timed(context), address, memo))
 
     def _timed(self, at: EntryContext) -> EntryContext:
@@ -245,7 +274,7 @@ class _Walk:
     def _step(
         self, type_: GuideType, context: EntryContext, names: dict[Term, Term]
     ) -> list[tuple[GuideType, EntryContext, dict[Term, Term]]]:
-        read = _reader(names)
+        read = _unchanged if self._is_verbatim else _reader(names)
         match type_:
             case End():
                 return []
@@ -254,7 +283,7 @@ class _Walk:
                 return []
             case Draw(site, _, memo):
                 site = _read_site(site, read)
-                if isinstance(site.address, Const) or memo:
+                if isinstance(site.address, Const) or memo or self._is_verbatim:
                     self._add("latents", site, context, site.address, map_terms(memo, read))
                 else:
                     for condition, name in _named_choices(site.address):
@@ -273,6 +302,7 @@ class _Walk:
                 if name is not signal.address:
                     names = {**names, A.received(signal.address): A.received(name)}
             case Repeat(index, body, count, test, stop, after, place):
+                self._loops[index] = type_
                 inner = dict(names)
                 for signal in _messages(body) if self._uses else ():
                     name = self._renamed(signal.address, (*context.indices, index), self._seen[signal.address] + 1)
@@ -283,11 +313,20 @@ class _Walk:
                 return [(body, turn, inner), (after, context, names)]
             case Apply(call):
                 self._add("calls", map_terms(call, read), context)
+            case Silent(command):
+                if isinstance(command, Mark):
+                    self._add("marks", command, context)
+                else:
+                    self._add("requirements", map_terms(command, read), context)
             case Unknown(cause):
                 self._add("opaques", cause, context)
             case _:
                 assert_never(type_)
         return [(type_.after, context, names)]
+
+
+def _unchanged(term: Term) -> Term:
+    return term
 
 
 def _reader(names: dict[Term, Term]) -> Callable[[Term], Term]:

@@ -29,6 +29,7 @@ from pyroguard.guidetypes.syntax import (
     Never,
     Party,
     Repeat,
+    Silent,
     Typing,
     Unknown,
 )
@@ -146,6 +147,8 @@ class _Reader:
                         steps.append(Invoke(call.procedure, _call(call.procedure, call.arguments)))
                 case Unknown(cause):
                     steps.append(Gap(printable(cause.reason), cause.place))
+                case Silent():
+                    pass
                 case Never(abort):
                     return (*steps, Halt(abort.cutoff))
                 case _:

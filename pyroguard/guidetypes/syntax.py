@@ -10,7 +10,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Literal
 
-from pyroguard.calculus.commands import Abort, Call, Opaque, Sample, Signal
+from pyroguard.calculus.commands import Abort, Call, Mark, Opaque, Require, Sample, Signal
 from pyroguard.calculus.memos import Memo
 from pyroguard.calculus.terms import Term
 from pyroguard.findings import Place
@@ -83,13 +83,21 @@ class Unknown:
 
 
 @dataclass(frozen=True, slots=True, eq=False)
+class Silent:
+    """A command that passes no message, but whose guard is needed later; then `after`."""
+
+    command: Require | Mark
+    after: GuideType
+
+
+@dataclass(frozen=True, slots=True, eq=False)
 class Never:
     """The run ends with an exception."""
 
     abort: Abort
 
 
-GuideType = End | Draw | ChoiceType | Message | Repeat | Apply | Unknown | Never
+GuideType = End | Draw | ChoiceType | Message | Repeat | Apply | Unknown | Silent | Never
 END = End()
 
 

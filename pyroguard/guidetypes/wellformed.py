@@ -22,6 +22,7 @@ from pyroguard.guidetypes.syntax import (
     Party,
     Protocol,
     Repeat,
+    Silent,
     Typing,
     Unknown,
 )
@@ -129,7 +130,7 @@ def _terms(node: GuideType) -> tuple[Term | None, ...]:
             return (node.count,)
         case Apply(call):
             return call.arguments
-        case End() | Unknown() | Never():
+        case End() | Unknown() | Silent() | Never():
             return ()
         case _:
             assert_never(node)

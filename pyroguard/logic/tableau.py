@@ -8,7 +8,6 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from functools import lru_cache
 
 from pyroguard.calculus import algebra as A
 from pyroguard.calculus.terms import And, Const, Eq, Ite, Lt, Max, Min, Not, Or, Sum, Term, UnaryCall, once_per_term
@@ -79,12 +78,12 @@ def _unfolded(test: Term) -> Term:
     return test
 
 
-@lru_cache(maxsize=4096)
+@once_per_term
 def _snapped(interval: Interval) -> Interval:
     return Interval(snapped(interval.low), snapped(interval.high), interval.low_open, interval.high_open)
 
 
-@lru_cache(maxsize=4096)
+@once_per_term
 def _weighted(weights: tuple[float, ...], parts: tuple[Interval, ...]) -> Interval:
     return _snapped(sum((exactly(weight) * part for weight, part in zip(weights, parts, strict=True)), exactly(0)))
 

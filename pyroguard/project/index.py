@@ -66,6 +66,7 @@ class Index:
         self.aliases: set[tuple[str, str]] = set()  # a name that an import binds, and the dotted name that it means
         self.runs: dict[str, None] = {}  # files that it runs, as it spells them
         self.programs: list[EmbeddedProgram] = []
+        self.site_names: set[str] = set()  # the literal names in its `sample` calls
         self.has_star = False
         self.parses = True
         self.runs_unread_code = False
@@ -224,6 +225,8 @@ class Index:
         if called in IMPORTERS or called in _SHELL_METHODS or called == "sample":
             texts = [one.value for one in node.args if isinstance(one, ast.Constant) and isinstance(one.value, str)]
             if called == "sample":
+                names = node.args[:1] or [one.value for one in node.keywords if one.arg == "name"]
+                self.site_names.update(str(one.value) for one in names if isinstance(one, ast.Constant))
                 block.words.update(["<site>"] if texts or any(type(one) is ast.JoinedStr for one in node.args) else [])
             elif called in IMPORTERS and texts and len(texts) == len(node.args):
                 self._add_module(texts[0])

@@ -27,6 +27,7 @@ from pyroguard.calculus.commands import (
     Mark,
     Opaque,
     Program,
+    Require,
     Ret,
     Sample,
     Signal,
@@ -141,7 +142,7 @@ class _Machine:
                 self._loop(command, environment)
             case Call():  # EM:Call
                 self._call(command, environment)
-            case Abort():  # not in the paper
+            case Abort() | Require():  # not in the paper
                 raise Stuck("the run raises")
             case Opaque(reason):  # not in the paper
                 raise Stuck(reason)

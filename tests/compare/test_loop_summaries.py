@@ -56,7 +56,7 @@ def test_verdict(model, guide, expected):
     ],
 )
 def test_a_fault_is_not_verified(model, guide, monkeypatch):
-    monkeypatch.setattr("pyroguard.analysis.SEARCH_DEPTHS", ())
+    monkeypatch.setattr("pyroguard.analysis.comparing.SEARCH_DEPTHS", ())
     assert result(model, guide) != "verified"
 
 

@@ -29,7 +29,7 @@ for i in range(len(data)):
 
 @pytest.fixture(autouse=True)
 def _without_the_search(monkeypatch):
-    monkeypatch.setattr("pyroguard.analysis.SEARCH_DEPTHS", ())
+    monkeypatch.setattr("pyroguard.analysis.comparing.SEARCH_DEPTHS", ())
 
 
 def test_tables_with_the_same_keys(monkeypatch):

@@ -132,7 +132,7 @@ def in_scopes(size):
 @pytest.fixture
 def few_attempts(monkeypatch):
     """The deeper searches for a fault, and the inlined forms, take seconds."""
-    monkeypatch.setattr(analysis, "SEARCH_DEPTHS", (1,))
+    monkeypatch.setattr(analysis.comparing, "SEARCH_DEPTHS", (1,))
     monkeypatch.setattr(procedures, "MAX_COPIED_ENTRIES", 0)
 
 

@@ -125,5 +125,5 @@ def test_procedures(model, guide, expected):
 
 
 def test_indices_glued_onto_a_path_are_not_proved_fresh(monkeypatch):
-    monkeypatch.setattr("pyroguard.analysis.SEARCH_DEPTHS", ())
+    monkeypatch.setattr("pyroguard.analysis.comparing.SEARCH_DEPTHS", ())
     assert result("glued('t')", "glued('t')", shared=SHAPES) == "unknown"

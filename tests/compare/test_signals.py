@@ -52,7 +52,7 @@ def test_received_branches(model, guide, expected):
 
 
 def test_calls_that_receive_must_keep_the_models_order(monkeypatch):
-    monkeypatch.setattr("pyroguard.analysis.SEARCH_DEPTHS", ())
+    monkeypatch.setattr("pyroguard.analysis.comparing.SEARCH_DEPTHS", ())
     assert result("grow('t')", "mirror('t')", "coupled", TREES) == "unknown"
 
 

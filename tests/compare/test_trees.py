@@ -67,7 +67,7 @@ NODES = "def g(xs):\n    xs.append(None)\n    if B(f's_{len(xs)}'): g(xs); {}; g
     ],
 )
 def test_a_pair_and_its_twin(model, guide, right, wrong, monkeypatch):
-    monkeypatch.setattr("pyroguard.analysis.SEARCH_DEPTHS", ())
+    monkeypatch.setattr("pyroguard.analysis.comparing.SEARCH_DEPTHS", ())
 
     def verdict(hole):
         return result(model.replace("{}", str(hole)), guide.replace("{}", str(hole)))

@@ -61,7 +61,9 @@ def test_a_callback_makes_unknown_the_parameters_that_it_may_declare(action, exp
 def test_a_file_is_run_again_only_for_a_skipped_call_that_came_before_the_pair(monkeypatch, calls, runs):
     scripts = []
     monkeypatch.setattr(module_run, "Limits", partial(Limits, call_steps=100))
-    monkeypatch.setattr(analysis, "Script", lambda *args: scripts.append(module_run.ModuleRun(*args)) or scripts[-1])
+    monkeypatch.setattr(
+        analysis.finding, "ModuleRun", lambda *args: scripts.append(module_run.ModuleRun(*args)) or scripts[-1]
+    )
     undecided = PAIR.replace("def model(): ", "def model(): unseen.run(); ")
     resize = f"def resize(): {'[n + 1 for n in range(20)]; ' * 4}SIZE[0] = 3\n"
     assert verdict(f"import unseen\n{undecided}{resize}{calls}") == "unknown"

@@ -65,6 +65,8 @@ class _Recogniser:
                 case Apply(call):  # TT:μ
                     starts = self._past(at, Fold())
                     at = frozenset().union(*(self._calls.setdefault((call.procedure, i), frozenset()) for i in starts))
+                case syntax.Silent():  # not in the paper
+                    pass
                 case Unknown():  # not in the paper
                     at = frozenset(range(min(at), len(self._trace) + 1))
                 case Never():  # not in the paper

@@ -6,10 +6,11 @@ import re
 from dataclasses import replace
 from typing import Any
 
-from pyroguard.calculus.commands import Abort, Opaque, Sample
+from pyroguard.calculus.commands import Abort, Opaque, Require, Sample
 from pyroguard.calculus.printer import ELIDED, show, show_address
 from pyroguard.calculus.terms import Leaf, LeafRef, Term, subterms
 from pyroguard.compare.messages.phrases import MessageContext, labels
+from pyroguard.compare.messages.requirements import may_be_unmet
 from pyroguard.findings import Finding, Place
 from pyroguard.guidetypes.normal_form import Entry
 from pyroguard.guidetypes.syntax import Party
@@ -47,6 +48,8 @@ def undecided(
     context: MessageContext, entry: Entry[Any], doubt: str, fault: Term, reason: str, recursive: bool
 ) -> Finding:
     """`doubt` completes "could not decide whether"."""
+    if isinstance(entry.node, Require):
+        return may_be_unmet(context, entry.node)
     place = entry.node.place
     site = show_address(entry.address) if isinstance(entry.node, Sample) else None
     headline = f"could not decide whether {doubt}"
@@ -110,3 +113,10 @@ def stale_names(context: MessageContext, party: Party, place: Place | None) -> F
 
 def unmatched_call(party: Party) -> str:
     return f"the other side makes a recursive call wherever the {party} does"
+
+
+def depends_on_old_state(narrower: Finding) -> Finding:
+    message = f"the values that the proposal can give `{narrower.site}` depend on the old state"
+    why = "such a chain is valid if it can reach every state in several steps, which pyroguard can't tell"
+    advice = "propose from the model's whole support, as a `Normal` around the old value does for a real latent"
+    return Finding("unverified", "note", message, narrower.span, narrower.site, notes=(why,), help=advice)

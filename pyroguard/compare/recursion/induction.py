@@ -9,7 +9,6 @@ from __future__ import annotations
 import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import partial
 
 from pyroguard.calculus import algebra as A
 from pyroguard.calculus.algebra import EMPTY, FALSE
@@ -17,15 +16,13 @@ from pyroguard.calculus.binders import map_terms, substitute, substitution
 from pyroguard.calculus.commands import Call
 from pyroguard.calculus.printer import show_address
 from pyroguard.calculus.terms import Const, Eq, LeafRef, Lt, Term, subterms
-from pyroguard.compare.messages.doubts import unmatched_call
 from pyroguard.compare.recursion.procedures import reaching, when_busy, work_of
-from pyroguard.compare.scope import PARTIES, Comparison, PairScope, other
+from pyroguard.compare.scope import Comparison, PairScope
 from pyroguard.compare.sites.coverage import partners, uncovered
 from pyroguard.compare.sites.names import Directory, NameMatch
 from pyroguard.compare.sites.signals import deliver
 from pyroguard.guidetypes.normal_form import Entry, Flat, FlatSide
 from pyroguard.logic.atoms import conjuncts, latents_of
-from pyroguard.logic.solver import Question
 from pyroguard.logic.templates import skeleton
 
 NamePair = tuple[str, str]  # a procedure of the model, and one of the guide
@@ -244,12 +241,3 @@ def _tested_bounds(body: Flat) -> list[Term]:
     tests = (branch.node.test for branch in body.branches)
     found += (claim for test in tests if is_plain(test) for claim in (test, A.not_(test)))
     return list(dict.fromkeys((*conjuncts(when_busy(body)), *found)))[:MAX_TESTED_BOUNDS]
-
-
-def check_calls(scope: PairScope) -> None:
-    """Each call that draws latents must have a partner, as a site must."""
-    for party in PARTIES:
-        directory = Directory(scope.body(other(party)).addressed_calls, scope.work)
-        for call in scope.body(party).addressed_calls:
-            fault = uncovered(call, partners(call, directory).matches)
-            scope.ask(Question(fault, FALSE), call, partial(unmatched_call, party))

@@ -83,7 +83,7 @@ def normalise(side: FlatSide, fresh: Fresh) -> FlatSide:
     """The procedures that draw something, each with variables of its own."""
     if not side.procedures:
         return side
-    speaking = reaching(side, lambda body: bool(body.sites or body.signals or body.opaques))
+    speaking = reaching(side, lambda body: bool(body.sites or body.signals or body.requirements or body.opaques))
     side = _called(
         _each_body(side, lambda body: replace(body, calls=tuple(c for c in body.calls if c.node.procedure in speaking)))
     )
@@ -348,7 +348,7 @@ def _with_busy_calls(name: str, body: Flat, fresh: Fresh, caller: Flat) -> Flat:
 
 def when_busy(body: Flat) -> Term:
     """A condition on the parameters, without which the body draws nothing and calls nothing."""
-    entries: tuple[Entry[Any], ...] = (*body.sites, *body.calls, *body.signals, *body.opaques)
+    entries: tuple[Entry[Any], ...] = (*body.sites, *body.calls, *body.signals, *body.requirements, *body.opaques)
     own = frozenset(body.parameters)
     tests = [{m: None for m in conjuncts(entry.guard) if m.variables and m.variables <= own} for entry in entries]
     shared = [member for member in (tests[0] if tests else ()) if all(member in one for one in tests)]

@@ -8,18 +8,16 @@ from typing import Any
 
 from pyroguard.calculus import algebra as A
 from pyroguard.calculus.algebra import FALSE, TRUE
-from pyroguard.calculus.commands import Sample
+from pyroguard.calculus.commands import Require, Sample
 from pyroguard.calculus.terms import Term
 from pyroguard.compare.messages import axes as axes_words
 from pyroguard.compare.messages import sites as words
 from pyroguard.compare.messages.phrases import distinct_names
+from pyroguard.compare.messages.requirements import unmet
 from pyroguard.compare.outcome import Agreement, SiteCell, SiteRow
 from pyroguard.compare.scope import PairScope, other
 from pyroguard.compare.sites.misspellings import is_beyond_doubt, misspellings
 from pyroguard.compare.sites.names import Directory, Lookup, NameMatch, data_holes
-from pyroguard.compare.supports.changed_in_place import check_changed_value
-from pyroguard.compare.supports.inclusion import check_supports
-from pyroguard.compare.supports.shapes import check_shapes
 from pyroguard.guidetypes.normal_form import Entry, Node, SiteEntry
 from pyroguard.guidetypes.syntax import Party
 from pyroguard.logic.atoms import conjuncts
@@ -59,67 +57,21 @@ def uncovered(entry: Entry[Node], matches: Sequence[NameMatch[Node]]) -> Term:
     return FALSE if plainly_implies(entry.guard, cover) else A.and_(entry.guard, A.not_(cover))
 
 
-def check_sites(scope: PairScope) -> None:
-    diagnostics = scope.diagnostics
-    absent: dict[Party, list[Absence]] = {"model": [], "guide": []}
-    spoken_for = check_guide_observations(scope)
-    paired: set[SiteEntry] = set()
-    for site in scope.model.latents:
-        lookup = partners(site, scope.latents["guide"])
-        errors, doubts = diagnostics.errors, diagnostics.doubts
-        excused = scope.comparison.is_excused(site.node)
-        if excused:
-            _check_excuse(scope, site, lookup)
-        lacking = site in spoken_for or (not excused and _check_cover(scope, "model", site, lookup, absent["model"]))
-        covered = "differ" if lacking else diagnostics.agreement_since(errors, doubts, "agree")
-        if not lacking:
-            _check_enumerable(scope, site)
-        for match in lookup.matches:
-            errors, doubts = diagnostics.errors, diagnostics.doubts
-            narrower = check_shapes(scope, site, match) and check_supports(scope, site, match)
-            agreement = diagnostics.agreement_since(
-                errors, doubts, "narrower" if narrower and covered == "agree" else covered
-            )
-            diagnostics.rows.append(SiteRow(site.address, _cell(site), _cell(match.entry), agreement))
-            paired.add(match.entry)
-        check_changed_value(scope, site, lookup)
-        if not lookup.matches:
-            diagnostics.rows.append(
-                SiteRow(site.address, _cell(site), None, "excused" if covered == "agree" else covered)
-            )
-    for site in scope.guide.latents:
-        errors, doubts = diagnostics.errors, diagnostics.doubts
-        _check_refusal(scope, site)
-        _check_enumerable(scope, site)
-        lacking = not site.node.auxiliary and _check_cover(
-            scope, "guide", site, partners(site, scope.latents["model"]), absent["guide"]
-        )
-        agreement = "differ" if lacking else diagnostics.agreement_since(errors, doubts, "excused")
-        if site not in paired:
-            diagnostics.rows.append(SiteRow(site.address, None, _cell(site), agreement))
-        elif agreement != "excused":
-            _demote_rows(scope, site, agreement)
-    _report_absences(scope, absent["model"], absent["guide"])
-
-
-def _cell(site: SiteEntry) -> SiteCell:
+def cell_of(site: SiteEntry) -> SiteCell:
     return SiteCell(site.node, site.context.tests, site.guard)
 
 
-def _demote_rows(scope: PairScope, site: SiteEntry, agreement: Agreement) -> None:
+def demote_rows(scope: PairScope, site: SiteEntry, agreement: Agreement) -> None:
     rows = scope.diagnostics.rows
     for position, row in enumerate(rows):
         if row.guide is not None and row.guide.site is site.node and row.agreement != "differ":
             rows[position] = SiteRow(row.address, row.model, row.guide, agreement)
 
 
-def _check_cover(
-    scope: PairScope, party: Party, site: SiteEntry, lookup: Lookup[Sample], absent: list[Absence]
+def check_cover(
+    scope: PairScope, party: Party, site: SiteEntry, lookup: Lookup[Sample], fault: Term, absent: list[Absence]
 ) -> bool:
     """Whether there is a run in which `party` samples the site and the other side doesn't."""
-    fault = uncovered(site, lookup.matches)
-    if fault is FALSE:
-        return False
     if scope.is_given_up and len(conjuncts(site.guard)) > 2:
         scope.diagnostics.doubts += 1
         return False
@@ -159,7 +111,7 @@ def _at_any_turn(guard: Term, indices: Sequence[Term]) -> Term:
     return A.and_(*(member for member in conjuncts(guard) if member.variables.isdisjoint(indices)))
 
 
-def _check_excuse(scope: PairScope, site: SiteEntry, lookup: Lookup[Sample]) -> None:
+def check_excuse(scope: PairScope, site: SiteEntry, lookup: Lookup[Sample]) -> None:
     setting = scope.setting
     unsure = setting.enumerates is None and not setting.prior_fills_gaps
     # A partner that can't be told from the name would go without a check of its support.
@@ -171,7 +123,7 @@ def _check_excuse(scope: PairScope, site: SiteEntry, lookup: Lookup[Sample]) -> 
             scope.undecided(site, words.doubt_of_partner(site))
 
 
-def _check_enumerable(scope: PairScope, site: SiteEntry) -> None:
+def check_enumerable(scope: PairScope, site: SiteEntry) -> None:
     """Pyro raises where it tries to enumerate a site and can't, even if the other side has that site too."""
     is_tried = site.node.visits_all and scope.setting.enumerates is not False
     if is_tried and site.node.not_enumerable and not scope.solver().impossible(site.guard):
@@ -183,13 +135,27 @@ def _reached(scope: PairScope, site: SiteEntry, doubt: str, condition: Term = TR
     return scope.ask(question, site, lambda: doubt)
 
 
-def _check_refusal(scope: PairScope, site: SiteEntry) -> None:
+def check_refusal(scope: PairScope, site: SiteEntry) -> None:
     auto = site.node.auto
     if auto is not None and auto.refusal is not None and (witness := _reached(scope, site, words.doubt_of_reach(site))):
         key = scope.key(site.node.place, name=site.address), auto.refusal
         scope.diagnostics.add(
             key, words.refused(scope.message_context, site, partners(site, scope.latents["model"]), witness)
         )
+
+
+def check_unreached(scope: PairScope, requirement: Entry[Require]) -> None:
+    """Report a run that reaches the requirement. Unseen code in the model may meet it, so then no witness counts."""
+    place, model = requirement.node.place, scope.comparison.model
+    if scope.diagnostics.is_full("branch-mismatch", place):
+        return
+    shown = A.and_(*(A.not_(_at_any_turn(entry.guard, entry.indices)) for entry in model.main.opaques))
+    if shown is FALSE or any(body.opaques for body in model.bodies[1:]):
+        scope.diagnostics.doubts += not scope.solver().plainly_impossible(requirement.guard)
+        return
+    question = Question(requirement.guard, shown, scope.granted("guide", requirement.context))
+    if witness := scope.ask(question, requirement, lambda: "the guide gets what it asks for"):
+        scope.diagnostics.add(place, unmet(scope.message_context, requirement.node, witness))
 
 
 def check_guide_observations(scope: PairScope) -> set[SiteEntry]:
@@ -214,7 +180,7 @@ def check_guide_observations(scope: PairScope) -> set[SiteEntry]:
     return spoken_for
 
 
-def _report_absences(scope: PairScope, in_model: list[Absence], in_guide: list[Absence]) -> None:
+def report_absences(scope: PairScope, in_model: list[Absence], in_guide: list[Absence]) -> None:
     message_context, diagnostics = scope.message_context, scope.diagnostics
     observed = Directory(scope.model.others, scope.work)
     seen = {absence.site: partners(absence.site, observed).matches for absence in in_guide}

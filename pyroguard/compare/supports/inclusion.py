@@ -54,7 +54,7 @@ _ROUNDING_ERROR = 1e-12
 
 
 @dataclass(frozen=True, slots=True)
-class _Pair:
+class SupportPair:
     scope: PairScope
     site: SiteEntry
     partner: SiteEntry
@@ -102,34 +102,41 @@ class _Pair:
         return witness
 
 
-def check_supports(scope: PairScope, site: SiteEntry, match: NameMatch[Sample]) -> bool:
-    """Report where the supports don't relate as the engine needs. True if the guide's is merely narrower."""
+def supports_to_compare(scope: PairScope, site: SiteEntry, match: NameMatch[Sample]) -> SupportPair | None:
+    """Pair the two supports. Returns None if they are the same, or if one is unknown, which is reported."""
     model, guide = site.node.law.support, match.fixed(match.entry.node.law.support)
     if model == guide and (model.exact or model.measure == "unknown") and model.measure != "point":
-        return False
-    pair = _Pair(scope, site, match.entry, model, guide, (site.guard, match.when), match)
-    measures = measure_of(model), measure_of(guide)
-    if "unknown" in measures:
+        return None
+    pair = SupportPair(scope, site, match.entry, model, guide, (site.guard, match.when), match)
+    if "unknown" in (measure_of(model), measure_of(guide)):
         pair.ask(TRUE, FALSE, "unverified")
-        return False
-    if measures[1] == "point":
-        if not (model.periodic and scope.setting.inference == "svi"):
-            _check_point(pair)
-        return False
-    if _carrier(model) != _carrier(guide) and measures != ("atom_at_zero", "lebesgue"):
-        if witness := pair.ask(TRUE, TRUE, "measure-mismatch"):
-            scope.diagnostics.add(pair.key, words.measure_mismatch(pair.view, witness))
-        return False
+        return None
+    return pair
+
+
+def check_measures(pair: SupportPair) -> bool:
+    """Report two base measures that differ, and return whether they agree."""
+    measures = measure_of(pair.model), measure_of(pair.guide)
+    if _carrier(pair.model) == _carrier(pair.guide) or measures == ("atom_at_zero", "lebesgue"):
+        return True
+    if witness := pair.ask(TRUE, TRUE, "measure-mismatch"):
+        pair.scope.diagnostics.add(pair.key, words.measure_mismatch(pair.view, witness))
+    return False
+
+
+def check_inside(pair: SupportPair) -> bool:
+    """Report a draw of the guide's outside the model's support. Returns False if there is one."""
+    scope, model = pair.scope, pair.model
     fault, shown = _escape(pair, "guide")
     shown = FALSE if model.periodic else shown
     special = _level_escape(pair) if fault is not FALSE and shown is TRUE else FALSE
     if witness := pair.ask(fault, shown, "guide-outside-support", special=special):
         scope.diagnostics.add(pair.key, words.outside(pair.view, witness))
         return False
-    return _check_reach(pair)
+    return True
 
 
-def _level_escape(pair: _Pair) -> Term:
+def _level_escape(pair: SupportPair) -> Term:
     """When an end of the guide's interval is beyond the model's, in the runs where a sum has a value."""
     ends = [end for support in (pair.guide, pair.model) for end in (support.domain.low, support.domain.high)]
     if measure_of(pair.guide) != "lebesgue" or all(isinstance(end, Const) for end in ends):
@@ -145,7 +152,7 @@ def _carrier(support: Support) -> tuple[str, str]:
     return measure, _CARRIERS.get(kind, kind) if measure == "manifold" else ""
 
 
-def _check_point(pair: _Pair) -> None:
+def check_point(pair: SupportPair) -> None:
     scope, model, point = pair.scope, pair.model, pair.guide.point
     if point is None or (model.measure == "point" and model.point is None):
         pair.ask(TRUE, FALSE, "unverified")
@@ -202,7 +209,7 @@ def _reads_old(scope: PairScope, *terms: Term) -> bool:
     return scope.setting.inference == "mh" and any(leaf.name.startswith("old") for leaf in leaves)
 
 
-def _check_reach(pair: _Pair) -> bool:
+def check_reach(pair: SupportPair) -> bool:
     scope, guide = pair.scope, pair.guide
     fault, shown = _escape(pair, "model")
     if fault is FALSE:
@@ -234,7 +241,7 @@ def _terms(support: Support) -> tuple[Term, ...]:
     return (support.domain.low, support.domain.high, *(() if support.weights is None else (support.weights,)))
 
 
-def _escape(pair: _Pair, drawer: Party) -> tuple[Term, Term]:
+def _escape(pair: SupportPair, drawer: Party) -> tuple[Term, Term]:
     """When a value that `drawer` draws lies outside the other's support; and what a witness must show besides."""
     inner, outer = (pair.guide, pair.model) if drawer == "guide" else (pair.model, pair.guide)
     guards = pair.guards[::-1] if drawer == "guide" else pair.guards
@@ -255,7 +262,7 @@ def _escape(pair: _Pair, drawer: Party) -> tuple[Term, Term]:
     return (fault if outer.exact else TRUE), A.and_(TRUE if outer.exact else fault, A.const(inner.exact))
 
 
-def _leaves_bounds(pair: _Pair, inner: Support, outer: Support, guards: tuple[Term, Term], drawer: Party) -> Term:
+def _leaves_bounds(pair: SupportPair, inner: Support, outer: Support, guards: tuple[Term, Term], drawer: Party) -> Term:
     a, b = _closed(inner), _closed(outer)
     slack = _slack(a, b)
     wider = A.or_(_clearly_below(a.low, b.low, slack), _clearly_below(b.high, a.high, slack))

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 
 from pyroguard.calculus import algebra
 from pyroguard.calculus.algebra import FALSE, TRUE
-from pyroguard.calculus.commands import Abort, Call, Command, Cond, Opaque, Sample, conditional, sequence, walk
+from pyroguard.calculus.commands import Abort, Call, Command, Cond, Opaque, Require, Sample, conditional, sequence, walk
 from pyroguard.calculus.terms import Const, Term
 from pyroguard.findings import Place
 from pyroguard.frontend.flow.unwinding import PathEnds
@@ -229,5 +229,5 @@ def reached(ev: Machine, command: Command) -> Iterator[Command]:
 
 
 def drawing_commands(command: Command) -> Iterator[Command]:
-    """Yield the nested commands that may draw a site."""
-    return (inner for inner in walk(command) if isinstance(inner, (Sample, Opaque, Call)))
+    """Yield the nested commands that may draw a site, and the requirements, which must be kept as sites are."""
+    return (inner for inner in walk(command) if isinstance(inner, (Sample, Require, Opaque, Call)))

@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING
 from pyroguard.calculus import algebra
 from pyroguard.calculus.algebra import FALSE, ONE, TRUE, ZERO
 from pyroguard.calculus.binders import first, map_terms, substitute, substitution
-from pyroguard.calculus.commands import RET, Call, Command, Loop, Opaque, Sample, Signal, sequence, walk
+from pyroguard.calculus.commands import RET, Call, Command, Loop, Opaque, Require, Sample, Signal, sequence, walk
 from pyroguard.calculus.terms import LeafRef, Term, Var, expect, subterms
 from pyroguard.findings import Place
 from pyroguard.frontend.flow import control, memos, recurrences, widening
@@ -117,7 +117,7 @@ class LoopSummary:
             if self.test:
                 mark = ev.heap.mark()
                 conditions[0] = ev.path_condition.decide(self.test())
-                acts = any(isinstance(c, (Sample, Opaque, Call, Signal)) for c in walk(sequence(ev.commands)))
+                acts = any(isinstance(c, (Sample, Require, Opaque, Call, Signal)) for c in walk(sequence(ev.commands)))
                 if acts or mod_sets.from_writes(ev.heap.changes(mark).items(), self.born):
                     raise TestHasEffects
                 ev.path_condition.assume(conditions[0])

@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass, field
 
 from pyroguard.calculus.algebra import FALSE, TRUE
-from pyroguard.calculus.commands import Call, Command, Opaque, Sample, walk
+from pyroguard.calculus.commands import Call, Command, Opaque, Require, Sample, walk
 from pyroguard.calculus.terms import Latent, LeafRef, Param, subterms
 from pyroguard.library.stdlib.builtins.type_tests import is_instance, is_subclass
 from pyroguard.library.stdlib.common import function, in_order, new_dict, or_else, reduced, required, returning
@@ -31,7 +31,7 @@ from pyroguard.values.protocol import Evaluator
 
 
 def _may_draw(command: Command) -> bool:
-    return any(isinstance(each, (Sample, Opaque, Call)) for each in walk(command))
+    return any(isinstance(each, (Sample, Require, Opaque, Call)) for each in walk(command))
 
 
 @dataclass(frozen=True, slots=True, eq=False)

@@ -12,11 +12,11 @@ from dataclasses import dataclass, replace
 from pyroguard.calculus import algebra
 from pyroguard.calculus.algebra import FALSE, TRUE, ZERO
 from pyroguard.calculus.binders import first, map_terms, substitution
-from pyroguard.calculus.commands import Bnd, Command, Cond, Loop, Opaque, Program, Sample, commands_of, walk
+from pyroguard.calculus.commands import Bnd, Command, Cond, Loop, Opaque, Require, Sample, walk
 from pyroguard.calculus.domains import within
+from pyroguard.calculus.old_state import IN_OLD, OLD_PREFIX, OLD_VALUE
 from pyroguard.calculus.printer import show_address
-from pyroguard.calculus.terms import Application, Const, Function, Latent, Leaf, LeafRef, Term, subterms
-from pyroguard.findings import Finding, Span
+from pyroguard.calculus.terms import Const, Latent, Leaf, Term, subterms
 from pyroguard.frontend.flow import control
 from pyroguard.frontend.flow.unwinding import PathEnds
 from pyroguard.frontend.machine import Machine
@@ -24,7 +24,6 @@ from pyroguard.library.distributions.laws import draw
 from pyroguard.library.distributions.supports import draws_in, has_gaps
 from pyroguard.library.pyro.handlers.stack import name_of
 from pyroguard.library.pyro.infer.calls import EngineCall
-from pyroguard.library.pyro.infer.requirements import unmet_requirement
 from pyroguard.library.pyro.infer.sides import new_step, run_side
 from pyroguard.logic import templates
 from pyroguard.values import data
@@ -33,10 +32,6 @@ from pyroguard.values.model import Builtin, External, Native, Value, new_address
 from pyroguard.values.protocol import Evaluator
 
 MAX_DEPTH = 6  # of old values whose guards or bounds read other old values
-_PREFIX = "old["
-_HOLDS = Function("in_old", "bool")
-_VALUE = Function("old", "real")
-_NARROWER = ("guide-misses-support", "measure-mismatch")
 
 
 @dataclass(frozen=True, slots=True)
@@ -74,7 +69,7 @@ class OldState(Native):
             assert isinstance(ev, Machine)
             if ev.may_catch(PathEnds(External("builtins.KeyError"), ev.place)):
                 ev.fail("KeyError")
-            unmet_requirement(ev, "old", name)
+            ev.emit(Require("old", name, ev.place))
             return data.NONE
 
         ev.branch(self._holds(name, 0), control.nothing, absent)
@@ -101,7 +96,7 @@ class OldState(Native):
     def _holds(self, name: Term, depth: int) -> Term:
         matches, complete = self._matches(name)
         guards = [self._as_old(when, depth) for _, when, _ in matches]
-        return algebra.or_(*guards, FALSE if complete else algebra.apply(_HOLDS, name))
+        return algebra.or_(*guards, FALSE if complete else algebra.apply(IN_OLD, name))
 
     def _as_old(self, term: Term, depth: int) -> Term:
         """The model's term, on the old values."""
@@ -110,7 +105,7 @@ class OldState(Native):
 
     def _term(self, name: Term, depth: int) -> Term:
         if depth > MAX_DEPTH:
-            return algebra.apply(_VALUE, name)
+            return algebra.apply(OLD_VALUE, name)
         matches, complete = self._matches(name)
         result = None if complete and matches else self._vague(name)
         for site, when, turn in matches:
@@ -122,7 +117,7 @@ class OldState(Native):
         return result
 
     def _vague(self, name: Term) -> Term:
-        value = algebra.apply(_VALUE, name)
+        value = algebra.apply(OLD_VALUE, name)
         domains = {draws_in(sample.law.support) for sample in self._in_procedures(name)}
         if len(domains) != 1 or self.has_unseen or self._matches(name)[0]:
             return value
@@ -169,41 +164,7 @@ def _sites(command: Command, guard: Term, indices: tuple[Term, ...]) -> Iterator
         case Sample(address, law, "latent"):
             support = law.support
             free = support.exact and support.measure not in ("unknown", "point") and not has_gaps(support)
-            name, reason = f'{_PREFIX}"{show_address(address)}"]', "" if free else "its range is known only in part"
+            name, reason = f'{OLD_PREFIX}"{show_address(address)}"]', "" if free else "its range is known only in part"
             yield _Site(
                 command, guard, indices, Leaf(name, new_address(), "real", free, reason=reason, place=command.place)
             )
-
-
-def excused(findings: tuple[Finding, ...], proposal: Program) -> tuple[Finding, ...]:
-    """A proposal that reaches only part of the support from each state may still reach all of it in several steps."""
-    local: set[Span] = set()
-    for command in commands_of(proposal):
-        if isinstance(command, Cond) and _reads_old(command.test):
-            sites = [inner for inner in walk(command) if isinstance(inner, Sample)]
-        elif isinstance(command, Sample):
-            support = command.law.support
-            sites = (
-                [command] if _reads_old(support.domain.low, support.domain.high, support.point, support.weights) else []
-            )
-        else:
-            continue
-        local.update(place.span() for site in sites for place in (site.place, site.law_place) if place)
-
-    def judged(finding: Finding) -> Finding:
-        if finding.rule not in _NARROWER or finding.span not in local:
-            return finding
-        message = f"the values that the proposal can give `{finding.site}` depend on the old state"
-        why = "such a chain is valid if it can reach every state in several steps, which pyroguard can't tell"
-        advice = "propose from the model's whole support, as a `Normal` around the old value does for a real latent"
-        return Finding("unverified", "note", message, finding.span, finding.site, notes=(why,), help=advice)
-
-    return tuple(map(judged, findings))
-
-
-def _reads_old(*terms: Term | None) -> bool:
-    return any(
-        (isinstance(term, LeafRef) and term.leaf.name.startswith(_PREFIX))
-        or (isinstance(term, Application) and term.function in (_HOLDS, _VALUE))
-        for term in subterms(*(term for term in terms if term is not None))
-    )

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from typing import ClassVar
 
 from pyroguard.calculus import algebra
-from pyroguard.calculus.commands import Call, Mark, Opaque, Sample, walk
+from pyroguard.calculus.commands import Call, Mark, Opaque, Require, Sample, walk
 from pyroguard.calculus.terms import Const
 from pyroguard.library.distributions.laws import with_law
 from pyroguard.library.pyro.handlers.messages import UNREAD, is_final, message
@@ -157,7 +157,8 @@ def _leaves_parameters(ev: Evaluator, handler: _UserHandler) -> bool:
     with active(ev, handler):
         _, command = ev.attempt(offer)
     return not any(
-        isinstance(inner, (Sample, Opaque, Call)) or (isinstance(inner, Mark) and isinstance(inner.event, Drawn))
+        isinstance(inner, (Sample, Require, Opaque, Call))
+        or (isinstance(inner, Mark) and isinstance(inner.event, Drawn))
         for inner in walk(command)
     )
 

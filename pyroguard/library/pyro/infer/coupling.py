@@ -5,11 +5,10 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 from pyroguard.calculus import algebra
-from pyroguard.calculus.commands import Signal
+from pyroguard.calculus.commands import Require, Signal
 from pyroguard.findings import Inference
 from pyroguard.library.pyro.events import GuideFor
 from pyroguard.library.pyro.handlers.stack import Stack, in_prototype, lost, mark, name_of
-from pyroguard.library.pyro.infer.requirements import unmet_requirement
 from pyroguard.library.registry import models
 from pyroguard.values import data
 from pyroguard.values.arguments import Arguments
@@ -48,7 +47,7 @@ def _receive(ev: Evaluator, args: Arguments) -> Value:
     if ev.state(Stack).party == "model":
         lost(ev, "only a guide can `receive`, and here the model does")
     elif source.answering is None and not source.engine_answers:
-        unmet_requirement(ev, "receive", name_of(ev, name))
+        ev.emit(Require("receive", name_of(ev, name), ev.place))
     elif source.answering is not None and not _is_same(source.answering, source.engine_model):
         lost(
             ev, "the model given to `couple` isn't visibly the engine's", "give `couple` and the engine the same model"

@@ -1,0 +1,66 @@
+"""Find a file's engine call sites: those that run, and those that annotations and conventions imply."""
+
+from __future__ import annotations
+
+from pathlib import Path
+
+from pyroguard.findings import Finding, Inference, Place
+from pyroguard.frontend.syntax.unread_code import UnreadCode
+from pyroguard.pairs.call_sites import CallSite, DisplayName
+from pyroguard.pairs.discover import conventions, declared, uncalled, unfollowed
+from pyroguard.pairs.discover.module_run import ModuleRun, Watcher
+from pyroguard.project.options import NamedPair, split_target
+from pyroguard.project.project import Project
+from pyroguard.project.text import absolute
+
+Found = tuple[ModuleRun, list[CallSite], list[Finding]]
+
+
+def find_in_file(
+    project: Project, path: Path, inference: Inference | None, watch: Watcher | None, needed: frozenset[object]
+) -> Found:
+    module_run = ModuleRun(project, path, inference, watch, needed)
+    uncalled.explore(module_run)
+    findings = [
+        Finding("invalid-annotation", "error", f"this `guide-for` can't be followed: {why}", guide.plain.place.span())
+        for guide, why in declared.by_annotation(module_run)
+        if guide.plain.place is not None
+    ]
+    conventions.explore(module_run)
+    unfollowed.add_doubts(module_run)
+    given_up = ((code.reason, code.place) for code in module_run.ev.skipping.unfollowed if code.is_given_up)
+    findings += dict.fromkeys(search_stopped(reason, place) for reason, place in given_up if place)
+    findings += module_run.ev.state(UnreadCode).findings
+    return module_run, _best_witnessed([*module_run.call_sites, *module_run.idle_engines()]), findings
+
+
+def find_named(project: Project, pair: NamedPair, watch: Watcher | None, needed: frozenset[object]) -> Found:
+    """Where the guide's file hands this pair to an engine, those calls say what its inputs are."""
+    module_run = ModuleRun(project, absolute(split_target(pair.guide)[0]), pair.inference, watch, needed)
+    unfollowed.add_doubts(module_run)
+    visible = list(module_run.call_sites)
+    declared.by_name(module_run, pair)
+    named = module_run.call_sites[len(visible) :]
+    wanted = {(call_site.model, call_site.guide) for call_site in named}
+    chosen = [call_site for call_site in visible if (call_site.model, call_site.guide) in wanted] or named
+    for call_site in chosen:
+        call_site.origin = "named"
+    return module_run, chosen, []
+
+
+def search_stopped(reason: str, place: Place) -> Finding:
+    message = f"the search for pairs stopped here, so some may be missing: {reason}"
+    return Finding("unverified", "note", message, place.span(), help="name them with `guide_for`")
+
+
+def _best_witnessed(call_sites: list[CallSite]) -> list[CallSite]:
+    """A pair's visible engine calls say what its inputs are, so they make its other occasions needless."""
+    rank = {"named": 0, "engine": 0, "uncalled": 1, "annotation": 2, "convention": 3}
+    best: dict[object, int] = {}
+    for call_site in call_sites:
+        best[pair_key(call_site)] = min(rank[call_site.origin], best.get(pair_key(call_site), 3))
+    return [call_site for call_site in call_sites if rank[call_site.origin] == best[pair_key(call_site)]]
+
+
+def pair_key(call_site: CallSite) -> tuple[DisplayName, DisplayName | None, Inference]:
+    return call_site.model, call_site.guide, call_site.call.engine.inference

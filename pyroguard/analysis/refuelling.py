@@ -1,0 +1,37 @@
+"""Run a file again with more fuel, where a skipped call leaves a pair undecided."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from itertools import count
+
+from pyroguard.analysis.comparing import CheckedPair
+from pyroguard.analysis.finding import Found, pair_key
+from pyroguard.analysis.joining import check_all
+from pyroguard.findings import Finding
+from pyroguard.pairs.call_sites import CallSite
+from pyroguard.pairs.discover.module_run import ModuleRun
+from pyroguard.pairs.translate import blame
+
+
+def refuelled(
+    find: Callable[[frozenset[object]], Found],
+) -> tuple[ModuleRun, list[CallSite], list[CheckedPair], list[Finding]]:
+    """Check the pairs. Where one is undecided for a skipped call, run the file again with more fuel for that call."""
+    needed: frozenset[object] = frozenset()
+    for attempt in count():
+        module_run, call_sites, findings = find(needed)
+        checked, findings = check_all(module_run, call_sites, findings)
+        open_pairs = {
+            pair_key(one.call_site) for one in checked if one.report.verdict == "unknown" or one.report.assumes
+        }
+        blamed = {
+            node
+            for one in call_sites
+            if pair_key(one) in open_pairs
+            for node in blame.skipped_calls(module_run.ev, one)
+        }
+        if blamed <= needed or attempt >= module_run.ev.limits.refuellings:
+            break
+        needed |= blamed
+    return module_run, call_sites, checked, findings
