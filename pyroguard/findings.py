@@ -1,4 +1,4 @@
-"""What a check reports: rules, findings and verdicts, as plain data that renderers only lay out."""
+"""A check's rules, findings and verdicts are plain data, which renderers only lay out."""
 
 from __future__ import annotations
 
@@ -156,7 +156,7 @@ class Report:
 
     @property
     def errors(self) -> tuple[Finding, ...]:
-        """The findings that make the command exit with status 1."""
+        """Return the findings that make the command exit with status 1."""
         return tuple(finding for _, finding in self.each_finding() if finding.severity == "error")
 
     @property

@@ -37,7 +37,10 @@ def check_file(project: Project, path: Path, inference: Inference | None = None)
 def check_watched(
     project: Project, target: Path | NamedPair, inference: Inference | None, watch: Watcher
 ) -> tuple[list[CheckedPair], list[Finding]]:
-    """As `check_file` or `check_named`, for a caller that follows the evaluation. The findings belong to no pair."""
+    """Do as `check_file` or `check_named` does, for a caller that follows the evaluation.
+
+    The findings belong to no pair.
+    """
     if isinstance(target, NamedPair):
         return refuelled(partial(find_named, project, target, watch))[2:]
     return refuelled(partial(find_in_file, project, target, inference, watch))[2:]

@@ -87,7 +87,9 @@ def _is_open_ended(step: Step) -> bool:
 
 
 def _is_a_pair(step: Step, call_site: CallSite) -> bool:
-    """An abstract class's methods aren't one, nor are two functions that merely have the conventional names."""
+    """Return whether the sides are a real pair, unlike an abstract class's methods or two functions that merely have
+    the conventional names.
+    """
     for program in (step.model, step.guide):
         body = program and program.body
         if isinstance(body.steps[-1] if isinstance(body, Bnd) else body, Abort):

@@ -35,7 +35,7 @@ def find_in_file(
 
 
 def find_named(project: Project, pair: NamedPair, watch: Watcher | None, needed: frozenset[object]) -> Found:
-    """Where the guide's file hands this pair to an engine, those calls say what its inputs are."""
+    """Find a named pair. Where the guide's file hands it to an engine, those calls say what its inputs are."""
     module_run = ModuleRun(project, absolute(split_target(pair.guide)[0]), pair.inference, watch, needed)
     unfollowed.add_doubts(module_run)
     visible = list(module_run.call_sites)
@@ -54,7 +54,10 @@ def search_stopped(reason: str, place: Place) -> Finding:
 
 
 def _best_witnessed(call_sites: list[CallSite]) -> list[CallSite]:
-    """A pair's visible engine calls say what its inputs are, so they make its other occasions needless."""
+    """Keep each pair's best call sites.
+
+    Visible engine calls say what its inputs are, so they make the implied ones needless.
+    """
     rank = {"named": 0, "engine": 0, "uncalled": 1, "annotation": 2, "convention": 3}
     best: dict[object, int] = {}
     for call_site in call_sites:

@@ -11,7 +11,10 @@ from pyroguard.pairs.call_sites import CallSite
 
 
 def with_guesses(call_sites: list[CallSite], check: Callable[[CallSite], list[CheckedPair]]) -> list[CheckedPair]:
-    """A guess stands if its sides name the same latents, and the guide has no other model of which that is true."""
+    """Check the call sites.
+
+    A guess stands if its sides name the same latents, and the guide has no other model of which that is true.
+    """
     kept = [pair for call_site in call_sites if not call_site.guess for pair in check(call_site)]
     for _, same_guess in groupby((one for one in call_sites if one.guess), key=lambda one: one.guess):
         guess = list(same_guess)

@@ -1,4 +1,4 @@
-"""Warnings: mistakes that leave a pair's verdict alone. Each rule is a function from a `File` to its faults."""
+"""Warnings are mistakes that leave a pair's verdict alone. Each rule is a function from a `File` to its faults."""
 
 from __future__ import annotations
 
@@ -40,7 +40,7 @@ MAX_LISTED = 4
 
 
 def warnings(file: File) -> Iterator[tuple[Run | None, Finding]]:
-    """Each warning, with the first run that shows it."""
+    """Yield each warning, with the first run that shows it."""
     for rule, check in CHECKS.items() if file.runs else ():
         try:
             yield from [_finding(rule, copies) for copies in _grouped(check(file))]

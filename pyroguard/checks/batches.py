@@ -15,7 +15,7 @@ from pyroguard.logic import shapes
 
 
 def shaped_sites(run: Run) -> Iterator[Reached[Sample]]:
-    """The sites whose shapes and plates are those that Pyro sees."""
+    """Yield the sites whose shapes and plates are those that Pyro sees."""
     if any(side.of(PlateUnplaced) for side in run.sides) or _starts_with_extra_dims(run):
         return
     for _, reached in run.sites("latent", "observed", "factor"):
@@ -28,7 +28,7 @@ def shaped_sites(run: Run) -> Iterator[Reached[Sample]]:
 
 
 def has_nesting(run: Run) -> bool:
-    """Whether `max_plate_nesting` may be given. If it isn't, Pyro first checks one plain run in full."""
+    """Return whether `max_plate_nesting` may be given. Without it, Pyro first checks one plain run in full."""
     engine = run.engine
     if engine.elbo is not None:
         return "max_plate_nesting" in engine.elbo.options
@@ -44,7 +44,7 @@ def _starts_with_extra_dims(run: Run) -> bool:
 
 
 def observed_batch(site: Sample) -> Shape:
-    """The observation's shape without the event; that of a scalar where it isn't known."""
+    """Return the observation's shape without the event; that of a scalar where it isn't known."""
     shape, event = site.observation_shape, site.law.support.event
     if site.role != "observed" or shape is None or event.rest is not None:
         return Shape()
@@ -52,5 +52,5 @@ def observed_batch(site: Sample) -> Shape:
 
 
 def size_at(shape: Shape, dim: int) -> Term | None:
-    """None where the shape's rank isn't known so far to the left."""
+    """Return the size of an axis, or None if the shape's rank isn't known so far to the left."""
     return shape.dims[dim] if -dim <= len(shape.dims) else ONE if shape.rest is None else None

@@ -62,7 +62,7 @@ def check(file: File) -> Iterator[Fault]:
 
 
 def _stems(name: str) -> Iterator[str]:
-    """The name, and those from which a reparameteriser would make it."""
+    """Yield the name, and those from which a reparameteriser would make it."""
     yield name
     while (stem := _REPARAM_SUFFIX.sub("", name)) != name:
         yield (name := stem)

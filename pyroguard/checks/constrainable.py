@@ -1,4 +1,4 @@
-"""Where a missing `constraint=` belongs. The comparison knows the parameter's name, but not its declaration."""
+"""Find where a missing `constraint=` belongs. The comparison knows the parameter's name, but not its declaration."""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ from pyroguard.logic.ranges import bounds, domain_bounds
 
 
 def with_declaration(finding: Finding, runs: Sequence[Run], file: File) -> Finding:
-    """The finding with its repair moved to the `param` call, or dropped if no one call can take it."""
+    """Return the finding with its repair moved to the `param` call, or dropped if no one call can take it."""
     repair = finding.repair
     if repair is None or repair.kind != "constrain":
         return finding
@@ -40,7 +40,7 @@ def _only_place(events: Sequence[ParamDeclared], name: str) -> Place | None:
 
 
 def _needs(file: File) -> dict[Term, set[Domain]]:
-    """By a parameter's name, the domains of the arguments that it is passed as."""
+    """Map each parameter's name to the domains of the arguments that it is passed as."""
     needs: dict[Term, set[Domain]] = {}
     for reached in (reached for run in file.runs for side in run.sides for reached in side.of(Sample)):
         for argument in reached.what.law.arguments:

@@ -19,7 +19,7 @@ from pyroguard.pairs.translate.stepping import translate
 
 
 def with_warnings(report: Report, module_run: ModuleRun, call_sites: Sequence[CallSite]) -> Report:
-    """Call this once the pairs have been compared. It changes no verdict."""
+    """Add the warnings to a report whose pairs have been compared. No verdict changes."""
     numbers = {(pair.model.span, pair.guide.span, pair.inference): at for at, pair in enumerate(report.pairs)}
     owners: dict[Run | None, int | None] = {}
     own: list[Finding] = []

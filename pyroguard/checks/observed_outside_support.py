@@ -43,7 +43,7 @@ def check(file: File) -> Iterator[Fault]:
 
 
 def _violation(site: Sample, domain: Domain) -> str | None:
-    """What is wrong with the observation, as a clause."""
+    """Return what is wrong with the observation, as a clause."""
     value, shape = site.observation, site.observation_shape
     if value is None or shape is None or A.ZERO in shape.dims:
         return None
@@ -84,7 +84,7 @@ def _is_continuous(value: Term) -> bool:
 
 
 def _row_sums(value: Term, length: int, rank: int) -> Iterator[float]:
-    """The sums along the last axis that the code spells out."""
+    """Yield the sums along the last axis that the code spells out."""
     if (number := A.number_of(value)) is not None:
         yield number * length
     elif isinstance(value, Vector) and rank == 1 and len(value.args) == length:

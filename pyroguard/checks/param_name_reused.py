@@ -32,7 +32,10 @@ class _Use:
 
 
 class _Store:
-    """Replays a script. It holds only what is certainly there, with the run and the command that put it there."""
+    """The parameter store as a script is replayed.
+
+    It holds only what is certainly there, with the run and the command that put it there.
+    """
 
     def __init__(self, file: File) -> None:
         self.runs = {run.call_site: run for run in file.runs}
@@ -110,7 +113,7 @@ class _Store:
 
 
 def _clash(first: _Use, second: _Use) -> tuple[str, str, str] | None:
-    """The headline, and a label for each use."""
+    """Return the headline, and a label for each use."""
     name = quoted(second.name)
     if first.weight is not second.weight:
         message = f"{name} already names another module; Pyro silently keeps that one, and this one never trains"

@@ -1,4 +1,4 @@
-"""What a rule reads: each run of a model as a flat list of commands, and the file around the runs."""
+"""A warning's rule reads each run of a model in guarded normal form, and the file around the runs."""
 
 from __future__ import annotations
 
@@ -63,7 +63,7 @@ class Listing:
 
     @property
     def is_complete(self) -> bool:
-        """Whether what isn't listed really doesn't happen."""
+        """Return whether the listing has everything that the side can do."""
         return Opaque not in self._by_type and not self._ends_early
 
 
@@ -78,12 +78,12 @@ def _guard(tests: Term, loops: Sequence[Repeat]) -> tuple[Term, ...]:
 
 @once_per_term
 def is_shown(term: Term) -> bool:
-    """Whether the term reads only inputs and free values, so that a test of it can really go either way."""
+    """Return whether the term reads only inputs and free values, so that a test of it can really go either way."""
     return all(part.leaf.free or part.leaf.data for part in subterms(term) if isinstance(part, LeafRef))
 
 
 class Run:
-    """One occasion's model and guide. A model that has no guide gets an empty one."""
+    """The model and the guide at one engine call site. A model that has no guide gets an empty one."""
 
     def __init__(self, call_site: CallSite, steps: Sequence[Step], faulty: frozenset[str] = frozenset()) -> None:
         self.call_site = call_site
@@ -98,14 +98,14 @@ class Run:
         return tuple(map(substitution(self.call_site.solutions), self.call_site.path))
 
     def reaches(self, *commands: Reached[object]) -> bool:
-        """Whether the code shows that one step can get to all of these."""
+        """Return whether the code shows that one step can get to all of these."""
         if any(reached.guard is None for reached in commands):
             return False
         tests = [test for reached in commands for test in reached.guard or () if test is not A.TRUE]
         return all(map(is_shown, tests)) and not ((tests or self._path) and contradictory(*self._path, *tests))
 
     def sites(self, *roles: str) -> Iterator[tuple[Listing, Reached[Sample]]]:
-        """The sites with these roles that the user wrote, the model's first."""
+        """Yield the sites with these roles that the user wrote, the model's first."""
         for side in self.sides:
             yield from (
                 (side, reached)
@@ -130,7 +130,7 @@ class File:
     literal_sites: frozenset[str]  # the literal names in `sample` calls, even in those that no run reaches
 
     def everywhere(self, kind: type[T]) -> Iterator[T]:
-        """Each command or event of this class, in any run or in the script."""
+        """Yield each command or event of this class, in any run or in the script."""
         yield from (reached.what for run in self.runs for side in run.sides for reached in side.of(kind))
         yield from (what for what in self._script if isinstance(what, kind))
 
@@ -165,5 +165,5 @@ def quoted(name: Term) -> str:
 
 
 def differ(left: Term | None, right: Term | None) -> bool:
-    """Whether two sizes are unequal whatever the inputs."""
+    """Return whether two sizes are unequal whatever the inputs."""
     return left is not None and right is not None and A.eq(left, right) is A.FALSE

@@ -37,7 +37,7 @@ def check(file: File) -> Iterator[Fault]:
 
 
 def _serves_instead(other: Run, run: Run) -> bool:
-    """Whether a test picks between this call and one that fits, as in a helper that trains several models."""
+    """Return whether a test picks between this call and one that fits, as in a helper that trains several models."""
     ours, theirs = run.call_site, other.call_site
     if (theirs.model, theirs.guide) != (ours.model, ours.guide) or any(side.of(BindError) for side in other.sides):
         return False

@@ -57,7 +57,9 @@ def _fault(run: Run, site: Sample, validates: bool) -> Fault | None:
 
 
 def _crosses(site: Sample, dim: int) -> bool:
-    """Whether the observation's rows lie along `dim`, and the same number of the distribution's along another."""
+    """Return whether the observation's rows lie along `dim`, and the same number of the
+    distribution's along another.
+    """
     observed, batch = observed_batch(site), site.law.batch
     rows = size_at(observed, dim)
     others = (size_at(observed, other) is A.ONE and size_at(batch, other) is rows for other in range(dim + 1, 0))

@@ -1,1 +1,1 @@
-"""Compare a model's guide type with a guide's. `pair.compare` is the way in."""
+"""Compare a model's guide type with a guide's. `refine.compare` is the entry point."""

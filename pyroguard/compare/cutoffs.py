@@ -1,4 +1,4 @@
-"""Runs that end early: at an exception, or where a bounded translation was cut off."""
+"""Check the runs that end early: at an exception, or where a bounded translation was cut off."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ MAX_DRAWN_NAMES = 16
 
 
 def has_too_many_drawn_names(comparison: Comparison) -> bool:
-    """Unrolled, a counter makes each name depend on all the branches before it, and any two names may be equal."""
+    """Give up, with a note, on an unrolled side with many names that depend on latents, since any two may be equal."""
     for party in PARTIES:
         body = comparison.side(party).main
         cutoff = next((abort for abort in body.aborts if abort.node.cutoff), None)

@@ -1,4 +1,4 @@
-"""What a comparison is told of the engine, and what it answers."""
+"""A comparison takes an `EngineSetting` and gives an `Outcome`."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""The runs in which one side draws the latents and the other follows: the world of the solver's questions."""
+"""The solver's questions range over the runs in which one side draws the latents and the other follows."""
 
 from __future__ import annotations
 
@@ -43,7 +43,7 @@ _Assumption = tuple[Term, tuple[Term, ...], bool]  # a formula, its loop indices
 
 @dataclass(frozen=True, slots=True)
 class Sources:
-    """Where a latent's value can come from."""
+    """The sites that a latent's value can come from."""
 
     own: Directory[Sample]  # the sites of the side that draws
     fallback: Directory[Sample]  # the other side's, for a latent that the first never names
@@ -126,7 +126,7 @@ class Runs:
         return len(self._following) < MAX_CHAIN and not any(site in self._following for site in draws.possible)
 
     def _hull(self, sites: Sequence[SiteEntry], depth: int = 0) -> Domain:
-        """A domain with constant bounds that holds what any of the sites draws."""
+        """Return a domain with constant bounds that holds what any of the sites draws."""
         domains = [self._site_hull(site, depth) for site in sites]
         if len(domains) < 2:
             return domains[0] if domains else REAL
@@ -224,7 +224,9 @@ class Runs:
 
 
 def _leads(match: NameMatch[Sample], draws: _Draws) -> bool:
-    """Whether the match gives the value wherever it holds: an excused site draws only when the other side doesn't."""
+    """Return whether the match gives the value wherever it holds: an excused site draws only when the other side
+    doesn't.
+    """
     return match.entry.node.enumerate != "parallel" or match is draws.matches[0]
 
 
@@ -242,7 +244,10 @@ def _bounding(domain: Domain) -> tuple[Term, ...]:
 
 
 def _keys(atom: Term, stored: bool) -> Iterator[object]:
-    """Keys that two atoms share if they may be one value. A literal name is not filed with its namesakes' turns."""
+    """Yield keys that two atoms share if they may be one value.
+
+    A literal name is not filed with its namesakes' turns.
+    """
     if isinstance(atom, (Latent, Param, Received)):
         name = atom.args[0]
         literal, template = (type(atom), "literal", skeleton(name)), (type(atom), "template", skeleton(name))

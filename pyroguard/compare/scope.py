@@ -1,4 +1,4 @@
-"""One body of the model beside one of the guide, with the means to ask about them and to record the answers."""
+"""A scope holds one body of the model beside one of the guide, asks the solver about them, and records the answers."""
 
 from __future__ import annotations
 
@@ -29,7 +29,7 @@ MAX_COPIES = 4  # of one fault, before its further copies go unexamined
 
 @dataclass(slots=True)
 class Diagnostics:
-    """What a comparison has found. Findings under one key are copies of one fault, as an unrolled loop makes."""
+    """The findings of a comparison. Those under one key are copies of one fault, as an unrolled loop makes."""
 
     groups: dict[object, list[Finding]] = field(default_factory=dict)
     assumes: dict[str, None] = field(default_factory=dict)
@@ -63,7 +63,7 @@ class Diagnostics:
 
 @dataclass(slots=True)
 class Comparison:
-    """What all the scopes of a pair share."""
+    """The state that all the scopes of a pair share."""
 
     model: FlatSide
     guide: FlatSide
@@ -81,7 +81,7 @@ class Comparison:
         return self.model if party == "model" else self.guide
 
     def is_excused(self, site: Sample) -> bool:
-        """Whether a model's latent may rightly go without a partner."""
+        """Return whether a model's latent may rightly go without a partner."""
         is_enumerable = site.enumerate == "parallel" and not site.not_enumerable
         return self.setting.prior_fills_gaps or (is_enumerable and self.setting.enumerates is not False)
 
@@ -94,7 +94,10 @@ def other(party: Party) -> Party:
 
 
 class PairScope:
-    """Outside the main bodies the variables are parameters, whose values needn't be reachable: no witness counts."""
+    """Two bodies that are compared.
+
+    A procedure's parameters may have unreachable values, so witnesses count only in the main bodies.
+    """
 
     def __init__(
         self, comparison: Comparison, model: Flat, guide: Flat, invariants: Sequence[Term] = (), is_main: bool = True
@@ -116,14 +119,16 @@ class PairScope:
         return self.model if party == "model" else self.guide
 
     def distant(self, party: Party) -> Directory[Sample]:
-        """The party's latents that aren't in this scope's own run of its body."""
+        """Return the party's latents that aren't in this scope's own run of its body."""
         if party not in self._distant:
             bodies = self.comparison.side(party).bodies[1:]
             self._distant[party] = Directory((site for body in bodies for site in body.latents), self.work)
         return self._distant[party]
 
     def solver(self, drawer: Party = "guide") -> Solver:
-        """It takes each cutoff to be avoided, so its proofs count only if no cutoff can be reached."""
+        """Return a solver that takes each cutoff to be avoided, so its proofs count only if no
+        cutoff can be reached.
+        """
         if drawer not in self._solvers:
             self._solvers[drawer] = self.solver_avoiding(self.model.aborts + self.guide.aborts, drawer)
         return self._solvers[drawer]
@@ -154,7 +159,7 @@ class PairScope:
         }
 
     def granted(self, party: Party, context: EntryContext, partners: Iterable[EntryContext] = ()) -> tuple[Term, ...]:
-        """What a witness at a site may take to hold: its loops run, and tests that both sides make can pass."""
+        """Return what a witness at a site may take to hold: its loops run, and tests that both sides make can pass."""
         shared = {_positive(member) for partner in partners for member in conjuncts(partner.tests)}
         tests = [
             member
@@ -170,7 +175,7 @@ class PairScope:
     def ask(
         self, question: Question, site: Entry[Any], doubt: Callable[[], str], drawer: Party = "guide"
     ) -> Witness | None:
-        """A witness of the fault. If there is neither that nor a proof, a note says that `doubt` stays open."""
+        """Return a witness of the fault. If there is neither that nor a proof, a note says that `doubt` stays open."""
         if latents_of(question.fault):
             question = replace(question, granted=tuple(test for test in question.granted if self._is_settled(test)))
         answer = self.solver(drawer).decide(self.on_path(question))
@@ -188,7 +193,9 @@ class PairScope:
         return answer
 
     def _is_settled(self, test: Term) -> bool:
-        """Whether no opaque leaf of it can depend on the latents, as one that a side makes for itself may."""
+        """Return whether no opaque leaf of the test can depend on the latents, as one that a side
+        makes for itself may.
+        """
         leaves = (part.leaf for part in subterms(test) if isinstance(part, LeafRef))
         return all(leaf.data or leaf.free or leaf in self._shared_leaves for leaf in leaves)
 
@@ -206,11 +213,11 @@ class PairScope:
 
     @property
     def is_given_up(self) -> bool:
-        """Whether a proof is already lost and the effort for finding faults is used up."""
+        """Return whether a proof is already lost and the effort for finding faults is used up."""
         return self.comparison.smt.is_spent and bool(self.diagnostics.errors or self.diagnostics.doubts)
 
     def _only_if_empty(self, fault: Term, drawer: Party) -> bool:
-        """Whether the fault needs an empty sequence, in which case the pair lists that it isn't."""
+        """Return whether the fault needs an empty sequence, in which case the pair lists that it isn't."""
         sizes = [atom for atom in outer_atoms(fault) if _is_from_data(atom) and atom in self.comparison.counting]
         filled = A.and_(*(A.lt(A.ZERO, size) for size in sizes))
         if not sizes or self.is_given_up or not self.solver(drawer).impossible(A.and_(fault, filled)):
@@ -219,7 +226,10 @@ class PairScope:
         return True
 
     def on_path(self, question: Question) -> Question:
-        """A loop around the engine call has an index too, which a witness must choose among those that run."""
+        """Add the tests on the path to the engine call.
+
+        A loop around that call has an index too, which a witness must choose among those that run.
+        """
         read = question.fault.variables
         tests = [m for test in self.setting.path for m in conjuncts(test) if not read.isdisjoint(m.variables)]
         if not tests:
@@ -231,12 +241,15 @@ class PairScope:
         self.diagnostics.add(entry.node.place, finding)
 
     def key(self, *places: Place | None, name: Term) -> object:
-        """Sites without a place, as an AutoGuide's can be, are told apart by name."""
+        """Return the key that groups copies of a fault.
+
+        Sites without a place, as an AutoGuide's can be, are told apart by name.
+        """
         return places if any(places) else name
 
 
 def _is_from_data(count: Term) -> bool:
-    """A length, or an input that a `range` runs over."""
+    """Return whether a loop's count is a length, or an input that a `range` runs over."""
     leaves = [part for part in subterms(count) if isinstance(part, (LeafRef, Latent, Param, Var))]
     return isinstance(count, SizeOf) or (
         bool(leaves) and all(isinstance(part, LeafRef) and part.leaf.data for part in leaves)

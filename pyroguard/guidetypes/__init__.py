@@ -1,1 +1,1 @@
-"""Guide types: the protocol that one side follows on a channel."""
+"""A guide type is the protocol that one side follows on a channel."""

@@ -1,4 +1,4 @@
-"""The protocol on `latent` as a Mermaid flowchart, one side beside the other."""
+"""Draw the protocol on `latent` as a Mermaid flowchart, one side beside the other."""
 
 from __future__ import annotations
 
@@ -21,7 +21,7 @@ _Exit = tuple[str, str]  # a node that control leaves, and the label of that edg
 
 
 def escape(text: str) -> str:
-    """The text for a quoted label, with all that Mermaid or HTML could read as markup written as an entity."""
+    """Return the text for a quoted label, with all that Mermaid or HTML could read as markup written as an entity."""
     return "".join(c if c.isalnum() or c in _PLAIN or not c.isascii() else f"#{ord(c)};" for c in printable(text))
 
 
@@ -34,7 +34,7 @@ class Panel(NamedTuple):
 
 
 def draw(panels: Iterable[Panel]) -> str:
-    """One chart of all the pairs. A step at which there is an error is marked, and names the rule."""
+    """Return one chart of all the pairs. A step at which there is an error is marked, and names the rule."""
     lines, numbers = ["flowchart TB"], itertools.count(1)
     for panel in panels:
         lines.append(f'  subgraph pair{next(numbers)}["{escape(panel.title)}"]')
@@ -113,7 +113,7 @@ class _Chart:
         return exits
 
     def _faults(self, step: OutlineSite | OutlineBranch | Turns) -> list[str]:
-        """The rules of the errors that name this site or point at this step."""
+        """Return the rules of the errors that name this site or point at this step."""
         if not self._errors:
             return []
         place = step.sample.place if isinstance(step, OutlineSite) else step.place

@@ -1,4 +1,4 @@
-"""Who sends what. Commands don't say: it follows from the party and the channel, as in the paper's Section 5.
+"""Commands don't say who sends: that follows from the party and the channel, as in the paper.
 
 guide:  provides `latent`
 model:  consumes `latent`, provides `obs`
@@ -16,7 +16,7 @@ Connective = Literal["&", "⊕", "|"]
 
 
 def provides(party: Party, channel: Channel) -> bool:
-    """Whether the party is the channel's provider, which sends every sample: `τ ∧ A`, never `τ ⊃ A`."""
+    """Return whether the party is the channel's provider, which sends every sample: `τ ∧ A`, never `τ ⊃ A`."""
     return channel == "obs" or party == "guide"
 
 

@@ -1,4 +1,4 @@
-"""A protocol in the paper's grammar, as a list of equations.
+"""Write a protocol in the paper's grammar, as a list of equations.
 
 The paper copies the continuation into both arms of a choice, which doubles a type at each `if`. Here a continuation
 that is needed twice gets a name, `J`. A loop is an operator `L` that applies itself last, and a procedure is `T`.
@@ -59,7 +59,7 @@ _ONE, _X = _named("1"), _named("X")
 
 
 def equations(outline: Outline) -> list[Equation]:
-    """The channel's type, then the definition of each name in it."""
+    """Return the channel's type, then the definition of each name in it."""
     return _Writer(outline).write()
 
 

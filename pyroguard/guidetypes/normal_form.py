@@ -43,7 +43,7 @@ MAX_NAME_CHOICES = 16
 
 @dataclass(frozen=True, slots=True)
 class EntryContext:
-    """Where a command stands."""
+    """The branches and loops around a command."""
 
     guard: Term = TRUE
     tests: Term = TRUE  # the part of the guard that comes from branches
@@ -115,7 +115,7 @@ class Flat:
 
     @property
     def addressed_calls(self) -> list[Entry[Call]]:
-        """The calls that need a partner on the other side. `induction.prepare` gives each an address."""
+        """Return the calls that need a partner on the other side. `induction.prepare` gives each an address."""
         return [call for call in self.calls if call.address is not EMPTY]
 
     def calls_to(self, procedure: str) -> list[Entry[Call]]:
@@ -135,7 +135,7 @@ class FlatSide:
         return (self.main, *self.procedures.values())
 
     def with_bodies(self, bodies: Sequence[Flat]) -> FlatSide:
-        """The side with these in place of its `bodies`, in the same order."""
+        """Return the side with these in place of its `bodies`, in the same order."""
         return FlatSide(bodies[0], dict(zip(self.procedures, bodies[1:], strict=True)))
 
 
@@ -167,7 +167,7 @@ def _both_channels(latent: GuideType, obs: GuideType, place: Place | None) -> Fl
 
 
 def alive(index: Term, count: Term | None, test: Term = TRUE, stop: Term = FALSE) -> Term:
-    """When turn `index` of a loop runs."""
+    """Return the condition that turn `index` of a loop runs."""
     parts = [A.le(ZERO, index), TRUE if count is None else A.lt(index, count)]
     carried = []
     for member in conjuncts(test):
@@ -193,7 +193,9 @@ _BARE: dict[Term, Term] = table_by_term()
 
 
 def bare_latents(term: Term) -> Term:
-    """The term without the ranges that one side put on latents: those are what the comparison has to find out."""
+    """Return the term without the ranges that one side put on latents: those are what the
+    comparison has to find out.
+    """
     if not term.args:
         return term
     if term not in _BARE:
@@ -207,7 +209,7 @@ def bare_latents(term: Term) -> Term:
 
 
 def _named_choices(address: Term) -> list[tuple[Term, Term]]:
-    """A name that branches, as each name that it can be with the condition for it."""
+    """Split a name that branches into each name that it can be, with the condition for that name."""
     done: list[tuple[Term, Term]] = []
     pending = [(TRUE, address)]
     while pending:
@@ -337,7 +339,9 @@ def _reader(names: dict[Term, Term]) -> Callable[[Term], Term]:
 
 
 def _read_site(site: Sample, read: Callable[[Term], Term]) -> Sample:
-    """Only what decides a verdict is read: a distribution's arguments can be large."""
+    """Apply `read` to the site, unless it changes nothing that decides a verdict: a distribution's arguments can be
+    large.
+    """
     law, support = site.law, site.law.support
     terms = (site.address, support.domain.low, support.domain.high, support.point, support.weights, site.observation)
     if all(term is None or read(term) is term for term in (*terms, *law.batch.dims, *support.event.dims)):

@@ -1,4 +1,4 @@
-"""A protocol as a reader wants it, for the printer and the diagram.
+"""Simplify a protocol for the printer and the diagram.
 
 Left out: plates, arms that only raise, and loops and procedures that say nothing on the channel. On `obs`, equal
 arms are one, which is the paper's rule for a conditional; arms that differ stay, as a local choice.
@@ -184,7 +184,7 @@ class _Reader:
         return (OutlineBranch(choice_connective(self.channel), label, then, otherwise, choice.place),)
 
     def _message(self, message: Message) -> tuple[OutlineBranch, Message | ChoiceType]:
-        """The message and the `if` that it belongs to as one branch, and the last node that this used."""
+        """Return the message and the `if` that it belongs to as one branch, and the last node that this used."""
         signal, following = message.signal, message.after
         name = show_address(signal.address)
         test = received(signal.address) if signal.test is None else signal.test

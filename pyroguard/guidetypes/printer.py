@@ -1,4 +1,4 @@
-"""Guide types on a page: the paper's notation, with the user's names beside it.
+"""Print guide types in the paper's notation, with the user's names beside it.
 
 A type that fits is one line with its labels underneath. A longer one has a line for each step.
 """
@@ -22,7 +22,7 @@ _Piece = tuple[str, str]  # notation, and its label
 
 
 def show_type(typing: Typing, channel: Channel) -> list[str]:
-    """The type on one channel and then the definitions that it uses, each as one unlabelled line."""
+    """Return the type on one channel and then the definitions that it uses, each as one unlabelled line."""
     return [
         (f"{equation.name.text} = " if equation.name else "") + "".join(text for text, _ in _inline(equation.value))
         for equation in equations(outline(typing, channel))
@@ -30,7 +30,10 @@ def show_type(typing: Typing, channel: Channel) -> list[str]:
 
 
 def show_typing(typing: Typing, width: int = 80, ascii_only: bool = False) -> list[str]:
-    """The labelled types of one side. A guide has no channel `obs`, unless it wrongly or harmlessly speaks on it."""
+    """Return the labelled types of one side.
+
+    A guide has no channel `obs`, unless it wrongly or harmlessly speaks on it.
+    """
     spell: Callable[[str], str] = to_ascii if ascii_only else str
     lines: list[str] = []
     channels: tuple[Channel, ...] = ("latent", "obs")
@@ -56,7 +59,9 @@ def _lay_out(equation: Equation, channel: Channel, width: int, spell: Callable[[
 
 
 def _inline(expression: Expression, nested: bool = False) -> Iterator[_Piece]:
-    """As the paper writes it: `∧` nests to the right, and an operand of another connective is in parentheses."""
+    """Write the expression as the paper does: `∧` nests to the right, and an operand of another connective is in
+    parentheses.
+    """
     prefixes, last = expression.prefixes, expression.last
     enclosed = nested and (not prefixes[0].operator if prefixes else isinstance(last, Fork))
     yield "(" * enclosed, ""
@@ -76,7 +81,7 @@ def _inline(expression: Expression, nested: bool = False) -> Iterator[_Piece]:
 
 
 def _labelled_below(pieces: list[_Piece], width: int, leader: str) -> list[str] | None:
-    """One line of notation, then the labels, stepping down to the left where they would collide."""
+    """Return one line of notation, then the labels, stepping down to the left where they would collide."""
     line, labels = "", []
     for text, label in pieces:
         if label:

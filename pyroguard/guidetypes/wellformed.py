@@ -1,4 +1,4 @@
-"""What the paper asks of a type before its theorems apply."""
+"""Check the conditions that the paper puts on a type before its theorems apply."""
 
 from __future__ import annotations
 
@@ -32,7 +32,7 @@ _Scoped = list[tuple[GuideType, _Scope]]
 
 
 def defects(typing: Typing, inputs: Collection[Term] | None = None) -> list[str]:
-    """Why the typing is ill-formed, as clauses; none if it is well-formed.
+    """Return the reasons why the typing is ill-formed, as clauses; none if it is well-formed.
 
     `latent` must be ⊕-free and `obs` &-free, each operator defined and applied to as many arguments as it takes,
     and each variable used inside its binder. A pair may be open, as when it is run in a loop over batches: `inputs`
@@ -61,7 +61,7 @@ def _binds(operator: Operator) -> _Scope:
 
 
 def _nodes(root: GuideType, scope: _Scope) -> Iterator[tuple[GuideType, _Scope]]:
-    """Each part of the type, with the variables that are bound there."""
+    """Yield each part of the type, with the variables that are bound there."""
     pending = [(root, scope)]
     while pending:
         node, scope = pending.pop()
@@ -96,7 +96,7 @@ def _faults(node: GuideType, party: Party, channel: Channel, protocol: Protocol)
 
 
 def _captured(bodies: dict[str, _Scoped]) -> dict[str, _Scope]:
-    """The variables that each operator takes from its callers, as a closure does."""
+    """Return the variables that each operator takes from its callers, as a closure does."""
     captured: dict[str, _Scope] = dict.fromkeys(bodies, frozenset())
     while (wider := {name: _free(nodes, captured) for name, nodes in bodies.items()}) != captured:
         captured = wider
@@ -116,7 +116,7 @@ def _free(nodes: _Scoped, captured: dict[str, _Scope]) -> _Scope:
 
 
 def _terms(node: GuideType) -> tuple[Term | None, ...]:
-    """The terms of one node that lie outside any binder of its own."""
+    """Return the terms of one node that lie outside any binder of its own."""
     match node:
         case Draw(site):
             support = site.law.support

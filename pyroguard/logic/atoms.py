@@ -1,4 +1,4 @@
-"""Atoms, the terms that arithmetic doesn't determine, and when two of them are one value."""
+"""Atoms are the terms that arithmetic doesn't determine. This module finds them, and says when two are one value."""
 
 from __future__ import annotations
 
@@ -30,7 +30,7 @@ NAMED = (Latent, Param, Received)
 
 
 def is_closed(term: Term) -> bool:
-    """Whether the term reads no variable of an enclosing binder."""
+    """Return whether the term reads no variable of an enclosing binder."""
     return all(var.variable.number >= 0 for var in term.variables)
 
 
@@ -40,7 +40,7 @@ def variables_of(*terms: Term) -> list[Term]:
 
 
 def outer_atoms(*roots: Term) -> Iterator[Term]:
-    """The atoms whose values decide the terms: not those inside another, except in a name or a row."""
+    """Yield the atoms whose values decide the terms: not those inside another, except in a name or a row."""
     seen, pending = set(roots), list(dict.fromkeys(reversed(roots)))
     while pending:
         term = pending.pop()
@@ -58,7 +58,7 @@ def latents_of(term: Term) -> tuple[Term, ...]:
 
 
 def root_of(atom: Term) -> tuple[Term, tuple[Term, ...]]:
-    """The tensor that a selection is taken from, and the selectors in order."""
+    """Return the tensor that a selection is taken from, and the selectors in order."""
     selectors: tuple[Term, ...] = ()
     while isinstance(atom, Select):
         atom, selectors = atom.args[0], (atom.args[1], *selectors)
@@ -66,12 +66,12 @@ def root_of(atom: Term) -> tuple[Term, tuple[Term, ...]]:
 
 
 def family(atom: Term) -> object:
-    """Atoms of different families never share a value by construction."""
+    """Return the atom's family. Atoms of different families never share a value by construction."""
     return root_of(atom)[0].head
 
 
 def same(left: Term, right: Term) -> Term:
-    """A condition under which the two are surely the same value."""
+    """Return a condition under which the two are surely the same value."""
     if left is right:
         return TRUE
     if left.sort == right.sort == "str":
@@ -92,7 +92,7 @@ def congruent(left: Term, right: Term) -> Term:
 
 
 def may_coincide(left: Term, right: Term) -> Term:
-    """A condition without which two atoms of one family have no element in common."""
+    """Return a condition without which two atoms of one family have no element in common."""
     (a, a_selectors), (b, b_selectors) = root_of(left), root_of(right)
     if isinstance(a, NAMED):
         conditions = [unify(a.args[0], b.args[0]).possible]
@@ -112,7 +112,7 @@ def implies(premise: Term, conclusion: Term) -> Term:
 
 
 def differ(left: Term, right: Term) -> Term:
-    """Exactly one of two tests holds."""
+    """Return the test that exactly one of two tests holds."""
     return FALSE if left is right else A.or_(A.and_(left, A.not_(right)), A.and_(A.not_(left), right))
 
 
@@ -121,7 +121,7 @@ def conjuncts(test: Term) -> tuple[Term, ...]:
 
 
 def below(left: Term, right: Term) -> Term:
-    """`left < right`, where a term that isn't a constant is finite."""
+    """Return `left < right`, where a term that isn't a constant is finite."""
     if left is A.INFINITY or right is A.MINUS_INFINITY:
         return FALSE
     return TRUE if left is A.MINUS_INFINITY or right is A.INFINITY else A.lt(left, right)

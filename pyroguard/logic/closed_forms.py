@@ -23,7 +23,7 @@ def solve(
     give_up: Callable[[Term], Term],
     affordable: Callable[[Term], bool] = lambda step: True,
 ) -> dict[Term, Term]:
-    """Each variable's value at the start of turn `index`. A step gives its value at the end of a turn."""
+    """Return each variable's value at the start of turn `index`. A step gives its value at the end of a turn."""
     solved: dict[Term, Term] = {}
     pending = dict(steps)
     while pending:
@@ -46,7 +46,7 @@ def solve(
 
 
 def _cycle(steps: dict[Term, Term]) -> list[Term]:
-    """Variables that feed each other, and read no other that is unsolved."""
+    """Find variables that feed each other, and read no other that is unsolved."""
 
     def reached(variable: Term) -> list[Term]:
         found = [variable]
@@ -59,7 +59,7 @@ def _cycle(steps: dict[Term, Term]) -> list[Term]:
 
 
 def _together(index: Term, starts: dict[Term, Term], steps: dict[Term, Term]) -> dict[Term, Term]:
-    """One fold over a row for each variable, in an order that doesn't depend on their names."""
+    """Return one fold over a row for each variable, in an order that doesn't depend on their names."""
     blank = substitution({variable: A.var(Variable("row", 0, variable.sort)) for variable in steps})
     order = sorted(steps, key=lambda variable: (blank(steps[variable]).order, starts[variable].order))
     state = A.var(Variable("state", 0, "real"))
@@ -102,13 +102,13 @@ def _closed_form(index: Term, variable: Term, start: Term, step: Term) -> Term:
 
 
 def repetition(unit: Term, count: Term) -> Term:
-    """A constant string, so many times."""
+    """Return a constant string repeated a number of times."""
     text, turn = A.var(Variable("text", 0, "str")), A.var(Variable("turn", 0))
     return fold(EMPTY, text, turn, A.text(text, unit), count)
 
 
 def _cyclic(index: Term, variable: Term, start: Term, step: Term) -> Term | None:
-    """A value that flips, or that comes back to a constant start within a few turns."""
+    """Solve for a value that flips, or that comes back to a constant start within a few turns."""
     values = [start]
     for period in range(1, MAX_COUPLED + 1):
         following = substitute(step, {variable: values[-1]})
@@ -125,7 +125,7 @@ def _cyclic(index: Term, variable: Term, start: Term, step: Term) -> Term | None
 
 @once_per_term
 def increment(step: Term, variable: Term) -> Term | None:
-    """What the step adds to the variable, if that doesn't depend on it."""
+    """Return what the step adds to the variable, if that doesn't depend on it."""
     if variable.sort not in (*_NUMBERS, "any") or variable not in step.variables:
         return None
     if step is variable:
@@ -142,7 +142,7 @@ def increment(step: Term, variable: Term) -> Term | None:
 
 
 def _total(index: Term, gain: Term) -> Term:
-    """The sum over the earlier turns, atom by atom, so that counting up and counting down share their terms."""
+    """Return the sum over the earlier turns, atom by atom, so that counting up and counting down share their terms."""
     constant, atoms = A.linear_form(gain)
     sums = [(index, constant)]
     for atom, weight in atoms.items():

@@ -17,7 +17,7 @@ def padded(batch: Shape, rank: int) -> Shape:
 
 
 def of_one_rank(batch: Shape) -> Shape:
-    """A batch shape whose rank depends on a test, as it may in a loop's first turn, with leading ones to fill it up."""
+    """Pad with leading ones a batch shape whose rank depends on a test, as it may in a loop's first turn."""
     rest, name = batch.rest, "" if batch.rest is None else function_name(batch.rest)
     if rest is None or not (isinstance(rest, Ite) or name in ("axes", "leading", "broadcast_shapes")):
         return batch
@@ -40,7 +40,7 @@ def with_particles(batch: Shape, axes: EngineAxes) -> Shape:
 
 
 def without(batch: Shape, axes: EngineAxes, rank: int) -> Shape:
-    """The shape as far as the user's plates go, and any axes out of place. It keeps at least `rank` axes."""
+    """Return the shape as far as the user's plates go, and any axes out of place. It keeps at least `rank` axes."""
     batch = split(of_one_rank(batch), axes)[1]
     batch = batch if axes.particles is None else _at_particles(batch, axes, ONE)
     while batch.rest is None and len(batch.dims) > rank and batch.dims[0] is ONE:
@@ -49,13 +49,13 @@ def without(batch: Shape, axes: EngineAxes, rank: int) -> Shape:
 
 
 def split(batch: Shape, axes: EngineAxes) -> tuple[tuple[Term, ...], Shape]:
-    """The axes of enumerated sites, and the others."""
+    """Return the axes of enumerated sites, and the others."""
     count = len(batch.dims) - axes.nesting
     return (batch.dims[:count], Shape(batch.dims[count:])) if axes.enumerates and count >= 0 else ((), batch)
 
 
 def joined(enumerated: tuple[Term, ...], batch: Shape, axes: EngineAxes) -> Shape:
-    """The inverse of `split`."""
+    """Undo `split`."""
     return Shape(enumerated + padded(batch, axes.nesting).dims) if enumerated and batch.rest is None else batch
 
 

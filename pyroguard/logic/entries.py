@@ -1,4 +1,4 @@
-"""A term at some places of its tensor: one column, or one part of a square matrix.
+"""Restrict a term to some elements of its tensor: one column, or one part of a square matrix.
 
 A term reads as "any one element". Where the code puts constants in fixed places, these say which.
 """
@@ -24,7 +24,9 @@ _DIAGONAL = Function("diagonal", "real")
 
 
 def elementwise(term: Term, replace: Callable[[Term], Term | None]) -> Term | None:
-    """The term with its outermost atoms replaced, each with the range that it has; None if one of them can't be."""
+    """Return the term with its outermost atoms replaced, each with the range that it has; None if
+    one of them can't be.
+    """
     done: dict[Term, Term | None] = {}
 
     def visit(part: Term) -> Term | None:
@@ -50,7 +52,7 @@ def with_atoms(term: Term, replace: Callable[[Term], Term]) -> Term:
 
 
 def depth(term: Term) -> int:
-    """How many of the last axes a `vector` spells out."""
+    """Return how many of the last axes a `vector` spells out."""
     return 1 + max(map(depth, term.args), default=0) if isinstance(term, Vector) else 0
 
 
@@ -61,18 +63,18 @@ def bare(atom: Term) -> Term:
 
 
 def function_name(term: Term) -> str:
-    """The name of the function that the term applies, if it applies one."""
+    """Return the name of the function that the term applies, if it applies one."""
     return str(term.function.name) if isinstance(term, Application) else ""
 
 
 def spacing(term: Term) -> tuple[Term, ...] | None:
-    """The first element, the step and the count of a long `arange` or `linspace`."""
+    """Return the first element, the step and the count of a long `arange` or `linspace`."""
     core = bare(term)
     return core.args if function_name(core) in ("arange", "linspace") and len(core.args) == 3 else None
 
 
 def column(term: Term, index: int, width: int) -> Term | None:
-    """The elements at one index of the last axis. What shows no such places is left as it is."""
+    """Return the elements at one index of the last axis. What shows no such places is left as it is."""
 
     def replace(atom: Term) -> Term | None:
         core = bare(atom)
@@ -89,7 +91,7 @@ def column(term: Term, index: int, width: int) -> Term | None:
 
 
 def _column_of_selection(selected: Term, index: int, width: int) -> Term | None:
-    """Of a row of `eye`, and of a vector with one element assigned."""
+    """Return a column of a row of `eye`, or of a vector with one element assigned."""
     source, selector = selected.args
 
     def is_here(position: Term) -> Term:
@@ -113,7 +115,7 @@ def _column_of_rows(vector: Term, index: int, width: int) -> Term | None:
 
 
 def matrix_part(term: Term, part: MatrixPart) -> Term | None:
-    """The elements of a square matrix that are below, on or above its diagonal."""
+    """Return the elements of a square matrix that are below, on or above its diagonal."""
 
     def replace(atom: Term) -> Term | None:
         core, kind = bare(atom), atom.kind if isinstance(atom, Within) else "real"
@@ -143,7 +145,7 @@ def _part_of_rows(matrix: Term, part: MatrixPart) -> Term | None:
 
 
 def _part_with_zeros(choices: Term, label: Term, part: MatrixPart) -> Term | None:
-    """Of `tril`, `triu` and `diag_embed`, each of whose elements is one of the operand's or zero."""
+    """Return a part of `tril`, `triu` or `diag_embed`, each of whose elements is one of the operand's or zero."""
     name = function_name(label)
     if name not in ("tril", "triu", "diag_embed") or len(choices.args) != 2:
         return A.select(choices, label)

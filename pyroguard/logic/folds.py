@@ -47,7 +47,9 @@ class Series:
 
     @property
     def is_plain(self) -> bool:
-        """Whether a turn neither searches nor reads an opaque value of its own, so that a relation may be proved."""
+        """Return whether a turn neither searches nor reads an opaque value of its own, so that a relation may be
+        proved.
+        """
         parts = [part for part in subterms(self.like.args[1]) if part.variables]
         opaque = any(isinstance(part, LeafRef) and not (part.leaf.free or part.leaf.data) for part in parts)
         return not opaque and not any(
@@ -81,7 +83,7 @@ class FoldRelation:
         return self.base.at(A.add(count, A.const(self.lead)))
 
     def after(self, count: Term) -> Term:
-        """The value one turn later."""
+        """Return the value one turn later."""
         following = self.base.step(self.base_at(count), A.add(count, A.const(self.lead)))
         return self.value(following, A.add(count, ONE))
 
@@ -97,7 +99,7 @@ class FoldRelations:
         self._guesses = 0
 
     def facts(self, folds: Sequence[Term]) -> Iterator[Term]:
-        """Each fold in terms of another, where it has such a relation."""
+        """Yield each fold in terms of another, where it has such a relation."""
         folds = folds[:MAX_FOLDS]
         for pair in itertools.combinations(dict.fromkeys(map(Series.of, folds)), 2):
             for own, base in (pair, pair[::-1]):
@@ -122,7 +124,7 @@ class FoldRelations:
 
 
 def _guesses(own: Series, base: Series) -> Iterator[FoldRelation]:
-    """Each holds at the start."""
+    """Guess relations that hold at the start."""
     lead = _lead(own, base)
     if lead is None or not (own.is_plain and base.is_plain):
         return
@@ -139,7 +141,7 @@ def _guesses(own: Series, base: Series) -> Iterator[FoldRelation]:
 
 
 def _lead(own: Series, base: Series) -> int | None:
-    """How many turns later `base` reads the latents that `own` does."""
+    """Return how many turns later `base` reads the latents that `own` does."""
     ours, theirs = ([x for x in latents_of(one.like.args[1]) if one.like.index in x.variables] for one in (own, base))
     if not ours and not theirs:
         return None if "bool" in (own.like.sort, base.like.sort) else 0
@@ -153,7 +155,7 @@ def _lead(own: Series, base: Series) -> int | None:
 
 
 def between_turns(folds: Sequence[Term]) -> Iterator[Term]:
-    """How the values of one fold after different counts bear on each other."""
+    """Yield how the values of one fold after different counts bear on each other."""
     folds = folds[:MAX_FOLDS]
     for fold in folds:
         series, count = Series.of(fold), fold.args[2]

@@ -1,4 +1,4 @@
-"""What is known of `exp`, `log` and the other increasing functions, as facts about the terms that apply them."""
+"""State what is known of `exp`, `log` and the other increasing functions, as facts about the terms that apply them."""
 
 from __future__ import annotations
 
@@ -42,7 +42,7 @@ def _defined(applied: UnaryCall) -> Term:
 
 
 def _ordered_alike(a: Term, b: Term, x: Term, y: Term) -> Term:
-    """`a` compares with `b` as `x` does with `y`."""
+    """Return the fact that `a` compares with `b` as `x` does with `y`."""
     return A.not_(A.or_(differ(A.lt(a, b), A.lt(x, y)), differ(A.lt(b, a), A.lt(y, x))))
 
 
@@ -54,7 +54,7 @@ def _passes_through(applied: UnaryCall, value: float) -> Term:
 
 
 def threshold_fact(test: Term) -> Term:
-    """`exp(x) < 2` is `x < log(2)`."""
+    """Move a threshold through a function: `exp(x) < 2` is `x < log(2)`."""
     compared = comparison(test)
     if compared is None or not is_increasing(compared.form):
         return A.TRUE
@@ -79,7 +79,7 @@ def function_facts(applied: UnaryCall, earlier: list[UnaryCall]) -> Iterator[Ter
 
 
 def anchors(applications: list[UnaryCall], model: Mapping[Term, Concrete]) -> Iterator[Term]:
-    """Each function's true value at the point where a solver's candidate guessed it."""
+    """Yield each function's true value at the point where a solver's candidate guessed it."""
     for applied in applications:
         try:
             yield _anchor(applied, float(evaluate(applied.args[0], model)))

@@ -1,4 +1,4 @@
-"""A term in the runs where each free tensor has one value in all its elements.
+"""Evaluate a term in the runs where each free tensor has one value in all its elements.
 
 Sums, norms and matrix products are uninterpreted, so no witness can rest on one. In these runs they are plain
 arithmetic. The runs are few, so they prove nothing, and they show only a fault that survives a small change of the
@@ -57,13 +57,13 @@ _CONTINUOUS = (Sum, Mul, Div, Pow, Min, Max)
 
 
 def is_noise(atom: Term) -> bool:
-    """Whether it comes from a random draw that is not a site."""
+    """Return whether the term comes from a random draw that is not a site."""
     root = root_of(atom)[0]
     return isinstance(root, LeafRef) and bool(root.leaf.random)
 
 
 def moves_freely(latent: Term, world: World) -> bool:
-    """Whether each element can take any value in one range that they all share."""
+    """Return whether each element can take any value in one range that they all share."""
     return world.is_free(latent) and world.range_of(latent) is A.TRUE
 
 
@@ -72,7 +72,7 @@ def _is_continuous(term: Term) -> bool:
 
 
 def _width_before(selector: Term) -> Term | None:
-    """The last size of the tensor that is selected from, where the selector starts with that tensor's shape."""
+    """Return the last size of the tensor that is selected from, where the selector starts with that tensor's shape."""
     dims = shapes.from_term(selector.args[0]).dims if function_name(selector) in _SHOW_SHAPES else ()
     return dims[-1] if dims else None
 
@@ -84,7 +84,7 @@ class Levels:
     _rewritten: dict[Term, Term] = field(default_factory=dict)
 
     def everywhere(self, term: Term) -> Term:
-        """The term, with a value for each function in it that has one in these runs."""
+        """Return the term, with a value for each function in it that has one in these runs."""
         if term not in self._rewritten:
             core = term.args[0] if isinstance(term, Within) else term
             root = bare(root_of(core)[0])
@@ -96,7 +96,7 @@ class Levels:
         return self._rewritten[term]
 
     def value(self, term: Term, width: Term | None = None) -> Term | None:
-        """What each element is; None if they may differ. `width` is the size of the last axis."""
+        """Return what each element is; None if they may differ. `width` is the size of the last axis."""
         if (term, width) not in self._known:
             self._known[term, width] = self._compute(term, width)
         return self._known[term, width]

@@ -1,4 +1,4 @@
-"""One test on two scales: a sum of logarithms against a product, a power against an exponential.
+"""Relate one test on two scales: a sum of logarithms against a product, a power against an exponential.
 
 Each fact restates a test, or ties a function to `exp`, so that the solver meets only polynomials and thresholds.
 """
@@ -69,7 +69,7 @@ def _without_power(test: Term, power: Term, edge: float | None) -> Term:
 
 
 def identities(applied: Sequence[UnaryCall], tests: Sequence[Term]) -> Iterator[Term]:
-    """How the applied functions bear on each other, and on the tests of their arguments."""
+    """Yield how the applied functions bear on each other, and on the tests of their arguments."""
     for term in applied:
         grown = A.unary("exp", term.args[0])
         if _is(term, "sigmoid"):
@@ -84,7 +84,7 @@ def identities(applied: Sequence[UnaryCall], tests: Sequence[Term]) -> Iterator[
 
 
 def _at_threshold(applied: UnaryCall, test: Term) -> Term:
-    """`x < 2` is `exp(x) < exp(2)`."""
+    """Apply a function to both sides of a test: `x < 2` is `exp(x) < exp(2)`."""
     if comparison(test) is None:
         return A.TRUE
     (constant, tested), (offset, atoms) = A.linear_form(A.sub(*test.args)), A.linear_form(applied.args[0])

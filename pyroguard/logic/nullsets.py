@@ -32,7 +32,10 @@ MAX_NESTING = 4
 def almost_never_equal(
     left: Term, right: Term, continuous: Callable[[Term], Term], understood: Callable[[Term], bool]
 ) -> Term:
-    """A fact that holds with probability one. `continuous` says when a latent is drawn under Lebesgue measure."""
+    """Return a fact that holds with probability one.
+
+    `continuous` says when a latent is drawn under Lebesgue measure.
+    """
     gap = A.sub(left, right)
     atoms = _atoms_of(gap)
     drawn = [atom for atom in atoms if isinstance(root_of(atom)[0], Latent)] if len(atoms) <= MAX_ATOMS else []
@@ -56,7 +59,10 @@ def almost_never_equal(
 
 
 def _may_read(other: Term, atom: Term) -> Term:
-    """When another atom may move with this one. An integer can't move with it far enough to matter."""
+    """Return the condition that another atom may move with this one.
+
+    An integer can't move with it far enough to matter.
+    """
     if other.sort in ("int", "bool"):
         return A.FALSE
     if isinstance(root_of(other)[0], Latent):
@@ -85,7 +91,7 @@ def _atoms_of(term: Term) -> dict[Term, None]:
 
 
 def _varies_if(term: Term, atom: Term) -> list[Term] | None:
-    """Conditions under which the term takes each value at countably many values of `atom`."""
+    """Return conditions under which the term takes each value at countably many values of `atom`."""
     if _spreads(term, atom):
         return _nonzero_factors(term, atom)
     leading = _leading(term, atom, MAX_NESTING)
@@ -93,7 +99,7 @@ def _varies_if(term: Term, atom: Term) -> list[Term] | None:
 
 
 def _leading(term: Term, atom: Term, depth: int) -> tuple[int, Term] | None:
-    """For a polynomial in `atom`, the highest power that is written, and its coefficient."""
+    """Return the highest power of `atom` that is written in a polynomial, and its coefficient."""
     if term is atom or (isinstance(term, Within) and term.args[0] is atom):
         return 1, A.ONE
     if atom not in _atoms_of(term):
@@ -113,7 +119,7 @@ def _leading(term: Term, atom: Term, depth: int) -> tuple[int, Term] | None:
 
 
 def _spreads(term: Term, atom: Term) -> bool:
-    """Whether the term takes each value at countably many values of `atom`, if no factor of it is zero."""
+    """Return whether the term takes each value at countably many values of `atom`, if no factor of it is zero."""
     while term is not atom:
         readers = _reading(term, atom)
         if len(readers) != 1:

@@ -1,4 +1,4 @@
-"""A cheap interval that holds every element of a term. It knows nothing of how two terms are related."""
+"""Find cheaply an interval that holds every element of a term. Intervals know nothing of how two terms are related."""
 
 from __future__ import annotations
 
@@ -57,7 +57,7 @@ WIDENING_ROUNDS = 6
 
 @dataclass(frozen=True, slots=True)
 class Interval:
-    """An infinite end is open, except in the range of an infinite constant."""
+    """A range of numbers. An infinite end is open, except in the range of an infinite constant."""
 
     low: float = -INF
     high: float = INF
@@ -90,7 +90,7 @@ class Interval:
         return Interval(low, high, low_open, not high_closed)
 
     def integers(self) -> Interval:
-        """The tightest interval around the integers in this one."""
+        """Return the tightest interval around the integers in this one."""
         low, high = snapped(self.low), snapped(self.high)
         if abs(low) < 2**53:
             low = math.floor(low) + 1 if self.low_open else math.ceil(low)
@@ -137,7 +137,7 @@ def hull(intervals: Iterable[Interval]) -> Interval:
 
 
 def snapped(value: float) -> float:
-    """The number without its rounding error: 0.1 + 0.2 is 0.3."""
+    """Return the number without its rounding error: 0.1 + 0.2 is 0.3."""
     return value if isinstance(value, int) or value.is_integer() else float(f"{value:.13g}")
 
 
@@ -159,12 +159,12 @@ _BOUNDS: dict[Term, Interval] = table_by_term()
 
 
 def bounds(term: Term) -> Interval:
-    """An interval that holds each element of the term, wherever the term is defined."""
+    """Return an interval that holds each element of the term, wherever the term is defined."""
     return _bounds(term, {})
 
 
 def domain_bounds(domain: Domain) -> Interval:
-    """An interval that holds each element of each value in the domain."""
+    """Return an interval that holds each element of each value in the domain."""
     return _between(bounds(domain.low), bounds(domain.high), domain.low_open, domain.high_open)
 
 
@@ -174,7 +174,7 @@ def _between(low: Interval, high: Interval, low_open: bool, high_open: bool) -> 
 
 
 def _bounds(term: Term, local: dict[Term, Interval]) -> Interval:
-    """`local` holds the ranges of a fold's variables, and of the terms that read them."""
+    """Compute `bounds`. `local` holds the ranges of a fold's variables, and of the terms that read them."""
     memo = local if local and term.variables else _BOUNDS
     result = memo.get(term)
     if result is None:
@@ -267,7 +267,7 @@ def _reciprocal(a: Interval) -> Interval:
 
 
 def _image(function: Callable[[float], float], a: Interval, domain: Interval, limits: Interval) -> Interval:
-    """The image under an increasing function that maps `domain` onto `limits`."""
+    """Return the image under an increasing function that maps `domain` onto `limits`."""
     a = a.meet(domain)
     if a.is_empty:
         return limits

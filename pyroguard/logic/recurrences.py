@@ -1,4 +1,4 @@
-"""The two binders, for a solver that has no quantifiers.
+"""Unroll the binders `fold` and `first`, for a solver that has no quantifiers.
 
 `first` is a least number, so instantiating "no earlier turn passes the test" at a few turns does the work of an
 induction. A test that no turn passes has the value NEVER, which lies beyond every other number in the question.
@@ -18,7 +18,7 @@ NEVER = A.apply(Function("never", "int"))
 
 
 def boundaries(variable: Term, tests: Iterable[Term]) -> Iterator[Term]:
-    """The values of an integer at which the comparisons among `tests` change."""
+    """Yield the values of an integer at which the comparisons among `tests` change."""
     for test in tests:
         if isinstance(test, (Lt, Eq)) and "str" not in (test.args[0].sort, test.args[1].sort):
             gap = A.sub(*test.args)
@@ -30,7 +30,7 @@ def boundaries(variable: Term, tests: Iterable[Term]) -> Iterator[Term]:
 
 
 def turns_to_try(first: First, tests: list[Term], latents: list[Latent], firsts: list[First]) -> list[Term]:
-    """The turns that the rest of a question speaks of."""
+    """Return the turns that the rest of a question speaks of."""
     test, index = first.args[0], first.index
     turns = list(boundaries(first, tests))
     turns += (A.maximum(A.ZERO, edge) for edge in boundaries(index, subterms(test)))
@@ -59,7 +59,7 @@ def fails_before(first: First, turn: Term) -> Term:
 
 
 def last_turn(fold: FoldLeft) -> Term:
-    """A fold is its start, or one step from the fold before."""
+    """Return the fact that a fold is its start, or one step from the fold before."""
     start, step, count = fold.args
     turn = A.sub(count, A.ONE)
     after = substitute(step, {fold.accumulator: rebuild(fold, (start, step, turn)), fold.index: turn})
@@ -85,6 +85,6 @@ def unroller(depth: int) -> Callable[[Term], Term]:
 
 
 def is_convex(test: Term, index: Term) -> bool:
-    """Whether the turns that pass the test are consecutive."""
+    """Return whether the turns that pass the test are consecutive."""
     atom = test.args[0] if isinstance(test, Not) else test
     return index not in test.variables or (isinstance(atom, Lt) and slope(A.sub(*atom.args), index) is not None)

@@ -34,7 +34,10 @@ SELECTION_ENTERS = (Within, UnaryCall, Sum, Mul, Pow, Div, Min, Max)
 
 @once_per_term
 def selection(tensor: Term, selector: Term) -> Term:
-    """`select(tensor, selector)`. An operation on one tensor is elementwise, so it commutes with the selection."""
+    """Return `select(tensor, selector)`.
+
+    An operation on one tensor is elementwise, so it commutes with the selection.
+    """
     args = tensor.args
     varying = {arg for arg in args if not isinstance(arg, Const)}
     if isinstance(tensor, SELECTION_ENTERS) and len(varying) == 1:
@@ -56,7 +59,7 @@ def selection(tensor: Term, selector: Term) -> Term:
 
 
 def by_rank(which: str, tensor: Term, *details: Term) -> Term:
-    """The elements that have some rank in the tensor's order, such as its "max".
+    """Return the elements that have some rank in the tensor's order, such as its "max".
 
     A selection moves inwards, so the selector has to say whose order it is: `(-x).max()` is not `-(x.max())`.
     """
@@ -67,14 +70,16 @@ def by_rank(which: str, tensor: Term, *details: Term) -> Term:
 
 
 def rises_with_operand(term: Term) -> bool:
-    """Whether the term is an increasing function of its one argument."""
+    """Return whether the term is an increasing function of its one argument."""
     if isinstance(term, Sum):
         return len(term.args) == 1 and term.weights[0] > 0
     return isinstance(term, UnaryCall) and term.name in INCREASING
 
 
 def within_extremes(part: Term) -> Term:
-    """That a tensor's elements lie between its least and its greatest, and those of what it was selected from."""
+    """Return the condition that a tensor's elements lie between its least and its greatest, and those of what it was
+    selected from.
+    """
     facts: list[Term] = []
     whole = part
     while True:
@@ -85,7 +90,7 @@ def within_extremes(part: Term) -> Term:
 
 
 def extreme_facts(formula: Term) -> Term:
-    """How the elements that a formula reads compare with the least and the greatest that it reads."""
+    """Return how the elements that a formula reads compare with the least and the greatest that it reads."""
     parts = list(subterms(formula))
     ranked = {part.args[0] for part in parts if isinstance(part, Select) and _is_whole_extreme(part.args[1])}
     read = (part for part in parts if part in ranked or (isinstance(part, Select) and part.args[0] in ranked))
@@ -97,7 +102,7 @@ def is_ranking(selector: Term) -> bool:
 
 
 def picks_by_rank(selector: Term) -> bool:
-    """Whether what it picks stands in an order to the other elements, of which `extreme_facts` says nothing."""
+    """Return whether the picked elements stand in an order to the others, of which `extreme_facts` says nothing."""
     return is_ranking(selector) and not _is_whole_extreme(selector)
 
 
@@ -106,7 +111,7 @@ def _is_whole_extreme(selector: Term) -> bool:
 
 
 def _is_table(choice: Term) -> bool:
-    """Whether this is a row picked from a table above: its test is one truth value, not one for each element."""
+    """Return whether this is a row picked from a table above: its test is one truth value, not one for each element."""
     test = choice.args[0]
     return (
         isinstance(test, Or)

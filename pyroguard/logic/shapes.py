@@ -23,7 +23,7 @@ def unknown_shape(tensor: Term) -> Shape:
 
 
 def as_term(shape: Shape) -> Term:
-    """The whole tuple of sizes."""
+    """Return the whole tuple of sizes."""
     if shape.rest is None:
         return algebra.apply(_AXES, algebra.NONE, *shape.dims)
     return algebra.apply(_AXES, shape.rest, *shape.dims) if shape.dims else shape.rest
@@ -34,12 +34,12 @@ def _is(term: Term | None, function: Function) -> bool:
 
 
 def _axes_dropped(axes: Term) -> int:
-    """How many axes a `_LEADING` or `_SUFFIX` term leaves out."""
+    """Return how many axes a `_LEADING` or `_SUFFIX` term leaves out."""
     return expect(Const, axes.args[1]).integer
 
 
 def from_term(axes: Term) -> Shape:
-    """The inverse of `as_term`."""
+    """Undo `as_term`."""
     if not _is(axes, _AXES):
         return Shape((), axes)
     return Shape(axes.args[1:], None if axes.args[0] is algebra.NONE else axes.args[0])
@@ -54,7 +54,7 @@ def _size(axes: Term, axis: int) -> Term:
 
 
 def dim(shape: Shape, axis: int) -> Term:
-    """The size of one axis."""
+    """Return the size of one axis."""
     known = len(shape.dims)
     if -known <= axis < 0 or (shape.rest is None and 0 <= axis < known):
         return shape.dims[axis]
@@ -69,7 +69,7 @@ def dim(shape: Shape, axis: int) -> Term:
 
 
 def split(shape: Shape, count: int) -> tuple[Shape, tuple[Term, ...]]:
-    """The leading axes, and the sizes of the last `count`."""
+    """Return the leading axes, and the sizes of the last `count`."""
     last = tuple(dim(shape, axis) for axis in range(-count, 0))
     short = count - len(shape.dims)
     if short <= 0:
@@ -87,7 +87,7 @@ def extended(shape: Shape, *dims: Term) -> Shape:
 
 
 def concatenated(left: Shape, right: Shape) -> Shape:
-    """The axes of `left`, then those of `right`."""
+    """Return the axes of `left`, then those of `right`."""
     if right.rest is None:
         return extended(left, *right.dims)
     if left == SCALAR:
@@ -98,7 +98,7 @@ def concatenated(left: Shape, right: Shape) -> Shape:
 
 
 def without_first(shape: Shape, count: int) -> Shape:
-    """The axes after the first `count`."""
+    """Return the axes after the first `count`."""
     rest = shape.rest
     if rest is None or count == 0:
         return Shape(shape.dims[count:], rest)
@@ -111,7 +111,7 @@ def without_first(shape: Shape, count: int) -> Shape:
 
 
 def around(shape: Shape, axis: int) -> tuple[Shape, Term, Shape]:
-    """The axes before one, its size, and the axes after it."""
+    """Return the axes before one, its size, and the axes after it."""
     if axis < 0:
         before, last = split(shape, -axis)
         return before, last[0], Shape(last[1:])
@@ -119,13 +119,13 @@ def around(shape: Shape, axis: int) -> tuple[Shape, Term, Shape]:
 
 
 def replaced(shape: Shape, axis: int, *sizes: Term) -> Shape:
-    """The shape with any number of axes in place of one."""
+    """Return the shape with any number of axes in place of one."""
     before, size, after = around(shape, axis)
     return shape if sizes == (size,) else concatenated(extended(before, *sizes), after)
 
 
 def rank(shape: Shape) -> Term:
-    """The number of axes."""
+    """Return the number of axes."""
     known, rest = algebra.const(len(shape.dims)), shape.rest
     if rest is None:
         return known
@@ -138,7 +138,7 @@ def rank(shape: Shape) -> Term:
 
 
 def element_count(shape: Shape) -> Term:
-    """The number of elements."""
+    """Return the number of elements."""
     leading = () if shape.rest is None else (within(algebra.apply(Function("numel", "int"), shape.rest), NATURAL),)
     return algebra.mul(*leading, *shape.dims)
 
@@ -160,7 +160,9 @@ def broadcast(*shapes: Shape) -> Shape:
 
 
 def _is_of_a_size(shape: Shape, other: Shape) -> bool:
-    """Whether this is the shape of something that gives a size of the other, and so is a number: `ones(k) / k`."""
+    """Return whether this is the shape of something that gives a size of the other, and so is a
+    number: `ones(k) / k`.
+    """
     if shape.dims or shape.rest is None or not _is(shape.rest, _SHAPE_OF):
         return False
     return any(shape.rest.args[0] in algebra.linear_form(size)[1] for size in other.dims)
@@ -189,7 +191,7 @@ def _broadcast(left: Shape, right: Shape) -> Shape:
 
 
 def join(test: Term, then: Shape, otherwise: Shape) -> Shape:
-    """`then` where `test` holds, else `otherwise`."""
+    """Return the shape that is `then` where `test` holds, else `otherwise`."""
     if isinstance(test, Const) or then == otherwise:
         return otherwise if test is algebra.FALSE else then
     count = min(len(then.dims), len(otherwise.dims))

@@ -1,4 +1,4 @@
-"""Which sizes the code shows, as it shows `k + 1` but not the length of a file."""
+"""Decide which sizes the code shows, as it shows `k + 1` but not the length of a file."""
 
 from __future__ import annotations
 
@@ -8,7 +8,7 @@ from pyroguard.calculus.terms import Application, Latent, LeafRef, SizeOf, Term
 
 
 def shown_parts(term: Term) -> Iterator[Term]:
-    """The term's parts, without looking into a leaf, a latent or the size of an unknown shape."""
+    """Yield the term's parts, without looking into a leaf, a latent or the size of an unknown shape."""
     pending, seen = [term], {term}
     while pending:
         part = pending.pop()
@@ -19,7 +19,7 @@ def shown_parts(term: Term) -> Iterator[Term]:
 
 
 def is_shown(term: Term) -> bool:
-    """Whether the term is made of numbers, loop indices and settings alone."""
+    """Return whether the term is made of numbers, loop indices and settings alone."""
     return not any(
         isinstance(part, (SizeOf, Application))
         or (isinstance(part, LeafRef) and (part.leaf.data or not part.leaf.free))

@@ -76,7 +76,10 @@ SmtAnswer = dict[Term, Concrete] | Literal["unsatisfiable", "unknown"]
 
 
 class SmtSolver:
-    """Effort is spent on questions that fail, and makes later ones cheaper. Work is charged for every question."""
+    """The interface to z3.
+
+    Effort is spent on questions that fail, and makes later ones cheaper. Work is charged for every question.
+    """
 
     def __init__(self, work: WorkLimit | None = None) -> None:
         self.work = work or WorkLimit()
@@ -90,7 +93,7 @@ class SmtSolver:
 
     @property
     def is_spent(self) -> bool:
-        """Proofs go on a little longer than searches do."""
+        """Return whether the effort is used up. Proofs go on a little longer than searches do."""
         return self._spent > 1.5 * EFFORT
 
     def refresh(self) -> None:
@@ -101,7 +104,7 @@ class SmtSolver:
         self._spent += effort
 
     def solve(self, formulas: Sequence[Term], wants_values: bool = True, *, linear: bool = False) -> SmtAnswer:
-        """Values for the uninterpreted terms under which the formulas seem to hold.
+        """Find values for the uninterpreted terms under which the formulas seem to hold.
 
         If `linear`, products are left uninterpreted too.
         """
@@ -208,7 +211,7 @@ class _Script:
         return values
 
     def _named(self, term: Term, sort: str, body: str | None) -> str:
-        """A definition, or without a body a constant."""
+        """Return a definition, or without a body a constant."""
         name = self.names[term, sort] = f"t{len(self.names)}"
         if body is not None:
             self.lines.append(f"(define-fun {name} () {sort} {body})")
@@ -325,7 +328,7 @@ class _Script:
                 assert_never(term)
 
     def _as_whole(self, term: Term) -> str:
-        """A term that is known to be an integer, whatever its sort."""
+        """Return a term that is known to be an integer, whatever its sort."""
         if term.sort == "int":
             return self.whole(term)
         name = f"w{len(self.lines)}"

@@ -1,4 +1,4 @@
-"""The one way to ask whether something can happen: term equality, then intervals, then z3."""
+"""Every question of whether something can happen is asked here: of term equality, then intervals, then z3."""
 
 from __future__ import annotations
 
@@ -30,7 +30,7 @@ WORK_PER_TERM, WORK_PER_SEARCHED_TERM = 4, 20  # in the steps of a `WorkLimit`
 
 @dataclass(frozen=True, slots=True)
 class Impossible:
-    """Proved."""
+    """The answer that the fault is proved never to happen."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -42,7 +42,7 @@ Answer = Impossible | Witness | Undecided
 
 
 class Solver:
-    """Questions about the runs of one world. Where `witnesses` is false its variables aren't known to be reachable."""
+    """A solver for the runs of one world. Where `witnesses` is false its variables aren't known to be reachable."""
 
     def __init__(self, world: World, smt: SmtSolver, witnesses: bool = True) -> None:
         self.world, self.smt, self.witnesses = world, smt, witnesses
@@ -50,18 +50,18 @@ class Solver:
         self._relations = FoldRelations(self.impossible)
 
     def plainly_impossible(self, fault: Term) -> bool:
-        """As `impossible`, without z3."""
+        """Answer as `impossible` does, without z3."""
         return fault is FALSE or self._theory(fault) is None
 
     def impossible(self, fault: Term) -> bool:
-        """True only if `fault` holds in no run, or in a set of runs of probability zero."""
+        """Return True only if `fault` holds in no run, or in a set of runs of probability zero."""
         if fault not in self._proved:
             theory = self._theory(fault)
             self._proved[fault] = theory is None or self._prove(fault, theory)
         return self._proved[fault]
 
     def plain_witness(self, question: Question) -> Witness | None:
-        """A witness in the first turn of each loop that a short search finds without z3."""
+        """Return a witness in the first turn of each loop that a short search finds without z3."""
         if not self.witnesses:
             return None
         limit = MAX_FACTS if self.smt.has_effort_left else PLAIN_FACTS
@@ -95,7 +95,7 @@ class Solver:
         return Undecided(self.world.read(fault))
 
     def _theory(self, fault: Term) -> Theory | None:
-        """The facts that bear on the fault; None if intervals already refute it."""
+        """Return the facts that bear on the fault; None if intervals already refute it."""
         fault = self.world.read(fault)
         self.smt.work.charge(WORK_PER_TERM * sum(1 for _ in subterms(fault)))
         if fault is FALSE or contradictory(fault):
@@ -139,7 +139,7 @@ class Solver:
         return variables_of(question.fault, question.shown, *question.granted)
 
     def _turn_choices(self, question: Question, theory: Theory) -> Iterator[dict[Term, Term]]:
-        """The first turn, the earliest that z3 suspects, and those beside the ends of the loops."""
+        """Yield the first turn, the earliest that z3 suspects, and those beside the ends of the loops."""
         indices, fault = self._indices(question), self.world.read(question.fault)
         tried = [dict.fromkeys(indices, ZERO)]
         yield tried[0]

@@ -16,12 +16,12 @@ def subsample_row(indices: Term, position: Term) -> Term:
 
 
 def spells_subsample_row(hole: Term) -> bool:
-    """Whether a hole in a name holds such a row, and nothing else."""
+    """Return whether a hole in a name holds such a row, and nothing else."""
     return isinstance(value := _spelling(hole), Application) and value.function == _ROW
 
 
 def same_if_distinct(left: Term, right: Term) -> Term:
-    """When two holes spell the same, given that different positions hold different values."""
+    """Return the condition that two holes spell the same, given that different positions hold different values."""
     if spells_subsample_row(left) and spells_subsample_row(right):
         left, right = _spelling(left), _spelling(right)
     return algebra.TRUE if left is right else congruent(left, right)
@@ -32,12 +32,12 @@ def _spelling(hole: Term) -> Term:
 
 
 def uneven_batch(position: Term) -> Term:
-    """The key of a batch that may have fewer rows than the others."""
+    """Return the key of a batch that may have fewer rows than the others."""
     return algebra.apply(_UNEVEN, position)
 
 
 def turns_that_decide(size: Term, outer: set[Term]) -> set[Term]:
-    """The loop indices with which a size is seen to vary, as the length of a last, short batch does.
+    """Return the loop indices with which a size is seen to vary, as the length of a last, short batch does.
 
     `outer` are those of the loops around the engine's call, which are the ones that may cut batches.
     """
@@ -52,7 +52,7 @@ def turns_that_decide(size: Term, outer: set[Term]) -> set[Term]:
 
 @once_per_term
 def _cutting_turns(term: Term) -> frozenset[Term]:
-    """Its variables, less those that only pick an element of some data that the code doesn't show."""
+    """Return the size's variables, less those that only pick an element of some data that the code doesn't show."""
     if isinstance(term, Var):
         return frozenset((term,))
     if isinstance(term, LeafRef) or not term.variables:

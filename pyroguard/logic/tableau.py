@@ -55,7 +55,7 @@ def comparison(test: Term) -> LinearTest | None:
 
 @once_per_term
 def _unfolded(test: Term) -> Term:
-    """The same test in simpler parts: a conditional value is lifted out, an infinite bound is folded."""
+    """Return the same test in simpler parts: a conditional value is lifted out, an infinite bound is folded."""
     if isinstance(test, Ite) or (isinstance(test, Eq) and test.args[0].sort == test.args[1].sort == "bool"):
         cond, then, otherwise = test.args if isinstance(test, Ite) else (*test.args, A.not_(test.args[1]))
         return A.or_(A.and_(cond, then), A.and_(A.not_(cond), otherwise))
@@ -179,7 +179,7 @@ class _Case:
 
 
 def contradictory(*formulas: Term, cases: int = MAX_CASES) -> bool:
-    """True only if the formulas cannot all hold."""
+    """Return True only if the formulas cannot all hold."""
     try:
         return _refute(formulas, cases)
     except _TooLong:
@@ -207,7 +207,7 @@ def _refute(formulas: tuple[Term, ...], cases: int) -> bool:
 
 
 def _propagate(case: _Case, literals: list[SignedAtom], clauses: list[Clause]) -> list[Clause] | None:
-    """The clauses that are still open once each forced literal is assumed; None on a contradiction."""
+    """Return the clauses that are still open once each forced literal is assumed; None on a contradiction."""
     while True:
         if not case.assume(literals, clauses):
             return None

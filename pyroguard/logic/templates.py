@@ -1,4 +1,4 @@
-"""When two name templates spell the same name.
+"""Decide when two name templates spell the same name.
 
 A template is a string term: literal pieces and holes. An integer hole spells a known alphabet, so most questions
 about it have an exact answer. Any other hole may spell anything, so an answer has two halves: a condition under
@@ -69,13 +69,13 @@ class Solutions:
 
 
 def copy_of(variable: Term, copy: int = 1) -> Term:
-    """Another variable of the same name, to stand for another turn or another call."""
+    """Return another variable of the same name, to stand for another turn or another call."""
     original = expect(Var, variable).variable
     return A.var(replace(original, number=original.number + copy * _COPY))
 
 
 def _format_of(hole: Term) -> str | None:
-    """The format specification of a hole that spells an integer in digits."""
+    """Return the format specification of a hole that spells an integer in digits."""
     if not isinstance(hole, Formatted):
         return None
     padded = _PADDED.fullmatch(hole.spec)
@@ -105,7 +105,7 @@ def tokens(template: Term) -> tuple[Token, ...]:
 
 
 def _unit(token: Token) -> str | None:
-    """The constant of a hole that spells it some number of times."""
+    """Return the constant of a hole that spells it some number of times."""
     if not isinstance(token, FoldLeft) or token.args[0] is not A.EMPTY:
         return None
     step = token.args[1]
@@ -119,7 +119,7 @@ def _unit(token: Token) -> str | None:
 
 
 def _with_whole_repetitions(parts: list[Token]) -> tuple[Token, ...]:
-    """Each repetition takes in the copies of its unit on either side."""
+    """Merge into each repetition the copies of its unit on either side."""
     at = 0
     while at < len(parts):
         hole, unit = parts[at], list(_unit(parts[at]) or "")
@@ -140,7 +140,9 @@ def _skeleton(parts: Sequence[Token]) -> str | None:
 
 
 def skeleton(template: Term) -> str | None:
-    """What is left of any name that it spells once numbers are struck out; None if a hole may spell anything."""
+    """Return the text that all the template's names share once numbers are struck out; None if a hole may spell
+    anything.
+    """
     return _skeleton(tokens(template))
 
 
@@ -155,7 +157,7 @@ def unify(left: Term, right: Term) -> Overlap:
 
 
 def _align(a: Sequence[Token], b: Sequence[Token]) -> tuple[list[Equations], Term]:
-    """Each way in which the names are equal, and the condition under which there may be others."""
+    """Return each way in which the names are equal, and the condition under which there may be others."""
     start = 0
     while start < min(len(a), len(b)) and a[start] == b[start]:
         start += 1
@@ -213,7 +215,7 @@ def _number_against_digits(hole: Term, rest: Sequence[Token], b: Sequence[Token]
 
 
 def _overflows(hole: Term) -> Term:
-    """Whether the hole spells more than its least width."""
+    """Return whether the hole spells more than its least width."""
     width = int((_format_of(hole) or "d")[:-1] or 1)
     return A.or_(A.lt(hole.args[0], ZERO), A.lt(A.const(10**width - 1), hole.args[0]))
 
@@ -248,7 +250,7 @@ def _joined(parts: Sequence[Token]) -> Term:
 
 
 def _anything(a: Sequence[Token], b: Sequence[Token]) -> tuple[list[Equations], Term]:
-    """One side starts with a hole that may spell anything."""
+    """Align two names of which one starts with a hole that may spell anything."""
     x, y = a[0], b[0]
     alone = len(a) == 1 or len(b) == 1
     if isinstance(x, Term) and (unit := _unit(x)) and len(a) == 1:
@@ -273,7 +275,7 @@ def _anything(a: Sequence[Token], b: Sequence[Token]) -> tuple[list[Equations], 
 
 
 def solve(template: Term, name: Term, variables: Sequence[Term], guesses: Sequence[Term] = ()) -> Solutions:
-    """The values of `variables`, which `template` reads, at which it spells `name`.
+    """Return the values of `variables`, which `template` reads, at which it spells `name`.
 
     `name` may read the same variables: there they are fixed. A variable that the name doesn't determine takes its
     entry in `guesses`, or zero, and the answer is then not complete.
@@ -346,7 +348,7 @@ def _without_quotients(equations: Equations, unknowns: list[Term]) -> tuple[Equa
 
 @once_per_term
 def _decomposed(left: Term, right: Term) -> Equations:
-    """Equations that together imply this one: `names[i] = names[j]` gives `i = j`."""
+    """Return equations that together imply this one: `names[i] = names[j]` gives `i = j`."""
     alike = (left.head, len(left.args)) == (right.head, len(right.args))
     if alike and isinstance(
         left, (Select, Application, LeafRef, Latent, Formatted, Concat, Within, FoldLeft, UnaryCall)
@@ -357,7 +359,7 @@ def _decomposed(left: Term, right: Term) -> Equations:
 
 
 def slope(term: Term, variable: Term) -> Term | None:
-    """`a`, if the term is `a * variable + b` and neither `a` nor `b` reads the variable."""
+    """Return `a` if the term is `a * variable + b` and neither `a` nor `b` reads the variable."""
     parts = []
     for atom, weight in A.linear_form(term)[1].items():
         if variable in atom.variables:
@@ -385,7 +387,7 @@ def _solve_counter(left: Term, right: Term, unknowns: list[Term]) -> dict[Term, 
 
 
 def _solve_linear(gap: Term, unknowns: list[Term]) -> dict[Term, Term]:
-    """Where `gap` is zero: one unknown by division, or a row and a column from their flat position."""
+    """Solve `gap = 0`: for one unknown by division, or for a row and a column from their flat position."""
     slopes = {unknown: slope(gap, unknown) for unknown in unknowns}
     target = A.neg(substitute(gap, dict.fromkeys(unknowns, ZERO)))
     if len(unknowns) == 1:

@@ -39,22 +39,22 @@ class World(Protocol):
     """The runs that a question ranges over."""
 
     def read(self, term: Term) -> Term:
-        """The term, with each latent replaced by its value or wrapped in its range."""
+        """Return the term, with each latent replaced by its value or wrapped in its range."""
 
     def range_of(self, latent: Term) -> Term:
-        """What holds of the latent beyond that range."""
+        """Return what holds of the latent beyond that range."""
 
     def continuous(self, latent: Term) -> Term:
-        """When the latent is drawn under Lebesgue measure."""
+        """Return the condition that the latent is drawn under Lebesgue measure."""
 
     def is_free(self, atom: Term) -> bool:
-        """Whether a latent, a selection from one, or a leaf may take any value that the facts allow."""
+        """Return whether a latent, a selection from one, or a leaf may take any value that the facts allow."""
 
     def assumptions(self, atom: Term, turns: Sequence[Term]) -> Iterable[Fact]:
-        """What is assumed of runs that read the atom; in a loop, at the given turns."""
+        """Return what is assumed of runs that read the atom; in a loop, at the given turns."""
 
     def followed(self, turns: Sequence[Term]) -> Term:
-        """That the run stays within what was translated, which only a witness has to show."""
+        """Return the condition that the run stays within what was translated, which only a witness has to show."""
 
 
 class Theory:
@@ -88,22 +88,24 @@ class Theory:
 
     @property
     def is_plain(self) -> bool:
-        """Whether it is small enough for guessing to be quicker than z3."""
+        """Return whether the theory is small enough for guessing to be quicker than z3."""
         return self.complete and len(self.facts) <= PLAIN_FACTS and not self._of_kind(First)
 
     @property
     def size(self) -> int:
-        """How many terms it has looked at."""
+        """Count the terms that the theory has looked at."""
         return len(self._seen)
 
     @property
     def excess(self) -> int:
-        """How much larger it is than an ordinary question's, of which a pair may have any number."""
+        """Return how much larger the theory is than an ordinary question's, of which a pair may have any number."""
         return max(0, self.size - ORDINARY_TERMS) // TERMS_PER_FACT
 
     @property
     def is_bulky(self) -> bool:
-        """Whether it has so many instances of its recurrences that z3 would choke on the products in them."""
+        """Return whether the theory has so many instances of its recurrences that their products
+        are too much for z3.
+        """
         return len(self.facts) > BULKY_FACTS and bool(self._of_kind(FoldLeft))
 
     @property

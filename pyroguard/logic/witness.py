@@ -56,7 +56,7 @@ _PLAIN_NUMBERS = (1, -1, 0.5, 0, 2, -2, 10, 100, -100, 0.01)
 
 @dataclass(frozen=True, slots=True)
 class Question:
-    """Can `fault` hold?"""
+    """The question of whether `fault` can hold."""
 
     fault: Term
     shown: Term = TRUE  # what a witness must satisfy as well, though a proof may not assume it
@@ -74,7 +74,7 @@ class Witness:
     world: World
 
     def at(self, term: Term) -> Term:
-        """The term in this run, as far as the witness fixes it."""
+        """Return the term in this run, as far as the witness fixes it."""
         fixed = {atom: A.const(value) for atom, value in self.values.items()}
         return substitute(self.world.read(substitute(term, self.turns)), fixed)
 
@@ -151,7 +151,7 @@ class WitnessSearch:
         return any(atom not in self.free for atom in outer_atoms(term))
 
     def _may_take(self, fact: Term, subject: Term | None) -> bool:
-        """Whether opaque leaves can be left to satisfy the fact. A long fold over the free ones can't."""
+        """Return whether opaque leaves can be left to satisfy the fact. A long fold over the free ones can't."""
         if subject is None:
             hidden = (part for atom in outer_atoms(fact) if isinstance(atom, FoldLeft) for part in latents_of(atom))
             drawn = [root for atom in self.free if isinstance(root := root_of(atom)[0], Latent)]
@@ -327,7 +327,7 @@ class WitnessSearch:
 
 
 def _is_of_literals(test: Term) -> bool:
-    """Whether the code's own tensors settle the test, although its value wasn't computed."""
+    """Return whether the code's own tensors settle the test, although its value wasn't computed."""
     parts = list(subterms(test))
     is_open = any(
         isinstance(part, (*NAMED, LeafRef, Var)) or (isinstance(part, Application) and not part.args) for part in parts
@@ -336,7 +336,7 @@ def _is_of_literals(test: Term) -> bool:
 
 
 def _suspects(kin: list[Term]) -> Iterator[tuple[Term, Term]]:
-    """The pairs in a family that may be one value: two different literal names never are."""
+    """Yield the pairs in a family that may be one value: two different literal names never are."""
     literal: dict[Term | None, list[Term]] = {None: []}
     for atom in kin:
         root = root_of(atom)[0]
@@ -350,7 +350,7 @@ def _suspects(kin: list[Term]) -> Iterator[tuple[Term, Term]]:
 
 @once_per_term
 def _clearly(need: Term, rounded: frozenset[Term], holds: bool = True) -> Term:
-    """The need, stated so that rounding alone can't meet it: `(x + 1) - 1` is often a little more than `x`."""
+    """Return the need, stated so that rounding alone can't meet it: `(x + 1) - 1` is often a little more than `x`."""
     if isinstance(need, Not):
         return A.not_(_clearly(need.args[0], rounded, not holds))
     if isinstance(need, (And, Or)):
@@ -369,7 +369,7 @@ def _is_fraction(value: Concrete) -> bool:
 
 
 def _beside(edges: Sequence[float], allowed: Interval, whole: bool) -> list[float]:
-    """One readable number in each stretch between the edges, then the edges themselves."""
+    """Return one readable number in each stretch between the edges, then the edges themselves."""
     numbers: list[float] = []
     for low, high in itertools.pairwise((-math.inf, *edges, math.inf)):
         stretch = Interval(low, high).meet(allowed)

@@ -1,1 +1,1 @@
-"""What findings say. Nothing here decides anything."""
+"""These modules word the findings, and decide nothing."""

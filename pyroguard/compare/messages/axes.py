@@ -15,7 +15,7 @@ _AXES = {
 
 
 def with_extra_axis(mismatch: Finding, site: SiteEntry, partner: SiteEntry) -> Finding:
-    """A finding about shapes, with its cause where that is one of the engine's axes."""
+    """Return a finding about shapes, with its cause where that is one of the engine's axes."""
     cause = _AXES.get(site.node.extra_axis or partner.node.extra_axis or "")
     if cause is None:
         return mismatch
@@ -31,7 +31,7 @@ def doubt_of_axes(site: SiteEntry) -> str:
 
 
 def not_summed_out(missing: Finding, context: MessageContext, site: SiteEntry) -> Finding:
-    """A finding that the guide lacks a site, which the model has marked for enumeration in vain."""
+    """Return a finding that the guide lacks a site, which the model has marked for enumeration in vain."""
     name = name_of(site)
     return replace(
         missing,

@@ -19,12 +19,12 @@ MAX_QUOTED = 60  # characters of one piece of code in a headline
 
 
 def abridged(finding: Finding) -> Finding:
-    """A headline may quote a long term, whose outer calls are enough to know it by."""
+    """Shorten each long term that the headline quotes to its outer calls, which are enough to know it by."""
     return replace(finding, message=re.sub(r"`([^`]*)`", lambda code: f"`{_outline(code[1])}`", finding.message))
 
 
 def _outline(code: str) -> str:
-    """The code with its inner brackets emptied, from the deepest outwards, until it is short. A name stays."""
+    """Return the code with its inner brackets emptied, from the deepest outwards, until it is short. A name stays."""
     if len(code) <= MAX_QUOTED or not set(code) & set("(["):
         return code
     for kept in range(min(code.count("(") + code.count("["), MAX_QUOTED), -1, -1):
@@ -47,7 +47,7 @@ def note(
 def undecided(
     context: MessageContext, entry: Entry[Any], doubt: str, fault: Term, reason: str, recursive: bool
 ) -> Finding:
-    """`doubt` completes "could not decide whether"."""
+    """Return the note for an open question. `doubt` completes "could not decide whether"."""
     if isinstance(entry.node, Require):
         return may_be_unmet(context, entry.node)
     place = entry.node.place

@@ -26,7 +26,7 @@ def _code(bound: Term) -> str:
 
 
 def suggestion(law: Law) -> str | None:
-    """An expression for a distribution with the law's support."""
+    """Return an expression for a distribution with the law's support."""
     domain = law.support.domain
     if law.support.measure in ("unknown", "point", "atom_at_zero"):
         return None
@@ -61,7 +61,7 @@ def _continuous(domain: Domain) -> str | None:
 
 
 def constraint_for(domain: Domain) -> str | None:
-    """The constraint that keeps a parameter in the domain."""
+    """Return the constraint that keeps a parameter in the domain."""
     low, high = domain.low, domain.high
     if domain.kind == "ordered":
         return f"constraints.{'positive_' * (low is ZERO)}ordered_vector"
@@ -79,7 +79,7 @@ def constraint_for(domain: Domain) -> str | None:
 
 
 def map_into(domain: Domain) -> str | None:
-    """A function that takes any tensor into the domain, and keeps its shape."""
+    """Return a function that takes any tensor into the domain, and keeps its shape."""
     constraint = constraint_for(domain)
     if constraint is None or domain.kind in ("corr_cholesky", "corr_matrix"):
         return None

@@ -20,7 +20,7 @@ MAX_VALUES_SHOWN = 6
 
 @dataclass(frozen=True, slots=True)
 class MessageContext:
-    """What the wording needs to know of the pair."""
+    """The facts about a pair that the wording of its findings needs."""
 
     setting: EngineSetting
     model: Place | None
@@ -28,7 +28,7 @@ class MessageContext:
 
     @property
     def samples(self) -> bool:
-        """Whether the engine weighs draws, as importance sampling and MH do, rather than training the guide."""
+        """Return whether the engine weighs draws, as importance sampling and MH do, rather than training the guide."""
         return self.setting.inference != "svi"
 
     @property
@@ -37,7 +37,7 @@ class MessageContext:
         return f"`{self.setting.engine}`" if self.setting.engine else default[self.setting.inference]
 
     def span(self, *places: Place | None) -> Span:
-        """The first of the places that there is, or else the pair's own."""
+        """Return the first of the places that there is, or else the pair's own."""
         place = next(filter(None, (*places, self.guide, self.model, self.setting.engine_place)), None)
         return _NOWHERE if place is None else place.span()
 
@@ -54,7 +54,7 @@ def name_of(site: SiteEntry) -> str:
 
 
 def rule_at(rule: str, *sites: SiteEntry) -> str:
-    """A fault at a site that an AutoGuide made is the AutoGuide's."""
+    """Return the rule to report. A fault at a site that an AutoGuide made is the AutoGuide's."""
     return "autoguide-mismatch" if any(site.node.auto for site in sites) else rule
 
 
@@ -65,7 +65,7 @@ def show_value(value: Concrete) -> str:
 
 
 def circumstances(witness: Witness | None, without: Term | None = None) -> str:
-    """The witness as a phrase: "when `v` = 2.5"; empty if the fault needs nothing special."""
+    """Return the witness as a phrase: "when `v` = 2.5"; empty if the fault needs nothing special."""
     if witness is None:
         return ""
     turns = [

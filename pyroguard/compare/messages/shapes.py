@@ -22,7 +22,7 @@ def _described(batch: Shape, event: Shape) -> str:
 
 
 def _spreads_over_plate(batches: Shapes, partner: SiteEntry) -> bool:
-    """Whether the guide has its one plate's size twice, as a column of parameters inside that plate gives."""
+    """Return whether the guide has its one plate's size twice, as a column of parameters inside that plate gives."""
     model, guide = batches
     return len(partner.node.plates) == len(model.dims) == 1 and guide.dims == model.dims * 2
 

@@ -108,7 +108,7 @@ def _shows_zero(support: Support) -> bool:
 
 
 def _stray_value(inner: Support, outer: Support, latent: Term, witness: Witness) -> str | None:
-    """A value that `inner` draws and `outer` doesn't."""
+    """Return a value that `inner` draws and `outer` doesn't."""
     if latent in witness.decisive:
         return show_value(witness.values[latent])
     if inner.point is not None and not inner.covers_domain:
@@ -161,7 +161,10 @@ def outside(view: View, witness: Witness) -> Finding:
 
 
 def misses(view: View, witness: Witness | None) -> Finding:
-    """Without a witness this is the note for SVI, where a narrower guide is legal."""
+    """Report values that the guide never draws.
+
+    Without a witness this is the note for SVI, where a narrower guide is legal.
+    """
     message = f"the guide never draws some values of `{name_of(view.site)}` that the model allows"
     if witness is None:
         consequence = "SVI stays valid, but the fitted posterior can put no mass there"

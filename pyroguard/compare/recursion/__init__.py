@@ -1,1 +1,1 @@
-"""Comparing recursive procedures, by induction over their calls."""
+"""Compare recursive procedures by induction over their calls."""

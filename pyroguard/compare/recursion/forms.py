@@ -13,7 +13,7 @@ from pyroguard.guidetypes.normal_form import FlatSide
 
 
 def forms(model: FlatSide, guide: FlatSide, fresh: procedures.Fresh) -> Iterator[tuple[FlatSide, FlatSide]]:
-    """The pair with its recursion cut in each way that may make the two sides line up."""
+    """Yield the pair with its recursion cut in each way that may make the two sides line up."""
     model, guide = (procedures.normalise(side, fresh) for side in (model, guide))
     if procedures.helpers_of(model) or procedures.helpers_of(guide):
         ours, theirs = (procedures.without_silent_helpers(side, fresh) for side in (model, guide))

@@ -58,7 +58,9 @@ def _call_each_other(side: FlatSide) -> bool:
 
 
 def _memo_clashes(scope: PairScope, side: FlatSide) -> bool:
-    """Whether a memo table's site may share a name with anything in another call but a request for the same key."""
+    """Return whether a memo table's site may share a name with anything in another call but a
+    request for the same key.
+    """
     for body, other in itertools.product(side.bodies, repeat=2):
         memos = (site for site in body.latents if site.memo and not (body is other is side.main))
         for site, rival in itertools.product(memos, other.sites):
@@ -85,12 +87,12 @@ class _Recursion:
         return self.scope.solver().impossible(A.and_(*tests))
 
     def _elsewhere(self, part: Any, indices: Sequence[Term] = ()) -> Any:
-        """The same in another call."""
+        """Return the same entries as they stand in another call."""
         assert self.body.activation is not None
         return apart(part, (*self.body.parameters, self.body.activation, *indices))
 
     def _overlap(self, first: SiteEntry, second: SiteEntry) -> Term:
-        """When `first` may bear the name that `second` has in another call."""
+        """Return the condition that `first` may bear the name that `second` has in another call."""
         self.scope.work.charge(WORK_PER_NAME)
         name = self._elsewhere(second.address, second.indices)
         overlap, assumed = overlap_if_distinct(first.address, name, self.scope.comparison.counting)
@@ -98,7 +100,7 @@ class _Recursion:
         return overlap.possible
 
     def is_alone(self) -> bool:
-        """Whether only the main body calls it, and no other procedure can share a name with it."""
+        """Return whether only the main body calls the procedure, and no other procedure can share a name with it."""
         others = [body for body in self.side.procedures.values() if body is not self.body]
         if any(map(self._calls, others)) or len(self._calls(self.body)) < len(self.body.calls):
             return False
@@ -112,7 +114,10 @@ class _Recursion:
         )
 
     def numbers_differ(self) -> bool:
-        """A call's numbers determine its caller's, and no inner call has the first one's: so no two are alike."""
+        """Try to prove that a call's numbers determine its caller's, and that no inner call has the first one's.
+
+        Then no two calls are alike.
+        """
         body, steps, entries = self.body, self._calls(self.body), self._calls(self.side.main)
         named = {variable for site in body.sites for variable in site.address.variables}
         positions = [i for i, parameter in enumerate(body.parameters) if parameter in named]
@@ -161,7 +166,9 @@ class _Recursion:
                 yield A.le(floor, parameter)
 
     def counter_rises(self) -> bool:
-        """A call uses only the numbers from the counter that it is given up to the one that it returns."""
+        """Try to prove that a call uses only the numbers from the counter that it is given up to the one that it
+        returns.
+        """
         body = self.body
         counters = [i for i, parameter in enumerate(body.parameters) if parameter.sort == "int"]
         results = [i for i, result in enumerate(body.results) if result.sort == "int"]
@@ -211,7 +218,9 @@ class _Recursion:
         return all(contradictory(fault) or self._never(rises, fault) for fault in faults)
 
     def spans_nest(self) -> bool:
-        """Any two calls have disjoint spans, or one lies within a span that the other passes on."""
+        """Try to prove that any two calls have disjoint spans, or that one lies within a span that
+        the other passes on.
+        """
         numbers = [parameter for parameter in self.body.parameters if parameter.sort == "int"][:4]
         return any(
             self._names_follow_spans((low, high))

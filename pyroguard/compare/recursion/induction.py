@@ -54,7 +54,10 @@ def with_call_addresses(side: FlatSide, needing_partner: set[str]) -> FlatSide:
 
 
 def _anchor(body: Flat) -> Term:
-    """The choice must not depend on the order of the sites, nor on what the parameters are called."""
+    """Pick the site whose name stands for a call.
+
+    The choice must not depend on the order of the sites, nor on the parameters' names.
+    """
     blank = dict.fromkeys(body.parameters, "")
     names = [
         substitute(site.address, dict.fromkeys(site.indices, A.ZERO))
@@ -89,7 +92,7 @@ class Pairing:
         self.relations: dict[NamePair, Relation] = {}
 
     def scopes(self) -> list[PairScope]:
-        """The main bodies, and each pair of procedures under what holds of its arguments."""
+        """Return the main bodies, and each pair of procedures under what holds of its arguments."""
         settled: dict[NamePair | None, PairScope] = {}
         # Each turn settles a scope, adds a pair of procedures or drops a relation.
         while pending := [names for names in (None, *self.relations) if names not in settled]:
@@ -123,7 +126,7 @@ class Pairing:
         )
 
     def _with_shared_results(self, model: Flat, guide: Flat) -> Flat:
-        """The guide, reading the model's result wherever its own is the same."""
+        """Return the guide, reading the model's result wherever its own is the same."""
         calls = Directory(model.addressed_calls, self.work)
         for position in range(len(guide.calls)):
             call = guide.calls[position]
@@ -181,7 +184,10 @@ class Pairing:
         return None
 
     def _results(self, model: Flat, guide: Flat, match: NameMatch[Call]) -> dict[int, list[int]]:
-        """Candidates for the results that the guide reads. State on the heap comes last, so pair from the end."""
+        """Guess which of the model's results equal those that the guide reads.
+
+        State on the heap comes last, so they pair from the end.
+        """
         side, name, read = self.comparison.guide, match.entry.node.procedure, list[Term]()
         for body in side.bodies:
             for site in body.latents:
@@ -199,7 +205,7 @@ class Pairing:
 
 
 def _equations(model: Flat, guide: Flat, values: dict[Term, Term]) -> Iterator[tuple[Term, Term]]:
-    """Relations that may hold at the first call, each after those that its value reads."""
+    """Yield the relations that may hold at the first call, each after those that its value reads."""
     yield from ((p, values[p]) for p in model.parameters if not values[p].variables)
     for q in guide.parameters:
         yield from (
@@ -228,7 +234,10 @@ def _bounds(values: dict[Term, Term]) -> Iterator[Term]:
 
 
 def _tested_bounds(body: Flat) -> list[Term]:
-    """Where `depth == limit` ends the recursion, `depth <= limit` is what makes that test `depth >= limit`."""
+    """Guess invariants from the body's tests.
+
+    Where `depth == limit` ends the recursion, `depth <= limit` makes that test `depth >= limit`.
+    """
     own, found = frozenset(body.parameters), list[Term]()
 
     def is_plain(test: Term) -> bool:

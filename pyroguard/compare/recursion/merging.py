@@ -19,7 +19,7 @@ from pyroguard.logic.work import WorkLimit
 
 
 def merged(side: FlatSide, work: WorkLimit) -> FlatSide:
-    """The procedures share their last parameters and their first results, which is where their state is."""
+    """Merge the procedures. They share their last parameters and their first results, which is where their state is."""
     name, first = next(iter(side.procedures.items()))
     shared = _agreeing(body.parameters[::-1] for body in side.procedures.values())
     returned = _agreeing(body.results for body in side.procedures.values())
@@ -59,6 +59,6 @@ def merged(side: FlatSide, work: WorkLimit) -> FlatSide:
 
 
 def _agreeing(rows: Iterable[Sequence[Term]]) -> int:
-    """For how many places from the start all the rows have one sort."""
+    """Count the leading positions at which all the rows have one sort."""
     columns = list(zip(*rows, strict=False))
     return next((at for at, column in enumerate(columns) if len({term.sort for term in column}) > 1), len(columns))

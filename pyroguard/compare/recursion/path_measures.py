@@ -1,4 +1,4 @@
-"""A parameter that is a path, as what the procedure reads of it: its length, and how it is spelt.
+"""Replace a parameter that is a path by what the procedure reads of it: its length and its spelling.
 
 A path is a string, a tuple or a list to which each call adds. Once its length and its spelling are parameters of
 their own, they can be related to the other side's depth and name.
@@ -116,7 +116,7 @@ def _length(path: Term) -> Term:
 
 
 def _joined(term: Term) -> Term | None:
-    """The path in `separator.join(path)` or `separator.join(map(str, path))`."""
+    """Return the path in `separator.join(path)` or `separator.join(map(str, path))`."""
     if not (_is(term, "str.join") and isinstance(term.args[0], Const) and _is(term.args[1], "tuple")):
         return None
     part, *others = term.args[1].args or (term,)
@@ -145,7 +145,7 @@ class _Reader:
     _done: dict[Term, Term] = field(default_factory=dict)
 
     def read(self, term: Term) -> Term:
-        """The term, with what it reads of paths worked out."""
+        """Return the term, with what it reads of paths worked out."""
         if term.args and term not in self._done:
             known = self._reading(term)
             self._done[term] = rebuild(term, tuple(map(self.read, term.args))) if known is None else known

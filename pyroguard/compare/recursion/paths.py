@@ -1,4 +1,4 @@
-"""Names that are built on a path, to which each recursive call adds a suffix.
+"""Prove names fresh that are built on a path, to which each recursive call adds a suffix.
 
 A name is a prefix, a root, the suffix of each call on the way down, and the site's own ending. Two calls can't
 share a name if every name splits into those parts in one way only, which a search over two readings of it decides.
@@ -38,7 +38,7 @@ class _Step(NamedTuple):
 
 
 class _Grammar(NamedTuple):
-    """How some names can begin, and how they can go on from the path of each procedure."""
+    """The ways in which some names can begin, and can go on from the path of each procedure."""
 
     starts: list[_Step]
     steps: dict[str, list[_Step]]
@@ -55,7 +55,7 @@ class Paths:
         self.assumed: list[Term] = []
 
     def are_fresh(self, name: str) -> bool:
-        """Whether no site of this procedure shares a name with a site of another call, or of the main body."""
+        """Return whether no site of this procedure shares a name with a site of another call, or of the main body."""
         return self._clashing.isdisjoint(self.side.procedures[name].sites) and (name, name) not in self._sharing
 
     def _path_in(self, call: Entry[Call]) -> Term:
@@ -64,7 +64,7 @@ class Paths:
 
     @cached_property
     def _sharing(self) -> set[tuple[object, object]]:
-        """Each two procedures that one run of some body may call with the same path."""
+        """Return each two procedures that one run of some body may call with the same path."""
         found: set[tuple[object, object]] = set()
         for caller in self.side.bodies:
             scope = PairScope(self.comparison, caller, Flat(), is_main=False)
@@ -76,7 +76,7 @@ class Paths:
 
     @cached_property
     def _clashing(self) -> set[SiteEntry]:
-        """The sites on paths that may share a name with a site of another call."""
+        """Return the sites on paths that may share a name with a site of another call."""
         bodies = [(None, self.side.main), *self.side.procedures.items()]
         owners = {site: owner for owner, body in bodies for site in body.sites}
         on_paths = [site for site, owner in owners.items() if owner in self.parameters]
@@ -104,7 +104,7 @@ class Paths:
         return tuple(token if isinstance(token, str) else _NUMBER for token in parts)
 
     def _split(self, owner: str, template: Term) -> tuple[Word, Word]:
-        """What comes before the owner's path in a template, and what comes after."""
+        """Return what comes before the owner's path in a template, and what comes after."""
         pieces, path = A.pieces(A.text(template)), A.text(self.parameters[owner])
         if path not in pieces:
             raise _Unreadable
@@ -124,7 +124,9 @@ class Paths:
                 yield _Step(call, (after, callee))
 
     def _grammars(self, owners: dict[SiteEntry, str | None]) -> tuple[dict[Word | None, _Grammar], set[SiteEntry]]:
-        """The names of these sites by their prefix, which is None off the paths; and the sites that can't be read."""
+        """Return the names of these sites by their prefix, which is None off the paths; and the sites that can't be
+        read.
+        """
         roots, calls = list(self._calls(None)), {name: list(self._calls(name)) for name in self.side.procedures}
         plain = _Grammar([], {})
         grammars: dict[Word | None, _Grammar] = {None: plain}
@@ -147,7 +149,7 @@ class Paths:
     def _ambiguous(
         self, ours: _Grammar, theirs: _Grammar, parted: bool
     ) -> Iterator[tuple[str | SiteEntry, str | SiteEntry]]:
-        """Each two sites that can spell one name in different calls.
+        """Yield each two sites that can spell one name in different calls.
 
         The two readings have parted once one of them completes a path where the other doesn't. Until then they are
         in one call, so they can't take two steps that exclude each other.
@@ -176,7 +178,7 @@ class Paths:
 
 
 def _both(ours: list[_Step], theirs: list[_Step], parted: bool) -> list[tuple[Reading, Reading, bool]]:
-    """Each way for two readings to take a step at once."""
+    """Return each way for two readings to take a step at once."""
     return [
         (a.reading, b.reading, parted)
         for a, b in itertools.product(ours, theirs)
@@ -185,7 +187,7 @@ def _both(ours: list[_Step], theirs: list[_Step], parted: bool) -> list[tuple[Re
 
 
 def _moves(word: Word) -> Iterator[tuple[str, Word]]:
-    """Each character that can come next, and what is then left."""
+    """Yield each character that can come next, and what is then left."""
     if word and word[0] not in (_NUMBER, _DIGITS):
         yield word[0], word[1:]
     elif word:
@@ -196,7 +198,9 @@ def _moves(word: Word) -> Iterator[tuple[str, Word]]:
 
 
 def _path_of(side: FlatSide, name: str) -> Term | None:
-    """The string parameter that the procedure's names hold, and that its own calls or else those of others extend."""
+    """Return the string parameter that the procedure's names hold, and that its own calls or else those of others
+    extend.
+    """
     body = side.procedures[name]
     for callers in ((body,), side.bodies[1:]):
         for position, parameter in enumerate(body.parameters):

@@ -52,12 +52,12 @@ def entries_of(body: Flat) -> Iterator[Entry[Any]]:
 
 
 def work_of(body: Flat) -> int:
-    """The steps that it takes to copy the body."""
+    """Return the steps that it takes to copy the body."""
     return WORK_PER_COPIED_TERM * sum(1 for _ in subterms(*terms_in(body)))
 
 
 def reaching(side: FlatSide, has: Callable[[Flat], bool]) -> set[str]:
-    """The procedures that have something, or call one that does."""
+    """Return the procedures whose bodies pass the test, and those that call them, however indirectly."""
     names = {name for name, body in side.procedures.items() if has(body)}
     while True:
         callers = {name for name, body in side.procedures.items() if any(c.node.procedure in names for c in body.calls)}
@@ -80,7 +80,7 @@ def _called(side: FlatSide) -> FlatSide:
 
 
 def normalise(side: FlatSide, fresh: Fresh) -> FlatSide:
-    """The procedures that draw something, each with variables of its own."""
+    """Return the procedures that draw something, each with variables of its own."""
     if not side.procedures:
         return side
     speaking = reaching(side, lambda body: bool(body.sites or body.signals or body.requirements or body.opaques))
@@ -92,7 +92,7 @@ def normalise(side: FlatSide, fresh: Fresh) -> FlatSide:
 
 
 def helpers_of(side: FlatSide) -> list[str]:
-    """The procedures that don't call themselves. Those that the main body calls come last."""
+    """Return the procedures that don't call themselves. Those that the main body calls come last."""
     entered = {call.node.procedure for call in side.main.calls}
     helpers = (name for name, body in side.procedures.items() if not body.calls_to(name))
     return sorted(helpers, key=lambda helper: helper in entered)
@@ -103,7 +103,7 @@ def _callers(side: FlatSide, name: str) -> int:
 
 
 def inlined(side: FlatSide, fresh: Fresh) -> FlatSide | None:
-    """The side with only procedures that call themselves; None if that takes too many copies."""
+    """Return the side with only procedures that call themselves; None if that takes too many copies."""
     copied = 0
     while helpers := helpers_of(side):
         body = side.procedures[helpers[0]]
@@ -129,7 +129,7 @@ def without_lone_helpers(side: FlatSide, fresh: Fresh) -> FlatSide:
 
 
 def _with_captured_parameters(side: FlatSide, work: WorkLimit) -> FlatSide:
-    """A variable that a procedure reads from the code around its first call is one more parameter."""
+    """Make a parameter of each variable that a procedure reads from the code around its first call."""
     for _ in range(len(side.procedures)):
         before = side
         for name in list(side.procedures):
@@ -192,7 +192,7 @@ def _passing(side: FlatSide, name: str, extra: tuple[Term, ...]) -> FlatSide:
 
 
 def _renamed(body: Flat, fresh: Fresh) -> Flat:
-    """The two sides may share a function, but not its variables."""
+    """Give the body fresh variables, since the two sides may share a function."""
     assert body.activation is not None
     return map_terms(
         body, substitution({variable: fresh.like(variable) for variable in (*body.parameters, body.activation)})
@@ -216,7 +216,7 @@ def _instance(body: Flat, values: dict[Term, Term], activation: Term, fresh: Fre
 
 
 def _expanded(caller: Flat, name: str, body: Flat, fresh: Fresh, expand: Expansion) -> Flat:
-    """The caller, with the body in place of each of its calls to `name`."""
+    """Return the caller, with the body in place of each of its calls to `name`."""
     pending = tuple(caller.calls_to(name))
     caller = replace(caller, calls=tuple(call for call in caller.calls if call not in pending))
     while pending:
@@ -240,14 +240,14 @@ def _replace_calls(side: FlatSide, name: str, fresh: Fresh, expand: Expansion) -
 
 
 def unfolded(side: FlatSide, fresh: Fresh) -> FlatSide:
-    """Each procedure takes two levels of its recursion at a time."""
+    """Make each procedure take two levels of its recursion at a time."""
     return FlatSide(
         side.main, {name: _expanded(body, name, body, fresh, _inlined) for name, body in side.procedures.items()}
     )
 
 
 def peeled(side: FlatSide, fresh: Fresh) -> FlatSide:
-    """The main body takes the first level of each recursion itself."""
+    """Make the main body take the first level of each recursion itself."""
     main = side.main
     for name in dict.fromkeys(call.node.procedure for call in side.main.calls):
         main = _expanded(main, name, side.procedures[name], fresh, _inlined)
@@ -255,7 +255,7 @@ def peeled(side: FlatSide, fresh: Fresh) -> FlatSide:
 
 
 def with_loops(side: FlatSide, fresh: Fresh, *, on_paths: bool = False) -> FlatSide:
-    """A recursion that builds a name is kept as it is, unless `on_paths`."""
+    """Turn linear recursions into loops. One that builds a name is kept as it is, unless `on_paths`."""
     for name in list(side.procedures):
         body = _with_one_call(name, side.procedures[name])
         if body is not None and (on_paths or not _builds_a_name(name, body)):
@@ -264,7 +264,7 @@ def with_loops(side: FlatSide, fresh: Fresh, *, on_paths: bool = False) -> FlatS
 
 
 def _with_one_call(name: str, body: Flat) -> Flat | None:
-    """The body with its calls to itself made one, if at most one of them can run."""
+    """Return the body with its calls to itself made one, if at most one of them can run."""
     calls = body.calls_to(name)
     if not 0 < len(calls) <= MAX_EXCLUSIVE_CALLS or any(call.indices for call in calls) or body.signals:
         return None
@@ -288,7 +288,7 @@ def _builds_a_name(name: str, body: Flat) -> bool:
 
 
 def hoisted(side: FlatSide, other: FlatSide, fresh: Fresh) -> FlatSide:
-    """The callers draw those sites of a procedure that the other side draws one level up."""
+    """Move to the callers those sites of a procedure that the other side draws one level up."""
     theirs = {_pattern(site) for body in other.bodies[1:] for site in body.latents}
     for name in list(side.procedures):
         body = side.procedures[name]
@@ -320,7 +320,7 @@ def _in_callers(
 
 
 def without_idle_calls(side: FlatSide, fresh: Fresh) -> FlatSide:
-    """A call that would return at once isn't made, so it doesn't matter whether the caller or the callee tests."""
+    """Drop each call that would return at once, so that it doesn't matter whether the caller or the callee tests."""
     for name in list(side.procedures):
         if when_busy(side.procedures[name]) is not A.TRUE:
             side = _each_body(side, partial(_with_busy_calls, name, side.procedures[name], fresh))
@@ -347,7 +347,7 @@ def _with_busy_calls(name: str, body: Flat, fresh: Fresh, caller: Flat) -> Flat:
 
 
 def when_busy(body: Flat) -> Term:
-    """A condition on the parameters, without which the body draws nothing and calls nothing."""
+    """Return a condition on the parameters, without which the body draws nothing and calls nothing."""
     entries: tuple[Entry[Any], ...] = (*body.sites, *body.calls, *body.signals, *body.requirements, *body.opaques)
     own = frozenset(body.parameters)
     tests = [{m: None for m in conjuncts(entry.guard) if m.variables and m.variables <= own} for entry in entries]
@@ -380,7 +380,7 @@ def _as_loop(caller: Flat, call: Entry[Call], body: Flat, fresh: Fresh) -> tuple
 
 
 def _where(term: Term, test: Term, holds: bool) -> Term:
-    """The term, simplified for the runs where the test holds or fails."""
+    """Return the term, simplified for the runs where the test holds or fails."""
     members = conjuncts(test)
     if not holds and len(members) > 1:
         return term
@@ -392,7 +392,7 @@ def _where(term: Term, test: Term, holds: bool) -> Term:
 def _at_depth(
     body: Flat, starts: tuple[Term, ...], steps: tuple[Term, ...], depth: Term, activation: Term
 ) -> dict[Term, Term]:
-    """Each parameter's value at a depth."""
+    """Return each parameter's value at a depth."""
     assert body.activation is not None
     in_call = substitution({body.activation: activation})
 

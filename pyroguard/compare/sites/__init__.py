@@ -1,1 +1,1 @@
-"""Whether both sides draw the same sites, each once."""
+"""Check that both sides draw the same sites, each once."""

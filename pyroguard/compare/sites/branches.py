@@ -1,4 +1,4 @@
-"""The tests at which a guide could take the model's decision instead of making its own."""
+"""Find the tests at which a guide could take the model's decision instead of making its own."""
 
 from __future__ import annotations
 
@@ -22,7 +22,10 @@ UNEVEN = "it pairs with the model's test in some of the places where it runs, bu
 
 
 def match_branches(scopes: Sequence[PairScope]) -> Branches:
-    """A place in the source stands for every entry made from it, so all of them must pair alike."""
+    """Pair the two sides' tests.
+
+    A place in the source stands for every entry made from it, so all of those must pair alike.
+    """
     answers: dict[Place, set[tuple[Place, bool] | str]] = {}
     uses: dict[Place | None, int] = {}
     recursion_in_order = all(map(_calls_keep_order, scopes))

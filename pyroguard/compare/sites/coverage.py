@@ -33,7 +33,7 @@ class Absence:
 
 
 def partners(entry: Entry[Node], directory: Directory[Node]) -> Lookup[Node]:
-    """The entries of the other side that bear this one's name.
+    """Return the entries of the other side that bear this one's name.
 
     One that plainly always does is the only one that matters: any other would be a duplicate.
     """
@@ -52,7 +52,7 @@ def plainly_implies(premise: Term, conclusion: Term) -> bool:
 
 
 def uncovered(entry: Entry[Node], matches: Sequence[NameMatch[Node]]) -> Term:
-    """When the entry runs and none of its partners does."""
+    """Return the condition that the entry runs and none of its partners does."""
     cover = A.or_(*(match.when for match in matches))
     return FALSE if plainly_implies(entry.guard, cover) else A.and_(entry.guard, A.not_(cover))
 
@@ -71,7 +71,7 @@ def demote_rows(scope: PairScope, site: SiteEntry, agreement: Agreement) -> None
 def check_cover(
     scope: PairScope, party: Party, site: SiteEntry, lookup: Lookup[Sample], fault: Term, absent: list[Absence]
 ) -> bool:
-    """Whether there is a run in which `party` samples the site and the other side doesn't."""
+    """Ask for a run in which `party` samples the site and the other side doesn't, and return whether there is one."""
     if scope.is_given_up and len(conjuncts(site.guard)) > 2:
         scope.diagnostics.doubts += 1
         return False
@@ -99,7 +99,7 @@ def check_cover(
 
 
 def _surely_not_elsewhere(scope: PairScope, party: Party, site: SiteEntry, lookup: Lookup[Sample]) -> Term:
-    """When nothing but the matches can make `party` sample the site."""
+    """Return the condition that nothing but the matches can make `party` sample the site."""
     side = scope.comparison.side(party)
     if scope.distant(party).may_bear(site.address) or any(body.opaques for body in side.bodies[1:]):
         return FALSE

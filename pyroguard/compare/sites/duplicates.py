@@ -22,7 +22,7 @@ from pyroguard.logic.work import WorkLimit
 
 
 def meetings(entries: Sequence[Entry[Node]], work: WorkLimit) -> Iterator[tuple[Entry[Node], Entry[Node]]]:
-    """Each two entries that may bear one name, and each entry in a loop with itself."""
+    """Yield each two entries that may bear one name, and each entry in a loop with itself."""
     directory = Directory(entries, work)
     order = {entry: position for position, entry in enumerate(entries)}
     for entry in entries:
@@ -37,7 +37,9 @@ def _names_its_turn(entry: Entry[Node]) -> bool:
 
 
 def both_run(first: Entry[Node], second: Entry[Node]) -> tuple[Term, EntryContext]:
-    """That both entries run, at different turns if they are one entry; and the second's context at its own turn."""
+    """Return the condition that both entries run, at different turns if they are one entry; and the second's context at
+    its own turn.
+    """
     context: EntryContext = apart(second.context, second.indices)
     turns = zip(first.indices, context.indices, strict=False)
     different = A.or_(*(A.not_(A.eq(*pair)) for pair in turns)) if first is second else A.TRUE
@@ -45,14 +47,14 @@ def both_run(first: Entry[Node], second: Entry[Node]) -> tuple[Term, EntryContex
 
 
 def separate_draws(first: Memo | None, second: Memo | None) -> Term:
-    """That two sites aren't requests for one entry of a memo table."""
+    """Return the condition that two sites aren't requests for one entry of a memo table."""
     if first is None or second is None or not first.is_like(second):
         return A.TRUE
     return A.not_(A.and_(*map(same, first.key, second.key)))
 
 
 def collision(scope: PairScope, first: Entry[Node], second: Entry[Node]) -> tuple[Term, Term, EntryContext]:
-    """When the two may bear one name in one run, when they surely do, and the second's context."""
+    """Return the condition that the two may bear one name in one run, when they surely do, and the second's context."""
     name = apart(second.address, second.indices)
     overlap, assumed = overlap_if_distinct(first.address, name, scope.comparison.counting)
     if overlap.possible is FALSE and not assumed:

@@ -15,7 +15,7 @@ SIMILAR_ENOUGH_TO_FIX = 0.6
 
 
 def misspellings(in_model: Sequence[SiteEntry], in_guide: Sequence[SiteEntry]) -> dict[SiteEntry, SiteEntry]:
-    """The guide's site that was meant to be each of the model's."""
+    """Return the guide's site that was meant to be each of the model's."""
     if not in_model or not in_guide:
         return {}
     threshold = SIMILAR_IF_ALONE if len(in_model) == len(in_guide) == 1 else SIMILAR
@@ -34,7 +34,7 @@ def misspellings(in_model: Sequence[SiteEntry], in_guide: Sequence[SiteEntry]) -
 def is_beyond_doubt(
     wanted: SiteEntry, written: SiteEntry, in_model: Sequence[SiteEntry], in_guide: Sequence[SiteEntry]
 ) -> bool:
-    """Whether the two names are close, and neither is as close to a third."""
+    """Return whether the two names are close, and neither is as close to a third."""
     rivals = [(site, written) for site in in_model[:MAX_NAMES] if site.address is not wanted.address]
     rivals += [(wanted, site) for site in in_guide[:MAX_NAMES] if site.address is not written.address]
     score = _likeness(wanted, written)

@@ -44,7 +44,7 @@ _MASK = A.const("\0")
 
 @dataclass(frozen=True, slots=True)
 class NameMatch(Generic[Node]):
-    """`entry`, at the turn where it bears the name that was looked up, which it does under `condition`."""
+    """An entry at the turn where it bears the name that was looked up, which it does under `condition`."""
 
     entry: Entry[Node]
     condition: Term
@@ -115,19 +115,19 @@ class Directory(Generic[Node]):
         return Lookup(tuple(matches), tuple(doubtful), from_data)
 
     def may_bear(self, name: Term) -> list[Entry[Node]]:
-        """The entries that can bear the name for some values of all their variables."""
+        """Return the entries that can bear the name for some values of all their variables."""
         return [entry for entry in self.candidates(name) if unify(apart(entry.address), name).possible is not FALSE]
 
 
 def apart(part: Any, variables: Iterable[Term] | None = None) -> Any:
-    """A copy that reads other variables: all those of a term, or the given ones."""
+    """Return a copy that reads other variables: all those of a term, or the given ones."""
     renaming = {variable: copy_of(variable) for variable in (variables_of(part) if variables is None else variables)}
     return map_terms(part, substitution(renaming)) if renaming else part
 
 
 @once_per_term
 def data_holes(template: Term) -> tuple[Term, ...]:
-    """The holes that spell a name read from data."""
+    """Return the holes that spell a name read from data."""
     return tuple(piece for piece in A.pieces(template) if not isinstance(piece, Const) and _is_read_from_data(piece))
 
 
@@ -149,7 +149,9 @@ def _is_read_from_data(hole: Term) -> bool:
 
 
 def _repeats(collection: Term) -> bool:
-    """Whether it may be a list that the code has joined to itself, as in `names + names` or `names * 2`."""
+    """Return whether the term may be a list that the code has joined to itself, as in `names +
+    names` or `names * 2`.
+    """
     pending, parts = [collection], []
     while pending:
         part = pending.pop()
@@ -162,13 +164,15 @@ def _repeats(collection: Term) -> bool:
 
 
 def masked(template: Term, numbers: frozenset[Term] = frozenset()) -> tuple[Term, tuple[Term, ...]]:
-    """The template with a mark in place of each name from data, and those names. `numbers` are not names."""
+    """Return the template with a mark in place of each name from data, and those names. `numbers` are not names."""
     holes = tuple(hole for hole in data_holes(template) if numbers.isdisjoint(outer_atoms(hole)))
     return (substitute(template, dict.fromkeys(holes, _MASK)) if holes else template), holes
 
 
 def overlap_if_distinct(left: Term, right: Term, numbers: frozenset[Term]) -> tuple[Overlap, tuple[Term, ...]]:
-    """When two names are equal, given that names from data are distinct; and the ones of which that is assumed."""
+    """Return the condition that two names are equal, given that names from data are distinct; and the ones of which
+    that is assumed.
+    """
     plain = unify(left, right)
     (a, a_holes), (b, b_holes) = masked(left, numbers), masked(right, numbers)
     if plain.possible is FALSE or plain.sure is A.TRUE or not (a_holes or b_holes):

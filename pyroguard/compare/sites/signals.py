@@ -1,4 +1,4 @@
-"""Branches that the model sends and the guide receives by name, as in the paper.
+"""Check the branches that the model sends and the guide receives by name, as in the paper.
 
 A received branch is the model's own test, so it makes no claim. But order matters: the model can't reach a `send`
 before the guide has drawn each latent that comes ahead of it.
@@ -29,7 +29,7 @@ def _sends(model: Flat, work: WorkLimit) -> Directory[Signal]:
 
 
 def deliver(model: Flat, guide: Flat, work: WorkLimit) -> Flat:
-    """The guide, reading the model's test wherever it reads a received branch."""
+    """Return the guide, reading the model's test wherever it reads a received branch."""
     if not guide.signals or not model.signals:
         return guide
     sends, done = _sends(model, work), dict[Term, Term]()
@@ -48,7 +48,7 @@ def deliver(model: Flat, guide: Flat, work: WorkLimit) -> Flat:
 
 
 def precedes(left: Sequence[Term], right: Sequence[Term]) -> Term:
-    """That one position on a side comes before another."""
+    """Return the condition that one position on a side comes before another."""
     ways, level = [], TRUE
     for a, b in zip(left, right, strict=False):
         ways.append(A.and_(level, A.lt(a, b)))
@@ -61,7 +61,9 @@ def precedes(left: Sequence[Term], right: Sequence[Term]) -> Term:
 def late_draws(
     scope: PairScope, sent: EntryContext, received: EntryContext, together: Term
 ) -> Iterator[tuple[Entry[Any], Term]]:
-    """Each latent or call that may come before `sent` in the model and after `received` in the guide, and when."""
+    """Yield each latent or call that may come before `sent` in the model and after `received` in
+    the guide, and when.
+    """
     kinds: tuple[tuple[Sequence[Entry[Any]], Directory[Any]], ...] = (
         (scope.model.latents, scope.latents["guide"]),
         (scope.model.addressed_calls, Directory(scope.guide.calls, scope.work)),
@@ -79,7 +81,7 @@ def late_draws(
 
 
 def check_signals(scope: PairScope) -> bool:
-    """False if it stays open which message answers which."""
+    """Check each receive of the guide's. Returns False if it stays open which message answers which."""
     if not scope.guide.signals and not scope.guide.calls:
         return True
     doubts = scope.diagnostics.doubts

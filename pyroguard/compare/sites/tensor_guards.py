@@ -1,4 +1,4 @@
-"""A test on whole tensors, as one test for each place that the code spells out."""
+"""Turn a test on whole tensors into one test for each element that the code lists."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ MAX_PLACES = 256
 
 
 def by_rows(fault: Term, shape: Shape, world: World) -> Term:
-    """The fault at any one place of a site of this shape. Each `vector` lines up with the site's last axes."""
+    """Return the fault at any one place of a site of this shape. Each `vector` lines up with the site's last axes."""
     read = world.read(fault) if _has_vector(fault) else fault
     # The rows of a latent's own range would no longer line up with these.
     if not _has_vector(read) or any(_has_vector(world.range_of(latent)) for latent in latents_of(read)):
@@ -33,7 +33,7 @@ def _has_vector(term: Term) -> bool:
 
 
 def _vectors(term: Term) -> list[Term]:
-    """Those that are operands. One that something is selected from doesn't line up with them."""
+    """Find the vectors that are operands. One that something is selected from doesn't line up with them."""
     found: list[Term] = []
 
     def note(atom: Term) -> Term:
@@ -49,7 +49,7 @@ def _unrolled_axes(term: Term) -> int:
 
 
 def _rows(term: Term, deepest: int, is_flat: bool) -> list[Term]:
-    """The term at each index of the axis that the deepest vectors start with; none if their lengths differ."""
+    """Return the term at each index of the axis that the deepest vectors start with; none if their lengths differ."""
     lengths = {len(vector.args) for vector in _vectors(term) if depth(vector) == deepest} - {1} or {1}
     length = max(lengths)
 

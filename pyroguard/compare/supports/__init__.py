@@ -1,1 +1,1 @@
-"""Whether the supports and the shapes of matching sites agree."""
+"""Check that the supports and the shapes of matching sites agree."""

@@ -36,7 +36,7 @@ def check_changed_value(scope: PairScope, site: SiteEntry, lookup: Lookup[Sample
 
 
 def _outside(scope: PairScope, value: Term, support: Support) -> tuple[Term, Term]:
-    """When the value may be outside the support, and what a witness must show besides."""
+    """Return the condition that the value may be outside the support, and what a witness must show besides."""
     if measure_of(support) not in ("lebesgue", "counting") or support.domain.kind not in ELEMENTWISE_KINDS:
         return TRUE, FALSE
     if measure_of(support) == "lebesgue":

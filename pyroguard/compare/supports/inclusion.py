@@ -78,7 +78,10 @@ class SupportPair:
     def ask(
         self, fault: Term, shown: Term, rule: str, drawer: Party = "guide", special: Term = FALSE
     ) -> Witness | None:
-        """`special` is the fault in some of the runs, where a witness is easier to find."""
+        """Ask for a witness of the fault.
+
+        `special` is the fault in some of the runs, where a witness is easier to find.
+        """
         scope = self.scope
         if fault is FALSE or scope.diagnostics.is_full(rule, self.key):
             return None
@@ -137,7 +140,9 @@ def check_inside(pair: SupportPair) -> bool:
 
 
 def _level_escape(pair: SupportPair) -> Term:
-    """When an end of the guide's interval is beyond the model's, in the runs where a sum has a value."""
+    """Return the condition that an end of the guide's interval is beyond the model's, in the runs where a sum has a
+    value.
+    """
     ends = [end for support in (pair.guide, pair.model) for end in (support.domain.low, support.domain.high)]
     if measure_of(pair.guide) != "lebesgue" or all(isinstance(end, Const) for end in ends):
         return FALSE
@@ -184,26 +189,29 @@ def check_point(pair: SupportPair) -> None:
 
 
 def _short_of_one(value: Term, point: Term, law: Law) -> Term:
-    """No element of a point inside a simplex of two or more is 1."""
+    """Narrow the value's range: no element of a point inside a simplex of two or more is 1."""
     own, sizes = declared_domain(point), (*law.batch.dims, *law.support.event.dims)
     is_inside = own is not None and own.kind == "simplex" and own.low_open
     return within(value, OPEN_UNIT) if is_inside and sizes and (A.integer_of(sizes[-1]) or 0) > 1 else value
 
 
 def _is_declared_in(point: Term, domain: Domain) -> bool:
-    """The solver doesn't see this where the bounds are computed, since they might leave no room between them."""
+    """Return whether the point is declared to lie in the domain.
+
+    The solver can't see that where computed bounds might leave no room between them.
+    """
     own = declared_domain(point)
     return own is not None and (own.low, own.high, own.low_open, own.high_open) == (domain.low, domain.high, True, True)
 
 
 def _sources(scope: PairScope, *terms: Term) -> list[SiteEntry]:
-    """The guide's sites whose values the terms read."""
+    """Return the guide's sites whose values the terms read."""
     directory = scope.latents["guide"]
     return [site for term in terms for latent in latents_of(term) for site in directory.may_bear(latent.args[0])]
 
 
 def _reads_old(scope: PairScope, *terms: Term) -> bool:
-    """Whether the terms read the previous trace, which a Metropolis-Hastings proposal is given as `old`."""
+    """Return whether the terms read the previous trace, which a Metropolis-Hastings proposal is given as `old`."""
     parts = (part for part in subterms(*terms) if isinstance(part, (LeafRef, Application)))
     leaves = (part.leaf if isinstance(part, LeafRef) else part.function for part in parts)
     return scope.setting.inference == "mh" and any(leaf.name.startswith("old") for leaf in leaves)
@@ -242,7 +250,9 @@ def _terms(support: Support) -> tuple[Term, ...]:
 
 
 def _escape(pair: SupportPair, drawer: Party) -> tuple[Term, Term]:
-    """When a value that `drawer` draws lies outside the other's support; and what a witness must show besides."""
+    """Return the condition that a value that `drawer` draws lies outside the other's support; and what a witness must
+    show besides.
+    """
     inner, outer = (pair.guide, pair.model) if drawer == "guide" else (pair.model, pair.guide)
     guards = pair.guards[::-1] if drawer == "guide" else pair.guards
     a, b = inner.domain, outer.domain
@@ -287,7 +297,9 @@ def _leaves_bounds(pair: SupportPair, inner: Support, outer: Support, guards: tu
 
 
 def _slack(*domains: Domain) -> float:
-    """How far rounding may have moved bounds that the code computes from constants: 0.1 + 0.2 is meant to be 0.3."""
+    """Return how far rounding may have moved bounds that the code computes from constants: 0.1 + 0.2 is meant to be
+    0.3.
+    """
     parts = subterms(*(end for domain in domains for end in (domain.low, domain.high)))
     numbers = (
         A.linear_form(part)[0]
@@ -306,7 +318,7 @@ def _clearly_below(left: Term, right: Term, slack: float) -> Term:
 
 
 def _closed(support: Support) -> Domain:
-    """Integer bounds moved onto the first and last values."""
+    """Return the domain with its integer bounds moved onto the first and last values."""
     domain = support.domain
     if domain.kind not in WHOLE_KINDS:
         return domain

@@ -1,4 +1,4 @@
-"""Whether a value lies in a support, as a test."""
+"""Build the tests that say whether a value lies in a support."""
 
 from __future__ import annotations
 
@@ -49,18 +49,23 @@ def natural_measure(domain: Domain) -> Measure:
 
 
 def measure_of(support: Support) -> Measure:
-    """A point that maps noise onto its whole domain is as good as a draw from it."""
+    """Return the support's base measure. A point that maps noise onto its whole domain is as good as a draw from it."""
     return natural_measure(support.domain) if support.covers_domain else support.measure
 
 
 def in_bounds(value: Term, domain: Domain, open_ends: bool | None = None) -> Term:
-    """`open_ends` overrides the domain's own ends, which don't matter under Lebesgue measure."""
+    """Return the test that the value is within the bounds.
+
+    `open_ends` overrides the domain's own ends, which don't matter under Lebesgue measure.
+    """
     ends = (domain.low_open, domain.high_open) if open_ends is None else (open_ends, open_ends)
     return between(value, domain.low, domain.high, *ends)
 
 
 def strays_with_room(value: Term, domain: Domain) -> Term:
-    """When the value is out of bounds by more than a fluke: `abs(b)` is zero for one `b`, `relu(b)` for many."""
+    """Return the condition that the value is out of bounds by more than a fluke: `abs(b)` is zero for one `b`,
+    `relu(b)` for many.
+    """
     sticks = isinstance(value, Const) or domain.kind != "real" or any(map(_has_plateau, subterms(value)))
     return A.not_(in_bounds(value, domain, None if sticks else False))
 
@@ -72,7 +77,9 @@ def _has_plateau(term: Term) -> bool:
 
 
 def typical(fault: Term) -> Term:
-    """That no unbounded noise in the fault is far out: data made as `50 + 3 * randn(n)` is never negative."""
+    """Return the condition that no unbounded noise in the fault is far out: data made as `50 + 3 * randn(n)` is never
+    negative.
+    """
     bounded = {part.args[0] for part in subterms(fault) if isinstance(part, Within)}
     noise = (atom for atom in outer_atoms(fault) if is_noise(atom) and atom.sort == "real" and atom not in bounded)
     free = (atom for atom in noise if expect(LeafRef, root_of(atom)[0]).free)
@@ -84,7 +91,7 @@ def is_whole(value: Term) -> Term:
 
 
 def has_weight(value: Term, support: Support, read: Callable[[Term], Term]) -> Term:
-    """That no visible zero removes the value. `read` shows which latents are discrete."""
+    """Return the condition that no visible zero removes the value. `read` shows which latents are discrete."""
     if support.weights is None:
         return TRUE
     weights = read(support.weights)
@@ -96,7 +103,10 @@ def has_weight(value: Term, support: Support, read: Callable[[Term], Term]) -> T
 
 
 def category_lost(inner: Support, outer: Support, read: Callable[[Term], Term]) -> Term:
-    """For vectors with one element for each category: when `inner` gives weight to one that `outer` doesn't."""
+    """Return the condition under which `inner` gives weight to a category that `outer` doesn't.
+
+    Both have one element for each category.
+    """
     width = A.integer_of(outer.event.dims[-1]) if outer.event.dims else None
 
     def has(support: Support, category: Term) -> Term:
@@ -137,7 +147,7 @@ def _nonzero(weight: Term) -> Term:
 
 
 def _through_choice(shifted: Term) -> Term:
-    """Of `a + b * x`, where `x` is one of several terms."""
+    """Handle a weight `a + b * x`, where `x` is one of several terms."""
     (choice,) = shifted.args
     arms = choice.args[isinstance(choice, Ite) :]
     safe = all(_nonzero(rebuild(shifted, (arm,))) is TRUE for arm in arms)
@@ -145,7 +155,7 @@ def _through_choice(shifted: Term) -> Term:
 
 
 def _is_discrete(weight: Term) -> bool:
-    """Whether the weight is a function of discrete draws, loop indices and tables alone, and may be zero."""
+    """Return whether the weight is a function of discrete draws, loop indices and tables alone, and may be zero."""
     whole = {part.args[0] for part in subterms(weight) if isinstance(part, Within) and part.sort == "int"}
     drawn = {atom for atom in whole if any(isinstance(part, Latent) for part in subterms(atom))}
 
@@ -177,7 +187,7 @@ def _category_has_weight(value: Term, weights: Term, last: int | None) -> Term:
 
 
 def _unscaled(weights: Term) -> Term:
-    """Without the divisors and the constant factors, which move no zero."""
+    """Strip the divisors and the constant factors, which move no zero."""
     while (
         isinstance(weights, Div)
         or (isinstance(weights, Within) and isinstance(weights.args[0], Div))
@@ -189,7 +199,7 @@ def _unscaled(weights: Term) -> Term:
 
 @once_per_term
 def _has_unplaced_zeros(weight: Term) -> bool:
-    """Whether a factor that may be zero may also differ from one category to the next."""
+    """Return whether a factor that may be zero may also differ from one category to the next."""
     args = weight.args
     if isinstance(weight, Const) or _nonzero(weight) is TRUE:
         return False

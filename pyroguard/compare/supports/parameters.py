@@ -111,7 +111,7 @@ def _fault(argument: Argument, world: World) -> tuple[Term, Term]:
 
 
 def _at_first_element(value: Term) -> Term:
-    """Where the one thing that varies along the tensor is a long `arange` or `linspace`, the element at its start."""
+    """Return the term at the start of a long `arange` or `linspace`, where nothing else varies along the tensor."""
     spaced = [atom for atom in outer_atoms(value) if spacing(atom)]
     if len(spaced) != 1 or any(isinstance(atom, Vector) for atom in outer_atoms(value)):
         return value
@@ -119,7 +119,7 @@ def _at_first_element(value: Term) -> Term:
 
 
 def _undefined(value: Term) -> Iterator[Term]:
-    """When a root or a logarithm gives NaN, which is in no domain."""
+    """Yield the condition that a root or a logarithm gives NaN, which is in no domain."""
     pending, seen = [value], {value}
     while pending:
         term = pending.pop()
@@ -131,7 +131,10 @@ def _undefined(value: Term) -> Iterator[Term]:
 
 
 def _has_free_addend(value: Term) -> bool:
-    """Then a fault that guessing missed is likely enough to be worth a call to z3."""
+    """Return whether the term has a free addend.
+
+    If so, a fault that guessing missed is likely enough to be worth a call to z3.
+    """
     return isinstance(value, Sum) and any(isinstance(root_of(bare(arg))[0], (Latent, Param)) for arg in value.args)
 
 

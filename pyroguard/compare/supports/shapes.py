@@ -22,7 +22,7 @@ from pyroguard.logic.subsamples import turns_that_decide
 
 
 def check_shapes(scope: PairScope, site: SiteEntry, match: NameMatch[Sample]) -> bool:
-    """Whether the supports are still worth comparing."""
+    """Report shapes that differ, and return whether the supports are still worth comparing."""
     model, guide = site.node.law, match.entry.node.law
     events = model.support.event, match.fixed(guide.support.event)
     batches = _batch(site.node), match.fixed(_batch(match.entry.node))
@@ -69,7 +69,7 @@ def not_negative(*sizes: Term) -> Term:
 def _difference(
     scope: PairScope, site: SiteEntry, events: tuple[Shape, Shape], batches: tuple[Shape, Shape], assumed: list[str]
 ) -> tuple[Term, Term]:
-    """When the shapes may differ, and what a witness must show besides."""
+    """Return the condition that the shapes may differ, and what a witness must show besides."""
     if events[0].rest is not events[1].rest:
         return TRUE, FALSE
     if len(events[0].dims) != len(events[1].dims):
@@ -89,7 +89,10 @@ def _difference(
 
 
 def _unequal(scope: PairScope, site: SiteEntry, left: Term, right: Term, assumed: list[str]) -> Term:
-    """When two sizes differ. Those that the code doesn't show are taken to be equal, unless they can't be."""
+    """Return the condition that two sizes differ.
+
+    Those that the code doesn't show are taken to be equal, unless they can't be.
+    """
     equal = A.eq(left, right)
     if isinstance(equal, Const):
         return A.not_(equal)
@@ -114,12 +117,15 @@ def _unequal(scope: PairScope, site: SiteEntry, left: Term, right: Term, assumed
 
 
 def _is_from_skipped_call(*terms: Term) -> bool:
-    """The code does show such a size, so nothing may be assumed of it."""
+    """Return whether the size comes from a skipped call.
+
+    The code does show such a size, so nothing may be assumed of it.
+    """
     return any(isinstance(part, LeafRef) and part.leaf.skipped for part in subterms(*terms))
 
 
 def _setting_name(size: Term) -> str | None:
-    """The attribute or the key under which a size is read from an object that the code doesn't show."""
+    """Return the attribute or the key under which a size is read from an object that the code doesn't show."""
     size = bare(size.args[0] if isinstance(size, UnaryCall) and size.name == "trunc" else size)
     if isinstance(size, Select) and isinstance(size.args[1], Const) and size.args[1].sort == "str":
         return str(size.args[1].value)

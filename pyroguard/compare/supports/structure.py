@@ -1,4 +1,4 @@
-"""Whether a value keeps a constraint that ties its elements together, such as summing to one."""
+"""Decide whether a value keeps a constraint that ties its elements together, such as summing to one."""
 
 from __future__ import annotations
 
@@ -65,7 +65,7 @@ class Structure:
     world: World
 
     def violation(self, value: Term) -> tuple[Term, Term]:
-        """When the value may lack the structure, and when it surely does.
+        """Return the condition that the value may lack the structure, and when it surely does.
 
         The value must be as the code gave it: reading it moves a selection inside the structure that it picks from.
         """
@@ -102,7 +102,7 @@ class Structure:
         return declared_domain(value if isinstance(bare(read), Select) else read)
 
     def _total(self, value: Term) -> Term | None:
-        """The sum along the last axis."""
+        """Return the sum along the last axis."""
         declared = self._declared(value)
         if declared is not None and declared.kind in ("simplex", "one_hot"):
             return ONE
@@ -115,7 +115,7 @@ class Structure:
         return A.mul(self.width, value) if isinstance(value, Const) and self.width is not None else None
 
     def _falls(self, value: Term) -> Term | None:
-        """When an element is no greater than the one before it."""
+        """Return the condition that an element is no greater than the one before it."""
         if rises_with_operand(value):
             return self._falls(value.args[0])
         if isinstance(value, Vector) and not any(isinstance(row, Vector) for row in value.args):
@@ -139,7 +139,9 @@ class Structure:
         return A.and_(moderate, _off(total, self.domain.high if kind == "counts" else ONE, _GROSS_ERROR))
 
     def _is_shared_wrongly(self, value: Term) -> bool:
-        """Whether free elements are normalised along another axis, or by their sum although they may be negative."""
+        """Return whether free elements are normalised along another axis, or by their sum although they may be
+        negative.
+        """
         core = bare(value)
         if function_name(core) == "softmax" and core.sort == "real" and function_name(core.args[0]) == "shaped":
             return A.integer_of(core.args[1]) != -1 and self._is_loose(core.args[0].args[0])
@@ -192,7 +194,7 @@ class Structure:
 
 
 def _outside(value: Term, atom: Term) -> set[Term]:
-    """The subterms of the value that aren't only inside the atom."""
+    """Return the subterms of the value that aren't only inside the atom."""
     inner = set(subterms(*atom.args))
     return {part for part in subterms(value) if part not in inner}
 
