@@ -26,11 +26,12 @@ MAY_IMPORT = {  # besides itself and `findings`
     "compare": {"guidetypes", "logic", "calculus"},
     "checks": {"guidetypes", "pairs", "library", *VALUES},
     "analysis": ANALYSIS,
-    "api": ANALYSIS,
+    "session": {"project", "calculus"},
+    "api": {"session", *ANALYSIS},
     "report": set(),
     "rewrite": {"api", "report", *ANALYSIS},
     "runtime": set(),
-    "cli": {"rewrite", "api", "report", *ANALYSIS},
+    "cli": {"session", "rewrite", "api", "report", *ANALYSIS},
     "__init__": {"api", "project", "runtime"},
     "__main__": {"cli"},
 }
@@ -62,6 +63,8 @@ def imported(path, nodes_of=ast.walk):
 def test_packages_obey_the_table():
     violations = set()
     for path in PACKAGE.rglob("*.py"):
+        if path.is_relative_to(PACKAGE / "library" / "stubs"):
+            continue  # The evaluator runs these, and nothing imports them.
         owner = path.relative_to(PACKAGE).parts[0].removesuffix(".py")
         allowed = {owner, "findings", "__version__", *MAY_IMPORT[owner]}
         for top, *rest in imported(path):
