@@ -1,4 +1,4 @@
-"""Every limit on the evaluator's steps. Running out of fuel may make a verdict `unknown`, and does nothing else.
+"""The budget holds every limit on the evaluator's steps. Running out of fuel can only make a verdict `unknown`.
 
 No allowance belongs to a file, so unrelated code can't use up what a pair needs.
 """
@@ -47,7 +47,7 @@ class Limits:
 
 @dataclass(slots=True, eq=False)
 class Fuel:
-    """The steps that one piece of work may take."""
+    """Fuel limits the steps that one piece of work may take."""
 
     allowed: int
     is_call: bool = False
@@ -106,7 +106,7 @@ class Budget:
             self._set_deadline()
 
     def _charged(self) -> list[Fuel]:
-        """The open fuels that pay for a step taken now."""
+        """List the open fuels that pay for a step taken now."""
         at = len(self._open) - 1
         while at > 0 and self._open[at].is_charged_to(self._open[at - 1]):
             at -= 1

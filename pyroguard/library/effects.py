@@ -1,4 +1,4 @@
-"""What a library's function may do when its call isn't modelled or followed. The tables list what is harmless."""
+"""A library's function that isn't modelled may have any effect, unless these tables list it as harmless."""
 
 from __future__ import annotations
 
@@ -98,7 +98,7 @@ def calls_hooks(base: str) -> bool:
 
 
 def is_mutator(method: str) -> bool:
-    """Whether a method of this name may change a container, a tensor or an array."""
+    """Tell whether a method of this name may change a container, a tensor or an array."""
     return method in _MUTATORS or (method.endswith("_") and not method.endswith("__"))
 
 
@@ -107,7 +107,7 @@ def keeps_receiver(method: str) -> bool:
 
 
 def keeps_arguments(name: str) -> bool:
-    """Whether the function of this dotted name is known not to change its arguments."""
+    """Tell whether the function of this dotted name is known not to change its arguments."""
     if name in _CONSTRUCTORS:
         return True
     is_in_place = name.startswith("torch.") and is_mutator(name.rpartition(".")[2]) and name.endswith("_")
@@ -115,7 +115,7 @@ def keeps_arguments(name: str) -> bool:
 
 
 def effect(name: str) -> Effect:
-    """What a call of the canonical name may do. For a package, it is what any of its members may do."""
+    """Return the effects of a call of the canonical name. A package has those of all its members."""
     found = Effect.NONE if keeps_arguments(name) else Effect.MUTATES
     if not _is_under(name, _KEEP_FROM_CALLING):
         found |= Effect.CALLS_BACK

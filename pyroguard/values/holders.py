@@ -1,4 +1,4 @@
-"""Which objects of the program an unknown object, or a package that isn't read, may hold on to."""
+"""An unknown object, or a package that isn't read, may hold on to the objects that it is handed."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ from pyroguard.values.model import Bound, Class, Closure, Container, Data, Exter
 
 
 def lineage(term: Term) -> Iterator[Term]:
-    """An unknown object, and those that it was read from."""
+    """Yield an unknown object, and those that it was read from."""
     yield term
     while isinstance(term, (Application, Select)) and term.args:
         term = term.args[0]
@@ -18,14 +18,14 @@ def lineage(term: Term) -> Iterator[Term]:
 
 
 def is_object(value: Value) -> bool:
-    """Whether code that keeps the value could later call it or change it."""
+    """Tell whether code that keeps the value could later call it or change it."""
     if isinstance(value, Native):
         return value.wrapped() is not None
     return isinstance(value, (Closure, Bound, Container, Instance)) or (isinstance(value, Class) and bool(value.place))
 
 
 def _key(holder: Value) -> Hashable:
-    """What is put in a part of an object is held by the whole of it. A leaf is one object in every turn of a loop."""
+    """The whole of an object holds whatever is put in a part of it. A leaf is one object in every turn of a loop."""
     if isinstance(holder, Data) and holder.kind == "unknown":
         *_, whole = lineage(holder.cells[0].original if holder.cells else holder.term)
         return whole.leaf if isinstance(whole, LeafRef) else whole

@@ -1,1 +1,1 @@
-"""What code that is not followed may draw, run and write."""
+"""This package works out what code that isn't followed may draw, run and write."""

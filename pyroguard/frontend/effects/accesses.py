@@ -1,4 +1,4 @@
-"""What a piece of code reads and writes, by its syntax tree alone. Nested functions and classes count as part of it."""
+"""The syntax tree alone shows what a piece of code may read and write. Nested definitions count as part of it."""
 
 from __future__ import annotations
 
@@ -38,7 +38,7 @@ class Accesses:
 
 
 def accesses_of(code: cst.CSTNode, is_mutator: Callable[[str], bool]) -> Accesses:
-    """The accesses of a function's body, or of a top-level statement."""
+    """Return the accesses of a function's body, or of a statement."""
     return _Reader(code, is_mutator).found
 
 

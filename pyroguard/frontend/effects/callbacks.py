@@ -1,4 +1,4 @@
-"""Visible code that a library may call: any number of times, or never, on arguments that aren't known."""
+"""A library may call the visible code that it is handed any number of times, or never, on unknown arguments."""
 
 from __future__ import annotations
 
@@ -51,7 +51,7 @@ def hand_over(ev: Machine, handed: Sequence[Value], reason: str, *, any_method: 
 
 
 def is_worth_keeping(ev: Machine, value: Value) -> bool:
-    """Whether a later call of a library that keeps the value could matter, as that of a pure lambda can't."""
+    """Tell whether it could matter that a library keeps the value. For a pure lambda, it can't."""
     if not isinstance(value, Closure):
         return is_object(value)
     effects = summary.of_call(ev, value)
@@ -150,7 +150,7 @@ def call_back(ev: Machine, callee: Value, args: Arguments | None, reason: str) -
 
 
 class _Calling(set[Value]):
-    """Evaluator state: the callbacks that are running, since one may hand itself over again."""
+    """This state lists the callbacks that are running, since one may hand itself over again."""
 
 
 def _run(ev: Machine, callee: Value, args: Arguments | None) -> control.Speculation | None:

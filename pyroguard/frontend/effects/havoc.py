@@ -1,4 +1,4 @@
-"""Giving unknown values to all that code may have written."""
+"""A havoc gives unknown values to all the locations that some code may have written."""
 
 from __future__ import annotations
 
@@ -90,7 +90,7 @@ def apply(ev: Machine, summary: Summary, reason: str) -> Data:
             havoc(ev, objects, "it may be changed under another name")
 
     def unknown(name: str) -> Data:
-        """It may be any of the objects that the code can reach."""
+        """Make an unknown that may be any of the objects that the code can reach."""
         made = ev.unknown(reason, no_sites=False, name=name)
         if objects.parts:
             ev.heap.holders.keep(made, objects)
@@ -170,7 +170,7 @@ def _is_data(value: Value) -> bool:
 
 
 def _is_made_by_havoc(ev: Machine, held: Value) -> bool:
-    """Whether an earlier havoc made it, in this turn of each loop. Its unread attributes are then unknown already."""
+    """Tell whether a havoc made the object in this turn of each loop, so that its attributes are unknown already."""
     if not isinstance(held, Data) or held.no_sites or not isinstance(held.term, LeafRef) or ev.in_pair():
         return False
     return held.term.leaf in ev.heap.stand_ins and held.term.variables.issuperset(ev.indices)
@@ -198,7 +198,7 @@ def _calls_a_library_setter(ev: Machine, instance: Instance, summary: Summary) -
 
 
 def detach(ev: Machine, value: Value, born: int, index: Term) -> Value:
-    """An object made in one turn of a loop, as the loop's other turns and its sequel see it."""
+    """Replace an object made in one turn of a loop by the unknown that the other turns and later code see."""
     address = getattr(value, "address", None)
     if not isinstance(address, int) or address < born:
         return value

@@ -1,4 +1,4 @@
-"""Visible code that a library looks up by name and calls, as a test runner does."""
+"""A library may look up visible code by name and call it, as a test runner does."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""Whether a value may draw sites, found by calling it speculatively on unknown arguments."""
+"""A probe calls a value speculatively on unknown arguments, to find out whether it may draw sites."""
 
 from __future__ import annotations
 
@@ -39,7 +39,7 @@ MAX_PROBE_DEPTH = 2
 
 
 def no_sites_of(ev: Machine, term: Term) -> str | None:
-    """The user's word on this unknown object, or on one that it was read from."""
+    """Return the `no-sites` annotation on this unknown object, or on one that it was read from."""
     return (
         next((ev.no_sites_terms[one] for one in lineage(term) if one in ev.no_sites_terms), None)
         if ev.no_sites_terms
@@ -90,7 +90,7 @@ def reaches_sites(ev: Machine, value: Value, seen: set[Value], *, unknowns: bool
 
 
 def _instance_samples(ev: Machine, instance: Instance, any_method: bool) -> bool:
-    """Whether calling it may sample; with `any_method`, whether any use of it may."""
+    """Tell whether calling the instance may sample or, with `any_method`, whether any use of it may."""
     if not all(classes.is_no_sites_base(ev, base) for base in classes.unseen_bases(instance.cls)):
         return True
     if ev.member(instance.cls, "__call__") is not MISSING and may_draw(ev, instance):
@@ -105,7 +105,7 @@ def _instance_samples(ev: Machine, instance: Instance, any_method: bool) -> bool
 
 
 def may_draw(ev: Machine, callee: Value) -> bool:
-    """Whether calling it may draw."""
+    """Tell whether a call of the callee may draw a site."""
     done = probe(ev, callee)
     if done is None:
         return True
@@ -114,7 +114,7 @@ def may_draw(ev: Machine, callee: Value) -> bool:
 
 
 def probe(ev: Machine, callee: Value, given: Arguments | None = None) -> control.Speculation | None:
-    """Call it, on unknown data by default, and take that back. Returns None if the call can't be followed."""
+    """Call the callee speculatively, on unknown data by default. Returns None if the call can't be followed."""
     function = callee.function if isinstance(callee, Bound) else callee
     code = function.place.node if isinstance(function, Closure) else getattr(function, "cls", function)
     allowed = ev.limits.probe_steps if ev.in_pair() else ev.limits.script_probe_steps
@@ -137,7 +137,7 @@ def probe(ev: Machine, callee: Value, given: Arguments | None = None) -> control
 
 
 class _CostlyProbes(set[tuple[object, int]]):
-    """Evaluator state: the code that a probe ran out of fuel on, and how much fuel that was."""
+    """This state lists the code on which a probe ran out of fuel, with the fuel that it had."""
 
 
 def _takes_an_input(ev: Machine, callee: Value) -> bool:

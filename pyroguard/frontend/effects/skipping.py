@@ -28,7 +28,7 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, slots=True)
 class Unfollowed:
-    """Code that may run an engine, or define a pair, and that wasn't followed."""
+    """This records code that wasn't followed, and that may run an engine or define a pair."""
 
     reason: str
     place: Place | None
@@ -57,7 +57,7 @@ class Skipping:
 
 
 def note_unseen(ev: Machine, effects: summary.Summary) -> None:
-    """Unseen code is handed something that may run an engine."""
+    """Record that unseen code is handed something that may run an engine."""
     if not ev.context.probes:
         code = Unfollowed("", ev.place, frozenset(effects.functions), range(new_address()), ev.heap.snapshot())
         ev.skipping.unfollowed.append(code)

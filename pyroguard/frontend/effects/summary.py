@@ -1,4 +1,4 @@
-"""The effect summary of code that isn't followed: all that it can reach, and what it may do to that.
+"""An effect summary says what code that isn't followed can reach, and what it may do to that.
 
 The code reaches its arguments, the free names that it mentions, and the attributes that any reached code mentions.
 It may call every callable among those. Only the syntax trees of the callables, and the library's rows, narrow that.
@@ -64,7 +64,7 @@ class Summary:
 
     @property
     def visibly_writes(self) -> bool:
-        """Whether the code's own text writes, beside what the unknown objects that it reaches may do."""
+        """Tell whether the code's own text writes, leaving aside the unknown objects that it may call."""
         return bool(self.effect & _WRITES or self.rebound or self.assigned or self.patched)
 
     @property
@@ -80,7 +80,7 @@ def _may_change_in_use(held: Instance | Container) -> bool:
 
 
 class _Accesses(dict[cst.CSTNode, Accesses]):
-    """Evaluator state: what was found for each function so far."""
+    """This state caches the accesses of each function."""
 
 
 def accesses(ev: Machine, code: cst.CSTNode) -> Accesses:
@@ -91,12 +91,12 @@ def accesses(ev: Machine, code: cst.CSTNode) -> Accesses:
 
 
 def as_written(name: str) -> str:
-    """A private name without the class's name that Python puts before it."""
+    """Strip the class's name that Python puts before a private name."""
     return "__" + name.partition("__")[2] if name.startswith("_") and "__" in name[2:-2] else name
 
 
 def of_call(ev: Machine, *values: Value) -> Summary:
-    """The summary of a call, given the callee and its arguments."""
+    """Summarise a call, given the callee and its arguments."""
     search = _Search(ev)
     search.pending += values
     return search.run()
@@ -109,7 +109,7 @@ def of_statement(ev: Machine, statement: cst.CSTNode) -> Summary:
 
 
 def of_unseen_code(ev: Machine, *values: Value) -> Summary:
-    """The summary of the visible code that unseen code can call, which is any method of what it is handed."""
+    """Summarise the visible code that unseen code can call, which is any method of what it is handed."""
     search = _Search(ev)
     search.pending += values
     search.run()
@@ -147,7 +147,7 @@ class _Search:
         return found
 
     def _writable_in(self, value: Value) -> list[Value]:
-        """The values inside, less the containers that only a library's object holds and never changes."""
+        """List the values inside, less the containers that only a library's object holds and never changes."""
         inside = list(values_in(value))
         for native in [held for held in inside if isinstance(held, Native) and self._keeps_containers(held)]:
             for held in values_in(native):
@@ -251,7 +251,7 @@ class _Search:
             self._waiting[name].append((value, receiver))
 
     def _take(self, value: Value, receiver: Value | None) -> None:
-        """What a method assigns on its receiver is assigned on that object alone. A new object's doesn't count."""
+        """Reach a member. A method's assignments to `self` affect only its receiver, and none if that is new."""
         function = value.function if isinstance(value, Descriptor) and value.kind.endswith("property") else value
         if receiver is None or not isinstance(function, Closure):
             self.pending.append(value)
@@ -314,7 +314,7 @@ class _Search:
         self.mention(code.attributes | code.assigned | code.own_assigned)
 
     def _owner(self, frame: Frame, name: str) -> int:
-        """The address of the enclosing function or module that holds a name."""
+        """Return the address of the enclosing function or module that holds a name."""
         while frame.parent is not None and (frame.kind == "class" or not self._binds(frame, name)):
             frame = frame.parent
         return frame.address

@@ -1,4 +1,4 @@
-"""Calls of code that isn't visible. It may change, keep and call whatever it is handed, now or in a later call."""
+"""Code that isn't visible may change, keep and call whatever it is handed, now or in a later call."""
 
 from __future__ import annotations
 
@@ -118,7 +118,7 @@ def unmodelled(ev: Machine, name: str, args: Arguments, *, no_sites: bool, mutat
 
 
 def _call(ev: Machine, name: str, holder: Value | None, args: Arguments, *, no_sites: bool, mutates: bool) -> Data:
-    """`holder` is the object or the package that is called. It may use what earlier calls have handed it."""
+    """Call unseen code. The `holder` is its object or package, which may use what earlier calls handed over."""
     calls_back = not no_sites or Effect.CALLS_BACK in ev.library.effect(name)
     name = name.removeprefix("builtins.")
     handed = (*args.values(), Seq(args.more_positional + args.more_keywords))
@@ -179,7 +179,7 @@ def _held_by(ev: Machine, value: Value) -> list[Value]:
 
 
 def _is_pending(ev: Machine, value: Value) -> bool:
-    """Whether it is a lazy iterator whose code has yet to run."""
+    """Tell whether the value is a lazy iterator whose code has yet to run."""
     if not (isinstance(value, Container) and value.kind == "iterator"):
         return False
     return any(isinstance(held, Data) and held.term in ev.producers for held in values_in(Seq(ev.heap.content(value))))

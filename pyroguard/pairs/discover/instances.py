@@ -1,4 +1,4 @@
-"""An instance of a class that nothing visible builds, in any state that outside code may have left it in."""
+"""A class that nothing visible builds gets an instance in any state that outside code may have left it in."""
 
 from __future__ import annotations
 
@@ -24,7 +24,7 @@ from pyroguard.values.model import MISSING, Bound, Class, Closure, Container, Da
 
 
 def construct(ev: Machine, cls: Class, decorated: dict[Value, Value]) -> Value:
-    """An instance, as any constructor call and any later use of its methods may leave it."""
+    """Make an instance as any constructor call, and any later use of its methods, may leave it."""
     init = ev.member(cls, "__init__")
     found = signature(ev, Bound(init, data.NONE), decorated)
     if found is not None:
@@ -47,7 +47,7 @@ def _declared_fields(ev: Machine, cls: Class) -> list[str]:
 
 
 def _assigning_methods(ev: Machine, instance: Instance) -> dict[Closure, dict[str, Place]]:
-    """The methods that the constructor didn't run, with the attributes of `self` that each assigns."""
+    """Return the methods that the constructor didn't run, with the attributes of `self` that each assigns."""
     found: dict[Closure, dict[str, Place]] = {}
     for owner in classes.user_classes(instance.cls):
         for held in ev.heap.fields(owner.address).values():
@@ -80,9 +80,9 @@ def _after_any_use(ev: Machine, instance: Instance) -> None:
     for method, assigned in methods.items():
         unset = [name for name in assigned if counts[name] == 1 and _is_unset(ev, instance, name)]
         names = [name for name in unset if name in called]
-        if names and (instance.cls, method) not in ev.state(_Fruitless):
+        if names and (instance.cls, method) not in ev.state(_UselessBuilders):
             if not (built := _built_by(ev, instance, method, names, methods)):
-                ev.state(_Fruitless).add((instance.cls, method))
+                ev.state(_UselessBuilders).add((instance.cls, method))
             late |= built
     _havoc_reassigned(ev, instance, methods)
     _havoc_what_setters_change(ev, instance)
@@ -157,14 +157,14 @@ def _is_unset(ev: Machine, instance: Instance, name: str) -> bool:
     return (held is MISSING and ev.member(instance.cls, name) is MISSING) or data.is_none(held)
 
 
-class _Fruitless(set[tuple[Class, Closure]]):
-    """Evaluator state: the methods that were run to build an attribute, and gave none."""
+class _UselessBuilders(set[tuple[Class, Closure]]):
+    """This state lists the methods that were run to build an attribute, and gave none."""
 
 
 def _built_by(
     ev: Machine, instance: Instance, method: Closure, names: list[str], methods: dict[Closure, dict[str, Place]]
 ) -> dict[str, Value]:
-    """The objects, such as networks, that this method alone supplies. Until it has run, each is None or absent."""
+    """Return the objects, such as networks, that this method alone supplies. Each is None or absent until it runs."""
     before = {name: ev.heap.get(instance.address, name) for name in names}
 
     def run() -> Value:

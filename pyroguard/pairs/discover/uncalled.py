@@ -1,4 +1,4 @@
-"""Engines inside functions that the script never calls, as in a library or a test suite."""
+"""A library or a test suite has engines in functions that it never calls, so those are run on unknown inputs."""
 
 from __future__ import annotations
 
@@ -46,7 +46,7 @@ def _function(module_run: ModuleRun, defined: Defined, name: str) -> Value:
 
 
 def _words_if_reaching(module_run: ModuleRun, defined: Defined, name: str) -> frozenset[str] | None:
-    """The function's words, if they may lead to an engine."""
+    """Return the names that the function uses, if they may lead to an engine."""
     function = classes.unwrapped(_function(module_run, defined, name))
     assert isinstance(function, Closure)
     return module_run.engine_callers.get(defined.plain.name if name == "__init__" else function.name)

@@ -1,4 +1,4 @@
-"""Engine calls that code may make where it isn't followed. They must not leave a pair proved on its other calls."""
+"""Code that isn't followed may call an engine, so a pair that it reaches can't be proved on its other calls alone."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ from pyroguard.pairs.discover.module_run import ModuleRun
 
 
 def add_doubts(module_run: ModuleRun) -> None:
-    """Add to the script's occasions what its unfollowed code may do with their pairs."""
+    """Add to the module's engine call sites what its unfollowed code may do with their pairs."""
     visible = [call_site for call_site in module_run.call_sites if call_site.origin == "engine"]
     unseen: dict[object, tuple[CallSite, Unfollowed]] = {}
     for code in module_run.ev.skipping.unfollowed:

@@ -1,4 +1,4 @@
-"""Which skipped calls a pair depends on."""
+"""A pair that is undecided may depend on skipped calls, which then get more fuel."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ from pyroguard.values.merging import terms_in
 
 
 def skipped_calls(ev: Machine, call_site: CallSite) -> set[object]:
-    """The nodes of the functions whose effect summaries gave or changed something that the pair reads.
+    """Return the nodes of the functions whose effect summaries gave or changed something that the pair reads.
 
     Those that have already had all the fuel that they can get are left out.
     """

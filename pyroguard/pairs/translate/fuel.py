@@ -1,4 +1,4 @@
-"""What each pair has cost so far. A pair draws on its own fuel alone."""
+"""Each pair has fuel of its own, so that one which is huge doesn't hold up the others."""
 
 from __future__ import annotations
 
@@ -29,7 +29,7 @@ class PairFuel:
 
     @property
     def can_wait(self) -> bool:
-        """Whether to run the pair only when it is checked, and give the script its effect summary."""
+        """Tell whether to run the pair only when it is checked, and give the script its effect summary instead."""
         return self.steps > self.limits.effects_steps or (self.is_costly and self.meets_unseen_code)
 
     @property
@@ -47,7 +47,7 @@ class PairFuel:
 
 
 class _ByPair(dict[tuple[DisplayName, DisplayName | None], PairFuel]):
-    """Evaluator state."""
+    """This state holds the fuel of each model and guide."""
 
 
 def of(ev: Machine, call_site: CallSite) -> PairFuel:
