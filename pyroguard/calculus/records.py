@@ -1,8 +1,8 @@
-"""Immutable records that are quick to define and to build.
+"""Records that are quick to define and to build.
 
 A frozen dataclass takes three times as long to build as a plain one, so these are frozen only to the type checker.
 A dataclass also compiles each of its methods, which for hundreds of classes takes longer than checking a small file.
-Here only `__init__` is compiled.
+Here only `__init__` is compiled, when the first instance is built.
 """
 
 from __future__ import annotations
@@ -40,11 +40,29 @@ def entity(cls: type[T]) -> type[T]:
     return _slotted(cls)
 
 
+@dataclass_transform(field_specifiers=(field,))
+def mutable(cls: type[T]) -> type[T]:
+    """Make a record whose fields may be assigned, and which therefore has no hash."""
+    made: Any = record(cls)
+    made.__hash__ = None
+    return made  # type: ignore[no-any-return]
+
+
 def _slotted(cls: type[T]) -> type[T]:
     cls.__doc__ = cls.__doc__ or cls.__name__  # Otherwise `dataclass` writes one from the signature, which is slow.
     if "__repr__" not in vars(cls):
         cls.__repr__ = _show  # type: ignore[method-assign]
-    return dataclass(slots=True, eq=False, repr=False)(cls)
+    made: Any = dataclass(slots=True, init=False, eq=False, repr=False)(cls)
+
+    def first_init(self: object, /, *arguments: object, **keywords: object) -> None:
+        # An empty subclass has the same fields, so `dataclass` compiles the same constructor for it.
+        subclass: Any = type(made.__name__, (made,), {"__doc__": made.__doc__})
+        made.__init__ = dataclass(slots=True, eq=False, repr=False)(subclass).__init__
+        made.__init__(self, *arguments, **keywords)
+
+    if "__init__" not in vars(made):
+        made.__init__ = first_init
+    return made  # type: ignore[no-any-return]
 
 
 def _tuple_getter(names: list[str]) -> Callable[[object], tuple[object, ...]]:
