@@ -1,6 +1,4 @@
-import sys
-
-from pyroguard.cli import main
+from pyroguard.cli import script
 
 if __name__ == "__main__":
-    sys.exit(main())
+    script()

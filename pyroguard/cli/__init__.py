@@ -11,6 +11,7 @@ import os
 import sys
 from collections.abc import Sequence
 from importlib import import_module
+from typing import NoReturn
 
 from pyroguard import __version__
 from pyroguard.cli import console
@@ -24,6 +25,14 @@ COMMANDS = {
 }
 USAGE_STATUS = 2
 INTERRUPTED_STATUS = 130
+
+
+def script() -> NoReturn:
+    """Run the command, and end the process without freeing its objects one by one."""
+    status = main()
+    for stream in filter(None, (sys.stdout, sys.stderr)):
+        stream.flush()
+    os._exit(status)
 
 
 def main(argv: Sequence[str] | None = None) -> int:
