@@ -35,7 +35,7 @@ _INDENT = "  "
 
 
 def show_program(program: Program, party: Literal["model", "guide"], marks: bool = False) -> str:
-    """One line for each command. With `marks`, the events that have no part in a type are listed too."""
+    """Print one line for each command. With `marks`, the events that have no part in a type are listed too."""
     lister = _Lister(party == "model", marks)
     lines = [f"proc {party}() {_CHANNELS[party]} =", *lister.block(program.body, 1)]
     for procedure in program.procedures:

@@ -45,7 +45,7 @@ class Block:
 
 
 class Statement(NamedTuple):
-    """One at the top level. Its own block comes first, and then those inside it."""
+    """A top-level statement. Its own block comes first, and then those inside it."""
 
     blocks: list[Block]
     is_variable: bool  # what it binds may be changed later, unlike a function or a constant
@@ -88,14 +88,14 @@ class Index:
         return (block for statement in self.statements for block in statement.blocks)
 
     def derived(self, kind: Callable[[Index], T]) -> T:
-        """What `kind` makes of this index, made once."""
+        """Return `kind(self)`, which is computed once."""
         if kind not in self._derived:
             self._derived[kind] = kind(self)
         made: T = self._derived[kind]
         return made
 
     def qualified(self, chains: Iterable[Chain]) -> Iterator[str]:
-        """The dotted names that the chains may mean, for those that start at an import."""
+        """Return the dotted names that the chains may mean, for those that start at an import."""
         meanings = self.derived(_meanings)
         return (".".join((dotted, *chain[1:])) for chain in chains for dotted in meanings.get(chain[0], ()))
 
@@ -106,7 +106,7 @@ class Index:
         return "%cd" in self._strings or any(changer in f".{name}." for name in names for changer in _PATH_CHANGERS)
 
     def _add_possible_targets(self) -> None:
-        """Where the name of a module or a file is computed, it may be any string in the file."""
+        """Count every string in the file as a possible target of a computed import or run."""
         for text in sorted(self._strings):
             if text.endswith((".py", ".ipynb")):
                 self.runs[text] = None
@@ -266,7 +266,7 @@ class Index:
 
 
 def notebook_of(module: str) -> str:
-    """The file that an import means, once a hook lets notebooks be imported."""
+    """Return the file that an import means, once a hook lets notebooks be imported."""
     return module.removeprefix("ipynb.fs.full.").replace(".", "/") + ".ipynb"
 
 
@@ -278,7 +278,7 @@ def _meanings(index: Index) -> dict[str, list[str]]:
 
 
 def _chain(node: Any) -> tuple[Chain, ast.AST | None]:
-    """The names in `a.b.c`, and the expression that they follow, if the first isn't a variable."""
+    """Return the names in `a.b.c`, and the expression that they follow, if the first isn't a variable."""
     names: list[str] = []
     while type(node) is ast.Attribute:
         names.append(node.attr)
