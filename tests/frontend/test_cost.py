@@ -47,6 +47,7 @@ def test_pairs_on_different_paths_do_not_share_a_parameter():
     ("action", "expected"),
     [
         ("pyro.param('other', torch.zeros(n))", "verified"),
+        ("pyro.param('loc', torch.zeros(2))", "verified"),
         ("pyro.param('loc', torch.zeros(n))", "unknown"),
         ("pyro.param('loc', torch.zeros(2), constraint=n)", "unknown"),
         ("pyro.param(n, torch.zeros(3))", "unknown"),
@@ -64,7 +65,9 @@ def test_a_file_is_run_again_only_for_a_skipped_call_that_came_before_the_pair(m
     monkeypatch.setattr(
         analysis.finding, "ModuleRun", lambda *args: scripts.append(module_run.ModuleRun(*args)) or scripts[-1]
     )
-    undecided = PAIR.replace("def model(): ", "def model(): unseen.run(); ")
+    undecided = PAIR.replace(
+        "def model(): ", "def model(): pyro.sample('b', dist.Normal(0.0, 1.0)) if unseen.FLAG else None; "
+    )
     resize = f"def resize(): {'[n + 1 for n in range(20)]; ' * 4}SIZE[0] = 3\n"
     assert verdict(f"import unseen\n{undecided}{resize}{calls}") == "unknown"
     assert len(scripts) == runs

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field
 
-from pyroguard.calculus.commands import Call, Opaque, Sample, walk
+from pyroguard.calculus.commands import Call, Opaque, Require, Sample, walk
 from pyroguard.library.pyro.guides.guide_plates import CREATE_PLATES
 from pyroguard.library.pyro.infer.sides import MODEL
 from pyroguard.values import data
@@ -64,7 +64,7 @@ def keeps_first_run(ev: Evaluator, guide: Instance, args: Arguments) -> bool:
         command = ev.attempt(run)[1]
     finally:
         ev.state(SetUps).pop(guide.address, None)
-    if done.edits or any(isinstance(step, (Call, Opaque, Sample)) for step in walk(command)):
+    if done.edits or any(isinstance(step, (Call, Opaque, Require, Sample)) for step in walk(command)):
         return False
     return bool(done.base_calls) and all(is_certain and _same(args, given) for given, is_certain in done.base_calls)
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, replace
 
-from pyroguard.calculus.terms import Const, LeafRef, Term, expect, subterms
+from pyroguard.calculus.terms import Const, LeafRef, Term, expect
 from pyroguard.library.pyro.events import ParamStoreCleared, ParamStoreEdited
 from pyroguard.library.pyro.handlers.stack import Stack, mark, name_of
 from pyroguard.library.pyro.primitives.initial_values import stuck_part
@@ -26,7 +26,7 @@ from pyroguard.library.torch.nn.managed_weights import ManagedWeights
 from pyroguard.values import data
 from pyroguard.values.arguments import Arguments
 from pyroguard.values.heap import Location
-from pyroguard.values.merging import alternatives, merge, terms_in
+from pyroguard.values.merging import alternatives, merge
 from pyroguard.values.model import MISSING, Builtin, Choice, Data, Kind, Native, Value
 from pyroguard.values.protocol import Evaluator
 
@@ -53,16 +53,10 @@ def havoc_store_writes(ev: Evaluator, changes: Mapping[Location, tuple[Value, Va
     if any(map(is_store_flag, changes)) or len(added) < len(written):
         havoc_store(ev, reason)
         return
-    was_called = ev.leaf("was called", "bool", reason=reason)
     for name in added:
-        old, new = written[name]
-        if any(isinstance(part, LeafRef) and part.leaf.data for part in subterms(*terms_in(new))):
-            # Each call may have had other inputs.
-            new = ev.state(History).last[name] = Declaration(None, None, ev.place, may_be_gone=True)
-            ev.heap.set(STORE, name, completed(old, new))
-        else:
-            ev.heap.set(STORE, name, merge(was_called, new, old))
+        ev.heap.set(STORE, name, written[name][1])
         _note(ev, ParamStoreEdited())
+    _revise(ev, list(added), _as_maybe_gone)
 
 
 def _only_adds(old: Value, new: Value) -> bool:
