@@ -21,14 +21,6 @@ MIN_LABEL_WIDTH = 20
 _Piece = tuple[str, str]  # notation, and its label
 
 
-def show_type(typing: Typing, channel: Channel) -> list[str]:
-    """Return the type on one channel and then the definitions that it uses, each as one unlabelled line."""
-    return [
-        (f"{equation.name.text} = " if equation.name else "") + "".join(text for text, _ in _inline(equation.value))
-        for equation in equations(outline(typing, channel))
-    ]
-
-
 def show_typing(typing: Typing, width: int = 80, ascii_only: bool = False) -> list[str]:
     """Return the labelled types of one side.
 

@@ -1,7 +1,7 @@
 from pyroguard.calculus import algebra as a
 from pyroguard.calculus.commands import RET, Abort, Cond, Loop, Opaque, Program, Signal
 from pyroguard.guidetypes.infer import infer
-from pyroguard.guidetypes.printer import show_type, show_typing
+from pyroguard.guidetypes.printer import show_typing
 from tests.calculus.build import (
     draw,
     ex_1_guide,
@@ -15,6 +15,7 @@ from tests.calculus.build import (
     value,
     variable,
 )
+from tests.guidetypes.type_lines import show_type
 
 i = variable("i")
 low = a.lt(value("x"), term(0))

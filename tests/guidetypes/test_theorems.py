@@ -9,7 +9,7 @@ import pytest
 from pyroguard.calculus import algebra as a
 from pyroguard.calculus.commands import RET, Call, Cond, Loop, Program, commands_of
 from pyroguard.guidetypes.infer import infer
-from pyroguard.guidetypes.printer import show_type, show_typing
+from pyroguard.guidetypes.printer import show_typing
 from pyroguard.guidetypes.syntax import Apply, ChoiceType, Draw, End, Repeat
 from pyroguard.guidetypes.wellformed import defects
 from tests.calculus.build import draw, ex_1_guide, ex_1_model, normal, seq, term, value
@@ -17,6 +17,7 @@ from tests.calculus.programs import SAMPLERS, Generator, GuideWriter, simulate
 from tests.calculus.reference import Stuck, weigh, weigh_by_name
 from tests.calculus.traces import Drawn, Fold, Picked
 from tests.guidetypes.trace_typing import has_type
+from tests.guidetypes.type_lines import show_type
 
 SEEDS = range(150)
 STRAYS = Drawn(-1.5), Drawn(0.5), Drawn(1), Drawn(7.25), Picked(True), Picked(False), Picked(True, "provider"), Fold()
