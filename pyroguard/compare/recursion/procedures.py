@@ -16,6 +16,7 @@ from typing import Any
 from pyroguard.calculus import algebra as A
 from pyroguard.calculus.binders import first, map_terms, substitute, substitution, terms_in
 from pyroguard.calculus.commands import Call
+from pyroguard.calculus.graphs import reachable
 from pyroguard.calculus.terms import Const, Function, LeafRef, Not, Term, Var, Variable, expect, subterms
 from pyroguard.guidetypes.normal_form import ENTRY_FIELDS, Entry, EntryContext, Flat, FlatSide, SiteEntry, alive
 from pyroguard.logic import closed_forms
@@ -59,11 +60,11 @@ def work_of(body: Flat) -> int:
 def reaching(side: FlatSide, has: Callable[[Flat], bool]) -> set[str]:
     """Return the procedures whose bodies pass the test, and those that call them, however indirectly."""
     names = {name for name, body in side.procedures.items() if has(body)}
-    while True:
-        callers = {name for name, body in side.procedures.items() if any(c.node.procedure in names for c in body.calls)}
-        if callers <= names:
-            return names
-        names |= callers
+    return reachable(names, [(callee, caller) for caller, callee in _call_edges(side)])
+
+
+def _call_edges(side: FlatSide) -> list[tuple[str, str]]:
+    return [(name, call.node.procedure) for name, body in side.procedures.items() for call in body.calls]
 
 
 def _each_body(side: FlatSide, change: Callable[[Flat], Flat], without: str | None = None) -> FlatSide:
@@ -73,9 +74,7 @@ def _each_body(side: FlatSide, change: Callable[[Flat], Flat], without: str | No
 
 
 def _called(side: FlatSide) -> FlatSide:
-    names = {call.node.procedure for call in side.main.calls}
-    for _ in side.procedures:
-        names |= {call.node.procedure for name in names for call in side.procedures[name].calls}
+    names = reachable({call.node.procedure for call in side.main.calls}, _call_edges(side))
     return FlatSide(side.main, {name: body for name, body in side.procedures.items() if name in names})
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections import defaultdict
 
+from pyroguard.calculus.graphs import reachable
 from pyroguard.frontend.machine import Machine
 from pyroguard.project.index import Index
 from pyroguard.project.outline import is_engine_name
@@ -22,22 +23,12 @@ def engine_callers(ev: Machine) -> EngineCallers:
         if (called := name.rpartition(".")[2]) != "__init__":  # A constructor is called by its class's name.
             edges += ((word, called) for word in words)
     mentioned = {word for _, words in functions for word in words}
-    leading = _reachable({word for word in mentioned.union(start for start, _ in edges) if is_engine_name(word)}, edges)
+    leading = reachable({word for word in mentioned.union(start for start, _ in edges) if is_engine_name(word)}, edges)
     found = EngineCallers()
     for name, words in functions:
         if not leading.isdisjoint(words):
             found[name] = words | found.get(name, frozenset())
     return found
-
-
-def _reachable(starts: set[str], edges: list[tuple[str, str]]) -> set[str]:
-    if all(end in starts for start, end in edges if start in starts):
-        return starts  # Importing networkx takes longer than checking a small file.
-    import networkx
-
-    graph = networkx.DiGraph(edges)
-    graph.add_nodes_from(starts)
-    return {word for layer in networkx.bfs_layers(graph, list(starts)) for word in layer}
 
 
 def _indexes(ev: Machine) -> list[Index]:
