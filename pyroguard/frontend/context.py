@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from pyroguard.frontend.flow.cycles import Activation
     from pyroguard.frontend.flow.path_condition import PathCondition
     from pyroguard.frontend.syntax.scopes import Frame
+    from pyroguard.values.arguments import Arguments
     from pyroguard.values.model import Class, Closure, Instance, Value
 
 
@@ -31,6 +32,7 @@ class Context(NamedTuple):
     handlers: int = 0  # how many of the library's wrappers and context managers are open
     probes: int = 0  # how many speculative calls are open
     callee_node: cst.CSTNode | None = None
+    stub_arguments: Arguments | None = None  # of the innermost call of a stub
     decorated: Value | None = None  # the definition whose decorators are being applied
     skipped: Place | None = None  # the function whose effect summary is being applied
     # The `no-sites` annotations that are in force, as a verdict cites them.

@@ -26,7 +26,7 @@ from pyroguard.frontend.flow import control, exceptions, lazy_iteration, loops
 from pyroguard.frontend.flow.path_condition import PathCondition
 from pyroguard.frontend.flow.unwinding import PathEnds, Unwind
 from pyroguard.frontend.objects import attributes, calls, classes, containers, formatting, operators, value_terms
-from pyroguard.frontend.syntax import comprehensions, expressions, imports, statements, variables
+from pyroguard.frontend.syntax import comprehensions, expressions, imports, statements, stubs, variables
 from pyroguard.frontend.syntax.scopes import Frame, ModuleScope, Names, sketch
 from pyroguard.project.project import Project
 from pyroguard.values import data, taint
@@ -159,13 +159,14 @@ class Machine:
     import_module, import_everything = imports.import_module, imports.import_everything
     run_within, run_apart, scope_within = imports.run_within, imports.run_apart, imports.scope_within
     namespace = variables.namespace
+    exports = stubs.exports
     opaque, unmodelled, may_sample = unseen.opaque, unseen.unmodelled, probes.may_sample
     detach, call_back, may_run = havoc.detach, callbacks.call_back, lookups.may_run
     havoc = havoc.havoc
 
     def test(self, node: cst.BaseExpression) -> Term:
         holds = expressions.test(self, node)
-        if self.on_test is not None:
+        if self.on_test is not None and not self.frame.scope.is_stub:
             self.on_test(node, holds)
         return holds
 
@@ -180,8 +181,12 @@ class Machine:
         return found
 
     def place_of(self, node: cst.CSTNode) -> Place:
-        assert self.frame.scope.source is not None
-        return Place(self.frame.scope.source, node)
+        """Return the node's place or, inside a stub, the place of the user's code that led there."""
+        scope = self.context.frame.scope
+        if scope.stub_globals is not None and self.place is not None:
+            return self.place
+        assert scope.source is not None
+        return Place(scope.source, node)
 
     @property
     def callee(self) -> str:
@@ -288,8 +293,10 @@ class Machine:
         return isinstance(value, Instance) and bool(classes.unseen_bases(value.cls))
 
     def external(self, name: str) -> Value:
-        patched = self.heap.get(PATCHES, self.library.canonical(name)) if self._has_patches else MISSING
-        return classes.or_else(patched, self.library.lookup(name) or External(self.library.canonical(name)))
+        canonical = self.library.canonical(name)
+        patched = self.heap.get(PATCHES, canonical) if self._has_patches else MISSING
+        known = self.library.lookup(name) or stubs.member(self, canonical)
+        return classes.or_else(patched, known or External(canonical))
 
     def patch(self, name: str, value: Value) -> None:
         """Record that the user's code assigns to a member of a library."""

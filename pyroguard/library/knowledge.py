@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import importlib
+from collections.abc import Sequence
 from functools import cache
+from pathlib import Path
 
 from pyroguard.library import effects, registry
 from pyroguard.library.no_sites import NO_SITES_PACKAGES, NO_SITES_PARTS
@@ -14,9 +16,10 @@ from pyroguard.values.model import Container, Data, Seq, Value
 from pyroguard.values.nesting import Nesting
 from pyroguard.values.protocol import Effect, Evaluator
 
-for _package in ("stdlib", "third_party", "torch", "distributions", "pyro"):
+for _package in ("stdlib", "third_party", "torch", "distributions", "pyro", "intrinsics"):
     importlib.import_module(f"pyroguard.library.{_package}")
 
+STUBS = Path(__file__).with_name("stubs")
 _OWNED = frozenset({"pyro", "pyroapi", "pyroguard", "torch", "numpy"})
 _MODELLED_IN_CONTRIB = "autoguide autoname easyguide funsor gp minipyro oed.eig tracking zuko"
 # These rewrite their models by reflection, so following their source takes long and proves nothing.
@@ -28,12 +31,21 @@ _FALLBACKS = {"array": "tensor", "numeric": "tensor", "unknown": "tensor", "bool
 
 
 class Knowledge:
-    def __init__(self) -> None:
+    def __init__(self, stub_folders: Sequence[Path] = (STUBS,)) -> None:
+        """Where two of the folders have a stub for one module, the later one's is used."""
+        self.stubs = {
+            ".".join(path.relative_to(folder).with_suffix("").parts).removesuffix(".__init__"): path
+            for folder in stub_folders
+            for path in folder.rglob("*.py")
+        }
         self.canonical = cache(registry.canonical)
         self.effect = cache(lambda name: effects.effect(self.canonical(name)))
 
     def lookup(self, name: str) -> Value | None:
         return registry.VALUES.get(self.canonical(name))
+
+    def stub_of(self, module: str) -> Path | None:
+        return self.stubs.get(module)
 
     def nesting(self, ev: Evaluator) -> Nesting:
         return Handlers(ev)
@@ -48,7 +60,8 @@ class Knowledge:
         return name.partition(".")[0] in NO_SITES_PACKAGES or name.startswith(_NO_SITES_IN_PYRO + NO_SITES_PARTS)
 
     def draws_sites(self, builtin: str) -> bool:
-        return builtin.startswith("pyro") and not self.has_no_sites(builtin)
+        is_stubbed = any(builtin.startswith(f"{module}.") for module in self.stubs)
+        return (builtin.startswith("pyro") or is_stubbed) and not self.has_no_sites(builtin)
 
     is_mutator = staticmethod(effects.is_mutator)
     keeps_receiver = staticmethod(effects.keeps_receiver)
@@ -60,7 +73,7 @@ class Knowledge:
         full = self.canonical(f"{module}.{name}")
         if full == self.canonical(module):  # a submodule whose members are re-exported, as `pyro.distributions.torch`
             return False
-        return not name.startswith("_") and (full in registry.VALUES or full in _modules())
+        return not name.startswith("_") and (full in registry.VALUES or full in _modules() or full in self.stubs)
 
     def call_external(self, ev: Evaluator, name: str, args: Arguments) -> Value:
         fallback = registry.FALLBACKS.get(name.partition(".")[0])

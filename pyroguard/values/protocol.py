@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from enum import Flag, auto
+from pathlib import Path
 from typing import NoReturn, Protocol, TypeVar
 
 from pyroguard.calculus.commands import Command, Event
@@ -237,6 +238,9 @@ class Evaluator(Protocol):
 class Library(Protocol):
     def lookup(self, name: str) -> Value | None:
         """Return the model of a dotted name, such as "builtins.len" or "math.pi"."""
+
+    def stub_of(self, module: str) -> Path | None:
+        """Return the file that stands for the module of this canonical name, if there is one."""
 
     def canonical(self, name: str) -> str:
         """Return one name for all the spellings of a dotted name."""

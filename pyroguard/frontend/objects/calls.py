@@ -51,7 +51,7 @@ def define(ev: Machine, node: cst.FunctionDef | cst.Lambda) -> Closure:
 
 
 def call(ev: Machine, callee: Value, args: Arguments) -> Value:
-    if ev.on_call is not None:
+    if ev.on_call is not None and not _is_stubs_own(ev, callee):
         ev.on_call(callee, args)
     match callee:
         case Builtin():
@@ -80,6 +80,12 @@ def call(ev: Machine, callee: Value, args: Arguments) -> Value:
         case Data(kind="none") if ev.in_fork:
             ev.fail("TypeError")
     return unseen.call_unseen(ev, callee, args)
+
+
+def _is_stubs_own(ev: Machine, callee: Value) -> bool:
+    """Tell whether a stub is calling a part of a library that it wasn't handed."""
+    is_library = isinstance(callee, Builtin) or (isinstance(callee, Class) and callee.place is None)
+    return is_library and ev.frame.scope.is_stub and callee not in ev.heap.fields(ev.frame.address).values()
 
 
 def call_method(ev: Machine, receiver: Value, name: str, args: Arguments) -> Value:
@@ -135,18 +141,26 @@ def _call_closure(ev: Machine, function: Closure, args: Arguments) -> Value:
     values = bind(ev, definition, args)
     if isinstance(values, str):
         return ev.bind_error(function, values, args)
-    names = _names(ev, definition)
     if getattr(definition.node, "asynchronous", None) and ev.in_pair():
         return ev.opaque(f"`{function.name}` is a coroutine, which runs only when it is awaited")
-    if names.is_generator:
-        made = ev.iterator(lambda: _yielded(ev, function, values))
-        ev.heap.holders.keep(made, function, *values.values())
-        return made
+    if is_generator(ev, definition):
+        return generator(ev, function, values, function)
 
     def invoke() -> Value:
         return recursion.invoke(ev, function, values, lambda bound: run(ev, function, bound))
 
     return skipping.call(ev, function, args, invoke)
+
+
+def is_generator(ev: Machine, definition: Definition) -> bool:
+    return _names(ev, definition).is_generator
+
+
+def generator(ev: Machine, function: Closure, values: dict[str, Value], *held: Value) -> Value:
+    """Make the generator of a call. It keeps its arguments, and the values in `held`, within reach."""
+    made = ev.iterator(lambda: _yielded(ev, function, values))
+    ev.heap.holders.keep(made, *held, *values.values())
+    return made
 
 
 def _names(ev: Machine, definition: Definition) -> Names:
@@ -164,8 +178,9 @@ def run(
     node, outer = definition.node, definition.frame
     frame = Frame("function", outer.scope, outer, function.name, _names(ev, definition), on_yield=on_yield)
     frame.receiver = next(iter(values.values()), None)
-    ev.entries_made += 1
-    ev.context.entered.add((node, frame.receiver.cls if isinstance(frame.receiver, Instance) else None))
+    if not outer.scope.is_stub:
+        ev.entries_made += 1
+        ev.context.entered.add((node, frame.receiver.cls if isinstance(frame.receiver, Instance) else None))
     with ev.within(
         frame=frame, no_sites_annotation=ev.context.no_sites_annotation or hints.no_sites_of(ev, function, node, frame)
     ):

@@ -68,6 +68,9 @@ def define(ev: Machine, node: cst.ClassDef) -> Class:
     with ev.within(frame=frame):
         ev.execute(node.body)
     cls = frame.cls = _new_class(ev, frame.name, given, ev.place_of(node), frame.address)
+    if outer.scope.is_stub:  # A library class has no place, and its members stay out of the heap.
+        frame.cls = Class(cls.name, cls.ancestors, ev.heap.fields(cls.address))
+        return frame.cls
     hints.on_class(ev, cls, node)
     metaclass = keywords.pop("metaclass", None) or member(ev, cls, METACLASS)
     if isinstance(metaclass, Class) and metaclass.place is not None:

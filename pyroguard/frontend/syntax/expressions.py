@@ -6,19 +6,18 @@ import ast
 import itertools
 import warnings
 from collections.abc import Callable, Sequence
-from functools import lru_cache
 from typing import TYPE_CHECKING, Any
 
 import libcst as cst
 
 from pyroguard.calculus import algebra
 from pyroguard.calculus.algebra import TRUE
-from pyroguard.calculus.terms import Const, Function, Term
+from pyroguard.calculus.terms import Const, Function, Term, once_per_term
 from pyroguard.findings import Place
 from pyroguard.frontend.effects import skipping
 from pyroguard.frontend.flow import control
 from pyroguard.frontend.objects import calls, classes, operators
-from pyroguard.frontend.syntax import comprehensions, hints, variables
+from pyroguard.frontend.syntax import comprehensions, hints, stubs, variables
 from pyroguard.frontend.syntax.scopes import sketch
 from pyroguard.values import data, sequences
 from pyroguard.values.arguments import Arguments
@@ -113,7 +112,7 @@ def _string(ev: Machine, node: cst.SimpleString) -> Value:
     return data.unknown(algebra.apply(Function(node.value)), no_sites=True) if text is None else data.literal(text)
 
 
-@lru_cache(maxsize=4096)
+@once_per_term
 def _text_of(written: str) -> str | None:
     """Return the text of a string literal, or None for a bytes literal."""
     node = cst.SimpleString(written)
@@ -218,8 +217,11 @@ def _call(ev: Machine, node: cst.Call) -> Value:
     field = (holder.address, name) if name and isinstance(holder, (Instance, Class, Module)) else None
     before = field and ev.heap.peek(field)
     args = _arguments(ev, node.args)
+    callee_node: cst.CSTNode | None = function
+    if ev.frame.scope.is_stub:  # Messages go on naming the call that the user wrote.
+        args, callee_node = stubs.with_users_places(ev, args), ev.context.callee_node
     with ev.within(
-        callee_node=function, no_sites_annotation=ev.context.no_sites_annotation or hints.no_sites_comment(ev, node)
+        callee_node=callee_node, no_sites_annotation=ev.context.no_sites_annotation or hints.no_sites_comment(ev, node)
     ):
         ev.place = ev.place_of(node)
         if name and field and before and (after := ev.heap.peek(field)) is not before:

@@ -131,6 +131,8 @@ def _importer(ev: Machine) -> Path:
 
 
 def import_module(ev: Machine, name: str, level: int = 0) -> Value:
+    if ev.frame.scope.is_stub:  # No file of the user's can shadow what a stub imports.
+        return ev.external(name)
     if name == "importlib" and not level:
         ev.patch("importlib.reload", Builtin("importlib.reload", lambda _, args: _reload(ev, args)))
     if level or not ev.library.owns(name):
@@ -221,5 +223,5 @@ def _star_library(ev: Machine, scope: ModuleScope, library: str) -> None:
         scope.stars.remove(library)
     scope.stars.append(library)
     for name in ev.heap.fields(scope.module.address):
-        if ev.library.exports(library, name):
+        if ev.exports(library, name):
             ev.heap.set(scope.module.address, name, ev.external(f"{library}.{name}"))

@@ -17,6 +17,11 @@ class ModuleScope:
     module: Module
     source: Source | None  # None for a namespace package
     stars: list[str] = field(default_factory=list)  # library modules that it imports `*` from, in order
+    stub_globals: dict[str, Value] | None = None  # A stub's globals never change, so they stay out of the heap.
+
+    @property
+    def is_stub(self) -> bool:
+        return self.stub_globals is not None
 
 
 @dataclass(slots=True, eq=False)

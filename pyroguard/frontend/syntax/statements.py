@@ -13,13 +13,13 @@ from pyroguard.frontend.effects import skipping
 from pyroguard.frontend.flow import control, exceptions, loops
 from pyroguard.frontend.flow.control import BROKE, LEFT, RESULT
 from pyroguard.frontend.objects import calls, classes, containers, operators
-from pyroguard.frontend.syntax import comprehensions, hints, imports, patterns, variables
+from pyroguard.frontend.syntax import comprehensions, hints, imports, patterns, stubs, variables
 from pyroguard.frontend.syntax.assignment import assign
 from pyroguard.frontend.syntax.expressions import OPERATORS, evaluate
 from pyroguard.frontend.syntax.scopes import sketch, statements_in
 from pyroguard.values import data
 from pyroguard.values.arguments import arguments
-from pyroguard.values.model import MISSING, Container, Instance, Value
+from pyroguard.values.model import MISSING, Closure, Container, Instance, Value
 
 if TYPE_CHECKING:
     from pyroguard.frontend.machine import Machine
@@ -162,13 +162,16 @@ def _while(ev: Machine, node: cst.While) -> None:
 def _definition(ev: Machine, node: cst.FunctionDef | cst.ClassDef) -> None:
     decorators = [(decorator, ev.evaluate(decorator.decorator)) for decorator in node.decorators]
     value: Value = calls.define(ev, node) if isinstance(node, cst.FunctionDef) else classes.define(ev, node)
+    if ev.frame.scope.is_stub and isinstance(value, Closure):
+        value = stubs.as_builtin(ev, value)
     defined = value
     for decorator, function in reversed(decorators):
         ev.place = ev.place_of(decorator.decorator)
         with ev.within(callee_node=getattr(decorator.decorator, "func", decorator.decorator), decorated=value):
             value = ev.call(function, arguments(value))
     variables.store(ev, node.name.value, value)
-    ev.on_definition(defined, value)
+    if not ev.frame.scope.is_stub:
+        ev.on_definition(defined, value)
 
 
 def _nothing(ev: Machine, node: cst.CSTNode) -> None:

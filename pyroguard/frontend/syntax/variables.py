@@ -54,12 +54,12 @@ def load_global(ev: Machine, scope: ModuleScope, name: str) -> Value:
 
 def starred(ev: Machine, scope: ModuleScope, name: str) -> Value:
     """Return the value that a library's `import *` is known to give the name, or MISSING."""
-    module = next((module for module in reversed(scope.stars) if ev.library.exports(module, name)), None)
+    module = next((module for module in reversed(scope.stars) if ev.exports(module, name)), None)
     return MISSING if module is None else ev.external(f"{module}.{name}")
 
 
 def unbound_global(ev: Machine, scope: ModuleScope, name: str) -> Value:
-    value = starred(ev, scope, name)
+    value = starred(ev, scope, name) if scope.stub_globals is None else scope.stub_globals.get(name, MISSING)
     if value is not MISSING:
         return value
     if name in _BUILTINS:

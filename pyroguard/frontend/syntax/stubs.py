@@ -1,0 +1,95 @@
+"""Loading and calling stubs, which are plain Python that stands for an installed package. See docs/stubs.md.
+
+A stub's functions become Builtins and its classes become library classes. So the rest of the analyser can't tell them
+from native models, and never takes them for the user's code.
+"""
+
+from __future__ import annotations
+
+import sys
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from pyroguard.frontend.budget import Fuel, OutOfFuel
+from pyroguard.frontend.context import Context
+from pyroguard.frontend.flow.path_condition import PathCondition
+from pyroguard.frontend.objects import calls
+from pyroguard.frontend.syntax.scopes import Definition, Frame, ModuleScope
+from pyroguard.project.source import Source
+from pyroguard.values.arguments import Arguments
+from pyroguard.values.heap import Heap
+from pyroguard.values.model import Builtin, Closure, Module, Value, new_address
+
+if TYPE_CHECKING:
+    from pyroguard.frontend.machine import Machine
+
+
+class _Loaded(dict[str, dict[str, Value]]):
+    """Evaluator state: the globals of each stub that has run, by its module's name."""
+
+
+def member(ev: Machine, name: str) -> Value | None:
+    """Return the public function or class that a stub defines under this canonical name, if one does."""
+    module, _, attribute = name.rpartition(".")
+    if attribute.startswith("_") or (path := ev.library.stub_of(module)) is None:
+        return None
+    loaded = ev.state(_Loaded)
+    value = (loaded[module] if module in loaded else _load(ev, module, path)).get(attribute)
+    return value if getattr(value, "name", "") == name else None
+
+
+def exports(ev: Machine, module: str, name: str) -> bool:
+    """Tell whether `from module import *` is known to bind the name, to a native model or to a stub's."""
+    return ev.library.exports(module, name) or member(ev, ev.library.canonical(f"{module}.{name}")) is not None
+
+
+def _load(ev: Machine, module: str, path: Path) -> dict[str, Value]:
+    """Run a stub on a heap and on fuel of its own, so that no verdict depends on where it was first needed."""
+    found = ev.state(_Loaded)[module] = {}
+    scope = ModuleScope(Module(module, new_address()), Source(path, path.read_bytes()), stub_globals=found)
+    frame = Frame("module", scope, name=module, address=scope.module.address)
+    fresh = Context(frame, ev.limits, [], PathCondition(), {}, set())
+
+    def run() -> None:
+        assert scope.source is not None
+        for statement in scope.source.modules[0].body:
+            ev.execute(statement)
+        found.update(ev.heap.fields(frame.address))
+
+    heap, effort, ev.heap = ev.heap, ev.budget.effort, Heap()
+    try:
+        with ev.within(**fresh._asdict()):
+            done = ev.budget.run(Fuel(sys.maxsize, is_free=True), run)
+    finally:
+        ev.heap, ev.budget.effort = heap, effort
+    assert not isinstance(done, OutOfFuel)
+    return found
+
+
+def as_builtin(ev: Machine, function: Closure) -> Builtin:
+    """Wrap a function that a stub has just defined."""
+    definition = function.definition
+    assert isinstance(definition, Definition)
+
+    def call(_: object, args: Arguments) -> Value:
+        values = calls.bind(ev, definition, args)
+        if isinstance(values, str):
+            return ev.opaque(f"the arguments don't fit `{ev.callee}`: {values}")
+        with ev.within(stub_arguments=args):
+            if calls.is_generator(ev, definition):
+                return calls.generator(ev, function, values)
+            return calls.run(ev, function, values)
+
+    return Builtin(function.name, call, binds=ev.frame.kind == "class", keeps_choices=True)
+
+
+def with_users_places(ev: Machine, args: Arguments) -> Arguments:
+    """Give each argument that a stub passes on the place where the user wrote it."""
+    given = ev.context.stub_arguments or Arguments()
+    written = {id(value): given.places[key] for key, value in _keyed(given) if key in given.places}
+    return replace(args, places={key: written[id(value)] for key, value in _keyed(args) if id(value) in written})
+
+
+def _keyed(args: Arguments) -> list[tuple[int | str, Value]]:
+    return [*enumerate(args.positional), *args.keywords.items()]
