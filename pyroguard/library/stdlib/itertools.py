@@ -8,10 +8,10 @@ import math
 from collections.abc import Callable, Iterable, Sequence
 
 from pyroguard.calculus import algebra
-from pyroguard.calculus.algebra import INFINITY, ONE, ZERO
+from pyroguard.calculus.algebra import INFINITY, ZERO
 from pyroguard.calculus.terms import Term
 from pyroguard.library.registry import Model
-from pyroguard.library.stdlib.builtins.iteration import by_position, call_with, endless
+from pyroguard.library.stdlib.builtins.iteration import by_position, endless
 from pyroguard.library.stdlib.common import (
     Unmodelled,
     constant_integer,
@@ -199,22 +199,3 @@ def _zip_longest(ev: Evaluator, args: Arguments) -> Value:
         return _tabulated(ev, functools.reduce(algebra.maximum, lengths), row)
 
     return ev.iterator(produce)
-
-
-@function("itertools.pairwise", arity=1)
-def _pairwise(ev: Evaluator, args: Arguments) -> Value:
-    def produce() -> Parts:
-        parts = in_order(ev, args.positional[0])
-
-        def pair(at: Term) -> Value:
-            return sequences.tuple_of(*(sequences.element(ev, parts, k) for k in (at, algebra.add(at, ONE))))
-
-        return _tabulated(ev, algebra.maximum(ZERO, algebra.sub(sequences.length(ev, parts), ONE)), pair)
-
-    return ev.iterator(produce)
-
-
-@function("itertools.starmap", arity=2)
-def _starmap(ev: Evaluator, args: Arguments) -> Value:
-    callee, source = args.positional[:2]
-    return ev.iterator(lambda: ev.collect(in_order(ev, source), lambda row: call_with(ev, callee, row)))

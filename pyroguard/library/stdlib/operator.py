@@ -2,12 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-
 from pyroguard.calculus import algebra
 from pyroguard.library.registry import Model
-from pyroguard.library.stdlib.common import constant_text, function, number_term
-from pyroguard.values import data, sequences
+from pyroguard.library.stdlib.common import function, number_term
+from pyroguard.values import data
 from pyroguard.values.arguments import Arguments
 from pyroguard.values.model import Builtin, Value
 from pyroguard.values.protocol import Evaluator
@@ -57,37 +55,15 @@ def _set_item(ev: Evaluator, args: Arguments) -> Value:
     return data.NONE
 
 
-def _getter(name: str, get: Callable[[Evaluator, Value, Value], Value], keys: tuple[Value, ...]) -> Value:
-    def model(ev: Evaluator, args: Arguments) -> Value:
-        if len(args.positional) != 1:
-            return ev.unmodelled(name, args, no_sites=True)
-        found = [get(ev, args.positional[0], key) for key in keys]
-        return found[0] if len(found) == 1 else sequences.tuple_of(*found)
-
-    return Builtin(name, model)
-
-
-@function("operator.itemgetter", arity=1)
-def _itemgetter(ev: Evaluator, args: Arguments) -> Value:
-    return _getter("itemgetter", lambda ev, value, key: ev.subscript(value, key), args.positional)
-
-
-@function("operator.attrgetter", arity=1)
-def _attrgetter(ev: Evaluator, args: Arguments) -> Value:
-    def get(ev: Evaluator, value: Value, path: Value) -> Value:
-        if data.text_of(path) is None:
-            return ev.opaque("the name of the attribute is not known")
-        for name in constant_text(path).split("."):
-            value = ev.attribute(value, name)
-        return value
-
-    return _getter("attrgetter", get, args.positional)
-
-
 @function("operator.methodcaller", arity=1)
 def _methodcaller(ev: Evaluator, args: Arguments) -> Value:
-    def get(ev: Evaluator, value: Value, name: Value) -> Value:
-        text = data.text_of(name)
-        return ev.call_method(value, text, args.without(1)) if text else ev.opaque("the method's name is not known")
+    name = data.text_of(args.positional[0])
 
-    return _getter("methodcaller", get, args.positional[:1])
+    def call(ev: Evaluator, given: Arguments) -> Value:
+        if len(given.positional) != 1:
+            return ev.unmodelled("methodcaller", given, no_sites=True)
+        if not name:
+            return ev.opaque("the method's name is not known")
+        return ev.call_method(given.positional[0], name, args.without(1))
+
+    return Builtin("methodcaller", call)

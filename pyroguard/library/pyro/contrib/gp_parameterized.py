@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 
@@ -22,7 +22,7 @@ from pyroguard.library.pyro.primitives.modules import (
     is_pyro_module,
     set_attribute,
 )
-from pyroguard.library.registry import ALIASES, Model, library_class
+from pyroguard.library.registry import ALIASES, library_class
 from pyroguard.library.stdlib.builtins.reflection import COMPUTED
 from pyroguard.library.torch.nn.modules import UNNAMED, held_list, named_children, on_instance
 from pyroguard.values import data
@@ -128,16 +128,6 @@ def load_samples(ev: Evaluator, root: Instance, args: Arguments) -> Value:
 def _store_mode(ev: Evaluator, args: Arguments) -> Value:
     ev.set_attribute(args.positional[0], _MODE, args.positional[1])
     return data.NONE
-
-
-def in_call(method: Callable[[Evaluator, Instance, Arguments], Value]) -> Model:
-    """A `pyro_method`."""
-
-    def run(ev: Evaluator, module: Instance, args: Arguments) -> Value:
-        with calling(ev, module):
-            return method(ev, module, args)
-
-    return on_instance(run)
 
 
 PARAMETERIZED = library_class(

@@ -1,0 +1,12 @@
+"""The functions of `itertools` that need no native model."""
+
+
+def pairwise(iterable, /):
+    items = list(iterable)
+    for at in range(len(items) - 1):
+        yield items[at], items[at + 1]
+
+
+def starmap(function, iterable, /):
+    for row in iterable:
+        yield function(*row)

@@ -1,0 +1,139 @@
+"""Stubs: they do what the real libraries do, and nothing of them shows in a report."""
+
+import ast
+import importlib
+import inspect
+import itertools
+import operator
+import runpy
+from types import SimpleNamespace
+
+import pytest
+
+from pyroguard.frontend.syntax import stubs
+from pyroguard.library.knowledge import STUBS, Knowledge
+from pyroguard.pairs.discover import module_run
+from pyroguard.project import cache
+from pyroguard.values.model import Builtin, Class
+from tests.support import PRELUDE, check, evaluate, verdict
+
+FILES = Knowledge().stubs
+FIT = "\nSVI(model, guide, Adam({}), Trace_ELBO()).step()\n"
+
+
+def executed(module):
+    """The stub, run by Python itself."""
+    return SimpleNamespace(**runpy.run_path(str(FILES[module])))
+
+
+@pytest.mark.parametrize(
+    ("real", "use"),
+    [
+        (operator, lambda m: [m.itemgetter(*keys)("abc") for keys in [(1,), (2, 0), (slice(1, None),)]]),
+        (operator, lambda m: [m.attrgetter(*paths)(3 + 4j) for paths in [("imag",), ("real.imag", "real")]]),
+        (itertools, lambda m: [list(m.pairwise(iter(text))) for text in ("", "a", "abcd")]),
+        (itertools, lambda m: list(m.starmap(pow, [(2, 3), [3, 2]]))),
+    ],
+)
+def test_a_stub_gives_what_the_standard_library_does(real, use):
+    assert use(executed(real.__name__)) == use(real)
+
+
+def test_named_objects_are_pyros():
+    import pyro
+    import torch
+    from pyro.contrib.autoname import named
+
+    def run(module):
+        root, point = module.Object("root"), pyro.distributions.Delta(torch.tensor(2.0))
+        root.xs, root.table = module.List(), module.Dict()
+        with pyro.get_param_store().scope(), pyro.poutine.trace() as tracer:
+            root.a.b.sample_(point)
+            root.xs.add().sample_(point)
+            root.xs.add().w.param_(torch.tensor(3.0))
+            root.table["k"].sample_(point, obs=point.v)
+            root.table[1] = module.List()
+            root.table[1].add().sample_(point)
+        held = root.a.b, root.xs[0], root.xs[1].w, root.table["k"], root.table[1][0]
+        return list(tracer.trace.nodes), [one.item() for one in held], str(root.table[1]), list(root.table)
+
+    assert run(executed("pyro.contrib.autoname.named")) == run(named)
+
+
+@pytest.mark.parametrize("module", sorted(FILES))
+def test_a_stub_defines_only_what_the_library_has_with_its_parameters(module):
+    real, ev = importlib.import_module(module), evaluate("").ev
+    definitions = {node.name: node for node in ast.parse(FILES[module].read_bytes()).body if hasattr(node, "name")}
+    for name in (name for name in definitions if not name.startswith("_") and hasattr(real, name)):
+        value = ev.external(f"{module}.{name}")
+        assert isinstance(value, Builtin) or (isinstance(value, Class) and value.place is None)
+        for method in (node for node in definitions[name].body if isinstance(node, ast.FunctionDef)):
+            if method.name == "__init__":
+                expected = inspect.signature(getattr(real, name).__init__).parameters
+                assert [one.arg for one in method.args.args] == list(expected)
+    assert [name for name in definitions if not name.startswith("_") and not hasattr(real, name)] == []
+
+
+@pytest.mark.parametrize("module", sorted(FILES))
+def test_a_stub_keeps_no_state_that_the_effect_system_could_not_see(module):
+    tree = ast.parse(FILES[module].read_bytes())
+    functions = [node for node in ast.walk(tree) if isinstance(node, ast.FunctionDef)]
+    inner = [node for function in functions for node in ast.walk(function) if node is not function]
+    assert not any(isinstance(node, (ast.FunctionDef, ast.ClassDef, ast.Global)) for node in inner)
+    assert not any(isinstance(node, ast.Lambda) for node in ast.walk(tree))
+    constants = [node.value for node in ast.walk(tree) if isinstance(node, ast.Assign) and node not in inner]
+    for node in (*constants, *(default for function in functions for default in function.args.defaults)):
+        hash(ast.literal_eval(node))
+
+
+def test_a_stub_is_parsed_only_when_a_name_of_its_is_used():
+    assert not evaluate("import operator, itertools\nf = operator.mul, itertools.chain").ev.state(stubs._Loaded)
+    ev = evaluate("import operator\nf = operator.itemgetter").ev
+    assert list(ev.state(stubs._Loaded)) == ["operator"]
+    assert [path.name for path in ev.modules] == ["main.py"]
+
+
+def test_a_finding_points_at_the_users_argument():
+    source = """\
+from pyro.contrib.autoname import named
+def model(): named.Object("state").scale.sample_(dist.HalfNormal(1.0))
+def guide(): named.Object("state").scale.sample_(dist.Normal(0.0, 1.0))
+"""
+    (pair,) = check(source + FIT).pairs
+    (finding,) = pair.findings
+    span, line = finding.span, (PRELUDE + source).splitlines()[finding.span.line - 1]
+    assert finding.rule == "guide-outside-support"
+    assert line[span.column - 1 : span.end_column - 1] == "dist.Normal(0.0, 1.0)"
+    assert "stubs" not in repr(pair)
+
+
+def test_arguments_that_do_not_fit_a_stub_are_unknown():
+    source = "import itertools\ndef model(): itertools.starmap(print)\ndef guide(): pass"
+    (pair,) = check(source + FIT).pairs
+    assert pair.verdict == "unknown"
+    assert "the arguments don't fit `itertools.starmap`" in pair.findings[0].message
+
+
+def test_the_users_files_do_not_shadow_what_a_stub_imports():
+    source = """
+from operator import *
+def model(): pyro.sample(itemgetter(1)("ab"), dist.Normal(0.0, 1.0))
+def guide(): pyro.sample("b", dist.Normal(0.0, 1.0))
+"""
+    assert verdict(source + FIT, {"functools.py": "partial = None"}) == "verified"
+
+
+def test_a_stub_in_another_folder_is_run_and_not_searched_for_pairs(tmp_path, monkeypatch):
+    (tmp_path / "layers.py").write_text(
+        "import pyro\n"
+        "def model(): pyro.sample('z', pyro.distributions.Normal(0.0, 1.0))\n"
+        "def guide(): pyro.sample('w', pyro.distributions.Normal(0.0, 1.0))\n"
+    )
+    monkeypatch.setattr(module_run, "Knowledge", lambda: Knowledge((STUBS, tmp_path)))
+    assert not check("from layers import model, guide").pairs
+    pair = "import layers\ndef model(): layers.model()\ndef guide(): layers.{}()"
+    assert [verdict(pair.format(name) + FIT) for name in ("model", "guide")] == ["verified", "mismatch"]
+
+
+def test_the_cache_is_keyed_on_every_stub():
+    assert {*map(str, FILES.values())} <= {path for path, _, _ in cache._installed_files()}
