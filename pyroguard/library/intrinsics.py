@@ -1,4 +1,4 @@
-"""The functions that a stub imports from `_pyroguard`, to say what plain Python can't."""
+"""A stub imports these functions from `_pyroguard`, to say what plain Python can't."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""The library's tables, behind the interface that the evaluator asks its questions of."""
+"""`Knowledge` answers the evaluator's questions from the library's tables, and finds the stubs."""
 
 from __future__ import annotations
 

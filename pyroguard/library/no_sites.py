@@ -1,4 +1,4 @@
-"""The libraries that draw no sites of their own."""
+"""These tables list the libraries that draw no sites of their own."""
 
 import sys
 

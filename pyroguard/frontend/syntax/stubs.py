@@ -1,4 +1,4 @@
-"""Loading and calling stubs, which are plain Python that stands for an installed package. See docs/stubs.md.
+"""A stub is plain Python that the evaluator runs in place of an installed package. See docs/stubs.md.
 
 A stub's functions become Builtins and its classes become library classes. So the rest of the analyser can't tell them
 from native models, and never takes them for the user's code.

@@ -1,4 +1,4 @@
-"""What Python's builtins and standard library mean. Importing this package registers all of it."""
+"""This package models Python's builtins and standard library. Importing it registers all the models."""
 
 from pyroguard.library.stdlib import (  # noqa: F401
     abc,

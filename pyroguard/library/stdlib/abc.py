@@ -1,4 +1,4 @@
-"""`abc`."""
+"""This module models `abc`."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""`argparse`. Each flag is a free leaf of its type, since the command line can give it any value."""
+"""This module models `argparse`. Each flag is a free leaf of its type, since the command line can give it any value."""
 
 from __future__ import annotations
 
@@ -31,7 +31,7 @@ from pyroguard.values.model import (
 )
 from pyroguard.values.protocol import Evaluator
 
-# An ordinary attribute, so that code which isn't followed makes it unknown.
+# The options are kept in an ordinary attribute, so that code which isn't followed makes them unknown.
 _OPTIONS = "options"
 _KINDS: dict[str, Kind] = {
     "builtins.int": "int",
@@ -45,8 +45,8 @@ _SWITCHES = {"store_true": True, "store_false": False}
 @dataclass(frozen=True, slots=True, eq=False)
 class Option(Native):
     destination: str
-    given: Value | None  # what the command line can make it; None for an entry of `set_defaults`
-    present: Value  # whether the command line has it
+    given: Value | None  # the value from the command line; None for an entry of `set_defaults`
+    present: Value  # true where the command line has the option
     default: Value | None = None
     spellings: tuple[str, ...] = ()
     converter: Value | None = None
@@ -74,7 +74,7 @@ def _one_of(ev: Evaluator, name: str, choices: list[Value]) -> Value | None:
 
 
 def _given(ev: Evaluator, name: str, settings: Mapping[str, Value]) -> Value:
-    """The values that an option can take from the command line."""
+    """Return the values that an option can take from the command line."""
     action, converter, default = settings.get("action"), settings.get("type"), settings.get("default")
     if (switch := data.text_of(action)) in _SWITCHES:
         return data.literal(_SWITCHES[switch])
@@ -117,7 +117,7 @@ def _add(ev: Evaluator, parser: Value, option: Value) -> Value:
 @dataclass(frozen=True, slots=True, eq=False)
 class _ExclusiveGroup(Native):
     parser: Value
-    address: int = field(default_factory=new_address)  # owns whether one of its options is on the command line
+    address: int = field(default_factory=new_address)  # The heap records there if one of its options is given.
 
     def attribute(self, ev: Evaluator, name: str) -> Value | None:
         if name != "add_argument":
@@ -125,7 +125,7 @@ class _ExclusiveGroup(Native):
         return Bound(bound_method(name, partial(_add_argument, group=self), mutates=True), self.parser)
 
     def admitted(self, ev: Evaluator, present: Value) -> Data:
-        """Whether an option is given, as it can be only if no earlier one is."""
+        """Return the condition that an option is given, which it can be only if no earlier one of the group is."""
         held = ev.heap.get(self.address, "taken")
         taken = algebra.FALSE if held is MISSING else ev.truth(held)
         ev.heap.set(self.address, "taken", data.boolean(algebra.or_(taken, ev.truth(present))))
@@ -168,7 +168,7 @@ def _set_defaults(ev: Evaluator, args: Arguments) -> Value:
 
 
 def _covers(ev: Evaluator, given: Value, default: Value) -> bool:
-    """Whether the default is among the values that the command line can give anyway."""
+    """Tell whether the default is among the values that the command line can give anyway."""
     if not isinstance(given, Data):
         return False
     if given.kind == "unknown":
@@ -181,7 +181,7 @@ def _covers(ev: Evaluator, given: Value, default: Value) -> bool:
 
 
 def _from_words(ev: Evaluator, option: Option, words: list[str], otherwise: Value) -> Value:
-    """The option's value where the program spells out the command line."""
+    """Return the option's value where the program spells out the command line."""
     assert option.given is not None
     if words and not all(word.startswith("-") for word in option.spellings):
         return _opaque(ev, f"args.{option.destination}")

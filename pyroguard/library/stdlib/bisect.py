@@ -1,4 +1,4 @@
-"""`bisect`, on sequences that are known to be sorted."""
+"""This module models `bisect`, on sequences that are known to be sorted."""
 
 from __future__ import annotations
 

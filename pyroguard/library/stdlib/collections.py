@@ -1,4 +1,4 @@
-"""`collections`, and `typing.NamedTuple`."""
+"""This module models `collections` and `typing.NamedTuple`."""
 
 from __future__ import annotations
 
@@ -52,7 +52,7 @@ function("collections.OrderedDict.fromkeys", arity=1)(lambda ev, args: as_ordere
 
 @function("collections.Counter")
 def _counter(ev: Evaluator, args: Arguments) -> Value:
-    # Its `update`, its operators and its reads of absent keys differ from a dict's, so it stays an unknown object.
+    # A Counter's `update`, operators and reads of absent keys differ from a dict's, so it stays an unknown object.
     counted = [Seq(ev.parts(v)) if isinstance(v, Container) and v.kind == "iterator" else v for v in args.values()]
     if not counted:
         return ev.unknown("it is a `Counter`")
@@ -78,7 +78,7 @@ def _has_methods(ev: Evaluator, cls: Class) -> bool:
 
 
 def _new_tuple(ev: Evaluator, args: Arguments) -> Value:
-    """A tuple with fields or, where the class adds methods, an instance that acts as one."""
+    """Make a tuple with fields or, where the class adds methods, an instance that acts as one."""
     cls = required(args, 0)
     values = bind_fields(ev, fields_of(ev, cls), args.without(1))
     assert isinstance(cls, Class)

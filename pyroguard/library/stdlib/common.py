@@ -1,4 +1,4 @@
-"""What the models of Python's library share: constants in and out, pure results, and ways to decline."""
+"""The models of Python's library share these helpers, which convert constants, make pure results and decline calls."""
 
 from __future__ import annotations
 
@@ -80,7 +80,7 @@ def function(
 def member(
     receivers: str, *names: str, arity: int | None = 1, mutates: bool = False, keeps_choices: bool = False
 ) -> Callable[[Model], Model]:
-    """Like `function`, for methods. The receiver counts towards `arity`."""
+    """Register a method, as `function` does a function. The receiver counts towards `arity`."""
 
     def register(model: Model) -> Model:
         checked = model if arity is None else _closed(model, arity)
@@ -94,18 +94,18 @@ def member(
 
 
 def bound_method(name: str, model: Model, arity: int | None = 1, mutates: bool = False) -> Builtin:
-    """A method of a library class, under the terms of `member`."""
+    """Make a method of a library class, which may decline as those of `member` do."""
     checked = model if arity is None else _closed(model, arity)
     return Builtin(name, _declining(name, checked, mutates), binds=True, keeps_choices=True)
 
 
 def declining(name: str, model: Model, arity: int = 0) -> Builtin:
-    """A function that isn't registered, under the terms of `function`."""
+    """Make a function that may decline as those of `function` do, without registering it."""
     return Builtin(name, _declining(name, _closed(model, arity), mutates=False))
 
 
 def returning(value: Value, name: str = "function") -> Builtin:
-    """A function that ignores its arguments."""
+    """Make a function that ignores its arguments and returns `value`."""
     return Builtin(name, lambda ev, args: value, keeps_choices=True)
 
 
@@ -117,7 +117,7 @@ def required(args: Arguments, position: int, *names: str) -> Value:
 
 
 def container(args: Arguments) -> Container:
-    """The receiver of a method of a list, a dict or a set."""
+    """Return the receiver of a method of a list, a dict or a set."""
     receiver = args.positional[0]
     if not isinstance(receiver, Container):
         raise Unmodelled
@@ -161,7 +161,7 @@ def elements(parts: Parts) -> list[Value]:
 
 
 def to_python(ev: Evaluator, value: Value, depth: int = 4) -> Any:
-    """The constant, or the tuple or list of constants, that the value is."""
+    """Convert the value to a Python constant, or to a tuple or list of constants."""
     if isinstance(value, Data) and data.is_literal(value):
         return data.python_value(value)
     if depth and isinstance(value, Seq) and value.kind == "tuple":
@@ -183,7 +183,7 @@ def from_python(ev: Evaluator, constant: object) -> Value:
 
 
 def folded(ev: Evaluator, operation: Callable[..., object], args: Arguments) -> Value | None:
-    """What Python's own function gives, if the arguments are constants and it accepts them."""
+    """Run Python's own function on constant arguments. Returns None if one isn't constant, or the function fails."""
     try:
         keywords = {name: to_python(ev, value) for name, value in args.keywords.items()}
         return from_python(ev, operation(*[to_python(ev, value) for value in args.positional], **keywords))
@@ -196,7 +196,7 @@ def typed(term: Term, kind: Kind, *, no_sites: bool = True) -> Data:
 
 
 def pure(ev: Evaluator, name: str, values: Iterable[Value], kind: Kind = "unknown") -> Data:
-    """The result of a function that isn't interpreted, but gives equal results for equal arguments."""
+    """Return the result of an uninterpreted function, which gives equal results for equal arguments."""
     values = tuple(values)
     term = algebra.apply(Function(name, SORTS.get(kind, "any")), *map(ev.describe, values))
     return typed(term, kind, no_sites=kind != "unknown" or not any(map(ev.may_sample, values)))
@@ -211,14 +211,14 @@ def pure_count(ev: Evaluator, name: str, values: Iterable[Value]) -> Data:
 
 
 def rearranged(ev: Evaluator, name: str, parts: Parts, *settings: Value) -> Parts:
-    """An unknown collection that these elements determine. Since they may be changed through it, they are forgotten."""
+    """Return an unknown collection that these elements determine. It may change them, so their content is havocked."""
     result = pure(ev, name, (Seq(parts), *settings))
     escape(ev, parts, f"it went through `{name}`")
     return (Rest(stands_for(ev, result, Seq(parts))),)
 
 
 def escape(ev: Evaluator, parts: Parts, reason: str) -> None:
-    """Forget the containers among the elements, which can now be reached under other names."""
+    """Havoc the containers among the elements, which can now be reached under other names."""
     for part in parts:
         if isinstance(part, Item):
             if isinstance(part.value, Container):
@@ -232,7 +232,7 @@ def is_set(value: Value) -> bool:
 
 
 def in_order(ev: Evaluator, iterable: Value, *, whole: bool = True) -> Parts:
-    """The elements, for a use that depends on their positions. A set's order isn't known."""
+    """Return the elements, for a use that depends on their positions. A set's order isn't known."""
     parts = ev.parts(iterable, whole=whole)
     if is_set(iterable) and parts and not (len(parts) == 1 and isinstance(parts[0], (Item, Rest))):
         return rearranged(ev, "set order", parts)
@@ -248,7 +248,7 @@ def new_dict(ev: Evaluator, named: Iterable[tuple[str, Value]]) -> Container:
 
 
 def named_entries(entries: Parts) -> dict[str, Value]:
-    """The entries of a dict whose keys are all constant strings."""
+    """Return the entries of a dict whose keys are all constant strings."""
     return {constant_text(key): value for key, value in map(entry, elements(entries))}
 
 
@@ -257,7 +257,7 @@ def latest(ev: Evaluator, value: Value) -> Value:
 
 
 def or_else(ev: Evaluator, found: Value, otherwise: Callable[[], Value]) -> Value:
-    """`found` where it isn't MISSING."""
+    """Return `found`, and the result of `otherwise` where `found` is MISSING."""
     present = sequences.presence(found)
     if isinstance(present, Const):
         return latest(ev, found) if present.value else otherwise()
@@ -265,7 +265,7 @@ def or_else(ev: Evaluator, found: Value, otherwise: Callable[[], Value]) -> Valu
 
 
 def reduced(ev: Evaluator, parts: Parts, start: Value, step: Callable[[Value, Value], Value]) -> Value:
-    """A left fold. If `start` is MISSING, the first element takes its place."""
+    """Fold the elements from the left. If `start` is MISSING, the first element takes its place."""
     if start is MISSING and parts and isinstance(parts[0], Item) and parts[0].guard is algebra.TRUE:
         start, parts = parts[0].value, parts[1:]
     elif start is MISSING:

@@ -1,4 +1,4 @@
-"""The executors of `concurrent.futures`."""
+"""This module models the executors of `concurrent.futures`."""
 
 from __future__ import annotations
 

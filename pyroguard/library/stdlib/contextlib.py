@@ -1,4 +1,4 @@
-"""`contextlib`."""
+"""This module models `contextlib`."""
 
 from __future__ import annotations
 
@@ -20,7 +20,7 @@ WithBody = Callable[[Value], None]
 
 @dataclass(frozen=True, slots=True, eq=False)
 class Plain(Native):
-    """A context manager that does nothing but give a value."""
+    """This context manager does nothing but give a value."""
 
     result: Value
 
@@ -52,7 +52,7 @@ def _plain(ev: Evaluator, args: Arguments) -> Value:
 
 @dataclass(frozen=True, slots=True, eq=False)
 class Inside(Wrapper):
-    """A function that a context manager decorates."""
+    """This wrapper runs a function inside the context manager that decorates it."""
 
     manager: Value
 
@@ -93,7 +93,7 @@ library_class("contextlib.AbstractContextManager", members={"__enter__": lambda 
 
 @dataclass(frozen=True, slots=True, eq=False)
 class Suppress(Native):
-    """The front end reads `with suppress(...):` as a `try`. This is for its other uses."""
+    """The front end reads `with suppress(...):` as a `try`. This class covers the other uses of `suppress`."""
 
     def type_names(self) -> tuple[str, ...]:
         return ("contextlib.suppress",)
@@ -108,7 +108,7 @@ function("contextlib.suppress", arity=None)(lambda ev, args: Suppress())
 
 
 def _is_harmless(ev: Evaluator, manager: Value) -> bool:
-    """Whether the sites drawn inside the manager are the same as outside."""
+    """Tell whether the sites drawn inside the manager are the same as outside."""
     if isinstance(manager, Data):
         return manager.no_sites
     if not isinstance(manager, Native):
@@ -123,7 +123,7 @@ class _OpenStacks(dict[int, tuple[contextlib.ExitStack, object]]):
 def _enter_context(address: int, ev: Evaluator, args: Arguments) -> Value:
     manager = args.get(0, "cm")
     held, start = ev.state(_OpenStacks).get(address, (None, None))
-    # What is entered in a branch, or in a loop of unknown length, would be open on some paths only.
+    # A manager entered in a branch, or in a loop of unknown length, would be open on some paths only.
     if held is not None and start == (ev.path(), ev.loop_indices()) and isinstance(manager, Native):
         opened = manager.opened(ev)
         if opened is not None:

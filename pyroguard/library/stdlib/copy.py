@@ -1,4 +1,4 @@
-"""`copy`."""
+"""This module models `copy`."""
 
 from __future__ import annotations
 
@@ -60,7 +60,7 @@ def _copy(ev: Evaluator, args: Arguments) -> Value:
 
 
 def deep_copy(ev: Evaluator, root: Value, special: Callable[[Value], Value | None] = lambda value: None) -> Value:
-    """A copy of all that `root` reaches. `special` gives the copies that are made in another way."""
+    """Copy all that `root` reaches. `special` gives the copies that are made in another way."""
     copies: dict[object, Value] = {}
 
     def of_parts(parts: Parts) -> Parts:

@@ -1,4 +1,4 @@
-"""Classes that are made from a list of fields: dataclasses and attrs classes."""
+"""This module models the classes that are made from a list of fields: dataclasses and attrs classes."""
 
 from __future__ import annotations
 
@@ -86,7 +86,7 @@ def own_fields(ev: Evaluator, cls: Class, keyword_only: bool, annotated: bool) -
 
 
 def fields_of(ev: Evaluator, value: Value) -> list[Field]:
-    """The fields of a record's class, with those that it inherits."""
+    """Return the fields of a record's class, with those that it inherits."""
     cls = value.cls if isinstance(value, Instance) else value
     if not isinstance(cls, Class):
         raise Unmodelled
@@ -98,7 +98,7 @@ def fields_of(ev: Evaluator, value: Value) -> list[Field]:
 
 
 def bind_fields(ev: Evaluator, fields: list[Field], args: Arguments, strips: bool = False) -> dict[str, Value]:
-    """The value of each field, for a call of the class."""
+    """Return the value of each field, for a call of the class."""
     names = {field.name: field.name.lstrip("_") if strips else field.name for field in fields if field.init}
     ordered = [field.name for field in fields if field.init and not field.keyword_only]
     if len(args.positional) > len(ordered):

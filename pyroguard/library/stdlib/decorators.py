@@ -1,4 +1,4 @@
-"""The decorators that leave a function as it is, from any package."""
+"""This module lists the decorators that leave a function as it is, from any package."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ def is_decorated(value: Value | None) -> bool:
 
 
 def transparent(ev: Evaluator, args: Arguments) -> Value:
-    """A decorator that is written with or without arguments, and changes nothing that matters here."""
+    """Model a decorator that is written with or without arguments, and changes nothing that a verdict depends on."""
     return args.positional[0] if is_decorated(args.get(0)) else TRANSPARENT
 
 

@@ -1,4 +1,4 @@
-"""`enum`."""
+"""This module models `enum`."""
 
 from __future__ import annotations
 

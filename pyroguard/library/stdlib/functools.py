@@ -1,4 +1,4 @@
-"""`functools`."""
+"""This module models `functools`."""
 
 from __future__ import annotations
 
@@ -36,7 +36,7 @@ def _may_draw(command: Command) -> bool:
 
 @dataclass(frozen=True, slots=True, eq=False)
 class Wrapper(Native):
-    """A callable around another, which takes attributes as a function does."""
+    """A wrapper is a callable around another one. Code may set attributes on it, as on a function."""
 
     function: Value
     address: int = field(default_factory=new_address, kw_only=True)
@@ -107,7 +107,7 @@ def _partial_method(ev: Evaluator, args: Arguments) -> Value:
 
 
 class _FirstReads(dict[tuple[Value, Location], Value]):
-    """Evaluator state: what each cached function found where."""
+    """Evaluator state: the value that each cached function first read at each location."""
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -129,7 +129,7 @@ class Cached(Wrapper):
         return result
 
     def _may_be_stale(self, ev: Evaluator, reads: list[tuple[Location, Value]], args: Arguments, result: Value) -> bool:
-        """Whether an earlier call, in this step or another, may have read other values."""
+        """Tell whether an earlier call, in this step or another, may have read other values."""
         first = ev.state(_FirstReads)
         if any(not same(first.setdefault((self.function, at), held), held) for at, held in reads if is_users(at)):
             return True

@@ -1,4 +1,4 @@
-"""`importlib`, and the other functions that find code by its name."""
+"""This module models `importlib`, and the other functions that find code by its name."""
 
 from __future__ import annotations
 

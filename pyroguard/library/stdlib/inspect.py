@@ -1,4 +1,4 @@
-"""`inspect`."""
+"""This module models `inspect`."""
 
 from __future__ import annotations
 

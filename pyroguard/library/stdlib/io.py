@@ -1,4 +1,4 @@
-"""`input`, `open`, and the functions that only write output, such as `print`."""
+"""This module models `input`, `open`, and the functions that only write output, such as `print`."""
 
 from __future__ import annotations
 

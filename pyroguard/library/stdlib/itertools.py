@@ -1,4 +1,4 @@
-"""`itertools`. An endless iterator is a run whose count is infinite."""
+"""This module models `itertools`, beside its stub. An endless iterator is a run whose count is infinite."""
 
 from __future__ import annotations
 
@@ -57,7 +57,7 @@ def _chain_from(ev: Evaluator, args: Arguments) -> Value:
 
 
 def _with_new_indices(ev: Evaluator, parts: Parts) -> Parts:
-    """The same elements, for use inside a run of their own."""
+    """Return the same elements under fresh indices, so that they can be nested inside a run of their own."""
     result: list[Part] = []
     for part in parts:
         if isinstance(part, Repeated):
@@ -132,7 +132,7 @@ def _pairs(ev: Evaluator, parts: Parts, admits: Callable[[Term, Term], Term]) ->
 def _selections(
     choose: Callable[[Sequence[Value], int], Iterable[tuple[Value, ...]]], admits: Callable[[Term, Term], Term]
 ) -> Model:
-    """`admits` says which two positions `choose` pairs."""
+    """Make the model of `choose`. `admits` says which two positions it pairs."""
 
     def model(ev: Evaluator, args: Arguments) -> Value:
         parts, size = in_order(ev, args.positional[0]), args.get(1, "r") or data.NONE

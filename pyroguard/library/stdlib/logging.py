@@ -1,4 +1,4 @@
-"""Loggers."""
+"""This module models loggers."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""`math`."""
+"""This module models `math`."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""Pools. They call a function on known arguments, but elsewhere or at another time."""
+"""This module models pools. A pool calls a function on known arguments, but elsewhere or at another time."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""`operator`."""
+"""This module models `operator`. `itemgetter` and `attrgetter` are in its stub."""
 
 from __future__ import annotations
 

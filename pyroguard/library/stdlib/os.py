@@ -1,4 +1,4 @@
-"""`os.path`."""
+"""This module models `os.path`."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""`pickle`, and the packages that mirror it."""
+"""This module models `pickle`, and the packages that mirror it."""
 
 from __future__ import annotations
 

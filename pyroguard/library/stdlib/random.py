@@ -1,4 +1,4 @@
-"""`random`. Each call gives a new free leaf over the call's range."""
+"""This module models `random`. Each call gives a new free leaf over the call's range."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""`re`, on constants."""
+"""This module models `re`, on constants."""
 
 from __future__ import annotations
 
@@ -19,7 +19,7 @@ _REPEATED_GROUP = re.compile(r"\)[*+{]")
 
 
 def _is_cheap(pattern: object, texts: list[object]) -> bool:
-    """Whether matching can't backtrack for long: few repeats, none of them of a group, and short texts."""
+    """Tell whether matching can't backtrack for long: the texts are short, and repeats are few and of no group."""
     if not isinstance(pattern, str) or len(pattern) > 200 or _REPEATED_GROUP.search(pattern) or "(?x" in pattern:
         return False
     longest = max((len(text) for text in texts if isinstance(text, str)), default=0)

@@ -1,4 +1,4 @@
-"""The library functions that find the code to run by its name. An engine that such code reaches may get any call."""
+"""Some library functions find the code to run by its name. An engine that such code reaches may get any call."""
 
 from __future__ import annotations
 
@@ -13,13 +13,13 @@ from pyroguard.values.protocol import Evaluator
 
 
 def definitions(ev: Evaluator) -> list[Value]:
-    """The functions and classes of the module that is running."""
+    """Return the functions and classes of the module that is running."""
     held = (entry(part.value)[1] for part in ev.entries(ev.namespace(local=False)) if isinstance(part, Item))
     return [value for value in held if isinstance(value, (Class, Closure)) and value.place is not None]
 
 
 def note_source(ev: Evaluator, source: Value | None) -> None:
-    """Source code that is spelt out may run whatever it names."""
+    """Record that source code in a constant string may run whatever it names."""
     try:
         tree = ast.parse((data.text_of(source) or "").strip())
     except (SyntaxError, ValueError):

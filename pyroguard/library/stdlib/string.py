@@ -1,4 +1,4 @@
-"""The constants of `string`."""
+"""This module defines the constants of `string`."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""The constants of `sys`, and the ways to exit."""
+"""This module models the constants of `sys`, and the ways to exit."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""`threading.Thread`, and `multiprocessing.Process`, which mirrors it."""
+"""This module models `threading.Thread`, and `multiprocessing.Process`, which mirrors it."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ from pyroguard.values.protocol import Evaluator
 
 @dataclass(frozen=True, slots=True, eq=False)
 class Worker(Native):
-    """A thread or a process. Its target may run at any time from `start` to `join`."""
+    """A worker is a thread or a process. Its target may run at any time from `start` to `join`."""
 
     target: Value
     given: Arguments

@@ -1,4 +1,4 @@
-"""Clocks."""
+"""This module models clocks."""
 
 from __future__ import annotations
 

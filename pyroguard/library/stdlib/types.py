@@ -1,4 +1,4 @@
-"""`types`."""
+"""This module models `types`."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ from pyroguard.values.protocol import Evaluator
 
 
 def assign_all(ev: Evaluator, args: Arguments) -> Value:
-    """An `__init__` that makes an attribute of each keyword."""
+    """Model an `__init__` that makes an attribute of each keyword."""
     instance = args.get(0)
     if not isinstance(instance, Instance) or len(args.positional) > 1 or args.more_positional:
         raise Unmodelled

@@ -1,4 +1,4 @@
-"""`typing`."""
+"""This module models `typing`."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""`unittest.mock`."""
+"""This module models `unittest.mock`."""
 
 from __future__ import annotations
 

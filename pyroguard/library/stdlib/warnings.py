@@ -1,4 +1,4 @@
-"""`warnings.catch_warnings`."""
+"""This module models `warnings.catch_warnings`."""
 
 from __future__ import annotations
 

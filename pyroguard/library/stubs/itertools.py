@@ -1,4 +1,4 @@
-"""The functions of `itertools` that need no native model."""
+"""These functions of `itertools` need no native model."""
 
 
 def pairwise(iterable, /):

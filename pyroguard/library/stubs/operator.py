@@ -1,4 +1,4 @@
-"""The getters of `operator`. Each is a `partial`, so that the effect system sees what it holds."""
+"""Each getter of `operator` is a `partial`, so that the effect system sees what it holds."""
 
 from functools import partial
 

@@ -1,1 +1,1 @@
-"""The modelled parts of `pyro.contrib`, and GPyTorch's Pyro models."""
+"""This package has the native models of `pyro.contrib` and of GPyTorch's Pyro models. The rest are stubs."""

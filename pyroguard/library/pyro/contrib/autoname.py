@@ -1,4 +1,4 @@
-"""`pyro.contrib.autoname`: scopes and counted names. Its `named` module is a stub."""
+"""This module models the scopes and counted names of `pyro.contrib.autoname`. Its `named` module is a stub."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""`EasyGuide`: the user's `guide` method, with help in drawing the model's sites by name or by pattern."""
+"""An `EasyGuide` runs the user's `guide` method, and helps it to draw the model's sites by name or by pattern."""
 
 from __future__ import annotations
 
@@ -54,7 +54,7 @@ def _plate(ev: Evaluator, guide: Instance, args: Arguments) -> Value:
 
 
 def _draw_matching(ev: Evaluator, guide: Instance, family: GuideFamily, wanted: Callable[[Term], Term | None]) -> Value:
-    """Draw the model's latents with the wanted names, and give them as a dict."""
+    """Draw the model's latents with the wanted names, and return them as a dict."""
     call, drawn = ev.state(_Calls).get(guide.address), ev.heap.allocate("dict")
     if call is None:
         return lost(ev, "the guide's helpers are used outside a call of the guide")

@@ -1,4 +1,4 @@
-"""The native parts of `pyro.contrib.gp`'s models: the sites whose laws are known only in part. The rest is in stubs."""
+"""The stubs of `pyro.contrib.gp` call these functions for the sites whose laws are known only in part."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""The base class of `pyro.contrib.gp`. A prior on one of its attributes comes with a guide, and a mode picks one."""
+"""In `pyro.contrib.gp`, a prior on an attribute of a `Parameterized` comes with a guide, and a mode picks one."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""GPyTorch's variational models, whose `pyro_model` and `pyro_guide` draw the inducing values."""
+"""This module models GPyTorch's variational models, whose `pyro_model` and `pyro_guide` draw the inducing values."""
 
 from __future__ import annotations
 
@@ -129,7 +129,7 @@ def _shape(name: str, *of: Term) -> Shape:
 
 
 def _side(factors: tuple[str, ...], ev: Evaluator, gp: Instance, args: Arguments) -> Value:
-    """Draw the inducing values, and give the function's marginals at the inputs."""
+    """Draw the inducing values, and return the function's marginals at the inputs."""
     strategy, inputs = ev.heap.get(gp.address, _STRATEGY), args.get(0, "input")
     if not isinstance(strategy, Data) or not _is_gaussian(strategy) or inputs is None or args.is_open:
         return lost(ev, "the variational strategy of this Gaussian process isn't known")

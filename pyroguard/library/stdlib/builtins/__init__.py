@@ -1,1 +1,1 @@
-"""The builtin functions, and the methods of the builtin types."""
+"""This package models the builtin functions, and the methods of the builtin types."""

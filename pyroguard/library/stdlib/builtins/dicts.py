@@ -1,4 +1,4 @@
-"""`dict` and its methods."""
+"""This module models `dict` and its methods."""
 
 from __future__ import annotations
 
@@ -30,7 +30,7 @@ from pyroguard.values.protocol import Evaluator
 
 
 def entries_of(ev: Evaluator, source: Value) -> Parts:
-    """What `dict(source)` holds, before equal keys are merged."""
+    """Return the entries of `dict(source)`, before equal keys are merged."""
     if isinstance(source, Data) or (isinstance(source, (Container, Seq)) and source.kind == "dict"):
         return ev.entries(source)
     if isinstance(source, (Instance, Native)) and ev.find_attribute(source, "keys") is not MISSING:
@@ -56,7 +56,7 @@ def updated(ev: Evaluator, entries: Parts, more: Parts) -> Parts:
 
 
 def given_entries(ev: Evaluator, args: Arguments) -> Parts:
-    """The entries that the arguments of `dict` or `update` stand for."""
+    """Return the entries that the arguments of `dict` or `update` stand for."""
     if args.more_positional or len(args.positional) > 1:
         raise Unmodelled
     named = sequences.items(sequences.tuple_of(data.literal(key), value) for key, value in args.keywords.items())
@@ -73,7 +73,7 @@ def make_dict(ev: Evaluator, args: Arguments) -> Value:
 
 
 class _OrderedDicts(set[Value]):
-    """Evaluator state."""
+    """Evaluator state: the dicts that were made as an `OrderedDict`."""
 
 
 def as_ordered(ev: Evaluator, mapping: Value) -> Value:
@@ -82,7 +82,10 @@ def as_ordered(ev: Evaluator, mapping: Value) -> Value:
 
 
 def is_ordered(ev: Evaluator, mapping: Value) -> bool | None:
-    """Whether a dict is an `OrderedDict`. Copies aren't marked, so once there is one, any other may be one too."""
+    """Tell whether a dict is an `OrderedDict`.
+
+    Copies aren't marked, so once one exists, the answer for others is None.
+    """
     made = ev.state(_OrderedDicts)
     return mapping in made or (None if made else False)
 
@@ -99,7 +102,7 @@ def from_keys(ev: Evaluator, args: Arguments) -> Value:
 
 
 def is_distinct(parts: Parts) -> bool:
-    """Whether the parts are one run whose elements all differ, as those of a `range` and its `f"z_{i}"` do."""
+    """Tell whether the parts are one run whose elements all differ, as those of a `range` and its `f"z_{i}"` do."""
     match parts:
         case (Repeated(index, _, (Item(Data() as value),)),):
             holes = [piece for piece in algebra.pieces(value.term) if index in piece.variables]
@@ -111,7 +114,7 @@ def is_distinct(parts: Parts) -> bool:
 
 
 def _current(ev: Evaluator, receiver: Value) -> Parts:
-    """The (key, value) pairs, each with the value that a later part may have given its key."""
+    """Return the (key, value) pairs, each with the value that a later part may have given its key."""
     entries = keys.listed(ev, ev.entries(receiver))
     last = max((at for at, part in enumerate(entries) if not isinstance(part, Item)), default=-1)
     if last < 0 or len(entries) == 1:
@@ -156,7 +159,7 @@ def _get(ev: Evaluator, args: Arguments) -> Value:
 
 
 def look_up(ev: Evaluator, mapping: Value, key: Value) -> Value:
-    """The value under the key, or MISSING, with what the code has stored in an unknown dict."""
+    """Return the value under the key, or MISSING. An unknown dict gives what the code has stored in it."""
     found = sequences.lookup(ev, ev.entries(mapping), key)
     stored = ev.heap.get(mapping.term, ("item", ev.describe(key))) if isinstance(mapping, Data) else MISSING
     return merge(sequences.presence(stored), sequences.bound(stored), found)

@@ -1,4 +1,4 @@
-"""`str.format`, `%` and the builtins that turn a value into text. All give the terms that an f-string would."""
+"""This module models `str.format`, `%` and the builtins that make text. All give the terms that an f-string would."""
 
 from __future__ import annotations
 

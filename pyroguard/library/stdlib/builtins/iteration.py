@@ -1,4 +1,4 @@
-"""The builtins that make and consume iterables."""
+"""This module models the builtins that make and consume iterables."""
 
 from __future__ import annotations
 
@@ -77,7 +77,7 @@ def _slice(ev: Evaluator, args: Arguments) -> Value:
 
 
 def by_position(ev: Evaluator, parts: Parts) -> Parts:
-    """The parts, with each unknown collection as a run over its positions."""
+    """Return the parts, with each unknown collection as a run over its positions."""
 
     def run(source: Data) -> Parts:
         return sequences.indexed(ev, sequences.unknown_length(source), lambda k: sequences.unknown_element(source, k))
@@ -127,7 +127,7 @@ def zipped(ev: Evaluator, sources: Sequence[Value]) -> Parts:
 
 
 def _transposed(ev: Evaluator, rows: Parts) -> Parts:
-    """`zip(*rows)`, for any number of tuples of one length."""
+    """Model `zip(*rows)`, for any number of tuples of one length."""
     widths = set()
 
     def cell(at: int, row: Value) -> Value:
@@ -180,7 +180,7 @@ def _map(ev: Evaluator, args: Arguments) -> Value:
 
 
 def call_with(ev: Evaluator, callee: Value, row: Value) -> Value:
-    """`callee(*row)`."""
+    """Evaluate `callee(*row)`."""
     parts = ev.parts(row)
     values = sequences.concrete(parts)
     return ev.call(callee, Arguments(more_positional=parts) if values is None else arguments(*values))
@@ -228,14 +228,14 @@ def _after_first(ev: Evaluator, parts: Parts) -> Parts:
 
 @dataclasses.dataclass(frozen=True, slots=True, eq=False)
 class _Endless(Native):
-    """How to make any element of an iterator, for as long as only `next` has used it."""
+    """This record can make any element of an endless iterator, for as long as only `next` has used the iterator."""
 
     untouched: Callable[[], Parts]  # its first content, out of the reach of substitution
     element: Callable[[Term], Value]
 
 
 def endless(ev: Evaluator, element: Callable[[Term], Value]) -> Container:
-    """An iterator that keeps its position as a number, which loops and recursion carry as they do any counter."""
+    """Make an iterator that keeps its position as a number, which loops and recursion carry as they do any counter."""
 
     def produce() -> Parts:
         taken = ev.describe(ev.heap.get(made.address, _TAKEN))
@@ -309,7 +309,7 @@ def _all(ev: Evaluator, args: Arguments) -> Value:
 
 
 class _Unordered:
-    """Stands for a value that isn't constant, in a sort key. Comparing it abandons the sort."""
+    """This object stands for a value in a sort key that isn't constant. Comparing it abandons the sort."""
 
     def __eq__(self, other: object) -> bool:
         raise Unmodelled
@@ -327,7 +327,7 @@ def _sort_key(ev: Evaluator, value: Value) -> Any:
 
 
 def sort(ev: Evaluator, parts: Parts, args: Arguments) -> Parts:
-    """The parts in the order that the `key` and `reverse` arguments ask for."""
+    """Return the parts in the order that the `key` and `reverse` arguments ask for."""
     key, reverse = args.get(None, "key") or data.NONE, args.get(None, "reverse") or data.FALSE
     listed = sequences.unrolled(parts)
     parts = parts if listed is None else tuple(listed)
@@ -350,7 +350,7 @@ def sort(ev: Evaluator, parts: Parts, args: Arguments) -> Parts:
 
 
 def _exchanged(ev: Evaluator, numbers: list[Value]) -> list[Value]:
-    """A bubble sort, with `min` and `max` for each exchange."""
+    """Sort symbolic numbers by a bubble sort, with `min` and `max` for each exchange."""
     numbers = list(numbers)
     for end in reversed(range(len(numbers))):
         for at in range(end):

@@ -1,4 +1,4 @@
-"""Lists and tuples. A `deque` is a list with two ends, so its methods are here too."""
+"""This module models lists and tuples. A `deque` is a list with two ends, so its methods are here too."""
 
 from __future__ import annotations
 
@@ -69,7 +69,7 @@ def _insert(ev: Evaluator, args: Arguments) -> Value:
 
 
 def _take(ev: Evaluator, receiver: Container, parts: Parts, at: Term) -> Value:
-    """Remove the element at a position, and give it."""
+    """Remove the element at a position, and return it."""
     if not parts:
         ev.fail("IndexError")
     end = algebra.integer_of(at)

@@ -1,4 +1,4 @@
-"""The numeric builtins, and the methods of `int` and `float`."""
+"""This module models the numeric builtins, and the methods of `int` and `float`."""
 
 from __future__ import annotations
 

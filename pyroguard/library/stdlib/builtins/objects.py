@@ -1,4 +1,4 @@
-"""Descriptors, namespaces, and the builtins that run code from text, such as `eval`."""
+"""This module models descriptors, namespaces, and the builtins that run code from text, such as `eval`."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""`getattr`, `hasattr`, `setattr` and `delattr`, whose names may be templates."""
+"""This module models `getattr`, `hasattr`, `setattr` and `delattr`. The attribute's name may be a template."""
 
 from __future__ import annotations
 
@@ -31,7 +31,7 @@ from pyroguard.values.model import (
 )
 from pyroguard.values.protocol import Evaluator
 
-COMPUTED = "<computed attributes>"  # a dict of those that were set under names with holes
+COMPUTED = "<computed attributes>"  # a dict of the attributes that were set under name templates
 _READ = "<read computed>"  # a library class's hook for reading one of them
 MAX_CANDIDATES = 32
 _UNKNOWN_NAME = "the name of the attribute is not known"
@@ -42,19 +42,19 @@ _PLAIN_TYPES: dict[str, type] = {
 _OF_ALL_ARRAYS = frozenset({"__getitem__", "__iter__", "__len__", "dtype", "ndim", "shape"})
 AttributeOwner = Instance | Class | Module
 UNLISTED = "<unlisted parameters>"  # set on a layer whose parameters aren't modelled
-UNREGISTER = "<unregister>"  # a module's hook for an attribute that was set behind its back
+UNREGISTER = "<unregister>"  # a module's hook for an attribute that was set without `__setattr__`
 UNMODELLED = "<unmodelled attributes>"  # a library class with this member has no attribute that isn't accounted for
 
 
 @dataclass(frozen=True, slots=True, eq=False)
 class AttributeNames(Native):
-    """The attributes that a library's class really adds to its instances, and that have no model."""
+    """This record lists the attributes that a library's class adds to its instances, and that have no model."""
 
     names: frozenset[str]
 
 
 class Described(Native):
-    """An object that knows of some attributes that it doesn't have."""
+    """An object of this kind can say that it certainly lacks an attribute."""
 
     __slots__ = ()
 
@@ -63,7 +63,7 @@ class Described(Native):
 
 
 def unmodelled_attributes(names: str = "") -> dict[str, Value]:
-    """The member by which a library's class says that it has these attributes, its modelled ones, and no others."""
+    """Make the member which says that a library's class has these attributes, its modelled ones, and no others."""
     return {UNMODELLED: AttributeNames(frozenset(names.split()))}
 
 
@@ -108,7 +108,7 @@ def _computed(ev: Evaluator, owner: Value) -> Container | None:
 
 
 def _reads_may_draw(ev: Evaluator, owner: AttributeOwner) -> bool:
-    """Whether reading an attribute may itself draw a site, as that of a PyroSample does."""
+    """Tell whether reading an attribute may itself draw a site, as reading a PyroSample does."""
     hooks = (ev.member(owner.cls, hook) for hook in ("__getattr__", "__getattribute__") if isinstance(owner, Instance))
     return any(hook is not MISSING for hook in hooks)
 
@@ -148,7 +148,7 @@ def _get_symbolic(ev: Evaluator, owner: Value, name: Value, default: Value | Non
 
 
 def _is_complete(ev: Evaluator, owner: Value, name: str) -> bool:
-    """Whether an attribute that isn't found is certainly absent."""
+    """Tell whether an attribute that isn't found is certainly absent."""
     if name.startswith("__") and name not in ("__call__", "__getitem__", "__iter__", "__len__"):
         return False
     if isinstance(owner, Closure):
@@ -172,7 +172,7 @@ _MODELLED_ALIKE: dict[str, tuple[type, ...]] = {"list": (deque,), "dict": (Count
 
 
 def _find(ev: Evaluator, owner: Value, name: str) -> tuple[Term, Callable[[], Value]]:
-    """Whether the attribute exists, and how to get it."""
+    """Return the condition that the attribute exists, and a function that reads it."""
 
     def read() -> Value:
         return ev.attribute(owner, name)
@@ -240,7 +240,7 @@ def _set_symbolic(ev: Evaluator, owner: Value, name: Value, new: Value, hooks: b
         ev.heap.set(owner.address, spelling, merge(test, new, fields[spelling]))
     computed = _computed(ev, owner)
     if computed is None:
-        # It has been there, empty, from the start; or each turn of a loop would begin a dict of its own.
+        # The dict counts as there from the start, empty. Otherwise each turn of a loop would begin its own.
         computed = Container(-owner.address, "dict")
         with ev.heap.permanently():
             ev.heap.set(owner.address, COMPUTED, computed)

@@ -1,4 +1,4 @@
-"""Sets and frozen sets. Their parts never hold one element twice; their order means nothing."""
+"""This module models sets and frozen sets. Their parts never hold one element twice, and their order means nothing."""
 
 from __future__ import annotations
 
@@ -48,7 +48,7 @@ def _symmetric_difference(ev: Evaluator, left: Parts, right: Parts) -> Parts:
 
 
 def distinct(ev: Evaluator, source: Value) -> Parts:
-    """The elements of `set(source)`."""
+    """Return the elements of `set(source)`."""
     parts = ev.parts(source)
     if isinstance(source, (Container, Seq)) and source.kind in ("set", "frozenset", "dict", "range"):
         return parts

@@ -1,4 +1,7 @@
-"""The methods of `str`. Constants go through Python's own; templates are decided from their literal pieces."""
+"""This module models the methods of `str`.
+
+Python runs them on constants, and a template's literal pieces decide them.
+"""
 
 from __future__ import annotations
 
@@ -168,7 +171,7 @@ _RULES: dict[str, StringRule] = {
 
 
 def _is_small(name: str, args: Arguments) -> bool:
-    """Whether Python can work out the result without a large allocation."""
+    """Tell whether Python can work out the result without a large allocation."""
     size = len(data.text_of(args.positional[0]) or "") + 1
     if name in _SIZED:
         return all(size * (data.integer_of(value) or 0) <= MAX_TEXT for value in args.values())

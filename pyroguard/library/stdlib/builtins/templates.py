@@ -1,4 +1,4 @@
-"""What the literal pieces of a name template decide, whatever fills its holes."""
+"""These functions answer questions about a name template from its literal pieces, whatever fills its holes."""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ def _alphabet(hole: Term) -> str | None:
 
 
 def head(name: Term) -> str:
-    """The literal text before the first hole."""
+    """Return the literal text before the first hole."""
     first = algebra.pieces(name)[0]
     return str(first.value) if isinstance(first, Const) else ""
 
@@ -27,7 +27,7 @@ def tail(name: Term) -> str:
 
 
 def _tokens(name: Term) -> list[tuple[str | None, bool]]:
-    """The name as a pattern: each token has its possible characters (None for all), and may repeat or not."""
+    """Turn the name into a pattern. Each token has its possible characters (None for all), and may repeat or not."""
     tokens: list[tuple[str | None, bool]] = []
     for piece in algebra.pieces(name):
         if isinstance(piece, Const):
@@ -40,7 +40,7 @@ def _tokens(name: Term) -> list[tuple[str | None, bool]]:
 
 
 def _can_read(tokens: list[tuple[str | None, bool]], text: str, starts: set[int]) -> bool:
-    """Whether the pattern can spell `text` from one of the starting positions on."""
+    """Tell whether the pattern can match `text` from one of the starting positions on."""
     states = starts
     for character in text:
         following = set()
@@ -94,7 +94,7 @@ def contains(name: Term, part: Term) -> Term:
 
 
 def sliced(name: Term, start: int | None, stop: int | None) -> Term:
-    """`name[start:stop]`."""
+    """Model `name[start:stop]`."""
     if isinstance(name, Const):
         return algebra.const(name.text[start:stop])
     pieces, first, last = algebra.pieces(name), head(name), tail(name)
@@ -116,7 +116,7 @@ def sliced(name: Term, start: int | None, stop: int | None) -> Term:
 
 
 def split(name: Term, separator: str, limit: int = -1) -> tuple[list[Term], bool]:
-    """The fields of `name.split(separator, limit)`, and whether that is all. If not, the last is the unsplit rest."""
+    """Return the fields of `name.split(separator, limit)`, and whether that is all. If not, the last holds the rest."""
     fields: list[Term] = []
     current: list[Term] = []
     pieces = algebra.pieces(name)

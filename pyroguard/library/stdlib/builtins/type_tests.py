@@ -1,4 +1,4 @@
-"""`isinstance`, `issubclass`, `type` and `callable`."""
+"""This module models `isinstance`, `issubclass`, `type` and `callable`."""
 
 from __future__ import annotations
 
@@ -122,7 +122,7 @@ def _short(name: str) -> str:
 
 
 def _names(cls: Value) -> set[str]:
-    """The dotted names of a library's class."""
+    """Return the dotted names of a library's class."""
     if isinstance(cls, Class) and cls.place is not None:
         return set()
     own = [cls.name] if isinstance(cls, (External, Builtin, Class)) else []
@@ -131,7 +131,7 @@ def _names(cls: Value) -> set[str]:
 
 @lru_cache(maxsize=1)
 def _names_by_identity(table_size: int) -> dict[int, list[str]]:
-    """The registered names of each value. `table_size` only renews the cache when more are registered."""
+    """Return the registered names of each value. `table_size` only renews the cache when more are registered."""
     found: dict[int, list[str]] = {}
     for name, value in VALUES.items():
         found.setdefault(id(value), []).append(name)
@@ -206,7 +206,7 @@ def _decide(ev: Evaluator, value: Value, cls: Value) -> bool | None:
     if isinstance(value, Data) and "torch.nn.Parameter" in _names(cls) and is_plain_tensor(ev, value):
         return False
     if isinstance(value, Data) and kind == "array" and value.shape == SCALAR:
-        # A NumPy scalar has no storage. What has some may be an array of no axes.
+        # A NumPy scalar has no storage. A value with storage may be an array of no axes.
         possible = [f"numpy {dtype}" for dtype in ([value.dtype] if value.dtype else ("long", "float", "bool"))]
         answers = {_of_kind(each, cls) for each in possible + ["array"] * bool(value.cells)}
         return answers.pop() if len(answers) == 1 else None

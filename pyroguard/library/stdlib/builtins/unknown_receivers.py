@@ -1,4 +1,4 @@
-"""The methods of lists, dicts and sets, on an object whose type isn't known."""
+"""This module models the methods of lists, dicts and sets, on an object whose type isn't known."""
 
 from __future__ import annotations
 
@@ -17,7 +17,7 @@ _MUTATORS = "append appendleft clear discard extend insert pop popitem popleft r
 _GIVE_AN_ELEMENT = frozenset({"pop", "popitem", "popleft", "setdefault"})
 _READERS = "difference index intersection isdisjoint issubset issuperset most_common union"
 
-# pandas's and SciPy's. A user's class is unlikely to give these names to a method that draws sites.
+# These are methods of pandas and SciPy. A user's class is unlikely to give the names to one that draws sites.
 _TABLE_READERS = """corr drop_duplicates dropna duplicated fillna get_group groupby idxmax idxmin isin isna isnull notna
     notnull nunique pivot pivot_table reset_index rolling set_index sort_index sort_values to_dict to_frame to_list
     to_numpy tocoo tocsc tocsr todense unstack value_counts"""
@@ -34,7 +34,7 @@ def _receiver(ev: Evaluator, args: Arguments) -> Data:
 
 
 def _updates_a_dict(args: Arguments) -> bool:
-    """Filters and networks have an `update` too, and theirs may draw sites."""
+    """Tell whether a call looks like `dict.update`. Filters and networks have an `update` too, which may draw sites."""
     return isinstance(args.get(1), (Container, Seq)) and len(args.positional) == 2
 
 
@@ -95,9 +95,9 @@ def _copy(ev: Evaluator, args: Arguments) -> Value:
 
 
 def copied(ev: Evaluator, value: Data) -> Data:
-    """The same content in storage of its own."""
+    """Return the same content in storage of its own."""
     if value.kind == "unknown":
-        # Its term is its identity, so a copy with the same term would share the items and attributes set on it.
+        # An unknown object's term is its identity, so a copy with the same term would share its items and attributes.
         copy = ev.unknown("it is a copy of an object that isn't followed", no_sites=value.no_sites)
         return dataclasses.replace(copy, shape=data.shape_of(value))
     return dataclasses.replace(value, cells=(Cell(new_address(), value.term),), view=False, seen=())

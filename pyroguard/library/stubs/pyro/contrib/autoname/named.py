@@ -1,4 +1,4 @@
-"""Objects that name their own sites. Pyro's checks that nothing is overwritten only raise, so they are left out."""
+"""These objects name their own sites. Pyro's checks against overwriting only raise, so they are left out."""
 
 import pyro
 

@@ -1,4 +1,4 @@
-"""Covariance functions. A hyperparameter with a prior is a site where it is read, so only the reads are modelled."""
+"""A kernel's hyperparameter with a prior is a site where it is read, so only the reads are modelled."""
 
 import torch
 from _pyroguard import give_up, may_sample, unknown_tensor

@@ -1,4 +1,4 @@
-"""The likelihoods of Gaussian processes. Each has the one site `y`."""
+"""Each likelihood of a Gaussian process has the one site `y`."""
 
 from _pyroguard.gp import observe, read
 from pyro.contrib.gp import Parameterized

@@ -1,4 +1,4 @@
-"""Gaussian process models: the sites that each draws, and the order in which it reads its hyperparameters."""
+"""These Gaussian process models draw the sites that Pyro's do, and compute nothing else."""
 
 from _pyroguard import give_up, is_unobserved, unknown_tensor
 from _pyroguard.gp import declare_latent, draw_latent, observe, read
