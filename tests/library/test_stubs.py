@@ -114,6 +114,16 @@ def test_arguments_that_do_not_fit_a_stub_are_unknown():
     assert "the arguments don't fit `itertools.starmap`" in pair.findings[0].message
 
 
+def test_a_stubs_methods_count_where_any_of_them_may_be_called():
+    source = """
+from pyro.contrib.autoname import named
+def model(): getattr(named.Object("state"), input()).sample_(dist.Normal(0.0, 1.0))
+def guide(): pass
+"""
+    assert verdict(source + FIT) == "unknown"
+    assert verdict(source.replace("input()", "'z'") + FIT) == "mismatch"
+
+
 def test_the_users_files_do_not_shadow_what_a_stub_imports():
     source = """
 from operator import *

@@ -101,7 +101,14 @@ def _instance_samples(ev: Machine, instance: Instance, any_method: bool) -> bool
         for name, held in ev.heap.fields(cls.address).items()
         if name != "__init__" and isinstance(function := classes.unwrapped(held), Closure)
     )
-    return any(may_draw(ev, method) for method in methods)
+    stubbed = (
+        Bound(function, instance)
+        for cls in ((instance.cls, *instance.cls.ancestors) if any_method else ())
+        if isinstance(cls, Class) and cls.place is None and ev.library.stub_of(cls.name.rpartition(".")[0])
+        for name, function in cls.members.items()
+        if not name.startswith("_") and isinstance(function, Builtin)
+    )
+    return any(may_draw(ev, method) for method in (*methods, *stubbed))
 
 
 def may_draw(ev: Machine, callee: Value) -> bool:
