@@ -6,35 +6,49 @@ import os
 import stat
 from collections.abc import Mapping
 from pathlib import Path
+from typing import TypeVar
 
 from pyroguard.project.limits import MAX_CODE_BYTES, MAX_NOTEBOOK_BYTES
 from pyroguard.project.text import Unreadable, absolute, display, is_notebook, too_large
+
+T = TypeVar("T")
+
+
+class Overlays(dict[Path, T]):
+    """Files that lie over the disk's, by absolute path: unsaved text, or the cells that `%%writefile` has written."""
+
+    def has_folder(self, path: Path) -> bool:
+        return any(path in file.parents for file in self)
+
+    def exists(self, path: Path) -> bool:
+        return path in self or self.has_folder(path)
+
+    def listing(self, folder: Path) -> dict[str, bool]:
+        below = (file.relative_to(folder).parts for file in self if folder in file.parents)
+        return {parts[0]: len(parts) > 1 for parts in below}
 
 
 class FileSystem:
     """A read-only view of the files. An overlay replaces a file, or adds one with the folders above it."""
 
     def __init__(self, overlays: Mapping[Path, bytes] | None = None) -> None:
-        self._overlays: dict[Path, bytes] = {}
-        self._entries: dict[Path, dict[str, bool]] = {}  # what the overlays add to each folder's listing
-        for given, data in (overlays or {}).items():
-            for path in (absolute(given), Path(os.path.realpath(given))):  # Saving to a link changes its target.
-                self._overlays[path] = data
-                for entry in (path, *path.parents)[:-1]:
-                    self._entries.setdefault(entry.parent, {})[entry.name] = entry != path
+        self._overlays: Overlays[bytes] = Overlays()
+        for path, data in (overlays or {}).items():
+            # Saving to a link changes its target.
+            self._overlays[absolute(path)] = self._overlays[Path(os.path.realpath(path))] = data
 
     def overlaid(self, overlays: Mapping[Path, bytes]) -> FileSystem:
         """Return this view with more overlays on top."""
         return FileSystem({**self._overlays, **overlays})
 
     def exists(self, path: Path) -> bool:
-        return path in self._overlays or path in self._entries or os.path.exists(path)
+        return self._overlays.exists(path) or os.path.exists(path)
 
     def is_file(self, path: Path) -> bool:
         return path in self._overlays or os.path.isfile(path)
 
     def is_folder(self, path: Path) -> bool:
-        return path in self._entries or os.path.isdir(path)
+        return self._overlays.has_folder(path) or os.path.isdir(path)
 
     def listing(self, folder: Path) -> dict[str, bool]:
         """Map each name in `folder` to whether it is a folder. A folder that can't be listed is empty."""
@@ -45,7 +59,7 @@ class FileSystem:
                     listing[entry.name] = os.path.isdir(entry) if entry.is_symlink() else entry.is_dir()
         except OSError:
             pass
-        return listing | self._entries.get(folder, {})
+        return listing | self._overlays.listing(folder)
 
     def read(self, path: Path) -> bytes:
         """Return the content of a file of settings. Raises `OSError`."""
