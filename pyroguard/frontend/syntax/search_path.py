@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from pyroguard.frontend.syntax import unread_code
+from pyroguard.project.filesystem import Overlays
 from pyroguard.project.modules import INSTALLED, MODELLED
 from pyroguard.project.search_path import PathChange, PathChanges
 from pyroguard.project.source import Source
@@ -43,7 +44,7 @@ class SearchPath:
     is_changed: bool = False
     imported: dict[str, Path] = field(default_factory=dict)  # as `sys.modules`
     # Each written file comes with the notebook and the cells that wrote it.
-    written: dict[Path, tuple[Path, tuple[CodeCell, ...]]] = field(default_factory=dict)
+    written: Overlays[tuple[Path, tuple[CodeCell, ...]]] = field(default_factory=Overlays)
     at_risk: dict[str, str] = field(default_factory=dict)  # patterns for file names, with what may replace them
 
 
@@ -109,8 +110,7 @@ def _entry(ev: Machine, spelling: list[str] | None, is_certain: bool) -> PathEnt
 
 
 def _exists(ev: Machine, path: Path) -> bool:
-    is_written = any(file.is_relative_to(path) for file in ev.state(SearchPath).written)
-    return is_written or bool(ev.project.search("exists", path.name, path.parent))
+    return ev.state(SearchPath).written.exists(path) or bool(ev.project.search("exists", path.name, path.parent))
 
 
 def locate(ev: Machine, name: str, importer: Path, level: int) -> Path | None:
@@ -177,7 +177,7 @@ def _written_module(ev: Machine, name: str, folder: Path) -> Path | None:
     for path in (stem / "__init__.py", *([stem.with_name(f"{stem.name}.py")] if name else ())):
         if path in written:
             return path
-    is_new = any(stem in file.parents for file in written) and not ev.project.search("module", stem.name, stem.parent)
+    is_new = written.has_folder(stem) and not ev.project.search("module", stem.name, stem.parent)
     return stem if is_new else None
 
 
@@ -226,7 +226,7 @@ def source_of(ev: Machine, path: Path) -> Source | None:
     state = ev.state(SearchPath)
     if path in state.written:
         source = Source(*state.written[path])
-    elif ev.project.files.is_folder(path) or any(path in file.parents for file in state.written):
+    elif ev.project.files.is_folder(path) or state.written.has_folder(path):
         return None
     else:
         source = ev.project.source(path)
