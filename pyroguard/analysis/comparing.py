@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 import os
-from dataclasses import dataclass
 
 from pyroguard.calculus import algebra
 from pyroguard.calculus.binders import substitution
 from pyroguard.calculus.commands import Abort, Bnd, Call, Command, Loop, Mark, Program, Sample, commands_of
+from pyroguard.calculus.records import record
 from pyroguard.calculus.terms import Const
 from pyroguard.compare.outcome import EngineSetting, Outcome
 from pyroguard.compare.refine import compare
@@ -27,7 +27,7 @@ from pyroguard.values.protocol import Assumed
 SEARCH_DEPTHS = (1, 2, 3, 5)
 
 
-@dataclass(frozen=True, slots=True)
+@record
 class CheckedPair:
     """A pair's report, and the step that decided it."""
 

@@ -6,7 +6,6 @@ Values are terms, so a command binds no variable: the value drawn at an address 
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
 from typing import Literal
 
 from pyroguard.calculus.algebra import FALSE, TRUE
@@ -184,7 +183,7 @@ class Opaque:
     advice: str | None = None  # an annotation or a change that settles it
 
 
-@dataclass(frozen=True, slots=True)
+@record
 class Event:
     """Base of what Pyro does beside drawing sites, such as declaring a parameter."""
 

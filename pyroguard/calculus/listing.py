@@ -28,6 +28,7 @@ from pyroguard.calculus.commands import (
 from pyroguard.calculus.domains import SCALAR
 from pyroguard.calculus.notation import printable, show_support
 from pyroguard.calculus.printer import show, show_address, show_shape
+from pyroguard.calculus.records import record
 from pyroguard.calculus.terms import Received, Term
 
 _CHANNELS = {"model": "consume latent provide obs", "guide": "provide latent"}
@@ -48,7 +49,7 @@ def _terms(terms: tuple[Term, ...]) -> str:
     return ", ".join(map(show, terms))
 
 
-@dataclasses.dataclass(frozen=True, slots=True)
+@record
 class _Lister:
     is_model: bool
     marks: bool

@@ -13,6 +13,7 @@ from dataclasses import dataclass, field
 from pyroguard.calculus import algebra as A
 from pyroguard.calculus.binders import substitute, terms_in
 from pyroguard.calculus.commands import Bnd, Command, Cond, Event, Loop, Mark, Program, Ret, Sample, walk
+from pyroguard.calculus.records import mutable, record
 from pyroguard.calculus.terms import Const, Term, Variable
 
 
@@ -31,14 +32,14 @@ class Table:
         return not self.is_spoilt and self.fills[self.address] == self.known_fills
 
 
-@dataclass(frozen=True, slots=True)
+@record
 class Stored(Event):
     table: Table
     key: tuple[Term, ...]  # integers and strings
     present: Term  # whether the key was there already
 
 
-@dataclass(frozen=True, slots=True)
+@record
 class Memo:
     """The site is drawn only the first time that its table is asked for `key`."""
 
@@ -50,7 +51,7 @@ class Memo:
         return other is not None and (self.table, self.position) == (other.table, other.position)
 
 
-@dataclass(slots=True)
+@mutable
 class Memos:
     """The commands that fill a program's memo tables, each by its `id`."""
 
@@ -58,7 +59,7 @@ class Memos:
     tests: set[int] = field(default_factory=set)  # the branches on whether a table has a key
 
 
-@dataclass(frozen=True, slots=True)
+@record
 class _Fill:
     stored: Stored
     sites: tuple[Sample, ...]  # without a test, these may begin with others that aren't the table's

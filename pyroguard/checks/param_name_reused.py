@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 from pyroguard.calculus import algebra as A
 from pyroguard.calculus.binders import map_terms, substitution
 from pyroguard.calculus.commands import Bnd, Command, Cond, Loop, Mark, Opaque
 from pyroguard.calculus.domains import REAL, Domain, Shape
 from pyroguard.calculus.printer import describe_domain, show_shape
+from pyroguard.calculus.records import record
 from pyroguard.calculus.terms import Const, Term
 from pyroguard.checks.runs import Fault, File, Reached, Run, differ, quoted
 from pyroguard.findings import Place
@@ -21,7 +22,7 @@ _MAX_REPEATED_LOOPS = 3
 _NEW_STORE = "call `pyro.clear_param_store()` between the two, or give each its own name"
 
 
-@dataclass(frozen=True, slots=True)
+@record
 class _Use:
     name: Term
     path: str = ""  # of a weight in the module of that name

@@ -12,6 +12,7 @@ from pyroguard.calculus import algebra as A
 from pyroguard.calculus.binders import substitution
 from pyroguard.calculus.commands import Abort, Command, Mark, Opaque, Program, Sample, walk
 from pyroguard.calculus.printer import show_address
+from pyroguard.calculus.records import record
 from pyroguard.calculus.terms import LeafRef, Term, once_per_term, subterms
 from pyroguard.findings import Finding, Label, Place
 from pyroguard.guidetypes.normal_form import Branch, in_order
@@ -24,7 +25,7 @@ T = TypeVar("T")
 T_co = TypeVar("T_co", covariant=True)
 
 
-@dataclass(frozen=True, slots=True)
+@record
 class Reached(Generic[T_co]):
     """A command or an event, and what holds where it is reached."""
 
@@ -140,7 +141,7 @@ class File:
         return [command.event if isinstance(command, Mark) else command for command in commands]
 
 
-@dataclass(frozen=True, slots=True)
+@record
 class Fault:
     """A rule's answer. Faults of one rule at one place are copies, and so are those at one site of one run."""
 

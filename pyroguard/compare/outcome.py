@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import field
 from typing import Literal
 
 from pyroguard.calculus.commands import Sample
+from pyroguard.calculus.records import record
 from pyroguard.calculus.terms import Term
 from pyroguard.findings import Finding, Inference, Place, Verdict
 from pyroguard.logic.witness import Witness
@@ -15,7 +16,7 @@ from pyroguard.logic.witness import Witness
 Agreement = Literal["agree", "narrower", "excused", "unknown", "differ"]
 
 
-@dataclass(frozen=True, slots=True)
+@record
 class EngineSetting:
     inference: Inference = "svi"
     # Whether the engine sums out model sites marked for parallel enumeration. None: there is no telling.
@@ -27,7 +28,7 @@ class EngineSetting:
     passes_old_state: bool = False  # the guide is a proposal, whose first argument is the chain's state
 
 
-@dataclass(frozen=True, slots=True)
+@record
 class SiteCell:
     """One side's site. Its support and shape are in `site.law`."""
 
@@ -36,7 +37,7 @@ class SiteCell:
     guard: Term  # those, and which turns of its loops run
 
 
-@dataclass(frozen=True, slots=True)
+@record
 class SiteRow:
     """A latent site and its partner. A site with several partners has a row for each."""
 
@@ -46,7 +47,7 @@ class SiteRow:
     agreement: Agreement
 
 
-@dataclass(frozen=True, slots=True)
+@record
 class BranchPair:
     """Two tests that always run together and decide alike, at which the guide can take the model's decision."""
 
@@ -55,7 +56,7 @@ class BranchPair:
     opposite: bool  # of the tests as the calculus has them, which is without an outer `not`
 
 
-@dataclass(frozen=True, slots=True)
+@record
 class LoneBranch:
     """A guide's test that has no such partner."""
 
@@ -63,13 +64,13 @@ class LoneBranch:
     reason: str  # a clause
 
 
-@dataclass(frozen=True, slots=True)
+@record
 class Branches:
     pairs: tuple[BranchPair, ...] = ()
     lone: tuple[LoneBranch, ...] = ()
 
 
-@dataclass(frozen=True, slots=True)
+@record
 class Outcome:
     verdict: Verdict
     findings: tuple[Finding, ...] = ()

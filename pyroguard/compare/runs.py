@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
 
 from pyroguard.calculus import algebra as A
@@ -12,6 +12,7 @@ from pyroguard.calculus.algebra import FALSE, TRUE
 from pyroguard.calculus.binders import rebuild, substitute
 from pyroguard.calculus.commands import Abort, Sample
 from pyroguard.calculus.domains import REAL, WHOLE_KINDS, Domain, Support, within
+from pyroguard.calculus.records import record
 from pyroguard.calculus.terms import (
     Application,
     Const,
@@ -41,7 +42,7 @@ MAX_INSTANCES = 16
 _Assumption = tuple[Term, tuple[Term, ...], bool]  # a formula, its loop indices, and whether it avoids a cutoff
 
 
-@dataclass(frozen=True, slots=True)
+@record
 class Sources:
     """The sites that a latent's value can come from."""
 
@@ -52,7 +53,7 @@ class Sources:
     hidden: bool  # whether the side that draws has code that isn't understood
 
 
-@dataclass(frozen=True, slots=True)
+@record
 class _Draws:
     matches: tuple[NameMatch[Sample], ...]  # in order of precedence
     possible: tuple[SiteEntry, ...]

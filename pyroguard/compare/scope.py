@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import field, replace
 from functools import cached_property
 from typing import Any
 
 from pyroguard.calculus import algebra as A
 from pyroguard.calculus.commands import Abort, Sample
+from pyroguard.calculus.records import mutable
 from pyroguard.calculus.terms import Latent, Leaf, LeafRef, Not, Param, SizeOf, Term, Var, subterms
 from pyroguard.compare.messages import doubts
 from pyroguard.compare.messages.phrases import MessageContext, also_note, not_empty
@@ -27,7 +28,7 @@ EFFORT_PER_FAULT = 150  # the verdict is settled, so later questions get less
 MAX_COPIES = 4  # of one fault, before its further copies go unexamined
 
 
-@dataclass(slots=True)
+@mutable
 class Diagnostics:
     """The findings of a comparison. Those under one key are copies of one fault, as an unrolled loop makes."""
 
@@ -61,7 +62,7 @@ class Diagnostics:
         return tuple(doubts.abridged(one) for one in merged if not (self.errors and one.rule == "unverified"))
 
 
-@dataclass(slots=True)
+@mutable
 class Comparison:
     """The state that all the scopes of a pair share."""
 

@@ -9,6 +9,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import TypeVar
 
+from pyroguard.calculus.records import record
 from pyroguard.findings import Place
 from pyroguard.frontend.flow.unwinding import Unwind
 from pyroguard.values.merging import Work
@@ -17,7 +18,7 @@ T = TypeVar("T")
 WORK_PER_STEP = 8
 
 
-@dataclass(frozen=True, slots=True)
+@record
 class Limits:
     statement_steps: int = 100_000  # for a top-level statement, beside the calls that it makes
     call_steps: int = 3_000  # for one call in the script, with its callees

@@ -7,16 +7,16 @@ that is needed twice gets a name, `J`. A loop is an operator `L` that applies it
 from __future__ import annotations
 
 from collections import Counter, deque
-from dataclasses import dataclass
 
 from typing_extensions import assert_never
 
 from pyroguard.calculus.notation import subscript
+from pyroguard.calculus.records import record
 from pyroguard.guidetypes.direction import Connective
 from pyroguard.guidetypes.outline import Gap, Halt, Invoke, Outline, OutlineBlock, OutlineBranch, OutlineSite, Turns
 
 
-@dataclass(frozen=True, slots=True)
+@record
 class Prefix:
     """`τ ∧ A`, or `T[A]` if it is an operator."""
 
@@ -25,13 +25,13 @@ class Prefix:
     operator: bool = False
 
 
-@dataclass(frozen=True, slots=True)
+@record
 class Name:
     text: str
     label: str = ""
 
 
-@dataclass(frozen=True, slots=True)
+@record
 class Fork:
     connective: Connective
     label: str
@@ -39,13 +39,13 @@ class Fork:
     right: Expression
 
 
-@dataclass(frozen=True, slots=True)
+@record
 class Expression:
     prefixes: tuple[Prefix, ...]
     last: Name | Fork
 
 
-@dataclass(frozen=True, slots=True)
+@record
 class Equation:
     name: Name | None  # None for the channel's own type
     value: Expression
@@ -63,7 +63,7 @@ def equations(outline: Outline) -> list[Equation]:
     return _Writer(outline).write()
 
 
-@dataclass(frozen=True, slots=True)
+@record
 class _Goal:
     name: Name | None
     block: OutlineBlock

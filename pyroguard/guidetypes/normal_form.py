@@ -7,7 +7,7 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any, Generic, TypeVar
 
 from typing_extensions import assert_never
@@ -17,6 +17,7 @@ from pyroguard.calculus.algebra import EMPTY, FALSE, TRUE, ZERO
 from pyroguard.calculus.binders import first, map_terms, substitute, substitution
 from pyroguard.calculus.commands import Abort, Call, Command, Mark, Opaque, Require, Sample, Signal
 from pyroguard.calculus.memos import Memo, Memos
+from pyroguard.calculus.records import entity, record
 from pyroguard.calculus.terms import Const, Formatted, Ite, Latent, Or, Term, Within, subterms, table_by_term
 from pyroguard.findings import Place
 from pyroguard.guidetypes.infer import before
@@ -41,7 +42,7 @@ Node = TypeVar("Node")
 MAX_NAME_CHOICES = 16
 
 
-@dataclass(frozen=True, slots=True)
+@record
 class EntryContext:
     """The branches and loops around a command."""
 
@@ -67,7 +68,7 @@ class EntryContext:
         )
 
 
-@dataclass(frozen=True, slots=True, eq=False)
+@entity
 class Entry(Generic[Node]):
     node: Node
     context: EntryContext
@@ -83,7 +84,7 @@ class Entry(Generic[Node]):
         return self.context.indices
 
 
-@dataclass(frozen=True, slots=True)
+@record
 class Branch:
     test: Term
     place: Place | None
@@ -92,7 +93,7 @@ class Branch:
 SiteEntry = Entry[Sample]
 
 
-@dataclass(frozen=True, slots=True, eq=False)
+@entity
 class Flat:
     """The body of one side, or of one of its procedures."""
 
@@ -125,7 +126,7 @@ class Flat:
 ENTRY_FIELDS = ("latents", "others", "calls", "signals", "aborts", "requirements", "opaques", "branches")
 
 
-@dataclass(frozen=True, slots=True, eq=False)
+@entity
 class FlatSide:
     main: Flat
     procedures: dict[str, Flat]

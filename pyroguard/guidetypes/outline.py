@@ -7,7 +7,7 @@ arms are one, which is the paper's rule for a conditional; arms that differ stay
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import field
 
 from typing_extensions import assert_never
 
@@ -15,6 +15,7 @@ from pyroguard.calculus.algebra import FALSE, TRUE, not_, received
 from pyroguard.calculus.commands import Sample
 from pyroguard.calculus.notation import printable, show_count, show_support
 from pyroguard.calculus.printer import show, show_address
+from pyroguard.calculus.records import mutable, record
 from pyroguard.calculus.terms import Received, Term
 from pyroguard.findings import Place
 from pyroguard.guidetypes.direction import Connective, choice_connective, signal_connective
@@ -35,14 +36,14 @@ from pyroguard.guidetypes.syntax import (
 )
 
 
-@dataclass(frozen=True, slots=True)
+@record
 class OutlineSite:
     type: str
     label: str
     sample: Sample = field(compare=False)
 
 
-@dataclass(frozen=True, slots=True)
+@record
 class OutlineBranch:
     connective: Connective
     label: str
@@ -51,7 +52,7 @@ class OutlineBranch:
     place: Place | None = field(compare=False)
 
 
-@dataclass(frozen=True, slots=True)
+@record
 class Turns:
     connective: Connective
     label: str  # when a turn begins; empty if one always does
@@ -60,19 +61,19 @@ class Turns:
     place: Place | None = field(compare=False)
 
 
-@dataclass(frozen=True, slots=True)
+@record
 class Invoke:
     procedure: str
     label: str
 
 
-@dataclass(frozen=True, slots=True)
+@record
 class Gap:
     label: str
     place: Place | None = field(compare=False)
 
 
-@dataclass(frozen=True, slots=True)
+@record
 class Halt:
     cutoff: bool
 
@@ -86,13 +87,13 @@ OutlineBlock = tuple[OutlineNode, ...]
 _RAISES: OutlineBlock = (Halt(cutoff=False),)
 
 
-@dataclass(frozen=True, slots=True)
+@record
 class Routine:
     signature: str
     body: OutlineBlock
 
 
-@dataclass(frozen=True, slots=True)
+@record
 class Outline:
     body: OutlineBlock
     routines: dict[str, Routine]
@@ -123,7 +124,7 @@ def _call(name: str, arguments: tuple[Term, ...]) -> str:
     return printable(f"{name}({', '.join(map(show, arguments))})")
 
 
-@dataclass(slots=True)
+@mutable
 class _Reader:
     party: Party
     channel: Channel

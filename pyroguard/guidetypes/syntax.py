@@ -7,11 +7,11 @@ its program.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
 from typing import Literal
 
 from pyroguard.calculus.commands import Abort, Call, Mark, Opaque, Require, Sample, Signal
 from pyroguard.calculus.memos import Memo
+from pyroguard.calculus.records import entity
 from pyroguard.calculus.terms import Term
 from pyroguard.findings import Place
 
@@ -19,12 +19,12 @@ Channel = Literal["latent", "obs"]
 Party = Literal["model", "guide"]
 
 
-@dataclass(frozen=True, slots=True, eq=False)
+@entity
 class End:
     """`1`, or the continuation `X` inside an arm, a loop or an operator."""
 
 
-@dataclass(frozen=True, slots=True, eq=False)
+@entity
 class Draw:
     """`τ ∧ A`: a value in the site's support passes, then `after`."""
 
@@ -33,7 +33,7 @@ class Draw:
     memo: Memo | None = None
 
 
-@dataclass(frozen=True, slots=True, eq=False)
+@entity
 class ChoiceType:
     """`A & B`: the model picks an arm. On the guide's side, `test` is a claim that has yet to be proved."""
 
@@ -45,7 +45,7 @@ class ChoiceType:
     is_memo: bool = False  # it only keeps a memo table's sites from being drawn again
 
 
-@dataclass(frozen=True, slots=True, eq=False)
+@entity
 class Message:
     """A branch that the model sends and the guide receives by name."""
 
@@ -53,7 +53,7 @@ class Message:
     after: GuideType
 
 
-@dataclass(frozen=True, slots=True, eq=False)
+@entity
 class Repeat:
     """A loop, folded. The fields mean what they do in `Loop`."""
 
@@ -66,7 +66,7 @@ class Repeat:
     place: Place | None = None
 
 
-@dataclass(frozen=True, slots=True, eq=False)
+@entity
 class Apply:
     """`T[A]`: the called procedure's type operator, applied to what follows."""
 
@@ -74,7 +74,7 @@ class Apply:
     after: GuideType
 
 
-@dataclass(frozen=True, slots=True, eq=False)
+@entity
 class Unknown:
     """Any protocol at all, then `after`."""
 
@@ -82,7 +82,7 @@ class Unknown:
     after: GuideType
 
 
-@dataclass(frozen=True, slots=True, eq=False)
+@entity
 class Silent:
     """A command that passes no message, but whose guard is needed later; then `after`."""
 
@@ -90,7 +90,7 @@ class Silent:
     after: GuideType
 
 
-@dataclass(frozen=True, slots=True, eq=False)
+@entity
 class Never:
     """The run ends with an exception."""
 
@@ -101,7 +101,7 @@ GuideType = End | Draw | ChoiceType | Message | Repeat | Apply | Unknown | Silen
 END = End()
 
 
-@dataclass(frozen=True, slots=True, eq=False)
+@entity
 class Operator:
     """`T[X] = body`, for a procedure. The fields mean what they do in `Procedure`."""
 
@@ -113,7 +113,7 @@ class Operator:
     place: Place | None = None
 
 
-@dataclass(frozen=True, slots=True, eq=False)
+@entity
 class Protocol:
     """One side's type on one channel, with the operators that it uses."""
 
@@ -121,7 +121,7 @@ class Protocol:
     operators: dict[str, Operator]
 
 
-@dataclass(frozen=True, slots=True, eq=False)
+@entity
 class Typing:
     party: Party
     latent: Protocol

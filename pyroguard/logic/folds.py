@@ -9,11 +9,11 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
 
 from pyroguard.calculus import algebra as A
 from pyroguard.calculus.algebra import ONE, ZERO
 from pyroguard.calculus.binders import rebuild, substitute
+from pyroguard.calculus.records import record
 from pyroguard.calculus.terms import First, FoldLeft, LeafRef, Term, Variable, expect, subterms
 from pyroguard.logic.atoms import implies, latents_of
 from pyroguard.logic.closed_forms import increment
@@ -25,7 +25,7 @@ MAX_GUESSES = 24
 _FIRST_TURN_NUMBER = 4 * 10**8
 
 
-@dataclass(frozen=True, slots=True)
+@record
 class Series:
     """A fold, at any count."""
 
@@ -64,7 +64,7 @@ class Series:
         return bounds(A.sub(self.like.args[1], self.like.accumulator) if gain is None else gain).low >= 0
 
 
-@dataclass(frozen=True, slots=True)
+@record
 class FoldRelation:
     """After `n` turns the value is `scale * base(n + lead) + offset + drift * n`."""
 

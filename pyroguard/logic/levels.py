@@ -8,12 +8,13 @@ elements: one that is a strict inequality between continuous functions.
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import field
 
 from pyroguard.calculus import algebra as A
 from pyroguard.calculus.algebra import ONE, ZERO
 from pyroguard.calculus.binders import rebuild
 from pyroguard.calculus.domains import ELEMENTWISE_KINDS
+from pyroguard.calculus.records import mutable
 from pyroguard.calculus.terms import (
     Application,
     Const,
@@ -77,7 +78,7 @@ def _width_before(selector: Term) -> Term | None:
     return dims[-1] if dims else None
 
 
-@dataclass(slots=True)
+@mutable
 class Levels:
     world: World
     _known: dict[tuple[Term, Term | None], Term | None] = field(default_factory=dict)

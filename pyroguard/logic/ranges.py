@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
 from functools import reduce
 from typing import cast
 
@@ -12,6 +11,7 @@ from typing_extensions import assert_never
 
 from pyroguard.calculus.algebra import UNARY, const, number_of
 from pyroguard.calculus.domains import Domain
+from pyroguard.calculus.records import record
 from pyroguard.calculus.terms import (
     And,
     AnyTerm,
@@ -55,7 +55,7 @@ INF = math.inf
 WIDENING_ROUNDS = 6
 
 
-@dataclass(frozen=True, slots=True)
+@record
 class Interval:
     """A range of numbers. An infinite end is open, except in the range of an infinite constant."""
 

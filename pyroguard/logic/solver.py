@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Iterator
-from dataclasses import dataclass
 
 from pyroguard.calculus import algebra as A
 from pyroguard.calculus.algebra import FALSE, ZERO
 from pyroguard.calculus.binders import substitute
+from pyroguard.calculus.records import record
 from pyroguard.calculus.terms import Term, subterms
 from pyroguard.logic import functions, smt
 from pyroguard.logic.atoms import variables_of
@@ -28,12 +28,12 @@ SEARCH_EFFORT = 20
 WORK_PER_TERM, WORK_PER_SEARCHED_TERM = 4, 20  # in the steps of a `WorkLimit`
 
 
-@dataclass(frozen=True, slots=True)
+@record
 class Impossible:
     """The answer that the fault is proved never to happen."""
 
 
-@dataclass(frozen=True, slots=True)
+@record
 class Undecided:
     fault: Term
 

@@ -7,9 +7,10 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import field
 
 from pyroguard.calculus import algebra as A
+from pyroguard.calculus.records import mutable, record
 from pyroguard.calculus.terms import And, Const, Eq, Ite, Lt, Max, Min, Not, Or, Sum, Term, UnaryCall, once_per_term
 from pyroguard.logic.ranges import INF, Interval, bounds, exactly, snapped
 
@@ -21,7 +22,7 @@ STEPS_PER_MEMBER = 4
 MAX_CLAUSES = 12  # with more that are open, z3 is faster
 
 
-@dataclass(frozen=True, slots=True)
+@record
 class LinearTest:
     """A comparison that holds exactly when `form` lies in `true`. Only for `<` is its failure an interval too."""
 
@@ -92,7 +93,7 @@ class _TooLong(Exception):
     pass
 
 
-@dataclass(slots=True)
+@mutable
 class _Case:
     steps: Iterator[int]  # shared by all the cases of one attempt
     ranges: dict[Term, Interval] = field(default_factory=dict)

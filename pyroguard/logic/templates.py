@@ -9,11 +9,12 @@ from __future__ import annotations
 
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 from pyroguard.calculus import algebra as A
 from pyroguard.calculus.algebra import FALSE, TRUE, ZERO
 from pyroguard.calculus.binders import first, rebuild, substitute, substitution
+from pyroguard.calculus.records import record
 from pyroguard.calculus.terms import (
     Application,
     Concat,
@@ -47,13 +48,13 @@ _COPY = 10**9  # far above the number of any variable that the front end makes
 _COLLISIONS = (((1, 10), (11, 0)), ((1, 11), (11, 1)))
 
 
-@dataclass(frozen=True, slots=True)
+@record
 class Overlap:
     sure: Term  # implies that the names are equal
     possible: Term  # follows from their being equal
 
 
-@dataclass(frozen=True, slots=True)
+@record
 class Solution:
     """With `values` for its variables, the template spells the name wherever `condition` holds."""
 
@@ -61,7 +62,7 @@ class Solution:
     condition: Term
 
 
-@dataclass(frozen=True, slots=True)
+@record
 class Solutions:
     found: tuple[Solution, ...]
     complete: bool  # the template spells the name in no other way

@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass
 from typing import Protocol, TypeVar
 
 from pyroguard.calculus import algebra as A
 from pyroguard.calculus.algebra import FALSE, TRUE
+from pyroguard.calculus.records import record
 from pyroguard.calculus.terms import Const, Eq, First, FoldLeft, Latent, Lt, Term, UnaryCall, Vector, Within, subterms
 from pyroguard.logic import folds, functions, logarithms, recurrences
 from pyroguard.logic.atoms import ATOMS, NAMED, below, between, congruent, implies, is_closed, root_of
@@ -28,7 +28,7 @@ TERMS_PER_FACT = 6
 K = TypeVar("K", bound=Term)
 
 
-@dataclass(frozen=True, slots=True)
+@record
 class Fact:
     formula: Term
     subject: Term | None = None  # the atom whose range it gives; None for what is assumed of the whole run

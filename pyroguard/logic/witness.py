@@ -9,13 +9,13 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
 
 from pyroguard.calculus import algebra as A
 from pyroguard.calculus.algebra import FALSE, TRUE
 from pyroguard.calculus.binders import substitute, substitution
 from pyroguard.calculus.domains import ELEMENTWISE_KINDS
 from pyroguard.calculus.evaluate import Concrete, decide
+from pyroguard.calculus.records import record
 from pyroguard.calculus.terms import (
     And,
     Application,
@@ -54,7 +54,7 @@ MAX_CANDIDATES = 5
 _PLAIN_NUMBERS = (1, -1, 0.5, 0, 2, -2, 10, 100, -100, 0.01)
 
 
-@dataclass(frozen=True, slots=True)
+@record
 class Question:
     """The question of whether `fault` can hold."""
 
@@ -65,7 +65,7 @@ class Question:
     sizes_vary: bool = False  # whether their sizes, and the inputs that count a loop's turns, may too
 
 
-@dataclass(frozen=True, slots=True)
+@record
 class Witness:
     turns: Mapping[Term, Term]  # each loop index
     values: Mapping[Term, Concrete]  # the free atoms

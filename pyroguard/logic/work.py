@@ -5,7 +5,7 @@ A step is about the cost of visiting one term. Steps are counted and not timed, 
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from pyroguard.calculus.records import mutable
 
 COMPARISON_STEPS = 3_000_000  # for all the comparisons of one pair
 
@@ -17,7 +17,7 @@ class LimitReached(Exception):
         self.allowed = allowed
 
 
-@dataclass(slots=True)
+@mutable
 class WorkLimit:
     allowed: int | None = None  # None lifts the limit.
     steps: int = 0

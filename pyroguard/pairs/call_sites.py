@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from typing import ClassVar
 
 from pyroguard.calculus.commands import Event, Opaque, Program
+from pyroguard.calculus.records import record
 from pyroguard.calculus.terms import Term
 from pyroguard.findings import Origin, Place
 from pyroguard.frontend.machine import Machine
@@ -14,13 +15,13 @@ from pyroguard.values.heap import Heap, Location
 from pyroguard.values.model import Value, new_address
 
 
-@dataclass(frozen=True, slots=True)
+@record
 class DisplayName:
     name: str
     place: Place
 
 
-@dataclass(frozen=True, slots=True)
+@record
 class Step:
     """Both sides of one step of inference."""
 
@@ -55,7 +56,7 @@ class CallSite:
         return cls(call, model, guide, origin, ev.heap.snapshot(), ev.path(), ev.indices)
 
 
-@dataclass(frozen=True, slots=True)
+@record
 class CallSiteReached(Event):
     """The mark of a call site in the script's own commands, so that it is dropped with any trial that is taken back."""
 

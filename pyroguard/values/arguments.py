@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import field
 from typing import Any
 
+from pyroguard.calculus.records import mutable
 from pyroguard.findings import Place
 from pyroguard.values.model import Parts, Value
 
@@ -50,7 +51,7 @@ def _watched(values: tuple[Value, ...], unread: Unread) -> tuple[Value, ...]:
     return watched
 
 
-@dataclass(slots=True)
+@mutable
 class Arguments:
     positional: tuple[Value, ...] = ()
     keywords: Mapping[str, Value] = field(default_factory=dict)

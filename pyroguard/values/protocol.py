@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
 from enum import Flag, auto
 from pathlib import Path
 from typing import NoReturn, Protocol, TypeVar
 
 from pyroguard.calculus.commands import Command, Event
+from pyroguard.calculus.records import record
 from pyroguard.calculus.terms import LeafRef, Sort, Term, Var
 from pyroguard.findings import Place
 from pyroguard.values.arguments import Arguments
@@ -32,26 +32,26 @@ class Effect(Flag):
     RUNS_ENGINE = auto()
 
 
-@dataclass(frozen=True, slots=True)
+@record
 class Assumed(Event):
     """The verdict rests on this annotation or side condition."""
 
     text: str
 
 
-@dataclass(frozen=True, slots=True)
+@record
 class Drawn(Event):
     """A site that no engine sees here, but would if this code ran in a pair."""
 
 
-@dataclass(frozen=True, slots=True)
+@record
 class NoneTested(Event):
     """The code asks whether an unknown value is None, so it may well be."""
 
     test: Term
 
 
-@dataclass(frozen=True, slots=True)
+@record
 class BindError(Event):
     """A call's arguments don't bind."""
 

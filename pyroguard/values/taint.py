@@ -6,9 +6,10 @@ Such an object is tainted. It then reads as unknown, and no pair that holds it i
 from __future__ import annotations
 
 from collections.abc import Hashable, Iterable
-from dataclasses import dataclass, field
+from dataclasses import field
 
 from pyroguard.calculus.commands import Opaque
+from pyroguard.calculus.records import mutable, record
 from pyroguard.findings import Place
 from pyroguard.values.merging import values_in
 from pyroguard.values.model import Container, Data, Value, new_address
@@ -17,14 +18,14 @@ from pyroguard.values.protocol import Evaluator
 ADVICE = "build a new object instead of changing this one"
 
 
-@dataclass(frozen=True, slots=True)
+@record
 class Taint:
     doubt: Opaque
     since: int  # the address at which it holds from; 0 inside a loop or a pair, which may run again
     skipped: Place | None  # the function whose effect summary caused it
 
 
-@dataclass(slots=True)
+@mutable
 class Taints:
     """The evaluator's record of taints. Branches don't undo it."""
 

@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-
 from pyroguard.calculus.commands import Sample
 from pyroguard.calculus.domains import Shape
 from pyroguard.calculus.evaluate import Concrete
 from pyroguard.calculus.printer import show, show_address, show_shape
+from pyroguard.calculus.records import record
 from pyroguard.calculus.terms import Formatted, SizeOf, Term, Var, Vector, expect, subterms
 from pyroguard.compare.outcome import EngineSetting
 from pyroguard.findings import Label, Place, Span
@@ -18,7 +17,7 @@ _NOWHERE = Span("", 1, 1, 1, 1)
 MAX_VALUES_SHOWN = 6
 
 
-@dataclass(frozen=True, slots=True)
+@record
 class MessageContext:
     """The facts about a pair that the wording of its findings needs."""
 

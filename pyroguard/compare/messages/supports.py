@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
 
 from pyroguard.calculus import algebra as A
 from pyroguard.calculus.binders import substitute
 from pyroguard.calculus.commands import Argument
 from pyroguard.calculus.domains import ELEMENTWISE_KINDS, Domain, Support
 from pyroguard.calculus.printer import describe_domain, show, show_address
+from pyroguard.calculus.records import record
 from pyroguard.calculus.terms import Const, Param, Term, Vector
 from pyroguard.compare.messages.doubts import note
 from pyroguard.compare.messages.families import constraint_for, map_into, suggestion
@@ -38,7 +38,7 @@ _MEASURES = {
 }
 
 
-@dataclass(frozen=True, slots=True)
+@record
 class View:
     """A site, its partner, and their supports at matching turns."""
 

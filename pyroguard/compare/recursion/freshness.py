@@ -8,13 +8,14 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 from pyroguard.calculus import algebra as A
 from pyroguard.calculus.algebra import FALSE, ONE, ZERO
 from pyroguard.calculus.binders import map_terms, substitute, substitution
 from pyroguard.calculus.commands import Call
+from pyroguard.calculus.records import record
 from pyroguard.calculus.terms import Term
 from pyroguard.compare.messages.doubts import stale_names
 from pyroguard.compare.messages.phrases import distinct_names
@@ -73,7 +74,7 @@ def _memo_clashes(scope: PairScope, side: FlatSide) -> bool:
     return False
 
 
-@dataclass(frozen=True, slots=True)
+@record
 class _Recursion:
     scope: PairScope
     side: FlatSide

@@ -8,13 +8,14 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 from pyroguard.calculus import algebra as A
 from pyroguard.calculus.algebra import EMPTY, FALSE
 from pyroguard.calculus.binders import map_terms, substitute, substitution
 from pyroguard.calculus.commands import Call
 from pyroguard.calculus.printer import show_address
+from pyroguard.calculus.records import mutable
 from pyroguard.calculus.terms import Const, Eq, LeafRef, Lt, Term, subterms
 from pyroguard.compare.recursion.procedures import reaching, when_busy, work_of
 from pyroguard.compare.scope import Comparison, PairScope
@@ -31,7 +32,7 @@ MAX_TESTED_BOUNDS = 16
 _NUMBERS = ("int", "real")
 
 
-@dataclass(slots=True)
+@mutable
 class Relation:
     equations: list[tuple[Term, Term]]  # a parameter and its value
     bounds: list[Term]

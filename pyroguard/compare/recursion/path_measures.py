@@ -7,12 +7,13 @@ their own, they can be related to the other side's depth and name.
 from __future__ import annotations
 
 from contextlib import suppress
-from dataclasses import dataclass, field, replace
+from dataclasses import field, replace
 from typing import NamedTuple, TypeGuard
 
 from pyroguard.calculus import algebra as A
 from pyroguard.calculus.binders import map_terms, rebuild
 from pyroguard.calculus.commands import Call
+from pyroguard.calculus.records import mutable
 from pyroguard.calculus.terms import (
     Application,
     Const,
@@ -136,7 +137,7 @@ def _spelling(element: Term, *, quoted: bool) -> Term:
     return A.const(repr(element.value)) if quoted and isinstance(element, Const) else element
 
 
-@dataclass(slots=True)
+@mutable
 class _Reader:
     parameter: Term
     kind: str

@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import Any
 
 from pyroguard.calculus import algebra as A
 from pyroguard.calculus.algebra import FALSE, TRUE
 from pyroguard.calculus.commands import Require, Sample
+from pyroguard.calculus.records import record
 from pyroguard.calculus.terms import Term
 from pyroguard.compare.messages import axes as axes_words
 from pyroguard.compare.messages import sites as words
@@ -24,7 +24,7 @@ from pyroguard.logic.atoms import conjuncts
 from pyroguard.logic.solver import Question, Witness
 
 
-@dataclass(frozen=True, slots=True)
+@record
 class Absence:
     """A site that the other side never names."""
 

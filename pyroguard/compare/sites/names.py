@@ -6,13 +6,13 @@ Names that are read from data, such as the keys of a dict, are assumed to be dis
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
 from itertools import filterfalse
 from typing import Any, Generic
 
 from pyroguard.calculus import algebra as A
 from pyroguard.calculus.algebra import FALSE
 from pyroguard.calculus.binders import map_terms, substitute, substitution
+from pyroguard.calculus.records import record
 from pyroguard.calculus.terms import (
     Application,
     Const,
@@ -42,7 +42,7 @@ WORK_PER_NAME = 5  # the steps for matching one name against another
 _MASK = A.const("\0")
 
 
-@dataclass(frozen=True, slots=True)
+@record
 class NameMatch(Generic[Node]):
     """An entry at the turn where it bears the name that was looked up, which it does under `condition`."""
 
@@ -58,7 +58,7 @@ class NameMatch(Generic[Node]):
         return A.and_(self.condition, self.fixed(self.entry.guard))
 
 
-@dataclass(frozen=True, slots=True)
+@record
 class Lookup(Generic[Node]):
     matches: tuple[NameMatch[Node], ...]
     doubtful: tuple[Entry[Node], ...]  # these may bear the name at other turns than the matches say

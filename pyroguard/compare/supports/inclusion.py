@@ -7,7 +7,7 @@ model draws. So two sides that draw dependent values in opposite orders can stil
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 from pyroguard.calculus import algebra as A
 from pyroguard.calculus.algebra import FALSE, TRUE
@@ -21,6 +21,7 @@ from pyroguard.calculus.domains import (
     declared_domain,
     within,
 )
+from pyroguard.calculus.records import record
 from pyroguard.calculus.terms import Application, Const, DomainKind, LeafRef, Sum, Term, Vector, subterms
 from pyroguard.compare.messages import supports as words
 from pyroguard.compare.scope import PairScope
@@ -53,7 +54,7 @@ _CARRIERS: dict[DomainKind, DomainKind] = {
 _ROUNDING_ERROR = 1e-12
 
 
-@dataclass(frozen=True, slots=True)
+@record
 class SupportPair:
     scope: PairScope
     site: SiteEntry

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
 from itertools import pairwise
 
 from pyroguard.calculus import algebra as A
 from pyroguard.calculus.algebra import FALSE, ONE, TRUE, ZERO
 from pyroguard.calculus.binders import substitute
 from pyroguard.calculus.domains import ELEMENTWISE_KINDS, Domain, declared_domain
+from pyroguard.calculus.records import record
 from pyroguard.calculus.terms import (
     Application,
     Const,
@@ -56,7 +56,7 @@ def kind_within(inner: DomainKind, outer: DomainKind) -> bool:
     return inner == outer or outer == "real" or outer in _WIDER.get(inner, ())
 
 
-@dataclass(frozen=True, slots=True)
+@record
 class Structure:
     """A domain of tensors whose last axis has `width` elements, if that is known."""
 

@@ -4,11 +4,12 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import field
 from functools import cache
 
 import libcst as cst
 
+from pyroguard.calculus.records import mutable
 from pyroguard.frontend.syntax.scopes import dotted, names_in, parameters
 
 Path = tuple[str, ...]  # a free name, and the attributes that are read from it in turn
@@ -23,7 +24,7 @@ _NEW_OBJECTS = (
 _LAYOUT = ("whitespace", "lines", "lpar", "rpar", "lbrac", "rbrac", "comma", "semicolon", "header", "footer")
 
 
-@dataclass(slots=True)
+@mutable
 class Accesses:
     paths: set[Path] = field(default_factory=set)
     imports: set[tuple[str, int]] = field(default_factory=set)  # a module's name, and the dots before it

@@ -9,11 +9,12 @@ from __future__ import annotations
 import sys
 from collections import Counter
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import field
 from typing import TYPE_CHECKING
 
 import libcst as cst
 
+from pyroguard.calculus.records import mutable, record
 from pyroguard.findings import Place
 from pyroguard.frontend.budget import Fuel, OutOfFuel
 from pyroguard.frontend.effects import havoc, summary
@@ -26,7 +27,7 @@ if TYPE_CHECKING:
     from pyroguard.frontend.machine import Machine
 
 
-@dataclass(frozen=True, slots=True)
+@record
 class Unfollowed:
     """This records code that wasn't followed, and that may run an engine or define a pair."""
 
@@ -41,7 +42,7 @@ class Unfollowed:
         return self.heap is None
 
 
-@dataclass(slots=True)
+@mutable
 class Skipping:
     needed: frozenset[object] = frozenset()  # the nodes of the functions that get more fuel
     unfollowed: list[Unfollowed] = field(default_factory=list)

@@ -7,11 +7,12 @@ It may call every callable among those. Only the syntax trees of the callables, 
 from __future__ import annotations
 
 from collections import defaultdict
-from dataclasses import dataclass, field
+from dataclasses import field
 from typing import TYPE_CHECKING
 
 import libcst as cst
 
+from pyroguard.calculus.records import mutable
 from pyroguard.frontend.effects.accesses import Accesses, Path, accesses_of
 from pyroguard.frontend.objects import builtin_bases, classes
 from pyroguard.frontend.syntax import variables
@@ -46,7 +47,7 @@ _WRITES = Effect.MUTATES | Effect.WRITES_STORE | Effect.WRITES_ANY_ATTRIBUTE
 VALUES_PER_STEP = 4
 
 
-@dataclass(slots=True)
+@mutable
 class Summary:
     reached: dict[Value, None] = field(default_factory=dict)  # the objects, oldest find first
     functions: set[object] = field(default_factory=set)  # the nodes of those that it may call

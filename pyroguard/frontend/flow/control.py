@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 from pyroguard.calculus import algebra
 from pyroguard.calculus.algebra import FALSE, TRUE
 from pyroguard.calculus.commands import Abort, Call, Command, Cond, Opaque, Require, Sample, conditional, sequence, walk
+from pyroguard.calculus.records import mutable
 from pyroguard.calculus.terms import Const, Term
 from pyroguard.findings import Place
 from pyroguard.frontend.flow.unwinding import PathEnds
@@ -25,7 +25,7 @@ LEFT, RESULT, BROKE = "<left>", "<result>", "<broke>"
 EXITS = (LEFT, RESULT, BROKE)
 
 
-@dataclass(slots=True)
+@mutable
 class Speculation:
     """A speculation holds the outcome of some evaluation whose writes have been undone."""
 

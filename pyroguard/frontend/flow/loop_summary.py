@@ -8,13 +8,14 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import field
 from typing import TYPE_CHECKING
 
 from pyroguard.calculus import algebra
 from pyroguard.calculus.algebra import FALSE, ONE, TRUE, ZERO
 from pyroguard.calculus.binders import first, map_terms, substitute, substitution
 from pyroguard.calculus.commands import RET, Call, Command, Loop, Opaque, Require, Sample, Signal, sequence, walk
+from pyroguard.calculus.records import mutable
 from pyroguard.calculus.terms import LeafRef, Term, Var, expect, subterms
 from pyroguard.findings import Place
 from pyroguard.frontend.flow import control, memos, recurrences, widening
@@ -61,7 +62,7 @@ def completes(location: Location, old: Value, new: Value) -> bool:
     return all(one is MISSING or any(one is other for other in kept) for _, one in alternatives(old))
 
 
-@dataclass(slots=True)
+@mutable
 class Turn:
     done: Speculation
     test: Term
@@ -69,7 +70,7 @@ class Turn:
     read: set[Location]  # the locations that the turn read before it wrote them
 
 
-@dataclass(slots=True)
+@mutable
 class LoopSummary:
     ev: Machine
     body: Callable[[Term], object]

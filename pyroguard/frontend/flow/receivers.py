@@ -6,9 +6,9 @@ The procedure takes the receiver's attributes in its place, works on a new objec
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
+from pyroguard.calculus.records import mutable
 from pyroguard.frontend.flow.unwinding import Unwind
 from pyroguard.values import sequences
 from pyroguard.values.merging import tuple_of
@@ -26,7 +26,7 @@ class _MoreAttributes(Unwind):
         self.receivers = receivers
 
 
-@dataclass(slots=True)
+@mutable
 class Receivers:
     ev: Machine
     body: RunBody

@@ -7,7 +7,6 @@ turns it back into a value, and `bind` reads the variables' terms off a value th
 from __future__ import annotations
 
 import dataclasses
-from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 from typing_extensions import assert_never
@@ -15,6 +14,7 @@ from typing_extensions import assert_never
 from pyroguard.calculus import algebra
 from pyroguard.calculus.algebra import FALSE, TRUE
 from pyroguard.calculus.domains import Shape
+from pyroguard.calculus.records import record
 from pyroguard.calculus.terms import Function, Ite, LeafRef, Sort, Term, Var, once_per_term
 from pyroguard.logic import shapes
 from pyroguard.logic.tableau import contradictory
@@ -47,12 +47,12 @@ Bindings = dict[Term, Term]
 MAX_ALTERNATIVES = 6
 
 
-@dataclass(frozen=True, slots=True)
+@record
 class Fixed:
     value: Value
 
 
-@dataclass(frozen=True, slots=True)
+@record
 class Varying:
     """The value is a `Data` whose term is a variable, as are the sizes in `sizes`."""
 
@@ -60,20 +60,20 @@ class Varying:
     sizes: frozenset[Term]
 
 
-@dataclass(frozen=True, slots=True)
+@record
 class Elements:
     like: Seq
     members: tuple[WidenedValue, ...]
 
 
-@dataclass(frozen=True, slots=True)
+@record
 class Either:
     flag: Term
     first: WidenedValue
     second: WidenedValue
 
 
-@dataclass(frozen=True, slots=True)
+@record
 class Growing:
     """The container only gains elements. It holds `start`, and then `added`, whose count is a variable."""
 
@@ -82,7 +82,7 @@ class Growing:
     is_of_calls: bool = False  # A procedure adds the elements, and not a loop.
 
 
-@dataclass(frozen=True, slots=True)
+@record
 class Anything:
     value: Data
     content_kind: str | None = None  # set where the location is a container's content
@@ -285,7 +285,7 @@ def _plain_elements(value: Value, kind: str) -> list[Value] | None:
     return sequences.concrete(value.parts, 0) if isinstance(value, Seq) and value.kind == kind else None
 
 
-@dataclass(frozen=True, slots=True)
+@record
 class Widener:
     ev: Machine
     name: str  # the name that new variables get

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import libcst as cst
 
 from pyroguard.calculus import algebra
 from pyroguard.calculus.commands import Sample, walk
+from pyroguard.calculus.records import entity
 from pyroguard.calculus.terms import Application, Function
 from pyroguard.findings import Place
 from pyroguard.frontend.flow import control
@@ -50,7 +50,7 @@ class DataDescriptors(set[str]):
     """This state holds the names under which some class has a data descriptor, which hides an instance's attribute."""
 
 
-@dataclass(frozen=True, slots=True, eq=False)
+@entity
 class Super(Native):
     after: Class
     receiver: Value

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import field, replace
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, cast
@@ -13,6 +13,7 @@ import libcst as cst
 from typing_extensions import assert_never
 
 from pyroguard.calculus import algebra
+from pyroguard.calculus.records import entity, mutable
 from pyroguard.frontend.flow import control
 from pyroguard.frontend.syntax import search_path, unread_code, variables
 from pyroguard.frontend.syntax.scopes import Frame, names_in
@@ -55,7 +56,7 @@ _PASSIVE_MEMBERS = word_set("""
 _FIELD = re.compile(r"(?<!\{)\{([^{}]+)\}|(?<!\$)\$(\w+)")
 
 
-@dataclass(slots=True)
+@mutable
 class _ShellState:
     """This state holds what the shell remembers between magics."""
 
@@ -64,7 +65,7 @@ class _ShellState:
     reloads: bool = False
 
 
-@dataclass(frozen=True, slots=True, eq=False)
+@entity
 class Shell(Native):
     def attribute(self, ev: Evaluator, name: str) -> Value:
         machine = cast("Machine", ev)
@@ -83,7 +84,7 @@ class Shell(Native):
         return False
 
 
-@dataclass(frozen=True, slots=True, eq=False)
+@entity
 class GetShell(Native):
     """This value models `get_ipython`. Outside IPython, the importable function returns None."""
 

@@ -8,6 +8,7 @@ from typing import Literal
 
 import libcst as cst
 
+from pyroguard.calculus.records import entity
 from pyroguard.project.source import Source
 from pyroguard.values.model import Class, Closure, Module, Value, new_address
 
@@ -62,7 +63,7 @@ class Frame:
         return name if frame is None else f"_{frame.name.rpartition('.')[2].lstrip('_')}{name}"
 
 
-@dataclass(frozen=True, slots=True, eq=False)
+@entity
 class Definition:
     """A definition holds the syntax, the enclosing frame and the default arguments of a `Closure`."""
 

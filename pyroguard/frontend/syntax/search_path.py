@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import field, replace
 from fnmatch import fnmatchcase
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from pyroguard.calculus.records import mutable, record
 from pyroguard.frontend.syntax import unread_code
 from pyroguard.project.filesystem import Overlays
 from pyroguard.project.modules import INSTALLED, MODELLED
@@ -21,7 +22,7 @@ if TYPE_CHECKING:
 STANDARD_ENTRIES = 3  # the standard library's zip file, its folder and its extension modules
 
 
-@dataclass(frozen=True, slots=True)
+@record
 class PathEntry:
     """An entry of `sys.path` is one of `folders`. With None it may be any folder, most likely one called `name`."""
 
@@ -33,7 +34,7 @@ class PathEntry:
 WORKING_DIRECTORY = PathEntry(())
 
 
-@dataclass(slots=True)
+@mutable
 class SearchPath:
     """This state tracks the import path. A module is imported once for all paths, so branches don't undo it."""
 

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import field
 from typing import TYPE_CHECKING
 
 from pyroguard.calculus.commands import Opaque
+from pyroguard.calculus.records import mutable
 from pyroguard.findings import Finding
 from pyroguard.project.source import Source, Unreadable
 
@@ -13,7 +14,7 @@ if TYPE_CHECKING:
     from pyroguard.frontend.machine import Machine
 
 
-@dataclass(slots=True)
+@mutable
 class UnreadCode:
     """This state collects the findings and doubts that unread code causes."""
 

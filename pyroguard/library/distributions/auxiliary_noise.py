@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import field
 
 from pyroguard.calculus import algebra
 from pyroguard.calculus.algebra import ONE, ZERO
 from pyroguard.calculus.commands import Law
 from pyroguard.calculus.domains import OPEN_UNIT, POSITIVE, REAL, Domain, declared_domain
+from pyroguard.calculus.records import mutable
 from pyroguard.calculus.terms import Application, Function, Latent, Mul, Select, Sum, Term, UnaryCall, Within, subterms
 from pyroguard.library.distributions import images, supports
 from pyroguard.values.protocol import Evaluator
@@ -21,7 +22,7 @@ _SQUASHES = {
 }
 
 
-@dataclass(slots=True)
+@mutable
 class _Noise:
     """Evaluator state: the interval that each auxiliary latent fills, or None where that is in doubt."""
 
@@ -45,7 +46,7 @@ def depends_on_noise(ev: Evaluator, value: Term) -> bool:
     return _Walk(ev.state(_Noise).intervals).is_noisy(value)
 
 
-@dataclass(slots=True)
+@mutable
 class _Walk:
     noise: dict[Term, Domain | None]
 

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import KW_ONLY, replace
 
 from pyroguard.calculus import algebra
 from pyroguard.calculus.algebra import TRUE, ZERO
 from pyroguard.calculus.commands import Law
+from pyroguard.calculus.records import entity
 from pyroguard.calculus.terms import Function, Term
 from pyroguard.library.distributions import supports
 from pyroguard.library.distributions.classes import UNDERLYING, is_instance, overrides
@@ -25,8 +26,9 @@ TRANSFORM, CONDITIONAL_TRANSFORM = f"{PREFIX}.Transform", f"{PREFIX}.Conditional
 _UNKNOWN_CONSTRAINT = Constraint(None, None)
 
 
-@dataclass(frozen=True, slots=True, eq=False, kw_only=True)
+@entity
 class Composed(Transform):
+    _: KW_ONLY
     steps: Seq
     inverted: bool = False
 

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import field, replace
 
 from pyroguard.calculus import algebra, domains, printer
 from pyroguard.calculus.algebra import INFINITY, MINUS_INFINITY, ONE, ZERO
 from pyroguard.calculus.commands import Mark
 from pyroguard.calculus.domains import Domain, within
+from pyroguard.calculus.records import record
 from pyroguard.calculus.terms import Const, Function, Term
 from pyroguard.library import registry
 from pyroguard.library.distributions import supports
@@ -26,7 +27,7 @@ _UNBOUNDED = ("_Boolean", "_Simplex", "_OneHot", "_IndependentConstraint")  # th
 _VECTOR_KINDS = ("simplex", "one_hot", "counts", "sphere", "ordered")
 
 
-@dataclass(frozen=True, slots=True)
+@record
 class Constraint(Native):
     domain: Domain | None  # None for one that can't be described
     rank: int | None = 0  # its `event_dim`

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import field, replace
 
 from pyroguard.calculus import algebra
 from pyroguard.calculus.algebra import INFINITY, MINUS_INFINITY
 from pyroguard.calculus.commands import Law
 from pyroguard.calculus.domains import SCALAR, Domain, Shape, within
+from pyroguard.calculus.records import entity
 from pyroguard.calculus.terms import Function, LeafRef, Term
 from pyroguard.library.distributions import supports
 from pyroguard.library.distributions.classes import UNDERLYING, library_bases, overrides
@@ -52,7 +53,7 @@ METHODS: dict[str, Builtin] = {}
 READERS: list[Callable[[Evaluator, Distribution, str], Value | None]] = []
 
 
-@dataclass(frozen=True, slots=True, eq=False)
+@entity
 class Distribution(Described):
     law: Law
     parameters: dict[str, Value] = field(default_factory=dict)

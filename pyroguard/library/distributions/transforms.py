@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field, replace
+from dataclasses import KW_ONLY, field, replace
 from typing import Literal
 
 from pyroguard.calculus import algebra
 from pyroguard.calculus.algebra import ONE, ZERO
 from pyroguard.calculus.commands import Law
 from pyroguard.calculus.domains import POSITIVE, REAL, SCALAR, Domain, Shape, Support, within
+from pyroguard.calculus.records import entity
 from pyroguard.calculus.terms import Application, Function, LeafRef, Param, Select, Term
 from pyroguard.library.distributions import images, supports
 from pyroguard.library.distributions.auxiliary_noise import ONTO
@@ -37,10 +38,11 @@ _LISTINGS = frozenset({"parameters", "named_parameters", "state_dict", "buffers"
 LINE = Constraint(REAL)
 
 
-@dataclass(frozen=True, slots=True, eq=False, kw_only=True)
+@entity
 class Transform(Native):
     """The base class of all transforms. A direct instance is a transform of which nothing is known."""
 
+    _: KW_ONLY
     name: str
     source: Constraint = LINE  # `.domain`
     target: Constraint = LINE  # `.codomain`
@@ -120,10 +122,11 @@ class Transform(Native):
         return data.tensor(term, None if rank is None else shapes.split(data.shape_of(x), rank)[0], "float")
 
 
-@dataclass(frozen=True, slots=True, eq=False, kw_only=True)
+@entity
 class Elementwise(Transform):
     """A transform that applies one of `images.CURVES`, from the real line onto `interval` or back."""
 
+    _: KW_ONLY
     curve: str
     interval: Domain
     inverted: bool = False
@@ -153,8 +156,9 @@ class Elementwise(Transform):
         return algebra.apply(Function(f"{self.curve} {self.inverted}"), self.interval.low, self.interval.high)
 
 
-@dataclass(frozen=True, slots=True, eq=False, kw_only=True)
+@entity
 class Affine(Transform):
+    _: KW_ONLY
     loc: Data
     scale: Data
 
@@ -186,8 +190,9 @@ class Affine(Transform):
         return replace(self, name=f"{self.name}.inv", loc=inverse_loc, scale=inverse_scale)
 
 
-@dataclass(frozen=True, slots=True, eq=False, kw_only=True)
+@entity
 class Power(Transform):
+    _: KW_ONLY
     exponent: Data
 
     def forward(self, ev: Evaluator, x: Data) -> Value:
@@ -209,7 +214,7 @@ class Power(Transform):
         return replace(self, name=f"{self.name}.inv", exponent=root)
 
 
-@dataclass(frozen=True, slots=True, eq=False, kw_only=True)
+@entity
 class Absolute(Transform):
     def forward(self, ev: Evaluator, x: Data) -> Value:
         return data.tensor(algebra.unary("abs", data.number(x)), data.shape_of(x), x.dtype)
@@ -218,10 +223,11 @@ class Absolute(Transform):
         return _moved(support, images.folded(support.domain)) if _is_interval(support) else None
 
 
-@dataclass(frozen=True, slots=True, eq=False, kw_only=True)
+@entity
 class Onto(Transform):
     """A map of all of `source` onto all of `target`, of which nothing else is known: a flow, or stick breaking."""
 
+    _: KW_ONLY
     tag: Term  # tells apart maps of one name
     resize: Resize = "same"
     fills: bool = True  # False: it may reach only a part of `target`

@@ -2,16 +2,15 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-
 from pyroguard.calculus.algebra import TRUE
+from pyroguard.calculus.records import mutable
 from pyroguard.values import data
 from pyroguard.values.arguments import Arguments
 from pyroguard.values.model import Value
 from pyroguard.values.protocol import Evaluator
 
 
-@dataclass(slots=True)
+@mutable
 class Validation:
     """Evaluator state: the validation setting, as far as the code shows it."""
 

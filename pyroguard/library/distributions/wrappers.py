@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 from pyroguard.calculus import algebra
 from pyroguard.calculus.algebra import FALSE
 from pyroguard.calculus.commands import Law
 from pyroguard.calculus.domains import POSITIVE, REAL, Shape, Support
+from pyroguard.calculus.records import entity
 from pyroguard.calculus.terms import Const, Ite, Latent, Select, Term
 from pyroguard.library.distributions import auxiliary_noise, supports
 from pyroguard.library.distributions.classes import is_instance
@@ -171,7 +172,7 @@ def _sine_skewed(ev: Evaluator, base: Distribution, args: Arguments) -> Value:
     return Distribution(Law("SineSkewed", support, batch, declared=REAL), {"base_dist": base, "skewness": skewness})
 
 
-@dataclass(frozen=True, slots=True, eq=False)
+@entity
 class Conditional(Native):
     """An instance of `ConditionalTransformedDistribution`."""
 

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 
 from pyroguard.calculus.commands import Law
 from pyroguard.calculus.domains import REAL, SCALAR
+from pyroguard.calculus.records import entity
 from pyroguard.calculus.terms import Term
 from pyroguard.library.distributions import supports
 from pyroguard.library.distributions.catalogue import TORCH_DISTRIBUTION
@@ -29,7 +30,7 @@ ZUKO_FLOWS = ("MAF", "NSF", "NICE", "RealNVP", "CNF")
 _MOVES = ("to", "cuda", "cpu", "double", "float", "train", "eval")
 
 
-@dataclass(frozen=True, slots=True, eq=False)
+@entity
 class Flow(Native):
     """A zuko flow: a module that gives a distribution for a context."""
 

@@ -2,31 +2,32 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import field
 from typing import ClassVar
 
 from pyroguard.calculus.commands import Event, PlateFrame
 from pyroguard.calculus.domains import Domain, Shape
+from pyroguard.calculus.records import record
 from pyroguard.calculus.terms import Term
 from pyroguard.findings import Inference, Place
 from pyroguard.values.model import Value
 
 
-@dataclass(frozen=True, slots=True)
+@record
 class ObservedInput(Event):
     """A value of unknown type is used as `obs=`. The site is latent where `is_none` holds."""
 
     is_none: Term
 
 
-@dataclass(frozen=True, slots=True)
+@record
 class GuideFor(Event):
     model: Value
     guide: Value
     inference: Inference
 
 
-@dataclass(frozen=True, slots=True)
+@record
 class Initial:
     """The first value of a parameter that has no constraint. No proof reads it."""
 
@@ -35,7 +36,7 @@ class Initial:
     term: Term
 
 
-@dataclass(frozen=True, slots=True)
+@record
 class ParamDeclared(Event):
     """`pyro.param` is given an initial value. `kept_place` and `initial` are of the declaration that is kept."""
 
@@ -46,12 +47,12 @@ class ParamDeclared(Event):
     initial: Initial | None = field(default=None, compare=False)
 
 
-@dataclass(frozen=True, slots=True)
+@record
 class ParamStoreCleared(Event):
     pass
 
 
-@dataclass(frozen=True, slots=True)
+@record
 class ModuleRegistered(Event):
     name: Term
     module: Value
@@ -60,7 +61,7 @@ class ModuleRegistered(Event):
     weights: tuple[tuple[Term, str | None], ...] = ()  # as `managed_weights.weights_of` gives them
 
 
-@dataclass(frozen=True, slots=True)
+@record
 class HandlerKeys(Event):
     """A handler that picks sites by name is entered. `handler_place` identifies it."""
 
@@ -69,7 +70,7 @@ class HandlerKeys(Event):
     handler_place: Place | None
 
 
-@dataclass(frozen=True, slots=True)
+@record
 class KeyMatched(Event):
     """A site's name is among the keys of the handler that was made at `handler_place`."""
 
@@ -79,7 +80,7 @@ class KeyMatched(Event):
     handler_place: Place | None
 
 
-@dataclass(frozen=True, slots=True)
+@record
 class PlateExpanded(Event):
     """A site's distribution has a size other than 1 along a plate's dimension, and it isn't visibly the plate's."""
 
@@ -88,28 +89,28 @@ class PlateExpanded(Event):
     size: Term
 
 
-@dataclass(frozen=True, slots=True)
+@record
 class ParamTraced(Event):
     """The engine's trace gets a parameter under this name."""
 
     name: Term
 
 
-@dataclass(frozen=True, slots=True)
+@record
 class ParamRead(Event):
     """A parameter is used without being declared here."""
 
     name: Term
 
 
-@dataclass(frozen=True, slots=True)
+@record
 class ParamStoreEdited(Event):
     """The store's content is changed in a way that isn't followed."""
 
     lasting: bool = False  # it changes again later, as it does at the end of a `scope`
 
 
-@dataclass(frozen=True, slots=True)
+@record
 class PlateIndexed(Event):
     """A plate is handed its own indices, where `given` holds."""
 
@@ -117,23 +118,23 @@ class PlateIndexed(Event):
     given: Term
 
 
-@dataclass(frozen=True, slots=True)
+@record
 class PlateUnplaced(Event):
     """A plate's `dim` isn't known, so the dimensions in the following plate frames are guesses."""
 
 
-@dataclass(frozen=True, slots=True)
+@record
 class NotADistribution(Event):
     name: Term
     kind: str  # the kind of the data that `sample` is given in place of a distribution
 
 
-@dataclass(frozen=True, slots=True)
+@record
 class ObservedMarked(Event):
     """An observed site has an `enumerate` setting."""
 
 
-@dataclass(frozen=True, slots=True)
+@record
 class SiteFed(Event):
     """A site is drawn from this distribution. The event is emitted only once the code has made a trainable weight."""
 

@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import field, replace
 from functools import partial
 
 from pyroguard.calculus import algebra
+from pyroguard.calculus.records import entity
 from pyroguard.calculus.terms import Ite, LeafRef
 from pyroguard.library.registry import Model, library_class
 from pyroguard.library.stdlib.common import SORTS, Unmodelled, bound_method, elements, or_else, pure, required
@@ -42,7 +43,7 @@ _KINDS: dict[str, Kind] = {
 _SWITCHES = {"store_true": True, "store_false": False}
 
 
-@dataclass(frozen=True, slots=True, eq=False)
+@entity
 class Option(Native):
     destination: str
     given: Value | None  # the value from the command line; None for an entry of `set_defaults`
@@ -114,7 +115,7 @@ def _add(ev: Evaluator, parser: Value, option: Value) -> Value:
     return option
 
 
-@dataclass(frozen=True, slots=True, eq=False)
+@entity
 class _ExclusiveGroup(Native):
     parser: Value
     address: int = field(default_factory=new_address)  # The heap records there if one of its options is given.

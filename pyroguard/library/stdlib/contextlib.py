@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import contextlib
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import field
 from functools import partial
 
+from pyroguard.calculus.records import entity
 from pyroguard.library.registry import library_class
 from pyroguard.library.stdlib.common import function, returning
 from pyroguard.library.stdlib.functools import Wrapper
@@ -18,7 +19,7 @@ from pyroguard.values.protocol import Evaluator
 WithBody = Callable[[Value], None]
 
 
-@dataclass(frozen=True, slots=True, eq=False)
+@entity
 class Plain(Native):
     """This context manager does nothing but give a value."""
 
@@ -29,7 +30,7 @@ class Plain(Native):
         return True
 
 
-@dataclass(frozen=True, slots=True, eq=False)
+@entity
 class Closing(Native):
     thing: Value
 
@@ -50,7 +51,7 @@ def _plain(ev: Evaluator, args: Arguments) -> Value:
     return Plain(args.get(0, "enter_result", "new_target") or data.NONE)
 
 
-@dataclass(frozen=True, slots=True, eq=False)
+@entity
 class Inside(Wrapper):
     """This wrapper runs a function inside the context manager that decorates it."""
 
@@ -64,7 +65,7 @@ class Inside(Wrapper):
         )
 
 
-@dataclass(frozen=True, slots=True, eq=False)
+@entity
 class Generated(Native):
     function: Value
     args: Arguments
@@ -77,7 +78,7 @@ class Generated(Native):
         return Inside(args.positional[0], self) if args.positional else None
 
 
-@dataclass(frozen=True, slots=True, eq=False)
+@entity
 class ManagerFactory(Wrapper):
     def call(self, ev: Evaluator, args: Arguments) -> Value:
         return Generated(self.function, args)
@@ -91,7 +92,7 @@ library_class(
 library_class("contextlib.AbstractContextManager", members={"__enter__": lambda ev, args: args.positional[0]})
 
 
-@dataclass(frozen=True, slots=True, eq=False)
+@entity
 class Suppress(Native):
     """The front end reads `with suppress(...):` as a `try`. This class covers the other uses of `suppress`."""
 
@@ -138,7 +139,7 @@ def _enter_context(address: int, ev: Evaluator, args: Arguments) -> Value:
     return results[0] if len(results) == 1 else ev.unknown("it comes from an `ExitStack`")
 
 
-@dataclass(frozen=True, slots=True, eq=False)
+@entity
 class ExitStack(Native):
     address: int = field(default_factory=new_address)
 

@@ -5,8 +5,8 @@ from __future__ import annotations
 import dataclasses
 import functools
 from collections.abc import Mapping
-from dataclasses import dataclass
 
+from pyroguard.calculus.records import entity
 from pyroguard.library.registry import Model
 from pyroguard.library.stdlib.common import (
     Unmodelled,
@@ -30,7 +30,7 @@ from pyroguard.values.protocol import Evaluator
 FIELDS_KEY = "<fields>"
 
 
-@dataclass(frozen=True, slots=True, eq=False)
+@entity
 class Field(Native):
     name: str = ""
     default: Value | None = None

@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-
 from pyroguard.calculus import algebra
+from pyroguard.calculus.records import entity
 from pyroguard.library.registry import library_class
 from pyroguard.library.stdlib.common import Unmodelled, bound_method, elements, function, new_dict, pure
 from pyroguard.values import data, sequences
@@ -13,7 +12,7 @@ from pyroguard.values.model import MISSING, Class, Closure, Container, Data, Des
 from pyroguard.values.protocol import Evaluator
 
 
-@dataclass(frozen=True, slots=True, eq=False)
+@entity
 class Auto(Native):
     pass
 

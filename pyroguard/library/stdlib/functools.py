@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import field
 
 from pyroguard.calculus.algebra import FALSE, TRUE
 from pyroguard.calculus.commands import Call, Command, Opaque, Require, Sample, walk
+from pyroguard.calculus.records import entity
 from pyroguard.calculus.terms import Latent, LeafRef, Param, subterms
 from pyroguard.library.stdlib.builtins.type_tests import is_instance, is_subclass
 from pyroguard.library.stdlib.common import function, in_order, new_dict, or_else, reduced, required, returning
@@ -34,7 +35,7 @@ def _may_draw(command: Command) -> bool:
     return any(isinstance(each, (Sample, Require, Opaque, Call)) for each in walk(command))
 
 
-@dataclass(frozen=True, slots=True, eq=False)
+@entity
 class Wrapper(Native):
     """A wrapper is a callable around another one. Code may set attributes on it, as on a function."""
 
@@ -60,7 +61,7 @@ class Wrapper(Native):
         return Bound(self, instance)
 
 
-@dataclass(frozen=True, slots=True, eq=False)
+@entity
 class Partial(Wrapper):
     given: Arguments
     is_method: bool = False
@@ -110,7 +111,7 @@ class _FirstReads(dict[tuple[Value, Location], Value]):
     """Evaluator state: the value that each cached function first read at each location."""
 
 
-@dataclass(frozen=True, slots=True, eq=False)
+@entity
 class Cached(Wrapper):
     def call(self, ev: Evaluator, args: Arguments) -> Value:
         mark, born = ev.heap.mark(), new_address()
@@ -171,7 +172,7 @@ def _wraps(ev: Evaluator, args: Arguments) -> Value:
     )
 
 
-@dataclass(frozen=True, slots=True, eq=False)
+@entity
 class Dispatcher(Wrapper):
     overloads: Container  # a list of (class, function)
     position: int  # of the argument that decides

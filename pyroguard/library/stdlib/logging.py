@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-
+from pyroguard.calculus.records import entity
 from pyroguard.library.registry import define
 from pyroguard.library.stdlib.common import returning
 from pyroguard.library.stdlib.io import LOGGING_LEVELS, OUTPUT
@@ -11,7 +10,7 @@ from pyroguard.values.model import Native, Value
 from pyroguard.values.protocol import Evaluator
 
 
-@dataclass(frozen=True, slots=True, eq=False)
+@entity
 class Logger(Native):
     def attribute(self, ev: Evaluator, name: str) -> Value | None:
         if name in (*LOGGING_LEVELS, "addHandler", "removeHandler", "setLevel", "success"):

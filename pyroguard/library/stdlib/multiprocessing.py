@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
 
+from pyroguard.calculus.records import entity
 from pyroguard.library.stdlib.common import declining, function, named_entries, required
 from pyroguard.values import data, sequences
 from pyroguard.values.arguments import Arguments, arguments
@@ -53,7 +53,7 @@ def _submit(ev: Evaluator, args: Arguments) -> Value:
     return call_elsewhere(ev, required(args, 0), args.without(1))
 
 
-@dataclass(frozen=True, slots=True, eq=False)
+@entity
 class Pool(Native):
     is_executor: bool
 

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import re
 import warnings
-from dataclasses import dataclass
 
+from pyroguard.calculus.records import entity
 from pyroguard.library.registry import Model
 from pyroguard.library.stdlib.common import Unmodelled, declining, folded, from_python, function, pure_call, to_python
 from pyroguard.values import data
@@ -26,7 +26,7 @@ def _is_cheap(pattern: object, texts: list[object]) -> bool:
     return longest <= 200 and (longest + 2) ** len(_REPEAT.findall(pattern)) * 2 ** pattern.count("|") <= 10**7
 
 
-@dataclass(frozen=True, slots=True, eq=False)
+@entity
 class RegexMatch(Native):
     match: re.Match[str]
 
@@ -58,7 +58,7 @@ def _matcher(name: str) -> Model:
     return model
 
 
-@dataclass(frozen=True, slots=True, eq=False)
+@entity
 class Pattern(Native):
     source: Value
 

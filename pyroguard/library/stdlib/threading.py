@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-
+from pyroguard.calculus.records import entity
 from pyroguard.library.stdlib.common import declining, function, required
 from pyroguard.library.stdlib.multiprocessing import call_elsewhere, spread_arguments
 from pyroguard.values.arguments import Arguments
@@ -11,7 +10,7 @@ from pyroguard.values.model import Native, Value
 from pyroguard.values.protocol import Evaluator
 
 
-@dataclass(frozen=True, slots=True, eq=False)
+@entity
 class Worker(Native):
     """A worker is a thread or a process. Its target may run at any time from `start` to `join`."""
 

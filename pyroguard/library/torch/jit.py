@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-
 from pyroguard.calculus import algebra
 from pyroguard.calculus.domains import Shape
+from pyroguard.calculus.records import entity
 from pyroguard.calculus.terms import Const
 from pyroguard.library.registry import models
 from pyroguard.library.stdlib.builtins.type_tests import OTHER_TYPES
@@ -21,7 +20,7 @@ _RETURNS_ITSELF = ("to", "cpu", "cuda", "double", "float", "train", "eval")
 ShapeTree = Shape | tuple["ShapeTree", ...] | None
 
 
-@dataclass(frozen=True, slots=True, eq=False)
+@entity
 class Traced(Native):
     """A traced function or module. It keeps only shapes, since the Python code never runs again."""
 

@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
 
 from pyroguard.calculus import algebra
 from pyroguard.calculus.algebra import ZERO
 from pyroguard.calculus.domains import Domain, within
+from pyroguard.calculus.records import entity
 from pyroguard.calculus.terms import Function, Term
 from pyroguard.library.registry import method, models
 from pyroguard.library.stdlib.random import set_seed
@@ -22,7 +22,7 @@ from pyroguard.values.model import Bound, Container, Data, Item, Native, Seq, Va
 from pyroguard.values.protocol import Evaluator
 
 
-@dataclass(frozen=True, slots=True, eq=False)
+@entity
 class Mode(Native):
     """A context manager and decorator that changes no value."""
 
@@ -129,7 +129,7 @@ _LIMITS = {
 }
 
 
-@dataclass(frozen=True, slots=True, eq=False)
+@entity
 class FloatLimits(Native):
     dtype: Term
 

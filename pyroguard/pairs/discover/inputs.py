@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-import dataclasses
-
 import libcst as cst
 
+from pyroguard.calculus.records import record
 from pyroguard.findings import Place
 from pyroguard.frontend.machine import Machine
 from pyroguard.frontend.syntax.scopes import Definition, parameters
@@ -24,7 +23,7 @@ def leaf(ev: Machine, name: str, place: Place | None) -> Data:
     return data.unknown(ev.leaf_in((), name, "any", _NO_CALL.format(name), is_input=True), no_sites=False)
 
 
-@dataclasses.dataclass(frozen=True, slots=True)
+@record
 class Signature:
     function: Closure
     node: cst.FunctionDef | cst.Lambda

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Callable
-from dataclasses import dataclass
 from pathlib import Path
 
 import libcst as cst
 
 from pyroguard.calculus import algebra
 from pyroguard.calculus.commands import Command, Mark, sequence
+from pyroguard.calculus.records import record
 from pyroguard.calculus.terms import clear_results
 from pyroguard.findings import Inference, Origin, Place
 from pyroguard.frontend.budget import Limits
@@ -38,7 +38,7 @@ ENGINE_CALL_EFFORT = 3_000  # keeps a training loop from being unrolled
 Watcher = Callable[["ModuleRun"], None]
 
 
-@dataclass(frozen=True, slots=True)
+@record
 class Defined:
     """A `def` or a `class` that ran."""
 

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from dataclasses import dataclass
 
 from pyroguard.calculus.binders import substitution
+from pyroguard.calculus.records import record
 from pyroguard.frontend.flow import control, widening
 from pyroguard.frontend.flow.loop_summary import completes
 from pyroguard.frontend.machine import Machine
@@ -19,7 +19,7 @@ from pyroguard.values.merging import alternatives, merge, transform, values_in
 from pyroguard.values.model import MISSING, Choice, Container, Data, Seq, Value
 
 
-@dataclass(frozen=True, slots=True)
+@record
 class InferenceWrites:
     read: tuple[Location, ...]  # and left as it was, so that a loop around the engine may carry it
     first_uses: dict[Location, Value]  # the library's records, such as a parameter's declaration

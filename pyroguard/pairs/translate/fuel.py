@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field, replace
+from dataclasses import field, replace
 
 from pyroguard.calculus.commands import Command, Opaque, walk
+from pyroguard.calculus.records import mutable
 from pyroguard.findings import Inference
 from pyroguard.frontend.budget import Limits
 from pyroguard.frontend.machine import Machine
@@ -14,7 +15,7 @@ from pyroguard.pairs.call_sites import CallSite, DisplayName
 FOLDED_EFFORT = 300  # for unrolling a loop of a costly pair
 
 
-@dataclass(slots=True)
+@mutable
 class PairFuel:
     limits: Limits
     steps: int = 0

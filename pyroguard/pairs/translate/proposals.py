@@ -7,7 +7,7 @@ and each value is a free leaf in the support that the model gave it.
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 from pyroguard.calculus import algebra
 from pyroguard.calculus.algebra import FALSE, TRUE, ZERO
@@ -16,6 +16,7 @@ from pyroguard.calculus.commands import Bnd, Command, Cond, Loop, Opaque, Requir
 from pyroguard.calculus.domains import within
 from pyroguard.calculus.old_state import IN_OLD, OLD_PREFIX, OLD_VALUE
 from pyroguard.calculus.printer import show_address
+from pyroguard.calculus.records import entity, record
 from pyroguard.calculus.terms import Const, Latent, Leaf, Term, subterms
 from pyroguard.frontend.flow import control
 from pyroguard.frontend.flow.unwinding import PathEnds
@@ -34,7 +35,7 @@ from pyroguard.values.protocol import Evaluator
 MAX_DEPTH = 6  # of old values whose guards or bounds read other old values
 
 
-@dataclass(frozen=True, slots=True)
+@record
 class _Site:
     sample: Sample
     guard: Term
@@ -42,7 +43,7 @@ class _Site:
     leaf: Leaf
 
 
-@dataclass(frozen=True, slots=True, eq=False)
+@entity
 class OldState(Native):
     sites: tuple[_Site, ...]
     recursive: tuple[Sample, ...]  # drawn in procedures, under guards that aren't followed

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
 
 from pyroguard.calculus import algebra
 from pyroguard.calculus.binders import map_terms, substitution
@@ -27,6 +26,7 @@ from pyroguard.calculus.commands import (
     walk,
 )
 from pyroguard.calculus.domains import NATURAL, within
+from pyroguard.calculus.records import record
 from pyroguard.calculus.terms import IsNone, Term, subterms
 from pyroguard.frontend.budget import Fuel, Limits, OutOfFuel
 from pyroguard.frontend.effects import skipping
@@ -51,7 +51,7 @@ from pyroguard.values.model import MISSING, Seq, Value, new_address
 from pyroguard.values.protocol import BindError, NoneTested
 
 
-@dataclass(frozen=True, slots=True)
+@record
 class _Stepped(Event):
     model: Command
     guide: Command

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from itertools import takewhile
 from typing import ClassVar
 
 from pyroguard.calculus import algebra
+from pyroguard.calculus.records import entity
 from pyroguard.calculus.terms import Const, Term
 from pyroguard.library.pyro.handlers.poutine import as_function
 from pyroguard.library.pyro.handlers.stack import (
@@ -33,7 +34,7 @@ _PACKAGE = "pyro.contrib.autoname"
 STRICT.update((f"{_PACKAGE}.scope", f"{_PACKAGE}.ScopeMessenger", f"{_PACKAGE}.name_count"))
 
 
-@dataclass(frozen=True, slots=True, eq=False)
+@entity
 class NameScope(Handler):
     renames: ClassVar[bool] = True
     is_unwrapped: ClassVar[bool] = False
@@ -75,7 +76,7 @@ def _scope(ev: Evaluator, args: Arguments) -> Handler:
     )
 
 
-@dataclass(frozen=True, slots=True, eq=False)
+@entity
 class _NameCount(Handler):
     acts_on: ClassVar[tuple[str, ...]] = ("scope",)
     renames: ClassVar[bool] = True

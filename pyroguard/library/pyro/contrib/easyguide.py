@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 from pyroguard.calculus import algebra
 from pyroguard.calculus.commands import Law
 from pyroguard.calculus.domains import Shape
+from pyroguard.calculus.records import entity
 from pyroguard.calculus.terms import Function, Term
 from pyroguard.library.distributions import supports
 from pyroguard.library.distributions.laws import with_law
@@ -101,7 +102,7 @@ def _map_estimate(ev: Evaluator, guide: Instance, args: Arguments) -> Value:
     return lost(ev, f"the model has no latent `{label(name)}`") if value is MISSING else value
 
 
-@dataclass(frozen=True, slots=True, eq=False)
+@entity
 class _Group(Native):
     guide: Instance
     pattern: str | None

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 
 from pyroguard.calculus import algebra
 from pyroguard.calculus.commands import Law, Sample, walk
 from pyroguard.calculus.domains import REAL, SCALAR, Shape, Support, within
+from pyroguard.calculus.records import entity
 from pyroguard.calculus.terms import Const, Term
 from pyroguard.library.distributions.classes import overrides
 from pyroguard.library.distributions.laws import distribution_of, is_distribution, with_law
@@ -330,7 +331,7 @@ class _LastRequestedSites(dict[int, Site]):
     """Evaluator state: the site that each Messenger guide was last asked for."""
 
 
-@dataclass(frozen=True, slots=True, eq=False)
+@entity
 class _Interleaved(Handler):
     guide: Instance
     family: GuideFamily

@@ -4,9 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, field, replace
+from dataclasses import field, replace
 
 from pyroguard.calculus import algebra
+from pyroguard.calculus.records import mutable
 from pyroguard.calculus.terms import Term, Var
 from pyroguard.values import data, sequences
 from pyroguard.values.arguments import Arguments
@@ -19,7 +20,7 @@ _BIRTH = "<birth>"  # variables made after the guide have higher numbers
 _IDENTITY = "<identity>"  # a copy of the guide has it too
 
 
-@dataclass(slots=True)
+@mutable
 class _FirstCall:
     path: tuple[Term, ...]
     args: Arguments

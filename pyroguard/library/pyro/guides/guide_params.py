@@ -8,13 +8,14 @@ scales come and go with them.
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 from pyroguard.calculus import algebra
 from pyroguard.calculus.algebra import FALSE, ONE, TRUE, ZERO
 from pyroguard.calculus.commands import Bnd, Command, Cond, Event, Law, Loop, Mark, Sample, conditional, walk
 from pyroguard.calculus.domains import REAL, Domain, Shape, within
 from pyroguard.calculus.printer import show_shape
+from pyroguard.calculus.records import record
 from pyroguard.calculus.terms import Function, Term
 from pyroguard.library.distributions import supports
 from pyroguard.library.distributions.laws import distribution_of
@@ -212,7 +213,7 @@ def _point(ev: Evaluator, name: Term, kept: Declaration) -> Term:
 # The guides that pack all their latents into one vector
 
 
-@dataclass(frozen=True, slots=True)
+@record
 class _Packed(Event):
     name: Term
     size: Term

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field, replace
+from dataclasses import field, replace
 from itertools import count
 
 from pyroguard.calculus import algebra
@@ -10,6 +10,7 @@ from pyroguard.calculus.algebra import FALSE, ONE, TRUE
 from pyroguard.calculus.binders import map_terms, substitution
 from pyroguard.calculus.commands import Command, PlateFrame
 from pyroguard.calculus.domains import Shape
+from pyroguard.calculus.records import mutable
 from pyroguard.calculus.terms import Const, Term, subterms
 from pyroguard.library.distributions.laws import Distribution
 from pyroguard.library.pyro.handlers.stack import Site, label, lost, optional, send
@@ -37,7 +38,7 @@ def size_at(shape: Shape, dim: int) -> Term:
     return ONE if shape.rest is None and -dim > len(shape.dims) else shapes.dim(shape, dim)
 
 
-@dataclass(slots=True)
+@mutable
 class GuidePlates:
     """The plates of one call of a guide, which the parts of an AutoGuideList share."""
 
@@ -137,7 +138,7 @@ def _any_length(ev: Evaluator, plate: Term) -> Term:
     return algebra.size(ev.leaf(f"the subsample of {label(plate)}", "any"), 0)
 
 
-@dataclass(slots=True)
+@mutable
 class Subsamples:
     """The plates that a model subsamples with its own indices, when its first run had other arguments than this step.
 

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import field
 
 from pyroguard.calculus.commands import Call, Opaque, Require, Sample, walk
+from pyroguard.calculus.records import entity, mutable
 from pyroguard.library.pyro.guides.guide_plates import CREATE_PLATES
 from pyroguard.library.pyro.infer.sides import MODEL
 from pyroguard.values import data
@@ -18,7 +19,7 @@ SET_UP = "_setup_prototype"
 _READERS = ("iter_stochastic_nodes", "nodes", "observation_nodes", "param_nodes", "stochastic_nodes")
 
 
-@dataclass(slots=True)
+@mutable
 class SetUp:
     """The effects of one call of the subclass's `_setup_prototype`."""
 
@@ -31,7 +32,7 @@ class SetUps(dict[int, SetUp]):
     """Evaluator state: the calls that are running, by the guide's address."""
 
 
-@dataclass(frozen=True, slots=True, eq=False)
+@entity
 class FirstRun(Native):
     """The guide's `prototype_trace`, as the subclass's method sees it."""
 

@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-
 from pyroguard.calculus.domains import within
+from pyroguard.calculus.records import entity
 from pyroguard.library.distributions.laws import distribution_of, draw, with_law
 from pyroguard.library.distributions.supports import draws_in, full_shape
 from pyroguard.library.pyro.handlers.stack import Site, mark
@@ -21,7 +20,7 @@ INIT_LOC_FN = "init_loc_fn"
 _OTHER_KEYS = ("args", "kwargs", "scale", "mask", "cond_indep_stack", "done", "stop", "continuation", "infer")
 
 
-@dataclass(frozen=True, slots=True, eq=False)
+@entity
 class _Strategy(Native):
     """One of Pyro's `init_to_*` functions.
 

@@ -8,12 +8,13 @@ a latent comes out different from the real model's, as it does in Pyro.
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import ClassVar, Literal
 
 from pyroguard.calculus import algebra
 from pyroguard.calculus.commands import Command, Cond, Law, Loop, Sample, walk
 from pyroguard.calculus.domains import within
+from pyroguard.calculus.records import entity, record
 from pyroguard.calculus.terms import Const, Ite, Term
 from pyroguard.library.distributions import supports
 from pyroguard.library.distributions.laws import Distribution, declared_domain, distribution_of
@@ -33,7 +34,7 @@ _MODULE_METHODS = "apply buffers children cpu cuda double eval float forward hal
 _ENUMERATED_FAMILIES = ("Bernoulli", "Categorical", "OneHotCategorical")
 
 
-@dataclass(frozen=True, slots=True)
+@record
 class GuideFamily:
     """A kind of AutoGuide, described by how it treats each latent."""
 
@@ -118,7 +119,7 @@ def send_guide_site(
     return ev.branch(algebra.or_(*partial), lambda: send(reason), lambda: send(None))
 
 
-@dataclass(frozen=True, slots=True, eq=False)
+@entity
 class _Prototype(Handler):
     is_prototype: ClassVar[bool] = True
 

@@ -7,10 +7,11 @@ trace records what they leave, even of a site that they hide from each other.
 from __future__ import annotations
 
 from contextlib import AbstractContextManager, ExitStack
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import ClassVar
 
 from pyroguard.calculus import algebra
+from pyroguard.calculus.records import entity
 from pyroguard.calculus.terms import Const, Term
 from pyroguard.library.pyro.handlers.messages import setting
 from pyroguard.library.pyro.handlers.poutine import BlockHandler
@@ -70,7 +71,7 @@ def enclosed(ev: Evaluator, engine: Engine) -> Engine:
     )
 
 
-@dataclass(frozen=True, slots=True, eq=False)
+@entity
 class _Enclosed(Native):
     function: Value
     party: Party
@@ -88,7 +89,7 @@ class _Enclosed(Native):
         return self.function
 
 
-@dataclass(frozen=True, slots=True, eq=False)
+@entity
 class _Replaying(Handler):
     """This handler records the state of a site as it passes the engine's replay."""
 
@@ -103,7 +104,7 @@ class _Replaying(Handler):
         return forward(replace(passed, fixed="it is replayed from the guide") if is_replayed else passed)
 
 
-@dataclass(frozen=True, slots=True, eq=False)
+@entity
 class _Recording(Handler):
     """This handler passes a site to the engine's trace once the enclosing handlers have finished with it."""
 

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import ClassVar
 
 from pyroguard.calculus import algebra
+from pyroguard.calculus.records import entity
 from pyroguard.calculus.terms import Term
 from pyroguard.library.distributions.laws import is_distribution, with_law
 from pyroguard.library.pyro.events import ModuleRegistered
@@ -25,7 +26,7 @@ from pyroguard.values.protocol import Evaluator
 STRICT.update(("pyro.module", "pyro.random_module"))
 
 
-@dataclass(frozen=True, slots=True, eq=False)
+@entity
 class Lift(Keyed):
     kind: ClassVar[str] = "lift"
     acts_on: ClassVar[tuple[str, ...]] = ("param",)
@@ -137,7 +138,7 @@ def _copy_of(ev: Evaluator, value: Value, copies: dict[int, Value]) -> Value:
     return copies[value.address]
 
 
-@dataclass(frozen=True, slots=True, eq=False)
+@entity
 class _RandomModule(Native):
     name: Term
     module: Value

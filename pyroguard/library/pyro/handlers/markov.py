@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-
+from pyroguard.calculus.records import entity
 from pyroguard.library.pyro.handlers.stack import Transparent, lost, name_of
 from pyroguard.library.pyro.primitives.plates import Plate
 from pyroguard.library.registry import STRICT, ignores, models
@@ -17,7 +16,7 @@ STRICT.add("pyro.markov")
 ignores("pyro.markov", history=1, keep=2, dim=3, name=4)
 
 
-@dataclass(frozen=True, slots=True, eq=False)
+@entity
 class _Markov(Transparent):
     """`markov` changes how sites are enumerated, and nothing else."""
 
@@ -43,7 +42,7 @@ def _markov(ev: Evaluator, args: Arguments) -> Value:
     return _Markov(subject) if iterable else subject
 
 
-@dataclass(frozen=True, slots=True, eq=False)
+@entity
 class _Steps(Native):
     """The tensor of all time steps from `start` on. Its text differs from that of every other index of its loop."""
 
@@ -54,7 +53,7 @@ class _Steps(Native):
         return Builtin("Tensor.__str__", lambda ev, args: spelling) if name == "__str__" else None
 
 
-@dataclass(frozen=True, slots=True, eq=False)
+@entity
 class _VectorizedMarkov(Native):
     plate: Plate
     history: int

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import ClassVar
 
 from pyroguard.calculus import algebra
 from pyroguard.calculus.commands import Call, Mark, Opaque, Require, Sample, walk
+from pyroguard.calculus.records import entity
 from pyroguard.calculus.terms import Const
 from pyroguard.library.distributions.laws import with_law
 from pyroguard.library.pyro.handlers.messages import UNREAD, is_final, message
@@ -38,7 +39,7 @@ _BEFORE, _AFTER = ("_process_message", "_pyro_"), ("_postprocess_message", "_pyr
 _WEIGHTS = ("scale", "mask")  # no verdict depends on them
 
 
-@dataclass(frozen=True, slots=True, eq=False)
+@entity
 class _UserHandler(Handler):
     acts_on: ClassVar[tuple[str, ...]] = ("param",)
     renames: ClassVar[bool] = True
@@ -173,7 +174,7 @@ def _enter(ev: Evaluator, messenger: Instance, args: Arguments) -> Value:
     return messenger
 
 
-@dataclass(frozen=True, slots=True, eq=False)
+@entity
 class _WithMessenger(Wrapped):
     messenger: Value
 

@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 from contextlib import AbstractContextManager
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import ClassVar
 
 from pyroguard.calculus import algebra
+from pyroguard.calculus.records import entity
 from pyroguard.calculus.terms import Term
 from pyroguard.library.pyro.contrib.autoname import NameScope
 from pyroguard.library.pyro.handlers.stack import Forward, Handler, Site, Stack, Transparent, UnknownHandler, active
@@ -15,7 +16,7 @@ from pyroguard.values.model import Value
 from pyroguard.values.protocol import Evaluator
 
 
-@dataclass(frozen=True, slots=True, eq=False)
+@entity
 class _Scopes(Handler):
     """This handler stands for all the scopes that the outer levels of a recursion have entered."""
 

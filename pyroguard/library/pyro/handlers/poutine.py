@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import field, replace
 from functools import partial
 from typing import ClassVar
 
 from pyroguard.calculus import algebra
+from pyroguard.calculus.records import entity
 from pyroguard.calculus.terms import Const, Term
 from pyroguard.findings import Place
 from pyroguard.library.distributions.validation import set_validation
@@ -82,7 +83,7 @@ def handler(name: str, *others: str, **harmless: int) -> Callable[[MakeHandler],
     return register
 
 
-@dataclass(frozen=True, slots=True, eq=False)
+@entity
 class Keyed(Handler):
     """A handler that looks sites up by name in a dict."""
 
@@ -132,7 +133,7 @@ def mark_keys(ev: Evaluator, kind: str, keys: Parts, place: Place | None) -> Non
         mark(ev, HandlerKeys(kind, tuple(key.term for key in listed if isinstance(key, Data)), place), place)
 
 
-@dataclass(frozen=True, slots=True, eq=False)
+@entity
 class Condition(Keyed):
     kind: ClassVar[str] = "condition"
 
@@ -147,7 +148,7 @@ class Condition(Keyed):
         return self.with_entry(ev, site, observe, lambda: forward(site)) if site.is_draw else forward(site)
 
 
-@dataclass(frozen=True, slots=True, eq=False)
+@entity
 class _Do(Keyed):
     """`do` leaves the site in the trace as it was, and gives the program another value."""
 
@@ -172,7 +173,7 @@ class _Do(Keyed):
         return self.with_entry(ev, site, lambda value: optional(ev, value, intervene, unchanged), unchanged)
 
 
-@dataclass(frozen=True, slots=True, eq=False)
+@entity
 class _Substitute(Keyed):
     kind: ClassVar[str] = "substitute"
     acts_on: ClassVar[tuple[str, ...]] = ("param",)
@@ -208,7 +209,7 @@ handler("substitute")(_keyed(_Substitute))
 _BLOCK_OPTIONS = ("hide_fn", "expose_fn", "hide_all", "expose_all", "hide", "expose", "hide_types", "expose_types")
 
 
-@dataclass(frozen=True, slots=True, eq=False)
+@entity
 class BlockHandler(Handler):
     keeps_sites: ClassVar[bool] = True
 
@@ -261,7 +262,7 @@ def _block(ev: Evaluator, args: Arguments) -> Handler:
     return BlockHandler({name: value for name, value in given.items() if value is not None}, ev.place)
 
 
-@dataclass(frozen=True, slots=True, eq=False)
+@entity
 class _Uncondition(Handler):
     def handle(self, ev: Evaluator, site: Site, forward: Forward) -> Value:
         return forward(replace(site, role="latent", value=data.NONE) if site.is_observed else site)
@@ -270,7 +271,7 @@ class _Uncondition(Handler):
 handler("uncondition")(lambda ev, args: _Uncondition())
 
 
-@dataclass(frozen=True, slots=True, eq=False)
+@entity
 class _Equalize(Handler):
     patterns: tuple[str, ...]
     keeps_law: bool
@@ -298,7 +299,7 @@ def _equalize(ev: Evaluator, args: Arguments) -> Handler:
     return _Equalize(tuple(pattern or "" for pattern in patterns), keeps_law)
 
 
-@dataclass(frozen=True, slots=True, eq=False)
+@entity
 class _InferConfig(Handler):
     configure: Value
 
@@ -313,7 +314,7 @@ class _InferConfig(Handler):
 handler("infer_config")(lambda ev, args: _InferConfig(args.get(0, "config_fn") or data.NONE))
 
 
-@dataclass(frozen=True, slots=True, eq=False)
+@entity
 class _ConfigEnumerate(Handler):
     default: Value
     expand: Value
@@ -349,7 +350,7 @@ def _config_enumerate(ev: Evaluator, args: Arguments) -> Handler:
 models("pyro.infer.config_enumerate")(as_function(_config_enumerate, "guide"))
 
 
-@dataclass(frozen=True, slots=True, eq=False)
+@entity
 class Replay(Handler):
     """`replay` takes a latent's value from a trace. In a model, the engine's own replay overrides it."""
 
@@ -364,7 +365,7 @@ class Replay(Handler):
         return forward(replace(site, fixed=reason))
 
 
-@dataclass(frozen=True, slots=True, eq=False)
+@entity
 class _ReplayParams(Keyed):
     kind: ClassVar[str] = "substitute"
     acts_on: ClassVar[tuple[str, ...]] = ("param",)
@@ -383,7 +384,7 @@ def _replay(ev: Evaluator, args: Arguments) -> Handler:
     return _ReplayParams(params, ev.place) if data.is_none(trace) else UnknownHandler("it replays sites and parameters")
 
 
-@dataclass(frozen=True, slots=True, eq=False)
+@entity
 class _Enum(Handler):
     keeps_sites: ClassVar[bool] = True
 
@@ -398,7 +399,7 @@ class _Enum(Handler):
 handler("enum", first_available_dim=0)(lambda ev, args: _Enum())
 
 
-@dataclass(frozen=True, slots=True, eq=False)
+@entity
 class _Seed(Transparent):
     def started(self, ev: Evaluator) -> Handler:
         ev.note_seed()

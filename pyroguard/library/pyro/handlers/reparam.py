@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import field, replace
 from functools import partial
 from typing import ClassVar
 
 from pyroguard.calculus import algebra
 from pyroguard.calculus.commands import Law
 from pyroguard.calculus.domains import OPEN_UNIT, POSITIVE, REAL, SCALAR, Domain, Shape, Support, within
+from pyroguard.calculus.records import entity, record
 from pyroguard.calculus.terms import Const, Function, Term
 from pyroguard.library.distributions import supports
 from pyroguard.library.distributions.laws import Distribution, declared_domain, distribution_of, draw
@@ -58,7 +59,7 @@ _RESTORED = Function("reparameterised", "real")
 _JOINED = Function("with_batch_axes")
 
 
-@dataclass(frozen=True, slots=True, eq=False)
+@entity
 class _Reparameteriser(Native):
     name: str
     args: Arguments
@@ -67,7 +68,7 @@ class _Reparameteriser(Native):
         return f"{_PACKAGE}.{self.name}", f"{_PACKAGE}.Reparam"
 
 
-@dataclass(frozen=True, slots=True, eq=False)
+@entity
 class _Strategy(Native):
     """A strategy picks a reparameteriser for each site. It serves both as a `config` and as a decorator."""
 
@@ -154,7 +155,7 @@ def _base_of(core: Distribution) -> Distribution | None:
     return base if isinstance(base, Distribution) else None
 
 
-@dataclass(frozen=True, slots=True, eq=False)
+@entity
 class _Reparam(Keyed):
     kind: ClassVar[str] = "reparam"
     is_unwrapped: ClassVar[bool] = False
@@ -198,7 +199,7 @@ def _fits(name: str, site: Site) -> bool:
 handler("reparam")(lambda ev, args: _Reparam(args.get(0, "config") or ev.heap.allocate("dict"), ev.place))
 
 
-@dataclass(frozen=True, slots=True)
+@record
 class _Part:
     term: Term
     batch: Shape = SCALAR  # its batch shape, if plates or particles further out have expanded it

@@ -9,12 +9,13 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, field, replace
+from dataclasses import field, replace
 from typing import ClassVar, Literal
 
 from pyroguard.calculus import algebra
 from pyroguard.calculus.commands import Event, Law, Mark, PlateFrame, Role
 from pyroguard.calculus.domains import Support, within
+from pyroguard.calculus.records import entity, mutable, record
 from pyroguard.calculus.terms import Const, LeafRef, Term
 from pyroguard.findings import Place
 from pyroguard.library.distributions.laws import draw
@@ -30,7 +31,7 @@ _LEFT = "<left the stack>"
 NO_LAW = Law("Unit", Support("point", point=algebra.ZERO))
 
 
-@dataclass(frozen=True, slots=True)
+@record
 class Site:
     """A message on its way down the handler stack.
 
@@ -72,7 +73,7 @@ class Site:
 Forward = Callable[[Site], Value]
 
 
-@dataclass(frozen=True, slots=True, eq=False)
+@entity
 class Handler(Native):
     """An effect handler, which Pyro calls a messenger. It works as a context manager and as a decorator."""
 
@@ -136,7 +137,7 @@ class Handler(Native):
         return Wrapped(self, function)
 
 
-@dataclass(frozen=True, slots=True, eq=False)
+@entity
 class Transparent(Handler):
     """A handler that changes only weights, seeds or settings, and leaves sites as they are."""
 
@@ -145,7 +146,7 @@ class Transparent(Handler):
     keeps_sites: ClassVar[bool] = True
 
 
-@dataclass(frozen=True, slots=True, eq=False)
+@entity
 class _ConditionalHandler(Handler):
     renames: ClassVar[bool] = True
 
@@ -156,7 +157,7 @@ class _ConditionalHandler(Handler):
         return ev.branch(self.test, lambda: self.handler.handle(ev, site, forward), lambda: forward(site))
 
 
-@dataclass(frozen=True, slots=True, eq=False)
+@entity
 class Wrapped(Native):
     """A callable that runs under a handler."""
 
@@ -184,7 +185,7 @@ class Wrapped(Native):
         return self.function
 
 
-@dataclass(frozen=True, slots=True, eq=False)
+@entity
 class UnknownHandler(Handler):
     """A handler that may do anything to the sites under it."""
 
@@ -194,7 +195,7 @@ class UnknownHandler(Handler):
         return lost(ev, self.reason) if site.is_draw else forward(site)
 
 
-@dataclass(slots=True)
+@mutable
 class Stack:
     """Evaluator state: the open handlers, and the side of the pair that is running."""
 
@@ -206,7 +207,7 @@ class Stack:
     losses: int = 0  # how often sites may have passed unseen
 
 
-@dataclass(frozen=True, slots=True)
+@record
 class _Entry:
     """An explicit call of a handler's `__enter__`. The stack isn't in the heap, so leaving a branch doesn't undo it."""
 

@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
 from functools import partial
 from typing import ClassVar, NamedTuple
 
 from pyroguard.calculus import algebra
 from pyroguard.calculus.commands import Call, Opaque, walk
+from pyroguard.calculus.records import entity, mutable
 from pyroguard.calculus.terms import Term
 from pyroguard.library.pyro.handlers.enclosing import enclosing_handlers
 from pyroguard.library.pyro.handlers.messages import is_final, is_subsample, message
@@ -33,7 +33,7 @@ def _field(ev: Evaluator, node: Value, key: str) -> Value:
     return ev.subscript(node, data.literal(key))
 
 
-@dataclass(frozen=True, slots=True, eq=False)
+@entity
 class _Trace(Native):
     nodes: Container
 
@@ -73,7 +73,7 @@ class _Trace(Native):
         return ev.unmodelled("Trace", args, no_sites=True, mutates=False)
 
 
-@dataclass(frozen=True, slots=True, eq=False)
+@entity
 class _Recorder(Handler):
     """This handler records the sites of one run under `trace`."""
 
@@ -97,7 +97,7 @@ class _Recorder(Handler):
         return value
 
 
-@dataclass(frozen=True, slots=True, eq=False)
+@entity
 class _Tracing(Handler):
     """The messenger of `poutine.trace`. It wraps functions; as a context manager, its trace is unknown."""
 
@@ -115,7 +115,7 @@ class _Tracing(Handler):
         return _unknown(ev) if name == "trace" else Handler.attribute(self, ev, name)
 
 
-@dataclass(frozen=True, slots=True, eq=False)
+@entity
 class _Traced(Native):
     function: Value
     is_plain: bool
@@ -139,7 +139,7 @@ class TracedCall(NamedTuple):
     handlers: tuple[Handler, ...]  # those around it that may change a site
 
 
-@dataclass(slots=True)
+@mutable
 class TracedCalls:
     """Evaluator state: the calls of `get_trace`, collected while a user's loss function runs."""
 

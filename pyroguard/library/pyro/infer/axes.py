@@ -7,12 +7,13 @@ again before the two sides are compared, as long as they are still where the eng
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import field, replace
 
 from pyroguard.calculus import algebra
 from pyroguard.calculus.algebra import FALSE, INFINITY, ONE, TRUE
 from pyroguard.calculus.binders import substitute
 from pyroguard.calculus.commands import EngineAxes, Event, Mark, Program, Sample, commands_of
+from pyroguard.calculus.records import mutable, record
 from pyroguard.calculus.terms import Ite, Term, subterms
 from pyroguard.findings import Place
 from pyroguard.library.pyro.events import PlateUnplaced
@@ -26,7 +27,7 @@ from pyroguard.values.protocol import Evaluator
 MAX_NESTING = 32
 
 
-@dataclass(frozen=True, slots=True)
+@record
 class SubsampleIterated(Event):
     """A loop takes the rows of a random subsample in rising order, which is only one of the orders that may occur."""
 
@@ -100,13 +101,13 @@ def _nesting(axes: Axes) -> int | None:
     return count if count is not None and 0 <= count <= MAX_NESTING else None
 
 
-@dataclass(frozen=True, slots=True)
+@record
 class _EnumerationAxis:
     offset: int  # how many other enumeration axes lie between it and the plates
     path: tuple[Term, ...]
 
 
-@dataclass(slots=True)
+@mutable
 class AxisLayout:
     """The engine's axes in one step."""
 

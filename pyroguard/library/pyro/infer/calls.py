@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import field
 
 from pyroguard.calculus.algebra import FALSE, INFINITY, ONE, TRUE
 from pyroguard.calculus.commands import Event
+from pyroguard.calculus.records import mutable, record
 from pyroguard.calculus.terms import Term
 from pyroguard.findings import Inference, Place
 from pyroguard.values.arguments import Arguments
@@ -14,7 +15,7 @@ from pyroguard.values.model import Value
 from pyroguard.values.protocol import Evaluator
 
 
-@dataclass(frozen=True, slots=True)
+@record
 class Elbo:
     """A loss that is one of Pyro's own classes on every path, built with arguments that are all visible."""
 
@@ -22,7 +23,7 @@ class Elbo:
     options: frozenset[str]  # the constructor's arguments that are given
 
 
-@dataclass(frozen=True, slots=True)
+@record
 class Axes:
     """The batch axes that an engine claims to the left of the user's plates."""
 
@@ -33,7 +34,7 @@ class Axes:
     is_exact: bool = True  # False where `nesting` stands in for a number that the code doesn't show
 
 
-@dataclass(frozen=True, slots=True)
+@record
 class Engine:
     """An inference engine with its model and guide. Either may be a Choice."""
 
@@ -62,14 +63,14 @@ class Engine:
         return self.name == "MetropolisHastings" or (not self.name and self.inference == "mh")
 
 
-@dataclass(frozen=True, slots=True)
+@record
 class EngineBuilt(Event):
     """An engine is constructed. This lets an engine that is never visibly run still give a pair."""
 
     engine: Engine
 
 
-@dataclass(frozen=True, slots=True)
+@record
 class EngineCall:
     engine: Engine
     args: Arguments
@@ -78,7 +79,7 @@ class EngineCall:
     place: Place | None = None
 
 
-@dataclass(slots=True)
+@mutable
 class EngineHook:
     """Evaluator state: the callback that `pairs` sets, and that an engine calls to run its pair."""
 

@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-
 from pyroguard.calculus import algebra
 from pyroguard.calculus.commands import Require, Signal
+from pyroguard.calculus.records import entity, mutable
 from pyroguard.findings import Inference
 from pyroguard.library.pyro.events import GuideFor
 from pyroguard.library.pyro.handlers.stack import Stack, in_prototype, lost, mark, name_of
@@ -18,7 +17,7 @@ from pyroguard.values.protocol import Evaluator
 _INFERENCES: dict[str | None, Inference] = {"importance": "importance", "mh": "mh"}
 
 
-@dataclass(slots=True)
+@mutable
 class BranchSource:
     """Evaluator state: the source of the branches that the running guide receives."""
 
@@ -62,7 +61,7 @@ def _is_same(left: Value, right: Value | None) -> bool:
     return left is right
 
 
-@dataclass(frozen=True, slots=True, eq=False)
+@entity
 class CoupledGuide(Native):
     """A guide that may receive the branches of `model`."""
 

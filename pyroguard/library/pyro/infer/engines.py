@@ -4,11 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 
 from pyroguard.calculus import algebra
 from pyroguard.calculus.algebra import FALSE, ONE, TRUE
+from pyroguard.calculus.records import entity
 from pyroguard.findings import Inference
 from pyroguard.library.pyro.handlers.enclosing import blocked, enclosing_handlers
 from pyroguard.library.pyro.handlers.poutine import Condition, Replay
@@ -259,7 +260,7 @@ strict_class("pyro.infer.Importance", f"model guide {_RESULTS}", __init__=_propo
 engine_class("pyroguard.runtime.Importance", __init__=_proposal_init("Importance", answers=True), run=_RUN)
 
 
-@dataclass(frozen=True, slots=True, eq=False)
+@entity
 class _Simulating(Handler):
     """This handler gives the program a fresh draw at each observed site."""
 

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Literal
 
 from pyroguard.calculus import algebra
 from pyroguard.calculus.algebra import FALSE, ONE, TRUE
 from pyroguard.calculus.commands import Law, Sample
 from pyroguard.calculus.domains import SCALAR, Shape
+from pyroguard.calculus.records import record
 from pyroguard.calculus.terms import Const, Term, Vector
 from pyroguard.library.distributions.classes import overrides
 from pyroguard.library.pyro.handlers.messages import holds, setting
@@ -24,7 +25,7 @@ from pyroguard.values.protocol import Evaluator
 MANY_DRAWS = "`num_samples` draws it many times, and only `TraceTMC_ELBO` sums such draws out of a model"
 
 
-@dataclass(frozen=True, slots=True)
+@record
 class Marks:
     """The condition under which each enumeration setting of a latent's `infer` dict holds."""
 

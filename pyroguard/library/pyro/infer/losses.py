@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from itertools import chain
 
 from pyroguard.calculus import algebra
 from pyroguard.calculus.algebra import FALSE, INFINITY, ONE, TRUE
+from pyroguard.calculus.records import entity, record
 from pyroguard.calculus.terms import LeafRef, Term, subterms
 from pyroguard.findings import Inference
 from pyroguard.library.pyro.guides.autoguides import GUIDE_MESSENGER
@@ -35,7 +36,7 @@ _COMMON = (_NESTING, _OLD_NESTING, _VECTORISES, "strict_enumeration_warning")
 _SETTINGS = (_NESTING, _OLD_NESTING, _PARTICLES, _VECTORISES, _INSOMNIA)
 
 
-@dataclass(frozen=True, slots=True)
+@record
 class _Loss:
     enumerates: bool = False
     sums_draws: bool = False
@@ -76,7 +77,7 @@ LOSSES = {
 }
 
 
-@dataclass(frozen=True, slots=True, eq=False)
+@entity
 class _StoredEngine(Native):
     engine: Engine
 

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
 
+from pyroguard.calculus.records import entity
 from pyroguard.library.registry import builtin
 from pyroguard.values.arguments import Arguments
 from pyroguard.values.merging import alternatives
@@ -27,7 +27,7 @@ _REASON = "an optimiser's callback may change it"
 _MAX_DEPTH = 8  # a container may hold itself
 
 
-@dataclass(frozen=True, slots=True, eq=False)
+@entity
 class _Optimiser(Native):
     settings: tuple[Value, ...]
 

@@ -6,11 +6,12 @@ So a change in place, by either side and at any time in the step, moves the valu
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import field, replace
 
 from pyroguard.calculus import algebra
 from pyroguard.calculus.commands import Bnd, Command, Cond, Opaque, Sample, sequence
 from pyroguard.calculus.domains import REAL, Shape
+from pyroguard.calculus.records import mutable, record
 from pyroguard.calculus.terms import Const, Term
 from pyroguard.library.distributions.laws import Distribution, draw, with_law
 from pyroguard.library.pyro.handlers.stack import Party, Site, label
@@ -23,7 +24,7 @@ from pyroguard.values.protocol import Evaluator
 _ADVICE = "change a copy of the value instead"
 
 
-@dataclass(frozen=True, slots=True)
+@record
 class _Draw:
     party: Party
     site: Site
@@ -32,7 +33,7 @@ class _Draw:
     is_single: bool  # it is outside the pair's loops, so its name stands for one tensor
 
 
-@dataclass(slots=True)
+@mutable
 class Latents:
     scope: tuple[Term, ...] = ()  # the loops around the engine's call
     by_name: dict[Term, list[_Draw]] = field(default_factory=dict)

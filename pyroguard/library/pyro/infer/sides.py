@@ -6,12 +6,13 @@ plates, as under Pyro's `replay`.
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field, replace
+from dataclasses import field, replace
 from typing import ClassVar
 
 from pyroguard.calculus import algebra
 from pyroguard.calculus.commands import AutoSite, Bnd, Command, Mark, Opaque, Sample, sequence
 from pyroguard.calculus.domains import Shape
+from pyroguard.calculus.records import entity, mutable
 from pyroguard.calculus.terms import Const, Term
 from pyroguard.library.distributions.auxiliary_noise import note_auxiliary
 from pyroguard.library.pyro.events import ObservedMarked, ParamTraced, SiteFed
@@ -35,7 +36,7 @@ MODEL = "<model>"  # the field in which an AutoGuide or an EasyGuide keeps its m
 EASY_GUIDE = "pyro.contrib.easyguide.EasyGuide"
 
 
-@dataclass(slots=True)
+@mutable
 class StepState:
     """The latents, plates and axes that the guide leaves for the model in one step."""
 
@@ -46,7 +47,7 @@ class StepState:
     shuffles: bool = False
 
 
-@dataclass(slots=True)
+@mutable
 class StepStates:
     """Evaluator state: the state of the step that is running."""
 
@@ -121,7 +122,7 @@ def model_of(ev: Evaluator, guide: Value) -> Value | None:
     return None if model is MISSING else model
 
 
-@dataclass(frozen=True, slots=True, eq=False)
+@entity
 class _Tracer(Handler):
     """The engine's own trace, at the bottom of the stack."""
 

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 from contextlib import AbstractContextManager
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 from pyroguard.calculus.domains import NATURAL, within
+from pyroguard.calculus.records import entity
 from pyroguard.library.pyro.handlers.stack import Forward, Handler, Site, active, untraced
 from pyroguard.values import data, mod_sets, sequences
 from pyroguard.values.arguments import Arguments
@@ -13,7 +14,7 @@ from pyroguard.values.model import Value, new_address
 from pyroguard.values.protocol import Evaluator
 
 
-@dataclass(frozen=True, slots=True, eq=False)
+@entity
 class _Unseen(Handler):
     """This handler hides the sites from the handlers outside it.
 

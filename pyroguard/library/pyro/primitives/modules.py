@@ -4,11 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, field, replace
+from dataclasses import field, replace
 from functools import reduce
 
 from pyroguard.calculus import algebra
 from pyroguard.calculus.domains import REAL, within
+from pyroguard.calculus.records import entity, mutable
 from pyroguard.calculus.terms import Const, Term
 from pyroguard.findings import Place
 from pyroguard.library.distributions.laws import is_distribution, with_law
@@ -61,7 +62,7 @@ _UNPLACED = "its place in the module that holds it isn't known"
 _ROOT = "<pyro root>"  # the module whose calls this one's samples are cached for
 
 
-@dataclass(slots=True)
+@mutable
 class _Modules:
     """Evaluator state: the sample caches and settings of the PyroModules."""
 
@@ -71,7 +72,7 @@ class _Modules:
     local_params: bool = False
 
 
-@dataclass(frozen=True, slots=True, eq=False)
+@entity
 class PyroSample(Native):
     prior: Value
     place: Place | None
@@ -81,7 +82,7 @@ class PyroSample(Native):
         return False
 
 
-@dataclass(frozen=True, slots=True, eq=False)
+@entity
 class _PyroParam(Computed):
     suffix = "_unconstrained"
 
@@ -386,7 +387,7 @@ PYRO_MODULE = library_class(
 VALUES[PYRO_LIST] = Class(PYRO_LIST, (MODULE_LIST, PYRO_MODULE, MODULE), unmodelled_attributes())
 
 
-@dataclass(frozen=True, slots=True, eq=False)
+@entity
 class _PyroMethod(Native):
     function: Value
 

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import field, replace
 from itertools import zip_longest
 
 from pyroguard.calculus import algebra
 from pyroguard.calculus.binders import map_terms, substitution
 from pyroguard.calculus.domains import REAL, Domain, Shape, within
+from pyroguard.calculus.records import mutable, record
 from pyroguard.calculus.terms import Const, Function, Latent, LeafRef, Param, Select, Term, Var, once_per_term, subterms
 from pyroguard.findings import Place
 from pyroguard.library.distributions.constraints import domain_of
@@ -37,7 +38,7 @@ _FLAGS, _HAVOCKED = new_address(), "<havocked>"
 _FIRST_VALUE = Function("first_value_of")
 
 
-@dataclass(frozen=True, slots=True)
+@record
 class Declaration(Native):
     domain: Domain | None  # None for a constraint that isn't known
     shape: Shape | None
@@ -50,7 +51,7 @@ class Declaration(Native):
     packed: tuple[tuple[Term, Term], ...] = field(default=(), compare=False)  # the name and size of each packed latent
 
 
-@dataclass(slots=True)
+@mutable
 class History:
     """Evaluator state: the last declaration of each name, for when a loop has put a placeholder in the store."""
 

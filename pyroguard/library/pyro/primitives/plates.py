@@ -4,13 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass, field, replace
+from dataclasses import field, replace
 from typing import ClassVar
 
 from pyroguard.calculus import algebra
 from pyroguard.calculus.algebra import FALSE, ONE, TRUE, ZERO
 from pyroguard.calculus.commands import PlateFrame
 from pyroguard.calculus.domains import Domain, Shape, within
+from pyroguard.calculus.records import entity, mutable
 from pyroguard.calculus.terms import Const, Function, Ite, Term, Var
 from pyroguard.library.pyro.events import PlateExpanded, PlateIndexed, PlateUnplaced
 from pyroguard.library.pyro.handlers.stack import (
@@ -50,14 +51,14 @@ _ROWS = Function("subsampled_rows")
 _IS_AMONG = {free: Function("in_subsample", "bool", free) for free in (False, True)}
 
 
-@dataclass(slots=True)
+@mutable
 class _Dims:
     """Evaluator state: a plate keeps the dimension that it got when it was first entered."""
 
     by_plate: dict[int, int] = field(default_factory=dict)
 
 
-@dataclass(frozen=True, slots=True, eq=False)
+@entity
 class Plate(Handler):
     acts_on: ClassVar[tuple[str, ...]] = ("param", "subsample")
     traces_params: ClassVar[bool] = True
@@ -215,7 +216,7 @@ def conditioned(ev: Evaluator, site: Site, indices: Value) -> Site:
     return replace(site, value=_rows(ev, site.name, size, None, indices), fixed="a handler gives the plate its indices")
 
 
-@dataclass(slots=True)
+@mutable
 class _Backend:
     """Evaluator state: the backend that `pyroapi` may have selected."""
 
@@ -301,7 +302,7 @@ def _plate(ev: Evaluator, args: Arguments, may_repeat: bool) -> Value:
     return ev.split(option(1, "size"), lambda size: ev.split(dims, lambda dim: at(size, dim)))
 
 
-@dataclass(frozen=True, slots=True, eq=False)
+@entity
 class _BlockedPlate(Plate):
     """A plate that `block_plate` hides. It leaves sites alone, but still takes up its dimension."""
 
@@ -309,7 +310,7 @@ class _BlockedPlate(Plate):
         return forward(site)
 
 
-@dataclass(frozen=True, slots=True, eq=False)
+@entity
 class _PlateBlocker(Native):
     name: Term | None
     dim: int | None
@@ -353,7 +354,7 @@ def _block_plate(ev: Evaluator, args: Arguments) -> Value:
     return UnknownHandler("which plate is blocked isn't known") if dim is None else _PlateBlocker(None, dim)
 
 
-@dataclass(frozen=True, slots=True, eq=False)
+@entity
 class _PlateStack(Native):
     prefix: Term
     sizes: Value
@@ -375,7 +376,7 @@ class _PlateStack(Native):
         return True
 
 
-@dataclass(frozen=True, slots=True, eq=False)
+@entity
 class _UnknownPlates(Handler):
     """This handler stands for any number of plates, and makes the batch shape unknown."""
 

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
+from pyroguard.calculus.records import entity
 from pyroguard.calculus.terms import Const, LeafRef, Term, expect
 from pyroguard.library.pyro.events import ParamStoreCleared, ParamStoreEdited
 from pyroguard.library.pyro.handlers.stack import Stack, mark, name_of
@@ -210,7 +211,7 @@ def _load(ev: Evaluator, args: Arguments) -> Value:
     return data.NONE
 
 
-@dataclass(frozen=True, slots=True, eq=False)
+@entity
 class _Scope(Native):
     """The context manager `store.scope(state)`.
 
@@ -277,7 +278,7 @@ _STORE_METHODS: dict[str, Model] = {
 }
 
 
-@dataclass(frozen=True, slots=True, eq=False)
+@entity
 class _Store(Native):
     def type_names(self) -> tuple[str, ...]:
         return ("pyro.params.param_store.ParamStoreDict",)

@@ -11,6 +11,7 @@ from pyroguard.calculus import algebra
 from pyroguard.calculus.algebra import FALSE, ONE, TRUE, ZERO
 from pyroguard.calculus.binders import fold, substitute
 from pyroguard.calculus.domains import SCALAR
+from pyroguard.calculus.records import entity
 from pyroguard.calculus.terms import Const, Term
 from pyroguard.library.registry import VALUES, Model
 from pyroguard.library.stdlib.common import (
@@ -226,7 +227,7 @@ def _after_first(ev: Evaluator, parts: Parts) -> Parts:
     return sequences.indexed(ev, count, lambda k: sequences.element(ev, parts, algebra.add(k, ONE)))
 
 
-@dataclasses.dataclass(frozen=True, slots=True, eq=False)
+@entity
 class _Endless(Native):
     """This record can make any element of an endless iterator, for as long as only `next` has used the iterator."""
 

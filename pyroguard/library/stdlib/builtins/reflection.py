@@ -4,10 +4,10 @@ from __future__ import annotations
 
 from collections import Counter, OrderedDict, defaultdict, deque
 from collections.abc import Callable
-from dataclasses import dataclass
 
 from pyroguard.calculus import algebra
 from pyroguard.calculus.algebra import FALSE, TRUE
+from pyroguard.calculus.records import entity
 from pyroguard.calculus.terms import Const, Ite, Term
 from pyroguard.library.registry import Model
 from pyroguard.library.stdlib.common import Unmodelled, constant_text, function, or_else, pure
@@ -46,7 +46,7 @@ UNREGISTER = "<unregister>"  # a module's hook for an attribute that was set wit
 UNMODELLED = "<unmodelled attributes>"  # a library class with this member has no attribute that isn't accounted for
 
 
-@dataclass(frozen=True, slots=True, eq=False)
+@entity
 class AttributeNames(Native):
     """This record lists the attributes that a library's class adds to its instances, and that have no model."""
 

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
 
 from pyroguard.calculus import algebra
 from pyroguard.calculus.algebra import ONE, TRUE, ZERO
 from pyroguard.calculus.domains import NATURAL, Shape, within
+from pyroguard.calculus.records import entity
 from pyroguard.calculus.terms import Const, Function, LeafRef, Term, expect, subterms
 from pyroguard.library.registry import library_class, models
 from pyroguard.library.torch.tensors.sizes import as_tensor
@@ -25,7 +25,7 @@ _CALLED = "a data loader calls code that changes it"
 _NUMBERS = ("tensor", "array", "int", "float", "bool")
 
 
-@dataclass(frozen=True, slots=True, eq=False)
+@entity
 class TensorDataset(Native):
     tensors: Seq
 
@@ -49,7 +49,7 @@ def _tensor_dataset(ev: Evaluator, args: Arguments) -> Value:
     return TensorDataset(Seq((*sequences.items(args.positional), *args.more_positional)))
 
 
-@dataclass(frozen=True, slots=True, eq=False)
+@entity
 class Subset(Native):
     dataset: Value
     indices: Value
@@ -124,7 +124,7 @@ def _call_back(ev: Evaluator, used: Value) -> None:
     ev.split(used, call)
 
 
-@dataclass(frozen=True, slots=True, eq=False)
+@entity
 class Loader(Native):
     """A `DataLoader`. Each pass over it gives the same number of batches, but with new contents."""
 

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import field
 from typing import ClassVar
 
 from pyroguard.calculus.algebra import FALSE
 from pyroguard.calculus.commands import Event, Mark
+from pyroguard.calculus.records import mutable, record
 from pyroguard.calculus.terms import Term
 from pyroguard.library.registry import method
 from pyroguard.library.torch.nn.parameters import (
@@ -23,7 +24,7 @@ from pyroguard.values.model import Container, Data, Instance, Seq, Value
 from pyroguard.values.protocol import Evaluator
 
 
-@dataclass(slots=True)
+@mutable
 class ManagedWeights:
     """Evaluator state: the managed weights, each identified by the leaf that it started as."""
 
@@ -32,7 +33,7 @@ class ManagedWeights:
     ungraded: set[Value] = field(default_factory=set)  # functions under `no_grad`, whose calls aren't told apart
 
 
-@dataclass(frozen=True, slots=True)
+@record
 class GradientCut(Event):
     """No gradient flows back from `value` or, if that is None, from anything that a `with` block computes."""
 

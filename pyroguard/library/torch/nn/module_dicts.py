@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-
+from pyroguard.calculus.records import entity
 from pyroguard.library.stdlib.builtins.reflection import UNLISTED
 from pyroguard.library.torch.nn.modules import (
     BUFFERS,
@@ -40,7 +39,7 @@ from pyroguard.values.protocol import Evaluator
 _BY_NAME = "it is set under a name that isn't constant"
 
 
-@dataclass(frozen=True, slots=True, eq=False)
+@entity
 class MemberDict(Native):
     """`_modules` or `_parameters`: a dict through which attributes are read and written, with no hook in between."""
 
@@ -101,7 +100,7 @@ class MemberDict(Native):
         return None
 
 
-@dataclass(frozen=True, slots=True, eq=False)
+@entity
 class InstanceDict(Native):
     """A module's `__dict__`. It holds torch's own tables, but none of the members that are in them."""
 

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
 
 from pyroguard.calculus import algebra
+from pyroguard.calculus.records import record
 from pyroguard.calculus.terms import Const, Term
 from pyroguard.library.registry import VALUES, Model
 from pyroguard.library.stdlib.builtins.reflection import UNLISTED
@@ -178,7 +178,7 @@ def walk_modules(
                 )
 
 
-@dataclass(frozen=True, slots=True)
+@record
 class ListingOptions:
     """The options of a listing such as `named_parameters`."""
 

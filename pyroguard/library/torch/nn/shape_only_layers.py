@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from functools import reduce
 from typing import cast
 
 from pyroguard.calculus import algebra
 from pyroguard.calculus.domains import Shape
+from pyroguard.calculus.records import record
 from pyroguard.calculus.terms import Function, Term
 from pyroguard.library.registry import ALIASES, VALUES
 from pyroguard.library.stdlib.builtins.reflection import UNLISTED
@@ -37,7 +37,7 @@ from pyroguard.values.model import MISSING, Class, Data, Instance, Value
 from pyroguard.values.protocol import Evaluator
 
 
-@dataclass(frozen=True, slots=True)
+@record
 class Use:
     """One call of a layer."""
 

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import field
 from functools import partial
 from typing import Literal
 
 from pyroguard.calculus import algebra
 from pyroguard.calculus.algebra import ONE, ZERO, add, const, div, ite, lt, maximum, minimum, mul, neg, sub, unary
 from pyroguard.calculus.domains import NONNEGATIVE, OPEN_UNIT, POSITIVE, REAL, SCALAR, Domain, within
+from pyroguard.calculus.records import record
 from pyroguard.calculus.terms import Function, Ite, Sort, Term, UnaryCall, Vector
 from pyroguard.library.registry import METHODS, VALUES
 from pyroguard.library.torch.tensors.literals import rows
@@ -37,7 +38,7 @@ exp, log, sqrt, absolute = (partial(unary, name) for name in ("exp", "log", "sqr
 sigmoid, softplus, tanh = (partial(unary, name) for name in ("sigmoid", "softplus", "tanh"))
 
 
-@dataclass(frozen=True, slots=True)
+@record
 class ElementwiseRow:
     formula: Formula  # takes the tensor, then the parameters
     spaces: Mapping[str, str]

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import Literal
 
 from pyroguard.calculus import algebra
 from pyroguard.calculus.algebra import ONE
 from pyroguard.calculus.domains import NATURAL, SCALAR, Shape, within
+from pyroguard.calculus.records import record
 from pyroguard.calculus.terms import Function, Term
 from pyroguard.library.torch.tensors.literals import LiteralTensor, literal_of, sizes_of
 from pyroguard.library.torch.tensors.operations import MAX_RANK, Declined, is_numeric, needed
@@ -24,7 +24,7 @@ from pyroguard.values.protocol import Evaluator
 _NUMBERS = ("bool", "int", "float", "numeric", "unknown")
 
 
-@dataclass(frozen=True, slots=True)
+@record
 class Key:
     """One key of a subscript. It applies to one axis, or to several if it is a mask."""
 

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 from pyroguard.calculus import algebra
 from pyroguard.calculus.algebra import ONE
 from pyroguard.calculus.domains import SCALAR, Shape
+from pyroguard.calculus.records import entity
 from pyroguard.calculus.terms import Const, Function, Select, Term, Var, Vector
 from pyroguard.library.registry import method, models
 from pyroguard.library.torch.tensors.index_keys import (
@@ -293,7 +294,7 @@ def _vindex(ev: Evaluator, value: Value, key: Value) -> Value:
     return replace(tensor, term=term, shape=shapes.concatenated(shapes.extended(batch, *kept), tail), view=True)
 
 
-@dataclass(frozen=True, slots=True, eq=False)
+@entity
 class Vindex(Native):
     tensor: Value
 

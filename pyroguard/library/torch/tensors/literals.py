@@ -5,11 +5,11 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
 
 from pyroguard.calculus import algebra
 from pyroguard.calculus.binders import rebuild
 from pyroguard.calculus.domains import Shape
+from pyroguard.calculus.records import record
 from pyroguard.calculus.terms import (
     And,
     Const,
@@ -52,7 +52,7 @@ def positions(sizes: Sequence[int]) -> Iterator[ElementIndex]:
     return itertools.product(*map(range, sizes))
 
 
-@dataclass(frozen=True, slots=True)
+@record
 class LiteralTensor:
     sizes: tuple[int, ...]
     elements: tuple[Number, ...]  # in row-major order; those of a mask are bools

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import TypeVar
 
 from pyroguard.calculus import algebra
 from pyroguard.calculus.domains import REAL, SCALAR, Domain, Shape, declared_domain, within
+from pyroguard.calculus.records import mutable
 from pyroguard.calculus.terms import Const, DomainKind, Function, Sort, Term
 from pyroguard.library.registry import METHODS, VALUES
 from pyroguard.library.torch.nn.managed_weights import ManagedWeights, mark_managed
@@ -84,7 +85,7 @@ def picked(term: Term, selector: Term, intact: int = 0) -> Term:
     return within(result, known[0]) if known is not None and known[1] <= intact else result
 
 
-@dataclass(slots=True)
+@mutable
 class TensorCall:
     """A call of an operation. Positions count from the argument after the tensor."""
 

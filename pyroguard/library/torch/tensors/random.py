@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 
 from pyroguard.calculus import algebra
 from pyroguard.calculus.algebra import ONE, ZERO, const, sub
 from pyroguard.calculus.domains import BINARY, NATURAL, NONNEGATIVE, POSITIVE, REAL, SCALAR, Domain, Shape
+from pyroguard.calculus.records import entity
 from pyroguard.calculus.terms import Const, Term
 from pyroguard.library.registry import VALUES, models
 from pyroguard.library.stdlib.random import integers_below
@@ -165,7 +166,7 @@ _GENERATOR_METHODS = """random random_sample standard_normal normal uniform rand
     lognormal beta poisson geometric binomial choice multivariate_normal dirichlet"""
 
 
-@dataclass(frozen=True, slots=True, eq=False)
+@entity
 class Generator(Native):
     """One of numpy's generators, whose methods are the functions of `numpy.random`."""
 

@@ -7,12 +7,13 @@ import math
 import operator
 import statistics
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial, reduce
 
 from pyroguard.calculus import algebra
 from pyroguard.calculus.algebra import ONE, ZERO, mul
 from pyroguard.calculus.domains import NATURAL, NONNEGATIVE, POSITIVE, REAL, SCALAR, Domain, Shape, within
+from pyroguard.calculus.records import record
 from pyroguard.calculus.terms import (
     Const,
     DomainKind,
@@ -42,7 +43,7 @@ from pyroguard.values.model import Data, Dtype, Seq, Value
 _KEYWORDS = {"dim", "axis", "keepdim", "keepdims", "dtype", "unbiased", "correction", "ddof", "p", "ord"}
 
 
-@dataclass(frozen=True, slots=True)
+@record
 class Reduced:
     """The axes that a call reduces."""
 

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 
 from pyroguard.calculus import algebra
 from pyroguard.calculus.domains import ELEMENTWISE_KINDS, NATURAL, SCALAR, Shape, declared_domain, within
+from pyroguard.calculus.records import entity
 from pyroguard.calculus.terms import Const, Function, Term, Vector, expect
 from pyroguard.library.registry import attribute, method, models
 from pyroguard.library.torch.tensors.literals import literal_of, rows
@@ -316,7 +317,7 @@ def size_at(shape: Shape, axis: Value) -> Data | None:
     return data.integer(within(algebra.apply(Function("size", "int"), shapes.as_term(shape), term), NATURAL))
 
 
-@dataclass(frozen=True, slots=True, eq=False)
+@entity
 class Size(Native):
     """The sizes of a tensor of unknown rank."""
 
