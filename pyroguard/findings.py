@@ -57,7 +57,7 @@ RULES = {
         Rule("internal-error", "error", "pyroguard failed on a file or a pair."),
     )
 }
-HOLE = "\0"  # in a repair's site names, a part that the code computes
+HOLE = "\0"  # in a repair's site names, a part that the code computes; in its code, the old expression
 UNCHECKED_RULES = ("unreadable-file", "internal-error")
 
 
@@ -100,12 +100,21 @@ class Label:
 
 @dataclass(frozen=True, slots=True)
 class Repair:
-    """A change with one right answer, which `--fix` tries and keeps if the pair then checks better."""
+    """A change that `--fix` tries, and keeps if the code then checks better.
 
-    kind: Literal["rename", "constrain", "to-event"]
-    span: Span  # the `sample` call, the `param` call or the distribution, in that order of kinds
-    value: str  # the right site name, the constraint's name, or how many event dimensions to add
-    subject: str = ""  # the wrong site name, the parameter's name, or the site's
+    | kind      | span              | value                        | subject                         |
+    | rename    | the `sample` call | the model's name of the site | the guide's                     |
+    | constrain | the `param` call  | the constraint's name        | the parameter's name            |
+    | to-event  | the distribution  | how many dimensions to add   | the site's name                 |
+    | replace   | an expression     | its new code, see `HOLE`     | what to tell the user was done  |
+    | keyword   | a call            | `name=code`, to add or set   | what to tell the user was done  |
+    """
+
+    kind: Literal["rename", "constrain", "to-event", "replace", "keyword"]
+    span: Span
+    value: str
+    subject: str = ""
+    safe: bool = False  # It can't make a working script worse. Any other repair needs `--unsafe-fixes`.
 
 
 @dataclass(frozen=True, slots=True)

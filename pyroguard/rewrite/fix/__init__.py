@@ -130,8 +130,9 @@ class _Fixer:
         report = self._hide(run.report_of(self._results(run.plan.jobs, files), run.project.edited(files)))
         asked: dict[tuple[Repair, str], set[FaultKey]] = {}
         for pair, finding in report.each_finding():
-            if pair is not None and finding.repair is not None:
-                asked.setdefault((finding.repair, pair.guide.span.path), set()).add(fault_of(pair, finding))
+            if finding.repair is not None:
+                home = (pair.guide if pair else finding).span.path
+                asked.setdefault((finding.repair, home), set()).add(fault_of(pair, finding))
         aims: dict[Change, frozenset[FaultKey]] = {}
         for (repair, guide), aim in asked.items():
             with contextlib.suppress(Refusal, Unreadable):

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import libcst as cst
 from typing_extensions import assert_never
@@ -36,8 +36,43 @@ def change_for(repair: Repair, document: Document, others: Sequence[Document]) -
             return _constrain(repair, _call(node), document)
         case "to-event":
             return _to_event(repair, node, document)
+        case "replace":
+            return Change(document, _replaced(node, repair.value, document), Label(repair.span, repair.subject))
+        case "keyword":
+            edit = _with_keyword(_call(node), repair.value, document)
+            return Change(document, (edit,), Label(repair.span, repair.subject))
         case _:
             assert_never(repair.kind)
+
+
+def _replaced(node: cst.BaseExpression, code: str, document: Document) -> tuple[Edit, ...]:
+    span = document.tree.source.span(node)
+    before, hole, after = code.partition(HOLE)
+    if not hole:
+        return (document.replacing(span, code),)
+    is_argument = before.endswith("(") and after.startswith((")", ","))
+    if not is_argument and not isinstance(node, cst.Call | cst.Name | cst.Attribute | cst.Subscript):
+        before, after = f"{before}(", f"){after}"
+    return document.before(span, before), document.after(span, after)
+
+
+def _with_keyword(call: cst.Call, code: str, document: Document) -> Edit:
+    """Set a keyword argument, written as `name=value`, or add it after the last argument."""
+    source = document.tree.source
+    name, _, value = code.partition("=")
+    whole = source.span(call)
+    if (old := argument(call, None, name)) is not None:
+        return document.replacing(source.span(old), value)
+    if any(given.star == "**" for given in call.args):
+        raise Refusal("it may be given that argument already")
+    if not call.args:
+        return document.before(replace(whole, line=whole.end_line, column=whole.end_column - 1), code)
+    last = call.args[-1]
+    span = source.span(last.value.rpar[-1] if last.value.rpar else last.value)
+    start = source.span(last.keyword or (last.value.lpar[0] if last.value.lpar else last.value))
+    if isinstance(last.comma, cst.Comma) and span.end_line < whole.end_line and _ends_on_own_line(call):
+        return document.line_above(whole.end_line, f"{code},", like=start)
+    return document.after(span, f", {code}")
 
 
 def _expression_at(tree: Tree, span: Span) -> cst.BaseExpression:
@@ -81,13 +116,7 @@ def _constrain(repair: Repair, call: cst.Call, document: Document) -> Change:
         raise Refusal("callers elsewhere may declare other parameters through it")
     module, edits = constraints_at(call, document)
     code = f"constraint={module}.{repair.value}"
-    last = call.args[-1]
-    span = document.tree.source.span(last.value.rpar[-1] if last.value.rpar else last.value)
-    start = document.tree.source.span(last.keyword or (last.value.lpar[0] if last.value.lpar else last.value))
-    if isinstance(last.comma, cst.Comma) and span.end_line < repair.span.end_line and _ends_on_own_line(call):
-        edits.append(document.line_above(repair.span.end_line, f"{code},", like=start))
-    else:
-        edits.append(document.after(span, f", {code}"))
+    edits.append(_with_keyword(call, code, document))
     return Change(document, tuple(edits), Label(repair.span, f"added `{code}` to `{repair.subject}`"))
 
 
