@@ -5,8 +5,9 @@ from __future__ import annotations
 from dataclasses import field
 from typing import ClassVar
 
+from pyroguard.calculus.algebra import ONE, TRUE
 from pyroguard.calculus.commands import Event, PlateFrame
-from pyroguard.calculus.domains import Domain, Shape
+from pyroguard.calculus.domains import SCALAR, Domain, Shape
 from pyroguard.calculus.records import record
 from pyroguard.calculus.terms import Term
 from pyroguard.findings import Inference, Place
@@ -18,6 +19,49 @@ class ObservedInput(Event):
     """A value of unknown type is used as `obs=`. The site is latent where `is_none` holds."""
 
     is_none: Term
+
+
+@record
+class ObservationAbsent(Event):
+    """A site is given `obs=`, but the value is None."""
+
+    name: Term
+
+
+@record
+class ObservationDropped(Event):
+    """A handler hides an observed site from the engine, or makes it latent."""
+
+
+@record
+class ConditionBuilt(Event):
+    """The script makes a `condition` handler for the sites of these names."""
+
+    keys: tuple[Term, ...]
+
+
+@record
+class Weight:
+    """What multiplies a site's log density, apart from the subsampling of its plates. No proof reads it."""
+
+    scale: Term = ONE
+    mask: Term = TRUE
+    scale_shape: Shape = SCALAR
+    mask_shape: Shape = SCALAR
+    is_known: bool = True  # False where a handler may have changed it in a way that isn't followed
+    scale_place: Place | None = None  # of the innermost handler that scales it
+    mask_place: Place | None = None
+
+
+UNWEIGHTED = Weight()
+
+
+@record
+class Weighted(Event):
+    """The site that follows has a scale or a mask."""
+
+    name: Term
+    weight: Weight
 
 
 @record

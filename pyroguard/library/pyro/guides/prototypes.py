@@ -18,6 +18,7 @@ from pyroguard.calculus.records import entity, record
 from pyroguard.calculus.terms import Const, Ite, Term
 from pyroguard.library.distributions import supports
 from pyroguard.library.distributions.laws import Distribution, declared_domain, distribution_of
+from pyroguard.library.pyro.events import UNWEIGHTED
 from pyroguard.library.pyro.guides.freezing import as_at_first
 from pyroguard.library.pyro.guides.guide_plates import Subsamples
 from pyroguard.library.pyro.handlers.stack import Forward, Handler, Site, active, entries, label, random_draw, untraced
@@ -105,7 +106,9 @@ def send_guide_site(
         law = guide_law(family, site) if refused is None else replace(site.law, arguments=())
         auto = family.name, refused
         infer = entries(enumerate=data.literal("parallel")) if family.draws == "discrete" and refused is None else ()
-        return forward(replace(site, law=law, distribution=distribution_of(law), infer=infer, auto=auto, fixed=""))
+        made = replace(site, law=law, distribution=distribution_of(law), infer=infer, auto=auto, fixed="")
+        # Only the Messenger guides run under the model's own `scale` and `mask`.
+        return forward(made if family.name.endswith("Messenger") else replace(made, weight=UNWEIGHTED))
 
     refused = refused or refusal(family, site)
     if refused is not None or family.subsamples:

@@ -27,6 +27,7 @@ from pyroguard.library.pyro.handlers.stack import (
     send,
     untraced,
 )
+from pyroguard.library.pyro.handlers.weights import UNKNOWN_WEIGHT, weighted
 from pyroguard.library.registry import define, ignores, library_class
 from pyroguard.library.torch.nn.modules import on_instance
 from pyroguard.values import data, sequences
@@ -78,7 +79,7 @@ class _UserHandler(Handler):
         changes = self._run(ev, _BEFORE, sent)
         if changes is None:
             return self._lost(ev, site)
-        site = replace(site, infer=ev.entries(ev.subscript(sent, data.literal("infer"))))
+        site = replace(weighted(site, UNKNOWN_WEIGHT), infer=ev.entries(ev.subscript(sent, data.literal("infer"))))
         if "name" in changes:
             site = replace(site, name=name_of(ev, changes["name"]))
         if changes.keys() - {"name", "infer", "stop", *(("fn", "value", "is_observed") if site.is_draw else ())}:

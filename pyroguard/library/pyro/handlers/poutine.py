@@ -12,7 +12,7 @@ from pyroguard.calculus.records import entity
 from pyroguard.calculus.terms import Const, Term
 from pyroguard.findings import Place
 from pyroguard.library.distributions.validation import set_validation
-from pyroguard.library.pyro.events import HandlerKeys, KeyMatched
+from pyroguard.library.pyro.events import ConditionBuilt, HandlerKeys, KeyMatched, ObservationDropped
 from pyroguard.library.pyro.handlers.messages import message, setting
 from pyroguard.library.pyro.handlers.stack import (
     Forward,
@@ -30,6 +30,7 @@ from pyroguard.library.pyro.handlers.stack import (
     send,
     untraced,
 )
+from pyroguard.library.pyro.handlers.weights import mask_handler, scale_handler
 from pyroguard.library.pyro.primitives.name_matching import matches
 from pyroguard.library.pyro.primitives.plates import conditioned
 from pyroguard.library.pyro.primitives.run_once import once
@@ -202,7 +203,15 @@ def _keyed(cls: type[Keyed]) -> MakeHandler:
     return lambda ev, args: cls(args.get(0, "data") or ev.heap.allocate("dict"), ev.place)
 
 
-handler("condition", "pyro.condition")(_keyed(Condition))
+@handler("condition", "pyro.condition")
+def _condition(ev: Evaluator, args: Arguments) -> Handler:
+    table = args.get(0, "data")
+    if table is not None and getattr(table, "kind", None) == "dict" and ev.state(Stack).party is None:
+        keys = sequences.concrete(sequences.keys(ev.entries(table))) or ()
+        mark(ev, ConditionBuilt(tuple(key.term for key in keys if isinstance(key, Data))))
+    return _keyed(Condition)(ev, args)
+
+
 handler("do", "pyro.do")(_keyed(_Do))
 handler("substitute")(_keyed(_Substitute))
 
@@ -265,6 +274,8 @@ def _block(ev: Evaluator, args: Arguments) -> Handler:
 @entity
 class _Uncondition(Handler):
     def handle(self, ev: Evaluator, site: Site, forward: Forward) -> Value:
+        if site.is_observed and ev.state(Stack).party == "model":
+            mark(ev, ObservationDropped())
         return forward(replace(site, role="latent", value=data.NONE) if site.is_observed else site)
 
 
@@ -409,8 +420,9 @@ class _Seed(Transparent):
 handler("seed", rng_seed=0)(lambda ev, args: _Seed())
 models("pyro.set_rng_seed", "pyro.util.set_rng_seed", "pyro.util.set_rng_state")(set_seed)
 # These change weights or dimensions, and leave the sites as they are.
-for _name, _harmless in {"mask": {"mask": 0}, "scale": {"scale": 0}, "broadcast": {}}.items():
-    handler(_name, **_harmless)(lambda ev, args: Transparent())
+handler("scale")(scale_handler)
+handler("mask")(mask_handler)
+handler("broadcast")(lambda ev, args: Transparent())
 
 
 def _unknown_handler(name: str, ev: Evaluator, args: Arguments) -> Handler:

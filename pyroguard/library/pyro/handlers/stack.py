@@ -20,6 +20,7 @@ from pyroguard.calculus.terms import Const, LeafRef, Term
 from pyroguard.findings import Place
 from pyroguard.library.distributions.laws import draw
 from pyroguard.library.distributions.supports import draws_in, shows
+from pyroguard.library.pyro.events import UNWEIGHTED, ObservationDropped, Weight
 from pyroguard.library.registry import Model
 from pyroguard.values import data, sequences, taint
 from pyroguard.values.arguments import Arguments
@@ -55,6 +56,7 @@ class Site:
     may_repeat: bool = False  # a plate of a backend that lets its name come twice
     # Set once it has passed an engine's trace, which records it even if an outer handler stops it.
     recorder: Forward | None = None
+    weight: Weight = UNWEIGHTED
 
     @property
     def is_draw(self) -> bool:
@@ -294,6 +296,8 @@ def untraced(ev: Evaluator, site: Site) -> Value:
     """The value of a site that goes no further down the stack."""
     if site.recorder is not None:
         return site.recorder(site)
+    if site.role in ("observed", "factor") and ev.state(Stack).party == "model":
+        mark(ev, ObservationDropped())
     if site.role != "latent":
         return site.value
     if site.fixed:

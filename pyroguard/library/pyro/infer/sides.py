@@ -18,6 +18,7 @@ from pyroguard.library.distributions.auxiliary_noise import note_auxiliary
 from pyroguard.library.pyro.events import ObservedMarked, ParamTraced, SiteFed
 from pyroguard.library.pyro.handlers.messages import holds, setting
 from pyroguard.library.pyro.handlers.stack import NO_LAW, Forward, Handler, Party, Site, Stack, label, mark
+from pyroguard.library.pyro.handlers.weights import mark_weight
 from pyroguard.library.pyro.infer.axes import AxisLayout
 from pyroguard.library.pyro.infer.calls import Engine
 from pyroguard.library.pyro.infer.enumeration import Marks, emit_marked, enumerated_batch
@@ -153,6 +154,7 @@ class _Tracer(Handler):
         layout = step.layout if step.layout is not None and step.layout.fits(site) else None
         sample = sample if layout is None else layout.compared(sample)
         marks = Marks.of(ev, site) if site.infer else None
+        mark_weight(ev, site)
         if site.infer:
             self._emit_configured(ev, sample, site, marks)
         else:

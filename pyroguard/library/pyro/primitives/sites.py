@@ -9,9 +9,10 @@ from pyroguard.calculus.commands import Law
 from pyroguard.calculus.domains import Shape, Support
 from pyroguard.calculus.terms import Const, Function, Term
 from pyroguard.library.distributions.laws import distribution_of, draw, with_law
-from pyroguard.library.pyro.events import NotADistribution, ObservedInput
+from pyroguard.library.pyro.events import NotADistribution, ObservationAbsent, ObservedInput
 from pyroguard.library.pyro.handlers.messages import holds, setting
 from pyroguard.library.pyro.handlers.stack import NO_LAW, Site, Stack, entries, lost, mark, name_of, optional, send
+from pyroguard.library.pyro.handlers.weights import mask_weight, weighted
 from pyroguard.library.registry import STRICT, VALUES, canonical, ignores, models
 from pyroguard.library.torch.tensors.sizes import as_tensor, shape_argument
 from pyroguard.logic import shapes
@@ -68,6 +69,8 @@ def sample(ev: Evaluator, args: Arguments) -> Value:
             ev.fail("TypeError")
         if isinstance(distribution, Data) and distribution.kind in _NUMBERS and ev.state(Stack).party is not None:
             mark(ev, NotADistribution(address, distribution.kind), law_place or place)
+        if "obs" in args.keywords and data.is_none(args.keywords["obs"]) and ev.state(Stack).party == "model":
+            mark(ev, ObservationAbsent(address), place)
         law = _with_sample_shape(ev, law, extra)
         site = Site(address, "latent", law, distribution, place=place, law_place=law_place)
 
@@ -128,8 +131,8 @@ def _send_configured(ev: Evaluator, site: Site, infer: Parts, observation: Value
 
 
 def _send_masked(ev: Evaluator, site: Site, observation: Value | None, mask: Value) -> Value:
-    seen = send_observed(ev, suffixed(site, "_observed"), observation)
-    unseen = as_tensor(ev, send(ev, suffixed(site, "_unobserved")))
+    seen = send_observed(ev, weighted(suffixed(site, "_observed"), mask_weight(ev, mask)), observation)
+    unseen = as_tensor(ev, send(ev, weighted(suffixed(site, "_unobserved"), mask_weight(ev, mask, inverted=True))))
     term = algebra.apply(_IMPUTED, ev.describe(mask), ev.describe(seen), unseen.term)
     return send_deterministic(ev, site.name, data.tensor(term, unseen.shape, unseen.dtype))
 

@@ -7,8 +7,9 @@ from collections.abc import Callable
 
 from pyroguard.calculus import algebra
 from pyroguard.calculus.algebra import ONE, TRUE, ZERO
+from pyroguard.calculus.commands import Event, Mark
 from pyroguard.calculus.domains import NATURAL, Shape, within
-from pyroguard.calculus.records import entity
+from pyroguard.calculus.records import entity, record
 from pyroguard.calculus.terms import Const, Function, LeafRef, Term, expect, subterms
 from pyroguard.library.registry import library_class, models
 from pyroguard.library.torch.tensors.sizes import as_tensor
@@ -124,6 +125,15 @@ def _call_back(ev: Evaluator, used: Value) -> None:
     ev.split(used, call)
 
 
+@record
+class BatchesLoaded(Event):
+    """A pass over a data loader begins. The term of each of its batches contains `batches`."""
+
+    batches: Term
+    batch_size: Term
+    count: Term
+
+
 @entity
 class Loader(Native):
     """A `DataLoader`. Each pass over it gives the same number of batches, but with new contents."""
@@ -169,6 +179,8 @@ class Loader(Native):
             ev.call_back(self.collate_fn, None, _CALLED)
         (count, rows_at), source = self._batches(ev), _source(self.dataset)
         batches = ev.unknown("it comes from a data loader")
+        if rows_at is not None and isinstance(self.batch_size, Data):
+            ev.emit(Mark(BatchesLoaded(batches.term, data.number(self.batch_size), count), ev.place))
         collates = data.is_none(self.collate_fn) and not data.is_none(self.batch_size)
         columns = sequences.concrete(source.tensors.parts) if isinstance(source, TensorDataset) else None
         item = _some_item(ev, source) if collates and columns is None else MISSING

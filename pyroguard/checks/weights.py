@@ -1,0 +1,37 @@
+"""The scale and the mask of each site, for the rules that read them."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+
+from pyroguard.calculus import algebra as A
+from pyroguard.calculus.commands import PlateFrame, Sample
+from pyroguard.calculus.terms import Term
+from pyroguard.checks.runs import Listing, Reached
+from pyroguard.library.pyro.events import UNWEIGHTED, Weight, Weighted
+from pyroguard.logic.atoms import conjuncts
+
+
+def weighted_sites(side: Listing, *roles: str) -> Iterator[tuple[Reached[Sample], Weight]]:
+    """Yield the side's sites that have these roles, each with its weight."""
+    latest: Reached[Weighted] | None = None
+    for reached in side.all:
+        what = reached.what
+        if isinstance(what, Weighted):
+            latest = reached  # type: ignore[assignment]
+        elif isinstance(what, Sample):
+            # One event may precede several copies of a site, which differ in their `infer` settings.
+            if latest is not None and not (latest.what.name is what.address and _tests(latest) <= _tests(reached)):
+                latest = None
+            if what.role in roles:
+                yield reached, UNWEIGHTED if latest is None else latest.what.weight  # type: ignore[misc]
+
+
+def _tests(reached: Reached[object]) -> set[Term]:
+    return {part for test in reached.guard or () for part in conjuncts(test)}
+
+
+def plate_scale(frames: Iterable[PlateFrame]) -> Term:
+    """Return the factor by which these plates make up for the rows that they leave out."""
+    sizes = ((frame.size, frame.length) for frame in frames if frame.size is not frame.length)
+    return A.mul(*(A.div(size, length) for size, length in sizes if size is not None and length is not None))
