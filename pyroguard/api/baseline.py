@@ -13,9 +13,9 @@ from pathlib import Path
 
 from pyroguard.api.policy import filter_findings
 from pyroguard.findings import Finding, PairReport, Report
-from pyroguard.project.cache import replace_file
 from pyroguard.project.options import UsageError
 from pyroguard.project.text import absolute
+from pyroguard.project.writing import Write, content_of, write_files
 
 VERSION = 1
 FIELDS = ("path", "rule", "model", "guide", "inference", "site")
@@ -49,11 +49,9 @@ class Baseline:
     def write(self) -> None:
         ordered = sorted(self.entries.items(), key=lambda item: [part or "" for part in item[0]])
         listed = [{**dict(zip(FIELDS, entry, strict=True)), "count": count} for entry, count in ordered]
-        try:
-            content = json.dumps({"version": VERSION, "baseline": listed}, indent=2).encode() + b"\n"
-            replace_file(Path(os.path.realpath(self.file)), content)
-        except OSError as error:
-            raise UsageError(f"{self.file}: can't write the baseline: {error.strerror}") from None
+        content = json.dumps({"version": VERSION, "baseline": listed}, indent=2).encode() + b"\n"
+        old = replaceable_content(self.file)
+        write_files([Write(self.file, content.replace(b"\n", b"\r\n") if old and b"\r\n" in old else content, old)])
 
     def hide(self, report: Report) -> Report:
         left = self.entries.copy()
@@ -81,20 +79,16 @@ def _parse(file: Path, content: bytes) -> Counter[BaselineEntry]:
     return entries
 
 
-def refuse_to_overwrite(file: Path) -> None:
-    """Refuse to replace anything but a baseline, so that `--write-baseline results.json` destroys nothing."""
-    if os.path.isdir(file):
-        raise UsageError(f"{file} is a folder; name a file for the baseline")
-    try:
-        content = file.read_bytes()
-    except FileNotFoundError:
-        return
-    except OSError as error:
-        raise UsageError(f"{file} can't be read, so it was left alone: {error.strerror}") from None
+def replaceable_content(file: Path) -> bytes | None:
+    """Return the file's content, but refuse any other than a baseline's, so that a wrong name destroys nothing."""
+    content = content_of(file)
+    if content is None:
+        return None
     # A baseline with merge conflicts can be written afresh, if each side of them is a baseline.
     sides = (_CONFLICT.sub(side, content) for side in (rb"\g<ours>", rb"\g<theirs>"))
     if content.strip() and not all(_is_only_a_baseline(file, side) for side in sides):
         raise UsageError(f"{file} exists and is not a baseline, so it was left alone; name another file")
+    return content
 
 
 def _is_only_a_baseline(file: Path, content: bytes) -> bool:

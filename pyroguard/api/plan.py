@@ -114,7 +114,7 @@ class Plan:
         candidates = {
             path
             for top in {self._project.modules.reach(folder) for folder in {path.parent for path in modules}}
-            for path in walk(top, configs)
+            for path in walk(top, configs, is_checked=False)
         }
         return {path for path in self._graph.importers(modules, candidates) if not is_excluded(path, configs)}
 

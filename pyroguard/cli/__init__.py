@@ -29,6 +29,7 @@ INTERRUPTED_STATUS = 130
 
 def script() -> NoReturn:
     """Run the command, and end the process without freeing its objects one by one."""
+    os.environ["PYTHONSAFEPATH"] = "1"  # Otherwise a spawned worker imports from the user's folder as it starts.
     status = main()
     for stream in filter(None, (sys.stdout, sys.stderr)):
         stream.flush()
@@ -68,6 +69,10 @@ def _dispatch(argv: list[str]) -> int:
         if os.path.exists(name):
             raise UsageError(f"a command is missing; try `pyroguard check {name}`")
         raise UsageError(unknown_name("command", name, COMMANDS))
+    try:
+        os.getcwd()
+    except OSError:
+        raise UsageError("the working directory no longer exists; change to another one") from None
     command = import_module(f"pyroguard.cli.{name}")
     description = f"{COMMANDS[name][0].upper()}{COMMANDS[name][1:]}."
     parser = argparse.ArgumentParser(f"pyroguard {name}", description=description, allow_abbrev=False)

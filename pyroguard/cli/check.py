@@ -105,7 +105,7 @@ def _show_diff(checked: api.CompletedCheck, hide: Hide) -> int:
     from pyroguard.rewrite.fix import fix
 
     fix_result, fixed = fix(checked, hide)
-    console.write("".join(file.diff() for file in fix_result))
+    console.write_diff("".join(file.diff() for file in fix_result))
     outcome = f"Would fix {counted(len(fixed), 'finding')} in {counted(len(fix_result), 'file')}."
     failed = checked.report.unchecked_files
     unchecked = f" {counted(len(failed), 'file')} could not be checked." if failed else ""
@@ -119,10 +119,10 @@ def _baseline(old: Path | None, new: Path | None) -> Hide:
     A new one wins, so that `--write-baseline` can be added to a project's usual command.
     """
     if old or new:
-        from pyroguard.api.baseline import Baseline, refuse_to_overwrite
+        from pyroguard.api.baseline import Baseline, replaceable_content
 
         if new is not None:
-            refuse_to_overwrite(new)
+            replaceable_content(new)
         elif old is not None:
             return Baseline.read(old).hide
     return lambda report: report

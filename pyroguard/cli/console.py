@@ -6,6 +6,7 @@ import codecs
 import contextlib
 import io
 import os
+import re
 import sys
 import time
 from collections.abc import Callable, Iterator
@@ -46,6 +47,15 @@ def prepare() -> None:
 def write(text: str) -> None:
     """Write to standard output. A reader that has left, as `head` does, changes neither stderr nor the exit status."""
     _write(sys.stdout, text)
+
+
+def write_diff(text: str) -> None:
+    """Write a diff. A terminal gets the code's control characters as escapes, and a pipe a patch that applies."""
+    if is_terminal(sys.stdout):
+        from pyroguard.report.common import printable
+
+        text = re.sub(r"[^\t\n]+", lambda run: printable(run[0]), text.replace("\r\n", "\n").replace("\r", "\n"))
+    write(text)
 
 
 def warn(message: str) -> None:

@@ -16,7 +16,7 @@ from pyroguard.project.text import Unreadable, absolute
 from pyroguard.report.common import counted, location
 from pyroguard.rewrite.coupled import rewrite
 from pyroguard.rewrite.draft import Refusal
-from pyroguard.rewrite.saving import refuse_to_overwrite, save
+from pyroguard.rewrite.saving import replaceable_content, save
 from pyroguard.session import Session
 
 
@@ -42,17 +42,16 @@ def run(arguments: argparse.Namespace) -> int:
     if arguments.output is None and not arguments.diff:
         raise UsageError("say where the result goes, with `-o OUT`, or ask for `--diff`")
     project, _ = open_project(Request((path,), pair, arguments.inference), Session())
-    if arguments.output is not None:
-        refuse_to_overwrite(arguments.output, arguments.force)
+    old = None if arguments.output is None else replaceable_content(arguments.output, arguments.force, path)
     try:
         done = with_large_stack(lambda: rewrite(project, absolute(path), pair, arguments.inference))
     except (Refusal, Unreadable) as error:
         console.warn(f"pyroguard: can't rewrite {path}: {error.cause if isinstance(error, Unreadable) else error}")
         return 1
     if arguments.output is not None:
-        save(arguments.output, done.data, like=path, force=arguments.force)
+        save(arguments.output, done.data, done.original, old)
     if arguments.diff:
-        console.write(done.original.diff(done.data))
+        console.write_diff(done.original.diff(done.data))
     for one in done.left_alone:
         console.warn(f"{location(one.span)}: left `{one.test}` alone: {one.reason}")
     outcome = f"{counted(done.pairs, 'verified pair')}, {counted(done.branches, 'test')} now received"

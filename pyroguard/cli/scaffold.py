@@ -14,7 +14,7 @@ from pyroguard.cli import console
 from pyroguard.project.options import UsageError, split_target
 from pyroguard.project.text import Unreadable, display
 from pyroguard.rewrite.draft import Refusal
-from pyroguard.rewrite.saving import refuse_to_overwrite, save
+from pyroguard.rewrite.saving import replaceable_content, save
 from pyroguard.rewrite.scaffold import scaffold
 from pyroguard.session import Session
 
@@ -35,8 +35,7 @@ def run(arguments: argparse.Namespace) -> int:
     if arguments.name is not None and (not arguments.name.isidentifier() or keyword.iskeyword(arguments.name)):
         raise UsageError(f"`{arguments.name}` can't be the name of a function")
     project, (path,) = open_project(Request((Path(file),)), Session())
-    if arguments.output is not None:
-        refuse_to_overwrite(arguments.output, arguments.force)
+    old = None if arguments.output is None else replaceable_content(arguments.output, arguments.force, path)
     try:
         done = with_large_stack(lambda: scaffold(project, path, model, arguments.name))
     except (Refusal, Unreadable) as error:
@@ -47,7 +46,7 @@ def run(arguments: argparse.Namespace) -> int:
         console.write(done.code)
         where = f"Put it below the model, after line {done.line - 1} of {display(done.original.path)}."
     else:
-        save(arguments.output, done.data, like=done.original.path, force=arguments.force)
+        save(arguments.output, done.data, done.original, old)
         where = f"Wrote {arguments.output}."
     console.warn(f"`{done.name}` is a verified guide for `{done.model}`. {where}")
     for note in done.notes:

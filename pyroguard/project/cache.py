@@ -74,9 +74,10 @@ class Cache:
         with contextlib.suppress(OSError):
             self._file.parent.mkdir(exist_ok=True)
             for name, text in _MARKERS.items():
-                if not os.path.lexists(self._file.with_name(name)):
-                    self._file.with_name(name).write_text(text, encoding="ascii")
-            replace_file(self._file, self._head(body) + body)
+                marker = self._file.with_name(name)
+                if not os.path.lexists(marker) or not marker.lstat().st_size:
+                    _replace_file(marker, text.encode())
+            _replace_file(self._file, self._head(body) + body)
 
     def _keep(self, table: str, key: str, entry: list[Any]) -> None:
         if self._file is not None:
@@ -94,7 +95,7 @@ class Cache:
         return _HEAD % _digest(self._installation + body).encode()
 
 
-def replace_file(path: Path, content: bytes) -> None:
+def _replace_file(path: Path, content: bytes) -> None:
     """Write by renaming, so that a reader, or a run cut short, never sees half a file."""
     scratch = path.with_name(f".{path.name}.{os.urandom(6).hex()}")
     try:

@@ -52,6 +52,13 @@ class Configs:
             self._by_folder[folder] = found or (Config() if folder.parent == folder else self.of_folder(folder.parent))
         return self._by_folder[folder]
 
+    def of_unchecked_folder(self, folder: Path) -> Config:
+        """Return the configuration of a folder that is only searched, where a fault in it mustn't stop the run."""
+        try:
+            return self.of_folder(folder)
+        except UsageError:
+            return Config()
+
 
 def rule_names(names: Iterable[str]) -> tuple[str, ...]:
     names = tuple(names)

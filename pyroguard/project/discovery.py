@@ -30,7 +30,7 @@ def within(path: Path, folder: Path) -> str | None:
     return whole[len(prefix) :].replace(os.sep, "/") if whole.startswith(prefix) else None
 
 
-def walk(root: Path, configs: Configs) -> Iterator[Path]:
+def walk(root: Path, configs: Configs, *, is_checked: bool = True) -> Iterator[Path]:
     """Yield source files in a fixed order, and any folder that can't be listed. Links to folders aren't followed."""
     repository = repository_of(root)
     inherited: IgnoreFiles = ()
@@ -49,7 +49,7 @@ def walk(root: Path, configs: Configs) -> Iterator[Path]:
             continue
         own = (folder / name for name in (".gitignore", ".ignore") if name in listing)
         ignores = _read_ignores(folder, *own) + ignores
-        config = configs.of_folder(folder)
+        config = configs.of_folder(folder) if is_checked else configs.of_unchecked_folder(folder)
         excluded = _relative_to(folder, ((config.folder or folder, configured(config.exclude)),))
         ignored = _relative_to(folder, ignores)
         for name, is_folder in sorted(listing.items()):

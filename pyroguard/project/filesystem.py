@@ -89,6 +89,8 @@ class FileSystem:
         if path in self._overlays:
             return len(self._overlays[path])
         status = path.stat()
+        if stat.S_ISDIR(status.st_mode):  # The search yields a folder only if it can't list it.
+            raise Unreadable(display(path), "it is a folder that can't be listed (permission denied)")
         if not stat.S_ISREG(status.st_mode):  # Reading a pipe would hang.
             raise Unreadable(display(path), "it is not a regular file")
         return status.st_size

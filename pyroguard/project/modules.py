@@ -69,7 +69,7 @@ class Modules:
 
     def module_name(self, path: Path) -> str:
         base = self._above_packages(path.parent)
-        for root in self._configs.of_folder(path.parent).src:
+        for root in self._configs.of_unchecked_folder(path.parent).src:
             if root in base.parents:
                 base = root
         parts = [*path.parent.relative_to(base).parts, path.stem]
@@ -104,7 +104,12 @@ class Modules:
             top = self.reach(folder)
             ancestors = [place for place in (folder, *folder.parents) if place == top or top in place.parents]
             layouts = [place / "src" for place in ancestors if self._listing(place).get("src")]
-            places = [self._above_packages(folder), *self._configs.of_folder(folder).src, *ancestors, *layouts]
+            places = [
+                self._above_packages(folder),
+                *self._configs.of_unchecked_folder(folder).src,
+                *ancestors,
+                *layouts,
+            ]
             # The inside of a package is on the path only by accident.
             self._search_paths[folder] = sorted(dict.fromkeys(places), key=self._is_package)
         return self._search_paths[folder]

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import codecs
 import difflib
+import os
 import re
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -87,13 +88,21 @@ class Text:
             raise Refusal(f"its encoding, {self._encoding}, can't hold {error.object[error.start]!a}") from None
 
     def diff(self, data: bytes) -> str:
-        name = display(self.path)
-        lines = difflib.unified_diff(self._lines, _LINE.findall(data.decode(self._encoding)), name, name)
-        return "".join(line if line[-1] in "\r\n" else f"{line}\n\\ No newline at end of file\n" for line in lines)
+        return unified_diff(display(self.path), self.text, data.decode(self._encoding))
 
     def _gap(self, offset: int) -> str:
         """Return a space if inserted text would run into a keyword, as it would in `if-x > 0`."""
         return " " if offset and self.text[offset - 1].isalnum() else ""
+
+
+def unified_diff(name: str, old: str, new: str) -> str:
+    if not name.isprintable() or '"' in name:  # `patch` and git read a name that is quoted as in C.
+        escaped = (
+            chr(byte) if 32 <= byte < 127 and byte not in b'"\\' else f"\\{byte:03o}" for byte in os.fsencode(name)
+        )
+        name = f'"{"".join(escaped)}"'
+    lines = difflib.unified_diff(_LINE.findall(old), _LINE.findall(new), name, name)
+    return "".join(line if line[-1] in "\r\n" else f"{line}\n\\ No newline at end of file\n" for line in lines)
 
 
 class Draft(Project):

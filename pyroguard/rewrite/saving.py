@@ -1,4 +1,4 @@
-"""This module writes finished code to disk."""
+"""This module decides which file the output of `rewrite` or `scaffold` may replace."""
 
 from __future__ import annotations
 
@@ -6,28 +6,26 @@ import os
 from pathlib import Path
 
 from pyroguard.project.options import UsageError
+from pyroguard.project.writing import Write, content_of, write_files
+from pyroguard.rewrite.draft import Text
 
 
-def refuse_to_overwrite(path: Path, force: bool) -> None:
-    if os.path.isdir(path):
-        raise UsageError(f"`{path}` is a folder; name the file to write")
+def replaceable_content(path: Path, force: bool, source: Path) -> bytes | None:
+    """Return what the output would replace. Even with `force`, that must be a file of the same kind as `source`."""
+    content = content_of(path)
     if os.path.lexists(path) and not force:
         raise UsageError(f"`{path}` exists; pass --force to replace it")
+    suffix = Path(os.path.realpath(path)).suffix.lower()
+    if content and suffix != (source.suffix.lower() or ".py") and not _is_same(path, source):
+        raise UsageError(f"`{path}` is not a Python file, so it was left alone; name another file")
+    return content
 
 
-def save(path: Path, data: bytes, *, like: Path, force: bool) -> None:
-    """Write the file atomically, with the permissions of the file that it replaces, or else those of `like`."""
-    refuse_to_overwrite(path, force)
-    target = Path(os.path.realpath(path))
-    if target.exists() and not target.is_file():
-        raise UsageError(f"`{path}` is not a regular file")
-    scratch = target.with_name(f".{target.name[:100]}.{os.urandom(6).hex()}")
-    try:
-        try:
-            scratch.write_bytes(data)
-            scratch.chmod((target.stat().st_mode if target.exists() else like.stat().st_mode | 0o200) & 0o777)
-            os.replace(scratch, target)
-        finally:
-            scratch.unlink(missing_ok=True)
-    except OSError as error:
-        raise UsageError(f"can't write `{path}`: {(error.strerror or str(error)).lower()}") from None
+def save(path: Path, data: bytes, original: Text, old: bytes | None) -> None:
+    """Write the edited copy of `original` over `old`. A new file gets the original's permissions."""
+    mode = original.path.stat().st_mode & 0o777 | 0o200
+    write_files([Write(path, data, original.data if _is_same(path, original.path) else old, mode)])
+
+
+def _is_same(path: Path, other: Path) -> bool:
+    return path.exists() and path.samefile(other)

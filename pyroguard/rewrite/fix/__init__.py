@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import os
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -14,14 +13,12 @@ from pyroguard.api.large_stack import with_large_stack
 from pyroguard.api.plan import Plan
 from pyroguard.api.request import Request
 from pyroguard.findings import Label, Repair, Report
-from pyroguard.project.filesystem import FileSystem
-from pyroguard.project.options import UsageError
-from pyroguard.project.text import Unreadable, absolute, cells_of, display
+from pyroguard.project.text import Unreadable, absolute, cells_of
+from pyroguard.project.writing import Write, write_files
 from pyroguard.rewrite.draft import Refusal
 from pyroguard.rewrite.fix.changes import Change, change_for
 from pyroguard.rewrite.fix.document import Document
 from pyroguard.rewrite.fix.judge import FaultKey, fault_of, faults, is_no_worse
-from pyroguard.rewrite.saving import save
 
 Files = dict[Path, bytes]
 
@@ -44,16 +41,7 @@ def fix(run: CompletedCheck, hide: Callable[[Report], Report]) -> tuple[list[Fix
 
 
 def write(fix_result: Sequence[FixResult]) -> None:
-    paths = [file.original.path for file in fix_result]
-    for path, file in zip(paths, fix_result, strict=True):
-        if os.path.exists(path) and not (os.access(path, os.W_OK) and path.stat().st_mode & 0o222):
-            raise UsageError(f"`{display(path)}` is read-only, so nothing was fixed")
-        with contextlib.suppress(Unreadable):
-            if FileSystem().read_source(path) == file.original.data:
-                continue
-        raise UsageError(f"`{display(path)}` changed while it was being checked, so nothing was fixed")
-    for path, file in zip(paths, fix_result, strict=True):
-        save(path, file.data, like=path, force=True)
+    write_files([Write(file.original.path, file.data, file.original.data) for file in fix_result])
 
 
 class _Fixer:
