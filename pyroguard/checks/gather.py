@@ -31,7 +31,7 @@ def with_warnings(report: Report, module_run: ModuleRun, call_sites: Sequence[Ca
             at = numbers.get((*sides, call_site.call.engine.inference)) if sides else None
             errors = () if at is None else report.pairs[at].findings
             faulty = frozenset(error.site or "" for error in errors if error.rule == "shape-mismatch")
-            owners[Run(call_site, call_site.translated, faulty)] = at
+            owners[Run(module_run, call_site, call_site.translated, faulty)] = at
     runs = [run for run in owners if run is not None]
     defined = Counter(one.plain.name for one in module_run.definitions if one.frame.kind == "module")
     redefined = frozenset(name for name, count in defined.items() if count > 1)

@@ -14,12 +14,16 @@ from pyroguard.calculus.commands import Abort, Command, Mark, Opaque, Program, S
 from pyroguard.calculus.printer import show_address
 from pyroguard.calculus.records import record
 from pyroguard.calculus.terms import LeafRef, Term, once_per_term, subterms
+from pyroguard.checks.dependence import Graph
 from pyroguard.findings import Finding, Label, Place
 from pyroguard.guidetypes.normal_form import Branch, in_order
 from pyroguard.guidetypes.syntax import Repeat
 from pyroguard.library.pyro.infer.calls import Engine
+from pyroguard.library.torch.gradients import Autograd
 from pyroguard.logic.tableau import contradictory
 from pyroguard.pairs.call_sites import CallSite, Step
+from pyroguard.pairs.discover.module_run import ModuleRun
+from pyroguard.pairs.translate.gradients import Retraced
 
 T = TypeVar("T")
 T_co = TypeVar("T_co", covariant=True)
@@ -83,16 +87,37 @@ def is_shown(term: Term) -> bool:
     return all(part.leaf.free or part.leaf.data for part in subterms(term) if isinstance(part, LeafRef))
 
 
+def _listings(steps: Sequence[Step]) -> tuple[Listing, Listing]:
+    guides = [step.guide for step in steps if step.guide is not None]
+    return Listing("model", [step.model for step in steps]), Listing("guide", guides)
+
+
 class Run:
     """The model and the guide at one engine call site. A model that has no guide gets an empty one."""
 
-    def __init__(self, call_site: CallSite, steps: Sequence[Step], faulty: frozenset[str] = frozenset()) -> None:
+    def __init__(
+        self, module_run: ModuleRun, call_site: CallSite, steps: Sequence[Step], faulty: frozenset[str] = frozenset()
+    ) -> None:
+        self._ev = module_run.ev
+        self.autograd = module_run.ev.state(Autograd)
         self.call_site = call_site
         self.engine: Engine = call_site.call.engine
-        self.model = Listing("model", [step.model for step in steps])
-        self.guide = Listing("guide", [step.guide for step in steps if step.guide is not None])
-        self.sides = self.model, self.guide
+        self.model, self.guide = self.sides = _listings(steps)
         self.faulty = faulty  # the sites whose shapes the comparison has already faulted
+
+    @cached_property
+    def graph(self) -> Graph:
+        return Graph(self.sides)
+
+    @cached_property
+    def retraced(self) -> Retraced:
+        """Translate the call site again, to find its cuts and jumps. This costs as much as the first time did."""
+        return Retraced(self._ev, self.call_site)
+
+    @cached_property
+    def gradient_graph(self) -> Graph:
+        """Return the graph with its cuts. Ask `graph` first whether there can be anything to find."""
+        return Graph(_listings(self.retraced.steps))
 
     @cached_property
     def _path(self) -> tuple[Term, ...]:

@@ -89,6 +89,7 @@ class Machine:
         self.inputs_for: Callable[[Value], Arguments] = lambda callee: Arguments()  # for a call by unseen code
         self.on_call: Callable[[Value, Arguments], None] | None = None
         self.on_test: Callable[[cst.BaseExpression, Term], None] | None = None  # for `if`, `while` and `assert`
+        self.on_value: Callable[[cst.BaseExpression, Value], Value] | None = None  # It may replace the value.
 
         self.skipping = Skipping()
         # These count the entries into the user's code, and its yields inside a `with`.
@@ -320,7 +321,7 @@ class Machine:
     def guarded(self, name: str, action: Callable[[], Value]) -> Value:
         """Run a library model. If the model fails on odd arguments, only this call becomes unknown."""
         try:
-            return action()
+            return self.library.after_call(self, name, action())
         except (Unwind, RecursionError, MemoryError):
             raise
         except Exception as error:

@@ -11,6 +11,7 @@ from pyroguard.library import effects, registry
 from pyroguard.library.no_sites import NO_SITES_PACKAGES, NO_SITES_PARTS
 from pyroguard.library.pyro.handlers.nesting import Handlers
 from pyroguard.library.pyro.primitives.store import havoc_store, havoc_store_writes
+from pyroguard.library.torch import gradients
 from pyroguard.values.arguments import Arguments
 from pyroguard.values.model import Container, Data, Seq, Value
 from pyroguard.values.nesting import Nesting
@@ -43,6 +44,9 @@ class Knowledge:
 
     def lookup(self, name: str) -> Value | None:
         return registry.VALUES.get(self.canonical(name))
+
+    def after_call(self, ev: Evaluator, name: str, result: Value) -> Value:
+        return gradients.after_cut(ev, name, result) if name in gradients.CUTS else result
 
     def stub_of(self, module: str) -> Path | None:
         return self.stubs.get(module)

@@ -279,6 +279,9 @@ class Library(Protocol):
 
     def call_external(self, ev: Evaluator, name: str, args: Arguments) -> Value: ...
 
+    def after_call(self, ev: Evaluator, name: str, result: Value) -> Value:
+        """Apply what the modelled function or attribute of this name does to the gradient of its result."""
+
     def method(self, receiver: Value, name: str) -> Value | None:
         """Return the unbound method of a Data, Seq or Container value."""
 

@@ -57,7 +57,8 @@ _KEYWORDS = {"True": data.TRUE, "False": data.FALSE, "None": data.NONE}
 
 def evaluate(ev: Machine, node: cst.BaseExpression) -> Value:
     ev.spend(1)
-    return HANDLERS.get(type(node), _unsupported)(ev, node)
+    value = HANDLERS.get(type(node), _unsupported)(ev, node)
+    return value if ev.on_value is None else ev.on_value(node, value)
 
 
 def _unsupported(ev: Machine, node: cst.BaseExpression) -> Value:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 
 from pyroguard.calculus import algebra
 from pyroguard.calculus.algebra import ZERO
@@ -11,6 +12,7 @@ from pyroguard.calculus.records import entity
 from pyroguard.calculus.terms import Function, Term
 from pyroguard.library.registry import method, models
 from pyroguard.library.stdlib.random import set_seed
+from pyroguard.library.torch.gradients import Autograd, Cut
 from pyroguard.library.torch.nn.managed_weights import ManagedWeights, cut_gradient, mark_managed
 from pyroguard.library.torch.nn.parameters import is_parameter, trained_cells
 from pyroguard.library.torch.tensors.casts import is_dtype_of_a_copy
@@ -26,23 +28,34 @@ from pyroguard.values.protocol import Evaluator
 class Mode(Native):
     """A context manager and decorator that changes no value."""
 
+    sets_gradients: bool = False
+    cut: Cut | None = None  # None where it turns gradients on, or may
+
     def type_names(self) -> tuple[str, ...]:
         return ("torch.no_grad",)
 
     def enter(self, ev: Evaluator, body: Callable[[Value], None]) -> bool:
         cut_gradient(ev)
-        body(data.NONE)
+        autograd = ev.state(Autograd)
+        outer = autograd.blocks
+        autograd.blocks += (self.cut,) if self.sets_gradients else ()
+        autograd.switches_off |= self.cut is not None and ev.in_pair()
+        try:
+            body(data.NONE)
+        finally:
+            autograd.blocks = outer
         return True
 
     def call(self, ev: Evaluator, args: Arguments) -> Value | None:
         function = args.get(0)
-        return function and _ungraded(ev, function)
+        return function and _ungraded(ev, function, self)
 
 
-def _ungraded(ev: Evaluator, function: Value) -> Value:
-    ev.state(ManagedWeights).ungraded.update(
-        one.function if isinstance(one, Bound) else one for _, one in alternatives(function)
-    )
+def _ungraded(ev: Evaluator, function: Value, mode: Mode) -> Value:
+    functions = [one.function if isinstance(one, Bound) else one for _, one in alternatives(function)]
+    ev.state(ManagedWeights).ungraded.update(functions)
+    if mode.sets_gradients:
+        ev.state(Autograd).decorated.update(dict.fromkeys(functions, mode.cut))
     return function
 
 
@@ -50,16 +63,31 @@ def _in_torch(names: str) -> list[str]:
     return [f"torch.{name}" for name in names.split()]
 
 
-@models(*_in_torch("no_grad enable_grad inference_mode autograd.no_grad autograd.enable_grad"))
-def _mode_or_decorator(ev: Evaluator, args: Arguments) -> Value:
-    function = args.get(0)
+def _gradient_mode(ev: Evaluator, name: str, *, is_off: bool) -> Mode:
+    return Mode(True, Cut(f"`{name}`", "detach", ev.place) if is_off else None)
+
+
+def _mode_or_decorator(name: str, ev: Evaluator, args: Arguments) -> Value:
+    function = args.get(0, "mode")
+    is_off = not name.endswith("enable_grad") and (not isinstance(function, Data) or function.term is algebra.TRUE)
+    mode = _gradient_mode(ev, name, is_off=is_off)
     if function is None or isinstance(function, Data):
-        return function if function is not None and function.kind == "unknown" else Mode()
-    return _ungraded(ev, function)
+        return function if function is not None and function.kind == "unknown" else mode
+    return _ungraded(ev, function, mode)
+
+
+for _name in _in_torch("no_grad enable_grad inference_mode autograd.no_grad autograd.enable_grad"):
+    models(_name)(partial(_mode_or_decorator, _name))
+
+
+@models(*_in_torch("set_grad_enabled autograd.set_grad_enabled"))
+def _set_grad_enabled(ev: Evaluator, args: Arguments) -> Value:
+    flag = args.get(0, "mode")
+    return _gradient_mode(ev, "torch.set_grad_enabled", is_off=isinstance(flag, Data) and flag.term is algebra.FALSE)
 
 
 @models(
-    *_in_torch("""set_grad_enabled autograd.set_grad_enabled autograd.detect_anomaly autograd.set_detect_anomaly
+    *_in_torch("""autograd.detect_anomaly autograd.set_detect_anomaly
     autocast amp.autocast cuda.amp.autocast cuda.device random.fork_rng""")
 )
 def _mode(ev: Evaluator, args: Arguments) -> Value:

@@ -21,6 +21,7 @@ from pyroguard.library.pyro.handlers.stack import NO_LAW, Forward, Handler, Part
 from pyroguard.library.pyro.handlers.weights import mark_weight
 from pyroguard.library.pyro.infer.axes import AxisLayout
 from pyroguard.library.pyro.infer.calls import Engine
+from pyroguard.library.pyro.infer.densities import scored
 from pyroguard.library.pyro.infer.enumeration import Marks, emit_marked, enumerated_batch
 from pyroguard.library.pyro.infer.replaying import Latents
 from pyroguard.library.pyro.primitives.name_matching import unify
@@ -155,6 +156,8 @@ class _Tracer(Handler):
         sample = sample if layout is None else layout.compared(sample)
         marks = Marks.of(ev, site) if site.infer else None
         mark_weight(ev, site)
+        if site.auto is None:
+            mark(ev, scored(ev, site), site.place)
         if site.infer:
             self._emit_configured(ev, sample, site, marks)
         else:

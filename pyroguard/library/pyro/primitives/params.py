@@ -20,6 +20,7 @@ from pyroguard.library.pyro.primitives.initial_values import stuck_part, stuck_v
 from pyroguard.library.pyro.primitives.name_matching import unify
 from pyroguard.library.pyro.primitives.run_once import counter
 from pyroguard.library.registry import STRICT, ignores, models
+from pyroguard.library.torch.gradients import Autograd, KeptParam
 from pyroguard.library.torch.nn.managed_weights import ManagedWeights, mark_managed
 from pyroguard.library.torch.nn.parameters import is_parameter, reads_weights, trained_cells
 from pyroguard.library.torch.tensors.sizes import as_tensor
@@ -118,7 +119,10 @@ def value_of(ev: Evaluator, name: Term, declaration: Value) -> Data:
         term = within(ev.leaf(label(name), reason="an AutoGuide sees only its first value"), domain)
     elif (stack := ev.state(Stack)).party is None or not stack.storage:
         reason = "it is read outside the step" if stack.party is None else "the step edits the parameter store"
-        term = within(ev.leaf(f"param({label(name)})", reason=reason), domain)
+        read = ev.leaf(f"param({label(name)})", reason=reason)
+        term = within(read, domain)
+        if stack.party is None:
+            ev.state(Autograd).kept[read.leaf] = KeptParam(name, domain != REAL)
         if domain == REAL:
             ev.state(History).handed_out[term] = name
     else:

@@ -8,7 +8,7 @@ from pyroguard.calculus import algebra
 from pyroguard.calculus.commands import Law
 from pyroguard.calculus.domains import Shape, Support
 from pyroguard.calculus.terms import Const, Function, Term
-from pyroguard.library.distributions.laws import distribution_of, draw, with_law
+from pyroguard.library.distributions.laws import Distribution, distribution_of, draw, with_law
 from pyroguard.library.pyro.events import NotADistribution, ObservationAbsent, ObservedInput
 from pyroguard.library.pyro.handlers.messages import holds, setting
 from pyroguard.library.pyro.handlers.stack import NO_LAW, Site, Stack, entries, lost, mark, name_of, optional, send
@@ -173,7 +173,10 @@ def _factor(ev: Evaluator, args: Arguments) -> Value:
         return lost(ev, "the name of this factor isn't visible")
     law = replace(NO_LAW, batch=data.shape_of(weight)) if isinstance(weight, Data) else NO_LAW
     value, infer = draw(law, algebra.ZERO), entries(is_auxiliary=data.TRUE)
-    send(ev, Site(name_of(ev, name), "factor", law, distribution_of(law), value, infer, place=ev.place))
+    unit = distribution_of(law)
+    if isinstance(unit, Distribution) and weight is not None:
+        unit = replace(unit, parameters={"log_factor": weight})
+    send(ev, Site(name_of(ev, name), "factor", law, unit, value, infer, place=ev.place))
     return data.NONE
 
 
