@@ -22,7 +22,7 @@ _KEEP_ARGUMENTS = _prefixes("""
     hashlib inspect json logging loguru math matplotlib mpl_toolkits natsort numpy opt_einsum os pandas pathlib patsy
     pickle platform plotly plotnine pprint pylab re rich scipy seaborn shutil sklearn statistics string tabulate
     tempfile termcolor textwrap time torchvision tqdm urllib uuid wandb warnings yaml
-    copy dill.dump joblib.dump itertools jax pyro torch typing
+    copy dill.dump joblib.dump itertools jax pyro pytest.approx pytest.mark pytest.param torch typing
 """)
 # The members of those that write to their first argument.
 WRITE_FIRST_ARGUMENT = _prefixes(
@@ -38,8 +38,8 @@ _CONSTRUCTORS = _prefixes("dict list set", "builtins.")
 # These never call what they are handed.
 _KEEP_FROM_CALLING = _prefixes("""
     builtins.callable builtins.dir builtins.help builtins.id builtins.isinstance builtins.issubclass builtins.type
-    cloudpickle.dumps dill.dumps inspect logging loguru pickle.dumps sys.getsizeof torch.save typing wandb.watch
-    warnings
+    cloudpickle.dumps dill.dumps inspect logging loguru pickle.dumps pytest.param sys.getsizeof torch.save typing
+    wandb.watch warnings
 """)
 
 # What these give can be iterated over again and again.

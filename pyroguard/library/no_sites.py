@@ -26,9 +26,10 @@ _THIRD_PARTY = """
 
 NO_SITES_PACKAGES = (frozenset(sys.stdlib_module_names) - _RUN_OTHER_CODE) | frozenset(_THIRD_PARTY.split())
 
-# The parts of libraries that elsewhere do use Pyro.
+# The parts of libraries that elsewhere use Pyro, or run code that they find by name.
 NO_SITES_PARTS = (
     *(f"scvi.{part}" for part in ("REGISTRY_KEYS", "data", "distributions", "nn", "settings", "utils")),
     *(f"gpytorch.{part}" for part in ("constraints", "priors", "settings")),
+    *(f"pytest.{part}" for part in ("approx", "deprecated_call", "fail", "mark", "param", "skip", "warns", "xfail")),
     *(f"pyro.contrib.{part}" for part in ("gp.util", "tracking")),
 )

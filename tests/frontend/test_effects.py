@@ -67,6 +67,9 @@ WRITES = [
     ("type(S).shared = True", "S.shared"),
     ("setattr(S, 'o' + 'n', True)", "S.on"),
     ("getattr(S, 'en' + 'able')()", "S.on"),
+    ("setattr(S, 'on', True)", "S.on"),
+    ("getattr(S, 'enable')()", "S.on"),
+    ("getattr(S, 'names', None).append(1)", "S.names"),
     ("S.__dict__['on'] = True", "S.on"),
     ("SPACE.on = True", "SPACE.on"),
     ("ACTIONS['go']()", "ON"),
@@ -207,4 +210,46 @@ def test_an_engine_that_unseen_code_is_handed_may_get_any_arguments(call):
 def test_the_guide_may_use_up_an_iterator(rows, expected):
     side = "def {}(rows):\n    for i, _ in enumerate(rows): pyro.sample(f'z_{{i}}', dist.Normal(0.0, 1.0))\n"
     source = f"import csv\n{side.format('model')}{side.format('guide')}Importance(model, guide).run({rows})"
+    assert verdict(source) == expected
+
+
+def test_reflection_under_a_literal_name_reaches_only_that_attribute(monkeypatch):
+    with_limits(monkeypatch, refuellings=0)
+    assert verdict(costly("setattr(S, 'shared', getattr(S, 'names'))", "S.on")) == "verified"
+
+
+@pytest.mark.parametrize(("member", "expected"), [("harmless", "verified"), ("enable", "unknown")])
+def test_an_import_in_a_skipped_call_reaches_only_the_member_that_it_names(monkeypatch, member, expected):
+    with_limits(monkeypatch, refuellings=0)
+    flags = "ON = False\ndef harmless(x): return x\ndef enable(x):\n    global ON\n    ON = True\n"
+    source = costly(f"from flags import {member}; {member}(getattr(tick, '__na' + 'me__'))", "flags.ON")
+    assert verdict(f"import flags\n{source}", {"flags.py": flags}) == expected
+
+
+def test_an_uncalled_engine_is_reported_where_unseen_code_may_have_replaced_a_side():
+    source = """import unseen
+def model(): pyro.sample("z", dist.Normal(0.0, 1.0))
+def first(): pyro.sample("z", dist.Normal(0.0, 1.0))
+def fit():
+    guides = [first]
+    {}
+    SVI(model, guides[0], Adam({{}}), Trace_ELBO()).step()
+"""
+    assert verdict(source.format("pass")) == "verified"
+    assert "unknown" in [pair.verdict for pair in check(source.format("unseen.edit(guides)")).pairs]
+
+
+@pytest.mark.parametrize(("extra", "expected"), [(False, "verified"), (True, "mismatch")])
+def test_pytest_s_marks_and_managers_hide_nothing(extra, expected):
+    source = f"""import pytest
+def model():
+    pyro.sample("z", dist.Normal(pyro.param("loc", torch.tensor(0.0)), 1.0))
+    if {extra}: pyro.sample("e", dist.Normal(0.0, 1.0))
+def guide(): pyro.sample("z", dist.Normal(pyro.param("loc", torch.tensor(0.0)), 1.0))
+@pytest.mark.slow
+@pytest.mark.parametrize("steps", [1, pytest.param(2, marks=pytest.mark.xfail(reason="slow"))])
+def test_fit(steps):
+    with pytest.warns(UserWarning), pytest.raises(ValueError, match="shape"):
+        SVI(model, guide, Adam({{}}), Trace_ELBO()).step()
+"""
     assert verdict(source) == expected

@@ -29,6 +29,7 @@ class Accesses:
     paths: set[Path] = field(default_factory=set)
     imports: set[tuple[str, int]] = field(default_factory=set)  # a module's name, and the dots before it
     attributes: set[str] = field(default_factory=set)  # those that are read, from any object
+    named_reflection: set[str] = field(default_factory=set)  # `getattr` and `setattr`, where given a literal name
     own_calls: set[str] = field(default_factory=set)  # the attributes of the first parameter that are called
     rebound: set[str] = field(default_factory=set)  # free names
     assigned: set[str] = field(default_factory=set)  # attributes, of anything but the first parameter
@@ -102,7 +103,7 @@ class _Reader:
             self._definition(node)
         elif kind in _COMPREHENSIONS:
             self._comprehension(node)
-        elif not self._binding(node):
+        elif not (self._binding(node) or (type(node) is cst.Call and self._named_reflection(node))):
             if type(node) is cst.Call:
                 self._call(node)
             for child in (node.value,) if type(node) is cst.Arg else _children(node):
@@ -119,6 +120,23 @@ class _Reader:
                 self._written.append((node, True))
         if type(node) is not cst.Name:
             self._read(node)
+
+    def _named_reflection(self, node: cst.Call) -> bool:
+        """Read `getattr(x, "a")` or `setattr(x, "a", v)` as a use of `x.a`, and say whether the call is one."""
+        function, args = self._path(node.func), node.args
+        if function not in (("getattr",), ("setattr",)) or len(args) < 2 or any(arg.star for arg in args):
+            return False
+        name = args[1].value.raw_value if isinstance(args[1].value, cst.SimpleString) else ""
+        if not name.isidentifier() or name.startswith("__"):  # a private name isn't mangled here
+            return False
+        self.found.named_reflection.update(function)
+        member = cst.Attribute(args[0].value, cst.Name(name))
+        self._read(member)
+        if function == ("setattr",):
+            self._bind(member, None)
+        for arg in args[2:]:
+            self._read(arg.value)
+        return True
 
     def _call(self, node: cst.Call) -> None:
         if isinstance(node.func, cst.Attribute) and self._first is not None:

@@ -11,6 +11,7 @@ from pyroguard.frontend.flow import control
 from pyroguard.frontend.objects import builtin_bases, classes
 from pyroguard.values import data, mod_sets, taint
 from pyroguard.values.heap import Location
+from pyroguard.values.holders import lineage
 from pyroguard.values.merging import Work, alternatives, merge, objects_in, presence, tuple_of, values_in
 from pyroguard.values.model import (
     MISSING,
@@ -94,7 +95,7 @@ def apply(ev: Machine, summary: Summary, reason: str) -> Data:
         made = ev.unknown(reason, no_sites=False, name=name)
         if objects.parts:
             ev.heap.holders.keep(made, objects)
-            ev.heap.stand_ins[expect(LeafRef, made.term).leaf] = havoc_objects
+        ev.heap.stand_ins[expect(LeafRef, made.term).leaf] = havoc_objects
         return made
 
     before = ev.heap.mark()
@@ -167,6 +168,12 @@ def _library_classes(instance: Instance) -> list[Class]:
 
 def _is_data(value: Value) -> bool:
     return all(isinstance(one, (Data, Container, Seq)) or one is MISSING for _, one in alternatives(value))
+
+
+def is_stand_in(ev: Machine, value: Value) -> bool:
+    """Tell whether the value is an unknown that has taken the place of visible objects, or a part of one."""
+    terms = lineage(value.term) if isinstance(value, Data) else ()
+    return any(isinstance(term, LeafRef) and term.leaf in ev.heap.stand_ins for term in terms)
 
 
 def _is_made_by_havoc(ev: Machine, held: Value) -> bool:

@@ -305,6 +305,9 @@ class _Search:
             # A function's `locals()` is a copy, of values that the function reaches in any case.
             if not (in_function and getattr(root, "name", "") == "builtins.locals"):
                 self._follow(root, path[1:], frame)
+        for name in sorted(code.named_reflection):
+            if getattr(root := self._lookup(frame, name), "name", "") != f"builtins.{name}":
+                self._follow(root, (), frame)
         for path in code.assigned_paths:
             if isinstance(root := self._lookup(frame, path[0]), External):
                 found.patched.add(".".join((root.name, *path[1:])))
@@ -344,6 +347,7 @@ class _Search:
         ev = self.ev
         importer, path, module = ev.paths[frame.scope.module], None, name
         while path is None and (level or not ev.library.owns(name)):
+            found_as = module
             path = None if level else ev.state(SearchPath).imported.get(module)
             path = path or (ev.project.resolve(module, importer, level) if module or level else None)
             if not module:
@@ -351,8 +355,10 @@ class _Search:
             module = module.rpartition(".")[0]
         if path is None:
             self._use(name)
-        elif path in ev.modules:
+        elif path not in ev.modules:
+            self.found.effect |= _ANYTHING
+        elif (member := ev.heap.peek((ev.modules[path].module.address, name[len(found_as) :].lstrip(".")))) is MISSING:
             self.pending.append(ev.modules[path].module)
             self.mention(set(name.split(".")))
         else:
-            self.found.effect |= _ANYTHING
+            self.pending.append(member)  # `from module import member` reaches nothing else in the module

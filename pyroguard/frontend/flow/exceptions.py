@@ -254,7 +254,8 @@ def execute_with(ev: Machine, node: cst.With, at: int = 0) -> None:
     suppresses = isinstance(manager, Native) and "contextlib.suppress" in manager.type_names()
     if suppresses and at == len(node.items) - 1 and isinstance(item.item, cst.Call) and item.item.args:
         nothing = cst.SimpleStatementSuite([cst.Pass()])
-        execute_try(ev, cst.Try(node.body, [cst.ExceptHandler(nothing, caught.value) for caught in item.item.args]))
+        caught = [one.value for one in item.item.args if one.keyword is None]
+        execute_try(ev, cst.Try(node.body, [cst.ExceptHandler(nothing, kind) for kind in caught]))
         return
 
     def body(value: Value) -> None:

@@ -14,7 +14,7 @@ from pyroguard.calculus.records import record
 from pyroguard.calculus.terms import clear_results
 from pyroguard.findings import Inference, Origin, Place
 from pyroguard.frontend.budget import Limits
-from pyroguard.frontend.effects import skipping
+from pyroguard.frontend.effects import havoc, skipping
 from pyroguard.frontend.flow import control
 from pyroguard.frontend.machine import Machine
 from pyroguard.frontend.syntax import imports
@@ -133,6 +133,7 @@ class ModuleRun:
             sides = [side for side in (model, guide) if not data.is_none(side)]
             names = [display_names.of(ev, side, self.decorated) for side in sides]
             is_seen = (self.origin == "engine" and any(names)) or ev.skipped_behind(*sides)
+            is_seen = is_seen or any(havoc.is_stand_in(ev, side) for side in sides)
             if is_seen and (place := engine.place or ev.place) is not None:
                 names = [name or display_names.of_unseen(side, place) for name, side in zip(names, sides, strict=True)]
             if names and names[0] is not None and all(names) and not data.is_none(model):

@@ -14,6 +14,7 @@ from pyroguard.library.distributions import supports
 from pyroguard.library.distributions.laws import with_law
 from pyroguard.library.pyro.guides.autoguides import keep_model, other_attribute, outside_a_pair
 from pyroguard.library.pyro.guides.guide_params import send_with_parameter
+from pyroguard.library.pyro.guides.guide_plates import GuidePlates
 from pyroguard.library.pyro.guides.prototypes import GuideFamily, refusal, run_prototype, send_guide_site
 from pyroguard.library.pyro.handlers.stack import Forward, Site, Stack, entries, label, lost, name_of, send
 from pyroguard.library.pyro.infer.sides import EASY_GUIDE
@@ -70,11 +71,17 @@ def _draw_matching(ev: Evaluator, guide: Instance, family: GuideFamily, wanted: 
                     return forward(passed)
                 return others[count - 1].handle(ev, passed, lambda expanded: pass_on(expanded, count - 1))
 
+            dims = {frame.name: frame.dim for frame in site.plates}
+            if any(dims.get(one.name, one.frame.dim) != one.frame.dim for one in open_plates):
+                lost(ev, f"the guide puts a plate around `{label(site.name)}` at another dim than the model does")
+            # The guide's own plates say how many rows this call has, whatever the first run had.
+            moved = GuidePlates(ev.path(), {one.name: one for one in open_plates}).applied(ev, site)
+
             def with_parameter(made: Site) -> Value:
                 is_kept = family.keeps == "sites" and refusal(family, site) is None
                 return send_with_parameter(ev, guide, family, made, pass_on) if is_kept else pass_on(made)
 
-            ev.store_subscript(drawn, data.string(site.name), send_guide_site(ev, family, site, with_parameter))
+            ev.store_subscript(drawn, data.string(site.name), send_guide_site(ev, family, moved, with_parameter))
             return data.NONE
 
         test = wanted(site.name)

@@ -14,7 +14,7 @@ from pyroguard.calculus.terms import Const, Term
 from pyroguard.findings import Place
 from pyroguard.library.distributions.laws import is_distribution, with_law
 from pyroguard.library.distributions.validation import set_validation
-from pyroguard.library.pyro.events import ParamRead, ParamTraced
+from pyroguard.library.pyro.events import ParamRead, ParamStoreEdited, ParamTraced
 from pyroguard.library.pyro.handlers.lifting import is_lifting, register_module
 from pyroguard.library.pyro.handlers.stack import Site, Stack, label, mark, name_of, random_draw, send
 from pyroguard.library.pyro.primitives.params import STORE, Declaration, declaration, declared, is_havocked, read_param
@@ -207,6 +207,8 @@ def _unregister(ev: Evaluator, module: Instance, name: str) -> None:
     held, full = ev.heap.peek((module.address, name)), full_name(ev, module, algebra.const(name))
     if _root(ev, module).address not in ev.state(_Modules).used or not isinstance(full, Const):
         return
+    if isinstance(held, _PyroParam) or is_parameter(ev, held) or is_module(held):
+        mark(ev, ParamStoreEdited())
     if isinstance(held, _PyroParam) or is_parameter(ev, held):
         ev.heap.set(STORE, full, MISSING)
     for key in ev.heap.keys(STORE) if is_module(held) else ():
