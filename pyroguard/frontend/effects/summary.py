@@ -128,6 +128,7 @@ class _Search:
         self._waiting: dict[str, list[tuple[Value, Value | None]]] = defaultdict(list)
         self._functions: set[Closure] = set()
         self._constructors: list[tuple[Value, Instance]] = []  # only code that names `__init__` runs one again
+        self._opened: set[Value] = set()
         self._read_only: set[Container] = set()
         self._bound: set[Closure] = set()  # the methods that were met with their receivers
 
@@ -149,6 +150,11 @@ class _Search:
 
     def _writable_in(self, value: Value) -> list[Value]:
         """List the values inside, less the containers that only a library's object holds and never changes."""
+        if isinstance(value, Data):
+            return [value]
+        if value in self._opened:  # all the unknowns of one havoc hold the same long tuple
+            return []
+        self._opened.add(value)
         inside = list(values_in(value))
         for native in [held for held in inside if isinstance(held, Native) and self._keeps_containers(held)]:
             for held in values_in(native):

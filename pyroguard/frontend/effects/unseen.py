@@ -152,7 +152,7 @@ def _hand_over(
     no_sites: bool,
     mutates: bool,
 ) -> None:
-    earlier = [held for value in filter(None, (holder, *handed)) for held in _held_by(ev, value)]
+    earlier = list(dict.fromkeys(held for value in filter(None, (holder, *handed)) for held in _held_by(ev, value)))
     reason = f"`{name}` may call what changes it"
     callbacks.hand_over(ev, (*handed, *(earlier if no_sites else ())), reason, any_method=not no_sites)
     if earlier and not no_sites:

@@ -133,8 +133,8 @@ class ModuleRun:
             sides = [side for side in (model, guide) if not data.is_none(side)]
             names = [display_names.of(ev, side, self.decorated) for side in sides]
             is_seen = (self.origin == "engine" and any(names)) or ev.skipped_behind(*sides)
-            is_seen = is_seen or any(havoc.is_stand_in(ev, side) for side in sides)
-            if is_seen and (place := engine.place or ev.place) is not None:
+            is_replaced = any(havoc.is_stand_in(ev, side) for side in sides)
+            if (is_seen or is_replaced) and (place := engine.place or ev.place) is not None:
                 names = [name or display_names.of_unseen(side, place) for name, side in zip(names, sides, strict=True)]
             if names and names[0] is not None and all(names) and not data.is_none(model):
                 one = dataclasses.replace(
