@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator
 from pyroguard.calculus import algebra as A
 from pyroguard.calculus.commands import PlateFrame, Sample
 from pyroguard.calculus.terms import Term
-from pyroguard.checks.runs import Listing, Reached
+from pyroguard.checks.runs import Listing, Reached, Run
 from pyroguard.library.pyro.events import UNWEIGHTED, Weight, Weighted
 from pyroguard.logic.atoms import conjuncts
 
@@ -35,3 +35,10 @@ def plate_scale(frames: Iterable[PlateFrame]) -> Term:
     """Return the factor by which these plates make up for the rows that they leave out."""
     sizes = ((frame.size, frame.length) for frame in frames if frame.size is not frame.length)
     return A.mul(*(A.div(size, length) for size, length in sizes if size is not None and length is not None))
+
+
+def uses_plain_elbo(run: Run) -> bool:
+    """Return whether the pair is fitted by one of Pyro's own ELBOs. A user's loss may weigh the sites its own way."""
+    engine = run.engine
+    is_plain = engine.elbo is not None and all(name.endswith("ELBO") for name in engine.elbo.names)
+    return run.call_site.guide is not None and engine.inference == "svi" and (is_plain or not run.call_site.has_engine)
