@@ -51,8 +51,8 @@ def _leaf_sites(run: Run) -> list[Density]:
 def _unused_condition(file: File, run: Run) -> Fault | None:
     used = {event.handler_place for event in file.everywhere(HandlerKeys)}
     names = {reached.what.address for reached in run.model.of(Sample)}
-    for event, place in file.in_script(ConditionBuilt):
-        if place in used or not names.issuperset(event.keys):
+    for event in file.everywhere(ConditionBuilt):
+        if (place := event.handler_place) in used or not names.issuperset(event.keys):
             continue
         for leaf in _leaf_sites(run):
             if leaf.site.address in event.keys and run.graph.parents(leaf):

@@ -147,7 +147,8 @@ class _Plate:
         # A value that isn't followed, and is made after the indices, may have been computed from them.
         drawn = min((one.leaf.number for one in self.indices if isinstance(one, LeafRef)), default=0)
         return not any(
-            isinstance(part, Latent) or (isinstance(part, LeafRef) and part.leaf.number > drawn and not part.leaf.random)
+            isinstance(part, Latent)
+            or (isinstance(part, LeafRef) and part.leaf.number > drawn and not part.leaf.random)
             for part in subterms(observation)
         )
 

@@ -38,6 +38,7 @@ class ConditionBuilt(Event):
     """The script makes a `condition` handler for the sites of these names."""
 
     keys: tuple[Term, ...]
+    handler_place: Place | None
 
 
 @record
@@ -160,6 +161,15 @@ class PlateIndexed(Event):
 
     name: Term
     given: Term
+
+
+@record
+class PlateSubsampled(Event):
+    """A plate takes only the rows at `indices`. Where `drawn` holds, Pyro has drawn them at random."""
+
+    name: Term
+    indices: Term
+    drawn: Term
 
 
 @record

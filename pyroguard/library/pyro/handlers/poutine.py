@@ -208,7 +208,7 @@ def _condition(ev: Evaluator, args: Arguments) -> Handler:
     table = args.get(0, "data")
     if table is not None and getattr(table, "kind", None) == "dict" and ev.state(Stack).party is None:
         keys = sequences.concrete(sequences.keys(ev.entries(table))) or ()
-        mark(ev, ConditionBuilt(tuple(key.term for key in keys if isinstance(key, Data))))
+        mark(ev, ConditionBuilt(tuple(key.term for key in keys if isinstance(key, Data)), ev.place))
     return _keyed(Condition)(ev, args)
 
 

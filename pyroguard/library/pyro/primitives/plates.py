@@ -13,7 +13,7 @@ from pyroguard.calculus.commands import PlateFrame
 from pyroguard.calculus.domains import Domain, Shape, within
 from pyroguard.calculus.records import entity, mutable
 from pyroguard.calculus.terms import Const, Function, Ite, Term, Var
-from pyroguard.library.pyro.events import PlateExpanded, PlateIndexed, PlateUnplaced
+from pyroguard.library.pyro.events import PlateExpanded, PlateIndexed, PlateSubsampled, PlateUnplaced
 from pyroguard.library.pyro.handlers.stack import (
     Forward,
     Handler,
@@ -256,7 +256,10 @@ def make_plate(
     if (absent := _absent(ev, subsample)) is not TRUE and ev.state(Stack).party is not None:
         mark(ev, PlateIndexed(name, algebra.not_(absent)))
     site = Site(name, "plate", value=own, plates=(plate(own).frame,), place=ev.place, may_repeat=may_repeat)
-    return plate(send(ev, site))
+    made = plate(send(ev, site))
+    if made.whole is not TRUE and isinstance(made.indices, Data) and ev.state(Stack).party is not None:
+        mark(ev, PlateSubsampled(name, made.indices.term, made.drawn))
+    return made
 
 
 @models("pyro.plate", "pyro.iarange", "pyro.irange", "pyro.poutine.plate_messenger.PlateMessenger")
