@@ -107,10 +107,11 @@ class Repair:
     | constrain | the `param` call  | the constraint's name        | the parameter's name            |
     | to-event  | the distribution  | how many dimensions to add   | the site's name                 |
     | replace   | an expression     | its new code, see `HOLE`     | what to tell the user was done  |
+    | respell   | an expression     | the right text               | the text of one string in it    |
     | keyword   | a call            | `name=code`, to add or set   | what to tell the user was done  |
     """
 
-    kind: Literal["rename", "constrain", "to-event", "replace", "keyword"]
+    kind: Literal["rename", "constrain", "to-event", "replace", "keyword", "respell"]
     span: Span
     value: str
     subject: str = ""

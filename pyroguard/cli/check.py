@@ -14,14 +14,14 @@ from pyroguard import api
 from pyroguard.api.policy import filter_findings
 from pyroguard.cli import console
 from pyroguard.cli.options import add_pair_options, named_pair
-from pyroguard.findings import Report
+from pyroguard.findings import Finding, PairReport, Report
 from pyroguard.project.config import rule_names
 from pyroguard.project.discovery import repository_of, within
 from pyroguard.project.filesystem import FileSystem
 from pyroguard.project.options import UsageError
-from pyroguard.project.text import Unreadable, absolute, cells_of
+from pyroguard.project.text import Unreadable, absolute, cells_of, display
 from pyroguard.report import FORMATS, render
-from pyroguard.report.common import OutputSetting, counted, fixable
+from pyroguard.report.common import OutputSetting, counted, unsafe_fix_advice
 from pyroguard.session import Session
 
 Hide = Callable[[Report], Report]
@@ -36,7 +36,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_pair_options(parser)
 
     add = parser.add_argument_group("fixing").add_argument
-    add("--fix", action="store_true", help="fix what has one right answer, if the pair then checks better")
+    add("--fix", action="store_true", help="apply the safe fixes after which the code checks better")
+    add("--unsafe-fixes", action="store_true", help="with --fix or --diff, include fixes that may change what works")
     add("--diff", action="store_true", help="print what --fix would change, and write nothing")
 
     add = parser.add_argument_group("choosing what fails").add_argument
@@ -66,13 +67,15 @@ def run(arguments: argparse.Namespace) -> int:
     )
     if request.select is not None and not request.select:  # as an unset variable in CI would leave it
         raise UsageError("--select names no rule, so nothing could be reported")
+    if arguments.unsafe_fixes and not (arguments.fix or arguments.diff):
+        raise UsageError("--unsafe-fixes goes with --fix or --diff")
     if arguments.diff and arguments.write_baseline:
         raise UsageError("--diff writes nothing, so it can't go with --write-baseline")
     hide = _baseline(arguments.baseline, arguments.write_baseline)
     checked = _check(request)
     if arguments.diff:
-        return _show_diff(checked, hide)
-    report = hide(_fix(checked, hide) if arguments.fix else checked.report)
+        return _show_diff(checked, hide, arguments.unsafe_fixes)
+    report = hide(_fix(checked, hide, arguments.unsafe_fixes) if arguments.fix else checked.report)
     if arguments.write_baseline:
         report = _write_baseline(report, arguments.write_baseline)
     console.write(render(report, arguments.output_format, _setting(arguments.verbose)))
@@ -86,31 +89,43 @@ def _check(request: api.Request) -> api.CompletedCheck:
         return api.CompletedCheck(request, Session(), progress)
 
 
-def _fix(checked: api.CompletedCheck, hide: Hide) -> Report:
+def _fix(checked: api.CompletedCheck, hide: Hide, unsafe: bool) -> Report:
     """Write the fixes, and report on the files as they then are."""
     report = checked.report
-    if fixable(hide(report)):
-        from pyroguard.rewrite.fix import fix, write
+    if not any(finding.repair for _, finding in hide(report).each_finding()):
+        return report
+    from pyroguard.rewrite.fix import fix
+    from pyroguard.rewrite.fix.judge import fault_of
 
-        fix_result, fixed = fix(checked, hide)
-        if fix_result:
-            write(fix_result)
-            report = replace(_check(checked.request).report, fixed=tuple(fixed))
-    return filter_findings(
-        report, lambda _, finding: replace(finding, repair=None)
-    )  # those that are left have been tried
+    fixes = fix(checked, hide, unsafe=unsafe)
+    if fixes.files:
+        fixes.write()
+        try:
+            report = replace(_check(checked.request).report, fixed=tuple(fixes.fixed))
+        except (KeyboardInterrupt, UsageError):
+            console.warn(f"These files were fixed: {', '.join(display(file.path) for file in fixes.files)}")
+            raise
+
+    def with_untried_repair(pair: PairReport | None, finding: Finding) -> Finding:
+        is_untried = fault_of(pair, finding) in fixes.unsafe
+        return replace(finding, repair=replace(finding.repair, safe=False) if finding.repair and is_untried else None)
+
+    return filter_findings(report, with_untried_repair)
 
 
-def _show_diff(checked: api.CompletedCheck, hide: Hide) -> int:
+def _show_diff(checked: api.CompletedCheck, hide: Hide, unsafe: bool) -> int:
     from pyroguard.rewrite.fix import fix
 
-    fix_result, fixed = fix(checked, hide)
-    console.write_diff("".join(file.diff() for file in fix_result))
-    outcome = f"Would fix {counted(len(fixed), 'finding')} in {counted(len(fix_result), 'file')}."
-    failed = checked.report.unchecked_files
-    unchecked = f" {counted(len(failed), 'file')} could not be checked." if failed else ""
-    console.warn((outcome if fix_result else "Nothing to fix.") + unchecked)
-    return 1 if fix_result else 0
+    fixes = fix(checked, hide, unsafe=unsafe)
+    console.write_diff(fixes.diff())
+    outcome = f"Would fix {counted(len(fixes.fixed), 'finding')} in {counted(len(fixes.files), 'file')}."
+    sentences = [outcome if fixes.files else "Nothing to fix."]
+    if failed := checked.report.unchecked_files:
+        sentences.append(f"{counted(len(failed), 'file')} could not be checked.")
+    if fixes.unsafe:
+        sentences.append(unsafe_fix_advice(len(fixes.unsafe)))
+    console.warn(" ".join(sentences))
+    return 1 if fixes.files else 0
 
 
 def _baseline(old: Path | None, new: Path | None) -> Hide:

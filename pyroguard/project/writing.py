@@ -43,7 +43,6 @@ def content_of(path: Path) -> bytes | None:
 
 def write_files(writes: Sequence[Write]) -> None:
     """Write every file, or raise `UsageError` and leave each as it was."""
-    writes = [write for write in writes if write.data != write.old]
     with _deferred_signals() as signals, contextlib.ExitStack() as cleanup:
         begun: list[Write] = []
         try:

@@ -83,17 +83,25 @@ def summary(report: Report, setting: OutputSetting) -> str:
 
 
 def headline(finding: Finding) -> str:
-    return finding.message if finding.repair is None else f"[*] {finding.message}"
+    return f"[*] {finding.message}" if finding.repair and finding.repair.safe else finding.message
 
 
-def fixable(report: Report) -> int:
-    return len({finding for _, finding in report.each_finding() if finding.repair is not None})
+def fixable(report: Report, *, safe: bool) -> int:
+    return len({finding for _, finding in report.each_finding() if finding.repair and finding.repair.safe == safe})
 
 
 def fix_advice(report: Report) -> list[str]:
     """Word the advice to run `--fix`. It promises nothing, since only a new check can tell whether a repair holds."""
-    count = fixable(report)
-    return [f"[*] {counted(count, 'finding')} may be fixable: try --diff, then --fix."] if count else []
+    advice = []
+    if count := fixable(report, safe=True):
+        advice.append(f"[*] {counted(count, 'finding')} may be fixable: try --diff, then --fix.")
+    if count := fixable(report, safe=False):
+        advice.append(unsafe_fix_advice(count))
+    return advice
+
+
+def unsafe_fix_advice(count: int) -> str:
+    return f"{counted(count, 'finding')} may have an unsafe fix: review it with --diff --unsafe-fixes."
 
 
 def pair_title(pair: PairReport) -> str:

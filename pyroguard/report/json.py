@@ -46,6 +46,7 @@ def _finding(finding: Finding) -> dict[str, object]:
         "notes": finding.notes,
         "help": finding.help,
         "fixable": finding.repair is not None,
+        "unsafe_fix": finding.repair is not None and not finding.repair.safe,
     }
 
 

@@ -40,7 +40,8 @@ def mismatch(
             advice = "declare the same dimensions on both sides: `.to_event` on both, or a plate on both"
         elif available:
             advice = f"add `.to_event({lacking})` to the guide's distribution"
-            repair = Repair("to-event", span, str(lacking), name) if partner.node.law_place is not None else None
+            if partner.node.law_place is not None:
+                repair = Repair("to-event", span, str(lacking), name, safe=True)
         else:
             advice = f"add `.expand({show_shape(events[0])}).to_event({lacking})` to the guide's distribution"
     else:

@@ -58,6 +58,7 @@ def misspelt(context: MessageContext, site: SiteEntry, typo: SiteEntry, is_sure:
     right, wrong = (
         "".join(p.text if isinstance(p, Const) else HOLE for p in A.pieces(one.address)) for one in (site, typo)
     )
+    is_fixable = is_sure and right != wrong and typo.node.place is not None
     return Finding(
         "missing-in-guide",
         "error",
@@ -68,7 +69,7 @@ def misspelt(context: MessageContext, site: SiteEntry, typo: SiteEntry, is_sure:
         labels((site.node.place, f"but the model calls it `{name}`")),
         notes=(f"sites pair by name, so `{name}` has no guide: {_unlearned(context)}",),
         help=f"did you mean `{name}`?",
-        repair=Repair("rename", span, right, wrong) if is_sure and right != wrong and typo.node.place else None,
+        repair=Repair("rename", span, right, wrong, safe=True) if is_fixable else None,
     )
 
 

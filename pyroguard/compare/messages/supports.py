@@ -216,7 +216,7 @@ def invalid_parameter(
         advice = f"declare `{show(params[0])}` with `constraint={constraint}`"
         if isinstance(argument.domain.low, Const) and isinstance(argument.domain.high, Const):
             # The declaration is found later, among the file's events.
-            repair = Repair("constrain", span, constraint.partition(".")[2], show_address(params[0].args[0]))
+            repair = Repair("constrain", span, constraint.partition(".")[2], show_address(params[0].args[0]), safe=True)
     elif argument.domain.kind in ELEMENTWISE_KINDS and (last := map_into(argument.domain)):
         advice = f"constrain what it is computed from, or make `{last}` the last step that computes it"
     elif constraint:

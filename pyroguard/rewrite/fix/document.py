@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import json
 import re
 from collections.abc import Iterable, Iterator
@@ -9,12 +10,15 @@ from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 
+import libcst as cst
+
 from pyroguard.findings import Span
 from pyroguard.project.source import Source
-from pyroguard.project.text import is_notebook
-from pyroguard.rewrite.draft import Edit, Refusal, Text
-from pyroguard.rewrite.tree import Tree
+from pyroguard.project.text import cells_of, display, is_notebook
+from pyroguard.rewrite.draft import Edit, Refusal, Text, unified_diff
+from pyroguard.rewrite.tree import N, Tree
 
+StringNode = cst.SimpleString | cst.FormattedStringText
 _DECODER = json.JSONDecoder()
 _BETWEEN = re.compile(r"[ \t\r\n,:]*")
 # This matches one character of a JSON string, and counts a surrogate pair as one.
@@ -31,6 +35,57 @@ class Document:
     @cached_property
     def tree(self) -> Tree:
         return Tree(Source(self.path, self.data))
+
+    @cached_property
+    def strings(self) -> list[StringNode]:
+        """List the string literals and the fixed parts of f-strings, without docstrings."""
+        tree = self.tree
+        return [
+            one for one in tree.nodes if isinstance(one, StringNode) and not isinstance(tree.parents[one], cst.Expr)
+        ]
+
+    @cached_property
+    def literals(self) -> dict[str, list[cst.SimpleString]]:
+        return _grouped((node.raw_value, node) for node in self.strings if isinstance(node, cst.SimpleString))
+
+    @cached_property
+    def names(self) -> dict[str, list[cst.Name]]:
+        return _grouped((node.value, node) for node in self.tree.nodes if isinstance(node, cst.Name))
+
+    @cached_property
+    def imports(self) -> list[cst.Import | cst.ImportFrom]:
+        return [node for node in self.tree.nodes if isinstance(node, cst.Import | cst.ImportFrom)]
+
+    @cached_property
+    def _expressions(self) -> dict[Span, cst.BaseExpression]:
+        found: dict[Span, cst.BaseExpression] = {}
+        for node in self.tree.nodes:
+            if isinstance(node, cst.BaseExpression):
+                with contextlib.suppress(LookupError):
+                    found.setdefault(self.tree.source.span(node), node)
+        return found
+
+    def may_spell(self, text: str) -> bool:
+        """Tell whether the text may appear in the file, without parsing it."""
+        return not text.isascii() or text in self.text.text
+
+    def expression_at(self, span: Span) -> cst.BaseExpression:
+        if span not in self._expressions:
+            raise Refusal("no expression is there")
+        return self._expressions[span]
+
+    def call_at(self, span: Span) -> cst.Call:
+        if not isinstance(node := self.expression_at(span), cst.Call):
+            raise Refusal("it is not a call")
+        return node
+
+    def diff(self, data: bytes) -> str:
+        if not is_notebook(self.path):
+            return self.text.diff(data)
+        cells = zip(cells_of(self.path, self.data), cells_of(self.path, data), strict=True)
+        return "".join(
+            unified_diff(f"{display(self.path)}:cell {old.number}", old.text, new.text) for old, new in cells
+        )
 
     def replacing(self, span: Span, code: str) -> Edit:
         if span.cell is None:
@@ -57,6 +112,13 @@ class Document:
 
     def edited(self, edits: Iterable[Edit]) -> bytes:
         return self.text.edited(dict.fromkeys(edits))  # Two fixes may need the same import.
+
+
+def _grouped(items: Iterable[tuple[str, N]]) -> dict[str, list[N]]:
+    groups: dict[str, list[N]] = {}
+    for key, node in items:
+        groups.setdefault(key, []).append(node)
+    return groups
 
 
 class _SavedCell:

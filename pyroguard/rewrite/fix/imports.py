@@ -18,7 +18,7 @@ _Import = cst.Import | cst.ImportFrom
 def constraints_at(call: cst.Call, document: Document) -> tuple[str, list[Edit]]:
     """Return the shortest name for the module that is in scope at the call, or else a new import of it."""
     tree = document.tree
-    bindings = [(node, *bound) for node in tree.nodes if isinstance(node, _Import) for bound in _bound(node)]
+    bindings = [(node, *bound) for node in document.imports for bound in _bound(node)]
     visible = [(node, name, target) for node, name, target in bindings if _is_visible(tree, node, call)]
     spellings = [
         name + module.removeprefix(target)
@@ -26,13 +26,13 @@ def constraints_at(call: cst.Call, document: Document) -> tuple[str, list[Edit]]
         for module in _MODULES
         if f"{module}.".startswith(f"{target}.")
         and all(other == target for _, same, other in bindings if same == name)
-        and not _is_rebound(tree, name)
+        and not _is_rebound(document, name)
     ]
     if spellings:
         return min(spellings, key=lambda spelling: spelling.count(".")), []
     lines = (tree.parents[node] for node, _, target in visible if target.partition(".")[0] == "pyro")
     line = next((line for line in lines if isinstance(tree.parents[line], cst.Module)), None)
-    if line is None or any(isinstance(node, cst.Name) and node.value == "constraints" for node in tree.nodes):
+    if line is None or "constraints" in document.names:
         raise Refusal("`constraints` can't be imported")
     span = tree.source.span(line)
     return "constraints", [document.line_above(span.line, "from pyro.distributions import constraints", like=span)]
@@ -60,12 +60,12 @@ def _is_visible(tree: Tree, statement: _Import, call: cst.Call) -> bool:
     return (encloses or isinstance(block, cst.Module)) and span(statement).order < span(call).order
 
 
-def _is_rebound(tree: Tree, name: str) -> bool:
+def _is_rebound(document: Document, name: str) -> bool:
     """Tell whether the name appears anywhere but in an import, beside a dot or as an argument."""
+    tree = document.tree
     return any(
         not isinstance(tree.parents[node], cst.Attribute | cst.Arg) and not any(map(_is_import, tree.ancestors(node)))
-        for node in tree.nodes
-        if isinstance(node, cst.Name) and node.value == name
+        for node in document.names.get(name, ())
     )
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 from pyroguard.findings import VERDICTS_BEST_FIRST, Finding, PairReport, Report
 
@@ -17,6 +17,16 @@ def fault_of(pair: PairReport | None, finding: Finding) -> FaultKey:
 
 def faults(reports: Iterable[Report]) -> Counter[FaultKey]:
     return Counter(fault_of(*found) for report in reports for found in report.each_finding())
+
+
+def new_errors(before: Sequence[Report], after: Sequence[Report]) -> Counter[FaultKey]:
+    old, new = (
+        Counter(
+            fault_of(pair, one) for report in side for pair, one in report.each_finding() if one.severity == "error"
+        )
+        for side in (before, after)
+    )
+    return new - old
 
 
 def is_no_worse(before: Report, after: Report) -> bool:
