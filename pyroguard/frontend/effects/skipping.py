@@ -51,6 +51,7 @@ class Skipping:
     exhausted: set[object] = field(default_factory=set)  # the nodes of those that spent their further fuel too
     unseen_calls: set[Place] = field(default_factory=set)  # those of code that no skipped call would have shown
     has_skipped: bool = False
+    has_raised: bool = False  # whether a statement of the script has ended in an exception
     is_searching: bool = False  # whether the running code is a function that the script never calls
     last_engine: int = 0  # the address at which an engine last ran
     spent: Counter[object] = field(default_factory=Counter)  # by function; a skipped one has spent it all
@@ -154,6 +155,7 @@ def _run_top_level(ev: Machine, action: Callable[[], object], effects: Callable[
     try:
         limit = ev.budget.run(Fuel(ev.limits.statement_steps, pays_for_calls=False, is_free=True), action)
     except PathEnds:
+        state.has_raised |= not state.is_searching
         return  # as in a notebook, what follows may still show a pair
     except RecursionError:
         limit = OutOfFuel("its code is nested too deeply to follow", ev.place)
