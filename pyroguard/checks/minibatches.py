@@ -8,6 +8,7 @@ from pyroguard.calculus import algebra as A
 from pyroguard.calculus.commands import Sample
 from pyroguard.calculus.terms import Const, LeafRef, Select, Term, Within, subterms
 from pyroguard.checks.runs import File, Run
+from pyroguard.library.pyro.events import PlateSubsampled
 from pyroguard.library.torch.data.loaders import BatchesLoaded
 from pyroguard.logic import shapes
 from pyroguard.logic.entries import bare, function_name
@@ -22,32 +23,41 @@ class Minibatches:
     def __init__(self, file: File, run: Run) -> None:
         call_site = run.call_site
         trains = call_site.call.trains or run.engine.name != "SVI"
-        self.turn = call_site.indices[-1] if call_site.indices and trains else None
-        self._loaded = {
-            event.batches.leaf
-            for event in (file.everywhere(BatchesLoaded) if self.turn is not None else ())
-            if isinstance(event.batches, LeafRef) and _has_several_batches(event)
-        }
+        self._turn = call_site.indices[-1] if call_site.indices and trains else None
+        # A short loop is unrolled, and leaves one run for each turn.
+        turn = next((other for other in file.runs if trains and _is_other_turn(run, other)), None)
+        self._unrolled = set() if turn is None else _selections(run) - _selections(turn)
+        self.is_in_loop = self._turn is not None or turn is not None
+        passes = [one for one in file.everywhere(BatchesLoaded) if _has_several_batches(one)] if self.is_in_loop else []
+        self._loaded = {one.batches.leaf for one in passes if isinstance(one.batches, LeafRef)}
+        self._loops_over_loader = self._turn is not None and any(
+            A.lt(self._turn, one.count) in call_site.path for one in passes
+        )
 
     def changes(self, term: Term) -> bool:
-        return self.turn is not None and self.turn in term.variables
+        """Return whether the term differs from one step to the next."""
+        return self._turn in term.variables or bool(self._unrolled and not self._unrolled.isdisjoint(subterms(term)))
 
     def is_observed_at(self, site: Sample) -> bool:
         if site.observation is None or not self.changes(site.observation):
             return False
+        # A batch may pass through code that isn't followed, such as a move to another device.
+        if self._loops_over_loader and any(
+            frame.size is not None and self.changes(frame.size) for frame in site.plates
+        ):
+            return True
         shape = site.observation_shape
         rows = shape.dims[0] if shape is not None and shape.rest is None and shape.dims else None
         return any(self._cuts_rows(part, rows) for part in subterms(site.observation) if isinstance(part, Select))
 
     def _cuts_rows(self, selection: Select, rows: Term | None) -> bool:
         source, selector = bare(selection.args[0]), selection.args[1]
-        if not self.changes(selector):
-            return False
         if isinstance(source, LeafRef) and source.leaf in self._loaded:
-            return True
+            return self.changes(selection)
         if (sliced := leading_slice(selector)) is not None:
             total, start, length = sliced
-            return self.changes(start) and length is not total and A.le(total, length) is not A.TRUE
+            moves = self.changes(start) or (selection in self._unrolled and not self.changes(source))
+            return moves and length is not total and A.le(total, length) is not A.TRUE
         return rows is not None and any(_is_fewer(rows, total) for total in self._populations(selector))
 
     def _populations(self, selector: Term) -> Iterator[Term]:
@@ -57,6 +67,31 @@ class Minibatches:
         drawn = bare(selector)
         if isinstance(selector, Within) and isinstance(drawn, LeafRef) and drawn.leaf.random and self.changes(drawn):
             yield A.add(selector.args[2], A.ONE)
+
+
+def _is_other_turn(run: Run, other: Run) -> bool:
+    """Return whether one line steps one engine in both runs, with no loop around one of them alone."""
+    ours, theirs = run.call_site, other.call_site
+    is_same_call = ours.call.place == theirs.call.place and ours.indices == theirs.indices
+    return other is not run and is_same_call and run.engine.guide == other.engine.guide and _starts_differ(run, other)
+
+
+def _starts_differ(run: Run, other: Run) -> bool:
+    """Return whether the runs cut other rows from one source. Two prefixes of the data are not two batches."""
+    ours, theirs = ({(part.args[0], _start(part.args[1])) for part in _selections(one)} for one in (run, other))
+    return not {source for source, _ in ours - theirs}.isdisjoint(source for source, _ in theirs - ours)
+
+
+def _start(selector: Term) -> Term:
+    sliced = leading_slice(selector)
+    return selector if sliced is None else sliced[1]
+
+
+def _selections(run: Run) -> set[Term]:
+    """Return the selections within the model's observations and its plates' indices."""
+    observed = (reached.what.observation for reached in run.model.of(Sample) if reached.what.role == "observed")
+    terms = (*observed, *(reached.what.indices for reached in run.model.of(PlateSubsampled)))
+    return {part for part in subterms(*(term for term in terms if term is not None)) if isinstance(part, Select)}
 
 
 def leading_slice(selector: Term) -> tuple[Term, Term, Term] | None:
@@ -79,9 +114,9 @@ def leading_slice(selector: Term) -> tuple[Term, Term, Term] | None:
 
 
 def _is_setting(size: Term) -> bool:
-    """Return whether the size is a number or a command-line flag. Any other may be the length of the data."""
+    """Return whether the size is a number, a command-line flag or a parameter. Any other may be the length of the data."""
     size = bare(size)
-    return isinstance(size, Const) or (isinstance(size, LeafRef) and size.leaf.flag)
+    return isinstance(size, Const) or (isinstance(size, LeafRef) and (size.leaf.flag or size.leaf.data))
 
 
 def _is_fewer(rows: Term, total: Term) -> bool:

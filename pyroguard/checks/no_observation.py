@@ -4,14 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 
+from pyroguard.calculus import algebra as A
 from pyroguard.calculus.commands import Sample
-from pyroguard.calculus.terms import Const, IsNone, LeafRef, SizeOf, Term, Vector, Within, subterms
+from pyroguard.calculus.terms import Const, IsNone, LeafRef, SizeOf, Term, Vector, subterms
 from pyroguard.checks.dependence import Density
 from pyroguard.checks.runs import Fault, File, Run, quoted
 from pyroguard.library.pyro.events import ConditionBuilt, HandlerKeys, ObservationAbsent, ObservationDropped
 from pyroguard.library.torch.gradients import reads_no_values
 from pyroguard.logic import shapes
-from pyroguard.logic.entries import function_name
+from pyroguard.logic.entries import bare, function_name
 from pyroguard.values import data
 from pyroguard.values.merging import values_in
 from pyroguard.values.model import Container, Data, Seq
@@ -45,7 +46,7 @@ def _leaf_sites(run: Run) -> list[Density]:
     """Return the model's latents that no other site of it reads. Only those can be meant as observations."""
     latents = run.graph.latents("model")
     read = {parent for density in latents for parent in run.graph.parents(density)}
-    return [one for one in latents if one not in read and run.reaches(one.reached)]
+    return [one for one in latents if one not in read and one.reached.guard is not None]
 
 
 def _unused_condition(file: File, run: Run) -> Fault | None:
@@ -136,7 +137,7 @@ def _values_read(terms: Sequence[Term]) -> set[Term]:
 
 def _is_read(given: Data, handed: Sequence[Data], read: set[Term]) -> bool:
     """Return whether a density may read the data. Arithmetic on a literal tensor leaves no trace of the original."""
-    term = given.term.args[0] if isinstance(given.term, Within) else given.term
+    term = bare(given.term)
     if isinstance(term, Vector):
         others = set(subterms(*(one.term for one in handed if one.term is not given.term)))
         return any(isinstance(part, Vector) and part not in others for part in read)
@@ -154,11 +155,13 @@ def _could_observe(leaf: Density, leaves: Sequence[Density], given: Data) -> boo
         return False
     rows = shapes.dim(shape, 0)
     sizes = (*site.law.batch.dims, *site.law.support.event.dims, *(frame.size for frame in site.plates))
-    if rows in sizes:
+    if rows in sizes or any(A.lt(index, rows) in (leaf.reached.guard or ()) for index in site.address.variables):
         return True
     copies = [one for one in leaves if one.site.place == site.place]
     if len(copies) > 1:
-        return isinstance(rows, Const) and rows.value == len(copies) and len({one.terms for one in copies}) == 1
+        # The elements of a literal tensor are plain numbers, which show only in that the sites differ.
+        may_be_read = isinstance(bare(given.term), Vector) and len({one.terms for one in copies}) > 1
+        return rows is A.const(len(copies)) and not may_be_read
     # A loop or a plate may take its length from another argument, which the code doesn't show to be as long.
     is_repeated = bool(site.plates or site.address.variables)
     return is_repeated and given.kind == "tensor" and not isinstance(given.term, Vector) and not isinstance(rows, Const)

@@ -26,7 +26,7 @@ def check(file: File) -> Iterator[Fault]:
         if run.engine.inference != "svi" or run.call_site.guide is None or any(s.of(PlateUnplaced) for s in run.sides):
             continue
         batches = Minibatches(file, run)
-        if batches.turn is None and not run.model.of(PlateSubsampled):
+        if not batches.is_in_loop and not run.model.of(PlateSubsampled):
             continue
         by_plate: dict[Term, list[tuple[Density, PlateFrame]]] = {}
         for density in run.graph.densities:
@@ -116,7 +116,7 @@ class _Plate:
             return None
         site, start = density.site, f"the data of {quoted(density.site.address)}"
         cure = "index it by the plate's indices, or hand the batch's own row numbers to the plate as `subsample=`"
-        if self.batches.turn is not None and any(self._is_fixed_slice(term, frame) for term in density.terms):
+        if self.batches.is_in_loop and any(self._is_fixed_slice(term, frame) for term in density.terms):
             message = f"{start} is one fixed slice, whatever rows the plate {quoted(self.name)} picks"
             return self._fault(density, f"{message}; Pyro silently never sees the other rows", cure)
         if not (self.is_random and self._rows_observed(site, frame) and self._ignores_indices(site.observation)):
@@ -134,12 +134,15 @@ class _Plate:
         if self._follows(term):
             return False
         for part in subterms(term):
-            if isinstance(part, Select) and not part.variables and (sliced := leading_slice(part.args[1])):
+            if isinstance(part, Select) and not self._varies(part) and (sliced := leading_slice(part.args[1])):
                 total, _, length = sliced
                 is_data = not any(isinstance(one, (Latent, Param)) for one in subterms(part))
                 if is_data and length is frame.length and total is frame.size and total is not length:
                     return True
         return False
+
+    def _varies(self, term: Term) -> bool:
+        return bool(term.variables) or self.batches.changes(term)
 
     def _ignores_indices(self, observation: Term | None) -> bool:
         if observation is None or isinstance(observation, Const) or self._follows(observation):

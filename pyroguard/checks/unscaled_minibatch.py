@@ -17,8 +17,8 @@ from pyroguard.library.pyro.events import Weight
 
 def check(file: File) -> Iterator[Fault]:
     for run in file.runs:
-        if uses_plain_elbo(run) and run.call_site.indices:
-            yield from _faults(run, Minibatches(file, run))
+        if uses_plain_elbo(run) and (batches := Minibatches(file, run)).is_in_loop:
+            yield from _faults(run, batches)
 
 
 def _faults(run: Run, batches: Minibatches) -> Iterator[Fault]:
