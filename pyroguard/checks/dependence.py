@@ -34,7 +34,7 @@ if TYPE_CHECKING:
     from pyroguard.checks.runs import Listing, Reached
 
 Kind = Literal["smooth", "jump", "cut"]
-_NOISE = ("torch.rand", "numpy.random.rand")  # their draws read nothing but sizes
+_NOISE = ("torch.rand", "numpy.random.rand", "subsample(")  # their draws read nothing but sizes
 
 
 class Path(NamedTuple):

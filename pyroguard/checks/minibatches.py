@@ -114,7 +114,7 @@ def leading_slice(selector: Term) -> tuple[Term, Term, Term] | None:
 
 
 def _is_setting(size: Term) -> bool:
-    """Return whether the size is a number, a command-line flag or a parameter. Any other may be the length of the data."""
+    """Return whether the size is a number, a command-line flag or a parameter. Any other may be a length."""
     size = bare(size)
     return isinstance(size, Const) or (isinstance(size, LeafRef) and (size.leaf.flag or size.leaf.data))
 
