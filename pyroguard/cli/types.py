@@ -20,6 +20,7 @@ from pyroguard.calculus.notation import show_guard, show_support, to_ascii
 from pyroguard.calculus.printer import show_address, show_shape
 from pyroguard.cli import console
 from pyroguard.cli.options import add_pair_options, named_pair
+from pyroguard.cli.weight_table import weight_table
 from pyroguard.compare.outcome import Agreement, SiteCell, SiteRow
 from pyroguard.findings import VERDICTS_BEST_FIRST, Finding, PairReport, Report
 from pyroguard.guidetypes import diagram
@@ -125,6 +126,7 @@ def _page(pair: CheckedPair, calculus: bool, width: int, ascii_only: bool, setti
         spell: Callable[[str], str] = to_ascii if ascii_only else str
         yield from table(HEADINGS, [line for row in pair.outcome.rows for line in _lines_of(row, spell)], width)
         yield ""
+    yield from weight_table(pair, width)
     yield f"{setting.paint(report.verdict, report.verdict)} for {report.inference}"
     remarks = [_headline(found) + (f" ({found.witness})" if found.witness else "") for found in report.findings]
     for line in (*remarks, *(f"assumes {assumption}" for assumption in report.assumes)):
