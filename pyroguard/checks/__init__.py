@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterable, Iterator
 from pyroguard.checks import (
     condition_without_effect,
     enumeration_unused,
+    invalid_call,
     mcmc_unsupported_site,
     module_not_registered,
     not_a_distribution,
@@ -15,9 +16,13 @@ from pyroguard.checks import (
     param_name_reused,
     plate_disagreement,
     plate_size_mismatch,
+    predicts_observed,
     signature_mismatch,
+    stuck_parameter,
     subsample_overridden,
     undeclared_batch_dim,
+    unknown_name,
+    untrained_guide,
 )
 from pyroguard.checks.runs import Fault, File, Run, quoted
 from pyroguard.findings import Finding
@@ -35,6 +40,11 @@ CHECKS: dict[str, Callable[[File], Iterable[Fault]]] = {
     "mcmc-unsupported-site": mcmc_unsupported_site.check,
     "not-a-distribution": not_a_distribution.check,
     "signature-mismatch": signature_mismatch.check,
+    "predicts-observed": predicts_observed.check,
+    "unknown-name": unknown_name.check,
+    "stuck-parameter": stuck_parameter.check,
+    "untrained-guide": untrained_guide.check,
+    "invalid-call": invalid_call.check,
 }
 MAX_LISTED = 4
 

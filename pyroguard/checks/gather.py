@@ -11,6 +11,7 @@ from pyroguard.checks import warnings
 from pyroguard.checks.constrainable import with_declaration
 from pyroguard.checks.runs import File, Run
 from pyroguard.findings import Finding, Report
+from pyroguard.frontend.syntax.unread_code import UnreadCode
 from pyroguard.library.distributions.validation import Validation
 from pyroguard.library.torch.nn.managed_weights import unmanaged_weights
 from pyroguard.pairs.call_sites import CallSite
@@ -39,6 +40,9 @@ def with_warnings(report: Report, module_run: ModuleRun, call_sites: Sequence[Ca
     sources = (scope.source for scope in module_run.ev.modules.values() if scope.source)
     literal_sites = frozenset(name for source in sources for name in source.index.site_names)
     file = File(runs, module_run.timelines, validates, unmanaged_weights(module_run.ev), redefined, literal_sites)
+    skipping = module_run.ev.skipping
+    is_followed = not (skipping.unfollowed or skipping.has_raised or module_run.ev.state(UnreadCode).findings)
+    file = replace(file, is_followed=is_followed)
     pairs = list(report.pairs)
     for number, pair in enumerate(pairs):
         its_runs = [run for run in runs if owners[run] == number]

@@ -15,7 +15,8 @@ from pyroguard.calculus.printer import show_address
 from pyroguard.calculus.records import record
 from pyroguard.calculus.terms import LeafRef, Term, once_per_term, subterms
 from pyroguard.checks.dependence import Graph
-from pyroguard.findings import Finding, Label, Place
+from pyroguard.checks.timeline import Timeline
+from pyroguard.findings import Finding, Label, Place, Repair
 from pyroguard.guidetypes.normal_form import Branch, in_order
 from pyroguard.guidetypes.syntax import Repeat
 from pyroguard.library.pyro.infer.calls import Engine
@@ -154,6 +155,19 @@ class File:
     unmanaged_weights: frozenset[Term]
     redefined: frozenset[str]  # the top-level functions that are defined more than once, as in a notebook
     literal_sites: frozenset[str]  # the literal names in `sample` calls, even in those that no run reaches
+    is_followed: bool = False  # no code that may run an engine was left out
+
+    @cached_property
+    def scripts(self) -> list[Timeline]:
+        return [Timeline(timeline) for timeline in self.timelines]
+
+    def reached(self, kind: type[T]) -> Iterator[tuple[Run | None, T, Place | None]]:
+        """Yield each event of this class that a run visibly reaches, and then those of the script."""
+        for run in self.runs:
+            found = (reached for side in run.sides for reached in side.of(kind))
+            yield from ((run, reached.what, reached.place) for reached in found if run.reaches(reached))
+        found_in_script = (moment for script in self.scripts for moment in script.of(kind))
+        yield from ((None, one.what, one.place) for one in found_in_script if all(map(is_shown, one.tests)))
 
     def everywhere(self, kind: type[T]) -> Iterator[T]:
         """Yield each command or event of this class, in any run or in the script."""
@@ -177,13 +191,16 @@ class Fault:
     label: str
     help: str
     related: tuple[tuple[Place | None, str], ...] = ()
+    repair: Repair | None = None
 
     def finding(self, rule: str, place: Place, notes: tuple[str, ...]) -> Finding:
         related = tuple(
             Label(other.span(), text) for other, text in self.related if other not in (None, place) and other
         )
         site = None if self.site is None else show_address(self.site)
-        return Finding(rule, "warning", self.message, place.span(), site, self.label, related, None, notes, self.help)
+        return Finding(
+            rule, "warning", self.message, place.span(), site, self.label, related, None, notes, self.help, self.repair
+        )
 
 
 def quoted(name: Term) -> str:

@@ -198,6 +198,10 @@ class Machine:
         """Tell whether this is one of several paths. An error on the only path is more likely the evaluator's."""
         return self.context.forks > len(self.indices)
 
+    @property
+    def in_try(self) -> bool:
+        return bool(self.context.catchers)
+
     def spend(self, steps: int) -> None:
         self.budget.spend(steps, self.place)
 

@@ -9,7 +9,7 @@ from typing import NoReturn, Protocol, TypeVar
 
 from pyroguard.calculus.commands import Command, Event
 from pyroguard.calculus.records import record
-from pyroguard.calculus.terms import LeafRef, Sort, Term, Var
+from pyroguard.calculus.terms import Leaf, LeafRef, Sort, Term, Var
 from pyroguard.findings import Place
 from pyroguard.values.arguments import Arguments
 from pyroguard.values.heap import Heap, Location
@@ -51,6 +51,25 @@ class NoneTested(Event):
     test: Term
 
 
+class WatchedTables(set[Leaf]):
+    """Evaluator state: the unknown dicts whose reads are recorded."""
+
+
+@record
+class ItemRead(Event):
+    """The code reads a constant key that it hasn't set itself from a watched dict, and expects it to be there."""
+
+    table: int  # the number of the dict's leaf
+    key: Term
+
+
+@record
+class NameUnbound(Event):
+    """A model or a guide reads a global name that nothing in its module binds."""
+
+    name: str
+
+
 @record
 class BindError(Event):
     """A call's arguments don't bind."""
@@ -90,6 +109,10 @@ class Evaluator(Protocol):
     @property
     def in_pair(self) -> Callable[[], bool]:
         """Tell whether a model or a guide is running under an engine."""
+
+    @property
+    def in_try(self) -> bool:
+        """Tell whether an enclosing statement may catch an exception."""
 
     def note_seed(self) -> None:
         """Record that a random generator is seeded."""

@@ -46,7 +46,7 @@ def assert_pyro_does_as_said(source, message):
         simplefilter("always", UserWarning)
         try:
             exec(program, {})
-        except (ValueError, TypeError, RuntimeError, AttributeError) as error:
+        except (ValueError, TypeError, RuntimeError, AttributeError, KeyError, NameError) as error:
             # A parameter of the wrong shape is kept in silence, and may break something later.
             assert "Pyro raises" in message or "another shape" in message
             assert all(name == type(error).__name__ for name in re.findall(r"raises `(\w+)`", message))

@@ -12,6 +12,7 @@ pyro = pytest.importorskip("pyro")
 torch = pytest.importorskip("torch")
 
 RAISES = {
+    "invalid-call": (ValueError, "instance of pyro.optim.PyroOptim"),
     "observed-outside-support": (ValueError, "within the support"),
     "undeclared-batch-dim": (ValueError, "invalid log_prob shape"),
     "plate-size-mismatch": (ValueError, "Shape mismatch inside plate"),
@@ -50,6 +51,10 @@ def decoder_has_moved(names):
 
 # For each silent fault: what to measure after the example, its faulty value, and its fixed one.
 SILENT = {
+    "predicts-observed": (lambda names: bool((names["predictions"] == names["counts"]).all()), True, False),
+    "unknown-name": (lambda names: len(names["draws"]), 1, 2),
+    "stuck-parameter": (lambda names: pyro.param("uptake").item() < 1e-30, True, False),
+    "untrained-guide": (lambda names: names["estimate"].item() > 2, False, True),
     "param-name-reused": (lambda names: pyro.param("loc").numel(), 1, 3),
     "condition-without-effect": (lambda names: replayed(names)["measurement"]["is_observed"], False, True),
     "module-not-registered": (decoder_has_moved, False, True),

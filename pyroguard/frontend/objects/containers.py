@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 
 from pyroguard.calculus import algebra
 from pyroguard.calculus.algebra import FALSE, ZERO
-from pyroguard.calculus.commands import Opaque
+from pyroguard.calculus.commands import Mark, Opaque
 from pyroguard.calculus.terms import Function, LeafRef, Term, subterms
 from pyroguard.frontend.effects import unseen
 from pyroguard.frontend.flow import control, memos
@@ -39,6 +39,7 @@ from pyroguard.values.model import (
     Value,
     new_address,
 )
+from pyroguard.values.protocol import ItemRead, WatchedTables
 
 if TYPE_CHECKING:
     from pyroguard.frontend.machine import Machine
@@ -254,6 +255,8 @@ def subscript(ev: Machine, value: Value, key: Value) -> Value:
             return ev.refresh(_index(ev, value, key))
         case Data(kind="unknown") if not _is_tensor_key(key):
             stored = ev.heap.get(value.term, ("item", ev.describe(key)))
+            if stored is MISSING and isinstance(value.term, LeafRef) and value.term.leaf in ev.state(WatchedTables):
+                _note_read(ev, value, value.term, key)
             element = sequences.unknown_element(value, ev.describe(key))
             return ev.refresh(classes.or_else(stored, element))
         case Data(kind="none") if ev.in_fork:
@@ -274,6 +277,13 @@ def subscript(ev: Machine, value: Value, key: Value) -> Value:
     if isinstance(value, Instance) and ev.member(value.cls, "__missing__") is not MISSING and ev.may_sample(value):
         return ev.opaque(f"this may call `{value.cls.name}.__missing__`, which may draw sites", unseen.ADVICE)
     return ev.unknown("it is an item of something that isn't modelled", no_sites=not ev.may_sample(value))
+
+
+def _note_read(ev: Machine, table: Data, term: LeafRef, key: Value) -> None:
+    is_changed = ev.heap.peek((term, _GROWN)) is not MISSING or ev.heap.current(table).term is not term
+    is_guarded = ev.context.catchers or term in subterms(*ev.path())
+    if data.text_of(key) is not None and not (is_changed or is_guarded):
+        ev.emit(Mark(ItemRead(term.leaf.number, ev.describe(key)), ev.place))
 
 
 def _is_tensor_key(key: Value) -> bool:

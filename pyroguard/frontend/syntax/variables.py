@@ -6,16 +6,20 @@ import builtins
 from typing import TYPE_CHECKING
 
 from pyroguard.calculus import algebra
+from pyroguard.calculus.commands import Mark
 from pyroguard.calculus.terms import And, Const, Eq, Function, Ite, Latent, Not, Or, Term, subterms
 from pyroguard.frontend.syntax.scopes import Frame, ModuleScope
 from pyroguard.values import data, sequences
 from pyroguard.values.merging import merge
 from pyroguard.values.model import MISSING, Choice, External, Value
+from pyroguard.values.protocol import NameUnbound
 
 if TYPE_CHECKING:
     from pyroguard.frontend.machine import Machine
 
 _BUILTINS = frozenset(dir(builtins))
+_IPYTHON_NAMES = ("display", "get_ipython", "In", "Out")
+_BINDERS = frozenset(("exec", "globals", "builtins", "__builtins__"))  # Code that uses these may bind any name.
 
 
 def load(ev: Machine, name: str) -> Value:
@@ -46,10 +50,24 @@ def _unless_unbound(ev: Machine, is_bound: Term) -> None:
 def load_global(ev: Machine, scope: ModuleScope, name: str) -> Value:
     value = ev.heap.get(scope.module.address, name)
     if value is MISSING:
+        if name not in _BUILTINS and ev.in_pair() and not ev.context.catchers and _is_never_bound(scope, name):
+            ev.emit(Mark(NameUnbound(name), ev.place))
         return unbound_global(ev, scope, name)
     if isinstance(value, Choice) and name in _BUILTINS:
         value = merge(sequences.presence(value), sequences.bound(value), unbound_global(ev, scope, name))
     return ev.refresh(sequences.bound(value))
+
+
+def _is_never_bound(scope: ModuleScope, name: str) -> bool:
+    if scope.source is None or scope.is_stub or scope.stars or name.startswith("_") or name in _IPYTHON_NAMES:
+        return False
+    index = scope.source.index
+    if index.has_star or index.runs or index.runs_unread_code or not index.parses or index.words & _BINDERS:
+        return False
+    return not any(alias == name for alias, _ in index.aliases) and not any(
+        name in statement.blocks[0].binds or any(name in block.declared_global for block in statement.blocks)
+        for statement in index.statements
+    )
 
 
 def starred(ev: Machine, scope: ModuleScope, name: str) -> Value:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from pyroguard.library.distributions.validation import set_validation
 from pyroguard.library.pyro.infer.optimisers import optimiser
+from pyroguard.library.pyro.script_events import note_use
 from pyroguard.library.registry import ALIASES, FALLBACKS, canonical, define
 from pyroguard.values.arguments import Arguments
 from pyroguard.values.model import External, Value
@@ -43,6 +44,7 @@ _INERT_PREFIXES = """enable_validation render_model settings log params
     infer.autoguide.utils infer.reparam poutine.util poutine.get_mask poutine.enable_validation
     poutine.is_validation_enabled poutine.Trace poutine.runtime.am_i_wrapped contrib.examples contrib.util"""
 _INERT = tuple(f"pyro.{prefix}" for prefix in _INERT_PREFIXES.split())
+_TAKE_POSTERIORS = ("pyro.infer.EmpiricalMarginal", "pyro.infer.TracePredictive")
 # These draw no sites of their own.
 _NO_SITES = ("pyro.ops", "pyro.util", "pyro.distributions", "pyro.nn", "pyro.contrib.tracking", "pyro.contrib.gp.util")
 
@@ -53,6 +55,9 @@ def _unmodelled(ev: Evaluator, name: str, args: Arguments) -> Value:
         return set_validation(ev, args)
     if name.startswith("pyro.optim."):
         return optimiser(ev, name, args)
+    if name.startswith(_TAKE_POSTERIORS):
+        for given in args.values():
+            note_use(ev, given)
     if name.startswith(_INERT):
         return ev.unknown(f"`{name}` is not modelled")
     return ev.unmodelled(name, args, no_sites=name.startswith(_NO_SITES), mutates=not name.startswith(_NO_SITES))

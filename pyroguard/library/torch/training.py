@@ -7,6 +7,7 @@ from functools import partial
 
 from pyroguard.calculus import algebra
 from pyroguard.calculus.algebra import ZERO
+from pyroguard.calculus.commands import Mark
 from pyroguard.calculus.domains import Domain, within
 from pyroguard.calculus.records import entity
 from pyroguard.calculus.terms import Function, Term
@@ -17,6 +18,7 @@ from pyroguard.library.torch.nn.managed_weights import ManagedWeights, cut_gradi
 from pyroguard.library.torch.nn.parameters import is_parameter, trained_cells
 from pyroguard.library.torch.tensors.casts import is_dtype_of_a_copy
 from pyroguard.library.torch.tensors.operations import havoc_tensor
+from pyroguard.library.torch.training_events import TorchOptimisers, TrainedByHand
 from pyroguard.values import data
 from pyroguard.values.arguments import Arguments
 from pyroguard.values.merging import alternatives
@@ -124,6 +126,7 @@ def _generator(ev: Evaluator, args: Arguments) -> Value:
 
 @method("tensor", "backward")
 def _backward(ev: Evaluator, args: Arguments) -> Value:
+    ev.emit(Mark(TrainedByHand(), ev.place))
     if ev.in_pair() and trained_cells(ev):
         ev.opaque("it trains weights in the middle of a step", "train them outside the model and the guide")
     return data.NONE
@@ -187,4 +190,7 @@ def optimiser(ev: Evaluator, name: str, args: Arguments) -> Value:
 
     havoc_tensors(args.get(0, "params") or data.NONE, 4)
     mark_managed(ev, args.get(0, "params") or data.NONE)
-    return ev.unknown(f"`{name}` is not modelled")
+    ev.emit(Mark(TrainedByHand(), ev.place))
+    built = ev.unknown(f"`{name}` is not modelled")
+    ev.state(TorchOptimisers)[built.term] = name
+    return built

@@ -30,6 +30,7 @@ from pyroguard.library.pyro.handlers.stack import (
     in_prototype,
     label,
     lost,
+    mark,
     name_of,
     send,
     untraced,
@@ -39,6 +40,7 @@ from pyroguard.library.pyro.infer.unscored_runs import run_unseen
 from pyroguard.library.pyro.primitives.modules import NAME, PYRO_MODULE, set_attribute
 from pyroguard.library.pyro.primitives.params import surely_differ
 from pyroguard.library.pyro.primitives.sites import point_law
+from pyroguard.library.pyro.script_events import GuideRun, summary_of
 from pyroguard.library.registry import STRICT, Model, ignores, library_class
 from pyroguard.library.torch.nn.modules import initialise, on_instance
 from pyroguard.values import data, sequences
@@ -52,7 +54,7 @@ _NOISE_METHODS = ("get_posterior", "get_base_dist", "get_transform", "sample_lat
 _UNFOLLOWED_METHODS = ("_prototype_hide_fn", "_create_plates", "_unpack_latent", "_get_loc_and_scale", "_adjust_plates")
 _FIELDS = """prototype_trace plates frames groups master latent_dim loc scale scale_tril locs scales init_loc_fn
     _init_scale _init_loc _event_dims _unconstrained_shapes _cond_indep_stacks _prototype_frames args_kwargs trace"""
-_QUERIES = """median quantiles get_posterior get_base_dist get_transform sample_latent _loc_scale _unpack_latent
+_QUERIES = """get_posterior get_base_dist get_transform sample_latent _loc_scale _unpack_latent
     upstream_value get_deltas"""
 
 
@@ -118,6 +120,10 @@ def learnt(ev: Evaluator, args: Arguments) -> Value:
     return ev.unknown("it is something that the guide has learnt")
 
 
+def _summary(method: str, ev: Evaluator, guide: Instance, args: Arguments) -> Value:
+    return summary_of(ev, guide, method, ev.unknown("it is something that the guide has learnt"))
+
+
 def outside_a_pair(ev: Evaluator) -> Value:
     """Return the result of a guide that is called where no engine traces it."""
     return lost(ev, "it is drawn from the guide")
@@ -153,6 +159,8 @@ def _set_attribute(ev: Evaluator, guide: Instance, args: Arguments) -> Value:
 
 def _set_up(ev: Evaluator, guide: Instance, args: Arguments) -> Value:
     """Model `_setup_prototype`, which fixes the guide's sites and leaves the store alone."""
+    if not ev.in_pair():
+        mark(ev, GuideRun(guide))
     if (own := ev.state(SetUps).get(guide.address)) is not None:
         own.base_calls.append((args, len(ev.path()) == own.path_length))
     elif not has_run(ev, guide) and not args.is_open:
@@ -242,6 +250,7 @@ def _frozen_forward(family: GuideFamily, ev: Evaluator, guide: Instance, args: A
     if any(overrides(ev, guide, name) for name in _NOISE_METHODS):
         family = replace(family, exact=False, noise="none" if overrides(ev, guide, "sample_latent") else family.noise)
     if ev.state(Stack).party is None:
+        mark(ev, GuideRun(guide))
         is_set_up = family.keeps == "nothing" or guide_params.holds_params(ev, guide)
         if not (is_set_up if has_run(ev, guide) else args.is_open):
             _draw_sites(ev, guide, family, args, None)
@@ -265,6 +274,11 @@ def _call_guide(ev: Evaluator, guide: Instance, args: Arguments) -> Value:
     return learnt(ev, args)
 
 
+def _point_estimate(ev: Evaluator, guide: Instance, args: Arguments) -> Value:
+    ev.call(guide, args)
+    return _summary("median()", ev, guide, args)
+
+
 AUTO_GUIDE = library_class(
     f"{PACKAGE}.AutoGuide",
     PYRO_MODULE,
@@ -276,6 +290,7 @@ AUTO_GUIDE = library_class(
         "_create_plates": lambda ev, args: lost(ev, "the plates that a guide makes for its own code aren't followed"),
         "call": on_instance(_call_guide),
         **dict.fromkeys(_QUERIES.split(), learnt),
+        **{name: on_instance(partial(_summary, f"{name}()")) for name in ("median", "quantiles")},
     },
 )
 
@@ -317,7 +332,7 @@ _frozen(GuideFamily("AutoNormal", keeps="sites", noise="sites"), __init__=_INIT_
 _frozen(
     GuideFamily("AutoDelta", "point", bijects=False, keeps="sites"),
     __init__=_INIT_SECOND,
-    median=on_instance(_call_guide),
+    median=on_instance(_point_estimate),
 )
 _frozen(GuideFamily("AutoDiscreteParallel", "discrete", keeps="other"))
 _frozen(GuideFamily("AutoGaussian", subsamples=False, keeps="other", noise="vector"), __init__=_INIT_BY_NAME)
@@ -381,6 +396,8 @@ def _send_posterior(ev: Evaluator, site: Site, posterior: Value, forward: Forwar
 def _messenger(family: GuideFamily, base: Class, package: str = PACKAGE, **members: Model) -> Class:
     def call(ev: Evaluator, guide: Instance, args: Arguments) -> Value:
         drawn = ev.heap.allocate("dict")
+        if not ev.in_pair():
+            mark(ev, GuideRun(guide))
         with active(ev, _Interleaved(guide, family, drawn)):
             ev.call(ev.heap.get(guide.address, MODEL), args)
         return outside_a_pair(ev) if ev.state(Stack).party is None else drawn

@@ -21,6 +21,7 @@ from pyroguard.library.pyro.handlers.poutine import Keyed, handler
 from pyroguard.library.pyro.handlers.stack import Forward, Site, Wrapped, label, lost, optional, send
 from pyroguard.library.pyro.primitives.plates import plates_blocked
 from pyroguard.library.pyro.primitives.sites import point_law
+from pyroguard.library.pyro.refusals import check_loc_scale
 from pyroguard.library.registry import STRICT, models
 from pyroguard.logic import shapes
 from pyroguard.values import data, sequences, taint
@@ -252,6 +253,7 @@ def _loc_scale(ev: Evaluator, site: Site, args: Arguments) -> Site | None:
     if centred.kind in ("float", "unknown", "numeric") and not isinstance(centred.term, Const):
         return None  # it may be 1, which adds no site
     core = _core(site.distribution)
+    check_loc_scale(ev, site, site.law.family)
     given = {name: data.number(one) for name, one in (core.parameters if core else {}).items() if isinstance(one, Data)}
     # The new site has the old one's support only if that doesn't move with `loc` and `scale`.
     if site.law.support.domain == REAL or site.law.family == "LogNormal":

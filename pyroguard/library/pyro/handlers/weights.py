@@ -9,6 +9,7 @@ from pyroguard.calculus.records import entity
 from pyroguard.library.distributions.laws import Distribution
 from pyroguard.library.pyro.events import UNWEIGHTED, Weight, Weighted
 from pyroguard.library.pyro.handlers.stack import Forward, Handler, Site, Transparent, mark
+from pyroguard.library.pyro.refusals import check_scale
 from pyroguard.logic import shapes
 from pyroguard.values import data
 from pyroguard.values.arguments import Arguments
@@ -28,6 +29,7 @@ class _Weighting(Transparent):
 
 def scale_handler(ev: Evaluator, args: Arguments) -> Handler:
     scale = args.get(0, "scale") or data.literal(1)
+    check_scale(ev, scale)
     if not isinstance(scale, Data):
         return _Weighting(UNKNOWN_WEIGHT)
     return _Weighting(Weight(data.number(scale), scale_shape=data.shape_of(scale), scale_place=ev.place))

@@ -10,7 +10,7 @@ from functools import partial
 from pyroguard.calculus import algebra
 from pyroguard.calculus.algebra import FALSE, ONE, TRUE
 from pyroguard.calculus.records import entity
-from pyroguard.findings import Inference
+from pyroguard.findings import Inference, Place
 from pyroguard.library.pyro.handlers.enclosing import blocked, enclosing_handlers
 from pyroguard.library.pyro.handlers.poutine import Condition, Replay
 from pyroguard.library.pyro.handlers.stack import (
@@ -21,6 +21,7 @@ from pyroguard.library.pyro.handlers.stack import (
     Wrapped,
     active,
     label,
+    mark,
     random_draw,
 )
 from pyroguard.library.pyro.handlers.traces import TracedCall, TracedCalls
@@ -36,9 +37,12 @@ from pyroguard.library.pyro.infer.losses import (
 )
 from pyroguard.library.pyro.infer.optimisers import run_callbacks
 from pyroguard.library.pyro.infer.sides import identify
+from pyroguard.library.pyro.refusals import check_optimiser
+from pyroguard.library.pyro.script_events import ChainSamples, RunResult, chain_start, watch
 from pyroguard.library.registry import STRICT, VALUES, Model, assigning, ignores, library_class, models
 from pyroguard.library.stdlib.common import new_dict
 from pyroguard.library.torch.nn.modules import on_instance
+from pyroguard.library.torch.training_events import TrainedByHand
 from pyroguard.values import data, mod_sets, sequences, taint
 from pyroguard.values.arguments import Arguments, arguments
 from pyroguard.values.heap import owner_address
@@ -119,6 +123,7 @@ def _init_svi(ev: Evaluator, svi: Instance, args: Arguments) -> Value:
 
     ev.heap.set(svi.address, _LOSS, function(_LOSS, None))
     ev.heap.set(svi.address, _TRAINING_LOSS, function(_TRAINING_LOSS, given))
+    check_optimiser(ev, args.get(2, _OPTIMISER))
     ev.heap.set(svi.address, _OPTIMISER, optional(ev, args, 2, _OPTIMISER) or data.NONE)
     return keep(ev, svi, engine_for(ev, "SVI", required(ev, args, 0, "model"), required(ev, args, 1, "guide"), loss))
 
@@ -227,6 +232,11 @@ def _step(trains: bool, ev: Evaluator, svi: Instance, args: Arguments) -> Value:
     return Data(ev.leaf("the loss", free=True, random=True), "float")
 
 
+def _run_svi(ev: Evaluator, svi: Instance, args: Arguments) -> Value:
+    mark(ev, TrainedByHand())  # it first takes `num_steps` steps
+    return _step(False, ev, svi, args)
+
+
 _RESULTS = "num_samples num_chains exec_traces log_weights chain_ids"
 strict_class(
     "pyro.infer.SVI",
@@ -234,7 +244,7 @@ strict_class(
     __init__=on_instance(_init_svi),
     step=on_instance(partial(_step, True)),
     evaluate_loss=on_instance(partial(_step, False)),
-    run=_blocking(on_instance(partial(_step, False))),
+    run=_blocking(on_instance(_run_svi)),
 )
 ignores("pyro.infer.SVI.__init__", "num_chains", num_samples=6, num_steps=7)
 # Pyro 0.1 took the settings of its ELBO here.
@@ -395,13 +405,25 @@ def _init_mcmc(ev: Evaluator, mcmc: Instance, args: Arguments) -> Value:
 
     # `MCMC` and `StreamingMCMC` take the hook at different positions.
     ev.heap.set(mcmc.address, _HOOK, sequences.tuple_of(*args.without(1, "kernel").values()))
+    if (start := args.get(3, "initial_params")) is not None:
+        mark(ev, chain_start(ev, start, args.place_of(3, "initial_params")))
     return ev.split(required(ev, args, 0, "kernel"), one)
 
 
+def _get_samples(ev: Evaluator, mcmc: Instance, args: Arguments) -> Value:
+    samples, places = ev.unknown("it is a result of inference"), list[Place | None]()
+    with_engine(ev, mcmc, lambda engine: places.append(engine.place))
+    if len(places) == 1:
+        mark(ev, ChainSamples(watch(ev, samples), places[0]))
+    return samples
+
+
 def _run_mcmc(ev: Evaluator, mcmc: Instance, args: Arguments) -> Value:
-    _run_pair(ev, mcmc, args)
-    run_callbacks(ev, ev.heap.get(mcmc.address, _HOOK))
-    return data.NONE
+    """Model `MCMC.run`. It hides the model from the enclosing handlers."""
+    with blocked(ev):
+        _run_pair(ev, mcmc, args)
+        run_callbacks(ev, ev.heap.get(mcmc.address, _HOOK))
+    return RunResult(mcmc, ev.place)
 
 
 _KERNEL = engine_class("pyro.infer.MCMCKernel", __init__=on_instance(_init_kernel))
@@ -421,7 +443,8 @@ ignores(
 for _name in ("HMC", "NUTS", "RandomWalkKernel"):
     library_class(f"pyro.infer.{_name}", _KERNEL)
 for _name in ("MCMC", "StreamingMCMC"):
-    engine_class(f"pyro.infer.{_name}", __init__=on_instance(_init_mcmc), run=_blocking(on_instance(_run_mcmc)))
+    _members = {"get_samples": on_instance(_get_samples)} if _name == "MCMC" else {}
+    engine_class(f"pyro.infer.{_name}", __init__=on_instance(_init_mcmc), run=on_instance(_run_mcmc), **_members)
 
 
 @models("pyro.contrib.oed.eig.vi_eig")

@@ -17,6 +17,7 @@ from pyroguard.library.pyro.handlers.stack import mark
 from pyroguard.library.pyro.infer.axes import with_settled_axes
 from pyroguard.library.pyro.infer.calls import Axes, Elbo, Engine, EngineBuilt, EngineCall, EngineHook
 from pyroguard.library.pyro.infer.sides import MODEL, StepStates, new_step
+from pyroguard.library.pyro.refusals import refuse
 from pyroguard.library.registry import STRICT, Model, library_class
 from pyroguard.library.stdlib.common import elements, named_entries
 from pyroguard.library.torch.nn.modules import MODULE, initialise, on_instance
@@ -285,6 +286,11 @@ def _init(ev: Evaluator, loss: Instance, args: Arguments) -> Value:
     for name, value in given.items():
         if name in _SETTINGS and value is not MISSING:
             ev.heap.set(loss.address, name, value)
+    if _loss_name(loss) == "TraceTailAdaptive_ELBO" and not args.is_open:
+        if _setting(ev, loss, _VECTORISES, FALSE) is FALSE:
+            refuse(ev, "tail-adaptive", "raises `NotImplementedError`")
+        elif _setting(ev, loss, _PARTICLES, ONE) is ONE:
+            refuse(ev, "tail-adaptive", "warns, and computes the gradient of `Trace_ELBO`")
     nesting = _setting(ev, loss, _OLD_NESTING, _setting(ev, loss, _NESTING, INFINITY))
     if nesting is not INFINITY:
         has_axis = _particles(ev, loss, kind)[0] if kind.adds_to_nesting else FALSE

@@ -3,15 +3,20 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import partial
 
 from pyroguard.calculus.algebra import FALSE
+from pyroguard.calculus.commands import Command
 from pyroguard.calculus.terms import Const
-from pyroguard.findings import Inference
-from pyroguard.library.pyro.handlers.stack import Stack, lost
+from pyroguard.findings import Inference, Place
+from pyroguard.library.pyro.handlers.stack import Stack, lost, mark
 from pyroguard.library.pyro.infer.calls import Engine
 from pyroguard.library.pyro.infer.engines import doubts, keep, optional, required, strict_class
 from pyroguard.library.pyro.infer.losses import run, with_engine
+from pyroguard.library.pyro.infer.predictions import copied_sites, is_complete, listed_names, sites_met
 from pyroguard.library.pyro.infer.unscored_runs import run_unseen
+from pyroguard.library.pyro.refusals import check_predictive
+from pyroguard.library.pyro.script_events import Prediction, watch
 from pyroguard.library.registry import ignores, models
 from pyroguard.library.torch.nn.modules import on_instance
 from pyroguard.values import data, sequences
@@ -20,10 +25,21 @@ from pyroguard.values.merging import entry
 from pyroguard.values.model import Container, Instance, Item, Value
 from pyroguard.values.protocol import Evaluator
 
+_SAMPLES, _RETURN_SITES = "posterior_samples", "return_sites"
+
+
+class _Requests(dict[int, Place | None]):
+    """Evaluator state: where each `Predictive` is told which sites to return; None if its arguments aren't visible."""
+
 
 def _predictive(name: str, *, scores: bool) -> None:
     def init(ev: Evaluator, owner: Instance, args: Arguments) -> Value:
         model, guide = required(ev, args, 0, "model"), optional(ev, args, 2, "guide")
+        if not scores:
+            check_predictive(ev, args)
+            ev.heap.set(owner.address, _SAMPLES, args.get(1, _SAMPLES) or data.NONE)
+            ev.heap.set(owner.address, _RETURN_SITES, args.get(4, _RETURN_SITES) or data.NONE)
+            ev.state(_Requests)[owner.address] = None if args.is_open else args.place_of(4, _RETURN_SITES) or ev.place
         inference: Inference = "importance" if scores else "svi"
         return keep(
             ev,
@@ -31,27 +47,53 @@ def _predictive(name: str, *, scores: bool) -> None:
             Engine(name, model, guide, inference, FALSE, prior_fills_gaps=not scores, scores=scores, place=ev.place),
         )
 
-    def call(ev: Evaluator, owner: Instance, args: Arguments) -> Value:
+    def call(ev: Evaluator, owner: Instance, args: Arguments, *, gives_dict: bool = True) -> Value:
         scored, rest = args.get(None, "model_guide"), args.without(0, "model_guide")
 
         def predict(engine: Engine) -> None:
             run(ev, replace(engine, model=scored or engine.model), rest)
-            sides = (engine.model if scored else None,) if scores else (engine.guide, engine.model)
-            for side in sides if ev.state(Stack).party is None else ():
-                if side is not None:
-                    ev.split(side, lambda one: _run_given(ev, one, rest, repeats=True))
+            if ev.in_pair() or (scores and not scored):
+                return
+            began, place = ev.variable("prediction").variable.number, ev.place
+            guided, modelled = (
+                _listed_run(ev, side, rest) for side in (None if scores else engine.guide, engine.model)
+            )
+            listed_at = ev.state(_Requests).get(owner.address)
+            if gives_dict and listed_at is not None and not (ev.state(Stack).handlers or args.is_open):
+                given, wanted = (listed_names(ev, ev.heap.get(owner.address, key)) for key in (_SAMPLES, _RETURN_SITES))
+                replayed = sites_met(guided).union(given or ())
+                copied = tuple(pair for pair in copied_sites(modelled, began).items() if pair[0] not in replayed)
+                sites = sites_met(modelled) if is_complete(modelled) else None
+                event = Prediction(watch(ev, result), sites, sites_met(guided), copied, wanted, listed_at, engine.guide)
+                mark(ev, event, place)
 
+        result = ev.unknown("it is a result of inference")
         with doubts(ev, owner):
-            return with_engine(ev, owner, predict)
+            with_engine(ev, owner, predict)
+        return result
 
-    calls = dict.fromkeys(("__call__", "forward", "call", "get_samples", "get_vectorized_trace"), on_instance(call))
+    calls = dict.fromkeys(("__call__", "forward", "get_samples"), on_instance(call))
+    calls |= dict.fromkeys(("call", "get_vectorized_trace"), on_instance(partial(call, gives_dict=False)))
     assignable = "model guide posterior_samples num_samples return_sites parallel training"
     strict_class(f"pyro.infer.{name}", assignable, __init__=on_instance(init), **calls)
 
 
-def _run_given(ev: Evaluator, side: Value, args: Arguments, *, repeats: bool = False) -> Value:
+def _listed_run(ev: Evaluator, side: Value | None, args: Arguments) -> Command:
+    """Run one side for a prediction, and return its commands, in which an event marks each site."""
+
+    def run_one(one: Value) -> Value:
+        if not data.is_none(one):
+            run_unseen(ev, one, args, repeats=True, lists_sites=True)
+        return data.NONE
+
+    _, command = ev.capture(lambda: ev.split(side or data.NONE, run_one))
+    ev.emit(command)
+    return command
+
+
+def _run_given(ev: Evaluator, side: Value, args: Arguments) -> Value:
     if not data.is_none(side):
-        run_unseen(ev, side, args, repeats=repeats)
+        run_unseen(ev, side, args)
     return data.NONE
 
 

@@ -7,6 +7,8 @@ clamps the value first, so nothing sticks.
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 from pyroguard.calculus import algebra
 from pyroguard.calculus.algebra import INFINITY, MINUS_INFINITY, TRUE, ZERO
 from pyroguard.calculus.binders import substitute
@@ -36,6 +38,19 @@ def stuck_part(initial: Term, domain: Domain | None) -> Term | None:
     return (
         initial if distance is not None and (algebra.le(distance, ZERO) is TRUE or _is_out_in_part(distance)) else None
     )
+
+
+def never_moves(initial: Term, domain: Domain | None) -> bool:
+    """Return whether training visibly leaves some element of the initial value as it is, or makes it NaN.
+
+    Besides the stuck elements, that is so at the lower end of an interval, where the clamped value has a gradient
+    too small for any optimiser, and on the diagonal of a Cholesky factor.
+    """
+    if domain is not None and domain.kind in ("lower_cholesky", "positive_definite"):
+        return initial is ZERO
+    if domain is not None and domain.kind == "real" and domain.low is not MINUS_INFINITY:
+        domain = replace(domain, high=INFINITY)
+    return stuck_part(initial, domain) is not None
 
 
 def _is_out_in_part(distance: Term) -> bool:

@@ -20,6 +20,7 @@ from pyroguard.library.pyro.handlers.stack import Site, Stack, label, mark, name
 from pyroguard.library.pyro.primitives.params import STORE, Declaration, declaration, declared, is_havocked, read_param
 from pyroguard.library.pyro.primitives.run_once import once, once_by_name
 from pyroguard.library.pyro.primitives.sites import send_deterministic
+from pyroguard.library.pyro.refusals import refuse
 from pyroguard.library.registry import VALUES, library_class, models
 from pyroguard.library.stdlib.builtins.reflection import COMPUTED, unmodelled_attributes
 from pyroguard.library.torch.nn.containers import MODULE_LIST, PYRO_LIST
@@ -38,6 +39,7 @@ from pyroguard.library.torch.nn.modules import (
     on_instance,
 )
 from pyroguard.library.torch.nn.parameters import is_parameter
+from pyroguard.library.torch.training_events import ManagedAttribute
 from pyroguard.values import data, sequences
 from pyroguard.values.arguments import Arguments, arguments
 from pyroguard.values.merging import alternatives, objects_in
@@ -72,8 +74,16 @@ class _Modules:
     local_params: bool = False
 
 
+class _PyroAttribute(ManagedAttribute):
+    __slots__ = ()
+
+    def assigned(self, ev: Evaluator, module: Instance, name: str) -> None:
+        if not is_pyro_module(module) and all(isinstance(base, Class) for base in module.cls.ancestors):
+            refuse(ev, "plain-module", name, "PyroSample" if isinstance(self, PyroSample) else "PyroParam")
+
+
 @entity
-class PyroSample(Native):
+class PyroSample(_PyroAttribute):
     prior: Value
     place: Place | None
     law_place: Place | None
@@ -83,7 +93,7 @@ class PyroSample(Native):
 
 
 @entity
-class _PyroParam(Computed):
+class _PyroParam(Computed, _PyroAttribute):
     suffix = "_unconstrained"
 
     initial: Value

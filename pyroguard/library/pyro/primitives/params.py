@@ -10,15 +10,17 @@ from itertools import zip_longest
 from pyroguard.calculus import algebra
 from pyroguard.calculus.binders import map_terms, substitution
 from pyroguard.calculus.domains import REAL, Domain, Shape, within
+from pyroguard.calculus.printer import describe_domain
 from pyroguard.calculus.records import mutable, record
 from pyroguard.calculus.terms import Const, Function, Latent, LeafRef, Param, Select, Term, Var, once_per_term, subterms
 from pyroguard.findings import Place
 from pyroguard.library.distributions.constraints import domain_of
 from pyroguard.library.pyro.events import Initial, ParamDeclared, ParamRead, ParamTraced
 from pyroguard.library.pyro.handlers.stack import Site, Stack, in_prototype, label, lost, mark, name_of, send
-from pyroguard.library.pyro.primitives.initial_values import stuck_part, stuck_value
+from pyroguard.library.pyro.primitives.initial_values import never_moves, stuck_part, stuck_value
 from pyroguard.library.pyro.primitives.name_matching import unify
 from pyroguard.library.pyro.primitives.run_once import counter
+from pyroguard.library.pyro.script_events import ParamStuck, ParamUsed
 from pyroguard.library.registry import STRICT, ignores, models
 from pyroguard.library.torch.gradients import Autograd, KeptParam
 from pyroguard.library.torch.nn.managed_weights import ManagedWeights, mark_managed
@@ -48,6 +50,7 @@ class Declaration(Native):
     is_loaded: bool = False  # a saved store may have replaced it
     may_be_gone: bool = False  # it isn't known whether the script has removed it, or loaded it back
     stuck: Term | None = None  # the initial value, if it is on a bound in part, where no gradient moves it
+    starts_badly: bool = field(default=False, compare=False)  # only the warnings read this
     guide: int = field(default=0, compare=False)  # the address of the AutoGuide that made it
     packed: tuple[tuple[Term, Term], ...] = field(default=(), compare=False)  # the name and size of each packed latent
 
@@ -180,6 +183,8 @@ def declared(ev: Evaluator, name: Term, declare: Callable[[], Declaration] | Non
                     history.outgrown.add(name)
         return kept
     history.last[name] = new
+    if new.domain is not None and (new.starts_badly or new.stuck is not None):
+        mark(ev, ParamStuck(name, describe_domain(new.domain)), new.place)
     similar = _similar(ev, name)
     rivals = [one for one in similar if one.place != new.place]
     refits = (one for one in similar if one.place == new.place or (one.guide and new.guide))
@@ -339,7 +344,8 @@ def declaration(ev: Evaluator, initial: Value, constraint: Value | None, place: 
         domain = replace(domain, low=low, high=high)
     start = as_tensor(ev, initial)
     first = Initial(start.term) if constraint is None else None
-    return Declaration(domain, data.shape_of(start), place, first, stuck=stuck_part(start.term, domain))
+    stuck, starts_badly = stuck_part(start.term, domain), never_moves(start.term, domain)
+    return Declaration(domain, data.shape_of(start), place, first, stuck=stuck, starts_badly=starts_badly)
 
 
 def _keep_tensor(ev: Evaluator, name: Term, initial: Value) -> None:
@@ -365,9 +371,12 @@ def param(ev: Evaluator, args: Arguments) -> Value:
     place, event_dim = ev.place, data.integer_of(args.get(3, "event_dim"))
     if name is None or (args.is_open and constraint is None):
         return ev.unknown("the arguments of this `pyro.param` aren't visible", kind="tensor")
-    if initial is None or data.is_none(initial):
-        return read_param(ev, name_of(ev, name), None, event_dim)
     address = name_of(ev, name)
+    if not ev.in_pair() and not ev.in_try:
+        is_held = is_havocked(ev) or ev.heap.peek((STORE, address)) is not MISSING
+        mark(ev, ParamUsed(address, not data.is_none(initial), is_held))
+    if initial is None or data.is_none(initial):
+        return read_param(ev, address, None, event_dim)
 
     def declare() -> Declaration:
         made = declaration(ev, initial, constraint, place)

@@ -31,6 +31,7 @@ from pyroguard.library.pyro.handlers.stack import (
 from pyroguard.library.pyro.infer.axes import SubsampleIterated
 from pyroguard.library.pyro.infer.sides import StepStates
 from pyroguard.library.pyro.primitives.params import is_stale_size
+from pyroguard.library.pyro.refusals import check_plate, refuse
 from pyroguard.library.registry import STRICT, ignores, models
 from pyroguard.library.torch.tensors.sizes import as_tensor
 from pyroguard.logic import shapes
@@ -243,6 +244,7 @@ def make_plate(
     if size is None or data.is_none(size):
         return Plate(name, dim=dim, indices=ev.unknown("a plate without a size has no indices"))
     full = _size_of(ev, size)
+    check_plate(ev, name, full, count, subsample)
 
     def plate(rows: Value) -> Plate:
         fields = sequences.concrete(rows.parts) if isinstance(rows, Seq) else None
@@ -317,6 +319,7 @@ class _BlockedPlate(Plate):
 class _PlateBlocker(Native):
     name: Term | None
     dim: int | None
+    is_strict: bool = False
 
     def enter(self, ev: Evaluator, body: Callable[[Value], None]) -> bool:
         with self.opened(ev) as value:
@@ -333,8 +336,11 @@ class _PlateBlocker(Native):
                 return UnknownHandler(f"`block_plate` may or may not match `{label(one.name)}`")
             return _BlockedPlate(one.name, dim=one.dim) if matches is TRUE else one
 
-        stack = ev.state(Stack)
-        outer, stack.handlers = stack.handlers, tuple(map(blocked, open_handlers(ev)))
+        stack, before = ev.state(Stack), open_handlers(ev)
+        outer, stack.handlers = stack.handlers, tuple(map(blocked, before))
+        is_known = ev.in_pair() and all(isinstance(one, Plate) or one.keeps_sites for one in before)
+        if self.is_strict and is_known and stack.handlers == before:
+            refuse(ev, "no-plate")
         try:
             yield data.NONE
         finally:
@@ -353,7 +359,7 @@ def plates_blocked(ev: Evaluator, dims: Iterable[int]) -> Iterator[None]:
 def _block_plate(ev: Evaluator, args: Arguments) -> Value:
     name, dim = args.get(0, "name"), data.integer_of(args.get(1, "dim"))
     if isinstance(name, Data) and name.kind == "str":
-        return _PlateBlocker(name.term, None)
+        return _PlateBlocker(name.term, None, args.get(None, "strict") is None and not args.is_open)
     return UnknownHandler("which plate is blocked isn't known") if dim is None else _PlateBlocker(None, dim)
 
 

@@ -13,6 +13,7 @@ from pyroguard.library.pyro.events import NotADistribution, ObservationAbsent, O
 from pyroguard.library.pyro.handlers.messages import holds, setting
 from pyroguard.library.pyro.handlers.stack import NO_LAW, Site, Stack, entries, lost, mark, name_of, optional, send
 from pyroguard.library.pyro.handlers.weights import mask_weight, weighted
+from pyroguard.library.pyro.refusals import check_factor, check_infer, check_site
 from pyroguard.library.registry import STRICT, VALUES, canonical, ignores, models
 from pyroguard.library.torch.tensors.sizes import as_tensor, shape_argument
 from pyroguard.logic import shapes
@@ -74,6 +75,8 @@ def sample(ev: Evaluator, args: Arguments) -> Value:
         law = _with_sample_shape(ev, law, extra)
         site = Site(address, "latent", law, distribution, place=place, law_place=law_place)
 
+        check_site(ev, site, observation)
+
         def unmasked() -> Value:
             return optional(
                 ev,
@@ -114,6 +117,7 @@ def _with_sample_shape(ev: Evaluator, law: Law, extra: Arguments) -> Law:
 
 def _send_configured(ev: Evaluator, site: Site, infer: Parts, observation: Value | None) -> Value:
     site = replace(site, infer=infer)
+    check_infer(ev, site)
     override = setting(ev, infer, "is_observed")
 
     def overridden() -> Value:
@@ -171,6 +175,7 @@ def _factor(ev: Evaluator, args: Arguments) -> Value:
     name, weight = args.get(0, "name"), args.get(1, "log_factor")
     if name is None:
         return lost(ev, "the name of this factor isn't visible")
+    check_factor(ev, name_of(ev, name), args)
     law = replace(NO_LAW, batch=data.shape_of(weight)) if isinstance(weight, Data) else NO_LAW
     value, infer = draw(law, algebra.ZERO), entries(is_auxiliary=data.TRUE)
     unit = distribution_of(law)

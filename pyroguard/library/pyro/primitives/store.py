@@ -22,6 +22,7 @@ from pyroguard.library.pyro.primitives.params import (
     set_havocked,
     value_of,
 )
+from pyroguard.library.pyro.script_events import StoreLoaded, StoreSaved
 from pyroguard.library.registry import Model, define, method, models
 from pyroguard.library.torch.nn.managed_weights import ManagedWeights
 from pyroguard.values import data
@@ -178,6 +179,7 @@ def _remember(ev: Evaluator, key: Value | None) -> None:
 def _get_state(ev: Evaluator, args: Arguments) -> Value:
     state = ev.unknown("it is read from the parameter store")
     _remember(ev, state)
+    mark(ev, StoreSaved())
 
     def havoc() -> None:
         ev.state(_Saved).pop(state.term, None)
@@ -187,6 +189,7 @@ def _get_state(ev: Evaluator, args: Arguments) -> Value:
 
 def _save(ev: Evaluator, args: Arguments) -> Value:
     _remember(ev, args.get(0, "filename"))
+    mark(ev, StoreSaved())
     return data.NONE
 
 
@@ -196,6 +199,7 @@ def _load(ev: Evaluator, args: Arguments) -> Value:
     A state that the script itself saved comes back as it was. Any other state may give any parameter another shape.
     """
     source = args.get(0, "filename", "state")
+    mark(ev, StoreLoaded())
     path, content = ev.state(_Saved).get(source.term, ((), None)) if isinstance(source, Data) else ((), None)
     if content is None or not set(path) <= set(ev.path()):
         _revise(ev, ev.heap.keys(STORE), _as_loaded)

@@ -7,6 +7,7 @@ from dataclasses import replace
 from functools import partial, reduce
 
 from pyroguard.calculus import algebra
+from pyroguard.calculus.commands import Mark
 from pyroguard.calculus.terms import Term
 from pyroguard.library.registry import Model, builtin, library_class, models
 from pyroguard.library.stdlib.builtins.dicts import as_ordered
@@ -51,6 +52,7 @@ from pyroguard.library.torch.nn.parameters import (
     new_parameter,
 )
 from pyroguard.library.torch.tensors.sizes import as_tensor
+from pyroguard.library.torch.training_events import ManagedAttribute, ParametersListed, WeightsLoaded
 from pyroguard.values import data, sequences, taint
 from pyroguard.values.arguments import Arguments, arguments
 from pyroguard.values.merging import entry, values_in
@@ -76,6 +78,9 @@ def _listing(entries: Callable[[Evaluator, Instance, ListingOptions], Parts], si
         options = listing_options(ev, args, signature)
         if entries is parameter_entries:
             mark_managed(ev, module)
+            if not ev.in_pair():
+                inside = frozenset(inner.address for _, inner, _ in walk_modules(ev, module, "", algebra.TRUE, set()))
+                ev.emit(Mark(ParametersListed(inside), ev.place))
             if named and not (options and options.recurse):
                 expose(ev, module)
 
@@ -166,6 +171,7 @@ def _detached(ev: Evaluator, pair: Value) -> Value:
 
 
 def _load_state_dict(ev: Evaluator, module: Instance, args: Arguments) -> Value:
+    ev.emit(Mark(WeightsLoaded(), ev.place))
     mark_managed(ev, module)
     renew(ev, module)
     for _, inner, _ in walk_modules(ev, module, "", algebra.TRUE, set()):
@@ -226,6 +232,8 @@ def _set_attribute(ev: Evaluator, module: Instance, args: Arguments) -> Value:
     name, value = data.text_of(args.get(0)), args.get(1) or data.NONE
     if name is None:
         return ev.unmodelled("__setattr__", args.after(module), no_sites=False)
+    if isinstance(value, ManagedAttribute):
+        value.assigned(ev, module, name)
     has_place = ev.heap.peek((module.address, registered(name))) is not MISSING
     if is_member(ev, value) and not (
         has_place or ev.loop_indices() or is_member(ev, ev.heap.peek((module.address, name)))
