@@ -47,6 +47,7 @@ RULES = {
         Rule("undeclared-batch-dim", "warning", "A site has a batch dimension that no plate owns."),
         Rule("plate-size-mismatch", "warning", "A site's size along a plate is neither 1 nor the plate's."),
         Rule("enumeration-unused", "warning", "The marks for enumeration and the ELBO don't go together."),
+        Rule("enumeration-misuse", "warning", "The code doesn't allow for enumeration or vectorised particles."),
         Rule("mcmc-unsupported-site", "warning", "HMC or NUTS meets a site that it can't handle."),
         Rule("not-a-distribution", "warning", "`pyro.sample` is given something that it can't draw from."),
         Rule("signature-mismatch", "warning", "An engine's arguments don't fit the model or the guide."),

@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterable, Iterator
 
 from pyroguard.checks import (
     condition_without_effect,
+    enumeration_misuse,
     enumeration_unused,
     invalid_call,
     mcmc_unsupported_site,
@@ -37,6 +38,7 @@ CHECKS: dict[str, Callable[[File], Iterable[Fault]]] = {
     "undeclared-batch-dim": undeclared_batch_dim.check,
     "plate-size-mismatch": plate_size_mismatch.check,
     "enumeration-unused": enumeration_unused.check,
+    "enumeration-misuse": enumeration_misuse.check,
     "mcmc-unsupported-site": mcmc_unsupported_site.check,
     "not-a-distribution": not_a_distribution.check,
     "signature-mismatch": signature_mismatch.check,

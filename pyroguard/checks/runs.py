@@ -24,6 +24,7 @@ from pyroguard.library.torch.gradients import Autograd
 from pyroguard.logic.tableau import contradictory
 from pyroguard.pairs.call_sites import CallSite, Step
 from pyroguard.pairs.discover.module_run import ModuleRun
+from pyroguard.pairs.translate import named_axes
 from pyroguard.pairs.translate.gradients import Retraced
 
 T = TypeVar("T")
@@ -99,7 +100,7 @@ class Run:
     def __init__(
         self, module_run: ModuleRun, call_site: CallSite, steps: Sequence[Step], faulty: frozenset[str] = frozenset()
     ) -> None:
-        self._ev = module_run.ev
+        self._module_run, self._ev = module_run, module_run.ev
         self.autograd = module_run.ev.state(Autograd)
         self.call_site = call_site
         self.engine: Engine = call_site.call.engine
@@ -123,6 +124,11 @@ class Run:
     @cached_property
     def _path(self) -> tuple[Term, ...]:
         return tuple(map(substitution(self.call_site.solutions), self.call_site.path))
+
+    def with_named_axes(self, nesting: int) -> Run | None:
+        """Run one more step, in which each of the engine's axes has a size of its own."""
+        step = named_axes.translate_named(self._ev, self.call_site, nesting)
+        return None if step is None else Run(self._module_run, self.call_site, [step])
 
     def reaches(self, *commands: Reached[object]) -> bool:
         """Return whether the code shows that one step can get to all of these."""

@@ -88,6 +88,7 @@ class Machine:
         self.in_pair: Callable[[], bool] = lambda: False
         self.inputs_for: Callable[[Value], Arguments] = lambda callee: Arguments()  # for a call by unseen code
         self.on_call: Callable[[Value, Arguments], None] | None = None
+        self.on_builtin: Callable[[str, Arguments, Value], None] | None = None  # gets its name and its result too
         self.on_test: Callable[[cst.BaseExpression, Term], None] | None = None  # for `if`, `while` and `assert`
         self.on_value: Callable[[cst.BaseExpression, Value], Value] | None = None  # It may replace the value.
 

@@ -4,12 +4,44 @@ from __future__ import annotations
 
 from dataclasses import replace
 
-from pyroguard.calculus.algebra import ONE
+from pyroguard.calculus import algebra
+from pyroguard.calculus.algebra import INFINITY, ONE
+from pyroguard.calculus.binders import substitute
 from pyroguard.calculus.commands import EngineAxes
-from pyroguard.calculus.domains import Shape
-from pyroguard.calculus.terms import Const, Ite, Term, expect
+from pyroguard.calculus.domains import Domain, Shape, within
+from pyroguard.calculus.terms import Const, Function, Ite, Term, Within, expect, subterms
 from pyroguard.logic import shapes
 from pyroguard.logic.entries import function_name
+
+PARTICLES = -1  # the number of the particles' axis; those of enumerated sites count from 0
+_NAMED = Function("engine_axis", "int")
+
+
+def named(number: int, size: Term) -> Term:
+    """Return a size that only this axis has. An axis of size 1 can do no harm, and stays as it is."""
+    if size is ONE:
+        return size
+    return within(algebra.apply(_NAMED, algebra.const(number), size), Domain("integer", algebra.const(2), INFINITY))
+
+
+def is_named(size: Term) -> bool:
+    return isinstance(size, Within) and function_name(size.args[0]) == _NAMED.name
+
+
+def is_particles(axis: Term) -> bool:
+    return algebra.integer_of(axis.args[0].args[0]) == PARTICLES
+
+
+def named_in(shape: Shape) -> list[Term]:
+    return list(filter(is_named, shape.dims))
+
+
+def mentions(size: Term, axis: Term) -> bool:
+    return any(part is axis for part in subterms(size))
+
+
+def with_true_sizes(term: Term) -> Term:
+    return substitute(term, {part: part.args[0].args[1] for part in subterms(term) if is_named(part)})
 
 
 def padded(batch: Shape, rank: int) -> Shape:

@@ -117,7 +117,10 @@ def _call_builtin(ev: Machine, callee: Builtin, args: Arguments, splits: int) ->
         for key, value in given:
             if isinstance(value, Choice):
                 return ev.split(value, lambda one: _call_builtin(ev, callee, _with(args, key, one), splits - 1))  # noqa: B023
-    return ev.refresh(ev.guarded(callee.name, lambda: callee.function(ev, args)))
+    result = ev.refresh(ev.guarded(callee.name, lambda: callee.function(ev, args)))
+    if ev.on_builtin is not None:
+        ev.on_builtin(callee.name, args, result)
+    return result
 
 
 def _with(args: Arguments, key: int | str, value: Value) -> Arguments:

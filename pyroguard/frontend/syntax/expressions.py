@@ -68,12 +68,20 @@ def _unsupported(ev: Machine, node: cst.BaseExpression) -> Value:
     )
 
 
+def _truth(ev: Machine, node: cst.BaseExpression, value: Value) -> Term:
+    holds = ev.truth(value)
+    if ev.on_builtin is not None:
+        ev.place = ev.place_of(node)
+        ev.on_builtin("builtins.bool", Arguments((value,)), data.boolean(holds))
+    return holds
+
+
 def test(ev: Machine, node: cst.BaseExpression) -> Term:
     """Evaluate an expression for its truth, which stays a single term through `and` and `or`, unlike its value."""
     if type(node) is cst.UnaryOperation and type(node.operator) is cst.Not:
         return algebra.not_(test(ev, node.expression))
     if type(node) is not cst.BooleanOperation:
-        return ev.truth(evaluate(ev, node))
+        return _truth(ev, node, evaluate(ev, node))
     left = test(ev, node.left)
     is_and = isinstance(node.operator, cst.And)
     found = control.fork(
@@ -251,7 +259,7 @@ def _binary(ev: Machine, node: cst.BinaryOperation) -> Value:
 
 def _boolean(ev: Machine, node: cst.BooleanOperation) -> Value:
     left = evaluate(ev, node.left)
-    holds = ev.truth(left)
+    holds = _truth(ev, node.left, left)
     goes_on = holds if isinstance(node.operator, cst.And) else algebra.not_(holds)
     return control.fork(ev, goes_on, lambda: evaluate(ev, node.right), lambda: ev.refresh(left), ev.place_of(node.left))
 

@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+from pyroguard.calculus import algebra
 from pyroguard.calculus.records import entity
+from pyroguard.findings import Place
 from pyroguard.library.pyro.handlers.stack import Transparent, lost, name_of
+from pyroguard.library.pyro.infer.sides import StepStates
 from pyroguard.library.pyro.primitives.plates import Plate
 from pyroguard.library.registry import STRICT, ignores, models
 from pyroguard.values import data, sequences
@@ -17,10 +20,21 @@ ignores("pyro.markov", history=1, keep=2, dim=3, name=4)
 
 
 @entity
+class MarkovLoop(Transparent):
+    """This handler is open during a loop over `pyro.markov`, in a step whose axes are named."""
+
+    history: int
+    turns: int | None
+    depth: int  # how many loops around it aren't unrolled
+    place: Place | None
+
+
+@entity
 class _Markov(Transparent):
     """`markov` changes how sites are enumerated, and nothing else."""
 
     iterable: Value = data.NONE
+    loop: MarkovLoop | None = None
 
     def parts(self, ev: Evaluator) -> Parts | None:
         return None if data.is_none(self.iterable) else ev.parts(self.iterable)
@@ -30,7 +44,7 @@ class _Markov(Transparent):
         return Transparent.call(self, ev, args) if data.is_none(self.iterable) else ev.call(self.iterable, args)
 
     def loop_context(self) -> Value | None:
-        return self.iterable.loop_context() if isinstance(self.iterable, Native) else None
+        return self.iterable.loop_context() if isinstance(self.iterable, Native) else self.loop
 
 
 @models("pyro.markov", "pyro.poutine.markov")
@@ -39,7 +53,15 @@ def _markov(ev: Evaluator, args: Arguments) -> Value:
     if subject is None or data.is_none(subject):
         return _Markov()
     iterable = any(isinstance(one, (Plate, Seq, Data)) or hasattr(one, "kind") for _, one in alternatives(subject))
-    return _Markov(subject) if iterable else subject
+    return _Markov(subject, _loop(ev, subject, args)) if iterable else subject
+
+
+def _loop(ev: Evaluator, iterable: Value, args: Arguments) -> MarkovLoop | None:
+    layout, history = ev.state(StepStates).current.layout, data.integer_of(args.get(1, "history") or data.literal(1))
+    if layout is None or not layout.axes.is_named or history is None or args.is_open:
+        return None
+    turns = algebra.integer_of(ev.length(iterable)) if isinstance(iterable, (Seq, Data)) else None
+    return MarkovLoop(history, turns, len(ev.loop_indices()), ev.place)
 
 
 @entity

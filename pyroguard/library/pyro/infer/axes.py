@@ -73,7 +73,7 @@ def _outgrows_guess(ev: Evaluator, engine: Engine, depth: int) -> bool:
 
 def further_runs(ev: Evaluator, engine: Engine, model: Program, guide: Program | None) -> Iterator[Engine]:
     """Yield the settings under which the engine must run again, after a first run that gave these programs."""
-    if guide is None:
+    if guide is None or engine.axes.is_named:
         return
     commands = [*commands_of(model), *commands_of(guide)]
     events = {type(command.event) for command in commands if isinstance(command, Mark)}
@@ -144,7 +144,8 @@ class AxisLayout:
             ruled_out = set(map(algebra.not_, path))
             earlier = (axis.offset for axis in self.enumerated.values() if ruled_out.isdisjoint(axis.path))
             self.enumerated[place, size] = _EnumerationAxis(max(earlier, default=-1) + 1, path)
-        return (size, *(ONE,) * self.enumerated[place, size].offset)
+        offset = self.enumerated[place, size].offset
+        return (engine_axes.named(offset, size) if self.axes.is_named else size, *(ONE,) * offset)
 
     def compared(self, sample: Sample) -> Sample:
         """Return the site as it is compared, without the engine's axes."""

@@ -32,6 +32,7 @@ class Axes:
     # How many axes belong to plates, that of the particles included. Infinite if Pyro guesses it from a first run.
     nesting: Term = INFINITY
     is_exact: bool = True  # False where `nesting` stands in for a number that the code doesn't show
+    is_named: bool = False  # each axis has a size of its own, so that the warnings can follow it
 
 
 @record
