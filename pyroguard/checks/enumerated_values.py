@@ -38,7 +38,11 @@ def faults(run: LaidOutRun) -> Iterator[Fault]:
             yield from found
             continue
         for site in (site for site in side.sites if not site.what.is_auto):
-            fault = _lost_axis(run, side, site, events) or _stray_dimension(run, site)
+            fault = _lost_axis(run, side, site, events)
+            if fault is None and (fault := _stray_dimension(run, site)) is not None:
+                read = set(values_read(*site.what.terms))
+                causes = (event for event in events if event.what.how == "displaced" and event.what.result in read)
+                fault = next(filter(None, (_mishandled(run, side, event, site) for event in causes)), fault)
             if fault is not None and run.reaches(site):
                 yield fault
                 break

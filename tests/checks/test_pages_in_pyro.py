@@ -55,6 +55,7 @@ SILENT = {
     "unknown-name": (lambda names: len(names["draws"]), 1, 2),
     "stuck-parameter": (lambda names: pyro.param("uptake").item() < 1e-30, True, False),
     "untrained-guide": (lambda names: names["estimate"].item() > 2, False, True),
+    "enumeration-misuse": (lambda names: round(names["marginals"]["surge"].probs[1].item(), 2), 0.75, 0.9),
     "param-name-reused": (lambda names: pyro.param("loc").numel(), 1, 3),
     "condition-without-effect": (lambda names: replayed(names)["measurement"]["is_observed"], False, True),
     "module-not-registered": (decoder_has_moved, False, True),
