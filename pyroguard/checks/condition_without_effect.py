@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import difflib
 import re
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator, Sequence
 
 from pyroguard.calculus.algebra import FALSE
 from pyroguard.calculus.commands import Sample
@@ -56,9 +56,17 @@ def check(file: File) -> Iterator[Fault]:
                     close = difflib.get_close_matches(
                         key.text, [name.text for name in sites if isinstance(name, Const)], 1
                     )
+                    if handler == "block" and _is_left_over(key, reached.what.keys, sites):
+                        continue
                     cure = f"did you mean `{close[0]}`?" if close else f"use the name of a {noun}, or remove the key"
                     message = f"the {called} key {quoted(key)} names no {noun}; {consequence}"
                     yield Fault(run, reached.place, message, key, f"no {noun} is called {quoted(key)}", cure)
+
+
+def _is_left_over(key: Const, keys: Sequence[Term], sites: Collection[Term]) -> bool:
+    """Return whether a list that names some sites merely has a spare key, which is no misspelling of a missing one."""
+    missing = [name.text for name in sites if isinstance(name, Const) and name not in keys]
+    return any(other in sites for other in keys) and not difflib.get_close_matches(key.text, missing, 1, cutoff=0.75)
 
 
 def _stems(name: str) -> Iterator[str]:

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 from pyroguard.calculus.commands import Sample
 from pyroguard.checks.runs import Fault, File, quoted
-from pyroguard.library.pyro.events import ObservedMarked
+from pyroguard.library.pyro.events import ObservedMarked, SequentialIgnored
 
 _EXPECTS_MARKS = frozenset({"TraceEnum_ELBO", "JitTraceEnum_ELBO"})
 _IGNORES_MARKS = frozenset(
@@ -17,6 +17,16 @@ _IGNORES_MARKS = frozenset(
 
 def check(file: File) -> Iterator[Fault]:
     consequence = "Pyro warns" if file.validates else "Pyro warns unless validation is off"
+    for event in file.everywhere(SequentialIgnored):
+        yield Fault(
+            None,
+            event.place,
+            f"`infer_discrete` ignores the sequential mark of {quoted(event.name)}; Pyro draws it from the prior",
+            event.name,
+            "this is not inferred",
+            'mark it with `infer={"enumerate": "parallel"}`',
+            ((event.handler_place, "this enumerates only in parallel"),),
+        )
     for run in file.runs:
         if (elbo := run.engine.elbo) is None:
             continue

@@ -1,11 +1,13 @@
-"""The model and the guide give one plate two sizes."""
+"""The model and the guide give one plate two sizes, or only the guide has it."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator
 
+from pyroguard.calculus import algebra as A
 from pyroguard.calculus.commands import Sample
 from pyroguard.calculus.printer import show
+from pyroguard.calculus.terms import Const
 from pyroguard.checks.runs import Fault, File, Run, differ, quoted
 from pyroguard.library.pyro.events import PlateIndexed
 
@@ -13,6 +15,25 @@ from pyroguard.library.pyro.events import PlateIndexed
 def check(file: File) -> Iterator[Fault]:
     for run in file.runs:
         yield from _faults(run)
+        if run.model.is_complete and run.engine.elbo is not None and file.validates:
+            yield from _only_in_guide(run)
+
+
+def _only_in_guide(run: Run) -> Iterator[Fault]:
+    """A whole plate around some of the guide's sites does no harm under another name, so it is left alone."""
+    in_model = [reached.what.address for reached in run.model.of(Sample) if reached.what.role == "plate"]
+    sites = [reached.what for reached in run.guide.of(Sample)]
+    filled = {frame.name for site in sites if site.role != "plate" for frame in site.plates}
+    for side, reached in run.sites("plate"):
+        name, frame = reached.what.address, reached.what.plates[-1]
+        is_partial = differ(frame.size, frame.length)
+        if side is not run.guide or not isinstance(name, Const) or (name in filled and not is_partial):
+            continue
+        if all(A.eq(name, other) is A.FALSE for other in in_model) and run.reaches(reached):
+            message = f"the guide has a plate {quoted(name)} that the model lacks; Pyro warns"
+            message += ", and the model doesn't get its subsample" if is_partial else ""
+            cure = "give the plate the name that it has in the model, or remove it"
+            yield Fault(run, reached.place, message, name, "no plate of the model has this name", cure)
 
 
 def _faults(run: Run) -> Iterator[Fault]:

@@ -10,7 +10,9 @@ from pyroguard.calculus.printer import show
 from pyroguard.calculus.terms import Term
 from pyroguard.checks.batches import observed_batch, shaped_sites, size_at
 from pyroguard.checks.runs import Fault, File, Reached, Run, differ, quoted
-from pyroguard.library.pyro.events import PlateExpanded
+from pyroguard.checks.weights import weighted_sites
+from pyroguard.findings import Place
+from pyroguard.library.pyro.events import PlateExpanded, TensorIndexed
 
 
 def check(file: File) -> Iterator[Fault]:
@@ -26,6 +28,32 @@ def check(file: File) -> Iterator[Fault]:
                 clashes = size is not ONE and frame.length is not ONE and differ(size, frame.length)
                 if size is not None and clashes and run.reaches(site):
                     yield _fault(run, site, "observation", site.what.address, size, frame)
+        yield from _weights(run, places)
+        if file.validates:
+            yield from _subsampled_tensors(run)
+
+
+def _weights(run: Run, places: set[Place | None]) -> Iterator[Fault]:
+    for site, weight in (one for side in run.sides for one in weighted_sites(side, "latent", "observed")):
+        for frame in site.what.plates if weight.is_known and site.place in places else ():
+            for whose, shape in (("mask", weight.mask_shape), ("scale", weight.scale_shape)):
+                size = None if frame.dim is None else size_at(shape, frame.dim)
+                clashes = ONE not in (size, frame.length) and differ(size, frame.length)
+                if size is not None and clashes and run.reaches(site):
+                    yield _fault(run, site, whose, site.what.address, size, frame)
+
+
+def _subsampled_tensors(run: Run) -> Iterator[Fault]:
+    for reached in (reached for side in run.sides for reached in side.of(TensorIndexed)):
+        name, frame, size = reached.what.name, reached.what.frame, reached.what.size
+        if frame.size is not None and differ(size, frame.size) and not reached.after_opaque and run.reaches(reached):
+            whose = "the data of `pyro.subsample`" if name is None else f"the parameter {quoted(name)}"
+            message = (
+                f"{whose} has size {show(size)} along the plate {quoted(frame.name)}, "
+                f"whose full size is {show(frame.size)}; Pyro raises `ValueError`"
+            )
+            cure = "give the tensor the plate's full size there, or correct `event_dim`"
+            yield Fault(run, reached.place, message, name, "`event_dim` makes the plate index this", cure)
 
 
 def _fault(

@@ -62,6 +62,11 @@ def counted(count: int, noun: str) -> str:
     return f"{count} {noun}{'' if count == 1 else 's'}"
 
 
+def warning_count(report: Report) -> int:
+    """Count the warnings as they are printed: one that several pairs share counts once."""
+    return len({finding for _, finding in report.each_finding() if finding.severity == "warning"})
+
+
 def summary(report: Report, setting: OutputSetting) -> str:
     if report.pairs:
         verdicts = Counter(pair.verdict for pair in report.pairs)
@@ -73,6 +78,8 @@ def summary(report: Report, setting: OutputSetting) -> str:
         sentences = [f"{counted(len(report.pairs), 'pair')}: {', '.join(parts)}."]
     else:
         sentences = [f"No model/guide pair found in {counted(report.files, 'file')}."]
+    if warnings := warning_count(report):
+        sentences.append(setting.paint("warning", f"{counted(warnings, 'warning')}."))
     if failed := report.unchecked_files:
         sentences.append(f"{counted(len(failed), 'file')} could not be checked.")
     if report.fixed:

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
+from pathlib import PurePosixPath
 
 from pyroguard.calculus import algebra as A
 from pyroguard.calculus.algebra import FALSE, TRUE, ZERO
@@ -50,9 +52,10 @@ def check_parameters(scope: PairScope, party: Party) -> None:
                 continue
             attempt = attempts[key, argument.name] = attempts.get((key, argument.name), 0) + 1
             if attempt <= MAX_ATTEMPTS and (witness := _witness(scope, party, site, argument)):
-                scope.diagnostics.add(
-                    key, words.invalid_parameter(scope.message_context, party, site, argument, witness)
-                )
+                finding = words.invalid_parameter(scope.message_context, party, site, argument, witness)
+                # A test's toy model takes a few seeded steps, so its author has no need of a constraint.
+                is_toy = PurePosixPath(finding.span.path).match("test_*.py")
+                scope.diagnostics.add(key, replace(finding, severity="note") if is_toy else finding)
 
 
 def _plainly_valid(argument: Argument) -> bool:

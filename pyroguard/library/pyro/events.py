@@ -135,6 +135,24 @@ class PlateExpanded(Event):
 
 
 @record
+class TensorIndexed(Event):
+    """A plate indexes a parameter, or the data of `pyro.subsample`, whose size along it isn't visibly 1 or its own."""
+
+    name: Term | None
+    frame: PlateFrame
+    size: Term
+
+
+@record
+class SequentialIgnored(Event):
+    """`infer_discrete` meets a site that is marked for sequential enumeration."""
+
+    name: Term
+    place: Place | None
+    handler_place: Place | None
+
+
+@record
 class ParamTraced(Event):
     """The engine's trace gets a parameter under this name."""
 

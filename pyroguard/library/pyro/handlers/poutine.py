@@ -13,6 +13,7 @@ from pyroguard.calculus.terms import Const, Term
 from pyroguard.findings import Place
 from pyroguard.library.distributions.validation import set_validation
 from pyroguard.library.pyro.events import ConditionBuilt, HandlerKeys, KeyMatched, ObservationDropped
+from pyroguard.library.pyro.handlers.infer_discrete import InferDiscrete
 from pyroguard.library.pyro.handlers.messages import message, setting
 from pyroguard.library.pyro.handlers.stack import (
     Forward,
@@ -432,7 +433,7 @@ def _unknown_handler(name: str, ev: Evaluator, args: Arguments) -> Handler:
 
 for _name in ("collapse", "escape", "queue"):
     handler(_name)(partial(_unknown_handler, _name))
-models("pyro.infer.infer_discrete")(as_function(lambda ev, args: UnknownHandler("`infer_discrete` redraws its sites")))
+models("pyro.infer.infer_discrete")(as_function(lambda ev, args: InferDiscrete(place=ev.place)))
 models("pyro.infer.autoguide.InitMessenger")(lambda ev, args: Replay())
 
 

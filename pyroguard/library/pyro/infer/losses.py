@@ -32,7 +32,8 @@ _UNKNOWN_LOSS = "the loss isn't one of Pyro's ELBOs"
 _NESTING, _PARTICLES, _VECTORISES = "max_plate_nesting", "num_particles", "vectorize_particles"
 _OLD_NESTING, _INSOMNIA = "max_iarange_nesting", "insomnia"
 _TRACING = ("_get_traces", "_get_vectorized_trace", "_vectorized_num_particles", "_guess_max_plate_nesting")
-_COMMON = (_NESTING, _OLD_NESTING, _VECTORISES, "strict_enumeration_warning")
+_STRICT = "strict_enumeration_warning"
+_COMMON = (_NESTING, _OLD_NESTING, _VECTORISES, _STRICT)
 # The other parameters weigh the terms of the loss, or silence its warnings.
 _SETTINGS = (_NESTING, _OLD_NESTING, _PARTICLES, _VECTORISES, _INSOMNIA)
 
@@ -297,6 +298,8 @@ def _init(ev: Evaluator, loss: Instance, args: Arguments) -> Value:
         ev.heap.set(loss.address, _NESTING, data.integer(algebra.ite(has_axis, algebra.add(nesting, ONE), nesting)))
     if not args.is_open:
         names = [name for name, value in given.items() if value is not MISSING]
+        if _STRICT in names and ev.truth(given[_STRICT]) is TRUE:  # as it is by default
+            names.remove(_STRICT)
         ev.heap.set(loss.address, _OPTIONS, data.literal(" ".join(names + [_NESTING] * (nesting is not INFINITY))))
     return data.NONE
 

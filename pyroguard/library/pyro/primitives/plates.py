@@ -13,7 +13,7 @@ from pyroguard.calculus.commands import PlateFrame
 from pyroguard.calculus.domains import Domain, Shape, within
 from pyroguard.calculus.records import entity, mutable
 from pyroguard.calculus.terms import Const, Function, Ite, Term, Var
-from pyroguard.library.pyro.events import PlateExpanded, PlateIndexed, PlateSubsampled, PlateUnplaced
+from pyroguard.library.pyro.events import PlateExpanded, PlateIndexed, PlateSubsampled, PlateUnplaced, TensorIndexed
 from pyroguard.library.pyro.handlers.stack import (
     Forward,
     Handler,
@@ -95,7 +95,7 @@ class Plate(Handler):
 
     def handle(self, ev: Evaluator, site: Site, forward: Forward) -> Value:
         if site.role in self.acts_on:
-            return ev.split(forward(site), lambda value: self._rows_of(value, site.event_dim))
+            return ev.split(forward(site), lambda value: self._rows_of(self._noted(ev, site, value), site.event_dim))
         if not site.is_draw:
             return forward(site)
         batch = site.law.batch
@@ -111,6 +111,14 @@ class Plate(Handler):
             size = algebra.ite(algebra.eq(dims[0], ONE), self.length, dims[0]) if keeps else self.length
             batch = shapes.extended(leading, self.length if dims[0] is self.length else size, *dims[1:])
         return forward(replace(site, law=replace(site.law, batch=batch), plates=(self.frame, *site.plates)))
+
+    def _noted(self, ev: Evaluator, site: Site, value: Value) -> Value:
+        """Emit an event if the tensor's size along this plate may be wrong, and return the tensor."""
+        if self.dim is not None and self.unplaced is None and site.event_dim is not None and isinstance(value, Data):
+            dims, count = data.shape_of(value).dims, site.event_dim - self.dim
+            if 0 < count <= len(dims) and dims[-count] not in (ONE, self.size) and ev.state(Stack).party is not None:
+                mark(ev, TensorIndexed(site.name if site.role == "param" else None, self.frame, dims[-count]))
+        return value
 
     def _rows_of(self, value: Value, event_dim: int | None) -> Value:
         if self.whole is TRUE or self.dim is None or self.length is None or event_dim is None:
