@@ -83,6 +83,10 @@ def _witness(scope: PairScope, party: Party, site: SiteEntry, argument: Argument
     if solver.plainly_impossible(question.fault):
         return None
     witness = solver.plain_witness(scope.on_path(question))
+    if witness is None and isinstance(output := world.read(argument.value), Application) and output.free:
+        # A layer's output can be anything whatever its input, whose own facts may be too hard for the search.
+        alone = substitute(fault, {output: A.apply(output.function)})
+        witness = solver.plain_witness(scope.on_path(Question(A.and_(guard, alone), typical(alone), granted)))
     if witness is None and _has_free_addend(world.read(argument.value)):
         answer = solver.decide(scope.on_path(question))
         witness = answer if isinstance(answer, Witness) else None
