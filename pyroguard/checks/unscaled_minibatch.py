@@ -52,7 +52,7 @@ def _faults(run: Run, batches: Minibatches) -> Iterator[Fault]:
                         *_plate_places(run, site),
                     ),
                 )
-                break
+                return
 
 
 def _plate_places(run: Run, site: Sample) -> Iterator[tuple[Place | None, str]]:

@@ -12,6 +12,7 @@ from pyroguard.calculus.commands import Sample
 from pyroguard.calculus.terms import Const, Term
 from pyroguard.checks.runs import Fault, File, Reached, Run, quoted
 from pyroguard.checks.weights import plate_scale, uses_plain_elbo, weighted_sites
+from pyroguard.findings import Place
 from pyroguard.library.pyro.events import Weight
 from pyroguard.library.pyro.primitives.name_matching import unify
 from pyroguard.logic.tableau import contradictory
@@ -84,12 +85,7 @@ def _scale_fault(run: Run, ours: WeightedSite, theirs: WeightedSite) -> Fault | 
     cure = "put the same `poutine.scale` and subsampled plates around the site on both sides"
     if guide.what.auto is not None and right is A.ONE:
         cure = f"`{guide.what.auto.guide}` doesn't copy the model's scale: use `AutoNormalMessenger`, which does"
-    related = (
-        (guide.place, "the guide's site"),
-        (own.scale_place, "the model's scale"),
-        (other.scale_place, "the guide's scale"),
-    )
-    return Fault(run, model.place, f"{message}, {_HARM}", model.what.address, "the model's site", cure, related)
+    return _fault(run, model, guide, f"{message}, {_HARM}", cure, "scale", (own.scale_place, other.scale_place))
 
 
 def _mask_fault(run: Run, ours: WeightedSite, theirs: WeightedSite) -> Fault | None:
@@ -110,13 +106,28 @@ def _mask_fault(run: Run, ours: WeightedSite, theirs: WeightedSite) -> Fault | N
     cure = "put the same `poutine.mask` around the site on both sides; under `obs_mask=m`, the guide's mask is `~m`"
     if guide.what.auto is not None:
         cure = f"`{guide.what.auto.guide}` doesn't copy the model's mask: use `AutoNormalMessenger`, which does"
-    related = (
-        (guide.place, "the guide's site"),
-        (own.mask_place, "the model's mask"),
-        (other.mask_place, "the guide's mask"),
-    )
     message += f", so Pyro silently lets the guide's spread {harm} at the masked entries"
-    return Fault(run, model.place, message, model.what.address, "the model's site", cure, related)
+    return _fault(run, model, guide, message, cure, "mask", (own.mask_place, other.mask_place))
+
+
+def _fault(
+    run: Run,
+    model: Reached[Sample],
+    guide: Reached[Sample],
+    message: str,
+    cure: str,
+    kind: str,
+    handlers: tuple[Place | None, Place | None],
+) -> Fault:
+    """Report at the handler where there is one, so that all the sites under it make one finding."""
+    places = (
+        (handlers[0], f"the model's {kind}"),
+        (handlers[1], f"the guide's {kind}"),
+        (model.place, "the model's site"),
+        (guide.place, "the guide's site"),
+    )
+    place, label = next((one for one in places if one[0] is not None), places[2])
+    return Fault(run, place, message, model.what.address, label, cure, places)
 
 
 def _weighs_by_guide(run: Run) -> bool:
