@@ -12,6 +12,7 @@ pyro = pytest.importorskip("pyro")
 torch = pytest.importorskip("torch")
 
 RAISES = {
+    "masked-nan": (ValueError, "within the support"),
     "invalid-call": (ValueError, "instance of pyro.optim.PyroOptim"),
     "observed-outside-support": (ValueError, "within the support"),
     "undeclared-batch-dim": (ValueError, "invalid log_prob shape"),
@@ -51,6 +52,18 @@ def decoder_has_moved(names):
 
 # For each silent fault: what to measure after the example, its faulty value, and its fixed one.
 SILENT = {
+    "unscaled-minibatch": (lambda names: replayed(names, names["batch"])["y"]["scale"], 1, 10),
+    "subsample-mismatch": (lambda names: len(pyro.param("loc")), 20, 60),
+    "weight-mismatch": (
+        lambda names: pyro.poutine.trace(names["guide"]).get_trace(None, 0.1).nodes["z"]["scale"],
+        1,
+        0.1,
+    ),
+    "no-observation": (
+        lambda names: pyro.poutine.trace(names["model"]).get_trace(names["x"], names["y"]).nodes["y"]["is_observed"],
+        False,
+        True,
+    ),
     "predicts-observed": (lambda names: bool((names["predictions"] == names["counts"]).all()), True, False),
     "unknown-name": (lambda names: len(names["draws"]), 1, 2),
     "stuck-parameter": (lambda names: pyro.param("uptake").item() < 1e-30, True, False),
