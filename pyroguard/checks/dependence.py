@@ -11,12 +11,11 @@ from collections.abc import Iterator, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Literal, NamedTuple
 
-from pyroguard.calculus import algebra as A
 from pyroguard.calculus.commands import Call, Sample
 from pyroguard.calculus.records import entity
+from pyroguard.calculus.sources import may_be_same, may_match
 from pyroguard.calculus.terms import (
     Application,
-    Const,
     FoldLeft,
     IsNone,
     Latent,
@@ -47,6 +46,9 @@ class Path(NamedTuple):
     @property
     def kind(self) -> Kind:
         return "jump" if self.jump is not None else "smooth" if self.cut is None else "cut"
+
+    def is_from(self, source: Term) -> bool:
+        return may_be_same(self.source, source)
 
 
 @once_per_term
@@ -79,21 +81,6 @@ def _newest_leaf(term: Term) -> int:
     return 0 if reads_no_values(term) else max(map(_newest_leaf, term.args), default=0)
 
 
-def may_match(left: Term, right: Term) -> bool:
-    """Tell whether two names can be equal in some turns of their loops, as `x_{t}` and `x_{t - 1}` can."""
-    if left is right or (isinstance(left, Const) and isinstance(right, Const)):
-        return left is right
-    (start, end), (other_start, other_end) = _fixed_ends(left), _fixed_ends(right)
-    starts = start.startswith(other_start) or other_start.startswith(start)
-    return starts and (end.endswith(other_end) or other_end.endswith(end))
-
-
-def _fixed_ends(name: Term) -> tuple[str, str]:
-    pieces = A.pieces(name) or (name,)
-    start, end = (str(piece.value) if isinstance(piece, Const) else "" for piece in (pieces[0], pieces[-1]))
-    return start, end
-
-
 @entity
 class Density:
     """One site on one side. A `deterministic` site has a node too, though it adds nothing to the loss."""
@@ -103,20 +90,17 @@ class Density:
     terms: tuple[Term, ...]  # its distribution's arguments, and its observation
     paths: frozenset[Path]  # through those terms, and through the tests that it lies under
     is_complete: bool  # False where it may read more than its paths show
+    has_rsample: bool | None  # None where there is no telling
 
     @property
     def site(self) -> Sample:
         return self.reached.what
 
     def paths_from(self, source: Term) -> list[Path]:
-        return [path for path in self.paths if _same_source(path.source, source)]
+        return [path for path in self.paths if path.is_from(source)]
 
     def reads(self, source: Term) -> bool:
-        return any(_same_source(path.source, source) for path in self.paths)
-
-
-def _same_source(left: Term, right: Term) -> bool:
-    return left is right or (type(left) is type(right) and may_match(left.args[0], right.args[0]))
+        return any(path.is_from(source) for path in self.paths)
 
 
 class Graph:
@@ -130,6 +114,11 @@ class Graph:
             density.is_complete for density in self.densities
         )
 
+    @property
+    def sources(self) -> list[Term]:
+        """Return the latents and parameters that some density reads."""
+        return list(self._readers)
+
     def latents(self, party: str) -> list[Density]:
         return [one for one in self.densities if one.party == party and one.site.role == "latent"]
 
@@ -140,7 +129,7 @@ class Graph:
 
     def readers(self, source: Term) -> list[Density]:
         """Return the densities that read the source, on either side."""
-        found = (readers for other, readers in self._readers.items() if _same_source(other, source))
+        found = (readers for other, readers in self._readers.items() if may_be_same(other, source))
         return list(dict.fromkeys(density for readers in found for density in readers))
 
     def ancestors(self, density: Density) -> list[Density]:
@@ -179,4 +168,5 @@ def _densities(side: Listing) -> Iterator[Density]:
             is_complete = site.auto is not None or (
                 own is not None and own.is_complete and all(_newest_leaf(t) < own.step_began for t in (*terms, *tests))
             )
-            yield Density(side.party, reached, terms, found, is_complete)  # type: ignore[arg-type]
+            has_rsample = None if own and own.is_switched else site.law.has_rsample
+            yield Density(side.party, reached, terms, found, is_complete, has_rsample)  # type: ignore[arg-type]

@@ -12,6 +12,7 @@ from typing import Literal
 
 from pyroguard.calculus import algebra
 from pyroguard.calculus.records import mutable, record
+from pyroguard.calculus.sources import may_be_same
 from pyroguard.calculus.terms import (
     Application,
     Const,
@@ -86,6 +87,9 @@ class Autograd:
     decorated: dict[Value, Cut | None] = field(default_factory=dict)
     kept: dict[Leaf, KeptParam] = field(default_factory=dict)
     marked: dict[Cut, int] | None = None  # in a second translation, the number of each cut's marker
+
+    def may_cut(self, source: Term) -> bool:
+        return source in self.cut_sources or any(may_be_same(source, other) for other in self.cut_sources)
 
 
 def short_name(term: Term) -> str:

@@ -5,7 +5,7 @@ from __future__ import annotations
 from pyroguard.calculus.commands import Event
 from pyroguard.calculus.records import record
 from pyroguard.calculus.terms import Term
-from pyroguard.library.distributions.laws import Distribution
+from pyroguard.library.distributions.laws import Distribution, Switched
 from pyroguard.library.pyro.handlers.stack import Site, Stack
 from pyroguard.values.merging import values_in
 from pyroguard.values.model import Choice, Closure, Container, Data, Instance, Native, Seq
@@ -19,6 +19,7 @@ class Scored(Event):
     terms: tuple[Term, ...]
     is_complete: bool  # False where an object that isn't looked into, such as a user's distribution, takes part
     step_began: int  # a leaf with a higher number was made in this step, and may stand for a function of its latents
+    is_switched: bool  # the code has set `has_rsample` in place, which the site's law doesn't show
 
 
 def scored(ev: Evaluator, site: Site) -> Scored:
@@ -38,7 +39,10 @@ def scored(ev: Evaluator, site: Site) -> Scored:
             elif isinstance(held, Native) and not isinstance(held, Distribution):
                 terms += _own_terms(held)
     terms += site.weight.scale, site.weight.mask
-    return Scored(tuple(dict.fromkeys(terms)), is_complete and site.weight.is_known, ev.state(Stack).step_began)
+    switched = ev.state(Switched)
+    is_switched = bool(switched) and any(held in switched for held in values_in(given))
+    is_complete &= site.weight.is_known
+    return Scored(tuple(terms), is_complete, ev.state(Stack).step_began, is_switched)
 
 
 def _own_terms(held: Native) -> list[Term]:
