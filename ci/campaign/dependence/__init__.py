@@ -1,0 +1,1 @@
+"""Hold the dependence graph against autograd, on generated models."""
