@@ -84,7 +84,7 @@ def mermaid(models: Sequence[Picture]) -> str:
             styles = [f"fill:{_SHADE},color:#000"] * _LOOKS[node.kind].is_shaded
             styles += [f"stroke:{_RED},stroke-width:3px"] * bool(node.rules)
             lines += [f"  style {names[key]} {','.join(styles)}"] * bool(styles)
-    return "\n".join(lines)
+    return _in_ascii("\n".join(lines), "#{};")
 
 
 def dot(models: Sequence[Picture]) -> str:
@@ -104,7 +104,12 @@ def dot(models: Sequence[Picture]) -> str:
             text = _edge_label(kinds)
             style = f' [label="{text}", style={"solid" if "smooth" in kinds else "dashed"}]' if text else ""
             lines.append(f"  {names[start]} -> {names[end]}{style};")
-    return "\n".join((*lines, "}"))
+    return _in_ascii("\n".join((*lines, "}")), "&#{};")
+
+
+def _in_ascii(text: str, entity: str) -> str:
+    """Write other characters as entities, so that the drawing doesn't depend on the output's encoding."""
+    return "".join(char if char.isascii() else entity.format(ord(char)) for char in text)
 
 
 def _dot_escape(text: str) -> str:

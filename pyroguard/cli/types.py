@@ -18,7 +18,7 @@ from pyroguard.calculus.domains import SCALAR
 from pyroguard.calculus.listing import show_program
 from pyroguard.calculus.notation import show_guard, show_support, to_ascii
 from pyroguard.calculus.printer import show_address, show_shape
-from pyroguard.cli import console
+from pyroguard.cli import console, graph
 from pyroguard.cli.options import add_pair_options, named_pair
 from pyroguard.cli.weight_table import weight_table
 from pyroguard.compare.outcome import Agreement, SiteCell, SiteRow
@@ -49,23 +49,37 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("paths", nargs="*", type=Path, metavar="PATH", help="files, notebooks and folders (default: this folder)")
     add("--calculus", action="store_true", help="also print each side's translation into the calculus")
-    add("--output-format", choices=("text", "mermaid"), default="text", help="default: text")
+    add("--graph", action="store_true", help="draw each model's sites, plates, parameters and findings instead")
+    add("--output-format", choices=("text", "mermaid", "dot"), help="default: text, or mermaid with --graph")
     add_pair_options(parser)
 
 
 def run(arguments: argparse.Namespace) -> int:
+    if arguments.graph and (arguments.calculus or arguments.output_format == "text"):
+        raise UsageError("--graph prints Mermaid or DOT, so it can't go with `--calculus` or `--output-format text`")
+    if arguments.output_format == "dot" and not arguments.graph:
+        raise UsageError("`--output-format dot` needs --graph")
     if arguments.calculus and arguments.output_format == "mermaid":
         raise UsageError("--calculus prints text, so it can't go with `--output-format mermaid`")
     request = api.Request(tuple(arguments.paths), named_pair(arguments), arguments.inference)
     report = api.run(request)
     for finding in report.findings:
         console.warn(_headline(finding))
-    if report.pairs:
+    if arguments.graph:
+        _write_graph(request, report, arguments.output_format)
+    elif report.pairs:
         pairs = with_large_stack(lambda: _typed(request, report))
         console.write(with_large_stack(lambda: _render(pairs, arguments.output_format, arguments.calculus)) + "\n")
     elif not report.errors:
         console.warn(f"No model/guide pair found. {NO_PAIR_ADVICE}")
     return 1 if report.errors else 0
+
+
+def _write_graph(request: api.Request, report: Report, output_format: str | None) -> None:
+    if models := with_large_stack(lambda: graph.pictures(request, report)):
+        console.write((graph.dot if output_format == "dot" else graph.mermaid)(models) + "\n")
+    elif not report.errors:
+        console.warn("No model found. Hand it to an engine, or name it `model`.")
 
 
 def _typed(request: api.Request, report: Report) -> list[CheckedPair]:
