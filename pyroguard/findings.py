@@ -41,6 +41,15 @@ RULES = {
         ),
         Rule("condition-without-effect", "warning", "A handler's key names no site that it can act on."),
         Rule("module-not-registered", "warning", "A module feeds a site, but SVI is never told to train it."),
+        Rule("gradient-cut", "warning", "A latent or a parameter reaches the densities only without its gradient."),
+        Rule("biased-gradient", "warning", "SVI's gradient leaves out what a latent does to a density."),
+        Rule(
+            "unused-latent", "warning", "A latent reaches no other density, and a variable that holds it is never read."
+        ),
+        Rule(
+            "unused-parameter", "warning", "A parameter reaches no density, and a variable that holds it is never read."
+        ),
+        Rule("mean-field-violated", "warning", "The guide's dependence makes the loss of `TraceMeanField_ELBO` wrong."),
         Rule("plate-disagreement", "warning", "The model and the guide give one plate different sizes."),
         Rule("subsample-overridden", "warning", "An AutoGuide replaces the indices that the model gives a plate."),
         Rule("observed-outside-support", "warning", "An observation lies outside its distribution's support."),

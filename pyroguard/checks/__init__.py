@@ -6,12 +6,15 @@ import os
 from collections.abc import Callable, Iterable, Iterator
 
 from pyroguard.checks import (
+    biased_gradient,
     condition_without_effect,
     enumeration_misuse,
     enumeration_unused,
+    gradient_cut,
     invalid_call,
     masked_nan,
     mcmc_unsupported_site,
+    mean_field_violated,
     module_not_registered,
     no_observation,
     not_a_distribution,
@@ -28,6 +31,7 @@ from pyroguard.checks import (
     unknown_name,
     unscaled_minibatch,
     untrained_guide,
+    unused,
     weight_mismatch,
 )
 from pyroguard.checks.runs import Fault, File, Run, quoted
@@ -37,6 +41,11 @@ CHECKS: dict[str, Callable[[File], Iterable[Fault]]] = {
     "param-name-reused": param_name_reused.check,
     "condition-without-effect": condition_without_effect.check,
     "module-not-registered": module_not_registered.check,
+    "gradient-cut": gradient_cut.check,
+    "biased-gradient": biased_gradient.check,
+    "unused-latent": unused.check_latents,
+    "unused-parameter": unused.check_parameters,
+    "mean-field-violated": mean_field_violated.check,
     "plate-disagreement": plate_disagreement.check,
     "subsample-overridden": subsample_overridden.check,
     "unscaled-minibatch": unscaled_minibatch.check,

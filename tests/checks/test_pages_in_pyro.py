@@ -71,6 +71,10 @@ SILENT = {
     "enumeration-misuse": (lambda names: round(names["marginals"]["surge"].probs[1].item(), 2), 0.75, 0.9),
     "param-name-reused": (lambda names: pyro.param("loc").numel(), 1, 3),
     "condition-without-effect": (lambda names: replayed(names)["measurement"]["is_observed"], False, True),
+    "gradient-cut": (lambda names: pyro.param("loc").item() > 2, False, True),
+    "biased-gradient": (lambda names: pyro.param("loc").item() > 0.5, False, True),
+    "unused-latent": (lambda names: pyro.param("loc").item() > 2, False, True),
+    "unused-parameter": (lambda names: pyro.param("loc").item() > 2, False, True),
     "module-not-registered": (decoder_has_moved, False, True),
     "plate-disagreement": (
         lambda names: len(
@@ -88,7 +92,7 @@ SILENT = {
 
 
 def test_every_warning_is_shown_in_pyro():
-    assert {*RAISES, *SILENT, "enumeration-unused"} == set(CHECKS)
+    assert {*RAISES, *SILENT, "enumeration-unused", "mean-field-violated"} == set(CHECKS)
 
 
 @pytest.mark.parametrize("rule", RAISES)
@@ -104,6 +108,11 @@ def test_pyro_is_silently_wrong(rule):
     for heading, value in zip(("Faulty", "Fixed"), expected, strict=True):
         pyro.set_rng_seed(0)
         assert measure(run_silently(example(rule, heading))) == value
+
+
+def test_pyro_warns_of_the_order_under_mean_field():
+    with pytest.warns(UserWarning, match="mean field restriction"):
+        exec(example("mean-field-violated", "Faulty"), {})
 
 
 def test_pyro_warns_of_an_unused_mark():
