@@ -75,13 +75,8 @@ def _analyse(job: Job, project: Project) -> Report:
 
 
 def _parse(path: Path, project: Project) -> Report:
-    from pyroguard.project.syntax import refuse_excess
-
-    for cell in cells_of(path, project.read(path)):
-        if cell.number is None:
-            refuse_excess(display(path), cell)
-            if not project.index(path).parses:
-                project.source(path)  # which raises, unless the syntax is only newer than this interpreter
+    if any(cell.number is None for cell in cells_of(path, project.read(path))) and not project.index(path).parses:
+        project.source(path)  # which raises, unless the syntax is only newer than this interpreter
     return Report()
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
+from functools import cache
 from pathlib import Path
 
 from pyroguard.api.request import Request
@@ -34,10 +35,18 @@ def apply_policy(report: Report, files: list[Path], request: Request, configs: C
         used.update(comments)
         return None if comments else finding
 
+    @cache
+    def pyro_programs() -> set[Path]:
+        return graph.closure(graph.using_pyro(files))
+
     def as_configured(_: PairReport | None, finding: Finding) -> Finding | None:
         path = absolute(finding.span.path)
         if not _is_selected(finding.rule, path, request, configs):
             return None
+        is_refused = finding.rule == "unreadable-file" and finding.severity == "error"
+        if is_refused and graph.shows_no_pyro(path) and path not in pyro_programs():
+            cause = finding.message.partition(": ")[2]
+            return replace(finding, severity="note", message=f"this file has no Pyro in it, and was skipped: {cause}")
         strict = request.strict or configs.of_folder(path.parent).strict
         if strict and (finding.severity == "warning" or finding.rule in GAP_RULES):
             return replace(finding, severity="error")

@@ -129,7 +129,7 @@ class _Evaluation:
             case Var():
                 raise Undetermined(term)
             case Mul():
-                return math.prod(self._scalars(term))
+                return _within_limits(math.prod(self._scalars(term)))
             case Div():
                 return operator.truediv(*self._scalars(term))
             case FloorDiv():
@@ -149,13 +149,13 @@ class _Evaluation:
             case IsNone():
                 return self._scalars(term)[0] is None
             case Concat():
-                return "".join(self._scalars(term))
+                return _within_limits("".join(self._scalars(term)))
             case Formatted():
                 values = self._scalars(term)
                 spelling = algebra.spell(algebra.const(values[0]), term.spec)
                 return spelling.value if isinstance(spelling, Const) else self.read(term, values)
             case Plus():
-                return operator.add(*self._scalars(term))
+                return _within_limits(operator.add(*self._scalars(term)))
             case Vector():
                 return self._values(term)
             case Select():
@@ -216,6 +216,15 @@ class _Evaluation:
             if self._under({term.index: turn}, term.args[0]):
                 return turn
         raise Undetermined(term)
+
+
+def _within_limits(value: Concrete) -> Concrete:
+    """Refuse a number or a string that is too long, since a loop can double its length at each turn."""
+    if isinstance(value, int) and value.bit_length() > algebra.MAX_INTEGER_BITS:
+        raise OverflowError
+    if isinstance(value, str) and len(value) > algebra.MAX_TEXT_LENGTH:
+        raise OverflowError
+    return value
 
 
 def _index(value: Concrete) -> int:

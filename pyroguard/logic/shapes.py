@@ -9,6 +9,7 @@ from pyroguard.calculus.terms import Application, Const, Function, Term, expect
 
 _SHAPE_OF = Function("shape")
 _AXES = Function("axes")
+MAX_UNSEEN_AXES = 1_000
 _LEADING = Function("leading")
 _BROADCAST_AXES = Function("broadcast_shapes")
 _PREFIXED = Function("prefixed")  # args: the axes that follow, then the first sizes
@@ -70,8 +71,10 @@ def dim(shape: Shape, axis: int) -> Term:
 
 def split(shape: Shape, count: int) -> tuple[Shape, tuple[Term, ...]]:
     """Return the leading axes, and the sizes of the last `count`."""
-    last = tuple(dim(shape, axis) for axis in range(-count, 0))
     short = count - len(shape.dims)
+    if short > MAX_UNSEEN_AXES:  # The library call that asks for them becomes unknown.
+        raise ValueError(f"{count:,} dimensions are too many")
+    last = tuple(dim(shape, axis) for axis in range(-count, 0))
     if short <= 0:
         return Shape(shape.dims[: len(shape.dims) - count], shape.rest), last
     if shape.rest is None:

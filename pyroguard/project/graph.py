@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import re
 from collections.abc import Callable, Collection, Iterable, Iterator
 from pathlib import Path
 
@@ -162,6 +163,21 @@ class ImportGraph:
                 or (b"import" in raw and self.is_unreadable(path))
             ):
                 yield path
+
+    def shows_no_pyro(self, path: Path) -> bool:
+        """Tell whether a file that can't be parsed is plainly free of Pyro, in its bytes and in what it imports."""
+        raw = self._project.files.peek(path).replace(b"\0", b"")  # Dropping nulls sees through UTF-16.
+        if not raw or b"pyro" in raw.lower() or raw.startswith(b"version https://git-lfs"):
+            return False
+        # Any word on a line that imports or runs something may name a module of the project.
+        lines = (line for line in raw.splitlines() if b"import" in line or b"%run" in line)
+        words = {word.decode() for line in lines for word in re.findall(rb"[\w.]+", line[:1000])}
+        names = {(word.lstrip(".").removesuffix(".py"), len(word) - len(word.lstrip("."))) for word in words}
+        modules = {file for name, level in names for file in self._meant(name, level, path)}
+        packages = {file.parent for file in modules if file.stem == "__init__"}
+        packages.update(file for file in modules if not file.suffix)
+        modules.update([file for package in packages for file in self._project.modules.files_in(package)])
+        return not self.using_pyro({path, *(file for file in modules if file.suffix == ".py")})
 
     def is_unreadable(self, path: Path) -> bool:
         try:

@@ -6,7 +6,8 @@ import re
 
 from pyroguard.project.lexing import COMMENT, STRING
 
-MAX_CODE_BYTES = 1_000_000
+MAX_CODE_BYTES = 20_000_000  # strings and comments included
+MAX_SYNTAX_CHARACTERS = 1_000_000
 MAX_NOTEBOOK_BYTES = 200_000_000  # outputs included
 MAX_BRACKETS = 100
 MAX_CHAIN = 500
@@ -14,6 +15,7 @@ MAX_ELIFS = 1_000
 MAX_MARKS = 150_000
 
 _OPERATOR = r"[-+*/%@&|^~]+|<<|>>|\.(?!\d)|\b(?:and|or|not|if|elif|await)\b|\blambda\b[\w ,*=]*"
+_FIELD = r"\{[^{}]*"
 _TOKEN = rf"{COMMENT}|{STRING}|\\\n|[][(){{}}\n,;]|{_OPERATOR}"
 
 
@@ -22,7 +24,30 @@ def is_too_dense(code: str) -> bool:
 
     Each takes kilobytes in a tree, so a table of numbers can be too much.
     """
-    return sum(map(code.count, ",;([{+-*/=\n")) > MAX_MARKS
+    return _marks(code) > MAX_MARKS and _marks(_syntax(code)) > MAX_MARKS
+
+
+def is_too_long(code: str) -> bool:
+    return len(code) > MAX_SYNTAX_CHARACTERS and len(_syntax(code)) > MAX_SYNTAX_CHARACTERS
+
+
+def _marks(code: str) -> int:
+    return sum(map(code.count, ",;([{+-*/=\n"))
+
+
+def _syntax(code: str) -> str:
+    """Return the code without its comments and the text of its strings. The fields of an f-string stay."""
+
+    def emptied(token: re.Match[str]) -> str:
+        if token[0].startswith("#"):
+            return ""
+        return f'"{"".join(re.findall(_FIELD, token[0])) if _is_formatted(token) else ""}"'
+
+    return re.sub(f"{COMMENT}|{STRING}", emptied, code, flags=re.DOTALL)
+
+
+def _is_formatted(string: re.Match[str]) -> bool:
+    return "f" in string.string[max(string.start() - 2, 0) : string.start()].lower()
 
 
 def excess(code: str) -> tuple[int, str] | None:
@@ -46,10 +71,9 @@ def excess(code: str) -> tuple[int, str] | None:
         elif first in ",;":
             chain = outer[-1] if outer else 0
         elif first in "\"'":
-            chain += 1
-            if len(text) > MAX_BRACKETS and "f" in code[max(token.start() - 2, 0) : token.start()].lower():
-                for field in re.findall(r"\{([^{}]*)", text):
-                    if found := excess(field):
+            if len(text) > MAX_BRACKETS and _is_formatted(token):
+                for field in re.findall(_FIELD, text):
+                    if found := excess(field[1:]):
                         return token.start(), found[1]
         elif text in ("if", "elif") and not outer and not chain:
             column = token.start() - code.rfind("\n", 0, token.start())

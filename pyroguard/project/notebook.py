@@ -8,9 +8,8 @@ import re
 from dataclasses import replace
 from typing import Any
 
-from pyroguard.project.limits import MAX_CODE_BYTES
 from pyroguard.project.syntax import tree_of
-from pyroguard.project.text import CodeCell, Unreadable, conflict_marker, too_large, with_lf
+from pyroguard.project.text import CodeCell, Unreadable, conflict_marker, refuse_if_too_long, with_lf
 
 _BINDING = re.compile(r"(?:def|class)[ \t]+(\w+)|(\w+)[ \t]*=(?!=)")
 
@@ -53,8 +52,7 @@ def python_cells(name: str, data: bytes) -> dict[int, str]:
     # Kernels that run Python go by many names, such as `pyspark`, and metadata can be stale.
     if not is_python and not any(map(_has_an_import, texts.values())):
         return {}
-    if sum(map(len, texts.values())) > MAX_CODE_BYTES:
-        raise too_large(name, MAX_CODE_BYTES)
+    refuse_if_too_long(name, "".join(texts.values()))
     return texts
 
 

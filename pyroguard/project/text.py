@@ -9,7 +9,7 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from pyroguard.findings import Finding, Span
-from pyroguard.project.limits import excess
+from pyroguard.project.limits import MAX_CODE_BYTES, MAX_SYNTAX_CHARACTERS, excess, is_too_long
 
 _MAGIC_LINE = re.compile(r"^[ \t]*(?:\w+ *= *)?(?:%%?|![ \t]*)[a-z]", re.MULTILINE)
 
@@ -62,9 +62,27 @@ def is_notebook(path: Path) -> bool:
     return path.suffix.lower() == ".ipynb"
 
 
-def too_large(name: str, limit: int) -> Unreadable:
+def too_large(name: str, limit: int, what: str = "it") -> Unreadable:
     advice = "split it, or list it under `extend-exclude` in [tool.pyroguard]"
-    return Unreadable(name, f"it is larger than the limit of {limit // 1_000_000} MB", help=advice)
+    return Unreadable(name, f"{what} is larger than the limit of {limit // 1_000_000} MB", help=advice)
+
+
+def refuse_if_too_long(name: str, code: str) -> None:
+    if len(code) > MAX_CODE_BYTES:
+        raise too_large(name, MAX_CODE_BYTES, "its code")
+    if is_too_long(code):
+        raise too_large(name, MAX_SYNTAX_CHARACTERS, "its code, without strings and comments,")
+
+
+def _is_notebook_text(text: str) -> bool:
+    if not text.lstrip().startswith("{"):
+        return False
+    import json
+
+    try:
+        return {"cells", "nbformat"} <= json.loads(text).keys()
+    except (ValueError, RecursionError):
+        return False
 
 
 def cells_of(path: Path, data: bytes) -> tuple[CodeCell, ...]:
@@ -73,6 +91,10 @@ def cells_of(path: Path, data: bytes) -> tuple[CodeCell, ...]:
 
         return code_cells(display(path), data)
     text = with_lf(_decode(display(path), data))
+    if _is_notebook_text(text):  # JSON is often valid Python, which would pass in silence.
+        advice = "rename it to end in `.ipynb`, or export it as a script"
+        raise Unreadable(display(path), "it is a notebook, saved under a Python file's name", help=advice)
+    refuse_if_too_long(display(path), text)
     if path.suffix == ".ipy":
         from pyroguard.project.masking import as_python
 

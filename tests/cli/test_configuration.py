@@ -57,7 +57,7 @@ def test_flags_win(folder):
 
 
 def test_select_never_silences_an_unchecked_file(folder):
-    assert rules(folder.save({"m.py": "def ("}).check("--select", "duplicate-site")) == ["unreadable-file"]
+    assert rules(folder.save({"m.py": IMPORTS + "def ("}).check("--select", "duplicate-site")) == ["unreadable-file"]
 
 
 def test_an_excluded_file_is_still_read_when_imported(folder):

@@ -32,6 +32,7 @@ from pyroguard.calculus.terms import (
     once_per_term,
     subterms,
 )
+from pyroguard.compare.sites.prefixes import PrefixTrie
 from pyroguard.guidetypes.normal_form import Entry, Node
 from pyroguard.logic.atoms import outer_atoms, variables_of
 from pyroguard.logic.subsamples import same_if_distinct, spells_subsample_row
@@ -39,6 +40,7 @@ from pyroguard.logic.templates import Overlap, copy_of, is_numeral, skeleton, so
 from pyroguard.logic.work import WorkLimit
 
 WORK_PER_NAME = 5  # the steps for matching one name against another
+FEW_NAMES = 16  # Up to this many, matching each name is quicker than a trie.
 _MASK = A.const("\0")
 
 
@@ -72,6 +74,7 @@ class Directory(Generic[Node]):
         self._literal: dict[Term, list[Entry[Node]]] = {}
         self._templates: dict[str | None, list[Entry[Node]]] = {}
         self._literal_by_skeleton: dict[str | None, list[Entry[Node]]] | None = None
+        self._trie: PrefixTrie | None = None
         for entry in self.entries:
             if isinstance(entry.address, Const):
                 self._literal.setdefault(entry.address, []).append(entry)
@@ -80,6 +83,10 @@ class Directory(Generic[Node]):
 
     def candidates(self, name: Term) -> Sequence[Entry[Node]]:
         found = self._candidates(name)
+        if len(found) > FEW_NAMES:
+            self._trie = self._trie or PrefixTrie(entry.address for entry in self.entries)
+            possible = self._trie.may_equal(name)
+            found = [entry for entry in found if entry.address in possible]
         self._work.charge(WORK_PER_NAME * len(found))
         return found
 
