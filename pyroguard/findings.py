@@ -12,6 +12,8 @@ Inference = Literal["svi", "importance", "mh"]
 # How a pair was found. "uncalled" is an engine call in a function that no visible code calls.
 Origin = Literal["named", "engine", "uncalled", "annotation", "convention"]
 
+FORMATS = ("full", "concise", "json", "sarif", "github")
+SEVERITIES: tuple[Severity, ...] = ("error", "warning", "note")
 VERDICTS_BEST_FIRST: tuple[Verdict, ...] = ("verified", "unknown", "mismatch")
 
 
@@ -191,4 +193,5 @@ class Report:
 
     @property
     def unchecked_files(self) -> set[str]:
-        return {finding.span.path for finding in self.errors if finding.rule in UNCHECKED_RULES}
+        findings = (finding for _, finding in self.each_finding() if finding.severity != "note")
+        return {finding.span.path for finding in findings if finding.rule in UNCHECKED_RULES}

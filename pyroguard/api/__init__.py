@@ -31,7 +31,12 @@ def check(*paths: str | os.PathLike[str], strict: bool = False) -> Report:
 def run(request: Request, progress: Progress | None = None, session: Session | None = None) -> Report:
     """Run one check and free its state. Pass a session to check unsaved text, or to be able to cancel."""
     with session or Session() as opened:
-        return CompletedCheck(request, opened, progress).report
+        checked = CompletedCheck(request, opened, progress)
+        if checked.config.baseline is None:
+            return checked.report
+        from pyroguard.api.baseline import Baseline
+
+        return Baseline.read(checked.config.baseline).hide(checked.report, checked)
 
 
 class CompletedCheck:
@@ -42,6 +47,8 @@ class CompletedCheck:
         self.request = request
         self.project, paths = open_project(request, session)
         here = Path.cwd()
+        own = self.project.configs.of_folder(self.project.root)
+        self.config = own if own.folder else self.project.configs.of_folder(here)  # for settings of the whole run
         self._cache = Cache((self.project.configs.of_folder(here).folder or here) if request.cache else None)
         self.graph = ImportGraph(self.project, self._cache)
         self.plan = Plan(request, paths, self.project, self.graph)

@@ -9,17 +9,19 @@ import json
 import os
 import re
 from collections import Counter
+from dataclasses import replace
 from pathlib import Path
 
-from pyroguard.api.policy import filter_findings
-from pyroguard.findings import Finding, PairReport, Report
+from pyroguard.api import CompletedCheck
+from pyroguard.api.policy import filter_findings, is_strict
+from pyroguard.findings import UNCHECKED_RULES, Finding, PairReport, Report
 from pyroguard.project.options import UsageError
 from pyroguard.project.text import absolute
 from pyroguard.project.writing import Write, content_of, write_files
 
 VERSION = 1
 FIELDS = ("path", "rule", "model", "guide", "inference", "site")
-NEVER_LISTED = ("internal-error", "unused-ignore")
+NEVER_LISTED = (*UNCHECKED_RULES, "unused-ignore")
 _CONFLICT = re.compile(
     rb"^<{7} [^\n]*\n(?P<ours>.*?)(?:^\|{7} .*?)?^={7}\r?\n(?P<theirs>.*?)^>{7} [^\n]*\n?", re.MULTILINE | re.DOTALL
 )
@@ -28,19 +30,21 @@ BaselineEntry = tuple[str | None, ...]
 
 
 class Baseline:
-    def __init__(self, file: Path, entries: Counter[BaselineEntry]) -> None:
+    def __init__(self, file: Path, entries: Counter[BaselineEntry], content: bytes | None) -> None:
         self.file = file
+        self._content = content  # what the file held when it was read
         self.entries = entries
 
     @classmethod
-    def of(cls, report: Report, file: Path) -> Baseline:
+    def of(cls, report: Report, file: Path, replacing: bytes | None) -> Baseline:
         listed = ((pair, finding) for pair, finding in report.each_finding() if finding.rule not in NEVER_LISTED)
-        return cls(file, Counter(_entry(file, pair, finding) for pair, finding in listed))
+        return cls(file, Counter(_entry(file, pair, finding) for pair, finding in listed), replacing)
 
     @classmethod
     def read(cls, file: Path) -> Baseline:
         try:
-            return cls(file, _parse(file, file.read_bytes()))
+            content = file.read_bytes()
+            return cls(file, _parse(file, content), content)
         except FileNotFoundError:
             raise UsageError(f"{file}: there is no such baseline; make it with --write-baseline") from None
         except OSError as error:
@@ -50,18 +54,38 @@ class Baseline:
         ordered = sorted(self.entries.items(), key=lambda item: [part or "" for part in item[0]])
         listed = [{**dict(zip(FIELDS, entry, strict=True)), "count": count} for entry, count in ordered]
         content = json.dumps({"version": VERSION, "baseline": listed}, indent=2).encode() + b"\n"
-        old = replaceable_content(self.file)
+        old = self._content
         write_files([Write(self.file, content.replace(b"\n", b"\r\n") if old and b"\r\n" in old else content, old)])
 
-    def hide(self, report: Report) -> Report:
+    def hide(self, report: Report, run: CompletedCheck) -> Report:
         left = self.entries.copy()
 
         def unless_listed(pair: PairReport | None, finding: Finding) -> Finding | None:
             entry = _entry(self.file, pair, finding)
             left[entry] -= 1
-            return finding if left[entry] < 0 else None
+            if left[entry] < 0:
+                return finding
+            if finding.rule not in UNCHECKED_RULES:
+                return None
+            # Older baselines list unreadable files. Those runs still pass, but the gap is shown.
+            stays = finding.severity != "error" or is_strict(
+                absolute(finding.span.path), run.request, run.project.configs
+            )
+            return finding if stays else replace(finding, severity="warning")
 
         return filter_findings(report, unless_listed)
+
+    def stale(self, report: Report, run: CompletedCheck) -> Counter[BaselineEntry]:
+        """Return the entries that match nothing in the unhidden report, where the run would have found a match."""
+        request = run.request
+        if request.select is not None or request.ignore or request.inference:
+            return Counter()
+        unmatched = self.entries - Counter(_entry(self.file, *found) for found in report.each_finding())
+        paths = {entry: absolute(self.file.parent / str(entry[0])) for entry in unmatched}
+        checked = run.plan.fully_checked(set(paths.values()), set(map(absolute, report.unchecked_files)))
+        return Counter(
+            {entry: unmatched[entry] for entry, path in paths.items() if path in checked or not os.path.lexists(path)}
+        )
 
 
 def _parse(file: Path, content: bytes) -> Counter[BaselineEntry]:

@@ -104,6 +104,12 @@ class Plan:
         spans = (repair.span, pair.guide.span) if repair.kind == "rename" else (repair.span,)
         return finding if any(absolute(span.path) in self.editable for span in spans) else replace(finding, repair=None)
 
+    def fully_checked(self, paths: set[Path], failed: set[Path]) -> set[Path]:
+        """Return those of `paths` in which this run would have seen any finding, whichever file fits their pairs."""
+        checked = paths.intersection(self.files) - failed
+        missed = self._find_importers(checked) - ({*self.files, *self._importers} - failed)
+        return checked - self._graph.closure(missed)
+
     def _rests_on_named(self, pair: PairReport) -> bool:
         spans = (pair.model.span, pair.guide.span, *(finding.span for finding in pair.findings))
         return not self._named.isdisjoint(self._graph.closure({absolute(span.path) for span in spans}))

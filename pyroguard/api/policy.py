@@ -47,8 +47,10 @@ def apply_policy(report: Report, files: list[Path], request: Request, configs: C
         if is_refused and graph.shows_no_pyro(path) and path not in pyro_programs():
             cause = finding.message.partition(": ")[2]
             return replace(finding, severity="note", message=f"this file has no Pyro in it, and was skipped: {cause}")
-        strict = request.strict or configs.of_folder(path.parent).strict
-        if strict and (finding.severity == "warning" or finding.rule in GAP_RULES):
+        finding = replace(
+            finding, severity=dict(configs.of_folder(path.parent).severity).get(finding.rule, finding.severity)
+        )
+        if is_strict(path, request, configs) and (finding.severity == "warning" or finding.rule in GAP_RULES):
             return replace(finding, severity="error")
         return finding
 
@@ -57,6 +59,10 @@ def apply_policy(report: Report, files: list[Path], request: Request, configs: C
     failed = report.unchecked_files
     comments = (ignore for path in files for ignore in graph.outline(path).ignores if ignore.span.path not in failed)
     return filter_findings(replace(report, findings=(*report.findings, *_unused(comments, used))), as_configured)
+
+
+def is_strict(path: Path, request: Request, configs: Configs) -> bool:
+    return request.strict or configs.of_folder(path.parent).strict
 
 
 def filter_findings(report: Report, judge: Callable[[PairReport | None, Finding], Finding | None]) -> Report:

@@ -9,20 +9,24 @@ from collections.abc import Callable
 from dataclasses import replace
 from functools import cache
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from pyroguard import api
 from pyroguard.api.policy import filter_findings
 from pyroguard.cli import console
 from pyroguard.cli.options import add_pair_options, named_pair
-from pyroguard.findings import Finding, PairReport, Report
-from pyroguard.project.config import rule_names
+from pyroguard.findings import FORMATS, Finding, PairReport, Report
+from pyroguard.project.config import Config, rule_names
 from pyroguard.project.discovery import repository_of, within
 from pyroguard.project.filesystem import FileSystem
 from pyroguard.project.options import UsageError
 from pyroguard.project.text import Unreadable, absolute, cells_of, display
-from pyroguard.report import FORMATS, render
+from pyroguard.report import render
 from pyroguard.report.common import OutputSetting, counted, unsafe_fix_advice
 from pyroguard.session import Session
+
+if TYPE_CHECKING:
+    from pyroguard.api.baseline import Baseline
 
 Hide = Callable[[Report], Report]
 
@@ -31,7 +35,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.usage = "pyroguard check [OPTIONS] [PATH ...]"
     add = parser.add_argument
     add("paths", nargs="*", type=Path, metavar="PATH", help="files, notebooks and folders (default: this folder)")
-    add("--output-format", choices=FORMATS, default="full", help="default: full")
+    add("--output-format", choices=FORMATS, help="default: full, or as configured")
+    add("--statistics", action="store_true", help="count each rule's findings, in place of listing them")
     add("-v", "--verbose", action="store_true", help="list every pair, with its verdict and what that assumes")
     add_pair_options(parser)
 
@@ -45,6 +50,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--select", action="append", metavar="RULES", help="report only these rules, separated by commas")
     add("--ignore", action="append", metavar="RULES", help="hide these rules, separated by commas")
     add("--baseline", type=Path, metavar="FILE", help="hide the findings listed in FILE")
+    add("--no-baseline", action="store_true", help="show what the baseline would hide")
+    add("--prune-baseline", action="store_true", help="drop the baseline's entries that no longer match a finding")
     add("--write-baseline", type=Path, metavar="FILE", help="list today's findings in FILE")
 
     add = parser.add_argument_group("running").add_argument
@@ -71,17 +78,48 @@ def run(arguments: argparse.Namespace) -> int:
         raise UsageError("--unsafe-fixes goes with --fix or --diff")
     if arguments.diff and arguments.write_baseline:
         raise UsageError("--diff writes nothing, so it can't go with --write-baseline")
-    hide = _baseline(arguments.baseline, arguments.write_baseline)
+    if arguments.prune_baseline and (arguments.diff or arguments.write_baseline):
+        raise UsageError("--prune-baseline can't go with --diff or --write-baseline")
+    if arguments.prune_baseline and (request.select or request.ignore or request.inference):
+        raise UsageError(
+            "--prune-baseline must see every finding, so it can't go with --select, --ignore or --inference"
+        )
+    if arguments.statistics and (arguments.diff or arguments.output_format in ("sarif", "github")):
+        raise UsageError("--statistics is printed as text or JSON, in place of the findings")
+    if arguments.write_baseline:
+        from pyroguard.api.baseline import Baseline, replaceable_content
+
+        old_baseline = replaceable_content(arguments.write_baseline)
     checked = _check(request)
+    baseline = _baseline(arguments, checked.config)
+
+    def hide(report: Report) -> Report:
+        return report if baseline is None else baseline.hide(report, checked)
+
     if arguments.diff:
         return _show_diff(checked, hide, arguments.unsafe_fixes)
-    report = hide(_fix(checked, hide, arguments.unsafe_fixes) if arguments.fix else checked.report)
+    report = _fix(checked, hide, arguments.unsafe_fixes) if arguments.fix else checked.report
     if arguments.write_baseline:
-        report = _write_baseline(report, arguments.write_baseline)
-    console.write(render(report, arguments.output_format, _setting(arguments.verbose)))
-    if arguments.output_format == "github":
-        _append_job_summary(report)
+        baseline = Baseline.of(report, arguments.write_baseline, old_baseline)
+        baseline.write()
+        console.warn(f"Wrote {counted(baseline.entries.total(), 'finding')} to {baseline.file}.")
+    elif baseline is not None:
+        _handle_stale_entries(baseline, report, checked, arguments.prune_baseline)
+    report = hide(report)
+    _show(report, arguments.output_format or checked.config.output_format, arguments)
     return 1 if report.errors else 0
+
+
+def _show(report: Report, output_format: str, arguments: argparse.Namespace) -> None:
+    setting = _setting(arguments.verbose)
+    if arguments.statistics:
+        from pyroguard.report import statistics
+
+        console.write(statistics.render(report, output_format, setting))
+        return
+    console.write(render(report, output_format, setting))
+    if output_format == "github":
+        _append_job_summary(report)
 
 
 def _check(request: api.Request) -> api.CompletedCheck:
@@ -128,28 +166,31 @@ def _show_diff(checked: api.CompletedCheck, hide: Hide, unsafe: bool) -> int:
     return 1 if fixes.files else 0
 
 
-def _baseline(old: Path | None, new: Path | None) -> Hide:
-    """Return the baseline to apply.
-
-    A new one wins, so that `--write-baseline` can be added to a project's usual command.
-    """
-    if old or new:
-        from pyroguard.api.baseline import Baseline, replaceable_content
-
-        if new is not None:
-            replaceable_content(new)
-        elif old is not None:
-            return Baseline.read(old).hide
-    return lambda report: report
-
-
-def _write_baseline(report: Report, file: Path) -> Report:
+def _baseline(arguments: argparse.Namespace, config: Config) -> Baseline | None:
+    """Return the baseline to apply. A new one wins, so that `--write-baseline` can be added to a usual command."""
+    file = arguments.baseline or (config.baseline and Path(display(config.baseline)))
+    if file is None or arguments.no_baseline or arguments.write_baseline:
+        if arguments.prune_baseline:
+            raise UsageError("--prune-baseline needs a baseline; name it with --baseline, or in the configuration")
+        return None
     from pyroguard.api.baseline import Baseline
 
-    baseline = Baseline.of(report, file)
-    baseline.write()
-    console.warn(f"Wrote {counted(baseline.entries.total(), 'finding')} to {file}.")
-    return baseline.hide(report)
+    return Baseline.read(file)
+
+
+def _handle_stale_entries(baseline: Baseline, report: Report, checked: api.CompletedCheck, prune: bool) -> None:
+    from pyroguard.api.baseline import replaceable_content
+
+    stale = baseline.stale(report, checked)
+    findings = counted(stale.total(), "finding")
+    if prune:
+        if stale:
+            replaceable_content(baseline.file)
+            baseline.entries -= stale
+            baseline.write()
+        console.warn(f"Dropped {findings} from {baseline.file}.")
+    elif stale:
+        console.warn(f"{baseline.file} lists {findings} that the code no longer has: add --prune-baseline to tidy it.")
 
 
 def _setting(verbose: bool) -> OutputSetting:

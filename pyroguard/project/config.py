@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from pyroguard.findings import RULES
+from pyroguard.findings import FORMATS, RULES, SEVERITIES, UNCHECKED_RULES, Severity
 from pyroguard.project.filesystem import FileSystem
 from pyroguard.project.options import INFERENCES, NamedPair, UsageError, split_target, unknown_name
 from pyroguard.project.text import absolute, display
@@ -21,7 +21,7 @@ DEFAULT_EXCLUDE = (
 )
 KEYS = (
     *("paths", "exclude", "extend-exclude", "select", "ignore", "per-file-ignores", "strict"),
-    *("src", "no-sites", "pairs"),
+    *("src", "no-sites", "pairs", "severity", "baseline", "output-format"),
 )
 
 
@@ -33,7 +33,10 @@ class Config:
     select: tuple[str, ...] | None = None  # None is every rule
     ignore: tuple[str, ...] = ()
     per_file_ignores: tuple[tuple[str, tuple[str, ...]], ...] = ()
+    severity: tuple[tuple[str, Severity], ...] = ()  # for the rules that don't keep their own
     strict: bool = False
+    baseline: Path | None = None
+    output_format: str = "full"
     src: tuple[Path, ...] = ()
     no_sites: tuple[str, ...] = ()  # dotted names of calls, classes and packages
     pairs: tuple[NamedPair, ...] = ()  # with absolute paths
@@ -108,6 +111,11 @@ def _config(folder: Path, table: object) -> Config:
     for name in _strings(table, "no-sites"):
         if not all(part.isidentifier() for part in name.split(".")):
             raise UsageError(f"`no-sites` takes dotted names, such as `nets.Encoder`, not `{name}`")
+    baseline = table.get("baseline")
+    if baseline is not None and not (isinstance(baseline, str) and baseline):
+        raise UsageError("`baseline` must be the path of a file")
+    if (output_format := table.get("output-format", "full")) not in FORMATS:
+        raise UsageError(unknown_name("output format", str(output_format), FORMATS))
     return Config(
         folder=folder,
         paths=tuple(_existing(folder, "paths", path) for path in _strings(table, "paths")),
@@ -116,11 +124,23 @@ def _config(folder: Path, table: object) -> Config:
         select=rule_names(_strings(table, "select")) if "select" in table else None,
         ignore=rule_names(_strings(table, "ignore")),
         per_file_ignores=tuple((glob, rule_names(_strings(per_file, glob))) for glob in per_file),
+        severity=_severities(_table(table.get("severity", {}), "`severity`")),
         strict=strict,
+        baseline=absolute(folder / baseline.replace("\\", "/")) if baseline else None,
+        output_format=output_format,
         src=tuple(_existing(folder, "src", path) for path in _strings(table, "src")),
         no_sites=_strings(table, "no-sites"),
         pairs=tuple(_pair(folder, pair) for pair in pairs),
     )
+
+
+def _severities(table: dict[str, Any]) -> tuple[tuple[str, Severity], ...]:
+    for rule in rule_names(table):
+        if table[rule] not in SEVERITIES:
+            raise UsageError(unknown_name("severity", str(table[rule]), SEVERITIES))
+        if rule in UNCHECKED_RULES:
+            raise UsageError(f"`{rule}` says that a file wasn't checked, so its severity is fixed; exclude the file")
+    return tuple(table.items())
 
 
 def _pair(folder: Path, value: object) -> NamedPair:

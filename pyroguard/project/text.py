@@ -80,7 +80,7 @@ def _is_notebook_text(text: str) -> bool:
     import json
 
     try:
-        return {"cells", "nbformat"} <= json.loads(text).keys()
+        return {"cells", "nbformat"} <= set(json.loads(text))
     except (ValueError, RecursionError):
         return False
 

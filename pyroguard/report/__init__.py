@@ -7,8 +7,6 @@ from importlib import import_module
 from pyroguard.findings import Report
 from pyroguard.report.common import OutputSetting
 
-FORMATS = ("full", "concise", "json", "sarif", "github")
-
 
 def render(report: Report, output_format: str, setting: OutputSetting) -> str:
     text: str = import_module(f"pyroguard.report.{output_format}").render(report, setting)
