@@ -2,6 +2,7 @@
 name: pyroguard code scanning
 on: [push, pull_request]
 permissions:
+  actions: read # The upload needs this in a private repository.
   contents: read
   security-events: write
 jobs:
@@ -16,7 +17,7 @@ jobs:
           sarif-file: pyroguard.sarif
       # The step above fails when it finds an error, which is when the report matters most.
       - if: ${{ !cancelled() && hashFiles('pyroguard.sarif') != '' }}
-        uses: github/codeql-action/upload-sarif@v3
+        uses: github/codeql-action/upload-sarif@v4
         with:
           sarif_file: pyroguard.sarif
           category: pyroguard

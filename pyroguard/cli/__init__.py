@@ -77,10 +77,17 @@ def _dispatch(argv: list[str]) -> int:
     description = f"{COMMANDS[name][0].upper()}{COMMANDS[name][1:]}."
     parser = argparse.ArgumentParser(f"pyroguard {name}", description=description, allow_abbrev=False)
     command.add_arguments(parser)
+    # pre-commit puts file names straight after the options, with no `--` between.
+    rest = [os.path.join(os.curdir, word) if _is_dashed_file(word) else word for word in rest]
     # Before Python 3.12, intermixed parsing mishandles `--`.
     arguments = parser.parse_args(rest) if "--" in rest else parser.parse_intermixed_args(rest)
     status: int = command.run(arguments)
     return status
+
+
+def _is_dashed_file(word: str) -> bool:
+    """Tell whether the word names a file such as `-x.py`. No option has a dot or a slash in its name."""
+    return word.startswith("-") and ("." in word or "/" in word) and os.path.isfile(word)
 
 
 def _overview() -> argparse.ArgumentParser:

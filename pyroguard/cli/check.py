@@ -15,7 +15,7 @@ from pyroguard import api
 from pyroguard.api.policy import filter_findings
 from pyroguard.cli import console
 from pyroguard.cli.options import add_pair_options, named_pair
-from pyroguard.findings import FORMATS, Finding, PairReport, Report
+from pyroguard.findings import FORMATS, Finding, PairReport, Report, Span
 from pyroguard.project.config import Config, rule_names
 from pyroguard.project.discovery import repository_of, within
 from pyroguard.project.filesystem import FileSystem
@@ -27,6 +27,7 @@ from pyroguard.session import Session
 
 if TYPE_CHECKING:
     from pyroguard.api.baseline import Baseline
+    from pyroguard.rewrite.fix.document import Document
 
 Hide = Callable[[Report], Report]
 
@@ -198,12 +199,31 @@ def _setting(verbose: bool) -> OutputSetting:
     here = Path.cwd()
     return OutputSetting(
         lines=lambda span: lines(span.path).get(span.cell, []),
+        saved_line=_saved_lines(),
         colour=console.use_colour(),
         width=console.width(),
         encoding=getattr(sys.stdout, "encoding", None) or "utf-8",
         verbose=verbose,
         folder=within(here, repository_of(here) or here) or ".",
     )
+
+
+def _saved_lines() -> Callable[[Span], int]:
+    """Return a lookup of lines in notebooks' JSON. A pull request shows a finding only on a line that it changes."""
+    documents: dict[str, Document] = {}
+
+    def saved_line(span: Span) -> int:
+        from pyroguard.rewrite.draft import Refusal
+        from pyroguard.rewrite.fix.document import Document
+
+        try:
+            if span.path not in documents:
+                documents[span.path] = Document(path := absolute(span.path), FileSystem().read_source(path))
+            return documents[span.path].saved_line(span)
+        except (Refusal, Unreadable, LookupError, ValueError):  # It is in an old format, or has just been edited.
+            return 1
+
+    return saved_line
 
 
 def _lines(name: str) -> dict[int | None, list[str]]:

@@ -25,6 +25,7 @@ class OutputSetting(NamedTuple):
     """The output's destination, and the source of its quoted lines."""
 
     lines: Callable[[Span], Sequence[str]] = lambda span: ()  # of the span's file, or of its cell
+    saved_line: Callable[[Span], int] = lambda span: 1  # the line of a notebook's JSON that holds the span
     colour: bool = False
     width: int | None = None  # prose is wrapped only on a terminal
     encoding: str = "utf-8"

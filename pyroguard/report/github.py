@@ -54,7 +54,7 @@ def job_summary(report: Report) -> str:
 def _command(level: str, rule: str, span: Span, lines: list[str], setting: OutputSetting) -> str:
     properties: dict[str, object] = {"file": setting.repository_path(span)}
     if span.cell is not None:  # a cell's lines aren't the file's
-        properties["line"] = 1
+        properties["line"] = setting.saved_line(span)
     elif span.line == span.end_line:
         properties |= {"line": span.line, "col": span.column, "endLine": span.line, "endColumn": span.end_column}
     else:

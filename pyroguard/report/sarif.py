@@ -55,13 +55,15 @@ def _result(finding: Finding, fingerprint: str, setting: OutputSetting) -> dict[
         "message": {"text": "\n".join(lines)},
         "locations": [_location(finding.span, setting)],
         "relatedLocations": related,
-        "partialFingerprints": {"primaryLocationLineHash": fingerprint},
+        # `upload-sarif` fills in `primaryLocationLineHash` itself, and warns of each result that has another.
+        "partialFingerprints": {"pyroguard/v1": fingerprint},
     }
 
 
 def _location(span: Span, setting: OutputSetting) -> dict[str, object]:
-    region = {"startLine": 1}  # a cell's lines aren't the file's
-    if span.cell is None:
+    if span.cell is not None:  # a cell's lines aren't the file's
+        region = {"startLine": setting.saved_line(span)}
+    else:
         region = {
             "startLine": span.line,
             "startColumn": span.column,

@@ -98,6 +98,10 @@ class Document:
             return Edit(at, at, spelling.replace("\\n", "\\n" + cell.line_break) if code.endswith("\n") else spelling)
         return Edit(cell.extents[first][0], cell.extents[last - 1][1], spelling)
 
+    def saved_line(self, span: Span) -> int:
+        """Return the line of the saved file on which the span's line starts."""
+        return self.text.text.count("\n", 0, self.before(replace(span, column=1), "").start) + 1
+
     def before(self, span: Span, code: str) -> Edit:
         return self.replacing(replace(span, end_line=span.line, end_column=span.column), code)
 
