@@ -16,7 +16,7 @@ from pyroguard.logic import shapes
 
 def shaped_sites(run: Run) -> Iterator[Reached[Sample]]:
     """Yield the sites whose shapes and plates are those that Pyro sees."""
-    if any(side.of(PlateUnplaced) for side in run.sides) or _starts_with_extra_dims(run):
+    if any(side.of(PlateUnplaced) for side in run.sides) or starts_with_extra_dims(run):
         return
     for _, reached in run.sites("latent", "observed", "factor"):
         if (
@@ -35,7 +35,7 @@ def has_nesting(run: Run) -> bool:
     return engine.max_plate_nesting is not None or engine.name == "SVI"
 
 
-def _starts_with_extra_dims(run: Run) -> bool:
+def starts_with_extra_dims(run: Run) -> bool:
     """Enumeration and vectorised particles add dimensions on the left, which the code may count on."""
     elbo = run.engine.elbo
     vectorises = elbo is not None and "vectorize_particles" in elbo.options

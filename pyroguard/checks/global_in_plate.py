@@ -34,7 +34,7 @@ def _fault(run: Run, read: Reached[SampleAttributeRead]) -> Fault | None:
             data = next((other for other in sites if other.role == "observed" and frame in other.plates), None)
             if data is None or size_at(read.what.batch, frame.dim) is not ONE:
                 continue
-            plate = next((other.place for other in sites if other.role == "plate" and other.address is frame.name), None)
+            plates = (other.place for other in sites if other.role == "plate" and other.address is frame.name)
             return Fault(
                 run,
                 read.place or site.place,
@@ -46,7 +46,7 @@ def _fault(run: Run, read: Reached[SampleAttributeRead]) -> Fault | None:
                 "the plate's size",
                 (
                     (site.place, "it is declared without the plate's size"),
-                    (plate, "this plate expands it"),
+                    (next(plates, None), "this plate expands it"),
                     (data.place, "and each copy meets only one row of this data"),
                 ),
             )

@@ -24,6 +24,7 @@ from pyroguard.calculus.terms import (
 from pyroguard.checks.batches import has_nesting
 from pyroguard.checks.runs import Fault, File, Reached, Run, quoted
 from pyroguard.library.pyro.events import PlateUnplaced
+from pyroguard.library.pyro.primitives.sites import FactorAdded
 from pyroguard.logic import file_axes, fits, shapes
 from pyroguard.logic.entries import function_name
 from pyroguard.values.requirements import RowsCrossed
@@ -35,15 +36,19 @@ _FLATTEN = "drop the last axis of the column, as with `.squeeze(-1)`"
 
 def check(file: File) -> Iterator[Fault]:
     for run in file.runs:
-        if run.faulty or any(side.of(PlateUnplaced) for side in run.sides):
+        yield from faults(run, file.validates)
+
+
+def faults(run: Run, validates: bool) -> Iterator[Fault]:
+    if run.faulty or any(side.of(PlateUnplaced) for side in run.sides):
+        return
+    for reached in run.model.of(Sample):
+        site = reached.what
+        if site.role not in ("observed", "factor") or site.auto or site.extra_axis or reached.after_opaque:
             continue
-        for reached in run.model.of(Sample):
-            site = reached.what
-            if site.role not in ("observed", "factor") or site.auto or site.extra_axis or reached.after_opaque:
-                continue
-            fault = _scored_twice(run, site, file.validates) or _sums_pairs(run, site)
-            if fault is not None and run.reaches(reached):
-                yield fault
+        fault = _scored_twice(run, site, validates) or _sums_pairs(run, site)
+        if fault is not None and run.reaches(reached):
+            yield fault
 
 
 def _scored_twice(run: Run, site: Sample, validates: bool) -> Fault | None:
@@ -91,21 +96,22 @@ def _consequence(run: Run, site: Sample, density: tuple[Term, ...], validates: b
     nesting = run.engine.max_plate_nesting
     if not run.call_site.has_engine and spare:
         return "under MCMC, Pyro says nothing, and the posterior is wrong"
-    if spare and validates and run.engine.elbo is not None:
-        if not has_nesting(run) or (nesting is not None and spare[0] <= nesting):
-            return "Pyro raises `ValueError`"
+    is_checked = spare and (not has_nesting(run) or (nesting is not None and spare[0] <= nesting))
+    if is_checked and validates and run.engine.elbo is not None:
+        return "Pyro raises `ValueError`"
     return "Pyro says nothing, and the posterior is wrong"
 
 
 def _sums_pairs(run: Run, site: Sample) -> Fault | None:
     """Report a density that adds up a term for each pair of a prediction and a datum."""
-    total = site.observation if site.role == "observed" else None
+    factors = (reached.what.log_factor for reached in run.model.of(FactorAdded) if reached.place == site.place)
+    total = site.observation if site.role == "observed" else next(factors, None)
     crossings = run.model.of(RowsCrossed)
     if total is None or not crossings:
         return None
     added = set(_added_parts(total))
     for crossing in crossings:
-        if crossing.what.result in added and _meets_data(crossing) and run.reaches(crossing):
+        if _is_among(crossing.what.result, added) and _meets_data(crossing) and run.reaches(crossing):
             rows = crossing.what.rows
             message = (
                 f"{quoted(site.address)} scores every observation against every row: the shapes {_shown((rows, ONE))} "
@@ -114,6 +120,14 @@ def _sums_pairs(run: Run, site: Sample) -> Fault | None:
             related = ((crossing.place, "a column meets a flat tensor here"),)
             return Fault(run, site.place, message, site.address, "this adds up every pair", _FLATTEN, related)
     return None
+
+
+def _is_among(result: Term, added: set[Term]) -> bool:
+    """Return whether a residual or a log-probability is added up. An outer product may well be a grid of means."""
+    if isinstance(result, Sum):  # Scaling a sum changes its weights.
+        return any(isinstance(part, Sum) and part.args == result.args for part in added)
+    has_log = any(isinstance(part, UnaryCall) and part.name == "log" for part in result.args)
+    return result in added and (has_log or not isinstance(result, (Mul, Div)))
 
 
 def _meets_data(crossing: Reached[RowsCrossed]) -> bool:

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from pyroguard.calculus import algebra as A
 from pyroguard.calculus.commands import Sample
 from pyroguard.calculus.terms import Const
+from pyroguard.checks import observation_broadcast
 from pyroguard.checks.batches import has_nesting, observed_batch, shaped_sites, size_at
 from pyroguard.checks.runs import Fault, File, Run, quoted
 from pyroguard.library.pyro.events import PlateExpanded
@@ -25,6 +26,8 @@ def check(file: File) -> Iterator[Fault]:
                 for reached in side.of(PlateExpanded)
                 if isinstance(reached.what.size, Const)
             }
+            # A plate is no cure for rows that lie on two axes.
+            mismatched |= {fault.place for fault in observation_broadcast.faults(run, file.validates)}
             for reached in (reached for reached in shaped_sites(run) if reached.place not in mismatched):
                 if (fault := _fault(run, reached.what, file.validates)) and run.reaches(reached):
                     yield fault
@@ -41,26 +44,10 @@ def _fault(run: Run, site: Sample, validates: bool) -> Fault | None:
             if size is None or size <= 1:
                 continue
             is_checked = validates and (not has_nesting(run) or (nesting is not None and -dim <= nesting))
-            crosses = whose == "observation" and _crosses(site, dim)
-            if is_checked:
-                consequence = "Pyro raises `ValueError`"
-            elif crosses:
-                consequence = "Pyro doesn't check it, and silently scores every row against every other"
-            else:
+            if not is_checked:
                 return None  # an unchecked dimension is summed over, which is what a plate would do
             cure = f"put the site in a `pyro.plate` with `dim={dim}`, or move the dimension into `.to_event(...)`"
-            if crosses:
-                cure = "drop the observation's dimension of size 1, as with `.squeeze(-1)`"
+            consequence = "Pyro raises `ValueError`"
             message = f"the {whose} of {name} has a batch dimension of size {size} that no plate owns; {consequence}"
             return Fault(run, site.place, message, site.address, f"no plate is at dimension {dim}", cure)
     return None
-
-
-def _crosses(site: Sample, dim: int) -> bool:
-    """Return whether the observation's rows lie along `dim`, and the same number of the
-    distribution's along another.
-    """
-    observed, batch = observed_batch(site), site.law.batch
-    rows = size_at(observed, dim)
-    others = (size_at(observed, other) is A.ONE and size_at(batch, other) is rows for other in range(dim + 1, 0))
-    return size_at(batch, dim) is A.ONE and any(others)

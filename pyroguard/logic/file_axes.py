@@ -12,7 +12,7 @@ from pyroguard.calculus import algebra
 from pyroguard.calculus.algebra import NONE, ONE
 from pyroguard.calculus.binders import substitute
 from pyroguard.calculus.domains import Shape
-from pyroguard.calculus.terms import Const, Eq, Ite, LeafRef, Max, Min, Select, SizeOf, Term, once_per_term
+from pyroguard.calculus.terms import Const, Eq, Function, Ite, LeafRef, Max, Min, Select, SizeOf, Term, once_per_term
 from pyroguard.logic import shapes
 from pyroguard.logic.entries import bare, function_name
 from pyroguard.logic.shown import shown_parts
@@ -81,9 +81,9 @@ def _axes(term: Term) -> Sizes | None:
     name, args = function_name(term), term.args
     if name == "shape":
         return _shape_of(args[0])
-    if name == "suffix" and _count(args[1]) >= 2 and function_name(args[0]) == "shape":
-        if _reader(args[0].args[0]) in _ARRAY_READERS:
-            return ()
+    is_subscripted = name == "suffix" and _count(args[1]) >= 2 and function_name(args[0]) == "shape"
+    if is_subscripted and _reader(args[0].args[0]) in _ARRAY_READERS:
+        return ()
     if name not in _OF_SHAPES or (first := _axes(args[0])) is None:
         return None
     return _derived(name, first, args[1:])
@@ -121,13 +121,16 @@ def _count(term: Term) -> int:
 
 def _reader(term: Term) -> str:
     """Return the function whose result this is, without its module."""
-    is_result = isinstance(term, LeafRef) and term.leaf.name.endswith("(...)")
-    return term.leaf.name.removesuffix("(...)").rpartition(".")[2] if isinstance(term, LeafRef) and is_result else ""
+    if not (isinstance(term, LeafRef) and term.leaf.name.endswith("(...)")):
+        return ""
+    return term.leaf.name.removesuffix("(...)").rpartition(".")[2]
 
 
 def _is_frame(term: Term) -> bool:
     if isinstance(term, Select):
-        return function_name(term.args[1]) == "shaped" and term.args[1].args[0].sort == "bool" and _is_frame(term.args[0])
+        return (
+            function_name(term.args[1]) == "shaped" and term.args[1].args[0].sort == "bool" and _is_frame(term.args[0])
+        )
     return _reader(term) in _FRAME_READERS or (function_name(term) in _GIVE_A_FRAME and _is_frame(term.args[0]))
 
 
@@ -203,4 +206,4 @@ def _sliced(length: Term, key: Term) -> Term:
             return algebra.const(high - low)
         if stop is NONE and low < 0:
             return algebra.const(-low)
-    return shapes.sliced(length, key)
+    return algebra.apply(Function("slice_length", "int"), length, key)

@@ -42,7 +42,7 @@ class RowsCrossed(Event):
 
 
 def _refuse(ev: Evaluator, operation: Operation, shapes: tuple[Shape, Shape], sizes: tuple[Term, Term]) -> None:
-    if ev.in_pair():
+    if ev.in_pair() and not ev.in_try:
         ev.emit(Mark(ShapesRefused(operation, shapes, sizes), ev.place))
 
 

@@ -57,7 +57,6 @@ test_outside, test_inside = table(
 # undeclared-batch-dim
 
 ROW = 'pyro.sample("w", dist.Normal(torch.zeros(3), 1.))'
-COLUMN = f'{Z}with pyro.plate("p", 4):\n    pyro.sample("y", dist.Normal(z, 1.), obs=torch.ones(4, 1))'
 test_undeclared, test_declared = table(
     "undeclared-batch-dim",
     {
@@ -69,8 +68,6 @@ test_undeclared, test_declared = table(
             "raises",
         ),
         "a factor": (program(Z + 'pyro.factor("f", torch.ones(3))'), "`f`"),
-        "a column": (program(COLUMN), "raises"),
-        "a column, unchecked": (program(COLUMN, fit=loss("Trace_ELBO(max_plate_nesting=1)")), "silently"),
         "within the nesting": (program(ROW, fit=loss("Trace_ELBO(max_plate_nesting=1)")), "raises"),
     },
     {

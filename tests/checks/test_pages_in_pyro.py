@@ -16,6 +16,7 @@ RAISES = {
     "invalid-call": (ValueError, "instance of pyro.optim.PyroOptim"),
     "observed-outside-support": (ValueError, "within the support"),
     "undeclared-batch-dim": (ValueError, "invalid log_prob shape"),
+    "tensor-shape": (RuntimeError, "size mismatch"),
     "plate-size-mismatch": (ValueError, "Shape mismatch inside plate"),
     "mcmc-unsupported-site": (ValueError, "cannot handle discrete"),
     "not-a-distribution": (TypeError, "object is not callable"),
@@ -75,6 +76,12 @@ SILENT = {
     "biased-gradient": (lambda names: pyro.param("loc").item() > 0.5, False, True),
     "unused-latent": (lambda names: pyro.param("loc").item() > 2, False, True),
     "unused-parameter": (lambda names: pyro.param("loc").item() > 2, False, True),
+    "observation-broadcast": (
+        lambda names: (lambda y: y["fn"].log_prob(y["value"]).numel())(replayed(names, names["x"], names["y"])["y"]),
+        100,
+        10,
+    ),
+    "global-in-plate": (lambda names: names["guide"].median()["mean"].numel(), 10, 1),
     "module-not-registered": (decoder_has_moved, False, True),
     "plate-disagreement": (
         lambda names: len(

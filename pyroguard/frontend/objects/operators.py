@@ -10,7 +10,7 @@ from pyroguard.calculus.algebra import FALSE, TRUE, ZERO
 from pyroguard.calculus.domains import SCALAR
 from pyroguard.calculus.terms import Const, Function, Term
 from pyroguard.frontend.objects import arithmetic
-from pyroguard.values import data, sequences
+from pyroguard.values import data, requirements, sequences
 from pyroguard.values.arguments import Arguments, arguments
 from pyroguard.values.merging import entry, merge, same
 from pyroguard.values.model import (
@@ -51,6 +51,7 @@ def binary(ev: Machine, operator: str, left: Value, right: Value) -> Value:
     if isinstance(left, Data) and isinstance(right, Data):
         result = arithmetic.binary(operator, left, right)
         if result is not None:
+            requirements.elementwise(ev, left, right, result)
             # A library may know more of the result than its elements show.
             refine = None if isinstance(right.term, Const) else ev.library.method(result, f"<refine {operator}>")
             return result if refine is None else ev.call(refine, arguments(result, left, right))

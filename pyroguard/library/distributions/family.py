@@ -13,7 +13,7 @@ from pyroguard.calculus.terms import Constant, Term, Vector
 from pyroguard.library.distributions.laws import Distribution
 from pyroguard.library.torch.tensors.sizes import as_tensor
 from pyroguard.logic import shapes
-from pyroguard.values import data
+from pyroguard.values import data, requirements
 from pyroguard.values.arguments import Arguments
 from pyroguard.values.model import Data, Value
 from pyroguard.values.protocol import Evaluator
@@ -86,12 +86,16 @@ def build(ev: Evaluator, family: Family, args: Arguments) -> Value:
 
 def _with_alternatives(ev: Evaluator, family: Family, found: dict[str, Value], args: Arguments) -> Value:
     """Build the distribution, and branch on which of two alternatives, such as `probs` and `logits`, is None."""
-    labels = {name: label for name, each in family.parameters.items() if name in found and (label := each.alternative)}
+    parameters = family.parameters
+    labels = {name: label for name, each in parameters.items() if name in found and (label := each.alternative)}
     for name, label in labels.items():
         rivals = {other for other in labels if other != name and labels[other] == label}
         if rivals:
             return _either(ev, family, found, args, name, rivals)
-    return _distribution(family, _completed(ev, family, found, args), is_validated(args, len(family.signature)))
+    given = _completed(ev, family, found, args)
+    scalars = (value for name, value in given.items() if parameters[name].rank == 0)
+    requirements.broadcastable(ev, *map(data.shape_of, scalars))
+    return _distribution(family, given, is_validated(args, len(family.signature)))
 
 
 def _either(

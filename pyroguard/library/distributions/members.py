@@ -30,7 +30,7 @@ from pyroguard.library.distributions.wrappers import required
 from pyroguard.library.registry import VALUES, method, models
 from pyroguard.library.torch.tensors.sizes import as_tensor, size_value
 from pyroguard.logic import shapes
-from pyroguard.values import data, taint
+from pyroguard.values import data, requirements, taint
 from pyroguard.values.arguments import Arguments, arguments
 from pyroguard.values.model import MISSING, Builtin, Data, Instance, Value
 from pyroguard.values.protocol import Evaluator
@@ -165,7 +165,12 @@ def _scorer(name: str, domain: Domain) -> DistributionMethod:
                 (), algebra.apply(Function("scored_axes"), fingerprint(ev, distribution), data.identity(value))
             )
         never_ends = domain == UNIT and supports.is_whole_line(law.support)
-        return _derived(ev, distribution, name, shape, supports.interior(domain) if never_ends else domain, value)
+        result = _derived(ev, distribution, name, shape, supports.interior(domain) if never_ends else domain, value)
+        if event == Shape() and law.batch.dims:
+            met = law.batch, data.shape_of(value)
+            requirements.broadcastable(ev, *met)
+            requirements.note_crossing(ev, met, (fingerprint(ev, distribution), value.term), result.term)
+        return result
 
     return score
 

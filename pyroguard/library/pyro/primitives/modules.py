@@ -8,8 +8,9 @@ from dataclasses import field, replace
 from functools import reduce
 
 from pyroguard.calculus import algebra
-from pyroguard.calculus.domains import REAL, within
-from pyroguard.calculus.records import entity, mutable
+from pyroguard.calculus.commands import Event, Law
+from pyroguard.calculus.domains import REAL, Shape, within
+from pyroguard.calculus.records import entity, mutable, record
 from pyroguard.calculus.terms import Const, Term
 from pyroguard.findings import Place
 from pyroguard.library.distributions.laws import is_distribution, with_law
@@ -80,6 +81,14 @@ class _PyroAttribute(ManagedAttribute):
     def assigned(self, ev: Evaluator, module: Instance, name: str) -> None:
         if not is_pyro_module(module) and all(isinstance(base, Class) for base in module.cls.ancestors):
             refuse(ev, "plain-module", name, "PyroSample" if isinstance(self, PyroSample) else "PyroParam")
+
+
+@record
+class SampleAttributeRead(Event):
+    """A `PyroSample` is drawn under a handler. `batch` is its prior's own shape, before any plate expands it."""
+
+    name: Term
+    batch: Shape
 
 
 @entity
@@ -177,7 +186,14 @@ def _read_sample(ev: Evaluator, module: Instance, name: Term, attribute: PyroSam
         if cache is None:
             return with_law(ev, prior, lambda law: random_draw(ev, law, label(name)))
         site = Site(address, "latent", distribution=prior, place=attribute.place, law_place=attribute.law_place)
-        return with_law(ev, prior, lambda law: send(ev, replace(site, law=law)))
+
+        def draw(law: Law) -> Value:
+            # A prior that is computed from other latents may well be that of one row.
+            if prior is attribute.prior and ev.state(Stack).party == "model" and len(ev.state(Stack).handlers) > 1:
+                mark(ev, SampleAttributeRead(address, law.batch))
+            return send(ev, replace(site, law=law))
+
+        return with_law(ev, prior, draw)
 
     def produce() -> Value:
         prior = attribute.prior

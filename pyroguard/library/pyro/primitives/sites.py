@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import ClassVar
 
 from pyroguard.calculus import algebra
-from pyroguard.calculus.commands import Law
+from pyroguard.calculus.commands import Event, Law
 from pyroguard.calculus.domains import Shape, Support
+from pyroguard.calculus.records import record
 from pyroguard.calculus.terms import Const, Function, Term
 from pyroguard.library.distributions.laws import Distribution, distribution_of, draw, with_law
 from pyroguard.library.pyro.events import NotADistribution, ObservationAbsent, ObservedInput
@@ -170,6 +172,13 @@ def _deterministic(ev: Evaluator, args: Arguments) -> Value:
     return send_deterministic(ev, name_of(ev, name), value, data.integer_of(args.get(2, "event_dim")))
 
 
+@record
+class FactorAdded(Event):
+    keeps_terms: ClassVar[bool] = True  # No proof reads it.
+
+    log_factor: Term
+
+
 @models("pyro.factor")
 def _factor(ev: Evaluator, args: Arguments) -> Value:
     name, weight = args.get(0, "name"), args.get(1, "log_factor")
@@ -177,6 +186,8 @@ def _factor(ev: Evaluator, args: Arguments) -> Value:
         return lost(ev, "the name of this factor isn't visible")
     check_factor(ev, name_of(ev, name), args)
     law = replace(NO_LAW, batch=data.shape_of(weight)) if isinstance(weight, Data) else NO_LAW
+    if isinstance(weight, Data) and ev.state(Stack).party == "model":
+        mark(ev, FactorAdded(weight.term))
     value, infer = draw(law, algebra.ZERO), entries(is_auxiliary=data.TRUE)
     unit = distribution_of(law)
     if isinstance(unit, Distribution) and weight is not None:

@@ -23,7 +23,7 @@ from pyroguard.library.torch.tensors.sizes import elements, is_sequence
 from pyroguard.logic import shapes
 from pyroguard.logic.ranges import bounds
 from pyroguard.logic.selections import by_rank
-from pyroguard.values import data
+from pyroguard.values import data, requirements
 from pyroguard.values.model import Value
 
 
@@ -46,6 +46,8 @@ def _linear(call: TensorCall) -> Value:
     shape = data.shape_of(weight)
     if shape.rest is None and len(shape.dims) != 2:
         raise Declined
+    if call.shape != SCALAR:
+        requirements.equal(call.ev, "linear", (call.shape, shape), shapes.dim(call.shape, -1), shapes.dim(shape, -1))
     term = affine(call, weight, call.given(1, "bias"))
     return call.fresh(term, shapes.extended(shapes.split(call.shape, 1)[0], shapes.dim(shape, -2)), "float")
 
@@ -83,8 +85,10 @@ def _overhanging_window(size: Term, kernel: Term, stride: Term, padding: Term, d
 
 def _convolve(count: int, call: TensorCall) -> Value:
     weight, padding = call.tensor(0, "weight"), call.given(3, "padding")
-    channels, _, *kernel = shapes.split(data.shape_of(weight), count + 2)[1]
-    before, (_, *sizes) = shapes.split(call.shape, count + 1)
+    channels, per_group, *kernel = shapes.split(data.shape_of(weight), count + 2)[1]
+    before, (given, *sizes) = shapes.split(call.shape, count + 1)
+    if len(call.shape.dims) > count and data.integer_of(call.given(5, "groups") or data.literal(1)) == 1:
+        requirements.equal(call.ev, "convolution", (call.shape, data.shape_of(weight)), given, per_group)
     if data.text_of(padding) != "same":
         stride, dilation = (
             per_axis(call, call.given(at, name), count, 1) for at, name in ((2, "stride"), (4, "dilation"))

@@ -28,7 +28,7 @@ from pyroguard.library.torch.tensors.operations import (
 from pyroguard.library.torch.tensors.sizes import promoted
 from pyroguard.logic import shapes
 from pyroguard.logic.ranges import bounds
-from pyroguard.values import data
+from pyroguard.values import data, requirements
 from pyroguard.values.arguments import arguments
 from pyroguard.values.model import Value
 
@@ -270,6 +270,7 @@ def _evaluate(entry: ElementwiseRow, call: TensorCall) -> Value:
     dtype = call.x.dtype if keeps_dtype else dtype
     if (entry.dtype == "same" or keeps_dtype) and dtype == "bool":
         raise Declined  # arithmetic on truth values saturates
+    requirements.broadcastable(call.ev, *map(data.shape_of, operands))
     shape = shapes.broadcast(*map(data.shape_of, operands))
     term = entry.formula(data.number(call.x), *terms)
     if dtype == "long" and (keeps_dtype or (call.name == "pow" and bounds(operands[-1].term).low < 0)):
@@ -302,6 +303,7 @@ def _where(call: TensorCall, test: Value | None, then: Value | None) -> Value:
     mixes = data.shape_of(operands[0]).dims[-1:] != (ONE,) and operands[0].shape != SCALAR
     terms = (arm.term if dtype == "bool" else data.number(arm) for arm in operands[1:])
     arms = (algebra.select(term, const("where")) if mixes and manifold(term) else term for term in terms)
+    requirements.broadcastable(call.ev, *map(data.shape_of, operands))
     shape = shapes.broadcast(SCALAR, *map(data.shape_of, operands))
     return data.tensor(ite(_nonzero(data.number(operands[0])), *arms), shape, dtype, call.kind)
 

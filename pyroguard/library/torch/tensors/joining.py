@@ -29,7 +29,7 @@ from pyroguard.library.torch.tensors.sizes import (
 )
 from pyroguard.logic import shapes
 from pyroguard.logic.selections import by_rank
-from pyroguard.values import data, sequences
+from pyroguard.values import data, requirements, sequences
 from pyroguard.values.model import Data, Seq, Slice, Value
 
 MAX_PIECES = 64
@@ -74,6 +74,8 @@ def _concatenate(call: TensorCall, members: Sequence[Data], axis: int) -> Value:
     known = [data.shape_of(member) for member in members]
     call = replace(call, x=replace(members[0], shape=best_known(known)))
     axis = call.normal_axis(axis)
+    if axis < 0 and all(shape.rest is None for shape in known):
+        requirements.alike(call.ev, "cat", known, but=axis)
     sizes = [shapes.dim(shape, axis) for shape in known]
     shape = shapes.replaced(call.shape, axis, add(*sizes))
     if len(members) == 1:
@@ -141,6 +143,8 @@ def _stack(call: TensorCall) -> Value:
     count, inner = shapes.dim(call.shape, 0), shapes.without_first(call.shape, 1)
     at_front = axis == (0 if call.shape.rest is not None else -len(call.shape.dims))
     term = call.x.term if at_front else algebra.select(call.x.term, call.label(axis))
+    if members is not None:
+        requirements.alike(call.ev, "stack", list(map(data.shape_of, members)))
     if members is not None and manifold(members[0].term) is not None:
         label = algebra.apply(Function("stack"), const(axis), *map(data.identity, members))
         term = _mixed(members, label, len(inner.dims) if at_front else -1 - axis)

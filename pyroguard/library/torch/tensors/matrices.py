@@ -38,7 +38,7 @@ from pyroguard.library.torch.tensors.sizes import as_tensor, elements, is_sequen
 from pyroguard.logic import shapes
 from pyroguard.logic.entries import POSITIVE_DIAGONALS, bare
 from pyroguard.logic.ranges import bounds
-from pyroguard.values import data
+from pyroguard.values import data, requirements
 from pyroguard.values.arguments import Arguments, arguments
 from pyroguard.values.model import Data, Value
 from pyroguard.values.protocol import Evaluator
@@ -107,6 +107,9 @@ def _product(call: TensorCall, left: Data, right: Data, ranks: tuple[int | None,
     first, second = _as_rank(data.shape_of(left), ranks[0]), _as_rank(data.shape_of(right), ranks[1])
     if SCALAR in (first, second):
         raise Declined
+    if len(second.dims) >= 2 or second.rest is None:
+        inner = second.dims[max(-2, -len(second.dims))]
+        requirements.equal(call.ev, "product", (first, second), shapes.dim(first, -1), inner)
     term = _sum_of_products("matmul", (left, right), shapes.dim(first, -1))
     if (domain := _structure_of_product(call.ev, left, right)) is not None:
         term = within(bare(term), domain)

@@ -38,7 +38,7 @@ from pyroguard.library.torch.tensors.sizes import (
 )
 from pyroguard.logic import shapes
 from pyroguard.logic.entries import depth, function_name
-from pyroguard.values import data, sequences
+from pyroguard.values import data, requirements, sequences
 from pyroguard.values.arguments import Arguments, arguments
 from pyroguard.values.model import Data, External, Slice, Value
 from pyroguard.values.protocol import Evaluator
@@ -105,7 +105,11 @@ def _reshape(call: TensorCall) -> Value:
     target = needed(sizes_in(call.ev, call.args, "newshape"))
     if any((algebra.integer_of(size) or 0) < -1 for size in target.dims):
         raise Declined
-    return reshaped(call, _resolved(call.shape, target))
+    shape = _resolved(call.shape, target)
+    if call.shape.rest is None and shape.rest is None and all(isinstance(size, Const) for size in shape.dims):
+        counts = shapes.element_count(call.shape), shapes.element_count(shape)
+        requirements.equal(call.ev, "reshape", (call.shape, target), *counts)
+    return reshaped(call, shape)
 
 
 def _names_dtype(value: Value | None) -> bool:
@@ -174,6 +178,9 @@ def _squeeze(call: TensorCall) -> Value:
 def expanded(call: TensorCall, target: Shape) -> Data:
     count = len(target.dims)
     dims = [shapes.dim(call.shape, at - count) if size is MINUS_ONE else size for at, size in enumerate(target.dims)]
+    for own, size in zip(reversed(call.shape.dims), reversed(dims), strict=False):
+        if isinstance(own, Const) and own is not ONE:
+            requirements.equal(call.ev, "expand", (call.shape, target), own, size)
     result = call.shared(call.x.term, Shape(tuple(dims), target.rest))
     first = call.first
     if isinstance(first, Data) and first.kind == "unknown":  # it may be a distribution
