@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     Guide = TypeVar("Guide")
 
 __version__ = "0.1.0"
-__all__ = ["Finding", "PairReport", "Report", "UsageError", "check", "couple", "guide_for", "receive", "send"]
+__all__ = ["Finding", "PairReport", "Report", "UsageError", "check", "couple", "guide_for", "receive", "send", "shape"]
 
 _HOMES = {
     "check": "api",
@@ -37,6 +37,11 @@ def guide_for(model: object, *, inference: Inference = "svi") -> Callable[[Guide
     if inference not in ("svi", "importance", "mh"):
         raise ValueError(f"inference must be 'svi', 'importance' or 'mh', not {inference!r}")
     return lambda guide: guide
+
+
+def shape(axes: str) -> str:
+    """Tell the checker a tensor's axes, as in `Annotated[Tensor, shape("rows 3")]`. Nothing is checked at run time."""
+    return axes
 
 
 def __getattr__(name: str) -> object:

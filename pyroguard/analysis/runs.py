@@ -23,5 +23,7 @@ def runs_of(project: Project, target: Path | NamedPair, inference: Inference | N
         call_sites += declared.lone_models(module_run)
     else:
         return []
-    steps = ((one, translate(module_run.ev, one) if one.guide is None else one.translated) for one in call_sites)
-    return [Run(module_run, call_site, translated) for call_site, translated in steps if translated is not None]
+    for call_site in call_sites:
+        if call_site.guide is None:
+            call_site.translated = translate(module_run.ev, call_site)
+    return [Run(module_run, one, one.translated) for one in call_sites if one.translated is not None]

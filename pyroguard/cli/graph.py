@@ -39,19 +39,21 @@ _SHADE, _RED = "#dddddd", "#cc0000"
 
 def pictures(request: api.Request, report: Report) -> list[Picture]:
     """Return one picture for each model, from the first engine that scores it."""
-    project, paths = open_project(request, Session())
     drawn: dict[Span, Picture] = {}
+    for run in sorted(requested_runs(request, report), key=lambda run: not run.engine.scores):
+        if (span := run.call_site.model.place.span()) not in drawn:
+            drawn[span] = picture(run, _findings_of(run, span, report))
+    return list(drawn.values())
+
+
+def requested_runs(request: api.Request, report: Report) -> Iterator[Run]:
+    project, paths = open_project(request, Session())
     for job in Plan(request, paths, project, ImportGraph(project, Cache(None))).jobs:
         try:
-            runs = runs_of(project, job.pair or job.path, job.inference) if job.pair or job.analyse else []
+            yield from runs_of(project, job.pair or job.path, job.inference) if job.pair or job.analyse else []
         except Exception:
             if not report.errors:  # Otherwise the report has it already.
                 raise
-            continue
-        for run in sorted(runs, key=lambda run: not run.engine.scores):
-            if (span := run.call_site.model.place.span()) not in drawn:
-                drawn[span] = picture(run, _findings_of(run, span, report))
-    return list(drawn.values())
 
 
 def _findings_of(run: Run, model: Span, report: Report) -> list[Finding]:

@@ -18,7 +18,7 @@ from pyroguard.calculus.domains import SCALAR
 from pyroguard.calculus.listing import show_program
 from pyroguard.calculus.notation import show_guard, show_support, to_ascii
 from pyroguard.calculus.printer import show_address, show_shape
-from pyroguard.cli import console, graph
+from pyroguard.cli import console, graph, shape_tables
 from pyroguard.cli.options import add_pair_options, named_pair
 from pyroguard.cli.weight_table import weight_table
 from pyroguard.compare.outcome import Agreement, SiteCell, SiteRow
@@ -32,6 +32,7 @@ from pyroguard.report.common import NO_PAIR_ADVICE, OutputSetting, location, pri
 from pyroguard.report.table import table
 from pyroguard.session import Session
 
+NO_MODEL = "No model found. Hand it to an engine, or name it `model`."
 DEFAULT_WIDTH = 80
 INDENT = "  "
 HEADINGS = ("site", "side", "condition", "support", "shape", "agreement")
@@ -50,6 +51,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("paths", nargs="*", type=Path, metavar="PATH", help="files, notebooks and folders (default: this folder)")
     add("--calculus", action="store_true", help="also print each side's translation into the calculus")
     add("--graph", action="store_true", help="draw each model's sites, plates, parameters and findings instead")
+    add("--shapes", action="store_true", help="print each site's shapes instead, also for a model with no guide")
     add("--output-format", choices=("text", "mermaid", "dot"), help="default: text, or mermaid with --graph")
     add_pair_options(parser)
 
@@ -61,12 +63,16 @@ def run(arguments: argparse.Namespace) -> int:
         raise UsageError("`--output-format dot` needs --graph")
     if arguments.calculus and arguments.output_format == "mermaid":
         raise UsageError("--calculus prints text, so it can't go with `--output-format mermaid`")
+    if arguments.shapes and (arguments.calculus or arguments.graph or arguments.output_format not in (None, "text")):
+        raise UsageError("--shapes prints text tables, so it can't go with --calculus, --graph or another format")
     request = api.Request(tuple(arguments.paths), named_pair(arguments), arguments.inference)
     report = api.run(request)
     for finding in report.findings:
         console.warn(_headline(finding))
     if arguments.graph:
         _write_graph(request, report, arguments.output_format)
+    elif arguments.shapes:
+        _write_shapes(request, report)
     elif report.pairs:
         pairs = with_large_stack(lambda: _typed(request, report))
         console.write(with_large_stack(lambda: _render(pairs, arguments.output_format, arguments.calculus)) + "\n")
@@ -79,7 +85,18 @@ def _write_graph(request: api.Request, report: Report, output_format: str | None
     if models := with_large_stack(lambda: graph.pictures(request, report)):
         console.write((graph.dot if output_format == "dot" else graph.mermaid)(models) + "\n")
     elif not report.errors:
-        console.warn("No model found. Hand it to an engine, or name it `model`.")
+        console.warn(NO_MODEL)
+
+
+def _write_shapes(request: api.Request, report: Report) -> None:
+    for pair in report.pairs:
+        for finding in pair.findings:
+            console.warn(_headline(finding))
+    width = console.width() or DEFAULT_WIDTH
+    if text := with_large_stack(lambda: shape_tables.render(list(graph.requested_runs(request, report)), width)):
+        console.write(text + "\n")
+    elif not report.errors:
+        console.warn(NO_MODEL)
 
 
 def _typed(request: api.Request, report: Report) -> list[CheckedPair]:

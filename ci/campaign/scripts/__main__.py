@@ -52,6 +52,19 @@ def show(seed, answers, shrinks):
     print("# seed {}: {}; Pyro {}: {}\n{}".format(seed, *judge(source, answers), source), flush=True)
 
 
+def compare_shapes(seeds):
+    from ci.campaign.scripts import shapes  # torch takes seconds to import
+
+    totals, scripts = Counter(), 0
+    for seed in seeds:
+        counts, wrong = shapes.judge(generate(seed).source)
+        totals, scripts = totals + counts, scripts + bool(counts)
+        for line in wrong:
+            print(f"seed {seed}: {line}", flush=True)
+    print(f"{scripts} scripts whose sides agree; their sites:", *(f"{totals[kind]} {kind};" for kind in shapes.KINDS))
+    return int(totals["wrong"] > 0)
+
+
 def main():
     parser = argparse.ArgumentParser(prog="python -m ci.campaign.scripts", description=__doc__)
     parser.add_argument("--start", type=int, default=0, help="the first seed")
@@ -61,6 +74,7 @@ def main():
     parser.add_argument("--causes", type=int, default=0, metavar="N", help="list the N commonest causes of `unknown`")
     parser.add_argument("--show", type=int, nargs="+", default=(), metavar="SEED", help="print these scripts")
     parser.add_argument("--shrink", type=int, nargs="+", default=(), metavar="SEED", help="print these, made small")
+    parser.add_argument("--shapes", action="store_true", help="compare the sites' shapes, and not the verdicts")
     options = parser.parse_args()
     if options.scripts < 1:
         parser.error("--scripts must be at least 1")
@@ -72,6 +86,8 @@ def main():
     if options.show or options.shrink:
         return 0
     seeds = range(options.start, options.start + options.scripts)
+    if options.shapes:
+        return compare_shapes(seeds)
     records = list(run(seeds, lambda seed: judge(generate(seed).source, answers)._asdict(), options.log, FAILURES))
     summarise(records, options.causes)
     return int(any(record["kind"] in FAILURES for record in records))

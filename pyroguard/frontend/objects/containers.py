@@ -270,6 +270,8 @@ def subscript(ev: Machine, value: Value, key: Value) -> Value:
         case External(name) | Builtin(name):
             if name in hints.ANNOTATED and isinstance(key, Seq):
                 return Seq(key.parts[1:], "annotated")
+            if name.startswith("jaxtyping.") and isinstance(key, Seq):
+                return Seq(sequences.items([Seq(key.parts[1:], "axes")]), "annotated")
             return data.unknown(algebra.select(ev.describe(value), ev.describe(key)), no_sites=not ev.may_sample(value))
     method = ev.special(value, "__getitem__")
     if method is not MISSING:

@@ -1,4 +1,4 @@
-"""This module applies the user's annotations: `Annotated[...]` ranges and `# pyroguard: no-sites`."""
+"""This module applies the user's annotations: `Annotated[...]` ranges and shapes, and `# pyroguard: no-sites`."""
 
 from __future__ import annotations
 
@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING
 import libcst as cst
 
 from pyroguard.calculus.terms import Const, expect
-from pyroguard.frontend.syntax import variables
+from pyroguard.frontend.syntax import shape_hints, variables
 from pyroguard.frontend.syntax.scopes import Frame, dotted, parameters
-from pyroguard.values import sequences
+from pyroguard.values import data, sequences
 from pyroguard.values.merging import alternatives
 from pyroguard.values.model import MISSING, Class, Closure, Data, External, Instance, Seq, Value
 
@@ -20,20 +20,35 @@ ANNOTATED = ("typing.Annotated", "typing_extensions.Annotated")
 
 
 def metadata(ev: Machine, annotation: cst.Annotation | None) -> Value:
-    """Return the metadata of an `Annotated` type, or MISSING. No other annotation is evaluated."""
+    """Return the metadata of an `Annotated` or jaxtyping type, or MISSING. No other annotation is evaluated."""
     node = annotation and annotation.annotation
     if isinstance(node, cst.Subscript):
-        wanted = (dotted(node.value) or "").endswith("Annotated")
+        wanted = (dotted(node.value) or "").endswith("Annotated") or _is_jaxtyping(ev, node)
         found = ev.evaluate(node) if wanted else MISSING
     else:
         found = variables.load(ev, node.value) if isinstance(node, cst.Name) else MISSING
     return found if isinstance(found, Seq) and found.kind == "annotated" else MISSING
 
 
+def _is_jaxtyping(ev: Machine, node: cst.Subscript) -> bool:
+    name, last = dotted(node.value), node.slice[-1].slice
+    if not (name and isinstance(last, cst.Index) and isinstance(last.value, cst.SimpleString)):
+        return False
+    package = variables.load(ev, name.partition(".")[0])
+    return isinstance(package, External) and package.name.partition(".")[0] == "jaxtyping"
+
+
+def _annotated(ev: Machine, value: Value, piece: Value) -> Value:
+    if isinstance(piece, Seq) and piece.kind == "axes":
+        text = data.text_of(next(iter(sequences.concrete(piece.parts) or ()), None))
+        return value if text is None else shape_hints.with_shape(ev, value, text)
+    return ev.library.annotated(ev, value, piece)
+
+
 def with_metadata(ev: Machine, value: Value, held: Value) -> Value:
     if isinstance(held, Seq):
         for piece in sequences.concrete(held.parts) or ():
-            value = ev.split(value, lambda one: ev.library.annotated(ev, one, piece))  # noqa: B023
+            value = ev.split(value, lambda one: _annotated(ev, one, piece))  # noqa: B023
     return value
 
 

@@ -8,11 +8,13 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from dataclasses import field, replace
+from typing import ClassVar
 
 from pyroguard.calculus import algebra
 from pyroguard.calculus.algebra import FALSE, INFINITY, ONE, TRUE
 from pyroguard.calculus.binders import substitute
 from pyroguard.calculus.commands import EngineAxes, Event, Mark, Program, Sample, commands_of
+from pyroguard.calculus.domains import Shape
 from pyroguard.calculus.records import mutable, record
 from pyroguard.calculus.terms import Ite, Term, subterms
 from pyroguard.findings import Place
@@ -30,6 +32,19 @@ MAX_NESTING = 32
 @record
 class SubsampleIterated(Event):
     """A loop takes the rows of a random subsample in rising order, which is only one of the orders that may occur."""
+
+
+@record
+class AxesAdded(Event):
+    """A site's batch shapes as the engine's trace has them, before its own axes are taken off."""
+
+    keeps_terms: ClassVar[bool] = True  # No proof reads them.
+
+    name: Term
+    place: Place | None
+    axes: EngineAxes
+    batch: Shape
+    value: Shape | None  # None for an observed site
 
 
 def with_settled_axes(ev: Evaluator, engine: Engine, action: Callable[[Engine], Value]) -> Value:

@@ -9,9 +9,9 @@ from pyroguard.findings import Inference
 from pyroguard.library.pyro.events import GuideFor
 from pyroguard.library.pyro.handlers.stack import Stack, in_prototype, lost, mark, name_of
 from pyroguard.library.registry import models
-from pyroguard.values import data
+from pyroguard.values import data, sequences
 from pyroguard.values.arguments import Arguments
-from pyroguard.values.model import Bound, Builtin, Native, Value
+from pyroguard.values.model import Bound, Builtin, Native, Seq, Value
 from pyroguard.values.protocol import Evaluator
 
 _INFERENCES: dict[str | None, Inference] = {"importance": "importance", "mh": "mh"}
@@ -89,6 +89,11 @@ def _couple(ev: Evaluator, args: Arguments) -> Value:
     if model is None or guide is None:
         return ev.unknown("the arguments of `couple` aren't visible", no_sites=False)
     return CoupledGuide(model, guide)
+
+
+@models("pyroguard.shape")
+def _shape(ev: Evaluator, args: Arguments) -> Value:
+    return Seq(sequences.items([args.get(0, "axes") or data.NONE]), "axes")
 
 
 @models("pyroguard.guide_for", keeps_choices=True)

@@ -19,7 +19,7 @@ from pyroguard.library.pyro.events import ObservedMarked, ParamTraced, SiteFed
 from pyroguard.library.pyro.handlers.messages import holds, setting
 from pyroguard.library.pyro.handlers.stack import NO_LAW, Forward, Handler, Party, Site, Stack, label, mark
 from pyroguard.library.pyro.handlers.weights import mark_weight
-from pyroguard.library.pyro.infer.axes import AxisLayout
+from pyroguard.library.pyro.infer.axes import AxesAdded, AxisLayout
 from pyroguard.library.pyro.infer.calls import Engine
 from pyroguard.library.pyro.infer.densities import scored
 from pyroguard.library.pyro.infer.enumeration import Marks, emit_marked, enumerated_batch
@@ -163,9 +163,11 @@ class _Tracer(Handler):
         else:
             ev.emit(sample)
         if site.is_observed:
+            _note_axes(ev, site, layout, None)
             return site.value
         step.latents.note_bounds(site)
         batch = site.law.batch if layout is None else self._batch_of_value(ev, site, marks, layout)
+        _note_axes(ev, site, layout, batch)
         return step.latents.draw(ev, self.party, site, batch)
 
     def _emit_configured(self, ev: Evaluator, sample: Sample, site: Site, marks: Marks | None) -> None:
@@ -221,6 +223,12 @@ class _Tracer(Handler):
                 if all(term.variables <= {*ev.loop_indices(), *site.name.variables} for term in terms_in(rows)):
                     return rows
         return site.value
+
+
+def _note_axes(ev: Evaluator, site: Site, layout: AxisLayout | None, value: Shape | None) -> None:
+    if layout is not None and layout.axes.is_exact:
+        batch = engine_axes.with_particles(site.law.batch, layout.added)
+        mark(ev, AxesAdded(site.name, site.place, layout.added, batch, value))
 
 
 def _with_observation(ev: Evaluator, sample: Sample, value: Value) -> Sample:

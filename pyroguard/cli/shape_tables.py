@@ -1,0 +1,64 @@
+"""`pyroguard types --shapes` prints a table of each side's sites, as `trace.format_shapes()` does."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+from pyroguard.analysis.site_shapes import Axis, NamedShape, SideShapes, side_shapes
+from pyroguard.calculus.printer import show, show_address
+from pyroguard.calculus.terms import Application, Const, SizeOf, Term, subterms
+from pyroguard.checks.runs import Run
+from pyroguard.pairs.call_sites import DisplayName
+from pyroguard.report.common import location, printable
+from pyroguard.report.table import table
+
+HEADINGS = ("site", "kind", "batch", "event", "log_prob")
+MAX_SIZE_LENGTH = 24
+INDENT = "  "
+
+
+def render(runs: list[Run], width: int) -> str:
+    """Return one table for each side. A side that runs with several shapes gets one for each."""
+    pages = ("\n".join(_page(*side, width)) for run in runs for side in _sides(run))
+    return "\n\n".join(dict.fromkeys(pages))
+
+
+def _sides(run: Run) -> Iterator[tuple[str, DisplayName, SideShapes]]:
+    call_site, steps = run.call_site, run.call_site.translated or ()
+    models = [side_shapes(step.model) for step in steps]
+    # An engine that counts the plates itself adds its axes only from the second run.
+    shown = next((at for at, model in enumerate(models) if model.has_engine_axes), 0)
+    yield "model", call_site.model, models[shown]
+    if call_site.guide is not None and (guide := steps[shown].guide) is not None:
+        yield "guide", call_site.guide, side_shapes(guide)
+
+
+def _page(party: str, side: DisplayName, found: SideShapes, width: int) -> Iterator[str]:
+    yield f"{party} `{printable(side.name)}` at {location(side.place.span(), column=False)}"
+    rows = dict.fromkeys(
+        (show_address(one.site.address), one.site.role, *map(_shape, (one.batch, one.event, one.log_prob)))
+        for one in found.sites
+    )
+    lines = table(HEADINGS, list(rows), width - len(INDENT)) if rows else ["no sites"]
+    yield from (INDENT + line for line in lines)
+    yield from (f"{INDENT}there may be more: {printable(reason)}" for reason in found.unseen)
+
+
+def _shape(shape: NamedShape) -> str:
+    return f"({', '.join([*['...'] * (not shape.is_whole), *map(_axis, shape.axes)])})"
+
+
+def _axis(axis: Axis) -> str:
+    size = show(axis.size)
+    if not isinstance(axis.size, Const) and (
+        len(size) > MAX_SIZE_LENGTH or any(map(_is_internal, subterms(axis.size)))
+    ):
+        return axis.origin or "?"
+    return f"{axis.origin}={size}" if axis.origin else size
+
+
+def _is_internal(term: Term) -> bool:
+    """Return whether the term is a step of shape inference, which the user's code doesn't spell."""
+    if isinstance(term, SizeOf):
+        return not isinstance(term.args[0], Application)
+    return isinstance(term, Application) and term.function.name != "shape" and not term.function.name.startswith(".")
