@@ -5,8 +5,9 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 from pyroguard.calculus import algebra as A
-from pyroguard.calculus.commands import Sample
-from pyroguard.calculus.terms import Const, LeafRef, Select, Term, Within, subterms
+from pyroguard.calculus.commands import PlateFrame, Sample
+from pyroguard.calculus.terms import Const, LeafRef, Select, SizeOf, Term, Within, subterms
+from pyroguard.checks.batches import observed_batch
 from pyroguard.checks.runs import File, Run
 from pyroguard.library.pyro.events import PlateSubsampled
 from pyroguard.library.torch.data.loaders import BatchesLoaded
@@ -30,6 +31,7 @@ class Minibatches:
         self.is_in_loop = self._turn is not None or turn is not None
         passes = [one for one in file.everywhere(BatchesLoaded) if _has_several_batches(one)] if self.is_in_loop else []
         self._loaded = {one.batches.leaf for one in passes if isinstance(one.batches, LeafRef)}
+        self._batch_sizes = {one.batch_size for one in passes}
         self._loops_over_loader = self._turn is not None and any(
             A.lt(self._turn, one.count) in call_site.path for one in passes
         )
@@ -49,6 +51,22 @@ class Minibatches:
         shape = site.observation_shape
         rows = shape.dims[0] if shape is not None and shape.rest is None and shape.dims else None
         return any(self._cuts_rows(part, rows) for part in subterms(site.observation) if isinstance(part, Select))
+
+    def lies_along(self, site: Sample, frame: PlateFrame) -> bool:
+        """Return whether the site observes a minibatch whose rows are the plate's, rather than its features."""
+        batch, length = observed_batch(site), frame.length
+        if site.observation is None or batch.rest is not None or frame.dim != -len(batch.dims):
+            return False
+        if length is None or batch.dims[0] is not length or not self.is_observed_at(site):
+            return False
+        cuts = (leading_slice(part.args[1]) for part in subterms(site.observation) if isinstance(part, Select))
+        whole = bare(site.observation)
+        return (
+            length in self._batch_sizes
+            or any(cut[2] is length for cut in cuts if cut)
+            or (self.changes(length) and not isinstance(length, SizeOf))
+            or (isinstance(whole, Select) and self._cuts_rows(whole, length))
+        )
 
     def _cuts_rows(self, selection: Select, rows: Term | None) -> bool:
         source, selector = bare(selection.args[0]), selection.args[1]

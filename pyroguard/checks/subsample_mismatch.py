@@ -30,7 +30,7 @@ def check(file: File) -> Iterator[Fault]:
             continue
         by_plate: dict[Term, list[tuple[Density, PlateFrame]]] = {}
         for density in run.graph.densities:
-            for frame in density.site.plates:
+            for frame in density.site.plates if density.reached.guard is not None else ():
                 if frame.dim is not None and frame.length not in (None, A.ONE) and not density.reached.after_opaque:
                     by_plate.setdefault(frame.name, []).append((density, frame))
         for name, members in by_plate.items():
@@ -44,20 +44,20 @@ class _Plate:
         self, file: File, run: Run, batches: Minibatches, name: Term, members: Sequence[tuple[Density, PlateFrame]]
     ) -> None:
         self.file, self.run, self.batches, self.name, self.members = file, run, batches, name, members
-        events = [one for side in run.sides for one in side.of(PlateSubsampled) if one.what.name is name]
+        first_step = (one for side in run.sides for one in side.of(PlateSubsampled) if one.guard is not None)
+        events = [one for one in first_step if one.what.name is name]
         self.place = events[0].place if events else None
         self.indices = {bare(one.what.indices) for one in events}
         self.is_random = bool(events) and all(one.what.drawn is A.TRUE for one in events)
-        self.holds_minibatch = any(
-            batches.is_observed_at(density.site) and self._rows_observed(density.site, frame)
-            for density, frame in members
-        )
+        self.holds_minibatch = any(batches.lies_along(density.site, frame) for density, frame in members)
         self.picks_other_rows = self.is_random or any(map(batches.changes, self.indices))
 
     def faults(self) -> Iterator[Fault]:
         if not self.picks_other_rows and not self.holds_minibatch:
             return
         for density, frame in self.members:
+            if frame.length is frame.size and not self.holds_minibatch:  # on this path the plate takes every row
+                continue
             if density.party == "guide":
                 fault = self._shared_parameter(density, frame)
             else:

@@ -28,7 +28,7 @@ def model(beta, n):
 def guide(beta, n):
     for k in range(n):
         with poutine.scale(scale=%s):
-            pyro.sample(f"z_{k}", dist.Normal(0., 1.))
+            pyro.sample(f"z_{k}", dist.Normal(pyro.param("loc", torch.zeros(())), 1.))
 svi = SVI(model, guide, Adam({}), Trace_ELBO())
 for epoch in range(100):
     svi.step((epoch + 1) / 200, epoch)
@@ -188,6 +188,16 @@ def loaded(plate, loc):
     return DATA + source.replace("def model()", "def model(batch)").replace("def guide()", "def guide(batch)")
 
 
+FEATURES = f"""
+def model(batch):
+    with pyro.plate("features", 3):
+        {Z}
+        with %s:
+            pyro.sample("y", dist.Normal(z, 1.), obs=%s)
+guide = AutoNormal(model)
+data = torch.randn(200, 3)
+{SVI}{SLICES}
+"""
 PER_ROW, PER_PLACE = 'pyro.param("loc", torch.zeros(200))[rows]', 'pyro.param("loc", torch.zeros(20))'
 test_rows_differ, test_rows_agree = table(
     "subsample-mismatch",
@@ -218,6 +228,11 @@ test_rows_differ, test_rows_agree = table(
         "an amortised guide": loaded(RANDOM, 'pyro.param("w", torch.ones(())) * batch'),
         "cumsum before indexing": regression("z * x.cumsum(0)[rows]", "y[rows]"),
         "cumsum along the features": regression("z * torch.randn(200, 3)[rows].cumsum(-1)[:, 0]", "y[rows]"),
+        "a parameter for each feature": FEATURES % ('pyro.plate("rows", 200, 20, dim=-2)', "batch"),
+        "a parameter for each feature's total": FEATURES % ("poutine.scale(scale=10)", "batch.sum(0)"),
+        "a subsample on one path": local(PER_ROW)
+        .replace("subsample_size=20", "subsample_size=size")
+        .replace(XY, f"{XY}\nsize = 20 if torch.rand(()) < 0.5 else None"),
         "no subsample": local(PER_PLACE, "z.cumsum(-1)", 'pyro.plate("rows", 20)', "y[:20]"),
     },
 )
