@@ -12,6 +12,7 @@ from pyroguard.calculus.domains import REAL
 from pyroguard.calculus.terms import Const, Term
 from pyroguard.checks.observed_outside_support import VALIDATING
 from pyroguard.checks.runs import Fault, File, Run, is_shown, quoted
+from pyroguard.library.distributions.family import ArrayGiven
 from pyroguard.library.pyro.refusals import BROADCASTING, INFER_KEYS, Refusal, Refused, ScaleSet
 from pyroguard.library.pyro.script_events import ChainStarted, RunResultUsed
 from pyroguard.logic.tableau import contradictory
@@ -46,10 +47,6 @@ _WORDING: dict[Refusal, tuple[str, str]] = {
     "observation": (
         "the observation of `{0}` is {1}, not a tensor; Pyro raises `ValueError`",
         "wrap it in `torch.tensor`",
-    ),
-    "numpy-argument": (
-        "the `{1}` of `{0}` is a NumPy array, not a tensor; Pyro raises `ValueError`",
-        "convert it with `torch.as_tensor`",
     ),
     "plate-size": (
         "the plate `{0}` has the size {1}; given indices, Pyro silently negates its sites' densities, or else fails",
@@ -100,6 +97,10 @@ def check(file: File) -> Iterator[Fault]:
         message = f"nothing binds the name `{unbound.name}`; Pyro raises `NameError` when it runs this"
         if run is not None and file.is_followed:
             yield Fault(run, place, message, None, "", "define or import it, or correct its spelling")
+    for run, given, place in file.reached(ArrayGiven):
+        if given.family in BROADCASTING:
+            message = f"the `{given.parameter}` of `{given.family}` is a NumPy array, not a tensor; Pyro raises"
+            yield Fault(run, place, message, None, "", "convert it with `torch.as_tensor`")
     yield from _scales(file)
     yield from _results_of_run(file)
     yield from _initial_params(file)

@@ -9,7 +9,7 @@ from pyroguard.calculus import algebra as A
 from pyroguard.calculus.commands import Opaque, Sample
 from pyroguard.calculus.terms import Const, Term
 from pyroguard.checks.runs import Fault, File, Run, is_shown, quoted
-from pyroguard.checks.timeline import Timeline
+from pyroguard.checks.timeline import Moment, Timeline
 from pyroguard.findings import Place, Repair
 from pyroguard.library.pyro.events import ParamDeclared, ParamStoreEdited, ParamTraced
 from pyroguard.library.pyro.script_events import ChainSamples, GuideSummary, ParamUsed, Prediction, Result
@@ -39,6 +39,7 @@ def check(file: File) -> Iterator[Fault]:
         for read in script.of(ItemRead):
             if read.what.table in results:
                 yield from _item(file, results[read.what.table], read.what.key, read.place)
+                yield from _given_item(file, results, read)
     yield from _params(file, file.scripts[0])
 
 
@@ -107,6 +108,20 @@ def _item(file: File, result: Result, name: Term, place: Place | None) -> Iterat
     )
     message = f"{source} has no {quoted(name)}, since that site {_NOT_KEPT[site.role]}; {_RAISES}"
     yield Fault(None, place, message, name, "only sampled latents are here", cure, ((site.place, "the site is here"),))
+
+
+def _given_item(file: File, results: dict[int, Result], read: Moment[ItemRead]) -> Iterator[Fault]:
+    """By default, `Predictive` returns only the sites that its `posterior_samples` lack."""
+    result, name = results[read.what.table], read.what.key
+    if not isinstance(result, Prediction) or result.return_sites != () or result.samples is None:
+        return
+    chain = results.get(result.samples)
+    runs = [run for run in file.runs if isinstance(chain, ChainSamples) and run.engine.place == chain.engine_place]
+    sites = [(run, site) for run in runs for site in _sites(run, "model") if site.address is name]
+    if sites and all(site.role == "latent" and not _summed(run, site) for run, site in sites):
+        message = f"the result of `Predictive` has no {quoted(name)}, since `posterior_samples` has it; {_RAISES}"
+        cure = "read it from the samples, or name it in `return_sites`"
+        yield Fault(None, read.place, message, name, "this isn't returned", cure)
 
 
 def _sites(run: Run, party: str) -> list[Sample]:

@@ -63,6 +63,7 @@ test_unknown_names, test_known_names = table(
         "not returned": (FITTED + returning("rate") + 'predict()["count"]', "leaves it out"),
         "a prediction": (FITTED + PREDICT + 'predict()["counts"]', "no site `counts`"),
         "a chain": (DRAWS + 'draws["rat"]', "no site `rat`"),
+        "given": (DRAWS + 'Predictive(model, draws)()["rate"]', "`posterior_samples` has it"),
         "deterministic": (DRAWS + 'draws["twice"]', "is deterministic"),
         "summed out": (MIXTURE + CHAIN + 'mcmc.get_samples()["kind"]', "summed out"),
         "a median": (AUTO + SVI + STEPS + 'guide.median()["rates"]', "`median()`"),
@@ -74,6 +75,9 @@ test_unknown_names, test_known_names = table(
     {
         "all there": FITTED + returning("rate", "twice", "_RETURN") + 'predict()["_RETURN"], pyro.param("loc")',
         "an AutoGuide's": AUTO + SVI + STEPS + 'pyro.param("AutoNormal.scales.rate"), guide.median()["rate"]',
+        "given and listed": DRAWS + 'Predictive(model, draws, return_sites=["rate"])()["rate"]',
+        "given in part": DRAWS + 'draws.pop("rate")\nPredictive(model, draws, num_samples=2)()["rate"]',
+        "deleted": DRAWS + 'del draws["rate"]\nPredictive(model, draws, num_samples=2)()["rate"]',
         "added": DRAWS + 'draws["half"] = draws["rate"] / 2\ndraws["half"]',
         "added by a computed key": DRAWS + 'draws[input()] = 1\ndraws["half"]',
         "updated": DRAWS + 'draws.update(half=1)\ndraws["half"]',
@@ -205,6 +209,7 @@ MCMC(NUTS(model, max_tree_depth=1), 1, 0, initial_params=dict(s={}), disable_pro
 """.format
 OBSERVED = (Z + 'pyro.sample("y", dist.Normal(z, 1.), obs={})').format
 REPARAM = 'with pyro.poutine.reparam(config=dict(s=LocScaleReparam(0.))):\n    pyro.sample("s", dist.{})'.format
+NUMPY = "import numpy as np"
 PRIOR = "PyroSample(dist.Normal(0., 1.).expand([1]).to_event(1))"
 
 
@@ -212,6 +217,10 @@ def plated(arguments):
     return program(
         f'{Z}with pyro.plate("p", {arguments}):\n    pyro.sample("y", dist.Normal(z, 1.), obs=torch.ones(3))'
     )
+
+
+def started_at(initial):
+    return program(Z, f'pyro.sample("z", dist.Normal(pyro.param("p", {initial}), 1.))')
 
 
 def optimised(optimiser):
@@ -233,6 +242,9 @@ test_refused, test_accepted = table(
         "a factor": (program(Z, Z + 'pyro.factor("f", z)'), "reparameterised"),
         "a plain layer": (f"nn.Linear(1, 1).bias = {PRIOR}\n" + program(Z), "no `PyroModule`"),
         "a number": (program(OBSERVED("1.")), "a Python number"),
+        "an array": (program('pyro.sample("z", dist.Normal(np.ones(2), 1.).to_event(1))', before=NUMPY), "NumPy"),
+        "a scaled leaf": (started_at("0.1 * torch.randn((), requires_grad=True)"), "can't be optimised"),
+        "a widened leaf": (started_at("torch.tensor(0., requires_grad=True).double()"), "can't be optimised"),
         "a scale of 0": (ANNEALED("svi.step(0.)"), "isn't positive"),
         "annealing from 0": (ANNEALED("svi.step(epoch / 20)"), "at the first step"),
         "a negative size": (plated("-1, subsample=torch.arange(3)"), "size -1"),
@@ -243,6 +255,10 @@ test_refused, test_accepted = table(
     },
     {
         "a wrapped optimiser": optimised("pyro.optim.PyroOptim(torch.optim.Adam, {})"),
+        "a NumPy scalar": program('pyro.sample("z", dist.Normal(np.ones(2).mean(), 1.))', before=NUMPY),
+        "a leaf": started_at("torch.zeros((), requires_grad=True).float()"),
+        "detached": started_at("(0.1 * torch.randn((), requires_grad=True)).detach()"),
+        "wide already": started_at("torch.zeros((), dtype=torch.float64, requires_grad=True).double()"),
         "an unused result": MODEL + CHAIN + "result = mcmc.run(y)\nmcmc.get_samples()",
         "empty samples": FITTED + "Predictive(model, {}, guide=guide, num_samples=2)",
         "a nested baseline": program(COIN("None"), COIN("dict(baseline=dict(use_decaying_avg_baseline=True))")),

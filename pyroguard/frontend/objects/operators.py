@@ -12,6 +12,7 @@ from pyroguard.calculus.terms import Const, Function, Term
 from pyroguard.frontend.objects import arithmetic
 from pyroguard.values import data, requirements, sequences
 from pyroguard.values.arguments import Arguments, arguments
+from pyroguard.values.autograd_leaves import AutogradLeaves
 from pyroguard.values.merging import entry, merge, same
 from pyroguard.values.model import (
     MISSING,
@@ -52,6 +53,8 @@ def binary(ev: Machine, operator: str, left: Value, right: Value) -> Value:
         result = arithmetic.binary(operator, left, right)
         if result is not None:
             requirements.elementwise(ev, left, right, result)
+            if result.cells and (leaves := ev.state(AutogradLeaves)).requiring:
+                leaves.note_operation(result, left, right)
             # A library may know more of the result than its elements show.
             refine = None if isinstance(right.term, Const) else ev.library.method(result, f"<refine {operator}>")
             return result if refine is None else ev.call(refine, arguments(result, left, right))

@@ -7,8 +7,9 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from pyroguard.calculus import algebra
-from pyroguard.calculus.commands import Argument, Law
+from pyroguard.calculus.commands import Argument, Event, Law, Mark
 from pyroguard.calculus.domains import POSITIVE, REAL, SCALAR, Domain, Support
+from pyroguard.calculus.records import record
 from pyroguard.calculus.terms import Constant, Term, Vector
 from pyroguard.library.distributions.laws import Distribution
 from pyroguard.library.torch.tensors.sizes import as_tensor
@@ -73,6 +74,14 @@ def is_validated(args: Arguments, position: int | None = None) -> bool:
     return data.is_none(flag) or data.integer_of(flag) == 1
 
 
+@record
+class ArrayGiven(Event):
+    """A model or a guide hands a distribution a NumPy array."""
+
+    family: str
+    parameter: str
+
+
 def build(ev: Evaluator, family: Family, args: Arguments) -> Value:
     """Build the distribution that a call of the family's constructor gives."""
     parameters = family.parameters
@@ -81,6 +90,8 @@ def build(ev: Evaluator, family: Family, args: Arguments) -> Value:
         value = args.get(position, name, *(old for old in OLD_KEYWORDS.get(name, ()) if old not in parameters))
         if value is not None and not data.is_none(value):
             found[name] = value
+            if isinstance(value, Data) and value.kind == "array" and value.shape and value.shape.dims and ev.in_pair():
+                ev.emit(Mark(ArrayGiven(family.name, name), ev.place))
     return _with_alternatives(ev, family, found, args)
 
 

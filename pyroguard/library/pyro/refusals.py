@@ -10,7 +10,6 @@ from pyroguard.calculus.commands import Event
 from pyroguard.calculus.records import record
 from pyroguard.calculus.terms import Const, LeafRef, Term
 from pyroguard.findings import Place
-from pyroguard.library.distributions.laws import Distribution
 from pyroguard.library.pyro.handlers.stack import Site, in_prototype, label, mark
 from pyroguard.library.pyro.script_events import note_use
 from pyroguard.library.torch.training_events import TorchOptimisers
@@ -30,7 +29,6 @@ Refusal = Literal[
     "factor-in-guide",
     "plain-module",
     "observation",
-    "numpy-argument",
     "plate-size",
     "long-subsample",
     "subsample-size",
@@ -106,13 +104,6 @@ def check_site(ev: Evaluator, site: Site, observation: Value | None) -> None:
         return
     if isinstance(observation, (Data, Container, Seq)) and observation.kind in _NO_TENSORS:
         refuse(ev, "observation", label(site.name), _NO_TENSORS[observation.kind])
-    distribution = site.distribution
-    while isinstance(distribution, Distribution) and distribution.inner is not None:
-        distribution = distribution.inner
-    if isinstance(distribution, Distribution) and distribution.law.family in BROADCASTING:
-        for name, value in distribution.parameters.items():
-            if isinstance(value, Data) and value.kind == "array" and value.shape is not None and value.shape.dims:
-                refuse(ev, "numpy-argument", label(site.name), name)
 
 
 def check_infer(ev: Evaluator, site: Site) -> None:

@@ -120,6 +120,7 @@ class Prediction(Result):
     return_sites: tuple[Term, ...] | None  # None if they aren't all known
     return_sites_place: Place
     guide: Value | None
+    samples: int | None  # the number of the result that it is given as `posterior_samples`
 
 
 def watch(ev: Evaluator, result: Data) -> int:

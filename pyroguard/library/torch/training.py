@@ -21,6 +21,7 @@ from pyroguard.library.torch.tensors.operations import havoc_tensor
 from pyroguard.library.torch.training_events import TorchOptimisers, TrainedByHand
 from pyroguard.values import data
 from pyroguard.values.arguments import Arguments
+from pyroguard.values.autograd_leaves import AutogradLeaves
 from pyroguard.values.merging import alternatives
 from pyroguard.values.model import Bound, Container, Data, Item, Native, Seq, Value
 from pyroguard.values.protocol import Evaluator
@@ -105,13 +106,18 @@ def _unchanged(ev: Evaluator, args: Arguments) -> Value:
 
 
 @models(
-    *_in_torch("""seed set_default_dtype
-    set_default_tensor_type set_default_device set_num_threads set_printoptions use_deterministic_algorithms
+    *_in_torch("""seed set_default_device set_num_threads set_printoptions use_deterministic_algorithms
     cuda.empty_cache cuda.synchronize cuda.set_device save autograd.backward"""),
     keeps_choices=True,
 )
 @method("tensor", "retain_grad")
 def _no_effect(ev: Evaluator, args: Arguments) -> Value:
+    return data.NONE
+
+
+@models("torch.set_default_dtype", "torch.set_default_tensor_type", keeps_choices=True)
+def _set_default_dtype(ev: Evaluator, args: Arguments) -> Value:
+    ev.state(AutogradLeaves).has_default_dtype = False
     return data.NONE
 
 

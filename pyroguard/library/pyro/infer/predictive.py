@@ -7,7 +7,7 @@ from functools import partial
 
 from pyroguard.calculus.algebra import FALSE
 from pyroguard.calculus.commands import Command
-from pyroguard.calculus.terms import Const
+from pyroguard.calculus.terms import Const, LeafRef
 from pyroguard.findings import Inference, Place
 from pyroguard.library.pyro.handlers.stack import Stack, lost, mark
 from pyroguard.library.pyro.infer.calls import Engine
@@ -22,7 +22,7 @@ from pyroguard.library.torch.nn.modules import on_instance
 from pyroguard.values import data, sequences
 from pyroguard.values.arguments import Arguments
 from pyroguard.values.merging import entry
-from pyroguard.values.model import Container, Instance, Item, Value
+from pyroguard.values.model import Container, Data, Instance, Item, Value
 from pyroguard.values.protocol import Evaluator
 
 _SAMPLES, _RETURN_SITES = "posterior_samples", "return_sites"
@@ -64,8 +64,14 @@ def _predictive(name: str, *, scores: bool) -> None:
                 replayed = sites_met(guided).union(given or ())
                 copied = tuple(pair for pair in copied_sites(modelled, began).items() if pair[0] not in replayed)
                 sites = sites_met(modelled) if is_complete(modelled) else None
-                event = Prediction(watch(ev, result), sites, sites_met(guided), copied, wanted, listed_at, engine.guide)
-                mark(ev, event, place)
+                samples = ev.refresh(ev.heap.get(owner.address, _SAMPLES))
+                chain = (
+                    samples.term.leaf.number
+                    if isinstance(samples, Data) and isinstance(samples.term, LeafRef)
+                    else None
+                )
+                fields = sites, sites_met(guided), copied, wanted, listed_at, engine.guide, chain
+                mark(ev, Prediction(watch(ev, result), *fields), place)
 
         result = ev.unknown("it is a result of inference")
         with doubts(ev, owner):

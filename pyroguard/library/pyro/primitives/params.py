@@ -20,6 +20,7 @@ from pyroguard.library.pyro.handlers.stack import Site, Stack, in_prototype, lab
 from pyroguard.library.pyro.primitives.initial_values import never_moves, stuck_part, stuck_value
 from pyroguard.library.pyro.primitives.name_matching import unify
 from pyroguard.library.pyro.primitives.run_once import counter
+from pyroguard.library.pyro.refusals import refuse
 from pyroguard.library.pyro.script_events import ParamStuck, ParamUsed
 from pyroguard.library.registry import STRICT, ignores, models
 from pyroguard.library.torch.gradients import Autograd, KeptParam
@@ -30,6 +31,7 @@ from pyroguard.logic import shapes
 from pyroguard.logic.shown import is_shown, shown_parts
 from pyroguard.values import data
 from pyroguard.values.arguments import Arguments
+from pyroguard.values.autograd_leaves import AutogradLeaves
 from pyroguard.values.heap import Location
 from pyroguard.values.merging import alternatives, merge, terms_in
 from pyroguard.values.model import MISSING, Cell, Choice, Data, Native, Value, new_address
@@ -381,6 +383,8 @@ def param(ev: Evaluator, args: Arguments) -> Value:
     def declare() -> Declaration:
         made = declaration(ev, initial, constraint, place)
         if made.domain == REAL and ev.heap.peek((STORE, address)) is MISSING:
+            if constraint is None and initial in ev.state(AutogradLeaves).computed:
+                refuse(ev, "no-leaf", label(address), place=place)
             _keep_tensor(ev, address, initial)
         return made
 

@@ -36,6 +36,7 @@ from pyroguard.library.torch.tensors.sizes import (
 from pyroguard.logic import shapes
 from pyroguard.values import data, sequences
 from pyroguard.values.arguments import Arguments, arguments
+from pyroguard.values.autograd_leaves import AutogradLeaves
 from pyroguard.values.model import Builtin, Cell, Class, Data, Dtype, External, Kind, Rest, Value
 from pyroguard.values.protocol import Evaluator
 
@@ -112,8 +113,37 @@ def _cast(call: TensorCall, term: Term, dtype: Dtype | None) -> Value:
     return replace(call.shared(term, call.shape), dtype=dtype)
 
 
+def is_double(ev: Evaluator, dtype: Value | None) -> bool:
+    """Return whether the dtype is certainly `float64`."""
+    if isinstance(dtype, External):
+        return dtype.name in ("torch.float64", "torch.double")
+    term = dtype.term if isinstance(dtype, Data) else None
+    is_own = isinstance(term, Application) and term.function == _DTYPE_OF["float"] and len(term.args) == 1
+    return is_own and term is not None and term.args[0] in ev.state(AutogradLeaves).doubles
+
+
+def note_leaf(ev: Evaluator, result: Data, args: Arguments) -> None:
+    """Record what the keywords of a constructor say of its result."""
+    leaves, dtype = ev.state(AutogradLeaves), args.get(None, "dtype")
+    if is_double(ev, dtype) and not isinstance(result.term, Const):
+        leaves.doubles.add(result.term)
+    if data.integer_of(args.get(None, "requires_grad")) == 1:
+        leaves.requiring.add(result)
+        if dtype is None and not args.is_open and not any(isinstance(one, Data) and one.cells for one in args.values()):
+            leaves.single.add(result)
+
+
+def _widened(call: TensorCall, result: Value) -> Value:
+    """Record that a cast to `float64` has copied a narrower tensor, and return the result."""
+    leaves = call.ev.state(AutogradLeaves)
+    if leaves.has_default_dtype and call.first in leaves.single:
+        leaves.computed.add(result)
+    return result
+
+
 def _cast_to(dtype: Dtype, call: TensorCall) -> Value:
-    return _cast(call, converted(call.x, dtype), dtype)
+    result = _cast(call, converted(call.x, dtype), dtype)
+    return _widened(call, result) if call.spelling == "double" else result
 
 
 define(partial(_cast_to, "float"), method="float double half bfloat16")
@@ -151,7 +181,8 @@ def _to(call: TensorCall) -> Value:
     if isinstance(target, Data) and target.kind in data.TENSOR_KINDS:
         return _cast(call, converted(call.x, target.dtype), target.dtype)
     term, dtype = with_dtype(call.x, target)
-    return _cast(call, term, None if call.args.is_open else dtype)
+    result = _cast(call, term, None if call.args.is_open else dtype)
+    return _widened(call, result) if is_double(call.ev, target) else result
 
 
 @operation(method="type", aliases=True)
@@ -209,7 +240,10 @@ def _from_data(kind: Kind, copies: bool, call: TensorCall) -> Value:
     if call.args.is_open and dtype != "float":
         dtype = None
     if copies and not may_share:
-        return data.tensor(term, call.shape, dtype, kind)
+        copy = data.tensor(term, call.shape, dtype, kind)
+        if call.args.keywords:
+            note_leaf(call.ev, copy, call.args.after(call.first))
+        return copy
     whole = named is None and not call.x.view and not isinstance(call.first, Data)
     return replace(call.x, term=term, dtype=dtype, kind=kind, view=not whole)
 

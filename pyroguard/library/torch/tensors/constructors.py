@@ -11,7 +11,7 @@ from pyroguard.calculus.algebra import ONE, ZERO, const, sub
 from pyroguard.calculus.domains import BINARY, REAL, SCALAR, Domain, Shape, within
 from pyroguard.calculus.terms import Function, Term
 from pyroguard.library.registry import METHODS, VALUES, Model, library_class
-from pyroguard.library.torch.tensors.casts import as_item, converted, dtype_named, with_dtype
+from pyroguard.library.torch.tensors.casts import as_item, converted, dtype_named, note_leaf, with_dtype
 from pyroguard.library.torch.tensors.literals import rows
 from pyroguard.library.torch.tensors.operations import Declined, TensorCall, deliver, needed, strictly
 from pyroguard.library.torch.tensors.sizes import (
@@ -47,6 +47,8 @@ def _model(name: str, maker: MakeTensor, *, receives: bool = False) -> Model:
             result = strictly(maker, TensorCall(ev, name, needed(first), as_tensor(ev, needed(first)), rest, kind))
         except Declined:
             result = data.tensor(ev.leaf(f"{name}(...)", reason=f"this form of `{name}` is not modelled"), kind=kind)
+        if args.keywords:
+            note_leaf(ev, result, args)
         return deliver(ev, args.get(None, "out"), result, name)
 
     return model
