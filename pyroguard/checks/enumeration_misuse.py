@@ -16,6 +16,7 @@ from pyroguard.checks.mcmc_unsupported_site import KERNELS
 from pyroguard.checks.runs import Fault, File, Reached, Run, quoted
 from pyroguard.library.pyro.events import PlateUnplaced
 from pyroguard.library.pyro.infer.axes import MAX_NESTING
+from pyroguard.library.pyro.infer.predicted_sites import UnplatedInParallel
 from pyroguard.values.model import Bound, Instance
 
 # These lay out their axes, or sum them out, in ways of their own.
@@ -26,6 +27,7 @@ _OTHER_LAYOUTS = frozenset(
 
 
 def check(file: File) -> Iterator[Fault]:
+    yield from _parallel_predictions(file)
     first_runs: dict[int, Run] = {}
     seen = set[object]()
     for run in filter(_is_modelled, file.runs):
@@ -47,6 +49,20 @@ def check(file: File) -> Iterator[Fault]:
             if (laid_out := LaidOutRun.of(run, nesting, file)) is not None:
                 faults = list(enumerated_plates.faults(laid_out))
                 yield from faults or enumerated_values.faults(laid_out)
+
+
+def _parallel_predictions(file: File) -> Iterator[Fault]:
+    for event in file.everywhere(UnplatedInParallel):
+        yield Fault(
+            None,
+            event.place,
+            f"{quoted(event.name)} has a batch dimension of size {event.size} outside any plate, where "
+            "`Predictive(parallel=True)` puts its draws; Pyro raises an error or silently mixes the two up",
+            event.name,
+            "no plate owns this dimension",
+            "put the site in a `pyro.plate`, or leave out `parallel=True`",
+            ((event.call_place, "this vectorises the draws"),),
+        )
 
 
 def _is_modelled(run: Run) -> bool:

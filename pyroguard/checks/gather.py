@@ -7,12 +7,9 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
 
-from pyroguard.checks import warnings
+from pyroguard.checks import lone_models, warnings
 from pyroguard.checks.constrainable import with_declaration
-from pyroguard.checks.mcmc_unsupported_site import KERNELS
 from pyroguard.checks.runs import File, Run
-from pyroguard.compare.lone_model import invalid_parameters
-from pyroguard.compare.outcome import EngineSetting
 from pyroguard.findings import Finding, Report
 from pyroguard.frontend.syntax.unread_code import UnreadCode
 from pyroguard.library.distributions.validation import Validation
@@ -46,7 +43,7 @@ def with_warnings(report: Report, module_run: ModuleRun, call_sites: Sequence[Ca
     skipping = module_run.ev.skipping
     is_followed = not (skipping.unfollowed or skipping.has_raised or module_run.ev.state(UnreadCode).findings)
     file = replace(file, is_followed=is_followed)
-    own += _invalid_parameters(runs, report, file)
+    own += _of_lone_models(report, file) if runs else []
     pairs = list(report.pairs)
     for number, pair in enumerate(pairs):
         its_runs = [run for run in runs if owners[run] == number]
@@ -59,27 +56,26 @@ def with_warnings(report: Report, module_run: ModuleRun, call_sites: Sequence[Ca
     return replace(report, pairs=tuple(pairs), findings=(*report.findings, *own))
 
 
-def _invalid_parameters(runs: Sequence[Run], report: Report, file: File) -> list[Finding]:
-    """Check the parameters of the models that have no guide. A pair's are checked when its sides are compared."""
-    known = {finding.span for _, finding in report.each_finding() if finding.rule == "invalid-parameter"}
-    lone = {(run.call_site.model, run.engine.name in KERNELS): run for run in runs if run.call_site.guide is None}
-    found = []
-    for (_, is_kernel), run in lone.items():
-        assert run.call_site.translated is not None
-        setting = EngineSetting(prior_fills_gaps=True, path=run.call_site.path)
-        for finding in invalid_parameters(run.call_site.translated[0].model, setting, explores=is_kernel):
-            if finding.span not in known:
-                known.add(finding.span)
-                found.append(with_declaration(finding, [run], file))
-    return found
+def _of_lone_models(report: Report, file: File) -> list[Finding]:
+    """Return the findings of the models that have no guide, without those that a pair has already."""
+    known = {(finding.rule, finding.span) for _, finding in report.each_finding()}
+    try:
+        found = {(finding.rule, finding.span): finding for finding in lone_models.findings(file)}
+    except Exception as error:
+        return [_failure(file.runs[0].call_site, error)]
+    return [finding for key, finding in found.items() if key not in known]
 
 
 def _translate(module_run: ModuleRun, call_site: CallSite) -> list[Finding]:
     try:
         call_site.translated = translate(module_run.ev, call_site)
     except Exception as error:
-        if os.environ.get("PYROGUARD_DEBUG"):
-            raise
-        message = f"pyroguard failed on `{call_site.model.name}`: {type(error).__name__}: {error}"
-        return [Finding("internal-error", "note", message, call_site.model.place.span())]
+        return [_failure(call_site, error)]
     return []
+
+
+def _failure(call_site: CallSite, error: Exception) -> Finding:
+    if os.environ.get("PYROGUARD_DEBUG"):
+        raise error
+    message = f"pyroguard failed on `{call_site.model.name}`: {type(error).__name__}: {error}"
+    return Finding("internal-error", "note", message, call_site.model.place.span())

@@ -15,7 +15,8 @@ from pyroguard.library.pyro.events import PlateIndexed
 def check(file: File) -> Iterator[Fault]:
     for run in file.runs:
         yield from _faults(run)
-        if run.model.is_complete and run.engine.elbo is not None and file.validates:
+        is_written = all(reached.what.auto is None for reached in run.guide.of(Sample))
+        if is_written and run.model.is_complete and run.engine.elbo is not None and file.validates:
             yield from _only_in_guide(run)
 
 

@@ -1,4 +1,4 @@
-"""A model without a guide has no verdict, but its distributions' parameters are checked as a pair's are."""
+"""A model without a guide has no verdict, but its names and its parameters are checked as a pair's are."""
 
 from __future__ import annotations
 
@@ -8,6 +8,7 @@ from pyroguard.calculus.commands import RET, Program
 from pyroguard.compare.messages.phrases import MessageContext
 from pyroguard.compare.outcome import EngineSetting
 from pyroguard.compare.scope import Comparison, PairScope
+from pyroguard.compare.sites.duplicates import check_duplicates
 from pyroguard.compare.supports.parameters import check_parameters
 from pyroguard.findings import Finding
 from pyroguard.guidetypes.infer import infer
@@ -16,8 +17,8 @@ from pyroguard.logic.smt import SmtSolver
 from pyroguard.logic.work import LimitReached, pair_limit
 
 
-def invalid_parameters(program: Program, setting: EngineSetting, explores: bool) -> tuple[Finding, ...]:
-    """Return the `invalid-parameter` findings.
+def own_faults(program: Program, setting: EngineSetting, *, explores: bool, is_traced: bool) -> tuple[Finding, ...]:
+    """Return the `invalid-parameter` findings and, for a model that `is_traced`, those of `duplicate-site`.
 
     A kernel `explores` each latent's whole support, whatever its prior. Elsewhere a bad draw may be too rare to matter.
     """
@@ -29,4 +30,6 @@ def invalid_parameters(program: Program, setting: EngineSetting, explores: bool)
         scope.faulty.update(site.address for site in model.main.latents)
     with suppress(LimitReached):
         check_parameters(scope, "model")
-    return comparison.diagnostics.findings()
+        if is_traced:
+            check_duplicates(scope, "model")
+    return tuple(finding for finding in comparison.diagnostics.findings() if finding.rule != "unverified")

@@ -54,7 +54,10 @@ PLAIN_Z = "z = pyro.sample('z', dist.Categorical(torch.ones(2)))\n"
 TWO_FITS = "elbo = TraceEnum_ELBO()\nSVI({}, guide, Adam({{}}), elbo).step()\nSVI({}, guide, Adam({{}}), elbo).step()"
 FLAT = BEFORE + "def flat():\n    " + Z + "    " + seen("T[z, 0]")
 
+PREDICT = "pyro.infer.Predictive(model, num_samples=5, parallel={})()"
+
 FAULTY = {
+    "prediction": (program(B + seen("b * y", "None"), before=BEFORE, fit=PREDICT.format(True)), "puts its draws"),
     "if": (summed(Z + "m = 1.0 if z == 1 else 0.0\n" + seen("m")), "a test needs a single number"),
     "item": (summed(Z + seen("z.item()"), ""), "`item` needs"),
     "int": (summed(Z + seen("T[int(z), 0]")), "`int` needs"),
@@ -100,6 +103,8 @@ FAULTY = {
     "order": (summed(ROWS + PLAIN_Z + seen("0.0"), guide=ROWS + GUIDED.format("every")), "comes after `z`"),
 }
 LEGAL = {
+    "plated prediction": program(B + ROWS + seen("b * y", "None"), before=BEFORE, fit=PREDICT.format(True)),
+    "serial prediction": program(B + seen("b * y", "None"), before=BEFORE, fit=PREDICT.format(False)),
     "sequential": summed(PLAIN_Z + seen("z.item()"), guide=GUIDED.format("{'enumerate': 'sequential'}")),
     "drawn by the guide": summed(Z + seen("z.item()"), "strict_enumeration_warning=False", GUIDED.format("{}")),
     "first axis": summed(ROWS + Z + "    " + seen("T[z][..., 1]", "y")),

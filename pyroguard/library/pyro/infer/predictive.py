@@ -5,11 +5,12 @@ from __future__ import annotations
 from dataclasses import replace
 from functools import partial
 
-from pyroguard.calculus.algebra import FALSE
+from pyroguard.calculus.algebra import FALSE, TRUE
 from pyroguard.calculus.commands import Command
 from pyroguard.calculus.terms import Const, LeafRef
 from pyroguard.findings import Inference, Place
 from pyroguard.library.pyro.handlers.stack import Stack, lost, mark
+from pyroguard.library.pyro.infer import predicted_sites
 from pyroguard.library.pyro.infer.calls import Engine
 from pyroguard.library.pyro.infer.engines import doubts, keep, optional, required, strict_class
 from pyroguard.library.pyro.infer.losses import run, with_engine
@@ -25,7 +26,7 @@ from pyroguard.values.merging import entry
 from pyroguard.values.model import Container, Data, Instance, Item, Value
 from pyroguard.values.protocol import Evaluator
 
-_SAMPLES, _RETURN_SITES = "posterior_samples", "return_sites"
+_SAMPLES, _RETURN_SITES, _PARALLEL = "posterior_samples", "return_sites", "parallel"
 
 
 class _Requests(dict[int, Place | None]):
@@ -39,6 +40,7 @@ def _predictive(name: str, *, scores: bool) -> None:
             check_predictive(ev, args)
             ev.heap.set(owner.address, _SAMPLES, args.get(1, _SAMPLES) or data.NONE)
             ev.heap.set(owner.address, _RETURN_SITES, args.get(4, _RETURN_SITES) or data.NONE)
+            ev.heap.set(owner.address, _PARALLEL, args.get(5, _PARALLEL) or data.FALSE)
             ev.state(_Requests)[owner.address] = None if args.is_open else args.place_of(4, _RETURN_SITES) or ev.place
         inference: Inference = "importance" if scores else "svi"
         return keep(
@@ -59,6 +61,10 @@ def _predictive(name: str, *, scores: bool) -> None:
                 _listed_run(ev, side, rest) for side in (None if scores else engine.guide, engine.model)
             )
             listed_at = ev.state(_Requests).get(owner.address)
+            if listed_at is not None and is_complete(modelled):
+                is_parallel = ev.truth(ev.heap.get(owner.address, _PARALLEL)) is TRUE
+                for fault in predicted_sites.faults(modelled, is_parallel, place):
+                    mark(ev, fault, place)
             if gives_dict and listed_at is not None and not (ev.state(Stack).handlers or args.is_open):
                 given, wanted = (listed_names(ev, ev.heap.get(owner.address, key)) for key in (_SAMPLES, _RETURN_SITES))
                 replayed = sites_met(guided).union(given or ())

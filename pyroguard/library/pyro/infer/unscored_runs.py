@@ -6,7 +6,7 @@ from contextlib import AbstractContextManager
 from dataclasses import replace
 
 from pyroguard.calculus.commands import Event
-from pyroguard.calculus.domains import NATURAL, within
+from pyroguard.calculus.domains import NATURAL, Shape, within
 from pyroguard.calculus.records import entity, record
 from pyroguard.calculus.terms import Term
 from pyroguard.library.pyro.handlers.stack import Forward, Handler, Site, active, mark, untraced
@@ -22,6 +22,8 @@ class SiteMet(Event):
 
     name: Term
     observation: tuple[Term, ...]  # its data, if it is observed under a distribution that isn't a point
+    batch: Shape
+    depth: int  # how many dimensions its plates span
 
 
 @entity
@@ -37,7 +39,8 @@ class _Unseen(Handler):
         if self.lists_sites and site.is_draw:
             has_data = site.role == "observed" and site.law.support.measure != "point"
             given = (site.value.term,) if has_data and isinstance(site.value, Data) else ()
-            mark(ev, SiteMet(site.name, given), site.place)
+            depth = -min((frame.dim or 0 for frame in site.plates), default=0)
+            mark(ev, SiteMet(site.name, given, site.law.batch, depth), site.place)
         return untraced(ev, replace(site, fixed="it is drawn in a run that no engine scores"))
 
 
