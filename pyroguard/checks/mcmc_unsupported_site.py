@@ -1,4 +1,4 @@
-"""HMC and NUTS meet a discrete latent that they can't sum out, or a subsampled plate."""
+"""HMC and NUTS meet a discrete latent that they can't sum out, a subsampled plate, or a `reparam` inside a plate."""
 
 from __future__ import annotations
 
@@ -6,8 +6,8 @@ from collections.abc import Iterator
 
 from pyroguard.calculus.commands import Sample
 from pyroguard.calculus.terms import Const
-from pyroguard.checks.runs import Fault, File, quoted
-from pyroguard.library.pyro.events import PlateIndexed
+from pyroguard.checks.runs import Fault, File, Run, quoted
+from pyroguard.library.pyro.events import PlateIndexed, ReparamInsidePlate
 
 KERNELS = ("HMC", "NUTS", "RandomWalkKernel")
 
@@ -15,6 +15,8 @@ KERNELS = ("HMC", "NUTS", "RandomWalkKernel")
 def check(file: File) -> Iterator[Fault]:
     for run in file.runs:
         kernel = run.engine.name
+        if kernel in KERNELS:
+            yield from _unexpanded(run)
         indexed = {reached.what.name for reached in run.model.of(PlateIndexed)}
         for reached in run.model.of(Sample) if kernel in KERNELS else ():
             site, name = reached.what, quoted(reached.what.address)
@@ -31,6 +33,22 @@ def check(file: File) -> Iterator[Fault]:
             if run.reaches(reached):
                 related = ((run.engine.place, f"the model goes to {kernel} here"),)
                 yield Fault(run, reached.place, message, site.address, label, cure, related)
+
+
+def _unexpanded(run: Run) -> Iterator[Fault]:
+    """`reparam` draws the kernel's first value itself, and so before the plate can expand the site."""
+    for reached in filter(run.reaches, run.model.of(ReparamInsidePlate)):
+        name, plate = quoted(reached.what.name), quoted(reached.what.plate)
+        yield Fault(
+            run,
+            reached.place,
+            f"`reparam` is entered inside the plate {plate}, so {run.engine.name} starts {name} without the plate's "
+            "dimension; the rows silently share one value, unless indexing them fails",
+            reached.what.name,
+            "this gets one value for all the rows",
+            "enter `poutine.reparam` outside the plate",
+            ((reached.what.handler_place, "this is inside the plate"),),
+        )
 
 
 def _is_stuck(site: Sample) -> bool:

@@ -27,6 +27,7 @@ LAYER = """\
 z = pyro.sample('z', dist.OneHotCategorical(torch.ones(2)))
 pyro.module('net', net)
 pyro.sample('y', dist.Bernoulli({}net(torch.cat([z, z]))).to_event(1), obs=torch.ones(3))"""
+HANDLERS = "pyro.plate('p', 3)", "poutine.reparam(config={'z': LocScaleReparam(0.0)})"
 ONE_HOT = "pyro.sample('z', dist.OneHotCategorical(torch.ones(2)))"
 
 # For each case: the rule, a faulty program, and its twin.
@@ -55,6 +56,10 @@ CASES = {
             program(IN_PLATE.format(rows, Z).replace("'p'", "'q'"), IN_PLATE.format(rows, Z))
             for rows in (", subsample_size=2", "")
         ),
+    ),
+    "reparam": (
+        "mcmc-unsupported-site",
+        *(program(f"with {', '.join(order)}:\n    {Z}", fit=CHAIN) for order in (HANDLERS, HANDLERS[::-1])),
     ),
     "spare key": (
         "condition-without-effect",

@@ -144,6 +144,15 @@ class TensorIndexed(Event):
 
 
 @record
+class ReparamInsidePlate(Event):
+    """A latent is reparameterised before a plate further out has expanded its distribution."""
+
+    name: Term
+    plate: Term
+    handler_place: Place | None
+
+
+@record
 class SequentialIgnored(Event):
     """`infer_discrete` meets a site that is marked for sequential enumeration."""
 

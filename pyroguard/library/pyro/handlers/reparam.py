@@ -6,6 +6,7 @@ import math
 from collections.abc import Callable
 from dataclasses import field, replace
 from functools import partial
+from itertools import takewhile
 from typing import ClassVar
 
 from pyroguard.calculus import algebra
@@ -16,10 +17,21 @@ from pyroguard.calculus.terms import Const, Function, Term
 from pyroguard.library.distributions import supports
 from pyroguard.library.distributions.laws import Distribution, declared_domain, distribution_of, draw
 from pyroguard.library.distributions.transforms import Transform
+from pyroguard.library.pyro.events import ReparamInsidePlate
 from pyroguard.library.pyro.handlers.messages import message
 from pyroguard.library.pyro.handlers.poutine import Keyed, handler
-from pyroguard.library.pyro.handlers.stack import Forward, Site, Wrapped, label, lost, optional, send
-from pyroguard.library.pyro.primitives.plates import plates_blocked
+from pyroguard.library.pyro.handlers.stack import (
+    Forward,
+    Site,
+    Wrapped,
+    label,
+    lost,
+    mark,
+    open_handlers,
+    optional,
+    send,
+)
+from pyroguard.library.pyro.primitives.plates import Plate, plates_blocked
 from pyroguard.library.pyro.primitives.sites import point_law
 from pyroguard.library.pyro.refusals import check_loc_scale
 from pyroguard.library.registry import STRICT, models
@@ -174,6 +186,8 @@ class _Reparam(Keyed):
                 changed = _RULES[chosen.name](ev, site, chosen.args)
             if changed is None:
                 return lost(ev, f"how `{label(site.name)}` is reparameterised is not modelled")
+            if site.role == "latent" != changed.role and _keeps_first_value(chosen) and ev.in_pair():
+                self._note_outer_plates(ev, site)
             return forward(changed)
 
         def configured(chosen: Value) -> Value:
@@ -184,6 +198,19 @@ class _Reparam(Keyed):
         if getattr(self.table, "kind", None) in ("dict", "unknown"):
             return self.with_entry(ev, site, configured, unchanged)
         return configured(ev.call(self.table, arguments(message(ev, site))))
+
+    def _note_outer_plates(self, ev: Evaluator, site: Site) -> None:
+        batch = site.law.batch
+        for plate in takewhile(lambda handler: handler is not self, open_handlers(ev)):
+            if isinstance(plate, Plate) and plate.dim is not None and plate.length not in (None, algebra.ONE):
+                is_short = batch.rest is None and len(batch.dims) < -plate.dim
+                if is_short or shapes.dim(batch, plate.dim) is algebra.ONE:
+                    mark(ev, ReparamInsidePlate(site.name, plate.name, self.place), site.place)
+
+
+def _keeps_first_value(chosen: Value) -> bool:
+    """Return whether the reparameteriser is known to derive its new site's first value from the old site's."""
+    return isinstance(chosen, _Reparameteriser) and chosen.name in ("LocScaleReparam", "TransformReparam")
 
 
 def _fits(name: str, site: Site) -> bool:
