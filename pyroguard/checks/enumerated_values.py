@@ -6,6 +6,7 @@ from collections.abc import Iterator
 
 from pyroguard.calculus import algebra as A
 from pyroguard.calculus.domains import Shape
+from pyroguard.calculus.printer import show_address
 from pyroguard.calculus.terms import Const, Term
 from pyroguard.checks.batches import has_nesting, size_at
 from pyroguard.checks.laid_out import LaidOutRun, LaidOutSide, Site, operands
@@ -44,7 +45,8 @@ def faults(run: LaidOutRun) -> Iterator[Fault]:
                 causes = (event for event in events if event.what.how == "displaced" and event.what.result in read)
                 fault = next(filter(None, (_mishandled(run, side, event, site) for event in causes)), fault)
             if fault is not None and run.reaches(site):
-                yield fault
+                if show_address(site.what.name) not in run.plain.faulty:  # an error says it already
+                    yield fault
                 break
 
 
@@ -76,7 +78,7 @@ def _mishandled(
         return None
     related = _origins(run, latent, axis)
     if site is None:
-        user = "a test" if operation == "bool" else f"`{operation}`"
+        user = {"bool": "a test", "index": "a list's index"}.get(operation, f"`{operation}`")
         what, consequence = f"{user} needs a single number", "Pyro raises an error"
         cure = "keep it a tensor: choose with `torch.where` or by indexing a tensor, and use torch's functions"
     else:
@@ -98,7 +100,7 @@ def _lost_axis(run: LaidOutRun, side: LaidOutSide, site: Site, events: list[Reac
         for latent in side.read_by(*operand.terms):
             for axis, dim in _axes_of(latent).items():
                 causes = [one for one in events if one.what.axis is axis and latent in side.read_by(one.what.operand)]
-                if not _is_astray(operand.batch, axis, dim, may_be_rebuilt=not causes):
+                if not _is_astray(operand.batch, axis, dim, may_be_rebuilt=not causes and axis not in operand.axes):
                     continue
                 if causes:
                     return _mishandled(run, side, causes[-1], site)

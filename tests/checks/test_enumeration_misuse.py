@@ -63,6 +63,12 @@ FAULTY = {
     "int": (summed(Z + seen("T[int(z), 0]")), "`int` needs"),
     "math": (vectorised(B + seen("math.exp(b)")), "vectorised particles"),
     "guide's mark": (summed(PLAIN_Z + seen("float(z)"), guide=GUIDED.format("every")), "`float` needs"),
+    "list": (summed(Z + seen("[one, -one][z]")), "a list's index needs"),
+    "max": (vectorised(B + seen("max(b, 0.0)")), "`max` needs"),
+    "stacked": (
+        sampled(B + COIN + "pyro.sample('y', dist.Categorical(logits=torch.stack([c, 1 - c])), obs=one.long())"),
+        "lost or moved",
+    ),
     "unasked": (sampled(B + COIN + "if c:\n    b = b + 1\n" + seen("b")), "that NUTS does"),
     "two indices": (summed(Z + seen("T[z][1]"), "max_plate_nesting=0"), "picks from that dimension"),
     "slice first": (summed(ROWS + Z + "    " + seen("torch.ones(3, 2).cumsum(1)[:, z]", "y")), "to the left"),

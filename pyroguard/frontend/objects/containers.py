@@ -252,6 +252,8 @@ def subscript(ev: Machine, value: Value, key: Value) -> Value:
         case Container(kind="dict"):
             return ev.refresh(_look_up(ev, value, key))
         case Seq() | Container():
+            if ev.on_builtin is not None:
+                ev.on_builtin("operator.index", arguments(key), data.NONE)
             return ev.refresh(_index(ev, value, key))
         case Data(kind="unknown") if not _is_tensor_key(key):
             stored = ev.heap.get(value.term, ("item", ev.describe(key)))

@@ -32,7 +32,7 @@ from pyroguard.values.protocol import Evaluator
 
 # Other reductions often guard or stabilise a computation, as `any` and `max` do, and then change no density.
 _REDUCTIONS = frozenset({"sum", "nansum", "mean", "prod", "logsumexp", "norm", "std", "var", "dot"})
-_CONVERSIONS = frozenset({"item", "bool", "int", "float"})
+_CONVERSIONS = frozenset({"item", "bool", "int", "float", "index"})
 
 
 @record
@@ -41,6 +41,7 @@ class Operand:
 
     terms: tuple[Term, ...]
     batch: Shape
+    axes: tuple[Term, ...] = ()  # the engine's axes in the tensors themselves, wherever they lie
 
 
 @record
@@ -96,12 +97,14 @@ class AxisTracker(Handler):
         batch = _batch_of(value, law.support.event)
         seen = Operand((value.term,), batch) if isinstance(value, Data) and batch is not None else None
         loops = [handler for handler in open_handlers(ev) if isinstance(handler, MarkovLoop)]
+        parameters = list(_parameters(site.distribution))
+        axes = (axis for one in parameters for axis in engine_axes.named_in(data.shape_of(one)))
         event = SiteLaidOut(
             site.name,
             site.role,
             site.plates,
             scored(ev, site).terms,
-            Operand(tuple(_parameters(site.distribution)), law.batch),
+            Operand(tuple(one.term for one in parameters), law.batch, tuple(axes)),
             seen if site.role == "observed" else None,
             batch if site.role == "latent" else None,
             _kind(Marks.of(ev, site)) if site.infer else None,
@@ -113,10 +116,10 @@ class AxisTracker(Handler):
         return value
 
 
-def _parameters(distribution: Value | None) -> Iterator[Term]:
+def _parameters(distribution: Value | None) -> Iterator[Data]:
     """Yield the family's own arguments. A mask or a transform may add axes that the batch shape doesn't show."""
     while isinstance(distribution, Distribution):
-        yield from (value.term for value in distribution.parameters.values() if isinstance(value, Data))
+        yield from (value for value in distribution.parameters.values() if isinstance(value, Data))
         distribution = distribution.inner
 
 
@@ -147,8 +150,9 @@ def note_operation(ev: Evaluator, name: str, args: Arguments, result: Value) -> 
     subject, operation = args.get(0), name.rpartition(".")[2]
     if not isinstance(subject, Data) or subject.shape is None or not isinstance(result, Data):
         return
-    if result.kind != "tensor":
-        if operation in _CONVERSIONS or name.startswith("math."):
+    compares = name in ("builtins.max", "builtins.min") and len(args.positional) > 1
+    if result.kind != "tensor" or compares:
+        if compares or operation in _CONVERSIONS or name.startswith("math."):
             for axis in engine_axes.named_in(subject.shape)[:1]:
                 mark(ev, AxisMishandled("scalar", operation, axis, subject.term, result.term))
         return
