@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 from pyroguard.calculus import algebra as A
-from pyroguard.calculus.terms import Const, Eq, Latent, Lt, Term, Truth
+from pyroguard.calculus.terms import Const, Eq, Latent, Lt, Sum, Term, Truth, UnaryCall
 from pyroguard.checks.continuity import boundary, differ_across, has_unknown_arms
 from pyroguard.checks.dependence import Density, Graph, Path, paths
 from pyroguard.checks.gradients import distinct_runs, is_reparameterised, is_svi, uses_loss
@@ -98,22 +98,33 @@ def _moving_supports(run: Run) -> Iterator[Fault]:
         if density.site.role != "observed" or support.measure != "lebesgue":
             continue
         for bound, is_upper in ((support.domain.low, False), (support.domain.high, True)):
-            drawn = [one.site.law.support for one in graph.sites_of(bound, "guide")]
-            is_free = all(
-                own.measure == "lebesgue"
-                and (own.domain.low in (A.ZERO, A.MINUS_INFINITY) if is_upper else own.domain.high is A.INFINITY)
-                for own in drawn
-            )
-            if is_free and is_reparameterised(run, graph, bound) and run.reaches(density.reached):
+            latent = _free_latent_in(graph, bound, is_upper=is_upper)
+            if latent is not None and is_reparameterised(run, graph, latent) and run.reaches(density.reached):
                 yield Fault(
                     run,
                     density.site.law_place or density.site.place,
-                    f"{quoted(bound.args[0])} bounds the support of {quoted(density.site.address)}, and its gradient "
+                    f"{quoted(latent.args[0])} bounds the support of {quoted(density.site.address)}, and its gradient "
                     "ignores the data at that bound; SVI pushes it past them, and then fails or gets an infinite loss",
-                    bound.args[0],
+                    latent.args[0],
                     "the density drops to zero at this bound",
                     "keep the latent's own support beyond the data, or use a likelihood whose support is fixed",
                 )
+
+
+def _free_latent_in(graph: Graph, bound: Term, *, is_upper: bool) -> Term | None:
+    """Return a latent that can move the bound past any data. One that is added to their maximum can't."""
+
+    def ranges_over(latent: Term, *lows: Term, high: Term | None = A.INFINITY) -> bool:
+        supports = [one.site.law.support for one in graph.sites_of(latent, "guide")]
+        return bool(supports) and all(
+            one.measure == "lebesgue" and one.domain.low in lows and high in (None, one.domain.high) for one in supports
+        )
+
+    if isinstance(bound, Sum):
+        return next((part for part in bound.args if ranges_over(part, A.MINUS_INFINITY)), None)
+    if isinstance(bound, UnaryCall) and bound.name == "exp":
+        return bound.args[0] if ranges_over(bound.args[0], A.MINUS_INFINITY) else None
+    return bound if ranges_over(bound, A.ZERO, A.MINUS_INFINITY, high=None if is_upper else A.INFINITY) else None
 
 
 def _untracked(run: Run) -> Iterator[Fault]:

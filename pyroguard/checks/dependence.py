@@ -12,6 +12,7 @@ from functools import cached_property
 from typing import TYPE_CHECKING, Literal, NamedTuple
 
 from pyroguard.calculus.commands import Call, Sample
+from pyroguard.calculus.printer import show_address
 from pyroguard.calculus.records import entity
 from pyroguard.calculus.sources import may_be_same, may_match
 from pyroguard.calculus.terms import (
@@ -27,7 +28,7 @@ from pyroguard.calculus.terms import (
     once_per_term,
 )
 from pyroguard.library.pyro.infer.densities import Scored
-from pyroguard.library.torch.gradients import is_jump, marker_number, reads_no_values
+from pyroguard.library.torch.gradients import INDEXES, is_jump, marker_number, reads_no_values, short_name
 
 if TYPE_CHECKING:
     from pyroguard.checks.runs import Listing, Reached
@@ -61,11 +62,18 @@ def paths(term: Term) -> frozenset[Path]:
         return paths(term.args[0])
     if (number := marker_number(term)) is not None:
         return frozenset(path if path.cut is not None else path._replace(cut=number) for path in paths(term.args[0]))
-    steps_from = 1 if isinstance(term, Select) else 2 if isinstance(term, FoldLeft) else len(term.args)
+    steps_from = 1 if _is_indexed(term) else 2 if isinstance(term, FoldLeft) else len(term.args)
     if is_jump(term) or (isinstance(term, Application) and term.sort == "bool"):
         steps_from = 0
     found = [own for own in (*map(paths, term.args[:steps_from]), _jumping(term, term.args[steps_from:])) if own]
     return found[0] if len(found) == 1 else frozenset().union(*found)
+
+
+def _is_indexed(term: Term) -> bool:
+    """Tell whether the selector is an index. That of `cat` or of an assignment holds the elements themselves."""
+    return isinstance(term, Select) and (
+        not isinstance(term.args[1], Application) or short_name(term.args[1]) in INDEXES
+    )
 
 
 def _jumping(jump: Term, terms: Sequence[Term]) -> frozenset[Path]:
@@ -96,6 +104,12 @@ class Density:
     def site(self) -> Sample:
         return self.reached.what
 
+    @property
+    def sources(self) -> list[Term]:
+        """Return the latents and parameters that it reads, with `x_2` before `x_10`."""
+        names = {path.source: show_address(path.source.args[0]) for path in self.paths}
+        return sorted(names, key=lambda source: (len(names[source]), names[source], source.order))
+
     def paths_from(self, source: Term) -> list[Path]:
         return [path for path in self.paths if path.is_from(source)]
 
@@ -109,10 +123,10 @@ class Graph:
     def __init__(self, sides: Sequence[Listing]) -> None:
         self.nodes = [density for side in sides for density in _densities(side)]
         self.densities = [node for node in self.nodes if node.site.role != "deterministic"]
-        # Only then does the absence of a path mean anything.
-        self.is_complete = all(side.is_complete and not side.of(Call) for side in sides) and all(
-            density.is_complete for density in self.densities
-        )
+        # The absence of a path means something only on these sides.
+        self.complete_sides = {side.party for side in sides if side.is_complete and not side.of(Call)}
+        self.complete_sides -= {density.party for density in self.densities if not density.is_complete}
+        self.is_complete = len(self.complete_sides) == len(sides)
 
     @property
     def sources(self) -> list[Term]:
@@ -143,14 +157,13 @@ class Graph:
         return list(found)
 
     def parents(self, density: Density) -> list[Density]:
-        sources = sorted({path.source for path in density.paths}, key=lambda source: source.order)
-        return list(dict.fromkeys(one for source in sources for one in self.sites_of(source, density.party)))
+        return list(dict.fromkeys(one for source in density.sources for one in self.sites_of(source, density.party)))
 
     @cached_property
     def _readers(self) -> dict[Term, list[Density]]:
         readers: dict[Term, list[Density]] = {}
         for density in self.densities:
-            for source in sorted({path.source for path in density.paths}, key=lambda source: source.order):
+            for source in density.sources:
                 readers.setdefault(source, []).append(density)
         return readers
 

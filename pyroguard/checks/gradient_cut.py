@@ -32,13 +32,13 @@ def check(file: File) -> Iterator[Fault]:
 def _cut_in_pair(file: File, run: Run) -> Iterator[Fault]:
     autograd = run.autograd
     has_mode = autograd.switches_off or any(autograd.decorated.values())
-    if not (has_mode or autograd.cut_sources) or not run.graph.is_complete:
+    if not (has_mode or autograd.cut_sources) or "model" not in run.graph.complete_sides:
         return
     suspects = (source for source in run.graph.sources if has_mode or autograd.may_cut(source))
     if not any(_needs_gradient(file, run, run.graph, source) for source in suspects):
         return
     graph = run.gradient_graph
-    for source in graph.sources if graph.is_complete else ():
+    for source in graph.sources:
         is_latent = isinstance(source, Latent)
         readers = [one for one in graph.readers(source) if one.party == "model" or not is_latent]
         found = [(reader, path) for reader in readers for path in reader.paths_from(source)]
@@ -70,11 +70,12 @@ def _cut_in_pair(file: File, run: Run) -> Iterator[Fault]:
 
 def _needs_gradient(file: File, run: Run, graph: Graph, source: Term) -> bool:
     if isinstance(source, Latent):
-        return is_reparameterised(run, graph, source)
+        return "model" in graph.complete_sides and is_reparameterised(run, graph, source)
     # A parameter that is only read here, or that another fit trains, is held still on purpose.
     name = source.args[0]
     is_own = any(reached.what.name is name for side in run.sides for reached in side.of(ParamDeclared))
-    return is_svi(run) and is_own and not any(traces(other, name) for other in other_pairs(file, run))
+    is_shared = any(traces(other, name) for other in other_pairs(file, run))
+    return is_svi(run) and graph.is_complete and is_own and not is_shared
 
 
 def _read_outside(file: File, run: Run) -> Iterator[Fault]:

@@ -121,6 +121,17 @@ JUMPS = {
         '    pyro.sample("y", dist.Normal(z, 1.0), obs=torch.tensor(1.0))'
     ),
     "an observed support": bounded("dist.LogNormal(1.0, 1.0)"),
+    "an observed window": program(
+        'z = pyro.sample("z", dist.Normal(0, 1))\npyro.sample("y", dist.Uniform(z - 1, z + 1), obs=torch.ones(()))'
+    ),
+    "a while loop": regression("float(count)", "count = 0\nwhile count < z:\n    count += 1"),
+    "a list": regression("[1.0, 2.0, 4.0][int(z)]"),
+    "a slice": regression("x[: int(z)].sum()"),
+    "masked assignment": regression("mean", "mean = torch.zeros(8)\nmean[x > z] = 2.0"),
+    "masked_fill": regression("x.masked_fill(x > z, 3.0)"),
+    "floor division": regression("z // 2"),
+    "Python's round": regression("float(round(z.item()))"),
+    "in a long chain": regression("z", CHAIN.format(200, "torch.where(z > 0, 1.0, -1.0)")),
     "control flow under TraceGraph": coin("5.0 if z else 0.0"),
     "a number under TraceGraph": coin("5.0 * z.item()"),
     "a list under TraceGraph": coin("[0.0, 5.0][int(z)]"),
@@ -140,6 +151,19 @@ CONTINUOUS = {
     "a failure": regression("x", "if z > 100:\n    raise ValueError\nassert z < 50"),
     "under NUTS": regression("z.round()", fit=NUTS),
     "a support beyond the data": bounded("dist.Pareto(3.0, 1.0)"),
+    "a support above the maximum": program(
+        'z = pyro.sample("z", dist.Normal(0.0, 1.0))\nwith pyro.plate("rows", 8):\n'
+        '    pyro.sample("y", dist.Uniform(-9.0, y.max() + z.exp()), obs=y)',
+        before=BEFORE,
+    ),
+    "a hinge by assignment": regression("mean", "mean = x - z\nmean[mean < 0] = 0.0"),
+    "a hinge by masked_fill": regression("(x - z).masked_fill(x < z, 0.0)"),
+    "the larger by if": regression("z if z > w else w", 'w = pyro.sample("w", dist.Normal(0.0, 1.0))'),
+    "sorted": regression("z.sort()[0]", prior="dist.Normal(torch.zeros(8), 1.0).to_event(1)"),
+    "the largest by argmax": regression("z[z.argmax()]", prior="dist.Normal(torch.zeros(8), 1.0).to_event(1)"),
+    "switched in place": regression(
+        "z.round()", guide='q = dist.Normal(0.0, 1.0)\nq.has_rsample = False\npyro.sample("z", q)'
+    ),
     "tensors under TraceGraph": coin("torch.where(z > 0, 5.0, 0.0)"),
     "control flow under Trace": coin("5.0 if z else 0.0", loss="Trace_ELBO"),
 }
@@ -147,6 +171,10 @@ UNUSED = {
     "its own name": regression("x"),
     "a derived value": regression("x", "mean = z * x"),
     "under NUTS": regression("x", fit=NUTS),
+    "a group effect": regression(
+        "z", 'tau = pyro.sample("tau", dist.HalfNormal(1.0))\ngroup = pyro.sample("group", dist.Normal(z, tau))'
+    ),
+    "a sum with a child": regression("z", 'w = pyro.sample("w", dist.Normal(z, 1.0))\nmean = z + w'),
     "with a prior of its own": regression("x", 'w = pyro.sample("w", dist.Normal(z, 1.0))'),
     "a keyword of the same name": regression(
         "loc=x, scale=1.0)#", 'scale = pyro.sample("s", dist.Normal(z, 1.0))'
@@ -154,6 +182,9 @@ UNUSED = {
 }
 USED = {
     "a forecast": regression("z", 'ahead = pyro.sample("ahead", dist.Normal(z, 1.0))'),
+    "a forecast for a new group": regression(
+        "z", 'new = pyro.sample("new", dist.Normal(z, 1.0))\nahead = pyro.sample("ahead", dist.Normal(new, 1.0))'
+    ),
     "recorded": regression("x", 'pyro.deterministic("twice", 2 * z)'),
     "kept in a list": regression("x", "seen.append(z)", before="seen = []"),
     "unnamed": regression("z", 'pyro.sample("w", dist.Normal(0.0, 1.0))'),

@@ -52,6 +52,7 @@ JUMPS = frozenset(
     """floor ceil trunc fix round around rint sign sgn signbit heaviside argmax argmin argsort bucketize searchsorted
     digitize floor_divide count_nonzero nonzero argwhere eight_bits""".split()  # noqa: SIM905
 )
+INDEXES = frozenset(("row", "index", "vindex"))  # the selectors that are constant between the steps of their keys
 # These read a tensor's shape, type or health, and none of its values.
 _READ_NO_VALUES = frozenset(
     """shape axes shape_or_size batch_shape event_shape rank numel dtype float_dtype integer_dtype bool_dtype device
