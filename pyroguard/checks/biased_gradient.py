@@ -67,8 +67,10 @@ def _is_shown(graph: Graph, reader: Density, latent: Term, jump: Term) -> bool:
 def _written_at(run: Run, jump: Term, latent: Term) -> Place | None:
     """Return the place of a jump. Solving a loop rewrites its terms, so the first of the same kind may have to do."""
     places = run.retraced.jumps
-    alike = (other for other in places if other.head == jump.head)
-    return places.get(jump) or next((places[one] for one in alike if any(p.is_from(latent) for p in paths(one))), None)
+    alike = [other for other in places if other.head == jump.head]
+    found = [other for other in alike if any(path.is_from(latent) for path in paths(other))]
+    found += [other for other in alike if other.variables]
+    return places.get(jump) or (places[found[0]] if found else None)
 
 
 def _jump_fault(run: Run, reader: Density, latent: Term, jump: Term) -> Fault:

@@ -62,6 +62,7 @@ CUTS = {
     "decorator": regression("line(z)", before="@torch.no_grad()\ndef line(z):\n    return z * x"),
     "under NUTS": regression("z.item()", fit=NUTS),
     "in a long loop": regression("mean", "mean = 0.0\nfor t in range(500):\n    mean = 0.9 * mean + z.item()"),
+    "in a long chain": regression("z", CHAIN.format(200, "z.item()")),
     "filled in": regression("mean", "mean = torch.zeros(8)\nfor t in range(8):\n    mean[t] = z.item() * t"),
     "with noise": regression("z.item() + torch.randn(8)"),
     "in a factor": program('z = pyro.sample("z", dist.Normal(0.0, 1.0))\npyro.factor("f", -z.detach() ** 2)'),

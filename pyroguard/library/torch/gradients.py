@@ -83,7 +83,7 @@ class Autograd:
     """Evaluator state: what the code has done to gradients."""
 
     cut_sources: set[Term] = field(default_factory=set)  # the latents and parameters that a pair has cut anywhere
-    switches_off: bool = False  # a pair has run under `no_grad`
+    switches_off: bool = False  # a pair has run under `no_grad`, or cut a value that a loop carries
     blocks: tuple[Cut | None, ...] = ()  # the open `with` blocks that set the mode; None turns gradients on
     decorated: dict[Value, Cut | None] = field(default_factory=dict)
     kept: dict[Leaf, KeptParam] = field(default_factory=dict)
@@ -121,6 +121,15 @@ def sources_of(term: Term) -> frozenset[Term]:
     return found[0] if len(found) == 1 else frozenset().union(*found)
 
 
+def _is_carried(term: Term) -> bool:
+    return any(variable.sort != "int" for variable in term.variables)
+
+
+def may_read_sources(term: Term) -> bool:
+    """Tell whether the term reads a latent or a parameter, or may once the loops around it are solved."""
+    return bool(sources_of(term)) or _is_carried(term)
+
+
 def after_cut(ev: Evaluator, name: str, result: Value) -> Value:
     """Apply a row of `CUTS` to the result of its function."""
     if name in _FROM_LISTS and isinstance(result, Data) and result.view:  # It was given a tensor, and keeps it.
@@ -139,9 +148,11 @@ def cut_value(ev: Evaluator, value: Value, cut: Cut) -> Value:
     autograd = ev.state(Autograd)
 
     def marked(term: Term) -> Term:
-        sources = frozenset() if term.sort in ("bool", "str") else sources_of(term)
-        autograd.cut_sources |= sources
-        if not sources or autograd.marked is None:
+        if term.sort in ("bool", "str") or not may_read_sources(term):
+            return term
+        autograd.cut_sources |= sources_of(term)
+        autograd.switches_off |= _is_carried(term)
+        if autograd.marked is None:
             return term
         number = autograd.marked.setdefault(cut, len(autograd.marked))
         return algebra.apply(Function(_MARKER, term.sort), term, algebra.const(number))

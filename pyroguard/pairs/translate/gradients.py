@@ -15,7 +15,7 @@ from pyroguard.calculus.terms import Latent, Param, Term, Within, subterms
 from pyroguard.findings import Place
 from pyroguard.frontend.machine import Machine
 from pyroguard.frontend.syntax.scopes import Definition, statements_in
-from pyroguard.library.torch.gradients import Autograd, Cut, cut_value, is_jump, sources_of
+from pyroguard.library.torch.gradients import Autograd, Cut, cut_value, is_jump, may_read_sources
 from pyroguard.pairs.call_sites import CallSite
 from pyroguard.pairs.translate.stepping import translate
 from pyroguard.values.merging import terms_in
@@ -56,7 +56,7 @@ class Retraced:
     def _on_value(self, node: cst.BaseExpression, value: Value) -> Value:
         ev = self._ev
         active = [function for function, _ in ev.context.activations]
-        if isinstance(value, Data) and sources_of(value.term):
+        if isinstance(value, Data) and may_read_sources(value.term):
             self._note_jumps(node, value.term)
             if self._is_computed(value) and (mode := self._no_grad(active)) is not None:
                 value = cut_value(ev, value, mode)
@@ -85,7 +85,7 @@ class Retraced:
         pending = [term]
         while pending:
             part = pending.pop()
-            if part not in self._seen and sources_of(part):
+            if part not in self._seen and may_read_sources(part):
                 self._seen.add(part)
                 pending += part.args
                 if is_jump(part):
