@@ -56,6 +56,10 @@ _WORDING: dict[Refusal, tuple[str, str]] = {
         "the plate `{0}` is given {1}; Pyro silently scales its sites down",
         "give the number of rows in the whole data set as its size",
     ),
+    "large-subsample": (
+        "the plate `{0}` is asked for {1}; Pyro raises `ValueError`",
+        "make `subsample_size` no larger than the size, as with `min`",
+    ),
     "subsample-size": ("the plate `{0}` is given {1}; Pyro raises `ValueError`", "leave `subsample_size` out"),
     "no-plate": (
         "`block_plate` matches no open plate; Pyro raises `ValueError`",

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from typing import Generic, TypeVar
 
 from pyroguard.calculus import algebra as A
@@ -23,32 +22,30 @@ class Moment(Generic[T_co]):
     place: Place | None
     time: int
     tests: frozenset[Term]
+    loops: tuple[Term, ...] = ()  # the indices of those around it
 
 
 class Timeline:
     def __init__(self, script: Command) -> None:
-        self.moments = [
-            Moment(what, place, time, tests) for time, (what, place, tests) in enumerate(_events(script, frozenset()))
-        ]
+        self.moments: list[Moment[object]] = []
+        self._add(script, frozenset(), ())
+
+    def _add(self, command: Command, tests: frozenset[Term], loops: tuple[Term, ...]) -> None:
+        match command:
+            case Bnd(steps):
+                for step in steps:
+                    self._add(step, tests, loops)
+            case Cond(test, then, otherwise):
+                self._add(then, tests | {test}, loops)
+                self._add(otherwise, tests | {A.not_(test)}, loops)
+            case Loop():
+                self._add(command.body, tests, (*loops, command.index))
+            case Mark() | Opaque():
+                what = command.event if isinstance(command, Mark) else command
+                self.moments.append(Moment(what, command.place, len(self.moments), tests, loops))
 
     def of(self, kind: type[T]) -> list[Moment[T]]:
         return [moment for moment in self.moments if isinstance(moment.what, kind)]  # type: ignore[misc]
 
     def has(self, *kinds: type, since: int = 0, until: int | None = None) -> bool:
         return any(isinstance(moment.what, kinds) for moment in self.moments[since:until])
-
-
-def _events(command: Command, tests: frozenset[Term]) -> Iterator[tuple[object, Place | None, frozenset[Term]]]:
-    match command:
-        case Bnd(steps):
-            for step in steps:
-                yield from _events(step, tests)
-        case Cond(test, then, otherwise):
-            yield from _events(then, tests | {test})
-            yield from _events(otherwise, tests | {A.not_(test)})
-        case Loop():
-            yield from _events(command.body, tests)
-        case Mark(event, place):
-            yield event, place, tests
-        case Opaque():
-            yield command, command.place, tests

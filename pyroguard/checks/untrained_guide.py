@@ -58,7 +58,14 @@ class _Script:
 def check(file: File) -> Iterator[Fault]:
     if file.is_followed:
         script = _Script(file)
-        for form in (_never_stepped, _nothing_to_train, _cleared, _fresh_module, _early_optimiser):
+        for form in (
+            _never_stepped,
+            _nothing_to_train,
+            _cleared,
+            _cleared_at_each_step,
+            _fresh_module,
+            _early_optimiser,
+        ):
             yield from form(script)
         yield from _restarted_schedule(script.timeline)
 
@@ -141,6 +148,31 @@ def _cleared(script: _Script) -> Iterator[Fault]:
                 ((use.place, "the parameter is read here"),),
             )
             break
+
+
+def _cleared_at_each_step(script: _Script) -> Iterator[Fault]:
+    timeline = script.timeline
+    for clear in timeline.of(ParamStoreCleared):
+        inside = [step for step in script.steps if clear.loops and step.loops[: len(clear.loops)] == clear.loops]
+        if len(inside) != 1 or (inside[0].loops, inside[0].tests) != (clear.loops, clear.tests):
+            continue
+        run = script.run_at(inside[0])
+        if run is None or run.engine.name != "SVI" or timeline.has(*_MAY_TRAIN):
+            continue
+        # An engine that is built in the same turn may be one of many short trials.
+        is_kept = any(
+            one.what.engine.place == run.engine.place and one.loops != clear.loops for one in timeline.of(EngineBuilt)
+        )
+        if is_kept and run.guide.of(ParamDeclared) and not isinstance(run.engine.guide, Instance):
+            yield Fault(
+                None,
+                clear.place,
+                "the store is cleared at each step of training, so Pyro silently starts the parameters again each time",
+                None,
+                "this discards what was learnt",
+                "clear the store once, before the loop",
+                ((run.call_site.call.place, "the step is here"),),
+            )
 
 
 def _registrations(script: _Script) -> Iterator[Moment[ModuleRegistered]]:

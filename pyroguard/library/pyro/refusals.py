@@ -31,6 +31,7 @@ Refusal = Literal[
     "observation",
     "plate-size",
     "long-subsample",
+    "large-subsample",
     "subsample-size",
     "no-plate",
     "no-leaf",
@@ -128,6 +129,9 @@ def check_scale(ev: Evaluator, factor: Value | None) -> None:
 def check_plate(ev: Evaluator, name: Term, size: Term, count: Value | None, subsample: Value | None) -> None:
     if isinstance(size, Const) and algebra.lt(size, ZERO) is TRUE:
         refuse(ev, "plate-size", label(name), str(size.value))
+    elif data.is_none(subsample):
+        if isinstance(size, Const) and (asked := data.integer_of(count)) is not None and asked > size.number:
+            refuse(ev, "large-subsample", label(name), f"{asked} of its {size.value} rows")
     elif isinstance(subsample, Data) and subsample.kind == "tensor" and subsample.shape and subsample.shape.dims:
         length = ev.length(subsample)
         if isinstance(size, Const) and isinstance(length, Const) and size.number < length.number:
