@@ -6,7 +6,8 @@ from collections.abc import Iterator
 
 from pyroguard.calculus import algebra as A
 from pyroguard.calculus.commands import PlateFrame, Sample
-from pyroguard.calculus.terms import Const, LeafRef, Select, SizeOf, Term, Within, subterms
+from pyroguard.calculus.domains import SCALAR
+from pyroguard.calculus.terms import Const, LeafRef, Max, Min, Select, SizeOf, Term, Within, subterms
 from pyroguard.checks.batches import observed_batch
 from pyroguard.checks.runs import File, Run
 from pyroguard.library.pyro.events import PlateSubsampled
@@ -49,7 +50,7 @@ class Minibatches:
         ):
             return True
         shape = site.observation_shape
-        rows = shape.dims[0] if shape is not None and shape.rest is None and shape.dims else None
+        rows = None if shape is None or shape == SCALAR else shapes.dim(shape, 0)
         return any(self._cuts_rows(part, rows) for part in subterms(site.observation) if isinstance(part, Select))
 
     def lies_along(self, site: Sample, frame: PlateFrame) -> bool:
@@ -76,14 +77,18 @@ class Minibatches:
             total, start, length = sliced
             moves = self.changes(start) or (selection in self._unrolled and not self.changes(source))
             return moves and length is not total and A.le(total, length) is not A.TRUE
-        return rows is not None and any(_is_fewer(rows, total) for total in self._populations(selector))
+        return (
+            rows is not None
+            and self.changes(selector)
+            and any(_is_fewer(rows, total) for total in self._populations(selector))
+        )
 
     def _populations(self, selector: Term) -> Iterator[Term]:
-        """Yield the number of rows among which random indices are drawn anew at each step."""
+        """Yield the number of rows among which the selector's random indices are drawn."""
         while isinstance(selector, Select):
             selector = selector.args[0]
         drawn = bare(selector)
-        if isinstance(selector, Within) and isinstance(drawn, LeafRef) and drawn.leaf.random and self.changes(drawn):
+        if isinstance(selector, Within) and isinstance(drawn, LeafRef) and drawn.leaf.random:
             yield A.add(selector.args[2], A.ONE)
 
 
@@ -140,8 +145,14 @@ def _is_setting(size: Term) -> bool:
 def _is_fewer(rows: Term, total: Term) -> bool:
     if isinstance(rows, Const) and isinstance(total, Const):
         return rows.number < total.number < float("inf")
-    sizes = [part for part in subterms(rows) if _is_setting(part) and A.number_of(part) not in (0, 1)]
-    return bool(sizes) and rows is not total and not isinstance(total, Const)
+    return rows is not total and not isinstance(total, Const) and _is_capped(rows)
+
+
+def _is_capped(size: Term) -> bool:
+    """Return whether a setting bounds the size, as it does the length of `order[:32]`."""
+    if isinstance(size, Max):
+        return all(map(_is_capped, size.args))
+    return any(map(_is_capped, size.args)) if isinstance(size, Min) else _is_setting(size)
 
 
 def _has_several_batches(event: BatchesLoaded) -> bool:

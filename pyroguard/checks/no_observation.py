@@ -6,13 +6,14 @@ from collections.abc import Iterator, Sequence
 
 from pyroguard.calculus import algebra as A
 from pyroguard.calculus.commands import Sample
-from pyroguard.calculus.terms import Const, IsNone, LeafRef, SizeOf, Term, Vector, subterms
+from pyroguard.calculus.domains import SCALAR
+from pyroguard.calculus.terms import Const, IsNone, LeafRef, SizeOf, Term
 from pyroguard.checks.dependence import Density
 from pyroguard.checks.runs import Fault, File, Run, quoted
 from pyroguard.library.pyro.events import ConditionBuilt, HandlerKeys, ObservationAbsent, ObservationDropped
 from pyroguard.library.torch.gradients import reads_no_values
 from pyroguard.logic import shapes
-from pyroguard.logic.entries import bare, function_name
+from pyroguard.logic.entries import function_name
 from pyroguard.values import data
 from pyroguard.values.merging import values_in
 from pyroguard.values.model import Container, Data, Seq
@@ -89,28 +90,35 @@ def _absent_observation(run: Run) -> Fault | None:
     return None
 
 
-def _unread_data(run: Run) -> Fault | None:
-    handed = _handed_data(run)
-    if not handed or not all(one.is_complete for one in run.graph.nodes if one.party == "model"):
+def _unread_data(original: Run) -> Fault | None:
+    if not any(given.kind in data.TENSOR_KINDS for given in _handed_data(original)):
         return None
+    run = original.with_fresh_inputs()
     nodes = [one for one in run.graph.nodes if one.party == "model"]
-    read = _values_read([term for one in nodes for term in (*one.terms, *(one.reached.guard or ()), one.site.address)])
-    leaves = [leaf for leaf in _leaf_sites(run) if run.graph.parents(leaf)]
-    for given in handed:
-        if _is_read(given, handed, read):
-            continue
-        for leaf in leaves:
-            if _could_observe(leaf, leaves, given):
-                return Fault(
-                    run,
-                    leaf.site.place,
-                    f"the model is handed data that no site reads, and it observes nothing, {_HARM}",
-                    leaf.site.address,
-                    "this site has no `obs=`",
-                    f"pass the data to {quoted(leaf.site.address)} as `obs=`",
-                    ((run.call_site.call.place, "the data is handed over here"),),
-                )
+    if _may_observe(run) or not all(one.is_complete for one in nodes):
+        return None
+    read = _values_read([term for one in nodes for term in _terms_of(one)])
+    handed = run.call_site.call.args.values()
+    unread = [one for one in handed if isinstance(one, Data) and one.kind in data.TENSOR_KINDS and one.term not in read]
+    leaves = _leaf_sites(run)
+    for leaf in leaves:
+        if run.graph.parents(leaf) and any(_could_observe(leaf, leaves, given) for given in unread):
+            return Fault(
+                original,
+                leaf.site.place,
+                f"the model is handed data that no site reads, and it observes nothing, {_HARM}",
+                leaf.site.address,
+                "this site has no `obs=`",
+                f"pass the data to {quoted(leaf.site.address)} as `obs=`",
+                ((run.call_site.call.place, "the data is handed over here"),),
+            )
     return None
+
+
+def _terms_of(density: Density) -> tuple[Term, ...]:
+    site = density.site
+    sizes = *site.law.batch.dims, *site.law.support.event.dims
+    return *density.terms, *(density.reached.guard or ()), site.address, *sizes
 
 
 def _handed_data(run: Run) -> list[Data]:
@@ -135,33 +143,18 @@ def _values_read(terms: Sequence[Term]) -> set[Term]:
     return seen
 
 
-def _is_read(given: Data, handed: Sequence[Data], read: set[Term]) -> bool:
-    """Return whether a density may read the data. Arithmetic on a literal tensor leaves no trace of the original."""
-    term = bare(given.term)
-    if isinstance(term, Vector):
-        others = set(subterms(*(one.term for one in handed if one.term is not given.term)))
-        return any(isinstance(part, Vector) and part not in others for part in read)
-    sources = {part.leaf for part in _values_read([term]) if isinstance(part, LeafRef)}
-    if isinstance(term, Const) or not sources:
-        return True
-    # Outcomes are often simulated from the other arguments, and so share some leaves with them.
-    return term in read or sources <= {part.leaf for part in read if isinstance(part, LeafRef)}
-
-
 def _could_observe(leaf: Density, leaves: Sequence[Density], given: Data) -> bool:
-    """Return whether the data has a row for each draw of the site."""
+    """Return whether the data may have a row for each draw of the site."""
     site, shape = leaf.site, data.shape_of(given)
-    if shape.rest is None and not shape.dims:
-        return False
+    sizes = [*site.law.batch.dims, *site.law.support.event.dims]
+    sizes += (frame.size for frame in site.plates if frame.size is not None)
+    copies = sum(one.site.place == site.place for one in leaves)
+    is_repeated = bool(sizes or site.address.variables or copies > 1)
+    if shape == SCALAR:
+        return not is_repeated
     rows = shapes.dim(shape, 0)
-    sizes = (*site.law.batch.dims, *site.law.support.event.dims, *(frame.size for frame in site.plates))
-    if rows in sizes or any(A.lt(index, rows) in (leaf.reached.guard or ()) for index in site.address.variables):
+    if rows in sizes or rows is A.const(copies):
         return True
-    copies = [one for one in leaves if one.site.place == site.place]
-    if len(copies) > 1:
-        # The elements of a literal tensor are plain numbers, which show only in that the sites differ.
-        may_be_read = isinstance(bare(given.term), Vector) and len({one.terms for one in copies}) > 1
-        return rows is A.const(len(copies)) and not may_be_read
-    # A loop or a plate may take its length from another argument, which the code doesn't show to be as long.
-    is_repeated = bool(site.plates or site.address.variables)
-    return is_repeated and given.kind == "tensor" and not isinstance(given.term, Vector) and not isinstance(rows, Const)
+    # A plate or a loop may take its length from other data, which the code doesn't show to be as long.
+    counts = (A.lt(index, rows) for index in site.address.variables)
+    return any(count in (leaf.reached.guard or ()) for count in counts) or (is_repeated and not isinstance(rows, Const))

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Generic, TypeVar
 
@@ -13,7 +13,7 @@ from pyroguard.calculus.binders import substitution
 from pyroguard.calculus.commands import Abort, Command, Mark, Opaque, Program, Sample, walk
 from pyroguard.calculus.printer import show_address
 from pyroguard.calculus.records import record
-from pyroguard.calculus.terms import LeafRef, Term, once_per_term, subterms
+from pyroguard.calculus.terms import LeafRef, Sort, Term, once_per_term, subterms
 from pyroguard.checks.dependence import Graph
 from pyroguard.checks.timeline import Timeline
 from pyroguard.findings import Finding, Label, Place, Repair
@@ -26,6 +26,9 @@ from pyroguard.pairs.call_sites import CallSite, Step
 from pyroguard.pairs.discover.module_run import ModuleRun
 from pyroguard.pairs.translate import named_axes
 from pyroguard.pairs.translate.gradients import Retraced
+from pyroguard.pairs.translate.stepping import translate
+from pyroguard.values import data
+from pyroguard.values.model import Data, Value
 
 T = TypeVar("T")
 T_co = TypeVar("T_co", covariant=True)
@@ -129,6 +132,25 @@ class Run:
         """Run one more step, in which each of the engine's axes has a size of its own."""
         step = named_axes.translate_named(self._ev, self.call_site, nesting)
         return None if step is None else Run(self._module_run, self.call_site, [step])
+
+    def with_fresh_inputs(self) -> Run:
+        """Translate the call site again, with a new input in place of each tensor among its arguments.
+
+        What is computed from a literal or a simulated tensor then shows where it came from.
+        """
+
+        def fresh(given: Value) -> Value:
+            if not isinstance(given, Data) or given.kind not in data.TENSOR_KINDS:
+                return given
+            sort: Sort = "bool" if given.dtype == "bool" else "int" if given.dtype == "long" else "real"
+            term = self._ev.leaf_in((), "data", sort, "it stands for any data", is_input=True)
+            return data.tensor(term, data.shape_of(given), given.dtype, given.kind)
+
+        call = self.call_site.call
+        keywords = {name: fresh(given) for name, given in call.args.keywords.items()}
+        args = replace(call.args, positional=tuple(map(fresh, call.args.positional)), keywords=keywords)
+        call_site = replace(self.call_site, call=replace(call, args=args))
+        return Run(self._module_run, call_site, translate(self._ev, call_site, self._ev.limits))
 
     def reaches(self, *commands: Reached[object]) -> bool:
         """Return whether the code shows that one step can get to all of these."""

@@ -302,6 +302,14 @@ test_unobserved, test_observed = table(
             unobserved('f"y_{i}", dist.Normal(z, 1.)', f"{STEP}(y)", LISTED, "for i in range(len(x)):"),
             "no site reads",
         ),
+        "data from one file": (
+            unobserved(
+                BARE,
+                f"{STEP}(x, y)",
+                "table = torch.as_tensor(torch.load(input()))\nx, y = table[:, 0].float(), table[:, 1].float()\n",
+            ),
+            "no site reads",
+        ),
         "a default": (unobserved(GIVEN, f"{STEP}(x)"), "`obs` is None"),
         "a condition": (unobserved(BARE, CONDITION % "y" + f"{NUTS}(x)"), "without its condition on `y`"),
     },
@@ -309,6 +317,7 @@ test_unobserved, test_observed = table(
         "observed": unobserved(GIVEN, f"{STEP}(x, y)"),
         "only inputs": unobserved(BARE, f"{NUTS}(x)"),
         "listed inputs": unobserved('"y", dist.Normal(z, 2 * x + 1)', f"{NUTS}(x)", LISTED),
+        "listed settings": unobserved('"y", dist.Normal(z, 2 * x[0] + x[1])', f"{NUTS}(x)", LISTED),
         "an explicit None": unobserved(GIVEN, f"{NUTS}(x, None)"),
         "the prior beside the posterior": unobserved(GIVEN, f"{NUTS}(x)\n{NUTS}(x, y)"),
         "uncondition": unobserved(GIVEN, f"model = poutine.uncondition(model)\n{NUTS}(x, y)"),
