@@ -22,6 +22,7 @@ SAFE = {
     "listed_site": pair(NAMED, TYPO)
     + 'pyro.infer.Predictive(guide, num_samples=2, return_sites=["«wieght|weight»"])\n',
     "parameter_of_that_name": pair(WEIGHT, TYPO.replace("0.0", 'pyro.param("wieght_loc", torch.zeros(()))')),
+    "named_start": scale("start", POSITIVE).replace(HEAD, HEAD + "start = torch.ones(())\n"),
     "printed_scale": scale("torch.tensor(0.5)", POSITIVE) + 'print(pyro.param("scale").item())\n',
 }
 UNSAFE = {
@@ -37,6 +38,7 @@ UNSAFE = {
     "location_too": pair(
         WEIGHT, f'scale = pyro.param("s", torch.ones(()){POSITIVE})\n' + SCALED.replace("0.0", "scale")
     ),
+    "shared_tensor": scale("start", POSITIVE).replace(HEAD, HEAD + "start = torch.ones(())\n") + "print(start)\n",
     "own_optimiser": scale("torch.ones(())", POSITIVE) + 'torch.optim.SGD([pyro.param("scale")], lr=0.1)\n',
 }
 
@@ -74,6 +76,13 @@ def test_a_rename_follows_a_reader_in_another_file_or_does_nothing(folder):
     assert_saved(folder, side(files, 0))
     folder.check("--fix")
     assert_saved(folder, side(files, 1))
+
+
+def test_a_reader_of_another_site_with_the_old_spelling_is_not_broken(folder):
+    program = pair(NAMED, WRONG) + 'LABELS = ["weight"]\n'
+    program += function("other", WRONG) + 'pyro.infer.Predictive(other, num_samples=2)()["wieght"]\n'
+    folder.save({"m.py": program}).check("--fix")
+    assert_saved(folder, {"m.py": program})
 
 
 def test_the_diff_of_a_notebook_shows_its_cells(folder):

@@ -57,8 +57,21 @@ def constrain(repair: Repair, document: Document, distribution: Span, project: S
     module, edits = constraints_at(call, document)
     code = f"constraint={module}.{repair.value}"
     is_safe = repair.safe and all(_suits_a_constraint(one.tree, use) for one, use in uses)
+    is_safe &= not _is_shared(argument(call, 1, "init_tensor"), document)
     summary = Label(repair.span, f"added `{code}` to `{repair.subject}`")
     return Change.within(document, [*edits, with_keyword(call, code, document)], summary, is_safe)
+
+
+def _is_shared(initial: cst.BaseExpression | None, document: Document) -> bool:
+    """Tell whether other code reads the initial tensor. Training changes it only while the parameter is free."""
+    tree = document.tree
+    for name in document.names.get(last_name(initial) or "", ()):
+        owner = tree.parents[name]
+        use = owner if isinstance(owner, cst.Attribute) and owner.attr is name else name
+        call = tree.enclosing(use, cst.Call)
+        if _is_read(tree, use) and not (call is not None and last_name(call.func) == "param"):
+            return True
+    return False
 
 
 def _mapped_where_used(repair: Repair, distribution: Span, uses: Sequence[Use]) -> Change:

@@ -60,12 +60,18 @@ def rename(guide: SampleCall, model: SampleCall | None, project: Sequence[Docume
         repair, spelling = model.repair, _spelling(model)
     span = spelling.document.tree.source.span(spelling.node)
     edits = [(spelling.document, spelling.document.replacing(span, spelling.code))]
+    has_namesake = False  # Another site keeps the old spelling, so a reader may be its own.
     for document, node in _mentions(repair.subject, spelling.old, project):
-        if node is not spelling.node and _declarer(document.tree, node) is None:
+        if node is spelling.node:
+            continue
+        declarer = _declarer(document.tree, node)
+        has_namesake |= declarer in ("sample", "deterministic")
+        if declarer is None:
             head, _, tail = node.value.rpartition(spelling.old)
             edits.append((document, document.replacing(document.tree.source.span(node), head + spelling.new + tail)))
             is_safe &= isinstance(node, StringNode) and _names_a_site(document.tree, node)
     readers = len(edits) - 1
+    is_safe &= not (readers and has_namesake)
     also = f", and in {readers} other place{'s' * (readers > 1)}" if readers else ""
     return Change(tuple(edits), Label(span, f"renamed `{spelling.old}` to `{spelling.new}`{also}"), is_safe)
 
