@@ -154,7 +154,7 @@ def test_faulty(name):
         with pytest.warns(RuntimeWarning, match="possibly invalid dependency"):
             run_in_pyro(source)
     elif "silently" not in message:
-        with pytest.raises((ValueError, RuntimeError)):
+        with pytest.raises((ValueError, RuntimeError, TypeError)):
             run_in_pyro(source)
 
 

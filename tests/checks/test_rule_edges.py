@@ -36,6 +36,10 @@ CASES = {
         "invalid-parameter",
         *(program(SIGMA.format(family), fit=CHAIN) for family in ("Normal", "LogNormal")),
     ),
+    "constant": (
+        "invalid-parameter",
+        *(program(f"pyro.sample('u', dist.Uniform(1.0, {high}))", fit=CHAIN) for high in (0.5, 1.5)),
+    ),
     "no engine": ("invalid-parameter", program(FREE_SCALE, fit=""), program(SIGMA.format("Normal"), fit="")),
     "layer": (
         "invalid-parameter",

@@ -211,8 +211,13 @@ def invalid_parameter(
     constraint = constraint_for(argument.domain)
     params = [atom for atom in outer_atoms(argument.value) if isinstance(atom, Param)]
     span = context.span(site.node.law_place, site.node.place, context.model if party == "model" else None)
-    repair = None
-    if params and constraint and argument.value is params[0]:
+    repair, does = None, "can leave its domain"
+    if isinstance(argument.value, Const) and all(
+        isinstance(end, Const) for end in (argument.domain.low, argument.domain.high)
+    ):
+        does = f"is {show(argument.value)}, outside its domain"
+        advice = f"pass {describe_domain(argument.domain)}, and check the order of `{family}`'s arguments"
+    elif params and constraint and argument.value is params[0]:
         advice = f"declare `{show(params[0])}` with `constraint={constraint}`"
         if isinstance(argument.domain.low, Const) and isinstance(argument.domain.high, Const):
             # The declaration is found later, among the file's events.
@@ -227,7 +232,7 @@ def invalid_parameter(
     return Finding(
         "invalid-parameter",
         "warning",
-        f"the `{argument.name}` of the {party}'s `{family}` at `{name}` can leave its domain",
+        f"the `{argument.name}` of the {party}'s `{family}` at `{name}` {does}",
         span,
         name,
         f"`{argument.name}` must be {describe_domain(argument.domain)}",

@@ -71,7 +71,7 @@ def _witness(scope: PairScope, party: Party, site: SiteEntry, argument: Argument
     if any(latent.args[0] in scope.faulty for term in terms for latent in latents_of(term)):
         return None
     world = scope.solver().world
-    fault, shown = _fault(argument, world) if any(True for _ in outer_atoms(*terms)) else (FALSE, FALSE)
+    fault, shown = _fault(argument, world) if any(True for _ in outer_atoms(*terms)) else _constant_fault(argument)
     if FALSE in (fault, shown) or (not scope.is_main and (fault.variables or shown.variables)):
         return None
     guard = site.guard if scope.is_main else A.and_(*(test for test in conjuncts(site.guard) if not test.variables))
@@ -96,6 +96,12 @@ def _witness(scope: PairScope, party: Party, site: SiteEntry, argument: Argument
         if chosen and solver.plainly_impossible(A.not_(substitute(fault, chosen))):
             return None
     return witness
+
+
+def _constant_fault(argument: Argument) -> tuple[Term, Term]:
+    """A constant stands for every element, so it shows nothing about a matrix's structure."""
+    is_shown = argument.domain.kind in ELEMENTWISE_KINDS and isinstance(argument.value, Const)
+    return (A.not_(in_bounds(argument.value, argument.domain)), TRUE) if is_shown else (FALSE, FALSE)
 
 
 def _fault(argument: Argument, world: World) -> tuple[Term, Term]:
