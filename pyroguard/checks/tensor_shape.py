@@ -10,6 +10,7 @@ from pyroguard.calculus.printer import show, show_shape
 from pyroguard.checks.batches import shaped_sites, starts_with_extra_dims
 from pyroguard.checks.runs import Fault, File, Run, differ, quoted
 from pyroguard.library.pyro.events import PlateExpanded, PlateUnplaced
+from pyroguard.library.torch.precision import DoubleMeetsFloat
 from pyroguard.logic import file_axes, fits, shapes
 from pyroguard.values.requirements import Operation, ShapesRefused
 
@@ -69,6 +70,10 @@ def _faults(run: Run) -> Iterator[Fault]:
             parts = *map(_shown, what.shapes), *map(show, what.sizes)
             wrong, cure = (text.format(*parts) for text in _WORDS[what.operation])
             fault = Fault(run, reached.place, f"{wrong}; Pyro raises an error", None, "the sizes don't fit here", cure)
+        elif isinstance(what, DoubleMeetsFloat) and not reached.after_opaque:
+            message = "a layer with float32 weights is given a float64 tensor; Pyro raises an error"
+            cure = "cast the data with `.float()`: NumPy makes float64 unless it is told otherwise"
+            fault = Fault(run, reached.place, message, None, "the input is float64", cure)
         elif isinstance(what, Sample) and id(reached) in observed:
             fault = _observation_fault(run, what)
         if fault is not None and run.reaches(reached):

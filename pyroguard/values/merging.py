@@ -52,7 +52,8 @@ def same(left: Value, right: Value) -> bool:
         return True
     match left, right:
         case Data(), Data():
-            return (left.term, left.kind, left.cells, left.shape) == (right.term, right.kind, right.cells, right.shape)
+            own = left.term, left.kind, left.cells, left.shape, left.is_double
+            return own == (right.term, right.kind, right.cells, right.shape, right.is_double)
         case Seq(), Seq():
             return left.kind == right.kind and same_parts(left.parts, right.parts)
         case Bound(), Bound():

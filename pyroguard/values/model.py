@@ -83,6 +83,7 @@ class Data(Value):
     cells: tuple[Cell, ...] = ()  # the storage that it may share
     view: bool = False  # it shows its storage in part, or rearranged
     seen: tuple[Term, ...] = ()  # what the cells held when `term` was right; empty for their originals
+    is_double: bool = False  # its elements are certainly float64; no proof reads this
 
 
 @entity

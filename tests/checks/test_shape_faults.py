@@ -79,6 +79,34 @@ test_refused_sizes, test_fitting_sizes = table(
     },
 )
 
+
+def layered(data, layer="nn.Linear(3, 1)"):
+    before = f"import numpy as np\nraw = np.random.randn(8, 3)\nx = {data}\nnet = {layer}"
+    return fitted(W + "net(x * w)", before)
+
+
+test_doubles, test_matching_dtypes = table(
+    "tensor-shape",
+    {
+        "from_numpy": (layered("torch.from_numpy(raw)"), "float64"),
+        "a copy, moved": (layered('torch.tensor(2 * raw)[:4].to("cpu")', 'nn.Linear(3, 1).to("cpu")'), "float64"),
+        "stated": (layered("torch.ones(8, 3, dtype=torch.float64)"), "float64"),
+    },
+    {
+        "float": layered("torch.from_numpy(raw).float()"),
+        "to": layered("torch.from_numpy(raw).to(torch.float)"),
+        "type": layered("torch.from_numpy(raw).type(torch.FloatTensor)"),
+        "dtype": layered("torch.as_tensor(raw, dtype=torch.float)"),
+        "astype": layered("torch.from_numpy(raw.astype(np.float32))"),
+        "a class": layered("torch.Tensor(raw)"),
+        "in a branch": layered("torch.from_numpy(raw)\nif input(): x = x.float()"),
+        "in the other branch": layered("torch.from_numpy(raw)\nx = x if input() else x.float()"),
+        "a cast layer": layered("torch.from_numpy(raw)", "nn.Linear(3, 1).double()"),
+        "a double layer": layered("torch.from_numpy(raw)", "nn.Linear(3, 1, dtype=torch.float64)"),
+        "the default": layered("torch.from_numpy(raw)\ntorch.set_default_dtype(torch.float64)"),
+    },
+)
+
 FILES = """
 import numpy as np, pandas as pd
 df, text, array = pd.read_csv("a.csv").dropna(), np.loadtxt("a.txt"), torch.from_numpy(np.load("a.npy")).float()

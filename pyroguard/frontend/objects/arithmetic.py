@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 
 from pyroguard.calculus import algebra
 from pyroguard.calculus.domains import SCALAR
@@ -115,7 +116,10 @@ def _result(term: Term, dtype: Dtype | None, *operands: Data) -> Data:
     shape = shapes.broadcast(*map(data.shape_of, operands))
     if kind == "array" and shape == SCALAR:
         return data.numpy_scalar(term, dtype)
-    return data.tensor(term, shape, dtype, kind)
+    result = data.tensor(term, shape, dtype, kind)
+    # A tensor of no axes doesn't widen another.
+    widens = dtype != "bool" and any(one.is_double and data.shape_of(one).dims for one in operands)
+    return replace(result, is_double=True) if widens else result
 
 
 def unary(operator: str, value: Data) -> Data | None:

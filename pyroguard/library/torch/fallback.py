@@ -9,6 +9,7 @@ from functools import partial
 from pyroguard.library.effects import WRITE_FIRST_ARGUMENT
 from pyroguard.library.registry import ALIASES, FALLBACKS, METHODS, define, method
 from pyroguard.library.torch.nn.layers import other_layer
+from pyroguard.library.torch.precision import with_precision
 from pyroguard.library.torch.tensors.operations import deliver, havoc_tensor, pure_result
 from pyroguard.library.torch.training import optimiser
 from pyroguard.values import data
@@ -20,6 +21,7 @@ _PURE_PACKAGES = re.compile(r"(torch|numpy)(\.(linalg|special|fft|nn\.functional
 _RANDOM = "rand|dropout|rrelu|gumbel|sample|bernoulli|poisson|binomial|standard_gamma|dirichlet|lowrank|attention"
 _STATEFUL = "load|save|file|txt|regex|memmap|seed|empty|ndarray|nditer|datetime|^get|^set_|^is_.*(enabled|mode)|_norm$"
 _IMPURE = re.compile(f"{_RANDOM}|{_STATEFUL}|lobpcg")
+_READ_DOUBLES = ("numpy.loadtxt", "numpy.genfromtxt")
 _WRITE_ALL = ("torch._foreach_", "torch.distributed.")
 _VIEWS = re.compile("as_|split|view|real|imag|conj|unfold|atleast|rollaxis|rot90|adjoint|positive|meshgrid|require")
 
@@ -63,7 +65,9 @@ def call_other(ev: Evaluator, name: str, args: Arguments) -> Value | None:
     if short.endswith("_") and package != "numpy":
         return havoc_tensor(ev, args.get(0) or data.NONE, name)
     if _IMPURE.search(short):
-        result = ev.unknown(f"`{name}` is not modelled")
+        has_dtype = args.is_open or len(args.positional) > 1 or "dtype" in args.keywords
+        is_double = name in _READ_DOUBLES and not has_dtype
+        result = with_precision(ev.unknown(f"`{name}` is not modelled"), is_double)
     else:
         result = pure_result(ev, name, args, aliases=bool(_VIEWS.search(short)))
     return deliver(ev, args.get(None, "out"), result, name)

@@ -16,6 +16,7 @@ from pyroguard.library.stdlib.random import set_seed
 from pyroguard.library.torch.gradients import Autograd, Cut
 from pyroguard.library.torch.nn.managed_weights import ManagedWeights, cut_gradient, mark_managed
 from pyroguard.library.torch.nn.parameters import is_parameter, trained_cells
+from pyroguard.library.torch.precision import Layers
 from pyroguard.library.torch.tensors.casts import is_dtype_of_a_copy
 from pyroguard.library.torch.tensors.operations import havoc_tensor
 from pyroguard.library.torch.training_events import TorchOptimisers, TrainedByHand
@@ -118,6 +119,7 @@ def _no_effect(ev: Evaluator, args: Arguments) -> Value:
 @models("torch.set_default_dtype", "torch.set_default_tensor_type", keeps_choices=True)
 def _set_default_dtype(ev: Evaluator, args: Arguments) -> Value:
     ev.state(AutogradLeaves).has_default_dtype = False
+    ev.state(Layers).may_be_cast = True
     return data.NONE
 
 

@@ -9,6 +9,7 @@ from pyroguard.calculus.algebra import ONE, ZERO, add, const, floordiv, mul, sub
 from pyroguard.calculus.domains import BINARY, NONNEGATIVE, REAL, SCALAR, Domain, Shape
 from pyroguard.calculus.terms import Const, Term
 from pyroguard.library.torch.nn.parameters import is_free
+from pyroguard.library.torch.precision import require_single
 from pyroguard.library.torch.tensors.constructors import draw
 from pyroguard.library.torch.tensors.normalising import softmax
 from pyroguard.library.torch.tensors.operations import (
@@ -30,6 +31,7 @@ from pyroguard.values.model import Value
 def affine(call: TensorCall, weight: Value | None, bias: Value | None, *details: Term) -> Term:
     """Return the term for a weighted sum of the input, plus a bias. It is free if training can move it anywhere."""
     weights = call.operand(weight)
+    require_single(call.ev, call.x, weights)
     offset = ZERO if bias is None else call.operand(bias).term
     x = call.x.term
     moves = is_free(x, half_line=True) or algebra.number_of(x) not in (None, 0)

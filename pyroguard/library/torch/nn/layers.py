@@ -12,6 +12,7 @@ from pyroguard.library.torch.nn import modules
 from pyroguard.library.torch.nn.managed_weights import renew
 from pyroguard.library.torch.nn.modules import EXPOSED, MODULE, NESTED, on_instance
 from pyroguard.library.torch.nn.parameters import new_parameter
+from pyroguard.library.torch.precision import Layers
 from pyroguard.library.torch.tensors.operations import TensorCall
 from pyroguard.library.torch.tensors.sizes import as_tensor, size_term
 from pyroguard.values import data, sequences
@@ -79,6 +80,7 @@ def layer(
             settings[key] = given or default_of(default)
             if key not in skipped:
                 ev.set_attribute(module, key, settings[key])
+        ev.state(Layers).may_be_cast |= not data.is_none(settings.get("dtype"))
         if build is not None:
             build(ev, module, settings)
         if "reset_parameters" in cls.members and isinstance(ev.member(module.cls, "reset_parameters"), Closure):

@@ -51,6 +51,8 @@ from pyroguard.library.torch.nn.parameters import (
     mark_parameter,
     new_parameter,
 )
+from pyroguard.library.torch.precision import Layers
+from pyroguard.library.torch.tensors.casts import names_device
 from pyroguard.library.torch.tensors.sizes import as_tensor
 from pyroguard.library.torch.training_events import ManagedAttribute, ParametersListed, WeightsLoaded
 from pyroguard.values import data, sequences, taint
@@ -296,8 +298,18 @@ def _itself(ev: Evaluator, args: Arguments) -> Value:
     return args.get(0) or data.NONE
 
 
+def _is_device(value: Value) -> bool:
+    return names_device(value) and "Tensor" not in (data.text_of(value) or "")
+
+
+def _cast(ev: Evaluator, args: Arguments) -> Value:
+    targets = args.without(1).values()
+    ev.state(Layers).may_be_cast |= args.is_open or not targets or not all(map(_is_device, targets))
+    return _itself(ev, args)
+
+
 _HANDLE = library_class("torch.utils.hooks.RemovableHandle")
-_MOVES = "to cuda cpu xpu ipu mtia double float half bfloat16 type share_memory to_empty"
+_MOVES = "cuda cpu xpu ipu mtia float share_memory to_empty"
 _STATE = """buffers named_buffers extra_repr register_backward_hook register_full_backward_hook
     __repr__"""
 _UNMODELLED = """T_destination _apply _backward_hooks _backward_pre_hooks _buffers _compiled_call_impl
@@ -342,6 +354,7 @@ _TABLE: dict[str, Model | Value] = {
     "load_state_dict": on_instance(_load_state_dict),
     **dict.fromkeys(("zero_grad", "compile"), lambda ev, args: data.NONE),
     **dict.fromkeys(_MOVES.split(), _itself),
+    **dict.fromkeys(("to", "double", "half", "bfloat16", "type"), _cast),
     **dict.fromkeys(_STATE.split(), _not_followed),
     **unmodelled_attributes(_UNMODELLED),
 }

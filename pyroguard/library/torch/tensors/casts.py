@@ -12,6 +12,7 @@ from pyroguard.calculus.terms import Application, Const, Function, Ite, Term, Ve
 from pyroguard.library.registry import VALUES, attribute, method, models
 from pyroguard.library.torch.nn.managed_weights import cut_gradient, mark_managed, set_training
 from pyroguard.library.torch.nn.parameters import detached, is_trained
+from pyroguard.library.torch.precision import names_double, with_precision
 from pyroguard.library.torch.tensors.indexing import row_of
 from pyroguard.library.torch.tensors.operations import (
     Declined,
@@ -104,7 +105,15 @@ def with_dtype(tensor: Data, named: Value | None) -> tuple[Term, Dtype | None]:
     return converted(tensor, dtype), dtype
 
 
-def _cast(call: TensorCall, term: Term, dtype: Dtype | None) -> Value:
+def _cast(call: TensorCall, term: Term, dtype: Dtype | None, *, is_double: bool = False) -> Value:
+    return with_precision(_retyped(call, term, dtype), is_double)
+
+
+def _gives_double(call: TensorCall, dtype: Value | None) -> bool:
+    return not call.args.is_open and (call.x.is_double if dtype is None else names_double(dtype))
+
+
+def _retyped(call: TensorCall, term: Term, dtype: Dtype | None) -> Data:
     first = call.first
     if isinstance(first, Data) and first.kind == "unknown" and dtype in (None, "float") and term is first.term:
         return replace(first, view=True)  # it may be a module
@@ -142,7 +151,7 @@ def _widened(call: TensorCall, result: Value) -> Value:
 
 
 def _cast_to(dtype: Dtype, call: TensorCall) -> Value:
-    result = _cast(call, converted(call.x, dtype), dtype)
+    result = _cast(call, converted(call.x, dtype), dtype, is_double=call.spelling == "double")
     return _widened(call, result) if call.spelling == "double" else result
 
 
@@ -156,10 +165,10 @@ define(lambda call: _cast(call, _narrowed(call.x), None), method="byte char")
 def _moved(call: TensorCall) -> Value:
     if call.spelling == "cuda":
         call.ignore(device=0, non_blocking=1)
-    return _cast(call, call.x.term, call.x.dtype)
+    return _cast(call, call.x.term, call.x.dtype, is_double=call.x.is_double)
 
 
-def _names_device(value: Value) -> bool:
+def names_device(value: Value) -> bool:
     if isinstance(value, Data):
         return value.kind in ("str", "int", "bool", "none") or _is_device(value.term)
     return False
@@ -176,12 +185,12 @@ def _to(call: TensorCall) -> Value:
     call.ignore("copy")  # the result already counts as a possible view
     if isinstance(first := call.given(0), Data) and first.kind in ("bool", "float"):  # it stands for its type
         raise Declined
-    targets = [value for value in call.args.positional if not _names_device(value)]
+    targets = [value for value in call.args.positional if not names_device(value)]
     target = call.given(None, "dtype", "other") or (targets[-1] if targets else None)
     if isinstance(target, Data) and target.kind in data.TENSOR_KINDS:
         return _cast(call, converted(call.x, target.dtype), target.dtype)
     term, dtype = with_dtype(call.x, target)
-    result = _cast(call, term, None if call.args.is_open else dtype)
+    result = _cast(call, term, None if call.args.is_open else dtype, is_double=_gives_double(call, target))
     return _widened(call, result) if is_double(call.ev, target) else result
 
 
@@ -200,10 +209,10 @@ def _astype(call: TensorCall) -> Value:
         raise Declined
     term, dtype = with_dtype(call.x, target)
     if call.args.get(4, "copy") is not None:
-        return replace(call.shared(term, call.shape), dtype=dtype)
+        return replace(call.shared(term, call.shape), dtype=dtype, is_double=False)
     if data.is_numpy_scalar(call.first):
         return data.numpy_scalar(term, dtype)
-    return data.tensor(term, call.shape, dtype, call.kind)
+    return with_precision(data.tensor(term, call.shape, dtype, call.kind), names_double(target))
 
 
 @operation(torch="clone", numpy="copy", array="copy")
@@ -240,12 +249,12 @@ def _from_data(kind: Kind, copies: bool, call: TensorCall) -> Value:
     if call.args.is_open and dtype != "float":
         dtype = None
     if copies and not may_share:
-        copy = data.tensor(term, call.shape, dtype, kind)
+        copy = with_precision(data.tensor(term, call.shape, dtype, kind), _gives_double(call, named))
         if call.args.keywords:
             note_leaf(call.ev, copy, call.args.after(call.first))
         return copy
     whole = named is None and not call.x.view and not isinstance(call.first, Data)
-    return replace(call.x, term=term, dtype=dtype, kind=kind, view=not whole)
+    return replace(call.x, term=term, dtype=dtype, kind=kind, view=not whole, is_double=_gives_double(call, named))
 
 
 define(partial(_from_data, "tensor", True), function="tensor")
@@ -275,7 +284,8 @@ def _scalar_type(dtype: Dtype, call: TensorCall) -> Value:
     term = converted(call.x, dtype)
     if call.shape == SCALAR:
         return data.numpy_scalar(term, dtype)
-    return replace(call.x, term=term, dtype=dtype, kind="array" if call.shape.dims else "numeric", view=True)
+    kind: Kind = "array" if call.shape.dims else "numeric"
+    return replace(call.x, term=term, dtype=dtype, kind=kind, view=True, is_double=False)
 
 
 define(partial(_scalar_type, "float"), numpy="float64 float32 float16 double")

@@ -11,6 +11,7 @@ from pyroguard.calculus.algebra import ONE, ZERO, const, sub
 from pyroguard.calculus.domains import BINARY, REAL, SCALAR, Domain, Shape, within
 from pyroguard.calculus.terms import Function, Term
 from pyroguard.library.registry import METHODS, VALUES, Model, library_class
+from pyroguard.library.torch.precision import names_double, with_precision
 from pyroguard.library.torch.tensors.casts import as_item, converted, dtype_named, note_leaf, with_dtype
 from pyroguard.library.torch.tensors.literals import rows
 from pyroguard.library.torch.tensors.operations import Declined, TensorCall, deliver, needed, strictly
@@ -70,7 +71,9 @@ def made(call: TensorCall, term: Term, shape: Shape | None, dtype: Dtype | None,
         term, dtype = with_dtype(Data(term, "tensor"), named)
     if shape is None:
         shape = Shape((), call.ev.leaf("shape", "any", reason=f"the sizes given to `{call.name}` aren't known"))
-    return data.tensor(term, shape, None if call.args.more_keywords and named is None else dtype, call.kind)
+    result = data.tensor(term, shape, None if call.args.more_keywords and named is None else dtype, call.kind)
+    by_default = named is None and call.kind == "array" and call.first is NOTHING and result.dtype == "float"
+    return with_precision(result, by_default or names_double(named))
 
 
 def draw(call: TensorCall, domain: Domain, *, free: bool = True) -> Term:
@@ -161,7 +164,8 @@ def _typed(dtype: Dtype | None, call: TensorCall) -> Data:
     if isinstance(first, Data) and first.kind in ("unknown", "numeric") and not source.shape.dims:  # type: ignore[union-attr]
         # The argument may be a size. If it isn't, equal arguments give equal results, and only such results are read.
         return made(call, algebra.apply(Function("torch.Tensor", "real"), source.term), _either(source), dtype)
-    return replace(source, term=converted(source, dtype), dtype=dtype, view=isinstance(first, Data) or source.view)
+    view = isinstance(first, Data) or source.view
+    return replace(source, term=converted(source, dtype), dtype=dtype, view=view, is_double=False)
 
 
 def _either(source: Data) -> Shape:
