@@ -6,9 +6,10 @@ from collections.abc import Iterator
 
 from pyroguard.calculus.commands import Sample
 from pyroguard.calculus.domains import Shape
-from pyroguard.calculus.printer import show, show_shape
+from pyroguard.calculus.printer import show
 from pyroguard.checks.batches import shaped_sites, starts_with_extra_dims
 from pyroguard.checks.runs import Fault, File, Run, differ, quoted
+from pyroguard.checks.size_words import show_sizes
 from pyroguard.library.pyro.events import PlateExpanded, PlateUnplaced
 from pyroguard.library.torch.precision import DoubleMeetsFloat
 from pyroguard.logic import file_axes, fits, shapes
@@ -82,7 +83,7 @@ def _faults(run: Run) -> Iterator[Fault]:
 
 def _shown(shape: Shape) -> str:
     sizes = file_axes.sizes(shape)
-    return show_shape(Shape(sizes)) if sizes is not None else f"({', '.join(['...', *map(show, shape.dims)])})"
+    return show_sizes(shape.dims, is_whole=False) if sizes is None else show_sizes(sizes)
 
 
 def _observation_fault(run: Run, site: Sample) -> Fault | None:

@@ -5,15 +5,14 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 from pyroguard.analysis.site_shapes import Axis, NamedShape, SideShapes, side_shapes
-from pyroguard.calculus.printer import show, show_address
-from pyroguard.calculus.terms import Application, Const, SizeOf, Term, subterms
+from pyroguard.calculus.printer import show_address
 from pyroguard.checks.runs import Run
+from pyroguard.checks.size_words import readable
 from pyroguard.pairs.call_sites import DisplayName
 from pyroguard.report.common import location, printable
 from pyroguard.report.table import table
 
 HEADINGS = ("site", "kind", "batch", "event", "log_prob")
-MAX_SIZE_LENGTH = 24
 INDENT = "  "
 
 
@@ -49,16 +48,4 @@ def _shape(shape: NamedShape) -> str:
 
 
 def _axis(axis: Axis) -> str:
-    size = show(axis.size)
-    if not isinstance(axis.size, Const) and (
-        len(size) > MAX_SIZE_LENGTH or any(map(_is_internal, subterms(axis.size)))
-    ):
-        return axis.origin or "?"
-    return f"{axis.origin}={size}" if axis.origin else size
-
-
-def _is_internal(term: Term) -> bool:
-    """Return whether the term is a step of shape inference, which the user's code doesn't spell."""
-    if isinstance(term, SizeOf):
-        return not isinstance(term.args[0], Application)
-    return isinstance(term, Application) and term.function.name != "shape" and not term.function.name.startswith(".")
+    return "=".join(filter(None, (axis.origin, readable(axis.size)))) or "?"

@@ -64,11 +64,16 @@ def _if_long(term: Term) -> Term | None:
     if not isinstance(term, (Min, Max, Eq)):
         return None
     number, length = sorted(term.args, key=lambda arg: not isinstance(arg, Const))
-    if not isinstance(number, Const) or file_of(length) is None:
+    weights = algebra.linear_form(length)[1]
+    if not isinstance(number, Const) or list(weights.values()) != [1] or file_of(next(iter(weights))) is None:
         return None
     if isinstance(term, Min):
         return number
-    return None if number is not ONE else length if isinstance(term, Max) else algebra.FALSE
+    if isinstance(term, Max) and number is algebra.ZERO:
+        return length
+    # A file may well have one column.
+    is_rows = number is ONE and isinstance(length, SizeOf) and length.axis == 0
+    return None if not is_rows else length if isinstance(term, Max) else algebra.FALSE
 
 
 @once_per_term
@@ -79,7 +84,7 @@ def _axes(term: Term) -> Sizes | None:
         test = size(term.args[0])
         return _axes(term.args[1 if test.value else 2]) if isinstance(test, Const) else None
     name, args = function_name(term), term.args
-    if name == "shape":
+    if name in ("shape", "shape_or_size"):
         return _shape_of(args[0])
     is_subscripted = name == "suffix" and _count(args[1]) >= 2 and function_name(args[0]) == "shape"
     if is_subscripted and _reader(args[0].args[0]) in _ARRAY_READERS:

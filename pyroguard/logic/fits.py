@@ -6,7 +6,6 @@ from collections.abc import Sequence
 
 from pyroguard.calculus import algebra
 from pyroguard.calculus.algebra import FALSE, ONE
-from pyroguard.calculus.domains import Shape
 from pyroguard.calculus.terms import Const, Term
 
 
@@ -31,9 +30,6 @@ def is_many(size: Term) -> bool:
     return not isinstance(size, Const) or size.number > 2
 
 
-def crossed_rows(column: Shape, flat: Shape) -> Term | None:
+def crossed_rows(column: tuple[Term, ...], flat: tuple[Term, ...]) -> Term | None:
     """Return `n` if the shapes are `(n, 1)` and `(n,)`, which broadcast to every pair of rows."""
-    if len(column.dims) != 2 or column.rest is not None or flat.rest is not None:
-        return None
-    rows, width = column.dims
-    return rows if width is ONE and flat.dims == (rows,) and is_many(rows) else None
+    return flat[0] if len(flat) == 1 and column == (flat[0], ONE) and is_many(flat[0]) else None

@@ -11,7 +11,7 @@ from itertools import combinations
 from typing import ClassVar, Literal
 
 from pyroguard.calculus.commands import Event, Mark
-from pyroguard.calculus.domains import Shape
+from pyroguard.calculus.domains import SCALAR, Shape
 from pyroguard.calculus.records import record
 from pyroguard.calculus.terms import Term
 from pyroguard.logic import file_axes, fits
@@ -68,16 +68,22 @@ def alike(ev: Evaluator, operation: Operation, shapes: Sequence[Shape], but: int
                 equal(ev, operation, (first, other), first.dims[axis], other.dims[axis])
 
 
-def elementwise(ev: Evaluator, left: Data, right: Data, result: Data) -> None:
+def elementwise(ev: Evaluator, operator: str, left: Data, right: Data, result: Data) -> None:
     """Require that the operands of an operator broadcast."""
     first, second = left.shape, right.shape
-    if first is None or second is None or not (first.dims and second.dims) or first.dims == second.dims:
+    if first is None or second is None:
         return
-    broadcastable(ev, first, second)
-    note_crossing(ev, (first, second), (left.term, right.term), result.term)
+    differ = first.dims and second.dims and first.dims != second.dims
+    if differ:
+        broadcastable(ev, first, second)
+    if differ or (operator == "sub" and first != second):  # A residual is worth reading a file's shape for.
+        note_crossing(ev, (first, second), (left.term, right.term), result.term)
 
 
 def note_crossing(ev: Evaluator, shapes: tuple[Shape, Shape], operands: tuple[Term, Term], result: Term) -> None:
-    for rows in (fits.crossed_rows(*shapes), fits.crossed_rows(shapes[1], shapes[0])):
-        if rows is not None and ev.in_pair():
+    if SCALAR in shapes or not ev.in_pair() or (first := file_axes.sizes(shapes[0])) is None:
+        return
+    second = file_axes.sizes(shapes[1]) or ()
+    for rows in (fits.crossed_rows(first, second), fits.crossed_rows(second, first)):
+        if rows is not None:
             ev.emit(Mark(RowsCrossed(rows, operands, result), ev.place))

@@ -37,6 +37,8 @@ test_crossed_rows, test_uncrossed_rows = table(
         "a log_prob": (lone(W + 'pyro.factor("f", dist.Normal(w * m[:, :1], 1.).log_prob(y).sum())'), "(8, 1)"),
         "squared errors": (lone(W + 'pyro.factor("f", -0.5 * ((y - w * m[:, :1]) ** 2).sum())'), "(8, 1)"),
         "scaled errors": (lone(W + 'pyro.factor("f", -((y - w * m[:, :1]) / 3).pow(2).mean())'), "(8, 1)"),
+        "a total in its plate": (fitted(W + ROWS + 'pyro.factor("f", dist.Normal(w, 1.).log_prob(y).sum())'), "once"),
+        "a column in its plate": (lone(W + ROWS + 'pyro.factor("f", -((w - y[:, None]) ** 2))'), "(8, 8)"),
         "residuals": (lone(W + observes("0.", "y - w * m[:, :1]")), "(8, 1)"),
     },
     {
@@ -47,6 +49,9 @@ test_crossed_rows, test_uncrossed_rows = table(
         "components": lone(W + 'pyro.factor("f", dist.Normal(w * x, 1.).log_prob(y[:, None]).logsumexp(-1).sum())'),
         "a kernel": lone(W + 'pyro.factor("f", (-((w * x - y[:, None]) ** 2)).exp().sum(-1).log().sum())'),
         "the nearest": lone(W + 'pyro.factor("f", -((w * x - y[:, None]) ** 2).min(-1).values.sum())'),
+        "a mean in its plate": fitted(W + ROWS + 'pyro.factor("f", dist.Normal(w, 1.).log_prob(y).sum() / 8)'),
+        "a mask of pairs": lone(W + "with poutine.mask(mask=torch.eye(8) > 0):\n    " + observes("w * x[:, None]")),
+        "weights": lone(W + 'pyro.factor("f", (torch.eye(8) * dist.Normal(w * x, 1.).log_prob(y[:, None])).sum())'),
         "repulsion": lone(V + 'pyro.factor("f", ((v - v[:, None]) ** 2).sum())'),
         "distances": lone(W + 'pyro.factor("f", -(w * (x - x[:, None]) ** 2).sum())'),
     },
@@ -122,15 +127,17 @@ df, text, array = pd.read_csv("a.csv").dropna(), np.loadtxt("a.txt"), torch.from
         ("text[:, [0]]", "text[:, 1]"),
         ("text[:, 0][:, None]", "text[:, -1]"),
         ("array[:, 0].unsqueeze(-1)", "array[:, 1]"),
+        ("array[:, -1:]", "array[:, 0]"),
+        ("torch.Tensor(text[:, :1])", "torch.Tensor(text[:, 1])"),
         ("array[:, 0:1]", "array[:, 1]"),
     ],
 )
 def test_the_code_shows_the_shape_of_a_file(column, flat):
-    def rules(mean):
+    def rules(*parts):
         before = f"{FILES}x, y = torch.tensor({column}).float(), torch.tensor({flat}).float()"
-        return [finding.rule for finding in warnings(lone(W + observes(mean), before))]
+        return [finding.rule for finding in warnings(lone(W + observes(*parts), before))]
 
-    assert rules("w * x") == ["observation-broadcast"]
+    assert rules("0.", "y - w * x") == rules("w * x") == ["observation-broadcast"]
     assert rules("w * x.squeeze(-1)") == rules("w * x[:, 0]") == []
 
 

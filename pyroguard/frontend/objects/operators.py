@@ -52,7 +52,7 @@ def binary(ev: Machine, operator: str, left: Value, right: Value) -> Value:
     if isinstance(left, Data) and isinstance(right, Data):
         result = arithmetic.binary(operator, left, right)
         if result is not None:
-            requirements.elementwise(ev, left, right, result)
+            requirements.elementwise(ev, operator, left, right, result)
             if result.cells and (leaves := ev.state(AutogradLeaves)).requiring:
                 leaves.note_operation(result, left, right)
             # A library may know more of the result than its elements show.

@@ -166,7 +166,7 @@ def _scorer(name: str, domain: Domain) -> DistributionMethod:
             )
         never_ends = domain == UNIT and supports.is_whole_line(law.support)
         result = _derived(ev, distribution, name, shape, supports.interior(domain) if never_ends else domain, value)
-        if event == Shape() and law.batch.dims:
+        if event == Shape():
             met = law.batch, data.shape_of(value)
             requirements.broadcastable(ev, *met)
             requirements.note_crossing(ev, met, (fingerprint(ev, distribution), value.term), result.term)

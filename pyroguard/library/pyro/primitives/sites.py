@@ -174,9 +174,12 @@ def _deterministic(ev: Evaluator, args: Arguments) -> Value:
 
 @record
 class FactorAdded(Event):
+    """A model calls `pyro.factor`."""
+
     keeps_terms: ClassVar[bool] = True  # No proof reads it.
 
     log_factor: Term
+    shape: Shape  # before any plate expands it
 
 
 @models("pyro.factor")
@@ -187,7 +190,7 @@ def _factor(ev: Evaluator, args: Arguments) -> Value:
     check_factor(ev, name_of(ev, name), args)
     law = replace(NO_LAW, batch=data.shape_of(weight)) if isinstance(weight, Data) else NO_LAW
     if isinstance(weight, Data) and ev.state(Stack).party == "model":
-        mark(ev, FactorAdded(weight.term))
+        mark(ev, FactorAdded(weight.term, data.shape_of(weight)))
     value, infer = draw(law, algebra.ZERO), entries(is_auxiliary=data.TRUE)
     unit = distribution_of(law)
     if isinstance(unit, Distribution) and weight is not None:
