@@ -89,7 +89,8 @@ test_key_without_effect, test_key_with_effect = table(
         "a site": under(f'pyro.condition(model, {{"y": {ONE}}})'),
         "a site in a loop": under(f'pyro.condition(model, {{"y_3": {ONE}}})', SERIES),
         "a site on one path": under(
-            f'pyro.condition(model, {{"y": {ONE}}})', Z + 'if z > 0:\n    pyro.sample("y", dist.Normal(z, 1.))'
+            f'pyro.condition(model, {{"y": {ONE}}})',
+            Z + 'if torch.rand(()) > 0.5:\n    pyro.sample("y", dist.Normal(z, 1.))',
         ),
         "unseen sites": under(f'pyro.condition(model, {{"x": {ONE}}})', "tools.draw()", "import tools"),
         "keys not shown": under('pyro.condition(model, torch.load("f"))', Z + 'pyro.deterministic("d", 2 * z)'),
