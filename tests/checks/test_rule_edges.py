@@ -40,6 +40,10 @@ CASES = {
         "invalid-parameter",
         *(program(f"pyro.sample('u', dist.Uniform(1.0, {high}))", fit=CHAIN) for high in (0.5, 1.5)),
     ),
+    "stray argument": (
+        "invalid-parameter",
+        *(program(f"pyro.sample('s', dist.HalfCauchy({given}))", fit=CHAIN) for given in ("0.0, 1.5", "1.5")),
+    ),
     "no engine": ("invalid-parameter", program(FREE_SCALE, fit=""), program(SIGMA.format("Normal"), fit="")),
     "layer": (
         "invalid-parameter",

@@ -71,7 +71,8 @@ class Family(NamedTuple):
 
 def is_validated(args: Arguments, position: int | None = None) -> bool:
     flag = args.get(position, "validate_args")
-    return data.is_none(flag) or data.integer_of(flag) == 1
+    number = algebra.number_of(flag.term) if isinstance(flag, Data) else None  # a stray argument may land here
+    return data.is_none(flag) or data.integer_of(flag) == 1 or number not in (None, 0)
 
 
 @record
