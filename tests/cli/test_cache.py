@@ -24,7 +24,13 @@ from tests.programs import (
     verdicts,
 )
 
-MANY = SPLIT | {"a.py": VERIFIED, "b.py": MISMATCH, "c.py": UNKNOWN, "d.ipynb": notebook(MISMATCH), "e.py": "def ("}
+MANY = SPLIT | {
+    "a.py": VERIFIED,
+    "b.py": MISMATCH,
+    "c.py": UNKNOWN,
+    "d.ipynb": notebook(MISMATCH),
+    "e.py": IMPORTS + "def (",
+}
 forks = pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
 
 
