@@ -158,7 +158,7 @@ class Machine:
     binary, unary, truth = operators.binary, operators.unary, operators.truth
     is_none, equal = operators.is_none, operators.equal
     format, describe = formatting.format_value, value_terms.describe
-    import_module, import_everything = imports.import_module, imports.import_everything
+    import_module, import_everything, load_module = imports.import_module, imports.import_everything, imports.load
     run_within, run_apart, scope_within = imports.run_within, imports.run_apart, imports.scope_within
     namespace = variables.namespace
     exports = stubs.exports

@@ -88,9 +88,10 @@ _KEEP_RECEIVER = frozenset(
     named_buffers named_children named_modules named_parameters parameters state_dict to training values zero_grad""")
 )
 # The base classes whose methods call only special methods of a subclass.
-_CALL_NO_HOOKS = _prefixes(
-    "abc argparse.Namespace builtins collections enum sklearn.base.BaseEstimator torch.utils.data types typing"
-)
+_CALL_NO_HOOKS = _prefixes("""
+    abc argparse.Namespace builtins collections enum scvi.model.base.BaseModelClass sklearn.base.BaseEstimator
+    torch.utils.data types typing
+""")
 
 
 def calls_hooks(base: str) -> bool:

@@ -29,6 +29,7 @@ NO_SITES_PACKAGES = (frozenset(sys.stdlib_module_names) - _RUN_OTHER_CODE) | fro
 # The parts of libraries that elsewhere use Pyro, or run code that they find by name.
 NO_SITES_PARTS = (
     *(f"scvi.{part}" for part in ("REGISTRY_KEYS", "data", "distributions", "nn", "settings", "utils")),
+    *(f"scvi.{part}" for part in ("dataloaders", "model._utils", "model.base.BaseModelClass")),
     *(f"gpytorch.{part}" for part in ("constraints", "priors", "settings")),
     *(f"pytest.{part}" for part in ("approx", "deprecated_call", "fail", "mark", "param", "skip", "warns", "xfail")),
     *(f"pyro.contrib.{part}" for part in ("gp.util", "tracking")),

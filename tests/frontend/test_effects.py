@@ -253,3 +253,24 @@ def test_fit(steps):
         SVI(model, guide, Adam({{}}), Trace_ELBO()).step()
 """
     assert verdict(source) == expected
+
+
+@pytest.mark.parametrize(("attribute", "expected"), [("other", "verified"), ("on", "unknown")])
+def test_a_skipped_call_s_summary_covers_a_module_that_it_had_yet_to_import(monkeypatch, attribute, expected):
+    with_limits(monkeypatch, needed_steps=1, refuellings=0)
+    helper = f"def adjust(settings): settings.{attribute} = True\n"
+    report = check(costly("import helper; helper.adjust(S)", "S.on"), {"helper.py": helper})
+    assert ([pair.verdict for pair in report.pairs], report.findings) == ([expected], ())
+
+
+def test_a_listed_library_assigns_no_attribute_of_an_object_in_a_list():
+    assert verdict(f"{STATE}import random; random.shuffle([S, S])\n{PAIR.format('S.on')}") == "verified"
+    assert verdict(f"{STATE}import unseen; unseen.shuffle([S, S])\n{PAIR.format('S.on')}") == "unknown"
+
+
+def test_functions_that_run_engines_are_no_pair_whatever_their_names():
+    fit = """def fit_{}():
+    pyro.sample("seed", dist.Normal(0.0, 1.0))
+    SVI(model, guide, Adam({{}}), Trace_ELBO()).step()
+"""
+    assert verdict(PAIR.format(False) + fit.format("model") + fit.format("guide")) == "verified"

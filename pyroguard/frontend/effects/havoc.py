@@ -76,6 +76,8 @@ def _havoc_data_fields(ev: Machine, instance: Instance, reason: str, seen: set[V
         return
     for name, field in ev.heap.fields(instance.address).items():
         if all(isinstance(one, Data) and not one.cells for _, one in alternatives(field)):
+            if not ev.context.assigns_attributes:
+                continue
             kind = field.kind if isinstance(field, Data) and field.kind != "none" else "unknown"
             ev.heap.set(instance.address, name, ev.unknown(reason, no_sites=kind != "unknown", kind=kind, name=name))
         elif isinstance(field, (Container, Instance, Data)):

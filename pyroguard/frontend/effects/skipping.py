@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import sys
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import field
 from typing import TYPE_CHECKING
 
@@ -113,7 +113,7 @@ def call(ev: Machine, function: Closure, args: Arguments, action: Callable[[], V
     ev.heap.undo(mark)
     ev.path_condition.retract(known)
     del ev.commands[emitted:]
-    effects, reason = summary.of_call(ev, *handed), f"`{function.name}` takes too many steps to follow"
+    effects, reason = _with_its_imports(ev, handed), f"`{function.name}` takes too many steps to follow"
     if effects.may_run_engine or state.last_engine > born:
         note_given_up(ev, effects, reason, born)
     mark = ev.heap.mark()
@@ -124,6 +124,18 @@ def call(ev: Machine, function: Closure, args: Arguments, action: Callable[[], V
     if is_extended and not state.is_searching:
         state.exhausted.add(node)
     return unknown
+
+
+def _with_its_imports(ev: Machine, handed: Sequence[Value]) -> summary.Summary:
+    """Summarise a call that was given up. What it imports is loaded first, since only then can that code be read."""
+    tried: set[object] = set()
+    effects = summary.of_call(ev, *handed)
+    while missing := [path for path in effects.unloaded if path not in tried]:
+        tried.update(missing)
+        for path in missing:
+            ev.load_module(path)
+        effects = summary.of_call(ev, *handed)
+    return effects
 
 
 def _apply(ev: Machine, effects: summary.Summary, reason: str) -> Value:

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections import defaultdict
 from dataclasses import field
+from pathlib import Path as File
 from typing import TYPE_CHECKING
 
 import libcst as cst
@@ -55,6 +56,7 @@ class Summary:
     rebound: dict[Location, None] = field(default_factory=dict)  # variables, and attributes of one object
     assigned: set[str] = field(default_factory=set)  # attributes, of any object
     patched: set[str] = field(default_factory=set)  # members of libraries
+    unloaded: dict[File, None] = field(default_factory=dict)  # the modules that it imports, and that have yet to run
     effect: Effect = Effect.NONE
     is_for_unseen_code: bool = False  # then a write under a computed name replaces only data
     reaches_unknown_code: bool = False  # an unknown object that it calls may mutate its arguments
@@ -128,6 +130,7 @@ class _Search:
         self._waiting: dict[str, list[tuple[Value, Value | None]]] = defaultdict(list)
         self._functions: set[Closure] = set()
         self._constructors: list[tuple[Value, Instance]] = []  # only code that names `__init__` runs one again
+        self._used: set[str] = set()  # the members of libraries
         self._opened: set[Value] = set()
         self._read_only: set[Container] = set()
         self._bound: set[Closure] = set()  # the methods that were met with their receivers
@@ -201,6 +204,9 @@ class _Search:
                 self.pending += (ev.heap.peek((address, key)) for key in ev.heap.keys(address))
 
     def _use(self, name: str) -> None:
+        if name in self._used:
+            return
+        self._used.add(name)
         effect = self.ev.library.effect(name)
         self.found.effect |= effect
         self.pending += self.ev.heap.holders.held_by(External(name))
@@ -362,6 +368,7 @@ class _Search:
         if path is None:
             self._use(name)
         elif path not in ev.modules:
+            self.found.unloaded[path] = None
             self.found.effect |= _ANYTHING
         elif (member := ev.heap.peek((ev.modules[path].module.address, name[len(found_as) :].lstrip(".")))) is MISSING:
             self.pending.append(ev.modules[path].module)

@@ -163,8 +163,10 @@ def _hand_over(
         callbacks.assume_called(ev, [Bound(method, one) for method, one in named if method is not MISSING], reason)
     changed = [value for value in handed if not no_sites or isinstance(value, Container)] if mutates else []
     changed += (held for held in earlier if mutates and (not no_sites or isinstance(held, Container)))
-    with ev.heap.one_write():
-        havoc.havoc(ev, tuple_of(*changed), f"`{name}` may change it")
+    # A listed library can do no more to an object in a container than to one that it is handed by itself.
+    if changed:
+        with ev.heap.one_write(), ev.within(assigns_attributes=not no_sites):
+            havoc.havoc(ev, tuple_of(*changed), f"`{name}` may change it")
     kept = [held for value in handed for held in values_in(value) if callbacks.is_worth_keeping(ev, held)]
     kept += ev.heap.holders.held_by(holder) if isinstance(holder, Data) else ()  # a method may give a part of it
     if kept := [held for held in dict.fromkeys(kept) if mutates or not isinstance(held, Container)]:

@@ -108,12 +108,19 @@ class _Search:
         """List the possible models: those defined before the guide first, and then the nearest."""
         at = self.own.index(guide)
         near = (*self.own[:at][::-1], *self.own[at + 1 :])
-        return [one for one in near if is_named_as_a_model(one.plain.name)]
+        return [one for one in near if is_named_as_a_model(one.plain.name) and not self._runs_an_engine(one.plain)]
+
+    def _runs_an_engine(self, function: Closure | Class) -> bool:
+        """A function such as `train_model` or `test_guide` drives inference, so it is never guessed to be a side."""
+        return isinstance(function, Closure) and function.place.node in self.module_run.engine_runners
 
     def _for_function(self, guide: Defined, guides: list[Defined], models: list[Defined]) -> None:
         partner = _partner(guide, guides, models, self.own)
-        if partner is not None:
+        is_driver = self._runs_an_engine(guide.plain)
+        if partner is not None and not (is_driver and self._runs_an_engine(partner.plain)):
             self._find(partial(self._pair, partner.value, guide.value))
+        if is_driver:
+            return
         conditioned = [one for one in self.globals if isinstance(one, Wrapped) and isinstance(one.handler, Condition)]
         others = [d.value for d in self._models_near(guide) if d is not partner and isinstance(d.plain, Closure)]
         for model in (*conditioned[::-1][:MAX_GUESSES], *others[:MAX_GUESSES]):

@@ -71,6 +71,7 @@ class ModuleRun:
         self._run: set[Place | None] = set()
         self.timelines: list[Command] = []  # what the script did, and then what each exploration did
         self.run_by_pairs: set[object] = set()  # the functions' nodes
+        self.engine_runners: set[object] = set()  # the nodes of the functions that were running at an engine call
         self._inference_writes: dict[object, InferenceWrites] = {}
         ev.state(EngineHook).run = self._on_engine
         ev.on_definition = self._on_definition
@@ -159,6 +160,7 @@ class ModuleRun:
         elif not ev.context.probes:
             ev.budget.effort += ENGINE_CALL_EFFORT
             ev.skipping.last_engine = new_address()
+            self.engine_runners.update(function.place.node for function, _ in ev.context.activations)
             self._each(call.engine, lambda one, *names: self._meet(dataclasses.replace(call, engine=one), *names))
 
     def _meet(self, call: EngineCall, model: DisplayName, guide: DisplayName | None) -> None:

@@ -9,6 +9,7 @@ from pyroguard.pairs.call_sites import CallSite
 from pyroguard.pairs.translate.stepping import inputs_of
 from pyroguard.values import taint
 from pyroguard.values.merging import terms_in
+from pyroguard.values.model import MISSING
 
 
 def skipped_calls(ev: Machine, call_site: CallSite) -> set[object]:
@@ -21,7 +22,7 @@ def skipped_calls(ev: Machine, call_site: CallSite) -> set[object]:
     values = list(inputs_of(call_site))
     terms = (*call_site.path, *call_site.solutions.values(), *(term for value in values for term in terms_in(value)))
     places = [term.leaf.skipped for term in subterms(*terms) if isinstance(term, LeafRef)]
-    writers = (ev.skipping.written.get(location, {}) for location, _ in call_site.reads)
+    writers = (ev.skipping.written.get(location, {}) for location, held in call_site.reads if held is not MISSING)
     earlier = {node for nodes in writers for node, address in nodes.items() if address < call_site.born}
     tainted = taint.find(ev, values, call_site.born)
     blamed = earlier | {place.node for place in (*places, tainted and tainted.skipped) if place}

@@ -31,7 +31,7 @@ from pyroguard.calculus.terms import IsNone, Term, subterms
 from pyroguard.frontend.budget import Fuel, Limits, OutOfFuel
 from pyroguard.frontend.effects import skipping
 from pyroguard.frontend.flow import control, widening
-from pyroguard.frontend.flow.loop_summary import LoopSummary
+from pyroguard.frontend.flow.loop_summary import LoopSummary, completes
 from pyroguard.frontend.flow.path_condition import PathCondition
 from pyroguard.frontend.flow.unwinding import PathEnds
 from pyroguard.frontend.machine import Machine
@@ -69,7 +69,9 @@ def translate(ev: Machine, call_site: CallSite, limits: Limits | None = None) ->
         with ev.within(
             path_condition=PathCondition(call_site.path, frozenset(call_site.indices)), indices=call_site.indices
         ):
-            steps = run_steps(ev, call_site, limits)
+            # A lone model gets no verdict, so its later steps are worth following only while it is cheap.
+            is_cut = call_site.guide is None and fuel.of(ev, call_site).is_costly
+            steps = run_steps(ev, call_site, limits, is_cut=is_cut)
     reason = "the script changes it between steps"
     clamped = {atom: ev.leaf("the parameter", reason=reason) for atom in clamped_atoms(ev)}
     solutions = dict(zip(call_site.solutions, map(substitution(clamped), call_site.solutions.values()), strict=True))
@@ -93,7 +95,7 @@ def _with_doubts(step: Step, doubts: list[Opaque]) -> Step:
     return Step(dataclasses.replace(step.model, body=sequence((*doubts, step.model.body))), step.guide)
 
 
-def run_steps(ev: Machine, call_site: CallSite, search: Limits | None = None) -> list[Step]:
+def run_steps(ev: Machine, call_site: CallSite, search: Limits | None = None, *, is_cut: bool = False) -> list[Step]:
     """Run the pair here, and leave the heap as many steps would. A bounded search has limits of its own."""
     spent = fuel.of(ev, call_site)
     if spent.is_spent:
@@ -105,7 +107,7 @@ def run_steps(ev: Machine, call_site: CallSite, search: Limits | None = None) ->
     limits = search or spent.limits_now()
     try:
         with ev.within(catchers=(), activations={}, no_sites_annotation=None, forks=len(ev.indices), limits=limits):
-            stepped = _run_steps(ev, call_site, reads, born)
+            stepped = _run_steps(ev, call_site, reads, born, is_cut=is_cut)
     finally:
         ev.is_seeded, ev.heap.reads, ev.budget.effort = False, outer, effort
         call_site.reads = list(dict.fromkeys(reads))
@@ -118,7 +120,9 @@ def run_steps(ev: Machine, call_site: CallSite, search: Limits | None = None) ->
     return [_programs(ev, call_site, one) for one in stepped]
 
 
-def _run_steps(ev: Machine, call_site: CallSite, reads: list[tuple[Location, Value]], born: int) -> list[_Stepped]:
+def _run_steps(
+    ev: Machine, call_site: CallSite, reads: list[tuple[Location, Value]], born: int, *, is_cut: bool
+) -> list[_Stepped]:
     mark = ev.heap.mark()
     first = _step(ev, call_site)
     if renew := stale_values.set_copies_apart(ev, reads, born, call_site.call.args):
@@ -131,8 +135,10 @@ def _run_steps(ev: Machine, call_site: CallSite, reads: list[tuple[Location, Val
     for engine in () if is_last else further_runs(ev, call_site.call.engine, seen.model, seen.guide):
         call_site = dataclasses.replace(call_site, call=dataclasses.replace(call_site.call, engine=engine))
         steps.append(_step(ev, call_site))
-    goes_on = call_site.call.engine.repeats and not is_last
-    return [*steps, _later_step(ev, call_site)] if goes_on and _carries_state(ev, reads, mark, born) else steps
+    if is_last or not call_site.call.engine.repeats or not _carries_state(ev, reads, mark, born):
+        return steps
+    unfollowed = _Stepped(Opaque("its later steps take too long to follow", call_site.model.place), RET)
+    return [*steps, unfollowed if is_cut else _later_step(ev, call_site)]
 
 
 def assume_run(ev: Machine, call_site: CallSite, reason: str) -> None:
@@ -156,9 +162,8 @@ def overwrites(location: Location, old: Value, new: Value) -> bool:
 
 
 def _carries_state(ev: Machine, reads: list[tuple[Location, Value]], mark: int, born: int) -> bool:
-    changed = {
-        at: pair[0] for at, pair in ev.heap.changes(mark).items() if owner_address(at) < born and overwrites(at, *pair)
-    }
+    older = ((at, pair) for at, pair in ev.heap.changes(mark).items() if owner_address(at) < born)
+    changed = {at: pair[0] for at, pair in older if overwrites(at, *pair) and not completes(at, *pair)}
     return bool(changed) and any(changed.get(location) is value for location, value in reads)
 
 
