@@ -5,10 +5,10 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 from pyroguard.calculus import algebra as A
-from pyroguard.calculus.terms import Const, Eq, Latent, Lt, Sum, Term, Truth, UnaryCall
+from pyroguard.calculus.terms import Eq, Latent, Lt, Sum, Term, Truth, UnaryCall
 from pyroguard.checks.continuity import boundary, differ_across, has_unknown_arms
 from pyroguard.checks.dependence import Density, Graph, Path, paths
-from pyroguard.checks.gradients import distinct_runs, is_reparameterised, is_svi, uses_loss
+from pyroguard.checks.gradients import distinct_runs, is_learnt, is_reparameterised, is_svi, uses_loss
 from pyroguard.checks.runs import Fault, File, Run, quoted
 from pyroguard.findings import Place
 from pyroguard.library.torch.gradients import is_jump
@@ -49,7 +49,7 @@ def _is_shown(graph: Graph, reader: Density, latent: Term, jump: Term) -> bool:
     arms = [one for one in graph.densities if (one.party, one.site.address) == (reader.party, reader.site.address)]
     found = [path for one in arms for path in one.paths_from(latent)]
     may_be_mended = any(path.kind == "smooth" for path in found) or not all(one.is_complete for one in arms)
-    if may_be_mended and any(path.jump is jump and path.cut is not None for path in found):  # straight through
+    if may_be_mended and any(path.cut is not None for path in found):  # straight through
         return False
     at = boundary(jump, latent) if isinstance(jump, Lt) else None
     if at is None:  # interpolation makes a rounding continuous
@@ -169,8 +169,7 @@ def _untracked(run: Run) -> Iterator[Fault]:
 def _is_scored(graph: Graph, latent: Term) -> bool:
     """Tell whether the guide learns this latent's distribution from the score function."""
     sites = graph.sites_of(latent, "guide")
-    is_learnt = any(not isinstance(term, Const) for one in sites for term in one.terms)
-    return is_learnt and all(one.has_rsample is False and not one.site.enumerate for one in sites)
+    return any(map(is_learnt, sites)) and all(one.has_rsample is False and not one.site.enumerate for one in sites)
 
 
 def _follows_through_others(graph: Graph, reader: Density, latent: Term) -> bool:

@@ -29,6 +29,7 @@ from pyroguard.calculus.terms import (
     Term,
     Truth,
     UnaryCall,
+    Vector,
     Within,
     subterms,
 )
@@ -36,7 +37,7 @@ from pyroguard.checks.dependence import Density, paths
 from pyroguard.library.torch.gradients import marker_number, short_name
 
 _GRID = sorted(sign * 1.7**power for sign in (-1, 1) for power in range(-6, 14))
-_STEP, _TOLERANCE = 1e-7, 1e-3
+_STEP, _TOLERANCE = 1e-10, 1e-3
 _UNARY: dict[str, Callable[[float], float]] = {
     **{name: getattr(math, name) for name in ("exp", "tanh", "floor", "ceil", "trunc", "sin", "cos")},
     "abs": abs,
@@ -74,6 +75,8 @@ def _evaluator(source: Term, at: float) -> Callable[[Term], float]:
         if isinstance(term, Const) and isinstance(term.value, (int, float)):
             return term.value
         if _keeps_value(term):
+            return value(term.args[0])
+        if isinstance(term, Vector) and not paths(term):  # Arithmetic on a literal makes another, row for row.
             return value(term.args[0])
         if isinstance(term, Ite):
             return value(term.args[1] if value(term.args[0]) else term.args[2])

@@ -5,8 +5,8 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 from pyroguard.calculus.sources import may_match
-from pyroguard.calculus.terms import Term
-from pyroguard.checks.dependence import Graph
+from pyroguard.calculus.terms import LeafRef, Term, subterms
+from pyroguard.checks.dependence import Density, Graph
 from pyroguard.checks.runs import File, Run
 from pyroguard.library.pyro.events import ParamDeclared, ParamRead
 
@@ -21,7 +21,10 @@ def uses_loss(run: Run, *losses: str) -> bool:
 
 
 def is_svi(run: Run) -> bool:
-    return run.engine.guide is not None and uses_loss(run, *_PATHWISE)
+    """Tell whether the pair is trained along its draws. An `SVI` that is never visibly run is meant to step."""
+    call, engine = run.call_site.call, run.engine
+    is_idle = engine.name == "SVI" and call.place in (None, engine.place)
+    return (call.trains or is_idle) and engine.guide is not None and uses_loss(run, *_PATHWISE)
 
 
 def is_hmc(run: Run) -> bool:
@@ -43,7 +46,15 @@ def is_reparameterised(run: Run, graph: Graph, latent: Term) -> bool:
     sites = graph.sites_of(latent, "model" if is_hmc(run) else "guide")
     if is_hmc(run):
         return bool(sites) and all(one.site.law.support.measure in ("lebesgue", "manifold") for one in sites)
-    return bool(sites) and all(one.has_rsample and not one.site.law.draws_indices for one in sites)
+    return any(map(is_learnt, sites)) and all(one.has_rsample and not one.site.law.draws_indices for one in sites)
+
+
+def is_learnt(drawn: Density) -> bool:
+    """Tell whether training may change a guide's site. No gradient is needed of a fixed one."""
+    if drawn.site.auto is not None or drawn.paths or not drawn.is_complete:
+        return True
+    leaves = (part.leaf for part in subterms(*drawn.terms) if isinstance(part, LeafRef))
+    return any(leaf.free and not (leaf.random or leaf.data) for leaf in leaves)  # the weights of a module
 
 
 def traces(run: Run, name: Term) -> bool:

@@ -45,7 +45,22 @@ CHAIN = """
 for t in range({}):
     z = pyro.sample(f"z_{{t}}", dist.Normal({}, 1.0))
 """
+OWN_BACKWARD = """
+class Own(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx, z):
+        return {}
+
+    @staticmethod
+    def backward(ctx, slope):
+        return slope
+"""
+ENCODER = 'pyro.module("net", net)\npyro.sample("z", dist.Normal(net(y)[0], 1.0))'
 CUTS = {
+    "under an encoder": regression("z.item()", guide=ENCODER, before="net = nn.Linear(8, 1)"),
+    "in a loop by hand": regression("z.item()", fit="Trace_ELBO().differentiable_loss(model, guide).backward()"),
+    "in an engine that is only built": regression("z.item()", fit="svi = SVI(model, guide, Adam({}), Trace_ELBO())"),
+    "in a loss module": regression("z.item()", fit="Trace_ELBO()(model, guide)().backward()"),
     "item": regression("z.item() * x"),
     "float": regression("float(z) * x"),
     "math": regression("math.exp(z) * x"),
@@ -79,6 +94,8 @@ UNCUT = {
     "a detached maximum": regression("(z * x - (z * x).max().detach()).exp()"),
     "stack": regression("torch.stack([z, z]).sum()"),
     "as_tensor of a tensor": regression("torch.as_tensor(z)"),
+    "a backward pass of its own": regression("Own.apply(z)", before=OWN_BACKWARD.format("torch.tensor(z.item())")),
+    "only evaluated": regression("z.item()", fit="SVI(model, guide, Adam({}), Trace_ELBO()).evaluate_loss()"),
     "logged": regression("z", "print(z.item())"),
     "importance": regression("z.item()", fit="Importance(model, num_samples=2).run()"),
     "another name under no_grad": regression("same", "with torch.no_grad():\n    same = z"),
@@ -148,6 +165,12 @@ CONTINUOUS = {
     "a floor by if": regression("z", "if z < 0.1:\n    z = torch.tensor(0.1)"),
     "Python's max": regression("max(z, 0.0)"),
     "straight through": regression("z + ((z > 0).float() - z).detach()"),
+    "straight through, spelt out": regression("(z > 0).float() - z.detach() + z"),
+    "a square root": regression("torch.where(z > 0, 10 * z.abs().sqrt(), 0.0)"),
+    "a plateau over literal data": regression("torch.where(x < z, x**2 + 1, z**2 + 1)"),
+    "a fixed guide": regression("z.round()", guide='pyro.sample("z", dist.Normal(0.0, 1.0))'),
+    "a backward pass of its own": regression("Own.apply(z)", before=OWN_BACKWARD.format("z.round()")),
+    "only evaluated": regression("z.round()", fit="Trace_ELBO().loss(model, guide)"),
     "a test for NaN": regression("torch.where(torch.isnan(z), 0.0, z)"),
     "a failure": regression("x", "if z > 100:\n    raise ValueError\nassert z < 50"),
     "under NUTS": regression("z.round()", fit=NUTS),
@@ -163,7 +186,7 @@ CONTINUOUS = {
     "sorted": regression("z.sort()[0]", prior="dist.Normal(torch.zeros(8), 1.0).to_event(1)"),
     "the largest by argmax": regression("z[z.argmax()]", prior="dist.Normal(torch.zeros(8), 1.0).to_event(1)"),
     "switched in place": regression(
-        "z.round()", guide='q = dist.Normal(0.0, 1.0)\nq.has_rsample = False\npyro.sample("z", q)'
+        "z.round()", guide='q = dist.Normal(pyro.param("p", x[0]), 1.0)\nq.has_rsample = False\npyro.sample("z", q)'
     ),
     "tensors under TraceGraph": coin("torch.where(z > 0, 5.0, 0.0)"),
     "control flow under Trace": coin("5.0 if z else 0.0", loss="Trace_ELBO"),
