@@ -3,6 +3,7 @@
 from tests.checks.cases import FIT, program, table
 
 Z = 'z = pyro.sample("z", dist.Normal(0., 1.))\n'
+UNNAMED = Z.removeprefix("z = ")
 NUTS = "MCMC(NUTS(model), 1).run()"
 
 
@@ -14,7 +15,8 @@ def loss(elbo):
 
 
 def observing(law, value, **others):
-    return program(f'{Z}with pyro.plate("p"):\n    pyro.sample("y", dist.{law}, obs={value})', **others)
+    latent = Z if "z" in law else UNNAMED
+    return program(f'{latent}with pyro.plate("p"):\n    pyro.sample("y", dist.{law}, obs={value})', **others)
 
 
 HALF = "torch.tensor([0., .5])"
@@ -67,7 +69,7 @@ test_undeclared, test_declared = table(
             program('for i in pyro.plate("p", 1):\n    ' + ROW.replace('"w"', 'f"w{i}"'), "pass"),
             "raises",
         ),
-        "a factor": (program(Z + 'pyro.factor("f", torch.ones(3))'), "`f`"),
+        "a factor": (program(UNNAMED + 'pyro.factor("f", torch.ones(3))'), "`f`"),
         "within the nesting": (program(ROW, fit=loss("Trace_ELBO(max_plate_nesting=1)")), "raises"),
     },
     {
