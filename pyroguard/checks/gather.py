@@ -11,10 +11,10 @@ from pyroguard.checks import lone_models, warnings
 from pyroguard.checks.constrainable import with_declaration
 from pyroguard.checks.runs import File, Run
 from pyroguard.findings import Finding, Report
-from pyroguard.frontend.syntax.unread_code import UnreadCode
 from pyroguard.library.distributions.validation import Validation
 from pyroguard.library.torch.nn.managed_weights import unmanaged_weights
 from pyroguard.pairs.call_sites import CallSite
+from pyroguard.pairs.discover.completeness import is_followed
 from pyroguard.pairs.discover.module_run import ModuleRun
 from pyroguard.pairs.translate.stepping import translate
 
@@ -40,9 +40,7 @@ def with_warnings(report: Report, module_run: ModuleRun, call_sites: Sequence[Ca
     sources = (scope.source for scope in module_run.ev.modules.values() if scope.source)
     literal_sites = frozenset(name for source in sources for name in source.index.site_names)
     file = File(runs, module_run.timelines, validates, unmanaged_weights(module_run.ev), redefined, literal_sites)
-    skipping = module_run.ev.skipping
-    is_followed = not (skipping.unfollowed or skipping.has_raised or module_run.ev.state(UnreadCode).findings)
-    file = replace(file, is_followed=is_followed)
+    file = replace(file, is_followed=is_followed(module_run))
     own += _of_lone_models(report, file) if runs else []
     pairs = list(report.pairs)
     for number, pair in enumerate(pairs):

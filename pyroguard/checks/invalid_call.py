@@ -99,7 +99,8 @@ def check(file: File) -> Iterator[Fault]:
             yield Fault(run, place, message.format(event.subject, event.detail), site, "", cure)
     for run, unbound, place in file.reached(NameUnbound):
         message = f"nothing binds the name `{unbound.name}`; Pyro raises `NameError` when it runs this"
-        if run is not None and file.is_followed:
+        # A function that the script never runs may be a fragment in a tutorial.
+        if run is not None and run.call_site.origin == "engine" and file.is_followed:
             yield Fault(run, place, message, None, "", "define or import it, or correct its spelling")
     for run, given, place in file.reached(ArrayGiven):
         if given.family in BROADCASTING:

@@ -290,3 +290,13 @@ test_refused, test_accepted = table(
 def test_a_name_is_unbound_only_if_nothing_can_bind_it(before, is_unbound):
     findings = check(program(OBSERVED("data"), Z, before=before)).each_finding()
     assert any(finding.rule == "invalid-call" and "`data`" in finding.message for _, finding in findings) == is_unbound
+
+
+def test_a_fragment_that_nothing_runs_may_read_any_name():
+    findings = check(program(OBSERVED("data"), Z, fit="")).each_finding()
+    assert "invalid-call" not in [finding.rule for _, finding in findings]
+
+
+def test_a_stuck_parameter_may_be_read_unconstrained():
+    (finding,) = warnings(starting("torch.zeros(2)", "positive") + 'pyro.param("p").unconstrained()')
+    assert finding.rule == "stuck-parameter"

@@ -106,7 +106,7 @@ def _tensors(ev: Evaluator, args: Arguments, kind: Kind = "unknown") -> Value:
 @method("tensor", "unconstrained")
 def _unconstrained(ev: Evaluator, args: Arguments) -> Value:
     ev.state(Stack).storage = 0  # whoever has it can move the parameter
-    _revise(ev, ev.heap.keys(STORE), lambda held: replace(held, is_loaded=True) if held.stuck else held)
+    _revise(ev, ev.heap.keys(STORE), lambda held: held if held.stuck is None else _as_loaded(held))
     return _tensors(ev, args, "tensor")
 
 
