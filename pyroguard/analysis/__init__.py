@@ -9,6 +9,7 @@ from __future__ import annotations
 from functools import partial
 from pathlib import Path
 
+from pyroguard.analysis import lone_models
 from pyroguard.analysis.comparing import CheckedPair as CheckedPair
 from pyroguard.analysis.finding import find_in_file, find_named
 from pyroguard.analysis.joining import check_all
@@ -27,7 +28,8 @@ def analyse_file(project: Project, path: Path, inference: Inference | None = Non
         return Report()
     module_run, call_sites, checked, findings = refuelled(partial(find_in_file, project, path, inference, None))
     call_sites += declared.lone_models(module_run)
-    return with_warnings(Report(tuple(pair.report for pair in checked), tuple(findings)), module_run, call_sites)
+    report = Report(tuple(pair.report for pair in checked), tuple(findings))
+    return with_warnings(report, module_run, call_sites, lone_models.findings)
 
 
 def check_file(project: Project, path: Path, inference: Inference | None = None) -> list[CheckedPair]:
@@ -52,7 +54,7 @@ def check_call_sites(module_run: ModuleRun, call_sites: list[CallSite]) -> tuple
 
 def analyse_named(project: Project, pair: NamedPair) -> Report:
     module_run, call_sites, checked, _ = refuelled(partial(find_named, project, pair, None))
-    return with_warnings(Report(tuple(one.report for one in checked)), module_run, call_sites)
+    return with_warnings(Report(tuple(one.report for one in checked)), module_run, call_sites, lone_models.findings)
 
 
 def check_named(project: Project, pair: NamedPair) -> list[CheckedPair]:

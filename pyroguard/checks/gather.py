@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import os
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 
-from pyroguard.checks import lone_models, warnings
+from pyroguard.checks import warnings
 from pyroguard.checks.constrainable import with_declaration
 from pyroguard.checks.runs import File, Run
 from pyroguard.findings import Finding, Report
@@ -18,8 +18,11 @@ from pyroguard.pairs.discover.completeness import is_followed
 from pyroguard.pairs.discover.module_run import ModuleRun
 from pyroguard.pairs.translate.stepping import translate
 
+# This gives the findings that need the comparison's solver, which the rules themselves don't use.
+LoneCheck = Callable[[File], Iterable[Finding]]
 
-def with_warnings(report: Report, module_run: ModuleRun, call_sites: Sequence[CallSite]) -> Report:
+
+def with_warnings(report: Report, module_run: ModuleRun, call_sites: Sequence[CallSite], lone: LoneCheck) -> Report:
     """Add the warnings to a report whose pairs have been compared. No verdict changes."""
     numbers = {(pair.model.span, pair.guide.span, pair.inference): at for at, pair in enumerate(report.pairs)}
     owners: dict[Run | None, int | None] = {}
@@ -41,7 +44,7 @@ def with_warnings(report: Report, module_run: ModuleRun, call_sites: Sequence[Ca
     literal_sites = frozenset(name for source in sources for name in source.index.site_names)
     file = File(runs, module_run.timelines, validates, unmanaged_weights(module_run.ev), redefined, literal_sites)
     file = replace(file, is_followed=is_followed(module_run))
-    own += _of_lone_models(report, file) if runs else []
+    own += _of_lone_models(report, file, lone) if runs else []
     pairs = list(report.pairs)
     for number, pair in enumerate(pairs):
         its_runs = [run for run in runs if owners[run] == number]
@@ -54,11 +57,11 @@ def with_warnings(report: Report, module_run: ModuleRun, call_sites: Sequence[Ca
     return replace(report, pairs=tuple(pairs), findings=(*report.findings, *own))
 
 
-def _of_lone_models(report: Report, file: File) -> list[Finding]:
+def _of_lone_models(report: Report, file: File, lone: LoneCheck) -> list[Finding]:
     """Return the findings of the models that have no guide, without those that a pair has already."""
     known = {(finding.rule, finding.span) for _, finding in report.each_finding()}
     try:
-        found = {(finding.rule, finding.span): finding for finding in lone_models.findings(file)}
+        found = {(finding.rule, finding.span): finding for finding in lone(file)}
     except Exception as error:
         return [_failure(file.runs[0].call_site, error)]
     return [finding for key, finding in found.items() if key not in known]
