@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 
+from pyroguard.calculus import algebra
 from pyroguard.calculus.commands import Sample
 from pyroguard.calculus.domains import Shape
 from pyroguard.calculus.printer import show
@@ -96,6 +97,8 @@ def _observation_fault(run: Run, site: Sample) -> Fault | None:
     planned = {frame.dim - len(event.dims) for frame in site.plates if frame.dim is not None}
     for axis in range(-1, -min(len(whole.dims), len(seen.dims)) - 1, -1):
         if axis not in planned and (sizes := fits.clashing_sizes([seen.dims[axis]], [whole.dims[axis]])):
+            if seen != given and algebra.lt(sizes[1], sizes[0]) is algebra.TRUE:  # A slice may pass a file's end.
+                continue
             where = "event" if -axis <= len(event.dims) else "batch"
             message = (
                 f"the observation of {quoted(site.address)} has size {show(sizes[0])} where its distribution's {where} "

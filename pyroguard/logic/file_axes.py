@@ -42,6 +42,11 @@ def size(term: Term) -> Term:
     return substitute(term, {part: new for part in shown_parts(term) if (new := _if_long(part)) is not None})
 
 
+def may_be_overcounted(term: Term, other: Term) -> bool:
+    """Return whether a file's size seems to exceed another. A slice may reach past the file's end."""
+    return size(term) is not term and algebra.lt(size(other), size(term)) is algebra.TRUE
+
+
 def file_of(term: Term) -> Term | None:
     """Return the data that this is a size of, if that comes from a file."""
     if not (isinstance(term, SizeOf) and function_name(term.args[0]) == "shape"):
@@ -132,11 +137,27 @@ def _reader(term: Term) -> str:
 
 
 def _is_frame(term: Term) -> bool:
-    if isinstance(term, Select):
-        return (
-            function_name(term.args[1]) == "shaped" and term.args[1].args[0].sort == "bool" and _is_frame(term.args[0])
-        )
-    return _reader(term) in _FRAME_READERS or (function_name(term) in _GIVE_A_FRAME and _is_frame(term.args[0]))
+    return _frame_sizes(term) is not None
+
+
+@once_per_term
+def _frame_sizes(term: Term) -> Sizes | None:
+    """Return the numbers of rows and columns, if the term is a data frame from a file."""
+    name = function_name(term)
+    if _reader(term) in _FRAME_READERS:
+        return _own_sizes(term, 2)
+    is_derived = isinstance(term, Select) or name in _GIVE_A_FRAME or name == "with_key"
+    if not is_derived or (source := _frame_sizes(term.args[0])) is None:
+        return None
+    rows, columns = _own_sizes(term, 2)
+    if not isinstance(term, Select):
+        return source[0] if name == "with_key" else rows, columns
+    selector = term.args[1]
+    if function_name(selector) == "shaped":  # Only a mask is a tensor that picks rows.
+        return (rows, source[1]) if selector.args[0].sort == "bool" else None
+    names = selector.args[1] if function_name(selector) == "index" else NONE
+    are_names = function_name(names) == "list" and all(each.sort == "str" for each in names.args)
+    return (source[0], algebra.const(len(names.args))) if are_names else None
 
 
 def _own_sizes(term: Term, rank: int) -> Sizes:
@@ -145,12 +166,12 @@ def _own_sizes(term: Term, rank: int) -> Sizes:
 
 def _shape_of(term: Term) -> Sizes | None:
     name = function_name(term)
-    if _is_frame(term):
-        return _own_sizes(term, 2)
+    if (frame := _frame_sizes(term)) is not None:
+        return frame
     if name == "shaped":
         return _axes(term.args[1])
     if name in _GIVE_AN_ARRAY and _is_column(term.args[0]):
-        return _own_sizes(term.args[0].args[0], 1)
+        return (_frame_sizes(term.args[0].args[0]) or ())[:1]
     if name in _GIVE_AN_ARRAY or name in _KEEP_SHAPE:
         return _shape_of(term.args[0])
     return _selected(*term.args) if isinstance(term, Select) else None
@@ -167,22 +188,14 @@ def _selected(source: Term, selector: Term) -> Sizes | None:
     if name == "reshape":
         return _axes(selector.args[1])
     keys = selector.args[1:] if name == "index" else (selector,)
-    if _is_frame(source):
-        return _columns(source, keys[0])
+    if (frame := _frame_sizes(source)) is not None:
+        return frame[:1] if selector.sort == "str" else None
     whole = _shape_of(source)
     if _reader(source) in _TEXT_READERS and selector.sort == "int":  # One of the columns that `unpack` gives.
         whole = _own_sizes(source, 2)
     elif _reader(source) in _ARRAY_READERS and (rank := sum(key is not NONE for key in keys)) >= 2:
         whole = _own_sizes(source, rank)
     return None if whole is None else _indexed(whole, keys)
-
-
-def _columns(frame: Term, key: Term) -> Sizes | None:
-    rows = _own_sizes(frame, 1)
-    if key.sort == "str":
-        return rows
-    are_names = function_name(key) == "list" and all(each.sort == "str" for each in key.args)
-    return (*rows, algebra.const(len(key.args))) if are_names else None
 
 
 def _indexed(whole: Sizes, keys: Sequence[Term]) -> Sizes | None:

@@ -49,7 +49,8 @@ def _refuse(ev: Evaluator, operation: Operation, shapes: tuple[Shape, Shape], si
 def equal(ev: Evaluator, operation: Operation, shapes: tuple[Shape, Shape], left: Term, right: Term) -> None:
     if left is not right and ev.in_pair():
         sizes = file_axes.size(left), file_axes.size(right)
-        if fits.are_unequal(*sizes):
+        is_doubtful = file_axes.may_be_overcounted(left, right) or file_axes.may_be_overcounted(right, left)
+        if fits.are_unequal(*sizes) and not is_doubtful:
             _refuse(ev, operation, shapes, sizes)
 
 

@@ -147,6 +147,19 @@ def test_a_frame_has_as_many_features_as_it_names():
     assert "2 columns by 3 rows" in finding.message
 
 
+@pytest.mark.parametrize(
+    "making",
+    [
+        's = df[["a", "b"]]; s["c"] = 1.; x = s.values',
+        's = df[["a", "b"]]; s["c"] = 1.; x = s.to_numpy()',
+        's = df[["a", "b", "c", "d"]]; s.drop(columns="d", inplace=True); x = s.values',
+        "x = array[:, 1:10]",
+    ],
+)
+def test_columns_that_may_differ_from_those_named_are_not_counted(making):
+    assert warnings(lone(V + observes("torch.tensor(x).float() @ v", "y"), f"{FILES}{making}; y = torch.ones(8)")) == []
+
+
 def module(prior, body, guide="AutoNormal(model)"):
     return f"""
 class Model(PyroModule):

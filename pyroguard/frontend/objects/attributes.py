@@ -193,7 +193,7 @@ def _of_data(ev: Machine, value: Data, name: str) -> Value:
         if found is not MISSING:
             return found
         if value.kind == "unknown":
-            owner = containers.with_new_keys(ev, value) if name == "columns" else value
+            owner = containers.with_new_keys(ev, value) if name in ("columns", "values") else value
             return data.unknown(algebra.apply(Function(f".{name}"), owner.term), no_sites=value.no_sites)
         method = ev.library.method(value, name)
         return MISSING if method is None else Bound(method, value)

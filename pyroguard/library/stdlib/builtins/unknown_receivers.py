@@ -70,6 +70,12 @@ def _table_reader(name: str) -> Model:
         if not isinstance(receiver, Data) or any(not isinstance(v, Data) and ev.may_sample(v) for v in args.values()):
             raise Unmodelled
         result = pure_call(ev, name, args).term
+        if (
+            name == "to_numpy"
+            and len(args.values()) == 1
+            and isinstance(held := ev.attribute(receiver, "values"), Data)
+        ):
+            result = held.term  # It shows the columns that have been added.
         if "inplace" in args.keywords:
             ev.heap.overwrite(receiver, result)
         table = data.view(dataclasses.replace(receiver, dtype=None), result)
