@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 
-from pyroguard.calculus.algebra import ONE
+from pyroguard.calculus.algebra import FALSE, ONE, ZERO
 from pyroguard.calculus.commands import Mark, Opaque, Program, Sample, commands_of
 from pyroguard.calculus.domains import Shape
 from pyroguard.calculus.printer import show_address
 from pyroguard.calculus.records import record
 from pyroguard.calculus.terms import Term
 from pyroguard.checks.batches import observed_batch
+from pyroguard.checks.runs import Run
 from pyroguard.findings import Place
 from pyroguard.frontend.syntax.shape_hints import AxisNamed
 from pyroguard.library.pyro.infer.axes import AxesAdded
@@ -44,7 +46,31 @@ class SideShapes:
     unseen: tuple[str, ...]  # why there may be other sites
 
 
-def side_shapes(program: Program) -> SideShapes:
+def step_shapes(run: Run) -> list[dict[str, SideShapes]]:
+    """Return the shapes of the model and of any guide, for each step that was translated."""
+    steps = [
+        {party: _side_shapes(side) for party, side in (("model", step.model), ("guide", step.guide)) if side}
+        for step in run.call_site.translated or ()
+    ]
+    # An engine that counts the plates itself adds its axes only from the second run.
+    if placed := [step for step in steps if any(side.has_engine_axes for side in step.values())]:
+        return placed
+    is_marked = any(one.what.enumerate == "parallel" for side in run.sides for one in side.of(Sample))
+    if run.engine.axes.vectorises is FALSE and not (is_marked and run.engine.enumerates is not FALSE):
+        return steps
+    return [{party: _left_open(side) for party, side in step.items()} for step in steps]
+
+
+def _left_open(side: SideShapes) -> SideShapes:
+    """Allow for axes that the engine adds at a position that isn't known."""
+    sites = (
+        replace(one, batch=replace(one.batch, is_whole=False), log_prob=replace(one.log_prob, is_whole=False))
+        for one in side.sites
+    )
+    return replace(side, sites=tuple(sites))
+
+
+def _side_shapes(program: Program) -> SideShapes:
     commands = list(commands_of(program))
     events = [command.event for command in commands if isinstance(command, Mark)]
     names = {event.size: event.name for event in events if isinstance(event, AxisNamed)}
@@ -71,7 +97,8 @@ def _site_shapes(
                 engine_origins.setdefault(-len(value.dims), f"enum {show_address(site.address)}")
         origins = engine_origins | {frame.dim: show_address(frame.name) for frame in site.plates if frame.dim}
         density = shapes.broadcast(_as_shown(batch), _as_shown(value))
-        event = _named(site.law.support.event, {}, names)
+        # A factor is drawn from `Unit`, whose event has no elements.
+        event = _named(Shape((ZERO,)) if site.role == "factor" else site.law.support.event, {}, names)
         yield SiteShapes(site, _named(batch, origins, names), event, _named(density, origins, names))
 
 

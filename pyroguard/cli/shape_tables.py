@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 
-from pyroguard.analysis.site_shapes import Axis, NamedShape, SideShapes, side_shapes
+from pyroguard.analysis.site_shapes import Axis, NamedShape, SideShapes, step_shapes
 from pyroguard.calculus.printer import show_address
 from pyroguard.checks.runs import Run
 from pyroguard.checks.size_words import readable
@@ -23,13 +23,9 @@ def render(runs: list[Run], width: int) -> str:
 
 
 def _sides(run: Run) -> Iterator[tuple[str, DisplayName, SideShapes]]:
-    call_site, steps = run.call_site, run.call_site.translated or ()
-    models = [side_shapes(step.model) for step in steps]
-    # An engine that counts the plates itself adds its axes only from the second run.
-    shown = next((at for at, model in enumerate(models) if model.has_engine_axes), 0)
-    yield "model", call_site.model, models[shown]
-    if call_site.guide is not None and (guide := steps[shown].guide) is not None:
-        yield "guide", call_site.guide, side_shapes(guide)
+    names = {"model": run.call_site.model, "guide": run.call_site.guide}
+    for party, side in step_shapes(run)[0].items():
+        yield party, names[party] or run.call_site.model, side
 
 
 def _page(party: str, side: DisplayName, found: SideShapes, width: int) -> Iterator[str]:

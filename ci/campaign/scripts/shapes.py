@@ -12,7 +12,7 @@ from pyro.poutine.util import site_is_subsample
 from ci.campaign.scripts import oracle
 from pyroguard import api
 from pyroguard.analysis.runs import runs_of
-from pyroguard.analysis.site_shapes import side_shapes
+from pyroguard.analysis.site_shapes import step_shapes
 from pyroguard.api.large_stack import with_large_stack
 from pyroguard.api.plan import open_project
 from pyroguard.calculus import algebra
@@ -50,9 +50,7 @@ def inferred_shapes(source):
         path.write_text(source, encoding="utf-8")
         project, _ = open_project(api.Request((path,)), Session())
         runs = with_large_stack(lambda: runs_of(project, path))
-    steps = [step for run in runs for step in run.call_site.translated]
-    sides = [(party, getattr(step, party)) for step in steps for party in ("model", "guide")]
-    return [(party, side_shapes(program)) for party, program in sides if program is not None]
+    return [side for run in runs for step in step_shapes(run) for side in step.items()]
 
 
 def _is_named(site, name):
