@@ -41,9 +41,11 @@ def test_a_recursive_model_in_full(program):
     """)
     assert written(script).code == textwrap.dedent('''\
         def guide_grow(path, limit):
-            u_alpha = pyro.param(f"{path}/u.alpha", torch.tensor(1.0), constraint=dist.constraints.positive)
-            u_beta = pyro.param(f"{path}/u.beta", torch.tensor(1.0), constraint=dist.constraints.positive)
-            if pyro.sample(f"{path}/u", dist.Beta(u_alpha, u_beta).has_rsample_(False)) < limit:
+            u_mean = pyro.param(f"{path}/u.mean", torch.tensor(0.5), constraint=dist.constraints.unit_interval)
+            u_concentration = pyro.param(f"{path}/u.concentration", torch.tensor(2.0), constraint=dist.constraints.positive)
+            if pyro.sample(
+                f"{path}/u", dist.Beta(u_concentration * u_mean, u_concentration * (1 - u_mean)).has_rsample_(False)
+            ) < limit:
                 guide_grow(path + "l", limit)
                 guide_grow(path + "r", limit)
                 return
@@ -55,7 +57,7 @@ def test_a_recursive_model_in_full(program):
         def guide(y):
             """A guide of the same type as `model`."""
             guide_grow("t", 0.3)
-    ''')
+    ''')  # noqa: E501
 
 
 @pytest.mark.parametrize(
@@ -69,12 +71,12 @@ def test_a_recursive_model_in_full(program):
         ("Bernoulli(logits=torch.zeros(3)).to_event(1)", "Bernoulli"),
         ("Categorical(torch.tensor([1.0, 3.0]))", "Categorical"),
         ("OneHotCategorical(torch.ones(3))", "OneHotCategorical"),
-        ("BetaBinomial(1.0, 2.0, 5)", "Binomial"),
-        ("Geometric(0.3)", "Poisson"),
+        ("BetaBinomial(1.0, 2.0, 5)", "BetaBinomial"),
+        ("Geometric(0.3)", "GammaPoisson"),
         ("Multinomial(4, torch.ones(3))", "Multinomial"),
         ("Dirichlet(torch.ones(2, 3)).to_event(1)", "Dirichlet"),
         ("ProjectedNormal(torch.ones(3))", "ProjectedNormal"),
-        ("LKJCholesky(3, 2.0)", "LKJCholesky"),
+        ("LKJCholesky(3, 2.0)", "TransformedDistribution"),
         ("Wishart(torch.tensor(4.0), torch.eye(2))", "Wishart"),
         ("MultivariateNormal(torch.zeros(2), torch.eye(2))", "Normal"),
     ],
@@ -198,7 +200,7 @@ def test_each_support_gets_a_family(program, prior, family):
                 pyro.sample("x", dist.Uniform(0.0, top))
             """,
             "",
-            "AffineBeta(x_alpha, x_beta, 0.0, top)",
+            "(1 - x_mean), 0.0, top)",
         ),
     ],
 )

@@ -10,7 +10,7 @@ from pyroguard.calculus.algebra import ONE, ZERO
 from pyroguard.calculus.commands import Law
 from pyroguard.calculus.domains import POSITIVE, REAL, SCALAR, Domain, Shape, Support, within
 from pyroguard.calculus.records import entity
-from pyroguard.calculus.terms import Application, Function, LeafRef, Param, Select, Term
+from pyroguard.calculus.terms import Application, Function, LeafRef, Param, Select, Term, subterms
 from pyroguard.library.distributions import images, supports
 from pyroguard.library.distributions.auxiliary_noise import ONTO
 from pyroguard.library.distributions.classes import library_bases
@@ -264,7 +264,11 @@ class Onto(Transform):
         if self.resize in ("longer", "shorter"):
             return (*last[:-1], algebra.add(size, algebra.const(1 if self.resize == "longer" else -1)))
         if self.resize == "from_triangle":
-            return (*last[:-2], algebra.floordiv(algebra.mul(size, algebra.sub(size, ONE)), algebra.const(2)))
+            return (*last[:-2], _below_diagonal(size))
+        # A triangle has its side's size, unless that is 0: an empty vector gives a matrix of one entry.
+        for side in subterms(size):
+            if side.sort == "int" and ranges.bounds(side).low >= 0 and _below_diagonal(side) is size:
+                return (*last[:-1], algebra.maximum(side, ONE), algebra.maximum(side, ONE))
         root = algebra.unary("sqrt", algebra.linear(1, ((size, 8),)))
         side = algebra.unary("floor", algebra.linear(0.5, ((root, 0.5),)))
         return (*last[:-1], side, side)
@@ -312,6 +316,10 @@ class Onto(Transform):
 
     def describe(self, ev: Evaluator) -> Term:
         return algebra.apply(Function(self.name), self.tag)
+
+
+def _below_diagonal(side: Term) -> Term:
+    return algebra.floordiv(algebra.mul(side, algebra.sub(side, ONE)), algebra.const(2))
 
 
 def _evaluate_networks(ev: Evaluator, transform: Transform) -> None:

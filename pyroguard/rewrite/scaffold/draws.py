@@ -29,6 +29,7 @@ _BOUNDS: dict[tuple[str | None, Endpoint], tuple[int, str]] = {
     ("BetaBinomial", "high"): (2, "total_count"),
     ("DirichletMultinomial", "high"): (1, "total_count"),
 }
+_CONSTANT_CHANCES = (("Bernoulli", "probs"), ("Categorical", "probs"), ("Binomial", "probs"), ("Poisson", "rate"))
 Bind = Callable[[str, str], str]  # binds code to a variable if it can, and returns the variable or the code
 
 
@@ -41,6 +42,7 @@ class GuideDraw:
     call: cst.Call
     samples: Sequence[Sample]
     bind: Bind
+    tilts: bool = True  # A computed chance in a recursion gets a learnt shift.
     _prior: str = ""
 
     def distribution(self, name: str) -> str | None:
@@ -52,16 +54,6 @@ class GuideDraw:
         if len(kinds) > 1:
             raise Unfit(f"line {self.tree.source.span(self.call).line} draws from several kinds of support")
         sites = survey.actual if self.call in survey.actual.at else survey.general
-        weights = laws[0].support.weights
-        if (
-            self.call in sites.open_ended
-            and weights is not None
-            and not all(isinstance(term, (Const, Vector)) for term in subterms(weights))
-        ):
-            return None  # The prior's runs end, but a run with a fixed chance of going on may not.
-        resized = self._is_resized()
-        if resized and (laws[0].draws_indices or laws[0].support.domain.kind not in ("real", "integer")):
-            return None
         stem = (
             identifier(first.address) if len({identifier(one.address) for one in self.samples}) == 1 else self._stem()
         )
@@ -73,6 +65,15 @@ class GuideDraw:
             return self.bind(f"{stem}_{parameter}", code)
 
         decides = any(sample.address in sites.deciding for sample in self.samples)
+        resized = self._is_resized()
+        if self.call in sites.open_ended and _has_computed_chance(laws, decides):
+            # The prior's runs end, but a run with a fixed chance of going on may not.
+            if resized or not self.tilts:
+                return None
+            if (code := families.tilted(laws, survey.modules, self.prior, declare)) or laws[0].support.weights:
+                return code
+        if resized and (laws[0].draws_indices or laws[0].support.domain.kind not in ("real", "integer")):
+            return None
         frames = (frame for one in (*self.samples, *survey.general.at.get(self.call, ())) for frame in one.plates)
         subsampled = any(frame.subsampled and frame.dim is not None for frame in frames)
         shape = f"{self.prior()}.batch_shape + {self.prior()}.event_shape" if resized else None
@@ -190,6 +191,15 @@ class GuideDraw:
         if len(known) == 1 and (term := next(iter(known))) is not None and isinstance(term, Const):
             return spell(term, {})
         return self.prior() + member if member else "1"
+
+
+def _has_computed_chance(laws: Sequence[Law], decides: bool) -> bool:
+    """Tell whether a discrete site's chances are other than constants, at which a guide's could start."""
+    weights = laws[0].support.weights
+    if weights is not None and not all(isinstance(term, (Const, Vector)) for term in subterms(weights)):
+        return True
+    starts = (families.start_of(laws, *one) for one in _CONSTANT_CHANCES)
+    return decides and laws[0].support.measure == "counting" and all(start is None for start in starts)
 
 
 def _batch_size(axis: int, law: Law) -> Term | None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import ast
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -15,7 +16,7 @@ from pyroguard.calculus.terms import Vector
 from pyroguard.library.distributions.supports import has_gaps
 
 Endpoint = Literal["low", "high"]
-Start = float | tuple[float, ...]
+Start = float | tuple[float, ...] | str  # A string is the code for a number.
 
 
 class Unfit(Exception):
@@ -66,6 +67,8 @@ def kind_of(law: Law) -> tuple[object, ...] | None:
         return None
     if domain.kind not in ("real", "integer", *_STRUCTURED):
         return None
+    if domain.kind == "ordered" and (domain.low not in (MINUS_INFINITY, ZERO) or domain.high is not INFINITY):
+        return None
     ends = domain.low is MINUS_INFINITY, domain.high is INFINITY
     return domain.kind, ends, domain == BINARY and not law.draws_indices, law.draws_indices, len(support.event.dims)
 
@@ -76,13 +79,16 @@ _STRUCTURED = {
     "one_hot": 1,
     "counts": 1,
     "sphere": 1,
+    "ordered": 1,
     "corr_cholesky": 2,
     "corr_matrix": 2,
     "positive_definite": 2,
 }
+_TILTED = ("Bernoulli", "Binomial", "Categorical", "Geometric", "Poisson")
+_NARROW_MIXTURE = 20.0  # At this concentration, a mixture of Poissons or Binomials is close to a single one.
 
 
-def start_of(laws: Sequence[Law], family: str, name: str) -> Start | None:
+def start_of(laws: Sequence[Law], family: str, name: str) -> float | tuple[float, ...] | None:
     """Return the prior's own argument as an initial value, if the prior is of this family and it is a constant."""
     terms = {one.value if law.family == family else None for law in laws for one in law.arguments if one.name == name}
     if len(terms) != 1 or (term := terms.pop()) is None:
@@ -120,12 +126,14 @@ class _Writer:
         if isinstance(start, tuple):
             value = f"{self.torch}.tensor([{', '.join(f'{one:.4g}' for one in start)}])"
             value += f".repeat({', '.join((*shape[:-1], '1'))})" if len(shape) > 1 else ""
+        elif constraint == "lower_cholesky":
+            value = f"{self.torch}.eye({shape[-1]})" + f".repeat({', '.join((*shape[:-2], '1, 1'))})" * (len(shape) > 2)
         elif not shape:
-            value = f"{self.torch}.tensor({start!r})"
+            value = f"{self.torch}.tensor({start})"
         elif start in (0, 1):
             value = f"{self.torch}.{'ones' if start else 'zeros'}({together if is_open else sizes})"
         else:
-            value = f"{self.torch}.full({together}, {start!r})"
+            value = f"{self.torch}.full({together}, {start})"
         value += f", constraint={self.dist}.constraints.{constraint}" if constraint else ""
         return self.declare(name, value + (f", event_dim={len(event)}" if self.site.subsampled else ""))
 
@@ -159,10 +167,7 @@ class _Writer:
         if domains[0].high is INFINITY:
             base = self._located("LogNormal")
             return base if from_zero else self._moved(base, bound("low"), "1.0")
-        shapes = (
-            self._param(name, self._start("Beta", theirs, 1.0), "positive")
-            for name, theirs in (("alpha", "concentration1"), ("beta", "concentration0"))
-        )
+        shapes = self._beta(self._start("Beta", "concentration1", 1.0), self._start("Beta", "concentration0", 1.0))
         if from_zero and all(domain.high is ONE for domain in domains):
             return self._family("Beta", *shapes)
         low, high = bound("low"), bound("high")
@@ -171,6 +176,12 @@ class _Writer:
             return self._moved(self._family("Beta", *shapes), low, width)
         return self._family("AffineBeta", *shapes, low, width)
 
+    def _beta(self, alpha: float, beta: float) -> tuple[str, str]:
+        """Return a Beta's arguments. With a parameter of its own, the spread narrows in far fewer steps."""
+        mean = self._param("mean", float(f"{alpha / (alpha + beta):.6g}"), "unit_interval")
+        concentration = self._param("concentration", alpha + beta, "positive")
+        return f"{concentration} * {mean}", f"{concentration} * (1 - {mean})"
+
     def _integer(self) -> str:
         domain = self.law.support.domain
         if self.law.draws_indices:
@@ -178,13 +189,15 @@ class _Writer:
                 "Categorical", self._chances([*self.event, self.site.dimensions.categories()]), has_rsample=False
             )
         if domain.high is INFINITY:
-            rate = self._param("rate", self._start("Poisson", "rate", 1.0), "positive")
-            return self._family("Poisson", rate, has_rsample=False)
+            mean = self._param("mean", self._start("Poisson", "rate", 1.0), "positive")
+            concentration = self._param("concentration", _NARROW_MIXTURE, "positive")
+            return self._family("GammaPoisson", concentration, f"{concentration} / {mean}", has_rsample=False)
         if all(law.support.domain == BINARY for law in self.site.laws):
             chance = self._param("chance", self._start("Bernoulli", "probs", 0.5), "unit_interval")
             return self._family("Bernoulli", chance, has_rsample=False)
-        chance = self._param("chance", self._start("Binomial", "probs", 0.5), "unit_interval")
-        return self._family("Binomial", self.site.dimensions.bound("high"), chance, has_rsample=False)
+        chance = min(self._start("Binomial", "probs", 0.5), 0.99)
+        shapes = self._beta(chance * _NARROW_MIXTURE, (1 - chance) * _NARROW_MIXTURE)
+        return self._family("BetaBinomial", *shapes, self.site.dimensions.bound("high"), has_rsample=False)
 
     def _chances(self, event: list[str]) -> str:
         start = start_of(self.site.laws, self.law.family, "probs")
@@ -193,9 +206,13 @@ class _Writer:
         return "logits=" + self._param("logits", 0.0, event=event)
 
     def _structured(self, kind: str) -> str:
+        *outer, size = self.event
+        once, transforms = [*outer, "1"], f"{self.dist}.transforms"
         match kind:
             case "simplex":
-                return self._family("Dirichlet", self._param("concentration", 1.0, "positive"))
+                mean = self._param("mean", f"1 / {_operand(size)}", "simplex")
+                start = float(size) if size.isdigit() else f"float({size})"
+                return self._family("Dirichlet", f"{self._param('concentration', start, 'positive', once)} * {mean}")
             case "one_hot":
                 return self._family("OneHotCategorical", self._chances(self.event), has_rsample=False)
             case "counts":
@@ -203,17 +220,46 @@ class _Writer:
                     "Multinomial", self.site.dimensions.bound("high"), self._chances(self.event), has_rsample=False
                 )
             case "sphere":
-                return self._family("ProjectedNormal", self._param("direction", 0.1))
+                direction = self._param("direction", 0.1)
+                concentration = self._param("concentration", 1.0, "positive", once)
+                return self._family("ProjectedNormal", f"{concentration} * {direction}")
             case "positive_definite":
-                size, outer = self.event[-1], self.event[:-2]
-                freedom = f"{size} + {self._param('freedom', 3.0, 'positive', outer)}"
-                scale = f"{self.torch}.diag_embed({self._param('scale', 0.5, 'positive', self.event[:-1])})"
-                return self._family("Wishart", freedom, f"scale_tril={scale}")
-        concentration = self._param("concentration", 1.0, "positive", self.event[:-2])
-        return self._family(
-            "LKJ" if kind == "corr_matrix" else "LKJCholesky", self.event[-1], concentration, has_rsample=False
+                freedom = f"{size} + {self._param('freedom', 3.0, 'positive', outer[:-1])}"
+                factor = self._param("mean_tril", 0.0, "lower_cholesky")
+                return self._family("Wishart", freedom, f"scale_tril={factor} / ({freedom}).sqrt()[..., None, None]")
+            case "ordered":
+                steps = f"{transforms}.OrderedTransform()"
+                is_positive = self.law.support.domain.low is ZERO
+                return self._through(f"[{steps}, {transforms}.ExpTransform()]" if is_positive else steps, self.event)
+        # An LKJ distribution is always centred on the identity, so it could learn no correlation.
+        side = _operand(size)
+        free = str(math.comb(int(size), 2)) if size.isdigit() else f"{side} * ({side} - 1) // 2"
+        return self._through(f"{transforms}.biject_to({self.dist}.constraints.{kind})", [*outer[:-1], free])
+
+    def _through(self, bijection: str, event: list[str]) -> str:
+        """Return the code for a Normal over vectors, mapped onto the support."""
+        base = self._family(
+            "Normal", self._param("loc", 0.0, event=event), self._param("scale", 0.1, "positive", event)
         )
+        return f"{self.dist}.TransformedDistribution({base}.to_event(1), {bijection})"
+
+
+def tilted(laws: Sequence[Law], modules: ModuleNames, prior: Callable[[], str], declare: Declare) -> str | None:
+    """Return the code for the prior with a learnt shift of its log-odds or log-rate, or None if it has neither.
+
+    The shift starts at zero and training reaches finitely many sites, so a recursion ends if the prior's does.
+    """
+    family = laws[0].family
+    if family not in _TILTED or any(law.family != family or law.support.event.dims for law in laws):
+        return None
+    member = f"{prior()}.{'rate' if family == 'Poisson' else 'logits'}"
+    shift = declare("shift", f"{modules.torch}.zeros_like({member})")
+    if family == "Poisson":
+        return f"{modules.dist}.Poisson({member}.detach() * {shift}.exp())"
+    count = f"{prior()}.total_count, " * (family == "Binomial")
+    return f"{modules.dist}.{family}({count}logits={member}.detach() + {shift})"
 
 
 def _operand(code: str) -> str:
-    return code if code.replace(".", "").replace("_", "").isalnum() else f"({code})"
+    node = ast.parse(f"({code})", mode="eval").body
+    return code if isinstance(node, ast.Name | ast.Constant | ast.Attribute | ast.Subscript | ast.Call) else f"({code})"

@@ -36,7 +36,7 @@ _MODEL_DECORATORS = frozenset(
 @dataclass(frozen=True, slots=True)
 class SliceOptions:
     lenient: bool = False  # A site that no single family fits is drawn from its prior.
-    fixed_only: bool = False  # So is a site whose bounds are computed.
+    fixed_only: bool = False  # So is a site whose bounds are computed, or whose computed chance ends a recursion.
     keeps_all: bool = False  # Only the observations are dropped.
 
 
@@ -299,7 +299,8 @@ class _Copier(cst.CSTTransformer):
         ):
             latents = []
         try:
-            fitted = GuideDraw(survey, self.tree, original, latents, bind).distribution(spelling) if latents else None
+            draw_of = GuideDraw(survey, self.tree, original, latents, bind, tilts=not slicer.options.fixed_only)
+            fitted = draw_of.distribution(spelling) if latents else None
         except Unfit:
             if not slicer.options.lenient:
                 raise
