@@ -23,6 +23,7 @@ from pyroguard.values.model import (
     Instance,
     Item,
     Parts,
+    Rest,
     Seq,
     Slice,
     Value,
@@ -292,7 +293,13 @@ def _rearrange(ev: Evaluator, container: Instance, args: Arguments) -> Value:
 def _entries(ev: Evaluator, container: Instance, *, reads: bool = True) -> Parts:
     named = ((name, _read(ev, container, name, item) if reads else item) for name, item in _named(ev, container))
     items = (Item(sequences.tuple_of(data.literal(name), item.value), item.guard) for name, item in named)
-    return (*items, *held_list(ev, container, _UNNAMED_ENTRIES))
+    unnamed = held_list(ev, container, _UNNAMED_ENTRIES)
+    return (*items, *sequences.project(unnamed, lambda one: _as_pair(ev, one), lambda source: (Rest(source),)))
+
+
+def _as_pair(ev: Evaluator, one: Value) -> Value:
+    """Return an entry as a key and a value. A loop's summary may have replaced the whole entry by one unknown value."""
+    return one if isinstance(one, Seq) else sequences.tuple_of(*(ev.subscript(one, data.literal(at)) for at in (0, 1)))
 
 
 def _listed(view: str) -> Model:
