@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from pathlib import Path
 
+from pyroguard.analysis.uncoupled import uncoupled_uses, watch_receives
 from pyroguard.findings import Finding, Inference, Place
 from pyroguard.frontend.syntax.unread_code import UnreadCode
 from pyroguard.pairs.call_sites import CallSite, DisplayName
@@ -19,7 +20,12 @@ Found = tuple[ModuleRun, list[CallSite], list[Finding]]
 def find_in_file(
     project: Project, path: Path, inference: Inference | None, watch: Watcher | None, needed: frozenset[object]
 ) -> Found:
-    module_run = ModuleRun(project, path, inference, watch, needed)
+    def watch_all(module_run: ModuleRun) -> None:
+        watch_receives(module_run)
+        if watch is not None:
+            watch(module_run)
+
+    module_run = ModuleRun(project, path, inference, watch_all, needed)
     uncalled.explore(module_run)
     findings = [
         Finding("invalid-annotation", "error", f"this `guide-for` can't be followed: {why}", guide.plain.place.span())
@@ -30,6 +36,7 @@ def find_in_file(
     unfollowed.add_doubts(module_run)
     given_up = ((code.reason, code.place) for code in module_run.ev.skipping.unfollowed if code.is_given_up)
     findings += dict.fromkeys(search_stopped(reason, place) for reason, place in given_up if place)
+    findings += uncoupled_uses(module_run)
     findings += module_run.ev.state(UnreadCode).findings
     return module_run, _best_witnessed([*module_run.call_sites, *module_run.idle_engines()]), findings
 

@@ -54,6 +54,11 @@ def run(arguments: argparse.Namespace) -> int:
         console.write_diff(done.original.diff(done.data))
     for one in done.left_alone:
         console.warn(f"{location(one.span)}: left `{one.test}` alone: {one.reason}")
+    for span, use in done.uncoupled:
+        console.warn(
+            f"{location(span)}: `{use}` leads to a guide that now receives its branches; "
+            "wherever this file runs it, use `pyroguard.couple(model, guide)` in its place"
+        )
     outcome = f"{counted(done.pairs, 'verified pair')}, {counted(done.branches, 'test')} now received"
     if done.data == done.original.data:
         outcome = "nothing to change"

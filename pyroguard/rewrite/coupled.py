@@ -24,6 +24,7 @@ from pyroguard.project.text import Unreadable, display
 from pyroguard.report.common import NO_PAIR_ADVICE, location
 from pyroguard.rewrite import purity
 from pyroguard.rewrite.draft import Draft, Edit, Refusal, Text
+from pyroguard.rewrite.importers import uncoupled_uses
 from pyroguard.rewrite.tree import Tree, argument, children, descendants, last_name, unused
 from pyroguard.rewrite.watch import Watch
 from pyroguard.rewrite.wiring import Uses, wire
@@ -52,6 +53,7 @@ class Rewritten:
     pairs: int
     branches: int
     left_alone: tuple[LeftAlone, ...]
+    uncoupled: tuple[tuple[Span, str], ...] = ()  # each use of a guide that now receives in another file, with its code
 
 
 @dataclass(frozen=True, slots=True)
@@ -70,7 +72,7 @@ def rewrite(
 
 class _Rewriter:
     def __init__(self, project: Project, path: Path, target: Path | NamedPair, inference: Inference | None) -> None:
-        self.root, self.target, self.inference = project.root, target, inference
+        self.project, self.root, self.target, self.inference = project, project.root, target, inference
         self.tree, self.text = Tree(project.source(path)), Text(path, project.read(path))
         self.watch = Watch()
         self.pairs, findings = check_watched(project, target, inference, self.watch)
@@ -106,7 +108,9 @@ class _Rewriter:
             if place.node not in linked
         ]
         left.sort(key=lambda one: one.span.order)
-        return Rewritten(self.text, data, len(self.pairs), len(links), tuple(left))
+        names = {name for link in links for name in self.uses.names_leading_to(link.guide)}
+        uses = ((place.span(), _excerpt(place)) for place in uncoupled_uses(self.project, self.text.path, names))
+        return Rewritten(self.text, data, len(self.pairs), len(links), tuple(left), tuple(uses))
 
     def _links(self) -> Iterator[_Link]:
         for pair in self.pairs:

@@ -42,6 +42,15 @@ class Tree:
         outer = next((one for one in self.ancestors(function) if isinstance(one, FunctionNode | cst.ClassDef)), None)
         return outer if isinstance(outer, cst.ClassDef) else None
 
+    def is_read(self, node: cst.CSTNode) -> bool:
+        """Tell whether a name or an attribute is evaluated, rather than bound or used as a label."""
+        match self.parents[node]:
+            case cst.Attribute(attr=name) | cst.Arg(keyword=name) | cst.Param(name=name):
+                return node is not name
+            case cst.FunctionDef() | cst.ClassDef() | cst.AssignTarget() | cst.ImportAlias() | cst.AsName():
+                return False
+        return not isinstance(self.parents[node], cst.ImportFrom)
+
     def always_runs(self, node: cst.CSTNode, outer: cst.CSTNode) -> bool:
         """Tell whether evaluating `outer` evaluates the node exactly once."""
         while node is not outer:

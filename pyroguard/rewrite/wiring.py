@@ -160,26 +160,23 @@ class Uses:
         self._references: dict[str | None, list[cst.CSTNode]] = {}
         self._definitions: dict[str | None, cst.FunctionDef] = {}
         for node in tree.nodes:
-            if isinstance(node, cst.Name | cst.Attribute) and self._is_read(node):
+            if isinstance(node, cst.Name | cst.Attribute) and tree.is_read(node):
                 self._references.setdefault(last_name(node), []).append(node)
             elif isinstance(node, cst.FunctionDef):
                 owner = tree.class_of(node) if node.name.value == "__init__" else None
                 self._definitions[(owner or node).name.value] = node
         self._seen: set[tuple[str | None, bool]] = set()
 
-    def _is_read(self, node: cst.CSTNode) -> bool:
-        match self._tree.parents[node]:
-            case cst.Attribute(attr=name) | cst.Arg(keyword=name) | cst.Param(name=name):
-                return node is not name
-            case cst.FunctionDef() | cst.ClassDef() | cst.AssignTarget() | cst.ImportAlias() | cst.AsName():
-                return False
-        return True
-
     def uncoupled(self, node: cst.CSTNode) -> cst.CSTNode | None:
         """Return a use through which the node may run uncoupled, with no model to ask, or None."""
         self._seen = set()
         function = self._tree.function_of(node)
         return node if function is None else self._function(function)
+
+    def names_leading_to(self, node: cst.CSTNode) -> set[str]:
+        """Return the names through which another file can run the node, which every use in this file couples."""
+        self.uncoupled(node)
+        return {name for name, _ in self._seen if name is not None}
 
     def _function(self, function: FunctionNode, makes: bool = False) -> cst.CSTNode | None:
         if function in self._wiring.rebound:

@@ -10,6 +10,7 @@ import itertools
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
+from pyroguard.findings import Place
 from pyroguard.frontend.flow.procedures import ProcedureBuilder, RunBody
 from pyroguard.frontend.flow.receivers import Receivers
 from pyroguard.frontend.syntax.scopes import Definition
@@ -39,6 +40,7 @@ class Activation:
     receivers: Receivers | None = None
     procedure: ProcedureBuilder | None = None
     component: Component | None = None
+    place: Place | None = None  # where it was called
 
 
 @dataclass(slots=True, eq=False)

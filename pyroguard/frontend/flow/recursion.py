@@ -45,7 +45,8 @@ def invoke(ev: Machine, function: Closure, values: dict[str, Value], run: RunBod
         return _reenter(ev, activation, values, run)
     if len(ev.context.activations) > ev.limits.call_depth:
         raise OutOfFuel(f"calls are nested more than {ev.limits.call_depth} deep", ev.place)
-    activation = ev.context.activations[callee] = Activation(callee, run, [ev.context.forks], ev.library.nesting(ev))
+    activation = Activation(callee, run, [ev.context.forks], ev.library.nesting(ev), place=ev.place)
+    ev.context.activations[callee] = activation
     activation.callbacks.add(_callbacks(activation, values))
     mark, emitted, known = ev.heap.mark(), len(ev.commands), len(ev.path_condition.assumed)
     try:

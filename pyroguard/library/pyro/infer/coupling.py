@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 from pyroguard.calculus import algebra
 from pyroguard.calculus.commands import Require, Signal
 from pyroguard.calculus.records import entity, mutable
+from pyroguard.calculus.terms import Term
 from pyroguard.findings import Inference
 from pyroguard.library.pyro.events import GuideFor
 from pyroguard.library.pyro.handlers.stack import Stack, in_prototype, lost, mark, name_of
@@ -24,6 +27,8 @@ class BranchSource:
     engine_model: Value | None = None
     answering: Value | None = None
     engine_answers: bool = True
+    on_unanswered: Callable[[Term], None] | None = None  # is told of a `receive` outside any engine and any `couple`
+    has_unanswered: bool = False
 
 
 @models("pyroguard.send", "pyroguard.runtime.send", keeps_choices=True)
@@ -40,9 +45,11 @@ def _send(ev: Evaluator, args: Arguments) -> Value:
 @models("pyroguard.receive", "pyroguard.runtime.receive")
 def _receive(ev: Evaluator, args: Arguments) -> Value:
     name = args.get(0, "name")
+    source = ev.state(BranchSource)
+    if name is not None and ev.state(Stack).party is None and source.answering is None and source.on_unanswered:
+        source.on_unanswered(name_of(ev, name))
     if name is None or ev.state(Stack).party is None:
         return data.boolean(ev.truth(lost(ev, "the branch that this `receive` asks for isn't known")))
-    source = ev.state(BranchSource)
     if ev.state(Stack).party == "model":
         lost(ev, "only a guide can `receive`, and here the model does")
     elif source.answering is None and not source.engine_answers:
