@@ -179,7 +179,8 @@ def try_scaffold(script: Path, model_name: str, steps: int = STEPS) -> str:
             guide = partial(guide, receiver_of(partial(model, *args, **kwargs), done.model.rpartition(".")[2]))
         if isinstance(model, partial) and "partial" in " ".join(done.notes):
             guide = partial(guide, *model.args, **model.keywords)
-        return train(model, guide, args, kwargs, steps)
+        loss: Any = TraceEnum_ELBO if "which the loss enumerates" in " ".join(done.notes) else Trace_ELBO
+        return train(model, guide, loss(), args, kwargs, steps)
 
 
 def receiver_of(run: Callable[[], object], method: str) -> object:
@@ -199,13 +200,13 @@ def receiver_of(run: Callable[[], object], method: str) -> object:
     return found[0]
 
 
-def train(model: Any, guide: Any, args: Any, kwargs: Any, steps: int) -> str:
+def train(model: Any, guide: Any, loss: Any, args: Any, kwargs: Any, steps: int) -> str:
     warnings.filterwarnings("error", "Found (non-auxiliary )?vars in")
     store = pyro.get_param_store()
     others = set(store.keys())
     pyro.poutine.trace(guide).get_trace(*args, **kwargs)
     first = {name: store[name].detach().clone() for name in set(store.keys()) - others}
-    svi: Any = SVI(model, guide, pyro.optim.ClippedAdam({"lr": 0.01}), Trace_ELBO())  # type: ignore[no-untyped-call]
+    svi: Any = SVI(model, guide, pyro.optim.ClippedAdam({"lr": 0.01}), loss)  # type: ignore[no-untyped-call]
     losses = [svi.step(*args, **kwargs) for _ in range(steps)]
     assert all(map(math.isfinite, losses)), "a loss is not finite"
     return (

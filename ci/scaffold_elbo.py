@@ -84,7 +84,8 @@ CASES = {
         conjugate(lambda y: dist.Dirichlet(1 + y.sum(0))),
     ),
     "ordered vectors": Case(
-        "dist.TransformedDistribution(dist.Normal(torch.zeros(2), 2.0).to_event(1), dist.transforms.OrderedTransform())",
+        "dist.TransformedDistribution(dist.Normal(torch.zeros(2), 2.0).to_event(1), "
+        "dist.transforms.OrderedTransform())",
         "dist.Normal(x, 1.0).to_event(1)",
         [-0.5, 1.0],
         quadrature(-1.5, 2, lambda low, high: [low, high] if low < high else None, axes=2),

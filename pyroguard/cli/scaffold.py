@@ -12,7 +12,7 @@ from pyroguard.api.plan import open_project
 from pyroguard.api.request import Request
 from pyroguard.cli import console
 from pyroguard.project.options import UsageError, split_target
-from pyroguard.project.text import Unreadable, display
+from pyroguard.project.text import Unreadable, display, is_notebook
 from pyroguard.rewrite.draft import Refusal
 from pyroguard.rewrite.saving import replaceable_content, save
 from pyroguard.rewrite.scaffold import scaffold
@@ -24,6 +24,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("target", metavar="PATH:MODEL", help="the model, such as vae.py:VAE.model")
     add("--name", help="what to call the guide")
+    add("--amortize", action="store_true", help="compute the parameters of each row of data with an encoder")
     add("-o", "--output", type=Path, metavar="OUT", help="write a copy of the model's file with the guide in it")
     add("--force", action="store_true", help="replace OUT if it exists")
 
@@ -31,21 +32,25 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> int:
     file, model = split_target(arguments.target)
     if os.path.isdir(file):
-        raise UsageError(f"`{file}` is a folder; name one Python file")
+        raise UsageError(f"`{file}` is a folder; name one Python file or notebook")
     if arguments.name is not None and (not arguments.name.isidentifier() or keyword.iskeyword(arguments.name)):
         raise UsageError(f"`{arguments.name}` can't be the name of a function")
     project, (path,) = open_project(Request((Path(file),)), Session())
-    old = None if arguments.output is None else replaceable_content(arguments.output, arguments.force, path)
     try:
-        done = with_large_stack(lambda: scaffold(project, path, model, arguments.name))
+        done = with_large_stack(lambda: scaffold(project, path, model, arguments.name, arguments.amortize))
     except (Refusal, Unreadable) as error:
         why = error.cause if isinstance(error, Unreadable) else error
         console.warn(f"pyroguard: can't write a guide for {arguments.target}: {why}")
         return 1
     if arguments.output is None:
         console.write(done.code)
-        where = f"Put it below the model, after line {done.line - 1} of {display(done.original.path)}."
+        cell = "" if done.cell is None else f"cell {done.cell} of "
+        where = f"Put it below the model, after line {done.line - 1} of {cell}{display(done.original.path)}."
     else:
+        if is_notebook(arguments.output) != is_notebook(done.original.path):
+            suffix = done.original.path.suffix or ".py"
+            raise UsageError(f"the output is a copy of `{display(done.original.path)}`, so name a `{suffix}` file")
+        old = replaceable_content(arguments.output, arguments.force, done.original.path)
         save(arguments.output, done.data, done.original, old)
         where = f"Wrote {arguments.output}."
     console.warn(f"`{done.name}` is a verified guide for `{done.model}`. {where}")

@@ -10,34 +10,38 @@ from pathlib import Path
 
 import libcst as cst
 
-from pyroguard.analysis import check_call_sites
-from pyroguard.calculus.algebra import FALSE
 from pyroguard.calculus.commands import Opaque, commands_of
+from pyroguard.calculus.printer import show_address
 from pyroguard.calculus.terms import LeafRef, Term
+from pyroguard.findings import Span
 from pyroguard.frontend.syntax.scopes import Definition, names_in, parameters
-from pyroguard.library.stdlib.functools import Partial
-from pyroguard.pairs.call_sites import CallSite, DisplayName
-from pyroguard.pairs.discover import display_names, inputs, uncalled
-from pyroguard.pairs.discover.declared import Objects
+from pyroguard.pairs.discover import inputs
 from pyroguard.pairs.discover.module_run import ModuleRun
 from pyroguard.pairs.translate.stepping import translate
-from pyroguard.project.options import UsageError, unknown_name
+from pyroguard.project.options import UsageError
 from pyroguard.project.project import Project
 from pyroguard.project.source import Source
-from pyroguard.project.text import Unreadable, display
 from pyroguard.report.common import location
 from pyroguard.rewrite.draft import Draft, Refusal, Text
+from pyroguard.rewrite.fix.document import Document
+from pyroguard.rewrite.scaffold import naming
+from pyroguard.rewrite.scaffold.encoders import encoder_lines
 from pyroguard.rewrite.scaffold.families import ModuleNames, Unfit
 from pyroguard.rewrite.scaffold.layout import wrapped
 from pyroguard.rewrite.scaffold.sliced import SliceOptions, sliced
 from pyroguard.rewrite.scaffold.survey import SitesByCall, Survey
+from pyroguard.rewrite.scaffold.trainers import Target, Trainer, alone, is_minibatched
 from pyroguard.rewrite.scaffold.unrolled import unrolled
+from pyroguard.rewrite.scaffold.verifying import Verifier, partials
 from pyroguard.rewrite.tree import Tree, unused
 from pyroguard.rewrite.watch import Watch
-from pyroguard.values import data
-from pyroguard.values.model import Bound, Data, Descriptor, External, Native, Value
+from pyroguard.values.model import Data, External
 
-MAX_CALL_SITES = 8
+MAX_TRAINERS = 6
+_NONE_VERIFIES = "no guide that was tried verifies: "
+_NOTHING_TO_AMORTIZE = (
+    "there is nothing to amortize: no latent's `sample` call is in a plate over the rows of data that its function has"
+)
 _IMPORTS = (("pyro", "pyro"), ("pyro.distributions", "dist"), ("torch", "torch"))
 
 
@@ -50,39 +54,97 @@ class Scaffolded:
     line: int  # where the code goes
     data: bytes  # the file with the code in it
     notes: tuple[str, ...]
+    cell: int | None = None  # the notebook's cell that `line` counts in
 
 
-def scaffold(project: Project, path: Path, model: str, name: str | None = None) -> Scaffolded:
+@dataclass(frozen=True, slots=True)
+class _Plan:
+    """A plan holds what is settled before any guide is tried."""
+
+    project: Project
+    target: Target
+    trainers: list[Trainer]
+    tree: Tree
+    function: cst.FunctionDef
+    name: str
+    is_minibatched: bool
+    amortizes: bool
+
+
+def scaffold(project: Project, path: Path, model: str, name: str | None = None, amortize: bool = False) -> Scaffolded:
     """Write a verified guide for the model. Raises `Refusal`, `Unreadable` or `UsageError`."""
     project.source(path)
-    module_run, call_sites = _call_sites(project, path, model)
-    survey, imports = _survey(module_run, call_sites, name)
-    text = Text(survey.tree.source.path, project.read(survey.tree.source.path))
-    if not survey.actual.latents() and not any(
-        isinstance(c, Opaque) for p in survey.actual.programs for c in commands_of(p)
-    ):
-        raise Refusal(f"`{model}` draws no latents, so it needs no guide")
-    reasons, tried = [], set()  # A reason is marked True if it comes from checking a guide, since that tells more.
-    for write in _writers(survey):
-        survey.from_prior, survey.shares_rows = [], False
+    plan = _plan(project, Target(path, model), name, amortize)
+    reasons: list[tuple[bool, str]] = []  # A reason is marked True if it comes from checking a guide: that tells more.
+    tried: set[bytes] = set()
+    flawed: list[tuple[int, Scaffolded]] = []
+    for trainer in plan.trainers:
+        for flaws, done in _guides(plan, trainer, tried, reasons):
+            if not flaws:
+                return done
+            flawed.append((flaws, done))
+    if flawed:
+        return min(flawed, key=lambda one: one[0])[1]
+    raise Refusal(max(reasons, key=lambda reason: reason[0])[1])
+
+
+def _plan(project: Project, target: Target, name: str | None, amortize: bool) -> _Plan:
+    trainers = target.trainers(project)
+    model = trainers[0].call_sites[0].model
+    function, source = model.place.node, model.place.source
+    if not isinstance(function, cst.FunctionDef) or not isinstance(source, Source):
+        raise Refusal(f"`{model.name}` is not written with `def`, so there is no place to put its guide")
+    tree = Tree(source)
+    if name in {node.name.value for node in tree.nodes if isinstance(node, cst.FunctionDef | cst.ClassDef)}:
+        raise UsageError(f"{source.display} already defines `{name}`; choose another name")
+    awaited = {one: naming.awaited_name(one, tree, function) for one in trainers}
+    name = name or next(filter(None, awaited.values()), None) or naming.usual_name(tree, function)
+    waiting = [one for one in trainers if awaited[one] == name]
+    trainers = (waiting or [one for one in trainers if one.guide is not None] or trainers)[:MAX_TRAINERS]
+    # The engines of one script that wait for the guide will share its parameters.
+    together = ([site for one in waiting if one.script == own.script for site in one.call_sites] for own in waiting)
+    in_batches = any(map(is_minibatched, (*(one.call_sites for one in trainers), *together)))
+    return _Plan(project, target, trainers, tree, function, name, in_batches, amortize)
+
+
+def _guides(
+    plan: _Plan, trainer: Trainer, tried: set[bytes], reasons: list[tuple[bool, str]]
+) -> Iterator[tuple[int, Scaffolded]]:
+    """Yield each guide that verifies for the trainer, with its number of flaws. `reasons` gets those of the others."""
+    path = plan.tree.source.path
+    document = Document(path, plan.project.files.read_source(path))
+    for sums_out in (True, False) if all(one.enumerates for one in plan.trainers) else (False,):
         try:
-            lines = _placed(survey, text, imports, write())
-        except Unfit as why:
+            survey, imports = _survey(plan, trainer, sums_out)
+        except Refusal as why:
             reasons.append((False, str(why)))
-            continue
-        line = survey.tree.last_line(survey.function) + 1
-        content = text.edited([text.above(line, [*[""] * (2 if survey.is_top_level else 1), *lines])])
-        if content in tried:
-            continue
-        tried.add(content)
-        fault = _fault(Draft(project.root, text.path, content), path, model, survey.name)
-        if fault is None:
-            code = "".join(line + "\n" for line in lines)
-            return Scaffolded(
-                survey.name, call_sites[0].model.name, code, text, line, content, tuple(_notes(survey, call_sites[0]))
-            )
-        reasons.append((True, fault))
-    raise Refusal("no guide that was tried verifies: " + max(reasons, key=lambda reason: reason[0])[1])
+            return
+        for write in _writers(survey):
+            survey.from_prior, survey.shares_rows, survey.is_encoded = [], False, False
+            try:
+                lines = _placed(survey, imports, write())
+            except Unfit as why:
+                reasons.append((False, f"{_NONE_VERIFIES}{why}"))
+                continue
+            if plan.amortizes and not survey.is_encoded:
+                reasons.append((False, _NOTHING_TO_AMORTIZE))
+                continue
+            line, content = _inserted(document, survey, lines)
+            if content in tried:
+                continue
+            tried.add(content)
+            verifier = Verifier(Draft(plan.project.root, path, content), plan.target, survey)
+            if (own := verifier.check(trainer)).fault is not None:
+                reasons.append((True, f"{_NONE_VERIFIES}{own.fault}"))
+                continue
+            faults = {one: verifier.check(one).fault for one in plan.trainers if one is not trainer}
+            flaws = [f"it doesn't suit the engine at {one.where}: {why}" for one, why in faults.items() if why]
+            flaws += own.unweighted
+            notes = (*flaws, *_notes(survey, [trainer, *(one for one in faults if faults[one] is None)]))
+            code, cell = "".join(one + "\n" for one in lines), plan.tree.source.span(plan.function).cell
+            yield len(flaws), Scaffolded(plan.name, survey.model_name, code, document.text, line, content, notes, cell)
+            if not own.unweighted or survey.from_prior:
+                return  # The later ways of writing it learn less, and would suit the other trainers no better.
 
 
 def _writers(survey: Survey) -> list[Callable[[], list[str]]]:
@@ -96,65 +158,24 @@ def _writers(survey: Survey) -> list[Callable[[], list[str]]]:
     ]
 
 
-def _call_sites(project: Project, path: Path, name: str) -> tuple[ModuleRun, list[CallSite]]:
-    """Return the call sites of the first engine that runs the model, or else one that runs it on any inputs."""
-    module_run = ModuleRun(project, path)
-    uncalled.explore(module_run)
-    seen = [*module_run.call_sites, *module_run.idle_engines()]
-    count, named = len(module_run.call_sites), module_run.ev.heap.get(module_run.scope.module.address, name)
-
-    def on_any_inputs() -> None:
-        found = Objects(module_run).follow(module_run.scope.module, name.split("."))
-        if display_names.of(module_run.ev, found, module_run.decorated) is not None:
-            module_run.pair(found, data.NONE)
-
-    chosen = [one for one in seen if one.call.engine.model is named] or [
-        one for one in seen if one.model.name in (name, f"{name}.forward", f"{name}.__call__")
-    ]
-    if not chosen:
-        module_run.explore("named", on_any_inputs)
-        chosen = module_run.call_sites[count:]
-    if not chosen:
-        known = [one.plain.name for one in module_run.definitions if one.frame.scope is module_run.scope]
-        raise UsageError(f"in {display(path)}: {unknown_name('function', name, known)}")
-    first = chosen[0]
-    chosen = [one for one in chosen if (one.call.engine.place, one.model) == (first.call.engine.place, first.model)]
-    return module_run, chosen[:MAX_CALL_SITES]
-
-
-def _alone(call_site: CallSite) -> CallSite:
-    engine = dataclasses.replace(call_site.call.engine, guide=None)
-    return dataclasses.replace(
-        call_site, call=dataclasses.replace(call_site.call, engine=engine), guide=None, steps=None
-    )
-
-
-def _survey(module_run: ModuleRun, call_sites: list[CallSite], name: str | None) -> tuple[Survey, list[str]]:
-    ev, first, watch = module_run.ev, _alone(call_sites[0]), Watch()
-    function, source = first.model.place.node, first.model.place.source
-    if not isinstance(function, cst.FunctionDef) or not isinstance(source, Source):
-        raise Refusal(f"`{first.model.name}` is not written with `def`, so there is no place to put its guide")
+def _survey(plan: _Plan, trainer: Trainer, sums_out: bool) -> tuple[Survey, list[str]]:
+    module_run, function, tree = trainer.module_run, plan.function, plan.tree
+    ev, first, watch = module_run.ev, alone(trainer.call_sites[0]), Watch()
     watch(module_run)
-    actual = SitesByCall(step.model for one in call_sites for step in translate(ev, _alone(one)))
+    actual = SitesByCall((step.model for one in trainer.call_sites for step in translate(ev, alone(one))), sums_out)
     if function not in watch.first_calls:
         raise Refusal(f"the arguments that its engine gives `{first.model.name}` don't fit it")
+    is_opaque = any(isinstance(one, Opaque) for program in actual.programs for one in commands_of(program))
+    if not actual.latents() and not actual.summed and not is_opaque:
+        raise Refusal(f"`{plan.target.name}` draws no latents, so it needs no guide")
     ev.heap.become(first.heap)
     leaves = inputs.leaves(ev, inputs.signature(ev, first.call.engine.model, module_run.decorated))
-    general = SitesByCall(
-        [translate(ev, dataclasses.replace(first, call=dataclasses.replace(first.call, args=leaves)))[0].model]
-    )
+    on_leaves = dataclasses.replace(first, call=dataclasses.replace(first.call, args=leaves))
+    general = SitesByCall([translate(ev, on_leaves)[0].model], sums_out)
     own = {one.name.value for one in parameters(function)}
     terms = (value.term for value in leaves.values() if isinstance(value, Data))
-    tree = Tree(source)
-    taken = {node.value for node in tree.nodes if isinstance(node, cst.Name)}
-    defined = {node.name.value for node in tree.nodes if isinstance(node, cst.FunctionDef | cst.ClassDef)}
-    if name in defined:
-        raise UsageError(f"{source.display} already defines `{name}`; choose another name")
-    model = function.name.value
-    usual = model.replace("model", "guide") if "model" in model else f"{model.strip('_')}_guide"
-    name = name or unused("guide" if model in ("forward", "__call__") else usual, taken)
+    taken = {plan.name, *(node.value for node in tree.nodes if isinstance(node, cst.Name))}
     modules, imports = _modules(module_run, watch, function, taken)
-    is_top_level = isinstance(tree.parents[function], cst.Module)
     named: dict[Term, str] = {
         term: term.leaf.name for term in terms if isinstance(term, LeafRef) and term.leaf.name in own
     }
@@ -162,30 +183,19 @@ def _survey(module_run: ModuleRun, call_sites: list[CallSite], name: str | None)
         function=function,
         tree=tree,
         watch=watch,
+        engine=dataclasses.replace(first.call.engine, guide=trainer.guide),
         actual=actual,
         general=general,
         inputs=named,
-        name=name,
+        name=plan.name,
         modules=modules,
-        is_top_level=is_top_level,
+        is_top_level=isinstance(tree.parents[function], cst.Module),
         taken=taken,
         model_name=first.model.name,
-        is_minibatched=_is_minibatched(call_sites),
+        is_minibatched=plan.is_minibatched,
+        encoder=unused(f"{plan.name}_encoder", taken) if plan.amortizes else None,
     )
     return survey, imports
-
-
-def _is_minibatched(call_sites: list[CallSite]) -> bool:
-    """Tell whether the tensor arguments change from call to call. A changing number alone doesn't count."""
-    tensors = [
-        [
-            value.term
-            for value in one.call.args.values()
-            if isinstance(value, Data) and value.kind not in data.SCALAR_KINDS
-        ]
-        for one in call_sites
-    ]
-    return any(term.variables for terms in tensors for term in terms) or len({tuple(terms) for terms in tensors}) > 1
 
 
 def _modules(
@@ -210,86 +220,53 @@ def _modules(
     return ModuleNames(*names), imports
 
 
-def _placed(survey: Survey, text: Text, imports: list[str], lines: list[str]) -> list[str]:
-    """Add the imports that the guide uses, and indent it as the model is."""
+def _placed(survey: Survey, imports: list[str], lines: list[str]) -> list[str]:
+    """Add the encoder and the imports that the guide uses, and indent it as the model is."""
     lines = "\n".join(lines).split("\n")
-    imports = [one for one in imports if any(f"{one.split()[-1]}." in line for line in lines)]
+    encoder = [*encoder_lines(survey), "", ""] if survey.is_encoded else []
+    imports = [one for one in imports if any(f"{one.split()[-1]}." in line for line in (*encoder, *lines))]
     if survey.is_top_level:
-        lines = [*imports, *[""] * (2 * bool(imports)), *lines]
+        lines = [*imports, *[""] * (2 * bool(imports)), *encoder, *lines]
+    elif encoder and imports:
+        raise Unfit(f"the encoder needs `{imports[0]}` at the top of the file")
     else:
         at = lines.index(survey.header()[1]) + 1
         lines[at:at] = [f"    {one}" for one in imports]
-    indent = text.indent(survey.tree.source.span(survey.function).line)
+        lines[:0] = encoder[:-1]
+    cell, number = survey.tree.source.line_of(survey.function.name)
+    head = cell.text.split("\n")[number - 1]
+    indent = head[: len(head) - len(head.lstrip(" \t"))]
     return [indent + part if part else "" for line in lines for part in wrapped(line, len(indent))]
 
 
-def _fault(draft: Draft, path: Path, model: str, name: str) -> str | None:
-    """Return why the guide doesn't verify, or None. Supports must be equal, so that it suits any inference."""
-    try:
-        draft.source(draft.path)
-    except Unreadable as error:
-        return error.cause
-    module_run, call_sites = _call_sites(draft, path, model)
-    pairs, findings = check_call_sites(module_run, [_with_guide(module_run, one, name) for one in call_sites])
-    for finding in (
-        *findings,
-        *(one for pair in pairs if pair.report.verdict != "verified" for one in pair.report.findings),
-    ):
-        if finding.severity == "error" or finding.rule == "unverified":
-            return finding.message
-    if pairs and all(pair.report.verdict == "verified" for pair in pairs):
-        return None
-    return "the model never finishes a run"
+def _inserted(document: Document, survey: Survey, lines: list[str]) -> tuple[int, bytes]:
+    """Return the number of the line below the model, and the file with the guide there."""
+    source, line = survey.tree.source, survey.tree.last_line(survey.function) + 1
+    lines = [*[""] * (2 if survey.is_top_level else 1), *lines]
+    cell = source.line_of(survey.function.name)[0]
+    if cell.number is None:
+        return line, document.edited([document.text.above(line, lines)])
+    code, rest = "".join(one + "\n" for one in lines), cell.text.split("\n")[line - 2 :]
+    if any(rest[1:]):
+        at = Span(source.display, line, 1, line, 1, cell.number)
+    else:  # The model ends its cell, whose last line may have no line break.
+        at, code = (
+            Span(source.display, line - 1, len(rest[0]) + 1, line - 1, len(rest[0]) + 1, cell.number),
+            "\n" + code,
+        )
+    return line, document.edited([document.replacing(at, code)])
 
 
-def _with_guide(module_run: ModuleRun, call_site: CallSite, name: str) -> CallSite:
-    ev, watch = module_run.ev, Watch()
-    watch(module_run)
-    translate(ev, _alone(call_site))
-    closure, args = watch.first_calls[call_site.model.place.node]
-    assert isinstance(closure.definition, Definition)
-    frame = closure.definition.frame
-    ev.heap.become(call_site.heap)
-    if frame.cls is None:
-        guide = ev.heap.get(frame.address, name)
-    else:
-        member = ev.member(frame.cls, name)
-        if isinstance(member, Descriptor) and member.kind == "staticmethod":
-            guide = member
-        else:
-            guide = Bound(member.function if isinstance(member, Descriptor) else member, args.positional[0])
-    for wrapper in reversed(list(_partials(call_site))):
-        guide = dataclasses.replace(wrapper, function=guide)
-    engine = dataclasses.replace(
-        call_site.call.engine,
-        guide=guide,
-        inference="importance",
-        enumerates=FALSE,
-        prior_fills_gaps=False,
-        name="Importance",
-        loss="",
-    )
-    call = dataclasses.replace(call_site.call, engine=engine, guide_args=None)
-    return dataclasses.replace(
-        call_site, call=call, guide=DisplayName(name, call_site.model.place), origin="named", steps=None
-    )
-
-
-def _partials(call_site: CallSite) -> Iterator[Partial]:
-    model: Value | None = call_site.call.engine.model
-    while isinstance(model, Native):
-        if isinstance(model, Partial):
-            yield model
-        model = model.wrapped()
-
-
-def _notes(survey: Survey, call_site: CallSite) -> Iterator[str]:
+def _notes(survey: Survey, trainers: list[Trainer]) -> Iterator[str]:
     for site in dict.fromkeys(survey.from_prior):
         yield f"the site at {location(site.span(), column=False)} is drawn from its prior, so it has nothing to train"
+    if survey.actual.summed:
+        names = ", ".join(dict.fromkeys(f"`{show_address(one.address)}`" for one in survey.actual.summed))
+        yield f"it leaves out {names}, which the loss enumerates"
     if survey.shares_rows:
-        yield "the rows of a minibatch share their parameters; to tell them apart, compute those from the data"
-    place = call_site.call.engine.place
-    if place is not None:
-        yield f"it is verified for the inputs that the engine at {location(place.span(), column=False)} gives the model"
-    if any(_partials(call_site)):
+        cure = "compute those from the data" if survey.encoder else "pass --amortize"
+        yield f"the rows of a minibatch share their parameters; to tell them apart, {cure}"
+    for where in filter(None, (one.where for one in trainers)):
+        yield f"it is verified for the inputs that the engine at {where} gives the model"
+    if any(partials(trainers[0].call_sites[0])):
         yield "wrap it in the same `partial` as the model"

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 
@@ -13,6 +13,7 @@ from pyroguard.calculus import algebra
 from pyroguard.calculus.algebra import ONE
 from pyroguard.calculus.commands import Law, PlateFrame, Sample
 from pyroguard.calculus.terms import Application, Const, Latent, LeafRef, SizeOf, Term, Vector, subterms
+from pyroguard.frontend.syntax.scopes import statements_in, targets_of
 from pyroguard.rewrite.scaffold import families
 from pyroguard.rewrite.scaffold.families import Endpoint, Unfit
 from pyroguard.rewrite.scaffold.spelling import identifier, spell
@@ -43,9 +44,10 @@ class GuideDraw:
     samples: Sequence[Sample]
     bind: Bind
     tilts: bool = True  # A computed chance in a recursion gets a learnt shift.
+    data: Sequence[str] = ()  # the code for the rows from which an encoder computes the parameters
     _prior: str = ""
 
-    def distribution(self, name: str) -> str | None:
+    def distribution(self, name: str, mask: str | None = None) -> str | None:
         """Return code for the distribution, or None to use the prior. Raises `Unfit` if its kind varies."""
         survey, laws, first = self.survey, [sample.law for sample in self.samples], self.samples[0]
         kinds = set(map(families.kind_of, laws))
@@ -61,7 +63,7 @@ class GuideDraw:
         mark = f".{laws[0].family.lower()}." if shared else "."
 
         def declare(parameter: str, rest: str) -> str:
-            code = f"{survey.modules.pyro}.param({_suffixed(name, mark + parameter)}, {rest})"
+            code = f"{survey.modules.pyro}.param({suffixed(name, mark + parameter)}, {rest})"
             return self.bind(f"{stem}_{parameter}", code)
 
         decides = any(sample.address in sites.deciding for sample in self.samples)
@@ -77,8 +79,40 @@ class GuideDraw:
         frames = (frame for one in (*self.samples, *survey.general.at.get(self.call, ())) for frame in one.plates)
         subsampled = any(frame.subsampled and frame.dim is not None for frame in frames)
         shape = f"{self.prior()}.batch_shape + {self.prior()}.event_shape" if resized else None
-        site = families.SiteSpec(laws, self, decides, subsampled, survey.loc_of(first), shape)
+        self.data = () if resized else self.data
+
+        def encode(parameter: str, sizes: list[str], constrained: str) -> str:
+            survey.is_encoded = True
+            given = ", ".join((suffixed(name, mark + parameter), f"[{', '.join(self.data)}]", *sizes))
+            code = constrained.replace("{}", f"{survey.encoder_call()}({given})")
+            bound = self.bind(f"{stem}_{parameter}", code)
+            return bound if bound.isidentifier() else f"({bound})"
+
+        masks = [*self._masks(), *([(mask, 0)] if mask else [])]
+        loc = survey.loc_of(first)
+        site = families.SiteSpec(laws, self, decides, subsampled, loc, shape, encode if self.data else None, masks)
         return families.distribution(site, survey.modules, declare)
+
+    def _masks(self) -> Iterator[tuple[str, int]]:
+        """Yield the code for each mask on the prior, with the number of event axes that are declared after it."""
+        node, spanned = self._assigned(argument(self.call, 1, "fn")), 0
+        while isinstance(node, cst.Call) and isinstance(node.func, cst.Attribute):
+            given = argument(node, 0, "mask", "reinterpreted_batch_ndims")
+            # `mask(False)` makes the prior flat, and the guide's density still counts there.
+            if node.func.attr.value == "mask" and given is not None and last_name(given) not in ("False", "True"):
+                yield self._code(given), spanned
+            elif node.func.attr.value in ("to_event", "independent"):
+                whole = len(self.samples[0].law.support.event.dims)
+                spanned += given.evaluated_value if isinstance(given, cst.Integer) else whole
+            node = node.func.value
+
+    def _assigned(self, node: cst.BaseExpression | None) -> cst.BaseExpression | None:
+        """Return the value of a variable that the function assigns only once, or else the node itself."""
+        function = self.tree.function_of(self.call)
+        if not isinstance(node, cst.Name) or function is None:
+            return node
+        binders = [one for one in statements_in(function.body) if node.value in map(last_name, targets_of(one))]
+        return binders[0].value if len(binders) == 1 and isinstance(binders[0], cst.Assign) else node
 
     def _is_resized(self) -> bool:
         """Tell whether an axis outside the plates can have another size in the next run."""
@@ -116,9 +150,14 @@ class GuideDraw:
             raise Unfit(f"line {self.tree.source.span(self.call).line} runs under several sets of plates")
         if not frames and (len({len(shape.dims) for shape in shapes}) > 1 or any(s.rest is not None for s in shapes)):
             return [f"*{self.prior()}.batch_shape"]
-        sizes = []
+        sizes: list[str] = []
         for axis in range(-min(len(shape.dims) for shape in shapes), 0):
-            if axis in frames and frames[axis].size is not None:
+            if self.data and not sizes:
+                sizes.append(f"len({self.data[0]})")
+            elif axis in frames and self.survey.is_minibatch(frames[axis]):
+                self.survey.shares_rows = True
+                sizes.append("1")
+            elif axis in frames and frames[axis].size is not None:
                 sizes.append(self._plate_size(axis, frames[axis]))
             else:
                 sizes.append(self._size(partial(_batch_size, axis), f".batch_shape[{axis}]"))
@@ -148,16 +187,6 @@ class GuideDraw:
         frames = [one for sample in self.samples for one in sample.plates if one.dim == axis]
         sizes = {one.size for one in frames if one.size is not None}
         by_name = {one.name: one.size for one in frames}
-        general = (
-            one.size for sample in self.survey.general.at.get(self.call, ()) for one in sample.plates if one.dim == axis
-        )
-        if (
-            self.survey.is_minibatched
-            and not frame.subsampled
-            and any(size is not None and not isinstance(size, Const) for size in general)
-        ):
-            self.survey.shares_rows = True
-            return "1"
         if any(one.size is not by_name[one.name] for one in frames) or any(
             _varies(size, self.samples) for size in sizes
         ):
@@ -224,7 +253,7 @@ def _varies(size: Term, samples: Sequence[Sample]) -> bool:
     return not size.variables <= named or _is_random(size)
 
 
-def _suffixed(name: str, suffix: str) -> str:
+def suffixed(name: str, suffix: str) -> str:
     """Return the code for a site's name with a suffix."""
     node = cst.parse_expression(f"({name})")
     if isinstance(node, cst.SimpleString | cst.FormattedString):

@@ -46,6 +46,9 @@ class Dimensions(Protocol):
 
 # This takes a parameter's name and the rest of its `pyro.param` call, and returns the code that reads it.
 Declare = Callable[[str, str], str]
+# This takes a parameter's name, its shape in one row, and code with a `{}` for a network's output. It returns the
+# code that reads the parameter.
+Encode = Callable[[str, list[str], str], str]
 
 
 @dataclass(frozen=True, slots=True)
@@ -56,6 +59,8 @@ class SiteSpec:
     subsampled: bool
     loc: float | None = None  # the prior's location, if that is a constant
     shape: str | None = None  # the code for a shape that varies between runs, to which scalar parameters are expanded
+    encode: Encode | None = None
+    masks: Sequence[tuple[str, int]] = ()  # the code for each mask, with the number of event axes that it spans
 
 
 def kind_of(law: Law) -> tuple[object, ...] | None:
@@ -113,11 +118,29 @@ class _Writer:
         code = self._real() if kind == "real" else self._integer() if kind == "integer" else self._structured(kind)
         code += f".expand({self.site.shape})" if self.site.shape else ""
         rank = len(self.law.support.event.dims) - _STRUCTURED.get(kind, 0)
+        for mask, spanned in sorted(self.site.masks, key=lambda mask: -mask[1]):
+            code += f".to_event({rank - spanned})" * (rank > spanned) + f".mask({mask})"
+            rank = min(rank, spanned)
         return f"{code}.to_event({rank})" if rank else code
+
+    def _constrained(self, start: Start, constraint: str) -> str:
+        """Return the code that maps a network's output, `{}`, into the constraint. An output of 0 is near `start`."""
+        match constraint:
+            case "":
+                return "{}" if start == 0 else f"{start} + {{}}"
+            case "positive":
+                return "{}.exp()" if start == 1 else f"{start} * {{}}.exp()"
+            case "unit_interval":
+                return "{}.sigmoid()"
+            case "simplex":
+                return "{}.softmax(-1)"
+        return f"{self.dist}.transforms.transform_to({self.dist}.constraints.{constraint})({{}})"
 
     def _param(self, name: str, start: Start, constraint: str = "", event: list[str] | None = None) -> str:
         event = self.event if event is None else event
         shape = [] if self.site.shape else [*self.site.dimensions.batch(), *event]
+        if self.site.encode is not None:
+            return self.site.encode(name, shape[1:], self._constrained(start, constraint))
         while len(shape) > len(event) and shape[0] == "1":
             del shape[0]
         is_open = any(size.startswith("*") for size in shape)
@@ -195,8 +218,8 @@ class _Writer:
         if all(law.support.domain == BINARY for law in self.site.laws):
             chance = self._param("chance", self._start("Bernoulli", "probs", 0.5), "unit_interval")
             return self._family("Bernoulli", chance, has_rsample=False)
-        chance = min(self._start("Binomial", "probs", 0.5), 0.99)
-        shapes = self._beta(chance * _NARROW_MIXTURE, (1 - chance) * _NARROW_MIXTURE)
+        start = min(self._start("Binomial", "probs", 0.5), 0.99)
+        shapes = self._beta(start * _NARROW_MIXTURE, (1 - start) * _NARROW_MIXTURE)
         return self._family("BetaBinomial", *shapes, self.site.dimensions.bound("high"), has_rsample=False)
 
     def _chances(self, event: list[str]) -> str:

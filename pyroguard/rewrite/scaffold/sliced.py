@@ -12,17 +12,21 @@ from dataclasses import dataclass
 
 import libcst as cst
 
+from pyroguard.calculus import algebra
+from pyroguard.calculus.commands import Sample
 from pyroguard.calculus.printer import show_address
 from pyroguard.calculus.terms import Const
 from pyroguard.findings import Place
 from pyroguard.frontend.syntax.scopes import Definition, dotted, names_in
 from pyroguard.project.source import Source
 from pyroguard.rewrite import purity
-from pyroguard.rewrite.scaffold.draws import GuideDraw
+from pyroguard.rewrite.scaffold.draws import GuideDraw, suffixed
+from pyroguard.rewrite.scaffold.encoders import row_data
 from pyroguard.rewrite.scaffold.families import Unfit
 from pyroguard.rewrite.scaffold.layout import INDENT
 from pyroguard.rewrite.scaffold.pruning import Pruner, code
 from pyroguard.rewrite.scaffold.survey import Survey
+from pyroguard.rewrite.scaffold.weights import outer_handlers
 from pyroguard.rewrite.tree import Tree, argument, descendants, last_name, unused
 from pyroguard.values.model import MISSING, Closure, Native
 
@@ -113,6 +117,8 @@ class _Slicer:
             helpers.append([*head, *_inside(bodies[name] or ["pass"])])
         imports = self._imports(pruner.needed)
         head, body = [*self._decorators(survey.function), *survey.header()], bodies[survey.name]
+        if body and (handlers := ", ".join(outer_handlers(survey))):
+            body = [f"with {handlers}:", *_inside("\n".join(body).split("\n"))]
         if survey.is_top_level:
             return [
                 *(line for block in (imports, *helpers) if block for line in (*block, "", "")),
@@ -159,6 +165,10 @@ def _operand(value: cst.BaseExpression) -> cst.BaseExpression:
     if isinstance(value, cst.Name | cst.Attribute | cst.Call | cst.Subscript) or value.lpar:
         return value
     return value.with_changes(lpar=[cst.LeftParen()], rpar=[cst.RightParen()])
+
+
+def _is_none(value: cst.BaseExpression) -> cst.BaseExpression:
+    return cst.Comparison(_operand(value), [cst.ComparisonTarget(cst.Is(), cst.Name("None"))])
 
 
 class _Copier(cst.CSTTransformer):
@@ -256,16 +266,62 @@ class _Copier(cst.CSTTransformer):
         return call
 
     def _sample(self, original: cst.Call, call: cst.Call, is_unreached: bool) -> cst.BaseExpression:
-        survey, slicer = self.survey, self.slicer
+        survey = self.survey
         samples = survey.actual.at.get(original) or survey.general.at.get(original, [])
         latents = [sample for sample in samples if sample.role == "latent"]
         name, observation = argument(original, 0, "name"), argument(call, None, "obs")
         if not latents and not (is_unreached and observation is None):
             return self._after_draws(call, observation)
-        if name is None or argument(original, 1, "fn") is None or argument(call, None, "obs_mask") is not None:
+        if name is None or argument(original, 1, "fn") is None:
             raise Unfit(
                 f"line {self.tree.source.span(original).line} doesn't show the name and the distribution of one site"
             )
+        if (mask := argument(call, None, "obs_mask")) is not None and last_name(mask) != "None":
+            return self._partly_observed(original, call, samples, mask)
+        return self._draw(original, call, latents)
+
+    def _partly_observed(
+        self, original: cst.Call, call: cst.Call, samples: list[Sample], mask: cst.BaseExpression
+    ) -> cst.BaseExpression:
+        """Return the draws that `obs_mask` makes: each of its two sites counts only at its own entries."""
+        parts: dict[str, list[Sample]] = {"_observed": [], "_unobserved": [], "": []}
+        for sample in (one for one in samples if one.role != "deterministic"):
+            end = algebra.pieces(sample.address)[-1]
+            parts[next(one for one in parts if (end.text if isinstance(end, Const) else "").endswith(one))].append(
+                sample
+            )
+        latents = {suffix: [one for one in part if one.role == "latent"] for suffix, part in parts.items()}
+        observation, seen = argument(call, None, "obs") or cst.Name("None"), code(_operand(mask))
+        plain = self._draw(original, call, latents[""], inline=True) if latents[""] else _operand(observation)
+        if not parts["_unobserved"]:
+            return plain
+        may_lack = bool(parts[""])
+        given = observation
+        if latents["_observed"]:
+            given = self._draw(original, call, latents["_observed"], "_observed", seen, inline=True)
+        bare = call.with_changes(args=[one for one in call.args if last_name(one.keyword) != "obs"])
+        missing: cst.BaseExpression = cst.Name(_LOST)
+        if latents["_unobserved"]:
+            missing = self._draw(original, bare, latents["_unobserved"], "_unobserved", f"~{seen}", inline=may_lack)
+        axes = ", None" * len(parts["_unobserved"][0].law.support.event.dims)
+        chooser = cst.parse_expression(f"{seen}[...{axes}]" if axes else seen)
+        where = cst.parse_expression(f"{self.survey.modules.torch}.where")
+        value = cst.Call(where, [cst.Arg(one) for one in (chooser, given, missing)])
+        return _operand(cst.IfExp(_is_none(mask), _operand(plain), value)) if may_lack else value
+
+    def _draw(
+        self,
+        original: cst.Call,
+        call: cst.Call,
+        latents: list[Sample],
+        suffix: str = "",
+        mask: str | None = None,
+        inline: bool = False,
+    ) -> cst.BaseExpression:
+        """Return the guide's draw. With `inline`, nothing is declared above the statement, since it may not run."""
+        survey, slicer = self.survey, self.slicer
+        name, observation = argument(original, 0, "name"), argument(call, None, "obs")
+        assert name is not None
         if (
             isinstance(name, cst.SimpleString)
             and len({one.address for one in latents}) > 1
@@ -276,7 +332,7 @@ class _Copier(cst.CSTTransformer):
         is_whole = self.tree.parents[self.tree.parents[original]] is statement and not any(
             node in slicer.draws for node in descendants(call)
         )
-        if observation is not None and not (is_whole and isinstance(statement, cst.SimpleStatementLine)):
+        if inline or (observation is not None and not (is_whole and isinstance(statement, cst.SimpleStatementLine))):
             statement = None
         used = self.in_statement.setdefault(statement, set(self.taken))
 
@@ -293,14 +349,16 @@ class _Copier(cst.CSTTransformer):
             if statement is None:
                 raise Unfit("a site's name is made by a call that can't be repeated")
             spelling = bind("name", spelling)
+        spelling = suffixed(spelling, suffix) if suffix else spelling
         domains = [one.law.support.domain for one in latents]
         if slicer.options.fixed_only and not all(
             isinstance(one.low, Const) and isinstance(one.high, Const) for one in domains
         ):
             latents = []
         try:
-            draw_of = GuideDraw(survey, self.tree, original, latents, bind, tilts=not slicer.options.fixed_only)
-            fitted = draw_of.distribution(spelling) if latents else None
+            data = row_data(survey, self.tree, original, latents) if latents else []
+            site = GuideDraw(survey, self.tree, original, latents, bind, not slicer.options.fixed_only, data)
+            fitted = site.distribution(spelling, mask) if latents else None
         except Unfit:
             if not slicer.options.lenient:
                 raise
@@ -308,6 +366,8 @@ class _Copier(cst.CSTTransformer):
         prior = argument(call, 1, "fn")
         assert prior is not None
         law = prior if fitted is None else cst.parse_expression(fitted)
+        if fitted is None and mask is not None:
+            law = cst.Call(cst.Attribute(_operand(prior), cst.Name("mask")), [cst.Arg(cst.parse_expression(mask))])
         draw = cst.Call(
             call.func, [cst.Arg(cst.parse_expression(f"({spelling})" if "\n" in spelling else spelling)), cst.Arg(law)]
         )
@@ -317,8 +377,7 @@ class _Copier(cst.CSTTransformer):
             survey.from_prior.append(Place(self.tree.source, original))
         value: cst.BaseExpression = draw
         if observation is not None:
-            absent = cst.Comparison(_operand(observation), [cst.ComparisonTarget(cst.Is(), cst.Name("None"))])
-            value = cst.IfExp(absent, draw, _operand(observation))
+            value = cst.IfExp(_is_none(observation), draw, _operand(observation))
             if statement is not None:
                 self.optional.add(value)
                 return value

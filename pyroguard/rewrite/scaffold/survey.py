@@ -4,14 +4,16 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import libcst as cst
 
 from pyroguard.calculus import algebra
-from pyroguard.calculus.commands import Call, Cond, Loop, Program, Sample, commands_of, walk
-from pyroguard.calculus.terms import Latent, Term, subterms
+from pyroguard.calculus.commands import Call, Cond, Loop, Mark, PlateFrame, Program, Sample, commands_of, walk
+from pyroguard.calculus.terms import Const, Latent, Term, subterms
 from pyroguard.findings import Place
+from pyroguard.library.pyro.events import UNWEIGHTED, Weight, Weighted
+from pyroguard.library.pyro.infer.calls import Engine
 from pyroguard.rewrite.scaffold.families import ModuleNames
 from pyroguard.rewrite.tree import Tree, last_name
 from pyroguard.rewrite.watch import Watch
@@ -22,23 +24,48 @@ _ADAPTERS = ("to_event", "expand", "expand_by", "independent", "mask", "has_rsam
 class SitesByCall:
     """This index groups the samples in some translations of a model by the call that made them."""
 
-    def __init__(self, programs: Iterable[Program]) -> None:
-        self.programs = list(programs)
+    def __init__(self, programs: Iterable[Program], sums_out: bool = False) -> None:
+        """With `sums_out`, a latent that the loss enumerates is indexed as a factor, since the guide leaves it out."""
+        self.programs, self.sums_out = list(programs), sums_out
+        self.summed: list[Sample] = []
+        self._weights: dict[Sample, Weight] = {}
         self.at: dict[object, list[Sample]] = defaultdict(list)
         self.deciding: set[Term] = set()  # the addresses of the latents that a branch may read
         self.open_ended: set[object] = set()  # the calls in a recursion, or in a loop with no count
         for program in self.programs:
-            for command in commands_of(program):
-                if isinstance(command, Sample) and command.place is not None:
-                    self.at[command.place.node].append(command)
+            self._index(program)
             self.deciding.update(term.args[0] for term in _deciding(program) if isinstance(term, Latent))
             unbounded = [procedure.body for procedure in program.procedures]
             unbounded += (one.body for one in commands_of(program) if isinstance(one, Loop) and one.count is None)
             inner = (one for body in unbounded for one in walk(body))
             self.open_ended.update(one.place.node for one in inner if isinstance(one, Sample) and one.place)
 
+    def _index(self, program: Program) -> None:
+        weighted = None
+        for command in commands_of(program):
+            if isinstance(command, Mark) and isinstance(command.event, Weighted):
+                weighted = command.event
+            elif isinstance(command, Sample) and command.place is not None:
+                if weighted is not None and weighted.name is command.address:
+                    self._weights[command] = weighted.weight
+                weighted = None
+                if command.role == "latent" and not self.is_drawn(command):
+                    self.summed.append(command)
+                self.at[command.place.node].append(
+                    replace(command, role="factor") if self.summed and self.summed[-1] is command else command
+                )
+
+    def is_drawn(self, sample: Sample) -> bool:
+        return sample.role == "latent" and not (self.sums_out and sample.visits_all and not sample.not_enumerable)
+
+    def weight_of(self, sample: Sample) -> Weight:
+        return self._weights.get(sample, UNWEIGHTED)
+
+    def samples(self) -> list[Sample]:
+        return [sample for samples in self.at.values() for sample in samples]
+
     def latents(self) -> list[Sample]:
-        return [sample for samples in self.at.values() for sample in samples if sample.role == "latent"]
+        return [sample for sample in self.samples() if sample.role == "latent"]
 
 
 def _deciding(program: Program) -> set[Term]:
@@ -63,6 +90,7 @@ class Survey:
     function: cst.FunctionDef
     tree: Tree  # the model's file
     watch: Watch
+    engine: Engine
     actual: SitesByCall  # on the inputs of the engine's calls
     general: SitesByCall  # on any inputs
     inputs: dict[Term, str]  # the leaves of `general` that are the function's parameters
@@ -72,6 +100,8 @@ class Survey:
     taken: set[str]  # every name in the file
     model_name: str  # the model's qualified name
     is_minibatched: bool  # The engine's inputs change from call to call.
+    encoder: str | None  # the name of the network that computes each row's parameters, if one is asked for
+    is_encoded: bool = False  # The last guide written uses that network.
     from_prior: list[Place] = field(default_factory=list)  # the sites that the last guide written has no family for
     shares_rows: bool = False  # The last guide written shares a site's parameters among the rows of a minibatch.
 
@@ -82,10 +112,32 @@ class Survey:
         number = numbers.pop() if len(numbers) == 1 else None
         return None if number is None else float(number)
 
+    def is_minibatch(self, frame: PlateFrame) -> bool:
+        """Tell whether the plate holds other rows at each call, with no indices by which to find their parameters."""
+        if not self.is_minibatched or frame.subsampled:
+            return False
+        frames = [one for sample in self.general.samples() for one in sample.plates]
+        varying = {one.size for one in frames if one.name is frame.name and not isinstance(one.size, Const | None)}
+        observed = (row_plate(one) for one in self.actual.samples() if one.role == "observed")
+        rows = {one.name for one in observed if one is not None}
+        if not rows:
+            return bool(varying)
+        return frame.name in rows or any(one.name in rows and one.size in varying for one in frames)
+
+    def encoder_call(self) -> str:
+        """Return the code that reads the encoder. That of a method is an attribute of the class."""
+        owner = self.tree.class_of(self.function)
+        return f"{self.encoder}" if owner is None else f"{owner.name.value}.{self.encoder}"
+
     def header(self) -> list[str]:
         module = self.tree.source.modules[0]
         parameters = module.code_for_node(self.function.params).strip()
         return [f"def {self.name}({parameters}):", f'    """A guide of the same type as `{self.model_name}`."""']
+
+
+def row_plate(sample: Sample) -> PlateFrame | None:
+    """Return the plate along the site's leftmost axis, which is where data have their rows."""
+    return min((frame for frame in sample.plates if frame.dim is not None), key=lambda one: one.dim or 0, default=None)
 
 
 def family_call(node: object) -> cst.Call | None:

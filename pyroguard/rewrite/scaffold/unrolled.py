@@ -16,6 +16,7 @@ from pyroguard.rewrite.scaffold.families import Endpoint, Unfit
 from pyroguard.rewrite.scaffold.layout import INDENT
 from pyroguard.rewrite.scaffold.spelling import identifier, spell, spell_name
 from pyroguard.rewrite.scaffold.survey import SitesByCall, Survey
+from pyroguard.rewrite.scaffold.weights import site_handlers
 from pyroguard.rewrite.tree import unused
 
 MAX_SITES = 200
@@ -31,11 +32,15 @@ def unrolled(survey: Survey, program: Program) -> list[str]:
 class _Dimensions:
     sample: Sample
     names: dict[Term, str]
+    survey: Survey
 
     def batch(self) -> list[str]:
         sizes = list(self.sample.law.batch.dims)
         if self.sample.law.batch.rest is not None and not self.sample.plates:
             raise Unfit(f"the shape of `{show_address(self.sample.address)}` isn't known")
+        for frame in self.sample.plates:
+            if frame.dim is not None and -frame.dim <= len(sizes) and self.survey.is_minibatch(frame):
+                sizes[frame.dim], self.survey.shares_rows = ONE, True
         # A parameter keeps its first shape, so one of a size that varies from run to run is shared along that axis.
         return [
             "1" if any(isinstance(term, Latent) for term in subterms(size)) else spell(size, self.names)
@@ -52,15 +57,9 @@ class _Dimensions:
         return spell(getattr(self.sample.law.support.domain, end), self.names)
 
 
-def _matters(command: Command) -> bool:
-    return any(
-        isinstance(one, Call | Opaque) or (isinstance(one, Sample) and one.role == "latent") for one in walk(command)
-    )
-
-
 class _Writer:
     def __init__(self, survey: Survey, program: Program) -> None:
-        self.survey, self.sites = survey, SitesByCall([program])
+        self.survey, self.sites = survey, SitesByCall([program], survey.actual.sums_out)
         latents = self.sites.latents()
         if len(latents) > MAX_SITES:
             raise Unfit(f"it has more than {MAX_SITES} sites to write out")
@@ -73,8 +72,14 @@ class _Writer:
         self.plates: dict[PlateFrame, str] = {}
         self.variables: dict[Term, str] = {}
 
+    def _matters(self, command: Command) -> bool:
+        return any(
+            isinstance(one, Call | Opaque) or (isinstance(one, Sample) and self.sites.is_drawn(one))
+            for one in walk(command)
+        )
+
     def block(self, command: Command, names: dict[Term, str]) -> Iterator[str]:
-        steps = [step for step in (command.steps if isinstance(command, Bnd) else (command,)) if _matters(step)]
+        steps = [step for step in (command.steps if isinstance(command, Bnd) else (command,)) if self._matters(step)]
         for frames, group in itertools.groupby(steps, _vectorised):
             plates = [self._plate(frame, names) for frame in frames]
             lines = [line for step in group for line in self._step(step, names)]
@@ -98,11 +103,11 @@ class _Writer:
             case Sample():
                 yield from self._site(command, names)
             case Cond(test, then, otherwise):
-                if not _matters(then):
+                if not self._matters(then):
                     test, then, otherwise = algebra.not_(test), otherwise, then
                 yield f"if {spell(test, names)}:"
                 yield from (INDENT + line for line in self.block(then, names))
-                if _matters(otherwise):
+                if self._matters(otherwise):
                     yield "else:"
                     yield from (INDENT + line for line in self.block(otherwise, names))
             case Loop(index, body, count, test, stop) if count is not None and test is TRUE and stop is FALSE:
@@ -133,7 +138,8 @@ class _Writer:
         namesakes = [one for one in self.sites.latents() if one.address is sample.address]
         suffix = f".{next(at for at, one in enumerate(namesakes, 1) if one is sample)}." if len(namesakes) > 1 else "."
         decides = sample.address in self.sites.deciding
-        site = families.SiteSpec([sample.law], _Dimensions(sample, names), decides, False, self.survey.loc_of(sample))
+        dimensions = _Dimensions(sample, names, self.survey)
+        site = families.SiteSpec([sample.law], dimensions, decides, False, self.survey.loc_of(sample))
         law = families.distribution(site, modules, declare)
         code = f"{modules.pyro}.sample({spell_name(sample.address, names)}, {law})"
         if sample.address in self.read:
@@ -141,7 +147,8 @@ class _Writer:
                 self.variables[sample.address] = unused(stem, self.taken)
             names[algebra.latent(sample.address)] = self.variables[sample.address]
             code = f"{self.variables[sample.address]} = {code}"
-        yield from (*lines, code)
+        handlers = site_handlers(self.survey, self.sites.weight_of(sample), names)
+        yield from (*lines, f"with {', '.join(handlers)}:", INDENT + code) if handlers else (*lines, code)
 
 
 def _reserved(survey: Survey) -> Sequence[str]:
