@@ -267,8 +267,8 @@ def test_only_the_rows_of_a_minibatch_share_parameters(guided):
         def model(x):
             with pyro.plate("rows", len(x), subsample_size=min(len(x), 30)) as rows:
                 z = pyro.sample("z_0", dist.Normal(0.0, 1.0))
-                batch = x[rows]
-                pyro.sample("x", dist.Normal(z, 1.0), obs=batch)
+                x = x[rows]
+                pyro.sample("x", dist.Normal(z, 1.0), obs=x)
         """,
         """
         def model(x):

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import libcst as cst
 
 from pyroguard.calculus.commands import PlateFrame, Sample
-from pyroguard.frontend.syntax.scopes import names_in, parameters, statements_in, targets_of
+from pyroguard.frontend.syntax.scopes import statements_in, targets_of
 from pyroguard.rewrite.scaffold.pruning import code, reads
 from pyroguard.rewrite.scaffold.survey import Survey, row_plate
 from pyroguard.rewrite.tree import Tree, argument, descendants, last_name
@@ -92,20 +92,21 @@ def _counted(size: cst.BaseExpression | None) -> cst.BaseExpression | None:
     return None
 
 
-def _readable_at(
-    tree: Tree, function: cst.FunctionDef, call: cst.Call, node: cst.CSTNode, depth: int = 3
-) -> cst.CSTNode | None:
-    """Return the expression in terms of names that are bound before the call, or None."""
+def _readable_at(tree: Tree, function: cst.FunctionDef, call: cst.Call, node: cst.CSTNode) -> cst.CSTNode | None:
+    """Return the expression in terms of names that already have their values at the call, or None."""
     if any(isinstance(one, cst.Call) and last_name(one.func) == "sample" for one in descendants(node)):
         return None
-    line, given = tree.source.span(call).line, {one.name.value for one in parameters(function)}
-    for name in sorted(set(reads(node)) & names_in(function).local - given):
-        binders = [one for one in statements_in(function.body) if name in map(last_name, targets_of(one))]
-        if any(tree.source.span(one).line < line for one in binders):
-            continue
-        if len(binders) != 1 or not isinstance(binders[0], cst.Assign) or not depth:
-            return None
-        if last_name(binders[0].targets[0].target) != name or last_name(node) != name:
-            return None
-        return _readable_at(tree, function, call, binders[0].value, depth - 1)
-    return node
+    first, last = (tree.source.span(one).line for one in (call, node))
+    names = set(reads(node))
+    later = [
+        statement
+        for statement in statements_in(function.body)
+        if not names.isdisjoint(map(last_name, targets_of(statement)))
+        and first <= tree.source.span(statement).line < last
+    ]
+    match later:
+        case []:
+            return node
+        case [cst.Assign(targets=[cst.AssignTarget(target=cst.Name())], value=value)] if isinstance(node, cst.Name):
+            return _readable_at(tree, function, call, value)
+    return None
