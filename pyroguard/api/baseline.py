@@ -13,7 +13,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from pyroguard.api import CompletedCheck
-from pyroguard.api.policy import filter_findings, is_strict
+from pyroguard.api.policy import filter_findings, is_strict, names_of
 from pyroguard.findings import UNCHECKED_RULES, Finding, PairReport, Report
 from pyroguard.project.options import UsageError
 from pyroguard.project.text import absolute
@@ -61,7 +61,7 @@ class Baseline:
         left = self.entries.copy()
 
         def unless_listed(pair: PairReport | None, finding: Finding) -> Finding | None:
-            entry = _entry(self.file, pair, finding)
+            entry = self._entry_for(pair, finding)
             left[entry] -= 1
             if left[entry] < 0:
                 return finding
@@ -75,12 +75,16 @@ class Baseline:
 
         return filter_findings(report, unless_listed)
 
+    def _entry_for(self, pair: PairReport | None, finding: Finding) -> BaselineEntry:
+        entries = [_entry(self.file, pair, replace(finding, rule=rule)) for rule in names_of(finding.rule)]
+        return next((entry for entry in entries if entry in self.entries), entries[0])
+
     def stale(self, report: Report, run: CompletedCheck) -> Counter[BaselineEntry]:
         """Return the entries that match nothing in the unhidden report, where the run would have found a match."""
         request = run.request
         if request.select is not None or request.ignore or request.inference:
             return Counter()
-        unmatched = self.entries - Counter(_entry(self.file, *found) for found in report.each_finding())
+        unmatched = self.entries - Counter(self._entry_for(*found) for found in report.each_finding())
         paths = {entry: absolute(self.file.parent / str(entry[0])) for entry in unmatched}
         checked = run.plan.fully_checked(set(paths.values()), set(map(absolute, report.unchecked_files)))
         return Counter(

@@ -18,6 +18,13 @@ from pyroguard.project.outline import Ignore
 from pyroguard.project.text import absolute
 
 GAP_RULES = ("unverified", "unreadable-file")  # as notes, they say that something went unchecked
+# An earlier release reported some findings of these rules under another, and what hid them then must hide them now.
+_FORMER_RULES = {"observation-broadcast": ("undeclared-batch-dim",)}
+
+
+def names_of(rule: str) -> tuple[str, ...]:
+    """Return the names by which a user may hide the rule's findings."""
+    return (rule, *_FORMER_RULES.get(rule, ()))
 
 
 def apply_policy(report: Report, files: list[Path], request: Request, configs: Configs, graph: ImportGraph) -> Report:
@@ -25,10 +32,11 @@ def apply_policy(report: Report, files: list[Path], request: Request, configs: C
 
     def not_commented_out(_: PairReport | None, finding: Finding) -> Finding | None:
         comments = {
-            (ignore, finding.rule)
+            (ignore, rule)
             for span in (finding.span, *(label.span for label in finding.related[:1]))
             for ignore in graph.outline(absolute(span.path)).ignores
-            if finding.rule in ignore.rules
+            for rule in names_of(finding.rule)
+            if rule in ignore.rules
             and ignore.span.cell == span.cell
             and ignore.first_line <= span.line <= ignore.last_line
         }
@@ -89,10 +97,11 @@ def _is_selected(rule: str, path: Path, request: Request, configs: Configs) -> b
     config = configs.of_folder(path.parent)
     select, ignore = (config.select, config.ignore) if request.select is None else (request.select, ())
     # `select` can't drop the unchecked rules by leaving them out, or a file that wasn't checked would pass in silence.
-    if rule in (*ignore, *request.ignore) or (select is not None and rule not in (*select, *UNCHECKED_RULES)):
+    names, hidden = set(names_of(rule)), {*ignore, *request.ignore}
+    if names & hidden or (select is not None and names.isdisjoint((*select, *UNCHECKED_RULES))):
         return False
     relative = within(path, config.folder or path.parent) or path.name
-    return not any(rule in rules and configured((glob,)).covers(relative) for glob, rules in config.per_file_ignores)
+    return not any(names & {*rules} and configured((glob,)).covers(relative) for glob, rules in config.per_file_ignores)
 
 
 def _unused(comments: Iterable[Ignore], used: set[tuple[Ignore, str]]) -> Iterator[Finding]:
