@@ -184,6 +184,7 @@ class Report:
     files: int = 0  # how many were checked
     hidden: int = 0  # findings left out by comments, configuration or a baseline
     fixed: tuple[Label, ...] = ()  # what `--fix` changed, and where
+    lone_models: tuple[Side, ...] = ()  # the models that were checked, and that are in no pair
 
     def each_finding(self) -> Iterator[tuple[PairReport | None, Finding]]:
         yield from ((pair, finding) for pair in self.pairs for finding in pair.findings)

@@ -6,6 +6,7 @@ runs `comparing` at each engine call site, and asks `guesses` which pairs that w
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -15,7 +16,7 @@ from pyroguard.analysis.finding import find_in_file, find_named
 from pyroguard.analysis.joining import check_all
 from pyroguard.analysis.refuelling import refuelled
 from pyroguard.checks.gather import with_warnings
-from pyroguard.findings import Finding, Inference, Report
+from pyroguard.findings import Finding, Inference, Report, Side
 from pyroguard.pairs.call_sites import CallSite
 from pyroguard.pairs.discover import declared, reachability
 from pyroguard.pairs.discover.module_run import ModuleRun, Watcher
@@ -29,7 +30,11 @@ def analyse_file(project: Project, path: Path, inference: Inference | None = Non
     module_run, call_sites, checked, findings = refuelled(partial(find_in_file, project, path, inference, None))
     call_sites += declared.lone_models(module_run)
     report = Report(tuple(pair.report for pair in checked), tuple(findings))
-    return with_warnings(report, module_run, call_sites, lone_models.findings)
+    report = with_warnings(report, module_run, call_sites, lone_models.findings)
+    alone = (one.model for one in call_sites if one.guide is None and one.translated is not None)
+    models = dict.fromkeys(Side(model.name, model.place.span()) for model in alone)
+    paired = {pair.model for pair in report.pairs}
+    return replace(report, lone_models=tuple(model for model in models if model not in paired))
 
 
 def check_file(project: Project, path: Path, inference: Inference | None = None) -> list[CheckedPair]:

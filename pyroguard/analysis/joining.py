@@ -9,6 +9,7 @@ from collections import defaultdict
 from pyroguard.analysis.comparing import CheckedPair, check_call_site
 from pyroguard.analysis.finding import pair_key, search_stopped
 from pyroguard.analysis.guesses import with_guesses
+from pyroguard.analysis.partly_observed import for_all_calls
 from pyroguard.findings import VERDICTS_BEST_FIRST, Finding
 from pyroguard.pairs.call_sites import CallSite
 from pyroguard.pairs.discover.module_run import ModuleRun
@@ -48,7 +49,8 @@ def _worst(group: list[CheckedPair]) -> CheckedPair:
     for checked in (worst, *group):
         for finding in checked.report.findings:
             if finding.rule != "unverified" or worst.report.verdict == "unknown":
-                findings.setdefault((finding.rule, finding.site, finding.span), finding)
+                key = finding.rule, finding.site, finding.span
+                findings[key] = findings.get(key) or for_all_calls(finding, checked, group)
     assumes = dict.fromkeys(text for checked in group for text in checked.report.assumes)
     report = dataclasses.replace(worst.report, findings=tuple(findings.values()), assumes=tuple(assumes))
     return dataclasses.replace(worst, report=report)

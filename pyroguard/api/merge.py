@@ -44,7 +44,12 @@ def merge(reports: Iterable[Report], has_read: Callable[[int, int], bool] = lamb
         for finding in report.findings
         if (finding.rule, finding.severity) != ("unreadable-file", "note") or finding.span not in unread
     )
-    return Report(tuple(pairs), _distinct(finding for finding in own if (finding.rule, finding.span) not in paired))
+    alone = {model for report in reports for model in report.lone_models} - {pair.model for pair in pairs}
+    return Report(
+        tuple(pairs),
+        _distinct(finding for finding in own if (finding.rule, finding.span) not in paired),
+        lone_models=tuple(sorted(alone, key=_identity)),
+    )
 
 
 def awaits_a_call(pair: PairReport) -> bool:

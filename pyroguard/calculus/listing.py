@@ -27,7 +27,7 @@ from pyroguard.calculus.commands import (
 )
 from pyroguard.calculus.domains import SCALAR
 from pyroguard.calculus.notation import printable, show_support
-from pyroguard.calculus.printer import show, show_address, show_shape
+from pyroguard.calculus.printer import show_address, show_exactly, show_shape
 from pyroguard.calculus.records import record
 from pyroguard.calculus.terms import Received, Term
 
@@ -46,7 +46,7 @@ def show_program(program: Program, party: Literal["model", "guide"], marks: bool
 
 
 def _terms(terms: tuple[Term, ...]) -> str:
-    return ", ".join(map(show, terms))
+    return ", ".join(map(show_exactly, terms))
 
 
 @record
@@ -70,22 +70,24 @@ class _Lister:
                 yield margin + self._sample(command)
             case Cond(test, then, otherwise):
                 if isinstance(test, Received):
-                    yield f"{margin}if {show(test)} then"
+                    yield f"{margin}if {show_exactly(test)} then"
                 elif self.is_model:
-                    yield f"{margin}if_sd{{latent}} {show(test)} then"
+                    yield f"{margin}if_sd{{latent}} {show_exactly(test)} then"
                 else:
-                    yield f"{margin}if_rv{{latent}} * claiming {show(test)} then"
+                    yield f"{margin}if_rv{{latent}} * claiming {show_exactly(test)} then"
                 yield from self.block(then, depth + 1)
                 if rest := list(self._lines(otherwise, depth + 1)):
                     yield from (f"{margin}else", *rest)
             case Signal(address, test):
                 name = show_address(address)
-                yield margin + (f"receive{{latent}} {name}" if test is None else f"send{{latent}} {name}: {show(test)}")
+                yield margin + (
+                    f"receive{{latent}} {name}" if test is None else f"send{{latent}} {name}: {show_exactly(test)}"
+                )
             case Loop(index, body, count, test, stop):
-                bound = "" if count is None else f" < {show(count)}"
-                guard = "" if test is TRUE else f" while {show(test)}"
-                yield f"{margin}loop {show(index)}{bound}{guard} do"
-                yield from self.block(body, depth + 1, "" if stop is FALSE else f"stop if {show(stop)}")
+                bound = "" if count is None else f" < {show_exactly(count)}"
+                guard = "" if test is TRUE else f" while {show_exactly(test)}"
+                yield f"{margin}loop {show_exactly(index)}{bound}{guard} do"
+                yield from self.block(body, depth + 1, "" if stop is FALSE else f"stop if {show_exactly(stop)}")
             case Call(procedure, arguments, results):
                 yield f"{margin}{_terms(results) + ' <- ' if results else ''}call {procedure}({_terms(arguments)})"
             case Abort():
@@ -105,7 +107,7 @@ class _Lister:
         if site.role in ("plate", "factor", "deterministic"):
             return f"{site.role} {name}"
         verb = "sample_sd{obs}" if site.role == "observed" else f"sample_{'rv' if self.is_model else 'sd'}{{latent}}"
-        arguments = ", ".join(f"{argument.name}={show(argument.value)}" for argument in law.arguments)
+        arguments = ", ".join(f"{argument.name}={show_exactly(argument.value)}" for argument in law.arguments)
         words = [f"{name} <- {verb}({law.family}({arguments})) : {show_support(law.support)}"]
         if law.batch != SCALAR:
             words.append(f"batch {show_shape(law.batch)}")

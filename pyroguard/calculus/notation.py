@@ -30,11 +30,13 @@ def printable(text: str) -> str:
     return text if text.isprintable() else "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
 
 
-def show_count(count: Term) -> str:
+def bound_of(count: Term) -> Term:
     """Return the bound of an index that starts at 0, for which `max(n, 0)` is `n`."""
-    if isinstance(count, Max) and ZERO in count.args:
-        count = count.args[count.args[0] is ZERO]
-    return show(count)
+    return count.args[count.args[0] is ZERO] if isinstance(count, Max) and ZERO in count.args else count
+
+
+def show_count(count: Term) -> str:
+    return show(bound_of(count))
 
 
 def show_guard(guard: Term) -> str:

@@ -5,11 +5,12 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable, Mapping
 from enum import IntEnum
+from itertools import islice
 from typing import cast
 
 from typing_extensions import assert_never
 
-from pyroguard.calculus.algebra import INFINITY, MINUS_INFINITY, ONE, ZERO, number_of, pieces
+from pyroguard.calculus.algebra import INFINITY, MINUS_INFINITY, NONE, ONE, ZERO, number_of, pieces
 from pyroguard.calculus.domains import Domain, Shape
 from pyroguard.calculus.terms import (
     And,
@@ -49,10 +50,13 @@ from pyroguard.calculus.terms import (
     Var,
     Vector,
     Within,
+    subterms,
 )
+from pyroguard.calculus.wording import is_internal, is_plain, written
 
 MAX_NODES = 48  # a term is a graph, and may be exponentially large as a tree
 MAX_LENGTH = 240
+MAX_SOURCES = 3
 ELIDED = "..."
 
 
@@ -77,12 +81,17 @@ _MIRRORED = {"<": ">", "<=": ">=", "==": "==", "!=": "!="}
 
 
 def show(term: Term, names: Mapping[Term, str] | None = None) -> str:
-    """Return the term as Python, cut short if it is long. `names` overrides how some subterms are written."""
+    """Return the term in the user's words, cut short if it is long. `names` overrides how some subterms are written."""
+    return _clip(_Quoter(names).at(term))
+
+
+def show_exactly(term: Term, names: Mapping[Term, str] | None = None) -> str:
+    """Return the term as the calculus has it, whatever the user called its parts."""
     return _clip(_Printer(names).at(term))
 
 
 def show_address(term: Term, names: Mapping[Term, str] | None = None) -> str:
-    """Return a site's name as the inside of an f-string: `z_{i}`."""
+    """Return a site's name as the inside of an f-string: `z_{i}`. Baselines and fingerprints hold this text."""
     return _clip(_Printer(names).template(term))
 
 
@@ -92,7 +101,9 @@ def show_shape(shape: Shape, names: Mapping[Term, str] | None = None) -> str:
     if shape.rest is not None:
         if not dims:
             return show(shape.rest, names)
-        dims.insert(0, "*" + _clip(_Printer(names).at(shape.rest, _Level.ATOM)))
+        quoter = _Quoter(names)
+        rest = _clip(quoter.at(shape.rest, _Level.ATOM))
+        dims.insert(0, ELIDED if quoter.is_vague else f"*{rest}")
     return f"({dims[0]},)" if len(dims) == 1 else f"({', '.join(dims)})"
 
 
@@ -315,3 +326,66 @@ class _Printer:
             if isinstance(term, IsNone):
                 return f"{self.at(term.args[0], _Level.SUM)} is not None", _Level.COMPARISON
         return f"not {self.at(term, _Level.NOT)}", _Level.NOT
+
+
+class _Quoter(_Printer):
+    """This printer quotes the user's code wherever a term wouldn't read as that code does."""
+
+    is_vague = False  # It has met a term for which there are no words.
+
+    def at(self, term: Term, needed: int = _Level.CHOICE) -> str:
+        is_length = isinstance(term, SizeOf) and _is_shape(term.args[0]) and written(term.args[0].args[0])
+        words = None if term in self._names or is_length or is_plain(term) else written(term)
+        return words or super().at(term, needed)
+
+    def _print(self, term: Term) -> _Printed:
+        if isinstance(term, Within) and not is_plain(term.args[0]) and (words := written(term.args[0])):
+            return words, _Level.ATOM
+        if isinstance(term, LeafRef):
+            return term.leaf.name.replace("(...)", "()"), _Level.ATOM
+        if not is_internal(term):
+            return super()._print(term)
+        spelt = self._as_python(term.function.name, term.args) if isinstance(term, Application) else None
+        if spelt is None:
+            self.is_vague = True
+            sources = self._sources(term)
+            return f"<computed from {sources}>" if sources else "<computed>", _Level.ATOM
+        return spelt
+
+    def _as_python(self, name: str, args: tuple[Term, ...]) -> _Printed | None:
+        """Return the Python for an internal operator, if it has any."""
+        match name, args:
+            case (("shaped" | "changed_in_place"), (tensor, *_)):
+                return self.at(tensor, _Level.ATOM), _Level.ATOM
+            case "leading", (axes, count):
+                return f"{self.at(axes, _Level.ATOM)}[:-{self.at(count)}]", _Level.ATOM
+            case "suffix", (axes, count):
+                return f"{self.at(axes, _Level.ATOM)}[{self.at(count)}:]", _Level.ATOM
+            case "axes", (rest, *sizes):
+                return self._tuple([*([] if rest is NONE else [self._starred(rest)]), *map(self.at, sizes)])
+            case "prefixed", (rest, *sizes):
+                return self._tuple([*map(self.at, sizes), self._starred(rest)])
+            case "rank", _:
+                return self._call("len", args)
+            case "contains", (holder, key):
+                return f"{self.at(key, _Level.SUM)} in {self.at(holder, _Level.SUM)}", _Level.COMPARISON
+            case (("==" | "is"), (left, right)):
+                return f"{self.at(left, _Level.SUM)} {name} {self.at(right, _Level.SUM)}", _Level.COMPARISON
+        return None
+
+    def _starred(self, axes: Term) -> str:
+        return "*" + self.at(axes, _Level.ATOM)
+
+    def _tuple(self, parts: list[str]) -> _Printed:
+        return f"({parts[0]},)" if len(parts) == 1 else f"({', '.join(parts)})", _Level.ATOM
+
+    def _sources(self, term: Term) -> str:
+        """Return the names of the first few values that the term is computed from."""
+        found: dict[str, None] = {}
+        covered: set[Term] = set()
+        for part in islice(subterms(*term.args), MAX_NODES * 4):
+            is_source = isinstance(part, (LeafRef, Latent, Param))
+            if part not in covered and (is_source or written(part)):
+                covered.update(islice(subterms(part), MAX_NODES * 4))
+                found[_Quoter(self._names).at(part) if is_source else written(part) or ""] = None
+        return ", ".join(islice(found, MAX_SOURCES))

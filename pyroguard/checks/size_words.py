@@ -6,6 +6,7 @@ from collections.abc import Sequence
 
 from pyroguard.calculus.printer import show
 from pyroguard.calculus.terms import Application, Const, SizeOf, Term, Var, subterms
+from pyroguard.calculus.wording import written
 
 MAX_LENGTH = 24
 
@@ -13,8 +14,14 @@ MAX_LENGTH = 24
 def readable(size: Term) -> str | None:
     """Return the size as the user's code might spell it, if that is short."""
     text = show(size)
-    is_plain = isinstance(size, Const) or (len(text) <= MAX_LENGTH and not any(map(_is_internal, subterms(size))))
-    return text if is_plain else None
+    is_plain = text == written(size) or text == f"len({_measured(size)})" or not any(map(_is_internal, subterms(size)))
+    return text if isinstance(size, Const) or (is_plain and len(text) <= MAX_LENGTH) else None
+
+
+def _measured(size: Term) -> str | None:
+    """Return the user's name for the tensor that has this size."""
+    shape = size.args[0] if isinstance(size, SizeOf) else None
+    return written(shape.args[0]) if isinstance(shape, Application) and shape.args else None
 
 
 def show_sizes(sizes: Sequence[Term], rows: Term | None = None, *, is_whole: bool = True) -> str:

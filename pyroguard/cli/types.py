@@ -8,23 +8,28 @@ import textwrap
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from pathlib import Path
+from typing import NamedTuple, TypeVar
 
 from pyroguard import api
 from pyroguard.analysis import CheckedPair, check_file, check_named
 from pyroguard.api.large_stack import with_large_stack
 from pyroguard.api.plan import Plan, open_project
 from pyroguard.calculus.algebra import TRUE
+from pyroguard.calculus.commands import Program
 from pyroguard.calculus.domains import SCALAR
 from pyroguard.calculus.listing import show_program
 from pyroguard.calculus.notation import show_guard, show_support, to_ascii
 from pyroguard.calculus.printer import show_address, show_shape
+from pyroguard.checks.runs import Listing, Run
 from pyroguard.cli import console, graph, shape_tables
 from pyroguard.cli.options import add_pair_options, named_pair
-from pyroguard.cli.weight_table import weight_table
+from pyroguard.cli.site_table import site_table
 from pyroguard.compare.outcome import Agreement, SiteCell, SiteRow
-from pyroguard.findings import VERDICTS_BEST_FIRST, Finding, PairReport, Report
+from pyroguard.findings import VERDICTS_BEST_FIRST, Finding, PairReport, Report, Side
 from pyroguard.guidetypes import diagram
+from pyroguard.guidetypes.infer import infer
 from pyroguard.guidetypes.printer import show_typing
+from pyroguard.guidetypes.syntax import Typing
 from pyroguard.project.cache import Cache
 from pyroguard.project.graph import ImportGraph
 from pyroguard.project.options import UsageError
@@ -43,6 +48,14 @@ AGREEMENTS: dict[Agreement, str] = {
     "unknown": "unknown",
     "differ": "DIFFER",
 }
+T = TypeVar("T")
+
+
+class _Layout(NamedTuple):
+    calculus: bool
+    width: int
+    ascii_only: bool
+    setting: OutputSetting
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -73,9 +86,9 @@ def run(arguments: argparse.Namespace) -> int:
         _write_graph(request, report, arguments.output_format)
     elif arguments.shapes:
         _write_shapes(request, report)
-    elif report.pairs:
-        pairs = with_large_stack(lambda: _typed(request, report))
-        console.write(with_large_stack(lambda: _render(pairs, arguments.output_format, arguments.calculus)) + "\n")
+    elif report.pairs or (report.lone_models and arguments.output_format != "mermaid"):
+        text = with_large_stack(lambda: _render(request, report, arguments.output_format, arguments.calculus))
+        console.write(text + "\n")
     elif not report.errors:
         console.warn(f"No model/guide pair found. {NO_PAIR_ADVICE}")
     return 1 if report.errors else 0
@@ -99,39 +112,76 @@ def _write_shapes(request: api.Request, report: Report) -> None:
         console.warn(NO_MODEL)
 
 
-def _typed(request: api.Request, report: Report) -> list[CheckedPair]:
-    """Return the report's pairs with their types, which a report doesn't keep.
+def _typed(request: api.Request, report: Report, present: Callable[[CheckedPair], T]) -> list[T]:
+    """Present the report's pairs with their types, which a report doesn't keep.
 
-    Of several engine calls, the worst is shown.
+    Of several engine calls, the worst is shown. Each is presented at once, as the user's names for its terms last only
+    until the next file runs.
     """
     project, paths = open_project(request, Session())
-    seen: list[CheckedPair] = []
+    entries = {_key(entry): entry for entry in report.pairs}
+    seen: list[tuple[PairReport, T]] = []
     for job in Plan(request, paths, project, ImportGraph(project, Cache(None))).jobs:
+        pairs: list[CheckedPair] = []
         try:
             if job.pair:
-                seen += check_named(project, job.pair)
+                pairs = check_named(project, job.pair)
             elif job.analyse:
-                seen += check_file(project, job.path, job.inference)
+                pairs = check_file(project, job.path, job.inference)
         except Exception:
             if not any(finding.severity == "error" for finding in report.findings):  # or the report has it already
                 raise
-    seen.sort(key=lambda pair: VERDICTS_BEST_FIRST.index(pair.report.verdict))
-    worst = {_key(pair.report): pair for pair in seen}
-    return [replace(worst[_key(entry)], report=entry) for entry in report.pairs]
+        for pair in pairs:
+            if entry := entries.get(_key(pair.report)):
+                seen.append((pair.report, present(replace(pair, report=entry))))
+    seen.sort(key=lambda found: VERDICTS_BEST_FIRST.index(found[0].verdict))
+    worst = {_key(pair): presented for pair, presented in seen}
+    return [worst[key] for key in entries]
 
 
 def _key(pair: PairReport) -> tuple[object, ...]:
     return pair.model, pair.guide, pair.inference, pair.origin
 
 
-def _render(pairs: list[CheckedPair], output_format: str, calculus: bool) -> str:
+def _render(request: api.Request, report: Report, output_format: str, calculus: bool) -> str:
     unicode = (getattr(sys.stdout, "encoding", None) or "utf-8").lower().startswith("utf")
     if output_format == "mermaid":
-        chart = diagram.draw(map(_panel, pairs))
+        chart = diagram.draw(_typed(request, report, _panel))
         return chart if unicode else "".join(char if char.isascii() else f"#{ord(char)};" for char in chart)
-    setting = OutputSetting(colour=console.use_colour())
-    width = console.width() or DEFAULT_WIDTH
-    return "\n\n".join("\n".join(_page(pair, calculus, width, not unicode, setting)) for pair in pairs)
+    layout = _Layout(
+        calculus, console.width() or DEFAULT_WIDTH, not unicode, OutputSetting(colour=console.use_colour())
+    )
+    pages = _typed(request, report, lambda pair: "\n".join(_page(pair, layout))) if report.pairs else []
+    return "\n\n".join((*pages, *_lone_pages(request, report, layout)))
+
+
+def _lone_pages(request: api.Request, report: Report, layout: _Layout) -> list[str]:
+    """Return a page for each model with no guide, from the first engine that scores it."""
+    pages: dict[Side, tuple[bool, str]] = {}
+    for run in graph.requested_runs(request, report) if report.lone_models else ():
+        model = Side(run.call_site.model.name, run.call_site.model.place.span())
+        if model in report.lone_models and (model not in pages or run.engine.scores > pages[model][0]):
+            pages[model] = run.engine.scores, "\n".join(_lone_page(model, run, layout))
+    return [pages[model][1] for model in report.lone_models if model in pages]
+
+
+def _lone_page(model: Side, run: Run, layout: _Layout) -> Iterator[str]:
+    assert run.call_site.translated is not None
+    program = run.call_site.translated[0].model
+    yield layout.setting.paint("bold", f"`{printable(model.name)}` with no guide") + "\n"
+    yield from site_table([Listing("model", [program])], layout.width)
+    yield from _side(model, program, infer(program, "model"), layout)
+    yield "checked without a guide" + (f", for {run.engine.name}" if run.engine.name else "")
+
+
+def _side(side: Side, program: Program, typing: Typing, layout: _Layout) -> Iterator[str]:
+    title = layout.setting.paint("bold", f"{typing.party} `{printable(side.name)}`")
+    yield f"{title} at {location(side.span, column=False)}"
+    if layout.calculus:
+        listing = show_program(program, typing.party)
+        yield textwrap.indent(to_ascii(listing) if layout.ascii_only else listing, INDENT) + "\n"
+    yield from (INDENT + line for line in show_typing(typing, layout.width - len(INDENT), layout.ascii_only))
+    yield ""
 
 
 def _panel(pair: CheckedPair) -> diagram.Panel:
@@ -140,24 +190,16 @@ def _panel(pair: CheckedPair) -> diagram.Panel:
     return diagram.Panel(f"{report.verdict} for {report.inference}", sides, report.findings)
 
 
-def _page(pair: CheckedPair, calculus: bool, width: int, ascii_only: bool, setting: OutputSetting) -> Iterator[str]:
-    report = pair.report
-    for side, program, typing in (
-        (report.model, pair.model, pair.model_type),
-        (report.guide, pair.guide, pair.guide_type),
-    ):
-        title = setting.paint("bold", f"{typing.party} `{printable(side.name)}`")
-        yield f"{title} at {location(side.span, column=False)}"
-        if calculus:
-            listing = show_program(program, typing.party)
-            yield textwrap.indent(to_ascii(listing) if ascii_only else listing, INDENT) + "\n"
-        yield from (INDENT + line for line in show_typing(typing, width - len(INDENT), ascii_only))
-        yield ""
+def _page(pair: CheckedPair, layout: _Layout) -> Iterator[str]:
+    report, (_, width, ascii_only, setting) = pair.report, layout
+    yield setting.paint("bold", f"`{printable(report.model.name)}` with `{printable(report.guide.name)}`") + "\n"
+    yield from site_table([Listing("model", [pair.model]), Listing("guide", [pair.guide])], width)
+    yield from _side(report.model, pair.model, pair.model_type, layout)
+    yield from _side(report.guide, pair.guide, pair.guide_type, layout)
     if pair.outcome.rows:
         spell: Callable[[str], str] = to_ascii if ascii_only else str
         yield from table(HEADINGS, [line for row in pair.outcome.rows for line in _lines_of(row, spell)], width)
         yield ""
-    yield from weight_table(pair, width)
     yield f"{setting.paint(report.verdict, report.verdict)} for {report.inference}"
     remarks = [_headline(found) + (f" ({found.witness})" if found.witness else "") for found in report.findings]
     for line in (*remarks, *(f"assumes {assumption}" for assumption in report.assumes)):

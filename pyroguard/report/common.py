@@ -78,7 +78,9 @@ def summary(report: Report, setting: OutputSetting) -> str:
         )
         sentences = [f"{counted(len(report.pairs), 'pair')}: {', '.join(parts)}."]
     else:
-        sentences = [f"No model/guide pair found in {counted(report.files, 'file')}."]
+        sentences = [] if report.lone_models else [f"No model/guide pair found in {counted(report.files, 'file')}."]
+    if report.lone_models:
+        sentences.append(f"{counted(len(report.lone_models), 'model')} checked without a guide.")
     if warnings := warning_count(report):
         sentences.append(setting.paint("warning", f"{counted(warnings, 'warning')}."))
     if failed := report.unchecked_files:

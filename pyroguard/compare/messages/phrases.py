@@ -15,6 +15,7 @@ from pyroguard.logic.solver import Witness
 
 _NOWHERE = Span("", 1, 1, 1, 1)
 MAX_VALUES_SHOWN = 6
+OTHER_VALUES = "which is computed differently there"  # It follows words that two different terms share.
 
 
 @record
@@ -100,14 +101,23 @@ def not_empty(count: Term) -> str:
     return f"`{show(count)}` is at least 1" + (", as the data is not empty" if sizes else "")
 
 
+def unlike(words: str, others: str) -> str:
+    """Return the words, with a remark if they are the same as the other side's."""
+    return f"{words}, {OTHER_VALUES}" if words == others else words
+
+
 def distinct_names(hole: Term) -> str:
     value = hole.args[0] if isinstance(hole, Formatted) else hole
     return f"the names read from `{show(value)}` are distinct"
 
 
 def equal_sizes(left: Term, right: Term) -> str:
+    if show(left) == show(right):
+        return f"the two sizes that are written `{show(left)}` are equal"
     return f"the sizes `{show(left)}` and `{show(right)}` are equal"
 
 
 def equal_shapes(left: Shape, right: Shape) -> str:
+    if show_shape(left) == show_shape(right):
+        return f"the two batch shapes that are written `{show_shape(left)}` are equal"
     return f"the batch shapes `{show_shape(left)}` and `{show_shape(right)}` are equal"

@@ -5,7 +5,7 @@ from __future__ import annotations
 from pyroguard.calculus.binders import map_terms
 from pyroguard.calculus.domains import Shape
 from pyroguard.calculus.printer import show_shape
-from pyroguard.compare.messages.phrases import MessageContext, circumstances, labels, name_of, rule_at
+from pyroguard.compare.messages.phrases import MessageContext, circumstances, labels, name_of, rule_at, unlike
 from pyroguard.findings import Finding, Repair
 from pyroguard.guidetypes.normal_form import SiteEntry
 from pyroguard.logic.solver import Witness
@@ -47,9 +47,9 @@ def mismatch(
     else:
         in_event = map_terms(events[0], witness.at) != map_terms(events[1], witness.at)
         kind, shapes = ("event", events) if in_event else ("batch", batches)
-        message = (
-            f"`{name}` has {kind} shape {show_shape(shapes[0])} in the model but {show_shape(shapes[1])} in the guide"
-        )
+        models, guides = map(show_shape, shapes)
+        other = guides if guides != models else "other sizes"
+        message = f"`{name}` has {kind} shape {models} in the model but {other} in the guide"
         advice = (
             "give the guide's parameters the model's sizes"
             if in_event
@@ -62,14 +62,15 @@ def mismatch(
         if context.samples
         else "Pyro raises an error at the first such step, unless validation is off"
     )
+    in_model, in_guide = map(_described, batches, events)
     return Finding(
         rule_at("shape-mismatch", partner),
         "error",
         message,
         span,
         name,
-        f"the guide has {_described(batches[1], events[1])}",
-        labels((site.node.law_place or site.node.place, f"but the model has {_described(batches[0], events[0])}")),
+        f"the guide has {in_guide}",
+        labels((site.node.law_place or site.node.place, f"but the model has {unlike(in_model, in_guide)}")),
         circumstances(witness) or None,
         (consequence,),
         (partner.node.auto and partner.node.auto.cure) or advice,
@@ -79,4 +80,6 @@ def mismatch(
 
 def doubt(site: SiteEntry, events: Shapes, batches: Shapes) -> str:
     kind, shapes = ("batch", batches) if events[0] == events[1] else ("event", events)
+    if show_shape(shapes[0]) == show_shape(shapes[1]):
+        return f"the {kind} shape of `{name_of(site)}`, `{show_shape(shapes[0])}`, has the same sizes on both sides"
     return f"the {kind} shapes of `{name_of(site)}`, `{show_shape(shapes[0])}` and `{show_shape(shapes[1])}`, are equal"

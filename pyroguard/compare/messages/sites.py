@@ -5,12 +5,22 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 from pyroguard.calculus import algebra as A
+from pyroguard.calculus.binders import substitute
 from pyroguard.calculus.commands import AutoSite, Sample, Signal
+from pyroguard.calculus.notation import bound_of
 from pyroguard.calculus.printer import show, show_address
 from pyroguard.calculus.terms import Const, LeafRef
 from pyroguard.compare.messages.doubts import note
 from pyroguard.compare.messages.families import suggestion
-from pyroguard.compare.messages.phrases import MessageContext, circumstances, labels, name_in, name_of, rule_at
+from pyroguard.compare.messages.phrases import (
+    OTHER_VALUES,
+    MessageContext,
+    circumstances,
+    labels,
+    name_in,
+    name_of,
+    rule_at,
+)
 from pyroguard.compare.sites.names import Lookup
 from pyroguard.findings import HOLE, Finding, Repair
 from pyroguard.guidetypes.normal_form import Entry, EntryContext, SiteEntry
@@ -102,6 +112,29 @@ def _condition(context: EntryContext) -> str:
     return ", ".join(parts) or "always"
 
 
+def _first_to_last(site: SiteEntry) -> str | None:
+    """Return the range of names that a site in one counted loop has."""
+    if len(site.indices) != 1 or len(site.context.counts) != 1 or site.indices[0] not in site.address.variables:
+        return None
+    (index,), (count,) = site.indices, site.context.counts
+    turns = A.ZERO, A.sub(bound_of(count), A.ONE)
+    first, last = (show_address(substitute(site.address, {index: turn})) for turn in turns)
+    return f"`{first}` to `{last}`"
+
+
+def _contrasted(guide: SiteEntry, model: SiteEntry) -> tuple[str, str]:
+    """Say when each side samples the site, in words that differ."""
+    in_guide, in_model = _condition(guide.context), _condition(model.context)
+    if in_guide != in_model:
+        return f"it {in_guide}", f"it {in_model}"
+    guides, models = _first_to_last(guide), _first_to_last(model)
+    if guides and models and guides != models:
+        return guides, models
+    if name_of(guide) != name_of(model):
+        return f"`{name_of(guide)}` {in_guide}", f"`{name_of(model)}` {in_model}"
+    return f"it {in_guide}", f"it {in_model}, {OTHER_VALUES}"
+
+
 def branch_mismatch(
     context: MessageContext, party: Party, site: SiteEntry, partner: SiteEntry, witness: Witness
 ) -> Finding:
@@ -124,14 +157,15 @@ def branch_mismatch(
     shown = (
         _only(party, site, witness) or f"the {party} samples `{name_in(witness, site)}` and the {_OTHER[party]} doesn't"
     )
+    in_guide, in_model = _contrasted(guide, model)
     return Finding(
         rule_at("branch-mismatch", guide),
         "error",
         message,
         context.span(guide.node.place),
         name,
-        "the guide is fixed by one run" if auto else f"the guide samples it {_condition(guide.context)}",
-        labels((model.node.place, f"but the model samples it {_condition(model.context)}")),
+        "the guide is fixed by one run" if auto else f"the guide samples {in_guide}",
+        labels((model.node.place, f"but the model samples {in_model}")),
         shown,
         (consequence,),
         advice,

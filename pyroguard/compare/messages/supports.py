@@ -21,6 +21,7 @@ from pyroguard.compare.messages.phrases import (
     name_of,
     rule_at,
     show_value,
+    unlike,
 )
 from pyroguard.compare.supports.membership import measure_of
 from pyroguard.findings import Finding, Repair, Severity
@@ -63,6 +64,7 @@ class View:
             advice = auto.cure or (
                 f"`{auto.guide}` keeps the support that the model declared on its first run: guide this site by hand"
             )
+        allowed = unlike(_described(self.model), _described(self.guide))
         return Finding(
             rule_at(rule, self.partner) if severity == "error" else rule,
             severity,
@@ -70,7 +72,7 @@ class View:
             self.context.law_span(self.partner.node),
             name_of(self.site),
             f"the guide draws {_described(self.guide)}",
-            labels((model.law_place or model.place, f"but the model {joint} {_described(self.model)}")),
+            labels((model.law_place or model.place, f"but the model {joint} {allowed}")),
             witness,
             (consequence,),
             advice,
@@ -224,6 +226,8 @@ def invalid_parameter(
             repair = Repair("constrain", span, constraint.partition(".")[2], show_address(params[0].args[0]), safe=True)
     elif argument.domain.kind in ELEMENTWISE_KINDS and (last := map_into(argument.domain)):
         advice = f"constrain what it is computed from, or make `{last}` the last step that computes it"
+        if argument.name == "probs":
+            advice += "; if these are logits, pass them as `logits=`"
     elif constraint:
         advice = f"compute it from parts that keep it valid, or make it one parameter with `constraint={constraint}`"
     else:

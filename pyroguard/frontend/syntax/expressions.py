@@ -17,7 +17,7 @@ from pyroguard.findings import Place
 from pyroguard.frontend.effects import skipping
 from pyroguard.frontend.flow import control
 from pyroguard.frontend.objects import calls, classes, operators
-from pyroguard.frontend.syntax import comprehensions, hints, stubs, variables
+from pyroguard.frontend.syntax import comprehensions, hints, quoting, stubs, variables
 from pyroguard.frontend.syntax.scopes import sketch
 from pyroguard.values import data, sequences
 from pyroguard.values.arguments import Arguments
@@ -58,6 +58,8 @@ _KEYWORDS = {"True": data.TRUE, "False": data.FALSE, "None": data.NONE}
 def evaluate(ev: Machine, node: cst.BaseExpression) -> Value:
     ev.spend(1)
     value = HANDLERS.get(type(node), _unsupported)(ev, node)
+    if type(value) is Data:
+        quoting.remember(ev, node, value)
     return value if ev.on_value is None else ev.on_value(node, value)
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from pyroguard.calculus.printer import show
+from pyroguard.calculus.printer import show_exactly
 from pyroguard.findings import Place
 from pyroguard.frontend.machine import Machine
 from pyroguard.library.pyro.infer.sides import identify
@@ -42,5 +42,11 @@ def _inside(ev: Machine, value: Value) -> Value:
 
 def of_unseen(value: Value, place: Place) -> DisplayName:
     """Name a side whose code isn't visible after the engine that is handed it."""
-    name = value.name if isinstance(value, External) else show(value.term) if isinstance(value, Data) else "<unknown>"
+    name = (
+        value.name
+        if isinstance(value, External)
+        else show_exactly(value.term)
+        if isinstance(value, Data)
+        else "<unknown>"
+    )
     return DisplayName(name, place)
