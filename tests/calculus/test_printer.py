@@ -6,7 +6,7 @@ from pyroguard.calculus.binders import first, fold
 from pyroguard.calculus.commands import Abort, Loop, Opaque, Program, Signal
 from pyroguard.calculus.listing import show_program
 from pyroguard.calculus.notation import show_guard, show_support, to_ascii
-from pyroguard.calculus.printer import MAX_LENGTH, describe_domain, show, show_address, show_shape
+from pyroguard.calculus.printer import MAX_LENGTH, describe_domain, show, show_address, show_exactly, show_shape
 from pyroguard.calculus.terms import Function
 from tests.calculus.build import draw, ex_1_guide, ex_1_model, indexed, normal, pcfg, seq, term, value, variable
 

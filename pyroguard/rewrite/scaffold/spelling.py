@@ -9,7 +9,7 @@ import re
 from collections.abc import Mapping
 
 from pyroguard.calculus import algebra
-from pyroguard.calculus.printer import ELIDED, show
+from pyroguard.calculus.printer import ELIDED, show, show_exactly
 from pyroguard.calculus.terms import (
     And,
     Application,
@@ -59,7 +59,7 @@ def spell(term: Term, names: Mapping[Term, str]) -> str:
             pending += inner.args[:1] if isinstance(inner, Within) else inner.args
         else:
             raise Unfit(f"`{show(inner)}` can't be written back as Python")
-    code = show(term, exact)
+    code = show_exactly(term, exact)
     if ELIDED in code:
         raise Unfit(f"`{code}` is too long to write back as Python")
     return code
