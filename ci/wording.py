@@ -1,4 +1,4 @@
-"""Find output that isn't in the user's words: `python ci/wording.py FOLDER...` checks each program below the folders."""
+"""Find output that isn't in the user's words: `python ci/wording.py FOLDER...` checks each program in them."""
 
 from __future__ import annotations
 

@@ -95,6 +95,11 @@ def show_address(term: Term, names: Mapping[Term, str] | None = None) -> str:
     return _clip(_Printer(names).template(term))
 
 
+def show_name(term: Term) -> str:
+    """Return a site's name as `show_address` does, but with its computed parts in the user's words."""
+    return _clip(_Quoter(None).template(term))
+
+
 def show_shape(shape: Shape, names: Mapping[Term, str] | None = None) -> str:
     """Return a shape as a tuple: `()`, `(3,)`, `(*x.shape, 3)`."""
     dims = [show(dim, names) for dim in shape.dims]

@@ -11,7 +11,7 @@ from typing import Generic, TypeVar
 from pyroguard.calculus import algebra as A
 from pyroguard.calculus.binders import substitution
 from pyroguard.calculus.commands import Abort, Command, Mark, Opaque, Program, Sample, walk
-from pyroguard.calculus.printer import show_address
+from pyroguard.calculus.printer import show_address, show_name
 from pyroguard.calculus.records import record
 from pyroguard.calculus.terms import LeafRef, Sort, Term, once_per_term, subterms
 from pyroguard.checks.dependence import Graph
@@ -232,7 +232,7 @@ class Fault:
 
 
 def quoted(name: Term) -> str:
-    return f"`{show_address(name)}`"
+    return f"`{show_name(name)}`"
 
 
 def differ(left: Term | None, right: Term | None) -> bool:

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 from pyroguard.analysis.site_shapes import Axis, NamedShape, SideShapes, step_shapes
-from pyroguard.calculus.printer import show_address
+from pyroguard.calculus.printer import show_name
 from pyroguard.checks.runs import Run
 from pyroguard.checks.size_words import readable
 from pyroguard.pairs.call_sites import DisplayName
@@ -31,7 +31,7 @@ def _sides(run: Run) -> Iterator[tuple[str, DisplayName, SideShapes]]:
 def _page(party: str, side: DisplayName, found: SideShapes, width: int) -> Iterator[str]:
     yield f"{party} `{printable(side.name)}` at {location(side.place.span(), column=False)}"
     rows = dict.fromkeys(
-        (show_address(one.site.address), one.site.role, *map(_shape, (one.batch, one.event, one.log_prob)))
+        (show_name(one.site.address), one.site.role, *map(_shape, (one.batch, one.event, one.log_prob)))
         for one in found.sites
     )
     lines = table(HEADINGS, list(rows), width - len(INDENT)) if rows else ["no sites"]

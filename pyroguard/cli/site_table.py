@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator
 
 from pyroguard.calculus import algebra
 from pyroguard.calculus.commands import PlateFrame
-from pyroguard.calculus.printer import show, show_address
+from pyroguard.calculus.printer import show, show_name
 from pyroguard.checks.runs import Listing
 from pyroguard.checks.weights import plate_scale, weighted_sites
 from pyroguard.report.table import table
@@ -27,8 +27,8 @@ def _rows(side: Listing) -> Iterator[tuple[str, ...]]:
         shown = (show(scale), mask) if weight.is_known else ("unknown", "unknown")
         family = "" if site.role == "factor" else site.law.family
         role = "auxiliary" if site.auxiliary and site.role == "latent" else site.role
-        yield show_address(site.address), side.party, role, family, ", ".join(map(_plate, site.plates)), *shown
+        yield show_name(site.address), side.party, role, family, ", ".join(map(_plate, site.plates)), *shown
 
 
 def _plate(frame: PlateFrame) -> str:
-    return show_address(frame.name) + ("" if frame.size is None else f"={show(frame.size)}")
+    return show_name(frame.name) + ("" if frame.size is None else f"={show(frame.size)}")

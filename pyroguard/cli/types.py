@@ -19,7 +19,7 @@ from pyroguard.calculus.commands import Program
 from pyroguard.calculus.domains import SCALAR
 from pyroguard.calculus.listing import show_program
 from pyroguard.calculus.notation import show_guard, show_support, to_ascii
-from pyroguard.calculus.printer import show_address, show_shape
+from pyroguard.calculus.printer import show_name, show_shape
 from pyroguard.checks.runs import Listing, Run
 from pyroguard.cli import console, graph, shape_tables
 from pyroguard.cli.options import add_pair_options, named_pair
@@ -209,9 +209,9 @@ def _page(pair: CheckedPair, layout: _Layout) -> Iterator[str]:
 
 
 def _lines_of(row: SiteRow, spell: Callable[[str], str]) -> Iterator[tuple[str, ...]]:
-    yield show_address(row.address), "model", *_columns(row.model, spell), AGREEMENTS[row.agreement]
+    yield show_name(row.address), "model", *_columns(row.model, spell), AGREEMENTS[row.agreement]
     own = row.address if row.guide is None else row.guide.site.address
-    name = "" if show_address(own) == show_address(row.address) else show_address(own)
+    name = "" if show_name(own) == show_name(row.address) else show_name(own)
     yield name, "guide", *_columns(row.guide, spell), ""
 
 

@@ -14,7 +14,7 @@ from typing_extensions import assert_never
 from pyroguard.calculus.algebra import FALSE, TRUE, not_, received
 from pyroguard.calculus.commands import Sample
 from pyroguard.calculus.notation import printable, show_count, show_support
-from pyroguard.calculus.printer import show, show_address
+from pyroguard.calculus.printer import show, show_name
 from pyroguard.calculus.records import mutable, record
 from pyroguard.calculus.terms import Received, Term
 from pyroguard.findings import Place
@@ -160,7 +160,7 @@ class _Reader:
     def _site(self, site: Sample) -> Iterator[OutlineSite]:
         if site.role == "plate":
             return
-        label = printable(show_address(site.address))
+        label = printable(show_name(site.address))
         if site.role in ("factor", "deterministic"):
             label += f" ({site.role})"
         elif site.auxiliary:
@@ -187,7 +187,7 @@ class _Reader:
     def _message(self, message: Message) -> tuple[OutlineBranch, Message | ChoiceType]:
         """Return the message and the `if` that it belongs to as one branch, and the last node that this used."""
         signal, following = message.signal, message.after
-        name = show_address(signal.address)
+        name = show_name(signal.address)
         test = received(signal.address) if signal.test is None else signal.test
         label = printable(f"receives {name}" if signal.test is None else f"sends {name}: {show(test)}")
         connective = signal_connective(signal, self.party, self.channel)

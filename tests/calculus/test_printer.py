@@ -41,15 +41,16 @@ shape = a.apply(Function("shape"), x)
     ],
 )
 def test_terms_read_as_python(subject, text):
-    assert show(subject) == text
+    assert show_exactly(subject) == text
 
 
 def test_a_term_that_is_exponential_as_a_tree_is_cut_short():
     subject = x
     for _ in range(5000):
         subject = a.apply(Function("f"), subject, subject)
-    assert "..." in show(subject)
-    assert len(show(subject)) <= MAX_LENGTH
+    assert "..." in show_exactly(subject)
+    assert len(show_exactly(subject)) <= MAX_LENGTH
+    assert show(subject).startswith("<computed")
 
 
 def test_addresses_and_shapes():

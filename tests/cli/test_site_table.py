@@ -1,4 +1,5 @@
-from tests import programs
+from tests import programs, support
+from tests.report.test_wording import CONFIGURED, OPERATORS, SCAN
 
 PROGRAM = """
 import pyro, torch
@@ -42,3 +43,9 @@ def test_the_summary_counts_models_with_no_guide(folder):
 
 def test_a_model_whose_guide_is_in_another_file_is_not_counted(folder):
     assert "without a guide" not in folder.save(programs.SPLIT).main("check")[1]
+
+
+def test_the_cells_have_the_users_names_in_each_file(folder):
+    _, output, _ = folder.save({"m.py": support.PRELUDE + CONFIGURED, "n.py": programs.VERIFIED}).main("types")
+    assert "^cfg.z_dim" in output and "data=len(x)" in output and "(cfg.z_dim,)" in output
+    assert not SCAN["faults_in"](output, OPERATORS, "")

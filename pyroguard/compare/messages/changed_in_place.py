@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from pyroguard.compare.messages.phrases import MessageContext, circumstances, name_of
+from pyroguard.compare.messages.phrases import MessageContext, circumstances, identity_of, name_of
 from pyroguard.findings import Finding
 from pyroguard.guidetypes.normal_form import SiteEntry
 from pyroguard.guidetypes.syntax import Party
@@ -16,7 +16,7 @@ def outside(context: MessageContext, site: SiteEntry, party: Party, witness: Wit
         "error",
         f"`{name}` is changed in place, and is then scored where the {party} has no density",
         context.span(site.node.place),
-        name,
+        identity_of(site),
         "this is the very tensor that the guide drew",
         witness=circumstances(witness) or None,
         notes=("Pyro scores both sides once the model has returned, on the value as it is by then",),

@@ -5,7 +5,7 @@ from __future__ import annotations
 from pyroguard.calculus.commands import Sample
 from pyroguard.calculus.domains import Shape
 from pyroguard.calculus.evaluate import Concrete
-from pyroguard.calculus.printer import show, show_address, show_shape
+from pyroguard.calculus.printer import show, show_address, show_name, show_shape
 from pyroguard.calculus.records import record
 from pyroguard.calculus.terms import Formatted, SizeOf, Term, Var, Vector, expect, subterms
 from pyroguard.compare.outcome import EngineSetting
@@ -50,6 +50,11 @@ def labels(*labelled: tuple[Place | None, str]) -> tuple[Label, ...]:
 
 
 def name_of(site: SiteEntry) -> str:
+    return show_name(site.address)
+
+
+def identity_of(site: SiteEntry) -> str:
+    """Return a finding's `site`, which baselines hold, and which stays as it is when a variable is renamed."""
     return show_address(site.address)
 
 
@@ -88,7 +93,7 @@ def listed(items: list[str]) -> str:
 
 
 def name_in(witness: Witness, site: SiteEntry) -> str:
-    return show_address(witness.at(site.address))
+    return show_name(witness.at(site.address))
 
 
 def also_note(names: list[str]) -> str:

@@ -5,7 +5,15 @@ from __future__ import annotations
 from pyroguard.calculus.binders import map_terms
 from pyroguard.calculus.domains import Shape
 from pyroguard.calculus.printer import show_shape
-from pyroguard.compare.messages.phrases import MessageContext, circumstances, labels, name_of, rule_at, unlike
+from pyroguard.compare.messages.phrases import (
+    MessageContext,
+    circumstances,
+    identity_of,
+    labels,
+    name_of,
+    rule_at,
+    unlike,
+)
 from pyroguard.findings import Finding, Repair
 from pyroguard.guidetypes.normal_form import SiteEntry
 from pyroguard.logic.solver import Witness
@@ -41,7 +49,7 @@ def mismatch(
         elif available:
             advice = f"add `.to_event({lacking})` to the guide's distribution"
             if partner.node.law_place is not None:
-                repair = Repair("to-event", span, str(lacking), name, safe=True)
+                repair = Repair("to-event", span, str(lacking), identity_of(site), safe=True)
         else:
             advice = f"add `.expand({show_shape(events[0])}).to_event({lacking})` to the guide's distribution"
     else:
@@ -68,7 +76,7 @@ def mismatch(
         "error",
         message,
         span,
-        name,
+        identity_of(site),
         f"the guide has {in_guide}",
         labels((site.node.law_place or site.node.place, f"but the model has {unlike(in_model, in_guide)}")),
         circumstances(witness) or None,

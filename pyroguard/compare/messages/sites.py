@@ -8,7 +8,7 @@ from pyroguard.calculus import algebra as A
 from pyroguard.calculus.binders import substitute
 from pyroguard.calculus.commands import AutoSite, Sample, Signal
 from pyroguard.calculus.notation import bound_of
-from pyroguard.calculus.printer import show, show_address
+from pyroguard.calculus.printer import show, show_address, show_name
 from pyroguard.calculus.terms import Const, LeafRef
 from pyroguard.compare.messages.doubts import note
 from pyroguard.compare.messages.families import suggestion
@@ -16,6 +16,7 @@ from pyroguard.compare.messages.phrases import (
     OTHER_VALUES,
     MessageContext,
     circumstances,
+    identity_of,
     labels,
     name_in,
     name_of,
@@ -59,7 +60,9 @@ def missing_in_guide(context: MessageContext, site: SiteEntry, witness: Witness,
         advice = f"build the `{automatic.guide}` from this model, and don't hide `{name}` from it"
     message = f"the model samples `{name}` but the guide doesn't"
     span, shown = context.span(site.node.place, context.model), _only("model", site, witness)
-    return Finding("missing-in-guide", "error", message, span, name, "sampled here", related, shown, (*notes,), advice)
+    return Finding(
+        "missing-in-guide", "error", message, span, identity_of(site), "sampled here", related, shown, (*notes,), advice
+    )
 
 
 def misspelt(context: MessageContext, site: SiteEntry, typo: SiteEntry, is_sure: bool) -> Finding:
@@ -74,7 +77,7 @@ def misspelt(context: MessageContext, site: SiteEntry, typo: SiteEntry, is_sure:
         "error",
         f"the model samples `{name}` but the guide samples `{written}`",
         span,
-        name,
+        identity_of(site),
         f"the guide calls it `{written}`",
         labels((site.node.place, f"but the model calls it `{name}`")),
         notes=(f"sites pair by name, so `{name}` has no guide: {_unlearned(context)}",),
@@ -100,7 +103,16 @@ def missing_in_model(context: MessageContext, site: SiteEntry, witness: Witness,
     notes = (f"the guide's density for it is counted with nothing to balance it: {consequence}",)
     span, shown = context.span(site.node.place), _only("guide", site, witness)
     return Finding(
-        rule_at("missing-in-model", site), "error", message, span, name, "sampled here", related, shown, notes, advice
+        rule_at("missing-in-model", site),
+        "error",
+        message,
+        span,
+        identity_of(site),
+        "sampled here",
+        related,
+        shown,
+        notes,
+        advice,
     )
 
 
@@ -118,7 +130,7 @@ def _first_to_last(site: SiteEntry) -> str | None:
         return None
     (index,), (count,) = site.indices, site.context.counts
     turns = A.ZERO, A.sub(bound_of(count), A.ONE)
-    first, last = (show_address(substitute(site.address, {index: turn})) for turn in turns)
+    first, last = (show_name(substitute(site.address, {index: turn})) for turn in turns)
     return f"`{first}` to `{last}`"
 
 
@@ -163,7 +175,7 @@ def branch_mismatch(
         "error",
         message,
         context.span(guide.node.place),
-        name,
+        identity_of(model if party == "model" or not isinstance(site.address, Const) else site),
         "the guide is fixed by one run" if auto else f"the guide samples {in_guide}",
         labels((model.node.place, f"but the model samples {in_model}")),
         shown,
@@ -188,7 +200,16 @@ def observed_in_guide(context: MessageContext, site: SiteEntry, latent: SiteEntr
     related = labels((latent.node.place, "the model needs a draw for it")) if latent else ()
     message, span, shown = f"the guide {verb} `{name}`", context.span(site.node.place), circumstances(witness) or None
     return Finding(
-        "observed-in-guide", "error", message, span, name, "not a draw", related, shown, (consequence,), advice
+        "observed-in-guide",
+        "error",
+        message,
+        span,
+        identity_of(site),
+        "not a draw",
+        related,
+        shown,
+        (consequence,),
+        advice,
     )
 
 
@@ -204,7 +225,7 @@ def refused(context: MessageContext, site: SiteEntry, lookup: Lookup[Sample], wi
         "error",
         f"`{auto.guide}` can't guide `{name}`: {auto.refusal}",
         context.span(site.node.place),
-        name,
+        identity_of(site),
         f"`{auto.guide}` takes on `{name}`",
         labels(*((match.entry.node.place, "the model samples it here") for match in lookup.matches[:1])),
         circumstances(witness) or None,
@@ -231,7 +252,7 @@ def duplicate(context: MessageContext, party: Party, first: SiteEntry, second: S
         "error",
         f"the {party} uses the name `{name}` twice in one run",
         context.span(second.node.place, context.model if party == "model" else None),
-        name,
+        identity_of(second),
         "this runs twice under one name" if same_line else "used again here",
         () if same_line else labels((first.node.place, "first used here")),
         f"`{spelling}` comes up twice {when}".strip() if when or spelling != name else None,
@@ -267,7 +288,7 @@ def received_early(context: MessageContext, signal: Entry[Signal], site: SiteEnt
         "error",
         f"the guide receives the branch `{name}` before it has sampled `{latent}`",
         context.span(signal.node.place),
-        latent,
+        identity_of(site),
         "the guide asks here",
         labels((site.node.place, "but the model needs this value before it sends")),
         circumstances(witness) or None,
@@ -280,7 +301,14 @@ def may_be_enumerated(context: MessageContext, site: SiteEntry) -> Finding:
     name = name_of(site)
     message = f"the guide omits `{name}`, which is right only if the loss enumerates, and the loss isn't known"
     advice = "pass `TraceEnum_ELBO()` to the engine where it can be seen"
-    return note(context, message, context.setting.engine_place or site.node.place, "the proof stops here", advice, name)
+    return note(
+        context,
+        message,
+        context.setting.engine_place or site.node.place,
+        "the proof stops here",
+        advice,
+        identity_of(site),
+    )
 
 
 def doubt_of_cover(party: Party, site: SiteEntry, partners: Sequence[EntryContext]) -> str:

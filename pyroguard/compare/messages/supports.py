@@ -16,6 +16,7 @@ from pyroguard.compare.messages.families import constraint_for, map_into, sugges
 from pyroguard.compare.messages.phrases import (
     MessageContext,
     circumstances,
+    identity_of,
     labels,
     name_in,
     name_of,
@@ -70,7 +71,7 @@ class View:
             severity,
             message,
             self.context.law_span(self.partner.node),
-            name_of(self.site),
+            identity_of(self.site),
             f"the guide draws {_described(self.guide)}",
             labels((model.law_place or model.place, f"but the model {joint} {allowed}")),
             witness,
@@ -203,7 +204,7 @@ def observation_may_be_outside(context: MessageContext, site: SiteEntry) -> Find
     message = f"a latent bounds the support of the observed site `{name}`, and the data isn't proved to lie inside it"
     advice = "bound the latent by the data in the guide, so that each draw leaves the observation possible"
     place = site.node.law_place or site.node.place
-    return note(context, message, place, f"allows only {_described(site.node.law.support)}", advice, name)
+    return note(context, message, place, f"allows only {_described(site.node.law.support)}", advice, identity_of(site))
 
 
 def invalid_parameter(
@@ -238,7 +239,7 @@ def invalid_parameter(
         "warning",
         f"the `{argument.name}` of the {party}'s `{family}` at `{name}` {does}",
         span,
-        name,
+        identity_of(site),
         f"`{argument.name}` must be {describe_domain(argument.domain)}",
         witness=f"`{argument.name}` = {show(value)} {when}" if when and isinstance(value, Const) else None,
         notes=("Pyro raises an error when it gets there, or gives NaN if validation is off",),

@@ -5,10 +5,13 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
+import libcst as cst
+
 from pyroguard.calculus.commands import Mark, Opaque
 from pyroguard.calculus.terms import LeafRef
 from pyroguard.frontend.effects import callbacks, havoc, probes
 from pyroguard.frontend.objects import builtin_bases, classes
+from pyroguard.frontend.syntax import quoting
 from pyroguard.values import mod_sets
 from pyroguard.values.arguments import Arguments
 from pyroguard.values.holders import lineage
@@ -128,7 +131,9 @@ def _call(ev: Machine, name: str, holder: Value | None, args: Arguments, *, no_s
         if not no_sites:
             if ev.context.skipped is None and ev.place is not None:
                 ev.skipping.unseen_calls.add(ev.place)
-            called = "it" if name == "this call" else f"`{name}`"
+            node = ev.context.callee_node
+            code = quoting.quote(node) if "(...)" in name and isinstance(node, cst.BaseExpression) else name
+            called = "it" if code in (None, "this call") else f"`{code}`"
             result = opaque(ev, f"{called} is code that pyroguard can't see", ADVICE)
         elif calls_back and any(probes.reaches_sites(ev, value, set(), unknowns=False) for value in handed):
             result = opaque(ev, f"`{name}` is handed something that may draw sites", ADVICE)
