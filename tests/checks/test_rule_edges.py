@@ -98,4 +98,4 @@ def test_no_summary_is_all_clear_beside_a_warning():
     alone = Report(findings=paired.pairs[0].findings, files=1)
     for render in (full.render, concise.render, github.render, lambda found, _: github.job_summary(found)):
         assert "1 pair: 1 verified. 1 warning." in render(paired, OutputSetting())
-        assert "1 model checked without a guide. 1 warning." in render(alone, OutputSetting())
+        assert "No model/guide pair found in 1 file. 1 warning." in render(alone, OutputSetting())
