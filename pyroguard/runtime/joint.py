@@ -14,7 +14,7 @@ from pyro.poutine.trace_struct import Trace
 from pyro.poutine.util import site_is_subsample
 
 from pyroguard.runtime.channel import Mailbox, ProtocolError, SentBranch, listeners, not_yet_drawn
-from pyroguard.runtime.coroutine import ModelCoroutine
+from pyroguard.runtime.seeds import SeedIsolatingCoroutine
 
 
 class Recorder(Messenger):
@@ -74,12 +74,12 @@ def execute(
     """Run the pair under a fresh `follower`. A guide that never receives needs no greenlet."""
     call = partial(model, *args, **kwargs)
     outer, grad = _PYRO_STACK[:], torch.is_grad_enabled()
-    coroutine: ModelCoroutine | None = None
+    coroutine: SeedIsolatingCoroutine | None = None
 
     def on_receive(name: str) -> bool:
         nonlocal coroutine
         if coroutine is None:
-            coroutine = ModelCoroutine(call, [*outer, follower], grad)
+            coroutine = SeedIsolatingCoroutine(call, [*outer, follower], grad)
         follower.awaited = name
         return coroutine.receive(name, execute.__code__)
 

@@ -8,27 +8,30 @@ so a change of dimension needs no Jacobian.
 import math
 import warnings
 from collections.abc import Callable, Iterator, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
 import torch
-from pyro.distributions.torch_distribution import MaskedDistribution
+from pyro import poutine
 from pyro.infer.abstract_infer import TracePosterior
 from pyro.infer.mcmc.util import print_summary
 from pyro.poutine.messenger import Messenger
 from pyro.poutine.trace_struct import Trace
 from pyro.poutine.util import site_is_subsample
-from torch.distributions import constraints
 from tqdm.auto import tqdm  # type: ignore[import-untyped, unused-ignore]
 
 from pyroguard.runtime.channel import Mailbox, ProtocolError, SentBranch, listeners
 from pyroguard.runtime.coupling import require_callable, uncoupled
-from pyroguard.runtime.joint import Follower, execute, is_latent, log_density, site_log_density
+from pyroguard.runtime.joint import Execution, Follower, execute, is_latent, log_density, site_log_density
+from pyroguard.runtime.samples import columns, compact, stacked
+from pyroguard.runtime.supports import is_outside_support
 
 Values = Mapping[str, torch.Tensor]
 
 _STARTING_ATTEMPTS = 1000
+_FEWEST_FOR_DIAGNOSTICS = 4
 
 
 class _Impossible(BaseException):
@@ -85,24 +88,52 @@ class MetropolisHastings(TracePosterior):
         self.acceptance_rate = math.nan
 
     def get_samples(self) -> dict[str, torch.Tensor]:
-        """Return the latents that have one shape in every state, stacked by step. `exec_traces` has the others too."""
-        if not self.exec_traces:
-            raise RuntimeError("there are no samples yet: call run() first")
-        samples = {}
-        for name, first in _latents(self.exec_traces[0]).items():
-            sites = [trace.nodes.get(name) for trace in self.exec_traces]
-            if all(site is not None and is_latent(site) and site["value"].shape == first.shape for site in sites):
-                samples[name] = torch.stack([site["value"].detach() for site in sites])
+        """Return the latents, stacked by step. Where a state lacks one, it is NaN, or the least integer of its type."""
+        samples, left_out = {}, []
+        for name, column in columns(self._finished_traces()).items():
+            # `Predictive` would put the filler in the place of data that has the same name.
+            is_data = any(trace.nodes.get(name, {}).get("is_observed") for trace in self.exec_traces)
+            if not is_data and (values := stacked(column)) is not None:
+                samples[name] = values
+            else:
+                left_out.append(name)
+        if left_out:
+            warnings.warn(
+                f"get_samples() leaves out {', '.join(map(repr, left_out))}, whose values do not fit one tensor, so "
+                "Predictive would draw them from the prior; read them from exec_traces, and predict with "
+                "pyro.poutine.replay(model, trace=chain())",
+                RuntimeWarning,
+                stacklevel=2,
+            )
         return samples
 
     def summary(self, prob: float = 0.9) -> None:
-        """Print the table that Pyro's `MCMC.summary` prints, for the sites of `get_samples`."""
-        samples = {name: values.double() for name, values in self.get_samples().items()}
+        """Print the table of Pyro's `MCMC.summary`, over the states that have each latent, and how many those are."""
+        samples, notes = {}, []
+        for name, column in columns(self._finished_traces()).items():
+            present = [value.double() for value in column if value is not None]
+            if len(present) < len(column):
+                notes.append(f"{name} is present in {len(present)} of {len(column)} states")
+            if any(value.shape != present[0].shape for value in present):
+                notes.append(f"{name} changes shape, so it has no row")
+            elif len(present) < _FEWEST_FOR_DIAGNOSTICS:
+                notes.append(f"{name} has too few values for a row")
+            else:
+                samples[name] = torch.stack(present)
         print_summary(samples, prob=prob, group_by_chain=False)  # type: ignore[no-untyped-call]
+        for note in notes:
+            print(note)
+
+    def _finished_traces(self) -> list[Trace]:
+        traces: list[Trace] = self.exec_traces
+        if not traces:
+            raise RuntimeError("there are no samples yet: call run() first")
+        return traces
 
     def _traces(self, *args: Any, **kwargs: Any) -> Iterator[tuple[Trace, float]]:
         state = self._start(args, kwargs)
         accepted = 0
+        stored: Trace | None = None
         with tqdm(total=self.warmup_steps + self.num_samples, disable=self.disable_progbar) as progress:
             for step in range(-self.warmup_steps, self.num_samples):
                 previous, state = state, self._step(state, args, kwargs)
@@ -111,7 +142,9 @@ class MetropolisHastings(TracePosterior):
                     accepted += state is not previous
                     self.acceptance_rate = accepted / (step + 1)
                     progress.set_postfix_str(f"accepted={self.acceptance_rate:.2f}", refresh=False)
-                    yield state.trace, 0.0
+                    if stored is None or state is not previous:
+                        stored = compact(state.trace, stored, partial(_rerun, self.model, state.latents, args, kwargs))
+                    yield stored, 0.0
                 progress.update()
         if not accepted:
             warnings.warn("no proposal was accepted, so all samples are the same state", RuntimeWarning, stacklevel=3)
@@ -120,7 +153,7 @@ class MetropolisHastings(TracePosterior):
         culprit = None
         for _ in range(_STARTING_ATTEMPTS):
             try:
-                execution = execute(self.model, lambda *_, **__: None, args, kwargs, _Starter(self.initial_values))
+                execution = execute(self.model, _draw_nothing, args, kwargs, _Starter(self.initial_values))
             except _Impossible as impossible:
                 culprit = impossible.args[0]
                 continue
@@ -139,7 +172,7 @@ class MetropolisHastings(TracePosterior):
 
     def _step(self, old: _State, args: tuple[Any, ...], kwargs: dict[str, Any]) -> _State:
         try:
-            forward = execute(self.model, partial(self.propose, _Old(old.latents)), args, kwargs, _Target())
+            forward = self._forward(old, args, kwargs)
             new = _state(forward.model, forward.branches)
             if not new.log_density > -math.inf:
                 return old
@@ -149,6 +182,27 @@ class MetropolisHastings(TracePosterior):
             return old
         log_ratio = new.log_density + backward - old.log_density - log_density(forward.guide).item()
         return new if torch.rand(()).log().item() < log_ratio else old
+
+    def _forward(self, old: _State, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Execution:
+        target = _Target()
+        try:
+            return execute(self.model, partial(self.propose, _Old(old.latents)), args, kwargs, target)
+        except (ValueError, IndexError):
+            # The proposal may have failed on its own draw, such as a negative scale, before the model could reject it.
+            retry = _Target()
+            retry.guide.trace = target.guide.trace
+            with suppress(Exception):
+                execute(self.model, _draw_nothing, args, kwargs, retry)
+            raise
+
+
+def _draw_nothing(*args: object, **kwargs: object) -> None:
+    pass
+
+
+def _rerun(model: Callable[..., object], latents: Values, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Trace:
+    with poutine.block():
+        return execute(model, _draw_nothing, args, kwargs, _Starter(latents)).model
 
 
 def _latents(trace: Trace) -> Values:
@@ -162,11 +216,7 @@ def _state(trace: Trace, branches: list[SentBranch]) -> _State:
 
 def _require_support(site: Any) -> None:
     """Stop before validation takes a value outside the support for a bug, or the program computes with it."""
-    try:
-        support = site["fn"].support
-    except (AttributeError, NotImplementedError):
-        return
-    if support is not None and not constraints.is_dependent(support) and not support.check(site["value"]).all():  # type: ignore[no-untyped-call]
+    if is_outside_support(site):
         raise _Impossible(site["name"])
 
 
@@ -178,7 +228,7 @@ class _Target(Follower):
             if site_is_subsample(msg):
                 if len(msg["value"]) != msg["fn"].size:
                     raise ValueError(f"plate {msg['name']!r} subsamples, but Metropolis-Hastings needs all the data")
-            elif msg["mask"] is None and not isinstance(msg["fn"], MaskedDistribution):
+            else:
                 _require_support(msg)
         super()._postprocess_message(msg)
 

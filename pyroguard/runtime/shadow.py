@@ -11,7 +11,6 @@ from typing import Any
 
 import torch
 from greenlet import GreenletExit  # type: ignore[import-untyped, unused-ignore]
-from pyro.distributions.distribution import COERCIONS
 from pyro.ops.provenance import get_provenance, track_provenance
 from pyro.poutine.condition_messenger import ConditionMessenger
 from pyro.poutine.messenger import Messenger
@@ -23,7 +22,6 @@ from pyro.poutine.util import site_is_subsample
 
 from pyroguard.runtime.channel import ProtocolError, SentBranch, listeners, not_yet_drawn
 from pyroguard.runtime.coroutine import ModelCoroutine
-from pyroguard.runtime.deferred import defer
 
 Sites = dict[str, Any]
 
@@ -55,7 +53,6 @@ class Shadow(ModelCoroutine, Messenger):
     def _switch(self) -> None:
         cpu_state = torch.default_generator.get_state()
         cuda_states = torch.cuda.get_rng_state_all() if torch.cuda.is_initialized() else None  # type: ignore[no-untyped-call]
-        COERCIONS.append(defer)
         if self._new_params:
             self._lend_params()
         try:
@@ -63,7 +60,6 @@ class Shadow(ModelCoroutine, Messenger):
         finally:
             if self._new_params:
                 self._withdraw_params()
-            COERCIONS.remove(defer)
             torch.default_generator.set_state(cpu_state)
             if cuda_states is not None:
                 torch.cuda.set_rng_state_all(cuda_states)

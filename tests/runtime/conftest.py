@@ -1,7 +1,6 @@
 import pyro
 import pytest
 import torch
-from pyro.distributions.distribution import COERCIONS
 from pyro.poutine.runtime import _DIM_ALLOCATOR, _PYRO_STACK
 
 from pyroguard.runtime import ProtocolError, receive
@@ -15,7 +14,6 @@ def pyro_is_left_as_found():
     yield
     assert not _PYRO_STACK
     assert not _DIM_ALLOCATOR._stack
-    assert not COERCIONS
     assert torch.is_grad_enabled()
     with pytest.raises(ProtocolError, match="no model to ask"):
         receive("anything")

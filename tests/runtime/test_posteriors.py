@@ -126,7 +126,7 @@ def test_mh_changes_dimension():
     ys = [trace.nodes["y"]["value"] for trace in posterior.exec_traces if "y" in trace]
     assert len(ys) / 1500 == pytest.approx(WITH_Y / EVIDENCE, abs=0.06)
     assert torch.stack(ys).mean() == pytest.approx(0.75, abs=0.2)
-    assert list(posterior.get_samples()) == ["u"]
+    assert list(posterior.get_samples()) == ["u", "y"]
     assert 0.3 < posterior.acceptance_rate < 1
 
 

@@ -17,3 +17,4 @@ def test_the_page_runs_and_reaches_the_answer_that_it_states():
     assert pyro.param("scale").item() == pytest.approx(0.71, abs=0.2)
     assert len(program["offsets"]) / 800 == pytest.approx(0.347, abs=0.06)
     assert torch.stack(program["offsets"]).mean() == pytest.approx(0.75, abs=0.2)
+    assert program["predicted"].mean() == pytest.approx(0.26, abs=0.15)
