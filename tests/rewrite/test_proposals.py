@@ -75,7 +75,14 @@ def test_a_misspelt_read():
     ("changes", "verdict", "rules"),
     [
         ({"scale": 'dist.Gamma(10.0, 10.0 / old["scale"])'}, "verified", set()),
-        ({"scale": 'dist.Normal(old["scale"], 0.1)'}, "mismatch", {"guide-outside-support"}),
+        ({"scale": 'dist.Normal(old["scale"], 0.1)'}, "verified", set()),
+        ({"u": 'dist.Normal(old["u"], 0.1)'}, "verified", set()),
+        ({"u": "dist.Uniform(-1.0, 2.0)"}, "verified", set()),
+        ({"u": "dist.Uniform(0.5, 2.0)"}, "mismatch", {"guide-misses-support"}),
+        ({"u": 'dist.Uniform(old["u"] - 0.1, old["u"] + 0.1)'}, "unknown", {"unverified"}),
+        ({"scale": "dist.Poisson(1.0)"}, "mismatch", {"measure-mismatch"}),
+        ({"scale": "dist.Delta(torch.tensor(-1.0))"}, "mismatch", {"guide-outside-support"}),
+        ({"scale": 'dist.Delta(old["scale"] - 1)'}, "unknown", {"unverified"}),
         ({"scale": "dist.Uniform(0.0, 5.0)"}, "mismatch", {"guide-misses-support"}),
         ({"scale": 'dist.Uniform(old["scale"] / 2, old["scale"] * 2)'}, "unknown", {"unverified"}),
         ({"scale": 'dist.Delta(old["scale"])'}, "unknown", {"unverified"}),
@@ -87,9 +94,33 @@ def test_a_misspelt_read():
         ),
     ],
 )
-def test_supports_must_be_equal_for_every_old_state(changes, verdict, rules):
+def test_a_proposal_must_cover_the_support_from_every_old_state(changes, verdict, rules):
     pair = proposal(**changes)
     assert (pair.verdict, {finding.rule for finding in pair.findings}) == (verdict, rules)
+
+
+@pytest.mark.parametrize(
+    ("prior", "move", "is_verified"),
+    [
+        ("Categorical(torch.ones(3))", "Categorical(torch.ones(4))", True),
+        ("Binomial(5, 0.5)", 'Poisson(old["z"] + 1)', True),
+        ("Categorical(torch.tensor([0.5, 0.5, 0.0]))", "Categorical(torch.ones(3))", False),
+        ("VonMises(0.0, 1.0)", 'Normal(old["z"], 1.0)', False),
+    ],
+)
+def test_a_wider_move_is_verified_only_if_the_chain_rejects_its_stray_draws(prior, move, is_verified):
+    source = f"""
+from pyroguard.runtime import MetropolisHastings
+
+def model():
+    pyro.sample("z", dist.{prior})
+
+def propose(old):
+    pyro.sample("z", dist.{move})
+
+MetropolisHastings(model, propose, 10).run()
+"""
+    assert (support.verdict(source) == "verified") == is_verified
 
 
 LOOP = """

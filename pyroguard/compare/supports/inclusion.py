@@ -131,6 +131,8 @@ def check_measures(pair: SupportPair) -> bool:
 def check_inside(pair: SupportPair) -> bool:
     """Report a draw of the guide's outside the model's support. Returns False if there is one."""
     scope, model = pair.scope, pair.model
+    if _rejects_stray_moves(pair):
+        return True
     fault, shown = _escape(pair, "guide")
     shown = FALSE if model.periodic else shown
     special = _level_escape(pair) if fault is not FALSE and shown is TRUE else FALSE
@@ -138,6 +140,17 @@ def check_inside(pair: SupportPair) -> bool:
         scope.diagnostics.add(pair.key, words.outside(pair.view, witness))
         return False
     return True
+
+
+def _rejects_stray_moves(pair: SupportPair) -> bool:
+    """Return whether the engine rejects each draw outside the model's support, as Metropolis-Hastings does.
+
+    It goes by Pyro's densities, which are positive outside a periodic support and at a category of weight zero.
+    """
+    scope, model = pair.scope, pair.model
+    if not scope.setting.passes_old_state or not model.exact or model.periodic or measure_of(model) == "point":
+        return False
+    return has_weight(A.latent(pair.site.address), model, scope.solver().world.read) is TRUE
 
 
 def _level_escape(pair: SupportPair) -> Term:
@@ -180,6 +193,8 @@ def check_point(pair: SupportPair) -> None:
                 special = A.not_(in_bounds(level, model.domain, open_ends=False))
         if not model.exact:
             fault, shown = TRUE, A.and_(fault, shown)
+        if _reads_old(scope, point) and _rejects_stray_moves(pair):  # The point may be inside from other states.
+            shown = special = FALSE
     if witness := pair.ask(fault, shown, "guide-outside-support", special=special):
         scope.diagnostics.add(pair.key, words.outside(pair.view, witness))
     elif scope.setting.inference != "svi" and measure_of(model) != "point":
