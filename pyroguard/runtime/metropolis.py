@@ -187,7 +187,7 @@ class MetropolisHastings(TracePosterior):
         target = _Target()
         try:
             return execute(self.model, partial(self.propose, _Old(old.latents)), args, kwargs, target)
-        except (ValueError, IndexError):
+        except Exception:
             # The proposal may have failed on its own draw, such as a negative scale, before the model could reject it.
             retry = _Target()
             retry.guide.trace = target.guide.trace

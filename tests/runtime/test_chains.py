@@ -95,14 +95,16 @@ def test_a_state_without_density_is_rejected(model, validate):
     assert 0 < values.min() < values.max()
 
 
-def test_a_proposal_that_fails_on_its_own_stray_draw_is_rejected():
+@pytest.mark.parametrize("validate", [True, False])
+def test_a_proposal_that_fails_on_its_own_stray_draw_is_rejected(validate):
     def model():
         pyro.sample("x", dist.Normal(0.0, pyro.sample("z", dist.HalfNormal(1.0))))
 
     def propose(old):
         pyro.sample("x", dist.Normal(0.0, pyro.sample("z", dist.Normal(old["z"], 2.0))))
 
-    assert 0 < chain(model, propose, 30).acceptance_rate < 1
+    with pyro.validation_enabled(validate):
+        assert 0 < chain(model, propose, 30).acceptance_rate < 1
     with pytest.raises(ValueError, match="scale"):
         chain(model, lambda old: dist.Normal(0.0, -1.0), 1)
 

@@ -70,7 +70,8 @@ def _witness(scope: PairScope, party: Party, site: SiteEntry, argument: Argument
     terms = (argument.value, argument.domain.low, argument.domain.high)
     if any(latent.args[0] in scope.faulty for term in terms for latent in latents_of(term)):
         return None
-    world = scope.solver().world
+    # Metropolis-Hastings rejects a draw outside the model's support, whatever is computed from it.
+    world = scope.solver("model" if scope.setting.passes_old_state else "guide").world
     fault, shown = _fault(argument, world) if any(True for _ in outer_atoms(*terms)) else _constant_fault(argument)
     if FALSE in (fault, shown) or (not scope.is_main and (fault.variables or shown.variables)):
         return None
