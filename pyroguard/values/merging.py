@@ -115,7 +115,7 @@ def _merge_choices(test: Term, then: Value, otherwise: Value) -> Value:
             continue
         arms = (choice.test, choice.then, choice.otherwise), (algebra.not_(choice.test), choice.otherwise, choice.then)
         for inner, kept, like in arms:
-            if isinstance(other, Choice):
+            if isinstance(other, Choice) and like is not other:
                 for theirs, their_kept, their_like in (
                     (other.test, other.then, other.otherwise),
                     (algebra.not_(other.test), other.otherwise, other.then),
@@ -328,19 +328,36 @@ def objects_in(value: Value) -> list[Value]:
 
 def bound(value: Value) -> Value:
     """Return the value on the paths where it isn't MISSING. On the others, reading it raises."""
+    return _bound(value, {}) if isinstance(value, Choice) else value
+
+
+def _bound(value: Value, done: dict[Choice, Value]) -> Value:
+    """Joins share their arms, so `done` keeps each from being visited twice."""
     if not isinstance(value, Choice):
         return value
-    then, otherwise = bound(value.then), bound(value.otherwise)
-    if then is MISSING or otherwise is MISSING:
-        return otherwise if then is MISSING else then
-    return value if then is value.then and otherwise is value.otherwise else merge(value.test, then, otherwise)
+    if value not in done:
+        then, otherwise = _bound(value.then, done), _bound(value.otherwise, done)
+        if then is MISSING or otherwise is MISSING:
+            done[value] = otherwise if then is MISSING else then
+        else:
+            is_unchanged = then is value.then and otherwise is value.otherwise
+            done[value] = value if is_unchanged else merge(value.test, then, otherwise)
+    return done[value]
 
 
 def presence(value: Value) -> Term:
     """Return the condition under which the value isn't MISSING."""
     if isinstance(value, Choice):
-        return algebra.ite(value.test, presence(value.then), presence(value.otherwise))
-    return algebra.const(value is not MISSING)
+        return _presence(value, {})
+    return FALSE if value is MISSING else algebra.TRUE
+
+
+def _presence(value: Value, done: dict[Choice, Term]) -> Term:
+    if not isinstance(value, Choice):
+        return presence(value)
+    if value not in done:
+        done[value] = algebra.ite(value.test, _presence(value.then, done), _presence(value.otherwise, done))
+    return done[value]
 
 
 def tuple_of(*values: Value) -> Seq:
