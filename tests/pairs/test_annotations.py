@@ -16,6 +16,14 @@ PLACES = {
     "import": f"import mystery@\ndef model():\n    mystery.a.b()\n    {Z}\ndef guide(): {Z}",
     "name from an import": f"from mystery import f@\ndef model():\n    f().g()\n    {Z}\ndef guide(): {Z}",
     "with": f"def model(scope):\n    with scope:@\n        {Z}\ndef guide(scope): {Z}",
+    "exit stack": f"""
+        import contextlib
+        def model(scope):
+            with contextlib.ExitStack() as stack:
+                stack.enter_context(scope)@
+                {Z}
+        def guide(scope): {Z}
+    """,
     "attribute": f"""
         class M:
             def __init__(self, net):

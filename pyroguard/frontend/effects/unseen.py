@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import libcst as cst
 
 from pyroguard.calculus.commands import Mark, Opaque
-from pyroguard.calculus.terms import LeafRef
+from pyroguard.calculus.terms import LeafRef, Var
 from pyroguard.frontend.effects import callbacks, havoc, probes
 from pyroguard.frontend.objects import builtin_bases, classes
 from pyroguard.frontend.syntax import quoting
@@ -34,11 +34,14 @@ from pyroguard.values.protocol import Assumed, Effect
 if TYPE_CHECKING:
     from pyroguard.frontend.machine import Machine
 
-ADVICE = "if it draws no sites, say so at the end of this line: `# pyroguard: no-sites`"
+_DIRECTIVE = "# pyroguard: no-sites"
+ADVICE = f"if it draws no sites, say so at the end of this line: `{_DIRECTIVE}`"
+_STAND_IN_ADVICE = "make these objects where their number and order are visible, or pass a constant count"
 
 
 def opaque(ev: Machine, reason: str, advice: str | None = None) -> Data:
-    if ev.context.no_sites_annotation is not None and advice is not None:
+    # An annotation settles only the doubts that advise it. The others are about code that is visible.
+    if ev.context.no_sites_annotation is not None and advice is not None and _DIRECTIVE in advice:
         ev.emit(Mark(Assumed(ev.context.no_sites_annotation), ev.place))
         return ev.unknown(reason)
     ev.emit(Opaque(reason, ev.place, advice))
@@ -69,11 +72,25 @@ def call_no_sites(ev: Machine, name: str, holder: Value, args: Arguments) -> Dat
 
 def call_unseen(ev: Machine, callee: Value, args: Arguments) -> Data:
     annotation = probes.no_sites_of(ev, callee.term) if isinstance(callee, Data) else None
+    if annotation is not None and _stands_for_sites(ev, callee):
+        annotation = None
     if annotation is not None:
         ev.emit(Mark(Assumed(annotation), ev.place))
     if annotation is not None or (isinstance(callee, Data) and callee.no_sites):
         return call_no_sites(ev, ev.callee, callee, args)
     return _call(ev, ev.callee, callee, args, no_sites=False, mutates=True)
+
+
+def _stands_for_sites(ev: Machine, callee: Value | None) -> bool:
+    """Tell whether an unknown callee has taken the place of visible code that may draw sites of its own."""
+    if not isinstance(callee, Data) or callee.no_sites or not ev.in_pair():
+        return False
+    if not (havoc.is_stand_in(ev, callee) or any(isinstance(term, Var) for term in lineage(callee.term))):
+        return False
+    visible = [held for held in ev.heap.holders.held_by(callee) if isinstance(held, (Closure, Bound, Instance))]
+    # The unseen code that these objects call doesn't count, since an annotation can speak for that.
+    with ev.within(no_sites_annotation=_DIRECTIVE):
+        return any(probes.may_sample(ev, held) for held in visible)
 
 
 def use_holder(ev: Machine, receiver: Data, method: str) -> None:
@@ -134,7 +151,10 @@ def _call(ev: Machine, name: str, holder: Value | None, args: Arguments, *, no_s
             node = ev.context.callee_node
             code = quoting.quote(node) if "(...)" in name and isinstance(node, cst.BaseExpression) else name
             called = "it" if code in (None, "this call") else f"`{code}`"
-            result = opaque(ev, f"{called} is code that pyroguard can't see", ADVICE)
+            if _stands_for_sites(ev, holder):
+                result = opaque(ev, f"{called} is one of several objects that may draw sites", _STAND_IN_ADVICE)
+            else:
+                result = opaque(ev, f"{called} is code that pyroguard can't see", ADVICE)
         elif calls_back and any(probes.reaches_sites(ev, value, set(), unknowns=False) for value in handed):
             result = opaque(ev, f"`{name}` is handed something that may draw sites", ADVICE)
         else:

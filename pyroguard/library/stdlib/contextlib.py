@@ -133,7 +133,10 @@ def _enter_context(address: int, ev: Evaluator, args: Arguments) -> Value:
         held.callback(ev.call, leave, Arguments())  # such a manager knows on which paths it is open
         return ev.call_method(manager, "__enter__", Arguments())
     if manager is None or not _is_harmless(ev, manager):
-        return ev.opaque("a handler that is entered through an `ExitStack` is not followed", "use a `with` statement")
+        advice = "use a `with` statement"
+        if isinstance(manager, Data):
+            advice += "; or, if it changes no sites, say so at the end of this line: `# pyroguard: no-sites`"
+        return ev.opaque("a handler that is entered through an `ExitStack` is not followed", advice)
     results: list[Value] = []
     ev.enter(manager, results.append)
     return results[0] if len(results) == 1 else ev.unknown("it comes from an `ExitStack`")
