@@ -21,7 +21,7 @@ from pyroguard.pairs.call_sites import CallSite, Step
 from pyroguard.pairs.discover.module_run import ModuleRun
 from pyroguard.pairs.translate import fuel
 from pyroguard.pairs.translate.stepping import Exhausted, bind_errors, translate
-from pyroguard.values.protocol import Assumed
+from pyroguard.values.protocol import Assumed, Drawn
 
 # Where a proof fails, translations cut off at these depths look for a fault, or find that the loops and calls end.
 SEARCH_DEPTHS = (1, 2, 3, 5)
@@ -94,7 +94,12 @@ def _is_a_pair(step: Step, call_site: CallSite) -> bool:
         body = program and program.body
         if isinstance(body.steps[-1] if isinstance(body, Bnd) else body, Abort):
             return call_site.origin == "annotation"
-    return call_site.origin != "convention" or any(isinstance(command, Sample) for command in _commands(step))
+    return call_site.origin != "convention" or any(map(_is_a_site, _commands(step)))
+
+
+def _is_a_site(command: Command) -> bool:
+    """A site under a handler that isn't followed leaves no `Sample`, but it still shows that the code is Pyro's."""
+    return isinstance(command, Sample) or (isinstance(command, Mark) and isinstance(command.event, Drawn))
 
 
 def _compare(call_site: CallSite, step: Step, limit: WorkLimit) -> CheckedPair:
@@ -116,6 +121,7 @@ def _compare(call_site: CallSite, step: Step, limit: WorkLimit) -> CheckedPair:
         engine.loss or engine.name,
         engine.place,
         engine.passes_old_state,
+        engine.has_own_loss,
     )
     outcome = compare(model_type, guide_type, setting, limit)
     marks = (command.event for command in _commands(step) if isinstance(command, Mark))

@@ -26,6 +26,7 @@ class EngineSetting:
     engine: str = ""  # its name, for messages
     engine_place: Place | None = None
     passes_old_state: bool = False  # the guide is a proposal, whose first argument is the chain's state
+    has_own_loss: bool = False  # the user's code computes the loss, and may need what the guide observes
 
 
 @record

@@ -38,3 +38,27 @@ BLOCKED = "poutine.block(model, hide=['z0'])"
 )
 def test_the_pair_is_checked_as_the_loss_runs_it(loss, expected):
     assert verdict(PAIR + loss + "SVI(model, guide, Adam({}), loss).step(2)") == expected
+
+
+LABELLED = """
+def model(y):
+    pyro.sample("kind", dist.Bernoulli(0.5), obs={label})
+def guide(y):
+    pyro.sample("kind", dist.Bernoulli(0.4), obs=y)
+class Loss(Trace_ELBO):
+    def {method}(self, model_trace, guide_trace):
+        return guide_trace.nodes["kind"]["log_prob_sum"]
+SVI(model, guide, Adam({{}}), Loss()).step(torch.tensor(1.0))
+"""
+
+
+@pytest.mark.parametrize(
+    ("method", "label", "expected"),
+    [
+        ("_differentiable_loss_particle", "y", "unknown"),
+        ("_differentiable_loss_particle", "None", "mismatch"),
+        ("report", "y", "mismatch"),
+    ],
+)
+def test_a_loss_that_scores_the_traces_itself_may_need_what_the_guide_observes(method, label, expected):
+    assert verdict(LABELLED.format(method=method, label=label)) == expected

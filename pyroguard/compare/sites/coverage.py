@@ -12,6 +12,7 @@ from pyroguard.calculus.records import record
 from pyroguard.calculus.terms import Term
 from pyroguard.compare.messages import axes as axes_words
 from pyroguard.compare.messages import sites as words
+from pyroguard.compare.messages.own_loss import may_be_scored
 from pyroguard.compare.messages.phrases import distinct_names
 from pyroguard.compare.messages.requirements import unmet
 from pyroguard.compare.outcome import Agreement, SiteCell, SiteRow
@@ -173,7 +174,10 @@ def check_guide_observations(scope: PairScope) -> set[SiteEntry]:
         key = scope.key(site.node.place, name=site.address)
         if scope.diagnostics.is_full("observed-in-guide", key):
             continue
-        if witness := _reached(scope, site, words.doubt_of_reach(site), condition):
+        if scope.setting.has_own_loss and not namesakes:
+            if not scope.solver().impossible(site.guard):
+                scope.diagnostics.add(key, may_be_scored(scope.message_context, site))
+        elif witness := _reached(scope, site, words.doubt_of_reach(site), condition):
             latent = namesakes[0].entry if namesakes else None
             scope.diagnostics.add(key, words.observed_in_guide(scope.message_context, site, latent, witness))
             spoken_for.update(match.entry for match in namesakes)

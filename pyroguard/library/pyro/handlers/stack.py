@@ -329,9 +329,8 @@ def lost(ev: Evaluator, reason: str, advice: str | None = None) -> Data:
     Inside a pair, this emits an opaque command.
     """
     ev.state(Stack).losses += 1
-    if ev.state(Stack).party is None:
-        mark(ev, Drawn())
-    else:
+    mark(ev, Drawn())
+    if ev.state(Stack).party is not None:
         ev.opaque(reason, advice)
     return ev.unknown(reason)
 

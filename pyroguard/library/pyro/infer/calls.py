@@ -58,6 +58,7 @@ class Engine:
     sums_draws: Term = TRUE
     doubt: str = ""  # why it may not run the pair as Pyro's own code does, as a clause
     shuffles: bool = False  # in this run a loop over a random subsample takes its rows in no known order
+    has_own_loss: bool = False  # the user's code may compute the loss from the traces
 
     @property
     def passes_old_state(self) -> bool:

@@ -24,7 +24,7 @@ from pyroguard.library.torch.nn.modules import MODULE, initialise, on_instance
 from pyroguard.values import data, sequences, taint
 from pyroguard.values.arguments import Arguments
 from pyroguard.values.merging import alternatives
-from pyroguard.values.model import MISSING, Bound, Builtin, Class, Data, Instance, Missing, Native, Value
+from pyroguard.values.model import MISSING, Bound, Builtin, Class, Closure, Data, Instance, Missing, Native, Value
 from pyroguard.values.protocol import Evaluator
 
 _ENGINE, _OPTIONS = "<engine>", "<options>"
@@ -32,6 +32,10 @@ _UNKNOWN_LOSS = "the loss isn't one of Pyro's ELBOs"
 _NESTING, _PARTICLES, _VECTORISES = "max_plate_nesting", "num_particles", "vectorize_particles"
 _OLD_NESTING, _INSOMNIA = "max_iarange_nesting", "insomnia"
 _TRACING = ("_get_traces", "_get_vectorized_trace", "_vectorized_num_particles", "_guess_max_plate_nesting")
+_SCORING = (
+    *("loss", "differentiable_loss", "loss_and_grads", "loss_and_surrogate_loss"),
+    *("_differentiable_loss_particle", "_loss_and_surrogate_loss_particle"),
+)
 _STRICT = "strict_enumeration_warning"
 _COMMON = (_NESTING, _OLD_NESTING, _VECTORISES, _STRICT)
 # The other parameters weigh the terms of the loss, or silence its warnings.
@@ -223,6 +227,14 @@ def is_known_loss(loss: Value) -> bool:
     return _loss_name(loss) is not None
 
 
+def _is_own(ev: Evaluator, loss: Value) -> bool:
+    """Tell whether the loss is the user's function, or an ELBO whose class computes the loss in its own way."""
+    loss = loss.receiver if isinstance(loss, Bound) else loss
+    if isinstance(loss, Instance):
+        return any(not isinstance(ev.member(loss.cls, name), (Builtin, Missing)) for name in _SCORING)
+    return isinstance(loss, Closure)
+
+
 def _elbo(ev: Evaluator, loss: Value) -> Elbo | None:
     names, options = set[str](), set[str]()
     for _, one in alternatives(loss):
@@ -269,6 +281,7 @@ def engine_for(ev: Evaluator, name: str, model: Value, guide: Value, loss: Value
         objective=loss,
         axes=_axes(ev, loss),
         sums_draws=algebra.or_(*(guard for guard, _, kind in _known_losses(loss) if kind.sums_draws)),
+        has_own_loss=any(_is_own(ev, one) for _, one in alternatives(loss)),
     )
 
 
