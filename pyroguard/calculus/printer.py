@@ -56,6 +56,7 @@ from pyroguard.calculus.wording import is_internal, is_plain, written
 
 MAX_NODES = 48  # a term is a graph, and may be exponentially large as a tree
 MAX_LENGTH = 240
+MAX_BRIEF = 80
 MAX_SOURCES = 3
 ELIDED = "..."
 
@@ -83,6 +84,12 @@ _MIRRORED = {"<": ">", "<=": ">=", "==": "==", "!=": "!="}
 def show(term: Term, names: Mapping[Term, str] | None = None) -> str:
     """Return the term in the user's words, cut short if it is long. `names` overrides how some subterms are written."""
     return _clip(_Quoter(names).at(term))
+
+
+def has_words(term: Term) -> bool:
+    """Tell whether all of the term can be said briefly in the user's words."""
+    quoter = _Quoter(None)
+    return len(quoter.at(term)) <= MAX_BRIEF and not quoter.is_vague
 
 
 def show_exactly(term: Term, names: Mapping[Term, str] | None = None) -> str:
@@ -195,10 +202,13 @@ class _Printer:
                 parts.append(piece.text)
             elif isinstance(piece, Formatted):
                 plain = piece.spec in ("int", "float", "bool", "any")
-                parts.append("{" + self.at(piece.args[0]) + ("" if plain else f":{piece.spec.lstrip(':')}") + "}")
+                parts.append("{" + self._hole(piece.args[0]) + ("" if plain else f":{piece.spec.lstrip(':')}") + "}")
             else:
-                parts.append("{" + self.at(piece) + "}")
+                parts.append("{" + self._hole(piece) + "}")
         return "".join(parts)
+
+    def _hole(self, term: Term) -> str:
+        return self.at(term)
 
     def _joined(self, separator: str, terms: Iterable[Term], needed: int = _Level.CHOICE) -> str:
         parts = []
@@ -346,6 +356,9 @@ class _Quoter(_Printer):
     def _print(self, term: Term) -> _Printed:
         if isinstance(term, Within) and not is_plain(term.args[0]) and (words := written(term.args[0])):
             return words, _Level.ATOM
+        if isinstance(term, LeafRef) and term.leaf.name.startswith("(...)"):
+            self.is_vague = True
+            return "<computed>", _Level.ATOM
         if isinstance(term, LeafRef):
             return term.leaf.name.replace("(...)", "()"), _Level.ATOM
         if not is_internal(term):
@@ -356,6 +369,13 @@ class _Quoter(_Printer):
             sources = self._sources(term)
             return f"<computed from {sources}>" if sources else "<computed>", _Level.ATOM
         return spelt
+
+    def _hole(self, term: Term) -> str:
+        """Return a computed part of a name, or only its loop indices if it can't be said briefly."""
+        text = self.at(term)
+        if term.variables and (len(text) > MAX_BRIEF or "<computed" in text):
+            return f"<computed from {', '.join(sorted({index.variable.name for index in term.variables}))}>"
+        return text
 
     def _as_python(self, name: str, args: tuple[Term, ...]) -> _Printed | None:
         """Return the Python for an internal operator, if it has any."""

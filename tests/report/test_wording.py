@@ -105,6 +105,14 @@ def test_sizes_from_files_have_the_users_names():
     assert finding.related[0].text == "but the model has batch shape (..., len(x)) and event shape (cfg.z_dim,)"
 
 
+def test_an_assumption_names_the_site_where_a_size_has_no_name():
+    source = pair_of(
+        draw("Normal(torch.zeros(3), 1.0).to_event(1)"), draw("Normal(a.reshape(-1) + b[k], 1.0).to_event(1)")
+    )
+    [pair] = support.check('a, b, k = torch.load("f")\n' + source).pairs
+    assert "`z` has the size `3` on both sides" in pair.assumes
+
+
 def test_a_witness_names_a_layers_output():
     assert only_finding(DECODED).witness == "`probs` = -1 when `out` = -1"
 

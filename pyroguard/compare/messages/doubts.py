@@ -15,27 +15,17 @@ from pyroguard.findings import Finding, Place
 from pyroguard.guidetypes.normal_form import Entry
 from pyroguard.guidetypes.syntax import Party
 
-MAX_QUOTED = 60  # characters of one piece of code in a headline
+MAX_QUOTED = 80  # characters of one piece of code in a headline
 
 
 def abridged(finding: Finding) -> Finding:
-    """Shorten each long term that the headline quotes to its outer calls, which are enough to know it by."""
-    return replace(finding, message=re.sub(r"`([^`]*)`", lambda code: f"`{_outline(code[1])}`", finding.message))
+    """Shorten each long term that the headline quotes to its start, which is enough to know it by."""
+    return replace(finding, message=re.sub(r"`([^`]*)`", lambda code: f"`{_start(code[1])}`", finding.message))
 
 
-def _outline(code: str) -> str:
-    """Return the code with its inner brackets emptied, from the deepest outwards, until it is short. A name stays."""
-    if len(code) <= MAX_QUOTED or not set(code) & set("(["):
-        return code
-    for kept in range(min(code.count("(") + code.count("["), MAX_QUOTED), -1, -1):
-        text, depth = "", 0
-        for char in code:
-            depth -= char in ")]"
-            text += char if depth <= kept else "" if text.endswith(ELIDED) else ELIDED
-            depth += char in "(["
-        if len(text) <= MAX_QUOTED:
-            return text
-    return code[: MAX_QUOTED - len(ELIDED)] + ELIDED
+def _start(code: str) -> str:
+    is_name = not set(code) & set("([")
+    return code if is_name or len(code) <= MAX_QUOTED else code[: MAX_QUOTED - len(ELIDED)] + ELIDED
 
 
 def note(

@@ -5,12 +5,13 @@ from __future__ import annotations
 from pyroguard.calculus.commands import Sample
 from pyroguard.calculus.domains import Shape
 from pyroguard.calculus.evaluate import Concrete
-from pyroguard.calculus.printer import show, show_address, show_name, show_shape
+from pyroguard.calculus.printer import has_words, show, show_address, show_name, show_shape
 from pyroguard.calculus.records import record
 from pyroguard.calculus.terms import Formatted, SizeOf, Term, Var, Vector, expect, subterms
 from pyroguard.compare.outcome import EngineSetting
 from pyroguard.findings import Label, Place, Span
 from pyroguard.guidetypes.normal_form import SiteEntry
+from pyroguard.logic.shapes import as_term
 from pyroguard.logic.solver import Witness
 
 _NOWHERE = Span("", 1, 1, 1, 1)
@@ -116,13 +117,18 @@ def distinct_names(hole: Term) -> str:
     return f"the names read from `{show(value)}` are distinct"
 
 
-def equal_sizes(left: Term, right: Term) -> str:
-    if show(left) == show(right):
-        return f"the two sizes that are written `{show(left)}` are equal"
-    return f"the sizes `{show(left)}` and `{show(right)}` are equal"
+def equal_sizes(site: SiteEntry, left: Term, right: Term) -> str:
+    return _equal("size", site, [show(size) for size in (left, right) if has_words(size)])
 
 
-def equal_shapes(left: Shape, right: Shape) -> str:
-    if show_shape(left) == show_shape(right):
-        return f"the two batch shapes that are written `{show_shape(left)}` are equal"
-    return f"the batch shapes `{show_shape(left)}` and `{show_shape(right)}` are equal"
+def equal_shapes(site: SiteEntry, left: Shape, right: Shape) -> str:
+    return _equal("batch shape", site, [show_shape(shape) for shape in (left, right) if has_words(as_term(shape))])
+
+
+def _equal(noun: str, site: SiteEntry, quotes: list[str]) -> str:
+    """Word an assumption. It names the site where the user's code has no two different words for its two parts."""
+    if len(set(quotes)) == 2:
+        return f"the {noun}s `{quotes[0]}` and `{quotes[1]}` are equal"
+    if quotes:
+        return f"`{name_of(site)}` has the {noun} `{quotes[0]}` on both sides"
+    return f"`{name_of(site)}` has the same {noun}s on both sides"

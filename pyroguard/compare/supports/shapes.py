@@ -84,7 +84,7 @@ def _difference(
     if batches[0].rest is not batches[1].rest or (extra and shorter.rest is not None):
         if _is_from_skipped_call(*map(as_term, batches)):
             return TRUE, A.or_(*differences)
-        assumed.append(equal_shapes(*batches))
+        assumed.append(equal_shapes(site, *batches))
     return A.or_(*differences), TRUE
 
 
@@ -112,7 +112,7 @@ def _unequal(scope: PairScope, site: SiteEntry, left: Term, right: Term, assumed
     if not unseen or varies or are_two_settings or _is_from_skipped_call(equal) or solver.plainly_impossible(equal):
         return A.not_(equal)
     if not solver.plainly_impossible(A.and_(site.guard, A.not_(equal))):
-        assumed.append(equal_sizes(left, right))
+        assumed.append(equal_sizes(site, left, right))
     return FALSE
 
 
