@@ -44,7 +44,7 @@ def test_a_long_term_is_abridged_in_a_headline(folder):
     tangle = "torch.argsort(" * 12 + "torch.poisson(torch.ones(4))" + ")" * 12
     folder.save({"m.py": "import torch\n" + VERIFIED.replace('"sigma", dist.Log', f'f"s_{{{tangle}[0]}}", dist.Log')})
     messages = [found["message"] for found in findings(folder.check())]
-    assert any("`s_{argsort(" in message and "..." in message for message in messages)
+    assert any("`s_{<computed from torch.argsort(" in message for message in messages)
     assert max(map(len, messages)) < 200
 
 

@@ -150,7 +150,11 @@ def outside(view: View, witness: Witness) -> Finding:
             advice = f"keep the point inside, by making `{last}` the last step that computes it"
     elif _is_drifting(view.guide.domain):
         advice = "apply the flow to an unbounded base, and end with the transform that bounds the draws"
-    if context.samples:
+    if context.setting.inference == "mh" and is_point:
+        consequence = "the chain rejects every such move"
+    elif context.setting.inference == "mh":
+        consequence = "Pyro may give such a value a density, so the chain may accept it"
+    elif context.samples:
         consequence = (
             f"{context.engine} raises an error at the first such draw, or gives it no weight if validation is off"
         )
