@@ -9,6 +9,7 @@ from pyro.poutine.messenger import Messenger, unwrap
 from pyro.poutine.runtime import _PYRO_STACK
 
 from pyroguard.runtime.channel import listeners
+from pyroguard.runtime.seeds import SeedHistory
 from pyroguard.runtime.shadow import ReplayCheck, Shadow, Sites
 
 Arguments = ParamSpec("Arguments")
@@ -37,7 +38,7 @@ def uncoupled(guide: Callable[..., object]) -> Callable[..., object]:
     return guide.__wrapped__ if isinstance(guide, Coupled | CoupledModule) else guide
 
 
-class _Habit:
+class _Habit(SeedHistory):
     """This counts the most branches that one run of a guide has received. With one, its model needs no greenlet."""
 
     most = 0
@@ -98,10 +99,10 @@ class _GuideRun(Messenger):
     def receive(self, name: str) -> bool:
         shadow, habit = self.shadow, self._habit
         if shadow is None:
-            shadow = self.shadow = Shadow(self._call, self._drawn, self.outer, self._grad)
+            shadow = self.shadow = Shadow(self._call, self._drawn, self.outer, self._grad, habit)
             shadow.answers_once = habit.most == 1
         elif shadow.answers_once:  # The guide receives a second branch for the first time, so the model restarts.
-            ended, shadow = shadow, Shadow(self._call, self._drawn, self.outer, self._grad)
+            ended, shadow = shadow, Shadow(self._call, self._drawn, self.outer, self._grad, habit)
             self.shadow = shadow
             ended.close()
             if ended.cancelled and ended.wanted is not None:

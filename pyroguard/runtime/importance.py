@@ -9,6 +9,7 @@ from pyro.poutine.trace_struct import Trace
 
 from pyroguard.runtime.coupling import require_callable, uncoupled
 from pyroguard.runtime.joint import Follower, execute, log_density
+from pyroguard.runtime.seeds import SeedHistory
 
 
 class Importance(pyro.infer.Importance):
@@ -26,7 +27,7 @@ class Importance(pyro.infer.Importance):
         super().__init__(model, guide, num_samples)  # type: ignore[no-untyped-call]
 
     def _traces(self, *args: Any, **kwargs: Any) -> Iterator[tuple[Trace, torch.Tensor]]:
-        guide = uncoupled(self.guide)
+        guide, history = uncoupled(self.guide), SeedHistory()
         for _ in range(self.num_samples):
-            execution = execute(self.model, guide, args, kwargs, Follower())
+            execution = execute(self.model, guide, args, kwargs, Follower(), history)
             yield execution.model, log_density(execution.model) - log_density(execution.guide)

@@ -14,7 +14,7 @@ from pyro.poutine.trace_struct import Trace
 from pyro.poutine.util import site_is_subsample
 
 from pyroguard.runtime.channel import Mailbox, ProtocolError, SentBranch, listeners, not_yet_drawn
-from pyroguard.runtime.seeds import SeedIsolatingCoroutine
+from pyroguard.runtime.seeds import SeedHistory, SeedIsolatingCoroutine
 
 
 class Recorder(Messenger):
@@ -70,6 +70,7 @@ def execute(
     args: tuple[Any, ...],
     kwargs: dict[str, Any],
     follower: Follower,
+    history: SeedHistory | None = None,
 ) -> Execution:
     """Run the pair under a fresh `follower`. A guide that never receives needs no greenlet."""
     call = partial(model, *args, **kwargs)
@@ -79,7 +80,7 @@ def execute(
     def on_receive(name: str) -> bool:
         nonlocal coroutine
         if coroutine is None:
-            coroutine = SeedIsolatingCoroutine(call, [*outer, follower], grad)
+            coroutine = SeedIsolatingCoroutine(call, [*outer, follower], grad, history or SeedHistory())
         follower.awaited = name
         return coroutine.receive(name, execute.__code__)
 

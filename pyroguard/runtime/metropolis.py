@@ -26,6 +26,7 @@ from pyroguard.runtime.channel import Mailbox, ProtocolError, SentBranch, listen
 from pyroguard.runtime.coupling import require_callable, uncoupled
 from pyroguard.runtime.joint import Execution, Follower, execute, is_latent, log_density, site_log_density
 from pyroguard.runtime.samples import columns, compact, stacked
+from pyroguard.runtime.seeds import SeedHistory
 from pyroguard.runtime.supports import is_outside_support
 
 Values = Mapping[str, torch.Tensor]
@@ -86,6 +87,7 @@ class MetropolisHastings(TracePosterior):
         self.initial_values = {name: torch.as_tensor(value) for name, value in (initial_values or {}).items()}
         self.disable_progbar = disable_progbar
         self.acceptance_rate = math.nan
+        self._seed_history = SeedHistory()
 
     def get_samples(self) -> dict[str, torch.Tensor]:
         """Return the latents, stacked by step. Where a state lacks one, it is NaN, or the least integer of its type."""
@@ -186,7 +188,9 @@ class MetropolisHastings(TracePosterior):
     def _forward(self, old: _State, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Execution:
         target = _Target()
         try:
-            return execute(self.model, partial(self.propose, _Old(old.latents)), args, kwargs, target)
+            return execute(
+                self.model, partial(self.propose, _Old(old.latents)), args, kwargs, target, self._seed_history
+            )
         except Exception:
             # The proposal may have failed on its own draw, such as a negative scale, before the model could reject it.
             retry = _Target()

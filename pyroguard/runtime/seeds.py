@@ -5,14 +5,25 @@ model may choose the very seed that is in use, so the common stream's recorded s
 any seeding then shows. The recorded seed has no effect on the numbers drawn.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import torch
+from pyro.poutine.messenger import Messenger
 from pyro.util import get_rng_state, set_rng_state
 
 from pyroguard.runtime.coroutine import ModelCoroutine
 
 _SEED_BYTE = 7  # The state of torch's generator begins with the eight bytes of its seed.
+
+
+class SeedHistory:
+    """This records whether an engine's model has ever paused with a seeded stream, or None before its first pause.
+
+    Saving the states of `random` and numpy is slow, so it stops while the model has shown no seeding.
+    """
+
+    has_seeded: bool | None = None
 
 
 class SeedIsolatingCoroutine(ModelCoroutine):
@@ -21,8 +32,17 @@ class SeedIsolatingCoroutine(ModelCoroutine):
     _seeded_state: dict[str, Any] | None = None
     _marked_seed: int | None = None
 
+    def __init__(self, call: Callable[[], object], handlers: list[Messenger], grad: bool, history: SeedHistory):
+        ModelCoroutine.__init__(self, call, handlers, grad)
+        self._history = history
+
     def _switch(self) -> None:
-        guide_state, was_seeded = get_rng_state(), self._seeded_state is not None
+        was_seeded, history = self._seeded_state is not None, self._history
+        will_pause = not (self.answers_once or self.cancelled or self.wanted is None)
+        if not was_seeded and not will_pause:
+            super()._switch()
+            return
+        guide_state = {"torch": torch.get_rng_state()} if history.has_seeded is False else get_rng_state()
         if self._seeded_state is not None:
             set_rng_state(self._seeded_state)
         else:
@@ -33,8 +53,9 @@ class SeedIsolatingCoroutine(ModelCoroutine):
         finally:
             is_marked = torch.initial_seed() == self._marked_seed
             self._seeded_state = None if is_marked or self.finished else get_rng_state()
+            history.has_seeded = history.has_seeded or self._seeded_state is not None
             if was_seeded or self._seeded_state is not None:
-                set_rng_state(guide_state)
+                set_rng_state(get_rng_state() | guide_state)
             elif is_marked:
                 _toggle_mark()
 

@@ -21,7 +21,7 @@ from pyro.poutine.trace_messenger import TraceMessenger
 from pyro.poutine.util import site_is_subsample
 
 from pyroguard.runtime.channel import ProtocolError, SentBranch, listeners, not_yet_drawn
-from pyroguard.runtime.coroutine import ModelCoroutine
+from pyroguard.runtime.seeds import SeedHistory, SeedIsolatingCoroutine
 
 Sites = dict[str, Any]
 
@@ -29,15 +29,17 @@ Sites = dict[str, Any]
 _SHARED_HANDLERS = {ConditionMessenger, SubstituteMessenger}
 
 
-class Shadow(ModelCoroutine, Messenger):
+class Shadow(SeedIsolatingCoroutine, Messenger):
     """A shadow runs the rehearsal, and is the outermost handler of its sites. `drawn` grows as the guide runs."""
 
-    def __init__(self, call: Callable[[], object], drawn: Sites, outer: list[Messenger], grad: bool):
+    def __init__(
+        self, call: Callable[[], object], drawn: Sites, outer: list[Messenger], grad: bool, history: SeedHistory
+    ):
         handlers: list[Messenger] = [self]
         for handler in outer:
             if type(handler) in _SHARED_HANDLERS:
                 handlers.append(handler)
-        ModelCoroutine.__init__(self, call, handlers, grad)
+        SeedIsolatingCoroutine.__init__(self, call, handlers, grad, history)
         self._drawn = drawn
         self._outer = outer
         # The real run will choose these values afresh. They are tainted, to see whether a branch depends on them.
@@ -56,7 +58,7 @@ class Shadow(ModelCoroutine, Messenger):
         if self._new_params:
             self._lend_params()
         try:
-            ModelCoroutine._switch(self)
+            SeedIsolatingCoroutine._switch(self)
         finally:
             if self._new_params:
                 self._withdraw_params()

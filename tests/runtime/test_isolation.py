@@ -52,11 +52,11 @@ def test_a_seeded_model_keeps_its_stream_to_itself(model):
     def draws(sampler):
         pyro.set_rng_seed(0)
         traces = sampler(model, couple(model, two_receives), 5).run().exec_traces
-        return [[trace.nodes[name]["value"].item() for name in ("w", "_RETURN")] for trace in traces]
+        return [[trace.nodes[name]["value"].item() for name in ("v", "w", "_RETURN")] for trace in traces]
 
     ours = draws(Importance)
     assert torch.initial_seed() == 0
-    assert len({w for w, _ in ours}) == 5
+    assert len({w for _, w, _ in ours}) == 5
     assert ours == draws(pyro.infer.Importance)
     chain = MetropolisHastings(model, two_receives, 20, disable_progbar=True).run()
     assert len(chain.get_samples()["v"].unique()) > 5
