@@ -23,7 +23,7 @@ from pyroguard.library.pyro.primitives.run_once import once, once_by_name
 from pyroguard.library.pyro.primitives.sites import send_deterministic
 from pyroguard.library.pyro.refusals import refuse
 from pyroguard.library.registry import VALUES, library_class, models
-from pyroguard.library.stdlib.builtins.reflection import COMPUTED, unmodelled_attributes
+from pyroguard.library.stdlib.builtins.reflection import COMPUTED, has_drawn_attribute, unmodelled_attributes
 from pyroguard.library.torch.nn.containers import MODULE_LIST, PYRO_LIST
 from pyroguard.library.torch.nn.managed_weights import mark_managed
 from pyroguard.library.torch.nn.modules import (
@@ -458,10 +458,29 @@ def _to_pyro_module(ev: Evaluator, args: Arguments) -> Value:
 
 @models("pyro.infer.autoguide.utils.deep_getattr", "pyro.infer.autoguide.deep_getattr", "pyro.util.deep_getattr")
 def _deep_getattr(ev: Evaluator, args: Arguments) -> Value:
-    owner, path = args.get(0, "obj"), data.text_of(args.get(1, "key", "name"))
-    if owner is None or path is None:
-        return ev.unmodelled("deep_getattr", args, no_sites=True, mutates=False)
-    return reduce(ev.attribute, path.split("."), owner)
+    owner, key = args.get(0, "obj"), args.get(1, "key", "name")
+    if owner is not None and (path := data.text_of(key)) is not None:
+        return reduce(ev.attribute, path.split("."), owner)
+    if owner is not None and isinstance(key, Data) and _has_no_dot(key.term):
+        return ev.call(VALUES["builtins.getattr"], arguments(owner, key))
+    if owner is not None and _reaches_a_drawn_attribute(ev, owner, set()):
+        return ev.opaque("the name of the attribute is not known", "read the attribute by a constant name")
+    return ev.unmodelled("deep_getattr", args, no_sites=True, mutates=False)
+
+
+def _reaches_a_drawn_attribute(ev: Evaluator, owner: Value, seen: set[Value]) -> bool:
+    if not isinstance(owner, Instance) or owner in seen:
+        return False
+    seen.add(owner)
+    children = (*(child for _, child in named_children(ev, owner)), *objects_in(Seq(held_list(ev, owner, UNNAMED))))
+    return has_drawn_attribute(ev, owner) or any(_reaches_a_drawn_attribute(ev, child, seen) for child in children)
+
+
+def _has_no_dot(name: Term) -> bool:
+    return all(
+        "." not in piece.text if isinstance(piece, Const) else algebra.is_integer_hole(piece)
+        for piece in algebra.pieces(name)
+    )
 
 
 @models("pyro.infer.autoguide.utils.deep_setattr", "pyro.infer.autoguide.deep_setattr")

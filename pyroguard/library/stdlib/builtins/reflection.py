@@ -13,7 +13,7 @@ from pyroguard.library.registry import Model
 from pyroguard.library.stdlib.common import Unmodelled, constant_text, function, or_else, pure
 from pyroguard.values import data, sequences
 from pyroguard.values.arguments import Arguments
-from pyroguard.values.merging import merge
+from pyroguard.values.merging import merge, values_in
 from pyroguard.values.model import (
     MISSING,
     Builtin,
@@ -113,6 +113,17 @@ def _reads_may_draw(ev: Evaluator, owner: AttributeOwner) -> bool:
     return any(hook is not MISSING for hook in hooks)
 
 
+def has_drawn_attribute(ev: Evaluator, owner: Value) -> bool:
+    """Tell whether the object has an attribute that its library class draws when it is read, as with a PyroSample."""
+    if not isinstance(owner, Instance) or ev.member(owner.cls, _READ) is MISSING:
+        return False
+    holders: tuple[AttributeOwner, ...] = (owner, *(cls for cls in _lineage(owner) if isinstance(cls, Class)))
+    held = [one for each in holders for name, one in ev.heap.fields(each.address).items() if name[:1] != "<"]
+    if (computed := _computed(ev, owner)) is not None:
+        held.append(Seq(ev.heap.content(computed)))
+    return any(isinstance(one, Native) and not one.has_no_sites() for one in values_in(sequences.tuple_of(*held)))
+
+
 def _get_symbolic(ev: Evaluator, owner: Value, name: Value, default: Value | None) -> Value:
     if not isinstance(owner, AttributeOwner) or not isinstance(name, Data):
         if isinstance(owner, Data) and owner.kind == "unknown" and default is None:
@@ -130,7 +141,8 @@ def _get_symbolic(ev: Evaluator, owner: Value, name: Value, default: Value | Non
     def unlisted() -> Value:
         lineage = _lineage(owner)
         computes = any(isinstance(ev.member(c, each), Descriptor) for c in lineage[:1] for _, each in candidates)
-        if (_reads_may_draw(ev, owner) or (computes and not is_listed)) and ev.may_sample(owner):
+        is_hooked = _reads_may_draw(ev, owner) or (computes and not is_listed)
+        if (is_hooked and ev.may_sample(owner)) or (not is_listed and has_drawn_attribute(ev, owner)):
             return ev.opaque(_UNKNOWN_NAME, "read the attribute by a constant name")
         holders = (computed, default) if is_listed and (computed or candidates) else (owner, default)
         return ev.unknown(_UNKNOWN_NAME, no_sites=not any(ev.may_sample(each) for each in holders if each))
