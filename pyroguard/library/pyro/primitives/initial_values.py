@@ -18,6 +18,8 @@ from pyroguard.library.pyro.handlers.stack import label
 from pyroguard.logic.ranges import bounds
 from pyroguard.values.protocol import Evaluator
 
+NEGLIGIBLE_BOUND = 0.01
+
 
 def _distance_from_bound(value: Term, domain: Domain) -> Term | None:
     """Return the distance of the value from the domain's single bound, or None if the store takes no logarithm."""
@@ -61,7 +63,10 @@ def _is_out_in_part(distance: Term) -> bool:
     noise = [part for part in subterms(distance) if isinstance(part, LeafRef) and part.leaf.random and part.leaf.free]
     if not noise or bounds(distance).low >= 0:
         return False
-    return algebra.le(substitute(distance, dict.fromkeys(noise, ZERO)), ZERO) is TRUE
+    centre = substitute(distance, dict.fromkeys(noise, ZERO))
+    if bounds(algebra.sub(distance, centre)).low >= 0:  # positive noise all but never falls below a tiny bound
+        return bounds(centre).high <= -NEGLIGIBLE_BOUND
+    return algebra.le(centre, ZERO) is TRUE
 
 
 def stuck_value(ev: Evaluator, name: Term, initial: Term, domain: Domain) -> Term:
