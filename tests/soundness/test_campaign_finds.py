@@ -1,9 +1,9 @@
-"""Kinds of script on which the campaign found a wrong verdict. Each is also run in real Pyro."""
+"""Kinds of script on which the campaign found a wrong verdict. Most are also run in real Pyro."""
 
 import pytest
 
 from ci.campaign.scripts.judge import Answers, judge
-from tests.support import PRELUDE
+from tests.support import PRELUDE, verdict
 
 IMPORTS = f"""{PRELUDE}
 import numpy as np
@@ -119,3 +119,16 @@ def side(name):
 fit(side("a"), side("b")).step()
 """
     assert kind(source) == expected
+
+
+@pytest.mark.parametrize(("first_rows", "expected"), [(4, "verified"), (3, "mismatch")])
+def test_a_parameter_that_is_a_row_short_of_its_subsampled_plate(first_rows, expected):
+    source = f"""
+        def model(y):
+            with pyro.plate("data", len(y), subsample_size=2) as rows:
+                pyro.sample("y", dist.Normal(pyro.sample("z", dist.Normal(0.0, 1.0)), 1.0), obs=y[rows])
+        y, guide = torch.randn(4), pyro.infer.autoguide.AutoRegressiveMessenger(model)
+        pyro.infer.Predictive(model, guide=guide, num_samples=1)(y[:{first_rows}])
+        SVI(model, guide, Adam({{}}), Trace_ELBO(max_plate_nesting=1)).step(y)
+    """
+    assert verdict(source) == expected

@@ -111,7 +111,9 @@ def _reshaped(site: Site, shape: Shape, *, has_all_rows: bool) -> Law:
         if rows is ONE:
             batch = with_size(batch, frame.dim, frame.length)
         elif has_all_rows:
-            batch = with_size(batch, frame.dim, algebra.add(frame.length, algebra.sub(rows, frame.size)))
+            drawn = algebra.add(frame.length, algebra.sub(rows, frame.size))
+            # A parameter with too few rows must not pass for one that broadcasts.
+            batch = with_size(batch, frame.dim, frame.size if drawn is ONE and rows is not frame.size else drawn)
     return supports.reshaped(site.law, batch, Shape(event))
 
 
