@@ -28,6 +28,7 @@ from pyroguard.frontend.flow.unwinding import PathEnds, Unwind
 from pyroguard.frontend.objects import attributes, calls, classes, containers, formatting, operators, value_terms
 from pyroguard.frontend.syntax import comprehensions, expressions, imports, statements, stubs, variables
 from pyroguard.frontend.syntax.scopes import Frame, ModuleScope, Names, sketch
+from pyroguard.logic.shapes import TooManyAxes
 from pyroguard.project.project import Project
 from pyroguard.values import data, taint
 from pyroguard.values.arguments import Arguments
@@ -329,6 +330,8 @@ class Machine:
             return self.library.after_call(self, name, action())
         except (Unwind, RecursionError, MemoryError):
             raise
+        except TooManyAxes as limit:
+            return self.opaque(str(limit))
         except Exception as error:
             if os.environ.get("PYROGUARD_DEBUG"):
                 raise

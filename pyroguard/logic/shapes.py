@@ -69,11 +69,15 @@ def dim(shape: Shape, axis: int) -> Term:
     return algebra.size(as_term(shape), axis) if known else _size(shape.rest, axis)
 
 
+class TooManyAxes(ValueError):
+    """The library call that raises this becomes unknown."""
+
+
 def split(shape: Shape, count: int) -> tuple[Shape, tuple[Term, ...]]:
     """Return the leading axes, and the sizes of the last `count`."""
     short = count - len(shape.dims)
-    if short > MAX_UNSEEN_AXES:  # The library call that asks for them becomes unknown.
-        raise ValueError(f"{count:,} dimensions are too many")
+    if short > MAX_UNSEEN_AXES:
+        raise TooManyAxes(f"{count:,} dimensions are too many")
     last = tuple(dim(shape, axis) for axis in range(-count, 0))
     if short <= 0:
         return Shape(shape.dims[: len(shape.dims) - count], shape.rest), last
