@@ -25,10 +25,11 @@ def refuelled(
         open_pairs = {
             pair_key(one.call_site) for one in checked if one.report.verdict == "unknown" or one.report.assumes
         }
+        # Each run repeats all the searches for pairs, so a pair that only a search found gets one more run at most.
         blamed = {
             node
             for one in call_sites
-            if pair_key(one) in open_pairs
+            if pair_key(one) in open_pairs and (attempt == 0 or one.origin in ("named", "engine"))
             for node in blame.skipped_calls(module_run.ev, one)
         }
         if blamed <= needed or attempt >= module_run.ev.limits.refuellings:

@@ -44,7 +44,7 @@ class Unfollowed:
 
 @mutable
 class Skipping:
-    needed: frozenset[object] = frozenset()  # the nodes of the functions that get more fuel
+    needed: frozenset[object] = frozenset()  # the functions' nodes that get more fuel, each with the search in which
     unfollowed: list[Unfollowed] = field(default_factory=list)
     # For each location, the nodes of the functions whose summaries wrote there, and the address when each first did.
     written: dict[Location, dict[object, int]] = field(default_factory=dict)
@@ -52,10 +52,18 @@ class Skipping:
     unseen_calls: set[Place] = field(default_factory=set)  # those of code that no skipped call would have shown
     has_skipped: bool = False
     has_raised: bool = False  # whether a statement of the script has ended in an exception
-    is_searching: bool = False  # whether the running code is a function that the script never calls
+    search: object = None  # names the running search for pairs, in code that the script never calls
+    searches: dict[range, object] = field(default_factory=dict)  # the earlier ones, by the addresses given out in each
     last_engine: int = 0  # the address at which an engine last ran
     spent: Counter[object] = field(default_factory=Counter)  # by function; a skipped one has spent it all
     spent_when_needed: int = 0  # by all the calls that got more fuel, in the running statement
+
+    @property
+    def is_searching(self) -> bool:
+        return self.search is not None
+
+    def search_at(self, address: int) -> object:
+        return next((search for period, search in self.searches.items() if address in period), None)
 
 
 def note_unseen(ev: Machine, effects: summary.Summary) -> None:
@@ -76,13 +84,13 @@ def call(ev: Machine, function: Closure, args: Arguments, action: Callable[[], V
     state, limits, node = ev.skipping, ev.limits, function.place.node
     handed = (function, *args.values(), Seq(args.more_positional + args.more_keywords))
     mark, born, emitted, known = ev.heap.mark(), new_address(), len(ev.commands), len(ev.path_condition.assumed)
-    is_extended = False
+    is_extended, is_needed = False, (node, state.search) in state.needed
     needed_steps = limits.needed_steps // 2 if state.is_searching else limits.needed_steps
 
     def extension() -> int | None:
         nonlocal is_extended
         # A constructor gives its object all its attributes, so a pair nearly always needs it.
-        is_extended = node in state.needed or function.name.endswith(".__init__") or state.last_engine > born
+        is_extended = is_needed or function.name.endswith(".__init__") or state.last_engine > born
         if is_extended:
             return needed_steps - state.spent_when_needed
         is_extended = summary.of_call(ev, *handed).may_run_engine
@@ -95,7 +103,7 @@ def call(ev: Machine, function: Closure, args: Arguments, action: Callable[[], V
         return needed_steps - state.spent_when_needed if state.last_engine > born else None
 
     fuel = Fuel(min(limits.call_steps, limits.function_steps - state.spent[node]), is_call=True, extension=extension)
-    if node in state.needed:
+    if is_needed:
         fuel.allowed, fuel.is_free = 0, True
 
     def run() -> Value:
@@ -185,8 +193,9 @@ def execute_top_level(ev: Machine, statement: cst.CSTNode) -> None:
 
 def run_search(ev: Machine, action: Callable[[], object], *roots: Value) -> None:
     """Look for pairs from the `roots`."""
-    outer, ev.skipping.is_searching = ev.skipping.is_searching, True
+    state, born = ev.skipping, new_address()
+    outer, state.search = state.search, tuple(getattr(root, "place", None) for root in roots)
     try:
         _run_top_level(ev, action, lambda: summary.of_call(ev, *roots))
     finally:
-        ev.skipping.is_searching = outer
+        state.searches[range(born, new_address())], state.search = state.search, outer

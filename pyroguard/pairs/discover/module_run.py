@@ -56,7 +56,7 @@ class ModuleRun:
         watch: Watcher | None = None,
         needed: frozenset[object] = frozenset(),
     ) -> None:
-        """Run the file. `watch` is called before any code runs. The functions with the `needed` nodes get more fuel."""
+        """Run the file. `watch` is called before any code runs. The `needed` functions get more fuel."""
         clear_results()
         self.ev = ev = Machine(project, Knowledge(), Limits())
         ev.skipping.needed = needed

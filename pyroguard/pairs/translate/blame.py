@@ -15,7 +15,8 @@ from pyroguard.values.model import MISSING
 def skipped_calls(ev: Machine, call_site: CallSite) -> set[object]:
     """Return the nodes of the functions whose effect summaries gave or changed something that the pair reads.
 
-    Those that have already had all the fuel that they can get are left out.
+    Each is named for the script and for the search that found the pair, since other searches don't need it. Those
+    that have already had all the fuel that they can get are left out.
     """
     if not ev.skipping.has_skipped or _is_beyond_proof(ev, call_site):
         return set()
@@ -24,9 +25,10 @@ def skipped_calls(ev: Machine, call_site: CallSite) -> set[object]:
     places = [term.leaf.skipped for term in subterms(*terms) if isinstance(term, LeafRef)]
     writers = (ev.skipping.written.get(location, {}) for location, held in call_site.reads if held is not MISSING)
     earlier = {node for nodes in writers for node, address in nodes.items() if address < call_site.born}
+    searches = {None, ev.skipping.search_at(call_site.born)}
     tainted = taint.find(ev, values, call_site.born)
     blamed = earlier | {place.node for place in (*places, tainted and tainted.skipped) if place}
-    return blamed - ev.skipping.exhausted
+    return {(node, search) for node in blamed - ev.skipping.exhausted for search in searches}
 
 
 def _is_beyond_proof(ev: Machine, call_site: CallSite) -> bool:
