@@ -136,7 +136,7 @@ def _matters(file: File, run: Run | None, event: Refused) -> bool:
     laws = [site.what.law for _, site in run.sites("observed") if site.what.address is name]
     return (
         file.validates
-        and bool(run.engine.name)
+        and run.engine.name not in ("", "CSIS")  # CSIS simulates its observations.
         and any(law.validated and law.family in VALIDATING | BROADCASTING for law in laws)
     )
 

@@ -107,6 +107,11 @@ def starting(initial, constraint):
     )
 
 
+def test_a_zero_in_a_simplex_is_a_note():
+    (finding,) = warnings(starting("torch.tensor([0.5, 0.5, 0.])", "simplex"))
+    assert (finding.rule, finding.severity) == ("stuck-parameter", "note")
+
+
 test_stuck, test_free = table(
     "stuck-parameter",
     {
@@ -116,7 +121,6 @@ test_stuck, test_free = table(
             ("torch.randn(2)", "positive"),
             ("lambda: -torch.ones(2)", "positive"),
             ("torch.tensor(1.)", "greater_than(1.)"),
-            ("torch.tensor([0.5, 0.5, 0.])", "simplex"),
             ("torch.zeros(2)", "unit_interval"),
             ("torch.tensor(2.)", "interval(2., 3.)"),
             ("torch.zeros(2, 2)", "lower_cholesky"),
@@ -210,6 +214,14 @@ def model():
 MCMC(NUTS(model, max_tree_depth=1), 1, 0, initial_params=dict(s={}), disable_progbar=True).run()
 """.format
 OBSERVED = (Z + 'pyro.sample("y", dist.Normal(z, 1.), obs={})').format
+SIMULATED = """
+def model(observations={"y": 0}):
+    z = pyro.sample("z", dist.Normal(0., 1.))
+    pyro.sample("y", dist.Normal(z, 1.), obs=observations["y"])
+def guide(observations={"y": 0}):
+    pyro.sample("z", dist.Normal(pyro.param("gain", torch.tensor(0.)) * observations["y"], 1.))
+pyro.infer.CSIS(model, guide, Adam({})).step()
+"""
 REPARAM = 'with pyro.poutine.reparam(config=dict(s=LocScaleReparam(0.))):\n    pyro.sample("s", dist.{})'.format
 NUMPY = "import numpy as np"
 PRIOR = "PyroSample(dist.Normal(0., 1.).expand([1]).to_event(1))"
@@ -260,6 +272,7 @@ test_refused, test_accepted = table(
         "a wrapped optimiser": optimised("pyro.optim.PyroOptim(torch.optim.Adam, {})"),
         "a NumPy scalar": program('pyro.sample("z", dist.Normal(np.ones(2).mean(), 1.))', before=NUMPY),
         "a leaf": started_at("torch.zeros((), requires_grad=True).float()"),
+        "a number that CSIS replaces": SIMULATED,
         "detached": started_at("(0.1 * torch.randn((), requires_grad=True)).detach()"),
         "wide already": started_at("torch.zeros((), dtype=torch.float64, requires_grad=True).double()"),
         "an unused result": MODEL + CHAIN + "result = mcmc.run(y)\nmcmc.get_samples()",
