@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from pathlib import PurePosixPath
 from typing import Literal, Protocol
 
 Severity = Literal["error", "warning", "note"]
@@ -199,3 +200,8 @@ class Report:
     def unchecked_files(self) -> set[str]:
         findings = (finding for _, finding in self.each_finding() if finding.severity != "note")
         return {finding.span.path for finding in findings if finding.rule in UNCHECKED_RULES}
+
+
+def as_note_in_tests(finding: Finding) -> Finding:
+    """Return a finding about training as a note if it is in a test module, whose toy models are hardly trained."""
+    return replace(finding, severity="note") if PurePosixPath(finding.span.path).match("test_*.py") else finding

@@ -16,7 +16,7 @@ from pyroguard.calculus.records import record
 from pyroguard.calculus.terms import LeafRef, Sort, Term, once_per_term, subterms
 from pyroguard.checks.dependence import Graph
 from pyroguard.checks.timeline import Timeline
-from pyroguard.findings import Finding, Label, Place, Repair, Severity
+from pyroguard.findings import Finding, Label, Place, Repair
 from pyroguard.guidetypes.normal_form import Branch, in_order
 from pyroguard.guidetypes.syntax import Repeat
 from pyroguard.library.pyro.infer.calls import Engine
@@ -220,7 +220,6 @@ class Fault:
     help: str
     related: tuple[tuple[Place | None, str], ...] = ()
     repair: Repair | None = None
-    severity: Severity = "warning"
 
     def finding(self, rule: str, place: Place, notes: tuple[str, ...]) -> Finding:
         related = tuple(
@@ -228,17 +227,7 @@ class Fault:
         )
         site = None if self.site is None else show_address(self.site)
         return Finding(
-            rule,
-            self.severity,
-            self.message,
-            place.span(),
-            site,
-            self.label,
-            related,
-            None,
-            notes,
-            self.help,
-            self.repair,
+            rule, "warning", self.message, place.span(), site, self.label, related, None, notes, self.help, self.repair
         )
 
 

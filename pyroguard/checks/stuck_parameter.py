@@ -18,5 +18,4 @@ def check(file: File) -> Iterator[Fault]:
             event.name,
             f"the constraint is {event.domain}",
             "start every element strictly inside the constraint: the initial value is the constrained one",
-            severity="note" if event.may_be_meant else "warning",
         )

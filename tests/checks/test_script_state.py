@@ -107,11 +107,6 @@ def starting(initial, constraint):
     )
 
 
-def test_a_zero_in_a_simplex_is_a_note():
-    (finding,) = warnings(starting("torch.tensor([0.5, 0.5, 0.])", "simplex"))
-    assert (finding.rule, finding.severity) == ("stuck-parameter", "note")
-
-
 test_stuck, test_free = table(
     "stuck-parameter",
     {
@@ -121,6 +116,7 @@ test_stuck, test_free = table(
             ("torch.randn(2)", "positive"),
             ("lambda: -torch.ones(2)", "positive"),
             ("torch.tensor(1.)", "greater_than(1.)"),
+            ("torch.tensor([0.5, 0.5, 0.])", "simplex"),
             ("torch.zeros(2)", "unit_interval"),
             ("torch.tensor(2.)", "interval(2., 3.)"),
             ("torch.zeros(2, 2)", "lower_cholesky"),

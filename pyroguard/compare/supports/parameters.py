@@ -4,8 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from dataclasses import replace
-from pathlib import PurePosixPath
 
 from pyroguard.calculus import algebra as A
 from pyroguard.calculus.algebra import FALSE, TRUE, ZERO
@@ -30,6 +28,7 @@ from pyroguard.compare.messages import supports as words
 from pyroguard.compare.scope import PairScope
 from pyroguard.compare.supports.membership import in_bounds, strays_with_room, typical
 from pyroguard.compare.supports.structure import Structure
+from pyroguard.findings import as_note_in_tests
 from pyroguard.guidetypes.normal_form import SiteEntry
 from pyroguard.guidetypes.syntax import Party
 from pyroguard.logic.atoms import conjuncts, latents_of, outer_atoms, root_of
@@ -53,9 +52,7 @@ def check_parameters(scope: PairScope, party: Party) -> None:
             attempt = attempts[key, argument.name] = attempts.get((key, argument.name), 0) + 1
             if attempt <= MAX_ATTEMPTS and (witness := _witness(scope, party, site, argument)):
                 finding = words.invalid_parameter(scope.message_context, party, site, argument, witness)
-                # A test's toy model takes a few seeded steps, so its author has no need of a constraint.
-                is_toy = PurePosixPath(finding.span.path).match("test_*.py")
-                scope.diagnostics.add(key, replace(finding, severity="note") if is_toy else finding)
+                scope.diagnostics.add(key, as_note_in_tests(finding))
 
 
 def _plainly_valid(argument: Argument) -> bool:

@@ -29,7 +29,6 @@ class ParamStuck(Event):
 
     name: Term
     domain: str  # in words
-    may_be_meant: bool  # a zero in a simplex rules an outcome out, as in a left-to-right chain
 
 
 @record

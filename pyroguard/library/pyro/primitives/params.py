@@ -186,8 +186,7 @@ def declared(ev: Evaluator, name: Term, declare: Callable[[], Declaration] | Non
         return kept
     history.last[name] = new
     if new.domain is not None and (new.starts_badly or new.stuck is not None):
-        may_be_meant = new.domain.kind == "simplex"
-        mark(ev, ParamStuck(name, describe_domain(new.domain), may_be_meant), new.place)
+        mark(ev, ParamStuck(name, describe_domain(new.domain)), new.place)
     similar = _similar(ev, name)
     rivals = [one for one in similar if one.place != new.place]
     refits = (one for one in similar if one.place == new.place or (one.guide and new.guide))
