@@ -103,3 +103,19 @@ def test_no_summary_is_all_clear_beside_a_warning():
     for render in (full.render, concise.render, github.render, lambda found, _: github.job_summary(found)):
         assert "1 pair: 1 verified. 1 warning." in render(paired, OutputSetting())
         assert "No model/guide pair found in 1 file. 1 warning." in render(alone, OutputSetting())
+
+
+PADDING = """
+class Pad(torch.distributions.Transform):
+    domain, codomain = dist.constraints.real_vector, dist.constraints.simplex
+    def _call(self, x):
+        return torch.cat([x, torch.zeros(1)]).softmax(-1)
+"""
+WIDER = "    def forward_shape(self, shape):\n        return shape[:-1] + (shape[-1] + 1,)\n"
+
+
+@pytest.mark.parametrize(("method", "expected"), [(WIDER, []), ("", ["warning"])])
+def test_a_transform_that_is_no_bijection_may_resize_the_event(method, expected):
+    padded = "dist.TransformedDistribution(dist.Normal(torch.zeros(2), 1.).to_event(1), [Pad()])"
+    source = program(f"pyro.sample('y', {padded}, obs=torch.ones(3) / 3)", "pass", before=PADDING + method)
+    assert severities(source, "tensor-shape") == expected

@@ -133,11 +133,14 @@ def _declared(ev: Evaluator, instance: Instance) -> Transform:
     name = instance.cls.name.rpartition(".")[2]
     source, target, bijective = (ev.find_attribute(instance, key) for key in ("domain", "codomain", "bijective"))
     source, target = (each if isinstance(each, Constraint) else _UNKNOWN_CONSTRAINT for each in (source, target))
+    resizes = overrides(ev, instance, "forward_shape")
     if not isinstance(bijective, Data) or bijective.term is not TRUE or None in (source.domain, target.domain):
+        if resizes:  # Known ranks would let the base's sizes through.
+            source, target = replace(source, rank=None), replace(target, rank=None)
         return Transform(name=name, source=source, target=target, operands={"<value>": instance}, bijective=False)
     assume(ev, f"`{name}` maps its `domain` onto its `codomain`, as it declares")
     kinds = {domain.kind for domain in (source.domain, target.domain) if domain}
-    keeps_shape = source.rank == target.rank and "simplex" not in kinds and not overrides(ev, instance, "forward_shape")
+    keeps_shape = source.rank == target.rank and "simplex" not in kinds and not resizes
     return Onto(
         name=name, source=source, target=target, tag=ev.describe(instance), resize="same" if keeps_shape else "unknown"
     )
