@@ -252,6 +252,16 @@ def outcomes(value: Value) -> list[Value]:
     return [held for held in seen.values() if not isinstance(held, Choice)]
 
 
+def may_be_missing(value: Value) -> bool:
+    return any(one is MISSING for one in outcomes(value))
+
+
+def keeps_outcomes(old: Value, new: Value) -> bool:
+    """Tell whether `new` can still be each object that `old` can be. An equal copy is another object."""
+    kept = {id(one) for one in outcomes(new)}
+    return all(one is MISSING or id(one) in kept for one in outcomes(old))
+
+
 def substitute(value: Value, mapping: Mapping[Term, Term]) -> Value:
     return transform(value, substitution(mapping))
 

@@ -4,7 +4,7 @@ from collections import Counter
 
 import pytest
 
-from pyroguard.frontend.flow.loop_summary import LoopSummary
+from pyroguard.frontend.flow.loop_turns import LoopTurns
 from tests.support import evaluate, verdict
 
 COUNT = "import sys\nn = int(sys.argv[1])\n"
@@ -13,13 +13,13 @@ COUNT = "import sys\nn = int(sys.argv[1])\n"
 @pytest.fixture
 def turns(monkeypatch):
     """How often the body of each loop has run, by the loop's variable."""
-    counts, run = Counter(), LoopSummary._turn
+    counts, run = Counter(), LoopTurns.run_turn
 
     def counted(loop, *arguments):
         counts[loop.name] += 1
         return run(loop, *arguments)
 
-    monkeypatch.setattr(LoopSummary, "_turn", counted)
+    monkeypatch.setattr(LoopTurns, "run_turn", counted)
     return counts
 
 

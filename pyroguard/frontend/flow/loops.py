@@ -11,7 +11,8 @@ from pyroguard.calculus.terms import Const, Latent, Term, subterms
 from pyroguard.findings import Place
 from pyroguard.frontend.flow import control
 from pyroguard.frontend.flow.control import BROKE, LEFT, RESULT
-from pyroguard.frontend.flow.loop_summary import FirstTurnDiffers, LoopSummary, TestHasEffects
+from pyroguard.frontend.flow.loop_summary import LoopSummary
+from pyroguard.frontend.flow.loop_turns import FirstTurnDiffers, TestHasEffects
 from pyroguard.frontend.flow.unwinding import PathEnds
 from pyroguard.values import data, sequences
 from pyroguard.values.merging import merge, substitute_parts

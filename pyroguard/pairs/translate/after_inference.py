@@ -7,7 +7,7 @@ from collections.abc import Iterable
 from pyroguard.calculus.binders import substitution
 from pyroguard.calculus.records import record
 from pyroguard.frontend.flow import control, widening
-from pyroguard.frontend.flow.loop_summary import completes
+from pyroguard.frontend.flow.loop_turns import completes
 from pyroguard.frontend.machine import Machine
 from pyroguard.library.pyro.infer.calls import EngineCall
 from pyroguard.library.pyro.primitives.params import STORE, completed
@@ -15,7 +15,7 @@ from pyroguard.pairs.call_sites import CallSite
 from pyroguard.pairs.translate import stepping
 from pyroguard.values import data
 from pyroguard.values.heap import Location, owner_address, stored
-from pyroguard.values.merging import merge, outcomes, transform, values_in
+from pyroguard.values.merging import may_be_missing, merge, transform, values_in
 from pyroguard.values.model import MISSING, Choice, Container, Data, Seq, Value
 
 
@@ -61,7 +61,7 @@ class InferenceWrites:
         """Tell whether this call would put other declarations in the parameter store than the recorded run did."""
         if any(ev.heap.peek(at) is MISSING for at in self.stored):
             return True
-        declares = any(at[0] == STORE and _is_incomplete(ev.heap.peek(at)) for at in self.first_uses)
+        declares = any(at[0] == STORE and may_be_missing(ev.heap.peek(at)) for at in self.first_uses)
         return declares and _inputs(ev, call, self.read) != self.inputs
 
     def replay(self, ev: Machine) -> None:
@@ -69,7 +69,7 @@ class InferenceWrites:
             ev.heap.get(*location)
         for location, value in self.first_uses.items():
             held = ev.heap.get(*location)
-            if held is MISSING or (location[0] == STORE and _is_incomplete(held)):
+            if held is MISSING or (location[0] == STORE and may_be_missing(held)):
                 ev.heap.set(*location, completed(held, value))
         reason = "inference changes it"
         with ev.heap.one_write():  # Otherwise each write havocs again all that its unknown object may stand for.
@@ -83,15 +83,11 @@ def _added(old: Value, new: Value) -> Value:
     """Return what a run has put on the paths that had no record. The earlier records would be copied at each replay."""
     if not isinstance(old, Choice) or not isinstance(new, Choice) or old.test is not new.test:
         return new
-    if not _is_incomplete(old.then):
+    if not may_be_missing(old.then):
         return _added(old.otherwise, new.otherwise)
-    if not _is_incomplete(old.otherwise):
+    if not may_be_missing(old.otherwise):
         return _added(old.then, new.then)
     return merge(old.test, _added(old.then, new.then), _added(old.otherwise, new.otherwise))
-
-
-def _is_incomplete(held: Value) -> bool:
-    return MISSING in outcomes(held)
 
 
 def _inputs(ev: Machine, call: EngineCall, read: Iterable[Location]) -> tuple[object, ...]:

@@ -31,7 +31,8 @@ from pyroguard.calculus.terms import IsNone, Term, subterms
 from pyroguard.frontend.budget import Fuel, Limits, OutOfFuel
 from pyroguard.frontend.effects import skipping
 from pyroguard.frontend.flow import control, loop_seeds, widening
-from pyroguard.frontend.flow.loop_summary import LoopSummary, completes
+from pyroguard.frontend.flow.loop_summary import LoopSummary
+from pyroguard.frontend.flow.loop_turns import completes
 from pyroguard.frontend.flow.path_condition import PathCondition
 from pyroguard.frontend.flow.unwinding import PathEnds
 from pyroguard.frontend.machine import Machine

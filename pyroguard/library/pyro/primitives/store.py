@@ -28,7 +28,7 @@ from pyroguard.library.torch.nn.managed_weights import ManagedWeights
 from pyroguard.values import data
 from pyroguard.values.arguments import Arguments
 from pyroguard.values.heap import Location
-from pyroguard.values.merging import merge, outcomes, same
+from pyroguard.values.merging import keeps_outcomes, may_be_missing, merge, same
 from pyroguard.values.model import MISSING, Builtin, Choice, Data, Kind, Native, Value
 from pyroguard.values.protocol import Evaluator
 
@@ -78,9 +78,7 @@ def havoc_store_writes(ev: Evaluator, changes: Mapping[Location, tuple[Value, Va
 
 
 def _only_adds(old: Value, new: Value) -> bool:
-    kept = outcomes(new)
-    is_kept = all(one is MISSING or any(one is other for other in kept) for one in outcomes(old))
-    return is_kept and (MISSING in outcomes(old) or MISSING not in kept)
+    return keeps_outcomes(old, new) and (may_be_missing(old) or not may_be_missing(new))
 
 
 def _note(ev: Evaluator, edit: ParamStoreCleared | ParamStoreEdited) -> None:
