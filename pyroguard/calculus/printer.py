@@ -379,7 +379,7 @@ class _Quoter(_Printer):
     def _as_python(self, name: str, args: tuple[Term, ...]) -> _Printed | None:
         """Return the Python for an internal operator, if it has any."""
         match name, args:
-            case (("shaped" | "changed_in_place"), (tensor, *_)):
+            case (("shaped" | "changed_in_place" | "replaced"), (tensor, *_)):
                 return self.at(tensor, _Level.ATOM), _Level.ATOM
             case "leading", (axes, count):
                 return f"{self.at(axes, _Level.ATOM)}[:-{self.at(count)}]", _Level.ATOM

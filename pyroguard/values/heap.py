@@ -36,6 +36,7 @@ Location = tuple[Owner, Hashable]
 CONTENT = "<content>"
 RESHAPED = "<reshaped>"  # set, with a write to the storage, once a tensor's shape has changed in place
 _CHANGED = Function("changed_in_place")
+_REPLACED = Function("replaced")
 # These two appear only in the log of reads.
 PASSED_ON = Missing()  # in place of a value that was copied back to its location unseen
 UNLOGGED: Location = (0, "<unlogged>")  # in place of the reads of a probe or an effect summary
@@ -192,7 +193,7 @@ class Heap:
             source = part.source.term if isinstance(part, Rest) else part.count
             for field, old in self.fields(owner).items():
                 if isinstance(old, Data):  # keys that aren't known may replace any of the data
-                    term = algebra.apply(_CHANGED, old.term, source)
+                    term = algebra.apply(_REPLACED, old.term, source)
                     self.set(owner, field, unknown(term, no_sites=old.no_sites))
 
     def snapshot(self) -> Heap:

@@ -227,6 +227,39 @@ def guide(): pyro.sample("z", dist.Normal(torch.zeros(3), 1.0).to_event(1))
     assert verdict(source) == "unknown"
 
 
+SIZED = """
+import pickle
+from pyro.nn import DenseNN
+ROWS, NET = torch.load("rows.pt"), DenseNN(2, [4], [3, 3])
+CONFIG = types.SimpleNamespace(scale=1.0, size=3)
+if input(): vars(CONFIG).update(pickle.load(open("config.pkl", "rb")))
+def setup():
+    %s
+    NAMES.append((NET, CONFIG))
+    return {"on": True, "size": 2}
+RESULT = setup()
+%s
+def model(): pyro.sample("z", dist.Normal(torch.zeros(3), 1.0).to_event(1))
+def guide(): pyro.sample("z", dist.Normal(LOC, 1.0).to_event(1))
+"""
+
+
+@pytest.mark.parametrize(
+    ("code", "expected"),
+    [
+        ('LOC = torch.zeros(len(ROWS) if RESULT["on"] else 3)', "verified"),
+        ('LOC = torch.zeros(2 if RESULT["on"] else 3)', "unknown"),
+        ('LOC = torch.zeros(len(ROWS) if RESULT["on"] else 2)', "unknown"),
+        ("LOC = NET(torch.zeros(2))[0]", "verified"),
+        ("LOC = CONFIG.scale * torch.zeros(1)", "verified"),
+        ("vars(CONFIG).update(RESULT); LOC = torch.zeros(CONFIG.size)", "unknown"),
+    ],
+)
+def test_a_size_is_assumed_to_fit_only_where_following_the_call_would_show_no_more(monkeypatch, code, expected):
+    with_limits(monkeypatch, refuellings=0)
+    assert verdict(STATE + SIZED % ("tick(); " * 8, code)) == expected
+
+
 FINETUNE = f"{STATE}{PAIR.format(False)}def finetune():\n    {'tick(); ' * 8}\n    trainer.step(True)\nfinetune()\n"
 
 

@@ -2,18 +2,21 @@
 
 from __future__ import annotations
 
-from itertools import starmap
-
 from pyroguard.calculus import algebra as A
 from pyroguard.calculus.algebra import FALSE, ONE, TRUE, ZERO
 from pyroguard.calculus.commands import Sample
 from pyroguard.calculus.domains import Shape
-from pyroguard.calculus.terms import Application, Const, LeafRef, Select, SizeOf, Term, UnaryCall, subterms
+from pyroguard.calculus.terms import Application, Const, Ite, LeafRef, Select, SizeOf, Term, UnaryCall, subterms
 from pyroguard.compare.messages import axes as axes_words
 from pyroguard.compare.messages import shapes as words
 from pyroguard.compare.messages.phrases import equal_shapes, equal_sizes
 from pyroguard.compare.scope import PairScope
 from pyroguard.compare.sites.names import NameMatch
+from pyroguard.compare.supports.skipped_calls import (
+    has_rank_from_skipped_call,
+    is_from_skipped_call,
+    skipped_call_matters,
+)
 from pyroguard.compare.topics import Topic
 from pyroguard.guidetypes.normal_form import SiteEntry
 from pyroguard.logic import engine_axes
@@ -99,10 +102,10 @@ def _difference(
     if shorter.rest is None:
         differences += (A.not_(A.eq(size, ONE)) for size in extra)
     # No witness rests on a skipped call, and a search for one is slow. The file is run again for such a call.
-    shown = A.or_(*(one for one in differences if not _is_from_skipped_call(one)))
+    shown = A.or_(*(one for one in differences if not is_from_skipped_call(one)))
     if batches[0].rest is not batches[1].rest or (extra and shorter.rest is not None):
-        has_skipped_rank = any(map(_has_rank_from_skipped_call, batches))
-        if _is_from_skipped_call(*extra) or (has_skipped_rank and _skipped_call_matters(*map(as_term, batches))):
+        has_skipped_rank = any(map(has_rank_from_skipped_call, batches))
+        if is_from_skipped_call(*extra) or (has_skipped_rank and skipped_call_matters(*map(as_term, batches))):
             return TRUE, shown
         assumed.append(equal_shapes(site, *batches))
     differs = A.or_(*differences)
@@ -117,6 +120,9 @@ def _unequal(scope: PairScope, site: SiteEntry, left: Term, right: Term, assumed
     equal = A.eq(left, right)
     if isinstance(equal, Const):
         return A.not_(equal)
+    if (test := _skipped_test(left, right)) is not None:
+        then, otherwise = (_unequal(scope, site, _arm(left, test, at), _arm(right, test, at), assumed) for at in (1, 2))
+        return A.ite(test, then, otherwise)
     parts = list(subterms(equal))
     unseen = any(
         isinstance(part, (SizeOf, Application))
@@ -134,7 +140,7 @@ def _unequal(scope: PairScope, site: SiteEntry, left: Term, right: Term, assumed
         not unseen
         or varies
         or are_two_settings
-        or _skipped_call_matters(left, right)
+        or skipped_call_matters(left, right)
         or solver.plainly_impossible(equal)
     ):
         return A.not_(equal)
@@ -143,41 +149,13 @@ def _unequal(scope: PairScope, site: SiteEntry, left: Term, right: Term, assumed
     return FALSE
 
 
-def _is_from_skipped_call(*terms: Term) -> bool:
-    """Return whether the size comes from a skipped call.
-
-    The code does show such a size, so nothing may be assumed of it.
-    """
-    return any(isinstance(part, LeafRef) and part.leaf.skipped for part in subterms(*terms))
+def _skipped_test(*sizes: Term) -> Term | None:
+    """Return the test of a skipped call that picks one of the sizes. It doesn't matter if either choice would do."""
+    return next((size.args[0] for size in sizes if isinstance(size, Ite) and is_from_skipped_call(size.args[0])), None)
 
 
-def _skipped_call_matters(left: Term, right: Term) -> bool:
-    """Return whether the terms differ in a part that comes from a skipped call, and not only in other data."""
-    if left is right or not _is_from_skipped_call(left, right):
-        return False
-    if not left.args or left.head != right.head or len(left.args) != len(right.args):
-        return True
-    others = right.args
-    if function_name(left).startswith("broadcast") and (left.args[0] is others[-1] or left.args[-1] is others[0]):
-        others = others[::-1]  # Its operands are kept in an order of their own.
-    pairs = [pair for pair in zip(left.args, others, strict=True) if pair[0] is not pair[1]]
-    return any(isinstance(one, Const) for pair in pairs for one in pair) or any(starmap(_skipped_call_matters, pairs))
-
-
-def _has_rank_from_skipped_call(shape: Shape) -> bool:
-    """Return whether following a skipped call might show the leading axes.
-
-    It wouldn't where they are those of other unknown data, and the call gives only sizes and conditions.
-    """
-    if shape.rest is None or not _is_from_skipped_call(shape.rest):
-        return False
-    sources, pending = {shape.rest}, [shape.rest]
-    while pending:
-        fresh = {arg for arg in pending.pop().args if arg.sort not in ("bool", "int")} - sources
-        sources |= fresh
-        pending += fresh
-    leaves = [part.leaf for part in sources if isinstance(part, LeafRef)]
-    return not leaves or any(leaf.skipped for leaf in leaves)
+def _arm(size: Term, test: Term, at: int) -> Term:
+    return size.args[at] if isinstance(size, Ite) and size.args[0] is test else size
 
 
 def _setting_name(size: Term) -> str | None:

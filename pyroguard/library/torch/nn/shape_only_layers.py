@@ -33,7 +33,7 @@ from pyroguard.library.torch.tensors.sizes import as_tensor, elements, shape_arg
 from pyroguard.logic import shapes
 from pyroguard.values import data, sequences
 from pyroguard.values.arguments import Arguments, arguments
-from pyroguard.values.model import MISSING, Class, Data, Instance, Value
+from pyroguard.values.model import MISSING, Class, Container, Data, Instance, Seq, Value
 from pyroguard.values.protocol import Evaluator
 
 
@@ -93,7 +93,7 @@ def _bag(use: Use) -> Value:
 
 
 def _widths(use: Use) -> list[Term]:
-    listed = use.setting("param_dims")
+    listed = use.setting("<param_dims>")
     sizes = [data.literal(1)] * 2 if listed is None else needed(elements(use.ev, listed))
     return [size_of(use.ev, size) for size in sizes]
 
@@ -130,6 +130,9 @@ def _block(name: str, signature: str, forward: Callable[[Use], Value], base: Cla
             given = args.get(position, key) or (ev.unknown(f"its `{key}` isn't known") if args.is_open else None)
             if given is not None:
                 ev.heap.set(module.address, "<bias>" if key == "bias" else key, given)
+            if given is not None and key == "param_dims":  # The constructor lays out the result once and for all.
+                sizes = Seq(ev.heap.content(given)) if isinstance(given, Container) else given
+                ev.heap.set(module.address, "<param_dims>", sizes)
         return data.NONE
 
     def call(ev: Evaluator, module: Instance, args: Arguments) -> Value:
