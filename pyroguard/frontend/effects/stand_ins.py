@@ -61,6 +61,11 @@ def _origins_of_term(ev: Machine, term: Term, seen: set[tuple[Term, Path]], path
             yield held, (*_attributes_read(terms), *path)
 
 
+def attributes_read(value: Data) -> list[str]:
+    """List the attributes that lead to this unknown, from the one that it is a part of."""
+    return _attributes_read(list(lineage(value.cells[0].original if value.cells else value.term)))
+
+
 def _attributes_read(terms: Sequence[Term]) -> list[str]:
     names = (term.function.name for term in reversed(terms) if isinstance(term, Application))
     return [name[1:] for name in names if name.startswith(".")]

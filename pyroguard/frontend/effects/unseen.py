@@ -187,9 +187,7 @@ def _hand_over(
     if earlier and not no_sites:
         callbacks.assume_used(ev, earlier, reason)
     elif holder is not None:  # it may be one of the objects that it holds
-        own = (one for one in ev.heap.holders.held_by(holder) if isinstance(one, Instance))
-        named = ((classes.unwrapped(ev.member(one.cls, name.rpartition(".")[2])), one) for one in own)
-        callbacks.assume_called(ev, [Bound(method, one) for method, one in named if method is not MISSING], reason)
+        _call_methods_behind(ev, holder, name, reason)
     changed = [value for value in handed if not no_sites or isinstance(value, Container)] if mutates else []
     changed += (held for held in earlier if mutates and (not no_sites or isinstance(held, Container)))
     # A listed library can do no more to an object in a container than to one that it is handed by itself.
@@ -201,6 +199,21 @@ def _hand_over(
     if kept := [held for held in dict.fromkeys(kept) if mutates or not isinstance(held, Container)]:
         for one in filter(None, (result, holder)):
             ev.heap.holders.keep(one, *kept)
+
+
+def _call_methods_behind(ev: Machine, holder: Value, name: str, reason: str) -> None:
+    """Havoc what the called method writes, on each of the objects that an unknown may be."""
+    if isinstance(holder, Data) and not name.startswith("."):  # The holder is the callee, under whatever name.
+        name = "".join(stand_ins.attributes_read(holder)[-1:])
+    own = (one for one in ev.heap.holders.held_by(holder) if isinstance(one, Instance))
+    named = ((classes.unwrapped(ev.member(one.cls, name.rpartition(".")[2])), one) for one in own)
+    methods = [Bound(method, one) for method, one in named if method is not MISSING]
+    if not ev.in_pair():
+        callbacks.assume_called(ev, methods, reason)
+        return
+    # A summary may havoc a whole network, which the pair's loops and later steps would then have to carry.
+    for method in methods:
+        callbacks.call_back(ev, method, None, reason)
 
 
 def _held_by(ev: Machine, value: Value) -> list[Value]:

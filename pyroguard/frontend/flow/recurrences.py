@@ -9,9 +9,10 @@ from pyroguard.calculus import algebra
 from pyroguard.calculus.algebra import FALSE, ONE, TRUE, ZERO
 from pyroguard.calculus.binders import substitute, substitution
 from pyroguard.calculus.commands import RET, Command, Loop, conditional
-from pyroguard.calculus.terms import Const, FoldLeft, Not, Or, Term, subterms
+from pyroguard.calculus.terms import And, Const, FoldLeft, Ite, Not, Or, Term, subterms
 from pyroguard.frontend.flow.widening import Growing
 from pyroguard.logic import closed_forms
+from pyroguard.logic.tableau import contradictory
 from pyroguard.values import sequences
 from pyroguard.values.heap import CONTENT, Location
 from pyroguard.values.merging import same, transform
@@ -68,11 +69,24 @@ def assuming_not(stop: Term) -> Callable[[Term], Term]:
     return substitution(known)
 
 
+def _without_exits(term: Term, stop: Term) -> Term:
+    """Decide a test that implies `stop`. The tests of nested branches are joined, so a substitution misses it."""
+    if isinstance(term, Ite):
+        test = _without_exits(term.args[0], stop)
+        return _without_exits(term.args[1 if test.value else 2], stop) if isinstance(test, Const) else term
+    if isinstance(term, (And, Or)):
+        is_all = isinstance(term, And)
+        if contradictory(term if is_all else algebra.not_(term), algebra.not_(stop)):
+            return algebra.const(not is_all)
+    return term
+
+
 def changes_only_on_exit(location: Location, old: Value, new: Value, stop: Term) -> bool:
     """Tell whether a location keeps its value in each turn that the loop goes on from, so that no turn sees another."""
     if stop is FALSE:
         return False
-    kept = transform(new, assuming_not(stop))
+    going_on = assuming_not(stop)
+    kept = transform(new, lambda term: _without_exits(going_on(term), stop))
     if not (isinstance(old, Data) and isinstance(kept, Data)):
         return same(old, kept)
     # Two tensors of one value may still differ in their storage.

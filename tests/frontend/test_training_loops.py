@@ -1,0 +1,90 @@
+"""A library's training loop runs its pair as seldom as the state that it really carries allows."""
+
+import pytest
+
+from pyroguard.pairs.translate import stepping
+from tests.support import verdict
+
+NETWORK = """
+from torch import nn
+class Block(nn.Module):
+    def __init__(self, width, log):
+        super().__init__()
+        self.linear, self.log = nn.Linear(width, width), log
+    def forward(self, x):
+        return self.linear(x)
+    def rest(self, x):
+        self.log["rested"] = True
+        return x
+def train(widths, x):
+    log = {"rested": False}
+    net = nn.Sequential(*[Block(width, log) for width in widths])
+    def model():
+        z = pyro.sample("z", dist.Normal(x, 1.0).to_event(1))
+        if log["rested"]:
+            pyro.sample("extra", dist.Normal(0.0, 1.0))
+        %s
+    def guide():
+        pyro.sample("z", dist.Normal(pyro.param("loc", torch.zeros_like(x)), 1.0).to_event(1))
+    svi = SVI(model, guide, Adam({}), Trace_ELBO())
+    for _ in range(3):
+        svi.step()
+"""
+
+EARLY_STOPPING = """
+def train(epochs, patience, restores):
+    state = {"wide": False}
+    def model():
+        pyro.sample("z", dist.Normal(0.0, 1.0))
+        if state["wide"]:
+            pyro.sample("extra", dist.Normal(0.0, 1.0))
+    def guide():
+        pyro.sample("z", dist.Normal(pyro.param("loc", torch.tensor(0.0)), 1.0))
+    svi, store = SVI(model, guide, Adam({}), Trace_ELBO()), pyro.get_param_store()
+    best, best_loss, waited = None, float("inf"), 0
+    for epoch in range(epochs):
+        loss = svi.step()
+        if loss < best_loss:
+            best, best_loss, waited = dict(store), loss, 0
+        else:
+            waited += 1
+            if waited >= patience:
+                if restores and best is not None:
+                    state["wide"] = True
+                    for name, value in best.items():
+                        store[name] = value
+                %s
+"""
+
+
+@pytest.fixture
+def counted(monkeypatch):
+    def count(owner, name):
+        calls, real = [], getattr(owner, name)
+        monkeypatch.setattr(owner, name, lambda *args: calls.append(args) or real(*args))
+        return calls
+
+    return count
+
+
+@pytest.mark.parametrize("use", ["net(z)", "net.forward(z)", "[block.forward(z) for block in net]"])
+def test_running_the_layers_that_a_loop_made_carries_no_state(counted, use):
+    later = counted(stepping, "_later_step")
+    assert verdict(NETWORK % use) == "verified"
+    assert not later
+
+
+@pytest.mark.parametrize("use", ["[block.rest(z) for block in net]", "[act(z) for act in [one.rest for one in net]]"])
+def test_what_their_methods_write_reaches_the_next_step(use):
+    assert verdict(NETWORK % use) != "verified"
+
+
+def test_what_a_loop_changes_as_it_stops_is_not_carried(counted):
+    turns = counted(stepping.LoopSummary, "_turn")
+    assert verdict(EARLY_STOPPING % "break") == "verified"
+    assert sum(loop.name == "epoch" for loop, *_ in turns) <= 3
+
+
+@pytest.mark.parametrize("ending", ["pass", "if epoch > 5: break"])
+def test_it_is_carried_if_the_loop_may_go_on(ending):
+    assert verdict(EARLY_STOPPING % ending) != "verified"
