@@ -106,3 +106,18 @@ def test_a_covariance_repeated_over_leading_axes_of_unknown_number(rows, expecte
         fit(lambda: draw(3), lambda: draw({rows}))
     """
     assert outcome(source) == expected
+
+
+EITHER = """
+import pyro.contrib.gp as gp
+X, y = torch.rand(4, 1), torch.zeros(4)
+kernel = gp.kernels.RBF(1)
+kernel.variance = pyro.nn.PyroSample(dist.LogNormal(0.0, 1.0))
+process = gp.models.GPRegression(X, y, kernel) if input() else gp.models.SparseGPRegression(X, y, kernel, X[:2])
+Trace_ELBO().differentiable_loss(process.model, process.guide)
+"""
+
+
+@pytest.mark.parametrize(("guide", "expected"), [("process.guide", "verified"), ("lambda: None", "mismatch")])
+def test_a_kernel_belongs_to_whichever_process_was_built_around_it(guide, expected):
+    assert [pair.verdict for pair in check(EITHER.replace("process.guide", guide)).pairs] == [expected] * 2

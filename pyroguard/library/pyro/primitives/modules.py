@@ -44,7 +44,7 @@ from pyroguard.library.torch.nn.parameters import is_parameter
 from pyroguard.library.torch.training_events import ManagedAttribute
 from pyroguard.values import data, sequences
 from pyroguard.values.arguments import Arguments, arguments
-from pyroguard.values.merging import objects_in, outcomes
+from pyroguard.values.merging import merge, objects_in, outcomes
 from pyroguard.values.model import (
     MISSING,
     Bound,
@@ -139,10 +139,23 @@ def has_local_params(ev: Evaluator) -> bool:
     return ev.state(_Modules).local_params
 
 
-def _root(ev: Evaluator, module: Instance) -> Instance:
-    root = ev.heap.get(module.address, _ROOT)
-    roots = [one for one in outcomes(root) if isinstance(one, Instance)]
-    return roots[0] if roots else module
+def _root(ev: Evaluator, module: Instance) -> Value:
+    """Return the outermost module around this one. It is a Choice if the paths differ in which module adopted it."""
+    return _or_else(ev.refresh(ev.heap.get(module.address, _ROOT)), module)
+
+
+def _or_else(root: Value, module: Instance) -> Value:
+    if isinstance(root, Choice):
+        return merge(root.test, _or_else(root.then, module), _or_else(root.otherwise, module))
+    return root if isinstance(root, Instance) else module
+
+
+def _roots(ev: Evaluator, module: Instance) -> set[int]:
+    return {one.address for one in outcomes(_root(ev, module)) if isinstance(one, Instance)}
+
+
+def _may_be_in_a_call(ev: Evaluator, module: Instance) -> bool:
+    return not _roots(ev, module).isdisjoint(ev.state(_Modules).caches)
 
 
 def _own_name(ev: Evaluator, module: Instance) -> Term:
@@ -169,19 +182,24 @@ def adopt(ev: Evaluator, parent: Instance, name: Term, child: Value, depth: int 
 
 @contextmanager
 def calling(ev: Evaluator, module: Instance) -> Iterator[None]:
-    caches, root = ev.state(_Modules).caches, _root(ev, module).address
-    ev.state(_Modules).used.add(root)
-    outermost = root not in caches
-    caches.setdefault(root, new_address())
+    caches, roots = ev.state(_Modules).caches, _roots(ev, module)
+    ev.state(_Modules).used.update(roots)
+    outermost = sorted(roots - caches.keys())
+    caches.update((root, new_address()) for root in outermost)
     try:
         yield
     finally:
-        if outermost:
+        for root in outermost:
             del caches[root]
 
 
 def _read_sample(ev: Evaluator, module: Instance, name: Term, attribute: PyroSample) -> Value:
-    cache = ev.state(_Modules).caches.get(_root(ev, module).address)
+    return ev.split(_root(ev, module), lambda root: _read_under(ev, root, module, name, attribute))
+
+
+def _read_under(ev: Evaluator, root: Value, module: Instance, name: Term, attribute: PyroSample) -> Value:
+    assert isinstance(root, Instance)
+    cache = ev.state(_Modules).caches.get(root.address)
     address = full_name(ev, module, name)
 
     def from_prior(prior: Value) -> Value:
@@ -214,7 +232,7 @@ def _read_param(ev: Evaluator, module: Instance, name: str, attribute: _PyroPara
     state = ev.state(_Modules)
     # A PyroParam that isn't declared yet is the decorator of a method.
     own = attribute.declared or declaration(ev, Bound(attribute.initial, module), attribute.constraint, attribute.place)
-    if _root(ev, module).address in state.caches and not state.local_params:
+    if _may_be_in_a_call(ev, module) and not state.local_params:
         return read_param(ev, full_name(ev, module, algebra.const(name)), lambda: own, attribute.event_dim)
     if own.domain is None:
         return data.tensor(ev.leaf(name, reason="its constraint isn't known"), own.shape, "float")
@@ -224,7 +242,7 @@ def _read_param(ev: Evaluator, module: Instance, name: str, attribute: _PyroPara
 def _register_weight(ev: Evaluator, module: Instance, name: str, weight: Data) -> None:
     """Register an `nn.Parameter` that is read in a call, so that it takes up its name in the trace and the store."""
     stack, full = ev.state(Stack), full_name(ev, module, algebra.const(name))
-    if _root(ev, module).address not in ev.state(_Modules).caches or not isinstance(full, Const):
+    if not _may_be_in_a_call(ev, module) or not isinstance(full, Const):
         return
     if stack.party is not None and all(handler.traces_params for handler in stack.handlers):
         mark(ev, ParamTraced(full))
@@ -235,7 +253,7 @@ def _register_weight(ev: Evaluator, module: Instance, name: str, weight: Data) -
 def _unregister(ev: Evaluator, module: Instance, name: str) -> None:
     """Remove an attribute's parameters from the store, as Pyro does when the attribute is deleted or replaced."""
     held, full = ev.heap.peek((module.address, name)), full_name(ev, module, algebra.const(name))
-    if _root(ev, module).address not in ev.state(_Modules).used or not isinstance(full, Const):
+    if _roots(ev, module).isdisjoint(ev.state(_Modules).used) or not isinstance(full, Const):
         return
     if isinstance(held, _PyroParam) or is_parameter(ev, held) or is_module(held):
         mark(ev, ParamStoreEdited())
@@ -274,7 +292,7 @@ def _get_attribute(ev: Evaluator, module: Instance, args: Arguments) -> Value:
         if isinstance(found, Instance) and is_pyro_module(found):
             if _own_name(ev, found) is algebra.EMPTY and ev.heap.get(module.address, name) is found:
                 adopt(ev, module, algebra.const(name), found)
-        elif is_lifting(ev) and _root(ev, module).address in ev.state(_Modules).caches:
+        elif is_lifting(ev) and _may_be_in_a_call(ev, module):
             # Pyro registers it as it is read, and goes on with the attribute's own value.
             full = full_name(ev, module, algebra.const(name))
             if is_module(found):
