@@ -46,6 +46,8 @@ def pair(model, guide, first=VECTOR, engine=SVI):
     [
         (SIMPLICES, 1, "linear(x).softmax(1)", YES),
         (SIMPLICES, 1, "linear(x).softmax(0)", NO),
+        (GAMMAS, 0, "F.linear(F.one_hot(x.argmax(1), 6).float(), kept('positive', 1, 6))[:, 0]", YES),
+        (GAMMAS, 0, "F.linear(x.exp(), kept('positive', 1, 6), free(1))[:, 0]", NO),
         (SIMPLICES, 1, "linear(linear(x).sigmoid().repeat(1, 2)).sigmoid()", NO),
         (SIMPLEX, 1, "linear(x).softmax(1).mean(0)", YES),
         (SIMPLEX, 1, "free(3).log_softmax(0)", NO),

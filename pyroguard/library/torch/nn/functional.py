@@ -25,7 +25,7 @@ from pyroguard.logic import shapes
 from pyroguard.logic.ranges import bounds
 from pyroguard.logic.selections import by_rank
 from pyroguard.values import data, requirements
-from pyroguard.values.model import Value
+from pyroguard.values.model import Data, Value
 
 
 def affine(call: TensorCall, weight: Value | None, bias: Value | None, *details: Term) -> Term:
@@ -50,7 +50,11 @@ def _linear(call: TensorCall) -> Value:
         raise Declined
     if call.shape != SCALAR:
         requirements.equal(call.ev, "linear", (call.shape, shape), shapes.dim(call.shape, -1), shapes.dim(shape, -1))
-    term = affine(call, weight, call.given(1, "bias"))
+    bias = call.given(1, "bias")
+    term = affine(call, weight, bias)
+    if bias is None and bounds(weight.term).low >= 0:  # The product may keep that range.
+        product = call.ev.binary("matmul", call.x, call.ev.attribute(weight, "T"))
+        term = product.term if isinstance(product, Data) else term
     return call.fresh(term, shapes.extended(shapes.split(call.shape, 1)[0], shapes.dim(shape, -2)), "float")
 
 
