@@ -10,6 +10,7 @@ from pyroguard.library.no_sites import INCOMPLETE
 from pyroguard.library.pyro.handlers.stack import lost
 from pyroguard.library.pyro.primitives.sites import is_absent
 from pyroguard.library.registry import define, models
+from pyroguard.library.torch.nn.layers import other_layer
 from pyroguard.logic import shapes
 from pyroguard.values import data
 from pyroguard.values.arguments import Arguments
@@ -20,6 +21,7 @@ from pyroguard.values.protocol import Drawn, Evaluator
 
 INTRINSICS = "_pyroguard"
 define(INCOMPLETE, INCOMPLETE.name)
+define(other_layer(f"{INTRINSICS}.UnlistedModule"), f"{INTRINSICS}.UnlistedModule")
 
 
 def _reason(args: Arguments) -> str:

@@ -32,8 +32,9 @@ _PRIVATE_MODULES = {
     "gpytorch.priors": "torch_priors",
     "zuko.flows": "autoregressive continuous coupling spline",
     "scvi.model.base": "_base_model _pyromixin",
+    "scvi.module": "_classifier",
     "scvi.module.base": "_base_module _decorators",
-    "scvi.nn": "_utils",
+    "scvi.nn": "_base_components _utils",
     "scvi.train": "_trainer _trainingplans _trainrunner",
     "scvi.utils": "_docstrings _track",
 }

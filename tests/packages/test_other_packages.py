@@ -65,11 +65,12 @@ def test_pyro_complains_of_the_mismatches_and_of_no_other_program(name, tmp_path
         run()
 
 
-@pytest.mark.parametrize("module", sorted(OF_OTHER_PACKAGES - {"scvi.nn"}))  # Only older releases have `one_hot`.
+@pytest.mark.parametrize("module", sorted(OF_OTHER_PACKAGES))
 def test_a_stub_defines_only_what_the_package_has_with_its_parameters(module):
+    """Only older releases of scvi-tools have `one_hot`."""
     homes = homes_of(module)
     for node in ast.parse(FILES[module].read_bytes()).body:
-        if isinstance(node, (ast.FunctionDef, ast.ClassDef)) and not node.name.startswith("_"):
+        if isinstance(node, (ast.FunctionDef, ast.ClassDef)) and not node.name.startswith(("_", "one_hot")):
             real = next(getattr(home, node.name) for home in homes if hasattr(home, node.name))
             for function in node.body if isinstance(node, ast.ClassDef) else ():
                 if isinstance(function, ast.FunctionDef) and not function.name.startswith("_"):

@@ -1,4 +1,4 @@
-"""Programs that use GPyTorch, zuko or ChiRho. Each is a text, a replacement in it, and the verdict that is due."""
+"""Programs that use the models of other packages. Each is a text, a replacement in it, and the verdict that is due."""
 
 FIT = "\nsvi = SVI(model, guide, Adam({}), Trace_ELBO(retain_graph=True))\nfor _ in range(8): svi.step(x, y)\n"
 DATA = "x, y = torch.linspace(0, 1, 5).unsqueeze(-1), torch.zeros(5)\n"
@@ -100,7 +100,35 @@ def model(x, y):
 def guide(x, y): pyro.sample("rate", dist.LogNormal(pyro.param("loc", torch.zeros(())), 0.1))
 {FIT}"""
 
+NETWORKS = f"""{DATA}
+from scvi.module import Classifier
+from scvi.nn import Decoder, DecoderSCVI, Encoder, FCLayers
+encoder, counts, prior = Encoder(1, 2, n_layers=2, use_layer_norm=True), DecoderSCVI(2, 1), Decoder(1, 2)
+classifier, head = Classifier(2, n_labels=3), FCLayers(1, 4, use_activation=False)
+def model(x, y):
+    with pyro.plate("cells", len(x)):
+        pyro.sample("kind", dist.OneHotCategorical(torch.ones(3)))
+        loc, variance = prior(x)
+        z = pyro.sample("z", dist.Normal(loc, variance.sqrt()).to_event(1))
+        pyro.sample("w", dist.Normal(torch.zeros(4), 1.0).to_event(1))
+        scale, _, rate, _ = counts("gene", z, x)
+        pyro.sample("y", dist.Poisson(rate[:, 0]), obs=y)
+        pyro.sample("size", dist.Gamma(1.0, 1.0))
+def guide(x, y):
+    pyro.module("networks", torch.nn.ModuleList([encoder, counts, prior, classifier, head]))
+    with pyro.plate("cells", len(x)):
+        mean, variance, _ = encoder(x)
+        z = pyro.sample("z", dist.Normal(mean, variance.sqrt()).to_event(1))
+        pyro.sample("w", dist.Normal(head(x), 1.0).to_event(1))
+        pyro.sample("kind", dist.OneHotCategorical(classifier(z)))
+        pyro.sample("size", dist.Delta(variance[:, 0]))
+{FIT}"""
+
 PROGRAMS = {
+    "scvi's networks": (NETWORKS, "", "", "verified"),
+    "a decoder of another size": (NETWORKS, "Decoder(1, 2)", "Decoder(1, 3)", "mismatch"),
+    "layers of another size": (NETWORKS, "FCLayers(1, 4", "FCLayers(1, 3", "mismatch"),
+    "a classifier of another size": (NETWORKS, "n_labels=3", "n_labels=4", "mismatch"),
     "a variational process": (LOW_LEVEL, "", "", "verified"),
     "another prefix": (LOW_LEVEL, "pyro_guide(x)", 'pyro_guide(x, name_prefix="q")', "mismatch"),
     "no inducing values": (LOW_LEVEL, "gp.pyro_guide(x)", "dist.Normal(y, 1.0)", "mismatch"),

@@ -57,6 +57,7 @@ def test_a_model_that_nothing_trains_is_trained_on_any_inputs(old, new, expected
         (models.LOW_LEVEL, "self.kernel(x))", 'self.kernel(x) * pyro.sample("s", dist.Exponential(1.0)))'),
         (models.LOW_LEVEL, "kernels.LinearKernel()", "kernels.keops.RBFKernel()"),
         (models.FLOW, "NSF", "NAF"),
+        (models.NETWORKS, "use_layer_norm=True", "activation_fn=lambda: lambda h: pyro.sample('s', dist.Delta(h))"),
         (models.CAUSAL, "with ", "import chirho\n    with chirho.counterfactual.handlers.MultiWorldCounterfactual(), "),
         (trainers.LIGHTNING, "[Switch()]", "[__import__('plugins').Switch()]"),
         (
@@ -74,6 +75,7 @@ def test_a_model_that_nothing_trains_is_trained_on_any_inputs(old, new, expected
         "a site in a lazy part",
         "another kernel",
         "another flow",
+        "an activation that draws",
         "several worlds",
         "an unseen callback",
         "a lambda",
