@@ -27,6 +27,9 @@ _THIRD_PARTY = """
     diffrax equinox flax funsor jax marimo optax
     pgmpy progressbar pydot pynndescent pyproj pysam pywt rasterio scanorama sentencepiece smart_open streamlit
     tensorflow torch_cluster torch_optimizer tslearn ujson xlrd yacs yfinance zuko
+    cuml decoupler dendropy dgl ete3 geomloss geotorch gseapy huggingface_hub kneed logomaker monai muon nflows
+    normflows platformdirs pooch pyBigWig pybedtools pyfaidx pykeops pyranges rapids_singlecell ruptures safetensors
+    scvelo sentence_transformers spatialdata squidpy tensorly wordcloud
 """
 
 NO_SITES_PACKAGES = (frozenset(sys.stdlib_module_names) - _RUN_OTHER_CODE) | frozenset(_THIRD_PARTY.split())

@@ -23,6 +23,7 @@ ROWS = {
     "stdlib.typing": "typing typing_extensions",
     "third_party.command_lines": "absl click fire hydra typer",
     "third_party.joblib": "joblib",
+    "third_party.networks": "dgl einops timm torch_geometric torchvision transformers",
     "third_party.pytest": "pytest",
     "third_party.scientific": "matplotlib scipy seaborn sklearn statsmodels umap",
     "third_party.settings": "absl wandb",
