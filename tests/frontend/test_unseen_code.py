@@ -1,7 +1,11 @@
 """What code that isn't modelled may keep or change."""
 
+from functools import partial
+
 import pytest
 
+from pyroguard.frontend.budget import Limits
+from pyroguard.pairs.discover import module_run
 from tests.support import verdict
 
 PAIR = """
@@ -34,3 +38,30 @@ def test_an_unknown_object_may_keep_what_it_is_handed(setup, use, expected):
 def test_deleting_from_the_dict_of_an_object(deletion):
     setup = f"class C: pass\nc = C(); c.quiet = True; {deletion}"
     assert verdict(PAIR.format(setup, "hasattr(c, 'quiet') or draws()")) == "mismatch"
+
+
+FILLS = [
+    "import heapq; heapq.heappush(HOOKS, {})",
+    "import unseen; unseen.register(HOOKS, {})",
+    "import unseen; unseen.move([{}], HOOKS)",
+]
+
+
+@pytest.mark.parametrize("fill", FILLS)
+def test_a_library_may_put_one_argument_into_another(fill):
+    sources = (
+        PAIR.format("HOOKS = []\n" + fill.format(hook), "for hook in HOOKS: hook()") for hook in ("int", "draws")
+    )
+    assert [verdict(source) for source in sources] == ["verified", "unknown"]
+
+
+def test_a_method_that_unseen_code_calls_may_store_what_draws():
+    setup = "HOOKS = []\nclass Plugin:\n    def start(self): HOOKS.append(draws)\nimport unseen; unseen.run(Plugin())"
+    assert verdict(PAIR.format(setup, "for hook in HOOKS: hook()")) == "unknown"
+
+
+@pytest.mark.parametrize(("hook", "expected"), [("int", "verified"), ("draws", "mismatch")])
+def test_a_skipped_call_may_store_what_draws(monkeypatch, hook, expected):
+    monkeypatch.setattr(module_run, "Limits", partial(Limits, call_steps=100))
+    setup = f"HOOKS = []\ndef install():\n    {'n = 1 + 2; ' * 100}\n    HOOKS.append({hook})\ninstall()"
+    assert verdict(PAIR.format(setup, "for hook in HOOKS: hook()")) == expected

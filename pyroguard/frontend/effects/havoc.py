@@ -35,7 +35,10 @@ BUILT = "<built>"  # With an attribute's name, this holds a value that stands fo
 MakeUnknown = Callable[[str], Data]
 
 
-def havoc(ev: Machine, value: Value, reason: str, seen: set[Value] | None = None) -> None:
+def havoc(
+    ev: Machine, value: Value, reason: str, seen: set[Value] | None = None, *, may_gain_code: bool = False
+) -> None:
+    """With `may_gain_code`, something that draws sites may be put into the containers."""
     seen = set() if seen is None else seen
     for held in values_in(value):
         if held in seen:
@@ -49,9 +52,9 @@ def havoc(ev: Machine, value: Value, reason: str, seen: set[Value] | None = None
             _havoc_tensor(ev, held, reason)
         elif isinstance(held, Container):
             content = Seq(ev.heap.content(held))
-            havoc_content(ev, held, reason)
+            havoc_content(ev, held, reason, may_gain_code=may_gain_code)
             for inner in objects_in(content):
-                havoc(ev, inner, reason, seen)
+                havoc(ev, inner, reason, seen, may_gain_code=may_gain_code)
         elif isinstance(held, Instance):
             _havoc_data_fields(ev, held, reason, seen)
             havoc(ev, builtin_bases.content_of(held), reason, seen)
@@ -65,11 +68,12 @@ def _havoc_tensor(ev: Machine, tensor: Data, reason: str) -> None:
     ev.heap.overwrite(tensor, changed)
 
 
-def havoc_content(ev: Machine, container: Container, reason: str) -> None:
+def havoc_content(ev: Machine, container: Container, reason: str, *, may_gain_code: bool = False) -> None:
     content = Seq(ev.heap.content(container))
     objects = objects_in(content)
     # Probing the objects is costly, and a pair that needs them has the skipped call followed.
-    unknown = ev.unknown(reason, no_sites=not ((objects and ev.context.skipped) or ev.may_sample(content)))
+    may_draw = may_gain_code or (objects and ev.context.skipped) or ev.may_sample(content)
+    unknown = ev.unknown(reason, no_sites=not may_draw)
     if objects:
         mod_sets.stands_for(ev, unknown, content)
     mod_sets.mark_lost(unknown.term)
@@ -139,7 +143,7 @@ def _rebind(ev: Machine, location: Location, summary: Summary, reason: str, unkn
 def _havoc_reached(ev: Machine, held: Value, summary: Summary, reason: str, unknown: MakeUnknown) -> None:
     mutates = Effect.MUTATES in summary.effect or summary.reaches_unknown_code
     if isinstance(held, Container) and (mutates or held.kind == "iterator"):
-        havoc_content(ev, held, reason)
+        havoc_content(ev, held, reason, may_gain_code=mutates)
     elif isinstance(held, Data) and mutates:
         _havoc_tensor(ev, held, reason)
     elif (

@@ -192,8 +192,11 @@ def _hand_over(
     changed += (held for held in earlier if mutates and (not no_sites or isinstance(held, Container)))
     # A listed library can do no more to an object in a container than to one that it is handed by itself.
     if changed:
+        # It may put one argument into another, as `heappush` does.
+        has_container = any(isinstance(value, Container) for value in changed)
+        adds_code = has_container and probes.reaches_sites(ev, tuple_of(*handed), set(), unknowns=False)
         with ev.heap.one_write(), ev.within(assigns_attributes=not no_sites):
-            havoc.havoc(ev, tuple_of(*changed), f"`{name}` may change it")
+            havoc.havoc(ev, tuple_of(*changed), f"`{name}` may change it", may_gain_code=adds_code)
     kept = [held for value in handed for held in values_in(value) if callbacks.is_worth_keeping(ev, held)]
     kept += ev.heap.holders.held_by(holder) if isinstance(holder, Data) else ()  # a method may give a part of it
     if kept := [held for held in dict.fromkeys(kept) if mutates or not isinstance(held, Container)]:
