@@ -23,6 +23,7 @@ from pyroguard.logic import engine_axes
 from pyroguard.logic.atoms import outer_atoms
 from pyroguard.logic.entries import bare, function_name
 from pyroguard.logic.shapes import as_term, is_number, sizes_of_unknown_rank, with_numbers
+from pyroguard.logic.shown import is_looped_constant
 from pyroguard.logic.solver import Question
 from pyroguard.logic.subsamples import turns_that_decide
 
@@ -140,6 +141,7 @@ def _unequal(scope: PairScope, site: SiteEntry, left: Term, right: Term, assumed
         not unseen
         or varies
         or are_two_settings
+        or is_looped_constant(equal)
         or skipped_call_matters(left, right)
         or solver.plainly_impossible(equal)
     ):

@@ -270,7 +270,7 @@ def subscript(ev: Machine, value: Value, key: Value) -> Value:
             if stored is MISSING and isinstance(value.term, LeafRef) and value.term.leaf in ev.state(WatchedTables):
                 _note_read(ev, value, value.term, key)
             if stored is MISSING and data.text_of(key) is not None:
-                implied.note(ev, sequences.contains(ev, (Rest(value),), key))
+                implied.note_key(ev, value, sequences.contains(ev, (Rest(value),), key))
             element = sequences.unknown_element(value, ev.describe(key))
             return ev.refresh(classes.or_else(stored, element))
         case Data(kind="none") if ev.in_fork:

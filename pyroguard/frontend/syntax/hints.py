@@ -158,7 +158,7 @@ def _of_library_type(ev: Machine, value: Data, annotation: cst.BaseExpression) -
                 index = ev.variable("i")
                 element = _of_library_type(ev, sequences.unknown_element(value, index), inner)
                 return element and Seq((Repeated(index, sequences.unknown_length(value), (Item(element),)),))
-            made = _of_library_type(ev, value, inner) if name == "typing.Optional" else None
+            made = _of_library_type(ev, value, inner if name == "typing.Optional" else head)
         case _:
             cls = _library_member(ev, annotation)
             made = ev.library.annotated(ev, value, cls) if isinstance(cls, Builtin) else value

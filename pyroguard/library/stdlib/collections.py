@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from pyroguard.library.registry import Model, library_class
+from pyroguard.library.registry import ANNOTATORS, VALUES, Model, library_class
 from pyroguard.library.stdlib.builtins.dicts import as_ordered, from_keys, given_entries, make_dict, updated
 from pyroguard.library.stdlib.builtins.iteration import call_with
 from pyroguard.library.stdlib.common import (
@@ -30,9 +30,9 @@ from pyroguard.library.stdlib.dataclasses import (
     own_fields,
     replace_fields,
 )
-from pyroguard.values import data, sequences
+from pyroguard.values import data, implied, sequences
 from pyroguard.values.arguments import Arguments, arguments
-from pyroguard.values.model import Class, Closure, Container, Descriptor, Instance, Seq, Value
+from pyroguard.values.model import Class, Closure, Container, Data, Descriptor, Instance, Seq, Value
 from pyroguard.values.protocol import Evaluator
 
 
@@ -50,13 +50,21 @@ def _defaultdict(ev: Evaluator, args: Arguments) -> Value:
 function("collections.OrderedDict.fromkeys", arity=1)(lambda ev, args: as_ordered(ev, from_keys(ev, args)))
 
 
-@function("collections.Counter")
+@function("collections.Counter", "typing.Counter")
 def _counter(ev: Evaluator, args: Arguments) -> Value:
     # A Counter's `update`, operators and reads of absent keys differ from a dict's, so it stays an unknown object.
     counted = [Seq(ev.parts(v)) if isinstance(v, Container) and v.kind == "iterator" else v for v in args.values()]
-    if not counted:
-        return ev.unknown("it is a `Counter`")
-    return pure(ev, " ".join(("Counter", *args.keywords)), counted)
+    made = pure(ev, " ".join(("Counter", *args.keywords)), counted) if counted else ev.unknown("it is a `Counter`")
+    ev.state(implied.Counters).add(made.term)
+    return made
+
+
+def _annotated_counter(ev: Evaluator, value: Value, annotation: Value) -> None:
+    if annotation in (VALUES["collections.Counter"], VALUES["typing.Counter"]) and isinstance(value, Data):
+        ev.state(implied.Counters).add(value.term)
+
+
+ANNOTATORS.append(_annotated_counter)
 
 
 @function("collections.deque")
