@@ -210,3 +210,131 @@ def train(n):
     )
     assert verdict(source % "pass") == "verified"
     assert verdict(source % "trainers[0].is_right = False") != "verified"
+
+
+@pytest.mark.parametrize("holder", ["second", "types.SimpleNamespace(parts=[second])"])
+def test_unseen_code_may_run_an_engine_in_an_attribute(holder):
+    source = "import types" + TRAINERS.replace("%s.svi", "%s")
+    assert verdict(source % holder.replace("second", "first")) == "verified"
+    assert verdict(source % holder) != "verified"
+
+
+@pytest.mark.parametrize(
+    "owner", ["net.get_submodule('0.linear')", "net.get_submodule(f'{n - 1}.linear')", "getattr(net, '0').linear"]
+)
+def test_a_prior_may_be_set_on_a_layer_that_is_found_by_name(owner):
+    assert verdict(PROGRAM % (f"{owner}.bias", "net(x)")) == "verified"
+    assert verdict(PROGRAM % (f"{owner}.bias = PRIOR", "net(x)")) != "verified"
+
+
+def test_a_prior_may_be_set_on_a_visible_layer_through_a_stand_in():
+    change = "one = Layer(settings); sorted([one, Layer(settings)], key=id)[0].linear.bias%s"
+    assert verdict(PROGRAM % (change % "", "one(x)")) == "verified"
+    assert verdict(PROGRAM % (change % " = PRIOR", "one(x)")) != "verified"
+
+
+SWITCHES = """
+class Part:
+    def switch(self, *_):
+        settings["noisy"] = %s
+    mean = __getitem__ = switch
+    state = property(switch)
+settings = {"noisy": False}
+def train(n):
+    first = sorted([Part() for _ in range(n)], key=id)[0]
+    %s
+    def model():
+        if settings["noisy"]: pyro.sample("z", dist.Normal(0.0, 1.0))
+    SVI(model, lambda: None, Adam({}), Trace_ELBO()).step()
+"""
+
+
+@pytest.mark.parametrize("use", ["later = first.switch; later()", "first.mean()", "first[0]", "first.state"])
+def test_what_a_member_changes_is_not_missed(use):
+    assert verdict(SWITCHES.replace('settings["noisy"] = %s', "return 1") % use) == "verified"
+    assert verdict(SWITCHES % ("True", use)) != "verified"
+
+
+GIVING = """
+class Source:
+    is_on = False
+    def draw(self):
+        return %s
+class Layer(torch.nn.Module):
+    def forward(self):
+        return lambda: Source().draw()
+    def source(self):
+        return Source()
+    def draws(self):
+        yield Source().draw()
+    @property
+    def action(self):
+        return Source().draw
+    def run(self, source):
+        source.draw()
+    def switch_on(self, source):
+        source.is_on = True
+def train(n):
+    layers = sorted([Layer() for _ in range(n)], key=id)
+    def model():
+        for layer in layers:
+            %s
+    SVI(model, lambda: None, Adam({}), Trace_ELBO()).step()
+"""
+
+
+@pytest.mark.parametrize(
+    "use",
+    [
+        "layer()()",
+        "layer.source().draw()",
+        "list(layer.draws())",
+        "layer.action()",
+        "layer.run(Source())",
+        "own = Source(); layer.switch_on(own); own.is_on and own.draw()",
+    ],
+)
+def test_code_that_a_layer_gives_or_is_given_may_draw_sites(use):
+    drawing = GIVING if "draws" in use else GIVING.replace("yield Source().draw()", "yield 1.0")
+    assert verdict(drawing % ("1.0", use)) == "verified"
+    assert verdict(drawing % ('pyro.sample("z", dist.Normal(0.0, 1.0))', use)) != "verified"
+
+
+IN_A_GUIDE = """
+class Layer(torch.nn.Module):
+    def __init__(self, i):
+        super().__init__()
+        self.i, self.handler = i, poutine.block()
+    def forward(self, x):
+        return %s
+def train(n):
+    layers = [Layer(i) for i in range(n)]
+    def model():
+        pyro.sample("z", dist.Uniform(0.0, 1.0))
+    def guide():
+        high = torch.ones(())
+        for layer in layers:
+            layer(high)
+        inside = constraints.interval(0.0, high)
+        %s pyro.sample("z", dist.Delta(pyro.param("w_0", torch.tensor(0.5), constraint=inside)))
+    SVI(model, guide, Adam({}), Trace_ELBO()).step()
+"""
+
+
+@pytest.mark.parametrize("result", ["x + 9.0", "pyro.param('v', x + 9.0)", "pyro.param(f'v_{self.i}', x + 9.0)"])
+def test_a_layer_may_have_parameters_of_its_own(result):
+    assert verdict(IN_A_GUIDE % (result, "if True:")) == "verified"
+
+
+@pytest.mark.parametrize(
+    ("result", "around"),
+    [
+        ("x.add_(9.0)", "if True:"),
+        ("pyro.param('w_0', x + 9.0)", "if True:"),
+        ("pyro.param(f'w_{self.i}', x + 9.0)", "if True:"),
+        ("poutine.block()", "with layers[0](high):"),
+        ("x", "with layers[0].handler:"),
+    ],
+)
+def test_a_layer_that_draws_no_sites_may_still_affect_one(result, around):
+    assert verdict(IN_A_GUIDE % (result, around)) != "verified"

@@ -80,7 +80,7 @@ def test_what_their_methods_write_reaches_the_next_step(use):
 
 
 def test_what_a_loop_changes_as_it_stops_is_not_carried(counted):
-    turns = counted(stepping.LoopSummary, "_turn")
+    turns = counted(stepping.LoopSummary, "run_turn")
     assert verdict(EARLY_STOPPING % "break") == "verified"
     assert sum(loop.name == "epoch" for loop, *_ in turns) <= 3
 

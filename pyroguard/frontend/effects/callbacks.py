@@ -138,8 +138,7 @@ def call_back(ev: Machine, callee: Value, args: Arguments | None, reason: str) -
                 for mark in (command for command in control.reached(ev, done.command) if isinstance(command, Mark)):
                     ev.emit(mark)
             changed = mod_sets.from_writes(done.writes.items(), done.born)
-            if not ev.in_pair():
-                ev.library.havoc_store_writes(ev, done.changes(), reason)
+            ev.library.havoc_store_writes(ev, done.changes(), reason)
             # Each round's new objects are old in the next, which sees them only through what has been havocked.
             if all(at in written or owner_address(at) > born or _is_new_unknown(at, began) for at in changed):
                 return

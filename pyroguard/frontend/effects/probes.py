@@ -16,7 +16,7 @@ from pyroguard.frontend.syntax.scopes import Definition, parameters
 from pyroguard.values.arguments import Arguments
 from pyroguard.values.heap import UNLOGGED
 from pyroguard.values.holders import lineage
-from pyroguard.values.merging import Work, values_in
+from pyroguard.values.merging import Work, transform, values_in
 from pyroguard.values.model import (
     MISSING,
     Bound,
@@ -123,9 +123,9 @@ class _LikelyToDraw(set[Value]):
     """This state lists the methods whose probes have said yes. Trying them first spares the probes of the others."""
 
 
-def may_draw(ev: Machine, callee: Value) -> bool:
+def may_draw(ev: Machine, callee: Value, given: Arguments | None = None) -> bool:
     """Tell whether a call of the callee may draw a site."""
-    done = probe(ev, callee)
+    done = probe(ev, callee, given)
     if done is None:
         return True
     drawn = any(isinstance(inner, Mark) and isinstance(inner.event, Drawn) for inner in walk(done.command))
@@ -149,12 +149,22 @@ def probe(ev: Machine, callee: Value, given: Arguments | None = None) -> control
     if not isinstance(callee, (Closure, Bound)):
         args = dataclasses.replace(args, positional=(anything.source,)) if _takes_an_input(ev, callee) else args
     with ev.heap.unlogged(), ev.within(activations={}, entered=set(), probes=ev.context.probes + 1):
-        done = ev.budget.run(Fuel(allowed), lambda: control.speculate(ev, lambda: ev.call(callee, given or args)))
+        done = ev.budget.run(Fuel(allowed), lambda: control.speculate(ev, lambda: _run(ev, callee, given or args)))
     if isinstance(done, OutOfFuel):
         ev.state(_CostlyProbes).add((code, allowed))
         return None
     recent[key] = done
     return done
+
+
+def _run(ev: Machine, callee: Value, args: Arguments) -> Value:
+    """Call the callee, and use up the iterators that it returns, since their code runs only then."""
+
+    def used_up(held: Value) -> Value:
+        return Seq(ev.parts(held)) if isinstance(held, Container) and held.kind == "iterator" else held
+
+    result = ev.call(callee, args)
+    return result if isinstance(result, Data) else transform(result, lambda term: term, used_up)
 
 
 @mutable

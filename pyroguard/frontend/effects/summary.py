@@ -136,7 +136,23 @@ def of_unseen_code(ev: Machine, *values: Value) -> Summary:
     for instance in [held for held in search.found.reached if isinstance(held, Instance)]:
         for cls in classes.user_classes(instance.cls):
             search.mention({name for name in ev.heap.fields(cls.address) if not name.startswith("_")})
+    with ev.heap.unlogged():
+        search.pending += _engines_in(ev, values)
     return search.run()
+
+
+def _engines_in(ev: Machine, values: Iterable[Value]) -> list[Value]:
+    """List the engines that can be read from the values, through any attributes and containers."""
+    seen: dict[Value, None] = {}
+    pending = list(values)
+    while pending:
+        for held in values_in(pending.pop()):
+            if isinstance(held, (Instance, Container)) and held not in seen:
+                seen[held] = None
+                pending += (ev.heap.peek((held.address, key)) for key in ev.heap.keys(held.address))
+    ev.budget.steps += len(seen) // VALUES_PER_STEP
+    of_libraries = (one for one in seen if isinstance(one, Instance) and one.cls.place is None)
+    return [one for one in of_libraries if Effect.RUNS_ENGINE in ev.library.effect(one.cls.name)]
 
 
 class _Search:

@@ -61,7 +61,10 @@ def holds_sites(ev: Machine, value: Data) -> bool:
 def call_no_sites(ev: Machine, name: str, holder: Value, args: Arguments) -> Data:
     """Call a listed library's object, or a method of one. It may keep what it is handed, as a queue does."""
     start = len(ev.commands)
-    result = _call(ev, name, holder, args, no_sites=not stand_ins.may_draw(ev, holder, name), mutates=True)
+    given = None if stand_ins.may_draw(ev, holder, name) else stand_ins.follow_call(ev, holder, name, args)
+    result = _call(ev, name, holder, args, no_sites=given is not None, mutates=True)
+    if given:
+        ev.heap.holders.keep(mod_sets.stands_for(ev, result, tuple_of(*given)), *given)
     if isinstance(holder, Data) and any(isinstance(command, Opaque) for command in ev.commands[start:]):
         stand_ins.store(ev, holder, args.values())
         ev.heap.holders.may_draw.update(

@@ -314,7 +314,7 @@ def enter(ev: Machine, manager: Value, body: Callable[[Value], None]) -> None:
         _enter_object(ev, on_entry, on_exit, body)
     elif data.is_none(manager) and ev.in_fork:
         ev.fail("TypeError")
-    elif ev.may_sample(manager) or stand_ins.has_member(ev, manager, "__enter__"):
+    elif ev.may_sample(manager) or stand_ins.may_be_entered(ev, manager):
         reason, place, is_annotated = (
             "this context manager isn't visible, so it may be a handler",
             ev.place,

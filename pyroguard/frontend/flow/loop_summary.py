@@ -15,7 +15,7 @@ from pyroguard.calculus.algebra import FALSE, ONE, TRUE, ZERO
 from pyroguard.calculus.binders import first, map_terms, substitute, substitution
 from pyroguard.calculus.commands import RET, Command, Loop
 from pyroguard.calculus.records import mutable
-from pyroguard.calculus.terms import LeafRef, Select, Term, Var, expect, subterms
+from pyroguard.calculus.terms import Select, Term, Var, expect, subterms
 from pyroguard.frontend.flow import control, memos, recurrences, widening
 from pyroguard.frontend.flow.control import BROKE, EXITS, LEFT, RESULT
 from pyroguard.frontend.flow.loop_objects import LoopObjects
@@ -29,9 +29,9 @@ from pyroguard.values.merging import (
     merge,
     objects_in,
     substitute_parts,
-    terms_in,
     transform,
     transform_parts,
+    tuple_of,
 )
 from pyroguard.values.model import MISSING, Cell, Data, Repeated, Rest, Seq, Value
 
@@ -82,6 +82,8 @@ class LoopSummary(LoopTurns):
             if variable.sort == "any":
                 held = ev.heap.holders.held_by(data.unknown(variable, no_sites=False))
                 ev.heap.holders.keep(data.unknown(lost, no_sites=False), *held)
+            if variable in self.earlier.objects:
+                mod_sets.stands_for(ev, data.unknown(lost, no_sites=False), tuple_of(*held))
             return lost
 
         unsolved, placeholders = {}, frozenset(self.variables())
@@ -90,7 +92,9 @@ class LoopSummary(LoopTurns):
             with ev.inside(self.index):
                 step = widening.bind(ev, widened, self.end(location, turn))
             for variable in widening.variables(widened):
-                if start is None or step is None or not self._can_afford(step.get(variable, variable)):
+                # A term for an object wouldn't lead back to it, and would be the same in all turns.
+                is_object = variable in self.earlier.objects
+                if start is None or step is None or is_object or not self._can_afford(step.get(variable, variable)):
                     unsolved[variable] = give_up(variable)
                     continue
                 steps[variable] = going_on(step.get(variable, variable))
@@ -120,6 +124,7 @@ class LoopSummary(LoopTurns):
             return None
         more = transform_parts(more, replace, lambda held: objects.detach(self.ev, held))
         more = sequences.project(more, lambda value: self._as_view(value, turn), lambda source: (Rest(source),))
+        more = self.earlier.as_left(self.ev, widened, more, (*self.ev.indices, self.index))
         more = recurrences.chained(self.ev, widened, self.index, more, replace)
         earlier = self.ev.variable(self.name)
         return Repeated(earlier, self.index, substitute_parts(more, {self.index: earlier}))
@@ -137,12 +142,8 @@ class LoopSummary(LoopTurns):
         for widened in self.carried.values():
             if isinstance(widened, Growing):
                 is_dict = widened.start.kind == "dict"  # Its keys are the rows of the placeholder, and are harmless.
-                earlier = {*subterms(*terms_in(Seq(widened.added.parts)))}
                 rows = (term.args[0] for term in touched) if is_dict else touched
-                if any(
-                    isinstance(row, Select) and isinstance(row.args[0], LeafRef) and row.args[0] in earlier
-                    for row in rows
-                ):
+                if any(isinstance(row, Select) and row.args[0] is widened.earlier for row in rows):
                     return True
         return False
 
@@ -167,15 +168,9 @@ class LoopSummary(LoopTurns):
         return own not in tensor.cells and (own, CONTENT) in turn.done.writes and bool({*end.cells} & {*tensor.cells})
 
     def _reads_its_own_additions(self, command: Command, *conditions: Term) -> bool:
-        growing = [widened for widened in self.carried.values() if isinstance(widened, Growing)]
-        if not growing:
+        sources = {widened.earlier for widened in self.carried.values() if isinstance(widened, Growing)}
+        if not sources:
             return False
-        sources = {
-            t
-            for widened in growing
-            for t in subterms(self.ev.describe(Seq(widened.added.parts)))
-            if isinstance(t, LeafRef)
-        }
         used = list(conditions)
 
         def note(term: Term) -> Term:

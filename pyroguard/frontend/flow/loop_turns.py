@@ -18,6 +18,7 @@ from pyroguard.calculus.terms import LeafRef, Term, Var, expect, subterms
 from pyroguard.findings import Place
 from pyroguard.frontend.flow import control, loop_seeds, recurrences, widening
 from pyroguard.frontend.flow.control import BROKE, EXITS, RESULT, Speculation
+from pyroguard.frontend.flow.earlier_turns import EarlierTurns
 from pyroguard.frontend.flow.loop_seeds import Seed
 from pyroguard.frontend.flow.unwinding import Unwind
 from pyroguard.frontend.flow.widening import Fixed, Growing, Varying, WidenedValue, Widener
@@ -92,6 +93,7 @@ class LoopTurns:
     index: Term = ZERO
     local: frozenset[Term] = frozenset()  # the index, and the placeholders that the latest turn ran on
     scratch: list[Location] = field(default_factory=list)  # the placeholders' storage, as the last turn left it
+    earlier: EarlierTurns = field(default_factory=EarlierTurns)
 
     def run_turn(self, values: dict[Location, Value], variables: list[Term]) -> Turn:
         ev, conditions = self.ev, [TRUE, FALSE]
@@ -152,7 +154,7 @@ class LoopTurns:
             for location in misfits:
                 self._take_back_seed(location, turn)
             has_grown = not turn.done.ended and self._widen(turn, give_up=attempt >= MAX_WIDENINGS)
-            if not has_grown and not misfits:
+            if not has_grown and not misfits and not self._meets_earlier_objects(turn):
                 break
         else:
             self.ev.opaque("the state that this loop carries doesn't settle")
@@ -164,6 +166,14 @@ class LoopTurns:
         if not turn.done.ended:
             self._carry_additions(turn)
         return turn
+
+    def _meets_earlier_objects(self, turn: Turn) -> bool:
+        gains: dict[Term, Value] = {}
+        for location, widened in () if turn.done.ended else self.carried.items():
+            for source in widening.sources(widened):
+                end = self.end(location, turn)
+                gains[source] = Seq(widening.appended(widened, end) or ()) if isinstance(widened, Growing) else end
+        return bool(gains) and self.earlier.link(self.ev, turn.done, (at for at, _ in turn.reads), gains, self.local)
 
     def _turn_on_placeholders(self) -> Turn:
         values = {location: widening.placeholder(widened) for location, widened in self.carried.items()}

@@ -78,6 +78,7 @@ class Growing:
 
     start: Seq
     added: Repeated
+    earlier: Term  # the unknown collection that `added` lists
     is_of_calls: bool = False  # A procedure adds the elements, and not a loop.
 
 
@@ -118,6 +119,23 @@ def variables(widened: WidenedValue) -> list[Term]:
             return [flag, *variables(first), *variables(second)]
         case Growing(_, added):
             return [added.count]
+        case Anything(value):
+            return [value.term]
+        case _:
+            assert_never(widened)
+
+
+def sources(widened: WidenedValue) -> list[Term]:
+    """List the unknown objects in the placeholder that may take the place of visible ones."""
+    match widened:
+        case Fixed() | Varying():
+            return []
+        case Elements(_, members):
+            return [source for inner in members for source in sources(inner)]
+        case Either(_, first, second):
+            return [*sources(first), *sources(second)]
+        case Growing():
+            return [widened.earlier]
         case Anything(value):
             return [value.term]
         case _:
@@ -366,7 +384,7 @@ class Widener:
         earlier = mod_sets.mark_lost(self.ev.leaf_in(scope, self.name, "any", f"`{self.name}` is filled step by step"))
         key = data.unknown(algebra.select(earlier, index), no_sites=no_sites)
         element = sequences.tuple_of(key, sequences.unknown_element(key, index)) if start.kind == "dict" else key
-        return Growing(start, Repeated(index, self._variable("int"), (Item(element),)), self.scope is not None)
+        return Growing(start, Repeated(index, self._variable("int"), (Item(element),)), earlier, self.scope is not None)
 
     def varying(self, held: Data, value: Data, sizes: frozenset[Term]) -> Varying:
         kind = common_kind(held.kind, value.kind) or "unknown"

@@ -59,20 +59,21 @@ def may_be_cleared(ev: Evaluator) -> None:
 def havoc_store_writes(ev: Evaluator, changes: Mapping[Location, tuple[Value, Value]], reason: str) -> None:
     """Account for writes to the store that a callback may or may not have made.
 
-    If they only declare parameters under constant names, or remove some, the other names are left alone.
+    If they only declare parameters under constant names, or remove some, the other names are left alone. In a pair a
+    name may be a template too, as that of a layer which a loop has made is.
     """
     stored = {name: change for (owner, name), change in changes.items() if owner == STORE}
     written = {name: change for name, change in stored.items() if change[1] is not MISSING}
-    added = [name for name, change in written.items() if isinstance(name, Const) and _only_adds(*change)]
+    named = (name for name in written if isinstance(name, Const) or ev.in_pair())
+    added = [name for name in named if _only_adds(*written[name])]
     is_lost = any(is_store_flag(at) and not same(new, data.FALSE) for at, (_, new) in changes.items())
     if is_lost or len(added) < len(written):
         havoc_store(ev, reason)
         return
     for name in added:
         ev.heap.set(STORE, name, written[name][1])
-        _note(ev, ParamStoreEdited())
     removed = [name for name, (old, new) in stored.items() if new is MISSING and old is not MISSING]
-    if removed:
+    if removed or (added and not ev.in_pair()):
         _note(ev, ParamStoreEdited())
     _revise(ev, [*added, *removed], _as_maybe_gone)
 

@@ -14,6 +14,7 @@ from pyroguard.library.stdlib.common import Unmodelled, constant_text, function,
 from pyroguard.values import data, sequences
 from pyroguard.values.arguments import Arguments
 from pyroguard.values.merging import merge, values_in
+from pyroguard.values.mod_sets import stands_for
 from pyroguard.values.model import (
     MISSING,
     Builtin,
@@ -26,6 +27,7 @@ from pyroguard.values.model import (
     Instance,
     Module,
     Native,
+    Parts,
     Seq,
     Value,
 )
@@ -41,6 +43,7 @@ _PLAIN_TYPES: dict[str, type] = {
 }
 _OF_ALL_ARRAYS = frozenset({"__getitem__", "__iter__", "__len__", "dtype", "ndim", "shape"})
 AttributeOwner = Instance | Class | Module
+UNNAMED = "<unnamed children>"  # a list of a module's children whose number or names aren't constant
 UNLISTED = "<unlisted parameters>"  # set on a layer whose parameters aren't modelled
 UNREGISTER = "<unregister>"  # a module's hook for an attribute that was set without `__setattr__`
 UNMODELLED = "<unmodelled attributes>"  # a library class with this member has no attribute that isn't accounted for
@@ -107,6 +110,11 @@ def _computed(ev: Evaluator, owner: Value) -> Container | None:
     return held if isinstance(held, Container) else None
 
 
+def _unnamed_children(ev: Evaluator, owner: Value) -> Parts:
+    held = sequences.bound(ev.heap.get(owner.address, UNNAMED)) if isinstance(owner, Instance) else MISSING
+    return ev.heap.content(held) if isinstance(held, Container) else ()
+
+
 def _reads_may_draw(ev: Evaluator, owner: AttributeOwner) -> bool:
     """Tell whether reading an attribute may itself draw a site, as reading a PyroSample does."""
     hooks = (ev.member(owner.cls, hook) for hook in ("__getattr__", "__getattribute__") if isinstance(owner, Instance))
@@ -145,7 +153,8 @@ def _get_symbolic(ev: Evaluator, owner: Value, name: Value, default: Value | Non
         if (is_hooked and ev.may_sample(owner)) or (not is_listed and has_drawn_attribute(ev, owner)):
             return ev.opaque(_UNKNOWN_NAME, "read the attribute by a constant name")
         holders = (computed, default) if is_listed and (computed or candidates) else (owner, default)
-        return ev.unknown(_UNKNOWN_NAME, no_sites=not any(ev.may_sample(each) for each in holders if each))
+        made = ev.unknown(_UNKNOWN_NAME, no_sites=not any(ev.may_sample(each) for each in holders if each))
+        return stands_for(ev, made, Seq(children)) if (children := _unnamed_children(ev, owner)) else made
 
     def listed(at: int) -> Value:
         if at < len(candidates):
@@ -219,7 +228,7 @@ def _getattr(ev: Evaluator, args: Arguments) -> Value:
 
     def read(name: Value) -> Value:
         text = data.text_of(name)
-        if text is None:
+        if text is None or (text.isdigit() and _unnamed_children(ev, owner)):
             return _get_symbolic(ev, owner, name, default)
         if default is None:
             return ev.attribute(owner, text)

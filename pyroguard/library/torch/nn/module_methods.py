@@ -273,10 +273,15 @@ def _register(ev: Evaluator, module: Instance, args: Arguments) -> Value | None:
 
 def _by_path(ev: Evaluator, module: Instance, args: Arguments) -> Value:
     path = data.text_of(args.get(0, "target"))
-    if path is None:
-        return ev.unknown("the path to it isn't constant", no_sites=not ev.may_sample(module))
     start: Value = module
     return reduce(ev.attribute, path.split("."), start) if path else module
+
+
+def _get_submodule(ev: Evaluator, module: Instance, args: Arguments) -> Value:
+    found = None if data.text_of(args.get(0, "target")) is None else _by_path(ev, module, args)
+    if found is None or isinstance(found, Data):
+        return sequences.some_element(ev, module_entries(ev, module, ListingOptions()))
+    return found
 
 
 def _tensor_by_path(ev: Evaluator, module: Instance, args: Arguments) -> Value:
@@ -290,7 +295,7 @@ def _set_submodule(ev: Evaluator, module: Instance, args: Arguments) -> Value:
     if path is None or child is None:
         return ev.unmodelled("set_submodule", args.after(module), no_sites=False)
     parent, _, name = path.rpartition(".")
-    ev.set_attribute(_by_path(ev, module, arguments(data.literal(parent))), name, child)
+    ev.set_attribute(_get_submodule(ev, module, arguments(data.literal(parent))), name, child)
     return data.NONE
 
 
@@ -361,7 +366,7 @@ _TABLE: dict[str, Model | Value] = {
     "_forward_pre_hooks": _property("_forward_pre_hooks", partial(_hook_table, PRE_HOOKS)),
     "_forward_hooks": _property("_forward_hooks", partial(_hook_table, HOOKS)),
     "_get_name": on_instance(lambda ev, module, args: ev.attribute(module.cls, "__name__")),
-    "get_submodule": on_instance(_by_path),
+    "get_submodule": on_instance(_get_submodule),
     **dict.fromkeys(("get_parameter", "get_buffer"), on_instance(_tensor_by_path)),
     "set_submodule": on_instance(_set_submodule),
     **dict.fromkeys(("add_module", "register_module", "register_parameter"), on_instance(_register)),

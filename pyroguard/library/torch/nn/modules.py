@@ -10,6 +10,7 @@ from pyroguard.calculus.records import record
 from pyroguard.calculus.terms import Const, Term
 from pyroguard.library.registry import VALUES, Model
 from pyroguard.library.stdlib.builtins.reflection import UNLISTED
+from pyroguard.library.stdlib.builtins.reflection import UNNAMED as UNNAMED
 from pyroguard.library.torch.nn.parameters import is_parameter
 from pyroguard.values import data, sequences
 from pyroguard.values.arguments import Arguments
@@ -31,7 +32,6 @@ from pyroguard.values.model import (
 )
 from pyroguard.values.protocol import Evaluator
 
-UNNAMED = "<unnamed children>"  # a list of the children whose number or names aren't constant
 NESTED = "<unlisted children>"  # set on a layer whose children aren't modelled
 EXPOSED = "<exposed>"  # set on such a layer once the code has read a member that isn't modelled
 ADOPT = "<adopt>"  # the method by which a PyroModule names a new child
