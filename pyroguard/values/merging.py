@@ -200,13 +200,19 @@ def _merge_items(test: Term, then: Item, otherwise: Item) -> Item:
     return Item(merge(test, then.value, otherwise.value), algebra.ite(test, then.guard, otherwise.guard))
 
 
-def _merge_parts(test: Term, then: Parts, otherwise: Parts, by_key: bool) -> Parts:
+def _merge_parts(test: Term, then: Parts, otherwise: Parts, is_dict: bool) -> Parts:
     merged: list[Part] = []
+    by_key = is_dict
     for left, right in zip(then, otherwise, strict=False):
         if left is right:
             merged.append(left)
         elif isinstance(left, Item) and isinstance(right, Item) and (not by_key or _same_key(left, right)):
             merged.append(_merge_items(test, left, right))
+        elif is_dict and isinstance(left, Rest) and isinstance(right, Rest):
+            # To keep both unknown parts, or all the entries after them, would double the dict at each join.
+            no_sites = left.source.no_sites and right.source.no_sites
+            merged.append(Rest(data.unknown(algebra.ite(test, left.source.term, right.source.term), no_sites=no_sites)))
+            by_key = False
         else:
             break
     done = len(merged)
