@@ -216,7 +216,7 @@ def _only_solution(condition: Term, index: Term) -> Term | None:
             continue
         left, right = equation.args
         if left.sort == "str" or right.sort == "str":
-            left, right = _differing_holes(left, right)
+            left, right = differing_holes(left, right)
         if left.sort == right.sort == "int":
             offset, atoms = algebra.linear_form(algebra.sub(left, right))
             weight = atoms.pop(index, 0)
@@ -225,7 +225,7 @@ def _only_solution(condition: Term, index: Term) -> Term | None:
     return None
 
 
-def _differing_holes(left: Term, right: Term) -> tuple[Term, Term]:
+def differing_holes(left: Term, right: Term) -> tuple[Term, Term]:
     """Return the two integers that must be equal for two names to be, where the names differ in nothing else."""
     for template, name in ((left, right), (right, left)):
         ours, theirs = algebra.pieces(template), algebra.pieces(name)

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 from pyroguard.calculus import algebra
-from pyroguard.calculus.algebra import FALSE, TRUE
+from pyroguard.calculus.algebra import FALSE, ONE, TRUE
 from pyroguard.calculus.terms import And, Const, Eq, Ite, Lt, Not, Or, Term
+from pyroguard.values.sequences import differing_holes
 
 
 class PathCondition:
@@ -55,10 +56,20 @@ class PathCondition:
                 return algebra.and_(*members) if isinstance(test, And) else algebra.or_(*members)
             case Eq() if test.args[0] in self._known:
                 return algebra.eq(self._known[test.args[0]], test.args[1])
+            case Eq() if self.naturals and test.variables and self._differ(*test.args):
+                return FALSE
             case Lt() if self.naturals and test.variables and self._is_natural(algebra.sub(*test.args)):
                 return FALSE
             case _:
                 return test
+
+    def _differ(self, left: Term, right: Term) -> bool:
+        """Tell whether one integer is above the other in every turn, or two names show such integers."""
+        if left.sort == right.sort == "str":
+            left, right = differing_holes(left, right)
+        if not left.sort == right.sort == "int":
+            return False
+        return any(self._is_natural(algebra.sub(algebra.sub(a, b), ONE)) for a, b in ((left, right), (right, left)))
 
     def _is_natural(self, term: Term) -> bool:
         offset, atoms = algebra.linear_form(term)
