@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 from pyroguard.calculus.domains import within
-from pyroguard.calculus.records import entity
+from pyroguard.calculus.records import entity, replace
 from pyroguard.library.distributions.laws import distribution_of, draw, with_law
 from pyroguard.library.distributions.supports import draws_in, full_shape
-from pyroguard.library.pyro.handlers.stack import Site, mark
+from pyroguard.library.pyro.handlers.stack import Forward, Handler, Site, Stack, in_prototype, label, lost, mark
 from pyroguard.library.pyro.infer.unscored_runs import hidden
 from pyroguard.library.pyro.primitives.params import surely_differ
 from pyroguard.library.registry import define, models
@@ -17,6 +17,7 @@ from pyroguard.values.model import MISSING, Builtin, Data, Instance, Native, Val
 from pyroguard.values.protocol import Assumed, Evaluator
 
 INIT_LOC_FN = "init_loc_fn"
+_HAS_OWN_SHAPE = Assumed("`init_loc_fn` gives each site a value of the site's own shape")
 _OTHER_KEYS = ("args", "kwargs", "scale", "mask", "cond_indep_stack", "done", "stop", "continuation", "infer")
 
 
@@ -66,6 +67,23 @@ def _init_to_generated(ev: Evaluator, args: Arguments) -> Value:
     )
 
 
+@entity
+class _Initialise(Handler):
+    """`InitMessenger` chooses each latent's value. That is harmless in the run from which a guide takes its sites."""
+
+    def handle(self, ev: Evaluator, site: Site, forward: Forward) -> Value:
+        if site.role != "latent":
+            return forward(site)
+        if in_prototype(ev):
+            mark(ev, _HAS_OWN_SHAPE)
+        elif ev.state(Stack).party == "guide":
+            return lost(ev, f"`InitMessenger` chooses the value of `{label(site.name)}`")
+        return forward(replace(site, fixed="`InitMessenger` chooses its value"))
+
+
+models("pyro.infer.autoguide.InitMessenger")(lambda ev, args: _Initialise())
+
+
 def _own_function(ev: Evaluator, guide: Instance) -> Value | None:
     """Return the guide's `init_loc_fn`, or None if that only draws from the prior."""
     function = sequences.bound(ev.heap.get(guide.address, INIT_LOC_FN))
@@ -102,5 +120,5 @@ def initial_value(ev: Evaluator, guide: Instance, site: Site) -> Data | None:
     start = ev.heap.current(value) if isinstance(value, Data) and value.kind == "tensor" else None
     shapes = None if start is None else (data.shape_of(start), full_shape(site.law))
     if shapes is None or (shapes[0] != shapes[1] and not surely_differ(*shapes)):
-        mark(ev, Assumed("`init_loc_fn` gives each site a value of the site's own shape"))
+        mark(ev, _HAS_OWN_SHAPE)
     return start

@@ -463,7 +463,6 @@ def _unknown_handler(name: str, ev: Evaluator, args: Arguments) -> Handler:
 for _name in ("collapse", "escape", "queue"):
     handler(_name)(partial(_unknown_handler, _name))
 models("pyro.infer.infer_discrete")(as_function(lambda ev, args: InferDiscrete(place=ev.place)))
-models("pyro.infer.autoguide.InitMessenger")(lambda ev, args: Replay())
 
 
 @models("pyro.poutine.unwrap")

@@ -4,11 +4,13 @@ from __future__ import annotations
 
 from dataclasses import replace
 
-from pyroguard.calculus.algebra import INFINITY, MINUS_INFINITY
+from pyroguard.calculus.algebra import INFINITY, MINUS_INFINITY, is_none
 from pyroguard.calculus.domains import Shape, declared_domain
 from pyroguard.calculus.terms import (
     Application,
     Const,
+    IsNone,
+    Ite,
     Latent,
     LeafRef,
     Mul,
@@ -93,17 +95,24 @@ def is_trained(ev: Evaluator, value: Data) -> bool:
 
 
 def reads_weights(ev: Evaluator, *terms: Term) -> bool:
-    """Return whether training changes the value of one of the terms. Sizes don't count, since training keeps them."""
+    """Return whether training changes the value of one of the terms."""
     leaves = {part for part in subterms(*terms) if isinstance(part, LeafRef) and part.leaf.free}
     weights = leaves and leaves & trained_weights(ev)
     pending, seen = list(terms) if weights else [], set(terms)
     while pending:
         if (term := pending.pop()) in weights:
             return True
-        fresh = set() if isinstance(term, SizeOf) else set(term.args) - seen
+        fresh = set(_read_by(term)) - seen
         seen |= fresh
         pending += fresh
     return False
+
+
+def _read_by(term: Term) -> tuple[Term, ...]:
+    """Return the parts on whose values the term depends. Training keeps a weight's size, and never makes it None."""
+    if isinstance(term, IsNone) and isinstance(tested := term.args[0], Ite):
+        return (tested.args[0], *map(is_none, tested.args[1:]))
+    return () if isinstance(term, SizeOf) else term.args
 
 
 def is_free(term: Term, *, half_line: bool = False) -> bool:

@@ -1,0 +1,102 @@
+"""How research code keeps its data, its caches and its guides. Each program has a faulty twin."""
+
+import pytest
+
+from tests.support import verdict
+
+SEQUENTIAL = """
+def model(count):
+    slope = pyro.sample("slope", dist.Normal(0.0, 1.0))
+    for t in range(count):
+        pyro.sample(f"y{t + 1}", dist.Normal(slope, 1.0))
+def posterior(count):
+    pyro.sample("slope", dist.Normal(0.0, 1.0))
+def fit(outcomes):
+    observed = {}
+    for i, y in enumerate(outcomes):
+        observed[f"y{i + %d}"] = y
+    conditioned = pyro.condition(model, data=observed)
+    SVI(conditioned, %s, Adam({}), Trace_ELBO()).step(len(outcomes))
+def experiment(rounds):
+    weight = torch.nn.Parameter(torch.randn(()))
+    outcomes = [torch.tensor(0.0), weight]
+    for _ in range(rounds):
+        fit(outcomes)
+        outcomes.append(torch.randn(()))
+"""
+
+
+@pytest.mark.parametrize("guide", ["posterior", "pyro.infer.autoguide.AutoNormal(conditioned)"])
+def test_a_loop_adds_numbered_keys_to_a_dict_that_has_the_first_ones(guide):
+    assert verdict(SEQUENTIAL % (1, guide)) == "verified"
+
+
+def test_a_number_that_the_keys_leave_out_stays_latent():
+    assert verdict(SEQUENTIAL % (2, "posterior")) != "verified"
+
+
+OVERWRITING = """
+def model(count):
+    families = {%s: dist.Normal}
+    for t in range(count):
+        families[%s] = dist.Gamma
+    pyro.sample("z", families[%s](1.0, 1.0))
+def guide(count):
+    pyro.sample("z", dist.Normal(0.0, 1.0))
+"""
+
+
+@pytest.mark.parametrize(("first", "key"), [("0", "t + %d"), ("'k0'", "f'k{t + %d}'")])
+def test_only_a_turn_that_can_have_the_key_replaces_its_value(first, key):
+    later, same = (verdict(OVERWRITING % (first, key % offset, first)) for offset in (1, 0))
+    assert later == "verified" != same
+
+
+CACHED = """
+import weakref
+CACHE = {}
+def total(x):
+    if x.requires_grad:
+        return x.sum()
+    if id(x) not in CACHE:
+        weakref.finalize(x, CACHE.pop, id(x), None)
+        CACHE[id(x)] = x.sum()
+    return CACHE[id(x)]
+def model(data):
+    z = pyro.sample("z", dist.%s(1.0, 1.0))
+    pyro.factor("fit", sum(z * total(data[column]) for column in "abcdefghijklmnop"))
+def guide(data):
+    pyro.sample("z", dist.Normal(0.0, 1.0))
+"""
+
+
+def test_a_cache_that_some_paths_make_unknown_stays_small():
+    assert (verdict(CACHED % "Normal"), verdict(CACHED % "Gamma")) == ("verified", "mismatch")
+
+
+INITIALISED = """
+from pyro.infer.autoguide import AutoGuideList, AutoNormal, init_to_mean
+from pyro.infer.autoguide.initialization import InitMessenger
+def model():
+    pyro.sample("a", dist.LogNormal(0.0, 1.0))
+    with pyro.plate("rows", 3):
+        pyro.sample("b", dist.Normal(0.0, 1.0))
+def listed():
+    parts = AutoGuideList(InitMessenger(init_to_mean)(model))
+    parts.append(AutoNormal(poutine.block(model, expose=["a"])))
+    parts.append(AutoNormal(poutine.block(model, hide=%s)))
+    return parts
+SVI(model, %s, Adam({}), Trace_ELBO()).step()
+"""
+
+
+@pytest.mark.parametrize(
+    ("hidden", "guide", "expected"),
+    [
+        (["a"], "listed()", "verified"),
+        (["a", "b"], "listed()", "mismatch"),
+        (["a"], "InitMessenger(init_to_mean)(model)", "unknown"),
+    ],
+)
+def test_initial_values_matter_only_where_the_guide_gives_them_to_the_engine(hidden, guide, expected):
+    assert verdict(INITIALISED % (hidden, guide)) == expected
