@@ -74,6 +74,9 @@ class Index:
         self._computes_a_target = False
         for cell in cells:
             self._add_cell(cell)
+        for block in self.blocks() if ("pyro.contrib.gp", 0) in self.imports else ():
+            if "pyro.contrib.gp.util.train" in self.qualified(filter(None, block.calls)):
+                block.words.add("differentiable_loss")  # It calls that, and `train` is too common a word to look for.
         self.words = frozenset(word for block in self.blocks() for word in block.words)
         self.changes_path = self._changes_path()
         if self._computes_a_target or not self.words.isdisjoint(_FILE_RUNNERS):

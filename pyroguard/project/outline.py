@@ -17,7 +17,7 @@ PYRO_PACKAGES = ("pyro", "pyroapi", "pyroguard")
 _ENGINE_NAMES = word_set("""
     CSIS EnergyDistance Importance MCMC MetropolisHastings ReweightedWakeSleep SMCFilter SVGD SVI Trace_MMD
     WeighedPredictive differentiable_loss evaluate_loss loss_and_grads psis_diagnostic vectorized_importance_weights
-    vi_eig LowLevelPyroTrainingPlan PyroSviTrainMixin PyroTrainingPlan
+    Forecaster fit_svi laplace_eig vi_eig LowLevelPyroTrainingPlan PyroSviTrainMixin PyroTrainingPlan
 """)
 
 

@@ -121,3 +121,14 @@ Trace_ELBO().differentiable_loss(process.model, process.guide)
 @pytest.mark.parametrize(("guide", "expected"), [("process.guide", "verified"), ("lambda: None", "mismatch")])
 def test_a_kernel_belongs_to_whichever_process_was_built_around_it(guide, expected):
     assert [pair.verdict for pair in check(EITHER.replace("process.guide", guide)).pairs] == [expected] * 2
+
+
+@pytest.mark.parametrize("train", ["gp.util.train", "train"])
+def test_a_process_that_uncalled_code_trains_is_found(train):
+    source = f"""
+    import pyro.contrib.gp as gp
+    from pyro.contrib.gp.util import train
+    def fit(X, y):
+        {train}(gp.models.GPRegression(X, y, gp.kernels.RBF(1)))
+    """
+    assert [(pair.origin, pair.verdict) for pair in check(source).pairs] == [("uncalled", "verified")]
