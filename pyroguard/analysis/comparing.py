@@ -147,6 +147,7 @@ def _compare(call_site: CallSite, step: Step, limit: WorkLimit) -> CheckedPair:
         engine.place,
         engine.passes_old_state,
         engine.has_own_loss,
+        engine.combined_if,
     )
     if isinstance(engine.guide, MoveList):
         from pyroguard.analysis.move_lists import compare_list

@@ -404,12 +404,30 @@ def eq(left: Term, right: Term) -> Term:
     if "str" in sorts:
         if not sorts <= {"str", "any"} or _spellings_differ(left, right):
             return FALSE
+        if isinstance(right, Const) and (holes := _holes_against(left, right.text)) is not None:
+            return holes
     elif sorts != {"bool"} and sorts != {"any"}:
         left, right = as_number(left), as_number(right)
         gap = number_of(sub(left, right))
         if gap is not None:
             return const(gap == 0)
     return Eq((left, right) if isinstance(right, Const) else _sorted((left, right)), "bool")
+
+
+def _holes_against(template: Term, spelt: str) -> Term | None:
+    """Restate `template == spelt` as a test of the holes, so that `"model_" + kind` and `f"guide_{kind}"` agree on it.
+
+    The literal ends are known to fit. As in `text`, a hole of unknown type that spells a name is a string.
+    """
+    first, last = pieces(template)[0], pieces(template)[-1]
+    if isinstance(first, Const):
+        return eq(text(*template.args[1:]), const(spelt.removeprefix(first.text)))
+    if isinstance(last, Const):
+        return eq(text(*template.args[:-1]), const(spelt.removesuffix(last.text)))
+    is_name = spelt.isidentifier() and spelt not in ("False", "None", "True", "inf", "nan")
+    if is_name and isinstance(template, Formatted) and template.spec == "any" and template.args[0].sort == "any":
+        return eq(template.args[0], const(spelt))
+    return None
 
 
 def _spellings_differ(left: Term, right: Term) -> bool:

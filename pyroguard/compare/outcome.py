@@ -27,6 +27,7 @@ class EngineSetting:
     engine_place: Place | None = None
     passes_old_state: bool = False  # the guide is a proposal, whose first argument is the chain's state
     has_own_loss: bool = False  # the user's code computes the loss, and may need what the guide observes
+    combined_if: tuple[Term, ...] = ()  # tests of the path that a witness can't take to pass
 
 
 @record

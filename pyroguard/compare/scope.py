@@ -238,6 +238,8 @@ class PairScope:
 
         A loop around that call has an index too, which a witness must choose among those that run.
         """
+        if self.setting.combined_if:
+            question = replace(question, fault=A.and_(question.fault, *self.setting.combined_if), shown=A.FALSE)
         read = question.fault.variables
         tests = [m for test in self.setting.path for m in conjuncts(test) if not read.isdisjoint(m.variables)]
         if not tests:

@@ -8,10 +8,24 @@ from typing import Protocol, TypeVar
 from pyroguard.calculus import algebra as A
 from pyroguard.calculus.algebra import FALSE, TRUE
 from pyroguard.calculus.records import record
-from pyroguard.calculus.terms import Const, Eq, First, FoldLeft, Latent, Lt, Term, UnaryCall, Vector, Within, subterms
+from pyroguard.calculus.terms import (
+    Application,
+    Const,
+    Eq,
+    First,
+    FoldLeft,
+    Latent,
+    Lt,
+    Term,
+    UnaryCall,
+    Vector,
+    Within,
+    subterms,
+)
 from pyroguard.logic import folds, functions, logarithms, recurrences
 from pyroguard.logic.atoms import ATOMS, NAMED, below, between, congruent, implies, is_closed, root_of
 from pyroguard.logic.nullsets import almost_never_equal
+from pyroguard.logic.strings import StringTests
 from pyroguard.logic.templates import unify
 
 MAX_FACTS = 250
@@ -79,6 +93,7 @@ class Theory:
         self._stated: set[Term] = {TRUE}
         self._tests: list[Term] = []
         self._real_tests: list[Term] = []
+        self._strings = StringTests()
         self._kin: dict[object, list[Term]] = {}
         self._tried: set[tuple[Term, Term]] = set()
 
@@ -166,6 +181,8 @@ class Theory:
             self.applied.append(term)
         elif isinstance(term, Vector) and len(term.args) <= 32:
             yield Fact(A.or_(*(A.eq(term, row) for row in term.args)), term)
+        if isinstance(term, (Application, Eq)):
+            yield from (Fact(formula, term) for formula in self._strings.add(term))
         if type(term) in ATOMS and not isinstance(term, Vector):
             yield from self._facts_of_atom(term)
 

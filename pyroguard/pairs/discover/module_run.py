@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 import libcst as cst
@@ -24,7 +25,7 @@ from pyroguard.library.pyro.events import GuideFor
 from pyroguard.library.pyro.handlers.stack import Stack
 from pyroguard.library.pyro.infer.calls import Engine, EngineBuilt, EngineCall, EngineHook
 from pyroguard.pairs.call_sites import CallSite, CallSiteReached, DisplayName, Entry
-from pyroguard.pairs.discover import display_names, inputs, instances, routes, suppliers
+from pyroguard.pairs.discover import combinations, display_names, inputs, instances, routes, suppliers
 from pyroguard.pairs.discover.call_graph import EngineCallers, engine_callers
 from pyroguard.pairs.translate import fuel, stepping
 from pyroguard.pairs.translate.after_inference import InferenceWrites
@@ -156,9 +157,15 @@ class ModuleRun:
 
     def _each(self, engine: Engine, action: Callable[[Engine, DisplayName, DisplayName | None], object]) -> None:
         """Run the action on each model and guide that the engine may hold together."""
-        ev = self.ev
+        ev, before_model = self.ev, len(self.ev.path())
 
-        def on_both(model: Value, guide: Value) -> Value:
+        def on_model(model: Value) -> Value:
+            return ev.split(engine.guide or data.NONE, partial(on_both, len(ev.path()), model))
+
+        def on_both(before_guide: int, model: Value, guide: Value) -> Value:
+            path = ev.path()
+            if len(path) > before_model and combinations.is_ruled_out(path):
+                return data.NONE
             sides = [side for side in (model, guide) if not data.is_none(side)]
             names = [display_names.of(ev, side, self.decorated) for side in sides]
             is_seen = (self.origin == "engine" and any(names)) or ev.skipped_behind(*sides)
@@ -176,14 +183,13 @@ class ModuleRun:
                     guide=guide if len(sides) == 2 else None,
                     inference=self.inference or engine.inference,
                     enumerates=ev.path_condition.decide(engine.enumerates),
+                    combined_if=combinations.doubtful_tests(path[before_model:before_guide], path[before_guide:]),
                 )
                 action(one, names[0], names[1] if len(sides) == 2 else None)
             return data.NONE
 
         if engine.scores:
-            ev.split(
-                engine.model, lambda model: ev.split(engine.guide or data.NONE, lambda guide: on_both(model, guide))
-            )
+            ev.split(engine.model, on_model)
 
     def _on_engine(self, _: Evaluator, call: EngineCall) -> None:
         ev = self.ev

@@ -57,6 +57,7 @@ class Engine:
     # The condition under which enumeration also sums out the sites that `num_samples` draws many times.
     sums_draws: Term = TRUE
     doubt: str = ""  # why it may not run the pair as Pyro's own code does, as a clause
+    combined_if: tuple[Term, ...] = ()  # tests that picked these two sides, and that may never hold together
     shuffles: bool = False  # in this run a loop over a random subsample takes its rows in no known order
     has_own_loss: bool = False  # the user's code may compute the loss from the traces
 
