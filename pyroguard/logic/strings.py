@@ -31,7 +31,7 @@ class StringTests:
         """Yield what follows from this test together with an earlier one."""
         if test.sort != "bool":
             return
-        read, pairs = test, []
+        read, pairs = test, list[tuple[Term, Term]]()
         if isinstance(test, Eq):
             read, to = test.args
             if not (isinstance(to, Const) and to.sort == "str"):

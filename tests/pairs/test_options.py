@@ -17,6 +17,7 @@ class Fit:
         SVI({model}, {guide}, Adam({{}}), Trace_ELBO()).step()
 """
 BY_NAME = 'getattr(self, f"guide_{kind}")'
+TABLE = '{"nb": self.model_nb, "zinb": self.model_zinb}[kind]'
 ALLOWED = 'kind in ("nb", "zinb")'
 MATCHING = {("nb", "nb"): "verified", ("zinb", "zinb"): "verified"}
 
@@ -35,6 +36,9 @@ def verdicts(model, guide, condition="True"):
     [
         ('getattr(self, "model_" + kind)', BY_NAME, "True"),
         ('getattr(self, "model_%s" % kind.lower())', 'getattr(self, "guide_{}".format(kind.lower()))', "True"),
+        (TABLE, '{"zinb": self.guide_zinb, "nb": self.guide_nb}[kind]', "True"),
+        ("{1: self.model_nb, 2: self.model_zinb}[kind]", either("guide", "kind != 1"), "True"),
+        (TABLE, either("guide", 'kind != "nb"'), "True"),
         (either("model", 'kind == "zinb"'), BY_NAME, "True"),
         (either("model", '"zi" in kind'), BY_NAME, "True"),
         (either("model", 'kind.upper().startswith("Z")'), either("guide", 'kind == "zinb"'), ALLOWED),
@@ -72,5 +76,20 @@ def test_a_part_of_an_option_is_known_where_the_option_is(inflated, expected):
     def fit(kind):
         assert kind in ("nb", "zinb", "zip")
         SVI(model, guide, Adam({{}}), Trace_ELBO()).step(kind)
+    """
+    assert [pair.verdict for pair in check(source).pairs] == [expected]
+
+
+@pytest.mark.parametrize(
+    ("allowed", "expected"),
+    [('("Normal", "Laplace")', "verified"), ('("Normal", "Gamma")', "unknown"), ('("Normal", input())', "unknown")],
+)
+def test_a_member_of_a_library_is_one_of_those_that_a_check_allows(allowed, expected):
+    source = f"""
+    def fit(family):
+        if family not in {allowed}: raise ValueError(family)
+        def model(): pyro.sample("z", getattr(dist, family)(1.0, 1.0))
+        def guide(): pyro.sample("z", dist.Normal(0.0, 1.0))
+        SVI(model, guide, Adam({{}}), Trace_ELBO()).step()
     """
     assert [pair.verdict for pair in check(source).pairs] == [expected]

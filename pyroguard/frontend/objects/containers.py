@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 from pyroguard.calculus import algebra
 from pyroguard.calculus.algebra import FALSE, ZERO
 from pyroguard.calculus.commands import Mark, Opaque
-from pyroguard.calculus.terms import Function, LeafRef, Term, subterms
+from pyroguard.calculus.terms import Const, Eq, Function, Latent, LeafRef, Or, Term, subterms
 from pyroguard.frontend.effects import stand_ins, unseen
 from pyroguard.frontend.flow import control, loop_objects, memos
 from pyroguard.frontend.flow.unwinding import PathEnds
@@ -325,9 +325,20 @@ def _look_up(ev: Machine, dictionary: Container, key: Value) -> Value:
         ev.fail("KeyError")
     if found is MISSING:
         return _absent(ev, "KeyError", "the dict has no such key")
+    present = sequences.presence(found)
     if data.text_of(key) is not None:
-        implied.note(ev, sequences.presence(found))
+        implied.note(ev, present)
+    elif _picks_an_option(present):  # Otherwise each table would give its first entry for a key that none has.
+        return ev.branch(present, lambda: sequences.bound(found), lambda: ev.fail("KeyError"))
     return sequences.bound(found)
+
+
+def _picks_an_option(present: Term) -> bool:
+    """Tell whether the test only compares constants with something that no loop or draw decides."""
+    tests = present.args if isinstance(present, Or) else (present,)
+    if present.variables or not all(isinstance(test, Eq) and isinstance(test.args[1], Const) for test in tests):
+        return False
+    return not any(isinstance(part, Latent) for part in subterms(present))
 
 
 def _absent(ev: Machine, exception: str, reason: str) -> Value:

@@ -11,9 +11,8 @@ from pyroguard.logic.tableau import contradictory
 
 
 def is_ruled_out(path: Sequence[Term]) -> bool:
-    """Tell whether the tests of some string disagree, as `kind == "nb"` and `"zi" in kind` do."""
-    facts = facts_of_strings(path)
-    return bool(facts) and contradictory(*path, *facts)
+    """Tell whether the tests disagree, as `kind == "nb"` and `"zi" in kind` do."""
+    return contradictory(*path, *facts_of_strings(path))
 
 
 def doubtful_tests(of_model: Sequence[Term], of_guide: Sequence[Term]) -> tuple[Term, ...]:

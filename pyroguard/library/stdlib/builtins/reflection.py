@@ -4,13 +4,15 @@ from __future__ import annotations
 
 from collections import Counter, OrderedDict, defaultdict, deque
 from collections.abc import Callable
+from functools import reduce
 
 from pyroguard.calculus import algebra
 from pyroguard.calculus.algebra import FALSE, TRUE
 from pyroguard.calculus.records import entity
-from pyroguard.calculus.terms import Const, Ite, Term
+from pyroguard.calculus.terms import Const, Eq, Ite, Term, subterms
 from pyroguard.library.registry import Model
 from pyroguard.library.stdlib.common import Unmodelled, constant_text, function, or_else, pure
+from pyroguard.logic.tableau import contradictory
 from pyroguard.values import data, sequences
 from pyroguard.values.arguments import Arguments
 from pyroguard.values.merging import merge, values_in
@@ -75,8 +77,20 @@ def unmodelled_names(cls: Value) -> frozenset[str]:
     return held.names if isinstance(held, AttributeNames) else frozenset()
 
 
+def _options_on_path(ev: Evaluator, name: Term) -> list[Term]:
+    """List the constants that the name is surely one of, as after `assert name in ("a", "b")`."""
+    path = () if isinstance(name, Const) else ev.path()
+    compared = (test.args[1] for test in subterms(*path) if isinstance(test, Eq) and test.args[0] is name)
+    options: list[Term] = [one for one in compared if isinstance(one, Const) and one.sort == "str"]
+    is_none_of_them = algebra.not_(algebra.or_(*(algebra.eq(name, one) for one in options)))
+    return options if options and contradictory(is_none_of_them, *path) else []
+
+
 def on_name(ev: Evaluator, name: Value, action: Callable[[Value], Value]) -> Value:
     """Run the action on each alternative of a string that conditions choose."""
+    if isinstance(name, Data) and (options := _options_on_path(ev, name.term)):
+        term, last = name.term, options.pop()
+        name = data.string(reduce(lambda rest, one: algebra.ite(algebra.eq(term, one), one, rest), options, last))
     pieces = algebra.pieces(name.term) if isinstance(name, Data) and name.kind == "str" else ()
     chosen = [at for at, piece in enumerate(pieces) if isinstance(piece, Ite)]
     if not 0 < len(chosen) <= 2:
