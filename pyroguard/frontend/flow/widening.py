@@ -7,6 +7,7 @@ turns it back into a value, and `bind` reads the variables' terms off a value th
 from __future__ import annotations
 
 import dataclasses
+from functools import reduce
 from typing import TYPE_CHECKING
 
 from pyroguard.calculus import algebra
@@ -15,11 +16,12 @@ from pyroguard.calculus.domains import Shape
 from pyroguard.calculus.records import record
 from pyroguard.calculus.terms import Function, Ite, LeafRef, Sort, Term, Var, once_per_term
 from pyroguard.compat import assert_never
+from pyroguard.frontend.flow.key_sets import by_keys, keys_of
 from pyroguard.logic import shapes
 from pyroguard.logic.tableau import contradictory
 from pyroguard.values import data, mod_sets, sequences
 from pyroguard.values.holders import is_object
-from pyroguard.values.merging import common_kind, merge, outcomes, same, same_parts, values_in
+from pyroguard.values.merging import common_kind, entry, merge, outcomes, same, same_parts, terms_in, values_in
 from pyroguard.values.model import (
     MISSING,
     Bound,
@@ -193,6 +195,8 @@ def bind(ev: Machine, widened: WidenedValue, value: Value) -> Bindings | None:
     """Return the terms that the variables take in `value`, or None if `widened` doesn't cover the value."""
     if isinstance(widened, Fixed):
         return {} if unchanged(widened.value, value) else None
+    if isinstance(widened, (Elements, Either)):
+        value = by_keys(value)
     if isinstance(value, Choice):
         return _bind_choice(ev, widened, value, {})
     match widened:
@@ -300,13 +304,39 @@ class Widener:
     scope: tuple[Term, ...] | None = None  # for a procedure, the indices around its first call
 
     def widen(self, widened: WidenedValue | None, value: Value) -> WidenedValue:
-        for alternative in outcomes(value):
+        if isinstance(widened, Fixed) and self._changes_a_record(widened.value, value):
+            widened = reduce(self._either, (self._record(one, one) for one in outcomes(by_keys(widened.value))))
+        for alternative in outcomes(by_keys(value) if isinstance(widened, (Elements, Either)) else value):
             if widened is None:
                 widened = self._widened_for(alternative)
             elif bind(self.ev, widened, alternative) is None:
                 widened = self._extend(widened, alternative) or self._beside(widened, alternative)
         assert widened is not None
         return widened
+
+    def _changes_a_record(self, old: Value, new: Value) -> bool:
+        """Tell whether a dict with constant keys changes in a way that `Growing` doesn't cover."""
+        if not (isinstance(old, Seq) and isinstance(new, Seq)) or None in (keys_of(old), keys_of(new)):
+            return False
+        return not same(old, new) and not (self.grows and same_parts(new.parts[: len(old.parts)], old.parts))
+
+    def _record(self, value: Value, known: Value) -> WidenedValue:
+        """Widen a dict with constant keys. The entries that it shares with the known one stay fixed."""
+        if not isinstance(value, Seq) or (pairs := _plain_elements(value, "dict")) is None:
+            return self.anything(value)
+        shared = [part.value for part in getattr(known, "parts", ()) if isinstance(part, Item)]
+
+        def widened(pair: Value) -> WidenedValue:
+            is_local = any(not self.local.isdisjoint(term.variables) for term in terms_in(pair))
+            if not is_local and any(same(pair, one) for one in shared):
+                return Fixed(pair)
+            key, held = entry(pair)
+            return Elements(sequences.tuple_of(key, held), (Fixed(key), self.widen(None, held)))
+
+        return Elements(value, tuple(map(widened, pairs)))
+
+    def _either(self, first: WidenedValue, second: WidenedValue) -> WidenedValue:
+        return Either(self._variable("bool"), first, second)
 
     def anything(self, *values: Value) -> WidenedValue:
         """Widen the values all the way, to an unknown."""
@@ -319,7 +349,7 @@ class Widener:
         )
         if all(sequences.presence(value) is TRUE for value in values):
             return widened
-        return Either(self._variable("bool"), Fixed(MISSING), widened)
+        return self._either(Fixed(MISSING), widened)
 
     def _variable(self, sort: Sort) -> Term:
         return self.ev.variable(self.name, sort)
@@ -360,6 +390,9 @@ class Widener:
         if not (isinstance(held, Seq) and isinstance(value, Seq) and held.kind == value.kind):
             return None
         ours, theirs = _plain_elements(held, held.kind), _plain_elements(value, held.kind)
+        keys = keys_of(held), keys_of(value)
+        if isinstance(widened, Elements) and theirs is not None and None not in keys and keys[0] != keys[1]:
+            return None
         if ours is not None and theirs is not None and len(ours) == len(theirs):
             members = widened.members if isinstance(widened, Elements) else map(Fixed, ours)
             return Elements(held, tuple(map(self.widen, members, theirs)))
@@ -369,9 +402,11 @@ class Widener:
 
     def _beside(self, widened: WidenedValue, value: Value) -> WidenedValue:
         held = placeholder(widened)
+        if keys_of(held) is not None and keys_of(value) is not None:
+            return self._either(widened, self._record(value, held))
         other = self._widened_for(value)
         if not isinstance(other, Anything) and len(outcomes(held)) < MAX_ALTERNATIVES:
-            return Either(self._variable("bool"), widened, other)
+            return self._either(widened, other)
         for alternative in outcomes(held):
             if isinstance(alternative, Container):
                 self.ev.havoc(alternative, f"`{self.name}` may be another name for it")
