@@ -114,6 +114,7 @@ class PairScope:
         self.work = comparison.smt.work
         self.latents = {"model": Directory(model.latents, self.work), "guide": Directory(guide.latents, self.work)}
         self.faulty: set[Term] = set()  # the names of sites whose supports disagree
+        self.equal_events: list[Term] = []  # what the listed assumptions say of the sizes of earlier sites' events
         self._distant: dict[Party, Directory[Sample]] = {}
         self._solvers: dict[Party, Solver] = {}
 

@@ -97,8 +97,9 @@ class SupportPair:
         question = Question(
             A.and_(*self.guards, fault, sized), A.and_(shown, typical(read(fault))), granted, inputs_vary
         )
-        ranked = extreme_facts(fault)
-        if ranked is not TRUE and scope.solver(drawer).impossible(A.and_(question.fault, ranked)):
+        # A mixture's categories are as many as its weights, whose number may already be assumed to agree.
+        known = A.and_(extreme_facts(fault), *(scope.equal_events if self.model.weights_axis else ()))
+        if known is not TRUE and scope.solver(drawer).impossible(A.and_(question.fault, known)):
             return None
         if special is not FALSE:
             narrow = replace(question, fault=A.and_(*self.guards, special), shown=typical(special))

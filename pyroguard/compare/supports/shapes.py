@@ -20,7 +20,7 @@ from pyroguard.compare.supports.skipped_calls import (
 from pyroguard.compare.topics import Topic
 from pyroguard.guidetypes.normal_form import SiteEntry
 from pyroguard.logic import engine_axes
-from pyroguard.logic.atoms import outer_atoms
+from pyroguard.logic.atoms import implies, outer_atoms
 from pyroguard.logic.entries import bare, function_name
 from pyroguard.logic.shapes import as_term, is_number, sizes_of_unknown_rank, with_numbers
 from pyroguard.logic.shown import is_looped_constant
@@ -61,6 +61,8 @@ def check_shapes(scope: PairScope, site: SiteEntry, match: NameMatch[Sample]) ->
             return False
     if assumed and not scope.solver().plainly_impossible(both):
         scope.diagnostics.assume(assumed)
+        if not site.indices and len(events[0].dims) == len(events[1].dims):
+            scope.equal_events.append(implies(both, A.and_(*map(A.eq, events[0].dims, events[1].dims))))
     return True
 
 

@@ -90,6 +90,8 @@ def as_tensor(ev: Evaluator, value: Value, *, stacks: bool = False) -> Data:
         return data.tensor(sizes, Shape((shapes.rank(value.shape),)), "long")
     if is_sequence(value):
         return _from_parts(ev, value, ev.parts(value), stacks)
+    if data.is_none(value):  # A setting that is filled in later is one tensor wherever it is read.
+        return data.tensor(algebra.apply(Function("tensor"), algebra.NONE))
     return data.tensor(ev.leaf("tensor", reason="it is made from something that isn't a tensor"))
 
 
