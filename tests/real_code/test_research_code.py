@@ -100,3 +100,50 @@ SVI(model, %s, Adam({}), Trace_ELBO()).step()
 )
 def test_initial_values_matter_only_where_the_guide_gives_them_to_the_engine(hidden, guide, expected):
     assert verdict(INITIALISED % (hidden, guide)) == expected
+
+
+HELD = """
+class Views:
+    def __init__(self):
+        self.names, self.is_sparse, self.note = [], False, ""
+    def register(self, name):
+        self._keep(name)
+    def _keep(self, name):
+        self.names.append(name)
+    def sparsify(self):
+        self.is_sparse = True
+    def describe(self, text):
+        self.note = text
+class Shelf:
+    def __init__(self):
+        self.views = [Views()]
+    def register(self, name):
+        self.views[0].register(name)
+class Factors:
+    def __init__(self):
+        self.shelf = Shelf()
+        self.views = self.shelf.views[0]
+    def %s(self, name):
+        self.%s
+    def model(self):
+        pyro.sample("z", dist.Normal(0.0, 1.0))
+        if self.views.names or self.views.is_sparse:
+            pyro.sample("w", dist.Normal(0.0, 1.0))
+    def guide(self):
+        pyro.sample("z", dist.Normal(0.0, 1.0))
+"""
+
+
+@pytest.mark.parametrize("method", ["configure", "configure_model"])
+@pytest.mark.parametrize(
+    ("call", "is_verified"),
+    [
+        ("views.describe(name)", True),
+        ("views.register(name)", False),
+        ("views.sparsify()", False),
+        ("shelf.register(name)", False),
+        ("views.names.append(name)", False),
+    ],
+)
+def test_a_setter_may_change_an_object_that_the_instance_holds(method, call, is_verified):
+    assert (verdict(HELD % (method, call)) == "verified") == is_verified

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+from collections.abc import Callable
 
 import libcst as cst
 
@@ -23,14 +24,14 @@ from pyroguard.pairs.discover.candidates import GUIDE, MODEL
 from pyroguard.pairs.discover.inputs import leaf
 from pyroguard.pairs.discover.stored_keys import havoc_stored_keys
 from pyroguard.values import data
-from pyroguard.values.merging import objects_in, values_in
+from pyroguard.values.merging import objects_in, outcomes, values_in
 from pyroguard.values.model import MISSING, Closure, Container, Data, Instance, Seq, Value
 
 
 def _assigning_methods(
-    ev: Machine, instance: Instance, decorated: dict[Value, Value]
+    ev: Machine, instance: Instance, decorated: dict[Value, Value], is_wanted: Callable[[cst.FunctionDef], bool]
 ) -> dict[Closure, dict[str, Place]]:
-    """Return the methods that the constructor didn't run, with the attributes of `self` that each assigns."""
+    """Return the wanted methods, with the attributes of `self` that each assigns."""
     found: dict[Closure, dict[str, Place]] = {}
     for owner in classes.user_classes(instance.cls):
         for held in ev.heap.fields(owner.address).values():
@@ -38,7 +39,7 @@ def _assigning_methods(
             if not (isinstance(method, Closure) and isinstance(method.definition, Definition)):
                 continue
             node = method.definition.node
-            if isinstance(node, cst.Lambda) or not parameters(node) or (node, instance.cls) in ev.context.entered:
+            if isinstance(node, cst.Lambda) or not parameters(node) or not is_wanted(node):
                 continue
             for target in (target for statement in statements_in(node.body) for target in targets_of(statement)):
                 if isinstance(target, cst.Attribute) and dotted(target.value) == parameters(node)[0].name.value:
@@ -56,12 +57,12 @@ def _havoc_reassigned(ev: Machine, instance: Instance, methods: dict[Closure, di
 
 
 def after_any_use(ev: Machine, instance: Instance, decorated: dict[Value, Value]) -> None:
-    assigning, methods = _assigning_methods(ev, instance, decorated), _methods(ev, instance, decorated)
-    sides = [code for name in _sides(methods) for code in methods[name]]
+    entered, methods = ev.context.entered, _methods(ev, instance, decorated)
+    assigning = _assigning_methods(ev, instance, decorated, lambda node: (node, instance.cls) not in entered)
+    sides = [code for name in _with_callees(methods, _named_as_sides(methods)) for code in methods[name]]
     # What a side assigns, the pair's own steps show.
     used = {name for code in sides for name in code.attributes} - {name for code in sides for name in code.own_assigned}
     used.update(name for code in methods.values() for one in code for name in one.own_calls)
-    entered = ev.context.entered
     places = {name: place for names in assigning.values() for name, place in names.items()}
     unset = {name for name in places if name in used and _is_unset(ev, instance, name)}
     unset -= {name for method in assigning for name in assigned_data(method)}
@@ -72,7 +73,10 @@ def after_any_use(ev: Machine, instance: Instance, decorated: dict[Value, Value]
     late = built_attributes(ev, instance, builders, lambda: _havoc_reassigned(ev, instance, assigning))
     before = {name: ev.heap.get(instance.address, name) for name in late}
     _havoc_reassigned(ev, instance, assigning)
-    _havoc_what_setters_change(ev, instance, methods)
+    setters = _setters(ev, instance, methods)
+    _havoc_changed_content(ev, instance, methods, setters)
+    of_sides = {name for side in _sides(methods) for code in methods[side] for name in code.attributes}
+    _havoc_parts(ev, instance, [code for name in setters for code in methods[name]], of_sides, decorated, {instance})
     # Code that reads an absent attribute raises, so that case counts only where a side asks about it.
     tested = {name for code in sides for name in tested_attributes(code)}
     for name, value in late.items():
@@ -90,8 +94,20 @@ def object_attributes(ev: Machine, instance: Instance) -> dict[str, bool]:
     return {name: ev.heap.peek((instance.address, (havoc.BUILT, name))) is not MISSING for name in names}
 
 
+def _named_as_sides(methods: dict[str, list[Accesses]]) -> set[str]:
+    return {name for name in methods if GUIDE.search(name) or MODEL.search(name)}
+
+
 def _sides(methods: dict[str, list[Accesses]]) -> set[str]:
-    return _with_callees(methods, {name for name in methods if GUIDE.search(name) or MODEL.search(name)})
+    """Return the sides and their helpers. A name such as `set_model_options` doesn't make a side by itself."""
+
+    def is_side(name: str) -> bool:
+        if name == "__call__" or GUIDE.fullmatch(name.strip("_")) or MODEL.fullmatch(name.strip("_")):
+            return True
+        codes = (code for callee in _with_callees(methods, {name}) for code in methods[callee])
+        return any(path[-1] == "sample" for code in codes for path in code.paths)
+
+    return _with_callees(methods, set(filter(is_side, _named_as_sides(methods))))
 
 
 def _methods(ev: Machine, instance: Instance, decorated: dict[Value, Value]) -> dict[str, list[Accesses]]:
@@ -104,7 +120,7 @@ def _methods(ev: Machine, instance: Instance, decorated: dict[Value, Value]) -> 
     return found
 
 
-def _havoc_what_setters_change(ev: Machine, instance: Instance, methods: dict[str, list[Accesses]]) -> None:
+def _setters(ev: Machine, instance: Instance, methods: dict[str, list[Accesses]]) -> list[str]:
     """Outside code may call any public method that the constructor doesn't, and so change the data in attributes.
 
     What a model or a guide changes is left out, since the pair's later steps show that.
@@ -112,7 +128,43 @@ def _havoc_what_setters_change(ev: Machine, instance: Instance, methods: dict[st
     ran = {node.name.value for node, cls in ev.context.entered if cls is instance.cls and type(node) is cst.FunctionDef}
     sides = _sides(methods)
     public = {name for name in methods.keys() - ran - sides if not name.startswith("_")}
-    for name in sorted(_with_callees(methods, public) - sides):
+    return sorted(_with_callees(methods, public) - sides)
+
+
+def _havoc_parts(
+    ev: Machine,
+    owner: Instance,
+    setters: list[Accesses],
+    of_sides: set[str],
+    decorated: dict[Value, Value],
+    seen: set[Instance],
+) -> None:
+    """A setter may leave its work to a method of an object that one of the attributes holds."""
+    for attribute, held in ev.heap.fields(owner.address).items():
+        named = {name for code in setters if attribute in code.attributes for name in code.attributes}
+        for part in _users_objects(ev, held) if named else ():
+            if part in seen:
+                continue
+            methods = _methods(ev, part, decorated)
+            left_out = _sides(methods) | _with_callees(methods, of_sides & methods.keys())
+            called = _with_callees(methods, (named & methods.keys()) - left_out - {"__init__"}) - left_out
+            codes = [code for name in sorted(called) for code in methods[name]]
+            nodes = {code.node for code in codes}
+            _havoc_reassigned(ev, part, _assigning_methods(ev, part, decorated, nodes.__contains__))
+            _havoc_changed_content(ev, part, methods, sorted(called))
+            _havoc_parts(ev, part, codes, of_sides, decorated, seen | {part})
+
+
+def _users_objects(ev: Machine, held: Value) -> list[Instance]:
+    """List the instances of the user's classes that an attribute holds, by themselves or in a container."""
+    values = (Seq(ev.heap.content(one)) if isinstance(one, Container) else one for one in outcomes(held))
+    return [one for value in values for one in values_in(value) if isinstance(one, Instance) and one.cls.place]
+
+
+def _havoc_changed_content(
+    ev: Machine, instance: Instance, methods: dict[str, list[Accesses]], setters: list[str]
+) -> None:
+    for name in setters:
         reason = f"`{instance.cls.name}.{name}` may have changed it"
         for code in methods[name]:
             for attribute in sorted(code.own_changed):
