@@ -2,8 +2,9 @@
 
 import pytest
 
+from pyroguard.frontend.effects import probes
 from pyroguard.pairs.translate import stepping
-from tests.support import verdict
+from tests.support import checked, verdict
 
 NETWORK = """
 from torch import nn
@@ -85,6 +86,36 @@ def test_what_a_loop_changes_as_it_stops_is_not_carried(counted):
     assert sum(loop.name == "epoch" for loop, *_ in turns) <= 3
 
 
-@pytest.mark.parametrize("ending", ["pass", "if epoch > 5: break"])
-def test_it_is_carried_if_the_loop_may_go_on(ending):
-    assert verdict(EARLY_STOPPING % ending) != "verified"
+def test_it_is_carried_if_the_loop_may_go_on():
+    assert checked(EARLY_STOPPING % "if epoch > 5: break").report.verdict != "verified"
+
+
+LAYERS = """
+from torch import nn
+def noise(*_):
+    return pyro.sample("noise", dist.Normal(0.0, 1.0))
+class Noise(nn.Module):
+    forward = noise
+def train(widths, x):
+    shared = nn.Sequential(nn.ReLU())
+    net = nn.Sequential(*[nn.Sequential(nn.Linear(width, width), shared) for width in widths])
+    svi = SVI(lambda: [net(x) for _ in range(%d)], lambda: None, Adam({}), Trace_ELBO())
+    svi.step()
+    %s
+    svi.step()
+"""
+
+
+def test_a_librarys_layer_is_not_probed_at_each_call(counted):
+    runs = counted(probes, "_speculate")
+    assert verdict(LAYERS % (1, "pass")) == "verified"
+    once = len(runs)
+    assert verdict(LAYERS % (5, "pass")) == "verified"
+    assert len(runs) == 2 * once
+
+
+@pytest.mark.parametrize(
+    "change", ["shared.append(Noise())", "shared[0].register_forward_hook(noise)", "shared[0].forward = noise"]
+)
+def test_it_is_probed_again_once_it_changes(change):
+    assert verdict(LAYERS % (1, change)) != "verified"

@@ -10,7 +10,10 @@ from pyroguard.calculus.commands import Mark, walk
 from pyroguard.calculus.records import mutable
 from pyroguard.calculus.terms import Term
 from pyroguard.frontend.budget import Fuel, OutOfFuel
+from pyroguard.frontend.effects import inert_layers
+from pyroguard.frontend.effects.inert_layers import Reads
 from pyroguard.frontend.flow import control
+from pyroguard.frontend.flow.path_condition import PathCondition
 from pyroguard.frontend.objects import builtin_bases, classes
 from pyroguard.frontend.syntax.scopes import Definition, parameters
 from pyroguard.values.arguments import Arguments
@@ -126,8 +129,10 @@ class _LikelyToDraw(set[Value]):
 def may_draw(ev: Machine, callee: Value, given: Arguments | None = None) -> bool:
     """Tell whether a call of the callee may draw a site."""
     done = probe(ev, callee, given)
-    if done is None:
-        return True
+    return done is None or _draws(done)
+
+
+def _draws(done: control.Speculation) -> bool:
     drawn = any(isinstance(inner, Mark) and isinstance(inner.event, Drawn) for inner in walk(done.command))
     return drawn or any(control.drawing_commands(done.command))
 
@@ -144,17 +149,40 @@ def probe(ev: Machine, callee: Value, given: Arguments | None = None) -> control
     if key in recent:
         ev.heap.get(*UNLOGGED)
         return recent[key]
+    if given is None and (inert := _of_a_layer(ev, callee, key, allowed)) is not None:
+        return inert
+    done = _speculate(ev, callee, given, allowed, None)
+    if done is None:
+        ev.state(_CostlyProbes).add((code, allowed))
+    else:
+        recent[key] = done
+    return done
+
+
+def _speculate(
+    ev: Machine, callee: Value, given: Arguments | None, allowed: int, reads: Reads | None
+) -> control.Speculation | None:
     anything = Rest(ev.unknown("it is an argument that isn't known"))
     args = Arguments(more_positional=(anything,), more_keywords=(anything,))
     if not isinstance(callee, (Closure, Bound)):
         args = dataclasses.replace(args, positional=(anything.source,)) if _takes_an_input(ev, callee) else args
     with ev.heap.unlogged(), ev.within(activations={}, entered=set(), probes=ev.context.probes + 1):
+        ev.heap.reads = reads
         done = ev.budget.run(Fuel(allowed), lambda: control.speculate(ev, lambda: _run(ev, callee, given or args)))
-    if isinstance(done, OutOfFuel):
-        ev.state(_CostlyProbes).add((code, allowed))
+    return None if isinstance(done, OutOfFuel) else done
+
+
+def _of_a_layer(ev: Machine, callee: Value, key: object, allowed: int) -> control.Speculation | None:
+    """Return a probe that holds on any path, if the callee is a listed library's object that does nothing."""
+    layer, known = callee.receiver if isinstance(callee, Bound) else callee, ev.state(inert_layers.Probed)
+    if not isinstance(layer, Instance) or known.get(key, True) is None or not inert_layers.is_listed(ev, layer):
         return None
-    recent[key] = done
-    return done
+    if (inert := known.get(key)) is None or not inert.holds(ev.heap):
+        with ev.within(path_condition=PathCondition(), no_sites_annotation=None, catchers=()):
+            done = _speculate(ev, callee, None, allowed, reads := Reads())
+        inert = known[key] = None if done is None or _draws(done) else inert_layers.of(ev, done, reads)
+    ev.heap.get(*UNLOGGED)
+    return None if inert is None else inert.done
 
 
 def _run(ev: Machine, callee: Value, args: Arguments) -> Value:
