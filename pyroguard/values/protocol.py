@@ -162,10 +162,17 @@ class Evaluator(Protocol):
     def mapped(self, iterable: Value, function: Callable[[Value], Value]) -> Parts:
         """Do as `collect` does, for a function that runs as each element is made, and may change what makes them."""
 
-    def change_each(self, element: Data, run: Repeated | None, action: Callable[[Value, Term], object]) -> None:
+    def change_each(
+        self,
+        element: Data,
+        runs: Sequence[Repeated],
+        guard: Term,
+        action: Callable[[Value, Callable[[Term], Term]], object],
+    ) -> None:
         """Set fields of the layers that a loop of unknown length has made, where `element` stands for one of them.
 
-        The action gets the layer and its turn. Unless `run` lists all the layers, they become unknown instead.
+        The action gets each layer for which the guard holds, and a function that moves a term to that layer's turn.
+        Unless the nested `runs` list all the layers, they become unknown instead.
         """
 
     def enter(self, manager: Value, body: Callable[[Value], None]) -> None:

@@ -2,13 +2,25 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 
 from pyroguard.calculus import algebra
 from pyroguard.calculus.algebra import FALSE, ONE, TRUE, ZERO
-from pyroguard.calculus.binders import fold, rebuild
+from pyroguard.calculus.binders import fold, rebuild, substitute
 from pyroguard.calculus.domains import Domain, within
-from pyroguard.calculus.terms import And, Const, Eq, Formatted, Function, Select, Term, subterms
+from pyroguard.calculus.terms import (
+    And,
+    Application,
+    Const,
+    Eq,
+    FoldLeft,
+    Formatted,
+    Function,
+    Select,
+    Term,
+    Within,
+    subterms,
+)
 from pyroguard.logic import shapes
 from pyroguard.values import data, mod_sets
 from pyroguard.values.merging import bound as bound
@@ -211,12 +223,8 @@ def _search(ev: Evaluator, run: Repeated, test: Callable[[Parts], Term]) -> tupl
 
 def _only_solution(condition: Term, index: Term) -> Term | None:
     """Return the one value of `index` that an equation in the condition leaves."""
-    for equation in condition.args if isinstance(condition, And) else (condition,):
-        if not isinstance(equation, Eq):
-            continue
-        left, right = equation.args
-        if left.sort == "str" or right.sort == "str":
-            left, right = differing_holes(left, right)
+    equations = (one for one in (condition.args if isinstance(condition, And) else (condition,)) if isinstance(one, Eq))
+    for left, right in (sides for equation in equations for sides in differing_holes(*equation.args)):
         if left.sort == right.sort == "int":
             offset, atoms = algebra.linear_form(algebra.sub(left, right))
             weight = atoms.pop(index, 0)
@@ -225,15 +233,18 @@ def _only_solution(condition: Term, index: Term) -> Term | None:
     return None
 
 
-def differing_holes(left: Term, right: Term) -> tuple[Term, Term]:
-    """Return the two integers that must be equal for two names to be, where the names differ in nothing else."""
+def differing_holes(left: Term, right: Term) -> list[tuple[Term, Term]]:
+    """List the integers that must be equal for two names to be. Any other two terms are returned as they are."""
+    if "str" not in (left.sort, right.sort):
+        return [(left, right)]
     for template, name in ((left, right), (right, left)):
         ours, theirs = algebra.pieces(template), algebra.pieces(name)
         holes = [at for at, piece in enumerate(ours) if not isinstance(piece, Const)]
         if len(ours) == len(theirs):
-            differing = [(a, b) for a, b in zip(ours, theirs, strict=True) if a is not b]
-            if len(differing) == 1 and all(map(algebra.is_integer_hole, differing[0])):
-                return differing[0][0].args[0], differing[0][1].args[0]
+            differing = [at for at, piece in enumerate(ours) if piece is not theirs[at]]
+            between = slice(differing[0], differing[-1] + 1) if differing else slice(0)
+            if _reads_one_way(ours[between], theirs[between]):
+                return [(ours[at].args[0], theirs[at].args[0]) for at in differing]
         if (
             isinstance(name, Const)
             and name.sort == "str"
@@ -244,8 +255,15 @@ def differing_holes(left: Term, right: Term) -> tuple[Term, Term]:
             prefix, suffix = ("".join(piece.text for piece in side if isinstance(piece, Const)) for side in sides)
             digits = name.text.removeprefix(prefix).removesuffix(suffix)
             if digits.isascii() and digits.isdigit() and len(digits) < 100:
-                return ours[holes[0]].args[0], algebra.const(int(digits))
-    return left, right
+                return [(ours[holes[0]].args[0], algebra.const(int(digits)))]
+    return [(left, right)]
+
+
+def _reads_one_way(ours: Sequence[Term], theirs: Sequence[Term]) -> bool:
+    """Tell whether both runs of pieces are integers, kept apart by the same texts that aren't all digits."""
+    are_integers = all(map(algebra.is_integer_hole, (*ours[::2], *theirs[::2])))
+    are_apart = all(isinstance(text, Const) and not text.text.isdigit() for text in ours[1::2])
+    return len(ours) % 2 == 1 and are_integers and are_apart and ours[1::2] == theirs[1::2]
 
 
 def project(parts: Parts, function: Callable[[Value], Value], on_rest: Callable[[Data], Parts]) -> Parts:
@@ -328,6 +346,19 @@ def _entries_of_turn(ev: Evaluator, run: Repeated, key: Value, turn: Term | None
         use: rebuild(use, (*use.args[:-1], key.term)) for use in uses if alike and use.args[-1] is own.term
     }
     return substitute_parts(entries, moved)
+
+
+def key_found_at(turn: Term) -> dict[Term, Term]:
+    """If a lookup has found this turn, map the key that the turn stores to the equal one that was asked for."""
+    position = turn.args[0] if isinstance(turn, Within) else turn
+    if not (isinstance(position, Application) and position.function == _POSITION):
+        return {}
+    listed, key = position.args
+    run = listed.args[0] if len(listed.args) == 1 else None
+    if not (isinstance(run, FoldLeft) and len(appended := run.args[1].args[1:]) == 1):
+        return {}
+    own = substitute(appended[0], {run.index: turn})
+    return {own: key} if own.sort == key.sort and key.sort in ("str", "any") else {}
 
 
 def store(ev: Evaluator, entries: Parts, key: Value, value: Value) -> Parts:

@@ -4,12 +4,13 @@ The container holds unknown values in their place, and this module keeps the obj
 template. An operation on such a value runs on a copy of the template, at that value's turn. The result counts only if
 the operation doesn't let the copy escape, and changes no more than attributes that hold data, which are unknown from
 then on. Any other change discards the template, which leaves the values unknown.
+
+A loop takes over the templates of the loops inside it, so an object has one turn for each loop that it is made in.
 """
 
 from __future__ import annotations
 
-import dataclasses
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import field
 from functools import partial
 from typing import TYPE_CHECKING
@@ -19,22 +20,20 @@ from pyroguard.calculus.binders import substitution
 from pyroguard.calculus.records import mutable
 from pyroguard.calculus.terms import Ite, Leaf, LeafRef, Term, expect, subterms
 from pyroguard.frontend.flow import control
-from pyroguard.frontend.syntax.scopes import Definition, Frame, addresses_of
+from pyroguard.frontend.flow.object_copies import Copy, Fields, as_views, fields_of, is_newer, reached
+from pyroguard.frontend.syntax.scopes import addresses_of
 from pyroguard.values import data, mod_sets, sequences
 from pyroguard.values.heap import Location, owner_address
-from pyroguard.values.merging import merge, objects_in, outcomes, same, transform, tuple_of, values_in
+from pyroguard.values.merging import merge, objects_in, outcomes, same, transform, transform_parts, tuple_of, values_in
 from pyroguard.values.model import (
     MISSING,
     Bound,
     Choice,
     Class,
-    Closure,
-    Container,
     Data,
     Instance,
-    Native,
+    Parts,
     Repeated,
-    Rest,
     Seq,
     Value,
     new_address,
@@ -43,9 +42,9 @@ from pyroguard.values.model import (
 if TYPE_CHECKING:
     from pyroguard.frontend.machine import Machine
 
-MAX_FIELDS = 400
 _IS_INTACT, _VERSION = "<is intact>", "<version>"
-Fields = dict[Location, Value]
+Indices = tuple[Term, ...]
+Substitution = Callable[[Term], Term]
 
 
 class _Elements(dict[Leaf, tuple["LoopObjects", Value]]):
@@ -60,56 +59,111 @@ class LoopObjects:
     index: Term
     scope: tuple[Term, ...]  # the indices of the enclosing loops
     address: int = field(default_factory=new_address)  # holds the template, field by field
-    count: Term = algebra.ZERO
+    counts: dict[Term, Term] = field(default_factory=dict)  # by the index of this loop, or of one inside it
     leaves: dict[Value, tuple[Leaf, bool]] = field(default_factory=dict)  # with whether the object draws no sites
     has_layers: bool = False
     template: Fields = field(default_factory=dict)
-    owners: set[int] = field(default_factory=set)
+    owners: dict[int, Indices] = field(default_factory=dict)  # each object's address, with the loops that it is made in
     cached: dict[Location, list[Value]] = field(default_factory=dict)  # the fields in which operations have kept data
     # The last turn's objects may be reachable in other ways too, so a change to them must be noticed.
     left: Fields = field(default_factory=dict)
+    in_use: list[Copy] = field(default_factory=list)  # the copies on which operations are running, outermost first
+    is_changing: bool = False  # The heap then holds the template in place of the last turn's objects.
 
-    def detach(self, ev: Machine, value: Value) -> Value:
-        """Replace an object of the turn by the unknown value that the other turns and later code see."""
-        if not _is_newer(value, self.born) or getattr(value, "address", 0) < 0:
-            return value
-        element, found = self._element(ev, value, self.index), _reached(ev, (value,), self.born)
-        # Layers that draw no sites aren't worth the cost of following them.
-        if found is not None and not (element.no_sites and _has_layers(found)):
-            self.has_layers |= _has_layers(found)
-            self.owners.update(address for held in found for address in addresses_of(held) if address > self.born)
-        return element
+    def detach(self, ev: Machine, added: Parts, solved: Substitution) -> Parts:
+        """Replace the turn's objects by the unknown values that the other turns and later code see."""
+        choices = (held for held in values_in(Seq(added)) if isinstance(held, Choice) and ev.may_sample(held))
+        alternatives = {one for choice in choices for one in outcomes(choice)}
 
-    def _element(self, ev: Machine, value: Value, turn: Term) -> Data:
+        def detached(value: Value) -> Value:
+            if not is_newer(value, self.born) or getattr(value, "address", 0) < 0:
+                return value
+            element, found = self._element(ev, value, (self.index,)), reached(ev, (value,), self.born)
+            # Layers that draw no sites aren't worth the cost of following them, unless others in their place do.
+            if found is not None and (value in alternatives or not (element.no_sites and _has_layers(found))):
+                self._own(found)
+            return element
+
+        return transform_parts(added, solved, detached)
+
+    def _own(self, objects: list[Value]) -> None:
+        self.has_layers |= _has_layers(objects)
+        for address in (address for held in objects for address in addresses_of(held) if address > self.born):
+            self.owners.setdefault(address, (self.index,))
+
+    def take_over_inner_loops(self, ev: Machine, added: Iterable[Value]) -> None:
+        """Make the templates of the loops whose objects the turn stores a part of this one."""
+        for inner in self._inner_loops(ev, (*added, *fields_of(ev, self.owners).values())):
+            fields = inner.intact_fields(ev)
+            found = None if fields is None else reached(ev, fields.values(), self.born)
+            has_two_names = not self.owners.keys().isdisjoint(inner.owners) or any(map(inner.keeps, self.leaves))
+            if fields is None or found is None or inner.cached or has_two_names:
+                continue
+            self.owners |= {address: (self.index, *indices) for address, indices in inner.owners.items()}
+            self._own(found)
+            self.has_layers |= inner.has_layers
+            self.template |= fields
+            self.counts |= inner.counts
+            for value, (leaf, no_sites) in inner.leaves.items():
+                if inner.keeps(value):
+                    self._add_leaf(ev, value, leaf, no_sites)
+
+    def _inner_loops(self, ev: Machine, values: Iterable[Value]) -> list[LoopObjects]:
+        """List the loops, directly inside this one, that have made objects for which these values stand."""
+        known = ev.state(_Elements)
+        unknowns = (held.term for held in values_in(tuple_of(*values)) if isinstance(held, Data) and held.cells)
+        loops = (known[arm.leaf][0] for term in (unknowns if known else ()) for arm in _elements_in(ev, term))
+        return list({id(one): one for one in loops if one.scope == (*self.scope, self.index)}.values())
+
+    def _element(self, ev: Machine, value: Value, turns: Iterable[Term]) -> Data:
         if value not in self.leaves:
             made = ev.leaf_in((), "element", "any", "it was made in a loop of unknown length")
             leaf = expect(LeafRef, mod_sets.stands_for(ev, data.unknown(made, no_sites=False), value).term).leaf
-            ev.heap.stand_ins[leaf] = partial(self._on_write, ev, ev.heap.stand_ins[leaf])
-            ev.state(_Elements)[leaf] = self, value
-            self.leaves[value] = leaf, not ev.may_sample(value)
+            self._add_leaf(ev, value, leaf, not ev.may_sample(value))
         leaf, no_sites = self.leaves[value]
-        return data.unknown(algebra.leaf(leaf, (*self.scope, turn)), no_sites=no_sites)
+        return data.unknown(algebra.leaf(leaf, (*self.scope, *turns)), no_sites=no_sites)
+
+    def _add_leaf(self, ev: Machine, value: Value, leaf: Leaf, no_sites: bool) -> None:
+        ev.heap.stand_ins[leaf] = partial(self._on_write, ev, ev.heap.stand_ins[leaf])
+        ev.state(_Elements)[leaf] = self, value
+        self.leaves[value] = leaf, no_sites
 
     def _on_write(self, ev: Machine, havoc_original: Callable[[], None]) -> None:
         self.discard(ev)
         havoc_original()
 
-    def record(self, ev: Machine, solved: Callable[[Term], Term]) -> None:
-        """Take the template from the heap, which must be as the turn left it."""
-        fields = _fields(ev, self.owners)
-        self.template = {at: transform(_shared(ev, value, self.born), solved) for at, value in fields.items()}
+    def record(self, ev: Machine, solved: Substitution) -> bool:
+        """Take the template from the heap, which must be as the turn left it. Returns whether that can be done."""
+        fields = fields_of(ev, (at for at, indices in self.owners.items() if len(indices) == 1)) | self.template
+        self.template = {at: transform(as_views(ev, value, self.born), solved) for at, value in fields.items()}
+        self.counts = {index: solved(count) for index, count in self.counts.items()}
+        # An object that holds one of an inner loop directly holds that of its last turn, which has two names then.
+        return len(self.counts) == 0 or all(
+            _starts_with(self.owners[owner_address(at)], self.owners.get(address, ()))
+            for at, value in fields.items()
+            for held in objects_in(value)
+            for address in addresses_of(held)
+        )
 
     def finish(self, ev: Machine, count: Term) -> None:
         """Make the template usable, once the loop has ended."""
-        self.count, self.left = count, _fields(ev, self.owners)
+        self.counts[self.index], self.left = count, fields_of(ev, self.owners)
         for location, value in self.template.items():
             ev.heap.set(self.address, location, value)
         ev.heap.set(self.address, _IS_INTACT, data.TRUE)
         ev.heap.set(self.address, _VERSION, data.literal(0))
 
     def is_reached_from(self, ev: Machine, values: Iterable[Value]) -> bool:
-        found = _reached(ev, values, self.born)
-        return found is None or any(map(self.keeps, found))
+        values = tuple(values)
+        found = reached(ev, values, self.born)
+        if found is None or any(map(self.keeps, found)):
+            return True
+        fields = fields_of(ev, (address for held in found for address in addresses_of(held) if address > self.born))
+        unknowns = (held for held in values_in(tuple_of(*values, *fields.values())) if isinstance(held, Data))
+        return any(ev.state(_Elements)[arm.leaf][0] is self for one in unknowns for arm in _elements_in(ev, one.term))
+
+    def indices_of(self, original: Value) -> Indices:
+        return self.owners[getattr(original, "address", 0)]
 
     def keeps(self, original: Value) -> bool:
         return getattr(original, "address", 0) in self.owners
@@ -120,10 +174,13 @@ class LoopObjects:
 
     def fields_for(self, ev: Machine, element: Term) -> Fields | None:
         """Return the template, if it still describes this element."""
-        is_intact, depth = ev.heap.get(self.address, _IS_INTACT), len(self.scope)
-        if is_intact is not data.TRUE or not element.args[:-1] == self.scope == ev.indices[:depth]:
+        is_in_scope = _starts_with(element.args, self.scope) and _starts_with(ev.indices, self.scope)
+        return self.intact_fields(ev) if is_in_scope else None
+
+    def intact_fields(self, ev: Machine) -> Fields | None:
+        if ev.heap.get(self.address, _IS_INTACT) is not data.TRUE:
             return None
-        now = _fields(ev, self.owners)
+        now = fields_of(ev, self.owners)
         if now.keys() != self.left.keys() or any(value is not self.left[at] for at, value in now.items()):
             return None
         ev.heap.get(self.address, _VERSION)
@@ -153,44 +210,72 @@ class LoopObjects:
     def use(self, ev: Machine, element: Term, original: Value, operation: Callable[[Value], Value]) -> Value | None:
         if (fields := self.fields_for(ev, element)) is None:
             return None
-        turn, start = element.args[-1], new_address()
-        copy = _Copy(self.owners, substitution({self.index: turn}))
-        copy.fill(ev, fields | self._cached_values(ev))
-        with ev.heap.reading() as reads:
-            done = control.speculate(ev, lambda: operation(copy.of(original)))
-        copies = set(copy.addresses.values())
-        meets_originals = any(self.keeps(value) and at[0] not in self.owners for at, value in reads)
+        start, indices = new_address(), self.indices_of(original)
+        turns = dict(zip(indices, element.args[len(self.scope) :], strict=True))
+        copy = Copy(turns, _at_turns(turns))
+        # An operation that is running on an object of the same outer turn must share that turn's objects.
+        around = next((one for one in reversed(self.in_use) if one.turns.items() <= turns.items()), None)
+        owners = (address for address, own in self.owners.items() if _starts_with(indices, own))
+        copies = copy.fill(ev, owners, fields | self._cached_values(ev), around)
+        self.in_use.append(copy)
+        try:
+            with ev.heap.reading() as reads:
+                done = control.speculate(ev, lambda: operation(copy.of(original)))
+        finally:
+            self.in_use.pop()
+        outside = (value for at, value in reads if at[0] not in self.owners and at[0] != self.address)
+        meets_originals = any(map(self.keeps, outside))
         written = {at: pair for at, pair in done.writes.items() if at[0] in copies}
         if meets_originals or not all(_keeps_data(at, *pair) for at, pair in written.items()):
             return None
-        if any(isinstance(held, Bound) and held.receiver in copy.originals for held in values_in(done.value)):
+        originals = {held: old for held, old in copy.originals.items() if getattr(held, "address", 0) in copies}
+        if any(isinstance(held, Bound) and held.receiver in originals for held in values_in(done.value)):
             return None
 
         def as_element(held: Value) -> Value:
-            return self._element(ev, copy.originals[held], turn) if held in copy.originals else held
+            if held not in originals:
+                return held
+            return self._element(ev, originals[held], (turns[index] for index in self.indices_of(originals[held])))
 
-        if copy.originals.keys() & objects_in(done.value):
+        if originals.keys() & objects_in(done.value):
             done.value = transform(done.value, lambda term: term, as_element)
         control.keep_new_objects(ev, done)
-        kept = _reached(ev, (done.value, *(new for _, new in done.changes().values())), start)
-        if kept is None or any(copies.intersection(addresses_of(held)) for held in kept):
+        kept = reached(ev, (done.value, *(new for _, new in done.changes().values())), start)
+        if kept is None or any(address in copies for held in kept for address in addresses_of(held)):
             return None
-        owners = {new: old for old, new in copy.addresses.items()}
         for location, pair in written.items():
-            self._note_cached(ev, (owners[owner_address(location)], location[1]), *pair)
+            self._note_cached(ev, (copies[owner_address(location)], location[1]), *pair)
         return control.commit(ev, done)
 
-    def change(self, ev: Machine, fields: Fields, original: Value, action: Callable[[Value, Term], object]) -> bool:
+    def listed_by(self, element: Term, original: Value, runs: Sequence[Repeated]) -> Substitution | None:
+        """Return the renaming of the runs' indices to the loops' own, if the runs list the object of each turn.
+
+        A change that is under way covers the outermost loops.
+        """
+        indices, turns = self.indices_of(original), element.args[len(self.scope) :]
+        covered = len(indices) - len(runs)
+        if covered < 0 or self.is_changing != (covered > 0):
+            return None
+        own = dict(zip((run.index for run in runs), indices[covered:], strict=True))
+        rename = substitution(own)
+        is_whole = all(rename(run.count) is self.counts[own[run.index]] for run in runs)
+        return rename if is_whole and turns == (*indices[:covered], *own) else None
+
+    def change(self, ev: Machine, fields: Fields, action: Callable[[], object]) -> bool:
         """Apply an action to the template. Returns False if it does more than to set these objects' fields."""
         changed: Fields = {}
 
         def run() -> None:
             for location in self.left.keys() | fields.keys():
                 ev.heap.put(location, fields.get(location, MISSING))
-            action(original, self.index)
-            changed.update(_fields(ev, self.owners))
+            action()
+            changed.update(fields_of(ev, self.owners))
 
-        done = control.speculate(ev, control.doing(run))
+        self.is_changing = True
+        try:
+            done = control.speculate(ev, control.doing(run))
+        finally:
+            self.is_changing = False
         if done.ended or any(control.drawing_commands(done.command)):
             return False
         if any(at[0] not in self.owners for at in done.writes):
@@ -204,41 +289,14 @@ class LoopObjects:
         return True
 
 
-@mutable
-class _Copy:
-    """A copy of a template, at one turn."""
+def _starts_with(terms: Indices, first: Indices) -> bool:
+    return terms[: len(first)] == first
 
-    owners: set[int]
-    at_turn: Callable[[Term], Term]
-    addresses: dict[int, int] = field(default_factory=dict)
-    objects: dict[Value, Value] = field(default_factory=dict)
-    originals: dict[Value, Value] = field(default_factory=dict)
 
-    def fill(self, ev: Machine, fields: Fields) -> None:
-        self.addresses = {owner: new_address() for owner in sorted(self.owners)}
-        for location, value in fields.items():
-            ev.heap.put((self.addresses[owner_address(location)], location[1]), self.of(value))
-
-    def of(self, value: Value) -> Value:
-        return transform(value, self.at_turn, self._object)
-
-    def _object(self, held: Value) -> Value:
-        if not isinstance(held, (Instance, Container, Closure)) or held.address not in self.owners:
-            return held
-        if held not in self.objects:
-            made = self.objects[held] = dataclasses.replace(held, address=self.addresses[held.address])
-            self.originals[made] = held
-            if isinstance(held, Closure) and isinstance(own := held.definition, Definition):
-                defaults = {name: self.of(value) for name, value in own.defaults.items()}
-                # A function may be reachable from its own frame, so it exists before its definition does.
-                object.__setattr__(made, "definition", Definition(own.node, self._frame(own.frame), defaults))
-        return self.objects[held]
-
-    def _frame(self, frame: Frame) -> Frame:
-        if frame.address not in self.owners:
-            return frame
-        parent, receiver = frame.parent and self._frame(frame.parent), frame.receiver and self.of(frame.receiver)
-        return dataclasses.replace(frame, address=self.addresses[frame.address], parent=parent, receiver=receiver)
+def _at_turns(turns: dict[Term, Term]) -> Substitution:
+    move = substitution(turns)
+    keys = substitution({own: key for turn in turns.values() for own, key in sequences.key_found_at(turn).items()})
+    return lambda term: keys(move(term))
 
 
 def _keeps_data(location: Location, old: Value, new: Value) -> bool:
@@ -247,58 +305,10 @@ def _keeps_data(location: Location, old: Value, new: Value) -> bool:
     return is_data and isinstance(location[1], str)
 
 
-def _is_newer(value: Value, born: int) -> bool:
-    return isinstance(address := getattr(value, "address", None), int) and abs(address) > born
-
-
-def _fields(ev: Machine, owners: Iterable[int]) -> Fields:
-    held = (((owner, name), ev.heap.get(owner, name)) for owner in sorted(owners) for name in ev.heap.keys(owner))
-    return {location: value for location, value in held if value is not MISSING}
-
-
-def _reached(ev: Machine, values: Iterable[Value], born: int) -> list[Value] | None:
-    """List the objects newer than `born` that the values reach, or return None if they can't all be copied."""
-    found: dict[Value, None] = {}
-    pending, budget = list(values), MAX_FIELDS
-    while pending:
-        for held in values_in(pending.pop()):
-            if held in found or not _is_newer(held, born):
-                continue
-            found[held] = None
-            fields = _fields(ev, (address for address in addresses_of(held) if address > born))
-            budget -= len(fields)
-            if budget < 0 or not _can_be_copied(held, fields):
-                return None
-            pending += fields.values()
-            if isinstance(held, Closure) and isinstance(held.definition, Definition):
-                pending += held.definition.defaults.values()
-    return [held for held in found if not isinstance(held, Native)]
-
-
-def _can_be_copied(held: Value, fields: Fields) -> bool:
-    if any(isinstance(part, Term) for _, name in fields for part in (name if isinstance(name, tuple) else (name,))):
-        return False
-    if isinstance(held, Container):  # One without content of its own belongs to another object.
-        return held.kind != "iterator" and bool(fields) and not isinstance(held.factory, Closure)
-    return not fields if isinstance(held, Native) else isinstance(held, (Instance, Closure))
-
-
 def _has_layers(objects: list[Value]) -> bool:
     """Tell whether some object is a callable of a library's class."""
     classes = (cls for held in objects if isinstance(held, Instance) for cls in (held.cls, *held.cls.ancestors))
     return any(isinstance(cls, Class) and cls.place is None and "__call__" in cls.members for cls in classes)
-
-
-def _shared(ev: Machine, value: Value, born: int) -> Value:
-    """Mark the turn's new tensors as views, because one cell stands for the tensors of all turns."""
-    if isinstance(value, Data) and any(cell.address > born for cell in value.cells):
-        return dataclasses.replace(ev.heap.current(value), view=True)
-    if isinstance(value, Choice):
-        return Choice(value.test, _shared(ev, value.then, born), _shared(ev, value.otherwise, born))
-    if isinstance(value, Seq):
-        parts = sequences.project(value.parts, lambda one: _shared(ev, one, born), lambda rest: (Rest(rest),))
-        return dataclasses.replace(value, parts=parts)
-    return value
 
 
 def original(ev: Machine, value: Value) -> Value:
@@ -320,6 +330,12 @@ def use(ev: Machine, element: Data, operation: Callable[[Value], Value]) -> Valu
     if result is None and loop.keeps(original):
         loop.discard(ev)
     return result
+
+
+def _elements_in(ev: Machine, term: Term) -> list[LeafRef]:
+    if isinstance(term, Ite):
+        return [element for arm in term.args[1:] for element in _elements_in(ev, arm)]
+    return [term] if isinstance(term, LeafRef) and term.leaf in ev.state(_Elements) else []
 
 
 def _is_element(ev: Machine, term: Term) -> bool:
@@ -345,16 +361,30 @@ def _use_either(ev: Machine, element: Data, term: Ite, operation: Callable[[Valu
     return None if failed else control.commit(ev, done)
 
 
-def change_each(ev: Machine, element: Data, run: Repeated | None, action: Callable[[Value, Term], object]) -> None:
-    """Apply an action to the layer that `element` stands for in each turn of `run`, or else discard its template."""
+def change_each(
+    ev: Machine, element: Data, runs: Sequence[Repeated], guard: Term, action: Callable[[Value, Substitution], object]
+) -> None:
+    """Apply an action to the layer that `element` stands for in each turn of `runs`, or else discard its template."""
     elements, term = ev.state(_Elements), element.term
+    if runs and isinstance(term, Ite) and _is_element(ev, term):
+        test, *arms = term.args
+        for arm, holds in zip(arms, (test, algebra.not_(test)), strict=True):
+            change_each(ev, data.unknown(arm, no_sites=element.no_sites), runs, algebra.and_(guard, holds), action)
+        return
     loop, original = elements.get(term.leaf, (None, MISSING)) if isinstance(term, LeafRef) else (None, MISSING)
     if loop is not None and loop.keeps(original):
-        fields = loop.fields_for(ev, term)
-        if fields is None or run is None or (run.index, run.count) != (term.args[-1], loop.count):
+        fields = {} if loop.is_changing else loop.fields_for(ev, term)
+        if fields is None or not runs or (rename := loop.listed_by(term, original, runs)) is None:
             loop.discard(ev)
             return
-        if loop.change(ev, fields, original, action):
+
+        def apply() -> None:
+            ev.branch(rename(guard), control.doing(lambda: action(original, rename)), control.nothing)
+
+        if loop.is_changing:
+            apply()
+            return
+        if loop.change(ev, fields, apply):
             return
     elif element.no_sites or not any(getattr(one, "leaf", one) in ev.heap.stand_ins for one in subterms(term)):
         return

@@ -8,7 +8,6 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Callable
-from typing import TYPE_CHECKING
 
 from pyroguard.calculus import algebra
 from pyroguard.calculus.algebra import FALSE, ONE, TRUE, ZERO
@@ -30,13 +29,9 @@ from pyroguard.values.merging import (
     objects_in,
     substitute_parts,
     transform,
-    transform_parts,
     tuple_of,
 )
 from pyroguard.values.model import MISSING, Cell, Data, Repeated, Rest, Seq, Value
-
-if TYPE_CHECKING:
-    pass
 
 MAX_RECURRENCE = 400  # terms
 TERMS_PER_STEP = 8
@@ -56,8 +51,9 @@ class LoopSummary(LoopTurns):
         control.keep_new_objects(ev, turn.done)
         objects = LoopObjects(self.born, self.index, ev.indices)
         grown = {location: self._added(location, turn, replace, objects) for location in self.carried}
-        if has_template := bool(objects.owners) and not self._may_change_earlier_objects(turn, grown, objects):
-            objects.record(ev, replace)
+        objects.take_over_inner_loops(ev, (Seq(added.parts) for added in grown.values() if added))
+        has_template = bool(objects.owners) and not self._may_change_earlier_objects(turn, grown, objects)
+        has_template = has_template and objects.record(ev, replace)
         if self._reads_its_own_additions(command, test, stop):
             command, test, stop = self._with_additions(grown, replace)
         memos.rule_out_younger(ev, self.born)
@@ -122,7 +118,7 @@ class LoopSummary(LoopTurns):
         widened = self.carried[location]
         if not isinstance(widened, Growing) or (more := widening.appended(widened, self.end(location, turn))) is None:
             return None
-        more = transform_parts(more, replace, lambda held: objects.detach(self.ev, held))
+        more = objects.detach(self.ev, more, replace)
         more = sequences.project(more, lambda value: self._as_view(value, turn), lambda source: (Rest(source),))
         more = self.earlier.as_left(self.ev, widened, more, (*self.ev.indices, self.index))
         more = recurrences.chained(self.ev, widened, self.index, more, replace)

@@ -65,11 +65,9 @@ class PathCondition:
 
     def _differ(self, left: Term, right: Term) -> bool:
         """Tell whether one integer is above the other in every turn, or two names show such integers."""
-        if left.sort == right.sort == "str":
-            left, right = differing_holes(left, right)
-        if not left.sort == right.sort == "int":
-            return False
-        return any(self._is_natural(algebra.sub(algebra.sub(a, b), ONE)) for a, b in ((left, right), (right, left)))
+        integers = (pair for pair in differing_holes(left, right) if pair[0].sort == pair[1].sort == "int")
+        ordered = (one for pair in integers for one in (pair, pair[::-1]))
+        return any(self._is_natural(algebra.sub(algebra.sub(above, below), ONE)) for above, below in ordered)
 
     def _is_natural(self, term: Term) -> bool:
         offset, atoms = algebra.linear_form(term)

@@ -325,6 +325,6 @@ def make_super(ev: Machine, args: Arguments) -> Value:
     frame: Frame | None = ev.frame
     while frame is not None:
         if frame.parent is not None and frame.parent.cls is not None and frame.receiver is not None:
-            return Super(frame.parent.cls, frame.receiver)
+            return ev.split(frame.receiver, partial(Super, frame.parent.cls))
         frame = frame.parent
     return ev.unknown("`super()` is outside a method", no_sites=False)

@@ -36,6 +36,8 @@ def load(ev: Machine, name: str) -> Value:
                 return ev.refresh(value)
             if name in frame.names.local:
                 return ev.unknown(f"`{name}` has no value here", no_sites=False)
+        elif name == "__class__" and frame.cls is not None:
+            return frame.cls
         frame = frame.parent
     return load_global(ev, running.scope, name)
 

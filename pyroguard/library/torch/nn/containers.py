@@ -15,7 +15,7 @@ from pyroguard.library.torch.nn.modules import (
     MODULE,
     UNNAMED,
     add_to_list,
-    change_repeated,
+    change_child,
     change_unnamed,
     held_list,
     lose_track,
@@ -127,14 +127,13 @@ def _adopt_at(ev: Evaluator, container: Instance, child: Value, position: Term |
     _adopt(ev, container, child, None if position is None else algebra.spell(position, "int"))
 
 
-def _adopt_entries(ev: Evaluator, container: Instance, entries: Parts) -> None:
+def _adopt_entries(ev: Evaluator, container: Instance, entries: Parts, *runs: Repeated) -> None:
     for part in entries:
-        pairs = sequences.concrete(part.parts, 0) if isinstance(part, Repeated) else None
         if isinstance(part, Item) and isinstance(part.value, Seq):
-            _adopt(ev, container, entry(part.value)[1], ev.format(entry(part.value)[0]))
-        elif isinstance(part, Repeated) and pairs is not None and all(isinstance(pair, Seq) for pair in pairs):
-            for key, child in map(entry, pairs):
-                change_repeated(ev, part, child, ev.format(key), partial(_adopt, ev, container))
+            key, child = entry(part.value)
+            change_child(ev, runs, Item(child, part.guard), ev.format(key), partial(_adopt, ev, container))
+        elif isinstance(part, Repeated):
+            _adopt_entries(ev, container, part.parts, *runs, part)
         else:
             _adopt_anywhere(ev, container, (part,))
 

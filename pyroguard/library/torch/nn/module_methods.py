@@ -214,12 +214,17 @@ def _set_mode(ev: Evaluator, module: Instance, mode: Value) -> Value:
             else:
                 visit(child)
 
+    def pass_to_unnamed(child: Value, _: Term | None) -> None:
+        before = set(seen)
+        pass_on(child, algebra.TRUE)
+        seen.intersection_update(before)  # One template may be listed again, for other turns.
+
     def visit(inner: Instance) -> Value:
         seen.add(inner)
         ev.heap.set(inner.address, "training", mode)
         for guard, _, child in attributes(ev, inner):
             pass_on(child, guard)
-        change_unnamed(ev, held_list(ev, inner, UNNAMED), algebra.ZERO, lambda child, _: pass_on(child, algebra.TRUE))
+        change_unnamed(ev, held_list(ev, inner, UNNAMED), algebra.ZERO, pass_to_unnamed)
         for child in modules_behind(ev, held_list(ev, inner, UNNAMED)):  # They may draw sites in the new mode.
             pass_on(child, algebra.TRUE)
         return inner

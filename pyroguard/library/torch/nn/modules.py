@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 
 from pyroguard.calculus import algebra
-from pyroguard.calculus.binders import substitute
 from pyroguard.calculus.records import record
 from pyroguard.calculus.terms import Const, Term
 from pyroguard.library.registry import VALUES, Model
@@ -14,7 +13,7 @@ from pyroguard.library.stdlib.builtins.reflection import UNNAMED as UNNAMED
 from pyroguard.library.torch.nn.parameters import is_parameter
 from pyroguard.values import data, sequences
 from pyroguard.values.arguments import Arguments
-from pyroguard.values.merging import alternatives, objects_in, outcomes, values_in
+from pyroguard.values.merging import alternatives, objects_in, outcomes, substitute_parts, values_in
 from pyroguard.values.mod_sets import stands_for
 from pyroguard.values.model import (
     Choice,
@@ -35,6 +34,7 @@ from pyroguard.values.protocol import Evaluator
 NESTED = "<unlisted children>"  # set on a layer whose children aren't modelled
 EXPOSED = "<exposed>"  # set on such a layer once the code has read a member that isn't modelled
 ADOPT = "<adopt>"  # the method by which a PyroModule names a new child
+ChildAction = Callable[[Value, Term | None], object]  # gets a child, and its position or key if that is known
 PRE_HOOKS, HOOKS, BUFFERS = "<forward pre-hooks>", "<forward hooks>", "<buffers>"
 _PLACE = "<place of>"
 
@@ -148,36 +148,37 @@ def hides_children(ev: Evaluator, module: Instance) -> bool:
     return any(may_be_module(value) for *_, value in attributes(ev, module))
 
 
-def change_unnamed(ev: Evaluator, parts: Parts, start: Term, action: Callable[[Value, Term | None], object]) -> None:
+def change_unnamed(ev: Evaluator, parts: Parts, start: Term, action: ChildAction, *runs: Repeated) -> None:
     """Apply an action to each of these unnamed children, with its position if that is known."""
     for part in parts:
-        if isinstance(part, Item) and not isinstance(part.value, Data):
-            action(part.value, start)
-        elif isinstance(part, Repeated) and (turn := sequences.concrete(part.parts, 0)) is not None:
-            for at, child in enumerate(turn):
-                position = algebra.linear(at, ((start, 1), (part.index, len(turn))))
-                change_repeated(ev, part, child, position, action)
+        if isinstance(part, Item):
+            change_child(ev, runs, part, start, action)
+        elif isinstance(part, Repeated):
+            turn = ev.variable("i")
+            before = Repeated(turn, part.index, substitute_parts(part.parts, {part.index: turn}))
+            change_unnamed(ev, part.parts, algebra.add(start, sequences.length(ev, (before,))), action, *runs, part)
         else:
             lose_track(ev, (part,))
-            for child in objects_in(Seq((part,))):
-                action(child, None)
         start = algebra.add(start, sequences.length(ev, (part,)))
 
 
-def change_repeated(
-    ev: Evaluator, run: Repeated, child: Value, key: Term, action: Callable[[Value, Term | None], object]
-) -> None:
-    if isinstance(child, Data):
-        ev.change_each(child, run, lambda one, turn: action(one, substitute(key, {run.index: turn})))
+def change_child(ev: Evaluator, runs: Sequence[Repeated], child: Item, key: Term, action: ChildAction) -> None:
+    """Apply an action to a child that is listed in each turn of the nested runs."""
+    if isinstance(child.value, Data):
+        ev.change_each(child.value, runs, child.guard, lambda one, at_turn: action(one, at_turn(key)))
+    elif runs:
+        lose_track(ev, (child,))
+        for one in objects_in(child.value):
+            action(one, None)
     else:
-        action(child, None)
+        action(child.value, key)
 
 
 def lose_track(ev: Evaluator, children: Parts) -> None:
     """Give up what is known of the children that a loop has made, since they may be changed unseen."""
     for child in values_in(Seq(children)):
         if isinstance(child, Data):
-            ev.change_each(child, None, lambda *_: None)
+            ev.change_each(child, (), algebra.TRUE, lambda *_: None)
 
 
 def unlisted_children(ev: Evaluator, module: Instance) -> Parts:
