@@ -14,6 +14,7 @@ from pyroguard.calculus.algebra import FALSE
 from pyroguard.calculus.commands import Sample
 from pyroguard.compare import cutoffs
 from pyroguard.compare.messages import doubts
+from pyroguard.compare.messages import supports as support_words
 from pyroguard.compare.messages.phrases import MessageContext
 from pyroguard.compare.outcome import EngineSetting, Outcome, SiteRow
 from pyroguard.compare.recursion import induction, procedures
@@ -169,6 +170,8 @@ def _excused(scope: PairScope, site: SiteEntry, lookup: Lookup[Sample]) -> bool:
 
 def _support(scope: PairScope, site: SiteEntry, match: NameMatch[Sample]) -> bool:
     """(Support): one shape, one base measure, and inclusion. Returns whether the guide's support is merely narrower."""
+    if scope.setting.inference == "mh" and inclusion.may_map_noise(match.entry.node):
+        scope.undecided(match.entry, support_words.doubt_of_reverse(site))
     if not check_shapes(scope, site, match) or (pair := inclusion.supports_to_compare(scope, site, match)) is None:
         return False
     if measure_of(pair.guide) == "point":

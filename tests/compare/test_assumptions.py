@@ -2,7 +2,7 @@
 
 import pytest
 
-from tests.support import verdict
+from tests.support import check, verdict
 
 SIZES = """
 import math
@@ -53,3 +53,15 @@ STEP = "def train(rows):\n    %s\n    SVI(model, guide, Adam({}), Trace_ELBO()).
 def test_a_counter_need_not_hold_a_key_that_is_read(annotation, made):
     assert verdict(KEYS % "" + (made and STEP % "table = rows")) == "verified"
     assert verdict(KEYS % annotation + (made and STEP % made)) != "verified"
+
+
+@pytest.mark.parametrize(("proposal", "expected"), [("model()", "verified"), ("automatic()", "unknown")])
+def test_a_proposal_that_maps_auxiliary_noise_is_not_taken_to_be_reversible(proposal, expected):
+    source = f"""
+from pyroguard.runtime import MetropolisHastings
+def model():
+    pyro.sample("z", dist.Normal(0.0, 1.0))
+automatic = pyro.infer.autoguide.AutoNormal(model)
+MetropolisHastings(model, lambda old: {proposal}, 10).run()
+"""
+    assert [pair.verdict for pair in check(source).pairs if pair.inference == "mh"] == [expected]

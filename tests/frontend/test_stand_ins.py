@@ -338,3 +338,10 @@ def test_a_layer_may_have_parameters_of_its_own(result):
 )
 def test_a_layer_that_draws_no_sites_may_still_affect_one(result, around):
     assert verdict(IN_A_GUIDE % (result, around)) != "verified"
+
+
+def test_an_engine_may_come_back_from_a_heap():
+    through = "heap = []; heapq.heappush(heap, (0, %s.svi)); heapq.heappop(heap)[1].step()"
+    source = "import heapq" + TRAINERS.replace("vendor.run(%s.svi)", through)
+    assert verdict(source % "first") == "verified"
+    assert verdict(source % "second") != "verified"

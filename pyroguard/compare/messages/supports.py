@@ -192,6 +192,10 @@ def measure_mismatch(view: View, witness: Witness) -> Finding:
     return view.finding("measure-mismatch", message, "needs", circumstances(witness) or None, consequence, view.cure)
 
 
+def doubt_of_reverse(site: SiteEntry) -> str:
+    return f"a step can be reversed (`{name_of(site)}` may map auxiliary noise, which the reverse must reuse)"
+
+
 def doubt(view: View, rule: str) -> str:
     name, reason = name_of(view.site), view.guide.reason or view.model.reason
     if view.model.periodic and not reason:

@@ -22,8 +22,7 @@ from pyroguard.logic.shapes import concatenated
 
 def check_support(scope: MoveScope, move: Move, site: SiteEntry, match: NameMatch[Sample]) -> None:
     """Compare one draw with the model's site. A draw where the model has no density is only rejected."""
-    # A point that maps auxiliary noise, as most AutoGuides draw, has no way back: the reverse gets the same noise.
-    if match.entry.node.law.support.covers_domain or match.entry.node.auto is not None:
+    if inclusion.may_map_noise(match.entry.node):
         scope.undecided(match.entry, words.doubt_of_reverse(move, site))
     if len(site.node.law.support.event.dims) != len(match.entry.node.law.support.event.dims):
         site, match = _as_one_batch(site), replace(match, entry=_as_one_batch(match.entry))

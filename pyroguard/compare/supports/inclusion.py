@@ -124,6 +124,14 @@ def supports_to_compare(scope: PairScope, site: SiteEntry, match: NameMatch[Samp
     return pair
 
 
+def may_map_noise(site: Sample) -> bool:
+    """Tell whether the site may be a point that maps auxiliary noise, as most AutoGuides draw.
+
+    Metropolis-Hastings has no way back from such a draw, since the reverse gets the same noise.
+    """
+    return site.law.support.covers_domain or site.auto is not None
+
+
 def check_measures(pair: SupportPair) -> bool:
     """Report two base measures that differ, and return whether they agree."""
     measures = measure_of(pair.model), measure_of(pair.guide)

@@ -27,6 +27,7 @@ from pyroguard.values.model import (
     External,
     Instance,
     Item,
+    Rest,
     Seq,
     Value,
 )
@@ -205,6 +206,9 @@ def _hand_over(
     if kept := [held for held in dict.fromkeys(kept) if mutates or not isinstance(held, Container)]:
         for one in filter(None, (result, holder)):
             ev.heap.holders.keep(one, *kept)
+        filled = (ev.heap.content(one) for one in changed if no_sites and isinstance(one, Container))
+        for elements in (part.source for parts in filled for part in parts if isinstance(part, Rest)):
+            ev.heap.holders.keep(elements, *(held for held in kept if not isinstance(held, Container)))
 
 
 def _call_methods_behind(ev: Machine, holder: Value, name: str, reason: str) -> None:
