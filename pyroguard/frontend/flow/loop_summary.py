@@ -260,6 +260,9 @@ class LoopSummary(LoopTurns):
                 continue
             else:
                 new = merge(ran, last(new), old)
+            if ran.variables and location not in self.carried:
+                # Where no turn runs, the location keeps what an earlier turn of an enclosing loop has left.
+                ev.heap.pass_on(location) if control.only_gains(location, old) else ev.heap.get(*location)
             ev.heap.set(*location, new)
         self._keep_objects(turn, last, replace)
         self._havoc_untracked_objects(turn)
