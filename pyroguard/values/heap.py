@@ -42,6 +42,14 @@ PASSED_ON = Missing()  # in place of a value that was copied back to its locatio
 UNLOGGED: Location = (0, "<unlogged>")  # in place of the reads of a probe or an effect summary
 
 
+def reset_of(owner: Owner) -> Location:
+    """This location holds the address at which the library last removed all the owner's records.
+
+    Whatever reads a record reads this too, so a loop can tell that no turn sees those of the turn before.
+    """
+    return 0, ("<reset>", owner)
+
+
 def owner_address(location: Location) -> int:
     """The address of the location's owner; 0 for one that was always there."""
     owner = location[0]

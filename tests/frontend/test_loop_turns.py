@@ -30,6 +30,7 @@ def turns(monkeypatch):
         "odd = []\nfor i in range(n):\n    if i % 2: odd.append(i)",
         "for i in range(n):\n    if i % 2: last = i",
         "total = 0\nfor i in range(n): total += i",
+        "x = 1\nfor i in range(n): x = 2 * x + 1",
     ],
 )
 def test_one_turn_settles_a_loop_that_only_gathers_or_counts(turns, code):
@@ -44,7 +45,7 @@ def test_a_list_that_the_loop_reads_takes_a_second_turn(turns):
 
 def test_nested_loops_do_not_double_the_turns(turns):
     loops = "".join(f"{'    ' * depth}for {name} in range(n):\n" for depth, name in enumerate("abcd"))
-    evaluate(f"{COUNT}x = 1\n{loops}{'    ' * 4}x = 2 * x + 1")
+    evaluate(f"{COUNT}x = 1\n{loops}{'    ' * 4}y = x; x = 2 * y + 1")
     assert turns["d"] == 5
 
 

@@ -119,3 +119,52 @@ def test_a_librarys_layer_is_not_probed_at_each_call(counted):
 )
 def test_it_is_probed_again_once_it_changes(change):
     assert verdict(LAYERS % (1, change)) != "verified"
+
+
+GRID = """
+import pandas as pd
+def fit(k):
+    def model(): pyro.sample("z", dist.Normal(torch.zeros(k), 1.0).to_event(1))
+    def guide(): pyro.sample("z", dist.Normal(pyro.param("loc", torch.zeros(k)), 1.0).to_event(1))
+    return SVI(model, guide, Adam({}), Trace_ELBO()).step()
+table = pd.DataFrame()
+for k in range(2, 90):
+    %s
+"""
+
+
+def test_a_loop_that_clears_the_store_before_each_fit_runs_one_turn(counted):
+    turns = counted(stepping.LoopSummary, "run_turn")
+    body = "pyro.clear_param_store(); table = pd.concat([table, pd.DataFrame([fit(k)])])"
+    assert verdict(GRID % body) == "verified"
+    assert len(turns) == 1
+
+
+@pytest.mark.parametrize(
+    "body",
+    [
+        "fit(k); pyro.clear_param_store(); fit(k)",
+        "with pyro.get_param_store().scope(): pass\n    fit(k)",
+        "store = pyro.get_param_store(); kept = store.get_state(); store.clear(); store.set_state(kept); fit(k)",
+        "if k < 50: pyro.clear_param_store()\n    fit(k)",
+        "for _ in range(50 - k): pyro.clear_param_store()\n    fit(k)",
+        "if k < 50: pyro.clear_param_store(); fit(k)\nfit(89)",
+        "for _ in range(50 - k): pyro.clear_param_store(); fit(k)\nfit(89)",
+    ],
+)
+def test_a_parameter_that_an_earlier_turn_may_have_left_is_seen(body):
+    assert checked(GRID % body).report.verdict != "verified"
+
+
+def test_an_inner_loop_that_has_no_turns_keeps_what_earlier_ones_wrote():
+    source = """
+    def train(n):
+        is_set = False
+        for i in range(n):
+            for j in range(n - 1 - i):
+                is_set = True
+        model = lambda: is_set and pyro.sample("z", dist.Normal(0.0, 1.0))
+        SVI(model, lambda: None, Adam({}), Trace_ELBO()).step()
+    """
+    assert verdict(source) != "verified"
+    assert verdict(source.replace("n - 1 - i", "0")) == "verified"

@@ -7,13 +7,15 @@ doesn't need is taken back, so a wrong one costs only time.
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import field
+from dataclasses import field, replace
 from typing import TYPE_CHECKING
 
 import libcst as cst
 
 from pyroguard.calculus.binders import map_terms
+from pyroguard.calculus.domains import Shape
 from pyroguard.calculus.records import mutable, record
+from pyroguard.frontend.effects import summary
 from pyroguard.frontend.flow import widening
 from pyroguard.frontend.flow.widening import Anything, Elements, Fixed, Growing, Varying, WidenedValue, Widener
 from pyroguard.frontend.syntax.scopes import statements_in
@@ -47,16 +49,27 @@ class Seeds:
 
 
 def seed_counters(ev: Machine, loop: object, body: cst.CSTNode) -> None:
-    """Expect a loop of the script to carry each number that it changes as `total += loss` does."""
+    """Expect a loop of the script to carry each value that it changes as `total += loss` or `x = f(x)` does."""
     by_loop = ev.state(Seeds).by_loop
     if loop in by_loop or ev.in_pair():
         return
     seeds = by_loop[loop] = {}
     for statement in statements_in(body):
-        if type(statement) is cst.AugAssign and type(statement.target) is cst.Name:
-            start = ev.heap.peek((ev.frame.address, statement.target.value))
-            if isinstance(start, Data) and start.kind in ("int", "float"):
-                seeds[statement.target.value] = Seed(start, Varying(start, frozenset()))
+        if (name := _updated_name(ev, statement)) is not None:
+            start = ev.heap.peek((ev.frame.address, name))
+            kinds = ("int", "float") if type(statement) is cst.AugAssign else ("int", "float", "unknown")
+            if isinstance(start, Data) and start.kind in kinds:
+                shape = Shape((), ev.variable(name, "any")) if start.kind == "unknown" else None
+                seeds[name] = Seed(start, Varying(replace(start, shape=shape), frozenset()))
+
+
+def _updated_name(ev: Machine, statement: cst.CSTNode) -> str | None:
+    match statement:
+        case cst.AugAssign(target=cst.Name(name)):
+            return name
+        case cst.Assign([cst.AssignTarget(cst.Name(name))], value):
+            return name if (name,) in summary.accesses(ev, value).paths else None
+    return None
 
 
 def expected(ev: Machine, loop: object) -> Iterator[tuple[Location, Value, Seed]]:

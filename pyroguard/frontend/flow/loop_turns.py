@@ -14,7 +14,7 @@ from pyroguard.calculus import algebra
 from pyroguard.calculus.algebra import FALSE, TRUE, ZERO
 from pyroguard.calculus.commands import Call, Opaque, Require, Sample, Signal, sequence, walk
 from pyroguard.calculus.records import mutable
-from pyroguard.calculus.terms import LeafRef, Term, Var, expect, subterms
+from pyroguard.calculus.terms import Const, Ite, LeafRef, Term, Var, expect, subterms
 from pyroguard.findings import Place
 from pyroguard.frontend.flow import control, loop_seeds, recurrences, widening
 from pyroguard.frontend.flow.control import BROKE, EXITS, RESULT, Speculation
@@ -22,9 +22,10 @@ from pyroguard.frontend.flow.earlier_turns import EarlierTurns
 from pyroguard.frontend.flow.loop_seeds import Seed
 from pyroguard.frontend.flow.unwinding import Unwind
 from pyroguard.frontend.flow.widening import Fixed, Growing, Varying, WidenedValue, Widener
+from pyroguard.logic.ranges import bounds
 from pyroguard.logic.shown import shown_parts
 from pyroguard.values import data, mod_sets, sequences
-from pyroguard.values.heap import CONTENT, PASSED_ON, UNLOGGED, Location, owner_address, stored
+from pyroguard.values.heap import CONTENT, PASSED_ON, UNLOGGED, Location, owner_address, reset_of, stored
 from pyroguard.values.merging import (
     keeps_outcomes,
     may_be_missing,
@@ -258,6 +259,22 @@ class LoopTurns:
             return owner not in self.local and owner not in (*self.ev.indices, *self.ev.context.placeholders)
         return any(isinstance(t, LeafRef) and self.index in t.args for t in subterms(owner))
 
+    def _is_reset(self, location: Location, turn: Turn) -> bool:
+        """Tell whether each turn removes all the records of the location's owner before it reads any."""
+        reset = reset_of(location[0])
+        if reset not in turn.done.writes or not isinstance(end := self.end(reset, turn), Data):
+            return False
+        seen = (value for at, value in turn.reads if at == reset)
+        if not all(isinstance(value, Data) and bounds(value.term).low > self.born for value in seen):
+            return False
+        return self._resets_alike(end.term)
+
+    def _resets_alike(self, address: Term) -> bool:
+        """A turn may leave the removal out only if all do, as where an inner loop has no turns."""
+        if not isinstance(address, Ite) or bounds(address).low > self.born:
+            return isinstance(address, (Const, Ite))
+        return self.local.isdisjoint(address.args[0].variables) and all(map(self._resets_alike, address.args[1:]))
+
     def _is_initialised_once(self, location: Location, old: Value, turn: Turn) -> bool:
         """Tell whether the location is the library's record of a first use, which later turns don't depend on."""
         name = location[1]
@@ -266,7 +283,7 @@ class LoopTurns:
         if isinstance(name, str) and not name.startswith("<"):
             return False
         is_shared = isinstance(name, Term) and self.index not in name.variables
-        if is_shared and self._visibly_varies(self.end(location, turn)):
+        if is_shared and self._visibly_varies(self.end(location, turn)) and not self._is_reset(location, turn):
             if self.may_peel:
                 raise FirstTurnDiffers
             return False

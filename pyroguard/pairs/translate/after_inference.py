@@ -14,7 +14,7 @@ from pyroguard.library.pyro.primitives.params import STORE, completed
 from pyroguard.pairs.call_sites import CallSite
 from pyroguard.pairs.translate import stepping
 from pyroguard.values import data
-from pyroguard.values.heap import Location, owner_address, stored
+from pyroguard.values.heap import Location, owner_address, reset_of, stored
 from pyroguard.values.merging import may_be_missing, merge, transform, values_in
 from pyroguard.values.model import MISSING, Choice, Container, Data, Seq, Value
 
@@ -93,6 +93,6 @@ def _added(old: Value, new: Value) -> Value:
 def _inputs(ev: Machine, call: EngineCall, read: Iterable[Location]) -> tuple[object, ...]:
     """Return the numbers, the strings and the tensors' shapes that a call is given or reads."""
     given = (Seq(ev.heap.content(one)) if isinstance(one, Container) else one for one in call.args.values())
-    values = (*given, *(ev.heap.peek(at) for at in read if at[0] != STORE))
+    values = (*given, *(ev.heap.peek(at) for at in read if at[0] != STORE and at != reset_of(STORE)))
     held = (one for value in values for one in values_in(value) if isinstance(one, Data))
     return tuple(one.shape if one.kind in data.TENSOR_KINDS and one.shape else one.term for one in held)

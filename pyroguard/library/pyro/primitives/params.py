@@ -32,7 +32,7 @@ from pyroguard.logic.shown import is_shown, shown_parts
 from pyroguard.values import data
 from pyroguard.values.arguments import Arguments
 from pyroguard.values.autograd_leaves import AutogradLeaves
-from pyroguard.values.heap import Location
+from pyroguard.values.heap import Location, reset_of
 from pyroguard.values.merging import merge, outcomes, terms_in
 from pyroguard.values.model import MISSING, Cell, Choice, Data, Native, Value, new_address
 from pyroguard.values.protocol import Evaluator
@@ -152,6 +152,7 @@ def declared(ev: Evaluator, name: Term, declare: Callable[[], Declaration] | Non
     history = ev.state(History)
     if is_havocked(ev):
         return _unknown(ev, name, history.havoc_reason)
+    ev.heap.get(*reset_of(STORE))
     held = ev.heap.get(STORE, name)
     found = outcomes(ev.refresh(held))
     last = history.last.get(name)

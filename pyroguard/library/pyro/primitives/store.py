@@ -27,9 +27,9 @@ from pyroguard.library.registry import Model, define, method, models
 from pyroguard.library.torch.nn.managed_weights import ManagedWeights
 from pyroguard.values import data
 from pyroguard.values.arguments import Arguments
-from pyroguard.values.heap import Location
+from pyroguard.values.heap import Location, reset_of
 from pyroguard.values.merging import keeps_outcomes, may_be_missing, merge, same
-from pyroguard.values.model import MISSING, Builtin, Choice, Data, Kind, Native, Value
+from pyroguard.values.model import MISSING, Builtin, Choice, Data, Kind, Native, Value, new_address
 from pyroguard.values.protocol import Evaluator
 
 _Content = dict[Hashable, Value]
@@ -129,6 +129,10 @@ def _unconstrained(ev: Evaluator, args: Arguments) -> Value:
 def _clear(ev: Evaluator, args: Arguments) -> Value:
     for name in _content(ev):
         ev.heap.set(STORE, name, MISSING)
+    with ev.heap.permanently():  # A loop takes a first record to be made even if no turn runs.
+        if ev.heap.peek(reset_of(STORE)) is MISSING:
+            ev.heap.set(*reset_of(STORE), data.literal(0))
+    ev.heap.set(*reset_of(STORE), data.literal(new_address()))
     set_havocked(ev, None)
     ev.state(History).by_chance.clear()
     ev.state(History).cleared = ev.variable("cleared").variable.number
@@ -303,6 +307,8 @@ class _Store(Native):
         return ("pyro.params.param_store.ParamStoreDict",)
 
     def attribute(self, ev: Evaluator, name: str) -> Value | None:
+        if name != "clear":  # It may save declarations, and bring them back after a clearing.
+            ev.heap.get(*reset_of(STORE))
         if name.startswith("_") and name not in _STORE_METHODS:
             return None if name.startswith("__") else _internals(ev, name)
         return Builtin(f"pyro.get_param_store().{name}", _STORE_METHODS.get(name, _unknown_method))
