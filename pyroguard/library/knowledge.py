@@ -9,7 +9,7 @@ from collections.abc import Mapping
 from functools import cache
 from pathlib import Path
 
-from pyroguard.library import effects, on_demand, registry
+from pyroguard.library import effects, on_demand, own_objects, registry
 from pyroguard.library.no_sites import NO_SITES_PACKAGES, NO_SITES_PARTS
 from pyroguard.library.pyro.handlers.nesting import Handlers
 from pyroguard.library.pyro.primitives.store import havoc_store, havoc_store_writes
@@ -101,9 +101,9 @@ class Knowledge:
         self.called[name] = is_handed_code or self.called.get(name, False)
         fallback = registry.FALLBACKS.get(name.partition(".")[0])
         result = None if fallback is None else fallback(ev, name, args)
-        return result or ev.unmodelled(
-            name, args, no_sites=self.has_no_sites(name), mutates=Effect.MUTATES in self.effect(name)
-        )
+        mutates = Effect.MUTATES in self.effect(name)
+        result = result or own_objects.call(ev, name, args, mutates=mutates)
+        return result or ev.unmodelled(name, args, no_sites=self.has_no_sites(name), mutates=mutates)
 
     def method(self, receiver: Value, name: str) -> Value | None:
         if not isinstance(receiver, (Data, Seq, Container)):

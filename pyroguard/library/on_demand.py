@@ -25,7 +25,6 @@ ROWS = {
     "third_party.joblib": "joblib",
     "third_party.networks": "dgl einops timm torch_geometric torchvision transformers",
     "third_party.pytest": "pytest",
-    "third_party.scientific": "matplotlib scipy seaborn sklearn statsmodels umap",
     "third_party.settings": "absl wandb",
     "third_party.tqdm": "fastprogress rich tqdm",
     "torch.compilers": "torch._dynamo torch.compile torch.jit",

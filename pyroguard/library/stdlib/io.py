@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from pyroguard.library import own_objects
 from pyroguard.library.registry import Model, define
 from pyroguard.library.stdlib.common import function
 from pyroguard.values import data
@@ -58,6 +59,9 @@ def unknown_result(reason: str, kind: Kind = "unknown", no_sites: bool = True) -
 
 
 function("builtins.input", arity=None)(unknown_result("it is typed by the user", "str"))
-function("builtins.open", arity=None)(
-    lambda ev, args: ev.unmodelled("builtins.open", args, no_sites=True, mutates=False)
-)
+
+
+@function("builtins.open", arity=None)
+def _open(ev: Evaluator, args: Arguments) -> Value:
+    file = own_objects.call(ev, "builtins.open", args, mutates=False)
+    return file or ev.unmodelled("builtins.open", args, no_sites=True, mutates=False)
