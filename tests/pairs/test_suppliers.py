@@ -374,6 +374,7 @@ def test_a_count_of_layers_that_draw_keeps_its_default(guide, expected):
                 super().__init__()
                 listed = PyroModule[torch.nn.ModuleList]
                 self.blocks = listed([listed([layer() for _ in range(depth)]) for _ in range(depth)])
+                self.blocks[0].eval()  # A change to one of any number of layers isn't followed.
             def forward(self, x): return [one(x) for block in self.blocks for one in block]
             def fit(self, x): SVI(self, {guide}, Adam({{}}), Trace_ELBO()).step(x)
     """)

@@ -106,6 +106,21 @@ def test_an_input_is_the_plate_that_its_annotation_says(entered, annotation):
     assert verdict(ANNOTATED % (entered, "", "", "LogNormal")) == "unknown"
 
 
+@pytest.mark.parametrize(("entered", "default"), [("with axes:", " = nullcontext()"), (STACKED, " = [nullcontext()]")])
+def test_an_input_that_is_entered_may_keep_its_default(entered, default):
+    source = ANNOTATED.replace("import ExitStack", "import ExitStack, nullcontext")
+    (pair,) = check(source % (entered, default, default, "LogNormal")).pairs
+    assert pair.verdict == "verified"
+    assert any("keeps its default" in text for text in pair.assumes)
+    assert verdict(source % (entered, default, default, "Normal")) == "mismatch"
+
+
+def test_a_plate_stack_goes_through_an_exit_stack():
+    made = "axes = [pyro.plate_stack('p', [2, len(axes)])]\n    " + STACKED
+    assert verdict(ANNOTATED % (made, "", "", "LogNormal")) == "verified"
+    assert verdict(ANNOTATED % (made, "", "", "Normal")) == "mismatch"
+
+
 def test_plates_of_unknown_number_go_through_an_exit_stack():
     made = "axes = [pyro.plate(f'p{i}', size, dim=-1 - i) for i, size in enumerate(axes)]\n    " + STACKED
     assert verdict(ANNOTATED % (made, "", "", "LogNormal")) == "verified"

@@ -32,6 +32,7 @@ from pyroguard.values.model import (
     Class,
     Closure,
     Container,
+    Data,
     External,
     Instance,
     Native,
@@ -320,6 +321,8 @@ def enter(ev: Machine, manager: Value, body: Callable[[Value], None]) -> None:
             ev.place,
             ev.context.no_sites_annotation,
         )
+        if isinstance(manager, Data) and place is not None and ev.skipped_behind(manager) is None:
+            ev.skipping.unseen_calls[place].add(manager.term)
         entered, start = ev.opaque(reason, unseen.ADVICE), len(ev.commands)
         with nullcontext() if is_annotated or ev.in_pair() else ev.library.nesting(ev).unseen(reason):
             body(entered)

@@ -7,7 +7,6 @@ from collections.abc import Callable
 from dataclasses import field
 from functools import partial
 
-from pyroguard.calculus.commands import NO_SITES
 from pyroguard.calculus.records import entity
 from pyroguard.library.registry import library_class
 from pyroguard.library.stdlib.common import function, returning
@@ -109,10 +108,8 @@ class Suppress(Native):
 function("contextlib.suppress", arity=None)(lambda ev, args: Suppress())
 
 
-def _is_harmless(ev: Evaluator, manager: Value) -> bool:
+def _is_harmless(manager: Value) -> bool:
     """Tell whether the sites drawn inside the manager are the same as outside."""
-    if isinstance(manager, Data):
-        return manager.no_sites
     if not isinstance(manager, Native):
         return False
     return isinstance(manager, Plain) or any(name.startswith("torch.") for name in manager.type_names())
@@ -133,9 +130,9 @@ def _enter_context(address: int, ev: Evaluator, args: Arguments) -> Value:
     if held is not None and isinstance(manager, Native) and (leave := manager.attribute(ev, "__exit__")) is not None:
         held.callback(ev.call, leave, Arguments())  # such a manager knows on which paths it is open
         return ev.call_method(manager, "__enter__", Arguments())
-    if manager is None or not _is_harmless(ev, manager):
-        advice = NO_SITES if isinstance(manager, Data) else "use a `with` statement"
-        return ev.opaque("a handler that is entered through an `ExitStack` is not followed", advice)
+    # Entering an unknown object gives up the proof by itself, if that may be a handler.
+    if manager is None or not (isinstance(manager, Data) or _is_harmless(manager)):
+        return ev.opaque("a handler that is entered through an `ExitStack` is not followed", "use a `with` statement")
     results: list[Value] = []
     ev.enter(manager, results.append)
     return results[0] if len(results) == 1 else ev.unknown("it comes from an `ExitStack`")

@@ -113,7 +113,8 @@ def _has_a_useful_default(ev: Machine, wanted: Input, *, is_tested: bool) -> boo
     """None is a real default only if the code asks for it. An empty collection would leave nothing to check."""
     value = wanted.value
     if isinstance(value, (Container, Seq)):
-        return bool(objects_in(Seq(ev.parts(value, whole=False))))
+        elements = Seq(ev.parts(value, whole=False))
+        return bool(objects_in(elements)) or any(isinstance(one, Native) for one in values_in(elements))
     if isinstance(value, Data):
         return is_tested if data.is_none(value) else value.kind == "unknown" and value.no_sites
     return value is not MISSING or wanted.name.startswith("**")

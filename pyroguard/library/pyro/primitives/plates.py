@@ -392,20 +392,24 @@ class _PlateStack(Native):
     sizes: Value
     rightmost: int
 
+    def type_names(self) -> tuple[str, ...]:
+        return ("contextlib._GeneratorContextManager",)
+
     def enter(self, ev: Evaluator, body: Callable[[Value], None]) -> bool:
-        sizes = sequences.concrete(ev.parts(self.sizes))
-        if sizes is None:
-            return _UnknownPlates().enter(ev, lambda _: body(data.NONE))
-
-        def nest(depth: int) -> None:
-            if depth == len(sizes):
-                body(data.NONE)
-                return
-            name = algebra.text(self.prefix, algebra.const(f"_{depth}"))
-            make_plate(ev, name, sizes[-1 - depth], dim=self.rightmost - depth).enter(ev, lambda _: nest(depth + 1))
-
-        nest(0)
+        with self.opened(ev) as value:
+            body(value)
         return True
+
+    @contextmanager
+    def opened(self, ev: Evaluator) -> Iterator[Value]:
+        sizes = sequences.concrete(ev.parts(self.sizes))
+        with ExitStack() as plates:
+            if sizes is None:
+                plates.enter_context(_UnknownPlates().opened(ev))
+            for depth, size in enumerate(reversed(sizes or ())):
+                name = algebra.text(self.prefix, algebra.const(f"_{depth}"))
+                plates.enter_context(make_plate(ev, name, size, dim=self.rightmost - depth).opened(ev))
+            yield data.NONE
 
 
 @entity
