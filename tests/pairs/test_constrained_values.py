@@ -104,3 +104,21 @@ def model():
 def guide(): pass
 """
     assert verdict(source + TRAINING.format("pass")) == expected
+
+
+@pytest.mark.parametrize(
+    ("use", "expected"),
+    [
+        ("value.register_hook(lambda grad, name=name: norms[name].append(grad.norm()))", "mismatch"),
+        ("value.data.clamp_(min=0.01)", "unknown"),
+    ],
+)
+def test_a_log_under_the_names_of_the_parameters_changes_none_of_them(use, expected):
+    source = """
+import collections
+norms = collections.defaultdict(list)
+def model(): pyro.sample("z", dist.Gamma(1.0, 1.0))
+def guide(): pyro.sample("z", dist.Delta(pyro.param("p", torch.ones(()))))
+"""
+    between = f"[{use} for name, value in pyro.get_param_store().named_parameters()]"
+    assert verdict(source + TRAINING.format(between)) == expected

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import replace
 
+from pyroguard.calculus import algebra
 from pyroguard.calculus.records import entity
 from pyroguard.calculus.terms import Const, LeafRef, Term, expect
 from pyroguard.library.pyro.events import ParamStoreCleared, ParamStoreEdited
@@ -25,11 +26,11 @@ from pyroguard.library.pyro.primitives.params import (
 from pyroguard.library.pyro.script_events import StoreLoaded, StoreSaved
 from pyroguard.library.registry import Model, define, method, models
 from pyroguard.library.torch.nn.managed_weights import ManagedWeights
-from pyroguard.values import data
+from pyroguard.values import data, sequences
 from pyroguard.values.arguments import Arguments
 from pyroguard.values.heap import Location, reset_of
-from pyroguard.values.merging import keeps_outcomes, may_be_missing, merge, same
-from pyroguard.values.model import MISSING, Builtin, Choice, Data, Kind, Native, Value, new_address
+from pyroguard.values.merging import keeps_outcomes, may_be_missing, merge, same, tuple_of
+from pyroguard.values.model import MISSING, Builtin, Choice, Data, Kind, Native, Seq, Value, new_address
 from pyroguard.values.protocol import Evaluator
 
 _Content = dict[Hashable, Value]
@@ -109,13 +110,23 @@ def _on_write(ev: Evaluator, value: Data, action: Callable[[], None]) -> Data:
     return value
 
 
-def _tensors(ev: Evaluator, args: Arguments, kind: Kind = "unknown") -> Value:
+def _tensors(ev: Evaluator, args: Arguments, kind: Kind = "unknown") -> Data:
     """Return an unknown value for some stored tensors. A loop that changes them in place counts as clamping them."""
 
     def mark_clamped() -> None:
         ev.state(History).is_clamped |= bool(ev.loop_indices()) or ev.in_pair()
 
     return _on_write(ev, ev.unknown("it is read from the parameter store", kind=kind), mark_clamped)
+
+
+def _named_tensors(ev: Evaluator, args: Arguments) -> Value:
+    """The names are strings, so writing to a dict that has them as its keys changes no parameter."""
+    names, tensors = ev.unknown("it is read from the parameter store"), _tensors(ev, args)
+
+    def pair(at: Term) -> Value:
+        return tuple_of(data.string(algebra.select(names.term, at)), sequences.unknown_element(tensors, at))
+
+    return Seq(sequences.indexed(ev, sequences.unknown_length(tensors), pair), "view")
 
 
 @method("tensor", "unconstrained")
@@ -291,7 +302,8 @@ _STORE_METHODS: dict[str, Model] = {
     **dict.fromkeys(("get_param", "setdefault", "__getitem__"), _get),
     **dict.fromkeys(("__setitem__", "replace_param"), _set),
     **dict.fromkeys(("load", "set_state"), _load),
-    **dict.fromkeys(("items", "values", "named_parameters", "match"), _tensors),
+    **dict.fromkeys(("items", "named_parameters"), _named_tensors),
+    **dict.fromkeys(("values", "match"), _tensors),
     **dict.fromkeys(("keys", "get_all_param_names", "param_name"), _names),
     "__delitem__": _delete,
     "__contains__": _contains,
