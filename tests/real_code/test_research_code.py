@@ -1,8 +1,12 @@
 """How research code keeps its data, its caches and its guides. Each program has a faulty twin."""
 
+from functools import partial
+
 import pytest
 
-from tests.support import verdict
+from pyroguard.frontend.budget import Limits
+from pyroguard.pairs.discover import module_run
+from tests.support import check, verdict
 
 SEQUENTIAL = """
 def model(count):
@@ -147,3 +151,33 @@ class Factors:
 )
 def test_a_setter_may_change_an_object_that_the_instance_holds(method, call, is_verified):
     assert (verdict(HELD % (method, call)) == "verified") == is_verified
+
+
+BY_NAME = """
+def sparse(): pyro.sample("w", dist.Normal(0.0, 1.0))
+def dense(): pass
+def report(kind):
+    %s
+    %s
+report("dense")
+def model():
+    pyro.sample("z", dist.Normal(0.0, 1.0))
+    dense()
+def guide():
+    pyro.sample("z", dist.Normal(0.0, 1.0))
+SVI(model, guide, Adam({}), Trace_ELBO()).step()
+"""
+
+
+@pytest.mark.parametrize(
+    ("use", "is_verified"),
+    [
+        ("print(globals()[kind], globals().get(kind))", True),
+        ("globals()[kind] = globals()['sparse']", False),
+        ("globals().update({kind: sparse})", False),
+    ],
+)
+def test_a_skipped_call_that_only_looks_a_global_up_rebinds_none(monkeypatch, use, is_verified):
+    monkeypatch.setattr(module_run, "Limits", partial(Limits, call_steps=100, needed_steps=1, refuellings=0))
+    pairs = check(BY_NAME % ("n = 1 + 2; " * 100, use)).pairs
+    assert any(pair.verdict == "verified" for pair in pairs) == is_verified

@@ -44,6 +44,7 @@ from pyroguard.values.protocol import Effect
 if TYPE_CHECKING:
     from pyroguard.frontend.machine import Machine
 
+_LOOK_UPS = frozenset({"()[]", "().get"})  # in the notation of `Accesses.calls`
 _NAMESPACES = frozenset({"__dict__", "__globals__", "__closure__", "__setattr__"})
 _ANYTHING = Effect.MUTATES | Effect.WRITES_STORE | Effect.RUNS_ENGINE  # for code that has yet to be read or run
 _WRITES = Effect.MUTATES | Effect.WRITES_STORE | Effect.WRITES_ANY_ATTRIBUTE
@@ -421,6 +422,8 @@ class _Search:
                 for use in [f"{name}.{call}" for call in calls if uses_store] or [name]:
                     self._use(use)
                 self.pending += self.ev.patches_along(name)
+            elif getattr(one, "name", "") == "builtins.globals" and calls and _LOOK_UPS.issuperset(calls):
+                self.pending += self.ev.heap.fields(frame.scope.module.address).values()
             elif getattr(one, "name", "") in ("builtins.globals", "builtins.eval", "builtins.exec"):
                 self.pending += (one, frame.scope.module)
                 self.found.effect |= _ANYTHING  # it may rebind the names by which the script builds its engines
