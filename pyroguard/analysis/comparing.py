@@ -15,10 +15,12 @@ from pyroguard.calculus.terms import Const
 from pyroguard.compare.outcome import EngineSetting, Outcome
 from pyroguard.compare.refine import compare
 from pyroguard.findings import PairReport, Side
+from pyroguard.frontend.machine import Machine
 from pyroguard.frontend.syntax.unread_code import UnreadCode
 from pyroguard.guidetypes.infer import infer
 from pyroguard.guidetypes.syntax import Typing
 from pyroguard.guidetypes.wellformed import defects
+from pyroguard.library.distributions.validation import Validation
 from pyroguard.library.pyro.infer.moves import MoveList
 from pyroguard.logic.work import WorkLimit
 from pyroguard.pairs.call_sites import CallSite, Step
@@ -61,7 +63,7 @@ def check_call_site(module_run: ModuleRun, call_site: CallSite) -> list[CheckedP
     if call_site.origin not in ("named", "engine") and not (is_cut_short or _is_a_pair(steps[0], call_site)):
         return []
     call_site.translated = steps
-    checked = [_compare(call_site, step, spent.comparisons) for step in steps]
+    checked = [_compare(ev, call_site, step, spent.comparisons) for step in steps]
     if checked[0].outcome.verdict == "unknown" and _is_open_ended(steps[0]):
         checked[0] = _search(module_run, call_site) or checked[0]
     if checked[0].outcome.verdict == "unknown":
@@ -79,7 +81,7 @@ def _search(module_run: ModuleRun, call_site: CallSite) -> CheckedPair | None:
         steps = translate(ev, call_site, ev.limits.for_search(depth))
         if isinstance(call_site.call.engine.guide, MoveList) and _latents_in(steps[0].model) > MAX_SEARCHED_LATENTS:
             break
-        bounded = _compare(call_site, steps[0], fuel.of(ev, call_site).comparisons)
+        bounded = _compare(ev, call_site, steps[0], fuel.of(ev, call_site).comparisons)
         if bounded.outcome.verdict != "unknown":
             return bounded
         if not any(isinstance(command, Abort) and command.cutoff for command in _commands(steps[0])):
@@ -92,7 +94,7 @@ def _fault_at_defaults(module_run: ModuleRun, call_site: CallSite) -> CheckedPai
     if (found := defaults.at_defaults(ev, call_site)) is None:
         return None
     narrowed, note = found
-    checked = _compare(narrowed, translate(ev, narrowed)[0], fuel.of(ev, call_site).comparisons)
+    checked = _compare(ev, narrowed, translate(ev, narrowed)[0], fuel.of(ev, call_site).comparisons)
     if checked.outcome.verdict != "mismatch":
         return None
     report = replace(checked.report, findings=defaults.with_note(checked.report.findings, note))
@@ -127,7 +129,7 @@ def _is_a_site(command: Command) -> bool:
     return isinstance(command, Sample) or (isinstance(command, Mark) and isinstance(command.event, Drawn))
 
 
-def _compare(call_site: CallSite, step: Step, limit: WorkLimit) -> CheckedPair:
+def _compare(ev: Machine, call_site: CallSite, step: Step, limit: WorkLimit) -> CheckedPair:
     assert step.guide is not None and call_site.guide is not None
     engine = call_site.call.engine
     model_type, guide_type = infer(step.model, "model"), infer(step.guide, "guide")
@@ -142,7 +144,7 @@ def _compare(call_site: CallSite, step: Step, limit: WorkLimit) -> CheckedPair:
         engine.inference,
         enumerates,
         engine.prior_fills_gaps,
-        (*path, *implied_facts(step.model, step.guide)),
+        (*path, *implied_facts(step.model, step.guide, validates=not ev.state(Validation).may_be_off)),
         engine.loss or engine.name,
         engine.place,
         engine.passes_old_state,

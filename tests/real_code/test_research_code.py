@@ -181,3 +181,23 @@ def test_a_skipped_call_that_only_looks_a_global_up_rebinds_none(monkeypatch, us
     monkeypatch.setattr(module_run, "Limits", partial(Limits, call_steps=100, needed_steps=1, refuellings=0))
     pairs = check(BY_NAME % ("n = 1 + 2; " * 100, use)).pairs
     assert any(pair.verdict == "verified" for pair in pairs) == is_verified
+
+
+BOUNDED = """
+from pyro.distributions.transforms import AffineTransform
+pyro.enable_validation(%s)
+def model(bounds):
+    for name, (low, high) in bounds.items():
+        pyro.sample(name, dist.Uniform(low, high))
+def guide(bounds):
+    for name, (low, high) in bounds.items():
+        pyro.sample(name, dist.TransformedDistribution(dist.Beta(2.0, 2.0), AffineTransform(low, %s)))
+"""
+
+
+@pytest.mark.parametrize(
+    ("validates", "width", "is_verified"),
+    [(True, "high - low", True), (True, "high", False), (False, "high - low", False)],
+)
+def test_validation_keeps_the_ends_of_a_uniform_in_order(validates, width, is_verified):
+    assert (verdict(BOUNDED % (validates, width)) == "verified") == is_verified
