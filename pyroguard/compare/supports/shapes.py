@@ -143,6 +143,7 @@ def _unequal(scope: PairScope, site: SiteEntry, left: Term, right: Term, assumed
         not unseen
         or varies
         or are_two_settings
+        or _differ_by_lengths(left, right)
         or is_looped_constant(equal)
         or skipped_call_matters(left, right)
         or solver.plainly_impossible(equal)
@@ -151,6 +152,13 @@ def _unequal(scope: PairScope, site: SiteEntry, left: Term, right: Term, assumed
     if not solver.plainly_impossible(A.and_(site.guard, A.not_(equal))):
         assumed.append(equal_sizes(site, left, right))
     return FALSE
+
+
+def _differ_by_lengths(left: Term, right: Term) -> bool:
+    """Tell whether one size is the other plus some lengths, so that they are equal only for empty data."""
+    offset, atoms = A.linear_form(A.sub(left, right))
+    signs = {weight > 0 for weight in (offset, *atoms.values()) if weight}
+    return len(signs) == 1 and all(isinstance(atom, SizeOf) for atom in atoms)
 
 
 def _skipped_test(*sizes: Term) -> Term | None:
