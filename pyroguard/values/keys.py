@@ -43,7 +43,7 @@ def _keys(entries: Parts, indices: tuple[Term, ...] = ()) -> Iterator[_Key]:
 
 def _may_repeat(ev: Evaluator, entries: Parts) -> bool:
     keys = list(_keys(entries))
-    if any(not _is_from_data(key) and not all(_shows(key, index) for index in indices) for key, indices in keys):
+    if any(not _is_from_data(key) and not all(shows(key, index) for index in indices) for key, indices in keys):
         return True
     return any(_may_meet(ev, one, other) for one, other in itertools.combinations(keys, 2) if one[1] or other[1])
 
@@ -53,12 +53,13 @@ def _is_from_data(key: Value) -> bool:
     return any(isinstance(term, Select) and term.variables for term in subterms(*terms_in(key)))
 
 
-def _shows(key: Value, index: Term) -> bool:
-    """Tell whether the key differs from turn to turn of this index."""
+def shows(key: Value, index: Term, changing: frozenset[Term] = frozenset()) -> bool:
+    """Tell whether the key differs from turn to turn of this index, whatever the other `changing` variables do."""
+    changing |= {index}
     pieces = (piece for term in terms_in(key) for piece in (algebra.pieces(term) if term.sort == "str" else (term,)))
     holes = (piece.args[0] if isinstance(piece, Formatted) else piece for piece in pieces)
     forms = (algebra.linear_form(hole)[1] for hole in holes if hole.sort == "int")
-    return any([atom for atom in atoms if index in atom.variables] == [index] for atoms in forms)
+    return any([atom for atom in atoms if not changing.isdisjoint(atom.variables)] == [index] for atoms in forms)
 
 
 def _may_meet(ev: Evaluator, one: _Key, other: _Key) -> bool:

@@ -201,3 +201,33 @@ def guide(bounds):
 )
 def test_validation_keeps_the_ends_of_a_uniform_in_order(validates, width, is_verified):
     assert (verdict(BOUNDED % (validates, width)) == "verified") == is_verified
+
+
+COUNTED = """
+def model(sizes):
+    width = 0
+    for i, size in enumerate(sizes):
+        pyro.sample(f"z{i}", dist.Normal(torch.zeros(i + 1), 1.0).to_event(1))
+        width += size
+    pyro.sample("joint", dist.Normal(torch.zeros(width), 1.0).to_event(1))
+def guide(sizes):
+    count = width = 0
+    for i, size in enumerate(sizes):
+        pyro.sample(f"z{i}", dist.Normal(pyro.param(f"loc{%s}", torch.zeros(i + 1)), 1.0).to_event(1))
+        %s
+        width += size
+    pyro.sample("joint", dist.Normal(torch.zeros(width), 1.0).to_event(1))
+"""
+
+
+@pytest.mark.parametrize(
+    ("number", "step", "is_verified"),
+    [
+        ("count", "count += 1", True),
+        ("count", "count = 1 - count", False),
+        ("i % 2", "pass", False),
+        ("i", "width += 1", False),
+    ],
+)
+def test_a_loop_counts_its_turns_and_sums_their_sizes_by_hand(number, step, is_verified):
+    assert (verdict(COUNTED % (number, step)) == "verified") == is_verified

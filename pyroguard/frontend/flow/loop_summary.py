@@ -238,6 +238,15 @@ class LoopSummary(LoopTurns):
                     pending.append(self.ev.heap.peek(location))
                     self.ev.heap.set(*location, at(pending[-1]))
 
+    def _settle_accumulators(self, turn: Turn) -> None:
+        """The solution of `total += x` already counts what the turn wrote to the placeholder's own storage."""
+        for location, widened in self.carried.items() if turn.stop is FALSE else ():
+            own = widened.value.cells if isinstance(widened, Varying) else ()
+            total = self.ev.heap.peek(location)
+            if len(own) == 1 and (own[0], CONTENT) in self.scratch and isinstance(total, Data) and total.cells == own:
+                now = self.ev.heap.current(total)
+                self.ev.heap.set(*location, dataclasses.replace(now, term=total.term))
+
     def _leave(
         self, turn: Turn, replace: Callable[[Term], Term], grown: dict[Location, Repeated | None], n: Term
     ) -> None:
@@ -265,6 +274,7 @@ class LoopSummary(LoopTurns):
                 ev.heap.pass_on(location) if control.only_gains(location, old) else ev.heap.get(*location)
             ev.heap.set(*location, new)
         self._keep_objects(turn, last, replace)
+        self._settle_accumulators(turn)
         self._havoc_untracked_objects(turn)
         exits = {name: turn.done.writes.get((ev.frame.address, name), (MISSING, MISSING))[1] for name in EXITS}
         for name in (BROKE, RESULT):

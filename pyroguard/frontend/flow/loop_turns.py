@@ -14,7 +14,7 @@ from pyroguard.calculus import algebra
 from pyroguard.calculus.algebra import FALSE, TRUE, ZERO
 from pyroguard.calculus.commands import Call, Opaque, Require, Sample, Signal, sequence, walk
 from pyroguard.calculus.records import mutable
-from pyroguard.calculus.terms import Const, Ite, LeafRef, Term, Var, expect, subterms
+from pyroguard.calculus.terms import Const, Ite, LeafRef, Select, Term, Var, expect, subterms
 from pyroguard.findings import Place
 from pyroguard.frontend.flow import control, loop_seeds, recurrences, widening
 from pyroguard.frontend.flow.control import BROKE, EXITS, RESULT, Speculation
@@ -24,7 +24,7 @@ from pyroguard.frontend.flow.unwinding import Unwind
 from pyroguard.frontend.flow.widening import Fixed, Growing, Varying, WidenedValue, Widener
 from pyroguard.logic.ranges import bounds
 from pyroguard.logic.shown import shown_parts
-from pyroguard.values import data, mod_sets, sequences
+from pyroguard.values import data, keys, mod_sets, sequences
 from pyroguard.values.heap import CONTENT, PASSED_ON, UNLOGGED, Location, owner_address, reset_of, stored
 from pyroguard.values.merging import (
     keeps_outcomes,
@@ -282,8 +282,11 @@ class LoopTurns:
             return False
         if isinstance(name, str) and not name.startswith("<"):
             return False
-        is_shared = isinstance(name, Term) and self.index not in name.variables
-        if is_shared and self._visibly_varies(self.end(location, turn)) and not self._is_reset(location, turn):
+        if (
+            isinstance(name, Term)
+            and self._visibly_varies(self.end(location, turn))
+            and not (self._is_new(name, turn) or self._is_reset(location, turn))
+        ):
             if self.may_peel:
                 raise FirstTurnDiffers
             return False
@@ -291,6 +294,18 @@ class LoopTurns:
         if self.may_peel and any(self.index not in site.address.variables for site in sites):
             raise FirstTurnDiffers
         return True
+
+    def _is_new(self, name: Term, turn: Turn) -> bool:
+        """Tell whether each turn has its own name. It shows the index or a counter, or is read from data."""
+        if any(isinstance(part, Select) and not self.local.isdisjoint(part.variables) for part in subterms(name)):
+            return True
+        counters = [self.index]
+        for location, widened in self.carried.items():
+            end = self.end(location, turn)
+            if isinstance(widened, Varying) and isinstance(end, Data) and widened.value.kind == end.kind == "int":
+                step = algebra.integer_of(algebra.sub(end.term, widened.value.term))
+                counters += [widened.value.term] if step else []
+        return any(keys.shows(data.string(name), counter, self.local) for counter in counters)
 
     def _visibly_varies(self, record: Value) -> bool:
         """Tell whether the record depends on which turn makes it, as a parameter's size may."""
