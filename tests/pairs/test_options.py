@@ -5,6 +5,10 @@ import pytest
 from tests.support import check
 
 SIDES = """
+import argparse
+parser = argparse.ArgumentParser()
+for name in ("--in-model", "--in-guide"): parser.add_argument(name, action="store_true")
+flags = parser.parse_args()
 class Fit:
     def __init__(self, kind, settings): self.kind, self.settings = kind, settings
     def model_nb(self): pyro.sample("rate", dist.Gamma(1.0, 1.0))
@@ -38,6 +42,7 @@ def verdicts(model, guide, condition="True"):
         ('getattr(self, "model_%s" % kind.lower())', 'getattr(self, "guide_{}".format(kind.lower()))', "True"),
         (TABLE, '{"zinb": self.guide_zinb, "nb": self.guide_nb}[kind]', "True"),
         ("{1: self.model_nb, 2: self.model_zinb}[kind]", either("guide", "kind != 1"), "True"),
+        (either("model", "kind is not None"), either("guide", "kind"), "kind is None or kind"),
         (TABLE, either("guide", 'kind != "nb"'), "True"),
         (either("model", 'kind == "zinb"'), BY_NAME, "True"),
         (either("model", '"zi" in kind'), BY_NAME, "True"),
@@ -58,7 +63,9 @@ def test_an_option_that_crosses_the_sides_is_a_mismatch(test):
     [
         ("self.settings.is_inflated()", "self.settings.is_inflated()", "unknown"),
         ('kind.split("_")[0] == "zinb"', 'kind == "zinb_1"', "unknown"),
-        ("self.settings.in_model", "self.settings.in_guide", "mismatch"),
+        ("self.settings.in_model", "self.settings.in_guide", "unknown"),
+        ('kind in ("a", "b")', 'kind in ("b", "c")', "mismatch"),
+        ("flags.in_model", "flags.in_guide", "mismatch"),
     ],
 )
 def test_crossed_sides_are_a_mismatch_only_if_a_caller_can_surely_cross_them(of_model, of_guide, crossed):
