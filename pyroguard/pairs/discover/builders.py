@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import ast
-from collections.abc import Callable, Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 
 import libcst as cst
 
+from pyroguard.calculus.graphs import reachable
 from pyroguard.frontend.budget import Fuel, OutOfFuel
 from pyroguard.frontend.effects.accesses import Accesses
 from pyroguard.frontend.flow import control
@@ -14,6 +15,7 @@ from pyroguard.frontend.machine import Machine
 from pyroguard.frontend.syntax.scopes import Definition, dotted, parameters, statements_in, targets_of
 from pyroguard.pairs.discover.inputs import leaves, signature
 from pyroguard.pairs.discover.syntax_trees import nodes_in
+from pyroguard.project.outline import is_engine_name
 from pyroguard.values import data, sequences
 from pyroguard.values.merging import merge, objects_in, outcomes, tuple_of
 from pyroguard.values.model import MISSING, Bound, Closure, Container, Data, Instance, Seq, Value
@@ -40,6 +42,31 @@ def built_attributes(
             if value is not MISSING:
                 found[name] = merge(is_last, value, found[name]) if name in found else value
     return {name: value for name, value in found.items() if name not in lost and holds_objects(ev, value)}
+
+
+def left_to_callers(ev: Machine, instance: Instance, methods: Mapping[str, Sequence[Accesses]]) -> set[str]:
+    """Return the attributes that a method with an engine reads, and that only outside code can have had assigned.
+
+    Such a class is used as `fit.setup(); fit.train()`, so no method of its own shows the pair.
+    """
+    calls = [(name, callee) for name, codes in methods.items() for code in codes for callee in code.own_calls]
+    found: set[str] = set()
+    for name, codes in methods.items():
+        for code in filter(names_an_engine, codes):
+            callers = reachable({name}, [(callee, caller) for caller, callee in calls])
+            run_with_it = (one for other in reachable(callers, calls) for one in methods.get(other, ()))
+            found |= code.attributes - {assigned for one in run_with_it for assigned in one.own_assigned}
+    # What a method builds may fit only the code that it also swaps in, which the instance doesn't show.
+    fields = ev.heap.fields(instance.address).items() if found else ()
+    code_held = {
+        name for name, held in fields if any(isinstance(one, (Bound, Closure, Instance)) for one in outcomes(held))
+    }
+    later = (one.own_assigned for name, codes in methods.items() for one in codes if name != "__init__")
+    return found.difference(*(assigned for assigned in later if assigned & code_held))
+
+
+def names_an_engine(code: Accesses) -> bool:
+    return any(map(is_engine_name, (*code.attributes, *(path[0] for path in code.paths))))
 
 
 def assigned_data(method: Closure) -> Iterator[str]:

@@ -93,7 +93,8 @@ def _lacks_its_sides(module_run: ModuleRun, cls: Class, entries: list[Method]) -
         for name in filter(GUIDE.fullmatch, read)
         if (held := ev.member(cls, name)) is MISSING or is_abstract_method(classes.unwrapped(held))
     }
-    if not absent:
+    nodes = (one.function.place.node for one in methods_of(module_run, cls) if absent)
+    if not absent or any(absent & summary.accesses(ev, node).own_assigned for node in nodes):
         return False
     effects = summary.of_call(ev, cls, *(one.function for one in entries))
     code = [summary.accesses(ev, node) for node in effects.functions if isinstance(node, cst.CSTNode)]

@@ -14,6 +14,7 @@ from pyroguard.frontend.effects import summary
 from pyroguard.frontend.effects.accesses import Accesses
 from pyroguard.frontend.machine import Machine
 from pyroguard.frontend.syntax.scopes import Definition, dotted, names_in, parameters, statements_in, targets_of
+from pyroguard.pairs.discover.builders import names_an_engine
 from pyroguard.pairs.discover.methods import Method
 from pyroguard.pairs.discover.syntax_trees import nodes_in
 from pyroguard.project.outline import PYRO_PACKAGES, is_engine_name
@@ -34,7 +35,7 @@ def inner_methods(ev: Machine, methods: list[Method], objects: Mapping[str, bool
     reads = [(one.name, chain[0]) for one in methods for chain in one.own]
     callers = [(callee, caller) for caller, callee in reads]
     read = reachable(inner, reads)
-    training = reachable({one.name for one in methods if _names_an_engine(ev, one)}, callers)
+    training = reachable({one.name for one in methods if names_an_engine(_code(ev, one))}, callers)
     held = {name: is_covered for name, is_covered in objects.items() if name in read}
     changing = {
         one.name
@@ -122,12 +123,7 @@ def _uses_pyro(ev: Machine, method: Method) -> bool:
         return True
     decorators = (getattr(one.decorator, "func", one.decorator) for one in getattr(code.node, "decorators", ()))
     paths = {*code.paths, *(tuple((dotted(one) or "").split(".")) for one in decorators)}
-    return _names_an_engine(ev, method) or _any_from_pyro(source.index.qualified(paths))
-
-
-def _names_an_engine(ev: Machine, method: Method) -> bool:
-    code = _code(ev, method)
-    return any(map(is_engine_name, (*code.attributes, *(path[0] for path in code.paths))))
+    return names_an_engine(code) or _any_from_pyro(source.index.qualified(paths))
 
 
 def _any_from_pyro(names: Iterable[str]) -> bool:

@@ -17,6 +17,7 @@ from pyroguard.pairs.discover.builders import (
     assigned_data,
     built_attributes,
     holds_objects,
+    left_to_callers,
     once_built,
     tested_attributes,
 )
@@ -63,6 +64,7 @@ def after_any_use(ev: Machine, instance: Instance, decorated: dict[Value, Value]
     # What a side assigns, the pair's own steps show.
     used = {name for code in sides for name in code.attributes} - {name for code in sides for name in code.own_assigned}
     used.update(name for code in methods.values() for one in code for name in one.own_calls)
+    used |= left_to_callers(ev, instance, methods)
     places = {name: place for names in assigning.values() for name, place in names.items()}
     unset = {name for name in places if name in used and _is_unset(ev, instance, name)}
     unset -= {name for method in assigning for name in assigned_data(method)}
