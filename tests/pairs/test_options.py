@@ -100,3 +100,9 @@ def test_a_member_of_a_library_is_one_of_those_that_a_check_allows(allowed, expe
         SVI(model, guide, Adam({{}}), Trace_ELBO()).step()
     """
     assert [pair.verdict for pair in check(source).pairs] == [expected]
+
+
+def test_a_loop_over_options_looks_each_up_in_both_tables():
+    source = SIDES.format(model=TABLE, guide='{"zinb": self.guide_zinb, "nb": self.guide_nb}[kind]', condition="True")
+    source = source.replace("        SVI(", "        for kind in self.settings: SVI(")
+    assert [pair.verdict for pair in check(source).pairs] == ["verified"] * 2

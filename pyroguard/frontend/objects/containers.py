@@ -328,15 +328,16 @@ def _look_up(ev: Machine, dictionary: Container, key: Value) -> Value:
     present = sequences.presence(found)
     if data.text_of(key) is not None:
         implied.note(ev, present)
-    elif _picks_an_option(present):  # Otherwise each table would give its first entry for a key that none has.
+    elif _picks_an_option(present) and (not present.variables or isinstance(sequences.bound(found), Choice)):
+        # Otherwise each table would give its first entry for a key that none has. Data in a loop isn't worth a fork.
         return ev.branch(present, lambda: sequences.bound(found), lambda: ev.fail("KeyError"))
     return sequences.bound(found)
 
 
 def _picks_an_option(present: Term) -> bool:
-    """Tell whether the test only compares constants with something that no loop or draw decides."""
+    """Tell whether the test only compares constants with something that no draw decides."""
     tests = present.args if isinstance(present, Or) else (present,)
-    if present.variables or not all(isinstance(test, Eq) and isinstance(test.args[1], Const) for test in tests):
+    if not all(isinstance(test, Eq) and isinstance(test.args[1], Const) for test in tests):
         return False
     return not any(isinstance(part, Latent) for part in subterms(present))
 
