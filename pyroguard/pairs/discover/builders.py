@@ -13,6 +13,7 @@ from pyroguard.frontend.effects.accesses import Accesses
 from pyroguard.frontend.flow import control
 from pyroguard.frontend.machine import Machine
 from pyroguard.frontend.syntax.scopes import Definition, dotted, parameters, statements_in, targets_of
+from pyroguard.pairs.discover.candidates import GUIDE, MODEL
 from pyroguard.pairs.discover.inputs import leaves, signature
 from pyroguard.pairs.discover.syntax_trees import nodes_in
 from pyroguard.project.outline import is_engine_name
@@ -84,6 +85,8 @@ def _may_be_built(value: cst.CSTNode | None, data_names: Collection[str | None])
     match value:
         case cst.Name(name):
             return name not in data_names
+        case cst.Attribute(attr=cst.Name(name)):
+            return bool(GUIDE.search(name) or MODEL.search(name))
         case cst.Call(function):
             return (dotted(function) or "").partition(".")[0] not in _GIVE_DATA
     return isinstance(value, (cst.BaseList, cst.BaseDict, cst.Tuple, cst.IfExp, cst.Lambda))

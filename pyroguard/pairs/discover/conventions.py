@@ -26,7 +26,7 @@ from pyroguard.library.pyro.handlers.stack import Wrapped
 from pyroguard.library.pyro.infer.sides import model_of
 from pyroguard.library.pyro.primitives.params import STORE
 from pyroguard.pairs.call_sites import Entry
-from pyroguard.pairs.discover import display_names, inputs, instances
+from pyroguard.pairs.discover import display_names, inputs, instances, uncalled
 from pyroguard.pairs.discover.candidates import (
     GUIDE,
     GUIDE_CLASS,
@@ -36,10 +36,11 @@ from pyroguard.pairs.discover.candidates import (
     is_named_as_a_model,
     model_name,
 )
+from pyroguard.pairs.discover.methods import blocks_by_function
 from pyroguard.pairs.discover.module_run import Defined, ModuleRun
 from pyroguard.project.source import Source
 from pyroguard.values.arguments import Arguments
-from pyroguard.values.merging import outcomes
+from pyroguard.values.merging import outcomes, values_in
 from pyroguard.values.model import MISSING, Bound, Class, Closure, Instance, Module, Value
 from pyroguard.values.protocol import Drawn
 
@@ -72,6 +73,8 @@ class _Search:
                 self._for_function(defined, functions[plain.name], functions[model_name(plain.name)])
             if isinstance(plain, Closure) and _defines_a_guide(plain) and not self._has_run(plain):
                 self._find(partial(self._pair_nested, plain, plain))
+            for name in _autoguide_builders(self.module_run, plain):
+                self._guess(partial(self._pair_built_guides, plain, name))
         self.root = None
         for value in self.globals:
             if isinstance(value, Instance) and model_of(self.ev, value) is not None:
@@ -213,6 +216,13 @@ class _Search:
             if is_own and GUIDE.search(name) and model_name(name) in fields:
                 self._pair(fields[model_name(name)], held)
 
+    def _pair_built_guides(self, root: Closure | Class, name: str) -> None:
+        mark = self.ev.heap.mark()
+        uncalled.call(self.module_run, root, name)
+        written = (held for _, new in self.ev.heap.changes(mark).values() for held in values_in(new))
+        for held in dict.fromkeys(held for held in written if isinstance(held, Instance)):
+            self._pair_autoguide(held)
+
     def _pair_autoguide(self, guide: Value) -> Value:
         model = model_of(self.ev, guide) if isinstance(guide, Instance) else None
         while isinstance(model, Wrapped) and isinstance(model.handler, BlockHandler):
@@ -261,6 +271,20 @@ def _keeps_a_guide(ev: Machine, cls: Class) -> bool:
         if attributes and (builds or any(name.lstrip("_") == "guide" for name in attributes)):
             return True
     return False
+
+
+def _autoguide_builders(module_run: ModuleRun, root: Closure | Class) -> list[str]:
+    """List the function, or the class's own methods, if they build an AutoGuide and no search has run them."""
+    if root.place is None or not isinstance(source := root.place.source, Source):
+        return []
+    found = []
+    for name in module_run.ev.heap.fields(root.address) if isinstance(root, Class) else [root.name]:
+        blocks = source.index.derived(blocks_by_function).get(name if name == root.name else f"{root.name}.{name}", ())
+        called = {chain[-1] for block in blocks for chain in block.calls if chain and chain[-1].startswith("Auto")}
+        is_builder = any(module_run.ev.library.lookup(f"pyro.infer.autoguide.{word}") for word in called)
+        if is_builder and name != "__init__" and not uncalled.has_run(module_run, root, name):
+            found.append(name)
+    return found
 
 
 def _call_on_leaves(module_run: ModuleRun, callee: Value) -> Value:

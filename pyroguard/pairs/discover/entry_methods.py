@@ -93,7 +93,7 @@ def _lacks_its_sides(module_run: ModuleRun, cls: Class, entries: list[Method]) -
         for name in filter(GUIDE.fullmatch, read)
         if (held := ev.member(cls, name)) is MISSING or is_abstract_method(classes.unwrapped(held))
     }
-    nodes = (one.function.place.node for one in methods_of(module_run, cls) if absent)
+    nodes = (node for one in methods_of(module_run, cls) if isinstance(node := one.function.place.node, cst.CSTNode))
     if not absent or any(absent & summary.accesses(ev, node).own_assigned for node in nodes):
         return False
     effects = summary.of_call(ev, cls, *(one.function for one in entries))

@@ -18,7 +18,7 @@ from pyroguard.project.lexing import word_set
 from pyroguard.project.outline import is_engine_name
 from pyroguard.values.arguments import Arguments
 from pyroguard.values.merging import outcomes
-from pyroguard.values.model import Class, Closure, Container, Descriptor, Instance, Value
+from pyroguard.values.model import Bound, Class, Closure, Container, Data, Descriptor, Instance, Value
 
 Root = Closure | Class
 _PLAIN_SVI = word_set("SVI Trace_ELBO TraceMeanField_ELBO differentiable_loss evaluate_loss loss_and_grads")
@@ -91,7 +91,7 @@ def _inner_methods(module_run: ModuleRun, cls: Class) -> set[str]:
 
 
 def _search(module_run: ModuleRun, root: Root, name: str) -> None:
-    if not _has_run(module_run, root, name):
+    if not has_run(module_run, root, name):
         module_run.explore(
             "uncalled", partial(call, module_run, root, name), root, entry=entry_of(module_run, root, name)
         )
@@ -105,7 +105,7 @@ def entry_of(module_run: ModuleRun, root: Root, name: str) -> Entry:
 def _has_unrun_code(module_run: ModuleRun, root: Root) -> bool:
     owners = classes.user_classes(root) if isinstance(root, Class) else ()
     names = [name for owner in owners for name in module_run.ev.heap.fields(owner.address)] or [root.name]
-    return not all(_has_run(module_run, root, name) for name in names)
+    return not all(has_run(module_run, root, name) for name in names)
 
 
 def _function(module_run: ModuleRun, root: Root, name: str) -> Value:
@@ -113,7 +113,7 @@ def _function(module_run: ModuleRun, root: Root, name: str) -> Value:
     return module_run.decorated.get(held, classes.unwrapped(held))
 
 
-def _has_run(module_run: ModuleRun, root: Root, name: str) -> bool:
+def has_run(module_run: ModuleRun, root: Root, name: str) -> bool:
     function = _function(module_run, root, name)
     if not isinstance(function, Closure):
         return True
@@ -131,7 +131,9 @@ def call(module_run: ModuleRun, root: Root, name: str) -> None:
     held = ev.member(root, name)
     is_static = isinstance(held, Descriptor) and held.kind in ("staticmethod", "classmethod")
     holder = root if is_static else instances.construct(ev, root, module_run.decorated)
-    if name != "__init__":
+    if isinstance(held, Data) and held in module_run.decorated:  # Its decorator is unseen code.
+        _on_leaves(module_run, Bound(module_run.decorated[held], holder))
+    elif name != "__init__":
         _on_leaves(module_run, ev.attribute(holder, name))
 
 
