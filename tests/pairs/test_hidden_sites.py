@@ -15,7 +15,7 @@ def make():
     def part(): {body}
     return part
 def model(n):
-    parts = [{made} for _ in range(n) for _ in range(n)]{on_list}
+    parts = sorted([{made} for _ in range(n)], key=id){on_list}
     for part in parts:
         {call}{on_call}
     pyro.sample("w", dist.Normal(0.0, 1.0))

@@ -204,26 +204,26 @@ def _path_of(name: str) -> Path:
 def follow_call(ev: Machine, callee: Value, name: str, args: Arguments) -> list[Value] | None:
     """Account for what the visible code behind an unknown callee does, and return the objects that it may give.
 
-    Returns None if that code can't be followed, or if it draws sites on these arguments.
+    Returns None if that code can't be followed, or if a pair's call of it draws sites on these arguments.
     """
     if not isinstance(callee, Data):
         return []
     itself, _, methods = _behind(ev, callee, _path_of(name))
     callees = dict.fromkeys((*methods, *(one for one in itself if _is_callable(ev, one))))
     takes_objects = bool(callees) and bool(_objects(ev, args.values()))
-    results: list[Value] = []
+    results, is_followed = list[Value](), True
     for one in callees:
         if isinstance(one, Instance) and one.cls.place is None and not takes_objects:
             continue  # A library's layer gives tensors.
         given = args if takes_objects or Effect.MUTATES in summary.of_call(ev, one).effect else None
-        result = _result_of(ev, one, given)
-        if result is None and not ev.context.probes:  # A probe that is nested too deep fails on any code.
+        if (result := _result_of(ev, one, given)) is None:
+            is_followed &= ev.context.probes > 0  # A probe that is nested too deep fails on any code.
+        elif takes_objects and ev.in_pair() and _draws(ev, one, given):
             return None
-        if result is not None and takes_objects and ev.in_pair() and _draws(ev, one, given):
-            return None
-        results += code_in(ev, result) if result else ()
+        else:
+            results += code_in(ev, result)
         ev.call_back(one, given, f"`{name}` may change it")
-    return results
+    return results if is_followed else None
 
 
 def _is_callable(ev: Machine, value: Value) -> bool:

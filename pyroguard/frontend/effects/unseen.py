@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 import libcst as cst
 
 from pyroguard.calculus.commands import NO_SITES, Mark, Opaque, RootCause
+from pyroguard.calculus.records import replace
 from pyroguard.calculus.terms import LeafRef
 from pyroguard.calculus.wording import names_its_cause
 from pyroguard.frontend.effects import callbacks, havoc, probes, stand_ins
@@ -63,8 +64,10 @@ def call_no_sites(ev: Machine, name: str, holder: Value, args: Arguments) -> Dat
     """Call a listed library's object, or a method of one. It may keep what it is handed, as a queue does."""
     start = len(ev.commands)
     given = None if stand_ins.may_draw(ev, holder, name) else stand_ins.follow_call(ev, holder, name, args)
-    result = _call(ev, name, holder, args, no_sites=given is not None, mutates=True)
-    if given:
+    result = _call(ev, name, holder, args, no_sites=given is not None or not ev.in_pair(), mutates=True)
+    if given is None:
+        result = replace(result, no_sites=False)
+    elif given:
         ev.heap.holders.keep(mod_sets.stands_for(ev, result, tuple_of(*given)), *given)
     if isinstance(holder, Data) and any(isinstance(command, Opaque) for command in ev.commands[start:]):
         stand_ins.store(ev, holder, args.values())

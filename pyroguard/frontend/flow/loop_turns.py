@@ -171,7 +171,8 @@ class LoopTurns:
     def _meets_earlier_objects(self, turn: Turn) -> bool:
         gains: dict[Term, Value] = {}
         for location, widened in () if turn.done.ended else self.carried.items():
-            for source in widening.sources(widened):
+            # A negative address is that of an object's computed attributes, which each read of any attribute meets.
+            for source in widening.sources(widened) if owner_address(location) >= 0 else ():
                 end = self.end(location, turn)
                 gains[source] = Seq(widening.appended(widened, end) or ()) if isinstance(widened, Growing) else end
         return bool(gains) and self.earlier.link(self.ev, turn.done, (at for at, _ in turn.reads), gains, self.local)

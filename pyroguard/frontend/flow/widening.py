@@ -139,7 +139,8 @@ def sources(widened: WidenedValue) -> list[Term]:
         case Growing():
             return [widened.earlier]
         case Anything(value):
-            return [value.term]
+            # One that may draw sites is unseen code already, and as a stand-in each use would havoc all it reaches.
+            return [value.term] if value.no_sites else []
         case _:
             assert_never(widened)
 
