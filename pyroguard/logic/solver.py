@@ -9,7 +9,7 @@ from pyroguard.calculus import algebra as A
 from pyroguard.calculus.algebra import FALSE, ZERO
 from pyroguard.calculus.binders import substitute
 from pyroguard.calculus.records import record
-from pyroguard.calculus.terms import Term, subterms
+from pyroguard.calculus.terms import First, Term, subterms
 from pyroguard.logic import functions, smt
 from pyroguard.logic.atoms import variables_of
 from pyroguard.logic.folds import FoldRelations
@@ -160,6 +160,7 @@ class Solver:
                     for edge in boundaries(index, tests)
                     if not edge.variables
                     for step in (-1, 0, 1)
+                    if not _may_never_come(A.add(edge, A.const(step)))
                 ]
             )
             for index in indices
@@ -168,3 +169,9 @@ class Solver:
             turns = dict(zip(indices, choice, strict=True))
             if turns not in tried and not contradictory(self.world.read(substitute(fault, turns))):
                 yield turns
+
+
+def _may_never_come(turn: Term) -> bool:
+    """Tell whether the turn lies beyond the first that passes some test, which no turn need pass."""
+    offset, atoms = A.linear_form(turn)
+    return offset > 0 and any(isinstance(atom, First) and weight > 0 for atom, weight in atoms.items())

@@ -168,3 +168,24 @@ def test_an_inner_loop_that_has_no_turns_keeps_what_earlier_ones_wrote():
     """
     assert verdict(source) != "verified"
     assert verdict(source.replace("n - 1 - i", "0")) == "verified"
+
+
+STAGED = """
+def step(is_late):
+    model = lambda: is_late and pyro.sample("z", dist.Normal(0.0, 1.0))
+    return SVI(model, lambda: None, Adam({}), Trace_ELBO()).step()
+"""
+
+
+@pytest.mark.parametrize(
+    ("ending", "expected"),
+    [("i == 500", "verified"), ("i >= 500", "verified"), ("i == 700", "mismatch"), ("loss < 1", "mismatch")],
+)
+def test_a_turn_after_the_loop_has_stopped_shows_no_fault(ending, expected):
+    assert verdict(f"{STAGED}for i in range(1000):\n    loss = step(i > 600)\n    if {ending}: break") == expected
+
+
+def test_a_flag_that_may_never_be_set_shows_no_fault():
+    loop = "import os\nis_set = False\nfor i in range(1000):\n    step(is_set)\n    if %s: is_set = True"
+    assert checked(STAGED + loop % "os.listdir()").report.verdict == "unknown"
+    assert checked(STAGED + loop % "i == 3").report.verdict == "mismatch"

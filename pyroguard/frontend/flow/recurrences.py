@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 from pyroguard.calculus import algebra
 from pyroguard.calculus.algebra import FALSE, ONE, TRUE, ZERO
@@ -12,6 +12,8 @@ from pyroguard.calculus.commands import RET, Command, Loop, conditional
 from pyroguard.calculus.terms import And, Const, FoldLeft, Ite, Not, Or, Term, subterms
 from pyroguard.frontend.flow.widening import Growing
 from pyroguard.logic import closed_forms
+from pyroguard.logic.recurrences import boundaries
+from pyroguard.logic.shown import is_shown
 from pyroguard.logic.tableau import contradictory
 from pyroguard.values import sequences
 from pyroguard.values.heap import CONTENT, Location
@@ -58,6 +60,16 @@ def rotated(loop: Loop) -> Command:
     again = substitute(loop.test, {**stepped, index: algebra.add(index, ONE)})
     turns = dataclasses.replace(loop, test=TRUE, stop=algebra.or_(loop.stop, algebra.not_(again)))
     return conditional(substitute(loop.test, {index: ZERO}), turns, RET, loop.place)
+
+
+def got_this_far(loop: Loop) -> Iterator[Term]:
+    """Yield what follows for the index from no earlier turn having ended the loop, where the code shows the ending."""
+    index, ends = loop.index, algebra.or_(loop.stop, algebra.not_(loop.test))
+    for end in ends.args if isinstance(ends, Or) else (ends,):
+        if end is not FALSE and is_shown(end):
+            for turn in dict.fromkeys((ZERO, algebra.sub(index, ONE), *boundaries(index, subterms(end)))):
+                is_earlier = algebra.and_(algebra.le(ZERO, turn), algebra.lt(turn, index))
+                yield algebra.not_(algebra.and_(is_earlier, substitute(end, {index: turn})))
 
 
 def assuming_not(stop: Term) -> Callable[[Term], Term]:

@@ -10,13 +10,14 @@ from pathlib import Path
 import libcst as cst
 
 from pyroguard.calculus import algebra
-from pyroguard.calculus.commands import Command, Mark, sequence
+from pyroguard.calculus.commands import Command, Loop, Mark, sequence
 from pyroguard.calculus.records import record
 from pyroguard.calculus.terms import clear_results
 from pyroguard.findings import Inference, Origin, Place
 from pyroguard.frontend.budget import Limits
 from pyroguard.frontend.effects import havoc, skipping
 from pyroguard.frontend.flow import control
+from pyroguard.frontend.flow.recurrences import got_this_far
 from pyroguard.frontend.machine import Machine
 from pyroguard.frontend.syntax import imports
 from pyroguard.frontend.syntax.scopes import Frame
@@ -240,9 +241,14 @@ class ModuleRun:
 
     def _collect(self, command: Command) -> None:
         self.timelines.append(command)
+        loops, known = list[Loop](), len(self.call_sites)
         for inner in control.reached(self.ev, command):
             if isinstance(inner, Mark):
                 self._on_event(inner.event)
+            elif isinstance(inner, Loop):
+                loops.append(inner)
+        for one in self.call_sites[known:]:
+            one.path += tuple(fact for loop in loops if loop.index in one.indices for fact in got_this_far(loop))
 
     def _on_event(self, event: object) -> None:
         if isinstance(event, CallSiteReached):
