@@ -103,10 +103,13 @@ _CALL_NO_HOOKS = _prefixes("""
     abc argparse.Namespace builtins collections enum _pyroguard.Incomplete sklearn.base.BaseEstimator
     torch.utils.data types typing
 """)
+# A test's checks don't run the other tests of its class.
+_TEST_CHECKS = _prefixes("assert fail skipTest subTest", "unittest.TestCase.")
 
 
 def calls_hooks(base: str) -> bool:
-    return not _is_under(base, _CALL_NO_HOOKS)
+    """Tell whether the methods of a base class, or the one that is named after it, may call those of a subclass."""
+    return not (_is_under(base, _CALL_NO_HOOKS) or base.startswith(_TEST_CHECKS))
 
 
 def is_mutator(method: str) -> bool:

@@ -231,3 +231,25 @@ def guide(sizes):
 )
 def test_a_loop_counts_its_turns_and_sums_their_sizes_by_hand(number, step, is_verified):
     assert (verdict(COUNTED % (number, step)) == "verified") == is_verified
+
+
+TESTED = """
+import unittest
+SETTINGS = {"family": dist.Normal}
+def model(): pyro.sample("z", SETTINGS["family"](1.0, 1.0))
+def guide(): pyro.sample("z", dist.Normal(0.0, 1.0))
+class Fitting(unittest.TestCase):
+    def use_gamma(self):
+        SETTINGS["family"] = dist.Gamma
+    def test_loss(self):
+        self.%s
+        SVI(model, guide, Adam({}), Trace_ELBO()).step()
+"""
+
+
+@pytest.mark.parametrize(
+    ("call", "is_verified"),
+    [("assertEqual(1, 1)", True), ("assertRaises(ValueError, self.use_gamma)", False), ("run()", False)],
+)
+def test_a_check_of_unittest_calls_only_what_it_is_handed(call, is_verified):
+    assert (verdict(TESTED % call) == "verified") == is_verified

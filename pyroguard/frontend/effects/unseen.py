@@ -14,6 +14,7 @@ from pyroguard.calculus.wording import names_its_cause
 from pyroguard.frontend.effects import callbacks, havoc, probes, stand_ins
 from pyroguard.frontend.objects import builtin_bases, classes
 from pyroguard.frontend.syntax import quoting
+from pyroguard.logic.entries import function_name
 from pyroguard.values import mod_sets
 from pyroguard.values.arguments import Arguments
 from pyroguard.values.holders import lineage
@@ -102,7 +103,7 @@ def use_holder(ev: Machine, receiver: Data, method: str) -> None:
 
 def call_inherited(ev: Machine, instance: Instance, method: Data, args: Arguments) -> Value:
     """A method of a base that isn't visible may call any method that the subclass defines."""
-    if classes.calling_bases(ev, instance.cls):
+    if classes.calling_bases(ev, instance.cls, function_name(method.term)):
         running = {function for function, _ in ev.context.activations}
         members = (
             classes.unwrapped(member)

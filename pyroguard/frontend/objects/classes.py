@@ -238,9 +238,9 @@ def unseen_bases(cls: Class) -> list[Value]:
     return [one for base in cls.ancestors if not isinstance(base, Class) for one in outcomes(base)]
 
 
-def calling_bases(ev: Machine, cls: Class) -> list[Value]:
-    """List the unseen bases whose methods may call the methods that the user's class adds."""
-    return [base for base in unseen_bases(cls) if ev.library.calls_hooks(getattr(base, "name", ""))]
+def calling_bases(ev: Machine, cls: Class, method: str = "") -> list[Value]:
+    """List the unseen bases whose methods, or whose `.method`, may call the methods that the user's class adds."""
+    return [base for base in unseen_bases(cls) if ev.library.calls_hooks(getattr(base, "name", "") + method)]
 
 
 def is_no_sites_base(ev: Machine, base: Value) -> bool:
