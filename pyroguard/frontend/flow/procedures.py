@@ -12,8 +12,9 @@ from typing import TYPE_CHECKING, TypeVar
 
 from pyroguard.calculus import algebra
 from pyroguard.calculus.binders import substitution
-from pyroguard.calculus.commands import Call, Procedure, Signal, walk
+from pyroguard.calculus.commands import Call, Mark, Procedure, Signal, walk
 from pyroguard.calculus.terms import Term
+from pyroguard.frontend.budget import OutOfFuel
 from pyroguard.frontend.flow import control, memos, widening
 from pyroguard.frontend.flow.unwinding import PathEnds, Unwind
 from pyroguard.frontend.flow.widening import Fixed, WidenedValue, Widener
@@ -73,7 +74,10 @@ class Group:
                 widenings += 1
                 changed = widened.builder
                 self.stale |= dict.fromkeys(self.builders if changed is None else (*changed.callers, changed))
-        return self.ev.opaque(f"the arguments of the recursive function `{root.function.name}` don't settle")
+        reason = f"the arguments of the recursive function `{root.function.name}` don't settle"
+        if not self.ev.in_pair():  # Its effect summary then stands for its writes and its engine calls.
+            raise OutOfFuel(reason, self.ev.place)
+        return self.ev.opaque(reason)
 
     def _translate(self, builder: ProcedureBuilder) -> None:
         self.translating = builder
@@ -86,8 +90,10 @@ class Group:
     def _has_effects(self) -> bool:
         bodies = {builder.name: self.ev.procedures[builder.name].body for builder in self.builders}
         effects = (command for body in bodies.values() for command in control.drawing_commands(body))
+        # The script's marks hold its engine calls.
+        kept = Signal if self.ev.in_pair() or self.ev.context.probes else (Signal, Mark)
         return any(not isinstance(command, Call) or command.procedure not in bodies for command in effects) or any(
-            isinstance(command, Signal) for body in bodies.values() for command in walk(body)
+            isinstance(command, kept) for body in bodies.values() for command in walk(body)
         )
 
     def widener(self, name: object) -> Widener:

@@ -10,9 +10,10 @@ from pathlib import Path
 import libcst as cst
 
 from pyroguard.calculus import algebra
+from pyroguard.calculus.binders import substitution
 from pyroguard.calculus.commands import Command, Loop, Mark, sequence
 from pyroguard.calculus.records import record
-from pyroguard.calculus.terms import clear_results
+from pyroguard.calculus.terms import Term, Var, clear_results, expect
 from pyroguard.findings import Inference, Origin, Place
 from pyroguard.frontend.budget import Limits
 from pyroguard.frontend.effects import havoc, skipping
@@ -31,7 +32,7 @@ from pyroguard.pairs.discover.call_graph import EngineCallers, engine_callers
 from pyroguard.pairs.translate import fuel, stepping
 from pyroguard.pairs.translate.after_inference import InferenceWrites
 from pyroguard.project.project import Project
-from pyroguard.values import data
+from pyroguard.values import data, mod_sets
 from pyroguard.values.merging import values_in
 from pyroguard.values.model import Class, Closure, Value, new_address
 from pyroguard.values.protocol import Evaluator
@@ -227,7 +228,14 @@ class ModuleRun:
     def _note(self, call_site: CallSite, supplies: tuple[DisplayName, ...] = ()) -> None:
         placeholders = self.ev.context.placeholders
         call_site.supplies = supplies or routes.supplied(self.ev, self.entry)
+        # Nothing solves them in a recursion or in a turn that is given up, and no witness may choose their values.
+        call_site.solutions = {variable: self._opaque(expect(Var, variable)) for variable in placeholders}
         self.ev.emit(Mark(CallSiteReached(call_site, list(placeholders), placeholders)))
+
+    def _opaque(self, placeholder: Var) -> Term:
+        name = placeholder.variable.name
+        reason = f"`{name}` changes from one engine call to the next"
+        return mod_sets.mark_lost(self.ev.leaf_in(self.ev.indices, name, placeholder.sort, reason))
 
     def _on_leaves(self, engine: Engine, model: DisplayName, guide: DisplayName | None) -> CallSite:
         ev = self.ev
@@ -253,7 +261,8 @@ class ModuleRun:
     def _on_event(self, event: object) -> None:
         if isinstance(event, CallSiteReached):
             call_site = event.call_site
-            call_site.solutions = {v: t for v, t in zip(event.placeholders, event.solutions, strict=True) if v is not t}
+            solutions = map(substitution(call_site.solutions), event.solutions)
+            call_site.solutions = dict(zip(event.placeholders, solutions, strict=True))
             self.call_sites.append(call_site)
             self._run.add(call_site.call.engine.place)
         elif isinstance(event, EngineBuilt) and event.engine.place not in self._run:
