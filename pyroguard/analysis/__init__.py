@@ -14,9 +14,9 @@ from pathlib import Path
 from pyroguard.analysis import lone_models
 from pyroguard.analysis.comparing import CheckedPair as CheckedPair
 from pyroguard.analysis.finding import Found, find_in_file, find_named
-from pyroguard.analysis.installed import Checked, with_installed_packages, without_findings_on_installed_code
+from pyroguard.analysis.installed import with_installed_packages, without_findings_on_installed_code
 from pyroguard.analysis.joining import check_all
-from pyroguard.analysis.refuelling import refuelled
+from pyroguard.analysis.refuelling import Checked, refuelled
 from pyroguard.checks.gather import with_warnings
 from pyroguard.findings import Finding, Inference, PairReport, Report, Side
 from pyroguard.frontend.budget import Budget
@@ -52,7 +52,7 @@ def _with_advice(project: Project, finder_for: Callable[[Project], Finder], repo
     from pyroguard.analysis.settling import with_checked_advice
 
     def recheck(edited: Project) -> list[PairReport]:
-        return [pair.report for pair in with_installed_packages(finder_for(edited))[2]]
+        return [pair.report for pair in with_installed_packages(finder_for(edited)).pairs]
 
     return with_checked_advice(report, project, recheck, steps)
 
@@ -83,7 +83,7 @@ def _with_warnings(find: Finder) -> tuple[Report, int]:
 
 
 def check_file(project: Project, path: Path, inference: Inference | None = None) -> list[CheckedPair]:
-    return with_installed_packages(partial(find_in_file, project, path, inference))[2]
+    return with_installed_packages(partial(find_in_file, project, path, inference)).pairs
 
 
 def check_watched(
@@ -110,4 +110,4 @@ def analyse_named(project: Project, pair: NamedPair) -> Report:
 
 
 def check_named(project: Project, pair: NamedPair) -> list[CheckedPair]:
-    return with_installed_packages(partial(find_named, project, pair))[2]
+    return with_installed_packages(partial(find_named, project, pair)).pairs

@@ -7,9 +7,8 @@ from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
-from pyroguard.analysis.comparing import CheckedPair
 from pyroguard.analysis.finding import Found
-from pyroguard.analysis.refuelling import refuelled
+from pyroguard.analysis.refuelling import Checked, refuelled
 from pyroguard.findings import RULES, Finding, Report
 from pyroguard.frontend.objects import classes
 from pyroguard.frontend.syntax.installed import DEFINITIONS, Installed, is_installed
@@ -22,7 +21,6 @@ from pyroguard.values.model import Class, External
 
 MAX_ROUNDS = 3  # Each may meet calls into further packages.
 MAX_PACKAGE_BYTES = 2_000_000
-Checked = tuple[ModuleRun, list[CallSite], list[CheckedPair], list[Finding]]
 
 
 def with_installed_packages(find: Callable[[Watcher | None, frozenset[object]], Found]) -> Checked:
@@ -72,14 +70,14 @@ def _bases(module_run: ModuleRun) -> Iterator[str]:
 def _joined(earlier: Checked, later: Checked) -> Checked:
     """Take the later run's pairs, but lose no pair and no verdict of the earlier one."""
     module_run, call_sites, pairs, findings = later
-    known = {one.call.engine.place for one in earlier[1]} - {None}
+    known = {one.call.engine.place for one in earlier.call_sites} - {None}
     own = [one for one in call_sites if one.call.engine.place in known or _has_a_side_of_the_users(one)]
     pairs = [pair for pair in pairs if any(pair.call_site is one for one in own)]
-    for old in earlier[2]:
+    for old in earlier.pairs:
         heirs = [pair for pair in pairs if _stands_for(pair.call_site, old.call_site)]
         if not heirs or (old.report.verdict != "unknown" and any(one.report.verdict == "unknown" for one in heirs)):
             pairs = [*(pair for pair in pairs if pair.report.verdict != "unknown" or pair not in heirs), old]
-    return module_run, own, pairs, findings
+    return Checked(module_run, own, pairs, findings)
 
 
 def _has_a_side_of_the_users(call_site: CallSite) -> bool:

@@ -24,16 +24,18 @@ class Limits:
     statement_steps: int = 100_000  # for a top-level statement, beside the calls that it makes
     call_steps: int = 3_000  # for one call in the script, with its callees
     function_steps: int = 12_000  # for all such calls of one function
-    needed_steps: int = 60_000  # for the functions that pairs need, beside their other callees, in one statement
-    giving_up_steps: int = 20_000  # for the summaries of calls that may run an engine, in one statement of the script
-    exploring_steps: int = 12_000  # for a guessed side, or a call in a search for pairs until it meets an engine
-    ample_steps: int = 200_000  # for a search for pairs that is run again, while each of its calls gets more
+    ample: int = 10  # multiplies those two inside a function that a pair needs, and in a search for pairs
+    needed_steps: int = 60_000  # for all calls of a function that a pair needs, beside its callees
+    inference_steps: int = 250_000  # for a top-level statement with all its calls, beside the runs of its pairs
+    ample_steps: int = 400_000  # the same for a search for pairs
+    setup_steps: int = 120_000  # for either, until an engine runs in it
+    giving_up_steps: int = 20_000  # beyond those, while its costly calls are skipped, before it is given up
+    exploring_steps: int = 12_000  # for a guessed side, or a method that may build an attribute
     refuellings: int = 3  # how often a file is run again, to follow the skipped calls that a pair needs
     probe_steps: int = 20_000  # for finding out whether a callback draws sites
     script_probe_steps: int = 1_000  # the same outside a pair, where the answer seldom matters
     side_steps: int = 40_000  # for one run of a model or a guide
-    pair_steps: int = 300_000  # for all the runs of one pair
-    effects_steps: int = 60_000  # for those of them that show the script what the pair does to it
+    pair_steps: int = 400_000  # for all the runs of one pair
     search_steps: int = 40_000  # for all the bounded searches for a fault in one pair
     folding_steps: int = 12_000  # a pair that has cost more has its loops folded sooner
     call_depth: int = 400
@@ -41,16 +43,6 @@ class Limits:
     unrolled_effort: int = 8_000
     # If set, recursion and open-ended loops are unrolled through so many undecided tests, and then cut off.
     depth: int | None = None
-
-    def ample(self) -> Limits:
-        """A library's constructors and trainers are long, and skipping them often costs more than following them."""
-        return replace(
-            self,
-            call_steps=self.call_steps * 10,
-            function_steps=self.function_steps * 10,
-            needed_steps=self.needed_steps * 5,
-            exploring_steps=self.exploring_steps * 3,
-        )
 
     def for_search(self, depth: int) -> Limits:
         """A search for a fault unrolls much more than a proof does."""

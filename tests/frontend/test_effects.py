@@ -169,28 +169,6 @@ def test_looking_a_parameter_up_leaves_the_store_alone(monkeypatch, use, expecte
     assert verdict(f"{STATE}def report():\n    {'tick(); ' * 8}\n    {use}\nreport()\n{STORED}") == expected
 
 
-LIBRARY = (
-    STATE
-    + """
-class Fit:
-    def model(self): pyro.sample("z", dist.Gamma(1.0, 1.0))
-    def guide(self): pyro.sample("z", dist.%s(0.0, 1.0))
-    def fit(self):
-        SVI(self.model, self.guide, Adam({}), Trace_ELBO()).step()
-        %s
-"""
-)
-
-
-@pytest.mark.parametrize(("family", "expected"), [("LogNormal", "verified"), ("Normal", "mismatch")])
-def test_a_search_that_was_given_up_runs_again_on_more_fuel(monkeypatch, family, expected):
-    source = LIBRARY % (family, "[n + 1 for n in range(20)]; " * 8)
-    with_limits(monkeypatch, needed_steps=800)
-    assert verdict(source) == expected
-    with_limits(monkeypatch, needed_steps=800, refuellings=0)
-    assert verdict(source) == expected.replace("verified", "unknown")
-
-
 EARLY_EXIT = """
 def finish():
     global ON

@@ -34,7 +34,9 @@ if __name__ == "__main__":
     [(20_000, "cheap.step()", "verified"), (15, "cheap.step()", "unknown"), (15, "pass", "verified")],
 )
 def test_only_the_pairs_that_the_rest_of_the_statement_reaches_are_lost(monkeypatch, steps, rest, expected):
-    monkeypatch.setattr(module_run, "Limits", partial(Limits, call_steps=300, needed_steps=1, giving_up_steps=steps))
+    monkeypatch.setattr(
+        module_run, "Limits", partial(Limits, call_steps=300, setup_steps=1, inference_steps=1, giving_up_steps=steps)
+    )
     report = check(SOURCE % rest)
     assert {pair.model.name: pair.verdict for pair in report.pairs} == {"model": "unknown", "other_model": expected}
     assert "`fit` takes too many steps" in report.findings[0].message
@@ -80,5 +82,5 @@ def test_no_witness_chooses_what_a_loop_carries_into_a_call_that_is_given_up(mon
     fit()
     """
     assert verdict(source) == "verified"
-    monkeypatch.setattr(module_run, "Limits", partial(Limits, call_steps=50, needed_steps=100, refuellings=0))
+    monkeypatch.setattr(module_run, "Limits", partial(Limits, call_steps=50, inference_steps=100, refuellings=0))
     assert verdict(source) == "unknown"

@@ -4,7 +4,7 @@ import pytest
 
 from pyroguard.calculus import algebra
 from pyroguard.calculus.terms import Function
-from pyroguard.compare.supports import shapes
+from pyroguard.compare.supports.skipped_calls import skipped_call_matters
 from pyroguard.frontend.effects import summary
 from tests.support import evaluate, rules, verdict
 
@@ -85,4 +85,4 @@ def test_a_skipped_call_matters_only_where_two_sizes_differ_in_it(guides, matter
     operands = {"second": second, "skipped": skipped, "other": other}
     broadcast = Function("broadcast_shapes")
     guide = algebra.apply(broadcast, *(operands[name] for name in guides.split(", ")))
-    assert shapes._skipped_call_matters(algebra.apply(broadcast, skipped, first), guide) == matters
+    assert skipped_call_matters(algebra.apply(broadcast, skipped, first), guide) == matters

@@ -1,7 +1,6 @@
 """Each call in the script runs on fuel of its own. When that is spent, its effect summary takes its place.
 
-A call that may run an engine gets more fuel, as does one that a pair turned out to need. If that is spent too, it
-is recorded, so that no pair that it could have reached is proved.
+A skipped call that may run an engine is recorded, so that no pair that it could have reached is proved.
 """
 
 from __future__ import annotations
@@ -18,7 +17,8 @@ from pyroguard.calculus.records import mutable, record
 from pyroguard.calculus.terms import Term
 from pyroguard.findings import Place
 from pyroguard.frontend.budget import Fuel, OutOfFuel
-from pyroguard.frontend.effects import havoc, summary
+from pyroguard.frontend.effects import call_fuel, havoc, summary
+from pyroguard.frontend.effects.call_fuel import Statement
 from pyroguard.frontend.flow.unwinding import PathEnds
 from pyroguard.values.arguments import Arguments
 from pyroguard.values.heap import Heap, Location
@@ -27,7 +27,7 @@ from pyroguard.values.model import Closure, Value, new_address
 if TYPE_CHECKING:
     from pyroguard.frontend.machine import Machine
 
-EVERY_CALL = "every call"  # among what is needed, in place of one function's node
+LITTLE_FUEL = "little fuel"  # among what a search needs, in place of a function's node
 
 
 @record
@@ -59,13 +59,11 @@ class Skipping:
     has_raised: bool = False  # whether a statement of the script has ended in an exception
     search: object = None  # names the running search for pairs, in code that the script never calls
     searches: dict[range, object] = field(default_factory=dict)  # the earlier ones, by the addresses given out in each
-    ample_until: int = 0  # the step up to which calls get ample fuel
-    beyond_ample: set[object] = field(default_factory=set)  # the nodes of engines' callers that even that didn't do for
+    overrun: set[object] = field(default_factory=set)  # those that spent all their fuel before an engine ran
     last_engine: int = 0  # the address at which an engine last ran
     spent: Counter[object] = field(default_factory=Counter)  # by function; a skipped one has spent it all
-    spent_when_needed: int = 0  # by all the calls that got more fuel, in the running statement
-    statement: Fuel | None = None  # that of the running top-level statement
-    spent_giving_up: int = 0  # on the summaries of the calls that may run an engine, in that statement
+    engine_callers: set[object] = field(default_factory=set)  # the nodes of those in which an engine has run
+    statement: Statement | None = None
     # This is given each top-level statement, with a function that runs it. A kernel may have run only some of them.
     on_statement: Callable[[cst.CSTNode, Callable[[], None]], None] = lambda statement, run: run()
 
@@ -92,74 +90,49 @@ def note_given_up(ev: Machine, effects: summary.Summary, reason: str, since: int
 
 
 def call(ev: Machine, function: Closure, args: Arguments, action: Callable[[], Value]) -> Value:
+    state, node = ev.skipping, function.place.node
     if ev.context.probes or ev.in_pair():
         return action()
-    state, node = ev.skipping, function.place.node
-    limits = ev.limits.ample() if ev.budget.steps < state.ample_until else ev.limits
     mark, born, emitted, known = ev.heap.mark(), new_address(), len(ev.commands), len(ev.path_condition.assumed)
-    is_extended, is_needed = False, (node, state.search) in state.needed
-    # The function that a search starts from joins all that its callees did, so it keeps the whole of this fuel.
-    needed_steps = limits.needed_steps // 2 if state.is_searching and ev.context.activations else limits.needed_steps
-
-    def extension() -> int | None:
-        nonlocal is_extended
-        # A constructor gives its object all its attributes, so a pair nearly always needs it.
-        is_extended = is_needed or function.name.endswith(".__init__") or state.last_engine > born
-        if is_extended:
-            return needed_steps - state.spent_when_needed
-        is_extended = summary.of_function_call(ev, function, args).may_run_engine
-        if is_extended and state.is_searching:
-            fuel.extension = once_an_engine_has_run
-            return min(limits.exploring_steps, needed_steps - state.spent_when_needed)
-        return needed_steps - state.spent_when_needed if is_extended else None
-
-    def once_an_engine_has_run() -> int | None:
-        return needed_steps - state.spent_when_needed if state.last_engine > born else None
-
-    fuel = Fuel(min(limits.call_steps, limits.function_steps - state.spent[node]), is_call=True, extension=extension)
-    if is_needed:
-        fuel.allowed, fuel.is_free = 0, True
+    fuel, is_needed = call_fuel.for_call(ev, function, args, born), call_fuel.is_needed(ev, function)
 
     def run() -> Value:
         ev.spend(1)
-        return action()
+        if ev.context.is_ample or not is_needed:
+            return action()
+        with ev.within(is_ample=True):
+            return action()
 
     try:
         result = ev.budget.run(fuel, run)
     finally:
         state.spent[node] += fuel.used
-        state.spent_when_needed += fuel.used * is_extended
+        if state.last_engine > born:
+            state.engine_callers.add(node)
     if not isinstance(result, OutOfFuel):
         return result
-    state.spent[node], state.has_skipped = limits.function_steps, True
+    state.has_skipped = True
+    state.spent[node] = max(state.spent[node], call_fuel.scaled(ev, ev.limits.function_steps))
     ev.heap.undo(mark)
     ev.path_condition.retract(known)
     del ev.commands[emitted:]
     effects, reason = _with_its_imports(ev, function, args), f"`{function.name}` takes too many steps to follow"
-    if is_given_up := effects.may_run_engine or state.last_engine > born:
+    if effects.may_run_engine or state.last_engine > born:
         note_given_up(ev, effects, reason, born)
-        state.beyond_ample.update([node] if state.ample_until else ())
-    mark, before = ev.heap.mark(), ev.budget.steps
+    mark = ev.heap.mark()
     with ev.within(skipped=function.place):
         unknown = _apply(ev, effects, reason)
     for location in ev.heap.changes(mark):
         state.written.setdefault(location, {}).setdefault(node, born)
-    if is_extended and not state.is_searching:
+    if is_needed:
         state.exhausted.add(node)
-    if is_given_up and not state.is_searching:
-        _charge_giving_up(ev, ev.budget.steps - before, reason)
+    if effects.may_run_engine and (left := call_fuel.steps_left(ev)) <= 0 and state.statement is not None:
+        if state.is_searching and state.last_engine < state.statement.born:
+            state.overrun.add(state.search)
+        # Each branch and loop around such calls joins all that they havoc, so skipping them doesn't bound the work.
+        if left < -ev.limits.giving_up_steps:
+            raise OutOfFuel(reason, ev.place, state.statement.fuel)
     return unknown
-
-
-def _charge_giving_up(ev: Machine, steps: int, reason: str) -> None:
-    """Give up the whole statement once its engines' callers have havocked very much.
-
-    Each branch and loop around them joins all that they wrote, and the pairs that they reach are already beyond proof.
-    """
-    state = ev.skipping
-    state.spent_giving_up += steps
-    if state.spent_giving_up > ev.limits.giving_up_steps:
-        raise OutOfFuel(reason, ev.place, state.statement)
 
 
 def _with_its_imports(ev: Machine, function: Closure, args: Arguments) -> summary.Summary:
@@ -199,18 +172,18 @@ def skip_unmodelled(ev: Machine, code: cst.CSTNode, reason: str) -> Value:
 
 def _run_top_level(ev: Machine, action: Callable[[], object], effects: Callable[[], summary.Summary]) -> None:
     state, born = ev.skipping, new_address()
-    outer = state.statement, state.spent_when_needed, state.spent_giving_up
     fuel = Fuel(ev.limits.statement_steps, pays_for_calls=False, is_free=True)
-    state.statement, state.spent_when_needed, state.spent_giving_up = fuel, 0, 0
+    outer, state.statement = state.statement, Statement(fuel, born, ev.budget.steps)
     try:
-        limit = ev.budget.run(fuel, action)
+        with ev.within(is_ample=state.is_searching and (LITTLE_FUEL, state.search) not in state.needed):
+            limit = ev.budget.run(fuel, action)
     except PathEnds:
         state.has_raised |= not state.is_searching
         return  # as in a notebook, what follows may still show a pair
     except RecursionError:
         limit = OutOfFuel("its code is nested too deeply to follow", ev.place)
     finally:
-        state.statement, state.spent_when_needed, state.spent_giving_up = outer
+        state.statement = outer
     if isinstance(limit, OutOfFuel):
         found, ev.place = effects(), limit.place or ev.place
         note_given_up(ev, found, limit.reason, born)
@@ -219,7 +192,8 @@ def _run_top_level(ev: Machine, action: Callable[[], object], effects: Callable[
 
 def execute_top_level(ev: Machine, statement: cst.CSTNode) -> None:
     def run() -> None:
-        _run_top_level(ev, lambda: ev.execute(statement), lambda: summary.of_statement(ev, statement))
+        with call_fuel.uncharged(ev):
+            _run_top_level(ev, lambda: ev.execute(statement), lambda: summary.of_statement(ev, statement))
 
     ev.skipping.on_statement(statement, run)
 
@@ -229,13 +203,9 @@ def run_search(ev: Machine, action: Callable[[], object], *roots: Value) -> None
     state, born = ev.skipping, new_address()
     outer, state.search = state.search, tuple(getattr(root, "place", None) for root in roots)
     spent, limit = state.spent.copy(), ev.limits.function_steps
-    is_ample = (EVERY_CALL, state.search) in state.needed
-    if is_ample and not (state.beyond_ample and state.beyond_ample & summary.of_call(ev, *roots).functions):
-        state.ample_until = ev.budget.steps + ev.limits.ample_steps
     try:
         _run_top_level(ev, action, lambda: summary.of_call(ev, *roots))
     finally:
         # One search doesn't use up the fuel of the next, but a function that was skipped would be skipped again.
         state.spent = spent | Counter({node: used for node, used in state.spent.items() if used == limit})
-        state.ample_until = 0
         state.searches[range(born, new_address())], state.search = state.search, outer

@@ -16,7 +16,7 @@ from pyroguard.calculus.records import record
 from pyroguard.calculus.terms import Term, Var, clear_results, expect
 from pyroguard.findings import Inference, Origin, Place
 from pyroguard.frontend.budget import Limits
-from pyroguard.frontend.effects import havoc, skipping
+from pyroguard.frontend.effects import call_fuel, havoc, skipping
 from pyroguard.frontend.flow import control
 from pyroguard.frontend.flow.recurrences import got_this_far
 from pyroguard.frontend.machine import Machine
@@ -212,7 +212,7 @@ class ModuleRun:
         sides = (call.engine.model, call.engine.guide or data.NONE)
         key = (call.place, *(held for side in sides for held in values_in(side) if hasattr(held, "address")))
         spent = fuel.of(ev, call_site)
-        with ev.within(entered=(entered := set[tuple[cst.CSTNode, Class | None]]())):
+        with ev.within(entered=(entered := set[tuple[cst.CSTNode, Class | None]]())), call_fuel.uncharged(ev):
             if key in self._inference_writes and not self._inference_writes[key].is_outdated(ev, call):
                 self._inference_writes[key].replay(ev)
             elif spent.can_wait:

@@ -26,7 +26,6 @@ class PairFuel:
     origin: int = 0  # names the search of the call site in hand; 0 for the script and the first search
     search_steps: int = 0
     meets_unseen_code: bool = False
-    is_ample: bool = False  # whether the running search has ample fuel, which a summary of the pair would waste
     undecided: set[Inference] = field(default_factory=set)  # those under which some engine call has been unknown
     loop_seeds: dict[object, dict[object, LoopSeeds]] = field(default_factory=dict)  # by side and engine's axes
 
@@ -41,8 +40,7 @@ class PairFuel:
     @property
     def can_wait(self) -> bool:
         """Tell whether to run the pair only when it is checked, and give the script its effect summary instead."""
-        allowed = self.limits.ample_steps if self.is_ample else self.limits.effects_steps
-        return self.steps > allowed or (self.is_costly and self.meets_unseen_code)
+        return self.is_spent or (self.is_costly and self.meets_unseen_code)
 
     @property
     def is_spent(self) -> bool:
@@ -68,7 +66,6 @@ def of(ev: Machine, call_site: CallSite) -> PairFuel:
         limits = replace(limits, side_steps=min(limits.side_steps, limits.exploring_steps))
     fresh = PairFuel(limits, pair_limit(ev.project.cancellation.poll))
     spent = ev.state(_ByPair).setdefault((call_site.model, call_site.guide), fresh)
-    spent.is_ample = bool(ev.skipping.ample_until)
     # A search that is still running has no period yet, so each is named by how many had ended before it.
     spent.origin = sum(period.stop <= call_site.born for period in ev.skipping.searches)
     return spent

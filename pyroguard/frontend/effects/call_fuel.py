@@ -1,0 +1,88 @@
+"""This module says how much fuel a call in the script gets.
+
+Most calls get little, since few helpers matter to a pair. One that a pair needs gets more, and one that runs an engine
+gets all that its top-level statement has left.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import TYPE_CHECKING
+
+from pyroguard.calculus.records import mutable
+from pyroguard.frontend.budget import Fuel
+from pyroguard.frontend.effects import summary
+from pyroguard.values.arguments import Arguments
+from pyroguard.values.model import Closure
+
+if TYPE_CHECKING:
+    from pyroguard.frontend.machine import Machine
+
+
+@mutable
+class Statement:
+    """This is a running top-level statement, or a search for pairs."""
+
+    fuel: Fuel  # for its own steps
+    born: int
+    start: int  # the step from which its steps count together with those of its calls
+
+
+def is_needed(ev: Machine, function: Closure) -> bool:
+    """A constructor gives its object all its attributes, so a pair nearly always needs it."""
+    return _is_blamed(ev, function) or function.name.endswith(".__init__")
+
+
+def _is_blamed(ev: Machine, function: Closure) -> bool:
+    return (function.place.node, ev.skipping.search) in ev.skipping.needed
+
+
+def for_call(ev: Machine, function: Closure, args: Arguments, born: int) -> Fuel:
+    state, limits, node = ev.skipping, ev.limits, function.place.node
+
+    def extension() -> int | None:
+        left = steps_left(ev)
+        if left <= 0:
+            return None
+        if node in state.engine_callers or state.last_engine > born:
+            fuel.extension = extension
+            return ev.budget.steps - fuel.start + left
+        # Only the first extension stops the fuel from paying for calls.
+        if fuel.pays_for_calls and (
+            is_needed(ev, function) or summary.of_function_call(ev, function, args).may_run_engine
+        ):
+            fuel.extension = extension
+            return min(limits.needed_steps - state.spent[node], left)
+        return None
+
+    allowed = min(scaled(ev, limits.call_steps), scaled(ev, limits.function_steps) - state.spent[node])
+    fuel = Fuel(allowed if steps_left(ev) > 0 else min(allowed, limits.call_steps), is_call=True, extension=extension)
+    if _is_blamed(ev, function):
+        fuel.allowed, fuel.is_free = 0, True  # Its caller isn't skipped for what it costs.
+    return fuel
+
+
+def scaled(ev: Machine, steps: int) -> int:
+    return steps * ev.limits.ample if ev.context.is_ample else steps
+
+
+def steps_left(ev: Machine) -> int:
+    """Return how many steps the running statement has left, for itself and all that it calls."""
+    state, limits = ev.skipping, ev.limits
+    if (statement := state.statement) is None:
+        return limits.setup_steps
+    whole = limits.ample_steps if state.is_searching else limits.inference_steps
+    return statement.start + (whole if state.last_engine > statement.born else limits.setup_steps) - ev.budget.steps
+
+
+@contextmanager
+def uncharged(ev: Machine) -> Iterator[None]:
+    """The running statement doesn't pay for a pair, which has its own fuel, or for a module that it imports first."""
+    statement, before = ev.skipping.statement, ev.budget.steps
+    start = statement.start if statement else 0
+    try:
+        yield
+    finally:
+        if statement is not None:
+            statement.start = start + ev.budget.steps - before
