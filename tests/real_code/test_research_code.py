@@ -253,3 +253,57 @@ class Fitting(unittest.TestCase):
 )
 def test_a_check_of_unittest_calls_only_what_it_is_handed(call, is_verified):
     assert (verdict(TESTED % call) == "verified") == is_verified
+
+
+SET_UP = """
+class Network(torch.nn.Module):
+    def setup(self):
+        %s
+        self.first, self.second = torch.nn.Linear(2, 2), torch.nn.Linear(2, 2)
+    def reset(self):
+        self.first = self.second = None
+    def model(self, x):
+        pyro.sample("z", dist.%s(torch.ones(2), 1.0).to_event(1))
+    def guide(self, x):
+        shift = self.first(x)
+        pyro.sample("z", dist.Normal(self.second(x) + shift, 1.0).to_event(1))
+network = Network()
+network.setup()
+SVI(network.model, network.guide, Adam({}), Trace_ELBO()).step(torch.ones(2))
+"""
+
+
+@pytest.mark.parametrize(("prior", "expected"), [("Normal", "verified"), ("Gamma", "mismatch")])
+def test_a_skipped_method_that_builds_several_networks_is_followed(monkeypatch, prior, expected):
+    monkeypatch.setattr(module_run, "Limits", partial(Limits, call_steps=100))
+    assert verdict(SET_UP % ("n = 1 + 2; " * 100, prior)) == expected
+
+
+EXTENDED = """
+class Composite:
+    def __init__(self):
+        self.parts, self.table, self.is_sparse = [], {}, False
+    def %s(self, given):
+        %s
+    def model(self):
+        pyro.sample("z", dist.Normal(len(self.parts), 1.0))
+        %s
+    def guide(self):
+        pyro.sample("z", dist.Normal(0.0, 1.0))
+"""
+DRAW = 'pyro.sample("w", dist.Normal(0.0, 1.0))'
+
+
+@pytest.mark.parametrize(
+    ("method", "change", "use"),
+    [
+        ("add", "self.parts.append(given)", "for part in self.parts: part.draw()"),
+        ("add", "self.parts = [*self.parts, given]", "for part in self.parts: part.draw()"),
+        ("add", "self.table['prior'] = given", "if 'prior' in self.table: self.table['prior']()"),
+        ("__iadd__", "self.parts.append(given)", f"if self.parts: {DRAW}"),
+        ("set_params", "for key in given: setattr(self, key, given[key])", f"if self.is_sparse: {DRAW}"),
+    ],
+)
+def test_a_setter_may_add_what_draws_or_switch_it_on(method, change, use):
+    assert verdict(EXTENDED % (method, change, "pass")) == "verified"
+    assert verdict(EXTENDED % (method, change, use)) != "verified"

@@ -28,6 +28,8 @@ from pyroguard.values import data
 from pyroguard.values.merging import objects_in, outcomes, values_in
 from pyroguard.values.model import MISSING, Closure, Container, Data, Instance, Seq, Value
 
+_OPERATORS = ("__setitem__", "__delitem__", "__iadd__", "__ior__")  # that change their object
+
 
 def _assigning_methods(
     ev: Machine, instance: Instance, decorated: dict[Value, Value], is_wanted: Callable[[cst.FunctionDef], bool]
@@ -129,7 +131,7 @@ def _setters(ev: Machine, instance: Instance, methods: dict[str, list[Accesses]]
     """
     ran = {node.name.value for node, cls in ev.context.entered if cls is instance.cls and type(node) is cst.FunctionDef}
     sides = _sides(methods)
-    public = {name for name in methods.keys() - ran - sides if not name.startswith("_")}
+    public = {name for name in methods.keys() - ran - sides if not name.startswith("_") or name in _OPERATORS}
     return sorted(_with_callees(methods, public) - sides)
 
 
@@ -169,6 +171,8 @@ def _havoc_changed_content(
     for name in setters:
         reason = f"`{instance.cls.name}.{name}` may have changed it"
         for code in methods[name]:
+            if "writes" in code.own_reflection:
+                _havoc_switches(ev, instance, reason)
             for attribute in sorted(code.own_changed):
                 held = ev.heap.peek((instance.address, attribute))
                 if not havoc_stored_keys(ev, code.node, attribute, held, reason):
@@ -180,7 +184,16 @@ def _havoc_changed_content(
                     and held.kind != "iterator"
                     and not objects_in(Seq(ev.parts(held)))
                 ):
-                    ev.heap.set(instance.address, attribute, ev.unknown(reason, name=f"self.{attribute}"))
+                    ev.heap.set(
+                        instance.address, attribute, ev.unknown(reason, no_sites=False, name=f"self.{attribute}")
+                    )
+
+
+def _havoc_switches(ev: Machine, instance: Instance, reason: str) -> None:
+    """A method that sets attributes by computed names, as `set_params` does, may change any flag or option."""
+    for name, held in ev.heap.fields(instance.address).items():
+        if isinstance(held, Data) and held.kind in ("bool", "str") and data.is_literal(held) and name[0] != "_":
+            ev.heap.set(instance.address, name, ev.unknown(reason, kind=held.kind, name=f"self.{name}"))
 
 
 def _with_callees(methods: dict[str, list[Accesses]], names: set[str]) -> set[str]:
@@ -193,7 +206,7 @@ def _with_callees(methods: dict[str, list[Accesses]], names: set[str]) -> set[st
 
 
 def _havoc_data(ev: Machine, value: Value, code: Accesses, reason: str, seen: set[Value]) -> None:
-    """Objects and functions stay as the constructor leaves them."""
+    """The objects and functions that the constructor leaves stay as they are, but a container of data may gain some."""
     for held in (held for held in values_in(value) if held not in seen):
         seen.add(held)
         if isinstance(held, Data) and code.mutates:
@@ -202,7 +215,7 @@ def _havoc_data(ev: Machine, value: Value, code: Accesses, reason: str, seen: se
             inner = objects_in(content := Seq(ev.heap.content(held)))
             _havoc_data(ev, content, code, reason, seen)
             if all(isinstance(one, Container) for one in inner):
-                havoc.havoc_content(ev, held, reason)
+                havoc.havoc_content(ev, held, reason, may_gain_code=True)
         if isinstance(held, Instance):
             for name, part in ev.heap.fields(held.address).items():
                 if name in code.assigned and data.is_literal(part) and not data.is_none(part):

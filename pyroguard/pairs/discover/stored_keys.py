@@ -9,7 +9,7 @@ from pyroguard.frontend.machine import Machine
 from pyroguard.frontend.syntax.scopes import dotted, parameters, statements_in
 from pyroguard.values import data, sequences
 from pyroguard.values.merging import merge
-from pyroguard.values.model import Container, Seq, Value
+from pyroguard.values.model import Container, Data, Seq, Value
 
 _CONSTANTS = {"True": data.TRUE, "False": data.FALSE, "None": data.NONE}
 
@@ -27,11 +27,16 @@ def havoc_stored_keys(ev: Machine, method: cst.CSTNode, attribute: str, held: Va
         key, entries = data.literal(text), ev.heap.content(held)
         old, has_run = sequences.lookup(ev, entries, key), ev.leaf("has_run", "bool", reason=reason)
         new = _CONSTANTS.get(dotted(statement.value) or "") or ev.unknown(
-            reason, no_sites=not ev.may_sample(old), name=f"{table}[{text!r}]"
+            reason, no_sites=_is_plain_data(old), name=f"{table}[{text!r}]"
         )
         changed = sequences.store(ev, entries, key, new)
         ev.heap.fill(held, ev.entries(merge(has_run, Seq(changed, "dict"), Seq(entries, "dict"))))
     return True
+
+
+def _is_plain_data(value: Value) -> bool:
+    """An entry that holds a number or a text is taken to stay data. Any other may be given code that draws sites."""
+    return isinstance(value, Data) and value.no_sites and value.kind != "none"
 
 
 def _stored_key(statement: cst.CSTNode, table: str) -> str | None:
