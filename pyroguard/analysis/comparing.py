@@ -136,7 +136,8 @@ def _compare(ev: Machine, call_site: CallSite, step: Step, limit: WorkLimit) -> 
     broken = defects(model_type) + defects(guide_type) if os.environ.get("PYROGUARD_DEBUG") == "types" else []
     assert not broken, broken
     solved = substitution(call_site.solutions)
-    path = (*map(solved, call_site.path), *(algebra.le(algebra.ZERO, index) for index in call_site.indices))
+    known = map(solved, (*call_site.path, *call_site.turn_facts))
+    path = (*known, *(algebra.le(algebra.ZERO, index) for index in call_site.indices))
     enumerates = (
         bool(engine.enumerates.value) if isinstance(engine.enumerates, Const) and call_site.has_engine else None
     )

@@ -52,6 +52,8 @@ class CallSite:
     path: tuple[Term, ...]
     indices: tuple[Term, ...]
     solutions: dict[Term, Term] = field(default_factory=dict)  # for what the enclosing loops carry
+    # That no earlier turn has ended those loops. It limits a witness, but is no branch that the pair runs under.
+    turn_facts: tuple[Term, ...] = ()
     has_engine: bool = True
     guess: int = 0  # shared by the call sites of one guess by `conventions`; 0 if it is no guess
     steps: list[Step] | None = None  # its translation, if that was made on the spot

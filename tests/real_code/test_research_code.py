@@ -307,3 +307,26 @@ DRAW = 'pyro.sample("w", dist.Normal(0.0, 1.0))'
 def test_a_setter_may_add_what_draws_or_switch_it_on(method, change, use):
     assert verdict(EXTENDED % (method, change, "pass")) == "verified"
     assert verdict(EXTENDED % (method, change, use)) != "verified"
+
+
+STOPPING = """
+def model():
+    pyro.sample("rate", dist.Gamma(1.0, 1.0))
+def fit(is_point, steps):
+    def guide():
+        if %s:
+            pyro.sample("rate", dist.Delta(pyro.param("rate_q", torch.ones(()), constraint=constraints.positive)))
+        else:
+            pyro.sample("rate", dist.LogNormal(pyro.param("rate_q", torch.ones(())), 1.0))
+    svi = SVI(model, guide, Adam({}), Trace_ELBO())
+    best = 1e9
+    for _ in range(steps):
+        loss = svi.step()
+        if loss > best:
+            break
+        best = loss
+"""
+
+
+def test_early_stopping_leaves_no_constraint_to_chance():
+    assert verdict(STOPPING % "is_point") == "verified" != verdict(STOPPING % "torch.rand(()) < 0.5")

@@ -256,7 +256,7 @@ class ModuleRun:
             elif isinstance(inner, Loop):
                 loops.append(inner)
         for one in self.call_sites[known:]:
-            one.path += tuple(fact for loop in loops if loop.index in one.indices for fact in got_this_far(loop))
+            one.turn_facts = tuple(fact for loop in loops if loop.index in one.indices for fact in got_this_far(loop))
 
     def _on_event(self, event: object) -> None:
         if isinstance(event, CallSiteReached):
