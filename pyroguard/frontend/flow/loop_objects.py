@@ -79,8 +79,10 @@ class LoopObjects:
             if not is_newer(value, self.born) or getattr(value, "address", 0) < 0:
                 return value
             element, found = self._element(ev, value, (self.index,)), reached(ev, (value,), self.born)
-            # Layers that draw no sites aren't worth the cost of following them, unless others in their place do.
-            if found is not None and (value in alternatives or not (element.no_sites and _has_layers(found))):
+            # A library's layers that draw no sites aren't worth following, unless others in their place do. The
+            # program's own are, since each call of an unknown in their place probes them several times.
+            is_own = isinstance(value, Instance) and value.cls.place is not None
+            if found is not None and (is_own or value in alternatives or not (element.no_sites and _has_layers(found))):
                 self._own(found)
             return element
 
