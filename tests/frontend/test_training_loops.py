@@ -62,7 +62,7 @@ def train(epochs, patience, restores):
 def counted(monkeypatch):
     def count(owner, name):
         calls, real = [], getattr(owner, name)
-        monkeypatch.setattr(owner, name, lambda *args: calls.append(args) or real(*args))
+        monkeypatch.setattr(owner, name, lambda *args, **options: calls.append(args) or real(*args, **options))
         return calls
 
     return count
@@ -119,6 +119,41 @@ def test_a_librarys_layer_is_not_probed_at_each_call(counted):
 )
 def test_it_is_probed_again_once_it_changes(change):
     assert verdict(LAYERS % (1, change)) != "verified"
+
+
+BATCHES = """
+def train(batches, epochs):
+    def model(x): pyro.sample("z", dist.Normal(torch.zeros(%s), 1.0).to_event(1))
+    def guide(x): pyro.sample("z", dist.Normal(pyro.param("loc", torch.zeros(%s)), 1.0).to_event(1))
+    svi, best, waited = SVI(model, guide, Adam({}), Trace_ELBO()), 0.0, 0
+    for epoch in range(epochs):
+        for x in batches(epoch):
+            if (loss := svi.step(x)) < best:
+                best, waited = loss, waited - 1
+"""
+
+
+def test_a_pair_is_not_run_again_for_another_turns_batch(counted):
+    runs = counted(stepping, "run_steps")
+    assert checked(BATCHES % (2, 2)).report.verdict == "verified"
+    assert len(runs) == 2
+
+
+def test_a_parameter_that_a_batch_sizes_keeps_the_first_batchs_size():
+    assert checked(BATCHES % ("epoch + len(x)", "epoch + len(x)")).report.verdict != "verified"
+
+
+def test_the_layer_that_was_just_appended_is_known():
+    source = """
+    from torch import nn
+    def train(widths):
+        layers = [nn.ReLU()]
+        for width in widths:
+            layers.append(nn.Linear(width, 3))
+            side = lambda size: lambda: pyro.sample("z", dist.Normal(torch.zeros(size), 1.0).to_event(1))
+            SVI(side(layers[-1].out_features), side(%d), Adam({}), Trace_ELBO()).step()
+    """
+    assert [checked(source % size).report.verdict for size in (3, 4)] == ["verified", "mismatch"]
 
 
 GRID = """

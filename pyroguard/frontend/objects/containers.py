@@ -366,6 +366,9 @@ def _index(ev: Machine, value: Seq | Container, key: Value) -> Value:
         key = ev.call(as_index, Arguments())
     if not isinstance(key, Data) or key.kind in ("str", "none"):
         return sequences.some_element(ev, held)
+    at = data.integer_of(key) or 0
+    if -len(held) <= at < 0 and (last := sequences.concrete(held[at:], 0)) and len(last) == -at:
+        return last[0]  # It was just appended, however many elements come before.
     found = sequences.element(ev, held, _position(ev, held, key))
     return _absent(ev, "IndexError", "the index is out of range") if found is MISSING else sequences.bound(found)
 

@@ -4,8 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 
+from pyroguard.calculus import binders
 from pyroguard.calculus.binders import substitution
 from pyroguard.calculus.records import record
+from pyroguard.calculus.terms import LeafRef, Term, Var, subterms
 from pyroguard.frontend.flow import control, widening
 from pyroguard.frontend.flow.loop_turns import completes
 from pyroguard.frontend.machine import Machine
@@ -15,7 +17,7 @@ from pyroguard.pairs.call_sites import CallSite
 from pyroguard.pairs.translate import stepping
 from pyroguard.values import data
 from pyroguard.values.heap import Location, owner_address, reset_of, stored
-from pyroguard.values.merging import may_be_missing, merge, transform, values_in
+from pyroguard.values.merging import may_be_missing, merge, terms_in, transform, tuple_of, values_in
 from pyroguard.values.model import MISSING, Choice, Container, Data, Seq, Value
 
 
@@ -62,7 +64,19 @@ class InferenceWrites:
         if any(ev.heap.peek(at) is MISSING for at in self.stored):
             return True
         declares = any(at[0] == STORE and may_be_missing(ev.heap.peek(at)) for at in self.first_uses)
-        return declares and _inputs(ev, call, self.read) != self.inputs
+        return declares and not self._is_alike(_inputs(ev, call, self.read))
+
+    def _is_alike(self, inputs: tuple[object, ...]) -> bool:
+        """Tell whether the inputs differ only in unknowns that no declaration reads, as the batches of two turns do."""
+        if inputs == self.inputs:
+            return True
+        old, new = (_unknowns(binders.terms_in(one)) for one in (self.inputs, inputs))
+        renaming = {one: other for one, other in zip(old, new, strict=False) if one is not other}
+        names = (name for _, name in self.first_uses if isinstance(name, Term))
+        declared = _unknowns((*names, *terms_in(tuple_of(*self.first_uses.values()))))
+        if len(old) != len(new) or any(one in declared or one.sort != other.sort for one, other in renaming.items()):
+            return False
+        return binders.map_terms(self.inputs, substitution(renaming)) == inputs
 
     def replay(self, ev: Machine) -> None:
         for location in self.read if ev.heap.reads is not None else ():
@@ -88,6 +102,10 @@ def _added(old: Value, new: Value) -> Value:
     if not may_be_missing(old.otherwise):
         return _added(old.then, new.then)
     return merge(old.test, _added(old.then, new.then), _added(old.otherwise, new.otherwise))
+
+
+def _unknowns(terms: Iterable[Term]) -> list[Term]:
+    return [term for term in subterms(*terms) if isinstance(term, (Var, LeafRef))]
 
 
 def _inputs(ev: Machine, call: EngineCall, read: Iterable[Location]) -> tuple[object, ...]:
