@@ -51,6 +51,10 @@ class _Stored(dict[Value, dict[Value, None]]):
     """This state maps a visible object to what may have been stored in it, or in a part of it, through a stand-in."""
 
 
+class Wholes(dict[Value, list[Value]]):
+    """This state maps an object that may get a stand-in of its own to the objects with stand-ins that hold it."""
+
+
 def _origins(ev: Machine, value: Data, seen: set[tuple[Term, Path]], path: Path = ()) -> Origins:
     """Yield the objects behind each stand-in that an unknown was read from, and the attributes that lead from them.
 
@@ -171,7 +175,7 @@ def store(ev: Machine, holder: Data, values: Sequence[Value]) -> None:
     """Record that the values are stored in an unknown object, if it is a stand-in."""
     originals = [one for held, _ in _origins(ev, holder, set()) for one in held]
     if originals and (kept := _objects(ev, values)):
-        for original in originals:
+        for original in (*originals, *(whole for one in originals for whole in ev.state(Wholes).get(one, ()))):
             ev.state(_Stored).setdefault(original, {}).update(dict.fromkeys(kept))
         if any(isinstance(one, Native) and one.draws_on_read() for one in kept):
             for owner in _behind(ev, holder).itself:

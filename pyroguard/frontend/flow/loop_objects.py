@@ -19,6 +19,7 @@ from pyroguard.calculus import algebra
 from pyroguard.calculus.binders import substitution
 from pyroguard.calculus.records import mutable
 from pyroguard.calculus.terms import Ite, Leaf, LeafRef, Term, expect, subterms
+from pyroguard.frontend.effects import stand_ins
 from pyroguard.frontend.flow import control
 from pyroguard.frontend.flow.object_copies import Copy, Fields, as_views, fields_of, is_newer, reached
 from pyroguard.frontend.syntax.scopes import addresses_of
@@ -84,6 +85,8 @@ class LoopObjects:
             is_own = isinstance(value, Instance) and value.cls.place is not None
             if found is not None and (is_own or value in alternatives or not (element.no_sites and _has_layers(found))):
                 self._own(found)
+                for part in found:
+                    ev.state(stand_ins.Wholes).setdefault(part, []).append(value)
             return element
 
         return transform_parts(added, solved, detached)
