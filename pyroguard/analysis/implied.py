@@ -15,8 +15,11 @@ _AS_INTEGER = Function("int", "int")  # z3 gives up on the same fact about `floo
 Tests = tuple[Term, ...]
 
 
-def implied_facts(*programs: Program, validates: bool) -> tuple[Term, ...]:
+def implied_facts(model: Program, guide: Program, *, validates: bool) -> tuple[Term, ...]:
     """Return the facts that hold in each run that doesn't raise, if a test or a shape speaks of them."""
+    programs = model, guide
+    # A guide with its bounds swapped would draw nothing in the runs that are left, and so pass.
+    validates = validates and not any([*_ordered_ends(one)] for one in commands_of(guide) if type(one) is Sample)
     names = set(subterms(*(one.address for program in programs for one in commands_of(program) if type(one) is Sample)))
     found = dict.fromkeys(one for program in programs for one in _implied(program.body, (), names, validates))
     if not found:

@@ -203,6 +203,11 @@ def test_validation_keeps_the_ends_of_a_uniform_in_order(validates, width, is_ve
     assert (verdict(BOUNDED % (validates, width)) == "verified") == is_verified
 
 
+def test_a_guide_with_its_bounds_swapped_is_not_verified():
+    source = "def %s(low, high): pyro.sample('z', dist.Uniform(%s))\n"
+    assert verdict(source % ("model", "low, high") + source % ("guide", "high, low")) != "verified"
+
+
 COUNTED = """
 def model(sizes):
     width = 0
