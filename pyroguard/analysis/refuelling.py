@@ -9,7 +9,6 @@ from pyroguard.analysis.comparing import CheckedPair
 from pyroguard.analysis.finding import Found, pair_key
 from pyroguard.analysis.joining import check_all
 from pyroguard.findings import Finding, Place
-from pyroguard.frontend.effects.skipping import LITTLE_FUEL
 from pyroguard.pairs.call_sites import CallSite
 from pyroguard.pairs.discover import wanted_inputs
 from pyroguard.pairs.discover.module_run import ModuleRun
@@ -34,10 +33,7 @@ def refuelled(find: Callable[[frozenset[object]], Found]) -> Checked:
         keys = {pair_key(one.call_site) for one in filter(_is_undecided, earlier)}
         undecided = [one for one in checked.call_sites if pair_key(one) in keys]
         wanted = wanted_inputs.wanted_by(ev, undecided)
-        # Code that is skipped early leaves fuel for the engines behind it.
-        more = wanted | {(LITTLE_FUEL, search) for search in ev.skipping.overrun}
-        more.update(*(blame.more_fuel(ev, one) for one in undecided))
-        if more <= needed:
+        if (more := wanted.union(*(blame.more_fuel(ev, one) for one in undecided))) <= needed:
             break
         needed, is_supplied = needed | more, is_supplied or bool(wanted)
         checked.module_run.close()

@@ -24,7 +24,7 @@ class Limits:
     statement_steps: int = 100_000  # for a top-level statement, beside the calls that it makes
     call_steps: int = 3_000  # for one call in the script, with its callees
     function_steps: int = 12_000  # for all such calls of one function
-    ample: int = 10  # multiplies those two inside a function that a pair needs, and in a search for pairs
+    ample: int = 10  # multiplies those two inside a function that a pair needs, and in a search that has met an engine
     needed_steps: int = 60_000  # for all calls of a function that a pair needs, beside its callees
     inference_steps: int = 250_000  # for a top-level statement with all its calls, beside the runs of its pairs
     ample_steps: int = 400_000  # the same for a search for pairs

@@ -17,7 +17,6 @@ class Fit:
     def build(self):
         {WORK}; {WORK}
         self.family = dist.%s
-    def report(self): {"; ".join([WORK] * 8)}
     def model(self): pyro.sample("z", dist.Gamma(1.0, 1.0))
     def guide(self): pyro.sample("z", self.family(0.0, 1.0))
     def fit(self):
@@ -46,9 +45,10 @@ def test_what_a_constructor_calls_is_followed_at_once(monkeypatch, runs, family,
 
 
 @FAMILIES
-def test_a_search_follows_long_helpers_at_once(monkeypatch, runs, family, expected):
+def test_a_search_follows_long_helpers_between_its_fits_at_once(monkeypatch, runs, family, expected):
     with_limits(monkeypatch)
-    assert (verdict(TRAINER % (family, "self.build()", "pass")), len(runs)) == (expected, 1)
+    again = "SVI(self.model, self.guide, Adam({}), Trace_ELBO()).step()"
+    assert (verdict(TRAINER % (family, "pass", f"self.build(); {again}")), len(runs)) == (expected, 1)
 
 
 @FAMILIES
@@ -58,13 +58,6 @@ def test_a_call_that_has_run_an_engine_may_take_all_that_is_left(monkeypatch, fa
     assert verdict(source) == expected
     with_limits(monkeypatch, needed_steps=800, inference_steps=1_000)
     assert verdict(source) == expected.replace("verified", "unknown")
-
-
-def test_a_search_that_spends_all_before_its_engine_runs_again_on_little_fuel(monkeypatch, runs):
-    with_limits(monkeypatch, setup_steps=2_500)
-    report = check(TRAINER % ("LogNormal", "self.report(); self.report()", "pass"))
-    assert ([(pair.verdict, pair.origin) for pair in report.pairs], report.findings) == ([("verified", "uncalled")], ())
-    assert len(runs) == 2
 
 
 TWO_PAIRS = f"""

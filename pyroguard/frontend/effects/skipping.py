@@ -27,8 +27,6 @@ from pyroguard.values.model import Closure, Value, new_address
 if TYPE_CHECKING:
     from pyroguard.frontend.machine import Machine
 
-LITTLE_FUEL = "little fuel"  # among what a search needs, in place of a function's node
-
 
 @record
 class Unfollowed:
@@ -59,7 +57,6 @@ class Skipping:
     has_raised: bool = False  # whether a statement of the script has ended in an exception
     search: object = None  # names the running search for pairs, in code that the script never calls
     searches: dict[range, object] = field(default_factory=dict)  # the earlier ones, by the addresses given out in each
-    overrun: set[object] = field(default_factory=set)  # those that spent all their fuel before an engine ran
     last_engine: int = 0  # the address at which an engine last ran
     spent: Counter[object] = field(default_factory=Counter)  # by function; a skipped one has spent it all
     engine_callers: set[object] = field(default_factory=set)  # the nodes of those in which an engine has run
@@ -98,9 +95,9 @@ def call(ev: Machine, function: Closure, args: Arguments, action: Callable[[], V
 
     def run() -> Value:
         ev.spend(1)
-        if ev.context.is_ample or not is_needed:
+        if ev.context.is_needed or not is_needed:
             return action()
-        with ev.within(is_ample=True):
+        with ev.within(is_needed=True):
             return action()
 
     try:
@@ -126,12 +123,9 @@ def call(ev: Machine, function: Closure, args: Arguments, action: Callable[[], V
         state.written.setdefault(location, {}).setdefault(node, born)
     if is_needed:
         state.exhausted.add(node)
-    if effects.may_run_engine and (left := call_fuel.steps_left(ev)) <= 0 and state.statement is not None:
-        if state.is_searching and state.last_engine < state.statement.born:
-            state.overrun.add(state.search)
-        # Each branch and loop around such calls joins all that they havoc, so skipping them doesn't bound the work.
-        if left < -ev.limits.giving_up_steps:
-            raise OutOfFuel(reason, ev.place, state.statement.fuel)
+    # Each branch and loop around such calls joins all that they havoc, so skipping them doesn't bound the work.
+    if state.statement is not None and call_fuel.steps_left(ev) < -ev.limits.giving_up_steps:
+        raise OutOfFuel(reason, ev.place, state.statement.fuel)
     return unknown
 
 
@@ -175,7 +169,7 @@ def _run_top_level(ev: Machine, action: Callable[[], object], effects: Callable[
     fuel = Fuel(ev.limits.statement_steps, pays_for_calls=False, is_free=True)
     outer, state.statement = state.statement, Statement(fuel, born, ev.budget.steps)
     try:
-        with ev.within(is_ample=state.is_searching and (LITTLE_FUEL, state.search) not in state.needed):
+        with ev.within(is_needed=False):
             limit = ev.budget.run(fuel, action)
     except PathEnds:
         state.has_raised |= not state.is_searching

@@ -7,7 +7,6 @@ from dataclasses import replace
 from pyroguard.calculus.binders import terms_in as terms_of
 from pyroguard.calculus.commands import Cond, Loop, Opaque, Sample, commands_of
 from pyroguard.calculus.terms import LeafRef, Term, subterms
-from pyroguard.frontend.effects.skipping import LITTLE_FUEL
 from pyroguard.frontend.machine import Machine
 from pyroguard.pairs.call_sites import CallSite
 from pyroguard.pairs.translate.stepping import inputs_of
@@ -23,8 +22,6 @@ def more_fuel(ev: Machine, call_site: CallSite) -> set[object]:
     Each is named for the script and for the search that found the pair, since other searches don't need it.
     """
     search = ev.skipping.search_at(call_site.born)
-    if (LITTLE_FUEL, search) in ev.skipping.needed:
-        return set()
     return {(node, one) for node in _skipped_calls(ev, call_site) for one in (None, search)}
 
 
