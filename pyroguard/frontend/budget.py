@@ -30,7 +30,7 @@ class Limits:
     ample_steps: int = 400_000  # the same for a search for pairs
     setup_steps: int = 120_000  # for either, until an engine runs in it
     giving_up_steps: int = 20_000  # beyond those, while its costly calls are skipped, before it is given up
-    exploring_steps: int = 12_000  # for a guessed side, or a method that may build an attribute
+    exploring_steps: int = 12_000  # for a guessed side, or a call in a search for pairs until it meets an engine
     refuellings: int = 3  # how often a file is run again, to follow the skipped calls that a pair needs
     probe_steps: int = 20_000  # for finding out whether a callback draws sites
     script_probe_steps: int = 1_000  # the same outside a pair, where the answer seldom matters

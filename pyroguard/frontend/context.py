@@ -35,7 +35,7 @@ class Context(NamedTuple):
     stub_arguments: Arguments | None = None  # of the innermost call of a stub
     decorated: Value | None = None  # the definition whose decorators are being applied
     skipped: Place | None = None  # the function whose effect summary is being applied
-    is_needed: bool = False  # whether a function that a pair needs is running
+    is_needed: bool = False  # whether a function that a pair needs is running, or a search that is run again
     assigns_attributes: bool = True  # whether the unseen code whose writes are being havocked may do so
     # The `no-sites` annotations that are in force, as a verdict cites them.
     no_sites_annotation: str | None = None

@@ -6,7 +6,7 @@ gets all that its top-level statement has left.
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import TYPE_CHECKING
 
@@ -48,13 +48,16 @@ def for_call(ev: Machine, function: Closure, args: Arguments, born: int) -> Fuel
         if node in state.engine_callers or state.last_engine > born:
             fuel.extension = extension
             return ev.budget.steps - fuel.start + left
-        # Only the first extension stops the fuel from paying for calls.
-        if fuel.pays_for_calls and (
-            is_needed(ev, function) or summary.of_function_call(ev, function, args).may_run_engine
-        ):
-            fuel.extension = extension
-            return min(limits.needed_steps - state.spent[node], left)
-        return None
+        if not fuel.pays_for_calls:  # It has been extended once, and has met no engine since.
+            return None
+        more = limits.needed_steps - state.spent[node]
+        if not is_needed(ev, function):
+            if not summary.of_function_call(ev, function, args).may_run_engine:
+                return None
+            if state.is_searching:  # Most such calls in a test suite only reach an object that holds an engine.
+                more = min(more, scaled(ev, limits.exploring_steps))
+        fuel.extension = extension
+        return min(more, left)
 
     allowed = min(scaled(ev, limits.call_steps), scaled(ev, limits.function_steps) - state.spent[node])
     fuel = Fuel(allowed if steps_left(ev) > 0 else min(allowed, limits.call_steps), is_call=True, extension=extension)
@@ -84,12 +87,12 @@ def steps_left(ev: Machine) -> int:
 
 
 @contextmanager
-def uncharged(ev: Machine) -> Iterator[None]:
-    """The running statement doesn't pay for a pair, which has its own fuel, or for a module that it imports first."""
+def uncharged(ev: Machine, unless: Callable[[], bool] = lambda: False) -> Iterator[None]:
+    """Don't count these steps against the running statement, as the work has fuel of its own."""
     statement, before = ev.skipping.statement, ev.budget.steps
     start = statement.start if statement else 0
     try:
         yield
     finally:
-        if statement is not None:
+        if statement is not None and not unless():
             statement.start = start + ev.budget.steps - before

@@ -68,6 +68,9 @@ class Skipping:
     def is_searching(self) -> bool:
         return self.search is not None
 
+    def is_run_again(self, search: object) -> bool:
+        return search is not None and any(isinstance(one, tuple) and one[1] == search for one in self.needed)
+
     def search_at(self, address: int) -> object:
         return next((search for period, search in self.searches.items() if address in period), None)
 
@@ -169,7 +172,7 @@ def _run_top_level(ev: Machine, action: Callable[[], object], effects: Callable[
     fuel = Fuel(ev.limits.statement_steps, pays_for_calls=False, is_free=True)
     outer, state.statement = state.statement, Statement(fuel, born, ev.budget.steps)
     try:
-        with ev.within(is_needed=False):
+        with ev.within(is_needed=state.is_run_again(state.search)):
             limit = ev.budget.run(fuel, action)
     except PathEnds:
         state.has_raised |= not state.is_searching
@@ -186,7 +189,7 @@ def _run_top_level(ev: Machine, action: Callable[[], object], effects: Callable[
 
 def execute_top_level(ev: Machine, statement: cst.CSTNode) -> None:
     def run() -> None:
-        with call_fuel.uncharged(ev):
+        with call_fuel.uncharged(ev):  # The statement that imports this module may only happen to be the first.
             _run_top_level(ev, lambda: ev.execute(statement), lambda: summary.of_statement(ev, statement))
 
     ev.skipping.on_statement(statement, run)

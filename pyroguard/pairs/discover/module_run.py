@@ -212,7 +212,8 @@ class ModuleRun:
         sides = (call.engine.model, call.engine.guide or data.NONE)
         key = (call.place, *(held for side in sides for held in values_in(side) if hasattr(held, "address")))
         spent = fuel.of(ev, call_site)
-        with ev.within(entered=(entered := set[tuple[cst.CSTNode, Class | None]]())), call_fuel.uncharged(ev):
+        uncharged = call_fuel.uncharged(ev, unless=lambda: spent.is_spent or spent.meets_unseen_code)
+        with ev.within(entered=(entered := set[tuple[cst.CSTNode, Class | None]]())), uncharged:
             if key in self._inference_writes and not self._inference_writes[key].is_outdated(ev, call):
                 self._inference_writes[key].replay(ev)
             elif spent.can_wait:

@@ -22,6 +22,8 @@ def more_fuel(ev: Machine, call_site: CallSite) -> set[object]:
     Each is named for the script and for the search that found the pair, since other searches don't need it.
     """
     search = ev.skipping.search_at(call_site.born)
+    if ev.skipping.is_run_again(search):  # It has had ample fuel, and each run repeats all the searches.
+        return set()
     return {(node, one) for node in _skipped_calls(ev, call_site) for one in (None, search)}
 
 
