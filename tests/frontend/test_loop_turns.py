@@ -5,7 +5,7 @@ from collections import Counter
 import pytest
 
 from pyroguard.frontend.flow.loop_turns import LoopTurns
-from tests.support import evaluate, verdict
+from tests.support import checked, evaluate, verdict
 
 COUNT = "import sys\nn = int(sys.argv[1])\n"
 
@@ -103,3 +103,16 @@ def test_a_loop_that_settled_at_once_gives_the_exact_result(statements, size):
 )
 def test_a_write_that_is_no_addition_is_not_taken_for_one(statements, wrong):
     assert verdict(sized(statements, wrong)) != "verified"
+
+
+@pytest.mark.parametrize(("links", "ending"), [(3, "1"), (3, "0"), (12, "1")])
+def test_a_loop_that_does_not_settle_is_given_up(links, ending):
+    """Each turn shows one more link of the chain to change."""
+    names = [f"a{at}" for at in range(links)]
+    source = f"""{COUNT}{" = ".join(names)} = 0
+for i in range(n):
+    {", ".join(names)} = {", ".join([*names[1:], ending])}
+def model(): a0 and pyro.sample("z", dist.Normal(0.0, 1.0))
+SVI(model, lambda: None, Adam({{}}), Trace_ELBO()).step()
+"""
+    assert (checked(source).report.verdict == "verified") == (ending == "0")

@@ -16,6 +16,7 @@ from pyroguard.calculus.commands import Call, Opaque, Require, Sample, Signal, s
 from pyroguard.calculus.records import mutable
 from pyroguard.calculus.terms import Const, Ite, LeafRef, Select, Term, Var, expect, subterms
 from pyroguard.findings import Place
+from pyroguard.frontend.budget import OutOfFuel
 from pyroguard.frontend.flow import control, loop_seeds, recurrences, widening
 from pyroguard.frontend.flow.control import BROKE, EXITS, RESULT, Speculation
 from pyroguard.frontend.flow.earlier_turns import EarlierTurns
@@ -150,7 +151,7 @@ class LoopTurns:
             if (widened := loop_seeds.planted(self._widener(location), seed, start)) is not None:
                 self.carried[location], self.starts[location] = widened, start
         for attempt in range(2 * MAX_WIDENINGS):
-            turn = self._turn_on_placeholders()
+            turn, before = self._turn_on_placeholders(), dict(self.carried)
             misfits = [] if attempt else [at for at in self.carried if not self._seed_fits(at, turn)]
             for location in misfits:
                 self._take_back_seed(location, turn)
@@ -158,7 +159,11 @@ class LoopTurns:
             if not has_grown and not misfits and not self._meets_earlier_objects(turn):
                 break
         else:
-            self.ev.opaque("the state that this loop carries doesn't settle")
+            reason = "the state that this loop carries doesn't settle"
+            # Each turn may write to unknown objects under new terms, which only name the same ones again.
+            if any(owner_address(at) and before.get(at) is not widened for at, widened in self.carried.items()):
+                raise OutOfFuel(reason, self.place)
+            self.ev.opaque(reason)
         for location in self.carried:
             self.ev.heap.get(*location)  # An enclosing loop must see this read, for which a seed may have stood in.
         if self.place is not None:
