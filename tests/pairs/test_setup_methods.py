@@ -2,7 +2,8 @@
 
 import pytest
 
-from tests.support import check
+from pyroguard.pairs.discover import instances
+from tests.support import check, evaluate
 
 PROGRAM = """
 from pyro.infer.autoguide import AutoNormal
@@ -54,3 +55,10 @@ def prior(): pyro.sample("rate", dist.{family})
 {builder}
 """
     assert [pair.verdict for pair in check(source).pairs] == [expected]
+
+
+def test_only_the_sides_are_built_for_a_method_that_trains():
+    source = PROGRAM.format(start="self.model = self.guide = positive", setup="self.optimiser = Adam({})")
+    run = evaluate(source.replace("Adam({}), Trace", "self.optimiser, Trace"))
+    fit = instances.construct(run.ev, run.value("Fit"), {})
+    assert list(run.ev.heap.fields(fit.address)) == ["model", "guide"]

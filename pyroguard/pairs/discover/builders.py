@@ -46,7 +46,7 @@ def built_attributes(
 
 
 def left_to_callers(ev: Machine, instance: Instance, methods: Mapping[str, Sequence[Accesses]]) -> set[str]:
-    """Return the attributes that a method with an engine reads, and that only outside code can have had assigned.
+    """Return the attributes that a method trains as sides, and that only outside code can have had assigned.
 
     Such a class is used as `fit.setup(); fit.train()`, so no method of its own shows the pair.
     """
@@ -56,7 +56,7 @@ def left_to_callers(ev: Machine, instance: Instance, methods: Mapping[str, Seque
         for code in filter(names_an_engine, codes):
             callers = reachable({name}, [(callee, caller) for caller, callee in calls])
             run_with_it = (one for other in reachable(callers, calls) for one in methods.get(other, ()))
-            found |= code.attributes - {assigned for one in run_with_it for assigned in one.own_assigned}
+            found |= _sides_read(code) - {assigned for one in run_with_it for assigned in one.own_assigned}
     # What a method builds may fit only the code that it also swaps in, which the instance doesn't show.
     fields = ev.heap.fields(instance.address).items() if found else ()
     code_held = {
@@ -64,6 +64,17 @@ def left_to_callers(ev: Machine, instance: Instance, methods: Mapping[str, Seque
     }
     later = (one.own_assigned for name, codes in methods.items() for one in codes if name != "__init__")
     return found.difference(*(assigned for assigned in later if assigned & code_held))
+
+
+def _sides_read(code: Accesses) -> set[str]:
+    """Return the attributes that are named as sides, or that an engine is given first or second.
+
+    Building the others, such as an optimiser, may cost a run of the whole trainer.
+    """
+    calls = (node for node in nodes_in(code.node) if isinstance(node, ast.Call))
+    engines = (call for call in calls if is_engine_name(getattr(call.func, "attr", getattr(call.func, "id", ""))))
+    given = {getattr(node, "attr", "") for call in engines for side in call.args[:2] for node in ast.walk(side)}
+    return {name for name in code.attributes if name in given or GUIDE.search(name) or MODEL.search(name)}
 
 
 def names_an_engine(code: Accesses) -> bool:
