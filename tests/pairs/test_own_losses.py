@@ -23,6 +23,14 @@ class Loss(Trace_ELBO):
         return self.last
 loss = Loss()
 """
+FROM_PARTS = """
+class Loss(pyro.infer.ELBO):
+    def _get_trace(self, model, guide, args, kwargs):
+        return pyro.infer.enum.get_importance_trace("flat", self.max_plate_nesting, {model}, guide, args, kwargs)
+    def loss_and_grads(self, model, guide, *args, **kwargs):
+        return sum(trace.log_prob_sum() for trace, _ in self._get_traces(model, guide, args, kwargs))
+loss = Loss()
+"""
 BLOCKED = "poutine.block(model, hide=['z0'])"
 
 
@@ -34,6 +42,8 @@ BLOCKED = "poutine.block(model, hide=['z0'])"
         (BY_HAND.format(model=BLOCKED, n="n"), "mismatch"),
         (SUBCLASS.format(model="model"), "verified"),
         (SUBCLASS.format(model=BLOCKED), "mismatch"),
+        (FROM_PARTS.format(model="model"), "verified"),
+        (FROM_PARTS.format(model=BLOCKED), "mismatch"),
     ],
 )
 def test_the_pair_is_checked_as_the_loss_runs_it(loss, expected):

@@ -18,7 +18,7 @@ from pyroguard.library.pyro.infer.axes import with_settled_axes
 from pyroguard.library.pyro.infer.calls import Axes, Elbo, Engine, EngineBuilt, EngineCall, EngineHook
 from pyroguard.library.pyro.infer.sides import MODEL, StepStates, new_step
 from pyroguard.library.pyro.refusals import refuse
-from pyroguard.library.registry import STRICT, VALUES, Model, library_class
+from pyroguard.library.registry import STRICT, VALUES, Model, library_class, models
 from pyroguard.library.stdlib.common import elements, named_entries
 from pyroguard.library.torch.nn.modules import MODULE, initialise, on_instance
 from pyroguard.values import data, sequences, taint
@@ -352,9 +352,26 @@ def _get_trace(ev: Evaluator, loss: Instance, args: Arguments) -> Value:
     return run(ev, _pair_of(ev, loss, args), given, trains=True)
 
 
+class _Tracing(list[Instance]):
+    """This state lists the losses whose `_get_traces` is running."""
+
+
+@models("pyro.infer.get_importance_trace")
+def _get_importance_trace(ev: Evaluator, args: Arguments) -> Value:
+    """A subclass's own `_get_trace` runs the pair with this function, as Pyro's does."""
+    losses = ev.state(_Tracing)
+    if not losses or args.is_open:
+        return ev.unmodelled("pyro.infer.enum.get_importance_trace", args, no_sites=False)
+    return _get_trace(ev, losses[-1], args.without(2, "graph_type", "max_plate_nesting"))
+
+
 def _get_traces(ev: Evaluator, loss: Instance, args: Arguments) -> Value:
     """Model `_get_traces`, which a subclass with a loss of its own iterates over."""
-    ev.call_method(loss, "_get_trace", args)
+    ev.state(_Tracing).append(loss)
+    try:
+        ev.call_method(loss, "_get_trace", args)
+    finally:
+        ev.state(_Tracing).pop()
     return result(ev)
 
 
