@@ -294,7 +294,8 @@ class Machine:
             self.commands.append(command)
 
     def note_test(self, test: Term) -> None:
-        if isinstance(test, IsNone):
+        # A library that allows None doesn't show that the user's code ever passes it.
+        if isinstance(test, IsNone) and not self.frame.scope.is_stub:
             self.emit(Mark(NoneTested(test), self.place))
 
     def fail(self, exception: str) -> NoReturn:

@@ -36,3 +36,18 @@ class Autoencoder(torch.nn.Module):
 )
 def test_a_network_may_call_all_that_it_is_handed_but_its_settings(network, expected):
     assert verdict(PROGRAM.format(network=network)) == expected
+
+
+@pytest.mark.parametrize(("batch", "expected"), [("batch", "verified"), ("None", "mismatch")])
+def test_a_flow_that_allows_no_context_does_not_make_the_data_optional(batch, expected):
+    source = f"""
+    import zuko
+    from pyro.contrib.zuko import ZukoToPyro
+    flow = zuko.flows.NSF(2, 3)
+    def model(x):
+        z = pyro.sample("z", dist.Normal(torch.zeros(2), 1.0).to_event(1))
+        pyro.sample("x", dist.Normal(z.sum(), 1.0).expand([3]).to_event(1), obs=x)
+    def guide(x): pyro.sample("z", ZukoToPyro(pyro.module("flow", flow)(x)))
+    for batch in torch.load("rows.pt"): SVI(model, guide, Adam({{}}), Trace_ELBO()).step({batch})
+    """
+    assert verdict(source) == expected
