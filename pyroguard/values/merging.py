@@ -37,6 +37,7 @@ from pyroguard.values.model import (
 )
 
 _NUMERIC = data.SCALAR_KINDS | data.TENSOR_KINDS
+MAX_PARTS_APART = 8  # In a shorter list, each arm's unknown part keeps its own length and elements.
 MAX_ALIASES = 8
 
 
@@ -202,14 +203,14 @@ def _merge_items(test: Term, then: Item, otherwise: Item) -> Item:
 
 def _merge_parts(test: Term, then: Parts, otherwise: Parts, is_dict: bool) -> Parts:
     merged: list[Part] = []
-    by_key = is_dict
+    by_key, joins_unknowns = is_dict, is_dict or len(then) + len(otherwise) > MAX_PARTS_APART
     for left, right in zip(then, otherwise, strict=False):
         if left is right:
             merged.append(left)
         elif isinstance(left, Item) and isinstance(right, Item) and (not by_key or _same_key(left, right)):
             merged.append(_merge_items(test, left, right))
-        elif is_dict and isinstance(left, Rest) and isinstance(right, Rest):
-            # To keep both unknown parts, or all the entries after them, would double the dict at each join.
+        elif joins_unknowns and isinstance(left, Rest) and isinstance(right, Rest):
+            # To keep both unknown parts, or all the entries after them, would double the container at each join.
             no_sites = left.source.no_sites and right.source.no_sites
             merged.append(Rest(data.unknown(algebra.ite(test, left.source.term, right.source.term), no_sites=no_sites)))
             by_key = False
