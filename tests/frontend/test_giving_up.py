@@ -84,3 +84,25 @@ def test_no_witness_chooses_what_a_loop_carries_into_a_call_that_is_given_up(mon
     assert verdict(source) == "verified"
     monkeypatch.setattr(module_run, "Limits", partial(Limits, call_steps=50, inference_steps=100, refuellings=0))
     assert verdict(source) == "unknown"
+
+
+@pytest.mark.parametrize(("before", "searched"), [("pass", True), ("costly.step()", False)])
+def test_the_drivers_behind_a_training_that_is_given_up_are_not_searched(monkeypatch, before, searched):
+    source = (
+        SOURCE.partition("cheap =")[0]
+        + f"""
+def other_fit(): SVI(other_model, other_guide, Adam({{}}), Trace_ELBO()).step()
+def main():
+    {before}
+    {"[n + 1 for n in range(40)]; " * 8}
+    other_fit()
+main()
+"""
+    )
+    limits = partial(Limits, call_steps=300, setup_steps=1_000, inference_steps=1_000, refuellings=0)
+    monkeypatch.setattr(module_run, "Limits", limits)
+    report = check(source)
+    assert "`main` takes too many steps" in report.findings[0].message
+    assert [pair.origin for pair in report.pairs if pair.model.name == "other_model"] == [
+        "uncalled" if searched else "convention"
+    ]

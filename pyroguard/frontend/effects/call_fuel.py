@@ -68,11 +68,11 @@ def for_call(ev: Machine, function: Closure, args: Arguments, born: int) -> Fuel
 
 def scaled(ev: Machine, steps: int) -> int:
     """A library fits again and again, and what a skipped call havocs between two fits costs more than following it."""
-    is_ample = ev.context.is_needed or (ev.skipping.is_searching and _has_trained(ev))
+    is_ample = ev.context.is_needed or (ev.skipping.is_searching and has_trained(ev))
     return steps * ev.limits.ample if is_ample else steps
 
 
-def _has_trained(ev: Machine) -> bool:
+def has_trained(ev: Machine) -> bool:
     statement = ev.skipping.statement
     return statement is not None and ev.skipping.last_engine > statement.born
 
@@ -83,7 +83,7 @@ def steps_left(ev: Machine) -> int:
     if (statement := state.statement) is None:
         return limits.setup_steps
     whole = limits.ample_steps if state.is_searching else limits.inference_steps
-    return statement.start + (whole if _has_trained(ev) else limits.setup_steps) - ev.budget.steps
+    return statement.start + (whole if has_trained(ev) else limits.setup_steps) - ev.budget.steps
 
 
 @contextmanager

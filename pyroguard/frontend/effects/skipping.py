@@ -60,6 +60,7 @@ class Skipping:
     last_engine: int = 0  # the address at which an engine last ran
     spent: Counter[object] = field(default_factory=Counter)  # by function; a skipped one has spent it all
     engine_callers: set[object] = field(default_factory=set)  # the nodes of those in which an engine has run
+    abandoned: set[object] = field(default_factory=set)  # the nodes of those behind a training that spent all its fuel
     statement: Statement | None = None
     # This is given each top-level statement, with a function that runs it. A kernel may have run only some of them.
     on_statement: Callable[[cst.CSTNode, Callable[[], None]], None] = lambda statement, run: run()
@@ -87,6 +88,8 @@ def note_unseen(ev: Machine, effects: summary.Summary) -> None:
 def note_given_up(ev: Machine, effects: summary.Summary, reason: str, since: int) -> None:
     functions = frozenset(effects.functions if effects.may_run_engine else ())
     ev.skipping.unfollowed.append(Unfollowed(reason, ev.place, functions, range(since, new_address())))
+    if call_fuel.has_trained(ev) and call_fuel.steps_left(ev) <= 0:
+        ev.skipping.abandoned |= functions
 
 
 def call(ev: Machine, function: Closure, args: Arguments, action: Callable[[], Value]) -> Value:
@@ -173,18 +176,23 @@ def _run_top_level(ev: Machine, action: Callable[[], object], effects: Callable[
     outer, state.statement = state.statement, Statement(fuel, born, ev.budget.steps)
     try:
         with ev.within(is_needed=state.is_run_again(state.search)):
-            limit = ev.budget.run(fuel, action)
-    except PathEnds:
-        state.has_raised |= not state.is_searching
-        return  # as in a notebook, what follows may still show a pair
-    except RecursionError:
-        limit = OutOfFuel("its code is nested too deeply to follow", ev.place)
+            limit = _on_fuel(ev, fuel, action)
+        if isinstance(limit, OutOfFuel):
+            found, ev.place = effects(), limit.place or ev.place
+            note_given_up(ev, found, limit.reason, born)
+            _apply(ev, found, limit.reason)
     finally:
         state.statement = outer
-    if isinstance(limit, OutOfFuel):
-        found, ev.place = effects(), limit.place or ev.place
-        note_given_up(ev, found, limit.reason, born)
-        _apply(ev, found, limit.reason)
+
+
+def _on_fuel(ev: Machine, fuel: Fuel, action: Callable[[], object]) -> object:
+    try:
+        return ev.budget.run(fuel, action)
+    except PathEnds:
+        ev.skipping.has_raised |= not ev.skipping.is_searching
+        return None  # as in a notebook, what follows may still show a pair
+    except RecursionError:
+        return OutOfFuel("its code is nested too deeply to follow", ev.place)
 
 
 def execute_top_level(ev: Machine, statement: cst.CSTNode) -> None:
