@@ -53,9 +53,11 @@ class CheckedPair:
 
 
 def check_call_site(module_run: ModuleRun, call_site: CallSite) -> list[CheckedPair]:
-    ev, inference = module_run.ev, call_site.call.engine.inference
+    ev, engine = module_run.ev, call_site.call.engine
     spent = fuel.of(ev, call_site)
-    if spent.is_costly and inference in spent.undecided:
+    # The option that turns enumeration off often picks other sites too, so that call may still show a fault.
+    kind = engine.inference, engine.enumerates is algebra.FALSE
+    if spent.is_costly and kind in spent.undecided:
         return []
     call_site.doubts += ev.state(UnreadCode).doubts
     steps = translate(ev, call_site)
@@ -69,7 +71,7 @@ def check_call_site(module_run: ModuleRun, call_site: CallSite) -> list[CheckedP
     if checked[0].outcome.verdict == "unknown":
         checked[0] = _fault_at_defaults(module_run, call_site) or checked[0]
     if checked[0].outcome.verdict == "unknown" and not call_site.guess:
-        spent.undecided.add(inference)
+        spent.undecided.add(kind)
     return checked
 
 

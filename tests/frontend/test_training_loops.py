@@ -1,8 +1,12 @@
 """A library's training loop runs its pair as seldom as the state that it really carries allows."""
 
+from functools import partial
+
 import pytest
 
+from pyroguard.frontend.budget import Limits
 from pyroguard.frontend.effects import probes
+from pyroguard.pairs.discover import module_run
 from pyroguard.pairs.translate import stepping
 from tests.support import checked, verdict
 
@@ -224,3 +228,25 @@ def test_a_flag_that_may_never_be_set_shows_no_fault():
     loop = "import os\nis_set = False\nfor i in range(1000):\n    step(is_set)\n    if %s: is_set = True"
     assert checked(STAGED + loop % "os.listdir()").report.verdict == "unknown"
     assert checked(STAGED + loop % "i == 3").report.verdict == "mismatch"
+
+
+RETRYING = """
+import sys
+def model():
+    if sys.argv[1] == "plain": pyro.sample("z", dist.Normal(0.0, 1.0))
+def fit(rate):
+    if sys.argv[2]: loss = Trace_ELBO() if sys.argv[1] == "plain" else TraceEnum_ELBO()
+    else: loss = Trace_ELBO(2) if sys.argv[1] == "plain" else TraceEnum_ELBO(2)
+    if SVI(model, %s, Adam({"lr": rate}), loss).step() > 1e6:
+        fit(rate / 2)
+fit(0.1)
+"""
+
+
+@pytest.mark.parametrize(
+    ("steps", "guide", "expected"),
+    [(3_000, "model", "verified"), (1, "model", "unknown"), (1, "lambda: None", "mismatch")],
+)
+def test_a_long_fit_is_not_followed_again_when_it_retries_itself(monkeypatch, steps, guide, expected):
+    monkeypatch.setattr(module_run, "Limits", partial(Limits, call_steps=steps, folding_steps=0))
+    assert verdict(RETRYING % guide) == expected

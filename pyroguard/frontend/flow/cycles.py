@@ -35,6 +35,7 @@ class Activation:
     nesting: Nesting
     callbacks: set[tuple[Closure, ...]] = field(default_factory=set)  # the functions that each of its calls was given
     born: int = field(default_factory=new_address)
+    start: int = 0  # the budget's step at the outermost call
     calls: int = 0
     made: list[Instance] = field(default_factory=list)  # the objects that it made, and then ran on as a method
     receivers: Receivers | None = None

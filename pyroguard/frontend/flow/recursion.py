@@ -46,6 +46,7 @@ def invoke(ev: Machine, function: Closure, values: dict[str, Value], run: RunBod
     if len(ev.context.activations) > ev.limits.call_depth:
         raise OutOfFuel(f"calls are nested more than {ev.limits.call_depth} deep", ev.place)
     activation = Activation(callee, run, [ev.context.forks], ev.library.nesting(ev), place=ev.place)
+    activation.start = ev.budget.steps
     ev.context.activations[callee] = activation
     activation.callbacks.add(_callbacks(activation, values))
     mark, emitted, known = ev.heap.mark(), len(ev.commands), len(ev.path_condition.assumed)
@@ -122,6 +123,8 @@ def _reenter(ev: Machine, activation: Activation, values: dict[str, Value], run:
         if guesses > ev.limits.depth or len(activation.forks) > MAX_INLINED_CALLS:
             raise PathEnds(None, ev.place, cutoff=True)
         return _inline(ev, activation.forks, values, partial(_unrolled, ev, activation.callee, run=run))
+    if guesses and activation.procedure is None and _repeats_a_long_fit(ev, activation):
+        raise OutOfFuel("it would repeat a long fit", ev.place)
     if activation.procedure is None and (callbacks := _callbacks(activation, values)) not in activation.callbacks:
         activation.callbacks.add(callbacks)
         return run(values)  # With different callbacks, the call isn't recursion yet.
@@ -138,6 +141,12 @@ def _reenter(ev: Machine, activation: Activation, values: dict[str, Value], run:
     if (prefix := activation.nesting.added_prefix()) is None:
         return ev.opaque(f"`{name}` calls itself inside a handler, which then acts once for each level")
     return _call(activation, values, prefix, activation.procedure.call)
+
+
+def _repeats_a_long_fit(ev: Machine, activation: Activation) -> bool:
+    """A function that starts its fit again after a failure would run several more times, each at more cost."""
+    has_fitted = not ev.in_pair() and ev.skipping.last_engine > activation.born
+    return has_fitted and ev.budget.steps - activation.start > ev.limits.call_steps * ev.limits.ample
 
 
 def _inline(ev: Machine, forks: list[int], values: dict[str, Value], run: RunBody) -> Value:

@@ -26,7 +26,8 @@ class PairFuel:
     origin: int = 0  # names the search of the call site in hand; 0 for the script and the first search
     search_steps: int = 0
     meets_unseen_code: bool = False
-    undecided: set[Inference] = field(default_factory=set)  # those under which some engine call has been unknown
+    # The inferences under which some engine call has been unknown, each with whether its loss never enumerates.
+    undecided: set[tuple[Inference, bool]] = field(default_factory=set)
     loop_seeds: dict[object, dict[object, LoopSeeds]] = field(default_factory=dict)  # by side and engine's axes
 
     @property

@@ -24,7 +24,19 @@ from pyroguard.library.torch.nn.modules import MODULE, initialise, on_instance
 from pyroguard.values import data, sequences, taint
 from pyroguard.values.arguments import Arguments
 from pyroguard.values.merging import alternatives, outcomes
-from pyroguard.values.model import MISSING, Bound, Builtin, Class, Closure, Data, Instance, Missing, Native, Value
+from pyroguard.values.model import (
+    MISSING,
+    Bound,
+    Builtin,
+    Choice,
+    Class,
+    Closure,
+    Data,
+    Instance,
+    Missing,
+    Native,
+    Value,
+)
 from pyroguard.values.protocol import Evaluator
 
 _ENGINE, _OPTIONS = "<engine>", "<options>"
@@ -255,19 +267,22 @@ def _elbo(ev: Evaluator, loss: Value) -> Elbo | None:
     return Elbo(frozenset(names), frozenset(options))
 
 
+def _enumerates(ev: Evaluator, loss: Value) -> Term:
+    """Return the condition for the loss to enumerate. A test that only picks between like losses drops out of it."""
+    if isinstance(loss, Choice):
+        return algebra.ite(loss.test, _enumerates(ev, loss.then), _enumerates(ev, loss.otherwise))
+    known = _loss_name(loss)
+    # Funsor's `Trace_ELBO` draws a marked site of the model from its prior, for all its values at once.
+    if known is None or (_may_be_funsors(ev, loss) and not LOSSES[known].enumerates):
+        return ev.leaf("the loss enumerates", "bool", reason=_UNKNOWN_LOSS)
+    return algebra.const(LOSSES[known].enumerates)
+
+
 def engine_for(ev: Evaluator, name: str, model: Value, guide: Value, loss: Value) -> Engine:
     """Describe the engine that runs this model and guide under this loss."""
-    enumerates: list[Term] = []
     names, nestings = set(), set()
-    for guard, one in alternatives(loss):
-        known = _loss_name(one)
-        names.add(known or "")
-        # Funsor's `Trace_ELBO` draws a marked site of the model from its prior, for all its values at once.
-        if known is None or (_may_be_funsors(ev, one) and not LOSSES[known].enumerates):
-            sums: Term = ev.leaf("the loss enumerates", "bool", reason=_UNKNOWN_LOSS)
-        else:
-            sums = TRUE if LOSSES[known].enumerates else FALSE
-        enumerates.append(algebra.and_(guard, sums))
+    for one in outcomes(loss):
+        names.add(_loss_name(one) or "")
         one = one.receiver if isinstance(one, Bound) else one
         nestings.add(
             data.integer_of(ev.heap.get(one.address, "max_plate_nesting")) if isinstance(one, Instance) else None
@@ -280,7 +295,7 @@ def engine_for(ev: Evaluator, name: str, model: Value, guide: Value, loss: Value
         model,
         guide,
         inferences.pop() if len(inferences) == 1 else "svi",
-        TRUE if all(LOSSES.get(one, _Loss()).enumerates for one in names) else algebra.or_(*enumerates),
+        _enumerates(ev, loss),
         names.pop() if len(names) == 1 else "",
         nestings.pop() if len(nestings) == 1 else None,
         elbo=_elbo(ev, loss),
