@@ -27,6 +27,8 @@ from pyroguard.logic.shown import is_looped_constant
 from pyroguard.logic.solver import Question
 from pyroguard.logic.subsamples import turns_that_decide
 
+MAX_SKIPPED_TESTS = 3  # nested in one size; each doubles the questions
+
 
 def check_shapes(scope: PairScope, site: SiteEntry, match: NameMatch[Sample]) -> bool:
     """Report shapes that differ, and return whether the supports are still worth comparing."""
@@ -115,7 +117,7 @@ def _difference(
     return differs, TRUE if shown is differs else shown
 
 
-def _unequal(scope: PairScope, site: SiteEntry, left: Term, right: Term, assumed: list[str]) -> Term:
+def _unequal(scope: PairScope, site: SiteEntry, left: Term, right: Term, assumed: list[str], depth: int = 0) -> Term:
     """Return the condition that two sizes differ.
 
     Those that the code doesn't show are taken to be equal, unless they can't be.
@@ -123,9 +125,9 @@ def _unequal(scope: PairScope, site: SiteEntry, left: Term, right: Term, assumed
     equal = A.eq(left, right)
     if isinstance(equal, Const):
         return A.not_(equal)
-    if (test := _skipped_test(left, right)) is not None:
-        then, otherwise = (_unequal(scope, site, _arm(left, test, at), _arm(right, test, at), assumed) for at in (1, 2))
-        return A.ite(test, then, otherwise)
+    if depth < MAX_SKIPPED_TESTS and (test := _skipped_test(left, right)) is not None:
+        arms = ((_arm(left, test, at), _arm(right, test, at)) for at in (1, 2))
+        return A.ite(test, *(_unequal(scope, site, *sizes, assumed, depth + 1) for sizes in arms))
     parts = list(subterms(equal))
     unseen = any(
         isinstance(part, (SizeOf, Application))
