@@ -6,8 +6,8 @@ import pytest
 
 from pyroguard.analysis import finding
 from pyroguard.frontend.budget import Limits
-from pyroguard.pairs.discover import module_run
-from tests.support import check, verdict
+from pyroguard.pairs.discover import entry_points, module_run
+from tests.support import check, evaluate, verdict
 
 WORK = "[n + 1 for n in range(40)]"  # It takes about 250 steps.
 FAMILIES = pytest.mark.parametrize(("family", "expected"), [("LogNormal", "verified"), ("Normal", "mismatch")])
@@ -81,3 +81,33 @@ def test_a_run_that_is_given_up_leaves_the_earlier_verdicts(monkeypatch, runs, s
     with_limits(monkeypatch, inference_steps=steps)
     verdicts = {pair.guide.name: pair.verdict for pair in check(TWO_PAIRS).pairs}
     assert (verdicts, len(runs)) == ({"guide": "verified", "flagged_guide": expected}, 2)
+
+
+def test_each_search_does_not_try_a_costly_helper_again(monkeypatch):
+    def steps(tests):
+        fit = "SVI(model, guide, Adam({}), Trace_ELBO()).step(); report()"
+        source = TWO_PAIRS.partition("def flagged")[0] + f"def report(): {'; '.join([WORK] * 20)}\n"
+        run = evaluate(source + "".join(f"def test_{n}(): {fit}\n" for n in range(tests))).module_run
+        entry_points.explore(run)
+        return run.ev.budget.steps
+
+    with_limits(monkeypatch)
+    assert 0 < steps(6) - steps(1) < 3_000
+
+
+def test_the_functions_that_one_decorator_wraps_do_not_share_their_fuel(monkeypatch, runs):
+    source = f"""
+    def logged(function):
+        def wrapper(): return function()
+        return wrapper
+    @logged
+    def plot(): {WORK}; {WORK}
+    @logged
+    def family(): return dist.Normal
+    plot()
+    FAMILY = family()
+    def model(): pyro.sample("z", dist.Normal(0.0, 1.0))
+    def guide(): pyro.sample("z", FAMILY(0.0, 1.0))
+    """
+    with_limits(monkeypatch)
+    assert (verdict(source), len(runs)) == ("verified", 1)

@@ -38,8 +38,15 @@ def _is_blamed(ev: Machine, function: Closure) -> bool:
     return (function.place.node, ev.skipping.search) in ev.skipping.needed
 
 
+def payer(ev: Machine, function: Closure) -> object:
+    """Return what counts as one function. A decorator's wrapper is another one for each function that it wraps."""
+    statement = ev.skipping.statement
+    return function if statement is not None and function.address < statement.born else function.place.node
+
+
 def for_call(ev: Machine, function: Closure, args: Arguments, born: int) -> Fuel:
     state, limits, node = ev.skipping, ev.limits, function.place.node
+    spent = state.spent[payer(ev, function)]
 
     def extension() -> int | None:
         left = steps_left(ev)
@@ -50,7 +57,7 @@ def for_call(ev: Machine, function: Closure, args: Arguments, born: int) -> Fuel
             return ev.budget.steps - fuel.start + left
         if not fuel.pays_for_calls:  # It has been extended once, and has met no engine since.
             return None
-        more = limits.needed_steps - state.spent[node]
+        more = limits.needed_steps - spent
         if not is_needed(ev, function):
             if not summary.of_function_call(ev, function, args).may_run_engine:
                 return None
@@ -59,7 +66,8 @@ def for_call(ev: Machine, function: Closure, args: Arguments, born: int) -> Fuel
         fuel.extension = extension
         return min(more, left)
 
-    allowed = min(scaled(ev, limits.call_steps), scaled(ev, limits.function_steps) - state.spent[node])
+    spent_at_most = max(spent, state.skipped_at[payer(ev, function)])
+    allowed = min(scaled(ev, limits.call_steps), scaled(ev, limits.function_steps) - spent_at_most)
     fuel = Fuel(allowed if steps_left(ev) > 0 else min(allowed, limits.call_steps), is_call=True, extension=extension)
     if _is_blamed(ev, function):
         fuel.allowed, fuel.is_free = 0, True  # Its caller isn't skipped for what it costs.

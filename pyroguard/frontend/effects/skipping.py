@@ -58,7 +58,8 @@ class Skipping:
     search: object = None  # names the running search for pairs, in code that the script never calls
     searches: dict[range, object] = field(default_factory=dict)  # the earlier ones, by the addresses given out in each
     last_engine: int = 0  # the address at which an engine last ran
-    spent: Counter[object] = field(default_factory=Counter)  # by function; a skipped one has spent it all
+    spent: Counter[object] = field(default_factory=Counter)  # by function, in the script and the running search
+    skipped_at: Counter[object] = field(default_factory=Counter)  # the limit under which it would be skipped again
     engine_callers: set[object] = field(default_factory=set)  # the nodes of those in which an engine has run
     abandoned: set[object] = field(default_factory=set)  # the nodes of those behind a training that spent all its fuel
     statement: Statement | None = None
@@ -98,6 +99,7 @@ def call(ev: Machine, function: Closure, args: Arguments, action: Callable[[], V
         return action()
     mark, born, emitted, known = ev.heap.mark(), new_address(), len(ev.commands), len(ev.path_condition.assumed)
     fuel, is_needed = call_fuel.for_call(ev, function, args, born), call_fuel.is_needed(ev, function)
+    payer, limit = call_fuel.payer(ev, function), call_fuel.scaled(ev, ev.limits.function_steps)
 
     def run() -> Value:
         ev.spend(1)
@@ -109,13 +111,12 @@ def call(ev: Machine, function: Closure, args: Arguments, action: Callable[[], V
     try:
         result = ev.budget.run(fuel, run)
     finally:
-        state.spent[node] += fuel.used
+        state.spent[payer] += fuel.used
         if state.last_engine > born:
             state.engine_callers.add(node)
     if not isinstance(result, OutOfFuel):
         return result
-    state.has_skipped = True
-    state.spent[node] = max(state.spent[node], call_fuel.scaled(ev, ev.limits.function_steps))
+    state.has_skipped, state.skipped_at[payer] = True, max(state.skipped_at[payer], limit)
     ev.heap.undo(mark)
     ev.path_condition.retract(known)
     del ev.commands[emitted:]
@@ -207,10 +208,9 @@ def run_search(ev: Machine, action: Callable[[], object], *roots: Value) -> None
     """Look for pairs from the `roots`."""
     state, born = ev.skipping, new_address()
     outer, state.search = state.search, tuple(getattr(root, "place", None) for root in roots)
-    spent, limit = state.spent.copy(), ev.limits.function_steps
+    spent = state.spent.copy()
     try:
         _run_top_level(ev, action, lambda: summary.of_call(ev, *roots))
     finally:
-        # One search doesn't use up the fuel of the next, but a function that was skipped would be skipped again.
-        state.spent = spent | Counter({node: used for node, used in state.spent.items() if used == limit})
+        state.spent = spent  # One search doesn't use up the fuel of the next.
         state.searches[range(born, new_address())], state.search = state.search, outer
