@@ -29,20 +29,27 @@ def refuelled(find: Callable[[frozenset[object]], Found]) -> Checked:
     needed: frozenset[object] = frozenset()
     checked, is_supplied = _checked(*find(needed)), False
     for _ in range(checked.module_run.ev.limits.refuellings):
-        ev, earlier = checked.module_run.ev, checked.pairs
-        keys = {pair_key(one.call_site) for one in filter(_is_undecided, earlier)}
-        undecided = [one for one in checked.call_sites if pair_key(one) in keys]
-        wanted = wanted_inputs.wanted_by(ev, undecided)
-        if (more := wanted.union(*(blame.more_fuel(ev, one) for one in undecided))) <= needed:
+        inputs, functions = _wanted(checked)
+        if inputs | functions <= needed:
             break
-        needed, is_supplied = needed | more, is_supplied or bool(wanted)
+        needed, is_supplied, earlier = needed | inputs | functions, is_supplied or bool(inputs), checked.pairs
         checked.module_run.close()
+        del checked  # Its snapshots of the heap take most of a run's memory.
         checked = _joined(earlier, _checked(*find(needed)), is_supplied=is_supplied)
     return checked
 
 
 def _checked(module_run: ModuleRun, call_sites: list[CallSite], findings: list[Finding]) -> Checked:
     return Checked(module_run, call_sites, *check_all(module_run, call_sites, findings))
+
+
+def _wanted(checked: Checked) -> tuple[set[object], set[object]]:
+    """Return the inputs and the skipped functions that undecided pairs need, as entries of `Skipping.needed`."""
+    ev, keys = checked.module_run.ev, {pair_key(one.call_site) for one in filter(_is_undecided, checked.pairs)}
+    # A search that has spent all its fuel would do so again.
+    calls = (one for one in checked.call_sites if ev.skipping.search_at(one.born) not in ev.skipping.overrun)
+    undecided = [one for one in calls if pair_key(one) in keys]
+    return wanted_inputs.wanted_by(ev, undecided), {need for one in undecided for need in blame.more_fuel(ev, one)}
 
 
 def _joined(earlier: list[CheckedPair], later: Checked, *, is_supplied: bool) -> Checked:

@@ -61,7 +61,8 @@ class Skipping:
     spent: Counter[object] = field(default_factory=Counter)  # by function, in the script and the running search
     skipped_at: Counter[object] = field(default_factory=Counter)  # the limit under which it would be skipped again
     engine_callers: set[object] = field(default_factory=set)  # the nodes of those in which an engine has run
-    abandoned: set[object] = field(default_factory=set)  # the nodes of those behind a training that spent all its fuel
+    overrun: set[object] = field(default_factory=set)  # the searches that spent all their fuel after an engine ran
+    abandoned: set[str] = field(default_factory=set)  # the globals named in what they, or such a statement, gave up
     statement: Statement | None = None
     # This is given each top-level statement, with a function that runs it. A kernel may have run only some of them.
     on_statement: Callable[[cst.CSTNode, Callable[[], None]], None] = lambda statement, run: run()
@@ -90,7 +91,9 @@ def note_given_up(ev: Machine, effects: summary.Summary, reason: str, since: int
     functions = frozenset(effects.functions if effects.may_run_engine else ())
     ev.skipping.unfollowed.append(Unfollowed(reason, ev.place, functions, range(since, new_address())))
     if call_fuel.has_trained(ev) and call_fuel.steps_left(ev) <= 0:
-        ev.skipping.abandoned |= functions
+        ev.skipping.overrun.update([ev.skipping.search] if ev.skipping.is_searching else ())
+        named = (summary.accesses(ev, node).paths for node in functions if isinstance(node, cst.CSTNode))
+        ev.skipping.abandoned.update(path[0] for paths in named for path in paths)
 
 
 def call(ev: Machine, function: Closure, args: Arguments, action: Callable[[], Value]) -> Value:

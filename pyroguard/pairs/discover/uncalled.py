@@ -92,7 +92,7 @@ def _inner_methods(module_run: ModuleRun, cls: Class) -> set[str]:
 
 def _search(module_run: ModuleRun, root: Root, name: str) -> None:
     # A script that was given up in one driver may have a dozen more, each as costly. Its note stands for them.
-    is_abandoned = isinstance(root, Closure) and root.place.node in module_run.ev.skipping.abandoned
+    is_abandoned = isinstance(root, Closure) and root.name in module_run.ev.skipping.abandoned
     if not (is_abandoned or has_run(module_run, root, name)):
         module_run.explore(
             "uncalled", partial(call, module_run, root, name), root, entry=entry_of(module_run, root, name)
