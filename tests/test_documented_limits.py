@@ -17,7 +17,7 @@ ROWS = {
     "calls of one function": LIMITS.function_steps,
     "function that a pair needs": LIMITS.needed_steps,
     "statement with all its calls": LIMITS.inference_steps,
-    "a search for pairs": LIMITS.ample_steps,
+    "the same for a search": LIMITS.ample_steps,
     "until an engine runs": LIMITS.setup_steps,
     "before it is given up": LIMITS.giving_up_steps,
     "a guessed side": LIMITS.exploring_steps,

@@ -116,3 +116,15 @@ def model(): a0 and pyro.sample("z", dist.Normal(0.0, 1.0))
 SVI(model, lambda: None, Adam({{}}), Trace_ELBO()).step()
 """
     assert (checked(source).report.verdict == "verified") == (ending == "0")
+
+
+@pytest.mark.parametrize(("family", "expected"), [("Normal", "verified"), ("Poisson", "mismatch")])
+def test_a_loop_settles_though_each_turn_sets_a_computed_attribute_of_a_new_object(family, expected):
+    source = f"""
+    class Box: pass
+    def model(): pyro.sample("z", dist.Normal(0.0, 1.0))
+    def guide(): pyro.sample("z", dist.{family}(1.0{", 1.0" * (family == "Normal")}))
+    for step in range(int(input())):
+        setattr(Box(), f"loss_{{step}}", SVI(model, guide, Adam({{}}), Trace_ELBO()).step())
+    """
+    assert verdict(source) == expected

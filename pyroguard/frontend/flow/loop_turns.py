@@ -256,10 +256,10 @@ class LoopTurns:
         return has_grown
 
     def _is_of_one_turn(self, location: Location) -> bool:
-        """Tell whether the location belongs to an unknown object that this turn made, which has no address."""
+        """Tell whether the location belongs to an object that this turn made, though its address doesn't show that."""
         owner = location[0].original if isinstance(location[0], Cell) else location[0]
         if not isinstance(owner, Term):
-            return False
+            return -owner > self.born  # The table of an object's computed attributes has its address, negated.
         if isinstance(owner, Var) and owner.variable.number > expect(Var, self.index).variable.number:
             # A placeholder that isn't this loop's was one of an inner loop, which has new ones in each turn.
             return owner not in self.local and owner not in (*self.ev.indices, *self.ev.context.placeholders)
