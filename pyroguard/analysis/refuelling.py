@@ -25,7 +25,7 @@ class Checked(NamedTuple):
 
 
 def refuelled(find: Callable[[frozenset[object]], Found]) -> Checked:
-    """Check the pairs, and run the file again while an undecided one needs something that it hasn't had."""
+    """Check the pairs, and run the file again while one of them needs something that it hasn't had."""
     needed: frozenset[object] = frozenset()
     checked, is_supplied = _checked(*find(needed)), False
     for _ in range(checked.module_run.ev.limits.refuellings):
@@ -44,16 +44,23 @@ def _checked(module_run: ModuleRun, call_sites: list[CallSite], findings: list[F
 
 
 def _wanted(checked: Checked) -> tuple[set[object], set[object]]:
-    """Return the inputs and the skipped functions that undecided pairs need, as entries of `Skipping.needed`."""
+    """Return the inputs and the skipped functions that the pairs need, as entries of `Skipping.needed`."""
     ev, keys = checked.module_run.ev, {pair_key(one.call_site) for one in filter(_is_undecided, checked.pairs)}
     # A search that has spent all its fuel would do so again.
-    calls = (one for one in checked.call_sites if ev.skipping.search_at(one.born) not in ev.skipping.overrun)
-    undecided = [one for one in calls if pair_key(one) in keys]
-    return wanted_inputs.wanted_by(ev, undecided), {need for one in undecided for need in blame.more_fuel(ev, one)}
+    calls = [one for one in checked.call_sites if ev.skipping.search_at(one.born) not in ev.skipping.overrun]
+    inputs = wanted_inputs.wanted_by(ev, (one for one in calls if pair_key(one) in keys))
+    keys.update(pair_key(one.call_site) for one in filter(_may_assume_too_much, checked.pairs))
+    return inputs, {need for one in calls if pair_key(one) in keys for need in blame.more_fuel(ev, one)}
+
+
+def _may_assume_too_much(pair: CheckedPair) -> bool:
+    """Following a skipped call may refute what was assumed of its result, such as that its names are distinct."""
+    call_site = pair.call_site
+    return call_site.origin in ("named", "engine") and not set(pair.report.assumes) <= set(call_site.assumes)
 
 
 def _joined(earlier: list[CheckedPair], later: Checked, *, is_supplied: bool) -> Checked:
-    """Take the later run's pairs, but lose no verdict and no pair.
+    """Take the later run's pairs, but lose none, and lose no verdict for lack of fuel.
 
     It may run out of fuel where the earlier one skipped a call, and an object that was taken for an input may raise.
     """
@@ -61,12 +68,12 @@ def _joined(earlier: list[CheckedPair], later: Checked, *, is_supplied: bool) ->
     cut_short = {pair_key(one) for one in later.call_sites if blame.is_cut_short(ev, one)}
     pairs = {pair_key(one.call_site): one for one in later.pairs}
     engines = {one.call_site.call.engine.place for one in later.pairs}
-    may_miss = is_supplied or any(code.is_given_up for code in ev.skipping.unfollowed)
+    has_given_up = any(code.is_given_up for code in ev.skipping.unfollowed)
     for key, old in before.items():
         if key not in pairs:
-            is_kept = may_miss and not _stood_in(old.call_site, engines)
+            is_kept = (is_supplied or has_given_up) and not _stood_in(old.call_site, engines)
         else:
-            is_kept = _is_undecided(pairs[key]) and (key in cut_short or not _is_undecided(old))
+            is_kept = _is_undecided(pairs[key]) and (key in cut_short or (has_given_up and not _is_undecided(old)))
         if is_kept:
             pairs[key] = old
     return later._replace(pairs=list(pairs.values()))

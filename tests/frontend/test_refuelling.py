@@ -111,3 +111,16 @@ def test_the_functions_that_one_decorator_wraps_do_not_share_their_fuel(monkeypa
     """
     with_limits(monkeypatch)
     assert (verdict(source), len(runs)) == ("verified", 1)
+
+
+@pytest.mark.parametrize(("names", "expected"), [("'a', 'b'", "verified"), ("'a', 'a'", "mismatch")])
+def test_a_skipped_call_is_followed_where_something_is_assumed_of_its_result(monkeypatch, names, expected):
+    source = f"""
+    def listed(): {WORK}; {WORK}; return [{names}]
+    NAMES = listed()
+    def model():
+        for name in NAMES: pyro.sample("z_" + name, dist.Normal(0.0, 1.0))
+    SVI(model, model, Adam({{}}), Trace_ELBO()).step()
+    """
+    with_limits(monkeypatch)
+    assert verdict(source) == expected

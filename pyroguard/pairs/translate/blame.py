@@ -17,7 +17,7 @@ from pyroguard.values.model import MISSING, Cell
 
 
 def more_fuel(ev: Machine, call_site: CallSite) -> set[object]:
-    """Return the functions that an undecided pair needs, as entries of `Skipping.needed`.
+    """Return the functions that a pair needs, as entries of `Skipping.needed`.
 
     Each is named for the script and for the search that found the pair, since other searches don't need it.
     """
