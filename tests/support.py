@@ -5,9 +5,12 @@ import sys
 import tempfile
 import textwrap
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
+from pyroguard.frontend.budget import Limits
 from pyroguard.frontend.syntax import variables
+from pyroguard.pairs.discover import module_run
 from pyroguard.pairs.discover.module_run import ModuleRun
 from pyroguard.project.project import Project
 
@@ -71,3 +74,7 @@ def verdict(source, files=None):
 def rules(source, files=None):
     report = check(source, files)
     return sorted({f.rule for f in (*report.findings, *(f for pair in report.pairs for f in pair.findings))})
+
+
+def with_limits(monkeypatch, **limits):
+    monkeypatch.setattr(module_run, "Limits", partial(Limits, call_steps=300, **limits))

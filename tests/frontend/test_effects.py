@@ -1,12 +1,8 @@
 """Code that isn't followed may write all that it can reach, and no engine call in it is lost in silence."""
 
-from functools import partial
-
 import pytest
 
-from pyroguard.frontend.budget import Limits
-from pyroguard.pairs.discover import module_run
-from tests.support import check, verdict
+from tests.support import check, verdict, with_limits
 
 STATE = """
 import types, numpy as np
@@ -103,10 +99,6 @@ WRITES = [
 
 def costly(statement, read):
     return f"{STATE}def setup():\n    {'tick(); ' * 8}\n    {statement}\nsetup()\n{PAIR.format(read)}"
-
-
-def with_limits(monkeypatch, **limits):
-    monkeypatch.setattr(module_run, "Limits", partial(Limits, call_steps=300, **limits))
 
 
 @pytest.mark.parametrize(("write", "read"), WRITES)

@@ -1,13 +1,10 @@
 """Fuel goes to the calls that pairs need, and a further run of a file loses no pair and no verdict."""
 
-from functools import partial
-
 import pytest
 
 from pyroguard.analysis import finding
-from pyroguard.frontend.budget import Limits
 from pyroguard.pairs.discover import entry_points, module_run
-from tests.support import check, evaluate, verdict
+from tests.support import check, evaluate, verdict, with_limits
 
 WORK = "[n + 1 for n in range(40)]"  # It takes about 250 steps.
 FAMILIES = pytest.mark.parametrize(("family", "expected"), [("LogNormal", "verified"), ("Normal", "mismatch")])
@@ -32,10 +29,6 @@ def runs(monkeypatch):
     made = []
     monkeypatch.setattr(finding, "ModuleRun", lambda *args: made.append(args) or module_run.ModuleRun(*args))
     return made
-
-
-def with_limits(monkeypatch, **limits):
-    monkeypatch.setattr(module_run, "Limits", partial(Limits, call_steps=300, **limits))
 
 
 @FAMILIES

@@ -38,15 +38,15 @@ def _is_blamed(ev: Machine, function: Closure) -> bool:
     return (function.place.node, ev.skipping.search) in ev.skipping.needed
 
 
-def payer(ev: Machine, function: Closure) -> object:
+def payer_of(ev: Machine, function: Closure) -> object:
     """Return what counts as one function. A decorator's wrapper is another one for each function that it wraps."""
     statement = ev.skipping.statement
     return function if statement is not None and function.address < statement.born else function.place.node
 
 
-def for_call(ev: Machine, function: Closure, args: Arguments, born: int) -> Fuel:
+def for_call(ev: Machine, function: Closure, args: Arguments, born: int, payer: object) -> Fuel:
     state, limits, node = ev.skipping, ev.limits, function.place.node
-    spent = state.spent[payer(ev, function)]
+    spent = state.spent[payer]
 
     def extension() -> int | None:
         left = steps_left(ev)
@@ -66,7 +66,7 @@ def for_call(ev: Machine, function: Closure, args: Arguments, born: int) -> Fuel
         fuel.extension = extension
         return min(more, left)
 
-    spent_at_most = max(spent, state.skipped_at[payer(ev, function)])
+    spent_at_most = max(spent, state.skipped_at[payer])
     allowed = min(scaled(ev, limits.call_steps), scaled(ev, limits.function_steps) - spent_at_most)
     fuel = Fuel(allowed if steps_left(ev) > 0 else min(allowed, limits.call_steps), is_call=True, extension=extension)
     if _is_blamed(ev, function):

@@ -53,7 +53,6 @@ class Skipping:
     exhausted: set[object] = field(default_factory=set)  # the nodes of those that spent their further fuel too
     # The calls of code that no skipped call would have shown, each with the unknown objects that it has called.
     unseen_calls: dict[Place, set[Term]] = field(default_factory=lambda: defaultdict(set))
-    has_skipped: bool = False
     has_raised: bool = False  # whether a statement of the script has ended in an exception
     search: object = None  # names the running search for pairs, in code that the script never calls
     searches: dict[range, object] = field(default_factory=dict)  # the earlier ones, by the addresses given out in each
@@ -70,6 +69,10 @@ class Skipping:
     @property
     def is_searching(self) -> bool:
         return self.search is not None
+
+    @property
+    def has_skipped(self) -> bool:
+        return bool(self.skipped_at)
 
     def is_run_again(self, search: object) -> bool:
         return search is not None and any(isinstance(one, tuple) and one[1] == search for one in self.needed)
@@ -91,7 +94,8 @@ def note_given_up(ev: Machine, effects: summary.Summary, reason: str, since: int
     functions = frozenset(effects.functions if effects.may_run_engine else ())
     ev.skipping.unfollowed.append(Unfollowed(reason, ev.place, functions, range(since, new_address())))
     if call_fuel.has_trained(ev) and call_fuel.steps_left(ev) <= 0:
-        ev.skipping.overrun.update([ev.skipping.search] if ev.skipping.is_searching else ())
+        if ev.skipping.is_searching:
+            ev.skipping.overrun.add(ev.skipping.search)
         named = (summary.accesses(ev, node).paths for node in functions if isinstance(node, cst.CSTNode))
         ev.skipping.abandoned.update(path[0] for paths in named for path in paths)
 
@@ -101,8 +105,8 @@ def call(ev: Machine, function: Closure, args: Arguments, action: Callable[[], V
     if ev.context.probes or ev.in_pair():
         return action()
     mark, born, emitted, known = ev.heap.mark(), new_address(), len(ev.commands), len(ev.path_condition.assumed)
-    fuel, is_needed = call_fuel.for_call(ev, function, args, born), call_fuel.is_needed(ev, function)
-    payer, limit = call_fuel.payer(ev, function), call_fuel.scaled(ev, ev.limits.function_steps)
+    payer, limit = call_fuel.payer_of(ev, function), call_fuel.scaled(ev, ev.limits.function_steps)
+    fuel, is_needed = call_fuel.for_call(ev, function, args, born, payer), call_fuel.is_needed(ev, function)
 
     def run() -> Value:
         ev.spend(1)
@@ -119,7 +123,7 @@ def call(ev: Machine, function: Closure, args: Arguments, action: Callable[[], V
             state.engine_callers.add(node)
     if not isinstance(result, OutOfFuel):
         return result
-    state.has_skipped, state.skipped_at[payer] = True, max(state.skipped_at[payer], limit)
+    state.skipped_at[payer] = max(state.skipped_at[payer], limit)
     ev.heap.undo(mark)
     ev.path_condition.retract(known)
     del ev.commands[emitted:]
